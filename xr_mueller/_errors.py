@@ -1,0 +1,27 @@
+"""The one exception that errors of use raise."""
+
+from collections.abc import Iterable
+
+
+class MuellerError(ValueError):
+    """An error of use. The message names the cause and the cure."""
+
+    __module__ = "xr_mueller"
+
+
+def listing(items: Iterable[object], conjunction: str = "and", most: int = 16) -> str:
+    """Quote names for a message.
+
+    >>> listing(["a", "b", "c"], "or")
+    "'a', 'b' or 'c'"
+    """
+    names = [repr(str(item)) for item in items]
+    if len(names) > most:
+        names[most:] = [f"{len(names) - most} more"]
+    return f"{', '.join(names[:-1])} {conjunction} {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise MuellerError(f"Unknown {what} {value!r}. Choose {listing(choices, 'or')}.")
