@@ -1,0 +1,47 @@
+"""What the user may say about a source."""
+
+from dataclasses import dataclass
+
+from xr_mueller._errors import MuellerError, check_choice
+
+TEXT_OPTIONS = {
+    "encoding": "encoding of text files, such as cp1251 (default: detected)",
+    "decimal": "decimal mark in text files, '.' or ',' (default: detected)",
+    "delimiter": "what separates the columns of text files: one character, 'tab' or 'space' (default: detected)",
+}
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices that reach a reader. None leaves one to the reader."""
+
+    var: str | None = None
+    dims: tuple[str, ...] | None = None
+    group: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.dims is not None:
+            dims = self.dims.split(",") if isinstance(self.dims, str) else self.dims
+            object.__setattr__(self, "dims", tuple(str(dim).strip() for dim in dims))
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)
+            except (LookupError, TypeError, ValueError):
+                raise MuellerError(
+                    f"Unknown encoding {self.encoding!r}. Give one that Python knows, such as 'cp1252'."
+                ) from None
+        if self.decimal is not None:
+            check_choice("decimal mark", self.decimal, (".", ","))
+        if self.delimiter is not None:
+            mark = _DELIMITERS.get(str(self.delimiter).lower(), str(self.delimiter))
+            if len(mark) != 1 or mark.isalnum() or mark in '.+-"\r\n':
+                raise MuellerError(
+                    f"{self.delimiter!r} cannot be the delimiter. Give 'tab', 'space', or one character "
+                    "that is no part of a number, such as ';'."
+                )
+            object.__setattr__(self, "delimiter", mark)
