@@ -1,0 +1,115 @@
+"""Open one NetCDF file, undecoded."""
+
+import os
+from math import prod
+from typing import BinaryIO
+
+import xarray as xr
+
+from xr_mueller._errors import MuellerError
+from xr_mueller._stores.place import CLASSIC_MAGIC, Place
+
+_TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
+
+
+class NetcdfSource:
+    """The groups of a NetCDF file."""
+
+    def __init__(self, place: Place) -> None:
+        if not place.local:
+            raise MuellerError(
+                f"{place.name!r} is a NetCDF file, and only Zarr is read by URL. Copy it to a disk first."
+            )
+        self.path = place.path
+        with open(place.path, "rb") as file:
+            _check_length(file, place.name)
+
+    def _backend(self, path: str) -> xr.backends.NetCDF4DataStore:
+        return xr.backends.NetCDF4DataStore.open(self.path, group=path or None, auto_complex=True)
+
+    def subgroups(self, path: str) -> list[str]:
+        with self._backend(path) as backend:
+            return sorted(backend.ds.groups)
+
+    def open(self, path: str) -> xr.Dataset:
+        return xr.open_dataset(self._backend(path), engine="store", decode_cf=False, cache=False)
+
+
+def _check_length(file: BinaryIO, name: str) -> None:
+    """The NetCDF library reads zeros past the end of a classic file, and says nothing."""
+    magic = file.read(4)
+    if magic not in CLASSIC_MAGIC:
+        return
+    length = os.fstat(file.fileno()).st_size
+    try:
+        needed = _Header(file, magic[3], length).end_of_data()
+    except (EOFError, LookupError):
+        raise MuellerError(f"The header of {name!r} is truncated or damaged. Copy the file again.") from None
+    if needed > length:
+        raise MuellerError(
+            f"{name!r} is truncated: its header describes {needed:,} bytes, and it has {length:,}. "
+            "Copy the file again."
+        )
+
+
+class _Header:
+    """Walks the header of a classic file: CDF-1, CDF-2 (wide offsets) or CDF-5 (wide counts too)."""
+
+    def __init__(self, file: BinaryIO, version: int, length: int) -> None:
+        self.file, self.length = file, length
+        self.count_width = 8 if version == 5 else 4
+        self.offset_width = 4 if version == 1 else 8
+
+    def end_of_data(self) -> int:
+        records = self._number()
+        dims = [self._dimension() for _ in self._list()]
+        self._skip_attributes()
+        variables = [self._variable(dims) for _ in self._list()]
+        slabs = [size for _, size, in_records in variables if in_records]
+        # Records are padded to four bytes, unless there is only one variable in them.
+        stride = slabs[0] if len(slabs) == 1 else sum(size + -size % 4 for size in slabs)
+        if records == 256**self.count_width - 1:  # streamed: the file's length gives the count
+            records = 0
+        ends = [
+            start + size + (stride * (records - 1) if in_records else 0)
+            for start, size, in_records in variables
+            if records or not in_records
+        ]
+        return max(ends, default=0)
+
+    def _dimension(self) -> int:
+        self._skip(self._number())
+        return self._number()
+
+    def _variable(self, dims: list[int]) -> tuple[int, int, bool]:
+        """Its offset, its bytes (per record), and whether it lies along the unlimited dimension."""
+        self._skip(self._number())
+        shape = [dims[self._number()] for _ in range(self._number())]
+        self._skip_attributes()
+        itemsize = _TYPE_SIZES[self._number(4)]
+        self._number()  # the stated size, which overflows at 4 GB
+        return self._number(self.offset_width), itemsize * prod(filter(None, shape)), 0 in shape
+
+    def _skip_attributes(self) -> None:
+        for _ in self._list():
+            self._skip(self._number())
+            self._skip(_TYPE_SIZES[self._number(4)] * self._number())
+
+    def _list(self) -> range:
+        self._number(4)  # the tag
+        count = self._number()
+        if count > self.length:
+            raise EOFError
+        return range(count)
+
+    def _number(self, width: int = 0) -> int:
+        width = width or self.count_width
+        data = self.file.read(width)
+        if len(data) < width:
+            raise EOFError
+        return int.from_bytes(data, "big")
+
+    def _skip(self, size: int) -> None:
+        if size > self.length:
+            raise EOFError
+        self.file.seek(size + -size % 4, os.SEEK_CUR)

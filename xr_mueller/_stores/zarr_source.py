@@ -1,0 +1,97 @@
+"""Open one Zarr store, undecoded."""
+
+import sys
+from typing import Any
+
+import xarray as xr
+import zarr
+from zarr.storage import WrapperStore
+
+from xr_mueller import _elements
+from xr_mueller._errors import MuellerError
+from xr_mueller._stores.chunking import matrix_like
+from xr_mueller._stores.place import ZARR_ROOTS, Place
+
+_METADATA = (*ZARR_ROOTS, ".zattrs", ".zmetadata")
+
+
+class _CheckedStore(WrapperStore):
+    """Refuses a Blosc chunk that was cut short. The codec would read on past its end, and return noise."""
+
+    def __init__(self, store: Any) -> None:
+        super().__init__(store)
+        self.blosc_folders: tuple[str, ...] = ()
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        data = await self._store.get(key, prototype, byte_range)
+        if data is not None and key.startswith(self.blosc_folders) and not key.endswith(_METADATA):
+            stated = int.from_bytes(data[12:16].to_bytes(), "little") if len(data) >= 16 else sys.maxsize
+            if stated > len(data):
+                raise ValueError(f"the chunk {key} is truncated or garbled")
+        return data
+
+
+class ZarrSource:
+    """The groups of a Zarr store."""
+
+    def __init__(self, place: Place) -> None:
+        self.name = place.name
+        self.store = _CheckedStore(place.zarr_store(read_only=True))
+        # Consolidated metadata can be out of date, and saves nothing on a local disk.
+        root = zarr.open(self.store, mode="r") if place.local else None
+        if isinstance(root, zarr.Array):
+            raise MuellerError(
+                f"{place.name!r} is a single Zarr array. Give the store that holds it, or open it with "
+                "dask.array.from_zarr and wrap it in a DataArray."
+            )
+        self.root = zarr.open_group(self.store, mode="r", use_consolidated=False if place.local else None)
+
+    def _group(self, path: str) -> Any:
+        return self.root[path] if path else self.root
+
+    def subgroups(self, path: str) -> list[str]:
+        return sorted(self._group(path).group_keys())
+
+    def open(self, path: str) -> xr.Dataset:
+        group = self._group(path)
+        for name, array in group.arrays():
+            self._inspect(name, array)
+        version_2 = group.metadata.zarr_format == 2
+        backend = xr.backends.ZarrStore(group, mode="r", use_zarr_fill_value_as_mask=version_2)
+        ds = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
+        if version_2:
+            _keep_zeros(ds)
+        return ds
+
+    def _inspect(self, name: str, array: Any) -> None:
+        codecs = [type(codec).__name__ for codec in (*array.filters, *array.compressors)]
+        if "Pickle" in codecs:
+            raise MuellerError(
+                f"{name!r} of {self.name!r} is stored as a pickle, which could run any code. "
+                "If you trust it, open it with xarray and pass the Dataset."
+            )
+        if array.metadata.zarr_format == 3:
+            named = array.metadata.dimension_names is not None or array.ndim == 0
+        else:
+            named = "_ARRAY_DIMENSIONS" in array.attrs or any(
+                a.lower().startswith("_nc") for a in array.attrs
+            )
+        if not named:
+            raise MuellerError(
+                f"{name!r} of {self.name!r} does not name its dimensions. Write the store with xarray, or "
+                "open the array with dask.array.from_zarr and wrap it in a DataArray."
+            )
+        if codecs and codecs[-1].startswith("Blosc") and array.shards is None:
+            self.store.blosc_folders += (f"{array.path}/",)
+
+
+def _keep_zeros(ds: xr.Dataset) -> None:
+    """Version 2 has one fill value, 0 unless the writer chose another, and xarray takes it for "missing".
+
+    A zero in a matrix or on an axis is a number.
+    """
+    for name, variable in ds.variables.items():
+        numbers = name in ds.dims or _elements.parse(name) or matrix_like(variable.sizes)
+        packed = "scale_factor" in variable.attrs or "add_offset" in variable.attrs
+        if numbers and not packed and variable.attrs.get("_FillValue") == 0:
+            del variable.attrs["_FillValue"]
