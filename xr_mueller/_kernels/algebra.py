@@ -1,0 +1,126 @@
+"""Complex numbers and small matrices over any kind of real number: lanes, fractions or symbols."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+Real = Any
+Vector = Sequence[Real]
+Matrix = Sequence[Vector]
+
+UPPER = [(i, j) for i in range(4) for j in range(i + 1, 4)]
+
+
+@dataclass(frozen=True)
+class Complex:
+    re: Real
+    im: Real = 0
+
+    def __add__(self, other: Complex) -> Complex:
+        return Complex(self.re + other.re, self.im + other.im)
+
+    def __sub__(self, other: Complex) -> Complex:
+        return Complex(self.re - other.re, self.im - other.im)
+
+    def __mul__(self, other: Complex | Real) -> Complex:
+        if not isinstance(other, Complex):
+            return Complex(self.re * other, self.im * other)
+        return Complex(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
+
+    def conj(self) -> Complex:
+        return Complex(self.re, -self.im)
+
+    def abs2(self) -> Real:
+        return self.re * self.re + self.im * self.im
+
+    def plus(self, a: Complex, b: Complex) -> Complex:
+        """``self + a * b``, in the order that takes four multiply-adds and nothing else."""
+        return Complex(self.re + a.re * b.re - a.im * b.im, self.im + a.re * b.im + a.im * b.re)
+
+
+class Hermitian:
+    """A 4 × 4 Hermitian matrix: ``h.diagonal[i]`` is real, and ``h[i, j]`` complex."""
+
+    def __init__(self, diagonal: Iterable[Real], upper: Iterable[Complex]) -> None:
+        self.diagonal = list(diagonal)
+        self._upper = dict(zip(UPPER, upper, strict=True))
+
+    def __getitem__(self, index: tuple[int, int]) -> Complex:
+        i, j = index
+        if i == j:
+            return Complex(self.diagonal[i])
+        return self._upper[i, j] if i < j else self._upper[j, i].conj()
+
+    def __setitem__(self, index: tuple[int, int], value: Complex) -> None:
+        i, j = index
+        self._upper[min(i, j), max(i, j)] = value if i < j else value.conj()
+
+    def reals(self) -> list[Real]:
+        return self.diagonal + split(self._upper.values())
+
+    @classmethod
+    def of_reals(cls, reals: Sequence[Real]) -> Hermitian:
+        return cls(reals[:4], pair(reals[4:16]))
+
+
+def split(numbers: Iterable[Complex]) -> list[Real]:
+    return [part for z in numbers for part in (z.re, z.im)]
+
+
+def pair(reals: Sequence[Real]) -> list[Complex]:
+    return [Complex(re, im) for re, im in zip(reals[::2], reals[1::2], strict=True)]
+
+
+def rows(values: Sequence[Any], length: int) -> list[Sequence[Any]]:
+    """A matrix from its elements, row by row."""
+    return [values[k : k + length] for k in range(0, len(values), length)]
+
+
+def flat(matrix: Iterable[Iterable[Real]]) -> list[Real]:
+    return [value for row in matrix for value in row]
+
+
+def dot(a: Vector, b: Vector) -> Real:
+    return sum(x * y for x, y in zip(a, b, strict=True))
+
+
+def norm2(a: Vector) -> Real:
+    return dot(a, a)
+
+
+def scaled(a: Vector, factor: Real) -> list[Real]:
+    return [x * factor for x in a]
+
+
+def add(a: Vector, b: Vector, factor: Real = 1) -> list[Real]:
+    """``a + factor * b``"""
+    return [x + y * factor for x, y in zip(a, b, strict=True)]
+
+
+def cross(a: Vector, b: Vector) -> list[Real]:
+    return [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
+
+
+def cofactors(t: Matrix) -> list[list[Real]]:
+    """Of a 3 × 3 matrix."""
+    return [cross(t[1], t[2]), cross(t[2], t[0]), cross(t[0], t[1])]
+
+
+def det3(t: Matrix) -> Real:
+    return dot(t[0], cross(t[1], t[2]))
+
+
+def det4(m: Matrix) -> Real:
+    """By Laplace's expansion along the first two rows."""
+    top = [m[0][i] * m[1][j] - m[0][j] * m[1][i] for i, j in UPPER]
+    low = [m[2][i] * m[3][j] - m[2][j] * m[3][i] for i, j in UPPER]
+    return (
+        top[0] * low[5]
+        - top[1] * low[4]
+        + top[2] * low[3]
+        + top[3] * low[2]
+        - top[4] * low[1]
+        + top[5] * low[0]
+    )

@@ -1,0 +1,54 @@
+"""Viewing arrays of any strides as few long runs of pixels, without a copy."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+# Below this, a run spends more time starting and ending than in full registers.
+_SHORT = 48
+
+
+def memory_order(array: np.ndarray, ndim: int) -> list[int]:
+    """The first `ndim` axes, from the slowest in memory to the fastest."""
+    strides = array.strides
+    return sorted(range(ndim), key=lambda axis: -(abs(strides[axis]) or math.inf))
+
+
+def as_runs(arrays: list[np.ndarray], order: list[int]) -> tuple[list[np.ndarray], tuple[int, ...]]:
+    """Merge the pixel axes that follow each other in all the arrays, and put a long one last.
+
+    Returns the views, and the shape of their pixel axes.
+    """
+    ndim, shape = len(order), arrays[0].shape
+    all_strides = {array.strides[:ndim] for array in arrays}
+    merged: list[int] = []
+    outer = None
+    for axis in (axis for axis in order if shape[axis] > 1):
+        if outer is not None and all(s[outer] == s[axis] * shape[axis] for s in all_strides):
+            merged[-1] *= shape[axis]
+        else:
+            merged.append(shape[axis])
+        outer = axis
+    merged = merged or [1]
+    if order != sorted(order):
+        arrays = [array.transpose(*order, *range(ndim, array.ndim)) for array in arrays]
+    arrays = [array.reshape(*merged, *array.shape[ndim:]) for array in arrays]
+    if merged[-1] < _SHORT and merged[-1] < max(merged):
+        run = max(range(len(merged)), key=lambda axis: (min(merged[axis], _SHORT), axis))
+        arrays = [np.moveaxis(array, run, len(merged) - 1) for array in arrays]
+        merged.append(merged.pop(run))
+    return arrays, tuple(merged)
+
+
+def pieces(shape: tuple[int, ...], pixels: int) -> Iterator[tuple[slice, ...]]:
+    """Indices that cut a shape into blocks of at most about that many pixels."""
+    axis = 0
+    while math.prod(shape[axis + 1 :]) > pixels:
+        axis += 1
+    step = pixels // math.prod(shape[axis + 1 :])
+    if axis == len(shape) - 1:
+        step += -step % 64
+    for *outer, start in product(*map(range, shape[:axis]), range(0, shape[axis], step)):
+        yield (*(slice(k, k + 1) for k in outer), slice(start, start + step))

@@ -1,0 +1,134 @@
+"""One verdict from five criteria: λ_min(H) ≥ −tol · m00.
+
+A criterion speaks only where rounding cannot have misled it. The pixels that it leaves undecided go to
+the arbiter, LDLᴴ in float64, which is backward stable.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import and_, or_
+from typing import NamedTuple
+
+from xr_mueller._kernels import criteria
+from xr_mueller._kernels.algebra import Hermitian, Real, Vector, norm2, scaled
+from xr_mueller._kernels.coherency import four_h
+from xr_mueller._kernels.jacobi import diagonalise, off_diagonal2
+from xr_mueller._kernels.rounding import error_bounds
+from xr_mueller._lanes import Lanes, Mask, largest_magnitude, minimum, when, where
+
+PHYSICAL, NONPHYSICAL, NO_DATA = 1, 2, 3
+
+# Added to tol. It is far above the arbiter's rounding, so that a matrix exactly on the boundary is physical,
+# and below the 1e-12 within which the verdict is not promised to be exact.
+SLACK = 1e-13
+
+# LDLᴴ in float32 factorises exactly a matrix within 9 u tr H of H, with u = 2⁻²⁴: 2.5 u from forming H,
+# 4.3 u from the products and 2 u from the differences. Moving m00 by 4 × 11 u outweighs that.
+_SINGLE_DOUBT = 44 * 2.0**-24
+
+# With m00 = 1, the squares of the other elements of a physical matrix add up to 3 at most.
+_MOST_SQUARES = 4
+
+
+class Opinion(NamedTuple):
+    """Where a criterion is sure that the matrix is physical, and where it is sure that it is not."""
+
+    yes: Mask
+    no: Mask
+
+
+Criterion = Callable[[list[Lanes], Lanes], Opinion]
+"""Takes the elements and the gain of m00, 1 + 4 tol, which is the same as adding tol · m00 · I to H."""
+
+
+def by_pivots(m: list[Lanes], gain: Lanes) -> Opinion:
+    """In the precision of the data: float32 leaves a narrow band undecided, float64 none."""
+    m00 = m[0]
+    usable = _moderate(m00 * m00.like(gain)) & _moderate(m00)
+    if not m00.single:
+        positive = _pivots_positive(m, gain)
+        return Opinion(positive & usable, ~positive & usable)
+    yes = _pivots_positive(m, m00.like(gain) * (1 - _SINGLE_DOUBT)) & usable
+    no = when(usable & ~yes, lambda: ~_pivots_positive(m, m00.like(gain) * (1 + _SINGLE_DOUBT)), yes.never())
+    return Opinion(yes, no)
+
+
+def by_polynomials(formula: Callable[[Vector], list[Real]], m: list[Lanes], gain: Lanes) -> Opinion:
+    """Trust the sign of each value that is larger than the bound on its rounding error."""
+    others, usable, bounded = _normalised(m, gain)
+    bounds = error_bounds(formula, math.sqrt(_MOST_SQUARES))
+    tests = [(gain.like(value), bound) for value, bound in zip(formula([1, *others]), bounds, strict=True)]
+    yes = reduce(and_, [value > bound for value, bound in tests])
+    no = reduce(or_, [value < -bound for value, bound in tests])
+    return Opinion(yes & bounded & usable, (no | ~bounded) & usable)
+
+
+def by_eigenvalues(m: list[Lanes], gain: Lanes) -> Opinion:
+    """Rotate H until the interval that holds its smallest eigenvalue lies on one side of zero."""
+    others, usable, bounded = _normalised(m, gain)
+
+    def opinion(h: Hermitian) -> Opinion:
+        least = minimum(*h.diagonal)
+        return Opinion((least > SLACK) & ((least - SLACK) ** 2 > off_diagonal2(h)), least < -SLACK)
+
+    h, _ = diagonalise(four_h([1, *others]), unsettled=lambda h: bounded & ~or_(*opinion(h)))
+    yes, no = opinion(h)
+    return Opinion(yes & bounded & usable, (no | ~bounded) & usable)
+
+
+CRITERIA: dict[str, Criterion] = {
+    "eigenvalues": by_eigenvalues,
+    "cholesky": by_pivots,
+    "sylvester": partial(by_polynomials, criteria.sylvester),
+    "charpoly": partial(by_polynomials, criteria.charpoly),
+    "pauli": partial(by_polynomials, criteria.pauli),
+}
+
+
+def gain_of(tol: Lanes) -> Lanes:
+    return 4 * tol + (1 + 4 * SLACK)
+
+
+def physical(m: list[Lanes], tol: Lanes, criterion: Criterion = by_pivots) -> Mask:
+    gain = gain_of(tol)
+    yes, no = criterion(m, gain)
+    return when(~(yes | no) & (m[0] > 0), lambda: _arbiter(m, gain), yes)
+
+
+def status(m: list[Lanes], tol: Lanes, criterion: Criterion) -> Lanes:
+    flag = m[0].like
+    return when(
+        ~physical(m, tol, criterion),
+        lambda: where(has_data(largest_magnitude(m)), flag(NONPHYSICAL), flag(NO_DATA)),
+        flag(PHYSICAL),
+    )
+
+
+def has_data(largest: Lanes) -> Mask:
+    """From the largest magnitude of the elements."""
+    return (largest > 0) & (largest < math.inf)
+
+
+def _arbiter(m: list[Lanes], gain: Lanes) -> Mask:
+    wide = [value.wide() for value in m]
+    if not m[0].single:
+        wide = scaled(wide, 1 / wide[0].binade())
+    return _pivots_positive(wide, gain) & (m[0] < math.inf)
+
+
+def _pivots_positive(m: list[Lanes], gain: Lanes) -> Mask:
+    return reduce(and_, [pivot > 0 for pivot in criteria.cholesky([m[0] * gain, *m[1:]])])
+
+
+def _moderate(m00: Lanes) -> Mask:
+    """Far enough from overflow and underflow for the error bounds to hold."""
+    limit = 1e25 if m00.single else 1e280
+    return (m00 > 1 / limit) & (m00 < limit)
+
+
+def _normalised(m: list[Lanes], gain: Lanes) -> tuple[list[Lanes], Mask, Mask]:
+    """The other fifteen elements over the raised m00; whether that was safe; whether they are of order one."""
+    m00 = m[0].wide() * gain
+    others = scaled([value.wide() for value in m[1:]], 1 / m00)
+    return others, _moderate(m00), sum(norm2(others[k : k + 5]) for k in (0, 5, 10)) < _MOST_SQUARES

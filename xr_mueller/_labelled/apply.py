@@ -1,0 +1,129 @@
+"""Applying a kernel to any layout through `xr.apply_ufunc`."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._errors import MuellerError
+from xr_mueller._kernels.runner import result_dtype, run, working_dtype
+from xr_mueller._kernels.table import KERNELS, SAME_LAYOUT
+from xr_mueller._labelled.arrays import Out, apply_to_array, as_matrices
+from xr_mueller._labelled.cube import Cube
+from xr_mueller._labelled.dimensions import NATURAL, Order
+from xr_mueller._labelled.elements import is_split, planes, stacked
+from xr_mueller._labelled.find import DimsOption
+from xr_mueller._labelled.tolerance import aligned, checked
+from xr_mueller._labelled.variables import attrs_of
+
+_BY_COLUMNS: Order = tuple(4 * (k % 4) + k // 4 for k in range(16))
+
+
+def apply(
+    job: str,
+    obj: Any,
+    var: Hashable | None,
+    dims: DimsOption,
+    out: Out,
+    tol: Any = None,
+    attrs: Mapping[str, Mapping[str, Any]] | None = None,
+) -> Any:
+    """Run the kernel named `job`. `attrs` overrides attributes, by the name of the result."""
+    if not isinstance(obj, xr.Dataset | xr.DataArray):
+        return apply_to_array(KERNELS[job], as_matrices(obj, var, dims), tol, out)
+    if out is not None:
+        raise MuellerError(
+            "out= is for numpy input. Leave it out, or pass the (..., 4, 4) array: to_matrix().values."
+        )
+    return apply_to_cube(job, Cube(obj, var, dims), tol, attrs or {})
+
+
+def apply_to_cube(job: str, cube: Cube, tol: Any, attrs: Mapping[str, Mapping[str, Any]]) -> Any:
+    layout = cube.layout
+    if layout.order[0] is None and f"{job} normalised" in KERNELS:
+        job += " normalised"
+    kernel = KERNELS[job]
+    same_layout = kernel.results[0] is SAME_LAYOUT
+    tol = aligned(tol, cube, may_add_dims=not same_layout) if kernel.tolerant else None
+
+    whole = bool(layout.matrix_dims) and not is_split(cube)
+    inputs = cube.variables if whole else planes(cube)
+    core = list(layout.matrix_dims) if whole else []
+    dtype = working_dtype([variable.dtype for variable in inputs])
+    new_dims: dict[str, str] = {}
+    if same_layout:
+        out_dims, dtypes = [core] * len(inputs), [dtype] * len(inputs)
+    else:
+        by_rank = {rank: cube.new_dims(rank) if rank else {} for rank in {r.rank for r in kernel.results}}
+        new_dims = by_rank[max(by_rank)]
+        out_dims = [list(by_rank[result.rank].values()) for result in kernel.results]
+        dtypes = [result_dtype(result, dtype) for result in kernel.results]
+
+    varying = [tol] if isinstance(tol, xr.Variable) else []
+    results = xr.apply_ufunc(
+        _block,
+        *inputs,
+        *varying,
+        kwargs={"job": job, "order": layout.order, "axes": len(core), "tol": None if varying else tol},
+        input_core_dims=[core] * len(inputs) + [[]] * len(varying),
+        output_core_dims=out_dims,
+        keep_attrs=False,
+        dask="parallelized",
+        dask_gufunc_kwargs={
+            "output_sizes": dict.fromkeys(new_dims.values(), 4),
+            # The matrix dimensions are whole already; this lets inputs differ in their other chunks.
+            "allow_rechunk": True,
+            "meta": _meta(dtypes),
+        },
+    )
+    results = list(results) if isinstance(results, tuple) else [results]
+
+    if same_layout:
+        if layout.matrix_dims and not whole:
+            results = [stacked(results, layout.matrix_dims)]
+        return cube.replaced(results, attrs.get(SAME_LAYOUT.name, {}))
+    for result, variable in zip(kernel.results, results, strict=True):
+        variable.attrs = attrs_of(result.name, cube.units) | dict(attrs.get(result.name, {}))
+    named = {result.name: variable for result, variable in zip(kernel.results, results, strict=True)}
+    return cube.labelled(named, new_dims, dataset=len(named) > 1)
+
+
+def _meta(dtypes: list[np.dtype]) -> Any:
+    """Without this, dask would call the kernel on empty arrays to learn the types."""
+    empty = tuple(np.empty(0, dtype) for dtype in dtypes)
+    return empty if len(empty) > 1 else empty[0]
+
+
+def _block(*arrays: Any, job: str, order: Order, axes: int, tol: float | None) -> Any:
+    """What goes into a dask graph: a plain function, which names its kernel and so pickles by reference.
+
+    The matrix is in the last `axes` axes of one array, or in an array for each element. A tolerance that
+    varies comes last.
+    """
+    kernel = KERNELS[job]
+    if kernel.tolerant and tol is None:
+        arrays, tol = arrays[:-1], checked(arrays[-1])
+    stored = [np.asarray(array) for array in arrays]
+    dtype = working_dtype([array.dtype for array in stored])
+    matrix = _row_by_row(stored, order, axes, np.ones((), dtype))
+    if kernel.results[0] is not SAME_LAYOUT:
+        results = run(kernel, matrix, tol)
+    elif axes:
+        results = [np.empty_like(stored[0], dtype)]
+        run(kernel, matrix, tol, _row_by_row(results, order, axes, None), disjoint=True)
+    else:
+        by_place = dict(zip(order, run(kernel, matrix, tol), strict=True))
+        results = [by_place[place] for place in range(len(stored))]
+    return tuple(results) if len(results) > 1 else results[0]
+
+
+def _row_by_row(stored: list[np.ndarray], order: Order, axes: int, absent: Any) -> list[Any]:
+    """Views for a kernel: one of shape (..., 4, 4) if strides can express the order, or else sixteen."""
+    if axes:
+        (array,) = stored
+        if order in (NATURAL, _BY_COLUMNS):
+            square = array if axes == 2 else array.reshape(*array.shape[:-1], 4, 4)
+            return [square if order == NATURAL else square.swapaxes(-1, -2)]
+        stored = [array[(..., *place)] for place in np.ndindex(array.shape[-axes:])]
+    return [absent if place is None else stored[place] for place in order]

@@ -1,0 +1,131 @@
+"""A synthetic cube with known answers."""
+
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+
+from xr_mueller._errors import MuellerError, listing
+from xr_mueller._kernels import tissue
+from xr_mueller._kernels.runs import pieces
+from xr_mueller._labelled.variables import attrs_of
+
+_SIZES = {"wavelength": 3, "y": 600, "x": 700}
+_CHUNK_PIXELS = 2**19
+# The model's temporaries stay in the processor's cache.
+_STEP_PIXELS = 2**14
+_LONGEST, _MOST_CHUNKS = 10**8, 10**8
+
+
+def phantom(
+    sizes: Mapping[str, int] | None = None,
+    dtype: DTypeLike = "float32",
+    chunks: Mapping[str, int] | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """A lazy, synthetic cube of tissue-like Mueller matrices, with known nonphysical pixels.
+
+    A ring of birefringent fibres lies in depolarizing tissue, with a little noise. About 2 pixels in 1,000 are
+    glints, with a margin below −0.003; all others are physical. The values do not depend on `chunks`.
+
+    Parameters
+    ----------
+    sizes
+        Dimensions and their sizes, by default ``{"wavelength": 3, "y": 600, "x": 700}``. Along "wavelength"
+        the optical properties change; along "time" and other dimensions the retardance fades.
+    dtype
+        "float32" or "float64".
+    chunks
+        Chunk sizes by dimension. By default a chunk has up to half a million pixels.
+    seed
+        Chooses the noise and the glints.
+
+    Returns
+    -------
+    Dataset of `mueller_matrix` (..., row, col), and the truth, `nonphysical`
+
+    Examples
+    --------
+    >>> import xr_mueller
+    >>> cube = xr_mueller.phantom({"y": 60, "x": 70})
+    >>> bool((cube.mueller.physical_mask() == ~cube.nonphysical).all())
+    True
+    """
+    import dask.array as da
+
+    sizes = _counts("sizes", _SIZES if sizes is None else sizes, 0)
+    if not sizes or max(sizes.values()) > _LONGEST:
+        raise MuellerError(
+            f"sizes is {sizes}. Give at least one dimension, and none longer than {_LONGEST:,}."
+        )
+    if not any(dtype == known and dtype is not None for known in (np.dtype("float32"), np.dtype("float64"))):
+        raise MuellerError(f"dtype is {dtype!r}. Choose 'float32' or 'float64'.")
+    if not isinstance(seed, Integral):
+        raise MuellerError(f"seed is {seed!r}. Give a whole number.")
+    steps = _chunk_sizes(sizes, _counts("chunks", chunks or {}, -1))
+
+    axes = list(range(len(sizes)))
+    indices = [x for k, dim in enumerate(sizes) for x in (da.arange(sizes[dim], chunks=steps[dim]), [k])]
+
+    def lazy(function: Callable[..., np.ndarray], kind: Any, sides: list[int]) -> Any:
+        new_axes, meta = dict.fromkeys(sides, 4), np.empty((0,) * len(axes + sides), kind)
+        options = {"sizes": tuple(sizes.items()), "seed": int(seed), "kind": np.dtype(kind).name}
+        return da.blockwise(
+            function, axes + sides, *indices, new_axes=new_axes, meta=meta, token="phantom", **options
+        )
+
+    prefix = "mueller_" if {"row", "col"} & set(sizes) else ""
+    sides = {prefix + side: (prefix + side, np.arange(4), attrs_of(side)) for side in ("row", "col")}
+    truth = {"long_name": "made nonphysical on purpose", "units": "1"}
+    return xr.Dataset(
+        {
+            "mueller_matrix": ((*sizes, *sides), lazy(_block, dtype, [-2, -1]), attrs_of("mueller_matrix")),
+            "nonphysical": (tuple(sizes), lazy(_block, bool, []), truth),
+        },
+        {dim: _coordinate(dim, size) for dim, size in sizes.items()} | sides,
+        {"title": "Synthetic tissue phantom", "source": "xr_mueller.phantom"},
+    )
+
+
+def _counts(name: str, given: Any, least: int) -> dict[str, int]:
+    if not isinstance(given, Mapping) or not all(
+        isinstance(n, Integral) and n >= least for n in given.values()
+    ):
+        raise MuellerError(
+            f'{name} is {given!r}. Give whole numbers by dimension, such as {{"y": 600, "x": 700}}.'
+        )
+    return {dim: int(n) for dim, n in given.items()}
+
+
+def _chunk_sizes(sizes: dict[str, int], asked: dict[str, int]) -> dict[str, int]:
+    if unknown := [dim for dim in asked if dim not in sizes]:
+        raise MuellerError(f"chunks names {listing(unknown)}. Choose among {listing(sizes)}.")
+    steps, room, count = {}, _CHUNK_PIXELS, 1
+    for dim in [*asked, *(dim for dim in reversed(sizes) if dim not in asked)]:
+        wanted = asked.get(dim, room)
+        steps[dim] = max(1, min(sizes[dim], wanted) if wanted > 0 else sizes[dim])
+        room, count = max(1, room // steps[dim]), count * -(-sizes[dim] // steps[dim])
+    if count > _MOST_CHUNKS:
+        raise MuellerError(
+            f"That would be {count:,} chunks, and the limit is {_MOST_CHUNKS:,}. Give larger chunks."
+        )
+    return steps
+
+
+def _coordinate(dim: str, size: int) -> tuple[Any, ...]:
+    if dim == "wavelength":
+        return dim, np.linspace(450, 650, size) if size > 1 else np.full(size, 550.0), {"units": "nm"}
+    return dim, np.arange(size)
+
+
+def _block(*indices: np.ndarray, sizes: tuple[tuple[str, int], ...], seed: int, kind: str) -> np.ndarray:
+    shape = tuple(map(len, indices))
+    block = np.empty(shape if kind == "bool" else (*shape, 4, 4), kind)
+    for piece in pieces(shape, _STEP_PIXELS) if block.size else []:
+        part = [index[cut] for index, cut in zip(indices, piece, strict=False)] + list(indices[len(piece) :])
+        scene = tissue.Scene(part, dict(sizes), seed)
+        block[piece] = tissue.glints(scene) if kind == "bool" else tissue.matrices(scene, block.dtype)
+    return block

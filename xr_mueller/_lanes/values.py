@@ -1,0 +1,216 @@
+"""Numbers and truth values, one for each pixel in a vector register."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from functools import reduce
+from typing import Any
+
+from llvmlite import ir
+
+SINGLE, DOUBLE = ir.FloatType(), ir.DoubleType()
+
+
+class _Vector:
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder = builder
+        self.value = value
+
+    def __bool__(self) -> bool:
+        raise TypeError("Lanes differ from pixel to pixel: use where() or when() in place of `if`.")
+
+    def _vector_of(self, element: ir.Type) -> ir.VectorType:
+        return ir.VectorType(element, self.value.type.count)
+
+
+class Mask(_Vector):
+    """A truth value for each pixel."""
+
+    def __and__(self, other: Mask) -> Mask:
+        return Mask(self.builder, self.builder.and_(self.value, other.value))
+
+    def __or__(self, other: Mask) -> Mask:
+        return Mask(self.builder, self.builder.or_(self.value, other.value))
+
+    def __invert__(self) -> Mask:
+        return Mask(self.builder, self.builder.not_(self.value))
+
+    def never(self) -> Mask:
+        """False in every lane."""
+        return Mask(self.builder, self.value.type(None))
+
+    def any(self) -> ir.Value:
+        bits = self.builder.bitcast(self.value, ir.IntType(self.value.type.count))
+        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
+class Lanes(_Vector):
+    """A floating-point number for each pixel.
+
+    Arithmetic is IEEE 754, so NaN fails every comparison. A product that is added to something becomes a
+    fused multiply-add here and not at the optimiser's whim, so that all layouts round alike. The integers
+    0 and 1 are structural: multiplying by them or adding them writes no instruction.
+    """
+
+    def __init__(
+        self, builder: ir.IRBuilder, value: ir.Value, factors: tuple[Lanes, Lanes] | None = None
+    ) -> None:
+        super().__init__(builder, value)
+        self._factors = factors
+
+    @property
+    def single(self) -> bool:
+        return bool(self.value.type.element == SINGLE)
+
+    @property
+    def epsilon(self) -> float:
+        """The distance from 1 to the next number."""
+        return 2.0**-23 if self.single else 2.0**-52
+
+    def like(self, other: Lanes | float) -> Lanes:
+        """`other` in the precision of this value."""
+        kind = self.value.type
+        if not isinstance(other, Lanes):
+            return Lanes(self.builder, kind([float(other)] * kind.count))
+        if other.single == self.single:
+            return other
+        convert = self.builder.fptrunc if self.single else self.builder.fpext
+        return Lanes(self.builder, convert(other.value, kind))
+
+    def wide(self) -> Lanes:
+        """This value in double precision."""
+        return Lanes(self.builder, self._vector_of(DOUBLE)(None)).like(self)
+
+    def __add__(self, other: Lanes | float) -> Lanes:
+        if _is(other, 0):
+            return self
+        other = self._operand(other)
+        if other._factors:
+            return self._call("fmuladd", *other._factors, self)
+        if self._factors:
+            return self._call("fmuladd", *self._factors, other)
+        return Lanes(self.builder, self.builder.fadd(self.value, other.value))
+
+    def __mul__(self, other: Lanes | float) -> Any:
+        if _is(other, 0) or _is(other, 1):
+            return self if other else 0
+        other = self._operand(other)
+        return Lanes(self.builder, self.builder.fmul(self.value, other.value), (self, other))
+
+    def __truediv__(self, other: Lanes | float) -> Lanes:
+        if not isinstance(other, Lanes):
+            return self * (1 / other)
+        return Lanes(self.builder, self.builder.fdiv(self.value, other.value))
+
+    def __neg__(self) -> Lanes:
+        factors = self._factors and (
+            Lanes(self.builder, self.builder.fneg(self._factors[0].value)),
+            self._factors[1],
+        )
+        return Lanes(self.builder, self.builder.fneg(self.value), factors)
+
+    def __sub__(self, other: Lanes | float) -> Lanes:
+        return self + -other
+
+    def __rsub__(self, other: float) -> Lanes:
+        return -self + other
+
+    def __rtruediv__(self, other: float) -> Lanes:
+        return self.like(other) / self
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __pow__(self, exponent: int) -> Lanes:
+        return self if exponent == 1 else self ** (exponent // 2) * self ** (exponent - exponent // 2)
+
+    def __abs__(self) -> Lanes:
+        return self._call("fabs", self)
+
+    def __lt__(self, other: Lanes | float) -> Mask:
+        return self._compare("<", other)
+
+    def __le__(self, other: Lanes | float) -> Mask:
+        return self._compare("<=", other)
+
+    def __gt__(self, other: Lanes | float) -> Mask:
+        return self._compare(">", other)
+
+    def __ge__(self, other: Lanes | float) -> Mask:
+        return self._compare(">=", other)
+
+    def binade(self) -> Lanes:
+        """The power of two at or below a double's magnitude. Scaling by it rounds nothing."""
+        bits = self._bits()
+        power = self.builder.and_(bits, bits.type([0x7FF << 52] * bits.type.count))
+        return maximum(Lanes(self.builder, self.builder.bitcast(power, self.value.type)), sys.float_info.min)
+
+    def exponent(self) -> Lanes:
+        """The base-two logarithm of a positive double, rounded down."""
+        bits = self._bits()
+        field = self.builder.lshr(bits, bits.type([52] * bits.type.count))
+        # Few processors convert 64-bit integers in vectors.
+        field = self.builder.trunc(field, self._vector_of(ir.IntType(32)))
+        return Lanes(self.builder, self.builder.sitofp(field, self.value.type)) - 1023
+
+    def _bits(self) -> ir.Value:
+        return self.builder.bitcast(self.value, self._vector_of(ir.IntType(32 if self.single else 64)))
+
+    def _operand(self, other: Lanes | float) -> Lanes:
+        # Two precisions never meet silently: LLVM refuses them.
+        return other if isinstance(other, Lanes) else self.like(other)
+
+    def _compare(self, relation: str, other: Lanes | float) -> Mask:
+        return Mask(self.builder, self.builder.fcmp_ordered(relation, self.value, self._operand(other).value))
+
+    def _call(self, intrinsic: str, *arguments: Lanes) -> Lanes:
+        kind = self.value.type
+        name = f"llvm.{intrinsic}.v{kind.count}f{32 if self.single else 64}"
+        return Lanes(self.builder, call(self.builder, name, kind, [each.value for each in arguments]))
+
+
+def _is(value: object, integer: int) -> bool:
+    return isinstance(value, int) and value == integer
+
+
+def call(builder: ir.IRBuilder, name: str, result: ir.Type, arguments: list[ir.Value]) -> ir.Value:
+    """Call one of LLVM's portable intrinsics."""
+    function = builder.module.globals.get(name)
+    if function is None:
+        function = ir.Function(builder.module, ir.FunctionType(result, [a.type for a in arguments]), name)
+    return builder.call(function, arguments)
+
+
+def where(condition: Mask, yes: Any, no: Any) -> Any:
+    """Choose lane by lane, between two masks, two numbers (one may be a constant) or two lists of them."""
+    if isinstance(yes, list | tuple):
+        return [where(condition, a, b) for a, b in zip(yes, no, strict=True)]
+    model = yes if isinstance(yes, _Vector) else no
+    if isinstance(model, Lanes):
+        yes, no = model._operand(yes), model._operand(no)
+    return type(model)(condition.builder, condition.builder.select(condition.value, yes.value, no.value))
+
+
+def sqrt(x: Lanes) -> Lanes:
+    return x._call("sqrt", x)
+
+
+def maximum(x: Lanes, *others: Lanes | float) -> Lanes:
+    """The largest value. A NaN in first place is kept; one elsewhere is passed over."""
+    return reduce(lambda a, b: where(a < b, b, a), others, x)
+
+
+def minimum(x: Lanes, *others: Lanes | float) -> Lanes:
+    """The smallest value. A NaN in first place is kept; one elsewhere is passed over."""
+    return reduce(lambda a, b: where(a > b, b, a), others, x)
+
+
+def largest_magnitude(values: Iterable[Lanes]) -> Lanes:
+    """The largest absolute value, or NaN if there is one: read as integers, NaNs lie above infinity."""
+    first, *rest = (abs(value) for value in values)
+    builder, top = first.builder, first._bits()
+    for value in rest:
+        bits = value._bits()
+        top = builder.select(builder.icmp_signed(">", bits, top), bits, top)
+    return Lanes(builder, builder.bitcast(top, first.value.type))
