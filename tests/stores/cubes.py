@@ -6,6 +6,25 @@ import xarray as xr
 PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 BASIS = np.array([[np.kron(a, b.T) for b in PAULI] for a in PAULI]) / 4
 
+CHUNKS = {"M": {"chunks": (1, 5, 6, 4, 4)}}
+WRITERS = {
+    "zarr 3": lambda ds, path: ds.to_zarr(path, encoding=CHUNKS),
+    "zarr 3, not consolidated": lambda ds, path: ds.to_zarr(path, consolidated=False),
+    "zarr 3, sharded": lambda ds, path: ds.to_zarr(
+        path, encoding={"M": {"chunks": (1, 5, 6, 4, 4), "shards": (1, 10, 12, 4, 4)}}
+    ),
+    "zarr 2": lambda ds, path: ds.to_zarr(path, zarr_format=2, encoding=CHUNKS),
+    "zarr 2, not consolidated": lambda ds, path: ds.to_zarr(path, zarr_format=2, consolidated=False),
+    "netcdf 3": lambda ds, path: ds.to_netcdf(path, format="NETCDF3_CLASSIC", engine="netcdf4"),
+    "netcdf 3, records": lambda ds, path: ds.to_netcdf(
+        path, format="NETCDF3_64BIT", engine="netcdf4", unlimited_dims=["t"]
+    ),
+    "netcdf 4": lambda ds, path: ds.to_netcdf(path),
+    "netcdf 4, chunked": lambda ds, path: ds.to_netcdf(
+        path, encoding={"M": {"chunksizes": (3, 4, 5, 1, 1), "zlib": True}}
+    ),
+}
+
 
 def matrices(shape, seed=0):
     """Depolarizing matrices, of which about one in ten is nonphysical and one in twenty has no data."""

@@ -8,30 +8,11 @@ import pytest
 import xarray as xr
 import zarr
 
-from tests.stores.cubes import cube, sixteen
+from tests.stores.cubes import CHUNKS, WRITERS, cube, sixteen
 from xr_mueller import MuellerError
 from xr_mueller._stores import chunking, open_stores
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
-
-CHUNKS = {"M": {"chunks": (1, 5, 6, 4, 4)}}
-WRITERS = {
-    "zarr 3": lambda ds, path: ds.to_zarr(path, encoding=CHUNKS),
-    "zarr 3, not consolidated": lambda ds, path: ds.to_zarr(path, consolidated=False),
-    "zarr 3, sharded": lambda ds, path: ds.to_zarr(
-        path, encoding={"M": {"chunks": (1, 5, 6, 4, 4), "shards": (1, 10, 12, 4, 4)}}
-    ),
-    "zarr 2": lambda ds, path: ds.to_zarr(path, zarr_format=2, encoding=CHUNKS),
-    "zarr 2, not consolidated": lambda ds, path: ds.to_zarr(path, zarr_format=2, consolidated=False),
-    "netcdf 3": lambda ds, path: ds.to_netcdf(path, format="NETCDF3_CLASSIC", engine="netcdf4"),
-    "netcdf 3, records": lambda ds, path: ds.to_netcdf(
-        path, format="NETCDF3_64BIT", engine="netcdf4", unlimited_dims=["t"]
-    ),
-    "netcdf 4": lambda ds, path: ds.to_netcdf(path),
-    "netcdf 4, chunked": lambda ds, path: ds.to_netcdf(
-        path, encoding={"M": {"chunksizes": (3, 4, 5, 1, 1), "zlib": True}}
-    ),
-}
 
 
 @pytest.mark.parametrize("kind", WRITERS)

@@ -1,5 +1,6 @@
 """Hand variables to dask, so that a read that fails names the variable and the place."""
 
+import uuid
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from math import prod
@@ -35,36 +36,39 @@ class Reader:
         return f" at {', '.join(spans)}" if spans else ""
 
 
-def chunked(ds: xr.Dataset, chunks: Mapping[Hashable, int], where: str, token: str) -> xr.Dataset:
-    """Give dask every variable that it does not have yet. `token` stands for the content of `ds`."""
+def chunked(ds: xr.Dataset, chunks: Mapping[Hashable, int], where: str = "", least: int = 0) -> xr.Dataset:
+    """Give dask every variable of more than `least` bytes that it does not have yet."""
     import dask.array
-    from dask.tokenize import tokenize
 
-    waiting = {name: v for name, v in ds.variables.items() if v.chunks is None and name not in ds.xindexes}
+    waiting = {
+        name: variable
+        for name, variable in ds.variables.items()
+        if variable.chunks is None and name not in ds.xindexes and isinstance(variable.dtype, np.dtype)
+        if variable.nbytes > least
+    }
     # Sixteen variables are read side by side, so that they share the room of one chunk.
     alike: Counter[Hashable] = Counter()
     for variable in waiting.values():
         alike[variable.dims] += max(1, variable.dtype.itemsize)
     ds = ds.copy()
     for name, variable in waiting.items():
-        if variable.size == 0 or not isinstance(variable.dtype, np.dtype):
-            continue
-        itemsize = alike[variable.dims]
-        unit = _stored_chunks(variable, itemsize) | dict(chunks)
-        shape = chunking.join(
-            variable.sizes, unit, itemsize, whole=chunking.matrix_like(variable.sizes), fixed=chunks
-        )
+        itemsize, whole = alike[variable.dims], chunking.matrix_like(variable.sizes)
+        stored = stored_chunks(variable, itemsize)
+        shape = chunking.join(variable.sizes, stored | dict(chunks), itemsize, whole=whole, fixed=chunks)
+        if any(size > stored.get(dim, 1) for dim, size in chunks.items() if dim in variable.dims):
+            # The user's chunks run across the stored ones. Reading those twice beats running out of memory.
+            shape = chunking.cut(shape, itemsize, fixed=[*chunks, *whole])
         ds.variables[name].data = dask.array.from_array(
             Reader(variable, f"{name!r}{where}"),
             chunks=tuple(shape.values()),
-            name=f"read-{tokenize(token, name, shape)}",
+            name=f"read-{uuid.uuid4().hex}",  # the same path may hold other data the next time
             meta=np.empty((0,) * variable.ndim, variable.dtype),
             asarray=False,
         )
     return ds
 
 
-def _stored_chunks(variable: xr.Variable, itemsize: int) -> chunking.Shape:
+def stored_chunks(variable: xr.Variable, itemsize: int) -> chunking.Shape:
     """The piece that is best read at once: a shard if that fits in memory, otherwise a chunk."""
     shards = variable.encoding.get("shards") or ()
     regular = len(shards) == variable.ndim and all(isinstance(size, int) for size in shards)

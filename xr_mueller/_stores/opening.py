@@ -1,7 +1,6 @@
 """Open Zarr stores and NetCDF files as one lazy Dataset."""
 
 import os
-import uuid
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol
@@ -42,8 +41,7 @@ def open_stores(
     if isinstance(chunks, Mapping) and len(parts) > 1:
         own = {dim: size for dim, size in chunks.items() if dim in parts[0].dims}
     lazy = [
-        # A random token, since the same path may hold other data the next time that it is opened.
-        chunked(part, check_chunks(own, part.sizes), f" of {place.name!r}", uuid.uuid4().hex)
+        chunked(part, check_chunks(own, part.sizes), f" of {place.name!r}")
         for part, place in zip(parts, places, strict=True)
     ]
     if len(lazy) == 1:

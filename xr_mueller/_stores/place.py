@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from xr_mueller._errors import MuellerError
 
 UNFINISHED = ".unfinished"  # appended to a target's name, for the folder in which it is built
 ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
+ZARR_METADATA = (".zmetadata", *ZARR_ROOTS, ".zattrs")
 CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 
@@ -72,6 +74,27 @@ class Place:
         """What the file system tells of every file below, by relative path."""
         found = self.fs.find(self.path, detail=True)
         return {path[len(self.path) + 1 :]: info for path, info in found.items()}
+
+    def put(self, name: str, data: bytes) -> None:
+        """Write a file below."""
+        path = f"{self.path}/{name}"
+        if self.local:
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+        self.fs.pipe_file(path, data)
+
+    def copy(self, names: Sequence[str], other: Place) -> None:
+        """Copy files from below here to below `other`. An object store does that without sending them."""
+        if names:
+            self.fs.copy([(self / name).path for name in names], [(other / name).path for name in names])
+
+    def remove(self) -> None:
+        """Remove the file or the folder, if there is one."""
+        if self.local and os.path.isdir(self.path):
+            shutil.rmtree(self.path)
+        elif self.fs.isfile(self.path):
+            self.fs.rm_file(self.path)
+        elif self.exists():
+            self.fs.rm(self.path, recursive=True)
 
     def is_zarr(self) -> bool:
         return any(self.fs.isfile(f"{self.path}/{name}") for name in ZARR_ROOTS)

@@ -10,9 +10,7 @@ from zarr.storage import WrapperStore
 from xr_mueller import _elements
 from xr_mueller._errors import MuellerError
 from xr_mueller._stores.chunking import matrix_like
-from xr_mueller._stores.place import ZARR_ROOTS, Place
-
-_METADATA = (*ZARR_ROOTS, ".zattrs", ".zmetadata")
+from xr_mueller._stores.place import ZARR_METADATA, Place
 
 
 class _CheckedStore(WrapperStore):
@@ -24,7 +22,7 @@ class _CheckedStore(WrapperStore):
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         data = await self._store.get(key, prototype, byte_range)
-        if data is not None and key.startswith(self.blosc_folders) and not key.endswith(_METADATA):
+        if data is not None and key.startswith(self.blosc_folders) and not key.endswith(ZARR_METADATA):
             stated = int.from_bytes(data[12:16].to_bytes(), "little") if len(data) >= 16 else sys.maxsize
             if stated > len(data):
                 raise ValueError(f"the chunk {key} is truncated or garbled")

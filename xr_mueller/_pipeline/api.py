@@ -1,0 +1,134 @@
+"""`filter_store` and `convert_store`."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from xr_mueller._labelled import DEFAULT_METHOD
+from xr_mueller._pipeline.recipe import Recipe
+from xr_mueller._pipeline.run import run
+from xr_mueller._pipeline.runners import Runner
+from xr_mueller._pipeline.source import AnySource, Source
+from xr_mueller._pipeline.target import Target
+
+
+def filter_store(
+    source: AnySource,
+    target: str | os.PathLike[str],
+    *,
+    method: str = DEFAULT_METHOD,
+    tol: float | xr.DataArray | None = None,
+    noise: float | xr.DataArray | None = None,
+    repair: str | bool | None = None,
+    mask_only: bool = False,
+    add: str | Iterable[str] = (),
+    var: str | None = None,
+    dims: Sequence[str] | None = None,
+    group: str | None = None,
+    format: str | None = None,
+    concat_dim: str | None = None,
+    chunks: Mapping[str, int] | None = None,
+    compression: str | None = None,
+    zarr_format: int = 3,
+    workers: int | None = None,
+    scheduler: Any = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    target_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    **text_options: str | None,
+) -> xr.Dataset:
+    """Test every matrix of a source, and write the filtered data and the verdicts to a new store.
+
+    The source is read once, block by block, and never changed. The target appears only when it is
+    complete. After an interruption, the same call goes on where it stopped, if the source is given by
+    its path and the target is Zarr.
+
+    Parameters
+    ----------
+    source : path, URL, glob, list of them, Dataset, DataArray or DataTree
+        Anything that `open_mueller` reads, or an xarray object.
+    target : path or URL
+        A name that ends in ``.nc`` gives NetCDF4, any other Zarr.
+    method : str
+        The criterion, as in `physical_mask`.
+    tol : float or DataArray, optional
+        The tolerance, as in `physical_mask`. The default is 1e-6.
+    noise : float or DataArray, optional
+        Instead of `tol`: the noise of an element, relative to m00. See `noise_tolerance`.
+    repair : {"nearest", "clip", "dominant"} or bool, optional
+        Repair nonphysical matrices instead of setting them to NaN. True means ``"nearest"``.
+    mask_only : bool
+        Leave the matrices out of the target.
+    add : list of {"purity", "lu_chipman"}
+        Also write these quantities of the filtered or repaired matrices.
+    var, dims : optional
+        The variable and the dimensions that hold the matrix, where that is ambiguous.
+    group, format, concat_dim, storage_options : optional
+        As in `open_mueller`. For a DataTree, `group` names the node.
+    chunks : dict, optional
+        Chunk sizes of the target by dimension, -1 for all of it. The others are chosen to suit the source.
+    compression : {"lz4", "zstd", "zlib", "none"}, optional
+        The default is ``"lz4"`` for Zarr. NetCDF takes ``"none"``, its default, or ``"zlib"``.
+    zarr_format : {3, 2}
+        The version of a Zarr target.
+    workers : int, optional
+        Run on this many local threads. The default is the active dask Client, or else all cores.
+    scheduler : str or Client, optional
+        Run on this dask.distributed cluster, whose workers must reach the source and the target.
+    overwrite : bool
+        Replace a store at `target`, once the new one is complete.
+    target_options : dict, optional
+        fsspec options for a target given by URL. The default is `storage_options`, unless the source is
+        a URL of another kind.
+    progress : bool, optional
+        Show a progress bar. The default is to show it on a terminal and in Jupyter.
+    **text_options
+        `encoding`, `decimal` and `delimiter`, as in `open_mueller`.
+
+    Returns
+    -------
+    Dataset
+        The counts that `summary` gives for the source, and `repaired`: how many of the nonphysical
+        matrices were replaced.
+
+    Examples
+    --------
+    >>> import tempfile, xr_mueller
+    >>> cube = xr_mueller.phantom({"y": 60, "x": 70})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     counts = xr_mueller.filter_store(cube, f"{folder}/clean.zarr", repair="nearest")
+    >>> int(counts.total), int(counts.repaired) == int(cube.nonphysical.sum())
+    (4200, True)
+    """
+    recipe = Recipe.of(method, tol, noise, repair, mask_only, add, var, dims)
+    reading = {"group": group, "format": format, "concat_dim": concat_dim, **text_options}
+    origin = Source(source, storage_options, var=var, dims=dims, **reading)
+    goal = Target.of(target, origin, target_options, compression, zarr_format, overwrite)
+    return run(origin, goal, recipe, chunks, Runner(workers, scheduler, progress))
+
+
+def convert_store(
+    source: AnySource,
+    target: str | os.PathLike[str],
+    *,
+    chunks: Mapping[str, int] | None = None,
+    compression: str | None = None,
+    zarr_format: int = 3,
+    workers: int | None = None,
+    scheduler: Any = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    target_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    **reading: Any,
+) -> None:
+    """Write a source to Zarr or NetCDF as it is, with the arguments and the safety of `filter_store`.
+
+    `reading` is `var`, `dims`, `group`, `format`, `concat_dim` and the options for text files.
+    """
+    origin = Source(source, storage_options, **reading)
+    goal = Target.of(target, origin, target_options, compression, zarr_format, overwrite)
+    run(origin, goal, None, chunks, Runner(workers, scheduler, progress))

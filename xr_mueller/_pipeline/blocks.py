@@ -1,0 +1,124 @@
+"""Cut the work into blocks. A task reads one, writes whole chunks of the target, and leaves a receipt."""
+
+import itertools
+import uuid
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._pipeline.recipe import STATUS, Recipe, count
+from xr_mueller._pipeline.staging import writing
+from xr_mueller._stores import chunking
+from xr_mueller._stores.place import Place
+
+Region = dict[Hashable, slice]
+
+
+class Writer(Protocol):
+    """Writes to one variable of the target, from whichever process."""
+
+    def write(self, key: tuple[slice, ...], data: np.ndarray) -> None: ...
+
+
+def block_shape(
+    variables: Collection[xr.Variable], whole: Collection[Hashable], asked: chunking.Shape
+) -> chunking.Shape:
+    """The shape in which variables are processed side by side: regular, and close to their own chunks."""
+    sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
+    pixels = {dim: size for dim, size in sizes.items() if dim not in whole}
+    itemsize = max(1, sum(v.dtype.itemsize * prod(v.sizes.get(d, 1) for d in whole) for v in variables))
+    largest = max(variables, key=lambda variable: variable.size)
+    unit = {dim: max(chunks) for dim, chunks in largest.chunksizes.items()} | asked
+    shape = chunking.cut(chunking.join(pixels, unit, itemsize, fixed=asked), itemsize, fixed=asked)
+    return {dim: shape.get(dim, max(1, size)) for dim, size in sizes.items()}
+
+
+@dataclass(frozen=True)
+class Step:
+    """What happens to each block of a sweep. It travels to the workers, so it holds no data."""
+
+    inputs: Mapping[Hashable, tuple[Hashable, ...]]
+    outputs: Mapping[Hashable, tuple[tuple[Hashable, ...], Writer]]
+    recipe: Recipe | None
+    labels: Mapping[Hashable, xr.Variable]
+    receipts: Place
+    target_name: str
+
+    def __call__(self, name: str, region: Region, *arrays: np.ndarray) -> None:
+        block: Mapping[Hashable, Any] = {
+            key: xr.Variable(dims, array)
+            for (key, dims), array in zip(self.inputs.items(), arrays, strict=True)
+        }
+        counts = []
+        if self.recipe is not None:
+            block = self.recipe.apply(xr.Dataset(block, self.labels))
+            counts = count(block[STATUS].values)
+        with writing(self.target_name):
+            for key, (dims, writer) in self.outputs.items():
+                writer.write(tuple(region[dim] for dim in dims), block[key].transpose(*dims).values)
+            # All is in the name: an empty file cannot be half written, and one listing reads them all.
+            self.receipts.put("_".join([name, *map(str, counts)]), b"")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Variables that are processed together, on one grid of blocks."""
+
+    name: str
+    inputs: Mapping[Hashable, xr.Variable]
+    shape: chunking.Shape
+    step: Step
+
+    def blocks(self) -> Iterator[tuple[str, Region]]:
+        sizes = {dim: size for variable in self.inputs.values() for dim, size in variable.sizes.items()}
+        spans = [
+            [slice(start, min(start + size, sizes[dim])) for start in range(0, sizes[dim], size)]
+            for dim, size in self.shape.items()
+        ]
+        for number, span in enumerate(itertools.product(*spans)):
+            yield f"{self.name}-{number}", dict(zip(self.shape, span, strict=True))
+
+    def nbytes(self, region: Region) -> int:
+        return sum(
+            variable.dtype.itemsize * prod(region[dim].stop - region[dim].start for dim in variable.dims)
+            for variable in self.inputs.values()
+        )
+
+
+def read_receipts(folder: Place) -> dict[str, list[int]]:
+    """The counts of each block that has a receipt."""
+    parts = (name.split("_") for name in folder.children() if not name.startswith("."))
+    return {name: [int(number) for number in counts] for name, *counts in parts}
+
+
+def task_graph(sweeps: Sequence[Sweep], done: Collection[str]) -> tuple[dict[Any, Any], dict[Any, int]]:
+    """One graph for the blocks that are not `done`, so that a chunk that several need is read once.
+
+    Also returns the keys of the blocks' tasks, with the bytes that each reads.
+    """
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.optimization import cull
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    run = uuid.uuid4().hex
+    graphs, tasks, weights = [], {}, {}
+    for sweep in sweeps:
+        arrays = [
+            (variable.dims, variable.data.rechunk([sweep.shape[dim] for dim in variable.dims]))
+            for variable in sweep.inputs.values()
+        ]
+        graphs += [array.__dask_graph__() for _, array in arrays]
+        for name, region in sweep.blocks():
+            if name not in done:
+                key = (f"mueller-{sweep.name}-{run}", name)
+                index = {dim: span.start // sweep.shape[dim] for dim, span in region.items()}
+                needs = [TaskRef((array.name, *(index[dim] for dim in dims))) for dims, array in arrays]
+                tasks[key] = Task(key, sweep.step, name, DataNode(None, region), *needs)
+                weights[key] = sweep.nbytes(region)
+    if not tasks:
+        return {}, {}
+    return cull(dict(HighLevelGraph.merge(*graphs)) | tasks, list(tasks))[0], weights

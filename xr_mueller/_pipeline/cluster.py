@@ -1,0 +1,123 @@
+"""A dask.distributed cluster, with its failures explained."""
+
+import os
+import pkgutil
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import distributed
+from distributed.diagnostics.progressbar import TextProgressBar
+
+from xr_mueller._errors import MuellerError, listing
+from xr_mueller._stores.place import explained
+from xr_mueller._version import __version__
+
+PATIENCE = 5  # seconds for a scheduler to answer
+
+_INSTALL = "Install the same version on the scheduler and on every worker."
+_SHARE = "Use a file system that all machines share, under one path, or a URL."
+
+
+@contextmanager
+def connect(scheduler: Any) -> Iterator["Cluster"]:
+    """Use the caller's Client, or one of our own for an address or a cluster object."""
+    if isinstance(scheduler, distributed.Client):
+        yield Cluster(scheduler)
+        return
+    cure = "Give the address that `dask scheduler` prints to scheduler=, or --scheduler."
+    with explained(f"No dask scheduler answers at {scheduler!r}", cure):
+        client = distributed.Client(scheduler, timeout=PATIENCE, set_as_default=False)
+    try:
+        yield Cluster(client)
+    finally:
+        with suppress(OSError):
+            client.close(timeout=PATIENCE)
+
+
+class Cluster:
+    """A cluster whose machines are known to have this package."""
+
+    def __init__(self, client: distributed.Client) -> None:
+        self.client = client
+        # A function of the standard library, since one of ours could not be unpickled where it matters.
+        question = (pkgutil.resolve_name, "xr_mueller:__version__")
+        with _failures():
+            answers = client.run(*question, on_error="return")
+            versions = {f"The worker {address}": answer for address, answer in answers.items()}
+            try:
+                versions["The scheduler"] = client.run_on_scheduler(*question)
+            except (ImportError, AttributeError) as error:
+                versions["The scheduler"] = error
+        for who, version in versions.items():
+            if isinstance(version, Exception):
+                raise MuellerError(f"{who} cannot import xr_mueller: {version}. {_INSTALL}")
+            if version != __version__:
+                raise MuellerError(f"{who} has xr-mueller {version}, and this is {__version__}. {_INSTALL}")
+        if not answers:
+            warnings.warn("The cluster has no workers yet. Waiting for them.", stacklevel=2)
+
+    def require(self, path: str) -> None:
+        """Refuse workers that would read, or write, on a disk of their own."""
+        with _failures():
+            seen = self.client.run(os.path.exists, path, on_error="ignore")
+        if blind := [address for address, exists in seen.items() if not exists]:
+            raise MuellerError(f"The worker {listing(blind[:1])} cannot see {path!r}. {_SHARE}")
+
+    def run(self, graph: dict[Any, Any], weights: Mapping[Any, int], advance: Callable[[int], Any]) -> None:
+        """Run the tasks that have a weight, and report the weight of each as it ends."""
+        with _failures(), warnings.catch_warnings():
+            # A terabyte has many tasks. They hold no data, so the advice that comes with this does not apply.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = self.client.get(graph, list(weights), sync=False)
+            try:
+                for future in distributed.as_completed(futures, loop=self.client.loop):
+                    if future.status not in ("finished", "lost"):
+                        future.result()
+                    advance(weights[future.key])
+                    future.release()  # or the block would be written again if its worker died
+            finally:
+                for future in futures:
+                    future.release()
+
+    def compute(self, lazy: tuple[Any, ...], bar: Any) -> tuple[Any, ...]:
+        with _failures():
+            results = self.client.compute(list(lazy))
+            futures = [result for result in results if isinstance(result, distributed.Future)]
+            if futures and not bar.disable:
+                _Feed(futures, bar)
+            return tuple(r.result() if isinstance(r, distributed.Future) else r for r in results)
+
+
+class _Feed(TextProgressBar):
+    """Passes the scheduler's count of tasks on to our bar, until they are done."""
+
+    def __init__(self, futures: list[distributed.Future], bar: Any) -> None:
+        self.bar = bar
+        super().__init__(futures)
+
+    def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+        self.bar.total = all
+        self.bar.update(all - remaining - self.bar.n)
+
+    def _draw_stop(self, **_: Any) -> None:
+        pass
+
+
+@contextmanager
+def _failures() -> Iterator[None]:
+    try:
+        yield
+    except distributed.KilledWorker as error:
+        raise MuellerError(
+            "Several workers died on the same block, most likely for want of memory. "
+            "Give them more, or use smaller chunks=, or --chunks."
+        ) from error
+    except ImportError as error:
+        raise MuellerError(f"A machine of the cluster lacks a package: {error}. {_INSTALL}") from error
+    except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError) as error:
+        raise MuellerError(
+            "The scheduler went away, or cancelled the work. Check it, and run again."
+        ) from error

@@ -1,0 +1,161 @@
+"""Decide what the target holds, in which chunks, and which sweeps fill it."""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller import _labelled
+from xr_mueller._errors import MuellerError
+from xr_mueller._labelled.cube import Cube
+from xr_mueller._labelled.find import find_layout
+from xr_mueller._labelled.tolerance import aligned
+from xr_mueller._labelled.variables import attrs_of
+from xr_mueller._pipeline import encoding
+from xr_mueller._pipeline.blocks import Step, Sweep, block_shape
+from xr_mueller._pipeline.recipe import FORMAT_ATTR, FORMAT_VERSION, STATUS, TOLERANCE, Recipe
+from xr_mueller._pipeline.sinks import Sink
+from xr_mueller._stores import chunking
+from xr_mueller._stores.lazy import chunked
+from xr_mueller._stores.place import Place
+from xr_mueller._version import __version__
+
+_SMALL = 2**20  # bytes up to which a variable that dask does not have is written with the metadata
+
+
+class Plan:
+    """`template` is the target with nothing computed, and `chunks` those of its lazy variables."""
+
+    def __init__(self, ds: xr.Dataset, recipe: Recipe | None, chunks: Any, *, as_stored: bool) -> None:
+        self.asked = chunking.check_chunks(chunks, ds.sizes)
+        self.chunks: dict[Hashable, tuple[int, ...]] = {}
+        self.recipe = None
+        rest, derived = encoding.plain(ds), {}
+        if recipe is not None:
+            recipe, rest = self._take_inputs(recipe, rest)
+            self.recipe, rest = self._make_room(recipe, rest)
+            derived = self._derive(self.recipe)
+            rest = rest.assign_attrs({FORMAT_ATTR: FORMAT_VERSION})
+        self.derived = list(derived)
+        self.template = self._carry(rest, as_stored).assign(derived)
+        self.template.attrs["history"] = _history(ds, self.recipe.describe() if self.recipe else "convert")
+
+    def _take_inputs(self, recipe: Recipe, ds: xr.Dataset) -> tuple[Recipe, xr.Dataset]:
+        """Set aside what a block needs: the matrices, their labels, and the tolerance if it varies."""
+        layout = find_layout(ds, recipe.var, recipe.dims)
+        dims = layout.matrix_dims
+        matrices = ds[list(layout.names)]
+        self.summary = _labelled.summary(_blank(matrices), dims=dims or None)
+        cube = Cube(chunked(matrices, self.asked), layout=layout)
+        labels = {
+            name: c.variable.compute() for name, c in ds.coords.items() if c.dims and {*c.dims} <= {*dims}
+        }
+        inputs = xr.Dataset(dict(zip(layout.names, cube.variables, strict=True)), labels)
+        stale = [STATUS, TOLERANCE] if FORMAT_ATTR in ds.attrs else [STATUS]
+        rest = ds.drop_vars([*layout.names, *stale], errors="ignore")
+        if recipe.mask_only:
+            used = {dim for array in rest.data_vars.values() for dim in array.dims}
+            rest = rest.drop_dims(set(dims) - used, errors="ignore")
+        tol: Any = aligned(recipe.tol, cube, may_add_dims=False)
+        if np.ndim(tol):
+            inputs[TOLERANCE] = rest[TOLERANCE] = (tol.dims, tol.data, attrs_of("tol"))
+        self.inputs = chunked(inputs, self.asked)
+        return replace(recipe, var=None, dims=dims or None, tol=None if np.ndim(tol) else float(tol)), rest
+
+    def _make_room(self, recipe: Recipe, rest: xr.Dataset) -> tuple[Recipe, xr.Dataset]:
+        """An addition replaces what an earlier run added. From anything else it steps aside."""
+        renamed = []
+        for name, new in recipe.apply(_blank(self.inputs)).items():
+            for choice in (name, f"mueller_{name}"):
+                alike = choice in rest.data_vars and rest[choice].attrs.get("long_name") == new.attrs.get(
+                    "long_name"
+                )
+                if alike and FORMAT_ATTR in rest.attrs:
+                    rest = rest.drop_vars([choice])
+                if choice not in rest.variables and choice not in rest.dims:
+                    renamed += [(name, choice)] * (choice != name)
+                    break
+            else:
+                raise MuellerError(f"The source has both {name!r} and {choice!r}. Rename one of them.")
+        return replace(recipe, renamed=tuple(renamed)), rest
+
+    def _derive(self, recipe: Recipe) -> dict[Hashable, xr.Variable]:
+        """The variables that the recipe makes."""
+        variables = [array.variable for array in self.inputs.data_vars.values()]
+        self.shape = block_shape(variables, recipe.dims or (), self.asked)
+        derived = {name: _blank(result) for name, result in recipe.apply(_blank(self.inputs)).items()}
+        for name, variable in derived.items():
+            if name in self.inputs.data_vars:
+                variable.encoding = self.inputs[name].encoding
+            encoding.refresh(variable, as_stored=False)
+            self.chunks[name] = tuple((self.shape | self.asked)[dim] for dim in variable.dims)
+        return derived
+
+    def _carry(self, rest: xr.Dataset, as_stored: bool) -> xr.Dataset:
+        """The variables that come through unchanged. Those with the same dimensions are copied together."""
+        rest = chunked(rest, self.asked, least=_SMALL)
+        groups: dict[tuple[Hashable, ...], list[Hashable]] = defaultdict(list)
+        for name, variable in rest.variables.items():
+            encoding.refresh(variable, as_stored=as_stored)
+            if variable.chunks is not None and variable.size and variable.dtype.kind in "biufcmM":
+                groups[variable.dims].append(name)
+            else:
+                variable.load()  # how text is stored depends on all of it
+        self.copies = []
+        for names in groups.values():
+            variables = [rest.variables[name] for name in names]
+            whole = [dim for dim in chunking.matrix_like(variables[0].sizes)[-2:] if dim not in self.asked]
+            shape = block_shape(variables, whole, self.asked)
+            self.copies.append((names, shape))
+            for name, variable in zip(names, variables, strict=True):
+                variable.data = variable.data.rechunk(tuple(shape.values()))
+                self.chunks[name] = tuple(shape.values())
+        return rest
+
+    def sweeps(self, sink: Sink, receipts: Place, target_name: str) -> list[Sweep]:
+        def sweep(
+            name: str,
+            inputs: dict[Any, xr.Variable],
+            outputs: list[Hashable],
+            shape: chunking.Shape,
+            **how: Any,
+        ) -> Sweep:
+            step = Step(
+                inputs={key: variable.dims for key, variable in inputs.items()},
+                outputs={key: (self.template[key].dims, sink.writer(key)) for key in outputs},
+                receipts=receipts,
+                target_name=target_name,
+                **how,
+            )
+            return Sweep(name, inputs, shape, step)
+
+        sweeps = []
+        if self.recipe is not None and all(self.inputs.sizes.values()):
+            inputs = {name: array.variable for name, array in self.inputs.data_vars.items()}
+            labels = dict(self.inputs.coords.variables)
+            sweeps.append(
+                sweep("filter", inputs, self.derived, self.shape, recipe=self.recipe, labels=labels)
+            )
+        for k, (names, shape) in enumerate(self.copies):
+            inputs = {name: xr.Variable(tuple(shape), sink.encoded[name]) for name in names}
+            sweeps.append(sweep(f"copy{k}", inputs, names, shape, recipe=None, labels={}))
+        return sweeps
+
+
+def _blank(obj: Any) -> Any:
+    """A Dataset or Variable of the same form, in one lazy chunk that is never computed."""
+    import dask.array
+
+    if isinstance(obj, xr.Dataset):
+        return obj.assign({name: _blank(obj.variables[name]) for name in obj.data_vars})
+    return obj.copy(deep=False, data=dask.array.empty(obj.shape, dtype=obj.dtype, chunks=-1))
+
+
+def _history(ds: xr.Dataset, entry: str) -> str:
+    earlier = ds.attrs.get("history") or []
+    lines = map(str, earlier) if isinstance(earlier, list | tuple) else [str(earlier).rstrip("\n")]
+    return "\n".join([*lines, f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: xr-mueller {__version__} {entry}"])

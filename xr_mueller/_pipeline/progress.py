@@ -1,0 +1,29 @@
+"""A progress bar for people, and none for logs."""
+
+import sys
+from importlib.util import find_spec
+from typing import Any
+
+
+def _in_jupyter() -> bool:
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython and ipython.get_ipython(), "kernel")
+
+
+def wanted(progress: bool | None) -> bool:
+    """The user's wish, or else whether anyone is watching."""
+    if progress is not None:
+        return bool(progress)
+    return _in_jupyter() or bool(sys.stderr and sys.stderr.isatty())
+
+
+def bar(show: bool, unit: str, total: int | None = None, initial: int = 0) -> Any:
+    """A tqdm bar with the rate and the time left. In Jupyter it is a widget, if they are installed."""
+    import tqdm
+
+    kind: Any = tqdm.tqdm
+    if show and _in_jupyter() and find_spec("ipywidgets"):
+        from tqdm.notebook import tqdm as kind
+    return kind(
+        total=total, initial=initial, unit=unit, unit_scale=unit == "B", smoothing=0.05, disable=not show
+    )

@@ -1,0 +1,113 @@
+"""One run, from opening the source to putting the target in place."""
+
+import hashlib
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from typing import Any
+
+import xarray as xr
+
+from xr_mueller._errors import MuellerError
+from xr_mueller._pipeline import progress
+from xr_mueller._pipeline.blocks import Sweep, read_receipts, task_graph
+from xr_mueller._pipeline.plan import Plan
+from xr_mueller._pipeline.recipe import FLAGS, Recipe, as_summary
+from xr_mueller._pipeline.runners import Runner, Threads
+from xr_mueller._pipeline.sinks import Sink
+from xr_mueller._pipeline.source import Source, Stamps
+from xr_mueller._pipeline.staging import Staging, writing
+from xr_mueller._pipeline.target import Target
+from xr_mueller._stores.place import Place
+from xr_mueller._version import __version__
+
+
+def run(source: Source, target: Target, recipe: Recipe | None, chunks: Any, runner: Runner) -> xr.Dataset:
+    """Write the source to the target, through the recipe if there is one. Returns the recipe's counts."""
+    stamps = source.stamps()  # before the source is opened, so that no later change goes unseen
+    with ExitStack() as stack:
+        ds = stack.enter_context(source.open(chunks))
+        plan = Plan(ds, recipe, chunks, as_stored=source.dataset is None)
+        job = _job_name(source, stamps, target, recipe, plan)
+        machine = stack.enter_context(runner.start())
+        staging = Staging(target)
+        stack.enter_context(staging.claim(job))
+        if staging.counts is None:
+            if not isinstance(machine, Threads):
+                shared = [*source.places[: source.dataset is None], staging.place / "run.json"]
+                for place in shared:
+                    if place.local:
+                        machine.require(place.path)
+            counts = _write(plan, staging, machine, runner.progress, lambda: source.refuse_change(stamps))
+            ds.close()  # Windows moves nothing while a file in it is open
+            with writing(target.place.name):
+                staging.complete(counts)
+        return as_summary(staging.counts or (), plan.summary).compute() if recipe else xr.Dataset()
+
+
+def _job_name(
+    source: Source, stamps: Stamps | None, target: Target, recipe: Recipe | None, plan: Plan
+) -> str | None:
+    """A digest of all that decides the chunks. Only runs with the same one share their work."""
+    tol = recipe and recipe.tol
+    if stamps is None or target.netcdf or getattr(tol, "chunks", None) is not None:
+        return None
+    digest = hashlib.sha256(repr(sorted(stamps.items())).encode())
+    if isinstance(tol, xr.DataArray):
+        digest.update(repr((tol.sizes, [index.tolist() for index in tol.indexes.values()])).encode())
+        digest.update(tol.values.astype("float64").tobytes())
+    reading = [place.path for place in source.places], sorted(source.options.items())
+    storing = target.compression, target.zarr_format, plan.chunks, plan.copies
+    digest.update(repr((__version__, reading, plan.recipe, storing)).encode())
+    return digest.hexdigest()
+
+
+def _write(plan: Plan, staging: Staging, machine: Any, show: bool, check_source: Any) -> list[int]:
+    """Write the blocks that are missing, and make the result whole. Returns the counts of all blocks."""
+    name, receipts = staging.target.place.name, staging.folder / "done"
+    with ExitStack() as stack:
+        with writing(name):
+            sink = stack.enter_context(
+                closing(_sink(plan, staging, in_pieces=not isinstance(machine, Threads)))
+            )
+            sweeps = plan.sweeps(sink, receipts, name)
+            done = _finished(sweeps, sink, receipts)
+        graph, weights = task_graph(sweeps, done)
+        sizes = {block: sweep.nbytes(region) for sweep in sweeps for block, region in sweep.blocks()}
+        with progress.bar(show, "B", sum(sizes.values()), sum(sizes[block] for block in done)) as bar:
+            if weights:
+                machine.run(graph, weights, bar.update)
+        check_source()
+        with writing(name):
+            done = _finished(sweeps, sink, receipts)
+            if len(done) < len(sizes):
+                raise MuellerError(
+                    f"{len(sizes) - len(done)} blocks were written, but are not in {staging.place.name!r}. "
+                    "Check that all workers share that folder and nothing else uses it, and run again."
+                )
+            sink.finish(machine)
+    return [sum(counts[k] for counts in done.values() if counts) for k in range(len(FLAGS))]
+
+
+def _sink(plan: Plan, staging: Staging, *, in_pieces: bool) -> Sink:
+    if staging.target.netcdf:
+        from xr_mueller._pipeline.netcdf_sink import NetcdfSink
+
+        return NetcdfSink(plan.template, plan.chunks, staging.target, staging.folder, in_pieces=in_pieces)
+    from xr_mueller._pipeline.zarr_sink import ZarrSink
+
+    return ZarrSink(plan.template, plan.chunks, staging.target, staging.folder)
+
+
+def _finished(sweeps: Sequence[Sweep], sink: Sink, folder: Place) -> dict[str, list[int]]:
+    """The counts of the blocks that have a receipt, and whose chunks are all there."""
+    receipts = read_receipts(folder)
+    sink.survey()
+    return {
+        block: receipts[block]
+        for sweep in sweeps
+        for block, region in sweep.blocks()
+        if block in receipts
+        and all(
+            sink.holds(name, tuple(region[d] for d in dims)) for name, (dims, _) in sweep.step.outputs.items()
+        )
+    }
