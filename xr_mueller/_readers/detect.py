@@ -1,13 +1,101 @@
-"""Tell the format of a source from its content."""
+"""Tell the format of a source from its content, and from its suffix where that is all that is left."""
 
-from xr_mueller._errors import check_choice
+import importlib.util
+import os
+import posixpath
+from collections.abc import Mapping
+from typing import Any
+
+from xr_mueller._errors import MuellerError, check_choice, listing
 from xr_mueller._readers.formats import FORMATS
-from xr_mueller._stores.place import Place
+from xr_mueller._stores.opening import refuse_unfinished
+from xr_mueller._stores.place import CLASSIC_MAGIC, HDF5_MAGIC, Place, explained
+
+_HEAD = 2**16
+_MAGIC = {
+    "netcdf": CLASSIC_MAGIC,
+    "npy": (b"\x93NUMPY",),
+    "npz": (b"PK\x03\x04", b"PK\x05\x06"),
+    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "matlab": (b"MATLAB 7.3 MAT-file", b"MATLAB 5.0 MAT-file"),
+}
+# A file with such a suffix and without the mark of its format is damaged, and its reader says how.
+_SUFFIXES = {
+    **{".nc": "netcdf", ".nc4": "netcdf", ".npy": "npy", ".npz": "npz", ".mat": "matlab"},
+    **{".h5": "hdf5", ".hdf5": "hdf5", ".tif": "tiff", ".tiff": "tiff"},
+}
 
 
-def detect_format(path: str, format: str | None = None) -> str:
-    """The name of a source's format."""
+def detect_format(
+    path: str | os.PathLike[str],
+    format: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    encoding: str | None = None,
+) -> str:
+    """The name in `FORMATS` of what is at one path; `format` itself if that is given."""
     if format is not None:
         check_choice("format", format, FORMATS)
         return format
-    return "netcdf" if Place.of(path).is_netcdf() else "zarr"
+    place = Place.of(path, storage_options)
+    with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
+        if place.is_zarr():
+            return "zarr"
+        if is_folder(place):
+            from xr_mueller._readers import polsarpro
+
+            return "polsarpro" if polsarpro.recognizes(place.children()) else "images"
+        suffix = posixpath.splitext(place.path)[1].lower()
+        if suffix in (".xlsx", ".xls", ".ods"):
+            raise MuellerError(f"{place.name!r} is a spreadsheet. Save the sheet as CSV, and open that.")
+        return binary_format(place) or _SUFFIXES.get(suffix) or _text_format(place, encoding)
+
+
+def is_folder(place: Place) -> bool:
+    """Whether this is a folder or a file. If it is neither, say why."""
+    if place.fs.isfile(place.path):
+        return False
+    refuse_unfinished(place)
+    try:
+        place.fs.info(place.path)  # unlike exists(), this tells a refusal from an absence
+    except (FileNotFoundError, NotADirectoryError):
+        raise MuellerError(f"{place.name!r} does not exist. Check the path.") from None
+    if not place.fs.isdir(place.path):
+        raise MuellerError(f"{place.name!r} is neither a file nor a folder. Save its content to a file.")
+    return True
+
+
+def _head(place: Place) -> bytes:
+    return place.fs.cat_file(place.path, start=0, end=min(_HEAD, place.fs.size(place.path)))
+
+
+def binary_format(place: Place) -> str | None:
+    """The format whose mark a file bears."""
+    head = _head(place)
+    for name, marks in _MAGIC.items():
+        if head.startswith(marks):
+            return name
+    if head[124:128] in (b"\0\1IM", b"\1\0MI"):  # the text before this is free, and Octave has its own
+        return "matlab"
+    if not any(head.startswith(HDF5_MAGIC, at) for at in (0, 512, 1024, 2048, 4096)):
+        return None
+    if b"_NCProperties" in head:
+        return "netcdf"
+    named = place.path.lower().endswith((".nc", ".nc4"))
+    if importlib.util.find_spec("h5py") is None:
+        return "netcdf" if named or b"_Netcdf4" in head else "hdf5"
+    from xr_mueller._readers import hdf5
+
+    return "netcdf" if hdf5.is_netcdf(place) else "hdf5"
+
+
+def _text_format(place: Place, encoding: str | None) -> str:
+    from xr_mueller._readers import sentech, woollam
+    from xr_mueller._readers.text.lines import decode
+
+    lines = decode(_head(place), encoding, place.name, whole=False)[0].split("\n")
+    if any("\0" in line for line in lines[:3]):
+        raise MuellerError(
+            f"{place.name!r} is neither text nor in a binary format that can be read. The formats are "
+            f"{listing(FORMATS)}. If it is part of a PolSARpro or Zarr folder, give the folder."
+        )
+    return "woollam" if woollam.recognizes(lines) else "sentech" if sentech.recognizes(lines) else "table"

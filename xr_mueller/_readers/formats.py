@@ -13,21 +13,21 @@ class Format(NamedTuple):
     description: str
     module: str | None = None
     folder: bool = False
-    groups: bool = False
+    takes: tuple[str, ...] = ()  # which of the options "group" and "dims" mean something to it
 
 
 FORMATS = {
-    "zarr": Format("a Zarr store", folder=True, groups=True),
-    "netcdf": Format("a NetCDF file", groups=True),
+    "zarr": Format("a Zarr store", folder=True, takes=("group", "dims")),
+    "netcdf": Format("a NetCDF file", takes=("group", "dims")),
     "images": Format("a folder of sixteen element images", "images", folder=True),
     "table": Format("a text table with a column per element", "table"),
     "sentech": Format("a Sentech SpectraRay export", "sentech"),
     "woollam": Format("a Woollam WVASE or CompleteEASE export", "woollam"),
-    "npy": Format("a NumPy .npy file", "npy"),
-    "npz": Format("a NumPy .npz archive", "npz"),
-    "matlab": Format("a MATLAB file", "matlab", groups=True),
-    "hdf5": Format("an HDF5 file", "hdf5", groups=True),
-    "tiff": Format("a TIFF file with sixteen pages", "tiff"),
+    "npy": Format("a NumPy .npy file", "npy", takes=("dims",)),
+    "npz": Format("a NumPy .npz archive", "npz", takes=("dims",)),
+    "matlab": Format("a MATLAB file", "matlab", takes=("group", "dims")),
+    "hdf5": Format("an HDF5 file", "hdf5", takes=("group", "dims")),
+    "tiff": Format("a TIFF file with sixteen pages", "tiff", takes=("dims",)),
     "polsarpro": Format("a PolSARpro folder", "polsarpro", folder=True),
 }
 

@@ -23,10 +23,11 @@ class Options:
     encoding: str | None = None
     decimal: str | None = None
     delimiter: str | None = None
+    hold: bool = True  # whether parsed text images may stay in memory
 
     def __post_init__(self) -> None:
         if self.dims is not None:
-            dims = self.dims.split(",") if isinstance(self.dims, str) else self.dims
+            dims = str(self.dims).split(",") if isinstance(self.dims, str | int) else self.dims
             object.__setattr__(self, "dims", tuple(str(dim).strip() for dim in dims))
         if self.encoding is not None:
             try:
@@ -39,7 +40,7 @@ class Options:
             check_choice("decimal mark", self.decimal, (".", ","))
         if self.delimiter is not None:
             mark = _DELIMITERS.get(str(self.delimiter).lower(), str(self.delimiter))
-            if len(mark) != 1 or mark.isalnum() or mark in '.+-"\r\n':
+            if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '.+-"\r\n':
                 raise MuellerError(
                     f"{self.delimiter!r} cannot be the delimiter. Give 'tab', 'space', or one character "
                     "that is no part of a number, such as ';'."

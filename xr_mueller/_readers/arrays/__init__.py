@@ -1,0 +1,1 @@
+"""Arrays on disk: read in part (`stored`), seen as matrices (`matrices`), found among others (`choose`)."""

@@ -1,0 +1,72 @@
+"""Sentech SpectraRay: ``; WAVELENGTH``, then sixteen columns for each angle of incidence."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._errors import MuellerError
+from xr_mueller._readers import result
+from xr_mueller._readers.options import Options
+from xr_mueller._readers.table import other_columns
+from xr_mueller._readers.text import dialect
+from xr_mueller._readers.text.cells import Cells, data_lines, is_blank
+from xr_mueller._readers.text.lines import read_text
+from xr_mueller._readers.text.numbers import is_number, to_number
+from xr_mueller._stores.place import Place
+
+_START = re.compile(r'[\s"]*;[\s";,|]*wavelength"?(?=[\s;,|])', re.IGNORECASE)
+
+
+def recognizes(lines: Iterable[str]) -> bool:
+    return any(_tokens(line) for line in lines)
+
+
+def _tokens(line: str) -> list[str]:
+    """The headings after the wavelength, if the line is the header: one in which some are angles."""
+    if not (start := _START.match(line)):
+        return []
+    rest = line[start.end() :]
+    splits = [[cell for cell in dialect.split(rest, mark) if cell] for mark in "\t;| ,"]
+    tokens = max(splits, key=lambda cells: sum(map(is_number, cells)) / max(1, len(cells)))
+    return tokens if any(map(is_number, tokens)) else []
+
+
+def read(place: Place, options: Options) -> xr.Dataset:
+    text = read_text(place, options.encoding)
+    header = next((line for line in text.lines if _tokens(line.text)), None)
+    if header is None:
+        raise MuellerError(
+            f"{text.name!r} has no line '; WAVELENGTH' with angles, so it is no SpectraRay export. "
+            "Leave out format=, or --format."
+        )
+    named, angles = {0: "wavelength (nm)"}, dict[float | None, list[int]]()
+    tokens = _tokens(header.text)
+    for column, token in enumerate(tokens, 1):
+        if is_number(token):
+            angles.setdefault(to_number(token.replace(",", "."), "."), []).append(column)
+        else:
+            named[column] = token
+    for angle, columns in angles.items():
+        if len(columns) != 16 or angle is None:
+            text.fail(
+                header.number,
+                f"{len(columns)} columns are headed by the angle {tokens[columns[0] - 1]}, and a Mueller "
+                "matrix has 16. Export the whole matrix, and nothing else under that angle.",
+            )
+    below = [line for line in text.lines if line > header and line.text != header.text]
+    lines, delimiter = data_lines(text, below, options, len(tokens) + 1)
+    cells = Cells(text, [x for x in lines if not is_blank(x, delimiter)], delimiter, options, len(tokens) + 1)
+    cells.numbers([0])  # refuses a wavelength that is no number
+    coords = {
+        name: ("wavelength", values, {"units": unit} if unit else {})
+        for name, (values, unit) in other_columns(cells, named, []).items()
+    }
+    matrices = np.stack([cells.numbers(columns) for columns in angles.values()])
+    ds = result.dataset(
+        matrices.reshape(len(angles), -1, 4, 4),
+        ("angle", "wavelength"),
+        coords | {"angle": ("angle", list(angles), {"units": "degree"})},
+    )
+    return ds.squeeze("angle") if len(angles) == 1 else ds

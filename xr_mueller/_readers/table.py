@@ -1,0 +1,186 @@
+"""Text tables with a column per element."""
+
+import re
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_mueller import _elements
+from xr_mueller._errors import MuellerError
+from xr_mueller._readers import result
+from xr_mueller._readers.axes import known_unit, name_and_unit, split_unit
+from xr_mueller._readers.grid import Column, from_rows
+from xr_mueller._readers.options import Options
+from xr_mueller._readers.text import dialect
+from xr_mueller._readers.text.block import read_block
+from xr_mueller._readers.text.cells import Cells, data_lines, is_blank
+from xr_mueller._readers.text.lines import Line, Text, read_text
+from xr_mueller._readers.text.numbers import is_number
+from xr_mueller._stores.place import Place
+
+_HEADER_WITHIN = 1000  # lines
+_WORD = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^()\[\]]{0,40}[)\]](?!\S))?')  # "Wavelength (nm)" is one
+_NAMED = re.compile(r"(?<![\d.][eEdD])(?<=[^\W\d])[-_ (\[.]{0,2}[0-4](?:_|, ?|\]\[)?[0-4](?!\d)")
+# The elements that instruments without a retarder on one side, or on both, cannot measure.
+_UNMEASURED = ({12, 13, 14, 15}, {3, 7, 11, 15}, {3, 7, 11, 12, 13, 14, 15})
+_RESERVED = (result.MATRIX, "mueller_row", "mueller_col", "mueller_status", "point")
+
+
+class _Header(NamedTuple):
+    place: int  # among the lines of the text
+    headings: list[str]
+
+
+def read(place: Place, options: Options) -> xr.Dataset:
+    text = read_text(place, options.encoding)
+    header = _find_header(text, options)
+    if header is None:
+        return _read_bare(text, options)
+    names = [_element_name(heading) for heading in header.headings]
+    order = _arrange(names, options.var, f"{text.name!r}, line {text.lines[header.place].number}")
+    cells, units = _read_rows(text, header, options)
+    rows = np.full((len(cells.rows), 16), np.nan)
+    present = [k for k in range(16) if order[k]]
+    rows[:, present] = cells.numbers([names.index(order[k] or "") for k in present])
+    if order[0] is None:
+        rows[:, 0] = 1
+        result.warn_unless_normalized(rows.T[1:], repr(text.name))
+    matrices = {
+        name for group in _elements.families(names).values() if len(group) >= result.SEVERAL for name in group
+    }
+    others = {k: heading for k, heading in enumerate(header.headings) if heading and names[k] not in matrices}
+    return from_rows(rows, other_columns(cells, others, units), result.missing_attrs(order))
+
+
+def other_columns(cells: Cells, headings: dict[int, str], units: list[str]) -> dict[str, Column]:
+    """The columns beside the matrix, under names that are all different."""
+    columns: dict[str, Column] = {}
+    for k, heading in headings.items():
+        name, unit = name_and_unit(heading)
+        if not name or name in columns or name in _RESERVED:
+            name = f"{name or 'column'}_{k + 1}"
+        values = cells.column(k)
+        if values.dtype == object:
+            values = _times_or_words(values, name, cells.text)
+        if k < len(units) and not unit:
+            unit = known_unit(units[k]) or units[k].strip("()[] ")
+        columns[name] = Column(values, unit if values.dtype.kind == "f" else "")
+    return columns
+
+
+def _times_or_words(words: np.ndarray, name: str, text: Text) -> np.ndarray:
+    # Only the year-first spelling is read as a date: 01/02/2024 could be in January or in February.
+    if name == "time" and all(re.match(r"\d{4}[-/]\d\d[-/]\d\d", word) for word in words):
+        times = pd.to_datetime(words, format="ISO8601", errors="coerce", utc=True)
+        if not times.hasnans:
+            return times.tz_localize(None).to_numpy()
+    if text.guessed and (odd := next((word for word in words if not word.isascii()), None)):
+        warnings.warn(
+            f"{text.name!r} is not UTF-8, so its labels are read as Windows-1252. If {odd!r} is wrong, give "
+            "the encoding with encoding=, or --encoding.",
+            stacklevel=2,
+        )
+    return words
+
+
+def _element_name(heading: str) -> str:
+    """A heading as the name of an element, if it is one.
+
+    >>> [_element_name(heading) for heading in ("M12 (a.u.)", "M12/M11", "m[1][2]", "M(1,2)")]
+    ['M12', 'M12', 'm[1,2]', 'M(1,2)']
+    """
+    name = re.sub(r"(?<=\d)\]\[(?=\d\])|(?<=\d), (?=\d[)\]])", ",", heading[:200])
+    name = re.sub(r"(?<=\d) ?/ ?[A-Za-z_]+(11|00)$", "", name)
+    return name if _elements.parse(name) else split_unit(name)[0]
+
+
+def _find_header(text: Text, options: Options) -> _Header | None:
+    """The last line that names a matrix before the numbers start. A title may name the elements too."""
+    found = None
+    for place, line in enumerate(text.lines[:_HEADER_WITHIN]):
+        if len(_NAMED.findall(line.text)) >= result.SEVERAL:
+            splits = [_headings(line, mark) for mark in (options.delimiter or "") + dialect.DELIMITERS]
+            headings = max(splits, key=_count_elements)
+            if _count_elements(headings) >= result.SEVERAL:
+                if not (found and line.is_comment and not text.lines[found.place].is_comment):
+                    found = _Header(place, headings)
+                continue
+        if found and not line.is_comment and len(re.findall(r"\d+", line.text)) >= result.SEVERAL:
+            break
+    return found
+
+
+def _count_elements(headings: list[str]) -> int:
+    names = [_element_name(heading) for heading in headings if not is_number(heading)]
+    return max(map(len, _elements.families(names).values()), default=0)
+
+
+def _headings(line: Line, delimiter: str) -> list[str]:
+    words = re.sub(r"^ *(?:[#%!]+|//) *" if delimiter == ";" else r"^ *(?:[#%!;]+|//) *", "", line.text)
+    if delimiter == " ":
+        return [word.strip('"') for word in _WORD.findall(words)]
+    if delimiter == "," and '"' not in words:  # the comma of "M(1,2)" separates nothing
+        cells = re.split(r",(?! ?[0-4][)\]])", words)
+    else:
+        cells = dialect.split(words, delimiter)
+    return [cell.strip() for cell in cells[: dialect.filled(cells)]]
+
+
+def _arrange(names: list[str], var: str | None, where: str) -> list[str | None]:
+    family = result.choose_family(names, var, where)
+    order = _elements.arrange(family, where, partial=True)
+    if {k for k in range(1, 16) if order[k] is None} in _UNMEASURED:
+        return order
+    return _elements.arrange(family, where)
+
+
+def _read_rows(text: Text, header: _Header, options: Options) -> tuple[Cells, list[str]]:
+    """The cells below the header, and the row of units if there is one."""
+    width, heading = len(header.headings), text.lines[header.place].text
+    below = [line for line in text.lines[header.place + 1 :] if line.text != heading]  # runs may be appended
+    lines, delimiter = data_lines(text, below, options, width)
+    lines = [line for line in lines if not is_blank(line, delimiter) and line.text.strip("-=_ \t")]
+    units = dialect.split(lines[0].text, delimiter) if lines else []
+    if any(map(is_number, units)) or not any(
+        known_unit(u) or u.strip("[]() ") in ("-", "a.u.") for u in units
+    ):
+        units = []
+    cells = Cells(text, lines[bool(units) :], delimiter, options, width)
+    # In a column of labels, "#2" is as likely a label as a row that was switched off.
+    if any(word and not is_number(word) for word in cells.words(0)[:1]):
+        for line in below:
+            if line.is_comment and sum(map(is_number, dialect.split(line.text, delimiter))) >= result.SEVERAL:
+                text.fail(line.number, "this could be a row or a comment. Change its label, or delete it.")
+    return cells, units
+
+
+def _read_bare(text: Text, options: Options) -> xr.Dataset:
+    """Without names, only one matrix, sixteen columns, or an axis and sixteen columns leave no doubt."""
+    block = read_block(text, options)
+    values = block.values[: block.shape[0], : block.shape[1]]
+    if block.shape == (4, 4):
+        return result.dataset(values, ())
+    if (
+        not block.headed
+        and block.shape[1] in (16, 17)
+        and _starts_with_axis(values) == (block.shape[1] == 17)
+    ):
+        axis = {"column_1": Column(values[:, 0])} if block.shape[1] == 17 else {}
+        return from_rows(values[:, -16:], axis, {})
+    raise MuellerError(
+        f"Cannot tell which of the {block.shape[1]} columns of {text.name!r} hold the Mueller matrix. Add a "
+        "header line that names them, M11 to M44. If the file is the image of one element, give its folder."
+    )
+
+
+def _starts_with_axis(values: np.ndarray) -> bool:
+    """Whether the first column runs one way, and cannot be the first element, which bounds all others."""
+    first, rest = values[:, 0], np.abs(np.nan_to_num(values[:, 1:], posinf=0, neginf=0))
+    index = pd.Index(first)
+    one_way = index.is_unique and (index.is_monotonic_increasing or index.is_monotonic_decreasing)
+    if values.shape[1] == 17:
+        return bool(one_way and np.mean(rest[:, 0] >= 0.8 * rest.max(axis=1)) > 0.5)
+    return bool(one_way and len(first) > 1 and rest.max() < 2 and np.abs(first).max() > 10)

@@ -1,0 +1,153 @@
+"""TIFF files: sixteen pages, or one image of a folder."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller import _elements
+from xr_mueller._errors import MuellerError
+from xr_mueller._readers.arrays.choose import Entry, from_array
+from xr_mueller._readers.arrays.matrices import check_sizes
+from xr_mueller._readers.arrays.stored import Key, Raw, Stored, check_claim, reading, spans
+from xr_mueller._readers.formats import optional
+from xr_mueller._readers.options import Options
+from xr_mueller._stores.place import Place
+
+_AXES = {"Y": "y", "X": "x", "T": "time"}
+
+
+@contextmanager
+def _opened(place: Place) -> Iterator[Any]:
+    """Open the file. Where tifffile would log the damage and carry on with less, stop."""
+    tifffile = optional("tifffile", f"Reading {place.name!r}")
+    thread, complaints = threading.get_ident(), []
+
+    def catch(record: logging.LogRecord) -> bool:
+        if record.thread == thread and record.levelno >= logging.ERROR:
+            complaints.append(record.getMessage().rpartition("> ")[2])
+        return record.thread != thread
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(catch)
+    try:
+        with reading(place), place.fs.open(place.path, "rb") as file, tifffile.TiffFile(file) as tiff:
+            yield tiff
+            if complaints:
+                raise ValueError(complaints[0])
+    finally:
+        logger.removeFilter(catch)
+
+
+class _Pages:
+    """Pages of one shape along the axes `lead`. Only the strips or tiles that are asked for are decoded."""
+
+    def __init__(self, place: Place, pages: list[Any], lead: tuple[int, ...]) -> None:
+        first = pages[0].keyframe
+        self.place, self.numbers = place, np.reshape([page.index for page in pages], lead)
+        self.shape = (*lead, *first.shape)
+        self.dtype = np.result_type(*{page.keyframe.dtype for page in pages})
+        piece = {"Y": first.tilelength or first.rowsperstrip, "X": first.tilewidth or first.imagewidth}
+        self.chunks = (1,) * len(lead) + tuple(piece.get(axis, 1) for axis in first.axes)
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        lead = self.numbers.ndim
+        numbers = self.numbers[(*key[:lead], ...)]
+        with _opened(self.place) as tiff:
+            blocks = [self._read(tiff, tiff.pages[int(number)], key[lead:]) for number in numbers.ravel()]
+        return np.stack(blocks).reshape(*numbers.shape, *blocks[0].shape)
+
+    def _read(self, tiff: Any, page: Any, key: Key) -> np.ndarray:
+        if page.axes != "YX":
+            return page.asarray(maxworkers=1)[key]
+        ys, xs = spans(key, page.shape)
+        height, width = page.tilelength or page.rowsperstrip, page.tilewidth or page.imagewidth
+        down, across = (range(s[0] // n, s[-1] // n + 1) for s, n in ((ys, height), (xs, width)))
+        block = np.empty((len(down) * height, len(across) * width), page.dtype)
+        for (i, row), (j, column) in product(enumerate(down), enumerate(across)):
+            index = row * -(-page.imagewidth // width) + column
+            tiff.filehandle.seek(page.dataoffsets[index])
+            data = tiff.filehandle.read(page.databytecounts[index])
+            piece = page.decode(data, index, jpegtables=page.jpegtables)[0][0, :, :, 0]
+            block[i * height :, j * width :][: piece.shape[0], : piece.shape[1]] = piece
+        return block[ys[0] % height :: ys.step, xs[0] % width :: xs.step][: len(ys), : len(xs)]
+
+
+def open_entry(place: Place) -> tuple[Entry, list[str]]:
+    """All that the file holds as one array, and the labels of its pages."""
+    with _opened(place) as tiff:
+        pages = [page for page in tiff.pages if not page.is_reduced]  # without thumbnails and overviews
+        if not pages:
+            raise ValueError("it has no pages")
+        for page in pages:
+            _check_page(page, tiff.filehandle.size, place.name)
+        check_sizes({f"{place.name}, page {page.index + 1}": page.shape for page in pages})
+        labels = [page.tags.valueof("PageName") or page.description for page in pages]
+        labels = (tiff.imagej_metadata or {}).get("Labels", labels)
+        first, series = pages[0], tiff.series[0]
+        lead = (len(pages),) if len(pages) > 1 else ()
+        axes = "Q" * len(lead) + first.axes
+        array: Stored
+        if len(tiff.series) == 1 and series.dataoffset is not None and first.is_final:
+            end = series.dataoffset + series.nbytes
+            check_claim(place.name, end, min(end, tiff.filehandle.size))
+            array = Raw(place, series.dataoffset, series.shape, series.dtype.newbyteorder(tiff.byteorder))
+            axes = series.axes
+        else:
+            if series.size == len(pages) * first.size and series.shape[-first.ndim :] == first.shape:
+                lead, axes = series.shape[: -first.ndim], series.axes
+            array = _Pages(place, pages, lead)
+        _check_codec(tiff, first, place.name)
+        if (stated := (tiff.imagej_metadata or {}).get("images", 0)) * first.size > prod(array.shape):
+            raise ValueError(f"its header describes {stated} pages, and there are {len(pages)}")
+    return Entry(array, dims={k: _AXES[axis] for k, axis in enumerate(axes) if axis in _AXES}), labels
+
+
+def _check_page(page: Any, size: int, name: str) -> None:
+    """tifffile fills with zeros what is not there."""
+    counts = page.databytecounts
+    if page.dtype is None or len(counts) != prod(page.chunked) or not all((*counts, *page.dataoffsets)):
+        raise ValueError(f"page {page.index + 1} lacks data that its header describes")
+    end = max(offset + count for offset, count in zip(page.dataoffsets, counts, strict=True))
+    check_claim(name, end, min(end, size))
+    claimed = max(page.size, prod(page.chunks)) * page.bitspersample // 8
+    check_claim(name, claimed, min(claimed, sum(counts)), compressed=page.compression != 1)
+
+
+def _check_codec(tiff: Any, page: Any, name: str) -> None:
+    if page.compression == 1 and page.predictor == 1:
+        return
+    tiff.filehandle.seek(page.dataoffsets[0])
+    try:
+        page.decode(tiff.filehandle.read(page.databytecounts[0]), 0, jpegtables=page.jpegtables)
+    except (ValueError, ImportError, NotImplementedError) as error:
+        if "imagecodecs" not in str(error) and not isinstance(error, ImportError):
+            raise
+        raise MuellerError(
+            f"The compression of {name!r} needs imagecodecs. Install it: pip install imagecodecs"
+        ) from error
+
+
+def read(place: Place, options: Options) -> xr.Dataset:
+    entry, labels = open_entry(place)
+    shape = entry.array.shape
+    lead = shape[:-2]
+    if lead in ((16,), (4, 4)):  # ImageJ may call the pages times
+        entry = Entry(entry.array, dims={len(lead): "y", len(lead) + 1: "x"})
+    elif not (
+        16 in (others := [n for k, n in enumerate(shape) if k not in entry.dims]) or others.count(4) > 1
+    ):
+        # tifffile takes the last axes of any array for those of an image.
+        if shape[-2:] != (4, 4) and (shape[-1] != 16 or not lead) and options.dims is None:
+            raise MuellerError(
+                f"{place.name!r} has {prod(lead)} pages of {shape[-2]} × {shape[-1]}, and a Mueller image has "
+                "16. If it is truncated, copy it again. If it is the image of one element, give its folder."
+            )
+        entry = Entry(entry.array)
+    return from_array(entry, place.name, options, {"labels": Entry(np.array(labels, str))})

@@ -1,0 +1,93 @@
+"""Woollam WVASE and CompleteEASE: a row for each element and point, tagged ``mm12`` to ``mm44``."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_mueller import _elements
+from xr_mueller._errors import MuellerError
+from xr_mueller._readers import result
+from xr_mueller._readers.axes import known_unit, name_and_unit
+from xr_mueller._readers.grid import Column, from_rows
+from xr_mueller._readers.options import Options
+from xr_mueller._readers.text import dialect
+from xr_mueller._readers.text.cells import Cells, data_lines
+from xr_mueller._readers.text.lines import Line, Text, read_text
+from xr_mueller._stores.place import Place
+
+_METHOD = re.compile(r'[\s"]*VASEmethod\[', re.IGNORECASE)
+_TAG = re.compile(r'[\s"]*mm[1-4][1-4](?![^\s",;|])(?![\s",;|]*(?:mm|[a-hj-mo-z]))', re.IGNORECASE)
+_PADDING = ' \t",;|'
+
+
+def recognizes(lines: Iterable[str]) -> bool:
+    return any(_METHOD.match(line) for line in lines)
+
+
+def read(place: Place, options: Options) -> xr.Dataset:
+    text = read_text(place, options.encoding)
+    method = next((line for line in text.lines if _METHOD.match(line.text)), Line(0, ""))
+    tagged = [line for line in text.lines if line > method and _TAG.match(line.text)]
+    if not tagged:
+        raise MuellerError(
+            f"{text.name!r} has no rows tagged mm12 to mm44. Export the Mueller matrix data, not Psi and Delta."
+        )
+    lines, delimiter = data_lines(text, tagged, options)
+    _check_end(text, lines[-1], delimiter)
+    cells = Cells(text, lines, delimiter, options)
+    width = max(dialect.filled(dialect.split(line.text, delimiter)) for line in dialect.sample(lines))
+    if width not in (7, 8):
+        text.fail(
+            lines[0].number,
+            f"the rows have {width} cells, and those of a Woollam export have 7 or 8. Export it again.",
+        )
+    axis, unit = _spectral_axis([line for line in text.lines if method < line < tagged[0]])
+    keys = {axis: (1, unit), "angle": (2, "degree")} | ({"azimuth": (7, "degree")} if width == 8 else {})
+    where = cells.numbers([column for column, _ in keys.values()])
+    tags = np.array([tag.lower() for tag in cells.words(0)])
+    points = _points(cells, tags, where)
+    order = _elements.arrange(np.unique(tags).tolist(), repr(text.name), partial=True)
+    rows = np.full((points.max() + 1, 16), np.nan)
+    rows[:, 0] = 1
+    rows[points, pd.Index(order).fillna("").get_indexer_for(tags)] = cells.numbers([3])[:, 0]
+    firsts = where[np.unique(points, return_index=True)[1]]
+    columns = {name: Column(firsts[:, k], unit) for k, (name, (_, unit)) in enumerate(keys.items())}
+    titles = [line.text.strip(_PADDING) for line in text.lines if line < method and not line.is_comment]
+    title = next(filter(None, reversed(titles)), None)
+    return from_rows(rows, columns, ({"title": title} if title else {}) | result.missing_attrs(order))
+
+
+def _spectral_axis(header: list[Line]) -> tuple[str, str]:
+    units = (known_unit(line.text.strip(_PADDING)) for line in header)
+    return name_and_unit(next(filter(None, units), "wavelength"))
+
+
+def _check_end(text: Text, last: Line, delimiter: str) -> None:
+    """Rows with other tags are skipped, and the stump of a row must not pass for one."""
+    end = text.lines[-1]
+    if end > last and end.number == text.unterminated and not end.is_comment:
+        if 0 < dialect.filled(dialect.split(end.text, delimiter)) < 3:
+            text.fail(end.number, "the last row is truncated. Copy the file again.")
+
+
+def _points(cells: Cells, tags: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """Number the points at which the rows were measured, and insist on every element at each of them."""
+    keys = pd.DataFrame(where)
+    spot = keys.groupby(list(keys), sort=False, dropna=False).ngroup()
+    # A point that was measured twice counts as two.
+    repeat = spot.groupby([spot, tags]).cumcount()
+    points = pd.factorize(spot * (repeat.max() + 1) + repeat)[0]
+    everywhere = set(tags.tolist())
+    lacking = np.bincount(points)[points] < len(everywhere)
+    if lacking.any():
+        row = int(lacking.argmax())
+        absent = min(everywhere - set(tags[points == points[row]].tolist()))
+        cells.text.fail(
+            cells.line_numbers[row],
+            f"{tags[row]} at {where[row, 0]:g} and {where[row, 1]:g}° has no {absent} to go with it. The file "
+            "is truncated, or a row is lost or doubled. Copy or export it again.",
+        )
+    return points
