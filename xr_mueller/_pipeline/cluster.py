@@ -1,10 +1,11 @@
 """A dask.distributed cluster, with its failures explained."""
 
+import asyncio
 import os
 import pkgutil
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -29,12 +30,28 @@ def connect(scheduler: Any) -> Iterator["Cluster"]:
         return
     cure = "Give the address that `dask scheduler` prints to scheduler=, or --scheduler."
     with explained(f"No dask scheduler answers at {scheduler!r}", cure):
+        if isinstance(scheduler, str):
+            with ThreadPoolExecutor(1) as thread:  # in Jupyter, this thread has an event loop already
+                thread.submit(asyncio.run, _greet(scheduler)).result()
         client = distributed.Client(scheduler, timeout=PATIENCE, set_as_default=False)
     try:
         yield Cluster(client)
     finally:
         with suppress(OSError):
             client.close(timeout=PATIENCE)
+
+
+async def _greet(address: str) -> None:
+    """A Client waits for ever on a port that accepts the connection and then says nothing."""
+    security = distributed.Security().get_connection_args("client")
+    try:
+        async with asyncio.timeout(PATIENCE):
+            comm = await distributed.comm.connect(address, timeout=2 * PATIENCE, **security)
+    except TimeoutError:
+        raise OSError(f"no reply within {PATIENCE} seconds") from None
+    except MemoryError:  # its reply, read as the length of a message
+        raise OSError("something else does") from None
+    comm.abort()
 
 
 class Cluster:
@@ -96,7 +113,7 @@ class _Feed(TextProgressBar):
 
     def __init__(self, futures: list[distributed.Future], bar: Any) -> None:
         self.bar = bar
-        super().__init__(futures)
+        super().__init__(futures, futures[0].client.scheduler.address)
 
     def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
         self.bar.total = all

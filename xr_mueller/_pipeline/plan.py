@@ -68,7 +68,7 @@ class Plan:
 
     def _make_room(self, recipe: Recipe, rest: xr.Dataset) -> tuple[Recipe, xr.Dataset]:
         """An addition replaces what an earlier run added. From anything else it steps aside."""
-        renamed = []
+        renamed: list[Any] = []
         for name, new in recipe.apply(_blank(self.inputs)).items():
             for choice in (name, f"mueller_{name}"):
                 alike = choice in rest.data_vars and rest[choice].attrs.get("long_name") == new.attrs.get(

@@ -23,7 +23,9 @@ def bar(show: bool, unit: str, total: int | None = None, initial: int = 0) -> An
 
     kind: Any = tqdm.tqdm
     if show and _in_jupyter() and find_spec("ipywidgets"):
-        from tqdm.notebook import tqdm as kind
+        import tqdm.notebook
+
+        kind = tqdm.notebook.tqdm
     return kind(
         total=total, initial=initial, unit=unit, unit_scale=unit == "B", smoothing=0.05, disable=not show
     )

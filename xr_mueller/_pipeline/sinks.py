@@ -1,6 +1,6 @@
 """What the writers of Zarr and NetCDF have in common."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any, Protocol
 
 import xarray as xr
@@ -11,7 +11,7 @@ from xr_mueller._pipeline.blocks import Writer
 class Sink(Protocol):
     """A store under construction. xarray lays it out; the blocks fill in its lazy variables."""
 
-    encoded: Mapping[Hashable, Any]  # the lazy variables as they are stored: packed, or with times as numbers
+    encoded: dict[Any, Any]  # the lazy variables as they are stored: packed, or with times as numbers
 
     def writer(self, name: Hashable) -> Writer: ...
 

@@ -1,0 +1,137 @@
+"""A real scheduler and real workers, on loopback."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import distributed
+import pytest
+
+from tests.pipeline import victim
+from tests.pipeline.checks import FRAMES, assert_filtered, frames, touched
+from tests.stores.cubes import cube, verdicts
+from xr_mueller import MuellerError, _labelled
+from xr_mueller._pipeline import cluster, compute, filter_store
+from xr_mueller._stores import open_stores
+
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@contextmanager
+def dask_command(*args):
+    command = [sys.executable, "-m", "dask", *args, *LOOPBACK]
+    process = subprocess.Popen(command, cwd=Path(__file__).parents[2], stderr=subprocess.DEVNULL)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+def worker(address, name, *args):
+    return dask_command("worker", address, "--no-nanny", "--nthreads", "1", "--name", name, *args)
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    """A client that nothing uses unless it is told to, of a cluster with one worker."""
+    file = tmp_path_factory.mktemp("dask") / "scheduler.json"
+    with dask_command("scheduler", "--port", "0", "--scheduler-file", str(file)):
+        while not (file.exists() and file.read_text().endswith("}")):
+            time.sleep(0.05)
+        address = json.loads(file.read_text())["address"]
+        with worker(address, "steady"), distributed.Client(address, set_as_default=False) as client:
+            client.wait_for_workers(1, timeout=120)
+            yield client
+
+
+@contextmanager
+def second_worker(client, *args):
+    with worker(client.scheduler.address, "second", *args) as process:
+        client.wait_for_workers(2, timeout=120)
+        yield process
+    while len(client.nthreads()) > 1:
+        time.sleep(0.05)
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
+def test_workers_read_and_write_the_chunks(client, scan, tmp_path, name):
+    with touched() as seen, distributed.get_task_stream(client) as stream:
+        counts = filter_store(scan, tmp_path / name, chunks=FRAMES, scheduler=client.scheduler.address)
+    assert frames(seen["read"] + seen["write"]) == []
+    assert not [path for path in seen["read"] + seen["write"] if "/pieces/" in path]
+    results = [task["nbytes"] for task in stream.data if "mueller-" in str(task["key"])]
+    assert len(results) >= 3
+    assert max(results) < 100
+    assert_filtered(tmp_path / name, counts)
+
+
+def test_the_active_client_is_used_unless_threads_are_asked_for(client, tmp_path):
+    cube().assign(gain=("t", [1, 2, 3])).to_netcdf(tmp_path / "scan.nc")
+    with distributed.Client(client.scheduler.address):
+        for name, workers in [("a.zarr", None), ("b.zarr", 2), ("c.nc", None), ("d.nc", 2)]:
+            with touched() as seen:
+                counts = filter_store(tmp_path / "scan.nc", tmp_path / name, workers=workers)
+            assert any("/done/" in path for path in seen["write"]) == bool(workers)
+            assert_filtered(tmp_path / name, counts)
+
+
+def test_compute_on_the_cluster_with_a_bar(client, scan, capsys):
+    summary, seven = compute(_labelled.summary(open_stores([scan])), 7, scheduler=client, progress=True)
+    assert (summary.physical, seven) == ((verdicts(cube().M) == 1).sum(), 7)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_a_corrupt_chunk_is_named_across_processes(client, scan, out):
+    (scan / "M/c/2/0/0/0/0").write_bytes(b"noise")
+    with pytest.raises(MuellerError, match=r"Cannot read 'M' of .* at t=2:3"):
+        filter_store(scan, out, chunks=FRAMES, scheduler=client)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(("name", "at", "where"), [("out.zarr", 3, "/M/c/"), ("out.nc", 1, "/done/")])
+def test_a_worker_that_is_killed_changes_nothing(client, tmp_path, name, at, where):
+    ds = cube(t=40)
+    ds.to_zarr(tmp_path / "scan.zarr", encoding={"M": {"chunks": (1, 10, 12, 4, 4)}})
+    known = set(client.nthreads())
+    with second_worker(client) as doomed:
+        client.run(victim.signal_at, at, where, workers=list(set(client.nthreads()) - known))
+        counts = filter_store(tmp_path / "scan.zarr", tmp_path / name, chunks=FRAMES, scheduler=client)
+        assert doomed.wait(10) == -9
+    assert_filtered(tmp_path / name, counts, ds)
+    assert not list(tmp_path.rglob("*.partial"))
+
+
+def test_a_worker_without_the_package_is_named(client, scan, out):
+    hide = "import sys; sys.modules['xr_mueller'] = None"
+    cause = r"worker tcp://127\.0\.0\.1:\d+ cannot import xr_mueller.*Install"
+    with second_worker(client, "--preload", hide), pytest.raises(MuellerError, match=cause):
+        filter_store(scan, out, scheduler=client)
+    assert list(out.parent.iterdir()) == [scan]
+
+
+def test_another_version_is_refused(client, scan, out, monkeypatch):
+    monkeypatch.setattr(cluster, "__version__", "0.0.1")
+    with pytest.raises(MuellerError, match=r"this is 0\.0\.1"):
+        filter_store(scan, out, scheduler=client)
+
+
+def test_a_path_that_workers_cannot_see_is_refused(client, tmp_path):
+    with pytest.raises(MuellerError, match=r"cannot see .*elsewhere"):
+        cluster.Cluster(client).require(str(tmp_path / "elsewhere"))
+
+
+@pytest.mark.parametrize("listening", [True, False])
+def test_a_scheduler_that_does_not_answer(scan, out, monkeypatch, listening):
+    monkeypatch.setattr(cluster, "PATIENCE", 0.5)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        if listening:
+            silent.listen()
+        with pytest.raises(MuellerError, match=r"No dask scheduler answers at .*--scheduler"):
+            filter_store(scan, out, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
+    assert list(out.parent.iterdir()) == [scan]

@@ -1,0 +1,68 @@
+"""Runs in processes of their own, to which something happens at a chosen moment."""
+
+import itertools
+import multiprocessing
+import os
+import re
+import signal
+import sys
+import warnings
+
+import dask.array  # noqa: F401
+import netCDF4  # noqa: F401
+import numpy as np
+import zarr  # noqa: F401
+
+from tests.pipeline.checks import FRAMES, watch
+from xr_mueller import MuellerError, _labelled
+from xr_mueller._pipeline import filter_store
+
+INTERRUPTED, REFUSED = 130, 2
+
+# The processes are forked from a server that has imported this module, so they need compile nothing.
+_labelled.status(np.ones((9, 4, 4), "float32"))
+_labelled.filter(np.ones((9, 4, 4), "float32"))
+
+
+def start(source, target, *, at=None, where="", send="SIGKILL", file_limit=None, **options):
+    """Run `filter_store`, and send it a signal just before its change number `at` to a path like `where`."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__])
+    process = context.Process(target=_run, args=(source, target, at, where, send, file_limit, options))
+    process.start()
+    return process
+
+
+def run(*args, **options):
+    """The exit code of such a run."""
+    process = start(*args, **options)
+    process.join(60)
+    process.kill()
+    return process.exitcode
+
+
+def signal_at(at, where, send="SIGKILL"):
+    changes = itertools.count()
+
+    def watcher(action, path):
+        if action != "read" and re.search(where, path) and next(changes) == at:
+            os.kill(os.getpid(), getattr(signal, send))
+
+    watch(watcher)
+
+
+def _run(source, target, at, where, send, file_limit, options):
+    import resource
+
+    warnings.simplefilter("ignore")
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    if file_limit:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (file_limit, file_limit))
+    signal_at(at, where, send)
+    try:
+        filter_store(source, target, **{"chunks": FRAMES, "workers": 1} | options)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    except MuellerError as error:
+        source.with_name("error.txt").write_text(str(error))
+        sys.exit(REFUSED)
