@@ -6,7 +6,7 @@ import posixpath
 from collections.abc import Mapping
 from typing import Any
 
-from xr_mueller._errors import MuellerError, check_choice, listing
+from xr_mueller._errors import MuellerError, check_choice
 from xr_mueller._readers.formats import FORMATS
 from xr_mueller._stores.opening import refuse_unfinished
 from xr_mueller._stores.place import CLASSIC_MAGIC, HDF5_MAGIC, Place, explained
@@ -74,7 +74,11 @@ def binary_format(place: Place) -> str | None:
     for name, marks in _MAGIC.items():
         if head.startswith(marks):
             return name
-    if head[124:128] in (b"\0\1IM", b"\1\0MI"):  # the text before this is free, and Octave has its own
+    if head[124:128] in (
+        b"\0\1IM",
+        b"\1\0MI",
+        b"\0\2IM",
+    ):  # the text before this is free, and Octave has its own
         return "matlab"
     if not any(head.startswith(HDF5_MAGIC, at) for at in (0, 512, 1024, 2048, 4096)):
         return None
@@ -95,7 +99,7 @@ def _text_format(place: Place, encoding: str | None) -> str:
     lines = decode(_head(place), encoding, place.name, whole=False)[0].split("\n")
     if any("\0" in line for line in lines[:3]):
         raise MuellerError(
-            f"{place.name!r} is neither text nor in a binary format that can be read. The formats are "
-            f"{listing(FORMATS)}. If it is part of a PolSARpro or Zarr folder, give the folder."
+            f"{place.name!r} has zero bytes in it: it is damaged, or is neither text nor in a known binary "
+            "format. Copy it again, or export it as text. If it belongs to a folder, give the folder."
         )
     return "woollam" if woollam.recognizes(lines) else "sentech" if sentech.recognizes(lines) else "table"

@@ -13,7 +13,7 @@ from xr_mueller._readers.arrays.matrices import Planes, check_sizes
 from xr_mueller._readers.arrays.stored import Key, Stored, reading
 from xr_mueller._readers.detect import binary_format
 from xr_mueller._readers.options import Options
-from xr_mueller._readers.text.block import Block, read_block
+from xr_mueller._readers.text.block import Block, read_block, runs_one_way
 from xr_mueller._readers.text.lines import read_text
 from xr_mueller._stores.place import Place
 
@@ -75,15 +75,16 @@ def read_files(files: Sequence[Place], name: str, options: Options) -> xr.Datase
                 f"choose with a glob such as {pattern!r}."
             )
     order = [by_stem[stem] if stem else None for stem in _elements.arrange(family, repr(name))]
-    planes = Planes(
-        _open_all([file for file in order if file], options), [file and file.name for file in order]
-    )
+    arrays, coords = _open_all([file for file in order if file], options)
+    planes = Planes(arrays, [file.name if file else None for file in order])
     planes.check_first(repr(name))
     ndim = len(planes.shape) - 2
-    return planes.to_dataset(("y", "x") if ndim == 2 else [f"dim_{axis}" for axis in range(ndim)])
+    return planes.to_dataset(("y", "x") if ndim == 2 else [f"dim_{axis}" for axis in range(ndim)], coords)
 
 
-def _open_all(files: list[Place], options: Options) -> dict[str, Stored]:
+def _open_all(files: list[Place], options: Options) -> tuple[dict[str, Stored], dict[str, np.ndarray]]:
+    """The images by the names of their files, and the coordinates that text files have in their margins."""
+    coords = {}
     arrays: dict[str, Stored] = {}
     blocks: dict[str, Block] = {}
     for file in files:
@@ -100,7 +101,10 @@ def _open_all(files: list[Place], options: Options) -> dict[str, Stored]:
         for file in (file for file in files if file.name in blocks):
             values = blocks[file.name].values[window]
             arrays[file.name] = values if options.hold else _TextImage(file, options, window, values.shape)
-    return arrays
+        (ys, xs), values = window, next(iter(blocks.values())).values
+        coords = {"y": values[ys, 0].copy()} if xs.start else {}
+        coords |= {"x": values[0, xs].copy()} if ys.start else {}
+    return arrays, coords
 
 
 def _read_text(file: Place, options: Options) -> Block:
@@ -113,14 +117,17 @@ def _window(blocks: Mapping[str, Block]) -> Key:
     shape = np.max([block.shape for block in blocks.values()], axis=0)
     check_sizes({name: tuple(np.minimum(block.values.shape, shape)) for name, block in blocks.items()})
     images = [block.values[: shape[0], : shape[1]] for block in blocks.values()]
-    return slice(_numbered(images), shape[0]), slice(_numbered([image.T for image in images]), shape[1])
+    return slice(_labelled(images), shape[0]), slice(_labelled([image.T for image in images]), shape[1])
 
 
-def _numbered(images: list[np.ndarray]) -> int:
-    """1 if the first row only numbers the columns, as pandas and spreadsheets do, otherwise 0."""
+def _labelled(images: list[np.ndarray]) -> int:
+    """1 if the first row only labels the columns, as pandas and spreadsheets do, otherwise 0.
+
+    Such a row rises or falls throughout, and is the same in all files, which otherwise differ.
+    """
     first = images[0][0]
-    count = first[1:] if np.isnan(first[0]) else first
-    if len(count) < 2 or count[0] not in (0, 1) or (count != count[0] + np.arange(len(count))).any():
+    labels = first[1:] if np.isnan(first[0]) else first
+    if len(images[0]) < 2 or len(labels) < 2 or not runs_one_way(labels):
         return 0
     same = [[np.array_equal(x[part], images[0][part], equal_nan=True) for x in images] for part in (0, ...)]
     return int(all(same[0]) and not all(same[1]))

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller import _elements
 from xr_mueller._readers import hdf5
 from xr_mueller._readers.arrays.choose import Entry, from_entries
 from xr_mueller._readers.formats import optional
@@ -26,7 +25,7 @@ _COMPLEX = 0x800
 
 def read(place: Place, options: Options) -> xr.Dataset:
     head = place.fs.cat_file(place.path, start=0, end=_HEADER)
-    if head.startswith((b"MATLAB 7.3", b"\x89HDF")):
+    if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.endswith(b"\0\2IM"):
         ds = hdf5.read(place, options)
     else:
         scipy_io = optional("scipy.io", f"Reading {place.name!r}")
@@ -45,10 +44,10 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
         return
     if value.dtype.kind in "iu":  # MATLAB stores a double in the narrowest type that holds its values
         yield name, value.astype(float)
-    elif value.dtype.kind in "fc":
+    elif value.dtype.kind in "fcU":
         yield name, value
-    elif value.dtype.kind == "U" and all(map(_elements.parse, value.ravel().tolist())):
-        yield name, value
+    elif value.size == 16 and all(np.asarray(cell).dtype.kind == "U" for cell in value.flat):
+        yield name, np.array(["".join(cell) for cell in value.flat])  # may name the elements
     elif value.dtype == object and value.shape == (4, 4):
         for (i, j), cell in np.ndenumerate(value):
             yield from _arrays(f"{name}{i + 1}{j + 1}", cell)

@@ -3,12 +3,15 @@
 import importlib
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
 from xr_mueller._errors import MuellerError
+from xr_mueller._labelled import to_matrix
+from xr_mueller._labelled.find import find_layout
 from xr_mueller._readers.arrays.stored import reading
 from xr_mueller._readers.detect import detect_format, is_folder
 from xr_mueller._readers.formats import FORMATS
@@ -69,8 +72,9 @@ def open_mueller(
     -------
     xarray.Dataset
         Backed by dask. It has the variable ``mueller_matrix`` with dimensions ``(..., row, col)``, except
-        that Zarr and NetCDF keep their own layout unless `var` or `dims` is given. Elements that the
-        instrument did not measure are NaN, and the attribute ``missing_elements`` names them.
+        that Zarr and NetCDF keep their own layout unless it takes `var` or `dims` to find the matrix.
+        Elements that the instrument did not measure are NaN, and the attribute ``missing_elements``
+        names them.
 
     Raises
     ------
@@ -183,7 +187,23 @@ def _joined(parts: list[xr.Dataset], places: list[Place], dim: str | None, chunk
 
 
 def _settled(ds: xr.Dataset, options: Options) -> xr.Dataset:
-    """A store in which the accessor needs no `var` or `dims` any more."""
+    """The store as it is or, where the accessor would not find what was chosen, with that in our layout."""
     if options.var is None and options.dims is None:
         return ds
-    return ds
+    layout = find_layout(ds, options.var, options.dims)
+    with suppress(MuellerError):
+        if find_layout(ds) == layout:
+            return ds
+    matrix = to_matrix(ds, var=options.var, dims=options.dims)
+    rest = ds.drop_vars(layout.names)
+    used = {dim for variable in rest.data_vars.values() for dim in variable.dims}
+    rest = rest.drop_dims([dim for dim in layout.matrix_dims if dim not in used], errors="ignore")
+    # The matrices that were not chosen stay, under names that leave no doubt.
+    ours = (MATRIX, *matrix.dims[-2:])
+    rest = rest.rename(
+        {name: f"other_{name}" for name in ours if name in rest.variables or name in rest.dims}
+    )
+    settled = rest.assign({MATRIX: matrix})
+    settled.encoding = ds.encoding
+    settled.set_close(ds.close)
+    return settled

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._labelled import from_coherency, from_covariance, from_jones
 from xr_mueller._readers import envi, result
 from xr_mueller._readers.arrays.matrices import Matrices
 from xr_mueller._readers.arrays.stored import Key, Raw, check_claim
@@ -27,8 +29,6 @@ class _Scene(Matrices):
         super().__init__(images[f"{letter}11"], (0, 1), np.finfo(self.complex).dtype)
 
     def read(self, pixels: Key) -> np.ndarray:
-        from xr_mueller._labelled import from_coherency, from_covariance, from_jones
-
         parts = {name: image[pixels] for name, image in self.images.items()}
         matrix = np.zeros((*parts[f"{self.letter}11"].shape, self.side, self.side), self.complex)
         for name, values in parts.items():
@@ -102,7 +102,7 @@ def _shape(
     stated = {name: (header.get("lines", ""), header.get("samples", "")) for name, header in headers}
     if config:
         words = decode(config.fs.cat_file(config.path), None, config.name)[0].lower().split()
-        after = dict(zip(words, words[1:], strict=False))
+        after = dict(pairwise(words))
         stated = {config.name: (after.get("nrow", ""), after.get("ncol", ""))} | stated
     if not stated:
         raise MuellerError(

@@ -8,10 +8,11 @@ import xarray as xr
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._readers import result
+from xr_mueller._readers.axes import unit_attrs
 from xr_mueller._readers.options import Options
 from xr_mueller._readers.table import other_columns
 from xr_mueller._readers.text import dialect
-from xr_mueller._readers.text.cells import Cells, data_lines, is_blank
+from xr_mueller._readers.text.cells import Cells, rows_below
 from xr_mueller._readers.text.lines import read_text
 from xr_mueller._readers.text.numbers import is_number, to_number
 from xr_mueller._stores.place import Place
@@ -55,12 +56,11 @@ def read(place: Place, options: Options) -> xr.Dataset:
                 f"{len(columns)} columns are headed by the angle {tokens[columns[0] - 1]}, and a Mueller "
                 "matrix has 16. Export the whole matrix, and nothing else under that angle.",
             )
-    below = [line for line in text.lines if line > header and line.text != header.text]
-    lines, delimiter = data_lines(text, below, options, len(tokens) + 1)
-    cells = Cells(text, [x for x in lines if not is_blank(x, delimiter)], delimiter, options, len(tokens) + 1)
+    headings = ["WAVELENGTH", *tokens]
+    cells = Cells(text, *rows_below(text, header, headings, options), options, len(headings))
     cells.numbers([0])  # refuses a wavelength that is no number
     coords = {
-        name: ("wavelength", values, {"units": unit} if unit else {})
+        name: ("wavelength", values, unit_attrs(unit))
         for name, (values, unit) in other_columns(cells, named, []).items()
     }
     matrices = np.stack([cells.numbers(columns) for columns in angles.values()])

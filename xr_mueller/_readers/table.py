@@ -5,20 +5,20 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xr_mueller import _elements
 from xr_mueller._errors import MuellerError
 from xr_mueller._readers import result
-from xr_mueller._readers.axes import known_unit, name_and_unit, split_unit
+from xr_mueller._readers.axes import AXES, known_unit, name_and_unit, split_unit
 from xr_mueller._readers.grid import Column, from_rows
 from xr_mueller._readers.options import Options
 from xr_mueller._readers.text import dialect
-from xr_mueller._readers.text.block import read_block
-from xr_mueller._readers.text.cells import Cells, data_lines, is_blank
+from xr_mueller._readers.text.block import read_block, runs_one_way
+from xr_mueller._readers.text.cells import Cells, rows_below
 from xr_mueller._readers.text.lines import Line, Text, read_text
 from xr_mueller._readers.text.numbers import is_number
+from xr_mueller._readers.text.times import to_times
 from xr_mueller._stores.place import Place
 
 _HEADER_WITHIN = 1000  # lines
@@ -26,6 +26,8 @@ _WORD = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^()\[\]]{0,40}[)\]](?!\S))?')  # "Wa
 _NAMED = re.compile(r"(?<![\d.][eEdD])(?<=[^\W\d])[-_ (\[.]{0,2}[0-4](?:_|, ?|\]\[)?[0-4](?!\d)")
 # The elements that instruments without a retarder on one side, or on both, cannot measure.
 _UNMEASURED = ({12, 13, 14, 15}, {3, 7, 11, 15}, {3, 7, 11, 12, 13, 14, 15})
+# Headers that are numbers: those of pandas, and the bare places of the elements.
+_NUMBERED = [list(range(16)), *([10 * (k // 4) + k % 4 + base for k in range(16)] for base in (0, 11))]
 _RESERVED = (result.MATRIX, "mueller_row", "mueller_col", "mueller_status", "point")
 
 
@@ -62,7 +64,7 @@ def other_columns(cells: Cells, headings: dict[int, str], units: list[str]) -> d
         name, unit = name_and_unit(heading)
         if not name or name in columns or name in _RESERVED:
             name = f"{name or 'column'}_{k + 1}"
-        values = cells.column(k)
+        values = cells.column(k, numeric=name in AXES and name != "sample")
         if values.dtype == object:
             values = _times_or_words(values, name, cells.text)
         if k < len(units) and not unit:
@@ -72,11 +74,8 @@ def other_columns(cells: Cells, headings: dict[int, str], units: list[str]) -> d
 
 
 def _times_or_words(words: np.ndarray, name: str, text: Text) -> np.ndarray:
-    # Only the year-first spelling is read as a date: 01/02/2024 could be in January or in February.
-    if name == "time" and all(re.match(r"\d{4}[-/]\d\d[-/]\d\d", word) for word in words):
-        times = pd.to_datetime(words, format="ISO8601", errors="coerce", utc=True)
-        if not times.hasnans:
-            return times.tz_localize(None).to_numpy()
+    if name == "time" and (times := to_times(words, text.name)) is not None:
+        return times
     if text.guessed and (odd := next((word for word in words if not word.isascii()), None)):
         warnings.warn(
             f"{text.name!r} is not UTF-8, so its labels are read as Windows-1252. If {odd!r} is wrong, give "
@@ -139,10 +138,8 @@ def _arrange(names: list[str], var: str | None, where: str) -> list[str | None]:
 
 def _read_rows(text: Text, header: _Header, options: Options) -> tuple[Cells, list[str]]:
     """The cells below the header, and the row of units if there is one."""
-    width, heading = len(header.headings), text.lines[header.place].text
-    below = [line for line in text.lines[header.place + 1 :] if line.text != heading]  # runs may be appended
-    lines, delimiter = data_lines(text, below, options, width)
-    lines = [line for line in lines if not is_blank(line, delimiter) and line.text.strip("-=_ \t")]
+    width, heading = len(header.headings), text.lines[header.place]
+    lines, delimiter = rows_below(text, heading, header.headings, options)
     units = dialect.split(lines[0].text, delimiter) if lines else []
     if any(map(is_number, units)) or not any(
         known_unit(u) or u.strip("[]() ") in ("-", "a.u.") for u in units
@@ -151,7 +148,7 @@ def _read_rows(text: Text, header: _Header, options: Options) -> tuple[Cells, li
     cells = Cells(text, lines[bool(units) :], delimiter, options, width)
     # In a column of labels, "#2" is as likely a label as a row that was switched off.
     if any(word and not is_number(word) for word in cells.words(0)[:1]):
-        for line in below:
+        for line in text.lines[header.place + 1 :]:
             if line.is_comment and sum(map(is_number, dialect.split(line.text, delimiter))) >= result.SEVERAL:
                 text.fail(line.number, "this could be a row or a comment. Change its label, or delete it.")
     return cells, units
@@ -163,6 +160,8 @@ def _read_bare(text: Text, options: Options) -> xr.Dataset:
     values = block.values[: block.shape[0], : block.shape[1]]
     if block.shape == (4, 4):
         return result.dataset(values, ())
+    if len(values) > 1 and values[0, -16:].tolist() in _NUMBERED:
+        values = values[1:]
     if (
         not block.headed
         and block.shape[1] in (16, 17)
@@ -179,8 +178,7 @@ def _read_bare(text: Text, options: Options) -> xr.Dataset:
 def _starts_with_axis(values: np.ndarray) -> bool:
     """Whether the first column runs one way, and cannot be the first element, which bounds all others."""
     first, rest = values[:, 0], np.abs(np.nan_to_num(values[:, 1:], posinf=0, neginf=0))
-    index = pd.Index(first)
-    one_way = index.is_unique and (index.is_monotonic_increasing or index.is_monotonic_decreasing)
+    one_way = runs_one_way(first)
     if values.shape[1] == 17:
         return bool(one_way and np.mean(rest[:, 0] >= 0.8 * rest.max(axis=1)) > 0.5)
     return bool(one_way and len(first) > 1 and rest.max() < 2 and np.abs(first).max() > 10)

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller import _elements
 from xr_mueller._errors import MuellerError
 from xr_mueller._readers.arrays.choose import Entry, from_array
 from xr_mueller._readers.arrays.matrices import check_sizes
@@ -58,7 +57,7 @@ class _Pages:
 
     def __getitem__(self, key: Key) -> np.ndarray:
         lead = self.numbers.ndim
-        numbers = self.numbers[(*key[:lead], ...)]
+        numbers = np.asarray(self.numbers[key[:lead]])
         with _opened(self.place) as tiff:
             blocks = [self._read(tiff, tiff.pages[int(number)], key[lead:]) for number in numbers.ravel()]
         return np.stack(blocks).reshape(*numbers.shape, *blocks[0].shape)
@@ -137,17 +136,16 @@ def _check_codec(tiff: Any, page: Any, name: str) -> None:
 def read(place: Place, options: Options) -> xr.Dataset:
     entry, labels = open_entry(place)
     shape = entry.array.shape
-    lead = shape[:-2]
-    if lead in ((16,), (4, 4)):  # ImageJ may call the pages times
+    lead, plain = shape[:-2], entry.dims.get(len(shape) - 1) == "x"  # plain: one sample in a pixel
+    others = [size for axis, size in enumerate(shape) if axis not in entry.dims]
+    if plain and lead in ((16,), (4, 4)):  # ImageJ may call the pages times
         entry = Entry(entry.array, dims={len(lead): "y", len(lead) + 1: "x"})
-    elif not (
-        16 in (others := [n for k, n in enumerate(shape) if k not in entry.dims]) or others.count(4) > 1
-    ):
-        # tifffile takes the last axes of any array for those of an image.
-        if shape[-2:] != (4, 4) and (shape[-1] != 16 or not lead) and options.dims is None:
+    elif 16 not in others and others.count(4) < 2:
+        # tifffile takes the last axes of any array for those of an image, so they may hold the matrix.
+        if plain and shape[-2:] != (4, 4) and (shape[-1] != 16 or not lead) and options.dims is None:
             raise MuellerError(
-                f"{place.name!r} has {prod(lead)} pages of {shape[-2]} × {shape[-1]}, and a Mueller image has "
-                "16. If it is truncated, copy it again. If it is the image of one element, give its folder."
+                f"{place.name!r} has {prod(lead)} pages of {shape[-2]} × {shape[-1]}, and a Mueller image "
+                "has 16. If it is truncated, copy it again. If it shows one element, give its folder."
             )
         entry = Entry(entry.array)
     return from_array(entry, place.name, options, {"labels": Entry(np.array(labels, str))})

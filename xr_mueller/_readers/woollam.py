@@ -19,12 +19,12 @@ from xr_mueller._readers.text.lines import Line, Text, read_text
 from xr_mueller._stores.place import Place
 
 _METHOD = re.compile(r'[\s"]*VASEmethod\[', re.IGNORECASE)
-_TAG = re.compile(r'[\s"]*mm[1-4][1-4](?![^\s",;|])(?![\s",;|]*(?:mm|[a-hj-mo-z]))', re.IGNORECASE)
+_TAG = re.compile(r'[\s"]*mm[1-4][1-4][\s",;|]+[+\d.]', re.IGNORECASE)
 _PADDING = ' \t",;|'
 
 
 def recognizes(lines: Iterable[str]) -> bool:
-    return any(_METHOD.match(line) for line in lines)
+    return any(_METHOD.match(line) or _TAG.match(line) for line in lines)
 
 
 def read(place: Place, options: Options) -> xr.Dataset:
@@ -52,7 +52,9 @@ def read(place: Place, options: Options) -> xr.Dataset:
     order = _elements.arrange(np.unique(tags).tolist(), repr(text.name), partial=True)
     rows = np.full((points.max() + 1, 16), np.nan)
     rows[:, 0] = 1
-    rows[points, pd.Index(order).fillna("").get_indexer_for(tags)] = cells.numbers([3])[:, 0]
+    rows[points, pd.Index([name or k for k, name in enumerate(order)]).get_indexer(tags)] = cells.numbers(
+        [3]
+    )[:, 0]
     firsts = where[np.unique(points, return_index=True)[1]]
     columns = {name: Column(firsts[:, k], unit) for k, (name, (_, unit)) in enumerate(keys.items())}
     titles = [line.text.strip(_PADDING) for line in text.lines if line < method and not line.is_comment]
@@ -68,9 +70,9 @@ def _spectral_axis(header: list[Line]) -> tuple[str, str]:
 def _check_end(text: Text, last: Line, delimiter: str) -> None:
     """Rows with other tags are skipped, and the stump of a row must not pass for one."""
     end = text.lines[-1]
-    if end > last and end.number == text.unterminated and not end.is_comment:
-        if 0 < dialect.filled(dialect.split(end.text, delimiter)) < 3:
-            text.fail(end.number, "the last row is truncated. Copy the file again.")
+    skipped = end > last and end.number == text.unterminated and not end.is_comment
+    if skipped and 0 < dialect.filled(dialect.split(end.text, delimiter)) < 3:
+        text.fail(end.number, "the last row is truncated. Copy the file again.")
 
 
 def _points(cells: Cells, tags: np.ndarray, where: np.ndarray) -> np.ndarray:

@@ -46,6 +46,11 @@ def read_block(text: Text, options: Options) -> Block:
     return Block(values, shape, headed)
 
 
+def runs_one_way(values: np.ndarray) -> bool:
+    """Whether numbers rise or fall throughout, as those of an axis do."""
+    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
+
+
 def _is_title(line: Line, delimiter: str, width: int) -> bool:
     """A row with a damaged cell is no title: dropping it would shift the image."""
     words = [cell for cell in dialect.split(dialect.without_remark(line.text, delimiter), delimiter) if cell]

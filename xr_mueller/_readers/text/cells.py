@@ -54,18 +54,19 @@ class Cells:
         """Those columns as float64, of shape (rows, columns)."""
         kinds = [dtype.kind for dtype in self.frame.dtypes]
         if all(kinds[column] in "fiu" for column in columns):
-            return self.frame.iloc[:, list(columns)].to_numpy(np.float64)
-        return np.stack([self._convert(column, strict=True) for column in columns], axis=1)  # type: ignore[misc]
+            frame = self.frame if columns == range(len(kinds)) else self.frame.iloc[:, list(columns)]
+            return frame.to_numpy(np.float64)
+        return np.stack([self._convert(column, None) for column in columns], axis=1)
 
-    def column(self, column: int) -> np.ndarray:
-        """A column that holds no element: numbers, or words if most of it is words."""
-        values = self._convert(column, strict=False)
-        return np.array(self.words(column), dtype=object) if values is None else values
+    def column(self, column: int, *, numeric: bool) -> np.ndarray:
+        """A column beside the matrix: numbers, or words. If it is `numeric`, a stray word is an error."""
+        return self._convert(column, 0.5 if numeric else 0)
 
     def words(self, column: int) -> list[str]:
-        return [cell.strip() for cell in self.frame[column].fillna("").astype(str).tolist()]
+        return [str(cell).strip() if cell == cell else "" for cell in self.frame[column].tolist()]
 
-    def _convert(self, column: int, *, strict: bool) -> np.ndarray | None:
+    def _convert(self, column: int, wordy: float | None) -> np.ndarray:
+        """Numbers; or the words, if at least the share `wordy` of the cells are no numbers."""
         if self.frame[column].dtype.kind in "fiu":
             return self.frame[column].to_numpy(np.float64)
         words = self.words(column)
@@ -75,10 +76,10 @@ class Cells:
         values = [known[word] for word in words]
         if None not in known.values():
             return np.array(values, np.float64)
-        if not strict:
-            numeric = {word for word in known if is_number(word)}
-            if 2 * sum(word in numeric for word in words) <= sum(map(bool, words)):
-                return None
+        if wordy is not None:
+            others = {word for word in known if word and not is_number(word)}
+            if sum(word in others for word in words) >= wordy * sum(map(bool, words)):
+                return np.array(words, dtype=object)
         row = values.index(None)
         self._refuse(row, column, words[row])
 
@@ -184,13 +185,14 @@ class Cells:
         parts = [(form[1] or "", form[2] or "") for form in forms if form]
         lengths = {(len(fraction), len(exponent)) for fraction, exponent in parts}
         fixed = all(exponent for _, exponent in parts) or any(f[1:].endswith("0") for f, _ in parts)
-        if own and fixed and len(parts) >= 4 and len(lengths) == 1:
-            if len(own[1] or "") + len(own[2] or "") < sum(lengths.pop()):
-                self.text.fail(
-                    self.line_numbers[-1],
-                    f"the file looks truncated: its last number, {last.strip()!r}, has fewer digits than the "
-                    "others. Copy it again or, if it is whole, end that line with a line break.",
-                )
+        if not (own and fixed and len(parts) >= 4 and len(lengths) == 1):
+            return
+        if len(own[1] or "") + len(own[2] or "") < sum(lengths.pop()):
+            self.text.fail(
+                self.line_numbers[-1],
+                f"the file looks truncated: its last number, {last.strip()!r}, has fewer digits than the "
+                "others. Copy it again or, if it is whole, end that line with a line break.",
+            )
 
 
 def data_lines(
@@ -201,6 +203,23 @@ def data_lines(
     delimiter = dialect.find_delimiter(text, [x for x in lines if x.text.strip()], options, width)
     lines = [line for line in lines if not dialect.is_remark(line, delimiter)]
     return [line for line in lines if delimiter == "\t" or line.text.strip()], delimiter
+
+
+def rows_below(text: Text, header: Line, headings: Sequence[str], options: Options) -> tuple[list[Line], str]:
+    """The rows of a table, and their delimiter. Where runs were appended, the header may come again."""
+    below = [line for line in text.lines if line > header and line.text != header.text]
+    lines, delimiter = data_lines(text, below, options, len(headings))
+    lines = [line for line in lines if not is_blank(line, delimiter) and line.text.strip("-=_ \t")]
+    # Headings that had to be split at blanks may be one too many, which a separator at the end would hide.
+    if sum(map(bool, dialect.split(header.text, delimiter))) < sum(map(bool, headings)) and lines:
+        most = max(dialect.filled(dialect.split(line.text, delimiter)) for line in dialect.sample(lines))
+        if most < len(headings) and delimiter != " ":
+            text.fail(
+                header.number,
+                f"the header has {len(headings)} words, but the rows have {most} cells. Separate the "
+                "headings as the cells are separated.",
+            )
+    return lines, delimiter
 
 
 def is_blank(line: Line, delimiter: str) -> bool:

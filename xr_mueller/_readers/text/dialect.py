@@ -12,8 +12,9 @@ from xr_mueller._readers.text.numbers import is_number, to_number
 
 DELIMITERS = "\t;|, "  # the first wins a tie; a blank stands for any run of blanks and tabs
 
-_SAMPLE_LINES, _SAMPLE_CELLS = 12, 40
+_SAMPLE_LINES, _SAMPLE_CELLS = 12, 20
 _REMARK = re.compile(r"(?<=[\d.])\s+[#!%]\s")
+_STARTS_AS_NUMBER = re.compile(r'[\s",;|]*(?:[-+.\d]|nan|inf)', re.IGNORECASE)
 _WORDS_AFTER_SEMICOLON = re.compile(r"\s*;+\s*[^\W\d]")
 
 
@@ -56,7 +57,8 @@ def find_delimiter(text: Text, lines: Sequence[Line], options: Options, width: i
     """The delimiter that gives `width` cells, and the greatest share of numbers among them."""
     if options.delimiter:
         return options.delimiter
-    rows = sample([line for line in lines if re.search(r"\d", line.text)] or lines)
+    # Titles have no vote. Under a header there are none, and rows may start with a label.
+    rows = sample([line for line in lines if width or _STARTS_AS_NUMBER.match(line.text)] or lines)
     scores = {mark: _score(rows, mark, width, options.decimal) for mark in DELIMITERS}
     best = max(scores, key=lambda mark: scores[mark])
     numeric = [row for row in rows if is_number(row.text)]
@@ -77,10 +79,7 @@ def _score(rows: Sequence[Line], mark: str, width: int | None, decimal: str | No
         cells = split(without_remark(row.text, mark), mark)
         fits += width is not None and filled(cells) <= width <= len(cells)
         some = [cell for cell in cells[:_SAMPLE_CELLS] if cell]
-        numbers = sum(map(is_number, some))
-        # A title has no vote, whatever splits it.
-        if numbers or row.text.lstrip()[:1] in "+-.0123456789":
-            good, seen = good + numbers, seen + len(some)
+        good, seen = good + sum(map(is_number, some)), seen + len(some)
     share = good / seen if seen else 0
     if mark == decimal:
         share -= 0.01
@@ -89,9 +88,9 @@ def _score(rows: Sequence[Line], mark: str, width: int | None, decimal: str | No
 
 def without_remark(line: str, delimiter: str) -> str:
     """Cut off a comment that follows the numbers of a line."""
-    if ("#" in line or "!" in line or "%" in line) and (match := _REMARK.search(line)):
-        if delimiter == " " or delimiter not in line[match.end() :]:
-            return line[: match.start()]
+    match = ("#" in line or "!" in line or "%" in line) and _REMARK.search(line)
+    if match and (delimiter == " " or delimiter not in line[match.end() :]):
+        return line[: match.start()]
     return line
 
 
