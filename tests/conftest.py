@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -14,3 +15,8 @@ def measured():
     if not folder.is_dir():
         pytest.skip("the measured data is not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2024)
