@@ -3,7 +3,7 @@
 Importing this package adds the accessor ``.mueller`` to Dataset, DataArray and DataTree.
 """
 
-from xr_mueller import _accessor  # noqa: F401
+from xr_mueller import _accessor
 from xr_mueller._errors import MuellerError
 from xr_mueller._labelled import (
     cloude,
@@ -29,7 +29,10 @@ from xr_mueller._labelled import (
     to_matrix,
 )
 from xr_mueller._options import set_options
+from xr_mueller._plots import Plots
 from xr_mueller._version import __version__
+
+_accessor.MuellerAccessor.plot = property(lambda self: Plots(self._obj, **self._choice))
 
 __all__ = [
     "MuellerError",

@@ -1,0 +1,227 @@
+"""What one pair of axes can hold: an image, a map of verdicts, or curves."""
+
+from collections.abc import Hashable, Sequence
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from xr_mueller._labelled.dimensions import Dims
+from xr_mueller._plots.canvas import TYPE, VERDICT_COLOURS, VERMILION, line_colours
+from xr_mueller._plots.reduce import VERDICTS, steps_for
+from xr_mueller._plots.rulers import Ruler
+from xr_mueller._plots.scene import Scene, named_image
+from xr_mueller._plots.words import percent
+
+WORST = len(VERDICTS) - 1
+_LONE = 10  # up to so many cells of one verdict get a ring each
+_DOTS = 1.5  # of the device, for a cell: with fewer, rounding can lose one at the rim
+_MARK: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 3, "markeredgewidth": 0}
+
+
+class Images:
+    """The geometry that images over the same dimensions share. One dimension makes a strip."""
+
+    def __init__(self, scene: Scene, dims: Dims) -> None:
+        rulers = [Ruler(scene.ds, dim) for dim in dims]
+        self.y, self.x = [None, None, *rulers][-2:]
+        self.steps = steps_for(scene.ds.sizes, dims)
+        self.extent = (*(self.x.ends() if self.x else (0, 1)), *(self.y.ends()[::-1] if self.y else (1, 0)))
+        self.aspect = 0.15 if len(dims) == 1 else 1.0
+        self._upwards = False
+        if self.y and self.x:
+            picture, self.aspect = bool(named_image(dims)), self.y.size / self.x.size
+            alike = self.y.units[:1] == "°" == self.x.units[:1] or self.y.units == self.x.units
+            if self.y.step and self.x.step and alike and (picture or self.y.units):
+                self.aspect *= abs(self.y.step / self.x.step)
+            if not 1 / 4 <= self.aspect <= 3:
+                self.aspect = 0.75 if self.y.size > 4 else 0.4
+            # Pictures have their first row at the top; maps have north there, and graphs the large values.
+            self._upwards = self.y.is_north or (not picture and dims[0] in scene.ds.coords)
+
+    def frame(self, ax: Axes, ticks: int, left: bool = True, bottom: bool = True) -> None:
+        """Shape the axes, and label those two sides."""
+        ax.set(xlim=self.extent[:2], ylim=sorted(self.extent[2:]) if self._upwards else self.extent[2:])
+        ax.set_box_aspect(self.aspect)
+        upright = max(3, round(ticks * min(self.aspect, 2)))
+        for ruler, axis, shown, room in (
+            (self.x, ax.xaxis, bottom, ticks),
+            (self.y, ax.yaxis, left, upright),
+        ):
+            if ruler and shown:
+                ruler.mark_pixels(axis, room)
+                axis.set_label_text(ruler.label if ticks > 2 else fill(ruler.label, 14))
+            else:
+                axis.set_ticks([])
+        sized(ax)
+
+    def values(self, ax: Axes, values: np.ndarray, colours: Any, limits: tuple[float, float]) -> AxesImage:
+        """An image, through whose gaps a hatching shows: no colour of a scale can be taken for that."""
+        if not np.isfinite(values).all():
+            ax.patch.set(facecolor="0.85", edgecolor="0.45", hatch="//////")
+        return ax.imshow(
+            np.atleast_2d(values),
+            colours,
+            Normalize(*limits),
+            aspect="auto",
+            interpolation="nearest",
+            origin="upper",
+            extent=self.extent,  # type: ignore[arg-type]
+        )
+
+    def verdicts(self, ax: Axes, severity: np.ndarray, colours: Sequence[str] = VERDICT_COLOURS) -> None:
+        """A colour for each severity. Rings lead the eye to lone cells."""
+        severity = np.atleast_2d(severity)
+        ax.add_image(_WorstImage(ax, severity, colours, self.extent))
+        for spine in ax.spines.values():
+            spine.set_position(("outward", 1.5))  # or it would cover the outermost pixels
+        left, right, bottom, top = self.extent
+        for level, colour in enumerate(colours):
+            if level and colour != "none" and max(severity.shape) > 100:
+                cells = np.argwhere(severity == level)
+                if 0 < len(cells) <= _LONE:
+                    down, across = ((cells + 0.5) / severity.shape).T
+                    x, y = left + across * (right - left), top + down * (bottom - top)
+                    ring = Line2D(x, y, ls="", marker="o", ms=9, mfc="none", mec=colour, clip_on=False)
+                    ring.set_in_layout(False)
+                    ax.add_artist(ring)
+
+
+class _WorstImage(AxesImage):
+    """Pools its cells to the resolution of each rendering. Resampling would drop some of them instead."""
+
+    def __init__(self, ax: Axes, severity: np.ndarray, colours: Sequence[str], extent: Any) -> None:
+        scale = {"cmap": ListedColormap(list(colours)), "norm": Normalize(-0.5, WORST + 0.5)}
+        super().__init__(ax, interpolation="nearest", origin="upper", extent=extent, **scale)  # type: ignore[arg-type]
+        self._severity = severity
+        self.set_data(severity)
+
+    def make_image(self, renderer: Any, magnification: float = 1.0, unsampled: bool = False) -> Any:
+        box, pooled = self.get_window_extent(renderer), self._severity
+        for axis, dots in enumerate((box.height, box.width)):
+            room = max(1, int(abs(dots) * magnification / _DOTS))
+            if room < pooled.shape[axis]:
+                pooled = np.maximum.reduceat(pooled, np.arange(room) * pooled.shape[axis] // room, axis)
+        if pooled.shape != self.get_size():
+            self.set_data(pooled)
+        return super().make_image(renderer, magnification, unsampled)
+
+
+class Curves:
+    """The same for curves along `dim`, one for each label of `by`."""
+
+    def __init__(self, scene: Scene, dim: Hashable, by: Hashable | None = None) -> None:
+        self.x, self.steps = Ruler(scene.ds, dim), steps_for(scene.ds.sizes, (dim,))
+        positions = self.x.positions(self.steps[dim])
+        self._order = np.argsort(positions, kind="stable")
+        self._positions = positions[self._order]
+        self._labels = [scene.label({by: k}) for k in range(scene.ds.sizes[by])] if by in scene.dims else []
+        self._colours = line_colours(len(self._labels) or 1)
+
+    def frame(self, ax: Axes, ticks: int, left: bool = True, bottom: bool = True) -> None:
+        if len(self._positions) > 12 and self._positions[0] < self._positions[-1]:
+            ax.set_xlim(self._positions[0], self._positions[-1])
+        self.x.mark_positions(ax.xaxis, ticks)
+        ax.tick_params(labelbottom=bottom)
+        ax.xaxis.get_offset_text().set_visible(bottom)
+        ax.set_xlabel(self.x.label if bottom else "")
+        sized(ax)
+
+    def values(self, ax: Axes, values: np.ndarray, marked: np.ndarray | None = None, **style: Any) -> None:
+        curves = np.atleast_2d(values)[:, self._order]
+        for k, curve in enumerate(curves):
+            # A line does not show a point that has no neighbour.
+            there = np.pad(np.isfinite(curve), 1)
+            dots = there[1:-1] & (~(there[:-2] | there[2:]) | (len(curve) <= 30))
+            usual = {"color": self._colours[k], "marker": ".", "markersize": 4, "markevery": dots}
+            ax.plot(self._positions, curve, **(usual | style))
+            if marked is not None:
+                bad = np.atleast_2d(marked)[k, self._order]
+                ax.plot(self._positions[bad], curve[bad], color=self.mark_colour, zorder=3, **_MARK)
+        if not np.isfinite(curves).any():
+            say(ax, "no data")
+
+    @property
+    def mark_colour(self) -> str:
+        return "black" if self._labels else VERMILION
+
+    def key(self, marked: str | None = None) -> list[Any]:
+        """Entries for a legend."""
+        lines = [
+            Line2D([], [], color=c, label=text) for c, text in zip(self._colours, self._labels, strict=False)
+        ]
+        return lines + [Line2D([], [], color=self.mark_colour, label=marked, **_MARK)] * bool(marked)
+
+
+def images_or_curves(scene: Scene, figure: str, by: Hashable | None) -> tuple[Images | Curves, Dims]:
+    """The kind of panel that suits the dimensions, and the order in which it wants them."""
+    dims = scene.split(figure, by, 2 if by is None else 1)
+    if by in scene.dims and not dims:
+        dims, by = (by,), None
+    if len(dims) != 1:
+        return Images(scene, dims), dims
+    return Curves(scene, dims[0], by), (by, *dims) if by in scene.dims else dims
+
+
+def sized(ax: Axes) -> None:
+    """Ticks that are made as the figure is drawn would not get our style."""
+    ax.tick_params(labelsize=TYPE, length=2.5, width=0.6, pad=2)
+
+
+def say(ax: Axes, text: str) -> None:
+    """A note in place of data."""
+    ax.text(
+        0.5, 0.5, text, ha="center", va="center", color="0.4", backgroundcolor="white", transform=ax.transAxes
+    )
+    ax.set_yticks([])
+
+
+def widen(ax: Axes, least: float) -> None:
+    """Keep the rounding error of a constant curve from filling the panel."""
+    low, high = ax.get_ylim()
+    if high - low < least:
+        ax.set_ylim((low + high - least) / 2, (low + high + least) / 2)
+
+
+def legend(figure: Any, handles: Sequence[Any], columns: int = 3, title: str | None = None) -> None:
+    if handles:
+        # Given apart, labels that start with an underscore are shown too.
+        labels = [handle.get_label() for handle in handles]
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, title=title)
+
+
+def verdict_key(counts: np.ndarray) -> list[Patch]:
+    """Entries for a legend, from the counts of `tally`."""
+    names, total = list(VERDICTS.values()), counts.sum()
+    return [
+        Patch(color=VERDICT_COLOURS[k], label=f"{names[k]}: {counts[k]:,} ({percent(counts[k], total)})")
+        for k in (0, WORST, 1)
+    ]
+
+
+def bulk(values: np.ndarray, share: float = 0.99) -> float:
+    """A round number that this share of the finite values stays below in size; 1 if there is none."""
+    sizes = np.abs(values[np.isfinite(values)])
+    limit = float(np.quantile(sizes, share, method="higher") or sizes.max()) if sizes.size else 0
+    if not limit:
+        return 1.0
+    decade = 10.0 ** np.floor(np.log10(limit))
+    return next(
+        float(f"{n * decade:.2g}") for n in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if n * decade >= 0.999 * limit
+    )
+
+
+def colour_bar(ax: Any, image: AxesImage, values: np.ndarray, **options: Any) -> Any:
+    """A bar whose ends are pointed where values lie beyond them. `ax` is the bar's own."""
+    low, high = image.get_clim()
+    slack = (high - low) / 500
+    below, above = bool((values < low - slack).any()), bool((values > high + slack).any())
+    extend = ("neither", "min", "max", "both")[below + 2 * above]
+    bar = ax.figure.colorbar(image, cax=ax, extend=extend, **options)
+    sized(ax)
+    return bar
