@@ -1,0 +1,61 @@
+"""The command ``xr-mueller``: arguments in, text out.
+
+`arguments` declares the options, `check` and `stores` hold the commands, `advice` explains failures, and
+`report` and `terminal` write the result.
+"""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+
+from xr_mueller._cli import terminal
+from xr_mueller._cli.arguments import UsageError, parse
+from xr_mueller._errors import MuellerError
+
+# The last two are what a shell reports for SIGINT and SIGPIPE.
+FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+
+_COMMANDS = {"check": "check", "demo": "stores", "filter": "stores", "convert": "stores"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, by default those of the process. Returns the exit status."""
+    command = None
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = terminal.show_warning
+            options = parse(sys.argv[1:] if argv is None else argv)
+            if options is not None:
+                command = options.command
+                getattr(importlib.import_module(f"{__name__}.{_COMMANDS[command]}"), command)(options)
+        return 0
+    except UsageError as error:
+        return _end(MISUSED, f"error: {error}")
+    except MuellerError as error:
+        return _end(FAILED, f"error: {error}")
+    except terminal.Unwritable as error:
+        _discard_output()
+        if isinstance(error.__cause__, BrokenPipeError):
+            return PIPE_CLOSED
+        return _end(FAILED, f"error: Cannot write the output: {error.__cause__}. Redirect it elsewhere.")
+    except OSError as error:
+        return _end(FAILED, f"error: {error}. Check the path, its permissions and the free space.")
+    except MemoryError:
+        return _end(FAILED, "error: Out of memory. Use smaller --chunks, or fewer --workers.")
+    except KeyboardInterrupt:
+        cure = " Run the same command again to complete it." if command in ("filter", "convert") else ""
+        return _end(INTERRUPTED, f"interrupted.{cure}")
+
+
+def _end(status: int, message: str) -> int:
+    terminal.note(message)
+    return status
+
+
+def _discard_output() -> None:
+    """Python flushes once more as it exits, and would complain of the same failure."""
+    with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())

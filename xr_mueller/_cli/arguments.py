@@ -1,0 +1,188 @@
+"""The options of every command."""
+
+import argparse
+import difflib
+import os
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from xr_mueller._cli import terminal, values
+from xr_mueller._errors import listing
+from xr_mueller._labelled import DEFAULT_METHOD, DEFAULT_TOL, METHODS, REPAIRS
+from xr_mueller._pipeline import ADDITIONS, COMPRESSIONS
+from xr_mueller._readers import FORMATS, TEXT_OPTIONS
+from xr_mueller._version import __version__
+
+DEMO_FOLDER = "xr-mueller-demo"
+READING = ("format", "var", "dims", "group", "concat_dim", "storage_options", *TEXT_OPTIONS)
+RUNNING = ("workers", "scheduler", "progress")
+WRITING = ("chunks", "compression", "zarr_format", "overwrite", "target_options")
+
+
+class UsageError(Exception):
+    """The arguments make no command."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation in a script would break with the next option that starts alike.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message[:1].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        terminal.show(message.rstrip("\n"))
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace | None:
+    """The options; or None, if help or the version is all that was asked for."""
+    top, commands = parsers()
+    words = [os.fspath(word) for word in argv]
+    try:
+        if not words or words[0] not in commands:
+            if words and words[0] not in ("-h", "--help", "--version"):
+                top.error(f"{words[0]!r} is no command. Start with {listing(commands, 'or')}")
+            top.parse_args(words[:1] or ["--help"])
+        parser, rest = commands[words[0]], _bare_repair(words[1:])
+        # Intermixed parsing lets options stand between the paths, but overlooks "--".
+        read = parser.parse_known_args if "--" in rest else parser.parse_known_intermixed_args
+        _refuse_unknown(parser, rest)
+        options, unknown = read(rest, argparse.Namespace(command=words[0]))
+    except SystemExit:
+        return None
+    if unknown:
+        parser.error(f"unexpected {listing(unknown)}")
+    return options
+
+
+def chosen(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those options as keyword arguments."""
+    given = {name: getattr(options, name) for name in names}
+    return {k: dict(v) if v and k in ("storage_options", "target_options") else v for k, v in given.items()}
+
+
+def _bare_repair(words: list[str]) -> list[str]:
+    """In ``--repair scan.nc clean.zarr``, the path is not the method."""
+    return [
+        "--repair=nearest" if word == "--repair" and after not in REPAIRS and _is_path(after) else word
+        for word, after in zip(words, [*words[1:], ""], strict=False)
+    ]
+
+
+def _is_path(word: str) -> bool:
+    return os.path.exists(word) or any(mark in word for mark in "./\\*")
+
+
+def _refuse_unknown(parser: argparse.ArgumentParser, words: list[str]) -> None:
+    """argparse would take the value of a misspelt option for a path, and complain of something else."""
+    known = parser._option_string_actions
+    for word in words[: words.index("--") if "--" in words else None]:
+        if word.startswith("--") and (flag := word.partition("=")[0]) not in known:
+            close = difflib.get_close_matches(flag, known, 1)
+            parser.error(f"unknown option {flag!r}" + (f". The closest is {close[0]}" if close else ""))
+
+
+def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    top = _Parser(
+        prog=terminal.PROGRAM,
+        description="Find, filter and repair Mueller matrices that are not physically realizable.",
+        epilog="Start with 'xr-mueller demo'. 'xr-mueller COMMAND --help' lists the options of a command.",
+    )
+    top.add_argument("--version", action="version", version=f"{terminal.PROGRAM} {__version__}")
+    subparsers = top.add_subparsers(title="commands", metavar="COMMAND")
+
+    def command(name: str, paths: str, about: str) -> Any:
+        usage, description = f"{terminal.PROGRAM} {name} {paths} [options]", f"{about[0].upper()}{about[1:]}."
+        return subparsers.add_parser(name, help=about, description=description, usage=usage)
+
+    demo = command("demo", "[DIR]", "make a phantom cube, filter it, and print the summary")
+    demo.add_argument("folder", metavar="DIR", nargs="?", default=DEMO_FOLDER, help="default: %(default)s")
+    demo.add_argument("--overwrite", action="store_true", help="also replace stores that no demo has made")
+    _json(demo)
+
+    check = command("check", "SOURCE...", "count the nonphysical matrices, and advise if most fail")
+    _source(check)
+    _test(check)
+    add = check.add_argument_group("report").add_argument
+    add(
+        "--by", metavar="DIM", type=values.names, action="extend", default=[], help="count for each label too"
+    )
+    add("--plot", metavar="FILE", help="draw one page on the quality of the data: .png, .pdf, .svg or .jpg")
+    _json(check)
+    _running(check)
+
+    filter = command(
+        "filter", "SOURCE... TARGET", "write the data with nonphysical matrices as NaN, or repaired"
+    )
+    _source(filter)
+    _test(filter)
+    add = filter.add_argument_group("what is written").add_argument
+    about = f"replace nonphysical matrices: {', '.join(REPAIRS)} (alone: nearest)"
+    add("--repair", metavar="METHOD", nargs="?", const="nearest", choices=REPAIRS, help=about)
+    add("--mask-only", action="store_true", help="write the verdicts without the matrices")
+    about = f"also write these quantities: {','.join(ADDITIONS)}"
+    add("--add", metavar="NAMES", type=values.names, action="extend", default=[], help=about)
+    _target(filter)
+    _json(filter)
+    _running(filter)
+
+    convert = command("convert", "SOURCE... TARGET", "write any source to Zarr or NetCDF, as it is")
+    _source(convert)
+    _target(convert)
+    _running(convert)
+    return top, dict(subparsers.choices)
+
+
+def _json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
+
+
+def _source(parser: argparse.ArgumentParser) -> None:
+    about = "a store, file, folder, URL or glob; several make one cube"
+    parser.add_argument("source", metavar="SOURCE", nargs="+", help=about)
+    add = parser.add_argument_group("source").add_argument
+    add("--format", metavar="NAME", choices=FORMATS, help=f"{', '.join(FORMATS)} (default: detected)")
+    add("--var", metavar="NAME", help="the variable that holds the matrices, or the prefix of sixteen")
+    add(
+        "--dims", metavar="ROW,COL", type=values.names, help="the dimensions of the matrix, or one of size 16"
+    )
+    add("--group", metavar="PATH", help="a group of a Zarr, NetCDF or HDF5 source, or a MATLAB struct")
+    add("--concat-dim", metavar="DIM", help="the dimension along which several sources are joined")
+    for name, text in TEXT_OPTIONS.items():
+        add(f"--{name.replace('_', '-')}", help=text.replace("%", "%%"))
+    about = "an fsspec option for URLs, such as anon=true; may be repeated"
+    add("--storage-options", metavar="KEY=VALUE", type=values.settings, action="extend", help=about)
+
+
+def _test(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("test")
+    about = f"{', '.join(METHODS)}; all give one verdict (default: %(default)s)"
+    group.add_argument("--method", metavar="NAME", choices=METHODS, default=DEFAULT_METHOD, help=about)
+    add = group.add_mutually_exclusive_group().add_argument
+    about = f"how far an eigenvalue may lie below zero, as a fraction of m00 (default: {DEFAULT_TOL})"
+    add("--tol", type=values.level, help=about)
+    about = "instead of --tol: the standard deviation of an element, as a fraction of m00"
+    add("--noise", metavar="SIGMA", type=values.level, help=about)
+
+
+def _target(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("target", metavar="TARGET", help="NetCDF4 if the name ends in .nc, otherwise Zarr")
+    add = parser.add_argument_group("target").add_argument
+    add("--overwrite", action="store_true", help="replace an existing store, once the new one is complete")
+    about = f"{', '.join(COMPRESSIONS)} (default: lz4 for Zarr, none for NetCDF)"
+    add("--compression", metavar="NAME", choices=COMPRESSIONS, help=about)
+    add("--zarr-format", type=int, choices=(2, 3), default=3, help="default: %(default)s")
+    about = "like --storage-options, for the target alone"
+    add("--target-options", metavar="KEY=VALUE", type=values.settings, action="extend", help=about)
+
+
+def _running(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("work")
+    about = "sizes of the blocks, such as y=512,x=-1 (default: to suit the source)"
+    group.add_argument("--chunks", metavar="DIM=N,...", type=values.chunks, help=about)
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--workers", metavar="N", type=values.count, help="local threads (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
+    about = "show a progress bar (default: on a terminal)"
+    group.add_argument("--progress", action=argparse.BooleanOptionalAction, help=about)

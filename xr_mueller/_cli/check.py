@@ -1,0 +1,96 @@
+"""``xr-mueller check``: the counts, the advice and the page, from one pass over the source."""
+
+import shutil
+import textwrap
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xr_mueller import _labelled
+from xr_mueller._cli import advice, report, terminal
+from xr_mueller._cli.arguments import READING, RUNNING, chosen
+from xr_mueller._errors import MuellerError, listing
+from xr_mueller._labelled.find import find_layout
+from xr_mueller._pipeline import compute
+from xr_mueller._plots import require_matplotlib
+from xr_mueller._plots.reduce import loaded
+from xr_mueller._plots.scene import Scene
+from xr_mueller._plots.words import printable
+from xr_mueller._readers import open_mueller
+from xr_mueller._readers.result import MISSING
+
+# Not TIFF, so that the page can never take the place of a source.
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def check(options: Namespace) -> None:
+    method, tol = options.method, report.tolerance(options.tol, options.noise)
+    picture = None if options.plot is None else _picture_path(options.plot)
+    with open_mueller(options.source, chunks=options.chunks, **chosen(options, *READING)) as ds:
+        summary = _labelled.summary(ds, options.by, method, tol)
+        name, facts = report.source_name(options.source), f"{_shape(ds)}, {report.test_used(method, tol)}"
+        lazy = {str(key): variable for key, variable in summary.data_vars.variables.items()}
+        lazy["sample"] = advice.sample(ds)
+        if picture:
+            from xr_mueller._plots.page import Page
+
+            page = Page(Scene(ds), method, tol, options.by)
+            lazy |= page.lazy
+        data = loaded(lazy, partial(compute, **chosen(options, *RUNNING)))
+        summary = summary.copy(data={key: data[str(key)] for key in summary.data_vars})
+
+        counts, missing = report.totals(summary), str(ds.attrs.get(MISSING, ""))
+        given = "--tol" if options.tol is not None else "--noise" if options.noise is not None else None
+        hints = advice.advise(data["sample"], counts, tol, missing, given)
+        messages = [hint.message for hint in hints]
+        try:
+            # First, since a pipe that is closed early must not cost the page.
+            if picture:
+                _save(page.draw(data, name, facts, messages), picture)
+        finally:
+            if options.json:
+                result = counts | {"method": method, "tol": tol, "missing_elements": missing.split()}
+                result |= {"by": report.records(summary)} if options.by else {}
+                terminal.show(report.as_json(result | {"advice": [hint._asdict() for hint in hints]}))
+            else:
+                parts = [f"{name} {facts}\n{report.overview(counts)}"]
+                parts += [report.table(summary)] if options.by else []
+                terminal.show("\n\n".join([*parts, *map(_paragraph, messages)]))
+
+
+def _shape(ds: xr.Dataset) -> str:
+    sizes = [f"{printable(dim)}: {ds.sizes[dim]}" for dim in find_layout(ds).pixel_dims]
+    return f"({', '.join(sizes) or 'one matrix'})"
+
+
+def _paragraph(text: str) -> str:
+    """Wrapped, but never between an option and its value, which are there to be pasted."""
+    width = min(100, max(40, shutil.get_terminal_size().columns - 1))
+    tied = printable(text).replace("--noise ", "--noise\0")
+    return textwrap.fill(tied, width, break_on_hyphens=False, break_long_words=False).replace("\0", " ")
+
+
+def _picture_path(name: str) -> Path:
+    """Refuse now what would fail after the long pass."""
+    path = Path(name).expanduser()
+    if path.suffix.lower() not in _PICTURES:
+        raise MuellerError(
+            f"Cannot tell the kind of picture from {name!r}. End it in {listing(_PICTURES, 'or')}."
+        )
+    if path.is_dir() or not path.parent.is_dir():
+        cause = "it is a folder" if path.is_dir() else f"there is no folder {str(path.parent)!r}"
+        raise MuellerError(f"Cannot write {name!r}: {cause}. Give --plot a file in a folder that exists.")
+    require_matplotlib()
+    return path
+
+
+def _save(figure: Any, path: Path) -> None:
+    try:
+        figure.savefig(path, dpi=150)
+    except OSError as error:
+        raise MuellerError(
+            f"Cannot write {str(path)!r}: {error.strerror}. Give --plot another file."
+        ) from error

@@ -1,0 +1,107 @@
+"""Counts, as a table for people and as JSON for programs."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._labelled import DEFAULT_TOL, noise_tolerance
+from xr_mueller._plots.words import percent, printable, spelled, with_units
+
+_COUNTS = ("total", "physical", "nonphysical", "no_data")
+
+
+def tolerance(tol: float | None, noise: float | None) -> float:
+    return noise_tolerance(noise) if noise is not None else DEFAULT_TOL if tol is None else tol
+
+
+def totals(summary: xr.Dataset) -> dict[str, Any]:
+    """The counts over all that `summary` keeps apart."""
+    extra = {"repaired": int(summary["repaired"])} if "repaired" in summary.data_vars else {}
+    return _with_fraction([int(summary[name].sum()) for name in _COUNTS]) | extra
+
+
+def _with_fraction(counts: Sequence[int]) -> dict[str, Any]:
+    _, physical, nonphysical, _ = counts
+    fraction = nonphysical / (physical + nonphysical) if physical + nonphysical else None
+    return dict(zip(_COUNTS, counts, strict=True)) | {"nonphysical_fraction": fraction}
+
+
+def _groups(summary: xr.Dataset) -> Iterator[tuple[list[Any], dict[str, Any]]]:
+    """The labels and the counts of each group."""
+    labels = [summary[dim].values for dim in summary["total"].dims]
+    counts = np.stack([summary[name].values for name in _COUNTS], -1)
+    for place in np.ndindex(counts.shape[:-1]):
+        yield [each[k] for each, k in zip(labels, place, strict=True)], _with_fraction(counts[place].tolist())
+
+
+def records(summary: xr.Dataset) -> list[dict[str, Any]]:
+    dims = [str(dim) for dim in summary["total"].dims]
+    return [
+        {"labels": dict(zip(dims, map(_plain, labels), strict=True)), **counts}
+        for labels, counts in _groups(summary)
+    ]
+
+
+def _plain(label: Any) -> Any:
+    """A label as JSON can hold it."""
+    if isinstance(label, np.datetime64):
+        return None if np.isnat(label) else np.datetime_as_string(label, unit="auto").item()
+    if isinstance(label, float | np.floating):
+        return float(str(label)) if math.isfinite(label) else None  # by its text, a float32 stays short
+    return label.item() if isinstance(label, np.generic) and label.dtype.kind in "iub" else spelled(label)
+
+
+def as_json(result: Mapping[str, Any]) -> str:
+    return json.dumps(result, indent=2, allow_nan=False)
+
+
+def test_used(method: str, tol: float) -> str:
+    return f"method {method}, tol {tol:.3g}"
+
+
+def overview(counts: Mapping[str, Any]) -> str:
+    """
+    >>> print(overview({"total": 1200, "physical": 1197, "nonphysical": 3, "no_data": 0}))
+      total        1,200
+      physical     1,197  99.8 %
+      nonphysical      3  0.25 %
+      no data          0     0 %
+    """
+    rows = [
+        [
+            name.replace("_", " "),
+            f"{counts[name]:,}",
+            percent(counts[name], counts["total"]) * (name != "total"),
+        ]
+        for name in (*_COUNTS, "repaired")
+        if name != "repaired" or counts.get(name)
+    ]
+    return _aligned(rows, 1)
+
+
+def table(summary: xr.Dataset) -> str:
+    dims = summary["total"].dims
+    rows = [[printable(with_units(dim, summary[dim].attrs)) for dim in dims]]
+    rows[0] += [*(name.replace("_", " ") for name in _COUNTS), "failing"]
+    for labels, counts in _groups(summary):
+        tested = counts["physical"] + counts["nonphysical"]
+        row = [*(printable(spelled(label)) for label in labels), *(f"{counts[name]:,}" for name in _COUNTS)]
+        rows.append([*row, percent(counts["nonphysical"], tested) if tested else "-"])
+    return _aligned(rows, len(dims))
+
+
+def _aligned(rows: list[list[str]], left: int) -> str:
+    """The first `left` columns are text, and the others numbers."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "".join(f"  {cell:{'<' if k < left else '>'}{widths[k]}}" for k, cell in enumerate(row)).rstrip()
+        for row in rows
+    )
+
+
+def source_name(sources: Sequence[str]) -> str:
+    return printable(sources[0]) + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
