@@ -93,7 +93,7 @@ def test_a_corrupt_chunk_is_named_across_processes(client, scan, out):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize(("name", "at", "where"), [("out.zarr", 3, "/M/c/"), ("out.nc", 1, "/done/")])
+@pytest.mark.parametrize(("name", "at", "where"), [("out.zarr", 1, "/M/c/"), ("out.nc", 1, "/done/")])
 def test_a_worker_that_is_killed_changes_nothing(client, tmp_path, name, at, where):
     ds = cube(t=40)
     ds.to_zarr(tmp_path / "scan.zarr", encoding={"M": {"chunks": (1, 10, 12, 4, 4)}})
@@ -122,7 +122,7 @@ def test_another_version_is_refused(client, scan, out, monkeypatch):
 
 def test_a_path_that_workers_cannot_see_is_refused(client, tmp_path):
     with pytest.raises(MuellerError, match=r"cannot see .*elsewhere"):
-        cluster.Cluster(client).require(str(tmp_path / "elsewhere"))
+        cluster.Cluster(client).require([str(tmp_path), str(tmp_path / "elsewhere")])
 
 
 @pytest.mark.parametrize("listening", [True, False])

@@ -21,6 +21,7 @@ from xr_mueller._stores import open_stores
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 KILLED = -9
+RECEIPT = r"/done/.*partial"
 
 
 def assert_unfinished(target):
@@ -40,8 +41,8 @@ def test_a_kill_at_any_moment_loses_neither_the_old_target_nor_the_result(scan, 
     reference, source = snapshot(tmp_path / "reference.zarr"), snapshot(scan)
     cube(seed=5).to_zarr(tmp_path / "old.zarr")
     old, met = snapshot(tmp_path / "old.zarr"), set()
-    # Every step around the replacement, and every fourth of the others.
-    moments = [("run.json", 1), ("/old-", 1), ("out.zarr", 4), (".zarr.unfinished/lock", 1)]
+    # Every change of state, and a sample of the other steps.
+    moments = [(r"run\.json$", 1), ("/old-", 1), ("out.zarr", 9), ("/lock", 1)]
     for where, stride in moments:
         for at in itertools.count(0, stride):
             shutil.rmtree(out, ignore_errors=True)
@@ -73,6 +74,12 @@ def test_a_kill_between_the_two_renames_is_mended_without_reading_again(scan, ou
     assert_filtered(out, counts)
 
 
+def test_a_target_that_was_deleted_after_a_late_kill_is_made_again(scan, out):
+    assert victim.run(scan, out, at=3, where=r"run\.json$") == KILLED
+    shutil.rmtree(out)
+    assert_filtered(out, filter_store(scan, out, chunks=FRAMES))
+
+
 @pytest.mark.parametrize(("send", "code"), [("SIGKILL", KILLED), ("SIGINT", victim.INTERRUPTED)])
 @pytest.mark.parametrize("frame", [0, 1, 2])
 def test_the_same_call_redoes_only_the_unfinished_blocks(scan, out, send, code, frame):
@@ -88,7 +95,7 @@ def test_the_same_call_redoes_only_the_unfinished_blocks(scan, out, send, code, 
 
 
 def killed_after_two_blocks(scan, out, **options):
-    assert victim.run(scan, out, at=2, where="/done/", **options) == KILLED
+    assert victim.run(scan, out, at=2, where=RECEIPT, **options) == KILLED
     assert len(list(out.parent.glob("*.unfinished/*/done/*"))) == 2
 
 
@@ -120,7 +127,7 @@ def test_a_full_disk_is_explained_and_the_run_resumes(tmp_path, out):
     assert_filtered(out, counts, ds)
 
 
-@pytest.mark.parametrize("fate", [{"file_limit": 20_000}, {"at": 1, "where": "/done/"}])
+@pytest.mark.parametrize("fate", [{"file_limit": 20_000}, {"at": 1, "where": RECEIPT}])
 def test_a_netcdf_target_starts_again_and_the_old_one_stays_whole(scan, tmp_path, fate):
     target = tmp_path / "out.nc"
     cube(seed=5).to_netcdf(target)
@@ -164,7 +171,7 @@ def test_a_conversion_does_not_take_up_the_chunks_of_a_filter(scan, out):
 @pytest.fixture
 def stopped(scan, out):
     """A run that is frozen in its second block."""
-    process = victim.start(scan, out, at=1, where="/done/", send="SIGSTOP")
+    process = victim.start(scan, out, at=1, where=RECEIPT, send="SIGSTOP")
     while psutil.Process(process.pid).status() != psutil.STATUS_STOPPED:
         time.sleep(0.01)
 

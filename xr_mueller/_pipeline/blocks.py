@@ -60,7 +60,7 @@ class Step:
         with writing(self.target_name):
             for key, (dims, writer) in self.outputs.items():
                 writer.write(tuple(region[dim] for dim in dims), block[key].transpose(*dims).values)
-            # All is in the name: an empty file cannot be half written, and one listing reads them all.
+            # All is in the name, so that one listing reads every receipt.
             self.receipts.put("_".join([name, *map(str, counts)]), b"")
 
 
@@ -91,7 +91,7 @@ class Sweep:
 
 def read_receipts(folder: Place) -> dict[str, list[int]]:
     """The counts of each block that has a receipt."""
-    parts = (name.split("_") for name in folder.children() if not name.startswith("."))
+    parts = (name.split("_") for name in folder.children() if "." not in name)
     return {name: [int(number) for number in counts] for name, *counts in parts}
 
 

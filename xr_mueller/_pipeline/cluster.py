@@ -12,7 +12,7 @@ from typing import Any
 import distributed
 from distributed.diagnostics.progressbar import TextProgressBar
 
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError
 from xr_mueller._stores.place import explained
 from xr_mueller._version import __version__
 
@@ -76,12 +76,13 @@ class Cluster:
         if not answers:
             warnings.warn("The cluster has no workers yet. Waiting for them.", stacklevel=2)
 
-    def require(self, path: str) -> None:
+    def require(self, paths: list[str]) -> None:
         """Refuse workers that would read, or write, on a disk of their own."""
         with _failures():
-            seen = self.client.run(os.path.exists, path, on_error="ignore")
-        if blind := [address for address, exists in seen.items() if not exists]:
-            raise MuellerError(f"The worker {listing(blind[:1])} cannot see {path!r}. {_SHARE}")
+            absent = self.client.run(_absent, paths, on_error="ignore")
+        for address, missing in absent.items():
+            if missing:
+                raise MuellerError(f"The worker {address} cannot see {missing[0]!r}. {_SHARE}")
 
     def run(self, graph: dict[Any, Any], weights: Mapping[Any, int], advance: Callable[[int], Any]) -> None:
         """Run the tasks that have a weight, and report the weight of each as it ends."""
@@ -106,6 +107,10 @@ class Cluster:
             if futures and not bar.disable:
                 _Feed(futures, bar)
             return tuple(r.result() if isinstance(r, distributed.Future) else r for r in results)
+
+
+def _absent(paths: list[str]) -> list[str]:
+    return [path for path in paths if not os.path.exists(path)]
 
 
 class _Feed(TextProgressBar):

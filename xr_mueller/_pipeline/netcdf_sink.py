@@ -8,8 +8,8 @@ import os
 import shutil
 import uuid
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import netCDF4
@@ -21,7 +21,7 @@ from xr_mueller._pipeline.encoding import netcdf_value, with_attrs
 from xr_mueller._pipeline.sinks import lay_out
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import Target
-from xr_mueller._stores.place import Place
+from xr_mueller._stores.place import Place, new_file
 
 
 class _File:
@@ -60,20 +60,13 @@ class _PieceWriter:
         return "_".join(map(str, [self.number, *(span.start for span in key)]))
 
     def write(self, key: tuple[slice, ...], data: np.ndarray) -> None:
-        with _new_file(f"{self.folder}/{self.file_name(key)}") as path, open(path, "wb") as file:
+        with new_file(f"{self.folder}/{self.file_name(key)}") as path, open(path, "wb") as file:
             np.save(file, data, allow_pickle=False)
 
 
-@contextmanager
-def _new_file(path: str) -> Iterator[str]:
-    """A private name under which to write. Dask can run a task twice, if it takes its worker for dead."""
-    private = f"{path}.{uuid.uuid4().hex}.partial"
-    yield private
-    os.replace(private, path)
-
-
 def _join(folder: str, names: list[Hashable], target_name: str) -> None:
-    with writing(target_name), _new_file(f"{folder}/result") as path:
+    # Under a private name, since dask runs a task twice if it takes its worker for dead.
+    with writing(target_name), new_file(f"{folder}/result") as path:
         shutil.copyfile(f"{folder}/layout", path)
         file = _File(path)
         try:

@@ -33,10 +33,10 @@ def run(source: Source, target: Target, recipe: Recipe | None, chunks: Any, runn
         stack.enter_context(staging.claim(job))
         if staging.counts is None:
             if not isinstance(machine, Threads):
-                shared = [*source.places[: source.dataset is None], staging.place / "run.json"]
-                for place in shared:
-                    if place.local:
-                        machine.require(place.path)
+                sources = source.places if source.dataset is None else []
+                machine.require(
+                    [place.path for place in (*sources, staging.place / "run.json") if place.local]
+                )
             counts = _write(plan, staging, machine, runner.progress, lambda: source.refuse_change(stamps))
             ds.close()  # Windows moves nothing while a file in it is open
             with writing(target.place.name):

@@ -17,12 +17,13 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError
 from xr_mueller._pipeline.target import Target
-from xr_mueller._stores.place import ZARR_METADATA, Place, explained
+from xr_mueller._stores.place import PARTIAL, ZARR_METADATA, Place, explained
 
 _FOLDER = re.compile(r"run-[0-9a-f]{32}")
-_OURS = re.compile(rf"{_FOLDER.pattern}|lock|run\.json(\.new)?|\..*")
+_LEFTOVER = re.compile(rf"{_FOLDER.pattern}|run\.json\.\w+{PARTIAL}")
+_OURS = re.compile(rf"{_LEFTOVER.pattern}|lock|run\.json|\..*")
 
 # The states of a run, in order. From COMPLETE on, the next run finishes the move whatever its own job is.
 WRITING, COMPLETE, REPLACING, PUBLISHED = "writing", "complete", "replacing", "published"
@@ -105,10 +106,10 @@ class Staging:
         if earlier and earlier["state"] != WRITING:
             self.record = earlier
             self.publish()
-            if same:
+            if same and self.target.place.exists():
                 return
             self._clear()
-            earlier = {}
+            earlier, same = {}, False
         self.target.refuse_loss()
         if same:
             self.record = earlier
@@ -120,7 +121,7 @@ class Staging:
                     stacklevel=2,
                 )
             self._note(job=job, folder=f"run-{uuid.uuid4().hex}", state=WRITING)
-        self._remove_folders(but=self.record["folder"])
+        self._remove_leftovers(but=self.record["folder"])
 
     def _read(self) -> dict[str, Any]:
         try:
@@ -130,21 +131,17 @@ class Staging:
             return {}
 
     def _note(self, **news: Any) -> None:
-        record, path = self.record | news, (self.place / "run.json").path
-        if self.place.local:
-            self.fs.pipe_file(f"{path}.new", json.dumps(record).encode())
-            os.replace(f"{path}.new", path)
-        else:
-            self.fs.pipe_file(path, json.dumps(record).encode())
+        record = self.record | news
+        self.place.put("run.json", json.dumps(record).encode())
         self.record = record
 
-    def _remove_folders(self, but: str | None = None) -> None:
-        for name in filter(_FOLDER.fullmatch, self.place.children()):
+    def _remove_leftovers(self, but: str | None = None) -> None:
+        for name in filter(_LEFTOVER.fullmatch, self.place.children()):
             if name != but:
                 (self.place / name).remove()
 
     def _clear(self) -> None:
-        self._remove_folders()
+        self._remove_leftovers()
         (self.place / "run.json").remove()
         self.record = {}
 
@@ -161,9 +158,6 @@ class Staging:
                 self._copy(result)
             elif result.exists():
                 self._move(result)
-            elif not self.target.place.exists():
-                self._clear()
-                raise MuellerError(f"{listing([result.name])} has vanished. Run again to start afresh.")
             self._note(state=PUBLISHED)
 
     def _move(self, result: Place) -> None:

@@ -10,33 +10,71 @@ import numpy as np
 import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, GzipCodec
-from zarr.storage import MemoryStore, StorePath
+from zarr.storage import MemoryStore
 
 from xr_mueller._pipeline.encoding import json_value, with_attrs
 from xr_mueller._pipeline.sinks import lay_out
 from xr_mueller._pipeline.target import Target
-from xr_mueller._stores.place import ZARR_METADATA, Place
+from xr_mueller._stores.place import PARTIAL, ZARR_METADATA, Place
 
 _LEVELS = {"lz4": 5, "zstd": 1, "zlib": 1}
 
 
-def _compressors(compression: str, zarr_format: int) -> list[Any] | None:
+def _codec(compression: str) -> Any:
     if compression == "none":
         return None
-    level = _LEVELS[compression]
     if compression == "zlib":
-        return [GzipCodec(level=level) if zarr_format == 3 else numcodecs.Zlib(level)]
-    if zarr_format == 3:
-        return [BloscCodec(cname=compression, clevel=level, shuffle="shuffle")]  # type: ignore[arg-type]
-    return [numcodecs.Blosc(compression, level, numcodecs.Blosc.SHUFFLE)]
+        return numcodecs.GZip(_LEVELS[compression])
+    return numcodecs.Blosc(compression, _LEVELS[compression], numcodecs.Blosc.SHUFFLE)
+
+
+def _compressors(compression: str, zarr_format: int) -> list[Any] | None:
+    """`_codec`, as the metadata of each version names it."""
+    codec = _codec(compression)
+    if codec is None or zarr_format == 2:
+        return codec and [codec]
+    if compression == "zlib":
+        return [GzipCodec(level=codec.level)]
+    return [BloscCodec(cname=codec.cname, clevel=codec.clevel, shuffle="shuffle")]
 
 
 class _ChunkWriter:
-    def __init__(self, array: Any) -> None:
-        self.array = array
+    """Compresses and stores whole chunks in the task's own thread. Zarr's event loop would hold threads up.
+
+    A chunk of NaN alone is written too, so that a missing file always means missing work.
+    """
+
+    def __init__(self, array: Any, folder: Place, compression: str) -> None:
+        self.folder, self.codec = folder, _codec(compression)
+        self.name, self.metadata, self.chunks = array.basename, array.metadata, array.chunks
+        version_2 = array.metadata.zarr_format == 2
+        self.dtype = array.dtype if version_2 else array.dtype.newbyteorder("<")
+        self.order = array.order if version_2 else "C"
+
+    def files(self, key: tuple[slice, ...]) -> Iterator[tuple[str, tuple[slice, ...]]]:
+        """The chunks of a block: the name of each, and its place in the block."""
+        spans = [
+            [
+                (start // size, slice(start - span.start, start - span.start + size))
+                for start in range(span.start, span.stop, size)
+            ]
+            for span, size in zip(key, self.chunks, strict=True)
+        ]
+        for chunk in itertools.product(*spans):
+            index = self.metadata.encode_chunk_key(tuple(number for number, _ in chunk))
+            yield f"{self.name}/{index}", tuple(part for _, part in chunk)
 
     def write(self, key: tuple[slice, ...], data: np.ndarray) -> None:
-        self.array[key] = data
+        for name, part in self.files(key):
+            chunk = data[(*part, ...)]
+            if chunk.shape != self.chunks:  # at the edge, where Zarr stores a whole chunk too
+                chunk = np.pad(
+                    chunk,
+                    [(0, size - n) for size, n in zip(self.chunks, chunk.shape, strict=True)],
+                    constant_values=self.metadata.fill_value or 0,
+                )
+            flat = chunk.astype(self.dtype, copy=False).ravel(self.order)
+            self.folder.put(name, self.codec.encode(flat) if self.codec else flat.view(np.uint8).data)
 
 
 class ZarrSink:
@@ -60,33 +98,23 @@ class ZarrSink:
             backend = xr.backends.ZarrStore.open_group(memory, mode="w", zarr_format=target.zarr_format)
             pairs = lay_out(template, backend)
             zarr.consolidate_metadata(memory)
-        store = self.place.zarr_store(read_only=False)
         self.encoded = {array.basename: source for source, array in pairs}
-        # Every chunk is written, even one of NaN alone, so that a missing file always means missing work.
-        self.arrays = {
-            array.basename: zarr.Array(
-                zarr.AsyncArray(array.metadata, StorePath(store, array.path), {"write_empty_chunks": True})
-            )
-            for _, array in pairs
+        self.writers = {
+            array.basename: _ChunkWriter(array, self.place, target.compression) for _, array in pairs
         }
 
     def writer(self, name: Hashable) -> _ChunkWriter:
-        return _ChunkWriter(self.arrays[name])
+        return self.writers[name]
 
     def survey(self) -> None:
         self.sizes = {name: info["size"] for name, info in self.place.files().items()}
 
     def holds(self, name: Hashable, key: tuple[slice, ...]) -> bool:
-        return all(self.sizes.get(file) for file in self._files(name, key))
-
-    def _files(self, name: Hashable, key: tuple[slice, ...]) -> Iterator[str]:
-        array = self.arrays[name]
-        spans = (range(s.start // n, -(-s.stop // n)) for s, n in zip(key, array.chunks, strict=True))
-        return (f"{name}/{array.metadata.encode_chunk_key(index)}" for index in itertools.product(*spans))
+        return all(self.sizes.get(file) for file, _ in self.writers[name].files(key))
 
     def finish(self, machine: Any) -> None:
         for name in self.sizes:
-            if name.endswith(".partial"):  # of a writer that was killed
+            if name.endswith(PARTIAL):  # of a writer that was killed
                 (self.place / name).remove()
         for name in sorted(self.held_back, key=lambda name: name in ZARR_METADATA):
             self.place.put(name, self.held_back[name].to_bytes())

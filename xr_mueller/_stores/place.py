@@ -5,14 +5,16 @@ from __future__ import annotations
 import os
 import re
 import shutil
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from xr_mueller._errors import MuellerError
 
 UNFINISHED = ".unfinished"  # appended to a target's name, for the folder in which it is built
+PARTIAL = ".partial"  # ends the name of a file that is being written
 ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
 ZARR_METADATA = (".zmetadata", *ZARR_ROOTS, ".zattrs")
 CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -75,12 +77,14 @@ class Place:
         found = self.fs.find(self.path, detail=True)
         return {path[len(self.path) + 1 :]: info for path, info in found.items()}
 
-    def put(self, name: str, data: bytes) -> None:
-        """Write a file below."""
+    def put(self, name: str, data: Any) -> None:
+        """Write a file below, whole or not at all."""
         path = f"{self.path}/{name}"
         if self.local:
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-        self.fs.pipe_file(path, data)
+            with new_file(path) as private, open(private, "wb") as file:
+                file.write(data)
+        else:
+            self.fs.pipe_file(path, bytes(data))
 
     def copy(self, names: Sequence[str], other: Place) -> None:
         """Copy files from below here to below `other`. An object store does that without sending them."""
@@ -104,12 +108,19 @@ class Place:
             return False
         return self.fs.cat_file(self.path, start=0, end=8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
 
-    def zarr_store(self, *, read_only: bool) -> Any:
-        from zarr.storage import FsspecStore, LocalStore
 
-        if self.local:
-            return LocalStore(self.path, read_only=read_only)
-        return FsspecStore.from_mapper(self.fs.get_mapper(self.path), read_only=read_only)
+@contextmanager
+def new_file(path: str) -> Iterator[str]:
+    """A private name under which to write a local file. It gets its real name when it is whole."""
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    private = f"{path}.{uuid.uuid4().hex[:12]}{PARTIAL}"
+    try:
+        yield private
+        os.replace(private, path)
+    except BaseException:
+        with suppress(OSError):
+            os.remove(private)
+        raise
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 import zarr
-from zarr.storage import WrapperStore
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from xr_mueller import _elements
 from xr_mueller._errors import MuellerError
@@ -34,7 +34,12 @@ class ZarrSource:
 
     def __init__(self, place: Place) -> None:
         self.name = place.name
-        self.store = _CheckedStore(place.zarr_store(read_only=True))
+        if place.local:
+            self.store = _CheckedStore(LocalStore(place.path, read_only=True))
+        else:
+            self.store = _CheckedStore(
+                FsspecStore.from_mapper(place.fs.get_mapper(place.path), read_only=True)
+            )
         # Consolidated metadata can be out of date, and saves nothing on a local disk.
         root = zarr.open(self.store, mode="r") if place.local else None
         if isinstance(root, zarr.Array):
