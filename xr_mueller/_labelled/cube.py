@@ -67,7 +67,12 @@ class Cube:
         return [name for name, coord in self._coords.items() if kept.issuperset(coord.dims)]
 
     def labelled(
-        self, results: Mapping[str, xr.Variable], new_dims: Mapping[str, str], *, dataset: bool
+        self,
+        results: Mapping[str, xr.Variable],
+        new_dims: Mapping[str, str],
+        *,
+        dataset: bool,
+        on_grid: bool = True,
     ) -> Any:
         """Results with those coordinates of the input that still apply, and with its grid mapping."""
         used = {dim for result in results.values() for dim in result.dims}
@@ -82,15 +87,12 @@ class Cube:
                 coords[name] = coord
                 indexes |= {} if index is None else {name: index}
 
-        source = self.variables[-1]
-        for place in ("attrs", "encoding"):
+        source, mappings = self.variables[-1], {}
+        for place in ("attrs", "encoding") if on_grid else ():
             if mapping := getattr(source, place).get("grid_mapping"):
+                # One that is no coordinate stays none, or a result could not be assigned to its Dataset.
                 names = [word.rstrip(":") for word in str(mapping).split()]
-                coords |= {
-                    name: self._data[name]
-                    for name in names
-                    if name in self._data and not self._data[name].dims
-                }
+                mappings = {name: self._data[name] for name in names if name in self._data}
                 for result in results.values():
                     getattr(result, place)["grid_mapping"] = mapping
 
@@ -99,7 +101,9 @@ class Cube:
             self.free_name(name) if name in coords or name in used else name: v for name, v in results.items()
         }
         if dataset:
-            return xr.Dataset(named, frame, self.obj.attrs if isinstance(self.obj, xr.Dataset) else None)
+            return xr.Dataset(
+                named | mappings, frame, self.obj.attrs if isinstance(self.obj, xr.Dataset) else None
+            )
         ((name, result),) = named.items()
         array = xr.DataArray(result, frame, name=name)
         array.encoding = result.encoding

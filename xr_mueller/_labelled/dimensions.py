@@ -91,7 +91,9 @@ def flats(sizes: Mapping[Hashable, int], coords: Mapping[Any, xr.Variable]) -> l
     """All dimensions that could hold the elements one after another."""
     found: list[tuple[Evidence, Dims]] = []
     for dim, size in sizes.items():
-        if (8 < size <= 20 and _element_labels(dim, coords)) or (size == 16 and not _FLAT.isdisjoint(_words(dim))):
+        if (8 < size <= 20 and _element_labels(dim, coords)) or (
+            size == 16 and not _FLAT.isdisjoint(_words(dim))
+        ):
             found.append((Evidence.NAME, (dim,)))
         elif size == 16 and not _of_pixels(dim, sizes):
             found.append((Evidence.SIZE, (dim,)))

@@ -74,7 +74,14 @@ def phantom(
         new_axes, meta = dict.fromkeys(sides, 4), np.empty((0,) * len(axes + sides), kind)
         options = {"sizes": tuple(sizes.items()), "seed": int(seed), "kind": np.dtype(kind).name}
         return da.blockwise(
-            function, axes + sides, *indices, new_axes=new_axes, meta=meta, token="phantom", **options
+            function,
+            axes + sides,
+            *indices,
+            new_axes=new_axes,
+            align_arrays=False,
+            meta=meta,
+            token="phantom",
+            **options,
         )
 
     prefix = "mueller_" if {"row", "col"} & set(sizes) else ""

@@ -146,7 +146,7 @@ def summary(
     cube = Cube(obj, var, dims)
     variable = apply_to_cube(job_of("status", method), cube, tol, {}).variable
     keep += [dim for dim in variable.dims if dim not in (*cube.layout.pixel_dims, *keep)]
-    return cube.labelled(_count(variable, keep), {}, dataset=True)
+    return cube.labelled(_count(variable, keep), {}, dataset=True, on_grid=len(keep) > 1)
 
 
 def _count(flags: xr.Variable, keep: list[Any]) -> dict[str, xr.Variable]:
