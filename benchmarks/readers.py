@@ -62,7 +62,9 @@ def rows() -> Iterable[Row]:
             detail=f"{ours:.2f} s and {theirs:.2f} s, one thread",
         )
         once, tenfold = best_times(lambda: _load(small), lambda: _load(large), rounds=2)
-        yield Row("Text files of ten times that size: time", tenfold / once, at_most=12, detail=f"{tenfold:.1f} s")
+        yield Row(
+            "Text files of ten times that size: time", tenfold / once, at_most=12, detail=f"{tenfold:.1f} s"
+        )
         low, high = _peak(tiny, small), _peak(tiny, large)
         yield Row(
             "Text files of ten times that size: peak memory",

@@ -188,7 +188,7 @@ def test_hdf5_groups_scales_and_packing(tmp_path):
         band.make_scale()
         band.attrs["units"] = "eV"
         matrix.dims[2].attach_scale(band)
-        matrix.dims[0].label, matrix.dims[1].label = "col", "row"
+        matrix.dims[0].label, matrix.dims[1].label = "psg", "psa"
         matrix.attrs.update(scale_factor=0.5, _FillValue=7)
     ds = open_mueller(tmp_path / "a.h5", group="run")
     assert_array_equal(ds.mueller_matrix, np.where(packed == 7, np.nan, packed / 2).T)
@@ -196,10 +196,25 @@ def test_hdf5_groups_scales_and_packing(tmp_path):
     assert "Choose 'dark' or 'run'" in refusal(tmp_path / "a.h5", group="other")
 
 
+def test_the_hdf5_of_octave_is_not_transposed(tmp_path):
+    save_hdf5(tmp_path / "a.h5", {"M/value": M.T, "M/type": np.bytes_("matrix")})
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file["M"].attrs["OCTAVE_NEW_FORMAT"] = 1
+    assert_array_equal(values(tmp_path / "a.h5", var="M"), M)
+
+
 def test_netcdf4_is_told_from_plain_hdf5(tmp_path):
     xr.Dataset({"M": (("y", "x", "i", "j"), M)}).to_netcdf(tmp_path / "a.h5", engine="netcdf4")
     save_hdf5(tmp_path / "a.nc", {"M": M})
     assert (detect_format(tmp_path / "a.h5"), detect_format(tmp_path / "a.nc")) == ("netcdf", "hdf5")
+
+
+def test_an_imagej_time_lapse(tmp_path):
+    stack = np.stack([PAGES, -PAGES]).astype("f4")
+    tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "TCYX"})
+    matrix = open_mueller(tmp_path / "a.tif").mueller_matrix
+    assert matrix.dims == ("time", "y", "x", "row", "col")
+    assert_array_equal(matrix, np.stack([M, -M]).astype("f4"))
 
 
 def test_tiff_pages_that_do_not_fit(tmp_path):
@@ -244,6 +259,9 @@ def test_a_header_that_claims_too_much_allocates_nothing(samples, tmp_path):
         (tmp_path / kind).write_bytes((samples / kind).read_bytes().replace(true, false))
     with h5py.File(tmp_path / "hdf5", "w") as file:
         file.create_dataset("M", (10**7, 10**6, 4, 4), "f8", chunks=(8, 8, 4, 4))
+    with h5py.File(tmp_path / "hdf5 with an axis", "w") as file:
+        file.create_dataset("M", (10**9, 4, 4), "f8", chunks=(8, 4, 4))
+        file.create_dataset("wavelength", (10**9,), "f8", chunks=(8,))
     for path in tmp_path.iterdir():
         assert peak_memory(lambda path=path: refusal(path)) < 2**23
 

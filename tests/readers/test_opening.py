@@ -78,7 +78,10 @@ def test_the_backend_is_light_and_claims_no_file(sources):
         "print(*{name.split('.')[0] for name in set(sys.modules) - before})"
     )
     loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
-    assert set(loaded.split()) - sys.stdlib_module_names <= {"xr_mueller", "llvmlite"}
+    assert set(loaded.split()) - sys.stdlib_module_names <= {
+        "xr_mueller",
+        "llvmlite",
+    }  # the kernels use llvmlite
 
 
 def test_a_worker_process_reads_the_files(sources, monkeypatch):
@@ -131,7 +134,6 @@ def test_globs_and_lists(tmp_path):
         ({"encoding": "klingon"}, "Unknown encoding"),
         ({"decimal": ";"}, "Unknown decimal mark"),
         ({"delimiter": "e"}, "cannot be the delimiter"),
-        ({"delimiter": ",", "decimal": ","}, "cannot be both"),
         ({"group": "a"}, "group= and --group do not apply"),
         ({"chunks": {"y": 1}}, "Cannot chunk 'y'"),
     ],

@@ -148,6 +148,10 @@ def test_thousands_or_fraction(tmp_path):
     assert (values(path, decimal=".") == 1250).all()
 
 
+def test_a_comma_cannot_serve_twice(tmp_path):
+    assert "cannot be both" in refusal(table(tmp_path), decimal=",")
+
+
 def test_tables_without_a_header(tmp_path):
     m = M.copy()
     m[:, 0, 0] = 1

@@ -3,6 +3,7 @@
 import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,9 @@ class _Dataset:
             self.dtype = np.dtype(float)
 
     def __getitem__(self, key: Key) -> np.ndarray:
+        if self.held is not None:
+            claimed = prod(self.shape) * self.dtype.itemsize
+            check_claim(f"{self.place.name}:{self.path}", claimed, self.held, compressed=True)
         with _opened(self.place) as root:
             stored = np.asarray(root[self.path][key])
         if not self.packing or stored.dtype.kind not in "fiu":

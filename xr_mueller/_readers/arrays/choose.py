@@ -10,13 +10,12 @@ import xarray as xr
 
 from xr_mueller import _elements
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._labelled.dimensions import Evidence, row_first, squares
 from xr_mueller._readers import result
 from xr_mueller._readers.arrays.matrices import Matrices, Packed, Planes
 from xr_mueller._readers.arrays.stored import Stored, whole
 from xr_mueller._readers.axes import AXES, known_unit, name_and_unit, unit_attrs
 from xr_mueller._readers.options import Options
-
-_TELLING = (("row", "col"), ("row", "column"), ("i", "j"), ("stokes_out", "stokes_in"), ("out", "in"))
 
 
 @dataclass(frozen=True)
@@ -113,16 +112,15 @@ def _matrix_axes(entry: Entry, name: str, dims: tuple[str, ...] | None) -> list[
             )
         return axes
     fours, sixteens = ([k for k, size in enumerate(shape) if size == n] for n in (4, 16))
-    named = {names[k].lower(): k for k in fours}
-    for row, col in _TELLING:
-        if row in named and col in named:
-            return [named[row], named[col]]
+    pairs = squares({names[k]: 4 for k in fours}, 4)
+    if len(told := [pair for evidence, pair in pairs if evidence >= Evidence.NAME]) == 1:
+        return [names.index(str(dim)) for dim in told[0]]
     # An axis that the file calls "wavelength" or "x" holds no matrix, whatever its size.
     fours, sixteens = (
         [k for k in axes if name_and_unit(names[k])[0] not in AXES[:-2]] for axes in (fours, sixteens)
     )
     if len(fours) == 2 and not sixteens:
-        return fours
+        return fours[:: 1 if row_first(*(names[k] for k in fours))[0] == names[fours[0]] else -1]
     if len(sixteens) == 1 and len(fours) < 2:
         return sixteens
     if len(fours) < 2 and not sixteens:

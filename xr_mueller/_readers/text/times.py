@@ -2,23 +2,24 @@
 
 import re
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
+
+# Dates with dots have the day first wherever they are used.
+_DATES = ("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d.%m.%Y", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y")
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 
 
 def to_times(words: np.ndarray, name: str) -> np.ndarray | None:
     """The times, in UTC if they name a zone; None if they are no dates, or are in doubt."""
-    first = words[0][:100]
+    first = words[0]
     if re.match(r"\d{4}[-/]\d\d[-/]\d\d", first):
-        forms = {"ISO8601"}
+        forms = ["ISO8601"]
     else:
-        # Dates with dots have the day first wherever they are used.
-        orders = [True] if re.match(r"\d\d?\.\d\d?\.", first) else [True, False]
-        with warnings.catch_warnings(action="ignore"):  # that the other order was taken
-            guesses = {guess_datetime_format(first, dayfirst=order) for order in orders}
-        forms = {form for form in guesses if form and "%d" in form and "%Y" in form}
+        forms = [date + clock for date, clock in product(_DATES, _CLOCKS)]
+        forms = [form for form in forms if pd.notna(pd.to_datetime(first, format=form, errors="coerce"))]
     readings = [pd.to_datetime(words, format=form, errors="coerce", utc=True) for form in forms]
     readings = [times for times in readings if not times.hasnans]
     if len(readings) == 2 and not readings[0].equals(readings[1]):
