@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -36,17 +37,26 @@ def worker(address, name, *args):
     return dask_command("worker", address, "--no-nanny", "--nthreads", "1", "--name", name, *args)
 
 
+@contextmanager
+def scheduler(folder):
+    file = folder / "scheduler.json"
+    with dask_command("scheduler", "--port", "0", "--scheduler-file", str(file)) as process:
+        while not (file.exists() and file.read_text().endswith("}")):
+            assert process.poll() is None
+            time.sleep(0.05)
+        yield process, json.loads(file.read_text())["address"]
+
+
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
     """A client that nothing uses unless it is told to, of a cluster with one worker."""
-    file = tmp_path_factory.mktemp("dask") / "scheduler.json"
-    with dask_command("scheduler", "--port", "0", "--scheduler-file", str(file)):
-        while not (file.exists() and file.read_text().endswith("}")):
-            time.sleep(0.05)
-        address = json.loads(file.read_text())["address"]
-        with worker(address, "steady"), distributed.Client(address, set_as_default=False) as client:
-            client.wait_for_workers(1, timeout=120)
-            yield client
+    with (
+        scheduler(tmp_path_factory.mktemp("dask")) as (_, address),
+        worker(address, "steady"),
+        distributed.Client(address, set_as_default=False) as client,
+    ):
+        client.wait_for_workers(1, timeout=120)
+        yield client
 
 
 @contextmanager
@@ -135,3 +145,19 @@ def test_a_scheduler_that_does_not_answer(scan, out, monkeypatch, listening):
         with pytest.raises(MuellerError, match=r"No dask scheduler answers at .*--scheduler"):
             filter_store(scan, out, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
     assert list(out.parent.iterdir()) == [scan]
+
+
+def test_a_run_waits_for_workers_and_ends_when_the_scheduler_dies(scan, out, tmp_path, monkeypatch, recwarn):
+    monkeypatch.setattr(cluster, "PATIENCE", 2)
+    with ThreadPoolExecutor(1) as thread, scheduler(tmp_path) as (process, address):
+        run = thread.submit(filter_store, scan, out, scheduler=address)
+        with distributed.Client(address, set_as_default=False) as onlooker:
+            while not run.done() and not onlooker.run_on_scheduler(
+                lambda dask_scheduler: len(dask_scheduler.tasks)
+            ):
+                time.sleep(0.05)
+        process.kill()
+        with pytest.raises(MuellerError, match="scheduler went away"):
+            run.result()
+    assert any("no workers yet" in str(warning.message) for warning in recwarn)
+    assert_filtered(out, filter_store(scan, out))

@@ -102,6 +102,7 @@ def test_bad_sources_and_targets(scan, out, tmp_path):
     refused(tmp_path, "--compression zlib", scan, tmp_path / "out.nc", compression="lz4")
     refused(tmp_path, "Only Zarr is written by URL", scan, "memory://folder/out.nc")
     refused(tmp_path, "top of a disk or a bucket", scan, "memory://")
+    refused(tmp_path, "reads as a pattern", scan, "memory://folder/out[1].zarr")
     with pytest.raises(TypeError, match="'tolerance'"):
         filter_store(scan, out, tolerance=0.1)
 

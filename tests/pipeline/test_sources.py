@@ -170,3 +170,18 @@ def test_convert_changes_nothing(scan, tmp_path, name):
     result = load(tmp_path / name)
     assert result.attrs.pop("history").endswith("convert")
     xr.testing.assert_identical(result, cube())
+
+
+def test_a_folder_of_images_may_hold_its_own_target(tmp_path):
+    frame = cube().isel(t=0)
+    for name, image in sixteen(frame).items():
+        np.savetxt(tmp_path / f"{name}.dat", image)
+    filter_store(tmp_path, tmp_path / "out.zarr", delimiter="space")
+    np.testing.assert_array_equal(load(tmp_path / "out.zarr").mueller_status, verdicts(frame.M))
+
+
+def test_an_undecoded_dataset_is_unpacked(tmp_path, out):
+    packing = {"dtype": "int16", "scale_factor": np.float32(1e-3), "_FillValue": -9999}
+    cube().to_netcdf(tmp_path / "packed.nc", encoding={"M": packing})
+    with xr.open_dataset(tmp_path / "packed.nc", decode_cf=False) as raw:
+        assert_filtered(out, filter_store(raw, out), load(tmp_path / "packed.nc"))

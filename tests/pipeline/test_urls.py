@@ -46,10 +46,12 @@ def bucket(fs):
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_from_a_bucket_to_a_bucket(bucket, fs, options, zarr_format):
-    cube().to_zarr(f"{bucket}/scan.zarr", zarr_format=zarr_format, encoding=CHUNKS, storage_options=options)
+    ds = cube().assign({"T [K]": ("t", [293.0, 294.0, 295.0])})
+    ds.to_zarr(f"{bucket}/scan.zarr", zarr_format=zarr_format, encoding=CHUNKS, storage_options=options)
     target = f"{bucket}/out.zarr"
     counts = filter_store(f"{bucket}/scan.zarr", target, zarr_format=zarr_format, storage_options=options)
     assert_filtered(target, counts, storage_options=options)
+    assert load(target, storage_options=options)["T [K]"].equals(ds["T [K]"])
     assert [path.rpartition("/")[2] for path in fs.ls(bucket)] == ["out.zarr", "scan.zarr"]
     with pytest.raises(MuellerError, match="never changed"):
         filter_store(f"{bucket}/scan.zarr", f"{bucket}/scan.zarr/", overwrite=True, storage_options=options)

@@ -98,6 +98,8 @@ class Target:
 def _refuse_name(place: Place) -> None:
     if place.path.endswith(UNFINISHED):
         raise MuellerError(f"A name that ends in {UNFINISHED!r} is kept for work in progress. {_ANOTHER}")
+    if not place.local and any(mark in place.path for mark in "*?["):  # fsspec would remove all that matches
+        raise MuellerError(f"{place.name!r} reads as a pattern. Choose a URL without '*', '?' and '['.")
     # The store is built beside its place, and then moved there.
     if os.path.ismount(place.path) if place.local else "/" not in place.path:
         raise MuellerError(
