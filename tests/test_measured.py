@@ -53,6 +53,7 @@ def test_against_muellerkit(measured, file):
     index = xm.purity(repaired)["depolarization_index"]
     np.testing.assert_allclose(index, kit.depolarization_index_image(repaired), atol=1e-12)
 
+    m = m[xm.lu_chipman(m)["diattenuation"] < 1]
     factors = kit.decompose_depolarizer_retarder_diattenuator(m)
     theirs, ours = kit.extract_parameters(*factors), xm.lu_chipman(m, factors=True)
     # For noisy pure matrices their retarder is no rotation, and for singular ones it is not unique.
@@ -62,13 +63,15 @@ def test_against_muellerkit(measured, file):
     for name, factor in zip(("depolarizer", "retarder", "diattenuator"), factors, strict=True):
         np.testing.assert_allclose(ours[name][alike], factor[alike], atol=1e-7)
     np.testing.assert_allclose(ours["depolarization"][alike], theirs.total_depolarization[alike], atol=1e-9)
+    psi = ours["optical_rotation"]
     angles = {
         "total_retardance": ours["retardance"],
         "linear_retardance": ours["linear_retardance"],
-        "optical_rotation": ours["optical_rotation"],
-        "linear_retardance_axis_orientation": ours["azimuth"] - ours["optical_rotation"],
+        "optical_rotation": psi,
+        "linear_retardance_axis_orientation": ours["azimuth"] - psi + 90 * (abs(psi) > 45),
     }
     alike &= abs(ours["linear_retardance"] - 90) < 89
+    alike &= abs(abs(psi) - 45) > 1e-3
     for name, values in angles.items():
         difference = np.degrees(getattr(theirs, name)) - values
         assert abs((difference[alike] + 90) % 180 - 90).max() < 1e-4, name

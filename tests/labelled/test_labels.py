@@ -114,3 +114,8 @@ def test_attributes_suit_netcdf(ds, tmp_path, name):
     back = xr.load_dataset(tmp_path / "out.nc")
     for variable in variables(result):
         xr.testing.assert_identical(back[variable.name].variable, variable.variable)
+
+
+@pytest.mark.parametrize("name", ["physical_mask", "purity", "filter"])
+def test_large_coordinates_are_not_copied(ds, name):
+    assert np.shares_memory(getattr(ds.mueller, name)().lat.values, ds.lat.values)

@@ -112,6 +112,7 @@ def test_elements_of_mixed_types_and_dimensions():
     np.testing.assert_array_equal(ds.mueller.to_matrix(), m)
     np.testing.assert_array_equal(ds.mueller.margin(), xm.margin(m))
     np.testing.assert_array_equal(ds.mueller.filter().mueller.to_matrix(), xm.filter(m))
+    assert ds.mueller.filter().m03.dtype == "float32"
 
 
 @pytest.mark.parametrize("layout", ["square", "flat, shuffled", "sixteen"])

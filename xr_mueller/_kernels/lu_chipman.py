@@ -45,7 +45,7 @@ def lu_chipman(m: list[Lanes], factors: bool) -> list[list[Lanes]]:
     a2 = 1 - norm2(d)
     a = sqrt(a2)
     inverse = 1 / (a2 * (1 + a))
-    m_prime = [add(scaled(row, a * (1 + a) * inverse), d, dot(row, d) * inverse) for row in e]
+    m_prime: Matrix = [add(scaled(row, a * (1 + a) * inverse), d, dot(row, d) * inverse) for row in e]
     a, *elements = when(a2 < noise, lambda: _behind_polarizer(e, d, p, noise), [a, *flat(m_prime)])
     m_prime = rows(elements, 3)
 

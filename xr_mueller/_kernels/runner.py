@@ -4,6 +4,8 @@ import math
 import os
 import threading
 from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import product, starmap
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,7 @@ def results_of(kernel: Kernel, separate: bool) -> Sequence[Result]:
     return [Result("element")] * 16 if separate and kernel.results[0] is SAME_LAYOUT else kernel.results
 
 
+@cache
 def result_dtype(result: Result, working: np.dtype) -> np.dtype:
     if result.dtype == "complex":
         return np.result_type(working, np.complex64)
@@ -64,23 +67,26 @@ def run(
 
     # The first element may be a mere constant; the last one tells how the data lies.
     model = inputs[len(matrix) - 1]
-    order = memory_order(model, len(shape))
+    order = memory_order(model.strides[: len(shape)])
     wanted = results_of(kernel, separate)
     results = [
         _allocate(result, result_dtype(result, dtype), model, order) if given is None else given
         for result, given in zip(wanted, out or [None] * len(wanted), strict=True)
     ]
     if count := math.prod(shape):
-        outputs = [part for r in results for part in ((r.real, r.imag) if r.dtype.kind == "c" else (r,))]
+        outputs = [r for r in results if r.dtype.kind != "c"] or [results[0].real, results[0].imag]
+        least = _WORTH_A_THREAD[kernel.heavy]
         # Pieces of an output that lies over its input could overwrite what another piece has yet to read.
-        whole = (
-            out is not None
+        if (
+            count > least
+            and out
             and not disjoint
-            and any(np.may_share_memory(a, b) for a in inputs for b in outputs)
-        )
+            and any(starmap(np.may_share_memory, product(inputs, outputs)))
+        ):
+            least = count
         views, runs = as_runs(inputs + outputs, order)
         gufunc = _compiled.get((kernel, dtype, separate)) or _compile(kernel, dtype, separate)
-        _sweep(gufunc, views, len(matrix), dtype, runs, count if whole else _WORTH_A_THREAD[kernel.heavy])
+        _sweep(gufunc, views, len(matrix), dtype, runs, least)
     return results
 
 
@@ -122,11 +128,13 @@ def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.ndarray(shape, array.dtype, array, 0, (0,) * len(shape))
 
 
-def _allocate(result: Result, dtype: np.dtype, model: np.ndarray, order: list[int]) -> np.ndarray:
+def _allocate(result: Result, dtype: np.dtype, model: np.ndarray, order: Sequence[int]) -> np.ndarray:
     """Pixels lie in the order of the input's. Components lie plane by plane, which is fastest to write."""
     if result is SAME_LAYOUT:
         return np.empty_like(model, dtype)
     rank = result.rank
+    if not rank and order == tuple(range(len(order))):
+        return np.empty(model.shape[: len(order)], dtype)
     array = np.empty((4,) * rank + tuple(model.shape[axis] for axis in order), dtype)
     return array.transpose(*(rank + order.index(axis) for axis in range(len(order))), *range(rank))
 

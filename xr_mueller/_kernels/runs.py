@@ -2,27 +2,43 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
+
+Axes = tuple[int, ...]
 
 # Below this, a run spends more time starting and ending than in full registers.
 _SHORT = 48
 
 
-def memory_order(array: np.ndarray, ndim: int) -> list[int]:
-    """The first `ndim` axes, from the slowest in memory to the fastest."""
-    strides = array.strides
-    return sorted(range(ndim), key=lambda axis: -(abs(strides[axis]) or math.inf))
+@lru_cache(256)
+def memory_order(strides: Axes) -> Axes:
+    """The axes, from the slowest in memory to the fastest."""
+    return tuple(sorted(range(len(strides)), key=lambda axis: -(abs(strides[axis]) or math.inf)))
 
 
-def as_runs(arrays: list[np.ndarray], order: list[int]) -> tuple[list[np.ndarray], tuple[int, ...]]:
+def as_runs(arrays: list[np.ndarray], order: Axes) -> tuple[list[np.ndarray], Axes]:
     """Merge the pixel axes that follow each other in all the arrays, and put a long one last.
 
     Returns the views, and the shape of their pixel axes.
     """
     ndim, shape = len(order), arrays[0].shape
-    all_strides = {array.strides[:ndim] for array in arrays}
+    merged = list(_merged(shape[:ndim], order, frozenset(array.strides[:ndim] for array in arrays)))
+    if list(order) != sorted(order):
+        arrays = [array.transpose(*order, *range(ndim, array.ndim)) for array in arrays]
+    runs = tuple(merged)
+    arrays = [array.reshape(runs + array.shape[ndim:] if array.ndim > ndim else runs) for array in arrays]
+    if merged[-1] < _SHORT and merged[-1] < max(merged):
+        run = max(range(len(merged)), key=lambda axis: (min(merged[axis], _SHORT), axis))
+        arrays = [np.moveaxis(array, run, len(merged) - 1) for array in arrays]
+        merged.append(merged.pop(run))
+    return arrays, tuple(merged)
+
+
+@lru_cache(256)
+def _merged(shape: Axes, order: Axes, all_strides: frozenset[Axes]) -> Axes:
     merged: list[int] = []
     outer = None
     for axis in (axis for axis in order if shape[axis] > 1):
@@ -31,15 +47,7 @@ def as_runs(arrays: list[np.ndarray], order: list[int]) -> tuple[list[np.ndarray
         else:
             merged.append(shape[axis])
         outer = axis
-    merged = merged or [1]
-    if order != sorted(order):
-        arrays = [array.transpose(*order, *range(ndim, array.ndim)) for array in arrays]
-    arrays = [array.reshape(*merged, *array.shape[ndim:]) for array in arrays]
-    if merged[-1] < _SHORT and merged[-1] < max(merged):
-        run = max(range(len(merged)), key=lambda axis: (min(merged[axis], _SHORT), axis))
-        arrays = [np.moveaxis(array, run, len(merged) - 1) for array in arrays]
-        merged.append(merged.pop(run))
-    return arrays, tuple(merged)
+    return tuple(merged) or (1,)
 
 
 def pieces(shape: tuple[int, ...], pixels: int) -> Iterator[tuple[slice, ...]]:

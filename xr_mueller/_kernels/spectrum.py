@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from xr_mueller._kernels.algebra import Complex, flat, scaled
+from xr_mueller._kernels.algebra import Complex, dot, flat, scaled
 from xr_mueller._kernels.coherency import four_h, mixture
 from xr_mueller._kernels.elementary import log
 from xr_mueller._kernels.jacobi import descending, diagonalise
@@ -59,5 +59,5 @@ def purity(m: list[Lanes], tol: Lanes) -> list[Lanes]:
     p2 = l0 + l1 - 2 * l2
     p3 = l0 + l1 + l2 - 3 * l3
     index = sqrt((2 * p1**2 + 2 / 3 * p2**2 + 1 / 3 * p3**2) / 3)
-    entropy = -sum(share * log(maximum(share, 1e-300)) for share in shares) / math.log(4)
+    entropy = -dot(shares, [log(maximum(share, 1e-300)) for share in shares]) / math.log(4)
     return [minimum(abs(value), 1) for value in (p1, p2, p3, index, entropy)]

@@ -131,4 +131,5 @@ def _normalised(m: list[Lanes], gain: Lanes) -> tuple[list[Lanes], Mask, Mask]:
     """The other fifteen elements over the raised m00; whether that was safe; whether they are of order one."""
     m00 = m[0].wide() * gain
     others = scaled([value.wide() for value in m[1:]], 1 / m00)
-    return others, _moderate(m00), sum(norm2(others[k : k + 5]) for k in (0, 5, 10)) < _MOST_SQUARES
+    squares = norm2(others[:5]) + norm2(others[5:10]) + norm2(others[10:])
+    return others, _moderate(m00), squares < _MOST_SQUARES

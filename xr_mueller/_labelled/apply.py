@@ -80,6 +80,9 @@ def apply_to_cube(job: str, cube: Cube, tol: Any, attrs: Mapping[str, Mapping[st
     results = list(results) if isinstance(results, tuple) else [results]
 
     if same_layout:
+        if job.startswith("filter") and len({variable.dtype for variable in inputs}) > 1:
+            # Nothing was computed, so a float32 element among wider ones can stay what it was.
+            results = [r.astype(working_dtype([v.dtype])) for r, v in zip(results, inputs, strict=True)]
         if layout.matrix_dims and not whole:
             results = [stacked(results, layout.matrix_dims)]
         return cube.replaced(results, attrs.get(SAME_LAYOUT.name, {}))

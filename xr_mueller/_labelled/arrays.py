@@ -19,7 +19,7 @@ def as_array(obj: Any) -> np.ndarray:
     if type(obj) is np.ndarray:
         return obj
     if isinstance(obj, np.ma.MaskedArray) and obj.dtype.kind in "iufc":
-        return (obj if obj.dtype.kind in "fc" else obj.astype(float)).filled(np.nan)
+        return np.ma.filled(obj if obj.dtype.kind in "fc" else obj.astype(float), np.nan)
     if hasattr(obj, "__dask_graph__"):
         raise MuellerError(
             'A bare dask array would be loaded whole. Keep it lazy: xr.DataArray(a, dims=("y", "x", "row", "col")).'

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._labelled.dimensions import Dims
 from xr_mueller._labelled.find import DimsOption, Layout, search, split_variables
 from xr_mueller._labelled.variables import attrs_of
 
@@ -96,32 +95,31 @@ class Cube:
                 for result in results.values():
                     getattr(result, place)["grid_mapping"] = mapping
 
-        frame = xr.Coordinates(coords, indexes)
         named = {
             self.free_name(name) if name in coords or name in used else name: v for name, v in results.items()
         }
         if dataset:
-            return xr.Dataset(
-                named | mappings, frame, self.obj.attrs if isinstance(self.obj, xr.Dataset) else None
-            )
+            attrs = self.obj.attrs if isinstance(self.obj, xr.Dataset) else None
+            return xr.Dataset(named | mappings, xr.Coordinates(coords, indexes), attrs)
         ((name, result),) = named.items()
-        array = xr.DataArray(result, frame, name=name)
-        array.encoding = result.encoding
-        return array
+        # As in apply_ufunc. The ordinary way would copy every coordinate, also an image of latitudes.
+        coords = {key: coord.copy(deep=False) for key, coord in coords.items()}
+        return xr.DataArray(result, coords, name=name, indexes=indexes, fastpath=True)
 
     def replaced(self, results: list[xr.Variable], attrs: Mapping[str, Any]) -> Any:
         """The input with new values in the variables of the matrix. Their old packing does not fit these."""
-        new = {}
+        obj = self.obj.copy(deep=False)
+        targets = split_variables(obj)[0]
         for name, old, result in zip(self.layout.names, self.variables, results, strict=True):
-            dims: Dims = old.dims if old.ndim == result.ndim else self.layout.pixel_dims
-            new[name] = result = result if result.dims == dims else result.transpose(*dims)
-            result.attrs = {k: v for k, v in old.attrs.items() if k not in _PACKING} | attrs
-            result.encoding = {k: v for k, v in old.encoding.items() if k == "grid_mapping"}
-        if isinstance(self.obj, xr.Dataset):
-            return self.obj.assign(new)
-        array = self.obj.copy(deep=False, data=result.data)
-        array.attrs, array.encoding = result.attrs, result.encoding
-        return array
+            if old.ndim < result.ndim:
+                # An element that was the same for many pixels no longer is.
+                obj[name] = result.transpose(*self.layout.pixel_dims)
+                targets = split_variables(obj)[0]
+            else:
+                targets[name].data = (result if result.dims == old.dims else result.transpose(*old.dims)).data
+            targets[name].attrs = {**{k: v for k, v in old.attrs.items() if k not in _PACKING}, **attrs}
+            targets[name].encoding = {k: v for k, v in old.encoding.items() if k == "grid_mapping"}
+        return obj
 
 
 @cache

@@ -139,7 +139,7 @@ def _labels(coord: xr.Variable) -> list[str]:
 
 
 def _side_order(dim: Hashable, coords: Mapping[Any, xr.Variable]) -> Sequence[int]:
-    if dim in coords:
+    if dim in coords and coords[dim].values.tolist() != [0, 1, 2, 3]:
         labels = [label.lower() for label in _labels(coords[dim])]
         if places := _places(labels):
             if len(set(places)) < 4:

@@ -52,7 +52,7 @@ def bounded(elements: list[xr.Variable]) -> list[xr.Variable]:
 
     limit = dask.utils.parse_bytes(dask.config.get("array.chunk-size"))
     chunks = {dim: max(sizes) for dim, sizes in model.chunksizes.items()}
-    cut = {}
+    cut: dict[Any, int] = {}
     for dim, size in chunks.items():
         parts = math.ceil(len(elements) * model.dtype.itemsize * math.prod((chunks | cut).values()) / limit)
         if parts > 1:

@@ -99,7 +99,7 @@ def phantom(
 
 def _counts(name: str, given: Any, least: int) -> dict[str, int]:
     if not isinstance(given, Mapping) or not all(
-        isinstance(n, Integral) and n >= least for n in given.values()
+        isinstance(n, Integral) and int(n) >= least for n in given.values()
     ):
         raise MuellerError(
             f'{name} is {given!r}. Give whole numbers by dimension, such as {{"y": 600, "x": 700}}.'

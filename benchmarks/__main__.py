@@ -1,0 +1,43 @@
+"""Measure every speed target: python -m benchmarks [SECTION ...] [--write]"""
+
+import argparse
+import os
+import sys
+from importlib import import_module
+
+from benchmarks import report
+
+SECTIONS = ["mask", "analysis", "live", "pipeline", "readers"]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks", description="The exit status is 1 if a target is missed."
+    )
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; all by default"
+    )
+    parser.add_argument("--write", action="store_true", help="put the tables and the chart into docs/")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section {', '.join(unknown)}; choose among {', '.join(SECTIONS)}")
+    if options.write and options.sections:
+        parser.error("--write takes all sections, so that the page shows one run")
+    # Before numpy is imported: "one core" holds for its BLAS too.
+    os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", VECLIB_MAXIMUM_THREADS="1")
+
+    print(report.machine())
+    measured = {}
+    for name in options.sections or SECTIONS:
+        print(f"\n## {name}\n\n{report.HEADER}")
+        measured[name] = []
+        for row in import_module(f"benchmarks.{name}").rows():
+            print(report.line(row), flush=True)
+            measured[name].append(row)
+    if options.write:
+        report.write(measured)
+    return int(not all(row.holds for rows in measured.values() for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

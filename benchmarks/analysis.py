@@ -1,0 +1,71 @@
+"""Filter, repair and decompositions on one core."""
+
+from collections.abc import Callable, Iterator
+
+import xr_mueller
+from benchmarks import cubes
+from benchmarks.mask import in_new_process
+from benchmarks.measure import Row, best_times
+
+_FIRST_CALLS = """
+import json, time, numpy, xr_mueller
+from xr_mueller._kernels.runner import run
+from xr_mueller._kernels.table import KERNELS
+times = []
+for name in sorted(KERNELS, key=lambda name: name != "lu_chipman factors"):
+    start = time.perf_counter()
+    run(KERNELS[name], [numpy.eye(4, dtype="float32")], 1e-6)
+    times.append([time.perf_counter() - start, name])
+print(json.dumps(max(times)))
+"""
+
+
+def _speed_up(what: str, theirs: Callable[[], object], ours: Callable[[], object], at_least: float) -> Row:
+    slow, *times = best_times(theirs, *[ours] * 5, rounds=3)
+    return Row(
+        what,
+        slow / min(times),
+        at_least=at_least,
+        detail=f"{1e3 * min(times):.1f} ms against {1e3 * slow:.0f} ms",
+    )
+
+
+def _rows() -> Iterator[Row]:
+    m = cubes.tissue("float64")[4]
+    bad, frame = cubes.nonphysical(m), cubes.packed(m).mueller
+    for name in ("eigenvalues", "purity"):
+        what = f"`{name}`, speed-up on numpy `einsum` + `eigvalsh`"
+        yield _speed_up(what, lambda: cubes.numpy_eigenvalues(m), getattr(frame, name), 30)
+    what = "`repair`, all nonphysical, speed-up on numpy `eigh`"
+    yield _speed_up(what, lambda: cubes.numpy_repair(bad), cubes.packed(bad).mueller.repair, 20)
+    yield _speed_up(
+        "`lu_chipman`, speed-up on muellerkit", lambda: cubes.muellerkit_lu_chipman(m), frame.lu_chipman, 50
+    )
+
+    for dtype in ("float64", "float32"):
+        m = cubes.tissue(dtype)
+        for name, obj in cubes.layouts(m).items():
+            # Sixteen new arrays cost more than one, whoever allocates them.
+            copy, t = best_times(lambda obj=obj: obj.copy(deep=True), obj.mueller.filter)
+            yield Row(
+                f"`filter`, {dtype}, {name}, against `copy()`",
+                t / copy,
+                at_most=1.3,
+                detail=f"{1e3 * t:.0f} ms",
+            )
+        clean = cubes.packed(xr_mueller.repair(m)).mueller
+        filtered, repaired = best_times(clean.filter, clean.repair, rounds=15)
+        yield Row(
+            f"`repair`, {dtype}, all physical, against `filter`",
+            repaired / filtered,
+            at_most=1.05,
+            detail="1, within the noise of timing",
+        )
+
+    seconds, name = in_new_process(_FIRST_CALLS)
+    yield Row("The slowest first call", seconds, "s", at_most=6, detail=f"`{name}`, with the import of numba")
+
+
+def rows() -> Iterator[Row]:
+    with xr_mueller.set_options(threads=1):
+        yield from _rows()

@@ -1,0 +1,85 @@
+"""Two cores, and live frames."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+
+import xr_mueller
+from benchmarks import cubes
+from benchmarks.measure import Row, best_times
+
+
+def _on(threads: int, call: Callable[[], object]) -> None:
+    with xr_mueller.set_options(threads=threads):
+        call()
+
+
+def _scaling() -> Iterator[Row]:
+    import dask
+
+    m = cubes.tissue("float64")[:4]
+    for name, data in (("eigenvalues", m), ("repair", cubes.nonphysical(m)), ("lu_chipman", m)):
+        cube = cubes.packed(data)
+        one, two = best_times(*(partial(_on, n, getattr(cube.mueller, name)) for n in (1, 2)))
+        yield Row(f"`{name}`, two threads against one", one / two, at_least=1.8, detail=f"{1e3 * two:.0f} ms")
+        # Persisted, since compute() ends by joining the chunks on one thread.
+        lazy = getattr(cube.chunk(wavelength=1).persist().mueller, name)()
+        one, two = best_times(
+            *(partial(dask.persist, lazy, scheduler="threads", num_workers=n) for n in (1, 2))
+        )
+        yield Row(
+            f"`{name}` under dask, two threads against one",
+            one / two,
+            at_least=1.8,
+            detail=f"{1e3 * two:.0f} ms",
+        )
+
+
+def _frame() -> Iterator[Row]:
+    frame = cubes.tissue("float32")[4]
+    mask, repaired = xr_mueller.physical_mask(frame), xr_mueller.repair(frame)
+    maps = xr_mueller.lu_chipman(repaired)
+
+    def ours() -> None:
+        xr_mueller.physical_mask(frame, out=mask)
+        xr_mueller.lu_chipman(xr_mueller.repair(frame, out=repaired), out=maps)
+
+    def theirs(part: np.ndarray) -> None:
+        bad, part = ~cubes.numpy_mask(part), part.copy()
+        part[bad] = cubes.numpy_repair(part[bad])
+        cubes.muellerkit_lu_chipman(part)
+
+    for threads, cores in ((1, "one core"), (2, "two cores")):
+        with ThreadPoolExecutor(threads) as pool, xr_mueller.set_options(threads=threads):
+            parts = np.array_split(frame, threads)
+            slow, *times = best_times(lambda: list(pool.map(theirs, parts)), *[ours] * 10, rounds=3)  # noqa: B023
+        detail = f"{1 / min(times):.0f} frames a second, against {1 / slow:.2f}"
+        what = f"Mask, repair and Lu–Chipman of a frame on {cores}, speed-up on numpy and muellerkit"
+        yield Row(what, slow / min(times), at_least=100, detail=detail)
+
+
+def _fixed_costs() -> Iterator[Row]:
+    m = cubes.tissue("float32")[0, :2, :8].copy()
+    layouts = cubes.layouts(m)
+    labels = {"y": np.arange(2), "x": np.arange(8)}
+    ours = layouts["packed"].assign_coords(labels).mueller.to_matrix().to_dataset()
+    separate = layouts["sixteen variables"].assign_coords(labels)
+    for name in ("physical_mask", "repair", "lu_chipman"):
+        function = getattr(xr_mueller, name)
+        calls = (
+            partial(function, m, out=function(m)),
+            getattr(ours.mueller, name),
+            getattr(separate.mueller, name),
+        )
+        plain, labelled, sixteen = (best_times(call, rounds=1000)[0] for call in calls)
+        yield Row(f"Fixed cost of `{name}`, numpy with `out=`", 1e6 * plain, "µs", at_most=30)
+        yield Row(f"Fixed cost of `{name}`, accessor", 1e3 * labelled, "ms", at_most=0.5)
+        yield Row(f"Fixed cost of `{name}`, accessor, sixteen variables", 1e3 * sixteen, "ms", at_most=0.5)
+
+
+def rows() -> Iterator[Row]:
+    yield from _scaling()
+    yield from _frame()
+    yield from _fixed_costs()

@@ -1,0 +1,135 @@
+"""The mask on one core, through the accessor, against one read of the same bytes."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import tracemalloc
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+import xr_mueller
+from benchmarks import cubes
+from benchmarks.measure import Row, best_times
+
+PAPER_MS = {"cholesky": 49.6, "sylvester": 34.6, "charpoly": 26.8, "pauli": 13.1, "eigenvalues": 561.3}
+_AVX2 = "+avx,+avx2,+fma,+f16c,+bmi,+bmi2,+lzcnt,+popcnt,+movbe,+sse3,+ssse3,+sse4.1,+sse4.2"
+_START = """
+import time, numpy, xarray
+cube = xarray.DataArray(numpy.ones((600, 700, 4, 4)), dims=("y", "x", "row", "col"))
+start = time.perf_counter()
+import xr_mueller
+imported = time.perf_counter()
+cube.mueller.physical_mask()
+print([imported - start, time.perf_counter() - imported])
+"""
+
+
+def in_new_process(code: str, **environment: str) -> list:
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout)
+
+
+def against_floor(dtype: str) -> list[tuple[str, float, str]]:
+    m = cubes.tissue(dtype)
+    layouts = cubes.layouts(m)
+    with xr_mueller.set_options(threads=1):
+        floor, *times = best_times(m.max, *(obj.mueller.physical_mask for obj in layouts.values()), rounds=40)
+    return [
+        (name, t / floor, f"{1e3 * t:.1f} ms against {1e3 * floor:.1f} ms")
+        for name, t in zip(layouts, times, strict=True)
+    ]
+
+
+def _methods() -> Iterator[Row]:
+    m = cubes.tissue("float64")
+    cube, frame = cubes.packed(m), cubes.packed(m[4])
+    quick = list(PAPER_MS)[:4]
+    floor, *times = best_times(m.max, *(partial(cube.mueller.physical_mask, k) for k in quick), rounds=30)
+    for method, t in zip(quick, times, strict=True):
+        yield Row(f"`{method}`, float64, against `max()`", t / floor, at_most=2, detail=f"{1e3 * t:.1f} ms")
+
+    ours = partial(cube.mueller.physical_mask, "eigenvalues")
+    # Frame by frame, which is numpy's faster way.
+    theirs, *times = best_times(lambda: [cubes.numpy_mask(f) for f in m], ours, ours, ours, rounds=1)
+    detail = f"{1e3 * min(times):.0f} ms against {theirs:.1f} s"
+    yield Row(
+        "`eigenvalues` criterion, speed-up on numpy `einsum` + `eigvalsh`",
+        theirs / min(times),
+        at_least=35,
+        detail=detail,
+    )
+
+    floor, *times = best_times(
+        m[4].max, *(partial(frame.mueller.physical_mask, k) for k in PAPER_MS), rounds=30
+    )
+    for (method, paper), t in zip(PAPER_MS.items(), times, strict=True):
+        detail = f"{t / floor:.2f} × `max()`; the paper's C++ takes {paper} ms on its own machine"
+        yield Row(f"`{method}`, 420,000 matrices", 1e3 * t, "ms", detail=detail)
+
+
+def _memory() -> Iterator[Row]:
+    m, worst = cubes.tissue("float32"), 0.0
+    for obj in cubes.layouts(m).values():
+        tracemalloc.start()
+        mask = obj.mueller.physical_mask()
+        worst = max(worst, tracemalloc.get_traced_memory()[1] - mask.nbytes)
+        tracemalloc.stop()
+    yield Row(
+        "Memory beyond input and output",
+        100 * worst / m.nbytes,
+        "% of input",
+        at_most=5,
+        detail="worst layout",
+    )
+
+
+def _cliffs(dtype: str) -> Iterator[Row]:
+    m = cubes.tissue(dtype)
+    cases = {
+        "all pure": (lambda: cubes.pure(m), 2),
+        "all NaN": (lambda: np.full_like(m, np.nan), 2),
+        "all nonphysical": (lambda: cubes.nonphysical(m), 2),
+        "a cropped view": (lambda: m[:, 50:-50, 50:-50], 3),
+        "Fortran order": (lambda: np.asfortranarray(m), 3),
+        "shape (y, x, 3, 4, 4)": (lambda: m.reshape(2000, 700, 3, 4, 4), 3),
+        "the same as a view, 3 of 4": (lambda: m.reshape(1500, 700, 4, 4, 4)[:, :, :3], 3),
+    }
+    for name, (make, limit) in cases.items():
+        other = make()
+        usual, t = best_times(*(cubes.packed(x).mueller.physical_mask for x in (m, other)), rounds=12)
+        yield Row(
+            f"{dtype}, {name}, against tissue",
+            t / other.size / (usual / m.size),
+            at_most=limit,
+            detail="per matrix",
+        )
+
+
+def rows() -> Iterator[Row]:
+    for dtype in ("float64", "float32"):
+        for name, ratio, detail in against_floor(dtype):
+            limit = 1.25 if dtype == "float64" else 1.7 if name == "sixteen variables" else 1.3
+            yield Row(f"Default mask, {dtype}, {name}, against `max()`", ratio, at_most=limit, detail=detail)
+    with xr_mueller.set_options(threads=1):
+        yield from _methods()
+        yield from _memory()
+        yield from _cliffs("float64")
+        yield from _cliffs("float32")
+
+    if platform.machine().lower() in ("x86_64", "amd64"):
+        for dtype in ("float64", "float32"):
+            code = f"import json, benchmarks.mask as b; print(json.dumps(b.against_floor({dtype!r})))"
+            for name, ratio, detail in in_new_process(
+                code, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=_AVX2
+            ):
+                yield Row(f"AVX2 alone, {dtype}, {name}, against `max()`", ratio, at_most=2, detail=detail)
+
+    imported, first = np.min([in_new_process(_START) for _ in range(3)], axis=0)
+    yield Row("`import xr_mueller` after xarray", imported, "s", at_most=0.1)
+    yield Row("First mask in a new process", first, "s", at_most=3)
