@@ -3,6 +3,9 @@
 Importing this package adds the accessor ``.mueller`` to Dataset, DataArray and DataTree.
 """
 
+import importlib as _importlib
+import typing as _typing
+
 from xr_mueller import _accessor
 from xr_mueller._errors import MuellerError
 from xr_mueller._labelled import (
@@ -29,10 +32,26 @@ from xr_mueller._labelled import (
     to_matrix,
 )
 from xr_mueller._options import set_options
-from xr_mueller._plots import Plots
+from xr_mueller._plots import Plots as _Plots
 from xr_mueller._version import __version__
 
-_accessor.MuellerAccessor.plot = property(lambda self: Plots(self._obj, **self._choice))
+_accessor.MuellerAccessor.plot = property(lambda self: _Plots(self._obj, **self._choice))
+
+if _typing.TYPE_CHECKING:
+    from xr_mueller._pipeline import filter_store
+    from xr_mueller._readers import open_mueller
+else:
+    # Imported on first use, which keeps `import xr_mueller` short.
+    _LATE = {"filter_store": "xr_mueller._pipeline", "open_mueller": "xr_mueller._readers"}
+
+    def __getattr__(name: str) -> object:
+        if name not in _LATE:
+            raise AttributeError(f"module 'xr_mueller' has no attribute {name!r}")
+        return getattr(_importlib.import_module(_LATE[name]), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 __all__ = [
     "MuellerError",
@@ -41,6 +60,7 @@ __all__ = [
     "coherency",
     "eigenvalues",
     "filter",
+    "filter_store",
     "from_coherency",
     "from_covariance",
     "from_jones",
@@ -49,6 +69,7 @@ __all__ = [
     "margin",
     "noise_tolerance",
     "normalize",
+    "open_mueller",
     "passive_mask",
     "phantom",
     "physical_mask",
