@@ -1,0 +1,37 @@
+site_name: xr-mueller
+site_description: Find, filter, repair and decompose Mueller matrices with xarray
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+exclude_docs: "*.py"
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+            show_source: false
+            show_root_heading: true
+            show_root_full_path: false
+            separate_signature: true
+            heading_level: 3
+nav:
+  - index.md
+  - layouts.md
+  - formats.md
+  - criteria.md
+  - analysis.md
+  - plots.md
+  - command.md
+  - pipelines.md
+  - benchmarks.md
+  - architecture.md
+  - api.md
