@@ -115,6 +115,11 @@ def test_damage_is_located(folder, line, change, words):
     assert words in refusal(folder)
 
 
+def test_a_row_too_long_does_not_make_up_for_one_too_short(folder):
+    put(folder / "MM_32.dat", "1 2 3 4 5", "1 2 3 4", "1 2 3 4 5 6", "1 2 3 4 5")
+    assert "line 2: the row has 4 cells" in refusal(folder)
+
+
 def test_an_empty_file_and_an_empty_folder(tmp_path, folder):
     (folder / "MM_44.dat").write_text("")
     assert "MM_44.dat' is empty" in refusal(folder)

@@ -132,5 +132,5 @@ def test_cells(tmp_path, cell, number):
 
 
 def test_every_digit_counts(tmp_path):
-    m = np.random.default_rng(0).normal(size=(200, 4, 4)) * 10.0 ** np.arange(-100, 100)[:, None, None]
+    m = np.random.default_rng(0).normal(size=(3000, 4, 4)) * np.logspace(-100, 100, 3000)[:, None, None]
     assert_array_equal(values(files.write_table(tmp_path / "a.txt", m, files.Style(number="{:.17g}"))), m)

@@ -1,26 +1,21 @@
 """The rows of a file as columns of numbers or words. Whatever is wrong is reported with its line."""
 
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._readers.options import Options
-from xr_mueller._readers.text import dialect
+from xr_mueller._readers.text import dialect, parse
 from xr_mueller._readers.text.lines import Line, Text
 from xr_mueller._readers.text.numbers import is_ambiguous, is_number, to_number
 
 _UNQUOTED = "\x1f"  # stands for the delimiter once the quotes are gone
-# Before 3.1, the default parser of pandas does not round correctly.
-_EXACT: dict[str, Any] = (
-    {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
-)
 _NOT_PLAIN = re.compile(r"[^\d.e+\-\n ]")
 _DIGITS = re.compile(r"[-+]?\d+(?:[.,](\d*))?([eEdD][-+]?\d*)?")
 
@@ -38,17 +33,17 @@ class Cells:
         self.rows = [dialect.without_remark(line.text, delimiter) for line in lines]
         if any('"' in row for row in self.rows):
             self._unquote()
-        if self.delimiter == " ":
-            self.rows = [row if row.isascii() else " ".join(row.split()) for row in self.rows]
-        elif self.delimiter == options.decimal:
+        if self.delimiter == options.decimal:
             raise MuellerError(
                 f"The comma cannot be both the delimiter and the decimal mark of {text.name!r}. "
                 "Check decimal= and delimiter= (--decimal, --delimiter)."
             )
         self.decimal = options.decimal or dialect.find_decimal(self.rows, self.delimiter)
+        closed = self.rows[-1][-1:] in " \t"
         self.frame = self._parse(width)
         self.width = width or self.frame.shape[1]
-        self._check_end()
+        if self.line_numbers[-1] == text.unterminated and not closed:
+            self._check_end()
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """Those columns as float64, of shape (rows, columns)."""
@@ -122,39 +117,14 @@ class Cells:
         return row.split(None if self.delimiter == " " else self.delimiter)
 
     def _parse(self, width: int | None) -> pd.DataFrame:
-        # pandas fills a short row without a word. Between blanks no cell is empty, so there that shows
-        # afterwards, and the cells of a sound file need not be counted.
-        if self.delimiter != " ":
-            self._even_out([row.count(self.delimiter) + 1 for row in self.rows], width)
-            return self._read(["", "nan", "NaN"])
-        try:
-            frame = self._read(["nan", "NaN"])
-            last = frame.iloc[:, -1]
-            if (
-                frame.shape[1] == (width or frame.shape[1])
-                and last.dtype.kind in "fiu"
-                and last.notna().all()
-            ):
-                return frame
-        except (pd.errors.ParserError, pd.errors.EmptyDataError):
-            pass
-        self.rows = [" ".join(row.split()) for row in self.rows]
-        self._even_out([row.count(" ") + 1 for row in self.rows], width)
-        return self._read(["", "nan", "NaN"])
-
-    def _read(self, missing: list[str]) -> pd.DataFrame:
-        return pd.read_csv(
-            io.BytesIO("\n".join([*self.rows, ""]).encode()),
-            sep=r"\s+" if self.delimiter == " " else self.delimiter,
-            decimal=self.decimal,
-            header=None,
-            quoting=csv.QUOTE_NONE,
-            na_values=missing,
-            keep_default_na=False,
-            skip_blank_lines=False,
-            low_memory=False,
-            **_EXACT,
-        )
+        plain = parse.plain_numbers(self.rows, self.delimiter, self.decimal)
+        if plain is not None and width in (None, plain.shape[1]):
+            return pd.DataFrame(plain, copy=False)
+        if self.delimiter == " ":
+            self.rows = [" ".join(row.split()) for row in self.rows]
+        # pandas would fill a short row without a word.
+        self._even_out([row.count(self.delimiter) + 1 for row in self.rows], width)
+        return parse.columns(self.rows, self.delimiter, self.decimal)
 
     def _even_out(self, counts: list[int], width: int | None) -> None:
         """Refuse a ragged row. Separators at the end of a row are no cells, if it is whole without them."""
@@ -177,8 +147,6 @@ class Cells:
 
     def _check_end(self) -> None:
         """A file that was cut inside its last number ends in a number. A fixed format gives that away."""
-        if self.line_numbers[-1] != self.text.unterminated or self.rows[-1][-1:] in " \t":
-            return
         *before, last = self._split(self.rows[-1])
         others = before[-8:] + [self._split(row)[-1] for row in self.rows[-9:-1]]
         *forms, own = [_DIGITS.fullmatch(cell.strip()) for cell in (*others, last)]
