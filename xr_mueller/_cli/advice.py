@@ -1,18 +1,15 @@
-"""Why most of the data fails, judged from a sample that the counting pass takes along."""
+"""Why most of the data fails, judged from a sample of it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from xr_mueller import _labelled
 from xr_mueller._elements import NAMES
-from xr_mueller._labelled.find import find_layout
 
 MOST = 0.5  # the share of failures from which there is advice
-_SAMPLE = 2**16
 _NEARLY_ALL = 0.9
 _LOUDEST = 0.05  # more noise than this, as a fraction of m00, is no explanation
 _SHARES = (0.99, 0.95, 0.9, 0.75)  # that noise should explain; the rest would be other faults
@@ -29,28 +26,17 @@ class Advice(NamedTuple):
     options: tuple[str, ...] = ()
 
 
-def sample(ds: xr.Dataset) -> xr.Variable:
-    """Matrices on an even grid over the whole cube, still lazy. Short dimensions are taken whole."""
-    layout = find_layout(ds)
-    room, steps = _SAMPLE, {}
-    dims = sorted(layout.pixel_dims, key=ds.sizes.__getitem__)
-    for k, dim in enumerate(dims):
-        size = max(1, ds.sizes[dim])
-        step = -(-size // max(2 if room > 1 else 1, int(room ** (1 / (len(dims) - k)))))
-        steps[dim] = slice(step // 2, None, step)
-        room //= len(range(size)[steps[dim]])
-    return _labelled.to_matrix(ds[list(layout.names)].isel(steps), dims=layout.matrix_dims or None).variable
-
-
 def advise(
-    matrices: np.ndarray, counts: Mapping[str, Any], tol: float, missing: str, given: str | None
+    sample: Callable[[], np.ndarray], counts: Mapping[str, Any], tol: float, missing: str, given: str | None
 ) -> list[Advice]:
-    """`missing` names the elements that the source lacks, and `given` the option that set `tol`."""
-    matrices = matrices.reshape(-1, 4, 4)
-    advice = _without_data(matrices, counts, missing)
+    """`missing` names the elements that the source lacks, and `given` the option that set `tol`.
+
+    `sample` reads some matrices, and is called only if there is something to explain.
+    """
+    advice = _without_data(sample, counts, missing)
     if (counts["nonphysical_fraction"] or 0) < MOST:
         return advice
-    margins = _margins(matrices)
+    margins = _margins(matrices := sample())
     if not (margins < -tol).any():
         return advice
     noise = _noise(margins, tol)
@@ -102,13 +88,12 @@ def _rounded_up(value: float) -> float:
     return float(f"{math.ceil(value / unit) * unit:.2g}")
 
 
-def _without_data(matrices: np.ndarray, counts: Mapping[str, Any], missing: str) -> list[Advice]:
+def _without_data(sample: Callable[[], np.ndarray], counts: Mapping[str, Any], missing: str) -> list[Advice]:
     if not counts["no_data"]:
         return []
     if not (names := missing.split()) and counts["no_data"] < counts["total"]:
         return []
-    absent = ~np.isfinite(matrices).any(0).ravel()
-    if not names and 0 < absent.sum() < 16:
+    if not names and 0 < (absent := ~np.isfinite(sample()).any(0).ravel()).sum() < 16:
         names = [name for name, lacking in zip(NAMES, absent, strict=True) if lacking]
         names[-1] += " (counted from 0)"
     if not names:

@@ -97,7 +97,7 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
         return subparsers.add_parser(name, help=about, description=description, usage=usage)
 
     demo = command("demo", "[DIR]", "make a phantom cube, filter it, and print the summary")
-    demo.add_argument("folder", metavar="DIR", nargs="?", default=DEMO_FOLDER, help="default: %(default)s")
+    demo.add_argument("folder", metavar="DIR", nargs="?", default=DEMO_FOLDER, help=f"default: {DEMO_FOLDER}")
     demo.add_argument("--overwrite", action="store_true", help="also replace stores that no demo has made")
     _json(demo)
 

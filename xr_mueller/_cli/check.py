@@ -1,4 +1,4 @@
-"""``xr-mueller check``: the counts, the advice and the page, from one pass over the source."""
+"""``xr-mueller check``: the counts and the page from one pass over the source, and advice."""
 
 import shutil
 import textwrap
@@ -7,10 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xr_mueller import _labelled
-from xr_mueller._cli import advice, report, terminal
+from xr_mueller._cli import advice, report, sampling, terminal
 from xr_mueller._cli.arguments import READING, RUNNING, chosen
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._labelled.find import find_layout
@@ -33,18 +34,18 @@ def check(options: Namespace) -> None:
         summary = _labelled.summary(ds, options.by, method, tol)
         name, facts = report.source_name(options.source), f"{_shape(ds)}, {report.test_used(method, tol)}"
         lazy = {str(key): variable for key, variable in summary.data_vars.variables.items()}
-        lazy["sample"] = advice.sample(ds)
         if picture:
             from xr_mueller._plots.page import Page
 
             page = Page(Scene(ds), method, tol, options.by)
             lazy |= page.lazy
-        data = loaded(lazy, partial(compute, **chosen(options, *RUNNING)))
+        run = partial(compute, **chosen(options, *RUNNING))
+        data = loaded(lazy, run)
         summary = summary.copy(data={key: data[str(key)] for key in summary.data_vars})
 
         counts, missing = report.totals(summary), str(ds.attrs.get(MISSING, ""))
         given = "--tol" if options.tol is not None else "--noise" if options.noise is not None else None
-        hints = advice.advise(data["sample"], counts, tol, missing, given)
+        hints = advice.advise(partial(_sample, ds, run), counts, tol, missing, given)
         messages = [hint.message for hint in hints]
         try:
             # First, since a pipe that is closed early must not cost the page.
@@ -59,6 +60,11 @@ def check(options: Namespace) -> None:
                 parts = [f"{name} {facts}\n{report.overview(counts)}"]
                 parts += [report.table(summary)] if options.by else []
                 terminal.show("\n\n".join([*parts, *map(_paragraph, messages)]))
+
+
+def _sample(ds: xr.Dataset, run: Any) -> np.ndarray:
+    parts = run(*(part.data for part in sampling.sample(ds)), progress=False)
+    return np.concatenate([part.reshape(-1, 4, 4) for part in parts])
 
 
 def _shape(ds: xr.Dataset) -> str:

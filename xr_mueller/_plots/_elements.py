@@ -74,9 +74,6 @@ def _images(
         drawn[i, j] = images.values(ax, values, *scale)
         if severity is not None:
             images.verdicts(ax, severity, ("none", "none", _MARK))
-        if not values.ndim:
-            box = {"facecolor": "white", "edgecolor": "none"}
-            ax.text(0.5, 0.5, f"{values:.4g}", ha="center", va="center", color="black", bbox=box)
         images.frame(ax, 4 if side > 1 else 2, left=j == 0, bottom=i == 3)
         ax.set_title(f"$m_{{{i}{j}}}$")
     bars = [

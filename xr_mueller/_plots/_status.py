@@ -36,7 +36,7 @@ def figure(scene: Scene, method: str, tol: Any, by: Hashable | None) -> Figure:
     for k, severity in enumerate(maps):
         ax = figure.add_subplot(rows, columns, k + 1)
         images.verdicts(ax, severity)
-        images.frame(ax, max(2, round(1.6 * side)), left=not k % columns, bottom=k + columns >= count)
+        images.frame(ax, max(2, round(1.6 * side)), left=not k % columns, bottom=k // columns == rows - 1)
         if facets:
             ax.set_title(scene.label({by: k}), fontsize=9 if columns <= 4 else 6.5)
     panels.legend(figure, panels.verdict_key(data["counts"]), title=tolerance_note(tol))

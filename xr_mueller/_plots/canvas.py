@@ -1,6 +1,7 @@
 """The figure itself, its type sizes and its colours."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
@@ -36,12 +37,19 @@ _STYLE: Any = {
 }
 
 
-def style() -> AbstractContextManager[None]:
+@contextmanager
+def style() -> Iterator[None]:
     """Our sizes for what is made within, on top of the user's own settings."""
-    return mpl.rc_context(_STYLE)
+    # Not rc_context, which would also undo what Jupyter sets up with the first figure.
+    before = {key: mpl.rcParams[key] for key in _STYLE}
+    mpl.rcParams.update(_STYLE)
+    try:
+        yield
+    finally:
+        mpl.rcParams.update(before)
 
 
-class ShownOnce(Figure):
+class MuellerFigure(Figure):
     """Jupyter shows the value of a cell, and then every figure that is still open. So the first closes it."""
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
@@ -56,7 +64,7 @@ def new_figure(width: float, height: float, title: str) -> Figure:
     """A figure that pyplot knows, so that ``plt.show()`` opens it."""
     from matplotlib import pyplot
 
-    figure = pyplot.figure(figsize=(width, height), layout="constrained", FigureClass=ShownOnce)
+    figure = pyplot.figure(figsize=(width, height), layout="constrained", FigureClass=MuellerFigure)
     if title:
         figure.suptitle(title)
     return figure

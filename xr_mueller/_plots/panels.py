@@ -21,7 +21,7 @@ from xr_mueller._plots.words import percent
 WORST = len(VERDICTS) - 1
 _LONE = 10  # up to so many cells of one verdict get a ring each
 _DOTS = 1.5  # of the device, for a cell: with fewer, rounding can lose one at the rim
-_MARK: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 3, "markeredgewidth": 0}
+_MARK: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 5, "markeredgewidth": 0}
 
 
 class Images:
@@ -64,6 +64,8 @@ class Images:
         """An image, through whose gaps a hatching shows: no colour of a scale can be taken for that."""
         if not np.isfinite(values).all():
             ax.patch.set(facecolor="0.85", edgecolor="0.45", hatch="//////")
+        elif not values.ndim:
+            say(ax, f"{values:.4g}", "black")
         return ax.imshow(
             np.atleast_2d(values),
             colours,
@@ -129,7 +131,7 @@ class Curves:
         self.x.mark_positions(ax.xaxis, ticks)
         ax.tick_params(labelbottom=bottom)
         ax.xaxis.get_offset_text().set_visible(bottom)
-        ax.set_xlabel(self.x.label if bottom else "")
+        ax.set_xlabel(self.x.curve_label() if bottom else "")
         sized(ax)
 
     def values(self, ax: Axes, values: np.ndarray, marked: np.ndarray | None = None, **style: Any) -> None:
@@ -173,10 +175,17 @@ def sized(ax: Axes) -> None:
     ax.tick_params(labelsize=TYPE, length=2.5, width=0.6, pad=2)
 
 
-def say(ax: Axes, text: str) -> None:
+def say(ax: Axes, text: str, colour: str = "0.4") -> None:
     """A note in place of data."""
     ax.text(
-        0.5, 0.5, text, ha="center", va="center", color="0.4", backgroundcolor="white", transform=ax.transAxes
+        0.5,
+        0.5,
+        text,
+        ha="center",
+        va="center",
+        color=colour,
+        backgroundcolor="white",
+        transform=ax.transAxes,
     )
     ax.set_yticks([])
 

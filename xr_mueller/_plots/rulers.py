@@ -48,6 +48,10 @@ class Ruler:
         else:
             self._mark_labels(axis, ticks)
 
+    def curve_label(self) -> str:
+        """The ticks of dates leave out what they have in common."""
+        return f"{self.label} from {self.values.min().astype('datetime64[D]')}" if self._dates else self.label
+
     def positions(self, step: int) -> np.ndarray:
         """Where every n-th point of a curve lies."""
         return self.values[::step] if self._numbers or self._dates else np.arange(0, self.size, step)
@@ -58,7 +62,7 @@ class Ruler:
             self._mark_numbers(axis, ticks)
         elif self._dates:
             axis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=ticks + 2))
-            axis.set_major_formatter(dates.ConciseDateFormatter(locator, usetex=False))
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False, usetex=False))
         else:
             self._mark_labels(axis, ticks)
 
