@@ -1,6 +1,7 @@
 """Tell the format of a source from its content, and from its suffix where that is all that is left."""
 
 import importlib.util
+import io
 import os
 import posixpath
 from collections.abc import Mapping
@@ -96,7 +97,7 @@ def _text_format(place: Place, encoding: str | None) -> str:
     from xr_mueller._readers import sentech, woollam
     from xr_mueller._readers.text.lines import decode
 
-    lines = decode(_head(place), encoding, place.name, whole=False)[0].split("\n")
+    lines = [line.text for line in decode(io.BytesIO(_head(place)), encoding, place.name, whole=False).lines]
     if any("\0" in line for line in lines[:3]):
         raise MuellerError(
             f"{place.name!r} has zero bytes in it: it is damaged, or is neither text nor in a known binary "

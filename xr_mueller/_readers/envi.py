@@ -9,7 +9,7 @@ import numpy as np
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._readers.formats import optional
-from xr_mueller._readers.text.lines import decode
+from xr_mueller._readers.text.lines import read_text
 from xr_mueller._stores.place import Place
 
 _FIELD = re.compile(r"^([^=\n{}]+)=[ \t]*(?:\{([^{}]*)\}|(.*))", re.MULTILINE)
@@ -17,7 +17,7 @@ _DATUMS = {"wgs84": "WGS84", "northamerica1983": "NAD83", "northamerica1927": "N
 
 
 def read_header(place: Place) -> dict[str, str]:
-    text = decode(place.fs.cat_file(place.path), None, place.name)[0]
+    text = str(read_text(place, None))
     return {" ".join(key.lower().split()): (a or b).strip() for key, a, b in _FIELD.findall(text)}
 
 

@@ -78,8 +78,11 @@ def read_files(files: Sequence[Place], name: str, options: Options) -> xr.Datase
     arrays, coords = _open_all([file for file in order if file], options)
     planes = Planes(arrays, [file.name if file else None for file in order])
     planes.check_first(repr(name))
+    del arrays  # so that each image is freed as it is moved
     ndim = len(planes.shape) - 2
-    return planes.to_dataset(("y", "x") if ndim == 2 else [f"dim_{axis}" for axis in range(ndim)], coords)
+    return planes.gather().to_dataset(
+        ("y", "x") if ndim == 2 else [f"dim_{axis}" for axis in range(ndim)], coords
+    )
 
 
 def _open_all(files: list[Place], options: Options) -> tuple[dict[str, Stored], dict[str, np.ndarray]]:

@@ -13,7 +13,7 @@ from xr_mueller._readers import envi, result
 from xr_mueller._readers.arrays.matrices import Matrices
 from xr_mueller._readers.arrays.stored import Key, Raw, check_claim
 from xr_mueller._readers.options import Options
-from xr_mueller._readers.text.lines import decode
+from xr_mueller._readers.text.lines import read_text
 from xr_mueller._stores.place import Place
 
 _FILE = re.compile(r"(?:([tc])[1-4]([1-4])(?:_real|_imag)?|(s)[12]([12]))\.bin", re.IGNORECASE)
@@ -101,7 +101,7 @@ def _shape(
     """The rows and columns, on which config.txt and all headers must agree."""
     stated = {name: (header.get("lines", ""), header.get("samples", "")) for name, header in headers}
     if config:
-        words = decode(config.fs.cat_file(config.path), None, config.name)[0].lower().split()
+        words = str(read_text(config, None)).lower().split()
         after = dict(pairwise(words))
         stated = {config.name: (after.get("nrow", ""), after.get("ncol", ""))} | stated
     if not stated:

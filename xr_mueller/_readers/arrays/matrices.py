@@ -86,6 +86,16 @@ class Planes(Matrices):
             block[k] = 1 if plane is None else plane[pixels]
         return np.moveaxis(block.reshape(4, 4, *shape), (0, 1), (-2, -1))
 
+    def gather(self) -> Matrices:
+        """Move planes that are in memory into one array, one by one, so that a chunk is a view and no copy."""
+        if not all(plane is None or isinstance(plane, np.ndarray) for plane in self.planes):
+            return self
+        cube = np.empty((16, *self.shape[:-2]), self.dtype)
+        for k in range(16):
+            plane = self.planes.pop(0)
+            cube[k] = 1 if plane is None else plane
+        return Packed(cube, (0,), "the elements")
+
     def check_first(self, where: str) -> None:
         """Look at a line through the middle, to see whether an absent first element can be 1."""
         if self.planes[0] is None and 0 not in self.shape:

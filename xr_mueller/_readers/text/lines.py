@@ -1,10 +1,11 @@
 """Bytes to numbered lines: the one place that knows encodings and line ends."""
 
 import codecs
+import io
 import re
 import unicodedata
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import IO, NamedTuple, NoReturn
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._stores.place import Place
@@ -37,48 +38,55 @@ class Text:
     unterminated: int  # the number of the last line if no line end follows it, otherwise 0
     guessed: bool  # whether the code page is a guess
 
+    def __str__(self) -> str:
+        return "\n".join(line.text for line in self.lines)
+
     def fail(self, line: int, problem: str) -> NoReturn:
         raise MuellerError(f"{self.name!r}, line {line}: {problem}")
 
 
 def read_text(place: Place, encoding: str | None) -> Text:
-    string, guessed = decode(place.fs.cat_file(place.path), encoding, place.name)
-    raw = string.split("\n")
-    lines = [Line(number, line) for number, line in enumerate(raw, 1) if line.strip(" \f\v")]
-    text = Text(place.name, lines, len(raw) if raw[-1] else 0, guessed)
-    if (zero := string.find("\0")) >= 0:
-        text.fail(
-            string.count("\n", 0, zero) + 1,
-            "there is a zero byte, so the file is damaged or is no text. Copy or export it again.",
-        )
-    if not lines:
+    with place.fs.open(place.path, "rb") as file:
+        text = decode(file, encoding, place.name)
+    for line in text.lines:
+        if "\0" in line.text:
+            text.fail(
+                line.number,
+                "there is a zero byte, so the file is damaged or is no text. Copy or export it again.",
+            )
+    if not text.lines:
         raise MuellerError(f"{place.name!r} is empty. Copy or export it again.")
     return text
 
 
-def decode(data: bytes, encoding: str | None, name: str, *, whole: bool = True) -> tuple[str, bool]:
-    r"""The text with plain line ends, and whether its code page is a guess.
+def decode(file: IO[bytes], encoding: str | None, name: str, *, whole: bool = True) -> Text:
+    r"""Decode line by line, so that a large file is never in memory twice.
 
-    >>> decode("1\r\n2".encode("utf-16"), None, "a.txt"), decode(b"\xb0", None, "a.txt")
-    (('1\n2', False), ('°', True))
+    >>> decode(io.BytesIO("1\r\n\r\n2".encode("utf-16")), None, "a.txt").lines
+    [Line(number=1, text='1'), Line(number=3, text='2')]
     """
-    guessed = False
-    encoding = encoding or _wide_encoding(data)
+    encoding = encoding or _wide_encoding(file.read(4096))
+    file.seek(0)
+    errors = "surrogateescape" if encoding is None else "strict" if whole else "replace"
+    lines, unterminated, guessed = [], 0, False
     try:
-        string = data.decode(encoding or "utf-8", "strict" if whole or not encoding else "replace")
+        with io.TextIOWrapper(file, encoding or "utf-8", errors) as stream:
+            for number, line in enumerate(stream, 1):
+                if not line.isascii():
+                    # Digits and separators are the same in every code page, so a guess touches only words.
+                    western = line.translate(_WESTERN)
+                    guessed |= western != line
+                    line = unicodedata.normalize("NFC", western).replace("\ufeff", "").replace("\u2212", "-")
+                unterminated = 0 if line.endswith("\n") else number
+                line = line.rstrip("\n\x1a")  # DOS marks the end of a file
+                if line.strip(" \f\v"):
+                    lines.append(Line(number, line))
     except UnicodeError as error:
-        if encoding:
-            raise MuellerError(
-                f"{name!r} is truncated, or is not {encoding} text ({error}). Copy it again, or give its "
-                "encoding with encoding=, or --encoding."
-            ) from None
-        # Digits and separators are the same in every code page, so the guess can touch only words.
-        string, guessed = data.decode("utf-8", "surrogateescape").translate(_WESTERN), True
-    if not string.isascii():
-        string = unicodedata.normalize("NFC", string).replace("\ufeff", "").replace("\u2212", "-")
-    if "\r" in string:
-        string = string.replace("\r\n", "\n").replace("\r", "\n")
-    return string.removesuffix("\x1a"), guessed  # the end-of-file mark of DOS
+        raise MuellerError(
+            f"{name!r} is truncated, or is not {encoding} text ({getattr(error, 'reason', error)}). Copy it "
+            "again, or give its encoding with encoding=, or --encoding."
+        ) from None
+    return Text(name, lines, unterminated, guessed)
 
 
 def _wide_encoding(data: bytes) -> str | None:
