@@ -115,8 +115,8 @@ def speed(source: Path, target: Path) -> Iterable[Row]:
     what = "`filter_store`, faster than `apply_ufunc` with `eigvalsh`, `where` and `to_zarr`"
     yield Row(what, usual / ours, at_least=12, detail=f"{ours:.2f} s against {usual:.1f} s")
 
-    for compression in ("none", "lz4", "zstd", "zlib"):
-        (seconds,) = write_times(target, filter_store(compression=compression), rounds=1)
+    for compression, rounds in {"none": 3, "lz4": 3, "zstd": 3, "zlib": 1}.items():
+        (seconds,) = write_times(target, filter_store(compression=compression), rounds=rounds)
         yield Row(
             f"`filter_store` with compression `{compression}`",
             seconds,

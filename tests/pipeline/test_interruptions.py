@@ -52,9 +52,11 @@ def test_a_kill_at_any_moment_loses_neither_the_old_target_nor_the_result(scan, 
             assert code == KILLED
             if snapshot(out) == old:
                 met.add("old")
-            else:
+            elif out.exists():
                 assert_filtered(out)
                 met.add("new")
+            else:  # between the two renames
+                assert snapshot(next(tmp_path.glob("*.unfinished/*/old-*"))) == old
             assert_filtered(out, filter_store(scan, out, chunks=FRAMES, overwrite=True))
             result = snapshot(out)
             assert result.keys() == reference.keys()

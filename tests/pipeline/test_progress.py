@@ -3,7 +3,6 @@ import re
 import sys
 
 import pytest
-from jupyter_client.manager import run_kernel
 
 from tests.stores.cubes import cube
 from xr_mueller._pipeline import compute, filter_store
@@ -36,6 +35,9 @@ def test_a_terminal_gets_a_bar(scan, out, monkeypatch):
 
 
 def test_jupyter_gets_a_bar(scan, out):
+    pytest.importorskip("ipykernel")
+    from jupyter_client.manager import run_kernel
+
     shown = []
     code = f"from xr_mueller._pipeline import convert_store; convert_store({str(scan)!r}, {str(out)!r})"
     with run_kernel() as kernel:

@@ -89,6 +89,15 @@ def test_each_source_chunk_is_read_once_for_all_results(scan, out, chunks):
     assert (chunks or {}).items() <= load(out).M.encoding["preferred_chunks"].items()
 
 
+def test_chunks_across_the_stored_ones_are_read_again_rather_than_held(scan, out, small_blocks):
+    with touched() as seen:
+        counts = filter_store(scan, out, chunks={"t": -1})
+    assert len(frames(seen["read"])) > 3
+    assert load(out).M.encoding["chunks"][0] == 3
+    assert np.prod(load(out).M.encoding["chunks"]) * 4 <= chunking.MOST
+    assert_filtered(out, counts)
+
+
 def test_a_shard_is_read_once_and_the_target_has_none(tmp_path, out):
     WRITERS["zarr 3, sharded"](cube(), tmp_path / "scan.zarr")
     with touched() as seen:

@@ -18,6 +18,8 @@ from xr_mueller._pipeline.target import Target
 from xr_mueller._stores.place import PARTIAL, ZARR_METADATA, Place
 
 _LEVELS = {"lz4": 5, "zstd": 1, "zlib": 1}
+# With the small blocks that Blosc would choose, Zstandard is slower and gains nothing on LZ4.
+_BLOCK_SIZES = {"lz4": 0, "zstd": 2**20}
 
 
 def _codec(compression: str) -> Any:
@@ -25,7 +27,9 @@ def _codec(compression: str) -> Any:
         return None
     if compression == "zlib":
         return numcodecs.GZip(_LEVELS[compression])
-    return numcodecs.Blosc(compression, _LEVELS[compression], numcodecs.Blosc.SHUFFLE)
+    return numcodecs.Blosc(
+        compression, _LEVELS[compression], numcodecs.Blosc.SHUFFLE, _BLOCK_SIZES[compression]
+    )
 
 
 def _compressors(compression: str, zarr_format: int) -> list[Any] | None:
@@ -35,7 +39,7 @@ def _compressors(compression: str, zarr_format: int) -> list[Any] | None:
         return codec and [codec]
     if compression == "zlib":
         return [GzipCodec(level=codec.level)]
-    return [BloscCodec(cname=codec.cname, clevel=codec.clevel, shuffle="shuffle")]
+    return [BloscCodec(cname=codec.cname, clevel=codec.clevel, shuffle="shuffle", blocksize=codec.blocksize)]
 
 
 class _ChunkWriter:
@@ -49,7 +53,7 @@ class _ChunkWriter:
         self.name, self.metadata, self.chunks = array.basename, array.metadata, array.chunks
         version_2 = array.metadata.zarr_format == 2
         self.dtype = array.dtype if version_2 else array.dtype.newbyteorder("<")
-        self.order = array.order if version_2 else "C"
+        self.order: Any = array.order if version_2 else "C"
 
     def files(self, key: tuple[slice, ...]) -> Iterator[tuple[str, tuple[slice, ...]]]:
         """The chunks of a block: the name of each, and its place in the block."""
@@ -66,7 +70,7 @@ class _ChunkWriter:
 
     def write(self, key: tuple[slice, ...], data: np.ndarray) -> None:
         for name, part in self.files(key):
-            chunk = data[(*part, ...)]
+            chunk = np.asarray(data[part])
             if chunk.shape != self.chunks:  # at the edge, where Zarr stores a whole chunk too
                 chunk = np.pad(
                     chunk,

@@ -12,7 +12,7 @@ from xr_mueller._stores.chunking import check_chunks
 from xr_mueller._stores.combine import combine
 from xr_mueller._stores.lazy import chunked
 from xr_mueller._stores.netcdf_source import NetcdfSource
-from xr_mueller._stores.place import UNFINISHED, Place, explained
+from xr_mueller._stores.place import CHECK_URL, UNFINISHED, Place, explained
 
 
 class _Source(Protocol):
@@ -61,7 +61,7 @@ def _close(parts: list[xr.Dataset]) -> None:
 
 
 def _open_one(place: Place, group: str | None) -> xr.Dataset:
-    cure = "It is damaged or not readable." if place.local else "Check the URL and storage_options."
+    cure = "It is damaged or not readable." if place.local else CHECK_URL
     with explained(f"Cannot open {place.name!r}", cure):
         source = _source(place)
         *parents, path = _lineage(source, place.name, group)

@@ -20,6 +20,8 @@ ZARR_METADATA = (".zmetadata", *ZARR_ROOTS, ".zattrs")
 CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 
+CHECK_URL = "Check the URL and storage_options=, or --storage-options."
+
 _URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 
 
@@ -48,7 +50,7 @@ class Place:
             package = "s3fs" if name.startswith("s3") else "PACKAGE, with the package that it names"
             raise MuellerError(f"Cannot use {name!r}: {error}. Run: pip install {package}") from error
         except (ValueError, TypeError, OSError) as error:
-            raise MuellerError(f"Cannot use {name!r}: {error}. Check the URL and storage_options.") from error
+            raise MuellerError(f"Cannot use {name!r}: {error}. {CHECK_URL}") from error
         return cls(fs, inner.rstrip("/"), name)
 
     def __truediv__(self, child: str) -> Place:
