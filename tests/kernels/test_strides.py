@@ -51,7 +51,7 @@ WAYS = {
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("shape", [(7, 75), (70, 3), (2, 5003)])
+@pytest.mark.parametrize("shape", [(7, 75), (600, 3), (2, 5003)])
 def test_any_strides(way, dtype, shape):
     m = oracle.mixed(*shape).astype(dtype)
     other = WAYS[way](m)
@@ -153,4 +153,5 @@ def test_out_may_overlap_the_input():
         copy = m.copy()
         assert xm.repair(copy, out=copy) is copy
         np.testing.assert_array_equal(copy, expected)
+        assert peak_of(lambda: xm.repair(copy, out=copy)) < copy.nbytes / 3
         np.testing.assert_array_equal(xm.repair(m[:-1], out=m[1:]), expected[:-1])

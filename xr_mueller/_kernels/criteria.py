@@ -17,10 +17,9 @@ def cholesky(m: Vector) -> list[Real]:
     for i in range(3):
         inverse = 1 / d[i]
         for j in range(i + 1, 4):
-            ratio = h[i, j] * inverse
-            d[j] = d[j] - (ratio.re * h[i, j].re + ratio.im * h[i, j].im)
+            d[j] = d[j] - h[j, i].abs2() * inverse
             for k in range(j + 1, 4):
-                h[j, k] = h[j, k] - ratio.conj() * h[i, k]
+                h[j, k] = h[j, k] - h[j, i] * h[i, k] * inverse
     return d
 
 

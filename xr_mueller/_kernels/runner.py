@@ -5,19 +5,19 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache
-from itertools import product, starmap
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from xr_mueller._kernels import threads
-from xr_mueller._kernels.runs import as_runs, memory_order, pieces
+from xr_mueller._kernels.runs import Runs, as_runs, memory_order, pieces
 from xr_mueller._kernels.table import SAME_LAYOUT, Kernel, Result
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 # Pixels in about 0.1 ms of work, which is what waking a thread must win back.
 _WORTH_A_THREAD = {False: 32768, True: 4096}
-_CONVERTED_AT_ONCE = 8192
+_COPIED_AT_ONCE = 8192
 
 _compiled: dict[tuple[Kernel, np.dtype, bool], Callable[..., object]] = {}
 _compiling = threading.Lock()
@@ -73,48 +73,39 @@ def run(
         _allocate(result, result_dtype(result, dtype), model, order) if given is None else given
         for result, given in zip(wanted, out or [None] * len(wanted), strict=True)
     ]
-    if count := math.prod(shape):
+    if math.prod(shape):
         outputs = [r for r in results if r.dtype.kind != "c"] or [results[0].real, results[0].imag]
-        least = _WORTH_A_THREAD[kernel.heavy]
-        # Pieces of an output that lies over its input could overwrite what another piece has yet to read.
-        if (
-            count > least
-            and out
-            and not disjoint
-            and any(starmap(np.may_share_memory, product(inputs, outputs)))
-        ):
-            least = count
-        views, runs = as_runs(inputs + outputs, order)
+        # Inputs of another type are converted, and numpy copies one that is also an output: piece by piece.
+        copied = any(array.dtype != dtype or not array.flags.aligned for array in matrix)
+        for k, output in product(range(len(matrix)), outputs) if out and not disjoint else ():
+            if np.may_share_memory(inputs[k], output):
+                copied = True
+                if inputs[k].__array_interface__ != output.__array_interface__:
+                    inputs[k] = inputs[k].copy()  # one piece could overwrite what another has yet to read
         gufunc = _compiled.get((kernel, dtype, separate)) or _compile(kernel, dtype, separate)
-        _sweep(gufunc, views, len(matrix), dtype, runs, least)
+        for runs in as_runs(inputs + outputs, order):
+            _sweep(gufunc, runs, len(matrix) if copied else 0, dtype, _WORTH_A_THREAD[kernel.heavy])
     return results
 
 
-def _sweep(
-    gufunc: Callable[..., object],
-    views: list[np.ndarray],
-    matrices: int,
-    dtype: np.dtype,
-    runs: tuple[int, ...],
-    least: int,
-) -> None:
-    """Call the gufunc on the whole, or on pieces of `least` pixels and more if threads or memory gain by it."""
+def _sweep(gufunc: Callable[..., object], runs: Runs, copied: int, dtype: np.dtype, least: int) -> None:
+    """Call the gufunc on the whole, or on pieces if threads or memory gain by it.
+
+    The first `copied` views may need a copy. A thread is worth its while from `least` pixels on.
+    """
 
     def work(piece: tuple[slice, ...]) -> None:
-        arrays = [view[piece] for view in views] if piece else list(views)
-        if convert:
-            arrays[:matrices] = [np.require(array, dtype, "A") for array in arrays[:matrices]]
+        arrays = [view[piece] for view in runs.views] if piece else runs.views
+        converted = [np.require(array, dtype, "A") for array in arrays[:copied]]
         # Lanes that hold NaN, or whose result is thrown away, raise the processor's flags.
         with np.errstate(all="ignore"):
-            gufunc(*arrays)
+            gufunc(*converted, *arrays[copied:])
 
-    count = math.prod(runs)
-    convert = any(view.dtype != dtype or not view.flags.aligned for view in views[:matrices])
+    count = math.prod(runs.shape)
     workers = threads.available() if count >= 2 * least else 1
-    if convert and count > least:
-        threads.share(work, pieces(runs, _CONVERTED_AT_ONCE), workers)
-    elif workers > 1:
-        threads.share(work, pieces(runs, max(least, count // (16 * workers))), workers)
+    if copied or workers > 1:
+        size = _COPIED_AT_ONCE if copied else max(least, count // (16 * workers))
+        threads.share(work, pieces(runs.shape, size), workers)
     else:
         work(())
 

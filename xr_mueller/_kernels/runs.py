@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,15 @@ Axes = tuple[int, ...]
 
 # Below this, a run spends more time starting and ending than in full registers.
 _SHORT = 48
+# Runs across a short last axis pass over the same memory several times. This many pixels stay in the cache.
+_BLOCK = 256
+
+
+class Runs(NamedTuple):
+    """Views of all the operands, and the shape of their pixel axes. The last of these is the run."""
+
+    views: list[np.ndarray]
+    shape: Axes
 
 
 @lru_cache(256)
@@ -19,22 +29,26 @@ def memory_order(strides: Axes) -> Axes:
     return tuple(sorted(range(len(strides)), key=lambda axis: -(abs(strides[axis]) or math.inf)))
 
 
-def as_runs(arrays: list[np.ndarray], order: Axes) -> tuple[list[np.ndarray], Axes]:
-    """Merge the pixel axes that follow each other in all the arrays, and put a long one last.
-
-    Returns the views, and the shape of their pixel axes.
-    """
+def as_runs(arrays: list[np.ndarray], order: Axes) -> list[Runs]:
+    """Merge the pixel axes that follow each other in all the arrays, and put a long one last."""
     ndim, shape = len(order), arrays[0].shape
-    merged = list(_merged(shape[:ndim], order, frozenset(array.strides[:ndim] for array in arrays)))
+    merged = _merged(shape[:ndim], order, frozenset([array.strides[:ndim] for array in arrays]))
     if list(order) != sorted(order):
         arrays = [array.transpose(*order, *range(ndim, array.ndim)) for array in arrays]
-    runs = tuple(merged)
-    arrays = [array.reshape(runs + array.shape[ndim:] if array.ndim > ndim else runs) for array in arrays]
-    if merged[-1] < _SHORT and merged[-1] < max(merged):
-        run = max(range(len(merged)), key=lambda axis: (min(merged[axis], _SHORT), axis))
-        arrays = [np.moveaxis(array, run, len(merged) - 1) for array in arrays]
-        merged.append(merged.pop(run))
-    return arrays, tuple(merged)
+    arrays = [array.reshape(merged + array.shape[ndim:] if array.ndim > ndim else merged) for array in arrays]
+    if merged[-1] >= _SHORT or merged[-1] == max(merged):
+        return [Runs(arrays, merged)]
+
+    axis = max(range(len(merged)), key=lambda axis: (min(merged[axis], _SHORT), axis))
+    whole = merged[axis] - merged[axis] % _BLOCK
+    parts = []
+    for span, length in ((slice(whole), _BLOCK), (slice(whole, None), merged[axis] - whole)):
+        views = [array[(slice(None),) * axis + (span,)] for array in arrays]
+        if views[0].size:
+            views = [v.reshape(*v.shape[:axis], -1, length, *v.shape[axis + 1 :]) for v in views]
+            views = [np.moveaxis(view, axis + 1, len(merged)) for view in views]
+            parts.append(Runs(views, views[0].shape[: len(merged) + 1]))
+    return parts
 
 
 @lru_cache(256)

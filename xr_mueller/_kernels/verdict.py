@@ -45,7 +45,7 @@ Criterion = Callable[[list[Lanes], Lanes], Opinion]
 def by_pivots(m: list[Lanes], gain: Lanes) -> Opinion:
     """In the precision of the data: float32 leaves a narrow band undecided, float64 none."""
     m00 = m[0]
-    usable = _moderate(m00 * m00.like(gain)) & _moderate(m00)
+    usable = _moderate(m00 * m00.like(gain))
     if not m00.single:
         positive = _pivots_positive(m, gain)
         return Opinion(positive & usable, ~positive & usable)
@@ -122,8 +122,8 @@ def _pivots_positive(m: list[Lanes], gain: Lanes) -> Mask:
 
 
 def _moderate(m00: Lanes) -> Mask:
-    """Far enough from overflow and underflow for the error bounds to hold."""
-    limit = 1e25 if m00.single else 1e280
+    """Far enough from overflow and underflow, also when squared, for the error bounds to hold."""
+    limit = 1e12 if m00.single else 1e130
     return (m00 > 1 / limit) & (m00 < limit)
 
 

@@ -2,7 +2,8 @@
 
 planar   the pixels of each component are adjacent: one load or store a component
 packed   the sixteen elements of each pixel are adjacent, by rows or by columns: transposed in registers
-other    any strides, and the last few pixels of a run: value by value through a small planar tile
+shared   all pixels have the same value, such as a scalar tolerance
+other    any strides, and the odd pixels at the ends of a run: value by value through a small planar tile
 """
 
 from collections.abc import Callable, Sequence
@@ -16,9 +17,11 @@ from xr_mueller._lanes.values import call
 
 INT = ir.IntType(64)
 _LINE = 64
-# How far the processor is told to read ahead, in bytes. Its own guess stalls at every page boundary.
-_AHEAD_PACKED, _AHEAD_PLANAR = 4096, 512
-_BY_COLUMNS = [4 * (k % 4) + k // 4 for k in range(16)]
+# Packed matrices move in pieces of this many bytes. Joining pieces costs less than shuffling whole registers.
+_PIECE = 32
+# Sixteen planes are more streams than a processor reads ahead by itself, so it is told to, this many bytes.
+_AHEAD = 1024
+_BY_ROWS, _BY_COLUMNS = list(range(16)), [4 * (k % 4) + k // 4 for k in range(16)]
 
 _Way = tuple[ir.Value, Callable[[], Sequence[ir.Value]]]
 
@@ -39,25 +42,35 @@ class Port:
         self.builder, self.components = builder, components
         self.element, self.size, self.width = element, size, width
         self.vector = ir.VectorType(element, width)
+        self._side = min(width, _PIECE // size)
         self.tile = builder.ptrtoint(cgutils.alloca_once(builder, self.vector, len(components)), INT)
         self.table = cgutils.alloca_once(builder, INT, 2 * len(components))
         for k, value in enumerate(value for component in components for value in component):
             builder.store(value, builder.gep(self.table, [INT(k)]))
-        self.packed = [self._is_packed(order) for order in self._orders()]
 
-    def _orders(self) -> list[Sequence[int]]:
-        """The orders in which a packed matrix may lie, if this port is one array of matrices."""
-        one_array = len({id(component.stride) for component in self.components}) == 1
-        return [range(16), _BY_COLUMNS] if one_array and len(self.components) == 16 else []
-
-    def _is_packed(self, order: Sequence[int]) -> ir.Value:
-        first = self.components[0].address
-        return self._all_equal(
-            [(self.components[order[k]].address, self.builder.add(first, INT(k * self.size))) for k in (1, 4)]
-        )
+    def _strides_are(self, size: int) -> ir.Value:
+        return self._all_equal([(stride, INT(size)) for _, stride in self.components])
 
     def _all_equal(self, pairs: list[tuple[ir.Value, ir.Value]]) -> ir.Value:
         return reduce(self.builder.and_, [self.builder.icmp_signed("==", a, b) for a, b in pairs])
+
+    def _packed_ways(self, way: Callable[[list[int], ir.Value], Sequence[ir.Value]]) -> list[_Way]:
+        """`way` takes the order of the elements and the stride. A constant stride saves the most time."""
+        (first, stride), *rest = self.components
+        if len(rest) != 15 or any(component.stride is not stride for component in rest):
+            return []
+
+        def lies(order: list[int]) -> ir.Value:
+            pairs = [
+                (self.components[order[k]].address, self._at(first, INT(k), INT(self.size))) for k in (1, 4)
+            ]
+            return self._all_equal(pairs)
+
+        dense = self.builder.and_(lies(_BY_ROWS), self._strides_are(16 * self.size))
+        return [
+            (dense, partial(way, _BY_ROWS, INT(16 * self.size))),
+            *((lies(order), partial(way, order, stride)) for order in (_BY_ROWS, _BY_COLUMNS)),
+        ]
 
     def _at(self, address: ir.Value, index: ir.Value, stride: ir.Value) -> ir.Value:
         return self.builder.add(address, self.builder.mul(index, stride))
@@ -69,9 +82,8 @@ class Port:
         step = self.width * self.size
         return [self._pointer(self.tile, self.vector, k * step) for k in range(len(self.components))]
 
-    def _pixels(self, start: ir.Value) -> list[ir.Value]:
-        address, stride = self.components[0]
-        first = self._at(address, start, stride)
+    def _pixels(self, start: ir.Value, stride: ir.Value) -> list[ir.Value]:
+        first = self._at(self.components[0].address, start, stride)
         return [self._at(first, INT(lane), stride) for lane in range(self.width)]
 
     def _each_value(
@@ -96,7 +108,7 @@ class Port:
         full = b.icmp_signed("==", count, INT(self.width))
         after, arrivals = b.append_basic_block("moved"), []
         for applies, way in ways:
-            with b.if_then(b.and_(full, applies), likely=True):
+            with b.if_then(b.and_(full, applies)):
                 arrivals.append((way(), b.block))
                 b.branch(after)
         arrivals.append((fallback(), b.block))
@@ -112,83 +124,74 @@ class Port:
         return self.builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(picks))(list(picks)))
 
     def _transpose(self, rows: list[ir.Value]) -> list[ir.Value]:
-        """Transpose each 4 × 4 block of four vectors. Doing it twice gives the vectors back."""
+        """Transpose each square block of as many lanes as there are vectors. Twice gives the vectors back."""
         rows = list(rows)
-        for bit in (1, 2):
+        for bit in reversed([2**k for k in range(len(rows).bit_length() - 1)]):
             low = [k if not k & bit else self.width + k - bit for k in range(self.width)]
             high = [k + bit for k in low]
-            for i in (i for i in range(4) if not i & bit):
+            for i in (i for i in range(len(rows)) if not i & bit):
                 a, b = rows[i], rows[i + bit]
                 rows[i], rows[i + bit] = self._shuffle(a, b, low), self._shuffle(a, b, high)
         return rows
 
 
 class Input(Port):
-    def __init__(
-        self, builder: ir.IRBuilder, components: list[Component], element: ir.Type, size: int, width: int
-    ) -> None:
-        super().__init__(builder, components, element, size, width)
-        # A component that all pixels share, such as a scalar tolerance, is planar too once it fills a vector.
-        self.planes = components if self.packed else [self._spread(each) for each in components]
-        strides = [
-            builder.select(builder.icmp_signed("==", stride, INT(0)), INT(size), stride)
-            for _, stride in components
-        ]
-        self.planar = self._all_equal(
-            [(stride, INT(size)) for stride in ([components[0].stride] if self.packed else strides)]
-        )
-
-    def _spread(self, component: Component) -> Component:
-        b = self.builder
-        value = b.load(self._pointer(component.address, self.element), align=1)
-        vector = b.insert_element(self.vector(ir.Undefined), value, INT(0))
-        copy = cgutils.alloca_once_value(b, self._shuffle(vector, vector, [0] * self.width))
-        shared = b.icmp_signed("==", component.stride, INT(0))
-        return Component(b.select(shared, b.ptrtoint(copy, INT), component.address), component.stride)
-
     def load(self, start: ir.Value, count: ir.Value) -> list[ir.Value]:
         """A vector for each component, of `count` pixels from `start` on."""
-        b = self.builder
+        b, components = self.builder, self.components
 
-        def planar() -> list[ir.Value]:
-            addresses = [self._at(address, start, stride) for address, stride in self.planes]
-            for address in addresses if len(addresses) > 1 else []:
-                self._prefetch(address, _AHEAD_PLANAR, self.width * self.size)
+        def shared(component: Component) -> ir.Value:
+            value = b.load(self._pointer(component.address, self.element), align=1)
+            vector = b.insert_element(self.vector(ir.Undefined), value, INT(0))
+            return self._shuffle(vector, vector, [0] * self.width)
+
+        def planar(components: list[Component]) -> list[ir.Value]:
+            addresses = [self._at(address, start, INT(self.size)) for address, _ in components]
+            for k, address in enumerate(addresses):
+                # Separate arrays start at the same place in a page. Staggered, they do not compete in the cache.
+                self._prefetch(address, _AHEAD + k * _LINE)
             return [b.load(self._pointer(address, self.vector), align=1) for address in addresses]
 
-        def packed(order: Sequence[int]) -> list[ir.Value]:
-            pixels = self._pixels(start)
-            ahead = b.mul(self.components[0].stride, INT(_AHEAD_PACKED // (16 * self.size)))
-            for pixel in pixels:
-                self._prefetch(b.add(pixel, ahead), 0, 16 * self.size)
-            values = []
-            for row in range(4):
-                kind, offset = ir.VectorType(self.element, 4), 4 * row * self.size
-                fours = [b.load(self._pointer(pixel, kind, offset), align=1) for pixel in pixels]
-                values += self._transpose([self._join(fours[lane::4]) for lane in range(4)])
+        def packed(order: list[int], stride: ir.Value) -> list[ir.Value]:
+            pixels = self._pixels(start, stride)
+            values, side = [], self._side
+            for first in range(0, 16, side):
+                kind = ir.VectorType(self.element, side)
+                pieces = [b.load(self._pointer(pixel, kind, first * self.size), align=1) for pixel in pixels]
+                values += self._transpose([self._join(pieces[lane::side]) for lane in range(side)])
             return [values[k] for k in order]
 
         def other() -> list[ir.Value]:
             self._each_value(start, count, lambda array, tile: b.store(b.load(array, align=1), tile))
             return [b.load(row) for row in self._tile_rows()]
 
-        ways = [
-            (test, partial(packed, order)) for test, order in zip(self.packed, self._orders(), strict=True)
-        ]
-        return self._first_that_applies(count, [*ways, (self.planar, planar)], other)
+        first, *rest = components
+        ways = [*self._packed_ways(packed), (self._strides_are(self.size), partial(planar, components))]
+        if len(ways) == 1:
+            # A scalar tolerance, or an m00 that is not stored.
+            applies = self._all_equal([(first.stride, INT(0)), *((c.stride, INT(self.size)) for c in rest)])
+            ways.insert(1 if rest else 0, (applies, lambda: [shared(first), *planar(rest)]))
+        return self._first_that_applies(count, ways, other)
 
     def _join(self, pieces: list[ir.Value]) -> ir.Value:
         if len(pieces) == 1:
             return pieces[0]
         half = len(pieces) // 2
-        return self._shuffle(self._join(pieces[:half]), self._join(pieces[half:]), range(4 * len(pieces)))
+        picks = range(pieces[0].type.count * len(pieces))
+        return self._shuffle(self._join(pieces[:half]), self._join(pieces[half:]), picks)
 
-    def _prefetch(self, address: ir.Value, ahead: int, length: int) -> None:
+    def _prefetch(self, address: ir.Value, ahead: int) -> None:
         """A hint, which cannot fault past the end of the array."""
-        read_keep_data = [ir.IntType(32)(flag) for flag in (0, 3, 1)]
-        for offset in range(ahead, ahead + length, _LINE):
-            pointer = self._pointer(address, ir.IntType(8), offset)
-            call(self.builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, *read_keep_data])
+        read_into_second_level = [ir.IntType(32)(flag) for flag in (0, 2, 1)]
+        pointer = self._pointer(address, ir.IntType(8), ahead)
+        call(self.builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, *read_into_second_level])
+
+    def first_index(self, length: ir.Value) -> ir.Value:
+        """Zero, or a little less: counted from there, the vectors of a long plane do not straddle cache lines."""
+        b, (address, stride) = self.builder, self.components[-1]
+        past = b.udiv(b.and_(address, INT(self.width * self.size - 1)), INT(self.size))
+        worth_it = b.and_(self._all_equal([(stride, INT(self.size))]), b.icmp_signed(">", length, INT(1024)))
+        return b.select(worth_it, b.neg(past), INT(0))
 
 
 class Output(Port):
@@ -201,13 +204,14 @@ class Output(Port):
                 b.store(value, self._pointer(self._at(address, start, INT(self.size)), self.vector), align=1)
             return []
 
-        def packed(order: Sequence[int]) -> list[ir.Value]:
-            rows = [self._transpose([values[k] for k in order[row : row + 4]]) for row in range(0, 16, 4)]
-            for lane, pixel in enumerate(self._pixels(start)):
-                for row in range(4):
-                    block = rows[row][lane % 4]
-                    four = self._shuffle(block, block, range(lane - lane % 4, lane - lane % 4 + 4))
-                    b.store(four, self._pointer(pixel, four.type, 4 * row * self.size), align=1)
+        def packed(order: list[int], stride: ir.Value) -> list[ir.Value]:
+            pixels, side = self._pixels(start, stride), self._side
+            for first in range(0, 16, side):
+                blocks = self._transpose([values[k] for k in order[first : first + side]])
+                for lane, pixel in enumerate(pixels):
+                    block, offset = blocks[lane % side], lane - lane % side
+                    piece = self._shuffle(block, block, range(offset, offset + side))
+                    b.store(piece, self._pointer(pixel, piece.type, first * self.size), align=1)
             return []
 
         def other() -> list[ir.Value]:
@@ -217,8 +221,6 @@ class Output(Port):
             self._each_value(start, count, lambda array, tile: b.store(b.load(tile), array, align=1))
             return []
 
-        ways = [
-            (test, partial(packed, order)) for test, order in zip(self.packed, self._orders(), strict=True)
-        ]
-        adjacent = self._all_equal([(stride, INT(self.size)) for _, stride in self.components])
-        self._first_that_applies(count, [*ways, (adjacent, planar)], other)
+        self._first_that_applies(
+            count, [*self._packed_ways(packed), (self._strides_are(self.size), planar)], other
+        )

@@ -82,7 +82,6 @@ def _loop(
     views: list[Any],
     width: int,
 ) -> None:
-    """The run must not be empty: a port reads its first pixel ahead of the loop."""
     remaining = iter(views)
 
     def port(kind: type[Any], operand: Operand) -> Any:
@@ -94,9 +93,10 @@ def _loop(
     sources = [port(Input, operand) for operand in inputs]
     targets = [port(Output, operand) for operand in outputs]
     length = builder.extract_value(views[0].shape, 0)
-    with cgutils.for_range_slice(builder, INT(0), length, INT(width)) as (start, _):
-        left = builder.sub(length, start)
-        count = builder.select(builder.icmp_signed("<", left, INT(width)), left, INT(width))
+    with cgutils.for_range_slice(builder, sources[0].first_index(length), length, INT(width)) as (index, _):
+        start = builder.select(builder.icmp_signed("<", index, INT(0)), INT(0), index)
+        stop = builder.add(index, INT(width))
+        count = builder.sub(builder.select(builder.icmp_signed("<", stop, length), stop, length), start)
         results = formula(*([Lanes(builder, v) for v in source.load(start, count)] for source in sources))
         for target, values in zip(targets, results, strict=True):
             target.store(start, count, [_stored(value, target.vector) for value in values])
