@@ -29,7 +29,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and p
         ("check SCAN -x", 2, "'-x'"),
         ("check SCAN --tol", 2, "--tol"),
         ("check SCAN --tol nan", 2, "from 0 up"),
-        ("check SCAN --tol=-1e-3", 2, "from 0 up"),
+        ("check SCAN --tol -1e-3", 2, "from 0 up"),
         ("check SCAN --noise 1%", 2, "such as 0.01"),
         ("check SCAN --tol 1 --noise 1", 2, "not allowed with"),
         ("check SCAN --method qr", 2, "cholesky"),

@@ -3,6 +3,7 @@
 import argparse
 import difflib
 import os
+import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -27,6 +28,8 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation in a script would break with the next option that starts alike.
         super().__init__(allow_abbrev=False, **options)
+        # So that "--tol -1e-3" is told what is wrong with it, and not that a value is missing.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message[:1].upper()}{message[1:]}. See '{self.prog} --help'.")

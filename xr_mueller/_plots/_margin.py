@@ -91,7 +91,7 @@ def _cropped(counts: np.ndarray, floor: float, tol: float) -> tuple[np.ndarray, 
 def _ticks(edges: np.ndarray, floor: float) -> list[float]:
     lowest = round(np.log10(floor))
     left, right = (round(np.log10(abs(edge))) for edge in edges[[0, -1]])
-    step = 1 + (left + right - 2 * lowest) // 9
+    step = 1 + (left + right - 2 * lowest) // 7
     first = lowest + step - 1
     return [
         *(-(10.0**k) for k in reversed(range(first, left + 1, step))),

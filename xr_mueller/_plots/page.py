@@ -54,7 +54,11 @@ class Page:
 
     def draw(self, data: Mapping[str, np.ndarray], title: str, facts: str, advice: Sequence[str]) -> Figure:
         """A figure that pyplot does not know, so that no window system is needed."""
-        notes = [line for text in advice for line in (*textwrap.wrap(printable(text), 125), "")]
+        notes = [
+            line
+            for text in advice
+            for line in (*textwrap.wrap(printable(text), 125, break_on_hyphens=False), "")
+        ]
         columns = max(2, len(self.frames))
         side = min((_WIDTH - 0.9) / columns - 0.2, 3.2 / self.images.aspect)
         rows = 1 if len(self.frames) == 1 else 2

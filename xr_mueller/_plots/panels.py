@@ -21,6 +21,7 @@ from xr_mueller._plots.words import percent
 WORST = len(VERDICTS) - 1
 _LONE = 10  # up to so many cells of one verdict get a ring each
 _DOTS = 1.5  # of the device, for a cell: with fewer, rounding can lose one at the rim
+_ABOVE_FRAME = 3
 _MARK: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 5, "markeredgewidth": 0}
 
 
@@ -79,9 +80,10 @@ class Images:
     def verdicts(self, ax: Axes, severity: np.ndarray, colours: Sequence[str] = VERDICT_COLOURS) -> None:
         """A colour for each severity. Rings lead the eye to lone cells."""
         severity = np.atleast_2d(severity)
-        ax.add_image(_WorstImage(ax, severity, colours, self.extent))
-        for spine in ax.spines.values():
-            spine.set_position(("outward", 1.5))  # or it would cover the outermost pixels
+        # Above the frame, which would hide the outermost pixels; that in turn grows by what it loses.
+        ax.add_image(_WorstImage(ax, severity, colours, self.extent)).set_zorder(_ABOVE_FRAME)
+        if "none" not in colours:
+            ax.spines[:].set_linewidth(1.2)
         left, right, bottom, top = self.extent
         for level, colour in enumerate(colours):
             if level and colour != "none" and max(severity.shape) > 100:
@@ -90,7 +92,7 @@ class Images:
                     down, across = ((cells + 0.5) / severity.shape).T
                     x, y = left + across * (right - left), top + down * (bottom - top)
                     ring = Line2D(x, y, ls="", marker="o", ms=9, mfc="none", mec=colour, clip_on=False)
-                    ring.set_in_layout(False)
+                    ring.set(in_layout=False, zorder=_ABOVE_FRAME)
                     ax.add_artist(ring)
 
 
