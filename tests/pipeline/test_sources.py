@@ -194,3 +194,21 @@ def test_an_undecoded_dataset_is_unpacked(tmp_path, out):
     cube().to_netcdf(tmp_path / "packed.nc", encoding={"M": packing})
     with xr.open_dataset(tmp_path / "packed.nc", decode_cf=False) as raw:
         assert_filtered(out, filter_store(raw, out), load(tmp_path / "packed.nc"))
+
+
+@pytest.mark.parametrize("name", ["two.npz", "two.nc", "two.zarr"])
+def test_choosing_the_variable_and_its_dimensions(tmp_path, name):
+    m = np.tile(np.eye(4), (4, 1, 1))
+    ds = xr.Dataset({"good": (("band", "a", "b"), m), "bad": (("band", "a", "b"), -m)})
+    source = tmp_path / name
+    if store := name != "two.npz":
+        ds.to_netcdf(source) if name == "two.nc" else ds.to_zarr(source)
+    else:
+        np.savez(source, good=m, bad=-m)
+    for var, physical in (("good", 4), ("bad", 0)):
+        dims = ("a", "b") if store else (1, 2)
+        counts = filter_store(source, tmp_path / "out.zarr", var=var, dims=dims, overwrite=True)
+        assert (counts.total, counts.physical) == (4, physical)
+    out = xr.load_dataset(tmp_path / "out.zarr")
+    assert set(out) - {"mueller_status"} == ({"good", "bad"} if store else {"mueller_matrix"})
+    assert out["bad" if store else "mueller_matrix"].isnull().all()

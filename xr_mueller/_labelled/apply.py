@@ -1,6 +1,7 @@
 """Applying a kernel to any layout through `xr.apply_ufunc`."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._kernels.runner import result_dtype, run, working_dtype
 from xr_mueller._kernels.table import KERNELS, SAME_LAYOUT
 from xr_mueller._labelled.arrays import Out, apply_to_array, as_matrices
+from xr_mueller._labelled.blockwise import blockwise
 from xr_mueller._labelled.cube import Cube
 from xr_mueller._labelled.dimensions import NATURAL, Order
 from xr_mueller._labelled.elements import is_split, planes, stacked
@@ -61,21 +63,20 @@ def apply_to_cube(job: str, cube: Cube, tol: Any, attrs: Mapping[str, Mapping[st
         dtypes = [result_dtype(result, dtype) for result in kernel.results]
 
     varying = [tol] if isinstance(tol, xr.Variable) else []
+    options = {"job": job, "order": layout.order, "axes": len(core), "tol": None if varying else tol}
+    function: Callable[..., Any] = partial(_block, **options)
+    if any(variable.chunks is not None for variable in (*inputs, *varying)):
+        ranks = [len(core)] * len(inputs) + [0] * len(varying)
+        shapes = [tuple(inputs[0].sizes[dim] if same_layout else 4 for dim in dims) for dims in out_dims]
+        function = partial(blockwise, function, job.split()[0], ranks, list(zip(shapes, dtypes, strict=True)))
     results = xr.apply_ufunc(
-        _block,
+        function,
         *inputs,
         *varying,
-        kwargs={"job": job, "order": layout.order, "axes": len(core), "tol": None if varying else tol},
         input_core_dims=[core] * len(inputs) + [[]] * len(varying),
         output_core_dims=out_dims,
         keep_attrs=False,
-        dask="parallelized",
-        dask_gufunc_kwargs={
-            "output_sizes": dict.fromkeys(new_dims.values(), 4),
-            # The matrix dimensions are whole already; this lets inputs differ in their other chunks.
-            "allow_rechunk": True,
-            "meta": _meta(dtypes),
-        },
+        dask="allowed",
     )
     results = list(results) if isinstance(results, tuple) else [results]
 
@@ -90,12 +91,6 @@ def apply_to_cube(job: str, cube: Cube, tol: Any, attrs: Mapping[str, Mapping[st
         variable.attrs = attrs_of(result.name, cube.units) | dict(attrs.get(result.name, {}))
     named = {result.name: variable for result, variable in zip(kernel.results, results, strict=True)}
     return cube.labelled(named, new_dims, dataset=len(named) > 1)
-
-
-def _meta(dtypes: list[np.dtype]) -> Any:
-    """Without this, dask would call the kernel on empty arrays to learn the types."""
-    empty = tuple(np.empty(0, dtype) for dtype in dtypes)
-    return empty if len(empty) > 1 else empty[0]
 
 
 def _block(*arrays: Any, job: str, order: Order, axes: int, tol: float | None) -> Any:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -105,7 +106,9 @@ def filter_store(
     """
     recipe = Recipe.of(method, tol, noise, repair, mask_only, add, var, dims)
     reading = {"group": group, "format": format, "concat_dim": concat_dim, **text_options}
-    origin = Source(source, storage_options, var=var, dims=dims, **reading)
+    origin = Source(source, storage_options, keep_layout=True, var=var, dims=dims, **reading)
+    if not origin.keeps_layout:  # its reader makes the choice, and gives our own layout
+        recipe = replace(recipe, var=None, dims=None)
     goal = Target.of(target, origin, target_options, compression, zarr_format, overwrite)
     return run(origin, goal, recipe, chunks, Runner(workers, scheduler, progress))
 

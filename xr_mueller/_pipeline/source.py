@@ -22,9 +22,19 @@ _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_mo
 
 
 class Source:
-    """Paths with the options to open them, or an xarray object."""
+    """Paths with the options to open them, or an xarray object.
 
-    def __init__(self, given: AnySource, storage_options: Mapping[str, Any] | None, **options: Any) -> None:
+    With `keep_layout`, a store opens as it is, and the caller applies `var` and `dims`.
+    """
+
+    def __init__(
+        self,
+        given: AnySource,
+        storage_options: Mapping[str, Any] | None,
+        *,
+        keep_layout: bool = False,
+        **options: Any,
+    ) -> None:
         known = ("var", "dims", "group", "format", "concat_dim", *_readers.TEXT_OPTIONS)
         if unknown := [name for name in options if name not in known]:
             raise TypeError(f"Unknown keyword argument {listing(unknown)}.")
@@ -39,6 +49,13 @@ class Source:
         else:
             self.paths = _readers.source_paths(given, storage_options)
         self.places = [Place.of(path, storage_options) for path in self.paths]
+        chosen = "var" in self.options or "dims" in self.options
+        self.keeps_layout = self.dataset is not None or (keep_layout and chosen and self._is_store())
+
+    def _is_store(self) -> bool:
+        format, encoding = self.options.get("format"), self.options.get("encoding")
+        kind = _readers.detect_format(self.paths[0], format, self.storage_options, encoding)
+        return kind in ("zarr", "netcdf")
 
     def open(self, chunks: Any) -> xr.Dataset:
         """The data, to be closed by the caller. `chunks` are those of the target."""
@@ -54,8 +71,9 @@ class Source:
         return ds
 
     def _open(self, chunks: Any) -> xr.Dataset:
+        options = self.options | ({"var": None, "dims": None} if self.keeps_layout else {})
         return _readers.open_mueller(
-            self.paths, chunks=chunks, storage_options=self.storage_options, **self.options
+            self.paths, chunks=chunks, storage_options=self.storage_options, **options
         )
 
     def stamps(self) -> Stamps | None:
