@@ -36,14 +36,17 @@ def in_new_process(code: str, **environment: str) -> list:
 
 
 def against_floor(dtype: str) -> list[tuple[str, float, str]]:
-    m = cubes.tissue(dtype)
-    layouts = cubes.layouts(m)
-    with xr_mueller.set_options(threads=1):
-        floor, *times = best_times(m.max, *(obj.mueller.physical_mask for obj in layouts.values()), rounds=40)
-    return [
-        (name, t / floor, f"{1e3 * t:.1f} ms against {1e3 * floor:.1f} ms")
-        for name, t in zip(layouts, times, strict=True)
-    ]
+    found = []
+    for name, obj in cubes.layouts(cubes.tissue(dtype)).items():
+        arrays = [v.values for v in obj.values()] if name == "sixteen variables" else [obj.values]
+        with xr_mueller.set_options(threads=1):
+            floor, t = best_times(partial(_maxima, arrays), obj.mueller.physical_mask, rounds=40)
+        found.append((name, t / floor, f"{1e3 * t:.1f} ms against {1e3 * floor:.1f} ms"))
+    return found
+
+
+def _maxima(arrays: list[np.ndarray]) -> list[float]:
+    return [array.max() for array in arrays]
 
 
 def _methods() -> Iterator[Row]:

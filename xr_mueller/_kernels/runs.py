@@ -13,7 +13,7 @@ Axes = tuple[int, ...]
 # Below this, a run spends more time starting and ending than in full registers.
 _SHORT = 48
 # Runs across a short last axis pass over the same memory several times. This many pixels stay in the cache.
-_BLOCK = 256
+_BLOCK = 48
 
 
 class Runs(NamedTuple):

@@ -19,8 +19,8 @@ INT = ir.IntType(64)
 _LINE = 64
 # Packed matrices move in pieces of this many bytes. Joining pieces costs less than shuffling whole registers.
 _PIECE = 32
-# Sixteen planes are more streams than a processor reads ahead by itself, so it is told to, this many bytes.
-_AHEAD = 1024
+# A processor reads dense matrices ahead by itself. For sixteen planes, or matrices with gaps, it is told to.
+_AHEAD_BYTES, _AHEAD_PIXELS = 1024, 64
 _BY_ROWS, _BY_COLUMNS = list(range(16)), [4 * (k % 4) + k // 4 for k in range(16)]
 
 _Way = tuple[ir.Value, Callable[[], Sequence[ir.Value]]]
@@ -146,14 +146,20 @@ class Input(Port):
             return self._shuffle(vector, vector, [0] * self.width)
 
         def planar(components: list[Component]) -> list[ir.Value]:
-            addresses = [self._at(address, start, INT(self.size)) for address, _ in components]
-            for k, address in enumerate(addresses):
-                # Separate arrays start at the same place in a page. Staggered, they do not compete in the cache.
-                self._prefetch(address, _AHEAD + k * _LINE)
-            return [b.load(self._pointer(address, self.vector), align=1) for address in addresses]
+            values = []
+            for k, (first, _) in enumerate(components):
+                address = self._at(first, start, INT(self.size))
+                values.append(b.load(self._pointer(address, self.vector), align=1))
+                # After the load, or LLVM would merge the loads of all ways and run out of registers.
+                # Staggered, since separate arrays start at one place in a page and compete in the cache.
+                self._prefetch(address, _AHEAD_BYTES + k * _LINE)
+            return values
 
         def packed(order: list[int], stride: ir.Value) -> list[ir.Value]:
             pixels = self._pixels(start, stride)
+            for pixel in [] if isinstance(stride, ir.Constant) else pixels:
+                for line in range(0, 16 * self.size, _LINE):
+                    self._prefetch(self._at(pixel, INT(_AHEAD_PIXELS), stride), line)
             values, side = [], self._side
             for first in range(0, 16, side):
                 kind = ir.VectorType(self.element, side)
