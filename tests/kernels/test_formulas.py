@@ -66,7 +66,7 @@ def test_error_bounds_hold_and_are_small(formula, rng):
     bounds = error_bounds(formula, 2)
     worst = np.zeros(4)
     for others in rng.uniform(-2, 2, (100, 15)):
-        rounded, exact = formula([1, *others]), formula([Fraction(1), *map(Fraction, others)])
+        rounded, exact = formula([1.0, *others]), formula([Fraction(1), *map(Fraction, others)])
         worst = np.maximum(worst, [float(abs(Fraction(a) - b)) for a, b in zip(rounded, exact, strict=True)])
     assert worst[-1] > 0
     assert (worst <= bounds).all()

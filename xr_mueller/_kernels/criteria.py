@@ -1,7 +1,8 @@
 """The formulas of the criteria. Each returns numbers that are all positive if H is positive definite.
 
-They are plain arithmetic, so they run on lanes, fractions and symbols alike. The criteria are those of
-Novikova, Ovchinnikov, Pogudin and Ramella-Roman; docs/criteria.md lists the misprints corrected here.
+The k-th number of a polynomial criterion has degree k. They are plain arithmetic, so they run on lanes,
+fractions and symbols alike. The criteria are those of Novikova, Ovchinnikov, Pogudin and Ramella-Roman;
+docs/criteria.md lists the misprints corrected here.
 """
 
 from itertools import combinations
@@ -63,7 +64,7 @@ def traces(m: Vector) -> list[Real]:
     C = norm2(P) - norm2(P0)
     det_T = det3(T)
 
-    p2 = (m00**2 + D + F + S1 + S2 + S3) / 4
+    p2 = (m00**2 + other_squares(m)) / 4
     p3 = 3 * m00 * p2 / 4 - m00**3 / 8 + 3 * (det_T + W) / 8
     p4 = (
         (-det4(rows(m, 4)) / 8 + 3 * p2**2 / 4 - A / 32 - B / 16 - D / 16 * (D / 2 + S1 + S2 + S3))
@@ -73,20 +74,32 @@ def traces(m: Vector) -> list[Real]:
     return [m00, p2, p3, p4]
 
 
+def other_squares(m: Vector) -> Real:
+    """The sum of all m² but m00². Grouped as in `traces`, so that the compiler computes the parts once."""
+    return sum(norm2(row[1:]) for row in rows(m, 4)) + norm2(m[4::4])
+
+
 def _minor2(h: Hermitian, i: int, j: int) -> Real:
     return h.diagonal[i] * h.diagonal[j] - h[i, j].abs2()
 
 
 def _minor3(h: Hermitian, i: int, j: int, k: int) -> Real:
     d = h.diagonal
-    cycle = (h[i, j] * h[j, k] * h[k, i]).re
-    return d[k] * _minor2(h, i, j) - d[j] * h[i, k].abs2() - d[i] * h[j, k].abs2() + 2 * cycle
+    return d[k] * _minor2(h, i, j) - d[j] * h[i, k].abs2() - d[i] * h[j, k].abs2() + 2 * _cycle3(h, i, j, k)
+
+
+def _cycle3(h: Hermitian, i: int, j: int, k: int) -> Real:
+    return (h[i, j] * h[j, k] * h[k, i]).re
+
+
+def _cycle4(h: Hermitian, i: int, j: int, k: int, n: int) -> Real:
+    return (h[i, j] * h[j, k] * (h[i, n] * h[n, k]).conj()).re
 
 
 def _determinant(h: Hermitian) -> Real:
-    """By Laplace's expansion along the first two rows."""
-    top = [h[0, i] * h[1, j] - h[0, j] * h[1, i] for i, j in UPPER]
-    low = [h[2, i] * h[3, j] - h[2, j] * h[3, i] for i, j in UPPER]
-    # The terms of columns (0, 2), (0, 3), (1, 2) and (1, 3) are complex, but their sum is real.
-    mixed = (top[2] * low[3] + top[3] * low[2] - top[1] * low[4] - top[4] * low[1]).re
-    return _minor2(h, 0, 1) * _minor2(h, 2, 3) + top[5].abs2() + mixed
+    """Leibniz's sum, with the permutations grouped by their cycles."""
+    d = h.diagonal
+    pairs = sum(_minor2(h, *UPPER[k]) * _minor2(h, *UPPER[5 - k]) for k in range(3))
+    triangles = dot(d[::-1], [_cycle3(h, *corners) for corners in combinations(range(4), 3)])
+    squares = _cycle4(h, 0, 1, 2, 3) + _cycle4(h, 0, 1, 3, 2) + _cycle4(h, 0, 2, 1, 3)
+    return pairs + 2 * (triangles - squares - (d[0] * d[1]) * (d[2] * d[3]))

@@ -1,9 +1,11 @@
 """Eigenvalues and eigenvectors of a Hermitian 4 × 4 matrix by Jacobi rotations, the same steps in every lane."""
 
 from collections.abc import Callable
+from functools import reduce
+from operator import or_
 from typing import Any
 
-from xr_mueller._kernels.algebra import Complex, Hermitian, flat, norm2, pair, rows, split
+from xr_mueller._kernels.algebra import UPPER, Complex, Hermitian, flat, norm2, pair, rows, split
 from xr_mueller._lanes import Lanes, Mask, iterate, sqrt, where
 
 # The two rotations of each pair are independent, so the processor overlaps their square roots.
@@ -32,12 +34,19 @@ def diagonalise(
 
     def unfinished(state: list[Lanes]) -> Mask:
         h = Hermitian.of_reals(state)
-        coupled = off_diagonal2(h) > _NEGLIGIBLE**2
-        return coupled & unsettled(h) if unsettled else coupled
+        if unsettled:
+            return (off_diagonal2(h) > _NEGLIGIBLE**2) & unsettled(h)
+        return off_diagonal2(h) > _NEGLIGIBLE**2 if vectors else _moves_an_eigenvalue(h)
 
     identity = [Complex(int(i == j)) for i in range(4) for j in range(4)] if vectors else []
     state = iterate(sweep, h.reals() + split(identity), unfinished, _MOST_SWEEPS)
     return Hermitian.of_reals(state), _unpacked(state)
+
+
+def _moves_an_eigenvalue(h: Hermitian) -> Mask:
+    """A coupling moves its two eigenvalues by its square over their gap, and by itself at most."""
+    gaps = [abs(h.diagonal[p] - h.diagonal[q]) + _NEGLIGIBLE for p, q in UPPER]
+    return reduce(or_, [h[index].abs2() > _NEGLIGIBLE * gap for index, gap in zip(UPPER, gaps, strict=True)])
 
 
 def _unpacked(state: list[Lanes]) -> list[list[Complex]]:

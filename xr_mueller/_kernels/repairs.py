@@ -9,7 +9,7 @@ from xr_mueller._kernels.coherency import mixture
 from xr_mueller._kernels.jacobi import descending
 from xr_mueller._kernels.spectrum import Spectrum, spectrum
 from xr_mueller._kernels.verdict import SLACK, physical
-from xr_mueller._lanes import Lanes, largest_magnitude, maximum, when, where
+from xr_mueller._lanes import Lanes, Loaded, largest_magnitude, maximum, when, where
 
 
 def _nearest(s: Spectrum) -> list[Lanes]:
@@ -38,7 +38,7 @@ REPAIRS: dict[str, Callable[[Spectrum], list[Lanes]]] = {
 }
 
 
-def repair(m: list[Lanes], tol: Lanes, method: str, normalised: bool) -> list[Lanes]:
+def repair(m: Loaded, tol: Lanes, method: str, normalised: bool) -> list[Lanes]:
     """`normalised` keeps m00 at 1, for data that does not store it."""
 
     def rebuilt(s: Spectrum) -> list[Lanes]:

@@ -50,7 +50,6 @@ def _rounded(size: float, error: float) -> _Bound:
 def error_bounds(formula: Callable[[Vector], list[Real]], largest: float) -> list[float]:
     """How far each result can be off in float64, for m00 = 1 and other elements up to `largest`.
 
-    The elements themselves may be off by the four roundings that normalise them.
+    m00 itself may be off by the two roundings that raise it by the tolerance.
     """
-    element = _Bound(largest, 4 * _ROUNDOFF * largest)
-    return [_bound(result).error for result in formula([1] + [element] * 15)]
+    return [result.error for result in formula([_Bound(1, 2 * _ROUNDOFF)] + [_Bound(largest)] * 15)]

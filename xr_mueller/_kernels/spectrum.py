@@ -8,7 +8,7 @@ from xr_mueller._kernels.coherency import four_h, mixture
 from xr_mueller._kernels.elementary import log
 from xr_mueller._kernels.jacobi import descending, diagonalise
 from xr_mueller._kernels.verdict import has_data, physical
-from xr_mueller._lanes import Lanes, largest_magnitude, maximum, minimum, sqrt, where
+from xr_mueller._lanes import Lanes, Loaded, largest_magnitude, maximum, minimum, sqrt, where
 
 
 class Spectrum(NamedTuple):
@@ -48,7 +48,7 @@ def cloude(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
     return scaled(values, one / s.m00), flat(components)
 
 
-def purity(m: list[Lanes], tol: Lanes) -> list[Lanes]:
+def purity(m: Loaded, tol: Lanes) -> list[Lanes]:
     """P1, P2, P3, the depolarization index and the entropy.
 
     Eigenvalues that are negative within the tolerance count as zero, which keeps all five within [0, 1].

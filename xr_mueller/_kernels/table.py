@@ -11,7 +11,7 @@ from xr_mueller._kernels.algebra import norm2
 from xr_mueller._kernels.coherency import four_h
 from xr_mueller._kernels.lu_chipman import FACTORS, PARAMETERS, lu_chipman
 from xr_mueller._kernels.repairs import REPAIRS, repair
-from xr_mueller._lanes import Lanes, sqrt, where
+from xr_mueller._lanes import Lanes, Loaded, sqrt, where
 
 
 class Result(NamedTuple):
@@ -41,23 +41,23 @@ class Kernel:
     """Whether arithmetic, not memory, sets the pace, so that threads pay off on fewer pixels."""
 
 
-def _mask(criterion: verdict.Criterion, m: list[Lanes], tol: Lanes) -> list[list[Any]]:
+def _mask(criterion: verdict.Criterion, m: Loaded, tol: Lanes) -> list[list[Any]]:
     return [[verdict.physical(m, tol, criterion)]]
 
 
-def _status(criterion: verdict.Criterion, m: list[Lanes], tol: Lanes) -> list[list[Lanes]]:
+def _status(criterion: verdict.Criterion, m: Loaded, tol: Lanes) -> list[list[Lanes]]:
     return [[verdict.status(m, tol, criterion)]]
 
 
-def _filter(criterion: verdict.Criterion, m: list[Lanes], tol: Lanes) -> list[list[Lanes]]:
+def _filter(criterion: verdict.Criterion, m: Loaded, tol: Lanes) -> list[list[Lanes]]:
     return [where(verdict.physical(m, tol, criterion), m, [math.nan] * 16)]
 
 
-def _repair(method: str, normalised: bool, m: list[Lanes], tol: Lanes) -> list[list[Lanes]]:
+def _repair(method: str, normalised: bool, m: Loaded, tol: Lanes) -> list[list[Lanes]]:
     return [repair(m, tol, method, normalised)]
 
 
-def _passive(m: list[Lanes], tol: Lanes) -> list[list[Any]]:
+def _passive(m: Loaded, tol: Lanes) -> list[list[Any]]:
     wide = [value.wide() for value in m]
     forward, reverse = (wide[0] + sqrt(norm2(others)) for others in (wide[1:4], wide[4::4]))
     limit = tol + (1 + verdict.SLACK)

@@ -7,15 +7,15 @@ the arbiter, LDLᴴ in float64, which is backward stable.
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from operator import and_, or_
+from operator import and_, gt, or_
 from typing import NamedTuple
 
 from xr_mueller._kernels import criteria
-from xr_mueller._kernels.algebra import Hermitian, Real, Vector, norm2, scaled
+from xr_mueller._kernels.algebra import Hermitian, Real, Vector, scaled
 from xr_mueller._kernels.coherency import four_h
 from xr_mueller._kernels.jacobi import diagonalise, off_diagonal2
 from xr_mueller._kernels.rounding import error_bounds
-from xr_mueller._lanes import Lanes, Mask, largest_magnitude, minimum, when, where
+from xr_mueller._lanes import Lanes, Loaded, Mask, largest_magnitude, minimum, when, where
 
 PHYSICAL, NONPHYSICAL, NO_DATA = 1, 2, 3
 
@@ -27,7 +27,7 @@ SLACK = 1e-13
 # 4.3 u from the products and 2 u from the differences. Moving m00 by 4 × 11 u outweighs that.
 _SINGLE_DOUBT = 44 * 2.0**-24
 
-# With m00 = 1, the squares of the other elements of a physical matrix add up to 3 at most.
+# In a physical matrix, the squares of the other elements add up to 3 m00² at most.
 _MOST_SQUARES = 4
 
 
@@ -56,25 +56,24 @@ def by_pivots(m: list[Lanes], gain: Lanes) -> Opinion:
 
 def by_polynomials(formula: Callable[[Vector], list[Real]], m: list[Lanes], gain: Lanes) -> Opinion:
     """Trust the sign of each value that is larger than the bound on its rounding error."""
-    others, usable, bounded = _normalised(m, gain)
-    bounds = error_bounds(formula, math.sqrt(_MOST_SQUARES))
-    tests = [(gain.like(value), bound) for value, bound in zip(formula([1, *others]), bounds, strict=True)]
-    yes = reduce(and_, [value > bound for value, bound in tests])
-    no = reduce(or_, [value < -bound for value, bound in tests])
-    return Opinion(yes & bounded & usable, (no | ~bounded) & usable)
+    m = [m[0].wide() * gain, *(value.wide() for value in m[1:])]
+    bounds = [bound * m[0] ** k for k, bound in enumerate(error_bounds(formula, math.sqrt(_MOST_SQUARES)), 1)]
+    values = formula(m)
+    yes = reduce(and_, map(gt, values, bounds))
+    no = reduce(or_, [value < -bound for value, bound in zip(values, bounds, strict=True)])
+    return _if_bounded(Opinion(yes, no), m)
 
 
 def by_eigenvalues(m: list[Lanes], gain: Lanes) -> Opinion:
     """Rotate H until the interval that holds its smallest eigenvalue lies on one side of zero."""
-    others, usable, bounded = _normalised(m, gain)
+    m = [m[0].wide() * gain, *(value.wide() for value in m[1:])]
 
     def opinion(h: Hermitian) -> Opinion:
         least = minimum(*h.diagonal)
         return Opinion((least > SLACK) & ((least - SLACK) ** 2 > off_diagonal2(h)), least < -SLACK)
 
-    h, _ = diagonalise(four_h([1, *others]), unsettled=lambda h: bounded & ~or_(*opinion(h)))
-    yes, no = opinion(h)
-    return Opinion(yes & bounded & usable, (no | ~bounded) & usable)
+    h, _ = diagonalise(four_h([1, *scaled(m[1:], 1 / m[0])]), unsettled=lambda h: ~or_(*opinion(h)))
+    return _if_bounded(opinion(h), m)
 
 
 CRITERIA: dict[str, Criterion] = {
@@ -90,17 +89,17 @@ def gain_of(tol: Lanes) -> Lanes:
     return 4 * tol + (1 + 4 * SLACK)
 
 
-def physical(m: list[Lanes], tol: Lanes, criterion: Criterion = by_pivots) -> Mask:
+def physical(m: Loaded, tol: Lanes, criterion: Criterion = by_pivots) -> Mask:
     gain = gain_of(tol)
     yes, no = criterion(m, gain)
-    return when(~(yes | no) & (m[0] > 0), lambda: _arbiter(m, gain), yes)
+    return when(~(yes | no) & (m[0] > 0), lambda: _arbiter(m.again(), gain), yes)
 
 
-def status(m: list[Lanes], tol: Lanes, criterion: Criterion) -> Lanes:
+def status(m: Loaded, tol: Lanes, criterion: Criterion) -> Lanes:
     flag = m[0].like
     return when(
         ~physical(m, tol, criterion),
-        lambda: where(has_data(largest_magnitude(m)), flag(NONPHYSICAL), flag(NO_DATA)),
+        lambda: where(has_data(largest_magnitude(m.again())), flag(NONPHYSICAL), flag(NO_DATA)),
         flag(PHYSICAL),
     )
 
@@ -122,14 +121,12 @@ def _pivots_positive(m: list[Lanes], gain: Lanes) -> Mask:
 
 
 def _moderate(m00: Lanes) -> Mask:
-    """Far enough from overflow and underflow, also when squared, for the error bounds to hold."""
-    limit = 1e12 if m00.single else 1e130
+    """Far enough from overflow and underflow for the error bounds to hold, also in a product of several."""
+    limit = 1e12 if m00.single else 1e60
     return (m00 > 1 / limit) & (m00 < limit)
 
 
-def _normalised(m: list[Lanes], gain: Lanes) -> tuple[list[Lanes], Mask, Mask]:
-    """The other fifteen elements over the raised m00; whether that was safe; whether they are of order one."""
-    m00 = m[0].wide() * gain
-    others = scaled([value.wide() for value in m[1:]], 1 / m00)
-    squares = norm2(others[:5]) + norm2(others[5:10]) + norm2(others[10:])
-    return others, _moderate(m00), squares < _MOST_SQUARES
+def _if_bounded(opinion: Opinion, m: list[Lanes]) -> Opinion:
+    """Error bounds assume elements of the order of m00. A matrix with larger ones is not physical anyway."""
+    bounded, usable = criteria.other_squares(m) < _MOST_SQUARES * m[0] ** 2, _moderate(m[0])
+    return Opinion(opinion.yes & bounded & usable, (opinion.no | ~bounded) & usable)

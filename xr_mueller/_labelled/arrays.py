@@ -1,6 +1,7 @@
 """Plain numpy input: checking it, and `out=`."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from xr_mueller._labelled.find import check_real
 from xr_mueller._labelled.tolerance import checked
 
 Out = np.ndarray | Mapping[str, np.ndarray] | None
+_PLAIN = (np.ndarray, np.memmap)
 
 
 def as_array(obj: Any) -> np.ndarray:
@@ -90,15 +92,19 @@ def _checked_out(
                 f"out must be a dict of arrays with keys among {listing(r.name for r in results)}. "
                 "Pass what an earlier call returned."
             )
-    for result, array in zip(results, given, strict=True):
-        wanted = shape + (4,) * result.rank, result_dtype(result, working)
+    for array, (name, wanted) in zip(given, _forms(kernel, shape, working), strict=True):
         if array is not None and not (
-            type(array) in (np.ndarray, np.memmap)
-            and (array.shape, array.dtype) == wanted
-            and array.flags.writeable
+            type(array) in _PLAIN and (array.shape, array.dtype) == wanted and array.flags.writeable
         ):
             raise MuellerError(
-                f"out cannot take {result.name!r}, which needs a writeable numpy array of shape {wanted[0]} and "
+                f"out cannot take {name!r}, which needs a writeable numpy array of shape {wanted[0]} and "
                 f"dtype {wanted[1]}. Pass what an earlier call returned."
             )
     return given
+
+
+@lru_cache(64)
+def _forms(
+    kernel: Kernel, shape: tuple[int, ...], working: np.dtype
+) -> list[tuple[str, tuple[Any, np.dtype]]]:
+    return [(r.name, (shape + (4,) * r.rank, result_dtype(r, working))) for r in kernel.results]

@@ -98,12 +98,14 @@ class Cube:
         named = {
             self.free_name(name) if name in coords or name in used else name: v for name, v in results.items()
         }
-        if dataset:
-            attrs = self.obj.attrs if isinstance(self.obj, xr.Dataset) else None
-            return xr.Dataset(named | mappings, xr.Coordinates(coords, indexes), attrs)
-        ((name, result),) = named.items()
-        # As in apply_ufunc. The ordinary way would copy every coordinate, also an image of latitudes.
+        # Built as xarray builds its own results. The ordinary ways would align and copy every coordinate,
+        # which takes longer than the mask of a small frame.
         coords = {key: coord.copy(deep=False) for key, coord in coords.items()}
+        if dataset:
+            attrs = dict(self.obj.attrs) if isinstance(self.obj, xr.Dataset) else None
+            variables = named | {key: value.copy(deep=False) for key, value in mappings.items()} | coords
+            return xr.Dataset._construct_direct(variables, set(coords), attrs=attrs, indexes=indexes)
+        ((name, result),) = named.items()
         return xr.DataArray(result, coords, name=name, indexes=indexes, fastpath=True)
 
     def replaced(self, results: list[xr.Variable], attrs: Mapping[str, Any]) -> Any:

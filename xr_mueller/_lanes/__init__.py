@@ -5,7 +5,18 @@ whose operators write down one vector instruction each. `sweep.compile_gufunc` p
 around those instructions; it is not imported here because it imports numba.
 """
 
-from xr_mueller._lanes.control import iterate, when
+from xr_mueller._lanes.control import Loaded, iterate, when
 from xr_mueller._lanes.values import Lanes, Mask, largest_magnitude, maximum, minimum, sqrt, where
 
-__all__ = ["Lanes", "Mask", "iterate", "largest_magnitude", "maximum", "minimum", "sqrt", "when", "where"]
+__all__ = [
+    "Lanes",
+    "Loaded",
+    "Mask",
+    "iterate",
+    "largest_magnitude",
+    "maximum",
+    "minimum",
+    "sqrt",
+    "when",
+    "where",
+]

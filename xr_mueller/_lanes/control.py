@@ -8,6 +8,19 @@ from llvmlite import ir
 from xr_mueller._lanes.values import Lanes, Mask, where
 
 
+class Loaded(list[Lanes]):
+    """An input of a formula."""
+
+    def __init__(self, load: Callable[[], list[Lanes]]) -> None:
+        super().__init__(load())
+        self._load = load
+
+    def again(self) -> list[Lanes]:
+        """The same values, read anew. A rare branch asks for these, so as not to keep registers from the rest."""
+        self[0].builder.fence("acquire")  # or LLVM would keep the first values after all
+        return self._load()
+
+
 def when(condition: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
     """``where(condition, compute(), otherwise)``, which skips `compute` if no lane needs it."""
     if not isinstance(otherwise, list):

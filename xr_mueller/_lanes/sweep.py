@@ -12,6 +12,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from xr_mueller._lanes.control import Loaded
 from xr_mueller._lanes.memory import INT, Component, Input, Output
 from xr_mueller._lanes.values import DOUBLE, SINGLE, Lanes, Mask
 
@@ -97,9 +98,13 @@ def _loop(
         start = builder.select(builder.icmp_signed("<", index, INT(0)), INT(0), index)
         stop = builder.add(index, INT(width))
         count = builder.sub(builder.select(builder.icmp_signed("<", stop, length), stop, length), start)
-        results = formula(*([Lanes(builder, v) for v in source.load(start, count)] for source in sources))
+        results = formula(*(Loaded(partial(_load, source, start, count)) for source in sources))
         for target, values in zip(targets, results, strict=True):
             target.store(start, count, [_stored(value, target.vector) for value in values])
+
+
+def _load(source: Input, start: ir.Value, count: ir.Value) -> list[Lanes]:
+    return [Lanes(source.builder, value) for value in source.load(start, count)]
 
 
 def _components(builder: ir.IRBuilder, view: Any) -> list[Component]:
