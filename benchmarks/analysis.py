@@ -45,8 +45,7 @@ def _rows() -> Iterator[Row]:
     for dtype in ("float64", "float32"):
         m = cubes.tissue(dtype)
         for name, obj in cubes.layouts(m).items():
-            # Sixteen new arrays cost more than one, whoever allocates them.
-            copy, t = best_times(lambda obj=obj: obj.copy(deep=True), obj.mueller.filter)
+            copy, t = best_times(m.copy, obj.mueller.filter)
             yield Row(
                 f"`filter`, {dtype}, {name}, against `copy()`",
                 t / copy,

@@ -22,7 +22,7 @@ def _scaling() -> Iterator[Row]:
     m = cubes.tissue("float64")[:4]
     for name, data in (("eigenvalues", m), ("repair", cubes.nonphysical(m)), ("lu_chipman", m)):
         cube = cubes.packed(data)
-        one, two = best_times(*(partial(_on, n, getattr(cube.mueller, name)) for n in (1, 2)))
+        one, two = best_times(*(partial(_on, n, getattr(cube.mueller, name)) for n in (1, 2)), rounds=20)
         yield Row(f"`{name}`, two threads against one", one / two, at_least=1.8, detail=f"{1e3 * two:.0f} ms")
         # Persisted, since compute() ends by joining the chunks on one thread.
         lazy = getattr(cube.chunk(wavelength=1).persist().mueller, name)()

@@ -15,20 +15,17 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import dask
-import numpy as np
 import xarray as xr
 from zarr.codecs import BloscCodec
 
 import xr_mueller
+from benchmarks.cubes import numpy_mask
 from benchmarks.measure import Row, best_times
 
 THREADS = 2
 SIZES = {"wavelength": 24, "y": 600, "x": 700}  # 645 MB as float32
 CHUNKS = {"wavelength": 1, "y": 300, "x": 700}
 LZ4 = {"mueller_matrix": {"compressors": [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]}}
-
-PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
-BASIS = np.array([[np.kron(a, b.T) for b in PAULI] for a in PAULI]) / 4
 
 # On Linux, getrusage would report the peak of the parent, if that is higher.
 PEAK_MEMORY = """
@@ -45,13 +42,9 @@ else:
 def by_hand(source: Path, target: Path) -> None:
     """What a user writes without this package."""
 
-    def physical(m: np.ndarray) -> np.ndarray:
-        h = np.einsum("...ij,ijkl->...kl", m, BASIS, optimize=True)
-        return np.linalg.eigvalsh(h)[..., 0] >= -1e-6 * m[..., 0, 0]
-
     ds = xr.open_zarr(source)
     mask = xr.apply_ufunc(
-        physical,
+        numpy_mask,
         ds.mueller_matrix,
         input_core_dims=[["row", "col"]],
         dask="parallelized",
@@ -128,9 +121,9 @@ def speed(source: Path, target: Path) -> Iterable[Row]:
 def memory(source: Path, target: Path) -> Iterable[Row]:
     repeat(source, large := source.with_name("large.zarr"), 10)
     once, tenfold = peak_memory(source, target), peak_memory(large, target)
-    yield Row("peak memory of `filter_store` on two threads", once, "GB", at_most=1.2)
+    yield Row("Peak memory of `filter_store` on two threads", once, "GB", at_most=1.2)
     yield Row(
-        "the same at ten times the data, against that",
+        "The same at ten times the data, against that",
         tenfold / once,
         at_most=1.25,
         detail=f"{tenfold:.2f} GB",
@@ -143,7 +136,7 @@ def terabyte() -> Row:
     mask = cube.mueller.physical_mask()
     detail = f"{cube.mueller_matrix.nbytes / 1e12:.2f} TB in {mask.data.npartitions:,} chunks"
     return Row(
-        "building a 1 TB phantom and its lazy mask",
+        "Building a 1 TB phantom and its lazy mask",
         time.perf_counter() - start,
         "s",
         at_most=2,
@@ -167,8 +160,3 @@ def rows() -> Iterable[Row]:
         if sys.platform != "win32":
             found += memory(source, target)
     return [*found, terabyte()]
-
-
-if __name__ == "__main__":
-    for row in rows():
-        print(f"{'ok  ' if row.holds else 'MISS'} {row.what}: {row.value:.3g} {row.unit}  {row.detail}")

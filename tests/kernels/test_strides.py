@@ -1,7 +1,5 @@
 """However an array lies in memory, the result is the same to the last bit."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +7,7 @@ from hypothesis import strategies as st
 
 import xr_mueller as xm
 from tests import oracle
+from tests.memory import peak_memory
 
 
 def stored_as(m, axes):
@@ -120,13 +119,8 @@ def test_what_lies_under_a_mask_is_no_data():
 
 
 def peak_of(call):
-    call()
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    call()  # compiles
+    return peak_memory(call)
 
 
 @pytest.mark.parametrize("way", [*WAYS.values(), lambda m: m.astype("int32")])

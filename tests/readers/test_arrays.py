@@ -3,7 +3,6 @@
 import pickle
 import struct
 import sys
-import tracemalloc
 import warnings
 
 import h5py
@@ -16,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from tests.memory import peak_memory
 from tests.readers.files import NAMES, PAIRS, matrices, refusal, values
 from xr_mueller import MuellerError
 from xr_mueller._readers import detect_format, open_mueller
@@ -264,15 +264,6 @@ def test_a_header_that_claims_too_much_allocates_nothing(samples, tmp_path):
         file.create_dataset("wavelength", (10**9,), "f8", chunks=(8,))
     for path in tmp_path.iterdir():
         assert peak_memory(lambda path=path: refusal(path)) < 2**23
-
-
-def peak_memory(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("fortran", [False, True])

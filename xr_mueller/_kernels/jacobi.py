@@ -9,7 +9,8 @@ from xr_mueller._kernels.algebra import UPPER, Complex, Hermitian, flat, norm2, 
 from xr_mueller._lanes import Lanes, Mask, iterate, sqrt, where
 
 # The two rotations of each pair are independent, so the processor overlaps their square roots.
-_SWEEP = [(0, 1), (2, 3), (0, 2), (1, 3), (0, 3), (1, 2)]
+# The first pair takes out what is largest near the identity or a mirror.
+_SWEEP = [(0, 3), (1, 2), (0, 2), (1, 3), (0, 1), (2, 3)]
 _MOST_SWEEPS = 30
 _SORTING_NETWORK = [(0, 1), (2, 3), (0, 2), (1, 3), (1, 2)]
 _NEGLIGIBLE = 1e-14

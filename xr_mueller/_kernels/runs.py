@@ -35,7 +35,10 @@ def as_runs(arrays: list[np.ndarray], order: Axes) -> list[Runs]:
     merged = _merged(shape[:ndim], order, frozenset([array.strides[:ndim] for array in arrays]))
     if list(order) != sorted(order):
         arrays = [array.transpose(*order, *range(ndim, array.ndim)) for array in arrays]
-    arrays = [array.reshape(merged + array.shape[ndim:] if array.ndim > ndim else merged) for array in arrays]
+    if merged != arrays[0].shape[:ndim]:
+        arrays = [
+            array.reshape(merged + array.shape[ndim:] if array.ndim > ndim else merged) for array in arrays
+        ]
     if merged[-1] >= _SHORT or merged[-1] == max(merged):
         return [Runs(arrays, merged)]
 

@@ -7,8 +7,8 @@ from xr_mueller._kernels.algebra import Complex, dot, flat, scaled
 from xr_mueller._kernels.coherency import four_h, mixture
 from xr_mueller._kernels.elementary import log
 from xr_mueller._kernels.jacobi import descending, diagonalise
-from xr_mueller._kernels.verdict import has_data, physical
-from xr_mueller._lanes import Lanes, Loaded, largest_magnitude, maximum, minimum, sqrt, where
+from xr_mueller._kernels.verdict import SLACK, has_data, physical
+from xr_mueller._lanes import Lanes, Loaded, largest_magnitude, maximum, minimum, sqrt, when, where
 
 
 class Spectrum(NamedTuple):
@@ -53,8 +53,12 @@ def purity(m: Loaded, tol: Lanes) -> list[Lanes]:
 
     Eigenvalues that are negative within the tolerance count as zero, which keeps all five within [0, 1].
     """
-    values = [maximum(value, 0) for value in descending(spectrum(m).values)[0]]
-    l0, l1, l2, l3 = shares = scaled(values, where(physical(m, tol), 1 / sum(values), math.nan))
+    s = spectrum(m)
+    values = descending(s.values)[0]
+    inside = values[3] > SLACK * abs(s.m00)
+    valid = when(~inside, lambda: physical(m, tol), inside)
+    values = [maximum(value, 0) for value in values]
+    l0, l1, l2, l3 = shares = scaled(values, where(valid, 1 / sum(values), math.nan))
     p1 = l0 - l1
     p2 = l0 + l1 - 2 * l2
     p3 = l0 + l1 + l2 - 3 * l3

@@ -7,7 +7,7 @@ the arbiter, LDLᴴ in float64, which is backward stable.
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from operator import and_, gt, or_
+from operator import and_, gt, lt, or_
 from typing import NamedTuple
 
 from xr_mueller._kernels import criteria
@@ -60,7 +60,7 @@ def by_polynomials(formula: Callable[[Vector], list[Real]], m: list[Lanes], gain
     bounds = [bound * m[0] ** k for k, bound in enumerate(error_bounds(formula, math.sqrt(_MOST_SQUARES)), 1)]
     values = formula(m)
     yes = reduce(and_, map(gt, values, bounds))
-    no = reduce(or_, [value < -bound for value, bound in zip(values, bounds, strict=True)])
+    no = when(~yes, lambda: reduce(or_, map(lt, values, scaled(bounds, -1))), yes.never())
     return _if_bounded(Opinion(yes, no), m)
 
 

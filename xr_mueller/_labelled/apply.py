@@ -1,6 +1,6 @@
 """Applying a kernel to any layout through `xr.apply_ufunc`."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any
 
@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._kernels.runner import result_dtype, run, working_dtype
+from xr_mueller._kernels.results import result_dtype, working_dtype
+from xr_mueller._kernels.runner import run
 from xr_mueller._kernels.table import KERNELS, SAME_LAYOUT
 from xr_mueller._labelled.arrays import Out, apply_to_array, as_matrices
 from xr_mueller._labelled.blockwise import blockwise
 from xr_mueller._labelled.cube import Cube
 from xr_mueller._labelled.dimensions import NATURAL, Order
-from xr_mueller._labelled.elements import is_split, planes, stacked
+from xr_mueller._labelled.elements import is_lazy, is_split, planes, stacked
 from xr_mueller._labelled.find import DimsOption
 from xr_mueller._labelled.tolerance import aligned, checked
 from xr_mueller._labelled.variables import attrs_of
@@ -62,24 +63,7 @@ def apply_to_cube(job: str, cube: Cube, tol: Any, attrs: Mapping[str, Mapping[st
         out_dims = [list(by_rank[result.rank].values()) for result in kernel.results]
         dtypes = [result_dtype(result, dtype) for result in kernel.results]
 
-    varying = [tol] if isinstance(tol, xr.Variable) else []
-    options = {"job": job, "order": layout.order, "axes": len(core), "tol": None if varying else tol}
-    function: Callable[..., Any] = partial(_block, **options)
-    if any(variable.chunks is not None for variable in (*inputs, *varying)):
-        ranks = [len(core)] * len(inputs) + [0] * len(varying)
-        shapes = [tuple(inputs[0].sizes[dim] if same_layout else 4 for dim in dims) for dims in out_dims]
-        function = partial(blockwise, function, job.split()[0], ranks, list(zip(shapes, dtypes, strict=True)))
-    results = xr.apply_ufunc(
-        function,
-        *inputs,
-        *varying,
-        input_core_dims=[core] * len(inputs) + [[]] * len(varying),
-        output_core_dims=out_dims,
-        keep_attrs=False,
-        dask="allowed",
-    )
-    results = list(results) if isinstance(results, tuple) else [results]
-
+    results = _through_ufunc(job, layout.order, inputs, tol, core, out_dims, dtypes)
     if same_layout:
         if job.startswith("filter") and len({variable.dtype for variable in inputs}) > 1:
             # Nothing was computed, so a float32 element among wider ones can stay what it was.
@@ -91,6 +75,35 @@ def apply_to_cube(job: str, cube: Cube, tol: Any, attrs: Mapping[str, Mapping[st
         variable.attrs = attrs_of(result.name, cube.units) | dict(attrs.get(result.name, {}))
     named = {result.name: variable for result, variable in zip(kernel.results, results, strict=True)}
     return cube.labelled(named, new_dims, dataset=len(named) > 1)
+
+
+def _through_ufunc(
+    job: str,
+    order: Order,
+    inputs: list[xr.Variable],
+    tol: Any,
+    core: list[Hashable],
+    out_dims: list[Any],
+    dtypes: list[np.dtype],
+) -> list[xr.Variable]:
+    varying = [tol] if isinstance(tol, xr.Variable) else []
+    operands = [*inputs, *varying]
+    cores = [core] * len(inputs) + [[]] * len(varying)
+    function = partial(_block, job=job, order=order, axes=len(core), tol=None if varying else tol)
+    if any(map(is_lazy, operands)):
+        shapes = [tuple(inputs[0].sizes[d] if dims is core else 4 for d in dims) for dims in out_dims]
+        forms = list(zip(shapes, dtypes, strict=True))
+        function = partial(blockwise, function, job.split()[0], [len(dims) for dims in cores], forms)
+    elif not core and len({variable.dims for variable in operands}) == 1:
+        # There is nothing to broadcast, and apply_ufunc would take long to see that in sixteen variables.
+        arrays = _as_list(function(*(variable.data for variable in operands)))
+        return [xr.Variable((*inputs[0].dims, *d), a) for d, a in zip(out_dims, arrays, strict=True)]
+    options: dict[str, Any] = {"input_core_dims": cores, "output_core_dims": out_dims, "keep_attrs": False}
+    return _as_list(xr.apply_ufunc(function, *operands, dask="allowed", **options))
+
+
+def _as_list(results: Any) -> list[Any]:
+    return list(results) if isinstance(results, tuple) else [results]
 
 
 def _block(*arrays: Any, job: str, order: Order, axes: int, tol: float | None) -> Any:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from xr_mueller._errors import MuellerError, listing
-from xr_mueller._kernels.runner import result_dtype, run, working_dtype
+from xr_mueller._kernels.results import result_dtype, working_dtype
+from xr_mueller._kernels.runner import run
 from xr_mueller._kernels.table import SAME_LAYOUT, Kernel
 from xr_mueller._labelled.find import check_real
 from xr_mueller._labelled.tolerance import checked
@@ -87,7 +88,7 @@ def _checked_out(
         given = [out]
     else:
         given = [out.get(result.name) for result in results] if isinstance(out, Mapping) else []
-        if not given or sum(array is not None for array in given) != len(out):
+        if not given or sum([array is not None for array in given]) != len(out):
             raise MuellerError(
                 f"out must be a dict of arrays with keys among {listing(r.name for r in results)}. "
                 "Pass what an earlier call returned."

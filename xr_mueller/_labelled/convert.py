@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._kernels import conversions
-from xr_mueller._kernels.runner import working_dtype
+from xr_mueller._kernels.results import working_dtype
 from xr_mueller._labelled.arrays import as_array
 from xr_mueller._labelled.cube import Cube
 from xr_mueller._labelled.dimensions import NATURAL, squares, strongest

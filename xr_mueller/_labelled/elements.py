@@ -37,16 +37,21 @@ def stacked(elements: Sequence[xr.Variable], dims: Dims) -> xr.Variable:
     return xr.Variable((*dims, *elements[0].dims), np.stack(data))
 
 
+def is_lazy(variable: xr.Variable) -> bool:
+    # Asking for the chunks of a numpy array takes as long as a small mask.
+    return not variable._in_memory and variable.chunks is not None
+
+
 def is_split(cube: Cube) -> bool:
     """Whether the elements of one variable's matrices lie in different chunks."""
     variable = cube.variables[0]
-    return bool(variable.chunks) and any(len(variable.chunksizes[dim]) > 1 for dim in cube.layout.matrix_dims)
+    return is_lazy(variable) and any(len(variable.chunksizes[dim]) > 1 for dim in cube.layout.matrix_dims)
 
 
 def bounded(elements: list[xr.Variable]) -> list[xr.Variable]:
     """Cut lazy planes, if a task that takes one chunk of each would pass dask's limit on a chunk."""
     model = elements[-1]
-    if not model.chunks:
+    if not is_lazy(model):
         return elements
     import dask
 

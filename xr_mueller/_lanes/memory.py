@@ -172,7 +172,10 @@ class Input(Port):
             return [b.load(row) for row in self._tile_rows()]
 
         first, *rest = components
-        ways = [*self._packed_ways(packed), (self._strides_are(self.size), partial(planar, components))]
+        ways: list[_Way] = [
+            *self._packed_ways(packed),
+            (self._strides_are(self.size), partial(planar, components)),
+        ]
         if len(ways) == 1:
             # A scalar tolerance, or an m00 that is not stored.
             applies = self._all_equal([(first.stride, INT(0)), *((c.stride, INT(self.size)) for c in rest)])
