@@ -100,3 +100,12 @@ def test_on_worker_processes():
 
         client.run(xm.set_options, threads=4)
         assert client.submit(available).result() == 1
+
+
+def test_lazy_coordinates_are_read_only_if_they_may_order_the_elements():
+    cube = square().isel(x=slice(16)).assign_coords(gain=("x", np.arange(16.0)), note=("x", ["a"] * 16))
+    with dask.config.set(scheduler=refuse):
+        assert cube.chunk().mueller.physical_mask().gain.chunks
+    shuffled = LAYOUTS["flat, shuffled"](M).swap_dims(element="k").chunk()
+    assert shuffled.element.chunks
+    np.testing.assert_array_equal(shuffled.mueller.to_matrix(), M)

@@ -160,7 +160,11 @@ def _places(labels: list[str]) -> list[int] | None:
 
 def _element_labels(dim: Hashable, coords: Mapping[Any, xr.Variable]) -> list[str] | None:
     """Names of elements along a dimension: from a coordinate, or from the two that `stack` leaves."""
-    along = {name: _labels(coord) for name, coord in coords.items() if coord.dims == (dim,)}
+    along = {
+        name: _labels(coord)
+        for name, coord in coords.items()
+        if coord.dims == (dim,) and _worth_reading(dim, name, coord)
+    }
     sides = {
         name: places for name, labels in along.items() if (places := _places([x.lower() for x in labels]))
     }
@@ -176,6 +180,14 @@ def _element_labels(dim: Hashable, coords: Mapping[Any, xr.Variable]) -> list[st
         elif any(_looks_like_matrix(family, len(labels)) for family in _elements.families(labels).values()):
             return labels
     return None
+
+
+def _worth_reading(dim: Hashable, name: Hashable, coord: xr.Variable) -> bool:
+    """A lazy coordinate is computed only if the order of the elements may depend on it."""
+    if coord._in_memory or coord.chunks is None:
+        return True
+    telling = coord.dtype.kind in "OSUT" or not (_ROWS | _COLS | _FLAT).isdisjoint(_words(name))
+    return telling and coord.size in (15, 16) and str(dim).lower() not in _PIXELS
 
 
 def _looks_like_matrix(family: list[str], count: int) -> bool:
