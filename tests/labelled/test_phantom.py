@@ -27,6 +27,8 @@ def test_values_follow_the_seed_and_not_the_chunks():
     sizes = {"wavelength": 3, "y": 150, "x": 131}
     whole = xm.phantom(sizes).compute()
     xr.testing.assert_identical(xm.phantom(sizes, chunks={"wavelength": 2, "x": 37}).compute(), whole)
+    part = {"wavelength": 1, "y": slice(140, 3, -7), "x": [5, 99], "col": 2}
+    xr.testing.assert_identical(xm.phantom(sizes).isel(part).compute(), whole.isel(part))
     assert not np.array_equal(xm.phantom(sizes, seed=1).nonphysical, whole.nonphysical)
 
 

@@ -1,6 +1,7 @@
 """A synthetic cube with known answers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -55,6 +56,7 @@ def phantom(
     True
     """
     import dask.array as da
+    from dask.base import tokenize
 
     sizes = _counts("sizes", _SIZES if sizes is None else sizes, 0)
     if not sizes or max(sizes.values()) > _LONGEST:
@@ -67,30 +69,19 @@ def phantom(
         raise MuellerError(f"seed is {seed!r}. Give a whole number.")
     steps = _chunk_sizes(sizes, _counts("chunks", chunks or {}, -1))
 
-    axes = list(range(len(sizes)))
-    indices = [x for k, dim in enumerate(sizes) for x in (da.arange(sizes[dim], chunks=steps[dim]), [k])]
-
-    def lazy(function: Callable[..., np.ndarray], kind: Any, sides: list[int]) -> Any:
-        new_axes, meta = dict.fromkeys(sides, 4), np.empty((0,) * len(axes + sides), kind)
-        options = {"sizes": tuple(sizes.items()), "seed": int(seed), "kind": np.dtype(kind).name}
-        return da.blockwise(
-            function,
-            axes + sides,
-            *indices,
-            new_axes=new_axes,
-            align_arrays=False,
-            meta=meta,
-            token="phantom",
-            **options,
-        )
+    def lazy(kind: DTypeLike) -> Any:
+        source = _Source(tuple(sizes.items()), int(seed), np.dtype(kind))
+        shape = (*(steps[dim] for dim in sizes), 4, 4)[: source.ndim]
+        name, meta = f"phantom-{tokenize(repr(source), shape)}", np.empty((0,) * source.ndim, kind)
+        return da.from_array(source, shape, name, asarray=False, fancy=False, meta=meta, inline_array=True)
 
     prefix = "mueller_" if {"row", "col"} & set(sizes) else ""
     sides = {prefix + side: (prefix + side, np.arange(4), attrs_of(side)) for side in ("row", "col")}
     truth = {"long_name": "made nonphysical on purpose", "units": "1"}
     return xr.Dataset(
         {
-            "mueller_matrix": ((*sizes, *sides), lazy(_block, dtype, [-2, -1]), attrs_of("mueller_matrix")),
-            "nonphysical": (tuple(sizes), lazy(_block, bool, []), truth),
+            "mueller_matrix": ((*sizes, *sides), lazy(dtype), attrs_of("mueller_matrix")),
+            "nonphysical": (tuple(sizes), lazy(bool), truth),
         },
         {dim: _coordinate(dim, size) for dim, size in sizes.items()} | sides,
         {"title": "Synthetic tissue phantom", "source": "xr_mueller.phantom"},
@@ -128,11 +119,30 @@ def _coordinate(dim: str, size: int) -> tuple[Any, ...]:
     return dim, np.arange(size)
 
 
-def _block(*indices: np.ndarray, sizes: tuple[tuple[str, int], ...], seed: int, kind: str) -> np.ndarray:
-    shape = tuple(map(len, indices))
-    block = np.empty(shape if kind == "bool" else (*shape, 4, 4), kind)
-    for piece in pieces(shape, _STEP_PIXELS) if block.size else []:
-        part = [index[cut] for index, cut in zip(indices, piece, strict=False)] + list(indices[len(piece) :])
-        scene = tissue.Scene(part, dict(sizes), seed)
-        block[piece] = tissue.glints(scene) if kind == "bool" else tissue.matrices(scene, block.dtype)
-    return block
+@dataclass(frozen=True)
+class _Source:
+    """An array whose values are made as they are read: the matrices, or the glints if its dtype is bool."""
+
+    sizes: tuple[tuple[str, int], ...]
+    seed: int
+    dtype: np.dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(size for _, size in self.sizes) + (() if self.dtype == bool else (4, 4))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        key, pixels = (*key, *[slice(None)] * (self.ndim - len(key))), len(self.sizes)
+        chosen = [range(size)[part] for (_, size), part in zip(self.sizes, key, strict=False)]
+        indices = [np.array(each, int, ndmin=1) for each in chosen]
+        shape = tuple(map(len, indices))
+        block = np.empty(shape + self.shape[pixels:], self.dtype)
+        for piece in pieces(shape, _STEP_PIXELS) if block.size else []:
+            part = [index[cut] for index, cut in zip(indices, piece, strict=False)] + indices[len(piece) :]
+            scene = tissue.Scene(part, dict(self.sizes), self.seed)
+            block[piece] = tissue.glints(scene) if self.dtype == bool else tissue.matrices(scene, self.dtype)
+        return block[(*(slice(None) if isinstance(each, range) else 0 for each in chosen), *key[pixels:])]
