@@ -50,6 +50,7 @@ def test_convert_joins_sources(run, cube):
 
 
 def test_storage_options_reach_fsspec(run, cube):
+    pytest.importorskip("fsspec", "2026.9", reason="with older ones, zarr finds no store inside a zip file")
     cube.to_zarr("deep/scan.zarr", zarr_format=2)
     archive = shutil.make_archive("deep", "zip", "deep")
     for flags in ([f"fo={archive}"], [json.dumps({"fo": archive}), "--storage-options", "allowZip64=True"]):

@@ -102,16 +102,19 @@ class Port:
                 move(in_array, self._pointer(self._at(row, inner.index, INT(self.size)), self.element))
 
     def _first_that_applies(
-        self, count: ir.Value, ways: list[_Way], fallback: Callable[[], Sequence[ir.Value]]
+        self, count: ir.Value, ways: list[_Way], fallback: Callable[[ir.Value], Sequence[ir.Value]]
     ) -> list[ir.Value]:
         b = self.builder
         full = b.icmp_signed("==", count, INT(self.width))
+        if len(self.components) == 1:
+            # Cheap enough to write twice: a full vector needs no care for spare lanes.
+            ways = [*ways, (cgutils.true_bit, partial(fallback, INT(self.width)))]
         after, arrivals = b.append_basic_block("moved"), []
         for applies, way in ways:
             with b.if_then(b.and_(full, applies)):
                 arrivals.append((way(), b.block))
                 b.branch(after)
-        arrivals.append((fallback(), b.block))
+        arrivals.append((fallback(count), b.block))
         b.branch(after)
         b.position_at_end(after)
         merged = [b.phi(self.vector) for _ in arrivals[0][0]]
@@ -167,7 +170,7 @@ class Input(Port):
                 values += self._transpose([self._join(pieces[lane::side]) for lane in range(side)])
             return [values[k] for k in order]
 
-        def other() -> list[ir.Value]:
+        def other(count: ir.Value) -> list[ir.Value]:
             self._each_value(start, count, lambda array, tile: b.store(b.load(array, align=1), tile))
             return [b.load(row) for row in self._tile_rows()]
 
@@ -223,7 +226,7 @@ class Output(Port):
                     b.store(piece, self._pointer(pixel, piece.type, first * self.size), align=1)
             return []
 
-        def other() -> list[ir.Value]:
+        def other(count: ir.Value) -> list[ir.Value]:
             # Spare lanes were loaded from the last pixel, so they write its own result again.
             for value, row in zip(values, self._tile_rows(), strict=True):
                 b.store(value, row)
