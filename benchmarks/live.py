@@ -8,7 +8,7 @@ import numpy as np
 
 import xr_mueller
 from benchmarks import cubes
-from benchmarks.measure import Row, best_times
+from benchmarks.measure import Row, best_times, median_ratio
 
 
 def _on(threads: int, call: Callable[[], object]) -> None:
@@ -16,25 +16,31 @@ def _on(threads: int, call: Callable[[], object]) -> None:
         call()
 
 
+def _sines(threads: int) -> None:
+    def spin(x: np.ndarray) -> None:
+        for _ in range(100):
+            np.sin(x, out=x)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(spin, np.ones((8, 20_000))))
+
+
 def _scaling() -> Iterator[Row]:
     import dask
 
-    m = cubes.tissue("float64")[:4]
-    for name, data in (("eigenvalues", m), ("repair", cubes.nonphysical(m)), ("lu_chipman", m)):
+    gain = median_ratio(partial(_sines, 1), partial(_sines, 2))
+    yield Row("`numpy.sin` within the cache, two threads against one", gain, detail="what this machine gives")
+    m = cubes.tissue("float64")
+    for name, data in (("eigenvalues", m), ("repair", cubes.nonphysical(m[:4])), ("lu_chipman", m)):
         cube = cubes.packed(data)
-        one, two = best_times(*(partial(_on, n, getattr(cube.mueller, name)) for n in (1, 2)), rounds=20)
-        yield Row(f"`{name}`, two threads against one", one / two, at_least=1.8, detail=f"{1e3 * two:.0f} ms")
+        gain = median_ratio(*(partial(_on, n, getattr(cube.mueller, name)) for n in (1, 2)))
+        yield Row(f"`{name}`, two threads against one", gain, at_least=1.8)
         # Persisted, since compute() ends by joining the chunks on one thread.
         lazy = getattr(cube.chunk(wavelength=1).persist().mueller, name)()
-        one, two = best_times(
+        gain = median_ratio(
             *(partial(dask.persist, lazy, scheduler="threads", num_workers=n) for n in (1, 2))
         )
-        yield Row(
-            f"`{name}` under dask, two threads against one",
-            one / two,
-            at_least=1.8,
-            detail=f"{1e3 * two:.0f} ms",
-        )
+        yield Row(f"`{name}` under dask, two threads against one", gain, at_least=1.8)
 
 
 def _frame() -> Iterator[Row]:
@@ -73,7 +79,7 @@ def _fixed_costs() -> Iterator[Row]:
             getattr(ours.mueller, name),
             getattr(separate.mueller, name),
         )
-        plain, labelled, sixteen = (best_times(call, rounds=1000)[0] for call in calls)
+        plain, labelled, sixteen = (best_times(call, rounds=5000)[0] for call in calls)
         yield Row(f"Fixed cost of `{name}`, numpy with `out=`", 1e6 * plain, "µs", at_most=30)
         yield Row(f"Fixed cost of `{name}`, accessor", 1e3 * labelled, "ms", at_most=0.5)
         yield Row(f"Fixed cost of `{name}`, accessor, sixteen variables", 1e3 * sixteen, "ms", at_most=0.5)

@@ -1,8 +1,10 @@
 """What every benchmark shares: the row of a table, and timing side by side."""
 
+import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import truediv
 
 
 @dataclass(frozen=True)
@@ -32,3 +34,8 @@ def best_times(*calls: Callable[[], object], rounds: int = 9) -> list[float]:
             call()
             best[k] = min(best[k], time.perf_counter() - start)
     return best
+
+
+def median_ratio(slow: Callable[[], object], quick: Callable[[], object], rounds: int = 21) -> float:
+    """For threads. A best time would favour one, which has a core to itself more often than two have two."""
+    return statistics.median(truediv(*best_times(slow, quick, rounds=1)) for _ in range(rounds))

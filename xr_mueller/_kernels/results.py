@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cache
+from itertools import repeat
+from operator import is_
 
 import numpy as np
 
@@ -35,6 +37,8 @@ def allocate(
     out: Sequence[np.ndarray | None] | None,
 ) -> list[np.ndarray]:
     """New arrays for the results that `out` lacks, with their pixels in the `order` of the input `model`."""
+    if out and not any(map(is_, out, repeat(None))):
+        return list(out)  # type: ignore[arg-type]
     if separate and kernel.results[0] is SAME_LAYOUT:
         # Planes of one array, a little apart: sixteen arrays would all compete for one place in the cache.
         planes = np.empty((16, model.size + 16), working)[:, : model.size]

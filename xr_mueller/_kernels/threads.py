@@ -40,7 +40,10 @@ def available() -> int:
 
 def share(work: Callable[[Piece], object], pieces: Iterable[Piece], threads: int) -> None:
     """Each thread, this one included, takes the next piece until none is left."""
-    queue = deque(pieces)
+    # Pieces that are worked on at one time lie far apart, or the threads would each clear the same new page.
+    ordered = list(pieces)
+    stretch = -(-len(ordered) // threads)
+    queue = deque(piece for first in range(stretch) for piece in ordered[first::stretch])
 
     def drain() -> None:
         while True:

@@ -83,29 +83,25 @@ def _joint_shape(pixels: tuple[int, ...], tol: tuple[int, ...], fixed: bool) -> 
 def _checked_out(
     kernel: Kernel, out: Any, shape: tuple[int, ...], dtype: np.dtype
 ) -> list[np.ndarray | None]:
-    results, working = kernel.results, working_dtype([dtype])
-    if len(results) == 1:
-        given = [out]
-    else:
-        given = [out.get(result.name) for result in results] if isinstance(out, Mapping) else []
-        if not given or sum([array is not None for array in given]) != len(out):
-            raise MuellerError(
-                f"out must be a dict of arrays with keys among {listing(r.name for r in results)}. "
-                "Pass what an earlier call returned."
-            )
-    for array, (name, wanted) in zip(given, _forms(kernel, shape, working), strict=True):
-        if array is not None and not (
-            type(array) in _PLAIN and (array.shape, array.dtype) == wanted and array.flags.writeable
+    forms = _forms(kernel, shape, dtype)
+    if len(forms) == 1:
+        out = dict.fromkeys(forms, out)
+    elif not (isinstance(out, Mapping) and out.keys() <= forms.keys()):
+        raise MuellerError(
+            f"out must be a dict of arrays with keys among {listing(forms)}. Pass what an earlier call returned."
+        )
+    for name, array in out.items():
+        if not (
+            type(array) in _PLAIN and (array.shape, array.dtype) == forms[name] and array.flags.writeable
         ):
             raise MuellerError(
-                f"out cannot take {name!r}, which needs a writeable numpy array of shape {wanted[0]} and "
-                f"dtype {wanted[1]}. Pass what an earlier call returned."
+                f"out cannot take {name!r}, which needs a writeable numpy array of shape {forms[name][0]} and "
+                f"dtype {forms[name][1]}. Pass what an earlier call returned."
             )
-    return given
+    return list(map(out.get, forms))
 
 
 @lru_cache(64)
-def _forms(
-    kernel: Kernel, shape: tuple[int, ...], working: np.dtype
-) -> list[tuple[str, tuple[Any, np.dtype]]]:
-    return [(r.name, (shape + (4,) * r.rank, result_dtype(r, working))) for r in kernel.results]
+def _forms(kernel: Kernel, shape: tuple[int, ...], dtype: np.dtype) -> dict[str, tuple[Any, np.dtype]]:
+    """The shape and dtype of each result."""
+    return {r.name: (shape + (4,) * r.rank, result_dtype(r, working_dtype([dtype]))) for r in kernel.results}
