@@ -21,7 +21,7 @@ print(json.dumps(max(times)))
 
 
 def _speed_up(what: str, theirs: Callable[[], object], ours: Callable[[], object], at_least: float) -> Row:
-    slow, *times = best_times(theirs, *[ours] * 5, rounds=3)
+    slow, *times = best_times(theirs, *[ours] * 5, rounds=5)
     return Row(
         what,
         slow / min(times),

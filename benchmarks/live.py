@@ -36,7 +36,7 @@ def _scaling() -> Iterator[Row]:
         gain = median_ratio(*(partial(_on, n, getattr(cube.mueller, name)) for n in (1, 2)))
         yield Row(f"`{name}`, two threads against one", gain, at_least=1.8)
         # Persisted, since compute() ends by joining the chunks on one thread.
-        lazy = getattr(cube.chunk(wavelength=1).persist().mueller, name)()
+        lazy = getattr(cube.chunk(wavelength=1, y=600 if len(data) > 4 else 200).persist().mueller, name)()
         gain = median_ratio(
             *(partial(dask.persist, lazy, scheduler="threads", num_workers=n) for n in (1, 2))
         )

@@ -88,7 +88,7 @@ def peak_memory(source: Path, target: Path) -> float:
 def summary(source: Path, codec: str) -> Row:
     ds = xr.open_zarr(source)
     ours, floor = best_times(
-        lambda: ds.mueller.summary().compute(), lambda: ds.mueller_matrix.max().compute(), rounds=9
+        lambda: ds.mueller.summary().compute(), lambda: ds.mueller_matrix.max().compute(), rounds=15
     )
     what = f"`summary()` of a 645 MB Zarr store ({codec}), against `max()` in xarray"
     return Row(what, ours / floor, at_most=1.15, detail=f"{ours:.2f} s against {floor:.2f} s")

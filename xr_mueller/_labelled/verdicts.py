@@ -162,20 +162,26 @@ def _count(flags: xr.Variable, keep: list[Any]) -> dict[str, xr.Variable]:
         tally = flags.data.map_blocks(
             _tally, axes, chunks=(*chunks, (3,)), new_axis=flags.ndim, meta=np.empty(0, np.int64)
         )
-    tally = tally.sum(axes)
+    # A wide tree, since the tallies are tiny and each task costs more than adding them.
+    tally = tally.sum(axes) if flags.chunks is None else tally.sum(axes, split_every=256)
     kept = [dim for dim in flags.dims if dim in keep]
-    physical, nonphysical, no_data = (xr.Variable(kept, tally[..., k]).transpose(*keep) for k in range(3))
-    with_data = physical + nonphysical
-    counts = [
-        with_data + no_data,
-        physical,
-        nonphysical,
-        no_data,
-        nonphysical / with_data.where(with_data > 0),
-    ]
-    for count, long_name in zip(counts, COUNTS.values(), strict=True):
-        count.attrs = {"long_name": long_name, "units": "1"}
-    return dict(zip(COUNTS, counts, strict=True))
+    counts = {}
+    for name, long_name in COUNTS.items():
+        if flags.chunks is None:
+            data = _figure(tally, name)
+        else:
+            meta = _figure(np.empty((0, 3), np.int64), name)
+            data = tally.map_blocks(_figure, name, drop_axis=len(kept), meta=meta)
+        counts[name] = xr.Variable(kept, data, {"long_name": long_name, "units": "1"}).transpose(*keep)
+    return counts
+
+
+def _figure(tally: np.ndarray, name: str) -> np.ndarray:
+    physical, nonphysical, no_data = np.moveaxis(tally, -1, 0)
+    with np.errstate(invalid="ignore"):
+        fraction = nonphysical / (physical + nonphysical)
+    figures = [physical + nonphysical + no_data, physical, nonphysical, no_data, fraction]
+    return np.asarray(dict(zip(COUNTS, figures, strict=True))[name])
 
 
 def _tally(flags: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
