@@ -76,7 +76,13 @@ def _chart(rows: list[Row]) -> None:
         bars = axes.barh(
             range(len(chosen)), [row.value for row in chosen], 0.65, color="#0072b2", tick_label=names
         )
-        axes.bar_label(bars, fmt=lambda x: f"{x:.2f} ×" if x < 10 else f"{x:.0f} ×", label_type="center", color="white", fontsize=9)
+        axes.bar_label(
+            bars,
+            fmt=lambda x: f"{x:.2f} ×" if x < 10 else f"{x:.0f} ×",
+            label_type="center",
+            color="white",
+            fontsize=9,
+        )
         targets = [row.at_most or row.at_least for row in chosen]
         axes.plot(
             targets,
