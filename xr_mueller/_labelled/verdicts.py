@@ -155,7 +155,7 @@ def _count(flags: xr.Variable, keep: list[Any]) -> dict[str, xr.Variable]:
         raise MuellerError(f"Cannot count by {listing(unknown)}: the pixels have no such dimension. {cure}.")
     axes = tuple(k for k, dim in enumerate(flags.dims) if dim not in keep)
     if flags.chunks is None:
-        tally = _tally(flags.values, axes)
+        tally: Any = _tally(flags.values, axes)
     else:
         # One small task a chunk, not one for each comparison and each sum.
         chunks = [(1,) * len(sizes) if k in axes else sizes for k, sizes in enumerate(flags.chunks)]
