@@ -26,6 +26,11 @@ def bar(show: bool, unit: str, total: int | None = None, initial: int = 0) -> An
         import tqdm.notebook
 
         kind = tqdm.notebook.tqdm
-    return kind(
+
+    class Bar(kind):
+        def __del__(self) -> None:
+            """`with` closes the bar. Closing one that Ctrl-C left half built would print a traceback."""
+
+    return Bar(
         total=total, initial=initial, unit=unit, unit_scale=unit == "B", smoothing=0.05, disable=not show
     )
