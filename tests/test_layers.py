@@ -7,8 +7,8 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "xr_mueller"
 LAYERS = [
-    "_version", "_errors", "_elements", "_options", "_lanes", "_kernels", "_labelled", "_accessor", "_stores",
-    "_readers", "_plots", "_pipeline", "_cli",
+    "_version", "_secrets", "_errors", "_elements", "_options", "_lanes", "_kernels", "_labelled", "_accessor",
+    "_stores", "_readers", "_plots", "_pipeline", "_cli",
 ]  # fmt: skip
 
 

@@ -2,11 +2,16 @@
 
 from collections.abc import Iterable
 
+from xr_mueller._secrets import hidden
+
 
 class MuellerError(ValueError):
     """An error of use. The message names the cause and the cure."""
 
     __module__ = "xr_mueller"
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(hidden(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 def listing(items: Iterable[object], conjunction: str = "and", most: int = 16) -> str:

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.image import imread
 
 import xr_mueller
+from tests.pipeline.checks import touched
 from xr_mueller._labelled import METHODS
 
 SAMPLES = ["sentech_wafer.txt", "woollam_wvase.dat", "polsarpro/T3", "polsarpro/C3"]
@@ -82,20 +83,14 @@ def test_noise_sets_the_tolerance(run, scan):
 
 
 @pytest.mark.parametrize("layout", ["packed", "sixteen"])
-def test_counts_and_page_read_each_chunk_once(run, cube, monkeypatch, layout):
-    from zarr.storage import LocalStore
-
+def test_counts_and_page_read_each_chunk_once(run, cube, layout):
     source = cube[["mueller_matrix"]] if layout == "packed" else cube.mueller.to_elements()
     source.chunk(wavelength=1).to_zarr("a.zarr", zarr_format=2)
-    reads, get = Counter(), LocalStore.get
-
-    async def counting(self, key, *args, **kwargs):
-        reads[key] += 1
-        return await get(self, key, *args, **kwargs)
-
-    monkeypatch.setattr(LocalStore, "get", counting)
-    assert run("check", "a.zarr", "--chunks", "wavelength=1", "--plot", "page.png").status == 0
-    chunks = [count for key, count in reads.items() if key.startswith("m") and key[-1].isdigit()]
+    with touched() as seen:
+        assert run("check", "a.zarr", "--chunks", "wavelength=1", "--plot", "page.png").status == 0
+    chunks = [
+        count for path, count in Counter(seen["read"]).items() if "a.zarr/m" in path and path[-1].isdigit()
+    ]
     assert chunks == [1] * 3 * len(source)
     assert (np.abs(imread("page.png")[..., :3] - [0xD5 / 255, 0x5E / 255, 0]).max(-1) < 0.01).sum() > 500
 

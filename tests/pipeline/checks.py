@@ -60,9 +60,9 @@ def watch(watcher):
 
 @contextmanager
 def touched():
-    """The files that this process reads and writes meanwhile."""
+    """The files that this process writes meanwhile, and those outside its own work that it reads."""
     seen = {action: [] for action in ("read", "write", "rename", "remove", "rmdir")}
-    watch(lambda action, path: seen[action].append(path))
+    watch(lambda action, path: (action == "read" and ".unfinished/" in path) or seen[action].append(path))
     try:
         yield seen
     finally:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xr_mueller._labelled import DEFAULT_TOL, noise_tolerance
 from xr_mueller._plots.words import percent, printable, spelled, with_units
+from xr_mueller._secrets import hidden
 
 _COUNTS = ("total", "physical", "nonphysical", "no_data")
 
@@ -104,4 +105,4 @@ def _aligned(rows: list[list[str]], left: int) -> str:
 
 
 def source_name(sources: Sequence[str]) -> str:
-    return printable(sources[0]) + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
+    return printable(hidden(sources[0])) + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")

@@ -15,6 +15,7 @@ from xr_mueller._labelled import DEFAULT_METHOD, DEFAULT_TOL, phantom
 from xr_mueller._pipeline import convert_store, filter_store
 from xr_mueller._plots.words import printable
 from xr_mueller._readers import open_mueller
+from xr_mueller._secrets import hidden
 
 _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"
 
@@ -32,7 +33,7 @@ def filter(options: Namespace) -> None:
 
 def convert(options: Namespace) -> None:
     convert_store(options.source, options.target, **_common(options))
-    terminal.show(f"Wrote {printable(options.target)}")
+    terminal.show(f"Wrote {printable(hidden(options.target))}")
 
 
 def demo(options: Namespace) -> None:
@@ -74,6 +75,7 @@ def _common(options: Namespace) -> dict[str, Any]:
 def _print(
     sources: list[str], target: str, counts: dict[str, Any], method: str, tol: float, json: bool
 ) -> None:
+    target = hidden(target)
     if json:
         terminal.show(report.as_json(counts | {"method": method, "tol": tol, "target": target}))
     else:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, TextIO
 
 from xr_mueller._plots.words import printable
+from xr_mueller._secrets import hidden
 
 PROGRAM = "xr-mueller"
 _PLAIN = {
@@ -35,7 +36,7 @@ def show(text: str) -> None:
 def note(text: str) -> None:
     """One line on standard error."""
     with suppress(OSError):
-        _write(sys.stderr, f"{PROGRAM}: {printable(text)}")
+        _write(sys.stderr, f"{PROGRAM}: {printable(hidden(text))}")
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

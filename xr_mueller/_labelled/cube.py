@@ -10,6 +10,7 @@ import xarray as xr
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._labelled.find import DimsOption, Layout, search, split_variables
+from xr_mueller._labelled.packing import RANGES, unpacked_attrs
 from xr_mueller._labelled.variables import attrs_of
 
 # What an encoding says about one store's chunks and codecs. Left in place, it makes the next write fail.
@@ -112,6 +113,7 @@ class Cube:
         """The input with new values in the variables of the matrix. Their old packing does not fit these."""
         obj = self.obj.copy(deep=False)
         targets = split_variables(obj)[0]
+        stale = (*_PACKING, *RANGES) if "units" in attrs else _PACKING  # a range is in the old units
         for name, old, result in zip(self.layout.names, self.variables, results, strict=True):
             if old.ndim < result.ndim:
                 # An element that was the same for many pixels no longer is.
@@ -119,7 +121,10 @@ class Cube:
                 targets = split_variables(obj)[0]
             else:
                 targets[name].data = (result if result.dims == old.dims else result.transpose(*old.dims)).data
-            targets[name].attrs = {**{k: v for k, v in old.attrs.items() if k not in _PACKING}, **attrs}
+            targets[name].attrs = {
+                **{k: v for k, v in unpacked_attrs(old).items() if k not in stale},
+                **attrs,
+            }
             targets[name].encoding = {k: v for k, v in old.encoding.items() if k == "grid_mapping"}
         return obj
 

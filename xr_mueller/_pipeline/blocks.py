@@ -2,7 +2,8 @@
 
 import itertools
 import uuid
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+import zlib
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any, Protocol
@@ -21,7 +22,11 @@ Region = dict[Hashable, slice]
 class Writer(Protocol):
     """Writes to one variable of the target, from whichever process."""
 
-    def write(self, key: tuple[slice, ...], data: np.ndarray) -> None: ...
+    def write(self, key: tuple[slice, ...], data: np.ndarray) -> list[int]:
+        """Returns the checksum of each file that it wrote, if the run can resume."""
+
+    def checksums(self, key: tuple[slice, ...]) -> list[int]:
+        """Those of the files as they are now."""
 
 
 def block_shape(
@@ -58,15 +63,42 @@ class Step:
             block = self.recipe.apply(xr.Dataset(block, self.labels))
             counts = count(block[STATUS].values)
         with writing(self.target_name):
-            for key, (dims, writer) in self.outputs.items():
+            checksum = _combined(
                 writer.write(tuple(region[dim] for dim in dims), block[key].transpose(*dims).values)
-            # All is in the name, so that one listing reads every receipt.
-            self.receipts.put("_".join([name, *map(str, counts)]), b"")
+                for key, (dims, writer) in self.outputs.items()
+            )
+            self.receipts.put(Receipt(name, checksum, counts).name, b"")
+
+    def verify(self, receipt: "Receipt", region: Region) -> None:
+        """Withdraw a receipt if its chunks are not what was written, as after a power cut."""
+        with writing(self.target_name):
+            found = (
+                writer.checksums(tuple(region[dim] for dim in dims)) for dims, writer in self.outputs.values()
+            )
+            if _combined(found) != receipt.checksum:
+                (self.receipts / receipt.name).remove()
+
+
+def _combined(checksums: Iterable[list[int]]) -> int:
+    return zlib.crc32(repr(list(checksums)).encode())
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """An empty file with all in its name, so that one listing reads every receipt."""
+
+    block: str
+    checksum: int
+    counts: list[int]
+
+    @property
+    def name(self) -> str:
+        return "_".join(map(str, [self.block, self.checksum, *self.counts]))
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """Variables that are processed together, on one grid of blocks."""
+    """Variables that are processed together, with a chunk for each block."""
 
     name: str
     inputs: Mapping[Hashable, xr.Variable]
@@ -89,10 +121,25 @@ class Sweep:
         )
 
 
-def read_receipts(folder: Place) -> dict[str, list[int]]:
-    """The counts of each block that has a receipt."""
+def read_receipts(folder: Place) -> list[Receipt]:
     parts = (name.split("_") for name in folder.children() if "." not in name)
-    return {name: [int(number) for number in counts] for name, *counts in parts}
+    return [Receipt(block, int(checksum), list(map(int, counts))) for block, checksum, *counts in parts]
+
+
+def verifying_graph(
+    sweeps: Sequence[Sweep], receipts: Sequence[Receipt]
+) -> tuple[dict[Any, Any], dict[Any, int]]:
+    """The tasks that check what an earlier run has left, and their weights, as `task_graph` gives them."""
+    from dask.task_spec import DataNode, Task
+
+    run, tasks, weights = uuid.uuid4().hex, {}, {}
+    blocks = {name: (sweep, region) for sweep in sweeps for name, region in sweep.blocks()}
+    for receipt in receipts:
+        sweep, region = blocks[receipt.block]
+        key = (f"mueller-verify-{run}", receipt.name)
+        tasks[key] = Task(key, sweep.step.verify, DataNode(None, receipt), DataNode(None, region))
+        weights[key] = sweep.nbytes(region)
+    return tasks, weights
 
 
 def task_graph(sweeps: Sequence[Sweep], done: Collection[str]) -> tuple[dict[Any, Any], dict[Any, int]]:
@@ -107,10 +154,7 @@ def task_graph(sweeps: Sequence[Sweep], done: Collection[str]) -> tuple[dict[Any
     run = uuid.uuid4().hex
     graphs, tasks, weights = [], {}, {}
     for sweep in sweeps:
-        arrays = [
-            (variable.dims, variable.data.rechunk([sweep.shape[dim] for dim in variable.dims]))
-            for variable in sweep.inputs.values()
-        ]
+        arrays = [(variable.dims, variable.data) for variable in sweep.inputs.values()]
         graphs += [array.__dask_graph__() for _, array in arrays]
         for name, region in sweep.blocks():
             if name not in done:

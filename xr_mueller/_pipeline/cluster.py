@@ -3,6 +3,7 @@
 import asyncio
 import os
 import pkgutil
+import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -13,13 +14,23 @@ import distributed
 from distributed.diagnostics.progressbar import TextProgressBar
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._stores.place import explained
+from xr_mueller._stores.faults import explained
 from xr_mueller._version import __version__
 
 PATIENCE = 5  # seconds for a scheduler to answer
 
 _INSTALL = "Install the same version on the scheduler and on every worker."
 _SHARE = "Use a file system that all machines share, under one path, or a URL."
+
+
+@contextmanager
+def aside() -> Iterator[None]:
+    """In a task, leave its place on the worker to the tasks that it waits for."""
+    distributed.secede()
+    try:
+        yield
+    finally:
+        distributed.rejoin()
 
 
 @contextmanager
@@ -99,6 +110,11 @@ class Cluster:
             finally:
                 for future in futures:
                     future.release()
+
+    def call(self, function: Callable[..., None], *args: Any) -> None:
+        """Have one of the workers call a function."""
+        with _failures():
+            self.client.submit(function, *args, key=f"mueller-finish-{uuid.uuid4().hex}").result()
 
     def compute(self, lazy: tuple[Any, ...], bar: Any) -> tuple[Any, ...]:
         with _failures():

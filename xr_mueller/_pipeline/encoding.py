@@ -9,14 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from xr_mueller._errors import MuellerError
+from xr_mueller._labelled.packing import unpacked_attrs
 
 COMPRESSIONS = ("lz4", "zstd", "zlib", "none")
 
 # xarray moves these CF attributes into the encoding. They say what a variable means, not how it is stored.
 _LINKS = ("grid_mapping", "bounds", "climatology", "cell_measures", "formula_terms", "geometry")
-_PACKING = ("scale_factor", "add_offset")
-_VALUES = (*_PACKING, "dtype", "_FillValue", "missing_value", "_Unsigned", "units", "calendar")
-_RANGES = ("valid_range", "valid_min", "valid_max")
+AS_STORED = "xr_mueller_as_stored"  # marks in its encoding a variable that is written just as it is
 
 
 def plain(ds: xr.Dataset) -> xr.Dataset:
@@ -31,26 +30,26 @@ def plain(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def refresh(variable: xr.Variable, *, as_stored: bool) -> None:
-    """Forget the source's chunks and codecs; and its packing, unless the values are still `as_stored`."""
-    old = variable.encoding
-    new = {key: old[key] for key in _LINKS + _VALUES * as_stored if key in old}
-    if "dtype" in new and variable.dtype.kind in "OSTU" and "units" not in new:
-        del new["dtype"]  # each format has its own way with text
-    if "dtype" in new:
-        new["dtype"] = np.dtype(new["dtype"]).newbyteorder("=")
-    if "missing_value" in new:  # xarray writes only one mark for what is missing
-        new.setdefault("_FillValue", np.ravel(new["missing_value"])[0])
-        if not np.array_equal(new["_FillValue"], new["missing_value"]):
-            del new["missing_value"]
-    if not as_stored and any(key in old for key in _PACKING):
-        # These are in packed units. Applied to the unpacked values, they would mask good data.
-        variable.attrs = {key: value for key, value in variable.attrs.items() if key not in _RANGES}
-    variable.encoding = new
+def refresh(variable: xr.Variable) -> None:
+    """Forget how the source stored these values: its chunks and codecs, its packing and its epoch."""
+    variable.attrs = unpacked_attrs(variable)
+    variable.encoding = {key: variable.encoding[key] for key in _LINKS if key in variable.encoding}
+
+
+def as_stored(twin: xr.Variable) -> xr.Variable:
+    """An undecoded variable, to be written with the values and the attributes that it has."""
+    old, attrs = twin.encoding, dict(twin.attrs)
+    new: dict[str, Any] = {AS_STORED: True} | ({} if "coordinates" in attrs else {"coordinates": None})
+    if "least_significant_digit" in old:
+        attrs["least_significant_digit"] = old["least_significant_digit"]
+    if "enum" in (getattr(old.get("dtype"), "metadata", None) or ()):
+        new["dtype"] = old["dtype"]
+    data = twin.data if twin.dtype.isnative else twin.data.astype(twin.dtype.newbyteorder("="))
+    return xr.Variable(twin.dims, data, attrs, new)
 
 
 def with_attrs(ds: xr.Dataset, convert: Callable[[Any], Any]) -> xr.Dataset:
-    """A copy in which every attribute is converted."""
+    """A copy in which every attribute is converted, but for the fill value, which has its variable's type."""
 
     def converted(attrs: Mapping[Hashable, Any]) -> dict[Any, Any]:
         return {str(key): convert(value) for key, value in attrs.items()}
@@ -58,7 +57,8 @@ def with_attrs(ds: xr.Dataset, convert: Callable[[Any], Any]) -> xr.Dataset:
     ds = ds.copy()
     ds.attrs = converted(ds.attrs)
     for variable in ds.variables.values():
-        variable.attrs = converted(variable.attrs)
+        fill = {key: value for key, value in variable.attrs.items() if key == "_FillValue"}
+        variable.attrs = converted(variable.attrs) | fill
     return ds
 
 

@@ -6,37 +6,62 @@ them joins at the end.
 
 import os
 import shutil
-import uuid
 import warnings
-from collections.abc import Hashable, Mapping
-from contextlib import suppress
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import closing, suppress
 from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
+from dask import is_dask_collection
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK as LOCK  # the library is not thread-safe
 
 from xr_mueller._pipeline.encoding import netcdf_value, with_attrs
-from xr_mueller._pipeline.sinks import lay_out
+from xr_mueller._pipeline.sinks import Verbatim, lay_out
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import Target
-from xr_mueller._stores.place import Place, new_file
+from xr_mueller._stores import disk
+from xr_mueller._stores.place import Place
+
+# The libraries round what is written to a variable with such an attribute, so it is set after the values.
+_ROUNDING = ("least_significant_digit", "_Quantize")
+
+Attrs = dict[Hashable, dict[str, Any]]
+
+
+class _Backend(Verbatim, xr.backends.NetCDF4DataStore):
+    pass
 
 
 class _File:
     """An open file, to which values go as they are."""
 
     def __init__(self, path: str) -> None:
+        self.path = path
         with LOCK:
-            self.file = netCDF4.Dataset(path, "r+", auto_complex=True)
+            self.file = netCDF4.Dataset(path, "r+")
             self.file.set_auto_maskandscale(False)
+            self.file.set_auto_chartostring(False)
             for variable in self.file.variables.values():
                 variable.set_var_chunk_cache(size=1)  # whole chunks are written, and none is read
 
     def write(self, name: Hashable, key: tuple[slice, ...], data: np.ndarray) -> None:
         with LOCK:
-            self.file.variables[str(name)][key or ...] = data
+            variable = self.file.variables[str(name)]
+            if data.dtype.kind == "c":
+                data = np.asarray(data, order="C").view(variable.dtype)
+            variable[key or ...] = data
+        if data.nbytes >= 2**20:
+            with open(self.path, "rb") as file:
+                disk.start_sync(file.fileno())
+
+    def finish(self, last: Attrs) -> None:
+        with LOCK:
+            for name, attrs in last.items():
+                self.file.variables[str(name)].setncatts(attrs)
+        self.close()
+        disk.sync(self.path)
 
     def close(self) -> None:
         with LOCK:
@@ -44,40 +69,56 @@ class _File:
                 self.file.close()
 
 
-class _FileWriter:
+class _Writer:
+    """A NetCDF target never resumes, so it has no checksums."""
+
+    def checksums(self, key: tuple[slice, ...]) -> list[int]:
+        return []
+
+
+class _FileWriter(_Writer):
     def __init__(self, file: _File, name: Hashable) -> None:
         self.file, self.name = file, name
 
-    def write(self, key: tuple[slice, ...], data: np.ndarray) -> None:
+    def write(self, key: tuple[slice, ...], data: np.ndarray) -> list[int]:
         self.file.write(self.name, key, data)
+        return []
 
 
-class _PieceWriter:
+class _PieceWriter(_Writer):
     def __init__(self, folder: str, number: int) -> None:
         self.folder, self.number = folder, number
 
     def file_name(self, key: tuple[slice, ...]) -> str:
         return "_".join(map(str, [self.number, *(span.start for span in key)]))
 
-    def write(self, key: tuple[slice, ...], data: np.ndarray) -> None:
-        with new_file(f"{self.folder}/{self.file_name(key)}") as path, open(path, "wb") as file:
-            np.save(file, data, allow_pickle=False)
+    def write(self, key: tuple[slice, ...], data: np.ndarray) -> list[int]:
+        with disk.new_file(self.folder, self.file_name(key)) as path, open(path, "wb") as file:
+            np.save(file, data.view(data.dtype.str), allow_pickle=False)  # without the labels of an enum
+        return []
 
 
-def _join(folder: str, names: list[Hashable], target_name: str) -> None:
+def _join(folder: str, names: list[Hashable], last: Attrs, target_name: str) -> None:
     # Under a private name, since dask runs a task twice if it takes its worker for dead.
-    with writing(target_name), new_file(f"{folder}/result") as path:
+    with writing(target_name), disk.new_file(folder, "result") as path:
         shutil.copyfile(f"{folder}/layout", path)
-        file = _File(path)
-        try:
+        with closing(_File(path)) as file:
             for piece in sorted(os.listdir(f"{folder}/pieces")):
                 if "." not in piece:
                     number, *starts = map(int, piece.split("_"))
                     data = np.load(f"{folder}/pieces/{piece}", allow_pickle=False)
                     key = tuple(slice(start, start + n) for start, n in zip(starts, data.shape, strict=True))
                     file.write(names[number], key, data)
-        finally:
-            file.close()
+            file.finish(last)
+
+
+def _fit(variable: xr.Variable) -> dict[str, Any]:
+    """Make a variable one that NetCDF can hold. Returns the attributes that must wait for its values."""
+    if variable.dtype == "float16":
+        variable.data = variable.data.astype("float32")
+    if variable.dtype.kind == "c":  # a compound type, which has no fill value
+        variable.attrs.pop("_FillValue", None)
+    return {key: variable.attrs.pop(key) for key in list(variable.attrs) if key.startswith(_ROUNDING)}
 
 
 class NetcdfSink:
@@ -89,27 +130,35 @@ class NetcdfSink:
         chunks: Mapping[Hashable, tuple[int, ...]],
         target: Target,
         folder: Place,
+        unlimited: Iterable[Hashable],
         *,
-        in_pieces: bool,
+        cluster: bool,
     ) -> None:
         self.folder, self.target_name = folder, target.place.name
         self.pieces: set[str] = set()
+        self.last: Attrs = {}
         template = with_attrs(template, netcdf_value)
         for name, variable in template.variables.items():
-            if variable.dtype == "float16":
-                variable.encoding["dtype"] = "float32"
+            if attrs := _fit(variable):
+                self.last[name] = attrs
             if chunks.get(name):
                 variable.encoding["chunksizes"] = chunks[name]
                 if target.compression == "zlib":
                     variable.encoding.update(zlib=True, complevel=1, shuffle=True)
-        os.makedirs((folder / "pieces").path, exist_ok=True)
-        path = (folder / ("layout" if in_pieces else "result")).path
-        backend = xr.backends.NetCDF4DataStore.open(path, "w", lock=LOCK, auto_complex=True)
+        (folder / "pieces").make_folder()
+        path = (folder / ("layout" if cluster else "result")).path
+        backend = _Backend.open(path, "w", lock=LOCK, auto_complex=True)
         with backend, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "endian-ness")  # Zarr says "little" where NetCDF says "native"
-            self.encoded = {array.variable_name: source for source, array in lay_out(template, backend)}
+            values = {array.variable_name: source for source, array in lay_out(template, backend, unlimited)}
+        self.encoded = {name: values.pop(name) for name in list(values) if is_dask_collection(values[name])}
         self.names = list(self.encoded)
-        self.file = None if in_pieces else _File(path)
+        # Not by the backend, which takes any variable whose last dimension is "ri" for complex.
+        with closing(_File(path)) as file:
+            for name, data in values.items():
+                if data.size:
+                    file.write(name, tuple(map(slice, data.shape)), data)
+        self.file = None if cluster else _File(path)
 
     def writer(self, name: Hashable) -> _FileWriter | _PieceWriter:
         return _FileWriter(self.file, name) if self.file else self._piece_writer(name)
@@ -124,14 +173,10 @@ class NetcdfSink:
         return self.file is not None or self._piece_writer(name).file_name(key) in self.pieces
 
     def finish(self, machine: Any) -> None:
-        from dask.task_spec import DataNode, Task
-
         if self.file:
-            self.file.close()
+            self.file.finish(self.last)
         else:
-            key = f"mueller-join-{uuid.uuid4().hex}"
-            task = Task(key, _join, self.folder.path, DataNode(None, self.names), self.target_name)
-            machine.run({key: task}, {key: 0}, lambda _: None)
+            machine.call(_join, self.folder.path, self.names, self.last, self.target_name)
 
     def close(self) -> None:
         if self.file:

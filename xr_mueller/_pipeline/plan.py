@@ -20,29 +20,54 @@ from xr_mueller._pipeline.blocks import Step, Sweep, block_shape
 from xr_mueller._pipeline.recipe import FORMAT_ATTR, FORMAT_VERSION, STATUS, TOLERANCE, Recipe
 from xr_mueller._pipeline.sinks import Sink
 from xr_mueller._stores import chunking
-from xr_mueller._stores.lazy import chunked
+from xr_mueller._stores.lazy import LABELS, chunked, loaded, rechunk
 from xr_mueller._stores.place import Place
+from xr_mueller._stores.stored import TWIN, twin_of
 from xr_mueller._version import __version__
 
 _SMALL = 2**20  # bytes up to which a variable that dask does not have is written with the metadata
 
 
 class Plan:
-    """`template` is the target with nothing computed, and `chunks` those of its lazy variables."""
+    """`template` is the target with nothing computed, and `chunks` those of its lazy variables.
 
-    def __init__(self, ds: xr.Dataset, recipe: Recipe | None, chunks: Any, *, as_stored: bool) -> None:
+    Labels and text are loaded while it is made, on `scheduler`. `anywhere` is that of `rechunk`.
+    """
+
+    def __init__(
+        self, ds: xr.Dataset, recipe: Recipe | None, chunks: Any, scheduler: Any, *, anywhere: bool
+    ) -> None:
+        self.scheduler, self.anywhere = scheduler, anywhere
         self.asked = chunking.check_chunks(chunks, ds.sizes)
         self.chunks: dict[Hashable, tuple[int, ...]] = {}
         self.recipe = None
-        rest, derived = encoding.plain(ds), {}
+        rest, derived = self._untangle(encoding.plain(ds)), {}
         if recipe is not None:
             recipe, rest = self._take_inputs(recipe, rest)
             self.recipe, rest = self._make_room(recipe, rest)
             derived = self._derive(self.recipe)
             rest = rest.assign_attrs({FORMAT_ATTR: FORMAT_VERSION})
         self.derived = list(derived)
-        self.template = self._carry(rest, as_stored).assign(derived)
+        self.template = self._carry(rest).assign(derived)
+        unlimited = ds.encoding.get("unlimited_dims") or ()
+        unlimited = [unlimited] if isinstance(unlimited, str) else unlimited
+        self.unlimited = [dim for dim in self.template.dims if dim in unlimited]
         self.template.attrs["history"] = _history(ds, self.recipe.describe() if self.recipe else "convert")
+
+    def _untangle(self, ds: xr.Dataset) -> xr.Dataset:
+        """Set aside the variables as they are stored, and load what may label the matrix."""
+        ds, self.twins = ds.copy(), {}
+        for name, variable in ds.variables.items():
+            if (twin := twin_of(variable)) is not None:
+                self.twins[name] = twin
+                del variable.encoding[TWIN]
+            if name in ds.coords and variable.size <= LABELS:
+                self._load(variable)
+        return ds
+
+    def _load(self, variable: xr.Variable) -> None:
+        if variable.chunks is not None:
+            variable.data = loaded(variable, self.scheduler).data
 
     def _take_inputs(self, recipe: Recipe, ds: xr.Dataset) -> tuple[Recipe, xr.Dataset]:
         """Set aside what a block needs: the matrices, their labels, and the tolerance if it varies."""
@@ -51,9 +76,7 @@ class Plan:
         matrices = ds[list(layout.names)]
         self.summary = _labelled.summary(_blank(matrices), dims=dims or None)
         cube = Cube(chunked(matrices, self.asked), layout=layout)
-        labels = {
-            name: c.variable.compute() for name, c in ds.coords.items() if c.dims and {*c.dims} <= {*dims}
-        }
+        labels = {name: c.variable for name, c in ds.coords.items() if c.dims and {*c.dims} <= {*dims}}
         inputs = xr.Dataset(dict(zip(layout.names, cube.variables, strict=True)), labels)
         stale = [STATUS, TOLERANCE] if FORMAT_ATTR in ds.attrs else [STATUS]
         rest = ds.drop_vars([*layout.names, *stale], errors="ignore")
@@ -63,6 +86,7 @@ class Plan:
         tol: Any = aligned(recipe.tol, cube, may_add_dims=False)
         if np.ndim(tol):
             inputs[TOLERANCE] = rest[TOLERANCE] = (tol.dims, tol.data, attrs_of("tol"))
+            self.twins.pop(TOLERANCE, None)
         self.inputs = chunked(inputs, self.asked)
         return replace(recipe, var=None, dims=dims or None, tol=None if np.ndim(tol) else float(tol)), rest
 
@@ -91,28 +115,35 @@ class Plan:
         for name, variable in derived.items():
             if name in self.inputs.data_vars:
                 variable.encoding = self.inputs[name].encoding
-            encoding.refresh(variable, as_stored=False)
+            encoding.refresh(variable)
             self.chunks[name] = tuple((self.shape | self.asked)[dim] for dim in variable.dims)
         return derived
 
-    def _carry(self, rest: xr.Dataset, as_stored: bool) -> xr.Dataset:
+    def _carry(self, rest: xr.Dataset) -> xr.Dataset:
         """The variables that come through unchanged. Those with the same dimensions are copied together."""
         rest = chunked(rest, self.asked, least=_SMALL)
+        variables = dict(rest.variables)
+        for name, variable in variables.items():
+            if name in self.twins:
+                variables[name] = encoding.as_stored(self.twins[name])
+            else:
+                encoding.refresh(variable)
+        coords = xr.Coordinates({name: variables.pop(name) for name in rest.coords}, indexes={})
+        rest = xr.Dataset(variables, coords, rest.attrs)
         groups: dict[tuple[Hashable, ...], list[Hashable]] = defaultdict(list)
         for name, variable in rest.variables.items():
-            encoding.refresh(variable, as_stored=as_stored)
             if variable.chunks is not None and variable.size and variable.dtype.kind in "biufcmM":
                 groups[variable.dims].append(name)
             else:
-                variable.load()  # how text is stored depends on all of it
+                self._load(variable)  # how text is stored depends on all of it
         self.copies = []
         for names in groups.values():
-            variables = [rest.variables[name] for name in names]
-            whole = [dim for dim in chunking.matrix_like(variables[0].sizes)[-2:] if dim not in self.asked]
-            shape = block_shape(variables, whole, self.asked)
+            group = [rest.variables[name] for name in names]
+            whole = [dim for dim in chunking.matrix_like(group[0].sizes)[-2:] if dim not in self.asked]
+            shape = block_shape(group, whole, self.asked)
             self.copies.append((names, shape))
-            for name, variable in zip(names, variables, strict=True):
-                variable.data = variable.data.rechunk(tuple(shape.values()))
+            for name, variable in zip(names, group, strict=True):
+                variable.data = rechunk(variable, shape, anywhere=self.anywhere)
                 self.chunks[name] = tuple(shape.values())
         return rest
 
@@ -131,6 +162,10 @@ class Plan:
                 target_name=target_name,
                 **how,
             )
+            inputs = {
+                key: v.copy(deep=False, data=rechunk(v, shape, anywhere=self.anywhere))
+                for key, v in inputs.items()
+            }
             return Sweep(name, inputs, shape, step)
 
         sweeps = []

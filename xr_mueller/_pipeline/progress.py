@@ -17,7 +17,7 @@ def wanted(progress: bool | None) -> bool:
     return _in_jupyter() or bool(sys.stderr and sys.stderr.isatty())
 
 
-def bar(show: bool, unit: str, total: int | None = None, initial: int = 0) -> Any:
+def bar(show: bool, unit: str, total: int | None = None, initial: int = 0, label: str | None = None) -> Any:
     """A tqdm bar with the rate and the time left. In Jupyter it is a widget, if they are installed."""
     import tqdm
 
@@ -32,5 +32,11 @@ def bar(show: bool, unit: str, total: int | None = None, initial: int = 0) -> An
             """`with` closes the bar. Closing one that Ctrl-C left half built would print a traceback."""
 
     return Bar(
-        total=total, initial=initial, unit=unit, unit_scale=unit == "B", smoothing=0.05, disable=not show
+        desc=label,
+        total=total,
+        initial=initial,
+        unit=unit,
+        unit_scale=unit == "B",
+        smoothing=0.05,
+        disable=not show,
     )

@@ -9,39 +9,44 @@ import xarray as xr
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._pipeline import progress
-from xr_mueller._pipeline.blocks import Sweep, read_receipts, task_graph
+from xr_mueller._pipeline.blocks import Sweep, read_receipts, task_graph, verifying_graph
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.recipe import FLAGS, Recipe, as_summary
 from xr_mueller._pipeline.runners import Runner, Threads
 from xr_mueller._pipeline.sinks import Sink
-from xr_mueller._pipeline.source import Source, Stamps
+from xr_mueller._pipeline.source import Source
 from xr_mueller._pipeline.staging import Staging, writing
+from xr_mueller._pipeline.stamps import Stamps, refuse_change, stamps_of
 from xr_mueller._pipeline.target import Target
 from xr_mueller._stores.place import Place
 from xr_mueller._version import __version__
 
+_STAGING = 2  # changes with the form of the receipts, or of what they vouch for
+
 
 def run(source: Source, target: Target, recipe: Recipe | None, chunks: Any, runner: Runner) -> xr.Dataset:
     """Write the source to the target, through the recipe if there is one. Returns the recipe's counts."""
-    stamps = source.stamps()  # before the source is opened, so that no later change goes unseen
+    stamps = stamps_of(source)  # before the source is opened, so that no later change goes unseen
     with ExitStack() as stack:
         ds = stack.enter_context(source.open(chunks))
-        plan = Plan(ds, recipe, chunks, as_stored=source.dataset is None)
+        machine = stack.enter_context(runner.start(needs_cluster=source.needs_cluster))
+        cluster = None if isinstance(machine, Threads) else machine
+        scheduler = cluster.client if cluster and source.needs_cluster else "synchronous"
+        plan = Plan(ds, recipe, chunks, scheduler, anywhere=not cluster)
         job = _job_name(source, stamps, target, recipe, plan)
-        machine = stack.enter_context(runner.start())
         staging = Staging(target)
-        stack.enter_context(staging.claim(job))
+        stack.enter_context(staging.taken(job))
         if staging.counts is None:
-            if not isinstance(machine, Threads):
+            if cluster:
                 sources = source.places if source.dataset is None else []
-                machine.require(
+                cluster.require(
                     [place.path for place in (*sources, staging.place / "run.json") if place.local]
                 )
-            counts = _write(plan, staging, machine, runner.progress, lambda: source.refuse_change(stamps))
+            counts = _write(plan, staging, machine, runner.progress, lambda: refuse_change(source, stamps))
             ds.close()  # Windows moves nothing while a file in it is open
             with writing(target.place.name):
                 staging.complete(counts)
-        return as_summary(staging.counts or (), plan.summary).compute() if recipe else xr.Dataset()
+        return as_summary(staging.counts or (), plan.summary) if recipe else xr.Dataset()
 
 
 def _job_name(
@@ -57,7 +62,7 @@ def _job_name(
         digest.update(tol.values.astype("float64").tobytes())
     reading = [place.path for place in source.places], sorted(source.options.items())
     storing = target.compression, target.zarr_format, plan.chunks, plan.copies
-    digest.update(repr((__version__, reading, plan.recipe, storing)).encode())
+    digest.update(repr((__version__, _STAGING, reading, plan.recipe, storing)).encode())
     return digest.hexdigest()
 
 
@@ -67,17 +72,27 @@ def _write(plan: Plan, staging: Staging, machine: Any, show: bool, check_source:
     with ExitStack() as stack:
         with writing(name):
             sink = stack.enter_context(
-                closing(_sink(plan, staging, in_pieces=not isinstance(machine, Threads)))
+                closing(_sink(plan, staging, cluster=not isinstance(machine, Threads)))
             )
             sweeps = plan.sweeps(sink, receipts, name)
+            if left := read_receipts(receipts):
+                graph, weights = verifying_graph(sweeps, left)
+                with progress.bar(show, "B", sum(weights.values()), label="checking") as bar:
+                    machine.run(graph, weights, bar.update)
             done = _finished(sweeps, sink, receipts)
         graph, weights = task_graph(sweeps, done)
         sizes = {block: sweep.nbytes(region) for sweep in sweeps for block, region in sweep.blocks()}
         with progress.bar(show, "B", sum(sizes.values()), sum(sizes[block] for block in done)) as bar:
+
+            def advance(weight: int) -> None:
+                staging.claim.check(ask=False)
+                bar.update(weight)
+
             if weights:
-                machine.run(graph, weights, bar.update)
+                machine.run(graph, weights, advance)
         check_source()
         with writing(name):
+            staging.claim.check()
             done = _finished(sweeps, sink, receipts)
             if len(done) < len(sizes):
                 raise MuellerError(
@@ -88,19 +103,21 @@ def _write(plan: Plan, staging: Staging, machine: Any, show: bool, check_source:
     return [sum(counts[k] for counts in done.values() if counts) for k in range(len(FLAGS))]
 
 
-def _sink(plan: Plan, staging: Staging, *, in_pieces: bool) -> Sink:
+def _sink(plan: Plan, staging: Staging, *, cluster: bool) -> Sink:
     if staging.target.netcdf:
         from xr_mueller._pipeline.netcdf_sink import NetcdfSink
 
-        return NetcdfSink(plan.template, plan.chunks, staging.target, staging.folder, in_pieces=in_pieces)
+        return NetcdfSink(
+            plan.template, plan.chunks, staging.target, staging.folder, plan.unlimited, cluster=cluster
+        )
     from xr_mueller._pipeline.zarr_sink import ZarrSink
 
-    return ZarrSink(plan.template, plan.chunks, staging.target, staging.folder)
+    return ZarrSink(plan.template, plan.chunks, staging.target, staging.folder, cluster=cluster)
 
 
 def _finished(sweeps: Sequence[Sweep], sink: Sink, folder: Place) -> dict[str, list[int]]:
     """The counts of the blocks that have a receipt, and whose chunks are all there."""
-    receipts = read_receipts(folder)
+    receipts = {receipt.block: receipt.counts for receipt in read_receipts(folder)}
     sink.survey()
     return {
         block: receipts[block]

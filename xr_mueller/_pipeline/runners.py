@@ -1,9 +1,10 @@
 """Run dask graphs on local threads or on a cluster."""
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -40,6 +41,9 @@ class Threads:
         with self._pool() as pool:
             get(graph, list(weights), pool=pool, callbacks=[(None, None, None, after, None)])
 
+    def call(self, function: Callable[..., None], *args: Any) -> None:
+        function(*args)
+
     def compute(self, lazy: tuple[Any, ...], bar: Any) -> tuple[Any, ...]:
         import dask
 
@@ -67,24 +71,30 @@ class Runner:
         self.workers, self.scheduler, self.progress = workers, scheduler, bars.wanted(progress)
 
     @contextmanager
-    def start(self) -> Iterator["Threads | Cluster"]:
-        scheduler = self.scheduler
-        if scheduler is None and self.workers is None:
-            scheduler = _active_client()
+    def start(self, *, needs_cluster: bool = False) -> Iterator["Threads | Cluster"]:
+        """`needs_cluster` says that the data lives on one, or is rearranged in a way that only one can run."""
+        scheduler, in_task = self.scheduler, _from_distributed("get_worker") is not None
+        if scheduler is None and (needs_cluster or (self.workers is None and not in_task)):
+            scheduler = _from_distributed("get_client" if in_task else "default_client")
+            if scheduler is not None and self.workers is not None:
+                warnings.warn(
+                    "The source depends on the cluster, so that is used instead of workers=.", stacklevel=2
+                )
         if scheduler is None:
-            yield Threads(self.workers)
+            yield Threads(self.workers or (1 if in_task else None))  # a task has one thread of its worker
             return
         try:
-            from xr_mueller._pipeline.cluster import connect
+            from xr_mueller._pipeline.cluster import aside, connect
         except ImportError as error:
             raise MuellerError("A cluster needs dask.distributed. Run: pip install distributed") from error
-        with connect(scheduler) as cluster:
+        with aside() if in_task else nullcontext(), connect(scheduler) as cluster:
             yield cluster
 
 
-def _active_client() -> Any:
+def _from_distributed(getter: str) -> Any:
+    """The client or the worker that is at hand, if any. Nothing is imported to find that there is none."""
     try:
-        return sys.modules["distributed"].default_client()
+        return getattr(sys.modules["distributed"], getter)()
     except (KeyError, ValueError):
         return None
 

@@ -1,11 +1,12 @@
 """What the writers of Zarr and NetCDF have in common."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any, Protocol
 
 import xarray as xr
 
 from xr_mueller._pipeline.blocks import Writer
+from xr_mueller._pipeline.encoding import AS_STORED
 
 
 class Sink(Protocol):
@@ -21,15 +22,30 @@ class Sink(Protocol):
     def holds(self, name: Hashable, key: tuple[slice, ...]) -> bool: ...
 
     def finish(self, machine: Any) -> None:
-        """Make the store one that opens."""
+        """Make the store one that opens, and wait until it is on the disk."""
 
     def close(self) -> None: ...
 
 
-def lay_out(template: xr.Dataset, store: Any) -> list[tuple[Any, Any]]:
-    """Let xarray write all but the lazy variables. Returns those, each with its place in the store."""
+class Verbatim:
+    """Mixed into a store of xarray's: numbers and characters that are `AS_STORED` pass by its encoders."""
+
+    def encode(self, variables: Any, attributes: Any) -> Any:
+        verbatim = {
+            name: variable
+            for name, variable in variables.items()
+            if variable.encoding.pop(AS_STORED, False)
+            and (variable.dtype.kind in "iuf" or variable.dtype == "S1")
+        }
+        others = {name: variable for name, variable in variables.items() if name not in verbatim}
+        encoded, attributes = super().encode(others, attributes)  # type: ignore[misc]
+        return {name: verbatim[name] if name in verbatim else encoded[name] for name in variables}, attributes
+
+
+def lay_out(template: xr.Dataset, store: Any, unlimited: Iterable[Hashable] = ()) -> list[tuple[Any, Any]]:
+    """Let xarray write all but the values. Returns those, encoded, each with its place in the store."""
     deferred = _Deferred()
-    template.dump_to_store(store, writer=deferred)
+    template.dump_to_store(store, writer=deferred, unlimited_dims=list(unlimited) or None)
     return deferred.pairs
 
 
@@ -38,7 +54,4 @@ class _Deferred:
         self.pairs: list[tuple[Any, Any]] = []
 
     def add(self, source: Any, target: Any, region: Any = None) -> None:
-        if hasattr(source, "dask"):
-            self.pairs.append((source, target))
-        else:
-            target[region or ...] = source
+        self.pairs.append((source, target))

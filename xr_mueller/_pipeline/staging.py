@@ -1,9 +1,10 @@
 """Build a store beside its target, and put it in place when it is complete.
 
 clean.zarr.unfinished/
-    lock            held by the one run that may work here
+    lock            held by the one run that may work here; on an object store, its claim
     run.json        which job this is, in which folder, and how far it has come
-    run-1f3a.../    a new folder for each job, so that a straggling task cannot write into the next job
+    run-1f3a.../    a new name for each run on a disk, and for each job elsewhere, so that the workers of
+                    a killed run cannot write into the next
         result      the store, without the metadata that would let it open
         done/       a receipt for each finished block
 """
@@ -14,16 +15,21 @@ import re
 import uuid
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from xr_mueller._errors import MuellerError
+from xr_mueller._pipeline import claims
 from xr_mueller._pipeline.target import Target
-from xr_mueller._stores.place import PARTIAL, ZARR_METADATA, Place, explained
+from xr_mueller._stores import disk
+from xr_mueller._stores.faults import ABSENT, explained
+from xr_mueller._stores.place import ZARR_METADATA, ZARR_ROOTS, Place
 
 _FOLDER = re.compile(r"run-[0-9a-f]{32}")
-_LEFTOVER = re.compile(rf"{_FOLDER.pattern}|run\.json\.\w+{PARTIAL}")
-_OURS = re.compile(rf"{_LEFTOVER.pattern}|lock|run\.json|\..*")
+_LEFTOVER = re.compile(rf"{_FOLDER.pattern}|run\.json\.\w+{disk.PARTIAL}")
+_OURS = re.compile(rf"{_LEFTOVER.pattern}|{claims.NAMES.pattern}|run\.json|\..*")
+_BATCH = 1000  # files that are copied between two looks at the claim
 
 # The states of a run, in order. From COMPLETE on, the next run finishes the move whatever its own job is.
 WRITING, COMPLETE, REPLACING, PUBLISHED = "writing", "complete", "replacing", "published"
@@ -36,13 +42,18 @@ def writing(name: str) -> AbstractContextManager[None]:
     )
 
 
+def _new_folder() -> str:
+    return f"run-{uuid.uuid4().hex}"
+
+
 class Staging:
     """The work in progress for one target."""
+
+    claim: claims.Claim
 
     def __init__(self, target: Target) -> None:
         self.target = target
         self.place = target.place.unfinished
-        self.fs = self.place.fs
         self.record: dict[str, Any] = {}
 
     @property
@@ -55,64 +66,48 @@ class Staging:
         return self.record.get("counts")
 
     @contextmanager
-    def claim(self, job: str | None) -> Iterator[None]:
+    def taken(self, job: str | None) -> Iterator[None]:
         """Keep other runs out, and take up what is left of `job`. A job without a name starts afresh."""
-        with self._locked():
+        name = self.target.place.name
+        with ExitStack() as stack:
+            with writing(name):
+                if self.place.is_file() or not all(map(_OURS.fullmatch, self.place.children())):
+                    raise MuellerError(
+                        f"{self.place.name!r} is needed for the work in progress, but holds something else. "
+                        "Move it away, or choose another target."
+                    )
+                self.claim = stack.enter_context(claims.claimed(self.place, name))
             try:
-                with writing(self.target.place.name):
+                with writing(name):
                     self._begin(job)
                 yield
-            finally:
-                state = self.record.get("state")
-                if state == PUBLISHED or (state == WRITING and self.record["job"] is None):
-                    with suppress(OSError):  # the next run tries again
-                        self._clear()
-
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        with writing(self.target.place.name):
-            if self.fs.isfile(self.place.path) or not all(map(_OURS.fullmatch, self.place.children())):
-                raise MuellerError(
-                    f"{self.place.name!r} is needed for the work in progress, but holds something else. "
-                    "Move it away, or choose another target."
-                )
-            lock = self._lock() if self.place.local else None
-        try:
-            yield
-        finally:
-            if lock is not None:
-                # Windows refuses to remove a file that is open; there, release() does it.
-                with suppress(OSError):
-                    os.remove(lock.lock_file)
-                lock.release()
-                with suppress(OSError):
-                    os.rmdir(self.place.path)
-
-    def _lock(self) -> Any:
-        import filelock
-
-        lock = filelock.FileLock((self.place / "lock").path)
-        try:
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise MuellerError(
-                f"Another run is writing {self.target.place.name!r}. Wait for it, or choose another target."
-            ) from None
-        return lock
+            except BaseException:
+                with suppress(Exception):  # the first error is the one to show, and the next run tries again
+                    self._give_up()
+                raise
+            self._tidy()
 
     def _begin(self, job: str | None) -> None:
-        earlier = self._read()
+        self.record = earlier = self._read()
         same = job is not None and earlier.get("job") == job
-        if earlier and earlier["state"] != WRITING:
-            self.record = earlier
+        if (
+            same
+            and earlier["state"] == COMPLETE
+            and self.place.local
+            and self.folder.children() == ["done", "result"]
+        ):
+            self._note(state=WRITING, counts=None)  # nothing has moved yet, so its blocks can be checked
+        elif earlier and earlier["state"] != WRITING:
             self.publish()
             if same and self.target.place.exists():
                 return
             self._clear()
             earlier, same = {}, False
+        self.record = {}
         self.target.refuse_loss()
         if same:
-            self.record = earlier
+            self.record = self._read()
+            self._fence()
         else:
             if earlier.get("job"):
                 warnings.warn(
@@ -120,34 +115,83 @@ class Staging:
                     "or another version. Starting again.",
                     stacklevel=2,
                 )
-            self._note(job=job, folder=f"run-{uuid.uuid4().hex}", state=WRITING)
+            self._note(job=job, folder=_new_folder(), state=WRITING)
         self._remove_leftovers(but=self.record["folder"])
+        (self.folder / "done").make_folder()
+
+    def _fence(self) -> None:
+        """Rename the folder, so that what the workers of a killed run still write goes nowhere."""
+        if self.place.local and (old := self.folder).exists():
+            self._note(folder=_new_folder(), before=self.record["folder"])
+            try:
+                os.rename(old.path, self.folder.path)
+            except PermissionError:  # on Windows, while one of them has a file open
+                self._note(folder=self.record["before"])
 
     def _read(self) -> dict[str, Any]:
         try:
-            record = json.loads(self.fs.cat_file((self.place / "run.json").path))
-            return record if _FOLDER.fullmatch(record["folder"]) and "state" in record else {}
-        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            record = json.loads((self.place / "run.json").read())
+            names = [record["folder"], record.get("before", record["folder"])]
+            if not all(map(_FOLDER.fullmatch, names)) or "state" not in record:
+                return {}
+        except (*ABSENT, ValueError, LookupError, TypeError):
             return {}
+        # A run may have died between noting the new name and giving it.
+        return (
+            record | {"folder": names[1]}
+            if names[0] != names[1] and (self.place / names[1]).exists()
+            else record
+        )
 
     def _note(self, **news: Any) -> None:
+        self.claim.check()
         record = self.record | news
-        self.place.put("run.json", json.dumps(record).encode())
+        self.place.put("run.json", json.dumps(record).encode(), wait=True)
+        if self.place.local:
+            disk.sync(self.place.path)
         self.record = record
 
     def _remove_leftovers(self, but: str | None = None) -> None:
         for name in filter(_LEFTOVER.fullmatch, self.place.children()):
             if name != but:
-                (self.place / name).remove()
+                self.claim.check()
+                leftover = self.place / name
+                if leftover.local and leftover.is_folder():  # so that nobody adds to it meanwhile
+                    os.rename(leftover.path, (leftover := self.place / _new_folder()).path)
+                leftover.remove()
 
     def _clear(self) -> None:
         self._remove_leftovers()
+        self.claim.check()
         (self.place / "run.json").remove()
         self.record = {}
 
+    def _give_up(self) -> None:
+        """After an error, remove what no later run can use."""
+        state = self.record.get("state")
+        if self.claim.lost:
+            if state and self._read().get("folder") != self.record["folder"]:
+                self.folder.remove()
+        elif state == PUBLISHED or (state == WRITING and self.record["job"] is None):
+            self._clear()
+
+    def _tidy(self) -> None:
+        failure = f"{self.target.place.name!r} is complete, but {self.place.name!r} cannot be removed"
+        try:
+            with explained(failure, "Delete it, or run again."):
+                self._clear()
+        except MuellerError as error:
+            if not self.place.local:
+                raise
+            warnings.warn(str(error), stacklevel=2)  # a network disk keeps a file for as long as it is open
+
     def complete(self, counts: list[int]) -> None:
-        """Declare the result whole, and put it in place."""
-        self._note(state=COMPLETE, counts=counts)
+        """Declare the result whole, and put it in place. On a disk, it must have been synced."""
+        if self.place.local:
+            disk.sync(self.folder.path)
+            self._note(state=COMPLETE, counts=counts)
+        else:
+            self._note(state=COMPLETE, counts=counts, files=len((self.folder / "result").paths()))
         self.publish()
 
     def publish(self) -> None:
@@ -166,17 +210,29 @@ class Staging:
         if os.path.isdir(path) or (os.path.exists(path) and os.path.isdir(result.path)):
             os.rename(path, (self.folder / f"old-{uuid.uuid4().hex}").path)
         os.replace(result.path, path)
+        for folder in Path(path).parents:  # this run may have made any of them
+            with suppress(PermissionError):
+                disk.sync(str(folder))
+            if os.path.ismount(folder):
+                break
 
     def _copy(self, result: Place) -> None:
         """An object store cannot rename. A store there opens by its root, which goes first and comes last."""
-        target = self.target.place
+        target, names = self.target.place, result.paths()
+        if len(names) < self.record.get("files", 0) or not set(names) & set(ZARR_ROOTS):
+            self._note(state=WRITING, counts=None)
+            raise MuellerError(
+                f"Files have gone from {self.place.name!r}, so {target.name!r} is left as it is. "
+                "Check that nothing else uses that folder, and run again."
+            )
         if self.record["state"] == COMPLETE:
             self.target.refuse_loss()
             self._note(state=REPLACING)
-        for name in ZARR_METADATA:
-            (target / name).remove()
-        target.remove()
-        names = list(result.files())
+        for old in (*(target / name for name in ZARR_METADATA), target):
+            self.claim.check()
+            old.remove()
         rest = [name for name in names if name not in ZARR_METADATA]
-        for batch in (rest, *([name] for name in reversed(ZARR_METADATA) if name in names)):
+        batches = [rest[start : start + _BATCH] for start in range(0, len(rest), _BATCH)]
+        for batch in (*batches, *([name] for name in reversed(ZARR_METADATA) if name in names)):
+            self.claim.check()
             result.copy(batch, target)

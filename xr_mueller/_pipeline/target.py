@@ -5,16 +5,17 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from xr_mueller._errors import MuellerError, check_choice, listing
 from xr_mueller._pipeline.encoding import COMPRESSIONS
+from xr_mueller._pipeline.guard import ANOTHER, refuse_doubt, refuse_overlap
 from xr_mueller._pipeline.source import Source
-from xr_mueller._stores.place import UNFINISHED, ZARR_METADATA, Place, explained
+from xr_mueller._stores.faults import explained
+from xr_mueller._stores.overlap import unwrapped
+from xr_mueller._stores.place import UNFINISHED, ZARR_METADATA, Place
 
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
-_ANOTHER = "Choose another target."
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,10 @@ class Target:
             raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
         scheme = os.fspath(path).partition(":")[0]
         # Credentials for one service are not shown to another.
-        if options is None and all(p.local or p.name.startswith(f"{scheme}:") for p in source.places):
+        named = source.places if source.paths else []
+        if options is None and all(p.local or p.name.startswith(f"{scheme}:") for p in named):
             options = source.storage_options
-        place = Place.of(path, options)
+        place = unwrapped(Place.of(path, options))  # a cache would only hide what is there
         netcdf = place.name.rstrip("/\\").lower().endswith(".nc")
         if compression is None:
             compression = "none" if netcdf else "lz4"
@@ -61,28 +63,25 @@ class Target:
             raise MuellerError(f"Only Zarr is written by URL. Write {place.name!r} to a disk, or as Zarr.")
         with explained(f"Cannot use {place.name!r}", "Check the path."):
             _refuse_name(place)
-            for origin in source.places:
-                _refuse_overlap(origin, place)
+            refuse_overlap(source, place)
+            if overwrite:
+                refuse_doubt(source, place)
         return cls(place, netcdf, compression, int(zarr_format), overwrite)
 
     def refuse_loss(self) -> None:
         """Refuse what lies at the target, unless it is nothing, or a store that the user wants replaced."""
         place = self.place
-        if not place.local:
-            # Unlike exists(), this tells a refusal from an absence.
-            try:
-                place.fs.info(place.path)
-            except FileNotFoundError:
-                return
+        if not place.exists():
+            return
         children = [name for name in place.children() if name not in _LITTER]
-        if not children and not place.fs.isfile(place.path):
-            if place.exists() and not place.fs.isdir(place.path):
-                raise MuellerError(f"{place.name!r} is neither a file nor a folder. {_ANOTHER}")
+        if not children and not place.is_file():
+            if not place.is_folder():
+                raise MuellerError(f"{place.name!r} is neither a file nor a folder. {ANOTHER}")
             return
         if not place.is_zarr() and not place.is_netcdf():
             raise MuellerError(
                 f"{place.name!r} exists and is no Zarr store or NetCDF file, so it is never replaced. "
-                + _ANOTHER
+                + ANOTHER
             )
         if not self.overwrite:
             raise MuellerError(f"{place.name!r} exists. To replace it, use overwrite=True, or --overwrite.")
@@ -91,13 +90,13 @@ class Target:
         ]:
             raise MuellerError(
                 f"{place.name!r} holds more than a Zarr store: {listing(others)}. "
-                f"Move that away, or {_ANOTHER.lower()}"
+                f"Move that away, or {ANOTHER.lower()}"
             )
 
 
 def _refuse_name(place: Place) -> None:
     if place.path.endswith(UNFINISHED):
-        raise MuellerError(f"A name that ends in {UNFINISHED!r} is kept for work in progress. {_ANOTHER}")
+        raise MuellerError(f"A name that ends in {UNFINISHED!r} is kept for work in progress. {ANOTHER}")
     if not place.local and any(mark in place.path for mark in "*?["):  # fsspec would remove all that matches
         raise MuellerError(f"{place.name!r} reads as a pattern. Choose a URL without '*', '?' and '['.")
     # The store is built beside its place, and then moved there.
@@ -106,27 +105,3 @@ def _refuse_name(place: Place) -> None:
             f"{place.name!r} is the top of a disk or a bucket. "
             f"Name a store inside it, such as {(place / 'clean.zarr').name!r}."
         )
-
-
-def _refuse_overlap(source: Place, target: Place) -> None:
-    parts = [source]
-    if source.local and source.is_zarr():  # its arrays can be links into another store
-        parts += [Place.of((source / name).path) for name in source.children()]
-    if any(_within(part, place) for part in parts for place in (target, target.unfinished)):
-        raise MuellerError(
-            f"Writing {target.name!r} would destroy the source {source.name!r}, which is never changed. "
-            + _ANOTHER
-        )
-    # A folder of images is no store: other things may lie in it.
-    if _within(target, source) and (source.is_zarr() or source.fs.isfile(source.path)):
-        raise MuellerError(
-            f"{target.name!r} lies inside the source {source.name!r}, which is never changed. {_ANOTHER}"
-        )
-
-
-def _within(inner: Place, outer: Place) -> bool:
-    if not (inner.local and outer.local):
-        return inner.fs.protocol == outer.fs.protocol and f"{inner.path}/".startswith(f"{outer.path}/")
-    # The file system decides, since it may ignore letter case, or show one folder in two places.
-    path = Path(inner.path)
-    return outer.exists() and any(p.exists() and p.samefile(outer.path) for p in (path, *path.parents))

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+import zlib
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
@@ -9,13 +10,17 @@ import numcodecs
 import numpy as np
 import xarray as xr
 import zarr
+from dask import is_dask_collection
 from zarr.codecs import BloscCodec, GzipCodec
 from zarr.storage import MemoryStore
 
 from xr_mueller._pipeline.encoding import json_value, with_attrs
-from xr_mueller._pipeline.sinks import lay_out
+from xr_mueller._pipeline.sinks import Verbatim, lay_out
+from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import Target
-from xr_mueller._stores.place import PARTIAL, ZARR_METADATA, Place
+from xr_mueller._stores import disk
+from xr_mueller._stores.faults import ABSENT
+from xr_mueller._stores.place import ZARR_METADATA, Place
 
 _LEVELS = {"lz4": 5, "zstd": 1, "zlib": 1}
 # With the small blocks that Blosc would choose, Zstandard is slower and gains nothing on LZ4.
@@ -48,8 +53,8 @@ class _ChunkWriter:
     A chunk of NaN alone is written too, so that a missing file always means missing work.
     """
 
-    def __init__(self, array: Any, folder: Place, compression: str) -> None:
-        self.folder, self.codec = folder, _codec(compression)
+    def __init__(self, array: Any, folder: Place, compression: str, wait: bool) -> None:
+        self.folder, self.codec, self.wait = folder, _codec(compression), wait
         self.name, self.metadata, self.chunks = array.basename, array.metadata, array.chunks
         version_2 = array.metadata.zarr_format == 2
         self.dtype = array.dtype if version_2 else array.dtype.newbyteorder("<")
@@ -68,7 +73,8 @@ class _ChunkWriter:
             index = self.metadata.encode_chunk_key(tuple(number for number, _ in chunk))
             yield f"{self.name}/{index}", tuple(part for _, part in chunk)
 
-    def write(self, key: tuple[slice, ...], data: np.ndarray) -> None:
+    def write(self, key: tuple[slice, ...], data: np.ndarray) -> list[int]:
+        checksums = []
         for name, part in self.files(key):
             chunk = np.asarray(data[part])
             if chunk.shape != self.chunks:  # at the edge, where Zarr stores a whole chunk too
@@ -78,20 +84,56 @@ class _ChunkWriter:
                     constant_values=self.metadata.fill_value or 0,
                 )
             flat = chunk.astype(self.dtype, copy=False).ravel(self.order)
-            self.folder.put(name, self.codec.encode(flat) if self.codec else flat.view(np.uint8).data)
+            stored = self.codec.encode(flat) if self.codec else flat.view(np.uint8).data
+            checksums.append(zlib.crc32(stored))
+            self.folder.put(name, stored, wait=self.wait)
+        return checksums
+
+    def checksums(self, key: tuple[slice, ...]) -> list[int]:
+        try:
+            return [zlib.crc32((self.folder / name).read()) for name, _ in self.files(key)]
+        except ABSENT:
+            return []
+
+
+class _Backend(Verbatim, xr.backends.ZarrStore):
+    pass
+
+
+def _fit(variable: xr.Variable) -> None:
+    """Say in attributes what Zarr has no other way to hold."""
+    if variable.dtype.kind in "OSTU" and "_FillValue" in variable.attrs:  # xarray could not read it back
+        variable.attrs.setdefault("missing_value", json_value(variable.attrs.pop("_FillValue")))
+    if members := (getattr(variable.encoding.pop("dtype", None), "metadata", None) or {}).get("enum"):
+        variable.attrs.setdefault("flag_values", json_value(list(members.values())))
+        variable.attrs.setdefault("flag_meanings", " ".join("_".join(name.split()) for name in members))
+
+
+def _sync(path: str, target_name: str) -> None:
+    with writing(target_name):
+        disk.sync_tree(path)
 
 
 class ZarrSink:
-    """See `sinks.Sink`."""
+    """See `sinks.Sink`. The workers of a `cluster` sync what they write, since no other machine can."""
 
     def __init__(
-        self, template: xr.Dataset, chunks: Mapping[Hashable, tuple[int, ...]], target: Target, folder: Place
+        self,
+        template: xr.Dataset,
+        chunks: Mapping[Hashable, tuple[int, ...]],
+        target: Target,
+        folder: Place,
+        *,
+        cluster: bool,
     ) -> None:
-        self.place = folder / "result"
+        self.place, self.target_name = folder / "result", target.place.name
+        self.place.make_folder()
+        self.cluster = cluster
         self.held_back: dict[str, Any] = {}
         self.sizes: dict[str, int] = {}
         template = with_attrs(template, json_value)
         for name, variable in template.variables.items():
+            _fit(variable)
             variable.encoding["compressors"] = _compressors(target.compression, target.zarr_format)
             if name in chunks:
                 variable.encoding["chunks"] = chunks[name]
@@ -99,12 +141,18 @@ class ZarrSink:
         with warnings.catch_warnings():
             # Consolidated metadata and fixed-width text are xarray's defaults too.
             warnings.filterwarnings("ignore", "Consolidated metadata|.*does not have a Zarr V3 specification")
-            backend = xr.backends.ZarrStore.open_group(memory, mode="w", zarr_format=target.zarr_format)
-            pairs = lay_out(template, backend)
+            # Zarr would leave out a chunk that equals its fill value, and to it every NaN is the same.
+            backend = _Backend.open_group(memory, mode="w", zarr_format=target.zarr_format, write_empty=True)
+            pairs = []
+            for values, array in lay_out(template, backend):
+                if is_dask_collection(values):
+                    pairs.append((values, array))
+                else:
+                    array[...] = values
             zarr.consolidate_metadata(memory)
         self.encoded = {array.basename: source for source, array in pairs}
         self.writers = {
-            array.basename: _ChunkWriter(array, self.place, target.compression) for _, array in pairs
+            array.basename: _ChunkWriter(array, self.place, target.compression, cluster) for _, array in pairs
         }
 
     def writer(self, name: Hashable) -> _ChunkWriter:
@@ -118,10 +166,12 @@ class ZarrSink:
 
     def finish(self, machine: Any) -> None:
         for name in self.sizes:
-            if name.endswith(PARTIAL):  # of a writer that was killed
+            if name.endswith(disk.PARTIAL):  # of a writer that was killed
                 (self.place / name).remove()
         for name in sorted(self.held_back, key=lambda name: name in ZARR_METADATA):
-            self.place.put(name, self.held_back[name].to_bytes())
+            self.place.put(name, self.held_back[name].to_bytes(), wait=self.cluster)
+        if self.place.local:
+            machine.call(_sync, self.place.path, self.target_name)
 
     def close(self) -> None:
         pass

@@ -9,8 +9,9 @@ from typing import Any
 
 from xr_mueller._errors import MuellerError, check_choice
 from xr_mueller._readers.formats import FORMATS
+from xr_mueller._stores.faults import explained
 from xr_mueller._stores.opening import refuse_unfinished
-from xr_mueller._stores.place import CLASSIC_MAGIC, HDF5_MAGIC, Place, explained
+from xr_mueller._stores.place import CLASSIC_MAGIC, HDF5_MAGIC, Place
 
 _HEAD = 2**16
 _MAGIC = {
@@ -37,7 +38,10 @@ def detect_format(
     if format is not None:
         check_choice("format", format, FORMATS)
         return format
-    place = Place.of(path, storage_options)
+    return detect_place(Place.of(path, storage_options), encoding)
+
+
+def detect_place(place: Place, encoding: str | None = None) -> str:
     with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
         if place.is_zarr():
             return "zarr"
@@ -53,20 +57,19 @@ def detect_format(
 
 def is_folder(place: Place) -> bool:
     """Whether this is a folder or a file. If it is neither, say why."""
-    if place.fs.isfile(place.path):
+    info = place.info()
+    if info.get("type") == "file":
         return False
     refuse_unfinished(place)
-    try:
-        place.fs.info(place.path)  # unlike exists(), this tells a refusal from an absence
-    except (FileNotFoundError, NotADirectoryError):
-        raise MuellerError(f"{place.name!r} does not exist. Check the path.") from None
-    if not place.fs.isdir(place.path):
+    if not info:
+        raise MuellerError(f"{place.name!r} does not exist. Check the path.")
+    if info["type"] != "directory":
         raise MuellerError(f"{place.name!r} is neither a file nor a folder. Save its content to a file.")
     return True
 
 
 def _head(place: Place) -> bytes:
-    return place.fs.cat_file(place.path, start=0, end=min(_HEAD, place.fs.size(place.path)))
+    return place.read(0, min(_HEAD, place.size()))
 
 
 def binary_format(place: Place) -> str | None:

@@ -3,16 +3,19 @@
 import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xr_mueller._errors import MuellerError
 from xr_mueller._readers.arrays.choose import Entry, from_entries
 from xr_mueller._readers.arrays.stored import Key, Reversed, Stored, check_claim, reading
 from xr_mueller._readers.formats import optional
 from xr_mueller._readers.options import Options
+from xr_mueller._stores.hdf5_links import Links
 from xr_mueller._stores.place import Place
 
 _NETCDF_MARKS = ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict")
@@ -28,7 +31,7 @@ def _opened(place: Place) -> Iterator[Any]:
             with h5py.File(place.path, "r") as root:
                 yield root
         else:
-            with place.fs.open(place.path, "rb") as file, h5py.File(file, "r") as root:
+            with place.open() as file, h5py.File(file, "r") as root:
                 yield root
 
 
@@ -38,6 +41,7 @@ class _Dataset:
     def __init__(self, place: Place, node: Any) -> None:
         self.place, self.path, self.shape, self.chunks = place, node.name, node.shape, node.chunks
         self.held = None if node.is_virtual or node.external else node.id.get_storage_size()
+        self.links = Links.of(node) if place.local else None
         self.packing = {key: np.ravel(node.attrs[key])[0] for key in _PACKING if key in node.attrs}
         self.dtype = node.dtype
         if node.dtype.names == ("real", "imag"):
@@ -48,17 +52,29 @@ class _Dataset:
             self.dtype = np.dtype(float)
 
     def __getitem__(self, key: Key) -> np.ndarray:
+        if self.held is None and not self.place.local:  # the library would crash, or give the fill value
+            raise MuellerError(
+                f"The values of {self.path!r} in {self.place.name!r} are in other files, which cannot be reached "
+                "by URL. Copy all the files to a disk, and open it there."
+            )
         if self.held is not None:
             claimed = prod(self.shape) * self.dtype.itemsize
             check_claim(f"{self.place.name}:{self.path}", claimed, self.held, compressed=True)
-        with _opened(self.place) as root:
-            stored = np.asarray(root[self.path][key])
+        with reading(self.place):
+            stored = self.links.read(key, partial(self._stored, key)) if self.links else self._stored(key)
         if not self.packing or stored.dtype.kind not in "fiu":
             return stored
         values = stored.astype(self.dtype) * self.packing.get("scale_factor", 1) + self.packing.get(
             "add_offset", 0
         )
         return np.where(stored == self.packing.get("_FillValue", np.nan), np.nan, values)
+
+    def _stored(self, key: Key) -> np.ndarray:
+        with _opened(self.place) as root:
+            node = root[self.path]
+            if any(now < before for now, before in zip(node.shape, self.shape, strict=True)):
+                raise EOFError(f"{self.path!r} has become smaller since it was opened")
+            return np.asarray(node[key])
 
 
 def is_netcdf(place: Place) -> bool:
@@ -76,7 +92,7 @@ def read(place: Place, options: Options) -> xr.Dataset:
     # What was never written reads as zeros, however much of it the header promises.
     arrays = [getattr(entry.array, "stored", entry.array) for entry in entries.values()]
     if all(getattr(array, "held", 0) is not None for array in arrays):
-        check_claim(place.name, ds.nbytes, place.fs.size(place.path), compressed=True)
+        check_claim(place.name, ds.nbytes, place.size(), compressed=True)
     return ds
 
 

@@ -59,7 +59,7 @@ def are_elements(files: Sequence[Place]) -> bool:
 
 
 def read_files(files: Sequence[Place], name: str, options: Options) -> xr.Dataset:
-    files = [file for file in files if _elements.parse(_stem(file)) and file.fs.isfile(file.path)]
+    files = [file for file in files if _elements.parse(_stem(file)) and not file.is_folder()]
     family = result.choose_family(map(_stem, files), options.var, repr(name))
     if not family:
         raise MuellerError(

@@ -24,12 +24,12 @@ _COMPLEX = 0x800
 
 
 def read(place: Place, options: Options) -> xr.Dataset:
-    head = place.fs.cat_file(place.path, start=0, end=_HEADER)
+    head = place.read(0, _HEADER)
     if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.endswith(b"\0\2IM"):
         ds = hdf5.read(place, options)
     else:
         scipy_io = optional("scipy.io", f"Reading {place.name!r}")
-        content = scipy_io.loadmat(_checked(place.fs.cat_file(place.path)), struct_as_record=False)
+        content = scipy_io.loadmat(_checked(place.read()), struct_as_record=False)
         entries = {
             key: Entry(array) for name, value in content.items() for key, array in _arrays(name, value)
         }

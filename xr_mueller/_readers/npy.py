@@ -38,8 +38,8 @@ def read_header(file: IO[bytes], size: int, name: str) -> Header:
 
 
 def open_array(place: Place) -> Stored:
-    with place.fs.open(place.path, "rb") as file:
-        header = read_header(file, place.fs.size(place.path), place.name)
+    with place.open() as file:
+        header = read_header(file, place.size(), place.name)
     if header.dtype.hasobject:
         raise MuellerError(
             f"{place.name!r} holds a pickle, which could run any code. Save it again as an array of numbers."

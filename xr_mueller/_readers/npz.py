@@ -27,7 +27,7 @@ class _Member:
     def _values(self) -> np.ndarray:
         with (
             reading(self.place),
-            self.place.fs.open(self.place.path, "rb") as file,
+            self.place.open() as file,
             zipfile.ZipFile(file) as archive,
             archive.open(self.name) as member,
         ):
@@ -39,8 +39,8 @@ class _Member:
 
 def read(place: Place, options: Options) -> xr.Dataset:
     entries = {}
-    size = place.fs.size(place.path)
-    with place.fs.open(place.path, "rb") as file, zipfile.ZipFile(file) as archive:
+    size = place.size()
+    with place.open() as file, zipfile.ZipFile(file) as archive:
         for info in archive.infolist():
             if not info.filename.endswith(".npy") or info.filename.startswith("__MACOSX"):
                 continue

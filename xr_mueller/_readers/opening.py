@@ -21,8 +21,9 @@ from xr_mueller._readers.result import MATRIX, MISSING, SEVERAL
 from xr_mueller._stores import open_stores
 from xr_mueller._stores.chunking import check_chunks
 from xr_mueller._stores.combine import combine
-from xr_mueller._stores.lazy import chunked
+from xr_mueller._stores.lazy import chunked, rechunk
 from xr_mueller._stores.place import Place
+from xr_mueller._stores.stored import TWIN
 
 _HELD = 2**28  # bytes of parsed text images that stay in memory; later folders are parsed again on demand
 
@@ -122,6 +123,7 @@ def open_source(
                 storage_options=storage_options,
                 concat_dim=concat_dim,
                 chunks=chunks,
+                twins=options.twins,
             )
             return _settled(ds, options)
         if stores:
@@ -145,8 +147,9 @@ def _element_files(places: list[Place], options: Options) -> xr.Dataset | None:
         return None
     from xr_mueller._readers import images
 
-    if not images.are_elements(places) or not all(place.fs.isfile(place.path) for place in places):
-        return None
+    with reading(places[0]):
+        if not images.are_elements(places) or not all(place.is_file() for place in places):
+            return None
     return images.read_files(places, os.path.dirname(places[0].name) or ".", options)
 
 
@@ -182,7 +185,7 @@ def _joined(parts: list[xr.Dataset], places: list[Place], dim: str | None, chunk
         if missing := dict.fromkeys(name for part in parts for name in part.attrs.get(MISSING, "").split()):
             ds.attrs[MISSING] = " ".join(missing)
     if asked := check_chunks(chunks, ds.sizes):
-        ds[MATRIX] = ds.variables[MATRIX].chunk(asked)
+        ds.variables[MATRIX].data = rechunk(ds.variables[MATRIX], asked)
     return ds
 
 
@@ -195,6 +198,7 @@ def _settled(ds: xr.Dataset, options: Options) -> xr.Dataset:
         if find_layout(ds) == layout:
             return ds
     matrix = to_matrix(ds, var=options.var, dims=options.dims)
+    matrix.encoding.pop(TWIN, None)
     rest = ds.drop_vars(layout.names)
     used = {dim for variable in rest.data_vars.values() for dim in variable.dims}
     rest = rest.drop_dims([dim for dim in layout.matrix_dims if dim not in used], errors="ignore")

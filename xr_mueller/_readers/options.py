@@ -24,6 +24,7 @@ class Options:
     decimal: str | None = None
     delimiter: str | None = None
     hold: bool = True  # whether parsed text images may stay in memory
+    twins: bool = False  # whether a store's variables also keep their values as they are stored
 
     def __post_init__(self) -> None:
         if self.dims is not None:

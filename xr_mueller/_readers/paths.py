@@ -1,13 +1,17 @@
 """Expand globs and lists into paths."""
 
-import glob
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import Any, TypeAlias
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._stores.place import Place, explained
+from xr_mueller._stores.faults import explained
+from xr_mueller._stores.place import Place
+
+_MAGIC = re.compile(r"[*?[]")
 
 Source: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -34,16 +38,54 @@ def natural(name: str) -> list[int | str]:
 
 def _expand(name: str, storage_options: Mapping[str, Any] | None) -> list[str]:
     # In a web address, "?" starts the query.
-    if not re.search(r"[*?[]", name) or name.startswith(("http://", "https://")):
+    if not _MAGIC.search(name) or name.startswith(("http://", "https://")):
         return [name]
     place = Place.of(name, storage_options)
-    with explained(f"Cannot list {name!r}", "Check the path."):
-        if place.exists():  # brackets are common in real names
+    if place.local:
+        spelled = path = os.path.expanduser(name.removeprefix("file://")).replace(os.sep, "/")
+    else:
+        spelled, path = name, place.path
+    with explained(f"Cannot list {place.name!r}", "Check the path."):
+        magic = _MAGIC.search(path)
+        if not magic or "http" in place.protocols or place.exists():  # brackets are common in real names
             return [name]
-        if place.local:
-            matches = glob.glob(os.path.expanduser(name.removeprefix("file://")), recursive=True)
-        else:
-            matches = [place.fs.unstrip_protocol(match) for match in place.fs.glob(place.path)]
+        start = path.rfind("/", 0, magic.start()) + 1
+        folder, pattern = path[:start], path[start:]
+        root = Place.of(folder or ".") if place.local else replace(place, path=folder.rstrip("/"))
+        before, _, after = spelled.rpartition(pattern)
+        matches = {before + match + after for match in _matches(root, pattern)}
     if not matches:
-        raise MuellerError(f"Nothing matches {name!r}. Check the path.")
+        raise MuellerError(f"Nothing matches {place.name!r}. Check the path.")
     return sorted(matches, key=lambda match: (natural(match), match))
+
+
+def _matches(folder: Place, pattern: str) -> Iterator[str]:
+    """As `glob` does, but a folder that cannot be listed is an error, and not one without matches."""
+    step, slash, rest = pattern.partition("/")
+    if step == "**":
+        yield from _deep_matches(folder, pattern)
+        return
+    if _MAGIC.search(step):
+        shown = (name for name in folder.children() if step.startswith(".") or not name.startswith("."))
+        names = [name for name in shown if fnmatchcase(os.path.normcase(name), os.path.normcase(step))]
+    else:
+        names = [step] if (folder / step).exists() else []
+    for name in names:
+        if rest:
+            yield from (f"{name}/{match}" for match in _matches(folder / name, rest))
+        elif not slash or (folder / name).is_folder():
+            yield name + slash
+
+
+def _deep_matches(folder: Place, pattern: str) -> Iterator[str]:
+    """One listing of all that lies below, since an object store answers slowly for each folder."""
+    from fsspec.utils import glob_translate
+
+    wanted, slash = re.compile(glob_translate(pattern.rstrip("/"))), "/" * pattern.endswith("/")
+    for path in folder.paths():
+        steps = path.split("/")
+        for depth, step in enumerate(steps[: -1 if slash else None], 1):
+            if step.startswith(".") and "/." not in pattern:
+                break
+            if wanted.match(match := "/".join(steps[:depth])):
+                yield match + slash

@@ -132,5 +132,5 @@ def _image(file: Place, name: str, header: dict[str, str], shape: tuple[int, int
     if not offset.isdecimal():
         raise MuellerError(f"{name!r} says header offset = {offset}. Correct it to a number of bytes.")
     dtype = np.dtype("<>"[int(given["byte order"])] + types[given["data type"]])
-    check_claim(file.name, int(offset) + shape[0] * shape[1] * dtype.itemsize, file.fs.size(file.path))
+    check_claim(file.name, int(offset) + shape[0] * shape[1] * dtype.itemsize, file.size())
     return Raw(file, int(offset), shape, dtype)

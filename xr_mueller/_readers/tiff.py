@@ -1,6 +1,9 @@
 """TIFF files: sixteen pages, or one image of a folder."""
 
+import json
 import logging
+import re
+import struct
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,7 +27,10 @@ _AXES = {"Y": "y", "X": "x", "T": "time"}
 
 @contextmanager
 def _opened(place: Place) -> Iterator[Any]:
-    """Open the file. Where tifffile would log the damage and carry on with less, stop."""
+    """Open the file. Where tifffile would log the damage and carry on with less, stop.
+
+    The log may be off, so what shows that a file was cut is checked apart from it.
+    """
     tifffile = optional("tifffile", f"Reading {place.name!r}")
     thread, complaints = threading.get_ident(), []
 
@@ -36,7 +42,7 @@ def _opened(place: Place) -> Iterator[Any]:
     logger = logging.getLogger("tifffile")
     logger.addFilter(catch)
     try:
-        with reading(place), place.fs.open(place.path, "rb") as file, tifffile.TiffFile(file) as tiff:
+        with reading(place), place.open() as file, tifffile.TiffFile(file) as tiff:
             yield tiff
             if complaints:
                 raise ValueError(complaints[0])
@@ -63,6 +69,7 @@ class _Pages:
         return np.stack(blocks).reshape(*numbers.shape, *blocks[0].shape)
 
     def _read(self, tiff: Any, page: Any, key: Key) -> np.ndarray:
+        _check_page(tiff, page, self.place.name)  # it may have been cut since it was opened
         if page.axes != "YX":
             return page.asarray(maxworkers=1)[key]
         ys, xs = spans(key, page.shape)
@@ -84,8 +91,10 @@ def open_entry(place: Place) -> tuple[Entry, list[str]]:
         pages = [page for page in tiff.pages if not page.is_reduced]  # without thumbnails and overviews
         if not pages:
             raise ValueError("it has no pages")
+        if _directory(tiff, tiff.pages[-1])[1]:
+            raise ValueError(f"it ends after page {len(tiff.pages)}, which points to another")
         for page in pages:
-            _check_page(page, tiff.filehandle.size, place.name)
+            _check_page(tiff, page, place.name)
         check_sizes({f"{place.name}, page {page.index + 1}": page.shape for page in pages})
         labels = [page.tags.valueof("PageName") or page.description for page in pages]
         labels = (tiff.imagej_metadata or {}).get("Labels", labels)
@@ -103,14 +112,35 @@ def open_entry(place: Place) -> tuple[Entry, list[str]]:
                 lead, axes = series.shape[: -first.ndim], series.axes
             array = _Pages(place, pages, lead)
         _check_codec(tiff, first, place.name)
-        if (stated := (tiff.imagej_metadata or {}).get("images", 0)) * first.size > prod(array.shape):
-            raise ValueError(f"its header describes {stated} pages, and there are {len(pages)}")
+        if (stated := _stated_size(tiff, first)) > prod(array.shape):
+            raise ValueError(f"its header describes {stated // first.size} pages, and there are {len(pages)}")
     return Entry(array, dims={k: _AXES[axis] for k, axis in enumerate(axes) if axis in _AXES}), labels
 
 
-def _check_page(page: Any, size: int, name: str) -> None:
-    """tifffile fills with zeros what is not there."""
-    counts = page.databytecounts
+def _directory(tiff: Any, page: Any) -> tuple[int, int]:
+    """How many tags the file states for a page, and the offset of the next page: 0 after the last."""
+    file, layout = tiff.filehandle, tiff.tiff
+    file.seek(page.offset)
+    (count,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
+    file.seek(page.offset + layout.tagnosize + count * layout.tagsize)
+    return count, struct.unpack(layout.offsetformat, file.read(layout.offsetsize))[0]
+
+
+def _stated_size(tiff: Any, first: Any) -> int:
+    """The number of values that ImageJ, OME or tifffile meant to write to this file."""
+    sizes = [(tiff.imagej_metadata or {}).get("images", 0) * first.size]
+    if first.is_shaped and first.shaped_description.startswith("{"):
+        sizes.append(prod(json.loads(first.shaped_description)["shape"]))
+    if tiff.is_ome and len(set(re.findall('FileName="(.*?)"', tiff.ome_metadata))) < 2:
+        sizes.append(tiff.series[0].size)
+    return max(sizes)
+
+
+def _check_page(tiff: Any, page: Any, name: str) -> None:
+    """tifffile leaves out a tag that it cannot read, and fills with zeros the data that is not there."""
+    if len(page.tags) < _directory(tiff, page)[0]:
+        raise ValueError(f"page {page.index + 1} lacks some of its tags")
+    size, counts = tiff.filehandle.size, page.databytecounts
     if page.dtype is None or len(counts) != prod(page.chunked) or not all((*counts, *page.dataoffsets)):
         raise ValueError(f"page {page.index + 1} lacks data that its header describes")
     end = max(offset + count for offset, count in zip(page.dataoffsets, counts, strict=True))

@@ -9,7 +9,10 @@ import xarray as xr
 
 from xr_mueller import _elements
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._labelled.packing import unpacked_attrs
+from xr_mueller._stores import stored
 from xr_mueller._stores.chunking import matrix_like
+from xr_mueller._stores.lazy import loaded
 
 _SMALL = 2**20  # bytes up to which a variable is compared between files, rather than stacked unseen
 _STORED_AS = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "units")
@@ -43,8 +46,12 @@ def combine(parts: list[xr.Dataset], names: list[str], dim: Hashable | None) -> 
         short = [PurePath(name).name for name in names]
         ds.coords[dim] = short if len(set(short)) == len(short) else names
     for name, variable in ds.variables.items():
+        if name not in first.variables:
+            continue
+        stored.join(variable, name, parts, dim)
         # The packing or the epoch of the first file may not hold the values of the others.
-        if name in first.variables and len({_stored_as(part.variables[name]) for part in parts}) > 1:
+        if len({_stored_as(part.variables[name]) for part in parts}) > 1:
+            variable.attrs = unpacked_attrs(variable)
             variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORED_AS}
     return ds
 
@@ -53,17 +60,16 @@ def _stored_as(variable: xr.Variable) -> str:
     return repr([variable.encoding.get(key) for key in _STORED_AS])
 
 
-def _loaded(variable: xr.Variable) -> xr.Variable:
-    """Read here and now: a few numbers are not worth the journey to a cluster."""
-    return variable.to_base_variable().compute(scheduler="synchronous")
-
-
 def _same(parts: list[xr.Dataset], name: Hashable) -> bool:
-    first = parts[0].variables[name]
+    variables = [part.variables[name] for part in parts]
+    first, *others = stored.alike(variables) or variables
     if first.nbytes <= _SMALL:
-        first = _loaded(first)
-        return all(first.equals(_loaded(part.variables[name])) for part in parts[1:])
-    return all(first.equals(part.variables[name]) for part in parts[1:])
+        first = loaded(first)
+        return all(first.equals(loaded(other)) for other in others)
+    if any(other.sizes != first.sizes for other in others):
+        return False
+    equal = ((other == first) | (other.isnull() & first.isnull()) for other in others)
+    return all(loaded(each.all(), "threads") for each in equal)
 
 
 def _varies(parts: list[xr.Dataset], name: Hashable, dim: Hashable) -> bool:
@@ -96,7 +102,7 @@ def _order(parts: list[xr.Dataset], dim: Hashable) -> list[int]:
     given = list(range(len(parts)))
     if dim not in parts[0].coords or parts[0][dim].dtype.kind not in "iufmM":
         return given
-    labels = [np.atleast_1d(_loaded(part.variables[dim]).values) for part in parts]
+    labels = [np.atleast_1d(loaded(part.variables[dim]).values) for part in parts]
     rising = sorted(given, key=lambda k: labels[k][:1].tolist())
     for order in (given, rising, rising[::-1]):
         axis = pd.Index(np.concatenate([labels[k] for k in order]))

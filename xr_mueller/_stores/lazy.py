@@ -2,7 +2,7 @@
 
 import uuid
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from math import prod
 from typing import Any
 
@@ -10,7 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._stores import chunking
-from xr_mueller._stores.place import explained
+from xr_mueller._stores.faults import explained
+from xr_mueller._stores.stored import TWIN, twin_of
+
+LABELS = 16  # values up to which a coordinate may label the matrix. It is read at once, and kept from dask
 
 
 class Reader:
@@ -38,13 +41,11 @@ class Reader:
 
 def chunked(ds: xr.Dataset, chunks: Mapping[Hashable, int], where: str = "", least: int = 0) -> xr.Dataset:
     """Give dask every variable of more than `least` bytes that it does not have yet."""
-    import dask.array
-
     waiting = {
         name: variable
         for name, variable in ds.variables.items()
         if variable.chunks is None and name not in ds.xindexes and isinstance(variable.dtype, np.dtype)
-        if variable.nbytes > least
+        if variable.nbytes > least and (name not in ds.coords or variable.size > LABELS)
     }
     # Sixteen variables are read side by side, so that they share the room of one chunk.
     alike: Counter[Hashable] = Counter()
@@ -58,14 +59,39 @@ def chunked(ds: xr.Dataset, chunks: Mapping[Hashable, int], where: str = "", lea
         if any(size > stored.get(dim, 1) for dim, size in chunks.items() if dim in variable.dims):
             # The user's chunks run across the stored ones. Reading those twice beats running out of memory.
             shape = chunking.cut(shape, itemsize, fixed=[*chunks, *whole])
-        ds.variables[name].data = dask.array.from_array(
-            Reader(variable, f"{name!r}{where}"),
-            chunks=tuple(shape.values()),
-            name=f"read-{uuid.uuid4().hex}",  # the same path may hold other data the next time
-            meta=np.empty((0,) * variable.ndim, variable.dtype),
-            asarray=False,
-        )
+        label = f"{name!r}{where}"
+        ds.variables[name].data = _from_array(variable, shape, label)
+        if (twin := twin_of(variable)) is not None:
+            ds.variables[name].encoding[TWIN] = twin.copy(deep=False, data=_from_array(twin, shape, label))
     return ds
+
+
+def _from_array(variable: xr.Variable, shape: chunking.Shape, label: str) -> Any:
+    import dask.array
+
+    return dask.array.from_array(
+        Reader(variable, label),
+        chunks=tuple(shape.get(dim, -1) for dim in variable.dims),
+        name=f"read-{uuid.uuid4().hex}",  # the same path may hold other data the next time
+        meta=np.empty((0,) * variable.ndim, variable.dtype),
+        asarray=False,
+    )
+
+
+def rechunk(variable: xr.Variable, chunks: Mapping[Hashable, int], *, anywhere: bool = True) -> Any:
+    """Its dask array in other chunks. With a Client about, dask may choose a way that only a cluster can run."""
+    sizes = {axis: chunks[dim] for axis, dim in enumerate(variable.dims) if dim in chunks}
+    return variable.data.rechunk(sizes, method="tasks" if anywhere else None)
+
+
+def loaded(variable: xr.Variable, scheduler: Any = "synchronous") -> xr.Variable:
+    """Read here and now. On a cluster's worker, waiting for the cluster could be waiting for oneself."""
+    return variable.to_base_variable().compute(scheduler=scheduler)
+
+
+def close_all(datasets: Iterable[xr.Dataset]) -> None:
+    for ds in datasets:
+        ds.close()
 
 
 def stored_chunks(variable: xr.Variable, itemsize: int) -> chunking.Shape:

@@ -1,12 +1,19 @@
 """Open one NetCDF file, undecoded."""
 
 import os
+from contextlib import suppress
+from functools import partial
 from math import prod
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+import numpy as np
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from xr_mueller._errors import MuellerError
+from xr_mueller._stores.hdf5_links import Links, links_in
+from xr_mueller._stores.lazy import close_all
 from xr_mueller._stores.place import CLASSIC_MAGIC, Place
 
 _TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
@@ -20,19 +27,55 @@ class NetcdfSource:
             raise MuellerError(
                 f"{place.name!r} is a NetCDF file, and only Zarr is read by URL. Copy it to a disk first."
             )
-        self.path = place.path
-        with open(place.path, "rb") as file:
+        self.place, self.length = place, place.size()
+        with place.open() as file:
             _check_length(file, place.name)
 
-    def _backend(self, path: str) -> xr.backends.NetCDF4DataStore:
-        return xr.backends.NetCDF4DataStore.open(self.path, group=path or None, auto_complex=True)
+    def _backend(self, path: str, **options: Any) -> xr.backends.NetCDF4DataStore:
+        return xr.backends.NetCDF4DataStore.open(self.place.path, group=path or None, **options)
 
     def subgroups(self, path: str) -> list[str]:
         with self._backend(path) as backend:
             return sorted(backend.ds.groups)
 
     def open(self, path: str) -> xr.Dataset:
-        return xr.open_dataset(self._backend(path), engine="store", decode_cf=False, cache=False)
+        links = links_in(self.place, path)
+        options: dict[str, Any] = {"engine": "store", "decode_cf": False, "create_default_indexes": False}
+        opened = [xr.open_dataset(self._backend(path), cache=False, **options)]
+        variables = dict(opened[0].variables)
+        # Asked for complex numbers, the library also makes them of any variable whose last dimension is "ri".
+        if pairs := [name for name, v in variables.items() if v.dtype.names or "_pfnc_complex" in v.dims]:
+            opened.append(xr.open_dataset(self._backend(path, auto_complex=True), cache=False, **options))
+            variables |= {name: opened[1].variables[name] for name in pairs}
+        for name, variable in variables.items():
+            values = _Values(variable, self.place.path, self.length, links.get(str(name)))
+            lazy = indexing.LazilyIndexedArray(values)
+            variables[name] = xr.Variable(variable.dims, lazy, variable.attrs, variable.encoding)
+        ds = xr.Dataset(variables, attrs=opened[0].attrs)
+        ds.encoding = opened[0].encoding
+        ds.set_close(partial(close_all, opened))
+        return ds
+
+
+class _Values(BackendArray):
+    """A variable whose reads fail if its file, or one behind it, no longer has them. The library gives zeros."""
+
+    def __init__(self, variable: xr.Variable, path: str, length: int, links: Links | None) -> None:
+        self.variable, self.path, self.length, self.links = variable, path, length, links
+        self.shape, self.dtype = variable.shape, variable.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._get)
+
+    def _get(self, key: tuple[Any, ...]) -> np.ndarray:
+        def read() -> np.ndarray:
+            return self.variable[key].to_numpy()
+
+        values = self.links.read(key, read) if self.links else read()
+        with suppress(FileNotFoundError):  # an open file outlives its name
+            if os.path.getsize(self.path) < self.length:
+                raise EOFError("the file has become shorter since it was opened")
+        return values
 
 
 def _check_length(file: BinaryIO, name: str) -> None:

@@ -2,17 +2,22 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, Protocol
 
 import xarray as xr
 
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._labelled.find import NoMatrix
 from xr_mueller._stores.chunking import check_chunks
 from xr_mueller._stores.combine import combine
-from xr_mueller._stores.lazy import chunked
+from xr_mueller._stores.faults import explained
+from xr_mueller._stores.groups import with_inherited
+from xr_mueller._stores.lazy import LABELS, chunked, close_all, rechunk
 from xr_mueller._stores.netcdf_source import NetcdfSource
-from xr_mueller._stores.place import CHECK_URL, UNFINISHED, Place, explained
+from xr_mueller._stores.place import CHECK_URL, UNFINISHED, Place
+from xr_mueller._stores.stored import TWIN
 
 
 class _Source(Protocol):
@@ -23,19 +28,29 @@ class _Source(Protocol):
 def open_stores(
     paths: Sequence[str | os.PathLike[str]],
     *,
-    group: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """`open_places`, by their paths."""
+    if not paths:
+        raise MuellerError("The list of sources is empty. Name at least one Zarr store or NetCDF file.")
+    return open_places([Place.of(path, storage_options) for path in paths], **options)
+
+
+def open_places(
+    places: Sequence[Place],
+    *,
+    group: str | None = None,
     concat_dim: str | None = None,
     chunks: Any = "auto",
+    twins: bool = False,
 ) -> xr.Dataset:
     """Open Zarr stores or NetCDF files lazily; several as one cube, joined along `concat_dim`.
 
     `chunks` maps dimensions to sizes. Those it leaves out are whole multiples of the stored chunks.
+    With `twins`, each variable also keeps its values as they are stored: see `stored`.
     """
-    if not paths:
-        raise MuellerError("The list of sources is empty. Name at least one Zarr store or NetCDF file.")
-    places = [Place.of(path, storage_options) for path in paths]
-    parts = [_open_one(place, group) for place in places]
+    parts = [_open_one(place, group, twins) for place in places]
     # The dimension along which the parts are joined may not exist yet.
     own = chunks
     if isinstance(chunks, Mapping) and len(parts) > 1:
@@ -49,35 +64,59 @@ def open_stores(
     else:
         ds = combine(lazy, [place.name for place in places], concat_dim)
         if asked := check_chunks(chunks, ds.sizes):
-            ds = ds.chunk(asked)
+            for variable in ds.variables.values():
+                if variable.chunks is not None:
+                    variable.data = rechunk(variable, asked)
     ds.encoding["source"] = places[0].path if places[0].local else places[0].name
-    ds.set_close(partial(_close, parts))
+    ds.set_close(partial(close_all, parts))
     return ds
 
 
-def _close(parts: list[xr.Dataset]) -> None:
-    for part in parts:
-        part.close()
+def _open_one(place: Place, group: str | None, twins: bool) -> xr.Dataset:
+    with _opening(place):
+        source, opened = _source(place), []
 
+        def open_group(path: str) -> xr.Dataset | None:
+            try:
+                path = _group_path(source, place.name, path)
+            except MuellerError:  # an attribute names a group that is not there
+                return None
+            opened.append(source.open(path))
+            return opened[-1]
 
-def _open_one(place: Place, group: str | None) -> xr.Dataset:
-    cure = "It is damaged or not readable." if place.local else CHECK_URL
-    with explained(f"Cannot open {place.name!r}", cure):
-        source = _source(place)
-        *parents, path = _lineage(source, place.name, group)
-        ds = _decoded(source.open(path))
-        if not ds.data_vars and (inner := source.subgroups(path)):
+        path = _group_path(source, place.name, group)
+        raw = with_inherited(path, open_group)
+        ds = _decoded(raw.copy())
+        ds.set_close(partial(close_all, opened))
+        own = [name for name in ds.data_vars if name in opened[0].variables]
+        if not own and (inner := source.subgroups(path)):
             groups = listing(f"{path}/{name}".lstrip("/") for name in inner)
-            raise MuellerError(
+            raise NoMatrix(
                 f"{place.name!r} keeps its data in groups: {groups}. Choose one with group=, or --group."
             )
-        # A tree keeps the coordinates that its groups share further up.
-        for parent in reversed(parents):
-            with _decoded(source.open(parent)) as above:
-                for name, coord in above.coords.items():
-                    if name not in ds.variables and coord.sizes.items() <= ds.sizes.items():
-                        ds.coords[name] = coord.variable
+        for name, variable in ds.variables.items():
+            twin = raw.variables[name].to_base_variable()
+            if name in ds.xindexes or (name in ds.coords and variable.size <= LABELS):
+                variable.load()
+                twin.load()
+            if twins:
+                variable.encoding[TWIN] = twin
         return ds
+
+
+def groups_of(place: Place) -> list[str]:
+    """The paths of all groups of a store, with "" for its root."""
+    with _opening(place):
+        source, paths = _source(place), [""]
+        for path in paths:
+            paths += [f"{path}/{name}".lstrip("/") for name in source.subgroups(path)]
+        return paths
+
+
+def _opening(place: Place) -> AbstractContextManager[None]:
+    return explained(
+        f"Cannot open {place.name!r}", "It is damaged or not readable." if place.local else CHECK_URL
+    )
 
 
 def _source(place: Place) -> _Source:
@@ -88,8 +127,6 @@ def _source(place: Place) -> _Source:
     if place.is_netcdf():
         return NetcdfSource(place)
     refuse_unfinished(place)
-    if not place.local:
-        place.fs.info(place.path)  # unlike exists(), this tells a refusal from an absence
     if not place.exists():
         raise MuellerError(f"{place.name!r} does not exist. Check the path.")
     raise MuellerError(
@@ -107,16 +144,16 @@ def refuse_unfinished(place: Place) -> None:
         )
 
 
-def _lineage(source: _Source, name: str, group: str | None) -> list[str]:
-    """The paths from the root down to the group."""
-    paths = [""]
+def _group_path(source: _Source, name: str, group: str | None) -> str:
+    """The path of a group that exists, without slashes at its ends."""
+    path = ""
     for step in filter(None, (group or "").split("/")):
-        if step not in (known := source.subgroups(paths[-1])):
+        if step not in (known := source.subgroups(path)):
             there = f"Choose {listing(known, 'or')}" if known else "It has no groups"
-            within = f" in {paths[-1]!r}" if paths[-1] else ""
+            within = f" in {path!r}" if path else ""
             raise MuellerError(f"{name!r} has no group {group!r}. {there}{within}.")
-        paths.append(f"{paths[-1]}/{step}".lstrip("/"))
-    return paths
+        path = f"{path}/{step}".lstrip("/")
+    return path
 
 
 def _decoded(raw: xr.Dataset) -> xr.Dataset:

@@ -1,45 +1,24 @@
 """Open one Zarr store, undecoded."""
 
-import sys
+import posixpath
+import warnings
 from typing import Any
 
 import xarray as xr
 import zarr
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from xr_mueller import _elements
 from xr_mueller._errors import MuellerError
 from xr_mueller._stores.chunking import matrix_like
-from xr_mueller._stores.place import ZARR_METADATA, Place
-
-
-class _CheckedStore(WrapperStore):
-    """Refuses a Blosc chunk that was cut short. The codec would read on past its end, and return noise."""
-
-    def __init__(self, store: Any) -> None:
-        super().__init__(store)
-        self.blosc_folders: tuple[str, ...] = ()
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        data = await self._store.get(key, prototype, byte_range)
-        if data is not None and key.startswith(self.blosc_folders) and not key.endswith(ZARR_METADATA):
-            stated = int.from_bytes(data[12:16].to_bytes(), "little") if len(data) >= 16 else sys.maxsize
-            if stated > len(data):
-                raise ValueError(f"the chunk {key} is truncated or garbled")
-        return data
+from xr_mueller._stores.place import Place
+from xr_mueller._stores.zarr_store import CheckedStore
 
 
 class ZarrSource:
     """The groups of a Zarr store."""
 
     def __init__(self, place: Place) -> None:
-        self.name = place.name
-        if place.local:
-            self.store = _CheckedStore(LocalStore(place.path, read_only=True))
-        else:
-            self.store = _CheckedStore(
-                FsspecStore.from_mapper(place.fs.get_mapper(place.path), read_only=True)
-            )
+        self.place, self.name, self.store = place, place.name, CheckedStore(place)
         # Consolidated metadata can be out of date, and saves nothing on a local disk.
         root = zarr.open(self.store, mode="r") if place.local else None
         if isinstance(root, zarr.Array):
@@ -57,8 +36,12 @@ class ZarrSource:
 
     def open(self, path: str) -> xr.Dataset:
         group = self._group(path)
-        for name, array in group.arrays():
+        arrays = dict(group.arrays())
+        for name, array in arrays.items():
             self._inspect(name, array)
+            self.store.watch(array)
+        if self.place.local:
+            self._miss_nothing(path, arrays)
         version_2 = group.metadata.zarr_format == 2
         backend = xr.backends.ZarrStore(group, mode="r", use_zarr_fill_value_as_mask=version_2)
         ds = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
@@ -84,8 +67,22 @@ class ZarrSource:
                 f"{name!r} of {self.name!r} does not name its dimensions. Write the store with xarray, or "
                 "open the array with dask.array.from_zarr and wrap it in a DataArray."
             )
-        if codecs and codecs[-1].startswith("Blosc") and array.shards is None:
-            self.store.blosc_folders += (f"{array.path}/",)
+
+    def _miss_nothing(self, path: str, arrays: dict[str, Any]) -> None:
+        """Consolidated metadata remembers an array that has gone. A user may have deleted it on purpose."""
+        try:
+            listed = zarr.open_group(self.store, mode="r", use_consolidated=True).members(max_depth=None)
+        except (ValueError, TypeError, LookupError):  # there is none, or it is of no use
+            return
+        known = {name: node for name, node in listed if posixpath.dirname(name) == path}
+        for name, node in known.items():
+            if isinstance(node, zarr.Array) and node.basename not in arrays:
+                measured = _elements.parse(node.basename) or matrix_like(dict(enumerate(node.shape)))
+                news = f"The array {name!r} of {self.name!r} has gone. Restore it. If it was deleted on purpose, "
+                news += "bring the store's list up to date with zarr.consolidate_metadata."
+                if measured:
+                    raise MuellerError(news)
+                warnings.warn(news, stacklevel=2)
 
 
 def _keep_zeros(ds: xr.Dataset) -> None:

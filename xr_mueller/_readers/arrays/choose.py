@@ -11,6 +11,7 @@ import xarray as xr
 from xr_mueller import _elements
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._labelled.dimensions import Evidence, row_first, squares
+from xr_mueller._labelled.find import NoMatrix
 from xr_mueller._readers import result
 from xr_mueller._readers.arrays.matrices import Matrices, Packed, Planes
 from xr_mueller._readers.arrays.stored import Stored, whole
@@ -90,7 +91,7 @@ def _choose(entries: Mapping[str, Entry], name: str, options: Options) -> list[s
     held = listing(f"{key} {entries[key].array.shape}" for key in keys) or "no arrays of numbers"
     if options.var is not None:
         raise MuellerError(f"{name!r} has no array {options.var!r}. It holds {held}. Check var=, or --var.")
-    raise MuellerError(
+    raise NoMatrix(
         f"There is no Mueller matrix in {name!r}, which holds {held}. Save an array with two axes of size 4 "
         "or one of size 16, or sixteen arrays M11 to M44."
     )

@@ -9,7 +9,8 @@ from typing import Any, BinaryIO, Protocol
 import numpy as np
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._stores.place import Place, explained
+from xr_mueller._stores.faults import explained
+from xr_mueller._stores.place import Place
 
 Key = tuple[slice, ...]
 
@@ -67,7 +68,7 @@ class Raw:
         wanted = spans(key, self.shape)
         out = np.empty([len(span) for span in wanted], self.dtype)
         if out.size:
-            with reading(self.place), self.place.fs.open(self.place.path, "rb", cache_type="none") as file:
+            with reading(self.place), self.place.open(cache_type="none") as file:
                 self._fill(file, out, wanted)
         return out
 

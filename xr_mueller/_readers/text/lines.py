@@ -46,7 +46,7 @@ class Text:
 
 
 def read_text(place: Place, encoding: str | None) -> Text:
-    with place.fs.open(place.path, "rb") as file:
+    with place.open() as file:
         text = decode(file, encoding, place.name)
     for line in text.lines:
         if "\0" in line.text:

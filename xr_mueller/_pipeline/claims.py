@@ -1,0 +1,137 @@
+"""Keep two runs from working on one target: by a lock on a disk, and by a sign of life on an object store."""
+
+import os
+import random
+import re
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+
+from xr_mueller._errors import MuellerError
+from xr_mueller._stores.faults import ABSENT
+from xr_mueller._stores.place import Place
+
+NAMES = re.compile(r"lock|claim-[0-9a-f]{32}")
+BEAT = 3.0  # seconds between two signs of life
+SILENCE = 10.0  # seconds without one, after which a run is taken for dead
+
+
+class Claim:
+    """The right to work in a folder. A lock cannot be lost."""
+
+    def __init__(self, folder: Place, target_name: str) -> None:
+        self.folder, self.target_name, self.lost = folder, target_name, False
+
+    def check(self, *, ask: bool = True) -> None:
+        """Stop if another run has taken over. Without `ask`, go by what is known already."""
+        if self.lost:
+            raise MuellerError(
+                f"Another run has taken over {self.target_name!r}, so this one has stopped. "
+                "Wait for that one, or choose another target."
+            )
+
+    def _refusal(self) -> MuellerError:
+        return MuellerError(
+            f"Another run is writing {self.target_name!r}. Wait for it, or choose another target."
+        )
+
+
+def claimed(folder: Place, target_name: str) -> AbstractContextManager[Claim]:
+    return (_Lock if folder.local else _Lease)(folder, target_name).held()
+
+
+class _Lock(Claim):
+    @contextmanager
+    def held(self) -> Iterator[Claim]:
+        import filelock
+
+        lock = filelock.FileLock((self.folder / "lock").path)
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise self._refusal() from None
+        try:
+            yield self
+        finally:
+            # Windows refuses to remove a file that is open; there, release() does it.
+            with suppress(OSError):
+                os.remove(lock.lock_file)
+            lock.release()
+            with suppress(OSError):
+                os.rmdir(self.folder.path)
+
+
+class _Lease(Claim):
+    """Each run has an object of its own, which it rewrites while it lives. No clocks are compared.
+
+    A run writes its claim and then looks for others, so of two that start together at least one sees both.
+    """
+
+    def __init__(self, folder: Place, target_name: str) -> None:
+        super().__init__(folder, target_name)
+        self.name = f"claim-{uuid.uuid4().hex}"
+        self.deposed: set[str] = set()
+
+    @contextmanager
+    def held(self) -> Iterator[Claim]:
+        ended = threading.Event()
+        heart = threading.Thread(target=self._live, args=(ended,), daemon=True)
+        try:
+            self._acquire()
+            heart.start()
+            yield self
+        finally:
+            ended.set()
+            if heart.is_alive():
+                heart.join()
+            with suppress(Exception):  # then the next run waits out the silence
+                (self.folder / self.name).remove()
+
+    def _claims(self) -> set[str]:
+        return set(filter(NAMES.fullmatch, self.folder.children())) - self.deposed
+
+    def _signs(self) -> dict[str, bytes]:
+        signs = {}
+        for name in self._claims():
+            with suppress(*ABSENT):
+                signs[name] = (self.folder / name).read()
+        return signs
+
+    def _beat(self) -> None:
+        self.folder.put(self.name, uuid.uuid4().hex.encode())
+
+    def _acquire(self) -> None:
+        for _ in range(3):
+            self._outwait()
+            self._beat()
+            if self._claims() == {self.name}:
+                return
+            (self.folder / self.name).remove()
+            time.sleep(random.SystemRandom().uniform(0, BEAT / 2))
+        raise self._refusal()
+
+    def _outwait(self) -> None:
+        """Wait until the other runs have ended or have kept silent. Refuse if one of them lives."""
+        signs, deadline = self._signs(), time.monotonic() + SILENCE
+        while signs and time.monotonic() < deadline:
+            time.sleep(BEAT / 6)
+            before, signs = signs, self._signs()
+            if not signs.items() <= before.items():
+                raise self._refusal()
+        for name in signs:
+            (self.folder / name).remove()
+            self.deposed.add(name)
+
+    def _live(self, ended: threading.Event) -> None:
+        while not ended.wait(BEAT) and not self.lost:
+            with suppress(Exception):  # the run itself meets the fault, and explains it
+                self.check()
+                self._beat()
+
+    def check(self, *, ask: bool = True) -> None:
+        # A rival's claim alone proves nothing: it withdraws when it sees ours. One that takes over removes ours.
+        if ask and self.name not in self._claims() and not (self.folder / self.name).exists():
+            self.lost = True
+        super().check()

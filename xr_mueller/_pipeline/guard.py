@@ -1,0 +1,92 @@
+"""Refuse a target that is a source, or may well be one."""
+
+import os
+import re
+
+import xarray as xr
+
+from xr_mueller import _readers
+from xr_mueller._errors import MuellerError
+from xr_mueller._labelled.find import NoMatrix, find_layout
+from xr_mueller._pipeline.recipe import FORMAT_ATTR
+from xr_mueller._pipeline.source import Source
+from xr_mueller._stores.opening import groups_of, open_places
+from xr_mueller._stores.overlap import unwrapped, within
+from xr_mueller._stores.place import Place
+
+ANOTHER = "Choose another target."
+
+_OUR_HISTORY = re.compile(r"\S+: xr-mueller \S+ (convert|filter)\b.*")
+
+
+def refuse_overlap(source: Source, target: Place) -> None:
+    """Refuse a target that is one of the source's files or folders, holds one, or lies in one."""
+    doomed = [target, target.unfinished]
+    deep = any(place.exists() for place in doomed if place.local)
+    for origin in (*source.places, *source.behind):
+        parts = [origin, *(_linked(unwrapped(origin)) if deep else ())]
+        if any(within(part, place) for part in parts for place in doomed):
+            raise MuellerError(
+                f"Writing {target.name!r} would destroy the source {origin.name!r}, which is never changed. "
+                + ANOTHER
+            )
+        # A folder of images is no store: other things may lie in it.
+        if within(target, origin) and (origin.is_zarr() or origin.is_file()):
+            raise MuellerError(
+                f"{target.name!r} lies inside the source {origin.name!r}, which is never changed. {ANOTHER}"
+            )
+
+
+def _linked(store: Place) -> list[Place]:
+    """Where the links in a Zarr store lead. Its arrays, or single chunks, can be those of another."""
+    if not (store.local and store.is_zarr()):
+        return []
+    entries = os.walk(store.path, followlinks=True)
+    paths = (f"{folder}/{name}" for folder, folders, files in entries for name in (*folders, *files))
+    return [Place.of(path) for path in paths if os.path.islink(path)]
+
+
+def refuse_doubt(source: Source, target: Place) -> None:
+    """Where we cannot tell whether the target is a source, keep it if it holds someone else's matrices."""
+    if (source.known and len(source.paths) < 2) or not (target.is_zarr() or target.is_netcdf()):
+        return
+    kind = _readers.detect_place(target)
+    if not source.known:
+        doubt = "it may be one of the files behind the xarray object, which cannot all be told"
+        cure = "If it is none of them, delete it first. Or give the sources by their paths."
+    elif any(_readers.detect_place(place, source.options.get("encoding")) == kind for place in source.places):
+        doubt = "it is of the same kind as the sources, as if the target had been forgotten after them"
+        cure = "Add a target after the last source. Or, if you do mean this one, delete it first."
+    else:
+        return
+    if _holds_measurements(target, kind):
+        raise MuellerError(
+            f"{target.name!r} is not replaced: it holds Mueller matrices that xr-mueller did not write, "
+            f"and {doubt}. {cure}"
+        )
+
+
+def _holds_measurements(place: Place, kind: str) -> bool:
+    """Whether a store has matrices, or may have, and is not an output of ours."""
+    try:
+        if kind == "hdf5":
+            _readers.open_mueller(place.path).close()
+            return True
+        return any(_is_measured(place, group) for group in groups_of(place))
+    except NoMatrix:
+        return False
+    except MuellerError:
+        return True
+
+
+def _is_measured(place: Place, group: str) -> bool:
+    try:
+        with open_places([place], group=group) as ds:
+            return not _is_ours(ds) and bool(find_layout(ds))
+    except NoMatrix:
+        return False
+
+
+def _is_ours(ds: xr.Dataset) -> bool:
+    last = str(ds.attrs.get("history", "")).rpartition("\n")[2]
+    return FORMAT_ATTR in ds.attrs or bool(_OUR_HISTORY.fullmatch(last))

@@ -1,0 +1,163 @@
+"""Find the files behind an xarray object, by walking all that it holds as pickle would."""
+
+import io
+import os
+import pickle
+import types
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.storage import FsspecStore, LocalStore, MemoryStore
+
+from xr_mueller._secrets import hidden
+from xr_mueller._stores.faults import explained
+from xr_mueller._stores.overlap import unwrapped
+from xr_mueller._stores.place import Place
+from xr_mueller._stores.zarr_store import CheckedStore
+
+# These read no file but by a name that they hold. Of other code we cannot tell.
+_PLAIN = {
+    "builtins", "_operator", "operator", "functools", "itertools", "collections", "copyreg", "enum", "datetime",
+    "uuid", "numpy", "pandas", "cftime", "dask", "toolz", "cytoolz", "xarray", "zarr", "numcodecs", "netCDF4",
+    "h5netcdf", "xr_mueller",
+}  # fmt: skip
+_ATOMS = {int, float, bool, bytes, tuple, list, dict, set, frozenset, slice, type(None)}
+_CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType, np.ufunc)
+
+
+@dataclass(frozen=True)
+class Origins:
+    """`dataset` is the object, reading its Zarr stores as ours are read. `known`: it has no other files."""
+
+    dataset: xr.Dataset
+    places: list[Place]
+    known: bool
+    needs_cluster: bool
+
+
+def trace(ds: xr.Dataset, encoding: dict[Any, Any]) -> Origins:
+    """`encoding` is that of the object of which `ds` was made."""
+    lazy = {name: xr.Variable(v.dims, v.data) if v.chunks else _bare(v) for name, v in ds.variables.items()}
+    lazy = {name: variable for name, variable in lazy.items() if name not in ds.xindexes}
+    walk = _Walk(pickled := io.BytesIO())
+    try:
+        walk.dump(lazy)
+    except (pickle.PicklingError, TypeError, AttributeError, NotImplementedError, RecursionError):
+        walk.known, walk.stores = False, {}
+    ds = ds.copy()
+    if walk.stores:
+        pickled.seek(0)
+        for name, variable in _Copy(pickled, walk.held).load().items():
+            variable.attrs, variable.encoding = ds[name].attrs, ds[name].encoding
+            (ds.coords if name in ds.coords else ds)[name] = variable
+    named = {each.get("source") for each in (encoding, *(v.encoding for v in ds.variables.values()))}
+    paths = {path for path in named | walk.words if isinstance(path, str) and os.path.exists(path)}
+    places = [*walk.places, *map(Place.of, sorted(paths))]
+    places = list({(id(place.fs), place.path): place for place in places}.values())
+    return Origins(ds, places, walk.known and not _outgrown(ds, encoding.get("source")), walk.needs_cluster)
+
+
+def _bare(variable: xr.Variable) -> xr.Variable:
+    variable = variable.to_base_variable().copy(deep=False)
+    variable.attrs, variable.encoding = {}, {}
+    return variable
+
+
+def _outgrown(ds: xr.Dataset, source: Any) -> bool:
+    """Without dask, `xr.concat` loads the files and names only the first, which then is too small."""
+    for name, variable in ds.data_vars.variables.items():
+        shape = variable.encoding.get("original_shape")
+        if (
+            shape is None
+            and "chunks" in variable.encoding
+            and isinstance(source, str)
+            and os.path.isdir(source)
+        ):
+            with suppress(OSError, ValueError):
+                shape = zarr.open_array(source, path=str(name), mode="r").shape
+        if variable.chunks is None and shape is not None and variable.size > np.prod(shape):
+            return True
+    return False
+
+
+class _Walk(pickle.Pickler):
+    """Notes what it meets. Data, code and all that is foreign are set aside in `held`, and not copied."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file, pickle.HIGHEST_PROTOCOL)
+        self.held: dict[int, Any] = {}
+        self.stores: dict[int, CheckedStore] = {}
+        self.places: list[Place] = []
+        self.words: set[str] = set()
+        self.known, self.needs_cluster = True, False
+
+    def persistent_id(self, obj: Any) -> int | None:
+        if type(obj) in _ATOMS:
+            return None
+        if isinstance(obj, str):
+            self._read(obj)
+            return None
+        if isinstance(obj, zarr.Array) and (store := self._checked(obj.store)):
+            with explained(f"Cannot read {store.place.name!r}", "Restore it, and run again."):
+                store.watch(obj)
+            return None
+        if store := self._checked(obj):
+            return self._hold(store)
+        if isinstance(obj, Place):
+            self.places.append(obj)
+        elif isinstance(obj, os.PathLike):
+            self.words.add(os.path.abspath(obj))
+        elif not isinstance(obj, np.ndarray | MemoryStore):
+            owner = obj if isinstance(obj, _CODE) and not isinstance(obj, np.ufunc) else type(obj)
+            package = str(getattr(owner, "__module__", None) or getattr(owner, "__name__", "")).partition(
+                "."
+            )[0]
+            self.needs_cluster |= package == "distributed"
+            self.known &= package in _PLAIN
+            if package in _PLAIN and not isinstance(obj, _CODE):
+                return None
+        return self._hold(obj)
+
+    def _read(self, word: str) -> None:
+        if word.startswith("from-value-") or "://" in word:  # `dask.delayed` may call anything
+            self.known = False
+        elif "." in word or os.sep in word:
+            self.words.add(word)
+
+    def _hold(self, obj: Any) -> int:
+        self.held[id(obj)] = obj
+        return id(obj)
+
+    def _checked(self, store: Any) -> CheckedStore | None:
+        """Our store in place of one of Zarr's, which would read a store that has gone as "no data"."""
+        if type(store) not in (LocalStore, FsspecStore):
+            return None
+        if id(store) not in self.stores:
+            self.places.append(place := _place_of(store))
+            self.stores[id(store)] = CheckedStore(place)
+        return self.stores[id(store)]
+
+
+def _place_of(store: Any) -> Place:
+    if isinstance(store, LocalStore):
+        return Place.of(store.root)
+    fs = getattr(store.fs, "sync_fs", store.fs)
+    if getattr(fs, "asynchronous", False):
+        fs = type(fs)(*fs.storage_args, **fs.storage_options | {"asynchronous": False})
+    place = Place(fs, store.path.rstrip("/"), hidden(fs.unstrip_protocol(store.path)))
+    return unwrapped(place) if place.local else place
+
+
+class _Copy(pickle.Unpickler):
+    """Reads back what `_Walk` has just written, with our stores in it."""
+
+    def __init__(self, file: io.BytesIO, held: dict[int, Any]) -> None:
+        super().__init__(file)
+        self.held = held
+
+    def persistent_load(self, key: int) -> Any:
+        return self.held[key]

@@ -1,0 +1,104 @@
+"""Tell what is absent from what is out of reach, retry what may pass, and explain the rest."""
+
+import errno
+import random
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from xr_mueller._errors import MuellerError
+from xr_mueller._secrets import STARS, hidden
+
+T = TypeVar("T")
+
+ABSENT = (FileNotFoundError, NotADirectoryError)
+TRIES = 5
+FIRST_PAUSE = 0.2  # seconds; each further pause is twice as long
+LONGEST = 20  # seconds after which no third try starts: a file system that takes so long has retried itself
+
+_PASSING_STATUS = (408, 429, 500, 502, 503, 504)
+# By name, since these libraries are optional: aiohttp, botocore, azure and fsspec.
+_PASSING_TYPES = {
+    "TimeoutError", "ConnectionError", "ClientConnectionError", "ClientPayloadError", "HTTPClientError",
+    "IncompleteReadError", "ServiceRequestError", "ServiceResponseError", "FSTimeoutError",
+}  # fmt: skip
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__
+
+
+def _status(error: BaseException) -> Any:
+    """The HTTP status, wherever the library keeps it."""
+    if isinstance(response := getattr(error, "response", None), dict):
+        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    codes = (getattr(error, name, None) for name in ("status", "status_code", "code"))
+    return next((code for code in codes if isinstance(code, int)), None)
+
+
+def may_pass(error: BaseException) -> bool:
+    """Whether this is a time-out, a lost connection, or a service that is busy."""
+    return any(
+        _status(cause) in _PASSING_STATUS
+        or getattr(cause, "errno", None) == errno.EBUSY
+        or any(kind.__name__ in _PASSING_TYPES for kind in type(cause).__mro__)
+        for cause in _causes(error)
+    )
+
+
+def _unmasked(function: Callable[[], T]) -> T:
+    """fsspec reports every failure of a web server as a file that was not found."""
+    try:
+        return function()
+    except FileNotFoundError as error:
+        cause = error.__cause__
+        if cause is None or _status(cause) in (404, 410):
+            raise
+        if not (may_pass(cause) or _status(cause) or type(cause).__module__.startswith("aiohttp")):
+            raise
+    raise cause
+
+
+def patiently(function: Callable[[], T]) -> T:
+    """Call a function that asks a remote service, a few times if its failure may pass."""
+    start = time.monotonic()
+    for failures in range(TRIES - 1):
+        try:
+            return _unmasked(function)
+        except Exception as error:
+            if not may_pass(error) or (failures and time.monotonic() - start > LONGEST):
+                raise
+        time.sleep(FIRST_PAUSE * 2**failures * random.SystemRandom().uniform(1, 1.25))
+    return _unmasked(function)
+
+
+@contextmanager
+def explained(failure: str, cure: str) -> Iterator[None]:
+    """Turn a failure of storage into a MuellerError. Each file system and codec has its own errors."""
+    try:
+        yield
+    except (MuellerError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        first = error
+        while isinstance(first, ExceptionGroup):
+            first = first.exceptions[0]
+        cause = " ".join(str(getattr(first, "strerror", None) or first).split()) or type(first).__name__
+        secret = STARS in failure
+        message = f"{failure}: {hidden(cause, bare=secret).rstrip('.')}. {cure}"
+        raise MuellerError(message) from (None if secret or _tells_secret(error) else error)
+
+
+def _tells_secret(error: BaseException) -> bool:
+    """Whether its traceback would show one, such as the signed URL to which a server has redirected."""
+    waiting = [traceback.TracebackException.from_exception(error, limit=0)]
+    texts: list[str] = []
+    while waiting:
+        each = waiting.pop()
+        texts += each.format_exception_only()
+        waiting += filter(None, (each.__cause__, each.__context__, *(each.exceptions or ())))
+    return any(hidden(text) != text for text in texts)
