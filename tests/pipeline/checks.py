@@ -6,9 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 import xarray as xr
 
 from tests.stores.cubes import cube, verdicts
+from xr_mueller import MuellerError
+from xr_mueller._pipeline import filter_store
 
 FRAMES = {"t": 1}  # three blocks of the test cube
 
@@ -59,11 +62,27 @@ def watch(watcher):
 
 
 @contextmanager
+def watching(watcher):
+    watch(watcher)
+    try:
+        yield
+    finally:
+        _watchers.remove(watcher)
+
+
+@contextmanager
 def touched():
     """The files that this process writes meanwhile, and those outside its own work that it reads."""
     seen = {action: [] for action in ("read", "write", "rename", "remove", "rmdir")}
-    watch(lambda action, path: (action == "read" and ".unfinished/" in path) or seen[action].append(path))
-    try:
+    with watching(
+        lambda action, path: (action == "read" and ".unfinished/" in path) or seen[action].append(path)
+    ):
         yield seen
-    finally:
-        _watchers.pop()
+
+
+def refused(folder, cause, *args, function=filter_store, **options):
+    """The call fails, and leaves the folder as it was."""
+    before = snapshot(folder), sorted(folder.rglob("*"))
+    with pytest.raises(MuellerError, match=cause):
+        function(*args, **options)
+    assert (snapshot(folder), sorted(folder.rglob("*"))) == before

@@ -1,7 +1,10 @@
+import uuid
 import warnings
 
 import pytest
+import s3fs
 
+from tests.stores import servers
 from tests.stores.cubes import cube
 
 
@@ -22,3 +25,35 @@ def scan(tmp_path, _quiet_zarr):
 @pytest.fixture
 def out(tmp_path):
     return tmp_path / "out.zarr"
+
+
+@pytest.fixture(scope="session")
+def _s3():
+    with servers.s3() as server:
+        yield server
+
+
+@pytest.fixture
+def s3(_s3, monkeypatch):
+    """An S3 server on loopback. Retries and claims wait less than they do for users."""
+    monkeypatch.setattr("xr_mueller._stores.faults.FIRST_PAUSE", 0.01)
+    monkeypatch.setattr("xr_mueller._pipeline.claims.BEAT", 0.2)
+    monkeypatch.setattr("xr_mueller._pipeline.claims.SILENCE", 2)
+    yield _s3
+    _s3.interfere = None
+
+
+@pytest.fixture
+def options(s3):
+    return s3.options
+
+
+@pytest.fixture
+def fs(options):
+    return s3fs.S3FileSystem(use_listings_cache=False, **options)
+
+
+@pytest.fixture
+def bucket(fs):
+    fs.mkdir(name := uuid.uuid4().hex)
+    return f"s3://{name}"

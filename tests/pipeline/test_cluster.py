@@ -1,6 +1,7 @@
 """A real scheduler and real workers, on loopback."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -9,11 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
+import dask
 import distributed
+import psutil
 import pytest
+import xarray as xr
 
 from tests.pipeline import victim
-from tests.pipeline.checks import FRAMES, assert_filtered, frames, touched
+from tests.pipeline.checks import FRAMES, assert_filtered, frames, snapshot, touched
 from tests.stores.cubes import cube, verdicts
 from xr_mueller import MuellerError, _labelled
 from xr_mueller._pipeline import cluster, compute, filter_store
@@ -161,3 +165,73 @@ def test_a_run_waits_for_workers_and_ends_when_the_scheduler_dies(scan, out, tmp
             run.result()
     assert any("no workers yet" in str(warning.message) for warning in recwarn)
     assert_filtered(out, filter_store(scan, out))
+
+
+def labelled_sources(folder):
+    """Two stores with all that is read before the blocks: text, labels, and a large variable to compare."""
+    for k in range(2):
+        ds = cube(seed=k).assign(note="film", who=("t", list("abc")), dark=("pixel", [0.5] * 140_000))
+        ds.assign_coords(
+            row=list("IQUV"), side=("col", [1, 2, 3, 4]), t=[3 * k, 3 * k + 1, 3 * k + 2], wavelength=550
+        ).to_zarr(folder / f"{k}.zarr")
+    return f"{folder}/?.zarr", xr.concat([cube(seed=0), cube(seed=1)], "t")
+
+
+def test_with_local_threads_nothing_goes_to_the_default_scheduler(tmp_path, out):
+    paths, whole = labelled_sources(tmp_path)
+    lazy = xr.open_mfdataset(paths, engine="zarr", data_vars="minimal", compat="override", coords="minimal")
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("it would wait for a cluster")):
+        for source, options in [(paths, {}), (paths, {"var": "M", "dims": ["row", "col"]}), (lazy, {})]:
+            counts = filter_store(source, out, workers=2, overwrite=True, repair=False, **options)
+    assert_filtered(out, counts, whole)
+
+
+def in_a_task(source, target, address):
+    distributed.get_client()  # as any task before this one may have done
+    return filter_store(source, target, scheduler=address)
+
+
+@pytest.mark.parametrize("nested", [False, True], ids=["on its thread", "on the same cluster"])
+def test_a_run_as_a_task_of_the_only_worker(client, tmp_path, out, nested):
+    paths, whole = labelled_sources(tmp_path)
+    future = client.submit(in_a_task, paths, out, client.scheduler.address if nested else None)
+    assert_filtered(out, future.result(timeout=120), whole)
+
+
+def test_threads_beside_an_active_client_rearrange_chunks_themselves(client, tmp_path, out):
+    ds, chunks = cube(t=64, y=64, x=2), {"t": -1, "y": 1}
+    ds.assign(twice=ds.M[..., 0, 0]).to_zarr(
+        tmp_path / "scan.zarr", encoding={"M": {"chunks": (1, 64, 2, 4, 4)}, "twice": {"chunks": (1, 64, 2)}}
+    )
+    with distributed.Client(client.scheduler.address):
+        for source in (tmp_path / "scan.zarr", xr.open_zarr(tmp_path / "scan.zarr")):
+            assert_filtered(out, filter_store(source, out, chunks=chunks, workers=2, overwrite=True), ds)
+        for source in (
+            xr.open_zarr(tmp_path / "scan.zarr").chunk(chunks),
+            ds.assign(note=("t", ["a"] * 64)).chunk(t=32).persist(),
+        ):
+            with pytest.warns(UserWarning, match="used instead of workers="):
+                assert_filtered(out, filter_store(source, out, workers=2, overwrite=True), ds)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(("name", "where"), [("out.zarr", "/M/c/"), ("out.nc", "/pieces/")])
+def test_a_client_that_is_killed_resumes_and_its_worker_writes_nowhere(client, scan, tmp_path, name, where):
+    target, (address,) = tmp_path / name, client.nthreads()
+    worker = psutil.Process(client.run(os.getpid)[address])
+    client.run(victim.signal_at, 2, f"{tmp_path}.*{where}", "SIGSTOP")
+    first = victim.start(scan, target, scheduler=client.scheduler.address, workers=None)
+    try:
+        while worker.status() != psutil.STATUS_STOPPED and first.is_alive():
+            time.sleep(0.02)
+        first.kill()
+        first.join()
+        with touched() as seen:
+            counts = filter_store(scan, target, chunks=FRAMES)
+        before = snapshot(tmp_path), sorted(tmp_path.rglob("*"))
+    finally:
+        worker.resume()
+    client.submit(int, pure=False).result(timeout=60)  # its one thread is through with the late block
+    assert (snapshot(tmp_path), sorted(tmp_path.rglob("*"))) == before
+    assert len(frames(seen["read"])) == (2 if name == "out.zarr" else 3)
+    assert_filtered(target, counts)

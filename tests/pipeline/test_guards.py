@@ -3,17 +3,10 @@
 import pytest
 import xarray as xr
 
-from tests.pipeline.checks import FRAMES, assert_filtered, snapshot
+from tests.pipeline.checks import FRAMES, assert_filtered, refused, snapshot
 from tests.stores.cubes import cube
 from xr_mueller import MuellerError
 from xr_mueller._pipeline import convert_store, filter_store
-
-
-def refused(folder, cause, *args, function=filter_store, **options):
-    before = snapshot(folder), sorted(folder.rglob("*"))
-    with pytest.raises(MuellerError, match=cause):
-        function(*args, **options)
-    assert (snapshot(folder), sorted(folder.rglob("*"))) == before
 
 
 @pytest.mark.parametrize("function", [filter_store, convert_store])

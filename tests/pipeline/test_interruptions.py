@@ -13,15 +13,13 @@ import xarray as xr
 
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, snapshot, touched
+from tests.pipeline.victim import KILLED, RECEIPT, killed_after_two_blocks
 from tests.stores.cubes import cube
 from xr_mueller import MuellerError
 from xr_mueller._pipeline import convert_store, filter_store
 from xr_mueller._stores import open_stores
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-
-KILLED = -9
-RECEIPT = r"/done/.*partial"
 
 
 def assert_unfinished(target):
@@ -94,11 +92,6 @@ def test_the_same_call_redoes_only_the_unfinished_blocks(scan, out, send, code, 
     # Ctrl-C lets the block in hand finish.
     assert (frame in done) == (send == "SIGINT")
     assert_filtered(out, counts)
-
-
-def killed_after_two_blocks(scan, out, **options):
-    assert victim.run(scan, out, at=2, where=RECEIPT, **options) == KILLED
-    assert len(list(out.parent.glob("*.unfinished/*/done/*"))) == 2
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])

@@ -1,47 +1,21 @@
 """Zarr by URL, against an S3 server that the tests start on loopback."""
 
-import os
-import uuid
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 import s3fs
-from moto.server import ThreadedMotoServer
 
+from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
 from tests.stores.cubes import CHUNKS, cube
-from xr_mueller import MuellerError
-from xr_mueller._pipeline import filter_store
-
-
-@pytest.fixture(scope="module")
-def options():
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [
-            name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")
-        ]:
-            patch.delenv(name)
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
-            patch.setenv(name, os.devnull)
-        server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-        server.start()
-        yield {
-            "key": "dummy",
-            "secret": "dummy",
-            "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        }
-        server.stop()
-
-
-@pytest.fixture
-def fs(options):
-    return s3fs.S3FileSystem(use_listings_cache=False, **options)
-
-
-@pytest.fixture
-def bucket(fs):
-    fs.mkdir(name := uuid.uuid4().hex)
-    return f"s3://{name}"
+from xr_mueller import MuellerError, open_mueller
+from xr_mueller._pipeline import claims, filter_store
+from xr_mueller._stores import faults
+from xr_mueller._stores.place import Place
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -95,3 +69,180 @@ def test_a_run_that_loses_its_connection_resumes(bucket, fs, options, scan, monk
     assert len(frames(seen["read"])) == 3 - finished
     assert_filtered(target, counts, storage_options=options)
     assert not [path for path in fs.find(bucket) if "gone" in path or "unfinished" in path]
+
+
+@pytest.mark.parametrize("status", [500, 503])
+def test_every_kind_of_request_may_fail_at_first(s3, bucket, fs, options, status):
+    cube().to_zarr(f"{bucket}/day1/scan.zarr", encoding=CHUNKS, consolidated=False, storage_options=options)
+    cube(seed=5).assign(gone=1).to_zarr(f"{bucket}/out.zarr", storage_options=options)
+    asked = Counter()
+
+    def at_first(method, path):
+        asked[method, path] += 1
+        return asked[method, path] == 1 and status
+
+    s3.interfere = at_first
+    counts = filter_store(
+        f"{bucket}/*/scan.zarr", f"{bucket}/out.zarr", overwrite=True, storage_options=options
+    )
+    s3.interfere = None
+    assert {method for method, _ in asked} == {"GET", "HEAD", "PUT", "POST", "DELETE"}
+    assert_filtered(f"{bucket}/out.zarr", counts, storage_options=options)
+    assert not [path for path in fs.find(bucket) if "gone" in path or "unfinished" in path]
+
+
+@pytest.mark.parametrize(
+    ("part", "status"),
+    [
+        ("/M/c/1/0", 503),
+        ("/M/c/1/0", 404),
+        ("prefix=scan.zarr", 503),
+        ("prefix=scan.zarr", 403),
+        ("scan.zarr/x/", 503),
+    ],
+)
+def test_a_lasting_fault_is_neither_an_absent_chunk_nor_an_empty_store(
+    s3, bucket, options, out, part, status
+):
+    cube().to_zarr(f"{bucket}/scan.zarr", encoding=CHUNKS, consolidated=False, storage_options=options)
+    asked = Counter()
+    s3.interfere = lambda method, path: part in path and (asked.update([(method, path)]) or status)
+    with pytest.raises(MuellerError, match=r"s3://\w+/scan\.zarr"):
+        filter_store(f"{bucket}/scan.zarr", out, storage_options=options)
+    assert max(asked.values()) <= 2 * faults.TRIES
+    assert not out.exists()
+
+
+def test_a_bucket_that_goes_away(bucket, fs, options):
+    cube().to_zarr(f"{bucket}/scan.zarr", encoding=CHUNKS, storage_options=options)
+    ds = open_mueller(f"{bucket}/scan.zarr", storage_options=options)
+    fs.rm(bucket, recursive=True)
+    with pytest.raises(MuellerError, match="has gone"):
+        ds.compute()
+
+
+def test_a_target_that_cannot_be_listed_is_not_taken_for_empty(s3, bucket, fs, options, scan):
+    fs.pipe(f"{bucket}/photos/cat.jpg", b"cat")
+    s3.interfere = lambda method, path: "prefix=photos/" in path.replace("%2F", "/") and 503
+    with pytest.raises(MuellerError, match="503"):
+        filter_store(scan, f"{bucket}/photos", overwrite=True, target_options=options)
+    s3.interfere = None
+    assert len(fs.find(bucket)) == 1
+
+
+@pytest.mark.parametrize("existing", [True, False])
+def test_a_delete_that_keeps_some_keys_is_a_failure(s3, bucket, fs, options, scan, existing):
+    target, given = f"{bucket}/out.zarr", {"overwrite": True, "target_options": options}
+    if existing:
+        cube(seed=5).assign(gone=1).to_zarr(target, storage_options=options)
+    kept = "<DeleteResult><Error><Key>any</Key><Code>AccessDenied</Code></Error></DeleteResult>"
+    s3.interfere = lambda method, path: method == "POST" and (200, kept)
+    with pytest.raises(MuellerError, match=r"out\.zarr.* could not be deleted"):
+        filter_store(scan, target, **given)
+    s3.interfere = None
+    assert_filtered(target, filter_store(scan, target, **given), storage_options=options)
+    assert not [path for path in fs.find(bucket) if "gone" in path or "unfinished" in path]
+
+
+def test_a_result_that_has_lost_files_does_not_replace_the_target(s3, bucket, fs, options, scan):
+    target, given = f"{bucket}/out.zarr", {"overwrite": True, "target_options": options, "chunks": FRAMES}
+    cube(seed=5).to_zarr(target, storage_options=options)
+    notes = []
+    s3.interfere = lambda method, path: (
+        method == "PUT" and "run.json" in path and (notes.append(1) or len(notes) > 2) and 403
+    )
+    with pytest.raises(MuellerError, match="Cannot write"):
+        filter_store(scan, target, **given)
+    s3.interfere = None
+    fs.rm([path for path in fs.find(bucket) if "result/M/c/1" in path])
+    with pytest.raises(MuellerError, match="Files have gone"):
+        filter_store(scan, target, **given)
+    assert load(target, storage_options=options).M.equals(cube(seed=5).M)
+    assert_filtered(target, filter_store(scan, target, **given), storage_options=options)
+
+
+def test_a_second_run_at_a_url_is_refused_while_the_first_lives(s3, bucket, fs, options, scan):
+    target, held, go = f"{bucket}/out.zarr", threading.Event(), threading.Event()
+
+    def hold(method, path):
+        if "/done/filter" in path:
+            held.set()
+            go.wait(60)
+
+    s3.interfere = hold
+    with ThreadPoolExecutor(1) as thread:
+        first = thread.submit(filter_store, scan, target, target_options=options)
+        assert held.wait(60)
+        try:
+            for tol in (1e-6, 0.5):
+                with pytest.raises(MuellerError, match="Another run is writing"):
+                    filter_store(scan, target, tol=tol, overwrite=True, target_options=options)
+        finally:
+            go.set()
+        assert_filtered(target, first.result(), storage_options=options)
+    assert not [path for path in fs.find(bucket) if "unfinished" in path]
+
+
+def test_of_runs_that_start_together_at_a_url_at_most_one_wins(bucket, fs, options, scan):
+    target = f"{bucket}/out.zarr"
+    with ThreadPoolExecutor(3) as threads:
+        runs = {
+            tol: threads.submit(filter_store, scan, target, tol=tol, target_options=options)
+            for tol in (1e-6, 0.2, 0.5)
+        }
+    losers = [run.exception() for run in runs.values() if run.exception()]
+    assert len(losers) == 2
+    assert all("Another run" in str(error) or "exists" in str(error) for error in losers)
+    assert_filtered(
+        target, tol=next(tol for tol, run in runs.items() if not run.exception()), storage_options=options
+    )
+
+
+@pytest.mark.skipif(not hasattr(psutil, "STATUS_STOPPED") or psutil.WINDOWS, reason="needs POSIX signals")
+@pytest.mark.parametrize("tol", [1e-6, 0.5], ids=["the same job", "another"])
+def test_a_run_that_was_taken_for_dead_stops_before_it_publishes(s3, bucket, fs, options, scan, tol):
+    target, frozen = f"{bucket}/out.zarr", []
+
+    def freeze(method, path):
+        if "/done/filter" in path and not frozen:
+            frozen.append(psutil.Process(first.pid))
+            frozen[0].suspend()
+
+    s3.interfere = freeze
+    first = victim.start(scan, target, target_options=options, overwrite=True)
+    try:
+        while not frozen and first.is_alive():
+            time.sleep(0.05)
+        counts = filter_store(scan, target, tol=tol, chunks=FRAMES, target_options=options)
+        frozen[0].resume()
+        first.join(60)
+    finally:
+        first.kill()
+    assert first.exitcode == victim.REFUSED
+    assert "taken over" in scan.with_name("error.txt").read_text()
+    assert_filtered(target, counts, tol=tol, storage_options=options)
+    assert not [path for path in fs.find(bucket) if "unfinished" in path]
+
+
+def test_a_sign_of_life_that_arrives_late_does_not_undo_a_takeover(s3, bucket, fs, options):
+    folder, late, go = (
+        Place.of(f"{bucket}/out.zarr.unfinished", options),
+        threading.Event(),
+        threading.Event(),
+    )
+
+    def delay(method, path):
+        if method == "PUT" and not late.is_set():
+            late.set()
+            go.wait(60)
+
+    with claims.claimed(folder, "out.zarr") as first:
+        s3.interfere = delay
+        assert late.wait(60)
+        with claims.claimed(folder, "out.zarr") as second:
+            go.set()
+            while len(fs.find(bucket)) < 2:
+                time.sleep(0.01)
+            with pytest.raises(MuellerError, match="taken over"):
+                first.check()
+            second.check()

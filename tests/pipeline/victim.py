@@ -17,7 +17,8 @@ from tests.pipeline.checks import FRAMES, watch
 from xr_mueller import MuellerError, _labelled
 from xr_mueller._pipeline import filter_store
 
-INTERRUPTED, REFUSED = 130, 2
+INTERRUPTED, REFUSED, KILLED = 130, 2, -9
+RECEIPT = r"/done/.*partial"
 
 # The processes are forked from a server that has imported this module, so they need compile nothing.
 _labelled.status(np.ones((9, 4, 4), "float32"))
@@ -39,6 +40,11 @@ def run(*args, **options):
     process.join(60)
     process.kill()
     return process.exitcode
+
+
+def killed_after_two_blocks(scan, out, **options):
+    assert run(scan, out, at=2, where=RECEIPT, **options) == KILLED
+    assert len(list(out.parent.glob("*.unfinished/*/done/*"))) == 2
 
 
 def signal_at(at, where, send="SIGKILL"):

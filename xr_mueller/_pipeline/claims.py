@@ -67,6 +67,7 @@ class _Lease(Claim):
     """Each run has an object of its own, which it rewrites while it lives. No clocks are compared.
 
     A run writes its claim and then looks for others, so of two that start together at least one sees both.
+    A claim names those that it has deposed, since a late sign of life can bring a removed one back.
     """
 
     def __init__(self, folder: Place, target_name: str) -> None:
@@ -100,13 +101,15 @@ class _Lease(Claim):
         return signs
 
     def _beat(self) -> None:
-        self.folder.put(self.name, uuid.uuid4().hex.encode())
+        self.folder.put(self.name, " ".join([uuid.uuid4().hex, *self.deposed]).encode())
 
     def _acquire(self) -> None:
         for _ in range(3):
             self._outwait()
             self._beat()
             if self._claims() == {self.name}:
+                for name in self.deposed:
+                    (self.folder / name).remove()
                 return
             (self.folder / self.name).remove()
             time.sleep(random.SystemRandom().uniform(0, BEAT / 2))
@@ -120,9 +123,7 @@ class _Lease(Claim):
             before, signs = signs, self._signs()
             if not signs.items() <= before.items():
                 raise self._refusal()
-        for name in signs:
-            (self.folder / name).remove()
-            self.deposed.add(name)
+        self.deposed.update(signs)
 
     def _live(self, ended: threading.Event) -> None:
         while not ended.wait(BEAT) and not self.lost:
@@ -131,7 +132,8 @@ class _Lease(Claim):
                 self._beat()
 
     def check(self, *, ask: bool = True) -> None:
-        # A rival's claim alone proves nothing: it withdraws when it sees ours. One that takes over removes ours.
-        if ask and self.name not in self._claims() and not (self.folder / self.name).exists():
-            self.lost = True
+        if ask:  # a rival's claim alone proves nothing: it withdraws when it sees ours
+            signs = self._signs()
+            gone = self.name not in signs and not (self.folder / self.name).exists()
+            self.lost |= gone or any(self.name.encode() in sign for sign in signs.values())
         super().check()

@@ -42,6 +42,10 @@ def as_stored(twin: xr.Variable) -> xr.Variable:
     new: dict[str, Any] = {AS_STORED: True} | ({} if "coordinates" in attrs else {"coordinates": None})
     if "least_significant_digit" in old:
         attrs["least_significant_digit"] = old["least_significant_digit"]
+    if twin.dtype.kind in "bmM":  # Zarr 2 gives these a fill value, which marks nothing as missing
+        attrs.pop("_FillValue", None)
+    elif "fill_value" in old and twin.dtype.kind in "iuf":
+        new["fill_value"] = old["fill_value"]
     if "enum" in (getattr(old.get("dtype"), "metadata", None) or ()):
         new["dtype"] = old["dtype"]
     data = twin.data if twin.dtype.isnative else twin.data.astype(twin.dtype.newbyteorder("="))

@@ -116,6 +116,8 @@ def _fit(variable: xr.Variable) -> dict[str, Any]:
     """Make a variable one that NetCDF can hold. Returns the attributes that must wait for its values."""
     if variable.dtype == "float16":
         variable.data = variable.data.astype("float32")
+    if "dtype" in variable.encoding:  # with the labels of an enum
+        variable.data = variable.data.view(variable.encoding.pop("dtype"))
     if variable.dtype.kind == "c":  # a compound type, which has no fill value
         variable.attrs.pop("_FillValue", None)
     return {key: variable.attrs.pop(key) for key in list(variable.attrs) if key.startswith(_ROUNDING)}

@@ -4,7 +4,7 @@ import io
 import os
 import pickle
 import types
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from xr_mueller._secrets import hidden
-from xr_mueller._stores.faults import explained
+from xr_mueller._stores.faults import RESTORE, explained
 from xr_mueller._stores.overlap import unwrapped
 from xr_mueller._stores.place import Place
 from xr_mueller._stores.zarr_store import CheckedStore
@@ -102,8 +102,8 @@ class _Walk(pickle.Pickler):
             self._read(obj)
             return None
         if isinstance(obj, zarr.Array) and (store := self._checked(obj.store)):
-            with explained(f"Cannot read {store.place.name!r}", "Restore it, and run again."):
-                store.watch(obj)
+            with _reading(store.place):
+                store.watch([obj])
             return None
         if store := self._checked(obj):
             return self._hold(store)
@@ -125,7 +125,7 @@ class _Walk(pickle.Pickler):
     def _read(self, word: str) -> None:
         if word.startswith("from-value-") or "://" in word:  # `dask.delayed` may call anything
             self.known = False
-        elif "." in word or os.sep in word:
+        elif word.strip("./") and ("." in word or os.sep in word):
             self.words.add(word)
 
     def _hold(self, obj: Any) -> int:
@@ -138,8 +138,20 @@ class _Walk(pickle.Pickler):
             return None
         if id(store) not in self.stores:
             self.places.append(place := _place_of(store))
-            self.stores[id(store)] = CheckedStore(place)
+            self.stores[id(store)] = _NamedStore(place)
         return self.stores[id(store)]
+
+
+class _NamedStore(CheckedStore):
+    """Says which store it is, since no reader of ours stands in front of it."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        with _reading(self.place):
+            return await super().get(key, prototype, byte_range)
+
+
+def _reading(place: Place) -> AbstractContextManager[None]:
+    return explained(f"Cannot read {place.name!r}", RESTORE)
 
 
 def _place_of(store: Any) -> Place:

@@ -30,12 +30,14 @@ class Sink(Protocol):
 class Verbatim:
     """Mixed into a store of xarray's: numbers and characters that are `AS_STORED` pass by its encoders."""
 
+    kinds = "iuf"  # of the numbers that the format holds as they are
+
     def encode(self, variables: Any, attributes: Any) -> Any:
         verbatim = {
             name: variable
             for name, variable in variables.items()
             if variable.encoding.pop(AS_STORED, False)
-            and (variable.dtype.kind in "iuf" or variable.dtype == "S1")
+            and (variable.dtype.kind in self.kinds or variable.dtype == "S1")
         }
         others = {name: variable for name, variable in variables.items() if name not in verbatim}
         encoded, attributes = super().encode(others, attributes)  # type: ignore[misc]

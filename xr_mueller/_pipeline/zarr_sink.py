@@ -97,7 +97,7 @@ class _ChunkWriter:
 
 
 class _Backend(Verbatim, xr.backends.ZarrStore):
-    pass
+    kinds = "biufcmM"
 
 
 def _fit(variable: xr.Variable) -> None:

@@ -1,6 +1,8 @@
 """Plain HDF5, and what MATLAB 7.3 and Octave keep in it."""
 
+import gc
 import posixpath
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -21,6 +23,20 @@ from xr_mueller._stores.place import Place
 _NETCDF_MARKS = ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict")
 _PACKING = ("scale_factor", "add_offset", "_FillValue")
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
+_COLLECTOR = threading.RLock()
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """h5py holds its lock while fsspec's thread fetches. If that one freed an object of h5py's, both would hang."""
+    with _COLLECTOR:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()
 
 
 @contextmanager
@@ -31,7 +47,7 @@ def _opened(place: Place) -> Iterator[Any]:
             with h5py.File(place.path, "r") as root:
                 yield root
         else:
-            with place.open() as file, h5py.File(file, "r") as root:
+            with _no_collection(), place.open() as file, h5py.File(file, "r") as root:
                 yield root
 
 

@@ -89,3 +89,6 @@ def _deep_matches(folder: Place, pattern: str) -> Iterator[str]:
                 break
             if wanted.match(match := "/".join(steps[:depth])):
                 yield match + slash
+        else:
+            if folder.local:
+                (folder / path).info()  # refuses a broken link, which may stand for a folder

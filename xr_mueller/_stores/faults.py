@@ -1,6 +1,7 @@
 """Tell what is absent from what is out of reach, retry what may pass, and explain the rest."""
 
 import errno
+import pickle
 import random
 import time
 import traceback
@@ -14,6 +15,7 @@ from xr_mueller._secrets import STARS, hidden
 T = TypeVar("T")
 
 ABSENT = (FileNotFoundError, NotADirectoryError)
+RESTORE = "The data there is damaged or out of reach. Restore it, and run again."
 TRIES = 5
 FIRST_PAUSE = 0.2  # seconds; each further pause is twice as long
 LONGEST = 20  # seconds after which no third try starts: a file system that takes so long has retried itself
@@ -89,16 +91,19 @@ def explained(failure: str, cure: str) -> Iterator[None]:
             first = first.exceptions[0]
         cause = " ".join(str(getattr(first, "strerror", None) or first).split()) or type(first).__name__
         secret = STARS in failure
-        message = f"{failure}: {hidden(cause, bare=secret).rstrip('.')}. {cure}"
-        raise MuellerError(message) from (None if secret or _tells_secret(error) else error)
+        told = MuellerError(f"{failure}: {hidden(cause, bare=secret).rstrip('.')}. {cure}")
+        try:
+            raise told from error
+        finally:
+            if secret or not _may_travel(error):
+                told.__cause__ = told.__context__ = None
 
 
-def _tells_secret(error: BaseException) -> bool:
-    """Whether its traceback would show one, such as the signed URL to which a server has redirected."""
-    waiting = [traceback.TracebackException.from_exception(error, limit=0)]
-    texts: list[str] = []
-    while waiting:
-        each = waiting.pop()
-        texts += each.format_exception_only()
-        waiting += filter(None, (each.__cause__, each.__context__, *(each.exceptions or ())))
-    return any(hidden(text) != text for text in texts)
+def _may_travel(error: BaseException) -> bool:
+    """Whether a cause can come back from a worker, and shows no secret, such as a redirect to a signed URL."""
+    try:
+        pickle.dumps(list(_causes(error)))
+    except Exception:
+        return False
+    text = "".join(traceback.format_exception(error, limit=0))
+    return hidden(text) == text

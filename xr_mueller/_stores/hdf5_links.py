@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -119,19 +120,26 @@ def _found(name: str, parent: str, prefixes: str = "HDF5_VDS_PREFIX") -> str:
     return os.path.abspath(next(filter(os.path.exists, tried), os.path.join(home, name)))
 
 
-def _readable(place: Place) -> bool:
-    return bool(place.local and find_spec("h5py") and place.is_file() and place.read(0, 8) == HDF5_MAGIC)
+@contextmanager
+def _opened(place: Place) -> Iterator[Any]:
+    """None if it is no HDF5 file that h5py can open here. Its reader will say what is wrong with it."""
+    file = None
+    if place.local and place.is_file() and place.read(0, 8) == HDF5_MAGIC and find_spec("h5py"):
+        import h5py
+
+        for locking in (None, False):  # netCDF4 may hold the lock, and read the file all the same
+            with suppress(OSError):
+                file = h5py.File(place.path, "r", locking=locking)
+                break
+    with nullcontext() if file is None else file:
+        yield file
 
 
 def links_in(place: Place, group: str) -> dict[str, Links]:
     """The datasets of a group whose values are in other files, by name."""
-    if not _readable(place):
-        return {}
-    import h5py
-
-    with h5py.File(place.path, "r") as file:
-        found = {name: Links.of(node) for name, node in file[group or "/"].items()}
-    return {name: links for name, links in found.items() if links}
+    with _opened(place) as file:
+        nodes = file[group or "/"].items() if file else ()
+        return {name: links for name, node in nodes if (links := Links.of(node))}
 
 
 def files_behind(place: Place) -> list[Place]:
@@ -146,20 +154,15 @@ def files_behind(place: Place) -> list[Place]:
     return list(paths.values())[1:]
 
 
-def _named_in(place: Place) -> Iterator[str]:
-    if not _readable(place):
-        return
-    import h5py
+def _named_in(place: Place) -> list[str]:
+    with _opened(place) as file:
+        if file is None:
+            return []
+        import h5py
 
-    links: dict[str, Any] = {}
-    try:
-        file = h5py.File(place.path, "r")
-    except OSError:  # its reader will say what is wrong with it
-        return
-    with file:
+        links: dict[str, Any] = {}
         file.visititems_links(links.__setitem__)
-        for name, link in links.items():
-            if isinstance(link, h5py.ExternalLink):
-                yield _found(link.filename, place.path, "HDF5_EXT_PREFIX")
-            elif isinstance(link, h5py.HardLink) and isinstance(node := file[name], h5py.Dataset):
-                yield from (part.path for part in _parts(node))
+        linked = [link.filename for link in links.values() if isinstance(link, h5py.ExternalLink)]
+        nodes = (file[name] for name, link in links.items() if isinstance(link, h5py.HardLink))
+        parts = [part.path for node in nodes if isinstance(node, h5py.Dataset) for part in _parts(node)]
+        return parts + [_found(name, place.path, "HDF5_EXT_PREFIX") for name in linked]

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._stores import chunking
-from xr_mueller._stores.faults import explained
+from xr_mueller._stores.faults import RESTORE, explained
 from xr_mueller._stores.stored import TWIN, twin_of
 
 LABELS = 16  # values up to which a coordinate may label the matrix. It is read at once, and kept from dask
@@ -24,10 +24,7 @@ class Reader:
         self.shape, self.ndim, self.dtype = variable.shape, variable.ndim, variable.dtype
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        with explained(
-            f"Cannot read {self.label}{self._place(key)}",
-            "The data there is damaged or out of reach. Restore it, and run again.",
-        ):
+        with explained(f"Cannot read {self.label}{self._place(key)}", RESTORE):
             return self.variable[key].to_numpy()
 
     def _place(self, key: Any) -> str:

@@ -39,7 +39,7 @@ class ZarrSource:
         arrays = dict(group.arrays())
         for name, array in arrays.items():
             self._inspect(name, array)
-            self.store.watch(array)
+        self.store.watch(arrays.values())
         if self.place.local:
             self._miss_nothing(path, arrays)
         version_2 = group.metadata.zarr_format == 2

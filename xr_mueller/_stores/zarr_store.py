@@ -10,7 +10,7 @@ import posixpath
 from collections.abc import AsyncIterator, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from math import prod
 from typing import Any
 
@@ -77,9 +77,10 @@ class CheckedStore(Store):
     def __str__(self) -> str:
         return self.place.name
 
-    def watch(self, array: Any) -> None:
-        if array.path not in self.arrays:
-            self.arrays[array.path] = _Watched(array, self.place)
+    def watch(self, arrays: Iterable[Any]) -> None:
+        new = {array.path: array for array in arrays if array.path not in self.arrays}
+        each = map if self.place.local else _pool(os.getpid()).map
+        self.arrays.update(zip(new, each(partial(_Watched, root=self.place), new.values()), strict=True))
 
     def _array_of(self, key: str) -> _Watched | None:
         """The array of which this is a chunk."""

@@ -1,0 +1,192 @@
+"""A target that is a source in disguise is kept, and one that is none is replaced."""
+
+import json
+import os
+import shutil
+import zipfile
+from pathlib import Path
+
+import dask
+import dask.array
+import fsspec
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+
+from tests.pipeline.checks import assert_filtered, load, refused
+from tests.stores.cubes import cube, sixteen
+from xr_mueller import open_mueller, phantom
+from xr_mueller._cli import main
+from xr_mueller._pipeline import convert_store, filter_store
+from xr_mueller._stores.overlap import within
+from xr_mueller._stores.place import Place
+
+FOREIGN = "did not write.*delete it first"
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def frames(suffix, layout=lambda ds: ds):
+    names = [f"t{k}{suffix}" for k in range(3)]
+    for k, name in enumerate(names):
+        ds = layout(cube(seed=k).assign_coords(time=k))
+        if suffix == ".h5":
+            with h5py.File(name, "w") as file:
+                file["M"] = ds.M.values
+        else:
+            (ds.to_netcdf if suffix == ".nc" else ds.to_zarr)(name)
+    return names
+
+
+@pytest.mark.parametrize("command", ["filter", "convert"])
+@pytest.mark.parametrize("suffix", [".nc", ".zarr", ".h5"])
+def test_a_forgotten_target(tmp_path, suffix, command, capsys):
+    names = frames(suffix)
+    refused(tmp_path, "forgotten.*Add a target", names[:2], names[2], overwrite=True)
+    assert main([command, *names, "--overwrite"]) == 1
+    assert "is not replaced" in capsys.readouterr().err
+
+
+def test_measurements_are_found_in_any_layout_and_group(tmp_path):
+    *sources, last = frames(".nc", sixteen)
+    refused(tmp_path, FOREIGN, sources, last, overwrite=True)
+    xr.DataTree.from_dict({"/day/scan": cube()}).to_netcdf(last)
+    refused(tmp_path, FOREIGN, sources, last, overwrite=True)
+    cube().assign(N=cube().M).to_netcdf(last)
+    refused(tmp_path, FOREIGN, sources, last, overwrite=True)
+
+
+def test_every_other_overwrite_works():
+    names = frames(".nc")
+    cube().to_zarr("foreign.zarr")
+    cube().drop_vars("M").assign(spectrum=("band", np.ones(3))).to_netcdf("notes.nc")
+    convert_store(names[0], "converted.nc")
+    filter_store(names[0], "masked.nc", mask_only=True)
+    for target in ("foreign.zarr", "notes.nc", "converted.nc", "masked.nc", "masked.nc"):
+        filter_store(names[:2], target, overwrite=True)
+        assert load(target).sizes["time"] == 2
+
+
+def opened(how, names):
+    if how == "mfdataset":
+        return xr.open_mfdataset(names, combine="nested", concat_dim="time", engine=engine(names))
+    if how == "ours":
+        return open_mueller(names)
+    if how == "arithmetic":
+        return sum(xr.open_dataset(name, engine=engine(names), chunks={}).M for name in names)
+    chunks = {} if how == "concat" else None
+    return xr.concat([xr.open_dataset(name, engine=engine(names), chunks=chunks) for name in names], "time")
+
+
+def engine(names):
+    return "netcdf4" if names[0].endswith(".nc") else "zarr"
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
+@pytest.mark.parametrize("how", ["mfdataset", "concat", "arithmetic", "ours", "concat in memory"])
+def test_every_file_behind_an_object(tmp_path, how, suffix):
+    names = frames(suffix)
+    cause = FOREIGN if "memory" in how else "never changed"
+    refused(tmp_path, cause, opened(how, names), names[2], overwrite=True)
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
+@pytest.mark.parametrize("how", ["mfdataset", "concat", "arithmetic", "ours", "loaded", "memory", "phantom"])
+def test_an_object_whose_files_are_known_replaces_any_other(how, suffix):
+    *names, other = frames(suffix)
+    simple = {"loaded": load(names[0]), "memory": cube().chunk(t=1), "phantom": phantom({"y": 9, "x": 9})}
+    filter_store(simple[how] if how in simple else opened(how, names), other, overwrite=True)
+    assert "mueller_status" in load(other)
+
+
+def read_last():
+    return load("t2.nc").M.values
+
+
+@pytest.mark.parametrize("how", ["delayed", "map_blocks", "library"])
+def test_an_object_whose_files_are_unknown(tmp_path, how):
+    frames(".nc")
+    form = cube().M
+    with netCDF4.Dataset("t2.nc") as file:
+        data = {
+            "delayed": lambda: dask.array.from_delayed(dask.delayed(read_last)(), form.shape, form.dtype),
+            "map_blocks": lambda: form.chunk().data.map_blocks(lambda _: read_last(), dtype=form.dtype),
+            "library": lambda: dask.array.from_array(file["M"], name=False, lock=True),
+        }[how]()
+        refused(tmp_path, FOREIGN, form.copy(data=data), "t2.nc", overwrite=True)
+        for _ in range(2):
+            filter_store(form.copy(data=data), "out.zarr", overwrite=True)
+    assert_filtered("out.zarr", source=cube(seed=2))
+
+
+@pytest.mark.parametrize(
+    "store",
+    [
+        zarr.storage.LocalStore,
+        lambda path: zarr.storage.WrapperStore(zarr.storage.LocalStore(path)),
+        lambda path: fsspec.get_mapper(os.path.abspath(path)),
+        lambda path: f"file://{os.path.abspath(path)}",
+    ],
+)
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_store_object(tmp_path, store, chunks):
+    filter_store(cube(), "ours.zarr")
+    source = xr.open_zarr(store("ours.zarr"), chunks=chunks)
+    refused(tmp_path, "never changed", source, "ours.zarr", overwrite=True, mask_only=True)
+    filter_store(source, "out.zarr")
+    np.testing.assert_array_equal(load("out.zarr").M, load("ours.zarr").M)
+
+
+@pytest.mark.parametrize("chain", ["simplecache::file://", "filecache::", "blockcache::file://", "local://"])
+def test_a_chained_url_on_either_side(tmp_path, scan, chain):
+    refused(tmp_path, "never changed", f"{chain}{scan}", scan, overwrite=True)
+    refused(tmp_path, "never changed", scan, f"{chain}{scan}", overwrite=True)
+    refused(tmp_path, "inside the source", f"{chain}{scan}", scan / "out.zarr")
+    assert_filtered("out.zarr", filter_store(f"{chain}{scan}", f"{chain}{tmp_path}/out.zarr"))
+
+
+def test_a_bucket_behind_a_cache_or_an_object(bucket, options, tmp_path):
+    url = f"{bucket}/scan.zarr"
+    filter_store(cube(), url, target_options=options)
+    given = {"target_options": options, "overwrite": True}
+    refused(tmp_path, "never changed", f"simplecache::{url}", url, storage_options={"s3": options}, **given)
+    refused(tmp_path, "never changed", url, url.replace("s3:", "s3a:"), storage_options=options, **given)
+    for source in (xr.open_zarr(url, storage_options=options), open_mueller(url, storage_options=options)):
+        refused(tmp_path, "never changed", source, url, **given)
+        assert filter_store(source, "out.zarr", overwrite=True).nonphysical == 0
+
+
+def test_a_single_chunk_that_links_into_the_target(tmp_path, scan, out):
+    shutil.copytree(scan, out)
+    (chunk := scan / "M/c/1/0/0/0/0").unlink()
+    chunk.symlink_to(out / "M/c/1/0/0/0/0")
+    refused(tmp_path, "never changed", scan, out, overwrite=True)
+
+
+def test_what_lies_within_what(tmp_path):
+    os.makedirs("a/b")
+    os.symlink("a", "link")
+    with zipfile.ZipFile("a/b/c.zip", "w") as archive:
+        archive.writestr("d.npy", "")
+    Path("refs.json").write_text(json.dumps({"M/0": [f"{tmp_path}/a/b/c.zip", 0, 1]}))
+    inside = [
+        "a",
+        "link/b",
+        "a/new",
+        "zip://d.npy::link/b/c.zip",
+        "zip://d.npy::simplecache::a/b/c.zip",
+        "reference://::refs.json",
+    ]
+    for name in inside:
+        assert within(Place.of(name), Place.of("a")), name
+        assert not within(Place.of(name), Place.of("refs")), name
+    assert within(Place.of(f"dir://b::file://{tmp_path}/a"), Place.of("a/b"))
+    assert within(Place.of("memory://a//b/../c"), Place.of("memory:///a/c"))
+    for name in (".", "ab", f"memory://{tmp_path}/a"):
+        assert not within(Place.of(name), Place.of("a")), name
