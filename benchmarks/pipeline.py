@@ -21,6 +21,7 @@ from zarr.codecs import BloscCodec
 import xr_mueller
 from benchmarks.cubes import numpy_mask
 from benchmarks.measure import Row, best_times
+from xr_mueller._stores.disk import sync_tree
 
 THREADS = 2
 SIZES = {"wavelength": 24, "y": 600, "x": 700}  # 645 MB as float32
@@ -54,11 +55,13 @@ def by_hand(source: Path, target: Path) -> None:
 
 
 def write_times(target: Path, *writers: Callable[[], object], rounds: int) -> list[float]:
-    """Like `best_times`, with the target removed off the clock."""
+    """Like `best_times`, with the target removed, and the disk at rest again, off the clock."""
     best = [float("inf")] * len(writers)
     for _ in range(rounds):
         for k, writer in enumerate(writers):
             shutil.rmtree(target, ignore_errors=True)
+            if hasattr(os, "sync"):
+                os.sync()
             best[k] = min(best[k], *best_times(writer, rounds=1))
     return best
 
@@ -98,11 +101,18 @@ def speed(source: Path, target: Path) -> Iterable[Row]:
     def filter_store(**options: str) -> Callable[[], object]:
         return lambda: xr_mueller.filter_store(source, target, workers=THREADS, progress=False, **options)
 
-    ours, copy = write_times(
-        target, filter_store(), lambda: xr.open_zarr(source).to_zarr(target, encoding=LZ4), rounds=5
-    )
-    what = "`filter_store`, against xarray copying the store with the same codec"
+    def copy_store() -> None:
+        xr.open_zarr(source).to_zarr(target, encoding=LZ4)
+
+    ours, copy = write_times(target, filter_store(), copy_store, rounds=15)
+    what = "`filter_store`, synced, against xarray copying the store with the same codec into the page cache"
     yield Row(what, ours / copy, at_most=1.2, detail=f"{ours:.2f} s against {copy:.2f} s")
+
+    again, synced = write_times(
+        target, filter_store(), lambda: (copy_store(), sync_tree(str(target))), rounds=5
+    )
+    what = "The same, against syncing that copy too"
+    yield Row(what, again / synced, detail=f"{again:.2f} s against {synced:.2f} s")
 
     (usual,) = write_times(target, lambda: by_hand(source, target), rounds=1)
     what = "`filter_store`, faster than `apply_ufunc` with `eigvalsh`, `where` and `to_zarr`"

@@ -38,7 +38,7 @@ class _File:
     """An open file, to which values go as they are."""
 
     def __init__(self, path: str) -> None:
-        self.path = path
+        self.path, self.syncer = path, disk.Syncer()
         with LOCK:
             self.file = netCDF4.Dataset(path, "r+")
             self.file.set_auto_maskandscale(False)
@@ -54,16 +54,18 @@ class _File:
             variable[key or ...] = data
         if data.nbytes >= 2**20:
             with open(self.path, "rb") as file:
-                disk.start_sync(file.fileno())
+                self.syncer(file.fileno())
 
     def finish(self, last: Attrs) -> None:
         with LOCK:
             for name, attrs in last.items():
                 self.file.variables[str(name)].setncatts(attrs)
         self.close()
+        self.syncer.finish()
         disk.sync(self.path)
 
     def close(self) -> None:
+        self.syncer.close()
         with LOCK:
             if self.file.isopen():
                 self.file.close()

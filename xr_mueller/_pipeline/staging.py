@@ -146,7 +146,7 @@ class Staging:
     def _note(self, **news: Any) -> None:
         self.claim.check()
         record = self.record | news
-        self.place.put("run.json", json.dumps(record).encode(), wait=True)
+        self.place.put("run.json", json.dumps(record).encode(), disk.fsync)
         if self.place.local:
             disk.sync(self.place.path)
         self.record = record

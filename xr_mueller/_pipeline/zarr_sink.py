@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
+import google_crc32c
 import numcodecs
 import numpy as np
 import xarray as xr
@@ -25,6 +26,8 @@ from xr_mueller._stores.place import ZARR_METADATA, Place
 _LEVELS = {"lz4": 5, "zstd": 1, "zlib": 1}
 # With the small blocks that Blosc would choose, Zstandard is slower and gains nothing on LZ4.
 _BLOCK_SIZES = {"lz4": 0, "zstd": 2**20}
+# CRC-32C is five times as fast, where it is compiled. Machines that differ in this only redo some blocks.
+_checksum: Any = google_crc32c.value if google_crc32c.implementation == "c" else zlib.crc32
 
 
 def _codec(compression: str) -> Any:
@@ -53,8 +56,8 @@ class _ChunkWriter:
     A chunk of NaN alone is written too, so that a missing file always means missing work.
     """
 
-    def __init__(self, array: Any, folder: Place, compression: str, wait: bool) -> None:
-        self.folder, self.codec, self.wait = folder, _codec(compression), wait
+    def __init__(self, array: Any, folder: Place, compression: str, sync: disk.Sync) -> None:
+        self.folder, self.codec, self.sync = folder, _codec(compression), sync
         self.name, self.metadata, self.chunks = array.basename, array.metadata, array.chunks
         version_2 = array.metadata.zarr_format == 2
         self.dtype = array.dtype if version_2 else array.dtype.newbyteorder("<")
@@ -84,14 +87,14 @@ class _ChunkWriter:
                     constant_values=self.metadata.fill_value or 0,
                 )
             flat = chunk.astype(self.dtype, copy=False).ravel(self.order)
-            stored = self.codec.encode(flat) if self.codec else flat.view(np.uint8).data
-            checksums.append(zlib.crc32(stored))
-            self.folder.put(name, stored, wait=self.wait)
+            stored = self.codec.encode(flat) if self.codec else flat.view(np.uint8)
+            checksums.append(_checksum(stored))
+            self.folder.put(name, stored, self.sync)
         return checksums
 
     def checksums(self, key: tuple[slice, ...]) -> list[int]:
         try:
-            return [zlib.crc32((self.folder / name).read()) for name, _ in self.files(key)]
+            return [_checksum((self.folder / name).read()) for name, _ in self.files(key)]
         except ABSENT:
             return []
 
@@ -128,7 +131,8 @@ class ZarrSink:
     ) -> None:
         self.place, self.target_name = folder / "result", target.place.name
         self.place.make_folder()
-        self.cluster = cluster
+        self.syncer = disk.Syncer()
+        self.sync = disk.fsync if cluster else self.syncer
         self.held_back: dict[str, Any] = {}
         self.sizes: dict[str, int] = {}
         template = with_attrs(template, json_value)
@@ -152,7 +156,8 @@ class ZarrSink:
             zarr.consolidate_metadata(memory)
         self.encoded = {array.basename: source for source, array in pairs}
         self.writers = {
-            array.basename: _ChunkWriter(array, self.place, target.compression, cluster) for _, array in pairs
+            array.basename: _ChunkWriter(array, self.place, target.compression, self.sync)
+            for _, array in pairs
         }
 
     def writer(self, name: Hashable) -> _ChunkWriter:
@@ -169,9 +174,10 @@ class ZarrSink:
             if name.endswith(disk.PARTIAL):  # of a writer that was killed
                 (self.place / name).remove()
         for name in sorted(self.held_back, key=lambda name: name in ZARR_METADATA):
-            self.place.put(name, self.held_back[name].to_bytes(), wait=self.cluster)
+            self.place.put(name, self.held_back[name].to_bytes(), self.sync)
+        self.syncer.finish()
         if self.place.local:
             machine.call(_sync, self.place.path, self.target_name)
 
     def close(self) -> None:
-        pass
+        self.syncer.close()

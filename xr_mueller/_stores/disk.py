@@ -2,14 +2,20 @@
 
 import errno
 import os
+import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
 PARTIAL = ".partial"  # ends the name of a file that is being written
 
+Sync = Callable[[int], None]  # takes the descriptor of a file
+
+_LARGE = 2**20  # bytes
+_BEHIND = 32  # files by which a Syncer may lag
+_TOGETHER = 8  # a disk commits requests that wait together in one go
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)  # as some network file systems say of folders
 
 
@@ -33,19 +39,52 @@ def new_file(folder: str, name: str) -> Iterator[str]:
         raise
 
 
-def write(folder: str, name: str, data: Any, *, wait: bool) -> None:
-    """Write a file whole or not at all, and send it to the disk: at once with `wait`, else meanwhile."""
+def write(folder: str, name: str, data: Any, then: Sync | None) -> None:
+    """Write a file whole or not at all, and `then` send it to the disk: with `fsync`, or a `Syncer`."""
     with new_file(folder, name) as private, open(private, "wb") as file:
         file.write(data)
         file.flush()
-        if wait:
-            _fsync(file.fileno())
-        else:
-            start_sync(file.fileno())
+        if then:
+            then(file.fileno())
 
 
-def start_sync(descriptor: int) -> None:
-    """Have Linux start writing a file out, so that `sync` finds little left to wait for."""
+class Syncer:
+    """Sends large files to the disk while the work goes on, so that `sync` finds little left to wait for."""
+
+    def __init__(self) -> None:
+        self.pool, self.room = ThreadPoolExecutor(2), threading.Semaphore(_BEHIND)
+        self.errors: list[OSError] = []
+
+    def __call__(self, descriptor: int) -> None:
+        # Windows does not rename a file that is open.
+        if os.name != "nt" and os.fstat(descriptor).st_size >= _LARGE:
+            _uncache(descriptor)
+            copy = os.dup(descriptor)
+            self.room.acquire()
+            self.pool.submit(self._sync, copy)
+
+    def _sync(self, descriptor: int) -> None:
+        try:
+            with open(descriptor, "rb", buffering=0):
+                fsync(descriptor)
+                _uncache(descriptor)
+        except OSError as error:
+            self.errors.append(error)
+        finally:
+            self.room.release()
+
+    def close(self) -> None:
+        self.pool.shutdown()
+
+    def finish(self) -> None:
+        """Wait, and raise what went wrong. The system reports a failed write only once."""
+        self.close()
+        if self.errors:
+            raise self.errors[0]
+
+
+def _uncache(descriptor: int) -> None:
+    """Linux starts writing the file out at once, and frees the pages that are written, for the next file."""
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError):
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
@@ -57,7 +96,7 @@ def sync(path: str) -> None:
         return
     descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
     try:
-        _fsync(descriptor)
+        fsync(descriptor)
     finally:
         os.close(descriptor)
 
@@ -65,8 +104,13 @@ def sync(path: str) -> None:
 def sync_tree(path: str) -> None:
     """`sync` a file, or a folder with all that is in it."""
     paths = [f"{folder}/{name}" for folder, names in walk(path) for name in (*names, "")]
-    with ThreadPoolExecutor(8) as pool:  # a disk commits requests that wait together in one go
-        list(pool.map(sync, paths or [path]))
+
+    def share(first: int) -> None:
+        for each in (paths or [path])[first::_TOGETHER]:
+            sync(each)
+
+    with ThreadPoolExecutor(_TOGETHER) as pool:
+        list(pool.map(share, range(_TOGETHER)))
 
 
 def walk(path: str) -> Iterator[tuple[str, list[str]]]:
@@ -80,7 +124,7 @@ def walk(path: str) -> Iterator[tuple[str, list[str]]]:
             yield folder.replace(os.sep, "/"), names
 
 
-def _fsync(descriptor: int) -> None:
+def fsync(descriptor: int) -> None:
     try:
         os.fsync(descriptor)
     except OSError as error:

@@ -198,10 +198,10 @@ class Place:
         if self.local:
             os.makedirs(self.path, exist_ok=True)
 
-    def put(self, name: str, data: Any, *, wait: bool = False) -> None:
-        """Write a file below, whole or not at all. A local folder must exist; `wait` is that of `disk.write`."""
+    def put(self, name: str, data: Any, then: disk.Sync | None = None) -> None:
+        """Write a file below, whole or not at all. A local folder must exist; `then` is that of `disk.write`."""
         if self.local:
-            disk.write(self.path, name, data, wait=wait)
+            disk.write(self.path, name, data, then)
         else:
             self._ask(self.fs.pipe_file, (self / name).path, bytes(data))
 

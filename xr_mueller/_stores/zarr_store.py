@@ -29,10 +29,6 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(REQUESTS, "xr-mueller-read")
 
 
-async def _in_thread(function: Callable[..., Any], *args: Any) -> Any:
-    return await asyncio.get_running_loop().run_in_executor(_pool(os.getpid()), function, *args)
-
-
 class _Watched:
     """An array as it was opened. `seen` are keys that it had, and `witnesses` show that it is still there."""
 
@@ -148,22 +144,28 @@ class CheckedStore(Store):
             raise OSError("its content cannot be listed, and it has no consolidated metadata")
         return names
 
+    async def _in_thread(self, function: Callable[..., Any], *args: Any) -> Any:
+        pool = (
+            None if self.place.local else _pool(os.getpid())
+        )  # the loop's own is too small to wait on a network
+        return await asyncio.get_running_loop().run_in_executor(pool, function, *args)
+
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        data = await _in_thread(self._read, key, byte_range)
+        data = await self._in_thread(self._read, key, byte_range)
         return None if data is None else prototype.buffer.from_bytes(data)
 
     async def get_partial_values(self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]) -> list[Any]:
         return await asyncio.gather(*(self.get(key, prototype, request) for key, request in key_ranges))
 
     async def exists(self, key: str) -> bool:
-        return await _in_thread((self.place / key).is_file)
+        return await self._in_thread((self.place / key).is_file)
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        for name in await _in_thread(self._children, prefix):
+        for name in await self._in_thread(self._children, prefix):
             yield name
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        for key in await _in_thread(self.place.paths):
+        for key in await self._in_thread(self.place.paths):
             if key.startswith(prefix):
                 yield key
 
