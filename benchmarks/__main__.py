@@ -17,12 +17,12 @@ def main() -> int:
     parser.add_argument(
         "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; all by default"
     )
-    parser.add_argument("--write", action="store_true", help="put the tables and the chart into docs/")
+    parser.add_argument(
+        "--write", action="store_true", help="put the tables, and with all of them the chart, into docs/"
+    )
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {', '.join(unknown)}; choose among {', '.join(SECTIONS)}")
-    if options.write and options.sections:
-        parser.error("--write takes all sections, so that the page shows one run")
     # Before numpy is imported: "one core" holds for its BLAS too.
     os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", VECLIB_MAXIMUM_THREADS="1")
 
@@ -35,7 +35,7 @@ def main() -> int:
             print(report.line(row), flush=True)
             measured[name].append(row)
     if options.write:
-        report.write(measured)
+        report.write(measured, whole=set(measured) == set(SECTIONS))
     return int(not all(row.holds for rows in measured.values() for row in rows))
 
 

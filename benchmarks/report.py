@@ -42,20 +42,23 @@ def machine() -> str:
     )
 
 
-def write(sections: dict[str, list[Row]]) -> None:
-    """Fill in the page between its markers, and draw its chart."""
+def write(sections: dict[str, list[Row]], *, whole: bool) -> None:
+    """Fill in the page between its markers. Unless it is the `whole` page, each table names its own machine."""
     page = DOCS / "benchmarks.md"
     text = page.read_text(encoding="utf-8")
-    blocks = {"machine": machine()} | {
-        name: "\n".join([HEADER, *map(line, rows)]) for name, rows in sections.items()
-    }
+    blocks = {name: "\n".join([HEADER, *map(line, rows)]) for name, rows in sections.items()}
+    if whole:
+        blocks["machine"] = machine()
+    else:
+        blocks = {name: f"{block}\n\n{machine()}" for name, block in blocks.items()}
     for name, block in blocks.items():
         before, _, after = re.split(
             f"(?<=<!-- {name} -->)(.*?)(?=<!-- end -->)", text, maxsplit=1, flags=re.DOTALL
         )
         text = f"{before}\n\n{block}\n\n{after}"
     page.write_text(text, encoding="utf-8")
-    _chart([row for rows in sections.values() for row in rows])
+    if whole:
+        _chart([row for rows in sections.values() for row in rows])
 
 
 def _chart(rows: list[Row]) -> None:
