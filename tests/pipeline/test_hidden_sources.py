@@ -159,6 +159,7 @@ def test_a_bucket_behind_a_cache_or_an_object(bucket, options, tmp_path):
     refused(tmp_path, "never changed", url, url.replace("s3:", "s3a:"), storage_options=options, **given)
     for source in (xr.open_zarr(url, storage_options=options), open_mueller(url, storage_options=options)):
         refused(tmp_path, "never changed", source, url, **given)
+        cube().to_zarr("out.zarr", mode="w")
         assert filter_store(source, "out.zarr", overwrite=True).nonphysical == 0
 
 

@@ -44,9 +44,10 @@ def test_what_goes_away_after_opening_is_named_and_may_come_back(tmp_path, kind,
 
 
 @pytest.mark.parametrize("part", ["a.zarr", "a.zarr/M/c"])
-def test_an_array_too_large_to_list_is_missed_too(monkeypatch, part):
+@pytest.mark.parametrize("written", [[0, 1, 2], [1]])
+def test_an_array_too_large_to_list_is_missed_too(monkeypatch, part, written):
     monkeypatch.setattr(zarr_store, "CENSUS", 2)
-    cube().to_zarr("a.zarr", encoding=FRAMES)
+    cube().where(cube().t.isin(written)).to_zarr("a.zarr", encoding=FRAMES, write_empty_chunks=False)
     ds = open_mueller("a.zarr", chunks={"t": 1})
     shutil.rmtree(part)
     if part == "a.zarr":

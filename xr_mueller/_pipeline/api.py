@@ -76,11 +76,13 @@ def filter_store(
     zarr_format : {3, 2}
         The version of a Zarr target.
     workers : int, optional
-        Run on this many local threads. The default is the active dask Client, or else all cores.
+        Run on this many local threads. The default is the active dask Client, or else all cores;
+        in a task of a cluster it is one.
     scheduler : str or Client, optional
         Run on this dask.distributed cluster, whose workers must reach the source and the target.
     overwrite : bool
-        Replace a store at `target`, once the new one is complete.
+        Replace a store at `target`, once the new one is complete. A source is never replaced, and nor
+        are someone else's matrices that may be one.
     target_options : dict, optional
         fsspec options for a target given by URL. The default is `storage_options`, unless the source is
         a URL of another kind.

@@ -16,7 +16,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore
 from xr_mueller._secrets import hidden
 from xr_mueller._stores.faults import RESTORE, explained
 from xr_mueller._stores.overlap import unwrapped
-from xr_mueller._stores.place import Place
+from xr_mueller._stores.place import URL, Place
 from xr_mueller._stores.zarr_store import CheckedStore
 
 # These read no file but by a name that they hold. Of other code we cannot tell.
@@ -41,8 +41,11 @@ class Origins:
 
 def trace(ds: xr.Dataset, encoding: dict[Any, Any]) -> Origins:
     """`encoding` is that of the object of which `ds` was made."""
-    lazy = {name: xr.Variable(v.dims, v.data) if v.chunks else _bare(v) for name, v in ds.variables.items()}
-    lazy = {name: variable for name, variable in lazy.items() if name not in ds.xindexes}
+    lazy = {
+        name: _bare(variable)
+        for name, variable in ds.variables.items()
+        if name not in ds.xindexes and isinstance(variable.dtype, np.dtype)  # pandas holds the others
+    }
     walk = _Walk(pickled := io.BytesIO())
     try:
         walk.dump(lazy)
@@ -69,14 +72,10 @@ def _bare(variable: xr.Variable) -> xr.Variable:
 
 def _outgrown(ds: xr.Dataset, source: Any) -> bool:
     """Without dask, `xr.concat` loads the files and names only the first, which then is too small."""
+    in_zarr = isinstance(source, str) and os.path.isdir(source)
     for name, variable in ds.data_vars.variables.items():
         shape = variable.encoding.get("original_shape")
-        if (
-            shape is None
-            and "chunks" in variable.encoding
-            and isinstance(source, str)
-            and os.path.isdir(source)
-        ):
+        if shape is None and in_zarr and "chunks" in variable.encoding:
             with suppress(OSError, ValueError):
                 shape = zarr.open_array(source, path=str(name), mode="r").shape
         if variable.chunks is None and shape is not None and variable.size > np.prod(shape):
@@ -99,7 +98,7 @@ class _Walk(pickle.Pickler):
         if type(obj) in _ATOMS:
             return None
         if isinstance(obj, str):
-            self._read(obj)
+            self._note(obj)
             return None
         if isinstance(obj, zarr.Array) and (store := self._checked(obj.store)):
             with _reading(store.place):
@@ -112,18 +111,15 @@ class _Walk(pickle.Pickler):
         elif isinstance(obj, os.PathLike):
             self.words.add(os.path.abspath(obj))
         elif not isinstance(obj, np.ndarray | MemoryStore):
-            owner = obj if isinstance(obj, _CODE) and not isinstance(obj, np.ufunc) else type(obj)
-            package = str(getattr(owner, "__module__", None) or getattr(owner, "__name__", "")).partition(
-                "."
-            )[0]
+            package = _package(obj)
             self.needs_cluster |= package == "distributed"
             self.known &= package in _PLAIN
             if package in _PLAIN and not isinstance(obj, _CODE):
                 return None
         return self._hold(obj)
 
-    def _read(self, word: str) -> None:
-        if word.startswith("from-value-") or "://" in word:  # `dask.delayed` may call anything
+    def _note(self, word: str) -> None:
+        if word.startswith("from-value-") or URL.match(word):  # `dask.delayed` may call anything
             self.known = False
         elif word.strip("./") and ("." in word or os.sep in word):
             self.words.add(word)
@@ -140,6 +136,12 @@ class _Walk(pickle.Pickler):
             self.places.append(place := _place_of(store))
             self.stores[id(store)] = _NamedStore(place)
         return self.stores[id(store)]
+
+
+def _package(obj: Any) -> str:
+    """The one that holds the code of a function or a class, or of an object's class."""
+    owner = obj if isinstance(obj, _CODE) and not isinstance(obj, np.ufunc) else type(obj)
+    return str(getattr(owner, "__module__", None) or getattr(owner, "__name__", "")).partition(".")[0]
 
 
 class _NamedStore(CheckedStore):

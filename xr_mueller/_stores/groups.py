@@ -43,6 +43,7 @@ class _Tree:
         self.ds.set_close(own.close)
         # The names that variables have here, by their group and their name in it.
         self.names: dict[tuple[str, Hashable], Hashable] = {(path, name): name for name in own.variables}
+        self.waiting: list[tuple[Hashable, str]] = []  # to have their attributes followed, with their groups
 
     def dataset(self) -> xr.Dataset:
         unlimited: set[Hashable] = set()
@@ -53,11 +54,9 @@ class _Tree:
                     if name not in self.ds.variables and group[name].sizes.items() <= self.ds.sizes.items():
                         self.ds.coords[name] = group.variables[name].copy(deep=False)
                         self.names[path, name] = name
-        followed = 0
-        while followed < len(self.names):  # what is taken in may name more
-            (home, _), name = list(self.names.items())[followed]
-            self._follow(name, home)
-            followed += 1
+        self.waiting += [(name, home) for (home, _), name in self.names.items()]
+        while self.waiting:
+            self._follow(*self.waiting.pop())
         if unlimited := unlimited.intersection(self.ds.dims):
             self.ds.encoding["unlimited_dims"] = unlimited
         return self.ds
@@ -92,6 +91,7 @@ class _Tree:
                     free = f"{posixpath.basename(path) or 'root'}_{free}"
                 self.ds[free] = variable.copy(deep=False)
                 self.names[path, name] = free
+                self.waiting.append((free, path))
                 if name in group.coords:
                     self.ds.coords[free] = self.ds.variables[free]
             return str(self.names[path, name])

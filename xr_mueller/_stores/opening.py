@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from typing import Any, Protocol
 
@@ -137,7 +137,10 @@ def _source(place: Place) -> _Source:
 
 def refuse_unfinished(place: Place) -> None:
     """Explain a path that is no store because the run that writes it has not ended."""
-    if place.path.endswith(UNFINISHED) or place.unfinished.exists():
+    unfinished = place.path.endswith(UNFINISHED)
+    with suppress(Exception):  # the right to read a place need not reach to what lies beside it
+        unfinished = unfinished or place.unfinished.exists()
+    if unfinished:
         raise MuellerError(
             f"{place.name!r} is unfinished: the run that writes it is still going, or was interrupted. "
             "Wait for it, or run the same command again to complete it."

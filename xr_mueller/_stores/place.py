@@ -34,7 +34,7 @@ REQUESTS = 32  # how many go to a remote service at a time
 
 CHECK_URL = "Check the URL and storage_options=, or --storage-options."
 
-_URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
+URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 _OBJECT_STORES = {"s3", "gs", "abfs"}  # these list a whole tree at once
 _VIEWS = {"dir", "asyncwrapper", "async_wrapper"}  # asynchronous, whatever they show
 # One for all file systems, since two of them may lie on one file.
@@ -55,7 +55,7 @@ class Place:
         import fsspec
 
         name = os.fspath(path)
-        if name.startswith(("file://", "local://")) or not _URL.match(name):
+        if name.startswith(("file://", "local://")) or not URL.match(name):
             fs = fsspec.filesystem("file")
             return cls(fs, fs._strip_protocol(os.path.realpath(fs._strip_protocol(name))), name)
         # A remembered listing would hide what workers and other runs have written since.

@@ -41,7 +41,7 @@ class _Watched:
 
     @staticmethod
     def _chunks(array: Any, folder: Place) -> list[str]:
-        """All chunks of a small array; of a large one, the first and the last."""
+        """All chunks of a small array; of a large one, the first and the last, or else their folder."""
         shape = getattr(array.metadata, "chunk_grid", None)
         shape = getattr(shape, "chunk_shape", None) or (1,) * array.ndim
         grid = [-(-size // max(1, step)) for size, step in zip(array.shape, shape, strict=True)]
@@ -49,7 +49,8 @@ class _Watched:
         try:
             if len(ends) > 1 and array.size <= CENSUS * prod(shape) and "http" not in folder.protocols:
                 return [name for name in folder.paths() if name[-1].isdigit()]
-            return [name for name in ends if (folder / name).exists()]
+            found = [name for name in ends if (folder / name).exists()]
+            return found or ["c"] * (folder / "c").is_folder()
         except Exception as error:
             if folder.local or may_pass(error):
                 raise
