@@ -115,9 +115,10 @@ def test_convert_keeps_a_packed_matrix_packed_and_its_range(tmp_path, name, zarr
 
 @TARGETS
 def test_complex_numbers_text_and_enums_beside_a_dimension_ri(tmp_path, name, zarr_format):
-    ds = cube().assign(field=("t", [1 + 2j, 3j, np.nan]), phase=1j, gain=(("t", "ri"), np.ones((3, 2))))
-    ds.to_netcdf(tmp_path / "in.nc", auto_complex=True, encoding={"gain": {"dtype": "f8"}})
+    ds = cube().assign(field=("t", [1 + 2j, 3j, np.nan]), phase=1j)
+    ds.to_netcdf(tmp_path / "in.nc", auto_complex=True)
     with netCDF4.Dataset(tmp_path / "in.nc", "a") as file:
+        add(file, "gain", ("t", "ri"), np.ones((3, 2)), {})
         kind = file.createEnumType("u1", "tissue_t", {"fat": 1, "grey matter": 2})
         file.createVariable("tissue", kind, "t")[:] = [1, 2, 1]
         file.createVariable("who", str, "t", fill_value="nobody")[:] = np.array(["Zoë", "nobody", ""], object)

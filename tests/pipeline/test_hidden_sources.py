@@ -129,7 +129,7 @@ def test_an_object_whose_files_are_unknown(tmp_path, how):
     "store",
     [
         zarr.storage.LocalStore,
-        lambda path: zarr.storage.WrapperStore(zarr.storage.LocalStore(path)),
+        lambda path: zarr.storage.WrapperStore(zarr.storage.LocalStore(path, read_only=True)),
         lambda path: fsspec.get_mapper(os.path.abspath(path)),
         lambda path: f"file://{os.path.abspath(path)}",
     ],

@@ -42,7 +42,8 @@ def as_stored(twin: xr.Variable) -> xr.Variable:
     new: dict[str, Any] = {AS_STORED: True} | ({} if "coordinates" in attrs else {"coordinates": None})
     if "least_significant_digit" in old:
         attrs["least_significant_digit"] = old["least_significant_digit"]
-    if twin.dtype.kind in "bmM":  # Zarr 2 gives these a fill value, which marks nothing as missing
+    # Zarr 2 gives these types a fill value, which marks nothing as missing.
+    if twin.dtype.kind in "bmM" or (twin.dtype.kind == "c" and attrs.get("_FillValue") == 0):
         attrs.pop("_FillValue", None)
     elif "fill_value" in old and twin.dtype.kind in "iuf":
         new["fill_value"] = old["fill_value"]

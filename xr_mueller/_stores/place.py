@@ -106,8 +106,13 @@ class Place:
     def _ask(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
         if self.local:
             return function(*args, **options)
-        with self._turn():
-            return patiently(partial(function, *args, **options))
+        try:
+            with self._turn():
+                return patiently(partial(function, *args, **options))
+        except KeyError as error:
+            if self.protocols & {"zip", "tar"}:  # how older fsspec says that an archive has no such member
+                raise FileNotFoundError(self.name) from error
+            raise
 
     def info(self) -> dict[str, Any]:
         """What the file system tells of the place: nothing if it is absent, an error if it is out of reach."""

@@ -47,6 +47,11 @@ class ZarrSource:
         ds = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
         if version_2:
             _keep_zeros(ds)
+        else:
+            for name in arrays.keys() & ds.variables.keys():
+                ds.variables[name].encoding["fill_value"] = arrays[
+                    name
+                ].fill_value  # older xarray leaves it out
         return ds
 
     def _inspect(self, name: str, array: Any) -> None:

@@ -71,7 +71,7 @@ class CheckedStore(Store):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CheckedStore) and other.place == self.place
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return self.place.name
 
     def watch(self, arrays: Iterable[Any]) -> None:
