@@ -72,11 +72,13 @@ def watching(watcher):
 
 @contextmanager
 def touched():
-    """The files that this process writes meanwhile, and those outside its own work that it reads."""
-    seen = {action: [] for action in ("read", "write", "rename", "remove", "rmdir")}
-    with watching(
-        lambda action, path: (action == "read" and ".unfinished/" in path) or seen[action].append(path)
-    ):
+    """The files that this process reads and writes meanwhile. What a run reads of its own work is "read back"."""
+    seen = {action: [] for action in ("read", "read back", "write", "rename", "remove", "rmdir")}
+
+    def note(action, path):
+        seen["read back" if action == "read" and ".unfinished/" in path else action].append(path)
+
+    with watching(note):
         yield seen
 
 

@@ -76,8 +76,9 @@ def second_worker(client, *args):
 def test_workers_read_and_write_the_chunks(client, scan, tmp_path, name):
     with touched() as seen, distributed.get_task_stream(client) as stream:
         counts = filter_store(scan, tmp_path / name, chunks=FRAMES, scheduler=client.scheduler.address)
-    assert frames(seen["read"] + seen["write"]) == []
-    assert not [path for path in seen["read"] + seen["write"] if "/pieces/" in path]
+    opened = seen["read"] + seen["read back"] + seen["write"]
+    assert frames(opened) == []
+    assert not [path for path in opened if "/pieces/" in path]
     results = [task["nbytes"] for task in stream.data if "mueller-" in str(task["key"])]
     assert len(results) >= 3
     assert max(results) < 100
