@@ -2,6 +2,7 @@
 
 import os
 import re
+from functools import partial
 
 import xarray as xr
 
@@ -10,7 +11,7 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._labelled.find import NoMatrix, find_layout
 from xr_mueller._pipeline.recipe import FORMAT_ATTR
 from xr_mueller._pipeline.source import Source
-from xr_mueller._stores.opening import groups_of, open_places
+from xr_mueller._stores.opening import groups_of, open_stores
 from xr_mueller._stores.overlap import unwrapped, within
 from xr_mueller._stores.place import Place
 
@@ -50,11 +51,12 @@ def refuse_doubt(source: Source, target: Place) -> None:
     """Where we cannot tell whether the target is a source, keep it if it holds someone else's matrices."""
     if (source.known and len(source.paths) < 2) or not (target.is_zarr() or target.is_netcdf()):
         return
-    kind = _readers.detect_place(target)
+    kind_of = partial(_readers.detect_format, encoding=source.options.get("encoding"))
+    kind = kind_of(target)
     if not source.known:
         doubt = "it may be one of the files behind the xarray object, which cannot all be told"
         cure = "If it is none of them, delete it first. Or give the sources by their paths."
-    elif any(_readers.detect_place(place, source.options.get("encoding")) == kind for place in source.places):
+    elif any(kind_of(place) == kind for place in source.places):
         doubt = "it is of the same kind as the sources, as if the target had been forgotten after them"
         cure = "Add a target after the last source. Or, if you do mean this one, delete it first."
     else:
@@ -81,7 +83,7 @@ def _holds_measurements(place: Place, kind: str) -> bool:
 
 def _is_measured(place: Place, group: str) -> bool:
     try:
-        with open_places([place], group=group) as ds:
+        with open_stores([place], group=group) as ds:
             return not _is_ours(ds) and bool(find_layout(ds))
     except NoMatrix:
         return False

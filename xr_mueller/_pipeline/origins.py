@@ -74,11 +74,13 @@ def _outgrown(ds: xr.Dataset, source: Any) -> bool:
     """Without dask, `xr.concat` loads the files and names only the first, which then is too small."""
     in_zarr = isinstance(source, str) and os.path.isdir(source)
     for name, variable in ds.data_vars.variables.items():
+        if variable.chunks is not None:
+            continue
         shape = variable.encoding.get("original_shape")
         if shape is None and in_zarr and "chunks" in variable.encoding:
             with suppress(OSError, ValueError):
                 shape = zarr.open_array(source, path=str(name), mode="r").shape
-        if variable.chunks is None and shape is not None and variable.size > np.prod(shape):
+        if shape is not None and variable.size > np.prod(shape):
             return True
     return False
 

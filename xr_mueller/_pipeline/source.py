@@ -60,7 +60,7 @@ class Source:
 
     def _is_store(self) -> bool:
         format, encoding = self.options.get("format"), self.options.get("encoding")
-        kind = _readers.detect_format(self.paths[0], format, self.storage_options, encoding)
+        kind = _readers.detect_format(self.places[0], format, encoding=encoding)
         return kind in ("zarr", "netcdf")
 
     def open(self, chunks: Any) -> xr.Dataset:

@@ -97,6 +97,7 @@ class Staging:
             and self.folder.children() == ["done", "result"]
         ):
             self._note(state=WRITING, counts=None)  # nothing has moved yet, so its blocks can be checked
+            earlier = self.record
         elif earlier and earlier["state"] != WRITING:
             self.publish()
             if same and self.target.place.exists():
@@ -106,7 +107,7 @@ class Staging:
         self.record = {}
         self.target.refuse_loss()
         if same:
-            self.record = self._read()
+            self.record = earlier
             self._fence()
         else:
             if earlier.get("job"):
@@ -131,17 +132,16 @@ class Staging:
     def _read(self) -> dict[str, Any]:
         try:
             record = json.loads((self.place / "run.json").read())
-            names = [record["folder"], record.get("before", record["folder"])]
-            if not all(map(_FOLDER.fullmatch, names)) or "state" not in record:
+            folder = record["folder"]
+            before = record.get("before", folder)
+            if not all(map(_FOLDER.fullmatch, (folder, before))) or "state" not in record:
                 return {}
         except (*ABSENT, ValueError, LookupError, TypeError):
             return {}
         # A run may have died between noting the new name and giving it.
-        return (
-            record | {"folder": names[1]}
-            if names[0] != names[1] and (self.place / names[1]).exists()
-            else record
-        )
+        if before != folder and (self.place / before).exists():
+            record["folder"] = before
+        return record
 
     def _note(self, **news: Any) -> None:
         self.claim.check()

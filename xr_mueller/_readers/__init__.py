@@ -1,6 +1,6 @@
 """Open what instruments and lab scripts write. One module a format; `formats.FORMATS` lists them."""
 
-from xr_mueller._readers.detect import detect_format, detect_place
+from xr_mueller._readers.detect import detect_format
 from xr_mueller._readers.formats import FORMATS
 from xr_mueller._readers.opening import open_mueller, open_source
 from xr_mueller._readers.options import TEXT_OPTIONS, Options
@@ -11,7 +11,6 @@ __all__ = [
     "TEXT_OPTIONS",
     "Options",
     "detect_format",
-    "detect_place",
     "open_mueller",
     "open_source",
     "source_paths",

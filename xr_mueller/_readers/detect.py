@@ -29,7 +29,7 @@ _SUFFIXES = {
 
 
 def detect_format(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Place,
     format: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     encoding: str | None = None,
@@ -38,10 +38,7 @@ def detect_format(
     if format is not None:
         check_choice("format", format, FORMATS)
         return format
-    return detect_place(Place.of(path, storage_options), encoding)
-
-
-def detect_place(place: Place, encoding: str | None = None) -> str:
+    place = Place.of(path, storage_options)
     with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
         if place.is_zarr():
             return "zarr"

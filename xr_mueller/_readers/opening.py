@@ -23,7 +23,6 @@ from xr_mueller._stores.chunking import check_chunks
 from xr_mueller._stores.combine import combine
 from xr_mueller._stores.lazy import chunked, rechunk
 from xr_mueller._stores.place import Place
-from xr_mueller._stores.stored import TWIN
 
 _HELD = 2**28  # bytes of parsed text images that stay in memory; later folders are parsed again on demand
 
@@ -114,16 +113,11 @@ def open_source(
     if format in (None, "images") and (ds := _element_files(places, options)) is not None:
         parts, places = [ds], places[:1]
     else:
-        kinds = [detect_format(name, format, storage_options, options.encoding) for name in paths]
+        kinds = [detect_format(place, format, encoding=options.encoding) for place in places]
         stores = [name for name, kind in zip(paths, kinds, strict=True) if FORMATS[kind].module is None]
         if len(stores) == len(paths):
             ds = open_stores(
-                paths,
-                group=options.group,
-                storage_options=storage_options,
-                concat_dim=concat_dim,
-                chunks=chunks,
-                twins=options.twins,
+                places, group=options.group, concat_dim=concat_dim, chunks=chunks, twins=options.twins
             )
             return _settled(ds, options)
         if stores:
@@ -198,7 +192,6 @@ def _settled(ds: xr.Dataset, options: Options) -> xr.Dataset:
         if find_layout(ds) == layout:
             return ds
     matrix = to_matrix(ds, var=options.var, dims=options.dims)
-    matrix.encoding.pop(TWIN, None)
     rest = ds.drop_vars(layout.names)
     used = {dim for variable in rest.data_vars.values() for dim in variable.dims}
     rest = rest.drop_dims([dim for dim in layout.matrix_dims if dim not in used], errors="ignore")

@@ -102,11 +102,11 @@ def sync(path: str) -> None:
 
 
 def sync_tree(path: str) -> None:
-    """`sync` a file, or a folder with all that is in it."""
+    """`sync` a folder with all that is in it."""
     paths = [f"{folder}/{name}" for folder, names in walk(path) for name in (*names, "")]
 
     def share(first: int) -> None:
-        for each in (paths or [path])[first::_TOGETHER]:
+        for each in paths[first::_TOGETHER]:
             sync(each)
 
     with ThreadPoolExecutor(_TOGETHER) as pool:

@@ -40,7 +40,6 @@ class _Tree:
         own = open_group(path)
         assert own is not None
         self.open_group, self.path, self.ds = open_group, path, own.copy()
-        self.ds.set_close(own.close)
         # The names that variables have here, by their group and their name in it.
         self.names: dict[tuple[str, Hashable], Hashable] = {(path, name): name for name in own.variables}
         self.waiting: list[tuple[Hashable, str]] = []  # to have their attributes followed, with their groups

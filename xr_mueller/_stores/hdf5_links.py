@@ -29,7 +29,7 @@ class _Part:
             range(n)[k if isinstance(k, slice) else slice(k, k + 1)] for k, n in zip(key, shape, strict=False)
         )
         bounds = zip(spans, self.first, self.last, strict=False)
-        return all(span and min(span) <= last and max(span) >= first for span, first, last in bounds)
+        return all(span and span[0] <= last and span[-1] >= first for span, first, last in bounds)
 
     def check(self, depth: int = 0) -> None:
         import h5py

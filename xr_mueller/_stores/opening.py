@@ -26,19 +26,7 @@ class _Source(Protocol):
 
 
 def open_stores(
-    paths: Sequence[str | os.PathLike[str]],
-    *,
-    storage_options: Mapping[str, Any] | None = None,
-    **options: Any,
-) -> xr.Dataset:
-    """`open_places`, by their paths."""
-    if not paths:
-        raise MuellerError("The list of sources is empty. Name at least one Zarr store or NetCDF file.")
-    return open_places([Place.of(path, storage_options) for path in paths], **options)
-
-
-def open_places(
-    places: Sequence[Place],
+    paths: Sequence[str | os.PathLike[str] | Place],
     *,
     group: str | None = None,
     concat_dim: str | None = None,
@@ -50,6 +38,9 @@ def open_places(
     `chunks` maps dimensions to sizes. Those it leaves out are whole multiples of the stored chunks.
     With `twins`, each variable also keeps its values as they are stored: see `stored`.
     """
+    if not paths:
+        raise MuellerError("The list of sources is empty. Name at least one Zarr store or NetCDF file.")
+    places = [Place.of(path) for path in paths]
     parts = [_open_one(place, group, twins) for place in places]
     # The dimension along which the parts are joined may not exist yet.
     own = chunks
@@ -95,12 +86,12 @@ def _open_one(place: Place, group: str | None, twins: bool) -> xr.Dataset:
                 f"{place.name!r} keeps its data in groups: {groups}. Choose one with group=, or --group."
             )
         for name, variable in ds.variables.items():
-            twin = raw.variables[name].to_base_variable()
-            if name in ds.xindexes or (name in ds.coords and variable.size <= LABELS):
+            at_once = name in ds.xindexes or (name in ds.coords and variable.size <= LABELS)
+            if at_once:
                 variable.load()
-                twin.load()
             if twins:
-                variable.encoding[TWIN] = twin
+                twin = raw.variables[name].to_base_variable()
+                variable.encoding[TWIN] = twin.load() if at_once else twin
         return ds
 
 

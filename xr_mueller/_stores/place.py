@@ -50,10 +50,14 @@ class Place:
     name: str
 
     @classmethod
-    def of(cls, path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None) -> Place:
+    def of(
+        cls, path: str | os.PathLike[str] | Place, storage_options: Mapping[str, Any] | None = None
+    ) -> Place:
         """A local path becomes absolute and loses its links, so that it means the same to every worker."""
         import fsspec
 
+        if isinstance(path, Place):
+            return path
         name = os.fspath(path)
         if name.startswith(("file://", "local://")) or not URL.match(name):
             fs = fsspec.filesystem("file")
@@ -83,7 +87,7 @@ class Place:
             path, mark, query = text.partition("?") if "http" in self.protocols else (text, "", "")
             return f"{path.rstrip('/')}/{child}{mark}{query}" if path else child
 
-        return replace(self, path=below(self.path), name=below(self.name))
+        return replace(self, path=below(self.path), name=below(self.name)) if child else self
 
     @property
     def protocols(self) -> set[str]:
@@ -186,15 +190,16 @@ class Place:
         """What the file system tells of every file below, by relative path."""
         if self.local:
             return {path: info for path in self.paths() if (info := (self / path).info())}
-        if self.protocols & _OBJECT_STORES:
-            found = {}
-            with suppress(*ABSENT):
-                found = self._ask(self.fs.find, self.path, detail=True)
-        else:
-            found = {}
+        found: dict[str, dict[str, Any]] = {}
+        if not self.protocols & _OBJECT_STORES:
             for name, info in self._entries().items():
-                inner = (self / name).files() if info["type"] == "directory" else {"": info}
-                found |= {f"{self.path}/{name}/{path}".rstrip("/"): each for path, each in inner.items()}
+                if info["type"] == "directory":
+                    found |= {f"{name}/{path}": each for path, each in (self / name).files().items()}
+                else:
+                    found[name] = info
+            return found
+        with suppress(*ABSENT):
+            found = self._ask(self.fs.find, self.path, detail=True)
         start = len(self.path.rstrip("/")) + 1
         # A key that ends in a slash only stands for a folder.
         return {path[start:]: info for path, info in found.items() if path[start:] and path[-1] != "/"}
@@ -238,7 +243,7 @@ class Place:
             else:
                 self.fs.rm(self.path, recursive=True)
         if kept := self.paths() or [""] * self.is_file():
-            raise OSError(errno.EBUSY, f"{(self / kept[0]).name.rstrip('/')!r} could not be deleted")
+            raise OSError(errno.EBUSY, f"{(self / kept[0]).name!r} could not be deleted")
 
     def is_zarr(self) -> bool:
         for name in ZARR_ROOTS:

@@ -47,11 +47,9 @@ class ZarrSource:
         ds = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
         if version_2:
             _keep_zeros(ds)
-        else:
+        else:  # older xarray leaves the fill value out
             for name in arrays.keys() & ds.variables.keys():
-                ds.variables[name].encoding["fill_value"] = arrays[
-                    name
-                ].fill_value  # older xarray leaves it out
+                ds.variables[name].encoding["fill_value"] = arrays[name].fill_value
         return ds
 
     def _inspect(self, name: str, array: Any) -> None:

@@ -33,10 +33,9 @@ class _Watched:
     """An array as it was opened. `seen` are keys that it had, and `witnesses` show that it is still there."""
 
     def __init__(self, array: Any, root: Place) -> None:
-        self.framing, self.prefix = Framing.of(array), f"{array.path}/".lstrip("/")
-        names = self._chunks(array, root / array.path if array.path else root)
-        self.seen = {self.prefix + name for name in names}
-        metadata = self.prefix + ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
+        self.framing, prefix = Framing.of(array), f"{array.path}/".lstrip("/")
+        self.seen = {prefix + name for name in self._chunks(array, root / array.path)}
+        metadata = prefix + ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
         self.witnesses = [metadata, *sorted(self.seen)[:1]]
 
     @staticmethod
@@ -138,7 +137,7 @@ class CheckedStore(Store):
         return data
 
     def _children(self, prefix: str) -> list[str]:
-        folder = self.place / prefix.strip("/") if prefix.strip("/") else self.place
+        folder = self.place / prefix.strip("/")
         names = folder.children()
         # A group has at least its own metadata, though a web server may hide names that start with a dot.
         if not set(names) & set(ZARR_ROOTS) and not any((folder / name).is_zarr() for name in names):
@@ -146,9 +145,8 @@ class CheckedStore(Store):
         return names
 
     async def _in_thread(self, function: Callable[..., Any], *args: Any) -> Any:
-        pool = (
-            None if self.place.local else _pool(os.getpid())
-        )  # the loop's own is too small to wait on a network
+        # The loop's own pool is too small to wait on a network.
+        pool = None if self.place.local else _pool(os.getpid())
         return await asyncio.get_running_loop().run_in_executor(pool, function, *args)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
