@@ -8,14 +8,16 @@ from benchmarks.mask import in_new_process
 from benchmarks.measure import Row, best_times
 
 _FIRST_CALLS = """
-import json, time, numpy, xr_mueller
-from xr_mueller._kernels.runner import run
-from xr_mueller._kernels.table import KERNELS
+import itertools, json, time, numpy, xr_mueller
+from xr_mueller._cube import MATRIX, apply
+from xr_mueller._ops import operations
 times = []
-for name in sorted(KERNELS, key=lambda name: name != "lu_chipman factors"):
-    start = time.perf_counter()
-    run(KERNELS[name], [numpy.eye(4, dtype="float32")], 1e-6)
-    times.append([time.perf_counter() - start, name])
+for op in sorted(operations().values(), key=lambda op: op.name != "lu_chipman"):
+    for values in itertools.product(*(choices or (True, False) for choices in op.options.values())):
+        if op.inputs[0] is MATRIX:
+            start, others = time.perf_counter(), [1e-6] * (len(op.inputs) - 1)
+            apply(op, numpy.eye(4, dtype="float32"), *others, **dict(zip(op.options, values)))
+            times.append([time.perf_counter() - start, op.name])
 print(json.dumps(max(times)))
 """
 

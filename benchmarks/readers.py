@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import Row, best_times
-from xr_mueller._readers import open_mueller
+from xr_mueller import open_mueller
 
 _SMALL, _LARGE = (600, 700), (2000, 2100)
 
 # In a process of its own, since a peak cannot be reset. A first, tiny folder pays for the imports.
 _PEAK = """
 import sys, threading, time, psutil
-from xr_mueller._readers import open_mueller
+from xr_mueller import open_mueller
 open_mueller(sys.argv[1]).load()
 process = psutil.Process()
 before = peak = process.memory_info().rss

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from tests.pipeline.checks import load, snapshot
-from tests.stores import servers
-from tests.stores.cubes import cube
+from tests.sources import servers
+from tests.sources.stores import cube
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._cli import main
 from xr_mueller._secrets import hidden
@@ -55,7 +55,7 @@ def test_what_is_no_secret(text):
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("xr_mueller._stores.faults.FIRST_PAUSE", 0)
+    monkeypatch.setattr("xr_mueller._places.faults.FIRST_PAUSE", 0)
     (tmp_path / "www/two").mkdir(parents=True)
     cube().to_zarr("www/a.zarr")
     for name in ("a.npy", "two/a.npy"):

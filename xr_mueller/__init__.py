@@ -7,31 +7,29 @@ import importlib as _importlib
 import typing as _typing
 
 from xr_mueller import _accessor
+from xr_mueller._engine.settings import set_options
 from xr_mueller._errors import MuellerError
-from xr_mueller._labelled import (
-    cloude,
-    coherency,
-    eigenvalues,
-    filter,
-    from_coherency,
-    from_covariance,
-    from_jones,
-    from_kennaugh,
-    lu_chipman,
-    margin,
-    noise_tolerance,
-    normalize,
-    passive_mask,
-    phantom,
-    physical_mask,
-    purity,
-    repair,
-    status,
-    summary,
-    to_elements,
-    to_matrix,
-)
-from xr_mueller._options import set_options
+from xr_mueller._ops.cloude import cloude
+from xr_mueller._ops.coherency import coherency
+from xr_mueller._ops.eigenvalues import eigenvalues
+from xr_mueller._ops.filter import filter
+from xr_mueller._ops.from_coherency import from_coherency
+from xr_mueller._ops.from_covariance import from_covariance
+from xr_mueller._ops.from_jones import from_jones
+from xr_mueller._ops.from_kennaugh import from_kennaugh
+from xr_mueller._ops.lu_chipman import lu_chipman
+from xr_mueller._ops.margin import margin
+from xr_mueller._ops.noise_tolerance import noise_tolerance
+from xr_mueller._ops.normalize import normalize
+from xr_mueller._ops.passive_mask import passive_mask
+from xr_mueller._ops.phantom import phantom
+from xr_mueller._ops.physical_mask import physical_mask
+from xr_mueller._ops.purity import purity
+from xr_mueller._ops.repair import repair
+from xr_mueller._ops.status import status
+from xr_mueller._ops.summary import summary
+from xr_mueller._ops.to_elements import to_elements
+from xr_mueller._ops.to_matrix import to_matrix
 from xr_mueller._plots import Plots as _Plots
 from xr_mueller._version import __version__
 
@@ -39,10 +37,10 @@ _accessor.MuellerAccessor.plot = property(lambda self: _Plots(self._obj, **self.
 
 if _typing.TYPE_CHECKING:
     from xr_mueller._pipeline import filter_store
-    from xr_mueller._readers import open_mueller
+    from xr_mueller._sources.opening import open_mueller
 else:
     # Imported on first use, which keeps `import xr_mueller` short.
-    _LATE = {"filter_store": "xr_mueller._pipeline", "open_mueller": "xr_mueller._readers"}
+    _LATE = {"filter_store": "xr_mueller._pipeline", "open_mueller": "xr_mueller._sources.opening"}
 
     def __getattr__(name: str) -> object:
         if name not in _LATE:

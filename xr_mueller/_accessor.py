@@ -7,10 +7,24 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller import _labelled
-from xr_mueller._labelled import DEFAULT_METHOD, DEFAULT_TOL
-from xr_mueller._labelled.find import DimsOption
-from xr_mueller._labelled.tolerance import Tolerance
+from xr_mueller._cube.find import DimsOption, Var
+from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
+from xr_mueller._math.verdict import DEFAULT_METHOD, Method
+from xr_mueller._ops.cloude import cloude
+from xr_mueller._ops.coherency import coherency
+from xr_mueller._ops.eigenvalues import eigenvalues
+from xr_mueller._ops.filter import filter
+from xr_mueller._ops.lu_chipman import lu_chipman
+from xr_mueller._ops.margin import margin
+from xr_mueller._ops.normalize import normalize
+from xr_mueller._ops.passive_mask import passive_mask
+from xr_mueller._ops.physical_mask import physical_mask
+from xr_mueller._ops.purity import purity
+from xr_mueller._ops.repair import Repair, repair
+from xr_mueller._ops.status import status
+from xr_mueller._ops.summary import summary
+from xr_mueller._ops.to_elements import to_elements
+from xr_mueller._ops.to_matrix import to_matrix
 
 
 @xr.register_datatree_accessor("mueller")
@@ -22,66 +36,66 @@ class MuellerAccessor:
     plot: Any
     """Figures. The layer above, which draws them, fills this in."""
 
-    def __init__(self, obj: Any, var: Hashable | None = None, dims: DimsOption = None) -> None:
+    def __init__(self, obj: Any, var: Var = None, dims: DimsOption = None) -> None:
         self._obj = obj
         self._choice: dict[str, Any] = {"var": var, "dims": dims}
 
-    def __call__(self, var: Hashable | None = None, dims: DimsOption = None) -> MuellerAccessor:
+    def __call__(self, var: Var = None, dims: DimsOption = None) -> MuellerAccessor:
         """An accessor for this variable, or prefix of sixteen, and these matrix dimensions, row first."""
         var = self._choice["var"] if var is None else var
         return type(self)(self._obj, var, self._choice["dims"] if dims is None else dims)
 
-    def physical_mask(self, method: str = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL) -> Any:
-        return _labelled.physical_mask(self._obj, method, tol, **self._choice)
+    def physical_mask(self, method: Method = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL) -> Any:
+        return physical_mask(self._obj, method, tol, **self._choice)
 
-    def status(self, method: str = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL) -> Any:
-        return _labelled.status(self._obj, method, tol, **self._choice)
+    def status(self, method: Method = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL) -> Any:
+        return status(self._obj, method, tol, **self._choice)
 
     def summary(
         self,
         by: Hashable | Sequence[Hashable] | None = None,
-        method: str = DEFAULT_METHOD,
+        method: Method = DEFAULT_METHOD,
         tol: Tolerance = DEFAULT_TOL,
     ) -> Any:
-        return _labelled.summary(self._obj, by, method, tol, **self._choice)
+        return summary(self._obj, by, method, tol, **self._choice)
 
-    def filter(self, method: str = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL) -> Any:
-        return _labelled.filter(self._obj, method, tol, **self._choice)
+    def filter(self, method: Method = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL) -> Any:
+        return filter(self._obj, method, tol, **self._choice)
 
-    def repair(self, method: str = "nearest", tol: Tolerance = DEFAULT_TOL) -> Any:
-        return _labelled.repair(self._obj, method, tol, **self._choice)
+    def repair(self, method: Repair = "nearest", tol: Tolerance = DEFAULT_TOL) -> Any:
+        return repair(self._obj, method, tol, **self._choice)
 
     def margin(self) -> Any:
-        return _labelled.margin(self._obj, **self._choice)
+        return margin(self._obj, **self._choice)
 
     def eigenvalues(self) -> Any:
-        return _labelled.eigenvalues(self._obj, **self._choice)
+        return eigenvalues(self._obj, **self._choice)
 
     def coherency(self) -> Any:
-        return _labelled.coherency(self._obj, **self._choice)
+        return coherency(self._obj, **self._choice)
 
     def cloude(self) -> Any:
-        return _labelled.cloude(self._obj, **self._choice)
+        return cloude(self._obj, **self._choice)
 
     def purity(self, tol: Tolerance = DEFAULT_TOL) -> Any:
-        return _labelled.purity(self._obj, tol, **self._choice)
+        return purity(self._obj, tol, **self._choice)
 
     def passive_mask(self, tol: Tolerance = DEFAULT_TOL) -> Any:
-        return _labelled.passive_mask(self._obj, tol, **self._choice)
+        return passive_mask(self._obj, tol, **self._choice)
 
     def lu_chipman(self, factors: bool = False) -> Any:
-        return _labelled.lu_chipman(self._obj, factors, **self._choice)
+        return lu_chipman(self._obj, factors, **self._choice)
 
     def normalize(self) -> Any:
-        return _labelled.normalize(self._obj, **self._choice)
+        return normalize(self._obj, **self._choice)
 
     def to_matrix(self) -> Any:
-        return _labelled.to_matrix(self._obj, **self._choice)
+        return to_matrix(self._obj, **self._choice)
 
     def to_elements(self) -> Any:
-        return _labelled.to_elements(self._obj, **self._choice)
+        return to_elements(self._obj, **self._choice)
 
 
 # So that help(ds.mueller.filter) shows the whole text, which is written once.
-for _name in set(vars(MuellerAccessor)) & set(_labelled.__all__):
-    getattr(MuellerAccessor, _name).__doc__ = getattr(_labelled, _name).__doc__
+for _name in set(vars(MuellerAccessor)) & {name for name in globals() if not name.startswith("_")}:
+    getattr(MuellerAccessor, _name).__doc__ = globals()[_name].__doc__

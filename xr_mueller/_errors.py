@@ -14,6 +14,10 @@ class MuellerError(ValueError):
         super().__init__(*(hidden(arg) if isinstance(arg, str) else arg for arg in args))
 
 
+class NoMatrix(MuellerError):
+    """Nothing looks like a Mueller matrix."""
+
+
 def listing(items: Iterable[object], conjunction: str = "and", most: int = 16) -> str:
     """Quote names for a message.
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xr_mueller
-from xr_mueller._cli import sampling
+from xr_mueller._ops import sampling
 
 
 def pure(noise, count=4000):

@@ -10,14 +10,14 @@ from matplotlib.image import imread
 
 import xr_mueller
 from tests.pipeline.checks import touched
-from xr_mueller._labelled import METHODS
+from xr_mueller._math.verdict import CRITERIA
 
 SAMPLES = ["sentech_wafer.txt", "woollam_wvase.dat", "polsarpro/T3", "polsarpro/C3"]
 STORES = ["imaging.nc", "radar.nc", "wafer.nc"]
 
 
 @pytest.mark.parametrize(
-    ("name", "method"), [(name, "cholesky") for name in SAMPLES] + [(s, m) for s in STORES for m in METHODS]
+    ("name", "method"), [(name, "cholesky") for name in SAMPLES] + [(s, m) for s in STORES for m in CRITERIA]
 )
 def test_measured_data_gives_the_expected_counts(run, measured, name, method):
     expected = json.loads((measured / "expected.json").read_text())

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.stores.cubes import cube, verdicts
+from tests.sources.stores import cube, verdicts
 from xr_mueller import MuellerError
 from xr_mueller._pipeline import filter_store
 

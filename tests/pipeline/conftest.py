@@ -4,8 +4,8 @@ import warnings
 import pytest
 import s3fs
 
-from tests.stores import servers
-from tests.stores.cubes import cube
+from tests.sources import servers
+from tests.sources.stores import cube
 
 
 @pytest.fixture(autouse=True)
@@ -36,7 +36,7 @@ def _s3():
 @pytest.fixture
 def s3(_s3, monkeypatch):
     """An S3 server on loopback. Retries and claims wait less than they do for users."""
-    monkeypatch.setattr("xr_mueller._stores.faults.FIRST_PAUSE", 0.01)
+    monkeypatch.setattr("xr_mueller._places.faults.FIRST_PAUSE", 0.01)
     monkeypatch.setattr("xr_mueller._pipeline.claims.BEAT", 0.2)
     monkeypatch.setattr("xr_mueller._pipeline.claims.SILENCE", 2)
     yield _s3

@@ -7,7 +7,7 @@ import xarray as xr
 import zarr
 
 from tests.pipeline.checks import assert_filtered, load
-from tests.stores.cubes import cube
+from tests.sources.stores import cube
 from xr_mueller import MuellerError
 from xr_mueller._pipeline import convert_store, filter_store
 

@@ -16,12 +16,12 @@ import psutil
 import pytest
 import xarray as xr
 
+import xr_mueller
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, snapshot, touched
-from tests.stores.cubes import cube, verdicts
-from xr_mueller import MuellerError, _labelled
+from tests.sources.stores import cube, verdicts
+from xr_mueller import MuellerError, open_mueller
 from xr_mueller._pipeline import cluster, compute, filter_store
-from xr_mueller._stores import open_stores
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -96,7 +96,7 @@ def test_the_active_client_is_used_unless_threads_are_asked_for(client, tmp_path
 
 
 def test_compute_on_the_cluster_with_a_bar(client, scan, capsys):
-    summary, seven = compute(_labelled.summary(open_stores([scan])), 7, scheduler=client, progress=True)
+    summary, seven = compute(xr_mueller.summary(open_mueller([scan])), 7, scheduler=client, progress=True)
     assert (summary.physical, seven) == ((verdicts(cube().M) == 1).sum(), 7)
     assert "100%" in capsys.readouterr().err
 

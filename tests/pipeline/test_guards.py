@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from tests.pipeline.checks import FRAMES, assert_filtered, refused, snapshot
-from tests.stores.cubes import cube
+from tests.sources.stores import cube
 from xr_mueller import MuellerError
 from xr_mueller._pipeline import convert_store, filter_store
 

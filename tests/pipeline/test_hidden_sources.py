@@ -17,12 +17,12 @@ import xarray as xr
 import zarr
 
 from tests.pipeline.checks import assert_filtered, load, refused
-from tests.stores.cubes import cube, sixteen
+from tests.sources.stores import cube, sixteen
 from xr_mueller import open_mueller, phantom
 from xr_mueller._cli import main
 from xr_mueller._pipeline import convert_store, filter_store
-from xr_mueller._stores.overlap import within
-from xr_mueller._stores.place import Place
+from xr_mueller._places.overlap import within
+from xr_mueller._places.place import Place
 
 FOREIGN = "did not write.*delete it first"
 

@@ -14,17 +14,16 @@ import xarray as xr
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, snapshot, touched
 from tests.pipeline.victim import KILLED, RECEIPT, killed_after_two_blocks
-from tests.stores.cubes import cube
-from xr_mueller import MuellerError
+from tests.sources.stores import cube
+from xr_mueller import MuellerError, open_mueller
 from xr_mueller._pipeline import convert_store, filter_store
-from xr_mueller._stores import open_stores
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 
 def assert_unfinished(target):
     with pytest.raises(MuellerError, match="unfinished"):
-        open_stores([target])
+        open_mueller([target])
     for folder in (target, *target.parent.glob("*.unfinished/*/result")):
         with pytest.raises(FileNotFoundError):
             xr.open_zarr(folder)

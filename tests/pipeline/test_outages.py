@@ -10,7 +10,7 @@ import xarray as xr
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, snapshot, touched, watching
 from tests.pipeline.victim import KILLED, killed_after_two_blocks
-from tests.stores.cubes import cube
+from tests.sources.stores import cube
 from xr_mueller import MuellerError
 from xr_mueller._pipeline import convert_store, filter_store
 
@@ -44,7 +44,7 @@ def test_a_source_that_goes_away_keeps_the_old_target_and_the_finished_blocks(sc
 
 
 def test_chunks_of_a_large_array_that_were_away_for_a_moment(tmp_path, out, monkeypatch):
-    monkeypatch.setattr("xr_mueller._stores.zarr_store.CENSUS", 2)
+    monkeypatch.setattr("xr_mueller._sources.zarr_store.CENSUS", 2)
     ds, scan = cube(t=5), tmp_path / "scan.zarr"
     ds.to_zarr(scan, encoding={"M": {"chunks": (1, 10, 12, 4, 4)}})
     moves = [(scan / f"M/c/{k}", tmp_path / str(k)) for k in (1, 2, 3)]

@@ -11,9 +11,10 @@ import rioxarray  # noqa: F401
 import xarray as xr
 import zarr
 
+import xr_mueller
 from tests.pipeline.checks import FRAMES, assert_filtered, load
-from tests.stores.cubes import cube, verdicts
-from xr_mueller import __version__, _labelled
+from tests.sources.stores import cube, verdicts
+from xr_mueller import __version__
 from xr_mueller._pipeline import COMPRESSIONS, filter_store
 
 TARGETS = [("out.zarr", 3), ("out.zarr", 2), ("out.nc", 3)]
@@ -63,7 +64,7 @@ def test_format_version_1(tmp_path, name, zarr_format):
 def test_the_counts_are_those_of_summary(scan, out):
     counts = filter_store(scan, out)
     assert counts.repaired == 0
-    xr.testing.assert_identical(counts.drop_vars("repaired"), _labelled.summary(cube()))
+    xr.testing.assert_identical(counts.drop_vars("repaired"), xr_mueller.summary(cube()))
     assert load(out).mueller_status.attrs["flag_meanings"] == "physical nonphysical no_data"
 
 
@@ -157,7 +158,7 @@ def test_what_has_no_repair_stays_nonphysical(out):
 def test_additions_describe_the_matrices_as_written(scan, out):
     filter_store(scan, out, repair="nearest", add="purity,lu_chipman", chunks=FRAMES)
     result = load(out)
-    for expected in (_labelled.purity(result.M), _labelled.lu_chipman(result.M)):
+    for expected in (xr_mueller.purity(result.M), xr_mueller.lu_chipman(result.M)):
         for key in expected:
             xr.testing.assert_identical(result[key], expected[key])
     np.testing.assert_array_equal(result.entropy.isnull(), result.mueller_status == 3)
@@ -179,7 +180,7 @@ def test_mask_only(out):
 
 
 def test_noise_sets_the_tolerance(scan, out):
-    tol = float(_labelled.noise_tolerance(0.09))
+    tol = float(xr_mueller.noise_tolerance(0.09))
     assert_filtered(out, filter_store(scan, out, noise=0.09), tol=tol)
     assert load(out).mueller_status.tolerance == tol
     assert (verdicts(cube().M, tol) != verdicts(cube().M)).any()

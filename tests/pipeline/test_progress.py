@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.stores.cubes import cube
+from tests.sources.stores import cube
 from xr_mueller._pipeline import compute, filter_store
 
 RATE_AND_TIME_LEFT = r"100%.*\[\d\d:\d\d<\d\d:\d\d, +[\d.]+.?B/s\]"

@@ -11,11 +11,11 @@ import s3fs
 
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
-from tests.stores.cubes import CHUNKS, cube
+from tests.sources.stores import CHUNKS, cube
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._pipeline import claims, filter_store
-from xr_mueller._stores import faults
-from xr_mueller._stores.place import Place
+from xr_mueller._places import faults
+from xr_mueller._places.place import Place
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from tests.pipeline.checks import load, snapshot
-from tests.stores.cubes import matrices
+from tests.sources.stores import matrices
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._pipeline import convert_store, filter_store
 

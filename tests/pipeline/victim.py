@@ -14,15 +14,16 @@ import numpy as np
 import zarr  # noqa: F401
 
 from tests.pipeline.checks import FRAMES, watch
-from xr_mueller import MuellerError, _labelled
+from xr_mueller import MuellerError
+from xr_mueller._cube import apply
+from xr_mueller._ops.screen import screen
 from xr_mueller._pipeline import filter_store
 
 INTERRUPTED, REFUSED, KILLED = 130, 2, -9
 RECEIPT = r"/done/.*partial"
 
 # The processes are forked from a server that has imported this module, so they need compile nothing.
-_labelled.status(np.ones((9, 4, 4), "float32"))
-_labelled.filter(np.ones((9, 4, 4), "float32"))
+apply(screen, np.ones((9, 4, 4), "float32"), 1e-6)
 
 
 def start(source, target, *, at=None, where="", send="SIGKILL", file_limit=None, **options):

@@ -166,7 +166,7 @@ def test_every_layout_and_choice_gives_one_map(image):
 
 
 def test_a_partly_measured_matrix_shows_its_part(measured):
-    from xr_mueller._readers import open_mueller
+    from xr_mueller import open_mueller
 
     figure = open_mueller(measured / "woollam_wvase.dat").mueller.plot.elements(by="angle")
     drawn = [all(np.isfinite(line.get_ydata()).any() for line in ax.lines) for ax in figure.axes]

@@ -9,7 +9,7 @@ import xarray as xr
 
 import xr_mueller
 from tests.pipeline.checks import load
-from tests.stores.cubes import verdicts
+from tests.sources.stores import verdicts
 from xr_mueller._pipeline import convert_store
 
 # With the options that made them.

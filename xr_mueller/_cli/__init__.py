@@ -1,7 +1,6 @@
 """The command ``xr-mueller``: arguments in, text out.
 
-`arguments` declares the options, `check` and `stores` hold the commands, `advice` explains failures from
-what `sampling` reads, and `report` and `terminal` write the result.
+`arguments` declares the options, `check` and `stores` hold the commands, and `report` and `terminal` write.
 """
 
 import importlib

@@ -8,10 +8,13 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from xr_mueller._cli import terminal, values
+from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._errors import listing
-from xr_mueller._labelled import DEFAULT_METHOD, DEFAULT_TOL, METHODS, REPAIRS
+from xr_mueller._math.verdict import CRITERIA, DEFAULT_METHOD
+from xr_mueller._ops.repair import REPAIRS
 from xr_mueller._pipeline import ADDITIONS, COMPRESSIONS
-from xr_mueller._readers import FORMATS, TEXT_OPTIONS
+from xr_mueller._sources.formats import FORMATS
+from xr_mueller._sources.options import TEXT_OPTIONS
 from xr_mueller._version import __version__
 
 DEMO_FOLDER = "xr-mueller-demo"
@@ -160,8 +163,8 @@ def _source(parser: argparse.ArgumentParser) -> None:
 
 def _test(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("test")
-    about = f"{', '.join(METHODS)}; all give one verdict (default: %(default)s)"
-    group.add_argument("--method", metavar="NAME", choices=METHODS, default=DEFAULT_METHOD, help=about)
+    about = f"{', '.join(CRITERIA)}; all give one verdict (default: %(default)s)"
+    group.add_argument("--method", metavar="NAME", choices=CRITERIA, default=DEFAULT_METHOD, help=about)
     add = group.add_mutually_exclusive_group().add_argument
     about = f"how far an eigenvalue may lie below zero, as a fraction of m00 (default: {DEFAULT_TOL})"
     add("--tol", type=values.level, help=about)

@@ -7,21 +7,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from xr_mueller import _labelled
-from xr_mueller._cli import advice, report, sampling, terminal
+from xr_mueller._cli import report, terminal
 from xr_mueller._cli.arguments import READING, RUNNING, chosen
+from xr_mueller._cube.find import find_layout
+from xr_mueller._cube.names import MISSING
 from xr_mueller._errors import MuellerError, listing
-from xr_mueller._labelled.find import find_layout
+from xr_mueller._ops.advice import advise
+from xr_mueller._ops.summary import summary
 from xr_mueller._pipeline import compute
 from xr_mueller._plots import require_matplotlib
 from xr_mueller._plots.reduce import loaded
 from xr_mueller._plots.scene import Scene
 from xr_mueller._plots.words import printable
-from xr_mueller._readers import open_mueller
-from xr_mueller._readers.result import MISSING
+from xr_mueller._sources.opening import open_mueller
 
 # Not TIFF, so that the page can never take the place of a source.
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -31,9 +31,9 @@ def check(options: Namespace) -> None:
     method, tol = options.method, report.tolerance(options.tol, options.noise)
     picture = None if options.plot is None else _picture_path(options.plot)
     with open_mueller(options.source, chunks=options.chunks, **chosen(options, *READING)) as ds:
-        summary = _labelled.summary(ds, options.by, method, tol)
+        counted = summary(ds, options.by, method, tol)
         name, facts = report.source_name(options.source), f"{_shape(ds)}, {report.test_used(method, tol)}"
-        lazy = {str(key): variable for key, variable in summary.data_vars.variables.items()}
+        lazy = {str(key): variable for key, variable in counted.data_vars.variables.items()}
         if picture:
             from xr_mueller._plots.page import Page
 
@@ -41,11 +41,11 @@ def check(options: Namespace) -> None:
             lazy |= page.lazy
         run = partial(compute, **chosen(options, *RUNNING))
         data = loaded(lazy, run)
-        summary = summary.copy(data={key: data[str(key)] for key in summary.data_vars})
+        counted = counted.copy(data={key: data[str(key)] for key in counted.data_vars})
 
-        counts, missing = report.totals(summary), str(ds.attrs.get(MISSING, ""))
+        counts, missing = report.totals(counted), str(ds.attrs.get(MISSING, ""))
         given = "--tol" if options.tol is not None else "--noise" if options.noise is not None else None
-        hints = advice.advise(partial(_sample, ds, run), counts, tol, missing, given)
+        hints = advise(ds, counts, tol, given, partial(run, progress=False))
         messages = [hint.message for hint in hints]
         try:
             # First, since a pipe that is closed early must not cost the page.
@@ -54,17 +54,12 @@ def check(options: Namespace) -> None:
         finally:
             if options.json:
                 result = counts | {"method": method, "tol": tol, "missing_elements": missing.split()}
-                result |= {"by": report.records(summary)} if options.by else {}
+                result |= {"by": report.records(counted)} if options.by else {}
                 terminal.show(report.as_json(result | {"advice": [hint._asdict() for hint in hints]}))
             else:
                 parts = [f"{name} {facts}\n{report.overview(counts)}"]
-                parts += [report.table(summary)] if options.by else []
+                parts += [report.table(counted)] if options.by else []
                 terminal.show("\n\n".join([*parts, *map(_paragraph, messages)]))
-
-
-def _sample(ds: xr.Dataset, run: Any) -> np.ndarray:
-    parts = run(*(part.data for part in sampling.sample(ds)), progress=False)
-    return np.concatenate([part.reshape(-1, 4, 4) for part in parts])
 
 
 def _shape(ds: xr.Dataset) -> str:

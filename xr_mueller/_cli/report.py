@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._labelled import DEFAULT_TOL, noise_tolerance
+from xr_mueller._cube.counting import FIGURES, FLAGS, VERDICTS, figures
+from xr_mueller._cube.tolerance import DEFAULT_TOL
+from xr_mueller._ops.noise_tolerance import noise_tolerance
 from xr_mueller._plots.words import percent, printable, spelled, with_units
 from xr_mueller._secrets import hidden
 
@@ -22,21 +24,20 @@ def tolerance(tol: float | None, noise: float | None) -> float:
 def totals(summary: xr.Dataset) -> dict[str, Any]:
     """The counts over all that `summary` keeps apart."""
     extra = {"repaired": int(summary["repaired"])} if "repaired" in summary.data_vars else {}
-    return _with_fraction([int(summary[name].sum()) for name in _COUNTS]) | extra
+    summed = figures(np.array([summary[FLAGS[flag]].sum() for flag in VERDICTS]))
+    return _numbers({name: variable.values for name, variable in summed.items()}, ()) | extra
 
 
-def _with_fraction(counts: Sequence[int]) -> dict[str, Any]:
-    _, physical, nonphysical, _ = counts
-    fraction = nonphysical / (physical + nonphysical) if physical + nonphysical else None
-    return dict(zip(_COUNTS, counts, strict=True)) | {"nonphysical_fraction": fraction}
+def _numbers(arrays: Mapping[str, np.ndarray], place: tuple[int, ...]) -> dict[str, Any]:
+    return {name: None if np.isnan(array[place]) else array[place].item() for name, array in arrays.items()}
 
 
 def _groups(summary: xr.Dataset) -> Iterator[tuple[list[Any], dict[str, Any]]]:
     """The labels and the counts of each group."""
     labels = [summary[dim].values for dim in summary["total"].dims]
-    counts = np.stack([summary[name].values for name in _COUNTS], -1)
-    for place in np.ndindex(counts.shape[:-1]):
-        yield [each[k] for each, k in zip(labels, place, strict=True)], _with_fraction(counts[place].tolist())
+    arrays = {name: summary[name].values for name in FIGURES if name in summary.data_vars}
+    for place in np.ndindex(summary["total"].shape):
+        yield [each[k] for each, k in zip(labels, place, strict=True)], _numbers(arrays, place)
 
 
 def records(summary: xr.Dataset) -> list[dict[str, Any]]:

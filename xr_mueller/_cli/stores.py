@@ -8,14 +8,17 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from xr_mueller._cli import advice, report, terminal
+from xr_mueller._cli import report, terminal
 from xr_mueller._cli.arguments import READING, RUNNING, WRITING, chosen
+from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._errors import MuellerError
-from xr_mueller._labelled import DEFAULT_METHOD, DEFAULT_TOL, phantom
+from xr_mueller._math.verdict import DEFAULT_METHOD
+from xr_mueller._ops import advice
+from xr_mueller._ops.phantom import phantom
 from xr_mueller._pipeline import convert_store, filter_store
 from xr_mueller._plots.words import printable
-from xr_mueller._readers import open_mueller
 from xr_mueller._secrets import hidden
+from xr_mueller._sources.opening import open_mueller
 
 _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller._labelled import DEFAULT_METHOD
+from xr_mueller._math.verdict import DEFAULT_METHOD, Method
+from xr_mueller._pipeline.machines import Runner
 from xr_mueller._pipeline.recipe import Recipe
 from xr_mueller._pipeline.run import run
-from xr_mueller._pipeline.runners import Runner
 from xr_mueller._pipeline.source import AnySource, Source
 from xr_mueller._pipeline.target import Target
 
@@ -19,7 +19,7 @@ def filter_store(
     source: AnySource,
     target: str | os.PathLike[str],
     *,
-    method: str = DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
     tol: float | xr.DataArray | None = None,
     noise: float | xr.DataArray | None = None,
     repair: str | bool | None = None,
@@ -63,8 +63,9 @@ def filter_store(
         Repair nonphysical matrices instead of setting them to NaN. True means ``"nearest"``.
     mask_only : bool
         Leave the matrices out of the target.
-    add : list of {"purity", "lu_chipman"}
-        Also write these quantities of the filtered or repaired matrices.
+    add : list of str
+        Also write what these functions give for the filtered or repaired matrices: any that returns a Dataset
+        of scalars, such as ``"purity"`` or ``"lu_chipman"``.
     var, dims : optional
         The variable and the dimensions that hold the matrix, where that is ambiguous.
     group, format, concat_dim, storage_options : optional

@@ -11,10 +11,11 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from xr_mueller._pipeline.recipe import STATUS, Recipe, count
+from xr_mueller._cube.counting import FLAGS, tally
+from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.staging import writing
-from xr_mueller._stores import chunking
-from xr_mueller._stores.place import Place
+from xr_mueller._places.place import Place
+from xr_mueller._sources import chunking
 
 Region = dict[Hashable, slice]
 
@@ -61,7 +62,7 @@ class Step:
         counts = []
         if self.recipe is not None:
             block = self.recipe.apply(xr.Dataset(block, self.labels))
-            counts = count(block[STATUS].values)
+            counts = tally(block[STATUS].values, flags=list(FLAGS)).ravel().tolist()
         with writing(self.target_name):
             checksum = _combined(
                 writer.write(tuple(region[dim] for dim in dims), block[key].transpose(*dims).values)

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._stores.faults import ABSENT
-from xr_mueller._stores.place import Place
+from xr_mueller._places.faults import ABSENT
+from xr_mueller._places.place import Place
 
 NAMES = re.compile(r"lock|claim-[0-9a-f]{32}")
 BEAT = 3.0  # seconds between two signs of life

@@ -14,7 +14,7 @@ import distributed
 from distributed.diagnostics.progressbar import TextProgressBar
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._stores.faults import explained
+from xr_mueller._places.faults import explained
 from xr_mueller._version import __version__
 
 PATIENCE = 5  # seconds for a scheduler to answer

@@ -8,13 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_mueller._cube.decode import REFERENCES, unpacked_attrs
 from xr_mueller._errors import MuellerError
-from xr_mueller._labelled.packing import unpacked_attrs
 
 COMPRESSIONS = ("lz4", "zstd", "zlib", "none")
 
-# xarray moves these CF attributes into the encoding. They say what a variable means, not how it is stored.
-_LINKS = ("grid_mapping", "bounds", "climatology", "cell_measures", "formula_terms", "geometry")
 AS_STORED = "xr_mueller_as_stored"  # marks in its encoding a variable that is written just as it is
 
 
@@ -33,7 +31,8 @@ def plain(ds: xr.Dataset) -> xr.Dataset:
 def refresh(variable: xr.Variable) -> None:
     """Forget how the source stored these values: its chunks and codecs, its packing and its epoch."""
     variable.attrs = unpacked_attrs(variable)
-    variable.encoding = {key: variable.encoding[key] for key in _LINKS if key in variable.encoding}
+    # xarray moves references into the encoding, and writes "coordinates" anew.
+    variable.encoding = {k: v for k, v in variable.encoding.items() if k in REFERENCES and k != "coordinates"}
 
 
 def as_stored(twin: xr.Variable) -> xr.Variable:
@@ -42,10 +41,7 @@ def as_stored(twin: xr.Variable) -> xr.Variable:
     new: dict[str, Any] = {AS_STORED: True} | ({} if "coordinates" in attrs else {"coordinates": None})
     if "least_significant_digit" in old:
         attrs["least_significant_digit"] = old["least_significant_digit"]
-    # Zarr 2 gives these types a fill value, which marks nothing as missing.
-    if twin.dtype.kind in "bmM" or (twin.dtype.kind == "c" and attrs.get("_FillValue") == 0):
-        attrs.pop("_FillValue", None)
-    elif "fill_value" in old and twin.dtype.kind in "iuf":
+    if "fill_value" in old and twin.dtype.kind in "iuf":
         new["fill_value"] = old["fill_value"]
     if "enum" in (getattr(old.get("dtype"), "metadata", None) or ()):
         new["dtype"] = old["dtype"]

@@ -3,17 +3,20 @@
 import os
 import re
 from functools import partial
+from typing import Any
 
 import xarray as xr
 
-from xr_mueller import _readers
-from xr_mueller._errors import MuellerError
-from xr_mueller._labelled.find import NoMatrix, find_layout
+from xr_mueller._cube.find import find_layout
+from xr_mueller._errors import MuellerError, NoMatrix
 from xr_mueller._pipeline.recipe import FORMAT_ATTR
 from xr_mueller._pipeline.source import Source
-from xr_mueller._stores.opening import groups_of, open_stores
-from xr_mueller._stores.overlap import unwrapped, within
-from xr_mueller._stores.place import Place
+from xr_mueller._places.overlap import unwrapped, within
+from xr_mueller._places.place import Place
+from xr_mueller._sources.contents import opening, read
+from xr_mueller._sources.detect import detect
+from xr_mueller._sources.options import Options
+from xr_mueller._sources.reader import Format
 
 ANOTHER = "Choose another target."
 
@@ -49,9 +52,9 @@ def _linked(store: Place) -> list[Place]:
 
 def refuse_doubt(source: Source, target: Place) -> None:
     """Where we cannot tell whether the target is a source, keep it if it holds someone else's matrices."""
-    if (source.known and len(source.paths) < 2) or not (target.is_zarr() or target.is_netcdf()):
+    if (source.known and len(source.named) < 2) or not (target.is_zarr() or target.is_netcdf()):
         return
-    kind_of = partial(_readers.detect_format, encoding=source.options.get("encoding"))
+    kind_of = partial(detect, options=Options(encoding=source.options.get("encoding")))
     kind = kind_of(target)
     if not source.known:
         doubt = "it may be one of the files behind the xarray object, which cannot all be told"
@@ -68,22 +71,22 @@ def refuse_doubt(source: Source, target: Place) -> None:
         )
 
 
-def _holds_measurements(place: Place, kind: str) -> bool:
-    """Whether a store has matrices, or may have, and is not an output of ours."""
+def _holds_measurements(place: Place, format: Format) -> bool:
+    """Whether a file has matrices in some group, or may have, and is not an output of ours."""
+    groups = [""]
     try:
-        if kind == "hdf5":
-            _readers.open_mueller(place.path).close()
-            return True
-        return any(_is_measured(place, group) for group in groups_of(place))
-    except NoMatrix:
-        return False
+        with opening(place):
+            store: Any = format.describe(place, Options()) if format.store else None
+            for path in groups if store else ():
+                groups += [f"{path}/{name}".lstrip("/") for name in store.subgroups(path)]
+        return any(_is_measured(place, format, group) for group in groups)
     except MuellerError:
         return True
 
 
-def _is_measured(place: Place, group: str) -> bool:
+def _is_measured(place: Place, format: Format, group: str) -> bool:
     try:
-        with open_stores([place], group=group) as ds:
+        with read(place, format, Options(group=group)) as ds:
             return not _is_ours(ds) and bool(find_layout(ds))
     except NoMatrix:
         return False

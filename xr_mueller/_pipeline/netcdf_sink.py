@@ -21,8 +21,8 @@ from xr_mueller._pipeline.encoding import netcdf_value, with_attrs
 from xr_mueller._pipeline.sinks import Verbatim, lay_out
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import Target
-from xr_mueller._stores import disk
-from xr_mueller._stores.place import Place
+from xr_mueller._places import disk
+from xr_mueller._places.place import Place
 
 # The libraries round what is written to a variable with such an attribute, so it is set after the values.
 _ROUNDING = ("least_significant_digit", "_Quantize")

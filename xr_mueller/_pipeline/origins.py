@@ -13,11 +13,11 @@ import xarray as xr
 import zarr
 from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
+from xr_mueller._places.faults import RESTORE, explained
+from xr_mueller._places.overlap import unwrapped
+from xr_mueller._places.place import URL, Place
 from xr_mueller._secrets import hidden
-from xr_mueller._stores.faults import RESTORE, explained
-from xr_mueller._stores.overlap import unwrapped
-from xr_mueller._stores.place import URL, Place
-from xr_mueller._stores.zarr_store import CheckedStore
+from xr_mueller._sources.zarr_store import CheckedStore
 
 # These read no file but by a name that they hold. Of other code we cannot tell.
 _PLAIN = {

@@ -1,7 +1,7 @@
 """Decide what the target holds, in which chunks, and which sweeps fill it."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller import _labelled
-from xr_mueller._errors import MuellerError
-from xr_mueller._labelled.cube import Cube
-from xr_mueller._labelled.find import find_layout
-from xr_mueller._labelled.tolerance import aligned
-from xr_mueller._labelled.variables import attrs_of
+from xr_mueller._cube.align import aligned
+from xr_mueller._cube.counting import figures
+from xr_mueller._cube.dimensions import matrix_like
+from xr_mueller._cube.find import find_layout
+from xr_mueller._cube.labelled import Cube, free_name
+from xr_mueller._cube.tolerance import TOL, TOL_VARIABLE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.blocks import Step, Sweep, block_shape
 from xr_mueller._pipeline.recipe import FORMAT_ATTR, FORMAT_VERSION, STATUS, TOLERANCE, Recipe
 from xr_mueller._pipeline.sinks import Sink
-from xr_mueller._stores import chunking
-from xr_mueller._stores.lazy import LABELS, chunked, loaded, rechunk
-from xr_mueller._stores.place import Place
-from xr_mueller._stores.stored import TWIN, twin_of
+from xr_mueller._places.place import Place
+from xr_mueller._sources import chunking
+from xr_mueller._sources.lazy import LABELS, chunked, loaded, rechunk
+from xr_mueller._sources.twins import TWIN, twin_of
 from xr_mueller._version import __version__
 
 _SMALL = 2**20  # bytes up to which a variable that dask does not have is written with the metadata
@@ -73,9 +73,7 @@ class Plan:
         """Set aside what a block needs: the matrices, their labels, and the tolerance if it varies."""
         layout = find_layout(ds, recipe.var, recipe.dims)
         dims = layout.matrix_dims
-        matrices = ds[list(layout.names)]
-        self.summary = _labelled.summary(_blank(matrices), dims=dims or None)
-        cube = Cube(chunked(matrices, self.asked), layout=layout)
+        self.cube = cube = Cube(chunked(ds[list(layout.names)], self.asked), layout=layout)
         labels = {name: c.variable for name, c in ds.coords.items() if c.dims and {*c.dims} <= {*dims}}
         inputs = xr.Dataset(dict(zip(layout.names, cube.variables, strict=True)), labels)
         stale = [STATUS, TOLERANCE] if FORMAT_ATTR in ds.attrs else [STATUS]
@@ -83,28 +81,22 @@ class Plan:
         if recipe.mask_only:
             used = {dim for array in rest.data_vars.values() for dim in array.dims}
             rest = rest.drop_dims(set(dims) - used, errors="ignore")
-        tol: Any = aligned(recipe.tol, cube, may_add_dims=False)
+        tol: Any = aligned(recipe.tol, TOL, cube, may_add_dims=False)
         if np.ndim(tol):
-            inputs[TOLERANCE] = rest[TOLERANCE] = (tol.dims, tol.data, attrs_of("tol"))
+            inputs[TOLERANCE] = rest[TOLERANCE] = (tol.dims, tol.data, TOL_VARIABLE.attrs())
             self.twins.pop(TOLERANCE, None)
         self.inputs = chunked(inputs, self.asked)
         return replace(recipe, var=None, dims=dims or None, tol=None if np.ndim(tol) else float(tol)), rest
 
     def _make_room(self, recipe: Recipe, rest: xr.Dataset) -> tuple[Recipe, xr.Dataset]:
         """An addition replaces what an earlier run added. From anything else it steps aside."""
-        renamed: list[Any] = []
+        renamed = []
         for name, new in recipe.apply(_blank(self.inputs)).items():
-            for choice in (name, f"mueller_{name}"):
-                alike = choice in rest.data_vars and rest[choice].attrs.get("long_name") == new.attrs.get(
-                    "long_name"
-                )
-                if alike and FORMAT_ATTR in rest.attrs:
-                    rest = rest.drop_vars([choice])
-                if choice not in rest.variables and choice not in rest.dims:
-                    renamed += [(name, choice)] * (choice != name)
-                    break
-            else:
-                raise MuellerError(f"The source has both {name!r} and {choice!r}. Rename one of them.")
+            about = new.attrs.get("long_name") if FORMAT_ATTR in rest.attrs else None
+            ours = {key for key, old in rest.items() if about and old.attrs.get("long_name") == about}
+            choice = free_name(str(name), {*rest.variables, *rest.dims} - ours)
+            rest = rest.drop_vars([choice], errors="ignore")
+            renamed += [(name, choice)] * (choice != str(name))
         return replace(recipe, renamed=tuple(renamed)), rest
 
     def _derive(self, recipe: Recipe) -> dict[Hashable, xr.Variable]:
@@ -139,13 +131,17 @@ class Plan:
         self.copies = []
         for names in groups.values():
             group = [rest.variables[name] for name in names]
-            whole = [dim for dim in chunking.matrix_like(group[0].sizes)[-2:] if dim not in self.asked]
+            whole = [dim for dim in matrix_like(group[0].sizes)[-2:] if dim not in self.asked]
             shape = block_shape(group, whole, self.asked)
             self.copies.append((names, shape))
             for name, variable in zip(names, group, strict=True):
                 variable.data = rechunk(variable, shape, anywhere=self.anywhere)
                 self.chunks[name] = tuple(shape.values())
         return rest
+
+    def summary(self, counts: Sequence[int]) -> xr.Dataset:
+        """What `summary` gives for the source, and `repaired`, from the counts of the flags."""
+        return self.cube.labelled(figures(np.array(counts, np.int64)), {}, dataset=True, on_grid=False)
 
     def sweeps(self, sink: Sink, receipts: Place, target_name: str) -> list[Sweep]:
         def sweep(

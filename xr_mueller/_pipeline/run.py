@@ -7,18 +7,19 @@ from typing import Any
 
 import xarray as xr
 
+from xr_mueller._cube.counting import FLAGS
 from xr_mueller._errors import MuellerError
 from xr_mueller._pipeline import progress
 from xr_mueller._pipeline.blocks import Sweep, read_receipts, task_graph, verifying_graph
+from xr_mueller._pipeline.machines import Runner, Threads
 from xr_mueller._pipeline.plan import Plan
-from xr_mueller._pipeline.recipe import FLAGS, Recipe, as_summary
-from xr_mueller._pipeline.runners import Runner, Threads
+from xr_mueller._pipeline.recipe import Recipe
 from xr_mueller._pipeline.sinks import Sink
 from xr_mueller._pipeline.source import Source
 from xr_mueller._pipeline.staging import Staging, writing
 from xr_mueller._pipeline.stamps import Stamps, refuse_change, stamps_of
 from xr_mueller._pipeline.target import Target
-from xr_mueller._stores.place import Place
+from xr_mueller._places.place import Place
 from xr_mueller._version import __version__
 
 _STAGING = 2  # changes with the form of the receipts, or of what they vouch for
@@ -38,15 +39,14 @@ def run(source: Source, target: Target, recipe: Recipe | None, chunks: Any, runn
         stack.enter_context(staging.taken(job))
         if staging.counts is None:
             if cluster:
-                sources = source.places if source.dataset is None else []
                 cluster.require(
-                    [place.path for place in (*sources, staging.place / "run.json") if place.local]
+                    [place.path for place in (*source.named, staging.place / "run.json") if place.local]
                 )
             counts = _write(plan, staging, machine, runner.progress, lambda: refuse_change(source, stamps))
             ds.close()  # Windows moves nothing while a file in it is open
             with writing(target.place.name):
                 staging.complete(counts)
-        return as_summary(staging.counts or (), plan.summary) if recipe else xr.Dataset()
+        return plan.summary(staging.counts or ()) if recipe else xr.Dataset()
 
 
 def _job_name(

@@ -6,15 +6,18 @@ from typing import Any, TypeAlias
 
 import xarray as xr
 
-from xr_mueller import _readers
+from xr_mueller._cube.declare import MUELLER
 from xr_mueller._errors import MuellerError, listing
-from xr_mueller._readers.paths import Source as Paths
-from xr_mueller._stores import chunking
-from xr_mueller._stores.faults import explained
-from xr_mueller._stores.groups import with_inherited
-from xr_mueller._stores.hdf5_links import files_behind
-from xr_mueller._stores.lazy import stored_chunks
-from xr_mueller._stores.place import Place
+from xr_mueller._places.faults import explained
+from xr_mueller._places.globs import Source as Paths
+from xr_mueller._places.place import Place
+from xr_mueller._sources import chunking
+from xr_mueller._sources.detect import detect
+from xr_mueller._sources.groups import with_inherited
+from xr_mueller._sources.hdf5_links import Survey, files_behind
+from xr_mueller._sources.lazy import stored_chunks
+from xr_mueller._sources.opening import open_places, places_of
+from xr_mueller._sources.options import TEXT_OPTIONS, Options
 
 AnySource: TypeAlias = Paths | xr.Dataset | xr.DataArray | xr.DataTree
 
@@ -34,13 +37,13 @@ class Source:
         keep_layout: bool = False,
         **options: Any,
     ) -> None:
-        known = ("var", "dims", "group", "format", "concat_dim", *_readers.TEXT_OPTIONS)
+        known = ("var", "dims", "group", "format", "concat_dim", *TEXT_OPTIONS)
         if unknown := [name for name in options if name not in known]:
             raise TypeError(f"Unknown keyword argument {listing(unknown)}.")
         self.options = {name: value for name, value in options.items() if value is not None}
         self.storage_options = storage_options
         self.dataset: xr.Dataset | None = None
-        self.paths: list[str] = []
+        self.named: list[Place] = []  # the places, if they were given by their paths
         self.known, self.needs_cluster = True, False
         if isinstance(given, xr.Dataset | xr.DataArray | xr.DataTree):
             from xr_mueller._pipeline.origins import trace
@@ -49,19 +52,16 @@ class Source:
             self.dataset, self.places = origins.dataset, origins.places
             self.known, self.needs_cluster = origins.known, origins.needs_cluster
         else:
-            self.paths = _readers.source_paths(given, storage_options)
-            self.places = [Place.of(path, storage_options) for path in self.paths]
+            self.places = self.named = places_of(given, storage_options)
         self.behind: list[Place] = []
+        self.surveys: dict[str, Survey] = {}
         for place in self.places:
             with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
-                self.behind += files_behind(place)
+                self.behind += files_behind(place, self.surveys)
         chosen = "var" in self.options or "dims" in self.options
-        self.keeps_layout = self.dataset is not None or (keep_layout and chosen and self._is_store())
-
-    def _is_store(self) -> bool:
-        format, encoding = self.options.get("format"), self.options.get("encoding")
-        kind = _readers.detect_format(self.places[0], format, encoding=encoding)
-        return kind in ("zarr", "netcdf")
+        self.keeps_layout = not self.named or (
+            keep_layout and chosen and detect(self.places[0], Options(**self.options)).store
+        )
 
     def open(self, chunks: Any) -> xr.Dataset:
         """The data, to be closed by the caller. `chunks` are those of the target."""
@@ -78,14 +78,12 @@ class Source:
 
     def _open(self, chunks: Any) -> xr.Dataset:
         options: dict[str, Any] = self.options | ({"var": None, "dims": None} if self.keeps_layout else {})
-        format, concat_dim = options.pop("format", None), options.pop("concat_dim", None)
-        reading = _readers.Options(**options, twins=True)
-        return _readers.open_source(self.paths, format, reading, concat_dim, self.storage_options, chunks)
+        return open_places(self.places, Options(**options, twins=True, surveys=self.surveys), chunks)
 
 
 def _as_dataset(given: xr.Dataset | xr.DataArray | xr.DataTree, group: str | None) -> xr.Dataset:
     if isinstance(given, xr.DataArray):
-        return given.to_dataset(name="mueller_matrix" if given.name is None else given.name)
+        return given.to_dataset(name=MUELLER.name if given.name is None else given.name)
     if isinstance(given, xr.Dataset):
         return given
     nodes = {path.strip("./"): node for path, node in given.subtree_with_keys if node.data_vars}

@@ -22,9 +22,9 @@ from typing import Any
 from xr_mueller._errors import MuellerError
 from xr_mueller._pipeline import claims
 from xr_mueller._pipeline.target import Target
-from xr_mueller._stores import disk
-from xr_mueller._stores.faults import ABSENT, explained
-from xr_mueller._stores.place import ZARR_METADATA, ZARR_ROOTS, Place
+from xr_mueller._places import disk
+from xr_mueller._places.faults import ABSENT, explained
+from xr_mueller._places.place import ZARR_METADATA, ZARR_ROOTS, Place
 
 _FOLDER = re.compile(r"run-[0-9a-f]{32}")
 _LEFTOVER = re.compile(rf"{_FOLDER.pattern}|run\.json\.\w+{disk.PARTIAL}")

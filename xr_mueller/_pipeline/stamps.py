@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._pipeline.source import Source
-from xr_mueller._stores import disk
-from xr_mueller._stores.faults import explained, may_pass
-from xr_mueller._stores.place import Place
+from xr_mueller._places import disk
+from xr_mueller._places.faults import explained, may_pass
+from xr_mueller._places.place import Place
 
 Stamps: TypeAlias = dict[str, tuple[Any, ...]]
 

@@ -11,9 +11,9 @@ from xr_mueller._errors import MuellerError, check_choice, listing
 from xr_mueller._pipeline.encoding import COMPRESSIONS
 from xr_mueller._pipeline.guard import ANOTHER, refuse_doubt, refuse_overlap
 from xr_mueller._pipeline.source import Source
-from xr_mueller._stores.faults import explained
-from xr_mueller._stores.overlap import unwrapped
-from xr_mueller._stores.place import UNFINISHED, ZARR_METADATA, Place
+from xr_mueller._places.faults import explained
+from xr_mueller._places.overlap import unwrapped
+from xr_mueller._places.place import UNFINISHED, ZARR_METADATA, Place
 
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 
@@ -42,8 +42,7 @@ class Target:
             raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
         scheme = os.fspath(path).partition(":")[0]
         # Credentials for one service are not shown to another.
-        named = source.places if source.paths else []
-        if options is None and all(p.local or p.name.startswith(f"{scheme}:") for p in named):
+        if options is None and all(p.local or p.name.startswith(f"{scheme}:") for p in source.named):
             options = source.storage_options
         place = unwrapped(Place.of(path, options))  # a cache would only hide what is there
         netcdf = place.name.rstrip("/\\").lower().endswith(".nc")

@@ -19,9 +19,9 @@ from xr_mueller._pipeline.encoding import json_value, with_attrs
 from xr_mueller._pipeline.sinks import Verbatim, lay_out
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import Target
-from xr_mueller._stores import disk
-from xr_mueller._stores.faults import ABSENT
-from xr_mueller._stores.place import ZARR_METADATA, Place
+from xr_mueller._places import disk
+from xr_mueller._places.faults import ABSENT
+from xr_mueller._places.place import ZARR_METADATA, Place
 
 _LEVELS = {"lz4": 5, "zstd": 1, "zlib": 1}
 # With the small blocks that Blosc would choose, Zstandard is slower and gains nothing on LZ4.

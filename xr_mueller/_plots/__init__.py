@@ -1,7 +1,7 @@
 """Figures. matplotlib is imported with the first of them.
 
 `scene` finds the matrices and `reduce` shrinks them while they are lazy; `rulers`, `panels` and `canvas` know
-matplotlib; each other module is one figure.
+matplotlib; each `_figure` module, and `page`, is one figure.
 """
 
 from __future__ import annotations
@@ -10,10 +10,10 @@ import importlib
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from xr_mueller._cube.find import DimsOption
+from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
 from xr_mueller._errors import MuellerError
-from xr_mueller._labelled import DEFAULT_METHOD, DEFAULT_TOL
-from xr_mueller._labelled.find import DimsOption
-from xr_mueller._labelled.tolerance import Tolerance
+from xr_mueller._math.verdict import DEFAULT_METHOD, Method
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,7 +46,9 @@ class Plots:
         from xr_mueller._plots.scene import Scene
 
         with style():
-            return importlib.import_module(f"{__name__}.{figure}").figure(Scene(*self._source), *options)
+            return importlib.import_module(f"{__name__}.{figure}_figure").figure(
+                Scene(*self._source), *options
+            )
 
     def elements(
         self,
@@ -79,10 +81,10 @@ class Plots:
         >>> figure.axes[1].images[0].get_clim()
         (-0.3, 0.3)
         """
-        return self._draw("_elements", diagonal, off_diagonal, mark_nonphysical, by, tol)
+        return self._draw("elements", diagonal, off_diagonal, mark_nonphysical, by, tol)
 
     def status(
-        self, method: str = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL, *, by: Hashable | None = None
+        self, method: Method = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL, *, by: Hashable | None = None
     ) -> Figure:
         """Where the matrices are physical, nonphysical or without data, with their counts in the legend.
 
@@ -103,7 +105,7 @@ class Plots:
         >>> len(cube.mueller.plot.status().axes)
         3
         """
-        return self._draw("_status", method, tol, by)
+        return self._draw("status", method, tol, by)
 
     def margin(self, tol: Tolerance = DEFAULT_TOL) -> Figure:
         """The histogram of λ_min / m00 with the tolerance marked, and the share that each `tol` would reject.
@@ -122,7 +124,7 @@ class Plots:
         >>> figure.axes[0].get_xscale()
         'symlog'
         """
-        return self._draw("_margin", tol)
+        return self._draw("margin", tol)
 
     def lu_chipman(
         self,
@@ -152,4 +154,4 @@ class Plots:
         >>> figure.axes[2].get_title()
         'Total retardance'
         """
-        return self._draw("_lu_chipman", quantities, limits or {}, by)
+        return self._draw("lu_chipman", quantities, limits or {}, by)

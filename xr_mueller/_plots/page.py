@@ -10,7 +10,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from xr_mueller._plots import _margin, panels
+from xr_mueller._math.verdict import Method
+from xr_mueller._plots import margin_figure, panels
 from xr_mueller._plots.canvas import TYPE, VERDICT_COLOURS, VERMILION, style
 from xr_mueller._plots.panels import WORST, Images
 from xr_mueller._plots.reduce import VERDICTS, histogram, tally, worst
@@ -26,7 +27,7 @@ _NARROW = 8  # a dimension this short is no side of an image, unless its name sa
 class Page:
     """The caller computes `lazy`, in one pass with whatever else it needs, and hands that to `draw`."""
 
-    def __init__(self, scene: Scene, method: str, tol: float, by: Sequence[Hashable] = ()) -> None:
+    def __init__(self, scene: Scene, method: Method, tol: float, by: Sequence[Hashable] = ()) -> None:
         self.scene, self.tol, sizes = scene, tol, scene.ds.sizes
         dims = scene.image_dims()
         if len(dims) == 2 and not named_image(dims) and min(sizes[dim] for dim in dims) <= _NARROW:
@@ -107,7 +108,7 @@ class Page:
         """The margin over the same positions as the strip of verdicts beneath it."""
         edges = np.linspace(self.images.extent[0], self.images.extent[1], len(margin) + 1)
         ax.plot((edges[1:] + edges[:-1]) / 2, margin, marker=".", markersize=2, linewidth=0.5, color="0.2")
-        ax.set(xlim=edges[[0, -1]], xticks=[], ylabel=f"margin, {_margin.MARGIN}" if first else "")
+        ax.set(xlim=edges[[0, -1]], xticks=[], ylabel=f"margin, {margin_figure.MARGIN}" if first else "")
         panels.sized(ax)
         if np.isfinite(margin).any():
             ax.axhline(-self.tol, color=VERMILION, linestyle="--", linewidth=0.8)
@@ -119,7 +120,7 @@ class Page:
         upper = part.add_subplot(grid[0, 0])
         lower = part.add_subplot(grid[1, 0], sharex=upper)
         upper.tick_params(labelbottom=False)
-        key = _margin.draw(upper, lower, data["histogram"], self.tol)
+        key = margin_figure.draw(upper, lower, data["histogram"], self.tol)
         upper.legend(handles=key[-1:], loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
         if self.along is None:
             return

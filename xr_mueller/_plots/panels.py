@@ -11,7 +11,7 @@ from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from xr_mueller._labelled.dimensions import Dims
+from xr_mueller._cube.dimensions import Dims
 from xr_mueller._plots.canvas import TYPE, VERDICT_COLOURS, VERMILION, line_colours
 from xr_mueller._plots.reduce import VERDICTS, steps_for
 from xr_mueller._plots.rulers import Ruler

@@ -8,7 +8,8 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xr_mueller._labelled.variables import NO_DATA, NONPHYSICAL, PHYSICAL
+from xr_mueller._cube import counting
+from xr_mueller._math.verdict import NO_DATA, NONPHYSICAL, PHYSICAL
 
 Steps = Mapping[Hashable, int]
 
@@ -60,9 +61,10 @@ def tally(status: xr.Variable, along: Hashable | None = None, windows: int = 1) 
 
 
 def _tally(windows: int, status: np.ndarray, window: np.ndarray) -> Any:
-    across = tuple(k for k, size in enumerate(window.shape) if size == 1) if window.size > 1 else None
-    counts = [np.ravel(np.count_nonzero(status == flag, across)) for flag in VERDICTS]
-    return [np.bincount(window.ravel(), count, windows) for count in counts]
+    counts = counting.tally(
+        status, tuple(k for k, size in enumerate(window.shape) if size == 1), list(VERDICTS)
+    )
+    return [np.bincount(window.ravel(), count, windows) for count in counts.reshape(-1, len(VERDICTS)).T]
 
 
 def histogram(margin: xr.Variable, status: xr.Variable) -> xr.Variable:

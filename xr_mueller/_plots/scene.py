@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller import _labelled
-from xr_mueller._errors import MuellerError, listing
-from xr_mueller._labelled.arrays import as_matrices
-from xr_mueller._labelled.dimensions import Dims
-from xr_mueller._labelled.find import DimsOption, NoMatrix, find_layout
+from xr_mueller._cube.arrays import as_matrices
+from xr_mueller._cube.dimensions import Dims
+from xr_mueller._cube.find import DimsOption, find_layout
+from xr_mueller._errors import MuellerError, NoMatrix, listing
+from xr_mueller._math.verdict import Method
+from xr_mueller._ops.margin import margin
+from xr_mueller._ops.status import status
+from xr_mueller._ops.to_matrix import to_matrix
 from xr_mueller._plots.reduce import Steps
 from xr_mueller._plots.words import literal, setting
-from xr_mueller._stores.lazy import chunked
+from xr_mueller._sources.lazy import chunked
 
 MOST_LABELS = 24  # panels, or curves in a panel
 _IMAGES = [("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("row", "col"), ("height", "width")]
@@ -39,21 +42,21 @@ class Scene:
         self.dims = tuple(dim for dim in layout.pixel_dims if dim not in self._single)
         self.matrix_attrs = ds[layout.names[0]].attrs if layout.order[0] is not None else {}
 
-    def status(self, method: str, tol: Any) -> xr.Variable:
-        status = _labelled.status(self._whole, method, tol, dims=self._matrix_dims).variable.squeeze()
-        if extra := [dim for dim in status.dims if dim not in self.dims]:
+    def status(self, method: Method, tol: Any) -> xr.Variable:
+        flags = status(self._whole, method, tol, dims=self._matrix_dims).variable.squeeze()
+        if extra := [dim for dim in flags.dims if dim not in self.dims]:
             raise MuellerError(
                 f"tol varies along {listing(extra)}, and the matrices do not. Select one value for a figure."
             )
-        return status
+        return flags
 
     def margin(self) -> xr.Variable:
-        return _labelled.margin(self._whole, dims=self._matrix_dims).variable.squeeze()
+        return margin(self._whole, dims=self._matrix_dims).variable.squeeze()
 
     def matrices(self, steps: Steps, order: Dims) -> xr.Variable:
         """Every n-th matrix, as (*order, 4, 4). A mean would be more depolarizing than any of its parts."""
         sample = self.ds.isel({dim: slice(None, None, step) for dim, step in steps.items() if step > 1})
-        return _labelled.to_matrix(sample, dims=self._matrix_dims).variable.transpose(*order, ...)
+        return to_matrix(sample, dims=self._matrix_dims).variable.transpose(*order, ...)
 
     def image_dims(self) -> Dims:
         """The two dimensions that are most like an image, the vertical one first; or all, if they are fewer."""

@@ -1,0 +1,73 @@
+"""The formulas are plain arithmetic, so they are proved on symbols and checked on fractions."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import sympy
+from sympy.polys.matrices import DomainMatrix
+
+from tests import oracle
+from xr_mueller._math import criteria
+from xr_mueller._math.pauli import four_h, mueller
+from xr_mueller._math.rounding import error_bounds
+
+RING, *M = sympy.ring([f"m{i}{j}" for i in range(4) for j in range(4)], sympy.QQ_I)
+I = RING(sympy.I)  # noqa: E741
+
+
+@pytest.fixture(scope="module")
+def h():
+    """H by its definition, as polynomials in the sixteen elements."""
+
+    def entry(a, b):
+        weights = oracle.BASIS[:, :, a, b].ravel()
+        return sum(m * (int(w.real) + int(w.imag) * I) for m, w in zip(M, weights, strict=True)) / 4
+
+    return DomainMatrix([[entry(a, b) for b in range(4)] for a in range(4)], (4, 4), RING.to_domain())
+
+
+def coefficients(h):
+    return [(-1) ** k * c for k, c in enumerate(h.charpoly())][1:]
+
+
+def test_coherency_matrix_and_back(h):
+    ours = four_h(M)
+    assert [[ours[a, b].re + I * ours[a, b].im for b in range(4)] for a in range(4)] == (
+        h * RING(4)
+    ).to_list()
+    assert mueller(ours) == [4 * m for m in M]
+
+
+def test_traces(h):
+    assert criteria.traces(M) == [sum((h**k).diagonal()) for k in (1, 2, 3, 4)]
+
+
+def test_pauli(h):
+    assert criteria.pauli(M) == coefficients(h)
+
+
+def test_charpoly(h):
+    assert criteria.charpoly(M) == [4**k * e for k, e in enumerate(coefficients(h), 1)]
+
+
+def test_sylvester(h):
+    assert criteria.sylvester(M) == [4**k * coefficients(h[:k, :k])[-1] for k in (1, 2, 3, 4)]
+
+
+def test_cholesky_pivots_are_ratios_of_the_minors():
+    for m in oracle.mixed(20):
+        exact = [Fraction(x) for x in m.ravel()]
+        assert list(np.cumprod(criteria.cholesky(exact))) == criteria.sylvester(exact)
+
+
+@pytest.mark.parametrize("formula", [criteria.sylvester, criteria.charpoly, criteria.pauli])
+def test_error_bounds_hold_and_are_small(formula, rng):
+    bounds = error_bounds(formula, 2)
+    worst = np.zeros(4)
+    for others in rng.uniform(-2, 2, (100, 15)):
+        rounded, exact = formula([1.0, *others]), formula([Fraction(1), *map(Fraction, others)])
+        worst = np.maximum(worst, [float(abs(Fraction(a) - b)) for a, b in zip(rounded, exact, strict=True)])
+    assert worst[-1] > 0
+    assert (worst <= bounds).all()
+    assert max(bounds) < 1e-9

@@ -1,0 +1,130 @@
+"""Applying an operation to any layout through `xr.apply_ufunc`."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._cube.align import aligned
+from xr_mueller._cube.arrays import apply_to_array, check_numbers, core_of
+from xr_mueller._cube.blockwise import blockwise
+from xr_mueller._cube.declare import MATRIX, Job, Operation
+from xr_mueller._cube.dimensions import Dims, Order, is_lazy
+from xr_mueller._cube.find import DimsOption, Var, find_core
+from xr_mueller._cube.labelled import Cube
+from xr_mueller._cube.planes import is_split, planes, row_by_row, stacked
+from xr_mueller._engine.kernel import dtype_of, working_dtype
+from xr_mueller._engine.runner import run
+from xr_mueller._errors import MuellerError
+
+
+def apply(
+    op: Operation,
+    obj: Any,
+    *others: Any,
+    var: Var = None,
+    dims: DimsOption = None,
+    out: Any = None,
+    **options: Any,
+) -> Any:
+    """Run an operation on its inputs. xarray gives xarray, lazily on dask, and numpy gives numpy."""
+    if not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
+        return apply_to_array(op, obj, others, var, dims, out, options)
+    if out is not None:
+        raise MuellerError(
+            "out= is for numpy input. Leave it out, or pass the (..., 4, 4) array: to_matrix().values."
+        )
+    if (first := op.inputs[0]) is MATRIX:
+        return apply_to_cube(op, Cube(obj, var, dims), *others, **options)  # type: ignore[arg-type]
+    if not isinstance(obj, xr.DataArray):
+        raise MuellerError(f'{op.name} takes one array of {first.spans()}. Select it: {op.name}(ds["name"]).')
+    check_numbers(op, obj.dtype)
+    return apply_to_cube(op, Cube(obj, layout=find_core(obj, first, dims, op.name)), *others, **options)
+
+
+def apply_to_cube(op: Operation, cube: Cube, *others: Any, **options: Any) -> Any:
+    layout, found = cube.layout, op.inputs[0] is MATRIX
+    if "normalised" in op.options:
+        options["normalised"] = layout.order[0] is None
+    whole = not found or (bool(layout.matrix_dims) and not is_split(cube))
+    inputs, core = (cube.variables, layout.matrix_dims) if whole else (planes(cube), ())
+    first = (4, 4) if found else tuple(inputs[0].sizes[dim] for dim in core)
+    job = op.job((first, *map(core_of, op.inputs[1:], others)), options)
+    rewritten = len(inputs) * job.kernel.rewrites
+    values = [aligned(x, each, cube, not rewritten) for x, each in zip(others, op.inputs[1:], strict=True)]
+
+    outputs = job.outputs[job.kernel.rewrites :]
+    new_dims = cube.new_dims(axis for output in outputs for axis in output.axes)
+    out_dims = [core] * rewritten + [tuple(new_dims[axis] for axis in output.axes) for output in outputs]
+    results = _through_ufunc(job, layout.order, inputs, values, core, out_dims)
+
+    named = {}
+    for output, variable in zip(outputs, results[rewritten:], strict=True):
+        variable.attrs = output.attrs(cube.units)
+        named[output.name] = variable
+    if not rewritten:
+        return cube.labelled(named, new_dims, dataset=len(named) > 1)
+    results = results[:rewritten]
+    if job.outputs[0].copies and len({variable.dtype for variable in inputs}) > 1:
+        results = [r.astype(working_dtype([v.dtype])) for r, v in zip(results, inputs, strict=True)]
+    if layout.matrix_dims and not whole:
+        results = [stacked(results, layout.matrix_dims)]
+    obj = cube.replaced(results, job.outputs[0].units)
+    return obj.assign(cube.labelled(named, new_dims, dataset=True).data_vars.variables) if named else obj
+
+
+def _through_ufunc(
+    job: Job, order: Order, inputs: list[xr.Variable], values: list[Any], core: Dims, out_dims: Sequence[Dims]
+) -> list[xr.Variable]:
+    operands, cores, constants = list(inputs), [core] * len(inputs), list(values)
+    for k, value in enumerate(values):
+        if isinstance(value, xr.Variable):
+            operands.append(value)
+            cores.append(value.dims[value.ndim - job.operation.inputs[k + 1].rank :])
+            constants[k] = None
+    function = partial(_block, job=job, order=order, axes=len(core), constants=tuple(constants))
+    if any(map(is_lazy, operands)):
+        dtype, rewrites = working_dtype([variable.dtype for variable in inputs]), job.kernel.rewrites
+        forms = [(tuple(inputs[0].sizes[dim] for dim in core), dtype)] * (len(inputs) * rewrites)
+        forms += [(form.shape, dtype_of(form, dtype)) for form in job.kernel.results[rewrites:]]
+        function = partial(blockwise, function, job.operation.name, [len(dims) for dims in cores], forms)
+    elif not any(cores) and len({variable.dims for variable in operands}) == 1:
+        # There is nothing to broadcast, and apply_ufunc would take long to see that in sixteen variables.
+        arrays = _as_list(function(*(variable.data for variable in operands)))
+        return [xr.Variable((*inputs[0].dims, *d), a) for d, a in zip(out_dims, arrays, strict=True)]
+    options: dict[str, Any] = {"input_core_dims": cores, "output_core_dims": out_dims, "keep_attrs": False}
+    # A core dimension of an input may have the name of a result's, and another size.
+    resized = {dim for dims in cores for dim in dims}
+    return _as_list(xr.apply_ufunc(function, *operands, dask="allowed", exclude_dims=resized, **options))
+
+
+def _as_list(results: Any) -> list[Any]:
+    return list(results) if isinstance(results, tuple) else [results]
+
+
+def _block(*arrays: Any, job: Job, order: Order, axes: int, constants: tuple[Any, ...]) -> Any:
+    """What goes into a dask graph.
+
+    The first input is in the last `axes` axes of one array, or in an array for each element. After it come
+    the other inputs, as far as they are None among the `constants`.
+    """
+    count = len(arrays) - sum(value is None for value in constants)
+    stored, varying = [np.asarray(array) for array in arrays[:count]], iter(arrays[count:])
+    others = [
+        each.check(next(varying)) if value is None else value
+        for value, each in zip(constants, job.operation.inputs[1:], strict=True)
+    ]
+    kernel, dtype = job.kernel, working_dtype([array.dtype for array in stored])
+    first = row_by_row(stored, order, axes, dtype) if order else stored
+    if not kernel.rewrites:
+        results = run(kernel, first, others)
+    elif axes:
+        results = [np.empty_like(stored[0], dtype)]
+        out = [*row_by_row(results, order, axes, None), *[None] * (len(kernel.results) - 1)]
+        results += run(kernel, first, others, out, disjoint=True)[len(first) :]
+    else:
+        results = run(kernel, first, others)
+        results[:16] = [results[order.index(place)] for place in range(count)]
+    return tuple(results) if len(results) > 1 else results[0]

@@ -1,0 +1,137 @@
+"""Plain numpy input: checking it, and `out=`."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from xr_mueller._cube.declare import MATRIX, Input, Job, Operation
+from xr_mueller._cube.find import check_real
+from xr_mueller._engine.kernel import dtype_of, working_dtype
+from xr_mueller._engine.runner import run
+from xr_mueller._engine.runs import Axes
+from xr_mueller._errors import MuellerError, listing
+
+_PLAIN = (np.ndarray, np.memmap)
+
+
+def _as_array(obj: Any) -> np.ndarray:
+    """Masked values become NaN, so that what lies under a mask is never judged."""
+    if type(obj) is np.ndarray:
+        return obj
+    if isinstance(obj, np.ma.MaskedArray) and obj.dtype.kind in "iufc":
+        return np.ma.filled(obj if obj.dtype.kind in "fc" else obj.astype(float), np.nan)
+    if hasattr(obj, "__dask_graph__"):
+        raise MuellerError(
+            'A bare dask array would be loaded whole. Keep it lazy: xr.DataArray(a, dims=("y", "x", "row", "col")).'
+        )
+    if isinstance(obj, str) or hasattr(obj, "__fspath__"):
+        raise MuellerError(
+            f"{str(obj)!r:.200} is a path, not data. Open it first: xr_mueller.open_mueller(path)."
+        )
+    try:
+        return np.asarray(obj)
+    except ValueError as error:
+        raise MuellerError(
+            f"The input is no array: {error} Give matrices that all have one shape."
+        ) from error
+
+
+def _without_names(obj: Any, var: object, dims: object) -> np.ndarray:
+    array = _as_array(obj)
+    if var is not None or dims is not None:
+        raise MuellerError(
+            "A numpy array has no names for var or dims. Put the matrix axes last with np.moveaxis."
+        )
+    return array
+
+
+def as_matrices(obj: Any, var: object = None, dims: object = None) -> np.ndarray:
+    array = _without_names(obj, var, dims)
+    if array.shape[-2:] != (4, 4):
+        raise MuellerError(
+            f"A Mueller matrix is 4 × 4, but the array has shape {array.shape}. Give the shape (..., 4, 4), with "
+            "np.moveaxis or reshape if need be; from_jones and from_coherency take 2 × 2 and 3 × 3."
+        )
+    check_real(array.dtype, "the array")
+    return array
+
+
+def check_numbers(op: Operation, dtype: np.dtype) -> None:
+    kinds, cure = ("iufc", "complex") if op.inputs[0].dtype == "complex" else ("iuf", "float")
+    if dtype.kind not in kinds:
+        raise MuellerError(f"{op.name} takes numbers, not {dtype} values. Convert with .astype({cure}).")
+
+
+def core_of(wanted: Input, value: Any) -> Axes:
+    """The shape of the last axes, if it is one that the input may have."""
+    if not wanted.rank:
+        return ()
+    if not wanted.fits(core := np.shape(value)[-wanted.rank :]):
+        raise MuellerError(
+            f"{wanted.name} has shape {np.shape(value)}. Give {wanted.spans()} in its last axes, with np.moveaxis."
+        )
+    return core
+
+
+def apply_to_array(
+    op: Operation, obj: Any, others: Sequence[Any], var: Any, dims: Any, out: Any, options: Mapping[str, Any]
+) -> Any:
+    """One array, or a dict of them if the operation has several outputs."""
+    if op.inputs[0] is MATRIX:
+        array = as_matrices(obj, var, dims)
+        core = array.shape[-2:]
+    else:
+        check_numbers(op, (array := _without_names(obj, var, dims)).dtype)
+        core = core_of(op.inputs[0], array)
+    job = op.job((core, *map(core_of, op.inputs[1:], others)), options)
+    shape, values = array.shape[: array.ndim - len(core)], []
+    for k, value in enumerate(others, 1):
+        values.append(value := op.inputs[k].check(value))
+        if type(value) is not float:
+            shape = _joint_shape(shape, op.inputs[k], value.shape, job.kernel.rewrites)
+    results = run(
+        job.kernel, [array], values, None if out is None else _checked_out(job, out, shape, array.dtype)
+    )
+    if not shape and out is None:
+        results = [result[()] for result in results]
+    return results[0] if len(results) == 1 else {o.name: a for o, a in zip(job.outputs, results, strict=True)}
+
+
+def _joint_shape(pixels: Axes, wanted: Input, shape: Axes, fixed: bool) -> Axes:
+    own = shape[: len(shape) - wanted.rank]
+    fits = all(
+        a == b or b == 1 or (a == 1 and not fixed) for a, b in zip(pixels[::-1], own[::-1], strict=False)
+    )
+    if not fits or (fixed and len(own) > len(pixels)):
+        raise MuellerError(
+            f"{wanted.name} has shape {shape}. Give one for all, or a shape that broadcasts to the pixels' {pixels}."
+        )
+    return np.broadcast_shapes(pixels, own)
+
+
+def _checked_out(job: Job, out: Any, shape: Axes, dtype: np.dtype) -> list[np.ndarray | None]:
+    forms = _forms(job, shape, dtype)
+    if len(forms) == 1:
+        out = dict.fromkeys(forms, out)
+    elif not (isinstance(out, Mapping) and out.keys() <= forms.keys()):
+        raise MuellerError(
+            f"out must be a dict of arrays with keys among {listing(forms)}. Pass what an earlier call returned."
+        )
+    for name, array in out.items():
+        if not (
+            type(array) in _PLAIN and (array.shape, array.dtype) == forms[name] and array.flags.writeable
+        ):
+            raise MuellerError(
+                f"out cannot take {name!r}, which needs a writeable numpy array of shape {forms[name][0]} and "
+                f"dtype {forms[name][1]}. Pass what an earlier call returned."
+            )
+    return list(map(out.get, forms))
+
+
+@lru_cache(64)
+def _forms(job: Job, shape: Axes, dtype: np.dtype) -> dict[str, tuple[Axes, np.dtype]]:
+    """The shape and dtype of each result."""
+    forms = zip(job.outputs, job.kernel.results, strict=True)
+    return {o.name: (shape + form.shape, dtype_of(form, working_dtype([dtype]))) for o, form in forms}

@@ -1,0 +1,156 @@
+"""How an operation is declared: its inputs, its options and its outputs, around its formula."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import dataclass
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+
+from xr_mueller._engine.kernel import Form, Kernel, Pace
+from xr_mueller._engine.runs import Axes
+from xr_mueller._errors import check_choice
+
+AS_INPUT = None  # the units of the first input
+
+
+class Axis(NamedTuple):
+    """A dimension that a result gains, labelled from 0. Where its name is taken, its `partner` gives way too."""
+
+    name: str
+    long_name: str
+    size: int = 4
+    partner: str = ""
+
+
+SIDES = (
+    Axis("row", "outgoing Stokes component", 4, "col"),
+    Axis("col", "incoming Stokes component", 4, "row"),
+)
+COMPONENT = Axis("component", "rank of the eigenvalue, largest first")
+
+
+class Input(NamedTuple):
+    """`shapes` are the core shapes that it may have, all of one length; None in them stands for any size.
+
+    The first input gives the results their labels and their precision. Each other one goes through `check`.
+    """
+
+    name: str
+    shapes: tuple[tuple[int | None, ...], ...] = ((),)
+    dtype: str | None = None
+    check: Callable[[Any], Any] = np.asarray
+
+    @property
+    def rank(self) -> int:
+        return len(self.shapes[0])
+
+    def fits(self, core: Axes) -> bool:
+        return len(core) == self.rank and any(
+            all(size in (None, n) for size, n in zip(shape, core, strict=True)) for shape in self.shapes
+        )
+
+    def spans(self) -> str:
+        return " or ".join(" × ".join(str(size or "n") for size in shape) for shape in self.shapes)
+
+
+MATRIX = Input("obj", ((4, 4),))
+"""As the first input: Mueller matrices in any layout. The formula gets their elements, row by row."""
+
+
+class Output(NamedTuple):
+    """A variable of the result. Without a `dtype` it has that of the first input, as a float."""
+
+    name: str
+    long_name: str
+    units: str | None = "1"
+    axes: tuple[Axis, ...] = ()
+    dtype: str | None = None
+    more: Mapping[str, Any] = {}  # further attributes
+    rewrites: bool = False  # for a first output: it takes the place of the matrices, in their layout
+    copies: bool = False  # its values are the input's or NaN, so each variable may keep its precision
+
+    def attrs(self, input_units: Any = "1") -> dict[str, Any]:
+        more = {key: copy(value) for key, value in self.more.items()}
+        return {"long_name": self.long_name, "units": self.units or input_units, **more}
+
+
+MUELLER = Output("mueller_matrix", "Mueller matrix", AS_INPUT, SIDES)
+Outputs = Output | tuple[Output, ...]
+
+
+class Operation:
+    """A formula, with all that is needed to run it on any array and to label what it gives.
+
+    Its options are the keyword-only parameters of the formula, each a `bool` or a `Literal`. They are fixed
+    when it is compiled. One called `normalised` is told whether m00 is 1 and not stored.
+    """
+
+    def __init__(self, formula: Any, inputs: tuple[Input, ...], outputs: Any, pace: Any) -> None:
+        self.formula, self.inputs, self._outputs, self._pace = formula, inputs, outputs, pace
+        self.name, self.__module__ = formula.__name__.lstrip("_"), formula.__module__
+        self.defaults: dict[str, Any] = formula.__kwdefaults__ or {}
+        self.options = {name: get_args(formula.__annotations__[name]) for name in self.defaults}
+        self._jobs: dict[Any, Job] = {}
+
+    def __reduce__(self) -> str:
+        return self.formula.__name__
+
+    def outputs(self, **options: Any) -> tuple[Output, ...]:
+        outputs = self._outputs(**self.defaults | options) if callable(self._outputs) else self._outputs
+        return (outputs,) if isinstance(outputs, Output) else outputs
+
+    def job(self, cores: tuple[Axes, ...], options: Mapping[str, Any]) -> Job:
+        """The operation for these options, and for inputs with these core shapes."""
+        options = {**self.defaults, **options}
+        for name, choices in self.options.items():
+            if choices:
+                check_choice(name, options[name], choices)
+            else:
+                options[name] = bool(options[name])
+        key = (cores, *options.values())
+        # setdefault, so that threads that race get one kernel, which is compiled once.
+        return self._jobs.get(key) or self._jobs.setdefault(key, self._new_job(cores, options))
+
+    def _new_job(self, cores: tuple[Axes, ...], options: dict[str, Any]) -> Job:
+        outputs = self.outputs(**options)
+
+        def formula(*inputs: Any) -> Any:
+            results = self.formula(*inputs, **options)
+            return results if len(outputs) > 1 else [results]
+
+        kernel = Kernel(
+            formula,
+            tuple(Form(core, each.dtype) for core, each in zip(cores, self.inputs, strict=True)),
+            tuple(Form(tuple(axis.size for axis in each.axes), each.dtype) for each in outputs),
+            self._pace(**options) if callable(self._pace) else self._pace,
+            outputs[0].rewrites,
+        )
+        return Job(self, options, outputs, kernel)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """An operation with all its choices made. It goes into a dask graph, and pickles by reference."""
+
+    operation: Operation
+    options: dict[str, Any]
+    outputs: tuple[Output, ...]
+    kernel: Kernel
+
+    def __reduce__(self) -> Any:
+        return self.operation.job, (tuple(form.shape for form in self.kernel.inputs), self.options)
+
+
+def operation(
+    outputs: Outputs | Callable[..., Outputs],
+    inputs: tuple[Input, ...] = (MATRIX,),
+    pace: Pace | Callable[..., Pace] = Pace.MEMORY,
+) -> Callable[[Callable[..., Any]], Operation]:
+    """Declare an operation by its formula. `outputs` and `pace` may be functions of the options.
+
+    The formula takes a value for each input, and returns that of the output, or a list of them: see `Kernel`.
+    """
+    return lambda formula: Operation(formula, inputs, outputs, pace)

@@ -1,0 +1,273 @@
+"""Finding the matrix among named arrays, of a Dataset or of a file. What stays ambiguous is never guessed."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from xr_mueller._cube import names as elements
+from xr_mueller._cube.declare import MATRIX, MUELLER, Input
+from xr_mueller._cube.dimensions import (
+    Dims,
+    Evidence,
+    Order,
+    Unnamed,
+    candidates,
+    only,
+    order_of,
+    spanned,
+    squares,
+    strongest,
+    with_positions,
+)
+from xr_mueller._errors import MuellerError, NoMatrix, listing
+
+Var = Hashable | None
+DimsOption = str | Sequence[Hashable] | None
+Variables = Mapping[Any, xr.Variable]
+Names = tuple[Any, ...]
+
+_LAYOUTS = "one dimension of size 16, two of size 4, or sixteen variables such as m00..m33 or M11..M44"
+
+
+class Layout(NamedTuple):
+    """Where the matrix is: in one variable with `matrix_dims`, or in a variable for each element."""
+
+    names: Names
+    matrix_dims: Dims
+    pixel_dims: Dims
+    order: Order
+    """For each element, its place along the matrix dimensions or in `names`."""
+
+
+class _Candidate(NamedTuple):
+    evidence: Evidence
+    label: Hashable  # what var= calls it
+    names: Names
+    minor: bool = False  # error bars, or a lone vector such as sixteen wavelengths
+
+
+def find_layout(obj: xr.Dataset | xr.DataArray, var: Var = None, dims: DimsOption = None) -> Layout:
+    return Finder(*split_variables(obj), var, dims).layout()
+
+
+def split_variables(obj: xr.Dataset | xr.DataArray) -> tuple[Variables, Variables]:
+    """The data variables and the coordinates."""
+    if isinstance(obj, xr.DataArray):
+        return {obj.name: obj.variable}, obj.coords.variables
+    data, coords = dict(obj.variables), {}
+    for name in obj.coords:
+        coords[name] = data.pop(name)
+    return data, coords
+
+
+def as_dims(dims: DimsOption) -> Dims:
+    chosen = () if dims is None else tuple(dims) if isinstance(dims, list | tuple) else (dims,)
+    if dims is not None and (len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen)):
+        raise MuellerError(
+            f"The matrix cannot lie along {dims!r}. Name two different dimensions, row first, or one of size 16."
+        )
+    return chosen
+
+
+class Finder:
+    """A search among `data`, in which None is an array that has not been read. Errors name the `file`."""
+
+    def __init__(
+        self, data: Mapping[Any, Any], coords: Variables, var: Var, dims: DimsOption, file: str = ""
+    ) -> None:
+        self.data, self.coords, self.var, self.dims, self.file = data, coords, var, as_dims(dims), file
+        self.in_file = f" in {file!r}" if file else ""
+
+    def layout(self, names: Names = (), gaps: elements.Gaps = "none") -> Layout:
+        """The layout of those `names`, by default of the chosen ones."""
+        names = names or self.choose()
+        return self._in_variable(names[0], gaps) if len(names) == 1 else self.in_family(names, gaps)
+
+    def choose(self) -> Names:
+        """The name of the array that holds the matrices, or the names of their elements."""
+        if self.var is not None:
+            found = self._named(self.var)
+        elif len(self.data) == 1 and next(iter(self.data.values())) is not None:
+            return tuple(self.data)
+        else:
+            found = self._likeliest()
+        if len(found) == 1:
+            return found[0].names
+        labels = [each.label for each in found]
+        if self.file:
+            raise MuellerError(
+                f"There are several matrices{self.in_file}: {listing(labels)}. Choose one with var=, or --var."
+            )
+        raise MuellerError(
+            f"Cannot tell which holds the Mueller matrix: {listing(labels, 'or')}. "
+            f'Name it: ds.mueller(var="{labels[0]}"), or --var {labels[0]}.'
+        )
+
+    def _named(self, var: Hashable) -> list[_Candidate]:
+        """An array by its name or the end of its path; or elements, by their prefix or one of their names."""
+        arrays, text = [name for name, array in self.data.items() if array is not None], str(var).strip("/")
+        if found := [var] if var in arrays else [name for name in arrays if f"/{name}".endswith(f"/{text}")]:
+            return [_Candidate(Evidence.NAME, name, (name,)) for name in found]
+        families, element = (
+            _families(tuple(self.data), 2 if self.file else elements.SEVERAL),
+            elements.parse(text),
+        )
+        for prefix in (elements.fold_prefix(text), element and element.prefix):
+            if prefix in families:
+                return [_Candidate(Evidence.NAME, prefix, families[prefix])]
+        families = _families(tuple(self.data), elements.SEVERAL) or families
+        choices = [name for name in arrays if not any(name in family for family in families.values())]
+        raise NoMatrix(
+            f"There is no {'array' if self.file else 'variable'} {var!r}{self.in_file}. "
+            f"Choose {listing([*choices, *families], 'or')} for var, or --var."
+        )
+
+    def _likeliest(self) -> list[_Candidate]:
+        families = _families(tuple(self.data), elements.SEVERAL)
+        members = {name for family in families.values() for name in family}
+        found = [
+            _Candidate(Evidence.NAME if len(family) >= 15 else Evidence.SIZE, prefix, family)
+            for prefix, family in families.items()
+            if not self.dims or self._unnamed(family[0])
+        ]
+        for name, array in self.data.items():
+            if name not in members and array is not None and (evidence := self._evidence(name)) is not None:
+                vector = evidence <= Evidence.SIZE and array.size == max(array.shape)
+                found.append(_Candidate(evidence, name, (name,), vector))
+        if len(found) > 1:
+            return self._strongest(found)
+        if not found and self.file and (few := _families(tuple(self.data), 2)):
+            # So that the error names the elements that are missing.
+            found = [_Candidate(Evidence.SIZE, "", max(few.values(), key=len))]
+        if not found and self.dims:
+            raise NoMatrix(
+                f"No variable{self.in_file} has the dimensions {listing(self.dims)}. {self._inventory()} "
+                "Check dims, or --dims."
+            )
+        if not found:
+            raise NoMatrix(f"Found no Mueller matrix{self.in_file}. {self._inventory()} It takes {_LAYOUTS}.")
+        return found
+
+    def _strongest(self, found: list[_Candidate]) -> list[_Candidate]:
+        bars = elements.error_bars([each.label for each in found])
+        major = [each for each in found if not each.minor and each.label not in bars]
+
+        def gives_way(each: _Candidate, to: _Candidate) -> bool:
+            return to.evidence >= each.evidence or min(len(to.names), len(each.names)) > 1
+
+        found = [each for each in found if each in major or not any(gives_way(each, to) for to in major)]
+        # Names that tell cannot outweigh an array whose file gives it none.
+        most = Evidence.SIZE if any(self._unnamed(each.names[0]) for each in found) else Evidence.NAME
+        return strongest([(most if c.evidence is Evidence.NAME else c.evidence, c) for c in found])
+
+    def _unnamed(self, name: Hashable) -> bool:
+        return any(isinstance(dim, Unnamed) for dim in getattr(self.data[name], "dims", ()))
+
+    def _evidence(self, name: Hashable) -> Evidence | None:
+        variable, evidence = self.data[name], None
+        if not self.dims:
+            evidence = max((each for each, _ in candidates(variable.sizes, self.coords)), default=None)
+        elif set(dims := with_positions(self.dims, variable.dims)) <= set(variable.dims):
+            evidence = (
+                Evidence.NAME if [variable.sizes[d] for d in dims] in ([4, 4], [16]) else Evidence.SHAPE
+            )
+        if evidence is None or variable.dtype.kind == "b":
+            return None
+        if variable.dtype.kind not in "iuf":
+            return Evidence.SHAPE
+        return Evidence.OURS if name == MUELLER.name else evidence
+
+    def _in_variable(self, name: Hashable, gaps: elements.Gaps) -> Layout:
+        variable, where = self.data[name], self._describe(name)
+        if len(sizes := variable.sizes) < variable.ndim:
+            raise MuellerError(
+                f"A dimension occurs twice in {where}: {variable.dims}. Give each its own name."
+            )
+        if self.dims:
+            dims = spanned(self.dims, sizes, where, MATRIX if len(self.dims) == 2 else None)
+        elif best := strongest(candidates(sizes, self.coords)):
+            dims = only(best, sizes, where, "" if self.file else "ds.mueller(")
+        else:
+            raise NoMatrix(
+                f"Found no Mueller matrix in {where}, with sizes {_sizes(variable)}. It takes {_LAYOUTS}. "
+                + self._hint(list(sizes.values()))
+            )
+        check_real(variable.dtype, where)
+        pixel_dims = tuple(dim for dim in variable.dims if dim not in dims)
+        return Layout((name,), dims, pixel_dims, order_of(dims, sizes, self.coords, where, gaps))
+
+    def in_family(self, family: Names, gaps: elements.Gaps) -> Layout:
+        names, order = _arranged(family, repr(self.file) if self.file else "the Dataset", gaps)
+        for name in names:
+            if self.data[name].dtype.kind not in "iuf":
+                check_real(self.data[name].dtype, self._describe(name))
+        # The widest variable sets the order of the dimensions.
+        shapes = sorted(dict.fromkeys(self.data[name].dims for name in names), key=len, reverse=True)
+        return Layout(names, (), tuple(dict.fromkeys(dim for dims in shapes for dim in dims)), order)
+
+    def _describe(self, name: Hashable) -> str:
+        return repr(f"{self.file}:{name}" if name else self.file) if self.file else _describe(name)
+
+    def _inventory(self) -> str:
+        shown = [f"{name}{'' if array is None else _sizes(array)}" for name, array in self.data.items()]
+        return f"The variables are {listing(shown, most=6)}." if shown else "There are no data variables."
+
+    def _hint(self, lengths: list[int]) -> str:
+        if lengths.count(3) >= 2:
+            return "A 3 × 3 part cannot be tested; for radar data, convert with from_coherency or from_covariance."
+        if lengths.count(2) >= 2:
+            return "If these are Jones matrices, convert them with from_jones."
+        if self.file:
+            return "If the file is the image of one element, give its folder."
+        return "If they are there under unusual names, give them as dims, or --dims."
+
+
+def find_core(array: xr.DataArray, wanted: Input, dims: DimsOption, function: str) -> Layout:
+    """Where an array has the core of an input that is no Mueller matrix. Only a square is found unasked."""
+    where, sizes = _describe(array.name), array.sizes
+    if chosen := as_dims(dims):
+        chosen = spanned(chosen, sizes, where, wanted)
+    elif best := strongest([x for n, *rest in wanted.shapes if n and rest == [n] for x in squares(sizes, n)]):
+        chosen = only(best, sizes, where, f"{function}(array, ")
+    elif wanted.rank:
+        raise MuellerError(
+            f"Found no {wanted.spans()} matrix in {where}, with sizes {dict(sizes)}. Name its dims, row first."
+        )
+    return Layout((array.name,), chosen, tuple(dim for dim in array.dims if dim not in chosen), ())
+
+
+@lru_cache(64)
+def _families(names: Names, least: int) -> dict[str, Names]:
+    return {
+        prefix: tuple(family) for prefix, family in elements.families(names).items() if len(family) >= least
+    }
+
+
+@lru_cache(64)
+def _arranged(family: Names, where: str, gaps: elements.Gaps) -> tuple[Names, Order]:
+    order = elements.arrange(family, where, gaps)
+    names = tuple(filter(None, order))
+    return names, tuple(names.index(name) if name else None for name in order)
+
+
+def check_real(dtype: Any, where: str) -> None:
+    if dtype.kind == "c":
+        raise MuellerError(
+            f"A Mueller matrix is real, but {where} holds complex values. Take .real if the imaginary part is "
+            "zero, or convert with from_jones, from_coherency or from_covariance."
+        )
+    if dtype.kind not in "iuf":
+        held = "text" if dtype.kind in "SUT" else f"{dtype} values"
+        raise MuellerError(
+            f"A Mueller matrix is made of numbers, but {where} holds {held}. Convert with .astype(float)."
+        )
+
+
+def _describe(name: Hashable) -> str:
+    return "the array" if name is None else repr(name)
+
+
+def _sizes(variable: xr.Variable) -> str:
+    return f"({', '.join(f'{dim}: {size}' for dim, size in variable.sizes.items())})"

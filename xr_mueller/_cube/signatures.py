@@ -1,0 +1,80 @@
+"""Decorators that map a free function over a DataTree, and tell type checkers what comes back."""
+
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, overload
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._errors import MuellerError, NoMatrix
+
+P = ParamSpec("P")
+Matrices = xr.Dataset | xr.DataArray | xr.DataTree | np.ndarray
+Out = np.ndarray | None
+Outs = Mapping[str, np.ndarray] | None
+Array = TypeVar("Array", xr.DataArray, np.ndarray)
+Same = TypeVar("Same", xr.Dataset, xr.DataArray, xr.DataTree, np.ndarray)
+
+
+class GivesArray(Protocol[P]):
+    @overload
+    def __call__(self, obj: xr.DataTree, /, *args: P.args, **kwargs: P.kwargs) -> xr.DataTree: ...
+    @overload
+    def __call__(
+        self, obj: xr.Dataset | xr.DataArray, /, *args: P.args, **kwargs: P.kwargs
+    ) -> xr.DataArray: ...
+    @overload
+    def __call__(self, obj: np.ndarray, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
+
+
+class GivesDataset(Protocol[P]):
+    @overload
+    def __call__(self, obj: xr.DataTree, /, *args: P.args, **kwargs: P.kwargs) -> xr.DataTree: ...
+    @overload
+    def __call__(
+        self, obj: xr.Dataset | xr.DataArray, /, *args: P.args, **kwargs: P.kwargs
+    ) -> xr.Dataset: ...
+    @overload
+    def __call__(self, obj: np.ndarray, /, *args: P.args, **kwargs: P.kwargs) -> dict[str, np.ndarray]: ...
+
+
+class GivesSame(Protocol[P]):
+    def __call__(self, obj: Same, /, *args: P.args, **kwargs: P.kwargs) -> Same: ...
+
+
+def gives_array(function: Callable[Concatenate[Any, P], Any]) -> GivesArray[P]:
+    return _over_trees(function, keep_others=False)
+
+
+def gives_dataset(function: Callable[Concatenate[Any, P], Any]) -> GivesDataset[P]:
+    return _over_trees(function, keep_others=False)
+
+
+def gives_same(function: Callable[Concatenate[Any, P], Any]) -> GivesSame[P]:
+    return _over_trees(function, keep_others=True)
+
+
+def _over_trees(function: Callable[..., Any], keep_others: bool) -> Any:
+    """`keep_others` tells whether the nodes without matrices keep their variables."""
+
+    @wraps(function)
+    def mapped(obj: Any, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(obj, xr.DataTree):
+            return function(obj, *args, **kwargs)
+        nodes, misses = {}, []
+        for path, node in obj.subtree_with_keys:
+            ds = node.to_dataset()
+            try:
+                result = function(ds, *args, **kwargs)
+            except NoMatrix as miss:
+                misses.append((bool(ds.data_vars), f"In {node.path!r}: {miss}"))
+                result = ds if keep_others else xr.Dataset(attrs=ds.attrs)
+            except MuellerError as error:
+                raise MuellerError(f"In {node.path!r}: {error}") from error
+            nodes[path] = result.to_dataset() if isinstance(result, xr.DataArray) else result
+        if len(misses) == len(nodes):
+            raise NoMatrix(f"No node of the tree holds a Mueller matrix. {max(misses)[1]}")
+        return xr.DataTree.from_dict(nodes, name=obj.name)
+
+    return mapped

@@ -1,0 +1,94 @@
+"""What a kernel takes and gives, and how its results lie in memory."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from functools import cache
+from itertools import repeat
+from operator import is_
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xr_mueller._engine.runs import Axes
+
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+
+
+class Pace(Enum):
+    """What limits a formula, and so how it is run."""
+
+    MEMORY = "one pass over memory"
+    SINGLE = "the same, and float32 is mostly handled in float32, so that twice the pixels fit in a register"
+    HEAVY = "arithmetic, so that threads pay off on fewer pixels"
+    NUMPY = "not compiled: the formula takes and gives whole arrays"
+
+
+class Form(NamedTuple):
+    """The numbers of one pixel. Without a `dtype` they have the working one; "complex" has its precision."""
+
+    shape: Axes = ()
+    dtype: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """The formula takes a value for each input, and returns one for each result.
+
+    With a core shape, a value is a flat list. A complex one is a pair: its real and its imaginary part.
+    """
+
+    formula: Callable[..., Sequence[Any]]
+    inputs: tuple[Form, ...]
+    results: tuple[Form, ...]
+    pace: Pace = Pace.MEMORY
+    rewrites: bool = False  # whether the first result is laid out as the first input: in one array, or many
+
+
+def working_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
+    """float32 if all have that precision or less, and otherwise float64."""
+    for dtype in dtypes:
+        if dtype.char not in "efF":
+            return DOUBLE
+    return SINGLE
+
+
+@cache
+def dtype_of(form: Form, working: np.dtype) -> np.dtype:
+    if form.dtype == "complex":
+        return np.result_type(working, np.complex64)
+    return np.dtype(form.dtype) if form.dtype else working
+
+
+def allocate(
+    kernel: Kernel, count: int, working: np.dtype, model: np.ndarray, order: Axes, out: Sequence[Any] | None
+) -> list[np.ndarray]:
+    """The results that `out` lacks, their pixels in the `order` of `model`, one of `count` input arrays."""
+    if out and not any(map(is_, out, repeat(None))):
+        return list(out)
+    if kernel.rewrites and count > 1:
+        # Planes of one array, a little apart: separate arrays would all compete for one place in the cache.
+        planes = np.empty((count, model.size + 16), working)[:, : model.size]
+        shape, back = [model.shape[axis] for axis in order], [order.index(axis) for axis in range(len(order))]
+        fresh = [plane.reshape(shape).transpose(back) for plane in planes]
+    else:
+        fresh = [np.empty_like(model, working)] if kernel.rewrites else []
+    fresh += [_empty(form, working, model, order) for form in kernel.results[kernel.rewrites :]]
+    return [new if given is None else given for new, given in zip(fresh, out, strict=True)] if out else fresh
+
+
+def _empty(form: Form, working: np.dtype, model: np.ndarray, order: Axes) -> np.ndarray:
+    """Components lie plane by plane, which is fastest to write."""
+    rank, ndim, dtype = len(form.shape), len(order), dtype_of(form, working)
+    if not rank and order == tuple(range(ndim)):
+        return np.empty(model.shape[:ndim], dtype)
+    array = np.empty(form.shape + tuple(model.shape[axis] for axis in order), dtype)
+    return array.transpose(*(rank + order.index(axis) for axis in range(ndim)), *range(rank))
+
+
+def joined(planes: list[np.ndarray], core: Axes, dtype: np.dtype) -> np.ndarray:
+    """One array with the `core` shape last. The list is emptied, so that each plane is freed as it is moved."""
+    whole = np.empty((len(planes), *np.broadcast_shapes(*(plane.shape for plane in planes))), dtype)
+    for k in range(len(whole)):
+        whole[k] = planes.pop(0)
+    return np.moveaxis(whole.reshape(core + whole.shape[1:]), range(len(core)), range(-len(core), 0))

@@ -1,0 +1,138 @@
+"""Running a kernel on numpy arrays: compile once, allocate the results, sweep."""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Sequence
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from xr_mueller._engine import threads
+from xr_mueller._engine.kernel import Kernel, Pace, allocate, dtype_of, joined, working_dtype
+from xr_mueller._engine.runs import Axes, Runs, as_runs, memory_order, pieces
+
+# Pixels in about 0.1 ms of work, which is what waking a thread must win back.
+_WORTH_A_THREAD, _WORTH_A_THREAD_IF_HEAVY = 32768, 4096
+_COPIED_AT_ONCE = 8192
+
+# The gufunc, and whether all its results are real.
+_compiled: dict[tuple[Kernel, np.dtype, int], tuple[Callable[..., object], bool]] = {}
+_compiling = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_compiling.release
+    )
+
+
+def run(
+    kernel: Kernel,
+    first: Sequence[np.ndarray],
+    others: Sequence[Any] = (),
+    out: Sequence[np.ndarray | None] | None = None,
+    *,
+    disjoint: bool = False,
+) -> list[np.ndarray]:
+    """Apply a kernel. Its `first` input sets the precision, and is one array or one for each component.
+
+    All inputs broadcast against each other. The caller has checked shapes and values, and sets `disjoint`
+    if it knows that `out` shares no memory with the input.
+    """
+    count = len(first)
+    dtype = working_dtype([array.dtype for array in first])
+    if kernel.pace is Pace.NUMPY:
+        whole = joined(list(first), kernel.inputs[0].shape, dtype) if count > 1 else first[0]
+        with np.errstate(invalid="ignore"):
+            return list(kernel.formula(whole, *others))
+    inputs, shape = _broadcast_inputs(kernel, first, others, dtype)
+    # The first component may be a mere constant; the last one tells how the data lies.
+    model = inputs[count - 1]
+    order = memory_order(model.strides[: len(shape)])
+    results = allocate(kernel, count, dtype, model, order, out)
+    if 0 in shape:
+        return results
+
+    gufunc, real = _compiled.get((kernel, dtype, count)) or _compile(kernel, dtype, count)
+    outputs = results if real else [part for array in results for part in _real_parts(array)]
+    # Inputs of another type are converted, and numpy copies one that is also an output: piece by piece.
+    copied = False
+    for k, array in enumerate(inputs[:count]):
+        copied |= array.dtype != dtype or not array.flags.aligned
+        if out and not disjoint and any(map(np.may_share_memory, repeat(array), outputs)):
+            copied = True
+            if array.__array_interface__ != outputs[0].__array_interface__ or len(outputs) > 1:
+                inputs[k] = array.copy()  # one piece could overwrite what another has yet to read
+    least = _WORTH_A_THREAD_IF_HEAVY if kernel.pace is Pace.HEAVY else _WORTH_A_THREAD
+    for runs in as_runs(inputs + outputs, order):
+        _sweep(gufunc, runs, count if copied else 0, dtype, least)
+    return results
+
+
+def _real_parts(array: np.ndarray) -> tuple[np.ndarray, ...]:
+    return (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+
+
+def _sweep(gufunc: Callable[..., object], runs: Runs, copied: int, dtype: np.dtype, least: int) -> None:
+    """Call the gufunc on the whole, or on pieces if threads or memory gain by it.
+
+    The first `copied` views may need a copy. A thread is worth its while from `least` pixels on.
+    """
+    count = math.prod(runs.shape)
+    workers = threads.available() if count >= 2 * least else 1
+    if not copied and workers == 1:
+        gufunc(*runs.views)
+        return
+
+    def work(piece: tuple[slice, ...]) -> None:
+        arrays = [view[piece] for view in runs.views]
+        gufunc(*(np.require(array, dtype, "A") for array in arrays[:copied]), *arrays[copied:])
+
+    size = _COPIED_AT_ONCE if copied else max(least, count // (16 * workers))
+    threads.share(work, pieces(runs.shape, size), workers)
+
+
+def _broadcast_inputs(
+    kernel: Kernel, first: Sequence[np.ndarray], others: Sequence[Any], dtype: np.dtype
+) -> tuple[list[np.ndarray], Axes]:
+    """The inputs with one shape of pixels, and that shape."""
+    arrays, cores = list(first), [kernel.inputs[0].shape if len(first) == 1 else ()] * len(first)
+    for k, value in enumerate(others, 1):
+        core, own = kernel.inputs[k]
+        arrays.append(np.asarray(value, own or dtype))
+        cores.append(core)
+    shape = arrays[0].shape[: arrays[0].ndim - len(cores[0])]
+    for k in range(1, len(arrays)):
+        if (pixels := arrays[k].shape[: arrays[k].ndim - len(cores[k])]) and pixels != shape:
+            shape = np.broadcast_shapes(shape, pixels)
+    return [_broadcast(array, shape + cores[k]) for k, array in enumerate(arrays)], shape
+
+
+def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if array.shape == shape:
+        return array
+    if array.ndim:
+        return np.broadcast_to(array, shape)
+    # The same, in a fraction of the time.
+    return np.ndarray(shape, array.dtype, array, 0, (0,) * len(shape))
+
+
+def _compile(kernel: Kernel, dtype: np.dtype, count: int) -> tuple[Callable[..., object], bool]:
+    """Once in a process, even when threads race. There is no disk cache, since workers would race on it."""
+    with _compiling:
+        if (key := (kernel, dtype, count)) not in _compiled:
+            from xr_mueller._engine.sweep import Operand, compile_gufunc
+
+            inputs, outputs = (
+                [Operand(dtype_of(form, dtype), form.shape) for form in forms]
+                for forms in (kernel.inputs, kernel.results)
+            )
+            if count > 1:
+                inputs[0] = Operand(dtype, arrays=count)
+            if kernel.rewrites:
+                outputs[0] = inputs[0]
+            itemsize = dtype.itemsize if kernel.pace is Pace.SINGLE else 8
+            # Lanes that hold NaN, or whose result is thrown away, raise the processor's flags.
+            gufunc = np.errstate(all="ignore")(compile_gufunc(kernel.formula, inputs, outputs, itemsize))
+            _compiled[key] = gufunc, all(output.dtype.kind != "c" for output in outputs)
+        return _compiled[key]

@@ -1,0 +1,38 @@
+"""Mueller matrices from the second moments of Jones matrices. In numpy, which has nothing to compile."""
+
+import numpy as np
+
+from xr_mueller._engine.kernel import working_dtype
+from xr_mueller._errors import MuellerError
+
+_SIGMA = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
+_HALF = np.sqrt(0.5)
+# By its size, each basis as a matrix B that takes v = (Shh, Shv, Svh, Svv) to the k whose ⟨k kᴴ⟩ is stored.
+PAULI = {
+    n: _HALF * np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0], [0, 1j, -1j, 0]])[:n] for n in (3, 4)
+}
+LEXICOGRAPHIC = {4: np.eye(4), 3: np.array([[1, 0, 0, 0], [0, _HALF, _HALF, 0], [0, 0, 0, 1]])}
+
+
+def of_hermitian(matrix: np.ndarray, basis: np.ndarray, kind: str) -> np.ndarray:
+    skew = np.abs(matrix - matrix.swapaxes(-1, -2).conj()).max(axis=(-1, -2))
+    if (skew > 1e-4 * np.abs(matrix).max(axis=(-1, -2))).any():
+        raise MuellerError(
+            f"A {kind} matrix is Hermitian, and these are not. If only one triangle is filled, "
+            "set the other to its complex conjugate."
+        )
+    return of_moments(matrix, basis, matrix.dtype)
+
+
+def of_moments(moments: np.ndarray, basis: np.ndarray, precision: np.dtype) -> np.ndarray:
+    """m_ij = tr(H (σ_i ⊗ σ_jᵀ)) with H = Bᴴ moments B / 2.
+
+    Summed term by term: a matrix product would round differently from one chunk size to the next.
+    """
+    planes = np.empty((4, 4, *moments.shape[:-2]), working_dtype([precision]))
+    for i, j in np.ndindex(4, 4):
+        weights = basis @ np.kron(_SIGMA[i], _SIGMA[j].T) @ basis.conj().T / 2
+        # The square roots of two leave a rounding error on weights that are exactly 0, 1/2 or 1.
+        weights = np.where(abs(weights - weights.round(1)) < 1e-15, weights.round(1), weights)
+        planes[i, j] = sum((weights[b, a] * moments[..., a, b]).real for b, a in np.argwhere(weights))
+    return np.moveaxis(planes, (0, 1), (-2, -1))

@@ -1,0 +1,22 @@
+"""One file for each operation: its outputs, its formula, and the typed function that users call."""
+
+import importlib
+import pkgutil
+from functools import cache
+
+from xr_mueller._cube.declare import MATRIX, Operation
+from xr_mueller._cube.tolerance import TESTED
+
+
+@cache
+def operations() -> dict[str, Operation]:
+    """All that the files here declare, by name."""
+    modules = (importlib.import_module(f"{__name__}.{file.name}") for file in pkgutil.iter_modules(__path__))
+    return {op.name: op for module in modules for op in vars(module).values() if isinstance(op, Operation)}
+
+
+def additions() -> dict[str, Operation]:
+    """Those that give a Dataset of scalars, which `filter_store` can add. The smallest comes first."""
+    found = [op for op in operations().values() if op.inputs in ((MATRIX,), TESTED) and len(op.outputs()) > 1]
+    found = [op for op in found if not any(output.axes for output in op.outputs())]
+    return {op.name: op for op in sorted(found, key=lambda op: len(op.outputs()))}

@@ -1,0 +1,155 @@
+"""Why most of the data fails, judged from a sample of it."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._cube.names import MISSING, NAMES
+from xr_mueller._ops import sampling
+from xr_mueller._ops.margin import margin
+from xr_mueller._ops.noise_tolerance import noise_tolerance
+
+MOST = 0.5  # the share of failures from which there is advice
+_NEARLY_ALL = 0.9
+_LOUDEST = 0.05  # more noise than this, as a fraction of m00, is no explanation
+_SHARES = (0.99, 0.95, 0.9, 0.75)  # that noise should explain; the rest would be other faults
+
+# Signs for the rows. A mirror in any of the last three rows or columns gives one verdict, so one stands for all.
+_FLIPS = {"last": (1, 1, 1, -1), "first": (-1, 1, 1, 1), "all": (-1, -1, -1, -1)}
+
+
+class Advice(NamedTuple):
+    """`options` are those of the command line that follow it."""
+
+    kind: str
+    message: str
+    options: tuple[str, ...] = ()
+
+
+def advise(
+    ds: xr.Dataset, counts: Mapping[str, Any], tol: float, given: str | None, compute: Callable[..., Any]
+) -> list[Advice]:
+    """`counts` are the totals of `summary`, and `given` names the option that set `tol`.
+
+    `compute` reads lazy arrays: a sample of the matrices, and only if there is something to explain.
+    """
+
+    def sample() -> np.ndarray:
+        return np.concatenate(
+            [part.reshape(-1, 4, 4) for part in compute(*(m.data for m in sampling.sample(ds)))]
+        )
+
+    advice = _without_data(sample, counts, str(ds.attrs.get(MISSING, "")))
+    if (counts["nonphysical_fraction"] or 0) < MOST:
+        return advice
+    margins = _margins(matrices := sample())
+    if not (margins < -tol).any():
+        return advice
+    noise = _noise(margins, tol)
+    for where, signs in _FLIPS.items():
+        flipped = _margins(matrices * np.array(signs, np.float32)[:, np.newaxis])
+        if _passing(flipped, tol) >= _NEARLY_ALL:
+            return [*advice, _sign(where, f"makes {_about(_passing(flipped, tol))} of them physical")]
+        # A pure sample with the wrong sign still fails with the right one, but by far less.
+        if (rest := _noise(flipped, tol)) and rest < _level(margins, _passing(flipped, _tol(rest))) / 3:
+            effect = f"leaves only failures that noise of {rest:g} (relative to m00) would explain"
+            return [*advice, _sign(where, effect)]
+    return [*advice, _small(noise, margins, tol, given) if noise else _large(margins, tol)]
+
+
+def _margins(matrices: np.ndarray) -> np.ndarray:
+    margins = margin(matrices)
+    return np.maximum(margins[~np.isnan(margins)].astype(float), -1e30)
+
+
+def _passing(margins: np.ndarray, tol: float) -> float:
+    return float(np.mean(margins >= -tol))
+
+
+def _about(share: float) -> str:
+    return f"about {math.floor(100 * share)} %"
+
+
+def _tol(noise: float) -> float:
+    return noise_tolerance(noise)
+
+
+def _level(margins: np.ndarray, share: float) -> float:
+    """The noise at which a pure sample would have that share of its margins where these are."""
+    share = min(share, _SHARES[0])
+    return float(np.quantile(-margins, share, method="higher")) / noise_tolerance(1.0, share)
+
+
+def _noise(margins: np.ndarray, tol: float) -> float | None:
+    """The noise that explains as many failures as a believable level can, and at least half of them."""
+    for share in _SHARES:
+        level = _level(margins, share)
+        if 0 < level <= _LOUDEST and 2 * (1 - _passing(margins, _tol(level))) <= 1 - _passing(margins, tol):
+            return _rounded_up(level)
+    return None
+
+
+def _rounded_up(value: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{math.ceil(value / unit) * unit:.2g}")
+
+
+def _without_data(sample: Callable[[], np.ndarray], counts: Mapping[str, Any], missing: str) -> list[Advice]:
+    if not counts["no_data"]:
+        return []
+    if not (names := missing.split()) and counts["no_data"] < counts["total"]:
+        return []
+    if not names and 0 < (absent := ~np.isfinite(sample()).any(0).ravel()).sum() < 16:
+        names = [name for name, lacking in zip(NAMES, absent, strict=True) if lacking]
+        names[-1] += " (counted from 0)"
+    if not names:
+        message = (
+            "Every matrix has a NaN or an infinity, or is all zeros. Check the export, --var and --group."
+        )
+        return [Advice("no_data", message)]
+    message = (
+        f"Missing elements: {', '.join(names)}. The test needs all sixteen, so a matrix without them counts as "
+        "no data. The measured elements can still be converted and plotted."
+    )
+    return [Advice("missing_elements", message)]
+
+
+def _sign(where: str, effect: str) -> Advice:
+    if where == "last":
+        message = (
+            f"Changing the sign of the last row {effect}. These look like Kennaugh matrices, or another sign "
+            "convention; any other row or column but the first would do the same, so the data cannot tell which. "
+            "For Kennaugh matrices, convert in Python: xr_mueller.from_kennaugh(xr_mueller.open_mueller(path))."
+        )
+    else:
+        part = "every element" if where == "all" else "the first row, or of the first column,"
+        message = f"Changing the sign of {part} {effect}. This looks like another sign convention: check the export."
+    return Advice("sign", f"Many matrices fail. {message}")
+
+
+def _small(noise: float, margins: np.ndarray, tol: float, given: str | None) -> Advice:
+    typical = _rounded_up(_level(margins[margins < -tol], 0.5))
+    uneven = (
+        f" The noise is uneven: {typical:g} would explain the typical failure." if typical < noise / 2 else ""
+    )
+    instead = f" in place of your {given}" if given else ""
+    message = (
+        f"Many matrices fail, but by little: noise of {noise:g} on each element (relative to m00) would explain "
+        f"it, since a sample that hardly depolarizes lies on the boundary.{uneven} "
+        "If your instrument is that noisy, use "
+        f"--noise {noise:g}{instead}, and {_about(_passing(margins, _tol(noise)))} pass. To move the matrices "
+        "onto the boundary instead, give --repair to xr-mueller filter."
+    )
+    return Advice("noise", message, ("--noise", f"{noise:g}"))
+
+
+def _large(margins: np.ndarray, tol: float) -> Advice:
+    message = (
+        f"Many matrices fail, with a median margin of {np.median(margins[margins < -tol]):.2g}. Neither noise of "
+        f"up to {_LOUDEST:g} (relative to m00) nor one wrong sign explains that. Check the calibration, the order "
+        "of the elements, and whether all sixteen are in the same units; --plot FILE shows where they fail."
+    )
+    return Advice("unexplained", message)

@@ -1,0 +1,44 @@
+"""NaN in place of the matrices that are not physical."""
+
+import math
+from typing import Any
+
+from xr_mueller._cube import MUELLER, DimsOption, Matrices, Out, Var, apply, gives_same, operation
+from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
+from xr_mueller._engine import Lanes, Loaded, Mask, where
+from xr_mueller._math.verdict import DEFAULT_METHOD, Method, pace_of, physical
+
+FILTERED = MUELLER._replace(rewrites=True, copies=True)
+
+
+def filtered(m: list[Lanes], passed: Mask) -> list[Lanes]:
+    return where(passed, m, [math.nan] * 16)
+
+
+@operation(FILTERED, TESTED, pace_of)
+def _filter(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD) -> list[Lanes]:
+    return filtered(m, physical(m, tol, method))
+
+
+@gives_same
+def filter(
+    obj: Matrices,
+    method: Method = DEFAULT_METHOD,
+    tol: Tolerance = DEFAULT_TOL,
+    *,
+    var: Var = None,
+    dims: DimsOption = None,
+    out: Out = None,
+) -> Any:
+    """Set every matrix that is not physical to NaN, and leave all else bit for bit as it was.
+
+    Integers come back as float64. Arguments as for `physical_mask`; `out` may be the input itself.
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> xr_mueller.filter(np.array([np.eye(4), -np.eye(4)]))[:, 0]
+    array([[ 1.,  0.,  0.,  0.],
+           [nan, nan, nan, nan]])
+    """
+    return apply(_filter, obj, tol, var=var, dims=dims, out=out, method=method)

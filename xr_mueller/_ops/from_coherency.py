@@ -1,0 +1,35 @@
+"""Mueller matrices from radar coherency matrices."""
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._cube import MUELLER, DimsOption, Input, apply, operation
+from xr_mueller._cube.signatures import Array
+from xr_mueller._engine import Pace
+from xr_mueller._errors import MuellerError
+from xr_mueller._math.moments import PAULI, of_hermitian
+
+
+@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex"),), Pace.NUMPY)
+def _from_coherency(t: np.ndarray) -> np.ndarray:
+    return of_hermitian(t, PAULI[t.shape[-1]], "coherency")
+
+
+def from_coherency(obj: Array, dims: DimsOption = None) -> Array:
+    """Mueller matrices from radar coherency matrices in the Pauli basis, T3 or T4, with m00 = tr T / 2.
+
+    T4 is the coherency of (Shh + Svv, Shh − Svv, Shv + Svh, i (Shv − Svh)) / √2, and T3 that of the first three.
+    Arguments as for `from_jones`, with sizes 3 or 4.
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> xr_mueller.from_coherency(np.diag([2, 0, 0])).diagonal()
+    array([1., 1., 1., 1.])
+    """
+    if isinstance(obj, xr.DataArray) and obj.attrs.get("basis") == "jones":
+        raise MuellerError(
+            "This is the H of coherency(), in the basis of the Jones elements, not in the Pauli basis. "
+            "The way back is from_covariance(2 * H)."
+        )
+    return apply(_from_coherency, obj, dims=dims)

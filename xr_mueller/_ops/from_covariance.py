@@ -1,0 +1,29 @@
+"""Mueller matrices from radar covariance matrices."""
+
+import numpy as np
+
+from xr_mueller._cube import MUELLER, DimsOption, Input, apply, operation
+from xr_mueller._cube.signatures import Array
+from xr_mueller._engine import Pace
+from xr_mueller._math.moments import LEXICOGRAPHIC, of_hermitian
+
+
+@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex"),), Pace.NUMPY)
+def _from_covariance(c: np.ndarray) -> np.ndarray:
+    return of_hermitian(c, LEXICOGRAPHIC[c.shape[-1]], "covariance")
+
+
+def from_covariance(obj: Array, dims: DimsOption = None) -> Array:
+    """Mueller matrices from radar covariance matrices, C3 or C4, with m00 = tr C / 2.
+
+    C3 is the covariance of (Shh, √2 Shv, Svv), and C4 that of (Shh, Shv, Svh, Svv). Arguments as for
+    `from_jones`, with sizes 3 or 4.
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> xr_mueller.from_covariance(np.diag([2, 0, 0]))[:2, :2]
+    array([[1., 1.],
+           [1., 1.]])
+    """
+    return apply(_from_covariance, obj, dims=dims)

@@ -1,0 +1,33 @@
+"""Mueller matrices from Jones matrices."""
+
+import numpy as np
+
+from xr_mueller._cube import MUELLER, DimsOption, Input, apply, operation
+from xr_mueller._cube.signatures import Array
+from xr_mueller._engine import Pace
+from xr_mueller._math.moments import LEXICOGRAPHIC, of_moments
+
+
+@operation(MUELLER._replace(units="1"), (Input("obj", ((2, 2),), "complex"),), Pace.NUMPY)
+def _from_jones(jones: np.ndarray) -> np.ndarray:
+    v = jones.reshape(*jones.shape[:-2], 4).astype(np.complex128)
+    return of_moments(v[..., :, None] * v[..., None, :].conj(), LEXICOGRAPHIC[4], jones.dtype)
+
+
+def from_jones(obj: Array, dims: DimsOption = None) -> Array:
+    """The pure Mueller matrices m_ij = ½ tr(σ_i J σ_j Jᴴ) of Jones, or radar scattering, matrices.
+
+    Parameters
+    ----------
+    obj
+        A DataArray with two dimensions of size 2, or a numpy array of shape (..., 2, 2).
+    dims
+        Those dimensions, row first, where they are ambiguous.
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> xr_mueller.from_jones(np.diag([1, 1j])) @ [1, 0, 1, 0]
+    array([1., 0., 0., 1.])
+    """
+    return apply(_from_jones, obj, dims=dims)

@@ -1,0 +1,148 @@
+"""Lu and Chipman's decomposition M = M_Δ M_R M_D, into depolarizer, retarder and diattenuator."""
+
+import math
+from typing import Any
+
+from xr_mueller._cube import (
+    AS_INPUT,
+    SIDES,
+    DimsOption,
+    Matrices,
+    Output,
+    Outs,
+    Var,
+    apply,
+    gives_dataset,
+    operation,
+)
+from xr_mueller._engine import Lanes, Pace, largest_magnitude, minimum, sqrt, when, where
+from xr_mueller._math.algebra import Matrix, Vector, add, dot, flat, norm2, rows, scaled
+from xr_mueller._math.rotations import (
+    IDENTITY,
+    direction,
+    half_angle,
+    polar_rotation,
+    retarder_angles,
+    shortest_turn,
+)
+
+PARAMETERS = (
+    Output("diattenuation", "diattenuation"),
+    Output("linear_diattenuation", "linear diattenuation"),
+    Output("circular_diattenuation", "circular diattenuation"),
+    Output("diattenuation_azimuth", "azimuth of greatest transmission", "degree"),
+    Output("polarizance", "polarizance"),
+    Output("depolarization", "depolarization"),
+    Output("retardance", "total retardance", "degree"),
+    Output("linear_retardance", "linear retardance", "degree"),
+    Output("azimuth", "fast-axis azimuth", "degree"),
+    Output("optical_rotation", "optical rotation", "degree"),
+)
+_FACTORS = (
+    Output("depolarizer", "depolarizer of the Lu-Chipman decomposition", "1", SIDES),
+    Output("retarder", "retarder of the Lu-Chipman decomposition", "1", SIDES),
+    Output("diattenuator", "diattenuator of the Lu-Chipman decomposition", AS_INPUT, SIDES),
+)
+
+# How far a matrix that is physical at the default tolerance can miss the conditions of an ideal polarizer.
+_POLARIZER_EXCESS = 1e-5
+
+
+@operation(lambda factors: PARAMETERS + _FACTORS * factors, pace=Pace.HEAVY)
+def _lu_chipman(m: list[Lanes], *, factors: bool = False) -> list[Any]:
+    epsilon = m[0].epsilon
+    noise = max(1e-14, 8 * epsilon)
+    m00 = where((m[0] > 0) & (largest_magnitude(m) < math.inf), m[0], math.nan).wide()
+    top, *lower = rows(scaled([value.wide() for value in m], 1 / m00), 4)
+    d, p = top[1:], [row[0] for row in lower]
+
+    # With a = sqrt(1 − D²), the diattenuator's block is a I + d dᵀ / (1 + a), and the block m′ of
+    # M M_D⁻¹ solves  e = m − p dᵀ = a m′ (I − d dᵀ / (1 + a)).
+    e = [add(row[1:], d, -row[0]) for row in lower]
+    a2 = 1 - norm2(d)
+    a = sqrt(a2)
+    inverse = 1 / (a2 * (1 + a))
+    m_prime: Matrix = [add(scaled(row, a * (1 + a) * inverse), d, dot(row, d) * inverse) for row in e]
+    a, *elements = when(a2 < noise, lambda: _behind_polarizer(e, d, p, noise), [a, *flat(m_prime)])
+    m_prime = rows(elements, 3)
+
+    one = where(a >= 0, a.like(1), math.nan)
+    m_r = [scaled(row, one) for row in polar_rotation(m_prime, epsilon)]
+    m_delta = [[dot(row, other) for other in m_r] for row in m_prime]
+
+    linear = sqrt(norm2(d[:2]))
+    results: list[Any] = [
+        sqrt(norm2(d)),
+        linear,
+        d[2],
+        where(linear > noise, half_angle(d[1], d[0], epsilon), math.nan),
+        sqrt(norm2(p)),
+        1 - abs(m_delta[0][0] + m_delta[1][1] + m_delta[2][2]) / 3,
+        *retarder_angles(m_r, epsilon),
+    ]
+    if factors:
+        zeros = [0.0 * one] * 3
+        p_delta = [p[i] - dot(m_prime[i], d) for i in range(3)]
+        axis = direction(d, [0, 0, 0])
+        m_d = [add(scaled(row, a), axis, (1 - a) * along) for row, along in zip(IDENTITY, axis, strict=True)]
+        results += [
+            _bordered(one, zeros, p_delta, m_delta),
+            _bordered(one, zeros, zeros, m_r),
+            scaled(_bordered(one, d, d, m_d), m00 * one),
+        ]
+    return results
+
+
+def _behind_polarizer(e: Matrix, d: Vector, p: Vector, noise: float) -> list[Lanes]:
+    """`a` and m′ where D is 1 within rounding, so that M_D has no inverse. NaN if no factors exist.
+
+    Along the polarizer's axis m′ gives the polarizance. Across it, m′ follows the light that leaks through;
+    if none does, it is Lu and Chipman's choice, the shortest turn from d to p, times the polarizance.
+    """
+    axis = direction(d, IDENTITY[0])
+    polarizance = sqrt(norm2(p))
+    leak = sqrt(norm2(flat(e)) / 2)
+    ideal = leak < noise
+    a = where(ideal, 0, minimum(leak / polarizance, 1))
+    turn = shortest_turn(axis, direction(p, axis))
+    across = rows(where(ideal, scaled(flat(turn), polarizance), scaled(flat(e), 1 / a)), 3)
+    m_prime = [add(row, axis, along - dot(row, axis)) for row, along in zip(across, p, strict=True)]
+    possible = (norm2(d) < 1 + _POLARIZER_EXCESS) & (
+        norm2([dot(row, axis) for row in e]) < _POLARIZER_EXCESS**2
+    )
+    return [where(possible, value, math.nan) for value in (a, *flat(m_prime))]
+
+
+def _bordered(corner: Lanes, top: Vector, left: Vector, block: Matrix) -> list[Lanes]:
+    return [corner, *top, *flat([first, *row] for first, row in zip(left, block, strict=True))]
+
+
+@gives_dataset
+def lu_chipman(
+    obj: Matrices, factors: bool = False, *, var: Var = None, dims: DimsOption = None, out: Outs = None
+) -> Any:
+    """Lu and Chipman's decomposition M = depolarizer · retarder · diattenuator.
+
+    Nonphysical matrices are decomposed too, unless their diattenuation exceeds 1. An azimuth is NaN where
+    there is no linear retardance or diattenuation for it to describe.
+
+    Parameters
+    ----------
+    factors
+        Whether to return the matrices `depolarizer`, `retarder` and `diattenuator` too. The last carries m00.
+
+    Returns
+    -------
+    Dataset of `diattenuation`, `linear_diattenuation`, `circular_diattenuation`, `diattenuation_azimuth`,
+    `polarizance`, `depolarization`, `retardance`, `linear_retardance`, `azimuth` and `optical_rotation`,
+    with angles in degrees
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> quarter_wave = np.array([[1, 0, 0, 0], [0, 0, 0, -1], [0, 0, 1, 0], [0, 1, 0, 0]])
+    >>> result = xr_mueller.lu_chipman(quarter_wave)
+    >>> round(result["linear_retardance"]), round(result["azimuth"])
+    (90, 45)
+    """
+    return apply(_lu_chipman, obj, var=var, dims=dims, out=out, factors=factors)

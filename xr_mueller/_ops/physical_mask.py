@@ -1,0 +1,54 @@
+"""Which matrices are physical."""
+
+from typing import Any
+
+from xr_mueller._cube import DimsOption, Matrices, Out, Output, Var, apply, gives_array, operation
+from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
+from xr_mueller._engine import Lanes, Loaded, Mask
+from xr_mueller._math.verdict import DEFAULT_METHOD, Method, pace_of, physical
+
+
+@operation(Output("physical", "physically realizable", dtype="bool"), TESTED, pace_of)
+def _physical_mask(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD) -> Mask:
+    return physical(m, tol, method)
+
+
+@gives_array
+def physical_mask(
+    obj: Matrices,
+    method: Method = DEFAULT_METHOD,
+    tol: Tolerance = DEFAULT_TOL,
+    *,
+    var: Var = None,
+    dims: DimsOption = None,
+    out: Out = None,
+) -> Any:
+    """True where the matrix is physically realizable: λ_min(H) ≥ −tol · m00.
+
+    A matrix with a NaN or an infinity, or of all zeros, has no data, and its mask is False.
+
+    Parameters
+    ----------
+    obj
+        A Dataset, DataArray or DataTree in any layout, or a numpy array of shape (..., 4, 4).
+    method
+        "cholesky" (the fastest), "eigenvalues", "sylvester", "charpoly" or "pauli". All give the same mask.
+    tol
+        A number, or a DataArray that broadcasts: one per wavelength, say. See `noise_tolerance`.
+    var, dims
+        The variable (or the prefix of sixteen) and its matrix dimensions, row first, where these are
+        ambiguous.
+    out
+        For numpy input, where to put the result.
+
+    Returns
+    -------
+    bool DataArray, without the matrix dimensions
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> xr_mueller.physical_mask(np.array([np.eye(4), np.diag([1, 1, 1, -1])]))
+    array([ True, False])
+    """
+    return apply(_physical_mask, obj, tol, var=var, dims=dims, out=out, method=method)

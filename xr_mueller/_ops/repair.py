@@ -1,0 +1,93 @@
+"""Repairs: replace the eigenvalues of H and rebuild the matrix."""
+
+import math
+from itertools import accumulate
+from typing import Any, Literal
+
+from xr_mueller._cube import MUELLER, DimsOption, Matrices, Out, Var, apply, gives_same, operation
+from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
+from xr_mueller._engine import Lanes, Loaded, Mask, Pace, largest_magnitude, maximum, when, where
+from xr_mueller._math.algebra import scaled
+from xr_mueller._math.jacobi import descending
+from xr_mueller._math.pauli import mixture
+from xr_mueller._math.spectrum import Spectrum, spectrum
+from xr_mueller._math.verdict import SLACK, physical
+
+Repair = Literal["nearest", "clip", "dominant"]
+MENDED = MUELLER._replace(rewrites=True)
+
+
+def _nearest(s: Spectrum) -> list[Lanes]:
+    """max(λ − θ, 0), with θ chosen to keep the sum."""
+    # Counted from the largest eigenvalue, so that a small m00 is not lost beside large ones.
+    top = maximum(*s.values)
+    below = [value - top for value in s.values]
+    sums = accumulate(descending(below)[0])
+    theta = maximum(*((total - s.m00) / count for count, total in enumerate(sums, 1)))
+    return [s.m00, *mixture([maximum(value - theta, 0) for value in below], s.vectors)[1:]]
+
+
+def _clip(s: Spectrum) -> list[Lanes]:
+    return mixture([maximum(value, 0) for value in s.values], s.vectors)
+
+
+def _dominant(s: Spectrum) -> list[Lanes]:
+    values, vectors = descending(s.values, s.vectors)
+    return mixture(values[:1], vectors[:1])
+
+
+REPAIRS = {"nearest": _nearest, "clip": _clip, "dominant": _dominant}
+
+
+def mended(m: Loaded, tol: Lanes, passed: Mask, method: str, normalised: bool) -> list[Lanes]:
+    """`normalised` keeps m00 at 1, for data that does not store it."""
+
+    def rebuilt(s: Spectrum) -> list[Lanes]:
+        m00, *others = REPAIRS[method](s)
+        unit = 1 / m00 if normalised else s.unit
+        unit = where(s.m00 > 0, unit, math.nan)
+        # Under a tolerance finer than float32, step inside the boundary by as much as storing can move.
+        inward = 1 - 4 * maximum(m[0].epsilon - tol, 0) if m[0].single else 1
+        return [m[0].like(value) for value in (m00 * unit, *scaled(others, unit * inward))]
+
+    if method != "dominant":
+        return when(~passed, lambda: rebuilt(spectrum(m, vectors=True)), m)
+    # What is pure to its last digits stays as it is, so that a second repair changes nothing.
+    s = spectrum(m, vectors=True)
+    pure = largest_magnitude(descending(s.values)[0][1:]) < max(2 * m[0].epsilon, SLACK) * s.m00
+    return where(pure & passed, m, rebuilt(s))
+
+
+@operation(MENDED, TESTED, Pace.HEAVY)
+def _repair(m: Loaded, tol: Lanes, *, repair: Repair = "nearest", normalised: bool = False) -> list[Lanes]:
+    return mended(m, tol, physical(m, tol), repair, normalised)
+
+
+@gives_same
+def repair(
+    obj: Matrices,
+    method: Repair = "nearest",
+    tol: Tolerance = DEFAULT_TOL,
+    *,
+    var: Var = None,
+    dims: DimsOption = None,
+    out: Out = None,
+) -> Any:
+    """Replace each nonphysical matrix by a physical one close to it.
+
+    Physical matrices pass bit for bit, except under "dominant". What has no repair (no data, m00 ≤ 0) becomes
+    NaN. Where m00 is not stored, it stays 1. Other arguments as for `filter`.
+
+    Parameters
+    ----------
+    method
+        "nearest": the closest physical matrix with the same m00. "clip": Cloude's filter, the closest
+        physical matrix, which raises m00. "dominant": the closest pure matrix, for every pixel.
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> xr_mueller.repair(np.diag([1, 1, 1, -1])).diagonal().round(3)
+    array([ 1.   ,  0.333,  0.333, -0.333])
+    """
+    return apply(_repair, obj, tol, var=var, dims=dims, out=out, repair=method)

@@ -1,0 +1,36 @@
+"""The verdict and the filtered or repaired matrix from one test, for `filter_store`."""
+
+from typing import Any, Literal
+
+from xr_mueller._cube import Output, operation
+from xr_mueller._cube.counting import FLAGS, VERDICTS, flag_output
+from xr_mueller._cube.tolerance import TESTED
+from xr_mueller._engine import Lanes, Loaded, Pace, largest_magnitude, when, where
+from xr_mueller._math.verdict import DEFAULT_METHOD, REPAIRED, Method, flags, has_data, pace_of, physical
+from xr_mueller._ops.filter import FILTERED, filtered
+from xr_mueller._ops.repair import MENDED, Repair, mended
+
+
+def _outputs(repair: str, **_: Any) -> tuple[Output, ...]:
+    return (FILTERED, flag_output(VERDICTS)) if repair == "none" else (MENDED, flag_output(list(FLAGS)))
+
+
+def _pace(method: Method, repair: str, **_: Any) -> Pace:
+    return pace_of(method) if repair == "none" else Pace.HEAVY
+
+
+@operation(_outputs, TESTED, _pace)
+def screen(
+    m: Loaded,
+    tol: Lanes,
+    *,
+    method: Method = DEFAULT_METHOD,
+    repair: Literal["none", Repair] = "none",
+    normalised: bool = False,
+) -> list[Any]:
+    passed = physical(m, tol, method)
+    status = flags(m, passed)
+    if repair == "none":
+        return [filtered(m, passed), status]
+    new = mended(m, tol, passed, repair, normalised)
+    return [new, when(~passed, lambda: where(has_data(largest_magnitude(new)), REPAIRED, status), status)]

@@ -1,0 +1,35 @@
+"""Which matrices are physical, which are not, and which have no data."""
+
+from typing import Any
+
+from xr_mueller._cube import DimsOption, Matrices, Out, Var, apply, gives_array, operation
+from xr_mueller._cube.counting import VERDICTS, flag_output
+from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
+from xr_mueller._engine import Lanes, Loaded
+from xr_mueller._math.verdict import DEFAULT_METHOD, Method, flags, pace_of, physical
+
+
+@operation(flag_output(VERDICTS), TESTED, pace_of)
+def _status(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD) -> Lanes:
+    return flags(m, physical(m, tol, method))
+
+
+@gives_array
+def status(
+    obj: Matrices,
+    method: Method = DEFAULT_METHOD,
+    tol: Tolerance = DEFAULT_TOL,
+    *,
+    var: Var = None,
+    dims: DimsOption = None,
+    out: Out = None,
+) -> Any:
+    """CF flags as uint8: 1 physical, 2 nonphysical, 3 no data. Arguments as for `physical_mask`.
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> xr_mueller.status(np.array([np.eye(4), -np.eye(4), np.zeros((4, 4))]))
+    array([1, 2, 3], dtype=uint8)
+    """
+    return apply(_status, obj, tol, var=var, dims=dims, out=out, method=method)

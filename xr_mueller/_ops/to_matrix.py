@@ -1,0 +1,37 @@
+"""From any layout to ours."""
+
+from typing import Any
+
+import xarray as xr
+
+from xr_mueller._cube import MUELLER, SIDES, DimsOption, Matrices, Var, gives_array
+from xr_mueller._cube.arrays import as_matrices
+from xr_mueller._cube.labelled import Cube
+from xr_mueller._cube.planes import in_order, is_split, stacked
+from xr_mueller._engine.runs import BY_ROWS
+
+
+@gives_array
+def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> Any:
+    """The matrices as a DataArray `mueller_matrix` with the dimensions (..., row, col), labelled 0 to 3.
+
+    Where the image has taken those names, the dimensions are `mueller_row` and `mueller_col`.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xr_mueller
+    >>> xr_mueller.to_matrix(xr.DataArray(np.ones((16, 5)), dims=("element", "x"))).dims
+    ('x', 'row', 'col')
+    """
+    if not isinstance(obj, xr.Dataset | xr.DataArray):
+        return as_matrices(obj, var, dims)
+    cube = Cube(obj, var, dims)
+    layout, new_dims = cube.layout, cube.new_dims(SIDES)
+    sides = tuple(new_dims.values())
+    if len(layout.matrix_dims) == 2 and layout.order == BY_ROWS and not is_split(cube):
+        data = cube.variables[0].transpose(*layout.pixel_dims, *layout.matrix_dims).data
+    else:
+        joined = stacked(in_order(cube), sides).transpose(..., *sides)
+        data = (joined.chunk(dict.fromkeys(sides, -1)) if joined.chunks else joined).data
+    matrix = xr.Variable((*layout.pixel_dims, *sides), data, MUELLER.attrs(cube.units))
+    return cube.labelled({MUELLER.name: matrix}, new_dims, dataset=False)

@@ -1,0 +1,108 @@
+"""Run dask graphs on local threads or on a cluster."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+from xr_mueller._engine.settings import thread_limit
+from xr_mueller._errors import MuellerError
+from xr_mueller._pipeline import progress as bars
+
+if TYPE_CHECKING:
+    from xr_mueller._pipeline.cluster import Cluster
+
+
+class Threads:
+    """The threads of this process."""
+
+    def __init__(self, count: int | None) -> None:
+        self.count = count or thread_limit()
+
+    @contextmanager
+    def _pool(self) -> Iterator[ThreadPoolExecutor]:
+        """Unlike dask's own pool, this one has stopped writing by the time that an error is seen."""
+        pool = ThreadPoolExecutor(self.count)
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def run(self, graph: dict[Any, Any], weights: Mapping[Any, int], advance: Callable[[int], Any]) -> None:
+        """Run the tasks that have a weight, and report the weight of each as it ends."""
+        from dask.threaded import get
+
+        def after(key: Any, *_: Any) -> None:
+            advance(weights.get(key, 0))
+
+        with self._pool() as pool:
+            get(graph, list(weights), pool=pool, callbacks=[(None, None, None, after, None)])
+
+    def call(self, function: Callable[..., None], *args: Any) -> None:
+        function(*args)
+
+    def compute(self, lazy: tuple[Any, ...], bar: Any) -> tuple[Any, ...]:
+        import dask
+
+        def start(_: Any, state: dict[str, Any]) -> None:
+            bar.reset(total=len(state["ready"]) + len(state["waiting"]))
+
+        callbacks = [(None, start, None, lambda *_: bar.update(), None)]
+        with self._pool() as pool:
+            return dask.compute(*lazy, scheduler="threads", pool=pool, callbacks=callbacks)
+
+
+class Runner:
+    """Where the user wants the work done, and whether to show it."""
+
+    def __init__(self, workers: int | None, scheduler: Any, progress: bool | None) -> None:
+        if workers is not None and scheduler is not None:
+            raise MuellerError(
+                "A cluster has its own workers. "
+                "Give workers= or scheduler=, --workers or --scheduler, not both."
+            )
+        if workers is not None and (
+            isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1
+        ):
+            raise MuellerError(f"workers=, or --workers, must be a whole number above 0, not {workers!r}.")
+        self.workers, self.scheduler, self.progress = workers, scheduler, bars.wanted(progress)
+
+    @contextmanager
+    def start(self, *, needs_cluster: bool = False) -> Iterator["Threads | Cluster"]:
+        """`needs_cluster` says that the data lives on one, or is rearranged in a way that only one can run."""
+        scheduler, in_task = self.scheduler, _from_distributed("get_worker") is not None
+        if scheduler is None and (needs_cluster or (self.workers is None and not in_task)):
+            scheduler = _from_distributed("get_client" if in_task else "default_client")
+            if scheduler is not None and self.workers is not None:
+                warnings.warn(
+                    "The source depends on the cluster, so that is used instead of workers=.", stacklevel=2
+                )
+        if scheduler is None:
+            yield Threads(self.workers or (1 if in_task else None))  # a task has one thread of its worker
+            return
+        try:
+            from xr_mueller._pipeline.cluster import aside, connect
+        except ImportError as error:
+            raise MuellerError("A cluster needs dask.distributed. Run: pip install distributed") from error
+        with aside() if in_task else nullcontext(), connect(scheduler) as cluster:
+            yield cluster
+
+
+def _from_distributed(getter: str) -> Any:
+    """The client or the worker that is at hand, if any. Nothing is imported to find that there is none."""
+    try:
+        return getattr(sys.modules["distributed"], getter)()
+    except (KeyError, ValueError):
+        return None
+
+
+def compute(
+    *lazy: Any, workers: int | None = None, scheduler: Any = None, progress: bool | None = None
+) -> tuple[Any, ...]:
+    """Like `dask.compute`, with the workers, the errors and the progress bar of `filter_store`."""
+    runner = Runner(workers, scheduler, progress)
+    with runner.start() as machine, bars.bar(runner.progress, "task") as bar:
+        return machine.compute(lazy, bar)

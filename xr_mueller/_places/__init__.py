@@ -1,0 +1,1 @@
+"""Paths and URLs, through which all storage is reached. It knows no matrices."""

@@ -1,0 +1,58 @@
+"""Whether two places are the same or nested, however each is spelled."""
+
+import os
+import posixpath
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from xr_mueller._places.place import WRAPPERS, Place
+from xr_mueller._secrets import hidden
+
+_CACHES = {"simplecache", "filecache", "blockcache", "cached"}
+
+
+def within(inner: Place, outer: Place) -> bool:
+    """Whether `inner` is `outer` or lies in it: through links, caches and archives."""
+    outer = unwrapped(outer)
+    return any(_lies_in(holder, outer) for holder in _holders(inner))
+
+
+def unwrapped(place: Place) -> Place:
+    """The same place, without the caches and views that its URL puts in front of it."""
+    fs, path = place.fs, place.path
+    if place.protocols & _CACHES:
+        fs = fs.fs
+    elif "dir" in place.protocols:
+        fs, path = fs.fs, f"{fs.path}/{path}"
+    elif place.protocols & WRAPPERS:
+        fs = fs.sync_fs
+    else:
+        return replace(Place.of(path), name=place.name) if place.local else place
+    return unwrapped(Place(fs, fs._strip_protocol(path).rstrip("/"), place.name))
+
+
+def _holders(place: Place) -> Iterator[Place]:
+    """The place, and the files that hold its bytes: an archive, or those that references point into."""
+    import fsspec
+
+    yield (place := unwrapped(place))
+    options = place.fs.storage_options
+    if isinstance(file := options.get("fo"), str | os.PathLike):
+        more = {"protocol": options["target_protocol"]} if options.get("target_protocol") else {}
+        fs, path = fsspec.url_to_fs(os.fspath(file), **more, **(options.get("target_options") or {}))
+        yield from _holders(Place(fs, path, hidden(os.fspath(file))))
+    if "reference" in place.protocols:
+        urls = {target[0] for target in place.fs.references.values() if isinstance(target, list | tuple)}
+        yield from (Place.of(url) for url in urls if url and ("://" not in url or url.startswith("file://")))
+
+
+def _lies_in(inner: Place, outer: Place) -> bool:
+    if not (inner.local and outer.local):
+        paths = [
+            posixpath.normpath(f"/{place.path.lstrip('/')}").rstrip("/") + "/" for place in (inner, outer)
+        ]
+        return bool(inner.protocols & outer.protocols) and paths[0].startswith(paths[1])
+    # The file system decides, since it may ignore letter case, or show one folder in two places.
+    path = Path(inner.path)
+    return outer.exists() and any(p.exists() and p.samefile(outer.path) for p in (path, *path.parents))

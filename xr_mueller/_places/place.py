@@ -1,0 +1,297 @@
+"""A local path or a URL, and what is stored there.
+
+All access to storage goes through `Place`. fsspec's own `exists`, `isfile`, `find` and `glob` take any
+failure for an absence, and some of its file systems share one file position among all threads.
+"""
+
+from __future__ import annotations
+
+import errno
+import io
+import os
+import re
+import shutil
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from xr_mueller._errors import MuellerError
+from xr_mueller._places import disk
+from xr_mueller._places.faults import ABSENT, explained, may_pass, patiently
+from xr_mueller._secrets import hidden
+
+UNFINISHED = ".unfinished"  # appended to a target's name, for the folder in which it is built
+ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
+ZARR_METADATA = (".zmetadata", *ZARR_ROOTS, ".zattrs")
+CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+REQUESTS = 32  # how many go to a remote service at a time
+
+CHECK_URL = "Check the URL and storage_options=, or --storage-options."
+
+URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
+_OBJECT_STORES = {"s3", "gs", "abfs"}  # these list a whole tree at once
+WRAPPERS = {"asyncwrapper", "async_wrapper"}
+_VIEWS = {"dir", *WRAPPERS}  # asynchronous, whatever they show
+# One for all file systems, since two of them may lie on one file.
+_TURN = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Place:
+    """A path on an fsspec file system. `name` is how messages spell it: as given, without secrets."""
+
+    fs: Any = field(repr=False)
+    path: str = field(repr=False)
+    name: str
+
+    @classmethod
+    def of(
+        cls, path: str | os.PathLike[str] | Place, storage_options: Mapping[str, Any] | None = None
+    ) -> Place:
+        """A local path becomes absolute and loses its links, so that it means the same to every worker."""
+        import fsspec
+
+        if isinstance(path, Place):
+            return path
+        name = os.fspath(path)
+        if name.startswith(("file://", "local://")) or not URL.match(name):
+            fs = fsspec.filesystem("file")
+            return cls(fs, fs._strip_protocol(os.path.realpath(fs._strip_protocol(name))), name)
+        # A remembered listing would hide what workers and other runs have written since.
+        options = {"use_listings_cache": False, **(storage_options or {})}
+        with explained(f"Cannot use {hidden(name)!r}", CHECK_URL):
+            try:
+                fs, inner = patiently(partial(fsspec.url_to_fs, name, **options))
+            except ImportError as error:
+                package = "s3fs" if name.startswith("s3") else "PACKAGE, with the package that it names"
+                raise MuellerError(f"Cannot use {name!r}: {error}. Run: pip install {package}") from error
+            place = cls(fs, inner.rstrip("/"), hidden(name))
+            if "tar" in place.protocols:
+                place._check_tar()
+            return place
+
+    def _check_tar(self) -> None:
+        """A tar file that was cut between two members just seems to have fewer."""
+        with self._turn():
+            self.fs.tar.fileobj.seek(self.fs.tar.offset)
+            if self.fs.tar.fileobj.read(512) != bytes(512):
+                raise MuellerError(f"The archive of {self.name!r} is truncated or damaged. Copy it again.")
+
+    def __truediv__(self, child: str) -> Place:
+        def below(text: str) -> str:
+            path, mark, query = text.partition("?") if "http" in self.protocols else (text, "", "")
+            return f"{path.rstrip('/')}/{child}{mark}{query}" if path else child
+
+        return replace(self, path=below(self.path), name=below(self.name)) if child else self
+
+    @property
+    def protocols(self) -> set[str]:
+        protocol = type(self.fs).protocol
+        return {protocol} if isinstance(protocol, str) else set(protocol)
+
+    @property
+    def local(self) -> bool:
+        return "file" in self.protocols
+
+    @property
+    def unfinished(self) -> Place:
+        return replace(self, path=self.path + UNFINISHED, name=self.name.rstrip("/\\") + UNFINISHED)
+
+    def _turn(self) -> AbstractContextManager[Any]:
+        """Threads take turns at archives, caches, and all else that is not known to keep them apart."""
+        apart = self.local or (type(self.fs).async_impl and not self.protocols & _VIEWS)
+        return nullcontext() if apart else _TURN
+
+    def _ask(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        if self.local:
+            return function(*args, **options)
+        try:
+            with self._turn():
+                return patiently(partial(function, *args, **options))
+        except KeyError as error:
+            if self.protocols & {"zip", "tar"}:  # how older fsspec says that an archive has no such member
+                raise FileNotFoundError(self.name) from error
+            raise
+
+    def info(self) -> dict[str, Any]:
+        """What the file system tells of the place: nothing if it is absent, an error if it is out of reach."""
+        try:
+            return dict(self._ask(self.fs.info, self.path))
+        except ABSENT:
+            for path in (Path(self.path), *Path(self.path).parents) if self.local else ():
+                if path.is_symlink() and not path.exists():
+                    raise OSError(f"the link {str(path)!r} leads to nothing") from None
+            return {}
+
+    def exists(self) -> bool:
+        return bool(self.info())
+
+    def is_file(self) -> bool:
+        return self.info().get("type") == "file"
+
+    def is_folder(self) -> bool:
+        return self.info().get("type") == "directory"
+
+    def size(self) -> int:
+        return self._ask(self.fs.size, self.path)
+
+    def read(self, start: int = 0, end: int | None = None) -> bytes:
+        """The bytes of a file, or a slice of them. With a negative `start`, its last ones."""
+        if self.local:
+            with open(self.path, "rb") as file:
+                size = os.fstat(file.fileno()).st_size
+                start, end, _ = slice(start, end).indices(size)
+                file.seek(start)
+                return file.read(max(0, end - start))
+        if not start and end is None:
+            return bytes(self._ask(self.fs.cat_file, self.path))
+        if end is None:
+            start, end, _ = slice(start, end).indices(self.size())
+        data = bytes(self._ask(self.fs.cat_file, self.path, start=start, end=end))
+        return data[start:end] if len(data) > end - start else data  # some web servers send it all
+
+    @contextmanager
+    def open(self, **options: Any) -> Iterator[Any]:
+        """A binary file for this thread to read. `options` are fsspec's, for one that is not local."""
+        if self.local:
+            with open(self.path, "rb") as file:
+                yield file
+        else:
+            with self._turn(), self._ask(self.fs.open, self.path, "rb", **options) as file:
+                yield _PatientFile(file)
+
+    def _entries(self) -> dict[str, dict[str, Any]]:
+        try:
+            found = self._ask(self.fs.ls, self.path, detail=True)
+        except ABSENT:
+            return {}
+        paths = {info["name"].rstrip("/"): info for info in found}
+        return {path.rpartition("/")[2]: info for path, info in paths.items() if path != self.path}
+
+    def children(self) -> list[str]:
+        """The names in a folder; none if it is no folder."""
+        if self.local:
+            return sorted(os.listdir(self.path)) if self.is_folder() else []
+        return sorted(self._entries())
+
+    def paths(self) -> list[str]:
+        """The relative path of every file below."""
+        if not self.local:
+            return list(self.files())
+        start = len(self.path.rstrip("/")) + 1
+        return [f"{folder}/{name}"[start:] for folder, names in disk.walk(self.path) for name in names]
+
+    def files(self) -> dict[str, dict[str, Any]]:
+        """What the file system tells of every file below, by relative path."""
+        if self.local:
+            return {path: info for path in self.paths() if (info := (self / path).info())}
+        found: dict[str, dict[str, Any]] = {}
+        if not self.protocols & _OBJECT_STORES:
+            for name, info in self._entries().items():
+                if info["type"] == "directory":
+                    found |= {f"{name}/{path}": each for path, each in (self / name).files().items()}
+                else:
+                    found[name] = info
+            return found
+        with suppress(*ABSENT):
+            found = self._ask(self.fs.find, self.path, detail=True)
+        start = len(self.path.rstrip("/")) + 1
+        # A key that ends in a slash only stands for a folder.
+        return {path[start:]: info for path, info in found.items() if path[start:] and path[-1] != "/"}
+
+    def make_folder(self) -> None:
+        if self.local:
+            os.makedirs(self.path, exist_ok=True)
+
+    def put(self, name: str, data: Any, then: disk.Sync | None = None) -> None:
+        """Write a file below, whole or not at all. A local folder must exist; `then` is that of `disk.write`."""
+        if self.local:
+            disk.write(self.path, name, data, then)
+        else:
+            self._ask(self.fs.pipe_file, (self / name).path, bytes(data))
+
+    def copy(self, names: Sequence[str], other: Place) -> None:
+        """Copy files from below here to below `other`. An object store does that without sending them."""
+
+        def one(name: str) -> None:
+            self._ask(self.fs.cp_file, (self / name).path, (other / name).path)
+
+        with ThreadPoolExecutor(REQUESTS) as pool:
+            list(pool.map(one, names))
+
+    def remove(self) -> None:
+        """Remove the file or the folder, if there is one."""
+        if not self.local:
+            if self.exists():
+                self._ask(self._remove_remote)
+        elif os.path.isdir(self.path):
+            shutil.rmtree(self.path)
+        else:
+            with suppress(*ABSENT):
+                os.remove(self.path)
+
+    def _remove_remote(self) -> None:
+        """S3 answers a request to delete many keys with success, and a list of those that it has kept."""
+        with suppress(*ABSENT):
+            if self.fs.info(self.path)["type"] == "file":
+                self.fs.rm_file(self.path)
+            else:
+                self.fs.rm(self.path, recursive=True)
+        if kept := self.paths() or [""] * self.is_file():
+            raise OSError(errno.EBUSY, f"{(self / kept[0]).name!r} could not be deleted")
+
+    def is_zarr(self) -> bool:
+        for name in ZARR_ROOTS:
+            try:
+                if (self / name).is_file():
+                    return True
+            except Exception as error:
+                # To those who may not list, many services say "forbidden" of whatever is not there.
+                if self.local or may_pass(error):
+                    raise
+        return False
+
+    def is_netcdf(self) -> bool:
+        return self.is_file() and self.read(0, 8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
+
+
+class _PatientFile(io.RawIOBase):
+    """A remote file, whose reads are retried."""
+
+    def __init__(self, file: Any) -> None:
+        self.file = file
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self.file.tell()
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self.file.seek(offset, whence)
+        return self.file.tell()
+
+    def read(self, size: int | None = -1) -> bytes:
+        start = self.file.tell()
+
+        def attempt() -> bytes:
+            if self.file.tell() != start:
+                self.file.seek(start)
+            return self.file.read(-1 if size is None else size)
+
+        return patiently(attempt)
+
+    def readinto(self, buffer: Any) -> int:
+        room = memoryview(buffer).cast("B")
+        data = self.read(len(room))
+        room[: len(data)] = data
+        return len(data)

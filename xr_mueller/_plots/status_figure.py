@@ -1,0 +1,54 @@
+"""Where the bad pixels are."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from xr_mueller._math.verdict import Method
+from xr_mueller._plots import panels
+from xr_mueller._plots.canvas import WIDTH, new_figure
+from xr_mueller._plots.reduce import loaded, tally, worst
+from xr_mueller._plots.scene import Scene
+
+
+def figure(scene: Scene, method: Method, tol: Any, by: Hashable | None) -> Figure:
+    if by is None and len(scene.dims) > 2:
+        others = [dim for dim in scene.dims if dim not in scene.image_dims()]
+        by = min(others, key=scene.ds.sizes.__getitem__)
+    dims = scene.split("status", by, 2)
+    images, status = panels.Images(scene, dims), scene.status(method, tol)
+    facets = (by,) if by in scene.dims else ()
+    data = loaded(
+        {"severity": worst(status, images.steps).transpose(*facets, *dims), "counts": tally(status)}
+    )
+    maps = data["severity"] if facets else data["severity"][np.newaxis]
+
+    count = len(maps)
+    columns = 1 if len(dims) == 1 else count if count <= 3 else min(6, math.ceil(math.sqrt(count)))
+    rows = math.ceil(count / columns)
+    side = min((WIDTH - 0.7) / columns - 0.1, 4.5 / images.aspect, 8 / rows / images.aspect)
+    title = scene.title()
+    height = rows * (side * images.aspect + 0.1 + 0.2 * bool(facets)) + 0.85 + 0.25 * bool(title)
+    figure = new_figure(max(columns * (side + 0.1) + 0.7, 6), height, title)
+    for k, severity in enumerate(maps):
+        ax = figure.add_subplot(rows, columns, k + 1)
+        images.verdicts(ax, severity)
+        images.frame(ax, max(2, round(1.6 * side)), left=not k % columns, bottom=k // columns == rows - 1)
+        if facets:
+            ax.set_title(scene.label({by: k}), fontsize=9 if columns <= 4 else 6.5)
+    panels.legend(figure, panels.verdict_key(data["counts"]), title=tolerance_note(tol))
+    return figure
+
+
+def tolerance_range(tol: Any) -> tuple[float, float]:
+    values = tol.values if isinstance(tol, xr.DataArray) else tol
+    return float(np.min(values)), float(np.max(values))
+
+
+def tolerance_note(tol: Any) -> str:
+    low, high = tolerance_range(tol)
+    return f"tol = {low:.3g}" + (f" to {high:.3g}" if high > low else "")

@@ -1,0 +1,57 @@
+"""``xr.open_dataset(path, engine="mueller")``."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendEntrypoint
+
+
+class _Computed:
+    """A dask array for xarray's lazy indexing: whether to use dask is for the caller of a backend to say."""
+
+    def __init__(self, array: Any) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self.array[key].compute(scheduler="synchronous")
+
+
+class MuellerBackend(BackendEntrypoint):
+    """Opens what `open_mueller` opens, with its options. It claims no file unless it is asked by name."""
+
+    description = "Open Mueller matrices as polarimeters, ellipsometers and lab scripts save them"
+
+    def guess_can_open(self, filename_or_obj: Any) -> bool:
+        return False
+
+    def open_dataset(  # type: ignore[override]
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        format: str | None = None,
+        var: str | None = None,
+        dims: Any = None,
+        group: str | None = None,
+        concat_dim: str | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        delimiter: str | None = None,
+    ) -> xr.Dataset:
+        # Late, since xarray imports every backend.
+        from xr_mueller._sources.opening import open_places, places_of
+        from xr_mueller._sources.options import Options
+        from xr_mueller._sources.stored import lazily
+
+        options = Options(format, var, dims, group, concat_dim, encoding, decimal, delimiter)
+        opened = open_places(places_of(filename_or_obj, storage_options), options, "auto", dask=False)
+        ds = opened.drop_vars(drop_variables or (), errors="ignore").copy()
+        for variable in ds.variables.values():
+            if variable.chunks is not None:
+                variable.encoding["preferred_chunks"] = dict(variable.chunksizes)
+                variable.data = lazily(_Computed(variable.data))
+        ds.set_close(opened.close)
+        return ds

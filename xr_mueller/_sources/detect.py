@@ -1,0 +1,25 @@
+"""Choose the reader of a source: by its content, and by its suffix where that is all that is left."""
+
+from xr_mueller._errors import MuellerError, check_choice
+from xr_mueller._places.faults import explained
+from xr_mueller._places.place import Place
+from xr_mueller._sources.formats import FORMATS
+from xr_mueller._sources.options import Options
+from xr_mueller._sources.probe import Probe
+from xr_mueller._sources.reader import Format
+
+
+def detect(place: Place, options: Options) -> Format:
+    if options.format is not None:
+        check_choice("format", options.format, FORMATS)
+        if not (format := FORMATS[options.format]).store:
+            return format
+    probe = Probe(place, options.encoding)
+    with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
+        if options.format is not None:  # either name of a store stands for both
+            return FORMATS["zarr" if place.is_zarr() else "netcdf"]
+        if probe.suffix in (".xlsx", ".xls", ".ods") and not probe.is_folder:
+            raise MuellerError(f"{place.name!r} is a spreadsheet. Save the sheet as CSV, and open that.")
+        named = [format for format in FORMATS.values() if probe.suffix in format.suffixes]
+        asked = (format for format in FORMATS.values() if not (format.text and named))
+        return next((format for format in asked if format.recognises(probe)), None) or named[0]

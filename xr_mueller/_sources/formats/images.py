@@ -1,0 +1,149 @@
+"""A folder with an image for each element: text, TIFF or .npy."""
+
+import posixpath
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._cube import names as elements
+from xr_mueller._errors import MuellerError
+from xr_mueller._places.place import Place
+from xr_mueller._sources.formats import npy, tiff
+from xr_mueller._sources.options import Options
+from xr_mueller._sources.probe import Probe
+from xr_mueller._sources.reader import Format, Listing
+from xr_mueller._sources.stored import Key, Stored, check_sizes, described, reading
+from xr_mueller._sources.text.block import Block, read_block, runs_one_way
+from xr_mueller._sources.text.lines import read_text
+
+_SUFFIXES = ("", ".dat", ".txt", ".csv", ".tsv", ".asc", *npy.FORMAT.suffixes, *tiff.FORMAT.suffixes)
+
+
+class _TextImage:
+    """An image that was found sound, and is parsed again when it is needed, so that it takes no memory."""
+
+    dtype = np.dtype(float)
+
+    def __init__(self, place: Place, options: Options, window: Key, shape: tuple[int, ...]) -> None:
+        self.place, self.options, self.window = place, options, window
+        self.shape = self.chunks = shape
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        with reading(self.place):
+            values = _read_text(self.place, self.options).values[self.window]
+            if values.shape != self.shape:
+                raise ValueError("its size has changed since it was opened")
+        return values[key]
+
+
+def describe(place: Place, options: Options) -> Listing:
+    files = [place / child for child in place.children() if not child.startswith((".", "~"))]
+    return listed(files, place.name, options)
+
+
+def _stem(file: Place) -> str:
+    """The name of a file without its suffix, if it could be an image."""
+    stem, suffix = posixpath.splitext(posixpath.basename(file.name.replace("\\", "/")))
+    return stem if suffix.lower() in _SUFFIXES else ""
+
+
+def are_elements(files: Sequence[Place]) -> bool:
+    """Whether these files are the elements of one image, as a glob finds them, and not several sources."""
+    groups = elements.families(map(_stem, files))
+    named = [elements.parse(stem) for group in groups.values() for stem in group]
+    if len(groups) != 1 or len(named) != len(files) or len(set(named)) < elements.SEVERAL:
+        return False
+    with reading(files[0]):
+        folders = {posixpath.dirname(file.name.replace("\\", "/")) for file in files}
+        return len(folders) == 1 and all(file.is_file() for file in files)
+
+
+def listed(files: Sequence[Place], folder: str, options: Options) -> Listing:
+    files = [file for file in files if elements.parse(_stem(file)) and not file.is_folder()]
+    if not files:
+        raise MuellerError(
+            f"{folder!r} is no Zarr store and no PolSARpro folder, and has no files named like MM_11.dat to "
+            f"MM_44.dat. If its files or folders are the sources, give a glob: {folder.rstrip('/') + '/*'!r}."
+        )
+    return Listing(list(dict.fromkeys(map(_stem, files))), partial(_read, files, folder, options))
+
+
+def _read(files: Sequence[Place], folder: str, options: Options, stems: Sequence[str]) -> xr.Dataset:
+    by_stem: dict[str, Place] = {}
+    for file in (file for file in files if _stem(file) in stems):
+        if (twin := by_stem.setdefault(_stem(file), file)) is not file:
+            pattern = f"{folder.rstrip('/')}/*{posixpath.splitext(twin.name)[1]}"
+            raise MuellerError(
+                f"An element is doubled: there are both {twin.name!r} and {file.name!r}. Remove one of them, or "
+                f"choose with a glob such as {pattern!r}."
+            )
+    arrays, coords = _open_all([by_stem[stem] for stem in stems], options)
+    check_sizes({name: array.shape for name, array in arrays.items()})
+    dims = {0: "y", 1: "x"} if len(next(iter(arrays.values())).shape) == 2 else {}
+    images = {stem: described(arrays[by_stem[stem].name], dims) for stem in stems}
+    for image in images.values():
+        image.dims = tuple(map(str, image.dims))
+    return xr.Dataset(images, coords)
+
+
+def _open_all(files: list[Place], options: Options) -> tuple[dict[str, Stored], dict[str, np.ndarray]]:
+    """The images by the names of their files, and the coordinates that text files have in their margins."""
+    coords = {}
+    arrays: dict[str, Stored] = {}
+    blocks: dict[str, Block] = {}
+    for file in files:
+        with reading(file):
+            probe = Probe(file)
+            if npy.FORMAT.recognises(probe) or (probe.suffix == ".npy" and not tiff.recognises(probe)):
+                arrays[file.name] = npy.open_array(file)
+            elif tiff.recognises(probe) or probe.suffix in tiff.FORMAT.suffixes:
+                arrays[file.name] = tiff.open_array(file)[0]
+            else:
+                blocks[file.name] = _read_text(file, options)
+    if blocks:
+        window = _window(blocks)
+        for file in (file for file in files if file.name in blocks):
+            values = blocks[file.name].values[window]
+            arrays[file.name] = values if options.hold else _TextImage(file, options, window, values.shape)
+        (ys, xs), values = window, next(iter(blocks.values())).values
+        coords = {"y": values[ys, 0].copy()} if xs.start else {}
+        coords |= {"x": values[0, xs].copy()} if ys.start else {}
+    return arrays, coords
+
+
+def _read_text(file: Place, options: Options) -> Block:
+    return read_block(read_text(file, options.encoding), options)
+
+
+def _window(blocks: Mapping[str, Block]) -> Key:
+    """The part of each text file that is the image."""
+    # An empty last row or column is padding only if it is so in every file.
+    shape = np.max([block.shape for block in blocks.values()], axis=0)
+    check_sizes({name: tuple(np.minimum(block.values.shape, shape)) for name, block in blocks.items()})
+    images = [block.values[: shape[0], : shape[1]] for block in blocks.values()]
+    return slice(_labelled(images), shape[0]), slice(_labelled([image.T for image in images]), shape[1])
+
+
+def _labelled(images: list[np.ndarray]) -> int:
+    """1 if the first row only labels the columns, as pandas and spreadsheets do, otherwise 0.
+
+    Such a row rises or falls throughout, and is the same in all files, which otherwise differ.
+    """
+    first = images[0][0]
+    labels = first[1:] if np.isnan(first[0]) else first
+    if len(images[0]) < 2 or len(labels) < 2 or not runs_one_way(labels):
+        return 0
+    same = [[np.array_equal(x[part], images[0][part], equal_nan=True) for x in images] for part in (0, ...)]
+    return int(all(same[0]) and not all(same[1]))
+
+
+FORMAT = Format(
+    "images",
+    "a folder of sixteen element images",
+    lambda probe: probe.is_folder,
+    describe,
+    ("var",),
+    folder=True,
+)

@@ -1,0 +1,147 @@
+"""Join the Datasets of several files into one cube."""
+
+from collections.abc import Hashable
+from pathlib import PurePath
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_mueller._cube.decode import CODING, unpacked_attrs
+from xr_mueller._cube.dimensions import may_be_matrix
+from xr_mueller._cube.names import MISSING
+from xr_mueller._errors import MuellerError, listing
+from xr_mueller._sources import twins
+from xr_mueller._sources.lazy import loaded
+
+_SMALL = 2**20  # bytes up to which a variable is compared between files, rather than stacked unseen
+_STORED_AS = ("dtype", "units", *CODING)
+_NAME_IT = "Name the dimension with concat_dim=, or --concat-dim."
+
+
+def combine(parts: list[xr.Dataset], names: list[str], dim: Hashable | None) -> xr.Dataset:
+    """Join along `dim`, in the order given; or along what differs between the files, in its order."""
+    _check_variables(parts, names)
+    if dim is None:
+        dim = _infer_dim(parts)
+        order = _order(parts, dim)
+        parts, names = [parts[k] for k in order], [names[k] for k in order]
+    if dim in parts[0].data_vars:
+        parts = [part.set_coords(dim) for part in parts]
+    _check_axes(parts, names, dim)
+    first = parts[0]
+    stacked = [name for name in first.variables if name not in first.dims and _varies(parts, name, dim)]
+    # xarray would repeat the variables that the files share along a new dimension.
+    shared = [name for name in first.data_vars if name not in stacked]
+    ds = xr.concat(
+        [part.drop_vars(shared) for part in parts],
+        dim,
+        data_vars=[name for name in stacked if name in first.data_vars],
+        coords=[name for name in stacked if name in first.coords],
+        compat="override",
+        join="override",
+        combine_attrs="override",
+    ).assign({name: first.variables[name] for name in shared})
+    if dim not in first.dims and dim not in first.coords:
+        short = [PurePath(name).name for name in names]
+        ds.coords[dim] = short if len(set(short)) == len(short) else names
+    for name, variable in ds.variables.items():
+        if name not in first.variables:
+            continue
+        twins.join(variable, name, parts, dim)
+        # The packing or the epoch of the first file may not hold the values of the others.
+        if len({_stored_as(part.variables[name]) for part in parts}) > 1:
+            variable.attrs = unpacked_attrs(variable)
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORED_AS}
+    if missing := dict.fromkeys(name for part in parts for name in str(part.attrs.get(MISSING, "")).split()):
+        ds.attrs[MISSING] = " ".join(missing)
+    return ds
+
+
+def _stored_as(variable: xr.Variable) -> str:
+    return repr([variable.encoding.get(key) for key in _STORED_AS])
+
+
+def _same(parts: list[xr.Dataset], name: Hashable) -> bool:
+    variables = [part.variables[name] for part in parts]
+    first, *others = twins.alike(variables) or variables
+    if first.nbytes <= _SMALL:
+        first = loaded(first)
+        return all(first.equals(loaded(other)) for other in others)
+    if any(other.sizes != first.sizes for other in others):
+        return False
+    equal = ((other == first) | (other.isnull() & first.isnull()) for other in others)
+    return all(loaded(each.all(), "threads") for each in equal)
+
+
+def _varies(parts: list[xr.Dataset], name: Hashable, dim: Hashable) -> bool:
+    """Whether the cube needs this variable from every file."""
+    first = parts[0]
+    variable = first.variables[name]
+    if name == dim or dim in variable.dims:
+        return True
+    measured = variable.nbytes > _SMALL or may_be_matrix(name, variable.sizes)
+    if measured and name in first.data_vars and dim not in first.dims:
+        return True
+    return not _same(parts, name)
+
+
+def _infer_dim(parts: list[xr.Dataset]) -> Hashable:
+    first = parts[0]
+    axes = [dim for dim in first.dims if dim in first.coords and not _same(parts, dim)]
+    scalars = [name for name, coord in first.coords.items() if not coord.dims and not _same(parts, name)]
+    if "time" in first.dims or "time" in scalars:
+        unlabelled = "time" not in first.coords
+        if unlabelled or "time" in axes + scalars:
+            return "time"
+    if len(axes) > 1:
+        raise MuellerError(f"Cannot tell how to join the files: {listing(axes)} all differ. {_NAME_IT}")
+    return axes[0] if axes else scalars[0] if len(scalars) == 1 else "file"
+
+
+def _order(parts: list[xr.Dataset], dim: Hashable) -> list[int]:
+    """The order of the files in which their coordinate runs one way."""
+    given = list(range(len(parts)))
+    if dim not in parts[0].coords or parts[0][dim].dtype.kind not in "iufmM":
+        return given
+    labels = [np.atleast_1d(loaded(part.variables[dim]).values) for part in parts]
+    rising = sorted(given, key=lambda k: labels[k][:1].tolist())
+    for order in (given, rising, rising[::-1]):
+        axis = pd.Index(np.concatenate([labels[k] for k in order]))
+        one_way = axis.is_monotonic_increasing or (axis.is_monotonic_decreasing and dim != "time")
+        if one_way and axis.is_unique:
+            return order
+    raise MuellerError(
+        f"Cannot tell how to join the files: their values of {dim!r} differ, but overlap. "
+        f"To join them in the order given, {_NAME_IT.lower()}"
+    )
+
+
+def _check_variables(parts: list[xr.Dataset], names: list[str]) -> None:
+    first = parts[0]
+    for part, name in zip(parts[1:], names[1:], strict=True):
+        pair = f"Cannot join {names[0]!r} and {name!r}"
+        if odd := set(first.variables) ^ set(part.variables):
+            raise MuellerError(
+                f"{pair}: only one of them has {listing(sorted(odd, key=str))}. Process them one by one."
+            )
+        for key, variable in first.variables.items():
+            other = part.variables[key]
+            if set(variable.dims) != set(other.dims):
+                raise MuellerError(f"{pair}: {key!r} has other dimensions. Process them one by one.")
+            for attr in ("units", "crs_wkt"):
+                if str(variable.attrs.get(attr)) != str(other.attrs.get(attr)):
+                    raise MuellerError(f"{pair}: the {attr} of {key!r} differ. Convert one to the other.")
+
+
+def _check_axes(parts: list[xr.Dataset], names: list[str], dim: Hashable) -> None:
+    first = parts[0]
+    for part, name in zip(parts[1:], names[1:], strict=True):
+        for axis, size in first.sizes.items():
+            if axis == dim:
+                continue
+            if size != part.sizes[axis] or (axis in first.coords and not _same([first, part], axis)):
+                raise MuellerError(
+                    f"Cannot join {names[0]!r} and {name!r} along {dim!r}: they differ along {axis!r} too. "
+                    f"Process them one by one. Or, if they continue each other, {_NAME_IT.lower()}"
+                )

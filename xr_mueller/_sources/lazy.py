@@ -1,0 +1,104 @@
+"""Hand variables to dask, so that a read that fails names the variable and the place."""
+
+import uuid
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._cube.dimensions import matrix_like
+from xr_mueller._places.faults import RESTORE, explained
+from xr_mueller._sources import chunking
+from xr_mueller._sources.twins import TWIN, twin_of
+
+LABELS = 16  # values up to which a coordinate may label the matrix. It is read at once, and kept from dask
+
+
+class Reader:
+    """A variable that is not yet in memory, as dask's `from_array` wants it."""
+
+    def __init__(self, variable: xr.Variable, label: str) -> None:
+        self.variable, self.label = variable, label
+        self.shape, self.ndim, self.dtype = variable.shape, variable.ndim, variable.dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        with explained(f"Cannot read {self.label}{self._place(key)}", RESTORE):
+            return self.variable[key].to_numpy()
+
+    def _place(self, key: Any) -> str:
+        parts = zip(self.variable.dims, self.shape, np.index_exp[key], strict=False)
+        spans = [
+            "{}={}:{}".format(dim, *part.indices(size)) if isinstance(part, slice) else f"{dim}={part}"
+            for dim, size, part in parts
+        ]
+        return f" at {', '.join(spans)}" if spans else ""
+
+
+def chunked(
+    ds: xr.Dataset, chunks: Mapping[Hashable, int], where: str = "", least: int = 0, coords: bool = True
+) -> xr.Dataset:
+    """Give dask every variable of more than `least` bytes that it does not have yet."""
+    waiting = {
+        name: variable
+        for name, variable in ds.variables.items()
+        if variable.chunks is None and name not in ds.xindexes and isinstance(variable.dtype, np.dtype)
+        if variable.nbytes > least and (name not in ds.coords or (coords and variable.size > LABELS))
+    }
+    # Sixteen variables are read side by side, so that they share the room of one chunk.
+    alike: Counter[Hashable] = Counter()
+    for variable in waiting.values():
+        alike[variable.dims] += max(1, variable.dtype.itemsize)
+    ds = ds.copy()
+    for name, variable in waiting.items():
+        itemsize, whole = alike[variable.dims], matrix_like(variable.sizes)
+        stored = stored_chunks(variable, itemsize)
+        shape = chunking.join(variable.sizes, stored | dict(chunks), itemsize, whole=whole, fixed=chunks)
+        if any(size > stored.get(dim, 1) for dim, size in chunks.items() if dim in variable.dims):
+            # The user's chunks run across the stored ones. Reading those twice beats running out of memory.
+            shape = chunking.cut(shape, itemsize, fixed=[*chunks, *whole])
+        label = f"{name!r}{where}"
+        ds.variables[name].data = _from_array(variable, shape, label)
+        if (twin := twin_of(variable)) is not None:
+            ds.variables[name].encoding[TWIN] = twin.copy(deep=False, data=_from_array(twin, shape, label))
+    return ds
+
+
+def _from_array(variable: xr.Variable, shape: chunking.Shape, label: str) -> Any:
+    import dask.array
+
+    return dask.array.from_array(
+        Reader(variable, label),
+        chunks=tuple(shape.get(dim, -1) for dim in variable.dims),
+        name=f"read-{uuid.uuid4().hex}",  # the same path may hold other data the next time
+        meta=np.empty((0,) * variable.ndim, variable.dtype),
+        asarray=False,
+    )
+
+
+def rechunk(variable: xr.Variable, chunks: Mapping[Hashable, int], *, anywhere: bool = True) -> Any:
+    """Its dask array in other chunks. With a Client about, dask may choose a way that only a cluster can run."""
+    sizes = {axis: chunks[dim] for axis, dim in enumerate(variable.dims) if dim in chunks}
+    return variable.data.rechunk(sizes, method="tasks" if anywhere else None)
+
+
+def loaded(variable: xr.Variable, scheduler: Any = "synchronous") -> xr.Variable:
+    """Read here and now. On a cluster's worker, waiting for the cluster could be waiting for oneself."""
+    return variable.to_base_variable().compute(scheduler=scheduler)
+
+
+def close_all(datasets: Iterable[xr.Dataset]) -> None:
+    for ds in datasets:
+        ds.close()
+
+
+def stored_chunks(variable: xr.Variable, itemsize: int) -> chunking.Shape:
+    """The piece that is best read at once: a shard if that fits in memory, otherwise a chunk."""
+    shards = variable.encoding.get("shards") or ()
+    regular = len(shards) == variable.ndim and all(isinstance(size, int) for size in shards)
+    if shards and regular and prod(shards) * itemsize <= chunking.MOST:
+        return dict(zip(variable.dims, shards, strict=True))
+    preferred = variable.encoding.get("preferred_chunks", {})
+    return {dim: int(np.max(size)) for dim, size in preferred.items()}

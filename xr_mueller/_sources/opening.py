@@ -1,0 +1,166 @@
+"""`open_mueller`: any source, or several, as one lazy Dataset."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from xr_mueller._cube.declare import MUELLER
+from xr_mueller._cube.find import Finder, find_layout, split_variables
+from xr_mueller._errors import MuellerError
+from xr_mueller._ops.to_matrix import to_matrix
+from xr_mueller._places.globs import Source, source_paths
+from xr_mueller._places.place import Place
+from xr_mueller._sources import contents
+from xr_mueller._sources.chunking import check_chunks
+from xr_mueller._sources.detect import detect
+from xr_mueller._sources.formats import images
+from xr_mueller._sources.join import combine
+from xr_mueller._sources.lazy import chunked, close_all, rechunk
+from xr_mueller._sources.options import Options
+
+_HELD = 2**28  # bytes of parsed text images that stay in memory; later folders are parsed again on demand
+
+
+def open_mueller(
+    path: Source,
+    *,
+    format: str | None = None,
+    var: str | None = None,
+    dims: str | Sequence[str | int] | None = None,
+    group: str | None = None,
+    chunks: Mapping[str, int] | str | None = "auto",
+    concat_dim: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+) -> xr.Dataset:
+    """Open Mueller matrices as instruments and lab scripts save them.
+
+    Parameters
+    ----------
+    path : str, path-like or a list of them
+        A file, a folder, an fsspec URL or a glob. Several sources are joined: a list in its own order,
+        the matches of a glob in natural order (``t9`` before ``t10``).
+    format : str, optional
+        ``"zarr"``, ``"netcdf"``, ``"images"``, ``"table"``, ``"sentech"``, ``"woollam"``, ``"npy"``,
+        ``"npz"``, ``"matlab"``, ``"hdf5"``, ``"tiff"`` or ``"polsarpro"``. By default the content tells.
+    var : str, optional
+        The array that holds the matrices, or the prefix of their sixteen names, where several could.
+    dims : sequence of str or int, optional
+        The two dimensions of size 4, row first, or the one of size 16, where the shape leaves a doubt.
+        The axes of an array without names are ``"dim_0"``, ``"dim_1"``, ..., or just their numbers.
+    group : str, optional
+        A group of a Zarr, NetCDF or HDF5 source, or a MATLAB struct.
+    chunks : mapping of str to int, optional
+        Chunk sizes by dimension. Those left out are chosen to suit the source.
+    concat_dim : str, optional
+        The dimension along which several sources are joined, new or existing. By default it is the
+        coordinate in which they differ, or else a new dimension ``file``.
+    storage_options : mapping, optional
+        Passed to fsspec, for a URL.
+    encoding, decimal, delimiter : str, optional
+        How text is written, such as ``"cp1251"``, ``","`` and ``";"``. By default the content tells.
+
+    Returns
+    -------
+    xarray.Dataset
+        Backed by dask. It has the variable ``mueller_matrix`` with dimensions ``(..., row, col)``, except
+        that Zarr and NetCDF keep their own layout unless it takes `var` or `dims` to find the matrix.
+        Elements that the instrument did not measure are NaN, and the attribute ``missing_elements``
+        names them.
+
+    Raises
+    ------
+    MuellerError
+        If a source is missing, damaged or ambiguous. The message names the file, and the line if it is text.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np
+    >>> from xr_mueller import open_mueller
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     for (i, j), value in np.ndenumerate(np.eye(4)):
+    ...         np.savetxt(pathlib.Path(folder, f"MM_{i + 1}{j + 1}.dat"), np.full((2, 3), value))
+    ...     ds = open_mueller(folder)
+    >>> dict(ds.mueller_matrix.sizes)
+    {'y': 2, 'x': 3, 'row': 4, 'col': 4}
+    """
+    options = Options(format, var, dims, group, concat_dim, encoding, decimal, delimiter)  # type: ignore[arg-type]
+    return open_places(places_of(path, storage_options), options, chunks)
+
+
+def places_of(path: Source, storage_options: Mapping[str, Any] | None) -> list[Place]:
+    return [Place.of(name, storage_options) for name in source_paths(path, storage_options)]
+
+
+def open_places(places: list[Place], options: Options, chunks: Any, *, dask: bool = True) -> xr.Dataset:
+    """Without `dask`, a single source that is no store is left to xarray's lazy indexing."""
+    if options.format in (None, "images") and images.are_elements(places):
+        folder, stores = os.path.dirname(places[0].name) or ".", []
+        parts = [contents.of_description(images.listed(places, folder, options), folder, options)]
+    else:
+        formats = [detect(place, options) for place in places]
+        stores = [place for place, format in zip(places, formats, strict=True) if format.store]
+        if 0 < len(stores) < len(places):
+            other = next(place for place in places if place not in stores)
+            raise MuellerError(
+                f"Cannot join the store {stores[0].name!r} and {other.name!r}, which is none. Convert that "
+                "first, or narrow the glob."
+            )
+        parts, held = [], 0
+        for place, format in zip(places, formats, strict=True):
+            parts.append(contents.read(place, format, replace(options, hold=held < _HELD)))
+            held += parts[-1].nbytes
+    ds, dim = parts[0], options.concat_dim
+    if dask or stores or dim or len(parts) > 1:
+        ds = _joined(parts, [place.name for place in places[: len(parts)]], dim, chunks, bool(stores))
+    ds.encoding["source"] = places[0].path if places[0].local else places[0].name
+    ds.set_close(partial(close_all, parts if stores else []))
+    return _settled(ds, options, places[0].name) if stores else ds
+
+
+def _joined(
+    parts: list[xr.Dataset], names: list[str], dim: str | None, chunks: Any, stores: bool
+) -> xr.Dataset:
+    lazy = []
+    for part, name in zip(parts, names, strict=True):
+        # The dimension along which the parts are joined may not exist yet.
+        own = {d: n for d, n in chunks.items() if d in part.dims} if isinstance(chunks, Mapping) else chunks
+        # The coordinates of other sources than stores have been read.
+        lazy.append(chunked(part, check_chunks(own, part.sizes), f" of {name!r}", coords=stores))
+    ds = combine(lazy, names, dim) if len(lazy) > 1 or (dim and dim not in lazy[0].dims) else lazy[0]
+    if asked := check_chunks(chunks, ds.sizes):
+        for variable in ds.variables.values():
+            if variable.chunks is not None:
+                variable.data = rechunk(variable, asked)
+    return ds
+
+
+def _settled(ds: xr.Dataset, options: Options, file: str) -> xr.Dataset:
+    """The store as it is or, where the accessor would not find what was chosen, with that in our layout."""
+    if options.var is None and options.dims is None:
+        return ds
+    layout = Finder(*split_variables(ds), options.var, options.dims, file).layout()
+    with suppress(MuellerError):
+        if find_layout(ds) == layout:
+            return ds
+    matrix = to_matrix(ds, var=options.var, dims=options.dims)
+    rest = ds.drop_vars(layout.names)
+    used = {dim for variable in rest.data_vars.values() for dim in variable.dims}
+    rest = rest.drop_dims([dim for dim in layout.matrix_dims if dim not in used], errors="ignore")
+    # The matrices that were not chosen stay, under names that leave no doubt.
+    ours = (MUELLER.name, *matrix.dims[-2:])
+    rest = rest.rename(
+        {name: f"other_{name}" for name in ours if name in rest.variables or name in rest.dims}
+    )
+    settled = rest.assign({MUELLER.name: matrix})
+    settled.encoding = ds.encoding
+    settled.set_close(ds.close)
+    return settled

@@ -1,0 +1,56 @@
+"""What the user may say about a source."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from xr_mueller._errors import MuellerError, check_choice
+
+TEXT_OPTIONS = {
+    "encoding": "encoding of text files, such as cp1251 (default: detected)",
+    "decimal": "decimal mark in text files, '.' or ',' (default: detected)",
+    "delimiter": "what separates the columns of text files: one character, 'tab' or 'space' (default: detected)",
+}
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """None leaves a choice to the content of the source."""
+
+    format: str | None = None
+    var: str | None = None
+    dims: tuple[str, ...] | None = None
+    group: str | None = None
+    concat_dim: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    hold: bool = True  # whether parsed text images may stay in memory
+    twins: bool = False  # whether a store's variables also keep their values as they are stored
+    surveys: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # of HDF5 files that were looked through, by path
+
+    def __post_init__(self) -> None:
+        if self.dims is not None:
+            dims = str(self.dims).split(",") if isinstance(self.dims, str | int) else self.dims
+            object.__setattr__(self, "dims", tuple(str(dim).strip() for dim in dims))
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)
+            except (LookupError, TypeError, ValueError):
+                raise MuellerError(
+                    f"Unknown encoding {self.encoding!r}. Give one that Python knows, such as 'cp1252'."
+                ) from None
+        if self.decimal is not None:
+            check_choice("decimal mark", self.decimal, (".", ","))
+        if self.delimiter is not None:
+            mark = _DELIMITERS.get(str(self.delimiter).lower(), str(self.delimiter))
+            if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '.+-"\r\n':
+                raise MuellerError(
+                    f"{self.delimiter!r} cannot be the delimiter. Give 'tab', 'space', or one character "
+                    "that is no part of a number, such as ';'."
+                )
+            object.__setattr__(self, "delimiter", mark)

@@ -1,0 +1,158 @@
+"""Arrays that stay on disk. They hold no open file, so they travel to any worker."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from math import prod
+from typing import Any, BinaryIO, Protocol
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from xr_mueller._cube.dimensions import Unnamed
+from xr_mueller._errors import MuellerError
+from xr_mueller._places.faults import explained
+from xr_mueller._places.place import Place
+
+Key = tuple[slice, ...]
+# In the encoding of a variable: the shape of the pieces in which it lies on disk, whether its axes are stored
+# in reverse, and the paths of the arrays that label its dimensions.
+UNIT, REVERSED, SCALES = "stored_unit", "stored_reversed", "scales"
+
+_WORTH_A_READ = 2**20  # bytes that cost no more to read than to skip
+_MOST_COMPRESSION = 100_000  # no codec shrinks a measurement that much
+
+
+class Stored(Protocol):
+    """What the readers need of an array; a numpy array has it. Slices step forwards, one for each axis.
+
+    It may also have `chunks`, the shape of the pieces in which it is stored.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    def __getitem__(self, key: Key, /) -> np.ndarray: ...
+
+
+class _Indexed(BackendArray):
+    def __init__(self, array: Stored) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._get)
+
+    def _get(self, key: tuple[Any, ...]) -> np.ndarray:
+        slices = tuple(k if isinstance(k, slice) else slice(k, k + 1 or None) for k in key)
+        shape = [len(span) for span in spans(slices, self.shape)]
+        block = np.asarray(self.array[slices]) if all(shape) else np.empty(shape, self.dtype)
+        return block[(*(slice(None) if isinstance(k, slice) else 0 for k in key), ...)]
+
+
+def lazily(array: Stored) -> Any:
+    """Data for a variable, of which xarray reads only what is asked for."""
+    return indexing.LazilyIndexedArray(_Indexed(array))
+
+
+def described(
+    array: Stored, dims: Mapping[int, str] = {}, attrs: Mapping[str, Any] | None = None
+) -> xr.Variable:
+    """An array with what its file says about it. `dims` are the names that it gives to axes."""
+    given = list(dims.values())
+    names = [
+        dims[k] if given.count(dims.get(k, "")) == 1 else Unnamed(f"dim_{k}") for k in range(len(array.shape))
+    ]
+    if isinstance(array, np.ndarray):
+        return xr.Variable(names, array, attrs)
+    return xr.Variable(
+        names, lazily(array), attrs, {UNIT: _chunks_of(array), REVERSED: isinstance(array, Reversed)}
+    )
+
+
+def check_sizes(shapes: Mapping[str, tuple[int, ...]]) -> None:
+    """Refuse elements of different sizes, and name the odd one."""
+    usual = max(shapes, key=lambda name: list(shapes.values()).count(shapes[name]))
+    for name, shape in shapes.items():
+        if shape != shapes[usual]:
+            odd, common = (" × ".join(map(str, s)) or "one number" for s in (shape, shapes[usual]))
+            raise MuellerError(
+                f"The elements differ in size: {name!r} is {odd}, but {usual!r} is {common}. "
+                "If one is truncated, copy it again."
+            )
+
+
+def spans(key: Key, shape: tuple[int, ...]) -> list[range]:
+    return [range(size)[part] for part, size in zip(key, shape, strict=True)]
+
+
+@contextmanager
+def reading(place: Place) -> Iterator[None]:
+    """Name the file in whatever a library raises about it."""
+    with explained(f"Cannot read {place.name!r}", "If the file is truncated or damaged, copy it again."):
+        yield
+
+
+def check_claim(name: str, claimed: int, held: int, *, compressed: bool = False) -> None:
+    """Refuse a header that disagrees with the size of the data, before anything is allocated."""
+    if claimed > held * _MOST_COMPRESSION + 2**28 if compressed else claimed != held:
+        raise MuellerError(
+            f"{name!r} is {'truncated' if claimed > held else 'too long'}, or its header is wrong: the header "
+            f"describes {claimed:,} bytes, and there are {held:,}. Copy the file again, or correct the header."
+        )
+
+
+@dataclass(frozen=True)
+class Raw:
+    """Uncompressed numbers at an offset in a file, the last axis fastest."""
+
+    place: Place
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        wanted = spans(key, self.shape)
+        out = np.empty([len(span) for span in wanted], self.dtype)
+        if out.size:
+            with reading(self.place), self.place.open(cache_type="none") as file:
+                self._fill(file, out, wanted)
+        return out
+
+    def _fill(self, file: BinaryIO, out: np.ndarray, wanted: list[range]) -> None:
+        """Read from the first wanted byte to the last, or in halves if most of that is not wanted."""
+        strides = [self.dtype.itemsize * prod(self.shape[k + 1 :]) for k in range(len(self.shape))]
+        first, last = (sum(s[end] * n for s, n in zip(wanted, strides, strict=True)) for end in (0, -1))
+        length = last - first + self.dtype.itemsize
+        if length > max(_WORTH_A_READ, 2 * out.nbytes):
+            axis = next(k for k, span in enumerate(wanted) if len(span) > 1)
+            half = len(wanted[axis]) // 2
+            for part in (slice(half), slice(half, None)):
+                parts = [span[part] if k == axis else span for k, span in enumerate(wanted)]
+                self._fill(file, out[(slice(None),) * axis + (part,)], parts)
+            return
+        direct = length == out.nbytes and out.flags.c_contiguous
+        buffer = out.reshape(-1).view(np.uint8) if direct else np.empty(length, np.uint8)
+        file.seek(self.offset + first)
+        if file.readinto(buffer.data) < length:  # type: ignore[attr-defined]
+            raise EOFError("it has become shorter since it was opened")
+        if not direct:
+            steps = [span.step * stride for span, stride in zip(wanted, strides, strict=True)]
+            out[...] = np.ndarray(out.shape, self.dtype, buffer.data, strides=steps)
+
+
+class Reversed:
+    """An array that is stored with its axes in reverse, as Fortran and MATLAB do."""
+
+    def __init__(self, stored: Stored) -> None:
+        self.stored, self.shape, self.dtype = stored, stored.shape[::-1], stored.dtype
+        self.chunks = _chunks_of(stored)[::-1]
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        return np.asarray(self.stored[key[::-1]]).T
+
+
+def _chunks_of(array: Any) -> tuple[int, ...]:
+    return tuple(getattr(array, "chunks", None) or (1,) * len(array.shape))
