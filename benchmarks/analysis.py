@@ -9,7 +9,8 @@ from benchmarks.measure import Row, best_times
 
 _FIRST_CALLS = """
 import itertools, json, time, numpy, xr_mueller
-from xr_mueller._cube import MATRIX, apply
+from xr_mueller._cube.declare import MATRIX
+from xr_mueller._cube.calling import apply
 from xr_mueller._ops import operations
 times = []
 for op in sorted(operations().values(), key=lambda op: op.name != "lu_chipman"):

@@ -1,24 +1,42 @@
-"""Imports point down the layers only."""
+"""The shape that docs/architecture.md tells."""
 
 import ast
+import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
+import xr_mueller
+from xr_mueller._ops import operations
+from xr_mueller._sources.formats import FORMATS
+
 PACKAGE = Path(__file__).parents[1] / "xr_mueller"
 LAYERS = [
-    "_version", "_secrets", "_errors", "_elements", "_options", "_lanes", "_kernels", "_labelled", "_accessor",
-    "_stores", "_readers", "_plots", "_pipeline", "_cli",
+    "_version", "_secrets", "_errors", "_places", "_engine", "_math", "_cube", "_ops", "_accessor", "_sources",
+    "_plots", "_pipeline", "_cli",
 ]  # fmt: skip
+FILES = {path.relative_to(PACKAGE).with_suffix("").as_posix(): path for path in PACKAGE.rglob("*.py")}
+TREES = {name: ast.parse(path.read_text(encoding="utf-8")) for name, path in FILES.items()}
 
 
-def imports(layer):
-    for path in [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(part):
+    """Every dotted name that the files of a package import, also within functions."""
+    for name, tree in TREES.items():
+        for node in ast.walk(tree) if f"{name}/".startswith(f"{part}/") else ():
             if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
+                yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+                assert not node.level, name
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def ours(part):
+    return {name.split(".")[1] for name in imports(part) if name.startswith("xr_mueller.")}
+
+
+def files_with(wanted):
+    return {name for name, tree in TREES.items() if any(map(wanted, ast.walk(tree)))}
 
 
 def test_every_module_has_a_layer():
@@ -27,9 +45,55 @@ def test_every_module_has_a_layer():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    found = list(imports(layer))
-    ours = {".".join(name[1:2]) for name in found if name[0] == "xr_mueller"}
-    assert ours <= set(LAYERS[: LAYERS.index(layer) + 1])
-    libraries = {name[0] for name in found}
-    assert layer == "_lanes" or not libraries & {"numba", "llvmlite"}
-    assert LAYERS.index(layer) >= LAYERS.index("_labelled") or not libraries & {"xarray", "dask"}
+    assert ours(layer) <= set(LAYERS[: LAYERS.index(layer) + 1])
+    libraries = {name.partition(".")[0] for name in imports(layer)}
+    assert layer == "_engine" or not libraries & {"numba", "llvmlite"}
+    assert layer == "_places" or "fsspec" not in libraries
+    assert LAYERS.index(layer) >= LAYERS.index("_cube") or not libraries & {"xarray", "dask"}
+
+
+@pytest.mark.parametrize("layer", ["_engine", "_math", "_cube", "_ops", "_accessor"])
+def test_what_computes_knows_no_storage(layer):
+    assert "_places" not in ours(layer)
+
+
+def test_no_two_modules_share_a_name():
+    modules = [name.removesuffix("/__init__").rpartition("/")[2].strip("_") for name in FILES]
+    assert [name for name, count in Counter(modules).items() if count > 1] == []
+
+
+def test_a_reader_neither_finds_nor_decodes():
+    used = set(imports("_sources/formats"))
+    assert not {name for name in used if re.match(r"xr_mueller\.(_ops|_cube\.find|_sources\.contents)", name)}
+    assert not {name for name in used if re.match(r"xr_mueller\._cube\.decode\.[a-z]", name)}
+
+
+def test_each_format_has_its_own_file():
+    files = [name for name in FILES if re.fullmatch(r"_sources/formats/[a-z]\w*", name)]
+    assert sorted(format.describe.__module__ for format in FORMATS.values()) == sorted(
+        f"xr_mueller.{name.replace('/', '.')}" for name in files
+    )
+
+
+@pytest.mark.parametrize("name", operations())
+def test_an_operation_and_its_function_share_a_file(name):
+    assert operations()[name].__module__ == f"xr_mueller._ops.{name}"
+    if name in xr_mueller.__all__:
+        assert getattr(xr_mueller, name).__module__ == f"xr_mueller._ops.{name}"
+
+
+@pytest.mark.parametrize(
+    ("call", "home"),
+    [
+        ("decode_cf", "_cube/decode"),
+        ("count_nonzero", "_cube/counting"),
+        ("apply_ufunc", "_cube/applying"),
+        ("guvectorize", "_engine/sweep"),
+    ],
+)
+def test_each_question_is_answered_in_one_place(call, home):
+    assert files_with(lambda node: isinstance(node, ast.Attribute) and node.attr == call) == {home}
+
+
+def test_only_the_decoder_lists_the_attributes_of_packing():
+    assert files_with(lambda node: getattr(node, "value", None) == "add_offset") == {"_cube/decode"}

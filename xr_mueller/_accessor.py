@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller._cube.find import DimsOption, Var
+from xr_mueller._cube.calling import DimsOption, Var
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method
 from xr_mueller._ops.cloude import cloude

@@ -1,6 +1,8 @@
-"""The one exception that errors of use raise."""
+"""The one exception that errors of use raise, warnings, and the checks that many arguments share."""
 
+import warnings
 from collections.abc import Iterable
+from numbers import Integral
 
 from xr_mueller._secrets import hidden
 
@@ -16,6 +18,15 @@ class MuellerError(ValueError):
 
 class NoMatrix(MuellerError):
     """Nothing looks like a Mueller matrix."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(hidden(message), stacklevel=3)
+
+
+def is_count(value: object) -> bool:
+    """Whether this is a whole number above 0."""
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0
 
 
 def listing(items: Iterable[object], conjunction: str = "and", most: int = 16) -> str:

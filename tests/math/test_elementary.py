@@ -1,6 +1,7 @@
 import numpy as np
 
-from xr_mueller._cube import Output, apply, operation
+from xr_mueller._cube.calling import apply
+from xr_mueller._cube.declare import Output, operation
 from xr_mueller._math.elementary import atan2_degrees, log
 
 

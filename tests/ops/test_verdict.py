@@ -6,7 +6,8 @@ from hypothesis.extra.numpy import arrays
 
 import xr_mueller as xm
 from tests import oracle
-from xr_mueller._cube import Output, apply, operation
+from xr_mueller._cube.calling import apply
+from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import TESTED
 from xr_mueller._math.verdict import CRITERIA, Method, gain_of
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._places.place import Place
-from xr_mueller._sources.detect import detect
+from xr_mueller._sources.formats import detect
 from xr_mueller._sources.options import Options
 
 PAIRS = [(i, j) for i in range(4) for j in range(4)]

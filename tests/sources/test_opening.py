@@ -88,7 +88,7 @@ def test_the_backend_is_light_and_claims_no_file(sources):
 
 def test_a_worker_process_reads_the_files(sources, monkeypatch):
     monkeypatch.chdir(sources["npy"][0].parent)
-    lazy = {name: open_mueller(name).mueller_matrix for name in FORMATS if not FORMATS[name].store}
+    lazy = {name: open_mueller(name).mueller_matrix for name in FORMATS if FORMATS[name].kind != "store"}
     monkeypatch.undo()  # so that the worker has another working directory
     with LocalCluster(n_workers=1, threads_per_worker=2, dashboard_address=None) as cluster, Client(cluster):
         for name, matrix in lazy.items():
@@ -99,7 +99,7 @@ def test_urls(sources):
     memory = fsspec.filesystem("memory")
     memory.put(str(sources["npy"][0].parent), "/readers", recursive=True)
     try:
-        for name in (name for name in FORMATS if not FORMATS[name].store):
+        for name in (name for name in FORMATS if FORMATS[name].kind != "store"):
             assert_allclose(values(f"memory://readers/{name}"), sources[name][1], atol=1e-5)
         assert_array_equal(values("memory://readers/np?"), [M, M])
     finally:

@@ -13,12 +13,12 @@ from xr_mueller._errors import listing
 from xr_mueller._math.verdict import CRITERIA, DEFAULT_METHOD
 from xr_mueller._ops.repair import REPAIRS
 from xr_mueller._pipeline import ADDITIONS, COMPRESSIONS
+from xr_mueller._sources import options as source_options
 from xr_mueller._sources.formats import FORMATS
-from xr_mueller._sources.options import TEXT_OPTIONS
 from xr_mueller._version import __version__
 
 DEMO_FOLDER = "xr-mueller-demo"
-READING = ("format", "var", "dims", "group", "concat_dim", "storage_options", *TEXT_OPTIONS)
+READING = (*source_options.READING, "storage_options")
 RUNNING = ("workers", "scheduler", "progress")
 WRITING = ("chunks", "compression", "zarr_format", "overwrite", "target_options")
 
@@ -155,7 +155,7 @@ def _source(parser: argparse.ArgumentParser) -> None:
     )
     add("--group", metavar="PATH", help="a group of a Zarr, NetCDF or HDF5 source, or a MATLAB struct")
     add("--concat-dim", metavar="DIM", help="the dimension along which several sources are joined")
-    for name, text in TEXT_OPTIONS.items():
+    for name, text in source_options.TEXT_OPTIONS.items():
         add(f"--{name.replace('_', '-')}", help=text.replace("%", "%%"))
     about = "an fsspec option for URLs, such as anon=true; may be repeated"
     add("--storage-options", metavar="KEY=VALUE", type=values.settings, action="extend", help=about)

@@ -15,6 +15,7 @@ from xr_mueller._cube.find import find_layout
 from xr_mueller._cube.names import MISSING
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._ops.advice import advise
+from xr_mueller._ops.noise_tolerance import tolerance_of
 from xr_mueller._ops.summary import summary
 from xr_mueller._pipeline import compute
 from xr_mueller._plots import require_matplotlib
@@ -28,7 +29,7 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def check(options: Namespace) -> None:
-    method, tol = options.method, report.tolerance(options.tol, options.noise)
+    method, tol = options.method, tolerance_of(options.tol, options.noise)
     picture = None if options.plot is None else _picture_path(options.plot)
     with open_mueller(options.source, chunks=options.chunks, **chosen(options, *READING)) as ds:
         counted = summary(ds, options.by, method, tol)

@@ -9,16 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.counting import FIGURES, FLAGS, VERDICTS, figures
-from xr_mueller._cube.tolerance import DEFAULT_TOL
-from xr_mueller._ops.noise_tolerance import noise_tolerance
 from xr_mueller._plots.words import percent, printable, spelled, with_units
 from xr_mueller._secrets import hidden
 
 _COUNTS = ("total", "physical", "nonphysical", "no_data")
-
-
-def tolerance(tol: float | None, noise: float | None) -> float:
-    return noise_tolerance(noise) if noise is not None else DEFAULT_TOL if tol is None else tol
 
 
 def totals(summary: xr.Dataset) -> dict[str, Any]:
@@ -73,15 +67,9 @@ def overview(counts: Mapping[str, Any]) -> str:
       nonphysical      3  0.25 %
       no data          0     0 %
     """
-    rows = [
-        [
-            name.replace("_", " "),
-            f"{counts[name]:,}",
-            percent(counts[name], counts["total"]) * (name != "total"),
-        ]
-        for name in (*_COUNTS, "repaired")
-        if name != "repaired" or counts.get(name)
-    ]
+    names = [*_COUNTS, *["repaired"] * bool(counts.get("repaired"))]
+    shares = {name: percent(counts[name], counts["total"]) for name in names[1:]}
+    rows = [[name.replace("_", " "), f"{counts[name]:,}", shares.get(name, "")] for name in names]
     return _aligned(rows, 1)
 
 

@@ -14,6 +14,7 @@ from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.verdict import DEFAULT_METHOD
 from xr_mueller._ops import advice
+from xr_mueller._ops.noise_tolerance import tolerance_of
 from xr_mueller._ops.phantom import phantom
 from xr_mueller._pipeline import convert_store, filter_store
 from xr_mueller._plots.words import printable
@@ -26,7 +27,7 @@ _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"
 def filter(options: Namespace) -> None:
     recipe = chosen(options, "method", "tol", "noise", "repair", "mask_only", "add")
     summary = filter_store(options.source, options.target, **recipe, **_common(options))
-    counts, tol = report.totals(summary), report.tolerance(options.tol, options.noise)
+    counts, tol = report.totals(summary), tolerance_of(options.tol, options.noise)
     _print(options.source, options.target, counts, options.method, tol, options.json)
     if counts["total"] and counts["no_data"] == counts["total"]:
         terminal.note("warning: No matrix has all sixteen elements. 'xr-mueller check' says what is missing.")

@@ -8,17 +8,7 @@ from xr_mueller._plots.words import printable
 from xr_mueller._secrets import hidden
 
 PROGRAM = "xr-mueller"
-_PLAIN = {
-    "×": "x",
-    "−": "-",
-    "–": "-",
-    "λ": "lambda",
-    "σ": "sigma",
-    "°": " deg",
-    "≥": ">=",
-    "≤": "<=",
-    "µ": "u",
-}
+_PLAIN = dict(zip("×−–λσ°≥≤µ", ["x", "-", "-", "lambda", "sigma", " deg", ">=", "<=", "u"], strict=True))
 
 
 class Unwritable(Exception):

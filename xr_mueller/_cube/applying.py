@@ -8,40 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.align import aligned
-from xr_mueller._cube.arrays import apply_to_array, check_numbers, core_of
+from xr_mueller._cube.arrays import core_of
 from xr_mueller._cube.blockwise import blockwise
 from xr_mueller._cube.declare import MATRIX, Job, Operation
-from xr_mueller._cube.dimensions import Dims, Order, is_lazy
-from xr_mueller._cube.find import DimsOption, Var, find_core
 from xr_mueller._cube.labelled import Cube
+from xr_mueller._cube.order import Dims, Order, is_lazy
 from xr_mueller._cube.planes import is_split, planes, row_by_row, stacked
 from xr_mueller._engine.kernel import dtype_of, working_dtype
 from xr_mueller._engine.runner import run
-from xr_mueller._errors import MuellerError
-
-
-def apply(
-    op: Operation,
-    obj: Any,
-    *others: Any,
-    var: Var = None,
-    dims: DimsOption = None,
-    out: Any = None,
-    **options: Any,
-) -> Any:
-    """Run an operation on its inputs. xarray gives xarray, lazily on dask, and numpy gives numpy."""
-    if not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
-        return apply_to_array(op, obj, others, var, dims, out, options)
-    if out is not None:
-        raise MuellerError(
-            "out= is for numpy input. Leave it out, or pass the (..., 4, 4) array: to_matrix().values."
-        )
-    if (first := op.inputs[0]) is MATRIX:
-        return apply_to_cube(op, Cube(obj, var, dims), *others, **options)  # type: ignore[arg-type]
-    if not isinstance(obj, xr.DataArray):
-        raise MuellerError(f'{op.name} takes one array of {first.spans()}. Select it: {op.name}(ds["name"]).')
-    check_numbers(op, obj.dtype)
-    return apply_to_cube(op, Cube(obj, layout=find_core(obj, first, dims, op.name)), *others, **options)
 
 
 def apply_to_cube(op: Operation, cube: Cube, *others: Any, **options: Any) -> Any:
@@ -52,10 +26,10 @@ def apply_to_cube(op: Operation, cube: Cube, *others: Any, **options: Any) -> An
     inputs, core = (cube.variables, layout.matrix_dims) if whole else (planes(cube), ())
     first = (4, 4) if found else tuple(inputs[0].sizes[dim] for dim in core)
     job = op.job((first, *map(core_of, op.inputs[1:], others)), options)
-    rewritten = len(inputs) * job.kernel.rewrites
+    rewritten = len(inputs) * job.rewrites
     values = [aligned(x, each, cube, not rewritten) for x, each in zip(others, op.inputs[1:], strict=True)]
 
-    outputs = job.outputs[job.kernel.rewrites :]
+    outputs = job.outputs[job.rewrites :]
     new_dims = cube.new_dims(axis for output in outputs for axis in output.axes)
     out_dims = [core] * rewritten + [tuple(new_dims[axis] for axis in output.axes) for output in outputs]
     results = _through_ufunc(job, layout.order, inputs, values, core, out_dims)
@@ -86,9 +60,9 @@ def _through_ufunc(
             constants[k] = None
     function = partial(_block, job=job, order=order, axes=len(core), constants=tuple(constants))
     if any(map(is_lazy, operands)):
-        dtype, rewrites = working_dtype([variable.dtype for variable in inputs]), job.kernel.rewrites
+        dtype, rewrites = working_dtype([variable.dtype for variable in inputs]), job.rewrites
         forms = [(tuple(inputs[0].sizes[dim] for dim in core), dtype)] * (len(inputs) * rewrites)
-        forms += [(form.shape, dtype_of(form, dtype)) for form in job.kernel.results[rewrites:]]
+        forms += [(form.shape, dtype_of(form, dtype)) for form in job.results[rewrites:]]
         function = partial(blockwise, function, job.operation.name, [len(dims) for dims in cores], forms)
     elif not any(cores) and len({variable.dims for variable in operands}) == 1:
         # There is nothing to broadcast, and apply_ufunc would take long to see that in sixteen variables.
@@ -112,19 +86,17 @@ def _block(*arrays: Any, job: Job, order: Order, axes: int, constants: tuple[Any
     """
     count = len(arrays) - sum(value is None for value in constants)
     stored, varying = [np.asarray(array) for array in arrays[:count]], iter(arrays[count:])
-    others = [
-        each.check(next(varying)) if value is None else value
-        for value, each in zip(constants, job.operation.inputs[1:], strict=True)
-    ]
-    kernel, dtype = job.kernel, working_dtype([array.dtype for array in stored])
+    wanted = job.operation.inputs[1:]
+    others = [wanted[k].check(next(varying)) if value is None else value for k, value in enumerate(constants)]
+    dtype = working_dtype([array.dtype for array in stored])
     first = row_by_row(stored, order, axes, dtype) if order else stored
-    if not kernel.rewrites:
-        results = run(kernel, first, others)
+    if not job.rewrites:
+        results = run(job, first, others)
     elif axes:
         results = [np.empty_like(stored[0], dtype)]
-        out = [*row_by_row(results, order, axes, None), *[None] * (len(kernel.results) - 1)]
-        results += run(kernel, first, others, out, disjoint=True)[len(first) :]
+        out = [*row_by_row(results, order, axes, None), *[None] * (len(job.results) - 1)]
+        results += run(job, first, others, out, disjoint=True)[len(first) :]
     else:
-        results = run(kernel, first, others)
+        results = run(job, first, others)
         results[:16] = [results[order.index(place)] for place in range(count)]
     return tuple(results) if len(results) > 1 else results[0]

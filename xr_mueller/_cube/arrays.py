@@ -33,16 +33,14 @@ def _as_array(obj: Any) -> np.ndarray:
     try:
         return np.asarray(obj)
     except ValueError as error:
-        raise MuellerError(
-            f"The input is no array: {error} Give matrices that all have one shape."
-        ) from error
+        raise MuellerError(f"The input is no array: {error} Give matrices of one shape.") from error
 
 
 def _without_names(obj: Any, var: object, dims: object) -> np.ndarray:
     array = _as_array(obj)
     if var is not None or dims is not None:
         raise MuellerError(
-            "A numpy array has no names for var or dims. Put the matrix axes last with np.moveaxis."
+            "A numpy array has no names for var or dims. Put the matrix last with np.moveaxis."
         )
     return array
 
@@ -90,10 +88,8 @@ def apply_to_array(
     for k, value in enumerate(others, 1):
         values.append(value := op.inputs[k].check(value))
         if type(value) is not float:
-            shape = _joint_shape(shape, op.inputs[k], value.shape, job.kernel.rewrites)
-    results = run(
-        job.kernel, [array], values, None if out is None else _checked_out(job, out, shape, array.dtype)
-    )
+            shape = _joint_shape(shape, op.inputs[k], value.shape, job.rewrites)
+    results = run(job, [array], values, None if out is None else _checked_out(job, out, shape, array.dtype))
     if not shape and out is None:
         results = [result[()] for result in results]
     return results[0] if len(results) == 1 else {o.name: a for o, a in zip(job.outputs, results, strict=True)}
@@ -101,9 +97,7 @@ def apply_to_array(
 
 def _joint_shape(pixels: Axes, wanted: Input, shape: Axes, fixed: bool) -> Axes:
     own = shape[: len(shape) - wanted.rank]
-    fits = all(
-        a == b or b == 1 or (a == 1 and not fixed) for a, b in zip(pixels[::-1], own[::-1], strict=False)
-    )
+    fits = all(b in (a, 1) or (a == 1 and not fixed) for a, b in zip(pixels[::-1], own[::-1], strict=False))
     if not fits or (fixed and len(own) > len(pixels)):
         raise MuellerError(
             f"{wanted.name} has shape {shape}. Give one for all, or a shape that broadcasts to the pixels' {pixels}."
@@ -120,8 +114,10 @@ def _checked_out(job: Job, out: Any, shape: Axes, dtype: np.dtype) -> list[np.nd
             f"out must be a dict of arrays with keys among {listing(forms)}. Pass what an earlier call returned."
         )
     for name, array in out.items():
-        if not (
-            type(array) in _PLAIN and (array.shape, array.dtype) == forms[name] and array.flags.writeable
+        if (
+            type(array) not in _PLAIN
+            or (array.shape, array.dtype) != forms[name]
+            or not array.flags.writeable
         ):
             raise MuellerError(
                 f"out cannot take {name!r}, which needs a writeable numpy array of shape {forms[name][0]} and "
@@ -133,5 +129,5 @@ def _checked_out(job: Job, out: Any, shape: Axes, dtype: np.dtype) -> list[np.nd
 @lru_cache(64)
 def _forms(job: Job, shape: Axes, dtype: np.dtype) -> dict[str, tuple[Axes, np.dtype]]:
     """The shape and dtype of each result."""
-    forms = zip(job.outputs, job.kernel.results, strict=True)
+    forms = zip(job.outputs, job.results, strict=True)
     return {o.name: (shape + form.shape, dtype_of(form, working_dtype([dtype]))) for o, form in forms}

@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Hashable
+from functools import lru_cache
 
 # In the order that dimensions take.
 _SPELLINGS = {
@@ -21,8 +23,20 @@ _SPELLINGS = {
     "col": "col column",
 }
 AXES = tuple(_SPELLINGS)
-_AXIS = {word: axis for axis, words in _SPELLINGS.items() for word in words.split()}
+_AXIS = {word: axis for axis, text in _SPELLINGS.items() for word in text.split()}
 
+# The dimensions of a matrix, row first, and those that never are.
+_PAIRS = [
+    ("row", "col"), ("row", "column"), ("rows", "cols"), ("rows", "columns"), ("i", "j"), ("out", "in"),
+    ("output", "input"), ("outgoing", "incoming"), ("psa", "psg"), ("analyzer", "generator"),
+    ("analyser", "generator"), ("receive", "transmit"), ("rx", "tx"),
+]  # fmt: skip
+ROWS, COLS = ({pair[side] for pair in _PAIRS} for side in (0, 1))
+FLAT = {"element", "elements", "elem", "mueller", "mm", "ij"}
+_PIXELS = {
+    *AXES, "lat", "latitude", "lon", "longitude", "range", "frame", "pixel", "height", "width", "depth",
+    "component", "mueller_component",
+} - {"row", "col"}  # fmt: skip
 # A unit: the axis that it implies when it stands alone, and its other spellings.
 _UNITS = {
     "nm": ("wavelength", "nanometer nanometers nanometre nanometres"),
@@ -35,7 +49,7 @@ _UNITS = {
     "s": (None, "sec seconds"),
     **dict.fromkeys(("ms", "min", "h", "mm", "cm", "m", "Hz", "GHz", "THz", "K"), (None, "")),
 }
-_UNIT = {word: unit for unit, (_, words) in _UNITS.items() for word in (unit.casefold(), *words.split())}
+_UNIT = {word: unit for unit, (_, text) in _UNITS.items() for word in (unit.casefold(), *text.split())}
 _BRACKETS = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]\s*", re.DOTALL)
 _SUFFIX = re.compile(r"(.*?)(?:[ _]in)?[ _/,]+(1/cm|[^ _/,]+)", re.DOTALL)
 
@@ -73,3 +87,30 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 
 def unit_attrs(unit: str) -> dict[str, str]:
     return {"units": unit} if unit else {}
+
+
+@lru_cache(1024)
+def is_pixel_name(dim: Hashable) -> bool:
+    return name_and_unit(str(dim))[0] in _PIXELS
+
+
+@lru_cache(1024)
+def words(dim: Hashable) -> tuple[str, ...]:
+    return tuple(word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", str(dim)))
+
+
+@lru_cache(1024)
+def partners(row: Hashable, col: Hashable) -> bool:
+    """Whether the names differ only in a word for row and its word for column."""
+    a, b = words(row), words(col)
+    different = [pair for pair in zip(a, b, strict=False) if pair[0] != pair[1]]
+    return len(a) == len(b) and len(different) == 1 and different[0] in _PAIRS
+
+
+def row_first(a: Hashable, b: Hashable) -> tuple[Hashable, ...]:
+    """The order that the names tell, and otherwise the given one."""
+
+    def leaning(dim: Hashable) -> int:
+        return (not COLS.isdisjoint(words(dim))) - (not ROWS.isdisjoint(words(dim)))
+
+    return (b, a) if leaning(a) > leaning(b) else (a, b)

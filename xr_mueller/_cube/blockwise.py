@@ -4,7 +4,7 @@
 though they are whole already. That copy takes longer than a mask.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import count, islice
 from operator import getitem
 from typing import Any
@@ -13,11 +13,7 @@ import numpy as np
 
 
 def blockwise(
-    function: Callable[..., Any],
-    name: str,
-    ranks: Sequence[int],
-    results: Sequence[tuple[tuple[int, ...], np.dtype]],
-    *arrays: Any,
+    function: Any, name: str, ranks: list[int], results: list[tuple[Any, Any]], *arrays: Any
 ) -> Any:
     """Each array ends in as many core axes as its rank. A result has a core shape and a dtype."""
     import dask.array as da

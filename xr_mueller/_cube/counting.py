@@ -1,12 +1,14 @@
 """The flags of a verdict, and counting them."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.declare import Output
+from xr_mueller._engine.runs import Axes
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._math.verdict import NO_DATA, NONPHYSICAL, PHYSICAL, REPAIRED
 
@@ -24,21 +26,14 @@ FIGURES = {
 
 def flag_output(flags: Sequence[int]) -> Output:
     """`mueller_status` by the CF conventions. 0 is kept for "not evaluated"."""
-    more = {
-        "flag_values": np.array(flags, np.uint8),
-        "flag_meanings": " ".join(FLAGS[flag] for flag in flags),
-    }
+    more = {"flag_values": np.array(flags, np.uint8), "flag_meanings": " ".join(FLAGS[k] for k in flags)}
     return Output("mueller_status", "realizability of the Mueller matrix", dtype="uint8", more=more)
 
 
-def tally(
-    status: np.ndarray, axes: tuple[int, ...] | None = None, flags: Sequence[int] = VERDICTS
-) -> np.ndarray:
+def tally(status: np.ndarray, axes: Axes | None = None, flags: Sequence[int] = VERDICTS) -> np.ndarray:
     """How often each flag occurs along `axes`, which keep a length of 1. The flags are a new last axis."""
     shape = [1 if axes is None or k in axes else size for k, size in enumerate(status.shape)]
-    over = (
-        axes if any(size != 1 for size in shape) else None
-    )  # without an axis, numpy is several times faster
+    over = axes if set(shape) - {1} else None  # without an axis, numpy counts several times faster
     counts = [np.reshape(np.count_nonzero(status == flag, over), shape) for flag in flags]
     return np.stack(counts, -1).astype(np.int64)
 
@@ -67,6 +62,30 @@ def figures(counts: Any, dims: Sequence[Any] = ()) -> dict[str, xr.Variable]:
     return found
 
 
+def summed(function: Any, shape: Axes, axes: Axes, *variables: xr.Variable) -> Any:
+    """Add up tables of counts along `axes`. For a block of the variables, `function` gives a table of that
+    `shape` for each place that is left. It is one small task a chunk, not one for each comparison and sum.
+    """
+    first = variables[0]
+    blocks = [first.data, *(variable.set_dims(first.dims).data for variable in variables[1:])]
+    table = partial(_table, function, shape, axes)
+    if first.chunks is None:
+        return table(*map(np.asarray, blocks)).sum(axes)
+    import dask.array as da
+
+    pixels, new = range(first.ndim), dict(enumerate(shape, first.ndim))
+    inputs = (part for block in blocks for part in (da.asarray(block), tuple(pixels)))
+    meta, ones = np.empty((0,) * (first.ndim + len(new)), np.int64), dict.fromkeys(axes, 1)
+    tables = da.blockwise(table, (*pixels, *new), *inputs, new_axes=new, adjust_chunks=ones, meta=meta)
+    # A wide tree, since the tables are tiny and each task costs more than adding them.
+    return tables.sum(axes, split_every=256)
+
+
+def _table(function: Any, shape: Axes, axes: Axes, *blocks: np.ndarray) -> np.ndarray:
+    places = [1 if k in axes else size for k, size in enumerate(blocks[0].shape)]
+    return np.asarray(function(*blocks), np.int64).reshape(*places, *shape)
+
+
 def count(status: xr.Variable, keep: list[Any]) -> dict[str, xr.Variable]:
     """The FIGURES of these verdicts, over all dimensions but those to `keep`."""
     if unknown := [dim for dim in keep if dim not in status.dims]:
@@ -75,15 +94,6 @@ def count(status: xr.Variable, keep: list[Any]) -> dict[str, xr.Variable]:
         )
         raise MuellerError(f"Cannot count by {listing(unknown)}: the pixels have no such dimension. {cure}.")
     axes = tuple(k for k, dim in enumerate(status.dims) if dim not in keep)
-    if status.chunks is None:
-        counts = tally(status.values, axes).sum(axes)
-    else:
-        # One small task a chunk, not one for each comparison and each sum.
-        chunks = [(1,) * len(sizes) if k in axes else sizes for k, sizes in enumerate(status.chunks)]
-        tallies = status.data.map_blocks(
-            tally, axes, chunks=(*chunks, (len(VERDICTS),)), new_axis=status.ndim, meta=np.empty(0, np.int64)
-        )
-        # A wide tree, since the tallies are tiny and each task costs more than adding them.
-        counts = tallies.sum(axes, split_every=256)
+    counts = summed(partial(tally, axes=axes), (len(VERDICTS),), axes, status)
     kept = [dim for dim in status.dims if dim in keep]
     return {name: variable.transpose(*keep) for name, variable in figures(counts, kept).items()}

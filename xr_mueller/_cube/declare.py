@@ -25,10 +25,8 @@ class Axis(NamedTuple):
     partner: str = ""
 
 
-SIDES = (
-    Axis("row", "outgoing Stokes component", 4, "col"),
-    Axis("col", "incoming Stokes component", 4, "row"),
-)
+_ROW = Axis("row", "outgoing Stokes component", partner="col")
+SIDES = (_ROW, Axis("col", "incoming Stokes component", partner="row"))
 COMPONENT = Axis("component", "rank of the eigenvalue, largest first")
 
 
@@ -78,7 +76,6 @@ class Output(NamedTuple):
 
 
 MUELLER = Output("mueller_matrix", "Mueller matrix", AS_INPUT, SIDES)
-Outputs = Output | tuple[Output, ...]
 
 
 class Operation:
@@ -121,35 +118,28 @@ class Operation:
             results = self.formula(*inputs, **options)
             return results if len(outputs) > 1 else [results]
 
-        kernel = Kernel(
-            formula,
-            tuple(Form(core, each.dtype) for core, each in zip(cores, self.inputs, strict=True)),
-            tuple(Form(tuple(axis.size for axis in each.axes), each.dtype) for each in outputs),
-            self._pace(**options) if callable(self._pace) else self._pace,
-            outputs[0].rewrites,
-        )
-        return Job(self, options, outputs, kernel)
+        inputs = tuple(Form(core, each.dtype) for core, each in zip(cores, self.inputs, strict=True))
+        results = tuple(Form(tuple(axis.size for axis in each.axes), each.dtype) for each in outputs)
+        pace = self._pace(**options) if callable(self._pace) else self._pace
+        return Job(formula, inputs, results, pace, outputs[0].rewrites, self, options, outputs)
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class Job(Kernel):
     """An operation with all its choices made. It goes into a dask graph, and pickles by reference."""
 
     operation: Operation
     options: dict[str, Any]
     outputs: tuple[Output, ...]
-    kernel: Kernel
 
     def __reduce__(self) -> Any:
-        return self.operation.job, (tuple(form.shape for form in self.kernel.inputs), self.options)
+        return self.operation.job, (tuple(form.shape for form in self.inputs), self.options)
 
 
 def operation(
-    outputs: Outputs | Callable[..., Outputs],
-    inputs: tuple[Input, ...] = (MATRIX,),
-    pace: Pace | Callable[..., Pace] = Pace.MEMORY,
-) -> Callable[[Callable[..., Any]], Operation]:
-    """Declare an operation by its formula. `outputs` and `pace` may be functions of the options.
+    outputs: Any, inputs: tuple[Input, ...] = (MATRIX,), pace: Any = Pace.MEMORY
+) -> Callable[[Any], Operation]:
+    """Declare an operation by its formula. `outputs`, one or a tuple, and `pace` may be functions of the options.
 
     The formula takes a value for each input, and returns that of the output, or a list of them: see `Kernel`.
     """

@@ -1,31 +1,19 @@
 """Finding the matrix among named arrays, of a Dataset or of a file. What stays ambiguous is never guessed."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import xarray as xr
 
+from xr_mueller._cube import dimensions
 from xr_mueller._cube import names as elements
 from xr_mueller._cube.declare import MATRIX, MUELLER, Input
-from xr_mueller._cube.dimensions import (
-    Dims,
-    Evidence,
-    Order,
-    Unnamed,
-    candidates,
-    only,
-    order_of,
-    spanned,
-    squares,
-    strongest,
-    with_positions,
-)
+from xr_mueller._cube.dimensions import Evidence, Unnamed, candidates, strongest
+from xr_mueller._cube.names import SEVERAL, Gaps
+from xr_mueller._cube.order import Dims, Order, Variables, order_of
 from xr_mueller._errors import MuellerError, NoMatrix, listing
 
-Var = Hashable | None
-DimsOption = str | Sequence[Hashable] | None
-Variables = Mapping[Any, xr.Variable]
 Names = tuple[Any, ...]
 
 _LAYOUTS = "one dimension of size 16, two of size 4, or sixteen variables such as m00..m33 or M11..M44"
@@ -48,7 +36,7 @@ class _Candidate(NamedTuple):
     minor: bool = False  # error bars, or a lone vector such as sixteen wavelengths
 
 
-def find_layout(obj: xr.Dataset | xr.DataArray, var: Var = None, dims: DimsOption = None) -> Layout:
+def find_layout(obj: xr.Dataset | xr.DataArray, var: Any = None, dims: Any = None) -> Layout:
     return Finder(*split_variables(obj), var, dims).layout()
 
 
@@ -62,7 +50,7 @@ def split_variables(obj: xr.Dataset | xr.DataArray) -> tuple[Variables, Variable
     return data, coords
 
 
-def as_dims(dims: DimsOption) -> Dims:
+def as_dims(dims: Any) -> Dims:
     chosen = () if dims is None else tuple(dims) if isinstance(dims, list | tuple) else (dims,)
     if dims is not None and (len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen)):
         raise MuellerError(
@@ -75,15 +63,16 @@ class Finder:
     """A search among `data`, in which None is an array that has not been read. Errors name the `file`."""
 
     def __init__(
-        self, data: Mapping[Any, Any], coords: Variables, var: Var, dims: DimsOption, file: str = ""
+        self, data: Mapping[Any, Any], coords: Variables, var: Any, dims: Any, file: str = ""
     ) -> None:
         self.data, self.coords, self.var, self.dims, self.file = data, coords, var, as_dims(dims), file
         self.in_file = f" in {file!r}" if file else ""
 
-    def layout(self, names: Names = (), gaps: elements.Gaps = "none") -> Layout:
+    def layout(self, names: Names = (), gaps: Gaps = "none") -> Layout:
         """The layout of those `names`, by default of the chosen ones."""
         names = names or self.choose()
-        return self._in_variable(names[0], gaps) if len(names) == 1 else self.in_family(names, gaps)
+        single = len(names) == 1 and gaps != "any"
+        return self._in_variable(names[0], gaps) if single else self._in_family(names, gaps)
 
     def choose(self) -> Names:
         """The name of the array that holds the matrices, or the names of their elements."""
@@ -110,14 +99,11 @@ class Finder:
         arrays, text = [name for name, array in self.data.items() if array is not None], str(var).strip("/")
         if found := [var] if var in arrays else [name for name in arrays if f"/{name}".endswith(f"/{text}")]:
             return [_Candidate(Evidence.NAME, name, (name,)) for name in found]
-        families, element = (
-            _families(tuple(self.data), 2 if self.file else elements.SEVERAL),
-            elements.parse(text),
-        )
+        families, element = _families(tuple(self.data), 2 if self.file else SEVERAL), elements.parse(text)
         for prefix in (elements.fold_prefix(text), element and element.prefix):
             if prefix in families:
                 return [_Candidate(Evidence.NAME, prefix, families[prefix])]
-        families = _families(tuple(self.data), elements.SEVERAL) or families
+        families = _families(tuple(self.data), SEVERAL) or families
         choices = [name for name in arrays if not any(name in family for family in families.values())]
         raise NoMatrix(
             f"There is no {'array' if self.file else 'variable'} {var!r}{self.in_file}. "
@@ -125,7 +111,7 @@ class Finder:
         )
 
     def _likeliest(self) -> list[_Candidate]:
-        families = _families(tuple(self.data), elements.SEVERAL)
+        families = _families(tuple(self.data), SEVERAL)
         members = {name for family in families.values() for name in family}
         found = [
             _Candidate(Evidence.NAME if len(family) >= 15 else Evidence.SIZE, prefix, family)
@@ -169,26 +155,25 @@ class Finder:
         variable, evidence = self.data[name], None
         if not self.dims:
             evidence = max((each for each, _ in candidates(variable.sizes, self.coords)), default=None)
-        elif set(dims := with_positions(self.dims, variable.dims)) <= set(variable.dims):
-            evidence = (
-                Evidence.NAME if [variable.sizes[d] for d in dims] in ([4, 4], [16]) else Evidence.SHAPE
-            )
+        elif set(dims := dimensions.with_positions(self.dims, variable.dims)) <= set(variable.dims):
+            fits = [variable.sizes[dim] for dim in dims] in ([4, 4], [16])
+            evidence = Evidence.NAME if fits else Evidence.SHAPE
         if evidence is None or variable.dtype.kind == "b":
             return None
         if variable.dtype.kind not in "iuf":
             return Evidence.SHAPE
         return Evidence.OURS if name == MUELLER.name else evidence
 
-    def _in_variable(self, name: Hashable, gaps: elements.Gaps) -> Layout:
+    def _in_variable(self, name: Hashable, gaps: Gaps) -> Layout:
         variable, where = self.data[name], self._describe(name)
         if len(sizes := variable.sizes) < variable.ndim:
             raise MuellerError(
                 f"A dimension occurs twice in {where}: {variable.dims}. Give each its own name."
             )
         if self.dims:
-            dims = spanned(self.dims, sizes, where, MATRIX if len(self.dims) == 2 else None)
+            dims = dimensions.spanned(self.dims, sizes, where, MATRIX if len(self.dims) == 2 else None)
         elif best := strongest(candidates(sizes, self.coords)):
-            dims = only(best, sizes, where, "" if self.file else "ds.mueller(")
+            dims = dimensions.only(best, sizes, where, "" if self.file else "ds.mueller(")
         else:
             raise NoMatrix(
                 f"Found no Mueller matrix in {where}, with sizes {_sizes(variable)}. It takes {_LAYOUTS}. "
@@ -198,7 +183,7 @@ class Finder:
         pixel_dims = tuple(dim for dim in variable.dims if dim not in dims)
         return Layout((name,), dims, pixel_dims, order_of(dims, sizes, self.coords, where, gaps))
 
-    def in_family(self, family: Names, gaps: elements.Gaps) -> Layout:
+    def _in_family(self, family: Names, gaps: Gaps) -> Layout:
         names, order = _arranged(family, repr(self.file) if self.file else "the Dataset", gaps)
         for name in names:
             if self.data[name].dtype.kind not in "iuf":
@@ -224,13 +209,14 @@ class Finder:
         return "If they are there under unusual names, give them as dims, or --dims."
 
 
-def find_core(array: xr.DataArray, wanted: Input, dims: DimsOption, function: str) -> Layout:
+def find_core(array: xr.DataArray, wanted: Input, dims: Any, function: str) -> Layout:
     """Where an array has the core of an input that is no Mueller matrix. Only a square is found unasked."""
     where, sizes = _describe(array.name), array.sizes
+    sides = [shape[0] for shape in wanted.shapes if wanted.rank == 2 and shape[0] and shape[0] == shape[1]]
     if chosen := as_dims(dims):
-        chosen = spanned(chosen, sizes, where, wanted)
-    elif best := strongest([x for n, *rest in wanted.shapes if n and rest == [n] for x in squares(sizes, n)]):
-        chosen = only(best, sizes, where, f"{function}(array, ")
+        chosen = dimensions.spanned(chosen, sizes, where, wanted)
+    elif best := strongest([found for side in sides for found in dimensions.squares(sizes, side)]):
+        chosen = dimensions.only(best, sizes, where, f"{function}(array, ")
     elif wanted.rank:
         raise MuellerError(
             f"Found no {wanted.spans()} matrix in {where}, with sizes {dict(sizes)}. Name its dims, row first."
@@ -240,13 +226,11 @@ def find_core(array: xr.DataArray, wanted: Input, dims: DimsOption, function: st
 
 @lru_cache(64)
 def _families(names: Names, least: int) -> dict[str, Names]:
-    return {
-        prefix: tuple(family) for prefix, family in elements.families(names).items() if len(family) >= least
-    }
+    return {key: tuple(family) for key, family in elements.families(names).items() if len(family) >= least}
 
 
 @lru_cache(64)
-def _arranged(family: Names, where: str, gaps: elements.Gaps) -> tuple[Names, Order]:
+def _arranged(family: Names, where: str, gaps: Gaps) -> tuple[Names, Order]:
     order = elements.arrange(family, where, gaps)
     names = tuple(filter(None, order))
     return names, tuple(names.index(name) if name else None for name in order)

@@ -1,6 +1,6 @@
 """The matrices that were found in an xarray object, and how results inherit its labels."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable
 from functools import cache
 from typing import Any
 
@@ -9,8 +9,10 @@ import xarray as xr
 
 from xr_mueller._cube.declare import Axis
 from xr_mueller._cube.decode import CODING, RANGES, decoded, unpacked_attrs
-from xr_mueller._cube.find import DimsOption, Finder, Layout, Var, split_variables
+from xr_mueller._cube.find import Finder, Layout, split_variables
+from xr_mueller._cube.order import Variables
 
+NewDims = dict[Axis, str]
 # What an encoding says about one store's chunks and codecs. Left in place, it makes the next write fail.
 _STORAGE = {
     "chunks", "preferred_chunks", "shards", "chunksizes", "contiguous", "original_shape", "compressor",
@@ -27,7 +29,7 @@ def free_name(name: str, taken: Collection[Hashable], partner: str = "") -> str:
     return prefix + name
 
 
-def free_dims(axes: Iterable[Axis], taken: Collection[Hashable]) -> dict[Axis, str]:
+def free_dims(axes: Iterable[Axis], taken: Collection[Hashable]) -> NewDims:
     return {axis: free_name(axis.name, taken, axis.partner) for axis in axes}
 
 
@@ -39,13 +41,7 @@ def axis_coordinate(axis: Axis, dim: str) -> tuple[xr.Variable, Any]:
 
 
 class Cube:
-    def __init__(
-        self,
-        obj: xr.Dataset | xr.DataArray,
-        var: Var = None,
-        dims: DimsOption = None,
-        layout: Layout | None = None,
-    ) -> None:
+    def __init__(self, obj: Any, var: Any = None, dims: Any = None, layout: Layout | None = None) -> None:
         data, coords = split_variables(obj)
         self.layout = layout or Finder(data, coords, var, dims).layout()
         if any(not _STORAGE.isdisjoint(v.encoding) for part in (data, coords) for v in part.values()):
@@ -61,7 +57,7 @@ class Cube:
     def _taken(self) -> set[Hashable]:
         return {*self.layout.pixel_dims, *self._pixel_coords(self.layout.pixel_dims), *self.extra_coords}
 
-    def new_dims(self, axes: Iterable[Axis]) -> dict[Axis, str]:
+    def new_dims(self, axes: Iterable[Axis]) -> NewDims:
         """The names that these axes of a result get."""
         return free_dims(axes, self._taken()) if (axes := list(axes)) else {}
 
@@ -69,14 +65,7 @@ class Cube:
         kept = set(dims)
         return [name for name, coord in self._coords.items() if kept.issuperset(coord.dims)]
 
-    def labelled(
-        self,
-        results: Mapping[str, xr.Variable],
-        new_dims: Mapping[Axis, str],
-        *,
-        dataset: bool,
-        on_grid: bool = True,
-    ) -> Any:
+    def labelled(self, results: Variables, new_dims: NewDims, *, dataset: bool, on_grid: bool = True) -> Any:
         """Results with those coordinates of the input that still apply, and with its grid mapping."""
         used = {dim for result in results.values() for dim in result.dims}
         kept = self._pixel_coords(used.intersection(self.layout.pixel_dims))
@@ -99,10 +88,8 @@ class Cube:
                 for result in results.values():
                     getattr(result, place)["grid_mapping"] = mapping
 
-        named = {
-            free_name(name, self._taken()) if name in coords or name in used else name: v
-            for name, v in results.items()
-        }
+        taken = self._taken() if any(name in coords or name in used for name in results) else ()
+        named = {free_name(name, taken): result for name, result in results.items()}
         # Built as xarray builds its own results. The ordinary ways would align and copy every coordinate,
         # which takes longer than the mask of a small frame.
         coords = {key: coord.copy(deep=False) for key, coord in coords.items()}

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.dimensions import Dims, Order, is_lazy
 from xr_mueller._cube.labelled import Cube
+from xr_mueller._cube.order import Dims, Order, is_lazy
 from xr_mueller._engine.runs import BY_COLUMNS, BY_ROWS
 
 
@@ -49,10 +49,8 @@ def row_by_row(stored: list[np.ndarray], order: Order, axes: int, dtype: Any) ->
             square = array if axes == 2 else array.reshape(*array.shape[:-1], 4, 4)
             return [square if order == BY_ROWS else square.swapaxes(-1, -2)]
         stored = [array[(..., *place)] for place in np.ndindex(array.shape[-axes:])]
-    return [
-        stored[place] if place is not None else None if dtype is None else np.array(np.nan if k else 1, dtype)
-        for k, place in enumerate(order)
-    ]
+    one, nan = (np.array(1, dtype), np.array(np.nan, dtype)) if dtype is not None else (None, None)
+    return [(nan if k else one) if place is None else stored[place] for k, place in enumerate(order)]
 
 
 def is_split(cube: Cube) -> bool:

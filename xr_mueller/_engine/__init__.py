@@ -10,15 +10,5 @@ from xr_mueller._engine.kernel import Pace
 from xr_mueller._engine.lanes import Lanes, Mask, largest_magnitude, maximum, minimum, sqrt, where
 
 __all__ = [
-    "Lanes",
-    "Loaded",
-    "Mask",
-    "Pace",
-    "iterate",
-    "largest_magnitude",
-    "maximum",
-    "minimum",
-    "sqrt",
-    "when",
-    "where",
-]
+    "Lanes", "Loaded", "Mask", "Pace", "iterate", "largest_magnitude", "maximum", "minimum", "sqrt", "when", "where",
+]  # fmt: skip

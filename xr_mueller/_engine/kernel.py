@@ -41,8 +41,8 @@ class Kernel:
     formula: Callable[..., Sequence[Any]]
     inputs: tuple[Form, ...]
     results: tuple[Form, ...]
-    pace: Pace = Pace.MEMORY
-    rewrites: bool = False  # whether the first result is laid out as the first input: in one array, or many
+    pace: Pace
+    rewrites: bool  # whether the first result is laid out as the first input: in one array, or many
 
 
 def working_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:

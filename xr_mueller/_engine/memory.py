@@ -8,15 +8,16 @@ other    any strides, and the odd pixels at the ends of a run: value by value th
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba.core import cgutils
 
-from xr_mueller._engine.lanes import call
+from xr_mueller._engine.lanes import DOUBLE, SINGLE, call
 from xr_mueller._engine.runs import BY_COLUMNS, BY_ROWS, Axes
 
 INT = ir.IntType(64)
+_ELEMENTS = {"float32": SINGLE, "float64": DOUBLE, "uint8": ir.IntType(8), "bool": ir.IntType(8)}
 _LINE = 64
 # Packed matrices move in pieces of this many bytes. Joining pieces costs less than shuffling whole registers.
 _PIECE = 32
@@ -37,18 +38,12 @@ class Port:
     """One input or output of a formula, for one run of pixels. Create it before the loop."""
 
     def __init__(
-        self,
-        builder: ir.IRBuilder,
-        components: list[Component],
-        shape: Axes,
-        element: ir.Type,
-        size: int,
-        width: int,
+        self, builder: Any, components: list[Component], shape: Axes, dtype: Any, width: int
     ) -> None:
         self.builder, self.components, self.shape = builder, components, shape
-        self.element, self.size, self.width = element, size, width
-        self.vector = ir.VectorType(element, width)
-        self._side = min(width, _PIECE // size)
+        self.element, self.size, self.width = _ELEMENTS[dtype.name], dtype.itemsize, width
+        self.vector = ir.VectorType(self.element, width)
+        self._side = min(width, _PIECE // self.size)
         self.tile = builder.ptrtoint(cgutils.alloca_once(builder, self.vector, len(components)), INT)
         self.table = cgutils.alloca_once(builder, INT, 2 * len(components))
         for k, value in enumerate(value for component in components for value in component):

@@ -123,10 +123,8 @@ def _compile(kernel: Kernel, dtype: np.dtype, count: int) -> tuple[Callable[...,
         if (key := (kernel, dtype, count)) not in _compiled:
             from xr_mueller._engine.sweep import Operand, compile_gufunc
 
-            inputs, outputs = (
-                [Operand(dtype_of(form, dtype), form.shape) for form in forms]
-                for forms in (kernel.inputs, kernel.results)
-            )
+            inputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.inputs]
+            outputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.results]
             if count > 1:
                 inputs[0] = Operand(dtype, arrays=count)
             if kernel.rewrites:

@@ -1,9 +1,8 @@
 """Settings of the whole process."""
 
 import os
-from numbers import Integral
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, is_count
 
 _threads: int | None = None
 
@@ -27,9 +26,7 @@ class set_options:
 
     def __init__(self, *, threads: int | None) -> None:
         global _threads
-        if threads is not None and (
-            isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1
-        ):
+        if threads is not None and not is_count(threads):
             raise MuellerError(
                 f"threads is {threads!r}. Give a whole number from 1 up, or None for all cores."
             )

@@ -1,7 +1,6 @@
 """The one loop over pixels, and the numba gufunc around it."""
 
 import itertools
-from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,10 +12,8 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from xr_mueller._engine.control import Loaded
-from xr_mueller._engine.lanes import DOUBLE, SINGLE, Lanes, Mask
+from xr_mueller._engine.lanes import Lanes, Mask
 from xr_mueller._engine.memory import INT, Component, Input, Output
-
-_ELEMENTS = {"float32": SINGLE, "float64": DOUBLE, "uint8": ir.IntType(8), "bool": ir.IntType(8)}
 
 
 class Operand(NamedTuple):
@@ -38,12 +35,7 @@ def register_bytes() -> int:
     return 64 if "+avx512f" in features else 32
 
 
-def compile_gufunc(
-    formula: Callable[..., Sequence[Any]],
-    inputs: Sequence[Operand],
-    outputs: Sequence[Operand],
-    itemsize: int,
-) -> Callable[..., object]:
+def compile_gufunc(formula: Any, inputs: list[Operand], outputs: list[Operand], itemsize: int) -> Any:
     """Compile a formula, with as many lanes as a register has room for numbers of `itemsize` bytes.
 
     The result takes all input arrays, then all output arrays. Their last pixel axis is a core dimension,
@@ -82,19 +74,14 @@ def _core(*sizes: int | str) -> str:
 
 
 def _loop(
-    builder: ir.IRBuilder,
-    formula: Callable[..., Sequence[Any]],
-    inputs: Sequence[Operand],
-    outputs: Sequence[Operand],
-    views: list[Any],
-    width: int,
+    builder: Any, formula: Any, inputs: list[Operand], outputs: list[Operand], views: list[Any], width: int
 ) -> None:
     remaining = iter(views)
 
     def port(kind: type[Any], operand: Operand) -> Any:
-        own, element = itertools.islice(remaining, operand.arrays), _ELEMENTS[operand.dtype.name]
+        own = itertools.islice(remaining, operand.arrays)
         components = [c for view in own for c in _components(builder, view, operand.shape)]
-        return kind(builder, components, operand.shape, element, operand.dtype.itemsize, width)
+        return kind(builder, components, operand.shape, operand.dtype, width)
 
     sources = [port(Input, operand) for operand in inputs]
     targets = [[port(Output, part) for part in operand.reals()] for operand in outputs]

@@ -3,18 +3,8 @@
 import math
 from typing import Any
 
-from xr_mueller._cube import (
-    COMPONENT,
-    SIDES,
-    DimsOption,
-    Matrices,
-    Output,
-    Outs,
-    Var,
-    apply,
-    gives_dataset,
-    operation,
-)
+from xr_mueller._cube.calling import DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._cube.declare import COMPONENT, SIDES, Output, operation
 from xr_mueller._engine import Lanes, Pace, where
 from xr_mueller._math.algebra import flat, scaled
 from xr_mueller._math.jacobi import descending

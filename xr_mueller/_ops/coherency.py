@@ -2,18 +2,8 @@
 
 from typing import Any
 
-from xr_mueller._cube import (
-    AS_INPUT,
-    SIDES,
-    DimsOption,
-    Matrices,
-    Out,
-    Output,
-    Var,
-    apply,
-    gives_array,
-    operation,
-)
+from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._cube.declare import AS_INPUT, SIDES, Output, operation
 from xr_mueller._engine import Lanes
 from xr_mueller._math.pauli import four_h
 

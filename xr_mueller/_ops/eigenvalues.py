@@ -2,18 +2,8 @@
 
 from typing import Any
 
-from xr_mueller._cube import (
-    AS_INPUT,
-    COMPONENT,
-    DimsOption,
-    Matrices,
-    Out,
-    Output,
-    Var,
-    apply,
-    gives_array,
-    operation,
-)
+from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._cube.declare import AS_INPUT, COMPONENT, Output, operation
 from xr_mueller._engine import Lanes, Pace
 from xr_mueller._math.algebra import scaled
 from xr_mueller._math.jacobi import descending

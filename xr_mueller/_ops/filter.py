@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from xr_mueller._cube import MUELLER, DimsOption, Matrices, Out, Var, apply, gives_same, operation
+from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
+from xr_mueller._cube.declare import MUELLER, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Mask, where
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method, pace_of, physical

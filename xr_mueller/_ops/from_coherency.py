@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube import MUELLER, DimsOption, Input, apply, operation
-from xr_mueller._cube.signatures import Array
+from xr_mueller._cube.calling import Array, DimsOption, apply
+from xr_mueller._cube.declare import MUELLER, Input, operation
 from xr_mueller._engine import Pace
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.moments import PAULI, of_hermitian

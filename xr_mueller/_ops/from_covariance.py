@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from xr_mueller._cube import MUELLER, DimsOption, Input, apply, operation
-from xr_mueller._cube.signatures import Array
+from xr_mueller._cube.calling import Array, DimsOption, apply
+from xr_mueller._cube.declare import MUELLER, Input, operation
 from xr_mueller._engine import Pace
 from xr_mueller._math.moments import LEXICOGRAPHIC, of_hermitian
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from xr_mueller._cube import MUELLER, DimsOption, Matrices, Var, apply, gives_array, operation
+from xr_mueller._cube.calling import DimsOption, Matrices, Var, apply, gives_array
+from xr_mueller._cube.declare import MUELLER, operation
 from xr_mueller._engine import Pace
 from xr_mueller._engine.kernel import working_dtype
 

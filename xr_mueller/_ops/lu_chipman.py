@@ -3,18 +3,8 @@
 import math
 from typing import Any
 
-from xr_mueller._cube import (
-    AS_INPUT,
-    SIDES,
-    DimsOption,
-    Matrices,
-    Output,
-    Outs,
-    Var,
-    apply,
-    gives_dataset,
-    operation,
-)
+from xr_mueller._cube.calling import DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._cube.declare import AS_INPUT, SIDES, Output, operation
 from xr_mueller._engine import Lanes, Pace, largest_magnitude, minimum, sqrt, when, where
 from xr_mueller._math.algebra import Matrix, Vector, add, dot, flat, norm2, rows, scaled
 from xr_mueller._math.rotations import (

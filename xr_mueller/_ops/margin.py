@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from xr_mueller._cube import DimsOption, Matrices, Out, Output, Var, apply, gives_array, operation
+from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._cube.declare import Output, operation
 from xr_mueller._engine import Lanes, Pace, minimum
 from xr_mueller._math.spectrum import spectrum
 

@@ -2,12 +2,12 @@
 
 import math
 from numbers import Real
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.tolerance import TOL_VARIABLE, checked
+from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL_VARIABLE, checked
 from xr_mueller._errors import MuellerError
 
 Level = TypeVar("Level", float, np.ndarray, xr.DataArray)
@@ -64,3 +64,10 @@ def noise_tolerance(sigma: Level, confidence: float = 0.999) -> Level:
     tol = (sigma * factor).rename("tol")
     tol.attrs = TOL_VARIABLE.attrs()
     return tol
+
+
+def tolerance_of(tol: Any, noise: Any) -> Any:
+    """From the options of a pipeline or a command, of which one at the most is given."""
+    if noise is not None and tol is not None:
+        raise MuellerError("The noise sets the tolerance. Give tol= or noise=, --tol or --noise, not both.")
+    return noise_tolerance(noise) if noise is not None else DEFAULT_TOL if tol is None else tol

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from xr_mueller._cube import MUELLER, SIDES
+from xr_mueller._cube.declare import MUELLER, SIDES
 from xr_mueller._cube.labelled import axis_coordinate, free_dims
 from xr_mueller._engine.runs import pieces
 from xr_mueller._errors import MuellerError, listing
@@ -78,14 +78,10 @@ def phantom(
 
     sides = {dim: axis_coordinate(axis, dim)[0] for axis, dim in free_dims(SIDES, sizes).items()}
     truth = {"long_name": "made nonphysical on purpose", "units": "1"}
-    return xr.Dataset(
-        {
-            MUELLER.name: ((*sizes, *sides), lazy(dtype), MUELLER.attrs()),
-            "nonphysical": (tuple(sizes), lazy(bool), truth),
-        },
-        {dim: _coordinate(dim, size) for dim, size in sizes.items()} | sides,
-        {"title": "Synthetic tissue phantom", "source": "xr_mueller.phantom"},
-    )
+    matrix = ((*sizes, *sides), lazy(dtype), MUELLER.attrs())
+    coords = {dim: _coordinate(dim, size) for dim, size in sizes.items()} | sides
+    attrs = {"title": "Synthetic tissue phantom", "source": "xr_mueller.phantom"}
+    return xr.Dataset({MUELLER.name: matrix, "nonphysical": (tuple(sizes), lazy(bool), truth)}, coords, attrs)
 
 
 def _counts(name: str, given: Any, least: int) -> dict[str, int]:

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from xr_mueller._cube import DimsOption, Matrices, Out, Output, Var, apply, gives_array, operation
+from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Mask
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method, pace_of, physical

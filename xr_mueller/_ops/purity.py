@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from xr_mueller._cube import DimsOption, Matrices, Output, Outs, Var, apply, gives_dataset, operation
+from xr_mueller._cube.calling import DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Pace, maximum, minimum, sqrt, when, where
 from xr_mueller._math.algebra import dot, scaled

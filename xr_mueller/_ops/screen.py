@@ -2,8 +2,8 @@
 
 from typing import Any, Literal
 
-from xr_mueller._cube import Output, operation
 from xr_mueller._cube.counting import FLAGS, VERDICTS, flag_output
+from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import TESTED
 from xr_mueller._engine import Lanes, Loaded, Pace, largest_magnitude, when, where
 from xr_mueller._math.verdict import DEFAULT_METHOD, REPAIRED, Method, flags, has_data, pace_of, physical

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from xr_mueller._cube import DimsOption, Matrices, Out, Var, apply, gives_array, operation
+from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_array
 from xr_mueller._cube.counting import VERDICTS, flag_output
+from xr_mueller._cube.declare import operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method, flags, pace_of, physical

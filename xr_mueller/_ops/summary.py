@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube import DimsOption, Matrices, Var, gives_dataset
 from xr_mueller._cube.applying import apply_to_cube
+from xr_mueller._cube.calling import DimsOption, Matrices, Var, gives_dataset
 from xr_mueller._cube.counting import count
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance

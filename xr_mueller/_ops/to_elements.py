@@ -4,8 +4,8 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller._cube import DimsOption, Matrices, Var, gives_dataset
 from xr_mueller._cube.arrays import as_matrices
+from xr_mueller._cube.calling import DimsOption, Matrices, Var, gives_dataset
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.names import NAMES
 from xr_mueller._cube.planes import in_order
@@ -25,10 +25,6 @@ def to_elements(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> A
         matrices = as_matrices(obj, var, dims)
         return {name: matrices[..., k // 4, k % 4] for k, name in enumerate(NAMES)}
     cube = Cube(obj, var, dims)
-    elements = {
-        name: xr.Variable(
-            e.dims, e.data, {"long_name": f"Mueller matrix element {name}", "units": cube.units}
-        )
-        for name, e in zip(NAMES, in_order(cube), strict=True)
-    }
+    attrs = [{"long_name": f"Mueller matrix element {name}", "units": cube.units} for name in NAMES]
+    elements = {NAMES[k]: xr.Variable(e.dims, e.data, attrs[k]) for k, e in enumerate(in_order(cube))}
     return cube.labelled(elements, {}, dataset=True)

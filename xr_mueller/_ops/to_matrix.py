@@ -4,8 +4,9 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller._cube import MUELLER, SIDES, DimsOption, Matrices, Var, gives_array
 from xr_mueller._cube.arrays import as_matrices
+from xr_mueller._cube.calling import DimsOption, Matrices, Var, gives_array
+from xr_mueller._cube.declare import MUELLER, SIDES
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.planes import in_order, is_split, stacked
 from xr_mueller._engine.runs import BY_ROWS

@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method
+from xr_mueller._ops.noise_tolerance import tolerance_of
 from xr_mueller._pipeline.machines import Runner
 from xr_mueller._pipeline.recipe import Recipe
 from xr_mueller._pipeline.run import run
@@ -107,12 +108,12 @@ def filter_store(
     >>> int(counts.total), int(counts.repaired) == int(cube.nonphysical.sum())
     (4200, True)
     """
-    recipe = Recipe.of(method, tol, noise, repair, mask_only, add, var, dims)
+    recipe = Recipe(method, tolerance_of(tol, noise), repair, bool(mask_only), add, var, dims)
     reading = {"group": group, "format": format, "concat_dim": concat_dim, **text_options}
     origin = Source(source, storage_options, keep_layout=True, var=var, dims=dims, **reading)
     if not origin.keeps_layout:  # its reader makes the choice, and gives our own layout
         recipe = replace(recipe, var=None, dims=None)
-    goal = Target.of(target, origin, target_options, compression, zarr_format, overwrite)
+    goal = Target(target, origin, target_options, compression, zarr_format, overwrite)
     return run(origin, goal, recipe, chunks, Runner(workers, scheduler, progress))
 
 
@@ -136,5 +137,5 @@ def convert_store(
     `reading` is `var`, `dims`, `group`, `format`, `concat_dim` and the options for text files.
     """
     origin = Source(source, storage_options, **reading)
-    goal = Target.of(target, origin, target_options, compression, zarr_format, overwrite)
+    goal = Target(target, origin, target_options, compression, zarr_format, overwrite)
     run(origin, goal, None, chunks, Runner(workers, scheduler, progress))

@@ -49,10 +49,10 @@ class Step:
 
     inputs: Mapping[Hashable, tuple[Hashable, ...]]
     outputs: Mapping[Hashable, tuple[tuple[Hashable, ...], Writer]]
-    recipe: Recipe | None
-    labels: Mapping[Hashable, xr.Variable]
     receipts: Place
     target_name: str
+    recipe: Recipe | None
+    labels: Mapping[Hashable, xr.Variable]
 
     def __call__(self, name: str, region: Region, *arrays: np.ndarray) -> None:
         block: Mapping[Hashable, Any] = {

@@ -13,7 +13,7 @@ from typing import Any
 import distributed
 from distributed.diagnostics.progressbar import TextProgressBar
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, warn
 from xr_mueller._places.faults import explained
 from xr_mueller._version import __version__
 
@@ -85,7 +85,7 @@ class Cluster:
             if version != __version__:
                 raise MuellerError(f"{who} has xr-mueller {version}, and this is {__version__}. {_INSTALL}")
         if not answers:
-            warnings.warn("The cluster has no workers yet. Waiting for them.", stacklevel=2)
+            warn("The cluster has no workers yet. Waiting for them.")
 
     def require(self, paths: list[str]) -> None:
         """Refuse workers that would read, or write, on a disk of their own."""

@@ -14,7 +14,7 @@ from xr_mueller._pipeline.source import Source
 from xr_mueller._places.overlap import unwrapped, within
 from xr_mueller._places.place import Place
 from xr_mueller._sources.contents import opening, read
-from xr_mueller._sources.detect import detect
+from xr_mueller._sources.formats import detect
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format
 
@@ -76,7 +76,7 @@ def _holds_measurements(place: Place, format: Format) -> bool:
     groups = [""]
     try:
         with opening(place):
-            store: Any = format.describe(place, Options()) if format.store else None
+            store: Any = format.describe(place, Options()) if format.kind == "store" else None
             for path in groups if store else ():
                 groups += [f"{path}/{name}".lstrip("/") for name in store.subgroups(path)]
         return any(_is_measured(place, format, group) for group in groups)

@@ -1,15 +1,13 @@
 """Run dask graphs on local threads or on a cluster."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from xr_mueller._engine.settings import thread_limit
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, is_count, warn
 from xr_mueller._pipeline import progress as bars
 
 if TYPE_CHECKING:
@@ -64,9 +62,7 @@ class Runner:
                 "A cluster has its own workers. "
                 "Give workers= or scheduler=, --workers or --scheduler, not both."
             )
-        if workers is not None and (
-            isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1
-        ):
+        if workers is not None and not is_count(workers):
             raise MuellerError(f"workers=, or --workers, must be a whole number above 0, not {workers!r}.")
         self.workers, self.scheduler, self.progress = workers, scheduler, bars.wanted(progress)
 
@@ -77,9 +73,7 @@ class Runner:
         if scheduler is None and (needs_cluster or (self.workers is None and not in_task)):
             scheduler = _from_distributed("get_client" if in_task else "default_client")
             if scheduler is not None and self.workers is not None:
-                warnings.warn(
-                    "The source depends on the cluster, so that is used instead of workers=.", stacklevel=2
-                )
+                warn("The source depends on the cluster, so that is used instead of workers=.")
         if scheduler is None:
             yield Threads(self.workers or (1 if in_task else None))  # a task has one thread of its worker
             return

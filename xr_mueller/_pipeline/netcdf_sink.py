@@ -7,9 +7,9 @@ them joins at the end.
 import os
 import shutil
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable
 from contextlib import closing, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import netCDF4
 import numpy as np
@@ -18,6 +18,7 @@ from dask import is_dask_collection
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK as LOCK  # the library is not thread-safe
 
 from xr_mueller._pipeline.encoding import netcdf_value, with_attrs
+from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.sinks import Verbatim, lay_out
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import Target
@@ -71,32 +72,26 @@ class _File:
                 self.file.close()
 
 
-class _Writer:
-    """A NetCDF target never resumes, so it has no checksums."""
+class _Writer(NamedTuple):
+    """Writes a variable to the open `file`, or as pieces into a `folder`. It never resumes, so has no checksums."""
 
-    def checksums(self, key: tuple[slice, ...]) -> list[int]:
-        return []
+    name: Hashable
+    number: int
+    file: _File | None
+    folder: str
 
-
-class _FileWriter(_Writer):
-    def __init__(self, file: _File, name: Hashable) -> None:
-        self.file, self.name = file, name
-
-    def write(self, key: tuple[slice, ...], data: np.ndarray) -> list[int]:
-        self.file.write(self.name, key, data)
-        return []
-
-
-class _PieceWriter(_Writer):
-    def __init__(self, folder: str, number: int) -> None:
-        self.folder, self.number = folder, number
-
-    def file_name(self, key: tuple[slice, ...]) -> str:
+    def piece(self, key: tuple[slice, ...]) -> str:
         return "_".join(map(str, [self.number, *(span.start for span in key)]))
 
     def write(self, key: tuple[slice, ...], data: np.ndarray) -> list[int]:
-        with disk.new_file(self.folder, self.file_name(key)) as path, open(path, "wb") as file:
-            np.save(file, data.view(data.dtype.str), allow_pickle=False)  # without the labels of an enum
+        if self.file:
+            self.file.write(self.name, key, data)
+        else:
+            with disk.new_file(self.folder, self.piece(key)) as path, open(path, "wb") as file:
+                np.save(file, data.view(data.dtype.str), allow_pickle=False)  # without the labels of an enum
+        return []
+
+    def checksums(self, key: tuple[slice, ...]) -> list[int]:
         return []
 
 
@@ -128,25 +123,16 @@ def _fit(variable: xr.Variable) -> dict[str, Any]:
 class NetcdfSink:
     """See `sinks.Sink`."""
 
-    def __init__(
-        self,
-        template: xr.Dataset,
-        chunks: Mapping[Hashable, tuple[int, ...]],
-        target: Target,
-        folder: Place,
-        unlimited: Iterable[Hashable],
-        *,
-        cluster: bool,
-    ) -> None:
+    def __init__(self, plan: Plan, target: Target, folder: Place, *, cluster: bool) -> None:
         self.folder, self.target_name = folder, target.place.name
         self.pieces: set[str] = set()
         self.last: Attrs = {}
-        template = with_attrs(template, netcdf_value)
+        template = with_attrs(plan.template, netcdf_value)
         for name, variable in template.variables.items():
             if attrs := _fit(variable):
                 self.last[name] = attrs
-            if chunks.get(name):
-                variable.encoding["chunksizes"] = chunks[name]
+            if plan.chunks.get(name):
+                variable.encoding["chunksizes"] = plan.chunks[name]
                 if target.compression == "zlib":
                     variable.encoding.update(zlib=True, complevel=1, shuffle=True)
         (folder / "pieces").make_folder()
@@ -154,7 +140,9 @@ class NetcdfSink:
         backend = _Backend.open(path, "w", lock=LOCK, auto_complex=True)
         with backend, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "endian-ness")  # Zarr says "little" where NetCDF says "native"
-            values = {array.variable_name: source for source, array in lay_out(template, backend, unlimited)}
+            values = {
+                array.variable_name: source for source, array in lay_out(template, backend, plan.unlimited)
+            }
         self.encoded = {name: values.pop(name) for name in list(values) if is_dask_collection(values[name])}
         self.names = list(self.encoded)
         # Not by the backend, which takes any variable whose last dimension is "ri" for complex.
@@ -164,17 +152,14 @@ class NetcdfSink:
                     file.write(name, tuple(map(slice, data.shape)), data)
         self.file = None if cluster else _File(path)
 
-    def writer(self, name: Hashable) -> _FileWriter | _PieceWriter:
-        return _FileWriter(self.file, name) if self.file else self._piece_writer(name)
-
-    def _piece_writer(self, name: Hashable) -> _PieceWriter:
-        return _PieceWriter((self.folder / "pieces").path, self.names.index(name))
+    def writer(self, name: Hashable) -> _Writer:
+        return _Writer(name, self.names.index(name), self.file, (self.folder / "pieces").path)
 
     def survey(self) -> None:
         self.pieces = set((self.folder / "pieces").children())
 
     def holds(self, name: Hashable, key: tuple[slice, ...]) -> bool:
-        return self.file is not None or self._piece_writer(name).file_name(key) in self.pieces
+        return self.file is not None or self.writer(name).piece(key) in self.pieces
 
     def finish(self, machine: Any) -> None:
         if self.file:

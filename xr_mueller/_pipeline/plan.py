@@ -12,8 +12,9 @@ import xarray as xr
 from xr_mueller._cube.align import aligned
 from xr_mueller._cube.counting import figures
 from xr_mueller._cube.dimensions import matrix_like
-from xr_mueller._cube.find import find_layout
+from xr_mueller._cube.find import find_layout, split_variables
 from xr_mueller._cube.labelled import Cube, free_name
+from xr_mueller._cube.order import Variables
 from xr_mueller._cube.tolerance import TOL, TOL_VARIABLE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.blocks import Step, Sweep, block_shape
@@ -145,35 +146,22 @@ class Plan:
 
     def sweeps(self, sink: Sink, receipts: Place, target_name: str) -> list[Sweep]:
         def sweep(
-            name: str,
-            inputs: dict[Any, xr.Variable],
-            outputs: list[Hashable],
-            shape: chunking.Shape,
-            **how: Any,
+            name: str, inputs: Variables, outputs: list[Any], shape: chunking.Shape, *how: Any
         ) -> Sweep:
-            step = Step(
-                inputs={key: variable.dims for key, variable in inputs.items()},
-                outputs={key: (self.template[key].dims, sink.writer(key)) for key in outputs},
-                receipts=receipts,
-                target_name=target_name,
-                **how,
+            writers = {key: (self.template[key].dims, sink.writer(key)) for key in outputs}
+            step = Step({key: v.dims for key, v in inputs.items()}, writers, receipts, target_name, *how)
+            data = {key: rechunk(v, shape, anywhere=self.anywhere) for key, v in inputs.items()}
+            return Sweep(
+                name, {key: v.copy(deep=False, data=data[key]) for key, v in inputs.items()}, shape, step
             )
-            inputs = {
-                key: v.copy(deep=False, data=rechunk(v, shape, anywhere=self.anywhere))
-                for key, v in inputs.items()
-            }
-            return Sweep(name, inputs, shape, step)
 
         sweeps = []
         if self.recipe is not None and all(self.inputs.sizes.values()):
-            inputs = {name: array.variable for name, array in self.inputs.data_vars.items()}
-            labels = dict(self.inputs.coords.variables)
-            sweeps.append(
-                sweep("filter", inputs, self.derived, self.shape, recipe=self.recipe, labels=labels)
-            )
+            inputs, labels = split_variables(self.inputs)
+            sweeps.append(sweep("filter", inputs, self.derived, self.shape, self.recipe, labels))
         for k, (names, shape) in enumerate(self.copies):
             inputs = {name: xr.Variable(tuple(shape), sink.encoded[name]) for name in names}
-            sweeps.append(sweep(f"copy{k}", inputs, names, shape, recipe=None, labels={}))
+            sweeps.append(sweep(f"copy{k}", inputs, names, shape, None, {}))
         return sweeps
 
 

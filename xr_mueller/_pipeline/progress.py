@@ -31,12 +31,5 @@ def bar(show: bool, unit: str, total: int | None = None, initial: int = 0, label
         def __del__(self) -> None:
             """`with` closes the bar. Closing one that Ctrl-C left half built would print a traceback."""
 
-    return Bar(
-        desc=label,
-        total=total,
-        initial=initial,
-        unit=unit,
-        unit_scale=unit == "B",
-        smoothing=0.05,
-        disable=not show,
-    )
+    look = {"desc": label, "unit": unit, "unit_scale": unit == "B", "smoothing": 0.05}
+    return Bar(total=total, initial=initial, disable=not show, **look)

@@ -1,20 +1,17 @@
 """What `filter_store` makes of a block of matrices. This is format version 1 of its output."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube import apply
+from xr_mueller._cube.calling import apply
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL
 from xr_mueller._errors import MuellerError, check_choice
 from xr_mueller._math.verdict import CRITERIA, Method
 from xr_mueller._ops import additions
-from xr_mueller._ops.noise_tolerance import noise_tolerance
 from xr_mueller._ops.repair import REPAIRS
 from xr_mueller._ops.screen import screen
 from xr_mueller._ops.status import status
@@ -24,52 +21,34 @@ FORMAT_ATTR, FORMAT_VERSION = "xr_mueller_format", 1
 STATUS, TOLERANCE = "mueller_status", "mueller_tolerance"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Recipe:
     """The options that decide the values of the output. A `tol` of None is the variable `TOLERANCE`."""
 
     method: Method
     tol: Any
-    repair: str | None
+    repair: str | bool | None
     mask_only: bool
-    add: tuple[str, ...]
+    add: Iterable[str]
     var: str | None
     dims: Any
     renamed: tuple[tuple[Hashable, str], ...] = ()
 
-    @classmethod
-    def of(
-        cls,
-        method: Method,
-        tol: Any,
-        noise: Any,
-        repair: str | bool | None,
-        mask_only: bool,
-        add: str | Iterable[str] | None,
-        var: str | None,
-        dims: Sequence[str] | None,
-    ) -> Recipe:
-        check_choice("method", method, CRITERIA)
-        if noise is not None:
-            if tol is not None:
-                raise MuellerError(
-                    "The noise sets the tolerance. Give tol= or noise=, --tol or --noise, not both."
-                )
-            tol = noise_tolerance(noise)
-        if isinstance(repair, bool):
-            repair = "nearest" if repair else None
-        if repair is not None:
-            check_choice("repair", repair, REPAIRS)
-        add = [name.strip() for name in add.split(",")] if isinstance(add, str) else list(add or ())
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, CRITERIA)
+        if isinstance(self.repair, bool):
+            self.repair = "nearest" if self.repair else None
+        if self.repair is not None:
+            check_choice("repair", self.repair, REPAIRS)
+        add = [x.strip() for x in self.add.split(",")] if isinstance(self.add, str) else list(self.add or ())
         for name in add:
             check_choice("addition", name, ADDITIONS)
-        if mask_only and repair and not add:
+        self.add = tuple(name for name in ADDITIONS if name in add)
+        if self.mask_only and self.repair and not add:
             raise MuellerError(
                 "Repaired matrices would not be written. "
                 "Give repair= or mask_only=, --repair or --mask-only, not both."
             )
-        tol = DEFAULT_TOL if tol is None else tol
-        return cls(method, tol, repair, bool(mask_only), tuple(a for a in ADDITIONS if a in add), var, dims)
 
     def apply(self, block: xr.Dataset) -> dict[Hashable, xr.Variable]:
         """The variables that a block of matrices gives: lazy ones, for a lazy block."""
@@ -78,9 +57,8 @@ class Recipe:
         if self.mask_only and not self.add:
             flags = status(block, self.method, tol, dims=self.dims).variable
         else:
-            block = apply(
-                screen, block, tol, dims=self.dims, method=self.method, repair=self.repair or "none"
-            )
+            repair = self.repair or "none"
+            block = apply(screen, block, tol, dims=self.dims, method=self.method, repair=repair)
             flags, block = block.variables[STATUS], block.drop_vars(STATUS)
         flags.attrs |= self._settings()
 

@@ -107,12 +107,10 @@ def _sink(plan: Plan, staging: Staging, *, cluster: bool) -> Sink:
     if staging.target.netcdf:
         from xr_mueller._pipeline.netcdf_sink import NetcdfSink
 
-        return NetcdfSink(
-            plan.template, plan.chunks, staging.target, staging.folder, plan.unlimited, cluster=cluster
-        )
+        return NetcdfSink(plan, staging.target, staging.folder, cluster=cluster)
     from xr_mueller._pipeline.zarr_sink import ZarrSink
 
-    return ZarrSink(plan.template, plan.chunks, staging.target, staging.folder, cluster=cluster)
+    return ZarrSink(plan, staging.target, staging.folder, cluster=cluster)
 
 
 def _finished(sweeps: Sequence[Sweep], sink: Sink, folder: Place) -> dict[str, list[int]]:

@@ -1,6 +1,7 @@
 """What the writers of Zarr and NetCDF have in common."""
 
 from collections.abc import Hashable, Iterable
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 import xarray as xr
@@ -46,14 +47,7 @@ class Verbatim:
 
 def lay_out(template: xr.Dataset, store: Any, unlimited: Iterable[Hashable] = ()) -> list[tuple[Any, Any]]:
     """Let xarray write all but the values. Returns those, encoded, each with its place in the store."""
-    deferred = _Deferred()
+    pairs: list[tuple[Any, Any]] = []
+    deferred = SimpleNamespace(add=lambda source, target, region=None: pairs.append((source, target)))
     template.dump_to_store(store, writer=deferred, unlimited_dims=list(unlimited) or None)
-    return deferred.pairs
-
-
-class _Deferred:
-    def __init__(self) -> None:
-        self.pairs: list[tuple[Any, Any]] = []
-
-    def add(self, source: Any, target: Any, region: Any = None) -> None:
-        self.pairs.append((source, target))
+    return pairs

@@ -1,7 +1,5 @@
 """What a run reads."""
 
-from collections.abc import Mapping
-from math import prod
 from typing import Any, TypeAlias
 
 import xarray as xr
@@ -11,13 +9,11 @@ from xr_mueller._errors import MuellerError, listing
 from xr_mueller._places.faults import explained
 from xr_mueller._places.globs import Source as Paths
 from xr_mueller._places.place import Place
-from xr_mueller._sources import chunking
-from xr_mueller._sources.detect import detect
+from xr_mueller._sources.formats import detect
 from xr_mueller._sources.groups import with_inherited
 from xr_mueller._sources.hdf5_links import Survey, files_behind
-from xr_mueller._sources.lazy import stored_chunks
 from xr_mueller._sources.opening import open_places, places_of
-from xr_mueller._sources.options import TEXT_OPTIONS, Options
+from xr_mueller._sources.options import Options, check_keywords
 
 AnySource: TypeAlias = Paths | xr.Dataset | xr.DataArray | xr.DataTree
 
@@ -30,16 +26,9 @@ class Source:
     """
 
     def __init__(
-        self,
-        given: AnySource,
-        storage_options: Mapping[str, Any] | None,
-        *,
-        keep_layout: bool = False,
-        **options: Any,
+        self, given: AnySource, storage_options: Any, keep_layout: bool = False, **options: Any
     ) -> None:
-        known = ("var", "dims", "group", "format", "concat_dim", *TEXT_OPTIONS)
-        if unknown := [name for name in options if name not in known]:
-            raise TypeError(f"Unknown keyword argument {listing(unknown)}.")
+        check_keywords(options)
         self.options = {name: value for name, value in options.items() if value is not None}
         self.storage_options = storage_options
         self.dataset: xr.Dataset | None = None
@@ -60,7 +49,7 @@ class Source:
                 self.behind += files_behind(place, self.surveys)
         chosen = "var" in self.options or "dims" in self.options
         self.keeps_layout = not self.named or (
-            keep_layout and chosen and detect(self.places[0], Options(**self.options)).store
+            keep_layout and chosen and detect(self.places[0], Options(**self.options)).kind == "store"
         )
 
     def open(self, chunks: Any) -> xr.Dataset:
@@ -69,16 +58,8 @@ class Source:
             ds = self.dataset.copy()
             ds.set_close(None)
             return ds
-        ds = self._open("auto" if chunks is None else chunks)
-        asked = chunking.check_chunks(chunks, ds.sizes)
-        if (wider := _uncut(ds, asked)) != asked:
-            ds.close()
-            ds = self._open(wider)
-        return ds
-
-    def _open(self, chunks: Any) -> xr.Dataset:
         options: dict[str, Any] = self.options | ({"var": None, "dims": None} if self.keeps_layout else {})
-        return open_places(self.places, Options(**options, twins=True, surveys=self.surveys), chunks)
+        return open_places(self.places, Options(**options, verbatim=True, surveys=self.surveys), chunks)
 
 
 def _as_dataset(given: xr.Dataset | xr.DataArray | xr.DataTree, group: str | None) -> xr.Dataset:
@@ -96,15 +77,3 @@ def _as_dataset(given: xr.Dataset | xr.DataArray | xr.DataTree, group: str | Non
     return with_inherited(
         nodes[group.strip("/")].path, lambda path: groups[path].to_dataset() if path in groups else None
     )
-
-
-def _uncut(ds: xr.Dataset, asked: chunking.Shape) -> chunking.Shape:
-    """Round chunk sizes up to whole stored chunks, so that none is read twice, if memory allows."""
-    if not asked or not ds.data_vars:
-        return asked
-    largest = max((array.variable for array in ds.data_vars.values()), key=lambda variable: variable.nbytes)
-    itemsize = largest.dtype.itemsize
-    stored = stored_chunks(largest, itemsize)
-    wider = {dim: min(size + -size % stored.get(dim, 1), ds.sizes[dim]) for dim, size in asked.items()}
-    piece = prod(size for dim, size in (stored | wider).items() if dim in largest.dims)
-    return wider if piece <= max(chunking.MOST // itemsize, prod(stored.values())) else asked

@@ -13,13 +13,12 @@ import json
 import os
 import re
 import uuid
-import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, warn
 from xr_mueller._pipeline import claims
 from xr_mueller._pipeline.target import Target
 from xr_mueller._places import disk
@@ -90,12 +89,8 @@ class Staging:
     def _begin(self, job: str | None) -> None:
         self.record = earlier = self._read()
         same = job is not None and earlier.get("job") == job
-        if (
-            same
-            and earlier["state"] == COMPLETE
-            and self.place.local
-            and self.folder.children() == ["done", "result"]
-        ):
+        at_hand = same and earlier["state"] == COMPLETE and self.place.local
+        if at_hand and self.folder.children() == ["done", "result"]:
             self._note(state=WRITING, counts=None)  # nothing has moved yet, so its blocks can be checked
             earlier = self.record
         elif earlier and earlier["state"] != WRITING:
@@ -111,10 +106,9 @@ class Staging:
             self._fence()
         else:
             if earlier.get("job"):
-                warnings.warn(
+                warn(
                     f"The unfinished run for {self.target.place.name!r} had another source, other options "
-                    "or another version. Starting again.",
-                    stacklevel=2,
+                    "or another version. Starting again."
                 )
             self._note(job=job, folder=_new_folder(), state=WRITING)
         self._remove_leftovers(but=self.record["folder"])
@@ -183,7 +177,7 @@ class Staging:
         except MuellerError as error:
             if not self.place.local:
                 raise
-            warnings.warn(str(error), stacklevel=2)  # a network disk keeps a file for as long as it is open
+            warn(str(error))  # a network disk keeps a file for as long as it is open
 
     def complete(self, counts: list[int]) -> None:
         """Declare the result whole, and put it in place. On a disk, it must have been synced."""

@@ -1,10 +1,6 @@
 """Where a run writes, and what it must never write over."""
 
-from __future__ import annotations
-
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from xr_mueller._errors import MuellerError, check_choice, listing
@@ -18,26 +14,12 @@ from xr_mueller._places.place import UNFINISHED, ZARR_METADATA, Place
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
-@dataclass(frozen=True)
 class Target:
     """The store to write, and how."""
 
-    place: Place
-    netcdf: bool
-    compression: str
-    zarr_format: int
-    overwrite: bool
-
-    @classmethod
-    def of(
-        cls,
-        path: str | os.PathLike[str],
-        source: Source,
-        options: Mapping[str, Any] | None,
-        compression: str | None,
-        zarr_format: int,
-        overwrite: bool,
-    ) -> Target:
+    def __init__(
+        self, path: Any, source: Source, options: Any, compression: Any, zarr_format: int, overwrite: bool
+    ) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
         scheme = os.fspath(path).partition(":")[0]
@@ -65,7 +47,8 @@ class Target:
             refuse_overlap(source, place)
             if overwrite:
                 refuse_doubt(source, place)
-        return cls(place, netcdf, compression, int(zarr_format), overwrite)
+        self.place, self.netcdf, self.compression = place, netcdf, compression
+        self.zarr_format, self.overwrite = int(zarr_format), overwrite
 
     def refuse_loss(self) -> None:
         """Refuse what lies at the target, unless it is nothing, or a store that the user wants replaced."""

@@ -3,7 +3,7 @@
 import itertools
 import warnings
 import zlib
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import google_crc32c
@@ -16,6 +16,7 @@ from zarr.codecs import BloscCodec, GzipCodec
 from zarr.storage import MemoryStore
 
 from xr_mueller._pipeline.encoding import json_value, with_attrs
+from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.sinks import Verbatim, lay_out
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import Target
@@ -81,11 +82,8 @@ class _ChunkWriter:
         for name, part in self.files(key):
             chunk = np.asarray(data[part])
             if chunk.shape != self.chunks:  # at the edge, where Zarr stores a whole chunk too
-                chunk = np.pad(
-                    chunk,
-                    [(0, size - n) for size, n in zip(self.chunks, chunk.shape, strict=True)],
-                    constant_values=self.metadata.fill_value or 0,
-                )
+                lacking = [(0, size - n) for size, n in zip(self.chunks, chunk.shape, strict=True)]
+                chunk = np.pad(chunk, lacking, constant_values=self.metadata.fill_value or 0)
             flat = chunk.astype(self.dtype, copy=False).ravel(self.order)
             stored = self.codec.encode(flat) if self.codec else flat.view(np.uint8)
             checksums.append(_checksum(stored))
@@ -120,27 +118,19 @@ def _sync(path: str, target_name: str) -> None:
 class ZarrSink:
     """See `sinks.Sink`. The workers of a `cluster` sync what they write, since no other machine can."""
 
-    def __init__(
-        self,
-        template: xr.Dataset,
-        chunks: Mapping[Hashable, tuple[int, ...]],
-        target: Target,
-        folder: Place,
-        *,
-        cluster: bool,
-    ) -> None:
+    def __init__(self, plan: Plan, target: Target, folder: Place, *, cluster: bool) -> None:
         self.place, self.target_name = folder / "result", target.place.name
         self.place.make_folder()
         self.syncer = disk.Syncer()
         self.sync = disk.fsync if cluster else self.syncer
         self.held_back: dict[str, Any] = {}
         self.sizes: dict[str, int] = {}
-        template = with_attrs(template, json_value)
+        template = with_attrs(plan.template, json_value)
         for name, variable in template.variables.items():
             _fit(variable)
             variable.encoding["compressors"] = _compressors(target.compression, target.zarr_format)
-            if name in chunks:
-                variable.encoding["chunks"] = chunks[name]
+            if name in plan.chunks:
+                variable.encoding["chunks"] = plan.chunks[name]
         memory = MemoryStore(self.held_back)
         with warnings.catch_warnings():
             # Consolidated metadata and fixed-width text are xarray's defaults too.

@@ -10,7 +10,7 @@ import importlib
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from xr_mueller._cube.find import DimsOption
+from xr_mueller._cube.calling import DimsOption
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method

@@ -11,7 +11,7 @@ from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from xr_mueller._cube.dimensions import Dims
+from xr_mueller._cube.order import Dims
 from xr_mueller._plots.canvas import TYPE, VERDICT_COLOURS, VERMILION, line_colours
 from xr_mueller._plots.reduce import VERDICTS, steps_for
 from xr_mueller._plots.rulers import Ruler
@@ -67,15 +67,8 @@ class Images:
             ax.patch.set(facecolor="0.85", edgecolor="0.45", hatch="//////")
         elif not values.ndim:
             say(ax, f"{values:.4g}", "black")
-        return ax.imshow(
-            np.atleast_2d(values),
-            colours,
-            Normalize(*limits),
-            aspect="auto",
-            interpolation="nearest",
-            origin="upper",
-            extent=self.extent,  # type: ignore[arg-type]
-        )
+        look: Any = {"aspect": "auto", "interpolation": "nearest", "origin": "upper", "extent": self.extent}
+        return ax.imshow(np.atleast_2d(values), colours, Normalize(*limits), **look)
 
     def verdicts(self, ax: Axes, severity: np.ndarray, colours: Sequence[str] = VERDICT_COLOURS) -> None:
         """A colour for each severity. Rings lead the eye to lone cells."""
@@ -179,16 +172,8 @@ def sized(ax: Axes) -> None:
 
 def say(ax: Axes, text: str, colour: str = "0.4") -> None:
     """A note in place of data."""
-    ax.text(
-        0.5,
-        0.5,
-        text,
-        ha="center",
-        va="center",
-        color=colour,
-        backgroundcolor="white",
-        transform=ax.transAxes,
-    )
+    look = {"ha": "center", "va": "center", "color": colour, "backgroundcolor": "white"}
+    ax.text(0.5, 0.5, text, look, transform=ax.transAxes)
     ax.set_yticks([])
 
 

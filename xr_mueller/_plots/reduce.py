@@ -78,25 +78,9 @@ def _histogram(status: np.ndarray, margin: np.ndarray) -> Any:
 
 
 def _summed(count: Any, shape: tuple[int, int], status: xr.Variable, other: xr.Variable) -> xr.Variable:
-    """The sum of a table of counts over all chunks, with one task for each."""
-    blocks = status.data, other.set_dims(status.dims).data
-    axes = tuple(range(status.ndim))
-    if status.chunks is None:
-        tables = _table(count, *map(np.asarray, blocks))
-    else:
-        tables = dask.array.blockwise(
-            partial(_table, count),
-            (*axes, -2, -1),
-            *(part for block in blocks for part in (dask.array.asarray(block), axes)),
-            new_axes={-2: shape[0], -1: shape[1]},
-            adjust_chunks=dict.fromkeys(axes, 1),
-            meta=np.empty((0,) * (status.ndim + 2), np.int64),
-        )
-    return xr.Variable(("verdict", "bin"), tables.sum(axes))
-
-
-def _table(count: Any, status: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.array(count(status, other), np.int64)[(np.newaxis,) * status.ndim]
+    return xr.Variable(
+        ("verdict", "bin"), counting.summed(count, shape, tuple(range(status.ndim)), status, other)
+    )
 
 
 def loaded(lazy: Mapping[str, xr.Variable], compute: Any = dask.compute) -> dict[str, np.ndarray]:

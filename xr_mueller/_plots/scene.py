@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.arrays import as_matrices
-from xr_mueller._cube.dimensions import Dims
-from xr_mueller._cube.find import DimsOption, find_layout
+from xr_mueller._cube.calling import DimsOption
+from xr_mueller._cube.find import find_layout
+from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, NoMatrix, listing
 from xr_mueller._math.verdict import Method
 from xr_mueller._ops.margin import margin

@@ -1,11 +1,12 @@
 """``xr.open_dataset(path, engine="mueller")``."""
 
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendEntrypoint
+
+from xr_mueller._sources.options import READING, Options, check_keywords
 
 
 class _Computed:
@@ -22,32 +23,22 @@ class MuellerBackend(BackendEntrypoint):
     """Opens what `open_mueller` opens, with its options. It claims no file unless it is asked by name."""
 
     description = "Open Mueller matrices as polarimeters, ellipsometers and lab scripts save them"
+    open_dataset_parameters = ("filename_or_obj", "drop_variables", "storage_options", *READING)
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         return False
 
     def open_dataset(  # type: ignore[override]
-        self,
-        filename_or_obj: Any,
-        *,
-        drop_variables: str | Iterable[str] | None = None,
-        format: str | None = None,
-        var: str | None = None,
-        dims: Any = None,
-        group: str | None = None,
-        concat_dim: str | None = None,
-        storage_options: Mapping[str, Any] | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
-        delimiter: str | None = None,
+        self, filename_or_obj: Any, *, drop_variables: Any = None, storage_options: Any = None, **options: Any
     ) -> xr.Dataset:
         # Late, since xarray imports every backend.
         from xr_mueller._sources.opening import open_places, places_of
-        from xr_mueller._sources.options import Options
         from xr_mueller._sources.stored import lazily
 
-        options = Options(format, var, dims, group, concat_dim, encoding, decimal, delimiter)
-        opened = open_places(places_of(filename_or_obj, storage_options), options, "auto", dask=False)
+        check_keywords(options)
+        opened = open_places(
+            places_of(filename_or_obj, storage_options), Options(**options), "auto", dask=False
+        )
         ds = opened.drop_vars(drop_variables or (), errors="ignore").copy()
         for variable in ds.variables.values():
             if variable.chunks is not None:

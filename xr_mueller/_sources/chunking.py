@@ -5,22 +5,17 @@ from math import prod
 from numbers import Integral
 from typing import Any
 
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._cube.order import Sizes
+from xr_mueller._errors import MuellerError, is_count, listing
 
 AIM = 16 * 2**20  # bytes to which small chunks are joined
 MOST = 128 * 2**20  # bytes above which a chunk is cut, where it can be
 
 Shape = dict[Hashable, int]
+Names = Collection[Hashable]
 
 
-def join(
-    sizes: Mapping[Hashable, int],
-    unit: Mapping[Hashable, int],
-    itemsize: int,
-    *,
-    whole: Collection[Hashable] = (),
-    fixed: Collection[Hashable] = (),
-) -> Shape:
+def join(sizes: Sizes, unit: Sizes, itemsize: int, *, whole: Names = (), fixed: Names = ()) -> Shape:
     """Join chunks of shape `unit` up to about `AIM`: along `whole` first, then the last dimension first.
 
     >>> join({"t": 100, "y": 512, "x": 512}, {"t": 1, "y": 16, "x": 16}, 16)
@@ -37,7 +32,7 @@ def join(
     return shape
 
 
-def cut(shape: Mapping[Hashable, int], itemsize: int, *, fixed: Collection[Hashable] = ()) -> Shape:
+def cut(shape: Sizes, itemsize: int, *, fixed: Names = ()) -> Shape:
     """Cut a chunk larger than `MOST` down to about `AIM`, the first dimension first.
 
     >>> cut({"t": 10, "y": 4000, "x": 1000}, 64)
@@ -58,7 +53,7 @@ def _even(total: int, most: int) -> int:
     return -(-total // pieces)
 
 
-def check_chunks(chunks: Any, sizes: Mapping[Hashable, int]) -> Shape:
+def check_chunks(chunks: Any, sizes: Sizes) -> Shape:
     """The chunk sizes that the user asks for, with -1 for a whole dimension resolved."""
     if chunks is None or (isinstance(chunks, str) and chunks == "auto"):
         return {}
@@ -70,7 +65,7 @@ def check_chunks(chunks: Any, sizes: Mapping[Hashable, int]) -> Shape:
             raise MuellerError(f"Cannot chunk {dim!r}: the dimensions are {listing(sizes) or 'none'}.")
         if isinstance(size, str) and size == "auto":
             continue
-        if isinstance(size, bool) or not isinstance(size, Integral) or (int(size) < 1 and size != -1):
+        if not (is_count(size) or (isinstance(size, Integral) and size == -1)):
             raise MuellerError(
                 f"The chunk size of {dim!r} is {size!r}. Give a whole number above 0, or -1 for all of it."
             )

@@ -17,8 +17,7 @@ from xr_mueller._sources.groups import open_group
 from xr_mueller._sources.lazy import LABELS
 from xr_mueller._sources.matrices import in_our_layout
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.probe import Probe
-from xr_mueller._sources.reader import Arrays, Format, Listing
+from xr_mueller._sources.reader import Arrays, Format, Listing, Probe
 from xr_mueller._sources.stored import reading
 from xr_mueller._sources.twins import TWIN
 from xr_mueller._sources.vectors import gathered
@@ -26,13 +25,13 @@ from xr_mueller._sources.vectors import gathered
 
 def read(place: Place, format: Format, options: Options) -> xr.Dataset:
     """One source, without dask. A store keeps its own layout; any other is given ours."""
-    if format.store:
+    if format.kind == "store":
         with opening(place):
             return _of_store(open_group(format.describe(place, options), place.name, options.group), options)
     with reading(place):
-        if Probe(place).is_folder != format.folder:
+        if (folder := Probe(place).is_folder) != (format.kind == "folder"):
             raise MuellerError(
-                f"{place.name!r} is a {'file' if format.folder else 'folder'}, and the format {format.name!r} is "
+                f"{place.name!r} is a {'folder' if folder else 'file'}, and the format {format.name!r} is "
                 f"{format.description}. Check the path, or leave out format=, or --format."
             )
         for option in ("group", "dims"):
@@ -47,9 +46,8 @@ def read(place: Place, format: Format, options: Options) -> xr.Dataset:
 
 
 def opening(place: Place) -> AbstractContextManager[None]:
-    return explained(
-        f"Cannot open {place.name!r}", "It is damaged or not readable." if place.local else CHECK_URL
-    )
+    cure = "It is damaged or not readable." if place.local else CHECK_URL
+    return explained(f"Cannot open {place.name!r}", cure)
 
 
 def _of_store(raw: xr.Dataset, options: Options) -> xr.Dataset:
@@ -59,7 +57,7 @@ def _of_store(raw: xr.Dataset, options: Options) -> xr.Dataset:
     for name, variable in ds.variables.items():
         if at_once := name in ds.xindexes or (name in ds.coords and variable.size <= LABELS):
             variable.load()
-        if options.twins:
+        if options.verbatim:
             twin = raw.variables[name].to_base_variable()
             variable.encoding[TWIN] = twin.load() if at_once else twin
     return ds

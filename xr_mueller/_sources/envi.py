@@ -2,12 +2,11 @@
 
 import math
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, warn
 from xr_mueller._places.place import Place
 from xr_mueller._sources.reader import optional
 from xr_mueller._sources.text.lines import read_text
@@ -56,13 +55,10 @@ def _crs(header: dict[str, str], fields: list[str], name: str) -> tuple[dict[str
     try:
         pyproj = optional("pyproj", f"The coordinate reference system of {name!r}")
     except MuellerError as error:
-        warnings.warn(str(error), stacklevel=2)
+        warn(str(error))
         return {"crs_wkt": wkt, "spatial_ref": wkt} if wkt else {}, {}
     if not (source := wkt or _from_map_info(fields)):
-        warnings.warn(
-            f"{name!r} has map coordinates, but no known reference system. Set it with ds.rio.write_crs.",
-            stacklevel=2,
-        )
+        warn(f"{name!r} has map coordinates, but no known reference system. Set it with ds.rio.write_crs.")
         return {}, {}
     try:
         crs = pyproj.CRS(source)

@@ -115,11 +115,8 @@ def _found(name: str, parent: str, prefixes: str = "HDF5_VDS_PREFIX") -> str:
         return parent
     name, home = name.replace("%%", "%"), os.path.dirname(parent)
     short = os.path.basename(name) if os.path.isabs(name) else name
-    folders = [
-        *filter(None, os.environ.get(prefixes, "").replace("${ORIGIN}", home).split(os.pathsep)),
-        home,
-        "",
-    ]
+    prefixed = os.environ.get(prefixes, "").replace("${ORIGIN}", home).split(os.pathsep)
+    folders = [*filter(None, prefixed), home, ""]
     tried = [name] * os.path.isabs(name) + [os.path.join(folder, short) for folder in folders]
     return os.path.abspath(next(filter(os.path.exists, tried), os.path.join(home, name)))
 

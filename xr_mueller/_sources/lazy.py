@@ -54,7 +54,7 @@ def chunked(
     ds = ds.copy()
     for name, variable in waiting.items():
         itemsize, whole = alike[variable.dims], matrix_like(variable.sizes)
-        stored = stored_chunks(variable, itemsize)
+        stored = _stored_chunks(variable, itemsize)
         shape = chunking.join(variable.sizes, stored | dict(chunks), itemsize, whole=whole, fixed=chunks)
         if any(size > stored.get(dim, 1) for dim, size in chunks.items() if dim in variable.dims):
             # The user's chunks run across the stored ones. Reading those twice beats running out of memory.
@@ -64,6 +64,18 @@ def chunked(
         if (twin := twin_of(variable)) is not None:
             ds.variables[name].encoding[TWIN] = twin.copy(deep=False, data=_from_array(twin, shape, label))
     return ds
+
+
+def uncut(ds: xr.Dataset, asked: chunking.Shape) -> chunking.Shape:
+    """Round chunk sizes up to whole stored chunks, so that none is read twice, if memory allows."""
+    if not asked or not ds.data_vars:
+        return asked
+    largest = max((array.variable for array in ds.data_vars.values()), key=lambda variable: variable.nbytes)
+    itemsize = largest.dtype.itemsize
+    stored = _stored_chunks(largest, itemsize)
+    wider = {dim: min(size + -size % stored.get(dim, 1), ds.sizes[dim]) for dim, size in asked.items()}
+    piece = prod(size for dim, size in (stored | wider).items() if dim in largest.dims)
+    return wider if piece <= max(chunking.MOST // itemsize, prod(stored.values())) else asked
 
 
 def _from_array(variable: xr.Variable, shape: chunking.Shape, label: str) -> Any:
@@ -94,7 +106,7 @@ def close_all(datasets: Iterable[xr.Dataset]) -> None:
         ds.close()
 
 
-def stored_chunks(variable: xr.Variable, itemsize: int) -> chunking.Shape:
+def _stored_chunks(variable: xr.Variable, itemsize: int) -> chunking.Shape:
     """The piece that is best read at once: a shard if that fits in memory, otherwise a chunk."""
     shards = variable.encoding.get("shards") or ()
     regular = len(shards) == variable.ndim and all(isinstance(size, int) for size in shards)

@@ -1,6 +1,5 @@
 """Decoded variables as one lazy array in our layout, of which a chunk is one read."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
@@ -10,24 +9,24 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.declare import MUELLER, SIDES
-from xr_mueller._cube.dimensions import Dims
 from xr_mueller._cube.find import Layout
 from xr_mueller._cube.labelled import free_dims
 from xr_mueller._cube.names import MISSING, NAMES, missing
+from xr_mueller._cube.order import Dims
 from xr_mueller._cube.planes import row_by_row
 from xr_mueller._engine.kernel import joined
+from xr_mueller._errors import warn
 from xr_mueller._sources import chunking
 from xr_mueller._sources.stored import REVERSED, UNIT, Key, lazily
 
+Convert = Callable[[Any], np.ndarray]
 CHUNK_BYTES = 32 * 2**20
 
 
 class Matrices:
     """`convert` makes a block of shape (..., 4, 4) from those of the variables, with their `sides` last."""
 
-    def __init__(
-        self, variables: list[xr.Variable], sides: Dims, dtype: Any, convert: Callable[[Any], np.ndarray]
-    ) -> None:
+    def __init__(self, variables: list[xr.Variable], sides: Dims, dtype: Any, convert: Convert) -> None:
         self.variables, self.sides, self.dtype, self.convert = variables, sides, dtype, convert
         self.pixel_dims = tuple(dim for dim in variables[0].dims if dim not in sides)
         self.shape = (*(variables[0].sizes[dim] for dim in self.pixel_dims), 4, 4)
@@ -42,10 +41,8 @@ class Matrices:
         like = self.variables[0]
         coords = {name: c.variable for name, c in ds.coords.items() if {*c.dims} <= {*self.pixel_dims}}
         sides = list(free_dims(SIDES, {*self.pixel_dims, *coords}).values())
-        attrs = {key: like.attrs[key] for key in ("units", "grid_mapping") if key in like.attrs}
-        matrix = xr.Variable(
-            (*self.pixel_dims, *sides), lazily(self), {"long_name": MUELLER.long_name} | attrs
-        )
+        matrix = xr.Variable((*self.pixel_dims, *sides), lazily(self), {"long_name": MUELLER.long_name})
+        matrix.attrs |= {key: like.attrs[key] for key in ("units", "grid_mapping") if key in like.attrs}
         # Cut across the axis that is stored slowest, so that a chunk is one stretch of the file.
         sizes = {dim: like.sizes[dim] for dim in self.pixel_dims[:: -1 if like.encoding.get(REVERSED) else 1]}
         weight = max(1, 16 * self.dtype.itemsize * chunking.AIM // CHUNK_BYTES)
@@ -60,19 +57,17 @@ def in_our_layout(ds: xr.Dataset, layout: Layout, file: str) -> xr.Dataset:
     narrow = all(np.can_cast(ds.variables[name].dtype, np.float32) for name in names)
     dtype = np.dtype(np.float32 if narrow else np.float64)
     if sides or any(UNIT in ds.variables[name].encoding for name in names):
-        convert = partial(_square, order=order, axes=len(sides), dtype=dtype)
-        matrices = Matrices([ds.variables[name] for name in names], sides, dtype, convert)
+        convert: Any = partial(_square, order=order, axes=len(sides), dtype=dtype)
+        variables = [ds.variables[name] for name in names]
     else:
         attrs, sides = ds.variables[names[0]].attrs, ("mueller_row", "mueller_col")
         whole = joined(row_by_row([_taken(ds, name) for name in names], order, 0, dtype), (4, 4), dtype)
-        matrices = Matrices(
-            [xr.Variable((*layout.pixel_dims, *sides), whole, attrs)], sides, dtype, itemgetter(0)
-        )
+        variables, convert = [xr.Variable((*layout.pixel_dims, *sides), whole, attrs)], itemgetter(0)
+    matrices = Matrices(variables, sides, dtype, convert)
     result = matrices.in_place_of(ds)
     if None in order[1:]:
-        spelled = [
-            k if k is None else NAMES[n] if layout.matrix_dims else names[k] for n, k in enumerate(order)
-        ]
+        labelled = layout.matrix_dims
+        spelled = [k if k is None else NAMES[n] if labelled else names[k] for n, k in enumerate(order)]
         result.attrs[MISSING] = " ".join("".join(name.split()) for name in missing(spelled))
     if order[0] is None and 0 not in matrices.shape:
         _warn_unless_normalized(matrices, file)
@@ -96,8 +91,7 @@ def _warn_unless_normalized(matrices: Matrices, file: str) -> None:
     line = matrices[(*middle, slice(4096), slice(None), slice(None))].reshape(-1, 16).T
     finite = [np.abs(values[np.isfinite(values)].astype(float)) for values in line]
     if (typical := max((float(np.median(values)) for values in finite if values.size), default=0)) > 2:
-        warnings.warn(
+        warn(
             f"The first element is absent from {file!r} and is taken as 1, but others are around "
-            f"{typical:.3g}. Add it, unless the matrices are divided by it.",
-            stacklevel=2,
+            f"{typical:.3g}. Add it, unless the matrices are divided by it."
         )

@@ -17,10 +17,9 @@ from xr_mueller._places.globs import Source, source_paths
 from xr_mueller._places.place import Place
 from xr_mueller._sources import contents
 from xr_mueller._sources.chunking import check_chunks
-from xr_mueller._sources.detect import detect
-from xr_mueller._sources.formats import images
+from xr_mueller._sources.formats import detect, images
 from xr_mueller._sources.join import combine
-from xr_mueller._sources.lazy import chunked, close_all, rechunk
+from xr_mueller._sources.lazy import chunked, close_all, rechunk, uncut
 from xr_mueller._sources.options import Options
 
 _HELD = 2**28  # bytes of parsed text images that stay in memory; later folders are parsed again on demand
@@ -48,8 +47,7 @@ def open_mueller(
         A file, a folder, an fsspec URL or a glob. Several sources are joined: a list in its own order,
         the matches of a glob in natural order (``t9`` before ``t10``).
     format : str, optional
-        ``"zarr"``, ``"netcdf"``, ``"images"``, ``"table"``, ``"sentech"``, ``"woollam"``, ``"npy"``,
-        ``"npz"``, ``"matlab"``, ``"hdf5"``, ``"tiff"`` or ``"polsarpro"``. By default the content tells.
+        One of those in the manual, such as ``"table"`` or ``"hdf5"``. By default the content tells.
     var : str, optional
         The array that holds the matrices, or the prefix of their sixteen names, where several could.
     dims : sequence of str or int, optional
@@ -107,7 +105,7 @@ def open_places(places: list[Place], options: Options, chunks: Any, *, dask: boo
         parts = [contents.of_description(images.listed(places, folder, options), folder, options)]
     else:
         formats = [detect(place, options) for place in places]
-        stores = [place for place, format in zip(places, formats, strict=True) if format.store]
+        stores = [place for place, format in zip(places, formats, strict=True) if format.kind == "store"]
         if 0 < len(stores) < len(places):
             other = next(place for place in places if place not in stores)
             raise MuellerError(
@@ -118,25 +116,24 @@ def open_places(places: list[Place], options: Options, chunks: Any, *, dask: boo
         for place, format in zip(places, formats, strict=True):
             parts.append(contents.read(place, format, replace(options, hold=held < _HELD)))
             held += parts[-1].nbytes
-    ds, dim = parts[0], options.concat_dim
-    if dask or stores or dim or len(parts) > 1:
-        ds = _joined(parts, [place.name for place in places[: len(parts)]], dim, chunks, bool(stores))
+    ds, names = parts[0], [place.name for place in places[: len(parts)]]
+    if dask or stores or options.concat_dim or len(parts) > 1:
+        ds = _joined(parts, names, options, chunks, bool(stores))
     ds.encoding["source"] = places[0].path if places[0].local else places[0].name
     ds.set_close(partial(close_all, parts if stores else []))
     return _settled(ds, options, places[0].name) if stores else ds
 
 
-def _joined(
-    parts: list[xr.Dataset], names: list[str], dim: str | None, chunks: Any, stores: bool
-) -> xr.Dataset:
-    lazy = []
+def _joined(parts: list[Any], names: list[str], options: Options, chunks: Any, stores: bool) -> xr.Dataset:
+    lazy, dim = [], options.concat_dim
     for part, name in zip(parts, names, strict=True):
         # The dimension along which the parts are joined may not exist yet.
         own = {d: n for d, n in chunks.items() if d in part.dims} if isinstance(chunks, Mapping) else chunks
-        # The coordinates of other sources than stores have been read.
-        lazy.append(chunked(part, check_chunks(own, part.sizes), f" of {name!r}", coords=stores))
+        asked = check_chunks(own, part.sizes)
+        asked = uncut(part, asked) if options.verbatim else asked
+        lazy.append(chunked(part, asked, f" of {name!r}", coords=stores))  # those of others have been read
     ds = combine(lazy, names, dim) if len(lazy) > 1 or (dim and dim not in lazy[0].dims) else lazy[0]
-    if asked := check_chunks(chunks, ds.sizes):
+    if (asked := check_chunks(chunks, ds.sizes)) and not options.verbatim:
         for variable in ds.variables.values():
             if variable.chunks is not None:
                 variable.data = rechunk(variable, asked)
@@ -157,9 +154,7 @@ def _settled(ds: xr.Dataset, options: Options, file: str) -> xr.Dataset:
     rest = rest.drop_dims([dim for dim in layout.matrix_dims if dim not in used], errors="ignore")
     # The matrices that were not chosen stay, under names that leave no doubt.
     ours = (MUELLER.name, *matrix.dims[-2:])
-    rest = rest.rename(
-        {name: f"other_{name}" for name in ours if name in rest.variables or name in rest.dims}
-    )
+    rest = rest.rename({name: f"other_{name}" for name in ours if name in {*rest.variables, *rest.dims}})
     settled = rest.assign({MUELLER.name: matrix})
     settled.encoding = ds.encoding
     settled.set_close(ds.close)

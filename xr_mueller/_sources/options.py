@@ -1,10 +1,10 @@
 """What the user may say about a source."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from xr_mueller._errors import MuellerError, check_choice
+from xr_mueller._errors import MuellerError, check_choice, listing
 
 TEXT_OPTIONS = {
     "encoding": "encoding of text files, such as cp1251 (default: detected)",
@@ -12,7 +12,13 @@ TEXT_OPTIONS = {
     "delimiter": "what separates the columns of text files: one character, 'tab' or 'space' (default: detected)",
 }
 
+READING = ("format", "var", "dims", "group", "concat_dim", *TEXT_OPTIONS)
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+def check_keywords(given: Iterable[str]) -> None:
+    if unknown := [name for name in given if name not in READING]:
+        raise TypeError(f"Unknown keyword argument {listing(unknown)}.")
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,7 @@ class Options:
     decimal: str | None = None
     delimiter: str | None = None
     hold: bool = True  # whether parsed text images may stay in memory
-    twins: bool = False  # whether a store's variables also keep their values as they are stored
+    verbatim: bool = False  # for a run: variables keep their stored twins, and no stored chunk is cut
     surveys: Mapping[str, Any] = field(
         default_factory=dict
     )  # of HDF5 files that were looked through, by path

@@ -1,16 +1,69 @@
 """What a reader is, and the ways in which it may describe its file. It neither finds the matrix nor decodes."""
 
 import importlib
+import io
+import posixpath
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import xarray as xr
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.place import Place
+from xr_mueller._places.place import HDF5_MAGIC, UNFINISHED, Place
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.probe import Probe
+from xr_mueller._sources.text.lines import decode
+
+_HEAD = 2**16
+
+
+class Probe:
+    """A first look at a source, by which its reader knows it. Each thing is fetched when it is asked for."""
+
+    def __init__(self, place: Place, encoding: str | None = None) -> None:
+        self.place, self.encoding = place, encoding
+        self.suffix = posixpath.splitext(place.path)[1].lower()
+
+    @cached_property
+    def is_folder(self) -> bool:
+        """Whether it is a folder or a file. If it is neither, say why."""
+        place, info = self.place, self.place.info()
+        if info.get("type") == "file":
+            return False
+        unfinished = place.path.endswith(UNFINISHED)
+        with suppress(Exception):  # the right to read a place need not reach to what lies beside it
+            unfinished = unfinished or place.unfinished.exists()
+        if unfinished:
+            raise MuellerError(
+                f"{place.name!r} is unfinished: the run that writes it is still going, or was interrupted. "
+                "Wait for it, or run the same command again to complete it."
+            )
+        if not info:
+            raise MuellerError(f"{place.name!r} does not exist. Check the path.")
+        if info["type"] != "directory":
+            raise MuellerError(f"{place.name!r} is neither a file nor a folder. Save its content to a file.")
+        return True
+
+    @cached_property
+    def head(self) -> bytes:
+        return b"" if self.is_folder else self.place.read(0, min(_HEAD, self.place.size()))
+
+    def is_hdf5(self) -> bool:
+        return any(self.head.startswith(HDF5_MAGIC, at) for at in (0, 512, 1024, 2048, 4096))
+
+    @cached_property
+    def lines(self) -> list[str]:
+        """The first lines of a file that can be nothing but text."""
+        name = self.place.name
+        lines = [line.text for line in decode(io.BytesIO(self.head), self.encoding, name, whole=False).lines]
+        if any("\0" in line for line in lines[:3]):
+            raise MuellerError(
+                f"{name!r} has zero bytes in it: it is damaged, or is neither text nor in a known binary "
+                "format. Copy it again, or export it as text. If it belongs to a folder, give the folder."
+            )
+        return lines
 
 
 class Arrays(NamedTuple):
@@ -39,15 +92,21 @@ class Groups(Protocol):
 
 
 class Format(NamedTuple):
+    """A kind of source. `describe` gives a Dataset, `Arrays` or a `Listing`; for a store, `Groups`."""
+
     name: str
     description: str
-    recognises: Callable[[Probe], object]
-    describe: Callable[[Place, Options], Any]  # gives a Dataset, or one of the three above
-    takes: tuple[str, ...] = ()  # which of the options "var", "group" and "dims" mean something to it
-    suffixes: tuple[str, ...] = ()  # a file with one, and without the format's mark, is damaged
-    folder: bool = False
-    text: bool = False
-    store: bool = False  # whether it gives `Groups`
+    describe: Callable[[Place, Options], Any]
+    mark: tuple[bytes, ...] | Callable[[Probe], bool]  # how such a file starts, or another way to know it
+    takes: str = ""  # which of the options "var group dims" mean something to it
+    suffixes: str = ""  # a file with one of them, and without the mark, is damaged
+    kind: Literal["file", "text", "folder", "store"] = "file"
+
+    def recognises(self, probe: Probe) -> bool:
+        return self.mark(probe) if callable(self.mark) else probe.head.startswith(self.mark)
+
+    def claims(self, probe: Probe) -> bool:
+        return probe.suffix in self.suffixes.split()
 
 
 def optional(library: str, purpose: str) -> ModuleType:

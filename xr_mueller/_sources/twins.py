@@ -57,12 +57,7 @@ def join(joined: xr.Variable, name: Hashable, parts: Sequence[xr.Dataset], dim: 
 
 
 def _is_wide(twin: xr.Variable | None) -> bool:
-    return (
-        twin is not None
-        and twin.dtype.kind in "iu"
-        and twin.dtype.itemsize == 8
-        and "scale_factor" not in twin.attrs
-    )
+    return twin is not None and twin.dtype.str[1:] in ("i8", "u8") and "scale_factor" not in twin.attrs
 
 
 def _unrounded(values: np.ndarray, name: Hashable) -> np.ndarray:

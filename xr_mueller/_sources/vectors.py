@@ -9,9 +9,9 @@ import xarray as xr
 
 from xr_mueller._cube.axes import AXES, known_unit, name_and_unit, unit_attrs
 from xr_mueller._cube.decode import decoded
-from xr_mueller._cube.dimensions import Dims
 from xr_mueller._cube.find import Finder
 from xr_mueller._cube.labelled import free_name
+from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Arrays

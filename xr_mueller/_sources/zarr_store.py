@@ -123,11 +123,8 @@ class CheckedStore(Store):
         elif isinstance(request, OffsetByteRequest):
             data, whole = file.read(request.offset), True
         else:
-            start, end = (
-                (request.start, request.end)
-                if isinstance(request, RangeByteRequest)
-                else (-request.suffix, None)
-            )
+            ranged = isinstance(request, RangeByteRequest)
+            start, end = (request.start, request.end) if ranged else (-request.suffix, None)
             data = file.read(start, end)
             whole = len(data) == (end or 0) - start
             if whole and array and self._is_index(request, array):

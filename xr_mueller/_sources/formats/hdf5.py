@@ -18,15 +18,8 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
 from xr_mueller._sources.hdf5_links import Links
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.reader import Arrays, Format, optional
-from xr_mueller._sources.stored import (
-    SCALES,
-    Key,
-    Reversed,
-    check_claim,
-    described,
-    reading,
-)
+from xr_mueller._sources.reader import Arrays, Format, Probe, optional
+from xr_mueller._sources.stored import SCALES, Key, Reversed, check_claim, described, reading
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 _COLLECTOR = threading.RLock()
@@ -124,15 +117,13 @@ def _arrays(place: Place, path: str, node: Any) -> dict[str, xr.Variable]:
     if "OCTAVE_NEW_FORMAT" in node.parent.attrs:
         name = posixpath.dirname(path).replace("/value/", "/")
         return {name: described(Reversed(array))} if path.endswith("/value") else {}
-    scales = {k: dim[0] for k, dim in enumerate(node.dims) if len(dim)}
-    dims = {k: posixpath.basename(scale.name) for k, scale in scales.items()}
+    if node.is_scale and array.held == 0:  # never written, as NetCDF makes them: it only names a dimension
+        return {}
+    scales = {k: dim[0].name.lstrip("/") for k, dim in enumerate(node.dims) if len(dim)}
+    dims = {k: posixpath.basename(scale) for k, scale in scales.items()}
     dims |= {k: dim.label.replace("/", "_") for k, dim in enumerate(node.dims) if dim.label}
     variable = described(array, dims, attrs)
-    # A scale that was never written, as NetCDF makes them, only names its dimension.
-    written = {
-        k: scale for k, scale in scales.items() if scale.id.get_storage_size() or Links.may_have(scale)
-    }
-    variable.encoding[SCALES] = {variable.dims[k]: scale.name.lstrip("/") for k, scale in written.items()}
+    variable.encoding[SCALES] = {variable.dims[k]: scale for k, scale in scales.items()}
     return {path: variable}
 
 
@@ -141,6 +132,4 @@ def _plain(value: Any) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-FORMAT = Format(
-    "hdf5", "an HDF5 file", lambda probe: probe.is_hdf5, describe, ("var", "group", "dims"), (".h5", ".hdf5")
-)
+FORMAT = Format("hdf5", "an HDF5 file", describe, Probe.is_hdf5, "var group dims", ".h5 .hdf5")

@@ -12,13 +12,12 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
 from xr_mueller._sources.formats import npy, tiff
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.probe import Probe
-from xr_mueller._sources.reader import Format, Listing
+from xr_mueller._sources.reader import Format, Listing, Probe
 from xr_mueller._sources.stored import Key, Stored, check_sizes, described, reading
 from xr_mueller._sources.text.block import Block, read_block, runs_one_way
 from xr_mueller._sources.text.lines import read_text
 
-_SUFFIXES = ("", ".dat", ".txt", ".csv", ".tsv", ".asc", *npy.FORMAT.suffixes, *tiff.FORMAT.suffixes)
+_SUFFIXES = ("", ".dat", ".txt", ".csv", ".tsv", ".asc", ".npy", ".tif", ".tiff")
 
 
 class _TextImage:
@@ -95,11 +94,12 @@ def _open_all(files: list[Place], options: Options) -> tuple[dict[str, Stored], 
     blocks: dict[str, Block] = {}
     for file in files:
         with reading(file):
-            probe = Probe(file)
-            if npy.FORMAT.recognises(probe) or (probe.suffix == ".npy" and not tiff.recognises(probe)):
-                arrays[file.name] = npy.open_array(file)
-            elif tiff.recognises(probe) or probe.suffix in tiff.FORMAT.suffixes:
-                arrays[file.name] = tiff.open_array(file)[0]
+            probe, binary = Probe(file), (npy.FORMAT, tiff.FORMAT)
+            formats = [f for f in binary if f.recognises(probe)] or [f for f in binary if f.claims(probe)]
+            if formats:
+                arrays[file.name] = (
+                    npy.open_array(file) if npy.FORMAT in formats else tiff.open_array(file)[0]
+                )
             else:
                 blocks[file.name] = _read_text(file, options)
     if blocks:
@@ -139,11 +139,4 @@ def _labelled(images: list[np.ndarray]) -> int:
     return int(all(same[0]) and not all(same[1]))
 
 
-FORMAT = Format(
-    "images",
-    "a folder of sixteen element images",
-    lambda probe: probe.is_folder,
-    describe,
-    ("var",),
-    folder=True,
-)
+FORMAT = Format("images", "a folder of element images", describe, lambda p: p.is_folder, "var", kind="folder")

@@ -12,8 +12,7 @@ import numpy as np
 from xr_mueller._places.place import Place
 from xr_mueller._sources.formats import hdf5
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.probe import Probe
-from xr_mueller._sources.reader import Arrays, Format, optional
+from xr_mueller._sources.reader import Arrays, Format, Probe, optional
 from xr_mueller._sources.stored import described
 
 _HEADER = 128
@@ -118,4 +117,4 @@ def _check_matrix(data: memoryview, order: str) -> None:
             raise ValueError(f"a variable claims the size {tuple(shape)}, and has {len(data):,} bytes")
 
 
-FORMAT = Format("matlab", "a MATLAB file", recognises, describe, ("var", "group", "dims"), (".mat",))
+FORMAT = Format("matlab", "a MATLAB file", describe, recognises, "var group dims", ".mat")

@@ -16,8 +16,7 @@ from xr_mueller._sources.formats import hdf5
 from xr_mueller._sources.hdf5_links import Links, survey
 from xr_mueller._sources.lazy import close_all
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.probe import Probe
-from xr_mueller._sources.reader import Format
+from xr_mueller._sources.reader import Format, Probe
 from xr_mueller._sources.stored import Key, lazily
 
 _MARKS = ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict")
@@ -26,12 +25,12 @@ _TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 
 def recognises(probe: Probe) -> bool:
     """A classic file, or one in HDF5 that the NetCDF library wrote."""
-    if not probe.is_hdf5:
+    if not probe.is_hdf5():
         return probe.head.startswith(CLASSIC_MAGIC)
     if b"_NCProperties" in probe.head:
         return True
     if find_spec("h5py") is None:
-        return probe.suffix in FORMAT.suffixes or b"_Netcdf4" in probe.head
+        return FORMAT.claims(probe) or b"_Netcdf4" in probe.head
     with hdf5.opened(probe.place) as root:
         nodes = [root, *(root.get(name) for name in root)]
         return any(mark in node.attrs for node in nodes if node is not None for mark in _MARKS)
@@ -176,6 +175,4 @@ class _Header:
         self.file.seek(size + -size % 4, os.SEEK_CUR)
 
 
-FORMAT = Format(
-    "netcdf", "a NetCDF file", recognises, _File, ("var", "group", "dims"), (".nc", ".nc4"), store=True
-)
+FORMAT = Format("netcdf", "a NetCDF file", _File, recognises, "var group dims", ".nc .nc4", "store")

@@ -50,11 +50,4 @@ def describe(place: Place, options: Options) -> Arrays:
     return Arrays({"": described(open_array(place))})
 
 
-FORMAT = Format(
-    "npy",
-    "a NumPy .npy file",
-    lambda probe: probe.head.startswith(b"\x93NUMPY"),
-    describe,
-    ("dims",),
-    (".npy",),
-)
+FORMAT = Format("npy", "a NumPy .npy file", describe, (b"\x93NUMPY",), "dims", ".npy")

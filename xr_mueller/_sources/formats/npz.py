@@ -9,7 +9,6 @@ import numpy as np
 from xr_mueller._places.place import Place
 from xr_mueller._sources.formats.npy import Header, read_header
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.probe import Probe
 from xr_mueller._sources.reader import Arrays, Format
 from xr_mueller._sources.stored import Key, Stored, check_claim, described, reading
 
@@ -25,20 +24,11 @@ class _Member:
 
     @cached_property
     def _values(self) -> np.ndarray:
-        with (
-            reading(self.place),
-            self.place.open() as file,
-            zipfile.ZipFile(file) as archive,
-            archive.open(self.name) as member,
-        ):
+        with reading(self.place), self.place.open() as file, zipfile.ZipFile(file).open(self.name) as member:
             return np.lib.format.read_array(member, allow_pickle=False)
 
     def __getitem__(self, key: Key) -> np.ndarray:
         return self._values[key]
-
-
-def recognises(probe: Probe) -> bool:
-    return probe.head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
 
 
 def describe(place: Place, options: Options) -> Arrays:
@@ -64,4 +54,4 @@ def describe(place: Place, options: Options) -> Arrays:
     return Arrays(arrays)
 
 
-FORMAT = Format("npz", "a NumPy .npz archive", recognises, describe, ("var", "dims"), (".npz",))
+FORMAT = Format("npz", "a NumPy .npz archive", describe, (b"PK\3\4", b"PK\5\6"), "var dims", ".npz")

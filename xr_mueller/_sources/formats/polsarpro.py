@@ -11,8 +11,7 @@ from xr_mueller._errors import MuellerError, listing
 from xr_mueller._places.place import Place
 from xr_mueller._sources import envi, radar
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.probe import Probe
-from xr_mueller._sources.reader import Format, Listing
+from xr_mueller._sources.reader import Format, Listing, Probe
 from xr_mueller._sources.stored import Raw, check_claim, described
 from xr_mueller._sources.text.lines import read_text
 
@@ -100,4 +99,4 @@ def recognises(probe: Probe) -> bool:
     return probe.is_folder and bool(_planes(probe.place))
 
 
-FORMAT = Format("polsarpro", "a PolSARpro folder", recognises, describe, ("var",), folder=True)
+FORMAT = Format("polsarpro", "a PolSARpro folder", describe, recognises, "var", kind="folder")

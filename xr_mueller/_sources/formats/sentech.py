@@ -11,8 +11,7 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
 from xr_mueller._sources.formats.table import SIDES, other_columns
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.probe import Probe
-from xr_mueller._sources.reader import Format
+from xr_mueller._sources.reader import Format, Probe
 from xr_mueller._sources.text import dialect
 from xr_mueller._sources.text.cells import Cells, rows_below
 from xr_mueller._sources.text.lines import read_text
@@ -72,4 +71,4 @@ def describe(place: Place, options: Options) -> xr.Dataset:
     return ds.squeeze("angle") if len(angles) == 1 else ds
 
 
-FORMAT = Format("sentech", "a Sentech SpectraRay export", recognises, describe, text=True)
+FORMAT = Format("sentech", "a Sentech SpectraRay export", describe, recognises, kind="text")

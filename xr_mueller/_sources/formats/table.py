@@ -1,7 +1,6 @@
 """Text tables with a column per element."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +10,8 @@ import xarray as xr
 from xr_mueller._cube import names as elements
 from xr_mueller._cube.axes import AXES, known_unit, name_and_unit, split_unit
 from xr_mueller._cube.declare import MUELLER
-from xr_mueller._errors import MuellerError
+from xr_mueller._cube.names import SEVERAL
+from xr_mueller._errors import MuellerError, warn
 from xr_mueller._places.place import Place
 from xr_mueller._sources.grid import Column, from_rows
 from xr_mueller._sources.options import Options
@@ -47,9 +47,7 @@ def describe(place: Place, options: Options) -> Listing | xr.Dataset:
     def read(wanted: Sequence[str]) -> xr.Dataset:
         cells, units = _read_rows(text, header, options)
         rows = cells.numbers([names.index(name) for name in wanted])
-        sets = {
-            n for group in elements.families(names).values() if len(group) >= elements.SEVERAL for n in group
-        }
+        sets = {n for group in elements.families(names).values() if len(group) >= SEVERAL for n in group}
         others = {k: heading for k, heading in enumerate(header.headings) if heading and names[k] not in sets}
         return from_rows(wanted, rows, other_columns(cells, others, units))
 
@@ -76,10 +74,9 @@ def _times_or_words(words: np.ndarray, name: str, text: Text) -> np.ndarray:
     if name == "time" and (times := to_times(words, text.name)) is not None:
         return times
     if text.guessed and (odd := next((word for word in words if not word.isascii()), None)):
-        warnings.warn(
+        warn(
             f"{text.name!r} is not UTF-8, so its labels are read as Windows-1252. If {odd!r} is wrong, give "
-            "the encoding with encoding=, or --encoding.",
-            stacklevel=2,
+            "the encoding with encoding=, or --encoding."
         )
     return words
 
@@ -99,14 +96,14 @@ def _find_header(text: Text, options: Options) -> _Header | None:
     """The last line that names a matrix before the numbers start. A title may name the elements too."""
     found = None
     for place, line in enumerate(text.lines[:_HEADER_WITHIN]):
-        if len(_NAMED.findall(line.text)) >= elements.SEVERAL:
+        if len(_NAMED.findall(line.text)) >= SEVERAL:
             splits = [_headings(line, mark) for mark in (options.delimiter or "") + dialect.DELIMITERS]
             headings = max(splits, key=_count_elements)
-            if _count_elements(headings) >= elements.SEVERAL:
+            if _count_elements(headings) >= SEVERAL:
                 if not (found and line.is_comment and not text.lines[found.place].is_comment):
                     found = _Header(place, headings)
                 continue
-        if found and not line.is_comment and len(re.findall(r"\d+", line.text)) >= elements.SEVERAL:
+        if found and not line.is_comment and len(re.findall(r"\d+", line.text)) >= SEVERAL:
             break
     return found
 
@@ -140,10 +137,7 @@ def _read_rows(text: Text, header: _Header, options: Options) -> tuple[Cells, li
     # In a column of labels, "#2" is as likely a label as a row that was switched off.
     if any(word and not is_number(word) for word in cells.words(0)[:1]):
         for line in text.lines[header.place + 1 :]:
-            if (
-                line.is_comment
-                and sum(map(is_number, dialect.split(line.text, delimiter))) >= elements.SEVERAL
-            ):
+            if line.is_comment and sum(map(is_number, dialect.split(line.text, delimiter))) >= SEVERAL:
                 text.fail(line.number, "this could be a row or a comment. Change its label, or delete it.")
     return cells, units
 
@@ -156,15 +150,12 @@ def _read_bare(text: Text, options: Options) -> xr.Dataset:
         return xr.Dataset({MUELLER.name: (SIDES, values)})
     if len(values) > 1 and values[0, -16:].tolist() in _NUMBERED:
         values = values[1:]
-    if (
-        not block.headed
-        and block.shape[1] in (16, 17)
-        and _starts_with_axis(values) == (block.shape[1] == 17)
-    ):
-        axis = {"column_1": Column(values[:, 0])} if block.shape[1] == 17 else {}
+    width = block.shape[1]
+    if not block.headed and width in (16, 17) and _starts_with_axis(values) == (width == 17):
+        axis = {"column_1": Column(values[:, 0])} if width == 17 else {}
         return from_rows(elements.NAMES, values[:, -16:], axis)
     raise MuellerError(
-        f"Cannot tell which of the {block.shape[1]} columns of {text.name!r} hold the Mueller matrix. Add a "
+        f"Cannot tell which of the {width} columns of {text.name!r} hold the Mueller matrix. Add a "
         "header line that names them, M11 to M44. If the file is the image of one element, give its folder."
     )
 
@@ -178,6 +169,4 @@ def _starts_with_axis(values: np.ndarray) -> bool:
     return bool(one_way and len(first) > 1 and rest.max() < 2 and np.abs(first).max() > 10)
 
 
-FORMAT = Format(
-    "table", "a text table with a column per element", lambda probe: True, describe, ("var",), text=True
-)
+FORMAT = Format("table", "a table with a column per element", describe, lambda _: True, "var", kind="text")

@@ -16,10 +16,10 @@ import numpy as np
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.probe import Probe
 from xr_mueller._sources.reader import Arrays, Format, optional
 from xr_mueller._sources.stored import Key, Raw, Stored, check_claim, check_sizes, described, reading, spans
 
+_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _AXES = {"Y": "y", "X": "x", "T": "time"}
 
 
@@ -161,10 +161,6 @@ def _check_codec(tiff: Any, page: Any, name: str) -> None:
         ) from error
 
 
-def recognises(probe: Probe) -> bool:
-    return probe.head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
-
-
 def describe(place: Place, options: Options) -> Arrays:
     array, dims, labels = open_array(place)
     shape = array.shape
@@ -183,4 +179,4 @@ def describe(place: Place, options: Options) -> Arrays:
     return Arrays({"": described(array, dims), "labels": described(np.array(labels, str))})
 
 
-FORMAT = Format("tiff", "a TIFF file with sixteen pages", recognises, describe, ("dims",), (".tif", ".tiff"))
+FORMAT = Format("tiff", "a TIFF file with sixteen pages", describe, _MARKS, "dims", ".tif .tiff")

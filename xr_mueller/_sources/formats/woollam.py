@@ -10,8 +10,7 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
 from xr_mueller._sources.grid import Column, from_rows
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.probe import Probe
-from xr_mueller._sources.reader import Format, Listing
+from xr_mueller._sources.reader import Format, Listing, Probe
 from xr_mueller._sources.text import dialect
 from xr_mueller._sources.text.cells import Cells, data_lines
 from xr_mueller._sources.text.lines import Line, Text, read_text
@@ -91,4 +90,4 @@ def _points(cells: Cells, tags: np.ndarray, where: np.ndarray) -> np.ndarray:
     return points
 
 
-FORMAT = Format("woollam", "a Woollam WVASE or CompleteEASE export", recognises, describe, text=True)
+FORMAT = Format("woollam", "a Woollam WVASE or CompleteEASE export", describe, recognises, kind="text")

@@ -1,14 +1,13 @@
 """Zarr stores. The library is imported with the first."""
 
 import posixpath
-import warnings
 from typing import Any
 
 import xarray as xr
 
 from xr_mueller._cube.decode import COMPULSORY_FILL
 from xr_mueller._cube.dimensions import may_be_matrix
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, warn
 from xr_mueller._places.place import Place
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format
@@ -87,15 +86,7 @@ class _Store:
                 news += "bring the store's list up to date with zarr.consolidate_metadata."
                 if may_be_matrix(node.basename, dict(enumerate(node.shape))):
                     raise MuellerError(news)
-                warnings.warn(news, stacklevel=2)
+                warn(news)
 
 
-FORMAT = Format(
-    "zarr",
-    "a Zarr store",
-    lambda probe: probe.place.is_zarr(),
-    _Store,
-    ("var", "group", "dims"),
-    folder=True,
-    store=True,
-)
+FORMAT = Format("zarr", "a Zarr store", _Store, lambda p: p.place.is_zarr(), "var group dims", kind="store")

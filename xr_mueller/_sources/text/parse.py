@@ -12,6 +12,8 @@ import pandas as pd
 _EXACT: dict[str, Any] = (
     {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 )
+_AS_IS: dict[str, Any] = {"header": None, "quoting": csv.QUOTE_NONE, "low_memory": False}
+_AS_IS |= {"na_values": ["", "nan", "NaN"], "keep_default_na": False}
 _BATCH = 2**19  # characters, so that the parser's buffers stay in the cache
 _END_OF_ROW = "7e-307"
 
@@ -35,16 +37,11 @@ def plain_numbers(rows: Sequence[str], delimiter: str, decimal: str) -> np.ndarr
         return None
     values = np.empty((len(rows), width))
     step, end = 1 + _BATCH // (1 + max(map(len, rows))), f"{delimiter}{_END_OF_ROW}{delimiter}"
-    one_column = {
-        "sep": "\x1e",
-        "lineterminator": delimiter,
-        "skip_blank_lines": delimiter == " ",
-        "dtype": float,
-    }
+    one_column = {"sep": "\x1e", "lineterminator": delimiter, "skip_blank_lines": delimiter == " "}
     for start in range(0, len(rows), step):
         batch = rows[start : start + step]
         try:
-            frame = _read(end.join([*batch, ""]), decimal, **one_column)
+            frame = _read(end.join([*batch, ""]), decimal, dtype=float, **one_column)
             cells = frame.to_numpy().reshape(len(batch), width + 1)
         except ValueError:
             return None
@@ -56,14 +53,4 @@ def plain_numbers(rows: Sequence[str], delimiter: str, decimal: str) -> np.ndarr
 
 
 def _read(text: str, decimal: str, **layout: Any) -> pd.DataFrame:
-    return pd.read_csv(
-        io.BytesIO(text.encode()),
-        decimal=decimal,
-        header=None,
-        quoting=csv.QUOTE_NONE,
-        na_values=["", "nan", "NaN"],
-        keep_default_na=False,
-        low_memory=False,
-        **layout,
-        **_EXACT,
-    )
+    return pd.read_csv(io.BytesIO(text.encode()), decimal=decimal, **_AS_IS, **layout, **_EXACT)

@@ -1,11 +1,12 @@
 """A column of words as dates, where only one reading is possible."""
 
 import re
-import warnings
 from itertools import product
 
 import numpy as np
 import pandas as pd
+
+from xr_mueller._errors import warn
 
 # Dates with dots have the day first wherever they are used.
 _DATES = ("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d.%m.%Y", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y")
@@ -23,10 +24,9 @@ def to_times(words: np.ndarray, name: str) -> np.ndarray | None:
     readings = [pd.to_datetime(words, format=form, errors="coerce", utc=True) for form in forms]
     readings = [times for times in readings if not times.hasnans]
     if len(readings) == 2 and not readings[0].equals(readings[1]):
-        warnings.warn(
+        warn(
             f"The dates of {name!r} stay text: in {first!r}, the day or the month could be first. "
-            "Write them as 2024-01-31.",
-            stacklevel=2,
+            "Write them as 2024-01-31."
         )
         return None
     return readings[0].tz_localize(None).to_numpy() if readings else None

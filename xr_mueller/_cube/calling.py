@@ -1,20 +1,44 @@
-"""Decorators that map a free function over a DataTree, and tell type checkers what comes back."""
+"""What the typed function of an operation is made of: `apply`, the types, and the mapping over a DataTree."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, overload
 
 import numpy as np
 import xarray as xr
 
+from xr_mueller._cube.applying import apply_to_cube
+from xr_mueller._cube.arrays import apply_to_array, check_numbers
+from xr_mueller._cube.declare import MATRIX, Operation
+from xr_mueller._cube.find import find_core
+from xr_mueller._cube.labelled import Cube
 from xr_mueller._errors import MuellerError, NoMatrix
 
 P = ParamSpec("P")
 Matrices = xr.Dataset | xr.DataArray | xr.DataTree | np.ndarray
+Var = Hashable | None
+DimsOption = str | Sequence[Hashable] | None
 Out = np.ndarray | None
 Outs = Mapping[str, np.ndarray] | None
 Array = TypeVar("Array", xr.DataArray, np.ndarray)
 Same = TypeVar("Same", xr.Dataset, xr.DataArray, xr.DataTree, np.ndarray)
+
+
+def apply(op: Operation, obj: Any, *others: Any, dims: Any = None, out: Any = None, **options: Any) -> Any:
+    """Run an operation on its inputs. xarray gives xarray, lazily on dask, and numpy gives numpy."""
+    var = options.pop("var", None)
+    if not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
+        return apply_to_array(op, obj, others, var, dims, out, options)
+    if out is not None:
+        raise MuellerError(
+            "out= is for numpy input. Leave it out, or pass the (..., 4, 4) array: to_matrix().values."
+        )
+    if (first := op.inputs[0]) is MATRIX:
+        return apply_to_cube(op, Cube(obj, var, dims), *others, **options)
+    if not isinstance(obj, xr.DataArray):
+        raise MuellerError(f'{op.name} takes one array of {first.spans()}. Select it: {op.name}(ds["name"]).')
+    check_numbers(op, obj.dtype)
+    return apply_to_cube(op, Cube(obj, layout=find_core(obj, first, dims, op.name)), *others, **options)
 
 
 class GivesArray(Protocol[P]):
