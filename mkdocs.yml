@@ -4,11 +4,12 @@ strict: true
 theme:
   name: readthedocs
   highlightjs: false
-exclude_docs: "*.py"
+exclude_docs: "*.py*"
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
+hooks: [docs/reference.py]
 plugins:
   - search
   - mkdocstrings:

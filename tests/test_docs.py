@@ -1,12 +1,14 @@
 """The examples of the manual and the README run, and what they link to exists."""
 
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
 import xr_mueller
+from xr_mueller._sources.formats import FORMATS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -35,11 +37,28 @@ def test_the_readme_links_to_every_page_and_to_nothing_absent():
     assert {f"docs/{name}" for name in PAGES} - links == {"docs/README.md", "docs/index.md"}
 
 
-def test_the_reference_has_every_public_name():
-    documented = re.findall(
-        r"^::: xr_mueller\.([^_]\w+)$", PAGES["api.md"].read_text(encoding="utf-8"), re.MULTILINE
+def reference():
+    return runpy.run_path(str(ROOT / "docs" / "reference.py"))["completed"](
+        PAGES["api.md"].read_text(encoding="utf-8")
     )
+
+
+def test_the_reference_has_every_public_name():
+    documented = re.findall(r"^::: xr_mueller\.([^_]\w+)$", reference(), re.MULTILINE)
     assert sorted(documented) == sorted(set(xr_mueller.__all__) - {"__version__"})
+
+
+def test_the_reference_lists_what_a_function_gives():
+    entry = reference().partition("::: xr_mueller.lu_chipman")[2].partition(":::")[0]
+    result = xr_mueller.phantom({"x": 2}).mueller.lu_chipman(factors=True)
+    assert re.findall(r"^\| `(\w+)`", entry, re.MULTILINE) == list(result.data_vars)
+    assert f"| `azimuth` | {result.azimuth.long_name} | degree |" in entry
+
+
+def test_the_manual_has_every_format():
+    page = PAGES["formats.md"].read_text(encoding="utf-8")
+    first_cells = " ".join(re.findall(r"^\| (.*?) \|", page, re.MULTILINE))
+    assert [name for name in FORMATS if f"`{name}`" not in first_cells] == []
 
 
 def test_the_citation_has_this_version():
