@@ -11,16 +11,18 @@ from xr_mueller._places.place import Place
 from xr_mueller._sources.reader import optional
 from xr_mueller._sources.text.lines import read_text
 
+Header = dict[str, str]
+
 _FIELD = re.compile(r"^([^=\n{}]+)=[ \t]*(?:\{([^{}]*)\}|(.*))", re.MULTILINE)
 _DATUMS = {"wgs84": "WGS84", "northamerica1983": "NAD83", "northamerica1927": "NAD27"}
 
 
-def read_header(place: Place) -> dict[str, str]:
+def read_header(place: Place) -> Header:
     text = str(read_text(place, None))
     return {" ".join(key.lower().split()): (a or b).strip() for key, a, b in _FIELD.findall(text)}
 
 
-def map_coords(header: dict[str, str], shape: tuple[int, int], name: str) -> dict[str, Any]:
+def map_coords(header: Header, shape: tuple[int, int], name: str) -> dict[str, Any]:
     """`x` and `y` at the centres of the pixels, and `spatial_ref`, as rioxarray has them; or nothing."""
     if "map info" not in header:
         return {}
@@ -49,7 +51,7 @@ def map_coords(header: dict[str, str], shape: tuple[int, int], name: str) -> dic
     return coords
 
 
-def _crs(header: dict[str, str], fields: list[str], name: str) -> tuple[dict[str, Any], dict[str, Any]]:
+def _crs(header: Header, fields: list[str], name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The CF attributes of the coordinate reference system, and those of its axes."""
     wkt = header.get("coordinate system string")
     try:

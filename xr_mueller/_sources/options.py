@@ -35,9 +35,7 @@ class Options:
     delimiter: str | None = None
     hold: bool = True  # whether parsed text images may stay in memory
     verbatim: bool = False  # for a run: variables keep their stored twins, and no stored chunk is cut
-    surveys: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # of HDF5 files that were looked through, by path
+    surveys: Mapping[str, Any] = field(default_factory=dict)  # of HDF5 files already seen, by path
 
     def __post_init__(self) -> None:
         if self.dims is not None:

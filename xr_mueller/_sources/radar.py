@@ -48,10 +48,8 @@ def in_our_layout(ds: xr.Dataset) -> xr.Dataset:
     """The planes of one matrix, converted as they are read."""
     names = [str(name) for name in ds.data_vars]
     dtype = np.result_type(np.complex64, *(ds[name].dtype for name in names))
-    convert = partial(_mueller, names, dtype)
-    return Matrices([ds.variables[name] for name in names], (), np.finfo(dtype).dtype, convert).in_place_of(
-        ds
-    )
+    planes = [ds.variables[name] for name in names]
+    return Matrices(planes, (), np.finfo(dtype).dtype, partial(_mueller, names, dtype)).in_place_of(ds)
 
 
 def _mueller(names: Sequence[str], dtype: np.dtype, planes: Sequence[np.ndarray]) -> np.ndarray:

@@ -61,15 +61,12 @@ def described(
     array: Stored, dims: Mapping[int, str] = {}, attrs: Mapping[str, Any] | None = None
 ) -> xr.Variable:
     """An array with what its file says about it. `dims` are the names that it gives to axes."""
-    given = list(dims.values())
-    names = [
-        dims[k] if given.count(dims.get(k, "")) == 1 else Unnamed(f"dim_{k}") for k in range(len(array.shape))
-    ]
+    given, axes = list(dims.values()), range(len(array.shape))
+    names = [dims[k] if given.count(dims.get(k, "")) == 1 else Unnamed(f"dim_{k}") for k in axes]
     if isinstance(array, np.ndarray):
         return xr.Variable(names, array, attrs)
-    return xr.Variable(
-        names, lazily(array), attrs, {UNIT: _chunks_of(array), REVERSED: isinstance(array, Reversed)}
-    )
+    encoding = {UNIT: _chunks_of(array), REVERSED: isinstance(array, Reversed)}
+    return xr.Variable(names, lazily(array), attrs, encoding)
 
 
 def check_sizes(shapes: Mapping[str, tuple[int, ...]]) -> None:

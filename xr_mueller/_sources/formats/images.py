@@ -96,10 +96,10 @@ def _open_all(files: list[Place], options: Options) -> tuple[dict[str, Stored], 
         with reading(file):
             probe, binary = Probe(file), (npy.FORMAT, tiff.FORMAT)
             formats = [f for f in binary if f.recognises(probe)] or [f for f in binary if f.claims(probe)]
-            if formats:
-                arrays[file.name] = (
-                    npy.open_array(file) if npy.FORMAT in formats else tiff.open_array(file)[0]
-                )
+            if npy.FORMAT in formats:
+                arrays[file.name] = npy.open_array(file)
+            elif formats:
+                arrays[file.name] = tiff.open_array(file)[0]
             else:
                 blocks[file.name] = _read_text(file, options)
     if blocks:

@@ -34,9 +34,8 @@ def describe(place: Place, options: Options) -> Arrays:
         return hdf5.describe(place, options)._replace(padded=True)
     scipy_io = optional("scipy.io", f"Reading {place.name!r}")
     content = scipy_io.loadmat(_checked(place.read()), struct_as_record=False)
-    return Arrays(
-        {key: described(a) for name, value in content.items() for key, a in _arrays(name, value)}, True
-    )
+    arrays = {key: described(array) for name in content for key, array in _arrays(name, content[name])}
+    return Arrays(arrays, padded=True)
 
 
 def _arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -68,9 +67,8 @@ def _checked(data: bytes) -> io.BytesIO:
     out = io.BytesIO()
     out.write(data[:_HEADER])
     for kind, body in _elements_of(memoryview(data)[_HEADER:], order):
-        parts = (
-            _elements_of(memoryview(zlib.decompress(body)), order) if kind == _COMPRESSED else [(kind, body)]
-        )
+        packed = kind == _COMPRESSED
+        parts = _elements_of(memoryview(zlib.decompress(body)), order) if packed else [(kind, body)]
         for inner, matrix in parts:
             if inner != _MATRIX:
                 raise ValueError("it holds something that is no variable")

@@ -39,9 +39,8 @@ def describe(place: Place, options: Options) -> Arrays:
             if not info.filename.endswith(".npy") or info.filename.startswith("__MACOSX"):
                 continue
             name = f"{place.name}:{info.filename}"
-            check_claim(
-                name, info.file_size, min(info.compress_size, size), compressed=bool(info.compress_type)
-            )
+            held = min(info.compress_size, size)
+            check_claim(name, info.file_size, held, compressed=bool(info.compress_type))
             with archive.open(info) as member:
                 header = read_header(member, info.file_size, name)
             array: Stored = _Member(place, info.filename, header)

@@ -20,9 +20,7 @@ _DATA_TYPES = {False: {"4": "f4", "5": "f8"}, True: {"6": "c8", "9": "c16"}}  # 
 
 def _planes(place: Place) -> list[str]:
     """The file names tell which matrix it is; PolarCase in config.txt can be wrong."""
-    stems = [
-        child.lower().removesuffix(".bin") for child in place.children() if child.lower().endswith(".bin")
-    ]
+    stems = [name.removesuffix(".bin") for name in map(str.lower, place.children()) if name.endswith(".bin")]
     return list(filter(radar.PLANE.fullmatch, stems))
 
 
@@ -46,17 +44,14 @@ def _read(place: Place, stems: Sequence[str]) -> xr.Dataset:
     headers = {stem: (file.name, envi.read_header(file)) for stem, file in found.items() if file}
     shape = _shape(files.get("config.txt"), headers.values(), place.name)
     images = {s: _image(files[f"{s}.bin"], *headers.get(s, ("", {})), shape, kind == "S2") for s in stems}
-    coords = next(
-        filter(None, (envi.map_coords(header, shape, name) for name, header in headers.values())), {}
-    )
+    maps = (envi.map_coords(header, shape, name) for name, header in headers.values())
+    coords = next(filter(None, maps), {})
     attrs = {"grid_mapping": "spatial_ref"} if coords else {}
     planes = {stem: described(image, {0: "y", 1: "x"}, attrs) for stem, image in images.items()}
     return xr.Dataset(planes, coords, {"source": f"PolSARpro {kind}"})
 
 
-def _shape(
-    config: Place | None, headers: Iterable[tuple[str, dict[str, str]]], folder: str
-) -> tuple[int, int]:
+def _shape(config: Place | None, headers: Iterable[tuple[str, envi.Header]], folder: str) -> tuple[int, int]:
     """The rows and columns, on which config.txt and all headers must agree."""
     stated = {name: (header.get("lines", ""), header.get("samples", "")) for name, header in headers}
     if config:
@@ -73,14 +68,12 @@ def _shape(
             raise MuellerError(f"{name!r} does not give the numbers of rows and columns. Copy it again.")
         shapes.setdefault((int(rows), int(columns)), name)
     if len(shapes) > 1:
-        claims = ", but ".join(
-            f"{name!r} says {rows} × {columns}" for (rows, columns), name in shapes.items()
-        )
+        claims = ", but ".join(f"{name!r} says {rows} × {cols}" for (rows, cols), name in shapes.items())
         raise MuellerError(f"The size of the scene is in doubt: {claims}. Correct the one that is wrong.")
     return next(iter(shapes))
 
 
-def _image(file: Place, name: str, header: dict[str, str], shape: tuple[int, int], is_complex: bool) -> Raw:
+def _image(file: Place, name: str, header: envi.Header, shape: tuple[int, int], is_complex: bool) -> Raw:
     types = _DATA_TYPES[is_complex]
     allowed = {"data type": list(types), "byte order": ["0", "1"], "bands": ["1"]}
     given = {key: header.get(key, values[0]) for key, values in allowed.items()}

@@ -129,9 +129,8 @@ def _read_rows(text: Text, header: _Header, options: Options) -> tuple[Cells, li
     width, heading = len(header.headings), text.lines[header.place]
     lines, delimiter = rows_below(text, heading, header.headings, options)
     units = dialect.split(lines[0].text, delimiter) if lines else []
-    if any(map(is_number, units)) or not any(
-        known_unit(u) or u.strip("[]() ") in ("-", "a.u.") for u in units
-    ):
+    known = any(known_unit(unit) or unit.strip("[]() ") in ("-", "a.u.") for unit in units)
+    if not known or any(map(is_number, units)):
         units = []
     cells = Cells(text, lines[bool(units) :], delimiter, options, width)
     # In a column of labels, "#2" is as likely a label as a row that was switched off.

@@ -62,9 +62,7 @@ class _Store:
         if array.metadata.zarr_format == 3:
             named = array.metadata.dimension_names is not None or array.ndim == 0
         else:
-            named = "_ARRAY_DIMENSIONS" in array.attrs or any(
-                a.lower().startswith("_nc") for a in array.attrs
-            )
+            named = any(key == "_ARRAY_DIMENSIONS" or key.lower().startswith("_nc") for key in array.attrs)
         if not named:
             raise MuellerError(
                 f"{name!r} of {self.name!r} does not name its dimensions. Write the store with xarray, or "
