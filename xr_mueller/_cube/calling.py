@@ -24,10 +24,11 @@ Array = TypeVar("Array", xr.DataArray, np.ndarray)
 Same = TypeVar("Same", xr.Dataset, xr.DataArray, xr.DataTree, np.ndarray)
 
 
-def apply(op: Operation, obj: Any, *others: Any, dims: Any = None, out: Any = None, **options: Any) -> Any:
+def apply(
+    op: Operation, obj: Any, *others: Any, var: Var = None, dims: Any = None, out: Any = None, **options: Any
+) -> Any:
     """Run an operation on its inputs. xarray gives xarray, lazily on dask, and numpy gives numpy."""
-    var = options.pop("var", None)
-    if not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
+    if type(obj) is np.ndarray or not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
         return apply_to_array(op, obj, others, var, dims, out, options)
     if out is not None:
         raise MuellerError(
@@ -84,7 +85,7 @@ def _over_trees(function: Callable[..., Any], keep_others: bool) -> Any:
 
     @wraps(function)
     def mapped(obj: Any, *args: Any, **kwargs: Any) -> Any:
-        if not isinstance(obj, xr.DataTree):
+        if type(obj) is np.ndarray or not isinstance(obj, xr.DataTree):  # the first is much quicker
             return function(obj, *args, **kwargs)
         nodes, misses = {}, []
         for path, node in obj.subtree_with_keys:

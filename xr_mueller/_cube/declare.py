@@ -101,15 +101,18 @@ class Operation:
 
     def job(self, cores: tuple[Axes, ...], options: Mapping[str, Any]) -> Job:
         """The operation for these options, and for inputs with these core shapes."""
-        options = {**self.defaults, **options}
+        try:
+            return self._jobs[cores, *options.items()]
+        except (KeyError, TypeError):  # new choices, or an invalid one that has no hash
+            given, options = options, {**self.defaults, **options}
         for name, choices in self.options.items():
             if choices:
                 check_choice(name, options[name], choices)
             else:
                 options[name] = bool(options[name])
-        key = (cores, *options.values())
         # setdefault, so that threads that race get one kernel, which is compiled once.
-        return self._jobs.get(key) or self._jobs.setdefault(key, self._new_job(cores, options))
+        job = self._jobs.setdefault((cores, *options.items()), self._new_job(cores, options))
+        return self._jobs.setdefault((cores, *((name, options[name]) for name in given)), job)
 
     def _new_job(self, cores: tuple[Axes, ...], options: dict[str, Any]) -> Job:
         outputs = self.outputs(**options)

@@ -4,7 +4,9 @@ import math
 import os
 import threading
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import repeat
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from xr_mueller._engine.runs import Axes, Runs, as_runs, memory_order, pieces
 # Pixels in about 0.1 ms of work, which is what waking a thread must win back.
 _WORTH_A_THREAD, _WORTH_A_THREAD_IF_HEAVY = 32768, 4096
 _COPIED_AT_ONCE = 8192
+_SHAPE, _DTYPE = attrgetter("shape"), attrgetter("dtype")
 
 # The gufunc, and whether all its results are real.
 _compiled: dict[tuple[Kernel, np.dtype, int], tuple[Callable[..., object], bool]] = {}
@@ -40,12 +43,16 @@ def run(
     if it knows that `out` shares no memory with the input.
     """
     count = len(first)
-    dtype = working_dtype([array.dtype for array in first])
+    dtype = working_dtype(map(_DTYPE, first))
     if kernel.pace is Pace.NUMPY:
         whole = joined(list(first), kernel.inputs[0].shape, dtype) if count > 1 else first[0]
         with np.errstate(invalid="ignore"):
             return list(kernel.formula(whole, *others))
-    inputs, shape = _broadcast_inputs(kernel, first, others, dtype)
+    inputs = list(first)
+    for k, value in enumerate(others, 1):
+        inputs.append(np.asarray(value, kernel.inputs[k].dtype or dtype))
+    shape, shapes = _shapes(kernel, *map(_SHAPE, inputs))
+    inputs = list(map(_broadcast, inputs, shapes))
     # The first component may be a mere constant; the last one tells how the data lies.
     model = inputs[count - 1]
     order = memory_order(model.strides[: len(shape)])
@@ -92,20 +99,14 @@ def _sweep(gufunc: Callable[..., object], runs: Runs, copied: int, dtype: np.dty
     threads.share(work, pieces(runs.shape, size), workers)
 
 
-def _broadcast_inputs(
-    kernel: Kernel, first: Sequence[np.ndarray], others: Sequence[Any], dtype: np.dtype
-) -> tuple[list[np.ndarray], Axes]:
-    """The inputs with one shape of pixels, and that shape."""
-    arrays, cores = list(first), [kernel.inputs[0].shape if len(first) == 1 else ()] * len(first)
-    for k, value in enumerate(others, 1):
-        core, own = kernel.inputs[k]
-        arrays.append(np.asarray(value, own or dtype))
-        cores.append(core)
-    shape = arrays[0].shape[: arrays[0].ndim - len(cores[0])]
-    for k in range(1, len(arrays)):
-        if (pixels := arrays[k].shape[: arrays[k].ndim - len(cores[k])]) and pixels != shape:
-            shape = np.broadcast_shapes(shape, pixels)
-    return [_broadcast(array, shape + cores[k]) for k, array in enumerate(arrays)], shape
+@lru_cache(256)
+def _shapes(kernel: Kernel, *shapes: Axes) -> tuple[Axes, list[Axes]]:
+    """The shape of the pixels that inputs of these shapes broadcast to, and the whole shape of each then."""
+    cores = [form.shape for form in kernel.inputs]
+    if (count := len(shapes) - len(cores) + 1) > 1:
+        cores[:1] = [()] * count
+    pixels = np.broadcast_shapes(*(s[: len(s) - len(core)] for s, core in zip(shapes, cores, strict=True)))
+    return pixels, [pixels + core for core in cores]
 
 
 def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

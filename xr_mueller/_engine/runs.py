@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import product
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ BY_ROWS, BY_COLUMNS = tuple(range(16)), tuple(4 * (k % 4) + k // 4 for k in rang
 _SHORT = 48
 # Runs across a short last axis pass over the same memory several times. This many pixels stay in the cache.
 _BLOCK = 48
+_STRIDES = attrgetter("strides")
 
 
 class Runs(NamedTuple):
@@ -34,8 +36,8 @@ def memory_order(strides: Axes) -> Axes:
 def as_runs(arrays: list[np.ndarray], order: Axes) -> list[Runs]:
     """Merge the pixel axes that follow each other in all the arrays, and put a long one last."""
     ndim, shape = len(order), arrays[0].shape
-    merged = _merged(shape[:ndim], order, frozenset([array.strides[:ndim] for array in arrays]))
-    if list(order) != sorted(order):
+    merged, in_order = _merged(shape, order, *map(_STRIDES, arrays))
+    if not in_order:
         arrays = [array.transpose(*order, *range(ndim, array.ndim)) for array in arrays]
     if merged != arrays[0].shape[:ndim]:
         arrays = [
@@ -57,7 +59,8 @@ def as_runs(arrays: list[np.ndarray], order: Axes) -> list[Runs]:
 
 
 @lru_cache(256)
-def _merged(shape: Axes, order: Axes, all_strides: frozenset[Axes]) -> Axes:
+def _merged(shape: Axes, order: Axes, *all_strides: Axes) -> tuple[Axes, bool]:
+    """The merged shape, and whether the axes are in their `order` already."""
     merged: list[int] = []
     outer = None
     for axis in (axis for axis in order if shape[axis] > 1):
@@ -66,7 +69,7 @@ def _merged(shape: Axes, order: Axes, all_strides: frozenset[Axes]) -> Axes:
         else:
             merged.append(shape[axis])
         outer = axis
-    return tuple(merged) or (1,)
+    return tuple(merged) or (1,), list(order) == sorted(order)
 
 
 def pieces(shape: tuple[int, ...], pixels: int) -> Iterator[tuple[slice, ...]]:
