@@ -101,18 +101,18 @@ class Operation:
 
     def job(self, cores: tuple[Axes, ...], options: Mapping[str, Any]) -> Job:
         """The operation for these options, and for inputs with these core shapes."""
+        options = {**self.defaults, **options}
         try:
-            return self._jobs[cores, *options.items()]
+            return self._jobs[cores, *options.values()]
         except (KeyError, TypeError):  # new choices, or an invalid one that has no hash
-            given, options = options, {**self.defaults, **options}
+            pass
         for name, choices in self.options.items():
             if choices:
                 check_choice(name, options[name], choices)
             else:
                 options[name] = bool(options[name])
         # setdefault, so that threads that race get one kernel, which is compiled once.
-        job = self._jobs.setdefault((cores, *options.items()), self._new_job(cores, options))
-        return self._jobs.setdefault((cores, *((name, options[name]) for name in given)), job)
+        return self._jobs.setdefault((cores, *options.values()), self._new_job(cores, options))
 
     def _new_job(self, cores: tuple[Axes, ...], options: dict[str, Any]) -> Job:
         outputs = self.outputs(**options)

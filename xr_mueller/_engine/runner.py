@@ -51,7 +51,7 @@ def run(
     inputs = list(first)
     for k, value in enumerate(others, 1):
         inputs.append(np.asarray(value, kernel.inputs[k].dtype or dtype))
-    shape, shapes = _shapes(kernel, *map(_SHAPE, inputs))
+    shape, shapes = _shapes(kernel, count, *map(_SHAPE, inputs))
     inputs = list(map(_broadcast, inputs, shapes))
     # The first component may be a mere constant; the last one tells how the data lies.
     model = inputs[count - 1]
@@ -100,10 +100,10 @@ def _sweep(gufunc: Callable[..., object], runs: Runs, copied: int, dtype: np.dty
 
 
 @lru_cache(256)
-def _shapes(kernel: Kernel, *shapes: Axes) -> tuple[Axes, list[Axes]]:
+def _shapes(kernel: Kernel, count: int, *shapes: Axes) -> tuple[Axes, list[Axes]]:
     """The shape of the pixels that inputs of these shapes broadcast to, and the whole shape of each then."""
     cores = [form.shape for form in kernel.inputs]
-    if (count := len(shapes) - len(cores) + 1) > 1:
+    if count > 1:
         cores[:1] = [()] * count
     pixels = np.broadcast_shapes(*(s[: len(s) - len(core)] for s, core in zip(shapes, cores, strict=True)))
     return pixels, [pixels + core for core in cores]
