@@ -45,7 +45,7 @@ def apply_to_cube(op: Operation, cube: Cube, *others: Any, **options: Any) -> An
         results = [r.astype(working_dtype([v.dtype])) for r, v in zip(results, inputs, strict=True)]
     if layout.matrix_dims and not whole:
         results = [stacked(results, layout.matrix_dims)]
-    obj = cube.replaced(results, job.outputs[0].units)
+    obj = cube.replaced(results, job.outputs[0])
     return obj.assign(cube.labelled(named, new_dims, dataset=True).data_vars.variables) if named else obj
 
 

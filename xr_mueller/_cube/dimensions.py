@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from enum import IntEnum
-from itertools import combinations
+from itertools import combinations, starmap
 from typing import Any
 
 from xr_mueller._cube import names as elements
@@ -60,6 +60,25 @@ def candidates(sizes: Sizes, coords: Variables) -> Found:
             found.append((Evidence.NAME, (dim,)))
         elif size == 16 and not _of_pixels(dim, sizes):
             found.append((Evidence.SIZE, (dim,)))
+    return found
+
+
+def parts(sizes: Sizes, coords: Variables) -> Found:
+    """All dimensions that could hold a part of one: three rows or columns, or a few labelled elements."""
+    dims, found = list(sizes), []
+    for a, b in combinations([dim for dim in dims if sizes[dim] in (3, 4)], 2):
+        if partners(*(pair := row_first(a, b))):
+            found.append((Evidence.NAME, pair))
+        elif (
+            isinstance(a, Unnamed)
+            and isinstance(b, Unnamed)
+            and len(dims) > 2
+            and dims.index(b) == dims.index(a) + 1
+        ):
+            found.append((Evidence.SIZE, pair))
+    for dim in (dim for dim in dims if elements.FEW <= sizes[dim] < elements.SEVERAL):
+        if any(starmap(elements.is_meant, elements.families(element_labels(dim, coords) or ()).items())):
+            found.append((Evidence.NAME, (dim,)))
     return found
 
 

@@ -16,6 +16,7 @@ from xr_mueller._errors import MuellerError, NoMatrix, listing
 
 Names = tuple[Any, ...]
 
+_WHOLE_OR_PART = Input("obj", ((4, 4), (3, 4), (4, 3), (3, 3)))
 _LAYOUTS = "one dimension of size 16, two of size 4, or sixteen variables such as m00..m33 or M11..M44"
 
 
@@ -60,25 +61,43 @@ def as_dims(dims: Any) -> Dims:
 
 
 class Finder:
-    """A search among `data`, in which None is an array that has not been read. Errors name the `file`."""
+    """A search among `data`, in which None is an array that has not been read. Errors name the `file`.
+
+    With `gaps`, a part of a matrix is found where there is no whole one.
+    """
 
     def __init__(
-        self, data: Mapping[Any, Any], coords: Variables, var: Any, dims: Any, file: str = ""
+        self,
+        data: Mapping[Any, Any],
+        coords: Variables,
+        var: Any,
+        dims: Any,
+        file: str = "",
+        gaps: Gaps = "none",
     ) -> None:
+        self.gaps = gaps
         self.data, self.coords, self.var, self.dims, self.file = data, coords, var, as_dims(dims), file
         self.in_file = f" in {file!r}" if file else ""
 
-    def layout(self, names: Names = (), gaps: Gaps = "none") -> Layout:
+    def layout(self, names: Names = ()) -> Layout:
         """The layout of those `names`, by default of the chosen ones."""
         names = names or self.choose()
-        single = len(names) == 1 and gaps != "any"
-        return self._in_variable(names[0], gaps) if single else self._in_family(names, gaps)
+        single = len(names) == 1 and self.gaps != "any"
+        return self._in_variable(names[0]) if single else self._in_family(names)
+
+    def possible(self) -> list[Hashable]:
+        """The names of all that some `var` would choose for the matrix."""
+        return [name for each in self._candidates() if not each.minor for name in each.names]
 
     def choose(self) -> Names:
         """The name of the array that holds the matrices, or the names of their elements."""
         if self.var is not None:
             found = self._named(self.var)
-        elif len(self.data) == 1 and next(iter(self.data.values())) is not None:
+        elif (
+            len(self.data) == 1
+            and next(iter(self.data.values())) is not None
+            and not self._foreign(*self.data)
+        ):
             return tuple(self.data)
         else:
             found = self._likeliest()
@@ -110,7 +129,7 @@ class Finder:
             f"Choose {listing([*choices, *families], 'or')} for var, or --var."
         )
 
-    def _likeliest(self) -> list[_Candidate]:
+    def _candidates(self) -> list[_Candidate]:
         families = _families(tuple(self.data), SEVERAL)
         members = {name for family in families.values() for name in family}
         found = [
@@ -122,7 +141,30 @@ class Finder:
             if name not in members and array is not None and (evidence := self._evidence(name)) is not None:
                 vector = evidence <= Evidence.SIZE and array.size == max(array.shape)
                 found.append(_Candidate(evidence, name, (name,), vector))
-        if len(found) > 1:
+        return found if self.gaps == "none" else self._or_parts(found)
+
+    def _or_parts(self, found: list[_Candidate]) -> list[_Candidate]:
+        few = {p: f for p, f in _families(tuple(self.data), elements.FEW).items() if elements.is_meant(p, f)}
+        members = {name for family in few.values() if len(family) < SEVERAL for name in family}
+        if any(each.names[0] not in members and not each.minor for each in found):
+            return found
+        parts = [_Candidate(Evidence.SIZE, prefix, family) for prefix, family in few.items()]
+        for name, array in self.data.items():
+            real = name not in members and array is not None and array.dtype.kind in "iuf"
+            if real and not self._foreign(name) and (places := dimensions.parts(array.sizes, self.coords)):
+                parts.append(_Candidate(max(evidence for evidence, _ in places), name, (name,)))
+        return parts or found
+
+    def _foreign(self, name: Hashable) -> bool:
+        """Whether a file calls an array Psi, say. Naming it, or its dims, overrules that."""
+        return (
+            bool(self.file and not self.dims)
+            and elements.are_foreign([str(name).rpartition("/")[2]])
+            and (list(self.data[name].shape).count(4) < 2)
+        )
+
+    def _likeliest(self) -> list[_Candidate]:
+        if len(found := self._candidates()) > 1:
             return self._strongest(found)
         if not found and self.file and (few := _families(tuple(self.data), 2)):
             # So that the error names the elements that are missing.
@@ -158,21 +200,25 @@ class Finder:
         elif set(dims := dimensions.with_positions(self.dims, variable.dims)) <= set(variable.dims):
             fits = [variable.sizes[dim] for dim in dims] in ([4, 4], [16])
             evidence = Evidence.NAME if fits else Evidence.SHAPE
-        if evidence is None or variable.dtype.kind == "b":
+        if evidence is None or variable.dtype.kind == "b" or self._foreign(name):
             return None
         if variable.dtype.kind not in "iuf":
             return Evidence.SHAPE
         return Evidence.OURS if name == MUELLER.name else evidence
 
-    def _in_variable(self, name: Hashable, gaps: Gaps) -> Layout:
+    def _in_variable(self, name: Hashable) -> Layout:
         variable, where = self.data[name], self._describe(name)
         if len(sizes := variable.sizes) < variable.ndim:
             raise MuellerError(
                 f"A dimension occurs twice in {where}: {variable.dims}. Give each its own name."
             )
+        partly = self.gaps != "none" and variable.dtype.kind != "c"
         if self.dims:
-            dims = dimensions.spanned(self.dims, sizes, where, MATRIX if len(self.dims) == 2 else None)
-        elif best := strongest(candidates(sizes, self.coords)):
+            square = _WHOLE_OR_PART if partly else MATRIX
+            dims = dimensions.spanned(self.dims, sizes, where, square if len(self.dims) == 2 else None)
+        elif best := strongest(
+            candidates(sizes, self.coords) or (dimensions.parts(sizes, self.coords) if partly else [])
+        ):
             dims = dimensions.only(best, sizes, where, "" if self.file else "ds.mueller(")
         else:
             raise NoMatrix(
@@ -181,10 +227,10 @@ class Finder:
             )
         check_real(variable.dtype, where)
         pixel_dims = tuple(dim for dim in variable.dims if dim not in dims)
-        return Layout((name,), dims, pixel_dims, order_of(dims, sizes, self.coords, where, gaps))
+        return Layout((name,), dims, pixel_dims, order_of(dims, sizes, self.coords, where, self.gaps))
 
-    def _in_family(self, family: Names, gaps: Gaps) -> Layout:
-        names, order = _arranged(family, repr(self.file) if self.file else "the Dataset", gaps)
+    def _in_family(self, family: Names) -> Layout:
+        names, order = _arranged(family, repr(self.file) if self.file else "the Dataset", self.gaps)
         for name in names:
             if self.data[name].dtype.kind not in "iuf":
                 check_real(self.data[name].dtype, self._describe(name))

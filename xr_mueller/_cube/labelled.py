@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import Axis
-from xr_mueller._cube.decode import CODING, RANGES, decoded, unpacked_attrs
+from xr_mueller._cube.declare import Axis, Output
+from xr_mueller._cube.decode import CODING, decoded, is_from_file, unpacked_attrs
 from xr_mueller._cube.find import Finder, Layout, split_variables
 from xr_mueller._cube.order import Variables
+from xr_mueller._cube.validity import RANGES
 
 NewDims = dict[Axis, str]
 # What an encoding says about one store's chunks and codecs. Left in place, it makes the next write fail.
@@ -50,7 +51,7 @@ class Cube:
             for variable in (*data.values(), *coords.values()):
                 variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORAGE}
         self.obj, self._data, self._coords = obj, data, coords
-        self.variables = [decoded(data[name]) for name in self.layout.names]
+        self.variables = [decoded(data[name], obj.attrs) for name in self.layout.names]
         self.units = self.variables[0].attrs.get("units", "1")
         self.extra_coords: dict[Hashable, Any] = {}
 
@@ -100,11 +101,11 @@ class Cube:
         ((name, result),) = named.items()
         return xr.DataArray(result, coords, name=name, indexes=indexes, fastpath=True)
 
-    def replaced(self, results: list[xr.Variable], units: str | None) -> Any:
+    def replaced(self, results: list[xr.Variable], output: Output) -> Any:
         """The input with new values in the variables of the matrix. Their old packing does not fit these."""
         obj = self.obj.copy(deep=False)
         targets = split_variables(obj)[0]
-        stale = (*CODING, *RANGES) if units else CODING  # a range is in the old units
+        units = output.units
         for name, old, result in zip(self.layout.names, self.variables, results, strict=True):
             if old.ndim < result.ndim:
                 # An element that was the same for many pixels no longer is.
@@ -112,6 +113,8 @@ class Cube:
                 targets = split_variables(obj)[0]
             else:
                 targets[name].data = (result if result.dims == old.dims else result.transpose(*old.dims)).data
+            # A range is in the old units, and a file's would mask the new values that exceed it.
+            stale = (*CODING, *RANGES) if units or (is_from_file(old) and not output.copies) else CODING
             kept = {k: v for k, v in unpacked_attrs(old).items() if k not in stale}
             targets[name].attrs = kept | ({"units": units} if units else {})
             targets[name].encoding = {k: v for k, v in old.encoding.items() if k == "grid_mapping"}

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -111,8 +110,6 @@ def filter_store(
     recipe = Recipe(method, tolerance_of(tol, noise), repair, bool(mask_only), add, var, dims)
     reading = {"group": group, "format": format, "concat_dim": concat_dim, **text_options}
     origin = Source(source, storage_options, keep_layout=True, var=var, dims=dims, **reading)
-    if not origin.keeps_layout:  # its reader makes the choice, and gives our own layout
-        recipe = replace(recipe, var=None, dims=None)
     goal = Target(target, origin, target_options, compression, zarr_format, overwrite)
     return run(origin, goal, recipe, chunks, Runner(workers, scheduler, progress))
 

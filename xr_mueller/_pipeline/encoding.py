@@ -1,19 +1,29 @@
 """Make a Dataset fit to be written, whatever it was read from."""
 
 import json
+import re
 from collections.abc import Callable, Hashable, Mapping
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._cube.decode import REFERENCES, unpacked_attrs
+from xr_mueller._cube.decode import REFERENCES, UNWRITTEN, marks_unwritten, unpacked_attrs
+from xr_mueller._cube.labelled import free_name
 from xr_mueller._errors import MuellerError
 
 COMPRESSIONS = ("lz4", "zstd", "zlib", "none")
 
 AS_STORED = "xr_mueller_as_stored"  # marks in its encoding a variable that is written just as it is
+
+_STORABLE = (str, bytes, int, float, date, timedelta, np.generic)
+# NetCDF takes no "/" or control character in a name, and keeps some names of attributes for itself.
+_NOT_IN_A_NAME = re.compile(r"[/\x00-\x1f\x7f\ud800-\udfff]|^[^\w\x80-\U0010ffff]|\s$")
+_NETCDF_OWN = re.compile(
+    r"_NC.*|_Netcdf4.*|_IsNetcdf4|_SuperblockVersion|_Format|_Codecs|_ARRAY_DIMENSIONS|_nc.*|CLASS|NAME|DIMENSION_LIST|REFERENCE_LIST"
+)
 
 
 def plain(ds: xr.Dataset) -> xr.Dataset:
@@ -23,9 +33,43 @@ def plain(ds: xr.Dataset) -> xr.Dataset:
     for name, variable in dict(ds.variables).items():
         if not isinstance(name, str) or not name.strip(".") or "/" in name or "\\" in name:
             raise MuellerError(f"A store cannot hold a variable named {name!r}. Rename it in the source.")
-        if not isinstance(variable.dtype, np.dtype):
+        if variable.ndim == 1 and variable.size and (bins := _bins(variable)) is not None:
+            ds = _with_bounds(ds, name, bins)
+        elif not isinstance(variable.dtype, np.dtype):
             ds[name] = xr.Variable(variable.dims, np.asarray(variable), variable.attrs)
     return ds
+
+
+def _bins(variable: xr.Variable) -> pd.IntervalIndex | None:
+    values = np.asarray(variable) if variable.dtype.kind == "O" and variable.chunks is None else ()
+    return (
+        pd.IntervalIndex(values) if len(values) and all(isinstance(x, pd.Interval) for x in values) else None
+    )
+
+
+def _with_bounds(ds: xr.Dataset, name: str, bins: pd.IntervalIndex) -> xr.Dataset:
+    """Intervals, as `groupby_bins` leaves them, in the way of the CF conventions: their middles, and their bounds."""
+    variable, bounds = ds.variables[name], free_name(f"{name}_bounds", ds.variables)
+    ends = (*variable.dims, "bounds" if ds.sizes.get("bounds", 2) == 2 else free_name("bounds", ds.dims))
+    middles = xr.Variable(variable.dims, bins.mid.to_numpy(), variable.attrs | {"bounds": bounds})
+    ds = ds.assign_coords({name: middles}) if name in ds.coords else ds.assign({name: middles})
+    return ds.assign_coords({bounds: (ends, np.stack([bins.left, bins.right], -1), {"closed": bins.closed})})
+
+
+def check_storable(name: Hashable, variable: xr.Variable) -> None:
+    """Refuse, by its name, a variable of Python objects other than text and dates."""
+    if variable.dtype == object:
+        for value in variable.values.flat:
+            if not (isinstance(value, _STORABLE) or hasattr(value, "calendar") or pd.isna(value) is True):
+                held = (
+                    "rows of different lengths"
+                    if isinstance(value, np.ndarray | list)
+                    else type(value).__name__
+                )
+                raise MuellerError(
+                    f"Cannot write {name!r}: it holds {held}, which a store cannot. Open the source with xarray, "
+                    "convert or drop that variable, and pass the Dataset."
+                )
 
 
 def refresh(variable: xr.Variable) -> None:
@@ -43,17 +87,25 @@ def as_stored(twin: xr.Variable) -> xr.Variable:
         attrs["least_significant_digit"] = old["least_significant_digit"]
     if "fill_value" in old and twin.dtype.kind in "iuf":
         new["fill_value"] = old["fill_value"]
+    if marks_unwritten(old.get(UNWRITTEN)) and "_FillValue" not in attrs:
+        new["fill_value"] = new[UNWRITTEN] = old[UNWRITTEN]  # each sink says so in its own way
     if "enum" in (getattr(old.get("dtype"), "metadata", None) or ()):
         new["dtype"] = old["dtype"]
     data = twin.data if twin.dtype.isnative else twin.data.astype(twin.dtype.newbyteorder("="))
     return xr.Variable(twin.dims, data, attrs, new)
 
 
-def with_attrs(ds: xr.Dataset, convert: Callable[[Any], Any]) -> xr.Dataset:
+def with_attrs(
+    ds: xr.Dataset, convert: Callable[[Any], Any], spell: Callable[[str], str] = str
+) -> xr.Dataset:
     """A copy in which every attribute is converted, but for the fill value, which has its variable's type."""
 
     def converted(attrs: Mapping[Hashable, Any]) -> dict[Any, Any]:
-        return {str(key): convert(value) for key, value in attrs.items()}
+        new: dict[str, Any] = {}
+        for key, value in attrs.items():
+            name = spell(str(key))
+            new[name if name == str(key) else free_name(name, {*attrs, *new})] = convert(value)
+        return new
 
     ds = ds.copy()
     ds.attrs = converted(ds.attrs)
@@ -78,6 +130,20 @@ def json_value(value: Any) -> Any:
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def is_netcdf_name(name: str) -> bool:
+    return not _NOT_IN_A_NAME.search(name) and 0 < len(name.encode()) <= 256
+
+
+def netcdf_name(name: str) -> str:
+    """A name as NetCDF can hold it.
+
+    >>> netcdf_name("gain [e-/ADU]"), netcdf_name("%RH"), netcdf_name("NAME")
+    ('gain [e-_ADU]', '_RH', 'source_NAME')
+    """
+    name = _NOT_IN_A_NAME.sub("_", name).encode()[:240].decode(errors="ignore").rstrip() or "_"
+    return f"source_{name}" if _NETCDF_OWN.fullmatch(name) else name
 
 
 def netcdf_value(value: Any) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 
 import xarray as xr
 
+from xr_mueller._cube.decode import FORMAT_ATTR
 from xr_mueller._cube.find import find_layout
 from xr_mueller._errors import MuellerError, NoMatrix
-from xr_mueller._pipeline.recipe import FORMAT_ATTR
 from xr_mueller._pipeline.source import Source
 from xr_mueller._places.overlap import unwrapped, within
 from xr_mueller._places.place import Place
@@ -86,7 +86,7 @@ def _holds_measurements(place: Place, format: Format) -> bool:
 
 def _is_measured(place: Place, format: Format, group: str) -> bool:
     try:
-        with read(place, format, Options(group=group)) as ds:
+        with read(place, format, Options(group=group)).dataset as ds:
             return not _is_ours(ds) and bool(find_layout(ds))
     except NoMatrix:
         return False

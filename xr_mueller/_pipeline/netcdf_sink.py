@@ -17,7 +17,9 @@ import xarray as xr
 from dask import is_dask_collection
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK as LOCK  # the library is not thread-safe
 
-from xr_mueller._pipeline.encoding import netcdf_value, with_attrs
+from xr_mueller._cube.decode import UNWRITTEN
+from xr_mueller._errors import MuellerError
+from xr_mueller._pipeline.encoding import is_netcdf_name, netcdf_name, netcdf_value, with_attrs
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.sinks import Verbatim, lay_out
 from xr_mueller._pipeline.staging import writing
@@ -111,6 +113,9 @@ def _join(folder: str, names: list[Hashable], last: Attrs, target_name: str) -> 
 
 def _fit(variable: xr.Variable) -> dict[str, Any]:
     """Make a variable one that NetCDF can hold. Returns the attributes that must wait for its values."""
+    unwritten = variable.encoding.pop(UNWRITTEN, None)
+    if unwritten is not None and unwritten != netCDF4.default_fillvals.get(variable.dtype.str[1:]):
+        variable.attrs["_FillValue"] = unwritten
     if variable.dtype == "float16":
         variable.data = variable.data.astype("float32")
     if "dtype" in variable.encoding:  # with the labels of an enum
@@ -127,7 +132,11 @@ class NetcdfSink:
         self.folder, self.target_name = folder, target.place.name
         self.pieces: set[str] = set()
         self.last: Attrs = {}
-        template = with_attrs(plan.template, netcdf_value)
+        template = with_attrs(plan.template, netcdf_value, netcdf_name)
+        if odd := [name for name in (*template.variables, *template.dims) if not is_netcdf_name(str(name))]:
+            raise MuellerError(
+                f"NetCDF cannot hold the name {odd[0]!r}. Rename it in the source, or write to Zarr."
+            )
         for name, variable in template.variables.items():
             if attrs := _fit(variable):
                 self.last[name] = attrs

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xr_mueller._cube.align import aligned
 from xr_mueller._cube.counting import figures
+from xr_mueller._cube.decode import FORMAT_ATTR
 from xr_mueller._cube.dimensions import matrix_like
 from xr_mueller._cube.find import find_layout, split_variables
 from xr_mueller._cube.labelled import Cube, free_name
@@ -18,7 +19,7 @@ from xr_mueller._cube.order import Variables
 from xr_mueller._cube.tolerance import TOL, TOL_VARIABLE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.blocks import Step, Sweep, block_shape
-from xr_mueller._pipeline.recipe import FORMAT_ATTR, FORMAT_VERSION, STATUS, TOLERANCE, Recipe
+from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS, TOLERANCE, Recipe
 from xr_mueller._pipeline.sinks import Sink
 from xr_mueller._places.place import Place
 from xr_mueller._sources import chunking
@@ -129,6 +130,7 @@ class Plan:
                 groups[variable.dims].append(name)
             else:
                 self._load(variable)  # how text is stored depends on all of it
+                encoding.check_storable(name, variable)
         self.copies = []
         for names in groups.values():
             group = [rest.variables[name] for name in names]

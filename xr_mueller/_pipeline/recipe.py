@@ -17,7 +17,7 @@ from xr_mueller._ops.screen import screen
 from xr_mueller._ops.status import status
 
 ADDITIONS = additions()
-FORMAT_ATTR, FORMAT_VERSION = "xr_mueller_format", 1
+FORMAT_VERSION = 1  # the value of the attribute `decode.FORMAT_ATTR`
 STATUS, TOLERANCE = "mueller_status", "mueller_tolerance"
 
 

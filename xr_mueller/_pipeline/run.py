@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -30,6 +31,8 @@ def run(source: Source, target: Target, recipe: Recipe | None, chunks: Any, runn
     stamps = stamps_of(source)  # before the source is opened, so that no later change goes unseen
     with ExitStack() as stack:
         ds = stack.enter_context(source.open(chunks))
+        if recipe and source.has_chosen(ds):
+            recipe = replace(recipe, var=None, dims=None)
         machine = stack.enter_context(runner.start(needs_cluster=source.needs_cluster))
         cluster = None if isinstance(machine, Threads) else machine
         scheduler = cluster.client if cluster and source.needs_cluster else "synchronous"

@@ -9,9 +9,9 @@ from xr_mueller._errors import MuellerError, listing
 from xr_mueller._places.faults import explained
 from xr_mueller._places.globs import Source as Paths
 from xr_mueller._places.place import Place
-from xr_mueller._sources.formats import detect
 from xr_mueller._sources.groups import with_inherited
 from xr_mueller._sources.hdf5_links import Survey, files_behind
+from xr_mueller._sources.kept import UNSETTLED
 from xr_mueller._sources.opening import open_places, places_of
 from xr_mueller._sources.options import Options, check_keywords
 
@@ -30,7 +30,7 @@ class Source:
     ) -> None:
         check_keywords(options)
         self.options = {name: value for name, value in options.items() if value is not None}
-        self.storage_options = storage_options
+        self.storage_options, self.keep_layout = storage_options, keep_layout
         self.dataset: xr.Dataset | None = None
         self.named: list[Place] = []  # the places, if they were given by their paths
         self.known, self.needs_cluster = True, False
@@ -47,10 +47,10 @@ class Source:
         for place in self.places:
             with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
                 self.behind += files_behind(place, self.surveys)
-        chosen = "var" in self.options or "dims" in self.options
-        self.keeps_layout = not self.named or (
-            keep_layout and chosen and detect(self.places[0], Options(**self.options)).kind == "store"
-        )
+
+    def has_chosen(self, opened: xr.Dataset) -> bool:
+        """Whether its reader has applied `var` and `dims`, and given our own layout."""
+        return self.dataset is None and not opened.encoding.get(UNSETTLED)
 
     def open(self, chunks: Any) -> xr.Dataset:
         """The data, to be closed by the caller. `chunks` are those of the target."""
@@ -58,8 +58,8 @@ class Source:
             ds = self.dataset.copy()
             ds.set_close(None)
             return ds
-        options: dict[str, Any] = self.options | ({"var": None, "dims": None} if self.keeps_layout else {})
-        return open_places(self.places, Options(**options, verbatim=True, surveys=self.surveys), chunks)
+        options = Options(**self.options, verbatim=True, keep_layout=self.keep_layout, surveys=self.surveys)
+        return open_places(self.places, options, chunks)
 
 
 def _as_dataset(given: xr.Dataset | xr.DataArray | xr.DataTree, group: str | None) -> xr.Dataset:

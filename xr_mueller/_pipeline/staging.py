@@ -37,7 +37,9 @@ WRITING, COMPLETE, REPLACING, PUBLISHED = "writing", "complete", "replacing", "p
 def writing(name: str) -> AbstractContextManager[None]:
     """Explain a failure to write the target of this name."""
     return explained(
-        f"Cannot write {name!r}", "Check the free space and the right to write there, and run again."
+        f"Cannot write {name!r}",
+        "Check the free space and the right to write there, and run again.",
+        unfit="The format cannot hold that. Change or drop it in the source, or choose the other format.",
     )
 
 

@@ -15,6 +15,7 @@ from dask import is_dask_collection
 from zarr.codecs import BloscCodec, GzipCodec
 from zarr.storage import MemoryStore
 
+from xr_mueller._cube.decode import UNWRITTEN
 from xr_mueller._pipeline.encoding import json_value, with_attrs
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.sinks import Verbatim, lay_out
@@ -101,8 +102,10 @@ class _Backend(Verbatim, xr.backends.ZarrStore):
     kinds = "biufcmM"
 
 
-def _fit(variable: xr.Variable) -> None:
+def _fit(variable: xr.Variable, zarr_format: int) -> None:
     """Say in attributes what Zarr has no other way to hold."""
+    if (unwritten := variable.encoding.pop(UNWRITTEN, None)) is not None and zarr_format == 2:
+        variable.attrs["_FillValue"] = unwritten
     if variable.dtype.kind in "OSTU" and "_FillValue" in variable.attrs:  # xarray could not read it back
         variable.attrs.setdefault("missing_value", json_value(variable.attrs.pop("_FillValue")))
     if members := (getattr(variable.encoding.pop("dtype", None), "metadata", None) or {}).get("enum"):
@@ -127,7 +130,7 @@ class ZarrSink:
         self.sizes: dict[str, int] = {}
         template = with_attrs(plan.template, json_value)
         for name, variable in template.variables.items():
-            _fit(variable)
+            _fit(variable, target.zarr_format)
             variable.encoding["compressors"] = _compressors(target.compression, target.zarr_format)
             if name in plan.chunks:
                 variable.encoding["chunks"] = plan.chunks[name]

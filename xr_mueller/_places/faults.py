@@ -3,6 +3,7 @@
 import errno
 import pickle
 import random
+import re
 import time
 import traceback
 from collections.abc import Callable, Iterator
@@ -26,6 +27,13 @@ _PASSING_TYPES = {
     "TimeoutError", "ConnectionError", "ClientConnectionError", "ClientPayloadError", "HTTPClientError",
     "IncompleteReadError", "ServiceRequestError", "ServiceResponseError", "FSTimeoutError",
 }  # fmt: skip
+_LOGIN_TYPES = {"NoCredentialsError", "AuthenticationException", "ClientAuthenticationError"}
+# How numcodecs, Zarr, HDF5, NetCDF and zipfile say that they lack a way to decompress.
+_NO_CODEC = re.compile(
+    r"codec not available|unknown ?codec|undefined filter|required filter|filter .{0,40}not (registered|available)"
+    r"|can't (open|find) (plugin|directory)|compression method is not supported",
+    re.IGNORECASE,
+)
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -78,9 +86,36 @@ def patiently(function: Callable[[], T]) -> T:
     return _unmasked(function)
 
 
+def is_refusal(error: BaseException) -> bool:
+    """Whether a service has turned down the login, or wants one."""
+    return any(
+        _status(cause) in (401, 403, 407) or type(cause).__name__ in _LOGIN_TYPES for cause in _causes(error)
+    )
+
+
+def _true_cure(error: BaseException, cure: str) -> str:
+    """The cure for a cause that can strike anywhere, or else the one for what was being done."""
+    if is_refusal(error):
+        return (
+            "The service refused the login, or wants one. Check the URL, and give valid credentials with "
+            "storage_options=, or --storage-options; for a target, with target_options=."
+        )
+    if any(_NO_CODEC.search(f"{type(cause).__name__} {cause}") for cause in _causes(error)):
+        return (
+            "A codec that it needs is missing. Install the package that has it, such as hdf5plugin or "
+            "imagecodecs, or save the data again with zlib."
+        )
+    if isinstance(error, PermissionError) and "right" not in cure and "may read" not in cure:
+        return "Check that you have the right to do that."
+    return cure
+
+
 @contextmanager
-def explained(failure: str, cure: str) -> Iterator[None]:
-    """Turn a failure of storage into a MuellerError. Each file system and codec has its own errors."""
+def explained(failure: str, cure: str, unfit: str = "") -> Iterator[None]:
+    """Turn a failure of storage into a MuellerError. Each file system and codec has its own errors.
+
+    `unfit` is the cure where it is not the storage that fails, but a library that will not take a value.
+    """
     try:
         yield
     except (MuellerError, MemoryError, Warning):
@@ -90,7 +125,11 @@ def explained(failure: str, cure: str) -> Iterator[None]:
         while isinstance(first, ExceptionGroup):
             first = first.exceptions[0]
         cause = " ".join(str(getattr(first, "strerror", None) or first).split()) or type(first).__name__
-        secret = STARS in failure
+        if unfit and isinstance(
+            first, ValueError | TypeError | AttributeError | OverflowError | NotImplementedError
+        ):
+            cause, cure = " ".join([cause, *getattr(first, "__notes__", ())[:1]])[:600], unfit
+        cure, secret = _true_cure(first, cure), STARS in failure
         told = MuellerError(f"{failure}: {hidden(cause, bare=secret).rstrip('.')}. {cure}")
         try:
             raise told from error

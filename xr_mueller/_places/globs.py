@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Any, TypeAlias
+from urllib.parse import quote
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.faults import explained
@@ -37,8 +38,9 @@ def natural(name: str) -> list[int | str]:
 
 
 def _expand(name: str, storage_options: Mapping[str, Any] | None) -> list[str]:
-    # In a web address, "?" starts the query.
-    if not _MAGIC.search(name) or name.startswith(("http://", "https://")):
+    # In a web address, "?" starts the query, and brackets may hold the host.
+    web = re.search("https?://[^?]*", name)
+    if not _MAGIC.search(name) or (web and "*" not in web[0] and not _MAGIC.search(name[: web.start()])):
         return [name]
     place = Place.of(name, storage_options)
     if place.local:
@@ -46,14 +48,19 @@ def _expand(name: str, storage_options: Mapping[str, Any] | None) -> list[str]:
     else:
         spelled, path = name, place.path
     with explained(f"Cannot list {place.name!r}", "Check the path."):
-        magic = _MAGIC.search(path)
-        if not magic or "http" in place.protocols or place.exists():  # brackets are common in real names
+        path, mark, query = path.partition("?") if place.on_web else (path, "", "")
+        magic = re.search(r"\*", path) if place.on_web else _MAGIC.search(path)
+        if not magic or (not place.on_web and place.exists()):  # brackets are common in real names
             return [name]
         start = path.rfind("/", 0, magic.start()) + 1
         folder, pattern = path[:start], path[start:]
-        root = Place.of(folder or ".") if place.local else replace(place, path=folder.rstrip("/"))
+        root = (
+            Place.of(folder or ".") if place.local else replace(place, path=folder.rstrip("/") + mark + query)
+        )
         before, _, after = spelled.rpartition(pattern)
-        matches = {before + match + after for match in _matches(root, pattern)}
+        matches = {
+            before + (quote(match) if place.on_web else match) + after for match in _matches(root, pattern)
+        }
     if not matches:
         raise MuellerError(f"Nothing matches {place.name!r}. Check the path.")
     return sorted(matches, key=lambda match: (natural(match), match))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import errno
 import io
+import json
 import os
 import re
 import shutil
@@ -19,9 +20,11 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._places import disk
+from xr_mueller._places.downloads import Downloads
 from xr_mueller._places.faults import ABSENT, explained, may_pass, patiently
 from xr_mueller._secrets import hidden
 
@@ -49,6 +52,7 @@ class Place:
     fs: Any = field(repr=False)
     path: str = field(repr=False)
     name: str
+    downloads: Downloads = field(default_factory=Downloads, repr=False, compare=False)
 
     @classmethod
     def of(
@@ -85,10 +89,29 @@ class Place:
 
     def __truediv__(self, child: str) -> Place:
         def below(text: str) -> str:
-            path, mark, query = text.partition("?") if "http" in self.protocols else (text, "", "")
-            return f"{path.rstrip('/')}/{child}{mark}{query}" if path else child
+            if not self.on_web:
+                return f"{text.rstrip('/')}/{child}" if text else child
+            path, mark, query = text.partition("?")
+            return f"{path.rstrip('/')}/{quote(child)}{mark}{query}"
 
         return replace(self, path=below(self.path), name=below(self.name)) if child else self
+
+    @property
+    def on_web(self) -> bool:
+        """Also behind a cache, whose paths are those of the server."""
+        return self.path.startswith(("http://", "https://"))
+
+    @property
+    def _address(self) -> tuple[str, str, str]:
+        """The path, and the query of a web address with its mark."""
+        return self.path.partition("?") if self.on_web else (self.path, "", "")
+
+    @property
+    def basename(self) -> str:
+        """The last part of the path, without the query of a web address. That of a link is its own."""
+        if self.on_web:
+            return unquote(self._address[0].rstrip("/").rpartition("/")[2])
+        return (self.name.replace("\\", "/") if self.local else self.path).rstrip("/").rpartition("/")[2]
 
     @property
     def protocols(self) -> set[str]:
@@ -101,7 +124,8 @@ class Place:
 
     @property
     def unfinished(self) -> Place:
-        return replace(self, path=self.path + UNFINISHED, name=self.name.rstrip("/\\") + UNFINISHED)
+        path, mark, query = self._address
+        return replace(self, path=path + UNFINISHED + mark + query, name=self.name.rstrip("/\\") + UNFINISHED)
 
     def _turn(self) -> AbstractContextManager[Any]:
         """Threads take turns at archives, caches, and all else that is not known to keep them apart."""
@@ -122,7 +146,13 @@ class Place:
     def info(self) -> dict[str, Any]:
         """What the file system tells of the place: nothing if it is absent, an error if it is out of reach."""
         try:
-            return dict(self._ask(self.fs.info, self.path))
+            info = dict(self._ask(self.fs.info, self.path))
+            # To fsspec, a web server has only files. A folder there is a page with links to what lies in it.
+            return (
+                info | {"type": "directory"}
+                if info.get("mimetype") == "text/html" and self._entries()
+                else info
+            )
         except ABSENT:
             for path in (Path(self.path), *Path(self.path).parents) if self.local else ():
                 if path.is_symlink() and not path.exists():
@@ -139,7 +169,48 @@ class Place:
         return self.info().get("type") == "directory"
 
     def size(self) -> int:
-        return self._ask(self.fs.size, self.path)
+        size = self._ask(self.fs.size, self.path)
+        return self.on_disk().size() if size is None else size
+
+    def on_disk(self) -> Place:
+        """The file on a local disk: itself, or a copy that this process fetches once."""
+        if self.local:
+            return self
+        path = self.downloads.copy_of(
+            self.path, partial(self._ask, self.fs.get_file, self.path), self._turn()
+        )
+        return replace(Place.of(path), name=self.name)
+
+    def _by_parts(self) -> bool:
+        """Whether a part of the file can be had without all of it. Many web servers send only whole files."""
+
+        def probe() -> bool:
+            if (self._ask(self.fs.size, self.path) or 0) < 2:
+                return False
+            try:
+                with self._turn(), self._ask(self.fs.open, self.path, "rb", cache_type="none") as file:
+                    file.seek(1)
+                    return len(_PatientFile(file).read(1)) == 1
+            except ValueError:
+                return False
+
+        return not self.on_web or self.downloads.remembered(self.path, probe)
+
+    def unzipped(self) -> Place:
+        """The root of the archive that this file is."""
+        import fsspec
+
+        return Place(fsspec.filesystem("zip", fo=_Archive(self)), "", self.name)
+
+    def referenced(self) -> Place:
+        """The root of what this file of references describes."""
+        import fsspec
+
+        return Place(
+            fsspec.filesystem("reference", fo=json.loads(self.read()), skip_instance_cache=True),
+            "",
+            self.name,
+        )
 
     def read(self, start: int = 0, end: int | None = None) -> bytes:
         """The bytes of a file, or a slice of them. With a negative `start`, its last ones."""
@@ -156,11 +227,15 @@ class Place:
         data = bytes(self._ask(self.fs.cat_file, self.path, start=start, end=end))
         return data[start:end] if len(data) > end - start else data  # some web servers send it all
 
+    def head(self, count: int) -> bytes:
+        """The first bytes of a file, which may have fewer."""
+        return self.read(0, min(count, self.size())) if self._by_parts() else self.on_disk().read(0, count)
+
     @contextmanager
     def open(self, **options: Any) -> Iterator[Any]:
         """A binary file for this thread to read. `options` are fsspec's, for one that is not local."""
-        if self.local:
-            with open(self.path, "rb") as file:
+        if self.local or not self._by_parts():
+            with open(self.on_disk().path, "rb") as file:
                 yield file
         else:
             with self._turn(), self._ask(self.fs.open, self.path, "rb", **options) as file:
@@ -171,6 +246,15 @@ class Place:
             found = self._ask(self.fs.ls, self.path, detail=True)
         except ABSENT:
             return {}
+        if self.on_web:  # a page also has links that sort it, and that lead elsewhere
+            home, _, query = self._address
+            links = {info["name"].replace(f"?{query}/", "/").removeprefix(home): info for info in found}
+            names = {
+                re.split("[?#]", link)[0].strip("/").removeprefix("./"): info for link, info in links.items()
+            }
+            return {
+                unquote(name): info for name, info in names.items() if name.strip(".") and "/" not in name
+            }
         paths = {info["name"].rstrip("/"): info for info in found}
         return {path.rpartition("/")[2]: info for path, info in paths.items() if path != self.path}
 
@@ -258,7 +342,29 @@ class Place:
         return False
 
     def is_netcdf(self) -> bool:
-        return self.is_file() and self.read(0, 8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
+        return self.is_file() and self.head(8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
+
+
+class _Archive:
+    """A file as fsspec's archives want it: it opens when it is entered, and travels to any worker."""
+
+    def __init__(self, place: Place) -> None:
+        self.place = place
+
+    def __reduce__(self) -> Any:
+        return _Archive, (self.place,)
+
+    def __enter__(self) -> Any:
+        place = self.place
+        if place.local or not place._by_parts():
+            self.file: Any = open(place.on_disk().path, "rb")
+            return self.file
+        self.file = place._ask(place.fs.open, place.path, "rb")
+        return _PatientFile(self.file)
+
+    def __exit__(self, *_: object) -> None:
+        if hasattr(self, "file"):
+            self.file.close()
 
 
 class _PatientFile(io.RawIOBase):

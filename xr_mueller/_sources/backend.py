@@ -6,7 +6,18 @@ import numpy as np
 import xarray as xr
 from xarray.backends import BackendEntrypoint
 
+from xr_mueller._errors import MuellerError, listing
 from xr_mueller._sources.options import READING, Options, check_keywords
+
+# xarray passes on only those that a backend lists, and would drop decode_cf=False without a word.
+_DECODERS = (
+    "mask_and_scale",
+    "decode_times",
+    "decode_timedelta",
+    "concat_characters",
+    "decode_coords",
+    "use_cftime",
+)
 
 
 class _Computed:
@@ -23,7 +34,7 @@ class MuellerBackend(BackendEntrypoint):
     """Opens what `open_mueller` opens, with its options. It claims no file unless it is asked by name."""
 
     description = "Open Mueller matrices as polarimeters, ellipsometers and lab scripts save them"
-    open_dataset_parameters = ("filename_or_obj", "drop_variables", "storage_options", *READING)
+    open_dataset_parameters = ("filename_or_obj", "drop_variables", "storage_options", *READING, *_DECODERS)
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         return False
@@ -32,9 +43,17 @@ class MuellerBackend(BackendEntrypoint):
         self, filename_or_obj: Any, *, drop_variables: Any = None, storage_options: Any = None, **options: Any
     ) -> xr.Dataset:
         # Late, since xarray imports every backend.
+        from xr_mueller._cube.unread import lazily
         from xr_mueller._sources.opening import open_places, places_of
-        from xr_mueller._sources.stored import lazily
 
+        decoders = {name: options.pop(name) for name in _DECODERS if name in options}
+        if changed := [
+            name for name, value in decoders.items() if value is not (name != "use_cftime" or None)
+        ]:
+            raise MuellerError(
+                f"The engine 'mueller' always decodes, and takes no {listing(changed, 'or')}, nor decode_cf=False. "
+                "Leave that out, or open a Zarr or NetCDF store with xarray's own engine."
+            )
         check_keywords(options)
         opened = open_places(
             places_of(filename_or_obj, storage_options), Options(**options), "auto", dask=False

@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -13,21 +13,28 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._places.faults import explained
 from xr_mueller._places.place import CHECK_URL, Place
 from xr_mueller._sources import radar
-from xr_mueller._sources.groups import open_group
-from xr_mueller._sources.lazy import LABELS
+from xr_mueller._sources.groups import existing, open_group
+from xr_mueller._sources.kept import of_store
 from xr_mueller._sources.matrices import in_our_layout
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Arrays, Format, Listing, Probe
 from xr_mueller._sources.stored import reading
-from xr_mueller._sources.twins import TWIN
-from xr_mueller._sources.vectors import gathered
+from xr_mueller._sources.vectors import Loose
 
 
-def read(place: Place, format: Format, options: Options) -> xr.Dataset:
+class Contents(NamedTuple):
+    dataset: xr.Dataset
+    kept: bool = False  # whether it is a store, with its own layout and all its variables
+
+
+def read(place: Place, format: Format, options: Options) -> Contents:
     """One source, without dask. A store keeps its own layout; any other is given ours."""
     if format.kind == "store":
         with opening(place):
-            return _of_store(open_group(format.describe(place, options), place.name, options.group), options)
+            store = format.describe(place, options)
+            if loose := store.loose(existing(store, place.name, options.group)):
+                return Contents(of_description(loose, place.name, options))
+            return Contents(of_store(open_group(store, place.name, options.group), place.name, options), True)
     with reading(place):
         if (folder := Probe(place).is_folder) != (format.kind == "folder"):
             raise MuellerError(
@@ -42,7 +49,7 @@ def read(place: Place, format: Format, options: Options) -> xr.Dataset:
                 )
         if "var" not in format.takes:  # it holds one matrix, whatever that is called
             options = replace(options, var=None)
-        return of_description(format.describe(place, options), place.name, options)
+        return Contents(of_description(format.describe(place, options), place.name, options))
 
 
 def opening(place: Place) -> AbstractContextManager[None]:
@@ -50,41 +57,34 @@ def opening(place: Place) -> AbstractContextManager[None]:
     return explained(f"Cannot open {place.name!r}", cure)
 
 
-def _of_store(raw: xr.Dataset, options: Options) -> xr.Dataset:
-    drop_compulsory_fills(raw)
-    ds = decode(raw.copy(), conventions=True)
-    ds.set_close(raw.close)
-    for name, variable in ds.variables.items():
-        if at_once := name in ds.xindexes or (name in ds.coords and variable.size <= LABELS):
-            variable.load()
-        if options.verbatim:
-            twin = raw.variables[name].to_base_variable()
-            variable.encoding[TWIN] = twin.load() if at_once else twin
-    return ds
-
-
 def of_description(described: Any, file: str, options: Options) -> xr.Dataset:
     """Of a Dataset, `Arrays` or a `Listing`. Only the arrays that are wanted are read and decoded."""
-    gaps: Gaps = "edge"
-    dims = None
+    sparse, dims = getattr(described, "sparse", False) is True, None
+    gaps: Gaps = "any" if sparse else "planned"
     if isinstance(described, Arrays):
-        raw, dims = gathered(described, file, options)
+        loose = Loose(described, file, options)
+        if planes := radar.wanted(loose.data, loose.labels, options, file):
+            return radar.in_our_layout(_decoded(loose.of_planes(planes)))
+        raw, dims = loose.gathered()
     elif not isinstance(described, Listing):
         raw = described
     elif described.radar:
-        return radar.in_our_layout(decode(described.read(radar.choose(described.names, options.var, file))))
+        return radar.in_our_layout(_decoded(described.read(radar.choose(described.names, options.var, file))))
     else:
         names = described.names
-        if described.sparse:
-            gaps = "any"
-        else:
-            chosen = Finder(dict.fromkeys(names), {}, options.var, None, file).choose()
+        if not sparse:
+            chosen = set(Finder(dict.fromkeys(names), {}, options.var, None, file, gaps).choose())
             names = [name for name in names if name in chosen]
         where = f"{file!r}, line {described.line}" if described.line else repr(file)
         raw = described.read([name for name in arrange(names, where, gaps) if name])
-    ds = decode(raw)
-    layout = Finder(*split_variables(ds), None, dims, file).layout(tuple(ds.data_vars), gaps)
-    ds = in_our_layout(ds, layout, file)
-    if getattr(described, "padded", False):
+    ds = _decoded(raw)
+    layout = Finder(*split_variables(ds), None, dims, file, gaps).layout(tuple(ds.data_vars))
+    ds = in_our_layout(ds, layout, file, sparse=sparse)
+    if isinstance(described, Arrays) and described.padded:
         ds = ds.squeeze([dim for dim, size in ds.sizes.items() if size == 1 and dim not in ds.coords])
     return ds
+
+
+def _decoded(raw: xr.Dataset) -> xr.Dataset:
+    drop_compulsory_fills(raw, raw.data_vars)
+    return decode(raw)

@@ -18,13 +18,13 @@ def open_group(store: Groups, name: str, group: str | None) -> xr.Dataset:
 
     def open_other(path: str) -> xr.Dataset | None:
         try:
-            path = _existing(store, name, path)
+            path = existing(store, name, path)
         except MuellerError:  # an attribute names a group that is not there
             return None
         opened.append(store.open(path))
         return opened[-1]
 
-    raw = with_inherited(path := _existing(store, name, group), open_other)
+    raw = with_inherited(path := existing(store, name, group), open_other)
     raw.set_close(partial(close_all, opened))
     if set(opened[0].variables) <= set(_coordinates(raw)) and (inner := store.subgroups(path)):
         groups = listing(f"{path}/{each}".lstrip("/") for each in inner)
@@ -32,7 +32,7 @@ def open_group(store: Groups, name: str, group: str | None) -> xr.Dataset:
     return raw
 
 
-def _existing(store: Groups, name: str, group: str | None) -> str:
+def existing(store: Groups, name: str, group: str | None) -> str:
     """The path of a group, without slashes at its ends."""
     path = ""
     for step in filter(None, (group or "").split("/")):

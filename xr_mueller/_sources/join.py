@@ -11,7 +11,9 @@ from xr_mueller._cube.decode import CODING, unpacked_attrs
 from xr_mueller._cube.dimensions import may_be_matrix
 from xr_mueller._cube.names import MISSING
 from xr_mueller._errors import MuellerError, listing
-from xr_mueller._sources import twins
+from xr_mueller._sources import file_attributes, twins
+from xr_mueller._sources.calendars import calendar_of, with_one_calendar
+from xr_mueller._sources.completion import FILLED
 from xr_mueller._sources.lazy import loaded
 
 _SMALL = 2**20  # bytes up to which a variable is compared between files, rather than stacked unseen
@@ -22,6 +24,7 @@ _NAME_IT = "Name the dimension with concat_dim=, or --concat-dim."
 def combine(parts: list[xr.Dataset], names: list[str], dim: Hashable | None) -> xr.Dataset:
     """Join along `dim`, in the order given; or along what differs between the files, in its order."""
     _check_variables(parts, names)
+    parts = with_one_calendar(parts, names)
     if dim is None:
         dim = _infer_dim(parts)
         order = _order(parts, dim)
@@ -49,13 +52,19 @@ def combine(parts: list[xr.Dataset], names: list[str], dim: Hashable | None) -> 
         if name not in first.variables:
             continue
         twins.join(variable, name, parts, dim)
+        variable.attrs = file_attributes.shared([part.variables[name].attrs for part in parts])
+        if twins.TWIN in variable.encoding:
+            stored = [part.variables[name].encoding[twins.TWIN].attrs for part in parts]
+            variable.encoding[twins.TWIN].attrs = file_attributes.shared(stored)
         # The packing or the epoch of the first file may not hold the values of the others.
         if len({_stored_as(part.variables[name]) for part in parts}) > 1:
             variable.attrs = unpacked_attrs(variable)
             variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORED_AS}
-    if missing := dict.fromkeys(name for part in parts for name in str(part.attrs.get(MISSING, "")).split()):
-        ds.attrs[MISSING] = " ".join(missing)
-    return ds
+    ds.attrs = file_attributes.shared([part.attrs for part in parts])
+    for key in (MISSING, FILLED):  # these speak of any of the files
+        if elements := dict.fromkeys(name for part in parts for name in str(part.attrs.get(key, "")).split()):
+            ds.attrs[key] = " ".join(elements)
+    return ds.assign_coords(file_attributes.of_each_file(parts, ds, dim))
 
 
 def _stored_as(variable: xr.Variable) -> str:
@@ -102,9 +111,11 @@ def _infer_dim(parts: list[xr.Dataset]) -> Hashable:
 def _order(parts: list[xr.Dataset], dim: Hashable) -> list[int]:
     """The order of the files in which their coordinate runs one way."""
     given = list(range(len(parts)))
-    if dim not in parts[0].coords or parts[0][dim].dtype.kind not in "iufmM":
+    if dim not in parts[0].coords:
         return given
     labels = [np.atleast_1d(loaded(part.variables[dim]).values) for part in parts]
+    if not any(each.dtype.kind in "iufmM" or calendar_of(each) for each in labels):
+        return given
     rising = sorted(given, key=lambda k: labels[k][:1].tolist())
     for order in (given, rising, rising[::-1]):
         axis = pd.Index(np.concatenate([labels[k] for k in order]))

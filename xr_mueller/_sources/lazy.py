@@ -11,7 +11,7 @@ import xarray as xr
 
 from xr_mueller._cube.dimensions import matrix_like
 from xr_mueller._places.faults import RESTORE, explained
-from xr_mueller._sources import chunking
+from xr_mueller._sources import chunking, limits
 from xr_mueller._sources.twins import TWIN, twin_of
 
 LABELS = 16  # values up to which a coordinate may label the matrix. It is read at once, and kept from dask
@@ -81,6 +81,10 @@ def uncut(ds: xr.Dataset, asked: chunking.Shape) -> chunking.Shape:
 def _from_array(variable: xr.Variable, shape: chunking.Shape, label: str) -> Any:
     import dask.array
 
+    counts = [-(-size // max(1, shape.get(dim, size))) for dim, size in variable.sizes.items()]
+    cure = "Ask for larger chunks, or split it into several sources."
+    limits.check(label, prod(counts), limits.TASKS, "chunks", cure)
+    limits.check(label, max(counts, default=0), limits.TASKS_ALONG, "chunks along one dimension", cure)
     return dask.array.from_array(
         Reader(variable, label),
         chunks=tuple(shape.get(dim, -1) for dim in variable.dims),

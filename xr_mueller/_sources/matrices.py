@@ -11,13 +11,15 @@ import xarray as xr
 from xr_mueller._cube.declare import MUELLER, SIDES
 from xr_mueller._cube.find import Layout
 from xr_mueller._cube.labelled import free_dims
-from xr_mueller._cube.names import MISSING, NAMES, missing
-from xr_mueller._cube.order import Dims
+from xr_mueller._cube.names import MISSING, NAMES, is_edge, missing
+from xr_mueller._cube.order import Dims, element_labels
 from xr_mueller._cube.planes import row_by_row
+from xr_mueller._cube.unread import Key, lazily
 from xr_mueller._engine.kernel import joined
 from xr_mueller._errors import warn
 from xr_mueller._sources import chunking
-from xr_mueller._sources.stored import REVERSED, UNIT, Key, lazily
+from xr_mueller._sources.completion import Completion
+from xr_mueller._sources.stored import REVERSED, UNIT, VALID
 
 Convert = Callable[[Any], np.ndarray]
 CHUNK_BYTES = 32 * 2**20
@@ -28,50 +30,83 @@ class Matrices:
 
     def __init__(self, variables: list[xr.Variable], sides: Dims, dtype: Any, convert: Convert) -> None:
         self.variables, self.sides, self.dtype, self.convert = variables, sides, dtype, convert
-        self.pixel_dims = tuple(dim for dim in variables[0].dims if dim not in sides)
-        self.shape = (*(variables[0].sizes[dim] for dim in self.pixel_dims), 4, 4)
+        self.like = max(variables, key=lambda variable: variable.ndim)
+        self.pixel_dims = tuple(dim for dim in self.like.dims if dim not in sides)
+        self.shape = (*(self.like.sizes[dim] for dim in self.pixel_dims), 4, 4)
+        self.masks: list[xr.Variable] = []
 
     def __getitem__(self, key: Key) -> np.ndarray:
         pixels, dims = dict(zip(self.pixel_dims, key, strict=False)), (*self.pixel_dims, *self.sides)
-        blocks = [each[pixels].values.transpose(each.get_axis_num(dims)) for each in self.variables]
-        return self.convert(blocks)[..., key[-2], key[-1]].astype(self.dtype, copy=False)
+        matrices = self.convert([_block(each, pixels, dims) for each in self.variables])
+        for mask in self.masks:
+            invalid = ~(_block(mask, pixels, self.pixel_dims) > 0) & matrices.any(axis=(-2, -1))
+            matrices = np.where(invalid[..., None, None], np.nan, matrices)  # zeros are "no data" as they are
+        return matrices[..., key[-2], key[-1]].astype(self.dtype, copy=False)
 
     def in_place_of(self, ds: xr.Dataset) -> xr.Dataset:
         """A Dataset with the attributes of `ds`, and the coordinates of its pixels."""
-        like = self.variables[0]
+        like = self.like
         coords = {name: c.variable for name, c in ds.coords.items() if {*c.dims} <= {*self.pixel_dims}}
+        self.masks = [coords.pop(name) for name in list(coords) if str(name).startswith(VALID)]
         sides = list(free_dims(SIDES, {*self.pixel_dims, *coords}).values())
         matrix = xr.Variable((*self.pixel_dims, *sides), lazily(self), {"long_name": MUELLER.long_name})
         matrix.attrs |= {key: like.attrs[key] for key in ("units", "grid_mapping") if key in like.attrs}
         # Cut across the axis that is stored slowest, so that a chunk is one stretch of the file.
         sizes = {dim: like.sizes[dim] for dim in self.pixel_dims[:: -1 if like.encoding.get(REVERSED) else 1]}
         weight = max(1, 16 * self.dtype.itemsize * chunking.AIM // CHUNK_BYTES)
-        chunks = chunking.join(sizes, dict(zip(like.dims, like.encoding.get(UNIT, ()), strict=False)), weight)
+        unit = {dim: int(np.max(size)) for dim, size in like.encoding.get("preferred_chunks", {}).items()}
+        chunks = chunking.join(
+            sizes, unit or dict(zip(like.dims, like.encoding.get(UNIT, ()), strict=False)), weight
+        )
         matrix.encoding["preferred_chunks"] = chunks | dict.fromkeys(sides, 4)
         return xr.Dataset({MUELLER.name: matrix}, coords | dict.fromkeys(sides, np.arange(4)), ds.attrs)
 
 
-def in_our_layout(ds: xr.Dataset, layout: Layout, file: str) -> xr.Dataset:
-    """Elements that are in memory are moved out of `ds`, into one array, so that a chunk is a view."""
+def _block(variable: xr.Variable, pixels: dict[Any, slice], dims: Dims) -> np.ndarray:
+    """Its values at those pixels, with an axis for each of the `dims`."""
+    values = variable.isel(pixels, missing_dims="ignore").values
+    values = values.transpose([variable.dims.index(dim) for dim in dims if dim in variable.dims])
+    return np.expand_dims(values, [k for k, dim in enumerate(dims) if dim not in variable.dims])
+
+
+def spelled(ds: xr.Dataset, layout: Layout) -> list[str | None]:
+    """What the source calls each element, row by row."""
+    sides, names = layout.matrix_dims, list(layout.names)
+    if sides:
+        names = (len(sides) == 1 and element_labels(sides[0], ds.coords.variables)) or []
+    return [k if k is None else names[k] if names else NAMES[n] for n, k in enumerate(layout.order)]
+
+
+def in_our_layout(ds: xr.Dataset, layout: Layout, file: str, *, sparse: bool = False) -> xr.Dataset:
+    """Elements that are in memory are moved out of `ds`, into one array, so that a chunk is a view.
+
+    A `sparse` source lists just the elements that it has, and says nothing about the others.
+    """
     names, sides, order = layout.names, layout.matrix_dims, layout.order
     narrow = all(np.can_cast(ds.variables[name].dtype, np.float32) for name in names)
-    dtype = np.dtype(np.float32 if narrow else np.float64)
-    if sides or any(UNIT in ds.variables[name].encoding for name in names):
+    dtype, called = np.dtype(np.float32 if narrow else np.float64), spelled(ds, layout)
+    if sides or any({UNIT, "dtype"} & ds.variables[name].encoding.keys() for name in names):
         convert: Any = partial(_square, order=order, axes=len(sides), dtype=dtype)
         variables = [ds.variables[name] for name in names]
     else:
         attrs, sides = ds.variables[names[0]].attrs, ("mueller_row", "mueller_col")
         whole = joined(row_by_row([_taken(ds, name) for name in names], order, 0, dtype), (4, 4), dtype)
         variables, convert = [xr.Variable((*layout.pixel_dims, *sides), whole, attrs)], itemgetter(0)
+    if completion := Completion.of(called, symmetric=not sparse):
+        convert = partial(_completed, convert, completion, dtype)
     matrices = Matrices(variables, sides, dtype, convert)
-    result = matrices.in_place_of(ds)
-    if None in order[1:]:
-        labelled = layout.matrix_dims
-        spelled = [k if k is None else NAMES[n] if labelled else names[k] for n, k in enumerate(order)]
-        result.attrs[MISSING] = " ".join("".join(name.split()) for name in missing(spelled))
+    result = matrices.in_place_of(ds).assign_attrs(completion.attrs())
+    if None in order[1:] and not completion.filled:
+        result.attrs[MISSING] = " ".join("".join(name.split()) for name in missing(called))
+        if not (sparse or is_edge(order)):
+            warn(f"{file!r} lacks the elements {result.attrs[MISSING]}. They are taken as not measured.")
     if order[0] is None and 0 not in matrices.shape:
         _warn_unless_normalized(matrices, file)
     return result
+
+
+def _completed(convert: Convert, completion: Completion, dtype: Any, blocks: list[np.ndarray]) -> np.ndarray:
+    return completion(convert(blocks).astype(dtype, copy=False))
 
 
 def _taken(ds: xr.Dataset, name: str) -> np.ndarray:

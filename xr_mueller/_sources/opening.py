@@ -2,22 +2,18 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import xarray as xr
 
-from xr_mueller._cube.declare import MUELLER
-from xr_mueller._cube.find import Finder, find_layout, split_variables
 from xr_mueller._errors import MuellerError
-from xr_mueller._ops.to_matrix import to_matrix
 from xr_mueller._places.globs import Source, source_paths
 from xr_mueller._places.place import Place
-from xr_mueller._sources import contents
+from xr_mueller._sources import contents, kept
 from xr_mueller._sources.chunking import check_chunks
-from xr_mueller._sources.formats import detect, images
+from xr_mueller._sources.formats import detect, images, polsarpro
 from xr_mueller._sources.join import combine
 from xr_mueller._sources.lazy import chunked, close_all, rechunk, uncut
 from xr_mueller._sources.options import Options
@@ -95,33 +91,37 @@ def open_mueller(
 
 
 def places_of(path: Source, storage_options: Mapping[str, Any] | None) -> list[Place]:
-    return [Place.of(name, storage_options) for name in source_paths(path, storage_options)]
+    names = source_paths(path, storage_options)
+    return [polsarpro.data_folder(Place.of(name, storage_options)) for name in names]
 
 
 def open_places(places: list[Place], options: Options, chunks: Any, *, dask: bool = True) -> xr.Dataset:
     """Without `dask`, a single source that is no store is left to xarray's lazy indexing."""
+    parts, stores = [], []
     if options.format in (None, "images") and images.are_elements(places):
-        folder, stores = os.path.dirname(places[0].name) or ".", []
-        parts = [contents.of_description(images.listed(places, folder, options), folder, options)]
+        folder = os.path.dirname(places[0].name) or "."
+        parts.append(contents.of_description(images.listed(places, folder, options), folder, options))
     else:
-        formats = [detect(place, options) for place in places]
-        stores = [place for place, format in zip(places, formats, strict=True) if format.kind == "store"]
-        if 0 < len(stores) < len(places):
-            other = next(place for place in places if place not in stores)
-            raise MuellerError(
-                f"Cannot join the store {stores[0].name!r} and {other.name!r}, which is none. Convert that "
-                "first, or narrow the glob."
-            )
-        parts, held = [], 0
-        for place, format in zip(places, formats, strict=True):
-            parts.append(contents.read(place, format, replace(options, hold=held < _HELD)))
-            held += parts[-1].nbytes
+        held = 0
+        for place, format in [(place, detect(place, options)) for place in places]:
+            part, is_store = contents.read(place, format, replace(options, hold=held < _HELD))
+            parts.append(part)
+            stores += [place] * is_store
+            held += part.nbytes
+            if 0 < len(stores) < len(parts):
+                close_all(parts)
+                other = next(place for place in places if place not in stores)
+                raise MuellerError(
+                    f"Cannot join the store {stores[0].name!r} and {other.name!r}, which is none. Convert that "
+                    "first, or narrow the glob."
+                )
+    gained = parts[0].encoding.pop(kept.GAINED, False)
     ds, names = parts[0], [place.name for place in places[: len(parts)]]
     if dask or stores or options.concat_dim or len(parts) > 1:
         ds = _joined(parts, names, options, chunks, bool(stores))
     ds.encoding["source"] = places[0].path if places[0].local else places[0].name
     ds.set_close(partial(close_all, parts if stores else []))
-    return _settled(ds, options, places[0].name) if stores else ds
+    return kept.settled(ds, options, places[0].name) if stores and not gained else ds
 
 
 def _joined(parts: list[Any], names: list[str], options: Options, chunks: Any, stores: bool) -> xr.Dataset:
@@ -138,24 +138,3 @@ def _joined(parts: list[Any], names: list[str], options: Options, chunks: Any, s
             if variable.chunks is not None:
                 variable.data = rechunk(variable, asked)
     return ds
-
-
-def _settled(ds: xr.Dataset, options: Options, file: str) -> xr.Dataset:
-    """The store as it is or, where the accessor would not find what was chosen, with that in our layout."""
-    if options.var is None and options.dims is None:
-        return ds
-    layout = Finder(*split_variables(ds), options.var, options.dims, file).layout()
-    with suppress(MuellerError):
-        if find_layout(ds) == layout:
-            return ds
-    matrix = to_matrix(ds, var=options.var, dims=options.dims)
-    rest = ds.drop_vars(layout.names)
-    used = {dim for variable in rest.data_vars.values() for dim in variable.dims}
-    rest = rest.drop_dims([dim for dim in layout.matrix_dims if dim not in used], errors="ignore")
-    # The matrices that were not chosen stay, under names that leave no doubt.
-    ours = (MUELLER.name, *matrix.dims[-2:])
-    rest = rest.rename({name: f"other_{name}" for name in ours if name in {*rest.variables, *rest.dims}})
-    settled = rest.assign({MUELLER.name: matrix})
-    settled.encoding = ds.encoding
-    settled.set_close(ds.close)
-    return settled

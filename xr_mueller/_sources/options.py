@@ -35,6 +35,7 @@ class Options:
     delimiter: str | None = None
     hold: bool = True  # whether parsed text images may stay in memory
     verbatim: bool = False  # for a run: variables keep their stored twins, and no stored chunk is cut
+    keep_layout: bool = False  # for a run that applies `var` and `dims` to a store itself
     surveys: Mapping[str, Any] = field(default_factory=dict)  # of HDF5 files already seen, by path
 
     def __post_init__(self) -> None:

@@ -3,6 +3,7 @@
 import importlib
 import io
 import posixpath
+import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -24,7 +25,7 @@ class Probe:
 
     def __init__(self, place: Place, encoding: str | None = None) -> None:
         self.place, self.encoding = place, encoding
-        self.suffix = posixpath.splitext(place.path)[1].lower()
+        self.suffix = posixpath.splitext(place.basename)[1].lower()
 
     @cached_property
     def is_folder(self) -> bool:
@@ -48,7 +49,15 @@ class Probe:
 
     @cached_property
     def head(self) -> bytes:
-        return b"" if self.is_folder else self.place.read(0, min(_HEAD, self.place.size()))
+        return b"" if self.is_folder else self.place.head(_HEAD)
+
+    @cached_property
+    def members(self) -> list[str]:
+        """The names in a zip archive; none if it is something else, or damaged."""
+        if self.head.startswith(b"PK\3\4"):
+            with suppress(zipfile.BadZipFile), self.place.open() as file:
+                return zipfile.ZipFile(file).namelist()
+        return []
 
     def is_hdf5(self) -> bool:
         return any(self.head.startswith(HDF5_MAGIC, at) for at in (0, 512, 1024, 2048, 4096))
@@ -72,6 +81,7 @@ class Arrays(NamedTuple):
     arrays: Mapping[str, xr.Variable]
     padded: bool = False  # whether the format gives vectors and scalars further axes of size 1
     held: int | None = None  # the size of the file, if its header could promise more than is there
+    coords: Mapping[str, Any] = {}  # on dimensions that the arrays name, such as those of a map
 
 
 class Listing(NamedTuple):
@@ -89,6 +99,8 @@ class Groups(Protocol):
 
     def subgroups(self, path: str) -> list[str]: ...
     def open(self, path: str) -> xr.Dataset: ...
+    def loose(self, path: str) -> Arrays | None:
+        """The arrays of a group that does not name their dimensions, and so has no layout to keep."""
 
 
 class Format(NamedTuple):

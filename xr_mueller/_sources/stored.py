@@ -4,57 +4,25 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
-from typing import Any, BinaryIO, Protocol
+from typing import Any, BinaryIO
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
+from xr_mueller._cube.decode import CALIBRATION, COMPULSORY_FILL
 from xr_mueller._cube.dimensions import Unnamed
+from xr_mueller._cube.unread import Key, Stored, lazily, spans
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.faults import explained
 from xr_mueller._places.place import Place
 
-Key = tuple[slice, ...]
 # In the encoding of a variable: the shape of the pieces in which it lies on disk, whether its axes are stored
-# in reverse, and the paths of the arrays that label its dimensions.
+# in reverse, and for each dimension the paths of the arrays that label it.
 UNIT, REVERSED, SCALES = "stored_unit", "stored_reversed", "scales"
+VALID = "xr_mueller_valid"  # starts the name of a coordinate that is above 0 where a pixel was measured
 
 _WORTH_A_READ = 2**20  # bytes that cost no more to read than to skip
 _MOST_COMPRESSION = 100_000  # no codec shrinks a measurement that much
-
-
-class Stored(Protocol):
-    """What the readers need of an array; a numpy array has it. Slices step forwards, one for each axis.
-
-    It may also have `chunks`, the shape of the pieces in which it is stored.
-    """
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-    @property
-    def dtype(self) -> np.dtype: ...
-    def __getitem__(self, key: Key, /) -> np.ndarray: ...
-
-
-class _Indexed(BackendArray):
-    def __init__(self, array: Stored) -> None:
-        self.array, self.shape, self.dtype = array, array.shape, array.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._get)
-
-    def _get(self, key: tuple[Any, ...]) -> np.ndarray:
-        slices = tuple(k if isinstance(k, slice) else slice(k, k + 1 or None) for k in key)
-        shape = [len(span) for span in spans(slices, self.shape)]
-        block = np.asarray(self.array[slices]) if all(shape) else np.empty(shape, self.dtype)
-        return block[(*(slice(None) if isinstance(k, slice) else 0 for k in key), ...)]
-
-
-def lazily(array: Stored) -> Any:
-    """Data for a variable, of which xarray reads only what is asked for."""
-    return indexing.LazilyIndexedArray(_Indexed(array))
 
 
 def described(
@@ -69,6 +37,17 @@ def described(
     return xr.Variable(names, lazily(array), attrs, encoding)
 
 
+def with_marks(variable: xr.Variable, no_data: Any = None, calibration: Any = None) -> xr.Variable:
+    """Note what GDAL's and ENVI's no-data value, and a `decode.CALIBRATION`, say about an array."""
+    if no_data is not None:
+        variable.attrs["_FillValue"], variable.encoding[COMPULSORY_FILL] = no_data, True
+    if calibration is not None and not (
+        len(calibration) == 2 and np.all(calibration[0] == 0) and np.all(calibration[1] == 1)
+    ):
+        variable.encoding[CALIBRATION] = calibration
+    return variable
+
+
 def check_sizes(shapes: Mapping[str, tuple[int, ...]]) -> None:
     """Refuse elements of different sizes, and name the odd one."""
     usual = max(shapes, key=lambda name: list(shapes.values()).count(shapes[name]))
@@ -79,10 +58,6 @@ def check_sizes(shapes: Mapping[str, tuple[int, ...]]) -> None:
                 f"The elements differ in size: {name!r} is {odd}, but {usual!r} is {common}. "
                 "If one is truncated, copy it again."
             )
-
-
-def spans(key: Key, shape: tuple[int, ...]) -> list[range]:
-    return [range(size)[part] for part, size in zip(key, shape, strict=True)]
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Make a Dataset of loose arrays: the matrix, and the vectors beside it that label its axes."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from posixpath import basename, dirname
 from typing import Any
 
@@ -9,52 +10,136 @@ import xarray as xr
 
 from xr_mueller._cube.axes import AXES, known_unit, name_and_unit, unit_attrs
 from xr_mueller._cube.decode import decoded
+from xr_mueller._cube.dimensions import Unnamed
 from xr_mueller._cube.find import Finder
 from xr_mueller._cube.labelled import free_name
-from xr_mueller._cube.order import Dims
+from xr_mueller._cube.names import FEW
+from xr_mueller._cube.order import Dims, as_elements, as_text
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._sources import limits
 from xr_mueller._sources.options import Options
+from xr_mueller._sources.radar import are_planes
 from xr_mueller._sources.reader import Arrays
-from xr_mueller._sources.stored import SCALES, check_claim, check_sizes
+from xr_mueller._sources.stored import SCALES, UNIT, check_claim, check_sizes
 
 Variables = Mapping[str, xr.Variable]
 
+_MOST_BANDS = 36  # those of T6
 
-def gathered(described: Arrays, file: str, options: Options) -> tuple[xr.Dataset, Dims | None]:
-    """The Dataset, undecoded but for its coordinates, and the dimensions that hold the matrix."""
-    arrays, folder = described.arrays, f"{(options.group or '').strip('/')}/".lstrip("/")
-    data = {k[len(folder) :]: v for k, v in arrays.items() if k.startswith(folder) and v.dtype.kind in "fiuc"}
-    if not data and folder:
-        groups = sorted({dirname(key) for key in arrays} - {""})
-        there = f"Choose {listing(groups, 'or')}" if groups else "It has no groups"
-        raise MuellerError(f"{file!r} has no numbers in a group {options.group!r}. {there}.")
-    finder = Finder(data, {}, options.var, options.dims, file)
-    names = finder.choose()
-    check_sizes({f"{file}:{name}": data[name].shape for name in names})
-    if described.held is not None:
-        check_claim(file, sum(data[name].nbytes for name in names), described.held, compressed=True)
 
-    path, first = folder + names[0], data[names[0]]
-    sides = finder.layout(names).matrix_dims if len(names) == 1 else ()
-    dims, coords = _pixel_axes(arrays, path, [dim for dim in first.dims if dim not in sides])
-    for side in sides:
-        dims[side] = own = free_name(str(side), {*dims.values(), *coords})
-        if (scale := first.encoding.get(SCALES, {}).get(side)) in arrays:
-            coords[own] = (own, _values(arrays[scale]))
-        for other, array in arrays.items() if first.sizes[side] == 16 else ():  # may name the elements
-            if array.dtype.kind in "SU" and _length(array) == 16 and dirname(other) == dirname(path):
-                coords[free_name("labels", {*dims.values(), *coords})] = (own, _values(array))
-    variables = {free_name(name, coords): data[name].copy(deep=False) for name in names}
-    for variable in variables.values():
-        variable.dims = tuple(dims[dim] for dim in first.dims)
-    return xr.Dataset(variables, coords), tuple(dims[side] for side in sides) or None
+class Loose:
+    """The arrays of numbers in the chosen group, as `data`, with `labels` for those axes that names label."""
+
+    def __init__(self, described: Arrays, file: str, options: Options) -> None:
+        self.described, self.file, self.options = described, file, options
+        arrays = self.arrays = described.arrays
+        folder = self.folder = f"{(options.group or '').strip('/')}/".lstrip("/")
+        self.data = {
+            path[len(folder) :]: array.copy(deep=False)
+            for path, array in arrays.items()
+            if path.startswith(folder) and array.dtype.kind in "fiuc"
+        }
+        if not self.data and folder:
+            groups = sorted({dirname(key) for key in arrays} - {""})
+            there = f"Choose {listing(groups, 'or')}" if groups else "It has no groups"
+            raise MuellerError(f"{file!r} has no numbers in a group {options.group!r}. {there}.")
+        self.texts: dict[tuple[str, int | None], list[xr.Variable]] = {}
+        for path, array in arrays.items():
+            if array.dtype.kind in "SUT":
+                self.texts.setdefault((dirname(path), _length(array)), []).append(array)
+        self.labels: dict[str, xr.Variable] = {}
+        for name, array in self.data.items():
+            self._label(name, array)
+
+    def _label(self, name: str, array: xr.Variable) -> None:
+        """Let the finder see the names on an axis that its size alone does not give away."""
+        for axis, (dim, size) in enumerate(array.sizes.items()):
+            if FEW <= size <= _MOST_BANDS and array.shape.count(size) == 1:
+                for labels in self._labels(name, axis):
+                    words = as_text(labels)
+                    if (size != 16 and as_elements(words)) or are_planes(words):
+                        own = Unnamed(f"{dim}_{len(self.labels)}") if isinstance(dim, Unnamed) else dim
+                        array.dims = (*array.dims[:axis], own, *array.dims[axis + 1 :])
+                        self.labels[f"labels_{len(self.labels)}"] = xr.Variable([own], labels)
+                        break
+
+    def _labels(self, name: str, axis: int) -> list[np.ndarray]:
+        """What may label an axis, the most telling first: its scales, an attribute, a list beside the array."""
+        array = self.arrays[path := self.folder + name]
+        size, scales = array.shape[axis], array.encoding.get(SCALES, {}).get(array.dims[axis], ())
+        found = [
+            _values(self.arrays[s]) for s in scales if s in self.arrays and _length(self.arrays[s]) == size
+        ]
+        if size != 4 or array.dtype.kind == "c":  # four labels could belong to either side
+            found += labels_in(array.attrs, size) + [
+                _values(x) for x in self.texts.get((dirname(path), size), ())
+            ]
+        return found
+
+    def gathered(self) -> tuple[xr.Dataset, Dims | None]:
+        """The Dataset of the matrix, undecoded but for its coordinates, and the dimensions that hold it."""
+        finder = Finder(self.data, self.labels, self.options.var, self.options.dims, self.file, "planned")
+        names = finder.choose()
+        check_sizes({f"{self.file}:{name}": self.data[name].shape for name in names})
+        self._check(names)
+        sides = finder.layout(names).matrix_dims if len(names) == 1 else ()
+        return self._dataset({name: (name, self.data[name]) for name in names}, sides)
+
+    def of_planes(self, planes: Mapping[str, tuple[str, xr.Variable]]) -> xr.Dataset:
+        """The same for the planes of a radar matrix, each with the name of the array that it is from."""
+        check_sizes({f"{self.file}:{stem}": plane.shape for stem, (_, plane) in planes.items()})
+        self._check({name for name, _ in planes.values()})
+        return self._dataset(planes, ())[0]
+
+    def _check(self, names: Iterable[str]) -> None:
+        for name in names:
+            array = self.data[name]
+            chunks = array.encoding.get(UNIT, ())
+            what = repr(f"{self.file}:{name}" if name else self.file)
+            limits.check_array(what, array.shape, chunks if max(chunks, default=1) > 1 else None)
+        if (held := self.described.held) is not None:
+            check_claim(self.file, sum(self.data[name].nbytes for name in names), held, compressed=True)
+
+    def _dataset(
+        self, chosen: Mapping[str, tuple[str, xr.Variable]], sides: Dims
+    ) -> tuple[xr.Dataset, Dims | None]:
+        name, first = next(iter(chosen.values()))
+        path, whole = self.folder + name, self.data[name]
+        dims, coords = _pixel_axes(self.arrays, path, [dim for dim in first.dims if dim not in sides])
+        given = xr.Coordinates(self.described.coords, indexes={}).variables
+        coords |= {str(key): coord for key, coord in given.items() if set(coord.dims) <= set(dims.values())}
+        for side in sides:
+            dims[side] = own = free_name(str(side), {*dims.values(), *coords})
+            for k, labels in enumerate(self._labels(name, whole.get_axis_num(side))):
+                coords[free_name("labels", {*dims.values(), *coords}) if k else own] = (own, labels)
+        variables = {
+            free_name(key, coords): variable.copy(deep=False) for key, (_, variable) in chosen.items()
+        }
+        for variable in variables.values():
+            variable.dims = tuple(dims[dim] for dim in first.dims)
+        return xr.Dataset(variables, coords), tuple(dims[side] for side in sides) or None
+
+
+def labels_in(attrs: Mapping[Any, Any], size: int) -> list[np.ndarray]:
+    """The attributes that list so many names, as a list or in one text."""
+    found = []
+    for value in attrs.values():
+        if isinstance(value, str) and len(value) < 200 * size:
+            value = re.findall(r"""[^\s,;'"\[\]]+""", value)
+        words = np.ravel(np.array(value, object)) if isinstance(value, list | tuple | np.ndarray) else ()
+        if len(words) == size and all(isinstance(word, str | bytes) for word in words):
+            found.append(np.array(as_text(words)))
+    return found
 
 
 def _pixel_axes(arrays: Variables, path: str, pixel_dims: list[Any]) -> tuple[dict[Any, str], dict[str, Any]]:
     """Their names and coordinates: as the file has them, or from a vector such as `wavelength` that fits one."""
     matrix, dims = arrays[path], {dim: str(dim) for dim in pixel_dims}
     coords: dict[str, Any] = {}
-    attached = {s: dim for dim, s in matrix.encoding.get(SCALES, {}).items() if dim in dims and s in arrays}
+    scales = matrix.encoding.get(SCALES, {})
+    attached = {
+        s[0]: dim for dim, s in scales.items() if s[0] in arrays and (dim in dims or dim not in matrix.dims)
+    }
     # From the array's own group up to the root.
     near = [other for other in arrays if path.startswith(f"{dirname(other)}/".lstrip("/"))]
     for other in [*attached, *sorted(near, key=lambda other: -other.count("/"))]:
@@ -82,5 +167,6 @@ def _length(array: xr.Variable) -> int | None:
 
 
 def _values(vector: xr.Variable) -> np.ndarray:
+    limits.check_array("A coordinate", vector.shape, None, is_axis=True)
     values = decoded(vector).values.ravel()
-    return values.astype(values.dtype.newbyteorder("="))
+    return values.astype(values.dtype.newbyteorder("=")) if values.dtype.kind in "iuf" else values

@@ -9,7 +9,9 @@ from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format, Probe
 
 # In the order in which they are asked whether a source is theirs.
-_MODULES = "zarr_group npy npz tiff matlab netcdf hdf5 polsarpro images woollam sentech table"
+_MODULES = """
+    zarr_group npy workbook npz tiff matlab netcdf nexus hdf5 pbsdf polsarpro images horiba woollam sentech table
+"""
 _FOUND = [import_module(f"{__name__}.{module}").FORMAT for module in _MODULES.split()]
 FORMATS: dict[str, Format] = {format.name: format for format in _FOUND}
 
@@ -23,9 +25,11 @@ def detect(place: Place, options: Options) -> Format:
     probe = Probe(place, options.encoding)
     with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
         if options.format is not None:  # either name of a store stands for both
-            return FORMATS["zarr" if place.is_zarr() else "netcdf"]
-        if probe.suffix in (".xlsx", ".xls", ".ods") and not probe.is_folder:
-            raise MuellerError(f"{place.name!r} is a spreadsheet. Save the sheet as CSV, and open that.")
+            return FORMATS["zarr" if FORMATS["zarr"].recognises(probe) else "netcdf"]
+        if probe.suffix in (".ods", ".xlsb", ".numbers") and not probe.is_folder:
+            raise MuellerError(
+                f"{place.name!r} is a spreadsheet in a form that is not read. Save it as .xlsx or CSV."
+            )
         named = [format for format in FORMATS.values() if format.claims(probe)]
         asked = (format for format in FORMATS.values() if not (format.kind == "text" and named))
         return next((format for format in asked if format.recognises(probe)), None) or named[0]

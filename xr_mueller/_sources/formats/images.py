@@ -1,20 +1,22 @@
 """A folder with an image for each element: text, TIFF or .npy."""
 
 import posixpath
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._cube import names as elements
+from xr_mueller._cube.unread import Key
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
 from xr_mueller._sources.formats import npy, tiff
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format, Listing, Probe
-from xr_mueller._sources.stored import Key, Stored, check_sizes, described, reading
-from xr_mueller._sources.text.block import Block, read_block, runs_one_way
+from xr_mueller._sources.stored import check_sizes, described, reading
+from xr_mueller._sources.text.block import Block, margins, read_block, window_of
 from xr_mueller._sources.text.lines import read_text
 
 _SUFFIXES = ("", ".dat", ".txt", ".csv", ".tsv", ".asc", ".npy", ".tif", ".tiff")
@@ -44,7 +46,7 @@ def describe(place: Place, options: Options) -> Listing:
 
 def _stem(file: Place) -> str:
     """The name of a file without its suffix, if it could be an image."""
-    stem, suffix = posixpath.splitext(posixpath.basename(file.name.replace("\\", "/")))
+    stem, suffix = posixpath.splitext(file.basename)
     return stem if suffix.lower() in _SUFFIXES else ""
 
 
@@ -80,63 +82,40 @@ def _read(files: Sequence[Place], folder: str, options: Options, stems: Sequence
             )
     arrays, coords = _open_all([by_stem[stem] for stem in stems], options)
     check_sizes({name: array.shape for name, array in arrays.items()})
-    dims = {0: "y", 1: "x"} if len(next(iter(arrays.values())).shape) == 2 else {}
-    images = {stem: described(arrays[by_stem[stem].name], dims) for stem in stems}
+    images = {stem: arrays[by_stem[stem].name] for stem in stems}
     for image in images.values():
-        image.dims = tuple(map(str, image.dims))
-    return xr.Dataset(images, coords)
+        image.dims = ("y", "x") if image.ndim == 2 else tuple(f"dim_{k}" for k in range(image.ndim))
+    return xr.Dataset(images, coords if image.ndim == 2 else {})
 
 
-def _open_all(files: list[Place], options: Options) -> tuple[dict[str, Stored], dict[str, np.ndarray]]:
-    """The images by the names of their files, and the coordinates that text files have in their margins."""
-    coords = {}
-    arrays: dict[str, Stored] = {}
+def _open_all(files: list[Place], options: Options) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """The images by the names of their files, and their coordinates: a map, or the margins of text files."""
+    coords: dict[str, Any] = {}
+    arrays: dict[str, xr.Variable] = {}
     blocks: dict[str, Block] = {}
     for file in files:
         with reading(file):
             probe, binary = Probe(file), (npy.FORMAT, tiff.FORMAT)
             formats = [f for f in binary if f.recognises(probe)] or [f for f in binary if f.claims(probe)]
             if npy.FORMAT in formats:
-                arrays[file.name] = npy.open_array(file)
+                arrays[file.name] = described(npy.open_array(file))
             elif formats:
-                arrays[file.name] = tiff.open_array(file)[0]
+                arrays[file.name] = tiff.open_plane(file, coords)
             else:
                 blocks[file.name] = _read_text(file, options)
     if blocks:
-        window = _window(blocks)
+        window = window_of(blocks)
         for file in (file for file in files if file.name in blocks):
             values = blocks[file.name].values[window]
-            arrays[file.name] = values if options.hold else _TextImage(file, options, window, values.shape)
-        (ys, xs), values = window, next(iter(blocks.values())).values
-        coords = {"y": values[ys, 0].copy()} if xs.start else {}
-        coords |= {"x": values[0, xs].copy()} if ys.start else {}
+            arrays[file.name] = described(
+                values if options.hold else _TextImage(file, options, window, values.shape)
+            )
+        coords |= margins(next(iter(blocks.values())), window)
     return arrays, coords
 
 
 def _read_text(file: Place, options: Options) -> Block:
     return read_block(read_text(file, options.encoding), options)
-
-
-def _window(blocks: Mapping[str, Block]) -> Key:
-    """The part of each text file that is the image."""
-    # An empty last row or column is padding only if it is so in every file.
-    shape = np.max([block.shape for block in blocks.values()], axis=0)
-    check_sizes({name: tuple(np.minimum(block.values.shape, shape)) for name, block in blocks.items()})
-    images = [block.values[: shape[0], : shape[1]] for block in blocks.values()]
-    return slice(_labelled(images), shape[0]), slice(_labelled([image.T for image in images]), shape[1])
-
-
-def _labelled(images: list[np.ndarray]) -> int:
-    """1 if the first row only labels the columns, as pandas and spreadsheets do, otherwise 0.
-
-    Such a row rises or falls throughout, and is the same in all files, which otherwise differ.
-    """
-    first = images[0][0]
-    labels = first[1:] if np.isnan(first[0]) else first
-    if len(images[0]) < 2 or len(labels) < 2 or not runs_one_way(labels):
-        return 0
-    same = [[np.array_equal(x[part], images[0][part], equal_nan=True) for x in images] for part in (0, ...)]
-    return int(all(same[0]) and not all(same[1]))
 
 
 FORMAT = Format("images", "a folder of element images", describe, lambda p: p.is_folder, "var", kind="folder")

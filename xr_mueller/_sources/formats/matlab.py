@@ -29,7 +29,7 @@ def recognises(probe: Probe) -> bool:
 
 
 def describe(place: Place, options: Options) -> Arrays:
-    head = place.read(0, _HEADER)
+    head = place.head(_HEADER)
     if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.endswith(b"\0\2IM"):
         return hdf5.describe(place, options)._replace(padded=True)
     scipy_io = optional("scipy.io", f"Reading {place.name!r}")
@@ -46,7 +46,7 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
         yield name, value.astype(float)
     elif value.dtype.kind in "fcU":
         yield name, value
-    elif value.size == 16 and all(np.asarray(cell).dtype.kind == "U" for cell in value.flat):
+    elif 4 < value.size <= 16 and all(np.asarray(cell).dtype.kind == "U" for cell in value.flat):
         yield name, np.array(["".join(cell) for cell in value.flat])  # may name the elements
     elif value.dtype == object and value.shape == (4, 4):
         for (i, j), cell in np.ndenumerate(value):

@@ -10,14 +10,16 @@ from typing import Any, BinaryIO
 import numpy as np
 import xarray as xr
 
+from xr_mueller._cube.decode import UNWRITTEN
+from xr_mueller._cube.unread import Key, lazily
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import CLASSIC_MAGIC, Place
+from xr_mueller._sources import limits
 from xr_mueller._sources.formats import hdf5
 from xr_mueller._sources.hdf5_links import Links, survey
 from xr_mueller._sources.lazy import close_all
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format, Probe
-from xr_mueller._sources.stored import Key, lazily
 
 _MARKS = ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict")
 _TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
@@ -43,38 +45,65 @@ class _File:
                 f"{place.name!r} is neither a Zarr store nor a NetCDF file. "
                 "Give the folder that holds zarr.json or .zgroup, or name its format with format=, or --format."
             )
-        if not place.local:
-            raise MuellerError(
-                f"{place.name!r} is a NetCDF file, and only Zarr is read by URL. Copy it to a disk first."
-            )
+        self.origin, place = place, place.on_disk()  # the library reads nothing else
         self.place, self.length = place, place.size()
         with place.open() as file:
             _check_length(file, place.name)
-        self.links = (options.surveys.get(place.path) or survey(place)).groups
+        found = options.surveys.get(place.path) or survey(place)
+        if found.files and not self.origin.local:
+            raise hdf5.out_of_reach(place.name)
+        self.links = found.groups
+
+    def loose(self, path: str) -> None:
+        return None
 
     def _backend(self, path: str, **options: Any) -> xr.backends.NetCDF4DataStore:
-        return xr.backends.NetCDF4DataStore.open(self.place.path, group=path or None, **options)
+        if self.origin.local:
+            return xr.backends.NetCDF4DataStore.open(self.place.path, group=path or None, **options)
+        manager = xr.backends.CachingFileManager(_open_copy, self.origin, self.length, kwargs=options)
+        return xr.backends.NetCDF4DataStore(manager, group=path or None, mode="r")
 
     def subgroups(self, path: str) -> list[str]:
         with self._backend(path) as backend:
             return sorted(backend.ds.groups)
 
     def open(self, path: str) -> xr.Dataset:
+        from netCDF4 import VLType, default_fillvals
+
         links = (self.links if path in self.links else survey(self.place, path).groups)[path]
         options: dict[str, Any] = {"engine": "store", "decode_cf": False, "create_default_indexes": False}
-        opened = [xr.open_dataset(self._backend(path), cache=False, **options)]
+        opened = [xr.open_dataset(backend := self._backend(path), cache=False, **options)]
         variables = dict(opened[0].variables)
         # Asked for complex numbers, the library also makes them of any variable whose last dimension is "ri".
         if pairs := [name for name, v in variables.items() if v.dtype.names or "_pfnc_complex" in v.dims]:
             opened.append(xr.open_dataset(self._backend(path, auto_complex=True), cache=False, **options))
             variables |= {name: opened[1].variables[name] for name in pairs}
         for name, variable in variables.items():
+            what, chunks = f"{name!r} of {self.place.name!r}", variable.encoding.get("chunksizes")
+            limits.check_array(what, variable.shape, chunks, is_axis=variable.dims == (name,))
+            if (
+                "_FillValue" not in variable.attrs
+                and variable.dtype.kind in "iuf"
+                and variable.dtype.itemsize > 1
+            ):
+                variable.encoding[UNWRITTEN] = variable.dtype.type(default_fillvals[variable.dtype.str[1:]])
             values = _Values(variable, self.place.path, self.length, links.get(str(name)))
+            if isinstance(backend.ds.variables[name].datatype, VLType) and variable.dtype.kind in "iuf":
+                values.dtype = np.dtype(object)  # rows of any length, which xarray takes for plain numbers
             variables[name] = xr.Variable(variable.dims, lazily(values), variable.attrs, variable.encoding)
         ds = xr.Dataset(variables, attrs=opened[0].attrs)
         ds.encoding = opened[0].encoding
         ds.set_close(partial(close_all, opened))
         return ds
+
+
+def _open_copy(place: Place, length: int, **options: Any) -> Any:
+    """Open a remote file in whichever process needs it."""
+    import netCDF4
+
+    if (copy := place.on_disk()).size() != length:
+        raise EOFError("the file has changed since it was opened")
+    return netCDF4.Dataset(copy.path, **options)
 
 
 class _Values:

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from xr_mueller._cube.unread import Key, Stored
 from xr_mueller._places.place import Place
 from xr_mueller._sources.formats.npy import Header, read_header
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Arrays, Format
-from xr_mueller._sources.stored import Key, Stored, check_claim, described, reading
+from xr_mueller._sources.stored import check_claim, described, reading
 
 _CHECKED = 2**22  # bytes up to which a member is read whole, so that its checksum is tested
 

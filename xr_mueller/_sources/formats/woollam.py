@@ -1,5 +1,6 @@
 """Woollam WVASE and CompleteEASE: a row for each element and point, tagged ``mm12`` to ``mm44``."""
 
+import math
 import re
 
 import numpy as np
@@ -14,6 +15,7 @@ from xr_mueller._sources.reader import Format, Listing, Probe
 from xr_mueller._sources.text import dialect
 from xr_mueller._sources.text.cells import Cells, data_lines
 from xr_mueller._sources.text.lines import Line, Text, read_text
+from xr_mueller._sources.text.numbers import to_number
 
 _METHOD = re.compile(r'[\s"]*VASEmethod\[', re.IGNORECASE)
 _TAG = re.compile(r'[\s"]*mm[1-4][1-4][\s",;|]+[+\d.]', re.IGNORECASE)
@@ -34,6 +36,7 @@ def describe(place: Place, options: Options) -> Listing:
         )
     lines, delimiter = data_lines(text, tagged, options)
     _check_end(text, lines[-1], delimiter)
+    lines = _without_intensity(lines, delimiter)
     cells = Cells(text, lines, delimiter, options)
     width = max(dialect.filled(dialect.split(line.text, delimiter)) for line in dialect.sample(lines))
     if width not in (7, 8):
@@ -55,6 +58,15 @@ def describe(place: Place, options: Options) -> Listing:
     title = next(filter(None, reversed(titles)), None)
     ds = from_rows(names.tolist(), rows, columns).assign_attrs({"title": title} if title else {})
     return Listing(names.tolist(), lambda wanted: ds, sparse=True)
+
+
+def _without_intensity(lines: list[Line], delimiter: str) -> list[Line]:
+    """CompleteEASE tags a raw intensity mm11, and gives it no error. The elements are divided by it already."""
+    firsts = {line.number: line for line in lines if "mm11" in line.text[:40].lower()}
+    for cells in (dialect.split(line.text, delimiter) for line in dialect.sample(list(firsts.values()))):
+        if dialect.filled(cells) != 5 and not any(to_number(cell, ".") == math.inf for cell in cells[4:]):
+            return lines
+    return [line for line in lines if line.number not in firsts]
 
 
 def _spectral_axis(header: list[Line]) -> tuple[str, str]:

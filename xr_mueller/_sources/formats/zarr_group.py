@@ -1,54 +1,148 @@
 """Zarr stores. The library is imported with the first."""
 
 import posixpath
+import re
+from dataclasses import replace
+from math import prod
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.decode import COMPULSORY_FILL
+from xr_mueller._cube.decode import COMPULSORY_FILL, MEANING, UNWRITTEN
 from xr_mueller._cube.dimensions import may_be_matrix
+from xr_mueller._cube.unread import Key
 from xr_mueller._errors import MuellerError, warn
-from xr_mueller._places.place import Place
+from xr_mueller._places.faults import may_pass
+from xr_mueller._places.place import ZARR_ROOTS, Place
+from xr_mueller._sources import limits
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.reader import Format
+from xr_mueller._sources.reader import Arrays, Format, Probe
+from xr_mueller._sources.stored import described, reading
+
+_REFERENCES = re.compile(rb'\s*\{.*?"(?:refs|[^"]*\.zgroup|[^"]*\.zarray|zarr\.json)"\s*:', re.DOTALL)
+
+
+def recognises(probe: Probe) -> bool:
+    return probe.place.is_zarr() or (not probe.is_folder and (_zipped(probe) is not None or _refers(probe)))
+
+
+def _zipped(probe: Probe) -> str | None:
+    """The folder of a zip archive that is the root of a store, if there is just one."""
+    roots = {posixpath.dirname(name) for name in probe.members if posixpath.basename(name) in ZARR_ROOTS}
+    top = min(roots, key=len, default=None)
+    return top if top == "" or all(f"{root}/".startswith(f"{top}/") for root in roots) else None
+
+
+def _refers(probe: Probe) -> bool:
+    """Whether it is a JSON file of references, as kerchunk and VirtualiZarr write them."""
+    return bool(_REFERENCES.match(probe.head[:4096]))
+
+
+def _root_of(place: Place) -> Place:
+    probe = Probe(place)
+    if place.is_zarr() or probe.is_folder:
+        return place
+    if (folder := _zipped(probe)) is not None:
+        return replace(place.unzipped() / folder, name=place.name)
+    return place.referenced()
 
 
 class _Store:
     def __init__(self, place: Place, options: Options) -> None:
-        import zarr
-
         from xr_mueller._sources.zarr_store import CheckedStore
 
-        self.place, self.name, self.store = place, place.name, CheckedStore(place)
-        # Consolidated metadata can be out of date, and saves nothing on a local disk.
-        root = zarr.open(self.store, mode="r") if place.local else None
-        if isinstance(root, zarr.Array):
-            raise MuellerError(
-                f"{place.name!r} is a single Zarr array. Give the store that holds it, or open it with "
-                "dask.array.from_zarr and wrap it in a DataArray."
-            )
-        self.root = zarr.open_group(self.store, mode="r", use_consolidated=False if place.local else None)
+        self.name, self.store = place.name, CheckedStore(_root_of(place))
+        self.found: dict[str, dict[str, Any]] = {}
 
-    def _group(self, path: str) -> Any:
-        return self.root[path] if path else self.root
+    def _node(self, path: str) -> Any:
+        """By its own metadata: what is consolidated may be out of date."""
+        import zarr
+
+        try:
+            return zarr.open_group(self.store, path=path, mode="r", use_consolidated=False)
+        except (ValueError, FileNotFoundError):
+            if path:
+                raise
+            return zarr.open_array(self.store, mode="r")
+
+    def _members(self, path: str) -> dict[str, Any]:
+        if path not in self.found:
+            node = self._node(path)
+            if not hasattr(node, "members"):
+                self.found[path] = {"": node}
+                return self.found[path]
+            try:
+                self.found[path] = dict(node.members())
+            except Exception as error:
+                # Where a store cannot be listed, the consolidated metadata gives at least the names.
+                if self.store.place.local or may_pass(error) or not (names := self._consolidated(path)):
+                    raise
+                self.found[path] = {name: node[name] for name in names if name in node}
+        return self.found[path]
+
+    def _consolidated(self, path: str) -> dict[str, Any]:
+        import zarr
+
+        try:
+            listed = zarr.open_group(self.store, mode="r", use_consolidated=True).members(max_depth=None)
+        except (ValueError, TypeError, LookupError):  # there is none, or it is of no use
+            return {}
+        return {node.basename: node for name, node in listed if posixpath.dirname(name) == path}
 
     def subgroups(self, path: str) -> list[str]:
-        return sorted(self._group(path).group_keys())
+        return sorted(name for name, node in self._members(path).items() if not hasattr(node, "shape"))
 
-    def open(self, path: str) -> xr.Dataset:
-        group = self._group(path)
-        arrays = dict(group.arrays())
+    def _arrays(self, path: str) -> dict[str, Any]:
+        arrays = {name: node for name, node in self._members(path).items() if hasattr(node, "shape")}
         for name, array in arrays.items():
             self._inspect(name, array)
         self.store.watch(arrays.values())
-        if self.place.local:
-            self._miss_nothing(path, arrays)
+        return arrays
+
+    def loose(self, path: str) -> Arrays | None:
+        arrays = self._arrays(path)
+        if all(_dimensions(array) is not None for array in arrays.values()):
+            return None
+        self._miss_nothing(path, arrays)
+        group = self._node(path).attrs.asdict()
+        variables = {
+            posixpath.join(path, name): self._variable(array, group) for name, array in arrays.items()
+        }
+        return Arrays(variables)
+
+    def _variable(self, array: Any, group: dict[str, Any]) -> xr.Variable:
+        # An attribute of the group may name the elements; OME-Zarr names its channels there.
+        channels = group["omero"].get("channels", ()) if isinstance(group.get("omero"), dict) else ()
+        attrs = {key: value for key, value in group.items() if key not in MEANING} | array.attrs.asdict()
+        attrs["channels"] = [channel.get("label") for channel in channels] or attrs.get("channels")
+        if isinstance(attrs.get("_FillValue"), str):  # xarray's own encoding of the array's fill value
+            attrs["_FillValue"] = array.fill_value
+        names = dict(enumerate(_dimensions(array) or ()))
+        variable = described(
+            _Array(array, self.store.place), {k: name for k, name in names.items() if name}, attrs
+        )
+        variable.encoding[UNWRITTEN] = array.fill_value
+        return variable
+
+    def open(self, path: str) -> xr.Dataset:
+        import zarr
+
+        arrays, group = self._arrays(path), self._node(path)
+        self._miss_nothing(path, arrays)
         version_2 = group.metadata.zarr_format == 2
+        # xarray would list the group and read each array's metadata again.
+        arrays = {name: array for name, array in arrays.items() if _dimensions(array) is not None}
+        known = zarr.core.group.ConsolidatedMetadata({name: array.metadata for name, array in arrays.items()})
+        group = zarr.Group(
+            zarr.AsyncGroup(replace(group.metadata, consolidated_metadata=known), group.store_path)
+        )
         backend = xr.backends.ZarrStore(group, mode="r", use_zarr_fill_value_as_mask=version_2)
         ds = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
         for name in arrays.keys() & ds.variables.keys():
             # Older xarray leaves out the fill value of version 3.
-            fill = {COMPULSORY_FILL: True} if version_2 else {"fill_value": arrays[name].fill_value}
+            value = arrays[name].fill_value
+            fill = {COMPULSORY_FILL: True} if version_2 else {"fill_value": value, UNWRITTEN: value}
             ds.variables[name].encoding.update(fill)
         return ds
 
@@ -59,32 +153,43 @@ class _Store:
                 f"{name!r} of {self.name!r} is stored as a pickle, which could run any code. "
                 "If you trust it, open it with xarray and pass the Dataset."
             )
-        if array.metadata.zarr_format == 3:
-            named = array.metadata.dimension_names is not None or array.ndim == 0
-        else:
-            named = any(key == "_ARRAY_DIMENSIONS" or key.lower().startswith("_nc") for key in array.attrs)
-        if not named:
-            raise MuellerError(
-                f"{name!r} of {self.name!r} does not name its dimensions. Write the store with xarray, or "
-                "open the array with dask.array.from_zarr and wrap it in a DataArray."
-            )
+        what, chunks = f"{name!r} of {self.name!r}", getattr(array.metadata.chunk_grid, "chunk_shape", None)
+        limits.check_array(what, array.shape, chunks, is_axis=_dimensions(array) == (name,))
+        size = prod(array.chunks) * array.dtype.itemsize if chunks else 0
+        limits.check(f"A chunk of {what}", size, limits.CHUNK_BYTES, "bytes", "Store it in smaller chunks.")
 
     def _miss_nothing(self, path: str, arrays: dict[str, Any]) -> None:
         """Consolidated metadata remembers an array that has gone. A user may have deleted it on purpose."""
-        import zarr
-
-        try:
-            listed = zarr.open_group(self.store, mode="r", use_consolidated=True).members(max_depth=None)
-        except (ValueError, TypeError, LookupError):  # there is none, or it is of no use
-            return
-        known = {name: node for name, node in listed if posixpath.dirname(name) == path}
-        for name, node in known.items():
-            if isinstance(node, zarr.Array) and node.basename not in arrays:
-                news = f"The array {name!r} of {self.name!r} has gone. Restore it. If it was deleted on purpose, "
+        for name, node in self._consolidated(path).items():
+            if hasattr(node, "shape") and name not in arrays:
+                news = f"The array {node.path!r} of {self.name!r} has gone. Restore it. If it was deleted on purpose, "
                 news += "bring the store's list up to date with zarr.consolidate_metadata."
                 if may_be_matrix(node.basename, dict(enumerate(node.shape))):
                     raise MuellerError(news)
                 warn(news)
 
 
-FORMAT = Format("zarr", "a Zarr store", _Store, lambda p: p.place.is_zarr(), "var group dims", kind="store")
+def _dimensions(array: Any) -> tuple[Any, ...] | None:
+    """None if the array does not name them all. NCZarr names them in a way that is left to xarray."""
+    if array.metadata.zarr_format == 3:
+        names = array.metadata.dimension_names or ()
+    elif any(key.lower().startswith("_nc") for key in array.attrs) and "_ARRAY_DIMENSIONS" not in array.attrs:
+        return ()
+    elif (names := array.attrs.get("_ARRAY_DIMENSIONS")) is None:
+        return None
+    return tuple(names) if len(names) == array.ndim and all(names) and (array.path or not names) else None
+
+
+class _Array:
+    """An array whose failures name its store."""
+
+    def __init__(self, array: Any, place: Place) -> None:
+        self.array, self.place = array, place
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        with reading(self.place):
+            return np.asarray(self.array[key])
+
+
+FORMAT = Format("zarr", "a Zarr store", _Store, recognises, "var group dims", kind="store")

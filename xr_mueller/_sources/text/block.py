@@ -1,10 +1,13 @@
 """A block of numbers without column names: an image, or a bare table."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from xr_mueller._cube.unread import Key
 from xr_mueller._sources.options import Options
+from xr_mueller._sources.stored import check_sizes
 from xr_mueller._sources.text import dialect
 from xr_mueller._sources.text.cells import Cells, data_lines, is_blank
 from xr_mueller._sources.text.lines import Line, Text
@@ -16,7 +19,7 @@ class Block(NamedTuple):
 
     values: np.ndarray
     shape: tuple[int, int]
-    headed: bool  # whether a title has as many words as there are columns
+    headings: list[str]  # of a title that has as many words as there are columns
 
 
 def read_block(text: Text, options: Options) -> Block:
@@ -42,8 +45,37 @@ def read_block(text: Text, options: Options) -> Block:
             f"the size is given as {stated[0]} by {stated[1]}, but the file has {shape[0]} rows of {shape[1]}. "
             "Copy it again or, if that line is no size, start it with #.",
         )
-    headed = any(dialect.filled(dialect.split(title.text, delimiter)) >= shape[1] for title in titles)
-    return Block(values, shape, headed)
+    splits = [dialect.split(title.text, delimiter) for title in titles]
+    return Block(values, shape, next((words for words in splits if dialect.filled(words) >= shape[1]), []))
+
+
+def window_of(blocks: Mapping[str, Block]) -> Key:
+    """The part of each block that is the image."""
+    # An empty last row or column is padding only if it is so in every file.
+    shape = np.max([block.shape for block in blocks.values()], axis=0)
+    check_sizes({name: tuple(np.minimum(block.values.shape, shape)) for name, block in blocks.items()})
+    images = [block.values[: shape[0], : shape[1]] for block in blocks.values()]
+    return slice(_labelled(images), shape[0]), slice(_labelled([image.T for image in images]), shape[1])
+
+
+def _labelled(images: list[np.ndarray]) -> int:
+    """1 if the first row only labels the columns, as pandas and spreadsheets do, otherwise 0.
+
+    Such a row rises or falls throughout, and is the same in all files, which otherwise differ.
+    """
+    first = images[0][0]
+    labels = first[1:] if np.isnan(first[0]) else first
+    if len(images[0]) < 2 or len(labels) < 2 or not runs_one_way(labels):
+        return 0
+    same = [[np.array_equal(x[part], images[0][part], equal_nan=True) for x in images] for part in (0, ...)]
+    return int(all(same[0]) and not all(same[1]))
+
+
+def margins(block: Block, window: Key) -> dict[str, np.ndarray]:
+    """The coordinates that stand beside that part."""
+    ys, xs = window
+    coords = {"y": block.values[ys, 0].copy()} if xs.start else {}
+    return coords | ({"x": block.values[0, xs].copy()} if ys.start else {})
 
 
 def runs_one_way(values: np.ndarray) -> bool:

@@ -12,6 +12,7 @@ import pandas as pd
 from xr_mueller._errors import MuellerError
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.text import dialect, parse
+from xr_mueller._sources.text.asides import is_numbering, measurements
 from xr_mueller._sources.text.lines import Line, Text
 from xr_mueller._sources.text.numbers import is_ambiguous, is_number, to_number
 
@@ -174,10 +175,16 @@ def data_lines(
 
 
 def rows_below(text: Text, header: Line, headings: Sequence[str], options: Options) -> tuple[list[Line], str]:
-    """The rows of a table, and their delimiter. Where runs were appended, the header may come again."""
+    """The rows of a table that are measurements, and their delimiter. Appended runs repeat the header."""
     below = [line for line in text.lines if line > header and line.text != header.text]
     lines, delimiter = data_lines(text, below, options, len(headings))
     lines = [line for line in lines if not is_blank(line, delimiter) and line.text.strip("-=_ \t")]
+    lines = measurements(text, lines, delimiter)
+    for k, line in enumerate(lines[: min(2, len(lines) - 1)]):  # before or after a row of units
+        cells = dialect.split(line.text, delimiter)
+        if is_numbering([to_number(cell.strip("()[]"), ".") for cell in cells[: dialect.filled(cells)]]):
+            del lines[k]
+            break
     # Headings that had to be split at blanks may be one too many, which a separator at the end would hide.
     if sum(map(bool, dialect.split(header.text, delimiter))) < sum(map(bool, headings)) and lines:
         most = max(dialect.filled(dialect.split(line.text, delimiter)) for line in dialect.sample(lines))

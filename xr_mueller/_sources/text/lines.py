@@ -5,10 +5,12 @@ import io
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, NamedTuple, NoReturn
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
+from xr_mueller._sources import limits
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -71,7 +73,9 @@ def decode(file: IO[bytes], encoding: str | None, name: str, *, whole: bool = Tr
     lines, unterminated, guessed = [], 0, False
     try:
         with io.TextIOWrapper(file, encoding or "utf-8", errors) as stream:
-            for number, line in enumerate(stream, 1):
+            for number, line in enumerate(iter(partial(stream.readline, limits.LINE + 1), ""), 1):
+                if len(line) > limits.CELLS:
+                    _check_length(line, f"{name!r}, line {number}")
                 if not line.isascii():
                     # Digits and separators are the same in every code page, so a guess touches only words.
                     western = line.translate(_WESTERN)
@@ -87,6 +91,15 @@ def decode(file: IO[bytes], encoding: str | None, name: str, *, whole: bool = Tr
             "again, or give its encoding with encoding=, or --encoding."
         ) from None
     return Text(name, lines, unterminated, guessed)
+
+
+def _check_length(line: str, where: str) -> None:
+    cure = "Give each row a line of its own, or save the array as .npy."
+    if len(line.rstrip("\n")) > limits.LINE:
+        raise MuellerError(f"{where} is longer than the limit of {limits.LINE:,} characters. {cure}")
+    cells = max(len(line.split(None, limits.CELLS)), *(line.count(mark) for mark in "\t;|,"))
+    if cells > limits.CELLS:
+        raise MuellerError(f"{where} has more cells than the limit of {limits.CELLS:,}. {cure}")
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -1,0 +1,108 @@
+"""Rows of a table that are no measurement: the numbers of its columns, and statistics of the rows above."""
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xr_mueller._errors import warn
+from xr_mueller._sources.text import dialect
+from xr_mueller._sources.text.lines import Line, Text
+from xr_mueller._sources.text.numbers import is_number, to_number
+
+_STATISTICS: dict[str, list[Callable[..., Any]]] = {
+    "means?|averages?|avg|mittel(?:wert)?|durchschnitt|moyenne|media|promedio|среднее|平均值?": [np.nanmean],
+    "(?:sub)?totals?|sum|summe|gesamt(?:ergebnis)?|somme|suma|итого|合[计計]": [np.nansum, np.nanmean],
+    "min(?:imum|ima)?": [np.nanmin],
+    "max(?:imum|ima)?": [np.nanmax],
+    "median|50%": [np.nanmedian],
+    r"sd|stdv?|(?:std?|standard)[ ._]*dev(?:iation)?|stabw": [
+        np.nanstd,
+        lambda x, axis: np.nanstd(x, axis, ddof=1),
+    ],
+    "count|25%|75%|variance|sem|rms": [],
+}
+_WORD = re.compile(rf"(?<![^\W_])(?:{'|'.join(_STATISTICS)})(?![^\W_])", re.IGNORECASE)
+_LETTER = re.compile(r"[^\W\deE_]|%")
+_LAST = 12  # rows at the end, which are looked at closely
+
+
+def measurements(text: Text, lines: Sequence[Line], delimiter: str) -> list[Line]:
+    """The rows without those of statistics. One that could as well be a sample named "Max" must add up."""
+
+    def cells(line: Line) -> list[str]:
+        return dialect.split(dialect.without_remark(line.text, delimiter), delimiter)
+
+    marked = {
+        k: labels
+        for k, line in enumerate(lines)
+        if (k >= len(lines) - _LAST or (_LETTER.search(line.text, 0, 40) and _WORD.search(line.text, 0, 40)))
+        and (labels := {column: cell for column, cell in enumerate(cells(line)) if _WORD.search(cell[:40])})
+    }
+    usual = [
+        cells(line) for line in dialect.sample([line for k, line in enumerate(lines) if k not in marked])
+    ]
+    if not usual:
+        return list(lines)
+    model = max(usual, key=lambda row: sum(map(is_number, row)))
+    aside = {k for k, labels in marked.items() if _breaks_the_pattern(cells(lines[k]), labels, model)}
+    rows = [k for k in range(len(lines)) if k not in aside]
+    # At the end stand those with a bare word for a label, or without any.
+    tail: dict[int, str] = {}
+    while len(rows) > 1 and len(tail) < _LAST:
+        words = [cell.strip(" :=.") for cell in marked.get(rows[-1], {}).values()]
+        word = next(filter(_WORD.fullmatch, words), None)
+        if word is None and not (model[:1] != [""] and cells(lines[rows[-1]])[:1] == [""]):
+            break
+        tail[rows.pop()] = word or ""
+    labels_above = {cell.casefold() for k in rows for cell in marked.get(k, {}).values()}
+    tail = {k: word for k, word in tail.items() if word.casefold() not in labels_above}
+    if len({*tail.values()} - {""}) > 1:
+        aside |= {k for k, word in tail.items() if word}
+    if doubtful := {k: word for k, word in tail.items() if k not in aside}:
+        above = np.array([_last_numbers(cells(lines[k]), len(model)) for k in rows])
+        for k, word in doubtful.items():
+            if _adds_up(_last_numbers(cells(lines[k]), len(model)), above, word):
+                aside.add(k)
+            elif word:
+                warn(
+                    f"{text.name!r}, line {lines[k].number}: {word!r} is taken for a sample, since it does not follow "
+                    "from the rows above. If it is no measurement, start the line with #."
+                )
+    return [line for k, line in enumerate(lines) if k not in aside]
+
+
+def _breaks_the_pattern(row: list[str], labels: dict[int, str], model: list[str]) -> bool:
+    """Whether the word stands where the others have a number, or the row leaves a cell beside it empty."""
+    if any(column >= len(model) or is_number(model[column]) for column in labels):
+        return True
+    bare = any(_WORD.fullmatch(cell.strip(" :=.")) for cell in labels.values())
+    return bare and (
+        len(row) < dialect.filled(model) or any(b and not a for a, b in zip(row[:3], model, strict=False))
+    )
+
+
+def _last_numbers(row: list[str], width: int) -> list[float]:
+    numbers = (to_number(cell.replace(",", "."), ".") for cell in (row + [""] * width)[:width][-8:])
+    return [np.nan if number is None else number for number in numbers]
+
+
+def _adds_up(row: list[float], above: np.ndarray, word: str) -> bool:
+    """Whether the row is that statistic of those above, up to rounding. Without a word: their mean or their sum."""
+    functions = next(
+        each for words, each in _STATISTICS.items() if re.fullmatch(words, word or "total", re.IGNORECASE)
+    )
+    with warnings.catch_warnings(action="ignore"):  # of columns without numbers
+        results = [function(above, axis=0) for function in functions]
+        rounding = 5e-3 * min(1, np.nanmax(np.abs(above))) if word else 0
+    known = np.isfinite(row)
+    close = [np.isclose(result, row, rtol=1e-3, atol=rounding)[known] for result in results]
+    return len(above) > 1 - bool(word) and any(each.size > 2 and each.mean() > 0.7 for each in close)
+
+
+def is_numbering(values: Sequence[float | None]) -> bool:
+    """Whether a row numbers the columns from 0 or from 1, perhaps but for the first, which then has no number."""
+    numbers = list(values[1:] if values and values[0] != values[0] else values)
+    return len(numbers) > 3 and any(numbers == list(range(base, base + len(numbers))) for base in (0, 1))

@@ -1,0 +1,110 @@
+"""Find the line of a table that names the elements."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from xr_mueller._cube import names as elements
+from xr_mueller._cube.names import FEW, SEVERAL, unadorned
+from xr_mueller._sources.options import Options
+from xr_mueller._sources.text import dialect
+from xr_mueller._sources.text.lines import Line, Text
+from xr_mueller._sources.text.numbers import is_number
+
+_WITHIN = 1000  # lines; in the report of a scattering code it may stand anywhere
+_MOST_CHARACTERS = 2**16
+_WORD = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^()\[\]]{0,40}[)\]](?!\S))?')  # "Wavelength (nm)" is one
+_NAMED = re.compile(r"(?<![\d.][eEdD])(?<=[^\W\d])[-_ (\[.]{0,2}[0-4](?:_|, ?|\]\[)?[0-4](?!\d)")
+_PLACE = re.compile(r"(?<![\w.+-])[0-4][0-4](?![\w.])")
+_WORDY = re.compile(r'[\s",;|]*(?:[^\W\d]|[#%!/])')
+
+
+class Header(NamedTuple):
+    place: int  # among the lines of the text
+    headings: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return [unadorned(heading) for heading in self.headings]
+
+    def family(self) -> tuple[str, list[str]]:
+        """The largest set of elements, with its prefix."""
+        return max(elements.families(self.names).items(), key=lambda item: len(item[1]), default=("", []))
+
+
+def find_header(text: Text, options: Options) -> Header | None:
+    """One with many names; or with few, or with bare places such as 12, if rows of its width follow."""
+    named = _with_many_names(text, options)
+    if named:
+        prefix, family = named.family()
+        # A report may go on to other tables, of a11 and the like.
+        if len(family) >= 15 or elements.is_meant(prefix, family[: SEVERAL - 1]):
+            return named
+    return next(_with_few_names(text, named.place if named else len(text.lines), options), named)
+
+
+def _with_many_names(text: Text, options: Options) -> Header | None:
+    """The last line that names a matrix before the numbers start. A title may name the elements too."""
+    found = None
+    for place, line in enumerate(text.lines[:_WITHIN]):
+        if len(_NAMED.findall(line.text[:_MOST_CHARACTERS])) >= SEVERAL:
+            headings = max(_splits(line, options), key=_count_elements)
+            if _count_elements(headings) >= SEVERAL:
+                if not (found and line.is_comment and not text.lines[found.place].is_comment):
+                    found = Header(place, headings)
+                continue
+        if found and not line.is_comment and len(re.findall(r"\d+", line.text)) >= SEVERAL:
+            break
+    return found
+
+
+def _with_few_names(text: Text, end: int, options: Options) -> Iterator[Header]:
+    for place, line in enumerate(text.lines[:end]):
+        if (place >= 20 and not _WORDY.match(line.text)) or len(line.text) > _MOST_CHARACTERS:
+            continue
+        if len(_NAMED.findall(line.text)) < FEW and len(_PLACE.findall(line.text)) < 6:
+            continue
+        for headings in _splits(line, options):
+            header = Header(place, headings)
+            prefix, family = header.family()
+            meant = elements.is_meant(prefix, family) if prefix else _are_places(headings, family)
+            if meant and any(
+                _is_row(row, len(headings), options) for row in text.lines[place + 1 : place + 4]
+            ):
+                yield Header(place, [headings[0] or "column_1", *headings[1:]]) if not prefix else header
+
+
+def _are_places(headings: list[str], family: list[str]) -> bool:
+    """Whether all its numbers are places in the matrix, each once, with some of the diagonal."""
+    numbers = [heading for heading in headings if is_number(heading)]
+    diagonal = sum(name[0] == name[-1] for name in family)
+    return (
+        numbers == family and len(set(family)) == len(family) >= 6 and diagonal >= 2 + (len(family) < SEVERAL)
+    )
+
+
+def _is_row(line: Line, width: int, options: Options) -> bool:
+    splits = (dialect.split(line.text, mark) for mark in options.delimiter or dialect.DELIMITERS)
+    return not line.is_comment and any(
+        dialect.filled(cells) <= width <= len(cells) and 2 * sum(map(is_number, cells)) > width
+        for cells in splits
+    )
+
+
+def _count_elements(headings: list[str]) -> int:
+    return len(Header(0, [heading for heading in headings if not is_number(heading)]).family()[1])
+
+
+def _splits(line: Line, options: Options) -> list[list[str]]:
+    return [headings_of(line, mark) for mark in (options.delimiter or "") + dialect.DELIMITERS]
+
+
+def headings_of(line: Line, delimiter: str) -> list[str]:
+    words = re.sub(r"^ *(?:[#%!]+|//) *" if delimiter == ";" else r"^ *(?:[#%!;]+|//) *", "", line.text)
+    if delimiter == " ":
+        return [word.strip('"') for word in _WORD.findall(words)]
+    if delimiter == "," and '"' not in words:  # the comma of "M(1,2)" separates nothing
+        cells = re.split(r",(?! ?[0-4][)\]])", words)
+    else:
+        cells = dialect.split(words, delimiter)
+    return [cell.strip() for cell in cells[: dialect.filled(cells)]]
