@@ -1,9 +1,12 @@
 """Write matrices as labs do, without the code under test."""
 
 import codecs
+import struct
 from dataclasses import dataclass
 
+import h5py
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import strategies as st
 
@@ -14,6 +17,19 @@ from xr_mueller._sources.options import Options
 
 PAIRS = [(i, j) for i in range(4) for j in range(4)]
 NAMES = [f"M{i + 1}{j + 1}" for i, j in PAIRS]
+BY_COLUMN = [4 * j + i for i, j in PAIRS]
+
+
+def physical(*shape, seed=0):
+    """Physical matrices with a first element of 1, and sixteen different ones."""
+    m = np.diag([0, 0.5, 0.4, 0.3]) + np.random.default_rng(seed).integers(-400, 400, (*shape, 4, 4)) / 1e4
+    m[..., 0, 0] = 1
+    return m
+
+
+def planes_of(m):
+    """The elements, row by row, along the first axis."""
+    return np.moveaxis(m.reshape(*m.shape[:-2], 16), -1, 0)
 
 
 def matrices(*shape, seed=0):
@@ -23,6 +39,12 @@ def matrices(*shape, seed=0):
 
 def values(path, **options):
     return open_mueller(path, **options).mueller_matrix.values
+
+
+def found(path, **options):
+    """The matrices of any source, whatever its layout."""
+    with open_mueller(path, **options) as ds:
+        return ds.mueller.to_matrix().values
 
 
 def detect_format(path):
@@ -135,3 +157,83 @@ def write_woollam(path, m, style=PLAIN, by_element=True, unit="nm", azimuth=(), 
     return style.write(
         path, ["Film 7", "VASEmethod[EllipsometerType=4, Revs=100]", "Original[a.dat]", unit], rows
     )
+
+
+def write_workbook(path, sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(list(row))
+    book.save(path)
+    return path
+
+
+def write_horiba(path, m, style=PLAIN, angles=(65, 70)):
+    """`m` has the shape (spectrum, wavelength, 4, 4)."""
+    lines = ["## SPECTRUM TYPE:", "LCE", "## NUMBER OF SPECTRUM:", str(len(m)), "## UNIT:", "nm"]
+    for k, (spectrum, angle) in enumerate(zip(m, angles, strict=False)):
+        rows = np.array([[400.5 + w, 30.0 + k, *matrix.ravel()] for w, matrix in enumerate(spectrum)])
+        lines += [
+            "# SPECTRUM:",
+            str(k + 1),
+            "# INCIDENCE ANGLE:",
+            f"{angle:.2f} °".replace(".", style.decimal),
+        ]
+        lines += ["# NUMBER OF POINTS:", str(len(rows)), "", "# DATA:"]
+        lines += [style.row(["nm", "Psi", *(f"Mueller{name[1:]}" for name in NAMES)]), *map(style.row, rows)]
+        lines += ["# MINIMA:", style.row(rows.min(0)), "# MAXIMA:", style.row(rows.max(0)), "# END SPECTRUM"]
+    return style.write(path, lines, [])
+
+
+def write_nexus(path, m, kind="Mueller matrix", entry="entry", angles=None):
+    """`m` has the shape (angle, wavelength, 4, 4)."""
+    with h5py.File(path, "a") as file:
+        file[f"{entry}/definition"] = "NXellipsometry"
+        file[f"{entry}/instrument/angle_of_incidence"] = (
+            50.0 + np.arange(len(m)) if angles is None else angles
+        )
+        file[f"{entry}/instrument/angle_of_incidence"].attrs["units"] = "deg"
+        group = file.create_group(f"{entry}/data_collection")
+        group["measured_data"] = m.reshape(*m.shape[:2], 16).swapaxes(1, 2)
+        group["measured_data_errors"] = np.full(group["measured_data"].shape, 0.01)
+        group["data_type"], group["wavelength_spectrum"] = kind, 400.5 + np.arange(m.shape[1])
+        group["wavelength_spectrum"].attrs["units"] = "nm"
+        file[f"{entry}/plot/measured_data"] = h5py.SoftLink(group["measured_data"].name)
+    return path
+
+
+def write_pbsdf(path, m):
+    fields = {
+        "theta_d": np.linspace(0, 1, m.shape[1], dtype="<f4")[None],
+        "phi_d": np.empty((0, m.shape[0]), "<f4"),
+        "wvls": 450 + 50 * np.arange(m.shape[3], dtype="<u2"),
+        "M": m.astype("<f4"),
+    }
+    head, body = b"tensor_file\0\1\0" + struct.pack("<I", len(fields)), b""
+    for name, array in fields.items():
+        about = array.ndim, 3 if array.dtype == "u2" else 10, 256 + len(body), *array.shape
+        head += struct.pack(f"<H{len(name)}sHBQ{array.ndim}Q", len(name), name.encode(), *about)
+        body += array.tobytes()
+    path.write_bytes(head.ljust(256, b"\0") + body)
+    return path
+
+
+def write_gdal(path, bands, descriptions=None, scales=None, offsets=None, mask=None, **options):
+    import rasterio
+
+    profile = {"driver": "GTiff", "count": len(bands), "height": bands.shape[1], "width": bands.shape[2]}
+    profile |= {
+        "dtype": bands.dtype,
+        "crs": "EPSG:32633",
+        "transform": rasterio.Affine(10, 0, 4e5, 0, -20, 5e6),
+    }
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open(path, "w", **profile | options) as file:
+        file.write(bands)
+        for name, value in {"descriptions": descriptions, "scales": scales, "offsets": offsets}.items():
+            if value is not None:
+                setattr(file, name, value)
+        if mask is not None:
+            file.write_mask(mask)
+    return path

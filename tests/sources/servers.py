@@ -10,6 +10,7 @@ import threading
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
+from urllib.parse import quote
 
 import pytest
 from werkzeug.serving import make_server
@@ -47,15 +48,19 @@ def _served(application):
         http.server_close()
 
 
-def web(folder, *, ranges=True, listings=True):
+def web(folder, *, ranges=True, listings=True, lengths=True):
     @Request.application
     def application(request):
         path = Path(folder, request.path.lstrip("/"))
+        if path.is_file() and not lengths:
+            return Response(iter([path.read_bytes()]), mimetype="application/octet-stream")
         if path.is_file():
             return send_file(path, request.environ, "application/octet-stream", conditional=ranges)
         if path.is_dir() and listings:
-            links = "".join(f'<a href="{child.name}{"/" * child.is_dir()}">.</a>' for child in path.iterdir())
-            return Response(links, mimetype="text/html")
+            links = "".join(
+                f'<a href="{quote(child.name)}{"/" * child.is_dir()}">.</a>' for child in path.iterdir()
+            )
+            return Response(f'<a href="../">up</a><a href="?C=N;O=D">sort</a>{links}', mimetype="text/html")
         return Response(status=404)
 
     return _served(application)

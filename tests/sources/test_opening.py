@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.sources import files, test_polsarpro
 from tests.sources.files import detect_format, put, refusal, values
 from tests.sources.test_arrays import SINGLES, M
-from xr_mueller import open_mueller
+from xr_mueller import MuellerError, open_mueller
 from xr_mueller._places.globs import source_paths
 from xr_mueller._sources.formats import FORMATS
 
@@ -33,6 +33,10 @@ def sources(tmp_path_factory):
     files.write_table(folder / "table", M[0])
     files.write_sentech(folder / "sentech", M[0, :, None])
     files.write_woollam(folder / "woollam", held["woollam"])
+    held |= {"excel": M[0], "horiba": M[:2], "nexus": M[:2], "pbsdf": M[:2, :3, None, None]}
+    files.write_workbook(folder / "excel", {"film": [files.NAMES, *M[0].reshape(-1, 16).tolist()]})
+    for name in ("horiba", "nexus", "pbsdf"):
+        getattr(files, f"write_{name}")(folder / name, held[name])
     (folder / "polsarpro").mkdir()
     test_polsarpro.write_scene(folder / "polsarpro", map_info=test_polsarpro.UTM)
     ds = xr.Dataset({"mueller_matrix": (("y", "x", "row", "col"), M)})
@@ -72,6 +76,13 @@ def test_the_backend(sources, name):
         assert "row" not in ds.coords
 
 
+@pytest.mark.parametrize("option", ["decode_cf", "mask_and_scale", "decode_times"])
+def test_the_backend_does_not_pass_over_a_wish_not_to_decode(sources, option):
+    xr.open_dataset(sources["netcdf"][0], engine="mueller", **{option: True}).close()
+    with pytest.raises(MuellerError, match="always decodes"):
+        xr.open_dataset(sources["netcdf"][0], engine="mueller", **{option: False})
+
+
 def test_the_backend_is_light_and_claims_no_file(sources):
     backend = xr.backends.list_engines()["mueller"]
     assert not any(backend.guess_can_open(path) for path, _ in sources.values())
@@ -99,7 +110,7 @@ def test_urls(sources):
     memory = fsspec.filesystem("memory")
     memory.put(str(sources["npy"][0].parent), "/readers", recursive=True)
     try:
-        for name in (name for name in FORMATS if FORMATS[name].kind != "store"):
+        for name in FORMATS:
             assert_allclose(values(f"memory://readers/{name}"), sources[name][1], atol=1e-5)
         assert_array_equal(values("memory://readers/np?"), [M, M])
     finally:
@@ -153,7 +164,8 @@ def test_bad_paths(sources, tmp_path):
         ("", "an empty name"),
         (np.eye(4), "Cannot open ndarray"),
         (tmp_path / "a.png", "neither text nor"),
-        (put(tmp_path / "a.xlsx"), "Save the sheet as CSV"),
+        (put(tmp_path / "a.xlsx"), "is no workbook"),
+        (put(tmp_path / "a.ods"), "Save it as .xlsx or CSV"),
         (put(tmp_path / "a.npy", "text"), "truncated or damaged"),
         ([sources["zarr"][0], sources["npy"][0]], "Cannot join the store"),
     ]:

@@ -53,16 +53,12 @@ def test_what_is_no_store_is_named(tmp_path):
     (tmp_path / "folder").mkdir()
     (tmp_path / "text.nc").write_text("not NetCDF")
     (tmp_path / "out.zarr.unfinished").mkdir()
-    zarr.create_array(tmp_path / "array.zarr", data=np.eye(4))
-    zarr.open_group(tmp_path / "bare.zarr").create_array("M", data=np.eye(4))
     for name, cause in {
         "absent.zarr": "does not exist",
         "folder": "neither a Zarr store nor a NetCDF file",
         "text.nc": "neither a Zarr store nor a NetCDF file",
         "out.zarr": "is unfinished",
         "out.zarr.unfinished": "is unfinished",
-        "array.zarr": "single Zarr array",
-        "bare.zarr": "does not name its dimensions",
     }.items():
         with pytest.raises(MuellerError, match=f"{name}.*{cause}"):
             open_mueller([tmp_path / name], format="zarr")

@@ -110,7 +110,13 @@ def _members(group: dict[str, Term]) -> list[str]:
     group = {name: term for name, term in group.items() if not (term.relative and term.place in plain)}
     for stray in (0, 4) if 16 < len(group) < 20 else ():
         rest = [name for name, term in group.items() if stray not in term.place]
-        if len(rest) == len({group[name].place for name in rest}) == 16:
+        # Any but an intensity m00 must be spelled apart, or the two ways of counting have been mixed up.
+        apart = (
+            all(group[x].place == (0, 0) or x[0] != rest[0][0] for x in group.keys() - rest)
+            if rest
+            else False
+        )
+        if apart and len(rest) == len({group[name].place for name in rest}) == 16:
             return rest
     return list(group)
 
@@ -118,7 +124,9 @@ def _members(group: dict[str, Term]) -> list[str]:
 def is_meant(prefix: str, family: Sequence[str]) -> bool:
     """Whether so many names, with that prefix, are meant as a Mueller matrix. 11 to 22 are a Jones matrix."""
     if len(family) >= SEVERAL or len(family) < FEW or not _TELLING.fullmatch(prefix):
-        return len(family) >= SEVERAL
+        return len(family) >= (
+            SEVERAL if prefix else 6
+        )  # a scattering code may head six by their bare places
     return len({digit for term in terms(family).values() for digit in term.place}) > 2
 
 

@@ -18,7 +18,7 @@ COMPRESSIONS = ("lz4", "zstd", "zlib", "none")
 
 AS_STORED = "xr_mueller_as_stored"  # marks in its encoding a variable that is written just as it is
 
-_STORABLE = (str, bytes, int, float, date, timedelta, np.generic)
+_STORABLE = (str, bytes, int, float, date, timedelta, np.number, np.bool_, np.datetime64)
 # NetCDF takes no "/" or control character in a name, and keeps some names of attributes for itself.
 _NOT_IN_A_NAME = re.compile(r"[/\x00-\x1f\x7f\ud800-\udfff]|^[^\w\x80-\U0010ffff]|\s$")
 _NETCDF_OWN = re.compile(
@@ -58,18 +58,21 @@ def _with_bounds(ds: xr.Dataset, name: str, bins: pd.IntervalIndex) -> xr.Datase
 
 def check_storable(name: Hashable, variable: xr.Variable) -> None:
     """Refuse, by its name, a variable of Python objects other than text and dates."""
-    if variable.dtype == object:
-        for value in variable.values.flat:
-            if not (isinstance(value, _STORABLE) or hasattr(value, "calendar") or pd.isna(value) is True):
-                held = (
-                    "rows of different lengths"
-                    if isinstance(value, np.ndarray | list)
-                    else type(value).__name__
-                )
-                raise MuellerError(
-                    f"Cannot write {name!r}: it holds {held}, which a store cannot. Open the source with xarray, "
-                    "convert or drop that variable, and pass the Dataset."
-                )
+    for value in variable.values.flat if variable.dtype.hasobject else ():
+        if not (isinstance(value, _STORABLE) or hasattr(value, "calendar") or pd.isna(value) is True):
+            ragged = isinstance(value, np.ndarray | list)
+            raise unstorable(
+                name,
+                "rows of different lengths" if ragged else f"objects of type {type(value).__name__}",
+                "a store",
+            )
+
+
+def unstorable(name: Hashable, held: str, holder: str) -> MuellerError:
+    return MuellerError(
+        f"Cannot write {name!r}: it holds {held}, which {holder} cannot. Open the source with xarray, convert or "
+        "drop that variable, and pass the Dataset."
+    )
 
 
 def refresh(variable: xr.Variable) -> None:

@@ -19,7 +19,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK as LOCK  # the library 
 
 from xr_mueller._cube.decode import UNWRITTEN
 from xr_mueller._errors import MuellerError
-from xr_mueller._pipeline.encoding import is_netcdf_name, netcdf_name, netcdf_value, with_attrs
+from xr_mueller._pipeline.encoding import is_netcdf_name, netcdf_name, netcdf_value, unstorable, with_attrs
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.sinks import Verbatim, lay_out
 from xr_mueller._pipeline.staging import writing
@@ -138,6 +138,8 @@ class NetcdfSink:
                 f"NetCDF cannot hold the name {odd[0]!r}. Rename it in the source, or write to Zarr."
             )
         for name, variable in template.variables.items():
+            if variable.dtype.kind == "V" or (variable.dtype.kind == "f" and variable.dtype.itemsize > 8):
+                raise unstorable(name, f"values of type {variable.dtype}", "NetCDF")
             if attrs := _fit(variable):
                 self.last[name] = attrs
             if plan.chunks.get(name):

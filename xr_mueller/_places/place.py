@@ -188,9 +188,9 @@ class Place:
             if (self._ask(self.fs.size, self.path) or 0) < 2:
                 return False
             try:
-                with self._turn(), self._ask(self.fs.open, self.path, "rb", cache_type="none") as file:
+                with self._remote(cache_type="none") as file:
                     file.seek(1)
-                    return len(_PatientFile(file).read(1)) == 1
+                    return len(file.read(1)) == 1
             except ValueError:
                 return False
 
@@ -206,11 +206,13 @@ class Place:
         """The root of what this file of references describes."""
         import fsspec
 
-        return Place(
-            fsspec.filesystem("reference", fo=json.loads(self.read()), skip_instance_cache=True),
-            "",
-            self.name,
-        )
+        references = json.loads(self.read())
+        if references.get("gen"):  # fsspec would run them as Jinja templates
+            raise MuellerError(
+                f"{self.name!r} generates its references from templates, which could run any code. If you trust it, "
+                f"open 'reference://' with storage_options={{'fo': {self.name!r}}}."
+            )
+        return Place(fsspec.filesystem("reference", fo=references, skip_instance_cache=True), "", self.name)
 
     def read(self, start: int = 0, end: int | None = None) -> bytes:
         """The bytes of a file, or a slice of them. With a negative `start`, its last ones."""
@@ -238,8 +240,14 @@ class Place:
             with open(self.on_disk().path, "rb") as file:
                 yield file
         else:
-            with self._turn(), self._ask(self.fs.open, self.path, "rb", **options) as file:
-                yield _PatientFile(file)
+            with self._remote(**options) as file:
+                yield file
+
+    @contextmanager
+    def _remote(self, **options: Any) -> Iterator[Any]:
+        options = {} if "blockcache" in self.protocols else options  # it makes those choices itself
+        with self._turn(), self._ask(self.fs.open, self.path, "rb", **options) as file:
+            yield _PatientFile(file)
 
     def _entries(self) -> dict[str, dict[str, Any]]:
         try:

@@ -32,7 +32,7 @@ class Completion:
         scattering = symmetric and all(SCATTERING.fullmatch(term.element.prefix) for term in found.values())
         return cls(
             tuple(k for k, term in found.items() if term.sign < 0),
-            tuple(k for k, term in found.items() if term.relative and k and 0 in found),
+            tuple(k for k, term in found.items() if term.relative and 0 in found and not found[0].relative),
             tuple(_by_symmetry({0, *found})) if scattering else (),
         )
 

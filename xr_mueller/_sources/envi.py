@@ -80,12 +80,7 @@ def _crs(wkt: str | None, fields: list[str], unit: str, pyproj: Any) -> Any:
     kind, size = (
         ("AngularUnit", {"radians": 1}.get(unit)) if crs.is_geographic else ("LinearUnit", _METRES.get(unit))
     )
-    # "Feet" stands for the survey foot too.
-    if (
-        size
-        and crs.axis_info
-        and not math.isclose(crs.axis_info[0].unit_conversion_factor, size, rel_tol=1e-5)
-    ):
+    if size and crs.axis_info and not math.isclose(crs.axis_info[0].unit_conversion_factor, size):
         tree = crs.to_json_dict()
         own = tree.get("source_crs", tree)
         own.pop("id", None)

@@ -18,7 +18,7 @@ from xr_mueller._sources.lazy import LABELS
 from xr_mueller._sources.matrices import in_our_layout, spelled
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.twins import TWIN
-from xr_mueller._sources.vectors import labels_in
+from xr_mueller._sources.vectors import bands_of, labels_in
 
 GAINED = "xr_mueller_gained"  # in the encoding of a store whose matrix we have made
 UNSETTLED = "xr_mueller_unsettled"  # the same, of one to which the caller has yet to apply `var` and `dims`
@@ -52,12 +52,14 @@ def of_store(raw: xr.Dataset, file: str, options: Options) -> xr.Dataset:
 def _from_attributes(data: Variables, coords: Variables) -> dict[str, xr.Variable]:
     """A coordinate for names of elements or planes that stand in an attribute, as rioxarray keeps those of bands."""
     for array in data.values():
-        for dim, size in array.sizes.items():
-            for labels in (
-                labels_in(array.attrs, size) if 8 < size <= 16 and array.shape.count(size) == 1 else ()
-            ):
+        for dim in bands_of(array):
+            for labels in labels_in(array.attrs, array.sizes[dim]):
                 named = as_elements(words := as_text(labels))
-                news = [name[-2:] for name in named] not in _BY_ROWS if named else are_foreign(words)
+                news = (
+                    [name[-2:] for name in named] not in _BY_ROWS
+                    if named
+                    else radar.are_planes(words) or (len(words) == 16 and are_foreign(words))
+                )
                 if news and not element_labels(dim, coords):
                     return {free_name("labels", {*data, *coords}): xr.Variable([dim], labels)}
     return {}

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_mueller._cube.find import Finder
 from xr_mueller._cube.order import Variables, labels_along
-from xr_mueller._errors import MuellerError, NoMatrix, listing
+from xr_mueller._errors import MuellerError, listing
 from xr_mueller._ops.from_coherency import from_coherency
 from xr_mueller._ops.from_covariance import from_covariance
 from xr_mueller._ops.from_jones import from_jones
@@ -46,7 +46,7 @@ def choose(names: Iterable[str], var: str | None, file: str) -> list[str]:
     found = kinds(names)
     chosen = [kind for kind in found if var is None or kind.startswith(var.upper())]
     if len(chosen) != 1:
-        raise NoMatrix(f"{file!r} holds {listing(found)}. Choose one with var=, or --var.")
+        raise MuellerError(f"{file!r} holds {listing(found)}. Choose one with var=, or --var.")
     if (kind := chosen[0])[1] > "4":
         raise MuellerError(
             f"{file!r} holds {kind}, which relates several scenes and is no Mueller matrix. "
@@ -98,7 +98,7 @@ def wanted(data: Variables, coords: Variables, options: Options, file: str) -> P
     whole = {stem for stem, (_, plane) in planes.items() if plane.dtype.kind == "c"}
     stems = [stem[:3] if stem[:3] in whole else stem for stem in choose(planes, var, file)]
     if missing := [stem.capitalize() for stem in stems if stem not in planes]:
-        raise NoMatrix(
+        raise MuellerError(
             f"Planes of the radar matrix are missing from {file!r}: {listing(missing)}. Add them. "
             "Dual-polarisation data does not give a Mueller matrix."
         )

@@ -1,14 +1,14 @@
 """Make a Dataset of loose arrays: the matrix, and the vectors beside it that label its axes."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from posixpath import basename, dirname
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.axes import AXES, known_unit, name_and_unit, unit_attrs
+from xr_mueller._cube.axes import AXES, is_pixel_name, known_unit, name_and_unit, unit_attrs
 from xr_mueller._cube.decode import decoded
 from xr_mueller._cube.dimensions import Unnamed
 from xr_mueller._cube.find import Finder
@@ -54,26 +54,24 @@ class Loose:
     def _label(self, name: str, array: xr.Variable) -> None:
         """Let the finder see the names on an axis that its size alone does not give away."""
         for axis, (dim, size) in enumerate(array.sizes.items()):
-            if FEW <= size <= _MOST_BANDS and array.shape.count(size) == 1:
-                for labels in self._labels(name, axis):
-                    words = as_text(labels)
-                    if (size != 16 and as_elements(words)) or are_planes(words):
-                        own = Unnamed(f"{dim}_{len(self.labels)}") if isinstance(dim, Unnamed) else dim
-                        array.dims = (*array.dims[:axis], own, *array.dims[axis + 1 :])
-                        self.labels[f"labels_{len(self.labels)}"] = xr.Variable([own], labels)
-                        break
+            if not FEW <= size <= _MOST_BANDS or (array.ndim == 1 and len(self.data) > 1):
+                continue
+            for labels in self._labels(name, axis, unattached=dim in bands_of(array)):
+                if as_elements(words := as_text(labels)) or are_planes(words):
+                    own = Unnamed(f"{dim}_{len(self.labels)}") if isinstance(dim, Unnamed) else dim
+                    array.dims = (*array.dims[:axis], own, *array.dims[axis + 1 :])
+                    self.labels[f"labels_{len(self.labels)}"] = xr.Variable([own], labels)
+                    break
 
-    def _labels(self, name: str, axis: int) -> list[np.ndarray]:
-        """What may label an axis, the most telling first: its scales, an attribute, a list beside the array."""
+    def _labels(self, name: str, axis: int, *, unattached: bool) -> list[np.ndarray]:
+        """What may label an axis: its scales; then, `unattached` to it, an attribute or a list beside the array."""
         array = self.arrays[path := self.folder + name]
-        size, scales = array.shape[axis], array.encoding.get(SCALES, {}).get(array.dims[axis], ())
-        found = [
-            _values(self.arrays[s]) for s in scales if s in self.arrays and _length(self.arrays[s]) == size
-        ]
-        if size != 4 or array.dtype.kind == "c":  # four labels could belong to either side
-            found += labels_in(array.attrs, size) + [
-                _values(x) for x in self.texts.get((dirname(path), size), ())
-            ]
+        size, paths = array.shape[axis], array.encoding.get(SCALES, {}).get(array.dims[axis], ())
+        scales = [self.arrays[each] for each in paths if each in self.arrays]
+        found = [_values(scale) for scale in scales if _length(scale) == size]
+        if unattached:
+            found += labels_in(array.attrs, size)
+            found += map(_values, self.texts.get((dirname(path), size), ()))
         return found
 
     def gathered(self) -> tuple[xr.Dataset, Dims | None]:
@@ -110,7 +108,9 @@ class Loose:
         coords |= {str(key): coord for key, coord in given.items() if set(coord.dims) <= set(dims.values())}
         for side in sides:
             dims[side] = own = free_name(str(side), {*dims.values(), *coords})
-            for k, labels in enumerate(self._labels(name, whole.get_axis_num(side))):
+            for k, labels in enumerate(
+                self._labels(name, whole.get_axis_num(side), unattached=len(sides) == 1)
+            ):
                 coords[free_name("labels", {*dims.values(), *coords}) if k else own] = (own, labels)
         variables = {
             free_name(key, coords): variable.copy(deep=False) for key, (_, variable) in chosen.items()
@@ -118,6 +118,16 @@ class Loose:
         for variable in variables.values():
             variable.dims = tuple(dims[dim] for dim in first.dims)
         return xr.Dataset(variables, coords), tuple(dims[side] for side in sides) or None
+
+
+def bands_of(array: xr.Variable) -> list[Hashable]:
+    """The dimensions to which a list of their length must belong: no other has it, but for those of pixels."""
+    sizes = {
+        dim: size
+        for dim, size in array.sizes.items()
+        if not is_pixel_name(dim) and FEW <= size <= _MOST_BANDS
+    }
+    return [dim for dim, size in sizes.items() if list(sizes.values()).count(size) == 1]
 
 
 def labels_in(attrs: Mapping[Any, Any], size: int) -> list[np.ndarray]:

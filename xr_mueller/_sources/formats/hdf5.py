@@ -14,7 +14,7 @@ import xarray as xr
 
 from xr_mueller._cube.axes import unit_attrs
 from xr_mueller._cube.decode import MEANING, UNWRITTEN
-from xr_mueller._cube.names import SEVERAL
+from xr_mueller._cube.names import FEW
 from xr_mueller._cube.unread import Key
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
@@ -149,7 +149,7 @@ def _arrays(
     }
     dims = {k: posixpath.basename(scale[0]) for k, scale in scales.items()}
     dims |= {k: dim.label.replace("/", "_") for k, dim in enumerate(node.dims) if dim.label}
-    if any(SEVERAL <= size <= 16 for size in node.shape):  # an attribute of its group may name the elements
+    if any(FEW <= size <= 16 for size in node.shape):  # an attribute of its group may name the elements
         attrs = {k: v for k, v in _attributes(node.parent).items() if k not in MEANING} | attrs
     variable = described(array, dims, attrs)
     variable.encoding[SCALES] = {variable.dims[k]: scale for k, scale in scales.items()}

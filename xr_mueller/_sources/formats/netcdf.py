@@ -60,7 +60,9 @@ class _File:
     def _backend(self, path: str, **options: Any) -> xr.backends.NetCDF4DataStore:
         if self.origin.local:
             return xr.backends.NetCDF4DataStore.open(self.place.path, group=path or None, **options)
-        manager = xr.backends.CachingFileManager(_open_copy, self.origin, self.length, kwargs=options)
+        manager = xr.backends.CachingFileManager(
+            _open_copy, self.origin, self.length, mode="r", kwargs=options
+        )
         return xr.backends.NetCDF4DataStore(manager, group=path or None, mode="r")
 
     def subgroups(self, path: str) -> list[str]:

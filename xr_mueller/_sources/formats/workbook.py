@@ -30,9 +30,10 @@ def recognises(probe: Probe) -> bool:
 
 def describe(place: Place, options: Options) -> Listing | xr.Dataset:
     data = place.read()
-    if not data.startswith((_OLD, b"PK")) and place.basename.lower().endswith(".xls"):
+    if not data.startswith((_OLD, b"PK")):
         raise MuellerError(
-            f"{place.name!r} is no workbook. If it is text, open it with format='table', or --format table."
+            f"{place.name!r} is no workbook. Save it again as one; if it is text, open it with format='table', or "
+            "--format table."
         )
     sheets = _old(data, place.name) if data.startswith(_OLD) else _new(data, place.name)
     texts = {name: _text(f"{place.name}:{name}", rows) for name, rows in sheets.items() if rows}

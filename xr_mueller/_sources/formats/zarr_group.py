@@ -24,7 +24,9 @@ _REFERENCES = re.compile(rb'\s*\{.*?"(?:refs|[^"]*\.zgroup|[^"]*\.zarray|zarr\.j
 
 
 def recognises(probe: Probe) -> bool:
-    return probe.place.is_zarr() or (not probe.is_folder and (_zipped(probe) is not None or _refers(probe)))
+    return probe.place.is_zarr() or (
+        not probe.is_folder and (_zipped(probe) is not None or refers(probe.place))
+    )
 
 
 def _zipped(probe: Probe) -> str | None:
@@ -34,9 +36,13 @@ def _zipped(probe: Probe) -> str | None:
     return top if top == "" or all(f"{root}/".startswith(f"{top}/") for root in roots) else None
 
 
-def _refers(probe: Probe) -> bool:
+def refers(place: Place) -> bool:
     """Whether it is a JSON file of references, as kerchunk and VirtualiZarr write them."""
-    return bool(_REFERENCES.match(probe.head[:4096]))
+    return (
+        place.basename.lower().endswith(".json")
+        and place.is_file()
+        and bool(_REFERENCES.match(place.head(4096)))
+    )
 
 
 def _root_of(place: Place) -> Place:
@@ -102,7 +108,7 @@ class _Store:
 
     def loose(self, path: str) -> Arrays | None:
         arrays = self._arrays(path)
-        if all(_dimensions(array) is not None for array in arrays.values()):
+        if all(name and _dimensions(array) is not None for name, array in arrays.items()):
             return None
         self._miss_nothing(path, arrays)
         group = self._node(path).attrs.asdict()
@@ -118,9 +124,8 @@ class _Store:
         attrs["channels"] = [channel.get("label") for channel in channels] or attrs.get("channels")
         if isinstance(attrs.get("_FillValue"), str):  # xarray's own encoding of the array's fill value
             attrs["_FillValue"] = array.fill_value
-        names = dict(enumerate(_dimensions(array) or ()))
         variable = described(
-            _Array(array, self.store.place), {k: name for k, name in names.items() if name}, attrs
+            _Array(array, self.store.place), dict(enumerate(_dimensions(array) or ())), attrs
         )
         variable.encoding[UNWRITTEN] = array.fill_value
         return variable
@@ -132,7 +137,6 @@ class _Store:
         self._miss_nothing(path, arrays)
         version_2 = group.metadata.zarr_format == 2
         # xarray would list the group and read each array's metadata again.
-        arrays = {name: array for name, array in arrays.items() if _dimensions(array) is not None}
         known = zarr.core.group.ConsolidatedMetadata({name: array.metadata for name, array in arrays.items()})
         group = zarr.Group(
             zarr.AsyncGroup(replace(group.metadata, consolidated_metadata=known), group.store_path)
@@ -177,7 +181,7 @@ def _dimensions(array: Any) -> tuple[Any, ...] | None:
         return ()
     elif (names := array.attrs.get("_ARRAY_DIMENSIONS")) is None:
         return None
-    return tuple(names) if len(names) == array.ndim and all(names) and (array.path or not names) else None
+    return tuple(names) if len(names) == array.ndim and all(names) else None
 
 
 class _Array:

@@ -25,6 +25,9 @@ _STATISTICS: dict[str, list[Callable[..., Any]]] = {
     "count|25%|75%|variance|sem|rms": [],
 }
 _WORD = re.compile(rf"(?<![^\W_])(?:{'|'.join(_STATISTICS)})(?![^\W_])", re.IGNORECASE)
+_STRONG = re.compile(
+    rf"(?<![^\W_])(?:{'|'.join(list(_STATISTICS)[:2])})(?![^\W_])", re.IGNORECASE
+)  # means, totals
 _LETTER = re.compile(r"[^\W\deE_]|%")
 _LAST = 12  # rows at the end, which are looked at closely
 
@@ -47,14 +50,14 @@ def measurements(text: Text, lines: Sequence[Line], delimiter: str) -> list[Line
     if not usual:
         return list(lines)
     model = max(usual, key=lambda row: sum(map(is_number, row)))
-    aside = {k for k, labels in marked.items() if _breaks_the_pattern(cells(lines[k]), labels, model)}
+    aside = _out_of_pattern(marked, lambda k: cells(lines[k]), model, len(lines) - 1)
     rows = [k for k in range(len(lines)) if k not in aside]
     # At the end stand those with a bare word for a label, or without any.
     tail: dict[int, str] = {}
     while len(rows) > 1 and len(tail) < _LAST:
         words = [cell.strip(" :=.") for cell in marked.get(rows[-1], {}).values()]
         word = next(filter(_WORD.fullmatch, words), None)
-        if word is None and not (model[:1] != [""] and cells(lines[rows[-1]])[:1] == [""]):
+        if word is None and (cells(lines[rows[-1]])[:1] != [""] or [""] in (row[:1] for row in usual[2:])):
             break
         tail[rows.pop()] = word or ""
     labels_above = {cell.casefold() for k in rows for cell in marked.get(k, {}).values()}
@@ -74,14 +77,28 @@ def measurements(text: Text, lines: Sequence[Line], delimiter: str) -> list[Line
     return [line for k, line in enumerate(lines) if k not in aside]
 
 
-def _breaks_the_pattern(row: list[str], labels: dict[int, str], model: list[str]) -> bool:
-    """Whether the word stands where the others have a number, or the row leaves a cell beside it empty."""
-    if any(column >= len(model) or is_number(model[column]) for column in labels):
-        return True
-    bare = any(_WORD.fullmatch(cell.strip(" :=.")) for cell in labels.values())
-    return bare and (
-        len(row) < dialect.filled(model) or any(b and not a for a, b in zip(row[:3], model, strict=False))
-    )
+def _out_of_pattern(marked: dict[int, dict[int, str]], cells: Any, model: list[str], last: int) -> set[int]:
+    """The rows whose word stands where the others have a number, or that leave a cell beside it empty.
+
+    A word that could name a sample, such as "std", counts only alone in its cell, at the end or beside others.
+    """
+    found = set()
+    for k, labels in marked.items():
+        row = cells(k)
+        gap = len(row) < dialect.filled(model) or any(
+            b and not a for a, b in zip(row[:3], model, strict=False)
+        )
+        in_company = k == last or any(marked.get(near, labels) != labels for near in (k - 1, k + 1))
+        for column, label in labels.items():
+            bare = _WORD.fullmatch(label.strip(" :=."))
+            displaces = (
+                is_number(model[column]) if column < min(3, len(model)) else column >= len(model) and bare
+            )
+            if (displaces or (gap and (bare or column < 3))) and (
+                _STRONG.search(label) or (bare and in_company)
+            ):
+                found.add(k)
+    return found
 
 
 def _last_numbers(row: list[str], width: int) -> list[float]:
@@ -96,10 +113,12 @@ def _adds_up(row: list[float], above: np.ndarray, word: str) -> bool:
     )
     with warnings.catch_warnings(action="ignore"):  # of columns without numbers
         results = [function(above, axis=0) for function in functions]
-        rounding = 5e-3 * min(1, np.nanmax(np.abs(above))) if word else 0
-    known = np.isfinite(row)
-    close = [np.isclose(result, row, rtol=1e-3, atol=rounding)[known] for result in results]
-    return len(above) > 1 - bool(word) and any(each.size > 2 and each.mean() > 0.7 for each in close)
+        spread, size = np.nanstd(above, axis=0), min(1, np.nanmax(np.abs(above)))
+    if word:
+        close = [np.isclose(result, row, rtol=1e-3, atol=5e-3 * size)[np.isfinite(row)] for result in results]
+    else:  # far closer than a further measurement would come
+        close = [(np.abs(result - row) < 0.05 * spread)[spread > 0] for result in results]
+    return any(each.size > 2 and each.mean() > 0.7 for each in close)
 
 
 def is_numbering(values: Sequence[float | None]) -> bool:
