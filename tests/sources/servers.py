@@ -1,7 +1,7 @@
 """Servers on loopback that can be made to fail.
 
-`server.interfere(method, path)` sees each request, with its query. It may wait, and may return a status or
-(status, body) to answer in the server's place.
+`server.interfere(method, path)` sees each request, with its query. It may wait, and may return a status,
+(status, body) or a Response to answer in the server's place.
 """
 
 import logging
@@ -30,6 +30,8 @@ def _served(application):
         if not answer:
             return application(environ, start_response)
         request.get_data()
+        if isinstance(answer, Response):
+            return answer(environ, start_response)
         if isinstance(answer, int):
             answer = (
                 answer,
@@ -48,9 +50,12 @@ def _served(application):
         http.server_close()
 
 
-def web(folder, *, ranges=True, listings=True, lengths=True):
+def web(folder, *, ranges=True, listings=True, lengths=True, login=None):
     @Request.application
     def application(request):
+        given = request.authorization
+        if login and not (given and f"{given.username}:{given.password}" == login):
+            return Response(status=401)
         path = Path(folder, request.path.lstrip("/"))
         if path.is_file() and not lengths:
             return Response(iter([path.read_bytes()]), mimetype="application/octet-stream")

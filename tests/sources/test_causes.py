@@ -1,6 +1,7 @@
 """An error names its true cause."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,9 +14,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
+from werkzeug.utils import redirect
+from werkzeug.wrappers import Response
 
 from tests.sources import servers
-from tests.sources.files import found, physical
+from tests.sources.files import found, physical, planes_of, write_gdal, write_images
 from xr_mueller import MuellerError, filter_store
 
 M = physical(6, 5)
@@ -42,6 +45,27 @@ def test_a_refused_login(tmp_path, status, name):
     with servers.web(tmp_path) as web:
         web.interfere = lambda *_: status
         assert "refused the login" in failure(found, f"{web.url}/{name}")
+
+
+def test_a_page_to_log_in_is_no_data(tmp_path):
+    page = Response('<a href="help">?</a>', mimetype="text/html")
+    with servers.web(tmp_path) as web:
+        web.interfere = lambda _, path: page if path == "/login" else redirect("/login")
+        assert "a login is wanted" in failure(found, f"{web.url}/a.txt")
+
+
+def test_a_zip_of_other_files_tells_the_way_in(tmp_path):
+    shutil.make_archive("a", "zip", write_images(tmp_path / "scan", M))
+    assert "'zip://NAME::a.zip'" in failure(found, "a.zip")
+    assert found("zip://::a.zip").shape == M.shape
+
+
+@pytest.mark.parametrize("options", [{"compress": "lzw"}, {"compress": "zstd", "predictor": 3}])
+def test_the_compressions_of_gdal(tmp_path, options):
+    assert_array_equal(found(write_gdal(tmp_path / "a.tif", planes_of(M), **options)), M)
+    message = check("a.tif", "sys.modules['imagecodecs'] = None").stderr
+    assert "pip install imagecodecs" in message
+    assert "damaged" not in message
 
 
 def test_a_login_that_s3_refuses():

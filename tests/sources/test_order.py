@@ -91,10 +91,8 @@ def test_psi_is_no_matrix_unless_it_is_chosen(tmp_path):
 
 @pytest.mark.parametrize("base", [0, 11])
 @pytest.mark.parametrize("head", ["", "# ", "theta ", "0 "])
-@pytest.mark.parametrize("form", ["{:02d}", "{:.3e}"])
+@pytest.mark.parametrize("form", ["{:02d}", "{}", "{:.1f}", "{:.3e}"])
 def test_bare_places(tmp_path, base, head, form):
-    if head in ("# ", "theta ") and "e" in form:
-        form = '"{:02d}"'
     header = head + " ".join(form.format(10 * (k // 4) + k % 4 + base) for k in BY_COLUMN)
     rows = [[10.0 * k] * (head in ("theta ", "0 ")) + [*m.T.flat] for k, m in enumerate(M[0])]
     same(PLAIN.write(tmp_path / "a.txt", [header], rows), M[0])

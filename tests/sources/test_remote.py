@@ -50,6 +50,16 @@ def test_every_format_on_a_web_server(sources, url, server):  # noqa: F811
             assert_allclose(found(url.format(web.url, name)), sources[name][1], atol=1e-5, err_msg=name)
 
 
+@pytest.mark.parametrize("in_url", [False, True])
+def test_every_format_behind_a_password(sources, in_url):  # noqa: F811
+    with servers.web(sources["npy"][0].parent, login="lab:hunter2") as web:
+        url = web.url.replace("//", "//lab:hunter2@" if in_url else "//")
+        options = {} if in_url else {"headers": {"Authorization": "Basic bGFiOmh1bnRlcjI="}}
+        for name in FORMATS:
+            assert_allclose(found(f"{url}/{name}", storage_options=options), sources[name][1], atol=1e-5)
+        assert "refused the login" in refusal(f"{web.url}/npy")
+
+
 @pytest.mark.parametrize("url", ["filecache::memory://cached/{}", "zip://{}::all.zip"])
 def test_every_format_in_a_cache_or_an_archive(sources, url):  # noqa: F811
     shutil.make_archive("all", "zip", folder := sources["npy"][0].parent)

@@ -147,17 +147,19 @@ class Place:
         """What the file system tells of the place: nothing if it is absent, an error if it is out of reach."""
         try:
             info = dict(self._ask(self.fs.info, self.path))
-            # To fsspec, a web server has only files. A folder there is a page with links to what lies in it.
-            return (
-                info | {"type": "directory"}
-                if info.get("mimetype") == "text/html" and self._entries()
-                else info
-            )
+            return self._of_page(info) if info.get("mimetype") == "text/html" else info
         except ABSENT:
             for path in (Path(self.path), *Path(self.path).parents) if self.local else ():
                 if path.is_symlink() and not path.exists():
                     raise OSError(f"the link {str(path)!r} leads to nothing") from None
             return {}
+
+    def _of_page(self, info: dict[str, Any]) -> dict[str, Any]:
+        """To fsspec, a web server has only files. A folder there is a page with links to what lies in it."""
+        reached = replace(self, path=info.get("url", self.path)).basename
+        if reached != self.basename and not reached.startswith("index."):
+            raise OSError("it leads to another web page, as it does where a login is wanted")
+        return info | {"type": "directory"} if self._entries() else info
 
     def exists(self) -> bool:
         return bool(self.info())

@@ -10,14 +10,7 @@ from xr_mueller._errors import MuellerError, listing
 from xr_mueller._sources.options import READING, Options, check_keywords
 
 # xarray passes on only those that a backend lists, and would drop decode_cf=False without a word.
-_DECODERS = (
-    "mask_and_scale",
-    "decode_times",
-    "decode_timedelta",
-    "concat_characters",
-    "decode_coords",
-    "use_cftime",
-)
+_DECODERS = ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords")
 
 
 class _Computed:
@@ -46,10 +39,7 @@ class MuellerBackend(BackendEntrypoint):
         from xr_mueller._cube.unread import lazily
         from xr_mueller._sources.opening import open_places, places_of
 
-        decoders = {name: options.pop(name) for name in _DECODERS if name in options}
-        if changed := [
-            name for name, value in decoders.items() if value is not (name != "use_cftime" or None)
-        ]:
+        if changed := [name for name in _DECODERS if options.pop(name, True) is not True]:
             raise MuellerError(
                 f"The engine 'mueller' always decodes, and takes no {listing(changed, 'or')}, nor decode_cf=False. "
                 "Leave that out, or open a Zarr or NetCDF store with xarray's own engine."

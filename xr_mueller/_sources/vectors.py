@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from functools import cache
 from posixpath import basename, dirname
 from typing import Any
 
@@ -43,10 +44,11 @@ class Loose:
             groups = sorted({dirname(key) for key in arrays} - {""})
             there = f"Choose {listing(groups, 'or')}" if groups else "It has no groups"
             raise MuellerError(f"{file!r} has no numbers in a group {options.group!r}. {there}.")
-        self.texts: dict[tuple[str, int | None], list[xr.Variable]] = {}
+        self.texts: dict[tuple[str, int | None], list[str]] = {}
         for path, array in arrays.items():
             if array.dtype.kind in "SUT":
-                self.texts.setdefault((dirname(path), _length(array)), []).append(array)
+                self.texts.setdefault((dirname(path), _length(array)), []).append(path)
+        self._read = cache(lambda path: _values(arrays[path]))
         self.labels: dict[str, xr.Variable] = {}
         for name, array in self.data.items():
             self._label(name, array)
@@ -67,11 +69,12 @@ class Loose:
         """What may label an axis: its scales; then, `unattached` to it, an attribute or a list beside the array."""
         array = self.arrays[path := self.folder + name]
         size, paths = array.shape[axis], array.encoding.get(SCALES, {}).get(array.dims[axis], ())
-        scales = [self.arrays[each] for each in paths if each in self.arrays]
-        found = [_values(scale) for scale in scales if _length(scale) == size]
+        found = [
+            self._read(each) for each in paths if each in self.arrays and _length(self.arrays[each]) == size
+        ]
         if unattached:
             found += labels_in(array.attrs, size)
-            found += map(_values, self.texts.get((dirname(path), size), ()))
+            found += map(self._read, self.texts.get((dirname(path), size), ()))
         return found
 
     def gathered(self) -> tuple[xr.Dataset, Dims | None]:

@@ -104,7 +104,8 @@ def _check_matrix(data: memoryview, order: str) -> None:
     if not parts:
         return
     (flags,) = struct.unpack_from(f"{order}I", parts[0][1])
-    category = flags & 0xFF
+    if not 0 < (category := flags & 0xFF) < 18:
+        raise ValueError(f"a variable has the unknown class {category}")
     if category in (*_NUMERIC, _CHAR, 5):  # 5 is sparse: indices, then values
         expected = 4 + 2 * (category == 5) + bool(flags & _COMPLEX)
         if len(parts) != expected or any(kind == _MATRIX for kind, _ in parts):

@@ -22,7 +22,8 @@ def recognises(probe: Probe) -> bool:
     if not probe.is_hdf5() or find_spec("h5py") is None:
         return False
     with hdf5.opened(probe.place) as root:
-        return any({_DATA, "data_type"} <= set(group) for entry in _groups(root) for group in _groups(entry))
+        entries = [entry for entry in _groups(root) if "definition" in entry]
+        return any({_DATA, "data_type"} <= set(group) for entry in entries for group in _groups(entry))
 
 
 def _groups(parent: Mapping[str, object]) -> list[Mapping[str, object]]:
@@ -53,7 +54,7 @@ def describe(place: Place, options: Options) -> Arrays:
         )
     kept = {path: array for path, array in arrays.items() if array.dtype.kind not in "iuf" or array.ndim < 2}
     for path in matrices:
-        kept[path] = _labelled(path, arrays, place.name)
+        kept[path] = _labelled(path, arrays)
         for dim, (scale,) in kept[path].encoding[SCALES].items():
             # Under the name of its axis, since that is what names the coordinate.
             kept[alias := f"#{path}/{dim}"] = arrays[scale]
@@ -61,14 +62,12 @@ def describe(place: Place, options: Options) -> Arrays:
     return found._replace(arrays=kept)
 
 
-def _labelled(path: str, arrays: Mapping[str, xr.Variable], file: str) -> xr.Variable:
+def _labelled(path: str, arrays: Mapping[str, xr.Variable]) -> xr.Variable:
     """The data with names for its axes, and with the fields that label them as their scales."""
     data = arrays[path].copy(deep=False)
-    if data.ndim < 2 or data.shape[-2] != 16:
-        raise MuellerError(
-            f"{path!r} of {file!r} has the shape {data.shape}, and its last axis but one must be the 16 elements. "
-            "Export the whole matrix, with NaN for what was not measured."
-        )
+    if data.ndim < 2 or data.shape[-2] != 16:  # not as the standard has it, so it is an array like any other
+        data.encoding = data.encoding | {SCALES: {}}
+        return data
     dims, scales = [f"dim_{k}" for k in range(data.ndim - 3)] + ["measurement", "element", "spectrum"], {}
     dims = dims[-data.ndim :]
     for other, array in arrays.items():

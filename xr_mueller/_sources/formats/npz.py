@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from xr_mueller._cube.unread import Key, Stored
+from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
 from xr_mueller._sources.formats.npy import Header, read_header
 from xr_mueller._sources.options import Options
@@ -51,6 +52,11 @@ def describe(place: Place, options: Options) -> Arrays:
                 array = header.at(place, info.header_offset + 30 + sum(struct.unpack("<HH", file.read(4))))
             if not header.dtype.hasobject:
                 arrays[info.filename.removesuffix(".npy")] = described(array)
+    if not arrays and not any(name.endswith(".npy") for name in archive.namelist()):
+        raise MuellerError(
+            f"{place.name!r} is a zip archive without NumPy arrays. Give a file or a folder in it, as in "
+            f"'zip://NAME::{place.name}'."
+        )
     return Arrays(arrays)
 
 

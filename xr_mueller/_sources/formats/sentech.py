@@ -2,7 +2,6 @@
 
 import re
 
-import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.axes import unit_attrs
@@ -63,9 +62,14 @@ def describe(place: Place, options: Options) -> xr.Dataset:
         name: ("wavelength", values, unit_attrs(unit))
         for name, (values, unit) in other_columns(cells, named, []).items()
     }
-    matrices = np.stack([cells.numbers(columns) for columns in angles.values()])
+    matrices = cells.numbers([column for columns in angles.values() for column in columns])
     ds = xr.Dataset(
-        {MUELLER.name: (("angle", "wavelength", *SIDES), matrices.reshape(len(angles), -1, 4, 4))},
+        {
+            MUELLER.name: (
+                ("angle", "wavelength", *SIDES),
+                matrices.reshape(-1, len(angles), 4, 4).swapaxes(0, 1),
+            )
+        },
         coords | {"angle": ("angle", list(angles), {"units": "degree"})},
     )
     return ds.squeeze("angle") if len(angles) == 1 else ds

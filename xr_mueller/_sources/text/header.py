@@ -9,13 +9,13 @@ from xr_mueller._cube.names import FEW, SEVERAL, unadorned
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.text import dialect
 from xr_mueller._sources.text.lines import Line, Text
-from xr_mueller._sources.text.numbers import is_number
+from xr_mueller._sources.text.numbers import is_number, to_number
 
 _WITHIN = 1000  # lines; in the report of a scattering code it may stand anywhere
 _MOST_CHARACTERS = 2**16
 _WORD = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^()\[\]]{0,40}[)\]](?!\S))?')  # "Wavelength (nm)" is one
 _NAMED = re.compile(r"(?<![\d.][eEdD])(?<=[^\W\d])[-_ (\[.]{0,2}[0-4](?:_|, ?|\]\[)?[0-4](?!\d)")
-_PLACE = re.compile(r"(?<![\w.+-])[0-4][0-4](?![\w.])")
+_PLACE = re.compile(r"(?<![\w.+-])(?:[0-4][0-4](?:[.,]0+)?|[1-4][.,][0-4]0*[eE]\+?0*1)(?![\w.])")
 _WORDY = re.compile(r'[\s",;|]*(?:[^\W\d]|[#%!/])')
 
 
@@ -64,7 +64,8 @@ def _with_few_names(text: Text, end: int, options: Options) -> Iterator[Header]:
             continue
         if len(_NAMED.findall(line.text)) < FEW and len(_PLACE.findall(line.text)) < 6:
             continue
-        for headings in _splits(line, options):
+        for words in _splits(line, options):
+            headings = list(map(_as_place, words))
             header = Header(place, headings)
             prefix, family = header.family()
             meant = elements.is_meant(prefix, family) if prefix else _are_places(headings, family)
@@ -72,6 +73,12 @@ def _with_few_names(text: Text, end: int, options: Options) -> Iterator[Header]:
                 _is_row(row, len(headings), options) for row in text.lines[place + 1 : place + 4]
             ):
                 yield Header(place, [headings[0] or "column_1", *headings[1:]]) if not prefix else header
+
+
+def _as_place(heading: str) -> str:
+    """A spreadsheet makes 1 of "01", and a script 11.0 of "11"."""
+    number = to_number(heading.replace(",", "."), ".")
+    return f"{number:02.0f}" if number in range(45) else heading
 
 
 def _are_places(headings: list[str], family: list[str]) -> bool:
