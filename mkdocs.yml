@@ -28,6 +28,7 @@ nav:
   - index.md
   - layouts.md
   - formats.md
+  - sources.md
   - criteria.md
   - analysis.md
   - plots.md

@@ -1,4 +1,4 @@
-"""Sixteen text images against numpy.loadtxt, and how time and memory grow with their size."""
+"""Sixteen text images against numpy.loadtxt, and how time and memory grow with the size of text."""
 
 import os
 import shutil
@@ -40,6 +40,13 @@ def _write(folder: Path, shape: tuple[int, int]) -> Path:
     return folder
 
 
+def _write_table(path: Path, rows: int) -> Path:
+    values = np.column_stack([np.arange(rows), np.random.default_rng(0).normal(size=(rows, 16))])
+    header = ",".join(["wavelength", *(f"M{i}{j}" for i in "1234" for j in "1234")])
+    np.savetxt(path, values, fmt=["%d"] + ["%.4e"] * 16, delimiter=",", header=header, comments="")
+    return path
+
+
 def _load(folder: Path) -> None:
     open_mueller(folder).load(scheduler="synchronous")
 
@@ -61,7 +68,7 @@ def rows() -> Iterable[Row]:
             at_most=1,
             detail=f"{ours:.2f} s and {theirs:.2f} s, one thread",
         )
-        once, tenfold = best_times(lambda: _load(small), lambda: _load(large), rounds=2)
+        once, tenfold = best_times(lambda: _load(small), lambda: _load(large), rounds=3)
         yield Row(
             "Text files of ten times that size: time", tenfold / once, at_most=12, detail=f"{tenfold:.1f} s"
         )
@@ -71,4 +78,12 @@ def rows() -> Iterable[Row]:
             high / low,
             at_most=12,
             detail=f"{high / 1e6:.0f} MB, for a result of {np.prod(_LARGE) * 128 / 1e6:.0f} MB",
+        )
+        short, long = (_write_table(Path(root, f"{rows}.csv"), rows) for rows in (100_000, 1_000_000))
+        once, tenfold = best_times(lambda: _load(short), lambda: _load(long), rounds=3)
+        yield Row(
+            "A table of a million rows, against a tenth of it: time",
+            tenfold / once,
+            at_most=12,
+            detail=f"{tenfold:.1f} s",
         )

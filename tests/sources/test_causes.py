@@ -81,12 +81,12 @@ def test_a_codec_that_zarr_lacks(version):
     file = Path("a.zarr/M", ".zarray" if version == 2 else "zarr.json")
     metadata = json.loads(file.read_text())
     if version == 2:
-        metadata["compressor"] = {"id": "imagecodecs_jpegxl"}
+        metadata["compressor"] = {"id": "labs_own_codec"}
     else:
-        metadata["codecs"][-1] = {"name": "imagecodecs_jpegxl", "configuration": {}}
+        metadata["codecs"][-1] = {"name": "labs_own_codec", "configuration": {}}
     file.write_text(json.dumps(metadata))
     message = failure(found, "a.zarr")
-    assert "imagecodecs_jpegxl" in message
+    assert "labs_own_codec" in message
     assert "codec that it needs is missing" in message
 
 

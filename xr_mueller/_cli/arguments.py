@@ -153,7 +153,11 @@ def _source(parser: argparse.ArgumentParser) -> None:
     add(
         "--dims", metavar="ROW,COL", type=values.names, help="the dimensions of the matrix, or one of size 16"
     )
-    add("--group", metavar="PATH", help="a group of a Zarr, NetCDF or HDF5 source, or a MATLAB struct")
+    add(
+        "--group",
+        metavar="PATH",
+        help="a group of a Zarr, NetCDF or HDF5 source, a MATLAB struct, or a sheet",
+    )
     add("--concat-dim", metavar="DIM", help="the dimension along which several sources are joined")
     for name, text in source_options.TEXT_OPTIONS.items():
         add(f"--{name.replace('_', '-')}", help=text.replace("%", "%%"))

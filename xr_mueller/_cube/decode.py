@@ -49,9 +49,12 @@ def decode(
     Ranges and unwritten values count only in the `measured` variables, which by default are all data variables.
     """
     ranged = FORMAT_ATTR not in raw.attrs
-    for name in list(raw.data_vars if measured is None else measured):
-        if (new := _sifted(raw.variables[name], ranged)) is not raw.variables[name]:
-            raw = raw.assign({name: new})
+    sifted = {
+        name: _sifted(raw.variables[name], ranged)
+        for name in (raw.data_vars if measured is None else measured)
+    }
+    if changed := {name: new for name, new in sifted.items() if new is not raw.variables[name]}:
+        raw = raw.assign(changed)
     if not conventions:
         if not any(map(_is_coded, raw.variables.values())):
             return raw

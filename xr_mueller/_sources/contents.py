@@ -1,6 +1,6 @@
 """From what a reader describes to a Dataset: decoded, and with the matrix found."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._places.faults import explained
 from xr_mueller._places.place import CHECK_URL, Place
 from xr_mueller._sources import radar
+from xr_mueller._sources.collector import no_collection
 from xr_mueller._sources.groups import existing, open_group
 from xr_mueller._sources.kept import of_store
 from xr_mueller._sources.matrices import in_our_layout
@@ -49,7 +50,9 @@ def read(place: Place, format: Format, options: Options) -> Contents:
                 )
         if "var" not in format.takes:  # it holds one matrix, whatever that is called
             options = replace(options, var=None)
-        return Contents(of_description(format.describe(place, options), place.name, options))
+        # Text makes an object for each line, all of which the collector would visit again and again.
+        with no_collection() if format.kind == "text" else nullcontext():
+            return Contents(of_description(format.describe(place, options), place.name, options))
 
 
 def opening(place: Place) -> AbstractContextManager[None]:

@@ -50,7 +50,7 @@ def open_mueller(
         The two dimensions of size 4, row first, or the one of size 16, where the shape leaves a doubt.
         The axes of an array without names are ``"dim_0"``, ``"dim_1"``, ..., or just their numbers.
     group : str, optional
-        A group of a Zarr, NetCDF or HDF5 source, or a MATLAB struct.
+        A group of a Zarr, NetCDF or HDF5 source, a MATLAB struct, or a sheet of a workbook.
     chunks : mapping of str to int, optional
         Chunk sizes by dimension. Those left out are chosen to suit the source.
     concat_dim : str, optional
@@ -65,7 +65,7 @@ def open_mueller(
     -------
     xarray.Dataset
         Backed by dask. It has the variable ``mueller_matrix`` with dimensions ``(..., row, col)``, except
-        that Zarr and NetCDF keep their own layout unless it takes `var` or `dims` to find the matrix.
+        that Zarr and NetCDF keep their own layout if the accessor can use it as it is.
         Elements that the instrument did not measure are NaN, and the attribute ``missing_elements``
         names them.
 

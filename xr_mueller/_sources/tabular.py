@@ -94,7 +94,7 @@ def _read_rows(text: Text, header: Header, options: Options) -> tuple[Cells, lis
         units = []
     cells = Cells(text, lines[bool(units) :], delimiter, options, width)
     # In a column of labels, "#2" is as likely a label as a row that was switched off.
-    if any(word and not is_number(word) for word in cells.words(0)[:1]):
+    if (label := cells.first_word()) and not is_number(label):
         for line in text.lines[header.place + 1 :]:
             if line.is_comment and sum(map(is_number, dialect.split(line.text, delimiter))) >= SEVERAL:
                 text.fail(line.number, "this could be a row or a comment. Change its label, or delete it.")

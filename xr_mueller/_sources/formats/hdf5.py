@@ -1,6 +1,5 @@
 """Plain HDF5, and what MATLAB 7.3 and Octave keep in it."""
 
-import gc
 import posixpath
 import threading
 from collections.abc import Iterator
@@ -19,26 +18,14 @@ from xr_mueller._cube.unread import Key
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
 from xr_mueller._sources import hdf5_tree
+from xr_mueller._sources.collector import no_collection
 from xr_mueller._sources.hdf5_links import Links
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Arrays, Format, Probe, optional
 from xr_mueller._sources.stored import SCALES, Reversed, check_claim, described, reading
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
-_COLLECTOR = threading.RLock()
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """h5py holds its lock while fsspec's thread fetches. If that one freed an object of h5py's, both would hang."""
-    with _COLLECTOR:
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if collecting:
-                gc.enable()
+_TURN = threading.RLock()  # so that the collector gets its turn between reads
 
 
 @contextmanager
@@ -49,7 +36,8 @@ def opened(place: Place) -> Iterator[Any]:
             with h5py.File(place.path, "r") as root:
                 yield root
         else:
-            with _no_collection(), place.open() as file, h5py.File(file, "r") as root:
+            # h5py holds its lock while fsspec's thread fetches. If that one freed an object of h5py's, both would hang.
+            with _TURN, no_collection(), place.open() as file, h5py.File(file, "r") as root:
                 yield root
 
 

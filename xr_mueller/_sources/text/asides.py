@@ -28,7 +28,7 @@ _WORD = re.compile(rf"(?<![^\W_])(?:{'|'.join(_STATISTICS)})(?![^\W_])", re.IGNO
 _STRONG = re.compile(
     rf"(?<![^\W_])(?:{'|'.join(list(_STATISTICS)[:2])})(?![^\W_])", re.IGNORECASE
 )  # means, totals
-_LETTER = re.compile(r"[^\W\deE_]|%")
+_NUMERIC = '0123456789 \t.,;|+-eE"'
 _LAST = 12  # rows at the end, which are looked at closely
 
 
@@ -41,9 +41,11 @@ def measurements(text: Text, lines: Sequence[Line], delimiter: str) -> list[Line
     marked = {
         k: labels
         for k, line in enumerate(lines)
-        if (k >= len(lines) - _LAST or (_LETTER.search(line.text, 0, 40) and _WORD.search(line.text, 0, 40)))
+        if (k >= len(lines) - _LAST or (line.text[:40].strip(_NUMERIC) and _WORD.search(line.text, 0, 40)))
         and (labels := {column: cell for column, cell in enumerate(cells(line)) if _WORD.search(cell[:40])})
     }
+    if not marked and not (lines and cells(lines[-1])[:1] == [""]):
+        return list(lines)
     usual = [
         cells(line) for line in dialect.sample([line for k, line in enumerate(lines) if k not in marked])
     ]
@@ -60,7 +62,9 @@ def measurements(text: Text, lines: Sequence[Line], delimiter: str) -> list[Line
         if word is None and (cells(lines[rows[-1]])[:1] != [""] or [""] in (row[:1] for row in usual[2:])):
             break
         tail[rows.pop()] = word or ""
-    labels_above = {cell.casefold() for k in rows for cell in marked.get(k, {}).values()}
+    labels_above = {
+        cell.casefold() for k in marked.keys() - aside - tail.keys() for cell in marked[k].values()
+    }
     tail = {k: word for k, word in tail.items() if word.casefold() not in labels_above}
     if len({*tail.values()} - {""}) > 1:
         aside |= {k for k, word in tail.items() if word}

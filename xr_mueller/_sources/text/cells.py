@@ -61,6 +61,9 @@ class Cells:
     def words(self, column: int) -> list[str]:
         return [str(cell).strip() if cell == cell else "" for cell in self.frame[column].tolist()]
 
+    def first_word(self) -> str:
+        return self._split(self.rows[0])[0].strip()
+
     def _convert(self, column: int, wordy: float | None) -> np.ndarray:
         """Numbers; or the words, if at least the share `wordy` of the cells are no numbers."""
         if self.frame[column].dtype.kind in "fiu":
