@@ -203,3 +203,21 @@ def test_consolidated_metadata_that_is_out_of_date(tmp_path, version, listings):
     with servers.web(tmp_path, listings=listings) as web, open_mueller(f"{web.url}/a.zarr") as ds:
         assert_array_equal(ds.M, M)
         assert ("later" in ds) == listings
+
+
+@pytest.mark.parametrize("kind", ["zipped", "bare", "part", "ranged"])
+def test_no_new_way_of_reading_hides_the_source_from_the_guard(kind):
+    source = "a.zarr"
+    if kind == "zipped":
+        source = zipped(3, False)
+    elif kind == "bare":
+        zarr.open_group(source).create_array("M", data=M[:3])
+    else:
+        (DS.isel(row=slice(3)) if kind == "part" else DS.assign(M=DS.M.assign_attrs(valid_max=2.0))).to_zarr(
+            source
+        )
+    expected = found(source)
+    for given in (source, open_mueller(source), open_mueller(source).drop_encoding()):
+        with pytest.raises(ValueError, match=r"destroy the source|is (not|never) replaced"):
+            filter_store(given, source, overwrite=True)
+    assert_array_equal(found(source), expected)

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.dimensions import may_be_matrix
-from xr_mueller._cube.unread import Key, lazily
+from xr_mueller._cube.sieve import Calibrated, Sieve, blank_for
+from xr_mueller._cube.unread import lazily
 from xr_mueller._cube.validity import RANGES, Validity, in_stored_type
 from xr_mueller._errors import MuellerError
 
@@ -120,75 +121,32 @@ def _sifted(variable: xr.Variable, ranged: bool) -> xr.Variable:
             attrs[key] = numbers[0] if numbers.size == 1 else numbers
     if "_FillValue" in attrs or not marks_unwritten(unwritten):
         unwritten = None
-    packed = not _PACKING.keys().isdisjoint(attrs)
-    packing = tuple(
-        float(np.ravel(attrs.get(key, _PACKING[key]))[0]) for key in ("scale_factor", "add_offset")
-    )
-    unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
-    meant = np.dtype(f"u{stored.itemsize}") if unsigned else stored
-    validity = Validity.of(attrs if ranged else {}, meant, None if packing == (1, 0) else packing, unwritten)  # type: ignore[arg-type]
+    packed, validity = not _PACKING.keys().isdisjoint(attrs), _validity(attrs, stored, unwritten, ranged)
+    fills = [fill for key in _FILLS for fill in np.ravel(attrs.get(key, []))]
     new = variable.to_base_variable().copy(deep=False)
     if calibration is not None:
-        fills = [fill for key in _FILLS if key in attrs for fill in np.ravel(attrs.pop(key))]
-        new.data = lazily(_Calibrated(variable, calibration, fills))
-    elif validity and (blank := _blank(attrs, stored, validity, packed)) is not None:
-        sieve = _Sieve(variable, validity, blank)
-        if blank.dtype.kind != "f":
-            attrs[
-                "_FillValue" if "missing_value" not in attrs or "_FillValue" in attrs else "missing_value"
-            ] = blank
-        elif stored.kind != "f":
+        attrs = {key: value for key, value in attrs.items() if key not in _FILLS}
+        new.data = lazily(Calibrated(variable, calibration, fills))
+    elif validity and (blank := blank_for(fills, stored, validity, packed)) is not None:
+        if blank.dtype.kind != "f" and blank not in fills:
+            attrs["_FillValue"] = blank
+        elif blank.dtype.kind != stored.kind:
             encoding.pop("dtype", None)
+        sieve = Sieve(variable, validity, blank)
         new.data = lazily(sieve) if variable.chunks is None else sieve.over(variable.data)
     new.attrs, new.encoding = attrs, encoding | {_SIFTED: True}
     return new
 
 
-def _blank(attrs: dict[Any, Any], stored: np.dtype, validity: Validity, packed: bool) -> Any:
-    """What takes the place of an invalid number: NaN, or for integers that xarray will decode, an invalid one."""
-    native = stored.newbyteorder("=")
-    fills = [fill for key in _FILLS for fill in np.ravel(attrs.get(key, []))]
-    if stored.kind == "f" or not (packed or fills):
-        return native.type(np.nan) if stored.kind == "f" else np.float64(np.nan)
-    limits = np.iinfo(native)
-    usable = [int(fill) for fill in fills if limits.min <= fill <= limits.max and fill == int(fill)]
-    others = np.array([validity.unwritten or 0, limits.min, limits.max, 0, limits.min and -1], native)
-    return next(map(native.type, [*usable, *others[validity.absent(others)]]), None)
-
-
-class _Sieve:
-    """A variable with `blank` in place of its invalid numbers."""
-
-    def __init__(self, variable: xr.Variable, validity: Validity, blank: Any) -> None:
-        self.variable, self.validity, self.blank = variable, validity, blank
-        self.shape, self.dtype = variable.shape, blank.dtype
-
-    def __getitem__(self, key: Key) -> np.ndarray:
-        return _blanked(self.variable[key].values, self.validity, self.blank)
-
-    def over(self, chunked: Any) -> Any:
-        return chunked.map_blocks(_blanked, self.validity, self.blank, dtype=self.dtype)
-
-
-def _blanked(values: np.ndarray, validity: Validity, blank: Any) -> np.ndarray:
-    absent = validity.absent(values)
-    return (np.where(absent, blank, values) if absent.any() else values).astype(blank.dtype, copy=False)
-
-
-class _Calibrated:
-    """A variable under a `CALIBRATION`, with NaN for its `fills`. It is as precise as a lab file's plain values."""
-
-    def __init__(self, variable: xr.Variable, coefficients: Any, fills: list[Any]) -> None:
-        self.variable, self.coefficients, self.fills = variable, coefficients, fills
-        self.shape, self.dtype = variable.shape, np.result_type(variable.dtype, np.float32)
-
-    def __getitem__(self, key: Key) -> np.ndarray:
-        stored = self.variable[key].values
-        values: Any = np.zeros(stored.shape)
-        with np.errstate(all="ignore"):
-            for coefficient in reversed(self.coefficients):
-                values = values * stored + np.broadcast_to(coefficient, self.shape)[key]
-            return np.where(np.isin(stored, self.fills), np.nan, values).astype(self.dtype)
+def _validity(attrs: dict[Any, Any], stored: np.dtype, unwritten: Any, ranged: bool) -> Validity | None:
+    scale, offset = (
+        float(np.ravel(attrs.get(key, _PACKING[key]))[0]) for key in ("scale_factor", "add_offset")
+    )
+    unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
+    meant = np.dtype(f"u{stored.itemsize}") if unsigned else stored
+    return Validity.of(
+        attrs if ranged else {}, meant, None if (scale, offset) == (1, 0) else (scale, offset), unwritten
+    )
 
 
 def drop_compulsory_fills(raw: xr.Dataset, measured: Iterable[Hashable] = ()) -> None:

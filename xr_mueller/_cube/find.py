@@ -10,6 +10,7 @@ from xr_mueller._cube import dimensions
 from xr_mueller._cube import names as elements
 from xr_mueller._cube.declare import MATRIX, MUELLER, Input
 from xr_mueller._cube.dimensions import Evidence, Unnamed, candidates, strongest
+from xr_mueller._cube.headings import are_foreign
 from xr_mueller._cube.names import SEVERAL, Gaps
 from xr_mueller._cube.order import Dims, Order, Variables, order_of
 from xr_mueller._errors import MuellerError, NoMatrix, listing
@@ -159,7 +160,7 @@ class Finder:
         """Whether a file calls an array Psi, say. Naming it, or its dims, overrules that."""
         return (
             bool(self.file and not self.dims)
-            and elements.are_foreign([str(name).rpartition("/")[2]])
+            and are_foreign([str(name).rpartition("/")[2]])
             and (list(self.data[name].shape).count(4) < 2)
         )
 

@@ -2,10 +2,8 @@
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from itertools import takewhile
 from typing import Literal, NamedTuple
 
-from xr_mueller._cube.axes import split_unit
 from xr_mueller._errors import MuellerError, listing
 
 NAMES = tuple(f"m{i}{j}" for i in range(4) for j in range(4))
@@ -21,18 +19,12 @@ _EDGES = ({12, 13, 14, 15}, {3, 7, 11, 15}, {3, 7, 11, 12, 13, 14, 15})
 
 # Whole words, since "signal", "uncorrected" and "Kerr" name data.
 _M = "(?:m|mueller|matrix|rel|abs)*"
-_ERRORS = re.compile(
+ERRORS = re.compile(
     rf"(?<![a-z]){_M}(?:err(?:or)?(?:bar)?s?|std(?:d?ev|err)?|sigmas?|unc(?:ert[a-z]*)?|σ|δ){_M}(?![a-z])"
 )
-_PERHAPS_ERRORS = re.compile(rf"(?:d|s|sd|e|u|var)[_ ]?m+|{_M}[_ ]?sig[_ ]?{_M}")
+_PERHAPS = re.compile(rf"(?:d|s|sd|e|u|var)[_ ]?m+|{_M}[_ ]?sig[_ ]?{_M}")
 _TELLING = re.compile(r"(?:.*[\W_])?(?:m{1,2}|mue?ller(?:[ _]?matrix)?)|(?:.*/)?[sfpz]", re.DOTALL)
 _RATIO = re.compile(r"(.*[0-4][)\]]?) ?/ ?([^/]*)")
-_WITHIN = re.compile(r"(?<![a-z])(?:m{1,2}|mueller)[-_ ]?([0-4])[_,]?([0-4])(?!\d)", re.IGNORECASE)
-# What else comes in sixteens: ellipsometric angles, intensities by pairs of states, the planes of a radar matrix.
-_FOREIGN = re.compile(
-    r"(?:tan|cos)?[\W_]*(?:psi|delta|ψ|δ)(?:[\W_\d]|psi|delta|δ|deg|aoi|data)*"
-    r"|(?:i_?)?[hvpmrlda]{2}|[tc][1-9][1-9][_ ](?:real|imag)"
-)
 _PATTERN = re.compile(r"(|.*?[^\d])([0-4])[_,]?([0-4])[)\]]?", re.DOTALL)
 
 
@@ -130,44 +122,6 @@ def is_meant(prefix: str, family: Sequence[str]) -> bool:
     return len({digit for term in terms(family).values() for digit in term.place}) > 2
 
 
-def unadorned(heading: str) -> str:
-    """A heading or a label as the name of an element, if it is one.
-
-    >>> [unadorned(heading) for heading in ("M12 (a.u.)", "M12/I00", "m[1][2]", "M(1,2)", "M12 (std)")]
-    ['M12', 'M12/M00', 'm[1,2]', 'M(1,2)', 'M12 (std)']
-    """
-    name = re.sub(r"(?<=\d)\]\[(?=\d\])|(?<=\d), (?=\d[)\]])", ",", heading[:200])
-    if not parse(name):
-        name, unit = split_unit(name)
-        if _ERRORS.search(unit.casefold()):
-            return heading
-    return re.sub(r"^([-+]? ?(\D+)\d\d) ?/ ?[A-Za-z_]+(11|00)$", r"\1/\2\3", name)
-
-
-def spellings(labels: list[str]) -> Iterable[list[str]]:
-    """The ways in which labels may name elements: as they are, or with more around the name, as in "M11.tif"."""
-    yield labels
-    labels = [label.partition("\n")[0] for label in labels]
-    yield [unadorned(label) for label in labels]
-    lasts = zip(*map(reversed, labels), strict=False)
-    if end := len(list(takewhile(lambda letters: len(set(letters)) == 1, lasts))):
-        yield [label[:-end] for label in labels]
-    if all(len(found) == 1 for found in map(_WITHIN.findall, labels)):
-        yield ["m{}{}".format(*_WITHIN.findall(label)[0]) for label in labels]
-    if all(re.fullmatch("[iquv]{2}", label.lower()) for label in labels):
-        yield ["m{}{}".format(*map("iquv".index, label.lower())) for label in labels]
-
-
-def are_foreign(names: Sequence[object]) -> bool:
-    """Whether most of these names say that their numbers are something else than elements.
-
-    >>> are_foreign(["Psi_45", "Delta (deg)"]), are_foreign(["HH", "HV"]), are_foreign(["delta_M"])
-    (True, True, False)
-    """
-    foreign = sum(bool(len(text := str(name)) < 25 and _FOREIGN.fullmatch(text.casefold())) for name in names)
-    return 2 * foreign > len(names)
-
-
 def error_bars(names: Sequence[Hashable]) -> list[Hashable]:
     """Those of the names, or prefixes, that mark uncertainties. A mere letter does so only beside "M".
 
@@ -179,9 +133,7 @@ def error_bars(names: Sequence[Hashable]) -> list[Hashable]:
         for name in names
     }
     plain = any(re.fullmatch(r"m+|mueller(_?matrix)?", word) for word in words.values())
-    return [
-        name for name, w in words.items() if _ERRORS.search(w) or (plain and _PERHAPS_ERRORS.fullmatch(w))
-    ]
+    return [name for name, w in words.items() if ERRORS.search(w) or (plain and _PERHAPS.fullmatch(w))]
 
 
 def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str | None]:

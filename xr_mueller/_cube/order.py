@@ -7,6 +7,7 @@ import xarray as xr
 
 from xr_mueller._cube import names as elements
 from xr_mueller._cube.axes import COLS, FLAT, ROWS, is_pixel_name, row_first, words
+from xr_mueller._cube.headings import are_foreign, spellings
 from xr_mueller._engine.runs import BY_ROWS
 from xr_mueller._errors import MuellerError, NoMatrix, listing
 
@@ -41,7 +42,7 @@ def order_of(dims: Dims, sizes: Sizes, coords: Variables, where: str, gaps: elem
             "Name a dimension of size 16, or two of size 4."
         )
     for labels in labels_along(dim, coords).values():
-        if elements.are_foreign(labels):
+        if are_foreign(labels):
             raise NoMatrix(
                 f"The labels on {dim!r} of {where} are {listing(labels, most=4)}, so it holds no Mueller matrix. "
                 "Export the matrix itself; for radar data, convert with from_coherency or from_covariance."
@@ -115,7 +116,7 @@ def element_labels(dim: Hashable, coords: Variables) -> list[str] | None:
 
 def as_elements(labels: list[str]) -> list[str] | None:
     """The labels as names of elements, if they are such."""
-    return next(filter(_name_elements, elements.spellings(labels)), None)
+    return next(filter(_name_elements, spellings(labels)), None)
 
 
 def _worth_reading(dim: Hashable, name: Hashable, coord: xr.Variable) -> bool:

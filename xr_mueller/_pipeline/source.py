@@ -8,13 +8,14 @@ from xr_mueller._cube.declare import MUELLER
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._places.faults import explained
 from xr_mueller._places.globs import Source as Paths
+from xr_mueller._places.inner import referenced
 from xr_mueller._places.place import Place
-from xr_mueller._sources.formats.zarr_group import refers
 from xr_mueller._sources.groups import with_inherited
 from xr_mueller._sources.hdf5_links import Survey, files_behind
 from xr_mueller._sources.kept import UNSETTLED
 from xr_mueller._sources.opening import open_places, places_of
 from xr_mueller._sources.options import Options, check_keywords
+from xr_mueller._sources.zarr_roots import refers
 
 AnySource: TypeAlias = Paths | xr.Dataset | xr.DataArray | xr.DataTree
 
@@ -48,7 +49,7 @@ class Source:
         for place in self.places:
             with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
                 self.behind += files_behind(place, self.surveys)
-                self.behind += [place.referenced()] if refers(place) else []
+                self.behind += [referenced(place)] if refers(place) else []
 
     def has_chosen(self, opened: xr.Dataset) -> bool:
         """Whether its reader has applied `var` and `dims`, and given our own layout."""

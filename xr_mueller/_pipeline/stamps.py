@@ -77,7 +77,7 @@ def _group_files(root: str, steps: list[str]) -> Iterator[str]:
 
 
 def _remote_stamps(place: Place) -> Stamps | None:
-    if "http" in place.protocols:
+    if place.on_web:
         return None
     try:
         found = {f"{place.path}/{name}": info for name, info in place.files().items()}

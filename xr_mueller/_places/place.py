@@ -7,8 +7,6 @@ failure for an absence, and some of its file systems share one file position amo
 from __future__ import annotations
 
 import errno
-import io
-import json
 import os
 import re
 import shutil
@@ -20,12 +18,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import quote
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._places import disk
+from xr_mueller._places import disk, web
 from xr_mueller._places.downloads import Downloads
 from xr_mueller._places.faults import ABSENT, explained, may_pass, patiently
+from xr_mueller._places.patient import PatientFile
 from xr_mueller._secrets import hidden
 
 UNFINISHED = ".unfinished"  # appended to a target's name, for the folder in which it is built
@@ -89,10 +88,9 @@ class Place:
 
     def __truediv__(self, child: str) -> Place:
         def below(text: str) -> str:
-            if not self.on_web:
-                return f"{text.rstrip('/')}/{child}" if text else child
-            path, mark, query = text.partition("?")
-            return f"{path.rstrip('/')}/{quote(child)}{mark}{query}"
+            if self.on_web:
+                return web.extended(text, f"/{quote(child)}")
+            return f"{text.rstrip('/')}/{child}" if text else child
 
         return replace(self, path=below(self.path), name=below(self.name)) if child else self
 
@@ -102,15 +100,10 @@ class Place:
         return self.path.startswith(("http://", "https://"))
 
     @property
-    def _address(self) -> tuple[str, str, str]:
-        """The path, and the query of a web address with its mark."""
-        return self.path.partition("?") if self.on_web else (self.path, "", "")
-
-    @property
     def basename(self) -> str:
         """The last part of the path, without the query of a web address. That of a link is its own."""
         if self.on_web:
-            return unquote(self._address[0].rstrip("/").rpartition("/")[2])
+            return web.basename(self.path)
         return (self.name.replace("\\", "/") if self.local else self.path).rstrip("/").rpartition("/")[2]
 
     @property
@@ -124,8 +117,8 @@ class Place:
 
     @property
     def unfinished(self) -> Place:
-        path, mark, query = self._address
-        return replace(self, path=path + UNFINISHED + mark + query, name=self.name.rstrip("/\\") + UNFINISHED)
+        path = web.extended(self.path, UNFINISHED) if self.on_web else self.path + UNFINISHED
+        return replace(self, path=path, name=self.name.rstrip("/\\") + UNFINISHED)
 
     def _turn(self) -> AbstractContextManager[Any]:
         """Threads take turns at archives, caches, and all else that is not known to keep them apart."""
@@ -156,7 +149,7 @@ class Place:
 
     def _of_page(self, info: dict[str, Any]) -> dict[str, Any]:
         """To fsspec, a web server has only files. A folder there is a page with links to what lies in it."""
-        reached = replace(self, path=info.get("url", self.path)).basename
+        reached = web.basename(info.get("url", self.path))
         if reached != self.basename and not reached.startswith("index."):
             raise OSError("it leads to another web page, as it does where a login is wanted")
         return info | {"type": "directory"} if self._entries() else info
@@ -183,7 +176,7 @@ class Place:
         )
         return replace(Place.of(path), name=self.name)
 
-    def _by_parts(self) -> bool:
+    def by_parts(self) -> bool:
         """Whether a part of the file can be had without all of it. Many web servers send only whole files."""
 
         def probe() -> bool:
@@ -197,24 +190,6 @@ class Place:
                 return False
 
         return not self.on_web or self.downloads.remembered(self.path, probe)
-
-    def unzipped(self) -> Place:
-        """The root of the archive that this file is."""
-        import fsspec
-
-        return Place(fsspec.filesystem("zip", fo=_Archive(self)), "", self.name)
-
-    def referenced(self) -> Place:
-        """The root of what this file of references describes."""
-        import fsspec
-
-        references = json.loads(self.read())
-        if references.get("gen"):  # fsspec would run them as Jinja templates
-            raise MuellerError(
-                f"{self.name!r} generates its references from templates, which could run any code. If you trust it, "
-                f"open 'reference://' with storage_options={{'fo': {self.name!r}}}."
-            )
-        return Place(fsspec.filesystem("reference", fo=references, skip_instance_cache=True), "", self.name)
 
     def read(self, start: int = 0, end: int | None = None) -> bytes:
         """The bytes of a file, or a slice of them. With a negative `start`, its last ones."""
@@ -233,12 +208,12 @@ class Place:
 
     def head(self, count: int) -> bytes:
         """The first bytes of a file, which may have fewer."""
-        return self.read(0, min(count, self.size())) if self._by_parts() else self.on_disk().read(0, count)
+        return self.read(0, min(count, self.size())) if self.by_parts() else self.on_disk().read(0, count)
 
     @contextmanager
     def open(self, **options: Any) -> Iterator[Any]:
         """A binary file for this thread to read. `options` are fsspec's, for one that is not local."""
-        if self.local or not self._by_parts():
+        if self.local or not self.by_parts():
             with open(self.on_disk().path, "rb") as file:
                 yield file
         else:
@@ -249,22 +224,15 @@ class Place:
     def _remote(self, **options: Any) -> Iterator[Any]:
         options = {} if "blockcache" in self.protocols else options  # it makes those choices itself
         with self._turn(), self._ask(self.fs.open, self.path, "rb", **options) as file:
-            yield _PatientFile(file)
+            yield PatientFile(file)
 
     def _entries(self) -> dict[str, dict[str, Any]]:
         try:
             found = self._ask(self.fs.ls, self.path, detail=True)
         except ABSENT:
             return {}
-        if self.on_web:  # a page also has links that sort it, and that lead elsewhere
-            home, _, query = self._address
-            links = {info["name"].replace(f"?{query}/", "/").removeprefix(home): info for info in found}
-            names = {
-                re.split("[?#]", link)[0].strip("/").removeprefix("./"): info for link, info in links.items()
-            }
-            return {
-                unquote(name): info for name, info in names.items() if name.strip(".") and "/" not in name
-            }
+        if self.on_web:
+            return web.entries(self.path, found)
         paths = {info["name"].rstrip("/"): info for info in found}
         return {path.rpartition("/")[2]: info for path, info in paths.items() if path != self.path}
 
@@ -353,61 +321,3 @@ class Place:
 
     def is_netcdf(self) -> bool:
         return self.is_file() and self.head(8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
-
-
-class _Archive:
-    """A file as fsspec's archives want it: it opens when it is entered, and travels to any worker."""
-
-    def __init__(self, place: Place) -> None:
-        self.place = place
-
-    def __reduce__(self) -> Any:
-        return _Archive, (self.place,)
-
-    def __enter__(self) -> Any:
-        place = self.place
-        if place.local or not place._by_parts():
-            self.file: Any = open(place.on_disk().path, "rb")
-            return self.file
-        self.file = place._ask(place.fs.open, place.path, "rb")
-        return _PatientFile(self.file)
-
-    def __exit__(self, *_: object) -> None:
-        if hasattr(self, "file"):
-            self.file.close()
-
-
-class _PatientFile(io.RawIOBase):
-    """A remote file, whose reads are retried."""
-
-    def __init__(self, file: Any) -> None:
-        self.file = file
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def tell(self) -> int:
-        return self.file.tell()
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self.file.seek(offset, whence)
-        return self.file.tell()
-
-    def read(self, size: int | None = -1) -> bytes:
-        start = self.file.tell()
-
-        def attempt() -> bytes:
-            if self.file.tell() != start:
-                self.file.seek(start)
-            return self.file.read(-1 if size is None else size)
-
-        return patiently(attempt)
-
-    def readinto(self, buffer: Any) -> int:
-        room = memoryview(buffer).cast("B")
-        data = self.read(len(room))
-        room[: len(data)] = data
-        return len(data)

@@ -10,6 +10,7 @@ import xarray as xr
 from xr_mueller._cube import names as elements
 from xr_mueller._cube.axes import AXES, known_unit, name_and_unit
 from xr_mueller._cube.declare import MUELLER
+from xr_mueller._cube.headings import are_foreign
 from xr_mueller._cube.names import SEVERAL
 from xr_mueller._errors import MuellerError, listing, warn
 from xr_mueller._sources.completion import SCATTERING
@@ -134,7 +135,7 @@ def _refuse_foreign(text: Text, width: int) -> None:
     """A header, also one in a comment, may say that the columns are something else."""
     for line in text.lines[:20]:
         for headings in (headings_of(line, mark) for mark in dialect.DELIMITERS if len(line.text) < 1000):
-            if len(headings) >= width - 1 > 8 and elements.are_foreign(headings):
+            if len(headings) >= width - 1 > 8 and are_foreign(headings):
                 text.fail(
                     line.number,
                     f"the columns are {listing(headings, most=4)}, and no Mueller matrix. Export the matrix itself.",

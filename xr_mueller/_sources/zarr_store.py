@@ -46,7 +46,7 @@ class _Watched:
         grid = [-(-size // max(1, step)) for size, step in zip(array.shape, shape, strict=True)]
         ends = {array.metadata.encode_chunk_key(tuple((n - 1) * end for n in grid)) for end in (0, 1)}
         try:
-            if len(ends) > 1 and array.size <= CENSUS * prod(shape) and "http" not in folder.protocols:
+            if len(ends) > 1 and array.size <= CENSUS * prod(shape) and not folder.on_web:
                 return [name for name in folder.paths() if name[-1].isdigit()]
             found = [name for name in ends if (folder / name).exists()]
             return found or ["c"] * (folder / "c").is_folder()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.names import are_foreign
+from xr_mueller._cube.headings import are_foreign
 from xr_mueller._cube.order import as_elements
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place

@@ -1,7 +1,6 @@
 """Zarr stores. The library is imported with the first."""
 
 import posixpath
-import re
 from dataclasses import replace
 from math import prod
 from typing import Any
@@ -14,51 +13,19 @@ from xr_mueller._cube.dimensions import may_be_matrix
 from xr_mueller._cube.unread import Key
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._places.faults import may_pass
-from xr_mueller._places.place import ZARR_ROOTS, Place
+from xr_mueller._places.place import Place
 from xr_mueller._sources import limits
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.reader import Arrays, Format, Probe
+from xr_mueller._sources.reader import Arrays, Format
 from xr_mueller._sources.stored import described, reading
-
-_REFERENCES = re.compile(rb'\s*\{.*?"(?:refs|[^"]*\.zgroup|[^"]*\.zarray|zarr\.json)"\s*:', re.DOTALL)
-
-
-def recognises(probe: Probe) -> bool:
-    return probe.place.is_zarr() or (
-        not probe.is_folder and (_zipped(probe) is not None or refers(probe.place))
-    )
-
-
-def _zipped(probe: Probe) -> str | None:
-    """The folder of a zip archive that is the root of a store, if there is just one."""
-    roots = {posixpath.dirname(name) for name in probe.members if posixpath.basename(name) in ZARR_ROOTS}
-    top = min(roots, key=len, default=None)
-    return top if top == "" or all(f"{root}/".startswith(f"{top}/") for root in roots) else None
-
-
-def refers(place: Place) -> bool:
-    """Whether it is a JSON file of references, as kerchunk and VirtualiZarr write them."""
-    return (
-        place.basename.lower().endswith(".json")
-        and place.is_file()
-        and bool(_REFERENCES.match(place.head(4096)))
-    )
-
-
-def _root_of(place: Place) -> Place:
-    probe = Probe(place)
-    if place.is_zarr() or probe.is_folder:
-        return place
-    if (folder := _zipped(probe)) is not None:
-        return replace(place.unzipped() / folder, name=place.name)
-    return place.referenced()
+from xr_mueller._sources.zarr_roots import holds_store, root_of
 
 
 class _Store:
     def __init__(self, place: Place, options: Options) -> None:
         from xr_mueller._sources.zarr_store import CheckedStore
 
-        self.name, self.store = place.name, CheckedStore(_root_of(place))
+        self.name, self.store = place.name, CheckedStore(root_of(place))
         self.found: dict[str, dict[str, Any]] = {}
 
     def _node(self, path: str) -> Any:
@@ -196,4 +163,4 @@ class _Array:
             return np.asarray(self.array[key])
 
 
-FORMAT = Format("zarr", "a Zarr store", _Store, recognises, "var group dims", kind="store")
+FORMAT = Format("zarr", "a Zarr store", _Store, holds_store, "var group dims", kind="store")
