@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.sources.files import NAMES, PLAIN, Style, found, physical, write_sentech, write_workbook
+from xr_mueller import open_mueller
 
 M = physical(6)
 ROWS = M.reshape(6, 16)
@@ -49,6 +50,22 @@ def test_a_word_in_place_of_the_axis(tmp_path, style, headed, labels):
 def test_a_word_among_the_names_of_samples(tmp_path, style, label, statistic):
     rows = [*([f"film{k}", *row] for k, row in enumerate(ROWS)), [label, *statistic(ROWS, axis=0)]]
     assert_allclose(found(style.write(tmp_path / "a", [style.row(["sample", *NAMES])], rows)), M)
+
+
+@pytest.mark.parametrize("form", ["{}", "# {}:", "{},,,"])
+@pytest.mark.parametrize("statistics", [{"Average": np.mean}, {"MINIMA": np.min, "MAXIMA": np.max}])
+def test_a_word_on_the_line_above_its_row(tmp_path, form, statistics):
+    path = STYLES[0].write(tmp_path / "a", [",".join(NAMES)], ROWS)
+    more = [
+        line for word, f in statistics.items() for line in (form.format(word), STYLES[0].row(f(ROWS, axis=0)))
+    ]
+    path.write_text(path.read_text() + "\n".join([*more, ""]))
+    assert_allclose(found(path), M)
+
+
+def test_a_named_index_beside_numbered_columns(tmp_path):
+    pd.DataFrame(ROWS, pd.Index(WAVELENGTHS, name="Lambda (nm)")).to_csv(tmp_path / "a.csv")
+    assert_allclose(open_mueller(tmp_path / "a.csv").mueller_matrix.sel(wavelength=WAVELENGTHS), M)
 
 
 def test_what_pandas_describes(tmp_path):
@@ -96,5 +113,5 @@ def test_measurements_with_such_words_stay(tmp_path, labels):
 
 @pytest.mark.parametrize("label", ["Max", "std"])
 def test_a_last_row_that_does_not_add_up_stays_with_a_warning(tmp_path, label):
-    with pytest.warns(UserWarning, match=f"line 7: '{label}' is taken for a sample"):
+    with pytest.warns(UserWarning, match=f"line 7: '{label}' is taken for a measurement"):
         assert_allclose(named(tmp_path / "a", [*"abcde", label]), M)

@@ -106,6 +106,13 @@ def test_a_file_that_xarray_has_opened(tmp_path, options):
         assert (1000 * ds.M[2:]).assign_attrs(ds.M.attrs).mueller.physical_mask().all()
 
 
+def test_a_missing_value_that_xarray_has_compared_in_a_wider_type(tmp_path):
+    values = M.astype("f4")
+    values[0, 0] = -9999.9
+    netcdf(tmp_path / "a.nc", values, {"missing_value": np.float64(-9999.9)})
+    assert xr.load_dataset(tmp_path / "a.nc").mueller.summary().no_data == 1
+
+
 @pytest.mark.parametrize("target", ["out.zarr", "out.nc"])
 def test_a_repair_may_exceed_the_range_of_its_source(tmp_path, target):
     netcdf(

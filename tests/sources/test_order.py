@@ -40,7 +40,11 @@ def test_labels_of_stokes_components(tmp_path):
 
 @pytest.mark.parametrize("container", AS_BANDS | AS_COLUMNS | {"npz": None})
 def test_ratios_and_signs(tmp_path, container):
-    planes = {"M11": 7 * PLANES[0], "-M12/M11": -PLANES[1], "-M13": -7 * PLANES[2]}
+    planes = {
+        "M11": 7 * PLANES[0],
+        "-(M12/M11)" if container == "table" else "-M12/M11": -PLANES[1],
+        "-M13": -7 * PLANES[2],
+    }
     same(saved(tmp_path, container, planes | {f"{NAMES[k]}/M11": PLANES[k] for k in range(3, 16)}), 7 * M)
 
 
@@ -63,8 +67,11 @@ def test_ratios_in_memory_are_not_taken_for_elements():
 
 
 @pytest.mark.parametrize("container", ["table", "npz", "netcdf", "folder"])
-def test_an_intensity_m00_beside_m11_to_m44(tmp_path, container):
-    same(saved(tmp_path, container, {"m00": 812 * PLANES[0]} | dict(zip(NAMES, PLANES, strict=True))))
+@pytest.mark.parametrize("name", ["m00", "M00", "m11"])
+def test_an_intensity_beside_m11_to_m44(tmp_path, container, name):
+    if container == "folder" and name == "m11":
+        name = "m_11"  # where a disk ignores letter case, the two would be one file
+    same(saved(tmp_path, container, {name: 812 * PLANES[0]} | dict(zip(NAMES, PLANES, strict=True))))
 
 
 @pytest.mark.parametrize("container", AS_BANDS | AS_COLUMNS)

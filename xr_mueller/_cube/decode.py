@@ -31,7 +31,7 @@ UNWRITTEN = "xr_mueller_unwritten"
 CALIBRATION = "xr_mueller_calibration"
 """The coefficients of a polynomial in the stored number, the constant first. Each broadcasts against the array."""
 
-NETCDF_FLOAT_FILL = 9.969209968386869e36
+_NETCDF_FLOAT_FILL = 9.969209968386869e36
 _SIFTED = "xr_mueller_sifted"  # in the encoding: its ranges and its unwritten values have been dealt with
 
 # The attributes of the CF conventions that name other variables. In some, "word:" labels the name that follows.
@@ -83,14 +83,28 @@ def decoded(variable: xr.Variable, attrs: Any = ()) -> xr.Variable:
             return decode(xr.Dataset({"m": variable}, attrs={} if ranged else attrs)).variables["m"]
         if not is_from_file(variable) or _SIFTED in encoding or not _PACKING.keys().isdisjoint(encoding):
             return variable
-        if "source" in encoding and "_FillValue" not in encoding and variable.dtype in ("f4", "f8"):
+        if (
+            "source" in encoding
+            and variable.dtype in ("f4", "f8")
+            and (passed := _let_through(variable)) is not None
+        ):
             variable = variable.copy(deep=False)
-            variable.encoding[UNWRITTEN] = variable.dtype.type(NETCDF_FLOAT_FILL)  # which xarray lets through
+            variable.encoding[UNWRITTEN] = passed
         return _sifted(variable, ranged)
     except (TypeError, ValueError) as error:
         raise MuellerError(
             f"Cannot unpack the matrix by its attributes: {error} Correct or remove them."
         ) from error
+
+
+def _let_through(variable: xr.Variable) -> Any:
+    """The mark that xarray has left among the floats of a NetCDF file: one in a wider type, or the default."""
+    stated = np.ravel(variable.encoding.get("missing_value", []))
+    if stated.size == 1 and stated.dtype.kind == "f":
+        (rounded,) = in_stored_type(stated, variable.dtype)
+        if math.isfinite(rounded) and float(rounded) != float(stated[0]):
+            return rounded
+    return None if "_FillValue" in variable.encoding else variable.dtype.type(_NETCDF_FLOAT_FILL)
 
 
 def is_from_file(variable: xr.Variable) -> bool:

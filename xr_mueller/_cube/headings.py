@@ -22,6 +22,7 @@ def unadorned(heading: str) -> str:
     ['M12', 'M12/M00', 'm[1,2]', 'M(1,2)', 'M12 (std)']
     """
     name = re.sub(r"(?<=\d)\]\[(?=\d\])|(?<=\d), (?=\d[)\]])", ",", heading[:200])
+    name = re.sub(r"^-\(([^()]*)\)$", r"-\1", name)
     if not parse(name):
         name, unit = split_unit(name)
         if ERRORS.search(unit.casefold()):

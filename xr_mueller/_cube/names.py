@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import product
 from typing import Literal, NamedTuple
 
 from xr_mueller._errors import MuellerError, listing
@@ -89,7 +90,7 @@ def terms(names: Iterable[object]) -> dict[str, Term]:
 def families(names: Iterable[object]) -> dict[str, list[str]]:
     """Group the names of elements by prefix, and leave out all other names.
 
-    Also left out are a ratio beside its element, and a name such as m00 beside all of M11 to M44.
+    Also left out are a ratio beside its element, and an intensity such as m00 or m11 beside all of M11 to M44.
     """
     groups: dict[str, dict[str, Term]] = {}
     for name, term in terms(names).items():
@@ -100,14 +101,17 @@ def families(names: Iterable[object]) -> dict[str, list[str]]:
 def _members(group: dict[str, Term]) -> list[str]:
     plain = {term.place for term in group.values() if not term.relative}
     group = {name: term for name, term in group.items() if not (term.relative and term.place in plain)}
-    for stray in (0, 4) if 16 < len(group) < 20 else ():
-        rest = [name for name, term in group.items() if stray not in term.place]
-        # Any but an intensity m00 must be spelled apart, or the two ways of counting have been mixed up.
-        apart = (
-            all(group[x].place == (0, 0) or x[0] != rest[0][0] for x in group.keys() - rest)
-            if rest
-            else False
-        )
+    return _whole_set(group) if 16 < len(group) < 20 else list(group)
+
+
+def _whole_set(group: dict[str, Term]) -> list[str]:
+    """Sixteen that are spelled alike, if the others cannot be a doubled element, or one that is counted wrongly."""
+    capital = {name: name.rpartition("/")[2].isupper() for name in group}
+    for base, case in product((1, 0), (True, False)):
+        first, whole = (base, base), set(product(range(base, base + 4), repeat=2))
+        rest = [name for name, term in group.items() if term.place in whole and capital[name] == case]
+        strays = [(group[name].place, capital[name] != case) for name in group.keys() - rest]
+        apart = all(at == (0, 0) != first or (unlike and at not in whole - {first}) for at, unlike in strays)
         if apart and len(rest) == len({group[name].place for name in rest}) == 16:
             return rest
     return list(group)

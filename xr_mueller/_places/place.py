@@ -37,6 +37,7 @@ REQUESTS = 32  # how many go to a remote service at a time
 CHECK_URL = "Check the URL and storage_options=, or --storage-options."
 
 URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
+_PACKAGES = {"s3://": "s3fs", "s3a://": "s3fs", "http://": "aiohttp requests", "https://": "aiohttp requests"}
 _OBJECT_STORES = {"s3", "gs", "abfs"}  # these list a whole tree at once
 WRAPPERS = {"asyncwrapper", "async_wrapper"}
 _VIEWS = {"dir", *WRAPPERS}  # asynchronous, whatever they show
@@ -72,7 +73,8 @@ class Place:
             try:
                 fs, inner = patiently(partial(fsspec.url_to_fs, name, **options))
             except ImportError as error:
-                package = "s3fs" if name.startswith("s3") else "PACKAGE, with the package that it names"
+                known = (package for start, package in _PACKAGES.items() if start in name)
+                package = next(known, "PACKAGE, with the package that it names")
                 raise MuellerError(f"Cannot use {name!r}: {error}. Run: pip install {package}") from error
             place = cls(fs, inner.rstrip("/"), hidden(name))
             if "tar" in place.protocols:

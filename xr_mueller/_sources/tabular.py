@@ -22,8 +22,8 @@ from xr_mueller._sources.text.asides import is_numbering, measurements
 from xr_mueller._sources.text.block import read_block, runs_one_way
 from xr_mueller._sources.text.cells import Cells, data_lines, rows_below
 from xr_mueller._sources.text.header import Header, find_header, headings_of
-from xr_mueller._sources.text.lines import Text
-from xr_mueller._sources.text.numbers import is_number
+from xr_mueller._sources.text.lines import Line, Text
+from xr_mueller._sources.text.numbers import is_number, to_number
 from xr_mueller._sources.text.times import to_times
 
 SIDES = ("mueller_row", "mueller_col")
@@ -105,6 +105,16 @@ def _read_rows(text: Text, header: Header, options: Options) -> tuple[Cells, lis
 def _read_bare(text: Text, options: Options) -> xr.Dataset:
     """Without names, only one matrix, sixteen columns, or an axis and sixteen columns leave no doubt."""
     lines, delimiter = data_lines(text, text.lines, options)
+    axis = "column_1"
+    for k, line in enumerate(lines[:20]):  # pandas names its index, and numbers the rest
+        first, *rest = [*dialect.split(line.text[:500], delimiter), ""]
+        if (
+            first
+            and not is_number(first)
+            and is_numbering([to_number(x, ".") for x in rest[: dialect.filled(rest)]])
+        ):
+            axis, lines = first, [Line(line.number, line.text.replace(first, "nan", 1)), *lines[k + 1 :]]
+            break
     block = read_block(replace(text, lines=measurements(text, lines, delimiter)), options)
     values = block.values[: block.shape[0], : block.shape[1]]
     if block.shape == (4, 4):
@@ -123,8 +133,9 @@ def _read_bare(text: Text, options: Options) -> xr.Dataset:
         return xr.Dataset({MUELLER.name: (SIDES, values)})
     width, headed = values.shape[1], block.headings and not is_numbering(counted)
     if not headed and width in (16, 17) and _starts_with_axis(values) == (width == 17):
-        axis = {"column_1": Column(values[:, 0])} if width == 17 else {}
-        return from_rows(names, values[:, -16:], axis)
+        name, unit = name_and_unit(axis)
+        name = name if name and name not in _RESERVED else "column_1"
+        return from_rows(names, values[:, -16:], {name: Column(values[:, 0], unit)} if width == 17 else {})
     raise MuellerError(
         f"Cannot tell which of the {block.shape[1]} columns of {text.name!r} hold the Mueller matrix. Add a "
         "header line that names them, M11 to M44. If the file is the image of one element, give its folder."

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ _STRONG = re.compile(
     rf"(?<![^\W_])(?:{'|'.join(list(_STATISTICS)[:2])})(?![^\W_])", re.IGNORECASE
 )  # means, totals
 _NUMERIC = '0123456789 \t.,;|+-eE"'
+_AROUND = ' \t,;|"#%!/:='
 _LAST = 12  # rows at the end, which are looked at closely
 
 
@@ -44,7 +46,10 @@ def measurements(text: Text, lines: Sequence[Line], delimiter: str) -> list[Line
         if (k >= len(lines) - _LAST or (line.text[:40].strip(_NUMERIC) and _WORD.search(line.text, 0, 40)))
         and (labels := {column: cell for column, cell in enumerate(cells(line)) if _WORD.search(cell[:40])})
     }
-    if not marked and not (lines and cells(lines[-1])[:1] == [""]):
+    # A word may also have the line above its row to itself, perhaps as a comment.
+    above = ((line.number, before.text.strip(_AROUND)) for before, line in pairwise(text.lines[-3 * _LAST :]))
+    captions = {number: word for number, word in above if _WORD.fullmatch(word)}
+    if not (marked or captions or (lines and cells(lines[-1])[:1] == [""])):
         return list(lines)
     usual = [
         cells(line) for line in dialect.sample([line for k, line in enumerate(lines) if k not in marked])
@@ -58,7 +63,7 @@ def measurements(text: Text, lines: Sequence[Line], delimiter: str) -> list[Line
     tail: dict[int, str] = {}
     while len(rows) > 1 and len(tail) < _LAST:
         words = [cell.strip(" :=.") for cell in marked.get(rows[-1], {}).values()]
-        word = next(filter(_WORD.fullmatch, words), None)
+        word = next(filter(_WORD.fullmatch, words), captions.get(lines[rows[-1]].number))
         if word is None and (cells(lines[rows[-1]])[:1] != [""] or [""] in (row[:1] for row in usual[2:])):
             break
         tail[rows.pop()] = word or ""
@@ -69,14 +74,14 @@ def measurements(text: Text, lines: Sequence[Line], delimiter: str) -> list[Line
     if len({*tail.values()} - {""}) > 1:
         aside |= {k for k, word in tail.items() if word}
     if doubtful := {k: word for k, word in tail.items() if k not in aside}:
-        above = np.array([_last_numbers(cells(lines[k]), len(model)) for k in rows])
+        measured = np.array([_last_numbers(cells(lines[k]), len(model)) for k in rows])
         for k, word in doubtful.items():
-            if _adds_up(_last_numbers(cells(lines[k]), len(model)), above, word):
+            if _adds_up(_last_numbers(cells(lines[k]), len(model)), measured, word):
                 aside.add(k)
             elif word:
                 warn(
-                    f"{text.name!r}, line {lines[k].number}: {word!r} is taken for a sample, since it does not follow "
-                    "from the rows above. If it is no measurement, start the line with #."
+                    f"{text.name!r}, line {lines[k].number}: {word!r} is taken for a measurement, since it does "
+                    "not follow from the rows above. If it is none, start the line with #."
                 )
     return [line for k, line in enumerate(lines) if k not in aside]
 
