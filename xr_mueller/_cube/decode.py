@@ -1,7 +1,7 @@
 """Which stored numbers are packed or missing, and what they stand for: in a store, a lab's file or memory."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -81,7 +81,7 @@ def decoded(variable: xr.Variable, attrs: Any = ()) -> xr.Variable:
     try:
         if _is_coded(variable):
             return decode(xr.Dataset({"m": variable}, attrs={} if ranged else attrs)).variables["m"]
-        if not is_from_file(variable) or _SIFTED in encoding or not _PACKING.keys().isdisjoint(encoding):
+        if not is_from_file(variable) or _SIFTED in encoding or _is_packed(encoding):
             return variable
         if (
             "source" in encoding
@@ -116,6 +116,11 @@ def marks_unwritten(value: Any) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and 1 < abs(float(value)) < math.inf
 
 
+def _is_packed(marks: Mapping[Any, Any]) -> bool:
+    """By a variable's attributes or, once xarray has unpacked it, by its encoding."""
+    return not _PACKING.keys().isdisjoint(marks)
+
+
 def _is_coded(variable: xr.Variable) -> bool:
     attrs = variable.attrs
     return bool(attrs) and any(
@@ -135,7 +140,7 @@ def _sifted(variable: xr.Variable, ranged: bool) -> xr.Variable:
             attrs[key] = numbers[0] if numbers.size == 1 else numbers
     if "_FillValue" in attrs or not marks_unwritten(unwritten):
         unwritten = None
-    packed, validity = not _PACKING.keys().isdisjoint(attrs), _validity(attrs, stored, unwritten, ranged)
+    packed, validity = _is_packed(attrs), _validity(attrs, stored, unwritten, ranged)
     fills = [fill for key in _FILLS for fill in np.ravel(attrs.get(key, []))]
     new = variable.to_base_variable().copy(deep=False)
     if calibration is not None:
@@ -163,12 +168,12 @@ def _validity(attrs: dict[Any, Any], stored: np.dtype, unwritten: Any, ranged: b
     )
 
 
-def drop_compulsory_fills(raw: xr.Dataset, measured: Iterable[Hashable] = ()) -> None:
+def drop_compulsory_fills(raw: xr.Dataset, measured: Iterable[Hashable]) -> None:
     """Remove those that mark nothing as missing. A zero in a matrix or on an axis is a number."""
     for name, variable in raw.variables.items():
         if variable.encoding.pop(COMPULSORY_FILL, False) and "_FillValue" in variable.attrs:
             kind = variable.dtype.kind
-            packed = CALIBRATION in variable.encoding or not _PACKING.keys().isdisjoint(variable.attrs)
+            packed = CALIBRATION in variable.encoding or _is_packed(variable.attrs)
             numbers = kind == "c" or name in (*raw.dims, *measured) or may_be_matrix(name, variable.sizes)
             if kind in "bmM" or (numbers and not packed and variable.attrs["_FillValue"] == 0):
                 del variable.attrs["_FillValue"]
@@ -176,5 +181,5 @@ def drop_compulsory_fills(raw: xr.Dataset, measured: Iterable[Hashable] = ()) ->
 
 def unpacked_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
     """The attributes for its values once they are stored unpacked. A range in packed units would mask them."""
-    packed = any(key in variable.encoding for key in _PACKING)
+    packed = _is_packed(variable.encoding)
     return {key: value for key, value in variable.attrs.items() if not (packed and key in RANGES)}

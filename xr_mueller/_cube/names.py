@@ -23,7 +23,7 @@ _M = "(?:m|mueller|matrix|rel|abs)*"
 ERRORS = re.compile(
     rf"(?<![a-z]){_M}(?:err(?:or)?(?:bar)?s?|std(?:d?ev|err)?|sigmas?|unc(?:ert[a-z]*)?|σ|δ){_M}(?![a-z])"
 )
-_PERHAPS = re.compile(rf"(?:d|s|sd|e|u|var)[_ ]?m+|{_M}[_ ]?sig[_ ]?{_M}")
+_PERHAPS_ERRORS = re.compile(rf"(?:d|s|sd|e|u|var)[_ ]?m+|{_M}[_ ]?sig[_ ]?{_M}")
 _TELLING = re.compile(r"(?:.*[\W_])?(?:m{1,2}|mue?ller(?:[ _]?matrix)?)|(?:.*/)?[sfpz]", re.DOTALL)
 _RATIO = re.compile(r"(.*[0-4][)\]]?) ?/ ?([^/]*)")
 _PATTERN = re.compile(r"(|.*?[^\d])([0-4])[_,]?([0-4])[)\]]?", re.DOTALL)
@@ -119,11 +119,10 @@ def _whole_set(group: dict[str, Term]) -> list[str]:
 
 def is_meant(prefix: str, family: Sequence[str]) -> bool:
     """Whether so many names, with that prefix, are meant as a Mueller matrix. 11 to 22 are a Jones matrix."""
-    if len(family) >= SEVERAL or len(family) < FEW or not _TELLING.fullmatch(prefix):
-        return len(family) >= (
-            SEVERAL if prefix else 6
-        )  # a scattering code may head six by their bare places
-    return len({digit for term in terms(family).values() for digit in term.place}) > 2
+    if FEW <= len(family) < SEVERAL and _TELLING.fullmatch(prefix):
+        return len({digit for term in terms(family).values() for digit in term.place}) > 2
+    # A scattering code may head six by their bare places.
+    return len(family) >= (SEVERAL if prefix else 6)
 
 
 def error_bars(names: Sequence[Hashable]) -> list[Hashable]:
@@ -137,7 +136,7 @@ def error_bars(names: Sequence[Hashable]) -> list[Hashable]:
         for name in names
     }
     plain = any(re.fullmatch(r"m+|mueller(_?matrix)?", word) for word in words.values())
-    return [name for name, w in words.items() if ERRORS.search(w) or (plain and _PERHAPS.fullmatch(w))]
+    return [name for name, w in words.items() if ERRORS.search(w) or (plain and _PERHAPS_ERRORS.fullmatch(w))]
 
 
 def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str | None]:
@@ -162,7 +161,7 @@ def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str |
             )
         order[place] = name
     absent = {k for k in range(1, 16) if order[k] is None}
-    planned = absent in _EDGES or (len(absent) > 3 and is_meant(parsed[0][1].prefix, list(found)))
+    planned = is_edge(order) or (len(absent) > 3 and is_meant(parsed[0][1].prefix, list(found)))
     if absent and gaps != "any" and not (gaps == "planned" and planned):
         raise MuellerError(
             f"Elements are missing from {where}: {listing(missing(order))}. The test needs all sixteen "

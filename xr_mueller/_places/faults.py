@@ -86,7 +86,7 @@ def patiently(function: Callable[[], T]) -> T:
     return _unmasked(function)
 
 
-def is_refusal(error: BaseException) -> bool:
+def _is_refusal(error: BaseException) -> bool:
     """Whether a service has turned down the login, or wants one."""
     return any(
         _status(cause) in (401, 403, 407) or type(cause).__name__ in _LOGIN_TYPES for cause in _causes(error)
@@ -95,7 +95,7 @@ def is_refusal(error: BaseException) -> bool:
 
 def _true_cure(error: BaseException, cure: str) -> str:
     """The cure for a cause that can strike anywhere, or else the one for what was being done."""
-    if is_refusal(error):
+    if _is_refusal(error):
         return (
             "The service refused the login, or wants one. Check the URL, and give valid credentials with "
             "storage_options=, or --storage-options; for a target, with target_options=."

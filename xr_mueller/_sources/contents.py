@@ -26,6 +26,7 @@ from xr_mueller._sources.vectors import Loose
 class Contents(NamedTuple):
     dataset: xr.Dataset
     kept: bool = False  # whether it is a store, with its own layout and all its variables
+    gained: bool = False  # whether such a store has been given our matrix as well
 
 
 def read(place: Place, format: Format, options: Options) -> Contents:
@@ -35,7 +36,8 @@ def read(place: Place, format: Format, options: Options) -> Contents:
             store = format.describe(place, options)
             if loose := store.loose(existing(store, place.name, options.group)):
                 return Contents(of_description(loose, place.name, options))
-            return Contents(of_store(open_group(store, place.name, options.group), place.name, options), True)
+            ds, gained = of_store(open_group(store, place.name, options.group), place.name, options)
+            return Contents(ds, kept=True, gained=gained)
     with reading(place):
         if (folder := Probe(place).is_folder) != (format.kind == "folder"):
             raise MuellerError(
@@ -62,7 +64,7 @@ def opening(place: Place) -> AbstractContextManager[None]:
 
 def of_description(described: Any, file: str, options: Options) -> xr.Dataset:
     """Of a Dataset, `Arrays` or a `Listing`. Only the arrays that are wanted are read and decoded."""
-    sparse, dims = getattr(described, "sparse", False) is True, None
+    sparse, dims = isinstance(described, Listing) and described.sparse, None
     gaps: Gaps = "any" if sparse else "planned"
     if isinstance(described, Arrays):
         loose = Loose(described, file, options)

@@ -20,12 +20,14 @@ from xr_mueller._sources.options import Options
 from xr_mueller._sources.twins import TWIN
 from xr_mueller._sources.vectors import bands_of, labels_in
 
-GAINED = "xr_mueller_gained"  # in the encoding of a store whose matrix we have made
-UNSETTLED = "xr_mueller_unsettled"  # the same, of one to which the caller has yet to apply `var` and `dims`
+UNSETTLED = (
+    "xr_mueller_unsettled"  # in the encoding of a store to which the caller has yet to apply `var` and `dims`
+)
 _BY_ROWS = [[f"{i + base}{j + base}" for i in range(4) for j in range(4)] for base in (0, 1)]
 
 
-def of_store(raw: xr.Dataset, file: str, options: Options) -> xr.Dataset:
+def of_store(raw: xr.Dataset, file: str, options: Options) -> tuple[xr.Dataset, bool]:
+    """The store decoded, and whether it has gained our matrix."""
     close = raw.close
     data, coords = split_variables(with_labels(raw))
     if added := _from_attributes(data, coords):
@@ -44,9 +46,9 @@ def of_store(raw: xr.Dataset, file: str, options: Options) -> xr.Dataset:
         if options.verbatim:
             twin = raw.variables[name].to_base_variable()
             variable.encoding[TWIN] = twin.load() if at_once else twin
-    ds = _with_radar(ds, file, options) if planes else _with_completed(ds, file, options)
-    ds.set_close(close)
-    return ds
+    result = _with_radar(ds, file, options) if planes else _with_completed(ds, file, options)
+    result.set_close(close)
+    return result, result is not ds
 
 
 def _from_attributes(data: Variables, coords: Variables) -> dict[str, xr.Variable]:
@@ -89,7 +91,7 @@ def _with_completed(ds: xr.Dataset, file: str, options: Options) -> xr.Dataset:
 
 def _with_matrix(ds: xr.Dataset, ours: xr.Dataset, replaced: Layout | None) -> xr.Dataset:
     result = _beside(ds, ours[MUELLER.name], replaced).assign_attrs(ours.attrs)
-    result.encoding = ds.encoding | {GAINED: True}
+    result.encoding = ds.encoding
     return result
 
 

@@ -116,5 +116,8 @@ def _stored_chunks(variable: xr.Variable, itemsize: int) -> chunking.Shape:
     regular = len(shards) == variable.ndim and all(isinstance(size, int) for size in shards)
     if shards and regular and prod(shards) * itemsize <= chunking.MOST:
         return dict(zip(variable.dims, shards, strict=True))
-    preferred = variable.encoding.get("preferred_chunks", {})
-    return {dim: int(np.max(size)) for dim, size in preferred.items()}
+    return preferred_chunks(variable)
+
+
+def preferred_chunks(variable: xr.Variable) -> chunking.Shape:
+    return {dim: int(np.max(size)) for dim, size in variable.encoding.get("preferred_chunks", {}).items()}

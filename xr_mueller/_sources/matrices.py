@@ -19,6 +19,7 @@ from xr_mueller._engine.kernel import joined
 from xr_mueller._errors import warn
 from xr_mueller._sources import chunking
 from xr_mueller._sources.completion import Completion
+from xr_mueller._sources.lazy import preferred_chunks
 from xr_mueller._sources.stored import REVERSED, UNIT, VALID
 
 Convert = Callable[[Any], np.ndarray]
@@ -54,10 +55,8 @@ class Matrices:
         # Cut across the axis that is stored slowest, so that a chunk is one stretch of the file.
         sizes = {dim: like.sizes[dim] for dim in self.pixel_dims[:: -1 if like.encoding.get(REVERSED) else 1]}
         weight = max(1, 16 * self.dtype.itemsize * chunking.AIM // CHUNK_BYTES)
-        unit = {dim: int(np.max(size)) for dim, size in like.encoding.get("preferred_chunks", {}).items()}
-        chunks = chunking.join(
-            sizes, unit or dict(zip(like.dims, like.encoding.get(UNIT, ()), strict=False)), weight
-        )
+        unit = preferred_chunks(like) or dict(zip(like.dims, like.encoding.get(UNIT, ()), strict=False))
+        chunks = chunking.join(sizes, unit, weight)
         matrix.encoding["preferred_chunks"] = chunks | dict.fromkeys(sides, 4)
         return xr.Dataset({MUELLER.name: matrix}, coords | dict.fromkeys(sides, np.arange(4)), ds.attrs)
 

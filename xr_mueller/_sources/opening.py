@@ -13,6 +13,7 @@ from xr_mueller._places.globs import Source, source_paths
 from xr_mueller._places.place import Place
 from xr_mueller._sources import contents, kept
 from xr_mueller._sources.chunking import check_chunks
+from xr_mueller._sources.contents import Contents
 from xr_mueller._sources.formats import detect, images, polsarpro
 from xr_mueller._sources.join import combine
 from xr_mueller._sources.lazy import chunked, close_all, rechunk, uncut
@@ -97,31 +98,34 @@ def places_of(path: Source, storage_options: Mapping[str, Any] | None) -> list[P
 
 def open_places(places: list[Place], options: Options, chunks: Any, *, dask: bool = True) -> xr.Dataset:
     """Without `dask`, a single source that is no store is left to xarray's lazy indexing."""
-    parts, stores = [], []
     if options.format in (None, "images") and images.are_elements(places):
         folder = os.path.dirname(places[0].name) or "."
-        parts.append(contents.of_description(images.listed(places, folder, options), folder, options))
+        read = [Contents(contents.of_description(images.listed(places, folder, options), folder, options))]
     else:
-        held = 0
-        for place, format in [(place, detect(place, options)) for place in places]:
-            part, is_store = contents.read(place, format, replace(options, hold=held < _HELD))
-            parts.append(part)
-            stores += [place] * is_store
-            held += part.nbytes
-            if 0 < len(stores) < len(parts):
-                close_all(parts)
-                other = next(place for place in places if place not in stores)
-                raise MuellerError(
-                    f"Cannot join the store {stores[0].name!r} and {other.name!r}, which is none. Convert that "
-                    "first, or narrow the glob."
-                )
-    gained = parts[0].encoding.pop(kept.GAINED, False)
+        read = _read_all(places, options)
+    parts, stores = [each.dataset for each in read], read[0].kept
     ds, names = parts[0], [place.name for place in places[: len(parts)]]
     if dask or stores or options.concat_dim or len(parts) > 1:
-        ds = _joined(parts, names, options, chunks, bool(stores))
+        ds = _joined(parts, names, options, chunks, stores)
     ds.encoding["source"] = places[0].path if places[0].local else places[0].name
     ds.set_close(partial(close_all, parts if stores else []))
-    return kept.settled(ds, options, places[0].name) if stores and not gained else ds
+    return kept.settled(ds, options, places[0].name) if stores and not read[0].gained else ds
+
+
+def _read_all(places: list[Place], options: Options) -> list[Contents]:
+    """All must be stores, or none."""
+    read, held = list[Contents](), 0
+    for place, format in [(place, detect(place, options)) for place in places]:
+        read.append(new := contents.read(place, format, replace(options, hold=held < _HELD)))
+        held += new.dataset.nbytes
+        if new.kept != read[0].kept:
+            close_all(each.dataset for each in read)
+            store, other = (place, places[0]) if new.kept else (places[0], place)
+            raise MuellerError(
+                f"Cannot join the store {store.name!r} and {other.name!r}, which is none. Convert that "
+                "first, or narrow the glob."
+            )
+    return read
 
 
 def _joined(parts: list[Any], names: list[str], options: Options, chunks: Any, stores: bool) -> xr.Dataset:

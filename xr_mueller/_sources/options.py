@@ -38,6 +38,11 @@ class Options:
     keep_layout: bool = False  # for a run that applies `var` and `dims` to a store itself
     surveys: Mapping[str, Any] = field(default_factory=dict)  # of HDF5 files already seen, by path
 
+    @property
+    def folder(self) -> str:
+        """What the path of each array in the chosen group starts with."""
+        return f"{(self.group or '').strip('/')}/".lstrip("/")
+
     def __post_init__(self) -> None:
         if self.dims is not None:
             dims = str(self.dims).split(",") if isinstance(self.dims, str | int) else self.dims

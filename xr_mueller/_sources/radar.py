@@ -18,9 +18,11 @@ from xr_mueller._sources.matrices import Matrices
 from xr_mueller._sources.options import Options
 
 PLANE = re.compile(r"([tc])[1-9]([1-9])(?:_real|_imag)?|(s)[12]([12])")  # in lower case
+MOST_PLANES = 36  # those of T6
 Planes = dict[str, tuple[Any, xr.Variable]]
 """By their names in lower case, each with the name of the array that it is, or is a band of."""
 
+_COUNTS = (4, 9, 16, MOST_PLANES)  # of the planes of a matrix
 _CONVERSIONS: dict[str, Any] = {"t": from_coherency, "c": from_covariance, "s": from_jones}
 
 
@@ -68,13 +70,14 @@ def _among(data: Variables, coords: Variables) -> Planes:
 
     Mere names such as T11 or S12 are those of Mueller elements too. It takes "_real", or complex values.
     """
+    dims = dict.fromkeys(dim for array in data.values() for dim, n in array.sizes.items() if n in _COUNTS)
+    labelled = {dim: [x for x in labels_along(dim, coords).values() if are_planes(x)] for dim in dims}
     found = {}
     for name, array in data.items():
         bands = {str(name).rpartition("/")[2].lower(): array}
-        for dim in (dim for dim, size in array.sizes.items() if size in (4, 9, 16, 36)):
-            for labels in labels_along(dim, coords).values():
-                if are_planes(labels):
-                    bands = {_stem(label): array.isel({dim: k}) for k, label in enumerate(labels)}
+        for dim in (dim for dim, size in array.sizes.items() if size in _COUNTS):
+            for labels in labelled[dim]:
+                bands = {_stem(label): array.isel({dim: k}) for k, label in enumerate(labels)}
         for stem, band in bands.items():
             if PLANE.fullmatch(stem):
                 found[stem] = None if stem in found else (name, band)  # of two scenes: they are for group=

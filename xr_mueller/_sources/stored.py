@@ -37,7 +37,7 @@ def described(
     return xr.Variable(names, lazily(array), attrs, encoding)
 
 
-def with_marks(variable: xr.Variable, no_data: Any = None, calibration: Any = None) -> xr.Variable:
+def with_marks(variable: xr.Variable, no_data: Any, calibration: Any) -> xr.Variable:
     """Note what GDAL's and ENVI's no-data value, and a `decode.CALIBRATION`, say about an array."""
     if no_data is not None:
         variable.attrs["_FillValue"], variable.encoding[COMPULSORY_FILL] = no_data, True

@@ -45,10 +45,9 @@ def describe(text: Text, options: Options) -> Listing | xr.Dataset:
         cells, units = _read_rows(reports.cut(text, header) if scattering else text, header, options)
         rows = cells.numbers([names.index(name) for name in wanted])
         sets = {n for group in elements.families(names).values() if len(group) >= SEVERAL for n in group}
+        taken = sets.union(wanted)
         others = {
-            k: heading
-            for k, heading in enumerate(header.headings)
-            if heading and names[k] not in {*sets, *wanted}
+            k: heading for k, heading in enumerate(header.headings) if heading and names[k] not in taken
         }
         if scattering and reports.are_ratios(text, header, wanted, rows):
             wanted = [wanted[0], *(f"{name}/{wanted[0]}" for name in wanted[1:])]

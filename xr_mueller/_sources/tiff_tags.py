@@ -11,7 +11,7 @@ from xr_mueller._errors import MuellerError, warn
 from xr_mueller._places.place import Place
 from xr_mueller._sources import geocoding
 from xr_mueller._sources.reader import optional
-from xr_mueller._sources.text.numbers import to_number
+from xr_mueller._sources.text.numbers import with_either_mark
 from xr_mueller._sources.tiff_pages import Image
 
 _POLYNOMIALS = (0, 1, 2, 3, 17, 18, 19)  # among ImageJ's calibration functions
@@ -62,7 +62,7 @@ def _of_bands(page: Any, role: str) -> list[str]:
 
 def no_data(image: Image) -> float | None:
     text = image.pages[0].tags.valueof("GDAL_NODATA", "").strip()
-    return to_number(text.replace(",", "."), ".") if text else None
+    return with_either_mark(text) if text else None
 
 
 def calibration(tiff: Any, image: Image, name: str) -> Any:

@@ -19,13 +19,11 @@ from xr_mueller._cube.order import Dims, as_elements, as_text
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._sources import limits
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.radar import are_planes
+from xr_mueller._sources.radar import MOST_PLANES, are_planes
 from xr_mueller._sources.reader import Arrays
 from xr_mueller._sources.stored import SCALES, UNIT, check_claim, check_sizes
 
 Variables = Mapping[str, xr.Variable]
-
-_MOST_BANDS = 36  # those of T6
 
 
 class Loose:
@@ -34,7 +32,7 @@ class Loose:
     def __init__(self, described: Arrays, file: str, options: Options) -> None:
         self.described, self.file, self.options = described, file, options
         arrays = self.arrays = described.arrays
-        folder = self.folder = f"{(options.group or '').strip('/')}/".lstrip("/")
+        folder = options.folder
         self.data = {
             path[len(folder) :]: array.copy(deep=False)
             for path, array in arrays.items()
@@ -56,7 +54,7 @@ class Loose:
     def _label(self, name: str, array: xr.Variable) -> None:
         """Let the finder see the names on an axis that its size alone does not give away."""
         for axis, (dim, size) in enumerate(array.sizes.items()):
-            if not FEW <= size <= _MOST_BANDS or (array.ndim == 1 and len(self.data) > 1):
+            if not FEW <= size <= MOST_PLANES or (array.ndim == 1 and len(self.data) > 1):
                 continue
             for labels in self._labels(name, axis, unattached=dim in bands_of(array)):
                 if as_elements(words := as_text(labels)) or are_planes(words):
@@ -67,7 +65,7 @@ class Loose:
 
     def _labels(self, name: str, axis: int, *, unattached: bool) -> list[np.ndarray]:
         """What may label an axis: its scales; then, `unattached` to it, an attribute or a list beside the array."""
-        array = self.arrays[path := self.folder + name]
+        array = self.arrays[path := self.options.folder + name]
         size, paths = array.shape[axis], array.encoding.get(SCALES, {}).get(array.dims[axis], ())
         found = [
             self._read(each) for each in paths if each in self.arrays and _length(self.arrays[each]) == size
@@ -105,7 +103,7 @@ class Loose:
         self, chosen: Mapping[str, tuple[str, xr.Variable]], sides: Dims
     ) -> tuple[xr.Dataset, Dims | None]:
         name, first = next(iter(chosen.values()))
-        path, whole = self.folder + name, self.data[name]
+        path, whole = self.options.folder + name, self.data[name]
         dims, coords = _pixel_axes(self.arrays, path, [dim for dim in first.dims if dim not in sides])
         given = xr.Coordinates(self.described.coords, indexes={}).variables
         coords |= {str(key): coord for key, coord in given.items() if set(coord.dims) <= set(dims.values())}
@@ -128,7 +126,7 @@ def bands_of(array: xr.Variable) -> list[Hashable]:
     sizes = {
         dim: size
         for dim, size in array.sizes.items()
-        if not is_pixel_name(dim) and FEW <= size <= _MOST_BANDS
+        if not is_pixel_name(dim) and FEW <= size <= MOST_PLANES
     }
     return [dim for dim, size in sizes.items() if list(sizes.values()).count(size) == 1]
 

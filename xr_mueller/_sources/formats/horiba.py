@@ -16,7 +16,7 @@ from xr_mueller._sources.reader import Format, Listing, Probe
 from xr_mueller._sources.text.cells import Cells, rows_below
 from xr_mueller._sources.text.header import find_header
 from xr_mueller._sources.text.lines import Line, Text, read_text
-from xr_mueller._sources.text.numbers import to_number
+from xr_mueller._sources.text.numbers import with_either_mark
 
 _HEADING = re.compile(r'[\s"]*#{1,2} ?([A-Z][A-Z ]{2,40}?) *(?::|[\s",;|]*$)')
 _ANGLES = {"INCIDENCE ANGLE": "angle", "THETA ANGLE": "azimuth"}
@@ -86,7 +86,7 @@ def _number(sections: Sections, name: str) -> float | None:
     """The one that follows a heading, on its line or on the next."""
     words = " ".join(line.text for line in sections.get(name, [])[:2]).partition(":")[2]
     match = re.search(r"[-+]?\d+(?:[.,]\d+)?", words)
-    return match and to_number(match[0].replace(",", "."), ".")
+    return match and with_either_mark(match[0])
 
 
 def _check_count(text: Text, sections: Sections, name: str, count: int) -> None:

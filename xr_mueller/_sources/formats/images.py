@@ -83,9 +83,10 @@ def _read(files: Sequence[Place], folder: str, options: Options, stems: Sequence
     arrays, coords = _open_all([by_stem[stem] for stem in stems], options)
     check_sizes({name: array.shape for name, array in arrays.items()})
     images = {stem: arrays[by_stem[stem].name] for stem in stems}
+    ndim = images[stems[0]].ndim
     for image in images.values():
-        image.dims = ("y", "x") if image.ndim == 2 else tuple(f"dim_{k}" for k in range(image.ndim))
-    return xr.Dataset(images, coords if image.ndim == 2 else {})
+        image.dims = ("y", "x") if ndim == 2 else tuple(f"dim_{k}" for k in range(ndim))
+    return xr.Dataset(images, coords if ndim == 2 else {})
 
 
 def _open_all(files: list[Place], options: Options) -> tuple[dict[str, xr.Variable], dict[str, Any]]:

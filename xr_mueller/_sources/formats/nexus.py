@@ -35,7 +35,7 @@ def describe(place: Place, options: Options) -> Arrays:
     found = hdf5.describe(place, options)
     if options.var is not None and basename(options.var.rstrip("/")) != _DATA:
         return found
-    arrays, within = dict(found.arrays), f"{(options.group or '').strip('/')}/".lstrip("/")
+    arrays, within = dict(found.arrays), options.folder
     paths = [
         p
         for p in arrays

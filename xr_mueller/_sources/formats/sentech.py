@@ -14,7 +14,7 @@ from xr_mueller._sources.tabular import SIDES, other_columns
 from xr_mueller._sources.text import dialect
 from xr_mueller._sources.text.cells import Cells, rows_below
 from xr_mueller._sources.text.lines import read_text
-from xr_mueller._sources.text.numbers import is_number, to_number
+from xr_mueller._sources.text.numbers import is_number, with_either_mark
 
 _START = re.compile(r'[\s"]*;[\s";,|]*wavelength"?(?=[\s;,|])', re.IGNORECASE)
 
@@ -45,7 +45,7 @@ def describe(place: Place, options: Options) -> xr.Dataset:
     tokens = _tokens(header.text)
     for column, token in enumerate(tokens, 1):
         if is_number(token):
-            angles.setdefault(to_number(token.replace(",", "."), "."), []).append(column)
+            angles.setdefault(with_either_mark(token), []).append(column)
         else:
             named[column] = token
     for angle, columns in angles.items():

@@ -14,7 +14,7 @@ from xr_mueller._places.place import Place
 from xr_mueller._sources import tiff_tags
 from xr_mueller._sources.geocoding import GRID_MAPPING
 from xr_mueller._sources.options import Options
-from xr_mueller._sources.radar import are_planes
+from xr_mueller._sources.radar import MOST_PLANES, are_planes
 from xr_mueller._sources.reader import Arrays, Format
 from xr_mueller._sources.stored import SCALES, VALID, Raw, described, with_marks
 from xr_mueller._sources.tiff_pages import Image, Pages, image_of, opened
@@ -76,7 +76,9 @@ def _labelled(image: Image, tiff: Any, name: str) -> tuple[Image, int, list[str]
 
 
 def _tell(labels: list[str]) -> bool:
-    return len(labels) <= 36 and bool(as_elements(labels) or are_foreign(labels) or are_planes(labels))
+    return len(labels) <= MOST_PLANES and bool(
+        as_elements(labels) or are_foreign(labels) or are_planes(labels)
+    )
 
 
 def _flattened(image: Image, lead: int) -> Image:

@@ -2,6 +2,7 @@
 
 import posixpath
 from dataclasses import replace
+from functools import cache
 from math import prod
 from typing import Any
 
@@ -26,9 +27,11 @@ class _Store:
         from xr_mueller._sources.zarr_store import CheckedStore
 
         self.name, self.store = place.name, CheckedStore(root_of(place))
-        self.found: dict[str, dict[str, Any]] = {}
+        # Each is asked for more than once, and costs requests.
+        self._node, self._members = cache(self._open_node), cache(self._list_members)
+        self._consolidated, self._arrays = cache(self._list_consolidated), cache(self._checked_arrays)
 
-    def _node(self, path: str) -> Any:
+    def _open_node(self, path: str) -> Any:
         """By its own metadata: what is consolidated may be out of date."""
         import zarr
 
@@ -39,22 +42,19 @@ class _Store:
                 raise
             return zarr.open_array(self.store, mode="r")
 
-    def _members(self, path: str) -> dict[str, Any]:
-        if path not in self.found:
-            node = self._node(path)
-            if not hasattr(node, "members"):
-                self.found[path] = {"": node}
-                return self.found[path]
-            try:
-                self.found[path] = dict(node.members())
-            except Exception as error:
-                # Where a store cannot be listed, the consolidated metadata gives at least the names.
-                if self.store.place.local or may_pass(error) or not (names := self._consolidated(path)):
-                    raise
-                self.found[path] = {name: node[name] for name in names if name in node}
-        return self.found[path]
+    def _list_members(self, path: str) -> dict[str, Any]:
+        node = self._node(path)
+        if not hasattr(node, "members"):
+            return {"": node}
+        try:
+            return dict(node.members())
+        except Exception as error:
+            # Where a store cannot be listed, the consolidated metadata gives at least the names.
+            if self.store.place.local or may_pass(error) or not (names := self._consolidated(path)):
+                raise
+            return {name: node[name] for name in names if name in node}
 
-    def _consolidated(self, path: str) -> dict[str, Any]:
+    def _list_consolidated(self, path: str) -> dict[str, Any]:
         import zarr
 
         try:
@@ -66,7 +66,7 @@ class _Store:
     def subgroups(self, path: str) -> list[str]:
         return sorted(name for name, node in self._members(path).items() if not hasattr(node, "shape"))
 
-    def _arrays(self, path: str) -> dict[str, Any]:
+    def _checked_arrays(self, path: str) -> dict[str, Any]:
         arrays = {name: node for name, node in self._members(path).items() if hasattr(node, "shape")}
         for name, array in arrays.items():
             self._inspect(name, array)

@@ -11,7 +11,7 @@ import numpy as np
 from xr_mueller._errors import warn
 from xr_mueller._sources.text import dialect
 from xr_mueller._sources.text.lines import Line, Text
-from xr_mueller._sources.text.numbers import is_number, to_number
+from xr_mueller._sources.text.numbers import is_number, with_either_mark
 
 _STATISTICS: dict[str, list[Callable[..., Any]]] = {
     "means?|averages?|avg|mittel(?:wert)?|durchschnitt|moyenne|media|promedio|среднее|平均值?": [np.nanmean],
@@ -111,7 +111,7 @@ def _out_of_pattern(marked: dict[int, dict[int, str]], cells: Any, model: list[s
 
 
 def _last_numbers(row: list[str], width: int) -> list[float]:
-    numbers = (to_number(cell.replace(",", "."), ".") for cell in (row + [""] * width)[:width][-8:])
+    numbers = (with_either_mark(cell) for cell in (row + [""] * width)[:width][-8:])
     return [np.nan if number is None else number for number in numbers]
 
 

@@ -10,7 +10,7 @@ from xr_mueller._cube.names import FEW, SEVERAL
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.text import dialect
 from xr_mueller._sources.text.lines import Line, Text
-from xr_mueller._sources.text.numbers import is_number, to_number
+from xr_mueller._sources.text.numbers import is_number, with_either_mark
 
 _WITHIN = 1000  # lines; in the report of a scattering code it may stand anywhere
 _MOST_CHARACTERS = 2**16
@@ -78,7 +78,7 @@ def _with_few_names(text: Text, end: int, options: Options) -> Iterator[Header]:
 
 def _as_place(heading: str) -> str:
     """A spreadsheet makes 1 of "01", and a script 11.0 of "11"."""
-    number = to_number(heading.replace(",", "."), ".")
+    number = with_either_mark(heading)
     return f"{number:02.0f}" if number in range(45) else heading
 
 

@@ -48,6 +48,11 @@ def to_number(cell: str, decimal: str, *, certain: bool = True) -> float | None:
     return None
 
 
+def with_either_mark(cell: str) -> float | None:
+    """`to_number` where a comma can only be a decimal mark, as in a heading or a tag."""
+    return to_number(cell.replace(",", "."), ".")
+
+
 def is_number(cell: str) -> bool:
     """Whether a cell is filled, and is a number with either decimal mark."""
     return bool(cell.strip()) and any(to_number(cell, mark) is not None for mark in ".,")

@@ -18,16 +18,23 @@ _MSTM = re.compile(r"scattering matrix|mstm|(?:total|diffuse) scattering", re.IG
 
 def cut(text: Text, header: Header) -> Text:
     """Without what follows the table, up to where the same header comes again."""
-    heading = text.lines[header.place]
-    lines, inside, width, before = text.lines[: header.place + 2], True, len(_cells(heading)), heading
+    before = text.lines[header.place]
+    lines, headings, inside = text.lines[: header.place + 2], _cells(before), True
     for line in text.lines[header.place + 2 :]:
-        if _cells(line) == _cells(heading):
+        cells = _cells(line)
+        if cells == headings:
             inside = True
-        elif _is_prose(line):
+        elif line.is_comment:
+            lines += [line] if inside else []
+        elif _is_prose(cells):
             inside = False
-        elif inside or line.is_comment:
-            lines += [line] * inside
-        elif _is_prose(before) and len(_cells(before)) != len(_cells(line)) == width:
+        elif inside:
+            lines.append(line)
+        elif (
+            not before.is_comment
+            and _is_prose(above := _cells(before))
+            and len(above) != len(cells) == len(headings)
+        ):
             text.fail(
                 before.number, "this stands between rows of the table. If it is a remark, start it with #."
             )
@@ -39,10 +46,9 @@ def _cells(line: Line) -> list[str]:
     return _CELL.findall(line.text)
 
 
-def _is_prose(line: Line) -> bool:
-    cells = _cells(line)
+def _is_prose(cells: list[str]) -> bool:
     words = sum(not _NUMBER.match(cell) and any(map(str.isalpha, cell)) for cell in cells)
-    return 2 * words >= len(cells) > 0 and not line.is_comment
+    return 2 * words >= len(cells) > 0
 
 
 def are_ratios(text: Text, header: Header, names: Sequence[str], rows: np.ndarray) -> bool:
