@@ -27,7 +27,7 @@ def interface():
             if not name.startswith("_"):
                 yield from parameters(f"{prefix}.{name}", method)
     for command, parser in parsers()[1].items():
-        yield from (f"xr-mueller {command} {flag}" for flag in parser._option_string_actions)
+        yield from (f"xr-mueller {command} {flag}" for flag in parser.flags)
 
 
 def released():

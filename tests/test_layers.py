@@ -9,7 +9,8 @@ import pytest
 
 import xr_mueller
 from xr_mueller._ops import operations
-from xr_mueller._sources.formats import FORMATS
+from xr_mueller._sources.formats import reader
+from xr_mueller._sources.options import FORMATS
 
 PACKAGE = Path(__file__).parents[1] / "xr_mueller"
 LAYERS = [
@@ -69,8 +70,9 @@ def test_a_reader_neither_finds_nor_decodes():
 
 
 def test_each_format_has_its_own_file():
+    assert tuple(reader(name).name for name in FORMATS) == FORMATS
     files = [name for name in FILES if re.fullmatch(r"_sources/formats/[a-z]\w*", name)]
-    assert sorted(format.describe.__module__ for format in FORMATS.values()) == sorted(
+    assert sorted(format.describe.__module__ for format in map(reader, FORMATS)) == sorted(
         f"xr_mueller.{name.replace('/', '.')}" for name in files
     )
 

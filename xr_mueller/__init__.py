@@ -36,11 +36,11 @@ from xr_mueller._version import __version__
 _accessor.MuellerAccessor.plot = property(lambda self: _Plots(self._obj, **self._choice))
 
 if _typing.TYPE_CHECKING:
-    from xr_mueller._pipeline import filter_store
+    from xr_mueller._pipeline.api import filter_store
     from xr_mueller._sources.opening import open_mueller
 else:
     # Imported on first use, which keeps `import xr_mueller` short.
-    _LATE = {"filter_store": "xr_mueller._pipeline", "open_mueller": "xr_mueller._sources.opening"}
+    _LATE = {"filter_store": "xr_mueller._pipeline.api", "open_mueller": "xr_mueller._sources.opening"}
 
     def __getattr__(name: str) -> object:
         if name not in _LATE:

@@ -13,19 +13,31 @@ import pytest
 
 import xr_mueller as xm
 from tests import oracle
-from xr_mueller._engine import threads
+from xr_mueller._engine import cores, settings, threads
+
+
+def start(code, folder=Path(__file__).parents[2], **environment):
+    """None removes a variable from the environment."""
+    environment = dict.fromkeys(("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")) | environment
+    return subprocess.Popen(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        env={name: str(value) for name, value in (os.environ | environment).items() if value is not None},
+        cwd=folder,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process):
+    out, errors = process.communicate()
+    assert process.returncode == 0, errors
+    return out.strip()
 
 
 def python(code, **environment):
-    done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(code)],
-        env=os.environ | environment,
-        cwd=Path(__file__).parents[2],
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
+    return finish(start(code, **environment))
 
 
 def test_import_brings_in_nothing_heavy():
@@ -41,7 +53,30 @@ def test_import_brings_in_nothing_heavy():
     assert python(code) == "[]\nFalse"
 
 
-def test_racing_threads_compile_once_and_write_no_cache(tmp_path):
+@pytest.mark.parametrize(
+    ("words", "unwanted"),
+    [
+        (["--version"], "numba dask.array zarr fsspec xr_mueller._sources.opening xr_mueller._pipeline.run"),
+        (["filter", "--help"], "numba dask.array zarr xr_mueller._sources.opening xr_mueller._pipeline.run"),
+        (
+            ["check", "a.nc"],
+            "zarr matplotlib tqdm xr_mueller._pipeline.run xr_mueller._sources.formats.woollam",
+        ),
+        (["convert", "a.nc", "b.zarr"], "numba matplotlib tqdm xr_mueller._pipeline.netcdf_sink"),
+    ],
+)
+def test_a_command_imports_only_what_it_needs(tmp_path, words, unwanted):
+    xm.phantom({"y": 6, "x": 7}).to_netcdf(tmp_path / "a.nc")
+    code = f"""
+        import sys
+        sys.modules["sparse"] = None  # where it is installed, dask imports it, and it imports numba
+        from xr_mueller._cli import main
+        print(main({words}), sys.modules.keys() & {unwanted.split()})
+    """
+    assert python(code, folder=tmp_path).endswith("0 set()")
+
+
+def test_racing_threads_compile_once_and_leave_the_cache_of_numba_alone(tmp_path):
     code = """
         from concurrent.futures import ThreadPoolExecutor
         import numba, numpy as np, xr_mueller
@@ -80,6 +115,63 @@ def test_threads_follow_the_affinity_and_survive_a_fork():
             print(pool.apply(threads_after_a_call))
     """
     assert python(code).split() == ["1", "2", "2"]
+
+
+@pytest.mark.parametrize("variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
+def test_the_environment_limits_the_threads_unless_the_user_names_a_number(variable):
+    code = """
+        import threading, numpy as np, xr_mueller
+        from xr_mueller._pipeline.machines import Threads
+        for threads in (None, 2):
+            xr_mueller.set_options(threads=threads)
+            xr_mueller.physical_mask(np.ones((100_000, 4, 4)))
+            print(threading.active_count(), Threads(None).count)
+    """
+    assert python(code, **{variable: "1"}).split() == ["1", "1", "2", "2"]
+
+
+@pytest.mark.parametrize(
+    ("text", "limited"), [("1,4", True), (" 1 ", True), ("", False), ("0", False), ("all", False)]
+)
+def test_forms_of_the_limit(text, limited):
+    code = "from xr_mueller._engine import cores; print(cores.allowed())"
+    assert python(code, OMP_NUM_THREADS=text) == ("1" if limited else python(code))
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 2),
+        ("0::/", {"cpu.max": "max 100000"}, None),
+        ("0::/", {"cpu.max": "1000 100000"}, 1),
+        ("0::/pod/job", {"pod/cpu.max": "300000 100000", "pod/job/cpu.max": "800000 100000"}, 3),
+        ("0::/not/seen/inside", {"cpu.max": "400000 100000"}, 4),
+        ("0::/", {"cpu.max": ""}, None),
+        ("5:memory:/a\n4:cpu,cpuacct:/a", {"cpu/a/cpu.cfs_quota_us": "50000", "cpu/a/cpu.cfs_period_us": "25000"}, 2),
+        ("4:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
+        (None, {}, None),
+    ],
+)  # fmt: skip
+def test_the_quota_of_a_container(tmp_path, groups, files, expected):
+    texts = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (texts | ({"proc/self/cgroup": groups} if groups else {})).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cores.quota(tmp_path) == expected
+
+
+def test_a_quota_limits_the_threads(monkeypatch):
+    monkeypatch.setattr(cores, "quota", lambda root: 1)
+    assert threads.available() == 1
+
+
+def test_a_setting_leaves_the_others_as_they_are():
+    with xm.set_options(threads=3):
+        with xm.set_options(cache=False):
+            assert (threads.available(), settings.cache_folder()) == (3, None)
+        assert settings.cache_folder() == Path(os.environ["XR_MUELLER_CACHE"])
+    with pytest.raises(xm.MuellerError, match="XR_MUELLER_CACHE"):
+        xm.set_options(cache="some/folder")
 
 
 @pytest.mark.parametrize("shape", [(100_003,), (3, 40_001), (900, 5, 30)])

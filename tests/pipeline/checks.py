@@ -11,7 +11,7 @@ import xarray as xr
 
 from tests.sources.stores import cube, verdicts
 from xr_mueller import MuellerError
-from xr_mueller._pipeline import filter_store
+from xr_mueller._pipeline.api import filter_store
 
 FRAMES = {"t": 1}  # three blocks of the test cube
 

@@ -9,7 +9,7 @@ import zarr
 from tests.pipeline.checks import assert_filtered, load
 from tests.sources.stores import cube
 from xr_mueller import MuellerError
-from xr_mueller._pipeline import convert_store, filter_store
+from xr_mueller._pipeline.api import convert_store, filter_store
 
 TARGETS = pytest.mark.parametrize(("name", "zarr_format"), [("out.zarr", 3), ("out.zarr", 2), ("out.nc", 3)])
 BIG = 1_700_000_000_000_000_001

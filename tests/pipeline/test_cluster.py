@@ -21,7 +21,9 @@ from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, snapshot, touched
 from tests.sources.stores import cube, verdicts
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._pipeline import cluster, compute, filter_store
+from xr_mueller._pipeline import cluster
+from xr_mueller._pipeline.api import filter_store
+from xr_mueller._pipeline.machines import compute
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

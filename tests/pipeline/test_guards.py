@@ -6,7 +6,7 @@ import xarray as xr
 from tests.pipeline.checks import FRAMES, assert_filtered, refused, snapshot
 from tests.sources.stores import cube
 from xr_mueller import MuellerError
-from xr_mueller._pipeline import convert_store, filter_store
+from xr_mueller._pipeline.api import convert_store, filter_store
 
 
 @pytest.mark.parametrize("function", [filter_store, convert_store])

@@ -16,7 +16,7 @@ from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, snapsho
 from tests.pipeline.victim import KILLED, RECEIPT, killed_after_two_blocks
 from tests.sources.stores import cube
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._pipeline import convert_store, filter_store
+from xr_mueller._pipeline.api import convert_store, filter_store
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 

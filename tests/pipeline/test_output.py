@@ -15,7 +15,8 @@ import xr_mueller
 from tests.pipeline.checks import FRAMES, assert_filtered, load
 from tests.sources.stores import cube, verdicts
 from xr_mueller import __version__
-from xr_mueller._pipeline import COMPRESSIONS, filter_store
+from xr_mueller._pipeline.api import filter_store
+from xr_mueller._pipeline.encoding import COMPRESSIONS
 
 TARGETS = [("out.zarr", 3), ("out.zarr", 2), ("out.nc", 3)]
 PURITY = {"p1", "p2", "p3", "depolarization_index", "entropy"}

@@ -13,7 +13,8 @@ from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
 from tests.sources.stores import CHUNKS, cube
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._pipeline import claims, filter_store
+from xr_mueller._pipeline import claims
+from xr_mueller._pipeline.api import filter_store
 from xr_mueller._places import faults
 from xr_mueller._places.place import Place
 

@@ -12,7 +12,7 @@ import xarray as xr
 from tests.pipeline.checks import load, snapshot
 from tests.sources.stores import matrices
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._pipeline import convert_store, filter_store
+from xr_mueller._pipeline.api import convert_store, filter_store
 
 M = np.nan_to_num(matrices((3, 5, 6)))
 

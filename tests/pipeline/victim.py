@@ -17,7 +17,7 @@ from tests.pipeline.checks import FRAMES, watch
 from xr_mueller import MuellerError
 from xr_mueller._cube.calling import apply
 from xr_mueller._ops.screen import screen
-from xr_mueller._pipeline import filter_store
+from xr_mueller._pipeline.api import filter_store
 
 INTERRUPTED, REFUSED, KILLED = 130, 2, -9
 RECEIPT = r"/done/.*partial"

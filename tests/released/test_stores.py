@@ -10,7 +10,7 @@ import xarray as xr
 import xr_mueller
 from tests.pipeline.checks import load
 from tests.sources.stores import verdicts
-from xr_mueller._pipeline import convert_store
+from xr_mueller._pipeline.api import convert_store
 
 # With the options that made them.
 STORES = {

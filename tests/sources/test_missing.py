@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.sources.files import NAMES, found, physical, planes_of, put, refusal, write_gdal
 from tests.sources.test_polsarpro import UTM, write_scene
 from xr_mueller import filter_store, open_mueller
-from xr_mueller._pipeline import convert_store
+from xr_mueller._pipeline.api import convert_store
 
 M = physical(5, 6)
 DIMS = ("y", "x", "row", "col")

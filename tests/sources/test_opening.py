@@ -16,7 +16,8 @@ from tests.sources.files import detect_format, put, refusal, values
 from tests.sources.test_arrays import SINGLES, M
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._places.globs import source_paths
-from xr_mueller._sources.formats import FORMATS
+from xr_mueller._sources.formats import reader
+from xr_mueller._sources.options import FORMATS
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +100,7 @@ def test_the_backend_is_light_and_claims_no_file(sources):
 
 def test_a_worker_process_reads_the_files(sources, monkeypatch):
     monkeypatch.chdir(sources["npy"][0].parent)
-    lazy = {name: open_mueller(name).mueller_matrix for name in FORMATS if FORMATS[name].kind != "store"}
+    lazy = {name: open_mueller(name).mueller_matrix for name in FORMATS if reader(name).kind != "store"}
     monkeypatch.undo()  # so that the worker has another working directory
     with LocalCluster(n_workers=1, threads_per_worker=2, dashboard_address=None) as cluster, Client(cluster):
         for name, matrix in lazy.items():

@@ -10,7 +10,7 @@ from tests.sources.containers import AS_VARIABLES, EVERY, saved
 from tests.sources.files import NAMES, found, physical, planes_of, put, refusal
 from tests.sources.test_arrays import save_hdf5
 from xr_mueller import MuellerError, filter_store, open_mueller
-from xr_mueller._pipeline import convert_store
+from xr_mueller._pipeline.api import convert_store
 
 M = physical(5, 7)
 PLANES = planes_of(M)

@@ -3,6 +3,8 @@
 `arguments` declares the options, `check` and `stores` hold the commands, and `report` and `terminal` write.
 """
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -12,6 +14,7 @@ from contextlib import suppress
 
 from xr_mueller._cli import terminal
 from xr_mueller._cli.arguments import UsageError, parse
+from xr_mueller._engine.collector import no_collection
 from xr_mueller._errors import MuellerError
 
 # The last two are what a shell reports for SIGINT and SIGPIPE.
@@ -23,13 +26,19 @@ _COMMANDS = {"check": "check", "demo": "stores", "filter": "stores", "convert": 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, by default those of the process. Returns the exit status."""
     command = None
+    if argv is None:
+        atexit.register(
+            gc.freeze
+        )  # the process ends with the command: a last collection takes 0.1 s for nothing
     try:
         with warnings.catch_warnings():
             warnings.showwarning = terminal.show_warning
             options = parse(sys.argv[1:] if argv is None else argv)
             if options is not None:
                 command = options.command
-                getattr(importlib.import_module(f"{__name__}.{_COMMANDS[command]}"), command)(options)
+                with no_collection():
+                    module = importlib.import_module(f"{__name__}.{_COMMANDS[command]}")
+                getattr(module, command)(options)
         return 0
     except UsageError as error:
         return _end(MISUSED, f"error: {error}")

@@ -4,17 +4,19 @@ import argparse
 import difflib
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 from xr_mueller._cli import terminal, values
 from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._errors import listing
 from xr_mueller._math.verdict import CRITERIA, DEFAULT_METHOD
+from xr_mueller._ops import additions
 from xr_mueller._ops.repair import REPAIRS
-from xr_mueller._pipeline import ADDITIONS, COMPRESSIONS
+from xr_mueller._pipeline.encoding import COMPRESSIONS
 from xr_mueller._sources import options as source_options
-from xr_mueller._sources.formats import FORMATS
+from xr_mueller._sources.options import FORMATS
 from xr_mueller._version import __version__
 
 DEMO_FOLDER = "xr-mueller-demo"
@@ -27,18 +29,28 @@ class UsageError(Exception):
     """The arguments make no command."""
 
 
-class _Parser(argparse.ArgumentParser):
+class Parser(argparse.ArgumentParser):
+    """`flags` tells for each of its options whether it takes a value."""
+
     def __init__(self, **options: Any) -> None:
+        self.flags: dict[str, bool] = {}
         # An abbreviation in a script would break with the next option that starts alike.
         super().__init__(allow_abbrev=False, **options)
-        # So that "--tol -1e-3" is told what is wrong with it, and not that a value is missing.
-        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def add_argument(self, *names: str, group: Any = None, **options: Any) -> argparse.Action:
+        add = group.add_argument if group else super().add_argument
+        action = add(*names, **options)
+        self.flags |= dict.fromkeys(action.option_strings, action.nargs != 0)
+        return action
+
+    def adding_to(self, group: Any) -> Callable[..., argparse.Action]:
+        return partial(self.add_argument, group=group)
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message[:1].upper()}{message[1:]}. See '{self.prog} --help'.")
 
-    def _print_message(self, message: str, file: Any = None) -> None:
-        terminal.show(message.rstrip("\n"))
+    def print_help(self, file: Any = None) -> None:
+        terminal.show(self.format_help().rstrip("\n"))
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace | None:
@@ -49,12 +61,19 @@ def parse(argv: Sequence[str]) -> argparse.Namespace | None:
         if not words or words[0] not in commands:
             if words and words[0] not in ("-h", "--help", "--version"):
                 top.error(f"{words[0]!r} is no command. Start with {listing(commands, 'or')}")
-            top.parse_args(words[:1] or ["--help"])
+            if words[:1] == ["--version"]:
+                terminal.show(f"{terminal.PROGRAM} {__version__}")
+            else:
+                top.print_help()
+            return None
         parser, rest = commands[words[0]], _bare_repair(words[1:])
         # Intermixed parsing lets options stand between the paths, but overlooks "--".
         read = parser.parse_known_args if "--" in rest else parser.parse_known_intermixed_args
-        _refuse_unknown(parser, rest)
-        options, unknown = read(rest, argparse.Namespace(command=words[0]))
+        end = rest.index("--") if "--" in rest else len(rest)
+        _refuse_unknown(parser, rest[:end])
+        options, unknown = read(
+            _negatives(parser, rest[:end]) + rest[end:], argparse.Namespace(command=words[0])
+        )
     except SystemExit:
         return None
     if unknown:
@@ -80,22 +99,34 @@ def _is_path(word: str) -> bool:
     return os.path.exists(word) or any(mark in word for mark in "./\\*")
 
 
-def _refuse_unknown(parser: argparse.ArgumentParser, words: list[str]) -> None:
+def _refuse_unknown(parser: Parser, words: list[str]) -> None:
     """argparse would take the value of a misspelt option for a path, and complain of something else."""
-    known = parser._option_string_actions
-    for word in words[: words.index("--") if "--" in words else None]:
-        if word.startswith("--") and (flag := word.partition("=")[0]) not in known:
-            close = difflib.get_close_matches(flag, known, 1)
+    for word in words:
+        if word.startswith("--") and (flag := word.partition("=")[0]) not in parser.flags:
+            close = difflib.get_close_matches(flag, parser.flags, 1)
             parser.error(f"unknown option {flag!r}" + (f". The closest is {close[0]}" if close else ""))
 
 
-def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
-    top = _Parser(
+def _negatives(parser: Parser, words: list[str]) -> list[str]:
+    """argparse takes "-1e-3" and "-2,-1" for options. They are the value of the one before, or else a path."""
+    read: list[str] = []
+    for word in words:
+        if not re.match(r"-\.?\d", word):
+            read.append(word)
+        elif read and parser.flags.get(read[-1]):
+            read[-1] += f"={word}"
+        else:
+            read.append(os.path.join(os.curdir, word))
+    return read
+
+
+def parsers() -> tuple[Parser, dict[str, Parser]]:
+    top = Parser(
         prog=terminal.PROGRAM,
         description="Find, filter and repair Mueller matrices that are not physically realizable.",
         epilog="Start with 'xr-mueller demo'. 'xr-mueller COMMAND --help' lists the options of a command.",
     )
-    top.add_argument("--version", action="version", version=f"{terminal.PROGRAM} {__version__}")
+    top.add_argument("--version", action="store_true", help="show the version and exit")
     subparsers = top.add_subparsers(title="commands", metavar="COMMAND")
 
     def command(name: str, paths: str, about: str) -> Any:
@@ -110,7 +141,7 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     check = command("check", "SOURCE...", "count the nonphysical matrices, and advise if most fail")
     _source(check)
     _test(check)
-    add = check.add_argument_group("report").add_argument
+    add = check.adding_to(check.add_argument_group("report"))
     add(
         "--by", metavar="DIM", type=values.names, action="extend", default=[], help="count for each label too"
     )
@@ -123,11 +154,11 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     )
     _source(filter)
     _test(filter)
-    add = filter.add_argument_group("what is written").add_argument
+    add = filter.adding_to(filter.add_argument_group("what is written"))
     about = f"replace nonphysical matrices: {', '.join(REPAIRS)} (alone: nearest)"
     add("--repair", metavar="METHOD", nargs="?", const="nearest", choices=REPAIRS, help=about)
     add("--mask-only", action="store_true", help="write the verdicts without the matrices")
-    about = f"also write these quantities: {','.join(ADDITIONS)}"
+    about = f"also write these quantities: {','.join(additions())}"
     add("--add", metavar="NAMES", type=values.names, action="extend", default=[], help=about)
     _target(filter)
     _json(filter)
@@ -140,14 +171,14 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     return top, dict(subparsers.choices)
 
 
-def _json(parser: argparse.ArgumentParser) -> None:
+def _json(parser: Parser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
 
 
-def _source(parser: argparse.ArgumentParser) -> None:
+def _source(parser: Parser) -> None:
     about = "a store, file, folder, URL or glob; several make one cube"
     parser.add_argument("source", metavar="SOURCE", nargs="+", help=about)
-    add = parser.add_argument_group("source").add_argument
+    add = parser.adding_to(parser.add_argument_group("source"))
     add("--format", metavar="NAME", choices=FORMATS, help=f"{', '.join(FORMATS)} (default: detected)")
     add("--var", metavar="NAME", help="the variable that holds the matrices, or the prefix of sixteen")
     add(
@@ -165,20 +196,22 @@ def _source(parser: argparse.ArgumentParser) -> None:
     add("--storage-options", metavar="KEY=VALUE", type=values.settings, action="extend", help=about)
 
 
-def _test(parser: argparse.ArgumentParser) -> None:
+def _test(parser: Parser) -> None:
     group = parser.add_argument_group("test")
     about = f"{', '.join(CRITERIA)}; all give one verdict (default: %(default)s)"
-    group.add_argument("--method", metavar="NAME", choices=CRITERIA, default=DEFAULT_METHOD, help=about)
-    add = group.add_mutually_exclusive_group().add_argument
+    parser.add_argument(
+        "--method", group=group, metavar="NAME", choices=CRITERIA, default=DEFAULT_METHOD, help=about
+    )
+    add = parser.adding_to(group.add_mutually_exclusive_group())
     about = f"how far an eigenvalue may lie below zero, as a fraction of m00 (default: {DEFAULT_TOL})"
     add("--tol", type=values.level, help=about)
     about = "instead of --tol: the standard deviation of an element, as a fraction of m00"
     add("--noise", metavar="SIGMA", type=values.level, help=about)
 
 
-def _target(parser: argparse.ArgumentParser) -> None:
+def _target(parser: Parser) -> None:
     parser.add_argument("target", metavar="TARGET", help="NetCDF4 if the name ends in .nc, otherwise Zarr")
-    add = parser.add_argument_group("target").add_argument
+    add = parser.adding_to(parser.add_argument_group("target"))
     add("--overwrite", action="store_true", help="replace an existing store, once the new one is complete")
     about = f"{', '.join(COMPRESSIONS)} (default: lz4 for Zarr, none for NetCDF)"
     add("--compression", metavar="NAME", choices=COMPRESSIONS, help=about)
@@ -187,12 +220,17 @@ def _target(parser: argparse.ArgumentParser) -> None:
     add("--target-options", metavar="KEY=VALUE", type=values.settings, action="extend", help=about)
 
 
-def _running(parser: argparse.ArgumentParser) -> None:
+def _running(parser: Parser) -> None:
     group = parser.add_argument_group("work")
     about = "sizes of the blocks, such as y=512,x=-1 (default: to suit the source)"
-    group.add_argument("--chunks", metavar="DIM=N,...", type=values.chunks, help=about)
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--workers", metavar="N", type=values.count, help="local threads (default: one for each core)")
+    parser.add_argument("--chunks", group=group, metavar="DIM=N,...", type=values.chunks, help=about)
+    add = parser.adding_to(group.add_mutually_exclusive_group())
+    add(
+        "--workers",
+        metavar="N",
+        type=values.count,
+        help="local threads (default: one for each core that may be used)",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
     about = "show a progress bar (default: on a terminal)"
-    group.add_argument("--progress", action=argparse.BooleanOptionalAction, help=about)
+    parser.add_argument("--progress", group=group, action=argparse.BooleanOptionalAction, help=about)

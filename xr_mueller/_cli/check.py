@@ -17,7 +17,7 @@ from xr_mueller._errors import MuellerError, listing
 from xr_mueller._ops.advice import advise
 from xr_mueller._ops.noise_tolerance import tolerance_of
 from xr_mueller._ops.summary import summary
-from xr_mueller._pipeline import compute
+from xr_mueller._pipeline.machines import compute
 from xr_mueller._plots import require_matplotlib
 from xr_mueller._plots.reduce import loaded
 from xr_mueller._plots.scene import Scene

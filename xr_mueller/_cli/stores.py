@@ -16,7 +16,7 @@ from xr_mueller._math.verdict import DEFAULT_METHOD
 from xr_mueller._ops import advice
 from xr_mueller._ops.noise_tolerance import tolerance_of
 from xr_mueller._ops.phantom import phantom
-from xr_mueller._pipeline import convert_store, filter_store
+from xr_mueller._pipeline.api import convert_store, filter_store
 from xr_mueller._plots.words import printable
 from xr_mueller._secrets import hidden
 from xr_mueller._sources.opening import open_mueller

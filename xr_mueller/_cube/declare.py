@@ -124,7 +124,9 @@ class Operation:
         inputs = tuple(Form(core, each.dtype) for core, each in zip(cores, self.inputs, strict=True))
         results = tuple(Form(tuple(axis.size for axis in each.axes), each.dtype) for each in outputs)
         pace = self._pace(**options) if callable(self._pace) else self._pace
-        return Job(formula, inputs, results, pace, outputs[0].rewrites, self, options, outputs)
+        ours = self.__module__.startswith("xr_mueller.")
+        identity = f"{self.__module__}.{self.name} {options}" if ours else None
+        return Job(formula, inputs, results, pace, outputs[0].rewrites, identity, self, options, outputs)
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,6 +43,7 @@ class Kernel:
     results: tuple[Form, ...]
     pace: Pace
     rewrites: bool  # whether the first result is laid out as the first input: in one array, or many
+    identity: str | None  # its name and options; None if its source is not ours, so that it cannot be cached
 
 
 def working_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from xr_mueller._engine import threads
+from xr_mueller._engine.collector import no_collection
 from xr_mueller._engine.kernel import Kernel, Pace, allocate, dtype_of, joined, working_dtype
 from xr_mueller._engine.runs import Axes, Runs, as_runs, memory_order, pieces
 
@@ -119,8 +120,8 @@ def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _compile(kernel: Kernel, dtype: np.dtype, count: int) -> tuple[Callable[..., object], bool]:
-    """Once in a process, even when threads race. There is no disk cache, since workers would race on it."""
-    with _compiling:
+    """Once in a process, even when threads race. numba makes many objects, and little garbage."""
+    with _compiling, no_collection():
         if (key := (kernel, dtype, count)) not in _compiled:
             from xr_mueller._engine.sweep import Operand, compile_gufunc
 
@@ -131,7 +132,8 @@ def _compile(kernel: Kernel, dtype: np.dtype, count: int) -> tuple[Callable[...,
             if kernel.rewrites:
                 outputs[0] = inputs[0]
             itemsize = dtype.itemsize if kernel.pace is Pace.SINGLE else 8
+            gufunc = compile_gufunc(kernel.formula, inputs, outputs, itemsize, kernel.identity)
             # Lanes that hold NaN, or whose result is thrown away, raise the processor's flags.
-            gufunc = np.errstate(all="ignore")(compile_gufunc(kernel.formula, inputs, outputs, itemsize))
+            gufunc = np.errstate(all="ignore")(gufunc)
             _compiled[key] = gufunc, all(output.dtype.kind != "c" for output in outputs)
         return _compiled[key]

@@ -1,20 +1,31 @@
 """Settings of the whole process."""
 
 import os
+import time
+from pathlib import Path
+from types import EllipsisType
+from typing import Any
 
+from xr_mueller._engine import cores
 from xr_mueller._errors import MuellerError, is_count
 
-_threads: int | None = None
+IMPORTED_AT = time.time()
+
+_settings: dict[str, Any] = {"threads": None, "cache": True}
 
 
 class set_options:
-    """Change a setting for this process, or within a ``with`` block.
+    """Change settings for this process, or within a ``with`` block. Those left out stay as they are.
 
     Parameters
     ----------
     threads
         The most threads over which an array in memory is split. None, the default, takes one for each core
-        that this process may run on. Inside a dask task there is always one, since dask spreads the work.
+        that this process may use: ``OMP_NUM_THREADS``, ``NUMBA_NUM_THREADS`` and a container's quota count.
+        Inside a dask task there is always one, since dask spreads the work.
+    cache
+        False compiles each kernel anew, and neither reads nor writes the cache on disk. True is the default.
+        The folder is ``XR_MUELLER_CACHE``, or else the platform's cache folder of the user.
 
     Examples
     --------
@@ -24,23 +35,38 @@ class set_options:
     True
     """
 
-    def __init__(self, *, threads: int | None) -> None:
-        global _threads
-        if threads is not None and not is_count(threads):
+    def __init__(self, *, threads: int | EllipsisType | None = ..., cache: bool | EllipsisType = ...) -> None:
+        if threads is not ... and threads is not None and not is_count(threads):
             raise MuellerError(
                 f"threads is {threads!r}. Give a whole number from 1 up, or None for all cores."
             )
-        self._before, _threads = _threads, threads
+        if cache not in (..., True, False):
+            raise MuellerError(
+                f"cache is {cache!r}. Give True or False, and a folder in the environment, as XR_MUELLER_CACHE."
+            )
+        given = {name: value for name, value in (("threads", threads), ("cache", cache)) if value is not ...}
+        self._before = {name: _settings[name] for name in given}
+        _settings.update(given)
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, *exception: object) -> None:
-        global _threads
-        _threads = self._before
+        _settings.update(self._before)
 
 
 def thread_limit() -> int:
-    if _threads is not None:
-        return int(_threads)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(_settings["threads"] or cores.allowed())
+
+
+def cache_folder() -> Path | None:
+    """None if the cache is off."""
+    named = os.environ.get("XR_MUELLER_CACHE")
+    if not _settings["cache"] or named == "":
+        return None
+    if named:
+        return Path(named).expanduser().absolute()
+    import platformdirs
+
+    folder = platformdirs.user_cache_path("xr-mueller", appauthor=False)
+    return folder if folder.is_absolute() else None  # without a home, it would be "~" in the working folder

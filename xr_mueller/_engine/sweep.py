@@ -8,9 +8,9 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from xr_mueller._engine import reuse
 from xr_mueller._engine.control import Loaded
 from xr_mueller._engine.lanes import Lanes, Mask
 from xr_mueller._engine.memory import INT, Component, Input, Output
@@ -29,17 +29,18 @@ class Operand(NamedTuple):
 
 
 def register_bytes() -> int:
-    """The size of the vectors to compute on, for the processor that numba compiles for."""
-    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    """The size of the vectors to compute on."""
     # Where registers hold 16 bytes (ARM, old x86), a pair of them hides each other's latency.
-    return 64 if "+avx512f" in features else 32
+    return 64 if "+avx512f" in reuse.processor()[2].split(",") else 32
 
 
-def compile_gufunc(formula: Any, inputs: list[Operand], outputs: list[Operand], itemsize: int) -> Any:
+def compile_gufunc(
+    formula: Any, inputs: list[Operand], outputs: list[Operand], itemsize: int, identity: str | None
+) -> Any:
     """Compile a formula, with as many lanes as a register has room for numbers of `itemsize` bytes.
 
     The result takes all input arrays, then all output arrays. Their last pixel axis is a core dimension,
-    the run.
+    the run. With an `identity`, which tells the formula from all others in the package, it is kept on disk.
     """
     width = register_bytes() // itemsize
 
@@ -62,11 +63,11 @@ def compile_gufunc(formula: Any, inputs: list[Operand], outputs: list[Operand], 
     # A gufunc's body has a fixed number of arguments, and it learns the size of an axis only from an input.
     sizes = sorted({1, *(size for each in operands for size in each.shape)})
     names = ", ".join(f"a{k}" for k in range(len(types)))
-    scope: dict[str, Any] = {"sweep": sweep, "__name__": __name__}
-    exec(f"def mueller_kernel(sizes, {names}): sweep(({names},))", scope)
     signature = numba.void(numba.types.Array(numba.uint8, len(sizes), "A"), *types)
-    gufunc = numba.guvectorize([signature], f"{_core(*sizes)},{before}->{after}", target="cpu")
-    return partial(gufunc(scope["mueller_kernel"]).ufunc, np.zeros(sizes, np.uint8))
+    guvectorize = partial(numba.guvectorize, [signature], f"{_core(*sizes)},{before}->{after}", target="cpu")
+    facts = identity and (identity, inputs, outputs, width)
+    made = reuse.compiled(guvectorize, f"(sizes, {names}): sweep(({names},))", {"sweep": sweep}, facts)
+    return partial(made.ufunc, np.zeros(sizes, np.uint8))
 
 
 def _core(*sizes: int | str) -> str:

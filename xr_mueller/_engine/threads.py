@@ -13,7 +13,7 @@ from xr_mueller._engine.settings import thread_limit
 
 Piece = TypeVar("Piece")
 
-_TASK_RUNNERS = ("dask._task_spec", "dask.local", "distributed.worker")
+_TASK_RUNNERS = ("dask.", "distributed.worker")
 
 
 def _new_pool() -> None:
@@ -32,7 +32,7 @@ def available() -> int:
     """How many threads this call may use: one inside a dask task, also in a user's own function there."""
     frame: FrameType | None = sys._getframe()
     while frame:
-        if frame.f_globals.get("__name__") in _TASK_RUNNERS:
+        if str(frame.f_globals.get("__name__")).startswith(_TASK_RUNNERS):
             return 1
         frame = frame.f_back
     return thread_limit()

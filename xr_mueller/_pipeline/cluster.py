@@ -11,13 +11,14 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import distributed
-from distributed.diagnostics.progressbar import TextProgressBar
 
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._places.faults import explained
 from xr_mueller._version import __version__
 
 PATIENCE = 5  # seconds for a scheduler to answer
+_GLANCE = 0.2  # seconds between two looks at the progress
+_NOT_DONE = ("waiting", "queued", "no-worker", "processing")
 
 _INSTALL = "Install the same version on the scheduler and on every worker."
 _SHARE = "Use a file system that all machines share, under one path, or a URL."
@@ -120,28 +121,33 @@ class Cluster:
         with _failures():
             results = self.client.compute(list(lazy))
             futures = [result for result in results if isinstance(result, distributed.Future)]
-            if futures and not bar.disable:
-                _Feed(futures, bar)
+            if not bar.disable:
+                self._watch(futures, bar)
             return tuple(r.result() if isinstance(r, distributed.Future) else r for r in results)
+
+    def _watch(self, futures: list[distributed.Future], bar: Any) -> None:
+        """Until all are done, or one has failed."""
+        left, keys = futures, [future.key for future in futures]
+        while left and not any(future.status == "error" for future in futures):
+            with suppress(TimeoutError):
+                left[0].exception(_GLANCE)
+            left = [future for future in futures if future.status in ("pending", "lost")]
+            done, bar.total = self.client.run_on_scheduler(_progress, keys)
+            bar.update(done - bar.n)
 
 
 def _absent(paths: list[str]) -> list[str]:
     return [path for path in paths if not os.path.exists(path)]
 
 
-class _Feed(TextProgressBar):
-    """Passes the scheduler's count of tasks on to our bar, until they are done."""
-
-    def __init__(self, futures: list[distributed.Future], bar: Any) -> None:
-        self.bar = bar
-        super().__init__(futures, futures[0].client.scheduler.address)
-
-    def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
-        self.bar.total = all
-        self.bar.update(all - remaining - self.bar.n)
-
-    def _draw_stop(self, **_: Any) -> None:
-        pass
+def _progress(keys: list[Any], dask_scheduler: Any) -> tuple[int, int]:
+    """How many of the tasks behind these are done, and how many there are. The scheduler counts them by group."""
+    groups, new = set[Any](), {dask_scheduler.tasks[key].group for key in keys if key in dask_scheduler.tasks}
+    while new:
+        groups |= new
+        new = {needed for group in new for needed in group.dependencies} - groups
+    total = sum(sum(group.states.values()) for group in groups)
+    return total - sum(group.states[state] for group in groups for state in _NOT_DONE), total
 
 
 @contextmanager

@@ -4,6 +4,7 @@ Local threads take turns at the file. The workers of a cluster leave their block
 them joins at the end.
 """
 
+import inspect
 import os
 import shutil
 import warnings
@@ -15,7 +16,6 @@ import netCDF4
 import numpy as np
 import xarray as xr
 from dask import is_dask_collection
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK as LOCK  # the library is not thread-safe
 
 from xr_mueller._cube.decode import UNWRITTEN
 from xr_mueller._errors import MuellerError
@@ -31,6 +31,9 @@ from xr_mueller._places.place import Place
 _ROUNDING = ("least_significant_digit", "_Quantize")
 
 Attrs = dict[Hashable, dict[str, Any]]
+
+# The library is not thread-safe, so we take turns with all that xarray reads through it.
+LOCK = inspect.signature(xr.backends.NetCDF4DataStore).parameters["lock"].default
 
 
 class _Backend(Verbatim, xr.backends.NetCDF4DataStore):

@@ -1,6 +1,7 @@
 """A progress bar for people, and none for logs."""
 
 import sys
+from contextlib import AbstractContextManager
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,12 +18,27 @@ def wanted(progress: bool | None) -> bool:
     return _in_jupyter() or bool(sys.stderr and sys.stderr.isatty())
 
 
+class _Hidden(AbstractContextManager["_Hidden"]):
+    disable = True
+
+    def update(self, count: int = 1) -> None:
+        pass
+
+    def reset(self, total: int) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
+
 def bar(show: bool, unit: str, total: int | None = None, initial: int = 0, label: str | None = None) -> Any:
     """A tqdm bar with the rate and the time left. In Jupyter it is a widget, if they are installed."""
+    if not show:
+        return _Hidden()
     import tqdm
 
     kind: Any = tqdm.tqdm
-    if show and _in_jupyter() and find_spec("ipywidgets"):
+    if _in_jupyter() and find_spec("ipywidgets"):
         import tqdm.notebook
 
         kind = tqdm.notebook.tqdm
@@ -32,4 +48,4 @@ def bar(show: bool, unit: str, total: int | None = None, initial: int = 0, label
             """`with` closes the bar. Closing one that Ctrl-C left half built would print a traceback."""
 
     look = {"desc": label, "unit": unit, "unit_scale": unit == "B", "smoothing": 0.05}
-    return Bar(total=total, initial=initial, disable=not show, **look)
+    return Bar(total=total, initial=initial, **look)

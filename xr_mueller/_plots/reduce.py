@@ -39,7 +39,9 @@ def worst(status: xr.Variable, steps: Steps) -> xr.Variable:
         return xr.Variable(status.dims, _worst(data, along))
     data = data.rechunk({k: -(-data.chunksize[k] // n) * n for k, n in enumerate(along) if n > 1})
     chunks = [tuple(-(-size // n) for size in sizes) for sizes, n in zip(data.chunks, along, strict=True)]
-    return xr.Variable(status.dims, data.map_blocks(_worst, along, chunks=chunks, meta=data._meta))
+    return xr.Variable(
+        status.dims, data.map_blocks(_worst, along, chunks=chunks, meta=np.empty((0,) * data.ndim, np.uint8))
+    )
 
 
 def _worst(status: np.ndarray, steps: tuple[int, ...]) -> np.ndarray:

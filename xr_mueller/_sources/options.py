@@ -2,9 +2,17 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, get_args
 
 from xr_mueller._errors import MuellerError, check_choice, listing
+
+# In the order in which they are asked whether a source is theirs.
+FormatName = Literal[
+    "zarr", "npy", "excel", "npz", "tiff", "matlab", "netcdf", "nexus", "hdf5", "pbsdf", "polsarpro", "images",
+    "horiba", "woollam", "sentech", "table",
+]  # fmt: skip
+FORMATS: tuple[FormatName, ...] = get_args(FormatName)
+Decimal = Literal[".", ","]
 
 TEXT_OPTIONS = {
     "encoding": "encoding of text files, such as cp1251 (default: detected)",
@@ -55,7 +63,7 @@ class Options:
                     f"Unknown encoding {self.encoding!r}. Give one that Python knows, such as 'cp1252'."
                 ) from None
         if self.decimal is not None:
-            check_choice("decimal mark", self.decimal, (".", ","))
+            check_choice("decimal mark", self.decimal, get_args(Decimal))
         if self.delimiter is not None:
             mark = _DELIMITERS.get(str(self.delimiter).lower(), str(self.delimiter))
             if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '.+-"\r\n':
