@@ -19,7 +19,7 @@ def totals(summary: xr.Dataset) -> dict[str, Any]:
     """The counts over all that `summary` keeps apart."""
     extra = {"repaired": int(summary["repaired"])} if "repaired" in summary.data_vars else {}
     summed = figures(np.array([summary[FLAGS[flag]].sum() for flag in VERDICTS]))
-    return _numbers({name: variable.values for name, variable in summed.items()}, ()) | extra
+    return _numbers({name: values for name, (_, values, _) in summed.items()}, ()) | extra
 
 
 def _numbers(arrays: Mapping[str, np.ndarray], place: tuple[int, ...]) -> dict[str, Any]:

@@ -1,11 +1,15 @@
 """Matching a further input, such as a tolerance, to the pixels of a cube."""
 
+from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xr_mueller._cube.declare import Input
+from xr_mueller._cube.kinds import as_number, check_runnable, is_chunked, plain, units_of, values_of
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._errors import MuellerError, listing
 
@@ -23,27 +27,103 @@ def aligned(value: Any, wanted: Input, cube: Cube, may_add_dims: bool) -> Any:
                 f'Name them: xr.DataArray({name}, dims="wavelength"), say.'
             )
         return value
+    check_runnable(data := as_number(value.data, name), name)
+    if not is_chunked(data):
+        wanted.check(np.asarray(data))
     obj, pixel_dims, own = cube.obj, cube.layout.pixel_dims, value.dims[: value.ndim - wanted.rank]
-    extra = [dim for dim in own if dim not in pixel_dims]
+    keys = {dim: found for dim in own if (found := _keys(value, dim, cube, name))}
+    extra = [dim for dim in own if dim not in pixel_dims and dim not in keys]
     if refused := [dim for dim in extra if dim in obj.dims or not may_add_dims]:
         raise MuellerError(
             f"{name} varies along {listing(refused)}, and the matrices do not. "
             f"Select one value there, or rename it to a dimension of theirs: {listing(pixel_dims, 'or')}."
         )
-    for dim in set(own) - set(extra):
-        if dim in value.indexes and dim in obj.indexes and not value.indexes[dim].equals(obj.indexes[dim]):
-            have, labels = value.indexes[dim], obj.indexes[dim]
-            if not have.is_unique or (places := have.get_indexer(labels)).min(initial=0) < 0:
-                raise MuellerError(
-                    f"{name} does not have exactly one value for each label on {dim!r}. "
-                    f'Match them with {name}.interp_like(ds), or {name}.reindex_like(ds, method="nearest").'
-                )
-            value = value.isel({dim: places})
-        if (size := value.sizes[dim]) != obj.sizes[dim]:
+    cube.extra_coords |= {dim: value[dim] for dim in extra if dim in value.coords}
+    variable = xr.Variable(value.dims, data)
+    if not all(obj.sizes[dim] for dim in pixel_dims):  # nothing to match, as when map_blocks tries a function
+        return variable.sum([dim for dim in own if dim not in extra]) * 0
+    for dim in own:
+        if dim in pixel_dims and dim not in keys and (size := value.sizes[dim]) != obj.sizes[dim]:
             raise MuellerError(
                 f"{name} has {size} values along {dim!r}, and the data {obj.sizes[dim]}. Give one for each."
             )
-    cube.extra_coords |= {dim: value[dim] for dim in extra if dim in value.coords}
-    if value.chunks is None:
-        wanted.check(value.values)
-    return value.variable
+    places = {dim: where for dim in keys if (where := _places(value, keys[dim], cube, name)) is not None}
+    return _picked(variable, places).transpose(..., *value.dims[len(own) :]) if places else variable
+
+
+def labels_for(value: Any, ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """The data variables that `aligned` may need, for a caller that takes the matrices out of their Dataset."""
+    names = {*value.dims, *value.coords} if isinstance(value, xr.DataArray) else set()
+    return {name: ds.variables[name] for name in ds.data_vars if name in names}
+
+
+def _keys(value: xr.DataArray, dim: Hashable, cube: Cube, name: str) -> list[Hashable]:
+    """The coordinates along one of its dimensions by which each matrix finds its value."""
+    along = [key for key, coord in value.coords.variables.items() if coord.dims == (dim,)]
+    shared = [key for key in along if cube.label(key) is not None]
+    if dim in cube.layout.pixel_dims:
+        return [dim] * (dim in shared)
+    if dim not in along and cube.label(dim) is not None:
+        raise MuellerError(
+            f"The matrices have a coordinate {dim!r}, but {name} has no labels along {dim!r} to match it. "
+            f"Give them: {name}.assign_coords({dim}=...)."
+        )
+    return [] if dim in cube.obj.dims else [dim] if dim in shared else shared
+
+
+def _places(value: xr.DataArray, keys: list[Hashable], cube: Cube, name: str) -> xr.Variable | None:
+    """Where the labels of each matrix are among those of the value. None if they are in step."""
+    labels, columns = [], []
+    for key in keys:
+        theirs, ours = (own := cube.label(key)).data, value.coords.variables[key].data
+        if units_of(theirs) is not None and units_of(ours) is not None:
+            ours = ours.to(theirs.units)
+        labels.append(xr.Variable(own.dims, plain(theirs)))
+        columns.append(np.asarray(plain(ours)))
+    have = _index(*columns)
+    if labels[0].dims == value[keys[0]].dims and have.equals(_index(values_of(labels[0]))):
+        return None
+    cure = f'{name}.interp_like(ds), or {name}.reindex_like(ds, method="nearest")'
+    if (key := keys[0]) not in cube.obj.dims:
+        cure = f'{name}.interp({key}=ds.{key}), or {name}.sel({key}=ds.{key}, method="nearest")'
+    find = partial(_find, have, name, keys, cure)
+    sizes = {dim: size for label in labels for dim, size in label.sizes.items()}
+    arrays = [label.set_dims(sizes).data for label in labels]
+    if not any(map(is_chunked, arrays)):
+        return xr.Variable(tuple(sizes), find(*arrays))
+    import dask.array as da
+
+    axes = tuple(range(len(sizes)))
+    inputs = (part for array in arrays for part in (da.asarray(array), axes))
+    return xr.Variable(
+        tuple(sizes), da.blockwise(find, axes, *inputs, meta=np.empty((0,) * len(axes), np.intp))
+    )
+
+
+def _index(*columns: Any) -> pd.Index:
+    flat = [np.ravel(column) for column in columns]
+    return pd.MultiIndex.from_arrays(flat) if len(flat) > 1 else pd.Index(flat[0])
+
+
+def _find(have: pd.Index, name: str, keys: list[Hashable], cure: str, *labels: np.ndarray) -> np.ndarray:
+    if not have.is_unique or (places := have.get_indexer(_index(*labels))).min(initial=0) < 0:
+        raise MuellerError(
+            f"{name} does not have exactly one value for each label on {listing(keys)}. Match them with {cure}."
+        )
+    return places.reshape(np.shape(labels[0]))
+
+
+def _picked(variable: xr.Variable, places: dict[Hashable, xr.Variable]) -> xr.Variable:
+    if all(each.chunks is None for each in places.values()):
+        return variable.isel(places)
+    # xarray takes no lazy index. A table of values by label is small, and goes into the graph.
+    flat = xr.Variable((), 0)
+    for dim, size in variable.sizes.items():
+        flat = flat * size + places.get(dim, xr.Variable((dim,), np.arange(size)))
+    import dask.array as da
+
+    axes, table = tuple(range(flat.ndim)), da.asarray(variable.data).rechunk(-1).ravel()
+    meta = np.empty((0,) * flat.ndim, variable.dtype)
+    return flat.copy(
+        data=da.blockwise(np.take, axes, table, (-1,), flat.data, axes, concatenate=True, meta=meta)
+    )

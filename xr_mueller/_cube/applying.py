@@ -11,8 +11,9 @@ from xr_mueller._cube.align import aligned
 from xr_mueller._cube.arrays import core_of
 from xr_mueller._cube.blockwise import blockwise
 from xr_mueller._cube.declare import MATRIX, Job, Operation
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.order import Dims, Order, is_lazy
+from xr_mueller._cube.kinds import is_chunked
+from xr_mueller._cube.labelled import Cube, Result
+from xr_mueller._cube.order import Dims, Order
 from xr_mueller._cube.planes import is_split, planes, row_by_row, stacked
 from xr_mueller._engine.kernel import dtype_of, working_dtype
 from xr_mueller._engine.runner import run
@@ -26,52 +27,58 @@ def apply_to_cube(op: Operation, cube: Cube, *others: Any, **options: Any) -> An
     inputs, core = (cube.variables, layout.matrix_dims) if whole else (planes(cube), ())
     first = (4, 4) if found else tuple(inputs[0].sizes[dim] for dim in core)
     job = op.job((first, *map(core_of, op.inputs[1:], others)), options)
+    job.check_units(cube.pint_units)
     rewritten = len(inputs) * job.rewrites
     values = [aligned(x, each, cube, not rewritten) for x, each in zip(others, op.inputs[1:], strict=True)]
 
     outputs = job.outputs[job.rewrites :]
     new_dims = cube.new_dims(axis for output in outputs for axis in output.axes)
     out_dims = [core] * rewritten + [tuple(new_dims[axis] for axis in output.axes) for output in outputs]
-    results = _through_ufunc(job, layout.order, inputs, values, core, out_dims)
+    results = _through_ufunc(job, cube, inputs, values, core, out_dims)
 
-    named = {}
-    for output, variable in zip(outputs, results[rewritten:], strict=True):
-        variable.attrs = output.attrs(cube.units)
-        named[output.name] = variable
+    named = {o.name: cube.described(r, o) for o, r in zip(outputs, results[rewritten:], strict=True)}
     if not rewritten:
         return cube.labelled(named, new_dims, dataset=len(named) > 1)
     results = results[:rewritten]
     if job.outputs[0].copies and len({variable.dtype for variable in inputs}) > 1:
-        results = [r.astype(working_dtype([v.dtype])) for r, v in zip(results, inputs, strict=True)]
+        results = [(d, a.astype(working_dtype([v.dtype]))) for (d, a), v in zip(results, inputs, strict=True)]
     if layout.matrix_dims and not whole:
-        results = [stacked(results, layout.matrix_dims)]
+        joined = stacked([xr.Variable(*result) for result in results], layout.matrix_dims)
+        results = [(joined.dims, joined.data)]
     obj = cube.replaced(results, job.outputs[0])
     return obj.assign(cube.labelled(named, new_dims, dataset=True).data_vars.variables) if named else obj
 
 
 def _through_ufunc(
-    job: Job, order: Order, inputs: list[xr.Variable], values: list[Any], core: Dims, out_dims: Sequence[Dims]
-) -> list[xr.Variable]:
+    job: Job, cube: Cube, inputs: list[xr.Variable], values: list[Any], core: Dims, out_dims: Sequence[Dims]
+) -> list[Result]:
     operands, cores, constants = list(inputs), [core] * len(inputs), list(values)
     for k, value in enumerate(values):
         if isinstance(value, xr.Variable):
             operands.append(value)
             cores.append(value.dims[value.ndim - job.operation.inputs[k + 1].rank :])
             constants[k] = None
-    function = partial(_block, job=job, order=order, axes=len(core), constants=tuple(constants))
-    if any(map(is_lazy, operands)):
+    function = partial(_block, job=job, order=cube.layout.order, axes=len(core), constants=tuple(constants))
+    if cube.lazy or any(is_chunked(variable.data) for variable in operands[len(inputs) :]):
         dtype, rewrites = working_dtype([variable.dtype for variable in inputs]), job.rewrites
         forms = [(tuple(inputs[0].sizes[dim] for dim in core), dtype)] * (len(inputs) * rewrites)
         forms += [(form.shape, dtype_of(form, dtype)) for form in job.results[rewrites:]]
         function = partial(blockwise, function, job.operation.name, [len(dims) for dims in cores], forms)
-    elif not any(cores) and len({variable.dims for variable in operands}) == 1:
-        # There is nothing to broadcast, and apply_ufunc would take long to see that in sixteen variables.
+    elif (pixels := _in_step(operands, cores)) is not None:
+        # There is nothing to broadcast or transpose, and apply_ufunc would take longer than the work to see it.
         arrays = _as_list(function(*(variable.data for variable in operands)))
-        return [xr.Variable((*inputs[0].dims, *d), a) for d, a in zip(out_dims, arrays, strict=True)]
+        return [(pixels + dims, array) for dims, array in zip(out_dims, arrays, strict=True)]
     options: dict[str, Any] = {"input_core_dims": cores, "output_core_dims": out_dims, "keep_attrs": False}
     # A core dimension of an input may have the name of a result's, and another size.
     resized = {dim for dims in cores for dim in dims}
-    return _as_list(xr.apply_ufunc(function, *operands, dask="allowed", exclude_dims=resized, **options))
+    results = xr.apply_ufunc(function, *operands, dask="allowed", exclude_dims=resized, **options)
+    return [(variable.dims, variable.data) for variable in _as_list(results)]
+
+
+def _in_step(operands: list[xr.Variable], cores: list[Dims]) -> Dims | None:
+    """The dimensions of the pixels, if all have the same ones, followed by those of their core."""
+    pixels = operands[0].dims[: operands[0].ndim - len(cores[0])]
+    return pixels if all(v.dims == pixels + core for v, core in zip(operands, cores, strict=True)) else None
 
 
 def _as_list(results: Any) -> list[Any]:
@@ -85,7 +92,7 @@ def _block(*arrays: Any, job: Job, order: Order, axes: int, constants: tuple[Any
     the other inputs, as far as they are None among the `constants`.
     """
     count = len(arrays) - sum(value is None for value in constants)
-    stored, varying = [np.asarray(array) for array in arrays[:count]], iter(arrays[count:])
+    stored, varying = [np.asarray(array) for array in arrays[:count]], map(np.asarray, arrays[count:])
     wanted = job.operation.inputs[1:]
     others = [wanted[k].check(next(varying)) if value is None else value for k, value in enumerate(constants)]
     dtype = working_dtype([array.dtype for array in stored])

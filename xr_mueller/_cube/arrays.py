@@ -8,6 +8,16 @@ import numpy as np
 
 from xr_mueller._cube.declare import MATRIX, Input, Job, Operation
 from xr_mueller._cube.find import check_real
+from xr_mueller._cube.kinds import (
+    check_runnable,
+    is_chunked,
+    is_dask,
+    library_of,
+    plain,
+    units_of,
+    unmasked,
+    with_units,
+)
 from xr_mueller._engine.kernel import dtype_of, working_dtype
 from xr_mueller._engine.runner import run
 from xr_mueller._engine.runs import Axes
@@ -17,21 +27,20 @@ _PLAIN = (np.ndarray, np.memmap)
 
 
 def _as_array(obj: Any) -> np.ndarray:
-    """Masked values become NaN, so that what lies under a mask is never judged."""
     if type(obj) is np.ndarray:
         return obj
-    if isinstance(obj, np.ma.MaskedArray) and obj.dtype.kind in "iufc":
-        return np.ma.filled(obj if obj.dtype.kind in "fc" else obj.astype(float), np.nan)
-    if hasattr(obj, "__dask_graph__"):
+    if is_dask(obj := plain(obj)) or is_chunked(obj):
         raise MuellerError(
-            'A bare dask array would be loaded whole. Keep it lazy: xr.DataArray(a, dims=("y", "x", "row", "col")).'
+            f"A bare {library_of(obj)} array would be loaded whole. "
+            'Keep it lazy: xr.DataArray(a, dims=("y", "x", "row", "col")).'
         )
+    check_runnable(obj, "the array", bare=True)
     if isinstance(obj, str) or hasattr(obj, "__fspath__"):
         raise MuellerError(
             f"{str(obj)!r:.200} is a path, not data. Open it first: xr_mueller.open_mueller(path)."
         )
     try:
-        return np.asarray(obj)
+        return unmasked(obj)
     except ValueError as error:
         raise MuellerError(f"The input is no array: {error} Give matrices of one shape.") from error
 
@@ -89,9 +98,14 @@ def apply_to_array(
         values.append(value := op.inputs[k].check(value))
         if type(value) is not float:
             shape = _joint_shape(shape, op.inputs[k], value.shape, job.rewrites)
+    if (units := None if array is obj else units_of(obj)) is not None:
+        job.check_units(units)
+        out = {name: plain(each) for name, each in out.items()} if isinstance(out, Mapping) else plain(out)
     results = run(job, [array], values, None if out is None else _checked_out(job, out, shape, array.dtype))
     if not shape and out is None:
         results = [result[()] for result in results]
+    if units is not None:
+        results = [with_units(a, o.pint_units(units)) for o, a in zip(job.outputs, results, strict=True)]
     return results[0] if len(results) == 1 else {o.name: a for o, a in zip(job.outputs, results, strict=True)}
 
 

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from xr_mueller._cube.kinds import is_chunked
+
 
 def blockwise(
     function: Any, name: str, ranks: list[int], results: list[tuple[Any, Any]], *arrays: Any
@@ -23,7 +25,8 @@ def blockwise(
     core_axes = count(-1, -1)
     for array, rank in zip(arrays, ranks, strict=True):
         own = pixels[len(pixels) - (array.ndim - rank) :]
-        array = array if isinstance(array, da.Array) else da.from_array(array, -1)
+        if not isinstance(array, da.Array):
+            array = da.from_array(array, array.chunks if is_chunked(array) else -1)
         if any(blocks > 1 for blocks in array.numblocks[len(own) :]):
             array = array.rechunk(dict.fromkeys(range(len(own), array.ndim), -1))
         # Core axes of their own, since those of two inputs need not have one size.

@@ -12,6 +12,7 @@ from xr_mueller._cube.arrays import apply_to_array, check_numbers
 from xr_mueller._cube.declare import MATRIX, Operation
 from xr_mueller._cube.find import find_core
 from xr_mueller._cube.labelled import Cube
+from xr_mueller._cube.probe import stand_in
 from xr_mueller._errors import MuellerError, NoMatrix
 
 P = ParamSpec("P")
@@ -39,6 +40,7 @@ def apply(
     if not isinstance(obj, xr.DataArray):
         raise MuellerError(f'{op.name} takes one array of {first.spans()}. Select it: {op.name}(ds["name"]).')
     check_numbers(op, obj.dtype)
+    obj = stand_in(obj, dims, first)
     return apply_to_cube(op, Cube(obj, layout=find_core(obj, first, dims, op.name)), *others, **options)
 
 

@@ -22,6 +22,7 @@ FIGURES = {
     "nonphysical_fraction": "nonphysical share of the matrices with data",
     "repaired": "number of nonphysical matrices that were repaired",
 }
+Figures = dict[str, tuple[Sequence[Any], Any, dict[str, str]]]  # dimensions, array and attributes
 
 
 def flag_output(flags: Sequence[int]) -> Output:
@@ -49,7 +50,7 @@ def figure(counts: np.ndarray, name: str) -> np.ndarray:
     return np.asarray(counts[..., columns].sum(-1))
 
 
-def figures(counts: Any, dims: Sequence[Any] = ()) -> dict[str, xr.Variable]:
+def figures(counts: Any, dims: Sequence[Any] = ()) -> Figures:
     """The FIGURES of such counts, which may be lazy. `dims` name their other axes."""
     found = {}
     for name in list(FIGURES)[: None if counts.shape[-1] == len(FLAGS) else -1]:
@@ -58,7 +59,7 @@ def figures(counts: Any, dims: Sequence[Any] = ()) -> dict[str, xr.Variable]:
         else:
             meta = figure(np.empty((0, counts.shape[-1]), np.int64), name)
             data = counts.map_blocks(figure, name, drop_axis=len(dims), meta=meta)
-        found[name] = xr.Variable(dims, data, {"long_name": FIGURES[name], "units": "1"})
+        found[name] = dims, data, {"long_name": FIGURES[name], "units": "1"}
     return found
 
 
@@ -86,7 +87,7 @@ def _table(function: Any, shape: Axes, axes: Axes, *blocks: np.ndarray) -> np.nd
     return np.asarray(function(*blocks), np.int64).reshape(*places, *shape)
 
 
-def count(status: xr.Variable, keep: list[Any]) -> dict[str, xr.Variable]:
+def count(status: xr.Variable, keep: list[Any]) -> Figures:
     """The FIGURES of these verdicts, over all dimensions but those to `keep`."""
     if unknown := [dim for dim in keep if dim not in status.dims]:
         cure = (
@@ -96,4 +97,4 @@ def count(status: xr.Variable, keep: list[Any]) -> dict[str, xr.Variable]:
     axes = tuple(k for k, dim in enumerate(status.dims) if dim not in keep)
     counts = summed(partial(tally, axes=axes), (len(VERDICTS),), axes, status)
     kept = [dim for dim in status.dims if dim in keep]
-    return {name: variable.transpose(*keep) for name, variable in figures(counts, kept).items()}
+    return figures(counts.transpose(*map(kept.index, keep), len(keep)), keep)

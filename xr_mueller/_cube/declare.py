@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
+from xr_mueller._cube.kinds import require_unscaled
 from xr_mueller._engine.kernel import Form, Kernel, Pace
 from xr_mueller._engine.runs import Axes
 from xr_mueller._errors import check_choice
@@ -69,6 +70,14 @@ class Output(NamedTuple):
     more: Mapping[str, Any] = {}  # further attributes
     rewrites: bool = False  # for a first output: it takes the place of the matrices, in their layout
     copies: bool = False  # its values are the input's or NaN, so each variable may keep its precision
+    power: int = 0  # with `units` of its own: it still has those of a pint input, to this power
+    absolute: bool = False  # it compares the input with 1, so that 50 % is not 50
+
+    def pint_units(self, of_input: Any) -> Any:
+        """None for a result that is no Quantity."""
+        if of_input is None or not (self.units is AS_INPUT or self.power):
+            return None
+        return of_input ** (self.power or 1)
 
     def attrs(self, input_units: Any = "1") -> dict[str, Any]:
         more = {key: copy(value) for key, value in self.more.items()}
@@ -136,6 +145,10 @@ class Job(Kernel):
     operation: Operation
     options: dict[str, Any]
     outputs: tuple[Output, ...]
+
+    def check_units(self, units: Any) -> None:
+        if units is not None and any(output.absolute for output in self.outputs):
+            require_unscaled(units, f"{self.operation.name} compares it with 1")
 
     def __reduce__(self) -> Any:
         return self.operation.job, (tuple(form.shape for form in self.inputs), self.options)

@@ -54,10 +54,12 @@ def candidates(sizes: Sizes, coords: Variables) -> Found:
     """All dimensions that could hold a Mueller matrix: as a square, or its elements one after another."""
     found = squares(sizes, 4)
     for dim, size in sizes.items():
-        if (8 < size <= 20 and element_labels(dim, coords)) or (
-            size == 16 and not FLAT.isdisjoint(words(dim))
-        ):
+        if size == 16 and not FLAT.isdisjoint(words(dim)):
             found.append((Evidence.NAME, (dim,)))
+        elif 8 < size <= 20 and element_labels(dim, coords):
+            # A stacked image of 4 × 4 pixels has the labels of a stacked matrix, but not its names.
+            others = {name: coord for name, coord in coords.items() if name == dim or not is_pixel_name(name)}
+            found.append((Evidence.NAME if element_labels(dim, others) else Evidence.SHAPE, (dim,)))
         elif size == 16 and not _of_pixels(dim, sizes):
             found.append((Evidence.SIZE, (dim,)))
     return found

@@ -8,6 +8,7 @@ import xarray as xr
 from xr_mueller._cube import names as elements
 from xr_mueller._cube.axes import COLS, FLAT, ROWS, is_pixel_name, row_first, words
 from xr_mueller._cube.headings import are_foreign, spellings
+from xr_mueller._cube.kinds import values_of
 from xr_mueller._engine.runs import BY_ROWS
 from xr_mueller._errors import MuellerError, NoMatrix, listing
 
@@ -55,7 +56,7 @@ def order_of(dims: Dims, sizes: Sizes, coords: Variables, where: str, gaps: elem
 
 
 def _labels(coord: xr.Variable) -> list[str]:
-    return as_text(coord.values)
+    return as_text(values_of(coord))
 
 
 def as_text(labels: Any) -> list[str]:
@@ -66,7 +67,7 @@ def as_text(labels: Any) -> list[str]:
 
 
 def _side_order(dim: Hashable, size: int, coords: Variables) -> Sequence[int | None]:
-    if dim in coords and coords[dim].values.tolist() != [0, 1, 2, 3]:
+    if dim in coords and values_of(coords[dim]).tolist() != [0, 1, 2, 3]:
         labels = [label.lower() for label in _labels(coords[dim])]
         if places := _places(labels):
             if len(set(places)) < size:
@@ -121,15 +122,10 @@ def as_elements(labels: list[str]) -> list[str] | None:
 
 def _worth_reading(dim: Hashable, name: Hashable, coord: xr.Variable) -> bool:
     """A lazy coordinate is computed only if the order of the elements may depend on it."""
-    if not is_lazy(coord):
+    if coord.chunks is None:
         return True
     telling = coord.dtype.kind in "OSUT" or not (ROWS | COLS | FLAT).isdisjoint(words(name))
     return telling and coord.size in (15, 16) and not is_pixel_name(dim)
-
-
-def is_lazy(variable: xr.Variable) -> bool:
-    # Asking for the chunks of a numpy array takes as long as a small mask.
-    return not variable._in_memory and variable.chunks is not None
 
 
 def _name_elements(labels: list[str]) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.order import Dims, Order, is_lazy
+from xr_mueller._cube.order import Dims, Order
 from xr_mueller._engine.runs import BY_COLUMNS, BY_ROWS
 
 
@@ -16,7 +16,7 @@ def planes(cube: Cube) -> list[xr.Variable]:
     """One variable for each stored element, in the stored order. They are views, or lazy."""
     layout = cube.layout
     if not layout.matrix_dims:
-        return bounded(cube.variables)
+        return bounded(cube.variables) if cube.lazy else cube.variables
     (variable,) = cube.variables
     places = np.ndindex(*(variable.sizes[dim] for dim in layout.matrix_dims))
     return bounded([variable.isel(dict(zip(layout.matrix_dims, place, strict=True))) for place in places])
@@ -56,13 +56,13 @@ def row_by_row(stored: list[np.ndarray], order: Order, axes: int, dtype: Any) ->
 def is_split(cube: Cube) -> bool:
     """Whether the elements of one variable's matrices lie in different chunks."""
     variable = cube.variables[0]
-    return is_lazy(variable) and any(len(variable.chunksizes[dim]) > 1 for dim in cube.layout.matrix_dims)
+    return cube.lazy and any(len(variable.chunksizes[dim]) > 1 for dim in cube.layout.matrix_dims)
 
 
 def bounded(elements: list[xr.Variable]) -> list[xr.Variable]:
     """Cut lazy planes, if a task that takes one chunk of each would pass dask's limit on a chunk."""
     model = elements[-1]
-    if not is_lazy(model):
+    if model.chunks is None:
         return elements
     import dask
 

@@ -101,12 +101,14 @@ def physical(m: Loaded, tol: Lanes, method: Method = DEFAULT_METHOD) -> Mask:
     return when(~(yes | no) & (m[0] > 0), lambda: _arbiter(m.again(), gain), yes)
 
 
-def flags(m: Loaded, passed: Mask) -> Lanes:
+def flags(m: Loaded, tol: Lanes, passed: Mask) -> Lanes:
     """PHYSICAL, NONPHYSICAL or NO_DATA, once it is known which matrices have `passed`."""
     flag = m[0].like
     return when(
         ~passed,
-        lambda: where(has_data(largest_magnitude(m.again())), flag(NONPHYSICAL), flag(NO_DATA)),
+        lambda: where(
+            has_data(largest_magnitude(m.again())) & is_given(tol), flag(NONPHYSICAL), flag(NO_DATA)
+        ),
         flag(PHYSICAL),
     )
 
@@ -114,6 +116,11 @@ def flags(m: Loaded, passed: Mask) -> Lanes:
 def has_data(largest: Lanes) -> Mask:
     """From the largest magnitude of the elements."""
     return (largest > 0) & (largest < math.inf)
+
+
+def is_given(tol: Lanes) -> Mask:
+    """Where the tolerance is NaN, the matrix has no data. No criterion lets it pass."""
+    return tol >= 0
 
 
 def _arbiter(m: list[Lanes], gain: Lanes) -> Mask:

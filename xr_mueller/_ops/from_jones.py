@@ -8,7 +8,7 @@ from xr_mueller._engine import Pace
 from xr_mueller._math.moments import LEXICOGRAPHIC, of_moments
 
 
-@operation(MUELLER._replace(units="1"), (Input("obj", ((2, 2),), "complex"),), Pace.NUMPY)
+@operation(MUELLER._replace(units="1", power=2), (Input("obj", ((2, 2),), "complex"),), Pace.NUMPY)
 def _from_jones(jones: np.ndarray) -> np.ndarray:
     v = jones.reshape(*jones.shape[:-2], 4).astype(np.complex128)
     return of_moments(v[..., :, None] * v[..., None, :].conj(), LEXICOGRAPHIC[4], jones.dtype)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from xr_mueller._cube.kinds import as_number, is_chunked
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL_VARIABLE, checked
 from xr_mueller._errors import MuellerError
 
@@ -59,9 +60,9 @@ def noise_tolerance(sigma: Level, confidence: float = 0.999) -> Level:
     factor = _margin_quantile(float(confidence))
     if not isinstance(sigma, xr.DataArray):
         return checked(sigma, "The noise level") * factor
-    if sigma.chunks is None:
-        checked(sigma.values, "The noise level")
-    tol = (sigma * factor).rename("tol")
+    if not is_chunked(data := as_number(sigma.data, "The noise level")):
+        checked(np.asarray(data), "The noise level")
+    tol = (sigma.copy(deep=False, data=data) * factor).rename("tol")
     tol.attrs = TOL_VARIABLE.attrs()
     return tol
 

@@ -10,7 +10,7 @@ from xr_mueller._math.algebra import norm2
 from xr_mueller._math.verdict import SLACK, physical
 
 
-@operation(Output("passive", "physically realizable and passive", dtype="bool"), TESTED)
+@operation(Output("passive", "physically realizable and passive", dtype="bool", absolute=True), TESTED)
 def _passive_mask(m: Loaded, tol: Lanes) -> Mask:
     wide = [value.wide() for value in m]
     forward, reverse = (wide[0] + sqrt(norm2(others)) for others in (wide[1:4], wide[4::4]))

@@ -11,7 +11,7 @@ from xr_mueller._math.algebra import dot, scaled
 from xr_mueller._math.elementary import log
 from xr_mueller._math.jacobi import descending
 from xr_mueller._math.spectrum import spectrum
-from xr_mueller._math.verdict import SLACK, physical
+from xr_mueller._math.verdict import SLACK, is_given, physical
 
 _OUTPUTS = (
     Output("p1", "first index of polarimetric purity"),
@@ -27,7 +27,7 @@ def _purity(m: Loaded, tol: Lanes) -> list[Lanes]:
     """Eigenvalues that are negative within the tolerance count as zero, which keeps all five within [0, 1]."""
     s = spectrum(m)
     values = descending(s.values)[0]
-    inside = values[3] > SLACK * abs(s.m00)
+    inside = (values[3] > SLACK * abs(s.m00)) & is_given(tol)
     valid = when(~inside, lambda: physical(m, tol), inside)
     values = [maximum(value, 0) for value in values]
     l0, l1, l2, l3 = shares = scaled(values, where(valid, 1 / sum(values), math.nan))

@@ -12,7 +12,7 @@ from xr_mueller._math.algebra import scaled
 from xr_mueller._math.jacobi import descending
 from xr_mueller._math.pauli import mixture
 from xr_mueller._math.spectrum import Spectrum, spectrum
-from xr_mueller._math.verdict import SLACK, physical
+from xr_mueller._math.verdict import SLACK, is_given, physical
 
 Repair = Literal["nearest", "clip", "dominant"]
 MENDED = MUELLER._replace(rewrites=True)
@@ -46,7 +46,7 @@ def mended(m: Loaded, tol: Lanes, passed: Mask, method: str, normalised: bool) -
     def rebuilt(s: Spectrum) -> list[Lanes]:
         m00, *others = REPAIRS[method](s)
         unit = 1 / m00 if normalised else s.unit
-        unit = where(s.m00 > 0, unit, math.nan)
+        unit = where((s.m00 > 0) & is_given(tol), unit, math.nan)
         # Under a tolerance finer than float32, step inside the boundary by as much as storing can move.
         inward = 1 - 4 * maximum(m[0].epsilon - tol, 0) if m[0].single else 1
         return [m[0].like(value) for value in (m00 * unit, *scaled(others, unit * inward))]

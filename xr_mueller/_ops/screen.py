@@ -29,7 +29,7 @@ def screen(
     normalised: bool = False,
 ) -> list[Any]:
     passed = physical(m, tol, method)
-    status = flags(m, passed)
+    status = flags(m, tol, passed)
     if repair == "none":
         return [filtered(m, passed), status]
     new = mended(m, tol, passed, repair, normalised)

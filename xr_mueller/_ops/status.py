@@ -12,7 +12,7 @@ from xr_mueller._math.verdict import DEFAULT_METHOD, Method, flags, pace_of, phy
 
 @operation(flag_output(VERDICTS), TESTED, pace_of)
 def _status(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD) -> Lanes:
-    return flags(m, physical(m, tol, method))
+    return flags(m, tol, physical(m, tol, method))
 
 
 @gives_array

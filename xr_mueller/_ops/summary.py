@@ -48,7 +48,7 @@ def summary(
         flags = np.asarray(status(obj, method, tol, var=var, dims=dims))
         keep = [axis + flags.ndim if isinstance(axis, int) and axis < 0 else axis for axis in keep]
         counts = count(xr.Variable(tuple(range(flags.ndim)), flags), keep)
-        return {name: each.values[()] for name, each in counts.items()}
+        return {name: values[()] for name, (_, values, _) in counts.items()}
     cube = Cube(obj, var, dims)
     variable = apply_to_cube(_status, cube, tol, method=method).variable
     keep += [dim for dim in variable.dims if dim not in (*cube.layout.pixel_dims, *keep)]

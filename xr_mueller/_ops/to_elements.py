@@ -6,6 +6,8 @@ import xarray as xr
 
 from xr_mueller._cube.arrays import as_matrices
 from xr_mueller._cube.calling import DimsOption, Matrices, Var, gives_dataset
+from xr_mueller._cube.declare import AS_INPUT, Output
+from xr_mueller._cube.kinds import units_of, with_units
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.names import NAMES
 from xr_mueller._cube.planes import in_order
@@ -22,9 +24,11 @@ def to_elements(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> A
     ('wavelength', 'y', 'x')
     """
     if not isinstance(obj, xr.Dataset | xr.DataArray):
-        matrices = as_matrices(obj, var, dims)
+        matrices = with_units(as_matrices(obj, var, dims), units_of(obj))
         return {name: matrices[..., k // 4, k % 4] for k, name in enumerate(NAMES)}
     cube = Cube(obj, var, dims)
-    attrs = [{"long_name": f"Mueller matrix element {name}", "units": cube.units} for name in NAMES]
-    elements = {NAMES[k]: xr.Variable(e.dims, e.data, attrs[k]) for k, e in enumerate(in_order(cube))}
+    outputs = [Output(name, f"Mueller matrix element {name}", AS_INPUT) for name in NAMES]
+    elements = {
+        o.name: cube.described((e.dims, e.data), o) for o, e in zip(outputs, in_order(cube), strict=True)
+    }
     return cube.labelled(elements, {}, dataset=True)

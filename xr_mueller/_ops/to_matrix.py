@@ -7,6 +7,7 @@ import xarray as xr
 from xr_mueller._cube.arrays import as_matrices
 from xr_mueller._cube.calling import DimsOption, Matrices, Var, gives_array
 from xr_mueller._cube.declare import MUELLER, SIDES
+from xr_mueller._cube.kinds import units_of, with_units
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.planes import in_order, is_split, stacked
 from xr_mueller._engine.runs import BY_ROWS
@@ -25,7 +26,7 @@ def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> Any
     ('x', 'row', 'col')
     """
     if not isinstance(obj, xr.Dataset | xr.DataArray):
-        return as_matrices(obj, var, dims)
+        return with_units(as_matrices(obj, var, dims), units_of(obj))
     cube = Cube(obj, var, dims)
     layout, new_dims = cube.layout, cube.new_dims(SIDES)
     sides = tuple(new_dims.values())
@@ -34,5 +35,5 @@ def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> Any
     else:
         joined = stacked(in_order(cube), sides).transpose(..., *sides)
         data = (joined.chunk(dict.fromkeys(sides, -1)) if joined.chunks else joined).data
-    matrix = xr.Variable((*layout.pixel_dims, *sides), data, MUELLER.attrs(cube.units))
+    matrix = cube.described(((*layout.pixel_dims, *sides), data), MUELLER)
     return cube.labelled({MUELLER.name: matrix}, new_dims, dataset=False)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.align import aligned
+from xr_mueller._cube.align import aligned, labels_for
 from xr_mueller._cube.counting import figures
 from xr_mueller._cube.decode import FORMAT_ATTR
 from xr_mueller._cube.dimensions import matrix_like
@@ -75,7 +75,8 @@ class Plan:
         """Set aside what a block needs: the matrices, their labels, and the tolerance if it varies."""
         layout = find_layout(ds, recipe.var, recipe.dims)
         dims = layout.matrix_dims
-        self.cube = cube = Cube(chunked(ds[list(layout.names)], self.asked), layout=layout)
+        matrices = ds[list(layout.names)].assign_coords(labels_for(recipe.tol, ds))
+        self.cube = cube = Cube(chunked(matrices, self.asked), layout=layout)
         labels = {name: c.variable for name, c in ds.coords.items() if c.dims and {*c.dims} <= {*dims}}
         inputs = xr.Dataset(dict(zip(layout.names, cube.variables, strict=True)), labels)
         stale = [STATUS, TOLERANCE] if FORMAT_ATTR in ds.attrs else [STATUS]
@@ -84,11 +85,11 @@ class Plan:
             used = {dim for array in rest.data_vars.values() for dim in array.dims}
             rest = rest.drop_dims(set(dims) - used, errors="ignore")
         tol: Any = aligned(recipe.tol, TOL, cube, may_add_dims=False)
-        if np.ndim(tol):
+        if varies := np.ndim(tol) or np.isnan(float(tol)):  # NaN is valid in an array alone
             inputs[TOLERANCE] = rest[TOLERANCE] = (tol.dims, tol.data, TOL_VARIABLE.attrs())
             self.twins.pop(TOLERANCE, None)
         self.inputs = chunked(inputs, self.asked)
-        return replace(recipe, var=None, dims=dims or None, tol=None if np.ndim(tol) else float(tol)), rest
+        return replace(recipe, var=None, dims=dims or None, tol=None if varies else float(tol)), rest
 
     def _make_room(self, recipe: Recipe, rest: xr.Dataset) -> tuple[Recipe, xr.Dataset]:
         """An addition replaces what an earlier run added. From anything else it steps aside."""

@@ -6,9 +6,11 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.counting import FLAGS
+from xr_mueller._cube.kinds import as_number, values_of
 from xr_mueller._errors import MuellerError
 from xr_mueller._pipeline import progress
 from xr_mueller._pipeline.blocks import Sweep, read_receipts, task_graph, verifying_graph
@@ -61,8 +63,13 @@ def _job_name(
         return None
     digest = hashlib.sha256(repr(sorted(stamps.items())).encode())
     if isinstance(tol, xr.DataArray):
-        digest.update(repr((tol.sizes, [index.tolist() for index in tol.indexes.values()])).encode())
-        digest.update(tol.values.astype("float64").tobytes())
+        labels = [
+            (name, values_of(coord).tolist())
+            for name, coord in tol.coords.variables.items()
+            if coord.ndim < 2
+        ]
+        digest.update(repr((tol.sizes, labels)).encode())
+        digest.update(np.asarray(as_number(tol.data, "tol"), "float64").tobytes())
     reading = [place.path for place in source.places], sorted(source.options.items())
     storing = target.compression, target.zarr_format, plan.chunks, plan.copies
     digest.update(repr((__version__, _STAGING, reading, plan.recipe, storing)).encode())

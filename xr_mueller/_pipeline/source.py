@@ -5,6 +5,8 @@ from typing import Any, TypeAlias
 import xarray as xr
 
 from xr_mueller._cube.declare import MUELLER
+from xr_mueller._cube.kinds import is_dask, library_of
+from xr_mueller._cube.labelled import without_pint
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._places.faults import explained
 from xr_mueller._places.globs import Source as Paths
@@ -39,7 +41,8 @@ class Source:
         if isinstance(given, xr.Dataset | xr.DataArray | xr.DataTree):
             from xr_mueller._pipeline.origins import trace
 
-            origins = trace(_as_dataset(given, self.options.get("group")), given.encoding)
+            group, var, dims = map(self.options.get, ("group", "var", "dims"))
+            origins = trace(_with_dask(without_pint(_as_dataset(given, group), var, dims)), given.encoding)
             self.dataset, self.places = origins.dataset, origins.places
             self.known, self.needs_cluster = origins.known, origins.needs_cluster
         else:
@@ -63,6 +66,16 @@ class Source:
             return ds
         options = Options(**self.options, verbatim=True, keep_layout=self.keep_layout, surveys=self.surveys)
         return open_places(self.places, options, chunks)
+
+
+def _with_dask(ds: xr.Dataset) -> xr.Dataset:
+    for name, variable in ds.variables.items():
+        if variable.chunks is not None and not is_dask(array := variable.data):
+            raise MuellerError(
+                f"{name!r} is a {library_of(array)} array, and a store is written with dask. Give the path of "
+                "the source, or open it with chunks={} and without chunked_array_type."
+            )
+    return ds
 
 
 def _as_dataset(given: xr.Dataset | xr.DataArray | xr.DataTree, group: str | None) -> xr.Dataset:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube import counting
+from xr_mueller._engine.settings import thread_limit
 from xr_mueller._math.verdict import NO_DATA, NONPHYSICAL, PHYSICAL
 
 Steps = Mapping[Hashable, int]
@@ -85,7 +86,12 @@ def _summed(count: Any, shape: tuple[int, int], status: xr.Variable, other: xr.V
     )
 
 
-def loaded(lazy: Mapping[str, xr.Variable], compute: Any = dask.compute) -> dict[str, np.ndarray]:
+def _compute(*arrays: Any) -> tuple[Any, ...]:
+    """As `dask.compute`. Unless the user has told dask how many threads to use, our limit holds."""
+    return dask.compute(*arrays, num_workers=dask.config.get("num_workers", None) or thread_limit())
+
+
+def loaded(lazy: Mapping[str, xr.Variable], compute: Any = _compute) -> dict[str, np.ndarray]:
     """Compute side by side, so that each chunk of the source is read once."""
     # As bare arrays: of a Dataset, dask.compute loses a variable that another one is derived from.
     results = compute(*(variable.data for variable in lazy.values()))

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_mueller._cube.align import labels_for
 from xr_mueller._cube.arrays import as_matrices
 from xr_mueller._cube.calling import DimsOption
 from xr_mueller._cube.find import find_layout
+from xr_mueller._cube.kinds import in_memory
+from xr_mueller._cube.labelled import without_pint
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, NoMatrix, listing
 from xr_mueller._math.verdict import Method
@@ -29,13 +32,13 @@ class Scene:
     """`ds` has the matrices alone, without dimensions of length 1; `dims` are those of its pixels."""
 
     def __init__(self, obj: Any, var: Hashable | None = None, dims: DimsOption = None) -> None:
-        ds = _as_dataset(obj, var, dims)
-        layout = find_layout(ds, var, dims)
-        ds = ds[list(layout.names)]
+        self._given = without_pint(_as_dataset(obj, var, dims), var, dims)
+        layout = find_layout(self._given, var, dims)
+        ds = self._given[list(layout.names)]
         if empty := [dim for dim in layout.pixel_dims if not ds.sizes[dim]]:
             raise MuellerError(f"There is nothing to plot: {listing(empty)} has length 0. Select more.")
         # A store that was opened without chunks is lazy too, but would be loaded whole.
-        if not all(v.chunks or getattr(v, "_in_memory", False) for v in ds.data_vars.variables.values()):
+        if not all(v.chunks or in_memory(v) for v in ds.data_vars.variables.values()):
             ds = chunked(ds, {}, least=_SMALL)
         self._whole, self._matrix_dims = ds, layout.matrix_dims or None
         self._single = {dim: 0 for dim in layout.pixel_dims if ds.sizes[dim] == 1}
@@ -44,7 +47,8 @@ class Scene:
         self.matrix_attrs = ds[layout.names[0]].attrs if layout.order[0] is not None else {}
 
     def status(self, method: Method, tol: Any) -> xr.Variable:
-        flags = status(self._whole, method, tol, dims=self._matrix_dims).variable.squeeze()
+        labelled = self._whole.assign_coords(labels_for(tol, self._given))
+        flags = status(labelled, method, tol, dims=self._matrix_dims).variable.squeeze()
         if extra := [dim for dim in flags.dims if dim not in self.dims]:
             raise MuellerError(
                 f"tol varies along {listing(extra)}, and the matrices do not. Select one value for a figure."

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from xr_mueller._cube.kinds import as_number
 from xr_mueller._math.verdict import Method
 from xr_mueller._plots import panels
 from xr_mueller._plots.canvas import WIDTH, new_figure
@@ -45,8 +46,9 @@ def figure(scene: Scene, method: Method, tol: Any, by: Hashable | None) -> Figur
 
 
 def tolerance_range(tol: Any) -> tuple[float, float]:
-    values = tol.values if isinstance(tol, xr.DataArray) else tol
-    return float(np.min(values)), float(np.max(values))
+    values = np.asarray(as_number(tol.data if isinstance(tol, xr.DataArray) else tol, "tol"))
+    given = values[~np.isnan(values)]
+    return (float(given.min()), float(given.max())) if given.size else (0, 0)
 
 
 def tolerance_note(tol: Any) -> str:
