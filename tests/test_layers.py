@@ -14,8 +14,8 @@ from xr_mueller._sources.options import FORMATS
 
 PACKAGE = Path(__file__).parents[1] / "xr_mueller"
 LAYERS = [
-    "_version", "_secrets", "_errors", "_places", "_engine", "_math", "_cube", "_ops", "_accessor", "_sources",
-    "_plots", "_pipeline", "_cli",
+    "_version", "_secrets", "_errors", "_places", "_engine", "_math", "_cube", "_ops", "_sources", "_plots",
+    "_accessor", "_pipeline", "_cli",
 ]  # fmt: skip
 FILES = {path.relative_to(PACKAGE).with_suffix("").as_posix(): path for path in PACKAGE.rglob("*.py")}
 TREES = {name: ast.parse(path.read_text(encoding="utf-8")) for name, path in FILES.items()}
@@ -95,6 +95,28 @@ def test_an_operation_and_its_function_share_a_file(name):
 )
 def test_each_question_is_answered_in_one_place(call, home):
     assert files_with(lambda node: isinstance(node, ast.Attribute) and node.attr == call) == {home}
+
+
+def is_private(name):
+    return bool(re.match(r"_(?!_)", name))
+
+
+def test_no_private_name_of_another_library_is_used():
+    """But for those that namedtuple, fsspec, scipy, sys and zarr's Store offer to their users."""
+    foreign = [name for layer in LAYERS for name in imports(layer) if not name.startswith("xr_mueller.")]
+    assert [name for name in foreign if any(map(is_private, name.split(".")))] == []
+    used, defined = set(), set()
+    for node in (node for tree in TREES.values() for node in ast.walk(tree)):
+        if isinstance(node, ast.Attribute):
+            (defined if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.ClassDef):
+            defined.update(each.target.id for each in node.body if isinstance(each, ast.AnnAssign))
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("getattr", "hasattr"):
+            used.add(getattr(node.args[1], "value", ""))
+    offered = {"_asdict", "_replace", "_strip_protocol", "_fieldnames", "_getframe", "_check_writable"}
+    assert {name for name in used - defined if is_private(str(name))} <= offered
 
 
 def test_only_the_decoder_lists_the_attributes_of_packing():

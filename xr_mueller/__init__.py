@@ -6,7 +6,7 @@ Importing this package adds the accessor ``.mueller`` to Dataset, DataArray and 
 import importlib as _importlib
 import typing as _typing
 
-from xr_mueller import _accessor
+from xr_mueller._accessor import MuellerAccessor
 from xr_mueller._engine.settings import set_options
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops.cloude import cloude
@@ -30,10 +30,7 @@ from xr_mueller._ops.status import status
 from xr_mueller._ops.summary import summary
 from xr_mueller._ops.to_elements import to_elements
 from xr_mueller._ops.to_matrix import to_matrix
-from xr_mueller._plots import Plots as _Plots
 from xr_mueller._version import __version__
-
-_accessor.MuellerAccessor.plot = property(lambda self: _Plots(self._obj, **self._choice))
 
 if _typing.TYPE_CHECKING:
     from xr_mueller._pipeline.api import filter_store
@@ -52,6 +49,7 @@ else:
 
 
 __all__ = [
+    "MuellerAccessor",
     "MuellerError",
     "__version__",
     "cloude",

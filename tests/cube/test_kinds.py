@@ -185,7 +185,7 @@ def test_a_sparse_tolerance_is_refused():
 
 
 def test_a_store_is_written_from_dask_alone(tmp_path):
-    with pytest.raises(MuellerError, match="written with dask.*path"):
+    with pytest.raises(MuellerError, match=r"written with dask.*path"):
         xr_mueller.filter_store(
             xr.DataArray(Chunked(M), dims=("y", "x", "row", "col")), tmp_path / "out.zarr"
         )

@@ -43,6 +43,7 @@ def python(code, **environment):
 def test_import_brings_in_nothing_heavy():
     code = """
         import sys, xarray
+        sys.modules["sparse"] = None  # another backend may import dask, that sparse, and that numba
         before = set(sys.modules)
         import xr_mueller
         heavy = {"numba", "llvmlite.binding", "dask", "zarr", "matplotlib", "scipy", "h5py", "netCDF4"}

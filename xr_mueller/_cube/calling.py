@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, overload
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, cast, overload
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xr_mueller._cube.applying import apply_to_cube
 from xr_mueller._cube.arrays import apply_to_array, check_numbers
@@ -21,8 +22,10 @@ Var = Hashable | None
 DimsOption = str | Sequence[Hashable] | None
 Out = np.ndarray | None
 Outs = Mapping[str, np.ndarray] | None
-Array = TypeVar("Array", xr.DataArray, np.ndarray)
-Same = TypeVar("Same", xr.Dataset, xr.DataArray, xr.DataTree, np.ndarray)
+AnyArray = xr.DataArray | np.ndarray
+ArrayResult = xr.DataArray | xr.DataTree | np.ndarray
+DatasetResult = xr.Dataset | xr.DataTree | dict[str, np.ndarray]
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray, xr.DataTree)
 
 
 def apply(
@@ -44,6 +47,10 @@ def apply(
     return apply_to_cube(op, Cube(obj, layout=find_core(obj, first, dims, op.name)), *others, **options)
 
 
+# xarray's objects are ArrayLike too, so that overload comes last.
+# mypy: disable-error-code="overload-overlap"
+
+
 class GivesArray(Protocol[P]):
     @overload
     def __call__(self, obj: xr.DataTree, /, *args: P.args, **kwargs: P.kwargs) -> xr.DataTree: ...
@@ -52,7 +59,7 @@ class GivesArray(Protocol[P]):
         self, obj: xr.Dataset | xr.DataArray, /, *args: P.args, **kwargs: P.kwargs
     ) -> xr.DataArray: ...
     @overload
-    def __call__(self, obj: np.ndarray, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
+    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
 
 
 class GivesDataset(Protocol[P]):
@@ -63,23 +70,38 @@ class GivesDataset(Protocol[P]):
         self, obj: xr.Dataset | xr.DataArray, /, *args: P.args, **kwargs: P.kwargs
     ) -> xr.Dataset: ...
     @overload
-    def __call__(self, obj: np.ndarray, /, *args: P.args, **kwargs: P.kwargs) -> dict[str, np.ndarray]: ...
+    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> dict[str, np.ndarray]: ...
 
 
 class GivesSame(Protocol[P]):
-    def __call__(self, obj: Same, /, *args: P.args, **kwargs: P.kwargs) -> Same: ...
+    @overload
+    def __call__(self, obj: Labelled, /, *args: P.args, **kwargs: P.kwargs) -> Labelled: ...
+    @overload
+    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
 
 
-def gives_array(function: Callable[Concatenate[Any, P], Any]) -> GivesArray[P]:
+class Converts(Protocol[P]):
+    @overload
+    def __call__(self, obj: xr.DataArray, /, *args: P.args, **kwargs: P.kwargs) -> xr.DataArray: ...
+    @overload
+    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
+
+
+def gives_array(function: Callable[Concatenate[Matrices, P], ArrayResult]) -> GivesArray[P]:
     return _over_trees(function, keep_others=False)
 
 
-def gives_dataset(function: Callable[Concatenate[Any, P], Any]) -> GivesDataset[P]:
+def gives_dataset(function: Callable[Concatenate[Matrices, P], DatasetResult]) -> GivesDataset[P]:
     return _over_trees(function, keep_others=False)
 
 
-def gives_same(function: Callable[Concatenate[Any, P], Any]) -> GivesSame[P]:
+def gives_same(function: Callable[Concatenate[Matrices, P], Matrices]) -> GivesSame[P]:
     return _over_trees(function, keep_others=True)
+
+
+def converts(function: Callable[Concatenate[AnyArray, P], AnyArray]) -> Converts[P]:
+    """For a function of one array that is no Mueller matrix."""
+    return cast(Converts[P], function)
 
 
 def _over_trees(function: Callable[..., Any], keep_others: bool) -> Any:

@@ -3,9 +3,13 @@
 import importlib
 import pkgutil
 from functools import cache
+from typing import Literal
 
 from xr_mueller._cube.declare import MATRIX, Operation
 from xr_mueller._cube.tolerance import TESTED
+
+Addition = Literal["purity", "lu_chipman"]
+"""The names of `additions`, for type checkers."""
 
 
 @cache

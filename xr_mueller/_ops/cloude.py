@@ -1,9 +1,8 @@
 """Cloude's decomposition into pure matrices."""
 
 import math
-from typing import Any
 
-from xr_mueller._cube.calling import DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
 from xr_mueller._cube.declare import COMPONENT, SIDES, Output, operation
 from xr_mueller._engine import Lanes, Pace, where
 from xr_mueller._math.algebra import flat, scaled
@@ -27,7 +26,7 @@ def _cloude(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
 
 
 @gives_dataset
-def cloude(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Outs = None) -> Any:
+def cloude(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Outs = None) -> DatasetResult:
     """Cloude's decomposition into four pure matrices: M = m00 Σ weight · mueller_matrix.
 
     Returns

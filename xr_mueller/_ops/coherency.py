@@ -1,8 +1,6 @@
 """The coherency matrix H."""
 
-from typing import Any
-
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
 from xr_mueller._cube.declare import AS_INPUT, SIDES, Output, operation
 from xr_mueller._engine import Lanes
 from xr_mueller._math.pauli import four_h
@@ -17,7 +15,7 @@ def _coherency(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
 
 
 @gives_array
-def coherency(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> Any:
+def coherency(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> ArrayResult:
     """The complex coherency matrix H = 1/4 Σ m_ij (σ_i ⊗ σ_jᵀ), along `row` and `col`.
 
     Its basis is that of the Jones elements, so the way back is ``from_covariance(2 * H)``.

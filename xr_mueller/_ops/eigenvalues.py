@@ -1,8 +1,6 @@
 """The eigenvalues of the coherency matrix."""
 
-from typing import Any
-
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
 from xr_mueller._cube.declare import AS_INPUT, COMPONENT, Output, operation
 from xr_mueller._engine import Lanes, Pace
 from xr_mueller._math.algebra import scaled
@@ -19,7 +17,7 @@ def _eigenvalues(m: list[Lanes]) -> list[Lanes]:
 
 
 @gives_array
-def eigenvalues(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> Any:
+def eigenvalues(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> ArrayResult:
     """The eigenvalues of H along `component`: largest first, signs kept, summing to m00. NaN for no data.
 
     Examples

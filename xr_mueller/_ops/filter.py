@@ -1,7 +1,6 @@
 """NaN in place of the matrices that are not physical."""
 
 import math
-from typing import Any
 
 from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
 from xr_mueller._cube.declare import MUELLER, operation
@@ -30,7 +29,7 @@ def filter(
     var: Var = None,
     dims: DimsOption = None,
     out: Out = None,
-) -> Any:
+) -> Matrices:
     """Set every matrix that is not physical to NaN, and leave all else bit for bit as it was.
 
     Integers come back as float64. Arguments as for `physical_mask`; `out` may be the input itself.

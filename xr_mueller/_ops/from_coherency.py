@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.calling import Array, DimsOption, apply
+from xr_mueller._cube.calling import AnyArray, DimsOption, apply, converts
 from xr_mueller._cube.declare import MUELLER, Input, operation
 from xr_mueller._engine import Pace
 from xr_mueller._errors import MuellerError
@@ -15,7 +15,8 @@ def _from_coherency(t: np.ndarray) -> np.ndarray:
     return of_hermitian(t, PAULI[t.shape[-1]], "coherency")
 
 
-def from_coherency(obj: Array, dims: DimsOption = None) -> Array:
+@converts
+def from_coherency(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     """Mueller matrices from radar coherency matrices in the Pauli basis, T3 or T4, with m00 = tr T / 2.
 
     T4 is the coherency of (Shh + Svv, Shh − Svv, Shv + Svh, i (Shv − Svh)) / √2, and T3 that of the first three.

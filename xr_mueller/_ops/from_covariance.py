@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xr_mueller._cube.calling import Array, DimsOption, apply
+from xr_mueller._cube.calling import AnyArray, DimsOption, apply, converts
 from xr_mueller._cube.declare import MUELLER, Input, operation
 from xr_mueller._engine import Pace
 from xr_mueller._math.moments import LEXICOGRAPHIC, of_hermitian
@@ -13,7 +13,8 @@ def _from_covariance(c: np.ndarray) -> np.ndarray:
     return of_hermitian(c, LEXICOGRAPHIC[c.shape[-1]], "covariance")
 
 
-def from_covariance(obj: Array, dims: DimsOption = None) -> Array:
+@converts
+def from_covariance(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     """Mueller matrices from radar covariance matrices, C3 or C4, with m00 = tr C / 2.
 
     C3 is the covariance of (Shh, √2 Shv, Svv), and C4 that of (Shh, Shv, Svh, Svv). Arguments as for

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xr_mueller._cube.calling import Array, DimsOption, apply
+from xr_mueller._cube.calling import AnyArray, DimsOption, apply, converts
 from xr_mueller._cube.declare import MUELLER, Input, operation
 from xr_mueller._engine import Pace
 from xr_mueller._math.moments import LEXICOGRAPHIC, of_moments
@@ -14,7 +14,8 @@ def _from_jones(jones: np.ndarray) -> np.ndarray:
     return of_moments(v[..., :, None] * v[..., None, :].conj(), LEXICOGRAPHIC[4], jones.dtype)
 
 
-def from_jones(obj: Array, dims: DimsOption = None) -> Array:
+@converts
+def from_jones(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     """The pure Mueller matrices m_ij = ½ tr(σ_i J σ_j Jᴴ) of Jones, or radar scattering, matrices.
 
     Parameters

@@ -1,10 +1,8 @@
 """Mueller matrices from Kennaugh matrices."""
 
-from typing import Any
-
 import numpy as np
 
-from xr_mueller._cube.calling import DimsOption, Matrices, Var, apply, gives_array
+from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Var, apply, gives_array
 from xr_mueller._cube.declare import MUELLER, operation
 from xr_mueller._engine import Pace
 from xr_mueller._engine.kernel import working_dtype
@@ -17,7 +15,7 @@ def _from_kennaugh(k: np.ndarray) -> np.ndarray:
 
 
 @gives_array
-def from_kennaugh(obj: Matrices, dims: DimsOption = None, *, var: Var = None) -> Any:
+def from_kennaugh(obj: Matrices, dims: DimsOption = None, *, var: Var = None) -> ArrayResult:
     """Mueller matrices M = diag(1, 1, 1, −1) K from Kennaugh matrices in any layout, in ours.
 
     Examples

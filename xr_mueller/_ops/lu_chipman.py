@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from xr_mueller._cube.calling import DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
 from xr_mueller._cube.declare import AS_INPUT, SIDES, Output, operation
 from xr_mueller._engine import Lanes, Pace, largest_magnitude, minimum, sqrt, when, where
 from xr_mueller._math.algebra import Matrix, Vector, add, dot, flat, norm2, rows, scaled
@@ -110,7 +110,7 @@ def _bordered(corner: Lanes, top: Vector, left: Vector, block: Matrix) -> list[L
 @gives_dataset
 def lu_chipman(
     obj: Matrices, factors: bool = False, *, var: Var = None, dims: DimsOption = None, out: Outs = None
-) -> Any:
+) -> DatasetResult:
     """Lu and Chipman's decomposition M = depolarizer · retarder · diattenuator.
 
     Nonphysical matrices are decomposed too, unless their diattenuation exceeds 1. An azimuth is NaN where

@@ -1,8 +1,6 @@
 """How far inside or outside a matrix lies."""
 
-from typing import Any
-
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
 from xr_mueller._cube.declare import Output, operation
 from xr_mueller._engine import Lanes, Pace, minimum
 from xr_mueller._math.spectrum import spectrum
@@ -15,7 +13,7 @@ def _margin(m: list[Lanes]) -> Lanes:
 
 
 @gives_array
-def margin(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> Any:
+def margin(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> ArrayResult:
     """λ_min / m00: how far inside (positive) or outside (negative) a matrix lies.
 
     A matrix is physical where this is at least −tol. A negative m00 counts by its magnitude, so that this

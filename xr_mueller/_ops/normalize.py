@@ -1,7 +1,6 @@
 """Matrices divided by their first element."""
 
 import math
-from typing import Any
 
 from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
 from xr_mueller._cube.declare import MUELLER, operation
@@ -16,7 +15,7 @@ def _normalize(m: list[Lanes]) -> list[Lanes]:
 
 
 @gives_same
-def normalize(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> Any:
+def normalize(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> Matrices:
     """Divide each matrix by its m00.
 
     Where m00 is not positive the matrix becomes NaN, since dividing could make it look physical.

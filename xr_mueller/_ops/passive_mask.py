@@ -1,8 +1,6 @@
 """Which matrices amplify no light."""
 
-from typing import Any
-
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
 from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Mask, sqrt
@@ -21,7 +19,7 @@ def _passive_mask(m: Loaded, tol: Lanes) -> Mask:
 @gives_array
 def passive_mask(
     obj: Matrices, tol: Tolerance = DEFAULT_TOL, *, var: Var = None, dims: DimsOption = None, out: Out = None
-) -> Any:
+) -> ArrayResult:
     """True where the matrix is physical and amplifies no input, forwards or backwards.
 
     This is for data in absolute units, where m00 is a transmittance or reflectance. The gain may exceed 1

@@ -1,8 +1,6 @@
 """Which matrices are physical."""
 
-from typing import Any
-
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
 from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Mask
@@ -23,7 +21,7 @@ def physical_mask(
     var: Var = None,
     dims: DimsOption = None,
     out: Out = None,
-) -> Any:
+) -> ArrayResult:
     """True where the matrix is physically realizable: λ_min(H) ≥ −tol · m00.
 
     A matrix with a NaN or an infinity, or of all zeros, has no data, and its mask is False.
@@ -35,7 +33,8 @@ def physical_mask(
     method
         "cholesky" (the fastest), "eigenvalues", "sylvester", "charpoly" or "pauli". All give the same mask.
     tol
-        A number, or a DataArray that broadcasts: one per wavelength, say. See `noise_tolerance`.
+        A number, or a DataArray that is matched by its labels: one per wavelength, say. Where that holds
+        NaN, the matrix has no data. See `noise_tolerance`.
     var, dims
         The variable (or the prefix of sixteen) and its matrix dimensions, row first, where these are
         ambiguous.

@@ -1,9 +1,8 @@
 """The indices of polarimetric purity, and the entropy."""
 
 import math
-from typing import Any
 
-from xr_mueller._cube.calling import DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
 from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Pace, maximum, minimum, sqrt, when, where
@@ -42,7 +41,7 @@ def _purity(m: Loaded, tol: Lanes) -> list[Lanes]:
 @gives_dataset
 def purity(
     obj: Matrices, tol: Tolerance = DEFAULT_TOL, *, var: Var = None, dims: DimsOption = None, out: Outs = None
-) -> Any:
+) -> DatasetResult:
     """The indices of polarimetric purity, the depolarization index and the entropy, all from 0 to 1.
 
     They are NaN where the matrix is not physical at `tol`. Eigenvalues that are negative within `tol` count

@@ -1,8 +1,6 @@
 """Which matrices are physical, which are not, and which have no data."""
 
-from typing import Any
-
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
 from xr_mueller._cube.counting import VERDICTS, flag_output
 from xr_mueller._cube.declare import operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
@@ -24,7 +22,7 @@ def status(
     var: Var = None,
     dims: DimsOption = None,
     out: Out = None,
-) -> Any:
+) -> ArrayResult:
     """CF flags as uint8: 1 physical, 2 nonphysical, 3 no data. Arguments as for `physical_mask`.
 
     Examples

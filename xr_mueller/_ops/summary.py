@@ -1,13 +1,12 @@
 """How many matrices are physical."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.applying import apply_to_cube
-from xr_mueller._cube.calling import DimsOption, Matrices, Var, gives_dataset
+from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Var, gives_dataset
 from xr_mueller._cube.counting import count
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
@@ -24,7 +23,7 @@ def summary(
     *,
     var: Var = None,
     dims: DimsOption = None,
-) -> Any:
+) -> DatasetResult:
     """Count the matrices of each status. Other arguments as for `physical_mask`.
 
     Parameters

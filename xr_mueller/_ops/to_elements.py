@@ -1,11 +1,9 @@
 """From any layout to sixteen variables."""
 
-from typing import Any
-
 import xarray as xr
 
 from xr_mueller._cube.arrays import as_matrices
-from xr_mueller._cube.calling import DimsOption, Matrices, Var, gives_dataset
+from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Var, gives_dataset
 from xr_mueller._cube.declare import AS_INPUT, Output
 from xr_mueller._cube.kinds import units_of, with_units
 from xr_mueller._cube.labelled import Cube
@@ -14,7 +12,7 @@ from xr_mueller._cube.planes import in_order
 
 
 @gives_dataset
-def to_elements(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> Any:
+def to_elements(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> DatasetResult:
     """The matrices as a Dataset of sixteen variables, `m00` to `m33`.
 
     Examples

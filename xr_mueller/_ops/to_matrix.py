@@ -1,11 +1,9 @@
 """From any layout to ours."""
 
-from typing import Any
-
 import xarray as xr
 
 from xr_mueller._cube.arrays import as_matrices
-from xr_mueller._cube.calling import DimsOption, Matrices, Var, gives_array
+from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Var, gives_array
 from xr_mueller._cube.declare import MUELLER, SIDES
 from xr_mueller._cube.kinds import units_of, with_units
 from xr_mueller._cube.labelled import Cube
@@ -14,7 +12,7 @@ from xr_mueller._engine.runs import BY_ROWS
 
 
 @gives_array
-def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> Any:
+def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> ArrayResult:
     """The matrices as a DataArray `mueller_matrix` with the dimensions (..., row, col), labelled 0 to 3.
 
     Where the image has taken those names, the dimensions are `mueller_row` and `mueller_col`.

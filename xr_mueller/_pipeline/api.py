@@ -2,17 +2,21 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method
+from xr_mueller._ops import Addition
 from xr_mueller._ops.noise_tolerance import tolerance_of
+from xr_mueller._ops.repair import Repair
+from xr_mueller._pipeline.encoding import Compression
 from xr_mueller._pipeline.machines import Runner
 from xr_mueller._pipeline.recipe import Recipe
 from xr_mueller._pipeline.run import run
 from xr_mueller._pipeline.source import AnySource, Source
 from xr_mueller._pipeline.target import Target
+from xr_mueller._sources.options import Decimal, FormatName
 
 
 def filter_store(
@@ -22,24 +26,26 @@ def filter_store(
     method: Method = DEFAULT_METHOD,
     tol: float | xr.DataArray | None = None,
     noise: float | xr.DataArray | None = None,
-    repair: str | bool | None = None,
+    repair: Repair | bool | None = None,
     mask_only: bool = False,
-    add: str | Iterable[str] = (),
+    add: Addition | Iterable[Addition] = (),
     var: str | None = None,
     dims: Sequence[str] | None = None,
     group: str | None = None,
-    format: str | None = None,
+    format: FormatName | None = None,
     concat_dim: str | None = None,
     chunks: Mapping[str, int] | None = None,
-    compression: str | None = None,
-    zarr_format: int = 3,
+    compression: Compression | None = None,
+    zarr_format: Literal[2, 3] = 3,
     workers: int | None = None,
     scheduler: Any = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     target_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
-    **text_options: str | None,
+    encoding: str | None = None,
+    decimal: Decimal | None = None,
+    delimiter: str | None = None,
 ) -> xr.Dataset:
     """Test every matrix of a source, and write the filtered data and the verdicts to a new store.
 
@@ -89,8 +95,8 @@ def filter_store(
         a URL of another kind.
     progress : bool, optional
         Show a progress bar. The default is to show it on a terminal and in Jupyter.
-    **text_options
-        `encoding`, `decimal` and `delimiter`, as in `open_mueller`.
+    encoding, decimal, delimiter : optional
+        For text files, as in `open_mueller`.
 
     Returns
     -------
@@ -108,7 +114,8 @@ def filter_store(
     (4200, True)
     """
     recipe = Recipe(method, tolerance_of(tol, noise), repair, bool(mask_only), add, var, dims)
-    reading = {"group": group, "format": format, "concat_dim": concat_dim, **text_options}
+    reading = {"group": group, "format": format, "concat_dim": concat_dim}
+    reading |= {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
     origin = Source(source, storage_options, keep_layout=True, var=var, dims=dims, **reading)
     goal = Target(target, origin, target_options, compression, zarr_format, overwrite)
     return run(origin, goal, recipe, chunks, Runner(workers, scheduler, progress))
@@ -119,8 +126,8 @@ def convert_store(
     target: str | os.PathLike[str],
     *,
     chunks: Mapping[str, int] | None = None,
-    compression: str | None = None,
-    zarr_format: int = 3,
+    compression: Compression | None = None,
+    zarr_format: Literal[2, 3] = 3,
     workers: int | None = None,
     scheduler: Any = None,
     overwrite: bool = False,

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Callable, Hashable, Mapping
 from datetime import date, timedelta
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ from xr_mueller._cube.decode import REFERENCES, UNWRITTEN, marks_unwritten, unpa
 from xr_mueller._cube.labelled import free_name
 from xr_mueller._errors import MuellerError
 
-COMPRESSIONS = ("lz4", "zstd", "zlib", "none")
+Compression = Literal["lz4", "zstd", "zlib", "none"]
+COMPRESSIONS = get_args(Compression)
 
 AS_STORED = "xr_mueller_as_stored"  # marks in its encoding a variable that is written just as it is
 

@@ -16,7 +16,7 @@ from xr_mueller._sources.groups import with_inherited
 from xr_mueller._sources.hdf5_links import Survey, files_behind
 from xr_mueller._sources.kept import UNSETTLED
 from xr_mueller._sources.opening import open_places, places_of
-from xr_mueller._sources.options import Options, check_keywords
+from xr_mueller._sources.options import Options
 from xr_mueller._sources.zarr_roots import refers
 
 AnySource: TypeAlias = Paths | xr.Dataset | xr.DataArray | xr.DataTree
@@ -32,7 +32,6 @@ class Source:
     def __init__(
         self, given: AnySource, storage_options: Any, keep_layout: bool = False, **options: Any
     ) -> None:
-        check_keywords(options)
         self.options = {name: value for name, value in options.items() if value is not None}
         self.storage_options, self.keep_layout = storage_options, keep_layout
         self.dataset: xr.Dataset | None = None

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -17,7 +17,7 @@ from xr_mueller._sources.contents import Contents
 from xr_mueller._sources.formats import detect, images, polsarpro
 from xr_mueller._sources.join import combine
 from xr_mueller._sources.lazy import chunked, close_all, rechunk, uncut
-from xr_mueller._sources.options import Options
+from xr_mueller._sources.options import Decimal, FormatName, Options
 
 _HELD = 2**28  # bytes of parsed text images that stay in memory; later folders are parsed again on demand
 
@@ -25,15 +25,15 @@ _HELD = 2**28  # bytes of parsed text images that stay in memory; later folders 
 def open_mueller(
     path: Source,
     *,
-    format: str | None = None,
+    format: FormatName | None = None,
     var: str | None = None,
     dims: str | Sequence[str | int] | None = None,
     group: str | None = None,
-    chunks: Mapping[str, int] | str | None = "auto",
+    chunks: Mapping[str, int] | Literal["auto"] | None = "auto",
     concat_dim: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     encoding: str | None = None,
-    decimal: str | None = None,
+    decimal: Decimal | None = None,
     delimiter: str | None = None,
 ) -> xr.Dataset:
     """Open Mueller matrices as instruments and lab scripts save them.

@@ -1,0 +1,59 @@
+"""A user's script, for mypy --strict. That reports an ignore which is not needed, so each one here is an error."""
+
+from pathlib import Path
+from typing import assert_type
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+import xr_mueller as xm
+
+
+def functions(ds: xr.Dataset, array: xr.DataArray, tree: xr.DataTree, m: np.ndarray) -> None:
+    assert_type(xm.physical_mask(ds, method="pauli", tol=0.01), xr.DataArray)
+    assert_type(xm.physical_mask(array, tol=xm.noise_tolerance(array)), xr.DataArray)
+    assert_type(xm.physical_mask(tree), xr.DataTree)
+    assert_type(xm.physical_mask(m, out=m), np.ndarray)
+    assert_type(xm.repair(ds, "clip"), xr.Dataset)
+    assert_type(xm.repair(array), xr.DataArray)
+    assert_type(xm.repair(tree), xr.DataTree)
+    assert_type(xm.repair(np.eye(4, dtype=np.float32)), np.ndarray)
+    assert_type(xm.lu_chipman(array, factors=True), xr.Dataset)
+    assert_type(xm.lu_chipman(m), dict[str, np.ndarray])
+    assert_type(xm.summary(tree, by="wavelength"), xr.DataTree)
+    assert_type(xm.from_jones(array), xr.DataArray)
+    assert_type(xm.from_jones([[1, 0], [0, -1]]), np.ndarray)
+    assert_type(xm.noise_tolerance(0.01), float)
+
+
+def accessor(ds: xr.Dataset, array: xr.DataArray, tree: xr.DataTree) -> None:
+    assert_type(xm.MuellerAccessor(ds).physical_mask("sylvester"), xr.DataArray)
+    assert_type(xm.MuellerAccessor(ds)(var="M").filter(), xr.Dataset)
+    assert_type(xm.MuellerAccessor(array).repair(), xr.DataArray)
+    assert_type(xm.MuellerAccessor(array).purity(), xr.Dataset)
+    assert_type(xm.MuellerAccessor(tree).status(), xr.DataTree)
+    assert_type(xm.MuellerAccessor(ds).plot.status(by="wavelength"), Figure)
+
+
+def files() -> None:
+    ds = assert_type(xm.open_mueller(Path("a.csv"), format="table", decimal=","), xr.Dataset)
+    with xm.set_options(threads=1, cache=False):
+        counts = xm.filter_store(ds, "b.zarr", repair="clip", add=["purity"], encoding="cp1252")
+    assert_type(counts, xr.Dataset)
+
+
+def mistakes(ds: xr.Dataset) -> None:
+    xm.physical_mask(ds, method="choleski")  # type: ignore[call-overload]
+    xm.physical_mask(ds, tolerance=0.1)  # type: ignore[call-overload]
+    xm.repair(ds, method="cholesky")  # type: ignore[call-overload]
+    xm.MuellerAccessor(ds).physical_mask(method="choleski")  # type: ignore[arg-type]
+    xm.MuellerAccessor(ds).physical_masks()  # type: ignore[attr-defined]
+    xm.MuellerAccessor(ds).plot.status(method="choleski")  # type: ignore[arg-type]
+    xm.MuellerAccessor(ds).plot.element()  # type: ignore[attr-defined]
+    xm.open_mueller("a.csv", format="csv")  # type: ignore[arg-type]
+    xm.filter_store(ds, "b.zarr", method="choleski")  # type: ignore[arg-type]
+    xm.filter_store(ds, "b.zarr", repair="closest")  # type: ignore[arg-type]
+    xm.filter_store(ds, "b.zarr", add=["purety"])  # type: ignore[list-item]
+    xm.filter_store(ds, "b.zarr", compression="gzip")  # type: ignore[arg-type]
+    xm.filter_store(ds, "b.zarr", delimeter=";")  # type: ignore[call-arg]
