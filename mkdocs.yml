@@ -27,6 +27,7 @@ plugins:
 nav:
   - index.md
   - layouts.md
+  - arrays.md
   - formats.md
   - sources.md
   - criteria.md
@@ -34,6 +35,7 @@ nav:
   - plots.md
   - command.md
   - pipelines.md
+  - settings.md
   - benchmarks.md
   - architecture.md
   - api.md

@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterator
 
 import xr_mueller
 from benchmarks import cubes
-from benchmarks.mask import in_new_process
-from benchmarks.measure import Row, best_times
+from benchmarks.measure import Row, best_times, in_new_process
 
 _FIRST_CALLS = """
 import itertools, json, time, numpy, xr_mueller
@@ -65,7 +64,13 @@ def _rows() -> Iterator[Row]:
         )
 
     seconds, name = in_new_process(_FIRST_CALLS)
-    yield Row("The slowest first call", seconds, "s", at_most=6, detail=f"`{name}`, with the import of numba")
+    yield Row(
+        "The slowest first call, without the cache",
+        seconds,
+        "s",
+        at_most=6,
+        detail=f"`{name}`, with the import of numba",
+    )
 
 
 def rows() -> Iterator[Row]:

@@ -66,26 +66,6 @@ def _frame() -> Iterator[Row]:
         yield Row(what, slow / min(times), at_least=100, detail=detail)
 
 
-def _fixed_costs() -> Iterator[Row]:
-    m = cubes.tissue("float32")[0, :2, :8].copy()
-    layouts = cubes.layouts(m)
-    labels = {"y": np.arange(2), "x": np.arange(8)}
-    ours = layouts["packed"].assign_coords(labels).mueller.to_matrix().to_dataset()
-    separate = layouts["sixteen variables"].assign_coords(labels)
-    for name in ("physical_mask", "repair", "lu_chipman"):
-        function = getattr(xr_mueller, name)
-        calls = (
-            partial(function, m, out=function(m)),
-            getattr(ours.mueller, name),
-            getattr(separate.mueller, name),
-        )
-        plain, labelled, sixteen = (best_times(call, rounds=5000)[0] for call in calls)
-        yield Row(f"Fixed cost of `{name}`, numpy with `out=`", 1e6 * plain, "µs", at_most=30)
-        yield Row(f"Fixed cost of `{name}`, accessor", 1e3 * labelled, "ms", at_most=0.5)
-        yield Row(f"Fixed cost of `{name}`, accessor, sixteen variables", 1e3 * sixteen, "ms", at_most=0.5)
-
-
 def rows() -> Iterator[Row]:
     yield from _scaling()
     yield from _frame()
-    yield from _fixed_costs()

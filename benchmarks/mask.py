@@ -1,10 +1,6 @@
 """The mask on one core, through the accessor, against one read of the same bytes."""
 
-import json
-import os
 import platform
-import subprocess
-import sys
 import tracemalloc
 from collections.abc import Iterator
 from functools import partial
@@ -13,7 +9,7 @@ import numpy as np
 
 import xr_mueller
 from benchmarks import cubes
-from benchmarks.measure import Row, best_times
+from benchmarks.measure import Row, best_times, in_new_process
 
 PAPER_MS = {"cholesky": 49.6, "sylvester": 34.6, "charpoly": 26.8, "pauli": 13.1, "eigenvalues": 561.3}
 _AVX2 = "+avx,+avx2,+fma,+f16c,+bmi,+bmi2,+lzcnt,+popcnt,+movbe,+sse3,+ssse3,+sse4.1,+sse4.2"
@@ -26,13 +22,6 @@ imported = time.perf_counter()
 cube.mueller.physical_mask()
 print([imported - start, time.perf_counter() - imported])
 """
-
-
-def in_new_process(code: str, **environment: str) -> list:
-    done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | environment, stdout=subprocess.PIPE, check=True
-    )
-    return json.loads(done.stdout)
 
 
 def against_floor(dtype: str) -> list[tuple[str, float, str]]:
@@ -135,4 +124,4 @@ def rows() -> Iterator[Row]:
 
     imported, first = np.min([in_new_process(_START) for _ in range(3)], axis=0)
     yield Row("`import xr_mueller` after xarray", imported, "s", at_most=0.1)
-    yield Row("First mask in a new process", first, "s", at_most=3)
+    yield Row("First mask in a new process, without the cache", first, "s", at_most=3)

@@ -1,6 +1,10 @@
 """What every benchmark shares: the row of a table, and timing side by side."""
 
+import json
+import os
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,3 +43,16 @@ def best_times(*calls: Callable[[], object], rounds: int = 9) -> list[float]:
 def median_ratio(slow: Callable[[], object], quick: Callable[[], object], rounds: int = 21) -> float:
     """For threads. A best time would favour one, which has a core to itself more often than two have two."""
     return statistics.median(truediv(*best_times(slow, quick, rounds=1)) for _ in range(rounds))
+
+
+def python(*arguments: str, **environment: str) -> bytes:
+    """What a new process prints. It compiles its kernels, unless it is given a cache."""
+    environment = os.environ | {"XR_MUELLER_CACHE": ""} | environment
+    done = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr.decode(errors="replace"))
+    return done.stdout
+
+
+def in_new_process(code: str, **environment: str) -> list:
+    return json.loads(python("-c", code, **environment))
