@@ -73,7 +73,7 @@ def repair(
     var: Var = None,
     dims: DimsOption = None,
     out: Out = None,
-) -> Any:
+) -> Matrices:
     """Replace each nonphysical matrix by a physical one close to it.
 
     Physical matrices pass bit for bit, except under "dominant". What has no repair (no data, m00 ≤ 0) becomes
