@@ -1,10 +1,10 @@
 """Filter, repair and decompositions on one core."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import xr_mueller
 from benchmarks import cubes
-from benchmarks.measure import Row, best_times, in_new_process
+from benchmarks.measure import Row, best_times, in_new_process, speed_up
 
 _FIRST_CALLS = """
 import itertools, json, time, numpy, xr_mueller
@@ -22,25 +22,15 @@ print(json.dumps(max(times)))
 """
 
 
-def _speed_up(what: str, theirs: Callable[[], object], ours: Callable[[], object], at_least: float) -> Row:
-    slow, *times = best_times(theirs, *[ours] * 5, rounds=5)
-    return Row(
-        what,
-        slow / min(times),
-        at_least=at_least,
-        detail=f"{1e3 * min(times):.1f} ms against {1e3 * slow:.0f} ms",
-    )
-
-
 def _rows() -> Iterator[Row]:
     m = cubes.tissue("float64")[4]
     bad, frame = cubes.nonphysical(m), cubes.packed(m).mueller
     for name in ("eigenvalues", "purity"):
         what = f"`{name}`, speed-up on numpy `einsum` + `eigvalsh`"
-        yield _speed_up(what, lambda: cubes.numpy_eigenvalues(m), getattr(frame, name), 30)
+        yield speed_up(what, lambda: cubes.numpy_eigenvalues(m), getattr(frame, name), 30)
     what = "`repair`, all nonphysical, speed-up on numpy `eigh`"
-    yield _speed_up(what, lambda: cubes.numpy_repair(bad), cubes.packed(bad).mueller.repair, 20)
-    yield _speed_up(
+    yield speed_up(what, lambda: cubes.numpy_repair(bad), cubes.packed(bad).mueller.repair, 20)
+    yield speed_up(
         "`lu_chipman`, speed-up on muellerkit", lambda: cubes.muellerkit_lu_chipman(m), frame.lu_chipman, 50
     )
 

@@ -40,6 +40,16 @@ def best_times(*calls: Callable[[], object], rounds: int = 9) -> list[float]:
     return best
 
 
+def speed_up(what: str, theirs: Callable[[], object], ours: Callable[[], object], at_least: float) -> Row:
+    slow, *times = best_times(theirs, *[ours] * 5, rounds=5)
+    return Row(
+        what,
+        slow / min(times),
+        at_least=at_least,
+        detail=f"{1e3 * min(times):.1f} ms against {1e3 * slow:.0f} ms",
+    )
+
+
 def median_ratio(slow: Callable[[], object], quick: Callable[[], object], rounds: int = 21) -> float:
     """For threads. A best time would favour one, which has a core to itself more often than two have two."""
     return statistics.median(truediv(*best_times(slow, quick, rounds=1)) for _ in range(rounds))

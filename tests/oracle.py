@@ -107,3 +107,44 @@ def polarizer(theta):
     t = np.radians(2 * np.asarray(theta, float))
     stokes = np.stack([1 + 0 * t, np.cos(t), np.sin(t), 0 * t], -1)
     return stokes[..., :, None] * stokes[..., None, :] / 2
+
+
+def stokes_margin(m):
+    """The least (1, a) · M · (1, s) / (4 m00), by bisection on m00. M passes if Mᵀ G M − μ G has no negative
+    eigenvalue for some μ (the S-lemma), and the least eigenvalue is concave in μ."""
+    g, corner = np.diag([1, -1, -1, -1]), np.diag([1, 0, 0, 0])
+    m = m / m[:, :1, :1]
+    low, high = np.full(len(m), -4.0), 1 - np.linalg.norm(m[:, 0, 1:], axis=1)
+    for _ in range(28):
+        middle = (low + high) / 2
+        lowered = m - middle[:, None, None] * corner
+        n, mu = lowered.swapaxes(1, 2) @ g @ lowered, np.full(len(m), 16.0)
+        for step in 8 * 0.5 ** np.arange(54):
+            values, vectors = np.linalg.eigh(n - mu[:, None, None] * g)
+            mu -= step * np.sign(2 * vectors[:, 0, 0] ** 2 - 1)
+        low, high = np.where(values[:, 0] >= 0, [middle, high], [low, middle])
+    return low / 4
+
+
+def partial_margin(rows):
+    """The same for three rows, by a search: a lies on a circle, and for each a the best s is known."""
+
+    def least(angles):
+        w = np.stack([1 + 0 * angles, np.cos(angles), np.sin(angles)], -1) @ rows
+        return w[..., 0] - np.linalg.norm(w[..., 1:], axis=-1)
+
+    # Many arcs are narrowed down, each on its own. Beside the darkest a, the valleys can be sharp.
+    offsets = np.r_[np.geomspace(1e-6, 0.3, 32), np.linspace(0.4, np.pi, 32)]
+    offsets = np.r_[offsets, -offsets]
+    best, step = np.arctan2(-rows[:, 2, :1], -rows[:, 1, :1]) + offsets, np.minimum(abs(offsets) / 4, 0.05)
+    for _ in range(36):
+        best = best + step * (np.argmin([least(best - step), least(best), least(best + step)], 0) - 1)
+        step /= 2
+    return least(best).min(1) / (4 * rows[:, 0, 0])
+
+
+def elliptic_polarizers(rng, count):
+    """Pure matrices of rank one, with any two states."""
+    u, v = rng.standard_normal((2, count, 3))
+    u, v = (np.c_[np.ones(count), x / np.linalg.norm(x, axis=-1, keepdims=True)] for x in (u, v))
+    return u[:, :, None] * v[:, None, :]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any, Generic, Self, TypeVar, overload
 
 import xarray as xr
@@ -10,20 +10,34 @@ import xarray as xr
 from xr_mueller._cube.calling import DimsOption, Var
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method
+from xr_mueller._ops.advice import Advice
 from xr_mueller._ops.cloude import cloude
+from xr_mueller._ops.coarsen import coarsen
 from xr_mueller._ops.coherency import coherency
+from xr_mueller._ops.complete import MISFIT, complete
+from xr_mueller._ops.diagnose import diagnose
+from xr_mueller._ops.differential import differential
 from xr_mueller._ops.eigenvalues import eigenvalues
+from xr_mueller._ops.estimate_noise import estimate_noise
 from xr_mueller._ops.filter import filter
+from xr_mueller._ops.from_partial import from_partial
+from xr_mueller._ops.h_a_alpha import h_a_alpha
 from xr_mueller._ops.lu_chipman import lu_chipman
 from xr_mueller._ops.margin import margin
 from xr_mueller._ops.normalize import normalize
 from xr_mueller._ops.passive_mask import passive_mask
 from xr_mueller._ops.physical_mask import physical_mask
+from xr_mueller._ops.psi_delta import psi_delta
 from xr_mueller._ops.purity import purity
 from xr_mueller._ops.repair import Repair, repair
+from xr_mueller._ops.smooth import smooth
 from xr_mueller._ops.status import status
-from xr_mueller._ops.summary import summary
+from xr_mueller._ops.stokes_mask import stokes_mask
+from xr_mueller._ops.summary import By, summary
+from xr_mueller._ops.to_coherency import Size, to_coherency
+from xr_mueller._ops.to_covariance import to_covariance
 from xr_mueller._ops.to_elements import to_elements
+from xr_mueller._ops.to_jones import to_jones
 from xr_mueller._ops.to_matrix import to_matrix
 from xr_mueller._plots import Plots
 
@@ -80,28 +94,77 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
         """The figures: ``plot.elements()``, ``plot.status()``, ``plot.margin()`` and ``plot.lu_chipman()``."""
         return Plots(self._obj, **self._choice)
 
-    def physical_mask(self, method: Method = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL) -> ArrayT:
-        return physical_mask(self._obj, method, tol, **self._choice)
+    def physical_mask(
+        self,
+        method: Method = DEFAULT_METHOD,
+        tol: Tolerance = DEFAULT_TOL,
+        *,
+        noise: Tolerance | None = None,
+        partial: bool = False,
+    ) -> ArrayT:
+        return physical_mask(self._obj, method, tol, noise=noise, partial=partial, **self._choice)
 
-    def status(self, method: Method = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL) -> ArrayT:
-        return status(self._obj, method, tol, **self._choice)
+    def status(
+        self,
+        method: Method = DEFAULT_METHOD,
+        tol: Tolerance = DEFAULT_TOL,
+        *,
+        noise: Tolerance | None = None,
+        partial: bool = False,
+    ) -> ArrayT:
+        return status(self._obj, method, tol, noise=noise, partial=partial, **self._choice)
 
     def summary(
         self,
-        by: Hashable | Sequence[Hashable] | None = None,
+        by: By = None,
         method: Method = DEFAULT_METHOD,
         tol: Tolerance = DEFAULT_TOL,
+        *,
+        noise: Tolerance | None = None,
+        partial: bool = False,
     ) -> DatasetT:
-        return summary(self._obj, by, method, tol, **self._choice)
+        return summary(self._obj, by, method, tol, noise=noise, partial=partial, **self._choice)
 
-    def filter(self, method: Method = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL) -> SameT:
-        return filter(self._obj, method, tol, **self._choice)
+    def filter(
+        self,
+        method: Method = DEFAULT_METHOD,
+        tol: Tolerance = DEFAULT_TOL,
+        *,
+        noise: Tolerance | None = None,
+        partial: bool = False,
+    ) -> SameT:
+        return filter(self._obj, method, tol, noise=noise, partial=partial, **self._choice)
 
-    def repair(self, method: Repair = "nearest", tol: Tolerance = DEFAULT_TOL) -> SameT:
-        return repair(self._obj, method, tol, **self._choice)
+    def repair(
+        self, method: Repair = "nearest", tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None
+    ) -> SameT:
+        return repair(self._obj, method, tol, noise=noise, **self._choice)
 
-    def margin(self) -> ArrayT:
-        return margin(self._obj, **self._choice)
+    def margin(self, *, partial: bool = False) -> ArrayT:
+        return margin(self._obj, partial=partial, **self._choice)
+
+    def passive_mask(self, tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None) -> ArrayT:
+        return passive_mask(self._obj, tol, noise=noise, **self._choice)
+
+    def stokes_mask(self, tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None) -> ArrayT:
+        return stokes_mask(self._obj, tol, noise=noise, **self._choice)
+
+    def diagnose(
+        self, tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None, partial: bool = False
+    ) -> list[Advice]:
+        return diagnose(self._obj, tol, noise=noise, partial=partial, **self._choice)
+
+    def estimate_noise(self, dim: Hashable | None = None) -> ArrayT:
+        return estimate_noise(self._obj, dim, **self._choice)
+
+    def complete(self, tol: Tolerance = MISFIT, *, noise: Tolerance | None = None) -> SameT:
+        return complete(self._obj, tol, noise=noise, **self._choice)
+
+    def coarsen(self, windows: Mapping[Any, int] | None = None, **named: int) -> SameT:
+        return coarsen(self._obj, {**(windows or {}), **named}, **self._choice)
+
+    def smooth(self, windows: Mapping[Any, int] | None = None, **named: int) -> SameT:
+        return smooth(self._obj, {**(windows or {}), **named}, **self._choice)
 
     def eigenvalues(self) -> ArrayT:
         return eigenvalues(self._obj, **self._choice)
@@ -112,14 +175,22 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
     def cloude(self) -> DatasetT:
         return cloude(self._obj, **self._choice)
 
-    def purity(self, tol: Tolerance = DEFAULT_TOL) -> DatasetT:
-        return purity(self._obj, tol, **self._choice)
+    def purity(self, tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None) -> DatasetT:
+        return purity(self._obj, tol, noise=noise, **self._choice)
 
-    def passive_mask(self, tol: Tolerance = DEFAULT_TOL) -> ArrayT:
-        return passive_mask(self._obj, tol, **self._choice)
+    def lu_chipman(
+        self, factors: bool = False, *, reflection: bool = False, reverse: bool = False
+    ) -> DatasetT:
+        return lu_chipman(self._obj, factors, reflection=reflection, reverse=reverse, **self._choice)
 
-    def lu_chipman(self, factors: bool = False) -> DatasetT:
-        return lu_chipman(self._obj, factors, **self._choice)
+    def differential(self, *, reflection: bool = False) -> DatasetT:
+        return differential(self._obj, reflection=reflection, **self._choice)
+
+    def psi_delta(self) -> DatasetT:
+        return psi_delta(self._obj, **self._choice)
+
+    def h_a_alpha(self) -> DatasetT:
+        return h_a_alpha(self._obj, **self._choice)
 
     def normalize(self) -> SameT:
         return normalize(self._obj, **self._choice)
@@ -129,6 +200,18 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
 
     def to_elements(self) -> DatasetT:
         return to_elements(self._obj, **self._choice)
+
+    def to_jones(self) -> ArrayT:
+        return to_jones(self._obj, **self._choice)
+
+    def to_coherency(self, size: Size = 3) -> ArrayT:
+        return to_coherency(self._obj, size, **self._choice)
+
+    def to_covariance(self, size: Size = 3) -> ArrayT:
+        return to_covariance(self._obj, size, **self._choice)
+
+    def from_partial(self, dims: DimsOption = None) -> ArrayT:
+        return from_partial(self._obj, **self(dims=dims)._choice)
 
 
 # A class for each, so that the completion in a notebook, which looks at the object, knows what a method gives.

@@ -1,7 +1,7 @@
 """The one exception that errors of use raise, warnings, and the checks that many arguments share."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from numbers import Integral
 
 from xr_mueller._secrets import hidden
@@ -41,7 +41,10 @@ def listing(items: Iterable[object], conjunction: str = "and", most: int = 16) -
     return f"{', '.join(names[:-1])} {conjunction} {names[-1]}" if len(names) > 1 else "".join(names)
 
 
-def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
+def check_choice(what: str, value: object, choices: Collection[str | int]) -> None:
     """Refuse a value that is not one of the choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise MuellerError(f"Unknown {what} {value!r}. Choose {listing(choices, 'or')}.")
+    if not isinstance(value, str | Integral) or value not in choices:
+        shown = (
+            listing(choices, "or") if isinstance(next(iter(choices)), str) else " or ".join(map(str, choices))
+        )
+        raise MuellerError(f"Unknown {what} {value!r}. Choose {shown}.")

@@ -15,11 +15,10 @@ from xr_mueller import MuellerError
 
 pytestmark = pytest.mark.filterwarnings("error::pint.UnitStrippedWarning")
 UNITS = pint_xarray.unit_registry
-# The variables of each result that are in the units of the matrices. None stands for all.
-KEEPS = {
-    **dict.fromkeys(["filter", "repair", "eigenvalues", "coherency", "to_matrix", "to_elements"]),
-    "cloude": ["eigenvalues"],
-}
+KEEPS = [
+    "filter", "repair", "eigenvalues", "coherency", "to_matrix", "to_elements", "complete", "to_coherency",
+    "to_covariance", "to_jones",
+]  # fmt: skip
 
 
 def plain(result):
@@ -37,8 +36,7 @@ def test_dask_inside_pint_stays_lazy_with_its_chunks_and_units(name, make):
     with dask.config.set(scheduler=refuse):
         result, expected = function(in_watts(bare)), function(bare)
     for found, array, wanted in zip(variables(result), plain(result), variables(expected), strict=True):
-        keeps = name in KEEPS and (KEEPS[name] is None or found.name in KEEPS[name])
-        assert found.pint.units == (UNITS.W if keeps else None)
+        assert found.pint.units == (UNITS.W ** (0.5 if name == "to_jones" else 1) if name in KEEPS else None)
         assert array.chunks == wanted.chunks
         np.testing.assert_array_equal(array, wanted)
 

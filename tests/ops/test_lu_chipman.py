@@ -168,3 +168,27 @@ def test_diattenuation_above_one_has_no_factors():
     assert all(
         np.isnan(result[name]).all() for name in ("retardance", "depolarization", "retarder", "diattenuator")
     )
+
+
+def test_the_reverse_order_gives_back_its_factors():
+    d, depolarizer = [0.2, -0.3, 0.1], np.diag([1, 0.7, 0.6, 0.5])
+    depolarizer[0, 1:] = 0.1, 0.05, 0
+    factors = {
+        "diattenuator": 3 * oracle.diattenuator(d),
+        "retarder": oracle.retarder(50, 20, 10),
+        "depolarizer": depolarizer,
+    }
+    m = np.linalg.multi_dot(list(factors.values()))
+    result = xm.lu_chipman(m, factors=True, reverse=True)
+    for name, factor in factors.items():
+        np.testing.assert_allclose(result[name], factor, atol=1e-12)
+    names = ["linear_retardance", "azimuth", "optical_rotation", "depolarization", "circular_diattenuation"]
+    np.testing.assert_allclose([result[name] for name in names], [50, 20, 10, 0.4, 0.1], atol=1e-10)
+    assert result["polarizance"] == pytest.approx(np.linalg.norm(m[1:, 0]) / m[0, 0])
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_reflection_takes_out_the_mirror_first(rng, reverse):
+    m = oracle.of_rank(rng, 4, 100)
+    found = xm.lu_chipman(oracle.MIRROR @ m, factors=True, reflection=True, reverse=reverse)
+    np.testing.assert_equal(found, xm.lu_chipman(m, factors=True, reverse=reverse))

@@ -143,7 +143,12 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     _test(check)
     add = check.adding_to(check.add_argument_group("report"))
     add(
-        "--by", metavar="DIM", type=values.names, action="extend", default=[], help="count for each label too"
+        "--by",
+        metavar="NAME",
+        type=values.names,
+        action="extend",
+        default=[],
+        help="count for each label of this dimension or variable too",
     )
     add("--plot", metavar="FILE", help="draw one page on the quality of the data: .png, .pdf, .svg or .jpg")
     _json(check)
@@ -158,8 +163,9 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     about = f"replace nonphysical matrices: {', '.join(REPAIRS)} (alone: nearest)"
     add("--repair", metavar="METHOD", nargs="?", const="nearest", choices=REPAIRS, help=about)
     add("--mask-only", action="store_true", help="write the verdicts without the matrices")
-    about = f"also write these quantities: {','.join(additions())}"
+    about = f"also write these quantities: {', '.join(additions())}"
     add("--add", metavar="NAMES", type=values.names, action="extend", default=[], help=about)
+    add("--reflection", action="store_true", help="take out the mirror first, in those that can")
     _target(filter)
     _json(filter)
     _running(filter)
@@ -205,8 +211,19 @@ def _test(parser: Parser) -> None:
     add = parser.adding_to(group.add_mutually_exclusive_group())
     about = f"how far an eigenvalue may lie below zero, as a fraction of m00 (default: {DEFAULT_TOL})"
     add("--tol", type=values.level, help=about)
-    about = "instead of --tol: the standard deviation of an element, as a fraction of m00"
-    add("--noise", metavar="SIGMA", type=values.level, help=about)
+    about = "instead of --tol: the standard deviation of an element, as a fraction of m00; or auto"
+    add("--noise", metavar="SIGMA", type=values.noise, help=about)
+    add = parser.adding_to(group)
+    add(
+        "--partial",
+        action="store_true",
+        help="also judge matrices that lack their last row, last column or both",
+    )
+    add(
+        "--complete",
+        action="store_true",
+        help="first fill in the last row or column, where the sample is pure",
+    )
 
 
 def _target(parser: Parser) -> None:

@@ -11,11 +11,15 @@ import xarray as xr
 
 from xr_mueller._cli import report, terminal
 from xr_mueller._cli.arguments import READING, RUNNING, chosen
+from xr_mueller._cube.counting import totals
 from xr_mueller._cube.find import find_layout
+from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.names import MISSING
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._ops.advice import advise
-from xr_mueller._ops.noise_tolerance import tolerance_of
+from xr_mueller._ops.complete import complete
+from xr_mueller._ops.estimate_noise import automatic
+from xr_mueller._ops.noise_tolerance import AUTO, tolerance_or_auto
 from xr_mueller._ops.summary import summary
 from xr_mueller._pipeline.machines import compute
 from xr_mueller._plots import require_matplotlib
@@ -29,24 +33,29 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def check(options: Namespace) -> None:
-    method, tol = options.method, tolerance_of(options.tol, options.noise)
+    method, tol = options.method, tolerance_or_auto(options.tol, options.noise)
     picture = None if options.plot is None else _picture_path(options.plot)
-    with open_mueller(options.source, chunks=options.chunks, **chosen(options, *READING)) as ds:
-        counted = summary(ds, options.by, method, tol)
-        name, facts = report.source_name(options.source), f"{_shape(ds)}, {report.test_used(method, tol)}"
+    run = partial(compute, **chosen(options, *RUNNING))
+    quietly, estimate = partial(run, progress=False), None
+    with open_mueller(options.source, chunks=options.chunks, **chosen(options, *READING)) as opened:
+        if tol is AUTO:
+            tol, estimate = automatic(Cube(opened), quietly)
+        ds = complete(opened) if options.complete else opened
+        counted = summary(ds, options.by, method, tol, partial=options.partial)
+        used = report.settings(options, tol, estimate)
+        name, facts = report.source_name(options.source), f"{_shape(ds)}, {report.test_used(used)}"
         lazy = {str(key): variable for key, variable in counted.data_vars.variables.items()}
         if picture:
             from xr_mueller._plots.page import Page
 
-            page = Page(Scene(ds), method, tol, options.by)
+            page = Page(Scene(ds, partial=options.partial), method, tol, options.by)
             lazy |= page.lazy
-        run = partial(compute, **chosen(options, *RUNNING))
         data = loaded(lazy, run)
         counted = counted.copy(data={key: data[str(key)] for key in counted.data_vars})
 
-        counts, missing = report.totals(counted), str(ds.attrs.get(MISSING, ""))
+        counts, missing = totals(counted), str(opened.attrs.get(MISSING, ""))
         given = "--tol" if options.tol is not None else "--noise" if options.noise is not None else None
-        hints = advise(ds, counts, tol, given, partial(run, progress=False))
+        hints = advise(Cube(ds), counts, tol, given, quietly, options.partial)
         messages = [hint.message for hint in hints]
         try:
             # First, since a pipe that is closed early must not cost the page.
@@ -54,7 +63,7 @@ def check(options: Namespace) -> None:
                 _save(page.draw(data, name, facts, messages), picture)
         finally:
             if options.json:
-                result = counts | {"method": method, "tol": tol, "missing_elements": missing.split()}
+                result = counts | used | {"missing_elements": missing.split()}
                 result |= {"by": report.records(counted)} if options.by else {}
                 terminal.show(report.as_json(result | {"advice": [hint._asdict() for hint in hints]}))
             else:

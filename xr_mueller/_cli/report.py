@@ -2,24 +2,20 @@
 
 import json
 import math
+from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.counting import FIGURES, FLAGS, VERDICTS, figures
+from xr_mueller._cube.counting import FIGURES
+from xr_mueller._math.verdict import DEFAULT_METHOD
+from xr_mueller._ops.noise_tolerance import AUTO
 from xr_mueller._plots.words import percent, printable, spelled, with_units
 from xr_mueller._secrets import hidden
 
 _COUNTS = ("total", "physical", "nonphysical", "no_data")
-
-
-def totals(summary: xr.Dataset) -> dict[str, Any]:
-    """The counts over all that `summary` keeps apart."""
-    extra = {"repaired": int(summary["repaired"])} if "repaired" in summary.data_vars else {}
-    summed = figures(np.array([summary[FLAGS[flag]].sum() for flag in VERDICTS]))
-    return _numbers({name: values for name, (_, values, _) in summed.items()}, ()) | extra
 
 
 def _numbers(arrays: Mapping[str, np.ndarray], place: tuple[int, ...]) -> dict[str, Any]:
@@ -55,8 +51,22 @@ def as_json(result: Mapping[str, Any]) -> str:
     return json.dumps(result, indent=2, allow_nan=False)
 
 
-def test_used(method: str, tol: float) -> str:
-    return f"method {method}, tol {tol:.3g}"
+def settings(options: Namespace, tol: Any, estimate: float | None = None) -> dict[str, Any]:
+    """The test that was used. `tol` is None where each matrix has its own."""
+    found = {
+        "method": getattr(options, "method", DEFAULT_METHOD),
+        "tol": tol if isinstance(tol, float) else None,
+    }
+    found |= {"noise": estimate} if getattr(options, "noise", None) == AUTO else {}
+    return found | {flag: True for flag in ("complete", "partial") if getattr(options, flag, False)}
+
+
+def test_used(used: Mapping[str, Any]) -> str:
+    tol = "from the variable noise" if used["tol"] is None else f"{used['tol']:.3g}"
+    tol += "" if used.get("noise") is None else f" for an estimated noise of {used['noise']:.2g}"
+    return ", ".join(
+        [f"method {used['method']}", f"tol {tol}", *(k for k, value in used.items() if value is True)]
+    )
 
 
 def overview(counts: Mapping[str, Any]) -> str:

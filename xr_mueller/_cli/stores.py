@@ -10,11 +10,11 @@ from typing import Any
 
 from xr_mueller._cli import report, terminal
 from xr_mueller._cli.arguments import READING, RUNNING, WRITING, chosen
+from xr_mueller._cube.counting import totals
 from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._errors import MuellerError
-from xr_mueller._math.verdict import DEFAULT_METHOD
 from xr_mueller._ops import advice
-from xr_mueller._ops.noise_tolerance import tolerance_of
+from xr_mueller._ops.noise_tolerance import automatic_tolerance, tolerance_or_auto
 from xr_mueller._ops.phantom import phantom
 from xr_mueller._pipeline.api import convert_store, filter_store
 from xr_mueller._plots.words import printable
@@ -25,10 +25,13 @@ _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"
 
 
 def filter(options: Namespace) -> None:
-    recipe = chosen(options, "method", "tol", "noise", "repair", "mask_only", "add")
+    recipe = chosen(
+        options, "method", "tol", "noise", "partial", "complete", "repair", "mask_only", "add", "reflection"
+    )
     summary = filter_store(options.source, options.target, **recipe, **_common(options))
-    counts, tol = report.totals(summary), tolerance_of(options.tol, options.noise)
-    _print(options.source, options.target, counts, options.method, tol, options.json)
+    counts, estimate = totals(summary), float(summary["noise"]) if "noise" in summary.data_vars else None
+    tol = tolerance_or_auto(options.tol, options.noise) if estimate is None else automatic_tolerance(estimate)
+    _print(options.source, options.target, counts, report.settings(options, tol, estimate), options.json)
     if counts["total"] and counts["no_data"] == counts["total"]:
         terminal.note("warning: No matrix has all sixteen elements. 'xr-mueller check' says what is missing.")
     elif (counts["nonphysical_fraction"] or 0) >= advice.MOST:
@@ -55,8 +58,8 @@ def demo(options: Namespace) -> None:
             f"Cannot make the folder {str(folder)!r}: {error.strerror}. Name another: xr-mueller demo DIR."
         ) from error
     convert_store(phantom().assign_attrs(title=_DEMO_TITLE), source, overwrite=True)
-    counts = report.totals(filter_store(source, target, overwrite=True))
-    _print([source], target, counts, DEFAULT_METHOD, DEFAULT_TOL, options.json)
+    counts = totals(filter_store(source, target, overwrite=True))
+    _print([source], target, counts, report.settings(options, DEFAULT_TOL), options.json)
     if not options.json:
         join = subprocess.list2cmdline if os.name == "nt" else shlex.join
         steps = [
@@ -76,12 +79,10 @@ def _common(options: Namespace) -> dict[str, Any]:
     return chosen(options, *READING, *WRITING, *RUNNING)
 
 
-def _print(
-    sources: list[str], target: str, counts: dict[str, Any], method: str, tol: float, json: bool
-) -> None:
+def _print(sources: list[str], target: str, counts: dict[str, Any], used: dict[str, Any], json: bool) -> None:
     target = hidden(target)
     if json:
-        terminal.show(report.as_json(counts | {"method": method, "tol": tol, "target": target}))
+        terminal.show(report.as_json(counts | used | {"target": target}))
     else:
-        head = f"{report.source_name(sources)}: {report.test_used(method, tol)}"
+        head = f"{report.source_name(sources)}: {report.test_used(used)}"
         terminal.show(f"{head}\n{report.overview(counts)}\nWrote {printable(target)}")

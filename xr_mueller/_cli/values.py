@@ -14,6 +14,13 @@ def level(text: str) -> float:
     raise ArgumentTypeError(f"{text!r} is no fraction of m00. Give a number from 0 up, such as 0.01")
 
 
+def noise(text: str) -> float | str:
+    try:
+        return text if text == "auto" else level(text)
+    except ArgumentTypeError as error:
+        raise ArgumentTypeError(f"{error}, or auto") from None
+
+
 def count(text: str) -> int:
     with suppress(ValueError):
         if (value := int(text)) > 0:

@@ -5,8 +5,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from xr_mueller._cube.declare import MATRIX, Input, Job, Operation
+from xr_mueller._cube.declare import MATRIX, MUELLER, Input, Job, Operation
 from xr_mueller._cube.find import check_real
 from xr_mueller._cube.kinds import (
     check_runnable,
@@ -45,7 +46,7 @@ def _as_array(obj: Any) -> np.ndarray:
         raise MuellerError(f"The input is no array: {error} Give matrices of one shape.") from error
 
 
-def _without_names(obj: Any, var: object, dims: object) -> np.ndarray:
+def without_names(obj: Any, var: object, dims: object) -> np.ndarray:
     array = _as_array(obj)
     if var is not None or dims is not None:
         raise MuellerError(
@@ -55,7 +56,7 @@ def _without_names(obj: Any, var: object, dims: object) -> np.ndarray:
 
 
 def as_matrices(obj: Any, var: object = None, dims: object = None) -> np.ndarray:
-    array = _without_names(obj, var, dims)
+    array = without_names(obj, var, dims)
     if array.shape[-2:] != (4, 4):
         raise MuellerError(
             f"A Mueller matrix is 4 × 4, but the array has shape {array.shape}. Give the shape (..., 4, 4), with "
@@ -63,6 +64,13 @@ def as_matrices(obj: Any, var: object = None, dims: object = None) -> np.ndarray
         )
     check_real(array.dtype, "the array")
     return array
+
+
+def labelled_array(obj: Any, var: object = None, dims: object = None) -> xr.DataArray:
+    """In our layout, with the dimensions dim_0, dim_1 and so on."""
+    matrices = as_matrices(obj, var, dims)
+    names = [*(f"dim_{k}" for k in range(matrices.ndim - 2)), "row", "col"]
+    return xr.DataArray(matrices, dims=names, name=MUELLER.name)
 
 
 def check_numbers(op: Operation, dtype: np.dtype) -> None:
@@ -90,7 +98,7 @@ def apply_to_array(
         array = as_matrices(obj, var, dims)
         core = array.shape[-2:]
     else:
-        check_numbers(op, (array := _without_names(obj, var, dims)).dtype)
+        check_numbers(op, (array := without_names(obj, var, dims)).dtype)
         core = core_of(op.inputs[0], array)
     job = op.job((core, *map(core_of, op.inputs[1:], others)), options)
     shape, values = array.shape[: array.ndim - len(core)], []
@@ -128,16 +136,16 @@ def _checked_out(job: Job, out: Any, shape: Axes, dtype: np.dtype) -> list[np.nd
             f"out must be a dict of arrays with keys among {listing(forms)}. Pass what an earlier call returned."
         )
     for name, array in out.items():
-        if (
-            type(array) not in _PLAIN
-            or (array.shape, array.dtype) != forms[name]
-            or not array.flags.writeable
-        ):
-            raise MuellerError(
-                f"out cannot take {name!r}, which needs a writeable numpy array of shape {forms[name][0]} and "
-                f"dtype {forms[name][1]}. Pass what an earlier call returned."
-            )
+        check_out(name, array, *forms[name])
     return list(map(out.get, forms))
+
+
+def check_out(name: str, array: Any, shape: Axes, dtype: np.dtype) -> None:
+    if type(array) not in _PLAIN or (array.shape, array.dtype) != (shape, dtype) or not array.flags.writeable:
+        raise MuellerError(
+            f"out cannot take {name!r}, which needs a writeable numpy array of shape {shape} and "
+            f"dtype {dtype}. Pass what an earlier call returned."
+        )
 
 
 @lru_cache(64)

@@ -1,6 +1,7 @@
 """What the typed function of an operation is made of: `apply`, the types, and the mapping over a DataTree."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, cast, overload
 
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from xr_mueller._cube.applying import apply_to_cube
 from xr_mueller._cube.arrays import apply_to_array, check_numbers
 from xr_mueller._cube.declare import MATRIX, Operation
-from xr_mueller._cube.find import find_core
+from xr_mueller._cube.find import find_core, find_layout
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.probe import stand_in
 from xr_mueller._errors import MuellerError, NoMatrix
@@ -34,10 +35,7 @@ def apply(
     """Run an operation on its inputs. xarray gives xarray, lazily on dask, and numpy gives numpy."""
     if type(obj) is np.ndarray or not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
         return apply_to_array(op, obj, others, var, dims, out, options)
-    if out is not None:
-        raise MuellerError(
-            "out= is for numpy input. Leave it out, or pass the (..., 4, 4) array: to_matrix().values."
-        )
+    refuse_out(out)
     if (first := op.inputs[0]) is MATRIX:
         return apply_to_cube(op, Cube(obj, var, dims), *others, **options)
     if not isinstance(obj, xr.DataArray):
@@ -45,6 +43,25 @@ def apply(
     check_numbers(op, obj.dtype)
     obj = stand_in(obj, dims, first)
     return apply_to_cube(op, Cube(obj, layout=find_core(obj, first, dims, op.name)), *others, **options)
+
+
+def refuse_out(out: object) -> None:
+    if out is not None:
+        raise MuellerError(
+            "out= is for numpy input. Leave it out, or pass the (..., 4, 4) array: to_matrix().values."
+        )
+
+
+def nodes_with_matrices(tree: xr.DataTree, var: Var, dims: DimsOption) -> dict[str, xr.Dataset]:
+    """By their paths."""
+    nodes = {}
+    for node in tree.subtree:
+        with suppress(NoMatrix):
+            find_layout(ds := node.to_dataset(), var, dims)
+            nodes[node.path] = ds
+    if not nodes:
+        raise NoMatrix("No node of the tree holds a Mueller matrix. Check var and dims.")
+    return nodes
 
 
 # xarray's objects are ArrayLike too, so that overload comes last.

@@ -1,6 +1,7 @@
 """The flags of a verdict, and counting them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,6 @@ import xarray as xr
 
 from xr_mueller._cube.declare import Output
 from xr_mueller._engine.runs import Axes
-from xr_mueller._errors import MuellerError, listing
 from xr_mueller._math.verdict import NO_DATA, NONPHYSICAL, PHYSICAL, REPAIRED
 
 FLAGS = {PHYSICAL: "physical", NONPHYSICAL: "nonphysical", NO_DATA: "no_data", REPAIRED: "repaired"}
@@ -87,14 +87,32 @@ def _table(function: Any, shape: Axes, axes: Axes, *blocks: np.ndarray) -> np.nd
     return np.asarray(function(*blocks), np.int64).reshape(*places, *shape)
 
 
-def count(status: xr.Variable, keep: list[Any]) -> Figures:
-    """The FIGURES of these verdicts, over all dimensions but those to `keep`."""
-    if unknown := [dim for dim in keep if dim not in status.dims]:
-        cure = (
-            f"Choose among {listing(status.dims)}" if status.dims else "There is one matrix, so leave it out"
-        )
-        raise MuellerError(f"Cannot count by {listing(unknown)}: the pixels have no such dimension. {cure}.")
-    axes = tuple(k for k, dim in enumerate(status.dims) if dim not in keep)
-    counts = summed(partial(tally, axes=axes), (len(VERDICTS),), axes, status)
-    kept = [dim for dim in status.dims if dim in keep]
+def totals(summary: Any) -> dict[str, Any]:
+    """The FIGURES over all that a summary keeps apart, as Python's numbers."""
+    summed = figures(np.array([np.sum(summary[FLAGS[flag]]) for flag in VERDICTS]))
+    extra = {"repaired": int(summary["repaired"])} if "repaired" in getattr(summary, "data_vars", ()) else {}
+    return {name: None if np.isnan(value) else value.item() for name, (_, value, _) in summed.items()} | extra
+
+
+def count(
+    status: xr.Variable, keep: list[Any], regions: Mapping[Any, tuple[xr.Variable, int]] = {}
+) -> Figures:
+    """The FIGURES of these verdicts, over all dimensions but those to `keep`.
+
+    Among these are the new ones of `regions`, each with the code of every matrix, and the number of codes.
+    """
+    axes = tuple(k for k, dim in enumerate(status.dims) if dim not in keep or dim in regions)
+    shape = (*(size for _, size in regions.values()), len(VERDICTS))
+    function: Any = partial(_tally_regions, axes, shape) if regions else partial(tally, axes=axes)
+    counts = summed(function, shape, axes, status, *(codes for codes, _ in regions.values()))
+    kept = [*(dim for k, dim in enumerate(status.dims) if k not in axes), *regions]
     return figures(counts.transpose(*map(kept.index, keep), len(keep)), keep)
+
+
+def _tally_regions(axes: Axes, shape: Axes, status: np.ndarray, *codes: np.ndarray) -> np.ndarray:
+    """A matrix with a code below 0 is not counted."""
+    places = [1 if k in axes else size for k, size in enumerate(status.shape)]
+    cell, counted = np.arange(math.prod(places)).reshape(places), np.ones(status.shape, bool)
+    for code, size in zip([*codes, status - VERDICTS[0]], shape, strict=True):
+        cell, counted = cell * size + code, counted & (code >= 0)
+    return np.bincount(np.asarray(cell)[counted], minlength=math.prod([*places, *shape]))

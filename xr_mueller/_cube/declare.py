@@ -28,6 +28,13 @@ class Axis(NamedTuple):
 
 _ROW = Axis("row", "outgoing Stokes component", partner="col")
 SIDES = (_ROW, Axis("col", "incoming Stokes component", partner="row"))
+
+
+def square_axes(what: str, size: int) -> tuple[Axis, Axis]:
+    """Those of a result that is another matrix than Mueller's."""
+    return Axis("row", f"row of the {what}", size, "col"), Axis("col", f"column of the {what}", size, "row")
+
+
 COMPONENT = Axis("component", "rank of the eigenvalue, largest first")
 
 
@@ -70,7 +77,7 @@ class Output(NamedTuple):
     more: Mapping[str, Any] = {}  # further attributes
     rewrites: bool = False  # for a first output: it takes the place of the matrices, in their layout
     copies: bool = False  # its values are the input's or NaN, so each variable may keep its precision
-    power: int = 0  # with `units` of its own: it still has those of a pint input, to this power
+    power: float = 0  # with `units` of its own: it still has those of a pint input, to this power
     absolute: bool = False  # it compares the input with 1, so that 50 % is not 50
 
     def pint_units(self, of_input: Any) -> Any:

@@ -84,6 +84,17 @@ def parts(sizes: Sizes, coords: Variables) -> Found:
     return found
 
 
+def oblongs(sizes: Sizes) -> Found:
+    """All pairs of dimensions that could hold 3 × 4, 4 × 3 or 3 × 3, once the user has said that some do."""
+    found = []
+    for a, b in combinations([dim for dim, size in sizes.items() if size in (3, 4)], 2):
+        if 3 in (sizes[a], sizes[b]) and partners(*(pair := row_first(a, b))):
+            found.append((Evidence.NAME, pair))
+        elif 3 in (sizes[a], sizes[b]) and (len(sizes) == 2 or not (is_pixel_name(a) or is_pixel_name(b))):
+            found.append((Evidence.SIZE, pair))
+    return found
+
+
 def strongest(found: Sequence[tuple[Evidence, Any]]) -> list[Any]:
     best = max((evidence for evidence, _ in found), default=None)
     return [candidate for evidence, candidate in found if evidence == best]

@@ -17,7 +17,7 @@ from xr_mueller._errors import MuellerError, NoMatrix, listing
 
 Names = tuple[Any, ...]
 
-_WHOLE_OR_PART = Input("obj", ((4, 4), (3, 4), (4, 3), (3, 3)))
+WHOLE_OR_PART = Input("obj", ((4, 4), (3, 4), (4, 3), (3, 3)))
 _LAYOUTS = "one dimension of size 16, two of size 4, or sixteen variables such as m00..m33 or M11..M44"
 
 
@@ -152,7 +152,7 @@ class Finder:
         parts = [_Candidate(Evidence.SIZE, prefix, family) for prefix, family in few.items()]
         for name, array in self.data.items():
             real = name not in members and array is not None and array.dtype.kind in "iuf"
-            if real and not self._foreign(name) and (places := dimensions.parts(array.sizes, self.coords)):
+            if real and not self._foreign(name) and (places := self._places(array.sizes, True)):
                 parts.append(_Candidate(max(evidence for evidence, _ in places), name, (name,)))
         return parts or found
 
@@ -215,11 +215,9 @@ class Finder:
             )
         partly = self.gaps != "none" and variable.dtype.kind != "c"
         if self.dims:
-            square = _WHOLE_OR_PART if partly else MATRIX
+            square = WHOLE_OR_PART if partly else MATRIX
             dims = dimensions.spanned(self.dims, sizes, where, square if len(self.dims) == 2 else None)
-        elif best := strongest(
-            candidates(sizes, self.coords) or (dimensions.parts(sizes, self.coords) if partly else [])
-        ):
+        elif best := strongest(self._places(sizes, partly)):
             dims = dimensions.only(best, sizes, where, "" if self.file else "ds.mueller(")
         else:
             raise NoMatrix(
@@ -229,6 +227,12 @@ class Finder:
         check_real(variable.dtype, where)
         pixel_dims = tuple(dim for dim in variable.dims if dim not in dims)
         return Layout((name,), dims, pixel_dims, order_of(dims, sizes, self.coords, where, self.gaps))
+
+    def _places(self, sizes: Mapping[Hashable, int], partly: bool) -> dimensions.Found:
+        whole = candidates(sizes, self.coords)
+        if self.gaps == "edge":
+            return whole + dimensions.oblongs(sizes)
+        return whole or (dimensions.parts(sizes, self.coords) if partly else [])
 
     def _in_family(self, family: Names) -> Layout:
         names, order = _arranged(family, repr(self.file) if self.file else "the Dataset", self.gaps)
@@ -248,7 +252,9 @@ class Finder:
 
     def _hint(self, lengths: list[int]) -> str:
         if lengths.count(3) >= 2:
-            return "A 3 × 3 part cannot be tested; for radar data, convert with from_coherency or from_covariance."
+            return "Give a 3 × 3 part to from_partial; for radar data, convert with from_coherency or from_covariance."
+        if 3 in lengths and 4 in lengths and not self.file:
+            return "If the last row or column was not measured, convert with from_partial."
         if lengths.count(2) >= 2:
             return "If these are Jones matrices, convert them with from_jones."
         if self.file:

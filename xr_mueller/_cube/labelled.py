@@ -76,7 +76,7 @@ class Cube:
         self.variables = [decoded(variable, obj.attrs) for variable in variables]
         self.lazy = any(map(is_chunked, arrays))
         self.units, self.pint_units = self.variables[0].attrs.get("units", "1"), common_units(units)
-        if None in self.layout.order:
+        if self.layout.order[:1] == (None,):
             require_unscaled(self.pint_units, "an m00 that is not stored is 1")
         self.extra_coords: dict[Hashable, Any] = {}
 
@@ -84,6 +84,9 @@ class Cube:
         """The variable of that name, if each matrix has one value of it; or else None."""
         variable = self._coords.get(name, None if name in self.layout.names else self._data.get(name))
         return variable if variable is not None and {*variable.dims} <= {*self.layout.pixel_dims} else None
+
+    def label_names(self) -> list[Hashable]:
+        return [name for name in (*self._coords, *self._data) if self.label(name) is not None]
 
     def described(self, result: Result, output: Output) -> tuple[Dims, Any, dict[str, Any]]:
         """With its attributes."""
@@ -103,6 +106,16 @@ class Cube:
     def new_dims(self, axes: Iterable[Axis]) -> NewDims:
         """The names that these axes of a result get."""
         return free_dims(axes, self._taken()) if (axes := list(axes)) else {}
+
+    def add_labels(self, name: Hashable, labels: Any, attrs: Any, beside: Collection[Hashable]) -> Hashable:
+        """A new dimension for a result that keeps those `beside` it. Gives its name."""
+        kept = [key for key in self._pixel_coords(beside) if self._coords[key].dims]
+        if name in (taken := {*beside, *kept, *self.extra_coords}):
+            name = free_name(str(name), taken)
+        self._coords = {key: coord for key, coord in self._coords.items() if key != name}
+        self.layout = self.layout._replace(pixel_dims=tuple(d for d in self.layout.pixel_dims if d != name))
+        self.extra_coords[name] = xr.Dataset(coords={name: ((name,), labels, attrs)})[name]
+        return name
 
     def _pixel_coords(self, dims: Iterable[Hashable]) -> list[Hashable]:
         kept = set(dims)

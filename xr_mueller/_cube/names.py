@@ -13,7 +13,7 @@ SEVERAL = 9  # from so many names on, they are meant as a matrix: the smallest i
 
 FEW = 3  # from so many on, they are if their prefix says so
 
-Gaps = Literal["none", "planned", "any"]
+Gaps = Literal["none", "edge", "planned", "any"]
 """Which elements may lack, beside the first. Planned gaps are no accident, as one lost file is: there are four or
 more, or they are an edge, which instruments without a retarder on that side miss."""
 _EDGES = ({12, 13, 14, 15}, {3, 7, 11, 15}, {3, 7, 11, 12, 13, 14, 15})
@@ -162,12 +162,17 @@ def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str |
         order[place] = name
     absent = {k for k in range(1, 16) if order[k] is None}
     planned = is_edge(order) or (len(absent) > 3 and is_meant(parsed[0][1].prefix, list(found)))
-    if absent and gaps != "any" and not (gaps == "planned" and planned):
+    if absent and not {"none": False, "edge": is_edge(order), "planned": planned, "any": True}[gaps]:
+        cure = (
+            "If a whole last row or column was not measured, use from_partial"
+            if is_edge(order)
+            else "Add them"
+        )
         raise MuellerError(
             f"Elements are missing from {where}: {listing(missing(order))}. The test needs all sixteen "
-            "(only the first may be left out, and is then 1). Add them, or check their names."
+            f"(only the first may be left out, and is then 1). {cure}, or check their names."
         )
-    if gaps == "none" and (
+    if gaps in ("none", "edge") and (
         odd := [name for name, t in found.items() if t.sign < 0 or (t.relative and order[0])]
     ):
         raise MuellerError(

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.order import Dims, Order
+from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._engine.runs import BY_COLUMNS, BY_ROWS
 
 
@@ -27,7 +28,8 @@ def in_order(cube: Cube) -> list[xr.Variable]:
     stored = planes(cube)
     sizes = {dim: size for plane in stored for dim, size in plane.sizes.items()}
     full = [plane.set_dims({dim: sizes[dim] for dim in cube.layout.pixel_dims}) for plane in stored]
-    return [xr.ones_like(full[0]) if place is None else full[place] for place in cube.layout.order]
+    absent: Any = [xr.ones_like, lambda like: xr.full_like(like, np.nan, working_dtype([like.dtype]))]
+    return [absent[k > 0](full[0]) if at is None else full[at] for k, at in enumerate(cube.layout.order)]
 
 
 def stacked(elements: Sequence[xr.Variable], dims: Dims) -> xr.Variable:

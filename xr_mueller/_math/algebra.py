@@ -82,12 +82,21 @@ def flat(matrix: Iterable[Iterable[Real]]) -> list[Real]:
     return [value for row in matrix for value in row]
 
 
+def transposed(matrix: Matrix) -> Matrix:
+    return list(zip(*matrix, strict=True))
+
+
 def dot(a: Vector, b: Vector) -> Real:
     return sum(x * y for x, y in zip(a, b, strict=True))
 
 
 def norm2(a: Vector) -> Real:
     return dot(a, a)
+
+
+def minkowski(a: Vector, b: Vector) -> Real:
+    """a G bᵀ, with G = diag(1, −1, −1, −1)."""
+    return a[0] * b[0] - dot(a[1:], b[1:])
 
 
 def scaled(a: Vector, factor: Real) -> list[Real]:
@@ -112,10 +121,32 @@ def det3(t: Matrix) -> Real:
     return dot(t[0], cross(t[1], t[2]))
 
 
+def _minors(a: Vector, b: Vector) -> dict[tuple[int, int], Real]:
+    """Of two rows of four, by their columns."""
+    return {(i, j): a[i] * b[j] - a[j] * b[i] for i, j in UPPER}
+
+
+def cross4(a: Vector, b: Vector, c: Vector) -> list[Real]:
+    """The cofactors of the last row of a 4 × 4 matrix with these first three."""
+    minor, found = _minors(a, b), []
+    for column in range(4):
+        i, j, k = (other for other in range(4) if other != column)
+        value = c[i] * minor[j, k] - c[j] * minor[i, k] + c[k] * minor[i, j]
+        found.append(value if column % 2 else -value)
+    return found
+
+
+def adjugate(m: Matrix) -> tuple[Matrix, Real]:
+    """Of a 4 × 4 matrix, and its determinant."""
+    a, b, c, d = m
+    first, second = scaled(cross4(c, d, b), -1), cross4(c, d, a)
+    third, last = scaled(cross4(a, b, d), -1), cross4(a, b, c)
+    return transposed([first, second, third, last]), dot(d, last)
+
+
 def det4(m: Matrix) -> Real:
     """By Laplace's expansion along the first two rows."""
-    top = [m[0][i] * m[1][j] - m[0][j] * m[1][i] for i, j in UPPER]
-    low = [m[2][i] * m[3][j] - m[2][j] * m[3][i] for i, j in UPPER]
+    top, low = list(_minors(*m[:2]).values()), list(_minors(*m[2:]).values())
     return (
         top[0] * low[5]
         - top[1] * low[4]

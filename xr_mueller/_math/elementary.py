@@ -3,6 +3,7 @@
 import math
 
 from xr_mueller._engine import Lanes, maximum, minimum, where
+from xr_mueller._math.algebra import dot
 
 
 def _odd_series(z: Lanes, sign: int, terms: int) -> Lanes:
@@ -19,6 +20,11 @@ def log(x: Lanes) -> Lanes:
     """Of a positive double."""
     nearest = (x * math.sqrt(2)).binade()
     return nearest.exponent() * math.log(2) + 2 * _odd_series((x - nearest) / (x + nearest), +1, 10)
+
+
+def entropy(shares: list[Lanes]) -> Lanes:
+    """To the base of their number, so that equal shares give 1."""
+    return -dot(shares, [log(maximum(share, 1e-300)) for share in shares]) / math.log(len(shares))
 
 
 def atan2_degrees(y: Lanes, x: Lanes) -> Lanes:

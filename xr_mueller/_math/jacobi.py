@@ -1,12 +1,25 @@
-"""Eigenvalues and eigenvectors of a Hermitian 4 × 4 matrix by Jacobi rotations, the same steps in every lane."""
+"""Eigenvalues and eigenvectors of small Hermitian matrices by Jacobi rotations, the same steps in every lane."""
 
 from collections.abc import Callable
 from functools import reduce
+from itertools import combinations
 from operator import or_
 from typing import Any
 
 from xr_mueller._engine import Lanes, Mask, iterate, sqrt, where
-from xr_mueller._math.algebra import UPPER, Complex, Hermitian, flat, norm2, pair, rows, split
+from xr_mueller._math.algebra import (
+    UPPER,
+    Complex,
+    Hermitian,
+    Matrix,
+    add,
+    flat,
+    norm2,
+    pair,
+    rows,
+    scaled,
+    split,
+)
 
 # The two rotations of each pair are independent, so the processor overlaps their square roots.
 # The first pair takes out what is largest near the identity or a mirror.
@@ -54,18 +67,24 @@ def _unpacked(state: list[Lanes]) -> list[list[Complex]]:
     return [list(vector) for vector in rows(pair(state[16:]), 4)]
 
 
-def _rotate(h: Hermitian, u: list[list[Complex]], p: int, q: int) -> None:
-    """Make h[p, q] zero by the smaller of the two rotations that do so."""
-    coupling = h[p, q].abs2()
-    half_gap = (h.diagonal[q] - h.diagonal[p]) / 2
+def _rotation(first: Lanes, second: Lanes, coupling: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """The smaller of the two that uncouple two diagonal entries, from the square of their `coupling`.
+
+    Gives its cosine, its sine over the coupling, and what the second entry gains from the first.
+    """
+    half_gap = (second - first) / 2
     radius = sqrt(coupling + half_gap * half_gap)
     # The last term makes this the identity, not 0 / 0, when there is neither a gap nor a coupling.
     adjacent = radius + (abs(half_gap) + 1e-100)
     inverse = 1 / sqrt(coupling + adjacent * adjacent)
     falling = half_gap < 0
-    cos, sin = adjacent * inverse, h[p, q] * where(falling, -inverse, inverse)
+    return adjacent * inverse, where(falling, -inverse, inverse), where(falling, -radius, radius) - half_gap
 
-    shift = where(falling, -radius, radius) - half_gap
+
+def _rotate(h: Hermitian, u: list[list[Complex]], p: int, q: int) -> None:
+    """Make h[p, q] zero."""
+    cos, ratio, shift = _rotation(h.diagonal[p], h.diagonal[q], h[p, q].abs2())
+    sin = h[p, q] * ratio
     h.diagonal[p], h.diagonal[q], h[p, q] = h.diagonal[p] - shift, h.diagonal[q] + shift, Complex(0)
 
     def turn(a: Complex, b: Complex) -> tuple[Complex, Complex]:
@@ -76,6 +95,31 @@ def _rotate(h: Hermitian, u: list[list[Complex]], p: int, q: int) -> None:
             h[k, p], h[k, q] = turn(h[k, p], h[k, q])
         if u:
             u[p][k], u[q][k] = turn(u[p][k], u[q][k])
+
+
+def diagonalise_real(a: Matrix, carried: Matrix) -> tuple[list[Lanes], Matrix]:
+    """The eigenvalues of a symmetric 2 × 2 or 3 × 3 matrix of order one, and Uᵀ · `carried`, for its vectors U."""
+    n, pairs = len(a), list(combinations(range(len(a)), 2))
+    start = n + len(pairs)
+
+    def sweep(state: list[Lanes]) -> list[Any]:
+        diagonal, u = state[:n], rows(state[start:], len(carried[0]))
+        off: dict[Any, Any] = dict(zip(map(frozenset, pairs), state[n:start], strict=True))
+        for p, q in pairs:
+            coupling = off[pq := frozenset((p, q))]
+            cos, ratio, shift = _rotation(diagonal[p], diagonal[q], coupling * coupling)
+            diagonal[p], diagonal[q], off[pq] = diagonal[p] - shift, diagonal[q] + shift, 0
+            sin = coupling * ratio
+            u[p], u[q] = add(scaled(u[p], cos), u[q], -sin), add(scaled(u[q], cos), u[p], sin)
+            for k in set(range(n)) - pq:
+                kp, kq = frozenset((k, p)), frozenset((k, q))
+                off[kp], off[kq] = off[kp] * cos - off[kq] * sin, off[kq] * cos + off[kp] * sin
+        return [*diagonal, *off.values(), *flat(u)]
+
+    state = sweep([*(a[k][k] for k in range(n)), *(a[p][q] for p, q in pairs), *flat(carried)])
+    if n > 2:
+        state = iterate(sweep, state, lambda state: norm2(state[n:start]) > _NEGLIGIBLE**2, _MOST_SWEEPS)
+    return state[:n], rows(state[start:], len(carried[0]))
 
 
 def descending(

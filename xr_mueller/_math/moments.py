@@ -1,9 +1,10 @@
-"""Mueller matrices from the second moments of Jones matrices. In numpy, which has nothing to compile."""
+"""Mueller matrices and the second moments of Jones matrices. From these in numpy, which has nothing to compile."""
 
 import numpy as np
 
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError
+from xr_mueller._math.algebra import Complex, Real, Vector
 
 _SIGMA = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 _HALF = np.sqrt(0.5)
@@ -12,6 +13,23 @@ PAULI = {
     n: _HALF * np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0], [0, 1j, -1j, 0]])[:n] for n in (3, 4)
 }
 LEXICOGRAPHIC = {4: np.eye(4), 3: np.array([[1, 0, 0, 0], [0, _HALF, _HALF, 0], [0, 0, 0, 1]])}
+
+
+def _weights(basis: np.ndarray, i: int, j: int) -> np.ndarray:
+    """B (σ_i ⊗ σ_jᵀ) Bᴴ / 2"""
+    weights = basis @ np.kron(_SIGMA[i], _SIGMA[j].T) @ basis.conj().T / 2
+    # The square roots of two leave a rounding error on weights that are exactly 0, 1/2 or 1.
+    return np.where(abs(weights - weights.round(1)) < 1e-15, weights.round(1), weights)
+
+
+def moments_of(m: Vector, basis: np.ndarray) -> list[list[Complex]]:
+    """2 B H Bᴴ, for a formula."""
+    weights = np.stack([_weights(basis, i, j) for i, j in np.ndindex(4, 4)], -1)
+
+    def combined(factors: np.ndarray) -> Real:
+        return sum(value * float(factor) for value, factor in zip(m, factors, strict=True) if factor)
+
+    return [[Complex(combined(each.real), combined(each.imag)) for each in row] for row in weights]
 
 
 def of_hermitian(matrix: np.ndarray, basis: np.ndarray, kind: str) -> np.ndarray:
@@ -31,8 +49,6 @@ def of_moments(moments: np.ndarray, basis: np.ndarray, precision: np.dtype) -> n
     """
     planes = np.empty((4, 4, *moments.shape[:-2]), working_dtype([precision]))
     for i, j in np.ndindex(4, 4):
-        weights = basis @ np.kron(_SIGMA[i], _SIGMA[j].T) @ basis.conj().T / 2
-        # The square roots of two leave a rounding error on weights that are exactly 0, 1/2 or 1.
-        weights = np.where(abs(weights - weights.round(1)) < 1e-15, weights.round(1), weights)
+        weights = _weights(basis, i, j)
         planes[i, j] = sum((weights[b, a] * moments[..., a, b]).real for b, a in np.argwhere(weights))
     return np.moveaxis(planes, (0, 1), (-2, -1))

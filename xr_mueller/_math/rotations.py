@@ -10,6 +10,11 @@ from xr_mueller._math.elementary import atan2_degrees
 IDENTITY = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
 
 
+def unmirrored(m: list[Lanes]) -> list[Lanes]:
+    """diag(1, 1, −1, −1) · M, which takes a plain mirror to the identity."""
+    return [*m[:8], *(-value for value in m[8:])]
+
+
 def direction(v: Vector, otherwise: Vector) -> list[Lanes]:
     """The unit vector along `v`, or `otherwise` if it has no length."""
     length2 = norm2(v)

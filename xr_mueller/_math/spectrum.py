@@ -19,9 +19,14 @@ class Spectrum(NamedTuple):
     unit: Lanes
 
 
-def spectrum(m: list[Lanes], *, vectors: bool = False) -> Spectrum:
+def of_order_one(m: list[Lanes]) -> tuple[list[Lanes], Lanes]:
+    """The elements as doubles below 2, and their unit, which is a power of two. NaN where there is no data."""
     largest = largest_magnitude(m).wide()
     unit = where(has_data(largest), largest.binade(), math.nan)
-    m = scaled([value.wide() for value in m], 1 / unit)
+    return scaled([value.wide() for value in m], 1 / unit), unit
+
+
+def spectrum(m: list[Lanes], *, vectors: bool = False) -> Spectrum:
+    m, unit = of_order_one(m)
     h, u = diagonalise(four_h(m), vectors=vectors)
     return Spectrum(scaled(h.diagonal, 1 / 4), u, m[0], unit)

@@ -4,9 +4,10 @@ A criterion speaks only where rounding cannot have misled it. The pixels that it
 the arbiter, LDLᴴ in float64, which is backward stable.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from operator import and_, gt, lt, or_
 from typing import Literal, NamedTuple
 
@@ -14,8 +15,10 @@ from xr_mueller._engine import Lanes, Loaded, Mask, Pace, largest_magnitude, min
 from xr_mueller._math import criteria
 from xr_mueller._math.algebra import Hermitian, Real, Vector, scaled
 from xr_mueller._math.jacobi import diagonalise, off_diagonal2
+from xr_mueller._math.parts import part_of
 from xr_mueller._math.pauli import four_h
 from xr_mueller._math.rounding import error_bounds
+from xr_mueller._math.stokes import keeps_stokes
 
 PHYSICAL, NONPHYSICAL, NO_DATA, REPAIRED = 1, 2, 3, 4
 Method = Literal["eigenvalues", "cholesky", "sylvester", "charpoly", "pauli"]
@@ -81,36 +84,47 @@ def by_eigenvalues(m: list[Lanes], gain: Lanes) -> Opinion:
 CRITERIA: dict[Method, Criterion] = {
     "eigenvalues": by_eigenvalues,
     "cholesky": by_pivots,
-    "sylvester": partial(by_polynomials, criteria.sylvester),
-    "charpoly": partial(by_polynomials, criteria.charpoly),
-    "pauli": partial(by_polynomials, criteria.pauli),
+    "sylvester": functools.partial(by_polynomials, criteria.sylvester),
+    "charpoly": functools.partial(by_polynomials, criteria.charpoly),
+    "pauli": functools.partial(by_polynomials, criteria.pauli),
 }
 
 
-def pace_of(method: Method) -> Pace:
-    return {"cholesky": Pace.SINGLE, "eigenvalues": Pace.HEAVY}.get(method, Pace.MEMORY)
+def pace_of(method: Method, partial: bool = False) -> Pace:
+    return (
+        Pace.HEAVY
+        if partial
+        else {"cholesky": Pace.SINGLE, "eigenvalues": Pace.HEAVY}.get(method, Pace.MEMORY)
+    )
 
 
 def gain_of(tol: Lanes) -> Lanes:
     return 4 * tol + (1 + 4 * SLACK)
 
 
-def physical(m: Loaded, tol: Lanes, method: Method = DEFAULT_METHOD) -> Mask:
+def physical(m: Loaded, tol: Lanes, method: Method = DEFAULT_METHOD, partial: bool = False) -> Mask:
+    """With `partial`, a matrix that lacks its last row or column passes if some values for them would let it.
+
+    That is so if, with zeros for them, it passes the Stokes test.
+    """
     gain = gain_of(tol)
     yes, no = CRITERIA[method](m, gain)
-    return when(~(yes | no) & (m[0] > 0), lambda: _arbiter(m.again(), gain), yes)
+    passed = when(~(yes | no) & (m[0] > 0), lambda: _arbiter(m.again(), gain), yes)
+    if not partial:
+        return passed
+    part = part_of(m.again())
+    return when(part.is_partial(), lambda: keeps_stokes(part.three_rows(), gain), passed)
 
 
-def flags(m: Loaded, tol: Lanes, passed: Mask) -> Lanes:
+def flags(m: Loaded, tol: Lanes, passed: Mask, partial: bool = False) -> Lanes:
     """PHYSICAL, NONPHYSICAL or NO_DATA, once it is known which matrices have `passed`."""
     flag = m[0].like
-    return when(
-        ~passed,
-        lambda: where(
-            has_data(largest_magnitude(m.again())) & is_given(tol), flag(NONPHYSICAL), flag(NO_DATA)
-        ),
-        flag(PHYSICAL),
-    )
+
+    def failure() -> Lanes:
+        largest = largest_magnitude(part_of(m.again()).elements if partial else m.again())
+        return where(has_data(largest) & is_given(tol), flag(NONPHYSICAL), flag(NO_DATA))
+
+    return when(~passed, failure, flag(PHYSICAL))
 
 
 def has_data(largest: Lanes) -> Mask:

@@ -8,7 +8,7 @@ from typing import Literal
 from xr_mueller._cube.declare import MATRIX, Operation
 from xr_mueller._cube.tolerance import TESTED
 
-Addition = Literal["purity", "lu_chipman"]
+Addition = Literal["purity", "lu_chipman", "differential", "psi_delta", "h_a_alpha"]
 """The names of `additions`, for type checkers."""
 
 

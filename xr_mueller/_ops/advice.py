@@ -7,15 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xr_mueller._cube.kinds import as_number
+from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.names import MISSING, NAMES
 from xr_mueller._ops import sampling
+from xr_mueller._ops.estimate_noise import estimated
 from xr_mueller._ops.margin import margin
 from xr_mueller._ops.noise_tolerance import noise_tolerance
+from xr_mueller._ops.status import status
 
 MOST = 0.5  # the share of failures from which there is advice
 _NEARLY_ALL = 0.9
 _LOUDEST = 0.05  # more noise than this, as a fraction of m00, is no explanation
 _SHARES = (0.99, 0.95, 0.9, 0.75)  # that noise should explain; the rest would be other faults
+_BEYOND_SCATTER = 3  # failures that would take this many times the scatter between neighbours are no noise
+_ENOUGH = 8  # neighbours, to tell their scatter
 
 # Signs for the rows. A mirror in any of the last three rows or columns gives one verdict, so one stands for all.
 _FLIPS = {"last": (1, 1, 1, -1), "first": (-1, 1, 1, 1), "all": (-1, -1, -1, -1)}
@@ -30,7 +36,12 @@ class Advice(NamedTuple):
 
 
 def advise(
-    ds: xr.Dataset, counts: Mapping[str, Any], tol: float, given: str | None, compute: Callable[..., Any]
+    cube: Cube,
+    counts: Mapping[str, Any],
+    tol: Any,
+    given: str | None,
+    compute: Callable[..., Any],
+    partial: bool,
 ) -> list[Advice]:
     """`counts` are the totals of `summary`, and `given` names the option that set `tol`.
 
@@ -38,31 +49,36 @@ def advise(
     """
 
     def sample() -> np.ndarray:
-        return np.concatenate(
-            [part.reshape(-1, 4, 4) for part in compute(*(m.data for m in sampling.sample(ds)))]
-        )
+        return np.concatenate([part.reshape(-1, 4, 4) for part in compute(*sampling.sample(cube))])
 
-    advice = _without_data(sample, counts, str(ds.attrs.get(MISSING, "")))
+    def margins_of(matrices: np.ndarray) -> np.ndarray:
+        margins = margin(matrices, partial=partial)
+        return np.maximum(margins[~np.isnan(margins)].astype(float), -1e30)
+
+    advice = _without_data(sample, counts, str(cube.obj.attrs.get(MISSING, "")), partial)
     if (counts["nonphysical_fraction"] or 0) < MOST:
         return advice
-    margins = _margins(matrices := sample())
+    tol = float(compute(np.nanmean(as_number(tol.data if isinstance(tol, xr.DataArray) else tol, "tol")))[0])
+    margins = margins_of(matrices := sample())
     if not (margins < -tol).any():
         return advice
     noise = _noise(margins, tol)
     for where, signs in _FLIPS.items():
-        flipped = _margins(matrices * np.array(signs, np.float32)[:, np.newaxis])
+        flipped = margins_of(matrices * np.array(signs, np.float32)[:, np.newaxis])
         if _passing(flipped, tol) >= _NEARLY_ALL:
             return [*advice, _sign(where, f"makes {_about(_passing(flipped, tol))} of them physical")]
         # A pure sample with the wrong sign still fails with the right one, but by far less.
         if (rest := _noise(flipped, tol)) and rest < _level(margins, _passing(flipped, _tol(rest))) / 3:
             effect = f"leaves only failures that noise of {rest:g} (relative to m00) would explain"
             return [*advice, _sign(where, effect)]
-    return [*advice, _small(noise, margins, tol, given) if noise else _large(margins, tol)]
-
-
-def _margins(matrices: np.ndarray) -> np.ndarray:
-    margins = margin(matrices)
-    return np.maximum(margins[~np.isnan(margins)].astype(float), -1e30)
+    if not noise:
+        return [*advice, _large(margins, tol)]
+    typical = _rounded_up(_level(margins[margins < -tol], 0.5))
+    if max((cube.obj.sizes[dim] for dim in cube.layout.pixel_dims), default=0) >= _ENOUGH:
+        found = float(compute(estimated(cube))[0])
+        if typical > _BEYOND_SCATTER * found:
+            return [*advice, _systematic(typical, found)]
+    return [*advice, _small(noise, typical, margins, tol, given)]
 
 
 def _passing(margins: np.ndarray, tol: float) -> float:
@@ -97,24 +113,32 @@ def _rounded_up(value: float) -> float:
     return float(f"{math.ceil(value / unit) * unit:.2g}")
 
 
-def _without_data(sample: Callable[[], np.ndarray], counts: Mapping[str, Any], missing: str) -> list[Advice]:
+def _without_data(
+    sample: Callable[[], np.ndarray], counts: Mapping[str, Any], missing: str, partial: bool
+) -> list[Advice]:
     if not counts["no_data"]:
         return []
-    if not (names := missing.split()) and counts["no_data"] < counts["total"]:
+    if (partial or not missing) and counts["no_data"] < counts["total"]:
         return []
-    if not names and 0 < (absent := ~np.isfinite(sample()).any(0).ravel()).sum() < 16:
-        names = [name for name, lacking in zip(NAMES, absent, strict=True) if lacking]
+    names, present = missing.split(), np.isfinite(matrices := sample()).any(0).ravel()
+    if not names and 0 < present.sum() < 16:
+        names = [name for name, there in zip(NAMES, present, strict=True) if not there]
         names[-1] += " (counted from 0)"
     if not names:
         message = (
             "Every matrix has a NaN or an infinity, or is all zeros. Check the export, --var and --group."
         )
         return [Advice("no_data", message)]
-    message = (
+    lacking = (
         f"Missing elements: {', '.join(names)}. The test needs all sixteen, so a matrix without them counts as "
-        "no data. The measured elements can still be converted and plotted."
+        "no data."
     )
-    return [Advice("missing_elements", message)]
+    if not partial and (status(matrices, partial=True) != status(matrices)).any():
+        cure = "Give --partial, or partial=True, to test whether some values for them would make it physical."
+        return [Advice("missing_elements", f"{lacking} {cure}", ("--partial",))]
+    return [
+        Advice("missing_elements", f"{lacking} The measured elements can still be converted and plotted.")
+    ]
 
 
 def _sign(where: str, effect: str) -> Advice:
@@ -130,8 +154,17 @@ def _sign(where: str, effect: str) -> Advice:
     return Advice("sign", f"Many matrices fail. {message}")
 
 
-def _small(noise: float, margins: np.ndarray, tol: float, given: str | None) -> Advice:
-    typical = _rounded_up(_level(margins[margins < -tol], 0.5))
+def _systematic(needed: float, found: float) -> Advice:
+    message = (
+        f"Many matrices fail, and noise is not the cause: it would take {needed:g} on each element (relative to m00) "
+        f"to explain the typical failure, but neighbours scatter by {found:.2g} only. The error is systematic, and a "
+        "larger tolerance would only hide it. Check the calibration, on air or a mirror, and the dark signal. "
+        "If the data was smoothed or interpolated, its noise no longer shows between neighbours."
+    )
+    return Advice("systematic", message)
+
+
+def _small(noise: float, typical: float, margins: np.ndarray, tol: float, given: str | None) -> Advice:
     uneven = (
         f" The noise is uneven: {typical:g} would explain the typical failure." if typical < noise / 2 else ""
     )

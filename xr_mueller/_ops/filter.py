@@ -7,6 +7,7 @@ from xr_mueller._cube.declare import MUELLER, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Mask, where
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method, pace_of, physical
+from xr_mueller._ops.noise_tolerance import tolerance_of
 
 FILTERED = MUELLER._replace(rewrites=True, copies=True)
 
@@ -16,8 +17,8 @@ def filtered(m: list[Lanes], passed: Mask) -> list[Lanes]:
 
 
 @operation(FILTERED, TESTED, pace_of)
-def _filter(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD) -> list[Lanes]:
-    return filtered(m, physical(m, tol, method))
+def _filter(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> list[Lanes]:
+    return filtered(m, physical(m, tol, method, partial))
 
 
 @gives_same
@@ -26,6 +27,8 @@ def filter(
     method: Method = DEFAULT_METHOD,
     tol: Tolerance = DEFAULT_TOL,
     *,
+    noise: Tolerance | None = None,
+    partial: bool = False,
     var: Var = None,
     dims: DimsOption = None,
     out: Out = None,
@@ -41,4 +44,6 @@ def filter(
     array([[ 1.,  0.,  0.,  0.],
            [nan, nan, nan, nan]])
     """
-    return apply(_filter, obj, tol, var=var, dims=dims, out=out, method=method)
+    return apply(
+        _filter, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out, method=method, partial=partial
+    )

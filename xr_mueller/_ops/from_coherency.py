@@ -28,9 +28,12 @@ def from_coherency(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     >>> xr_mueller.from_coherency(np.diag([2, 0, 0])).diagonal()
     array([1., 1., 1., 1.])
     """
-    if isinstance(obj, xr.DataArray) and obj.attrs.get("basis") == "jones":
+    basis = obj.attrs.get("basis") if isinstance(obj, xr.DataArray) else None
+    if basis == "jones":
         raise MuellerError(
             "This is the H of coherency(), in the basis of the Jones elements, not in the Pauli basis. "
             "The way back is from_covariance(2 * H)."
         )
+    if basis == "lexicographic":
+        raise MuellerError("This is a covariance matrix, by its attribute 'basis'. Use from_covariance.")
     return apply(_from_coherency, obj, dims=dims)

@@ -1,10 +1,12 @@
 """Mueller matrices from radar covariance matrices."""
 
 import numpy as np
+import xarray as xr
 
 from xr_mueller._cube.calling import AnyArray, DimsOption, apply, converts
 from xr_mueller._cube.declare import MUELLER, Input, operation
 from xr_mueller._engine import Pace
+from xr_mueller._errors import MuellerError
 from xr_mueller._math.moments import LEXICOGRAPHIC, of_hermitian
 
 
@@ -27,4 +29,6 @@ def from_covariance(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     array([[1., 1.],
            [1., 1.]])
     """
+    if isinstance(obj, xr.DataArray) and obj.attrs.get("basis") == "pauli":
+        raise MuellerError("This is a coherency matrix, by its attribute 'basis'. Use from_coherency.")
     return apply(_from_covariance, obj, dims=dims)

@@ -6,7 +6,7 @@ from typing import Any
 from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
 from xr_mueller._cube.declare import AS_INPUT, SIDES, Output, operation
 from xr_mueller._engine import Lanes, Pace, largest_magnitude, minimum, sqrt, when, where
-from xr_mueller._math.algebra import Matrix, Vector, add, dot, flat, norm2, rows, scaled
+from xr_mueller._math.algebra import Matrix, Vector, add, dot, flat, norm2, rows, scaled, transposed
 from xr_mueller._math.rotations import (
     IDENTITY,
     direction,
@@ -14,6 +14,7 @@ from xr_mueller._math.rotations import (
     polar_rotation,
     retarder_angles,
     shortest_turn,
+    unmirrored,
 )
 
 PARAMETERS = (
@@ -38,8 +39,15 @@ _FACTORS = (
 _POLARIZER_EXCESS = 1e-5
 
 
-@operation(lambda factors: PARAMETERS + _FACTORS * factors, pace=Pace.HEAVY)
-def _lu_chipman(m: list[Lanes], *, factors: bool = False) -> list[Any]:
+@operation(lambda factors, **_: PARAMETERS + _FACTORS * factors, pace=Pace.HEAVY)
+def _lu_chipman(
+    m: list[Lanes], *, factors: bool = False, reflection: bool = False, reverse: bool = False
+) -> list[Any]:
+    def turned(matrix: Any, size: int) -> list[Any]:
+        """The reverse decomposition is that of the transpose, with each factor transposed back."""
+        return flat(transposed(rows(matrix, size))) if reverse else matrix
+
+    m = turned(unmirrored(m) if reflection else m, 4)
     epsilon = m[0].epsilon
     noise = max(1e-14, 8 * epsilon)
     m00 = where((m[0] > 0) & (largest_magnitude(m) < math.inf), m[0], math.nan).wide()
@@ -66,9 +74,9 @@ def _lu_chipman(m: list[Lanes], *, factors: bool = False) -> list[Any]:
         linear,
         d[2],
         where(linear > noise, half_angle(d[1], d[0], epsilon), math.nan),
-        sqrt(norm2(p)),
+        sqrt(norm2(d if reverse else p)),
         1 - abs(m_delta[0][0] + m_delta[1][1] + m_delta[2][2]) / 3,
-        *retarder_angles(m_r, epsilon),
+        *retarder_angles(rows(turned(flat(m_r), 3), 3), epsilon),
     ]
     if factors:
         zeros = [0.0 * one] * 3
@@ -76,8 +84,8 @@ def _lu_chipman(m: list[Lanes], *, factors: bool = False) -> list[Any]:
         axis = direction(d, [0, 0, 0])
         m_d = [add(scaled(row, a), axis, (1 - a) * along) for row, along in zip(IDENTITY, axis, strict=True)]
         results += [
-            _bordered(one, zeros, p_delta, m_delta),
-            _bordered(one, zeros, zeros, m_r),
+            turned(_bordered(one, zeros, p_delta, m_delta), 4),
+            turned(_bordered(one, zeros, zeros, m_r), 4),
             scaled(_bordered(one, d, d, m_d), m00 * one),
         ]
     return results
@@ -109,7 +117,14 @@ def _bordered(corner: Lanes, top: Vector, left: Vector, block: Matrix) -> list[L
 
 @gives_dataset
 def lu_chipman(
-    obj: Matrices, factors: bool = False, *, var: Var = None, dims: DimsOption = None, out: Outs = None
+    obj: Matrices,
+    factors: bool = False,
+    *,
+    reflection: bool = False,
+    reverse: bool = False,
+    var: Var = None,
+    dims: DimsOption = None,
+    out: Outs = None,
 ) -> DatasetResult:
     """Lu and Chipman's decomposition M = depolarizer · retarder · diattenuator.
 
@@ -120,6 +135,10 @@ def lu_chipman(
     ----------
     factors
         Whether to return the matrices `depolarizer`, `retarder` and `diattenuator` too. The last carries m00.
+    reflection
+        Take out the plain mirror, diag(1, 1, −1, −1), first. It would count as a half-wave plate.
+    reverse
+        Decompose as M = diattenuator · retarder · depolarizer.
 
     Returns
     -------
@@ -135,4 +154,6 @@ def lu_chipman(
     >>> round(result["linear_retardance"]), round(result["azimuth"])
     (90, 45)
     """
-    return apply(_lu_chipman, obj, var=var, dims=dims, out=out, factors=factors)
+    return apply(
+        _lu_chipman, obj, var=var, dims=dims, out=out, factors=factors, reflection=reflection, reverse=reverse
+    )

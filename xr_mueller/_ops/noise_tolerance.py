@@ -1,6 +1,7 @@
 """How far Gaussian noise pushes a pure matrix outside."""
 
 import math
+from functools import lru_cache
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -11,9 +12,11 @@ from xr_mueller._cube.kinds import as_number, is_chunked
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL_VARIABLE, checked
 from xr_mueller._errors import MuellerError
 
+AUTO = "auto"  # as the noise of a pipeline or a command
 Level = TypeVar("Level", float, np.ndarray, xr.DataArray)
 
 
+@lru_cache(16)
 def _margin_quantile(confidence: float) -> float:
     """That quantile of −λ_min / (s m00), for noise of deviation s m00 on each element of a pure matrix.
 
@@ -67,8 +70,23 @@ def noise_tolerance(sigma: Level, confidence: float = 0.999) -> Level:
     return tol
 
 
-def tolerance_of(tol: Any, noise: Any) -> Any:
-    """From the options of a pipeline or a command, of which one at the most is given."""
-    if noise is not None and tol is not None:
+def tolerance_of(tol: Any, noise: Any, default: float = DEFAULT_TOL) -> Any:
+    """From the two arguments, of which one at the most is given. The `default` itself counts as not given."""
+    if noise is None:
+        return default if tol is None else tol
+    if tol is not None and tol is not default:
         raise MuellerError("The noise sets the tolerance. Give tol= or noise=, --tol or --noise, not both.")
-    return noise_tolerance(noise) if noise is not None else DEFAULT_TOL if tol is None else tol
+    return noise_tolerance(noise)
+
+
+def tolerance_or_auto(tol: Any, noise: Any) -> Any:
+    if isinstance(noise, str) and noise == AUTO:
+        tolerance_of(tol, 0.0)
+        return AUTO
+    return tolerance_of(tol, noise)
+
+
+def automatic_tolerance(noise: Any) -> Any:
+    """Data without noise is still rounded."""
+    tol = noise_tolerance(noise)
+    return max(tol, DEFAULT_TOL) if isinstance(tol, float) else np.maximum(tol, DEFAULT_TOL)

@@ -6,6 +6,7 @@ from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Mask, sqrt
 from xr_mueller._math.algebra import norm2
 from xr_mueller._math.verdict import SLACK, physical
+from xr_mueller._ops.noise_tolerance import tolerance_of
 
 
 @operation(Output("passive", "physically realizable and passive", dtype="bool", absolute=True), TESTED)
@@ -18,7 +19,13 @@ def _passive_mask(m: Loaded, tol: Lanes) -> Mask:
 
 @gives_array
 def passive_mask(
-    obj: Matrices, tol: Tolerance = DEFAULT_TOL, *, var: Var = None, dims: DimsOption = None, out: Out = None
+    obj: Matrices,
+    tol: Tolerance = DEFAULT_TOL,
+    *,
+    noise: Tolerance | None = None,
+    var: Var = None,
+    dims: DimsOption = None,
+    out: Out = None,
 ) -> ArrayResult:
     """True where the matrix is physical and amplifies no input, forwards or backwards.
 
@@ -31,4 +38,4 @@ def passive_mask(
     >>> xr_mueller.passive_mask(np.array([np.eye(4), 1.1 * np.eye(4)]))
     array([ True, False])
     """
-    return apply(_passive_mask, obj, tol, var=var, dims=dims, out=out)
+    return apply(_passive_mask, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out)

@@ -5,11 +5,12 @@ from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Mask
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method, pace_of, physical
+from xr_mueller._ops.noise_tolerance import tolerance_of
 
 
 @operation(Output("physical", "physically realizable", dtype="bool"), TESTED, pace_of)
-def _physical_mask(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD) -> Mask:
-    return physical(m, tol, method)
+def _physical_mask(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Mask:
+    return physical(m, tol, method, partial)
 
 
 @gives_array
@@ -18,6 +19,8 @@ def physical_mask(
     method: Method = DEFAULT_METHOD,
     tol: Tolerance = DEFAULT_TOL,
     *,
+    noise: Tolerance | None = None,
+    partial: bool = False,
     var: Var = None,
     dims: DimsOption = None,
     out: Out = None,
@@ -35,6 +38,11 @@ def physical_mask(
     tol
         A number, or a DataArray that is matched by its labels: one per wavelength, say. Where that holds
         NaN, the matrix has no data. See `noise_tolerance`.
+    noise
+        In place of `tol`: the standard deviation of an element relative to m00, as a number or a DataArray.
+    partial
+        Judge a matrix that lacks its whole last row, last column or both: it is physical if some values for
+        them make it so.
     var, dims
         The variable (or the prefix of sixteen) and its matrix dimensions, row first, where these are
         ambiguous.
@@ -51,4 +59,13 @@ def physical_mask(
     >>> xr_mueller.physical_mask(np.array([np.eye(4), np.diag([1, 1, 1, -1])]))
     array([ True, False])
     """
-    return apply(_physical_mask, obj, tol, var=var, dims=dims, out=out, method=method)
+    return apply(
+        _physical_mask,
+        obj,
+        tolerance_of(tol, noise),
+        var=var,
+        dims=dims,
+        out=out,
+        method=method,
+        partial=partial,
+    )

@@ -6,11 +6,12 @@ from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, 
 from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Pace, maximum, minimum, sqrt, when, where
-from xr_mueller._math.algebra import dot, scaled
-from xr_mueller._math.elementary import log
+from xr_mueller._math.algebra import scaled
+from xr_mueller._math.elementary import entropy
 from xr_mueller._math.jacobi import descending
 from xr_mueller._math.spectrum import spectrum
 from xr_mueller._math.verdict import SLACK, is_given, physical
+from xr_mueller._ops.noise_tolerance import tolerance_of
 
 _OUTPUTS = (
     Output("p1", "first index of polarimetric purity"),
@@ -34,18 +35,23 @@ def _purity(m: Loaded, tol: Lanes) -> list[Lanes]:
     p2 = l0 + l1 - 2 * l2
     p3 = l0 + l1 + l2 - 3 * l3
     index = sqrt((2 * p1**2 + 2 / 3 * p2**2 + 1 / 3 * p3**2) / 3)
-    entropy = -dot(shares, [log(maximum(share, 1e-300)) for share in shares]) / math.log(4)
-    return [minimum(abs(value), 1) for value in (p1, p2, p3, index, entropy)]
+    return [minimum(abs(value), 1) for value in (p1, p2, p3, index, entropy(shares))]
 
 
 @gives_dataset
 def purity(
-    obj: Matrices, tol: Tolerance = DEFAULT_TOL, *, var: Var = None, dims: DimsOption = None, out: Outs = None
+    obj: Matrices,
+    tol: Tolerance = DEFAULT_TOL,
+    *,
+    noise: Tolerance | None = None,
+    var: Var = None,
+    dims: DimsOption = None,
+    out: Outs = None,
 ) -> DatasetResult:
     """The indices of polarimetric purity, the depolarization index and the entropy, all from 0 to 1.
 
     They are NaN where the matrix is not physical at `tol`. Eigenvalues that are negative within `tol` count
-    as zero.
+    as zero. Arguments as for `physical_mask`.
 
     Returns
     -------
@@ -57,4 +63,4 @@ def purity(
     >>> xr_mueller.purity(np.array([np.eye(4), np.diag([1, 0, 0, 0]), -np.eye(4)]))["entropy"]
     array([ 0.,  1., nan])
     """
-    return apply(_purity, obj, tol, var=var, dims=dims, out=out)
+    return apply(_purity, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out)

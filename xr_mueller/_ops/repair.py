@@ -2,7 +2,7 @@
 
 import math
 from itertools import accumulate
-from typing import Any, Literal
+from typing import Literal
 
 from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
 from xr_mueller._cube.declare import MUELLER, operation
@@ -13,6 +13,7 @@ from xr_mueller._math.jacobi import descending
 from xr_mueller._math.pauli import mixture
 from xr_mueller._math.spectrum import Spectrum, spectrum
 from xr_mueller._math.verdict import SLACK, is_given, physical
+from xr_mueller._ops.noise_tolerance import tolerance_of
 
 Repair = Literal["nearest", "clip", "dominant"]
 MENDED = MUELLER._replace(rewrites=True)
@@ -53,10 +54,11 @@ def mended(m: Loaded, tol: Lanes, passed: Mask, method: str, normalised: bool) -
 
     if method != "dominant":
         return when(~passed, lambda: rebuilt(spectrum(m, vectors=True)), m)
-    # What is pure to its last digits stays as it is, so that a second repair changes nothing.
+    # What is pure to its last digits stays as it is, so that a second repair changes nothing. So does a
+    # partial matrix that has passed.
     s = spectrum(m, vectors=True)
-    pure = largest_magnitude(descending(s.values)[0][1:]) < max(2 * m[0].epsilon, SLACK) * s.m00
-    return where(pure & passed, m, rebuilt(s))
+    mixed = largest_magnitude(descending(s.values)[0][1:]) >= max(2 * m[0].epsilon, SLACK) * s.m00
+    return where(passed & ~mixed, m, rebuilt(s))
 
 
 @operation(MENDED, TESTED, Pace.HEAVY)
@@ -70,6 +72,7 @@ def repair(
     method: Repair = "nearest",
     tol: Tolerance = DEFAULT_TOL,
     *,
+    noise: Tolerance | None = None,
     var: Var = None,
     dims: DimsOption = None,
     out: Out = None,
@@ -91,4 +94,4 @@ def repair(
     >>> xr_mueller.repair(np.diag([1, 1, 1, -1])).diagonal().round(3)
     array([ 1.   ,  0.333,  0.333, -0.333])
     """
-    return apply(_repair, obj, tol, var=var, dims=dims, out=out, repair=method)
+    return apply(_repair, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out, repair=method)

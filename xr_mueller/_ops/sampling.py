@@ -4,28 +4,28 @@ import math
 import random
 from collections.abc import Hashable, Mapping
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.find import find_layout
-from xr_mueller._ops.to_matrix import to_matrix
+from xr_mueller._cube.labelled import Cube
+from xr_mueller._ops.to_matrix import matrix_of
 
 _MATRICES, _CHUNKS = 2**16, 32
+_BOXES, _BOX = 64, 2048
 
 
-def sample(ds: xr.Dataset) -> list[xr.DataArray]:
+def sample(cube: Cube) -> list[Any]:
     """Lazy matrices on an even grid: over the whole cube, or within some chunks if it has many."""
-    layout = find_layout(ds)
-    ds = ds[list(layout.names)].drop_vars(layout.pixel_dims, errors="ignore")
-    stored = ds[layout.names[-1]].chunksizes
-    chunks = {dim: stored.get(dim, (ds.sizes[dim],)) for dim in layout.pixel_dims}
-    if (count := math.prod(grid := [len(sizes) for sizes in chunks.values()])) <= _CHUNKS:
-        chunks, count, grid = {dim: (ds.sizes[dim],) for dim in chunks}, 1, [1] * len(grid)
+    sizes, stored = cube.obj.sizes, cube.variables[-1].chunksizes
+    chunks = {dim: stored.get(dim, (sizes[dim],)) for dim in cube.layout.pixel_dims}
+    if (count := math.prod(grid := [len(own) for own in chunks.values()])) <= _CHUNKS:
+        chunks, count, grid = {dim: (sizes[dim],) for dim in chunks}, 1, [1] * len(grid)
     # At random, since every n-th chunk could always be of one wavelength; and seeded, for one answer.
     chosen = random.Random(0).sample(range(count), min(count, _CHUNKS))
-    steps = _steps({dim: max(sizes) for dim, sizes in chunks.items()}, _MATRICES // len(chosen))
-    edges = {dim: [0, *accumulate(sizes)] for dim, sizes in chunks.items()}
+    steps = _steps({dim: max(own) for dim, own in chunks.items()}, _MATRICES // len(chosen))
+    edges = {dim: [0, *accumulate(own)] for dim, own in chunks.items()}
     regions = [
         {
             dim: slice(edges[dim][k] + steps[dim] // 2, edges[dim][k + 1], steps[dim])
@@ -33,7 +33,32 @@ def sample(ds: xr.Dataset) -> list[xr.DataArray]:
         }
         for number in chosen
     ]
-    return [to_matrix(ds.isel(region), dims=layout.matrix_dims or None) for region in regions]
+    return [each.data for each in _matrices(cube, regions)]
+
+
+def stretches(cube: Cube, along: Hashable) -> list[Any]:
+    """Lazy boxes of neighbours, with that dimension last among their pixels. They do not depend on the chunks."""
+    sizes = {dim: cube.obj.sizes[dim] for dim in cube.layout.pixel_dims}
+    sides, room = dict(sizes), _BOX
+    if math.prod(sizes.values()) > _BOXES * _BOX:
+        for dim in (along, *(dim for dim in reversed(sizes) if dim != along)):
+            sides[dim] = min(sizes[dim], room)
+            room //= sides[dim]
+    grid = [-(-sizes[dim] // sides[dim]) for dim in sizes]
+    chosen = random.Random(0).sample(range(math.prod(grid)), min(math.prod(grid), _BOXES))
+    regions = [
+        {
+            dim: slice(k * sides[dim], (k + 1) * sides[dim])
+            for dim, k in zip(sizes, np.unravel_index(number, grid), strict=True)
+        }
+        for number in chosen
+    ]
+    return [each.transpose(..., along, *each.dims[-2:]).data for each in _matrices(cube, regions)]
+
+
+def _matrices(cube: Cube, regions: list[dict[Hashable, slice]]) -> list[xr.Variable]:
+    alone = xr.Dataset(dict(zip(cube.layout.names, cube.variables, strict=True)))
+    return [matrix_of(Cube(alone.isel(region), layout=cube.layout)).variable for region in regions]
 
 
 def _steps(sizes: Mapping[Hashable, int], room: int) -> dict[Hashable, int]:

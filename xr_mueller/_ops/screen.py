@@ -15,8 +15,8 @@ def _outputs(repair: str, **_: Any) -> tuple[Output, ...]:
     return (FILTERED, flag_output(VERDICTS)) if repair == "none" else (MENDED, flag_output(list(FLAGS)))
 
 
-def _pace(method: Method, repair: str, **_: Any) -> Pace:
-    return pace_of(method) if repair == "none" else Pace.HEAVY
+def _pace(method: Method, repair: str, partial: bool, **_: Any) -> Pace:
+    return pace_of(method, partial) if repair == "none" else Pace.HEAVY
 
 
 @operation(_outputs, TESTED, _pace)
@@ -27,9 +27,10 @@ def screen(
     method: Method = DEFAULT_METHOD,
     repair: Literal["none", Repair] = "none",
     normalised: bool = False,
+    partial: bool = False,
 ) -> list[Any]:
-    passed = physical(m, tol, method)
-    status = flags(m, tol, passed)
+    passed = physical(m, tol, method, partial)
+    status = flags(m, tol, passed, partial)
     if repair == "none":
         return [filtered(m, passed), status]
     new = mended(m, tol, passed, repair, normalised)

@@ -6,11 +6,12 @@ from xr_mueller._cube.declare import operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method, flags, pace_of, physical
+from xr_mueller._ops.noise_tolerance import tolerance_of
 
 
 @operation(flag_output(VERDICTS), TESTED, pace_of)
-def _status(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD) -> Lanes:
-    return flags(m, tol, physical(m, tol, method))
+def _status(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Lanes:
+    return flags(m, tol, physical(m, tol, method, partial), partial)
 
 
 @gives_array
@@ -19,6 +20,8 @@ def status(
     method: Method = DEFAULT_METHOD,
     tol: Tolerance = DEFAULT_TOL,
     *,
+    noise: Tolerance | None = None,
+    partial: bool = False,
     var: Var = None,
     dims: DimsOption = None,
     out: Out = None,
@@ -31,4 +34,6 @@ def status(
     >>> xr_mueller.status(np.array([np.eye(4), -np.eye(4), np.zeros((4, 4))]))
     array([1, 2, 3], dtype=uint8)
     """
-    return apply(_status, obj, tol, var=var, dims=dims, out=out, method=method)
+    return apply(
+        _status, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out, method=method, partial=partial
+    )

@@ -25,7 +25,10 @@ def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> Arr
     """
     if not isinstance(obj, xr.Dataset | xr.DataArray):
         return with_units(as_matrices(obj, var, dims), units_of(obj))
-    cube = Cube(obj, var, dims)
+    return matrix_of(Cube(obj, var, dims))
+
+
+def matrix_of(cube: Cube) -> xr.DataArray:
     layout, new_dims = cube.layout, cube.new_dims(SIDES)
     sides = tuple(new_dims.values())
     if len(layout.matrix_dims) == 2 and layout.order == BY_ROWS and not is_split(cube):

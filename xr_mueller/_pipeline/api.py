@@ -8,7 +8,7 @@ import xarray as xr
 
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method
 from xr_mueller._ops import Addition
-from xr_mueller._ops.noise_tolerance import tolerance_of
+from xr_mueller._ops.noise_tolerance import tolerance_or_auto
 from xr_mueller._ops.repair import Repair
 from xr_mueller._pipeline.encoding import Compression
 from xr_mueller._pipeline.machines import Runner
@@ -25,10 +25,13 @@ def filter_store(
     *,
     method: Method = DEFAULT_METHOD,
     tol: float | xr.DataArray | None = None,
-    noise: float | xr.DataArray | None = None,
+    noise: float | xr.DataArray | Literal["auto"] | None = None,
+    partial: bool = False,
+    complete: bool = False,
     repair: Repair | bool | None = None,
     mask_only: bool = False,
     add: Addition | Iterable[Addition] = (),
+    reflection: bool = False,
     var: str | None = None,
     dims: Sequence[str] | None = None,
     group: str | None = None,
@@ -63,8 +66,13 @@ def filter_store(
         The criterion, as in `physical_mask`.
     tol : float or DataArray, optional
         The tolerance, as in `physical_mask`. The default is 1e-6.
-    noise : float or DataArray, optional
-        Instead of `tol`: the noise of an element, relative to m00. See `noise_tolerance`.
+    noise : float, DataArray or "auto", optional
+        Instead of `tol`: the noise of an element, relative to m00. See `noise_tolerance`. "auto" takes the
+        source's variable `noise`, or else `estimate_noise`.
+    partial : bool
+        Judge matrices that lack their last row or column, as in `physical_mask`.
+    complete : bool
+        First fill in such a row or column, as `complete` does.
     repair : {"nearest", "clip", "dominant"} or bool, optional
         Repair nonphysical matrices instead of setting them to NaN. True means ``"nearest"``.
     mask_only : bool
@@ -72,6 +80,8 @@ def filter_store(
     add : list of str
         Also write what these functions give for the filtered or repaired matrices: any that returns a Dataset
         of scalars, such as ``"purity"`` or ``"lu_chipman"``.
+    reflection : bool
+        For those among them that take it.
     var, dims : optional
         The variable and the dimensions that hold the matrix, where that is ambiguous.
     group, format, concat_dim, storage_options : optional
@@ -102,7 +112,7 @@ def filter_store(
     -------
     Dataset
         The counts that `summary` gives for the source, and `repaired`: how many of the nonphysical
-        matrices were replaced.
+        matrices were replaced. If the noise was estimated, also `noise`.
 
     Examples
     --------
@@ -113,7 +123,18 @@ def filter_store(
     >>> int(counts.total), int(counts.repaired) == int(cube.nonphysical.sum())
     (4200, True)
     """
-    recipe = Recipe(method, tolerance_of(tol, noise), repair, bool(mask_only), add, var, dims)
+    recipe = Recipe(
+        method,
+        tolerance_or_auto(tol, noise),
+        repair,
+        bool(mask_only),
+        add,
+        var,
+        dims,
+        partial,
+        complete,
+        reflection,
+    )
     reading = {"group": group, "format": format, "concat_dim": concat_dim}
     reading |= {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
     origin = Source(source, storage_options, keep_layout=True, var=var, dims=dims, **reading)

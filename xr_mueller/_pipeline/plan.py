@@ -15,6 +15,7 @@ from xr_mueller._cube.decode import FORMAT_ATTR
 from xr_mueller._cube.dimensions import matrix_like
 from xr_mueller._cube.find import find_layout, split_variables
 from xr_mueller._cube.labelled import Cube, free_name
+from xr_mueller._cube.names import MISSING
 from xr_mueller._cube.order import Variables
 from xr_mueller._cube.tolerance import TOL, TOL_VARIABLE
 from xr_mueller._pipeline import encoding
@@ -49,6 +50,8 @@ class Plan:
             self.recipe, rest = self._make_room(recipe, rest)
             derived = self._derive(self.recipe)
             rest = rest.assign_attrs({FORMAT_ATTR: FORMAT_VERSION})
+            if recipe.complete:
+                rest.attrs.pop(MISSING, None)
         self.derived = list(derived)
         self.template = self._carry(rest).assign(derived)
         unlimited = ds.encoding.get("unlimited_dims") or ()

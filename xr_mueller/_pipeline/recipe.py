@@ -9,14 +9,16 @@ import xarray as xr
 
 from xr_mueller._cube.calling import apply
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL
-from xr_mueller._errors import MuellerError, check_choice
+from xr_mueller._errors import MuellerError, check_choice, listing
 from xr_mueller._math.verdict import CRITERIA, Method
 from xr_mueller._ops import additions
+from xr_mueller._ops.complete import MISFIT, complete
 from xr_mueller._ops.repair import REPAIRS
 from xr_mueller._ops.screen import screen
 from xr_mueller._ops.status import status
 
 ADDITIONS = additions()
+REFLECTED = [name for name, op in ADDITIONS.items() if "reflection" in op.options]
 FORMAT_VERSION = 1  # the value of the attribute `decode.FORMAT_ATTR`
 STATUS, TOLERANCE = "mueller_status", "mueller_tolerance"
 
@@ -32,6 +34,9 @@ class Recipe:
     add: Iterable[str]
     var: str | None
     dims: Any
+    partial: bool = False
+    complete: bool = False
+    reflection: bool = False
     renamed: tuple[tuple[Hashable, str], ...] = ()
 
     def __post_init__(self) -> None:
@@ -44,6 +49,13 @@ class Recipe:
         for name in add:
             check_choice("addition", name, ADDITIONS)
         self.add = tuple(name for name in ADDITIONS if name in add)
+        for name in ("partial", "complete", "reflection"):
+            if getattr(self, name) not in (True, False):
+                raise MuellerError(f"{name} is {getattr(self, name)!r}. Give True or False.")
+        if self.reflection and not set(self.add) & set(REFLECTED):
+            raise MuellerError(
+                f"Reflection matters to {listing(REFLECTED)} alone. Name one in add=, or --add, or leave it out."
+            )
         if self.mask_only and self.repair and not add:
             raise MuellerError(
                 "Repaired matrices would not be written. "
@@ -54,11 +66,14 @@ class Recipe:
         """The variables that a block of matrices gives: lazy ones, for a lazy block."""
         tol = block[TOLERANCE] if self.tol is None else self.tol
         block = block.drop_vars(TOLERANCE, errors="ignore")
+        block = complete(block, dims=self.dims) if self.complete else block
         if self.mask_only and not self.add:
-            flags = status(block, self.method, tol, dims=self.dims).variable
+            flags = status(block, self.method, tol, partial=self.partial, dims=self.dims).variable
         else:
             repair = self.repair or "none"
-            block = apply(screen, block, tol, dims=self.dims, method=self.method, repair=repair)
+            block = apply(
+                screen, block, tol, dims=self.dims, method=self.method, repair=repair, partial=self.partial
+            )
             flags, block = block.variables[STATUS], block.drop_vars(STATUS)
         flags.attrs |= self._settings()
 
@@ -66,14 +81,21 @@ class Recipe:
         for op in map(ADDITIONS.__getitem__, self.add):
             # A repair lands on the boundary, and rounding can leave it just outside.
             others = [np.maximum(tol, DEFAULT_TOL)] if TOL in op.inputs else []
-            parts.append(apply(op, block, *others, dims=self.dims))
+            options: Any = {"reflection": self.reflection} if op.name in REFLECTED else {}
+            parts.append(apply(op, block, *others, dims=self.dims, **options))
         names = dict(self.renamed)
         results = {names.get(name, name): part.variables[name] for part in parts for name in part.data_vars}
         return results | {STATUS: flags}
 
     def _settings(self) -> dict[str, Any]:
         tolerance = TOLERANCE if self.tol is None else self.tol
-        return {"method": self.method, "tolerance": tolerance, "repair": self.repair or "none"}
+        settings = {"method": self.method, "tolerance": tolerance, "repair": self.repair or "none"}
+        rare = {
+            "partial": int(self.partial),
+            "complete": MISFIT * self.complete,
+            "reflection": int(self.reflection),
+        }
+        return settings | {name: value for name, value in rare.items() if value}
 
     def describe(self) -> str:
         """For the `history` attribute."""

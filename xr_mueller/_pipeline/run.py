@@ -11,7 +11,10 @@ import xarray as xr
 
 from xr_mueller._cube.counting import FLAGS
 from xr_mueller._cube.kinds import as_number, values_of
+from xr_mueller._cube.labelled import Cube
 from xr_mueller._errors import MuellerError
+from xr_mueller._ops.estimate_noise import NOISE, automatic
+from xr_mueller._ops.noise_tolerance import AUTO
 from xr_mueller._pipeline import progress
 from xr_mueller._pipeline.blocks import Sweep, read_receipts, task_graph, verifying_graph
 from xr_mueller._pipeline.machines import Runner, Threads
@@ -38,7 +41,8 @@ def run(source: Source, target: Target, recipe: Recipe | None, chunks: Any, runn
         machine = stack.enter_context(runner.start(needs_cluster=source.needs_cluster))
         cluster = None if isinstance(machine, Threads) else machine
         scheduler = cluster.client if cluster and source.needs_cluster else "synchronous"
-        plan = Plan(ds, recipe, chunks, scheduler, anywhere=not cluster)
+        settled, estimate = _with_noise(recipe, ds, machine)
+        plan = Plan(ds, settled, chunks, scheduler, anywhere=not cluster)
         job = _job_name(source, stamps, target, recipe, plan)
         staging = Staging(target)
         stack.enter_context(staging.taken(job))
@@ -51,7 +55,17 @@ def run(source: Source, target: Target, recipe: Recipe | None, chunks: Any, runn
             ds.close()  # Windows moves nothing while a file in it is open
             with writing(target.place.name):
                 staging.complete(counts)
-        return plan.summary(staging.counts or ()) if recipe else xr.Dataset()
+        counted = plan.summary(staging.counts or ()) if recipe else xr.Dataset()
+        return counted if estimate is None else counted.assign({NOISE.name: ((), estimate, NOISE.attrs())})
+
+
+def _with_noise(recipe: Recipe | None, ds: xr.Dataset, machine: Any) -> tuple[Recipe | None, float | None]:
+    """The recipe with the tolerance that ``noise="auto"`` stands for, and the noise, if that was estimated."""
+    if recipe is None or recipe.tol is not AUTO:
+        return recipe, None
+    with progress.bar(False, "task") as bar:
+        tol, estimate = automatic(Cube(ds, recipe.var, recipe.dims), lambda *lazy: machine.compute(lazy, bar))
+    return replace(recipe, tol=tol), estimate
 
 
 def _job_name(

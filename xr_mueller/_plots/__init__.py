@@ -14,6 +14,7 @@ from xr_mueller._cube.calling import DimsOption
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method
+from xr_mueller._ops.noise_tolerance import tolerance_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,14 +41,14 @@ class Plots:
             "Choose a figure: plot.elements(), plot.status(), plot.margin() or plot.lu_chipman()."
         )
 
-    def _draw(self, figure: str, *options: Any) -> Figure:
+    def _draw(self, figure: str, *options: Any, partial: bool = False) -> Figure:
         require_matplotlib()
         from xr_mueller._plots.canvas import style
         from xr_mueller._plots.scene import Scene
 
         with style():
             return importlib.import_module(f"{__name__}.{figure}_figure").figure(
-                Scene(*self._source), *options
+                Scene(*self._source, partial), *options
             )
 
     def elements(
@@ -58,6 +59,8 @@ class Plots:
         mark_nonphysical: bool = False,
         by: Hashable | None = None,
         tol: Tolerance = DEFAULT_TOL,
+        noise: Tolerance | None = None,
+        partial: bool = False,
     ) -> Figure:
         """The 4 × 4 grid: m00 in grey, the others divided by it. Images for two dimensions, curves for one.
 
@@ -70,7 +73,7 @@ class Plots:
             Mark the matrices that are nonphysical at `tol`.
         by
             Of two dimensions, the one with a curve for each label, in place of images.
-        tol
+        tol, noise, partial
             As for `physical_mask`.
 
         Examples
@@ -81,10 +84,24 @@ class Plots:
         >>> figure.axes[1].images[0].get_clim()
         (-0.3, 0.3)
         """
-        return self._draw("elements", diagonal, off_diagonal, mark_nonphysical, by, tol)
+        return self._draw(
+            "elements",
+            diagonal,
+            off_diagonal,
+            mark_nonphysical,
+            by,
+            tolerance_of(tol, noise),
+            partial=partial,
+        )
 
     def status(
-        self, method: Method = DEFAULT_METHOD, tol: Tolerance = DEFAULT_TOL, *, by: Hashable | None = None
+        self,
+        method: Method = DEFAULT_METHOD,
+        tol: Tolerance = DEFAULT_TOL,
+        *,
+        by: Hashable | None = None,
+        noise: Tolerance | None = None,
+        partial: bool = False,
     ) -> Figure:
         """Where the matrices are physical, nonphysical or without data, with their counts in the legend.
 
@@ -92,7 +109,7 @@ class Plots:
 
         Parameters
         ----------
-        method, tol
+        method, tol, noise, partial
             As for `physical_mask`.
         by
             The dimension with a panel for each label. Of three, it is by default the one that is not the
@@ -105,17 +122,19 @@ class Plots:
         >>> len(cube.mueller.plot.status().axes)
         3
         """
-        return self._draw("status", method, tol, by)
+        return self._draw("status", method, tolerance_of(tol, noise), by, partial=partial)
 
-    def margin(self, tol: Tolerance = DEFAULT_TOL) -> Figure:
+    def margin(
+        self, tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None, partial: bool = False
+    ) -> Figure:
         """The histogram of λ_min / m00 with the tolerance marked, and the share that each `tol` would reject.
 
         It counts every matrix, in any number of dimensions.
 
         Parameters
         ----------
-        tol
-            As for `physical_mask`. One that varies is marked as a band.
+        tol, noise, partial
+            As for `physical_mask`. A tolerance that varies is marked as a band.
 
         Examples
         --------
@@ -124,7 +143,7 @@ class Plots:
         >>> figure.axes[0].get_xscale()
         'symlog'
         """
-        return self._draw("margin", tol)
+        return self._draw("margin", tolerance_of(tol, noise), partial=partial)
 
     def lu_chipman(
         self,
@@ -132,6 +151,8 @@ class Plots:
         *,
         limits: Mapping[str, tuple[float, float]] | None = None,
         by: Hashable | None = None,
+        reflection: bool = False,
+        reverse: bool = False,
     ) -> Figure:
         """Maps, or curves for one dimension, of the Lu–Chipman decomposition. Azimuths have cyclic colours.
 
@@ -145,6 +166,8 @@ class Plots:
             The ends of the scale, by quantity. By default a map's scale holds 99 % of its values.
         by
             As for `elements`.
+        reflection, reverse
+            As for `lu_chipman`.
 
         Examples
         --------
@@ -154,4 +177,6 @@ class Plots:
         >>> figure.axes[2].get_title()
         'Total retardance'
         """
-        return self._draw("lu_chipman", quantities, limits or {}, by)
+        return self._draw(
+            "lu_chipman", quantities, limits or {}, by, {"reflection": reflection, "reverse": reverse}
+        )

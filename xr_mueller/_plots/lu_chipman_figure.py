@@ -26,13 +26,15 @@ _LEAST_SPAN = 0.002  # a narrower scale would show rounding error
 Limits = tuple[float, float] | None
 
 
-def figure(scene: Scene, quantities: str | Sequence[str], limits: Any, by: Hashable | None) -> Figure:
+def figure(
+    scene: Scene, quantities: str | Sequence[str], limits: Any, by: Hashable | None, options: Any
+) -> Figure:
     names = [quantities] if isinstance(quantities, str) else list(quantities)
     for name in names or [""]:
         check_choice("quantity", name, _QUANTITIES)
     _check_limits(limits, names)
     kind, order = panels.images_or_curves(scene, "lu_chipman", by)
-    results = lu_chipman(loaded({"matrices": scene.matrices(kind.steps, order)})["matrices"])
+    results = lu_chipman(loaded({"matrices": scene.matrices(kind.steps, order)})["matrices"], **options)
 
     columns = len(names) if len(names) <= 3 else 2 if len(names) == 4 else 3
     rows, title = math.ceil(len(names) / columns), scene.title()

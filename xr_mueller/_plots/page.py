@@ -17,6 +17,7 @@ from xr_mueller._plots.panels import WORST, Images
 from xr_mueller._plots.reduce import VERDICTS, histogram, tally, worst
 from xr_mueller._plots.rulers import Ruler
 from xr_mueller._plots.scene import Scene, named_image
+from xr_mueller._plots.status_figure import tolerance_range
 from xr_mueller._plots.words import literal, printable
 
 _WIDTH = 8.27  # inches: A4
@@ -27,7 +28,7 @@ _NARROW = 8  # a dimension this short is no side of an image, unless its name sa
 class Page:
     """The caller computes `lazy`, in one pass with whatever else it needs, and hands that to `draw`."""
 
-    def __init__(self, scene: Scene, method: Method, tol: float, by: Sequence[Hashable] = ()) -> None:
+    def __init__(self, scene: Scene, method: Method, tol: Any, by: Sequence[Hashable] = ()) -> None:
         self.scene, self.tol, sizes = scene, tol, scene.ds.sizes
         dims = scene.image_dims()
         if len(dims) == 2 and not named_image(dims) and min(sizes[dim] for dim in dims) <= _NARROW:
@@ -111,7 +112,8 @@ class Page:
         ax.set(xlim=edges[[0, -1]], xticks=[], ylabel=f"margin, {margin_figure.MARGIN}" if first else "")
         panels.sized(ax)
         if np.isfinite(margin).any():
-            ax.axhline(-self.tol, color=VERMILION, linestyle="--", linewidth=0.8)
+            for tol in set(tolerance_range(self.tol)):
+                ax.axhline(-tol, color=VERMILION, linestyle="--", linewidth=0.8)
         else:
             panels.say(ax, "no data")
 

@@ -1,20 +1,18 @@
 """The matrices to be drawn, and which of their dimensions goes where."""
 
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.align import labels_for
-from xr_mueller._cube.arrays import as_matrices
-from xr_mueller._cube.calling import DimsOption
+from xr_mueller._cube.arrays import labelled_array
+from xr_mueller._cube.calling import DimsOption, nodes_with_matrices
 from xr_mueller._cube.find import find_layout
 from xr_mueller._cube.kinds import in_memory
 from xr_mueller._cube.labelled import without_pint
 from xr_mueller._cube.order import Dims
-from xr_mueller._errors import MuellerError, NoMatrix, listing
+from xr_mueller._errors import MuellerError, listing
 from xr_mueller._math.verdict import Method
 from xr_mueller._ops.margin import margin
 from xr_mueller._ops.status import status
@@ -29,9 +27,15 @@ _SMALL = 2**20  # bytes that are not worth chunks
 
 
 class Scene:
-    """`ds` has the matrices alone, without dimensions of length 1; `dims` are those of its pixels."""
+    """`ds` has the matrices alone, without dimensions of length 1; `dims` are those of its pixels.
 
-    def __init__(self, obj: Any, var: Hashable | None = None, dims: DimsOption = None) -> None:
+    `partial` is that of `physical_mask`.
+    """
+
+    def __init__(
+        self, obj: Any, var: Hashable | None = None, dims: DimsOption = None, partial: bool = False
+    ) -> None:
+        self._partial = partial
         self._given = without_pint(_as_dataset(obj, var, dims), var, dims)
         layout = find_layout(self._given, var, dims)
         ds = self._given[list(layout.names)]
@@ -48,7 +52,9 @@ class Scene:
 
     def status(self, method: Method, tol: Any) -> xr.Variable:
         labelled = self._whole.assign_coords(labels_for(tol, self._given))
-        flags = status(labelled, method, tol, dims=self._matrix_dims).variable.squeeze()
+        flags = status(
+            labelled, method, tol, partial=self._partial, dims=self._matrix_dims
+        ).variable.squeeze()
         if extra := [dim for dim in flags.dims if dim not in self.dims]:
             raise MuellerError(
                 f"tol varies along {listing(extra)}, and the matrices do not. Select one value for a figure."
@@ -56,7 +62,7 @@ class Scene:
         return flags
 
     def margin(self) -> xr.Variable:
-        return margin(self._whole, dims=self._matrix_dims).variable.squeeze()
+        return margin(self._whole, partial=self._partial, dims=self._matrix_dims).variable.squeeze()
 
     def matrices(self, steps: Steps, order: Dims) -> xr.Variable:
         """Every n-th matrix, as (*order, 4, 4). A mean would be more depolarizing than any of its parts."""
@@ -123,16 +129,8 @@ def _as_dataset(obj: Any, var: Hashable | None, dims: DimsOption) -> xr.Dataset:
     if isinstance(obj, xr.DataArray):
         return obj.to_dataset(name="mueller_matrix" if obj.name in (None, *obj.coords) else obj.name)
     if not isinstance(obj, xr.DataTree):
-        matrices: np.ndarray = as_matrices(obj, var, dims)
-        names = [*(f"dim_{k}" for k in range(matrices.ndim - 2)), "row", "col"]
-        return xr.Dataset({"mueller_matrix": (names, matrices)})
-    nodes = {}
-    for node in obj.subtree:
-        with suppress(NoMatrix):
-            find_layout(ds := node.to_dataset(), var, dims)
-            nodes[node.path] = ds
-    if not nodes:
-        raise NoMatrix("No node of the tree holds a Mueller matrix. Check var and dims.")
+        return labelled_array(obj, var, dims).to_dataset()
+    nodes = nodes_with_matrices(obj, var, dims)
     if len(nodes) > 1:
         raise MuellerError(
             f"A figure shows one node, and {listing(nodes)} hold matrices. "

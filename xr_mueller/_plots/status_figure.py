@@ -46,9 +46,10 @@ def figure(scene: Scene, method: Method, tol: Any, by: Hashable | None) -> Figur
 
 
 def tolerance_range(tol: Any) -> tuple[float, float]:
-    values = np.asarray(as_number(tol.data if isinstance(tol, xr.DataArray) else tol, "tol"))
-    given = values[~np.isnan(values)]
-    return (float(given.min()), float(given.max())) if given.size else (0, 0)
+    values = np.atleast_1d(as_number(tol.data if isinstance(tol, xr.DataArray) else tol, "tol"))
+    # Reduced before it is loaded, since each pixel may have its own.
+    low, high = (float(np.where(np.isnan(values), math.inf, sign * values).min()) for sign in (1, -1))
+    return (low, -high) if low < math.inf else (0, 0)
 
 
 def tolerance_note(tol: Any) -> str:

@@ -1,0 +1,119 @@
+"""The noise of an element, from the scatter between neighbours."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._cube.arrays import labelled_array
+from xr_mueller._cube.blockwise import blockwise
+from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Var, gives_array
+from xr_mueller._cube.declare import Output
+from xr_mueller._cube.dimensions import with_positions
+from xr_mueller._cube.labelled import Cube
+from xr_mueller._errors import MuellerError, listing
+from xr_mueller._ops.noise_tolerance import automatic_tolerance
+from xr_mueller._ops.sampling import stretches
+
+NOISE = Output("noise", "noise of an element relative to m00")
+_MEDIAN = 0.6745  # of the magnitude of a normal variable
+
+
+def _scatter(*parts: np.ndarray) -> np.ndarray:
+    """The estimate, from matrices that are neighbours along the last axis of their pixels."""
+    bends = np.concatenate([_bends(np.asarray(part, np.float64)) for part in parts], 1)
+    levels = np.array([_deviation(values[np.isfinite(values)]) for values in bends])
+    # An element that was filled in, and not measured, has no noise.
+    noisy = levels[levels > 0]
+    return np.array(np.sqrt(np.mean(noisy**2)) if noisy.size else 0.0 if (levels == 0).any() else math.nan)
+
+
+def _bends(m: np.ndarray) -> np.ndarray:
+    """The second differences of each element but m00, in which a ramp cancels, scaled to the size of the noise."""
+    m00, *others = np.moveaxis(m.reshape(*m.shape[:-2], 16), -1, 0)
+    with np.errstate(all="ignore"):
+        # Divided by m00, so that a texture in the brightness does not count. That adds the noise of m00, if any.
+        ratios = others / np.where((m00 > 0) & (m00 < math.inf), m00, math.nan)
+        before, middle, after = ratios[..., :-2], ratios[..., 1:-1], ratios[..., 2:]
+        variance = 6 * (1 + np.minimum(middle**2, 1) * (m00[..., :-2] != m00[..., 2:]))
+        return (abs(before - 2 * middle + after) / np.sqrt(variance)).reshape(15, -1)
+
+
+def _deviation(bends: np.ndarray) -> float:
+    """By the median of those within three deviations, which leaves out edges and spikes."""
+    if not (bends := np.sort(bends)).size:
+        return math.nan
+    within = len(bends)
+    for _ in range(8):
+        deviation = bends[within // 2] / _MEDIAN
+        within = int(np.searchsorted(bends, 3 * deviation, "right"))
+    return float(deviation)
+
+
+def estimated(cube: Cube, dim: Hashable | None = None) -> Any:
+    """An array of one number; lazy, if the cube is."""
+    sizes = {each: cube.obj.sizes[each] for each in cube.layout.pixel_dims}
+    if dim is None:
+        dim = max(reversed(sizes), key=sizes.__getitem__, default=None)
+    elif not isinstance(dim, Hashable) or dim not in sizes:
+        raise MuellerError(
+            f"The pixels have no dimension {dim!r}. Choose {listing(sizes, 'or') or 'none'} for dim."
+        )
+    if not all(sizes.values()):
+        return np.array(math.nan)
+    if sizes.get(dim, 1) < 3:
+        where = f"along {dim!r} there are {sizes[dim]}" if sizes else "there is one"
+        raise MuellerError(
+            f"Estimating the noise takes three neighbouring matrices, and {where}. "
+            "Choose a longer dimension, or give the noise as a number."
+        )
+    parts = stretches(cube, dim)
+    if not cube.lazy:
+        return _scatter(*parts)
+    return blockwise(_scatter, NOISE.name, [part.ndim for part in parts], [((), np.dtype(float))], *parts)
+
+
+def automatic(cube: Cube, compute: Callable[..., Any]) -> tuple[Any, float | None]:
+    """The tolerance for ``noise="auto"``, and the estimate, unless the source has a variable `noise`."""
+    if (own := cube.label(NOISE.name)) is None:
+        if math.isnan(estimate := float(compute(estimated(cube))[0])):
+            raise MuellerError(
+                "Cannot estimate the noise: no three neighbours have data. Give it as a number."
+            )
+        return automatic_tolerance(estimate), estimate
+    if (units := str(own.attrs.get("units", "1"))) not in ("1", "", "dimensionless"):
+        raise MuellerError(
+            f"The variable 'noise' is in {units!r}, not relative to m00. "
+            "Divide it by m00, or give the noise as a number."
+        )
+    return automatic_tolerance(xr.DataArray(own.data, dims=own.dims)), None
+
+
+@gives_array
+def estimate_noise(
+    obj: Matrices, dim: Hashable | None = None, *, var: Var = None, dims: DimsOption = None
+) -> ArrayResult:
+    """The noise of an element relative to m00, as `noise=` takes it, from the scatter between neighbours.
+
+    Smooth structure, edges and texture in the brightness do not count. It is one number, from a sample of up to
+    131,072 matrices, and NaN if no three neighbours have data. Partial matrices count with what they have.
+
+    Parameters
+    ----------
+    dim
+        Along which the matrices are neighbours; for numpy, the axis. The default is the longest.
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> noisy = np.eye(4) + np.random.default_rng(0).normal(0, 0.01, (1000, 4, 4))
+    >>> round(float(xr_mueller.estimate_noise(noisy)), 3)
+    0.01
+    """
+    if not isinstance(obj, xr.Dataset | xr.DataArray):
+        cube = Cube(labelled_array(obj, var, dims))
+        return estimated(cube, *with_positions((dim,), cube.layout.pixel_dims))[()]
+    noise = estimated(cube := Cube(obj, var, dims), dim)
+    return cube.labelled({NOISE.name: cube.described(((), noise), NOISE)}, {}, dataset=False, on_grid=False)
