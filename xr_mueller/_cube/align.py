@@ -80,13 +80,12 @@ def _places(value: xr.DataArray, keys: list[Hashable], cube: Cube, name: str) ->
             ours = ours.to(theirs.units)
         labels.append(xr.Variable(own.dims, plain(theirs)))
         columns.append(np.asarray(plain(ours)))
-    have = _index(*columns)
-    if labels[0].dims == value[keys[0]].dims and have.equals(_index(values_of(labels[0]))):
+    if labels[0].dims == value[keys[0]].dims and _index(*columns).equals(_index(values_of(labels[0]))):
         return None
     cure = f'{name}.interp_like(ds), or {name}.reindex_like(ds, method="nearest")'
     if (key := keys[0]) not in cube.obj.dims:
         cure = f'{name}.interp({key}=ds.{key}), or {name}.sel({key}=ds.{key}, method="nearest")'
-    find = partial(_find, have, name, keys, cure)
+    find = partial(_find, columns, name, keys, cure)
     sizes = {dim: size for label in labels for dim, size in label.sizes.items()}
     arrays = [label.set_dims(sizes).data for label in labels]
     if not any(map(is_chunked, arrays)):
@@ -105,7 +104,10 @@ def _index(*columns: Any) -> pd.Index:
     return pd.MultiIndex.from_arrays(flat) if len(flat) > 1 else pd.Index(flat[0])
 
 
-def _find(have: pd.Index, name: str, keys: list[Hashable], cure: str, *labels: np.ndarray) -> np.ndarray:
+def _find(
+    columns: list[np.ndarray], name: str, keys: list[Hashable], cure: str, *labels: np.ndarray
+) -> np.ndarray:
+    have = _index(*columns)  # anew, since threads that share a pandas Index race on its table
     if not have.is_unique or (places := have.get_indexer(_index(*labels))).min(initial=0) < 0:
         raise MuellerError(
             f"{name} does not have exactly one value for each label on {listing(keys)}. Match them with {cure}."
