@@ -31,7 +31,11 @@ nav:
   - formats.md
   - sources.md
   - criteria.md
+  - partial.md
+  - regions.md
   - analysis.md
+  - ellipsometry.md
+  - radar.md
   - plots.md
   - command.md
   - pipelines.md

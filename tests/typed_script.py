@@ -25,6 +25,9 @@ def functions(ds: xr.Dataset, array: xr.DataArray, tree: xr.DataTree, m: np.ndar
     assert_type(xm.from_jones(array), xr.DataArray)
     assert_type(xm.from_jones([[1, 0], [0, -1]]), np.ndarray)
     assert_type(xm.noise_tolerance(0.01), float)
+    assert_type(xm.smooth(xm.coarsen(ds, x=2), y=3), xr.Dataset)
+    assert_type(xm.summary(ds, by=[array, "time"], noise=xm.estimate_noise(ds), partial=True), xr.Dataset)
+    assert_type(xm.diagnose(ds)[0].options, tuple[str, ...])
 
 
 def accessor(ds: xr.Dataset, array: xr.DataArray, tree: xr.DataTree) -> None:

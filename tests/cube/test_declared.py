@@ -102,4 +102,4 @@ def test_a_job_goes_into_a_graph_by_reference():
 
 
 def test_those_that_give_a_dataset_of_scalars_can_be_added():
-    assert list(additions()) == ["purity", "lu_chipman"]
+    assert list(additions()) == ["h_a_alpha", "purity", "psi_delta", "differential", "lu_chipman"]

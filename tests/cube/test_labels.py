@@ -35,7 +35,7 @@ def test_coordinates_are_kept_and_attributes_are_our_own(ds, name, keep_attrs):
         assert variable.name not in (None, "M")
         assert variable.attrs["long_name"] != "mine"
         assert (variable.attrs["units"] == "W") == (
-            name in ("eigenvalues", "coherency", "to_matrix", "to_elements")
+            name in ("eigenvalues", "coherency", "to_matrix", "to_elements", "to_coherency", "to_covariance")
         )
         assert variable.attrs["grid_mapping"] == "crs"
         assert "comment" not in variable.attrs
@@ -107,7 +107,9 @@ def test_results_can_be_written_as_they_are(ds, tmp_path, source, target):
     assert back.mueller.summary().nonphysical == 0
 
 
-@pytest.mark.parametrize("name", sorted(set(FUNCTIONS) - {"coherency"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(FUNCTIONS) - {"coherency", "to_jones", "to_coherency", "to_covariance"})
+)
 def test_attributes_suit_netcdf(ds, tmp_path, name):
     result = getattr(ds.mueller, name)()
     result.to_netcdf(tmp_path / "out.nc")

@@ -192,3 +192,9 @@ def test_reflection_takes_out_the_mirror_first(rng, reverse):
     m = oracle.of_rank(rng, 4, 100)
     found = xm.lu_chipman(oracle.MIRROR @ m, factors=True, reflection=True, reverse=reverse)
     np.testing.assert_equal(found, xm.lu_chipman(m, factors=True, reverse=reverse))
+
+
+def test_a_measured_mirror_has_little_retardance_in_reflection(measured):
+    mirror = xm.open_mueller(measured / "imaging.nc").sel(sample="mirror").load()
+    assert mirror.mueller.lu_chipman().retardance.median() > 173
+    assert mirror.mueller.lu_chipman(reflection=True).retardance.median() < 6.6

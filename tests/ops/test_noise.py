@@ -86,7 +86,7 @@ def test_one_lazy_number_whatever_the_chunks():
     data = scene(0.005, (300, 500)).assign_coords(wavelength=550)
     eager = data.mueller.estimate_noise()
     assert (eager.name, eager.dims, eager.wavelength) == ("noise", (), 550)
-    for chunks in ({"y": 70}, {"x": 110, "y": 200, "row": 2}):
+    for chunks in ({"y": 70}, {"x": 110, "y": 200}):
         with dask.config.set(scheduler=refuse):
             lazy = data.chunk(chunks).mueller.estimate_noise()
         xr.testing.assert_identical(lazy.compute(), eager)
@@ -100,12 +100,12 @@ def test_a_large_cube_is_sampled():
         read.append(block_id[0])
         return np.eye(4) + np.random.default_rng(block_id[0]).normal(0, 0.01, block.shape)
 
-    frames = dask.array.empty((1000, 20, 1200, 4, 4), chunks=(1, -1, -1, -1, -1))
+    frames = dask.array.empty((1000, 2, 1200, 4, 4), chunks=(1, -1, -1, -1, -1))
     cube = xr.DataArray(
         frames.map_blocks(frame, meta=np.empty((0,) * 5)), dims=("time", "y", "x", "row", "col")
     )
-    assert cube.mueller.estimate_noise().values == pytest.approx(0.01, rel=0.05)
-    assert len(read) == len(set(read)) <= 64
+    assert cube.mueller.estimate_noise("time").values == pytest.approx(0.01, rel=0.05)
+    assert len(read) == len(set(read)) <= 3 * 64
 
 
 def kinds(obj, **options):

@@ -30,9 +30,12 @@ _ROW = Axis("row", "outgoing Stokes component", partner="col")
 SIDES = (_ROW, Axis("col", "incoming Stokes component", partner="row"))
 
 
-def square_axes(what: str, size: int) -> tuple[Axis, Axis]:
-    """Those of a result that is another matrix than Mueller's."""
-    return Axis("row", f"row of the {what}", size, "col"), Axis("col", f"column of the {what}", size, "row")
+def square_axes(kind: str, size: int) -> tuple[Axis, Axis]:
+    """Those of another matrix than Mueller's. With names of their own, it can lie beside that in a Dataset."""
+    row, col = f"{kind.lower()}_row", f"{kind.lower()}_col"
+    return Axis(row, f"row of the {kind} matrix", size, col), Axis(
+        col, f"column of the {kind} matrix", size, row
+    )
 
 
 COMPONENT = Axis("component", "rank of the eigenvalue, largest first")

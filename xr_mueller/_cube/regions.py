@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,10 +79,8 @@ def regions_of(name: Hashable, variable: xr.Variable) -> Regions:
         labels = np.sort(_distinct(found, name))
     except TypeError:
         raise MuellerError(f"The labels {name!r} are of mixed kinds. Convert them: .astype(str).") from None
-    index = pd.Index(labels)
-    codes = (
-        data.map_blocks(_codes, index, meta=np.empty(0, np.intp)) if is_chunked(data) else _codes(data, index)
-    )
+    encode = partial(_codes, labels)
+    codes = data.map_blocks(encode, meta=np.empty(0, np.intp)) if is_chunked(data) else encode(data)
     attrs = {key: value for key, value in variable.attrs.items() if key != "grid_mapping"}
     return Regions(name, labels, attrs, xr.Variable(variable.dims, codes))
 
@@ -92,8 +91,8 @@ def _distinct(labels: np.ndarray, name: Hashable) -> np.ndarray:
     return found
 
 
-def _codes(labels: np.ndarray, index: pd.Index) -> np.ndarray:
-    return index.get_indexer(pd.Index(np.ravel(labels))).reshape(np.shape(labels))
+def _codes(known: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    return pd.Index(known).get_indexer(pd.Index(np.ravel(labels))).reshape(np.shape(labels))
 
 
 def _limit(count: int, names: Any) -> None:

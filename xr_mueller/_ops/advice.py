@@ -78,7 +78,7 @@ def advise(
         found = float(compute(estimated(cube))[0])
         if typical > _BEYOND_SCATTER * found:
             return [*advice, _systematic(typical, found)]
-    return [*advice, _small(noise, typical, margins, tol, given)]
+    return [*advice, _small(noise, typical, margins, given, partial)]
 
 
 def _passing(margins: np.ndarray, tol: float) -> float:
@@ -164,7 +164,7 @@ def _systematic(needed: float, found: float) -> Advice:
     return Advice("systematic", message)
 
 
-def _small(noise: float, typical: float, margins: np.ndarray, tol: float, given: str | None) -> Advice:
+def _small(noise: float, typical: float, margins: np.ndarray, given: str | None, partial: bool) -> Advice:
     uneven = (
         f" The noise is uneven: {typical:g} would explain the typical failure." if typical < noise / 2 else ""
     )
@@ -173,9 +173,10 @@ def _small(noise: float, typical: float, margins: np.ndarray, tol: float, given:
         f"Many matrices fail, but by little: noise of {noise:g} on each element (relative to m00) would explain "
         f"it, since a sample that hardly depolarizes lies on the boundary.{uneven} "
         "If your instrument is that noisy, use "
-        f"--noise {noise:g}{instead}, and {_about(_passing(margins, _tol(noise)))} pass. To move the matrices "
-        "onto the boundary instead, give --repair to xr-mueller filter."
+        f"--noise {noise:g}{instead}, and {_about(_passing(margins, _tol(noise)))} pass."
     )
+    if not partial:  # those have no repair
+        message += " To move the matrices onto the boundary instead, give --repair to xr-mueller filter."
     return Advice("noise", message, ("--noise", f"{noise:g}"))
 
 

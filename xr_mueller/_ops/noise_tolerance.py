@@ -73,17 +73,17 @@ def noise_tolerance(sigma: Level, confidence: float = 0.999) -> Level:
 def tolerance_of(tol: Any, noise: Any, default: float = DEFAULT_TOL) -> Any:
     """From the two arguments, of which one at the most is given. The `default` itself counts as not given."""
     if noise is None:
-        return default if tol is None else tol
+        return tol
     if tol is not None and tol is not default:
         raise MuellerError("The noise sets the tolerance. Give tol= or noise=, --tol or --noise, not both.")
     return noise_tolerance(noise)
 
 
 def tolerance_or_auto(tol: Any, noise: Any) -> Any:
-    if isinstance(noise, str) and noise == AUTO:
-        tolerance_of(tol, 0.0)
-        return AUTO
-    return tolerance_of(tol, noise)
+    """The same for a pipeline or a command, where None is the default, and the noise may be AUTO."""
+    auto = isinstance(noise, str) and noise == AUTO
+    tol = tolerance_of(DEFAULT_TOL if tol is None else tol, 0.0 if auto else noise)
+    return AUTO if auto else tol
 
 
 def automatic_tolerance(noise: Any) -> Any:

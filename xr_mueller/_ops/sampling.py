@@ -39,11 +39,12 @@ def sample(cube: Cube) -> list[Any]:
 def stretches(cube: Cube, along: Hashable) -> list[Any]:
     """Lazy boxes of neighbours, with that dimension last among their pixels. They do not depend on the chunks."""
     sizes = {dim: cube.obj.sizes[dim] for dim in cube.layout.pixel_dims}
-    sides, room = dict(sizes), _BOX
+    sides = dict(sizes)
     if math.prod(sizes.values()) > _BOXES * _BOX:
-        for dim in (along, *(dim for dim in reversed(sizes) if dim != along)):
-            sides[dim] = min(sizes[dim], room)
-            room //= sides[dim]
+        # Filled from the last dimension, as chunks are. A box that is long in time would cross a chunk a frame.
+        sides = dict.fromkeys(sizes, 1) | {along: 3}
+        for dim in reversed(sizes):
+            sides[dim] = min(sizes[dim], _BOX * sides[dim] // math.prod(sides.values()))
     grid = [-(-sizes[dim] // sides[dim]) for dim in sizes]
     chosen = random.Random(0).sample(range(math.prod(grid)), min(math.prod(grid), _BOXES))
     regions = [

@@ -15,7 +15,7 @@ Size = Literal[3, 4]
 
 
 def radar_output(kind: str, basis: str, size: int) -> Output:
-    axes = square_axes(f"{kind} matrix", size)
+    axes = square_axes(kind, size)
     return Output(f"{kind}_matrix", f"radar {kind} matrix", AS_INPUT, axes, "complex", {"basis": basis})
 
 

@@ -10,7 +10,7 @@ _JONES = Output(
     "jones_matrix",
     "Jones matrix of the dominant component",
     "1",
-    square_axes("Jones matrix", 2),
+    square_axes("Jones", 2),
     "complex",
     power=0.5,
 )
