@@ -103,7 +103,7 @@ def test_the_sample_is_small_and_spans_the_cube(side):
     assert sum(part.npartitions for part in parts) <= 32
     assert 2**12 < sum(part.size // 16 for part in parts) <= 2**16
     if side == 40:
-        assert np.unique(parts[0]).tolist() == [0, 1, 2]
+        assert np.unique(parts[0].compute()).tolist() == [0, 1, 2]
 
 
 def test_advice_from_a_cube_of_many_chunks(run):

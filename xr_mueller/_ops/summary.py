@@ -18,8 +18,7 @@ from xr_mueller._math.verdict import DEFAULT_METHOD, Method
 from xr_mueller._ops.noise_tolerance import tolerance_of
 from xr_mueller._ops.status import _status, status
 
-Grouping = Hashable | xr.DataArray | np.ndarray
-By = Grouping | Sequence[Grouping] | None
+By = Hashable | xr.DataArray | np.ndarray | Sequence[Any] | None
 
 
 @gives_dataset
