@@ -16,6 +16,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="xr-mueller-tests-", ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["XR_MUELLER_CACHE"] = folder.name
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin, on cores that other tests need
 
 
 @pytest.fixture(scope="session")
