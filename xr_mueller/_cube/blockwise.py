@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from xr_mueller._cube.kinds import is_chunked
+from xr_mueller._cube.kinds import as_dask
 
 
 def blockwise(
@@ -25,8 +25,7 @@ def blockwise(
     core_axes = count(-1, -1)
     for array, rank in zip(arrays, ranks, strict=True):
         own = pixels[len(pixels) - (array.ndim - rank) :]
-        if not isinstance(array, da.Array):
-            array = da.from_array(array, array.chunks if is_chunked(array) else -1)
+        array = as_dask(array)
         if any(blocks > 1 for blocks in array.numblocks[len(own) :]):
             array = array.rechunk(dict.fromkeys(range(len(own), array.ndim), -1))
         # Core axes of their own, since those of two inputs need not have one size.

@@ -41,6 +41,15 @@ def is_dask(array: Any) -> bool:
     return hasattr(array, "__dask_graph__")
 
 
+def as_dask(array: Any) -> Any:
+    """In its own chunks, or else in one."""
+    import dask.array as da
+
+    if isinstance(array, da.Array):
+        return array
+    return da.from_array(array, array.chunks if is_chunked(array) else -1)
+
+
 def library_of(array: Any) -> str:
     return type(array).__module__.partition(".")[0]
 

@@ -80,6 +80,9 @@ class Cube:
             require_unscaled(self.pint_units, "an m00 that is not stored is 1")
         self.extra_coords: dict[Hashable, Any] = {}
 
+    def pixel_sizes(self) -> dict[Hashable, int]:
+        return {dim: self.obj.sizes[dim] for dim in self.layout.pixel_dims}
+
     def label(self, name: Hashable) -> Any:
         """The variable of that name, if each matrix has one value of it; or else None."""
         variable = self._coords.get(name, None if name in self.layout.names else self._data.get(name))

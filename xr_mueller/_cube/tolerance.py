@@ -33,6 +33,11 @@ def checked(value: Any, name: str = "tol") -> Any:
     return values if values.ndim else float(values)
 
 
+def numbers_of(tol: Any) -> Any:
+    """Without labels or units; lazy, if it is."""
+    return as_number(tol.data if isinstance(tol, xr.DataArray) else tol, "tol")
+
+
 TOL = Input("tol", dtype="float64", check=checked)
 TESTED = (MATRIX, TOL)
 """The inputs of an operation that tests the matrices."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.kinds import is_chunked
+from xr_mueller._cube.kinds import as_dask, is_chunked
 
 Windows = Mapping[Hashable, int]
 
@@ -17,7 +17,7 @@ def bin_sums(variable: xr.Variable, windows: Windows) -> xr.Variable:
     data, sizes = variable.data, _by_axis(variable, windows)
     if not is_chunked(data):
         return xr.Variable(variable.dims, _binned(np.asarray(data), sizes))
-    data = _dask(data)
+    data = as_dask(data)
     data = data.rechunk({axis: _whole_bins(data.chunks[axis], size) for axis, size in sizes.items()})
     chunks = [tuple(-(-n // sizes.get(axis, 1)) for n in own) for axis, own in enumerate(data.chunks)]
     return xr.Variable(
@@ -30,19 +30,13 @@ def moving_sums(variable: xr.Variable, windows: Windows) -> xr.Variable:
     data, sizes = variable.data, _by_axis(variable, windows)
     if not is_chunked(data):
         return xr.Variable(variable.dims, _moving(np.asarray(data), sizes))
-    data, depth = _dask(data), {axis: size // 2 for axis, size in sizes.items()}
+    data, depth = as_dask(data), {axis: size // 2 for axis, size in sizes.items()}
     sums = data.map_overlap(partial(_moving, sizes=sizes), depth, "none", meta=_meta(data))
     return xr.Variable(variable.dims, sums.rechunk(data.chunks))
 
 
 def _by_axis(variable: xr.Variable, windows: Windows) -> dict[int, int]:
     return {variable.dims.index(dim): size for dim, size in windows.items() if dim in variable.dims}
-
-
-def _dask(data: Any) -> Any:
-    import dask.array as da
-
-    return data if isinstance(data, da.Array) else da.from_array(data, data.chunks)
 
 
 def _meta(data: Any) -> np.ndarray:

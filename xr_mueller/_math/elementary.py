@@ -16,6 +16,11 @@ def _odd_series(z: Lanes, sign: int, terms: int) -> Lanes:
     return z * (even + odd * z2)
 
 
+def negligible(epsilon: float) -> float:
+    """What the rounding of data with this precision leaves of a zero, in a result of order one."""
+    return max(1e-13, 4 * epsilon)
+
+
 def log(x: Lanes) -> Lanes:
     """Of a positive double."""
     nearest = (x * math.sqrt(2)).binade()

@@ -4,6 +4,7 @@ import math
 
 from xr_mueller._engine import Lanes, sqrt, where
 from xr_mueller._math.algebra import Complex
+from xr_mueller._math.elementary import negligible
 from xr_mueller._math.jacobi import descending
 from xr_mueller._math.spectrum import spectrum
 
@@ -15,11 +16,6 @@ def dominant(m: list[Lanes]) -> tuple[list[Complex], Lanes]:
     """
     s = spectrum(m, vectors=True)
     values, vectors = descending(s.values, s.vectors)
-    unique = (s.m00 > 0) & (values[0] - values[1] > negligible(m) * values[0])
+    unique = (s.m00 > 0) & (values[0] - values[1] > negligible(m[0].epsilon) * values[0])
     one = where(unique, s.m00.like(1), math.nan)
     return [z * one for z in vectors[0]], sqrt(2 * values[0]) * sqrt(s.unit)
-
-
-def negligible(m: list[Lanes]) -> float:
-    """What the rounding of these elements leaves of a zero in u."""
-    return max(1e-13, 4 * m[0].epsilon)

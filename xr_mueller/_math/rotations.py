@@ -5,7 +5,7 @@ from typing import Any
 
 from xr_mueller._engine import Lanes, iterate, sqrt, when, where
 from xr_mueller._math.algebra import Matrix, Vector, add, cofactors, dot, flat, norm2, rows, scaled
-from xr_mueller._math.elementary import atan2_degrees
+from xr_mueller._math.elementary import atan2_degrees, negligible
 
 IDENTITY = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
 
@@ -94,7 +94,7 @@ def retarder_angles(r: Matrix, epsilon: float) -> list[Lanes]:
     linear = 2 * atan2_degrees(sine, cosine)
 
     # At δ = 180° only 2θ − ψ is defined: take ψ = 0, and the θ below 90° of the two that are left.
-    noise = max(1e-13, 4 * epsilon)
+    noise = negligible(epsilon)
     w, z = where(cosine < noise, [where(y > 0, y.like(-1), where(y < 0, y.like(1), -x)), 0], [w, z])
     azimuth = half_angle(-(x * z + y * w), y * z - x * w, epsilon)
     rotation = 90 - half_angle(2 * w * z, z * z - w * w, epsilon)

@@ -5,11 +5,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from xr_mueller._cube.kinds import as_number
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.names import MISSING, NAMES
+from xr_mueller._cube.tolerance import numbers_of
 from xr_mueller._ops import sampling
 from xr_mueller._ops.estimate_noise import estimated
 from xr_mueller._ops.margin import margin
@@ -58,7 +57,7 @@ def advise(
     advice = _without_data(sample, counts, str(cube.obj.attrs.get(MISSING, "")), partial)
     if (counts["nonphysical_fraction"] or 0) < MOST:
         return advice
-    tol = float(compute(np.nanmean(as_number(tol.data if isinstance(tol, xr.DataArray) else tol, "tol")))[0])
+    tol = float(compute(np.nanmean(numbers_of(tol)))[0])
     margins = margins_of(matrices := sample())
     if not (margins < -tol).any():
         return advice
@@ -74,7 +73,7 @@ def advise(
     if not noise:
         return [*advice, _large(margins, tol)]
     typical = _rounded_up(_level(margins[margins < -tol], 0.5))
-    if max((cube.obj.sizes[dim] for dim in cube.layout.pixel_dims), default=0) >= _ENOUGH:
+    if max(cube.pixel_sizes().values(), default=0) >= _ENOUGH:
         found = float(compute(estimated(cube))[0])
         if typical > _BEYOND_SCATTER * found:
             return [*advice, _systematic(typical, found)]

@@ -69,7 +69,7 @@ def averaged(
 
 
 def _checked(windows: Mapping[Hashable, Any], cube: Cube, name: str) -> Windows:
-    sizes = {dim: cube.obj.sizes[dim] for dim in cube.layout.pixel_dims}
+    sizes = cube.pixel_sizes()
     if not windows or not windows.keys() <= sizes.keys():
         cause = (
             f"The pixels have no dimension {listing(windows.keys() - sizes, 'or')}"

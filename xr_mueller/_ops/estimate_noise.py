@@ -54,7 +54,7 @@ def _deviation(bends: np.ndarray) -> float:
 
 def estimated(cube: Cube, dim: Hashable | None = None) -> Any:
     """An array of one number; lazy, if the cube is."""
-    sizes = {each: cube.obj.sizes[each] for each in cube.layout.pixel_dims}
+    sizes = cube.pixel_sizes()
     if dim is None:
         dim = max(reversed(sizes), key=sizes.__getitem__, default=None)
     elif not isinstance(dim, Hashable) or dim not in sizes:

@@ -7,7 +7,7 @@ from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._engine import Lanes, Pace, maximum, minimum, sqrt, where
 from xr_mueller._math.algebra import Complex, Matrix, dot, norm2, pair, scaled, split
-from xr_mueller._math.elementary import atan2_degrees, entropy
+from xr_mueller._math.elementary import atan2_degrees, entropy, negligible
 from xr_mueller._math.jacobi import diagonalise_real
 from xr_mueller._math.moments import PAULI, moments_of
 from xr_mueller._math.rotations import direction
@@ -32,7 +32,7 @@ def _real(t: list[list[Complex]]) -> Matrix:
 
 @operation(_OUTPUTS, pace=Pace.HEAVY)
 def _h_a_alpha(m: list[Lanes]) -> list[Lanes]:
-    noise = max(1e-13, 4 * m[0].epsilon)
+    noise = negligible(m[0].epsilon)
     m, _ = of_order_one(m)
     values, firsts = diagonalise_real(_real(moments_of(m, PAULI[3])), [[1], [0], [0]])
     valid = (minimum(*values) >= -2 * DEFAULT_TOL * m[0]) & (sum(values) > noise)

@@ -5,8 +5,8 @@ import math
 from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
 from xr_mueller._cube.declare import Output, operation
 from xr_mueller._engine import Lanes, Pace, maximum, minimum, sqrt, where
-from xr_mueller._math.elementary import atan2_degrees
-from xr_mueller._math.jones import dominant, negligible
+from xr_mueller._math.elementary import atan2_degrees, negligible
+from xr_mueller._math.jones import dominant
 from xr_mueller._math.rotations import half_angle
 
 _OUTPUTS = tuple(
@@ -24,8 +24,8 @@ def _psi_delta(m: list[Lanes]) -> list[Lanes]:
     for element in others:
         above, ratio = sqrt(element.abs2()), element * ss.conj()
         psi, delta = atan2_degrees(above, below), 2 * half_angle(ratio.im, ratio.re, m[0].epsilon)
-        results.append(where(maximum(above, below) > negligible(m), psi, math.nan))
-        results.append(where(minimum(above, below) > negligible(m), delta, math.nan))
+        results.append(where(maximum(above, below) > negligible(m[0].epsilon), psi, math.nan))
+        results.append(where(minimum(above, below) > negligible(m[0].epsilon), delta, math.nan))
     return results
 
 

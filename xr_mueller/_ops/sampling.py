@@ -38,7 +38,7 @@ def sample(cube: Cube) -> list[Any]:
 
 def stretches(cube: Cube, along: Hashable) -> list[Any]:
     """Lazy boxes of neighbours, with that dimension last among their pixels. They do not depend on the chunks."""
-    sizes = {dim: cube.obj.sizes[dim] for dim in cube.layout.pixel_dims}
+    sizes = cube.pixel_sizes()
     sides = dict(sizes)
     if math.prod(sizes.values()) > _BOXES * _BOX:
         # Filled from the last dimension, as chunks are. A box that is long in time would cross a chunk a frame.

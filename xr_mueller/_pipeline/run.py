@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.counting import FLAGS
-from xr_mueller._cube.kinds import as_number, values_of
+from xr_mueller._cube.kinds import values_of
 from xr_mueller._cube.labelled import Cube
+from xr_mueller._cube.tolerance import numbers_of
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops.estimate_noise import NOISE, automatic
 from xr_mueller._ops.noise_tolerance import AUTO
@@ -83,7 +84,7 @@ def _job_name(
             if coord.ndim < 2
         ]
         digest.update(repr((tol.sizes, labels)).encode())
-        digest.update(np.asarray(as_number(tol.data, "tol"), "float64").tobytes())
+        digest.update(np.asarray(numbers_of(tol), "float64").tobytes())
     reading = [place.path for place in source.places], sorted(source.options.items())
     storing = target.compression, target.zarr_format, plan.chunks, plan.copies
     digest.update(repr((__version__, _STAGING, reading, plan.recipe, storing)).encode())

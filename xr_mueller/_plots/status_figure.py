@@ -5,10 +5,9 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
-from xr_mueller._cube.kinds import as_number
+from xr_mueller._cube.tolerance import numbers_of
 from xr_mueller._math.verdict import Method
 from xr_mueller._plots import panels
 from xr_mueller._plots.canvas import WIDTH, new_figure
@@ -46,7 +45,7 @@ def figure(scene: Scene, method: Method, tol: Any, by: Hashable | None) -> Figur
 
 
 def tolerance_range(tol: Any) -> tuple[float, float]:
-    values = np.atleast_1d(as_number(tol.data if isinstance(tol, xr.DataArray) else tol, "tol"))
+    values = np.atleast_1d(numbers_of(tol))
     # Reduced before it is loaded, since each pixel may have its own.
     low, high = (float(np.where(np.isnan(values), math.inf, sign * values).min()) for sign in (1, -1))
     return (low, -high) if low < math.inf else (0, 0)
