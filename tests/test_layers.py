@@ -14,8 +14,8 @@ from xr_mueller._sources.options import FORMATS
 
 PACKAGE = Path(__file__).parents[1] / "xr_mueller"
 LAYERS = [
-    "_version", "_secrets", "_errors", "_places", "_engine", "_math", "_cube", "_ops", "_sources", "_plots",
-    "_accessor", "_pipeline", "_cli",
+    "_version", "_secrets", "_errors", "_places", "_engine", "_math", "_cube", "_ops", "_sources",
+    "_instrument", "_plots", "_accessor", "_pipeline", "_cli",
 ]  # fmt: skip
 FILES = {path.relative_to(PACKAGE).with_suffix("").as_posix(): path for path in PACKAGE.rglob("*.py")}
 TREES = {name: ast.parse(path.read_text(encoding="utf-8")) for name, path in FILES.items()}

@@ -24,6 +24,7 @@ from xr_mueller._ops.from_jones import from_jones
 from xr_mueller._ops.from_kennaugh import from_kennaugh
 from xr_mueller._ops.from_partial import from_partial
 from xr_mueller._ops.h_a_alpha import h_a_alpha
+from xr_mueller._ops.ideal import polarizer, retarder, rotator
 from xr_mueller._ops.lu_chipman import lu_chipman
 from xr_mueller._ops.margin import margin
 from xr_mueller._ops.noise_tolerance import noise_tolerance
@@ -31,6 +32,7 @@ from xr_mueller._ops.normalize import normalize
 from xr_mueller._ops.passive_mask import passive_mask
 from xr_mueller._ops.phantom import phantom
 from xr_mueller._ops.physical_mask import physical_mask
+from xr_mueller._ops.product import product
 from xr_mueller._ops.psi_delta import psi_delta
 from xr_mueller._ops.purity import purity
 from xr_mueller._ops.repair import repair
@@ -46,11 +48,18 @@ from xr_mueller._ops.to_matrix import to_matrix
 from xr_mueller._version import __version__
 
 if _typing.TYPE_CHECKING:
+    from xr_mueller._instrument.polarimeter import Polarimeter
     from xr_mueller._pipeline.api import filter_store
+    from xr_mueller._sources.frames import open_frames
     from xr_mueller._sources.opening import open_mueller
 else:
     # Imported on first use, which keeps `import xr_mueller` short.
-    _LATE = {"filter_store": "xr_mueller._pipeline.api", "open_mueller": "xr_mueller._sources.opening"}
+    _LATE = {
+        "Polarimeter": "xr_mueller._instrument.polarimeter",
+        "open_frames": "xr_mueller._sources.frames",
+        "filter_store": "xr_mueller._pipeline.api",
+        "open_mueller": "xr_mueller._sources.opening",
+    }
 
     def __getattr__(name: str) -> object:
         if name not in _LATE:
@@ -64,6 +73,7 @@ else:
 __all__ = [
     "MuellerAccessor",
     "MuellerError",
+    "Polarimeter",
     "__version__",
     "cloude",
     "coarsen",
@@ -85,13 +95,18 @@ __all__ = [
     "margin",
     "noise_tolerance",
     "normalize",
+    "open_frames",
     "open_mueller",
     "passive_mask",
     "phantom",
     "physical_mask",
+    "polarizer",
+    "product",
     "psi_delta",
     "purity",
     "repair",
+    "retarder",
+    "rotator",
     "set_options",
     "smooth",
     "status",

@@ -21,6 +21,7 @@ from xr_mueller._version import __version__
 
 DEMO_FOLDER = "xr-mueller-demo"
 READING = (*source_options.READING, "storage_options")
+CAMERA = ("instrument", "dark", "saturation")
 RUNNING = ("workers", "scheduler", "progress")
 WRITING = ("chunks", "compression", "zarr_format", "overwrite", "target_options")
 
@@ -200,6 +201,17 @@ def _source(parser: Parser) -> None:
         add(f"--{name.replace('_', '-')}", help=text.replace("%", "%%"))
     about = "an fsspec option for URLs, such as anon=true; may be repeated"
     add("--storage-options", metavar="KEY=VALUE", type=values.settings, action="extend", help=about)
+    add = parser.adding_to(parser.add_argument_group("camera frames"))
+    about = "a calibration; the source is then its frames: a pattern such as 'scan/{g}_{a}.png', or a store"
+    add("--instrument", metavar="FILE", help=about)
+    add(
+        "--dark",
+        metavar="LEVEL",
+        type=values.dark,
+        help="taken off the frames: a number, an image or a pattern",
+    )
+    about = "a pixel with a value at or above this has no data"
+    add("--saturation", metavar="LEVEL", type=values.intensity, help=about)
 
 
 def _test(parser: Parser) -> None:

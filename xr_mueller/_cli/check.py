@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from xr_mueller._cli import report, terminal
-from xr_mueller._cli.arguments import READING, RUNNING, chosen
+from xr_mueller._cli.arguments import CAMERA, READING, RUNNING, chosen
 from xr_mueller._cube.counting import totals
 from xr_mueller._cube.find import find_layout
 from xr_mueller._cube.labelled import Cube
@@ -37,7 +37,7 @@ def check(options: Namespace) -> None:
     picture = None if options.plot is None else _picture_path(options.plot)
     run = partial(compute, **chosen(options, *RUNNING))
     quietly, estimate = partial(run, progress=False), None
-    with open_mueller(options.source, chunks=options.chunks, **chosen(options, *READING)) as opened:
+    with _opened(options) as opened:
         if tol is AUTO:
             tol, estimate = automatic(Cube(opened), quietly)
         ds = complete(opened) if options.complete else opened
@@ -70,6 +70,15 @@ def check(options: Namespace) -> None:
                 parts = [f"{name} {facts}\n{report.overview(counts)}"]
                 parts += [report.table(counted)] if options.by else []
                 terminal.show("\n\n".join([*parts, *map(_paragraph, messages)]))
+
+
+def _opened(options: Namespace) -> xr.Dataset:
+    reading, camera = chosen(options, *READING), chosen(options, *CAMERA)
+    if all(value is None for value in camera.values()):
+        return open_mueller(options.source, chunks=options.chunks, **reading)
+    from xr_mueller._pipeline.source import Source
+
+    return Source(options.source, **reading, **camera).open(options.chunks)
 
 
 def _shape(ds: xr.Dataset) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from xr_mueller._cli import report, terminal
-from xr_mueller._cli.arguments import READING, RUNNING, WRITING, chosen
+from xr_mueller._cli.arguments import CAMERA, READING, RUNNING, WRITING, chosen
 from xr_mueller._cube.counting import totals
 from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._errors import MuellerError
@@ -76,7 +76,7 @@ def _is_demo(store: str) -> bool:
 
 
 def _common(options: Namespace) -> dict[str, Any]:
-    return chosen(options, *READING, *WRITING, *RUNNING)
+    return chosen(options, *READING, *CAMERA, *WRITING, *RUNNING)
 
 
 def _print(sources: list[str], target: str, counts: dict[str, Any], used: dict[str, Any], json: bool) -> None:

@@ -21,6 +21,21 @@ def noise(text: str) -> float | str:
         raise ArgumentTypeError(f"{error}, or auto") from None
 
 
+def intensity(text: str) -> float:
+    with suppress(ValueError):
+        if math.isfinite(value := float(text)):
+            return value
+    raise ArgumentTypeError(f"{text!r} is no level. Give a number in the units of the frames, such as 4095")
+
+
+def dark(text: str) -> float | str:
+    """What is no number is a path."""
+    try:
+        return intensity(text)
+    except ArgumentTypeError:
+        return text
+
+
 def count(text: str) -> int:
     with suppress(ValueError):
         if (value := int(text)) > 0:

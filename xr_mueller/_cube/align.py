@@ -1,7 +1,8 @@
 """Matching a further input, such as a tolerance, to the pixels of a cube."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,20 @@ def aligned(value: Any, wanted: Input, cube: Cube, may_add_dims: bool) -> Any:
             )
     places = {dim: where for dim in keys if (where := _places(value, keys[dim], cube, name)) is not None}
     return _picked(variable, places).transpose(..., *value.dims[len(own) :]) if places else variable
+
+
+def together(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
+    """Equals, by the names that messages give them. They broadcast, and must agree where they share a dimension."""
+    for (first, a), (second, b) in combinations(arrays.items(), 2):
+        for dim in (dim for dim in a.dims if dim in b.dims):
+            labelled = dim in a.indexes and dim in b.indexes
+            if a.sizes[dim] != b.sizes[dim] or (labelled and not a.indexes[dim].equals(b.indexes[dim])):
+                raise MuellerError(
+                    f"{first} and {second} differ in their {'labels' if labelled else 'size'} along {dim!r}. "
+                    "Match them with xr.align or interp_like, or rename that dimension in one of them."
+                )
+    named = [array.to_dataset(name=name) for name, array in arrays.items()]
+    return xr.merge(named, compat="minimal", join="exact", combine_attrs="override")
 
 
 def labels_for(value: Any, ds: xr.Dataset) -> dict[Hashable, xr.Variable]:

@@ -1,6 +1,6 @@
 """Applying an operation to any layout through `xr.apply_ufunc`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -59,11 +59,36 @@ def _through_ufunc(
             cores.append(value.dims[value.ndim - job.operation.inputs[k + 1].rank :])
             constants[k] = None
     function = partial(_block, job=job, order=cube.layout.order, axes=len(core), constants=tuple(constants))
+    forms = None
     if cube.lazy or any(is_chunked(variable.data) for variable in operands[len(inputs) :]):
         dtype, rewrites = working_dtype([variable.dtype for variable in inputs]), job.rewrites
         forms = [(tuple(inputs[0].sizes[dim] for dim in core), dtype)] * (len(inputs) * rewrites)
         forms += [(form.shape, dtype_of(form, dtype)) for form in job.results[rewrites:]]
-        function = partial(blockwise, function, job.operation.name, [len(dims) for dims in cores], forms)
+    return _ufunc(function, job.operation.name, operands, cores, out_dims, forms)
+
+
+def over_pixels(
+    function: Callable[..., Any],
+    name: str,
+    operands: Sequence[tuple[xr.Variable, Dims]],
+    results: Sequence[tuple[Mapping[Any, int], Any]],
+) -> list[Result]:
+    """Apply a function of numpy arrays, for work that no declared operation can do. It is lazy if an operand is.
+
+    An operand comes with its core dimensions, and a result is told by its core sizes and its dtype.
+    """
+    variables, cores = map(list, zip(*operands, strict=True))
+    lazy = any(is_chunked(variable.data) for variable in variables)
+    forms = [(tuple(sizes.values()), np.dtype(dtype)) for sizes, dtype in results] if lazy else None
+    return _ufunc(function, name, variables, cores, [tuple(sizes) for sizes, _ in results], forms)
+
+
+def _ufunc(
+    function: Any, name: str, operands: list[Any], cores: list[Any], out_dims: Sequence[Dims], forms: Any
+) -> list[Result]:
+    """With the `forms` of the results, lazily."""
+    if forms is not None:
+        function = partial(blockwise, function, name, [len(dims) for dims in cores], forms)
     elif (pixels := _in_step(operands, cores)) is not None:
         # There is nothing to broadcast or transpose, and apply_ufunc would take longer than the work to see it.
         arrays = _as_list(function(*(variable.data for variable in operands)))

@@ -109,7 +109,10 @@ def apply_to_array(
     if (units := None if array is obj else units_of(obj)) is not None:
         job.check_units(units)
         out = {name: plain(each) for name, each in out.items()} if isinstance(out, Mapping) else plain(out)
-    results = run(job, [array], values, None if out is None else _checked_out(job, out, shape, array.dtype))
+    if out is not None:
+        forms = _forms(job, shape, array.dtype)
+        out = checked_out(forms, out, lone=len(forms) == 1)
+    results = run(job, [array], values, out)
     if not shape and out is None:
         results = [result[()] for result in results]
     if units is not None:
@@ -127,9 +130,11 @@ def _joint_shape(pixels: Axes, wanted: Input, shape: Axes, fixed: bool) -> Axes:
     return np.broadcast_shapes(pixels, own)
 
 
-def _checked_out(job: Job, out: Any, shape: Axes, dtype: np.dtype) -> list[np.ndarray | None]:
-    forms = _forms(job, shape, dtype)
-    if len(forms) == 1:
+def checked_out(
+    forms: Mapping[str, tuple[Axes, np.dtype]], out: Any, *, lone: bool
+) -> list[np.ndarray | None]:
+    """What `out` has for each result of these shapes and dtypes. A `lone` result may come without a dict."""
+    if lone:
         out = dict.fromkeys(forms, out)
     elif not (isinstance(out, Mapping) and out.keys() <= forms.keys()):
         raise MuellerError(

@@ -1,5 +1,6 @@
 """The kinds of array that a variable may hold: those that we run, pint's around them, and those that we refuse."""
 
+import hashlib
 import math
 import sys
 from collections.abc import Sequence
@@ -103,6 +104,18 @@ def unmasked(array: Any) -> np.ndarray:
 def values_of(variable: xr.Variable) -> np.ndarray:
     """As `variable.values`, which warns where it drops units."""
     return np.asarray(plain(variable.data))
+
+
+def fingerprint(value: Any) -> bytes:
+    """A digest of a number, or of a DataArray in memory with its labels."""
+    if not isinstance(value, xr.DataArray):
+        return hashlib.sha256(repr(value).encode()).digest()
+    labels = [
+        (name, values_of(coord).tolist()) for name, coord in value.coords.variables.items() if coord.ndim < 2
+    ]
+    digest = hashlib.sha256(repr((dict(value.sizes), labels, units_of(value.data))).encode())
+    digest.update(np.ascontiguousarray(values_of(value.variable), "float64").data)
+    return digest.digest()
 
 
 def unwrapped(variable: xr.Variable, where: str, *, unread: bool = False) -> tuple[xr.Variable, Any, Any]:

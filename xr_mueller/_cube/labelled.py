@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import Axis, Output
+from xr_mueller._cube.declare import MUELLER, SIDES, Axis, Output
 from xr_mueller._cube.decode import CODING, decoded, is_from_file, unpacked_attrs
 from xr_mueller._cube.find import Finder, Layout, split_variables
 from xr_mueller._cube.kinds import (
@@ -50,6 +50,17 @@ def axis_coordinate(axis: Axis, dim: str) -> tuple[xr.Variable, Any]:
     """Its labels, and their index."""
     coords = xr.Coordinates({dim: (dim, np.arange(axis.size), {"long_name": axis.long_name, "units": "1"})})
     return coords.variables[dim], coords.xindexes[dim]
+
+
+def matrix_array(result: Result, labels: xr.Dataset, attrs: Mapping[str, Any]) -> xr.DataArray:
+    """Matrices in our layout that come from no one cube, with the coordinates of `labels`."""
+    sides = {dim: axis_coordinate(axis, str(dim))[0] for axis, dim in zip(SIDES, result[0][-2:], strict=True)}
+    return xr.DataArray(xr.Variable(*result, attrs), labels.coords, name=MUELLER.name).assign_coords(sides)
+
+
+def free_sides(labels: xr.Dataset) -> dict[str, int]:
+    """The sizes of their last two dimensions."""
+    return dict.fromkeys(free_dims(SIDES, {*labels.dims, *labels.coords}).values(), 4)
 
 
 def without_pint(ds: xr.Dataset, var: Any, dims: Any) -> xr.Dataset:

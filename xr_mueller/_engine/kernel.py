@@ -74,11 +74,11 @@ def allocate(
         fresh = [plane.reshape(shape).transpose(back) for plane in planes]
     else:
         fresh = [np.empty_like(model, working)] if kernel.rewrites else []
-    fresh += [_empty(form, working, model, order) for form in kernel.results[kernel.rewrites :]]
+    fresh += [empty(form, working, model, order) for form in kernel.results[kernel.rewrites :]]
     return [new if given is None else given for new, given in zip(fresh, out, strict=True)] if out else fresh
 
 
-def _empty(form: Form, working: np.dtype, model: np.ndarray, order: Axes) -> np.ndarray:
+def empty(form: Form, working: np.dtype, model: np.ndarray, order: Axes) -> np.ndarray:
     """Components lie plane by plane, which is fastest to write."""
     rank, ndim, dtype = len(form.shape), len(order), dtype_of(form, working)
     if not rank and order == tuple(range(ndim)):

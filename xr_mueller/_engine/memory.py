@@ -17,7 +17,7 @@ from xr_mueller._engine.lanes import DOUBLE, SINGLE, call
 from xr_mueller._engine.runs import BY_COLUMNS, BY_ROWS, Axes
 
 INT = ir.IntType(64)
-_ELEMENTS = {"float32": SINGLE, "float64": DOUBLE, "uint8": ir.IntType(8), "bool": ir.IntType(8)}
+_FLOATS = {"float32": SINGLE, "float64": DOUBLE}
 _LINE = 64
 # Packed matrices move in pieces of this many bytes. Joining pieces costs less than shuffling whole registers.
 _PIECE = 32
@@ -35,13 +35,26 @@ class Component(NamedTuple):
 
 
 class Port:
-    """One input or output of a formula, for one run of pixels. Create it before the loop."""
+    """One input or output of a formula, for one run of pixels. Create it before the loop.
+
+    A `brief` one is for vectors of several registers. Its code is short, and it leaves spare lanes alone.
+    """
 
     def __init__(
-        self, builder: Any, components: list[Component], shape: Axes, dtype: Any, width: int
+        self,
+        builder: Any,
+        components: list[Component],
+        shape: Axes,
+        dtype: Any,
+        width: int,
+        brief: bool = False,
     ) -> None:
-        self.builder, self.components, self.shape = builder, components, shape
-        self.element, self.size, self.width = _ELEMENTS[dtype.name], dtype.itemsize, width
+        self.builder, self.components, self.shape, self.brief = builder, components, shape, brief
+        self.element, self.size, self.width = (
+            _FLOATS.get(dtype.name, ir.IntType(8 * dtype.itemsize)),
+            dtype.itemsize,
+            width,
+        )
         self.vector = ir.VectorType(self.element, width)
         self._side = min(width, _PIECE // self.size)
         self.tile = builder.ptrtoint(cgutils.alloca_once(builder, self.vector, len(components)), INT)
@@ -79,6 +92,12 @@ class Port:
     def _pointer(self, address: ir.Value, kind: ir.Type, offset: int = 0) -> ir.Value:
         return self.builder.inttoptr(self.builder.add(address, INT(offset)), kind.as_pointer())
 
+    def _prefetch(self, address: ir.Value, ahead: int, *, write: bool = False) -> None:
+        """A hint, which cannot fault past the end of the array. What is to be read goes to the second level."""
+        flags = [ir.IntType(32)(flag) for flag in ((1, 3, 1) if write else (0, 2, 1))]
+        pointer = self._pointer(address, ir.IntType(8), ahead)
+        call(self.builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, *flags])
+
     def _tile_rows(self) -> list[ir.Value]:
         step = self.width * self.size
         return [self._pointer(self.tile, self.vector, k * step) for k in range(len(self.components))]
@@ -97,7 +116,7 @@ class Port:
             entry = b.gep(self.table, [b.mul(outer.index, INT(2))])
             address, stride = b.load(entry), b.load(b.gep(entry, [INT(1)]))
             row = self._at(self.tile, outer.index, INT(self.width * self.size))
-            with cgutils.for_range(b, INT(self.width)) as inner:
+            with cgutils.for_range(b, count if self.brief else INT(self.width)) as inner:
                 lane = b.select(b.icmp_signed("<", inner.index, last), inner.index, last)
                 in_array = self._pointer(self._at(address, b.add(start, lane), stride), self.element)
                 move(in_array, self._pointer(self._at(row, inner.index, INT(self.size)), self.element))
@@ -107,7 +126,7 @@ class Port:
     ) -> list[ir.Value]:
         b = self.builder
         full = b.icmp_signed("==", count, INT(self.width))
-        if len(self.components) == 1:
+        if len(self.components) == 1 and not self.brief:
             # Cheap enough to write twice: a full vector needs no care for spare lanes.
             ways = [*ways, (cgutils.true_bit, partial(fallback, INT(self.width)))]
         after, arrivals = b.append_basic_block("moved"), []
@@ -144,11 +163,6 @@ class Input(Port):
         """A vector for each component, of `count` pixels from `start` on."""
         b, components = self.builder, self.components
 
-        def shared(component: Component) -> ir.Value:
-            value = b.load(self._pointer(component.address, self.element), align=1)
-            vector = b.insert_element(self.vector(ir.Undefined), value, INT(0))
-            return self._shuffle(vector, vector, [0] * self.width)
-
         def planar(components: list[Component]) -> list[ir.Value]:
             values = []
             for k, (first, _) in enumerate(components):
@@ -183,8 +197,14 @@ class Input(Port):
         if len(ways) == 1:
             # A scalar tolerance, or an m00 that is not stored.
             applies = self._all_equal([(first.stride, INT(0)), *((c.stride, INT(self.size)) for c in rest)])
-            ways.insert(1 if rest else 0, (applies, lambda: [shared(first), *planar(rest)]))
+            ways.insert(1 if rest else 0, (applies, lambda: [self.shared(first), *planar(rest)]))
         return self._first_that_applies(count, ways, other)
+
+    def shared(self, component: Component) -> ir.Value:
+        """The value of its first pixel, in every lane."""
+        value = self.builder.load(self._pointer(component.address, self.element), align=1)
+        vector = self.builder.insert_element(self.vector(ir.Undefined), value, INT(0))
+        return self._shuffle(vector, vector, [0] * self.width)
 
     def _join(self, pieces: list[ir.Value]) -> ir.Value:
         if len(pieces) == 1:
@@ -192,12 +212,6 @@ class Input(Port):
         half = len(pieces) // 2
         picks = range(pieces[0].type.count * len(pieces))
         return self._shuffle(self._join(pieces[:half]), self._join(pieces[half:]), picks)
-
-    def _prefetch(self, address: ir.Value, ahead: int) -> None:
-        """A hint, which cannot fault past the end of the array."""
-        read_into_second_level = [ir.IntType(32)(flag) for flag in (0, 2, 1)]
-        pointer = self._pointer(address, ir.IntType(8), ahead)
-        call(self.builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, *read_into_second_level])
 
     def first_index(self, length: ir.Value) -> ir.Value:
         """Zero, or a little less: counted from there, the vectors of a long plane do not straddle cache lines."""
@@ -208,6 +222,13 @@ class Input(Port):
 
 
 class Output(Port):
+    def claim_next(self, start: ir.Value) -> None:
+        """Fetch the cache lines of the next vector, for a loop that computes long and then writes all at once."""
+        span = self.width * self.size
+        for address, stride in self.components:
+            for line in range(span, 2 * span, _LINE):
+                self._prefetch(self._at(address, start, stride), line, write=True)
+
     def store(self, start: ir.Value, count: ir.Value, values: list[ir.Value]) -> None:
         """Write the first `count` lanes of a vector for each component, from pixel `start` on."""
         b = self.builder

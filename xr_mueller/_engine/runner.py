@@ -3,8 +3,8 @@
 import math
 import os
 import threading
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial
 from itertools import repeat
 from operator import attrgetter
 from typing import Any
@@ -21,8 +21,7 @@ _WORTH_A_THREAD, _WORTH_A_THREAD_IF_HEAVY = 32768, 4096
 _COPIED_AT_ONCE = 8192
 _SHAPE, _DTYPE = attrgetter("shape"), attrgetter("dtype")
 
-# The gufunc, and whether all its results are real.
-_compiled: dict[tuple[Kernel, np.dtype, int], tuple[Callable[..., object], bool]] = {}
+_compiled: dict[Hashable, Any] = {}
 _compiling = threading.Lock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
@@ -53,7 +52,7 @@ def run(
     for k, value in enumerate(others, 1):
         inputs.append(np.asarray(value, kernel.inputs[k].dtype or dtype))
     shape, shapes = _shapes(kernel, count, *map(_SHAPE, inputs))
-    inputs = list(map(_broadcast, inputs, shapes))
+    inputs = list(map(broadcast, inputs, shapes))
     # The first component may be a mere constant; the last one tells how the data lies.
     model = inputs[count - 1]
     order = memory_order(model.strides[: len(shape)])
@@ -61,7 +60,8 @@ def run(
     if 0 in shape:
         return results
 
-    gufunc, real = _compiled.get((kernel, dtype, count)) or _compile(kernel, dtype, count)
+    key = kernel, dtype, count
+    gufunc, real = _compiled.get(key) or compiled_once(key, partial(_compile, *key))
     outputs = results if real else [part for array in results for part in _real_parts(array)]
     # Inputs of another type are converted, and numpy copies one that is also an output: piece by piece.
     copied = False
@@ -73,7 +73,7 @@ def run(
                 inputs[k] = array.copy()  # one piece could overwrite what another has yet to read
     least = _WORTH_A_THREAD_IF_HEAVY if kernel.pace is Pace.HEAVY else _WORTH_A_THREAD
     for runs in as_runs(inputs + outputs, order):
-        _sweep(gufunc, runs, count if copied else 0, dtype, least)
+        sweep_runs(gufunc, runs, count if copied else 0, dtype, least)
     return results
 
 
@@ -81,7 +81,7 @@ def _real_parts(array: np.ndarray) -> tuple[np.ndarray, ...]:
     return (array.real, array.imag) if array.dtype.kind == "c" else (array,)
 
 
-def _sweep(gufunc: Callable[..., object], runs: Runs, copied: int, dtype: np.dtype, least: int) -> None:
+def sweep_runs(gufunc: Callable[..., object], runs: Runs, copied: int, dtype: np.dtype, least: int) -> None:
     """Call the gufunc on the whole, or on pieces if threads or memory gain by it.
 
     The first `copied` views may need a copy. A thread is worth its while from `least` pixels on.
@@ -110,7 +110,7 @@ def _shapes(kernel: Kernel, count: int, *shapes: Axes) -> tuple[Axes, list[Axes]
     return pixels, [pixels + core for core in cores]
 
 
-def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if array.shape == shape:
         return array
     if array.ndim:
@@ -119,21 +119,25 @@ def _broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.ndarray(shape, array.dtype, array, 0, (0,) * len(shape))
 
 
-def _compile(kernel: Kernel, dtype: np.dtype, count: int) -> tuple[Callable[..., object], bool]:
+def compiled_once(key: Hashable, build: Callable[[], Any]) -> Any:
     """Once in a process, even when threads race. numba makes many objects, and little garbage."""
-    with _compiling, no_collection():
-        if (key := (kernel, dtype, count)) not in _compiled:
-            from xr_mueller._engine.sweep import Operand, compile_gufunc
+    if key not in _compiled:
+        with _compiling, no_collection():
+            if key not in _compiled:
+                _compiled[key] = build()
+    return _compiled[key]
 
-            inputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.inputs]
-            outputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.results]
-            if count > 1:
-                inputs[0] = Operand(dtype, arrays=count)
-            if kernel.rewrites:
-                outputs[0] = inputs[0]
-            itemsize = dtype.itemsize if kernel.pace is Pace.SINGLE else 8
-            gufunc = compile_gufunc(kernel.formula, inputs, outputs, itemsize, kernel.identity)
-            # Lanes that hold NaN, or whose result is thrown away, raise the processor's flags.
-            gufunc = np.errstate(all="ignore")(gufunc)
-            _compiled[key] = gufunc, all(output.dtype.kind != "c" for output in outputs)
-        return _compiled[key]
+
+def _compile(kernel: Kernel, dtype: np.dtype, count: int) -> tuple[Callable[..., object], bool]:
+    """The gufunc, and whether all its results are real."""
+    from xr_mueller._engine.sweep import Operand, compile_gufunc
+
+    inputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.inputs]
+    outputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.results]
+    if count > 1:
+        inputs[0] = Operand(dtype, arrays=count)
+    if kernel.rewrites:
+        outputs[0] = inputs[0]
+    itemsize = dtype.itemsize if kernel.pace is Pace.SINGLE else 8
+    gufunc = compile_gufunc(kernel.formula, inputs, outputs, itemsize, kernel.identity)
+    return gufunc, all(output.dtype.kind != "c" for output in outputs)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from xr_mueller._math.optics import linear_retarder
+
 # Noise moves an eigenvalue by 2 × this at most, which neither spoils tissue nor mends a glint.
 _NOISE = 0.004
 
@@ -64,12 +66,8 @@ def matrices(scene: Scene, dtype: np.dtype) -> np.ndarray:
     texture = np.sin(23 * x + 3 * np.sin(11 * y)) * np.cos(19 * y + 2 * np.sin(13 * x))
     axis = 2 * angle + np.pi + 0.25 * texture
     delay = (0.15 + 1.3 * ring * (1 + 0.12 * texture)) * (1.2 - 0.4 * scene.wavelength) / (1 + scene.time)
-    c, s, cos, sin = np.cos(axis), np.sin(axis), np.cos(delay), np.sin(delay)
-    retarder = [
-        [c * c + s * s * cos, c * s * (1 - cos), -s * sin],
-        [c * s * (1 - cos), s * s + c * c * cos, c * sin],
-        [s * sin, -c * sin, cos],
-    ]
+    c, s = np.cos(axis), np.sin(axis)
+    retarder = linear_retarder(c, s, np.cos(delay), np.sin(delay))
     d = 0.015 + 0.06 * ring
     axis_d, a = [d * c, d * s, 0], np.sqrt(1 - d * d)
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
@@ -18,6 +18,9 @@ from xr_mueller._pipeline.source import AnySource, Source
 from xr_mueller._pipeline.target import Target
 from xr_mueller._sources.options import Decimal, FormatName
 
+if TYPE_CHECKING:
+    from xr_mueller._instrument.polarimeter import Polarimeter
+
 
 def filter_store(
     source: AnySource,
@@ -32,6 +35,9 @@ def filter_store(
     mask_only: bool = False,
     add: Addition | Iterable[Addition] = (),
     reflection: bool = False,
+    instrument: "Polarimeter | str | os.PathLike[str] | None" = None,
+    dark: float | xr.DataArray | str | os.PathLike[str] | None = None,
+    saturation: float | xr.DataArray | None = None,
     var: str | None = None,
     dims: Sequence[str] | None = None,
     group: str | None = None,
@@ -82,6 +88,10 @@ def filter_store(
         of scalars, such as ``"purity"`` or ``"lu_chipman"``.
     reflection : bool
         For those among them that take it.
+    instrument : Polarimeter, path or URL, optional
+        The source is then its frames: a pattern as in `open_frames`, or a store or xarray object that holds them.
+    dark, saturation : optional
+        As in `Polarimeter.reduce`. `dark` may also be the path of an image, or a pattern.
     var, dims : optional
         The variable and the dimensions that hold the matrix, where that is ambiguous.
     group, format, concat_dim, storage_options : optional
@@ -137,7 +147,8 @@ def filter_store(
     )
     reading = {"group": group, "format": format, "concat_dim": concat_dim}
     reading |= {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
-    origin = Source(source, storage_options, keep_layout=True, var=var, dims=dims, **reading)
+    camera = {"instrument": instrument, "dark": dark, "saturation": saturation}
+    origin = Source(source, storage_options, keep_layout=True, **camera, var=var, dims=dims, **reading)
     goal = Target(target, origin, target_options, compression, zarr_format, overwrite)
     return run(origin, goal, recipe, chunks, Runner(workers, scheduler, progress))
 
@@ -159,7 +170,7 @@ def convert_store(
 ) -> None:
     """Write a source to Zarr or NetCDF as it is, with the arguments and the safety of `filter_store`.
 
-    `reading` is `var`, `dims`, `group`, `format`, `concat_dim` and the options for text files.
+    `reading` is `var`, `dims`, `group`, `format`, `concat_dim`, and the options for text files and for frames.
     """
     origin = Source(source, storage_options, **reading)
     goal = Target(target, origin, target_options, compression, zarr_format, overwrite)

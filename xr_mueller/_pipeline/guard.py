@@ -52,7 +52,11 @@ def _linked(store: Place) -> list[Place]:
 
 def refuse_doubt(source: Source, target: Place) -> None:
     """Where we cannot tell whether the target is a source, keep it if it holds someone else's matrices."""
-    if (source.known and len(source.named) < 2) or not (target.is_zarr() or target.is_netcdf()):
+    if (
+        source.grid
+        or (source.known and len(source.named) < 2)
+        or not (target.is_zarr() or target.is_netcdf())
+    ):
         return
     kind_of = partial(detect, options=Options(encoding=source.options.get("encoding")))
     kind = kind_of(target)

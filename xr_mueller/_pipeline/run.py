@@ -6,13 +6,12 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.counting import FLAGS
-from xr_mueller._cube.kinds import values_of
+from xr_mueller._cube.declare import MUELLER
+from xr_mueller._cube.kinds import fingerprint
 from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.tolerance import numbers_of
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops.estimate_noise import NOISE, automatic
 from xr_mueller._ops.noise_tolerance import AUTO
@@ -38,7 +37,7 @@ def run(source: Source, target: Target, recipe: Recipe | None, chunks: Any, runn
     with ExitStack() as stack:
         ds = stack.enter_context(source.open(chunks))
         if recipe and source.has_chosen(ds):
-            recipe = replace(recipe, var=None, dims=None)
+            recipe = replace(recipe, var=MUELLER.name if source.camera else None, dims=None)
         machine = stack.enter_context(runner.start(needs_cluster=source.needs_cluster))
         cluster = None if isinstance(machine, Threads) else machine
         scheduler = cluster.client if cluster and source.needs_cluster else "synchronous"
@@ -73,19 +72,18 @@ def _job_name(
     source: Source, stamps: Stamps | None, target: Target, recipe: Recipe | None, plan: Plan
 ) -> str | None:
     """A digest of all that decides the chunks. Only runs with the same one share their work."""
-    tol = recipe and recipe.tol
-    if stamps is None or target.netcdf or getattr(tol, "chunks", None) is not None:
+    tol, camera = recipe and recipe.tol, source.camera.digest() if source.camera else ""
+    if stamps is None or camera is None or target.netcdf or getattr(tol, "chunks", None) is not None:
         return None
     digest = hashlib.sha256(repr(sorted(stamps.items())).encode())
     if isinstance(tol, xr.DataArray):
-        labels = [
-            (name, values_of(coord).tolist())
-            for name, coord in tol.coords.variables.items()
-            if coord.ndim < 2
-        ]
-        digest.update(repr((tol.sizes, labels)).encode())
-        digest.update(np.asarray(numbers_of(tol), "float64").tobytes())
-    reading = [place.path for place in source.places], sorted(source.options.items())
+        digest.update(fingerprint(tol))
+    reading = (
+        [place.path for place in source.places],
+        sorted(source.options.items()),
+        camera,
+        source.grid and source.grid.labels,
+    )
     storing = target.compression, target.zarr_format, plan.chunks, plan.copies
     digest.update(repr((__version__, _STAGING, reading, plan.recipe, storing)).encode())
     return digest.hexdigest()

@@ -1,16 +1,19 @@
 """What a run reads."""
 
-from typing import Any, TypeAlias
+import os
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
 
 from xr_mueller._cube.declare import MUELLER
-from xr_mueller._cube.kinds import is_dask, library_of
+from xr_mueller._cube.kinds import dequantified, is_dask, library_of
 from xr_mueller._cube.labelled import without_pint
+from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._places.faults import explained
 from xr_mueller._places.globs import Source as Paths
 from xr_mueller._places.inner import referenced
+from xr_mueller._places.patterns import Grid, grid_of, is_pattern
 from xr_mueller._places.place import Place
 from xr_mueller._sources.groups import with_inherited
 from xr_mueller._sources.hdf5_links import Survey, files_behind
@@ -18,6 +21,9 @@ from xr_mueller._sources.kept import UNSETTLED
 from xr_mueller._sources.opening import open_places, places_of
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.zarr_roots import refers
+
+if TYPE_CHECKING:
+    from xr_mueller._pipeline.camera import Camera
 
 AnySource: TypeAlias = Paths | xr.Dataset | xr.DataArray | xr.DataTree
 
@@ -27,44 +33,103 @@ class Source:
 
     With `keep_layout`, a store opens as it is, and the caller applies `var` and `dims`.
     `places` are its files and folders, and `behind` those that they draw on; with `known`, there are no others.
+    With an instrument it holds frames, and opens as their matrices. A `grid` of them is also taken without one,
+    unless there is a layout to keep.
     """
 
     def __init__(
-        self, given: AnySource, storage_options: Any, keep_layout: bool = False, **options: Any
+        self,
+        given: AnySource,
+        storage_options: Any,
+        keep_layout: bool = False,
+        *,
+        instrument: Any = None,
+        dark: Any = None,
+        saturation: Any = None,
+        **options: Any,
     ) -> None:
         self.options = {name: value for name, value in options.items() if value is not None}
         self.storage_options, self.keep_layout = storage_options, keep_layout
         self.dataset: xr.Dataset | None = None
         self.named: list[Place] = []  # the places, if they were given by their paths
         self.known, self.needs_cluster = True, False
+        self.camera = _camera(instrument, dark, saturation, storage_options)
+        self.grid: Grid | None = None
         if isinstance(given, xr.Dataset | xr.DataArray | xr.DataTree):
             from xr_mueller._pipeline.origins import trace
 
             group, var, dims = map(self.options.get, ("group", "var", "dims"))
-            origins = trace(_with_dask(without_pint(_as_dataset(given, group), var, dims)), given.encoding)
+            ds = _as_dataset(given, group)
+            ds = dequantified(ds) if self.camera else without_pint(ds, var, dims)
+            origins = trace(_with_dask(ds), given.encoding)
             self.dataset, self.places = origins.dataset, origins.places
             self.known, self.needs_cluster = origins.known, origins.needs_cluster
+        elif (self.camera or not keep_layout) and is_pattern(given, storage_options):
+            pattern: Any = given[0] if isinstance(given, list | tuple) else given
+            self.grid = grid_of(os.fspath(pattern), storage_options)
+            self.places = self.named = self.grid.files
         else:
             self.places = self.named = places_of(given, storage_options)
-        self.behind: list[Place] = []
+            self.grid = self.camera.stack_in(self.places) if self.camera else None
+        unfit = self.options if self.grid else self.options.keys() & {"dims"} if self.camera else ()
+        for option in unfit:
+            flag = option.replace("_", "-")
+            raise MuellerError(
+                f"The source is camera frames, to which {option}= and --{flag} do not apply. Leave that out."
+            )
+        self.behind: list[Place] = list(self.camera.files) if self.camera else []
         self.surveys: dict[str, Survey] = {}
-        for place in self.places:
+        for place in () if self.grid else self.places:
             with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
                 self.behind += files_behind(place, self.surveys)
                 self.behind += [referenced(place)] if refers(place) else []
 
     def has_chosen(self, opened: xr.Dataset) -> bool:
         """Whether its reader has applied `var` and `dims`, and given our own layout."""
-        return self.dataset is None and not opened.encoding.get(UNSETTLED)
+        return bool(self.camera) or (self.dataset is None and not opened.encoding.get(UNSETTLED))
 
     def open(self, chunks: Any) -> xr.Dataset:
         """The data, to be closed by the caller. `chunks` are those of the target."""
+        if self.camera is None:
+            return self._stored(chunks, ())
+        ds = self._stored(self.camera.chunks_of_frames(chunks), self.camera.dims)
+        try:
+            return self.camera.matrices(ds, self.options.get("var"), "The source")
+        except BaseException:
+            ds.close()
+            raise
+
+    def _stored(self, chunks: Any, frame_dims: Dims) -> xr.Dataset:
         if self.dataset is not None:
             ds = self.dataset.copy()
             ds.set_close(None)
             return ds
-        options = Options(**self.options, verbatim=True, keep_layout=self.keep_layout, surveys=self.surveys)
+        if self.grid is not None:
+            from xr_mueller._sources.frames import frames_of
+
+            return frames_of(self.grid, chunks, frame_dims).to_dataset()
+        keep_layout = self.keep_layout or bool(frame_dims)
+        options = Options(
+            **self.options,
+            verbatim=True,
+            keep_layout=keep_layout,
+            frame_dims=frame_dims,
+            surveys=self.surveys,
+        )
         return open_places(self.places, options, chunks)
+
+
+def _camera(instrument: Any, dark: Any, saturation: Any, storage_options: Any) -> "Camera | None":
+    if instrument is not None:
+        from xr_mueller._pipeline.camera import Camera
+
+        return Camera(instrument, dark, saturation, storage_options)
+    if dark is not None or saturation is not None:
+        raise MuellerError(
+            "The dark signal and the saturation are those of camera frames. "
+            "Give their calibration with instrument=, or --instrument."
+        )
+    return None
 
 
 def _with_dask(ds: xr.Dataset) -> xr.Dataset:

@@ -97,6 +97,10 @@ class Place:
         return replace(self, path=below(self.path), name=below(self.name)) if child else self
 
     @property
+    def parent(self) -> Place:
+        return replace(self, path=self.path.rpartition("/")[0] or "/", name=f"the folder of {self.name}")
+
+    @property
     def on_web(self) -> bool:
         """Also behind a cache, whose paths are those of the server."""
         return self.path.startswith(("http://", "https://"))

@@ -22,6 +22,11 @@ from xr_mueller._sources.reader import Arrays, Format, Listing, Probe
 from xr_mueller._sources.stored import reading
 from xr_mueller._sources.vectors import Loose
 
+FRAMES_FROM = (
+    "With an instrument, give the frames by a pattern such as 'scan/{g}_{a}.png', in a Zarr or NetCDF store, or as "
+    "a DataArray."
+)
+
 
 class Contents(NamedTuple):
     dataset: xr.Dataset
@@ -35,9 +40,11 @@ def read(place: Place, format: Format, options: Options) -> Contents:
         with opening(place):
             store = format.describe(place, options)
             if loose := store.loose(existing(store, place.name, options.group)):
+                _refuse_as_frames(place, options, "a store without names for its dimensions")
                 return Contents(of_description(loose, place.name, options))
             ds, gained = of_store(open_group(store, place.name, options.group), place.name, options)
             return Contents(ds, kept=True, gained=gained)
+    _refuse_as_frames(place, options, format.description)
     with reading(place):
         if (folder := Probe(place).is_folder) != (format.kind == "folder"):
             raise MuellerError(
@@ -57,6 +64,11 @@ def read(place: Place, format: Format, options: Options) -> Contents:
             return Contents(of_description(format.describe(place, options), place.name, options))
 
 
+def _refuse_as_frames(place: Place, options: Options, description: str) -> None:
+    if options.frame_dims:
+        raise MuellerError(f"{place.name!r} is {description}. {FRAMES_FROM}")
+
+
 def opening(place: Place) -> AbstractContextManager[None]:
     cure = "It is damaged or not readable." if place.local else CHECK_URL
     return explained(f"Cannot open {place.name!r}", cure)
@@ -69,12 +81,12 @@ def of_description(described: Any, file: str, options: Options) -> xr.Dataset:
     if isinstance(described, Arrays):
         loose = Loose(described, file, options)
         if planes := radar.wanted(loose.data, loose.labels, options, file):
-            return radar.in_our_layout(_decoded(loose.of_planes(planes)))
+            return radar.in_our_layout(unpacked(loose.of_planes(planes)))
         raw, dims = loose.gathered()
     elif not isinstance(described, Listing):
         raw = described
     elif described.radar:
-        return radar.in_our_layout(_decoded(described.read(radar.choose(described.names, options.var, file))))
+        return radar.in_our_layout(unpacked(described.read(radar.choose(described.names, options.var, file))))
     else:
         names = described.names
         if not sparse:
@@ -82,7 +94,7 @@ def of_description(described: Any, file: str, options: Options) -> xr.Dataset:
             names = [name for name in names if name in chosen]
         where = f"{file!r}, line {described.line}" if described.line else repr(file)
         raw = described.read([name for name in arrange(names, where, gaps) if name])
-    ds = _decoded(raw)
+    ds = unpacked(raw)
     layout = Finder(*split_variables(ds), None, dims, file, gaps).layout(tuple(ds.data_vars))
     ds = in_our_layout(ds, layout, file, sparse=sparse)
     if isinstance(described, Arrays) and described.padded:
@@ -90,6 +102,6 @@ def of_description(described: Any, file: str, options: Options) -> xr.Dataset:
     return ds
 
 
-def _decoded(raw: xr.Dataset) -> xr.Dataset:
+def unpacked(raw: xr.Dataset) -> xr.Dataset:
     drop_compulsory_fills(raw, raw.data_vars)
     return decode(raw)

@@ -30,12 +30,18 @@ def of_store(raw: xr.Dataset, file: str, options: Options) -> tuple[xr.Dataset, 
     """The store decoded, and whether it has gained our matrix."""
     close = raw.close
     data, coords = split_variables(with_labels(raw))
-    if added := _from_attributes(data, coords):
-        raw, coords = raw.assign_coords(added), {**coords, **added}
-    planes = radar.wanted(data, coords, options, file)
-    measured = {name for name, _ in planes.values()} | ({options.var} & data.keys())
-    for dims in {None, options.dims} if not planes else ():
-        measured.update(Finder(data, coords, None, dims, gaps="planned").possible())
+    if options.frame_dims:  # however much they may look like a matrix
+        planes, measured = (
+            {},
+            {name for name, array in data.items() if {*options.frame_dims} <= {*array.dims}},
+        )
+    else:
+        if added := _from_attributes(data, coords):
+            raw, coords = raw.assign_coords(added), {**coords, **added}
+        planes = radar.wanted(data, coords, options, file)
+        measured = {name for name, _ in planes.values()} | ({options.var} & data.keys())
+        for dims in {None, options.dims} if not planes else ():
+            measured.update(Finder(data, coords, None, dims, gaps="planned").possible())
     drop_compulsory_fills(raw, measured)
     for name in raw.variables.keys() - measured:
         raw.variables[name].encoding.pop(UNWRITTEN, None)
@@ -46,7 +52,7 @@ def of_store(raw: xr.Dataset, file: str, options: Options) -> tuple[xr.Dataset, 
         if options.verbatim:
             twin = raw.variables[name].to_base_variable()
             variable.encoding[TWIN] = twin.load() if at_once else twin
-    result = _with_radar(ds, file, options) if planes else _with_completed(ds, file, options)
+    result = ds if options.frame_dims else (_with_radar if planes else _with_completed)(ds, file, options)
     result.set_close(close)
     return result, result is not ds
 
@@ -90,21 +96,25 @@ def _with_completed(ds: xr.Dataset, file: str, options: Options) -> xr.Dataset:
 
 
 def _with_matrix(ds: xr.Dataset, ours: xr.Dataset, replaced: Layout | None) -> xr.Dataset:
-    result = _beside(ds, ours[MUELLER.name], replaced).assign_attrs(ours.attrs)
+    result = _in_place_of(ds, ours[MUELLER.name], replaced).assign_attrs(ours.attrs)
     result.encoding = ds.encoding
     return result
 
 
-def _beside(ds: xr.Dataset, matrix: xr.DataArray, replaced: Layout | None) -> xr.Dataset:
+def _in_place_of(ds: xr.Dataset, matrix: xr.DataArray, replaced: Layout | None) -> xr.Dataset:
     rest = ds.drop_vars(replaced.names if replaced else ())
     used = {dim for variable in rest.data_vars.values() for dim in variable.dims}
     rest = rest.drop_dims(
         [dim for dim in (replaced.matrix_dims if replaced else ()) if dim not in used], errors="ignore"
     )
-    # The matrices that were not chosen stay, under names that leave no doubt.
-    ours = (MUELLER.name, *matrix.dims[-2:])
-    rest = rest.rename({name: f"other_{name}" for name in ours if name in {*rest.variables, *rest.dims}})
-    return rest.assign({MUELLER.name: matrix})
+    return beside(rest, matrix.to_dataset(name=MUELLER.name))
+
+
+def beside(rest: xr.Dataset, ours: xr.Dataset) -> xr.Dataset:
+    """With our matrix and what goes with it. What was there stays, under names that leave no doubt."""
+    names = (*ours.data_vars, *ours[MUELLER.name].dims[-2:])
+    rest = rest.rename({name: f"other_{name}" for name in names if name in {*rest.variables, *rest.dims}})
+    return rest.assign(ours.data_vars)
 
 
 def settled(ds: xr.Dataset, options: Options, file: str) -> xr.Dataset:
@@ -118,7 +128,7 @@ def settled(ds: xr.Dataset, options: Options, file: str) -> xr.Dataset:
     with suppress(MuellerError):
         if find_layout(ds) == layout:
             return ds
-    result = _beside(ds, to_matrix(ds, var=options.var, dims=options.dims), layout)
+    result = _in_place_of(ds, to_matrix(ds, var=options.var, dims=options.dims), layout)
     result.encoding = ds.encoding
     result.set_close(ds.close)
     return result

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.dimensions import matrix_like
+from xr_mueller._cube.order import Dims
 from xr_mueller._places.faults import RESTORE, explained
 from xr_mueller._sources import chunking, limits
 from xr_mueller._sources.twins import TWIN, twin_of
@@ -38,9 +39,17 @@ class Reader:
 
 
 def chunked(
-    ds: xr.Dataset, chunks: Mapping[Hashable, int], where: str = "", least: int = 0, coords: bool = True
+    ds: xr.Dataset,
+    chunks: Mapping[Hashable, int],
+    where: str = "",
+    least: int = 0,
+    coords: bool = True,
+    together: Dims = (),
 ) -> xr.Dataset:
-    """Give dask every variable of more than `least` bytes that it does not have yet."""
+    """Give dask every variable of more than `least` bytes that it does not have yet.
+
+    The first dimensions to be joined are those needed `together`, by default those that may hold a matrix.
+    """
     waiting = {
         name: variable
         for name, variable in ds.variables.items()
@@ -53,7 +62,8 @@ def chunked(
         alike[variable.dims] += max(1, variable.dtype.itemsize)
     ds = ds.copy()
     for name, variable in waiting.items():
-        itemsize, whole = alike[variable.dims], matrix_like(variable.sizes)
+        itemsize, whole = alike[variable.dims], [dim for dim in together if dim in variable.dims]
+        whole = whole or list(matrix_like(variable.sizes))
         stored = _stored_chunks(variable, itemsize)
         shape = chunking.join(variable.sizes, stored | dict(chunks), itemsize, whole=whole, fixed=chunks)
         if any(size > stored.get(dim, 1) for dim, size in chunks.items() if dim in variable.dims):

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.globs import Source, source_paths
+from xr_mueller._places.patterns import is_pattern
 from xr_mueller._places.place import Place
 from xr_mueller._sources import contents, kept
 from xr_mueller._sources.chunking import check_chunks
@@ -92,13 +93,18 @@ def open_mueller(
 
 
 def places_of(path: Source, storage_options: Mapping[str, Any] | None) -> list[Place]:
+    if is_pattern(path, storage_options):
+        raise MuellerError(
+            "The source is a pattern of camera frames, and no matrices. Give their calibration with --instrument, "
+            "or instrument=; or in Python, Polarimeter.reduce(open_frames(pattern))."
+        )
     names = source_paths(path, storage_options)
     return [polsarpro.data_folder(Place.of(name, storage_options)) for name in names]
 
 
 def open_places(places: list[Place], options: Options, chunks: Any, *, dask: bool = True) -> xr.Dataset:
     """Without `dask`, a single source that is no store is left to xarray's lazy indexing."""
-    if options.format in (None, "images") and images.are_elements(places):
+    if options.format in (None, "images") and not options.frame_dims and images.are_elements(places):
         folder = os.path.dirname(places[0].name) or "."
         read = [Contents(contents.of_description(images.listed(places, folder, options), folder, options))]
     else:
@@ -135,7 +141,8 @@ def _joined(parts: list[Any], names: list[str], options: Options, chunks: Any, s
         own = {d: n for d, n in chunks.items() if d in part.dims} if isinstance(chunks, Mapping) else chunks
         asked = check_chunks(own, part.sizes)
         asked = uncut(part, asked) if options.verbatim else asked
-        lazy.append(chunked(part, asked, f" of {name!r}", coords=stores))  # those of others have been read
+        # The coordinates of what is no store have been read.
+        lazy.append(chunked(part, asked, f" of {name!r}", coords=stores, together=options.frame_dims))
     ds = combine(lazy, names, dim) if len(lazy) > 1 or (dim and dim not in lazy[0].dims) else lazy[0]
     if (asked := check_chunks(chunks, ds.sizes)) and not options.verbatim:
         for variable in ds.variables.values():

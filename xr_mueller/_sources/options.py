@@ -44,6 +44,7 @@ class Options:
     hold: bool = True  # whether parsed text images may stay in memory
     verbatim: bool = False  # for a run: variables keep their stored twins, and no stored chunk is cut
     keep_layout: bool = False  # for a run that applies `var` and `dims` to a store itself
+    frame_dims: tuple[Any, ...] = ()  # those of an instrument, if the source is a store of its frames
     surveys: Mapping[str, Any] = field(default_factory=dict)  # of HDF5 files already seen, by path
 
     @property

@@ -1,5 +1,6 @@
 """Arrays that stay on disk. They hold no open file, so they travel to any worker."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -48,14 +49,15 @@ def with_marks(variable: xr.Variable, no_data: Any, calibration: Any) -> xr.Vari
     return variable
 
 
-def check_sizes(shapes: Mapping[str, tuple[int, ...]]) -> None:
-    """Refuse elements of different sizes, and name the odd one."""
-    usual = max(shapes, key=lambda name: list(shapes.values()).count(shapes[name]))
+def check_sizes(shapes: Mapping[str, tuple[int, ...]], what: str = "elements") -> None:
+    """Refuse arrays of different sizes, and name the odd one."""
+    counts = Counter(shapes.values())
+    usual = max(shapes, key=lambda name: counts[shapes[name]])
     for name, shape in shapes.items():
         if shape != shapes[usual]:
             odd, common = (" × ".join(map(str, s)) or "one number" for s in (shape, shapes[usual]))
             raise MuellerError(
-                f"The elements differ in size: {name!r} is {odd}, but {usual!r} is {common}. "
+                f"The {what} differ in size: {name!r} is {odd}, but {usual!r} is {common}. "
                 "If one is truncated, copy it again."
             )
 

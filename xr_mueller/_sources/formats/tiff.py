@@ -23,12 +23,15 @@ _MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _AXES = {"Y": "y", "X": "x", "T": "time"}
 
 
-def open_plane(place: Place, coords: dict[str, Any]) -> xr.Variable:
-    """One image of a folder. Its map and its mask go into the `coords` that all share."""
+def open_plane(place: Place, coords: dict[str, Any], samples: str = "") -> xr.Variable:
+    """One image of a folder. Its map and its mask go into the `coords` that all share.
+
+    `samples` is a name for the axis of its colours.
+    """
     with opened(place) as tiff:
-        image = image_of(tiff, place)
+        image, names = image_of(tiff, place), _AXES | ({"S": samples} if samples else {})
         return _variable(
-            tiff, image, {k: _AXES[a] for k, a in enumerate(image.axes) if a in _AXES}, place, coords
+            tiff, image, {k: names[a] for k, a in enumerate(image.axes) if a in names}, place, coords
         )
 
 

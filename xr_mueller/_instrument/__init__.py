@@ -1,0 +1,1 @@
+"""Polarimeters: their states, the reduction of their frames, and their calibration."""

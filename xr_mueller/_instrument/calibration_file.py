@@ -1,0 +1,93 @@
+"""The NetCDF file of an instrument. This is its format version 1."""
+
+import json
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xr_mueller._cube.decode import decode
+from xr_mueller._cube.order import Dims
+from xr_mueller._errors import MuellerError, listing
+from xr_mueller._instrument.rotating import AXES, PARAMETERS
+from xr_mueller._instrument.states import SIDES
+from xr_mueller._places import disk
+from xr_mueller._places.faults import explained
+from xr_mueller._places.place import Place
+from xr_mueller._sources.contents import opening
+from xr_mueller._sources.formats import reader
+from xr_mueller._sources.options import Options
+from xr_mueller._sources.reader import Probe
+from xr_mueller._version import __version__
+
+VERSION_ATTR, VERSION = "xr_mueller_instrument_format_version", 1
+_NEEDED = {"states": SIDES, "rotating_retarders": (*AXES, *PARAMETERS)}
+_MAKE_ONE = "Give a file that Polarimeter.save has written."
+
+
+def model_of(ds: xr.Dataset) -> str:
+    return "states" if SIDES[0] in ds.data_vars else "rotating_retarders"
+
+
+def _place(path: Any, storage_options: Any) -> Place:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise MuellerError(
+            f"A calibration file is given by a path or a URL, such as 'cal.nc', not {path!r:.60}."
+        )
+    return Place.of(path, storage_options)
+
+
+def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_options: Any) -> None:
+    """Whole or not at all."""
+    place = _place(path, storage_options)
+    attrs = {VERSION_ATTR: VERSION, "model": model_of(ds), "state_dims": json.dumps(dims)}
+    ds = ds.assign_attrs(attrs, source=f"xr-mueller {__version__}")
+    checked = {name: {"fletcher32": True} for name, array in ds.data_vars.items() if array.ndim}
+    cure = "Check that its folder exists, and that you may write there."
+    with explained(f"Cannot write {place.name!r}", cure, "Rename or drop that label."):
+        if place.is_folder():
+            raise MuellerError(f"{place.name!r} is a folder. Name a file, such as 'calibration.nc'.")
+        if not overwrite and place.exists() and place.size() and not _is_calibration(place):
+            raise MuellerError(
+                f"{place.name!r} exists, and is no calibration file. Choose another name, or give overwrite=True."
+            )
+        with tempfile.TemporaryDirectory() as folder:
+            ds.to_netcdf(file := Path(folder, "calibration.nc"), engine="netcdf4", encoding=checked)
+            place.parent.put(place.path.rpartition("/")[2], file.read_bytes(), disk.fsync)
+
+
+def _is_calibration(place: Place) -> bool:
+    with suppress(MuellerError), _opened(place):
+        return True
+    return False
+
+
+def _opened(place: Place) -> xr.Dataset:
+    with opening(place):
+        if Probe(place).is_folder or not place.is_netcdf():
+            raise MuellerError(f"{place.name!r} is no NetCDF file, and so no calibration. {_MAKE_ONE}")
+        raw = reader("netcdf").describe(place, Options()).open("")
+    if VERSION_ATTR not in raw.attrs:
+        raw.close()
+        raise MuellerError(f"{place.name!r} is no calibration file: it lacks {VERSION_ATTR!r}. {_MAKE_ONE}")
+    return raw
+
+
+def read(path: Any, storage_options: Any) -> tuple[xr.Dataset, Any, str]:
+    """Its variables, the dimensions of its states, and its name for messages."""
+    place = _place(path, storage_options)
+    with _opened(place) as raw, opening(place):
+        if str(version := raw.attrs[VERSION_ATTR]) != str(VERSION):
+            raise MuellerError(
+                f"{place.name!r} has format version {version}, and xr-mueller {__version__} reads version "
+                f"{VERSION}. Upgrade xr-mueller."
+            )
+        ds = decode(raw, conventions=True).load().drop_encoding()
+        needed, dims = _NEEDED[ds.attrs["model"]], json.loads(ds.attrs["state_dims"])
+    if lacking := [name for name in needed if name not in ds.data_vars]:
+        raise MuellerError(f"The calibration {place.name!r} lacks {listing(lacking)}. {_MAKE_ONE}")
+    ds.set_close(None)
+    return ds.drop_attrs(deep=False), dims, place.name

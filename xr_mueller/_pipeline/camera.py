@@ -1,0 +1,86 @@
+"""A source of frames: the instrument, the dark signal and the saturation that make matrices of them."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._cube.declare import MUELLER, SIDES
+from xr_mueller._cube.kinds import fingerprint, is_chunked, plain
+from xr_mueller._errors import MuellerError
+from xr_mueller._instrument.polarimeter import Polarimeter
+from xr_mueller._places.patterns import Grid, grid_of
+from xr_mueller._places.place import Place
+from xr_mueller._sources.contents import FRAMES_FROM
+from xr_mueller._sources.frames import frames_of, is_image, variable_of
+from xr_mueller._sources.kept import beside
+from xr_mueller._sources.lazy import chunked
+from xr_mueller._sources.reader import Probe
+from xr_mueller._sources.stored import reading
+
+
+class Camera:
+    """`files` are those that it has read, and `digest` tells it from any that gives other matrices."""
+
+    def __init__(self, instrument: Any, dark: Any, saturation: Any, storage_options: Any) -> None:
+        self.files: list[Place] = []
+        self.facts: dict[str, Any] = {}
+        if not isinstance(instrument, Polarimeter):
+            path, instrument = instrument, Polarimeter.open(instrument, storage_options=storage_options)
+            self.files.append(Place.of(path, storage_options))
+            self.facts["instrument"] = self.files[0].basename
+        if isinstance(dark, str | os.PathLike):
+            grid = grid_of(os.fspath(dark), storage_options)
+            self.files += grid.files
+            self.facts["dark"] = os.path.basename(os.fspath(dark).partition("?")[0])
+            dark = frames_of(grid, None)
+            dark = dark if grid.labels else dark.compute(scheduler="synchronous")
+        self.instrument, self.dims = instrument, instrument.dims
+        self.levels = {"dark": 0 if dark is None else dark, "saturation": saturation}
+
+    def digest(self) -> str | None:
+        """None if nothing vouches for a level, since it is lazy and was not given by its files."""
+        digest = hashlib.sha256(self.instrument._digest().encode())
+        for name, level in self.levels.items():
+            if not (isinstance(level, xr.DataArray) and is_chunked(plain(level.data))):
+                digest.update(fingerprint(level))
+            elif name not in self.facts:
+                return None
+        return digest.hexdigest()
+
+    def matrices(self, ds: xr.Dataset, var: Any, name: str) -> xr.Dataset:
+        """What is made of the frames, with all else that does not change from frame to frame."""
+        var = variable_of(ds.data_vars.variables, self.dims, var, name)
+        frames = chunked(ds[[var]], {}, coords=False, together=self.dims)[var]
+        reduced = self.instrument.reduce(frames, **self.levels)
+        result = beside(ds.drop_dims(self.dims), reduced).assign_attrs(reduced.attrs)
+        numbers = {k: v for k, v in self.levels.items() if isinstance(v, int | float | np.number)}
+        stated = {"instrument_digest": self.instrument._digest()[:16], **numbers, **self.facts}
+        result[MUELLER.name].attrs |= stated
+        result.encoding = ds.encoding
+        result.set_close(ds.close)
+        return result
+
+    @staticmethod
+    def chunks_of_frames(chunks: Any) -> Any:
+        """Those of a target's chunks that frames can have."""
+        sides = [axis.name for axis in SIDES]
+        return (
+            {dim: n for dim, n in chunks.items() if dim not in sides}
+            if isinstance(chunks, Mapping)
+            else chunks
+        )
+
+    @staticmethod
+    def stack_in(places: list[Place]) -> Grid | None:
+        """The one file that holds all frames as images, if these places are no stores."""
+        with reading(places[0]):
+            probe = Probe(places[0])
+            if places[0].is_zarr() or not is_image(probe):
+                return None
+        if len(places) > 1:
+            raise MuellerError(f"{places[0].name!r} is one of {len(places)} images. {FRAMES_FROM}")
+        return Grid({}, places)
