@@ -116,6 +116,12 @@ def marks_unwritten(value: Any) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and 1 < abs(float(value)) < math.inf
 
 
+def unwritten_as_fill(variable: xr.Variable) -> None:
+    """So that integers of up to 16 bits decode to float32, and not to float64."""
+    if variable.dtype.kind in "iu" and marks_unwritten(value := variable.encoding.get(UNWRITTEN)):
+        variable.attrs.setdefault("_FillValue", value)
+
+
 def _is_packed(marks: Mapping[Any, Any]) -> bool:
     """By a variable's attributes or, once xarray has unpacked it, by its encoding."""
     return not _PACKING.keys().isdisjoint(marks)

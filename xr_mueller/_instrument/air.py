@@ -1,6 +1,5 @@
 """Fitting the five parameters of a dual rotating retarder to frames of air."""
 
-from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import Any
@@ -17,7 +16,7 @@ _UNIT = 60.0  # degrees in a step of 1
 _NUDGE = 1e-7
 _AT_ONCE = 2**15  # values
 _SAMPLE = 32  # points, on which the starts are tried
-_SURE = 0.01  # a misfit at which no other start is tried
+_SURE = 0.01  # a residual at which no other start is tried
 # Air looks the same with both retarders turned by 90°, so these offsets reach every case.
 _OTHER_STARTS = [np.array([0, 0, *offsets]) for offsets in product((0, 45), (0, 45, 90, 135), (0, 60, 120))]
 _CHECK = (
@@ -25,7 +24,6 @@ _CHECK = (
 )
 
 Angles = tuple[np.ndarray, np.ndarray]
-Fit = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def fitted(
@@ -39,21 +37,23 @@ def fitted(
     starts = table.set_dims({**points.sizes, ENTRY: 5}).transpose(*points.dims, ENTRY).values.reshape(-1, 5)
     starts = np.where(np.isfinite(starts), starts, np.nanmedian(states.table.values.reshape(-1, 5), 0))
     first, second = (xr.broadcast(ds[name], states.frames)[0].transpose(*states.dims).values for name in AXES)
-    angles = first.ravel()[numbers], second.ravel()[numbers]
-
-    values = air.values.reshape(points.size, len(numbers))
+    angles = first.ravel(), second.ravel()
+    values = air.values.reshape(points.size, len(numbers))[:, np.argsort(numbers)]
     known = np.isfinite(values).all(1) & (values.sum(1) > 0)
 
     def fit(among: np.ndarray, shifts: list[np.ndarray]) -> tuple[list[np.ndarray], descent.Faults]:
-        work = partial(_best_of, angles, values, starts, shifts)
-        found = parameters, misfit, converged, _ = descent.piecewise(
-            work, among, _AT_ONCE // len(numbers) + 1
-        )
-        weak = np.zeros(len(among), bool)
-        weak[among] = ~inversion.determines(parameters[among]) | ~_is_definite(angles, parameters[among])
+        def work(piece: np.ndarray) -> tuple[np.ndarray, ...]:
+            parameters, residual, converged, chosen = _best_of(angles, values[piece], starts[piece], shifts)
+            # Stray light, say, leaves small residuals: it shows in the matrix that air then has.
+            m = inversion.solved(parameters, values[piece])
+            distance = np.sqrt(((m / m[:, :1, :1] - np.eye(*inversion.shape)) ** 2).mean((1, 2)))
+            weak = np.isnan(distance) | ~_is_definite(angles, parameters)
+            return parameters, np.fmax(residual, distance), chosen, weak, converged
+
+        *found, weak, converged = descent.piecewise(work, among, _AT_ONCE // len(numbers) + 1)
         return found, {
-            **descent.misfit_fault(misfit, most, _CHECK),
-            ("finds a retardance near 0° or 180°, with which the states determine too little", _CHECK): weak,
+            **descent.misfit_fault(found[1], most, _CHECK),
+            ("finds a retardance near 0° or 180°, or has frames that determine too little", _CHECK): weak,
             ("did not converge", f"Start from values nearer to the true ones. {_CHECK}"): ~converged,
         }
 
@@ -62,32 +62,35 @@ def fitted(
         # Only the starts that help somewhere are tried everywhere, and what is hopeless is refused at once.
         sample = np.zeros_like(known)
         sample[np.flatnonzero(known)[np.linspace(0, known.sum() - 1, _SAMPLE).astype(int)]] = True
-        (_, misfit, _, chosen), faults = fit(sample, shifts)
+        (_, misfit, chosen), faults = fit(sample, shifts)
         if np.logical_or.reduce(list(faults.values()))[sample].all():
             descent.accepted(sample, faults, None)
         shifts = [shifts[int(k)] for k in sorted({0, *chosen[misfit <= most]})]
-    (parameters, misfit, *_), faults = fit(known, shifts)
+    (parameters, misfit, _), faults = fit(known, shifts)
     parameters[~descent.accepted(known, faults, points)] = np.nan
     results = dict(zip(PARAMETERS, parameters.T, strict=True)) | {descent.MISFIT.name: misfit}
     return xr.Dataset({k: (points.dims, v.reshape(points.shape)) for k, v in results.items()}, points.coords)
 
 
 def _best_of(
-    angles: Angles, values: np.ndarray, starts: np.ndarray, shifts: list[np.ndarray], numbers: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """The parameters, the misfit, whether it converged, and which start gave them."""
-    values, starts = values[numbers] / values[numbers].mean(1, keepdims=True), starts[numbers]
-    best = starts.copy(), np.full(len(values), np.inf), np.zeros(len(values), bool), np.zeros(len(values))
-    for k, shift in enumerate(shifts):
-        if not (open_ := np.flatnonzero(~(best[1] <= _SURE))).size:
-            break
-        evaluate: Callable[..., descent.Slope] = partial(_slope, angles, values[open_])
-        found, cost, converged = descent.minimised(evaluate, (starts[open_] + shift) / _UNIT)
-        misfit = np.sqrt(cost / values.shape[1])
-        better = misfit < 0.99 * best[1][open_]
-        for kept, new in zip(best, (found * _UNIT, misfit, converged, np.full(len(found), k)), strict=True):
-            kept[open_[better]] = new[better]
+    angles: Angles, values: np.ndarray, starts: np.ndarray, shifts: list[np.ndarray]
+) -> tuple[Any, ...]:
+    """The parameters, the rms residual over the mean, whether it converged, and which start gave them."""
+    values = values / values.mean(1, keepdims=True)
+    best = [*_descended(angles, values, starts), np.zeros(len(values))]
+    if len(shifts) > 1 and (unsure := np.flatnonzero(~(best[1] <= _SURE))).size:
+        others = np.concatenate([starts[unsure] + shift for shift in shifts[1:]])
+        tried = _descended(angles, np.tile(values[unsure], (len(shifts) - 1, 1)), others)
+        for k, found in enumerate(zip(*(np.split(each, len(shifts) - 1) for each in tried), strict=True), 1):
+            better = found[1] < 0.99 * best[1][unsure]
+            for kept, new in zip(best, (*found, np.full(len(unsure), k)), strict=True):
+                kept[unsure[better]] = new[better]
     return _nearest_alike(best[0], starts), *best[1:]
+
+
+def _descended(angles: Angles, values: np.ndarray, starts: np.ndarray) -> descent.Slope:
+    found, cost, converged = descent.minimised(partial(_slope, angles, values), starts / _UNIT)
+    return found * _UNIT, np.nan_to_num(np.sqrt(cost / values.shape[1]), nan=np.inf), converged
 
 
 def _model(angles: Angles, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -120,11 +123,8 @@ def _slope(angles: Angles, values: np.ndarray, steps: np.ndarray, which: np.ndar
 
 def _is_definite(angles: Angles, parameters: np.ndarray) -> np.ndarray:
     """Whether the frames tell all five: a change of 60° in any way must alter them by 1 %."""
-    told = []
-    for piece in np.array_split(parameters, len(parameters) * len(angles[0]) // _AT_ONCE + 1):
-        slopes = np.nan_to_num(_projected(angles, piece)[1])
-        told.append(np.linalg.eigvalsh(slopes.mT @ slopes)[:, 0] > 0.01**2)
-    return np.concatenate(told)
+    slopes = np.nan_to_num(_projected(angles, parameters)[1])
+    return np.linalg.eigvalsh(slopes.mT @ slopes)[:, 0] > 0.01**2
 
 
 def _nearest_alike(found: np.ndarray, start: np.ndarray) -> np.ndarray:

@@ -84,7 +84,7 @@ def check_misfit(misfit: Any) -> None:
 def misfit_fault(found: np.ndarray, most: float, cure: str) -> Faults:
     bad = ~(found <= most)
     typical = np.median(found[found > most]) if (found > most).any() else np.inf
-    cause = f"fits badly, with a misfit of {typical:.2g} where {most:g} is allowed"
+    cause = f"fits badly, with a misfit of about {typical:.2g} where {most:g} is allowed"
     return {(cause, f"{cure} If the frames are that noisy, average them, or raise misfit=."): bad}
 
 
@@ -100,11 +100,14 @@ def accepted(known: np.ndarray, faults: Faults, points: xr.DataArray | None) -> 
     (cause, cure), places = max(counts.items(), key=lambda item: len(item[1]))
     if not (failed := int(known.sum() - good.sum())):
         return good
-    where = ""
-    if points is not None and points.ndim:
-        where = f", for one{place_of(points, places[0])}. It fails at {failed:,} of {known.sum():,} points"
-    if 2 * failed >= known.sum():
-        raise MuellerError(f"The calibration {cause}{where}. {cure}")
+    refused, count = 2 * failed >= known.sum(), f"{failed:,} of {known.sum():,} points"
+    if points is None or not points.ndim:
+        told = f"The calibration {cause}. {cure}"
+    else:
+        lost = "" if refused else ", which give no data"
+        told = f"The calibration fails at {count}{lost}. That{place_of(points, places[0])} {cause}. {cure}"
+    if refused:
+        raise MuellerError(told)
     if points is not None:
-        warn(f"The calibration {cause}{where}, which give no data. {cure}")
+        warn(told)
     return good

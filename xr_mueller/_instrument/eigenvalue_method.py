@@ -33,6 +33,7 @@ _WORST_AIR = 1e3  # condition number
 _WORST_RATIO = 0.1  # of the smallest eigenvalue to the next
 _LEAST = 1e-4  # of that next one, and of the curvature by the angles, to the largest
 _TURN = np.radians(2 * _UNIT) * np.array([[0, 0, 0, 0], [0, 0, -1, 0], [0, 1, 0, 0], [0, 0, 0, 0]])
+_CHOOSE = "Use polarizers near 0° and 90°, and a retarder of 30° to 150° with its axis near 30°."
 _CHECK = "Check that each reference is what it is given as, and that the instrument was the same for all."
 
 
@@ -77,11 +78,9 @@ def calibrated(
             "finds states that determine too little: the frames of air have no rank 4",
             "Give each side four independent states, a circular one among them.",
         ): ~enough,
+        ("has references that determine too little", _CHOOSE): ~definite,
         **descent.misfit_fault(misfit, most, _CHECK),
-        (
-            "has references that determine too little",
-            "Use polarizers near 0° and 90°, and a retarder of 30° to 150° with its axis near 30°.",
-        ): ~(definite & (ratio <= _WORST_RATIO)),
+        ("has no clear solution", f"{_CHOOSE} {_CHECK}"): ~(ratio <= _WORST_RATIO),
         ("did not converge", f"Give the angles more closely. {_CHECK}"): ~converged,
         (
             f"finds the {references[worst].name} at {there:.0f}°",
@@ -92,7 +91,7 @@ def calibrated(
     generator[~good] = analyzer[~good] = found[~good] = np.nan
 
     def spread(array: np.ndarray, *core: Any, attrs: Any = None) -> xr.Variable:
-        return xr.Variable((*points.dims, *core), array.reshape(*points.shape, *array.shape[1:]), attrs)
+        return xr.Variable((*points.dims, *core), array.reshape(points.shape + array.shape[1:]), attrs)
 
     results = {
         "generator": spread(generator, dims[1], STOKES),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xr_mueller._engine import threads
 from xr_mueller._engine.linear import UNKNOWN, Program, Slots, packed
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._instrument.allowance import allowance
@@ -77,7 +78,7 @@ class Inversion:
         if grid is not None:
             grid[of_generator, of_analyzer] = np.arange(self.count)
         self.grid = grid if grid is not None and grid.min() >= 0 else None
-        good = self.determines(rows)
+        good = self._determines(rows)
         if not good.any():
             raise _too_little(self.model.design(rows[0]))
         if not good.all():
@@ -119,14 +120,20 @@ class Inversion:
         step = max(1, _AT_ONCE // (16 * self.count))
         return [slice(start, start + step) for start in range(0, count, step)]
 
-    def determines(self, rows: np.ndarray) -> np.ndarray:
+    def _determines(self, rows: np.ndarray) -> np.ndarray:
         """Whether each of these rows of the table gives states that are enough."""
-        good = np.zeros(len(rows), bool)
-        for piece in self._pieces(len(rows)):
-            designs = self._designs(rows[piece])
-            if all(design.shape[-2] >= design.shape[-1] for design in designs):
-                good[piece] = np.prod([_factored(each).condition for each in designs], 0) < WORST_CONDITION
-        return good
+        designs = self._designs(rows)
+        if any(design.shape[-2] < design.shape[-1] for design in designs):
+            return np.zeros(len(rows), bool)
+        return np.prod([_factored(design).condition for design in designs], 0) < WORST_CONDITION
+
+    def solved(self, rows: np.ndarray, frames: np.ndarray) -> np.ndarray:
+        """For a calibration, in numpy: the measured part of a matrix for each row of the table, or NaN."""
+        factors = _factored(self.model.design(rows, self.shape))
+        elements = (factors.inverse @ frames[..., None])[..., 0]
+        return np.where(factors.condition[:, None] < WORST_CONDITION, elements, np.nan).reshape(
+            -1, *self.shape
+        )
 
     def condition_number(self, table: np.ndarray) -> np.ndarray:
         rows = table.reshape(-1, table.shape[-1])
@@ -152,18 +159,23 @@ class Inversion:
         """Along the last axis, each in a plane of its own. NaN where the states are not enough."""
         rows = table.reshape(-1, table.shape[-1])
         planes = np.empty((self.program.weights, len(rows)), dtype)
-        for piece in self._pieces(len(rows)):
+        allowed, epsilon = self.allowance, float(np.finfo(dtype).eps)
+
+        def fill(piece: slice) -> None:
             with np.errstate(all="ignore"):
-                planes[:, piece] = self._weights(rows[piece], float(np.finfo(dtype).eps)).T
+                planes[:, piece] = self._weights(rows[piece], allowed, epsilon).T
+
+        if len(rows):
+            threads.share(fill, self._pieces(len(rows)), threads.available())
         return np.moveaxis(planes.reshape(len(planes), *table.shape[:-1]), 0, -1)
 
-    def _weights(self, rows: np.ndarray, epsilon: float) -> np.ndarray:
+    def _weights(self, rows: np.ndarray, allowed: float, epsilon: float) -> np.ndarray:
         designs = self._designs(rows)
         factors = list(map(_factored, designs))
         matrices = [matrix for each in factors for matrix in (each.inverse, *each.rest)]
         matrices += [factors[0].triangle] * (self.grid is not None)
         deviation = np.sqrt(np.prod([each.variance for each in factors], 0))
-        gain = deviation * self.allowance / np.sqrt(max(1, self.spare))
+        gain = deviation * allowed / np.sqrt(max(1, self.spare))
         brightest = np.prod([abs(design[..., 0]).max(-1) for design in designs], 0)
         weights = packed(gain, _ROUNDING * epsilon * brightest * deviation, matrices)
         weights[~(np.prod([each.condition for each in factors], 0) < WORST_CONDITION)] = np.nan

@@ -141,7 +141,8 @@ class Polarimeter:
         frames, dark, saturation
             As in `reduce`. They are read at once.
         misfit
-            The largest rms residual that is accepted, over the mean of the frames.
+            The most that is accepted of the rms residual over the mean of the frames, and of the rms error of
+            the elements of air over its m00.
 
         Raises
         ------

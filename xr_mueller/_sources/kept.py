@@ -5,7 +5,7 @@ from contextlib import suppress
 import xarray as xr
 
 from xr_mueller._cube.declare import MUELLER
-from xr_mueller._cube.decode import UNWRITTEN, decode, drop_compulsory_fills, with_labels
+from xr_mueller._cube.decode import UNWRITTEN, decode, drop_compulsory_fills, unwritten_as_fill, with_labels
 from xr_mueller._cube.find import Finder, Layout, find_layout, split_variables
 from xr_mueller._cube.headings import are_foreign
 from xr_mueller._cube.labelled import free_name
@@ -35,6 +35,8 @@ def of_store(raw: xr.Dataset, file: str, options: Options) -> tuple[xr.Dataset, 
             {},
             {name for name, array in data.items() if {*options.frame_dims} <= {*array.dims}},
         )
+        for name in measured:
+            unwritten_as_fill(raw.variables[name])
     else:
         if added := _from_attributes(data, coords):
             raw, coords = raw.assign_coords(added), {**coords, **added}
