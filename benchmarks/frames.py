@@ -32,10 +32,15 @@ def rows() -> Iterator[Row]:
     tissue = cubes.tissue("float32")[4]
     with xr_mueller.set_options(threads=1):
         for name, instrument in _instruments().items():
-            frames = np.ascontiguousarray(np.rint(4000 * instrument.simulate(tissue)).astype("uint16"))
+            frames = np.ascontiguousarray(np.rint(4000 * instrument.simulate(tissue).clip(0)).astype("uint16"))
             ours = partial(instrument.reduce, xr.DataArray(frames, dims=("frame", "y", "x")))
             result = np.ones((17, *frames.shape[1:]), "float32")
-            states = instrument.generator.values, instrument.analyzer.values
+            # It takes the first column and the first row of Mueller matrices.
+            first = np.eye(4)[0]
+            states = (
+                instrument.generator.values[..., None] * first,
+                first[:, None] * instrument.analyzer.values[:, None],
+            )
             theirs = partial(polanalyser.calcMueller, frames, *states)
             np.testing.assert_allclose(ours().mueller_matrix, theirs(), atol=0.01)
             read, copy, time = best_times(frames.max, result.copy, ours, rounds=25)

@@ -38,6 +38,8 @@ STATES = {
     "4 x 4 twice": tuple(np.tile(side, (2, 1)) for side in pairs(FOUR, FOUR)),
     "rotating": rotating(ANGLES, 5 * ANGLES),
     "rotating, 62": rotating(np.arange(62) * 360 / 62, np.arange(62) * 1800 / 62, 127, 130, 1, 2, 3),
+    "rotating, a full turn": rotating(np.arange(60) * 6.0, np.arange(60) * 30.0, 100, 80, 1, 2, 90),
+    "rotating, all but even": rotating(ANGLES, 5 * ANGLES * (1 + 1e-9)),
     "19 at random": (random_states(RANDOM, 19), random_states(RANDOM, 19)),
     "301 at random": (random_states(RANDOM, 301), random_states(RANDOM, 301)),
     "no last row": pairs(SIX, LINEAR),

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._instrument import descent, matching
-from xr_mueller._instrument.inversion import Inversion
+from xr_mueller._instrument.inversion import Inversion, evenly
 from xr_mueller._instrument.rotating import AXES, PARAMETERS, analyzer_of, generator_of
 from xr_mueller._instrument.states import ENTRY, States
 
@@ -61,7 +61,7 @@ def fitted(
     if known.sum() > _SAMPLE:
         # Only the starts that help somewhere are tried everywhere, and what is hopeless is refused at once.
         sample = np.zeros_like(known)
-        sample[np.flatnonzero(known)[np.linspace(0, known.sum() - 1, _SAMPLE).astype(int)]] = True
+        sample[evenly(np.flatnonzero(known), _SAMPLE)] = True
         (_, misfit, chosen), faults = fit(sample, shifts)
         if np.logical_or.reduce(list(faults.values()))[sample].all():
             descent.accepted(sample, faults, None)
