@@ -32,7 +32,9 @@ def rows() -> Iterator[Row]:
     tissue = cubes.tissue("float32")[4]
     with xr_mueller.set_options(threads=1):
         for name, instrument in _instruments().items():
-            frames = np.ascontiguousarray(np.rint(4000 * instrument.simulate(tissue).clip(0)).astype("uint16"))
+            frames = np.ascontiguousarray(
+                np.rint(4000 * instrument.simulate(tissue).clip(0)).astype("uint16")
+            )
             ours = partial(instrument.reduce, xr.DataArray(frames, dims=("frame", "y", "x")))
             result = np.ones((17, *frames.shape[1:]), "float32")
             # It takes the first column and the first row of Mueller matrices.

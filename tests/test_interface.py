@@ -26,6 +26,10 @@ def interface():
         for name, method in inspect.getmembers(owner, inspect.ismethod):
             if not name.startswith("_"):
                 yield from parameters(f"{prefix}.{name}", method)
+    for name, member in inspect.getmembers(xr_mueller.Polarimeter):
+        if not name.startswith("_"):
+            name = f"Polarimeter.{name}"
+            yield from [name] if isinstance(member, property) else parameters(name, member)
     for command, parser in parsers()[1].items():
         yield from (f"xr-mueller {command} {flag}" for flag in parser.flags)
 

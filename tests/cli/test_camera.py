@@ -89,6 +89,7 @@ def test_frames_are_filtered_at_their_own_noise_in_one_pass(run, lab, target):
 def test_check_and_convert(run, lab):
     checked = run("check", PATTERN, *CAMERA, "--noise", "auto", "--by", "t", "--json").json
     assert [group["nonphysical"] for group in checked["by"]] == [0, 0, 11]
+    assert "destroy the source" in run("check", PATTERN, *CAMERA, "--plot", "scan/t0/0_0.png").err
     tifffile.imwrite("dark.tif", np.full((9, 11), 20, "uint16"))
     assert run("convert", PATTERN, "m.zarr", *CAMERA, "--dark", "dark.tif").status == 0
     assert_reduced("m.zarr", filtered=False)

@@ -22,13 +22,14 @@ from xr_mueller._ops.estimate_noise import automatic
 from xr_mueller._ops.noise_tolerance import AUTO, tolerance_or_auto
 from xr_mueller._ops.summary import summary
 from xr_mueller._pipeline.machines import compute
+from xr_mueller._places.place import Place
 from xr_mueller._plots import require_matplotlib
 from xr_mueller._plots.reduce import loaded
 from xr_mueller._plots.scene import Scene
 from xr_mueller._plots.words import printable
 from xr_mueller._sources.opening import open_mueller
 
-# Not TIFF, so that the page can never take the place of a source.
+# Not TIFF, so that the page can never take the place of a source of matrices.
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -37,7 +38,7 @@ def check(options: Namespace) -> None:
     picture = None if options.plot is None else _picture_path(options.plot)
     run = partial(compute, **chosen(options, *RUNNING))
     quietly, estimate = partial(run, progress=False), None
-    with _opened(options) as opened:
+    with _opened(options, picture) as opened:
         if tol is AUTO:
             tol, estimate = automatic(Cube(opened), quietly)
         ds = complete(opened) if options.complete else opened
@@ -72,13 +73,17 @@ def check(options: Namespace) -> None:
                 terminal.show("\n\n".join([*parts, *map(_paragraph, messages)]))
 
 
-def _opened(options: Namespace) -> xr.Dataset:
+def _opened(options: Namespace, picture: Path | None) -> xr.Dataset:
     reading, camera = chosen(options, *READING), chosen(options, *CAMERA)
     if all(value is None for value in camera.values()):
         return open_mueller(options.source, chunks=options.chunks, **reading)
+    from xr_mueller._pipeline.guard import refuse_overlap
     from xr_mueller._pipeline.source import Source
 
-    return Source(options.source, **reading, **camera).open(options.chunks)
+    source = Source(options.source, **reading, **camera)
+    if picture:
+        refuse_overlap(source, Place.of(picture))
+    return source.open(options.chunks)
 
 
 def _shape(ds: xr.Dataset) -> str:

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,15 +25,20 @@ from xr_mueller._sources.stored import reading
 class Camera:
     """`files` are those that it has read, and `digest` tells it from any that gives other matrices."""
 
-    def __init__(self, instrument: Any, dark: Any, saturation: Any, storage_options: Any) -> None:
+    def __init__(
+        self, instrument: Any, dark: Any, saturation: Any, options_for: Callable[[Any], Any]
+    ) -> None:
         self.files: list[Place] = []
         self.facts: dict[str, Any] = {}
         if not isinstance(instrument, Polarimeter):
-            path, instrument = instrument, Polarimeter.open(instrument, storage_options=storage_options)
-            self.files.append(Place.of(path, storage_options))
+            path, instrument = (
+                instrument,
+                Polarimeter.open(instrument, storage_options=options_for(instrument)),
+            )
+            self.files.append(Place.of(path, options_for(path)))
             self.facts["instrument"] = self.files[0].basename
         if isinstance(dark, str | os.PathLike):
-            grid = grid_of(os.fspath(dark), storage_options)
+            grid = grid_of(os.fspath(dark), options_for(dark))
             self.files += grid.files
             self.facts["dark"] = os.path.basename(os.fspath(dark).partition("?")[0])
             dark = frames_of(grid, None)
@@ -74,13 +79,13 @@ class Camera:
             else chunks
         )
 
-    @staticmethod
-    def stack_in(places: list[Place]) -> Grid | None:
-        """The one file that holds all frames as images, if these places are no stores."""
-        with reading(places[0]):
-            probe = Probe(places[0])
-            if places[0].is_zarr() or not is_image(probe):
+
+def stack_in(places: list[Place]) -> Grid | None:
+    """The one file that holds all frames as images, if these places are no stores."""
+    for first in places[:1]:
+        with reading(first):
+            if first.is_zarr() or not is_image(Probe(first)):
                 return None
         if len(places) > 1:
-            raise MuellerError(f"{places[0].name!r} is one of {len(places)} images. {FRAMES_FROM}")
-        return Grid({}, places)
+            raise MuellerError(f"{first.name!r} is one of {len(places)} images. {FRAMES_FROM}")
+    return Grid({}, places) if places else None

@@ -53,29 +53,37 @@ class Source:
         self.dataset: xr.Dataset | None = None
         self.named: list[Place] = []  # the places, if they were given by their paths
         self.known, self.needs_cluster = True, False
-        self.camera = _camera(instrument, dark, saturation, storage_options)
+        if not (frames := instrument is not None) and (dark is not None or saturation is not None):
+            raise MuellerError(
+                "The dark signal and the saturation are those of camera frames. "
+                "Give their calibration with instrument=, or --instrument."
+            )
         self.grid: Grid | None = None
         if isinstance(given, xr.Dataset | xr.DataArray | xr.DataTree):
             from xr_mueller._pipeline.origins import trace
 
             group, var, dims = map(self.options.get, ("group", "var", "dims"))
             ds = _as_dataset(given, group)
-            ds = dequantified(ds) if self.camera else without_pint(ds, var, dims)
+            ds = dequantified(ds) if frames else without_pint(ds, var, dims)
             origins = trace(_with_dask(ds), given.encoding)
             self.dataset, self.places = origins.dataset, origins.places
             self.known, self.needs_cluster = origins.known, origins.needs_cluster
-        elif (self.camera or not keep_layout) and is_pattern(given, storage_options):
+        elif (frames or not keep_layout) and is_pattern(given, storage_options):
             pattern: Any = given[0] if isinstance(given, list | tuple) else given
             self.grid = grid_of(os.fspath(pattern), storage_options)
             self.places = self.named = self.grid.files
         else:
             self.places = self.named = places_of(given, storage_options)
-            self.grid = self.camera.stack_in(self.places) if self.camera else None
-        unfit = self.options if self.grid else self.options.keys() & {"dims"} if self.camera else ()
-        for option in unfit:
-            flag = option.replace("_", "-")
+        self.camera: Camera | None = None
+        if frames:
+            from xr_mueller._pipeline import camera
+
+            self.camera = camera.Camera(instrument, dark, saturation, self.options_for)
+            self.grid = self.grid or camera.stack_in(self.named)
+        for option in self.options if self.grid else self.options.keys() & {"dims"} if frames else ():
             raise MuellerError(
-                f"The source is camera frames, to which {option}= and --{flag} do not apply. Leave that out."
+                f"The source is camera frames, to which {option}= and --{option.replace('_', '-')} do not apply. "
+                "Leave that out."
             )
         self.behind: list[Place] = list(self.camera.files) if self.camera else []
         self.surveys: dict[str, Survey] = {}
@@ -83,6 +91,15 @@ class Source:
             with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
                 self.behind += files_behind(place, self.surveys)
                 self.behind += [referenced(place)] if refers(place) else []
+
+    def options_for(self, path: Any) -> Any:
+        """Its storage options, for another path. Credentials for one service are not shown to another."""
+        scheme = str(path).partition(":")[0]
+        return (
+            self.storage_options
+            if all(p.local or p.name.startswith(f"{scheme}:") for p in self.named)
+            else None
+        )
 
     def has_chosen(self, opened: xr.Dataset) -> bool:
         """Whether its reader has applied `var` and `dims`, and given our own layout."""
@@ -117,19 +134,6 @@ class Source:
             surveys=self.surveys,
         )
         return open_places(self.places, options, chunks)
-
-
-def _camera(instrument: Any, dark: Any, saturation: Any, storage_options: Any) -> "Camera | None":
-    if instrument is not None:
-        from xr_mueller._pipeline.camera import Camera
-
-        return Camera(instrument, dark, saturation, storage_options)
-    if dark is not None or saturation is not None:
-        raise MuellerError(
-            "The dark signal and the saturation are those of camera frames. "
-            "Give their calibration with instrument=, or --instrument."
-        )
-    return None
 
 
 def _with_dask(ds: xr.Dataset) -> xr.Dataset:

@@ -22,10 +22,7 @@ class Target:
     ) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
-        scheme = os.fspath(path).partition(":")[0]
-        # Credentials for one service are not shown to another.
-        if options is None and all(p.local or p.name.startswith(f"{scheme}:") for p in source.named):
-            options = source.storage_options
+        options = source.options_for(os.fspath(path)) if options is None else options
         place = unwrapped(Place.of(path, options))  # a cache would only hide what is there
         netcdf = place.name.rstrip("/\\").lower().endswith(".nc")
         if compression is None:

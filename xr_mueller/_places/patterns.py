@@ -4,6 +4,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import islice, product
 from math import prod
 from string import Formatter
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._places.faults import explained
 from xr_mueller._places.globs import natural, source_paths
 from xr_mueller._places.place import URL, Place
 
@@ -43,11 +45,9 @@ def is_pattern(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
     paths = list(source) if isinstance(source, list | tuple) else [source]
     if not any(isinstance(path, str | os.PathLike) and FIELD.search(os.fspath(path)) for path in paths):
         return False
-    try:
+    with suppress(MuellerError), explained("Cannot look for it", ""):  # whoever opens it will say why
         if all(Place.of(name, storage_options).exists() for name in source_paths(paths, storage_options)):
             return False
-    except (MuellerError, OSError):
-        pass
     if len(paths) > 1:
         raise MuellerError(
             f"Several sources, {listing(paths, most=3)}, and a pattern stands alone. "
