@@ -30,6 +30,8 @@ nav:
   - arrays.md
   - formats.md
   - sources.md
+  - instruments.md
+  - calibration.md
   - criteria.md
   - partial.md
   - regions.md

@@ -46,6 +46,17 @@ def files() -> None:
     assert_type(counts, xr.Dataset)
 
 
+def instruments(array: xr.DataArray, m: np.ndarray) -> None:
+    frames = assert_type(xm.open_frames("scan/{g}_{a}.png"), xr.DataArray)
+    instrument = xm.Polarimeter.rotating_retarders(array, [0, 5], 127).calibrate_air(frames, dark=100)
+    instrument = xm.Polarimeter.calibrate_references(frames, {0: frames, 90: frames}, {30: frames})
+    assert_type(xm.Polarimeter.open(Path("cal.nc")), xm.Polarimeter)
+    assert_type(instrument.reduce(frames, saturation=4095), xr.Dataset)
+    assert_type(instrument.reduce(m, out=instrument.reduce(m)), dict[str, np.ndarray])
+    assert_type(instrument.simulate(xm.product(xm.retarder(90, array), xm.polarizer())), xr.DataArray)
+    xm.filter_store("scan/{g}_{a}.png", "b.zarr", instrument=instrument, dark="dark.png", noise="auto")
+
+
 def mistakes(ds: xr.Dataset) -> None:
     xm.physical_mask(ds, method="choleski")  # type: ignore[call-overload]
     xm.physical_mask(ds, tolerance=0.1)  # type: ignore[call-overload]

@@ -27,7 +27,7 @@ def passing(states, m, rng):
 
 @pytest.mark.parametrize("name", STATES)
 def test_pure_samples_pass_at_their_own_noise(name, rng):
-    many = oracle.of_rank(rng, 1, 30000)
+    many = oracle.of_rank(rng, 1, 20000)
     for m in (
         many / many[:, :1, :1],
         np.eye(4),

@@ -5,10 +5,13 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
+import imagecodecs
+import numpy as np
 import psutil
 import pytest
 import s3fs
 
+from tests.instrument import bench
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
 from tests.sources.stores import CHUNKS, cube
@@ -248,3 +251,12 @@ def test_a_sign_of_life_that_arrives_late_does_not_undo_a_takeover(s3, bucket, f
             with pytest.raises(MuellerError, match="taken over"):
                 first.check()
             second.check()
+
+
+def test_frames_and_their_calibration_in_a_bucket(bucket, fs, options, out):
+    frames = bench.counts(np.random.default_rng(0), 3, 4, generator=bench.FOUR, analyzer=bench.FOUR)
+    for g, a in np.ndindex(4, 4):
+        fs.pipe(f"{bucket}/{g}_{a}.png", bytes(imagecodecs.png_encode(frames[g, a])))
+    (instrument := bench.gridded(bench.FOUR, bench.FOUR)).save(f"{bucket}/cal.nc", storage_options=options)
+    filter_store(bucket + "/{g}_{a}.png", out, instrument=f"{bucket}/cal.nc", tol=1, storage_options=options)
+    np.testing.assert_array_equal(load(out).mueller_matrix, instrument.reduce(frames)["mueller_matrix"])

@@ -13,6 +13,7 @@ from PIL import Image
 
 from tests.cube.test_lazy import refuse
 from tests.pipeline.checks import touched
+from tests.sources import servers
 from xr_mueller import MuellerError, open_frames, open_mueller
 
 GREY = np.arange(35, dtype="uint16").reshape(5, 7) * 1801
@@ -94,7 +95,7 @@ def test_frames_keep_their_values_and_type_however_they_were_saved(name, tmp_pat
         ("{g}_{s}.png", ["0_t9_b.png", "0_t10_b.png"], {"g": [0], "s": ["t9_b", "t10_b"]}),
         ("*/{g}/x{g}_*.png", ["a/1/x1_0931.png", "b/2/x2_0932.png", "b/2/x3_0.png"], {"g": [1, 2]}),
         ("{g:d}.png", ["1.png", "2.png", "dark.png", "._3.png"], {"g": [1, 2]}),
-        ("{{é}}/{λ}nm.png", ["{é}/450nm.png"], {"λ": [450]}),
+        ("{{é}}/{{a}}{λ}nm.png", ["{é}/{a}450nm.png"], {"λ": [450]}),
         ("dark.png", ["dark.png"], {}),
     ],
 )
@@ -132,6 +133,12 @@ def test_frames_in_an_archive(tmp_path):
             archive.writestr(f"scan/{k}.png", imagecodecs.png_encode(GREY + np.uint16(k)))
     frames = open_frames(f"zip://scan/{{g}}.png::{tmp_path}/scan.zip")
     np.testing.assert_array_equal(frames.sel(g=6), GREY + 6)
+
+
+def test_frames_on_a_web_server(tmp_path):
+    write(tmp_path, ["scan/at 5.png", "scan/at 6.png"])
+    with servers.web(tmp_path) as server:
+        np.testing.assert_array_equal(open_frames(server.url + "/scan/at {g}.png").sel(g=6), GREY + 1)
 
 
 def animated(path, array):

@@ -12,7 +12,7 @@ from xr_mueller._math.moments import LEXICOGRAPHIC, of_moments
 from xr_mueller._ops.noise_tolerance import noise_tolerance
 
 _FAILING = 0.001  # of the measurements of the worst pure sample, as `noise_tolerance` has it
-_SAMPLES, _DIRECTIONS = 32, 384
+_DIRECTIONS = 384
 
 
 def allowance(covariance: np.ndarray, spare: int) -> float:
@@ -49,9 +49,18 @@ def _trials() -> tuple[np.ndarray, np.ndarray]:
     directions = np.concatenate(
         [np.linalg.qr(rng.normal(size=(16, 16)))[0] for _ in range(_DIRECTIONS // 16)]
     )
-    null = np.linalg.qr(rng.normal(size=(_SAMPLES, 4, 4)) + 1j * rng.normal(size=(_SAMPLES, 4, 4)))[0][
-        ..., 1:
-    ]
+    null = np.linalg.svd(_jones_matrices().reshape(-1, 4, 1))[0][..., 1:]
     pairs = np.einsum("sib,sja->sabij", null, null.conj())
     real, imaginary = (of_moments(part, LEXICOGRAPHIC[4], pairs.dtype) for part in (pairs, -1j * pairs))
-    return directions, np.moveaxis((real + 1j * imaginary).reshape(_SAMPLES, 3, 3, 16), -1, 1) / 2
+    return directions, np.moveaxis((real + 1j * imaginary).reshape(-1, 3, 3, 16), -1, 1) / 2
+
+
+def _jones_matrices() -> np.ndarray:
+    """Sixty pure samples, evenly spread: the polarizers between the six basic states, and the retarders among them.
+
+    Air, mirrors and wave plates are among them, and are often the worst.
+    """
+    states = np.array([[2**0.5, 0], [0, 2**0.5], [1, 1], [1, -1], [1, 1j], [1, -1j]])
+    polarizers = [np.outer(out, into) for out in states for into in states]
+    retarders = [[e, 1j**k * np.conj([-e[1], e[0]])] for e in states for k in range(4)]
+    return np.array([*polarizers, *retarders])

@@ -8,7 +8,7 @@ from xr_mueller._errors import MuellerError, listing
 from xr_mueller._pipeline.source import Source
 from xr_mueller._places import disk
 from xr_mueller._places.faults import explained, may_pass
-from xr_mueller._places.place import Place
+from xr_mueller._places.place import Place, at_each
 
 Stamps: TypeAlias = dict[str, tuple[Any, ...]]
 
@@ -20,16 +20,15 @@ def stamps_of(source: Source) -> Stamps | None:
     """None where nothing vouches for the data. An xarray object may depend on code that has changed."""
     if source.dataset is not None:
         return None
-    stamps: Stamps = {}
-    for place in (*source.places, *source.behind):
+
+    def of(place: Place) -> Stamps | None:
         with explained(f"Cannot list {place.name!r}", "Check the path."):
             if place.local:
-                stamps.update(_local_stamps(place, source.options.get("group", "")))
-            elif remote := _remote_stamps(place):
-                stamps.update(remote)
-            else:
-                return None
-    return stamps
+                return dict(_local_stamps(place, source.options.get("group", "")))
+            return _remote_stamps(place) or None
+
+    found = at_each(of, [*source.places, *source.behind])
+    return None if None in found else {path: stamp for each in found for path, stamp in each.items()}
 
 
 def refuse_change(source: Source, before: Stamps | None) -> None:
@@ -39,7 +38,7 @@ def refuse_change(source: Source, before: Stamps | None) -> None:
     now = stamps_of(source) or {}
     # A new file in a store is a new chunk. In a folder of images it is someone else's.
     with explained("Cannot look at the source again", "Check the path, and run again."):
-        stores = tuple(f"{place.path}/" for place in source.places if place.is_zarr())
+        stores = tuple(f"{place.path}/" for place in source.places if not source.grid and place.is_zarr())
     watched = [*before, *(path for path in now if path.startswith(stores))]
     if changed := [path for path in watched if before.get(path) != now.get(path)]:
         raise MuellerError(

@@ -97,6 +97,10 @@ def _parsed(pattern: str) -> list[_Part]:
         raise MuellerError(
             f"{pattern!r} has more than {_MOST_FIELDS} names and stars. Spell out some of them."
         )
+    for k in reversed(
+        [k for k, part in enumerate(parts[:-1]) if part.name is None]
+    ):  # cut at a doubled brace
+        parts[k : k + 2] = [parts[k + 1]._replace(text=parts[k].text + parts[k + 1].text)]
     return parts
 
 
@@ -131,8 +135,6 @@ def _expression(parts: list[_Part], greedy: bool) -> re.Pattern[str]:
     pieces, seen, some = ["(?:^|/)"], set[str](), "[^/]+" if greedy else "[^/]+?"
     for k, (text, name, spec) in enumerate(parts):
         text = text if seen else text.rpartition("/")[2]
-        if not seen and (name is None or "/" in parts[k].text):
-            del pieces[1:]
         wild = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "."}
         pieces += [wild.get(piece) or re.escape(piece) for piece in re.split(r"(\*\*/|\*|\?)", text)]
         if name in seen:

@@ -315,7 +315,7 @@ class Place:
             raise OSError(errno.EBUSY, f"{(self / kept[0]).name!r} could not be deleted")
 
     def is_zarr(self) -> bool:
-        for name in ZARR_ROOTS:
+        for name in () if self.local and os.path.isfile(self.path) else ZARR_ROOTS:
             try:
                 if (self / name).is_file():
                     return True
@@ -327,3 +327,11 @@ class Place:
 
     def is_netcdf(self) -> bool:
         return self.is_file() and self.head(8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
+
+
+def at_each(function: Callable[[Place], Any], places: Sequence[Place]) -> list[Any]:
+    """Its result for each. A remote service is asked about several at a time."""
+    if len(places) < 2 or all(place.local for place in places):
+        return list(map(function, places))
+    with ThreadPoolExecutor(REQUESTS) as pool:
+        return list(pool.map(function, places))

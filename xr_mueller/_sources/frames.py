@@ -3,18 +3,18 @@
 import os
 from collections import Counter
 from collections.abc import Hashable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.declare import AS_INPUT, Output
+from xr_mueller._cube.decode import CALIBRATION
 from xr_mueller._cube.order import Dims, Variables
 from xr_mueller._cube.unread import Key, lazily, spans
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._places.patterns import Grid, grid_of
-from xr_mueller._places.place import REQUESTS, Place
+from xr_mueller._places.place import Place, at_each
 from xr_mueller._sources import chunking, png
 from xr_mueller._sources.contents import unpacked
 from xr_mueller._sources.formats import npy, tiff
@@ -73,8 +73,7 @@ def open_frames(
 
 def frames_of(grid: Grid, chunks: Any, together: Dims = ()) -> xr.DataArray:
     """The dimensions that are needed `together` are the first to be joined into chunks."""
-    with ThreadPoolExecutor(1 if grid.files[0].local else REQUESTS) as pool:
-        files = list(pool.map(_File.at, grid.files))
+    files = at_each(_File.at, grid.files)
     _check_alike(files)
     inner = files[0].dims
     if taken := [name for name in grid.labels if name in (*inner, INTENSITY.name)]:
@@ -116,11 +115,12 @@ class _File(NamedTuple):
                 variable = described(png.Png(place, probe.head), {2: _CHANNEL})
             elif npy.FORMAT.recognises(probe):
                 array = npy.open_array(place)
-                variable = described(array, {2: _CHANNEL} if array.shape[2:] in _COLOURS else {})
+                coloured = len(array.shape) == 3 and array.shape[2] <= _MOST_CHANNELS
+                variable = described(array, {2: _CHANNEL} if coloured else {})
             else:
                 variable = tiff.open_plane(place, {}, samples=_CHANNEL)
         unit = dict(zip(variable.dims, variable.encoding[UNIT], strict=True))
-        if variable.attrs or len(variable.encoding) > 2:
+        if variable.attrs or CALIBRATION in variable.encoding:
             variable = unpacked(xr.Dataset({FRAME: variable})).variables[FRAME]
         variable = variable.transpose(..., _CHANNEL, missing_dims="ignore")
         lone = [
@@ -170,9 +170,6 @@ class _File(NamedTuple):
                 "grey image, or load them yourself, as a DataArray with a dimension for the colour."
             )
         return values[..., 0]
-
-
-_COLOURS = [(count,) for count in range(1, _MOST_CHANNELS + 1)]
 
 
 def _check_alike(files: list[_File]) -> None:
