@@ -100,12 +100,23 @@ class _Fit:
             value, column = self._get(self._code(b.add(sources, k))), b.add(first, b.mul(k, INT(ROWS)))
             return [total + weight(b.add(column, INT(row))) * value for row, total in enumerate(sums)]
 
-        sums = self._fold(count, [self._get(slot) for slot in slots[:ROWS]], term)
+        sums = self._fold(count, self._starts(slots[:ROWS]), term)
         for slot, total in zip(slots[ROWS:], sums, strict=True):
             self._put(slot, total)
         at.add_incoming(following := b.add(sources, count), b.block)
         b.cbranch(b.icmp_signed("<", following, b.extract_value(self.code.shape, 0)), step, after)
         b.position_at_end(after)
+
+    def _starts(self, slots: list[ir.Value]) -> list[Lanes]:
+        """Most sums start at zero, and loading that would take a tenth of their time."""
+        b, skipped = self.builder, self.builder.block
+        with b.if_then(b.icmp_signed("!=", slots[0], INT(ZERO))):
+            loaded, taken = list(map(self._get, slots)), b.block
+        nodes = [b.phi(value.value.type) for value in loaded]
+        for node, value in zip(nodes, loaded, strict=True):
+            node.add_incoming(self.zero.value, skipped)
+            node.add_incoming(value.value, taken)
+        return [Lanes(b, node) for node in nodes]
 
     def _squares(self, scale: Lanes) -> Lanes:
         """Of the residuals. They are scaled first, or those of weak or strong signals would leave the range."""
