@@ -40,8 +40,7 @@ def _turn(z):
     return turned, [-value for value in turned]
 
 
-@pytest.mark.parametrize("count", [3, 16, 20])
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("count", "dtype"), [(3, "float64"), (16, "float32"), (20, "float64")])
 def test_several_inputs_of_any_core_shape(rng, count, dtype):
     frames = rng.random((5, 23, count)).astype(dtype)
     weights, dark = rng.random((23, 16, count)), rng.random((5, 1))

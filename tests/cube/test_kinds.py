@@ -32,7 +32,7 @@ def in_watts(obj):
 @pytest.mark.parametrize("make", [square, separate])
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_dask_inside_pint_stays_lazy_with_its_chunks_and_units(name, make):
-    function, bare = getattr(xr_mueller, name), make().chunk(y=2)
+    function, bare = getattr(xr_mueller, name), make(M.astype("float32")).chunk(y=2)
     with dask.config.set(scheduler=refuse):
         result, expected = function(in_watts(bare)), function(bare)
     for found, array, wanted in zip(variables(result), plain(result), variables(expected), strict=True):

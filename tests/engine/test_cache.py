@@ -15,6 +15,8 @@ from tests.engine.test_processes import finish, python, start
 posix = pytest.mark.skipif(os.name != "posix", reason="needs the modes and limits of POSIX")
 
 SCRIPT = """
+import atexit, gc
+gc.disable(), atexit.register(gc.freeze)  # which spares a third of the time
 import numpy as np, xr_mueller
 from numba.core import event
 {before}

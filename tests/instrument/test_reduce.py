@@ -279,6 +279,14 @@ def test_frames_are_matched_by_their_labels(rng):
         GRID.reduce(frames)
 
 
+def test_frames_that_are_labelled_by_their_angles_find_them_in_any_order():
+    angles = [0, 45, 22.5, 60]
+    instrument = Polarimeter.rotating_retarders(*(xr.DataArray(angles, dims=dim) for dim in "ga"))
+    frames = instrument.simulate(m := xr_mueller.retarder(50, 10))
+    for each in (frames.assign_coords(g=[0, 45, 23, 60]).sortby("g"), frames.assign_coords(a=[1, 2, 3, 4])):
+        np.testing.assert_allclose(instrument.reduce(each).mueller_matrix, m, atol=1e-12)
+
+
 def test_recorded_angles_must_be_the_instruments():
     angles = {"generator_angle": ("frame", ANGLES), "analyzer_angle": ("frame", 5 * ANGLES)}
     frames = xr.DataArray(np.ones(36), angles | {"time": ("frame", np.arange(36))}, "frame")

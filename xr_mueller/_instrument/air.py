@@ -15,12 +15,12 @@ from xr_mueller._instrument.states import ENTRY, States
 _UNIT = 60.0  # degrees in a step of 1
 _NUDGE = 1e-7
 _AT_ONCE = 2**15  # values
-_SAMPLE = 32  # points, on which the starts are tried
+_SAMPLE, _RETRIED = 32, 256  # points on which all starts are tried: at first, and of those that fail
 _SURE = 0.01  # a residual at which no other start is tried
 # Air looks the same with both retarders turned by 90°, so these offsets reach every case.
 _OTHER_STARTS = [np.array([0, 0, *offsets]) for offsets in product((0, 45), (0, 45, 90, 135), (0, 60, 120))]
 _CHECK = (
-    "Check that the frames show air alone, are in the order of the angles, and have their dark signal off."
+    "Check that the frames show air alone and are in the order of the angles, and give their dark signal."
 )
 
 Angles = tuple[np.ndarray, np.ndarray]
@@ -41,35 +41,49 @@ def fitted(
     values = air.values.reshape(points.size, len(numbers))[:, np.argsort(numbers)]
     known = np.isfinite(values).all(1) & (values.sum(1) > 0)
 
-    def fit(among: np.ndarray, shifts: list[np.ndarray]) -> tuple[list[np.ndarray], descent.Faults]:
+    def fit(among: np.ndarray, shifts: list[np.ndarray]) -> list[np.ndarray]:
         def work(piece: np.ndarray) -> tuple[np.ndarray, ...]:
             parameters, residual, converged, chosen = _best_of(angles, values[piece], starts[piece], shifts)
             # Stray light, say, leaves small residuals: it shows in the matrix that air then has.
             m = inversion.solved(parameters, values[piece])
             distance = np.sqrt(((m / m[:, :1, :1] - np.eye(*inversion.shape)) ** 2).mean((1, 2)))
             weak = np.isnan(distance) | ~_is_definite(angles, parameters)
-            return parameters, np.fmax(residual, distance), chosen, weak, converged
+            return parameters, chosen, np.fmax(residual, distance), weak, converged
 
-        *found, weak, converged = descent.piecewise(work, among, _AT_ONCE // len(numbers) + 1)
-        return found, {
-            **descent.misfit_fault(found[1], most, _CHECK),
-            ("finds a retardance near 0° or 180°, or has frames that determine too little", _CHECK): weak,
-            ("did not converge", f"Start from values nearer to the true ones. {_CHECK}"): ~converged,
-        }
+        return descent.piecewise(work, among, _AT_ONCE // len(numbers) + 1)
 
-    shifts = _OTHER_STARTS
-    if known.sum() > _SAMPLE:
-        # Only the starts that help somewhere are tried everywhere, and what is hopeless is refused at once.
-        sample = np.zeros_like(known)
-        sample[evenly(np.flatnonzero(known), _SAMPLE)] = True
-        (_, misfit, chosen), faults = fit(sample, shifts)
-        if np.logical_or.reduce(list(faults.values()))[sample].all():
-            descent.accepted(sample, faults, None)
-        shifts = [shifts[int(k)] for k in sorted({0, *chosen[misfit <= most]})]
-    (parameters, misfit, _), faults = fit(known, shifts)
-    parameters[~descent.accepted(known, faults, points)] = np.nan
+    # Only the starts that help in a sample are tried everywhere, and what is hopeless is refused at once.
+    found = fit(sample := _some(known, _SAMPLE), _OTHER_STARTS)
+    if (rest := known & ~sample).any():
+        if not (found[2] <= most).any():
+            descent.accepted(sample, _faults(most, *found[2:]), None)
+        helped = [_OTHER_STARTS[int(k)] for k in sorted({0, *found[1][found[2] <= most]})]
+        _update(found, rest, fit(rest, helped))
+        if (again := _some(rest & ~(found[2] <= most), _RETRIED)).any():
+            _update(found, again, fit(again, _OTHER_STARTS))
+    parameters, _, misfit, *_ = found
+    parameters[~descent.accepted(known, _faults(most, *found[2:]), points)] = np.nan
     results = dict(zip(PARAMETERS, parameters.T, strict=True)) | {descent.MISFIT.name: misfit}
     return xr.Dataset({k: (points.dims, v.reshape(points.shape)) for k, v in results.items()}, points.coords)
+
+
+def _some(among: np.ndarray, most: int) -> np.ndarray:
+    chosen = np.zeros_like(among)
+    chosen[evenly(np.flatnonzero(among), most)] = True
+    return chosen
+
+
+def _update(found: list[np.ndarray], among: np.ndarray, new: list[np.ndarray]) -> None:
+    for old, better in zip(found, new, strict=True):
+        old[among] = better[among]
+
+
+def _faults(most: float, misfit: np.ndarray, weak: np.ndarray, converged: np.ndarray) -> descent.Faults:
+    return {
+        **descent.misfit_fault(misfit, most, _CHECK),
+        ("finds a retardance near 0° or 180°, or has frames that determine too little", _CHECK): weak,
+        ("did not converge", f"Start from values nearer to the true ones. {_CHECK}"): ~converged,
+    }
 
 
 def _best_of(

@@ -16,7 +16,7 @@ from xr_mueller._cube.kinds import plain, units_of, unmasked, values_of
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, listing, warn
-from xr_mueller._instrument.states import States, is_angle
+from xr_mueller._instrument.states import IMPLIED, States, is_angle
 from xr_mueller._sources.frames import variable_of
 
 _ROUNDED = 0.5  # by which a whole number in a file name may differ from the angle that it stands for
@@ -84,6 +84,10 @@ def _order(frames: xr.DataArray, expected: xr.DataArray, dim: Hashable, whose: s
                 f"There are {frames.sizes[dim]} frames along {dim!r}{labels}; {whose} has {expected.sizes[dim]} "
                 "states. Give one frame for each."
             )
+        if dim in frames.coords and (angles := expected.attrs.get(IMPLIED, {}).get(dim)) is not None:
+            places = _nearest(frames[dim].values, angles)
+            if sorted(places) == list(range(len(angles))):  # files come sorted, and the angles need not be
+                return places
         if dim in frames.coords and frames[dim].dtype.kind in "OSUT":
             warn(
                 f"The frames along {dim!r} are taken in the order {listing(frames[dim].values)}, since {whose} "

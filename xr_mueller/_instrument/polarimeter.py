@@ -249,8 +249,7 @@ class Polarimeter:
             ``mueller_matrix``, with NaN for a row or column that the instrument does not measure. With more
             frames than unknowns also ``noise``, relative to m00, as ``noise=`` takes it.
         """
-        if isinstance(frames, xr.DataTree):
-            raise MuellerError('reduce takes one array of frames. Select it: reduce(tree["node"]["name"]).')
+        _refuse_tree(frames)
         if not isinstance(frames, xr.DataArray | xr.Dataset):
             return self._reducer.of_array(frames, dark, saturation, out)
         if out is not None:
@@ -269,6 +268,7 @@ class Polarimeter:
         self, matrices: Frames, *, var: Var = None, dims: DimsOption = None
     ) -> xr.DataArray | np.ndarray:
         """The frames that it would record of these matrices, without noise. They come first, and are lazy on dask."""
+        _refuse_tree(matrices)
         return self._reducer.simulated(matrices, var, dims)
 
     @property
@@ -348,3 +348,8 @@ class Polarimeter:
             f"{inversion.spare} spare frames",
         ]
         return f"<xr_mueller.Polarimeter: {', '.join(facts)}>"
+
+
+def _refuse_tree(given: Any) -> None:
+    if isinstance(given, xr.DataTree):
+        raise MuellerError('An instrument takes one array, and no tree. Select it: tree["node"]["name"].')

@@ -11,7 +11,17 @@ from xr_mueller._cube.align import together
 from xr_mueller._cube.angles import in_degrees
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, listing
-from xr_mueller._instrument.states import ENTRY, SIDES, STOKES, Pair, States, as_names, distinct, lasting
+from xr_mueller._instrument.states import (
+    ENTRY,
+    IMPLIED,
+    SIDES,
+    STOKES,
+    Pair,
+    States,
+    as_names,
+    distinct,
+    lasting,
+)
 from xr_mueller._math.optics import cos_sin, linear_retarder, vector_of
 from xr_mueller._sources.frames import FRAME
 
@@ -83,7 +93,13 @@ def modelled(ds: xr.Dataset, dims: Dims) -> States:
         firsts, pick = distinct(axis.values.ravel() % 180)
         angles.append(axis.values.ravel()[firsts])
         picks.append(xr.Variable(axis.dims, pick.reshape(axis.shape)))
-    return States.of(ds, dims, xr.Variable((*points, ENTRY), table), partial(_both, angles), picks)
+    states = States.of(ds, dims, xr.Variable((*points, ENTRY), table), partial(_both, angles), picks)
+    first, second = (ds.variables[name] for name in AXES)
+    if {*first.dims}.isdisjoint(second.dims):
+        states.frames.attrs[IMPLIED] = {
+            axis.dims[0]: axis.values for axis in (first, second) if axis.ndim == 1
+        }
+    return states
 
 
 def vectors(ds: xr.Dataset, states: States, side: int) -> xr.DataArray:

@@ -15,6 +15,9 @@ from xr_mueller._errors import MuellerError, listing
 
 STOKES, ENTRY = "stokes", "xr_mueller_entry"
 SIDES = ("generator", "analyzer")
+IMPLIED = (
+    "implied_labels"  # an attribute of `States.frames`: the angles along a dimension, which may label frames
+)
 MOST_FRAMES = 2**16  # of one measurement
 
 Pair = tuple[np.ndarray, np.ndarray]

@@ -30,11 +30,8 @@ class Camera:
     ) -> None:
         self.files: list[Place] = []
         self.facts: dict[str, Any] = {}
-        if not isinstance(instrument, Polarimeter):
-            path, instrument = (
-                instrument,
-                Polarimeter.open(instrument, storage_options=options_for(instrument)),
-            )
+        if not isinstance(path := instrument, Polarimeter):
+            instrument = Polarimeter.open(path, storage_options=options_for(path))
             self.files.append(Place.of(path, options_for(path)))
             self.facts["instrument"] = self.files[0].basename
         if isinstance(dark, str | os.PathLike):
@@ -56,9 +53,9 @@ class Camera:
                 return None
         return digest.hexdigest()
 
-    def matrices(self, ds: xr.Dataset, var: Any, name: str) -> xr.Dataset:
+    def matrices(self, ds: xr.Dataset, var: Any) -> xr.Dataset:
         """What is made of the frames, with all else that does not change from frame to frame."""
-        var = variable_of(ds.data_vars.variables, self.dims, var, name)
+        var = variable_of(ds.data_vars.variables, self.dims, var, "The source")
         frames = chunked(ds[[var]], {}, coords=False, together=self.dims)[var]
         reduced = self.instrument.reduce(frames, **self.levels)
         result = beside(ds.drop_dims(self.dims), reduced).assign_attrs(reduced.attrs)

@@ -1,6 +1,7 @@
 """What a run reads."""
 
 import os
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
@@ -80,11 +81,8 @@ class Source:
 
             self.camera = camera.Camera(instrument, dark, saturation, self.options_for)
             self.grid = self.grid or camera.stack_in(self.named)
-        for option in self.options if self.grid else self.options.keys() & {"dims"} if frames else ():
-            raise MuellerError(
-                f"The source is camera frames, to which {option}= and --{option.replace('_', '-')} do not apply. "
-                "Leave that out."
-            )
+        if self.grid or frames:
+            _refuse_options(name for name in self.options if self.grid or name == "dims")
         self.behind: list[Place] = list(self.camera.files) if self.camera else []
         self.surveys: dict[str, Survey] = {}
         for place in () if self.grid else self.places:
@@ -111,7 +109,7 @@ class Source:
             return self._stored(chunks, ())
         ds = self._stored(self.camera.chunks_of_frames(chunks), self.camera.dims)
         try:
-            return self.camera.matrices(ds, self.options.get("var"), "The source")
+            return self.camera.matrices(ds, self.options.get("var"))
         except BaseException:
             ds.close()
             raise
@@ -134,6 +132,14 @@ class Source:
             surveys=self.surveys,
         )
         return open_places(self.places, options, chunks)
+
+
+def _refuse_options(names: Iterable[str]) -> None:
+    if (name := next(iter(names), None)) is not None:
+        flag = name.replace("_", "-")
+        raise MuellerError(
+            f"The source is camera frames, to which {name}= and --{flag} do not apply. Leave that out."
+        )
 
 
 def _with_dask(ds: xr.Dataset) -> xr.Dataset:
