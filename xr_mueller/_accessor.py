@@ -11,6 +11,7 @@ from xr_mueller._cube.calling import DimsOption, Var
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method
 from xr_mueller._ops.advice import Advice
+from xr_mueller._ops.averaging import joined_windows
 from xr_mueller._ops.cloude import cloude
 from xr_mueller._ops.coarsen import coarsen
 from xr_mueller._ops.coherency import coherency
@@ -161,10 +162,10 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
         return complete(self._obj, tol, noise=noise, **self._choice)
 
     def coarsen(self, windows: Mapping[Any, int] | None = None, **named: int) -> SameT:
-        return coarsen(self._obj, {**(windows or {}), **named}, **self._choice)
+        return coarsen(self._obj, joined_windows("coarsen", windows, named), **self._choice)
 
     def smooth(self, windows: Mapping[Any, int] | None = None, **named: int) -> SameT:
-        return smooth(self._obj, {**(windows or {}), **named}, **self._choice)
+        return smooth(self._obj, joined_windows("smooth", windows, named), **self._choice)
 
     def eigenvalues(self) -> ArrayT:
         return eigenvalues(self._obj, **self._choice)

@@ -86,6 +86,14 @@ def test_frames_are_filtered_at_their_own_noise_in_one_pass(run, lab, target):
     assert (ds.mueller_matrix.instrument, ds.mueller_matrix.dark) == ("cal.nc", 20)
 
 
+def test_the_page_comes_from_the_same_pass_as_the_counts(run, lab):
+    with touched() as opening:
+        xr_mueller.open_frames(PATTERN)
+    with touched() as seen:
+        assert run("check", PATTERN, *CAMERA, "--noise", "auto", "--plot", "page.svg").status == 0
+    assert set((reads(seen) - reads(opening)).values()) == {1}
+
+
 def test_check_and_convert(run, lab):
     checked = run("check", PATTERN, *CAMERA, "--noise", "auto", "--by", "t", "--json").json
     assert [group["nonphysical"] for group in checked["by"]] == [0, 0, 11]
@@ -173,6 +181,7 @@ def test_what_is_refused(lab):
     refused(lab, "destroy the source 'cal.nc'", PATTERN, "cal.nc", **given)
     refused(lab, "destroy the source", PATTERN, "scan", **given)
     refused(lab, "pattern of camera frames", PATTERN, "out.zarr")
+    refused(lab, "is a PNG image", "scan/t0/0_0.png", "out.zarr")
     refused(lab, "Give their calibration", "cal.nc", "out.zarr", dark=3)
     refused(lab, "lack the instrument's 'a'|no frames along", "scan/t0/{g}_{psa}.png", "out.zarr", **given)
     refused(lab, "one of 36 images", "scan/t0/*.png", "out.zarr", **given)

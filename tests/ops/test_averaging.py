@@ -128,3 +128,5 @@ def test_wrong_windows(name, windows, cure):
 def test_an_even_window_has_no_centre():
     with pytest.raises(MuellerError, match="odd number, such as 3"):
         square().mueller.smooth(x=4)
+    with pytest.raises(MuellerError, match="with its dimension"):
+        square().mueller.coarsen(3)

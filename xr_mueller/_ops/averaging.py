@@ -39,6 +39,14 @@ def means(cube: Cube, sums: Sums, windows: Windows) -> list[Result]:
     return found
 
 
+def joined_windows(name: str, windows: Any, named: Any) -> dict[Any, int]:
+    if not isinstance(windows, Mapping | None):
+        raise MuellerError(
+            f"Give each window with its dimension: {name}(y=3, x=3), or for numpy {{0: 3, 1: 3}}."
+        )
+    return {**(windows or {}), **named}
+
+
 def averaged(
     average: Callable[[Cube, Windows], Any],
     name: str,
@@ -50,11 +58,7 @@ def averaged(
     out: Any,
 ) -> Any:
     """Check the windows, and call `average`. A numpy array goes there with its axes for dimensions."""
-    if not isinstance(windows, Mapping | None):
-        raise MuellerError(
-            f"Give each window with its dimension: {name}(y=3, x=3), or for numpy {{0: 3, 1: 3}}."
-        )
-    windows = {**(windows or {}), **named}
+    windows = joined_windows(name, windows, named)
     if isinstance(obj, xr.Dataset | xr.DataArray):
         refuse_out(out)
         cube = Cube(obj, var, dims)

@@ -20,16 +20,17 @@ _ROUNDING = 1e-8  # margins below this are the rounding of float32, unless the t
 
 
 def figure(scene: Scene, tol: Any) -> Figure:
-    counts = loaded({"counts": histogram(scene.margin(), scene.status(DEFAULT_METHOD, tol))})["counts"]
+    counts = histogram(scene.margin(), scene.status(DEFAULT_METHOD, tol))
+    data = loaded({"counts": counts, "tol": tolerance_range(tol)})
     figure = new_figure(6, 4.2, scene.title())
     axes: Any = figure.subplots(2, 1, sharex=True, height_ratios=[2, 1])
-    panels.legend(figure, draw(axes[0], axes[1], counts, tol))
+    panels.legend(figure, draw(axes[0], axes[1], data["counts"], data["tol"]))
     return figure
 
 
-def draw(ax: Axes, below: Axes, counts: np.ndarray, tol: Any) -> list[Any]:
+def draw(ax: Axes, below: Axes, counts: np.ndarray, tol: np.ndarray) -> list[Any]:
     """The histogram, and beneath it its running sum, on a shared axis. Returns entries for a legend."""
-    low, high = tolerance_range(tol)
+    low, high = tol
     floor = _floor(counts, low)
     edges, counts = _cropped(counts, floor, high)
     physical, nonphysical = counts

@@ -29,7 +29,7 @@ class Page:
     """The caller computes `lazy`, in one pass with whatever else it needs, and hands that to `draw`."""
 
     def __init__(self, scene: Scene, method: Method, tol: Any, by: Sequence[Hashable] = ()) -> None:
-        self.scene, self.tol, sizes = scene, tol, scene.ds.sizes
+        self.scene, sizes = scene, scene.ds.sizes
         dims = scene.image_dims()
         if len(dims) == 2 and not named_image(dims) and min(sizes[dim] for dim in dims) <= _NARROW:
             dims = (max(dims, key=sizes.__getitem__),)
@@ -48,6 +48,7 @@ class Page:
         else:
             context = scene.matrices(steps, (*others, *dims))[..., 0, 0]
         self.lazy: dict[str, xr.Variable] = {"histogram": histogram(margin, status), "counts": tally(status)}
+        self.lazy["tol"] = tolerance_range(tol)
         for k, frame in enumerate(self.frames):
             self.lazy[f"context {k}"] = context.isel(frame).transpose(*dims)
             self.lazy[f"severity {k}"] = worst(status.isel(frame), steps).transpose(*dims)
@@ -90,7 +91,7 @@ class Page:
         for k, (frame, upper, lower) in enumerate(zip(self.frames, *axes, strict=True)):
             context = data[f"context {k}"]
             if spectra:
-                self._spectrum(upper, context, ticks, first=not k)
+                self._spectrum(upper, context, data["tol"], ticks, first=not k)
             else:
                 self.images.values(upper, context, "gray", (0, panels.bulk(context)))
                 self.images.frame(upper, ticks, left=not k, bottom=beside)
@@ -105,14 +106,14 @@ class Page:
                 lower.set_title("status")
         panels.legend(part, panels.verdict_key(data["counts"]))
 
-    def _spectrum(self, ax: Any, margin: np.ndarray, ticks: int, first: bool) -> None:
+    def _spectrum(self, ax: Any, margin: np.ndarray, tols: np.ndarray, ticks: int, first: bool) -> None:
         """The margin over the same positions as the strip of verdicts beneath it."""
         edges = np.linspace(self.images.extent[0], self.images.extent[1], len(margin) + 1)
         ax.plot((edges[1:] + edges[:-1]) / 2, margin, marker=".", markersize=2, linewidth=0.5, color="0.2")
         ax.set(xlim=edges[[0, -1]], xticks=[], ylabel=f"margin, {margin_figure.MARGIN}" if first else "")
         panels.sized(ax)
         if np.isfinite(margin).any():
-            for tol in set(tolerance_range(self.tol)):
+            for tol in set(tols):
                 ax.axhline(-tol, color=VERMILION, linestyle="--", linewidth=0.8)
         else:
             panels.say(ax, "no data")
@@ -122,7 +123,7 @@ class Page:
         upper = part.add_subplot(grid[0, 0])
         lower = part.add_subplot(grid[1, 0], sharex=upper)
         upper.tick_params(labelbottom=False)
-        key = margin_figure.draw(upper, lower, data["histogram"], self.tol)
+        key = margin_figure.draw(upper, lower, data["histogram"], data["tol"])
         upper.legend(handles=key[-1:], loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
         if self.along is None:
             return

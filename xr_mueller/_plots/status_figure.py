@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from xr_mueller._cube.tolerance import numbers_of
@@ -23,7 +24,11 @@ def figure(scene: Scene, method: Method, tol: Any, by: Hashable | None) -> Figur
     images, status = panels.Images(scene, dims), scene.status(method, tol)
     facets = (by,) if by in scene.dims else ()
     data = loaded(
-        {"severity": worst(status, images.steps).transpose(*facets, *dims), "counts": tally(status)}
+        {
+            "severity": worst(status, images.steps).transpose(*facets, *dims),
+            "counts": tally(status),
+            "tol": tolerance_range(tol),
+        }
     )
     maps = data["severity"] if facets else data["severity"][np.newaxis]
 
@@ -40,17 +45,17 @@ def figure(scene: Scene, method: Method, tol: Any, by: Hashable | None) -> Figur
         images.frame(ax, max(2, round(1.6 * side)), left=not k % columns, bottom=k // columns == rows - 1)
         if facets:
             ax.set_title(scene.label({by: k}), fontsize=9 if columns <= 4 else 6.5)
-    panels.legend(figure, panels.verdict_key(data["counts"]), title=tolerance_note(tol))
+    panels.legend(figure, panels.verdict_key(data["counts"]), title=tolerance_note(data["tol"]))
     return figure
 
 
-def tolerance_range(tol: Any) -> tuple[float, float]:
+def tolerance_range(tol: Any) -> xr.Variable:
+    """The least and the most. Lazy if it is, since each pixel may have its own, from the same pass as the data."""
     values = np.atleast_1d(numbers_of(tol))
-    # Reduced before it is loaded, since each pixel may have its own.
-    low, high = (float(np.where(np.isnan(values), math.inf, sign * values).min()) for sign in (1, -1))
-    return (low, -high) if low < math.inf else (0, 0)
+    low, high = (np.where(np.isnan(values), math.inf, sign * values).min() for sign in (1, -1))
+    return xr.Variable("end", np.where(low < math.inf, np.stack([low, -high]), 0))
 
 
-def tolerance_note(tol: Any) -> str:
-    low, high = tolerance_range(tol)
+def tolerance_note(ends: np.ndarray) -> str:
+    low, high = ends
     return f"tol = {low:.3g}" + (f" to {high:.3g}" if high > low else "")

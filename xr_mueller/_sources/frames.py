@@ -210,7 +210,7 @@ def variable_of(data: Variables, dims: Dims, var: Hashable | None, whose: str) -
     if len(found) > 1:
         raise MuellerError(f"{whose} has frames in {listing(found)}. Choose one with var=, or --var.")
     if not found:
-        shown = listing(f"{name}({', '.join(map(str, variable.dims))})" for name, variable in data.items())
+        shown = listing((f"{name}({', '.join(map(str, v.dims))})" for name, v in data.items()), most=6)
         raise MuellerError(
             f"{whose} has no frames along the instrument's {listing(dims)}; it has {shown or 'no variables'}. "
             "Rename the dimensions of the frames, or give their instrument."

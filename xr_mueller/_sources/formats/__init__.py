@@ -6,6 +6,7 @@ from itertools import chain
 from xr_mueller._errors import MuellerError, check_choice
 from xr_mueller._places.faults import explained
 from xr_mueller._places.place import Place
+from xr_mueller._sources import png
 from xr_mueller._sources.options import FORMATS, Options
 from xr_mueller._sources.reader import Format, Probe
 
@@ -29,6 +30,11 @@ def detect(place: Place, options: Options) -> Format:
         if probe.suffix in (".ods", ".xlsb", ".numbers") and not probe.is_folder:
             raise MuellerError(
                 f"{place.name!r} is a spreadsheet in a form that is not read. Save it as .xlsx or CSV."
+            )
+        if probe.suffix == ".png" and probe.head.startswith(png.MARK):
+            raise MuellerError(
+                f"{place.name!r} is a PNG image, which is read as a camera frame alone. Give all frames by a pattern "
+                "such as 'scan/{g}_{a}.png', and their calibration with --instrument, or instrument=."
             )
         marked = (each for each in map(reader, FORMATS) if each.kind != "text" and each.recognises(probe))
         named = (each for each in map(reader, FORMATS) if each.claims(probe))
