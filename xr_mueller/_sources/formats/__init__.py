@@ -33,8 +33,8 @@ def detect(place: Place, options: Options) -> Format:
             )
         if probe.suffix == ".png" and probe.head.startswith(png.MARK):
             raise MuellerError(
-                f"{place.name!r} is a PNG image, which is read as a camera frame alone. Give all frames by a pattern "
-                "such as 'scan/{g}_{a}.png', and their calibration with --instrument, or instrument=."
+                f"{place.name!r} is a PNG image: neither text nor in a format of matrices. If it is a camera frame, "
+                "give all by a pattern such as 'scan/{g}_{a}.png', and their calibration with --instrument."
             )
         marked = (each for each in map(reader, FORMATS) if each.kind != "text" and each.recognises(probe))
         named = (each for each in map(reader, FORMATS) if each.claims(probe))
