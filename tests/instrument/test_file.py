@@ -1,3 +1,4 @@
+import os
 import tarfile
 from pathlib import Path
 
@@ -47,6 +48,14 @@ def test_an_instrument_comes_back_as_it_was(url, tmp_path):
     assert url or [file.name for file in tmp_path.iterdir()] == ["é.nc"]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows replaces no file that is open")
+def test_the_new_file_is_read_while_the_old_one_is_still_open(tmp_path):
+    NOMINAL.save(path := tmp_path / "cal.nc")
+    with xr.open_dataset(path) as old:
+        Polarimeter.rotating_retarders(ANGLES, 5 * ANGLES, 110).save(path)
+        assert (old.generator_retardance, Polarimeter.open(path).parameters.generator_retardance) == (90, 110)
+
+
 def test_nothing_but_a_calibration_is_replaced(tmp_path):
     xr.Dataset({"intensity": ("frame", AIR)}).to_netcdf(path := tmp_path / "air.nc")
     before = path.read_bytes()
@@ -82,7 +91,7 @@ def test_a_file_that_is_absent_damaged_or_newer(tmp_path):
         ("model", "other", "damaged"),
         ("model", "states", "lacks 'generator'"),
     ]:
-        path.write_bytes(whole)
+        (path := tmp_path / f"{value}.nc").write_bytes(whole)
         with netCDF4.Dataset(path, "a") as file:
             file.setncattr(name, value)
         with pytest.raises(MuellerError, match=told):

@@ -59,6 +59,10 @@ class _File:
 
     def _backend(self, path: str, **options: Any) -> xr.backends.NetCDF4DataStore:
         if self.origin.local:
+            # xarray shares one handle among those who open a path with the same arguments, also if the file has
+            # been replaced since. `clobber` means nothing to a reader, so it can tell the files apart.
+            status = os.stat(self.place.path)
+            options["clobber"] = (status.st_ino, status.st_mtime_ns, status.st_size)
             return xr.backends.NetCDF4DataStore.open(self.place.path, group=path or None, **options)
         manager = xr.backends.CachingFileManager(
             _open_copy, self.origin, self.length, mode="r", kwargs=options
