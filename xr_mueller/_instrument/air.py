@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._instrument import descent, matching
-from xr_mueller._instrument.inversion import Inversion, evenly
+from xr_mueller._instrument.descent import STEP
+from xr_mueller._instrument.inversion import Inversion
 from xr_mueller._instrument.rotating import AXES, PARAMETERS, analyzer_of, generator_of
 from xr_mueller._instrument.states import ENTRY, States
+from xr_mueller._ops.sampling import evenly
 
-_UNIT = 60.0  # degrees in a step of 1
 _NUDGE = 1e-7
 _AT_ONCE = 2**15  # values
 _SAMPLE, _RETRIED = 32, 256  # points on which all starts are tried: at first, and of those that fail
@@ -69,7 +70,7 @@ def fitted(
 
 def _some(among: np.ndarray, most: int) -> np.ndarray:
     chosen = np.zeros_like(among)
-    chosen[evenly(np.flatnonzero(among), most)] = True
+    chosen[np.flatnonzero(among)[evenly(among.sum(), most)]] = True
     return chosen
 
 
@@ -103,8 +104,8 @@ def _best_of(
 
 
 def _descended(angles: Angles, values: np.ndarray, starts: np.ndarray) -> descent.Slope:
-    found, cost, converged = descent.minimised(partial(_slope, angles, values), starts / _UNIT)
-    return found * _UNIT, np.nan_to_num(np.sqrt(cost / values.shape[1]), nan=np.inf), converged
+    found, cost, converged = descent.minimised(partial(_slope, angles, values), starts / STEP)
+    return found * STEP, np.nan_to_num(np.sqrt(cost / values.shape[1]), nan=np.inf), converged
 
 
 def _model(angles: Angles, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +116,7 @@ def _model(angles: Angles, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarr
         dot(generator_of(angles[0], moved), a)
         if name.startswith("gen")
         else dot(g, analyzer_of(angles[1], moved))
-        for name, moved in zip(PARAMETERS, parameters + _UNIT * _NUDGE * np.eye(5)[:, None], strict=True)
+        for name, moved in zip(PARAMETERS, parameters + STEP * _NUDGE * np.eye(5)[:, None], strict=True)
     ]
     return (model := dot(g, a)), (np.stack(nudged, -1) - model[..., None]) / _NUDGE
 
@@ -129,7 +130,7 @@ def _projected(angles: Angles, parameters: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _slope(angles: Angles, values: np.ndarray, steps: np.ndarray, which: np.ndarray) -> descent.Slope:
-    model, slopes = _projected(angles, steps * _UNIT)
+    model, slopes = _projected(angles, steps * STEP)
     intensity = (model * values[which]).sum(1, keepdims=True)
     residuals, slopes = intensity * model - values[which], intensity[..., None] * slopes
     return (residuals**2).sum(1), (residuals[:, None] @ slopes)[:, 0], slopes.mT @ slopes

@@ -14,6 +14,7 @@ from xr_mueller._instrument.states import place_of
 
 DEFAULT_MISFIT = 0.1
 MISFIT = Output("misfit", "rms deviation of the calibration from its frames, relative to their level")
+STEP = 60.0  # degrees in a step of 1
 _STEPS, _CLOSE = 100, 1e-6
 
 Slope = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -18,6 +18,7 @@ from xr_mueller._cube.declare import Output
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError
 from xr_mueller._instrument import descent, matching
+from xr_mueller._instrument.descent import STEP
 from xr_mueller._instrument.states import STOKES
 from xr_mueller._math import optics
 
@@ -27,12 +28,11 @@ FOUND = (
     Output("retardance", "retardance of the reference", "degree"),
     Output("transmittance", "m00 of the reference"),
 )
-_UNIT = 60.0  # degrees in a step of 1
 _ROUGH = 25.0  # degrees by which a key may be off
 _WORST_AIR = 1e3  # condition number
 _WORST_RATIO = 0.1  # of the smallest eigenvalue to the next
 _LEAST = 1e-4  # of that next one, and of the curvature by the angles, to the largest
-_TURN = np.radians(2 * _UNIT) * np.array([[0, 0, 0, 0], [0, 0, -1, 0], [0, 1, 0, 0], [0, 0, 0, 0]])
+_TURN = np.radians(2 * STEP) * np.array([[0, 0, 0, 0], [0, 0, -1, 0], [0, 1, 0, 0], [0, 0, 0, 0]])
 _CHOOSE = "Use polarizers near 0° and 90°, and a retarder of 30° to 150° with its axis near 30°."
 _CHECK = "Check that each reference is what it is given as, and that the instrument was the same for all."
 
@@ -155,14 +155,14 @@ def _solved(frames: np.ndarray, references: list[_Reference], numbers: np.ndarra
     is_retarder = np.array([each.kind == "retarder" for each in references])
     rough = np.array([each.angle for each in references])
     level, half, retardance = _from_eigenvalues(c, is_retarder)
-    steps = np.tile(rough[1:] / _UNIT, (len(c), 1))
+    steps = np.tile(rough[1:] / STEP, (len(c), 1))
     # Which axis of a retarder transmits more shows only once there is a solution.
     split = np.where(is_retarder, 0, half)
     for _ in range(2):
         upright = _upright(level, split, retardance)
         steps, _, converged = descent.minimised(partial(_slope, c, upright, rough[0]), steps)
         system = _system(c, upright, rough[0], steps)
-        angles = np.column_stack([np.full(len(c), rough[0]), steps * _UNIT])
+        angles = np.column_stack([np.full(len(c), rough[0]), steps * STEP])
         generator = system.generator
         inverse = np.linalg.pinv(generator)
         measured = generator[:, None] @ c @ inverse[:, None]
@@ -203,7 +203,7 @@ def _upright(level: np.ndarray, split: np.ndarray, retardance: np.ndarray) -> np
 
 
 def _system(c: np.ndarray, upright: np.ndarray, zero: float, steps: np.ndarray) -> _System:
-    turn = optics.rotator(np.column_stack([np.full(len(c), zero), np.nan_to_num(steps) * _UNIT]))
+    turn = optics.rotator(np.column_stack([np.full(len(c), zero), np.nan_to_num(steps) * STEP]))
     matrices, eye, (count, kinds) = turn @ upright @ turn.mT, np.eye(4), c.shape[:2]
     equations = np.einsum("pkac,bd->pkabcd", matrices, eye) - np.einsum("ac,pkdb->pkabcd", eye, c)
     equations = equations.reshape(count, kinds, 16, 16)

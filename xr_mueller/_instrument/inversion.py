@@ -12,6 +12,7 @@ from xr_mueller._errors import MuellerError, warn
 from xr_mueller._instrument.allowance import allowance
 from xr_mueller._instrument.schemes import WORST_CONDITION, Whole, scheme_for
 from xr_mueller._instrument.states import Model, States, place_of
+from xr_mueller._ops.sampling import evenly
 
 _LOOKED_AT, _ALLOWED_FOR = 1024, 4  # points, of an instrument that has more
 _AT_ONCE = 2**20  # numbers in the designs that are factored together
@@ -28,7 +29,7 @@ class Inversion:
             raise MuellerError(
                 "The states hold NaN or an infinity, or are empty. Give numbers for every frame."
             )
-        rows = table[numbers := evenly(known, min(_LOOKED_AT, 4 * self._at_once))]
+        rows = table[numbers := known[evenly(len(known), min(_LOOKED_AT, 4 * self._at_once))]]
         self.shape = _measured_part(self.model, rows)
         self.spare = self.count - self.shape[0] * self.shape[1]
         self._scheme = scheme_for(self.model, self.shape, rows if len(rows) == len(known) else None)
@@ -40,7 +41,7 @@ class Inversion:
                 f"The states determine too little{place_of(states.points, numbers[good.argmin()])}, as when a "
                 "retardance is near 0° or 180°. Such points give no data."
             )
-        self._typical = evenly(rows[good], _ALLOWED_FOR)
+        self._typical = rows[good][evenly(good.sum(), _ALLOWED_FOR)]
         self.program, unknowns = Program(self.count), np.full((4, 4), UNKNOWN)
         elements, residuals = self._scheme.write(self.program)
         unknowns[: self.shape[0], : self.shape[1]] = np.reshape(elements, self.shape)
@@ -103,11 +104,6 @@ class Inversion:
             return np.where(condition[:, None] < WORST_CONDITION, weights, np.nan)
 
         return self._at_each_point(of, table, self.program.weights, dtype)
-
-
-def evenly(items: np.ndarray, most: int) -> np.ndarray:
-    """All of them, or that many from the first to the last."""
-    return items[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
 
 
 def _measured_part(model: Model, rows: np.ndarray) -> tuple[int, int]:

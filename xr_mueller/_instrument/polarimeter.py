@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
@@ -330,6 +331,7 @@ class Polarimeter:
         except MuellerError as error:
             raise MuellerError(f"The calibration {name!r} is of no use: {error}") from None
 
+    @cached_property
     def _digest(self) -> str:
         """Of all that decides its results."""
         names = (*rotating.AXES, *rotating.PARAMETERS) if self._rotates else SIDES

@@ -156,8 +156,7 @@ def _recorded(
     """I = a · M · g, frame by frame in memory. An element that the instrument does not see may be NaN."""
     (rows, columns), dtype = inversion.shape, working_dtype([matrices.dtype])
     pixels = np.broadcast_shapes(matrices.shape[:-2], table.shape[:-1])
-    planes = [np.ascontiguousarray(matrices[..., i, j], float) for i, j in np.ndindex(rows, columns)]
-    planes = [plane.reshape(matrices.shape[:-2]) for plane in planes]
+    planes = [np.array(matrices[..., i, j], float, order="C") for i, j in np.ndindex(rows, columns)]
     frames = np.empty((inversion.count, *pixels), dtype)
     generator, analyzer = inversion.model.distinct(table)
     with np.errstate(invalid="ignore"):

@@ -73,3 +73,8 @@ def _steps(sizes: Mapping[Hashable, int], room: int) -> dict[Hashable, int]:
         steps[dim] = -(-sizes[dim] // int(room ** (1 / (len(sizes) - k))))
         room //= -(-sizes[dim] // steps[dim])
     return steps
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """The places of that many items: all of them, or `most` from the first to the last."""
+    return np.linspace(0, count - 1, min(most, count)).round().astype(int)

@@ -45,7 +45,7 @@ class Camera:
 
     def digest(self) -> str | None:
         """None if nothing vouches for a level, since it is lazy and was not given by its files."""
-        digest = hashlib.sha256(self.instrument._digest().encode())
+        digest = hashlib.sha256(self.instrument._digest.encode())
         for name, level in self.levels.items():
             if not (isinstance(level, xr.DataArray) and is_chunked(plain(level.data))):
                 digest.update(fingerprint(level))
@@ -60,7 +60,7 @@ class Camera:
         reduced = self.instrument.reduce(frames, **self.levels)
         result = beside(ds.drop_dims(self.dims), reduced).assign_attrs(reduced.attrs)
         numbers = {k: v for k, v in self.levels.items() if isinstance(v, int | float | np.number)}
-        stated = {"instrument_digest": self.instrument._digest()[:16], **numbers, **self.facts}
+        stated = {"instrument_digest": self.instrument._digest[:16], **numbers, **self.facts}
         result[MUELLER.name].attrs |= stated
         result.encoding = ds.encoding
         result.set_close(ds.close)
@@ -79,10 +79,11 @@ class Camera:
 
 def stack_in(places: list[Place]) -> Grid | None:
     """The one file that holds all frames as images, if these places are no stores."""
-    for first in places[:1]:
-        with reading(first):
-            if first.is_zarr() or not is_image(Probe(first)):
-                return None
-        if len(places) > 1:
-            raise MuellerError(f"{first.name!r} is one of {len(places)} images. {FRAMES_FROM}")
-    return Grid({}, places) if places else None
+    if not places:
+        return None
+    with reading(first := places[0]):
+        if first.is_zarr() or not is_image(Probe(first)):
+            return None
+    if len(places) > 1:
+        raise MuellerError(f"{first.name!r} is one of {len(places)} images. {FRAMES_FROM}")
+    return Grid({}, places)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from xr_mueller._math.verdict import Method
+from xr_mueller._ops.sampling import evenly
 from xr_mueller._plots import margin_figure, panels
 from xr_mueller._plots.canvas import TYPE, VERDICT_COLOURS, VERMILION, style
 from xr_mueller._plots.panels import WORST, Images
@@ -36,7 +37,7 @@ class Page:
         others = [dim for dim in scene.dims if dim not in dims]
         shape = [sizes[dim] for dim in others]
         self.total = math.prod(shape)
-        spread = np.linspace(0, self.total - 1, min(self.total, _FRAMES)).round().astype(int)
+        spread = evenly(self.total, _FRAMES)
         self.frames = [dict(zip(others, map(int, np.unravel_index(k, shape)), strict=True)) for k in spread]
         self.dims, self.images = dims, Images(scene, dims)
         candidates = [dim for dim in by if dim in scene.dims] or others or dims
