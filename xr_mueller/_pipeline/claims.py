@@ -1,7 +1,6 @@
 """Keep two runs from working on one target: by a lock on a disk, and by a sign of life on an object store."""
 
 import os
-import random
 import re
 import threading
 import time
@@ -67,6 +66,7 @@ class _Lease(Claim):
     """Each run has an object of its own, which it rewrites while it lives. No clocks are compared.
 
     A run writes its claim and then looks for others, so of two that start together at least one sees both.
+    Of those, the first by name stays and the others withdraw, so that not all of them give way.
     A claim names those that it has deposed, since a late sign of life can bring a removed one back.
     """
 
@@ -104,26 +104,28 @@ class _Lease(Claim):
         self.folder.put(self.name, " ".join([uuid.uuid4().hex, *self.deposed]).encode())
 
     def _acquire(self) -> None:
-        for _ in range(3):
-            self._outwait()
-            self._beat()
-            if self._claims() == {self.name}:
-                for name in self.deposed:
-                    (self.folder / name).remove()
-                return
-            (self.folder / self.name).remove()
-            time.sleep(random.SystemRandom().uniform(0, BEAT / 2))
-        raise self._refusal()
-
-    def _outwait(self) -> None:
-        """Wait until the other runs have ended or have kept silent. Refuse if one of them lives."""
-        signs, deadline = self._signs(), time.monotonic() + SILENCE
-        while signs and time.monotonic() < deadline:
-            time.sleep(BEAT / 6)
-            before, signs = signs, self._signs()
-            if not signs.items() <= before.items():
+        self._outwait()
+        self._beat()
+        while rivals := self._claims() - {self.name}:
+            if min(rivals) < self.name:
                 raise self._refusal()
-        self.deposed.update(signs)
+            if self._outwait():
+                self._beat()
+        for name in self.deposed:
+            (self.folder / name).remove()
+
+    def _outwait(self) -> bool:
+        """Wait until the other runs have gone or kept silent; whether any did that. Refuse if one lives."""
+        first: dict[str, tuple[bytes, float]] = {}
+        while signs := {name: sign for name, sign in self._signs().items() if name != self.name}:
+            now = time.monotonic()
+            if any(first.setdefault(name, (sign, now))[0] != sign for name, sign in signs.items()):
+                raise self._refusal()
+            if all(now - first[name][1] >= SILENCE for name in signs):
+                self.deposed.update(signs)
+                return True
+            time.sleep(BEAT / 6)
+        return False
 
     def _live(self, ended: threading.Event) -> None:
         while not ended.wait(BEAT) and not self.lost:
