@@ -50,6 +50,7 @@ from xr_mueller._version import __version__
 if _typing.TYPE_CHECKING:
     from xr_mueller._instrument.polarimeter import Polarimeter
     from xr_mueller._pipeline.api import filter_store
+    from xr_mueller._pipeline.exporting.export import export
     from xr_mueller._sources.frames import open_frames
     from xr_mueller._sources.opening import open_mueller
 else:
@@ -57,6 +58,7 @@ else:
     _LATE = {
         "Polarimeter": "xr_mueller._instrument.polarimeter",
         "open_frames": "xr_mueller._sources.frames",
+        "export": "xr_mueller._pipeline.exporting.export",
         "filter_store": "xr_mueller._pipeline.api",
         "open_mueller": "xr_mueller._sources.opening",
     }
@@ -83,6 +85,7 @@ __all__ = [
     "differential",
     "eigenvalues",
     "estimate_noise",
+    "export",
     "filter",
     "filter_store",
     "from_coherency",

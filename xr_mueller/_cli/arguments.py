@@ -23,7 +23,8 @@ DEMO_FOLDER = "xr-mueller-demo"
 READING = (*source_options.READING, "storage_options")
 CAMERA = ("instrument", "dark", "saturation")
 RUNNING = ("workers", "scheduler", "progress")
-WRITING = ("chunks", "compression", "zarr_format", "overwrite", "target_options")
+STORAGE = ("compression", "zarr_format", "overwrite")
+RECIPE = ("method", "partial", "complete", "repair", "mask_only", "add", "reflection", "var", "dims")
 
 
 class UsageError(Exception):
@@ -79,6 +80,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace | None:
         return None
     if unknown:
         parser.error(f"unexpected {listing(unknown)}")
+    if getattr(options, "each", False) and getattr(options, "plot", None):
+        parser.error("--plot draws one source, so it does not go with --each")
+    if getattr(options, "append", None) and options.overwrite:
+        parser.error("--append keeps what the target holds, so it does not go with --overwrite")
     return options
 
 
@@ -152,6 +157,7 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
         help="count for each label of this dimension or variable too",
     )
     add("--plot", metavar="FILE", help="draw one page on the quality of the data: .png, .pdf, .svg or .jpg")
+    _each(check, "report on every source on its own, in one table")
     _json(check)
     _running(check)
 
@@ -167,7 +173,9 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     about = f"also write these quantities: {', '.join(additions())}"
     add("--add", metavar="NAMES", type=values.names, action="extend", default=[], help=about)
     add("--reflection", action="store_true", help="take out the mirror first, in those that can")
-    _target(filter)
+    add = _target(filter)
+    about = "add what the target does not yet hold along this dimension; make it if there is none"
+    add("--append", metavar="DIM", help=about)
     _json(filter)
     _running(filter)
 
@@ -175,6 +183,21 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     _source(convert)
     _target(convert)
     _running(convert)
+
+    export = command(
+        "export", "SOURCE TARGET", "write results for other programs: a table, or labelled images"
+    )
+    export.add_argument("source", metavar="SOURCE", help="a store of results, or any other source")
+    export.add_argument(
+        "target", metavar="TARGET", help=".csv: a row for each point; .tif: a page for each quantity"
+    )
+    about = "the variables to write, or elements from m00 to m33 (default: all that lie along the pixels)"
+    export.add_argument("--var", metavar="NAMES", type=values.names, action="extend", help=about)
+    export.add_argument(
+        "--overwrite", action="store_true", help="replace a file, once the new one is complete"
+    )
+    _progress(export, None)
+    _reading(export, var=False)
     return top, dict(subparsers.choices)
 
 
@@ -185,9 +208,19 @@ def _json(parser: Parser) -> None:
 def _source(parser: Parser) -> None:
     about = "a store, file, folder, URL or glob; several make one cube"
     parser.add_argument("source", metavar="SOURCE", nargs="+", help=about)
+    _reading(parser, var=True)
+    _camera(parser)
+
+
+def _each(parser: Parser, about: str) -> None:
+    parser.add_argument("--each", action="store_true", help=about)
+
+
+def _reading(parser: Parser, *, var: bool) -> None:
     add = parser.adding_to(parser.add_argument_group("source"))
     add("--format", metavar="NAME", choices=FORMATS, help=f"{', '.join(FORMATS)} (default: detected)")
-    add("--var", metavar="NAME", help="the variable that holds the matrices, or the prefix of sixteen")
+    if var:
+        add("--var", metavar="NAME", help="the variable that holds the matrices, or the prefix of sixteen")
     add(
         "--dims", metavar="ROW,COL", type=values.names, help="the dimensions of the matrix, or one of size 16"
     )
@@ -201,6 +234,9 @@ def _source(parser: Parser) -> None:
         add(f"--{name.replace('_', '-')}", help=text.replace("%", "%%"))
     about = "an fsspec option for URLs, such as anon=true; may be repeated"
     add("--storage-options", metavar="KEY=VALUE", type=values.settings, action="extend", help=about)
+
+
+def _camera(parser: Parser) -> None:
     add = parser.adding_to(parser.add_argument_group("camera frames"))
     about = "a calibration; the source is then its frames: a pattern such as 'scan/{g}_{a}.png', or a store"
     add("--instrument", metavar="FILE", help=about)
@@ -238,8 +274,9 @@ def _test(parser: Parser) -> None:
     )
 
 
-def _target(parser: Parser) -> None:
+def _target(parser: Parser) -> Callable[..., argparse.Action]:
     parser.add_argument("target", metavar="TARGET", help="NetCDF4 if the name ends in .nc, otherwise Zarr")
+    _each(parser, "every source on its own: TARGET is then a folder, which gets STEM.zarr for each")
     add = parser.adding_to(parser.add_argument_group("target"))
     add("--overwrite", action="store_true", help="replace an existing store, once the new one is complete")
     about = f"{', '.join(COMPRESSIONS)} (default: lz4 for Zarr, none for NetCDF)"
@@ -247,6 +284,7 @@ def _target(parser: Parser) -> None:
     add("--zarr-format", type=int, choices=(2, 3), default=3, help="default: %(default)s")
     about = "like --storage-options, for the target alone"
     add("--target-options", metavar="KEY=VALUE", type=values.settings, action="extend", help=about)
+    return add
 
 
 def _running(parser: Parser) -> None:
@@ -261,5 +299,9 @@ def _running(parser: Parser) -> None:
         help="local threads (default: one for each core that may be used)",
     )
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
+    _progress(parser, group)
+
+
+def _progress(parser: Parser, group: Any) -> None:
     about = "show a progress bar (default: on a terminal)"
     parser.add_argument("--progress", group=group, action=argparse.BooleanOptionalAction, help=about)

@@ -3,13 +3,14 @@
 import shutil
 import textwrap
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xr_mueller._cli import report, terminal
+from xr_mueller._cli import batches, report, terminal
 from xr_mueller._cli.arguments import CAMERA, READING, RUNNING, chosen
 from xr_mueller._cube.counting import totals
 from xr_mueller._cube.find import find_layout
@@ -21,30 +22,64 @@ from xr_mueller._ops.complete import complete
 from xr_mueller._ops.estimate_noise import automatic
 from xr_mueller._ops.noise_tolerance import AUTO, tolerance_or_auto
 from xr_mueller._ops.summary import summary
-from xr_mueller._pipeline.machines import compute
+from xr_mueller._pipeline.machines import Runner, compute
+from xr_mueller._pipeline.outcomes import told
+from xr_mueller._places.globs import each_path
 from xr_mueller._places.place import Place
 from xr_mueller._plots import require_matplotlib
 from xr_mueller._plots.reduce import loaded
 from xr_mueller._plots.scene import Scene
 from xr_mueller._plots.words import printable
+from xr_mueller._secrets import hidden
 from xr_mueller._sources.opening import open_mueller
 
 # Not TIFF, so that the page can never take the place of a source of matrices.
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
+class _Checked(NamedTuple):
+    result: dict[str, Any]  # as JSON has it
+    text: str
+    draw: Callable[[], None]
+
+
 def check(options: Namespace) -> None:
+    runner = Runner(**chosen(options, *RUNNING))
+    if options.each:
+        used = report.settings(options, tolerance_or_auto(options.tol, options.noise))
+        with runner.kept() as runner:
+            names = each_path(options.source, chosen(options, "storage_options")["storage_options"])
+            batches.show((_record(options, name, runner) for name in names), used, options.json)
+        return
+    checked = _checked(options, options.source, runner)
+    try:
+        checked.draw()  # first, since a pipe that is closed early must not cost the page
+    finally:
+        terminal.show(report.as_json(checked.result) if options.json else checked.text)
+
+
+def _record(options: Namespace, name: str, runner: Runner) -> dict[str, Any]:
+    try:
+        checked = _checked(options, [name], runner)
+    except Exception as error:
+        return {"source": hidden(name), "error": told(error)}
+    if options.by and not options.json:
+        terminal.show(f"{checked.text}\n")
+    return {"source": hidden(name), **checked.result}
+
+
+def _checked(options: Namespace, source: list[str], runner: Runner) -> _Checked:
     method, tol = options.method, tolerance_or_auto(options.tol, options.noise)
     picture = None if options.plot is None else _picture_path(options.plot)
-    run = partial(compute, **chosen(options, *RUNNING))
+    run = partial(compute, workers=runner.workers, scheduler=runner.scheduler, progress=runner.progress)
     quietly, estimate = partial(run, progress=False), None
-    with _opened(options, picture) as opened:
+    with _opened(options, source, picture) as opened:
         if tol is AUTO:
             tol, estimate = automatic(Cube(opened), quietly)
         ds = complete(opened) if options.complete else opened
         counted = summary(ds, options.by, method, tol, partial=options.partial)
         used = report.settings(options, tol, estimate)
-        name, facts = report.source_name(options.source), f"{_shape(ds)}, {report.test_used(used)}"
+        name, facts = report.source_name(source), f"{_shape(ds)}, {report.described_test(used)}"
         lazy = {str(key): variable for key, variable in counted.data_vars.variables.items()}
         if picture:
             from xr_mueller._plots.page import Page
@@ -57,30 +92,27 @@ def check(options: Namespace) -> None:
         counts, missing = totals(counted), str(opened.attrs.get(MISSING, ""))
         given = "--tol" if options.tol is not None else "--noise" if options.noise is not None else None
         hints = advise(Cube(ds), counts, tol, given, quietly, options.partial)
-        messages = [hint.message for hint in hints]
-        try:
-            # First, since a pipe that is closed early must not cost the page.
-            if picture:
-                _save(page.draw(data, name, facts, messages), picture)
-        finally:
-            if options.json:
-                result = counts | used | {"missing_elements": missing.split()}
-                result |= {"by": report.records(counted)} if options.by else {}
-                terminal.show(report.as_json(result | {"advice": [hint._asdict() for hint in hints]}))
-            else:
-                parts = [f"{name} {facts}\n{report.overview(counts)}"]
-                parts += [report.table(counted)] if options.by else []
-                terminal.show("\n\n".join([*parts, *map(_paragraph, messages)]))
+    messages = [hint.message for hint in hints]
+    result = counts | used | {"missing_elements": missing.split()}
+    result |= {"by": report.records(counted)} if options.by else {}
+    parts = [f"{name} {facts}\n{report.overview(counts)}", *([report.table(counted)] if options.by else [])]
+
+    def draw() -> None:
+        if picture:
+            _save(page.draw(data, name, facts, messages), picture)
+
+    result["advice"] = [hint._asdict() for hint in hints]
+    return _Checked(result, "\n\n".join([*parts, *map(_paragraph, messages)]), draw)
 
 
-def _opened(options: Namespace, picture: Path | None) -> xr.Dataset:
+def _opened(options: Namespace, paths: list[str], picture: Path | None) -> xr.Dataset:
     reading, camera = chosen(options, *READING), chosen(options, *CAMERA)
     if all(value is None for value in camera.values()):
-        return open_mueller(options.source, chunks=options.chunks, **reading)
+        return open_mueller(paths, chunks=options.chunks, **reading)
     from xr_mueller._pipeline.guard import refuse_overlap
     from xr_mueller._pipeline.source import Source
 
-    source = Source(options.source, **reading, **camera)
+    source = Source(paths, **reading, **camera)
     if picture:
         refuse_overlap(source, Place.of(picture))
     return source.open(options.chunks)

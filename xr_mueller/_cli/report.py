@@ -16,6 +16,7 @@ from xr_mueller._plots.words import percent, printable, spelled, with_units
 from xr_mueller._secrets import hidden
 
 _COUNTS = ("total", "physical", "nonphysical", "no_data")
+_HEADS = [*(name.replace("_", " ") for name in _COUNTS), "failing"]
 
 
 def _numbers(arrays: Mapping[str, np.ndarray], place: tuple[int, ...]) -> dict[str, Any]:
@@ -61,8 +62,8 @@ def settings(options: Namespace, tol: Any, estimate: float | None = None) -> dic
     return found | {flag: True for flag in ("complete", "partial") if getattr(options, flag, False)}
 
 
-def test_used(used: Mapping[str, Any]) -> str:
-    tol = "from the variable noise" if used["tol"] is None else f"{used['tol']:.3g}"
+def described_test(used: Mapping[str, Any], varying: str = "from the variable noise") -> str:
+    tol = varying if used["tol"] is None else f"{used['tol']:.3g}"
     tol += "" if used.get("noise") is None else f" for an estimated noise of {used['noise']:.2g}"
     return ", ".join(
         [f"method {used['method']}", f"tol {tol}", *(k for k, value in used.items() if value is True)]
@@ -86,12 +87,28 @@ def overview(counts: Mapping[str, Any]) -> str:
 def table(summary: xr.Dataset) -> str:
     dims = summary["total"].dims
     rows = [[printable(with_units(dim, summary[dim].attrs)) for dim in dims]]
-    rows[0] += [*(name.replace("_", " ") for name in _COUNTS), "failing"]
+    rows[0] += _HEADS
     for labels, counts in _groups(summary):
-        tested = counts["physical"] + counts["nonphysical"]
-        row = [*(printable(spelled(label)) for label in labels), *(f"{counts[name]:,}" for name in _COUNTS)]
-        rows.append([*row, percent(counts["nonphysical"], tested) if tested else "-"])
+        rows.append([*(printable(spelled(label)) for label in labels), *_cells(counts)])
     return _aligned(rows, len(dims))
+
+
+def _cells(counts: Mapping[str, Any]) -> list[str]:
+    tested = counts["physical"] + counts["nonphysical"]
+    return [
+        *(f"{counts[name]:,}" for name in _COUNTS),
+        percent(counts["nonphysical"], tested) if tested else "-",
+    ]
+
+
+def sources_table(records: Sequence[Mapping[str, Any]], overall: Mapping[str, Any]) -> str:
+    """A row for each source, and one for all. Those of `convert` have no counts."""
+    rows = [["source", "result", *(_HEADS if overall else ())]]
+    for record in records:
+        result = "failed" if "error" in record else record.get("result", "checked")
+        cells = _cells(record) if "total" in record else ["-"] * (len(rows[0]) - 2)
+        rows.append([printable(record["source"]), result, *cells])
+    return _aligned([*rows, *([["all", "", *_cells(overall)]] if overall else ())], 2)
 
 
 def _aligned(rows: list[list[str]], left: int) -> str:

@@ -8,15 +8,23 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from xr_mueller._cli import report, terminal
-from xr_mueller._cli.arguments import CAMERA, READING, RUNNING, WRITING, chosen
+from xr_mueller._cli import batches, report, terminal
+from xr_mueller._cli.arguments import CAMERA, READING, RECIPE, RUNNING, STORAGE, chosen
 from xr_mueller._cube.counting import totals
 from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops import advice
+from xr_mueller._ops.estimate_noise import NOISE
 from xr_mueller._ops.noise_tolerance import automatic_tolerance, tolerance_or_auto
 from xr_mueller._ops.phantom import phantom
 from xr_mueller._pipeline.api import convert_store, filter_store
+from xr_mueller._pipeline.each import Batch
+from xr_mueller._pipeline.job import Job
+from xr_mueller._pipeline.machines import Runner
+from xr_mueller._pipeline.outcomes import Outcome
+from xr_mueller._pipeline.recipe import Recipe
+from xr_mueller._pipeline.run import APPENDED, numbers_of
+from xr_mueller._pipeline.target import Storage
 from xr_mueller._plots.words import printable
 from xr_mueller._secrets import hidden
 from xr_mueller._sources.opening import open_mueller
@@ -25,13 +33,15 @@ _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"
 
 
 def filter(options: Namespace) -> None:
-    recipe = chosen(
-        options, "method", "tol", "noise", "partial", "complete", "repair", "mask_only", "add", "reflection"
-    )
-    summary = filter_store(options.source, options.target, **recipe, **_common(options))
-    counts, estimate = totals(summary), float(summary["noise"]) if "noise" in summary.data_vars else None
-    tol = tolerance_or_auto(options.tol, options.noise) if estimate is None else automatic_tolerance(estimate)
-    _print(options.source, options.target, counts, report.settings(options, tol, estimate), options.json)
+    tol = tolerance_or_auto(options.tol, options.noise)
+    job = _job(options, Recipe(tol=tol, **chosen(options, *RECIPE)), options.append)
+    if options.each:
+        _each(options, job, report.settings(options, tol), options.json)
+        return
+    summary = job.run(options.source, options.target).on(Runner(**chosen(options, *RUNNING)))
+    counts = numbers_of(summary)
+    used = _used(options, counts.pop(NOISE.name, None))
+    _print(options.source, options.target, counts, used, options.json, options.append)
     if counts["total"] and counts["no_data"] == counts["total"]:
         terminal.note("warning: No matrix has all sixteen elements. 'xr-mueller check' says what is missing.")
     elif (counts["nonphysical_fraction"] or 0) >= advice.MOST:
@@ -39,7 +49,11 @@ def filter(options: Namespace) -> None:
 
 
 def convert(options: Namespace) -> None:
-    convert_store(options.source, options.target, **_common(options))
+    job = _job(options, None, None)
+    if options.each:
+        _each(options, job, {}, False)
+        return
+    job.run(options.source, options.target).on(Runner(**chosen(options, *RUNNING)))
     terminal.show(f"Wrote {printable(hidden(options.target))}")
 
 
@@ -75,14 +89,44 @@ def _is_demo(store: str) -> bool:
     return False
 
 
-def _common(options: Namespace) -> dict[str, Any]:
-    return chosen(options, *READING, *CAMERA, *WRITING, *RUNNING)
+def _job(options: Namespace, recipe: Recipe | None, append: str | None) -> Job:
+    storage = Storage(**chosen(options, *STORAGE), append=append)
+    return Job(
+        recipe, chosen(options, *READING, *CAMERA), storage, **chosen(options, "chunks", "target_options")
+    )
 
 
-def _print(sources: list[str], target: str, counts: dict[str, Any], used: dict[str, Any], json: bool) -> None:
+def _used(options: Namespace, estimate: float | None) -> dict[str, Any]:
+    tol = tolerance_or_auto(options.tol, options.noise) if estimate is None else automatic_tolerance(estimate)
+    return report.settings(options, tol, estimate)
+
+
+def _each(options: Namespace, job: Job, used: dict[str, Any], json: bool) -> None:
+    def record(outcome: Outcome) -> dict[str, Any]:
+        found = {"source": outcome.source, "result": outcome.result}
+        if outcome.error:
+            return found | {"error": outcome.error}
+        test = _used(options, outcome.counts.get(NOISE.name)) if job.recipe else {}
+        return found | outcome.counts | test | {"target": outcome.target}
+
+    outcomes = Batch(options.source, options.target, job).outcomes(Runner(**chosen(options, *RUNNING)))
+    batches.show(map(record, outcomes), used, json)
+
+
+def _print(
+    sources: list[str],
+    target: str,
+    counts: dict[str, Any],
+    used: dict[str, Any],
+    json: bool,
+    dim: str | None = None,
+) -> None:
     target = hidden(target)
     if json:
         terminal.show(report.as_json(counts | used | {"target": target}))
+    elif dim and not counts[APPENDED]:
+        terminal.show(f"Nothing is new along {printable(dim)}: {printable(target)} holds it all")
     else:
-        head = f"{report.source_name(sources)}: {report.test_used(used)}"
-        terminal.show(f"{head}\n{report.overview(counts)}\nWrote {printable(target)}")
+        head = f"{report.source_name(sources)}: {report.described_test(used)}"
+        done = f"Appended {counts[APPENDED]:,} along {printable(dim)} to" if dim else "Wrote"
+        terminal.show(f"{head}\n{report.overview(counts)}\n{done} {printable(target)}")

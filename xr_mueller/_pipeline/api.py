@@ -6,16 +6,19 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
+from xr_mueller._errors import warn
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method
 from xr_mueller._ops import Addition
 from xr_mueller._ops.noise_tolerance import tolerance_or_auto
 from xr_mueller._ops.repair import Repair
+from xr_mueller._pipeline.each import Batch
 from xr_mueller._pipeline.encoding import Compression
+from xr_mueller._pipeline.job import Job
 from xr_mueller._pipeline.machines import Runner
+from xr_mueller._pipeline.outcomes import as_dataset
 from xr_mueller._pipeline.recipe import Recipe
-from xr_mueller._pipeline.run import run
-from xr_mueller._pipeline.source import AnySource, Source
-from xr_mueller._pipeline.target import Target
+from xr_mueller._pipeline.source import AnySource
+from xr_mueller._pipeline.target import Storage
 from xr_mueller._sources.options import Decimal, FormatName
 
 if TYPE_CHECKING:
@@ -55,6 +58,8 @@ def filter_store(
     encoding: str | None = None,
     decimal: Decimal | None = None,
     delimiter: str | None = None,
+    append: str | None = None,
+    each: bool = False,
 ) -> xr.Dataset:
     """Test every matrix of a source, and write the filtered data and the verdicts to a new store.
 
@@ -117,12 +122,19 @@ def filter_store(
         Show a progress bar. The default is to show it on a terminal and in Jupyter.
     encoding, decimal, delimiter : optional
         For text files, as in `open_mueller`.
+    append : str, optional
+        A dimension along which a Zarr target gains what it does not yet hold. The target is made if there is none.
+    each : bool
+        Filter every source on its own. `target` is then a folder, which gets ``STEM.zarr`` for each. A source that
+        fails gives a warning, and the others go on. What is finished and unchanged is skipped.
 
     Returns
     -------
     Dataset
         The counts that `summary` gives for the source, and `repaired`: how many of the nonphysical
-        matrices were replaced. If the noise was estimated, also `noise`.
+        matrices were replaced. If the noise was estimated, also `noise`. With `append` they are those of the
+        new part, and `appended` is its length. With `each` they lie along a dimension `source`, beside `target`,
+        `result` ("written", "unchanged" or "failed") and `error`.
 
     Examples
     --------
@@ -145,12 +157,22 @@ def filter_store(
         complete,
         reflection,
     )
-    reading = {"group": group, "format": format, "concat_dim": concat_dim}
+    reading: dict[str, Any] = {"group": group, "format": format, "concat_dim": concat_dim}
     reading |= {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
+    reading |= {"var": var, "dims": dims, "storage_options": storage_options}
     camera = {"instrument": instrument, "dark": dark, "saturation": saturation}
-    origin = Source(source, storage_options, keep_layout=True, **camera, var=var, dims=dims, **reading)
-    goal = Target(target, origin, target_options, compression, zarr_format, overwrite)
-    return run(origin, goal, recipe, chunks, Runner(workers, scheduler, progress))
+    job = Job(
+        recipe, reading | camera, Storage(compression, zarr_format, overwrite, append), chunks, target_options
+    )
+    runner = Runner(workers, scheduler, progress)
+    if not each:
+        return job.run(source, target).on(runner)
+    outcomes = []
+    for outcome in Batch(source, target, job).outcomes(runner):
+        outcomes.append(outcome)
+        if outcome.error:
+            warn(f"{outcome.source!r} has failed: {outcome.error}")
+    return as_dataset(outcomes)
 
 
 def convert_store(
@@ -172,6 +194,10 @@ def convert_store(
 
     `reading` is `var`, `dims`, `group`, `format`, `concat_dim`, and the options for text files and for frames.
     """
-    origin = Source(source, storage_options, **reading)
-    goal = Target(target, origin, target_options, compression, zarr_format, overwrite)
-    run(origin, goal, None, chunks, Runner(workers, scheduler, progress))
+    storage, reading = (
+        Storage(compression, zarr_format, overwrite),
+        reading | {"storage_options": storage_options},
+    )
+    Job(None, reading, storage, chunks, target_options).run(source, target).on(
+        Runner(workers, scheduler, progress)
+    )

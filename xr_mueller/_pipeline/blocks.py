@@ -1,23 +1,22 @@
 """Cut the work into blocks. A task reads one, writes whole chunks of the target, and leaves a receipt."""
 
-import itertools
 import uuid
 import zlib
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
 from math import prod
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.counting import FLAGS, tally
+from xr_mueller._pipeline.graphs import Graph, Graphs
+from xr_mueller._pipeline.receipts import Receipt, Receipts
 from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.staging import writing
-from xr_mueller._places.place import Place
+from xr_mueller._pipeline.tiling import Region, Tiling, sizes_of
 from xr_mueller._sources import chunking
-
-Region = dict[Hashable, slice]
 
 
 class Writer(Protocol):
@@ -49,35 +48,37 @@ class Step:
 
     inputs: Mapping[Hashable, tuple[Hashable, ...]]
     outputs: Mapping[Hashable, tuple[tuple[Hashable, ...], Writer]]
-    receipts: Place
+    receipts: Receipts
     target_name: str
     recipe: Recipe | None
     labels: Mapping[Hashable, xr.Variable]
 
-    def __call__(self, name: str, region: Region, *arrays: np.ndarray) -> None:
+    def keys(self, region: Region) -> dict[Hashable, tuple[slice, ...]]:
+        """Where a block lies in each output."""
+        return {name: tuple(region[dim] for dim in dims) for name, (dims, _) in self.outputs.items()}
+
+    def write(self, page: int, name: str, region: Region, *arrays: np.ndarray) -> None:
         block: Mapping[Hashable, Any] = {
             key: xr.Variable(dims, array)
             for (key, dims), array in zip(self.inputs.items(), arrays, strict=True)
         }
-        counts = []
+        counts, keys = [], self.keys(region)
         if self.recipe is not None:
             block = self.recipe.apply(xr.Dataset(block, self.labels))
             counts = tally(block[STATUS].values, flags=list(FLAGS)).ravel().tolist()
         with writing(self.target_name):
             checksum = _combined(
-                writer.write(tuple(region[dim] for dim in dims), block[key].transpose(*dims).values)
+                writer.write(keys[key], block[key].transpose(*dims).values)
                 for key, (dims, writer) in self.outputs.items()
             )
-            self.receipts.put(Receipt(name, checksum, counts).name, b"")
+            self.receipts.add(Receipt(page, name, checksum, counts))
 
-    def verify(self, receipt: "Receipt", region: Region) -> None:
+    def verify(self, receipt: Receipt, region: Region) -> None:
         """Withdraw a receipt if its chunks are not what was written, as after a power cut."""
         with writing(self.target_name):
-            found = (
-                writer.checksums(tuple(region[dim] for dim in dims)) for dims, writer in self.outputs.values()
-            )
+            found = (self.outputs[name][1].checksums(key) for name, key in self.keys(region).items())
             if _combined(found) != receipt.checksum:
-                (self.receipts / receipt.name).remove()
+                self.receipts.withdraw(receipt)
 
 
 def _combined(checksums: Iterable[list[int]]) -> int:
@@ -85,85 +86,44 @@ def _combined(checksums: Iterable[list[int]]) -> int:
 
 
 @dataclass(frozen=True)
-class Receipt:
-    """An empty file with all in its name, so that one listing reads every receipt."""
-
-    block: str
-    checksum: int
-    counts: list[int]
-
-    @property
-    def name(self) -> str:
-        return "_".join(map(str, [self.block, self.checksum, *self.counts]))
-
-
-@dataclass(frozen=True)
 class Sweep:
-    """Variables that are processed together, with a chunk for each block."""
+    """Lazy variables that are processed together. `tiles` are its blocks, in the region of the target that it fills."""
 
     name: str
     inputs: Mapping[Hashable, xr.Variable]
-    shape: chunking.Shape
+    tiles: Tiling
     step: Step
-
-    def blocks(self) -> Iterator[tuple[str, Region]]:
-        sizes = {dim: size for variable in self.inputs.values() for dim, size in variable.sizes.items()}
-        spans = [
-            [slice(start, min(start + size, sizes[dim])) for start in range(0, sizes[dim], size)]
-            for dim, size in self.shape.items()
-        ]
-        for number, span in enumerate(itertools.product(*spans)):
-            yield f"{self.name}-{number}", dict(zip(self.shape, span, strict=True))
+    run: str = field(
+        default_factory=lambda: uuid.uuid4().hex
+    )  # keeps its tasks apart from those of any other
 
     def nbytes(self, region: Region) -> int:
-        return sum(
-            variable.dtype.itemsize * prod(region[dim].stop - region[dim].start for dim in variable.dims)
-            for variable in self.inputs.values()
-        )
+        sizes = sizes_of(region)
+        return sum(v.dtype.itemsize * prod(sizes[dim] for dim in v.dims) for v in self.inputs.values())
 
 
-def read_receipts(folder: Place) -> list[Receipt]:
-    parts = (name.split("_") for name in folder.children() if "." not in name)
-    return [Receipt(block, int(checksum), list(map(int, counts))) for block, checksum, *counts in parts]
+class Block(NamedTuple):
+    sweep: Sweep
+    page: int
+    name: str
+    region: Region
 
+    @property
+    def nbytes(self) -> int:
+        return self.sweep.nbytes(self.region)
 
-def verifying_graph(
-    sweeps: Sequence[Sweep], receipts: Sequence[Receipt]
-) -> tuple[dict[Any, Any], dict[Any, int]]:
-    """The tasks that check what an earlier run has left, and their weights, as `task_graph` gives them."""
-    from dask.task_spec import DataNode, Task
+    def writing(self, graphs: Graphs, cuts: Graph) -> Any:
+        """Its task. Those that cut its inputs out of larger chunks join `cuts`."""
+        from dask.task_spec import DataNode, Task
 
-    run, tasks, weights = uuid.uuid4().hex, {}, {}
-    blocks = {name: (sweep, region) for sweep in sweeps for name, region in sweep.blocks()}
-    for receipt in receipts:
-        sweep, region = blocks[receipt.block]
-        key = (f"mueller-verify-{run}", receipt.name)
-        tasks[key] = Task(key, sweep.step.verify, DataNode(None, receipt), DataNode(None, region))
-        weights[key] = sweep.nbytes(region)
-    return tasks, weights
+        sweep, filled = self.sweep, self.sweep.tiles.region
+        read = {d: slice(s.start - filled[d].start, s.stop - filled[d].start) for d, s in self.region.items()}
+        parts = [graphs.part(variable, read, cuts) for variable in sweep.inputs.values()]
+        key = (f"mueller-{sweep.name}-{sweep.run}", self.name)
+        return Task(key, sweep.step.write, self.page, self.name, DataNode(None, self.region), *parts)
 
+    def checking(self, receipt: Receipt) -> Any:
+        from dask.task_spec import DataNode, Task
 
-def task_graph(sweeps: Sequence[Sweep], done: Collection[str]) -> tuple[dict[Any, Any], dict[Any, int]]:
-    """One graph for the blocks that are not `done`, so that a chunk that several need is read once.
-
-    Also returns the keys of the blocks' tasks, with the bytes that each reads.
-    """
-    from dask.highlevelgraph import HighLevelGraph
-    from dask.optimization import cull
-    from dask.task_spec import DataNode, Task, TaskRef
-
-    run = uuid.uuid4().hex
-    graphs, tasks, weights = [], {}, {}
-    for sweep in sweeps:
-        arrays = [(variable.dims, variable.data) for variable in sweep.inputs.values()]
-        graphs += [array.__dask_graph__() for _, array in arrays]
-        for name, region in sweep.blocks():
-            if name not in done:
-                key = (f"mueller-{sweep.name}-{run}", name)
-                index = {dim: span.start // sweep.shape[dim] for dim, span in region.items()}
-                needs = [TaskRef((array.name, *(index[dim] for dim in dims))) for dims, array in arrays]
-                tasks[key] = Task(key, sweep.step, name, DataNode(None, region), *needs)
-                weights[key] = sweep.nbytes(region)
-    if not tasks:
-        return {}, {}
-    return cull(dict(HighLevelGraph.merge(*graphs)) | tasks, list(tasks))[0], weights
+        key = (f"mueller-verify-{self.sweep.run}", receipt.path)
+        return Task(key, self.sweep.step.verify, DataNode(None, receipt), DataNode(None, self.region))

@@ -5,10 +5,10 @@ import os
 import pkgutil
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import distributed
 
@@ -16,8 +16,12 @@ from xr_mueller._errors import MuellerError, warn
 from xr_mueller._places.faults import explained
 from xr_mueller._version import __version__
 
+if TYPE_CHECKING:
+    from xr_mueller._pipeline.pages import Batches
+
 PATIENCE = 5  # seconds for a scheduler to answer
 _GLANCE = 0.2  # seconds between two looks at the progress
+_AHEAD, _ROUNDS = 256, 4  # tasks that the scheduler holds at the least: in all, and for each thread
 _NOT_DONE = ("waiting", "queued", "no-worker", "processing")
 
 _INSTALL = "Install the same version on the scheduler and on every worker."
@@ -96,20 +100,39 @@ class Cluster:
             if missing:
                 raise MuellerError(f"The worker {address} cannot see {missing[0]!r}. {_SHARE}")
 
-    def run(self, graph: dict[Any, Any], weights: Mapping[Any, int], advance: Callable[[int], Any]) -> None:
-        """Run the tasks that have a weight, and report the weight of each as it ends."""
+    def run(self, batches: "Batches", advance: Callable[[int], Any]) -> None:
+        """Run the tasks that have a weight, and report the weight of each as it ends.
+
+        The scheduler is given a batch whenever it runs short, for the workers that it has by then.
+        """
+        waiting, weights = batches(1), dict[distributed.Future, int]()
+        ended = distributed.as_completed(loop=self.client.loop)
+
+        def refill() -> int:
+            """Returns how many tasks the scheduler should have at the least."""
+            wanted = max(_AHEAD, _ROUNDS * sum(self.client.nthreads().values()))
+            while len(weights) <= wanted:
+                if (batch := next(waiting, None)) is None:
+                    return -1
+                futures = self.client.get(batch.graph, list(batch.weights), sync=False)
+                weights.update(zip(futures, batch.weights.values(), strict=True))
+                ended.update(futures)
+            return wanted
+
         with _failures(), warnings.catch_warnings():
-            # A terabyte has many tasks. They hold no data, so the advice that comes with this does not apply.
+            # The tasks hold no data, so the advice that comes with this does not apply.
             warnings.filterwarnings("ignore", "Sending large graph")
-            futures = self.client.get(graph, list(weights), sync=False)
             try:
-                for future in distributed.as_completed(futures, loop=self.client.loop):
+                room = refill()
+                for future in ended:
                     if future.status not in ("finished", "lost"):
                         future.result()
-                    advance(weights[future.key])
+                    advance(weights.pop(future))
                     future.release()  # or the block would be written again if its worker died
+                    if len(weights) <= room:
+                        room = refill()
             finally:
-                for future in futures:
+                for future in weights:
                     future.release()
 
     def call(self, function: Callable[..., None], *args: Any) -> None:

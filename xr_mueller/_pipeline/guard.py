@@ -2,7 +2,9 @@
 
 import os
 import re
+from collections.abc import Iterator
 from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 import xarray as xr
@@ -11,6 +13,7 @@ from xr_mueller._cube.decode import FORMAT_ATTR
 from xr_mueller._cube.find import find_layout
 from xr_mueller._errors import MuellerError, NoMatrix
 from xr_mueller._pipeline.source import Source
+from xr_mueller._places import disk
 from xr_mueller._places.overlap import unwrapped, within
 from xr_mueller._places.place import Place
 from xr_mueller._sources.contents import opening, read
@@ -23,12 +26,15 @@ ANOTHER = "Choose another target."
 _OUR_HISTORY = re.compile(r"\S+: xr-mueller \S+ (convert|filter)\b.*")
 
 
-def refuse_overlap(source: Source, target: Place) -> None:
-    """Refuse a target that is one of the source's files or folders, holds one, or lies in one."""
+def refuse_overlap(source: Source, target: Place, links: int | None = None) -> None:
+    """Refuse a target that is one of the source's files or folders, holds one, or lies in one.
+
+    `links` limits the files of a store that are looked at for leading there.
+    """
     doomed = [target, target.unfinished]
     deep = any(place.exists() for place in doomed if place.local)
     for origin in (*source.places, *source.behind):
-        parts = [origin, *(_linked(unwrapped(origin)) if deep else ())]
+        parts = chain([origin], _linked(unwrapped(origin), links) if deep else ())
         if any(within(part, place) for part in parts for place in doomed):
             raise MuellerError(
                 f"Writing {target.name!r} would destroy the source {origin.name!r}, which is never changed. "
@@ -41,13 +47,12 @@ def refuse_overlap(source: Source, target: Place) -> None:
             )
 
 
-def _linked(store: Place) -> list[Place]:
+def _linked(store: Place, most: int | None) -> Iterator[Place]:
     """Where the links in a Zarr store lead. Its arrays, or single chunks, can be those of another."""
-    if not (store.local and store.is_zarr()):
-        return []
-    entries = os.walk(store.path, followlinks=True)
-    paths = (f"{folder}/{name}" for folder, folders, files in entries for name in (*folders, *files))
-    return [Place.of(path) for path in paths if os.path.islink(path)]
+    if store.local and store.is_zarr():
+        yield from (
+            Place.of(path) for path, _ in islice(disk.below(store.path), most) if os.path.islink(path)
+        )
 
 
 def refuse_doubt(source: Source, target: Place) -> None:

@@ -1,7 +1,7 @@
 """Run dask graphs on local threads or on a cluster."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,11 @@ from xr_mueller._pipeline import progress as bars
 
 if TYPE_CHECKING:
     from xr_mueller._pipeline.cluster import Cluster
+    from xr_mueller._pipeline.pages import Batches
+
+_ROUNDS = (
+    16  # tasks for each thread in a batch at the least, since the threads wait for each other at its end
+)
 
 
 class Threads:
@@ -29,7 +34,7 @@ class Threads:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def run(self, graph: dict[Any, Any], weights: Mapping[Any, int], advance: Callable[[int], Any]) -> None:
+    def run(self, batches: "Batches", advance: Callable[[int], Any]) -> None:
         """Run the tasks that have a weight, and report the weight of each as it ends."""
         from dask.threaded import get
 
@@ -37,7 +42,8 @@ class Threads:
             advance(weights.get(key, 0))
 
         with self._pool() as pool:
-            get(graph, list(weights), pool=pool, callbacks=[(None, None, None, after, None)])
+            for graph, weights in batches(_ROUNDS * self.count):
+                get(graph, list(weights), pool=pool, callbacks=[(None, None, None, after, None)])
 
     def call(self, function: Callable[..., None], *args: Any) -> None:
         function(*args)
@@ -83,6 +89,12 @@ class Runner:
             raise MuellerError("A cluster needs dask.distributed. Run: pip install distributed") from error
         with aside() if in_task else nullcontext(), connect(scheduler) as cluster:
             yield cluster
+
+    @contextmanager
+    def kept(self) -> Iterator["Runner"]:
+        """One for many runs, which connects once."""
+        with self.start() as machine:
+            yield self if isinstance(machine, Threads) else Runner(None, machine.client, self.progress)
 
 
 def _from_distributed(getter: str) -> Any:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -20,29 +21,44 @@ from xr_mueller._cube.order import Variables
 from xr_mueller._cube.tolerance import TOL, TOL_VARIABLE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.blocks import Step, Sweep, block_shape
+from xr_mueller._pipeline.graphs import is_tangled
+from xr_mueller._pipeline.pages import Pages
+from xr_mueller._pipeline.receipts import Receipts
 from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS, TOLERANCE, Recipe
 from xr_mueller._pipeline.sinks import Sink
-from xr_mueller._places.place import Place
+from xr_mueller._pipeline.tiling import Tiling
 from xr_mueller._sources import chunking
 from xr_mueller._sources.lazy import LABELS, chunked, loaded, rechunk
 from xr_mueller._sources.twins import TWIN, twin_of
 from xr_mueller._version import __version__
 
-_SMALL = 2**20  # bytes up to which a variable that dask does not have is written with the metadata
+SMALL = 2**20  # bytes up to which a variable that dask does not have is written with the metadata
+_ROOM = 2**15  # bytes in a chunk of a small variable that is to grow
 
 
 class Plan:
     """`template` is the target with nothing computed, and `chunks` those of its lazy variables.
 
     Labels and text are loaded while it is made, on `scheduler`. `anywhere` is that of `rechunk`.
+    Along a dimension that is `growing`, chunks may be longer than the data.
     """
 
     def __init__(
-        self, ds: xr.Dataset, recipe: Recipe | None, chunks: Any, scheduler: Any, *, anywhere: bool
+        self,
+        ds: xr.Dataset,
+        recipe: Recipe | None,
+        chunks: Any,
+        scheduler: Any,
+        *,
+        anywhere: bool,
+        growing: Hashable | None = None,
     ) -> None:
         self.scheduler, self.anywhere = scheduler, anywhere
-        self.asked = chunking.check_chunks(chunks, ds.sizes)
+        self.growing, self.asked = growing, chunking.check_chunks(chunks, ds.sizes)
+        if growing in self.asked:
+            self.asked[growing] = max(self.asked[growing], int(chunks[growing]))
         self.chunks: dict[Hashable, tuple[int, ...]] = {}
+        self.start: chunking.Shape = {}  # where the template lies in the target
         self.recipe = None
         rest, derived = self._untangle(encoding.plain(ds)), {}
         if recipe is not None:
@@ -54,6 +70,7 @@ class Plan:
                 rest.attrs.pop(MISSING, None)
         self.derived = list(derived)
         self.template = self._carry(rest).assign(derived)
+        self.dims = {name: variable.dims for name, variable in self.template.variables.items()}
         unlimited = ds.encoding.get("unlimited_dims") or ()
         unlimited = [unlimited] if isinstance(unlimited, str) else unlimited
         self.unlimited = [dim for dim in self.template.dims if dim in unlimited]
@@ -119,7 +136,7 @@ class Plan:
 
     def _carry(self, rest: xr.Dataset) -> xr.Dataset:
         """The variables that come through unchanged. Those with the same dimensions are copied together."""
-        rest = chunked(rest, self.asked, least=_SMALL)
+        rest = chunked(rest, self.asked, least=SMALL)
         variables = dict(rest.variables)
         for name, variable in variables.items():
             if name in self.twins:
@@ -130,6 +147,9 @@ class Plan:
         rest = xr.Dataset(variables, coords, rest.attrs)
         groups: dict[tuple[Hashable, ...], list[Hashable]] = defaultdict(list)
         for name, variable in rest.variables.items():
+            if self.growing in variable.dims and (variable.chunks is None or variable.nbytes <= SMALL):
+                self._load(variable)
+                self.chunks[name] = room_to_grow(variable, self.growing)
             if variable.chunks is not None and variable.size and variable.dtype.kind in "biufcmM":
                 groups[variable.dims].append(name)
             else:
@@ -141,24 +161,31 @@ class Plan:
             whole = [dim for dim in matrix_like(group[0].sizes)[-2:] if dim not in self.asked]
             shape = block_shape(group, whole, self.asked)
             self.copies.append((names, shape))
-            for name, variable in zip(names, group, strict=True):
-                variable.data = rechunk(variable, shape, anywhere=self.anywhere)
-                self.chunks[name] = tuple(shape.values())
+            self.chunks |= dict.fromkeys(names, tuple(self.asked.get(d, n) for d, n in shape.items()))
         return rest
 
     def summary(self, counts: Sequence[int]) -> xr.Dataset:
         """What `summary` gives for the source, and `repaired`, from the counts of the flags."""
         return self.cube.labelled(figures(np.array(counts, np.int64)), {}, dataset=True, on_grid=False)
 
-    def sweeps(self, sink: Sink, receipts: Place, target_name: str) -> list[Sweep]:
+    def pages(self, sink: Sink, receipts: Receipts, target_name: str, *, at_once: bool) -> Pages:
+        tangled = []
+
+        def fitted(variable: xr.Variable, shape: chunking.Shape) -> xr.Variable:
+            if not is_tangled(variable, shape):
+                return variable
+            tangled.append(variable)
+            return variable.copy(deep=False, data=rechunk(variable, shape, anywhere=self.anywhere))
+
         def sweep(
             name: str, inputs: Variables, outputs: list[Any], shape: chunking.Shape, *how: Any
         ) -> Sweep:
-            writers = {key: (self.template[key].dims, sink.writer(key)) for key in outputs}
+            writers = {key: (self.dims[key], sink.writer(key)) for key in outputs}
             step = Step({key: v.dims for key, v in inputs.items()}, writers, receipts, target_name, *how)
-            data = {key: rechunk(v, shape, anywhere=self.anywhere) for key, v in inputs.items()}
+            sizes = {dim: size for v in inputs.values() for dim, size in v.sizes.items()}
+            region = {d: slice(self.start.get(d, 0), self.start.get(d, 0) + sizes[d]) for d in shape}
             return Sweep(
-                name, {key: v.copy(deep=False, data=data[key]) for key, v in inputs.items()}, shape, step
+                name, {key: fitted(v, shape) for key, v in inputs.items()}, Tiling(region, shape), step
             )
 
         sweeps = []
@@ -168,7 +195,14 @@ class Plan:
         for k, (names, shape) in enumerate(self.copies):
             inputs = {name: xr.Variable(tuple(shape), sink.encoded[name]) for name in names}
             sweeps.append(sweep(f"copy{k}", inputs, names, shape, None, {}))
-        return sweeps
+        return Pages(sweeps, at_once=at_once or bool(tangled))
+
+
+def room_to_grow(variable: xr.Variable, dim: Hashable) -> tuple[int, ...]:
+    """Chunks for a small variable that are few to read, however many frames it gains one at a time."""
+    shape = {each: max(1, size) for each, size in variable.sizes.items()} | {dim: 1}
+    frame = max(1, variable.dtype.itemsize) * prod(shape.values())
+    return tuple((shape | {dim: max(1, _ROOM // frame)}).values())
 
 
 def _blank(obj: Any) -> Any:

@@ -21,6 +21,7 @@ ADDITIONS = additions()
 REFLECTED = [name for name, op in ADDITIONS.items() if "reflection" in op.options]
 FORMAT_VERSION = 1  # the value of the attribute `decode.FORMAT_ATTR`
 STATUS, TOLERANCE = "mueller_status", "mueller_tolerance"
+SETTINGS = ("method", "tolerance", "repair", "partial", "complete", "reflection")  # attributes of STATUS
 
 
 @dataclass
@@ -89,13 +90,9 @@ class Recipe:
 
     def _settings(self) -> dict[str, Any]:
         tolerance = TOLERANCE if self.tol is None else self.tol
-        settings = {"method": self.method, "tolerance": tolerance, "repair": self.repair or "none"}
-        rare = {
-            "partial": int(self.partial),
-            "complete": MISFIT * self.complete,
-            "reflection": int(self.reflection),
-        }
-        return settings | {name: value for name, value in rare.items() if value}
+        rare = int(self.partial), MISFIT * self.complete, int(self.reflection)
+        values = self.method, tolerance, self.repair or "none", *(value or None for value in rare)
+        return {name: value for name, value in zip(SETTINGS, values, strict=True) if value is not None}
 
     def describe(self) -> str:
         """For the `history` attribute."""

@@ -1,151 +1,199 @@
 """One run, from opening the source to putting the target in place."""
 
-import hashlib
-from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from xr_mueller._cube.counting import FLAGS
+from xr_mueller._cube.counting import FLAGS, totals
 from xr_mueller._cube.declare import MUELLER
 from xr_mueller._cube.kinds import fingerprint
 from xr_mueller._cube.labelled import Cube
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import warn
 from xr_mueller._ops.estimate_noise import NOISE, automatic
 from xr_mueller._ops.noise_tolerance import AUTO
-from xr_mueller._pipeline import progress
-from xr_mueller._pipeline.blocks import Sweep, read_receipts, task_graph, verifying_graph
+from xr_mueller._pipeline import notes, progress
+from xr_mueller._pipeline.filling import Filling
 from xr_mueller._pipeline.machines import Runner, Threads
 from xr_mueller._pipeline.plan import Plan
+from xr_mueller._pipeline.receipts import Receipts
 from xr_mueller._pipeline.recipe import Recipe
 from xr_mueller._pipeline.sinks import Sink
 from xr_mueller._pipeline.source import Source
 from xr_mueller._pipeline.staging import Staging, writing
-from xr_mueller._pipeline.stamps import Stamps, refuse_change, stamps_of
+from xr_mueller._pipeline.stamps import Stamps
 from xr_mueller._pipeline.target import Target
-from xr_mueller._places.place import Place
 from xr_mueller._version import __version__
 
-_STAGING = 2  # changes with the form of the receipts, or of what they vouch for
+if TYPE_CHECKING:
+    from xr_mueller._pipeline.appending import Appending
+
+APPENDED = "appended"
+_STAGING = 3  # changes with the form of the receipts, or of what they vouch for
 
 
-def run(source: Source, target: Target, recipe: Recipe | None, chunks: Any, runner: Runner) -> xr.Dataset:
-    """Write the source to the target, through the recipe if there is one. Returns the recipe's counts."""
-    stamps = stamps_of(source)  # before the source is opened, so that no later change goes unseen
-    with ExitStack() as stack:
-        ds = stack.enter_context(source.open(chunks))
-        if recipe and source.has_chosen(ds):
-            recipe = replace(recipe, var=MUELLER.name if source.camera else None, dims=None)
-        machine = stack.enter_context(runner.start(needs_cluster=source.needs_cluster))
-        cluster = None if isinstance(machine, Threads) else machine
-        scheduler = cluster.client if cluster and source.needs_cluster else "synchronous"
-        settled, estimate = _with_noise(recipe, ds, machine)
-        plan = Plan(ds, settled, chunks, scheduler, anywhere=not cluster)
-        job = _job_name(source, stamps, target, recipe, plan)
-        staging = Staging(target)
-        stack.enter_context(staging.taken(job))
-        if staging.counts is None:
-            if cluster:
-                cluster.require(
-                    [place.path for place in (*source.named, staging.place / "run.json") if place.local]
-                )
-            counts = _write(plan, staging, machine, runner.progress, lambda: refuse_change(source, stamps))
-            ds.close()  # Windows moves nothing while a file in it is open
-            with writing(target.place.name):
-                staging.complete(counts)
-        counted = plan.summary(staging.counts or ()) if recipe else xr.Dataset()
-        return counted if estimate is None else counted.assign({NOISE.name: ((), estimate, NOISE.attrs())})
-
-
-def _with_noise(recipe: Recipe | None, ds: xr.Dataset, machine: Any) -> tuple[Recipe | None, float | None]:
-    """The recipe with the tolerance that ``noise="auto"`` stands for, and the noise, if that was estimated."""
-    if recipe is None or recipe.tol is not AUTO:
-        return recipe, None
-    with progress.bar(False, "task") as bar:
-        tol, estimate = automatic(Cube(ds, recipe.var, recipe.dims), lambda *lazy: machine.compute(lazy, bar))
-    return replace(recipe, tol=tol), estimate
-
-
-def _job_name(
-    source: Source, stamps: Stamps | None, target: Target, recipe: Recipe | None, plan: Plan
-) -> str | None:
-    """A digest of all that decides the chunks. Only runs with the same one share their work."""
+def order_of(source: Source, target: Target, recipe: Recipe | None, chunks: Any) -> str | None:
+    """A digest of what was asked for: the source's paths and every option. None if one is lazy."""
     tol, camera = recipe and recipe.tol, source.camera.digest() if source.camera else ""
-    if stamps is None or camera is None or target.netcdf or getattr(tol, "chunks", None) is not None:
+    if camera is None or getattr(tol, "chunks", None) is not None:
         return None
-    digest = hashlib.sha256(repr(sorted(stamps.items())).encode())
-    if isinstance(tol, xr.DataArray):
-        digest.update(fingerprint(tol))
-    reading = (
+    return notes.digest_of(
         [place.path for place in source.places],
         sorted(source.options.items()),
         camera,
         source.grid and source.grid.labels,
+        recipe and (replace(recipe, tol=None), fingerprint(tol)),
+        sorted(map(repr, chunks.items())) if hasattr(chunks, "items") else None,
+        (target.compression, target.zarr_format, target.append),
     )
-    storing = target.compression, target.zarr_format, plan.chunks, plan.copies
-    digest.update(repr((__version__, _STAGING, reading, plan.recipe, storing)).encode())
-    return digest.hexdigest()
 
 
-def _write(plan: Plan, staging: Staging, machine: Any, show: bool, check_source: Any) -> list[int]:
-    """Write the blocks that are missing, and make the result whole. Returns the counts of all blocks."""
-    name, receipts = staging.target.place.name, staging.folder / "done"
-    with ExitStack() as stack:
-        with writing(name):
-            sink = stack.enter_context(
-                closing(_sink(plan, staging, cluster=not isinstance(machine, Threads)))
+def numbers_of(counted: xr.Dataset) -> dict[str, Any]:
+    """What a run has returned, as Python's numbers."""
+    more = {name: counted[name].item() for name in (NOISE.name, APPENDED) if name in counted.data_vars}
+    return (totals(counted) if counted.data_vars else {}) | more
+
+
+class Run:
+    """Writes the source to the target, through the recipe if there is one.
+
+    With `remember`, the target notes all by which a later run can tell that it has nothing to do.
+    """
+
+    def __init__(
+        self, source: Source, target: Target, recipe: Recipe | None, chunks: Any, *, remember: bool = False
+    ) -> None:
+        self.source, self.target, self.recipe, self.chunks = source, target, recipe, chunks
+        self.remember, self.order = remember, order_of(source, target, recipe, chunks)
+        # Of a store that grows, only the new part is looked at.
+        self.stamps = Stamps(source, many=0 if target.append and len(source.named) == 1 else None)
+        self.staging = Staging(target)
+        self.appending: Appending | None = None
+        self.estimate: float | None = None
+
+    def on(self, runner: Runner) -> xr.Dataset:
+        """Returns the counts of the recipe."""
+        source, staging = self.source, self.staging
+        with ExitStack() as stack:
+            ds = stack.enter_context(source.open(self.chunks))
+            self.machine = stack.enter_context(runner.start(needs_cluster=source.needs_cluster))
+            self.cluster = None if isinstance(self.machine, Threads) else self.machine
+            if self.target.append:
+                stack.enter_context(staging.taken())
+            plan = self._plan(ds)
+            if self.appending and not self.appending.added:
+                return self._counted(plan, [0] * len(FLAGS))
+            if not self.target.append:
+                stack.enter_context(staging.taken())
+            staging.begin(self._job_name(plan), self.stamps, growing=bool(self.appending))
+            if staging.counts is None:
+                if self.cluster:
+                    places = (*source.named, staging.place / "run.json")
+                    self.cluster.require([place.path for place in places if place.local])
+                while (counts := self._write(plan, runner.progress)) is None:
+                    staging.start_again(self.stamps.start)
+                ds.close()  # Windows moves nothing while a file in it is open
+                with writing(self.target.place.name):
+                    self._leave_note(plan, counts)
+                    staging.complete(counts, self.appending.graft() if self.appending else None)
+            return self._counted(plan, staging.counts or [])
+
+    def _plan(self, ds: xr.Dataset) -> Plan:
+        source, target, recipe, chunks = self.source, self.target, self.recipe, self.chunks
+        if recipe and source.has_chosen(ds):
+            recipe = replace(recipe, var=MUELLER.name if source.camera else None, dims=None)
+        if not (recipe and target.append):
+            return self._plan_of(ds, recipe, chunks)
+        from xr_mueller._pipeline import appending, new_part
+
+        ds = new_part.with_dimension(ds, target.append, source.name)
+        self.staging.finish_earlier()
+        if target.holds_store():
+            self.appending = appending.Appending(source, ds, target, recipe, chunks, self._plan_of)
+            self.appending.spare(self.stamps)
+            return self.appending.growth.plan
+        new_part.named_by_files(ds, source)
+        ds = new_part.part_of(ds, target.append, slice(0, None), chunks, source.name)
+        plan = self._plan_of(ds, recipe, chunks, growing=target.append)
+        if self.estimate is not None:
+            warn(
+                f"The noise was estimated. To append to this target, give tol={plan.recipe and plan.recipe.tol!r}."
             )
-            sweeps = plan.sweeps(sink, receipts, name)
-            if left := read_receipts(receipts):
-                graph, weights = verifying_graph(sweeps, left)
-                with progress.bar(show, "B", sum(weights.values()), label="checking") as bar:
-                    machine.run(graph, weights, bar.update)
-            done = _finished(sweeps, sink, receipts)
-        graph, weights = task_graph(sweeps, done)
-        sizes = {block: sweep.nbytes(region) for sweep in sweeps for block, region in sweep.blocks()}
-        with progress.bar(show, "B", sum(sizes.values()), sum(sizes[block] for block in done)) as bar:
+        return plan
 
-            def advance(weight: int) -> None:
-                staging.claim.check(ask=False)
-                bar.update(weight)
+    def _plan_of(
+        self, ds: xr.Dataset, recipe: Recipe | None, chunks: Any, growing: str | None = None
+    ) -> Plan:
+        if recipe and recipe.tol is AUTO:
+            with progress.bar(False, "task") as bar:
+                compute = partial(self.machine.compute, bar=bar)
+                tol, self.estimate = automatic(Cube(ds, recipe.var, recipe.dims), lambda *lazy: compute(lazy))
+            recipe = replace(recipe, tol=tol)
+        scheduler = self.cluster.client if self.cluster and self.source.needs_cluster else "synchronous"
+        return Plan(ds, recipe, chunks, scheduler, anywhere=not self.cluster, growing=growing)
 
-            if weights:
-                machine.run(graph, weights, advance)
-        check_source()
-        with writing(name):
-            staging.claim.check()
-            done = _finished(sweeps, sink, receipts)
-            if len(done) < len(sizes):
-                raise MuellerError(
-                    f"{len(sizes) - len(done)} blocks were written, but are not in {staging.place.name!r}. "
-                    "Check that all workers share that folder and nothing else uses it, and run again."
-                )
-            sink.finish(machine)
-    return [sum(counts[k] for counts in done.values() if counts) for k in range(len(FLAGS))]
-
-
-def _sink(plan: Plan, staging: Staging, *, cluster: bool) -> Sink:
-    if staging.target.netcdf:
-        from xr_mueller._pipeline.netcdf_sink import NetcdfSink
-
-        return NetcdfSink(plan, staging.target, staging.folder, cluster=cluster)
-    from xr_mueller._pipeline.zarr_sink import ZarrSink
-
-    return ZarrSink(plan, staging.target, staging.folder, cluster=cluster)
-
-
-def _finished(sweeps: Sequence[Sweep], sink: Sink, folder: Place) -> dict[str, list[int]]:
-    """The counts of the blocks that have a receipt, and whose chunks are all there."""
-    receipts = {receipt.block: receipt.counts for receipt in read_receipts(folder)}
-    sink.survey()
-    return {
-        block: receipts[block]
-        for sweep in sweeps
-        for block, region in sweep.blocks()
-        if block in receipts
-        and all(
-            sink.holds(name, tuple(region[d] for d in dims)) for name, (dims, _) in sweep.step.outputs.items()
+    def _job_name(self, plan: Plan) -> str | None:
+        """A digest of all that decides the chunks. Only runs with the same one share their work."""
+        if self.order is None or (files := self.stamps.digest()) is None or self.target.netcdf:
+            return None
+        held = self.appending and self.appending.held.digest
+        return notes.digest_of(
+            __version__, _STAGING, self.order, files, plan.recipe, plan.chunks, plan.copies, held
         )
-    }
+
+    def _write(self, plan: Plan, show: bool) -> list[int] | None:
+        """Make the result whole, and return the counts of all blocks. None if those of an earlier run are stale."""
+        staging, name = self.staging, self.target.place.name
+        with ExitStack() as stack:
+            with writing(name):
+                sink = stack.enter_context(closing(self._sink(plan)))
+                receipts = Receipts(staging.folder / "done")
+                pages = plan.pages(sink, receipts, name, at_once=self.source.needs_cluster)
+            (filling := Filling(pages, receipts, staging, self.machine, show)).run()
+            if self.stamps.outdates(staging.since):
+                return None
+            with writing(name):
+                staging.claim.check()
+                counts = filling.counts(sink)
+                sink.finish(self.machine)
+        return counts
+
+    def _sink(self, plan: Plan) -> Sink:
+        target, folder, cluster = self.target, self.staging.folder, bool(self.cluster)
+        if self.appending:
+            from xr_mueller._pipeline.growing_sink import GrowingSink
+
+            return GrowingSink(self.appending.growth, target, folder, cluster=cluster)
+        if target.netcdf:
+            from xr_mueller._pipeline.netcdf_sink import NetcdfSink
+
+            return NetcdfSink(plan, target, folder, cluster=cluster)
+        from xr_mueller._pipeline.zarr_sink import ZarrSink
+
+        return ZarrSink(plan, target, folder, cluster=cluster)
+
+    def _leave_note(self, plan: Plan, counts: list[int]) -> None:
+        facts: dict[str, Any] = {}
+        if marks := [*self.source.known_marks, *filter(None, self.source.marks)]:
+            labelled = [dim for dim in plan.template.dims if dim in plan.template.variables]
+            facts |= {notes.FILES: list(dict.fromkeys(marks)), notes.LABELLED: labelled}
+        if self.remember:
+            facts[notes.RUN] = {
+                "order": self.order,
+                "stamps": self.stamps.digest(),
+                "since": self.staging.since,
+                "counts": numbers_of(self._counted(plan, counts)),
+            }
+        if facts and not self.target.netcdf:
+            notes.write_note(self.staging.folder / "result", facts)
+
+    def _counted(self, plan: Plan, counts: list[int]) -> xr.Dataset:
+        counted = plan.summary(counts) if self.recipe else xr.Dataset()
+        if self.estimate is not None:
+            counted[NOISE.name] = (), self.estimate, NOISE.attrs()
+        if dim := self.target.append:
+            added = self.appending.added if self.appending else plan.template.sizes[dim]
+            counted[APPENDED] = (), added, {"long_name": f"number of labels added along {dim}", "units": "1"}
+        return counted

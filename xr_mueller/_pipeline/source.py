@@ -1,7 +1,7 @@
 """What a run reads."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
@@ -11,15 +11,17 @@ from xr_mueller._cube.kinds import dequantified, is_dask, library_of
 from xr_mueller._cube.labelled import without_pint
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._pipeline import known
 from xr_mueller._places.faults import explained
 from xr_mueller._places.globs import Source as Paths
 from xr_mueller._places.inner import referenced
 from xr_mueller._places.patterns import Grid, grid_of, is_pattern
-from xr_mueller._places.place import Place
+from xr_mueller._places.place import Place, is_local
+from xr_mueller._sources.formats import images
 from xr_mueller._sources.groups import with_inherited
 from xr_mueller._sources.hdf5_links import Survey, files_behind
 from xr_mueller._sources.kept import UNSETTLED
-from xr_mueller._sources.opening import open_places, places_of
+from xr_mueller._sources.opening import at_paths, listed_paths, open_places
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.zarr_roots import refers
 
@@ -36,6 +38,9 @@ class Source:
     `places` are its files and folders, and `behind` those that they draw on; with `known`, there are no others.
     With an instrument it holds frames, and opens as their matrices. A `grid` of them is also taken without one,
     unless there is a layout to keep.
+
+    A source that is appended `along` a dimension leaves out the first `skipped` of the files that were `listed`:
+    those whose `marks` are among the ones that the target `holds`.
     """
 
     def __init__(
@@ -47,6 +52,8 @@ class Source:
         instrument: Any = None,
         dark: Any = None,
         saturation: Any = None,
+        along: str | None = None,
+        holds: Callable[["Source"], list[str]] | None = None,
         **options: Any,
     ) -> None:
         self.options = {name: value for name, value in options.items() if value is not None}
@@ -54,6 +61,8 @@ class Source:
         self.dataset: xr.Dataset | None = None
         self.named: list[Place] = []  # the places, if they were given by their paths
         self.known, self.needs_cluster = True, False
+        self.along, self.skipped = along, 0
+        self.listed, self.known_marks, self.marks = list[str](), list[str](), list[str | None]()
         if not (frames := instrument is not None) and (dark is not None or saturation is not None):
             raise MuellerError(
                 "The dark signal and the saturation are those of camera frames. "
@@ -73,8 +82,17 @@ class Source:
             pattern: Any = given[0] if isinstance(given, list | tuple) else given
             self.grid = grid_of(os.fspath(pattern), storage_options)
             self.places = self.named = self.grid.files
+            self.listed = [os.fspath(pattern)]
         else:
-            self.places = self.named = places_of(given, storage_options)
+            self.listed = listed_paths(given, storage_options)
+            if keep_layout and (along or len(self.listed) > 1):
+                self.marks = known.marks_of(self.listed, storage_options, self.options)
+            if holds and self.options.get("concat_dim") in (None, along):
+                self.known_marks = holds(self)
+                self.skipped = known.leading(self.marks, self.known_marks)
+            self.places = self.named = at_paths(self.listed[self.skipped :], storage_options)
+            if self.marks and images.are_elements(self.named):
+                self.marks = []  # none of them can be left out
         self.camera: Camera | None = None
         if frames:
             from xr_mueller._pipeline import camera
@@ -90,14 +108,12 @@ class Source:
                 self.behind += files_behind(place, self.surveys)
                 self.behind += [referenced(place)] if refers(place) else []
 
+    @property
+    def name(self) -> str:
+        return self.named[0].name if self.named else "the source"
+
     def options_for(self, path: Any) -> Any:
-        """Its storage options, for another path. Credentials for one service are not shown to another."""
-        scheme = str(path).partition(":")[0]
-        return (
-            self.storage_options
-            if all(p.local or p.name.startswith(f"{scheme}:") for p in self.named)
-            else None
-        )
+        return shared_options(path, self.listed, self.storage_options)
 
     def has_chosen(self, opened: xr.Dataset) -> bool:
         """Whether its reader has applied `var` and `dims`, and given our own layout."""
@@ -105,6 +121,8 @@ class Source:
 
     def open(self, chunks: Any) -> xr.Dataset:
         """The data, to be closed by the caller. `chunks` are those of the target."""
+        if self.along and isinstance(chunks, Mapping):  # a single frame does not have that dimension yet
+            chunks = {dim: size for dim, size in chunks.items() if dim != self.along}
         if self.camera is None:
             return self._stored(chunks, ())
         ds = self._stored(self.camera.chunks_of_frames(chunks), self.camera.dims)
@@ -130,8 +148,15 @@ class Source:
             keep_layout=keep_layout,
             frame_dims=frame_dims,
             surveys=self.surveys,
+            along=self.along,
         )
         return open_places(self.places, options, chunks)
+
+
+def shared_options(path: Any, sources: Iterable[str], storage_options: Any) -> Any:
+    """The storage options of sources, for another path. Credentials for one service are not shown to another."""
+    scheme = f"{str(path).partition(':')[0]}:"
+    return storage_options if all(is_local(name) or name.startswith(scheme) for name in sources) else None
 
 
 def _refuse_options(names: Iterable[str]) -> None:

@@ -20,6 +20,9 @@ from typing import Any
 
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._pipeline import claims
+from xr_mueller._pipeline.grafting import BATCH, graft
+from xr_mueller._pipeline.notes import root_digest
+from xr_mueller._pipeline.stamps import Stamps
 from xr_mueller._pipeline.target import Target
 from xr_mueller._places import disk
 from xr_mueller._places.faults import ABSENT, explained
@@ -28,7 +31,6 @@ from xr_mueller._places.place import ZARR_METADATA, ZARR_ROOTS, Place
 _FOLDER = re.compile(r"run-[0-9a-f]{32}")
 _LEFTOVER = re.compile(rf"{_FOLDER.pattern}|run\.json\.\w+{disk.PARTIAL}")
 _OURS = re.compile(rf"{_LEFTOVER.pattern}|{claims.NAMES.pattern}|run\.json|\..*")
-_BATCH = 1000  # files that are copied between two looks at the claim
 
 # The states of a run, in order. From COMPLETE on, the next run finishes the move whatever its own job is.
 WRITING, COMPLETE, REPLACING, PUBLISHED = "writing", "complete", "replacing", "published"
@@ -66,9 +68,14 @@ class Staging:
         """What the job found, once it is complete."""
         return self.record.get("counts")
 
+    @property
+    def since(self) -> int:
+        """When the first of the runs that share this job took its stamps."""
+        return int(self.record["since"])
+
     @contextmanager
-    def taken(self, job: str | None) -> Iterator[None]:
-        """Keep other runs out, and take up what is left of `job`. A job without a name starts afresh."""
+    def taken(self) -> Iterator[None]:
+        """Keep other runs out."""
         name = self.target.place.name
         with ExitStack() as stack:
             with writing(name):
@@ -79,8 +86,6 @@ class Staging:
                     )
                 self.claim = stack.enter_context(claims.claimed(self.place, name))
             try:
-                with writing(name):
-                    self._begin(job)
                 yield
             except BaseException:
                 with suppress(Exception):  # the first error is the one to show, and the next run tries again
@@ -88,33 +93,63 @@ class Staging:
                 raise
             self._tidy()
 
-    def _begin(self, job: str | None) -> None:
-        self.record = earlier = self._read()
-        same = job is not None and earlier.get("job") == job
-        at_hand = same and earlier["state"] == COMPLETE and self.place.local
-        if at_hand and self.folder.children() == ["done", "result"]:
-            self._note(state=WRITING, counts=None)  # nothing has moved yet, so its blocks can be checked
-            earlier = self.record
-        elif earlier and earlier["state"] != WRITING:
-            self.publish()
-            if same and self.target.place.exists():
-                return
-            self._clear()
-            earlier, same = {}, False
+    def begin(self, job: str | None, stamps: Stamps, *, growing: bool) -> None:
+        """Take up what is left of `job`. A job without a name starts afresh."""
+        with writing(self.target.place.name):
+            self.record = earlier = self._read()
+            same = job is not None and earlier.get("job") == job
+            if same and earlier["state"] != WRITING:
+                same = not stamps.outdates(self.since)
+            at_hand = same and earlier["state"] == COMPLETE and self.place.local
+            if at_hand and self.folder.children() == ["done", "result"]:
+                self._note(state=WRITING, counts=None)  # nothing has moved yet, so its blocks can be checked
+                earlier = self.record
+            elif earlier and earlier["state"] != WRITING:
+                self.publish()
+                if same and self.target.place.exists():
+                    return
+                self._clear()
+                earlier, same = {}, False
+            self.record = {}
+            if not growing:
+                self.target.refuse_loss()
+            if same:
+                self.record = earlier
+                self._fence()
+                self._make_room()
+            else:
+                self._start(job, stamps.start, again=bool(earlier.get("job")))
+
+    def start_again(self, since: int) -> None:
+        with writing(self.target.place.name):
+            self._start(self.record["job"], since, again=True)
+
+    def _start(self, job: str | None, since: int, *, again: bool) -> None:
+        if again:
+            warn(
+                f"The unfinished run for {self.target.place.name!r} had another source, other options "
+                "or another version. Starting again."
+            )
         self.record = {}
-        self.target.refuse_loss()
-        if same:
-            self.record = earlier
-            self._fence()
-        else:
-            if earlier.get("job"):
-                warn(
-                    f"The unfinished run for {self.target.place.name!r} had another source, other options "
-                    "or another version. Starting again."
-                )
-            self._note(job=job, folder=_new_folder(), state=WRITING)
+        self._note(job=job, folder=_new_folder(), state=WRITING, since=since)
+        self._make_room()
+
+    def _make_room(self) -> None:
         self._remove_leftovers(but=self.record["folder"])
         (self.folder / "done").make_folder()
+
+    def finish_earlier(self) -> None:
+        """Put in place what an earlier run has completed, so that the target is what it will stay."""
+        with writing(self.target.place.name):
+            if (earlier := self._read()) and earlier["state"] != WRITING:
+                self.record = earlier
+                self.publish()
+                self._clear()
+
+    def tidy_up(self) -> None:
+        """Remove what a run has left beside a finished target, if it was killed at the very end."""
+        with self.taken():
+            pass
 
     def _fence(self) -> None:
         """Rename the folder, so that what the workers of a killed run still write goes nowhere."""
@@ -181,27 +216,60 @@ class Staging:
                 raise
             warn(str(error))  # a network disk keeps a file for as long as it is open
 
-    def complete(self, counts: list[int]) -> None:
-        """Declare the result whole, and put it in place. On a disk, it must have been synced."""
+    def complete(self, counts: list[int], graft: dict[str, Any] | None) -> None:
+        """Declare the result whole, and put it in place. On a disk, it must have been synced.
+
+        With `graft`, it is a new part: of the target whose root is `before`, and that gets the `replaced` arrays.
+        """
+        result = self.folder / "result"
+        news = {"graft": graft | {"after": root_digest(result)}} if graft else {}
         if self.place.local:
             disk.sync(self.folder.path)
-            self._note(state=COMPLETE, counts=counts)
+            self._note(state=COMPLETE, counts=counts, **news)
         else:
-            self._note(state=COMPLETE, counts=counts, files=len((self.folder / "result").paths()))
+            self._note(state=COMPLETE, counts=counts, files=len(result.paths()), **news)
         self.publish()
 
     def publish(self) -> None:
         """Replace the target. Every step may be repeated, since a run can die between any two."""
         if self.record["state"] != PUBLISHED:
             result = self.folder / "result"
-            if not self.place.local:
+            if "graft" in self.record:
+                self._graft(result, **self.record["graft"])
+            elif not self.place.local:
                 self._copy(result)
             elif result.exists():
                 self._move(result)
             self._note(state=PUBLISHED)
 
+    def _graft(self, result: Place, before: str, after: str, replaced: list[str]) -> None:
+        target = self.target.place
+        now = root_digest(target)
+        # Where the files cannot be switched in one step, the root may be away for a moment.
+        if now not in (before, after) and not (
+            now is None and self.record["state"] == REPLACING and target.exists()
+        ):
+            self._clear()
+            raise MuellerError(
+                f"{target.name!r} has changed since a new part was made for it, so that is dropped. Run again."
+            )
+        self._refuse_gaps(result)
+        self._note(state=REPLACING)
+        graft(result, target, replaced, self.claim.check)
+
+    def _refuse_gaps(self, result: Place) -> list[str]:
+        """Returns the files of the result."""
+        names = result.children() if result.local else result.paths()
+        if len(names) < self.record.get("files", 0) or not set(names) & set(ZARR_ROOTS):
+            self._note(state=WRITING, counts=None)
+            raise MuellerError(
+                f"Files have gone from {self.place.name!r}, so {self.target.place.name!r} is left as it is. "
+                "Check that nothing else uses that folder, and run again."
+            )
+        return names
+
     def _move(self, result: Place) -> None:
-        self.target.refuse_loss()
+        self.target.refuse_loss(thoroughly=True)
         path = self.target.place.path
         if os.path.isdir(path) or (os.path.exists(path) and os.path.isdir(result.path)):
             os.rename(path, (self.folder / f"old-{uuid.uuid4().hex}").path)
@@ -214,13 +282,7 @@ class Staging:
 
     def _copy(self, result: Place) -> None:
         """An object store cannot rename. A store there opens by its root, which goes first and comes last."""
-        target, names = self.target.place, result.paths()
-        if len(names) < self.record.get("files", 0) or not set(names) & set(ZARR_ROOTS):
-            self._note(state=WRITING, counts=None)
-            raise MuellerError(
-                f"Files have gone from {self.place.name!r}, so {target.name!r} is left as it is. "
-                "Check that nothing else uses that folder, and run again."
-            )
+        target, names = self.target.place, self._refuse_gaps(result)
         if self.record["state"] == COMPLETE:
             self.target.refuse_loss()
             self._note(state=REPLACING)
@@ -228,7 +290,7 @@ class Staging:
             self.claim.check()
             old.remove()
         rest = [name for name in names if name not in ZARR_METADATA]
-        batches = [rest[start : start + _BATCH] for start in range(0, len(rest), _BATCH)]
+        batches = [rest[start : start + BATCH] for start in range(0, len(rest), BATCH)]
         for batch in (*batches, *([name] for name in reversed(ZARR_METADATA) if name in names)):
             self.claim.check()
             result.copy(batch, target)

@@ -1,81 +1,150 @@
 """The size and time of a source's files, which tell that it has changed."""
 
 import os
-from collections.abc import Iterator
-from typing import Any, TypeAlias
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from xr_mueller._errors import MuellerError, listing
-from xr_mueller._pipeline.source import Source
+from xr_mueller._pipeline.notes import digest_of
 from xr_mueller._places import disk
-from xr_mueller._places.faults import explained, may_pass
-from xr_mueller._places.place import Place, at_each
+from xr_mueller._places.faults import ABSENT, explained, may_pass
+from xr_mueller._places.place import ZARR_METADATA, Place, at_each
 
-Stamps: TypeAlias = dict[str, tuple[Any, ...]]
+if TYPE_CHECKING:
+    from xr_mueller._pipeline.source import Source
 
+Found: TypeAlias = dict[str, tuple[Any, ...]]
+
+MANY = 4096  # files and folders of a Zarr store on a disk, up to which each is noted before the work starts
 _LOGS = (".log", ".out", ".err")
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 
 
-def stamps_of(source: Source) -> Stamps | None:
-    """None where nothing vouches for the data. An xarray object may depend on code that has changed."""
-    if source.dataset is not None:
-        return None
+class Stamps:
+    """A source as it is now. To be made before it is opened, so that no later change goes unseen.
 
-    def of(place: Place) -> Stamps | None:
-        with explained(f"Cannot list {place.name!r}", "Check the path."):
-            if place.local:
-                return dict(_local_stamps(place, source.options.get("group", "")))
-            return _remote_stamps(place) or None
+    Of a store with more than `many` files, only the metadata is noted. Its chunks are looked at when the work
+    is done, and none may be newer than its start. Those that are `unread` do not matter.
+    """
 
-    found = at_each(of, [*source.places, *source.behind])
-    return None if None in found else {path: stamp for each in found for path, stamp in each.items()}
+    def __init__(self, source: "Source", many: int | None = None) -> None:
+        self.source, self.many, self.start = source, MANY if many is None else many, time.time_ns()
+        self.group = source.options.get("group", "")
+        self.unread: Callable[[str], bool] | None = None
+        self.large: set[str] = set()
+        self.found = self._look(first=True) if source.dataset is None else None
+
+    def digest(self) -> str | None:
+        """None where nothing vouches for the data. An xarray object may depend on code that has changed."""
+        return None if self.found is None else digest_of(sorted(self.found.items()))
+
+    def _look(self, *, first: bool) -> Found | None:
+        def of(place: Place) -> Found | None:
+            with explained(f"Cannot list {place.name!r}", "Check the path."):
+                if not place.local:
+                    return _remote(place)
+                if not place.is_zarr():
+                    return _local(_files_of(place))
+                if place.path not in self.large:
+                    paths = list(islice(self._below(place.path), self.many + 1))
+                    if len(paths) <= self.many or not first:
+                        return _local(self._below(place.path) if len(paths) > self.many else iter(paths))
+                    self.large.add(place.path)
+                return _local(_metadata(_group_folders(place.path, self.group)))
+
+        found = at_each(of, [*self.source.places, *self.source.behind])
+        return None if None in found else {path: stamp for each in found for path, stamp in each.items()}
+
+    def _below(self, root: str) -> Iterator[str]:
+        for folder in _group_folders(root, self.group):
+            for path, is_folder in disk.below(folder, self.unread):
+                # The time of a folder of chunks shows one that was away, and has come back.
+                if not (is_folder and _is_group(path)) and not path.endswith("/.DS_Store"):
+                    yield path
+
+    def changed_since(self, moment: int) -> tuple[int, str] | None:
+        """When the last change to a chunk of a large store was, and where, if that was after this moment."""
+        last = moment, ""
+        with explained("Cannot look at the source again", "Check the path, and run again."):
+            for path in (path for root in self.large for path in self._below(root)):
+                with suppress(*ABSENT):  # then its folder tells
+                    # A program can set the time of the content, but not that of the change. Windows has none.
+                    status = os.stat(path)
+                    last = max(last, (status.st_mtime_ns if os.name == "nt" else status.st_ctime_ns, path))
+        return last if last[1] else None
+
+    def outdates(self, moment: int) -> bool:
+        """Whether what was read between that moment and `start` is out of date. A later change is refused."""
+        if self.found is None:
+            return False
+        now = self._look(first=False) or {}
+        # A new file in a store is a new chunk. In a folder of images it is someone else's.
+        with explained("Cannot look at the source again", "Check the path, and run again."):
+            places = () if self.source.grid else self.source.places
+            stores = tuple(f"{place.path}/" for place in places if place.is_zarr())
+        watched = [*self.found, *(path for path in now if path.startswith(stores))]
+        changed = [path for path in watched if self.found.get(path) != now.get(path)]
+        last = None if changed else self.changed_since(min(moment, self.start))
+        if changed := [last[1]] if last and last[0] >= self.start else changed:
+            raise MuellerError(
+                f"The source changed while it was read: {listing(changed[:1])}. "
+                "Wait until it is complete, and run again."
+            )
+        return last is not None
 
 
-def refuse_change(source: Source, before: Stamps | None) -> None:
-    """End a run whose source was written to while it was read."""
-    if before is None:
-        return
-    now = stamps_of(source) or {}
-    # A new file in a store is a new chunk. In a folder of images it is someone else's.
-    with explained("Cannot look at the source again", "Check the path, and run again."):
-        stores = tuple(f"{place.path}/" for place in source.places if not source.grid and place.is_zarr())
-    watched = [*before, *(path for path in now if path.startswith(stores))]
-    if changed := [path for path in watched if before.get(path) != now.get(path)]:
-        raise MuellerError(
-            f"The source changed while it was read: {listing(changed[:1])}. "
-            "Wait until it is complete, and run again."
-        )
+def glance(place: Place, group: str) -> Found | None:
+    """Stamps that change when a file does, or a store grows. None if there are none."""
+    if not place.local:
+        return _remote(place)
+    is_store = os.path.isdir(place.path) and place.is_zarr()
+    return _local(_metadata(_group_folders(place.path, group)) if is_store else _files_of(place)) or None
 
 
-def _local_stamps(place: Place, group: str) -> Iterator[tuple[str, tuple[Any, ...]]]:
-    if place.is_zarr():
-        # Other groups may grow meanwhile, but the coordinates of this one can lie in those above it.
-        paths = _group_files(place.path, [step for step in group.split("/") if step])
-    elif place.is_folder():
-        inside = (f"{place.path}/{name}" for name in place.children() if not name.endswith(_LOGS))
-        paths = filter(os.path.isfile, inside)
-    else:
-        paths = iter([place.path])
-    for path in filter(os.path.exists, paths):
-        status = os.stat(path)
-        yield path, (status.st_size, status.st_mtime_ns)
+def _local(paths: Iterator[str]) -> Found:
+    found = {}
+    for path in paths:
+        with suppress(*ABSENT):
+            status = os.stat(path)
+            found[path] = status.st_size, status.st_mtime_ns
+    return found  # type: ignore[return-value]
 
 
-def _group_files(root: str, steps: list[str]) -> Iterator[str]:
-    import zarr
+def _files_of(place: Place) -> Iterator[str]:
+    if not os.path.isdir(place.path):
+        return iter([place.path])
+    return filter(
+        os.path.isfile, (f"{place.path}/{name}" for name in place.children() if not name.endswith(_LOGS))
+    )
 
-    for folder, names in disk.walk("/".join([root, *steps])):
-        yield from (f"{folder}/{name}" for name in names if name != ".DS_Store")
-        if "zarr.json" not in names and ".zgroup" not in names:
-            yield folder  # its time shows a chunk that was away, and has come back
+
+def _is_group(folder: str) -> bool:
+    return os.path.exists(f"{folder}/zarr.json") or os.path.exists(f"{folder}/.zgroup")
+
+
+def _group_folders(root: str, group: str) -> Iterator[str]:
+    """Other groups may grow meanwhile, but the coordinates of this one can lie in those above it."""
+    steps = [step for step in group.split("/") if step]
+    yield "/".join([root, *steps])
     for depth in range(len(steps)):
-        parent = "/".join([root, *steps[:depth]])
-        if os.path.isdir(parent):
-            for name in zarr.open_group(parent, mode="r", use_consolidated=False).array_keys():
-                yield from _group_files(f"{parent}/{name}", [])
+        if os.path.isdir(parent := "/".join([root, *steps[:depth]])):
+            import zarr
+
+            arrays = zarr.open_group(parent, mode="r", use_consolidated=False).array_keys()
+            yield from (f"{parent}/{name}" for name in arrays)
 
 
-def _remote_stamps(place: Place) -> Stamps | None:
+def _metadata(folders: Iterator[str]) -> Iterator[str]:
+    for folder in filter(os.path.isdir, folders):
+        is_array = os.path.exists(f"{folder}/.zarray")  # of version 2, whose chunks lie beside its metadata
+        for node in [folder, *([] if is_array else (f"{folder}/{name}" for name in os.listdir(folder)))]:
+            yield from (f"{node}/{name}" for name in ZARR_METADATA)
+
+
+def _remote(place: Place) -> Found | None:
     if place.on_web:
         return None
     try:

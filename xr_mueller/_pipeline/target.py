@@ -1,6 +1,7 @@
 """Where a run writes, and what it must never write over."""
 
 import os
+from dataclasses import dataclass
 from typing import Any
 
 from xr_mueller._errors import MuellerError, check_choice, listing
@@ -12,25 +13,49 @@ from xr_mueller._places.overlap import unwrapped
 from xr_mueller._places.place import UNFINISHED, ZARR_METADATA, Place
 
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
+_LINKS = 4096  # files of a source among which links are looked for before the work starts
+
+
+@dataclass(frozen=True)
+class Storage:
+    """How the user wants a target written."""
+
+    compression: str | None
+    zarr_format: int
+    overwrite: bool
+    append: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.compression is not None:
+            check_choice("compression", self.compression, COMPRESSIONS)
+        if self.zarr_format not in (2, 3):
+            raise MuellerError(
+                f"Unknown Zarr version {self.zarr_format!r}. Give zarr_format=, or --zarr-format, 3 or 2."
+            )
+        if self.append is not None and not (isinstance(self.append, str) and self.append):
+            raise MuellerError(f"append is {self.append!r}. Give the name of a dimension, such as 'time'.")
+        if self.append and self.overwrite:
+            raise MuellerError(
+                "Appending keeps what the target holds. Give append= or overwrite=, --append or --overwrite, not both."
+            )
+
+
+def place_of(path: Any, options: Any) -> Place:
+    if not isinstance(path, Place) and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
+        raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
+    return unwrapped(Place.of(path, options))  # a cache would only hide what is there
 
 
 class Target:
     """The store to write, and how."""
 
-    def __init__(
-        self, path: Any, source: Source, options: Any, compression: Any, zarr_format: int, overwrite: bool
-    ) -> None:
-        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-            raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
-        options = source.options_for(os.fspath(path)) if options is None else options
-        place = unwrapped(Place.of(path, options))  # a cache would only hide what is there
+    def __init__(self, place: Place, source: Source, storage: Storage) -> None:
         netcdf = place.name.rstrip("/\\").lower().endswith(".nc")
-        if compression is None:
-            compression = "none" if netcdf else "lz4"
-        check_choice("compression", compression, COMPRESSIONS)
-        if zarr_format not in (2, 3):
+        compression = storage.compression or ("none" if netcdf else "lz4")
+        if netcdf and storage.append:
             raise MuellerError(
-                f"Unknown Zarr version {zarr_format!r}. Give zarr_format=, or --zarr-format, 3 or 2."
+                f"A NetCDF file cannot grow safely, so nothing is appended to {place.name!r}. Name a Zarr target. "
+                "If it holds results, make one of it with 'xr-mueller convert'."
             )
         if netcdf and compression not in ("zlib", "none"):
             raise MuellerError(
@@ -41,17 +66,27 @@ class Target:
             raise MuellerError(f"Only Zarr is written by URL. Write {place.name!r} to a disk, or as Zarr.")
         with explained(f"Cannot use {place.name!r}", "Check the path."):
             _refuse_name(place)
-            refuse_overlap(source, place)
-            if overwrite:
+            refuse_overlap(source, place, links=0 if storage.append else _LINKS)
+            if storage.overwrite:
                 refuse_doubt(source, place)
-        self.place, self.netcdf, self.compression = place, netcdf, compression
-        self.zarr_format, self.overwrite = int(zarr_format), overwrite
+        self.place, self.source, self.netcdf, self.append = place, source, netcdf, storage.append
+        self.compression, self.asked_compression = compression, storage.compression
+        self.zarr_format, self.overwrite = int(storage.zarr_format), storage.overwrite
 
-    def refuse_loss(self) -> None:
-        """Refuse what lies at the target, unless it is nothing, or a store that the user wants replaced."""
+    def holds_store(self) -> bool:
+        with explained(f"Cannot use {self.place.name!r}", "Check the path."):
+            return self.place.is_zarr()
+
+    def refuse_loss(self, *, thoroughly: bool = False) -> None:
+        """Refuse what lies at the target, unless it is nothing, or a store that the user wants replaced.
+
+        `thoroughly` follows every link of the source, which in a large store takes long.
+        """
         place = self.place
         if not place.exists():
             return
+        if thoroughly:
+            refuse_overlap(self.source, place)
         children = [name for name in place.children() if name not in _LITTER]
         if not children and not place.is_file():
             if not place.is_folder():

@@ -7,7 +7,8 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn
+from itertools import chain, islice
+from typing import Any
 
 PARTIAL = ".partial"  # ends the name of a file that is being written
 
@@ -16,6 +17,7 @@ Sync = Callable[[int], None]  # takes the descriptor of a file
 _LARGE = 2**20  # bytes
 _BEHIND = 32  # files by which a Syncer may lag
 _TOGETHER = 8  # a disk commits requests that wait together in one go
+_AT_A_TIME = 2048  # paths that are listed for that
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)  # as some network file systems say of folders
 
 
@@ -103,25 +105,36 @@ def sync(path: str) -> None:
 
 def sync_tree(path: str) -> None:
     """`sync` a folder with all that is in it."""
-    paths = [f"{folder}/{name}" for folder, names in walk(path) for name in (*names, "")]
 
-    def share(first: int) -> None:
-        for each in paths[first::_TOGETHER]:
+    def share(paths: list[str]) -> None:
+        for each in paths:
             sync(each)
 
+    waiting = chain((each for each, _ in below(path)), [path])
     with ThreadPoolExecutor(_TOGETHER) as pool:
-        list(pool.map(share, range(_TOGETHER)))
+        while paths := list(islice(waiting, _AT_A_TIME)):
+            list(pool.map(share, (paths[first::_TOGETHER] for first in range(_TOGETHER))))
 
 
-def walk(path: str) -> Iterator[tuple[str, list[str]]]:
-    """A folder and those below it, through links, with the files in each. What cannot be listed is an error."""
+def below(path: str, skip: Callable[[str], bool] | None = None) -> Iterator[tuple[str, bool]]:
+    """Each path below a folder, through links, and whether it is a folder. What cannot be listed is an error.
 
-    def fail(error: OSError) -> NoReturn:
-        raise error
-
+    No listing is kept, so the first come at once. What is to `skip` is left out with all that is in it.
+    """
     if os.path.isdir(path):
-        for folder, _, names in os.walk(path, onerror=fail, followlinks=True):
-            yield folder.replace(os.sep, "/"), names
+        with os.scandir(path) as entries:
+            for entry in entries:
+                inner = f"{path.rstrip('/')}/{entry.name}"
+                if not (skip and skip(inner)):
+                    yield inner, (is_folder := _is_folder(entry))
+                    yield from below(inner, skip) if is_folder else ()
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    try:
+        return entry.is_dir()
+    except OSError:  # a link that leads in a circle
+        return False
 
 
 def fsync(descriptor: int) -> None:

@@ -19,13 +19,28 @@ Source: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 def source_paths(path: Source, storage_options: Mapping[str, Any] | None = None) -> list[str]:
     """The paths that a source stands for: a list in its own order, the matches of a glob in natural order."""
+    return [match for entry in _entries(path) for match in _expand(entry, storage_options)]
+
+
+def each_path(path: Source, storage_options: Mapping[str, Any] | None) -> list[str]:
+    """`source_paths`, but a glob that fails stays as it is, to fail again in its turn."""
+    paths = []
+    for entry in _entries(path):
+        try:
+            paths += _expand(entry, storage_options)
+        except MuellerError:
+            paths.append(entry)
+    return paths
+
+
+def _entries(path: Source) -> list[str]:
     entries = list(path) if isinstance(path, Iterable) and not isinstance(path, str | bytes) else [path]
     if not entries:
         raise MuellerError("The list of sources is empty. Name at least one file or folder.")
     if hasattr(path, "read") or not all(isinstance(entry, str | os.PathLike) and entry for entry in entries):
         given = "an empty name" if "" in [e for e in entries if isinstance(e, str)] else type(path).__name__
         raise MuellerError(f"Cannot open {given}. Give a path, a URL, a glob, or a list of them.")
-    return [match for entry in entries for match in _expand(os.fspath(entry), storage_options)]  # type: ignore[arg-type]
+    return [os.fspath(entry) for entry in entries]  # type: ignore[arg-type]
 
 
 def natural(name: str) -> list[int | str]:

@@ -45,6 +45,10 @@ _VIEWS = {"dir", *WRAPPERS}  # asynchronous, whatever they show
 _TURN = threading.RLock()
 
 
+def is_local(name: str) -> bool:
+    return name.startswith(("file://", "local://")) or not URL.match(name)
+
+
 @dataclass(frozen=True)
 class Place:
     """A path on an fsspec file system. `name` is how messages spell it: as given, without secrets."""
@@ -64,7 +68,7 @@ class Place:
         if isinstance(path, Place):
             return path
         name = os.fspath(path)
-        if name.startswith(("file://", "local://")) or not URL.match(name):
+        if is_local(name):
             fs = fsspec.filesystem("file")
             return cls(fs, fs._strip_protocol(os.path.realpath(fs._strip_protocol(name))), name)
         # A remembered listing would hide what workers and other runs have written since.
@@ -253,7 +257,7 @@ class Place:
         if not self.local:
             return list(self.files())
         start = len(self.path.rstrip("/")) + 1
-        return [f"{folder}/{name}"[start:] for folder, names in disk.walk(self.path) for name in names]
+        return [path[start:] for path, is_folder in disk.below(self.path) if not is_folder]
 
     def files(self) -> dict[str, dict[str, Any]]:
         """What the file system tells of every file below, by relative path."""

@@ -19,6 +19,7 @@ from xr_mueller._ops.status import status
 from xr_mueller._ops.to_matrix import to_matrix
 from xr_mueller._plots.reduce import Steps
 from xr_mueller._plots.words import literal, setting
+from xr_mueller._sources.geocoding import is_crs
 from xr_mueller._sources.lazy import chunked
 
 MOST_LABELS = 24  # panels, or curves in a panel
@@ -106,7 +107,7 @@ class Scene:
         settings = [
             setting(name, coord)
             for name, coord in self.ds.coords.items()
-            if not coord.ndim and not {"crs_wkt", "grid_mapping_name", "spatial_ref"} & {name, *coord.attrs}
+            if not coord.ndim and not is_crs(name, coord)
         ]
         return literal(", ".join(settings), 80)
 

@@ -14,6 +14,13 @@ Transform = tuple[float, ...]
 """GDAL's six numbers: x = t0 + t1 · column + t2 · row, and y = t3 + t4 · column + t5 · row, at a pixel's corner."""
 
 
+def is_crs(name: Any, variable: Any) -> bool:
+    """Whether a variable is there only for its attributes, which tell the reference system."""
+    return (
+        bool({"crs_wkt", "grid_mapping_name", "spatial_ref"} & {name, *variable.attrs}) and variable.ndim < 2
+    )
+
+
 def read_crs(make: Callable[[Any], Any], name: str) -> Any:
     """The pyproj.CRS that `make` gives when it is handed pyproj; None, with a warning, if there is none."""
     try:

@@ -9,24 +9,26 @@ import xarray as xr
 
 from xr_mueller._cube.decode import CODING, unpacked_attrs
 from xr_mueller._cube.dimensions import may_be_matrix
-from xr_mueller._cube.names import MISSING
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._sources import file_attributes, twins
 from xr_mueller._sources.calendars import calendar_of, with_one_calendar
-from xr_mueller._sources.completion import FILLED
 from xr_mueller._sources.lazy import loaded
 
 _SMALL = 2**20  # bytes up to which a variable is compared between files, rather than stacked unseen
 _STORED_AS = ("dtype", "units", *CODING)
+FILE = "file"  # the dimension along which files are stacked that differ in no coordinate
+STATED = ("units", "crs_wkt")  # attributes in which variables that are joined must agree
 _NAME_IT = "Name the dimension with concat_dim=, or --concat-dim."
 
 
-def combine(parts: list[xr.Dataset], names: list[str], dim: Hashable | None) -> xr.Dataset:
-    """Join along `dim`, in the order given; or along what differs between the files, in its order."""
+def combine(
+    parts: list[xr.Dataset], names: list[str], dim: Hashable | None, along: Hashable | None = None
+) -> xr.Dataset:
+    """Join along `dim`, in the order given; or in its order `along` one that they have, or what differs."""
     _check_variables(parts, names)
     parts = with_one_calendar(parts, names)
     if dim is None:
-        dim = _infer_dim(parts)
+        dim = along if along in (*parts[0].dims, *parts[0].coords) else _infer_dim(parts)
         order = _order(parts, dim)
         parts, names = [parts[k] for k in order], [names[k] for k in order]
     if dim in parts[0].data_vars:
@@ -61,9 +63,7 @@ def combine(parts: list[xr.Dataset], names: list[str], dim: Hashable | None) -> 
             variable.attrs = unpacked_attrs(variable)
             variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORED_AS}
     ds.attrs = file_attributes.shared([part.attrs for part in parts])
-    for key in (MISSING, FILLED):  # these speak of any of the files
-        if elements := dict.fromkeys(name for part in parts for name in str(part.attrs.get(key, "")).split()):
-            ds.attrs[key] = " ".join(elements)
+    ds.attrs |= file_attributes.of_any([part.attrs for part in parts])
     return ds.assign_coords(file_attributes.of_each_file(parts, ds, dim))
 
 
@@ -72,7 +72,10 @@ def _stored_as(variable: xr.Variable) -> str:
 
 
 def _same(parts: list[xr.Dataset], name: Hashable) -> bool:
-    variables = [part.variables[name] for part in parts]
+    return same([part.variables[name] for part in parts])
+
+
+def same(variables: list[xr.Variable]) -> bool:
     first, *others = twins.alike(variables) or variables
     if first.nbytes <= _SMALL:
         first = loaded(first)
@@ -105,7 +108,7 @@ def _infer_dim(parts: list[xr.Dataset]) -> Hashable:
             return "time"
     if len(axes) > 1:
         raise MuellerError(f"Cannot tell how to join the files: {listing(axes)} all differ. {_NAME_IT}")
-    return axes[0] if axes else scalars[0] if len(scalars) == 1 else "file"
+    return axes[0] if axes else scalars[0] if len(scalars) == 1 else FILE
 
 
 def _order(parts: list[xr.Dataset], dim: Hashable) -> list[int]:
@@ -140,7 +143,7 @@ def _check_variables(parts: list[xr.Dataset], names: list[str]) -> None:
             other = part.variables[key]
             if set(variable.dims) != set(other.dims):
                 raise MuellerError(f"{pair}: {key!r} has other dimensions. Process them one by one.")
-            for attr in ("units", "crs_wkt"):
+            for attr in STATED:
                 if str(variable.attrs.get(attr)) != str(other.attrs.get(attr)):
                     raise MuellerError(f"{pair}: the {attr} of {key!r} differ. Convert one to the other.")
 

@@ -93,12 +93,19 @@ def open_mueller(
 
 
 def places_of(path: Source, storage_options: Mapping[str, Any] | None) -> list[Place]:
+    return at_paths(listed_paths(path, storage_options), storage_options)
+
+
+def listed_paths(path: Source, storage_options: Mapping[str, Any] | None) -> list[str]:
     if is_pattern(path, storage_options):
         raise MuellerError(
             "The source is a pattern of camera frames, and no matrices. Give their calibration with --instrument, "
             "or instrument=; or in Python, Polarimeter.reduce(open_frames(pattern))."
         )
-    names = source_paths(path, storage_options)
+    return source_paths(path, storage_options)
+
+
+def at_paths(names: list[str], storage_options: Mapping[str, Any] | None) -> list[Place]:
     return [polsarpro.data_folder(Place.of(name, storage_options)) for name in names]
 
 
@@ -111,7 +118,9 @@ def open_places(places: list[Place], options: Options, chunks: Any, *, dask: boo
         read = _read_all(places, options)
     parts, stores = [each.dataset for each in read], read[0].kept
     ds, names = parts[0], [place.name for place in places[: len(parts)]]
-    if dask or stores or options.concat_dim or len(parts) > 1:
+    # Of one series that is appended, dask is given only the new part.
+    later = len(parts) == 1 and options.along in ds.dims and options.concat_dim in (None, options.along)
+    if not later and (dask or stores or options.concat_dim or len(parts) > 1):
         ds = _joined(parts, names, options, chunks, stores)
     ds.encoding["source"] = places[0].path if places[0].local else places[0].name
     ds.set_close(partial(close_all, parts if stores else []))
@@ -143,7 +152,11 @@ def _joined(parts: list[Any], names: list[str], options: Options, chunks: Any, s
         asked = uncut(part, asked) if options.verbatim else asked
         # The coordinates of what is no store have been read.
         lazy.append(chunked(part, asked, f" of {name!r}", coords=stores, together=options.frame_dims))
-    ds = combine(lazy, names, dim) if len(lazy) > 1 or (dim and dim not in lazy[0].dims) else lazy[0]
+    ds = (
+        combine(lazy, names, dim, options.along)
+        if len(lazy) > 1 or (dim and dim not in lazy[0].dims)
+        else lazy[0]
+    )
     if (asked := check_chunks(chunks, ds.sizes)) and not options.verbatim:
         for variable in ds.variables.values():
             if variable.chunks is not None:

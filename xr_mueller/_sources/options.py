@@ -45,6 +45,7 @@ class Options:
     verbatim: bool = False  # for a run: variables keep their stored twins, and no stored chunk is cut
     keep_layout: bool = False  # for a run that applies `var` and `dims` to a store itself
     frame_dims: tuple[Any, ...] = ()  # those of an instrument, if the source is a store of its frames
+    along: str | None = None  # for a run that appends along this dimension
     surveys: Mapping[str, Any] = field(default_factory=dict)  # of HDF5 files already seen, by path
 
     @property

@@ -15,7 +15,8 @@ from xr_mueller._sources.text.numbers import with_either_mark
 from xr_mueller._sources.tiff_pages import Image
 
 _POLYNOMIALS = (0, 1, 2, 3, 17, 18, 19)  # among ImageJ's calibration functions
-_USER_DEFINED = 32767
+USER_DEFINED = 32767  # in place of an EPSG code
+SCALE, TIE, MATRIX = 33550, 33922, 34264  # the tags that place an image on the map
 
 
 def labels(tiff: Any, image: Image) -> list[np.ndarray]:
@@ -90,7 +91,7 @@ def map_coords(image: Image, place: Place) -> dict[str, Any]:
     """Those of `geocoding.map_coords`, or nothing."""
     page = image.pages[0]
     keys = page.geotiff_tags or {}
-    tie, scale, matrix = (page.tags.valueof(code) for code in (33922, 33550, 34264))
+    tie, scale, matrix = (page.tags.valueof(code) for code in (TIE, SCALE, MATRIX))
     if matrix is not None:
         m = np.ravel(matrix)
         west, t1, t2, top, t4, t5 = m[3], m[0], m[1], m[7], m[4], m[5]
@@ -109,7 +110,7 @@ def _crs(keys: dict[str, Any], place: Place, pyproj: Any) -> Any:
     code = int(
         keys.get("GeographicTypeGeoKey" if keys.get("GTModelTypeGeoKey") == 2 else "ProjectedCSTypeGeoKey", 0)
     )
-    if code and code != _USER_DEFINED:
+    if code and code != USER_DEFINED:
         return pyproj.CRS.from_epsg(code)
     if not keys.get("GTModelTypeGeoKey"):
         return None

@@ -3,7 +3,7 @@
 A twin has the axes of its variable in the same order, and for text perhaps one more, along the characters.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -49,11 +49,28 @@ def join(joined: xr.Variable, name: Hashable, parts: Sequence[xr.Dataset], dim: 
         joined.encoding[TWIN] = xr.Variable.concat(pieces, dim)
     elif twins:
         joined.encoding[TWIN] = twins[0]
-    elif joined.dtype.kind == "f" and any(_is_wide(twin_of(variable)) for variable in variables):
-        if joined.chunks is None:
-            _unrounded(joined.values, name)
+    else:
+        refuse_rounding(joined, name, map(twin_of, variables))
+
+
+def sliced(ds: xr.Dataset, dim: Hashable, span: slice) -> xr.Dataset:
+    """A part along a dimension, with that part of each twin."""
+    if span.indices(ds.sizes[dim]) == (0, ds.sizes[dim], 1):
+        return ds
+    ds = ds.isel({dim: span})
+    for variable in ds.variables.values():
+        if dim in variable.dims and (twin := twin_of(variable)) is not None:
+            variable.encoding = variable.encoding | {TWIN: twin.isel({dim: span})}
+    return ds
+
+
+def refuse_rounding(decoded: xr.Variable, name: Hashable, stored: Iterable[xr.Variable | None]) -> None:
+    """For a variable that is written decoded. A lazy one is changed, to refuse when it is computed."""
+    if decoded.dtype.kind == "f" and any(map(_is_wide, stored)):
+        if decoded.chunks is None:
+            _unrounded(decoded.values, name)
         else:
-            joined.data = joined.data.map_blocks(_unrounded, name, dtype=joined.dtype)
+            decoded.data = decoded.data.map_blocks(_unrounded, name, dtype=decoded.dtype)
 
 
 def _is_wide(twin: xr.Variable | None) -> bool:

@@ -1,0 +1,16 @@
+"""``xr-mueller export``."""
+
+from argparse import Namespace
+
+from xr_mueller._cli import terminal
+from xr_mueller._cli.arguments import READING, chosen
+from xr_mueller._errors import listing
+from xr_mueller._pipeline.exporting import export as exporting
+from xr_mueller._plots.words import printable
+
+
+def export(options: Namespace) -> None:
+    names = exporting.export(
+        options.source, options.target, **chosen(options, *READING, "overwrite", "progress")
+    )
+    terminal.show(printable(f"Wrote {options.target} with {listing(names)}"))

@@ -1,0 +1,120 @@
+"""Every source on its own, into a folder of stores."""
+
+import os
+import posixpath
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xr_mueller._errors import MuellerError
+from xr_mueller._pipeline import notes
+from xr_mueller._pipeline.job import Job
+from xr_mueller._pipeline.machines import Runner
+from xr_mueller._pipeline.outcomes import FAILED, UNCHANGED, WRITTEN, Outcome, told
+from xr_mueller._pipeline.run import APPENDED, Run, numbers_of
+from xr_mueller._pipeline.source import shared_options
+from xr_mueller._pipeline.staging import writing
+from xr_mueller._pipeline.target import place_of
+from xr_mueller._places import web
+from xr_mueller._places.faults import explained
+from xr_mueller._places.globs import each_path
+from xr_mueller._places.patterns import FIELD
+from xr_mueller._places.place import Place, is_local
+from xr_mueller._secrets import hidden
+
+
+def stem_of(name: str) -> str:
+    """A folder keeps its whole name, unless it is a store. A pattern of frames has that of its folder.
+
+    >>> stem_of("day 1/liver.v2.nc"), stem_of("s3://lab/liver.zarr/"), stem_of("liver/{g}_{a}.png")
+    ('liver.v2', 'liver', 'liver')
+    """
+    if name.startswith(("http://", "https://")):
+        return posixpath.splitext(web.basename(name))[0]
+    whole, path = False, name.partition("::")[0]
+    if (pattern := FIELD.search(path)) and not os.path.exists(path):
+        whole, path = True, posixpath.dirname(path[: pattern.start()].replace(os.sep, "/"))
+    if is_local(name):
+        path = os.path.abspath(os.path.expanduser(path.removeprefix("file://"))).replace(os.sep, "/")
+        whole |= os.path.isdir(path) and not Place.of(path).is_zarr()
+    last = path.rstrip("/").rpartition("/")[2]
+    return last if whole else posixpath.splitext(last)[0]
+
+
+class Batch:
+    """Refuses, before any work, what would go wrong between the sources."""
+
+    def __init__(self, sources: Any, folder: Any, job: Job) -> None:
+        storage_options, target_options = job.reading["storage_options"], job.target_options
+        if isinstance(sources, xr.Dataset | xr.DataArray | xr.DataTree):
+            raise MuellerError("With each=True, give the sources by their paths, which name the targets.")
+        self.sources, self.job = each_path(sources, storage_options), job
+        options = (
+            shared_options(folder, self.sources, storage_options)
+            if target_options is None
+            else target_options
+        )
+        place = place_of(folder, options)
+        with explained(f"Cannot use {place.name!r}", "Check the path."):
+            if (
+                place.is_file()
+                or place.is_zarr()
+                or place.name.rstrip("/\\").lower().endswith((".nc", ".zarr"))
+            ):
+                raise MuellerError(
+                    f"{place.name!r} names a file or a store. With each=True, or --each, the target is a folder "
+                    "that gets a store for each source. Name one after the last source."
+                )
+            self.targets = [place / f"{stem_of(name)}.zarr" for name in self.sources]
+        self._refuse_clashes()
+
+    def _refuse_clashes(self) -> None:
+        first: dict[str, str] = {}
+        for name, target in zip(self.sources, self.targets, strict=True):
+            if (key := target.path.casefold()) in first:  # as many disks do
+                raise MuellerError(
+                    f"{first[key]!r} and {name!r} have one stem, and both would be written to {target.name!r}. "
+                    "Rename one, or run them into two folders."
+                )
+            first[key] = name
+        written = {
+            Path(os.path.realpath(place.path)): (name, target)
+            for name, target in zip(self.sources, self.targets, strict=True)
+            for place in (target, target.unfinished)
+            if target.local
+        }
+        for name in filter(is_local, self.sources):
+            path = Path(Place.of(name).path)
+            for other, target in filter(None, map(written.get, (path, *path.parents))):
+                if other != name:  # its own run refuses that
+                    raise MuellerError(
+                        f"Writing {target.name!r} would destroy the source {name!r}. Choose another folder."
+                    )
+
+    def outcomes(self, runner: Runner) -> Iterator[Outcome]:
+        with runner.kept() as runner:
+            for name, target in zip(self.sources, self.targets, strict=True):
+                outcome = Outcome(hidden(name), target.name, FAILED)
+                try:
+                    outcome.result, outcome.counts = _done(self.job.run(name, target, remember=True), runner)
+                except Exception as error:
+                    outcome.error = told(error)
+                yield outcome
+
+
+def _done(run: Run, runner: Runner) -> tuple[str, dict[str, Any]]:
+    target = run.target
+    with writing(target.place.name):
+        note = None if target.append else notes.read_note(target.place, notes.RUN)
+        unfinished = note is not None and target.place.unfinished.exists()
+    if note and run.order and (earlier := note.facts[notes.RUN])["order"] == run.order:
+        stamps = run.stamps.digest()
+        if stamps and earlier["stamps"] == stamps and not run.stamps.changed_since(earlier["since"]):
+            if unfinished:
+                run.staging.tidy_up()
+            return UNCHANGED, earlier["counts"]
+        target.overwrite |= note.intact  # it is only what the same order has made of the source as that was
+    counts = numbers_of(run.on(runner))
+    return UNCHANGED if counts.get(APPENDED) == 0 else WRITTEN, counts

@@ -1,0 +1,110 @@
+"""`export`."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from xr_mueller._errors import MuellerError
+from xr_mueller._pipeline import progress as bars
+from xr_mueller._pipeline.exporting.csv_rows import write_csv
+from xr_mueller._pipeline.exporting.quantities import Quantities
+from xr_mueller._pipeline.exporting.tiff_stack import write_tiff
+from xr_mueller._pipeline.guard import ANOTHER, refuse_overlap
+from xr_mueller._pipeline.source import AnySource, Source
+from xr_mueller._pipeline.staging import writing
+from xr_mueller._pipeline.stamps import Stamps
+from xr_mueller._pipeline.target import place_of
+from xr_mueller._places import disk
+from xr_mueller._places.overlap import within
+from xr_mueller._places.place import Place
+from xr_mueller._sources.options import Decimal, FormatName
+
+_WRITERS = {".csv": write_csv, ".tif": write_tiff, ".tiff": write_tiff}
+
+
+def export(
+    source: AnySource,
+    target: str | os.PathLike[str],
+    *,
+    var: str | Iterable[str] | None = None,
+    overwrite: bool = False,
+    dims: Sequence[str] | None = None,
+    group: str | None = None,
+    format: FormatName | None = None,
+    concat_dim: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    encoding: str | None = None,
+    decimal: Decimal | None = None,
+    delimiter: str | None = None,
+) -> list[str]:
+    """Write results for a spreadsheet, ImageJ or a GIS, a piece at a time.
+
+    Parameters
+    ----------
+    source : path, URL, glob, list of them, Dataset, DataArray or DataTree
+        A store of results, anything else that `open_mueller` reads, or an xarray object.
+    target : path
+        A name that ends in ``.csv`` gives a row for each point, with its coordinates. One that ends in ``.tif``
+        gives a labelled page for each quantity, and for each label of the dimensions beside the image.
+    var : str or list of str, optional
+        The variables to write, in this order; ``"m00"`` to ``"m33"`` are elements of the matrix. By default
+        all that lie along the pixels, with the matrix as its sixteen elements.
+    overwrite : bool
+        Replace a file at `target`, once the new one is complete. A source is never replaced.
+    dims, group, format, concat_dim, storage_options, encoding, decimal, delimiter : optional
+        How the source is read, as in `open_mueller`.
+    progress : bool, optional
+        As in `filter_store`.
+
+    Returns
+    -------
+    list of str
+        The names of the quantities that were written.
+
+    Examples
+    --------
+    >>> import tempfile, xr_mueller
+    >>> maps = xr_mueller.phantom({"y": 6, "x": 7}).mueller.lu_chipman()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     xr_mueller.export(maps, f"{folder}/maps.csv", var=["depolarization", "linear_retardance"])
+    ['depolarization', 'linear_retardance']
+    """
+    place = place_of(target, storage_options)
+    if (write := _WRITERS.get(os.path.splitext(place.basename)[1].lower())) is None:
+        raise MuellerError(
+            f"Cannot tell the kind of file from {place.name!r}. End it in '.csv' or '.tif'. "
+            "For Zarr and NetCDF there is 'xr-mueller convert'."
+        )
+    if not place.local:
+        raise MuellerError(f"Only Zarr is written by URL. Write {place.name!r} to a disk.")
+    reading: dict[str, Any] = {"dims": dims, "group": group, "format": format, "concat_dim": concat_dim}
+    reading |= {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
+    origin = Source(source, storage_options, **reading)
+    with writing(place.name):
+        refuse_overlap(origin, place, links=0)
+        _refuse_loss(origin, place, overwrite)
+    stamps = Stamps(origin)
+    with origin.open(None) as ds:
+        quantities = Quantities(
+            ds, var, dims if origin.dataset is not None else None, numbers=write is write_tiff
+        )
+        with bars.bar(bars.wanted(progress), "B", quantities.nbytes) as bar, writing(place.name):
+            place.parent.make_folder()
+            with disk.new_file(*os.path.split(place.path)) as path:
+                write(quantities, path, bar.update)
+                stamps.outdates(stamps.start)
+                disk.sync(path)
+                _refuse_loss(origin, place, overwrite)
+    return list(quantities.about)
+
+
+def _refuse_loss(source: Source, target: Place, overwrite: bool) -> None:
+    if not target.exists():
+        return
+    if not target.is_file():
+        raise MuellerError(f"{target.name!r} exists and is no file, so it is never replaced. {ANOTHER}")
+    if holder := next((place for place in source.places if within(target, place)), None):
+        raise MuellerError(f"{target.name!r} may be a part of the source {holder.name!r}. {ANOTHER}")
+    if not overwrite:
+        raise MuellerError(f"{target.name!r} exists. To replace it, use overwrite=True, or --overwrite.")

@@ -1,0 +1,173 @@
+"""What is exported: named numbers or words on one grid, which are read a region at a time."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._cube.find import Layout, find_layout
+from xr_mueller._cube.labelled import free_name
+from xr_mueller._cube.names import NAMES
+from xr_mueller._errors import MuellerError, NoMatrix, listing, warn
+from xr_mueller._ops.to_elements import to_elements
+from xr_mueller._pipeline import encoding
+from xr_mueller._pipeline.graphs import Graphs
+from xr_mueller._pipeline.tiling import Region, Tiling, sizes_of, whole
+from xr_mueller._sources import chunking
+from xr_mueller._sources.geocoding import is_crs
+from xr_mueller._sources.lazy import LABELS, chunked, loaded
+
+_PARTS = ("real", "imag")
+
+
+class Quantities:
+    """`about` has the variable of which each quantity is, or is a part. `sizes` are those of the grid.
+
+    With `numbers`, text and times are not among them.
+    """
+
+    def __init__(self, ds: xr.Dataset, var: Any, dims: Any, *, numbers: bool) -> None:
+        self.ds = ds = chunked(encoding.plain(ds), {})
+        self.layout = _layout(ds, dims)
+        self.elements: dict[
+            str, str
+        ] = {}  # by their names here, which step aside for those of other variables
+        if self.layout:
+            self.elements = {free_name(name, ds.variables): name for name in NAMES}
+        names = self._default(numbers) if var is None else self._named(var, numbers)
+        self.parts: dict[str, tuple[str, str | None]] = {}
+        for name in names:
+            if self._variable(name).dtype.kind == "c":
+                self.parts |= {free_name(f"{name}_{part}", {*ds.variables}): (name, part) for part in _PARTS}
+            else:
+                self.parts[name] = name, None
+        self.about = {key: self._variable(name) for key, (name, _) in self.parts.items()}
+        grid = max(map(self._dims, names), key=len)
+        if odd := [name for name in names if not set(self._dims(name)) <= set(grid)]:
+            raise MuellerError(
+                f"{listing(odd)} cannot share a file with what lies along {listing(grid)}. Export it on its own."
+            )
+        self.sizes = {dim: ds.sizes[dim] for dim in grid}
+        self.coords = {
+            name: coord
+            for name, coord in ds.coords.variables.items()
+            if set(coord.dims) <= set(grid) and not is_crs(name, coord) and name not in names
+        }
+        self.variables = {self._holder(name): self._variable(name) for name in names}
+        self.graphs = Graphs([*self.variables.values(), *self.coords.values()])
+        self.itemsize = sum(
+            v.dtype.itemsize * prod(n for dim, n in v.sizes.items() if dim not in grid)
+            for v in self.variables.values()
+        )
+        self.nbytes = self.itemsize * prod(self.sizes.values())
+
+    def _holder(self, name: str) -> Hashable:
+        return self.layout.names[0] if self.layout and name in self.elements else name
+
+    def _variable(self, name: str) -> xr.Variable:
+        return self.ds.variables[self._holder(name)]
+
+    def _dims(self, name: str) -> tuple[Hashable, ...]:
+        return self.layout.pixel_dims if self.layout and name in self.elements else self._variable(name).dims
+
+    def _spelled_out(self, names: Iterable[Any]) -> list[str]:
+        matrix = self.layout.names if self.layout else ()
+        return list(
+            dict.fromkeys(each for name in names for each in (self.elements if name in matrix else [name]))
+        )
+
+    def _default(self, numbers: bool) -> list[str]:
+        names = self._spelled_out(
+            name for name, v in self.ds.data_vars.variables.items() if not is_crs(name, v)
+        )
+        if not names:
+            raise MuellerError(
+                "The source has no variables. Check the path, or name a coordinate with var=, or --var."
+            )
+        largest = max(names, key=lambda name: (name in self.elements, self._variable(name).size))
+        grid = set(self._dims(largest))
+        if numbers:  # a page of one value would only be in the way
+            fit = [
+                n for n in names if _is_number(self._variable(n)) and min(2, len(grid)) <= len(self._dims(n))
+            ]
+        kept = [name for name in (fit if numbers else names) if set(self._dims(name)) <= grid]
+        if not kept:
+            raise MuellerError("The source has no numbers for an image. Export it to CSV.")
+        if left := [name for name in names if name not in kept]:
+            kind = "no images of numbers" if numbers else "not along the pixels"
+            warn(f"Left out, as {kind}: {listing(left)}. To choose, give var=, or --var.")
+        return kept
+
+    def _named(self, var: Any, numbers: bool) -> list[str]:
+        known = [*self.ds.variables, *self.elements]
+        if isinstance(var, str):
+            var = [var] if var in known else [name.strip() for name in var.split(",")]
+        names = self._spelled_out(var)
+        if odd := [name for name in names if name not in known] or ["nothing"] * (not names):
+            elements = ", or an element from 'm00' to 'm33'" * bool(self.elements)
+            choices = listing(self.ds.data_vars, "or", most=40)
+            raise MuellerError(f"The source has no variable {listing(odd)}. Choose {choices}{elements}.")
+        if numbers and (odd := [name for name in names if not _is_number(self._variable(name))]):
+            raise MuellerError(f"An image holds numbers, and {listing(odd)} has none. Export that to CSV.")
+        return names
+
+    def tiles(self) -> Tiling:
+        """Regions of whole chunks, so that each is read once."""
+        itemsize = max(8, self.itemsize)
+        shape = chunking.join(self.sizes, self.chunk_shape(), itemsize)
+        return Tiling(whole(self.sizes), chunking.cut(shape, itemsize))
+
+    def chunk_shape(self) -> chunking.Shape:
+        largest = max(self.variables.values(), key=lambda variable: variable.size)
+        return {dim: max(chunks) for dim, chunks in largest.chunksizes.items()}
+
+    def read(self, region: Region, *, coords: bool = False) -> Iterator[tuple[Any, np.ndarray]]:
+        """Each quantity in a region, with an axis for each dimension of the grid: of length 1 if it lacks that.
+
+        With `coords`, the coordinates come first. A dimension without any counts from 0.
+        """
+        variables = {**(self.coords if coords else {}), **self.variables}
+        arrays = self.graphs.read(variables, whole(self.ds.sizes) | region)
+        block = {name: xr.Variable(variables[name].dims, array) for name, array in arrays.items()}
+        found = {}
+        if coords:
+            found = {dim: xr.Variable(dim, np.arange(span.start, span.stop)) for dim, span in region.items()}
+            found |= {name: block[name] for name in self.coords}
+            found = {name: variable for name, variable in found.items() if name not in self.parts}
+        if self.layout and (matrix := self.layout.names[0]) in block:
+            block[matrix].attrs = variables[matrix].attrs
+            ds = xr.Dataset({matrix: block[matrix]}, self._labels(self.layout), self.ds.attrs)
+            elements = to_elements(ds, dims=self.layout.matrix_dims)
+            block |= {key: elements.variables[name] for key, name in self.elements.items()}
+        for key, (name, part) in self.parts.items():
+            found[key] = getattr(block[name], part) if part else block[name]
+        for label, variable in found.items():
+            yield label, variable.set_dims(tuple(self.sizes)).values
+
+    def _labels(self, layout: Layout) -> dict[Hashable, xr.Variable]:
+        coords = self.ds.coords.variables.items()
+        return {
+            n: loaded(c)
+            for n, c in coords
+            if c.size <= LABELS and c.dims and {*c.dims} <= {*layout.matrix_dims}
+        }
+
+    def nbytes_of(self, region: Region) -> int:
+        return self.itemsize * prod(sizes_of(region).values())
+
+
+def _layout(ds: xr.Dataset, dims: Any) -> Layout | None:
+    """That of a matrix in one variable. Sixteen variables are quantities as they are."""
+    try:
+        layout = find_layout(ds, None, dims)
+    except MuellerError as error:
+        if dims is not None and not isinstance(error, NoMatrix):
+            raise
+        return None
+    return layout if layout.matrix_dims else None
+
+
+def _is_number(variable: xr.Variable) -> bool:
+    return variable.dtype.kind in "biufc"

@@ -1,0 +1,166 @@
+"""A page for each quantity, as a hyperstack of ImageJ that is a GeoTIFF too.
+
+The pages lie uncompressed one after the other, so each region is written to its place as it is read.
+"""
+
+import itertools
+import re
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from math import prod
+from typing import Any, BinaryIO
+from xml.sax.saxutils import escape
+
+import numpy as np
+
+from xr_mueller._errors import MuellerError, listing, warn
+from xr_mueller._pipeline.exporting.map_tags import axis_of, map_tags
+from xr_mueller._pipeline.exporting.quantities import Quantities
+from xr_mueller._pipeline.tiling import Region
+from xr_mueller._plots.scene import named_image
+from xr_mueller._plots.words import printable, setting, units_of
+from xr_mueller._sources import limits
+from xr_mueller._sources.lazy import loaded
+from xr_mueller._sources.reader import optional
+
+PAGES = 100_000
+_CLASSIC = 2**32 - 2**26  # bytes of pages that fit into a TIFF file with all their tags
+_IMAGEJ_PAGE = 2**31  # bytes
+_STRIP = 2**18  # bytes
+_PAGE_NAME, _GDAL_METADATA, _GDAL_NODATA = 285, 42112, 42113
+
+
+class _Stack:
+    """Its pages run along `outer`, time first, and then along the quantities."""
+
+    def __init__(self, quantities: Quantities) -> None:
+        self.quantities, sizes = quantities, quantities.sizes
+        if len(sizes) < 2 or not all(sizes.values()):
+            along = ", ".join(f"{dim}: {size}" for dim, size in sizes.items()) or "one point"
+            raise MuellerError(f"The quantities are no images ({along}). Export them to CSV.")
+        self.image = named_image(tuple(sizes)) or tuple(sizes)[-2:]
+        self.outer = sorted(
+            (dim for dim in sizes if dim not in self.image), key=lambda dim: not self._is_time(dim)
+        )
+        self.shape = [
+            *(sizes[dim] for dim in self.outer),
+            len(quantities.about),
+            *(sizes[d] for d in self.image),
+        ]
+        cure = "Choose fewer quantities with var=, or --var, or export a part."
+        limits.check("The TIFF", prod(self.shape[:-2]), PAGES, "pages", cure)
+        common = np.result_type(np.uint8, *(variable.dtype for variable in quantities.about.values()))
+        self.dtype = np.dtype(common if common in (np.uint8, np.uint16) else np.float32).newbyteorder("<")
+        self.rounded: set[str] = set()
+
+    def _is_time(self, dim: Hashable) -> bool:
+        return dim in ("time", "t") or self.quantities.ds[dim].dtype.kind in "mM"
+
+    def hyperstack(self) -> list[int]:
+        """Frames, slices and channels: ImageJ has no further dimensions."""
+        outer = self.shape[:-3]
+        frames = outer[0] if len(outer) > 1 or (outer and self._is_time(self.outer[0])) else 1
+        return [frames, prod(outer) // frames, *self.shape[-3:]]
+
+    def labels(self) -> Iterator[str]:
+        coords = [loaded(self.quantities.ds[dim].variable) for dim in self.outer]
+        settings = [
+            [setting(dim, label) for label in coord] for dim, coord in zip(self.outer, coords, strict=True)
+        ]
+        for *place, name in itertools.product(*settings, self.quantities.about):
+            yield printable(", ".join([name, *place]))
+
+    def scale(self) -> tuple[Any, dict[str, str]]:
+        """Pixels to the unit, across and down, and that unit, if the coordinates tell."""
+        ds = self.quantities.ds
+        steps = [axis and axis[1] for axis in (axis_of(ds, dim) for dim in reversed(self.image))]
+        (unit, *others) = {units_of(ds[dim].attrs) for dim in self.image}
+        if (
+            others
+            or not re.fullmatch(r"\w+", unit)
+            or not all(step and 1e-6 < abs(step) < 1e6 for step in steps)
+        ):
+            return None, {}
+        return [1 / abs(step or 1) for step in steps], {
+            "unit": unit.encode("unicode_escape").decode().replace("\\x", "\\u00")
+        }
+
+    def fill(self, file: BinaryIO, start: int, region: Region) -> None:
+        dims = list(self.quantities.sizes)
+        order = [dims.index(dim) for dim in (*self.outer, *self.image)]
+        spans = [region[dim] for dim in (*self.outer, *self.image)]
+        shape = [span.stop - span.start for span in spans]
+        for channel, (name, values) in enumerate(self.quantities.read(region)):
+            pages = np.broadcast_to(self._converted(name, values).transpose(order), shape)
+            for index in np.ndindex(*shape[:-2]):
+                place = [span.start + k for span, k in zip(spans, index, strict=False)]
+                first = int(
+                    np.ravel_multi_index([*place, channel, spans[-2].start, spans[-1].start], self.shape)
+                )
+                page = np.ascontiguousarray(pages[index])
+                for k, row in enumerate([page] if shape[-1] == self.shape[-1] else page):
+                    file.seek(start + (first + k * self.shape[-1]) * self.dtype.itemsize)
+                    file.write(row.data)
+
+    def _converted(self, name: str, values: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            converted = values.astype(self.dtype, copy=False)
+        if values.dtype.itemsize > 2 and values.dtype != self.dtype:
+            changed = (
+                converted != values if values.dtype.kind in "iu" else np.isinf(converted) != np.isinf(values)
+            )
+            if changed.any():
+                self.rounded.add(name)
+        return converted
+
+
+def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any]) -> None:
+    tifffile, stack = optional("tifffile", "A TIFF file"), _Stack(quantities)
+    labels, page = list(stack.labels()), prod(stack.shape[-2:]) * stack.dtype.itemsize
+    on_map = map_tags(quantities.ds, stack.image[0], stack.image[1], next(iter(quantities.about.values())))
+    resolution, unit = (None, {}) if on_map else stack.scale()
+    tags = [*on_map, *((code, "s", 0, text, False) for code, text in _names(labels[0]).items())]
+    tags += [(_GDAL_NODATA, "s", 0, "nan", False)] * (stack.dtype.kind == "f")
+    # Past 4 GB, ImageJ describes the first page alone, and finds the others behind it. A GIS does not.
+    large = len(labels) * (page + 2048) > _CLASSIC
+    big = large and (bool(on_map) or page >= _IMAGEJ_PAGE)
+    if big:
+        warn(
+            "The file is a BigTIFF, since it has over 4 GB. Fiji opens that with Bio-Formats, and ImageJ does not."
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*nonconformant BigTIFF")
+        start, _ = tifffile.imwrite(
+            path,
+            shape=stack.hyperstack(),
+            dtype=stack.dtype,
+            byteorder="<",
+            imagej=True,
+            bigtiff=big,
+            truncate=large and not big,
+            photometric="minisblack",
+            rowsperstrip=max(1, _STRIP // (stack.shape[-1] * stack.dtype.itemsize)),
+            resolution=resolution,
+            metadata={"axes": "TZCYX", "Labels": labels, "mode": "grayscale", **unit},
+            extratags=tags,
+            returnoffset=True,
+        )
+    with tifffile.TiffFile(path, mode="r+b") as tiff:
+        for number, label in enumerate(labels[: len(tiff.pages)]):
+            for code, text in _names(label).items():
+                tiff.pages[number].tags[code].overwrite(text)
+    with open(path, "r+b") as file:
+        for region in quantities.tiles():
+            stack.fill(file, start, region)
+            advance(quantities.nbytes_of(region))
+    if stack.rounded:
+        warn(
+            f"As float32, the widest type of ImageJ, values of {listing(sorted(stack.rounded))} change. "
+            "CSV keeps them."
+        )
+
+
+def _names(label: str) -> dict[int, bytes]:
+    """The tags in which other programs look for the name of a page. GDAL unescapes its text twice."""
+    item = f'<Item name="DESCRIPTION" sample="0" role="description">{escape(escape(label))}</Item>'
+    return {_PAGE_NAME: label.encode(), _GDAL_METADATA: f"<GDALMetadata>{item}</GDALMetadata>".encode()}

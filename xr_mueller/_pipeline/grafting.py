@@ -1,0 +1,100 @@
+"""Join a finished new part to its target. Every step may be repeated, since a run can die between any two.
+
+The chunks go first. They lie beyond the end of the target, or replace a part-full last chunk with one that
+starts with the same values, so nothing shows of them. Then the metadata changes, and with it the arrays that
+are replaced whole.
+"""
+
+import errno
+import os
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from itertools import islice
+
+from xr_mueller._pipeline.notes import NOTE
+from xr_mueller._pipeline.recipe import STATUS
+from xr_mueller._places import disk
+from xr_mueller._places.faults import ABSENT
+from xr_mueller._places.place import ZARR_METADATA, Place
+from xr_mueller._places.switch import settle, switch
+
+BATCH = 1000  # files that are moved between two looks at the claim
+_HOME = f"{STATUS}/.switch"
+_SMALL_FILES = (*ZARR_METADATA, NOTE)
+
+
+def settled(target: Place) -> None:
+    """Tidy what a killed run has left within the target."""
+    if target.local:
+        settle(target.path, _HOME)
+
+
+def graft(result: Place, target: Place, replaced: Collection[str], check: Callable[[], None]) -> None:
+    """`check` raises if the run may not go on."""
+
+    def shows(name: str) -> bool:
+        return name.partition("/")[0] in replaced or name.rpartition("/")[2] in _SMALL_FILES
+
+    if result.local:
+        _move(result, target, shows)
+    names = result.paths()
+    chunks = [name for name in names if not shows(name)]
+    for start in range(0, len(chunks), BATCH):
+        check()
+        result.copy(chunks[start : start + BATCH], target)
+    files = {name: (result / name).read() for name in filter(shows, names)}
+    before = {name: _read(target / name) for name in files}
+    changed = {name: data for name, data in files.items() if data != before[name]}
+    if not (target.local and switch(target.path, _HOME, changed)):
+        # The old metadata would misread a chunk that is replaced, so it has to go first.
+        if any(before[name] and name.rpartition("/")[2] not in _SMALL_FILES for name in changed):
+            for name in ZARR_METADATA:
+                check()
+                (target / name).remove()
+            changed |= {name: files[name] for name in ZARR_METADATA if name in files}
+        for name in sorted(changed, key=_turn):
+            check()
+            target.put(name, changed[name], disk.fsync)
+            if target.local:
+                disk.sync((target / name).parent.path)
+    for array in replaced:
+        for name in set((target / array).children()) - set((result / array).children()):
+            (target / array / name).remove()
+
+
+def _turn(name: str) -> tuple[int, bool]:
+    """The root comes last, and of that the consolidated metadata, by which xarray opens a store."""
+    return -ZARR_METADATA.index(name) if name in ZARR_METADATA else -9, name.endswith(_SMALL_FILES)
+
+
+def _read(file: Place) -> bytes | None:
+    with suppress(*ABSENT):
+        return file.read()
+    return None
+
+
+def _move(result: Place, target: Place, stays: Callable[[str], bool]) -> None:
+    """The listing starts anew after each batch, since not every file system lists a folder that changes."""
+    start = len(result.path) + 1
+
+    def waiting() -> list[str]:
+        names = (path[start:] for path, is_folder in disk.below(result.path) if not is_folder)
+        return list(islice((name for name in names if not stays(name)), BATCH))
+
+    while names := waiting():
+        folders = {""}
+        for name in names:
+            os.makedirs(os.path.dirname(path := f"{target.path}/{name}"), exist_ok=True)
+            try:
+                os.replace(f"{result.path}/{name}", path)
+            except OSError as error:
+                if error.errno != errno.EXDEV:  # an array that is a link to another disk
+                    raise
+                target.put(name, (result / name).read(), disk.fsync)
+                (result / name).remove()
+            with suppress(OSError):  # so that the next listing does not go through them
+                os.removedirs(os.path.dirname(f"{result.path}/{name}"))
+            while name := os.path.dirname(name):
+                folders.add(name)
+        for folder in folders:
+            disk.sync(f"{target.path}/{folder}")

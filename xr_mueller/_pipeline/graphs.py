@@ -1,0 +1,127 @@
+"""The dask tasks for a few regions of lazy variables, at a cost that follows those regions.
+
+Slicing, rechunking or culling with dask would first list every chunk of the whole.
+"""
+
+import itertools
+import uuid
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping
+from math import prod
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._cube.order import Sizes
+
+Graph: TypeAlias = dict[Any, Any]
+
+_TANGLE = 4  # pieces for each chunk, old or new, from which dask's own rechunking takes several stages
+
+
+class Graphs:
+    """All that is behind some variables. `size` is the number of its tasks."""
+
+    def __init__(self, variables: Iterable[xr.Variable]) -> None:
+        from dask.blockwise import Blockwise
+
+        arrays = [variable.data for variable in variables if variable.chunks is not None]
+        layers = {name: layer for array in arrays for name, layer in layers_of(array).items()}
+        self.size = sum(map(len, layers.values()))
+        self.edges = {array.name: [_edges(chunks) for chunks in array.chunks] for array in arrays}
+        self.patterns: dict[str, Blockwise] = {}
+        self.listed: Graph = {}
+        for layer in layers.values():
+            if isinstance(layer, Blockwise):
+                self.patterns[layer.output] = layer
+            else:
+                self.listed.update(layer)
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self.listed or (type(key) is tuple and len(key) > 0 and key[0] in self.patterns)
+
+    def part(self, variable: xr.Variable, region: Mapping[Hashable, slice], graph: Graph) -> Any:
+        """An argument for a task: the values in a region. What cuts them out of larger chunks joins the graph."""
+        from dask.array.chunk import getitem
+        from dask.task_spec import DataNode, Task, TaskRef
+
+        if variable.chunks is None:
+            return DataNode(None, variable[tuple(region[dim] for dim in variable.dims)].to_numpy())
+        name, pieces = variable.data.name, []
+        axes = [
+            _overlaps(edges, region[dim]) for edges, dim in zip(self.edges[name], variable.dims, strict=True)
+        ]
+        for overlap in itertools.product(*axes):
+            key: Any = (name, *(index for index, _ in overlap))
+            if any(cut != slice(None) for _, cut in overlap):
+                chunk, key = TaskRef(key), f"mueller-cut-{uuid.uuid4().hex}"
+                graph[key] = Task(key, getitem, chunk, DataNode(None, tuple(cut for _, cut in overlap)))
+            pieces.append(TaskRef(key))
+        return pieces[0] if len(pieces) == 1 else Task(None, _joined, tuple(map(len, axes)), *pieces)
+
+    def completed(self, graph: Graph) -> Graph:
+        """With every task that these need."""
+        from dask.core import keys_in_tasks
+
+        graph, new = dict(graph), graph
+        while needed := {key for key in keys_in_tasks(self, list(new.values())) if key not in graph}:  # type: ignore[arg-type]
+            new, by_pattern = {}, defaultdict(set)
+            for key in needed:
+                if key in self.listed:
+                    new[key] = self.listed[key]
+                elif key in self:  # or else it lives on a cluster
+                    by_pattern[key[0]].add(key)
+            for name, keys in by_pattern.items():
+                new.update(self.patterns[name].cull(keys, ())[0])
+            graph.update(new)
+        return graph
+
+    def read(self, variables: Mapping[Any, xr.Variable], region: Mapping[Hashable, slice]) -> dict[Any, Any]:
+        """Their values in a region that is not empty, as numpy arrays. A chunk that several need is read once."""
+        from dask.local import get_sync
+        from dask.task_spec import Task
+
+        graph: Graph = {}
+        parts = [self.part(variable, region, graph) for variable in variables.values()]
+        graph["mueller-read"] = Task("mueller-read", _arrays, *parts)
+        return dict(zip(variables, get_sync(self.completed(graph), "mueller-read"), strict=True))
+
+
+def layers_of(array: Any) -> Mapping[str, Any]:
+    graph = array.__dask_graph__()
+    return getattr(graph, "layers", None) or {array.name: graph}
+
+
+def is_tangled(variable: xr.Variable, shape: Sizes) -> bool:
+    """Whether so many of its chunks meet so many blocks that it is better rechunked as a whole."""
+    old = [len(chunks) for chunks in variable.chunks or ()]
+    new = [-(-size // shape[dim]) for dim, size in variable.sizes.items()]
+    return bool(old) and prod(map(max, old, new)) > _TANGLE * (prod(old) + prod(new))
+
+
+def _edges(chunks: tuple[int, ...]) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(chunks)])
+
+
+def _overlaps(edges: np.ndarray, span: slice) -> list[tuple[int, slice]]:
+    """The chunks that a span meets, each with the part of it that is met."""
+    found = []
+    for index in range(edges.searchsorted(span.start, "right") - 1, edges.searchsorted(span.stop)):
+        start, size = int(edges[index]), int(edges[index + 1] - edges[index])
+        cut = slice(max(0, span.start - start), min(size, span.stop - start))
+        found.append((index, slice(None) if cut == slice(0, size) else cut))
+    return found
+
+
+def _joined(counts: tuple[int, ...], *pieces: Any) -> Any:
+    from dask.array.core import concatenate3
+
+    nested: Any = list(pieces)
+    for count in reversed(counts[1:]):
+        nested = [nested[start : start + count] for start in range(0, len(nested), count)]
+    return concatenate3(nested)
+
+
+def _arrays(*parts: Any) -> list[np.ndarray]:
+    return [np.asarray(part) for part in parts]

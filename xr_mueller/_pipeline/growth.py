@@ -1,0 +1,200 @@
+"""Hold the plan for a new part against its target, and say what becomes of each array there."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping
+from math import lcm
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._errors import MuellerError, listing
+from xr_mueller._pipeline import encoding
+from xr_mueller._pipeline.held import Held, meant
+from xr_mueller._pipeline.new_part import kind_of
+from xr_mueller._pipeline.plan import SMALL, Plan
+from xr_mueller._pipeline.recipe import SETTINGS, STATUS
+from xr_mueller._pipeline.recoding import Coding
+from xr_mueller._sources import chunking, file_attributes, twins
+from xr_mueller._sources.join import STATED, same
+from xr_mueller._sources.lazy import loaded
+
+_OF_FRAMES = ("instrument_digest", "dark", "saturation")
+_SAME = "Give the same options as before."
+
+
+class Growth:
+    """`grown` are the new values of arrays, as they are stored there, and `replaced` arrays to be written whole.
+
+    The plan is changed to fill the target's chunks. With `whole`, the source has all that the target holds.
+    """
+
+    def __init__(self, plan: Plan, held: Held, *, whole: bool) -> None:
+        self.plan, self.held, self.dim, self.whole = plan, held, held.dim, whole
+        self.added: int = plan.template.sizes[held.dim]
+        self.grown: dict[Hashable, xr.Variable] = {}
+        self.replaced: dict[Hashable, xr.Variable] = {}
+        self.described = encoding.with_attrs(plan.template, encoding.json_value)
+        self._refuse_other_options()
+        self.stored = dict(plan.template.variables)
+        self.old, self.new = dict(held.ds.variables), dict(meant(plan.template).variables)
+        self.lifted = self._from_attributes()
+        self._refuse_other_variables()
+        for name in plan.derived:
+            self._derived(name)
+        for name in [name for name in self.old if name not in plan.derived]:
+            self._carried(name)
+        self._fit_plan()
+
+    def _refuse_other_options(self) -> None:
+        old, new = self.held.raw, self.described
+        for name in set(self.plan.derived) & set(old.variables):
+            for key in SETTINGS if name == STATUS else _OF_FRAMES:
+                was, now = old[name].attrs.get(key), new[name].attrs.get(key)
+                if was != now:
+                    was, now = (f"no {key}" if value is None else f"{key}={value}" for value in (was, now))
+                    raise self.held.refusal(f"it was written with {was}, and this run has {now}", _SAME)
+
+    def _from_attributes(self) -> list[str]:
+        """Where files are joined, an attribute that differs becomes a coordinate. Returns those that are new."""
+        attrs, lifted = [self.held.raw.attrs, self.described.attrs], []
+        sides = [(self.old, self.held.length), (self.new, self.added)]
+        for key in dict.fromkeys([*attrs[0], *attrs[1]]):
+            name = file_attributes.coordinate_name(key)
+            have = [variables[name] for variables, _ in sides if name in variables]
+            lacking = [
+                (side, each.get(key)) for side, each in zip(sides, attrs, strict=True) if name not in side[0]
+            ]
+            values = [value for _, value in lacking]
+            if key == "coordinates" or not name or name in self.held.raw.dims or not lacking:
+                continue
+            differs = not have and not self.whole and not file_attributes.same(*values)
+            along = bool(have) and have[0].dims == (self.dim,)
+            if (along or differs) and file_attributes.may_label(key, values, single=along or self.added == 1):
+                lifted += [name] * (name not in self.old)
+                for (variables, size), value in lacking:
+                    variables[name] = xr.Variable(self.dim, np.array([value] * size))
+                self.stored.setdefault(name, self.new[name])
+        return lifted
+
+    def _refuse_other_variables(self) -> None:
+        for side, mine, others in (("target", self.old, self.new), ("new part", self.new, self.old)):
+            if odd := [name for name in mine if name not in others]:
+                raise self.held.refusal(
+                    f"only the {side} has {listing(odd)}", "Check the source and the options."
+                )
+        for name, old in self.old.items():
+            new = self.new[name]
+            sizes = [{dim: n for dim, n in each.sizes.items() if dim != self.dim} for each in (old, new)]
+            if sizes[0] != sizes[1]:
+                raise self.held.refusal(
+                    f"{name!r} has the sizes {sizes[0]} there, and {sizes[1]} in the source"
+                )
+            for key in STATED:
+                if str(old.attrs.get(key)) != str(new.attrs.get(key)):
+                    raise self.held.refusal(f"the {key} of {name!r} differ", "Convert those of the source.")
+
+    def _derived(self, name: Hashable) -> None:
+        old, new = self.held.raw.variables[name], self.stored[name]
+        if self.dim not in old.dims or self.dim not in new.dims:
+            raise self.held.refusal(f"{name!r} does not lie along {self.dim!r}", "Check the name.")
+        if old.dtype != new.dtype:
+            raise self.held.refusal(
+                f"{name!r} is {old.dtype} there, and {new.dtype} in the new part", "Convert it."
+            )
+        self.grown[name] = new.transpose(*old.dims)
+
+    def _carried(self, name: Hashable) -> None:
+        old, new = self.old[name], self.new[name]
+        if new.nbytes <= SMALL:
+            new = loaded(new, self.plan.scheduler)
+        if old.size and kind_of(_sample(old)) != kind_of(_sample(new)):
+            raise self.held.refusal(f"{name!r} holds {kind_of(_sample(old))} there, and not in the source")
+        if self.dim in old.dims:
+            new = _spread(new, old.dims, self.dim, self.added)
+            if name in self.lifted or not self._grow(name, old, new):
+                self._replace(name, old, new)
+        elif not same([_spread(old, new.dims, self.dim, self.added), new]):
+            # One frame could not show what changes from frame to frame.
+            if (
+                self.held.length > 1
+                or name in self.held.raw.dims
+                or (name in self.held.ds.coords and old.dims)
+            ):
+                raise self.held.refusal(f"{name!r} has other values in the source", "Check the source.")
+            dims = new.dims if self.dim in new.dims else (self.dim, *old.dims)
+            self._replace(
+                name, _spread(old, dims, self.dim, self.held.length), _spread(new, dims, self.dim, self.added)
+            )
+
+    def _grow(self, name: Hashable, old: xr.Variable, new: xr.Variable) -> bool:
+        """Whether the array can take the new values as it is."""
+        raw, stored = self.held.raw.variables[name], self.stored[name]
+        coding = Coding(raw, old)
+        if coding == Coding(stored, self.new[name]) and set(stored.dims) <= set(raw.dims):
+            values = _spread(stored, raw.dims, self.dim, self.added)
+            self.grown[name] = loaded(values, self.plan.scheduler) if values.nbytes <= SMALL else values
+            return True
+        twins.refuse_rounding(new, name, [stored])
+        if new.chunks is None:
+            data = coding.stored(new.to_numpy())
+        else:
+            unfit = self.held.refusal(f"it stores {name!r} in a form that cannot hold the new values")
+            data = new.data.map_blocks(_stored, coding, str(unfit), meta=np.empty((0,) * new.ndim, raw.dtype))
+        if data is not None:
+            self.grown[name] = xr.Variable(raw.dims, data)
+        return data is not None
+
+    def _replace(self, name: Hashable, old: xr.Variable, new: xr.Variable) -> None:
+        if old.nbytes + new.nbytes > chunking.MOST:
+            raise self.held.refusal(f"it stores {name!r} in a form that cannot hold the new values")
+        raw = self.held.raw.variables.get(name, old)
+        old, new = (loaded(each, self.plan.scheduler) for each in (old, new))
+        twins.refuse_rounding(old, name, [raw])
+        text = kind_of(old.values) == "text"
+        values = [
+            each.values.astype(object) if text and each.dtype.kind == "T" else each.values
+            for each in (old, new)
+        ]
+        whole = xr.Variable(
+            old.dims, np.concatenate(values, old.get_axis_num(self.dim)), old.attrs, old.encoding
+        )
+        encoding.refresh(whole)
+        whole.attrs |= {key: raw.attrs[key] for key in ["coordinates"] if key in raw.attrs}
+        self.replaced[name] = whole
+        self.grown.pop(name, None)
+
+    def _fit_plan(self) -> None:
+        plan, held = self.plan, self.held
+        for name in list(self.replaced):  # the bounds of times are stored in the units of those
+            bounds = self.old[name].attrs.get("bounds", self.old[name].encoding.get("bounds"))
+            if bounds in self.grown:
+                old = self.old[bounds]
+                self._replace(bounds, old, _spread(self.new[bounds], old.dims, self.dim, self.added))
+        groups: dict[Any, list[Hashable]] = defaultdict(list)
+        for name, variable in self.grown.items():
+            if variable.chunks is not None and variable.size and name not in plan.derived:
+                groups[tuple(held.chunks(name).items())].append(name)
+        plan.copies = [(names, dict(shape)) for shape, names in groups.items()]
+        shapes = [held.chunks(name) for name in plan.derived]
+        whole = {dim: size for dim, size in plan.shape.items() if dim not in plan.template[STATUS].dims}
+        plan.shape = {dim: lcm(*(shape.get(dim, 1) for shape in shapes)) for dim in plan.shape} | whole
+        plan.dims = {name: variable.dims for name, variable in self.grown.items()}
+        plan.start = {self.dim: held.length}
+
+
+def _sample(variable: xr.Variable) -> Any:
+    """Enough of it to tell its kind."""
+    return loaded(variable[(slice(1),) * variable.ndim]).values if variable.dtype.hasobject else variable
+
+
+def _spread(variable: xr.Variable, dims: Iterable[Hashable], dim: Hashable, size: int) -> xr.Variable:
+    """With these dimensions. Along `dim` it is repeated, if it lacks that."""
+    sizes: Mapping[Hashable, int] = {dim: size, **variable.sizes}
+    return variable.to_base_variable().set_dims({each: sizes[each] for each in dims})
+
+
+def _stored(values: np.ndarray, coding: Coding, refusal: str) -> np.ndarray:
+    if (stored := coding.stored(values)) is None:
+        raise MuellerError(refusal)
+    return stored

@@ -1,0 +1,153 @@
+"""Which part of a source a target does not hold yet."""
+
+import re
+from collections.abc import Callable, Hashable
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_mueller._errors import MuellerError, listing
+from xr_mueller._pipeline.held import Held
+from xr_mueller._pipeline.source import Source
+from xr_mueller._plots.words import spelled
+from xr_mueller._sources import twins
+from xr_mueller._sources.calendars import calendar_of
+from xr_mueller._sources.chunking import check_chunks
+from xr_mueller._sources.join import FILE, combine
+from xr_mueller._sources.lazy import chunked, preferred_chunks, uncut
+
+
+def with_dimension(ds: xr.Dataset, dim: str, name: str) -> xr.Dataset:
+    """A single frame becomes a series of one."""
+    if dim in ds.dims:
+        return ds
+    if dim != FILE and not (dim in ds.variables and not ds[dim].dims):
+        raise MuellerError(
+            f"Cannot append along {dim!r}: the source has the dimensions {listing(ds.dims)}, and no such label. "
+            f"Check the name. To label each file by its name, add concat_dim={dim!r}, or --concat-dim {dim}."
+        )
+    joined = combine([chunked(ds, {}, f" of {name!r}")], [name], dim)
+    joined.encoding = ds.encoding
+    return joined
+
+
+def part_of(ds: xr.Dataset, dim: str, span: slice, chunks: Any, name: str) -> xr.Dataset:
+    """Some of a source along `dim`. It goes to dask only now, which so reads no stored chunk that lies before."""
+    largest = max(ds.variables.values(), key=lambda variable: variable.size)
+    start = span.start - span.start % preferred_chunks(largest).get(dim, 1)
+    ds = twins.sliced(ds, dim, slice(start, span.stop))
+    ds = chunked(ds, uncut(ds, check_chunks(chunks, ds.sizes)), f" of {name!r}")
+    return twins.sliced(ds, dim, slice(span.start - start, None))
+
+
+def unread_before(ds: xr.Dataset, dim: str, start: int, folder: str) -> Callable[[str], bool]:
+    """Tells the paths in the folder of a Zarr group that hold nothing from `start` on."""
+    first = {}
+    for name, variable in ds.data_vars.variables.items():
+        if dim in variable.dims and (
+            shape := variable.encoding.get("shards") or variable.encoding.get("chunks")
+        ):
+            axis = variable.dims.index(dim)
+            first[name] = axis, start // int(np.max(shape[axis]))
+
+    def unread(path: str) -> bool:
+        name, _, key = path.removeprefix(f"{folder}/").partition("/")
+        if name not in first or not re.fullmatch(r"(c[./])?\d+([./]\d+)*", key):
+            return False
+        (axis, index), indices = first[name], re.findall(r"\d+", key)
+        return axis < len(indices) and int(indices[axis]) < index
+
+    return unread
+
+
+def named_by_files(ds: xr.Dataset, source: Source) -> bool:
+    """Whether the labels are only the names of the files."""
+    dim, opened, given = source.along, [place.name for place in source.named], source.listed
+    labels = ds.indexes[dim].tolist() if ds.sizes[dim] == len(opened) and dim in ds.indexes else None
+    if labels not in (list(opened), [PurePath(name).name for name in opened]):
+        return False
+    if len({PurePath(name).name for name in given}) < len(given):
+        raise MuellerError(
+            f"Cannot append along {dim!r}: the files are labelled by their names, and some share one. "
+            f"Rename them, or give each a coordinate {dim!r}."
+        )
+    return True
+
+
+def first_new(ds: xr.Dataset, held: Held) -> int:
+    """The place along the dimension from which on the source is new. Its length, if none of it is."""
+    dim = held.dim
+    if (dim in ds.indexes) != (dim in held.ds.indexes):
+        raise held.refusal(f"only the {'source' if dim in ds.indexes else 'target'} has labels along {dim!r}")
+    if dim not in ds.indexes:
+        if ds.sizes[dim] < held.length:
+            cure = f"Give the whole series, or give it a coordinate {dim!r}."
+            raise held.refusal(f"{dim!r} has no labels, and the source is the shorter along it", cure)
+        return held.length
+    old, labels = _comparable(held, ds.indexes[dim])
+    new = ~labels.isin(old)
+    start = int(new.argmax()) if new.any() else len(labels)
+    fresh = labels[start:]
+    if fresh.hasnans or not fresh.is_unique:
+        label = spelled(fresh.values[fresh.isna() | fresh.duplicated()][0])
+        raise held.refusal(
+            f"the source has the label {dim}={label}, which is none or comes twice", "Correct it."
+        )
+    place = _out_of_order(old, labels, start, dim) if new[start:].all() else start
+    if place is not None:
+        before = spelled(labels.values[place - 1] if place > start else old.values[-1])
+        raise held.refusal(
+            f"{dim}={spelled(labels.values[place])} would come after {before}, out of order",
+            "Leave that out of the source.",
+        )
+    return start
+
+
+def _comparable(held: Held, labels: pd.Index) -> tuple[pd.Index, pd.Index]:
+    old = held.ds.indexes[held.dim]
+    if len(old) and len(labels) and kind_of(old.values) != kind_of(labels.values):
+        raise held.refusal(
+            f"its labels along {held.dim!r} are {kind_of(old.values)}, and those of the source are not"
+        )
+    if {old.dtype, labels.dtype} == {np.dtype("f4"), np.dtype("f8")}:  # or 0.1 would not be 0.1
+        return old.astype("f4"), labels.astype("f4")
+    return old, labels
+
+
+def kind_of(values: Any) -> str:
+    """What an array holds, in words. Only arrays of one kind can continue each other."""
+    kind = values.dtype.kind
+    if kind == "O" and (calendar := calendar_of(values)):
+        return f"dates of the calendar {calendar!r}"
+    return {"M": "dates", "m": "durations"}.get(kind, "numbers" if kind in "biufc" else "text")
+
+
+def _out_of_order(old: pd.Index, labels: pd.Index, start: int, dim: Hashable) -> int | None:
+    """Labels that run one way must go on so. Text has no order but that of the source."""
+    if not len(old) or (kind := kind_of(old.values)) == "text":
+        return None
+    if not (old.is_monotonic_increasing or old.is_monotonic_decreasing):
+        return None
+    if len(old) > 1:
+        rising = old.is_monotonic_increasing
+    else:
+        rising = kind != "numbers" or dim == "time" or labels.is_monotonic_increasing
+    series = np.concatenate([old.values[-1:], labels.values[start:]])
+    wrong = series[1:] <= series[:-1] if rising else series[1:] >= series[:-1]
+    return start + int(wrong.argmax()) if wrong.any() else None
+
+
+def along_part(level: Any, ds: xr.Dataset, part: xr.Dataset, dim: str, start: int) -> Any:
+    """A tolerance for the whole source, as one for the part that starts there."""
+    if not isinstance(level, xr.DataArray) or dim not in level.dims:
+        return level
+    if dim in level.indexes and dim in part.indexes and part.indexes[dim].isin(level.indexes[dim]).all():
+        return level.sel({dim: part.indexes[dim]})
+    return (
+        level.isel({dim: slice(start, start + part.sizes[dim])})
+        if level.sizes[dim] == ds.sizes[dim]
+        else level
+    )
