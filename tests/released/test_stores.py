@@ -1,5 +1,6 @@
 """Each archive here holds stores that a release wrote from the synthetic `source.nc` in it. None may change."""
 
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -64,3 +65,20 @@ def test_it_is_a_source_like_any_other(folder, tmp_path, name, target):
     xr.testing.assert_equal(
         load(tmp_path / target).drop_vars("mueller_status"), old.drop_vars("mueller_status")
     )
+
+
+@pytest.mark.parametrize("name", [name for name in STORES if name.endswith(".zarr")])
+def test_it_can_be_appended_to(folder, tmp_path, name):
+    source, target = load(folder / "source.nc"), shutil.copytree(folder / name, tmp_path / name)
+    more = source.isel(wavelength=[1, 0, 1]).assign_coords(
+        wavelength=("wavelength", [750.0, 760, 770], source.wavelength.attrs)
+    )
+    whole, options = xr.concat([source, more], "wavelength"), STORES[name].copy()
+    xr_mueller.filter_store(whole, tmp_path / "whole.zarr", **options)
+    options.pop("zarr_format", None)
+    for stop in (3, 5):
+        xr_mueller.filter_store(whole.isel(wavelength=slice(stop)), target, append="wavelength", **options)
+    grown = load(target)
+    xr.testing.assert_equal(grown.isel(wavelength=[0, 1]), load(folder / name))
+    new = {"wavelength": slice(2, None)}
+    xr.testing.assert_equal(grown.isel(new), load(tmp_path / "whole.zarr").isel(new))

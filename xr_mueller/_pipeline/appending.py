@@ -22,7 +22,7 @@ from xr_mueller._pipeline.target import Target
 from xr_mueller._sources.chunking import check_chunks
 from xr_mueller._sources.lazy import loaded
 
-Planner = Callable[[xr.Dataset, Recipe, Any], Plan]  # the third is the chunks
+Planner = Callable[[xr.Dataset, Recipe, Any, Held], Plan]  # the third is the chunks
 
 
 class Appending:
@@ -56,7 +56,7 @@ class Appending:
     def _plan(self, span: slice) -> Plan:
         part = new_part.part_of(self.ds, self.dim, span, None, self.source.name)
         tol = new_part.along_part(self.recipe.tol, self.ds, part, self.dim, span.start)
-        return self.planner(part, replace(self.recipe, tol=tol), None)
+        return self.planner(part, replace(self.recipe, tol=tol), None, self.held)
 
     def _adopt_storage(self, target: Target, chunks: Any) -> None:
         held, status = self.held, self.held.raw.variables[STATUS]

@@ -115,17 +115,22 @@ class Growth:
             if name in self.lifted or not self._grow(name, old, new):
                 self._replace(name, old, new)
         elif not same([_spread(old, new.dims, self.dim, self.added), new]):
-            # One frame could not show what changes from frame to frame.
-            if (
-                self.held.length > 1
-                or name in self.held.raw.dims
-                or (name in self.held.ds.coords and old.dims)
-            ):
+            if not self._may_vary(name, old, new):
                 raise self.held.refusal(f"{name!r} has other values in the source", "Check the source.")
             dims = new.dims if self.dim in new.dims else (self.dim, *old.dims)
             self._replace(
                 name, _spread(old, dims, self.dim, self.held.length), _spread(new, dims, self.dim, self.added)
             )
+
+    def _may_vary(self, name: Hashable, old: xr.Variable, new: xr.Variable) -> bool:
+        """Whether what was the same in all files so far gains the dimension, as it does where files are joined.
+
+        A single reading may. A map or a label that differs tells of another series, unless one frame is all there is.
+        """
+        is_coord = name in self.held.ds.coords
+        if (self.whole and self.dim not in new.dims) or (is_coord and old.dims):
+            return False
+        return self.held.length == 1 or not (is_coord or old.dims)
 
     def _grow(self, name: Hashable, old: xr.Variable, new: xr.Variable) -> bool:
         """Whether the array can take the new values as it is."""

@@ -19,7 +19,7 @@ from xr_mueller._pipeline.filling import Filling
 from xr_mueller._pipeline.machines import Runner, Threads
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.receipts import Receipts
-from xr_mueller._pipeline.recipe import Recipe
+from xr_mueller._pipeline.recipe import TOLERANCE, Recipe
 from xr_mueller._pipeline.sinks import Sink
 from xr_mueller._pipeline.source import Source
 from xr_mueller._pipeline.staging import Staging, writing
@@ -29,6 +29,7 @@ from xr_mueller._version import __version__
 
 if TYPE_CHECKING:
     from xr_mueller._pipeline.appending import Appending
+    from xr_mueller._pipeline.held import Held
 
 APPENDED = "appended"
 _STAGING = 3  # changes with the form of the receipts, or of what they vouch for
@@ -116,7 +117,7 @@ class Run:
             return self.appending.growth.plan
         new_part.named_by_files(ds, source)
         ds = new_part.part_of(ds, target.append, slice(0, None), chunks, source.name)
-        plan = self._plan_of(ds, recipe, chunks, growing=target.append)
+        plan = self._plan_of(ds, recipe, chunks)
         if self.estimate is not None:
             warn(
                 f"The noise was estimated. To append to this target, give tol={plan.recipe and plan.recipe.tol!r}."
@@ -124,15 +125,26 @@ class Run:
         return plan
 
     def _plan_of(
-        self, ds: xr.Dataset, recipe: Recipe | None, chunks: Any, growing: str | None = None
+        self, ds: xr.Dataset, recipe: Recipe | None, chunks: Any, held: "Held | None" = None
     ) -> Plan:
         if recipe and recipe.tol is AUTO:
             with progress.bar(False, "task") as bar:
                 compute = partial(self.machine.compute, bar=bar)
                 tol, self.estimate = automatic(Cube(ds, recipe.var, recipe.dims), lambda *lazy: compute(lazy))
+            if (dim := self.target.append) and self.estimate is None and not tol.ndim:
+                # The one noise of a single frame is the first of many, or continues them.
+                many = ds.sizes[dim] == 1 if held is None else TOLERANCE in held.raw.variables
+                tol = tol.expand_dims({dim: ds.sizes[dim]}) if many else tol
             recipe = replace(recipe, tol=tol)
         scheduler = self.cluster.client if self.cluster and self.source.needs_cluster else "synchronous"
-        return Plan(ds, recipe, chunks, scheduler, anywhere=not self.cluster, growing=growing)
+        return Plan(
+            ds,
+            recipe,
+            chunks,
+            scheduler,
+            anywhere=not self.cluster,
+            growing=None if held else self.target.append,
+        )
 
     def _job_name(self, plan: Plan) -> str | None:
         """A digest of all that decides the chunks. Only runs with the same one share their work."""

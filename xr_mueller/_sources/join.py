@@ -62,6 +62,9 @@ def combine(
         if len({_stored_as(part.variables[name]) for part in parts}) > 1:
             variable.attrs = unpacked_attrs(variable)
             variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORED_AS}
+    for variable in ds.variables.values():  # times that get a new epoch take their bounds along
+        if twins.TWIN not in variable.encoding and str(variable.attrs.get("bounds")) in ds.variables:
+            ds.variables[variable.attrs["bounds"]].encoding.pop(twins.TWIN, None)
     ds.attrs = file_attributes.shared([part.attrs for part in parts])
     ds.attrs |= file_attributes.of_any([part.attrs for part in parts])
     return ds.assign_coords(file_attributes.of_each_file(parts, ds, dim))

@@ -117,7 +117,7 @@ def open_places(places: list[Place], options: Options, chunks: Any, *, dask: boo
     else:
         read = _read_all(places, options)
     parts, stores = [each.dataset for each in read], read[0].kept
-    ds, names = parts[0], [place.name for place in places[: len(parts)]]
+    ds, names = parts[0].copy(), [place.name for place in places[: len(parts)]]
     # Of one series that is appended, dask is given only the new part.
     later = len(parts) == 1 and options.along in ds.dims and options.concat_dim in (None, options.along)
     if not later and (dask or stores or options.concat_dim or len(parts) > 1):

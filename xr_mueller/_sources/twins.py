@@ -32,7 +32,9 @@ def alike(variables: Sequence[xr.Variable]) -> list[xr.Variable]:
         + repr([np.asarray(twin.attrs.get(key)).tolist() for key in MEANING])
         for twin in twins
     }
-    return twins if len(twins) == len(variables) and len(forms) == 1 else []
+    # The bounds of times say nothing themselves, and have the epoch of those.
+    epochs = {repr([variable.encoding.get(key) for key in ("units", "calendar")]) for variable in variables}
+    return twins if len(twins) == len(variables) and len(forms) == len(epochs) == 1 else []
 
 
 def join(joined: xr.Variable, name: Hashable, parts: Sequence[xr.Dataset], dim: Hashable) -> None:
