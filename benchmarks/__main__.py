@@ -7,7 +7,19 @@ from importlib import import_module
 
 from benchmarks import report
 
-SECTIONS = ["mask", "analysis", "fields", "frames", "live", "calls", "start", "pipeline", "readers"]
+SECTIONS = [
+    "mask",
+    "analysis",
+    "fields",
+    "frames",
+    "live",
+    "calls",
+    "start",
+    "pipeline",
+    "growth",
+    "scale",
+    "readers",
+]
 
 
 def main() -> int:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import truediv
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,15 @@ def speed_up(what: str, theirs: Callable[[], object], ours: Callable[[], object]
 def median_ratio(slow: Callable[[], object], quick: Callable[[], object], rounds: int = 21) -> float:
     """For threads. A best time would favour one, which has a core to itself more often than two have two."""
     return statistics.median(truediv(*best_times(slow, quick, rounds=1)) for _ in range(rounds))
+
+
+def peak_memory() -> int:
+    """Of this process, in bytes. On Linux, getrusage would report that of the parent, if that is higher."""
+    import resource
+
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def python(*arguments: str, **environment: str) -> bytes:

@@ -28,15 +28,11 @@ SIZES = {"wavelength": 24, "y": 600, "x": 700}  # 645 MB as float32
 CHUNKS = {"wavelength": 1, "y": 300, "x": 700}
 LZ4 = {"mueller_matrix": {"compressors": [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]}}
 
-# On Linux, getrusage would report the peak of the parent, if that is higher.
 PEAK_MEMORY = """
-import pathlib, re, resource, sys, xr_mueller
+import sys, xr_mueller
+from benchmarks.measure import peak_memory
 xr_mueller.filter_store(sys.argv[1], sys.argv[2], workers=int(sys.argv[3]))
-status = pathlib.Path("/proc/self/status")
-if status.exists():
-    print(1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]))
-else:
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(peak_memory())
 """
 
 

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import dask
@@ -23,6 +23,7 @@ from tests.sources.stores import cube, verdicts
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._pipeline import cluster
 from xr_mueller._pipeline.api import filter_store
+from xr_mueller._pipeline.filling import Filling
 from xr_mueller._pipeline.machines import compute
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -238,3 +239,54 @@ def test_a_client_that_is_killed_resumes_and_its_worker_writes_nowhere(client, s
     assert (snapshot(tmp_path), sorted(tmp_path.rglob("*"))) == before
     assert len(frames(seen["read"])) == (2 if name == "out.zarr" else 3)
     assert_filtered(target, counts)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_eight_workers_of_which_some_join_and_leave(client, tmp_path, monkeypatch):
+    """Five begin, three join, one is killed and one retires. The scheduler holds a few pages at a time."""
+    monkeypatch.setattr("xr_mueller._pipeline.pages.PAGE", 16)
+    monkeypatch.setattr(cluster, "_AHEAD", 16)
+    ds, address, held = cube(t=240, y=2, x=3), client.scheduler.address, []
+    ds.to_zarr(tmp_path / "scan.zarr", encoding={"M": {"chunks": (1, 2, 3, 4, 4)}})
+    steady, advance = set(client.nthreads()), Filling._advance
+    with ExitStack() as stack:
+
+        def join(count):
+            known = set(client.nthreads())
+            processes = [stack.enter_context(victim.worker(address)) for _ in range(count)]
+            client.wait_for_workers(len(known) + count, timeout=120)
+            return processes, set(client.nthreads()) - known
+
+        def meanwhile(*args):
+            held.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+            if len(held) == 60:
+                late.update(join(3)[1])
+            elif len(held) == 120:
+                early[0].kill()
+            elif len(held) == 150:
+                client.retire_workers([min(late)], close_workers=True)
+            advance(*args)
+
+        (early, _), late = join(4), set()
+        monkeypatch.setattr(Filling, "_advance", meanwhile)
+        with distributed.get_task_stream(client) as stream:
+            counts = filter_store(
+                tmp_path / "scan.zarr", tmp_path / "out.zarr", chunks=FRAMES, scheduler=client
+            )
+    while set(client.nthreads()) != steady:
+        time.sleep(0.05)
+    assert_filtered(tmp_path / "out.zarr", counts, ds)
+    busy = {task["worker"] for task in stream.data if "mueller-filter" in str(task["key"])}
+    assert len(busy) >= 6
+    assert busy & late
+    assert max(held) < 120
+
+
+def test_append_and_each_on_a_cluster(client, scan, out, tmp_path):
+    filter_store(cube().isel(t=[0]), out, chunks={"t": 2}, append="t")
+    with touched() as seen:
+        filter_store(scan, out, append="t", scheduler=client)
+    assert frames(seen["write"]) == []
+    assert_filtered(out)
+    table = filter_store([scan, out], tmp_path / "all", each=True, scheduler=client.scheduler.address)
+    assert_filtered(tmp_path / "all/scan.zarr", table.isel(source=0))

@@ -1,5 +1,6 @@
 """Runs in processes of their own, to which something happens at a chosen moment."""
 
+import asyncio
 import itertools
 import multiprocessing
 import os
@@ -7,8 +8,10 @@ import re
 import signal
 import sys
 import warnings
+from contextlib import contextmanager
 
 import dask.array  # noqa: F401
+import distributed
 import netCDF4  # noqa: F401
 import numpy as np
 import zarr  # noqa: F401
@@ -28,11 +31,36 @@ apply(screen, np.ones((9, 4, 4), "float32"), 1e-6)
 
 def start(source, target, *, at=None, where="", send="SIGKILL", file_limit=None, **options):
     """Run `filter_store`, and send it a signal just before its change number `at` to a path like `where`."""
+    return _forked(_run, source, target, at, where, send, file_limit, options)
+
+
+def _forked(function, *args):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__])
-    process = context.Process(target=_run, args=(source, target, at, where, send, file_limit, options))
+    process = context.Process(target=function, args=args)
     process.start()
     return process
+
+
+@contextmanager
+def worker(address):
+    """A process that works for a dask scheduler. It starts much sooner than `dask worker`."""
+    process = _forked(_work, address)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
+
+
+def _work(address):
+    async def work():
+        async with distributed.Worker(
+            address, nthreads=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as w:
+            await w.finished()
+
+    asyncio.run(work())
 
 
 def run(*args, **options):

@@ -1,9 +1,11 @@
 """Cut the work into blocks. A task reads one, writes whole chunks of the target, and leaves a receipt."""
 
+import pickle
 import uuid
 import zlib
 from collections.abc import Collection, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property, lru_cache
 from math import prod
 from typing import Any, NamedTuple, Protocol
 
@@ -52,6 +54,18 @@ class Step:
     target_name: str
     recipe: Recipe | None
     labels: Mapping[Hashable, xr.Variable]
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)  # keeps its tasks apart from all others
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    @cached_property
+    def pickled(self) -> bytes:
+        return pickle.dumps([getattr(self, each.name) for each in fields(self)])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is in every task. So the scheduler only passes bytes on, and a worker unpacks them once."""
+        return _unpickled, (self.pickled,)
 
     def keys(self, region: Region) -> dict[Hashable, tuple[slice, ...]]:
         """Where a block lies in each output."""
@@ -81,6 +95,13 @@ class Step:
                 self.receipts.withdraw(receipt)
 
 
+@lru_cache(16)
+def _unpickled(pickled: bytes) -> Step:
+    step = Step(*pickle.loads(pickled))
+    vars(step)["pickled"] = pickled
+    return step
+
+
 def _combined(checksums: Iterable[list[int]]) -> int:
     return zlib.crc32(repr(list(checksums)).encode())
 
@@ -93,9 +114,6 @@ class Sweep:
     inputs: Mapping[Hashable, xr.Variable]
     tiles: Tiling
     step: Step
-    run: str = field(
-        default_factory=lambda: uuid.uuid4().hex
-    )  # keeps its tasks apart from those of any other
 
     def nbytes(self, region: Region) -> int:
         sizes = sizes_of(region)
@@ -119,11 +137,11 @@ class Block(NamedTuple):
         sweep, filled = self.sweep, self.sweep.tiles.region
         read = {d: slice(s.start - filled[d].start, s.stop - filled[d].start) for d, s in self.region.items()}
         parts = [graphs.part(variable, read, cuts) for variable in sweep.inputs.values()]
-        key = (f"mueller-{sweep.name}-{sweep.run}", self.name)
+        key = (f"mueller-{sweep.name}-{sweep.step.token}", self.name)
         return Task(key, sweep.step.write, self.page, self.name, DataNode(None, self.region), *parts)
 
     def checking(self, receipt: Receipt) -> Any:
         from dask.task_spec import DataNode, Task
 
-        key = (f"mueller-verify-{self.sweep.run}", receipt.path)
+        key = (f"mueller-verify-{self.sweep.step.token}", receipt.path)
         return Task(key, self.sweep.step.verify, DataNode(None, receipt), DataNode(None, self.region))

@@ -5,7 +5,7 @@ Slicing, rechunking or culling with dask would first list every chunk of the who
 
 import itertools
 import uuid
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from math import prod
 from typing import Any, TypeAlias
@@ -17,6 +17,7 @@ from xr_mueller._cube.order import Sizes
 
 Graph: TypeAlias = dict[Any, Any]
 
+_FUSED = 2  # tasks that one takes in at the most. More are better run side by side
 _TANGLE = 4  # pieces for each chunk, old or new, from which dask's own rechunking takes several stages
 
 
@@ -86,6 +87,21 @@ class Graphs:
         parts = [self.part(variable, region, graph) for variable in variables.values()]
         graph["mueller-read"] = Task("mueller-read", _arrays, *parts)
         return dict(zip(variables, get_sync(self.completed(graph), "mueller-read"), strict=True))
+
+
+def fused(graph: Graph, keys: Iterable[Any]) -> Graph:
+    """These tasks take in those that only they need. That halves the work of a scheduler, and moves no data."""
+    from dask.core import keys_in_tasks
+    from dask.task_spec import Task
+
+    uses, graph = Counter(keys_in_tasks(graph, list(graph.values()), as_list=True)), dict(graph)
+    for key in keys:
+        own = [
+            each for each in graph[key].dependencies if uses[each] == 1 and isinstance(graph.get(each), Task)
+        ]
+        if len(own) <= _FUSED:
+            graph[key] = graph[key].substitute({each: graph.pop(each) for each in own})
+    return graph
 
 
 def layers_of(array: Any) -> Mapping[str, Any]:

@@ -5,7 +5,7 @@ from math import lcm, prod
 from typing import Any, NamedTuple, TypeAlias
 
 from xr_mueller._pipeline.blocks import Block, Sweep
-from xr_mueller._pipeline.graphs import Graph, Graphs, layers_of
+from xr_mueller._pipeline.graphs import Graph, Graphs, fused, layers_of
 from xr_mueller._pipeline.tiling import Region, Tiling
 from xr_mueller._sources import chunking
 
@@ -56,7 +56,7 @@ class Pages:
             if len(batch.graph) - cuts - len(blocks) > _WASTE * share + PAGE:
                 # As with a mean over the whole source, which every page would compute again.
                 batch, _ = self._batch([*blocks, *(block for page in pages for block in page)])
-            yield batch
+            yield Batch(fused(batch.graph, batch.weights), batch.weights)
 
     def _batch(self, blocks: list[Block]) -> tuple[Batch, int]:
         """Also how many of its tasks cut chunks."""

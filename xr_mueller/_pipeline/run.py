@@ -162,7 +162,7 @@ class Run:
             with writing(name):
                 sink = stack.enter_context(closing(self._sink(plan)))
                 receipts = Receipts(staging.folder / "done")
-                pages = plan.pages(sink, receipts, name, at_once=self.source.needs_cluster)
+                pages = plan.pages(sink, receipts, name, at_once=bool(self.cluster) and self.source.travels)
             (filling := Filling(pages, receipts, staging, self.machine, show)).run()
             if self.stamps.outdates(staging.since):
                 return None

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import xarray as xr
 
 from xr_mueller._cube.declare import MUELLER
-from xr_mueller._cube.kinds import dequantified, is_dask, library_of
+from xr_mueller._cube.kinds import dequantified, in_memory, is_dask, library_of
 from xr_mueller._cube.labelled import without_pint
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, listing
@@ -17,6 +17,7 @@ from xr_mueller._places.globs import Source as Paths
 from xr_mueller._places.inner import referenced
 from xr_mueller._places.patterns import Grid, grid_of, is_pattern
 from xr_mueller._places.place import Place, is_local
+from xr_mueller._sources.chunking import AIM
 from xr_mueller._sources.formats import images
 from xr_mueller._sources.groups import with_inherited
 from xr_mueller._sources.hdf5_links import Survey, files_behind
@@ -111,6 +112,14 @@ class Source:
     @property
     def name(self) -> str:
         return self.named[0].name if self.named else "the source"
+
+    @property
+    def travels(self) -> bool:
+        """Whether a cluster must get it in one graph: it depends on that, or each would carry all its data."""
+        variables = self.dataset.data_vars.variables.values() if self.dataset is not None else ()
+        return self.needs_cluster or any(
+            v.chunks is None and v.nbytes > AIM and in_memory(v) for v in variables
+        )
 
     def options_for(self, path: Any) -> Any:
         return shared_options(path, self.listed, self.storage_options)

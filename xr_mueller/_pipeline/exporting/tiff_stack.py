@@ -119,7 +119,8 @@ def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any])
     labels, page = list(stack.labels()), prod(stack.shape[-2:]) * stack.dtype.itemsize
     on_map = map_tags(quantities.ds, stack.image[0], stack.image[1], next(iter(quantities.about.values())))
     resolution, unit = (None, {}) if on_map else stack.scale()
-    tags = [*on_map, *((code, "s", 0, text, False) for code, text in _names(labels[0]).items())]
+    # All pages start with the same tags, and would share a value that is too long to lie within its tag.
+    tags = [*on_map, *((code, "s", 0, "-", False) for code in _names(""))]
     tags += [(_GDAL_NODATA, "s", 0, "nan", False)] * (stack.dtype.kind == "f")
     # Past 4 GB, ImageJ describes the first page alone, and finds the others behind it. A GIS does not.
     large = len(labels) * (page + 2048) > _CLASSIC
