@@ -1,6 +1,6 @@
 """Any number of chunks: the wait for the first block, memory, and what a block costs on a cluster.
 
-Filters 100,000 chunks from end to end, which takes a quarter of an hour and 1,500,000 inodes.
+Filters 100,000 chunks from end to end, which takes twenty minutes, 12 GB and 1,500,000 files and folders.
 """
 
 import json
@@ -24,6 +24,7 @@ from benchmarks.measure import Row, peak_memory, python
 from xr_mueller._pipeline.filling import Filling
 
 FEW, MANY, CLUSTER = 1000, 100_000, 5000
+LARGE = {"time": 100, "y": 512, "x": 512}
 
 
 def store(path: Path, count: int) -> Path:
@@ -109,8 +110,16 @@ def on_a_cluster(few: Path, many: Path) -> Iterable[Row]:
             before = _processor_times(here, workers)
             run(many, blocks, address, fresh=False)
             spent.append(_processor_times(here, workers) - before)
-    for who, seconds in zip(("the scheduler", "the client", "the workers"), spent[1] - spent[0], strict=True):
-        yield Row(f"Processor time of {who} for a block of four matrices", 1e3 * seconds / CLUSTER, "ms")
+        scheduler, client, _ = (spent[1] - spent[0]) / CLUSTER
+        xr_mueller.phantom(LARGE)[["mueller_matrix"]].chunk(time=1, y=-1).to_zarr(
+            large := few.with_name("large.zarr")
+        )
+        before = _processor_times(here, workers)
+        run(large, 0, address)
+        worker = (_processor_times(here, workers) - before)[2] / LARGE["time"]
+    yield Row("Processor time of the client for a block", 1e3 * client, "ms")
+    yield Row("Processor time of the scheduler for a block", 1e3 * scheduler, "ms")
+    yield Row("Processor time of a worker for a block of 16 MiB", 1e3 * worker, "ms")
 
 
 def _processor_times(here: psutil.Process, workers: list[psutil.Process]) -> np.ndarray:
