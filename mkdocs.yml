@@ -41,6 +41,8 @@ nav:
   - plots.md
   - command.md
   - pipelines.md
+  - growing.md
+  - export.md
   - settings.md
   - benchmarks.md
   - architecture.md

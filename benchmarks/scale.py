@@ -1,6 +1,6 @@
 """Any number of chunks: the wait for the first block, memory, and what a block costs on a cluster.
 
-Filters 100,000 chunks from end to end, which takes twenty minutes, 12 GB and 1,500,000 files and folders.
+Filters 100,000 chunks from end to end, which takes half an hour, 12 GB and 1,500,000 files and folders.
 """
 
 import json

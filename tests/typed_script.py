@@ -44,6 +44,8 @@ def files() -> None:
     with xm.set_options(threads=1, cache=False):
         counts = xm.filter_store(ds, "b.zarr", repair="clip", add=["purity"], encoding="cp1252")
     assert_type(counts, xr.Dataset)
+    xm.filter_store("t*.nc", "all", append="time", each=True)
+    assert_type(xm.export("b.zarr", Path("b.csv"), var=["p1"]), list[str])
 
 
 def instruments(array: xr.DataArray, m: np.ndarray) -> None:

@@ -88,6 +88,7 @@ def test_a_target_that_was_cut_by_hand_does_not_trust_its_note(tmp_path, out):
     for _, array in zarr.open_group(out, mode="r+", use_consolidated=False).arrays():
         if "time" in array.metadata.dimension_names:
             array.resize((1, *array.shape[1:]))
+    refused(tmp_path, "consolidated metadata is out of date", source, out, append="time")
     zarr.consolidate_metadata(out)
     assert filter_store(source, out, append="time").appended == 2
     assert_as_one_run(out, source)
@@ -159,6 +160,15 @@ def test_lab_files_without_labels_go_by_their_names(tmp_path, out):
     given = {"append": "time", "concat_dim": "time"}
     refused(tmp_path, "frame 2 along 'time' is not that of the source", other, out, **given)
     refused(tmp_path, "some share one", [tmp_path / "s*.npy", other], out, **given)
+
+
+@pytest.mark.parametrize("dim", ["file", "hour"])
+def test_along_the_files_or_along_a_variable_of_theirs(tmp_path, out, dim):
+    for k in range(4):
+        cube(seed=k).isel(t=k % 3).assign(hour=k).to_netcdf(tmp_path / f"s{k}.nc")
+        if k % 2:
+            filter_store(tmp_path / "s*.nc", out, append=dim)
+    assert_as_one_run(out, tmp_path / "s*.nc", concat_dim=dim)
 
 
 def test_along_a_dimension_that_is_not_the_first(out):

@@ -290,3 +290,10 @@ def test_append_and_each_on_a_cluster(client, scan, out, tmp_path):
     assert_filtered(out)
     table = filter_store([scan, out], tmp_path / "all", each=True, scheduler=client.scheduler.address)
     assert_filtered(tmp_path / "all/scan.zarr", table.isel(source=0))
+
+
+def test_export_of_what_lives_on_the_cluster(client, tmp_path):
+    with distributed.Client(client.scheduler.address) as default:
+        xr_mueller.export(default.persist(cube().chunk(t=1)), tmp_path / "a.csv")
+    xr_mueller.export(cube(), tmp_path / "b.csv")
+    assert (tmp_path / "a.csv").read_text() == (tmp_path / "b.csv").read_text()

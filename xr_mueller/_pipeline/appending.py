@@ -1,6 +1,6 @@
 """From a source and the target that it continues to the plan for the new part."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -37,6 +37,10 @@ class Appending:
         self.recipe, self.planner = recipe, planner
         if source.known_marks and not set(source.known_marks) <= set(known_marks(target.place, self.dim)):
             raise held.refusal("it has been replaced a moment ago", "Run again.")
+        if source.skipped and held.consolidated_length() != held.length:  # and so its note may be too
+            raise held.refusal(
+                "its consolidated metadata is out of date", "Run zarr.consolidate_metadata on it."
+            )
         self._adopt_storage(target, chunks)
         if recipe.tol is AUTO and NOISE.name not in ds.variables:
             raise held.refusal(
@@ -48,8 +52,9 @@ class Appending:
         self.start = new_part.first_new(ds, held)
         self.added = size - self.start
         by_files = new_part.named_by_files(ds, source)
-        whole = not source.skipped and self.start == held.length
-        self.growth = Growth(self._plan(slice(min(self.start, size - 1), size)), held, whole=whole)
+        whole, single = not source.skipped and self.start == held.length, size == max(1, len(source.named))
+        plan = self._plan(slice(min(self.start, size - 1), size))
+        self.growth = Growth(plan, held, whole=whole, single=single)
         if self.start and (by_files or self.dim not in ds.indexes):
             self._refuse_other_values(self.start - 1)
 
@@ -66,17 +71,13 @@ class Appending:
         if target.zarr_format < held.zarr_format:  # 3 is the default, and says nothing
             raise held.refusal(f"it is Zarr {held.zarr_format}, not {target.zarr_format}", cure)
         target.compression, target.zarr_format = compression, held.zarr_format
-        own = (
-            {dim: size for dim, size in chunks.items() if dim in held.raw.dims}
-            if isinstance(chunks, Mapping)
-            else chunks
-        )
-        check_chunks(chunks, self.ds.sizes)
-        for dim, size in check_chunks(own, held.raw.sizes).items():
+        for dim, size in check_chunks(chunks, {**self.ds.sizes, **held.raw.sizes}).items():
+            if dim not in status.dims:
+                continue
             # A plain run cuts the chunks that are asked for down to the length that the series then has.
-            stored = min(held.chunks(STATUS).get(dim, size), held.raw.sizes[dim])
+            stored = min(held.chunks(STATUS)[dim], held.raw.sizes[dim])
             if size < stored or (size > stored and dim != self.dim):
-                raise held.refusal(f"its chunks have {dim}={stored}, not {own[dim]}", cure)
+                raise held.refusal(f"its chunks have {dim}={stored}, not {chunks[dim]}", cure)
 
     def _refuse_other_values(self, place: int) -> None:
         """A file name or a position says little. So the last frame that seems held is computed, and compared."""

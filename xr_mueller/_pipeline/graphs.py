@@ -78,15 +78,19 @@ class Graphs:
             graph.update(new)
         return graph
 
-    def read(self, variables: Mapping[Any, xr.Variable], region: Mapping[Hashable, slice]) -> dict[Any, Any]:
-        """Their values in a region that is not empty, as numpy arrays. A chunk that several need is read once."""
+    def read(
+        self, variables: Mapping[Any, xr.Variable], region: Mapping[Hashable, slice], client: Any = None
+    ) -> dict[Any, Any]:
+        """Their values in a region that is not empty, as numpy arrays: from this thread, or from a cluster."""
         from dask.local import get_sync
         from dask.task_spec import Task
 
-        graph: Graph = {}
-        parts = [self.part(variable, region, graph) for variable in variables.values()]
-        graph["mueller-read"] = Task("mueller-read", _arrays, *parts)
-        return dict(zip(variables, get_sync(self.completed(graph), "mueller-read"), strict=True))
+        graph, key = Graph(), f"mueller-read-{uuid.uuid4().hex}"
+        graph[key] = Task(
+            key, _arrays, *(self.part(variable, region, graph) for variable in variables.values())
+        )
+        arrays = (client.get if client else get_sync)(self.completed(graph), key)
+        return dict(zip(variables, arrays, strict=True))
 
 
 def fused(graph: Graph, keys: Iterable[Any]) -> Graph:

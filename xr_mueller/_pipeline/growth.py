@@ -27,9 +27,10 @@ class Growth:
     """`grown` are the new values of arrays, as they are stored there, and `replaced` arrays to be written whole.
 
     The plan is changed to fill the target's chunks. With `whole`, the source has all that the target holds.
+    With `single`, each of its files is one frame.
     """
 
-    def __init__(self, plan: Plan, held: Held, *, whole: bool) -> None:
+    def __init__(self, plan: Plan, held: Held, *, whole: bool, single: bool) -> None:
         self.plan, self.held, self.dim, self.whole = plan, held, held.dim, whole
         self.added: int = plan.template.sizes[held.dim]
         self.grown: dict[Hashable, xr.Variable] = {}
@@ -38,7 +39,7 @@ class Growth:
         self._refuse_other_options()
         self.stored = dict(plan.template.variables)
         self.old, self.new = dict(held.ds.variables), dict(meant(plan.template).variables)
-        self.lifted = self._from_attributes()
+        self.lifted = self._from_attributes(single)
         self._refuse_other_variables()
         for name in plan.derived:
             self._derived(name)
@@ -55,7 +56,7 @@ class Growth:
                     was, now = (f"no {key}" if value is None else f"{key}={value}" for value in (was, now))
                     raise self.held.refusal(f"it was written with {was}, and this run has {now}", _SAME)
 
-    def _from_attributes(self) -> list[str]:
+    def _from_attributes(self, single: bool) -> list[str]:
         """Where files are joined, an attribute that differs becomes a coordinate. Returns those that are new."""
         attrs, lifted = [self.held.raw.attrs, self.described.attrs], []
         sides = [(self.old, self.held.length), (self.new, self.added)]
@@ -70,7 +71,7 @@ class Growth:
                 continue
             differs = not have and not self.whole and not file_attributes.same(*values)
             along = bool(have) and have[0].dims == (self.dim,)
-            if (along or differs) and file_attributes.may_label(key, values, single=along or self.added == 1):
+            if (along or differs) and file_attributes.may_label(key, values, single=along or single):
                 lifted += [name] * (name not in self.old)
                 for (variables, size), value in lacking:
                     variables[name] = xr.Variable(self.dim, np.array([value] * size))

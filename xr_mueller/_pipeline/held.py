@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import xarray as xr
+import zarr
 
 from xr_mueller._cube.decode import FORMAT_ATTR, decode
 from xr_mueller._errors import MuellerError, listing
@@ -18,6 +19,7 @@ from xr_mueller._sources.contents import opening
 from xr_mueller._sources.formats import reader
 from xr_mueller._sources.lazy import chunked
 from xr_mueller._sources.options import Options
+from xr_mueller._sources.zarr_store import CheckedStore
 
 ANEW = "Or write it anew from all sources, with overwrite=True, or --overwrite, in place of append."
 
@@ -65,6 +67,11 @@ class Held:
                 with suppress(*ABSENT):
                     found[node + name] = (self.place / (node + name)).read()
         return found
+
+    def consolidated_length(self) -> int:
+        with opening(self.place):
+            status: Any = zarr.open_group(CheckedStore(self.place), mode="r")[STATUS]
+        return int(status.shape[self.raw[STATUS].get_axis_num(self.dim)])
 
     def chunks(self, name: Hashable) -> dict[Hashable, int]:
         variable = self.raw.variables[name]

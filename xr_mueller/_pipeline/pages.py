@@ -1,7 +1,7 @@
 """The blocks of a run in pages of a few hundred, which are listed only when their turn comes."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from math import lcm, prod
+from math import lcm
 from typing import Any, NamedTuple, TypeAlias
 
 from xr_mueller._pipeline.blocks import Block, Sweep
@@ -27,7 +27,7 @@ class Pages:
     """With `at_once`, the blocks depend on each other's tasks in a way that only one graph can hold."""
 
     def __init__(self, sweeps: Sequence[Sweep], *, at_once: bool) -> None:
-        self.sweeps, self.at_once = sweeps, at_once
+        self.at_once = at_once
         self.graphs = Graphs(variable for sweep in sweeps for variable in sweep.inputs.values())
         self.grids = [(_grid(group), group) for group in _groups(sweeps)]
         self.count = sum(len(sweep.tiles) for sweep in sweeps)
@@ -114,9 +114,7 @@ def _grid(group: Sequence[Sweep]) -> Tiling:
     shapes = [*(sweep.tiles.shape for sweep in group), *map(_chunk_shape, read)]
     unit = {dim: lcm(*(shape.get(dim, 1) for shape in shapes)) // lead.shape[dim] for dim in cut}
     itemsize = chunking.AIM // PAGE  # with which a block counts as one value of a chunk
-    counts = chunking.join(lead.counts, unit, itemsize)
-    if prod(counts.values()) > 1:
-        counts = chunking.cut(counts, itemsize)
+    counts = chunking.cut(chunking.join(lead.counts, unit, itemsize), itemsize)
     # Where a page takes all of a dimension, it does so wherever the region starts.
     shape = {
         dim: lead.region[dim].stop if count == lead.counts[dim] else count * lead.shape[dim]

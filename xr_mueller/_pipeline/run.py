@@ -118,9 +118,9 @@ class Run:
         new_part.named_by_files(ds, source)
         ds = new_part.part_of(ds, target.append, slice(0, None), chunks, source.name)
         plan = self._plan_of(ds, recipe, chunks)
-        if self.estimate is not None:
+        if self.estimate is not None and plan.recipe:
             warn(
-                f"The noise was estimated. To append to this target, give tol={plan.recipe and plan.recipe.tol!r}."
+                f"The noise was estimated. To append to this target, give the tolerance {plan.recipe.tol!r}."
             )
         return plan
 
@@ -137,14 +137,8 @@ class Run:
                 tol = tol.expand_dims({dim: ds.sizes[dim]}) if many else tol
             recipe = replace(recipe, tol=tol)
         scheduler = self.cluster.client if self.cluster and self.source.needs_cluster else "synchronous"
-        return Plan(
-            ds,
-            recipe,
-            chunks,
-            scheduler,
-            anywhere=not self.cluster,
-            growing=None if held else self.target.append,
-        )
+        growing = None if held else self.target.append
+        return Plan(ds, recipe, chunks, scheduler, anywhere=not self.cluster, growing=growing)
 
     def _job_name(self, plan: Plan) -> str | None:
         """A digest of all that decides the chunks. Only runs with the same one share their work."""

@@ -27,12 +27,13 @@ def combine(
     """Join along `dim`, in the order given; or in its order `along` one that they have, or what differs."""
     _check_variables(parts, names)
     parts = with_one_calendar(parts, names)
-    if dim is None:
-        dim = along if along in (*parts[0].dims, *parts[0].coords) else _infer_dim(parts)
-        order = _order(parts, dim)
-        parts, names = [parts[k] for k in order], [names[k] for k in order]
+    if ordered := dim is None:
+        dim = along if along in (FILE, *parts[0].dims, *parts[0].variables) else _infer_dim(parts)
     if dim in parts[0].data_vars:
         parts = [part.set_coords(dim) for part in parts]
+    if ordered:
+        order = _order(parts, dim)
+        parts, names = [parts[k] for k in order], [names[k] for k in order]
     _check_axes(parts, names, dim)
     first = parts[0]
     stacked = [name for name in first.variables if name not in first.dims and _varies(parts, name, dim)]

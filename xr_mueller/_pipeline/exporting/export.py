@@ -10,6 +10,7 @@ from xr_mueller._pipeline.exporting.csv_rows import write_csv
 from xr_mueller._pipeline.exporting.quantities import Quantities
 from xr_mueller._pipeline.exporting.tiff_stack import write_tiff
 from xr_mueller._pipeline.guard import ANOTHER, refuse_overlap
+from xr_mueller._pipeline.machines import Runner
 from xr_mueller._pipeline.source import AnySource, Source
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.stamps import Stamps
@@ -85,11 +86,12 @@ def export(
         refuse_overlap(origin, place, links=0)
         _refuse_loss(origin, place, overwrite)
     stamps = Stamps(origin)
-    with origin.open(None) as ds:
-        quantities = Quantities(
-            ds, var, dims if origin.dataset is not None else None, numbers=write is write_tiff
-        )
-        with bars.bar(bars.wanted(progress), "B", quantities.nbytes) as bar, writing(place.name):
+    runner = Runner(None if origin.needs_cluster else 1, None, progress)
+    with origin.open(None) as ds, runner.start(needs_cluster=origin.needs_cluster) as machine:
+        dims = None if origin.dataset is None else dims  # or else the reader has applied them
+        client = getattr(machine, "client", None)
+        quantities = Quantities(ds, var, dims, numbers=write is write_tiff, client=client)
+        with bars.bar(runner.progress, "B", quantities.nbytes) as bar, writing(place.name):
             place.parent.make_folder()
             with disk.new_file(*os.path.split(place.path)) as path:
                 write(quantities, path, bar.update)

@@ -25,10 +25,11 @@ _PARTS = ("real", "imag")
 class Quantities:
     """`about` has the variable of which each quantity is, or is a part. `sizes` are those of the grid.
 
-    With `numbers`, text and times are not among them.
+    With `numbers`, text and times are not among them. The `client` is that of data that lives on a cluster.
     """
 
-    def __init__(self, ds: xr.Dataset, var: Any, dims: Any, *, numbers: bool) -> None:
+    def __init__(self, ds: xr.Dataset, var: Any, dims: Any, *, numbers: bool, client: Any) -> None:
+        self.client = client
         self.ds = ds = chunked(encoding.plain(ds), {})
         self.layout = _layout(ds, dims)
         self.elements: dict[
@@ -129,7 +130,7 @@ class Quantities:
         With `coords`, the coordinates come first. A dimension without any counts from 0.
         """
         variables = {**(self.coords if coords else {}), **self.variables}
-        arrays = self.graphs.read(variables, whole(self.ds.sizes) | region)
+        arrays = self.graphs.read(variables, whole(self.ds.sizes) | region, self.client)
         block = {name: xr.Variable(variables[name].dims, array) for name, array in arrays.items()}
         found = {}
         if coords:
