@@ -95,13 +95,14 @@ def test_kinds_of_values_and_what_is_missing(tmp_path):
 
 
 @pytest.mark.usefixtures("small_pieces")
-def test_a_labelled_page_for_each_quantity(tmp_path, out):
+def test_a_labelled_page_for_each_quantity(tmp_path, out, caplog):
     ds = lapse(3).expand_dims(wavelength=[450, 550]).transpose("wavelength", "x", "time", "y", ...)
     ds.wavelength.attrs["units"], ds.x.attrs["units"], ds.y.attrs["units"] = "nm", "µm", "µm"
     filter_store(ds, out, add="purity", chunks={"time": 2, "y": 4, "x": 5})
     names = ["entropy", "m12", "region", "mueller_status"]
     with touched() as seen:
         export(out, tmp_path / "a.tif", var=names)
+    assert not caplog.records
     assert len(read := [path for path in seen["read"] if "/M/c/" in path]) == len(set(read))
     expected = sixteen(load(out))[names].to_dataarray().transpose("time", "wavelength", "variable", "y", "x")
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:

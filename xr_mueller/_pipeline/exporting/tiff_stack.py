@@ -147,9 +147,9 @@ def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any])
             returnoffset=True,
         )
     with tifffile.TiffFile(path, mode="r+b") as tiff:
-        for number, label in enumerate(labels[: len(tiff.pages)]):
+        for each, label in zip(tiff.pages, labels, strict=False):
             for code, text in _names(label).items():
-                tiff.pages[number].tags[code].overwrite(text)
+                each.tags[code].overwrite(text)
     with open(path, "r+b") as file:
         for region in quantities.tiles():
             stack.fill(file, start, region)
