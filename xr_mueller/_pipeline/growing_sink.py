@@ -49,8 +49,9 @@ class GrowingSink(ZarrSink):
             self._replace(str(name), variable, target, documents.get(f"{name}/zarr.json", {}))
         memory = MemoryStore(self.held_back)
         for name, variable in growth.grown.items():
-            array = zarr.open_array(memory, path=str(name), mode="r+").with_config(
-                {"write_empty_chunks": True}
+            found: Any = zarr.open_array(memory, path=str(name), mode="r+")
+            array = zarr.Array(
+                zarr.AsyncArray(found.metadata, found.store_path, {"write_empty_chunks": True})
             )
             earlier = Reader(held.raw.variables[name].to_base_variable(), f"{name!r} of {held.place.name!r}")
             if variable.chunks is not None:
