@@ -2,6 +2,7 @@
 
 import threading
 import time
+import uuid
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -260,3 +261,26 @@ def test_frames_and_their_calibration_in_a_bucket(bucket, fs, options, out):
     (instrument := bench.gridded(bench.FOUR, bench.FOUR)).save(f"{bucket}/cal.nc", storage_options=options)
     filter_store(bucket + "/{g}_{a}.png", out, instrument=f"{bucket}/cal.nc", tol=1, storage_options=options)
     np.testing.assert_array_equal(load(out).mueller_matrix, instrument.reduce(frames)["mueller_matrix"])
+
+
+def test_of_claims_that_arrive_in_any_order_exactly_one_is_granted(monkeypatch, rng):
+    monkeypatch.setattr(claims, "BEAT", 0.06)
+    put = Place.put
+    monkeypatch.setattr(
+        Place, "put", lambda *args: (time.sleep(pauses.pop()), put(*args), time.sleep(pauses.pop()))
+    )
+
+    def granted(folder, decided):
+        try:
+            with claims.claimed(folder, "out.zarr"):
+                decided.wait(60)
+                return True
+        except MuellerError:
+            decided.wait(60)
+            return False
+
+    for _ in range(40):
+        pauses = rng.uniform(0, 0.02, 1000).tolist()
+        folder, decided = Place.of(f"memory://claims/{uuid.uuid4().hex}"), threading.Barrier(3)
+        with ThreadPoolExecutor(3) as threads:
+            assert sum(threads.map(granted, [folder] * 3, [decided] * 3)) == 1

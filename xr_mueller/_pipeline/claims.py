@@ -104,22 +104,21 @@ class _Lease(Claim):
         self.folder.put(self.name, " ".join([uuid.uuid4().hex, *self.deposed]).encode())
 
     def _acquire(self) -> None:
-        self._outwait()
+        self._outwait(claiming=False)
         self._beat()
-        while rivals := self._claims() - {self.name}:
-            if min(rivals) < self.name:
-                raise self._refusal()
-            if self._outwait():
+        while self._claims() - {self.name}:
+            if self._outwait(claiming=True):
                 self._beat()
         for name in self.deposed:
             (self.folder / name).remove()
 
-    def _outwait(self) -> bool:
+    def _outwait(self, *, claiming: bool) -> bool:
         """Wait until the other runs have gone or kept silent; whether any did that. Refuse if one lives."""
         first: dict[str, tuple[bytes, float]] = {}
         while signs := {name: sign for name, sign in self._signs().items() if name != self.name}:
             now = time.monotonic()
-            if any(first.setdefault(name, (sign, now))[0] != sign for name, sign in signs.items()):
+            lives = any(first.setdefault(name, (sign, now))[0] != sign for name, sign in signs.items())
+            if lives or (claiming and min(signs) < self.name):
                 raise self._refusal()
             if all(now - first[name][1] >= SILENCE for name in signs):
                 self.deposed.update(signs)
