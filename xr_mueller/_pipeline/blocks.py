@@ -19,6 +19,7 @@ from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.tiling import Region, Tiling, sizes_of
 from xr_mueller._sources import chunking
+from xr_mueller._sources.lazy import chunk_shape
 
 
 class Writer(Protocol):
@@ -39,7 +40,7 @@ def block_shape(
     pixels = {dim: size for dim, size in sizes.items() if dim not in whole}
     itemsize = max(1, sum(v.dtype.itemsize * prod(v.sizes.get(d, 1) for d in whole) for v in variables))
     largest = max(variables, key=lambda variable: variable.size)
-    unit = {dim: max(chunks) for dim, chunks in largest.chunksizes.items()} | asked
+    unit = chunk_shape(largest) | asked
     shape = chunking.cut(chunking.join(pixels, unit, itemsize, fixed=asked), itemsize, fixed=asked)
     return {dim: shape.get(dim, max(1, size)) for dim, size in sizes.items()}
 

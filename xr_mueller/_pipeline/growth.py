@@ -157,10 +157,8 @@ class Growth:
         raw = self.held.raw.variables.get(name, old)
         old, new = (loaded(each, self.plan.scheduler) for each in (old, new))
         twins.refuse_rounding(old, name, [raw])
-        text = kind_of(old.values) == "text"
         values = [
-            each.values.astype(object) if text and each.dtype.kind == "T" else each.values
-            for each in (old, new)
+            each.values.astype(object) if each.dtype.kind == "T" else each.values for each in (old, new)
         ]
         whole = xr.Variable(
             old.dims, np.concatenate(values, old.get_axis_num(self.dim)), old.attrs, old.encoding

@@ -8,6 +8,7 @@ from xr_mueller._pipeline.blocks import Block, Sweep
 from xr_mueller._pipeline.graphs import Graph, Graphs, fused, layers_of
 from xr_mueller._pipeline.tiling import Region, Tiling
 from xr_mueller._sources import chunking
+from xr_mueller._sources.lazy import chunk_shape
 
 PAGE = 256  # blocks. Where that would cut a chunk of the source, up to eight times as many
 _WASTE = 4  # times their share of all tasks that some blocks may need, before all blocks are taken together
@@ -111,7 +112,7 @@ def _grid(group: Sequence[Sweep]) -> Tiling:
     """The pages of a group. Their edges are those of its blocks and, if that can be, of the chunks it reads."""
     lead, cut = group[0].tiles, _cut_dims(group[0])
     read = [v for sweep in group for v in sweep.inputs.values() if cut <= set(v.dims)]
-    shapes = [*(sweep.tiles.shape for sweep in group), *map(_chunk_shape, read)]
+    shapes = [*(sweep.tiles.shape for sweep in group), *map(chunk_shape, read)]
     unit = {dim: lcm(*(shape.get(dim, 1) for shape in shapes)) // lead.shape[dim] for dim in cut}
     itemsize = chunking.AIM // PAGE  # with which a block counts as one value of a chunk
     counts = chunking.cut(chunking.join(lead.counts, unit, itemsize), itemsize)
@@ -121,7 +122,3 @@ def _grid(group: Sequence[Sweep]) -> Tiling:
         for dim, count in counts.items()
     }
     return Tiling(lead.region, shape)
-
-
-def _chunk_shape(variable: Any) -> chunking.Shape:
-    return {dim: max(chunks) for dim, chunks in variable.chunksizes.items()}

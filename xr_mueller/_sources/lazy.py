@@ -129,5 +129,10 @@ def _stored_chunks(variable: xr.Variable, itemsize: int) -> chunking.Shape:
     return preferred_chunks(variable)
 
 
+def chunk_shape(variable: xr.Variable) -> chunking.Shape:
+    """The largest of its dask chunks along each dimension."""
+    return {dim: max(chunks) for dim, chunks in variable.chunksizes.items()}
+
+
 def preferred_chunks(variable: xr.Variable) -> chunking.Shape:
     return {dim: int(np.max(size)) for dim, size in variable.encoding.get("preferred_chunks", {}).items()}

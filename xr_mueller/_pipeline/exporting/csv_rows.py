@@ -65,9 +65,7 @@ def write_csv(quantities: Quantities, path: str, advance: Callable[[int], Any]) 
     )
     with open(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         file.write(",".join(map(cell, names)) + "\n")
-        for region in _in_order(
-            sizes, 2 * chunking.AIM // max(8, quantities.itemsize), quantities.chunk_shape()
-        ):
+        for region in _in_order(sizes, 2 * chunking.AIM // max(8, quantities.itemsize), quantities.chunks):
             columns = dict(quantities.read(region, coords=True))
             for part in _in_order(sizes_of(region), _CELLS // len(names), {}):
                 shape = tuple(sizes_of(part).values()) or (1,)

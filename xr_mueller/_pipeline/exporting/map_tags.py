@@ -11,9 +11,8 @@ from xr_mueller._sources.geocoding import Transform, is_crs, read_crs
 from xr_mueller._sources.lazy import loaded
 from xr_mueller._sources.tiff_tags import MATRIX, SCALE, TIE, USER_DEFINED
 
-Tag = tuple[
-    int, str, int, Any, bool
-]  # as tifffile takes one: code, type, count, value, only on the first page
+# As tifffile takes one: code, type, count, value, only on the first page.
+Tag = tuple[int, str, int, Any, bool]
 
 _KEYS, _TEXTS = 34735, 34737
 _MODEL, _RASTER, _GEOGRAPHIC, _PROJECTED, _CITATION = 1024, 1025, 2048, 3072, 3073

@@ -17,7 +17,7 @@ from xr_mueller._pipeline.graphs import Graphs
 from xr_mueller._pipeline.tiling import Region, Tiling, sizes_of, whole
 from xr_mueller._sources import chunking
 from xr_mueller._sources.geocoding import is_crs
-from xr_mueller._sources.lazy import LABELS, chunked, loaded
+from xr_mueller._sources.lazy import LABELS, chunk_shape, chunked, loaded
 
 _PARTS = ("real", "imag")
 
@@ -32,11 +32,8 @@ class Quantities:
         self.client = client
         self.ds = ds = chunked(encoding.plain(ds), {})
         self.layout = _layout(ds, dims)
-        self.elements: dict[
-            str, str
-        ] = {}  # by their names here, which step aside for those of other variables
-        if self.layout:
-            self.elements = {free_name(name, ds.variables): name for name in NAMES}
+        # By their names here, which step aside for those of other variables.
+        self.elements = {free_name(name, ds.variables): name for name in NAMES} if self.layout else {}
         names = self._default(numbers) if var is None else self._named(var, numbers)
         self.parts: dict[str, tuple[str, str | None]] = {}
         for name in names:
@@ -57,6 +54,7 @@ class Quantities:
             if set(coord.dims) <= set(grid) and not is_crs(name, coord) and name not in names
         }
         self.variables = {self._holder(name): self._variable(name) for name in names}
+        self.chunks = chunk_shape(max(self.variables.values(), key=lambda variable: variable.size))
         self.graphs = Graphs([*self.variables.values(), *self.coords.values()])
         self.itemsize = sum(
             v.dtype.itemsize * prod(n for dim, n in v.sizes.items() if dim not in grid)
@@ -117,12 +115,8 @@ class Quantities:
     def tiles(self) -> Tiling:
         """Regions of whole chunks, so that each is read once."""
         itemsize = max(8, self.itemsize)
-        shape = chunking.join(self.sizes, self.chunk_shape(), itemsize)
+        shape = chunking.join(self.sizes, self.chunks, itemsize)
         return Tiling(whole(self.sizes), chunking.cut(shape, itemsize))
-
-    def chunk_shape(self) -> chunking.Shape:
-        largest = max(self.variables.values(), key=lambda variable: variable.size)
-        return {dim: max(chunks) for dim, chunks in largest.chunksizes.items()}
 
     def read(self, region: Region, *, coords: bool = False) -> Iterator[tuple[Any, np.ndarray]]:
         """Each quantity in a region, with an axis for each dimension of the grid: of length 1 if it lacks that.
