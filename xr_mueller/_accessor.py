@@ -92,7 +92,7 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
 
     @property
     def plot(self) -> Plots:
-        """The figures: ``plot.elements()``, ``plot.status()``, ``plot.margin()`` and ``plot.lu_chipman()``."""
+        """The figures: ``plot.elements()``, ``plot.status()``, ``plot.maps()`` and others."""
         return Plots(self._obj, **self._choice)
 
     def physical_mask(

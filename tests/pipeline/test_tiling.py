@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from xr_mueller._pipeline.graphs import Graphs
+from xr_mueller._cube.graphs import Graphs
 from xr_mueller._pipeline.tiling import Tiling, whole
 
 

@@ -69,6 +69,17 @@ MATRIX = Input("obj", ((4, 4),))
 """As the first input: Mueller matrices in any layout. The formula gets their elements, row by row."""
 
 
+class Span(NamedTuple):
+    """How a quantity is put on a scale. Without `ends`, the scale follows the values."""
+
+    ends: tuple[float, float] | None = None
+    cyclic: bool = False  # the two ends are one
+    signed: bool = False  # zero belongs in the middle
+
+
+SIGNED = Span(signed=True)
+
+
 class Output(NamedTuple):
     """A variable of the result. Without a `dtype` it has that of the first input, as a float."""
 
@@ -82,6 +93,7 @@ class Output(NamedTuple):
     copies: bool = False  # its values are the input's or NaN, so each variable may keep its precision
     power: float = 0  # with `units` of its own: it still has those of a pint input, to this power
     absolute: bool = False  # it compares the input with 1, so that 50 % is not 50
+    span: Span = Span()
 
     def pint_units(self, of_input: Any) -> Any:
         """None for a result that is no Quantity."""

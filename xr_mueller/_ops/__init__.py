@@ -3,10 +3,11 @@
 import importlib
 import pkgutil
 from functools import cache
-from typing import Literal
+from typing import Any, Literal
 
+from xr_mueller._cube.calling import apply
 from xr_mueller._cube.declare import MATRIX, Operation
-from xr_mueller._cube.tolerance import TESTED
+from xr_mueller._cube.tolerance import TESTED, TOL
 
 Addition = Literal["purity", "lu_chipman", "differential", "psi_delta", "h_a_alpha"]
 """The names of `additions`, for type checkers."""
@@ -24,3 +25,9 @@ def additions() -> dict[str, Operation]:
     found = [op for op in operations().values() if op.inputs in ((MATRIX,), TESTED) and len(op.outputs()) > 1]
     found = [op for op in found if not any(output.axes for output in op.outputs())]
     return {op.name: op for op in sorted(found, key=lambda op: len(op.outputs()))}
+
+
+def derive(op: Operation, obj: Any, tol: Any, dims: Any = None, **options: Any) -> Any:
+    """Run one of the `additions`, with the tolerance and those of the options that it takes."""
+    others = [tol] if TOL in op.inputs else []
+    return apply(op, obj, *others, dims=dims, **{k: v for k, v in options.items() if k in op.options})

@@ -3,7 +3,7 @@
 import math
 
 from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
-from xr_mueller._cube.declare import Output, operation
+from xr_mueller._cube.declare import SIGNED, Output, Span, operation
 from xr_mueller._engine import Lanes, Pace, where
 from xr_mueller._math.algebra import rows, scaled
 from xr_mueller._math.logarithm import traceless_logarithm
@@ -11,8 +11,12 @@ from xr_mueller._math.rotations import unmirrored
 from xr_mueller._math.spectrum import of_order_one
 
 _OUTPUTS = tuple(
-    Output(name.format(effect), about.format(effect), units)
-    for effect, units in (("dichroism", "1"), ("birefringence", "degree"), ("depolarization", "1"))
+    Output(name.format(effect), about.format(effect), units, span=span)
+    for effect, units, span in (
+        ("dichroism", "1", SIGNED),
+        ("birefringence", "degree", SIGNED),
+        ("depolarization", "1", Span()),
+    )
     for name, about in (
         ("linear_{}", "linear {}"),
         ("linear_{}_45", "linear {} at 45 degrees"),

@@ -3,7 +3,7 @@
 import math
 
 from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
-from xr_mueller._cube.declare import Output, operation
+from xr_mueller._cube.declare import Output, Span, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._engine import Lanes, Pace, maximum, minimum, sqrt, where
 from xr_mueller._math.algebra import Complex, Matrix, dot, norm2, pair, scaled, split
@@ -14,9 +14,9 @@ from xr_mueller._math.rotations import direction
 from xr_mueller._math.spectrum import of_order_one
 
 _OUTPUTS = (
-    Output("radar_entropy", "Cloude-Pottier entropy"),
-    Output("anisotropy", "Cloude-Pottier anisotropy"),
-    Output("alpha", "mean Cloude-Pottier alpha angle", "degree"),
+    Output("radar_entropy", "Cloude-Pottier entropy", span=Span((0, 1))),
+    Output("anisotropy", "Cloude-Pottier anisotropy", span=Span((0, 1))),
+    Output("alpha", "mean Cloude-Pottier alpha angle", "degree", span=Span((0, 90))),
 )
 
 

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
-from xr_mueller._cube.declare import AS_INPUT, SIDES, Output, operation
+from xr_mueller._cube.declare import AS_INPUT, SIDES, SIGNED, Output, Span, operation
 from xr_mueller._engine import Lanes, Pace, largest_magnitude, minimum, sqrt, when, where
 from xr_mueller._math.algebra import Matrix, Vector, add, dot, flat, norm2, rows, scaled, transposed
 from xr_mueller._math.rotations import (
@@ -17,17 +17,18 @@ from xr_mueller._math.rotations import (
     unmirrored,
 )
 
+_ORIENTATION = Span((0, 180), cyclic=True)
 PARAMETERS = (
     Output("diattenuation", "diattenuation"),
     Output("linear_diattenuation", "linear diattenuation"),
-    Output("circular_diattenuation", "circular diattenuation"),
-    Output("diattenuation_azimuth", "azimuth of greatest transmission", "degree"),
+    Output("circular_diattenuation", "circular diattenuation", span=SIGNED),
+    Output("diattenuation_azimuth", "azimuth of greatest transmission", "degree", span=_ORIENTATION),
     Output("polarizance", "polarizance"),
     Output("depolarization", "depolarization"),
     Output("retardance", "total retardance", "degree"),
     Output("linear_retardance", "linear retardance", "degree"),
-    Output("azimuth", "fast-axis azimuth", "degree"),
-    Output("optical_rotation", "optical rotation", "degree"),
+    Output("azimuth", "fast-axis azimuth", "degree", span=_ORIENTATION),
+    Output("optical_rotation", "optical rotation", "degree", span=SIGNED),
 )
 _FACTORS = (
     Output("depolarizer", "depolarizer of the Lu-Chipman decomposition", "1", SIDES),

@@ -1,15 +1,17 @@
 """How far inside or outside a matrix lies."""
 
 from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
-from xr_mueller._cube.declare import Output, operation
+from xr_mueller._cube.declare import SIGNED, Output, operation
 from xr_mueller._engine import Lanes, Loaded, Pace, minimum, when
 from xr_mueller._math.algebra import flat, rows
 from xr_mueller._math.parts import part_of
 from xr_mueller._math.spectrum import of_order_one, spectrum
 from xr_mueller._math.stokes import least_intensity
 
+MARGIN = Output("margin", "smallest eigenvalue of the coherency matrix over m00", span=SIGNED)
 
-@operation(Output("margin", "smallest eigenvalue of the coherency matrix over m00"), pace=Pace.HEAVY)
+
+@operation(MARGIN, pace=Pace.HEAVY)
 def _margin(m: Loaded, *, partial: bool = False) -> Lanes:
     s = spectrum(m)
     whole = minimum(*s.values) / abs(s.m00)

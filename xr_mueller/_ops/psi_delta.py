@@ -3,16 +3,16 @@
 import math
 
 from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
-from xr_mueller._cube.declare import Output, operation
+from xr_mueller._cube.declare import Output, Span, operation
 from xr_mueller._engine import Lanes, Pace, maximum, minimum, sqrt, where
 from xr_mueller._math.elementary import atan2_degrees, negligible
 from xr_mueller._math.jones import dominant
 from xr_mueller._math.rotations import half_angle
 
 _OUTPUTS = tuple(
-    Output(angle.lower() + suffix, f"{angle} of {element} / J11", "degree")
+    Output(angle.lower() + suffix, f"{angle} of {element} / J11", "degree", span=span)
     for suffix, element in (("", "J00"), ("_ps", "J01"), ("_sp", "J10"))
-    for angle in ("Psi", "Delta")
+    for angle, span in (("Psi", Span()), ("Delta", Span((0, 360), cyclic=True)))
 )
 
 

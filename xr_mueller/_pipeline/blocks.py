@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.counting import FLAGS, tally
-from xr_mueller._pipeline.graphs import Graph, Graphs
+from xr_mueller._cube.graphs import Graph, Graphs
 from xr_mueller._pipeline.receipts import Receipt, Receipts
 from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.staging import writing

@@ -4,8 +4,8 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from math import lcm
 from typing import Any, NamedTuple, TypeAlias
 
+from xr_mueller._cube.graphs import Graph, Graphs, fused, layers_of
 from xr_mueller._pipeline.blocks import Block, Sweep
-from xr_mueller._pipeline.graphs import Graph, Graphs, fused, layers_of
 from xr_mueller._pipeline.tiling import Region, Tiling
 from xr_mueller._sources import chunking
 from xr_mueller._sources.lazy import chunk_shape

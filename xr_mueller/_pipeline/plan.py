@@ -15,13 +15,13 @@ from xr_mueller._cube.counting import figures
 from xr_mueller._cube.decode import FORMAT_ATTR
 from xr_mueller._cube.dimensions import matrix_like
 from xr_mueller._cube.find import find_layout, split_variables
+from xr_mueller._cube.graphs import is_tangled
 from xr_mueller._cube.labelled import Cube, free_name
 from xr_mueller._cube.names import MISSING
 from xr_mueller._cube.order import Variables
 from xr_mueller._cube.tolerance import TOL, TOL_VARIABLE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.blocks import Step, Sweep, block_shape
-from xr_mueller._pipeline.graphs import is_tangled
 from xr_mueller._pipeline.pages import Pages
 from xr_mueller._pipeline.receipts import Receipts
 from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS, TOLERANCE, Recipe

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.calling import apply
-from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL
+from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._errors import MuellerError, check_choice, listing
 from xr_mueller._math.verdict import CRITERIA, Method
-from xr_mueller._ops import additions
+from xr_mueller._ops import additions, derive
 from xr_mueller._ops.complete import MISFIT, complete
 from xr_mueller._ops.repair import REPAIRS
 from xr_mueller._ops.screen import screen
@@ -81,9 +81,9 @@ class Recipe:
         parts = [] if self.mask_only else [block]
         for op in map(ADDITIONS.__getitem__, self.add):
             # A repair lands on the boundary, and rounding can leave it just outside.
-            others = [np.maximum(tol, DEFAULT_TOL)] if TOL in op.inputs else []
-            options: Any = {"reflection": self.reflection} if op.name in REFLECTED else {}
-            parts.append(apply(op, block, *others, dims=self.dims, **options))
+            parts.append(
+                derive(op, block, np.maximum(tol, DEFAULT_TOL), self.dims, reflection=self.reflection)
+            )
         names = dict(self.renamed)
         results = {names.get(name, name): part.variables[name] for part in parts for name in part.data_vars}
         return results | {STATUS: flags}

@@ -1,14 +1,15 @@
 """Figures. matplotlib is imported with the first of them.
 
-`scene` finds the matrices and `reduce` shrinks them while they are lazy; `rulers`, `panels` and `canvas` know
-matplotlib; each `_figure` module, and `page`, is one figure.
+`scene` finds the matrices and `results` the derived quantities, `pixels` lays out their dimensions, and `reduce`
+shrinks them while they are lazy. `scales`, `rulers`, `panels` and `canvas` know matplotlib; each `_figure` module,
+and `page`, is one figure. `explorer` is the interactive one.
 """
 
 from __future__ import annotations
 
 import importlib
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from xr_mueller._cube.calling import DimsOption
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
@@ -17,7 +18,15 @@ from xr_mueller._math.verdict import DEFAULT_METHOD, Method
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 if TYPE_CHECKING:
+    import numpy as np
+    import xarray as xr
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from xr_mueller._plots.results import Results
+    from xr_mueller._plots.scene import Scene
+
+    Where: TypeAlias = Axes | Iterable[Axes] | Iterable[Iterable[Axes]] | np.ndarray | None
 
 
 def require_matplotlib() -> None:
@@ -27,10 +36,19 @@ def require_matplotlib() -> None:
         raise MuellerError("Plots need matplotlib. Install it: pip install matplotlib") from error
 
 
+def _draw(figure: str, *arguments: Any, ax: Where) -> Figure:
+    require_matplotlib()
+    from xr_mueller._plots.canvas import style
+
+    with style(sizes=ax is None):
+        return importlib.import_module(f"{__name__}.{figure}_figure").figure(*arguments, ax)
+
+
 class Plots:
     """``ds.mueller.plot``. Each method computes at once, and returns a matplotlib Figure.
 
-    Dimensions of length 1 do not count. Large input is reduced chunk by chunk before it is loaded.
+    Dimensions of length 1 do not count. Large input is reduced chunk by chunk before it is loaded. Each
+    method takes `ax`: your own axes, one pair for each panel. It then draws there, and returns their figure.
     """
 
     def __init__(self, obj: Any, var: Hashable | None = None, dims: DimsOption = None) -> None:
@@ -38,18 +56,21 @@ class Plots:
 
     def __call__(self, *args: object, **kwargs: object) -> None:
         raise MuellerError(
-            "Choose a figure: plot.elements(), plot.status(), plot.margin() or plot.lu_chipman()."
+            "Choose a figure: plot.elements(), plot.status(), plot.margin(), plot.lu_chipman(), plot.maps(), "
+            "plot.fast_axis(), plot.h_alpha() or plot.psi_delta()."
         )
 
-    def _draw(self, figure: str, *options: Any, partial: bool = False) -> Figure:
-        require_matplotlib()
-        from xr_mueller._plots.canvas import style
+    def _scene(self, partial: bool = False) -> Scene:
         from xr_mueller._plots.scene import Scene
 
-        with style():
-            return importlib.import_module(f"{__name__}.{figure}_figure").figure(
-                Scene(*self._source, partial), *options
-            )
+        return Scene(*self._source, partial)
+
+    def _results(self, operation: str, quantities: str | Sequence[str], **options: bool) -> Results:
+        require_matplotlib()
+        from xr_mueller._plots.results import results_of
+
+        obj, var, dims = self._source
+        return results_of(obj, var, dims, operation, quantities, **options)
 
     def elements(
         self,
@@ -61,6 +82,7 @@ class Plots:
         tol: Tolerance = DEFAULT_TOL,
         noise: Tolerance | None = None,
         partial: bool = False,
+        ax: Where = None,
     ) -> Figure:
         """The 4 × 4 grid: m00 in grey, the others divided by it. Images for two dimensions, curves for one.
 
@@ -84,15 +106,8 @@ class Plots:
         >>> figure.axes[1].images[0].get_clim()
         (-0.3, 0.3)
         """
-        return self._draw(
-            "elements",
-            diagonal,
-            off_diagonal,
-            mark_nonphysical,
-            by,
-            tolerance_of(tol, noise),
-            partial=partial,
-        )
+        scene, tol = self._scene(partial), tolerance_of(tol, noise)
+        return _draw("elements", scene, diagonal, off_diagonal, mark_nonphysical, by, tol, ax=ax)
 
     def status(
         self,
@@ -102,6 +117,7 @@ class Plots:
         by: Hashable | None = None,
         noise: Tolerance | None = None,
         partial: bool = False,
+        ax: Where = None,
     ) -> Figure:
         """Where the matrices are physical, nonphysical or without data, with their counts in the legend.
 
@@ -122,10 +138,15 @@ class Plots:
         >>> len(cube.mueller.plot.status().axes)
         3
         """
-        return self._draw("status", method, tolerance_of(tol, noise), by, partial=partial)
+        return _draw("status", self._scene(partial), method, tolerance_of(tol, noise), by, ax=ax)
 
     def margin(
-        self, tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None, partial: bool = False
+        self,
+        tol: Tolerance = DEFAULT_TOL,
+        *,
+        noise: Tolerance | None = None,
+        partial: bool = False,
+        ax: Where = None,
     ) -> Figure:
         """The histogram of λ_min / m00 with the tolerance marked, and the share that each `tol` would reject.
 
@@ -135,6 +156,8 @@ class Plots:
         ----------
         tol, noise, partial
             As for `physical_mask`. A tolerance that varies is marked as a band.
+        ax
+            One pair of axes gets the histogram; a second, its running sum.
 
         Examples
         --------
@@ -143,7 +166,7 @@ class Plots:
         >>> figure.axes[0].get_xscale()
         'symlog'
         """
-        return self._draw("margin", tolerance_of(tol, noise), partial=partial)
+        return _draw("margin", self._scene(partial), tolerance_of(tol, noise), ax=ax)
 
     def lu_chipman(
         self,
@@ -153,6 +176,7 @@ class Plots:
         by: Hashable | None = None,
         reflection: bool = False,
         reverse: bool = False,
+        ax: Where = None,
     ) -> Figure:
         """Maps, or curves for one dimension, of the Lu–Chipman decomposition. Azimuths have cyclic colours.
 
@@ -177,6 +201,108 @@ class Plots:
         >>> figure.axes[2].get_title()
         'Total retardance'
         """
-        return self._draw(
-            "lu_chipman", quantities, limits or {}, by, {"reflection": reflection, "reverse": reverse}
-        )
+        results = self._results("lu_chipman", quantities, reflection=reflection, reverse=reverse)
+        return _draw("maps", results, "lu_chipman", limits or None, by, ax=ax)
+
+    def maps(
+        self,
+        results: xr.Dataset | xr.DataArray | xr.DataTree | Mapping[str, np.ndarray] | None = None,
+        quantities: str | Sequence[str] | None = None,
+        *,
+        limits: Mapping[str, tuple[float, float]] | None = None,
+        by: Hashable | None = None,
+        ax: Where = None,
+    ) -> Figure:
+        """Maps, or curves for one dimension, of derived quantities, each on the scale that suits it.
+
+        Parameters
+        ----------
+        results
+            What `purity`, `lu_chipman`, `differential`, `psi_delta`, `h_a_alpha`, `cloude`, `eigenvalues` or
+            `margin` gave, or a store with such variables. By default, the object itself.
+        quantities
+            Which variables to show; by default all of those.
+        limits, by
+            As for `plot.lu_chipman`.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> image = xr_mueller.phantom({"y": 60, "x": 70})
+        >>> figure = image.mueller.plot.maps(image.mueller.psi_delta(), ["psi", "delta"])
+        >>> figure.axes[1].images[0].get_clim()
+        (0.0, 360.0)
+        """
+        require_matplotlib()
+        from xr_mueller._plots.results import Results
+
+        found = Results(self._source[0] if results is None else results, quantities)
+        return _draw("maps", found, "maps", limits, by, ax=ax)
+
+    def fast_axis(
+        self,
+        over: str | None = "linear_retardance",
+        *,
+        every: int | None = None,
+        mirror: bool = False,
+        limits: Mapping[str, tuple[float, float]] | None = None,
+        reflection: bool = False,
+        reverse: bool = False,
+        ax: Where = None,
+    ) -> Figure:
+        """The fast axis as short lines over a map. It takes matrices, or the results of `lu_chipman`.
+
+        A line is the mean orientation of its cell, so that 1° and 179° give 0°. It is shorter where the pixels
+        disagree. Angles run from the x axis towards larger y.
+
+        Parameters
+        ----------
+        over
+            The quantity of the map. With None, the lines go over whatever `ax` holds.
+        every
+            The pixels along a side of a cell. By default there are 32 cells along the longer side.
+        mirror
+            For an instrument whose angles run the other way.
+        limits, reflection, reverse
+            As for `plot.lu_chipman`.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> figure = xr_mueller.phantom({"y": 60, "x": 70}).mueller.plot.fast_axis(every=10)
+        >>> figure.axes[0].collections[0].N
+        42
+        """
+        names = ["azimuth"] if over is None else ["azimuth", over]
+        results = self._results("lu_chipman", names, reflection=reflection, reverse=reverse)
+        return _draw("fast_axis", results, over, every, bool(mirror), limits, ax=ax)
+
+    def h_alpha(self, *, ax: Where = None) -> Figure:
+        """Radar's H–α plane, with Cloude and Pottier's nine zones. It takes matrices, or the results of `h_a_alpha`.
+
+        It counts every matrix, in any number of dimensions. A single look has no entropy: `smooth` first.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> xr_mueller.phantom({"y": 60, "x": 70}).mueller.repair().mueller.plot.h_alpha().axes[0].get_title()
+        '4,200 of 4,200 matrices'
+        """
+        return _draw("h_alpha", self._results("h_a_alpha", ["radar_entropy", "alpha"]), ax=ax)
+
+    def psi_delta(self, *, by: Hashable | None = None, ax: Where = None) -> Figure:
+        """Ψ and Δ against wavelength, or as maps for an image. It takes matrices, or the results of `psi_delta`.
+
+        Parameters
+        ----------
+        by
+            Of two dimensions, the one with a curve for each label. By default it is the one beside the spectrum.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> figure = xr_mueller.phantom({"angle": 3, "wavelength": 50}).mueller.plot.psi_delta()
+        >>> figure.axes[1].get_ylabel(), len(figure.axes[1].lines)
+        ('Δ (°)', 3)
+        """
+        return _draw("psi_delta", self._results("psi_delta", ["psi", "delta"]), by, ax=ax)

@@ -1,11 +1,15 @@
 """The figure itself, its type sizes and its colours."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from xr_mueller._errors import MuellerError
 
 WIDTH = 7.0  # inches: the two columns of a journal's page
 TYPE = 8  # points
@@ -31,18 +35,18 @@ _STYLE: Any = {
     "legend.frameon": False,
     "lines.linewidth": 1,
     "hatch.linewidth": 0.4,
-    # Users' names are escaped for mathtext, not for TeX.
-    "text.usetex": False,
-    "text.parse_math": True,
 }
+# Users' names are escaped for mathtext, not for TeX.
+_TEXT: Any = {"text.usetex": False, "text.parse_math": True}
 
 
 @contextmanager
-def style() -> Iterator[None]:
-    """Our sizes for what is made within, on top of the user's own settings."""
+def style(sizes: bool = True) -> Iterator[None]:
+    """Our settings for what is made within, on top of the user's own. The user's figure keeps its `sizes`."""
     # Not rc_context, which would also undo what Jupyter sets up with the first figure.
-    before = {key: mpl.rcParams[key] for key in _STYLE}
-    mpl.rcParams.update(_STYLE)
+    ours = _STYLE | _TEXT if sizes else _TEXT
+    before = {key: mpl.rcParams[key] for key in ours}
+    mpl.rcParams.update(ours)
     try:
         yield
     finally:
@@ -68,6 +72,22 @@ def new_figure(width: float, height: float, title: str) -> Figure:
     if title:
         figure.suptitle(title)
     return figure
+
+
+def given_axes(ax: Any, count: int, cure: str, spare: bool = True) -> list[Axes]:
+    """The first `count` of the user's axes, row by row. With `spare`, there may be more."""
+    axes = list(np.ravel(np.array(list(ax.values()) if isinstance(ax, Mapping) else ax, dtype=object)))
+    if not all(isinstance(each, Axes) for each in axes):
+        raise MuellerError(f"ax is {ax!r:.60}. Give matplotlib axes, as plt.subplots makes them.")
+    if len(axes) < count or (len(axes) > count and not spare):
+        panels = "1 panel" if count == 1 else f"{count} panels"
+        raise MuellerError(f"This figure has {panels}, and ax holds {len(axes)}. {cure}.")
+    return axes[:count]
+
+
+def figure_of(ax: Axes) -> Any:
+    """The whole, also of axes that lie in a part."""
+    return ax.get_figure(root=True)
 
 
 def line_colours(count: int) -> list[Any]:

@@ -1,5 +1,6 @@
 """How far inside or outside the matrices lie."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 
 from xr_mueller._math.verdict import DEFAULT_METHOD
 from xr_mueller._plots import panels
-from xr_mueller._plots.canvas import BLUE, VERMILION, new_figure
+from xr_mueller._plots.canvas import BLUE, VERMILION, figure_of, given_axes, new_figure
 from xr_mueller._plots.reduce import EDGES, histogram, loaded
 from xr_mueller._plots.scene import Scene
 from xr_mueller._plots.status_figure import tolerance_note, tolerance_range
@@ -19,25 +20,31 @@ MARGIN = r"$\lambda_\mathrm{min}\,/\,m_{00}$"
 _ROUNDING = 1e-8  # margins below this are the rounding of float32, unless the tolerance says otherwise
 
 
-def figure(scene: Scene, tol: Any) -> Figure:
+def figure(scene: Scene, tol: Any, ax: Any) -> Figure:
+    if ax is not None:
+        cure = "Give one pair of axes for the histogram, or two for its running sum as well"
+        axes: Any = given_axes(ax, 1 if np.size(ax) == 1 else 2, cure, spare=False)
     counts = histogram(scene.margin(), scene.status(DEFAULT_METHOD, tol))
     data = loaded({"counts": counts, "tol": tolerance_range(tol)})
-    figure = new_figure(6, 4.2, scene.title())
-    axes: Any = figure.subplots(2, 1, sharex=True, height_ratios=[2, 1])
-    panels.legend(figure, draw(axes[0], axes[1], data["counts"], data["tol"]))
-    return figure
+    if ax is None:
+        axes = new_figure(6, 4.2, scene.title()).subplots(2, 1, sharex=True, height_ratios=[2, 1])
+    key = draw(axes, data["counts"], data["tol"])
+    panels.legend(figure_of(axes[0]) if ax is None else axes[0], key)
+    return figure_of(axes[0])
 
 
-def draw(ax: Axes, below: Axes, counts: np.ndarray, tol: np.ndarray) -> list[Any]:
-    """The histogram, and beneath it its running sum, on a shared axis. Returns entries for a legend."""
+def draw(axes: Sequence[Axes], counts: np.ndarray, tol: np.ndarray) -> list[Any]:
+    """The histogram, and in a second pair of axes its running sum. Returns entries for a legend."""
+    ax, *others = axes
     low, high = tol
     floor = _floor(counts, low)
     edges, counts = _cropped(counts, floor, high)
     physical, nonphysical = counts
     both, total = counts.sum(0), counts.sum()
 
-    ax.set_xscale("symlog", linthresh=floor, linscale=0.5)
-    ax.set_xlim(edges[0], edges[-1])
+    for each in axes:
+        each.set_xscale("symlog", linthresh=floor, linscale=0.5)
+        each.set_xlim(edges[0], edges[-1])
     key: list[Any] = []
     for name, colour, own, base in (
         ("physical", BLUE, physical, 0),
@@ -45,27 +52,33 @@ def draw(ax: Axes, below: Axes, counts: np.ndarray, tol: np.ndarray) -> list[Any
     ):
         label = f"{name}: {own.sum():,} ({percent(own.sum(), total)})"
         key.append(ax.stairs(base + own, edges, baseline=base, fill=True, color=colour, lw=0, label=label))
-    for each in (below, ax):
+    for each in reversed(axes):
         line = each.axvline(-high, color="black", linestyle="--", linewidth=0.8, label=tolerance_note(tol))
         if low < high:
             each.axvspan(-high, -low, color="black", alpha=0.12, linewidth=0)
     if total:
         ax.set(yscale="log", ylim=(0.6, max(12, 2 * both.max())))
-        share = 100 * np.cumsum([0, *both]) / total
-        below.plot(edges, np.where(share > 0, share, np.nan), color="0.2")
-        below.set(yscale="log", ylim=(min(8, share[share > 0][0] / 1.5), 150))
-        below.yaxis.set_major_locator(ticker.LogLocator(numticks=6))
-        below.yaxis.set_major_formatter("{x:g}")
-        below.grid(color="0.85", linewidth=0.5)
-    for each in (ax, below):
+    for below in others:
+        below.set_ylabel("share below (%)")
+        if total:
+            _running_sum(below, edges, 100 * np.cumsum([0, *both]) / total)
+    for each in axes:
+        each.set_xticks(_ticks(edges, floor))
         each.minorticks_off()
         panels.sized(each)
         if not total:
             panels.say(each, "no data")
-    below.set_xticks(_ticks(edges, floor))
-    below.set(xlabel=f"margin, {MARGIN}", ylabel="share below (%)")
+    axes[-1].set_xlabel(f"margin, {MARGIN}")
     ax.set_ylabel("matrices in bin")
     return [*key, line]
+
+
+def _running_sum(ax: Axes, edges: np.ndarray, share: np.ndarray) -> None:
+    ax.plot(edges, np.where(share > 0, share, np.nan), color="0.2")
+    ax.set(yscale="log", ylim=(min(8, share[share > 0][0] / 1.5), 150))
+    ax.yaxis.set_major_locator(ticker.LogLocator(numticks=6))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.grid(color="0.85", linewidth=0.5)
 
 
 def _floor(counts: np.ndarray, tol: float) -> float:

@@ -17,13 +17,13 @@ from xr_mueller._plots.canvas import TYPE, VERDICT_COLOURS, VERMILION, style
 from xr_mueller._plots.panels import WORST, Images
 from xr_mueller._plots.reduce import VERDICTS, histogram, tally, worst
 from xr_mueller._plots.rulers import Ruler
-from xr_mueller._plots.scene import Scene, named_image
+from xr_mueller._plots.scales import bulk
+from xr_mueller._plots.scene import Scene
 from xr_mueller._plots.status_figure import tolerance_range
 from xr_mueller._plots.words import literal, printable
 
 _WIDTH = 8.27  # inches: A4
 _FRAMES, _BARS = 4, 64
-_NARROW = 8  # a dimension this short is no side of an image, unless its name says so
 
 
 class Page:
@@ -31,9 +31,7 @@ class Page:
 
     def __init__(self, scene: Scene, method: Method, tol: Any, by: Sequence[Hashable] = ()) -> None:
         self.scene, sizes = scene, scene.ds.sizes
-        dims = scene.image_dims()
-        if len(dims) == 2 and not named_image(dims) and min(sizes[dim] for dim in dims) <= _NARROW:
-            dims = (max(dims, key=sizes.__getitem__),)
+        dims = scene.picture_dims()
         others = [dim for dim in scene.dims if dim not in dims]
         shape = [sizes[dim] for dim in others]
         self.total = math.prod(shape)
@@ -94,7 +92,7 @@ class Page:
             if spectra:
                 self._spectrum(upper, context, data["tol"], ticks, first=not k)
             else:
-                self.images.values(upper, context, "gray", (0, panels.bulk(context)))
+                self.images.values(upper, context, "gray", (0, bulk(context)))
                 self.images.frame(upper, ticks, left=not k, bottom=beside)
             self.images.verdicts(lower, data[f"severity {k}"])
             self.images.frame(lower, ticks, left=not k and not beside)
@@ -124,7 +122,7 @@ class Page:
         upper = part.add_subplot(grid[0, 0])
         lower = part.add_subplot(grid[1, 0], sharex=upper)
         upper.tick_params(labelbottom=False)
-        key = margin_figure.draw(upper, lower, data["histogram"], data["tol"])
+        key = margin_figure.draw([upper, lower], data["histogram"], data["tol"])
         upper.legend(handles=key[-1:], loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
         if self.along is None:
             return

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from textwrap import fill
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
@@ -12,10 +13,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from xr_mueller._cube.order import Dims
-from xr_mueller._plots.canvas import TYPE, VERDICT_COLOURS, VERMILION, line_colours
+from xr_mueller._plots.canvas import VERDICT_COLOURS, VERMILION, line_colours
+from xr_mueller._plots.pixels import Pixels, named_image
 from xr_mueller._plots.reduce import VERDICTS, steps_for
 from xr_mueller._plots.rulers import Ruler
-from xr_mueller._plots.scene import Scene, named_image
 from xr_mueller._plots.words import percent
 
 WORST = len(VERDICTS) - 1
@@ -28,13 +29,13 @@ _MARK: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 5, "marke
 class Images:
     """The geometry that images over the same dimensions share. One dimension makes a strip."""
 
-    def __init__(self, scene: Scene, dims: Dims) -> None:
+    def __init__(self, scene: Pixels, dims: Dims) -> None:
         rulers = [Ruler(scene.ds, dim) for dim in dims]
         self.y, self.x = [None, None, *rulers][-2:]
         self.steps = steps_for(scene.ds.sizes, dims)
         self.extent = (*(self.x.ends() if self.x else (0, 1)), *(self.y.ends()[::-1] if self.y else (1, 0)))
         self.aspect = 0.15 if len(dims) == 1 else 1.0
-        self._upwards = False
+        self.upwards = False
         if self.y and self.x:
             picture, self.aspect = bool(named_image(dims)), self.y.size / self.x.size
             alike = self.y.units[:1] == "°" == self.x.units[:1] or self.y.units == self.x.units
@@ -43,11 +44,11 @@ class Images:
             if not 1 / 4 <= self.aspect <= 3:
                 self.aspect = 0.75 if self.y.size > 4 else 0.4
             # Pictures have their first row at the top; maps have north there, and graphs the large values.
-            self._upwards = self.y.is_north or (not picture and dims[0] in scene.ds.coords)
+            self.upwards = self.y.is_north or (not picture and dims[0] in scene.ds.coords)
 
     def frame(self, ax: Axes, ticks: int, left: bool = True, bottom: bool = True) -> None:
         """Shape the axes, and label those two sides."""
-        ax.set(xlim=self.extent[:2], ylim=sorted(self.extent[2:]) if self._upwards else self.extent[2:])
+        ax.set(xlim=self.extent[:2], ylim=sorted(self.extent[2:]) if self.upwards else self.extent[2:])
         ax.set_box_aspect(self.aspect)
         upright = max(3, round(ticks * min(self.aspect, 2)))
         for ruler, axis, shown, room in (
@@ -112,7 +113,7 @@ class _WorstImage(AxesImage):
 class Curves:
     """The same for curves along `dim`, one for each label of `by`."""
 
-    def __init__(self, scene: Scene, dim: Hashable, by: Hashable | None = None) -> None:
+    def __init__(self, scene: Pixels, dim: Hashable, by: Hashable | None = None) -> None:
         self.x, self.steps = Ruler(scene.ds, dim), steps_for(scene.ds.sizes, (dim,))
         positions = self.x.positions(self.steps[dim])
         self._order = np.argsort(positions, kind="stable")
@@ -129,14 +130,15 @@ class Curves:
         ax.set_xlabel(self.x.curve_label() if bottom else "")
         sized(ax)
 
-    def values(self, ax: Axes, values: np.ndarray, marked: np.ndarray | None = None, **style: Any) -> None:
+    def values(
+        self, ax: Axes, values: np.ndarray, marked: np.ndarray | None = None, period: float = 0, **style: Any
+    ) -> None:
+        """With a `period`, a line breaks where it wraps around."""
         curves = np.atleast_2d(values)[:, self._order]
         for k, curve in enumerate(curves):
-            # A line does not show a point that has no neighbour.
-            there = np.pad(np.isfinite(curve), 1)
-            dots = there[1:-1] & (~(there[:-2] | there[2:]) | (len(curve) <= 30))
-            usual = {"color": self._colours[k], "marker": ".", "markersize": 4, "markevery": dots}
-            ax.plot(self._positions, curve, **(usual | style))
+            x, y = broken(self._positions, curve, period)
+            usual = {"color": self._colours[k], "marker": ".", "markersize": 4, "markevery": dotted(y)}
+            ax.plot(x, y, **(usual | style))
             if marked is not None:
                 bad = np.atleast_2d(marked)[k, self._order]
                 ax.plot(self._positions[bad], curve[bad], color=self.mark_colour, zorder=3, **_MARK)
@@ -155,7 +157,19 @@ class Curves:
         return lines + [Line2D([], [], color=self.mark_colour, label=marked, **_MARK)] * bool(marked)
 
 
-def images_or_curves(scene: Scene, figure: str, by: Hashable | None) -> tuple[Images | Curves, Dims]:
+def broken(x: np.ndarray, y: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """With a gap wherever the shorter way between two values leads over the end of the period."""
+    jumps = np.flatnonzero(np.abs(np.diff(y)) > period / 2) + 1 if period else np.array([], int)
+    return np.insert(x, jumps, x[jumps]), np.insert(y, jumps, np.nan)
+
+
+def dotted(curve: np.ndarray) -> np.ndarray:
+    """The points that get a dot: all of a few, and else those without a neighbour, which no line shows."""
+    there = np.pad(np.isfinite(curve), 1)
+    return there[1:-1] & (~(there[:-2] | there[2:]) | (len(curve) <= 30))
+
+
+def images_or_curves(scene: Pixels, figure: str, by: Hashable | None) -> tuple[Images | Curves, Dims]:
     """The kind of panel that suits the dimensions, and the order in which it wants them."""
     dims = scene.split(figure, by, 2 if by is None else 1)
     if by in scene.dims and not dims:
@@ -167,7 +181,7 @@ def images_or_curves(scene: Scene, figure: str, by: Hashable | None) -> tuple[Im
 
 def sized(ax: Axes) -> None:
     """Ticks that are made as the figure is drawn would not get our style."""
-    ax.tick_params(labelsize=TYPE, length=2.5, width=0.6, pad=2)
+    ax.tick_params(labelsize=mpl.rcParams["xtick.labelsize"], length=2.5, width=0.6, pad=2)
 
 
 def say(ax: Axes, text: str, colour: str = "0.4") -> None:
@@ -184,11 +198,14 @@ def widen(ax: Axes, least: float) -> None:
         ax.set_ylim((low + high - least) / 2, (low + high + least) / 2)
 
 
-def legend(figure: Any, handles: Sequence[Any], columns: int = 3, title: str | None = None) -> None:
+def legend(where: Any, handles: Sequence[Any], columns: int = 3, title: str | None = None) -> None:
+    """Beneath a figure of our own, or within a pair of the user's axes."""
     if handles:
+        look: Any = {"loc": "outside lower center", "ncols": columns}
+        if isinstance(where, Axes):
+            look = {"loc": "upper right", "fontsize": "x-small", "title_fontsize": "x-small", "frameon": True}
         # Given apart, labels that start with an underscore are shown too.
-        labels = [handle.get_label() for handle in handles]
-        figure.legend(handles, labels, loc="outside lower center", ncols=columns, title=title)
+        where.legend(handles, [handle.get_label() for handle in handles], title=title, **look)
 
 
 def verdict_key(counts: np.ndarray) -> list[Patch]:
@@ -200,16 +217,9 @@ def verdict_key(counts: np.ndarray) -> list[Patch]:
     ]
 
 
-def bulk(values: np.ndarray, share: float = 0.99) -> float:
-    """A round number that this share of the finite values stays below in size; 1 if there is none."""
-    sizes = np.abs(values[np.isfinite(values)])
-    limit = float(np.quantile(sizes, share, method="higher") or sizes.max()) if sizes.size else 0
-    if not limit:
-        return 1.0
-    decade = 10.0 ** np.floor(np.log10(limit))
-    return next(
-        float(f"{n * decade:.2g}") for n in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if n * decade >= 0.999 * limit
-    )
+def beside(ax: Axes) -> Axes:
+    """A place for its colour bar."""
+    return ax.inset_axes((1.04, 0, 0.05, 1))
 
 
 def colour_bar(ax: Any, image: AxesImage, values: np.ndarray, **options: Any) -> Any:

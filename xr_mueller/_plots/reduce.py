@@ -86,12 +86,12 @@ def _summed(count: Any, shape: tuple[int, int], status: xr.Variable, other: xr.V
     )
 
 
-def _compute(*arrays: Any) -> tuple[Any, ...]:
+def computed(*arrays: Any) -> tuple[Any, ...]:
     """As `dask.compute`. Unless the user has told dask how many threads to use, our limit holds."""
     return dask.compute(*arrays, num_workers=dask.config.get("num_workers", None) or thread_limit())
 
 
-def loaded(lazy: Mapping[str, xr.Variable], compute: Any = _compute) -> dict[str, np.ndarray]:
+def loaded(lazy: Mapping[Any, xr.Variable], compute: Any = computed) -> dict[Any, np.ndarray]:
     """Compute side by side, so that each chunk of the source is read once."""
     # As bare arrays: of a Dataset, dask.compute loses a variable that another one is derived from.
     results = compute(*(variable.data for variable in lazy.values()))

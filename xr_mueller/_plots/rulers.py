@@ -8,7 +8,6 @@ import xarray as xr
 from matplotlib import dates, ticker
 from matplotlib.axis import Axis, XAxis
 
-from xr_mueller._plots.canvas import TYPE
 from xr_mueller._plots.words import literal, spelled, units_of, with_units
 
 _FEW = 6  # so many labels are each written out
@@ -20,16 +19,17 @@ class Ruler:
     def __init__(self, ds: xr.Dataset, dim: Hashable) -> None:
         coord = ds[dim]
         self.values, self.size, self.units = coord.values, coord.size, units_of(coord.attrs)
-        self.label = literal(with_units(coord.attrs.get("long_name", dim), coord.attrs))
+        self.name = with_units(coord.attrs.get("long_name", dim), coord.attrs)
+        self.label = literal(self.name)
         self._integers = self.values.dtype.kind in "iu"
-        self._numbers = self.values.dtype.kind in "iuf" and bool(np.isfinite(self.values).all())
-        self._dates = self.values.dtype.kind == "M" and not np.isnat(self.values).any()
+        self.numbers = self.values.dtype.kind in "iuf" and bool(np.isfinite(self.values).all())
+        self.dates = self.values.dtype.kind == "M" and not np.isnat(self.values).any()
         self.step = self._even_step()
         clues = f"{dim} {coord.attrs.get('standard_name')} {self.units}".casefold().split()
         self.is_north = bool({"lat", "latitude", "projection_y_coordinate", "°n"} & set(clues))
 
     def _even_step(self) -> float | None:
-        if not self._numbers or self.size <= _FEW:
+        if not self.numbers or self.size <= _FEW:
             return None
         even, step = np.linspace(float(self.values[0]), float(self.values[-1]), self.size, retstep=True)
         return float(step) if np.abs(self.values - even).max() < abs(step) / 4 else None
@@ -43,24 +43,24 @@ class Ruler:
         """Tick an axis that runs between the `ends`."""
         if self.step:
             self._mark_numbers(axis, ticks)
-        elif self._numbers and self.size > _FEW and (places := self._round_places(ticks)):
+        elif self.numbers and self.size > _FEW and (places := self._round_places(ticks)):
             axis.set_ticks(list(places.values()), [spelled(value) for value in places])
         else:
             self._mark_labels(axis, ticks)
 
     def curve_label(self) -> str:
         """The ticks of dates leave out what they have in common."""
-        return f"{self.label} from {self.values.min().astype('datetime64[D]')}" if self._dates else self.label
+        return f"{self.label} from {self.values.min().astype('datetime64[D]')}" if self.dates else self.label
 
     def positions(self, step: int) -> np.ndarray:
         """Where every n-th point of a curve lies."""
-        return self.values[::step] if self._numbers or self._dates else np.arange(0, self.size, step)
+        return self.values[::step] if self.numbers or self.dates else np.arange(0, self.size, step)
 
     def mark_positions(self, axis: Axis, ticks: int) -> None:
         """Tick an axis that has `positions` on it."""
-        if self._numbers:
+        if self.numbers:
             self._mark_numbers(axis, ticks)
-        elif self._dates:
+        elif self.dates:
             axis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=ticks + 2))
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False, usetex=False))
         else:
@@ -97,4 +97,4 @@ class Ruler:
         labels = [literal(spelled(self.values[k]), 24) for k in places]
         crowded = isinstance(axis, XAxis) and len(labels) * max(map(len, labels)) > 5 * ticks
         slant: Any = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        axis.set_ticks(list(places), labels, fontsize=TYPE, **slant)
+        axis.set_ticks(list(places), labels, **slant)

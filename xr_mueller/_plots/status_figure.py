@@ -11,18 +11,20 @@ from matplotlib.figure import Figure
 from xr_mueller._cube.tolerance import numbers_of
 from xr_mueller._math.verdict import Method
 from xr_mueller._plots import panels
-from xr_mueller._plots.canvas import WIDTH, new_figure
+from xr_mueller._plots.canvas import WIDTH, figure_of, given_axes, new_figure
 from xr_mueller._plots.reduce import loaded, tally, worst
 from xr_mueller._plots.scene import Scene
 
 
-def figure(scene: Scene, method: Method, tol: Any, by: Hashable | None) -> Figure:
+def figure(scene: Scene, method: Method, tol: Any, by: Hashable | None, ax: Any) -> Figure:
     if by is None and len(scene.dims) > 2:
         others = [dim for dim in scene.dims if dim not in scene.image_dims()]
         by = min(others, key=scene.ds.sizes.__getitem__)
     dims = scene.split("status", by, 2)
     images, status = panels.Images(scene, dims), scene.status(method, tol)
     facets = (by,) if by in scene.dims else ()
+    count = scene.ds.sizes[by] if facets else 1
+    axes = None if ax is None else given_axes(ax, count, f"Give axes for each label of {by!r}, or select one")
     data = loaded(
         {
             "severity": worst(status, images.steps).transpose(*facets, *dims),
@@ -31,22 +33,23 @@ def figure(scene: Scene, method: Method, tol: Any, by: Hashable | None) -> Figur
         }
     )
     maps = data["severity"] if facets else data["severity"][np.newaxis]
-
-    count = len(maps)
-    columns = 1 if len(dims) == 1 else count if count <= 3 else min(6, math.ceil(math.sqrt(count)))
-    rows = math.ceil(count / columns)
-    side = min((WIDTH - 0.7) / columns - 0.1, 4.5 / images.aspect, 8 / rows / images.aspect)
-    title = scene.title()
-    height = rows * (side * images.aspect + 0.1 + 0.2 * bool(facets)) + 0.85 + 0.25 * bool(title)
-    figure = new_figure(max(columns * (side + 0.1) + 0.7, 6), height, title)
-    for k, severity in enumerate(maps):
-        ax = figure.add_subplot(rows, columns, k + 1)
-        images.verdicts(ax, severity)
-        images.frame(ax, max(2, round(1.6 * side)), left=not k % columns, bottom=k // columns == rows - 1)
+    columns, side = 1, 3.0
+    if axes is None:
+        columns = 1 if len(dims) == 1 else count if count <= 3 else min(6, math.ceil(math.sqrt(count)))
+        rows, title = math.ceil(count / columns), scene.title()
+        side = min((WIDTH - 0.7) / columns - 0.1, 4.5 / images.aspect, 8 / rows / images.aspect)
+        height = rows * (side * images.aspect + 0.1 + 0.2 * bool(facets)) + 0.85 + 0.25 * bool(title)
+        figure = new_figure(max(columns * (side + 0.1) + 0.7, 6), height, title)
+        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for k, (each, severity) in enumerate(zip(axes, maps, strict=True)):
+        images.verdicts(each, severity)
+        bottom = ax is not None or k // columns == (count - 1) // columns
+        images.frame(each, max(2, round(1.6 * side)), left=not k % columns, bottom=bottom)
         if facets:
-            ax.set_title(scene.label({by: k}), fontsize=9 if columns <= 4 else 6.5)
-    panels.legend(figure, panels.verdict_key(data["counts"]), title=tolerance_note(data["tol"]))
-    return figure
+            each.set_title(scene.label({by: k}), None if columns <= 4 else {"fontsize": 6.5})
+    key, note = panels.verdict_key(data["counts"]), tolerance_note(data["tol"])
+    panels.legend(figure if ax is None else axes[-1], key, title=note)
+    return figure_of(axes[0])
 
 
 def tolerance_range(tol: Any) -> xr.Variable:

@@ -1,0 +1,90 @@
+"""The colours and the ends of the scale that suit a quantity."""
+
+from collections.abc import Hashable, Mapping
+from functools import cache
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import ticker
+from matplotlib.colors import ListedColormap
+
+from xr_mueller._cube.declare import AS_INPUT, COMPONENT, Output, Span
+from xr_mueller._ops import operations
+from xr_mueller._plots.words import units_of
+
+LEAST_SPAN = 0.002  # of a ratio or an angle: a narrower scale would show rounding error
+# Without its darkest ends, on which neither hue nor marks can be made out.
+DIVERGING = ListedColormap(mpl.colormaps["RdBu_r"](np.linspace(0.06, 0.94, 255)), "RdBu_r")
+
+Ends = tuple[float, float]
+
+
+class Scale(NamedTuple):
+    """Without a `unit`, the values may be of any size."""
+
+    title: str
+    units: str
+    span: Span = Span()
+    unit: float | None = None
+
+    @classmethod
+    def of(cls, output: Output) -> "Scale":
+        return cls(
+            output.long_name, units_of(output.attrs()), output.span, None if output.units is AS_INPUT else 1
+        )
+
+    @classmethod
+    def for_variable(cls, name: Hashable, attrs: Mapping[Any, Any]) -> "Scale":
+        """That of our result of this name, unless it has been given other units."""
+        own = cls(str(attrs.get("long_name", name)), units_of(attrs))
+        if name not in derived():
+            return own
+        ours = cls.of(derived()[name])
+        if "units" in attrs and own.units != ours.units:
+            return own
+        return ours._replace(title=own.title) if "long_name" in attrs else ours
+
+    @property
+    def colours(self) -> str:
+        return "twilight" if self.span.cyclic else "RdBu_r" if self.span.signed else "viridis"
+
+    def ends(self, values: np.ndarray) -> Ends:
+        """Its own, or round ones that hold 99 % of the values."""
+        if self.span.ends:
+            return self.span.ends
+        finite, unit = values[np.isfinite(values)].astype(float), self.unit or bulk(values)
+        low, high = (np.quantile(finite, [0.005, 0.995]) / unit).round(4) if finite.size else (0, 1)
+        locator = ticker.MaxNLocator(8, steps=[1, 2, 3, 5, 10])
+        ticks = locator.tick_values(low * unit, max(high, low + LEAST_SPAN) * unit)
+        low, high = float(ticks[0]), float(ticks[-1])
+        return (-max(-low, high), max(-low, high)) if self.span.signed else (low, high)
+
+
+@cache
+def derived() -> dict[Hashable, Output]:
+    """Our results that are one real number for each matrix, or one for each of its components."""
+    outputs = (output for op in operations().values() for output in op.outputs())
+    return {each.name: each for each in outputs if each.axes in ((), (COMPONENT,)) and not each.dtype}
+
+
+def bulk(values: np.ndarray, share: float = 0.99) -> float:
+    """A round number that this share of the finite values stays below in size; 1 if there is none."""
+    sizes = np.abs(values[np.isfinite(values)])
+    limit = float(np.quantile(sizes, share, method="higher") or sizes.max()) if sizes.size else 0
+    if not limit:
+        return 1.0
+    decade = 10.0 ** np.floor(np.log10(limit))
+    return next(
+        float(f"{n * decade:.2g}") for n in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if n * decade >= 0.999 * limit
+    )
+
+
+def over_m00(matrices: np.ndarray) -> np.ndarray:
+    """All but m00 itself. Element by element, so that a matrix that was measured in part shows that part."""
+    m00 = matrices[..., :1, :1].astype(float)
+    with np.errstate(all="ignore"):
+        shown = matrices / np.where((m00 > 0) & np.isfinite(m00), m00, np.nan)
+    shown[..., :1, :1] = m00
+    shown[~np.isfinite(shown) | ~matrices.any((-2, -1), keepdims=True)] = np.nan
+    return shown
