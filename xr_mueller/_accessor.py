@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
-from typing import Any, Generic, Self, TypeVar, overload
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, overload
 
 import xarray as xr
 
@@ -41,6 +41,10 @@ from xr_mueller._ops.to_elements import to_elements
 from xr_mueller._ops.to_jones import to_jones
 from xr_mueller._ops.to_matrix import to_matrix
 from xr_mueller._plots import Plots
+from xr_mueller._plots.explorer import explorer
+
+if TYPE_CHECKING:
+    from panel import Column
 
 SameT = TypeVar("SameT", bound=xr.Dataset | xr.DataArray | xr.DataTree)
 ArrayT = TypeVar("ArrayT", bound=xr.DataArray | xr.DataTree)
@@ -94,6 +98,37 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
     def plot(self) -> Plots:
         """The figures: ``plot.elements()``, ``plot.status()``, ``plot.maps()`` and others."""
         return Plots(self._obj, **self._choice)
+
+    def explore(
+        self,
+        method: Method = DEFAULT_METHOD,
+        tol: Tolerance = DEFAULT_TOL,
+        *,
+        noise: Tolerance | Literal["auto"] | None = None,
+        partial: bool = False,
+        over: Hashable | Sequence[Hashable] | None = None,
+    ) -> Column:
+        """Slide through the cube, zoom, and click a pixel to see why it failed. It needs the extra ``explore``.
+
+        It gives a Panel layout, which a notebook shows. Only what is on the screen is computed.
+
+        Parameters
+        ----------
+        method, tol, noise, partial
+            As for `physical_mask`: the test that the controls start with. `noise` may also be "auto", as for
+            `filter_store`.
+        over
+            Two dimensions for a map, the vertical one first, or one for a curve. Each other one gets a slider.
+
+        Examples
+        --------
+        >>> import panel, xr_mueller
+        >>> explorer = xr_mueller.phantom({"wavelength": 3, "y": 60, "x": 70}).mueller.explore(noise=0.01)
+        >>> explorer.select(panel.widgets.IntSlider)[0].label
+        'wavelength = 450 nm'
+        """
+        test = {"method": method, "tol": tol, "noise": noise, "partial": partial}
+        return explorer(self._obj, self._choice, over=over, **test)
 
     def physical_mask(
         self,

@@ -24,6 +24,11 @@ def warn(message: str) -> None:
     warnings.warn(hidden(message), stacklevel=3)
 
 
+def told(error: Exception) -> str:
+    """The text of any error, where one that was not foreseen is no reason to give up the rest of the work."""
+    return hidden(str(error) if isinstance(error, MuellerError) else f"{type(error).__name__}: {error}")
+
+
 def is_count(value: object) -> bool:
     """Whether this is a whole number above 0."""
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0

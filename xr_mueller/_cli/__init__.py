@@ -1,6 +1,7 @@
 """The command ``xr-mueller``: arguments in, text out.
 
-`arguments` declares the options, `check`, `stores` and `files` hold the commands, and `report` and `terminal` write.
+`arguments` declares the options, `check`, `stores`, `files` and `view` hold the commands, and
+`report` and `terminal` write.
 """
 
 import atexit
@@ -20,7 +21,14 @@ from xr_mueller._errors import MuellerError
 # The last two are what a shell reports for SIGINT and SIGPIPE.
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
-_COMMANDS = {"check": "check", "demo": "stores", "filter": "stores", "convert": "stores", "export": "files"}
+_COMMANDS = {
+    "check": "check",
+    "demo": "stores",
+    "filter": "stores",
+    "convert": "stores",
+    "export": "files",
+    "view": "view",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -198,6 +198,18 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     )
     _progress(export, None)
     _reading(export, var=False)
+
+    view = command(
+        "view", "SOURCE...", "explore in a browser: slide, zoom, and click a pixel to see its matrix"
+    )
+    add = view.adding_to(view.add_argument_group("page"))
+    add("--port", metavar="N", type=values.port, default=0, help="default: any that is free")
+    add("--no-browser", dest="browser", action="store_false", help="only print the address")
+    about = "two dimensions for a map, the vertical one first, or one for a curve (default: detected)"
+    add("--over", metavar="DIMS", type=values.names, help=about)
+    _source(view)
+    _test(view)
+    view.set_defaults(chunks=None)
     return top, dict(subparsers.choices)
 
 

@@ -16,20 +16,19 @@ from xr_mueller._cube.counting import totals
 from xr_mueller._cube.find import find_layout
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.names import MISSING
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, listing, told
 from xr_mueller._ops.advice import advise
 from xr_mueller._ops.complete import complete
 from xr_mueller._ops.estimate_noise import automatic
 from xr_mueller._ops.noise_tolerance import AUTO, tolerance_or_auto
 from xr_mueller._ops.summary import summary
 from xr_mueller._pipeline.machines import Runner, compute
-from xr_mueller._pipeline.outcomes import told
 from xr_mueller._places.globs import each_path
 from xr_mueller._places.place import Place
 from xr_mueller._plots import require_matplotlib
 from xr_mueller._plots.reduce import loaded
 from xr_mueller._plots.scene import Scene
-from xr_mueller._plots.words import printable
+from xr_mueller._plots.words import printable, source_name
 from xr_mueller._secrets import hidden
 from xr_mueller._sources.opening import open_mueller
 
@@ -73,13 +72,13 @@ def _checked(options: Namespace, source: list[str], runner: Runner) -> _Checked:
     picture = None if options.plot is None else _picture_path(options.plot)
     run = partial(compute, workers=runner.workers, scheduler=runner.scheduler, progress=runner.progress)
     quietly, estimate = partial(run, progress=False), None
-    with _opened(options, source, picture) as opened:
+    with opened_source(options, source, picture) as opened:
         if tol is AUTO:
             tol, estimate = automatic(Cube(opened), quietly)
         ds = complete(opened) if options.complete else opened
         counted = summary(ds, options.by, method, tol, partial=options.partial)
         used = report.settings(options, tol, estimate)
-        name, facts = report.source_name(source), f"{_shape(ds)}, {report.described_test(used)}"
+        name, facts = source_name(source), f"{_shape(ds)}, {report.described_test(used)}"
         lazy = {str(key): variable for key, variable in counted.data_vars.variables.items()}
         if picture:
             from xr_mueller._plots.page import Page
@@ -105,7 +104,7 @@ def _checked(options: Namespace, source: list[str], runner: Runner) -> _Checked:
     return _Checked(result, "\n\n".join([*parts, *map(_paragraph, messages)]), draw)
 
 
-def _opened(options: Namespace, paths: list[str], picture: Path | None) -> xr.Dataset:
+def opened_source(options: Namespace, paths: list[str], picture: Path | None = None) -> xr.Dataset:
     reading, camera = chosen(options, *READING), chosen(options, *CAMERA)
     if all(value is None for value in camera.values()):
         return open_mueller(paths, chunks=options.chunks, **reading)

@@ -13,7 +13,6 @@ from xr_mueller._cube.counting import FIGURES
 from xr_mueller._math.verdict import DEFAULT_METHOD
 from xr_mueller._ops.noise_tolerance import AUTO
 from xr_mueller._plots.words import percent, printable, spelled, with_units
-from xr_mueller._secrets import hidden
 
 _COUNTS = ("total", "physical", "nonphysical", "no_data")
 _HEADS = [*(name.replace("_", " ") for name in _COUNTS), "failing"]
@@ -118,7 +117,3 @@ def _aligned(rows: list[list[str]], left: int) -> str:
         "".join(f"  {cell:{'<' if k < left else '>'}{widths[k]}}" for k, cell in enumerate(row)).rstrip()
         for row in rows
     )
-
-
-def source_name(sources: Sequence[str]) -> str:
-    return printable(hidden(sources[0])) + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")

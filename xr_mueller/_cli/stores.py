@@ -25,7 +25,7 @@ from xr_mueller._pipeline.outcomes import Outcome
 from xr_mueller._pipeline.recipe import Recipe
 from xr_mueller._pipeline.run import APPENDED, numbers_of
 from xr_mueller._pipeline.target import Storage
-from xr_mueller._plots.words import printable
+from xr_mueller._plots.words import printable, source_name
 from xr_mueller._secrets import hidden
 from xr_mueller._sources.opening import open_mueller
 
@@ -127,6 +127,6 @@ def _print(
     elif dim and not counts[APPENDED]:
         terminal.show(f"Nothing is new along {printable(dim)}: {printable(target)} holds it all")
     else:
-        head = f"{report.source_name(sources)}: {report.described_test(used)}"
+        head = f"{source_name(sources)}: {report.described_test(used)}"
         done = f"Appended {counts[APPENDED]:,} along {printable(dim)} to" if dim else "Wrote"
         terminal.show(f"{head}\n{report.overview(counts)}\n{done} {printable(target)}")

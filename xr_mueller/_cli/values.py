@@ -43,6 +43,13 @@ def count(text: str) -> int:
     raise ArgumentTypeError(f"{text!r} is no count. Give a whole number above 0")
 
 
+def port(text: str) -> int:
+    with suppress(ValueError):
+        if 0 <= (value := int(text)) < 2**16:
+            return value
+    raise ArgumentTypeError(f"{text!r} is no port. Give a whole number up to 65535, such as 5006")
+
+
 def names(text: str) -> list[str]:
     """
     >>> names("y, x")

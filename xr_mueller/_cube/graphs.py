@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xr_mueller._cube.kinds import unmasked
 from xr_mueller._cube.order import Sizes
 
 Graph: TypeAlias = dict[Any, Any]
@@ -42,8 +43,13 @@ class Graphs:
     def __contains__(self, key: Any) -> bool:
         return key in self.listed or (type(key) is tuple and len(key) > 0 and key[0] in self.patterns)
 
-    def part(self, variable: xr.Variable, region: Mapping[Hashable, slice], graph: Graph) -> Any:
-        """An argument for a task: the values in a region. What cuts them out of larger chunks joins the graph."""
+    def part(
+        self, variable: xr.Variable, region: Mapping[Hashable, slice], graph: Graph, alone: bool = False
+    ) -> Any:
+        """An argument for a task: the values in a region. What cuts them out of larger chunks joins the graph.
+
+        If it is `alone` in needing those chunks, a file is asked for no more than the region.
+        """
         from dask.array.chunk import getitem
         from dask.task_spec import DataNode, Task, TaskRef
 
@@ -55,11 +61,27 @@ class Graphs:
         ]
         for overlap in itertools.product(*axes):
             key: Any = (name, *(index for index, _ in overlap))
-            if any(cut != slice(None) for _, cut in overlap):
-                chunk, key = TaskRef(key), f"mueller-cut-{uuid.uuid4().hex}"
-                graph[key] = Task(key, getitem, chunk, DataNode(None, tuple(cut for _, cut in overlap)))
+            cuts = tuple(cut for _, cut in overlap)
+            if any(cut != slice(None) for cut in cuts):
+                chunk, key = key, f"mueller-cut-{uuid.uuid4().hex}"
+                direct = self._narrowed(chunk, cuts, key) if alone else None
+                graph[key] = direct or Task(key, getitem, TaskRef(chunk), DataNode(None, cuts))
             pieces.append(TaskRef(key))
         return pieces[0] if len(pieces) == 1 else Task(None, _joined, tuple(map(len, axes)), *pieces)
+
+    def _narrowed(self, chunk: Any, cuts: tuple[slice, ...], key: str) -> Any:
+        """A task that reads part of a chunk, if the chunk's own does nothing but read."""
+        from dask.array.core import getter, getter_nofancy
+        from dask.array.optimization import fuse_slice
+        from dask.task_spec import DataNode, Task
+
+        task = self.patterns[chunk[0]].cull({chunk}, ())[0][chunk] if chunk[0] in self.patterns else None
+        if not (isinstance(task, Task) and task.func in (getter, getter_nofancy) and len(task.args) == 2):
+            return None
+        source, index = task.args
+        if not (isinstance(index, DataNode) and len(index.value) == len(cuts)):
+            return None
+        return Task(key, task.func, source, DataNode(None, fuse_slice(index.value, cuts)), **task.kwargs)
 
     def completed(self, graph: Graph) -> Graph:
         """With every task that these need."""
@@ -79,17 +101,17 @@ class Graphs:
         return graph
 
     def read(
-        self, variables: Mapping[Any, xr.Variable], region: Mapping[Hashable, slice], client: Any = None
+        self, variables: Mapping[Any, xr.Variable], region: Mapping[Hashable, slice], get: Any = None
     ) -> dict[Any, Any]:
-        """Their values in a region that is not empty, as numpy arrays: from this thread, or from a cluster."""
+        """Their values in a region that is not empty, as numpy arrays: from this thread, or by a scheduler's `get`."""
         from dask.local import get_sync
         from dask.task_spec import Task
 
         graph, key = Graph(), f"mueller-read-{uuid.uuid4().hex}"
         graph[key] = Task(
-            key, _arrays, *(self.part(variable, region, graph) for variable in variables.values())
+            key, _arrays, *(self.part(variable, region, graph, True) for variable in variables.values())
         )
-        arrays = (client.get if client else get_sync)(self.completed(graph), key)
+        arrays = (get or get_sync)(self.completed(graph), key)
         return dict(zip(variables, arrays, strict=True))
 
 
@@ -144,4 +166,4 @@ def _joined(counts: tuple[int, ...], *pieces: Any) -> Any:
 
 
 def _arrays(*parts: Any) -> list[np.ndarray]:
-    return [np.asarray(part) for part in parts]
+    return [unmasked(part) for part in parts]

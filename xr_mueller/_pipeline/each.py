@@ -8,11 +8,11 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, told
 from xr_mueller._pipeline import notes
 from xr_mueller._pipeline.job import Job
 from xr_mueller._pipeline.machines import Runner
-from xr_mueller._pipeline.outcomes import FAILED, UNCHANGED, WRITTEN, Outcome, told
+from xr_mueller._pipeline.outcomes import FAILED, UNCHANGED, WRITTEN, Outcome
 from xr_mueller._pipeline.run import APPENDED, Run, numbers_of
 from xr_mueller._pipeline.source import shared_options
 from xr_mueller._pipeline.staging import writing

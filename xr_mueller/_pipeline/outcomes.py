@@ -8,9 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.counting import FIGURES
-from xr_mueller._errors import MuellerError
 from xr_mueller._ops.estimate_noise import NOISE
-from xr_mueller._secrets import hidden
 
 WRITTEN, UNCHANGED, FAILED = "written", "unchanged", "failed"
 
@@ -24,11 +22,6 @@ class Outcome:
     result: str
     counts: dict[str, Any] = field(default_factory=dict)
     error: str = ""
-
-
-def told(error: Exception) -> str:
-    """Why a source has failed. Even a fault that was not foreseen is no reason to give up the others."""
-    return hidden(str(error) if isinstance(error, MuellerError) else f"{type(error).__name__}: {error}")
 
 
 def as_dataset(outcomes: Sequence[Outcome]) -> xr.Dataset:

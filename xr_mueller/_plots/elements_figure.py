@@ -42,7 +42,8 @@ def figure(
     if mark:
         lazy["severity"] = worst(scene.status(DEFAULT_METHOD, tol), kind.steps).transpose(*order)
     data = loaded(lazy)
-    shown, severity = over_m00(data["matrices"]), data.get("severity")
+    elements = [over_m00(data["matrices"], i, j) for i, j in np.ndindex(4, 4)]
+    shown, severity = np.stack(elements, -1).reshape(data["matrices"].shape), data.get("severity")
     units = literal(units_of(scene.matrix_attrs), 24)
     m00 = f"$m_{{00}}$ ({units})" if units else "$m_{00}$"
     if isinstance(kind, Images):

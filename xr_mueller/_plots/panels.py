@@ -20,7 +20,7 @@ from xr_mueller._plots.rulers import Ruler
 from xr_mueller._plots.words import percent
 
 WORST = len(VERDICTS) - 1
-_LONE = 10  # up to so many cells of one verdict get a ring each
+LONE = 10  # up to so many cells of one verdict get a ring each
 _DOTS = 1.5  # of the device, for a cell: with fewer, rounding can lose one at the rim
 _ABOVE_FRAME = 3
 _MARK: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 5, "markeredgewidth": 0}
@@ -82,7 +82,7 @@ class Images:
         for level, colour in enumerate(colours):
             if level and colour != "none" and max(severity.shape) > 100:
                 cells = np.argwhere(severity == level)
-                if 0 < len(cells) <= _LONE:
+                if 0 < len(cells) <= LONE:
                     down, across = ((cells + 0.5) / severity.shape).T
                     x, y = left + across * (right - left), top + down * (bottom - top)
                     ring = Line2D(x, y, ls="", marker="o", ms=9, mfc="none", mec=colour, clip_on=False)

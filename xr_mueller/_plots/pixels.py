@@ -25,10 +25,7 @@ class Pixels:
     def __init__(self, ds: xr.Dataset, dims: Dims) -> None:
         if empty := [dim for dim in dims if not ds.sizes[dim]]:
             raise MuellerError(f"There is nothing to plot: {listing(empty)} has length 0. Select more.")
-        # A store that was opened without chunks is lazy too, but would be loaded whole.
-        if not all(v.chunks or in_memory(v) for v in ds.data_vars.variables.values()):
-            ds = chunked(ds, {}, least=_SMALL)
-        self.ds, self.single = ds, {dim: 0 for dim in dims if ds.sizes[dim] == 1}
+        self.ds, self.single = on_demand(ds), {dim: 0 for dim in dims if ds.sizes[dim] == 1}
         self.dims = tuple(dim for dim in dims if dim not in self.single)
 
     def thinned(self, steps: Steps) -> xr.Dataset:
@@ -94,6 +91,13 @@ class Pixels:
 
     def title(self) -> str:
         return literal(", ".join(self.selection()), 80)
+
+
+def on_demand(ds: xr.Dataset) -> xr.Dataset:
+    """A store that was opened without chunks is lazy too, but would be loaded whole."""
+    if all(v.chunks or in_memory(v) for v in ds.data_vars.variables.values()):
+        return ds
+    return chunked(ds, {}, least=_SMALL)
 
 
 def named_image(dims: Dims) -> Dims:

@@ -1,6 +1,6 @@
 """Shrinking arrays to what a figure can show. What is lazy stays lazy, and is reduced chunk by chunk."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -46,10 +46,15 @@ def worst(status: xr.Variable, steps: Steps) -> xr.Variable:
 
 
 def _worst(status: np.ndarray, steps: tuple[int, ...]) -> np.ndarray:
+    return pooled(status, [np.arange(0, size, step) for size, step in zip(status.shape, steps, strict=True)])
+
+
+def pooled(status: np.ndarray, starts: Sequence[np.ndarray]) -> np.ndarray:
+    """The same for cells that start at these indices along each axis."""
     severity = _SEVERITY[status]
-    for axis, step in enumerate(steps):
-        if step > 1:
-            severity = np.maximum.reduceat(severity, np.arange(0, severity.shape[axis], step), axis)
+    for axis, indices in enumerate(starts):
+        if len(indices) < severity.shape[axis]:
+            severity = np.maximum.reduceat(severity, indices, axis)
     return severity
 
 

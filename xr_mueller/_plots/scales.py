@@ -80,11 +80,16 @@ def bulk(values: np.ndarray, share: float = 0.99) -> float:
     )
 
 
-def over_m00(matrices: np.ndarray) -> np.ndarray:
-    """All but m00 itself. Element by element, so that a matrix that was measured in part shows that part."""
-    m00 = matrices[..., :1, :1].astype(float)
-    with np.errstate(all="ignore"):
-        shown = matrices / np.where((m00 > 0) & np.isfinite(m00), m00, np.nan)
-    shown[..., :1, :1] = m00
-    shown[~np.isfinite(shown) | ~matrices.any((-2, -1), keepdims=True)] = np.nan
-    return shown
+def over_m00(matrices: np.ndarray, i: int, j: int) -> np.ndarray:
+    """An element over m00, or m00 itself. So a matrix that was measured in part shows that part."""
+    m00 = matrices[..., 0, 0].astype(float)
+    if i or j:
+        with np.errstate(all="ignore"):
+            return _finite(matrices[..., i, j] / np.where(m00 > 0, _finite(m00), np.nan))
+    empty = np.array(m00 == 0)
+    empty[empty] = ~matrices[empty].any((-2, -1))
+    return np.where(empty, np.nan, _finite(m00))
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, np.nan)

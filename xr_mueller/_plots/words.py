@@ -1,11 +1,13 @@
 """Users' labels and our numbers as short text, for figures and for the terminal."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from xr_mueller._secrets import hidden
 
 _UNITS = {"degree": "°", "degrees": "°", "deg": "°", "degrees_north": "°N", "degrees_east": "°E", "1": ""}
 
@@ -21,12 +23,19 @@ def printable(text: object) -> str:
     )
 
 
+def shortened(text: object, most: int | None) -> str:
+    """One line that fits."""
+    line = printable(text)
+    return f"{line[: most // 2]}…{line[1 - most // 2 :]}" if most and len(line) > most else line
+
+
 def literal(text: object, most: int | None = 48) -> str:
     """Text that matplotlib will not take for a formula, and that fits."""
-    line = printable(text)
-    if most and len(line) > most:
-        line = f"{line[: most // 2]}…{line[1 - most // 2 :]}"
-    return line.replace("$", r"\$")
+    return shortened(text, most).replace("$", r"\$")
+
+
+def source_name(sources: Sequence[str]) -> str:
+    return printable(hidden(sources[0])) + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
 
 
 def spelled(value: Any) -> str:

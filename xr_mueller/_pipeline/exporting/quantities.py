@@ -124,7 +124,7 @@ class Quantities:
         With `coords`, the coordinates come first. A dimension without any counts from 0.
         """
         variables = {**(self.coords if coords else {}), **self.variables}
-        arrays = self.graphs.read(variables, whole(self.ds.sizes) | region, self.client)
+        arrays = self.graphs.read(variables, whole(self.ds.sizes) | region, self.client and self.client.get)
         block = {name: xr.Variable(variables[name].dims, array) for name, array in arrays.items()}
         found = {}
         if coords:

@@ -1,0 +1,98 @@
+"""Work that runs aside, so that the page and the notebook stay responsive. Only the latest request counts."""
+
+import asyncio
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import closing, suppress
+from functools import partial
+from typing import Any
+
+import panel as pn
+
+from xr_mueller._errors import told
+
+THREAD = "xr-mueller explorer"
+_PATIENCE = 2  # seconds that a caller waits for a picture to be whole
+
+Courier = Callable[[Callable[[], None]], Any]
+
+
+def courier_for(layout: Any, model: Any) -> Courier | None:
+    """What another thread can hand a change of the layout to. None as long as no browser shows that model of it."""
+    document = model.document or pn.state.curdoc
+    if document is not None and document.session_context is not None:
+        return document.add_next_tick_callback
+    try:
+        loop = asyncio.get_running_loop()
+    except RuntimeError:
+        return None
+
+    def pushed(change: Callable[[], None]) -> None:
+        change()
+        pn.io.push_notebook(layout)
+
+    return None if model.document is None else lambda change: loop.call_soon_threadsafe(pushed, change)
+
+
+class Errand:
+    """`show` gets each result of the work, and `fail` the text of an error. `courier` is asked at each request."""
+
+    def __init__(
+        self, show: Callable[[Any], None], fail: Callable[[str], None], courier: Callable[[], Courier | None]
+    ) -> None:
+        self._show, self._fail, self._courier = show, fail, courier
+        self._lock, self._running = threading.Lock(), False
+        self._waiting: tuple[Callable[[], Iterable[Any]], Courier] | None = None
+        self._asked: Any = None
+
+    def ask(self, request: Any, work: Callable[[], Iterable[Any]]) -> None:
+        """Unless the last request was the same. The work gives results, and None where it may be stopped."""
+        if request == self._asked:
+            return
+        self._asked = request
+        if (courier := self._courier()) is None:
+            deadline = time.monotonic() + _PATIENCE
+            if not self._do(
+                work, lambda change: change(), lambda shown: shown and time.monotonic() > deadline
+            ):
+                self._asked = None
+            return
+        with self._lock:
+            self._waiting = work, courier
+            if not self._running:
+                self._running = True
+                threading.Thread(target=self._serve, name=THREAD, daemon=True).start()
+
+    def stop(self) -> None:
+        with self._lock:
+            self._asked, self._waiting = None, (tuple, lambda _: None) if self._running else None
+
+    def _serve(self) -> None:
+        while True:
+            with self._lock:
+                waiting, self._waiting = self._waiting, None
+                if waiting is None:
+                    self._running = False
+                    return
+            with suppress(RuntimeError, AttributeError):  # from the courier: the page or the kernel has gone
+                self._do(*waiting, lambda _: self._waiting is not None)
+
+    def _do(
+        self, work: Callable[[], Iterable[Any]], courier: Courier, enough: Callable[[bool], bool]
+    ) -> bool:
+        """Whether it came to its end. `enough` is told whether something was shown just now."""
+        with closing(_guarded(work)) as results:
+            for result in results:
+                if result is not None:
+                    courier(partial(self._fail if isinstance(result, str) else self._show, result))
+                if not getattr(result, "whole", result is not None) and enough(result is not None):
+                    return False
+        return True
+
+
+def _guarded(work: Callable[[], Iterable[Any]]) -> Any:
+    try:
+        yield from work()
+    except Exception as error:
+        yield told(error)

@@ -1,0 +1,129 @@
+"""Going through a window tile by tile, for its counts and for as much of a picture as the screen can show."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from math import prod
+from multiprocessing.pool import ThreadPool
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xr_mueller._cube.counting import tally
+from xr_mueller._engine.settings import thread_limit
+from xr_mueller._errors import told
+from xr_mueller._ops.status import status
+from xr_mueller._plots.explorer.menu import menu
+from xr_mueller._plots.explorer.subject import Judgement, Subject
+from xr_mueller._plots.explorer.tiles import Place, Tile, Window
+from xr_mueller._plots.reduce import VERDICTS, pooled
+
+_PAUSE = 0.5  # seconds between two pictures of one that is not yet whole
+
+
+class View(NamedTuple):
+    """Along each dimension, there is room for so many values and so many marks. Without a quantity it only counts."""
+
+    place: Place
+    window: Window
+    judgement: Judgement
+    quantity: str | None = None
+    reflection: bool = False
+    room: tuple[tuple[int, int], ...] = ()
+
+    def cells(self, marks: bool) -> list[np.ndarray]:
+        """Their edges. They are spread evenly, since a narrow last one could hide the pixels at the rim."""
+        found = []
+        for span, room in zip(self.window.values(), self.room, strict=False):
+            count = min(len(span), room[marks])
+            found.append(span.start + np.arange(count + 1) * len(span) // count)
+        return found
+
+    def samples(self) -> list[np.ndarray]:
+        """The pixel that stands for each cell of values."""
+        return [(edges[:-1] + edges[1:] - 1) // 2 for edges in self.cells(marks=False)]
+
+
+@dataclass
+class Picture:
+    """`severity` and `counts` are in the order of the VERDICTS. Pixels that were not read are in neither."""
+
+    view: View
+    tolerance: float | str
+    values: np.ndarray
+    severity: np.ndarray
+    counts: np.ndarray
+    errors: list[str] = field(default_factory=list)
+    whole: bool = False
+
+    @property
+    def total(self) -> int:
+        return prod(map(len, self.view.window.values()))
+
+
+def verdicts(tile: Tile, judgement: Judgement, tolerance: float | str) -> np.ndarray:
+    return np.asarray(status(tile.matrices, judgement.method, tile.tol(tolerance), partial=judgement.partial))
+
+
+def survey(subject: Subject, view: View) -> Iterator[Picture | None]:
+    """Now and then the picture so far, and last the whole. None in between, as a chance to stop."""
+    tolerance, samples, marks = subject.tolerance(view.judgement), view.samples(), view.cells(marks=True)
+    values = np.full([len(each) for each in samples], np.nan)
+    severity = np.zeros([len(edges) - 1 for edges in marks], np.uint8)
+    picture = Picture(view, tolerance, values, severity, np.zeros(len(VERDICTS), np.int64))
+
+    def look(window: Window) -> list[Any]:
+        try:
+            return [_pieces(subject.tiles.read(view.place, window), view, tolerance, samples, marks)]
+        except Exception as error:
+            chunks = list(subject.tiles.cover(window, merged=False))
+            return [each for chunk in chunks for each in look(chunk)] if len(chunks) > 1 else [told(error)]
+
+    due = time.monotonic() + _PAUSE
+    # This pool's threads, unlike those of concurrent.futures, do not hold up the end of the process.
+    with ThreadPool(thread_limit()) as pool:
+        for found in pool.imap_unordered(look, subject.tiles.cover(view.window)):
+            if late := time.monotonic() > due and picture.counts.any():
+                due = time.monotonic() + _PAUSE
+            yield _copied(picture) if late else None
+            for each in found:
+                _add(picture, each)
+    yield replace(picture, whole=True)
+
+
+def _pieces(
+    tile: Tile, view: View, tolerance: float | str, samples: list[np.ndarray], marks: list[np.ndarray]
+) -> Any:
+    """The counts of a tile; and its marks and its values, each with the cells that they belong to."""
+    flags = verdicts(tile, view.judgement, tolerance)
+    counts = tally(flags, flags=list(VERDICTS)).ravel()
+    if view.quantity is None:
+        return counts, None, None
+    marked, starts, shown, picks = [], [], [], []
+    for span, edges, pixels in zip(tile.window.values(), marks, samples, strict=True):
+        marked.append(
+            cells := slice(edges.searchsorted(span.start, "right") - 1, edges.searchsorted(span.stop))
+        )
+        starts.append(np.maximum(edges[cells] - span.start, 0))
+        shown.append(cells := slice(*pixels.searchsorted([span.start, span.stop])))
+        picks.append(pixels[cells] - span.start)
+    grid, tol = np.ix_(*picks), tile.tol(tolerance)
+    options = {"partial": view.judgement.partial, "reflection": view.reflection}
+    values = menu()[view.quantity].of(tile.matrices[grid], tol[grid] if np.ndim(tol) else tol, **options)
+    return counts, (tuple(marked), pooled(flags, starts)), (tuple(shown), values)
+
+
+def _add(picture: Picture, found: Any) -> None:
+    if isinstance(found, str):
+        picture.errors.append(found)
+        return
+    counts, marks, values = found
+    picture.counts += counts
+    if marks:
+        picture.severity[marks[0]] = np.maximum(picture.severity[marks[0]], marks[1])
+        picture.values[values[0]] = values[1]
+
+
+def _copied(picture: Picture) -> Picture:
+    arrays: Any = {name: getattr(picture, name).copy() for name in ("values", "severity", "counts", "errors")}
+    return replace(picture, **arrays)

@@ -1,0 +1,154 @@
+"""Reading parts of a cube at a cost that follows their size, and keeping the latest."""
+
+import itertools
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable, Iterator, Mapping
+from math import prod
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+from dask.base import get_scheduler
+
+from xr_mueller._cube.graphs import Graphs
+from xr_mueller._cube.kinds import as_dask
+from xr_mueller._ops.to_matrix import to_matrix
+from xr_mueller._plots.scene import Scene
+from xr_mueller._sources.lazy import chunk_shape
+
+Place: TypeAlias = Mapping[Hashable, int]
+Window: TypeAlias = dict[Hashable, range]
+
+KEPT = 2**29  # bytes
+_OVERHEAD = 2**12  # bytes that the least tile counts for
+_TILE = 2**16  # pixels, up to which small chunks are read together
+_IN_MEMORY = 2**19  # pixels of a tile, where there are no chunks
+
+
+class Tile(NamedTuple):
+    """The arrays lie along the dimensions of the window, in its order."""
+
+    window: Window
+    matrices: np.ndarray
+    varying: dict[str, np.ndarray]
+
+    def within(self, window: Window) -> "Tile":
+        cuts: Any = tuple(
+            slice(span.start - self.window[dim].start, span.stop - self.window[dim].start)
+            for dim, span in window.items()
+        )
+        return Tile(
+            window, self.matrices[cuts], {key: each[(*cuts, ...)] for key, each in self.varying.items()}
+        )
+
+    def tol(self, tolerance: float | str) -> Any:
+        return self.varying[tolerance] if isinstance(tolerance, str) else tolerance
+
+    @property
+    def nbytes(self) -> int:
+        return _OVERHEAD + sum(each.nbytes for each in (self.matrices, *self.varying.values()))
+
+
+class Tiles:
+    """`varying` are tolerances, which are read with the matrices since they may come of the same work."""
+
+    def __init__(self, scene: Scene, varying: Mapping[str, xr.Variable]) -> None:
+        self._scene, self.varying = scene, dict(varying)
+        named = {(True, name): scene.ds.variables[name] for name in scene.layout.names}
+        self._variables = {
+            key: variable if variable.chunks is None else variable.copy(data=as_dask(variable.data))
+            for key, variable in (named | {(False, name): each for name, each in varying.items()}).items()
+        }
+        self._graphs = Graphs(self._variables.values())
+        first = self._variables[True, scene.layout.names[0]]
+        self._lazy, self._chunk = first.chunks is not None, chunk_shape(first)
+        self._edges = (
+            dict(zip(first.dims, self._graphs.edges[first.data.name], strict=True)) if self._lazy else {}
+        )
+        self.chunk_bytes = 16 * first.dtype.itemsize * prod(self._chunk.get(dim, 1) for dim in scene.dims)
+        inner = {*scene.layout.matrix_dims}
+        self._labels = {
+            name: coord.compute()
+            for name, coord in scene.ds.coords.variables.items()
+            if coord.dims and {*coord.dims} <= inner
+        }
+        self._kept: OrderedDict[Any, Tile] = OrderedDict()
+        self._bytes, self._lock = 0, threading.Lock()
+
+    def chunk_length(self, dim: Hashable) -> int:
+        return self._chunk.get(dim, self._scene.ds.sizes[dim])
+
+    def _grid(self, dims: list[Hashable], merged: bool) -> dict[Hashable, np.ndarray]:
+        """The edges of the tiles."""
+        sizes = self._scene.ds.sizes
+        if not self._lazy:
+            side = round(_IN_MEMORY ** (1 / max(1, len(dims))))
+            return {dim: np.append(np.arange(0, sizes[dim], side), sizes[dim]) for dim in dims}
+        room, grid = max(1, 64 * _TILE // self.chunk_bytes) if merged else 1, {}
+        for dim in reversed(dims):
+            edges = np.unique(self._edges[dim])
+            count = min(room, len(edges) - 1)
+            room, grid[dim] = room // count, np.append(edges[:-1:count], sizes[dim])
+        return grid
+
+    def cover(self, window: Window, merged: bool = True) -> Iterator[Window]:
+        """The window in parts, each within one tile; or unless `merged`, within one chunk."""
+        grid = self._grid(list(window), merged)
+        spans = []
+        for dim, span in window.items():
+            inside = grid[dim][(grid[dim] > span.start) & (grid[dim] < span.stop)].tolist()
+            spans.append(list(itertools.starmap(range, itertools.pairwise([span.start, *inside, span.stop]))))
+        return (dict(zip(window, part, strict=True)) for part in itertools.product(*spans))
+
+    def read(self, place: Place, window: Window) -> Tile:
+        """`place` has the index along each other dimension. The chunks that this meets are kept whole."""
+        if not self._lazy:
+            return self._read(place, window)
+        frame = tuple(place.items()), tuple(window)
+        with self._lock:
+            for key, tile in reversed(self._kept.items()):
+                if key[0] == frame and all(_holds(tile.window[dim], span) for dim, span in window.items()):
+                    self._kept.move_to_end(key)
+                    return tile.within(window)
+        wider = {dim: _widened(span, self._edges[dim]) for dim, span in window.items()}
+        if 128 * prod(map(len, wider.values())) > KEPT:
+            wider = window
+        tile = self._read(place, wider)
+        self._keep((frame, tuple(wider.values())), tile)
+        return tile.within(window)
+
+    def _keep(self, key: Any, tile: Tile) -> None:
+        with self._lock:
+            if key not in self._kept and tile.nbytes <= KEPT:
+                self._kept[key], self._bytes = tile, self._bytes + tile.nbytes
+            while self._bytes > KEPT or len(self._kept) > KEPT // 2**18:  # a search goes through them all
+                self._bytes -= self._kept.popitem(last=False)[1].nbytes
+
+    def _read(self, place: Place, window: Window) -> Tile:
+        scene, points = self._scene, {**self._scene.single, **place}
+        region = {dim: slice(0, size) for dim, size in scene.ds.sizes.items()}
+        region |= {dim: slice(k, k + 1) for dim, k in points.items()}
+        region |= {dim: slice(span.start, span.stop) for dim, span in window.items()}
+        arrays = self._graphs.read(self._variables, region, get_scheduler())
+        sizes, elements, varying = {dim: len(span) for dim, span in window.items()}, {}, {}
+        for (is_matrix, name), variable in self._variables.items():
+            values = arrays[is_matrix, name]
+            if self._lazy and getattr(values.base, "nbytes", 0) > values.nbytes:
+                values = values.copy()  # a view would keep all of its chunk in memory
+            part = xr.Variable(variable.dims, values, variable.attrs, variable.encoding)
+            part = part.isel(dict.fromkeys(points, 0), missing_dims="ignore")
+            if is_matrix:
+                elements[name] = part
+            else:
+                varying[name] = part.set_dims(sizes).transpose(*sizes).values
+        matrices = to_matrix(xr.Dataset(elements, self._labels, scene.ds.attrs), dims=scene.matrix_dims)
+        return Tile(window, matrices.variable.transpose(*window, ...).values, varying)
+
+
+def _holds(outer: range, inner: range) -> bool:
+    return outer.start <= inner.start and inner.stop <= outer.stop
+
+
+def _widened(span: range, edges: np.ndarray) -> range:
+    return range(edges[edges.searchsorted(span.start, "right") - 1], edges[edges.searchsorted(span.stop)])
