@@ -6,10 +6,9 @@ import logging
 import signal
 import socket
 import threading
-import time
 import webbrowser
 from argparse import Namespace
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 from xr_mueller._cli import terminal
 from xr_mueller._cli.arguments import CAMERA, READING, chosen
@@ -17,6 +16,7 @@ from xr_mueller._cli.check import opened_source
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops.complete import complete
 from xr_mueller._plots.explorer import require_explorer
+from xr_mueller._plots.explorer.errands import have_ended
 from xr_mueller._plots.explorer.snippets import Origin
 from xr_mueller._plots.explorer.subject import Subject
 
@@ -26,12 +26,16 @@ _GRACE = 3  # seconds for reads that are under way
 
 def view(options: Namespace) -> None:
     require_explorer()
-    # A shell starts its background jobs with Ctrl-C ignored.
-    if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), _listener(options.port) as listener:
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in (
+                signal.SIGINT,
+                signal.SIGTERM,
+            ):  # a shell starts its background jobs deaf to the first
+                stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
+        listener = stack.enter_context(_listener(options.port))
         ds = opened_source(options, options.source)
+        stack.callback(lambda: have_ended(_GRACE) and ds.close())  # closing would wait for a read that hangs
         test = chosen(options, "method", "tol", "noise", "partial", "over")
         subject = Subject(complete(ds) if options.complete else ds, **test)
         origin = Origin(options.source, chosen(options, *READING, *CAMERA, "complete"))
@@ -45,11 +49,7 @@ def view(options: Namespace) -> None:
         logging.getLogger("tornado.access").setLevel(logging.ERROR)
         logging.getLogger("bokeh").setLevel(logging.ERROR)
         browse = threading.Thread(target=webbrowser.open, args=[address], daemon=True)
-        try:
-            asyncio.run(serve(subject, origin, listener, browse.start if options.browser else lambda: None))
-        finally:
-            if _have_ended():  # or else closing would wait for them
-                ds.close()
+        asyncio.run(serve(subject, origin, listener, browse.start if options.browser else lambda: None))
 
 
 def _listener(port: int) -> socket.socket:
@@ -60,15 +60,3 @@ def _listener(port: int) -> socket.socket:
         raise MuellerError(
             f"Cannot listen on port {port}: {cause}. Give another --port, or none for any that is free."
         ) from error
-
-
-def _have_ended() -> bool:
-    from xr_mueller._plots.explorer.errands import THREAD
-
-    deadline, ours = (
-        time.monotonic() + _GRACE,
-        [each for each in threading.enumerate() if each.name == THREAD],
-    )
-    for thread in ours:
-        thread.join(max(0, deadline - time.monotonic()))
-    return not any(thread.is_alive() for thread in ours)

@@ -74,19 +74,15 @@ def _tick_format(scale: Scale) -> str:
     return "{x:g}°" if scale.units == "°" else "{x:g}"
 
 
-def _quarters(scale: Scale) -> np.ndarray | None:
-    return np.linspace(*scale.span.ends, 5) if scale.span.cyclic and scale.span.ends else None
-
-
 def draw_map(images: Images, ax: Axes, scale: Scale, values: np.ndarray, limits: Ends | None) -> None:
     image = images.values(ax, values, scale.colours, limits or scale.ends(values))
-    ticks = None if limits else _quarters(scale)
+    ticks = None if limits else scale.quarters()
     panels.colour_bar(panels.beside(ax), image, values, ticks=ticks, format=_tick_format(scale))
 
 
 def _curve(curves: Curves, ax: Axes, scale: Scale, values: np.ndarray, limits: Ends | None) -> None:
     ax.yaxis.set_major_formatter(_tick_format(scale))
-    if (quarters := _quarters(scale)) is not None:
+    if (quarters := scale.quarters()) is not None:
         if not limits:
             ax.set(yticks=quarters, ylim=(-quarters[-1] / 36, quarters[-1] * 37 / 36))
         # A line would cross the panel wherever the angle wraps around.

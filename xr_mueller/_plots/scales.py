@@ -49,6 +49,10 @@ class Scale(NamedTuple):
     def colours(self) -> str:
         return "twilight" if self.span.cyclic else "RdBu_r" if self.span.signed else "viridis"
 
+    def quarters(self) -> np.ndarray | None:
+        """The ticks of a cyclic scale."""
+        return np.linspace(*self.span.ends, 5) if self.span.cyclic and self.span.ends else None
+
     def ends(self, values: np.ndarray) -> Ends:
         """Its own, or round ones that hold 99 % of the values."""
         if self.span.ends:

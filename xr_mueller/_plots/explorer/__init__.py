@@ -2,7 +2,8 @@
 
 `subject` holds the data, of which `tiles` reads parts. `survey` makes a picture or counts of them, of a quantity
 from the `menu`, and `closeup` looks at one pixel. `errands` does that work aside. `charts` and `markup` show it, with
-the `snippets` of code. `controls` has the widgets, `dashboard` ties all together, and `serving` is for the command.
+the `snippets` of code. `controls` has the widgets, and `dashboard` ties all together. `hosts` gets it to the browser,
+and `serving` is the server of the command.
 """
 
 from collections.abc import Mapping

@@ -18,19 +18,19 @@ from xr_mueller._plots.panels import LONE, WORST, Images, broken, dotted
 from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.rulers import Ruler
 from xr_mueller._plots.scales import DIVERGING, bulk
-from xr_mueller._plots.words import shortened, with_units
+from xr_mueller._plots.words import shortened, spelled, with_units
 
 # By severity. No scale of values has these colours.
 MARKS = ("#00000000", "#00c8ff", "#ff00b4")
 _MARK = 3  # dots of the screen along a side of the least mark
-_WIDTH, _HEIGHT, _POINTS = 520, 420, 2000
+_HEIGHT, _POINTS, _LABELS = 420, 5000, 12
 
 Point = tuple[float, float]
 
 
-def plain(text: object) -> str:
+def plain(text: object, most: int = 60) -> str:
     """Text that Bokeh will not take for a formula, and that fits."""
-    return re.sub(r"[$\\]", "\\g<0>\N{ZERO WIDTH SPACE}", shortened(text, 60))
+    return re.sub(r"[$\\]", "\\g<0>\N{ZERO WIDTH SPACE}", shortened(text, most))
 
 
 class Chart:
@@ -58,8 +58,8 @@ class Chart:
                 models.BoxSelectTool(dimensions=way, description=box, renderers=[]),
             ]
         self.figure.add_tools(*tools, models.ResetTool())
-        self.figure.toolbar.update(logo=None, active_scroll=wheel, active_drag=tools[0])
-        self.figure.axis.update(axis_label_text_font_style="normal", minor_tick_line_color=None)
+        self.figure.toolbar.update(logo=None, active_scroll=wheel, active_drag=tools[0], active_inspect=None)
+        self.figure.axis.axis_label_text_font_style, self.figure.axis.minor_tick_line_color = "normal", None
 
     def watch(self, moved: Callable[[], None], clicked: Callable[[Place], None], boxed: Any = None) -> None:
         """`moved` is also called when a browser first draws it."""
@@ -89,17 +89,19 @@ class Chart:
         """Whether the scale stays as it is."""
         return hold and self.picture is not None and self.picture.view.quantity == picture.view.quantity
 
-    def cell_of(self, pixel: Place) -> Window | None:
-        """The pixels that the mark of a failure over this one stands for."""
+    def marks_near(self, pixel: Place) -> Window | None:
+        """The pixels about this one, if a failure is marked there that is too small to be hit."""
         if self.picture is None or not all(
             pixel[dim] in span for dim, span in self.picture.view.window.items()
         ):
             return None
-        edges = dict(zip(self.dims, self.picture.view.cells(marks=True), strict=True))
-        cell = {dim: each.searchsorted(pixel[dim], "right") - 1 for dim, each in edges.items()}
-        if self.picture.severity[tuple(cell.values())] != WORST:
-            return None
-        return {dim: range(*edges[dim][k : k + 2]) for dim, k in cell.items()}
+        view, severity = self.picture.view, self.picture.severity
+        near, cells = {}, []
+        for (dim, span), edges in zip(view.window.items(), view.cells(marks=True), strict=True):
+            k, reach = int(edges.searchsorted(pixel[dim], "right")) - 1, len(edges) - 1 < len(span)
+            cells.append(slice(max(0, k - reach), min(len(edges) - 1, k + 1 + reach)))
+            near[dim] = range(edges[cells[-1].start], edges[cells[-1].stop])
+        return near if (severity[tuple(cells)] == WORST).any() else None
 
     def between(self, a: Point, b: Point, partly: bool) -> Window | None:
         """The pixels whose middles lie between two corners; or those that lie `partly` there."""
@@ -110,10 +112,10 @@ class Chart:
 
 
 class Map(Chart):
-    def __init__(self, pixels: Pixels, dims: Dims) -> None:
+    def __init__(self, pixels: Pixels, dims: Dims, width: int) -> None:
         images = Images(pixels, dims)
         self._rulers: list[Any] = [images.y, images.x]
-        width = round(min(_WIDTH, _HEIGHT / images.aspect))
+        width = round(min(width, _HEIGHT / images.aspect))
         height, across, down = round(width * images.aspect), images.extent[:2], images.extent[2:]
         self.room = (height, height // _MARK), (width, width // _MARK)
         x, y = _bounded(*across), _bounded(*(sorted(down) if images.upwards else down))
@@ -122,11 +124,9 @@ class Map(Chart):
         plot.outline_line_color, plot.grid.visible = None, False
         # It shows where there is no value, as in the figures.
         plot.quad(*across, *down, color="#d9d9d9", line_color=None, hatch_pattern="/", hatch_color="#8c8c8c")
-        for dim, ruler, axis in zip(dims, self._rulers, (plot.yaxis, plot.xaxis), strict=True):
-            own = ruler.step or (ruler.numbers and np.array_equal(ruler.values, np.arange(ruler.size)))
-            axis.axis_label = plain(ruler.name if own else f"{dim}, by index")
-            axis.formatter.use_scientific, axis.ticker.desired_num_ticks = False, 4
-            axis.ticker.min_interval, axis.axis_line_color = 0 if ruler.step else 1, None
+        for ruler, axis in zip(self._rulers, (plot.yaxis, plot.xaxis), strict=True):
+            _label(axis, ruler, bool(ruler.step))
+            axis.axis_line_color = None
 
         self._colours = models.LinearColorMapper(["grey"], low=0, high=1, nan_color=MARKS[0])
         self._values, self._marks = (
@@ -206,6 +206,8 @@ class Map(Chart):
             low, high = (0, bulk(picture.values)) if name == M00 else scale.ends(picture.values)
             palette = [mpl.colors.to_hex(colour) for colour in colours(np.linspace(0, 1, 255))]
             self._colours.update(palette=palette, low=low, high=high)
+            quarters = scale.quarters()
+            self._bar.ticker = "auto" if quarters is None else models.FixedTicker(ticks=quarters)
             self._bar.title = with_units(scale.title, {"units": scale.units})
         self.picture = picture
         where = {"x": [x.min()], "y": [y.min()], "dw": [np.ptp(x)], "dh": [np.ptp(y)]}
@@ -222,21 +224,21 @@ class Map(Chart):
 
 
 class Curve(Chart):
-    """With `small`, the course of a pixel."""
+    """Without a `width`, the small one for the course of a pixel."""
 
     room = ((_POINTS, _POINTS),)
     pointed: Place | None = None
 
-    def __init__(self, pixels: Pixels, dim: Hashable, small: bool = False) -> None:
-        ruler = Ruler(pixels.ds, dim)
+    def __init__(self, pixels: Pixels, dim: Hashable, width: int = 0) -> None:
+        small, ruler = not width, Ruler(pixels.ds, dim)
         positions = ruler.positions(1)
         if ruler.dates:
             positions = (positions - np.datetime64(0, "ms")) / np.timedelta64(1, "ms")
         self._positions = positions.astype(float)
         size = (
-            {"frame_width": 280, "frame_height": 120}
+            {"frame_width": 240, "frame_height": 120}
             if small
-            else {"frame_width": _WIDTH, "frame_height": 340}
+            else {"frame_width": width, "frame_height": 340}
         )
         super().__init__(
             (dim,),
@@ -244,7 +246,6 @@ class Curve(Chart):
             x_range=_bounded(*self._around(range(ruler.size))),
             y_range=models.Range1d(0, 1),
             x_axis_type="datetime" if ruler.dates else "linear",
-            x_axis_label=plain(ruler.name if ruler.numbers or ruler.dates else f"{dim}, by index"),
             **size,
         )
         plot, kind = self.figure, "course" if small else "values"
@@ -260,8 +261,8 @@ class Curve(Chart):
             plot.scatter(x="x", source=self._marks, size=10, line_color="colour", **foot),
         ]
         plot.vspan(x="x", source=self._cursor, line_color="black", line_dash="dotted")
-        if small:
-            plot.yaxis.ticker.desired_num_ticks = plot.xaxis.ticker.desired_num_ticks = 3
+        _label(plot.xaxis, ruler, ruler.numbers or ruler.dates)
+        plot.yaxis.ticker.desired_num_ticks = 3 if small else 6
 
     def _around(self, span: range) -> Point:
         own = self._positions[span.start : span.stop]
@@ -309,6 +310,20 @@ class Curve(Chart):
         self._line.data = {"x": x, "y": y, "size": 4 * dotted(y)}
         label = scale.title if self.figure.frame_height > 200 else str(picture.view.quantity)
         self.figure.yaxis.axis_label = with_units(label, {"units": scale.units})
+
+
+def _label(axis: Any, ruler: Ruler, to_scale: bool) -> None:
+    """Where positions are indices, a few labels stand in for them."""
+    axis.axis_label, axis.ticker.desired_num_ticks = plain(ruler.name), 4
+    if not (ruler.dates and to_scale):
+        axis.formatter.use_scientific = False
+    if not to_scale and ruler.size <= _LABELS:
+        axis.ticker = list(range(0, ruler.size, -(-ruler.size // 4)))
+        axis.major_label_overrides = {k: plain(spelled(ruler.values[k]), 16) for k in range(ruler.size)}
+    elif not to_scale:
+        axis.axis_label, axis.ticker.min_interval = plain(f"{ruler.name}, by index"), 1
+    elif ruler.values.dtype.kind in "iu":
+        axis.ticker.min_interval = 1
 
 
 def _bounded(start: float, end: float) -> Any:

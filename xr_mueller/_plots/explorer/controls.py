@@ -67,7 +67,7 @@ class Controls:
     def _tidy(self) -> None:
         for slider, label in zip(self.sliders.values(), self._scene.settings(self.place()), strict=True):
             slider.label = plain(label)
-        self.level.disabled = self.rough.disabled = self.by.value not in _NUMBERS
+        self.level.visible = self.rough.visible = self.by.value in _NUMBERS
         self.reflection.visible = menu()[self.quantity.value].reflects
         if self.level.value is not None:
             self.rough.value = self._nearest_level()

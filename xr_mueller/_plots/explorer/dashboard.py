@@ -1,5 +1,6 @@
 """The page: what each control and each click asks for, and where the answers go."""
 
+import operator
 from collections.abc import Hashable, Iterator
 from functools import partial
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import panel as pn
 
 from xr_mueller._plots.explorer import markup
-from xr_mueller._plots.explorer.charts import Curve, Map
+from xr_mueller._plots.explorer.charts import Chart, Curve, Map
 from xr_mueller._plots.explorer.closeup import Closeup, closeup, nearest_failure, window_of
 from xr_mueller._plots.explorer.controls import Controls
-from xr_mueller._plots.explorer.errands import Errand, courier_for
+from xr_mueller._plots.explorer.errands import Courier, Errand
+from xr_mueller._plots.explorer.hosts import Explorer, courier_for
 from xr_mueller._plots.explorer.snippets import Origin, command_line, python_line
 from xr_mueller._plots.explorer.subject import Subject
 from xr_mueller._plots.explorer.survey import Picture, View, survey
@@ -20,16 +22,6 @@ COURSE_BYTES, _COURSE_CHUNKS = 2**32, (8, 2000)  # that a click may have read fo
 _IN_VIEW, _IN_BOX, _PIXEL, _COURSE = "In view", "In the box", "pixel", "course"
 
 
-class Explorer(pn.Column):
-    """A Panel layout like any other, which needs no call of ``pn.extension()`` before it."""
-
-    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> Any:
-        # With its scripts within the notebook, it needs no internet, and no other cell to be run first.
-        with pn.config.set(inline=True):
-            pn.extension()
-            return super()._repr_mimebundle_(include, exclude)
-
-
 def _html(name: str, content: str = "", **options: Any) -> Any:
     options = {"sizing_mode": "stretch_width", "margin": (2, 10)} | options
     return pn.pane.HTML(
@@ -37,27 +29,32 @@ def _html(name: str, content: str = "", **options: Any) -> Any:
     )
 
 
+def _pane(chart: Chart) -> Any:
+    """Panel's own dispatch of a figure's events leaves the widgets of a notebook deaf."""
+    return pn.pane.Bokeh(chart.figure, autodispatch=False)
+
+
 class Dashboard:
-    def __init__(self, subject: Subject, origin: Origin) -> None:
+    """The default `width` of the chart leaves room beside it in JupyterLab on a laptop."""
+
+    def __init__(self, subject: Subject, origin: Origin, width: int = 420) -> None:
         self.subject, self.origin, scene, over = subject, origin, subject.scene, subject.over
         self.controls = Controls(subject)
-        self.chart = Map(scene, over) if len(over) == 2 else Curve(scene, over[0]) if over else None
-        self.courses = {dim: Curve(scene, dim, small=True) for dim in subject.others}
+        self.chart = (
+            Map(scene, over, width) if len(over) == 2 else Curve(scene, over[0], width) if over else None
+        )
+        self.courses = {dim: Curve(scene, dim) for dim in subject.others}
         self.pixel: Place | None = None if over else {}
         self.box: Window | None = None
         self._aim: Window | None = None  # where the mark lies that was clicked
+        self._wanted: View | None = None
         self._pictures: dict[str, Picture] = {}
         self._errors: dict[str, list[str]] = {}
 
         self._panes = {name: _html(name) for name in ("counts", "errors", "code")}
         self._panes[_PIXEL] = _html(_PIXEL, markup.hint(len(over) == 2))
-        self._course_panes = {
-            dim: pn.pane.Bokeh(each.figure, visible=False) for dim, each in self.courses.items()
-        }
+        self._course_panes = {dim: pn.Column(_pane(each)) for dim, each in self.courses.items()}
         self.layout = self._laid_out()
-
-        def courier() -> Any:
-            return courier_for(self.layout, self.chart.figure) if self.chart else None
 
         shows: dict[str, Any] = {
             _IN_VIEW: self._show_view,
@@ -66,30 +63,38 @@ class Dashboard:
             _COURSE: self._show_course,
         }
         self._errands = {
-            name: Errand(show, partial(self._fail, name), courier) for name, show in shows.items()
+            name: Errand(show, partial(self._fail, name), self._courier) for name, show in shows.items()
         }
         self.controls.watch(self.refresh)
         if self.chart:
-            self.chart.watch(self.refresh, self.click, self.draw_box)
+            self.chart.watch(*map(self._soon, (self.refresh, self.click, self.draw_box)))
         for course in self.courses.values():
-            course.watch(self._ask_for_course, self._slide)
+            course.watch(*map(self._soon, (self._ask_for_course, self._slide)))
         self.refresh()
 
     def _laid_out(self) -> Explorer:
         scene, panes = self.subject.scene, self._panes
         names = [self.origin.name, scene.given.attrs.get("title"), scene.matrix_attrs.get("long_name")]
-        chart = [pn.pane.Bokeh(self.chart.figure)] if self.chart else []
-        left = pn.Column(*chart, panes["counts"], width=660 if chart else 0, visible=bool(chart))
-        right = pn.Column(panes[_PIXEL], self.controls.along, *self._course_panes.values(), width=390)
+        columns = [pn.Column(panes[_PIXEL], self.controls.along, *self._course_panes.values(), width=352)]
+        if self.chart:
+            width = max(self.chart.figure.frame_width, 300) + 150
+            columns.insert(0, pn.Column(_pane(self.chart), panes["counts"], width=width))
         return Explorer(
             _html("heading", markup.heading(scene, names)),
             self.controls.layout(),
             panes["errors"],
-            pn.FlexBox(left, right),
+            pn.FlexBox(*columns),
             panes["code"],
             sizing_mode="stretch_width",
             styles={"background": "white", "color": "#222"},
         )
+
+    def _courier(self) -> Courier | None:
+        return courier_for(self.layout, self.chart.figure) if self.chart else None
+
+    def _soon(self, handler: Any) -> Any:
+        """What a chart's own callback changes would not reach a notebook."""
+        return lambda *arguments: (self._courier() or operator.call)(partial(handler, *arguments))
 
     def stop(self) -> None:
         for errand in self._errands.values():
@@ -117,7 +122,9 @@ class Dashboard:
             for renderer in chart.marks:
                 renderer.visible = self.controls.marked.value
         if self.chart and (window := self.chart.window()):
-            self._survey(_IN_VIEW, self._view(window, self.chart.room))
+            self._wanted = self._view(window, self.chart.room)
+            self._count()
+            self._survey(_IN_VIEW, self._wanted)
         if self.box:
             self._survey(_IN_BOX, View(self.controls.place(), self.box, judgement))
         if self.pixel is not None:
@@ -127,7 +134,7 @@ class Dashboard:
 
     def click(self, pixel: Place) -> None:
         assert self.chart
-        self.pixel, self._aim = pixel, self.chart.cell_of(pixel) if self.controls.marked.value else None
+        self.pixel, self._aim = pixel, self.chart.marks_near(pixel) if self.controls.marked.value else None
         self.refresh()
 
     def draw_box(self, window: Window | None) -> None:
@@ -176,8 +183,16 @@ class Dashboard:
         self._panes["errors"].object = markup.errors(
             [each for found in self._errors.values() for each in found]
         )
+        self._count()
+
+    def _count(self) -> None:
         pictures = {name: self._pictures[name] for name in (_IN_VIEW, _IN_BOX) if name in self._pictures}
-        self._panes["counts"].object = markup.counts(self.subject.scene, pictures) if pictures else ""
+        waiting = (
+            pictures[_IN_VIEW].view != self._wanted
+            if _IN_VIEW in pictures
+            else not self._errors.get(_IN_VIEW)
+        )
+        self._panes["counts"].object = markup.counts(self.subject.scene, pictures, waiting)
 
     def _fail(self, name: str, error: str) -> None:
         """What was shown before would pass for the answer."""
@@ -206,7 +221,7 @@ class Dashboard:
             self.chart.point_at(pixel)
         if self._aim and asked.window == window_of(self.pixel or {}):
             self.pixel, self._aim = pixel, None
-            self._ask_for_course()
+            self.refresh()
 
     def _show_course(self, picture: Picture) -> None:
         self.courses[next(iter(picture.view.window))].show(picture, False)

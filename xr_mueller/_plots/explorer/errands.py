@@ -1,6 +1,6 @@
 """Work that runs aside, so that the page and the notebook stay responsive. Only the latest request counts."""
 
-import asyncio
+import operator
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -8,31 +8,24 @@ from contextlib import closing, suppress
 from functools import partial
 from typing import Any
 
-import panel as pn
-
 from xr_mueller._errors import told
 
-THREAD = "xr-mueller explorer"
+_THREAD = "xr-mueller explorer"
 _PATIENCE = 2  # seconds that a caller waits for a picture to be whole
 
 Courier = Callable[[Callable[[], None]], Any]
+"""Takes a change of the page from another thread, and has it made where that is safe."""
 
 
-def courier_for(layout: Any, model: Any) -> Courier | None:
-    """What another thread can hand a change of the layout to. None as long as no browser shows that model of it."""
-    document = model.document or pn.state.curdoc
-    if document is not None and document.session_context is not None:
-        return document.add_next_tick_callback
-    try:
-        loop = asyncio.get_running_loop()
-    except RuntimeError:
-        return None
-
-    def pushed(change: Callable[[], None]) -> None:
-        change()
-        pn.io.push_notebook(layout)
-
-    return None if model.document is None else lambda change: loop.call_soon_threadsafe(pushed, change)
+def have_ended(within: float) -> bool:
+    """Wait so many seconds for all errands."""
+    deadline, ours = (
+        time.monotonic() + within,
+        [each for each in threading.enumerate() if each.name == _THREAD],
+    )
+    for thread in ours:
+        thread.join(max(0, deadline - time.monotonic()))
+    return not any(thread.is_alive() for thread in ours)
 
 
 class Errand:
@@ -53,16 +46,14 @@ class Errand:
         self._asked = request
         if (courier := self._courier()) is None:
             deadline = time.monotonic() + _PATIENCE
-            if not self._do(
-                work, lambda change: change(), lambda shown: shown and time.monotonic() > deadline
-            ):
+            if not self._do(work, operator.call, lambda shown: shown and time.monotonic() > deadline):
                 self._asked = None
             return
         with self._lock:
             self._waiting = work, courier
             if not self._running:
                 self._running = True
-                threading.Thread(target=self._serve, name=THREAD, daemon=True).start()
+                threading.Thread(target=self._serve, name=_THREAD, daemon=True).start()
 
     def stop(self) -> None:
         with self._lock:

@@ -22,11 +22,14 @@ h2 { font-size: 16px; margin: 0; display: inline }
 h3 { font-size: 13px; margin: 7px 0 1px }
 p { margin: 2px 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
-td, th { padding: 0 0 0 12px; text-align: right; white-space: nowrap; vertical-align: top }
+td, th { padding: 0 0 0 8px; text-align: right; white-space: nowrap; vertical-align: top }
 th { font-weight: 600 }
-.numbers td { min-width: 78px }
-.counts th:first-child { padding: 0; text-align: left }
+.numbers td { min-width: 75px }
+.counts th { padding-left: 16px }
+.counts th:first-child { padding: 0; min-width: 72px; text-align: left }
 .note { color: #666; font-weight: normal }
+.waiting { animation: late 0.4s step-end }
+@keyframes late { from { opacity: 0 } }
 .swatch { display: inline-block; width: 9px; height: 9px; margin-right: 4px }
 .error { color: #8a1500; background: #fdece8; padding: 4px 8px }
 code { display: block; background: #f2f2f2; color: #222; padding: 3px 8px; margin: 3px 0; user-select: all }
@@ -68,16 +71,20 @@ def _swatch(severity: int) -> str:
     return f'<span class="swatch" style="background: {MARKS[severity]}"></span>' if severity else ""
 
 
-def counts(pixels: Pixels, pictures: Mapping[str, Picture]) -> str:
+def counts(pixels: Pixels, pictures: Mapping[str, Picture], waiting: bool) -> str:
     """A row for each, with what it has counted, since it may lag behind the controls."""
-    names = list(VERDICTS.values())
-    rows = ["<th></th>" + "".join(f"<th>{_swatch(k)}{names[k]}</th>" for k in _ORDER) + "<th>failing</th>"]
+    names, state = list(VERDICTS.values()), '<span class="note waiting">Reading…</span>' * waiting
+    if not pictures:
+        return state
+    rows = [
+        f"<th>{state}</th>" + "".join(f"<th>{_swatch(k)}{names[k]}</th>" for k in _ORDER) + "<th>failing</th>"
+    ]
     notes: list[str] = []
     for name, picture in pictures.items():
         found, view = picture.counts.tolist(), picture.view
         cells = [*(f"{found[k]:,}" for k in _ORDER), percent(found[WORST], found[0] + found[WORST])]
         rows.append(f"<th>{name}</th>" + "".join(f"<td>{cell}</td>" for cell in cells))
-        facts = [f"{dim} {span.start}:{span.stop}" for dim, span in view.window.items()]
+        facts = [f"{dim}[{span.start}:{span.stop}]" for dim, span in view.window.items()]
         if not notes:
             tol = picture.tolerance
             facts += [

@@ -17,6 +17,7 @@ from xr_mueller._plots.explorer.snippets import Origin
 from xr_mueller._plots.explorer.subject import Subject
 
 _HOSTS = ("127.0.0.1", "localhost")
+_WIDTH = 640
 _POLICY = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; frame-ancestors 'none'"
 
 
@@ -64,7 +65,7 @@ async def serve(subject: Subject, origin: Origin, listener: socket.socket, ready
     boards: set[Dashboard] = set()
 
     def page(document: Any) -> None:
-        boards.add(board := Dashboard(subject, origin))
+        boards.add(board := Dashboard(subject, origin, _WIDTH))
         board.layout.server_doc(document, title=f"{origin.name} · xr-mueller", location=False)
 
         def closed(session_context: Any) -> None:

@@ -10,7 +10,7 @@ from xr_mueller._cube.align import aligned
 from xr_mueller._cube.calling import DimsOption
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.order import Dims
-from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL
+from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL, numbers_of
 from xr_mueller._errors import MuellerError, check_choice, listing
 from xr_mueller._math.verdict import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops.estimate_noise import NOISE, automatic
@@ -55,6 +55,7 @@ class Subject:
         self._cube = Cube(on_demand(scene.given), layout=scene.layout)
 
         varying: dict[str, xr.Variable] = {}
+        tol, noise = _settled(tol), _settled(noise)
         by, level = self.keyword, DEFAULT_TOL
         if (tolerance := tolerance_or_auto(tol, noise)) is AUTO:
             by = AUTO
@@ -83,6 +84,11 @@ class Subject:
     @cached_property
     def _estimated(self) -> float:
         return automatic(self._cube, computed)[0]
+
+
+def _settled(level: Any) -> Any:
+    """One lazy number, such as an estimate of the noise, would be computed anew with each tile."""
+    return float(numbers_of(level)) if isinstance(level, xr.DataArray) and not level.ndim else level
 
 
 def _usual_dims(scene: Scene) -> Dims:

@@ -79,15 +79,16 @@ def survey(subject: Subject, view: View) -> Iterator[Picture | None]:
             chunks = list(subject.tiles.cover(window, merged=False))
             return [each for chunk in chunks for each in look(chunk)] if len(chunks) > 1 else [told(error)]
 
-    due = time.monotonic() + _PAUSE
+    due, windows = time.monotonic() + _PAUSE, list(subject.tiles.cover(view.window))
     # This pool's threads, unlike those of concurrent.futures, do not hold up the end of the process.
-    with ThreadPool(thread_limit()) as pool:
-        for found in pool.imap_unordered(look, subject.tiles.cover(view.window)):
-            if late := time.monotonic() > due and picture.counts.any():
-                due = time.monotonic() + _PAUSE
-            yield _copied(picture) if late else None
+    with ThreadPool(min(len(windows), thread_limit())) as pool:
+        for done, found in enumerate(pool.imap_unordered(look, windows), 1):
             for each in found:
                 _add(picture, each)
+            if late := time.monotonic() > due:
+                due = time.monotonic() + _PAUSE
+            if done < len(windows):
+                yield _copied(picture) if late else None
     yield replace(picture, whole=True)
 
 

@@ -4,6 +4,7 @@ import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Mapping
+from functools import cache
 from math import prod
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,6 +14,7 @@ from dask.base import get_scheduler
 
 from xr_mueller._cube.graphs import Graphs
 from xr_mueller._cube.kinds import as_dask
+from xr_mueller._cube.order import Dims
 from xr_mueller._ops.to_matrix import to_matrix
 from xr_mueller._plots.scene import Scene
 from xr_mueller._sources.lazy import chunk_shape
@@ -21,8 +23,9 @@ Place: TypeAlias = Mapping[Hashable, int]
 Window: TypeAlias = dict[Hashable, range]
 
 KEPT = 2**29  # bytes
+_MATRIX = 128  # bytes, at the most
 _OVERHEAD = 2**12  # bytes that the least tile counts for
-_TILE = 2**16  # pixels, up to which small chunks are read together
+_TILE = 2**22  # bytes, up to which small chunks are read together
 _IN_MEMORY = 2**19  # pixels of a tile, where there are no chunks
 
 
@@ -69,23 +72,23 @@ class Tiles:
         self.chunk_bytes = 16 * first.dtype.itemsize * prod(self._chunk.get(dim, 1) for dim in scene.dims)
         inner = {*scene.layout.matrix_dims}
         self._labels = {
-            name: coord.compute()
+            name: xr.Variable(coord.dims, coord.values, coord.attrs)  # threads must not share a pandas Index
             for name, coord in scene.ds.coords.variables.items()
             if coord.dims and {*coord.dims} <= inner
         }
         self._kept: OrderedDict[Any, Tile] = OrderedDict()
-        self._bytes, self._lock = 0, threading.Lock()
+        self._bytes, self._lock, self._grid = 0, threading.Lock(), cache(self._new_grid)
 
     def chunk_length(self, dim: Hashable) -> int:
         return self._chunk.get(dim, self._scene.ds.sizes[dim])
 
-    def _grid(self, dims: list[Hashable], merged: bool) -> dict[Hashable, np.ndarray]:
+    def _new_grid(self, dims: Dims, merged: bool) -> dict[Hashable, np.ndarray]:
         """The edges of the tiles."""
         sizes = self._scene.ds.sizes
         if not self._lazy:
             side = round(_IN_MEMORY ** (1 / max(1, len(dims))))
             return {dim: np.append(np.arange(0, sizes[dim], side), sizes[dim]) for dim in dims}
-        room, grid = max(1, 64 * _TILE // self.chunk_bytes) if merged else 1, {}
+        room, grid = max(1, _TILE // self.chunk_bytes) if merged else 1, {}
         for dim in reversed(dims):
             edges = np.unique(self._edges[dim])
             count = min(room, len(edges) - 1)
@@ -94,7 +97,7 @@ class Tiles:
 
     def cover(self, window: Window, merged: bool = True) -> Iterator[Window]:
         """The window in parts, each within one tile; or unless `merged`, within one chunk."""
-        grid = self._grid(list(window), merged)
+        grid = self._grid(tuple(window), merged)
         spans = []
         for dim, span in window.items():
             inside = grid[dim][(grid[dim] > span.start) & (grid[dim] < span.stop)].tolist()
@@ -102,27 +105,28 @@ class Tiles:
         return (dict(zip(window, part, strict=True)) for part in itertools.product(*spans))
 
     def read(self, place: Place, window: Window) -> Tile:
-        """`place` has the index along each other dimension. The chunks that this meets are kept whole."""
+        """A part of `cover`. `place` has the index along each other dimension. The chunks that it meets are kept."""
         if not self._lazy:
             return self._read(place, window)
-        frame = tuple(place.items()), tuple(window)
+        grid = self._grid(tuple(window), True)
+        key = *place.items(), *((dim, _widened(span, grid[dim])) for dim, span in window.items())
         with self._lock:
-            for key, tile in reversed(self._kept.items()):
-                if key[0] == frame and all(_holds(tile.window[dim], span) for dim, span in window.items()):
-                    self._kept.move_to_end(key)
-                    return tile.within(window)
+            if (tile := self._kept.get(key)) and all(
+                _holds(tile.window[d], span) for d, span in window.items()
+            ):
+                self._kept.move_to_end(key)
+                return tile.within(window)
         wider = {dim: _widened(span, self._edges[dim]) for dim, span in window.items()}
-        if 128 * prod(map(len, wider.values())) > KEPT:
-            wider = window
-        tile = self._read(place, wider)
-        self._keep((frame, tuple(wider.values())), tile)
+        tile = self._read(place, window if _MATRIX * prod(map(len, wider.values())) > KEPT else wider)
+        if tile.nbytes <= KEPT:
+            self._keep(key, tile)
         return tile.within(window)
 
     def _keep(self, key: Any, tile: Tile) -> None:
         with self._lock:
-            if key not in self._kept and tile.nbytes <= KEPT:
-                self._kept[key], self._bytes = tile, self._bytes + tile.nbytes
-            while self._bytes > KEPT or len(self._kept) > KEPT // 2**18:  # a search goes through them all
+            self._bytes += tile.nbytes - getattr(self._kept.pop(key, None), "nbytes", 0)
+            self._kept[key] = tile
+            while self._bytes > KEPT:
                 self._bytes -= self._kept.popitem(last=False)[1].nbytes
 
     def _read(self, place: Place, window: Window) -> Tile:
