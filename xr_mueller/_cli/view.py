@@ -35,7 +35,9 @@ def view(options: Namespace) -> None:
                 stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
         listener = stack.enter_context(_listener(options.port))
         ds = opened_source(options, options.source)
-        stack.callback(lambda: have_ended(_GRACE) and ds.close())  # closing would wait for a read that hangs
+        stack.callback(
+            lambda: ds.close() if have_ended(_GRACE) else None
+        )  # closing would wait for a read that hangs
         test = chosen(options, "method", "tol", "noise", "partial", "over")
         subject = Subject(complete(ds) if options.complete else ds, **test)
         origin = Origin(options.source, chosen(options, *READING, *CAMERA, "complete"))

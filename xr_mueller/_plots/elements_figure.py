@@ -79,6 +79,7 @@ def _images(
         (drawn[0, 1], shown[..., _OFF_DIAGONAL], "off-diagonal, over $m_{00}$"),
     ]
     for bar, (image, values, label) in zip(places, bars, strict=True):
+        label = label if orientation == "horizontal" else label.replace(", ", ",\n")
         ticks = np.linspace(*image.get_clim(), 3)
         panels.colour_bar(bar, image, values, orientation=orientation, label=label, ticks=ticks, format="%g")
     if severity is not None:

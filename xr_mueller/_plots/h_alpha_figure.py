@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from xr_mueller._cube.counting import summed
 from xr_mueller._ops.from_coherency import from_coherency
@@ -52,4 +53,11 @@ def _zones(ax: Axes) -> None:
         ax.hlines(angles, low, high, **look)
         ax.vlines([low] if low else [], 0, 90, **look)
         for k, place in enumerate((86, sum(angles) / 2, 4)):
-            ax.text(low + 0.015, place, str(3 * band + k + 1), va="center", color="0.2")
+            ax.text(
+                low + 0.015,
+                place,
+                str(3 * band + k + 1),
+                va="center",
+                color="0.2",
+                path_effects=[withStroke(linewidth=2, foreground="white")],
+            )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ def figure(results: Results, method: str, limits: Any, by: Hashable | None, ax: 
         else:
             _curve(kind, each, scale, data[name], limits.get(name))
         kind.frame(each, ticks, left=not k % columns, bottom=ax is not None or k + columns >= count)
-        each.set_title(title_of(scale))
+        each.set_title(fill(title_of(scale), 24) if columns == 3 else title_of(scale))
     panels.legend(figure_of(axes[0]) if ax is None else axes[0], key)
     return figure_of(axes[0])
 
@@ -44,7 +45,12 @@ def _grid(kind: Images | Curves, count: int, columns: int, title: str, keys: int
     """The axes of a new figure, and how many ticks suit each."""
     rows, aspect = math.ceil(count / columns), kind.aspect if isinstance(kind, Images) else 0.65
     side = min(4.0, (WIDTH - 0.5) / columns - 0.7, 3.2 / aspect)
-    height = rows * (side * aspect + 0.3) + 0.4 + 0.25 * bool(title) + 0.2 * math.ceil(keys / 3)
+    height = (
+        rows * (side * aspect + 0.3 + 0.12 * (columns == 3))
+        + 0.4
+        + 0.25 * bool(title)
+        + 0.2 * math.ceil(keys / 3)
+    )
     figure = new_figure(columns * (side + 0.7) + 0.5, height, title)
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)], round(2 * side)
 

@@ -199,11 +199,12 @@ def widen(ax: Axes, least: float) -> None:
 
 
 def legend(where: Any, handles: Sequence[Any], columns: int = 3, title: str | None = None) -> None:
-    """Beneath a figure of our own, or within a pair of the user's axes."""
+    """Beneath a figure of our own, or with the user's axes: there beside an image, of which it must hide nothing."""
     if handles:
         look: Any = {"loc": "outside lower center", "ncols": columns}
         if isinstance(where, Axes):
-            look = {"loc": "upper right", "fontsize": "x-small", "title_fontsize": "x-small", "frameon": True}
+            look = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if where.images else {"loc": "best"}
+            look |= {"fontsize": "x-small", "title_fontsize": "x-small"}
         # Given apart, labels that start with an underscore are shown too.
         where.legend(handles, [handle.get_label() for handle in handles], title=title, **look)
 

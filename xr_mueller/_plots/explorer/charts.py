@@ -37,6 +37,7 @@ class Chart:
     """`room` is that of a `View`, and `window` what the chart has in sight."""
 
     room: tuple[tuple[int, int], ...]
+    _moving = False  # by us, one end after the other
 
     def __init__(self, dims: Dims, box: str | None, **options: Any) -> None:
         self.dims, self.figure = dims, figure(tools="", min_border=8, **options)
@@ -64,8 +65,8 @@ class Chart:
     def watch(self, moved: Callable[[], None], clicked: Callable[[Place], None], boxed: Any = None) -> None:
         """`moved` is also called when a browser first draws it."""
         for span in (self.figure.x_range, self.figure.y_range)[: len(self.dims)]:
-            span.on_change("start", lambda attr, old, new: moved())
-            span.on_change("end", lambda attr, old, new: moved())
+            for side in ("start", "end"):
+                span.on_change(side, lambda attr, old, new: None if self._moving else moved())
         self.figure.on_change("inner_width", lambda attr, old, new: moved())
 
         def tapped(event: Any) -> None:
@@ -271,7 +272,9 @@ class Curve(Chart):
 
     def look_at(self, span: range) -> None:
         start, end = self._around(span)
+        self._moving = True
         self.figure.x_range.update(start=start, end=end, reset_start=start, reset_end=end)
+        self._moving = False
 
     def between(self, a: Point, b: Point, partly: bool) -> Window | None:
         low, high = sorted((a[0], b[0]))

@@ -1,5 +1,7 @@
 """Work that runs aside, so that the page and the notebook stay responsive. Only the latest request counts."""
 
+import asyncio
+import math
 import operator
 import threading
 import time
@@ -11,10 +13,20 @@ from typing import Any
 from xr_mueller._errors import told
 
 _THREAD = "xr-mueller explorer"
-_PATIENCE = 2  # seconds that a caller waits for a picture to be whole
+_PATIENCE = (
+    3  # seconds that a notebook's cell waits for a picture to be whole. The rest follows once it is shown
+)
 
 Courier = Callable[[Callable[[], None]], Any]
 """Takes a change of the page from another thread, and has it made where that is safe."""
+
+
+def running_loop() -> asyncio.AbstractEventLoop | None:
+    """A notebook has one, and a script has none."""
+    try:
+        return asyncio.get_running_loop()
+    except RuntimeError:
+        return None
 
 
 def have_ended(within: float) -> bool:
@@ -45,7 +57,7 @@ class Errand:
             return
         self._asked = request
         if (courier := self._courier()) is None:
-            deadline = time.monotonic() + _PATIENCE
+            deadline = time.monotonic() + (_PATIENCE if running_loop() else math.inf)
             if not self._do(work, operator.call, lambda shown: shown and time.monotonic() > deadline):
                 self._asked = None
             return

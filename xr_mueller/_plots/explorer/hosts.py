@@ -1,12 +1,11 @@
 """How a layout, and each change of it, gets into a notebook or to a server's page."""
 
-import asyncio
 from collections.abc import Callable
 from typing import Any
 
 import panel as pn
 
-from xr_mueller._plots.explorer.errands import Courier
+from xr_mueller._plots.explorer.errands import Courier, running_loop
 
 
 class Explorer(pn.Column):
@@ -24,13 +23,11 @@ def courier_for(layout: Any, model: Any) -> Courier | None:
     document = model.document or pn.state.curdoc
     if document is not None and document.session_context is not None:
         return document.add_next_tick_callback
-    try:
-        loop = asyncio.get_running_loop()
-    except RuntimeError:
+    if model.document is None or (loop := running_loop()) is None:
         return None
 
     def pushed(change: Callable[[], None]) -> None:
         change()
         pn.io.push_notebook(layout)
 
-    return None if model.document is None else lambda change: loop.call_soon_threadsafe(pushed, change)
+    return lambda change: loop.call_soon_threadsafe(pushed, change)

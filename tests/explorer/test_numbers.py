@@ -1,0 +1,258 @@
+"""What the explorer shows is what the library, and LAPACK, say."""
+
+import shlex
+
+import numpy as np
+import panel as pn
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import xr_mueller
+from tests import oracle
+from tests.cube.cubes import LAYOUTS, M
+from tests.explorer.using import User, counted
+from tests.plots.looking import BAD, uniform
+from xr_mueller import MuellerError
+from xr_mueller._cli import main
+from xr_mueller._ops import additions
+from xr_mueller._plots.explorer.dashboard import Dashboard
+from xr_mueller._plots.explorer.snippets import Origin
+from xr_mueller._plots.explorer.subject import Subject
+
+
+def test_the_map_and_the_counts_follow_the_slider_and_the_test(cube):
+    user, m = User(cube.chunk(y=17, x=33).mueller.explore()), cube.mueller_matrix.values
+    for k in (0, 2):
+        user.set("wavelength", k)
+        assert_array_equal(user.image(), m[k, ..., 0, 0])
+        assert_array_equal(user.image("marks") == 2, cube.nonphysical[k])
+        assert user.counts() == counted(m[k])
+    assert user.widget("wavelength").label == "wavelength = 650 nm"
+    user.set("of m00", 0.02)
+    assert user.counts() == counted(m[2], 0.02) != counted(m[2])
+    user.set("Test by", "noise")
+    assert user.counts() == counted(m[2], xr_mueller.noise_tolerance(0.02)) != counted(m[2], 0.02)
+    user.set("strict to lenient", 0)
+    assert (user.widget("of m00").value, user.counts()) == (0, counted(m[2], 0))
+
+
+def test_every_quantity_is_on_the_menu(cube):
+    image = cube.isel(wavelength=0, y=slice(20), x=slice(30))
+    user, m = User(image.mueller.explore(tol=0.01)), image.mueller_matrix.values
+    expected = {f"m{i}{j}": m[..., i, j] / (m[..., 0, 0] if i or j else 1) for i, j in np.ndindex(4, 4)}
+    expected |= {
+        f"eigenvalue {k}": np.sort(oracle.eigenvalues(m.astype(float)))[..., 3 - k] for k in range(4)
+    }
+    expected["margin"] = oracle.margin(m.astype(float))
+    for name in additions():
+        expected |= getattr(image.mueller, name)(**({"tol": 0.01} if name == "purity" else {})).data_vars
+    assert set(user.widget("Quantity").values) == set(expected)
+    for name, values in expected.items():
+        user.set("Quantity", name)
+        assert_allclose(user.image(), values, atol=1e-6, err_msg=name)
+    user.set("Quantity", "retardance")
+    user.set("Reflection", True)
+    assert_allclose(user.image(), image.mueller.lu_chipman(reflection=True).retardance)
+
+
+def test_a_click_shows_the_matrix_its_eigenvalues_its_repair_and_its_course(cube):
+    user = User(cube.chunk(wavelength=1).mueller.explore())
+    user.set("wavelength", 1)
+    user.set("Quantity", "margin")
+    y, x = np.argwhere(cube.nonphysical.values[1])[0]
+    user.click(x + 0.4, y - 0.4)
+    course = cube.mueller_matrix.values[:, y, x].astype(float)
+    assert f"wavelength = 550 nm, y = {y}, x = {x}\n" in user.text("pixel")
+    assert f"nonphysical: its margin, {oracle.margin(course[1]):.5g}, is below −tol = -1e-06" in user.text(
+        "pixel"
+    )
+    assert_allclose(user.table("matrix"), course[1], 1e-4)
+    assert_allclose(user.table("eigenvalues"), np.sort(oracle.eigenvalues(course[1]))[::-1], 1e-4)
+    assert_allclose(user.table("repair"), xr_mueller.repair(course[1]), 1e-4)
+    assert_allclose(user.data("course", 1)["y"], oracle.margin(course), atol=1e-6)
+    assert_array_equal(user.data("marks of course", 1)["x"], cube.wavelength[cube.nonphysical[:, y, x]])
+
+    user.set("of m00", 0.5)
+    assert "\nphysical: " in user.text("pixel")
+    assert "It needs none" in user.text("pixel")
+    user.click(640, figure=1)
+    assert user.widget("wavelength").value == 2
+    assert_allclose(user.table("matrix"), course[2], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "words"),
+    [
+        (np.zeros((4, 4)), "no data: all elements are zero"),
+        (np.where(np.eye(4), np.nan, 1), "no data: 4 of the 16 elements have no value.\n"),
+        (-np.eye(4), "There is none"),
+    ],
+)
+def test_one_matrix_needs_no_click(matrix, words):
+    assert words in User(xr.DataArray(matrix).mueller.explore()).text("pixel")
+
+
+def test_partial_matrices_get_their_verdict():
+    data = xr.DataArray(np.array([np.eye(4), np.diag([1, 2, 2, 2.0])] * 5), dims=("t", "i", "j"))
+    data[:, 3] = np.nan
+    user = User(data.mueller.explore())
+    user.click(1)
+    assert user.counts() == [0, 0, 10]
+    assert "“Partial matrices” may give a verdict" in user.text("pixel")
+    user.set("Partial", True)
+    assert user.counts() == [5, 5, 0]
+    assert "nonphysical" in user.text("pixel")
+
+
+def test_a_box_has_its_own_counts_until_the_reset(cube):
+    user, m = User(cube.mueller.explore()), cube.mueller_matrix.values
+    user.box(9.7, 40.2, 30.1, -8)
+    assert user.counts("In the box") == counted(m[0, :31, 10:41])
+    user.set("wavelength", 2)
+    assert user.counts("In the box") == counted(m[2, :31, 10:41]) != user.counts()
+    user.reset()
+    assert "In the box" not in user.text("counts")
+
+
+@pytest.mark.parametrize("chunks", [None, 3])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout(layout, chunks):
+    data = LAYOUTS[layout](M)
+    user = User((data.chunk(chunks) if chunks else data).mueller.explore())
+    user.set("Quantity", "m21")
+    assert user.counts() == counted(M)
+    assert_allclose(user.image(), M[..., 2, 1] / np.where(M[..., 0, 0] > 0, M[..., 0, 0], np.nan), 1e-6)
+
+
+def test_packed_and_missing_values_are_decoded(cube, tmp_path):
+    holed = cube.mueller_matrix.isel(wavelength=0).where(cube.x != 5)
+    packing = {"dtype": "int16", "scale_factor": 1e-4, "_FillValue": -9999}
+    holed.to_netcdf(tmp_path / "a.nc", encoding={holed.name: packing})
+    with xr.open_dataset(tmp_path / "a.nc", decode_cf=False) as raw:
+        user = User(raw.mueller.explore())
+    assert_allclose(user.image(), holed[..., 0, 0], atol=1e-4)
+    assert user.counts() == counted(holed)
+    assert_array_equal((user.image("marks") == 1).all(0), cube.x == 5)
+
+
+def test_a_map_with_north_at_the_top_and_falling_x(cube):
+    coords = {"lat": 50 - 0.1 * np.arange(60), "lon": 20 - 0.1 * np.arange(70)}
+    data = cube.mueller_matrix[0].rename(y="lat", x="lon").assign_coords(coords).transpose("lon", ...)
+    user = User(data.mueller.explore())
+    assert user.figures[0].y_range.start < user.figures[0].y_range.end
+    assert_array_equal(
+        user.image(), cube.mueller_matrix[0, ::-1, ::-1, 0, 0]
+    )  # Bokeh starts at the least values
+    user.click(19.52, 49.68)
+    assert "isel(lon=5, lat=3)" in user.text("pixel")
+
+
+@pytest.mark.parametrize(
+    ("sizes", "over", "sliders"),
+    [
+        ({"time": 30, "wavelength": 20}, None, ["time"]),
+        ({"angle": 3, "position": 20}, None, ["angle"]),
+        ({"u": 10, "energy": 40, "v": 9, "one": 1}, None, ["energy"]),
+        ({"time": 2, "x": 3, "wavelength": 5, "y": 2}, None, ["time", "wavelength"]),
+        ({"time": 2, "y": 3, "x": 5}, ("time", "x"), ["y"]),
+        ({"y": 3, "x": 5}, "y", ["x"]),
+    ],
+)
+def test_each_further_dimension_has_a_slider(sizes, over, sliders):
+    explorer = uniform(**sizes).mueller.explore(over=over)
+    labels = [each.label for each in explorer.select(pn.widgets.IntSlider)]
+    assert labels == [*(f"{dim} = 0" for dim in sliders), "strict to lenient"]
+
+
+def test_spectra_get_curves_in_the_order_of_their_coordinate():
+    times = np.array(["2024-05-01", "2024-05-03"], "M8[ns]")
+    data = uniform(coords={"wavelength": [600, 400, 500], "time": times}, wavelength=3, time=2)
+    data[0, 1] = BAD
+    user = User(data.mueller.explore())
+    user.set("time", 1)
+    assert_array_equal(user.data("values")["x"], [400, 500, 600])
+    assert_allclose(user.data("values")["y"], [0.1, 0.1, -0.5], 1e-6)
+    assert user.data("marks of values")["x"].tolist() == [600]
+    user.click(590)
+    assert_array_equal(user.table("matrix"), BAD)
+    assert_array_equal(user.data("course", 1)["x"], times.astype("M8[ms]").astype(float))
+
+
+def test_a_tolerance_may_vary_or_be_estimated(cube):
+    m, tol = cube.mueller_matrix.values, xr.DataArray([0.03, 0, np.nan], {"wavelength": [550.0, 450, 650]})
+    user = User(cube.mueller.explore(tol=tol))
+    for k, own in enumerate([0, 0.03, np.nan]):
+        user.set("wavelength", k)
+        assert user.counts() == counted(m[k], own)
+    assert user.text("code").startswith("ds.mueller.filter(tol=tol)\n# No option")
+
+    noise = 0.02 * cube.x / 70
+    user = User(cube.assign(noise=noise).chunk(x=20).mueller.explore(noise="auto"))
+    assert user.counts() == counted(m[0], xr_mueller.noise_tolerance(noise.values)) != counted(m[0])
+    estimate = cube.chunk().mueller.estimate_noise()
+    for given in ("auto", estimate):
+        assert f"tol = {xr_mueller.noise_tolerance(float(estimate)):.3g}" in User(
+            cube.mueller.explore(noise=given)
+        ).text("counts")
+
+
+def test_a_noise_that_cannot_be_had_is_told_on_the_page(cube):
+    user = User(cube.assign(noise=(cube.x / 1).assign_attrs(units="counts")).mueller.explore())
+    user.set("Test by", "auto")
+    assert "'noise' is in 'counts'" in user.text("errors")
+    assert user.text("counts") == ""
+    user.set("Test by", "tol")
+    assert (user.text("errors"), user.counts()) == ("", counted(cube.mueller_matrix[0]))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"of m00": 0.02}, {"Test by": "noise", "of m00": 0.01, "Partial": True}, {"Test by": "auto"}],
+)
+def test_the_line_and_the_command_filter_as_the_page_shows(cube, settings, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ds, name = xr.Dataset({"M": cube.mueller_matrix[0], "other": 2 * cube.mueller_matrix[0]}), "it's $HOME.nc"
+    ds.to_netcdf(name)
+    from_file = Dashboard(Subject(ds, "M"), Origin([name], {"var": "M", "group": None})).layout
+    for user in (User(ds.mueller(var="M").explore()), User(from_file)):
+        for label, value in settings.items():
+            user.set(label, value)
+        line, command = user.text("code").splitlines()
+        result = eval(line, {"ds": ds, "xr_mueller": xr_mueller})
+        failed = (
+            result.nonphysical
+            if "filter_store" in line
+            else xr_mueller.status(result, var="M" if "M" in result else None) == 3
+        )
+        assert int(failed.sum()) == user.counts()[1] > 0
+        assert main([*shlex.split(command.replace("SOURCE", shlex.quote(name)))[1:], "--overwrite"]) == 0
+        with xr.open_zarr("clean.zarr") as clean:
+            assert int((clean.mueller_status == 2).sum()) == user.counts()[1]
+        (tmp_path / "clean.zarr").rename(tmp_path / str(id(user.explorer)))
+
+
+def test_no_secret_is_shown(cube):
+    origin = Origin(
+        ["https://me:hunter2@example.org/a.zarr?key=hunter2"],
+        {"storage_options": {"secret": "hunter2", "anon": False}},
+    )
+    user = User(Dashboard(Subject(cube), origin).layout)
+    assert "hunter2" not in user.html("code") + user.html("heading")
+    assert "storage_options={'secret': '***', 'anon': False}" in user.text("code")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"over": "z"}, "Cannot draw over 'z'"),
+        ({"over": ("wavelength", "y", "x")}, "one dimension for a curve or two for a map"),
+        ({"tol": -1}, "from 0 up"),
+        ({"tol": 0.1, "noise": 0.1}, "not both"),
+        ({"method": "guess"}, "Unknown method"),
+        ({"tol": xr.DataArray([0, 1], dims="z")}, "varies along 'z'"),
+    ],
+)
+def test_bad_arguments_are_refused_at_the_call(cube, options, message):
+    with pytest.raises(MuellerError, match=message):
+        cube.mueller.explore(**options)
