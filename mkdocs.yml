@@ -39,6 +39,7 @@ nav:
   - ellipsometry.md
   - radar.md
   - plots.md
+  - explorer.md
   - command.md
   - pipelines.md
   - growing.md

@@ -19,6 +19,7 @@ SECTIONS = [
     "growth",
     "scale",
     "readers",
+    "explorer",
 ]
 
 

@@ -37,6 +37,8 @@ def accessor(ds: xr.Dataset, array: xr.DataArray, tree: xr.DataTree) -> None:
     assert_type(xm.MuellerAccessor(array).purity(), xr.Dataset)
     assert_type(xm.MuellerAccessor(tree).status(), xr.DataTree)
     assert_type(xm.MuellerAccessor(ds).plot.status(by="wavelength"), Figure)
+    assert_type(xm.MuellerAccessor(ds).plot.maps(xm.purity(ds), ax=Figure().subplots(2, 3)), Figure)
+    xm.MuellerAccessor(ds).explore(noise="auto", over=("y", "x"))
 
 
 def files() -> None:

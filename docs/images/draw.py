@@ -2,12 +2,18 @@
 
 import contextlib
 import io
+import re
+import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import matplotlib
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 from PIL import Image
+from playwright.sync_api import sync_playwright
 
 import xr_mueller
 from xr_mueller._cli import main
@@ -38,6 +44,37 @@ def overview(*figures: Figure) -> Image.Image:
     return sheet
 
 
+def examples(page: str) -> list[Figure]:
+    """The figures that the code on a page of the manual draws."""
+    pyplot.close("all")
+    exec("".join(re.findall(r"```python\n(.*?)```", (HERE.parent / page).read_text("utf-8"), re.DOTALL)), {})
+    return [pyplot.figure(number) for number in pyplot.get_fignums()]
+
+
+def explorer(source: str) -> Image.Image:
+    """With a glint clicked. It takes chromium."""
+    command = [sys.executable, "-m", "xr_mueller", "view", source, "--no-browser"]
+    with (
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server,
+        sync_playwright() as playwright,
+    ):
+        try:
+            browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+            page = browser.new_page(viewport={"width": 1020, "height": 720})
+            page.goto(server.stdout.readline())
+            page.get_by_label("Quantity").select_option("linear_retardance")
+            page.get_by_role("slider").first.press("PageUp")
+            page.get_by_text("In view").first.wait_for()
+            page.wait_for_timeout(8000)
+            page.mouse.click(405, 381)
+            page.locator(".repair").wait_for()
+            page.mouse.click(800, 15)
+            page.wait_for_timeout(5000)
+            return Image.open(io.BytesIO(page.screenshot())).convert("RGB")
+        finally:
+            server.terminate()
+
+
 def draw() -> None:
     matplotlib.use("agg")
     cube = xr_mueller.phantom().compute()
@@ -47,6 +84,7 @@ def draw() -> None:
     save(picture(repaired.mueller.plot.lu_chipman()), "lu_chipman")
     save(picture(cube.mueller.plot.status(tol=0.01)), "status")
     save(picture(cube.mueller.plot.margin(tol=0.01)), "margin")
+    save(picture(repaired.mueller.plot.fast_axis(), 160), "fast_axis", 2)
 
     figures = {
         "The Mueller matrix of a synthetic tissue": image.mueller.plot.elements(),
@@ -64,6 +102,11 @@ def draw() -> None:
             raise SystemExit(status)
         with Image.open("quality.png") as page:
             save(page.convert("RGB"), "quality", 1.5)
+        for name, figure in zip(("radar", "h_alpha"), examples("radar.md"), strict=True):
+            save(picture(figure, 110), name)
+        save(picture(*examples("ellipsometry.md")), "ellipsometry")
+        xr_mueller.phantom({"wavelength": 21, "y": 600, "x": 700}).to_zarr("tissue.zarr", zarr_format=2)
+        save(explorer("tissue.zarr"), "explorer")
 
 
 if __name__ == "__main__":

@@ -64,8 +64,9 @@ def test_a_click_shows_the_matrix_its_eigenvalues_its_repair_and_its_course(cube
     user.click(x + 0.4, y - 0.4)
     course = cube.mueller_matrix.values[:, y, x].astype(float)
     assert f"wavelength = 550 nm, y = {y}, x = {x}\n" in user.text("pixel")
-    assert f"nonphysical: its margin, {oracle.margin(course[1]):.5g}, is below −tol = -1e-06" in user.text(
-        "pixel"
+    assert (
+        f"nonphysical: its margin, {oracle.margin(course[1]):.5g}, is below −tol\xa0=\xa0-1e-06"
+        in user.text("pixel")
     )
     assert_allclose(user.table("matrix"), course[1], 1e-4)
     assert_allclose(user.table("eigenvalues"), np.sort(oracle.eigenvalues(course[1]))[::-1], 1e-4)
@@ -91,6 +92,30 @@ def test_a_click_shows_the_matrix_its_eigenvalues_its_repair_and_its_course(cube
 )
 def test_one_matrix_needs_no_click(matrix, words):
     assert words in User(xr.DataArray(matrix).mueller.explore()).text("pixel")
+
+
+def test_the_course_runs_along_the_spectrum_or_along_the_time():
+    cube = xr_mueller.phantom({"time": 5, "wavelength": 3, "y": 6, "x": 7}).compute()
+    user, m00 = User(cube.mueller.explore()), cube.mueller_matrix[..., 2, 4, 0, 0]
+    user.set("time", 3)
+    user.click(4, 2)
+    assert_array_equal(user.data("course", 2)["y"], m00[3])
+    along = user.explorer.select(pn.widgets.Select)[-1]
+    along.value = along.options["Along time"]
+    assert_array_equal(user.data("course", 1)["y"], m00[:, 0])
+
+
+def test_the_scale_follows_the_picture_unless_it_is_held():
+    data = uniform(time=3, y=9, x=9) * xr.DataArray([1, 2, 4], dims="time")
+    user = User(data.mueller.explore())
+    scale = user.figures[0].right[0].color_mapper
+    user.set("time", 1)
+    assert (scale.low, scale.high) == (0, 2)
+    user.set("Hold", True)
+    user.set("time", 2)
+    assert scale.high == 2
+    user.set("Quantity", "azimuth")
+    assert (scale.low, scale.high) == (0, 180)
 
 
 def test_partial_matrices_get_their_verdict():
@@ -230,6 +255,19 @@ def test_the_line_and_the_command_filter_as_the_page_shows(cube, settings, tmp_p
         with xr.open_zarr("clean.zarr") as clean:
             assert int((clean.mueller_status == 2).sum()) == user.counts()[1]
         (tmp_path / "clean.zarr").rename(tmp_path / str(id(user.explorer)))
+
+
+def test_a_completed_film_is_judged_as_its_line_judges_it(rng, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    m = oracle.retarder(np.linspace(40, 80, 200), 20) + rng.normal(0, 0.002, (200, 4, 4))
+    m[:, 3] = np.nan
+    xr.DataArray(m, dims=("wavelength", "i", "j"), name="M").to_netcdf("film.nc")
+    subject = Subject(xr_mueller.open_mueller("film.nc"), noise="auto", complete=True)
+    user = User(Dashboard(subject, Origin(["film.nc"], {"complete": True})).layout)
+    result = eval(user.text("code").splitlines()[0], {"xr_mueller": xr_mueller})
+    assert user.counts() == [result.physical, result.nonphysical, result.no_data]
+    assert result.physical > 150
+    assert f"tol = {xr_mueller.noise_tolerance(float(result.noise)):.3g}" in user.text("counts")
 
 
 def test_no_secret_is_shown(cube):

@@ -12,8 +12,10 @@ import psutil
 import pytest
 
 from tests.explorer.using import viewing
+from tests.sources import servers
 from xr_mueller._cli import main
 
+signals = pytest.mark.skipif(os.name == "nt", reason="Ctrl-C cannot be sent to one process there")
 SOCKET = {
     "Connection": "Upgrade",
     "Upgrade": "websocket",
@@ -37,7 +39,7 @@ def answer(port, path, **headers):
         connection.close()
 
 
-@pytest.mark.skipif(os.name == "nt", reason="Ctrl-C cannot be sent to one process there")
+@signals
 def test_it_listens_on_loopback_opens_a_browser_and_refuses_other_pages(scan, tmp_path):
     (tmp_path / "browser").write_text(
         f'#!/bin/sh\nprintf %s "$1" > "{tmp_path}/new" && mv "{tmp_path}/new" "{tmp_path}/opened"'
@@ -70,7 +72,7 @@ def test_it_listens_on_loopback_opens_a_browser_and_refuses_other_pages(scan, tm
         assert (tmp_path / "opened").read_text() == process.address
 
 
-@pytest.mark.skipif(os.name == "nt", reason="Ctrl-C cannot be sent to one process there")
+@signals
 def test_it_takes_the_port_and_ends_cleanly_while_it_starts(scan):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -78,6 +80,32 @@ def test_it_takes_the_port_and_ends_cleanly_while_it_starts(scan):
         assert process.address == f"http://127.0.0.1:{port}/"
         socket.create_connection(("127.0.0.1", port)).close()
         time.sleep(0.3)
+
+
+@signals
+def test_a_read_that_hangs_holds_up_neither_the_page_nor_the_end(cube, tmp_path):
+    cube.to_zarr(
+        tmp_path / "scan.zarr", zarr_format=2, encoding={"mueller_matrix": {"chunks": (3, 60, 70, 4, 4)}}
+    )
+    (chunk := tmp_path / "scan.zarr/mueller_matrix/0.0.0.0.0").unlink()
+    os.mkfifo(chunk)
+    with viewing(tmp_path / "scan.zarr", "--no-browser") as process:
+        assert answer(urlsplit(process.address).port, "/").status == 200
+        pipe = os.open(chunk, os.O_WRONLY)  # returns once the chunk is being read
+    os.close(pipe)
+
+
+@signals
+def test_an_end_amid_compiling_leaves_no_copy_of_a_remote_file(scan, tmp_path):
+    (temporary := tmp_path / "temporary").mkdir()
+    env = os.environ | {"TMPDIR": str(temporary), "XR_MUELLER_CACHE": ""}
+    with (
+        servers.web(tmp_path) as web,
+        viewing(f"{web.url}/scan.nc", "--no-browser", "--over", "x", env=env) as process,
+    ):
+        assert answer(urlsplit(process.address).port, "/").status == 200
+        assert list(temporary.glob("*/copy"))
+    assert not list(temporary.glob("*/copy"))
 
 
 def test_what_is_wrong_is_told_before_an_address(scan, capsys):

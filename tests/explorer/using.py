@@ -25,7 +25,10 @@ def counted(matrices, tol=1e-6):
 class User:
     def __init__(self, explorer):
         self.explorer = explorer
-        self.figures = [pane.object for pane in explorer.select(pn.pane.Bokeh)]
+
+    @property
+    def figures(self):
+        return [pane.object for pane in self.explorer.select(pn.pane.Bokeh)]
 
     def widget(self, label):
         return next(each for each in self.explorer.select(pn.widgets.Widget) if each.label.startswith(label))

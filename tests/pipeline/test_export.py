@@ -161,6 +161,9 @@ def test_a_geocoded_scene_keeps_its_place(tmp_path, out, crs, transform):
         )
         with rasterio.open(tmp_path / "b.tif") as found:
             assert_allclose(found.xy(0, 1), rasterio.transform.xy(transform, 3, 4))
+    else:
+        with pytest.warns(UserWarning, match="cropped or thinned"):
+            export(load(out).isel(x=slice(2, None)), tmp_path / "b.tif")
     export(out, tmp_path / "a.csv")
     assert "spatial_ref" not in rows(tmp_path / "a.csv")[0]
 

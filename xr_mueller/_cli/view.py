@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import logging
+import os
 import signal
 import socket
 import threading
@@ -10,36 +11,31 @@ import webbrowser
 from argparse import Namespace
 from contextlib import ExitStack, suppress
 
+import xarray as xr
+
 from xr_mueller._cli import terminal
 from xr_mueller._cli.arguments import CAMERA, READING, chosen
 from xr_mueller._cli.check import opened_source
 from xr_mueller._errors import MuellerError
-from xr_mueller._ops.complete import complete
+from xr_mueller._places.downloads import remove_copies
 from xr_mueller._plots.explorer import require_explorer
 from xr_mueller._plots.explorer.errands import have_ended
 from xr_mueller._plots.explorer.snippets import Origin
 from xr_mueller._plots.explorer.subject import Subject
 
 _HOST = "127.0.0.1"
-_GRACE = 3  # seconds for reads that are under way
+_ENDS = (signal.SIGINT, signal.SIGTERM)  # a shell starts its background jobs deaf to the first
+_GRACE = 1  # seconds for work that is under way
 
 
 def view(options: Namespace) -> None:
     require_explorer()
     with suppress(KeyboardInterrupt), ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            for number in (
-                signal.SIGINT,
-                signal.SIGTERM,
-            ):  # a shell starts its background jobs deaf to the first
-                stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
+        for number in _ENDS if threading.current_thread() is threading.main_thread() else ():
+            stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
         listener = stack.enter_context(_listener(options.port))
-        ds = opened_source(options, options.source)
-        stack.callback(
-            lambda: ds.close() if have_ended(_GRACE) else None
-        )  # closing would wait for a read that hangs
-        test = chosen(options, "method", "tol", "noise", "partial", "over")
-        subject = Subject(complete(ds) if options.complete else ds, **test)
+        stack.callback(_close, ds := opened_source(options, options.source))
+        subject = Subject(ds, **chosen(options, "method", "tol", "noise", "partial", "complete", "over"))
         origin = Origin(options.source, chosen(options, *READING, *CAMERA, "complete"))
         address = f"http://{_HOST}:{listener.getsockname()[1]}/"
         terminal.show(address)
@@ -52,6 +48,15 @@ def view(options: Namespace) -> None:
         logging.getLogger("bokeh").setLevel(logging.ERROR)
         browse = threading.Thread(target=webbrowser.open, args=[address], daemon=True)
         asyncio.run(serve(subject, origin, listener, browse.start if options.browser else lambda: None))
+
+
+def _close(ds: xr.Dataset) -> None:
+    """Python's own end would wait for a read that hangs, and crash under a kernel that is still compiling."""
+    with suppress(KeyboardInterrupt):
+        if have_ended(_GRACE):
+            return ds.close()
+    remove_copies()
+    os._exit(0)
 
 
 def _listener(port: int) -> socket.socket:

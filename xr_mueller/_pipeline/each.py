@@ -30,10 +30,14 @@ def stem_of(name: str) -> str:
 
     >>> stem_of("day 1/liver.v2.nc"), stem_of("s3://lab/liver.zarr/"), stem_of("liver/{g}_{a}.png")
     ('liver.v2', 'liver', 'liver')
+    >>> stem_of("simplecache::https://example.org/liver.nc?a=b"), stem_of("zip://liver.nc::s3://lab/all.zip")
+    ('liver', 'liver')
     """
+    links = name.split("::") if "://" in name else [name]
+    name = next((link for link in links if link.partition("://")[2].strip("/")), links[-1])
     if name.startswith(("http://", "https://")):
         return posixpath.splitext(web.basename(name))[0]
-    whole, path = False, name.partition("::")[0]
+    whole, path = False, name
     if (pattern := FIELD.search(path)) and not os.path.exists(path):
         whole, path = True, posixpath.dirname(path[: pattern.start()].replace(os.sep, "/"))
     if is_local(name):

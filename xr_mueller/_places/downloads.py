@@ -36,13 +36,20 @@ class Downloads:
             if path not in self.copies:
                 folder = tempfile.mkdtemp(prefix="xr-mueller-")
                 # Unlike weakref.finalize, this also runs when a worker process ends, and not in a forked one.
-                Finalize(self, shutil.rmtree, (folder, True), exitpriority=0)
+                _removals.add(Finalize(self, shutil.rmtree, (folder, True), exitpriority=0))
                 fetch(copy := os.path.join(folder, "copy"))
                 self.copies[path] = copy
             return self.copies[path]
 
 
 _alive: "weakref.WeakValueDictionary[str, Downloads]" = weakref.WeakValueDictionary()
+_removals: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
+
+def remove_copies() -> None:
+    """For a process that is about to end abruptly."""
+    for remove in list(_removals):
+        remove()
 
 
 @lru_cache(32)  # keeps the latest alive between the tasks of a worker

@@ -1,6 +1,7 @@
 """Laying a dimension along an axis, whatever its coordinate holds."""
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,12 @@ class Ruler:
         self._integers = self.values.dtype.kind in "iu"
         self.numbers = self.values.dtype.kind in "iuf" and bool(np.isfinite(self.values).all())
         self.dates = self.values.dtype.kind == "M" and not np.isnat(self.values).any()
-        self.step = self._even_step()
         clues = f"{dim} {coord.attrs.get('standard_name')} {self.units}".casefold().split()
         self.is_north = bool({"lat", "latitude", "projection_y_coordinate", "°n"} & set(clues))
 
-    def _even_step(self) -> float | None:
+    @cached_property
+    def step(self) -> float | None:
+        """None unless it is even."""
         if not self.numbers or self.size <= _FEW:
             return None
         even, step = np.linspace(float(self.values[0]), float(self.values[-1]), self.size, retstep=True)

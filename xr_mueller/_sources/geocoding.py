@@ -10,6 +10,7 @@ from xr_mueller._sources import limits
 from xr_mueller._sources.reader import optional
 
 GRID_MAPPING = {"grid_mapping": "spatial_ref"}  # the attribute of each array that lies on the map
+GRID_SHAPE = "GeoTransform_shape"  # of a rotated grid, by which a crop of it is noticed
 Transform = tuple[float, ...]
 """GDAL's six numbers: x = t0 + t1 · column + t2 · row, and y = t3 + t4 · column + t5 · row, at a pixel's corner."""
 
@@ -53,4 +54,6 @@ def map_coords(
         limits.check_array("An axis of the map", [max(shape)], None, is_axis=True)
         coords["y"] = ("y", transform[3] + (np.arange(shape[0]) + 0.5) * transform[5], axes.get("Y", {}))
         coords["x"] = ("x", transform[0] + (np.arange(shape[1]) + 0.5) * transform[1], axes.get("X", {}))
+    else:
+        coords["spatial_ref"][2][GRID_SHAPE] = f"{shape[0]} {shape[1]}"
     return coords

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._errors import warn
-from xr_mueller._sources.geocoding import Transform, is_crs, read_crs
+from xr_mueller._sources.geocoding import GRID_SHAPE, Transform, is_crs, read_crs
 from xr_mueller._sources.lazy import loaded
 from xr_mueller._sources.tiff_tags import MATRIX, SCALE, TIE, USER_DEFINED
 
@@ -56,6 +56,11 @@ def _transform(ds: xr.Dataset, y: Hashable, x: Hashable, attrs: Any) -> Transfor
     except ValueError:
         stated = ()
     if len(stated) == 6 and x not in ds.coords and y not in ds.coords:
+        if attrs.get(GRID_SHAPE, shape := f"{ds.sizes[y]} {ds.sizes[x]}") != shape:
+            warn(
+                "This rotated scene has been cropped or thinned since it was read, and the TIFF is placed by the "
+                "attribute GeoTransform of spatial_ref. Unless you have updated that, export the whole scene."
+            )
         return stated
     if (across := axis_of(ds, x)) is None or (down := axis_of(ds, y)) is None:
         return None

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any
 
 import matplotlib as mpl
@@ -232,10 +233,7 @@ class Curve(Chart):
 
     def __init__(self, pixels: Pixels, dim: Hashable, width: int = 0) -> None:
         small, ruler = not width, Ruler(pixels.ds, dim)
-        positions = ruler.positions(1)
-        if ruler.dates:
-            positions = (positions - np.datetime64(0, "ms")) / np.timedelta64(1, "ms")
-        self._positions = positions.astype(float)
+        self._ruler = ruler
         size = (
             {"frame_width": 240, "frame_height": 120}
             if small
@@ -244,7 +242,7 @@ class Curve(Chart):
         super().__init__(
             (dim,),
             None if small else "Count in a band",
-            x_range=_bounded(*self._around(range(ruler.size))),
+            x_range=models.Range1d(0, 1) if small else _bounded(*self._around(range(ruler.size))),
             y_range=models.Range1d(0, 1),
             x_axis_type="datetime" if ruler.dates else "linear",
             **size,
@@ -265,15 +263,22 @@ class Curve(Chart):
         _label(plot.xaxis, ruler, ruler.numbers or ruler.dates)
         plot.yaxis.ticker.desired_num_ticks = 3 if small else 6
 
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        positions = self._ruler.positions(1)
+        if self._ruler.dates:
+            return (positions - np.datetime64(0, "ms")) / np.timedelta64(1, "ms")
+        return positions.astype(float)
+
     def _around(self, span: range) -> Point:
         own = self._positions[span.start : span.stop]
         slack = np.ptp(own) / max(2, 2 * len(own) - 2) or 0.5
         return own.min() - slack, own.max() + slack
 
     def look_at(self, span: range) -> None:
-        start, end = self._around(span)
+        (start, end), bounds = self._around(span), self._around(range(self._ruler.size))
         self._moving = True
-        self.figure.x_range.update(start=start, end=end, reset_start=start, reset_end=end)
+        self.figure.x_range.update(start=start, end=end, reset_start=start, reset_end=end, bounds=bounds)
         self._moving = False
 
     def between(self, a: Point, b: Point, partly: bool) -> Window | None:

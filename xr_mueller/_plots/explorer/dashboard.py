@@ -43,6 +43,7 @@ class Dashboard:
         self.chart = (
             Map(scene, over, width) if len(over) == 2 else Curve(scene, over[0], width) if over else None
         )
+        # All from the start: changes to a figure that is added later can reach the browser before it does.
         self.courses = {dim: Curve(scene, dim) for dim in subject.others}
         self.pixel: Place | None = None if over else {}
         self.box: Window | None = None
@@ -118,9 +119,6 @@ class Dashboard:
             command_line(self.origin, judgement),
         )
         self._panes["code"].object = markup.code(*lines)
-        for chart in filter(None, (self.chart, *self.courses.values())):
-            for renderer in chart.marks:
-                renderer.visible = self.controls.marked.value
         if self.chart and (window := self.chart.window()):
             self._wanted = self._view(window, self.chart.room)
             self._count()
@@ -131,6 +129,9 @@ class Dashboard:
             view, aim = self._view(window_of(self.pixel)), self._aim
             self._errands[_PIXEL].ask((view, aim), partial(self._look_closely, view, aim))
         self._ask_for_course()
+        for chart in filter(None, (self.chart, *self.courses.values())):
+            for renderer in chart.marks:
+                renderer.visible = self.controls.marked.value
 
     def click(self, pixel: Place) -> None:
         assert self.chart

@@ -113,8 +113,9 @@ def pixel(pixels: Pixels, seen: Closeup) -> str:
     scale, severity = menu()[str(seen.view.quantity)].scale, list(VERDICTS).index(seen.verdict)
     parts = [
         f'<h3 class="place">{", ".join(map(text, pixels.settings(place)))}</h3>',
-        f'<p class="note">isel({text(indices)}) · {seen.view.quantity} = {_number(seen.value)}{scale.units}</p>',
+        f'<p class="note">isel({text(indices)})</p>',
         f'<p class="verdict">{_swatch(severity)}<b>{VERDICTS[seen.verdict]}</b>: {_reason(seen)}</p>',
+        f"<p>{seen.view.quantity} = {_number(seen.value)}{scale.units}</p>",
         "<h3>Matrix</h3>",
         _table("matrix", seen.matrix),
     ]
@@ -140,7 +141,7 @@ def pixel(pixels: Pixels, seen: Closeup) -> str:
 def _reason(seen: Closeup) -> str:
     if seen.verdict != NO_DATA:
         side = "is below" if seen.verdict == NONPHYSICAL else "is not below"
-        return f"its margin, {_number(seen.margin)}, {side} −tol = {_number(-seen.tol or 0)}."
+        return f"its margin, {_number(seen.margin)}, {side} −tol&nbsp;=&nbsp;{_number(-seen.tol or 0)}."
     if missing := int((~np.isfinite(seen.matrix)).sum()):
         rim = np.isfinite(seen.matrix[:3, :3]).all() and not seen.view.judgement.partial
         return (

@@ -5,10 +5,10 @@ import socket
 from collections.abc import Callable
 from typing import Any
 
-from bokeh.application import Application
-from bokeh.application.handlers import FunctionHandler
+import panel as pn
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
+from panel.io.application import build_applications
 from panel.io.resources import DIST_DIR
 from tornado import httpserver, ioloop, routing, web
 
@@ -64,18 +64,18 @@ async def serve(subject: Subject, origin: Origin, listener: socket.socket, ready
     """Until it is cancelled. Each tab has its own controls, and all share what has been read."""
     boards: set[Dashboard] = set()
 
-    def page(document: Any) -> None:
+    def page() -> Any:
         boards.add(board := Dashboard(subject, origin, _WIDTH))
-        board.layout.server_doc(document, title=f"{origin.name} · xr-mueller", location=False)
 
         def closed(session_context: Any) -> None:
             boards.discard(board)
             board.stop()
 
-        document.on_session_destroyed(closed)
+        pn.state.on_session_destroyed(closed)
+        return board.layout
 
     application = BokehTornado(
-        {"/": Application(FunctionHandler(page))},
+        build_applications(page, title=f"{origin.name} · xr-mueller", location=False),
         extra_websocket_origins=[f"{host}:*" for host in _HOSTS],
         ico_path=str(DIST_DIR / "images" / "favicon.ico"),
     )

@@ -13,6 +13,7 @@ from xr_mueller._cube.order import Dims
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL, numbers_of
 from xr_mueller._errors import MuellerError, check_choice, listing
 from xr_mueller._math.verdict import CRITERIA, DEFAULT_METHOD, Method
+from xr_mueller._ops.complete import complete as completion
 from xr_mueller._ops.estimate_noise import NOISE, automatic
 from xr_mueller._ops.noise_tolerance import AUTO, noise_tolerance, tolerance_or_auto
 from xr_mueller._plots.explorer.tiles import Tiles
@@ -45,14 +46,18 @@ class Subject:
         tol: Any = DEFAULT_TOL,
         noise: Any = None,
         partial: bool = False,
+        complete: bool = False,
         over: Hashable | Sequence[Hashable] | None = None,
     ) -> None:
         check_choice("method", method, CRITERIA)
-        self.scene = scene = Scene(obj, var, dims)
+        scene = Scene(obj, var, dims)
+        self._cube = Cube(
+            on_demand(scene.given), layout=scene.layout
+        )  # the noise is that of what was measured
+        self.scene = scene = Scene(completion(obj, var=var, dims=dims), var, dims) if complete else scene
         self.over = _usual_dims(scene) if over is None else _chosen_dims(scene, over)
         self.others = tuple(dim for dim in scene.dims if dim not in self.over)
         self.keyword = "tol" if noise is None else "noise"
-        self._cube = Cube(on_demand(scene.given), layout=scene.layout)
 
         varying: dict[str, xr.Variable] = {}
         tol, noise = _settled(tol), _settled(noise)
