@@ -102,7 +102,7 @@ def is_private(name):
 
 
 def test_no_private_name_of_another_library_is_used():
-    """But for those that namedtuple, fsspec, scipy, sys and zarr's Store offer to their users."""
+    """But for those that namedtuple, fsspec, scipy, os, sys and zarr's Store offer to their users."""
     foreign = [name for layer in LAYERS for name in imports(layer) if not name.startswith("xr_mueller.")]
     assert [name for name in foreign if any(map(is_private, name.split(".")))] == []
     used, defined = set(), set()
@@ -115,7 +115,15 @@ def test_no_private_name_of_another_library_is_used():
             defined.update(each.target.id for each in node.body if isinstance(each, ast.AnnAssign))
         elif isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("getattr", "hasattr"):
             used.add(getattr(node.args[1], "value", ""))
-    offered = {"_asdict", "_replace", "_strip_protocol", "_fieldnames", "_getframe", "_check_writable"}
+    offered = {
+        "_asdict",
+        "_replace",
+        "_strip_protocol",
+        "_fieldnames",
+        "_getframe",
+        "_exit",
+        "_check_writable",
+    }
     assert {name for name in used - defined if is_private(str(name))} <= offered
 
 
