@@ -133,4 +133,4 @@ def test_without_the_extra_the_error_says_what_to_install(scan):
     """
     lines = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr.splitlines()
     for line in (lines[0], lines[-1]):
-        assert "The explorer needs panel. Install the extra 'explore'" in line
+        assert "The explorer needs 'panel'. Install the extra 'explore'" in line

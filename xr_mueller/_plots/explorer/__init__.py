@@ -10,14 +10,14 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, listing
 
 
 def require_explorer() -> None:
     """Without importing anything, which takes seconds."""
     if missing := [name for name in ("panel", "bokeh", "matplotlib") if find_spec(name) is None]:
         raise MuellerError(
-            f"The explorer needs {' and '.join(missing)}. Install the extra 'explore' of xr-mueller, "
+            f"The explorer needs {listing(missing)}. Install the extra 'explore' of xr-mueller, "
             "or: pip install panel matplotlib"
         )
 

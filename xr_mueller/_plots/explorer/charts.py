@@ -153,8 +153,9 @@ class Map(Chart):
                 line_color=colour,
                 line_width=line,
             )
+        # With a title from the start, or it gets no room for one.
         self._bar = models.ColorBar(
-            color_mapper=self._colours, width=12, padding=4, title_text_font_style="normal"
+            color_mapper=self._colours, title=M00, width=12, padding=4, title_text_font_style="normal"
         )
         plot.add_layout(self._bar, "right")
         plot.add_tools(models.HoverTool(renderers=[image], tooltips=[("value", "@image")]))
@@ -250,16 +251,18 @@ class Curve(Chart):
         plot, kind = self.figure, "course" if small else "values"
         self._line = models.ColumnDataSource({"x": [], "y": [], "size": []}, name=kind)
         self._marks = models.ColumnDataSource({"x": [], "y": [], "colour": []}, name=f"marks of {kind}")
-        plot.line(source=self._line, line_color=BLUE, line_width=1.5)
-        plot.scatter(source=self._line, size="size", color=BLUE)
+        # Not by plot.scatter and its like, which take three times as long, for glyphs that we do not need.
+        draw, colours = plot.add_glyph, {"line_color": "colour", "fill_color": "colour"}
+        draw(self._line, models.Line(line_color=BLUE, line_width=1.5))
+        draw(self._line, models.Scatter(size="size", line_color=None, fill_color=BLUE))
         # A failure may have no value, so each is marked along the foot as well.
         plot.extra_y_ranges = {"foot": models.Range1d(0, 1)}
-        foot: Any = {"y": 0.03, "y_range_name": "foot", "marker": "dash", "angle": np.pi / 2, "line_width": 2}
+        foot = models.Scatter(y=0.03, size=10, marker="dash", angle=np.pi / 2, line_width=2, **colours)
         self.marks = [
-            plot.scatter(source=self._marks, size=5, color="colour"),
-            plot.scatter(x="x", source=self._marks, size=10, line_color="colour", **foot),
+            draw(self._marks, models.Scatter(size=5, **colours)),
+            draw(self._marks, foot, y_range_name="foot"),
         ]
-        plot.vspan(x="x", source=self._cursor, line_color="black", line_dash="dotted")
+        draw(self._cursor, models.VSpan(line_color="black", line_dash="dotted"))
         _label(plot.xaxis, ruler, ruler.numbers or ruler.dates)
         plot.yaxis.ticker.desired_num_ticks = 3 if small else 6
 
@@ -302,7 +305,7 @@ class Curve(Chart):
         scale, finite = menu()[str(picture.view.quantity)].scale, picture.values[np.isfinite(picture.values)]
         if finite.size and not self._holds(picture, hold):
             low, high = finite.min(), finite.max()
-            slack = max(high - low, 1e-6 * (scale.unit or bulk(finite))) / 10
+            slack = (max(high - low, 1e-3 * abs(high), 1e-6 * (scale.unit or 0)) or 1) / 10
             ends = {"start": low - 1.5 * slack, "end": high + slack}
             self.figure.y_range.update(**ends, **{f"reset_{key}": value for key, value in ends.items()})
         self.picture = picture
@@ -315,7 +318,7 @@ class Curve(Chart):
             "colour": [MARKS[k] for k in severity if k],
         }
         x, y = broken(x, y, scale.span.ends[1] if scale.span.cyclic and scale.span.ends else 0)
-        self._line.data = {"x": x, "y": y, "size": 4 * dotted(y)}
+        self._line.data = {"x": x, "y": y, "size": 5 * dotted(y)}
         label = scale.title if self.figure.frame_height > 200 else str(picture.view.quantity)
         self.figure.yaxis.axis_label = with_units(label, {"units": scale.units})
 
