@@ -77,6 +77,8 @@ def test_a_click_shows_the_matrix_its_eigenvalues_its_repair_and_its_course(cube
     user.set("of m00", 0.5)
     assert "\nphysical: " in user.text("pixel")
     assert "It needs none" in user.text("pixel")
+    user.click(640, 9, figure=1)  # beside the curve's frame
+    assert user.widget("wavelength").value == 1
     user.click(640, figure=1)
     assert user.widget("wavelength").value == 2
     assert_allclose(user.table("matrix"), course[2], 1e-4)

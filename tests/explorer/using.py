@@ -56,7 +56,8 @@ class User:
     def image(self, name="values"):
         return self.data(name)["image"][0]
 
-    def click(self, x, y=0, figure=0):
+    def click(self, x, y=None, figure=0):
+        y = self.figures[figure].y_range.start if y is None else y
         self.figures[figure]._trigger_event(events.Tap(self.figures[figure], x=x, y=y))
 
     def box(self, x0, x1, y0=0, y1=0):

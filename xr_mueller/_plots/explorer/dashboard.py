@@ -8,11 +8,13 @@ from typing import Any
 import panel as pn
 
 from xr_mueller._plots.explorer import markup
-from xr_mueller._plots.explorer.charts import Chart, Curve, Map
+from xr_mueller._plots.explorer.chart import Chart
 from xr_mueller._plots.explorer.closeup import Closeup, closeup, nearest_failure, window_of
 from xr_mueller._plots.explorer.controls import Controls
+from xr_mueller._plots.explorer.curve_chart import Curve
 from xr_mueller._plots.explorer.errands import Courier, Errand
 from xr_mueller._plots.explorer.hosts import Explorer, courier_for
+from xr_mueller._plots.explorer.map_chart import Map
 from xr_mueller._plots.explorer.snippets import Origin, command_line, python_line
 from xr_mueller._plots.explorer.subject import Subject
 from xr_mueller._plots.explorer.survey import Picture, View, survey

@@ -13,9 +13,7 @@ from typing import Any
 from xr_mueller._errors import told
 
 _THREAD = "xr-mueller explorer"
-_PATIENCE = (
-    3  # seconds that a notebook's cell waits for a picture to be whole. The rest follows once it is shown
-)
+_PATIENCE = 3  # seconds that a notebook's cell waits for a picture. The rest follows once it is shown
 
 Courier = Callable[[Callable[[], None]], Any]
 """Takes a change of the page from another thread, and has it made where that is safe."""
@@ -31,10 +29,8 @@ def running_loop() -> asyncio.AbstractEventLoop | None:
 
 def have_ended(within: float) -> bool:
     """Wait so many seconds for all errands."""
-    deadline, ours = (
-        time.monotonic() + within,
-        [each for each in threading.enumerate() if each.name == _THREAD],
-    )
+    deadline = time.monotonic() + within
+    ours = [each for each in threading.enumerate() if each.name == _THREAD]
     for thread in ours:
         thread.join(max(0, deadline - time.monotonic()))
     return not any(thread.is_alive() for thread in ours)
