@@ -1,9 +1,9 @@
 """The explorer, on Panel and Bokeh, which are imported with the first one.
 
 `subject` holds the data, of which `tiles` reads parts. `survey` makes a picture or counts of them, of a quantity
-from the `menu`, and `closeup` looks at one pixel. `errands` does that work aside. Each `chart` and `markup` show it, with
-the `snippets` of code. `controls` has the widgets, and `dashboard` ties all together. `hosts` gets it to the browser,
-and `serving` is the server of the command.
+from the `menu`, and `closeup` looks at one pixel. `errands` does that work aside. Each `chart` and `markup` show
+it, with the `snippets` of code. `controls` has the widgets, and `dashboard` ties all together. `hosts` gets it to
+the browser, and `serving` is the server of the command.
 """
 
 from collections.abc import Mapping
