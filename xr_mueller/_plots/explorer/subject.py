@@ -51,9 +51,8 @@ class Subject:
     ) -> None:
         check_choice("method", method, CRITERIA)
         scene = Scene(obj, var, dims)
-        self._cube = Cube(
-            on_demand(scene.given), layout=scene.layout
-        )  # the noise is that of what was measured
+        # Before any completion, since the noise is that of what was measured.
+        self._cube = Cube(on_demand(scene.given), layout=scene.layout)
         self.scene = scene = Scene(completion(obj, var=var, dims=dims), var, dims) if complete else scene
         self.over = _usual_dims(scene) if over is None else _chosen_dims(scene, over)
         self.others = tuple(dim for dim in scene.dims if dim not in self.over)
