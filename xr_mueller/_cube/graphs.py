@@ -146,10 +146,19 @@ def _edges(chunks: tuple[int, ...]) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(chunks)])
 
 
+def cells_met(edges: np.ndarray, span: slice | range) -> slice:
+    """Of the cells between these edges, such as chunks, those that a span meets.
+
+    >>> cells_met(np.array([0, 4, 8, 12]), range(3, 8))
+    slice(0, 2, None)
+    """
+    return slice(int(edges.searchsorted(span.start, "right")) - 1, int(edges.searchsorted(span.stop)))
+
+
 def _overlaps(edges: np.ndarray, span: slice) -> list[tuple[int, slice]]:
     """The chunks that a span meets, each with the part of it that is met."""
-    found = []
-    for index in range(edges.searchsorted(span.start, "right") - 1, edges.searchsorted(span.stop)):
+    found, met = [], cells_met(edges, span)
+    for index in range(met.start, met.stop):
         start, size = int(edges[index]), int(edges[index + 1] - edges[index])
         cut = slice(max(0, span.start - start), min(size, span.stop - start))
         found.append((index, slice(None) if cut == slice(0, size) else cut))

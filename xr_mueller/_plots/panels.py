@@ -20,6 +20,7 @@ from xr_mueller._plots.rulers import Ruler
 from xr_mueller._plots.words import percent
 
 WORST = len(VERDICTS) - 1
+KEY_ORDER = (0, WORST, 1)  # in which the severities are listed
 LONE = 10  # up to so many cells of one verdict get a ring each
 _DOTS = 1.5  # of the device, for a cell: with fewer, rounding can lose one at the rim
 _ABOVE_FRAME = 3
@@ -214,7 +215,7 @@ def verdict_key(counts: np.ndarray) -> list[Patch]:
     names, total = list(VERDICTS.values()), counts.sum()
     return [
         Patch(color=VERDICT_COLOURS[k], label=f"{names[k]}: {counts[k]:,} ({percent(counts[k], total)})")
-        for k in (0, WORST, 1)
+        for k in KEY_ORDER
     ]
 
 

@@ -49,6 +49,11 @@ class Scale(NamedTuple):
     def colours(self) -> str:
         return "twilight" if self.span.cyclic else "RdBu_r" if self.span.signed else "viridis"
 
+    @property
+    def period(self) -> float:
+        """0 unless it is cyclic."""
+        return self.span.ends[1] - self.span.ends[0] if self.span.cyclic and self.span.ends else 0
+
     def quarters(self) -> np.ndarray | None:
         """The ticks of a cyclic scale."""
         return np.linspace(*self.span.ends, 5) if self.span.cyclic and self.span.ends else None

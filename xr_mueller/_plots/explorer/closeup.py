@@ -8,14 +8,13 @@ from xr_mueller._math.verdict import NONPHYSICAL
 from xr_mueller._ops.eigenvalues import eigenvalues
 from xr_mueller._ops.margin import margin
 from xr_mueller._ops.repair import repair
-from xr_mueller._plots.explorer.menu import menu
 from xr_mueller._plots.explorer.subject import Subject
 from xr_mueller._plots.explorer.survey import View, verdicts
 from xr_mueller._plots.explorer.tiles import Place, Window
 
 
 class Closeup(NamedTuple):
-    """`value` is that of the view's quantity."""
+    """`value` is that of the view's quantity. Only a nonphysical matrix differs from the one that is `repaired`."""
 
     view: View
     matrix: np.ndarray
@@ -32,16 +31,16 @@ def closeup(subject: Subject, view: View) -> Closeup:
     tile, judgement = subject.tiles.read(view.place, view.window), view.judgement
     tolerance = subject.tolerance(judgement)
     matrices, tol = tile.matrices.reshape(1, 4, 4), np.reshape(tile.tol(tolerance), 1)
-    options = {"partial": judgement.partial, "reflection": view.reflection}
+    verdict = verdicts(tile, judgement, tolerance).item()
     return Closeup(
         view,
         matrices[0],
-        verdicts(tile, judgement, tolerance).item(),
+        verdict,
         tol.item(),
         margin(matrices, partial=judgement.partial).item(),
         eigenvalues(matrices)[0],
-        repair(matrices, tol=tol)[0],
-        menu()[str(view.quantity)].of(matrices, tol, **options).item(),
+        repair(matrices, tol=tol)[0] if verdict == NONPHYSICAL else matrices[0],
+        view.values_of(matrices, tol).item(),
     )
 
 

@@ -110,7 +110,7 @@ class Curve(Chart):
             "y": y[severity > 0],
             "colour": [MARKS[k] for k in severity if k],
         }
-        x, y = broken(x, y, scale.span.ends[1] if scale.span.cyclic and scale.span.ends else 0)
+        x, y = broken(x, y, scale.period)
         self._line.data = {"x": x, "y": y, "size": 5 * dotted(y)}
         label = scale.title if self.figure.frame_height > 200 else str(picture.view.quantity)
         self.figure.yaxis.axis_label = with_units(label, {"units": scale.units})

@@ -154,8 +154,7 @@ class Dashboard:
             self.controls.sliders[dim].value = index
 
     def _look_closely(self, view: View, aim: Window | None) -> Iterator[tuple[View, Closeup]]:
-        pixel: Place = {dim: span.start for dim, span in view.window.items()}
-        pixel = nearest_failure(self.subject, view._replace(window=aim), pixel) if aim else pixel
+        pixel = nearest_failure(self.subject, view._replace(window=aim), view.corner) if aim else view.corner
         yield view, closeup(self.subject, view._replace(window=window_of(pixel)))
 
     def _ask_for_course(self) -> None:
@@ -217,7 +216,7 @@ class Dashboard:
 
     def _show_pixel(self, found: tuple[View, Closeup]) -> None:
         asked, seen = found
-        pixel = {dim: span.start for dim, span in seen.view.window.items()}
+        pixel = seen.view.corner
         self._panes[_PIXEL].object = markup.pixel(self.subject.scene, seen)
         self._report(_PIXEL, [])
         if self.chart:

@@ -11,7 +11,7 @@ from xr_mueller._plots.explorer.chart import MARKS
 from xr_mueller._plots.explorer.closeup import Closeup
 from xr_mueller._plots.explorer.menu import menu
 from xr_mueller._plots.explorer.survey import Picture
-from xr_mueller._plots.panels import WORST
+from xr_mueller._plots.panels import KEY_ORDER, WORST
 from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.reduce import VERDICTS
 from xr_mueller._plots.words import percent, shortened
@@ -35,7 +35,6 @@ th { font-weight: 600 }
 code { display: block; background: #f2f2f2; color: #222; padding: 3px 8px; margin: 3px 0; user-select: all }
 """
 _ERRORS = 3
-_ORDER = (0, WORST, 1)
 
 
 def text(words: object, most: int | None = 200) -> str:
@@ -77,12 +76,14 @@ def counts(pixels: Pixels, pictures: Mapping[str, Picture], waiting: bool) -> st
     if not pictures:
         return state
     rows = [
-        f"<th>{state}</th>" + "".join(f"<th>{_swatch(k)}{names[k]}</th>" for k in _ORDER) + "<th>failing</th>"
+        f"<th>{state}</th>"
+        + "".join(f"<th>{_swatch(k)}{names[k]}</th>" for k in KEY_ORDER)
+        + "<th>failing</th>"
     ]
     notes: list[str] = []
     for name, picture in pictures.items():
         found, view = picture.counts.tolist(), picture.view
-        cells = [*(f"{found[k]:,}" for k in _ORDER), percent(found[WORST], found[0] + found[WORST])]
+        cells = [*(f"{found[k]:,}" for k in KEY_ORDER), percent(found[WORST], found[0] + found[WORST])]
         rows.append(f"<th>{name}</th>" + "".join(f"<td>{cell}</td>" for cell in cells))
         facts = [f"{dim}[{span.start}:{span.stop}]" for dim, span in view.window.items()]
         if not notes:
@@ -107,7 +108,7 @@ def _table(name: str, values: np.ndarray) -> str:
 
 
 def pixel(pixels: Pixels, seen: Closeup) -> str:
-    place = {**seen.view.place, **{dim: span.start for dim, span in seen.view.window.items()}}
+    place = {**seen.view.place, **seen.view.corner}
     place = {dim: place[dim] for dim in pixels.dims}
     indices = ", ".join(f"{dim}={k}" for dim, k in place.items())
     scale, severity = menu()[str(seen.view.quantity)].scale, list(VERDICTS).index(seen.verdict)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xr_mueller._cube.counting import tally
+from xr_mueller._cube.graphs import cells_met
 from xr_mueller._engine.settings import thread_limit
 from xr_mueller._errors import told
 from xr_mueller._ops.status import status
@@ -30,6 +31,16 @@ class View(NamedTuple):
     quantity: str | None = None
     reflection: bool = False
     room: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def corner(self) -> Place:
+        """The first pixel of the window."""
+        return {dim: span.start for dim, span in self.window.items()}
+
+    def values_of(self, matrices: np.ndarray, tol: Any) -> np.ndarray:
+        """The quantity, with the options of this view."""
+        quantity = menu()[str(self.quantity)]
+        return quantity.of(matrices, tol, partial=self.judgement.partial, reflection=self.reflection)
 
     def cells(self, marks: bool) -> list[np.ndarray]:
         """Their edges. They are spread evenly, since a narrow last one could hide the pixels at the rim."""
@@ -102,15 +113,12 @@ def _pieces(
         return counts, None, None
     marked, starts, shown, picks = [], [], [], []
     for span, edges, pixels in zip(tile.window.values(), marks, samples, strict=True):
-        marked.append(
-            cells := slice(edges.searchsorted(span.start, "right") - 1, edges.searchsorted(span.stop))
-        )
+        marked.append(cells := cells_met(edges, span))
         starts.append(np.maximum(edges[cells] - span.start, 0))
         shown.append(cells := slice(*pixels.searchsorted([span.start, span.stop])))
         picks.append(pixels[cells] - span.start)
     grid, tol = np.ix_(*picks), tile.tol(tolerance)
-    options = {"partial": view.judgement.partial, "reflection": view.reflection}
-    values = menu()[view.quantity].of(tile.matrices[grid], tol[grid] if np.ndim(tol) else tol, **options)
+    values = view.values_of(tile.matrices[grid], tol[grid] if np.ndim(tol) else tol)
     return counts, (tuple(marked), pooled(flags, starts)), (tuple(shown), values)
 
 

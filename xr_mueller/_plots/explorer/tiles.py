@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from dask.base import get_scheduler
 
-from xr_mueller._cube.graphs import Graphs
+from xr_mueller._cube.graphs import Graphs, cells_met
 from xr_mueller._cube.kinds import as_dask
 from xr_mueller._cube.order import Dims
 from xr_mueller._ops.to_matrix import to_matrix
@@ -155,4 +155,5 @@ def _holds(outer: range, inner: range) -> bool:
 
 
 def _widened(span: range, edges: np.ndarray) -> range:
-    return range(edges[edges.searchsorted(span.start, "right") - 1], edges[edges.searchsorted(span.stop)])
+    met = cells_met(edges, span)
+    return range(edges[met.start], edges[met.stop])
