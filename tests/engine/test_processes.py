@@ -100,6 +100,25 @@ def test_compiled_for_a_generic_processor():
     assert python(code, NUMBA_CPU_NAME="generic") == str([True] * 5)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_size_of_the_registers_does_not_matter(dtype):
+    """LLVM splits vectors that are too wide, so any processor can run the code that is written for AVX-512."""
+    code = f"""
+        import numpy as np, xr_mueller
+        from tests import oracle
+        from xr_mueller._engine import reuse, runner
+        m, found = oracle.mixed(40_003).astype("{dtype}"), []
+        layouts = m, m.swapaxes(1, 2).copy().swapaxes(1, 2), np.asfortranarray(m)
+        system, name, features = reuse.processor()
+        for told in (features, "" if "+avx512f" in features else "+avx512f"):
+            reuse.processor = lambda: (system, name, told)
+            runner._compiled.clear()
+            found.append([xr_mueller.repair(x).tobytes() for x in layouts])
+        print(found[0] == found[1])
+    """
+    assert python(code) == "True"
+
+
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs fork and CPU affinity")
 def test_threads_follow_the_affinity_and_survive_a_fork():
     code = """

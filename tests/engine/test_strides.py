@@ -73,6 +73,48 @@ def test_any_length_and_nothing_written_outside(dtype, way):
         np.testing.assert_array_equal(out, wanted)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("way", [np.array, WAYS["planar"]])
+@pytest.mark.parametrize("offset", [0, 16, 8])
+def test_large_copies_at_any_alignment(dtype, way, offset):
+    """They go past the cache where they can, and have several blocks."""
+    m = way(oracle.mixed(1, 100_016).astype(dtype))
+    room = np.full(m.nbytes + 256, 7, np.uint8)
+    start = -room.ctypes.data % 64 + 64 + offset
+    out = np.ndarray(m.shape, dtype, room, start, m.strides)
+    with xm.set_options(threads=1):
+        xm.filter(m, out=out)
+    np.testing.assert_array_equal(out, np.where((oracle.margin(m) >= -1e-6)[..., None, None], m, np.nan))
+    assert (np.r_[room[:start], room[start + m.nbytes :]] == 7).all()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("way", [np.array, WAYS["planar"], WAYS["by columns"]])
+@pytest.mark.parametrize("share", [0.0005, 0.1, 1])
+def test_hard_pixels_find_their_way_back(rng, dtype, way, share):
+    """They are gathered across blocks. Each gets what it would get alone, with its own tolerance."""
+    easy, hard = oracle.of_rank(rng, 4, 10), oracle.noisy_pure(rng, 0.01, 10)
+    hard[:3] = oracle.polarizer(20) + 0.01 * np.eye(4)[::-1], np.diag([0.1, 1, 1, 1]), np.full((4, 4), np.nan)
+    kinds, tols = np.concatenate([easy, hard]).astype(dtype), np.r_[np.zeros(18), 1, np.nan]
+    picks = rng.integers(0, 10, (1, 10_007)) + 10 * (rng.random(10_007) < share)
+    picks[0, [0, -1]] = 11
+    m = way(kinds[picks])
+
+    def alone(function, *others):
+        return np.array([function(*pixel) for pixel in zip(kinds, *others, strict=True)])[picks]
+
+    for threads in (1, 3):
+        with xm.set_options(threads=threads):
+            np.testing.assert_array_equal(xm.repair(m), alone(xm.repair))
+            np.testing.assert_array_equal(
+                xm.repair(m, tol=tols[picks]),
+                alone(lambda x, tol: xm.repair(x[None], tol=tol[None])[0], tols),
+            )
+            np.testing.assert_array_equal(xm.eigenvalues(m), alone(xm.eigenvalues))
+            maps = np.stack(list(xm.lu_chipman(m).values()), -1)
+            np.testing.assert_array_equal(maps, alone(lambda x: list(xm.lu_chipman(x).values())))
+
+
 @given(st.permutations(range(5)), st.lists(st.sampled_from([1, 2, 5, 19]), min_size=3, max_size=3), st.data())
 def test_any_order_of_axes_with_a_tolerance_that_varies(axes, shape, data):
     m = oracle.mixed(*shape)

@@ -1,3 +1,6 @@
+from functools import reduce
+from operator import or_
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -59,9 +62,26 @@ def test_near_the_boundary_at_every_rank(rng, tol, dtype):
     )
 
 
-def test_float32_within_its_own_rounding_of_the_boundary(rng):
+@both_dtypes
+def test_within_the_rounding_of_float32_from_the_boundary(rng, dtype):
     m = np.concatenate([near_the_boundary(rng, rank, 1e-6, 30000, -8, -5.5) for rank in (1, 2, 3)])
-    assert_verdicts(m.astype("float32"), 1e-6, ["cholesky"])
+    assert_verdicts((m * 10.0 ** rng.uniform(-14, 14, (len(m), 1, 1))).astype(dtype), 1e-6)
+
+
+@every_method
+def test_doubles_that_float32_cannot_hold(method):
+    tiny, huge = np.diag([1.4e-45, 1e-10, 1e-10, 1e-10]), np.diag([1, 1e39, 0, 0])
+    assert xm.status(np.array([tiny, huge, 1e-50 * np.eye(4), 1e50 * np.eye(4)]), method).tolist() == [
+        2,
+        2,
+        1,
+        1,
+    ]
+    # Rounded to float32, this m00 would shrink by a quarter.
+    tiny[0, 0], tiny[3, 3] = 1.9e-45, -1e-10
+    needed = -oracle.margin(tiny)
+    assert xm.physical_mask(tiny, method, 1.01 * needed)
+    assert not xm.physical_mask(tiny, method, 0.99 * needed)
 
 
 @both_dtypes
@@ -134,7 +154,8 @@ def test_any_numbers_at_all(dtype, data):
 
 @operation((Output("yes", "", dtype="bool"), Output("no", "", dtype="bool")), TESTED)
 def _opinion(m, tol, *, method: Method = "cholesky"):
-    return CRITERIA[method](m, gain_of(tol))
+    opinions = [judge(m, gain_of(tol)) for judge in CRITERIA[method]]
+    return reduce(or_, [each.yes for each in opinions]), reduce(or_, [each.no() for each in opinions])
 
 
 @every_method

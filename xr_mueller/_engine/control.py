@@ -1,7 +1,7 @@
 """Branches and loops across lanes. A pixel's result never depends on its neighbours in the register."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 
@@ -9,16 +9,51 @@ from xr_mueller._engine.lanes import Lanes, Mask, where
 
 
 class Loaded(list[Lanes]):
-    """An input of a formula."""
+    """An input of a formula, which can be read more than once.
 
-    def __init__(self, load: Callable[[], list[Lanes]]) -> None:
-        super().__init__(load())
-        self._load = load
+    `memory` has the values. `postpone` takes note of pixels for a second pass, and is None in that pass.
+    """
 
-    def again(self) -> list[Lanes]:
+    def __init__(self, builder: ir.IRBuilder, memory: Any, postpone: Callable[[Mask], None] | None) -> None:
+        self._builder, self.memory, self._postpone = builder, memory, postpone
+        super().__init__(self._read(False))
+
+    def again(self) -> "Loaded":
         """The same values, read anew. A rare branch asks for these, so as not to keep registers from the rest."""
-        self[0].builder.fence("acquire")  # or LLVM would keep the first values after all
-        return self._load()
+        self.forget()
+        return Loaded(self._builder, self.memory, self._postpone)
+
+    def forget(self) -> None:
+        """Without this, LLVM would keep the values that it has read, in place of reading them again."""
+        if self._postpone:  # In the second pass, it would only keep code alive whose result is known.
+            stay_in_order(self._builder)
+
+    def single(self) -> list[Lanes]:
+        """The values read anew as float32, for less than it takes to round them one by one."""
+        return self._read(True)
+
+    def blanked(self, condition: Mask) -> "Blanked":
+        """A result that takes their place: a copy, with NaN where the condition holds."""
+        return Blanked(self, condition)
+
+    def apart(self, condition: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
+        """``where(condition, compute(), otherwise)`` for work that is long, rare and in float64. Once in a formula.
+
+        The pixels that need it are gathered until they fill a register. The formula then runs again on them alone,
+        and its results replace the first.
+        """
+        if not self._postpone:
+            return compute()
+        self._postpone(condition)
+        return otherwise
+
+    def _read(self, single: bool) -> list[Lanes]:
+        return [Lanes(self._builder, value) for value in self.memory.read(single)]
+
+
+class Blanked(NamedTuple):
+    given: Loaded
+    condition: Mask
 
 
 def when(condition: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
@@ -30,10 +65,26 @@ def when(condition: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
     with builder.if_then(condition.any(), likely=False):
         chosen = where(condition, compute(), otherwise)
         taken = builder.block
-    merged = [_phi(value, skipped) for value in otherwise]
-    for result, value in zip(merged, chosen, strict=True):
-        result.value.add_incoming(value.value, taken)
-    return merged
+    arrivals = [
+        ([each.value for each in values], block) for values, block in ((otherwise, skipped), (chosen, taken))
+    ]
+    return [
+        type(each)(builder, node) for each, node in zip(otherwise, merged(builder, arrivals), strict=True)
+    ]
+
+
+def stay_in_order(builder: ir.IRBuilder) -> None:
+    """LLVM moves no access to memory across this. It costs no instruction."""
+    builder.fence("acquire", "singlethread")
+
+
+def merged(builder: ir.IRBuilder, arrivals: Sequence[tuple[Sequence[ir.Value], ir.Block]]) -> list[ir.Value]:
+    """At the start of a block: the values of whichever block it was reached from."""
+    nodes = [builder.phi(value.type) for value in arrivals[0][0]]
+    for values, block in arrivals:
+        for node, value in zip(nodes, values, strict=True):
+            node.add_incoming(value, block)
+    return nodes
 
 
 def iterate(
@@ -52,9 +103,8 @@ def iterate(
     builder.branch(head)
 
     builder.position_at_end(head)
-    state = [_phi(model.like(value), before) for value in state]
-    count = builder.phi(ir.IntType(32))
-    count.add_incoming(count.type(0), before)
+    count, *nodes = merged(builder, [([ir.IntType(32)(0), *(model.like(x).value for x in state)], before)])
+    state = [Lanes(builder, node) for node in nodes]
     active = unfinished(state)
     builder.cbranch(
         builder.and_(active.any(), builder.icmp_signed("<", count, count.type(most))), body, after
@@ -68,9 +118,3 @@ def iterate(
 
     builder.position_at_end(after)
     return state
-
-
-def _phi(first: Any, block: ir.Block) -> Any:
-    node = first.builder.phi(first.value.type)
-    node.add_incoming(first.value, block)
-    return type(first)(first.builder, node)

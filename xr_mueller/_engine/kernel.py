@@ -16,12 +16,23 @@ SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
 class Pace(Enum):
-    """What limits a formula, and so how it is run."""
+    """What limits a formula, and so how it is run.
 
-    MEMORY = "one pass over memory"
-    SINGLE = "the same, and float32 is mostly handled in float32, so that twice the pixels fit in a register"
-    HEAVY = "arithmetic, so that threads pay off on fewer pixels"
-    NUMPY = "not compiled: the formula takes and gives whole arrays"
+    `lane_bytes` is the size of the numbers that it mostly computes on, or 0 for that of its data: the smaller,
+    the more pixels fit in a register. If it `streams`, it takes about as long as its memory does, and gets a loop
+    of its own for dense arrays. If it is `heavy`, threads pay off on fewer pixels.
+    """
+
+    MEMORY = 8, False, False
+    COPY = 0, True, False
+    TEST = 4, True, False  # in float32 first, whatever the data
+    MEND = 4, True, True  # a test, and much arithmetic for what fails it
+    HEAVY = 8, False, True
+    HEAVY_AS_GIVEN = 0, False, True
+    NUMPY = None, False, False  # not compiled: the formula takes and gives whole arrays
+
+    def __init__(self, lane_bytes: int | None, streams: bool, heavy: bool) -> None:
+        self.lane_bytes, self.streams, self.heavy = lane_bytes, streams, heavy
 
 
 class Form(NamedTuple):
@@ -29,6 +40,25 @@ class Form(NamedTuple):
 
     shape: Axes = ()
     dtype: str | None = None
+
+
+class Operand(NamedTuple):
+    """An input or output of a formula: `arrays` arrays, each with that `shape` after the pixels.
+
+    A letter in the shape stands for a size that is known only at the call.
+    """
+
+    dtype: np.dtype
+    shape: tuple[Any, ...] = ()
+    arrays: int = 1
+    per_pixel: bool = True
+
+    def axes(self) -> tuple[int | str, ...]:
+        return ("n", *self.shape) if self.per_pixel else self.shape
+
+    def reals(self) -> list["Operand"]:
+        """Complex numbers are written as two real arrays."""
+        return [self._replace(dtype=np.finfo(self.dtype).dtype)] * 2 if self.dtype.kind == "c" else [self]
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterable
 from functools import reduce
 from typing import Any
@@ -40,8 +39,12 @@ class Mask(_Vector):
         """False in every lane."""
         return Mask(self.builder, self.value.type(None))
 
+    def bits(self) -> ir.Value:
+        """As one integer, with the first lane in its lowest bit."""
+        return self.builder.bitcast(self.value, ir.IntType(self.value.type.count))
+
     def any(self) -> ir.Value:
-        bits = self.builder.bitcast(self.value, ir.IntType(self.value.type.count))
+        bits = self.bits()
         return self.builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
@@ -81,6 +84,10 @@ class Lanes(_Vector):
     def wide(self) -> Lanes:
         """This value in double precision."""
         return Lanes(self.builder, self._vector_of(DOUBLE)(None)).like(self)
+
+    def narrow(self) -> Lanes:
+        """This value in single precision."""
+        return Lanes(self.builder, self._vector_of(SINGLE)(None)).like(self)
 
     def __add__(self, other: Lanes | float) -> Lanes:
         if _is(other, 0):
@@ -141,10 +148,13 @@ class Lanes(_Vector):
         return self._compare(">=", other)
 
     def binade(self) -> Lanes:
-        """The power of two at or below a double's magnitude. Scaling by it rounds nothing."""
-        bits = self._bits()
-        power = self.builder.and_(bits, bits.type([0x7FF << 52] * bits.type.count))
-        return maximum(Lanes(self.builder, self.builder.bitcast(power, self.value.type)), sys.float_info.min)
+        """The power of two at or below the magnitude. Scaling by it rounds nothing."""
+        bits, (field, least) = (
+            self._bits(),
+            (0xFF << 23, 2.0**-126) if self.single else (0x7FF << 52, 2.0**-1022),
+        )
+        power = self.builder.and_(bits, bits.type([field] * bits.type.count))
+        return maximum(Lanes(self.builder, self.builder.bitcast(power, self.value.type)), least)
 
     def exponent(self) -> Lanes:
         """The base-two logarithm of a positive double, rounded down."""

@@ -9,10 +9,14 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
+from xr_mueller._engine.control import merged
+from xr_mueller._engine.kernel import Operand
 from xr_mueller._engine.lanes import Lanes, maximum, sqrt, where
 from xr_mueller._engine.linear import ROWS, SLOT_BYTES, UNKNOWN, UNKNOWNS, ZERO
-from xr_mueller._engine.memory import INT, Component, Input, Output
-from xr_mueller._engine.sweep import Operand, gufunc_around, register_bytes, vectors
+from xr_mueller._engine.loop import vectors
+from xr_mueller._engine.memory import Component, Input, Output, register_bytes
+from xr_mueller._engine.registers import INT
+from xr_mueller._engine.sweep import gufunc_around
 
 _RESIDUALS = math.prod(UNKNOWNS.shape)  # where their number stands in the code. The steps follow them
 _HEAD = 2 + 2 * ROWS  # of a step: its number of terms, its first weight, its starts and its targets
@@ -45,7 +49,9 @@ class _Fit:
         self.zero = Lanes(builder, self._port(Input, results[0], working).vector(None))
         self._put(INT(ZERO), self.zero)
         self._put(INT(UNKNOWN), self.zero.like(math.nan))
-        with vectors(self._port(Input, results[0], working), results[0]) as self.span:
+        length = builder.extract_value(results[0].shape, 0)
+        first = self._port(Input, results[0], working).first_index(length)
+        with vectors(builder, first, length, width) as self.span:
             self._solve(*results)
 
     def _solve(self, unknowns: Any, scatter: Any = None) -> None:
@@ -112,10 +118,7 @@ class _Fit:
         b, skipped = self.builder, self.builder.block
         with b.if_then(b.icmp_signed("!=", slots[0], INT(ZERO))):
             loaded, taken = list(map(self._get, slots)), b.block
-        nodes = [b.phi(value.value.type) for value in loaded]
-        for node, value in zip(nodes, loaded, strict=True):
-            node.add_incoming(self.zero.value, skipped)
-            node.add_incoming(value.value, taken)
+        nodes = merged(b, [([self.zero.value] * len(slots), skipped), ([x.value for x in loaded], taken)])
         return [Lanes(b, node) for node in nodes]
 
     def _squares(self, scale: Lanes) -> Lanes:
@@ -174,16 +177,15 @@ class _Fit:
 
     def _store(self, view: Any, value: Lanes, *index: ir.Value) -> None:
         port = self._port(Output, view, self.working, *index)
-        port.store(*self.span, [value.value])
+        port.store(*self.span, value.value)
         port.claim_next(self.span[0])
 
     def _load(self, view: Any, dtype: np.dtype, *index: ir.Value) -> Lanes:
         """One number of each pixel, in the working precision."""
-        b, (value,) = self.builder, self._port(Input, view, dtype, *index).load(*self.span)
+        b, value = self.builder, self._port(Input, view, dtype, *index).load(*self.span)
         if dtype.kind != "f":
             value = (b.uitofp if dtype.kind == "u" else b.sitofp)(value, self.zero.value.type)
         return Lanes(b, value)
 
     def _shared_weight(self, index: ir.Value) -> Lanes:
-        port = self._port(Input, self.weights, self.working, index)
-        return Lanes(self.builder, port.shared(port.components[0]))
+        return Lanes(self.builder, self._port(Input, self.weights, self.working, index).shared())

@@ -13,7 +13,7 @@ import numpy as np
 
 from xr_mueller._engine import threads
 from xr_mueller._engine.collector import no_collection
-from xr_mueller._engine.kernel import Kernel, Pace, allocate, dtype_of, joined, working_dtype
+from xr_mueller._engine.kernel import Kernel, Operand, Pace, allocate, dtype_of, joined, working_dtype
 from xr_mueller._engine.runs import Axes, Runs, as_runs, memory_order, pieces
 
 # Pixels in about 0.1 ms of work, which is what waking a thread must win back.
@@ -71,7 +71,7 @@ def run(
             copied = True
             if array.__array_interface__ != outputs[0].__array_interface__ or len(outputs) > 1:
                 inputs[k] = array.copy()  # one piece could overwrite what another has yet to read
-    least = _WORTH_A_THREAD_IF_HEAVY if kernel.pace is Pace.HEAVY else _WORTH_A_THREAD
+    least = _WORTH_A_THREAD_IF_HEAVY if kernel.pace.heavy else _WORTH_A_THREAD
     for runs in as_runs(inputs + outputs, order):
         sweep_runs(gufunc, runs, count if copied else 0, dtype, least)
     return results
@@ -130,7 +130,7 @@ def compiled_once(key: Hashable, build: Callable[[], Any]) -> Any:
 
 def _compile(kernel: Kernel, dtype: np.dtype, count: int) -> tuple[Callable[..., object], bool]:
     """The gufunc, and whether all its results are real."""
-    from xr_mueller._engine.sweep import Operand, compile_gufunc
+    from xr_mueller._engine.sweep import compile_gufunc
 
     inputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.inputs]
     outputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.results]
@@ -138,6 +138,4 @@ def _compile(kernel: Kernel, dtype: np.dtype, count: int) -> tuple[Callable[...,
         inputs[0] = Operand(dtype, arrays=count)
     if kernel.rewrites:
         outputs[0] = inputs[0]
-    itemsize = dtype.itemsize if kernel.pace is Pace.SINGLE else 8
-    gufunc = compile_gufunc(kernel.formula, inputs, outputs, itemsize, kernel.identity)
-    return gufunc, all(output.dtype.kind != "c" for output in outputs)
+    return compile_gufunc(kernel, inputs, outputs), all(output.dtype.kind != "c" for output in outputs)

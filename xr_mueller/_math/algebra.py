@@ -117,10 +117,6 @@ def cofactors(t: Matrix) -> list[list[Real]]:
     return [cross(t[1], t[2]), cross(t[2], t[0]), cross(t[0], t[1])]
 
 
-def det3(t: Matrix) -> Real:
-    return dot(t[0], cross(t[1], t[2]))
-
-
 def _minors(a: Vector, b: Vector) -> dict[tuple[int, int], Real]:
     """Of two rows of four, by their columns."""
     return {(i, j): a[i] * b[j] - a[j] * b[i] for i, j in UPPER}
@@ -142,16 +138,3 @@ def adjugate(m: Matrix) -> tuple[Matrix, Real]:
     first, second = scaled(cross4(c, d, b), -1), cross4(c, d, a)
     third, last = scaled(cross4(a, b, d), -1), cross4(a, b, c)
     return transposed([first, second, third, last]), dot(d, last)
-
-
-def det4(m: Matrix) -> Real:
-    """By Laplace's expansion along the first two rows."""
-    top, low = list(_minors(*m[:2]).values()), list(_minors(*m[2:]).values())
-    return (
-        top[0] * low[5]
-        - top[1] * low[4]
-        + top[2] * low[3]
-        + top[3] * low[2]
-        - top[4] * low[1]
-        + top[5] * low[0]
-    )

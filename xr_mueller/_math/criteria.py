@@ -5,37 +5,38 @@ fractions and symbols alike. The criteria are those of Novikova, Ovchinnikov, Po
 docs/criteria.md lists the misprints corrected here.
 """
 
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement
 
-from xr_mueller._math.algebra import UPPER, Hermitian, Real, Vector, det3, det4, dot, norm2, rows
+from xr_mueller._math.algebra import Complex, Hermitian, Real, Vector, add, cofactors, dot, norm2, rows, split
 from xr_mueller._math.pauli import four_h
 
 
 def cholesky(m: Vector) -> list[Real]:
-    """The pivots of the LDLᴴ factorisation of 4 H."""
+    """The pivots of the LDLᴴ factorisation of 4 H. The last comes times the third, which spares a division."""
     h = four_h(m)
     d = h.diagonal
-    for i in range(3):
+    for i in range(2):
         inverse = 1 / d[i]
         for j in range(i + 1, 4):
             d[j] = d[j] - h[j, i].abs2() * inverse
             for k in range(j + 1, 4):
                 h[j, k] = h[j, k] - h[j, i] * h[i, k] * inverse
-    return d
+    return [*d[:3], d[2] * d[3] - h[2, 3].abs2()]
 
 
 def sylvester(m: Vector) -> list[Real]:
     """The leading principal minors of 4 H."""
-    h = four_h(m)
-    return [h.diagonal[0], _minor2(h, 0, 1), _minor3(h, 0, 1, 2), _determinant(h)]
+    h = _Bordered(four_h(m))
+    return [h.block[0, 0].re, h.adjugate[2, 2].re, h.minor3, h.determinant()]
 
 
 def charpoly(m: Vector) -> list[Real]:
-    """The coefficients e1..e4 of det(4 H + λ I): the sums of the principal minors of each size."""
-    h = four_h(m)
-    e2 = sum(_minor2(h, i, j) for i, j in UPPER)
-    e3 = sum(_minor3(h, i, j, k) for i, j, k in combinations(range(4), 3))
-    return [sum(h.diagonal), e2, e3, _determinant(h)]
+    """The coefficients e1..e4 of det(4 H + λ I) = (d + λ) det(A + λ I) − bᴴ adj(A + λ I) b."""
+    h = _Bordered(four_h(m))
+    trace, minors2, length2 = (sum(x[k, k].re for k in range(3)) for x in (h.block, h.adjugate, h.outer))
+    e2 = minors2 - length2 + h.corner * trace
+    e3 = h.minor3 + h.corner * minors2 - trace * length2 + h.quadratic(h.block)
+    return [trace + h.corner, e2, e3, h.determinant()]
 
 
 def pauli(m: Vector) -> list[Real]:
@@ -49,57 +50,60 @@ def pauli(m: Vector) -> list[Real]:
 
 
 def traces(m: Vector) -> list[Real]:
-    """tr H, tr H², tr H³ and tr H⁴, straight from the Mueller matrix."""
-    m00, m10, m20, m30 = m[::4]
+    """tr H, tr H², tr H³ and tr H⁴, straight from the Mueller matrix. The letters are those of docs/criteria.md."""
+    m00, *left = m[::4]
     top, *T = (row[1:] for row in rows(m, 4))
-    left = [m10, m20, m30]
 
-    S1, S2, S3 = (norm2(row) for row in T)
-    D, F = norm2(top), norm2(left)
-    W = dot(left, [dot(row, top) for row in T])
-    A = S1**2 + S2**2 + S3**2
-    B = m10**2 * (S2 + S3) + m20**2 * (S1 + S3) + m30**2 * (S1 + S2)
-    P0 = [m00 * left[j] + dot(top, T[j]) for j in range(3)]
+    S_i = [norm2(row) for row in T]
+    S, D, F = sum(S_i), norm2(top), norm2(left)
+    T_top = [dot(row, top) for row in T]
+    W = dot(left, T_top)
     P = [left[i] * left[j] - dot(T[i], T[j]) for i, j in combinations(range(3), 2)]
-    C = norm2(P) - norm2(P0)
-    det_T = det3(T)
+    C = norm2(P) - norm2(add(T_top, left, m00))
+    # A + 2 B + m10⁴ + m20⁴ + m30⁴ = E + 2 F S, and det M = m00 det T − V.
+    E = norm2([S_i[i] - left[i] ** 2 for i in range(3)])
+    minors = cofactors(T)
+    det_T, V = dot(T[0], minors[0]), dot(left, [dot(row, top) for row in minors])
 
     p2 = (m00**2 + other_squares(m)) / 4
-    p3 = 3 * m00 * p2 / 4 - m00**3 / 8 + 3 * (det_T + W) / 8
-    p4 = (
-        (-det4(rows(m, 4)) / 8 + 3 * p2**2 / 4 - A / 32 - B / 16 - D / 16 * (D / 2 + S1 + S2 + S3))
-        + (m00 * (2 * det_T + W) / 4 - C / 16 - m00**2 * F / 16)
-        - (m00**4 + m10**4 + m20**4 + m30**4) / 32
-    )
+    p3 = (m00 * (6 * p2 - m00**2) + 3 * (det_T + W)) / 8
+    squares = E + m00**4 + D**2 + 2 * (C + S * (F + D) + m00**2 * F)
+    p4 = (V + 6 * p2**2 + m00 * (3 * det_T + 2 * W) - squares / 4) / 8
     return [m00, p2, p3, p4]
 
 
 def other_squares(m: Vector) -> Real:
     """The sum of all m² but m00². Grouped as in `traces`, so that the compiler computes the parts once."""
-    return sum(norm2(row[1:]) for row in rows(m, 4)) + norm2(m[4::4])
+    top, *T = (row[1:] for row in rows(m, 4))
+    return sum(norm2(row) for row in T) + (norm2(m[4::4]) + norm2(top))
 
 
-def _minor2(h: Hermitian, i: int, j: int) -> Real:
-    return h.diagonal[i] * h.diagonal[j] - h[i, j].abs2()
+class _Bordered:
+    """A Hermitian matrix as its leading 3 × 3 block A, bordered by a column b and a corner d.
+
+    Of A, its adjugate and the `outer` product b bᴴ, the entries on and above the diagonal are kept.
+    """
+
+    def __init__(self, h: Hermitian) -> None:
+        self.corner, upper = h.diagonal[3], list(combinations_with_replacement(range(3), 2))
+        self.block = {index: h[index] for index in upper}
+        self.outer = {(i, j): h[i, 3] * h[3, j] for i, j in upper}
+        self.adjugate = {(i, j): _cofactor(h, j, i) for i, j in upper}
+        self.minor3 = sum((h[k, 0] * self.adjugate[0, k]).re for k in range(3))
+
+    def quadratic(self, x: dict[tuple[int, int], Complex]) -> Real:
+        """bᴴ X b"""
+        above = list(combinations(range(3), 2))
+        return sum(x[k, k].re * self.outer[k, k].re for k in range(3)) + 2 * dot(
+            split(x[index] for index in above), split(self.outer[index] for index in above)
+        )
+
+    def determinant(self) -> Real:
+        return self.corner * self.minor3 - self.quadratic(self.adjugate)
 
 
-def _minor3(h: Hermitian, i: int, j: int, k: int) -> Real:
-    d = h.diagonal
-    return d[k] * _minor2(h, i, j) - d[j] * h[i, k].abs2() - d[i] * h[j, k].abs2() + 2 * _cycle3(h, i, j, k)
-
-
-def _cycle3(h: Hermitian, i: int, j: int, k: int) -> Real:
-    return (h[i, j] * h[j, k] * h[k, i]).re
-
-
-def _cycle4(h: Hermitian, i: int, j: int, k: int, n: int) -> Real:
-    return (h[i, j] * h[j, k] * (h[i, n] * h[n, k]).conj()).re
-
-
-def _determinant(h: Hermitian) -> Real:
-    """Leibniz's sum, with the permutations grouped by their cycles."""
-    d = h.diagonal
-    pairs = sum(_minor2(h, *UPPER[k]) * _minor2(h, *UPPER[5 - k]) for k in range(3))
-    triangles = dot(d[::-1], [_cycle3(h, *corners) for corners in combinations(range(4), 3)])
-    squares = _cycle4(h, 0, 1, 2, 3) + _cycle4(h, 0, 1, 3, 2) + _cycle4(h, 0, 2, 1, 3)
-    return pairs + 2 * (triangles - squares - (d[0] * d[1]) * (d[2] * d[3]))
+def _cofactor(h: Hermitian, i: int, j: int) -> Complex:
+    """In the leading 3 × 3 block."""
+    p, q, r, s = ((index + step) % 3 for index in (i, j) for step in (1, 2))
+    value = (h[p, r] * h[q, s]).plus(h[p, s], Complex(0) - h[q, r])
+    return Complex(value.re) if i == j else value

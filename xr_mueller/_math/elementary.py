@@ -33,11 +33,11 @@ def entropy(shares: list[Lanes]) -> Lanes:
 
 
 def atan2_degrees(y: Lanes, x: Lanes) -> Lanes:
-    """In (−180, 180], for doubles. NaN if both are zero."""
+    """In (−180, 180]. NaN if both are zero."""
     small, large = minimum(abs(y), abs(x)), maximum(abs(x), abs(y))
     upper = small > large * math.tan(math.pi / 8)
     z = where(upper, small - large, small) / where(upper, small + large, large)
-    angle = _odd_series(z, -1, 20) * (180 / math.pi) + where(upper, z.like(45), 0)
+    angle = _odd_series(z, -1, 8 if z.single else 20) * (180 / math.pi) + where(upper, z.like(45), 0)
     angle = where(abs(y) > abs(x), 90 - angle, angle)
     angle = where(x < 0, 180 - angle, angle)
     return where(y < 0, -angle, angle)

@@ -21,12 +21,14 @@ from xr_mueller._math.algebra import (
     split,
 )
 
-# The two rotations of each pair are independent, so the processor overlaps their square roots.
+# The two rotations of each pair are independent. Both are found first, so that their square roots overlap.
 # The first pair takes out what is largest near the identity or a mirror.
-_SWEEP = [(0, 3), (1, 2), (0, 2), (1, 3), (0, 1), (2, 3)]
+_SWEEP = [((0, 3), (1, 2)), ((0, 2), (1, 3)), ((0, 1), (2, 3))]
 _MOST_SWEEPS = 30
 _SORTING_NETWORK = [(0, 1), (2, 3), (0, 2), (1, 3), (1, 2)]
 _NEGLIGIBLE = 1e-14
+# The order of a matrix in float32. At order one, the squares of fading couplings would soon be subnormal, and slow.
+SINGLE_ORDER = 2.0**48
 
 
 def off_diagonal2(h: Hermitian) -> Lanes:
@@ -38,12 +40,17 @@ def off_diagonal2(h: Hermitian) -> Lanes:
 def diagonalise(
     h: Hermitian, *, vectors: bool = False, unsettled: Callable[[Hermitian], Mask] | None = None
 ) -> tuple[Hermitian, list[list[Complex]]]:
-    """Rotate a matrix with entries of order one until it is diagonal, or no longer `unsettled`."""
+    """Rotate a matrix with entries of order one until it is diagonal, or no longer `unsettled`.
+
+    In float32 they are of SINGLE_ORDER, and only the eigenvalues are to be had.
+    """
 
     def sweep(state: list[Lanes]) -> list[Any]:
         h, u = Hermitian.of_reals(state), _unpacked(state)
-        for p, q in _SWEEP:
-            _rotate(h, u, p, q)
+        for both in _SWEEP:
+            rotations = {(p, q): _rotation(h.diagonal[p], h.diagonal[q], h[p, q].abs2()) for p, q in both}
+            for (p, q), rotation in rotations.items():
+                _rotate(h, u, p, q, rotation)
         return h.reals() + split(flat(u))
 
     def unfinished(state: list[Lanes]) -> Mask:
@@ -59,8 +66,9 @@ def diagonalise(
 
 def _moves_an_eigenvalue(h: Hermitian) -> Mask:
     """A coupling moves its two eigenvalues by its square over their gap, and by itself at most."""
-    gaps = [abs(h.diagonal[p] - h.diagonal[q]) + _NEGLIGIBLE for p, q in UPPER]
-    return reduce(or_, [h[index].abs2() > _NEGLIGIBLE * gap for index, gap in zip(UPPER, gaps, strict=True)])
+    little = 4e-7 * SINGLE_ORDER if h.diagonal[0].single else _NEGLIGIBLE
+    gaps = [abs(h.diagonal[p] - h.diagonal[q]) + little for p, q in UPPER]
+    return reduce(or_, [h[index].abs2() > little * gap for index, gap in zip(UPPER, gaps, strict=True)])
 
 
 def _unpacked(state: list[Lanes]) -> list[list[Complex]]:
@@ -75,15 +83,15 @@ def _rotation(first: Lanes, second: Lanes, coupling: Lanes) -> tuple[Lanes, Lane
     half_gap = (second - first) / 2
     radius = sqrt(coupling + half_gap * half_gap)
     # The last term makes this the identity, not 0 / 0, when there is neither a gap nor a coupling.
-    adjacent = radius + (abs(half_gap) + 1e-100)
+    adjacent = radius + (abs(half_gap) + (1e-10 if radius.single else 1e-100))
     inverse = 1 / sqrt(coupling + adjacent * adjacent)
     falling = half_gap < 0
     return adjacent * inverse, where(falling, -inverse, inverse), where(falling, -radius, radius) - half_gap
 
 
-def _rotate(h: Hermitian, u: list[list[Complex]], p: int, q: int) -> None:
+def _rotate(h: Hermitian, u: list[list[Complex]], p: int, q: int, rotation: tuple[Lanes, ...]) -> None:
     """Make h[p, q] zero."""
-    cos, ratio, shift = _rotation(h.diagonal[p], h.diagonal[q], h[p, q].abs2())
+    cos, ratio, shift = rotation
     sin = h[p, q] * ratio
     h.diagonal[p], h.diagonal[q], h[p, q] = h.diagonal[p] - shift, h.diagonal[q] + shift, Complex(0)
 

@@ -4,7 +4,18 @@ import math
 from typing import Any
 
 from xr_mueller._engine import Lanes, iterate, sqrt, when, where
-from xr_mueller._math.algebra import Matrix, Vector, add, cofactors, dot, flat, norm2, rows, scaled
+from xr_mueller._math.algebra import (
+    Matrix,
+    Vector,
+    add,
+    cofactors,
+    dot,
+    flat,
+    norm2,
+    rows,
+    scaled,
+    transposed,
+)
 from xr_mueller._math.elementary import atan2_degrees, negligible
 
 IDENTITY = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
@@ -57,6 +68,32 @@ def polar_rotation(a: Matrix, epsilon: float) -> Matrix:
 
     *result, _ = iterate(newton, [*start, 1], lambda state: state[9] > 0, 12)
     return rows(scaled(result, sqrt(3 / _frobenius2(rows(result, 3)))), 3)
+
+
+def direct_polar_rotation(a: Matrix) -> tuple[Matrix, Lanes, Lanes, Lanes]:
+    """The same in closed form (Markley), for a matrix of order one that is far from singular.
+
+    With the singular values σ, it gives R, their sum, and two measures of how far to trust it: the determinant,
+    whose sign must be sure, and z = (σ1 + σ2) (σ1 + σ3) (σ2 + σ3), by which it has divided.
+    """
+    c = cofactors(a)
+    a2, c2, signed = _frobenius2(a), _frobenius2(c), dot(a[0], c[0])
+    det = abs(signed)
+    # The sum s, and e = σ1 σ2 + σ1 σ3 + σ2 σ3, solve s² = a2 + 2 e and e² = c2 + 2 s det. From the s of equal
+    # singular values, two of Newton's steps leave an error of 6e-8 at the most.
+    s = sqrt(3 * a2)
+    for _ in range(2):
+        e = sqrt(c2 + 2 * det * s)
+        better = sqrt(a2 + 2 * e)
+        s = better + (better - s) * (det / (better * e - det))
+    e = (s * s - a2) / 2
+    z = s * e - det
+    # R = ± ((a2 + e) I − a aᵀ) a / z + s c / z
+    left = [[(a2 + e) * (i == j) - dot(a[min(i, j)], a[max(i, j)]) for j in range(3)] for i in range(3)]
+    product = [[dot(row, column) for column in transposed(a)] for row in left]
+    inverse = 1 / z
+    r = add(scaled(flat(c), s * inverse), flat(product), where(signed < 0, -inverse, inverse))
+    return rows(r, 3), s, det, z
 
 
 def _frobenius2(a: Matrix) -> Lanes:

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from xr_mueller._engine import Lanes, largest_magnitude, where
+from xr_mueller._engine import Lanes, Mask, largest_magnitude, where
 from xr_mueller._math.algebra import Complex, scaled
-from xr_mueller._math.jacobi import diagonalise
+from xr_mueller._math.jacobi import SINGLE_ORDER, diagonalise
 from xr_mueller._math.pauli import four_h
 from xr_mueller._math.verdict import has_data
 
@@ -30,3 +30,16 @@ def spectrum(m: list[Lanes], *, vectors: bool = False) -> Spectrum:
     m, unit = of_order_one(m)
     h, u = diagonalise(four_h(m), vectors=vectors)
     return Spectrum(scaled(h.diagonal, 1 / 4), u, m[0], unit)
+
+
+def single_spectrum(m: list[Lanes]) -> tuple[Spectrum, Mask]:
+    """The eigenvalues in float32 arithmetic, and where they may be off by more than 2e-6 m00.
+
+    Their error goes with the largest element, which in a physical matrix is m00.
+    """
+    largest = largest_magnitude(m)
+    ordinary = (largest < 1.25 * m[0]) & (m[0] > 1e-20) & (m[0] < 1e30)
+    unit = where(ordinary, m[0].binade() / SINGLE_ORDER, math.nan)
+    m = scaled(m, 1 / unit)
+    h, _ = diagonalise(four_h(m))
+    return Spectrum(scaled(h.diagonal, 1 / 4), [], m[0], unit), ~ordinary & has_data(largest)

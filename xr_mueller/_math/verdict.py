@@ -1,7 +1,7 @@
 """One verdict from five criteria: λ_min(H) ≥ −tol · m00.
 
-A criterion speaks only where rounding cannot have misled it. The pixels that it leaves undecided go to
-the arbiter, LDLᴴ in float64, which is backward stable.
+A criterion speaks only where rounding cannot have misled it. Most try float32 first, which is twice as fast.
+The pixels that stay undecided go to the arbiter, LDLᴴ in float64, which is backward stable.
 """
 
 import functools
@@ -29,7 +29,8 @@ DEFAULT_METHOD: Method = "cholesky"
 SLACK = 1e-13
 
 # LDLᴴ in float32 factorises exactly a matrix within 9 u tr H of H, with u = 2⁻²⁴: 2.5 u from forming H,
-# 4.3 u from the products and 2 u from the differences. Moving m00 by 4 × 11 u outweighs that.
+# 4.3 u from the products and 2 u from the differences. Rounding doubles to float32 adds 1 u, and raising m00
+# 0.75 u. Moving m00 by 4 × 11 u outweighs all that.
 _SINGLE_DOUBT = 44 * 2.0**-24
 
 # In a physical matrix, the squares of the other elements add up to 3 m00² at most.
@@ -37,65 +38,68 @@ _MOST_SQUARES = 4
 
 
 class Opinion(NamedTuple):
-    """Where a criterion is sure that the matrix is physical, and where it is sure that it is not."""
+    """Where a criterion is sure that the matrix is physical, and a way to ask where it is sure that it is not."""
 
     yes: Mask
-    no: Mask
+    no: Callable[[], Mask]
 
 
-Criterion = Callable[[list[Lanes], Lanes], Opinion]
+Criterion = Callable[[Loaded, Lanes], Opinion]
 """Takes the elements and the gain of m00, 1 + 4 tol, which is the same as adding tol · m00 · I to H."""
 
 
-def by_pivots(m: list[Lanes], gain: Lanes) -> Opinion:
-    """In the precision of the data: float32 leaves a narrow band undecided, float64 none."""
-    m00 = m[0]
-    usable = _moderate(m00 * m00.like(gain))
-    if not m00.single:
-        positive = _pivots_positive(m, gain)
-        return Opinion(positive & usable, ~positive & usable)
-    yes = _pivots_positive(m, m00.like(gain) * (1 - _SINGLE_DOUBT)) & usable
-    no = when(usable & ~yes, lambda: ~_pivots_positive(m, m00.like(gain) * (1 + _SINGLE_DOUBT)), yes.never())
-    return Opinion(yes, no)
+def by_pivots(m: Loaded, gain: Lanes) -> Opinion:
+    """In float32, which leaves a narrow band undecided. In float64 it is the arbiter."""
+
+    rounded = m.single()
+    gain = rounded[0].like(gain)
+    usable = _moderate(rounded[0], gain, 2)
+
+    def no() -> Mask:
+        # Reading float32 again costs less than keeping it. Rounding doubles again costs more.
+        return ~_pivots_positive(m.single() if m[0].single else rounded, gain * (1 + _SINGLE_DOUBT)) & usable
+
+    return Opinion(_pivots_positive(rounded, gain * (1 - _SINGLE_DOUBT)) & usable, no)
 
 
-def by_polynomials(formula: Callable[[Vector], list[Real]], m: list[Lanes], gain: Lanes) -> Opinion:
+def by_polynomials(formula: Callable[[Vector], list[Real]], single: bool, m: Loaded, gain: Lanes) -> Opinion:
     """Trust the sign of each value that is larger than the bound on its rounding error."""
-    m = [m[0].wide() * gain, *(value.wide() for value in m[1:])]
-    bounds = [bound * m[0] ** k for k, bound in enumerate(error_bounds(formula, math.sqrt(_MOST_SQUARES)), 1)]
-    values = formula(m)
+    raised, usable = _raised(m.single() if single else [value.wide() for value in m], gain)
+    errors = error_bounds(formula, math.sqrt(_MOST_SQUARES), raised[0].epsilon)
+    values, bounds = formula(raised), [error * raised[0] ** k for k, error in enumerate(errors, 1)]
     yes = reduce(and_, map(gt, values, bounds))
-    no = when(~yes, lambda: reduce(or_, map(lt, values, scaled(bounds, -1))), yes.never())
-    return _if_bounded(Opinion(yes, no), m)
+    return _if_bounded(yes, lambda: reduce(or_, map(lt, values, scaled(bounds, -1))), raised, usable)
 
 
-def by_eigenvalues(m: list[Lanes], gain: Lanes) -> Opinion:
+def by_eigenvalues(m: Loaded, gain: Lanes) -> Opinion:
     """Rotate H until the interval that holds its smallest eigenvalue lies on one side of zero."""
-    m = [m[0].wide() * gain, *(value.wide() for value in m[1:])]
+    raised, usable = _raised([value.wide() for value in m], gain)
 
-    def opinion(h: Hermitian) -> Opinion:
+    def sides(h: Hermitian) -> tuple[Mask, Mask]:
         least = minimum(*h.diagonal)
-        return Opinion((least > SLACK) & ((least - SLACK) ** 2 > off_diagonal2(h)), least < -SLACK)
+        return (least > SLACK) & ((least - SLACK) ** 2 > off_diagonal2(h)), least < -SLACK
 
-    h, _ = diagonalise(four_h([1, *scaled(m[1:], 1 / m[0])]), unsettled=lambda h: ~or_(*opinion(h)))
-    return _if_bounded(opinion(h), m)
+    h, _ = diagonalise(four_h([1, *scaled(raised[1:], 1 / raised[0])]), unsettled=lambda h: ~or_(*sides(h)))
+    above, below = sides(h)
+    return _if_bounded(above, lambda: below, raised, usable)
 
 
-CRITERIA: dict[Method, Criterion] = {
-    "eigenvalues": by_eigenvalues,
-    "cholesky": by_pivots,
-    "sylvester": functools.partial(by_polynomials, criteria.sylvester),
-    "charpoly": functools.partial(by_polynomials, criteria.charpoly),
-    "pauli": functools.partial(by_polynomials, criteria.pauli),
+def _in_both_precisions(formula: Callable[[Vector], list[Real]]) -> list[Criterion]:
+    return [functools.partial(by_polynomials, formula, single) for single in (True, False)]
+
+
+# Each method is asked in this order, until it is sure.
+CRITERIA: dict[Method, list[Criterion]] = {
+    "eigenvalues": [by_eigenvalues],
+    "cholesky": [by_pivots],
+    "sylvester": _in_both_precisions(criteria.sylvester),
+    "charpoly": _in_both_precisions(criteria.charpoly),
+    "pauli": _in_both_precisions(criteria.pauli),
 }
 
 
 def pace_of(method: Method, partial: bool = False) -> Pace:
-    return (
-        Pace.HEAVY
-        if partial
-        else {"cholesky": Pace.SINGLE, "eigenvalues": Pace.HEAVY}.get(method, Pace.MEMORY)
-    )
+    return Pace.HEAVY if partial or method == "eigenvalues" else Pace.TEST
 
 
 def gain_of(tol: Lanes) -> Lanes:
@@ -108,17 +112,33 @@ def physical(m: Loaded, tol: Lanes, method: Method = DEFAULT_METHOD, partial: bo
     That is so if, with zeros for them, it passes the Stokes test.
     """
     gain = gain_of(tol)
-    yes, no = CRITERIA[method](m, gain)
-    passed = when(~(yes | no) & (m[0] > 0), lambda: _arbiter(m.again(), gain), yes)
+    passed = _verdict(m, gain, CRITERIA[method])
     if not partial:
         return passed
     part = part_of(m.again())
     return when(part.is_partial(), lambda: keeps_stokes(part.three_rows(), gain), passed)
 
 
+def _verdict(m: Loaded, gain: Lanes, judges: list[Criterion]) -> Mask:
+    if not judges:
+        return _arbiter(m, gain)
+    yes, no = judges[0](m, gain)
+
+    def second_look() -> Mask:
+        again, never = m.again(), yes.never()
+        possible = ~yes & (again[0] > 0)
+
+        def unless_refuted() -> Mask:
+            return when(possible & ~no(), lambda: _verdict(again, gain, judges[1:]), never)
+
+        return when(possible, unless_refuted, never)
+
+    return when(~yes, second_look, ~yes.never())
+
+
 def flags(m: Loaded, tol: Lanes, passed: Mask, partial: bool = False) -> Lanes:
     """PHYSICAL, NONPHYSICAL or NO_DATA, once it is known which matrices have `passed`."""
-    flag = m[0].like
+    flag = m[0].narrow().like
 
     def failure() -> Lanes:
         largest = largest_magnitude(part_of(m.again()).elements if partial else m.again())
@@ -148,13 +168,19 @@ def _pivots_positive(m: list[Lanes], gain: Lanes) -> Mask:
     return reduce(and_, [pivot > 0 for pivot in criteria.cholesky([m[0] * gain, *m[1:]])])
 
 
-def _moderate(m00: Lanes) -> Mask:
-    """Far enough from overflow and underflow for the error bounds to hold, also in a product of several."""
-    limit = 1e12 if m00.single else 1e60
-    return (m00 > 1 / limit) & (m00 < limit)
+def _moderate(m00: Lanes, gain: Lanes, degree: int) -> Mask:
+    """Far enough from overflow and underflow for the error bounds to hold, in a product of that many elements."""
+    limit = (1e24 if m00.single else 1e240) ** (1 / degree)
+    return (m00 > 1 / limit) & (m00 * gain < limit)
 
 
-def _if_bounded(opinion: Opinion, m: list[Lanes]) -> Opinion:
+def _raised(m: list[Lanes], gain: Lanes) -> tuple[list[Lanes], Mask]:
+    """The matrix with its m00 raised by the gain, and whether that is moderate."""
+    gain = m[0].like(gain)
+    return [m[0] * gain, *m[1:]], _moderate(m[0], gain, 4)
+
+
+def _if_bounded(yes: Mask, no: Callable[[], Mask], m: list[Lanes], usable: Mask) -> Opinion:
     """Error bounds assume elements of the order of m00. A matrix with larger ones is not physical anyway."""
-    bounded, usable = criteria.other_squares(m) < _MOST_SQUARES * m[0] ** 2, _moderate(m[0])
-    return Opinion(opinion.yes & bounded & usable, (opinion.no | ~bounded) & usable)
+    bounded = criteria.other_squares(m) < _MOST_SQUARES * m[0] ** 2
+    return Opinion(yes & bounded & usable, lambda: (no() | ~bounded) & usable)

@@ -23,7 +23,7 @@ Sums = Callable[[xr.Variable, Windows], xr.Variable]
 MEAN = MUELLER._replace(rewrites=True)
 
 
-@operation(Output("present", "has data", dtype="bool"), pace=Pace.SINGLE)
+@operation(Output("present", "has data", dtype="bool"), pace=Pace.COPY)
 def _averaging(m: list[Lanes]) -> Mask:
     return has_data(largest_magnitude(m))
 

@@ -1,23 +1,21 @@
 """NaN in place of the matrices that are not physical."""
 
-import math
-
 from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
 from xr_mueller._cube.declare import MUELLER, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
-from xr_mueller._engine import Lanes, Loaded, Mask, where
+from xr_mueller._engine import Blanked, Lanes, Loaded, Mask
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method, pace_of, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 FILTERED = MUELLER._replace(rewrites=True, copies=True)
 
 
-def filtered(m: list[Lanes], passed: Mask) -> list[Lanes]:
-    return where(passed, m, [math.nan] * 16)
+def filtered(m: Loaded, passed: Mask) -> Blanked:
+    return m.blanked(~passed)
 
 
 @operation(FILTERED, TESTED, pace_of)
-def _filter(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> list[Lanes]:
+def _filter(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Blanked:
     return filtered(m, physical(m, tol, method, partial))
 
 

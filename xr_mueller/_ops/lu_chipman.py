@@ -1,14 +1,26 @@
 """Lu and Chipman's decomposition M = M_Δ M_R M_D, into depolarizer, retarder and diattenuator."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
 from xr_mueller._cube.declare import AS_INPUT, SIDES, SIGNED, Output, Span, operation
-from xr_mueller._engine import Lanes, Pace, largest_magnitude, minimum, sqrt, when, where
+from xr_mueller._engine import (
+    Lanes,
+    Loaded,
+    Mask,
+    Pace,
+    largest_magnitude,
+    maximum,
+    minimum,
+    sqrt,
+    when,
+    where,
+)
 from xr_mueller._math.algebra import Matrix, Vector, add, dot, flat, norm2, rows, scaled, transposed
 from xr_mueller._math.rotations import (
     IDENTITY,
+    direct_polar_rotation,
     direction,
     half_angle,
     polar_rotation,
@@ -38,58 +50,123 @@ _FACTORS = (
 
 # How far a matrix that is physical at the default tolerance can miss the conditions of an ideal polarizer.
 _POLARIZER_EXCESS = 1e-5
+# How far float32 arithmetic may take a ratio, and an angle in degrees, from the result in float64.
+_RATIO_BOUND, _ANGLE_BOUND = 1e-5, 0.01
+_ROUNDINGS = 1.5  # in m′. With this, the worst of millions of hard cases stays within a third of the bounds
 
 
-@operation(lambda factors, **_: PARAMETERS + _FACTORS * factors, pace=Pace.HEAVY)
-def _lu_chipman(
-    m: list[Lanes], *, factors: bool = False, reflection: bool = False, reverse: bool = False
-) -> list[Any]:
-    def turned(matrix: Any, size: int) -> list[Any]:
-        """The reverse decomposition is that of the transpose, with each factor transposed back."""
-        return flat(transposed(rows(matrix, size))) if reverse else matrix
+class _Split(NamedTuple):
+    """M / m00 with its diattenuator taken out: its vectors d and p, a² = 1 − D², and the block m′ of M M_D⁻¹.
 
-    m = turned(unmirrored(m) if reflection else m, 4)
-    epsilon = m[0].epsilon
-    noise = max(1e-14, 8 * epsilon)
-    m00 = where((m[0] > 0) & (largest_magnitude(m) < math.inf), m[0], math.nan).wide()
-    top, *lower = rows(scaled([value.wide() for value in m], 1 / m00), 4)
+    The diattenuator's block is a I + d dᵀ / (1 + a), so m′ solves  e = m − p dᵀ = a m′ (I − d dᵀ / (1 + a)).
+    """
+
+    m00: Lanes
+    d: Vector
+    p: Vector
+    e: Matrix
+    a2: Lanes
+    m_prime: Matrix
+
+
+def _split(m: list[Lanes]) -> _Split:
+    m00 = where((m[0] > 0) & (largest_magnitude(m) < math.inf), m[0], math.nan)
+    top, *lower = rows(scaled(m, 1 / m00), 4)
     d, p = top[1:], [row[0] for row in lower]
-
-    # With a = sqrt(1 − D²), the diattenuator's block is a I + d dᵀ / (1 + a), and the block m′ of
-    # M M_D⁻¹ solves  e = m − p dᵀ = a m′ (I − d dᵀ / (1 + a)).
     e = [add(row[1:], d, -row[0]) for row in lower]
     a2 = 1 - norm2(d)
     a = sqrt(a2)
     inverse = 1 / (a2 * (1 + a))
-    m_prime: Matrix = [add(scaled(row, a * (1 + a) * inverse), d, dot(row, d) * inverse) for row in e]
-    a, *elements = when(a2 < noise, lambda: _behind_polarizer(e, d, p, noise), [a, *flat(m_prime)])
+    m_prime = [add(scaled(row, a * (1 + a) * inverse), d, dot(row, d) * inverse) for row in e]
+    return _Split(m00, d, p, e, a2, m_prime)
+
+
+@operation(
+    lambda factors, **_: PARAMETERS + _FACTORS * factors,
+    pace=lambda factors, **_: Pace.HEAVY if factors else Pace.HEAVY_AS_GIVEN,
+)
+def _lu_chipman(
+    m: Loaded, *, factors: bool = False, reflection: bool = False, reverse: bool = False
+) -> list[Any]:
+    given = _turned(unmirrored(m) if reflection else m, reverse)
+    if factors or not m[0].single:
+        return _in_double(given, factors, reverse)
+    rough, doubtful = _in_single(given, reverse)
+    return m.apart(doubtful, lambda: _in_double(given, factors, reverse), rough)
+
+
+def _in_double(m: list[Lanes], factors: bool, reverse: bool) -> list[Any]:
+    epsilon = m[0].epsilon
+    noise = _noise(epsilon)
+    m00, d, p, e, a2, m_prime = split = _split([value.wide() for value in m])
+    a, *elements = when(a2 < noise, lambda: _behind_polarizer(e, d, p, noise), [sqrt(a2), *flat(m_prime)])
     m_prime = rows(elements, 3)
 
     one = where(a >= 0, a.like(1), math.nan)
     m_r = [scaled(row, one) for row in polar_rotation(m_prime, epsilon)]
     m_delta = [[dot(row, other) for other in m_r] for row in m_prime]
-
-    linear = sqrt(norm2(d[:2]))
-    results: list[Any] = [
-        sqrt(norm2(d)),
-        linear,
-        d[2],
-        where(linear > noise, half_angle(d[1], d[0], epsilon), math.nan),
-        sqrt(norm2(d if reverse else p)),
-        1 - abs(m_delta[0][0] + m_delta[1][1] + m_delta[2][2]) / 3,
-        *retarder_angles(rows(turned(flat(m_r), 3), 3), epsilon),
-    ]
+    results: list[Any] = _parameters(
+        split, m_delta[0][0] + m_delta[1][1] + m_delta[2][2], m_r, epsilon, reverse
+    )
     if factors:
         zeros = [0.0 * one] * 3
         p_delta = [p[i] - dot(m_prime[i], d) for i in range(3)]
         axis = direction(d, [0, 0, 0])
         m_d = [add(scaled(row, a), axis, (1 - a) * along) for row, along in zip(IDENTITY, axis, strict=True)]
         results += [
-            turned(_bordered(one, zeros, p_delta, m_delta), 4),
-            turned(_bordered(one, zeros, zeros, m_r), 4),
+            _turned(_bordered(one, zeros, p_delta, m_delta), reverse),
+            _turned(_bordered(one, zeros, zeros, m_r), reverse),
             scaled(_bordered(one, d, d, m_d), m00 * one),
         ]
     return results
+
+
+def _in_single(m: list[Lanes], reverse: bool) -> tuple[list[Lanes], Mask]:
+    """The parameters in float32 arithmetic, and where they may be further from those in float64 than is promised."""
+    epsilon = m[0].epsilon
+    split = _split(m)
+    m_r, trace, det, z = direct_polar_rotation(split.m_prime)
+    results = _parameters(split, trace, m_r, epsilon, reverse)
+    diattenuation, linear, *_, delta, theta, psi = results
+
+    # Estimates, from above, of the error of m′ and of m_R. No singular value of m′ exceeds its trace.
+    polarizance = sqrt(norm2(split.p))
+    error = _ROUNDINGS * epsilon * (trace + polarizance * diattenuation) / split.a2
+    condition = trace * trace / z
+    turn_error = condition * (error + epsilon / 8 * condition * trace * trace)
+    sure = (error < _RATIO_BOUND) & (polarizance < 4) & (det > error * trace * trace)
+    # θ is lost as δ goes to 0°, and both θ and ψ as it goes to 180°.
+    sure &= turn_error < math.radians(_ANGLE_BOUND) * minimum(minimum(delta, 180 - delta) / 60, 1)
+    # Beside a jump, the two precisions could land on different sides of it.
+    sure &= (maximum(abs(theta - 90), abs(psi)) < 90 - _ANGLE_BOUND) & (
+        abs(linear / _noise(epsilon) - 1) > 1e-3
+    )
+    sure &= (trace > 1e-6) & (split.m00 > 1e-30) & (split.m00 < 1e30)
+    return results, ~sure & (split.m00 > 0)
+
+
+def _parameters(split: _Split, trace: Lanes, m_r: Matrix, epsilon: float, reverse: bool) -> list[Lanes]:
+    """From the trace of m_Δ and the rotation, for data with a precision of `epsilon`."""
+    d = split.d
+    linear = sqrt(norm2(d[:2]))
+    return [
+        sqrt(norm2(d)),
+        linear,
+        d[2],
+        where(linear > _noise(epsilon), half_angle(d[1], d[0], epsilon), math.nan),
+        sqrt(norm2(d if reverse else split.p)),
+        1 - abs(trace) / 3,
+        *retarder_angles(transposed(m_r) if reverse else m_r, epsilon),
+    ]
+
+
+def _noise(epsilon: float) -> float:
+    return max(1e-14, 8 * epsilon)
+
+
+def _turned(matrix: list[Any], reverse: bool) -> list[Any]:
+    """The reverse decomposition is that of the transpose, with each factor transposed back."""
+    return flat(transposed(rows(matrix, 4))) if reverse else matrix
 
 
 def _behind_polarizer(e: Matrix, d: Vector, p: Vector, noise: float) -> list[Lanes]:
@@ -131,6 +208,8 @@ def lu_chipman(
 
     Nonphysical matrices are decomposed too, unless their diattenuation exceeds 1. An azimuth is NaN where
     there is no linear retardance or diattenuation for it to describe.
+
+    Without `factors`, the ratios of float32 data are within 1e-5 of what float64 gives, and the angles within 0.01°.
 
     Parameters
     ----------

@@ -7,7 +7,7 @@ from xr_mueller._cube.declare import MUELLER, operation
 from xr_mueller._engine import Lanes, Pace, where
 
 
-@operation(MUELLER._replace(units="1", rewrites=True), pace=Pace.SINGLE)
+@operation(MUELLER._replace(units="1", rewrites=True), pace=Pace.COPY)
 def _normalize(m: list[Lanes]) -> list[Lanes]:
     # Dividing by a negative intensity could make an impossible matrix look physical.
     m00 = where((m[0] > 0) & (m[0] < math.inf), m[0], math.nan)

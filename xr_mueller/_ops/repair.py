@@ -2,7 +2,7 @@
 
 import math
 from itertools import accumulate
-from typing import Literal
+from typing import Any, Literal
 
 from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
 from xr_mueller._cube.declare import MUELLER, operation
@@ -12,7 +12,7 @@ from xr_mueller._math.algebra import scaled
 from xr_mueller._math.jacobi import descending
 from xr_mueller._math.pauli import mixture
 from xr_mueller._math.spectrum import Spectrum, spectrum
-from xr_mueller._math.verdict import SLACK, is_given, physical
+from xr_mueller._math.verdict import SLACK, has_data, is_given, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 Repair = Literal["nearest", "clip", "dominant"]
@@ -41,29 +41,40 @@ def _dominant(s: Spectrum) -> list[Lanes]:
 REPAIRS = {"nearest": _nearest, "clip": _clip, "dominant": _dominant}
 
 
-def mended(m: Loaded, tol: Lanes, passed: Mask, method: str, normalised: bool) -> list[Lanes]:
-    """`normalised` keeps m00 at 1, for data that does not store it."""
+def mended(m: Loaded, tol: Lanes, passed: Mask, method: str, normalised: bool) -> tuple[Any, Mask]:
+    """The matrices, and where one that failed has been replaced.
 
-    def rebuilt(s: Spectrum) -> list[Lanes]:
+    `normalised` keeps m00 at 1, for data that does not store it.
+    """
+
+    def rebuilt(s: Spectrum) -> tuple[list[Lanes], Mask]:
         m00, *others = REPAIRS[method](s)
         unit = 1 / m00 if normalised else s.unit
         unit = where((s.m00 > 0) & is_given(tol), unit, math.nan)
         # Under a tolerance finer than float32, step inside the boundary by as much as storing can move.
         inward = 1 - 4 * maximum(m[0].epsilon - tol, 0) if m[0].single else 1
-        return [m[0].like(value) for value in (m00 * unit, *scaled(others, unit * inward))]
+        new = [m[0].like(value) for value in (m00 * unit, *scaled(others, unit * inward))]
+        return new, ~passed & has_data(largest_magnitude(new))
 
     if method != "dominant":
-        return when(~passed, lambda: rebuilt(spectrum(m, vectors=True)), m)
+        failed = when(~passed, lambda: has_data(largest_magnitude(m.again())), passed.never())
+        without_data = m.blanked(~(passed | failed))
+        return m.apart(failed, lambda: rebuilt(spectrum(m, vectors=True)), (without_data, passed.never()))
     # What is pure to its last digits stays as it is, so that a second repair changes nothing. So does a
     # partial matrix that has passed.
     s = spectrum(m, vectors=True)
     mixed = largest_magnitude(descending(s.values)[0][1:]) >= max(2 * m[0].epsilon, SLACK) * s.m00
-    return where(passed & ~mixed, m, rebuilt(s))
+    new, replaced = rebuilt(s)
+    return where(passed & ~mixed, m, new), replaced
 
 
-@operation(MENDED, TESTED, Pace.HEAVY)
-def _repair(m: Loaded, tol: Lanes, *, repair: Repair = "nearest", normalised: bool = False) -> list[Lanes]:
-    return mended(m, tol, physical(m, tol), repair, normalised)
+def pace_of_repair(repair: str, **_: Any) -> Pace:
+    return Pace.HEAVY if repair == "dominant" else Pace.MEND
+
+
+@operation(MENDED, TESTED, pace_of_repair)
+def _repair(m: Loaded, tol: Lanes, *, repair: Repair = "nearest", normalised: bool = False) -> Any:
+    return mended(m, tol, physical(m, tol), repair, normalised)[0]
 
 
 @gives_same

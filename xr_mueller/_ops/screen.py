@@ -5,10 +5,10 @@ from typing import Any, Literal
 from xr_mueller._cube.counting import FLAGS, VERDICTS, flag_output
 from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import TESTED
-from xr_mueller._engine import Lanes, Loaded, Pace, largest_magnitude, when, where
-from xr_mueller._math.verdict import DEFAULT_METHOD, REPAIRED, Method, flags, has_data, pace_of, physical
+from xr_mueller._engine import Lanes, Loaded, Pace, where
+from xr_mueller._math.verdict import DEFAULT_METHOD, REPAIRED, Method, flags, pace_of, physical
 from xr_mueller._ops.filter import FILTERED, filtered
-from xr_mueller._ops.repair import MENDED, Repair, mended
+from xr_mueller._ops.repair import MENDED, Repair, mended, pace_of_repair
 
 
 def _outputs(repair: str, **_: Any) -> tuple[Output, ...]:
@@ -16,7 +16,8 @@ def _outputs(repair: str, **_: Any) -> tuple[Output, ...]:
 
 
 def _pace(method: Method, repair: str, partial: bool, **_: Any) -> Pace:
-    return pace_of(method, partial) if repair == "none" else Pace.HEAVY
+    pace = pace_of(method, partial)
+    return pace if repair == "none" or pace.heavy else pace_of_repair(repair)
 
 
 @operation(_outputs, TESTED, _pace)
@@ -33,5 +34,5 @@ def screen(
     status = flags(m, tol, passed, partial)
     if repair == "none":
         return [filtered(m, passed), status]
-    new = mended(m, tol, passed, repair, normalised)
-    return [new, when(~passed, lambda: where(has_data(largest_magnitude(new)), REPAIRED, status), status)]
+    new, replaced = mended(m, tol, passed, repair, normalised)
+    return [new, where(replaced, REPAIRED, status)]
