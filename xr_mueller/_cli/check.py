@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from xr_mueller._cli import batches, report, terminal
-from xr_mueller._cli.arguments import CAMERA, READING, RUNNING, chosen
+from xr_mueller._cli.arguments import RUNNING, chosen
+from xr_mueller._cli.reading import opened_source
 from xr_mueller._cube.counting import totals
 from xr_mueller._cube.find import find_layout
 from xr_mueller._cube.labelled import Cube
@@ -24,13 +25,11 @@ from xr_mueller._ops.noise_tolerance import AUTO, tolerance_or_auto
 from xr_mueller._ops.summary import summary
 from xr_mueller._pipeline.machines import Runner, compute
 from xr_mueller._places.globs import each_path
-from xr_mueller._places.place import Place
 from xr_mueller._plots import require_matplotlib
 from xr_mueller._plots.reduce import loaded
 from xr_mueller._plots.scene import Scene
 from xr_mueller._plots.words import printable, source_name
 from xr_mueller._secrets import hidden
-from xr_mueller._sources.opening import open_mueller
 
 # Not TIFF, so that the page can never take the place of a source of matrices.
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -102,19 +101,6 @@ def _checked(options: Namespace, source: list[str], runner: Runner) -> _Checked:
 
     result["advice"] = [hint._asdict() for hint in hints]
     return _Checked(result, "\n\n".join([*parts, *map(_paragraph, messages)]), draw)
-
-
-def opened_source(options: Namespace, paths: list[str], picture: Path | None = None) -> xr.Dataset:
-    reading, camera = chosen(options, *READING), chosen(options, *CAMERA)
-    if all(value is None for value in camera.values()):
-        return open_mueller(paths, chunks=options.chunks, **reading)
-    from xr_mueller._pipeline.guard import refuse_overlap
-    from xr_mueller._pipeline.source import Source
-
-    source = Source(paths, **reading, **camera)
-    if picture:
-        refuse_overlap(source, Place.of(picture))
-    return source.open(options.chunks)
 
 
 def _shape(ds: xr.Dataset) -> str:

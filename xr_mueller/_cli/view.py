@@ -15,7 +15,7 @@ import xarray as xr
 
 from xr_mueller._cli import terminal
 from xr_mueller._cli.arguments import CAMERA, READING, chosen
-from xr_mueller._cli.check import opened_source
+from xr_mueller._cli.reading import opened_source
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.downloads import remove_copies
 from xr_mueller._plots.explorer import require_explorer

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.faults import ABSENT
 from xr_mueller._places.place import Place
 
 NAMES = re.compile(r"lock|claim-[0-9a-f]{32}")
@@ -96,8 +95,8 @@ class _Lease(Claim):
     def _signs(self) -> dict[str, bytes]:
         signs = {}
         for name in self._claims():
-            with suppress(*ABSENT):
-                signs[name] = (self.folder / name).read()
+            if (sign := (self.folder / name).read_if_there()) is not None:
+                signs[name] = sign
         return signs
 
     def _beat(self) -> None:

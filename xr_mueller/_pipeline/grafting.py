@@ -7,14 +7,13 @@ are replaced whole.
 
 import errno
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from itertools import islice
 
 from xr_mueller._pipeline.notes import NOTE
 from xr_mueller._pipeline.recipe import STATUS
 from xr_mueller._places import disk
-from xr_mueller._places.faults import ABSENT
 from xr_mueller._places.place import ZARR_METADATA, Place
 from xr_mueller._places.switch import settle, switch
 
@@ -38,12 +37,9 @@ def graft(result: Place, target: Place, replaced: Collection[str], check: Callab
     if result.local:
         _move(result, target, shows)
     names = result.paths()
-    chunks = [name for name in names if not shows(name)]
-    for start in range(0, len(chunks), BATCH):
-        check()
-        result.copy(chunks[start : start + BATCH], target)
+    copy_in_batches(result, [name for name in names if not shows(name)], target, check)
     files = {name: (result / name).read() for name in filter(shows, names)}
-    before = {name: _read(target / name) for name in files}
+    before = {name: (target / name).read_if_there() for name in files}
     changed = {name: data for name, data in files.items() if data != before[name]}
     if not (target.local and switch(target.path, _HOME, changed)):
         # The old metadata would misread a chunk that is replaced, so it has to go first.
@@ -67,10 +63,10 @@ def _turn(name: str) -> tuple[int, bool]:
     return -ZARR_METADATA.index(name) if name in ZARR_METADATA else -9, name.endswith(_SMALL_FILES)
 
 
-def _read(file: Place) -> bytes | None:
-    with suppress(*ABSENT):
-        return file.read()
-    return None
+def copy_in_batches(result: Place, names: Sequence[str], target: Place, check: Callable[[], None]) -> None:
+    for start in range(0, len(names), BATCH):
+        check()
+        result.copy(names[start : start + BATCH], target)
 
 
 def _move(result: Place, target: Place, stays: Callable[[str], bool]) -> None:

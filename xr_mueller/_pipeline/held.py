@@ -1,7 +1,6 @@
 """A target that is to grow, as it is now."""
 
 from collections.abc import Hashable
-from contextlib import suppress
 from typing import Any
 
 import xarray as xr
@@ -13,7 +12,6 @@ from xr_mueller._pipeline.grafting import settled
 from xr_mueller._pipeline.guard import ANOTHER
 from xr_mueller._pipeline.notes import root_digest
 from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS
-from xr_mueller._places.faults import ABSENT
 from xr_mueller._places.place import Place
 from xr_mueller._sources.contents import opening
 from xr_mueller._sources.formats import reader
@@ -64,8 +62,8 @@ class Held:
         for node in ("", *(f"{name}/" for name in self.raw.variables)):
             names = ["zarr.json"] if self.zarr_format == 3 else [".zarray" if node else ".zgroup", ".zattrs"]
             for name in names:
-                with suppress(*ABSENT):
-                    found[node + name] = (self.place / (node + name)).read()
+                if (data := (self.place / (node + name)).read_if_there()) is not None:
+                    found[node + name] = data
         return found
 
     def consolidated_length(self) -> int:

@@ -34,8 +34,8 @@ def digest_of(*things: Any) -> str:
 def root_digest(store: Place) -> str | None:
     """It changes with the metadata of any array, since that is consolidated."""
     for name in ("zarr.json", ".zmetadata"):
-        with suppress(*ABSENT):
-            return digest_of((store / name).read())
+        if (metadata := (store / name).read_if_there()) is not None:
+            return digest_of(metadata)
     return None
 
 

@@ -20,7 +20,7 @@ from typing import Any
 
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._pipeline import claims
-from xr_mueller._pipeline.grafting import BATCH, graft
+from xr_mueller._pipeline.grafting import copy_in_batches, graft
 from xr_mueller._pipeline.notes import root_digest
 from xr_mueller._pipeline.stamps import Stamps
 from xr_mueller._pipeline.target import Target
@@ -290,7 +290,5 @@ class Staging:
             self.claim.check()
             old.remove()
         rest = [name for name in names if name not in ZARR_METADATA]
-        batches = [rest[start : start + BATCH] for start in range(0, len(rest), BATCH)]
-        for batch in (*batches, *([name] for name in reversed(ZARR_METADATA) if name in names)):
-            self.claim.check()
-            result.copy(batch, target)
+        for part in (rest, *([name] for name in reversed(ZARR_METADATA) if name in names)):
+            copy_in_batches(result, part, target, self.claim.check)

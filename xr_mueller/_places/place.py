@@ -216,6 +216,11 @@ class Place:
         data = bytes(self._ask(self.fs.cat_file, self.path, start=start, end=end))
         return data[start:end] if len(data) > end - start else data  # some web servers send it all
 
+    def read_if_there(self) -> bytes | None:
+        with suppress(*ABSENT):
+            return self.read()
+        return None
+
     def head(self, count: int) -> bytes:
         """The first bytes of a file, which may have fewer."""
         return self.read(0, min(count, self.size())) if self.by_parts() else self.on_disk().read(0, count)

@@ -234,9 +234,9 @@ class Plots:
         (0.0, 360.0)
         """
         require_matplotlib()
-        from xr_mueller._plots.results import Results
+        from xr_mueller._plots.results import Given
 
-        found = Results(self._source[0] if results is None else results, quantities)
+        found = Given(self._source[0] if results is None else results, quantities)
         return _draw("maps", found, "maps", limits, by, ax=ax)
 
     def fast_axis(

@@ -52,6 +52,10 @@ class Pixels:
         """The dimensions whose names tell that they run through a spectrum."""
         return tuple(dim for dim in self.dims if any(word in str(dim).casefold() for word in _SPECTRAL))
 
+    def curve_dim(self) -> Hashable:
+        """The longest spectrum, or else the longest dimension."""
+        return sorted(self.spectral() or self.dims, key=self.ds.sizes.__getitem__)[-1]
+
     def split(self, figure: str, by: Hashable | None, most: int) -> Dims:
         """The dimensions beside `by`, of which a panel of that figure can show `most`."""
         if by is not None and by not in (*self.dims, *self.single):

@@ -19,8 +19,7 @@ from xr_mueller._plots.scales import LEAST_SPAN
 def figure(results: Results, by: Hashable | None, ax: Any) -> Figure:
     pixels = results.pixels
     if by is None and len(pixels.dims) == 2 and not named_image(pixels.dims):
-        along = next(iter(pixels.spectral()), max(pixels.dims, key=pixels.ds.sizes.__getitem__))
-        by = next(dim for dim in pixels.dims if dim != along)
+        by = next(dim for dim in pixels.dims if dim != pixels.curve_dim())
     curves, order = panels.images_or_curves(pixels, "psi_delta", by)
     if not isinstance(curves, Curves):
         return maps_figure.figure(results, "psi_delta", None, by, ax)
@@ -33,7 +32,7 @@ def figure(results: Results, by: Hashable | None, ax: Any) -> Figure:
     if ax is None:
         axes = new_figure(6, 4.2 + 0.2 * math.ceil(len(key) / 3), pixels.title()).subplots(2, 1)
     curves.values(axes[0], data["psi"])
-    curves.values(axes[1], data["delta"], period=360)
+    curves.values(axes[1], data["delta"], period=results.scales["delta"].period)
     for k, (each, label) in enumerate(zip(axes, "ΨΔ", strict=True)):
         panels.widen(each, LEAST_SPAN)
         curves.frame(each, 8, bottom=bool(k) or ax is not None)

@@ -1,7 +1,7 @@
 """The derived quantities to be drawn: those that the user has computed, or those that we compute for a figure."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ from xr_mueller._cube.order import Dims
 from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._errors import MuellerError, NoMatrix, check_choice, listing
 from xr_mueller._ops import derive, operations
+from xr_mueller._plots.drawn import one_dataset
 from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.reduce import Steps, loaded
 from xr_mueller._plots.scales import Scale, derived
@@ -23,8 +24,23 @@ from xr_mueller._sources.geocoding import is_crs
 Names = str | Sequence[str]
 
 
-class Results:
-    """Variables of a Dataset. `scales` has one for each panel, under the name that `limits` gives it."""
+class Results(Protocol):
+    """`scales` has one for each panel, under the name that `limits` gives it."""
+
+    scales: dict[Hashable, Scale]
+
+    @property
+    def pixels(self) -> Pixels: ...
+
+    def whole(self) -> dict[Hashable, xr.Variable]:
+        """Lazy, if the source is."""
+
+    def sample(self, steps: Steps, order: Dims) -> dict[Hashable, np.ndarray]:
+        """Every n-th value."""
+
+
+class Given:
+    """Results that are the variables of a Dataset."""
 
     def __init__(self, obj: Any, quantities: Names | None = None) -> None:
         ds = dequantified(_as_results(obj))
@@ -57,25 +73,23 @@ class Results:
         self.pixels = Pixels(xr.Dataset(variables, coords), dims)
 
     def whole(self) -> dict[Hashable, xr.Variable]:
-        """Lazy, if they are."""
         return dict(self.pixels.thinned({}).data_vars.variables)
 
     def sample(self, steps: Steps, order: Dims) -> dict[Hashable, np.ndarray]:
-        """Every n-th value."""
         variables: Any = self.pixels.thinned(steps).data_vars.variables
         found = loaded({name: variable.transpose(*order) for name, variable in variables.items()})
         return {name: values.astype(np.result_type(values, np.float32)) for name, values in found.items()}
 
 
-class Decomposed(Results):
+class Decomposed:
     """What an operation gives for the matrices. A sample is taken first, and only that is decomposed."""
-
-    pixels: Scene
 
     def __init__(self, scene: Scene, operation: str, quantities: Names, **options: Any) -> None:
         self.pixels, self._op, self._options = scene, operations()[operation], options
         outputs = {output.name: output for output in self._op.outputs()}
-        self.scales = {name: Scale.of(outputs[name]) for name in _chosen(quantities, list(outputs))}
+        self.scales: dict[Hashable, Scale] = {
+            name: Scale.of(outputs[name]) for name in _chosen(quantities, list(outputs))
+        }
 
     def _of(self, matrices: Any, dims: DimsOption = None) -> dict[Hashable, Any]:
         results = derive(self._op, matrices, DEFAULT_TOL, dims, **self._options)
@@ -103,7 +117,7 @@ def results_of(
         raise MuellerError(
             f"These are results, which {listing(given)} cannot change. Give it to {operation}(), or draw the matrices."
         )
-    return Results(obj, quantities)
+    return Given(obj, quantities)
 
 
 def _chosen(quantities: Names, choices: list[Any]) -> list[Any]:
@@ -125,18 +139,13 @@ def _plainest(ds: xr.Dataset, names: list[Hashable]) -> list[Hashable]:
 
 
 def _as_results(obj: Any) -> xr.Dataset:
-    if isinstance(obj, xr.DataTree):
-        nodes = [node for node in obj.subtree if node.data_vars]
-        if len(nodes) > 1:
-            raise MuellerError(
-                f"A figure shows one node, and {listing(node.path for node in nodes)} hold variables. "
-                f"Select one: tree[{nodes[0].path!r}].to_dataset()."
-            )
-        return nodes[0].to_dataset() if nodes else xr.Dataset()
-    if isinstance(obj, xr.DataArray):
-        return obj.to_dataset(name="values" if obj.name in (None, *obj.coords) else obj.name)
-    if isinstance(obj, xr.Dataset):
-        return obj
+    if isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
+        return one_dataset(
+            obj,
+            "values",
+            "variables",
+            lambda tree: {n.path: n.to_dataset() for n in tree.subtree if n.data_vars},
+        )
     if isinstance(obj, Mapping):  # what the functions give for numpy input
         return xr.Dataset({name: xr.DataArray(values) for name, values in obj.items()})
     raise MuellerError(

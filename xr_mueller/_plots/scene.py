@@ -16,6 +16,7 @@ from xr_mueller._math.verdict import Method
 from xr_mueller._ops.margin import margin
 from xr_mueller._ops.status import status
 from xr_mueller._ops.to_matrix import to_matrix
+from xr_mueller._plots.drawn import one_dataset
 from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.reduce import Steps
 
@@ -51,16 +52,6 @@ class Scene(Pixels):
 
 
 def _as_dataset(obj: Any, var: Hashable | None, dims: DimsOption) -> xr.Dataset:
-    if isinstance(obj, xr.Dataset):
-        return obj
-    if isinstance(obj, xr.DataArray):
-        return obj.to_dataset(name="mueller_matrix" if obj.name in (None, *obj.coords) else obj.name)
-    if not isinstance(obj, xr.DataTree):
-        return labelled_array(obj, var, dims).to_dataset()
-    nodes = nodes_with_matrices(obj, var, dims)
-    if len(nodes) > 1:
-        raise MuellerError(
-            f"A figure shows one node, and {listing(nodes)} hold matrices. "
-            f"Select one: tree[{next(iter(nodes))!r}].to_dataset().mueller.plot."
-        )
-    return next(iter(nodes.values()))
+    if not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
+        obj = labelled_array(obj, var, dims)
+    return one_dataset(obj, "mueller_matrix", "matrices", lambda tree: nodes_with_matrices(tree, var, dims))

@@ -101,7 +101,7 @@ def _usual_dims(scene: Scene) -> Dims:
     places = tuple(dim for dim in scene.dims if dim not in spectral and str(dim).casefold() != "time")
     if len(image := named_image(scene.dims) or scene.picture_dims(places)) == 2:
         return image
-    return tuple(sorted(spectral or scene.dims, key=scene.ds.sizes.__getitem__)[-1:])
+    return (scene.curve_dim(),) if scene.dims else ()
 
 
 def _chosen_dims(scene: Scene, over: Any) -> Dims:

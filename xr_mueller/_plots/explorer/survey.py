@@ -72,6 +72,21 @@ class Picture:
         return prod(map(len, self.view.window.values()))
 
 
+class _Patch(NamedTuple):
+    """Values, and the cells of the picture that they belong to."""
+
+    cells: tuple[slice, ...]
+    values: np.ndarray
+
+
+class _Found(NamedTuple):
+    """What a tile adds to the picture: its counts, with its marks and values if there is a quantity; or an error."""
+
+    counts: np.ndarray | None = None
+    patches: tuple[_Patch, _Patch] | None = None
+    error: str | None = None
+
+
 def verdicts(tile: Tile, judgement: Judgement, tolerance: float | str) -> np.ndarray:
     return np.asarray(status(tile.matrices, judgement.method, tile.tol(tolerance), partial=judgement.partial))
 
@@ -83,12 +98,16 @@ def survey(subject: Subject, view: View) -> Iterator[Picture | None]:
     severity = np.zeros([len(edges) - 1 for edges in marks], np.uint8)
     picture = Picture(view, tolerance, values, severity, np.zeros(len(VERDICTS), np.int64))
 
-    def look(window: Window) -> list[Any]:
+    def look(window: Window) -> list[_Found]:
         try:
             return [_pieces(subject.tiles.read(view.place, window), view, tolerance, samples, marks)]
         except Exception as error:
             chunks = list(subject.tiles.cover(window, merged=False))
-            return [each for chunk in chunks for each in look(chunk)] if len(chunks) > 1 else [told(error)]
+            return (
+                [each for chunk in chunks for each in look(chunk)]
+                if len(chunks) > 1
+                else [_Found(error=told(error))]
+            )
 
     due, windows = time.monotonic() + _PAUSE, list(subject.tiles.cover(view.window))
     # This pool's threads, unlike those of concurrent.futures, do not hold up the end of the process.
@@ -105,12 +124,11 @@ def survey(subject: Subject, view: View) -> Iterator[Picture | None]:
 
 def _pieces(
     tile: Tile, view: View, tolerance: float | str, samples: list[np.ndarray], marks: list[np.ndarray]
-) -> Any:
-    """The counts of a tile; and its marks and its values, each with the cells that they belong to."""
+) -> _Found:
     flags = verdicts(tile, view.judgement, tolerance)
     counts = tally(flags, flags=list(VERDICTS)).ravel()
     if view.quantity is None:
-        return counts, None, None
+        return _Found(counts)
     marked, starts, shown, picks = [], [], [], []
     for span, edges, pixels in zip(tile.window.values(), marks, samples, strict=True):
         marked.append(cells := cells_met(edges, span))
@@ -119,18 +137,18 @@ def _pieces(
         picks.append(pixels[cells] - span.start)
     grid, tol = np.ix_(*picks), tile.tol(tolerance)
     values = view.values_of(tile.matrices[grid], tol[grid] if np.ndim(tol) else tol)
-    return counts, (tuple(marked), pooled(flags, starts)), (tuple(shown), values)
+    return _Found(counts, (_Patch(tuple(marked), pooled(flags, starts)), _Patch(tuple(shown), values)))
 
 
-def _add(picture: Picture, found: Any) -> None:
-    if isinstance(found, str):
-        picture.errors.append(found)
-        return
-    counts, marks, values = found
-    picture.counts += counts
-    if marks:
-        picture.severity[marks[0]] = np.maximum(picture.severity[marks[0]], marks[1])
-        picture.values[values[0]] = values[1]
+def _add(picture: Picture, found: _Found) -> None:
+    if found.error is not None:
+        picture.errors.append(found.error)
+    if found.counts is not None:
+        picture.counts += found.counts
+    if found.patches:
+        marks, shown = found.patches
+        picture.severity[marks.cells] = np.maximum(picture.severity[marks.cells], marks.values)
+        picture.values[shown.cells] = shown.values
 
 
 def _copied(picture: Picture) -> Picture:
