@@ -1,4 +1,4 @@
-"""Measure every speed target: python -m benchmarks [SECTION ...] [--write]"""
+"""Measure every speed target: python -m benchmarks [SECTION ...] [--write] [--avx2]"""
 
 import argparse
 import os
@@ -21,6 +21,7 @@ SECTIONS = [
     "readers",
     "explorer",
 ]
+_AVX2 = "+avx,+avx2,+fma,+f16c,+bmi,+bmi2,+lzcnt,+popcnt,+movbe,+sse3,+ssse3,+sse4.1,+sse4.2"
 
 
 def main() -> int:
@@ -30,14 +31,17 @@ def main() -> int:
     parser.add_argument(
         "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; all by default"
     )
+    parser.add_argument("--write", action="store_true", help="put the tables and the chart into docs/")
     parser.add_argument(
-        "--write", action="store_true", help="put the tables, and with all of them the chart, into docs/"
+        "--avx2", action="store_true", help="compile for AVX2 alone, on a processor with AVX-512"
     )
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {', '.join(unknown)}; choose among {', '.join(SECTIONS)}")
     # Before numpy is imported: "one core" holds for its BLAS too.
     os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", VECLIB_MAXIMUM_THREADS="1")
+    if options.avx2:
+        os.environ.update(NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=_AVX2)
 
     print(report.machine())
     measured = {}
@@ -48,7 +52,7 @@ def main() -> int:
             print(report.line(row), flush=True)
             measured[name].append(row)
     if options.write:
-        report.write(measured, whole=set(measured) == set(SECTIONS))
+        report.write(measured)
     return int(not all(row.holds for rows in measured.values() for row in rows))
 
 

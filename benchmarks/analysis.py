@@ -11,48 +11,57 @@ import itertools, json, time, numpy, xr_mueller
 from xr_mueller._cube.declare import MATRIX
 from xr_mueller._cube.calling import apply
 from xr_mueller._ops import operations
-times = []
+times, smaller = [], {"eigenvalues", "sylvester", "charpoly", "clip"}  # than another choice
 for op in sorted(operations().values(), key=lambda op: op.name != "lu_chipman"):
     for values in itertools.product(*(choices or (True, False) for choices in op.options.values())):
-        if op.inputs[0] is MATRIX:
+        options = dict(zip(op.options, values))
+        if op.inputs[0] is MATRIX and not smaller & {*values} and not options.get("normalised"):
             start, others = time.perf_counter(), [1e-6] * (len(op.inputs) - 1)
-            apply(op, numpy.eye(4, dtype="float32"), *others, **dict(zip(op.options, values)))
+            apply(op, numpy.eye(4, dtype="float32"), *others, **options)
             times.append([time.perf_counter() - start, op.name])
 print(json.dumps(max(times)))
 """
 
 
-def _rows() -> Iterator[Row]:
+def _decompositions() -> Iterator[Row]:
     m = cubes.tissue("float64")[4]
     bad, frame = cubes.nonphysical(m), cubes.packed(m).mueller
     for name in ("eigenvalues", "purity"):
         what = f"`{name}`, speed-up on numpy `einsum` + `eigvalsh`"
-        yield speed_up(what, lambda: cubes.numpy_eigenvalues(m), getattr(frame, name), 30)
-    what = "`repair`, all nonphysical, speed-up on numpy `eigh`"
-    yield speed_up(what, lambda: cubes.numpy_repair(bad), cubes.packed(bad).mueller.repair, 20)
-    yield speed_up(
-        "`lu_chipman`, speed-up on muellerkit", lambda: cubes.muellerkit_lu_chipman(m), frame.lu_chipman, 50
-    )
-
-    for dtype in ("float64", "float32"):
-        m = cubes.tissue(dtype)
-        for name, obj in cubes.layouts(m).items():
-            copy, t = best_times(m.copy, obj.mueller.filter)
-            yield Row(
-                f"`filter`, {dtype}, {name}, against `copy()`",
-                t / copy,
-                at_most=1.3,
-                detail=f"{1e3 * t:.0f} ms",
-            )
-        clean = cubes.packed(xr_mueller.repair(m)).mueller
-        filtered, repaired = best_times(clean.filter, clean.repair, rounds=15)
-        yield Row(
-            f"`repair`, {dtype}, all physical, against `filter`",
-            repaired / filtered,
-            at_most=1.05,
-            detail="1, within the noise of timing",
+        yield speed_up(
+            what, lambda: cubes.numpy_eigenvalues(m), getattr(frame, name), 30, name == "eigenvalues"
         )
+    what = "`repair`, all nonphysical, speed-up on numpy `eigh`"
+    yield speed_up(what, lambda: cubes.numpy_repair(bad), cubes.packed(bad).mueller.repair, 20, lead=True)
+    what = "`lu_chipman`, speed-up on muellerkit"
+    yield speed_up(what, lambda: cubes.muellerkit_lu_chipman(m), frame.lu_chipman, 50, lead=True)
 
+    for name in ("eigenvalues", "lu_chipman"):
+        calls = (getattr(cubes.packed(m.astype(dtype)).mueller, name) for dtype in ("float32", "float64"))
+        single, double = best_times(*calls, rounds=20)
+        detail = f"{1e3 * single:.1f} ms against {1e3 * double:.1f} ms"
+        yield Row(f"`{name}`, float32 against float64", single / double, at_most=0.6, detail=detail)
+
+
+def _copies(dtype: str) -> Iterator[Row]:
+    m = cubes.tissue(dtype)
+    cases = {f"{count} frame{'s' * (count > 1)}": cubes.packed(m[:count]) for count in (1, 3, 10)}
+    cases |= {f"10 frames, {name}": obj for name, obj in cubes.layouts(m).items() if name != "packed"}
+    for name, obj in cases.items():
+        count = obj.sizes["wavelength"]
+        copy, t = best_times(m[:count].copy, obj.mueller.filter, rounds=10 + 50 // count)
+        what, lead = f"`filter`, {dtype}, {name}, against `copy()`", (dtype, name) == ("float64", "10 frames")
+        yield Row(what, t / copy, at_most=1.3, detail=f"{1e3 * t:.0f} ms", lead=lead)
+    for name, data, limit in (("of tissue", m, 1.3), ("of what is physical", xr_mueller.repair(m), 1.05)):
+        cube = cubes.packed(data).mueller
+        filtered, repaired = best_times(cube.filter, cube.repair, rounds=25)
+        yield Row(f"`repair` {name}, {dtype}, against `filter`", repaired / filtered, at_most=limit)
+
+
+def _rows() -> Iterator[Row]:
+    yield from _decompositions()
+    yield from _copies("float64")
+    yield from _copies("float32")
     seconds, name = in_new_process(_FIRST_CALLS)
     yield Row(
         "The slowest first call, without the cache",

@@ -55,6 +55,5 @@ def rows() -> Iterator[Row]:
             )
             slow, *times = best_times(theirs, *[ours] * 3, rounds=7)
             told = f"{1e3 * min(times):.1f} ms against {1e3 * slow:.0f} ms"
-            yield Row(
-                "The same, against `polanalyser.calcMueller`", min(times) / slow, at_most=0.2, detail=told
-            )
+            what = f"`reduce`, {name}, against `polanalyser.calcMueller`"
+            yield Row(what, min(times) / slow, at_most=0.2, detail=told, lead=name == "6 × 6 states")

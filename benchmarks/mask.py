@@ -1,6 +1,5 @@
 """The mask on one core, through the accessor, against one read of the same bytes."""
 
-import platform
 import tracemalloc
 from collections.abc import Iterator
 from functools import partial
@@ -12,7 +11,6 @@ from benchmarks import cubes
 from benchmarks.measure import Row, best_times, in_new_process
 
 PAPER_MS = {"cholesky": 49.6, "sylvester": 34.6, "charpoly": 26.8, "pauli": 13.1, "eigenvalues": 561.3}
-_AVX2 = "+avx,+avx2,+fma,+f16c,+bmi,+bmi2,+lzcnt,+popcnt,+movbe,+sse3,+ssse3,+sse4.1,+sse4.2"
 _START = """
 import time, numpy, xarray
 cube = xarray.DataArray(numpy.ones((600, 700, 4, 4)), dims=("y", "x", "row", "col"))
@@ -24,14 +22,26 @@ print([imported - start, time.perf_counter() - imported])
 """
 
 
-def against_floor(dtype: str) -> list[tuple[str, float, str]]:
-    found = []
-    for name, obj in cubes.layouts(cubes.tissue(dtype)).items():
+def _default(dtype: str) -> Iterator[Row]:
+    limits = {"float64": (1.15, 1.25, 1.25), "float32": (1.3, 1.3, 1.7)}[dtype]
+    for (name, obj), limit in zip(cubes.layouts(cubes.tissue(dtype)).items(), limits, strict=True):
         arrays = [v.values for v in obj.values()] if name == "sixteen variables" else [obj.values]
-        with xr_mueller.set_options(threads=1):
-            floor, t = best_times(partial(_maxima, arrays), obj.mueller.physical_mask, rounds=40)
-        found.append((name, t / floor, f"{1e3 * t:.1f} ms against {1e3 * floor:.1f} ms"))
-    return found
+        floor, t = best_times(partial(_maxima, arrays), obj.mueller.physical_mask, rounds=80)
+        what, detail = (
+            f"Default mask, {dtype}, {name}, against `max()`",
+            f"{1e3 * t:.1f} ms against {1e3 * floor:.1f} ms",
+        )
+        yield Row(what, t / floor, at_most=limit, detail=detail, lead=name == "packed")
+
+
+def _arithmetic_alone() -> Iterator[Row]:
+    """The same few matrices again and again, so that the kernel never waits for memory."""
+    for method, dtype in (("cholesky", "float32"), ("pauli", "float64")):
+        m = cubes.tissue(dtype)
+        cached = np.broadcast_to(m.reshape(-1, 4, 4)[:2400], (1750, 2400, 4, 4))
+        floor, t = best_times(m.max, partial(xr_mueller.physical_mask, cached, method), rounds=60)
+        what = f"`{method}`, {dtype}, from the cache, against `max()` from memory"
+        yield Row(what, t / floor, detail="what the arithmetic alone takes")
 
 
 def _maxima(arrays: list[np.ndarray]) -> list[float]:
@@ -41,10 +51,10 @@ def _maxima(arrays: list[np.ndarray]) -> list[float]:
 def _methods() -> Iterator[Row]:
     m = cubes.tissue("float64")
     cube, frame = cubes.packed(m), cubes.packed(m[4])
-    quick = list(PAPER_MS)[:4]
-    floor, *times = best_times(m.max, *(partial(cube.mueller.physical_mask, k) for k in quick), rounds=30)
+    quick = list(PAPER_MS)[1:4]
+    floor, *times = best_times(m.max, *(partial(cube.mueller.physical_mask, k) for k in quick), rounds=60)
     for method, t in zip(quick, times, strict=True):
-        yield Row(f"`{method}`, float64, against `max()`", t / floor, at_most=2, detail=f"{1e3 * t:.1f} ms")
+        yield Row(f"`{method}`, float64, against `max()`", t / floor, at_most=1.4, detail=f"{1e3 * t:.1f} ms")
 
     ours = partial(cube.mueller.physical_mask, "eigenvalues")
     # Frame by frame, which is numpy's faster way.
@@ -62,7 +72,8 @@ def _methods() -> Iterator[Row]:
     )
     for (method, paper), t in zip(PAPER_MS.items(), times, strict=True):
         detail = f"{t / floor:.2f} × `max()`; the paper's C++ takes {paper} ms on its own machine"
-        yield Row(f"`{method}`, 420,000 matrices", 1e3 * t, "ms", detail=detail)
+        what = f"Mask of a float64 frame of 600 × 700, by `{method}`"
+        yield Row(what, 1e3 * t, "ms", detail=detail, lead=method == "cholesky")
 
 
 def _memory() -> Iterator[Row]:
@@ -104,24 +115,15 @@ def _cliffs(dtype: str) -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    for dtype in ("float64", "float32"):
-        for name, ratio, detail in against_floor(dtype):
-            limit = 1.25 if dtype == "float64" else 1.7 if name == "sixteen variables" else 1.3
-            yield Row(f"Default mask, {dtype}, {name}, against `max()`", ratio, at_most=limit, detail=detail)
     with xr_mueller.set_options(threads=1):
+        yield from _default("float64")
+        yield from _default("float32")
         yield from _methods()
+        yield from _arithmetic_alone()
         yield from _memory()
         yield from _cliffs("float64")
         yield from _cliffs("float32")
 
-    if platform.machine().lower() in ("x86_64", "amd64"):
-        for dtype in ("float64", "float32"):
-            code = f"import json, benchmarks.mask as b; print(json.dumps(b.against_floor({dtype!r})))"
-            for name, ratio, detail in in_new_process(
-                code, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=_AVX2
-            ):
-                yield Row(f"AVX2 alone, {dtype}, {name}, against `max()`", ratio, at_most=2, detail=detail)
-
     imported, first = np.min([in_new_process(_START) for _ in range(3)], axis=0)
     yield Row("`import xr_mueller` after xarray", imported, "s", at_most=0.1)
-    yield Row("First mask in a new process, without the cache", first, "s", at_most=3)
+    yield Row("First mask in a new process, without the cache", first, "s", at_most=3, lead=True)

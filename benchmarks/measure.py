@@ -3,19 +3,17 @@
 import json
 import os
 import re
-import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from operator import truediv
 from pathlib import Path
 
 
 @dataclass(frozen=True)
 class Row:
-    """One measured figure beside its target."""
+    """One measured figure beside its target. One that should `lead` stands in the first table of the page."""
 
     what: str
     value: float
@@ -23,6 +21,7 @@ class Row:
     at_most: float | None = None
     at_least: float | None = None
     detail: str = ""
+    lead: bool = False
 
     @property
     def holds(self) -> bool:
@@ -42,19 +41,17 @@ def best_times(*calls: Callable[[], object], rounds: int = 9) -> list[float]:
     return best
 
 
-def speed_up(what: str, theirs: Callable[[], object], ours: Callable[[], object], at_least: float) -> Row:
+def speed_up(
+    what: str, theirs: Callable[[], object], ours: Callable[[], object], at_least: float, lead: bool = False
+) -> Row:
     slow, *times = best_times(theirs, *[ours] * 5, rounds=5)
     return Row(
         what,
         slow / min(times),
         at_least=at_least,
         detail=f"{1e3 * min(times):.1f} ms against {1e3 * slow:.0f} ms",
+        lead=lead,
     )
-
-
-def median_ratio(slow: Callable[[], object], quick: Callable[[], object], rounds: int = 21) -> float:
-    """For threads. A best time would favour one, which has a core to itself more often than two have two."""
-    return statistics.median(truediv(*best_times(slow, quick, rounds=1)) for _ in range(rounds))
 
 
 def peak_memory() -> int:

@@ -112,7 +112,7 @@ def speed(source: Path, target: Path) -> Iterable[Row]:
 
     (usual,) = write_times(target, lambda: by_hand(source, target), rounds=1)
     what = "`filter_store`, faster than `apply_ufunc` with `eigvalsh`, `where` and `to_zarr`"
-    yield Row(what, usual / ours, at_least=12, detail=f"{ours:.2f} s against {usual:.1f} s")
+    yield Row(what, usual / ours, at_least=12, detail=f"{ours:.2f} s against {usual:.1f} s", lead=True)
 
     for compression, rounds in {"none": 3, "lz4": 3, "zstd": 3, "zlib": 1}.items():
         (seconds,) = write_times(target, filter_store(compression=compression), rounds=rounds)
@@ -127,9 +127,9 @@ def speed(source: Path, target: Path) -> Iterable[Row]:
 def memory(source: Path, target: Path) -> Iterable[Row]:
     repeat(source, large := source.with_name("large.zarr"), 10)
     once, tenfold = peak_memory(source, target), peak_memory(large, target)
-    yield Row("Peak memory of `filter_store` on two threads", once, "GB", at_most=1.2)
+    yield Row("Peak memory of `filter_store` for 645 MB, on two threads", once, "GB", at_most=1.2, lead=True)
     yield Row(
-        "The same at ten times the data, against that",
+        "Peak memory of `filter_store` at ten times the data, against that for 645 MB",
         tenfold / once,
         at_most=1.25,
         detail=f"{tenfold:.2f} GB",

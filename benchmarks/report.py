@@ -29,9 +29,11 @@ def line(row: Row) -> str:
 def machine() -> str:
     import llvmlite.binding as llvm
 
-    features = llvm.get_host_cpu_features()
+    from xr_mueller._engine.reuse import processor
+
+    features = processor()[2].split(",")
     vectors = next(
-        (name for key, name in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if features.get(key)), "no AVX"
+        (name for key, name in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if f"+{key}" in features), "no AVX"
     )
     libraries = ", ".join(
         f"{name} {version(name)}" for name in ("numpy", "numba", "xarray", "dask", "zarr", "muellerkit")
@@ -42,23 +44,41 @@ def machine() -> str:
     )
 
 
-def write(sections: dict[str, list[Row]], *, whole: bool) -> None:
-    """Fill in the page between its markers. Unless it is the `whole` page, each table names its own machine."""
+def write(sections: dict[str, list[Row]]) -> None:
+    """Fill in the page between its markers. The rows that lead go into the first table, with a link to their method."""
     page = DOCS / "benchmarks.md"
     text = page.read_text(encoding="utf-8")
-    blocks = {name: "\n".join([HEADER, *map(line, rows)]) for name, rows in sections.items()}
-    if whole:
-        blocks["machine"] = machine()
-    else:
-        blocks = {name: f"{block}\n\n{machine()}" for name, block in blocks.items()}
-    for name, block in blocks.items():
-        before, _, after = re.split(
-            f"(?<=<!-- {name} -->)(.*?)(?=<!-- end -->)", text, maxsplit=1, flags=re.DOTALL
-        )
-        text = f"{before}\n\n{block}\n\n{after}"
-    page.write_text(text, encoding="utf-8")
-    if whole:
-        _chart([row for rows in sections.values() for row in rows])
+    leading = _around("lead", text)[1].strip().splitlines()[2:]
+    for name, rows in sections.items():
+        before, _, after = _around(name, text)
+        heading = re.findall(r"^## (.*)", before, re.MULTILINE)[-1]
+        link = f" [method](#{re.sub('[^a-z ]', '', heading.lower()).replace(' ', '-')}) |"
+        leading = [old for old in leading if not old.endswith(link)] + [
+            line(row) + link for row in rows if row.lead
+        ]
+        table = "\n".join([HEADER, *(line(row) for row in rows if not row.lead)])
+        text = f"{before}\n\n{table}\n\n{machine()}\n\n{after}"
+    anchors = [
+        re.sub("[^a-z]", "", heading) for heading in re.findall(r"^## (.*)", text.lower(), re.MULTILINE)
+    ]
+    leading.sort(key=lambda row: anchors.index(re.sub("[^a-z]", "", row.rpartition("#")[2])))
+    before, _, after = _around("lead", text)
+    table = "\n".join([HEADER.replace("\n", " |\n") + "---|", *leading])
+    page.write_text(f"{before}\n\n{table}\n\n{after}", encoding="utf-8")
+    _chart(_rows_of(page.read_text(encoding="utf-8")))
+
+
+def _around(name: str, text: str) -> list[str]:
+    return re.split(f"(?<=<!-- {name} -->)(.*?)(?=<!-- end -->)", text, maxsplit=1, flags=re.DOTALL)
+
+
+def _rows_of(text: str) -> list[Row]:
+    """The ratios on the page that have a target."""
+    found = re.findall(r"^\| (.*?) \| ([\d.]+) × \| ([≤≥]) ([\d.]+) \|", text, re.MULTILINE)
+    return [
+        Row(what, float(value), **{"at_most" if side == "≤" else "at_least": float(limit)})
+        for what, value, side, limit in sorted(found)
+    ]
 
 
 def _chart(rows: list[Row]) -> None:
@@ -66,11 +86,11 @@ def _chart(rows: list[Row]) -> None:
 
     panels = {
         "Time of the mask, in reads of its input (shorter is better)": [
-            row
-            for row in rows
-            if row.what.endswith("`max()`") and row.at_most and not row.what.startswith("AVX2")
+            row for row in rows if row.what.endswith("`max()`") and row.at_most
         ],
-        "Speed-up on today's tools (longer is better)": [row for row in rows if "speed-up" in row.what],
+        "Speed-up on today's tools (longer is better)": [
+            row for row in rows if "speed-up" in row.what and "two cores" not in row.what
+        ],
     }
     figure = Figure(figsize=(9, 6.5), layout="constrained")
     all_axes = figure.subplots(2, height_ratios=[len(chosen) + 1 for chosen in panels.values()])
