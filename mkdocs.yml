@@ -26,25 +26,43 @@ plugins:
             heading_level: 3
 nav:
   - index.md
-  - layouts.md
-  - arrays.md
-  - formats.md
-  - sources.md
-  - instruments.md
-  - calibration.md
-  - criteria.md
-  - partial.md
-  - regions.md
-  - analysis.md
-  - ellipsometry.md
-  - radar.md
-  - plots.md
-  - explorer.md
-  - command.md
-  - pipelines.md
-  - growing.md
-  - export.md
-  - settings.md
-  - benchmarks.md
-  - architecture.md
-  - api.md
+  - Ways in:
+      - imaging.md
+      - ellipsometry.md
+      - radar.md
+  - Getting data in:
+      - formats.md
+      - sources.md
+      - layouts.md
+      - arrays.md
+      - instruments.md
+      - calibration.md
+  - Testing:
+      - criteria.md
+      - tolerance.md
+      - partial.md
+      - regions.md
+  - Analysis:
+      - repair.md
+      - analysis.md
+  - Results:
+      - plots.md
+      - explorer.md
+      - export.md
+  - Large jobs:
+      - command.md
+      - pipelines.md
+      - store.md
+      - safety.md
+      - clusters.md
+      - object-stores.md
+      - growing.md
+      - batches.md
+  - Reference:
+      - api.md
+      - settings.md
+      - benchmarks.md
+      - comparison.md
+  - The project:
+      - architecture.md
+      - contributing.md

@@ -75,7 +75,10 @@ def test_the_demo_spares_a_users_store(run, cube):
 
 @pytest.mark.parametrize("command", ["demo", "check", "filter", "convert"])
 def test_every_option_is_in_the_help_and_the_manual(run, command):
-    manual = (Path(__file__).parents[2] / "docs" / "command.md").read_text("utf-8")
+    manual = "".join(
+        (Path(__file__).parents[2] / "docs" / page).read_text("utf-8")
+        for page in ("command.md", "formats.md")
+    )
     status, out, _ = run(command, "--help")
     flags = [flag for flag in arguments.parsers()[1][command]._option_string_actions if flag != "-h"]
     assert status == 0
