@@ -89,7 +89,7 @@ def _chart(rows: list[Row]) -> None:
             row for row in rows if row.what.endswith("`max()`") and row.at_most
         ],
         "Speed-up on today's tools (longer is better)": [
-            row for row in rows if "speed-up" in row.what and "two cores" not in row.what
+            row for row in rows if "speed-up" in row.what and "frame" not in row.what
         ],
     }
     figure = Figure(figsize=(9, 6.5), layout="constrained")

@@ -128,9 +128,8 @@ class Packed:
         b, kind = self.builder, ir.VectorType(self.kind.element, ALIGNED // self.size)
         nans = cgutils.global_constant(b, "blank", ir.ArrayType(self.kind.element, 16)([math.nan] * 16))
         skipped, bits = b.block, blank.bits()
-        with b.if_then(
-            blank.any(), likely=False
-        ):  # A branch, so that the copy need not wait for the verdict.
+        # A branch, so that the copy need not wait for the verdict.
+        with b.if_then(blank.any(), likely=False):
             flags = [b.trunc(b.lshr(bits, bits.type(lane)), _NO.type) for lane in range(len(self.pixels))]
             chosen = [
                 b.select(flag, b.ptrtoint(nans, INT), at)

@@ -50,7 +50,6 @@ Criterion = Callable[[Loaded, Lanes], Opinion]
 
 def by_pivots(m: Loaded, gain: Lanes) -> Opinion:
     """In float32, which leaves a narrow band undecided. In float64 it is the arbiter."""
-
     rounded = m.single()
     gain = rounded[0].like(gain)
     usable = _moderate(rounded[0], gain, 2)
