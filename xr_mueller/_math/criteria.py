@@ -81,17 +81,17 @@ def other_squares(m: Vector) -> Real:
 class _Bordered:
     """A Hermitian matrix as its leading 3 × 3 block A, bordered by a column b and a corner d.
 
-    Of A, its adjugate and the `outer` product b bᴴ, the entries on and above the diagonal are kept.
+    Of A's adjugate and of the `outer` product b bᴴ, the entries on and above the diagonal are kept.
     """
 
     def __init__(self, h: Hermitian) -> None:
         self.corner, upper = h.diagonal[3], list(combinations_with_replacement(range(3), 2))
-        self.block = {index: h[index] for index in upper}
+        self.block = h
         self.outer = {(i, j): h[i, 3] * h[3, j] for i, j in upper}
         self.adjugate = {(i, j): _cofactor(h, j, i) for i, j in upper}
         self.minor3 = sum((h[k, 0] * self.adjugate[0, k]).re for k in range(3))
 
-    def quadratic(self, x: dict[tuple[int, int], Complex]) -> Real:
+    def quadratic(self, x: Hermitian | dict[tuple[int, int], Complex]) -> Real:
         """bᴴ X b"""
         above = list(combinations(range(3), 2))
         return sum(x[k, k].re * self.outer[k, k].re for k in range(3)) + 2 * dot(

@@ -3,20 +3,16 @@
 from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
 from xr_mueller._cube.declare import MUELLER, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
-from xr_mueller._engine import Blanked, Lanes, Loaded, Mask
+from xr_mueller._engine import Blanked, Lanes, Loaded
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method, pace_of, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 FILTERED = MUELLER._replace(rewrites=True, copies=True)
 
 
-def filtered(m: Loaded, passed: Mask) -> Blanked:
-    return m.blanked(~passed)
-
-
 @operation(FILTERED, TESTED, pace_of)
 def _filter(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Blanked:
-    return filtered(m, physical(m, tol, method, partial))
+    return m.blanked(~physical(m, tol, method, partial))
 
 
 @gives_same

@@ -7,7 +7,7 @@ from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import TESTED
 from xr_mueller._engine import Lanes, Loaded, Pace, where
 from xr_mueller._math.verdict import DEFAULT_METHOD, REPAIRED, Method, flags, pace_of, physical
-from xr_mueller._ops.filter import FILTERED, filtered
+from xr_mueller._ops.filter import FILTERED
 from xr_mueller._ops.repair import MENDED, Repair, mended, pace_of_repair
 
 
@@ -33,6 +33,6 @@ def screen(
     passed = physical(m, tol, method, partial)
     status = flags(m, tol, passed, partial)
     if repair == "none":
-        return [filtered(m, passed), status]
+        return [m.blanked(~passed), status]
     new, replaced = mended(m, tol, passed, repair, normalised)
     return [new, where(replaced, REPAIRED, status)]
