@@ -32,7 +32,7 @@ def figure(results: Results, by: Hashable | None, ax: Any) -> Figure:
     if ax is None:
         axes = new_figure(6, 4.2 + 0.2 * math.ceil(len(key) / 3), pixels.title()).subplots(2, 1)
     curves.values(axes[0], data["psi"])
-    curves.values(axes[1], data["delta"], period=results.scales["delta"].period)
+    curves.values(axes[1], data["delta"], period=360)
     for k, (each, label) in enumerate(zip(axes, "ΨΔ", strict=True)):
         panels.widen(each, LEAST_SPAN)
         curves.frame(each, 8, bottom=bool(k) or ax is not None)
