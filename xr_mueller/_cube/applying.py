@@ -15,7 +15,7 @@ from xr_mueller._cube.kinds import is_chunked
 from xr_mueller._cube.labelled import Cube, Result
 from xr_mueller._cube.order import Dims, Order
 from xr_mueller._cube.planes import is_split, planes, row_by_row, stacked
-from xr_mueller._engine.kernel import dtype_of, working_dtype
+from xr_mueller._engine.kernel import dtype_of, rewritten_like, working_dtype
 from xr_mueller._engine.runner import run
 
 
@@ -125,7 +125,7 @@ def _block(*arrays: Any, job: Job, order: Order, axes: int, constants: tuple[Any
     if not job.rewrites:
         results = run(job, first, others)
     elif axes:
-        results = [np.empty_like(stored[0], dtype)]
+        results = [rewritten_like(stored[0], dtype)]
         out = [*row_by_row(results, order, axes, None), *[None] * (len(job.results) - 1)]
         results += run(job, first, others, out, disjoint=True)[len(first) :]
     else:

@@ -13,6 +13,8 @@ import numpy as np
 from xr_mueller._engine.runs import Axes
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+LINE, LARGE = 64, 2**21  # bytes: of a line of the cache, and of a copy that goes past the cache
+_PAGE = 4096
 
 
 class Pace(Enum):
@@ -103,9 +105,22 @@ def allocate(
         shape, back = [model.shape[axis] for axis in order], [order.index(axis) for axis in range(len(order))]
         fresh = [plane.reshape(shape).transpose(back) for plane in planes]
     else:
-        fresh = [np.empty_like(model, working)] if kernel.rewrites else []
+        fresh = [rewritten_like(model, working)] if kernel.rewrites else []
     fresh += [empty(form, working, model, order) for form in kernel.results[kernel.rewrites :]]
     return [new if given is None else given for new, given in zip(fresh, out, strict=True)] if out else fresh
+
+
+def rewritten_like(model: np.ndarray, working: np.dtype) -> np.ndarray:
+    """Laid out as the `model`, and placed so that dense matrices go past the cache at full speed.
+
+    That takes whole lines, and a start half a page from the model's: a load waits for an earlier store
+    to the same place in any page.
+    """
+    if model.size * working.itemsize < LARGE or not model.flags.c_contiguous:
+        return np.empty_like(model, working)
+    room = np.empty(model.size + _PAGE // working.itemsize, working)
+    start = ((model.ctypes.data & -LINE) + _PAGE // 2 - room.ctypes.data) % _PAGE // working.itemsize
+    return room[start : start + model.size].reshape(model.shape)
 
 
 def empty(form: Form, working: np.dtype, model: np.ndarray, order: Axes) -> np.ndarray:

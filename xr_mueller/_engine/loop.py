@@ -10,17 +10,16 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from xr_mueller._engine.control import Blanked, Loaded
-from xr_mueller._engine.kernel import Kernel, Operand
+from xr_mueller._engine.kernel import LARGE, LINE, Kernel, Operand
 from xr_mueller._engine.lanes import Lanes, Mask
 from xr_mueller._engine.memory import Component, Input, Output, register_bytes
-from xr_mueller._engine.registers import INT, LINE
+from xr_mueller._engine.registers import INT
 
 # Memory gives more to a loop that only reads, if it does so in several places by turns. So a block has several
 # stretches of pixels, of a length that keeps them from competing in the cache. A heavy kernel has short ones: it may
 # postpone pixels, and comes back to them after each block.
 _STREAMS, _STRETCH, _STRETCH_IF_HEAVY = 3, 16112, 1008
 _AHEAD_BYTES = 3072  # of all streams together
-_LARGE_BYTES = 2**21
 
 
 class _Ports(NamedTuple):
@@ -69,7 +68,7 @@ class Loop:
         self.postpones = False
 
         length = builder.extract_value(views[0].shape, 0)
-        self.large = builder.icmp_signed(">=", length, INT(_LARGE_BYTES // (16 * size)))
+        self.large = builder.icmp_signed(">=", length, INT(LARGE // (16 * size)))
         first = strided.sources[0].first_index(length)
         with cgutils.for_range_slice(builder, first, length, INT(block)) as (begin, _):
             end = _least(builder, builder.add(begin, INT(block)), length)
@@ -109,7 +108,10 @@ class Loop:
             cgutils.for_range_slice(b, first, stop, stretch) as (start, _),
         ):
             pixels = matrices.dense(start)
-            pixels.prefetch(ahead, single=self.kernel.pace.lane_bytes == 4)
+            if self.kernel.pace.lane_bytes == 4:
+                pixels.ahead = ahead  # all lines at once would hold up the arithmetic
+            else:
+                pixels.prefetch(ahead)
             places: list[Any] = [port.dense_room(start, self.large) for port in rewritten]
             places += [port.planar(start) for port in planes]
             self._apply([pixels, *shared], list(map(nullcontext, places)), partial(self._postpone, start))

@@ -19,8 +19,9 @@ from numba.core import cgutils
 
 from xr_mueller._engine import reuse
 from xr_mueller._engine.control import merged
+from xr_mueller._engine.kernel import LINE
 from xr_mueller._engine.lanes import DOUBLE, SINGLE
-from xr_mueller._engine.registers import ALIGNED, INT, LINE, Packed, Planes, pointer, prefetch, shuffle
+from xr_mueller._engine.registers import ALIGNED, INT, Packed, Planes, pointer, prefetch, shuffle
 from xr_mueller._engine.runs import BY_COLUMNS, BY_ROWS, Axes
 
 _FLOATS = {"float32": SINGLE, "float64": DOUBLE}
@@ -69,7 +70,7 @@ class Port:
         self.tile = builder.ptrtoint(cgutils.alloca_once(builder, self.vector, len(components)), INT)
         self._addresses, self._strides = map(self._table, zip(*components, strict=True))
         rows = [builder.add(self.tile, INT(k * width * self.size)) for k in range(len(components))]
-        self._tiled = Planes(builder, self.vector, rows.copy)
+        self._as_stored = Planes(builder, self.vector, rows.copy)
         self.is_planar = self._strides_are(self.size)
         self.is_packed = self.is_dense = cgutils.false_bit
         if shape == (4, 4):
@@ -88,6 +89,7 @@ class Port:
         return Planes(self.builder, self.vector, lambda: addresses)
 
     def tiled(self) -> Planes:
+        """The tile, row by row. `_as_stored` is the same in the order that a packed pixel has in memory."""
         return self._listed_in(self._in_tile, INT(0), INT(0))
 
     def _packed(self, start: ir.Value, stride: ir.Value) -> Packed:
@@ -174,7 +176,7 @@ class Input(Port):
 
         def other(count: ir.Value) -> list[ir.Value]:
             self.gather(partial(self.builder.add, start), count)
-            return self._tiled.read()
+            return self._as_stored.read()
 
         ways: list[_Way] = [(self.is_shared(), lambda: [self.shared()]), (self.is_planar, planar)]
         return self._first_that_applies(count, ways, other)[0]
@@ -196,7 +198,7 @@ class Input(Port):
         def packed() -> list[ir.Value]:
             pixels = self._packed(start, first.stride)
             pixels.prefetch(b.mul(first.stride, INT(_AHEAD_PIXELS)))
-            self._tiled.write(pixels.read())
+            self._as_stored.write(pixels.read())
             return in_tile
 
         def other(count: ir.Value) -> list[ir.Value]:
@@ -231,7 +233,7 @@ class Input(Port):
         """Staggered, since separate arrays start at one place in a page and compete in the cache."""
         for k, address in enumerate(planes.addresses()):
             for line in range(0, 1 if self.brief else self.width * self.size, LINE):
-                prefetch(self.builder, address, _AHEAD_BYTES + k * LINE + line)
+                prefetch(self.builder, address, _AHEAD_BYTES + k * LINE + line, level=2)
 
 
 class Output(Port):
@@ -250,7 +252,7 @@ class Output(Port):
             return []
 
         def other(count: ir.Value) -> list[ir.Value]:
-            self._tiled.write([value])
+            self._as_stored.write([value])
             self.scatter(partial(self.builder.add, start), count)
             return []
 
@@ -276,7 +278,7 @@ class Output(Port):
         yield planes
 
         def packed() -> list[ir.Value]:
-            self._packed(start, self.components[0].stride).write(self._tiled.read())
+            self._packed(start, self.components[0].stride).write(self._as_stored.read())
             return []
 
         def other(count: ir.Value) -> list[ir.Value]:

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
 
 from xr_mueller._engine.control import merged, stay_in_order
+from xr_mueller._engine.kernel import LINE
 from xr_mueller._engine.lanes import SINGLE, Mask, call
 
 INT = ir.IntType(64)
-LINE = 64
 ALIGNED = 16  # what numpy's arrays are, and what a store past the cache needs
 _NO = ir.IntType(1)(0)
 
@@ -21,9 +21,9 @@ def pointer(builder: Any, address: ir.Value, kind: ir.Type, offset: int = 0) -> 
     return builder.inttoptr(builder.add(address, INT(offset)) if offset else address, kind.as_pointer())
 
 
-def prefetch(builder: Any, address: ir.Value, ahead: int, *, write: bool = False) -> None:
-    """A hint, which cannot fault past the end of the array. What is to be read goes to the second level."""
-    flags = [ir.IntType(32)(flag) for flag in ((1, 3, 1) if write else (0, 2, 1))]
+def prefetch(builder: Any, address: ir.Value, ahead: int = 0, *, level: int = 1, write: bool = False) -> None:
+    """A hint to bring a line into that `level` of the cache. It cannot fault past the end of the array."""
+    flags = [ir.IntType(32)(flag) for flag in (int(write), 4 - level, 1)]
     call(
         builder, "llvm.prefetch.p0", ir.VoidType(), [pointer(builder, address, ir.IntType(8), ahead), *flags]
     )
@@ -85,6 +85,7 @@ class Packed:
     """The sixteen elements of each pixel are adjacent. They are transposed in registers.
 
     A register is joined from two loads, which is free of shuffles across its halves: those are the slow ones.
+    With `ahead`, the first read in float32 prefetches what lies that far on, a few lines between its loads.
     """
 
     builder: Any
@@ -92,7 +93,7 @@ class Packed:
     pixels: list[ir.Value]
     register: int
     past_cache: ir.Value = _NO
-    _wanted: list[ir.Value] = field(default_factory=list)  # lines that are yet to be prefetched
+    ahead: ir.Value | None = None
 
     @property
     def size(self) -> int:
@@ -102,12 +103,14 @@ class Packed:
         """Doubles are rounded before they are transposed, when half as many shuffles will do."""
         b, side = self.builder, self._side(4 if single else self.size)
         kind, values = ir.VectorType(self.kind.element, side), []
-        wanted, self._wanted = (self._wanted, []) if single else ([], self._wanted)
+        wanted = []
+        if single and self.ahead is not None:
+            wanted, self.ahead = self._lines(self.ahead), None
         for first in range(0, 16, side):
             if wanted:
                 stay_in_order(b)
                 for line in wanted[first * len(wanted) // 16 : (first + side) * len(wanted) // 16]:
-                    prefetch(b, line, 0)
+                    prefetch(b, line)
                 stay_in_order(b)
             pieces = [b.load(pointer(b, pixel, kind, first * self.size), align=1) for pixel in self.pixels]
             pieces = [_rounded(b, piece, single) for piece in pieces]
@@ -145,18 +148,14 @@ class Packed:
 
         _stream(b, self.past_cache, values)
 
-    def prefetch(self, ahead: ir.Value, single: bool = False) -> None:
-        """Transposing reads out of order, which stops some processors from reading ahead by themselves.
+    def prefetch(self, ahead: ir.Value) -> None:
+        """Transposing reads out of order, which stops some processors from reading ahead by themselves."""
+        for line in self._lines(ahead):
+            prefetch(self.builder, line)
 
-        All lines at once hold up the arithmetic. With `single`, they wait for such a read, and go between its loads.
-        """
+    def _lines(self, ahead: ir.Value) -> list[ir.Value]:
         b, offsets = self.builder, range(0, 16 * self.size, LINE)
-        lines = [b.add(pixel, b.add(ahead, INT(offset))) for pixel in self.pixels for offset in offsets]
-        if single:
-            self._wanted = lines
-        else:
-            for line in lines:
-                prefetch(b, line, 0)
+        return [b.add(pixel, b.add(ahead, INT(offset))) for pixel in self.pixels for offset in offsets]
 
     def _side(self, size: int) -> int:
         return min(len(self.pixels), self.register // 2 // size)
