@@ -52,6 +52,17 @@ def with_eigenvalues(rng, values):
     return mueller((u * np.asarray(values)[..., None, :]) @ u.conj().swapaxes(-1, -2))
 
 
+def with_close_rates(rng, count):
+    """Where the closed form is hardest: its rates a, b and c nearly meet, or b or c is about as small as it may be."""
+    a = rng.uniform(0.3, 2.1, count)
+    shares = rng.choice([1, 1, 1 / 3, 1 / 4, 1 / 16], (2, count))
+    b, c = a * shares * (1 + rng.choice([-1, 1], (2, count)) * 10 ** rng.uniform(-18, -1, (2, count)))
+    c *= rng.choice([-1, 1], count)
+    return with_eigenvalues(
+        rng, np.stack([1 + a + b + c, 1 + a - b - c, 1 - a + b - c, 1 - a - b + c], 1) / 4
+    )
+
+
 def of_rank(rng, rank, count):
     values = rng.uniform(0.05, 1, (count, 4)) * (np.arange(4) < rank)
     return with_eigenvalues(rng, values / values.sum(-1, keepdims=True))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -86,6 +87,16 @@ def test_large_copies_at_any_alignment(dtype, way, offset):
         xm.filter(m, out=out)
     np.testing.assert_array_equal(out, np.where((oracle.margin(m) >= -1e-6)[..., None, None], m, np.nan))
     assert (np.r_[room[:start], room[start + m.nbytes :]] == 7).all()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_large_copy_starts_on_a_line_and_far_from_its_source_in_the_page(dtype):
+    m = oracle.mixed(40_000).astype(dtype)[1:]
+    labelled = xm.filter(xr.DataArray(m, dims=("x", "row", "col")))
+    for result in (xm.filter(m), labelled.values):
+        np.testing.assert_array_equal(result, np.where((oracle.margin(m) >= -1e-6)[:, None, None], m, np.nan))
+        assert result.ctypes.data % 64 == 0
+        assert 1024 < (result.ctypes.data - m.ctypes.data) % 4096 < 3072
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

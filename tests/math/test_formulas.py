@@ -10,6 +10,7 @@ from sympy.polys.matrices import DomainMatrix
 from tests import oracle
 from xr_mueller._math import criteria
 from xr_mueller._math.pauli import four_h, mueller
+from xr_mueller._math.rates import generator, pfaffian
 from xr_mueller._math.rounding import error_bounds
 
 RING, *M = sympy.ring([f"m{i}{j}" for i in range(4) for j in range(4)], sympy.QQ_I)
@@ -53,6 +54,15 @@ def test_charpoly(h):
 
 def test_sylvester(h):
     assert criteria.sylvester(M) == [4**k * coefficients(h[:k, :k])[-1] for k in (1, 2, 3, 4)]
+
+
+def test_the_rates_give_the_eigenvalues(h):
+    """The polynomial with the roots a + b + c, a − b − c, b − a − c and c − a − b is that of 4 H − m00."""
+    a = DomainMatrix([[RING(x) for x in row] for row in generator(M)], (6, 6), RING.to_domain())
+    _, squares, _, products, _, determinant = coefficients(a)
+    assert pfaffian(M) ** 2 == determinant
+    centred = h * RING(4) - DomainMatrix.eye(4, RING.to_domain()).to_dense() * M[0]
+    assert coefficients(centred) == [0, -2 * squares, 8 * pfaffian(M), squares**2 - 4 * products]
 
 
 def test_cholesky_pivots_are_ratios_of_the_minors():

@@ -23,13 +23,22 @@ def by_numpy(m, method):
 
 @pytest.fixture
 def m(rng):
-    noisy = [oracle.noisy_pure(rng, noise, 300) for noise in (1e-5, 1e-3, 0.01, 0.1)]
+    noisy = [oracle.noisy_pure(rng, noise, 300) for noise in (1e-11, 1e-8, 1e-5, 1e-3, 0.01, 0.1)]
     return np.concatenate([*noisy, oracle.mixed(500)])
 
 
 @every_repair
 def test_against_numpy(m, method):
     np.testing.assert_allclose(xm.repair(m, method, tol=0), by_numpy(m, method), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["nearest", "clip"])
+def test_where_eigenvalues_nearly_meet(rng, method):
+    m = oracle.with_close_rates(rng, 20_000)
+    m = m[oracle.margin(m) < -1e-12]
+    repaired = xm.repair(m, method, tol=0)
+    np.testing.assert_allclose(repaired, by_numpy(m, method), rtol=0, atol=1e-13)
+    assert oracle.margin(repaired).min() > -1e-14
 
 
 @every_repair

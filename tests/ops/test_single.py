@@ -42,6 +42,7 @@ FAMILIES = {
     "clustered": lambda rng: oracle.with_eigenvalues(
         rng, 0.25 + powers(rng, -8, -1, 1) * rng.normal(size=(N, 4))
     ),
+    "close rates": lambda rng: oracle.with_close_rates(rng, N),
     "at the ends of the angles": lambda rng: oracle.retarder(
         rng.uniform(1, 179, N), powers(rng, -7, -1) * rng.choice([-1, 0, 1], N), 90 + rng.normal(0, 1e-4, N)
     ),

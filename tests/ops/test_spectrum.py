@@ -14,8 +14,10 @@ SPECTRA = {
 }
 
 
-@pytest.fixture(params=[*SPECTRA, "sparse"])
+@pytest.fixture(params=[*SPECTRA, "sparse", "close rates"])
 def m(request, rng):
+    if request.param == "close rates":
+        return oracle.with_close_rates(rng, 20000)
     if request.param == "sparse":
         m = rng.choice([0, 0, 0, 1, -1, 0.5, 1e-9], (20000, 4, 4))
         m[:, 0, 0] = 1
@@ -28,6 +30,17 @@ def m(request, rng):
 def test_eigenvalues_and_margin_agree_with_lapack(m):
     assert abs((xm.eigenvalues(m) - oracle.eigenvalues(m)) / m[:, :1, 0]).max() < 1e-13
     np.testing.assert_allclose(xm.margin(m), oracle.margin(m), rtol=0, atol=1e-13)
+
+
+def test_ideal_elements_are_exact():
+    m = np.array([np.eye(4), np.diag([1, 0.5, 0.5, 0]), np.diag([1, 0.75, 0.5, 0.25]), oracle.polarizer(0)])
+    assert xm.eigenvalues(m).tolist() == [
+        [1, 0, 0, 0],
+        [0.5, 0.25, 0.25, 0],
+        [0.625, 0.25, 0.125, 0],
+        [0.5, 0, 0, 0],
+    ]
+    assert not xm.margin(m).any()
 
 
 def test_cloude_components_are_pure_and_add_up(m):

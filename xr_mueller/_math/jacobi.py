@@ -27,8 +27,6 @@ _SWEEP = [((0, 3), (1, 2)), ((0, 2), (1, 3)), ((0, 1), (2, 3))]
 _MOST_SWEEPS = 30
 _SORTING_NETWORK = [(0, 1), (2, 3), (0, 2), (1, 3), (1, 2)]
 _NEGLIGIBLE = 1e-14
-# The order of a matrix in float32. At order one, the squares of fading couplings would soon be subnormal, and slow.
-SINGLE_ORDER = 2.0**48
 
 
 def off_diagonal2(h: Hermitian) -> Lanes:
@@ -40,10 +38,7 @@ def off_diagonal2(h: Hermitian) -> Lanes:
 def diagonalise(
     h: Hermitian, *, vectors: bool = False, unsettled: Callable[[Hermitian], Mask] | None = None
 ) -> tuple[Hermitian, list[list[Complex]]]:
-    """Rotate a matrix with entries of order one until it is diagonal, or no longer `unsettled`.
-
-    In float32 they are of SINGLE_ORDER, and only the eigenvalues are to be had.
-    """
+    """Rotate a matrix of doubles of order one until it is diagonal, or no longer `unsettled`."""
 
     def sweep(state: list[Lanes]) -> list[Any]:
         h, u = Hermitian.of_reals(state), _unpacked(state)
@@ -66,9 +61,8 @@ def diagonalise(
 
 def _moves_an_eigenvalue(h: Hermitian) -> Mask:
     """A coupling moves its two eigenvalues by its square over their gap, and by itself at most."""
-    little = 4e-7 * SINGLE_ORDER if h.diagonal[0].single else _NEGLIGIBLE
-    gaps = [abs(h.diagonal[p] - h.diagonal[q]) + little for p, q in UPPER]
-    return reduce(or_, [h[index].abs2() > little * gap for index, gap in zip(UPPER, gaps, strict=True)])
+    gaps = [abs(h.diagonal[p] - h.diagonal[q]) + _NEGLIGIBLE for p, q in UPPER]
+    return reduce(or_, [h[index].abs2() > _NEGLIGIBLE * gap for index, gap in zip(UPPER, gaps, strict=True)])
 
 
 def _unpacked(state: list[Lanes]) -> list[list[Complex]]:
@@ -83,7 +77,7 @@ def _rotation(first: Lanes, second: Lanes, coupling: Lanes) -> tuple[Lanes, Lane
     half_gap = (second - first) / 2
     radius = sqrt(coupling + half_gap * half_gap)
     # The last term makes this the identity, not 0 / 0, when there is neither a gap nor a coupling.
-    adjacent = radius + (abs(half_gap) + (1e-10 if radius.single else 1e-100))
+    adjacent = radius + (abs(half_gap) + 1e-100)
     inverse = 1 / sqrt(coupling + adjacent * adjacent)
     falling = half_gap < 0
     return adjacent * inverse, where(falling, -inverse, inverse), where(falling, -radius, radius) - half_gap

@@ -1,13 +1,18 @@
 """The eigenvalues and eigenvectors of H, at any scale."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-from xr_mueller._engine import Lanes, Mask, largest_magnitude, where
+from xr_mueller._engine import Lanes, Mask, largest_magnitude, when, where
 from xr_mueller._math.algebra import Complex, scaled
-from xr_mueller._math.jacobi import SINGLE_ORDER, diagonalise
-from xr_mueller._math.pauli import four_h
+from xr_mueller._math.jacobi import diagonalise
+from xr_mueller._math.pauli import four_h, mixture
+from xr_mueller._math.rates import Rates
 from xr_mueller._math.verdict import has_data
+
+# The order of a matrix in float32. At order one, the squares of rounding errors would be subnormal, and slow.
+_SINGLE_ORDER = 2.0**9
 
 
 class Spectrum(NamedTuple):
@@ -28,8 +33,24 @@ def of_order_one(m: list[Lanes]) -> tuple[list[Lanes], Lanes]:
 
 def spectrum(m: list[Lanes], *, vectors: bool = False) -> Spectrum:
     m, unit = of_order_one(m)
-    h, u = diagonalise(four_h(m), vectors=vectors)
-    return Spectrum(scaled(h.diagonal, 1 / 4), u, m[0], unit)
+    if vectors:
+        h, u = diagonalise(four_h(m), vectors=True)
+        return Spectrum(scaled(h.diagonal, 1 / 4), u, m[0], unit)
+    rates = Rates(m)
+    values = when(~rates.sure & (unit > 0), lambda: diagonalise(four_h(m))[0].diagonal, rates.values)
+    return Spectrum(scaled(values, 1 / 4), [], m[0], unit)
+
+
+def reweighted(m: list[Lanes], weights: Callable[[list[Lanes], Lanes], list[Lanes]]) -> list[Lanes]:
+    """A matrix of order one with other eigenvalues. `weights` gives them from the old ones and m00, without a jump."""
+
+    def by_rotations() -> list[Lanes]:
+        h, u = diagonalise(four_h(m), vectors=True)
+        return mixture(weights(scaled(h.diagonal, 1 / 4), m[0]), u)
+
+    rates = Rates(m)
+    new, sure = rates.with_values(scaled(weights(scaled(rates.values, 1 / 4), m[0]), 4))
+    return when(~sure & (m[0] > 0), by_rotations, new)
 
 
 def single_spectrum(m: list[Lanes]) -> tuple[Spectrum, Mask]:
@@ -39,7 +60,7 @@ def single_spectrum(m: list[Lanes]) -> tuple[Spectrum, Mask]:
     """
     largest = largest_magnitude(m)
     ordinary = (largest < 1.25 * m[0]) & (m[0] > 1e-20) & (m[0] < 1e30)
-    unit = where(ordinary, m[0].binade() / SINGLE_ORDER, math.nan)
+    unit = where(ordinary, m[0].binade() / _SINGLE_ORDER, math.nan)
     m = scaled(m, 1 / unit)
-    h, _ = diagonalise(four_h(m))
-    return Spectrum(scaled(h.diagonal, 1 / 4), [], m[0], unit), ~ordinary & has_data(largest)
+    rates = Rates(m)
+    return Spectrum(scaled(rates.values, 1 / 4), [], m[0], unit), ~rates.sure & has_data(largest)

@@ -2,7 +2,7 @@
 
 import math
 from itertools import accumulate
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
 from xr_mueller._cube.declare import MUELLER, operation
@@ -11,34 +11,27 @@ from xr_mueller._engine import Lanes, Loaded, Mask, Pace, largest_magnitude, max
 from xr_mueller._math.algebra import scaled
 from xr_mueller._math.jacobi import descending
 from xr_mueller._math.pauli import mixture
-from xr_mueller._math.spectrum import Spectrum, spectrum
+from xr_mueller._math.spectrum import of_order_one, reweighted, spectrum
 from xr_mueller._math.verdict import SLACK, has_data, is_given, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 Repair = Literal["nearest", "clip", "dominant"]
+REPAIRS = get_args(Repair)
 MENDED = MUELLER._replace(rewrites=True)
 
 
-def _nearest(s: Spectrum) -> list[Lanes]:
+def _nearest(values: list[Lanes], m00: Lanes) -> list[Lanes]:
     """max(λ − θ, 0), with θ chosen to keep the sum."""
     # Counted from the largest eigenvalue, so that a small m00 is not lost beside large ones.
-    top = maximum(*s.values)
-    below = [value - top for value in s.values]
+    top = maximum(*values)
+    below = [value - top for value in values]
     sums = accumulate(descending(below)[0])
-    theta = maximum(*((total - s.m00) / count for count, total in enumerate(sums, 1)))
-    return [s.m00, *mixture([maximum(value - theta, 0) for value in below], s.vectors)[1:]]
+    theta = maximum(*((total - m00) / count for count, total in enumerate(sums, 1)))
+    return [maximum(value - theta, 0) for value in below]
 
 
-def _clip(s: Spectrum) -> list[Lanes]:
-    return mixture([maximum(value, 0) for value in s.values], s.vectors)
-
-
-def _dominant(s: Spectrum) -> list[Lanes]:
-    values, vectors = descending(s.values, s.vectors)
-    return mixture(values[:1], vectors[:1])
-
-
-REPAIRS = {"nearest": _nearest, "clip": _clip, "dominant": _dominant}
+def _clip(values: list[Lanes], _: Lanes) -> list[Lanes]:
+    return [maximum(value, 0) for value in values]
 
 
 def mended(m: Loaded, tol: Lanes, passed: Mask, method: str, normalised: bool) -> tuple[Any, Mask]:
@@ -47,24 +40,29 @@ def mended(m: Loaded, tol: Lanes, passed: Mask, method: str, normalised: bool) -
     `normalised` keeps m00 at 1, for data that does not store it.
     """
 
-    def rebuilt(s: Spectrum) -> tuple[list[Lanes], Mask]:
-        m00, *others = REPAIRS[method](s)
-        unit = 1 / m00 if normalised else s.unit
-        unit = where((s.m00 > 0) & is_given(tol), unit, math.nan)
+    def stored(repaired: list[Lanes], old_m00: Lanes, unit: Lanes) -> tuple[list[Lanes], Mask]:
+        m00, *others = repaired
+        unit = where((old_m00 > 0) & is_given(tol), 1 / m00 if normalised else unit, math.nan)
         # Under a tolerance finer than float32, step inside the boundary by as much as storing can move.
         inward = 1 - 4 * maximum(m[0].epsilon - tol, 0) if m[0].single else 1
         new = [m[0].like(value) for value in (m00 * unit, *scaled(others, unit * inward))]
         return new, ~passed & has_data(largest_magnitude(new))
 
+    def rebuilt() -> tuple[list[Lanes], Mask]:
+        old, unit = of_order_one(m)
+        if method == "clip":
+            return stored(reweighted(old, _clip), old[0], unit)
+        return stored([old[0], *reweighted(old, _nearest)[1:]], old[0], unit)
+
     if method != "dominant":
         failed = when(~passed, lambda: has_data(largest_magnitude(m.again())), passed.never())
-        without_data = m.blanked(~(passed | failed))
-        return m.apart(failed, lambda: rebuilt(spectrum(m, vectors=True)), (without_data, passed.never()))
+        return m.apart(failed, rebuilt, (m.blanked(~(passed | failed)), passed.never()))
     # What is pure to its last digits stays as it is, so that a second repair changes nothing. So does a
     # partial matrix that has passed.
     s = spectrum(m, vectors=True)
-    mixed = largest_magnitude(descending(s.values)[0][1:]) >= max(2 * m[0].epsilon, SLACK) * s.m00
-    new, replaced = rebuilt(s)
+    values, vectors = descending(s.values, s.vectors)
+    mixed = largest_magnitude(values[1:]) >= max(2 * m[0].epsilon, SLACK) * s.m00
+    new, replaced = stored(mixture(values[:1], vectors[:1]), s.m00, s.unit)
     return where(passed & ~mixed, m, new), replaced
 
 
