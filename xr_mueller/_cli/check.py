@@ -3,7 +3,7 @@
 import shutil
 import textwrap
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,19 +17,19 @@ from xr_mueller._cube.counting import totals
 from xr_mueller._cube.find import find_layout
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.names import MISSING
-from xr_mueller._errors import MuellerError, listing, told
+from xr_mueller._errors import MuellerError, listing
 from xr_mueller._ops.advice import advise
 from xr_mueller._ops.complete import complete
 from xr_mueller._ops.estimate_noise import automatic
 from xr_mueller._ops.noise_tolerance import AUTO, tolerance_or_auto
 from xr_mueller._ops.summary import summary
 from xr_mueller._pipeline.machines import Runner, compute
+from xr_mueller._pipeline.outcomes import attempts
 from xr_mueller._places.globs import each_path
 from xr_mueller._plots import require_matplotlib
 from xr_mueller._plots.reduce import loaded
 from xr_mueller._plots.scene import Scene
 from xr_mueller._plots.words import printable, source_name
-from xr_mueller._secrets import hidden
 
 # Not TIFF, so that the page can never take the place of a source of matrices.
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -45,9 +45,7 @@ def check(options: Namespace) -> None:
     runner = Runner(**chosen(options, *RUNNING))
     if options.each:
         used = report.settings(options, tolerance_or_auto(options.tol, options.noise))
-        with runner.kept() as runner:
-            names = each_path(options.source, chosen(options, "storage_options")["storage_options"])
-            batches.show((_record(options, name, runner) for name in names), used, options.json)
+        batches.show(_records(options, runner), used, options.json)
         return
     checked = _checked(options, options.source, runner)
     try:
@@ -56,14 +54,12 @@ def check(options: Namespace) -> None:
         terminal.show(report.as_json(checked.result) if options.json else checked.text)
 
 
-def _record(options: Namespace, name: str, runner: Runner) -> dict[str, Any]:
-    try:
-        checked = _checked(options, [name], runner)
-    except Exception as error:
-        return {"source": hidden(name), "error": told(error)}
-    if options.by and not options.json:
-        terminal.show(f"{checked.text}\n")
-    return {"source": hidden(name), **checked.result}
+def _records(options: Namespace, runner: Runner) -> Iterator[dict[str, Any]]:
+    names = each_path(options.source, chosen(options, "storage_options")["storage_options"])
+    for name, checked, error in attempts(names, lambda name, kept: _checked(options, [name], kept), runner):
+        if checked and options.by and not options.json:
+            terminal.show(f"{checked.text}\n")
+        yield {"source": name, **(checked.result if checked else {"error": error})}
 
 
 def _checked(options: Namespace, source: list[str], runner: Runner) -> _Checked:

@@ -6,7 +6,7 @@ Slicing, rechunking or culling with dask would first list every chunk of the who
 import itertools
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from math import prod
 from typing import Any, TypeAlias
 
@@ -15,6 +15,7 @@ import xarray as xr
 
 from xr_mueller._cube.kinds import unmasked
 from xr_mueller._cube.order import Sizes
+from xr_mueller._cube.tiling import Region
 
 Graph: TypeAlias = dict[Any, Any]
 
@@ -43,9 +44,7 @@ class Graphs:
     def __contains__(self, key: Any) -> bool:
         return key in self.listed or (type(key) is tuple and len(key) > 0 and key[0] in self.patterns)
 
-    def part(
-        self, variable: xr.Variable, region: Mapping[Hashable, slice], graph: Graph, alone: bool = False
-    ) -> Any:
+    def part(self, variable: xr.Variable, region: Region, graph: Graph, alone: bool = False) -> Any:
         """An argument for a task: the values in a region. What cuts them out of larger chunks joins the graph.
 
         If it is `alone` in needing those chunks, a file is asked for no more than the region.
@@ -100,9 +99,7 @@ class Graphs:
             graph.update(new)
         return graph
 
-    def read(
-        self, variables: Mapping[Any, xr.Variable], region: Mapping[Hashable, slice], get: Any = None
-    ) -> dict[Any, Any]:
+    def read(self, variables: Mapping[Any, xr.Variable], region: Region, get: Any = None) -> dict[Any, Any]:
         """Their values in a region that is not empty, as numpy arrays: from this thread, or by a scheduler's `get`."""
         from dask.local import get_sync
         from dask.task_spec import Task

@@ -8,11 +8,11 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller._errors import MuellerError, told
+from xr_mueller._errors import MuellerError
 from xr_mueller._pipeline import notes
 from xr_mueller._pipeline.job import Job
 from xr_mueller._pipeline.machines import Runner
-from xr_mueller._pipeline.outcomes import FAILED, UNCHANGED, WRITTEN, Outcome
+from xr_mueller._pipeline.outcomes import FAILED, UNCHANGED, WRITTEN, Outcome, attempts
 from xr_mueller._pipeline.run import APPENDED, Run, numbers_of
 from xr_mueller._pipeline.source import shared_options
 from xr_mueller._pipeline.staging import writing
@@ -22,7 +22,6 @@ from xr_mueller._places.faults import explained
 from xr_mueller._places.globs import each_path
 from xr_mueller._places.patterns import FIELD
 from xr_mueller._places.place import Place, is_local
-from xr_mueller._secrets import hidden
 
 
 def stem_of(name: str) -> str:
@@ -98,14 +97,14 @@ class Batch:
                     )
 
     def outcomes(self, runner: Runner) -> Iterator[Outcome]:
-        with runner.kept() as runner:
-            for name, target in zip(self.sources, self.targets, strict=True):
-                outcome = Outcome(hidden(name), target.name, FAILED)
-                try:
-                    outcome.result, outcome.counts = _done(self.job.run(name, target, remember=True), runner)
-                except Exception as error:
-                    outcome.error = told(error)
-                yield outcome
+        targets = dict(zip(self.sources, self.targets, strict=True))
+
+        def work(name: str, runner: Runner) -> tuple[str, dict[str, Any]]:
+            return _done(self.job.run(name, targets[name], remember=True), runner)
+
+        for (name, done, error), target in zip(attempts(targets, work, runner), self.targets, strict=True):
+            result, counts = done or (FAILED, {})
+            yield Outcome(name, target.name, result, counts, error)
 
 
 def _done(run: Run, runner: Runner) -> tuple[str, dict[str, Any]]:

@@ -16,7 +16,7 @@ from xr_mueller._pipeline.plan import SMALL, Plan
 from xr_mueller._pipeline.recipe import SETTINGS, STATUS
 from xr_mueller._pipeline.recoding import Coding
 from xr_mueller._sources import chunking, file_attributes, twins
-from xr_mueller._sources.join import STATED, same
+from xr_mueller._sources.join import same, stated_otherwise
 from xr_mueller._sources.lazy import loaded
 
 _OF_FRAMES = ("instrument_digest", "dark", "saturation")
@@ -91,9 +91,8 @@ class Growth:
                 raise self.held.refusal(
                     f"{name!r} has the sizes {sizes[0]} there, and {sizes[1]} in the source"
                 )
-            for key in STATED:
-                if str(old.attrs.get(key)) != str(new.attrs.get(key)):
-                    raise self.held.refusal(f"the {key} of {name!r} differ", "Convert those of the source.")
+            if difference := stated_otherwise(name, old, new):
+                raise self.held.refusal(difference, "Convert those of the source.")
 
     def _derived(self, name: Hashable) -> None:
         old, new = self.held.raw.variables[name], self.stored[name]

@@ -1,16 +1,20 @@
 """What has come of each of several sources."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.counting import FIGURES
+from xr_mueller._errors import told
 from xr_mueller._ops.estimate_noise import NOISE
+from xr_mueller._pipeline.machines import Runner
+from xr_mueller._secrets import hidden
 
 WRITTEN, UNCHANGED, FAILED = "written", "unchanged", "failed"
+Done = TypeVar("Done")
 
 
 @dataclass
@@ -22,6 +26,19 @@ class Outcome:
     result: str
     counts: dict[str, Any] = field(default_factory=dict)
     error: str = ""
+
+
+def attempts(
+    names: Iterable[str], work: Callable[[str, Runner], Done], runner: Runner
+) -> Iterator[tuple[str, Done | None, str]]:
+    """Each name without its secrets, with what `work` gives for it, or with None and the error."""
+    with runner.kept() as runner:
+        for name in names:
+            try:
+                done, error = work(name, runner), ""
+            except Exception as cause:
+                done, error = None, told(cause)
+            yield hidden(name), done, error
 
 
 def as_dataset(outcomes: Sequence[Outcome]) -> xr.Dataset:

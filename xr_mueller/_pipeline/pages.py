@@ -5,8 +5,8 @@ from math import lcm
 from typing import Any, NamedTuple, TypeAlias
 
 from xr_mueller._cube.graphs import Graph, Graphs, fused, layers_of
+from xr_mueller._cube.tiling import Region, Tiling
 from xr_mueller._pipeline.blocks import Block, Sweep
-from xr_mueller._pipeline.tiling import Region, Tiling
 from xr_mueller._sources import chunking
 from xr_mueller._sources.lazy import chunk_shape
 

@@ -19,6 +19,7 @@ from xr_mueller._cube.graphs import is_tangled
 from xr_mueller._cube.labelled import Cube, free_name
 from xr_mueller._cube.names import MISSING
 from xr_mueller._cube.order import Variables
+from xr_mueller._cube.tiling import Tiling
 from xr_mueller._cube.tolerance import TOL, TOL_VARIABLE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.blocks import Step, Sweep, block_shape
@@ -26,7 +27,6 @@ from xr_mueller._pipeline.pages import Pages
 from xr_mueller._pipeline.receipts import Receipts
 from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS, TOLERANCE, Recipe
 from xr_mueller._pipeline.sinks import Sink
-from xr_mueller._pipeline.tiling import Tiling
 from xr_mueller._sources import chunking
 from xr_mueller._sources.lazy import LABELS, chunked, loaded, rechunk
 from xr_mueller._sources.twins import TWIN, twin_of

@@ -17,7 +17,6 @@ from xr_mueller._sources.lazy import loaded
 _SMALL = 2**20  # bytes up to which a variable is compared between files, rather than stacked unseen
 _STORED_AS = ("dtype", "units", *CODING)
 FILE = "file"  # the dimension along which files are stacked that differ in no coordinate
-STATED = ("units", "crs_wkt")  # attributes in which variables that are joined must agree
 _NAME_IT = "Name the dimension with concat_dim=, or --concat-dim."
 
 
@@ -147,9 +146,16 @@ def _check_variables(parts: list[xr.Dataset], names: list[str]) -> None:
             other = part.variables[key]
             if set(variable.dims) != set(other.dims):
                 raise MuellerError(f"{pair}: {key!r} has other dimensions. Process them one by one.")
-            for attr in STATED:
-                if str(variable.attrs.get(attr)) != str(other.attrs.get(attr)):
-                    raise MuellerError(f"{pair}: the {attr} of {key!r} differ. Convert one to the other.")
+            if difference := stated_otherwise(key, variable, other):
+                raise MuellerError(f"{pair}: {difference}. Convert one to the other.")
+
+
+def stated_otherwise(name: Hashable, one: xr.Variable, other: xr.Variable) -> str:
+    """In words, an attribute that keeps two variables from being joined. Empty if there is none."""
+    for key in ("units", "crs_wkt"):
+        if str(one.attrs.get(key)) != str(other.attrs.get(key)):
+            return f"the {key} of {name!r} differ"
+    return ""
 
 
 def _check_axes(parts: list[xr.Dataset], names: list[str], dim: Hashable) -> None:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xr_mueller._cube.tiling import Tiling, sizes_of, whole
 from xr_mueller._errors import warn
 from xr_mueller._pipeline.exporting.quantities import Quantities
-from xr_mueller._pipeline.tiling import Tiling, sizes_of, whole
 from xr_mueller._sources import chunking
 
 _CELLS = 2**17  # that are text at one time

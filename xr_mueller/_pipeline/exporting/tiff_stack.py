@@ -13,10 +13,10 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
+from xr_mueller._cube.tiling import Region
 from xr_mueller._errors import MuellerError, listing, warn
 from xr_mueller._pipeline.exporting.map_tags import axis_of, map_tags
 from xr_mueller._pipeline.exporting.quantities import Quantities
-from xr_mueller._pipeline.tiling import Region
 from xr_mueller._plots.pixels import named_image
 from xr_mueller._plots.words import printable, setting, units_of
 from xr_mueller._sources import limits

@@ -10,7 +10,7 @@ from xr_mueller._ops.margin import margin
 from xr_mueller._ops.repair import repair
 from xr_mueller._plots.explorer.subject import Subject
 from xr_mueller._plots.explorer.survey import View, verdicts
-from xr_mueller._plots.explorer.tiles import Place, Window
+from xr_mueller._plots.explorer.tiles import Place
 
 
 class Closeup(NamedTuple):
@@ -54,7 +54,3 @@ def nearest_failure(subject: Subject, view: View, pixel: Place) -> Place:
         return pixel
     nearest = places[np.abs(places - list(pixel.values())).sum(1).argmin()]
     return dict(zip(pixel, nearest.tolist(), strict=True))
-
-
-def window_of(pixel: Place) -> Window:
-    return {dim: range(k, k + 1) for dim, k in pixel.items()}

@@ -9,7 +9,7 @@ import panel as pn
 
 from xr_mueller._plots.explorer import markup
 from xr_mueller._plots.explorer.chart import Chart
-from xr_mueller._plots.explorer.closeup import Closeup, closeup, nearest_failure, window_of
+from xr_mueller._plots.explorer.closeup import Closeup, closeup, nearest_failure
 from xr_mueller._plots.explorer.controls import Controls
 from xr_mueller._plots.explorer.curve_chart import Curve
 from xr_mueller._plots.explorer.errands import Courier, Errand
@@ -18,7 +18,7 @@ from xr_mueller._plots.explorer.map_chart import Map
 from xr_mueller._plots.explorer.snippets import Origin, command_line, python_line
 from xr_mueller._plots.explorer.subject import Subject
 from xr_mueller._plots.explorer.survey import Picture, View, survey
-from xr_mueller._plots.explorer.tiles import Place, Window
+from xr_mueller._plots.explorer.tiles import Place, Window, window_of
 
 COURSE_BYTES, _COURSE_CHUNKS = 2**32, (8, 2000)  # that a click may have read for the course of a pixel
 _IN_VIEW, _IN_BOX, _PIXEL, _COURSE = "In view", "In the box", "pixel", "course"

@@ -15,12 +15,14 @@ from dask.base import get_scheduler
 from xr_mueller._cube.graphs import Graphs, cells_met
 from xr_mueller._cube.kinds import as_dask
 from xr_mueller._cube.order import Dims
+from xr_mueller._cube.tiling import whole
 from xr_mueller._ops.to_matrix import to_matrix
 from xr_mueller._plots.scene import Scene
 from xr_mueller._sources.lazy import chunk_shape
 
 Place: TypeAlias = Mapping[Hashable, int]
 Window: TypeAlias = dict[Hashable, range]
+"""A `Region` whose spans can be counted, searched and hashed, as slices cannot."""
 
 KEPT = 2**29  # bytes
 _MATRIX = 128  # bytes, at the most
@@ -131,9 +133,8 @@ class Tiles:
 
     def _read(self, place: Place, window: Window) -> Tile:
         scene, points = self._scene, {**self._scene.single, **place}
-        region = {dim: slice(0, size) for dim, size in scene.ds.sizes.items()}
-        region |= {dim: slice(k, k + 1) for dim, k in points.items()}
-        region |= {dim: slice(span.start, span.stop) for dim, span in window.items()}
+        spans = window_of(points) | window
+        region = whole(scene.ds.sizes) | {dim: slice(span.start, span.stop) for dim, span in spans.items()}
         arrays = self._graphs.read(self._variables, region, get_scheduler())
         sizes, elements, varying = {dim: len(span) for dim, span in window.items()}, {}, {}
         for (is_matrix, name), variable in self._variables.items():
@@ -148,6 +149,10 @@ class Tiles:
                 varying[name] = part.set_dims(sizes).transpose(*sizes).values
         matrices = to_matrix(xr.Dataset(elements, self._labels, scene.ds.attrs), dims=scene.matrix_dims)
         return Tile(window, matrices.variable.transpose(*window, ...).values, varying)
+
+
+def window_of(pixel: Place) -> Window:
+    return {dim: range(k, k + 1) for dim, k in pixel.items()}
 
 
 def _holds(outer: range, inner: range) -> bool:

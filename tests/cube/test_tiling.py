@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from xr_mueller._cube.graphs import Graphs
-from xr_mueller._pipeline.tiling import Tiling, whole
+from xr_mueller._cube.tiling import Tiling, whole
 
 
 def some_region(rng, sizes):
