@@ -3,25 +3,22 @@
 import argparse
 import os
 import sys
+from dataclasses import replace
 from importlib import import_module
 
 from benchmarks import report
+from benchmarks.measure import Row, in_new_process
 
-SECTIONS = [
-    "mask",
-    "analysis",
-    "fields",
-    "frames",
-    "live",
-    "calls",
-    "start",
-    "pipeline",
-    "growth",
-    "scale",
-    "readers",
-    "explorer",
-]
+_KERNELS = ["mask", "analysis", "fields", "frames", "live"]
+SECTIONS = [*_KERNELS, "calls", "start", "pipeline", "growth", "scale", "readers", "explorer"]
 _AVX2 = "+avx,+avx2,+fma,+f16c,+bmi,+bmi2,+lzcnt,+popcnt,+movbe,+sse3,+ssse3,+sse4.1,+sse4.2"
+
+
+def _with_avx2(name: str, rows: list[Row]) -> list[Row]:
+    """Measured again in a new process, since numba compiles for one processor in each."""
+    code = f"import json, benchmarks.{name} as section; print(json.dumps(list(map(vars, section.rows()))))"
+    again = in_new_process(code, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=_AVX2)
+    return [replace(row, avx2=Row(**other)) for row, other in zip(rows, again, strict=True)]
 
 
 def main() -> int:
@@ -33,27 +30,26 @@ def main() -> int:
     )
     parser.add_argument("--write", action="store_true", help="put the tables and the chart into docs/")
     parser.add_argument(
-        "--avx2", action="store_true", help="compile for AVX2 alone, on a processor with AVX-512"
+        "--avx2", action="store_true", help="with AVX-512: measure the kernels compiled for AVX2 alone, too"
     )
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {', '.join(unknown)}; choose among {', '.join(SECTIONS)}")
     # Before numpy is imported: "one core" holds for its BLAS too.
     os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", VECLIB_MAXIMUM_THREADS="1")
-    if options.avx2:
-        os.environ.update(NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=_AVX2)
 
     print(report.machine())
     measured = {}
     for name in options.sections or SECTIONS:
-        print(f"\n## {name}\n\n{report.HEADER}")
-        measured[name] = []
-        for row in import_module(f"benchmarks.{name}").rows():
-            print(report.line(row), flush=True)
-            measured[name].append(row)
+        print(f"\n## {name}\n", flush=True)
+        rows = list(import_module(f"benchmarks.{name}").rows())
+        measured[name] = _with_avx2(name, rows) if options.avx2 and name in _KERNELS else rows
+        print(report.table(measured[name]), flush=True)
     if options.write:
         report.write(measured)
-    return int(not all(row.holds for rows in measured.values() for row in rows))
+    return int(
+        not all(each.holds for rows in measured.values() for row in rows for each in (row, row.avx2 or row))
+    )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,10 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class Row:
-    """One measured figure beside its target. One that should `lead` stands in the first table of the page."""
+    """One measured figure beside its target. One that should `lead` stands in the first table of the page.
+
+    On a processor with AVX-512, `avx2` is the same row with our kernels compiled without it.
+    """
 
     what: str
     value: float
@@ -22,6 +25,7 @@ class Row:
     at_least: float | None = None
     detail: str = ""
     lead: bool = False
+    avx2: "Row | None" = None
 
     @property
     def holds(self) -> bool:

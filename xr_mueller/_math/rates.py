@@ -9,7 +9,7 @@ import math
 from itertools import combinations
 
 from xr_mueller._engine import Lanes, Mask, maximum, minimum, sqrt, where
-from xr_mueller._math.algebra import Matrix, Real, Vector, add, cross, dot, norm2, rows
+from xr_mueller._math.algebra import Matrix, Real, Vector, add, cross, dot, norm2, rows, scaled, transposed
 
 # The row and the column of A in which each element stands.
 _PLACES = [
@@ -18,6 +18,7 @@ _PLACES = [
     (0, 2), (1, 3), (1, 4), (1, 5),
     (1, 0), (2, 3), (2, 4), (2, 5),
 ]  # fmt: skip
+_SIGNS = [[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]]  # of a, b and c in the four eigenvalues
 # A symmetric 6 × 6 matrix is kept as these entries: its diagonal, and what lies above that.
 _KEPT = [*((k, k) for k in range(6)), *combinations(range(6), 2)]
 _IDENTITY = [int(i == j) for i, j in _KEPT]
@@ -51,35 +52,24 @@ class Rates:
         a, b = (sqrt(mean + root) for root in self._roots[:2])
         c = pfaffian(m) / (a * b)
         self._rates = a, b, c
-        self.values = [(m[0] + a) + (b + c), (m[0] + a) - (b + c), (m[0] - a) + (b - c), (m[0] - a) - (b - c)]
+        self.values = [m[0] + dot(signs, self._rates) for signs in transposed(_SIGNS)]
         self.sure = (b > a / (4 if a.single else 16)) & (a > 1e-6) & (norm2(gram[6:]) > 0)
 
-    def with_values(self, new: Vector) -> tuple[list[Lanes], Mask]:
+    def with_values(self, new: Vector) -> tuple[list[Real], Mask]:
         """The matrix whose 4 H has these eigenvalues in place of its `values`, and where that is sure.
 
         Close ones must stay close. It is A G, for the parabola G in A Aᵀ that takes each rate to its new one.
         That divides by c, and its rounding goes with a, which must not dwarf m00.
         """
-        first, second, third, fourth = new
-        sums = (
-            (first + second) - (third + fourth),
-            (first + third) - (second + fourth),
-            (first + fourth) - (second + third),
-        )
-        g1, g2, g3 = (total / (4 * rate) for total, rate in zip(sums, self._rates, strict=True))
+        g1, g2, g3 = (dot(signs, new) / (4 * rate) for signs, rate in zip(_SIGNS, self._rates, strict=True))
         (s1, s2, s3), (a, _, c) = self._roots, self._rates
         # Newton's divided differences. Roots that differ by rounding alone count as that far apart.
         least = a.epsilon * a * a
         slope, next_slope = (g1 - g2) / maximum(s1 - s2, least), (g2 - g3) / maximum(s2 - s3, least)
         bend = (slope - next_slope) / maximum(s1 - s3, least)
-        linear = slope - bend * (s1 + s2)
-        g = add(
-            add([value * bend for value in self._square], self._s, linear),
-            _IDENTITY,
-            g1 - s1 * (slope - bend * s2),
-        )
-        columns = _whole(g)
-        others = [dot(self._generator[i], columns[j]) for i, j in _PLACES]
+        linear, constant = slope - bend * (s1 + s2), g1 - s1 * (slope - bend * s2)
+        g = _whole(add(add(scaled(self._square, bend), self._s, linear), _IDENTITY, constant))
+        others = [dot(self._generator[i], g[j]) for i, j in _PLACES]
         return [sum(new) / 4, *others], self.sure & (abs(c) > a / 3) & (a < 2 * self._m[0])
 
 
@@ -96,13 +86,13 @@ def _trace_of_product(x: Vector, y: Vector) -> Real:
     return dot(x[:6], y[:6]) + 2 * (dot(x[6:13], y[6:13]) + dot(x[13:], y[13:]))
 
 
-def _roots(s: Vector, square: Vector) -> list[Lanes]:
+def _roots(s: Vector, square: Vector) -> list[Real]:
     """The three eigenvalues that S, which has no trace, has twice each. The largest comes first.
 
     They are r cos(φ + k 120°), with tr S² = 3 r² and tr S³ = 3/2 r³ cos 3φ. Where two are close, that cosine tells
     too little of φ. So the sine is taken too, from the length of W = S² − r/2 cos 3φ S − r²/2 I: √3/2 r² sin 3φ.
     """
-    r2 = sum(square[:6]) / 3 + (1e-30 if s[0].single else 1e-100)
+    r2: Real = sum(square[:6]) / 3 + (1e-30 if s[0].single else 1e-100)
     r, inverse = sqrt(r2), 1 / r2
     lean = _trace_of_product(square, s) * inverse / 3  # r/2 cos 3φ
     w = add(add(square, _IDENTITY, -r2 / 2), s, -lean)
