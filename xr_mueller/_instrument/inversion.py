@@ -41,7 +41,7 @@ class Inversion:
                 f"The states determine too little{place_of(states.points, numbers[good.argmin()])}, as when a "
                 "retardance is near 0° or 180°. Such points give no data."
             )
-        self._typical = rows[good][evenly(good.sum(), _ALLOWED_FOR)]
+        self._typical = rows[good][evenly(int(good.sum()), _ALLOWED_FOR)]
         self.program, unknowns = Program(self.count), np.full((4, 4), UNKNOWN)
         elements, residuals = self._scheme.write(self.program)
         unknowns[: self.shape[0], : self.shape[1]] = np.reshape(elements, self.shape)

@@ -74,7 +74,7 @@ class Growth:
             if (along or differs) and file_attributes.may_label(key, values, single=along or single):
                 lifted += [name] * (name not in self.old)
                 for (variables, size), value in lacking:
-                    variables[name] = xr.Variable(self.dim, np.array([value] * size))
+                    variables[name] = xr.Variable((self.dim,), np.array([value] * size))
                 self.stored.setdefault(name, self.new[name])
         return lifted
 

@@ -65,7 +65,7 @@ def _block(variable: xr.Variable, pixels: dict[Any, slice], dims: Dims) -> np.nd
     """Its values at those pixels, with an axis for each of the `dims`."""
     values = variable.isel(pixels, missing_dims="ignore").values
     values = values.transpose([variable.dims.index(dim) for dim in dims if dim in variable.dims])
-    return np.expand_dims(values, [k for k, dim in enumerate(dims) if dim not in variable.dims])
+    return np.expand_dims(values, tuple(k for k, dim in enumerate(dims) if dim not in variable.dims))
 
 
 def spelled(ds: xr.Dataset, layout: Layout) -> list[str | None]:

@@ -128,7 +128,9 @@ class Quantities:
         block = {name: xr.Variable(variables[name].dims, array) for name, array in arrays.items()}
         found = {}
         if coords:
-            found = {dim: xr.Variable(dim, np.arange(span.start, span.stop)) for dim, span in region.items()}
+            found = {
+                dim: xr.Variable((dim,), np.arange(span.start, span.stop)) for dim, span in region.items()
+            }
             found |= {name: block[name] for name in self.coords}
             found = {name: variable for name, variable in found.items() if name not in self.parts}
         if self.layout and (matrix := self.layout.names[0]) in block:
