@@ -6,11 +6,11 @@ instructions, and `sweep` a gufunc; they are imported late, because they import 
 `runner` applies the result to numpy arrays.
 """
 
-from xr_mueller._engine.control import Blanked, Loaded, iterate, when
+from xr_mueller._engine.control import Blanked, Loaded, iterate, unless, when
 from xr_mueller._engine.kernel import Pace
 from xr_mueller._engine.lanes import Lanes, Mask, largest_magnitude, maximum, minimum, sqrt, where
 
 __all__ = [
     "Blanked", "Lanes", "Loaded", "Mask", "Pace",
-    "iterate", "largest_magnitude", "maximum", "minimum", "sqrt", "when", "where",
+    "iterate", "largest_magnitude", "maximum", "minimum", "sqrt", "unless", "when", "where",
 ]  # fmt: skip

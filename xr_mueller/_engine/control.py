@@ -60,10 +60,19 @@ def when(condition: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
     """``where(condition, compute(), otherwise)``, which skips `compute` if no lane needs it."""
     if not isinstance(otherwise, list):
         return when(condition, lambda: [compute()], [otherwise])[0]
-    builder = condition.builder
+    return _branch(condition.any(), False, lambda: where(condition, compute(), otherwise), otherwise)
+
+
+def unless(rare: Mask, compute: Callable[[], list[Any]], otherwise: list[Any]) -> list[Any]:
+    """`otherwise` in all lanes if any is `rare`. So this is only for a choice that no result depends on."""
+    return _branch(rare.builder.not_(rare.any()), True, compute, otherwise)
+
+
+def _branch(condition: ir.Value, likely: bool, compute: Callable[[], Any], otherwise: list[Any]) -> list[Any]:
+    builder = otherwise[0].builder
     skipped = builder.block
-    with builder.if_then(condition.any(), likely=False):
-        chosen = where(condition, compute(), otherwise)
+    with builder.if_then(condition, likely=likely):
+        chosen = compute()
         taken = builder.block
     arrivals = [
         ([each.value for each in values], block) for values, block in ((otherwise, skipped), (chosen, taken))

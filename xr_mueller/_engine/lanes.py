@@ -81,6 +81,11 @@ class Lanes(_Vector):
         convert = self.builder.fptrunc if self.single else self.builder.fpext
         return Lanes(self.builder, convert(other.value, kind))
 
+    def first(self) -> Lanes:
+        """The first lane alone."""
+        pick = ir.VectorType(ir.IntType(32), 1)([0])
+        return Lanes(self.builder, self.builder.shuffle_vector(self.value, self.value, pick))
+
     def wide(self) -> Lanes:
         """This value in double precision."""
         return Lanes(self.builder, self._vector_of(DOUBLE)(None)).like(self)

@@ -53,7 +53,7 @@ class Rates:
         c = pfaffian(m) / (a * b)
         self._rates = a, b, c
         self.values = [m[0] + dot(signs, self._rates) for signs in transposed(_SIGNS)]
-        self.sure = (b > a / (4 if a.single else 16)) & (a > 1e-6) & (norm2(gram[6:]) > 0)
+        self.sure = (b > a / (8 if a.single else 16)) & (a > 1e-6) & (norm2(gram[6:]) > 0)
 
     def with_values(self, new: Vector) -> tuple[list[Real], Mask]:
         """The matrix whose 4 H has these eigenvalues in place of its `values`, and where that is sure.

@@ -11,7 +11,7 @@ from functools import reduce
 from operator import and_, gt, lt, or_
 from typing import Literal, NamedTuple
 
-from xr_mueller._engine import Lanes, Loaded, Mask, Pace, largest_magnitude, minimum, when, where
+from xr_mueller._engine import Lanes, Loaded, Mask, Pace, largest_magnitude, minimum, unless, when, where
 from xr_mueller._math import criteria
 from xr_mueller._math.algebra import Hermitian, Real, Vector, scaled
 from xr_mueller._math.jacobi import diagonalise, off_diagonal2
@@ -35,6 +35,8 @@ _SINGLE_DOUBT = 44 * 2.0**-24
 
 # In a physical matrix, the squares of the other elements add up to 3 m00² at most.
 _MOST_SQUARES = 4
+# A product of elements is far from overflow and underflow, if it is within this factor of 1.
+_SINGLE_RANGE, _DOUBLE_RANGE = 1e24, 1e240
 
 
 class Opinion(NamedTuple):
@@ -95,6 +97,10 @@ CRITERIA: dict[Method, list[Criterion]] = {
     "charpoly": _in_both_precisions(criteria.charpoly),
     "pauli": _in_both_precisions(criteria.pauli),
 }
+# Below such an m00, a method's first attempt has no opinion, and subnormal numbers would make it twenty times slower.
+_FAINT = {"cholesky": _SINGLE_RANGE ** (-1 / 2)} | dict.fromkeys(
+    ("sylvester", "charpoly", "pauli"), _SINGLE_RANGE ** (-1 / 4)
+)
 
 
 def pace_of(method: Method, partial: bool = False) -> Pace:
@@ -111,28 +117,29 @@ def physical(m: Loaded, tol: Lanes, method: Method = DEFAULT_METHOD, partial: bo
     That is so if, with zeros for them, it passes the Stokes test.
     """
     gain = gain_of(tol)
-    passed = _verdict(m, gain, CRITERIA[method])
+    passed = _verdict(m, gain, CRITERIA[method], _FAINT.get(method, 0))
     if not partial:
         return passed
     part = part_of(m.again())
     return when(part.is_partial(), lambda: keeps_stokes(part.three_rows(), gain), passed)
 
 
-def _verdict(m: Loaded, gain: Lanes, judges: list[Criterion]) -> Mask:
+def _verdict(m: Loaded, gain: Lanes, judges: list[Criterion], faint: float = 0) -> Mask:
     if not judges:
         return _arbiter(m, gain)
-    yes, no = judges[0](m, gain)
+    never = (gain > 0).never()
+
+    def attempt() -> list[Mask]:
+        yes, no = judges[0](m, gain)
+        return [yes, when(~yes, lambda: when(~yes & (m.again()[0] > 0), lambda: ~no(), never), never)]
 
     def second_look() -> Mask:
-        again, never = m.again(), yes.never()
-        possible = ~yes & (again[0] > 0)
+        return _verdict(m.again(), gain, judges[1:])
 
-        def unless_refuted() -> Mask:
-            return when(possible & ~no(), lambda: _verdict(again, gain, judges[1:]), never)
-
-        return when(possible, unless_refuted, never)
-
-    return when(~yes, second_look, ~yes.never())
+    # One pixel speaks for its register: to ask all would cost the usual case a third of its time.
+    m00 = m[0].first()
+    yes, undecided = unless((m00 > 0) & (m00 < faint), attempt, [never, ~never]) if faint else attempt()
+    return when(undecided, second_look, yes)
 
 
 def flags(m: Loaded, tol: Lanes, passed: Mask, partial: bool = False) -> Lanes:
@@ -169,7 +176,7 @@ def _pivots_positive(m: list[Lanes], gain: Lanes) -> Mask:
 
 def _moderate(m00: Lanes, gain: Lanes, degree: int) -> Mask:
     """Far enough from overflow and underflow for the error bounds to hold, in a product of that many elements."""
-    limit = (1e24 if m00.single else 1e240) ** (1 / degree)
+    limit = (_SINGLE_RANGE if m00.single else _DOUBLE_RANGE) ** (1 / degree)
     return (m00 > 1 / limit) & (m00 * gain < limit)
 
 

@@ -11,6 +11,13 @@ _UNWRITTEN = 2**64 - 1
 _BLOSC_HEADER = 16
 
 
+def stored_shape(array: Any) -> tuple[int, ...] | None:
+    """Of what one file holds, a chunk or a shard. None if they are uneven."""
+    if array.metadata.zarr_format == 2:
+        return tuple(array.metadata.chunks)
+    return getattr(array.metadata.chunk_grid, "chunk_shape", None)
+
+
 @dataclass(frozen=True)
 class Framing:
     """How the chunks of an array state their length. A shard has an index, and chunks within it."""
@@ -26,7 +33,7 @@ class Framing:
     def of(cls, array: Any) -> "Framing":
         if array.metadata.zarr_format == 2:
             return cls._of_codecs([*array.filters, *array.compressors], ())
-        return cls._of_codecs(array.metadata.codecs, getattr(array.metadata.chunk_grid, "chunk_shape", ()))
+        return cls._of_codecs(array.metadata.codecs, stored_shape(array) or ())
 
     @classmethod
     def _of_codecs(cls, codecs: Sequence[Any], shape: tuple[int, ...]) -> "Framing":

@@ -18,7 +18,7 @@ from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 
 from xr_mueller._places.faults import ABSENT, may_pass
 from xr_mueller._places.place import REQUESTS, ZARR_METADATA, ZARR_ROOTS, Place
-from xr_mueller._sources.zarr_chunks import Framing
+from xr_mueller._sources.zarr_chunks import Framing, stored_shape
 
 CENSUS = 512  # chunks up to which an array is listed when it is opened
 
@@ -41,8 +41,7 @@ class _Watched:
     @staticmethod
     def _chunks(array: Any, folder: Place) -> list[str]:
         """All chunks of a small array; of a large one, the first and the last, or else their folder."""
-        shape = getattr(array.metadata, "chunk_grid", None)
-        shape = getattr(shape, "chunk_shape", None) or (1,) * array.ndim
+        shape = stored_shape(array) or (1,) * array.ndim
         grid = [-(-size // max(1, step)) for size, step in zip(array.shape, shape, strict=True)]
         ends = {array.metadata.encode_chunk_key(tuple((n - 1) * end for n in grid)) for end in (0, 1)}
         try:

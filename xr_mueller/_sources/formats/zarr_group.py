@@ -19,6 +19,7 @@ from xr_mueller._sources import limits
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Arrays, Format
 from xr_mueller._sources.stored import described, reading
+from xr_mueller._sources.zarr_chunks import stored_shape
 from xr_mueller._sources.zarr_roots import holds_store, root_of
 
 
@@ -124,7 +125,7 @@ class _Store:
                 f"{name!r} of {self.name!r} is stored as a pickle, which could run any code. "
                 "If you trust it, open it with xarray and pass the Dataset."
             )
-        what, chunks = f"{name!r} of {self.name!r}", getattr(array.metadata.chunk_grid, "chunk_shape", None)
+        what, chunks = f"{name!r} of {self.name!r}", stored_shape(array)
         limits.check_array(what, array.shape, chunks, is_axis=_dimensions(array) == (name,))
         size = prod(array.chunks) * array.dtype.itemsize if chunks else 0
         limits.check(f"A chunk of {what}", size, limits.CHUNK_BYTES, "bytes", "Store it in smaller chunks.")
