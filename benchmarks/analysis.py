@@ -36,6 +36,12 @@ def _decompositions() -> Iterator[Row]:
     what = "`lu_chipman`, speed-up on muellerkit"
     yield speed_up(what, lambda: cubes.muellerkit_lu_chipman(m), frame.lu_chipman, 50, lead=True)
 
+    paired = cubes.packed(m * [1, 1, 0.01, 0.01]).mueller
+    usual, t = best_times(frame.eigenvalues, paired.eigenvalues)
+    yield Row(
+        "`eigenvalues` in two close pairs, against tissue", t / usual, detail="they take Jacobi's rotations"
+    )
+
     for name in ("eigenvalues", "lu_chipman"):
         calls = (getattr(cubes.packed(m.astype(dtype)).mueller, name) for dtype in ("float32", "float64"))
         single, double = best_times(*calls, rounds=20)

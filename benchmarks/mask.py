@@ -98,6 +98,7 @@ def _cliffs(dtype: str) -> Iterator[Row]:
         "all pure": (lambda: cubes.pure(m), 2),
         "all NaN": (lambda: np.full_like(m, np.nan), 2),
         "all nonphysical": (lambda: cubes.nonphysical(m), 2),
+        "an m00 near 1e-20": (lambda: m * 1e-20, 2),
         "a cropped view": (lambda: m[:, 50:-50, 50:-50], 3),
         "Fortran order": (lambda: np.asfortranarray(m), 3),
         "shape (y, x, 3, 4, 4)": (lambda: m.reshape(2000, 700, 3, 4, 4), 3),
