@@ -1,6 +1,7 @@
 """Filter, repair and decompositions on one core."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import xr_mueller
 from benchmarks import cubes
@@ -58,6 +59,10 @@ def _copies(dtype: str) -> Iterator[Row]:
         copy, t = best_times(m[:count].copy, obj.mueller.filter, rounds=10 + 50 // count)
         what, lead = f"`filter`, {dtype}, {name}, against `copy()`", (dtype, name) == ("float64", "10 frames")
         yield Row(what, t / copy, at_most=1.3, detail=f"{1e3 * t:.0f} ms", lead=lead)
+    copy, t = best_times(m[0].copy, partial(xr_mueller.filter, m[0]), rounds=60)
+    yield Row(
+        f"`filter`, {dtype}, 1 frame, against `copy()`, without the accessor", t / copy, detail="on numpy"
+    )
     for name, data, limit in (("of tissue", m, 1.3), ("of what is physical", xr_mueller.repair(m), 1.05)):
         cube = cubes.packed(data).mueller
         filtered, repaired = best_times(cube.filter, cube.repair, rounds=25)

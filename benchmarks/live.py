@@ -30,7 +30,7 @@ def _sines(threads: int) -> None:
 def _against_sines(what: str, call: Callable[[int], object]) -> Row:
     """What a second thread gives changes from moment to moment on a shared machine, so the two take turns."""
     rounds = [
-        best_times(*(partial(f, n) for f in (call, _sines) for n in (1, 2)), rounds=1) for _ in range(21)
+        best_times(*(partial(f, n) for f in (call, _sines) for n in (1, 2)), rounds=1) for _ in range(41)
     ]
     ours, sines = (statistics.median(times[k + 1] / times[k] for times in rounds) for k in (0, 2))
     detail = f"{1 / ours:.2f} × as fast as one, where `numpy.sin` is {1 / sines:.2f} ×"

@@ -116,14 +116,10 @@ def _chart(rows: list[Row]) -> None:
         height = 0.8 / len(series)
         for k, (label, each) in enumerate(series.items()):
             places = [place - 0.4 + (k + 0.5) * height for place in range(len(each))]
-            bars = axes.barh(places, [row.value for row in each], height, color=_COLOURS[k], label=label)
-            axes.bar_label(
-                bars,
-                fmt=lambda x: f"{x:.2f} ×" if x < 10 else f"{x:.0f} ×",
-                label_type="center",
-                color="white",
-                fontsize=9,
-            )
+            axes.barh(places, [row.value for row in each], height, color=_COLOURS[k], label=label)
+            for place, row in zip(places, each, strict=True):
+                text = f"  {row.value:.{2 if row.value < 10 else 0}f} ×"
+                axes.text(0, place, text, color="white", fontsize=9, va="center_baseline")
         axes.set_yticks(range(len(chosen)), names)
         targets = [row.at_most or row.at_least for row in chosen]
         axes.plot(
