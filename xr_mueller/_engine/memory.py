@@ -25,7 +25,8 @@ from xr_mueller._engine.registers import ALIGNED, INT, Packed, Planes, pointer, 
 from xr_mueller._engine.runs import BY_COLUMNS, BY_ROWS, Axes
 
 _FLOATS = {"float32": SINGLE, "float64": DOUBLE}
-_AHEAD_BYTES, _AHEAD_PIXELS = 1024, 64
+_AHEAD_BYTES = 1024
+_AHEAD_PIXELS = 32  # With a stride of a power of two, more would push each other out of the first cache.
 
 _Way = tuple[ir.Value, Callable[[], Sequence[ir.Value]]]
 Pixel = Callable[[ir.Value], ir.Value]
@@ -197,7 +198,7 @@ class Input(Port):
 
         def packed() -> list[ir.Value]:
             pixels = self._packed(start, first.stride)
-            pixels.prefetch(b.mul(first.stride, INT(_AHEAD_PIXELS)))
+            pixels.prefetch(b.mul(first.stride, INT(_AHEAD_PIXELS)), gaps=True)
             self._as_stored.write(pixels.read())
             return in_tile
 

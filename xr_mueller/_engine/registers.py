@@ -148,13 +148,16 @@ class Packed:
 
         _stream(b, self.past_cache, values)
 
-    def prefetch(self, ahead: ir.Value) -> None:
-        """Transposing reads out of order, which stops some processors from reading ahead by themselves."""
-        for line in self._lines(ahead):
+    def prefetch(self, ahead: ir.Value, *, gaps: bool = False) -> None:
+        """Transposing reads out of order, which stops some processors from reading ahead by themselves.
+
+        A pixel mostly ends in a further line. With `gaps` between the pixels, no neighbour fetches that one.
+        """
+        for line in self._lines(ahead, gaps):
             prefetch(self.builder, line)
 
-    def _lines(self, ahead: ir.Value) -> list[ir.Value]:
-        b, offsets = self.builder, range(0, 16 * self.size, LINE)
+    def _lines(self, ahead: ir.Value, gaps: bool = False) -> list[ir.Value]:
+        b, offsets = self.builder, [*range(0, 16 * self.size, LINE), *[16 * self.size - 1] * gaps]
         return [b.add(pixel, b.add(ahead, INT(offset))) for pixel in self.pixels for offset in offsets]
 
     def _side(self, size: int) -> int:
