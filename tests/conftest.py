@@ -1,5 +1,4 @@
 import os
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +10,9 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """One empty cache for the run and its processes: each kernel is compiled, and the user's cache is spared."""
+    """Keep compiled kernels from one run to the next, apart from the user's own cache."""
     if not hasattr(config, "workerinput"):
-        folder = tempfile.TemporaryDirectory(prefix="xr-mueller-tests-", ignore_cleanup_errors=True)
-        config.add_cleanup(folder.cleanup)
-        os.environ["XR_MUELLER_CACHE"] = folder.name
+        os.environ.setdefault("XR_MUELLER_CACHE", str(config.rootpath / ".kernel_cache"))
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin, on cores that other tests need
 
 

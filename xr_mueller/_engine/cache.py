@@ -28,6 +28,8 @@ _ABANDONED_SECONDS = 3600
 _OURS = re.compile(r"[0-9a-f]{32}\.kernel(\.\w+\.part)?")  # the folder may hold other things
 _DIGEST = hashlib.sha256().digest_size
 _PACKAGE = Path(__file__).parents[1]
+# The source that a kernel is made of. A change to any other file leaves the cached kernels valid.
+KERNEL_SOURCE = ("_engine/*.py", "_math/*.py", "_ops/*.py", "_cube/declare.py", "_cube/tolerance.py")
 
 Files = dict[str, bytes]
 
@@ -46,9 +48,13 @@ def entry_for(*facts: object) -> Path | None:
     return folder / f"{hashlib.sha256(described.encode()).hexdigest()[:32]}.kernel"
 
 
+def kernel_source_files() -> list[Path]:
+    return sorted(path for pattern in KERNEL_SOURCE for path in _PACKAGE.glob(pattern))
+
+
 @cache
 def _source_digest() -> str:
-    digest, files = hashlib.sha256(), sorted(_PACKAGE.rglob("*.py"))
+    digest, files = hashlib.sha256(), kernel_source_files()
     if Path(__file__) not in files:
         raise OSError("the source of xr_mueller is not on disk")
     for path in files:
