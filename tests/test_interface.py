@@ -18,7 +18,7 @@ def parameters(name, function):
 
 
 def interface():
-    for name in set(xr_mueller.__all__) - {"__version__", "MuellerError"}:
+    for name in set(xr_mueller.__all__) - {"__version__", "MuellerError", "MuellerWarning"}:
         yield from parameters(name, getattr(xr_mueller, name))
     accessor = xr.Dataset().mueller
     yield from parameters("mueller", accessor)

@@ -8,7 +8,7 @@ import typing as _typing
 
 from xr_mueller._accessor import MuellerAccessor
 from xr_mueller._engine.settings import set_options
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, MuellerWarning
 from xr_mueller._ops.cloude import cloude
 from xr_mueller._ops.coarsen import coarsen
 from xr_mueller._ops.coherency import coherency
@@ -75,6 +75,7 @@ else:
 __all__ = [
     "MuellerAccessor",
     "MuellerError",
+    "MuellerWarning",
     "Polarimeter",
     "__version__",
     "cloude",

@@ -1,14 +1,24 @@
-"""The one exception that errors of use raise, warnings, and the checks that many arguments share."""
+"""Our exceptions and warnings, and the checks that many arguments share."""
 
+import errno
+import sys
 import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral
+from types import FrameType
 
 from xr_mueller._secrets import hidden
 
+# A warning skips the frames of these packages to find the user's line. xarray calls us as a backend.
+_NOT_THE_CALLER = {"xr_mueller", "xarray", "dask", *sys.stdlib_module_names}
+
 
 class MuellerError(ValueError):
-    """An error of use. The message names the cause and the cure."""
+    """An error in the input or the arguments. The message names the cause and the remedy.
+
+    Where Python has a fitting type, the error is also of that type: `FileNotFoundError`, `FileExistsError`,
+    `PermissionError` or `ImportError`.
+    """
 
     __module__ = "xr_mueller"
 
@@ -20,8 +30,45 @@ class NoMatrix(MuellerError):
     """Nothing looks like a Mueller matrix."""
 
 
+class MuellerFileNotFoundError(MuellerError, FileNotFoundError):
+    """A file or folder does not exist, or nothing matches a pattern."""
+
+    errno = errno.ENOENT
+
+
+class MuellerFileExistsError(MuellerError, FileExistsError):
+    """Something is in the place of a target, and may not be replaced."""
+
+    errno = errno.EEXIST
+
+
+class MuellerPermissionError(MuellerError, PermissionError):
+    """The system or a service denies access."""
+
+    errno = errno.EACCES
+
+
+class MuellerImportError(MuellerError, ImportError):
+    """An optional package is not installed."""
+
+
+class MuellerWarning(UserWarning):
+    """The category of all warnings of xr-mueller. They point at the line that called it."""
+
+    __module__ = "xr_mueller"
+
+
+def package_of_frame(frame: FrameType) -> str:
+    """The top-level package whose code runs in a frame."""
+    return str(frame.f_globals.get("__name__", "")).partition(".")[0]
+
+
 def warn(message: str) -> None:
-    warnings.warn(hidden(message), stacklevel=3)
+    """Issue a `MuellerWarning` at the user's line, however deep in the package it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and package_of_frame(frame) in _NOT_THE_CALLER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(hidden(message), MuellerWarning, stacklevel=level)
 
 
 def told(error: Exception) -> str:
@@ -53,3 +100,11 @@ def check_choice(what: str, value: object, choices: Collection[str | int]) -> No
             listing(choices, "or") if isinstance(next(iter(choices)), str) else " or ".join(map(str, choices))
         )
         raise MuellerError(f"Unknown {what} {value!r}. Choose {shown}.")
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return a switch as a bool. Refuse other values, since text such as "no" would count as True."""
+    is_scalar = getattr(value, "ndim", 0) == 0
+    if not is_scalar or value not in (True, False):
+        raise MuellerError(f"{name} is {value!r:.60}. Give True or False.")
+    return bool(value)

@@ -12,7 +12,7 @@ from xr_mueller._cli import batches, report, terminal
 from xr_mueller._cli.arguments import CAMERA, READING, RECIPE, RUNNING, STORAGE, chosen
 from xr_mueller._cube.counting import totals
 from xr_mueller._cube.tolerance import DEFAULT_TOL
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, MuellerFileExistsError
 from xr_mueller._ops import advice
 from xr_mueller._ops.estimate_noise import NOISE
 from xr_mueller._ops.noise_tolerance import automatic_tolerance, tolerance_or_auto
@@ -62,7 +62,7 @@ def demo(options: Namespace) -> None:
     source, target = str(folder / "phantom.zarr"), str(folder / "clean.zarr")
     for store in (source, target):
         if os.path.lexists(store) and not (options.overwrite or _is_demo(store)):
-            raise MuellerError(
+            raise MuellerFileExistsError(
                 f"{store!r} exists, and no demo made it. Name another folder, or give --overwrite."
             )
     try:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xr_mueller._cube.decode import decode
 from xr_mueller._cube.order import Dims
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, listing
 from xr_mueller._instrument.rotating import AXES, PARAMETERS
 from xr_mueller._instrument.states import SIDES
 from xr_mueller._places import disk
@@ -51,7 +51,7 @@ def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_option
         if place.is_folder():
             raise MuellerError(f"{place.name!r} is a folder. Name a file, such as 'calibration.nc'.")
         if not overwrite and place.exists() and place.size() and not _is_calibration(place):
-            raise MuellerError(
+            raise MuellerFileExistsError(
                 f"{place.name!r} exists, and is no calibration file. Choose another name, or give overwrite=True."
             )
         with tempfile.TemporaryDirectory() as folder:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import distributed
 
-from xr_mueller._errors import MuellerError, warn
+from xr_mueller._errors import MuellerError, MuellerImportError, warn
 from xr_mueller._places.faults import explained
 from xr_mueller._version import __version__
 
@@ -86,7 +86,7 @@ class Cluster:
                 versions["The scheduler"] = error
         for who, version in versions.items():
             if isinstance(version, Exception):
-                raise MuellerError(f"{who} cannot import xr_mueller: {version}. {_INSTALL}")
+                raise MuellerImportError(f"{who} cannot import xr_mueller: {version}. {_INSTALL}")
             if version != __version__:
                 raise MuellerError(f"{who} has xr-mueller {version}, and this is {__version__}. {_INSTALL}")
         if not answers:
@@ -183,7 +183,7 @@ def _failures() -> Iterator[None]:
             "Give them more, or use smaller chunks=, or --chunks."
         ) from error
     except ImportError as error:
-        raise MuellerError(f"A machine of the cluster lacks a package: {error}. {_INSTALL}") from error
+        raise MuellerImportError(f"A machine of the cluster lacks a package: {error}. {_INSTALL}") from error
     except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError) as error:
         raise MuellerError(
             "The scheduler went away, or cancelled the work. Check it, and run again."

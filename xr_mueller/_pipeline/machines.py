@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 from xr_mueller._engine.settings import thread_limit
-from xr_mueller._errors import MuellerError, is_count, warn
+from xr_mueller._errors import MuellerError, MuellerImportError, is_count, warn
 from xr_mueller._pipeline import progress as bars
 
 if TYPE_CHECKING:
@@ -86,7 +86,9 @@ class Runner:
         try:
             from xr_mueller._pipeline.cluster import aside, connect
         except ImportError as error:
-            raise MuellerError("A cluster needs dask.distributed. Run: pip install distributed") from error
+            raise MuellerImportError(
+                "A cluster needs dask.distributed. Run: pip install distributed"
+            ) from error
         with aside() if in_task else nullcontext(), connect(scheduler) as cluster:
             yield cluster
 

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from xr_mueller._errors import MuellerError, check_choice, listing
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, check_choice, listing
 from xr_mueller._pipeline.encoding import COMPRESSIONS
 from xr_mueller._pipeline.guard import ANOTHER, refuse_doubt, refuse_overlap
 from xr_mueller._pipeline.source import Source
@@ -90,19 +90,21 @@ class Target:
         children = [name for name in place.children() if name not in _LITTER]
         if not children and not place.is_file():
             if not place.is_folder():
-                raise MuellerError(f"{place.name!r} is neither a file nor a folder. {ANOTHER}")
+                raise MuellerFileExistsError(f"{place.name!r} is neither a file nor a folder. {ANOTHER}")
             return
         if not place.is_zarr() and not place.is_netcdf():
-            raise MuellerError(
+            raise MuellerFileExistsError(
                 f"{place.name!r} exists and is no Zarr store or NetCDF file, so it is never replaced. "
                 + ANOTHER
             )
         if not self.overwrite:
-            raise MuellerError(f"{place.name!r} exists. To replace it, use overwrite=True, or --overwrite.")
+            raise MuellerFileExistsError(
+                f"{place.name!r} exists. To replace it, use overwrite=True, or --overwrite."
+            )
         if others := [
             name for name in children if name not in ZARR_METADATA and not (place / name).is_zarr()
         ]:
-            raise MuellerError(
+            raise MuellerFileExistsError(
                 f"{place.name!r} holds more than a Zarr store: {listing(others)}. "
                 f"Move that away, or {ANOTHER.lower()}"
             )

@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from typing import Any, TypeAlias
 from urllib.parse import quote
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError
 from xr_mueller._places.faults import explained
 from xr_mueller._places.place import Place
 
@@ -77,7 +77,7 @@ def _expand(name: str, storage_options: Mapping[str, Any] | None) -> list[str]:
             before + (quote(match) if place.on_web else match) + after for match in _matches(root, pattern)
         }
     if not matches:
-        raise MuellerError(f"Nothing matches {place.name!r}. Check the path.")
+        raise MuellerFileNotFoundError(f"Nothing matches {place.name!r}. Check the path.")
     return sorted(matches, key=lambda match: (natural(match), match))
 
 

@@ -11,7 +11,7 @@ from string import Formatter
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, listing
 from xr_mueller._places.faults import explained
 from xr_mueller._places.globs import natural, source_paths
 from xr_mueller._places.place import URL, Place
@@ -126,7 +126,9 @@ def _matches(pattern: str, parts: list[_Part], storage_options: Any) -> dict[str
         if readings:
             found[name] = _likelier(name, *readings)
     if not found:
-        raise MuellerError(f"Nothing matches {pattern!r}. Check the path, and the text between the braces.")
+        raise MuellerFileNotFoundError(
+            f"Nothing matches {pattern!r}. Check the path, and the text between the braces."
+        )
     return found
 
 

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, MuellerImportError
 from xr_mueller._places import disk, web
 from xr_mueller._places.downloads import Downloads
 from xr_mueller._places.faults import ABSENT, explained, may_pass, patiently
@@ -79,7 +79,9 @@ class Place:
             except ImportError as error:
                 known = (package for start, package in _PACKAGES.items() if start in name)
                 package = next(known, "PACKAGE, with the package that it names")
-                raise MuellerError(f"Cannot use {name!r}: {error}. Run: pip install {package}") from error
+                raise MuellerImportError(
+                    f"Cannot use {name!r}: {error}. Run: pip install {package}"
+                ) from error
             place = cls(fs, inner.rstrip("/"), hidden(name))
             if "tar" in place.protocols:
                 place._check_tar()

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from xr_mueller._cube.calling import DimsOption
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, MuellerImportError
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
@@ -33,7 +33,7 @@ def require_matplotlib() -> None:
     try:
         importlib.import_module("matplotlib.figure")
     except ImportError as error:
-        raise MuellerError("Plots need matplotlib. Install it: pip install matplotlib") from error
+        raise MuellerImportError("Plots need matplotlib. Install it: pip install matplotlib") from error
 
 
 def _draw(figure: str, *arguments: Any, ax: Where) -> Figure:

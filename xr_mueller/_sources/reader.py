@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import xarray as xr
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, MuellerImportError
 from xr_mueller._places.place import HDF5_MAGIC, UNFINISHED, Place
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.text.lines import decode
@@ -42,7 +42,7 @@ class Probe:
                 "Wait for it, or run the same command again to complete it."
             )
         if not info:
-            raise MuellerError(f"{place.name!r} does not exist. Check the path.")
+            raise MuellerFileNotFoundError(f"{place.name!r} does not exist. Check the path.")
         if info["type"] != "directory":
             raise MuellerError(f"{place.name!r} is neither a file nor a folder. Save its content to a file.")
         return True
@@ -127,4 +127,4 @@ def optional(library: str, purpose: str) -> ModuleType:
         return importlib.import_module(library)
     except ImportError as error:
         package = library.partition(".")[0]
-        raise MuellerError(f"{purpose} needs {package}. Install it: pip install {package}") from error
+        raise MuellerImportError(f"{purpose} needs {package}. Install it: pip install {package}") from error

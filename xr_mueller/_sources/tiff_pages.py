@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xr_mueller._cube.unread import Key, Stored, spans
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerImportError
 from xr_mueller._places.place import Place
 from xr_mueller._sources import limits
 from xr_mueller._sources.reader import optional
@@ -195,6 +195,6 @@ def _check_codec(tiff: Any, page: Any, name: str) -> None:
     except (ValueError, ImportError, NotImplementedError) as error:
         if "imagecodecs" not in str(error) and not isinstance(error, ImportError):
             raise
-        raise MuellerError(
+        raise MuellerImportError(
             f"The compression of {name!r} needs imagecodecs. Install it: pip install imagecodecs"
         ) from error

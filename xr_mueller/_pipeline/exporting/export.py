@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, MuellerFileExistsError
 from xr_mueller._pipeline import progress as bars
 from xr_mueller._pipeline.exporting.csv_rows import write_csv
 from xr_mueller._pipeline.exporting.quantities import Quantities
@@ -105,8 +105,12 @@ def _refuse_loss(source: Source, target: Place, overwrite: bool) -> None:
     if not target.exists():
         return
     if not target.is_file():
-        raise MuellerError(f"{target.name!r} exists and is no file, so it is never replaced. {ANOTHER}")
+        raise MuellerFileExistsError(
+            f"{target.name!r} exists and is no file, so it is never replaced. {ANOTHER}"
+        )
     if holder := next((place for place in source.places if within(target, place)), None):
         raise MuellerError(f"{target.name!r} may be a part of the source {holder.name!r}. {ANOTHER}")
     if not overwrite:
-        raise MuellerError(f"{target.name!r} exists. To replace it, use overwrite=True, or --overwrite.")
+        raise MuellerFileExistsError(
+            f"{target.name!r} exists. To replace it, use overwrite=True, or --overwrite."
+        )

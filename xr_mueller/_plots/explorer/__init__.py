@@ -10,13 +10,13 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerImportError, listing
 
 
 def require_explorer() -> None:
     """Without importing anything, which takes seconds."""
     if missing := [name for name in ("panel", "bokeh", "matplotlib") if find_spec(name) is None]:
-        raise MuellerError(
+        raise MuellerImportError(
             f"The explorer needs {listing(missing)}. Install the extra 'explore' of xr-mueller, "
             "or: pip install panel matplotlib"
         )
