@@ -23,8 +23,6 @@ DEMO_FOLDER = "xr-mueller-demo"
 READING = (*source_options.READING, "storage_options")
 CAMERA = ("instrument", "dark", "saturation")
 RUNNING = ("workers", "scheduler", "progress")
-STORAGE = ("compression", "zarr_format", "overwrite")
-RECIPE = ("method", "partial", "complete", "repair", "mask_only", "add", "reflection", "var", "dims")
 
 
 class UsageError(Exception):

@@ -12,16 +12,16 @@ import xarray as xr
 
 from xr_mueller._cli import batches, report, terminal
 from xr_mueller._cli.arguments import RUNNING, chosen
-from xr_mueller._cli.reading import opened_source
+from xr_mueller._cli.reading import filter_options, opened_source
 from xr_mueller._cube.counting import totals
 from xr_mueller._cube.find import find_layout
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.names import MISSING
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._ops.advice import advise
-from xr_mueller._ops.complete import complete
+from xr_mueller._ops.complete import complete, misfit_for_tolerance
 from xr_mueller._ops.estimate_noise import automatic
-from xr_mueller._ops.noise_tolerance import AUTO, tolerance_or_auto
+from xr_mueller._ops.noise_tolerance import AUTO
 from xr_mueller._ops.summary import summary
 from xr_mueller._pipeline.machines import Runner, compute
 from xr_mueller._pipeline.outcomes import attempts
@@ -44,7 +44,7 @@ class _Checked(NamedTuple):
 def check(options: Namespace) -> None:
     runner = Runner(**chosen(options, *RUNNING))
     if options.each:
-        used = report.settings(options, tolerance_or_auto(options.tol, options.noise))
+        used = report.settings(options, filter_options(options).tolerance)
         batches.show(_records(options, runner), used, options.json)
         return
     checked = _checked(options, options.source, runner)
@@ -63,14 +63,16 @@ def _records(options: Namespace, runner: Runner) -> Iterator[dict[str, Any]]:
 
 
 def _checked(options: Namespace, source: list[str], runner: Runner) -> _Checked:
-    method, tol = options.method, tolerance_or_auto(options.tol, options.noise)
+    method, tol = options.method, filter_options(options).tolerance
     picture = None if options.plot is None else _picture_path(options.plot)
     run = partial(compute, workers=runner.workers, scheduler=runner.scheduler, progress=runner.progress)
     quietly, estimate = partial(run, progress=False), None
     with opened_source(options, source, picture) as opened:
         if tol is AUTO:
             tol, estimate = automatic(Cube(opened), quietly)
-        ds = complete(opened) if options.complete else opened
+        ds = opened
+        if options.complete:
+            ds = complete(opened) if options.noise is None else complete(opened, misfit_for_tolerance(tol))
         counted = summary(ds, options.by, method, tol, partial=options.partial)
         used = report.settings(options, tol, estimate)
         name, facts = source_name(source), f"{_shape(ds)}, {report.described_test(used)}"

@@ -1,4 +1,4 @@
-"""The source of a command that writes no store: matrices, or camera frames that are reduced as they are read."""
+"""The options of a command, and the source of one that writes no store: matrices, or camera frames."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -6,18 +6,23 @@ from pathlib import Path
 import xarray as xr
 
 from xr_mueller._cli.arguments import CAMERA, READING, chosen
+from xr_mueller._pipeline.options import OPTION_NAMES, FilterOptions
 from xr_mueller._places.place import Place
 from xr_mueller._sources.opening import open_mueller
 
 
-def opened_source(options: Namespace, paths: list[str], picture: Path | None = None) -> xr.Dataset:
-    reading, camera = chosen(options, *READING), chosen(options, *CAMERA)
-    if all(value is None for value in camera.values()):
-        return open_mueller(paths, chunks=options.chunks, **reading)
+def filter_options(arguments: Namespace) -> FilterOptions:
+    """The options among the arguments of a command. Those that the command lacks have their defaults."""
+    return FilterOptions(**{name: value for name, value in vars(arguments).items() if name in OPTION_NAMES})
+
+
+def opened_source(arguments: Namespace, paths: list[str], picture: Path | None = None) -> xr.Dataset:
+    if all(value is None for value in chosen(arguments, *CAMERA).values()):
+        return open_mueller(paths, chunks=arguments.chunks, **chosen(arguments, *READING))
     from xr_mueller._pipeline.guard import refuse_overlap
     from xr_mueller._pipeline.source import Source
 
-    source = Source(paths, **reading, **camera)
+    source = Source(paths, filter_options(arguments), **chosen(arguments, "storage_options"))
     if picture:
         refuse_overlap(source, Place.of(picture))
-    return source.open(options.chunks)
+    return source.open(arguments.chunks)

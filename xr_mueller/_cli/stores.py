@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from xr_mueller._cli import batches, report, terminal
-from xr_mueller._cli.arguments import CAMERA, READING, RECIPE, RUNNING, STORAGE, chosen
+from xr_mueller._cli.arguments import RUNNING, chosen
+from xr_mueller._cli.reading import filter_options
 from xr_mueller._cube.counting import totals
 from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._errors import MuellerError, MuellerFileExistsError
@@ -22,9 +23,7 @@ from xr_mueller._pipeline.each import Batch
 from xr_mueller._pipeline.job import Job
 from xr_mueller._pipeline.machines import Runner
 from xr_mueller._pipeline.outcomes import Outcome
-from xr_mueller._pipeline.recipe import Recipe
 from xr_mueller._pipeline.run import APPENDED, numbers_of
-from xr_mueller._pipeline.target import Storage
 from xr_mueller._plots.words import printable, source_name
 from xr_mueller._secrets import hidden
 from xr_mueller._sources.opening import open_mueller
@@ -33,10 +32,9 @@ _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"
 
 
 def filter(options: Namespace) -> None:
-    tol = tolerance_or_auto(options.tol, options.noise)
-    job = _job(options, Recipe(tol=tol, **chosen(options, *RECIPE)), options.append)
+    job = _job(options, filtering=True)
     if options.each:
-        _each(options, job, report.settings(options, tol), options.json)
+        _each(options, job, report.settings(options, job.options.tolerance), options.json)
         return
     summary = job.run(options.source, options.target).on(Runner(**chosen(options, *RUNNING)))
     counts = numbers_of(summary)
@@ -49,7 +47,7 @@ def filter(options: Namespace) -> None:
 
 
 def convert(options: Namespace) -> None:
-    job = _job(options, None, None)
+    job = _job(options, filtering=False)
     if options.each:
         _each(options, job, {}, False)
         return
@@ -89,11 +87,9 @@ def _is_demo(store: str) -> bool:
     return False
 
 
-def _job(options: Namespace, recipe: Recipe | None, append: str | None) -> Job:
-    storage = Storage(**chosen(options, *STORAGE), append=append)
-    return Job(
-        recipe, chosen(options, *READING, *CAMERA), storage, **chosen(options, "chunks", "target_options")
-    )
+def _job(options: Namespace, *, filtering: bool) -> Job:
+    access = chosen(options, "overwrite", "storage_options", "target_options")
+    return Job(filter_options(options), filtering, **access)
 
 
 def _used(options: Namespace, estimate: float | None) -> dict[str, Any]:
@@ -106,7 +102,7 @@ def _each(options: Namespace, job: Job, used: dict[str, Any], json: bool) -> Non
         found = {"source": outcome.source, "result": outcome.result}
         if outcome.error:
             return found | {"error": outcome.error}
-        test = _used(options, outcome.counts.get(NOISE.name)) if job.recipe else {}
+        test = _used(options, outcome.counts.get(NOISE.name)) if job.filtering else {}
         return found | outcome.counts | test | {"target": outcome.target}
 
     outcomes = Batch(options.source, options.target, job).outcomes(Runner(**chosen(options, *RUNNING)))

@@ -22,6 +22,8 @@ MEANING = (*CODING, *RANGES, "units", "calendar")
 
 FORMAT_ATTR = "xr_mueller_format"
 """Marks a store that `filter_store` wrote. A range in it is that of its source, and a repair may exceed it."""
+OPTIONS_ATTR = "xr_mueller_options"
+"""In such a store, JSON text: the options that its other attributes do not state."""
 
 # What a reader may say in the encoding of a variable.
 COMPULSORY_FILL = "xr_mueller_compulsory_fill"

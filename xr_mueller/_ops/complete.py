@@ -2,12 +2,13 @@
 
 import math
 
+import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
 from xr_mueller._cube.declare import MUELLER, operation
 from xr_mueller._cube.names import MISSING
-from xr_mueller._cube.tolerance import TESTED, Tolerance
+from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Pace, largest_magnitude, where
 from xr_mueller._math.algebra import cross4, minkowski, scaled
 from xr_mueller._math.parts import part_of
@@ -35,6 +36,11 @@ def _complete(m: list[Lanes], tol: Lanes) -> list[Lanes]:
     whole[12:] = where(pure & part.lacks_row & ~part.lacks_column, last, whole[12:])
     whole[3::4] = where(pure & part.lacks_column & ~part.lacks_row, last, whole[3::4])
     return whole
+
+
+def misfit_for_tolerance(tol: Tolerance) -> Tolerance:
+    """The largest misfit of a pure sample, at the noise for which the test has this tolerance."""
+    return _MISFIT_BY_NOISE * np.maximum(tol, DEFAULT_TOL)
 
 
 @gives_same

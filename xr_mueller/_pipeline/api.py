@@ -6,19 +6,17 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
-from xr_mueller._errors import warn
+from xr_mueller._errors import check_flag, warn
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method
 from xr_mueller._ops import Addition
-from xr_mueller._ops.noise_tolerance import tolerance_or_auto
 from xr_mueller._ops.repair import Repair
 from xr_mueller._pipeline.each import Batch
 from xr_mueller._pipeline.encoding import Compression
 from xr_mueller._pipeline.job import Job
 from xr_mueller._pipeline.machines import Runner
+from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.outcomes import as_dataset
-from xr_mueller._pipeline.recipe import Recipe
 from xr_mueller._pipeline.source import AnySource
-from xr_mueller._pipeline.target import Storage
 from xr_mueller._sources.options import Decimal, FormatName
 
 if TYPE_CHECKING:
@@ -83,7 +81,7 @@ def filter_store(
     partial : bool
         Judge matrices that lack their last row or column, as in `physical_mask`.
     complete : bool
-        First fill in such a row or column, as `complete` does.
+        First fill in such a row or column, as `complete` does, at the `noise` if that is given.
     repair : {"nearest", "clip", "dominant"} or bool, optional
         Repair nonphysical matrices instead of setting them to NaN. True means ``"nearest"``.
     mask_only : bool
@@ -145,27 +143,41 @@ def filter_store(
     >>> int(counts.total), int(counts.repaired) == int(cube.nonphysical.sum())
     (4200, True)
     """
-    recipe = Recipe(
-        method,
-        tolerance_or_auto(tol, noise),
-        repair,
-        bool(mask_only),
-        add,
-        var,
-        dims,
-        partial,
-        complete,
-        reflection,
+    options = FilterOptions(
+        method=method,
+        tol=tol,
+        noise=noise,
+        partial=partial,
+        complete=complete,
+        repair=repair,
+        mask_only=mask_only,
+        add=add,
+        reflection=reflection,
+        instrument=instrument,
+        dark=dark,
+        saturation=saturation,
+        var=var,
+        dims=dims,
+        group=group,
+        format=format,
+        concat_dim=concat_dim,
+        encoding=encoding,
+        decimal=decimal,
+        delimiter=delimiter,
+        chunks=chunks,
+        compression=compression,
+        zarr_format=zarr_format,
+        append=append,
     )
-    reading: dict[str, Any] = {"group": group, "format": format, "concat_dim": concat_dim}
-    reading |= {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
-    reading |= {"var": var, "dims": dims, "storage_options": storage_options}
-    camera = {"instrument": instrument, "dark": dark, "saturation": saturation}
     job = Job(
-        recipe, reading | camera, Storage(compression, zarr_format, overwrite, append), chunks, target_options
+        options,
+        filtering=True,
+        overwrite=overwrite,
+        storage_options=storage_options,
+        target_options=target_options,
     )
     runner = Runner(workers, scheduler, progress)
-    if not each:
+    if not check_flag("each", each):
         return job.run(source, target).on(runner)
     outcomes = []
     for outcome in Batch(source, target, job).outcomes(runner):
@@ -194,10 +206,11 @@ def convert_store(
 
     `reading` is `var`, `dims`, `group`, `format`, `concat_dim`, and the options for text files and for frames.
     """
-    storage, reading = (
-        Storage(compression, zarr_format, overwrite),
-        reading | {"storage_options": storage_options},
+    job = Job(
+        FilterOptions(chunks=chunks, compression=compression, zarr_format=zarr_format, **reading),
+        filtering=False,
+        overwrite=overwrite,
+        storage_options=storage_options,
+        target_options=target_options,
     )
-    Job(None, reading, storage, chunks, target_options).run(source, target).on(
-        Runner(workers, scheduler, progress)
-    )
+    job.run(source, target).on(Runner(workers, scheduler, progress))

@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_mueller._errors import listing, warn
+from xr_mueller._ops.complete import MISFIT
 from xr_mueller._ops.estimate_noise import NOISE
-from xr_mueller._ops.noise_tolerance import AUTO
+from xr_mueller._ops.noise_tolerance import AUTO, noise_tolerance
 from xr_mueller._pipeline import new_part
 from xr_mueller._pipeline.chunk_writer import compression_of
 from xr_mueller._pipeline.growth import Growth
 from xr_mueller._pipeline.held import Held
-from xr_mueller._pipeline.known import known_marks
+from xr_mueller._pipeline.held_frames import HeldFrames
+from xr_mueller._pipeline.known import read_current_note
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.source import Source
 from xr_mueller._pipeline.stamps import Stamps
 from xr_mueller._pipeline.target import Target
 from xr_mueller._sources.chunking import check_chunks
-from xr_mueller._sources.lazy import loaded
 
 Planner = Callable[[xr.Dataset, Recipe, Any, Held], Plan]  # the third is the chunks
 
@@ -34,8 +36,9 @@ class Appending:
         assert target.append is not None
         self.source, self.ds, self.dim = source, ds, target.append
         self.held = held = Held(target.place, self.dim)
-        self.recipe, self.planner = recipe, planner
-        if source.known_marks and not set(source.known_marks) <= set(known_marks(target.place, self.dim)):
+        self.recipe, self.planner = self._keep_completion(recipe), planner
+        self.note = read_current_note(target.place)
+        if not set(source.known_marks) <= set(self.note.files):
             raise held.refusal("it has been replaced a moment ago", "Run again.")
         if source.skipped and held.consolidated_length() != held.length:  # and so its note may be too
             raise held.refusal(
@@ -44,24 +47,47 @@ class Appending:
         self._adopt_storage(target, chunks)
         if recipe.tol is AUTO and NOISE.name not in ds.variables:
             raise held.refusal(
-                "the estimate of noise='auto' would change with each part",
-                f"Give its tolerance, {held.raw[STATUS].attrs.get('tolerance')}, with tol=, or --tol.",
+                "the estimate of noise='auto' would change with each part", self._level_advice()
             )
         if not (size := ds.sizes[self.dim]):
             raise held.refusal(f"the source is empty along {self.dim!r}", "Check the source.")
-        self.start = new_part.first_new(ds, held)
-        self.added = size - self.start
+        positions = new_part.find_in_target(ds, held)
+        new_frames = np.flatnonzero(positions < 0)
+        self.added = len(new_frames)
+        self.start = int(new_frames[0]) if self.added else size
         by_files = new_part.named_by_files(ds, source)
-        whole, single = not source.skipped and self.start == held.length, size == max(1, len(source.named))
-        plan = self._plan(slice(min(self.start, size - 1), size))
-        self.growth = Growth(plan, held, whole=whole, single=single)
-        if self.start and (by_files or self.dim not in ds.indexes):
-            self._refuse_other_values(self.start - 1)
+        plan = self._plan(new_frames if self.added else np.array([size - 1]))
+        self.growth = Growth(
+            plan,
+            held,
+            whole=not source.skipped and size - self.added == held.length,
+            single=size == max(1, len(source.named)),
+            records_options=self.note.records_options,
+        )
+        HeldFrames(source, ds, held, self.note, positions, self._plan, by_files).check()
+        if self.growth.unchecked_options and self.added:
+            warn(
+                f"{target.place.name!r} does not record the values of {listing(self.growth.unchecked_options)}. "
+                "They are taken to be those of this run. If they were not, write the target anew."
+            )
 
-    def _plan(self, span: slice) -> Plan:
-        part = new_part.part_of(self.ds, self.dim, span, None, self.source.name)
-        tol = new_part.along_part(self.recipe.tol, self.ds, part, self.dim, span.start)
+    def _plan(self, frames: np.ndarray) -> Plan:
+        part = new_part.part_of(self.ds, self.dim, frames, None, self.source.name)
+        tol = new_part.along_part(self.recipe.tol, self.ds, part, self.dim, frames)
         return self.planner(part, replace(self.recipe, tol=tol), None, self.held)
+
+    def _keep_completion(self, recipe: Recipe) -> Recipe:
+        """Some releases completed at the default misfit whatever the noise. Such a target goes on in that way."""
+        if self.held.raw[STATUS].attrs.get("complete") == MISFIT:
+            return replace(recipe, complete_at_noise=False)
+        return recipe
+
+    def _level_advice(self) -> str:
+        """How to name the tolerance that the target has."""
+        tol = self.held.raw[STATUS].attrs.get("tolerance")
+        if self.recipe.complete_at_noise and isinstance(tol, float):
+            return f"Give its noise, {tol / noise_tolerance(1.0)}, with noise=, or --noise."
+        return f"Give its tolerance, {tol}, with tol=, or --tol."
 
     def _adopt_storage(self, target: Target, chunks: Any) -> None:
         held, status = self.held, self.held.raw.variables[STATUS]
@@ -78,25 +104,6 @@ class Appending:
             stored = min(held.chunks(STATUS)[dim], held.raw.sizes[dim])
             if size < stored or (size > stored and dim != self.dim):
                 raise held.refusal(f"its chunks have {dim}={stored}, not {chunks[dim]}", cure)
-
-    def _refuse_other_values(self, place: int) -> None:
-        """A file name or a position says little. So the last frame that seems held is computed, and compared."""
-        plan, dim, held = self._plan(slice(place, place + 1)), self.dim, self.held
-        assert plan.recipe is not None
-        there = (
-            held.ds.indexes[dim].get_indexer_for(self.ds.indexes[dim][[place]])[0]
-            if dim in held.ds.indexes
-            else place
-        )
-        for name, new in plan.recipe.apply(plan.inputs).items():
-            if name == STATUS or name in plan.inputs:
-                old = held.ds.variables[name].isel({dim: [there]})
-                close = (abs(new - old) <= 1e-5 * abs(old).max()) | (new.isnull() & old.isnull())
-                if not np.all(loaded(close.all(), plan.scheduler).values):
-                    raise held.refusal(
-                        f"its frame {there} along {dim!r} is not that of the source, and no labels tell them apart",
-                        f"Give the source a coordinate {dim!r}.",
-                    )
 
     def graft(self) -> dict[str, Any]:
         """As `Staging.complete` takes it."""

@@ -1,6 +1,5 @@
 """A source of frames: the instrument, the dark signal and the saturation that make matrices of them."""
 
-import hashlib
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.declare import MUELLER, SIDES
-from xr_mueller._cube.kinds import fingerprint, is_chunked, plain
+from xr_mueller._cube.kinds import is_chunked, plain
 from xr_mueller._errors import MuellerError
 from xr_mueller._instrument.polarimeter import Polarimeter
 from xr_mueller._places.patterns import Grid, grid_of
@@ -21,9 +20,11 @@ from xr_mueller._sources.lazy import chunked
 from xr_mueller._sources.reader import Probe
 from xr_mueller._sources.stored import reading
 
+LARGEST_COMPARED = 2**29  # bytes
+
 
 class Camera:
-    """`files` are those that it has read, and `digest` tells it from any that gives other matrices."""
+    """`files` are those that it has read, and `facts` their names."""
 
     def __init__(
         self, instrument: Any, dark: Any, saturation: Any, options_for: Callable[[Any], Any]
@@ -43,15 +44,19 @@ class Camera:
         self.instrument, self.dims = instrument, instrument.dims
         self.levels = {"dark": 0 if dark is None else dark, "saturation": saturation}
 
-    def digest(self) -> str | None:
-        """None if nothing vouches for a level, since it is lazy and was not given by its files."""
-        digest = hashlib.sha256(self.instrument._digest.encode())
+    def options_by_value(self, append: str | None) -> dict[str, Any]:
+        """The instrument and the levels, read into memory, so that their values can be compared with others.
+
+        A level that is large, or lies along the dimension that is appended, stays lazy or is named by its files.
+        """
+        options = {"instrument": self.instrument, **self.levels}
         for name, level in self.levels.items():
-            if not (isinstance(level, xr.DataArray) and is_chunked(plain(level.data))):
-                digest.update(fingerprint(level))
-            elif name not in self.facts:
-                return None
-        return digest.hexdigest()
+            if isinstance(level, xr.DataArray) and is_chunked(plain(level.data)):
+                if level.nbytes <= LARGEST_COMPARED and append not in level.dims:
+                    options[name] = level.compute(scheduler="synchronous" if name in self.facts else None)
+                elif name in self.facts:
+                    options[name] = self.facts[name]
+        return options
 
     def matrices(self, ds: xr.Dataset, var: Any) -> xr.Dataset:
         """What is made of the frames, with all else that does not change from frame to frame."""

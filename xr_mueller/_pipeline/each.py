@@ -50,7 +50,7 @@ class Batch:
     """Refuses, before any work, what would go wrong between the sources."""
 
     def __init__(self, sources: Any, folder: Any, job: Job) -> None:
-        storage_options, target_options = job.reading["storage_options"], job.target_options
+        storage_options, target_options = job.storage_options, job.target_options
         if isinstance(sources, xr.Dataset | xr.DataArray | xr.DataTree):
             raise MuellerError("With each=True, give the sources by their paths, which name the targets.")
         self.sources, self.job = each_path(sources, storage_options), job
@@ -110,14 +110,28 @@ class Batch:
 def _done(run: Run, runner: Runner) -> tuple[str, dict[str, Any]]:
     target = run.target
     with writing(target.place.name):
-        note = None if target.append else notes.read_note(target.place, notes.RUN)
-        unfinished = note is not None and target.place.unfinished.exists()
-    if note and run.order and (earlier := note.facts[notes.RUN])["order"] == run.order:
+        note = notes.Note() if target.append else notes.read_note(target.place)
+        earlier = note.run if _has_same_order(note, run) else None
+        unfinished = earlier is not None and target.place.unfinished.exists()
+        # Such a target is only what the same order has made of an earlier state of the source.
+        replaceable = earlier is not None and note.is_current(target.place)
+    if earlier:
         stamps = run.stamps.digest()
-        if stamps and earlier["stamps"] == stamps and not run.stamps.changed_since(earlier["since"]):
+        if stamps and earlier.stamps == stamps and not run.stamps.changed_since(earlier.since):
             if unfinished:
                 run.staging.tidy_up()
-            return UNCHANGED, earlier["counts"]
-        target.overwrite |= note.intact  # it is only what the same order has made of the source as that was
+            return UNCHANGED, earlier.counts
+    target.overwrite |= replaceable
     counts = numbers_of(run.on(runner))
     return UNCHANGED if counts.get(APPENDED) == 0 else WRITTEN, counts
+
+
+def _has_same_order(note: notes.Note, run: Run) -> bool:
+    """Whether the target was written from the same paths, with the same options."""
+    if note.run is None or note.run.order is None:
+        return False
+    if note.version == 1:
+        from xr_mueller._pipeline.note_v1 import order_digest_v1
+
+        return note.run.order == order_digest_v1(run.source, filtering=run.recipe is not None)
+    return note.run.order == run.order

@@ -9,7 +9,7 @@ import zarr
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from xr_mueller._cube.decode import FORMAT_ATTR, MEANING, REFERENCES
+from xr_mueller._cube.decode import FORMAT_ATTR, MEANING, OPTIONS_ATTR, REFERENCES
 from xr_mueller._pipeline.chunk_writer import ChunkWriter
 from xr_mueller._pipeline.growth import Growth
 from xr_mueller._pipeline.plan import Plan, room_to_grow
@@ -98,6 +98,8 @@ class GrowingSink(ZarrSink):
         entry = f"{new.attrs['history'].splitlines()[-1]} append={growth.dim}[{start}:{start + growth.added}]"
         news = {"history": "\n".join([*str(root.get("history", "")).splitlines(), entry])}
         news |= file_attributes.of_any([root, new.attrs])
+        if OPTIONS_ATTR in new.attrs:
+            news[OPTIONS_ATTR] = new.attrs[OPTIONS_ATTR]
         if growth.lifted:
             news["coordinates"] = " ".join([*root.get("coordinates", "").split(), *growth.lifted])
         _update(root, new.attrs, whole=growth.whole)

@@ -9,34 +9,33 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._ops.estimate_noise import NOISE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.held import Held, meant
 from xr_mueller._pipeline.new_part import kind_of
 from xr_mueller._pipeline.plan import SMALL, Plan
-from xr_mueller._pipeline.recipe import SETTINGS, STATUS
+from xr_mueller._pipeline.provenance import compare_options
+from xr_mueller._pipeline.recipe import STATUS, TOLERANCE
 from xr_mueller._pipeline.recoding import Coding
 from xr_mueller._sources import chunking, file_attributes, twins
 from xr_mueller._sources.join import same, stated_otherwise
 from xr_mueller._sources.lazy import loaded
-
-_OF_FRAMES = ("instrument_digest", "dark", "saturation")
-_SAME = "Give the same options as before."
 
 
 class Growth:
     """`grown` are the new values of arrays, as they are stored there, and `replaced` arrays to be written whole.
 
     The plan is changed to fill the target's chunks. With `whole`, the source has all that the target holds.
-    With `single`, each of its files is one frame.
+    With `single`, each of its files is one frame. `records_options` is that of the target's note.
     """
 
-    def __init__(self, plan: Plan, held: Held, *, whole: bool, single: bool) -> None:
+    def __init__(self, plan: Plan, held: Held, *, whole: bool, single: bool, records_options: bool) -> None:
         self.plan, self.held, self.dim, self.whole = plan, held, held.dim, whole
         self.added: int = plan.template.sizes[held.dim]
         self.grown: dict[Hashable, xr.Variable] = {}
         self.replaced: dict[Hashable, xr.Variable] = {}
         self.described = encoding.with_attrs(plan.template, encoding.json_value)
-        self._refuse_other_options()
+        self.unchecked_options = self._refuse_other_options(records_options)
         self.stored = dict(plan.template.variables)
         self.old, self.new = dict(held.ds.variables), dict(meant(plan.template).variables)
         self.lifted = self._from_attributes(single)
@@ -47,14 +46,12 @@ class Growth:
             self._carried(name)
         self._fit_plan()
 
-    def _refuse_other_options(self) -> None:
-        old, new = self.held.raw, self.described
-        for name in set(self.plan.derived) & set(old.variables):
-            for key in SETTINGS if name == STATUS else _OF_FRAMES:
-                was, now = old[name].attrs.get(key), new[name].attrs.get(key)
-                if was != now:
-                    was, now = (f"no {key}" if value is None else f"{key}={value}" for value in (was, now))
-                    raise self.held.refusal(f"it was written with {was}, and this run has {now}", _SAME)
+    def _refuse_other_options(self, records_all: bool) -> list[str]:
+        """Returns the options that could not be compared."""
+        comparison = compare_options(self.held.raw, self.described, self.dim, records_all=records_all)
+        if comparison.difference:
+            raise self.held.refusal(comparison.difference, "Give the same options as before.")
+        return comparison.unchecked
 
     def _from_attributes(self, single: bool) -> list[str]:
         """Where files are joined, an attribute that differs becomes a coordinate. Returns those that are new."""
@@ -127,6 +124,8 @@ class Growth:
 
         A single reading may. A map or a label that differs tells of another series, unless one frame is all there is.
         """
+        if name == TOLERANCE and NOISE.name not in self.old:  # it is an option, and no reading of the source
+            return False
         is_coord = name in self.held.ds.coords
         if (self.whole and self.dim not in new.dims) or (is_coord and old.dims):
             return False

@@ -1,11 +1,12 @@
 """Refuse a target that is a source, or may well be one."""
 
+import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -20,6 +21,9 @@ from xr_mueller._sources.contents import opening, read
 from xr_mueller._sources.formats import detect
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format
+
+if TYPE_CHECKING:
+    import zarr
 
 ANOTHER = "Choose another target."
 
@@ -56,14 +60,58 @@ def _linked(store: Place, most: int | None) -> Iterator[Place]:
 
 
 def refuse_doubt(source: Source, target: Place) -> None:
-    """Where we cannot tell whether the target is a source, keep it if it holds someone else's matrices."""
+    """Refuse to replace a store or a NetCDF file that may be read by the run, though we cannot tell for sure."""
+    _refuse_origin_of_options(source, target)
+    _refuse_lookalike(source.unplaced_arrays, target)
+    _refuse_foreign_matrices(source, target)
+
+
+def _refuse_origin_of_options(source: Source, target: Place) -> None:
+    """A tolerance or a dark signal may be read lazily from a file too."""
+    from xr_mueller._pipeline.origins import trace
+
+    for array in source.options.array_options:
+        origins = trace(xr.Dataset({"option": array.variable}), {}, count_loaded=False)
+        _refuse_lookalike(origins.unplaced_arrays, target)
+        if any(within(place, target) for place in origins.places):
+            raise MuellerError(
+                f"{target.name!r} is not replaced: an option of this run is read from it. "
+                f"Load that array first, with .load(). Or {ANOTHER.lower()}"
+            )
+
+
+def _refuse_lookalike(arrays: Sequence["zarr.Array"], target: Place) -> None:
+    """A store of unknown location may be the target, if that has an array with just the same metadata."""
+    if not arrays or not target.is_zarr():
+        return
+    import zarr
+
+    from xr_mueller._sources.zarr_store import CheckedStore
+
+    for array in arrays:
+        if (target / array.basename).is_zarr():
+            there = zarr.open(CheckedStore(target), path=array.basename, mode="r")
+            if _as_json(there.metadata) == _as_json(array.metadata):
+                raise MuellerError(
+                    f"{target.name!r} is not replaced: the xarray object reads an array {array.basename!r} just "
+                    "like the one there, from a store whose location cannot be told. If the target is not that "
+                    "store, delete it first. Or give the source by its path."
+                )
+
+
+def _as_json(metadata: Any) -> str:
+    return json.dumps(metadata.to_dict(), sort_keys=True, default=str)
+
+
+def _refuse_foreign_matrices(source: Source, target: Place) -> None:
+    """Keep a target that holds someone else's matrices."""
     if (
         source.grid
         or (source.known and len(source.named) < 2)
         or not (target.is_zarr() or target.is_netcdf())
     ):
         return
-    kind_of = partial(detect, options=Options(encoding=source.options.get("encoding")))
+    kind_of = partial(detect, options=Options(encoding=source.options.encoding))
     kind = kind_of(target)
     if not source.known:
         doubt = "it may be one of the files behind the xarray object, which cannot all be told"

@@ -1,42 +1,56 @@
 """All that a user asks for, but the source and the target."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import xarray as xr
-
-from xr_mueller._pipeline.known import known_marks
-from xr_mueller._pipeline.recipe import Recipe
+from xr_mueller._errors import MuellerError, check_flag
+from xr_mueller._pipeline.known import read_current_note
+from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.run import Run
 from xr_mueller._pipeline.source import AnySource, Source
-from xr_mueller._pipeline.target import Storage, Target, place_of
+from xr_mueller._pipeline.target import Target, place_of
+from xr_mueller._places.place import Place
 
 
 @dataclass(frozen=True)
 class Job:
-    """Without a `recipe`, the source is written as it is. `reading` are the options of `Source`."""
+    """The options, with the right to replace a target and the credentials. Unless `filtering`, it only converts."""
 
-    recipe: Recipe | None
-    reading: dict[str, Any]
-    storage: Storage
-    chunks: Any
-    target_options: Any
+    options: FilterOptions
+    filtering: bool
+    overwrite: bool = False
+    storage_options: Mapping[str, Any] | None = None
+    target_options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if check_flag("overwrite", self.overwrite) and self.options.append:
+            raise MuellerError(
+                "Appending keeps what the target holds. Give append= or overwrite=, --append or --overwrite, not both."
+            )
 
     def run(self, given: AnySource, path: Any, *, remember: bool = False) -> Run:
         """A run that has checked the source against the target, and has yet to start."""
-        dim = self.storage.append
+        dim = self.options.append
 
-        def options(source: Source) -> Any:
-            return source.options_for(path) if self.target_options is None else self.target_options
+        def target_place(source: Source) -> Place:
+            return place_of(
+                path, source.options_for(path) if self.target_options is None else self.target_options
+            )
 
-        def holds(source: Source) -> list[str]:
-            return known_marks(place_of(path, options(source)), str(dim))
+        def marks_to_skip(source: Source) -> list[str]:
+            note = read_current_note(target_place(source))
+            # Without labels, a file's place in the list is all that tells its frames.
+            return note.files if dim in note.labelled else []
 
-        # A level that runs along the dimension needs the whole series beside it.
-        levels = self.recipe and self.recipe.tol, *self.reading.values()
-        skips = dim and not any(isinstance(level, xr.DataArray) and dim in level.dims for level in levels)
+        # An array that runs along the dimension needs the whole series beside it.
+        may_skip = dim is not None and not any(dim in array.dims for array in self.options.array_options)
         source = Source(
-            given, keep_layout=bool(self.recipe), along=dim, holds=holds if skips else None, **self.reading
+            given,
+            self.options,
+            self.storage_options,
+            keep_layout=self.filtering,
+            marks_to_skip=marks_to_skip if may_skip else None,
         )
-        target = Target(place_of(path, options(source)), source, self.storage)
-        return Run(source, target, self.recipe, self.chunks, remember=remember and not dim)
+        target = Target(target_place(source), source, self.options, overwrite=bool(self.overwrite))
+        return Run(source, target, filtering=self.filtering, remember=remember and not dim)

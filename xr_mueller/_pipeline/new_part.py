@@ -34,13 +34,15 @@ def with_dimension(ds: xr.Dataset, dim: str, name: str) -> xr.Dataset:
     return joined
 
 
-def part_of(ds: xr.Dataset, dim: str, span: slice, chunks: Any, name: str) -> xr.Dataset:
-    """Some of a source along `dim`. It goes to dask only now, which so reads no stored chunk that lies before."""
+def part_of(ds: xr.Dataset, dim: str, frames: np.ndarray, chunks: Any, name: str) -> xr.Dataset:
+    """The frames at these rising positions. Dask gets them only now, and so reads no stored chunk before them."""
+    first, stop = (int(frames[0]), int(frames[-1]) + 1) if frames.size else (0, 0)
     largest = max(ds.variables.values(), key=lambda variable: variable.size)
-    start = span.start - span.start % preferred_chunks(largest).get(dim, 1)
-    ds = twins.sliced(ds, dim, slice(start, span.stop))
+    start = first - first % preferred_chunks(largest).get(dim, 1)
+    ds = twins.sliced(ds, dim, slice(start, stop))
     ds = chunked(ds, uncut(ds, check_chunks(chunks, ds.sizes)), f" of {name!r}")
-    return twins.sliced(ds, dim, slice(span.start - start, None))
+    has_gaps = len(frames) < stop - first
+    return twins.sliced(ds, dim, frames - start if has_gaps else slice(first - start, None))
 
 
 def unread_before(ds: xr.Dataset, dim: str, start: int, folder: str) -> Callable[[str], bool]:
@@ -77,8 +79,8 @@ def named_by_files(ds: xr.Dataset, source: Source) -> bool:
     return True
 
 
-def first_new(ds: xr.Dataset, held: Held) -> int:
-    """The place along the dimension from which on the source is new. Its length, if none of it is."""
+def find_in_target(ds: xr.Dataset, held: Held) -> np.ndarray:
+    """For each frame of the source, its position in the target, or -1 if it is new."""
     dim = held.dim
     if (dim in ds.indexes) != (dim in held.ds.indexes):
         raise held.refusal(f"only the {'source' if dim in ds.indexes else 'target'} has labels along {dim!r}")
@@ -86,24 +88,37 @@ def first_new(ds: xr.Dataset, held: Held) -> int:
         if ds.sizes[dim] < held.length:
             cure = f"Give the whole series, or give it a coordinate {dim!r}."
             raise held.refusal(f"{dim!r} has no labels, and the source is the shorter along it", cure)
-        return held.length
+        positions = np.arange(ds.sizes[dim])
+        return np.where(positions < held.length, positions, -1)
     old, labels = _comparable(held, ds.indexes[dim])
-    new = ~labels.isin(old)
-    start = int(new.argmax()) if new.any() else len(labels)
-    fresh = labels[start:]
-    if fresh.hasnans or not fresh.is_unique:
-        label = spelled(fresh.values[fresh.isna() | fresh.duplicated()][0])
+    positions = _match_labels(old, labels)
+    is_new = positions < 0
+    invalid = is_new & (labels.isna() | labels.duplicated())
+    if invalid.any():
         raise held.refusal(
-            f"the source has the label {dim}={label}, which is none or comes twice", "Correct it."
+            f"the source has the label {dim}={spelled(labels.values[invalid][0])}, which is none or comes twice",
+            "Correct it.",
         )
-    place = _out_of_order(old, labels, start, dim) if new[start:].all() else start
-    if place is not None:
-        before = spelled(labels.values[place - 1] if place > start else old.values[-1])
+    series = np.concatenate([old.values[-1:], labels.values[is_new]])
+    wrong = _first_out_of_order(old, labels, series, dim)
+    if wrong is not None:
         raise held.refusal(
-            f"{dim}={spelled(labels.values[place])} would come after {before}, out of order",
+            f"{dim}={spelled(series[wrong])} would come after {spelled(series[wrong - 1])}, out of order",
             "Leave that out of the source.",
         )
-    return start
+    return positions
+
+
+def _match_labels(old: pd.Index, labels: pd.Index) -> np.ndarray:
+    """The position of each label among the old ones, or -1. Labels that repeat are paired in their order."""
+
+    def numbered(index: pd.Index) -> pd.MultiIndex:
+        codes = pd.Series(pd.factorize(index)[0])
+        return pd.MultiIndex.from_arrays([index, codes.groupby(codes).cumcount()])
+
+    if old.is_unique and labels.is_unique:
+        return old.get_indexer(labels)
+    return numbered(old).get_indexer(numbered(labels))
 
 
 def _comparable(held: Held, labels: pd.Index) -> tuple[pd.Index, pd.Index]:
@@ -125,8 +140,8 @@ def kind_of(values: Any) -> str:
     return {"M": "dates", "m": "durations"}.get(kind, "numbers" if kind in "biufc" else "text")
 
 
-def _out_of_order(old: pd.Index, labels: pd.Index, start: int, dim: Hashable) -> int | None:
-    """Labels that run one way must go on so. Text has no order but that of the source."""
+def _first_out_of_order(old: pd.Index, labels: pd.Index, series: np.ndarray, dim: Hashable) -> int | None:
+    """Numbers and times that run one way must go on so. `series` is the last old label, and then the new ones."""
     if not len(old) or (kind := kind_of(old.values)) == "text":
         return None
     if not (old.is_monotonic_increasing or old.is_monotonic_decreasing):
@@ -135,19 +150,14 @@ def _out_of_order(old: pd.Index, labels: pd.Index, start: int, dim: Hashable) ->
         rising = old.is_monotonic_increasing
     else:
         rising = kind != "numbers" or dim == "time" or labels.is_monotonic_increasing
-    series = np.concatenate([old.values[-1:], labels.values[start:]])
     wrong = series[1:] <= series[:-1] if rising else series[1:] >= series[:-1]
-    return start + int(wrong.argmax()) if wrong.any() else None
+    return 1 + int(wrong.argmax()) if wrong.any() else None
 
 
-def along_part(level: Any, ds: xr.Dataset, part: xr.Dataset, dim: str, start: int) -> Any:
-    """A tolerance for the whole source, as one for the part that starts there."""
+def along_part(level: Any, ds: xr.Dataset, part: xr.Dataset, dim: str, frames: np.ndarray) -> Any:
+    """A tolerance for the whole source, as one for the part with these frames."""
     if not isinstance(level, xr.DataArray) or dim not in level.dims:
         return level
     if dim in level.indexes and dim in part.indexes and part.indexes[dim].isin(level.indexes[dim]).all():
         return level.sel({dim: part.indexes[dim]})
-    return (
-        level.isel({dim: slice(start, start + part.sizes[dim])})
-        if level.sizes[dim] == ds.sizes[dim]
-        else level
-    )
+    return level.isel({dim: frames}) if level.sizes[dim] == ds.sizes[dim] else level

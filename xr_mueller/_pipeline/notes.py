@@ -1,13 +1,14 @@
-"""What a Zarr target remembers of its sources, so that a later run need not open them.
+"""The file `.xr-mueller.json`, in which a Zarr target remembers the runs that wrote it.
 
-It is a file in the folder of an array, where Zarr does not look. Without it, a run only takes longer, or
-asks for `overwrite`.
+It lies in the folder of an array, where Zarr does not look. Without it, a later run takes longer, asks for
+`overwrite`, or warns of what it cannot check.
 """
 
 import hashlib
 import json
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 from xr_mueller._pipeline.recipe import STATUS
 from xr_mueller._places import disk
@@ -15,19 +16,38 @@ from xr_mueller._places.faults import ABSENT
 from xr_mueller._places.place import ZARR_METADATA, Place
 
 NOTE = ".xr-mueller.json"
-FILES, LABELLED = "files", "labelled"  # the marks of the files that it holds, and its dimensions with labels
-RUN = "run"  # what was asked for, of which state of the source, and what came of it
-_VERSION = 1
+VERSION = 2
 
 
-class Note(NamedTuple):
-    """`intact` says that the metadata of the store is still what was written with these facts."""
+@dataclass(frozen=True)
+class RunRecord:
+    """What `each` needs to tell that a source was done already."""
 
-    facts: dict[str, Any]
-    intact: bool
+    order: str | None  # a digest of the paths of the source and of the options
+    stamps: str | None  # a digest of the sizes and times of the source's files
+    since: int  # when those were taken, in nanoseconds
+    counts: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Note:
+    """The content of the file. Version 1 lacks `records_options` and `last_frame`, and has another `order`."""
+
+    files: list[str] = field(default_factory=list)  # the marks of the files that the target holds
+    labelled: list[str] = field(default_factory=list)  # its dimensions that have labels
+    run: RunRecord | None = None
+    records_options: bool = False  # an option that the target's attributes do not state had its default
+    last_frame: dict[str, list[float]] = field(default_factory=dict)  # by dimension: a sample of its matrices
+    root: str | None = None  # the `root_digest` of the store when this was written
+    version: int = VERSION
+
+    def is_current(self, store: Place) -> bool:
+        """Whether the metadata of the store is unchanged since this was written."""
+        return self.root == root_digest(store)
 
 
 def digest_of(*things: Any) -> str:
+    """A digest of numbers, text and containers of them. Pass no object of ours: its repr may change."""
     return hashlib.sha256(repr(things).encode()).hexdigest()
 
 
@@ -43,19 +63,20 @@ def _arrays(store: Place) -> list[str]:
     return sorted((name for name in store.children() if name not in ZARR_METADATA), key=STATUS.__ne__)
 
 
-def write_note(store: Place, facts: dict[str, Any]) -> None:
-    note = {"version": _VERSION, "root": root_digest(store), **facts}
+def write_note(store: Place, note: Note) -> None:
+    content = asdict(note) | {"root": root_digest(store)}
     for array in _arrays(store)[:1]:
-        store.put(f"{array}/{NOTE}", json.dumps(note).encode(), disk.fsync)
+        store.put(f"{array}/{NOTE}", json.dumps(content).encode(), disk.fsync)
         if store.local:
             disk.sync((store / array).path)
 
 
-def read_note(store: Place, has: str) -> Note | None:
-    """The note of a store, if there is one that has this fact."""
+def read_note(store: Place) -> Note:
+    """The note of a store. It is empty if there is none, or if it is damaged or of a later version."""
     for array in _arrays(store):
         with suppress(*ABSENT, ValueError, LookupError, TypeError):
-            facts = json.loads((store / array / NOTE).read())
-            if facts["version"] == _VERSION and has in facts:
-                return Note(facts, facts["root"] == root_digest(store))
-    return None
+            content = json.loads((store / array / NOTE).read())
+            if content["version"] in (1, VERSION):
+                run = RunRecord(**content["run"]) if content.get("run") else None
+                return Note(**content | {"run": run})
+    return Note()

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.storage import FsspecStore, LocalStore, MemoryStore
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from xr_mueller._places.faults import RESTORE, explained
 from xr_mueller._places.overlap import unwrapped
@@ -31,16 +32,24 @@ _CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType, 
 
 @dataclass(frozen=True)
 class Origins:
-    """`dataset` is the object, reading its Zarr stores as ours are read. `known`: it has no other files."""
+    """Where the data of an object is. It is `known` if all of it is in memory or in the `places`.
+
+    `dataset` is the object, reading its Zarr stores as ours are read. `unplaced_arrays` are the Zarr arrays that
+    it reads from stores whose location we cannot tell.
+    """
 
     dataset: xr.Dataset
     places: list[Place]
     known: bool
     needs_cluster: bool
+    unplaced_arrays: list[zarr.Array]
 
 
-def trace(ds: xr.Dataset, encoding: dict[Any, Any]) -> Origins:
-    """`encoding` is that of the object of which `ds` was made."""
+def trace(ds: xr.Dataset, encoding: dict[Any, Any], *, count_loaded: bool = True) -> Origins:
+    """`encoding` is that of the object of which `ds` was made.
+
+    With `count_loaded`, the places include the files from which data was loaded into memory.
+    """
     lazy = {
         name: _bare(variable)
         for name, variable in ds.variables.items()
@@ -57,11 +66,13 @@ def trace(ds: xr.Dataset, encoding: dict[Any, Any]) -> Origins:
         for name, variable in _Copy(pickled, walk.held).load().items():
             variable.attrs, variable.encoding = ds[name].attrs, ds[name].encoding
             (ds.coords if name in ds.coords else ds)[name] = variable
-    named = {each.get("source") for each in (encoding, *(v.encoding for v in ds.variables.values()))}
+    encodings = [encoding, *(variable.encoding for variable in ds.variables.values())]
+    named = {each.get("source") for each in encodings} if count_loaded else set()
     paths = {path for path in named | walk.words if isinstance(path, str) and os.path.exists(path)}
     places = [*walk.places, *map(Place.of, sorted(paths))]
     places = list({(id(place.fs), place.path): place for place in places}.values())
-    return Origins(ds, places, walk.known and not _outgrown(ds, encoding.get("source")), walk.needs_cluster)
+    known = walk.known and not _outgrown(ds, encoding.get("source"))
+    return Origins(ds, places, known, walk.needs_cluster, walk.unplaced_arrays)
 
 
 def _bare(variable: xr.Variable) -> xr.Variable:
@@ -93,6 +104,7 @@ class _Walk(pickle.Pickler):
         self.held: dict[int, Any] = {}
         self.stores: dict[int, CheckedStore] = {}
         self.places: list[Place] = []
+        self.unplaced_arrays: list[zarr.Array] = []
         self.words: set[str] = set()
         self.known, self.needs_cluster = True, False
 
@@ -108,11 +120,17 @@ class _Walk(pickle.Pickler):
             return None
         if store := self._checked(obj):
             return self._hold(store)
+        if isinstance(obj, zarr.Array) and not _is_transparent(obj.store):
+            self.unplaced_arrays.append(obj)
+        elif isinstance(obj, Store) and not _is_transparent(obj):
+            self.known = False
         if isinstance(obj, Place):
             self.places.append(obj)
         elif isinstance(obj, os.PathLike):
             self.words.add(os.path.abspath(obj))
-        elif not isinstance(obj, np.ndarray | MemoryStore):
+        elif isinstance(obj, np.ndarray):
+            self._note_owner(obj)
+        elif not isinstance(obj, MemoryStore):
             package = _package(obj)
             self.needs_cluster |= package == "distributed"
             self.known &= package in _PLAIN
@@ -126,6 +144,21 @@ class _Walk(pickle.Pickler):
         elif word.strip("./") and ("." in word or os.sep in word):
             self.words.add(word)
 
+    def _note_owner(self, array: np.ndarray) -> None:
+        """An array may be a view of a mapped file, or of some buffer that we cannot look behind."""
+        owner: object = array
+        while owner is not None and not isinstance(owner, bytes | bytearray):
+            if isinstance(owner, np.memmap) and owner.filename:
+                self.words.add(os.path.abspath(owner.filename))
+                return
+            if isinstance(owner, memoryview):
+                owner = owner.obj
+            elif hasattr(owner, "base"):
+                owner = owner.base
+            else:
+                self.known = False
+                return
+
     def _hold(self, obj: Any) -> int:
         self.held[id(obj)] = obj
         return id(obj)
@@ -138,6 +171,11 @@ class _Walk(pickle.Pickler):
             self.places.append(place := _place_of(store))
             self.stores[id(store)] = _NamedStore(place)
         return self.stores[id(store)]
+
+
+def _is_transparent(store: Store) -> bool:
+    """Whether the walk sees where this store has its data. Others may hide that, as obstore's does in bytes."""
+    return type(store) in (LocalStore, FsspecStore, MemoryStore, ZipStore) or isinstance(store, CheckedStore)
 
 
 def _package(obj: Any) -> str:

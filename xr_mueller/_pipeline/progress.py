@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager
 from importlib.util import find_spec
 from typing import Any
 
+from xr_mueller._errors import check_flag
+
 
 def _in_jupyter() -> bool:
     ipython = sys.modules.get("IPython")
@@ -14,7 +16,7 @@ def _in_jupyter() -> bool:
 def wanted(progress: bool | None) -> bool:
     """The user's wish, or else whether anyone is watching."""
     if progress is not None:
-        return bool(progress)
+        return check_flag("progress", progress)
     return _in_jupyter() or bool(sys.stderr and sys.stderr.isatty())
 
 

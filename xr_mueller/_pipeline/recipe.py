@@ -1,6 +1,6 @@
 """What `filter_store` makes of a block of matrices. This is format version 1 of its output."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,65 +9,61 @@ import xarray as xr
 
 from xr_mueller._cube.calling import apply
 from xr_mueller._cube.tolerance import DEFAULT_TOL
-from xr_mueller._errors import MuellerError, check_choice, listing
-from xr_mueller._math.verdict import CRITERIA, Method
-from xr_mueller._ops import additions, derive
-from xr_mueller._ops.complete import MISFIT, complete
-from xr_mueller._ops.repair import REPAIRS
+from xr_mueller._math.verdict import Method
+from xr_mueller._ops import derive
+from xr_mueller._ops.complete import MISFIT, complete, misfit_for_tolerance
 from xr_mueller._ops.screen import screen
 from xr_mueller._ops.status import status
+from xr_mueller._pipeline.options import ADDITIONS, FilterOptions
 
-ADDITIONS = additions()
-REFLECTED = [name for name, op in ADDITIONS.items() if "reflection" in op.options]
 FORMAT_VERSION = 1  # the value of the attribute `decode.FORMAT_ATTR`
 STATUS, TOLERANCE = "mueller_status", "mueller_tolerance"
 SETTINGS = ("method", "tolerance", "repair", "partial", "complete", "reflection")  # attributes of STATUS
 
 
-@dataclass
+@dataclass(frozen=True)
 class Recipe:
-    """The options that decide the values of the output. A `tol` of None is the variable `TOLERANCE`."""
+    """What the workers need of the options. The plan settles `tol`, `var`, `dims` and `renamed` for the source.
+
+    A `tol` of None is the variable `TOLERANCE`. With `complete_at_noise`, the tolerance comes from a noise level,
+    which also decides how pure a sample must be for the completion.
+    """
 
     method: Method
     tol: Any
-    repair: str | bool | None
+    repair: str | None
     mask_only: bool
-    add: Iterable[str]
+    add: tuple[str, ...]
     var: str | None
     dims: Any
-    partial: bool = False
-    complete: bool = False
-    reflection: bool = False
+    partial: bool
+    complete: bool
+    complete_at_noise: bool
+    reflection: bool
     renamed: tuple[tuple[Hashable, str], ...] = ()
 
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, CRITERIA)
-        if isinstance(self.repair, bool):
-            self.repair = "nearest" if self.repair else None
-        if self.repair is not None:
-            check_choice("repair", self.repair, REPAIRS)
-        add = [x.strip() for x in self.add.split(",")] if isinstance(self.add, str) else list(self.add or ())
-        for name in add:
-            check_choice("addition", name, ADDITIONS)
-        self.add = tuple(name for name in ADDITIONS if name in add)
-        for name in ("partial", "complete", "reflection"):
-            if getattr(self, name) not in (True, False):
-                raise MuellerError(f"{name} is {getattr(self, name)!r}. Give True or False.")
-        if self.reflection and not set(self.add) & set(REFLECTED):
-            raise MuellerError(
-                f"Reflection matters to {listing(REFLECTED)} alone. Name one in add=, or --add, or leave it out."
-            )
-        if self.mask_only and self.repair and not add:
-            raise MuellerError(
-                "Repaired matrices would not be written. "
-                "Give repair= or mask_only=, --repair or --mask-only, not both."
-            )
+    @classmethod
+    def from_options(cls, options: FilterOptions) -> "Recipe":
+        return cls(
+            method=options.method,
+            tol=options.tolerance,
+            repair=str(options.repair) if options.repair else None,
+            mask_only=options.mask_only,
+            add=tuple(options.add),
+            var=options.var,
+            dims=options.dims,
+            partial=options.partial,
+            complete=options.complete,
+            complete_at_noise=options.complete and options.noise is not None,
+            reflection=options.reflection,
+        )
 
     def apply(self, block: xr.Dataset) -> dict[Hashable, xr.Variable]:
         """The variables that a block of matrices gives: lazy ones, for a lazy block."""
         tol = block[TOLERANCE] if self.tol is None else self.tol
         block = block.drop_vars(TOLERANCE, errors="ignore")
-        block = complete(block, dims=self.dims) if self.complete else block
+        if self.complete:
+            block = complete(block, self._largest_misfit(tol), dims=self.dims)
         if self.mask_only and not self.add:
             flags = status(block, self.method, tol, partial=self.partial, dims=self.dims).variable
         else:
@@ -88,11 +84,21 @@ class Recipe:
         results = {names.get(name, name): part.variables[name] for part in parts for name in part.data_vars}
         return results | {STATUS: flags}
 
+    def _largest_misfit(self, tol: Any) -> Any:
+        return misfit_for_tolerance(tol) if self.complete_at_noise else MISFIT
+
     def _settings(self) -> dict[str, Any]:
+        """The attributes of the status variable."""
         tolerance = TOLERANCE if self.tol is None else self.tol
-        rare = int(self.partial), MISFIT * self.complete, int(self.reflection)
-        values = self.method, tolerance, self.repair or "none", *(value or None for value in rare)
-        return {name: value for name, value in zip(SETTINGS, values, strict=True) if value is not None}
+        settings = {"method": self.method, "tolerance": tolerance, "repair": self.repair or "none"}
+        if self.partial:
+            settings["partial"] = 1
+        if self.complete:
+            varies = self.complete_at_noise and self.tol is None
+            settings["complete"] = TOLERANCE if varies else float(self._largest_misfit(self.tol))
+        if self.reflection:
+            settings["reflection"] = 1
+        return settings
 
     def describe(self) -> str:
         """For the `history` attribute."""

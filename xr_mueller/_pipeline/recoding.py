@@ -25,6 +25,8 @@ class Coding:
             decoded.ndim :
         ]  # the length of text that lies along a dimension of its own
         self.attrs = {key: value for key in _KEYS if not _is_blank(value := decoded.encoding.get(key))}
+        if decoded.dtype.kind == "m":  # without this attribute, xarray reads a duration as a plain number
+            self.attrs["dtype"] = stored.attrs.get("dtype", str(decoded.dtype))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Coding) and self._facts() == other._facts()
@@ -45,7 +47,7 @@ class Coding:
                 warnings.simplefilter("ignore")  # of a loss, which the comparison finds
                 stored = self._encoded(flat)
                 back = meant(xr.Dataset({"v": ("n", stored, self.attrs)})).variables["v"]
-                return stored.reshape(values.shape) if back.equals(xr.Variable("n", flat)) else None
+                return stored.reshape(values.shape) if is_exactly(back.values, flat) else None
         except (ValueError, TypeError, OverflowError):
             return None
 
@@ -54,6 +56,15 @@ class Coding:
             return flat.astype(self.dtype)
         variable = xr.Variable("n", flat, encoding=self.attrs | {"dtype": self.dtype})
         return np.asarray(encode_cf_variable(variable).values).astype(self.dtype)
+
+
+def is_exactly(copy: np.ndarray, values: np.ndarray) -> bool:
+    """Whether a copy in another dtype has lost nothing. numpy would take 30 for 30 s, and round large integers."""
+    if (copy.dtype.kind in "mM" or values.dtype.kind in "mM") and copy.dtype.kind != values.dtype.kind:
+        return False
+    is_number = values.dtype.kind in "iuf"
+    versions = [copy, copy.astype(values.dtype)] if is_number else [copy]
+    return all(xr.Variable("n", each.ravel()).equals(xr.Variable("n", values.ravel())) for each in versions)
 
 
 def _is_blank(value: Any) -> bool:

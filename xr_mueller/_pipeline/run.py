@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.counting import FLAGS, totals
 from xr_mueller._cube.declare import MUELLER
-from xr_mueller._cube.kinds import fingerprint
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._errors import warn
 from xr_mueller._ops.estimate_noise import NOISE, automatic
@@ -17,7 +17,9 @@ from xr_mueller._ops.noise_tolerance import AUTO
 from xr_mueller._pipeline import notes, progress
 from xr_mueller._pipeline.filling import Filling
 from xr_mueller._pipeline.machines import Runner, Threads
+from xr_mueller._pipeline.options import Form, has_unknown_values, to_json
 from xr_mueller._pipeline.plan import Plan
+from xr_mueller._pipeline.provenance import record_options, without_detected_layout
 from xr_mueller._pipeline.receipts import Receipts
 from xr_mueller._pipeline.recipe import TOLERANCE, Recipe
 from xr_mueller._pipeline.sinks import Sink
@@ -35,20 +37,20 @@ APPENDED = "appended"
 _STAGING = 3  # changes with the form of the receipts, or of what they vouch for
 
 
-def order_of(source: Source, target: Target, recipe: Recipe | None, chunks: Any) -> str | None:
-    """A digest of what was asked for: the source's paths and every option. None if one is lazy."""
-    tol, camera = recipe and recipe.tol, source.camera.digest() if source.camera else ""
-    if camera is None or getattr(tol, "chunks", None) is not None:
+def canonical_options(source: Source) -> Form:
+    """The canonical form of the options, with the calibration and the dark signal by their values."""
+    options = source.options
+    if source.camera:
+        options = replace(options, **source.camera.options_by_value(options.append))
+    return options.to_form()
+
+
+def order_digest(source: Source, form: Form, *, filtering: bool) -> str | None:
+    """A digest of what was asked for: the source's paths and every option. None if an option is a lazy array."""
+    if has_unknown_values(form):
         return None
-    return notes.digest_of(
-        [place.path for place in source.places],
-        sorted(source.options.items()),
-        camera,
-        source.grid and source.grid.labels,
-        recipe and (replace(recipe, tol=None), fingerprint(tol)),
-        sorted(map(repr, chunks.items())) if hasattr(chunks, "items") else None,
-        (target.compression, target.zarr_format, target.append),
-    )
+    command, paths = "filter" if filtering else "convert", [place.path for place in source.places]
+    return notes.digest_of(command, paths, source.grid.labels if source.grid else None, to_json(form))
 
 
 def numbers_of(counted: xr.Dataset) -> dict[str, Any]:
@@ -58,16 +60,16 @@ def numbers_of(counted: xr.Dataset) -> dict[str, Any]:
 
 
 class Run:
-    """Writes the source to the target, through the recipe if there is one.
+    """Writes the source to the target: through the recipe if it is `filtering`, and otherwise as it is.
 
     With `remember`, the target notes all by which a later run can tell that it has nothing to do.
     """
 
-    def __init__(
-        self, source: Source, target: Target, recipe: Recipe | None, chunks: Any, *, remember: bool = False
-    ) -> None:
-        self.source, self.target, self.recipe, self.chunks = source, target, recipe, chunks
-        self.remember, self.order = remember, order_of(source, target, recipe, chunks)
+    def __init__(self, source: Source, target: Target, *, filtering: bool, remember: bool = False) -> None:
+        self.source, self.target, self.chunks = source, target, source.options.chunks
+        self.recipe = Recipe.from_options(source.options) if filtering else None
+        self.form = canonical_options(source)
+        self.remember, self.order = remember, order_digest(source, self.form, filtering=filtering)
         # Of a store that grows, only the new part is looked at.
         self.stamps = Stamps(source, many=0 if target.append and len(source.named) == 1 else None)
         self.staging = Staging(target)
@@ -93,11 +95,12 @@ class Run:
                 if self.cluster:
                     places = (*source.named, staging.place / "run.json")
                     self.cluster.require([place.path for place in places if place.local])
+                last_frame = self._sample_last_frame(plan)
                 while (counts := self._write(plan, runner.progress)) is None:
                     staging.start_again(self.stamps.start)
                 ds.close()  # Windows moves nothing while a file in it is open
                 with writing(self.target.place.name):
-                    self._leave_note(plan, counts)
+                    self._leave_note(plan, counts, last_frame)
                     staging.complete(counts, self.appending.graft() if self.appending else None)
             return self._counted(plan, staging.counts or [])
 
@@ -105,6 +108,8 @@ class Run:
         source, target, recipe, chunks = self.source, self.target, self.recipe, self.chunks
         if recipe and source.has_chosen(ds):
             recipe = replace(recipe, var=MUELLER.name if source.camera else None, dims=None)
+        elif recipe:
+            self.form = without_detected_layout(self.form, ds, recipe.var, recipe.dims)
         if not (recipe and target.append):
             return self._plan_of(ds, recipe, chunks)
         from xr_mueller._pipeline import appending, new_part
@@ -116,12 +121,13 @@ class Run:
             self.appending.spare(self.stamps)
             return self.appending.growth.plan
         new_part.named_by_files(ds, source)
-        ds = new_part.part_of(ds, target.append, slice(0, None), chunks, source.name)
+        ds = new_part.part_of(ds, target.append, np.arange(ds.sizes[target.append]), chunks, source.name)
         plan = self._plan_of(ds, recipe, chunks)
         if self.estimate is not None and plan.recipe:
-            warn(
-                f"The noise was estimated. To append to this target, give the tolerance {plan.recipe.tol!r}."
+            level = (
+                f"the noise {self.estimate!r}" if recipe.complete else f"the tolerance {plan.recipe.tol!r}"
             )
+            warn(f"The noise was estimated. To append to this target, give {level}.")
         return plan
 
     def _plan_of(
@@ -138,15 +144,20 @@ class Run:
             recipe = replace(recipe, tol=tol)
         scheduler = self.cluster.client if self.cluster and self.source.needs_cluster else "synchronous"
         growing = None if held else self.target.append
-        return Plan(ds, recipe, chunks, scheduler, anywhere=not self.cluster, growing=growing)
+        plan = Plan(ds, recipe, chunks, scheduler, anywhere=not self.cluster, growing=growing)
+        if recipe:
+            record_options(plan.template, self.form)
+        return plan
 
     def _job_name(self, plan: Plan) -> str | None:
         """A digest of all that decides the chunks. Only runs with the same one share their work."""
         if self.order is None or (files := self.stamps.digest()) is None or self.target.netcdf:
             return None
         held = self.appending and self.appending.held.digest
+        # Beside the options: what the plan has made of them, such as the tolerance from an estimated noise.
+        history_entry = plan.recipe and plan.recipe.describe()
         return notes.digest_of(
-            __version__, _STAGING, self.order, files, plan.recipe, plan.chunks, plan.copies, held
+            __version__, _STAGING, self.order, files, history_entry, plan.chunks, plan.copies, held
         )
 
     def _write(self, plan: Plan, show: bool) -> list[int] | None:
@@ -180,20 +191,31 @@ class Run:
 
         return ZarrSink(plan, target, folder, cluster=cluster)
 
-    def _leave_note(self, plan: Plan, counts: list[int]) -> None:
-        facts: dict[str, Any] = {}
-        if marks := [*self.source.known_marks, *filter(None, self.source.marks)]:
-            labelled = [dim for dim in plan.template.dims if dim in plan.template.variables]
-            facts |= {notes.FILES: list(dict.fromkeys(marks)), notes.LABELLED: labelled}
+    def _sample_last_frame(self, plan: Plan) -> dict[str, list[float]]:
+        """For a target that grows and lacks the matrices: values by which the next run knows the same series."""
+        dim = self.target.append
+        if not (dim and self.source.options.mask_only and plan.template.sizes[dim]):
+            return {}
+        from xr_mueller._pipeline.held_frames import sample_frame
+
+        return {dim: sample_frame(plan, dim, -1)}
+
+    def _leave_note(self, plan: Plan, counts: list[int], last_frame: dict[str, list[float]]) -> None:
+        if self.target.netcdf or not (self.recipe or self.remember):
+            return
+        record = None
         if self.remember:
-            facts[notes.RUN] = {
-                "order": self.order,
-                "stamps": self.stamps.digest(),
-                "since": self.staging.since,
-                "counts": numbers_of(self._counted(plan, counts)),
-            }
-        if facts and not self.target.netcdf:
-            notes.write_note(self.staging.folder / "result", facts)
+            numbers = numbers_of(self._counted(plan, counts))
+            record = notes.RunRecord(self.order, self.stamps.digest(), self.staging.since, numbers)
+        earlier_marks = self.appending.note.files if self.appending else []
+        note = notes.Note(
+            files=list(dict.fromkeys([*earlier_marks, *filter(None, self.source.marks)])),
+            labelled=[str(dim) for dim in plan.template.dims if dim in plan.template.variables],
+            run=record,
+            records_options=bool(self.recipe),
+            last_frame=last_frame,
+        )
+        notes.write_note(self.staging.folder / "result", note)
 
     def _counted(self, plan: Plan, counts: list[int]) -> xr.Dataset:
         counted = plan.summary(counts) if self.recipe else xr.Dataset()

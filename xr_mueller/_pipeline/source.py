@@ -1,9 +1,10 @@
 """What a run reads."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.declare import MUELLER
@@ -12,6 +13,7 @@ from xr_mueller._cube.labelled import without_pint
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._pipeline import known
+from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._places.faults import explained
 from xr_mueller._places.globs import Source as Paths
 from xr_mueller._places.inner import referenced
@@ -21,15 +23,28 @@ from xr_mueller._sources.chunking import AIM
 from xr_mueller._sources.formats import images
 from xr_mueller._sources.groups import with_inherited
 from xr_mueller._sources.hdf5_links import Survey, files_behind
+from xr_mueller._sources.join import JOINED_PARTS
 from xr_mueller._sources.kept import UNSETTLED
 from xr_mueller._sources.opening import at_paths, listed_paths, open_places
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.zarr_roots import refers
 
 if TYPE_CHECKING:
+    import zarr
+
     from xr_mueller._pipeline.camera import Camera
 
 AnySource: TypeAlias = Paths | xr.Dataset | xr.DataArray | xr.DataTree
+
+
+class SourceFile(NamedTuple):
+    """A part of a source that is appended: one of its files, or else all of it."""
+
+    name: str
+    frames: np.ndarray  # its positions along the dimension
+    has_mark: bool  # a change to it would show in its size or time
+    is_known: bool  # the target has noted it as it is now
+    is_zarr: bool
 
 
 class Source:
@@ -40,31 +55,29 @@ class Source:
     With an instrument it holds frames, and opens as their matrices. A `grid` of them is also taken without one,
     unless there is a layout to keep.
 
-    A source that is appended `along` a dimension leaves out the first `skipped` of the files that were `listed`:
-    those whose `marks` are among the ones that the target `holds`.
+    Of the files that were `listed`, a source that is appended leaves out those whose marks are among the
+    `marks_to_skip`. `skipped` is their number, and `marks` are those of the others.
     """
 
     def __init__(
         self,
         given: AnySource,
+        options: FilterOptions,
         storage_options: Any,
-        keep_layout: bool = False,
         *,
-        instrument: Any = None,
-        dark: Any = None,
-        saturation: Any = None,
-        along: str | None = None,
-        holds: Callable[["Source"], list[str]] | None = None,
-        **options: Any,
+        keep_layout: bool = False,
+        marks_to_skip: Callable[["Source"], list[str]] | None = None,
     ) -> None:
-        self.options = {name: value for name, value in options.items() if value is not None}
+        self.options, self.along = options, options.append
         self.storage_options, self.keep_layout = storage_options, keep_layout
         self.dataset: xr.Dataset | None = None
         self.named: list[Place] = []  # the places, if they were given by their paths
         self.known, self.needs_cluster = True, False
-        self.along, self.skipped = along, 0
+        self.unplaced_arrays: list[zarr.Array] = []
+        self.skipped = 0
         self.listed, self.known_marks, self.marks = list[str](), list[str](), list[str | None]()
-        if not (frames := instrument is not None) and (dark is not None or saturation is not None):
+        frames = options.instrument is not None
+        if not frames and (options.dark is not None or options.saturation is not None):
             raise MuellerError(
                 "The dark signal and the saturation are those of camera frames. "
                 "Give their calibration with instrument=, or --instrument."
@@ -73,12 +86,12 @@ class Source:
         if isinstance(given, xr.Dataset | xr.DataArray | xr.DataTree):
             from xr_mueller._pipeline.origins import trace
 
-            group, var, dims = map(self.options.get, ("group", "var", "dims"))
-            ds = _as_dataset(given, group)
-            ds = dequantified(ds) if frames else without_pint(ds, var, dims)
+            ds = _as_dataset(given, options.group)
+            ds = dequantified(ds) if frames else without_pint(ds, options.var, options.dims)
             origins = trace(_with_dask(ds), given.encoding)
             self.dataset, self.places = origins.dataset, origins.places
             self.known, self.needs_cluster = origins.known, origins.needs_cluster
+            self.unplaced_arrays = origins.unplaced_arrays
         elif (frames or not keep_layout) and is_pattern(given, storage_options):
             pattern: Any = given[0] if isinstance(given, list | tuple) else given
             self.grid = grid_of(os.fspath(pattern), storage_options)
@@ -86,28 +99,55 @@ class Source:
             self.listed = [os.fspath(pattern)]
         else:
             self.listed = listed_paths(given, storage_options)
-            if keep_layout and (along or len(self.listed) > 1):
-                self.marks = known.marks_of(self.listed, storage_options, self.options)
-            if holds and self.options.get("concat_dim") in (None, along):
-                self.known_marks = holds(self)
-                self.skipped = known.leading(self.marks, self.known_marks)
-            self.places = self.named = at_paths(self.listed[self.skipped :], storage_options)
+            if marks_to_skip and options.concat_dim in (None, self.along):
+                self.known_marks = marks_to_skip(self)
+            self.places = self.named = at_paths(self._choose_paths_to_open(), storage_options)
             if self.marks and images.are_elements(self.named):
                 self.marks = []  # none of them can be left out
         self.camera: Camera | None = None
         if frames:
             from xr_mueller._pipeline import camera
 
-            self.camera = camera.Camera(instrument, dark, saturation, self.options_for)
+            self.camera = camera.Camera(
+                options.instrument, options.dark, options.saturation, self.options_for
+            )
             self.grid = self.grid or camera.stack_in(self.named)
         if self.grid or frames:
-            _refuse_options(name for name in self.options if self.grid or name == "dims")
+            _refuse_options(name for name in options.reading if self.grid or name == "dims")
         self.behind: list[Place] = list(self.camera.files) if self.camera else []
         self.surveys: dict[str, Survey] = {}
         for place in () if self.grid else self.places:
             with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
                 self.behind += files_behind(place, self.surveys)
                 self.behind += [referenced(place)] if refers(place) else []
+
+    def _choose_paths_to_open(self) -> list[str]:
+        """If the target holds all files, the last is opened all the same, to compare its form with the target."""
+        if not (self.keep_layout and (self.along or len(self.listed) > 1)):
+            return self.listed
+        marks, known_marks = (
+            known.marks_of(self.listed, self.storage_options, self.options),
+            set(self.known_marks),
+        )
+        to_open = [k for k, mark in enumerate(marks) if mark not in known_marks] or [len(marks) - 1]
+        self.marks, self.skipped = [marks[k] for k in to_open], len(marks) - len(to_open)
+        return [self.listed[k] for k in to_open]
+
+    def files_along(self, ds: xr.Dataset, noted_marks: Collection[str]) -> list[SourceFile]:
+        """Where each file lies in the opened source, along the dimension that is appended."""
+        joined = ds.encoding.get(JOINED_PARTS) if self.marks else None
+        if joined is None:
+            parts = [(self.name, self.named, self.marks, ds.sizes[self.along])]
+        else:
+            parts = [(self.named[k].name, [self.named[k]], [self.marks[k]], size) for k, size in joined]
+        files, start, noted = [], 0, set(noted_marks)
+        for name, places, marks, size in parts:
+            has_mark = bool(marks) and None not in marks
+            is_known = has_mark and noted.issuperset(marks)
+            is_zarr = not is_known and len(places) == 1 and places[0].is_zarr()
+            files.append(SourceFile(name, np.arange(start, start + size), has_mark, is_known, is_zarr))
+            start += size
+        return files
 
     @property
     def name(self) -> str:
@@ -136,7 +176,7 @@ class Source:
             return self._stored(chunks, ())
         ds = self._stored(self.camera.chunks_of_frames(chunks), self.camera.dims)
         try:
-            return self.camera.matrices(ds, self.options.get("var"))
+            return self.camera.matrices(ds, self.options.var)
         except BaseException:
             ds.close()
             raise
@@ -152,7 +192,7 @@ class Source:
             return frames_of(self.grid, chunks, frame_dims).to_dataset()
         keep_layout = self.keep_layout or bool(frame_dims)
         options = Options(
-            **self.options,
+            **self.options.reading,
             verbatim=True,
             keep_layout=keep_layout,
             frame_dims=frame_dims,

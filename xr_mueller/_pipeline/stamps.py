@@ -32,7 +32,7 @@ class Stamps:
 
     def __init__(self, source: "Source", many: int | None = None) -> None:
         self.source, self.many, self.start = source, MANY if many is None else many, time.time_ns()
-        self.group = source.options.get("group", "")
+        self.group = source.options.group or ""
         self.unread: Callable[[str], bool] | None = None
         self.large: set[str] = set()
         self.found = self._look(first=True) if source.dataset is None else None

@@ -1,12 +1,11 @@
 """Where a run writes, and what it must never write over."""
 
 import os
-from dataclasses import dataclass
 from typing import Any
 
-from xr_mueller._errors import MuellerError, MuellerFileExistsError, check_choice, listing
-from xr_mueller._pipeline.encoding import COMPRESSIONS
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, listing
 from xr_mueller._pipeline.guard import ANOTHER, refuse_doubt, refuse_overlap
+from xr_mueller._pipeline.options import ZARR_COMPRESSION, FilterOptions
 from xr_mueller._pipeline.source import Source
 from xr_mueller._places.faults import explained
 from xr_mueller._places.overlap import unwrapped
@@ -14,30 +13,6 @@ from xr_mueller._places.place import UNFINISHED, ZARR_METADATA, Place
 
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 _LINKS = 4096  # files of a source among which links are looked for before the work starts
-
-
-@dataclass(frozen=True)
-class Storage:
-    """How the user wants a target written."""
-
-    compression: str | None
-    zarr_format: int
-    overwrite: bool
-    append: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.compression is not None:
-            check_choice("compression", self.compression, COMPRESSIONS)
-        if self.zarr_format not in (2, 3):
-            raise MuellerError(
-                f"Unknown Zarr version {self.zarr_format!r}. Give zarr_format=, or --zarr-format, 3 or 2."
-            )
-        if self.append is not None and not (isinstance(self.append, str) and self.append):
-            raise MuellerError(f"append is {self.append!r}. Give the name of a dimension, such as 'time'.")
-        if self.append and self.overwrite:
-            raise MuellerError(
-                "Appending keeps what the target holds. Give append= or overwrite=, --append or --overwrite, not both."
-            )
 
 
 def place_of(path: Any, options: Any) -> Place:
@@ -49,10 +24,10 @@ def place_of(path: Any, options: Any) -> Place:
 class Target:
     """The store to write, and how."""
 
-    def __init__(self, place: Place, source: Source, storage: Storage) -> None:
+    def __init__(self, place: Place, source: Source, options: FilterOptions, *, overwrite: bool) -> None:
         netcdf = place.name.rstrip("/\\").lower().endswith(".nc")
-        compression = storage.compression or ("none" if netcdf else "lz4")
-        if netcdf and storage.append:
+        compression = options.compression or ("none" if netcdf else ZARR_COMPRESSION)
+        if netcdf and options.append:
             raise MuellerError(
                 f"A NetCDF file cannot grow safely, so nothing is appended to {place.name!r}. Name a Zarr target. "
                 "If it holds results, make one of it with 'xr-mueller convert'."
@@ -66,12 +41,12 @@ class Target:
             raise MuellerError(f"Only Zarr is written by URL. Write {place.name!r} to a disk, or as Zarr.")
         with explained(f"Cannot use {place.name!r}", "Check the path."):
             _refuse_name(place)
-            refuse_overlap(source, place, links=0 if storage.append else _LINKS)
-            if storage.overwrite:
+            refuse_overlap(source, place, links=0 if options.append else _LINKS)
+            if overwrite:
                 refuse_doubt(source, place)
-        self.place, self.source, self.netcdf, self.append = place, source, netcdf, storage.append
-        self.compression, self.asked_compression = compression, storage.compression
-        self.zarr_format, self.overwrite = int(storage.zarr_format), storage.overwrite
+        self.place, self.source, self.netcdf, self.append = place, source, netcdf, options.append
+        self.compression, self.asked_compression = compression, options.compression
+        self.zarr_format, self.overwrite = int(options.zarr_format), overwrite
 
     def holds_store(self) -> bool:
         with explained(f"Cannot use {self.place.name!r}", "Check the path."):

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_mueller._cube.decode import OPTIONS_ATTR
 from xr_mueller._cube.names import MISSING
 from xr_mueller._sources.completion import FILLED
+
+_NO_LABELS = ("history", OPTIONS_ATTR, MISSING, FILLED)
 
 
 def same(a: Any, b: Any) -> bool:
@@ -38,7 +41,7 @@ def may_label(key: Hashable, values: list[Any], *, single: bool) -> bool:
     values = list(map(_plain, values))
     numbers = all(isinstance(value, int | float) and abs(value) < 2**63 for value in values)
     words = single and all(isinstance(value, str) and len(value) <= 200 for value in values)
-    return (numbers or words) and key not in ("history", MISSING, FILLED) and bool(coordinate_name(key))
+    return (numbers or words) and key not in _NO_LABELS and bool(coordinate_name(key))
 
 
 def of_each_file(parts: list[xr.Dataset], ds: xr.Dataset, dim: Hashable) -> dict[str, Any]:

@@ -17,6 +17,8 @@ from xr_mueller._sources.lazy import loaded
 _SMALL = 2**20  # bytes up to which a variable is compared between files, rather than stacked unseen
 _STORED_AS = ("dtype", "units", *CODING)
 FILE = "file"  # the dimension along which files are stacked that differ in no coordinate
+# In the encoding of a cube that is to be appended: the index and the length of each part, in the order joined.
+JOINED_PARTS = "xr_mueller_joined_parts"
 _NAME_IT = "Name the dimension with concat_dim=, or --concat-dim."
 
 
@@ -30,9 +32,8 @@ def combine(
         dim = along if along in (FILE, *parts[0].dims, *parts[0].variables) else _infer_dim(parts)
     if dim in parts[0].data_vars:
         parts = [part.set_coords(dim) for part in parts]
-    if ordered:
-        order = _order(parts, dim)
-        parts, names = [parts[k] for k in order], [names[k] for k in order]
+    order = _order(parts, dim) if ordered else range(len(parts))
+    parts, names = [parts[k] for k in order], [names[k] for k in order]
     _check_axes(parts, names, dim)
     first = parts[0]
     stacked = [name for name in first.variables if name not in first.dims and _varies(parts, name, dim)]
@@ -67,6 +68,9 @@ def combine(
             ds.variables[variable.attrs["bounds"]].encoding.pop(twins.TWIN, None)
     ds.attrs = file_attributes.shared([part.attrs for part in parts])
     ds.attrs |= file_attributes.of_any([part.attrs for part in parts])
+    if dim == along:
+        lengths = [part.sizes.get(dim, 1) for part in parts]
+        ds.encoding = ds.encoding | {JOINED_PARTS: list(zip(order, lengths, strict=True))}
     return ds.assign_coords(file_attributes.of_each_file(parts, ds, dim))
 
 

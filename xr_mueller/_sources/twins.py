@@ -55,9 +55,9 @@ def join(joined: xr.Variable, name: Hashable, parts: Sequence[xr.Dataset], dim: 
         refuse_rounding(joined, name, map(twin_of, variables))
 
 
-def sliced(ds: xr.Dataset, dim: Hashable, span: slice) -> xr.Dataset:
+def sliced(ds: xr.Dataset, dim: Hashable, span: slice | np.ndarray) -> xr.Dataset:
     """A part along a dimension, with that part of each twin."""
-    if span.indices(ds.sizes[dim]) == (0, ds.sizes[dim], 1):
+    if isinstance(span, slice) and span.indices(ds.sizes[dim]) == (0, ds.sizes[dim], 1):
         return ds
     ds = ds.isel({dim: span})
     for variable in ds.variables.values():

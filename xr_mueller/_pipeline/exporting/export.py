@@ -11,6 +11,7 @@ from xr_mueller._pipeline.exporting.quantities import Quantities
 from xr_mueller._pipeline.exporting.tiff_stack import write_tiff
 from xr_mueller._pipeline.guard import ANOTHER, refuse_overlap
 from xr_mueller._pipeline.machines import Runner
+from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.source import AnySource, Source
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.stamps import Stamps
@@ -81,7 +82,7 @@ def export(
         raise MuellerError(f"Only Zarr is written by URL. Write {place.name!r} to a disk.")
     reading: dict[str, Any] = {"dims": dims, "group": group, "format": format, "concat_dim": concat_dim}
     reading |= {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
-    origin = Source(source, storage_options, **reading)
+    origin = Source(source, FilterOptions(**reading), storage_options)
     with writing(place.name):
         refuse_overlap(origin, place, links=0)
         _refuse_loss(origin, place, overwrite)

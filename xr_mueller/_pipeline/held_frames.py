@@ -1,0 +1,186 @@
+"""Check that the frames which a target seems to hold already are really those of the source.
+
+A file that the target has noted with its present size and time needs no check. Of other files, the frames are
+computed again and compared. To keep an append quick, that is only the last frames of a file that has grown.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._cube.labelled import Cube
+from xr_mueller._errors import listing, warn
+from xr_mueller._pipeline.held import Held, meant
+from xr_mueller._pipeline.notes import Note
+from xr_mueller._pipeline.plan import Plan
+from xr_mueller._pipeline.recipe import STATUS
+from xr_mueller._pipeline.source import Source, SourceFile
+from xr_mueller._plots.words import spelled
+from xr_mueller._sources.lazy import loaded
+
+COMPARED_BYTES = 2**24  # of a file that has grown, or that the target has no note of; but at least one frame
+_SAMPLE_PIXELS, _SAMPLE_VALUES = 4096, 64
+_RTOL = 1e-4  # of the largest value, since processors round differently
+
+
+@dataclass(frozen=True)
+class HeldFrames:
+    """The frames of the source `ds` that are not new.
+
+    `positions` has, for each frame of the source, its position in the target, or -1 if it is new. `plan_frames`
+    makes the plan for the frames at some positions of the source.
+    """
+
+    source: Source
+    ds: xr.Dataset
+    held: Held
+    note: Note
+    positions: np.ndarray
+    plan_frames: Callable[[np.ndarray], Plan]
+    labelled_by_files: bool
+
+    def check(self) -> None:
+        """Refuse a source that is another series than the target's. Warn of files that have changed."""
+        files = [
+            file for file in self.source.files_along(self.ds, self.note.files) if self._held_in(file).size
+        ]
+        if not files:
+            return
+        frames = np.concatenate([self._frames_to_compare(file) for file in files])
+        if self._unlabelled:  # a file that has gone from the list moves all later frames
+            frames = np.append(frames, self._held_in(files[-1])[-1])
+        frames = np.unique(frames)
+        differing = self._find_differing(frames)
+        has_sample = self.held.dim in self.note.last_frame and self.held.length - 1 in self.positions[frames]
+
+        # A position says nothing about a frame, and a file name says little unless the target knows some file.
+        knows_a_file = self.source.skipped or any(file.is_known for file in files)
+        if self._unlabelled or (self.labelled_by_files and not knows_a_file):
+            if differing.size:
+                self._refuse(f"its frame {self.positions[differing[-1]]} along {self.held.dim!r} is not that")
+            if self._has_only_verdicts and not has_sample and not knows_a_file:
+                self._doubt_verdicts()
+        elif differing.size:
+            self._warn_of_changes(
+                [file for file in files if np.isin(file.frames, differing).any()], differing[0]
+            )
+        elif self._has_only_verdicts and not has_sample:
+            modified = [file for file in files if self._is_modified(file)]
+            if modified:
+                self._warn_of_changes(modified, self._held_in(modified[0])[0])
+
+    @property
+    def _unlabelled(self) -> bool:
+        return self.held.dim not in self.ds.indexes
+
+    @property
+    def _has_only_verdicts(self) -> bool:
+        return self.source.options.mask_only and not self.source.options.add
+
+    def _held_in(self, file: SourceFile) -> np.ndarray:
+        return file.frames[self.positions[file.frames] >= 0]
+
+    def _is_modified(self, file: SourceFile) -> bool:
+        """Whether it has nothing new, and yet is none of the files that the target has noted."""
+        is_all_held = len(self._held_in(file)) == len(file.frames)
+        return bool(self.note.files) and file.has_mark and not file.is_known and is_all_held
+
+    def _frames_to_compare(self, file: SourceFile) -> np.ndarray:
+        frames = self._held_in(file)
+        if file.is_known:
+            return frames[:0]
+        if self._is_modified(file):
+            return frames
+        if file.is_zarr and len(frames) < len(file.frames):  # a store grows without a change to what it had
+            return frames[:0]
+        frame_bytes = self.ds.nbytes // self.ds.sizes[self.held.dim]
+        return frames[-max(1, COMPARED_BYTES // max(1, frame_bytes)) :]
+
+    def _find_differing(self, frames: np.ndarray) -> np.ndarray:
+        """Those of these frames of the source that give other values than the target has."""
+        if not frames.size:
+            return frames
+        plan, dim = self.plan_frames(frames), self.held.dim
+        stored = self.held.ds.isel({dim: self.positions[frames]})
+        differs = np.zeros(len(frames), bool)
+        for name, new in _values_to_compare(plan, dim).items():
+            old = stored.variables[name].to_base_variable()
+            is_close = (new == old) | (new.isnull() & old.isnull())
+            if name in plan.derived and name != STATUS:
+                is_close |= abs(new - old) <= _RTOL * abs(old).max()
+            if plan.recipe and plan.recipe.complete and name in plan.inputs:
+                # Releases differ in the rows that they fill in, and so in the matrices that they keep.
+                is_close |= plan.inputs.variables[name].isnull() | new.isnull() | old.isnull()
+            differs |= ~loaded(is_close.all(set(is_close.dims) - {dim}), plan.scheduler).values
+        if str(dim) in self.note.last_frame:
+            for index in np.flatnonzero(self.positions[frames] == self.held.length - 1).tolist():
+                differs[index] |= not _samples_agree(
+                    sample_frame(plan, dim, index), self.note.last_frame[str(dim)]
+                )
+        return frames[differs]
+
+    def _refuse(self, subject: str) -> None:
+        raise self.held.refusal(
+            f"{subject} of the source, and no labels tell them apart",
+            f"Give the source a coordinate {self.held.dim!r}.",
+        )
+
+    def _doubt_verdicts(self) -> None:
+        """Equal verdicts do not show equal frames: in a good measurement, all are "physical"."""
+        if self.labelled_by_files and self.note.files:
+            self._refuse("it was written from other files with the names of those")
+        warn(
+            f"{self.held.place.name!r} has only verdicts, and no labels along {self.held.dim!r}. The source is "
+            f"taken to start with the same {self.held.length} frames, since their verdicts agree. "
+            f"To be sure, give the source a coordinate {self.held.dim!r}."
+        )
+
+    def _warn_of_changes(self, files: list[SourceFile], first_frame: int) -> None:
+        dim = self.held.dim
+        label = spelled(self.ds.indexes[dim].values[first_frame])
+        warn(
+            f"{listing((file.name for file in files), most=4)} changed under labels that {self.held.place.name!r} "
+            f"already holds, first at {dim}={label}. The target keeps the earlier values. For the new ones, "
+            "write it anew from all sources, with overwrite=True, or --overwrite, in place of append."
+        )
+
+
+def _values_to_compare(plan: Plan, dim: Hashable) -> dict[Hashable, xr.Variable]:
+    """The lazy results of a plan, and the numbers that it copies along the dimension."""
+    assert plan.recipe is not None
+    results = plan.recipe.apply(plan.inputs)
+    if not plan.recipe.mask_only:
+        # The matrices decide all else. An angle may differ widely after a change in their last digit.
+        names = [*plan.inputs.data_vars, *([] if plan.recipe.complete else [STATUS])]
+        results = {name: results[name] for name in names if name in results}
+    elif plan.recipe.complete:
+        results = {STATUS: results[STATUS]}
+    carried = meant(plan.template.drop_vars(plan.derived)).data_vars.variables
+    return results | {
+        name: variable
+        for name, variable in carried.items()
+        if dim in variable.dims and variable.dtype.kind in "biuf"
+    }
+
+
+def sample_frame(plan: Plan, dim: Hashable, index: int) -> list[float]:
+    """A few values of the source's matrices in one frame. They tell frames apart where a target lacks the matrices."""
+    frame = plan.cube.obj.isel({dim: index})
+    pixel_dims = sorted(set(plan.cube.layout.pixel_dims) - {dim}, key=str)
+    per_dim = _SAMPLE_PIXELS ** (1 / max(1, len(pixel_dims)))
+    frame = frame.thin({name: max(1, math.ceil(frame.sizes[name] / per_dim)) for name in pixel_dims})
+    layout = plan.cube.layout._replace(pixel_dims=tuple(pixel_dims))
+    variables = Cube(frame, layout=layout).variables
+    ordered = [variable.transpose(*pixel_dims, *layout.matrix_dims) for variable in variables]
+    values = np.concatenate([loaded(variable, plan.scheduler).values.ravel() for variable in ordered])
+    values = values[np.isfinite(values)]
+    chosen = np.linspace(0, len(values) - 1, min(len(values), _SAMPLE_VALUES)).astype(int)
+    return values[chosen].tolist()
+
+
+def _samples_agree(one: list[float], other: list[float]) -> bool:
+    largest = max(map(abs, other), default=0)
+    return len(one) == len(other) and np.allclose(one, other, rtol=0, atol=_RTOL * largest)
