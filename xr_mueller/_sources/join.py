@@ -126,7 +126,9 @@ def _order(parts: list[xr.Dataset], dim: Hashable) -> list[int]:
     labels = [np.atleast_1d(loaded(part.variables[dim]).values) for part in parts]
     if not any(each.dtype.kind in "iufmM" or calendar_of(each) for each in labels):
         return given
-    rising = sorted(given, key=lambda k: labels[k][:1].tolist())
+    firsts = pd.Index(np.concatenate([each[:1] for each in labels]))  # in one unit, if they are times
+    with_labels = [k for k in given if labels[k].size]
+    rising = [k for k in given if not labels[k].size] + [with_labels[k] for k in firsts.argsort(kind="stable")]
     for order in (given, rising, rising[::-1]):
         axis = pd.Index(np.concatenate([labels[k] for k in order]))
         one_way = axis.is_monotonic_increasing or (axis.is_monotonic_decreasing and dim != "time")
