@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from itertools import takewhile
 
-from xr_mueller._cube.axes import split_unit
+from xr_mueller._cube.axes import AXES, known_unit, name_and_unit, split_unit
 from xr_mueller._cube.names import ERRORS, parse
 
 _WITHIN = re.compile(r"(?<![a-z])(?:m{1,2}|mueller)[-_ ]?([0-4])[_,]?([0-4])(?!\d)", re.IGNORECASE)
@@ -13,6 +13,24 @@ _FOREIGN = re.compile(
     r"(?:tan|cos)?[\W_]*(?:psi|delta|ψ|δ)(?:[\W_\d]|psi|delta|δ|deg|aoi|data)*"
     r"|(?:i_?)?[hvpmrlda]{2}|[tc][1-9][1-9][_ ](?:real|imag)"
 )
+_FUNCTIONS = {"cos", "sin", "tan", "log", "log10", "ln", "exp", "sqrt", "abs", "re", "im"}
+
+
+def parse_heading(heading: str) -> tuple[str, str]:
+    """Return the name and the unit of a coordinate. The argument of a function is no unit.
+
+    >>> parse_heading("cos(theta)"), parse_heading("Gain(lambda)"), parse_heading("Field (T)")
+    (('cos_theta', ''), ('gain', ''), ('field', 'T'))
+    """
+    name, unit = name_and_unit(heading)
+    if not unit or known_unit(unit):
+        return name, unit
+    if name in _FUNCTIONS:
+        return re.sub(r"[\W_]+", "_", f"{name}_{unit}".casefold()).strip("_"), ""
+    could_be_symbol = len(unit) == 1 and unit.isascii()  # T is a tesla, although t is a time
+    if name_and_unit(unit)[0] in AXES and not could_be_symbol:
+        return name, ""
+    return name, unit
 
 
 def unadorned(heading: str) -> str:

@@ -148,7 +148,7 @@ def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str |
         odd = [next(name for name, element in parsed if digit in element[1:]) for digit in (0, 4)]
         raise MuellerError(
             f"The elements of {where} are counted both from 0 and from 1: {listing(odd)}. "
-            "Name them 00 to 33, or 11 to 44."
+            "If they are those of a Mueller matrix, name them 00 to 33, or 11 to 44."
         )
     base = 0 if 0 in digits else 1
     order: list[str | None] = [None] * 16

@@ -14,6 +14,7 @@ FILLED = "filled_elements"  # the attribute that names those that were taken fro
 SCATTERING = re.compile(r"(?:.*/)?[sfpz]?")  # the prefixes of scattering codes
 _PAIRS = list(combinations(range(4), 2))
 _BLOCKS = [(0, 1), (2, 3)]  # the pairs that a mirror-symmetric ensemble does not have zero
+_SPHERE_DIAGONAL = ((5, 1, 0), (15, 1, 10))  # spheres have S22 = S11 and S44 = S33
 
 
 @dataclass(frozen=True)
@@ -26,18 +27,23 @@ class Completion:
 
     @classmethod
     def of(cls, spelled: Sequence[str | None], *, symmetric: bool) -> "Completion":
-        """For these sixteen names. Unless the format rules it out, six or ten of a scattering code are `symmetric`."""
+        """For these sixteen names. Unless the format rules it out, a scattering code's elements are `symmetric`."""
         known = terms(spelled)
         found = {k: known[name] for k, name in enumerate(spelled) if name}
         scattering = symmetric and all(SCATTERING.fullmatch(term.element.prefix) for term in found.values())
+        filled = (_by_symmetry({0, *found}) or _of_spheres(set(found))) if scattering else []
         return cls(
             tuple(k for k, term in found.items() if term.sign < 0),
             tuple(k for k, term in found.items() if term.relative and 0 in found and not found[0].relative),
-            tuple(_by_symmetry({0, *found})) if scattering else (),
+            tuple(filled),
         )
 
     def __bool__(self) -> bool:
         return bool(self.negated or self.scaled or self.filled)
+
+    @property
+    def assumes_spheres(self) -> bool:
+        return set(_SPHERE_DIAGONAL) <= set(self.filled)
 
     def attrs(self) -> dict[str, str]:
         return {FILLED: " ".join(NAMES[k] for k, _, _ in sorted(self.filled))} if self.filled else {}
@@ -50,6 +56,14 @@ class Completion:
         for place, factor, source in self.filled:
             flat[..., place] = factor * flat[..., source] if factor else 0
         return flat.reshape(matrices.shape)
+
+
+def _of_spheres(given: set[int]) -> list[tuple[int, int, int]]:
+    """Fill the matrix of spheres, if exactly its four independent elements are given: 11, 12, 33 and 34."""
+    if len(given) != 4:
+        return []
+    off_diagonal = _by_symmetry({5, 15, *given})
+    return [*_SPHERE_DIAGONAL, *off_diagonal] if off_diagonal else []
 
 
 def _by_symmetry(given: set[int]) -> list[tuple[int, int, int]]:

@@ -10,13 +10,21 @@ import pandas as pd
 import xarray as xr
 
 from xr_mueller._cube.axes import AXES, unit_attrs
+from xr_mueller._cube.declare import MUELLER
 
+SIDES = ("mueller_row", "mueller_col")
+RESERVED = (MUELLER.name, *SIDES, "mueller_status", "point")  # names that no column of a table may take
 _SPECTRAL = ("wavelength", "energy", "wavenumber", "frequency")
 
 
 class Column(NamedTuple):
     values: np.ndarray
     unit: str = ""
+
+
+def is_row_counter(values: np.ndarray) -> bool:
+    """Return True if a column only counts the rows from 0 or from 1, as the index of pandas or R does."""
+    return any(np.array_equal(values, np.arange(len(values)) + base) for base in (0, 1))
 
 
 def from_rows(names: Sequence[str], rows: np.ndarray, columns: Mapping[str, Column]) -> xr.Dataset:

@@ -16,7 +16,7 @@ from xr_mueller._cube.order import Dims, element_labels
 from xr_mueller._cube.planes import row_by_row
 from xr_mueller._cube.unread import Key, lazily
 from xr_mueller._engine.kernel import joined
-from xr_mueller._errors import warn
+from xr_mueller._errors import listing, warn
 from xr_mueller._sources import chunking
 from xr_mueller._sources.completion import Completion
 from xr_mueller._sources.lazy import preferred_chunks
@@ -93,6 +93,12 @@ def in_our_layout(ds: xr.Dataset, layout: Layout, file: str, *, sparse: bool = F
         variables, convert = [xr.Variable((*layout.pixel_dims, *sides), whole, attrs)], itemgetter(0)
     if completion := Completion.of(called, symmetric=not sparse):
         convert = partial(_completed, convert, completion, dtype)
+    if completion.assumes_spheres:
+        warn(
+            f"{file!r} has only the elements {listing(filter(None, called))}. They are taken as those of "
+            "spheres, for which S22 = S11 and S44 = S33. If the others were just not measured, name these "
+            "M11, M12 and so on."
+        )
     matrices = Matrices(variables, sides, dtype, convert)
     result = matrices.in_place_of(ds).assign_attrs(completion.attrs())
     if None in order[1:] and not completion.filled:

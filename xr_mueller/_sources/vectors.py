@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.axes import AXES, is_pixel_name, known_unit, name_and_unit, unit_attrs
+from xr_mueller._cube.axes import AXES, is_pixel_name, known_unit, unit_attrs
 from xr_mueller._cube.decode import decoded
 from xr_mueller._cube.dimensions import Unnamed
 from xr_mueller._cube.find import Finder
+from xr_mueller._cube.headings import parse_heading
 from xr_mueller._cube.labelled import free_name
 from xr_mueller._cube.names import FEW
 from xr_mueller._cube.order import Dims, as_elements, as_text
@@ -154,13 +155,13 @@ def _pixel_axes(arrays: Variables, path: str, pixel_dims: list[Any]) -> tuple[di
     # From the array's own group up to the root.
     near = [other for other in arrays if path.startswith(f"{dirname(other)}/".lstrip("/"))]
     for other in [*attached, *sorted(near, key=lambda other: -other.count("/"))]:
-        vector, (name, unit) = arrays[other], name_and_unit(basename(other))
+        vector, (name, unit) = arrays[other], parse_heading(basename(other))
         if name in coords or vector.dtype.kind not in "fiu" or not (other in attached or name in AXES):
             continue
         stated, length = vector.attrs.get("units", ""), _length(vector)
         attrs = unit_attrs(known_unit(stated) or stated or unit)
         fits = [dim for dim in dims if matrix.sizes[dim] == length]
-        own = [dim for dim in fits if dim == attached.get(other) or name_and_unit(dims[dim])[0] == name]
+        own = [dim for dim in fits if dim == attached.get(other) or parse_heading(dims[dim])[0] == name]
         if len(fits := own or fits) == 1 and (own or length != 1):
             if own or dims[fits[0]].startswith("dim_"):
                 dims[fits[0]] = name

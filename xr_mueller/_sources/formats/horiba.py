@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, NoMatrix
 from xr_mueller._places.place import Place
 from xr_mueller._sources import tabular
 from xr_mueller._sources.grid import Column, from_rows
@@ -33,6 +33,11 @@ def describe(place: Place, options: Options) -> Listing:
     spectra = _spectra(text)
     tables = [replace(text, lines=spectrum.get("DATA", [])[1:]) for spectrum in spectra]
     headers = [find_header(table, options) for table in tables]
+    if tables and all(len(table.lines) > 1 for table in tables) and not any(headers):
+        raise NoMatrix(
+            f"Found no Mueller matrix in {text.name!r}: it has no columns Mueller11 to Mueller44. Export the "
+            "matrix, not Psi and Delta alone."
+        )
     if (
         not headers
         or (header := headers[0]) is None

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xr_mueller._cube.axes import known_unit, name_and_unit
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import NoMatrix
 from xr_mueller._places.place import Place
 from xr_mueller._sources.grid import Column, from_rows
 from xr_mueller._sources.options import Options
@@ -31,7 +31,7 @@ def describe(place: Place, options: Options) -> Listing:
     method = next((line for line in text.lines if _METHOD.match(line.text)), Line(0, ""))
     tagged = [line for line in text.lines if line > method and _TAG.match(line.text)]
     if not tagged:
-        raise MuellerError(
+        raise NoMatrix(
             f"{text.name!r} has no rows tagged mm12 to mm44. Export the Mueller matrix data, not Psi and Delta."
         )
     lines, delimiter = data_lines(text, tagged, options)

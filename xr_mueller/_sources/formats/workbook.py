@@ -11,7 +11,7 @@ from typing import Any
 import xarray as xr
 
 from xr_mueller._cube.names import families, is_meant
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, NoMatrix, listing, warn
 from xr_mueller._places.place import Place
 from xr_mueller._sources import limits, tabular
 from xr_mueller._sources.options import Options
@@ -46,22 +46,28 @@ def describe(place: Place, options: Options) -> Listing | xr.Dataset:
         texts = {options.group: texts[options.group]}
     if any(is_meant(prefix, family) for prefix, family in families(texts).items()):
         return Listing(list(texts), lambda wanted: _images({name: texts[name] for name in wanted}, options))
-    tables, refusals = {}, []
+    return _find_table(place.name, texts, options)
+
+
+def _find_table(file: str, texts: dict[str, Text], options: Options) -> Listing | xr.Dataset:
+    """Describe the one sheet that holds matrices."""
+    tables, refusals = {}, {}
     for name, text in texts.items():
         try:
             tables[name] = tabular.describe(text, options)
         except MuellerError as error:
-            refusals.append((len(text.lines), error))
+            refusals[name] = error
     if len(tables) > 1:
         raise MuellerError(
-            f"{place.name!r} has matrices on several sheets: {listing(tables)}. Choose one with group=, or --group."
+            f"{file!r} has matrices on several sheets: {listing(tables)}. Choose one with group=, or --group."
         )
+    if not texts:
+        raise NoMatrix(f"{file!r} is empty, so it holds no Mueller matrix. Export it again.")
+    damaged = [name for name, error in refusals.items() if not isinstance(error, NoMatrix)]
     if not tables:
-        raise (
-            max(refusals, key=lambda pair: pair[0])[1]
-            if refusals
-            else MuellerError(f"{place.name!r} is empty. Export it again.")
-        )
+        raise refusals[max(damaged or refusals, key=lambda name: len(texts[name].lines))]
+    for name in damaged:
+        warn(f"The sheet {name!r} may hold matrices too, but is left out. {refusals[name]}")
     return next(iter(tables.values()))
 
 

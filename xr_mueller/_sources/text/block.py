@@ -20,6 +20,8 @@ class Block(NamedTuple):
     values: np.ndarray
     shape: tuple[int, int]
     headings: list[str]  # of a title that has as many words as there are columns
+    titles: list[Line]  # the lines above the numbers
+    first_line: Line  # of the numbers
 
 
 def read_block(text: Text, options: Options) -> Block:
@@ -46,7 +48,8 @@ def read_block(text: Text, options: Options) -> Block:
             "Copy it again or, if that line is no size, start it with #.",
         )
     splits = [dialect.split(title.text, delimiter) for title in titles]
-    return Block(values, shape, next((words for words in splits if dialect.filled(words) >= shape[1]), []))
+    headings = next((words for words in splits if dialect.filled(words) >= shape[1]), [])
+    return Block(values, shape, headings, titles, lines[1] if stated else lines[0])
 
 
 def window_of(blocks: Mapping[str, Block]) -> Key:

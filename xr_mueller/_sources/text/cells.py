@@ -9,12 +9,14 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, NoMatrix
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.text import dialect, parse
-from xr_mueller._sources.text.asides import is_numbering, measurements
+from xr_mueller._sources.text.asides import is_numbering, warn_if_numbering_could_be_data
+from xr_mueller._sources.text.column_statistics import STATISTIC_WORD
 from xr_mueller._sources.text.lines import Line, Text
 from xr_mueller._sources.text.numbers import is_ambiguous, is_number, to_number
+from xr_mueller._sources.text.summary_rows import select_measurements
 
 _UNQUOTED = "\x1f"  # stands for the delimiter once the quotes are gone
 _NOT_PLAIN = re.compile(r"[^\d.e+\-\n ]")
@@ -28,7 +30,9 @@ class Cells:
         self, text: Text, lines: Sequence[Line], delimiter: str, options: Options, width: int | None = None
     ) -> None:
         if not lines:
-            raise MuellerError(f"{text.name!r} has no rows of numbers. Copy or export it again.")
+            raise NoMatrix(
+                f"{text.name!r} has no rows of numbers, and so no Mueller matrix. Copy or export it again."
+            )
         self.text, self.delimiter, self.certain = text, delimiter, options.decimal is not None
         self.line_numbers = [line.number for line in lines]
         self.rows = [dialect.without_remark(line.text, delimiter) for line in lines]
@@ -99,6 +103,11 @@ class Cells:
             problem = (
                 f"does not have the decimal mark {self.decimal!r}. Use one mark throughout, and check "
                 "decimal=, or --decimal."
+            )
+        elif STATISTIC_WORD.search(word[:40]) and not word.startswith("="):
+            problem = (
+                "is not a number. The row is not left out as a statistic, since its numbers do not follow "
+                "from the rows above. Delete the row, or correct it."
             )
         else:
             problem = "is not a number. Correct it, or leave it empty; start a comment line with #."
@@ -182,11 +191,14 @@ def rows_below(text: Text, header: Line, headings: Sequence[str], options: Optio
     below = [line for line in text.lines if line > header and line.text != header.text]
     lines, delimiter = data_lines(text, below, options, len(headings))
     lines = [line for line in lines if not is_blank(line, delimiter) and line.text.strip("-=_ \t")]
-    lines = measurements(text, lines, delimiter)
+    measurements = select_measurements(text, lines, delimiter)
+    measurements.warn()
+    lines = measurements.lines
     for k, line in enumerate(lines[: min(2, len(lines) - 1)]):  # before or after a row of units
         cells = dialect.split(line.text, delimiter)
         if is_numbering([to_number(cell.strip("()[]"), ".") for cell in cells[: dialect.filled(cells)]]):
             del lines[k]
+            warn_if_numbering_could_be_data(text, line, lines, delimiter)
             break
     # Headings that had to be split at blanks may be one too many, which a separator at the end would hide.
     if sum(map(bool, dialect.split(header.text, delimiter))) < sum(map(bool, headings)) and lines:

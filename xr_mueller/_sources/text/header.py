@@ -1,7 +1,7 @@
 """Find the line of a table that names the elements."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from xr_mueller._cube import names as elements
@@ -18,6 +18,8 @@ _WORD = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^()\[\]]{0,40}[)\]](?!\S))?')  # "Wa
 _NAMED = re.compile(r"(?<![\d.][eEdD])(?<=[^\W\d])[-_ (\[.]{0,2}[0-4](?:_|, ?|\]\[)?[0-4](?!\d)")
 _PLACE = re.compile(r"(?<![\w.+-])(?:[0-4][0-4](?:[.,]0+)?|[1-4][.,][0-4]0*[eE]\+?0*1)(?![\w.])")
 _WORDY = re.compile(r'[\s",;|]*(?:[^\W\d]|[#%!/])')
+_ORDERS = ("n", "l", "s", "w", "order")  # the first heading of a table of expansion coefficients
+EXPANSION = re.compile(r"expansion coef|coef\w* of the expansion", re.IGNORECASE)
 
 
 class Header(NamedTuple):
@@ -36,12 +38,27 @@ class Header(NamedTuple):
 def find_header(text: Text, options: Options) -> Header | None:
     """One with many names; or with few, or with bare places such as 12, if rows of its width follow."""
     named = _with_many_names(text, options)
+    if named and _heads_coefficients(text, named):
+        named = None
     if named:
         prefix, family = named.family()
         # A report may go on to other tables, of a11 and the like.
         if len(family) >= 15 or elements.is_meant(prefix, family[: SEVERAL - 1]):
             return named
-    return next(_with_few_names(text, named.place if named else len(text.lines), options), named)
+    headers = _with_few_names(text, named.place if named else len(text.lines), options)
+    return next((header for header in headers if not _heads_coefficients(text, header)), named)
+
+
+def _heads_coefficients(text: Text, header: Header) -> bool:
+    return lists_coefficients(header.headings, text.lines[header.place - 1] if header.place else None)
+
+
+def lists_coefficients(headings: Sequence[str], title: Line | None) -> bool:
+    """Return True if a header is that of expansion coefficients, which are named like elements but are none."""
+    if not headings or headings[0].lower() not in _ORDERS:
+        return False
+    has_order_of_mstm = list(headings[1:5]) == ["11", "44", "12", "34"]
+    return has_order_of_mstm or (title is not None and bool(EXPANSION.search(title.text)))
 
 
 def _with_many_names(text: Text, options: Options) -> Header | None:
@@ -71,7 +88,7 @@ def _with_few_names(text: Text, end: int, options: Options) -> Iterator[Header]:
             prefix, family = header.family()
             meant = elements.is_meant(prefix, family) if prefix else _are_places(headings, family)
             if meant and any(
-                _is_row(row, len(headings), options) for row in text.lines[place + 1 : place + 4]
+                is_row(row, len(headings), options) for row in text.lines[place + 1 : place + 4]
             ):
                 yield Header(place, [headings[0] or "column_1", *headings[1:]]) if not prefix else header
 
@@ -91,7 +108,8 @@ def _are_places(headings: list[str], family: list[str]) -> bool:
     )
 
 
-def _is_row(line: Line, width: int, options: Options) -> bool:
+def is_row(line: Line, width: int, options: Options) -> bool:
+    """Return True if some delimiter splits the line into `width` cells, most of them numbers."""
     splits = (dialect.split(line.text, mark) for mark in options.delimiter or dialect.DELIMITERS)
     return not line.is_comment and any(
         dialect.filled(cells) <= width <= len(cells) and 2 * sum(map(is_number, cells)) > width

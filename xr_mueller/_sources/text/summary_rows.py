@@ -1,0 +1,257 @@
+"""Leave out the rows of a table that are statistics of the rows above them, such as a mean.
+
+A label such as "RMS" or "media" may as well name a sample. So a label only makes a row a candidate, and its
+numbers decide.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from xr_mueller._errors import warn
+from xr_mueller._sources.text import dialect
+from xr_mueller._sources.text.asides import is_numbering
+from xr_mueller._sources.text.column_statistics import (
+    DEVIATIONS,
+    MEAN,
+    STATISTIC_WORD,
+    SUM,
+    ParsedColumns,
+    find_statistics,
+    parse_cell,
+)
+from xr_mueller._sources.text.lines import Line, Text
+from xr_mueller._sources.text.numbers import is_number
+
+_NUMERIC = '0123456789 \t.,;|+-eE"'
+_AROUND_CAPTION = ' \t,;|"#%!/:='
+_LABEL_LENGTH = 40  # characters at the start of a line or cell in which a word is looked for
+_LAST_ROWS = 12  # at the end of a table; their label may stand in any column, or be absent
+_MAX_PASSES = 50  # over the table, so that the time stays linear where most labels have a word such as "min"
+_MAX_LISTED = 10  # rows that a warning names
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A row that may be a statistic."""
+
+    index: int  # among the rows
+    label: str  # empty if the row lacks the label that the others have
+    caption: Line | None = None  # the line above the row, if the label stands there
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows that are measurements, and what the user must be told about that choice."""
+
+    lines: list[Line]
+    warnings: list[str]
+
+    def warn(self) -> None:
+        for message in self.warnings:
+            warn(message)
+
+
+def select_measurements(text: Text, lines: Sequence[Line], delimiter: str) -> Selection:
+    """Leave out each row of `lines` that is labelled as a statistic, and whose numbers all follow from above."""
+    if not lines:
+        return Selection([], [])
+    table = _Table(lines, delimiter)
+    candidates = table.find_candidates(text)
+    if not candidates:
+        return Selection(list(lines), [])
+    summaries = table.find_summaries(candidates)
+    dropped = {each.index for each in summaries}
+    doubtful = table.find_doubtful(candidates, dropped)
+    warnings = []
+    if summaries:
+        warnings.append(
+            f"{text.name!r}, {_format_rows(lines, summaries)} left out as a statistic of the rows above. "
+            "If such a row is a measurement, give it another label."
+        )
+    if doubtful:
+        warnings.append(
+            f"{text.name!r}, {_format_rows(lines, doubtful)} taken for a measurement, since the numbers do not "
+            "show a statistic of the rows above. If such a row is no measurement, delete it."
+        )
+    captions = {each.caption for each in candidates}
+    kept = [line for k, line in enumerate(lines) if k not in dropped and line not in captions]
+    return Selection(kept, warnings)
+
+
+def _format_rows(lines: Sequence[Line], rows: Sequence[Candidate]) -> str:
+    """Return the subject and verb of a warning, such as "line 7: 'Mean' is"."""
+    named = [
+        f"line {lines[row.index].number}: {repr(row.label) if row.label else 'the row without a label'}"
+        for row in rows[:_MAX_LISTED]
+    ]
+    if len(rows) > _MAX_LISTED:
+        named.append(f"{len(rows) - _MAX_LISTED} more")
+    if len(named) == 1:
+        return f"{named[0]} is"
+    return f"{', '.join(named[:-1])} and {named[-1]} are each"
+
+
+def _is_bare_word(label: str) -> bool:
+    return bool(STATISTIC_WORD.fullmatch(label.strip(" :=.")))
+
+
+class _Table:
+    """The rows of a table. Most tables have no candidate, and then only a few rows are split into cells."""
+
+    def __init__(self, lines: Sequence[Line], delimiter: str) -> None:
+        self.lines, self.delimiter = lines, delimiter
+
+    def split(self, line: Line) -> list[str]:
+        return dialect.split(dialect.without_remark(line.text, self.delimiter), self.delimiter)
+
+    @cached_property
+    def columns(self) -> ParsedColumns:
+        return ParsedColumns([self.split(line) for line in self.lines])
+
+    @cached_property
+    def usual_row(self) -> list[str]:
+        """The cells of a row that is surely a measurement."""
+        unlabelled = [line for line in self.lines if not STATISTIC_WORD.search(line.text, 0, _LABEL_LENGTH)]
+        rows = map(self.split, reversed(dialect.sample(unlabelled or self.lines)))
+        return max(rows, key=lambda row: sum(map(is_number, row)))
+
+    @cached_property
+    def first_row(self) -> int:
+        """The index of the first measurement. Titles, units and the numbers of the columns may stand above it."""
+        usual_count = sum(map(is_number, self.usual_row))
+        for index, line in enumerate(self.lines):
+            cells = self.split(line)
+            values = [parse_cell(cell.strip("()[]")) for cell in cells[: dialect.filled(cells)]]
+            if 2 * sum(map(is_number, cells)) > usual_count and not is_numbering(values):
+                return index
+        return len(self.lines)
+
+    def find_candidates(self, text: Text) -> list[Candidate]:
+        """Return the rows that have the name of a statistic, and the last rows if they lack a label."""
+        captions = {
+            line: above
+            for above, line in pairwise(text.lines)
+            if STATISTIC_WORD.fullmatch(above.text.strip(_AROUND_CAPTION))
+        }
+        found: dict[int, Candidate] = {}
+        for index, line in enumerate(self.lines):
+            if line in captions and all(is_number(cell) for cell in self.split(line) if cell):
+                found.pop(index - 1 if self.lines[index - 1] == captions[line] else index, None)
+                found[index] = Candidate(index, captions[line].text.strip(_AROUND_CAPTION), captions[line])
+                continue
+            label = self._find_label(index)
+            if label:
+                found[index] = Candidate(index, label)
+        for index in self._find_unlabelled_end():
+            found.setdefault(index, Candidate(index, ""))
+        return [found[index] for index in sorted(found) if index > self.first_row]
+
+    def _find_label(self, index: int) -> str:
+        """Return the cell of a row that names a statistic, or an empty text."""
+        line = self.lines[index]
+        start = line.text[:_LABEL_LENGTH]
+        is_at_end = index >= len(self.lines) - _LAST_ROWS
+        if not is_at_end and not (start.strip(_NUMERIC) and STATISTIC_WORD.search(start)):
+            return ""
+        words = [cell[:_LABEL_LENGTH] for cell in self.split(line) if not cell.startswith("=")]
+        labels = [word for word in words if STATISTIC_WORD.search(word)]
+        return labels[0] if labels else ""
+
+    def _find_unlabelled_end(self) -> range:
+        """Return the indices of the last rows, if their first cell is empty and that of the others is not."""
+        start = len(self.lines)
+        while start > max(1, len(self.lines) - _LAST_ROWS) and self.split(self.lines[start - 1])[:1] == [""]:
+            start -= 1
+        return range(start, len(self.lines))
+
+    def find_summaries(self, candidates: Sequence[Candidate]) -> list[Candidate]:
+        """Return the candidates that are a statistic of all rows above, or of those since the last subtotal."""
+        is_measured = np.arange(len(self.lines)) >= self.first_row
+        summaries: list[Candidate] = []
+        group_start = block_start = previous = rows_visited = 0
+        for candidate in candidates:
+            index = candidate.index
+            after_last_summary = summaries[-1].index + 1 if summaries else 0
+            top = index
+            if candidate.caption == self.lines[index - 1]:
+                top = index - 1
+                is_measured[top] = False
+            if top != previous + 1 or not block_start:  # a new block of candidates, such as mean, min and max
+                group_start, block_start = after_last_summary, top
+            previous = index
+            if (
+                rows_visited > _MAX_PASSES * max(len(self.lines), 1000)
+                and index < len(self.lines) - _LAST_ROWS
+            ):
+                continue
+            spans = [(group_start, block_start), (after_last_summary, index), (0, block_start), (0, index)]
+            for start, stop in dict.fromkeys(spans):
+                group = start + np.flatnonzero(is_measured[start:stop])
+                rows_visited += len(group)
+                if self._is_summary(candidate, group):
+                    summaries.append(candidate)
+                    is_measured[index] = False
+                    break
+        return summaries
+
+    def _is_summary(self, candidate: Candidate, group: np.ndarray) -> bool:
+        cells = self.columns.rows[candidate.index]
+        if any(cell.startswith("=") for cell in cells) and not any(map(is_number, cells)):
+            return bool(candidate.label)  # formulas of a workbook that were never computed
+        statistics = find_statistics(candidate.label) or [MEAN, SUM, *DEVIATIONS]
+        is_odd = bool(candidate.label) and (self._displaces_number(cells) or self._has_gap(cells))
+        for row in self._align(cells):
+            follows = any(self.columns.is_statistic(row, group, statistic) for statistic in statistics)
+            # A row that fits the table, and only repeats equal rows, is as likely one more measurement.
+            if follows and (is_odd or self.columns.has_spread(row, group)):
+                return True
+        return False
+
+    def _align(self, cells: Sequence[str]) -> Iterator[list[str]]:
+        """Yield the ways to put the cells under the columns. A label may add cells, and blanks hide empty ones."""
+        width = dialect.filled(self.usual_row)
+        row = list(cells[: dialect.filled(list(cells))])
+        if self.delimiter == " " and "of" in row[:-1]:  # the number in "Mean of 6" belongs to the label
+            row[row.index("of") + 1] = ""
+        yield row
+        surplus = len(row) - width
+        if surplus < 0 and self.delimiter == " ":
+            yield [""] * -surplus + row
+        if surplus > 0 and all(math.isnan(parse_cell(cell)) for cell in row[:surplus]):
+            yield row[surplus:]
+
+    def _displaces_number(self, cells: Sequence[str]) -> bool:
+        """Return True if the row has a word where the others have a number, or has another length."""
+        pairs = zip(cells, self.usual_row, strict=False)
+        if any(is_number(usual) and STATISTIC_WORD.search(cell[:_LABEL_LENGTH]) for cell, usual in pairs):
+            return True
+        return not dialect.filled(self.usual_row) <= len(cells) <= len(self.usual_row)
+
+    def _has_gap(self, cells: Sequence[str]) -> bool:
+        """Return True if one of the first cells, where the coordinates stand, is empty in place of a number."""
+        return any(
+            is_number(usual) and not cell for cell, usual in zip(cells[:3], self.usual_row, strict=False)
+        )
+
+    def find_doubtful(self, candidates: Sequence[Candidate], dropped: set[int]) -> list[Candidate]:
+        """Return the candidates that stay, although their label and their place suggest a statistic."""
+        indices = {each.index for each in candidates}
+        last_plain_row = max(set(range(len(self.lines))) - indices)
+        kept = [each for each in candidates if each.label and each.index not in dropped]
+        uses = Counter(each.label.casefold() for each in kept)
+        uses[self._find_label(self.first_row).casefold()] += 1
+        doubtful = []
+        for candidate in kept:
+            cells = self.columns.rows[candidate.index]
+            is_lone_word = _is_bare_word(candidate.label) and uses[candidate.label.casefold()] == 1
+            ends_table = candidate.index > last_plain_row and (is_lone_word or self._displaces_number(cells))
+            has_caption = candidate.caption is not None and not candidate.caption.is_comment
+            if ends_table or has_caption or self._has_gap(cells):
+                doubtful.append(candidate)
+        return doubtful
