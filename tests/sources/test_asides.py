@@ -197,6 +197,18 @@ def test_round_numbers_do_not_make_a_sample_a_statistic(tmp_path, diagonals):
         assert len(found(save_samples(tmp_path / "a.csv", frame))) == 3
 
 
+def test_a_total_that_takes_in_the_mean_above_it(tmp_path):
+    frame = pd.DataFrame(ROWS, list("abcdef"), NAMES)
+    frame.loc["mean"] = frame.mean()
+    frame.loc["Total"] = frame.sum()
+    assert_allclose(without_statistics(save_samples(tmp_path / "a.csv", frame), "mean", "Total"), M)
+
+
+def test_a_row_without_a_label_stays_where_others_have_none(tmp_path):
+    rows = [["film", *ROWS[0]], ["", *ROWS[1]], ["", *ROWS[:2].mean(0)]]
+    assert len(found(STYLES[0].write(tmp_path / "a", [",".join(["kind", *NAMES])], rows))) == 3
+
+
 def test_a_true_mean_below_samples_with_such_names(tmp_path):
     frame = pd.DataFrame(ROWS, [*"abcd", "RMS", "SEM"], NAMES)
     path = save_samples(tmp_path / "a.csv", pd.concat([frame, frame.agg(["mean", "std"])]))

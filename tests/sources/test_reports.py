@@ -175,7 +175,7 @@ def blocks(label, names, *, repeat_header=True, values=("0.4", "0.6")):
 
 @pytest.mark.parametrize("repeat_header", [True, False])
 @pytest.mark.parametrize("names", [F_NAMES, NAMES], ids=["F", "M"])
-@pytest.mark.parametrize("label", ["# lambda [um] = {}", "Wavelength: {} µm", "% n = 1.5, wl = {} um, x = 3"])
+@pytest.mark.parametrize("label", ["# lambda [um] = {}", "Wavelength: {} µm", "% n = 1.5, wl = {} um x = 3"])
 def test_blocks_keep_the_wavelength_that_heads_each(tmp_path, label, names, repeat_header):
     ds = open_mueller(put(tmp_path / "a.dat", *blocks(label, names, repeat_header=repeat_header)))
     assert_same(ds.mueller_matrix.sel(wavelength=0.4), M)

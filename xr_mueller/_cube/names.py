@@ -169,7 +169,7 @@ def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str |
             else "Add them"
         )
         raise MuellerError(
-            f"Elements are missing from {where}: {listing(missing(order))}. The test needs all sixteen "
+            f"Elements are missing from {where}: {listing(missing(order))}. A Mueller matrix needs all sixteen "
             f"(only the first may be left out, and is then 1). {cure}, or check their names."
         )
     if gaps in ("none", "edge") and (

@@ -9,8 +9,8 @@ import xarray as xr
 from xr_mueller._cube import names as elements
 from xr_mueller._cube.axes import AXES, known_unit
 from xr_mueller._cube.headings import parse_heading
-from xr_mueller._cube.names import SEVERAL
-from xr_mueller._errors import warn
+from xr_mueller._cube.names import FEW, SEVERAL
+from xr_mueller._errors import NoMatrix, warn
 from xr_mueller._sources.bare_table import read_bare_table
 from xr_mueller._sources.completion import SCATTERING
 from xr_mueller._sources.grid import RESERVED, Column, from_rows, is_row_counter
@@ -97,6 +97,12 @@ def _read_rows(text: Text, header: Header, options: Options) -> tuple[Cells, lis
     without_labels = [line for line in text.lines if line <= heading or not is_block_label(line)]
     lines, delimiter = rows_below(replace(text, lines=without_labels), heading, header.headings, options)
     warn_of_skipped_rows(text, text.lines[: header.place], delimiter, width)
+    rows = (dialect.split(line.text, delimiter) for line in lines)
+    if lines and not any(len(row) == width or sum(map(is_number, row)) >= FEW for row in rows):
+        raise NoMatrix(
+            f"Found no Mueller matrix in {text.name!r}: line {heading.number} names its elements, but no rows of "
+            "numbers follow. Check the path, and delimiter= (--delimiter) if you gave it."
+        )
     units = dialect.split(lines[0].text, delimiter) if lines else []
     known = any(known_unit(unit) or unit.strip("[]() ") in ("-", "a.u.") for unit in units)
     if not known or any(map(is_number, units)):

@@ -14,11 +14,12 @@ from xr_mueller._sources.text.numbers import with_either_mark
 
 _MAX_LENGTH = 300  # characters of a line that is searched
 _AXES = set(AXES) - {"x", "y", "z", "row", "col"}  # in a report, "x = 3" is a size parameter
+_PADDING = ' \t,;|"'
 _SETTING = re.compile(
     r"""
-    (?P<name>[^\W\d][\w ]{0,40}? (?:[(\[][^()\[\]]{1,20}[)\]])?) \s*[=:]\s*
+    (?P<name>[^\W\d][\w \xa0]{0,40}? (?:[(\[][^()\[\]]{1,20}[)\]])?) \s*[=:]\s*
     (?P<value>[-+]?(?:\d+(?:[.,]\d+|\.)?|\.\d+)(?:[ed][-+]?\d+)?) (?![-:/.]?\d)
-    (?:\s*(?P<unit>[(\[]?(?:[^\W\d]|°)[\w^-]*[)\]]?) (?![\w^-]|[\s(\[\w\])]*[=:]))?
+    (?:\s*(?P<unit>[(\[]?(?:[^\W\d]|°)[\w^-]*[)\]]?) (?![\w^-]|\s*(?:[(\[][^()\[\]]*[)\]]\s*)?[=:]))?
     """,
     re.VERBOSE | re.IGNORECASE,
 )
@@ -46,14 +47,21 @@ def parse_settings(line: Line) -> list[Setting]:
         axis, unit = name_and_unit(match["name"])
         value = with_either_mark(match["value"])
         if axis in _AXES and value is not None:
-            stated_unit = (match["unit"] or "").strip("()[]")
-            settings.append(Setting(line.number, axis, value, unit or known_unit(stated_unit) or stated_unit))
+            settings.append(Setting(line.number, axis, value, unit or _parse_unit(match["unit"] or "")))
     return settings
+
+
+def _parse_unit(word: str) -> str:
+    """Return the unit in the word after a value. An unknown word is one only if it is as short as a symbol."""
+    symbol = word.strip("()[]")
+    return known_unit(symbol) or (symbol if len(symbol) <= 3 else "")
 
 
 def is_block_label(line: Line) -> bool:
     """Return True if a line gives a value to an axis, and holds nothing but such settings."""
-    return bool(parse_settings(line)) and not _SETTING.sub("", line.text).strip(' \t,;|"')
+    if not _SETTING.match(line.text.lstrip(_PADDING)):
+        return False
+    return bool(parse_settings(line)) and not _SETTING.sub("", line.text).strip(_PADDING)
 
 
 def read_block_labels(text: Text, row_lines: Sequence[int], taken: Collection[str]) -> dict[str, Column]:

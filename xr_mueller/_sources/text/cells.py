@@ -30,9 +30,7 @@ class Cells:
         self, text: Text, lines: Sequence[Line], delimiter: str, options: Options, width: int | None = None
     ) -> None:
         if not lines:
-            raise NoMatrix(
-                f"{text.name!r} has no rows of numbers, and so no Mueller matrix. Copy or export it again."
-            )
+            _refuse_empty(text)
         self.text, self.delimiter, self.certain = text, delimiter, options.decimal is not None
         self.line_numbers = [line.number for line in lines]
         self.rows = [dialect.without_remark(line.text, delimiter) for line in lines]
@@ -135,6 +133,8 @@ class Cells:
             return pd.DataFrame(plain, copy=False)
         if self.delimiter == " ":
             self.rows = [" ".join(row.split()) for row in self.rows]
+        if not any(self.rows):
+            _refuse_empty(self.text)
         # pandas would fill a short row without a word.
         self._even_out([row.count(self.delimiter) + 1 for row in self.rows], width)
         return parse.columns(self.rows, self.delimiter, self.decimal)
@@ -174,6 +174,12 @@ class Cells:
                 f"the file looks truncated: its last number, {last.strip()!r}, has fewer digits than the "
                 "others. Copy it again or, if it is whole, end that line with a line break.",
             )
+
+
+def _refuse_empty(text: Text) -> NoReturn:
+    raise NoMatrix(
+        f"{text.name!r} has no rows of numbers, and so no Mueller matrix. Copy or export it again."
+    )
 
 
 def data_lines(

@@ -122,7 +122,7 @@ class ParsedColumns:
     def is_statistic(self, row: Sequence[str], group: np.ndarray, statistic: Statistic) -> bool:
         """Return True if `row` has numbers, and each is that statistic of its column in the rows `group`."""
         stated = np.array([parse_cell(cell) for cell in row])
-        columns = np.flatnonzero(~np.isnan(stated))
+        columns = np.flatnonzero(~np.isnan(stated)).tolist()
         own_errors = estimate_rounding(stated, row)
         for column in columns:
             values, errors = self._read(column, group)

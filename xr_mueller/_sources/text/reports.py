@@ -68,12 +68,12 @@ class Report:
 
     def _find_tables(self) -> list[Table]:
         lines, place = self.text.lines, self.header.place
-        headings = _split(lines[place])
+        headings = list(map(str.lower, _split(lines[place])))
         tables = [Table(lines[place], lines[:place])]
         between: list[Line] = []  # what has come since the end of the last table
         for line in lines[place + 1 :]:
             cells = _split(line)
-            if cells == headings:
+            if list(map(str.lower, cells)) == headings:
                 self._check_left_out(between)
                 tables.append(Table(line, between))
                 between = []

@@ -135,15 +135,17 @@ class _Table:
     def find_candidates(self, text: Text) -> list[Candidate]:
         """Return the rows that have the name of a statistic, and the last rows if they lack a label."""
         captions = {
-            line: above
+            line.number: above
             for above, line in pairwise(text.lines)
             if STATISTIC_WORD.fullmatch(above.text.strip(_AROUND_CAPTION))
         }
         found: dict[int, Candidate] = {}
         for index, line in enumerate(self.lines):
-            if line in captions and all(is_number(cell) for cell in self.split(line) if cell):
-                found.pop(index - 1 if self.lines[index - 1] == captions[line] else index, None)
-                found[index] = Candidate(index, captions[line].text.strip(_AROUND_CAPTION), captions[line])
+            caption = captions.get(line.number)
+            if caption and all(is_number(cell) for cell in self.split(line) if cell):
+                if self.lines[index - 1] == caption:  # the caption is no row of its own
+                    found.pop(index - 1, None)
+                found[index] = Candidate(index, caption.text.strip(_AROUND_CAPTION), caption)
                 continue
             label = self._find_label(index)
             if label:
@@ -168,6 +170,9 @@ class _Table:
         start = len(self.lines)
         while start > max(1, len(self.lines) - _LAST_ROWS) and self.split(self.lines[start - 1])[:1] == [""]:
             start -= 1
+        above = dialect.sample(self.lines[1:start])  # the first row may be one of units
+        if not above or any(self.split(line)[:1] == [""] for line in above):
+            return range(0)
         return range(start, len(self.lines))
 
     def find_summaries(self, candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -191,8 +196,10 @@ class _Table:
             ):
                 continue
             spans = [(group_start, block_start), (after_last_summary, index), (0, block_start), (0, index)]
-            for start, stop in dict.fromkeys(spans):
-                group = start + np.flatnonzero(is_measured[start:stop])
+            groups = [start + np.flatnonzero(is_measured[start:stop]) for start, stop in dict.fromkeys(spans)]
+            if summaries:  # a formula over a whole column takes in the other statistics too
+                groups.append(np.arange(self.first_row, index))
+            for group in groups:
                 rows_visited += len(group)
                 if self._is_summary(candidate, group):
                     summaries.append(candidate)
