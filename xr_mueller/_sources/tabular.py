@@ -98,7 +98,7 @@ def _read_rows(text: Text, header: Header, options: Options) -> tuple[Cells, lis
     lines, delimiter = rows_below(replace(text, lines=without_labels), heading, header.headings, options)
     warn_of_skipped_rows(text, text.lines[: header.place], delimiter, width)
     rows = (dialect.split(line.text, delimiter) for line in lines)
-    if lines and not any(len(row) == width or sum(map(is_number, row)) >= FEW for row in rows):
+    if lines and not any(dialect.filled(row) == width or sum(map(is_number, row)) >= FEW for row in rows):
         raise NoMatrix(
             f"Found no Mueller matrix in {text.name!r}: line {heading.number} names its elements, but no rows of "
             "numbers follow. Check the path, and delimiter= (--delimiter) if you gave it."
