@@ -1,6 +1,7 @@
 """A target that is a source in disguise is kept, and one that is none is replaced."""
 
 import json
+import mmap
 import os
 import shutil
 import zipfile
@@ -12,6 +13,7 @@ import fsspec
 import h5py
 import netCDF4
 import numpy as np
+import obstore
 import pytest
 import xarray as xr
 import zarr
@@ -141,6 +143,52 @@ def test_a_store_object(tmp_path, store, chunks):
     refused(tmp_path, "never changed", source, "ours.zarr", overwrite=True, mask_only=True)
     filter_store(source, "out.zarr")
     np.testing.assert_array_equal(load("out.zarr").M, load("ours.zarr").M)
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+@pytest.mark.parametrize("writer", ["xarray", "ours"])
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_store_that_hides_its_location(tmp_path, zarr_format, writer, chunks):
+    if writer == "ours":
+        filter_store(cube(), "raw.zarr", zarr_format=zarr_format)
+    else:
+        cube().to_zarr("raw.zarr", zarr_format=zarr_format)
+    store = zarr.storage.ObjectStore(obstore.store.LocalStore("raw.zarr"), read_only=True)
+    source = xr.open_zarr(store, chunks=chunks)
+    refused(tmp_path, "is not replaced.*delete it first", source, "raw.zarr", overwrite=True, mask_only=True)
+    for _ in range(2):
+        filter_store(source, "out.zarr", overwrite=True, compression="zlib")
+    assert_filtered("out.zarr", source=load("raw.zarr"))
+
+
+def mapped(how, path):
+    """The matrices in a NetCDF 3 file that holds nothing else, without reading them."""
+    form = cube().M
+    offset = os.path.getsize(path) - form.nbytes
+    if how == "mmap":
+        with open(path, "rb") as file:
+            buffer = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return form.copy(deep=False, data=np.frombuffer(buffer, ">f4", offset=offset).reshape(form.shape))
+    array = form.copy(deep=False, data=np.memmap(path, ">f4", "r", offset, form.shape))
+    return array.isel(y=slice(1, None)).transpose("x", ...) if how == "view" else array
+
+
+@pytest.mark.parametrize("how", ["memmap", "view", "mmap"])
+def test_a_mapped_file(tmp_path, how):
+    cube().drop_vars(["t", "y", "x"]).to_netcdf("raw.nc", format="NETCDF3_CLASSIC", engine="netcdf4")
+    source = mapped(how, "raw.nc")
+    refused(tmp_path, FOREIGN if how == "mmap" else "never changed", source, "raw.nc", overwrite=True)
+    for _ in range(2):
+        filter_store(source, "out.zarr", overwrite=True)
+    assert_filtered("out.zarr", source=source.astype("f4").to_dataset())
+
+
+def test_the_file_of_a_tolerance(tmp_path):
+    xr.Dataset({"tol": ("x", np.full(12, 0.01))}).to_zarr("levels.zarr")
+    tol = xr.open_zarr("levels.zarr").tol
+    refused(tmp_path, "an option of this run is read from it", cube(), "levels.zarr", tol=tol, overwrite=True)
+    filter_store(cube(), "levels.zarr", tol=tol.load(), overwrite=True)
+    assert_filtered("levels.zarr", tol=0.01)
 
 
 @pytest.mark.parametrize("chain", ["simplecache::file://", "filecache::", "blockcache::file://", "local://"])

@@ -16,7 +16,7 @@ from xr_mueller._pipeline.new_part import kind_of
 from xr_mueller._pipeline.plan import SMALL, Plan
 from xr_mueller._pipeline.provenance import compare_options
 from xr_mueller._pipeline.recipe import STATUS, TOLERANCE
-from xr_mueller._pipeline.recoding import Coding
+from xr_mueller._pipeline.recoding import Coding, is_exactly
 from xr_mueller._sources import chunking, file_attributes, twins
 from xr_mueller._sources.join import same, stated_otherwise
 from xr_mueller._sources.lazy import loaded
@@ -158,9 +158,15 @@ class Growth:
         values = [
             each.values.astype(object) if each.dtype.kind == "T" else each.values for each in (old, new)
         ]
-        whole = xr.Variable(
-            old.dims, np.concatenate(values, old.get_axis_num(self.dim)), old.attrs, old.encoding
-        )
+        joined = np.concatenate(values, old.get_axis_num(self.dim))
+        if joined.dtype.kind in "fmM" and not all(
+            is_exactly(each.astype(joined.dtype), each) for each in values
+        ):
+            raise self.held.refusal(
+                f"{name!r} is {old.dtype} there and {new.dtype} in the source, and neither holds all values exactly",
+                "Convert it.",
+            )
+        whole = xr.Variable(old.dims, joined, old.attrs, old.encoding)
         encoding.refresh(whole)
         whole.attrs |= {key: raw.attrs[key] for key in ["coordinates"] if key in raw.attrs}
         self.replaced[name] = whole

@@ -62,8 +62,7 @@ def is_exactly(copy: np.ndarray, values: np.ndarray) -> bool:
     """Whether a copy in another dtype has lost nothing. numpy would take 30 for 30 s, and round large integers."""
     if (copy.dtype.kind in "mM" or values.dtype.kind in "mM") and copy.dtype.kind != values.dtype.kind:
         return False
-    is_number = values.dtype.kind in "iuf"
-    versions = [copy, copy.astype(values.dtype)] if is_number else [copy]
+    versions = [copy, copy.astype(values.dtype)] if values.dtype.kind in "iufmM" else [copy]
     return all(xr.Variable("n", each.ravel()).equals(xr.Variable("n", values.ravel())) for each in versions)
 
 

@@ -128,7 +128,9 @@ def _order(parts: list[xr.Dataset], dim: Hashable) -> list[int]:
         return given
     firsts = pd.Index(np.concatenate([each[:1] for each in labels]))  # in one unit, if they are times
     with_labels = [k for k in given if labels[k].size]
-    rising = [k for k in given if not labels[k].size] + [with_labels[k] for k in firsts.argsort(kind="stable")]
+    rising = [k for k in given if not labels[k].size] + [
+        with_labels[k] for k in firsts.argsort(kind="stable")
+    ]
     for order in (given, rising, rising[::-1]):
         axis = pd.Index(np.concatenate([labels[k] for k in order]))
         one_way = axis.is_monotonic_increasing or (axis.is_monotonic_decreasing and dim != "time")
