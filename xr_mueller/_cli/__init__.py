@@ -17,6 +17,7 @@ from xr_mueller._cli import terminal
 from xr_mueller._cli.arguments import UsageError, parse
 from xr_mueller._engine.collector import no_collection
 from xr_mueller._errors import MuellerError
+from xr_mueller._places.faults import diagnose_failure
 
 # The last two are what a shell reports for SIGINT and SIGPIPE.
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
@@ -58,7 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return PIPE_CLOSED
         return _end(FAILED, f"error: Cannot write the output: {error.__cause__}. Redirect it elsewhere.")
     except OSError as error:
-        return _end(FAILED, f"error: {error}. Check the path, its permissions and the free space.")
+        remedy = diagnose_failure(error, "Check the path, and run again.").remedy
+        return _end(FAILED, f"error: {error}. {remedy}")
     except MemoryError:
         return _end(FAILED, "error: Out of memory. Use smaller --chunks, or fewer --workers.")
     except KeyboardInterrupt:

@@ -4,13 +4,21 @@ import errno
 import pickle
 import random
 import re
+import socket
 import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import (
+    MuellerError,
+    MuellerFileExistsError,
+    MuellerFileNotFoundError,
+    MuellerImportError,
+    MuellerPermissionError,
+)
+from xr_mueller._places.blame import must_propagate
 from xr_mueller._secrets import STARS, hidden
 
 T = TypeVar("T")
@@ -34,6 +42,87 @@ _NO_CODEC = re.compile(
     r"|can't (open|find) (plugin|directory)|compression method is not supported",
     re.IGNORECASE,
 )
+_NO_BUCKET = re.compile(r"NoSuchBucket|ContainerNotFound|specified (bucket|container) does not exist")
+
+
+class VanishedError(OSError):
+    """A part of a source is gone. This is no `FileNotFoundError`, which Zarr would take for an unwritten key."""
+
+
+class Diagnosis(NamedTuple):
+    """What the user can do about a failure, and the type of error that reports it."""
+
+    remedy: str
+    error_type: type[MuellerError] = MuellerError
+
+
+_REFUSED_LOGIN = Diagnosis(
+    "The service refused the login, or wants one. Check the URL, and give valid credentials with "
+    "storage_options=, or --storage-options; for a target, with target_options=.",
+    MuellerPermissionError,
+)
+_MISSING_CODEC = Diagnosis(
+    "A codec that it needs is missing. Install the package that has it, such as hdf5plugin or "
+    "imagecodecs, or save the data again with zlib.",
+    MuellerImportError,
+)
+_MISSING_PACKAGE = Diagnosis("Install the package that is missing.", MuellerImportError)
+_MISSING_BUCKET = Diagnosis("Check the name of the bucket, or create it first.", MuellerFileNotFoundError)
+_MISSING_PATH = Diagnosis(
+    "Check the path, and that its folder exists. Restore what was moved or deleted.", MuellerFileNotFoundError
+)
+_NO_RIGHT = Diagnosis("Check that you have the right to do that.", MuellerPermissionError)
+_IN_USE = Diagnosis("Another program may have it open. Close it there, and run again.")
+_NAME_TOO_LONG = Diagnosis("Choose a shorter name or path.")
+_TOO_MANY_FILES = Diagnosis("Raise the limit on open files (ulimit -n), or use fewer workers.")
+_NO_CONNECTION = Diagnosis(
+    "The connection failed, or the service is busy. Check the address and the network, and run again."
+)
+_BY_ERRNO = {
+    errno.ENOENT: _MISSING_PATH,
+    errno.EEXIST: Diagnosis(
+        "A file or folder of that name is in the way. Move it, or choose another path.", MuellerFileExistsError
+    ),
+    errno.ENOTDIR: Diagnosis("A part of the path is a file, and not a folder. Choose another path."),
+    errno.EISDIR: Diagnosis("A folder is in the place of a file. Move it, or choose another path."),
+    errno.ELOOP: Diagnosis("A link in the path leads back to itself. Correct the link."),
+    errno.ENAMETOOLONG: _NAME_TOO_LONG,
+    errno.EACCES: _NO_RIGHT,
+    errno.EPERM: _NO_RIGHT,
+    errno.EROFS: Diagnosis("The disk is read-only. Write to another disk.", MuellerPermissionError),
+    errno.ENOSPC: Diagnosis("Check the free space on that disk, and run again."),
+    errno.EDQUOT: Diagnosis("Check the free space that your quota leaves, and run again."),
+    errno.EFBIG: Diagnosis("Check the free space and the limit on the size of a file, and run again."),
+    errno.EMFILE: _TOO_MANY_FILES,
+    errno.ENFILE: _TOO_MANY_FILES,
+    errno.EBUSY: _IN_USE,
+    errno.EAGAIN: _IN_USE,  # HDF5 finds the file locked
+    errno.EIO: Diagnosis("The storage reports a fault. Check the disk or its connection, and run again."),
+    errno.ESTALE: _NO_CONNECTION,
+    errno.ENOTCONN: _NO_CONNECTION,
+    errno.ENETDOWN: _NO_CONNECTION,
+    errno.ENETUNREACH: _NO_CONNECTION,
+    errno.EHOSTDOWN: _NO_CONNECTION,
+    errno.EHOSTUNREACH: _NO_CONNECTION,
+}
+# Python gives these errors of Windows an errno that points to another cause.
+_BY_WINERROR = {
+    32: _IN_USE,  # ERROR_SHARING_VIOLATION
+    33: _IN_USE,  # ERROR_LOCK_VIOLATION
+    53: _NO_CONNECTION,  # ERROR_BAD_NETPATH
+    64: _NO_CONNECTION,  # ERROR_NETNAME_DELETED
+    206: _NAME_TOO_LONG,  # ERROR_FILENAME_EXCED_RANGE
+}
+# fsspec raises these without an errno. Zarr's subclasses of them are about the content of a store.
+_BY_EXACT_TYPE: dict[type[BaseException], Diagnosis] = {
+    VanishedError: _MISSING_PATH,
+    FileNotFoundError: _MISSING_PATH,
+    FileExistsError: _BY_ERRNO[errno.EEXIST],
+    NotADirectoryError: _BY_ERRNO[errno.ENOTDIR],
+    IsADirectoryError: _BY_ERRNO[errno.EISDIR],
+    PermissionError: _NO_RIGHT,
+    socket.gaierror: _NO_CONNECTION,
+}
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -88,33 +177,47 @@ def patiently(function: Callable[[], T]) -> T:
 
 def _is_refusal(error: BaseException) -> bool:
     """Whether a service has turned down the login, or wants one."""
-    return any(
-        _status(cause) in (401, 403, 407) or type(cause).__name__ in _LOGIN_TYPES for cause in _causes(error)
-    )
+    is_ftp_refusal = type(error).__name__ == "error_perm" and str(error).startswith("530")
+    return is_ftp_refusal or _status(error) in (401, 403, 407) or type(error).__name__ in _LOGIN_TYPES
 
 
-def _true_cure(error: BaseException, cure: str) -> str:
-    """The cure for a cause that can strike anywhere, or else the one for what was being done."""
-    if _is_refusal(error):
-        return (
-            "The service refused the login, or wants one. Check the URL, and give valid credentials with "
-            "storage_options=, or --storage-options; for a target, with target_options=."
-        )
-    if any(_NO_CODEC.search(f"{type(cause).__name__} {cause}") for cause in _causes(error)):
-        return (
-            "A codec that it needs is missing. Install the package that has it, such as hdf5plugin or "
-            "imagecodecs, or save the data again with zlib."
-        )
-    if isinstance(error, PermissionError) and "right" not in cure and "may read" not in cure:
-        return "Check that you have the right to do that."
-    return cure
+def diagnose_failure(error: BaseException, fallback: str) -> Diagnosis:
+    """Choose the remedy and the type of error by the true cause. `fallback` is the remedy if that is unknown."""
+    causes = list(_causes(error))
+    text = "\n".join(f"{type(cause).__name__} {cause}" for cause in causes)
+    if any(map(_is_refusal, causes)):
+        return _REFUSED_LOGIN
+    if _NO_CODEC.search(text):
+        return _MISSING_CODEC
+    if _NO_BUCKET.search(text):
+        return _MISSING_BUCKET
+    if isinstance(error, ImportError):
+        return _MISSING_PACKAGE
+    # The first cause knows best: fsspec reports a lost connection as a file that was not found.
+    for cause in reversed(causes):
+        diagnosis = _diagnose_system_error(cause)
+        if diagnosis is not None:
+            return diagnosis
+    return Diagnosis(fallback)
+
+
+def _diagnose_system_error(error: BaseException) -> Diagnosis | None:
+    windows_code = getattr(error, "winerror", None)
+    if windows_code in _BY_WINERROR:
+        return _BY_WINERROR[windows_code]
+    if isinstance(error, OSError) and error.errno in _BY_ERRNO:
+        return _BY_ERRNO[error.errno]
+    if may_pass(error):
+        return _NO_CONNECTION
+    return _BY_EXACT_TYPE.get(type(error))
 
 
 @contextmanager
 def explained(failure: str, cure: str, unfit: str = "") -> Iterator[None]:
-    """Turn a failure of storage into a MuellerError. Each file system and codec has its own errors.
+    """Turn a failure of a file or of storage into a MuellerError. Programming errors pass unchanged.
 
-    `unfit` is the cure where it is not the storage that fails, but a library that will not take a value.
+    `cure` is the remedy for a cause that `diagnose_failure` does not know. `unfit` is the remedy where it is
+    not the storage that fails, but a library that will not take a value.
     """
     try:
         yield
@@ -124,13 +227,16 @@ def explained(failure: str, cure: str, unfit: str = "") -> Iterator[None]:
         first = error
         while isinstance(first, ExceptionGroup):
             first = first.exceptions[0]
+        if must_propagate(first):
+            raise
         cause = " ".join(str(getattr(first, "strerror", None) or first).split()) or type(first).__name__
         if unfit and isinstance(
             first, ValueError | TypeError | AttributeError | OverflowError | NotImplementedError
         ):
             cause, cure = " ".join([cause, *getattr(first, "__notes__", ())[:1]])[:600], unfit
-        cure, secret = _true_cure(first, cure), STARS in failure
-        told = MuellerError(f"{failure}: {hidden(cause, bare=secret).rstrip('.')}. {cure}")
+        remedy, error_type = diagnose_failure(first, cure)
+        secret = STARS in failure
+        told = error_type(f"{failure}: {hidden(cause, bare=secret).rstrip('.')}. {remedy}")
         try:
             raise told from error
         finally:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xr_mueller._places.faults import VanishedError
 from xr_mueller._places.place import HDF5_MAGIC, Place
 
 _DEEPEST = 16  # virtual datasets that are made of virtual datasets
@@ -35,7 +36,7 @@ class _Part:
         import h5py
 
         if not os.path.isfile(self.path):
-            raise OSError(f"its values are in {self.path!r}, which is missing")
+            raise VanishedError(f"its values are in {self.path!r}, which is missing")
         if self.dataset is None:
             if os.path.getsize(self.path) < self.end:
                 raise OSError(f"its values are in {self.path!r}, which is truncated")

@@ -5,7 +5,7 @@ from typing import Any
 
 from xr_mueller._cube.axes import AXES, name_and_unit
 from xr_mueller._cube.names import terms
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError
 from xr_mueller._places.place import Place
 from xr_mueller._sources.radar import PLANE
 
@@ -56,14 +56,17 @@ def _followed(group: Any, name: str, path: str, place: Place, named: str) -> Any
     """What a link leads to; None if that is nothing, and does not matter."""
     link = group.get(name, getlink=True)
     file = getattr(link, "filename", "")
+    error_type = MuellerError
     try:
         if place.local or not file:
             return group[name]
         problem = f"another file, {file!r}, which cannot be reached by URL. Copy both to a disk"
     except (KeyError, OSError, RuntimeError):
         problem = f"{f'{file}:{link.path}'.lstrip(':')!r}, which is missing. Restore it"
+        if file:
+            error_type = MuellerFileNotFoundError
     if _matters(path, named):
-        raise MuellerError(f"{path!r} of {place.name!r} is a link to {problem}.")
+        raise error_type(f"{path!r} of {place.name!r} is a link to {problem}.")
     return None
 
 

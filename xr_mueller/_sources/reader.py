@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import xarray as xr
 
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, MuellerImportError
+from xr_mueller._places.faults import explained
 from xr_mueller._places.place import HDF5_MAGIC, UNFINISHED, Place
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.text.lines import decode
@@ -34,7 +35,8 @@ class Probe:
         if info.get("type") == "file":
             return False
         unfinished = place.path.endswith(UNFINISHED)
-        with suppress(Exception):  # the right to read a place need not reach to what lies beside it
+        # The right to read a place need not reach to what lies beside it.
+        with suppress(MuellerError), explained("Cannot look beside it", ""):
             unfinished = unfinished or place.unfinished.exists()
         if unfinished:
             raise MuellerError(
@@ -69,8 +71,8 @@ class Probe:
         lines = [line.text for line in decode(io.BytesIO(self.head), self.encoding, name, whole=False).lines]
         if any("\0" in line for line in lines[:3]):
             raise MuellerError(
-                f"{name!r} has zero bytes in it: it is damaged, or is neither text nor in a known binary "
-                "format. Copy it again, or export it as text. If it belongs to a folder, give the folder."
+                f"{name!r} has zero bytes in it, so it is neither text nor in a known binary format. Export it "
+                "as text. If it belongs to a folder, give the folder. If it should be text, copy it again."
             )
         return lines
 

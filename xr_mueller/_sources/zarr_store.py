@@ -16,7 +16,8 @@ from typing import Any
 
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 
-from xr_mueller._places.faults import ABSENT, may_pass
+from xr_mueller._places.blame import must_propagate
+from xr_mueller._places.faults import ABSENT, VanishedError, may_pass
 from xr_mueller._places.place import REQUESTS, ZARR_METADATA, ZARR_ROOTS, Place
 from xr_mueller._sources.zarr_chunks import Framing, stored_shape
 
@@ -50,7 +51,7 @@ class _Watched:
             found = [name for name in ends if (folder / name).exists()]
             return found or ["c"] * (folder / "c").is_folder()
         except Exception as error:
-            if folder.local or may_pass(error):
+            if folder.local or may_pass(error) or must_propagate(error):
                 raise
             return []  # a bucket that may be read but not listed
 
@@ -94,17 +95,17 @@ class CheckedStore(Store):
         if (self.place / key).is_file():  # it was away for a moment
             return self._checked(key, request, array)
         if listed or (array and key in array.seen):
-            raise OSError(f"the chunk {key} has gone")
+            raise VanishedError(f"the chunk {key} has gone")
         self._vouch(array)
         return None
 
     def _vouch(self, array: _Watched | None) -> None:
         """A key may be taken as never written only while what surrounds it is there."""
         if array is None and not self.place.is_zarr():
-            raise OSError("the store has gone")
+            raise VanishedError("the store has gone")
         for key in array.witnesses if array else ():
             if not (self.place / key).exists():
-                raise OSError(f"{key} has gone")
+                raise VanishedError(f"{key} has gone")
 
     @staticmethod
     def _is_index(request: Any, array: _Watched | None) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.names import SEVERAL, parse
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, listing
 from xr_mueller._places.place import Place
 from xr_mueller._sources import envi, radar
 from xr_mueller._sources.formats import tiff
@@ -70,7 +70,7 @@ def _read(place: Place, suffixes: dict[str, str], stems: Sequence[str]) -> xr.Da
     suffix = Counter(suffixes[stem] for stem in stems if stem in suffixes).most_common(1)[0][0]
     if missing := [stem + suffix for stem in stems if stem + suffix not in files]:
         spelled = [name if kind == "S2" else name.capitalize() for name in missing]
-        raise MuellerError(
+        raise MuellerFileNotFoundError(
             f"Files are missing from the {kind} folder {place.name!r}: {listing(spelled)}. "
             "Copy them there. Dual-polarisation data does not give a Mueller matrix."
         )
@@ -107,7 +107,7 @@ def _shape(config: Place | None, headers: Iterable[tuple[str, envi.Header]], fol
         after = dict(pairwise(words))
         stated = {config.name: (after.get("nrow", ""), after.get("ncol", ""))} | stated
     if not stated:
-        raise MuellerError(
+        raise MuellerFileNotFoundError(
             f"{folder!r} has neither config.txt nor ENVI headers to give its size. Copy them there."
         )
     shapes: dict[tuple[int, int], str] = {}

@@ -12,7 +12,8 @@ import xarray as xr
 from xr_mueller._cube.decode import COMPULSORY_FILL, MEANING, UNWRITTEN
 from xr_mueller._cube.dimensions import may_be_matrix
 from xr_mueller._cube.unread import Key
-from xr_mueller._errors import MuellerError, warn
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, warn
+from xr_mueller._places.blame import must_propagate
 from xr_mueller._places.faults import may_pass
 from xr_mueller._places.place import Place
 from xr_mueller._sources import limits
@@ -50,8 +51,11 @@ class _Store:
         try:
             return dict(node.members())
         except Exception as error:
+            if self.store.place.local or may_pass(error) or must_propagate(error):
+                raise
             # Where a store cannot be listed, the consolidated metadata gives at least the names.
-            if self.store.place.local or may_pass(error) or not (names := self._consolidated(path)):
+            names = self._consolidated(path)
+            if not names:
                 raise
             return {name: node[name] for name in names if name in node}
 
@@ -60,8 +64,10 @@ class _Store:
 
         try:
             listed = zarr.open_group(self.store, mode="r", use_consolidated=True).members(max_depth=None)
-        except (ValueError, TypeError, LookupError):  # there is none, or it is of no use
-            return {}
+        except (ValueError, TypeError, LookupError) as error:
+            if must_propagate(error):
+                raise
+            return {}  # there is none, or it is of no use
         return {node.basename: node for name, node in listed if posixpath.dirname(name) == path}
 
     def subgroups(self, path: str) -> list[str]:
@@ -137,7 +143,7 @@ class _Store:
                 news = f"The array {node.path!r} of {self.name!r} has gone. Restore it. If it was deleted on purpose, "
                 news += "bring the store's list up to date with zarr.consolidate_metadata."
                 if may_be_matrix(node.basename, dict(enumerate(node.shape))):
-                    raise MuellerError(news)
+                    raise MuellerFileNotFoundError(news)
                 warn(news)
 
 
