@@ -1,8 +1,9 @@
 """Expand globs and lists into paths."""
 
 import os
+import posixpath
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Any, TypeAlias
@@ -13,6 +14,7 @@ from xr_mueller._places.faults import explained
 from xr_mueller._places.place import Place
 
 _MAGIC = re.compile(r"[*?[]")
+_SUFFIX = re.compile(r"(?<=\.)[A-Za-z0-9]+\Z")
 
 Source: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -34,13 +36,40 @@ def each_path(path: Source, storage_options: Mapping[str, Any] | None) -> list[s
 
 
 def _entries(path: Source) -> list[str]:
-    entries = list(path) if isinstance(path, Iterable) and not isinstance(path, str | bytes) else [path]
+    entries = list(path) if _may_list_paths(path) else [path]  # type: ignore[arg-type]
     if not entries:
         raise MuellerError("The list of sources is empty. Name at least one file or folder.")
-    if hasattr(path, "read") or not all(isinstance(entry, str | os.PathLike) and entry for entry in entries):
-        given = "an empty name" if "" in [e for e in entries if isinstance(e, str)] else type(path).__name__
-        raise MuellerError(f"Cannot open {given}. Give a path, a URL, a glob, or a list of them.")
-    return [os.fspath(entry) for entry in entries]  # type: ignore[arg-type]
+    return [as_path(entry, "Give a path, a URL, a glob, or a list of them.") for entry in entries]
+
+
+def _may_list_paths(source: object) -> bool:
+    """Return False for what can be iterated, but is no list of paths: a Dataset, a mapping, an open file."""
+    if isinstance(source, str | bytes) or not isinstance(source, Iterable) or hasattr(source, "read"):
+        return False
+    if _is_xarray_object(source):
+        return False
+    if hasattr(source, "ndim"):  # a vector of text may be a column of paths from a table
+        kind = getattr(getattr(source, "dtype", None), "kind", None)
+        return source.ndim == 1 and kind in ("U", "T", "O")
+    return not hasattr(source, "keys")
+
+
+def _is_xarray_object(source: object) -> bool:
+    return type(source).__module__.startswith("xarray.")
+
+
+def as_path(source: object, remedy: str) -> str:
+    """Return one path or URL as text. Refuse anything else, and say what it is."""
+    if isinstance(source, str | os.PathLike):
+        if not os.fspath(source):
+            raise MuellerError(f"Cannot open an empty name. {remedy}")
+        return os.fspath(source)
+    if _is_xarray_object(source) or hasattr(source, "ndim"):
+        raise MuellerError(
+            f"Cannot open {type(source).__name__}: it holds data, and is not a path. {remedy} "
+            "Data that is already open can be used as it is."
+        )
+    raise MuellerError(f"Cannot open {type(source).__name__}: it is not a path. {remedy}")
 
 
 def natural(name: str) -> list[int | str]:
@@ -65,7 +94,7 @@ def _expand(name: str, storage_options: Mapping[str, Any] | None) -> list[str]:
     with explained(f"Cannot list {place.name!r}", "Check the path."):
         path, mark, query = path.partition("?") if place.on_web else (path, "", "")
         magic = re.search(r"\*", path) if place.on_web else _MAGIC.search(path)
-        if not magic or (not place.on_web and place.exists()):  # brackets are common in real names
+        if not magic or _is_real_name(place):
             return [name]
         start = path.rfind("/", 0, magic.start()) + 1
         folder, pattern = path[:start], path[start:]
@@ -81,36 +110,110 @@ def _expand(name: str, storage_options: Mapping[str, Any] | None) -> list[str]:
     return sorted(matches, key=lambda match: (natural(match), match))
 
 
-def _matches(folder: Place, pattern: str) -> Iterator[str]:
-    """As `glob` does, but a folder that cannot be listed is an error, and not one without matches."""
-    step, slash, rest = pattern.partition("/")
-    if step == "**":
-        yield from _deep_matches(folder, pattern)
-        return
+def _is_real_name(place: Place) -> bool:
+    """Return True if what looks like a glob is the name of a file or folder. Brackets are common in those."""
+    if place.local:
+        return os.path.lexists(place.path)  # unlike `stat`, this does not fail for a "*" on Windows
+    return not place.on_web and place.exists()
+
+
+def _matches(root: Place, pattern: str) -> list[str]:
+    """The paths below `root` that match, as `glob` finds them, with three differences.
+
+    A folder that cannot be listed is an error. A step of the pattern that is the name of a file or folder stands
+    for that name alone. The suffix matches in any case, as it does on Windows.
+    """
+    steps = [step for step in pattern.split("/") if step]
+    only_folders = pattern.endswith("/")
+    paths = [""]
+    for k, step in enumerate(steps):
+        if step == "**":
+            paths = _deep_matches(root, paths, steps[k:], only_folders)
+            break
+        is_last = k == len(steps) - 1
+        paths = _match_step(root, paths, step, is_last)
+        if is_last and only_folders:
+            paths = [path for path in paths if (root / path).is_folder()]
+    paths = _prefer_exact_suffix(paths, steps[-1])
+    return [f"{path}/" for path in paths] if only_folders else paths
+
+
+def _match_step(root: Place, folders: list[str], step: str, is_last: bool) -> list[str]:
+    """The paths in these folders whose last name matches one step of a pattern."""
+    listings = {folder: _candidates(root / folder, step, is_last) for folder in folders}
+    step = _escape_if_real(step, (name for names in listings.values() for name in names))
+    wanted = os.path.normcase(_with_any_suffix_case(step) if is_last else step)
+    return [
+        posixpath.join(folder, name)
+        for folder, names in listings.items()
+        for name in names
+        if step.startswith(".") or not name.startswith(".")
+        if fnmatchcase(os.path.normcase(name), wanted)
+    ]
+
+
+def _candidates(folder: Place, step: str, is_last: bool) -> list[str]:
+    """The names in a folder that a step could match. The folder is listed only if that is needed."""
     if _MAGIC.search(step):
-        shown = (name for name in folder.children() if step.startswith(".") or not name.startswith("."))
-        names = [name for name in shown if fnmatchcase(os.path.normcase(name), os.path.normcase(step))]
-    else:
-        names = [step] if (folder / step).exists() else []
-    for name in names:
-        if rest:
-            yield from (f"{name}/{match}" for match in _matches(folder / name, rest))
-        elif not slash or (folder / name).is_folder():
-            yield name + slash
+        return folder.children()
+    if (folder / step).exists():
+        return [step]
+    may_differ_in_case = is_last and _SUFFIX.search(step) and folder.is_folder()
+    return folder.children() if may_differ_in_case else []
 
 
-def _deep_matches(folder: Place, pattern: str) -> Iterator[str]:
-    """One listing of all that lies below, since an object store answers slowly for each folder."""
+def _escape_if_real(step: str, names: Iterable[str]) -> str:
+    """If a step is one of these names, return the glob that matches only that name."""
+    real_names = set(map(os.path.normcase, names))
+    for literal in (step, step.replace("[[]", "[")):
+        if step != "**" and os.path.normcase(literal) in real_names:
+            return _MAGIC.sub(r"[\g<0>]", literal)
+    return step
+
+
+def _with_any_suffix_case(step: str) -> str:
+    """Return a glob whose suffix matches in upper and in lower case.
+
+    >>> _with_any_suffix_case("t*.h5")
+    't*.[hH][55]'
+    """
+
+    def in_both_cases(suffix: re.Match[str]) -> str:
+        return "".join(f"[{letter.lower()}{letter.upper()}]" for letter in suffix[0])
+
+    return _SUFFIX.sub(in_both_cases, step)
+
+
+def _prefer_exact_suffix(paths: list[str], last_step: str) -> list[str]:
+    """Of paths that differ only in the case of their suffix, keep the one that the pattern spells."""
+    suffix = _SUFFIX.search(last_step)
+    if suffix is None:
+        return paths
+    found = set(paths)
+    exact = {path: path[: -len(suffix[0])] + suffix[0] for path in paths}
+    return [path for path in paths if exact[path] == path or exact[path] not in found]
+
+
+def _deep_matches(root: Place, folders: list[str], steps: list[str], only_folders: bool) -> list[str]:
+    """Match steps that start with "**". Each folder is listed at once, since an object store is slow to walk."""
     from fsspec.utils import glob_translate
 
-    wanted, slash = re.compile(glob_translate(pattern.rstrip("/"))), "/" * pattern.endswith("/")
-    for path in folder.paths():
-        steps = path.split("/")
-        for depth, step in enumerate(steps[: -1 if slash else None], 1):
-            if step.startswith(".") and "/." not in pattern:
-                break
-            if wanted.match(match := "/".join(steps[:depth])):
-                yield match + slash
-        else:
-            if folder.local:
-                (folder / path).info()  # refuses a broken link, which may stand for a folder
+    listings = {folder: (root / folder).paths() for folder in folders}
+    names = {name for paths in listings.values() for path in paths for name in path.split("/")}
+    steps = [_escape_if_real(step, names) for step in steps]
+    pattern = "/".join([*steps[:-1], _with_any_suffix_case(steps[-1])])
+    wanted = re.compile(glob_translate(pattern))
+    matches = []
+    for folder, paths in listings.items():
+        for path in paths:
+            parts = path.split("/")
+            for depth, name in enumerate(parts[:-1] if only_folders else parts, 1):
+                if name.startswith(".") and "/." not in pattern:
+                    break
+                match = "/".join(parts[:depth])
+                if wanted.match(match):
+                    matches.append(posixpath.join(folder, match))
+            else:
+                if root.local:
+                    (root / folder / path).info()  # refuses a broken link, which may stand for a folder
+    return matches

@@ -13,10 +13,11 @@ from urllib.parse import unquote
 
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, listing
 from xr_mueller._places.faults import explained
-from xr_mueller._places.globs import natural, source_paths
+from xr_mueller._places.globs import Source, natural, source_paths
 from xr_mueller._places.place import URL, Place
 
 FIELD = re.compile(r"\{[^\W\d]\w*(:[^{}]*)?\}")
+_STEP_WITH_BRACES = re.compile(r"[{}](?:(?!::)[^/])*")  # from the first brace to the end of a name
 _MOST_FIELDS = 8
 _WHOLE = r"[-+]?[0-9]{1,18}"
 _NUMBER = rf"{_WHOLE}(?:\.[0-9]+)?"
@@ -45,9 +46,8 @@ def is_pattern(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
     paths = list(source) if isinstance(source, list | tuple) else [source]
     if not any(isinstance(path, str | os.PathLike) and FIELD.search(os.fspath(path)) for path in paths):
         return False
-    with suppress(MuellerError), explained("Cannot look for it", ""):  # whoever opens it will say why
-        if all(Place.of(name, storage_options).exists() for name in source_paths(paths, storage_options)):
-            return False
+    if _all_exist(paths, storage_options):
+        return False
     if len(paths) > 1:
         raise MuellerError(
             f"Several sources, {listing(paths, most=3)}, and a pattern stands alone. "
@@ -56,8 +56,28 @@ def is_pattern(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
     return True
 
 
+def _all_exist(source: Source, storage_options: Mapping[str, Any] | None) -> bool:
+    """Return True if these paths or globs lead to something, with their braces taken literally."""
+    with suppress(MuellerError), explained("Cannot look for it", ""):  # whoever opens it will say why
+        return all(Place.of(name, storage_options).exists() for name in source_paths(source, storage_options))
+    return False
+
+
+def _double_real_braces(pattern: str, storage_options: Mapping[str, Any] | None) -> str:
+    """Escape the braces of the leading folders that exist as they are spelled, such as "{run}/"."""
+    end = 0
+    for step in _STEP_WITH_BRACES.finditer(pattern):
+        # What follows the path in a URL: the archive that holds it, or the query of a web address.
+        tail = re.search(r"::.*|\?[\w.%-]+=.*", pattern[step.end() :]) if URL.match(pattern) else None
+        if not _all_exist(pattern[: step.end()] + (tail[0] if tail else ""), storage_options):
+            break
+        end = step.end()
+    return pattern[:end].replace("{", "{{").replace("}", "}}") + pattern[end:]
+
+
 def grid_of(pattern: str, storage_options: Mapping[str, Any] | None) -> Grid:
-    parts = _parsed(pattern if URL.match(pattern) else pattern.replace(os.sep, "/"))
+    with_slashes = pattern if URL.match(pattern) else pattern.replace(os.sep, "/")
+    parts = _parsed(_double_real_braces(with_slashes, storage_options))
     names = list(dict.fromkeys(part.name for part in parts if part.name))
     found = _matches(pattern, parts, storage_options)
     if not names:
@@ -112,9 +132,10 @@ def _matches(pattern: str, parts: list[_Part], storage_options: Any) -> dict[str
     glob = "".join(text + "\0" * bool(part.name) for text, part in zip(texts, parts, strict=True))
     if "\0" not in glob:
         return {name: {} for name in source_paths("".join(part.text for part in parts), storage_options)}
+    any_text = "*" if on_web else "?*"  # a plain star would be taken literally beside a stray file "*.png"
     try:
-        names = source_paths(re.sub(r"\*?\0[\0*]*", "*", glob), storage_options)
-    except MuellerError as error:
+        names = source_paths(re.sub(r"\*?\0[\0*]*", any_text, glob), storage_options)
+    except MuellerFileNotFoundError as error:
         if not str(error).startswith("Nothing matches"):
             raise
         names = []
@@ -137,8 +158,7 @@ def _expression(parts: list[_Part], greedy: bool) -> re.Pattern[str]:
     pieces, seen, some = ["(?:^|/)"], set[str](), "[^/]+" if greedy else "[^/]+?"
     for k, (text, name, spec) in enumerate(parts):
         text = text if seen else text.rpartition("/")[2]
-        wild = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "."}
-        pieces += [wild.get(piece) or re.escape(piece) for piece in re.split(r"(\*\*/|\*|\?)", text)]
+        pieces.append(_text_expression(text, is_last=name is None))
         if name in seen:
             pieces.append(f"(?P={name})")
         elif name:
@@ -148,6 +168,16 @@ def _expression(parts: list[_Part], greedy: bool) -> re.Pattern[str]:
             pieces.append(f"(?P<{name}>{form})")
             seen.add(name)
     return re.compile("".join(pieces) + r"\Z")
+
+
+def _text_expression(text: str, is_last: bool) -> str:
+    """For the text between two fields. The glob has settled the case of the suffix, so any case passes here."""
+    suffix = re.search(r"\.[A-Za-z0-9]+(?=::|\?|\Z)", text) if is_last else None
+    if suffix:
+        before, after = text[: suffix.start()], text[suffix.end() :]
+        return f"{_text_expression(before, False)}(?i:{re.escape(suffix[0])}){_text_expression(after, False)}"
+    wild = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "."}
+    return "".join(wild.get(piece) or re.escape(piece) for piece in re.split(r"(\*\*/|\*|\?)", text))
 
 
 def _is_number(text: str) -> bool:
@@ -211,7 +241,7 @@ def _missing(
     ]
     stray = f" If {lone[0]!r} is no frame, move it away." if lone else ""
     shown = ", ".join(f"{path_of(key)!r} ({_told(names, key)})" for key in absent)
-    return MuellerError(
+    return MuellerFileNotFoundError(
         f"{'A frame is' if count - len(files) == 1 else 'Frames are'} missing: {shown}{more}. "
         f"Each combination of {listing(names)} needs its file.{stray}"
     )

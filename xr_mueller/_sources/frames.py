@@ -13,6 +13,7 @@ from xr_mueller._cube.decode import CALIBRATION
 from xr_mueller._cube.order import Dims, Variables
 from xr_mueller._cube.unread import Key, lazily, spans
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._places.globs import as_path
 from xr_mueller._places.patterns import Grid, grid_of
 from xr_mueller._places.place import Place, at_each
 from xr_mueller._sources import chunking, png
@@ -66,9 +67,8 @@ def open_frames(
     >>> frames.dims, frames.angle.values.tolist()
     (('angle', 'y', 'x'), [0.0, 22.5, 135.0])
     """
-    if not isinstance(pattern, str | os.PathLike) or not os.fspath(pattern):
-        raise MuellerError(f"Cannot open {pattern!r:.60}. Give one pattern, such as 'scan/{{g}}_{{a}}.png'.")
-    return frames_of(grid_of(os.fspath(pattern), storage_options), chunks)
+    path = as_path(pattern, "Give one pattern, such as 'scan/{g}_{a}.png'.")
+    return frames_of(grid_of(path, storage_options), chunks)
 
 
 def frames_of(grid: Grid, chunks: Any, together: Dims = ()) -> xr.DataArray:
