@@ -25,6 +25,10 @@ class MuellerError(ValueError):
     def __init__(self, *args: object) -> None:
         super().__init__(*(hidden(arg) if isinstance(arg, str) else arg for arg in args))
 
+    def __reduce__(self) -> tuple[type["MuellerError"], tuple[object, ...], dict[str, object]]:
+        # Without this, dask's workers send an error in a form that fails for a class with two built-in bases.
+        return type(self), self.args, self.__dict__
+
 
 class NoMatrix(MuellerError):
     """Nothing looks like a Mueller matrix."""
@@ -58,9 +62,17 @@ class MuellerWarning(UserWarning):
     __module__ = "xr_mueller"
 
 
+def module_of_frame(frame: FrameType) -> str:
+    """The module whose code runs in a frame.
+
+    Some Cython modules leave the globals of their frames empty. For those, this is the function's dotted name.
+    """
+    return str(frame.f_globals.get("__name__") or frame.f_code.co_name)
+
+
 def package_of_frame(frame: FrameType) -> str:
     """The top-level package whose code runs in a frame."""
-    return str(frame.f_globals.get("__name__", "")).partition(".")[0]
+    return module_of_frame(frame).partition(".")[0]
 
 
 def warn(message: str) -> None:

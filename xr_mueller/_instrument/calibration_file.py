@@ -3,7 +3,6 @@
 import json
 import os
 import tempfile
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import xarray as xr
 
 from xr_mueller._cube.decode import decode
 from xr_mueller._cube.order import Dims
-from xr_mueller._errors import MuellerError, MuellerFileExistsError, listing
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, MuellerPermissionError, listing
 from xr_mueller._instrument.rotating import AXES, PARAMETERS
 from xr_mueller._instrument.states import SIDES
 from xr_mueller._places import disk
@@ -60,9 +59,13 @@ def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_option
 
 
 def _is_calibration(place: Place) -> bool:
-    with suppress(MuellerError), _opened(place):
-        return True
-    return False
+    try:
+        with _opened(place):
+            return True
+    except MuellerPermissionError:  # it may well be one
+        raise
+    except MuellerError:
+        return False
 
 
 def _opened(place: Place) -> xr.Dataset:
@@ -86,7 +89,10 @@ def read(path: Any, storage_options: Any) -> tuple[xr.Dataset, Any, str]:
                 f"{VERSION}. Upgrade xr-mueller."
             )
         ds = decode(raw, conventions=True).load().drop_encoding()
-        needed, dims = _NEEDED[ds.attrs["model"]], json.loads(ds.attrs["state_dims"])
+        model, dims = str(ds.attrs.get("model")), ds.attrs.get("state_dims")
+        if model not in _NEEDED or not isinstance(dims, str):
+            raise ValueError("its attribute 'model' or 'state_dims' is missing or wrong")
+        needed, dims = _NEEDED[model], json.loads(dims)
     if lacking := [name for name in needed if name not in ds.data_vars]:
         raise MuellerError(f"The calibration {place.name!r} lacks {listing(lacking)}. {_MAKE_ONE}")
     ds.set_close(None)

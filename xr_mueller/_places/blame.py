@@ -8,7 +8,7 @@ import traceback
 from enum import Enum, auto
 from types import FrameType
 
-from xr_mueller._errors import package_of_frame
+from xr_mueller._errors import module_of_frame, package_of_frame
 
 # These mean a bug, unless a library raised them while it parsed a file or talked to storage.
 _BUG_TYPES = (AttributeError, TypeError, IndexError, KeyError, AssertionError, ZeroDivisionError)
@@ -72,5 +72,5 @@ def _find_origin(error: BaseException) -> _Origin:
 
 def _is_in(frame: FrameType, modules: tuple[str, ...]) -> bool:
     """Return True if the frame runs code of one of these modules, or of a module below them."""
-    name = str(frame.f_globals.get("__name__", ""))
+    name = module_of_frame(frame)
     return any(name == module or name.startswith(f"{module}.") for module in modules)

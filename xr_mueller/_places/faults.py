@@ -81,7 +81,8 @@ _NO_CONNECTION = Diagnosis(
 _BY_ERRNO = {
     errno.ENOENT: _MISSING_PATH,
     errno.EEXIST: Diagnosis(
-        "A file or folder of that name is in the way. Move it, or choose another path.", MuellerFileExistsError
+        "A file or folder of that name is in the way. Move it, or choose another path.",
+        MuellerFileExistsError,
     ),
     errno.ENOTDIR: Diagnosis("A part of the path is a file, and not a folder. Choose another path."),
     errno.EISDIR: Diagnosis("A folder is in the place of a file. Move it, or choose another path."),

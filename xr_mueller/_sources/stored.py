@@ -49,7 +49,11 @@ def with_marks(variable: xr.Variable, no_data: Any, calibration: Any) -> xr.Vari
     return variable
 
 
-def check_sizes(shapes: Mapping[str, tuple[int, ...]], what: str = "elements") -> None:
+def check_sizes(
+    shapes: Mapping[str, tuple[int, ...]],
+    what: str = "elements",
+    remedy: str = "If one is truncated, copy it again.",
+) -> None:
     """Refuse arrays of different sizes, and name the odd one."""
     counts = Counter(shapes.values())
     usual = max(shapes, key=lambda name: counts[shapes[name]])
@@ -57,8 +61,7 @@ def check_sizes(shapes: Mapping[str, tuple[int, ...]], what: str = "elements") -
         if shape != shapes[usual]:
             odd, common = (" × ".join(map(str, s)) or "one number" for s in (shape, shapes[usual]))
             raise MuellerError(
-                f"The {what} differ in size: {name!r} is {odd}, but {usual!r} is {common}. "
-                "If one is truncated, copy it again."
+                f"The {what} differ in size: {name!r} is {odd}, but {usual!r} is {common}. {remedy}"
             )
 
 

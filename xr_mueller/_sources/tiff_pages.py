@@ -9,12 +9,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise, product
 from math import prod
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xr_mueller._cube.unread import Key, Stored, spans
-from xr_mueller._errors import MuellerImportError
+from xr_mueller._errors import MuellerImportError, is_count
 from xr_mueller._places.place import Place
 from xr_mueller._sources import limits
 from xr_mueller._sources.reader import optional
@@ -104,7 +105,7 @@ class Image(NamedTuple):
 
 
 def image_of(tiff: Any, place: Place) -> Image:
-    every = [page for page in tiff.pages if not page.is_reduced]  # without thumbnails and overviews
+    every = [page for page in _list_pages(tiff) if not page.is_reduced]  # without thumbnails and overviews
     pages = [page for page in every if not page.is_mask]
     if not pages:
         raise ValueError("it has no pages")
@@ -112,16 +113,22 @@ def image_of(tiff: Any, place: Place) -> Image:
         raise ValueError(f"it ends after page {len(tiff.pages)}, which points to another")
     for page in every:
         _check_page(tiff, page, place.name)
-    check_sizes({f"{place.name}, page {page.index + 1}": page.shape for page in pages})
+    shapes = {f"{place.name}, page {page.index + 1}": page.shape for page in pages}
+    check_sizes(
+        shapes, "pages", "A Mueller image or a stack of frames has pages of one size. Save only those."
+    )
+    if not tiff.series or not all(map(is_count, tiff.series[0].shape)):
+        raise ValueError("its description gives no valid shape")
     first, series = pages[0], tiff.series[0]
     if (stated := _stated_size(tiff, first)) > max(
         len(pages) * first.size, series.size * _is_raw(tiff, pages)
     ):
         raise ValueError(f"its header describes {stated // first.size} pages, and there are {len(pages)}")
     if tiff.is_ome and len(series.pages) == len(pages):
-        if None in (mapped := list(series.pages)) or len({page.index for page in mapped}) < len(pages):
-            raise ValueError("its OME description does not give each plane a page")
+        mapped = list(series.pages)
         by_index = {page.index: page for page in pages}
+        if None in mapped or {page.index for page in mapped} != by_index.keys():
+            raise ValueError("its OME description does not give each plane a page")
         pages = [by_index[page.index] for page in mapped]
     array: Stored
     if _is_raw(tiff, pages):
@@ -137,6 +144,16 @@ def image_of(tiff: Any, place: Place) -> Image:
     _check_codec(tiff, first, place.name)
     masks = [page for page in every if page.is_mask and page.shape == (first.imagelength, first.imagewidth)]
     return Image(array, axes, pages, Pages(place, masks, ()) if len(masks) == 1 else None)
+
+
+def _list_pages(tiff: Any) -> list[Any]:
+    """Each page points to the next. tifffile would follow a circle of them for ever."""
+    by_offset: dict[int, Any] = {}
+    for page in tiff.pages:
+        if page.offset in by_offset:
+            raise ValueError(f"page {len(by_offset)} points back to an earlier page")
+        by_offset[page.offset] = page
+    return list(by_offset.values())
 
 
 def _is_raw(tiff: Any, pages: list[Any]) -> bool:
@@ -156,9 +173,15 @@ def _directory(tiff: Any, page: Any) -> tuple[int, int]:
 
 def _stated_size(tiff: Any, first: Any) -> int:
     """The number of values that ImageJ, OME or tifffile meant to write to this file."""
-    sizes = [(tiff.imagej_metadata or {}).get("images", 0) * first.size]
+    images = (tiff.imagej_metadata or {}).get("images", 0)
+    if not isinstance(images, int | float):
+        raise ValueError("its description gives no valid number of images")
+    sizes = [images * first.size]
     if first.is_shaped and first.shaped_description.startswith("{"):
-        sizes.append(prod(json.loads(first.shaped_description)["shape"]))
+        shape = json.loads(first.shaped_description).get("shape")
+        if not isinstance(shape, list) or not all(map(is_count, shape)):
+            raise ValueError("its description gives no valid shape")
+        sizes.append(prod(shape))
     if tiff.is_ome and len(set(re.findall('FileName="(.*?)"', tiff.ome_metadata))) < 2:
         sizes.append(tiff.series[0].size)
     return max(sizes)
@@ -168,6 +191,7 @@ def _check_page(tiff: Any, page: Any, name: str) -> None:
     """tifffile leaves out a tag that it cannot read, and fills with zeros the data that is not there."""
     if len(page.tags) < _directory(tiff, page)[0]:
         raise ValueError(f"page {page.index + 1} lacks some of its tags")
+    _check_layout_tags(page)
     size, counts = tiff.filehandle.size, page.databytecounts
     # A piece that was left out on purpose has neither a place nor a length.
     whole = all(bool(offset) == bool(count) for offset, count in zip(page.dataoffsets, counts, strict=True))
@@ -183,6 +207,19 @@ def _check_page(tiff: Any, page: Any, name: str) -> None:
         limits.check(
             f"A strip or tile of {name!r}", piece, limits.SPARSE_BYTES, "bytes", "Save it in smaller ones."
         )
+
+
+def _check_layout_tags(page: Any) -> None:
+    """tifffile passes on a tag of the wrong type or count as text, a float or a tuple."""
+    sizes = (page.imagelength, page.imagewidth, page.imagedepth, page.samplesperpixel, page.bitspersample)
+    piece = (page.tilelength or page.rowsperstrip, page.tilewidth or page.imagewidth)
+    if not all(map(is_count, (*sizes, *piece))):
+        raise ValueError(f"page {page.index + 1} gives no valid size or bit depth")
+    offsets, counts = page.dataoffsets, page.databytecounts
+    if not len(offsets) == len(counts) > 0 or not all(
+        isinstance(tag[0], Integral) for tag in (offsets, counts)
+    ):
+        raise ValueError(f"page {page.index + 1} does not say where its data is")
 
 
 def _check_codec(tiff: Any, page: Any, name: str) -> None:

@@ -50,9 +50,28 @@ def labels(tiff: Any, image: Image) -> list[np.ndarray]:
     return found
 
 
+def _read_text_tag(page: Any, name: str) -> str:
+    """The text of a tag, or "" if the page lacks it."""
+    value = page.tags.valueof(name, "")
+    if not isinstance(value, str):
+        raise ValueError(f"its tag {name} holds no text")
+    return value
+
+
+def _read_number_tag(page: Any, code: int, fewest: int) -> np.ndarray | None:
+    """The numbers of a tag, of which there must be at least `fewest`, or None if the page lacks it."""
+    value = page.tags.valueof(code)
+    if value is None:
+        return None
+    numbers = np.ravel(value)
+    if numbers.dtype.kind not in "iuf" or numbers.size < fewest:
+        raise ValueError(f"its tag {code} holds fewer than {fewest} numbers")
+    return numbers
+
+
 def _of_bands(page: Any, role: str) -> list[str]:
     """What GDAL has noted for each band."""
-    text = page.tags.valueof("GDAL_METADATA")
+    text = _read_text_tag(page, "GDAL_METADATA")
     items = (
         {item.get("sample"): item.text for item in ElementTree.fromstring(text) if item.get("role") == role}
         if text
@@ -62,7 +81,7 @@ def _of_bands(page: Any, role: str) -> list[str]:
 
 
 def no_data(image: Image) -> float | None:
-    text = image.pages[0].tags.valueof("GDAL_NODATA", "").strip()
+    text = _read_text_tag(image.pages[0], "GDAL_NODATA").strip()
     return with_either_mark(text) if text else None
 
 
@@ -91,9 +110,8 @@ def map_coords(image: Image, place: Place) -> dict[str, Any]:
     """Those of `geocoding.map_coords`, or nothing."""
     page = image.pages[0]
     keys = page.geotiff_tags or {}
-    tie, scale, matrix = (page.tags.valueof(code) for code in (TIE, SCALE, MATRIX))
-    if matrix is not None:
-        m = np.ravel(matrix)
+    tie, scale, m = (_read_number_tag(page, *tag) for tag in ((TIE, 0), (SCALE, 2), (MATRIX, 8)))
+    if m is not None:
         west, t1, t2, top, t4, t5 = m[3], m[0], m[1], m[7], m[4], m[5]
     elif scale is not None and tie is not None and len(tie) == 6:
         t1, t2, t4, t5 = scale[0], 0, 0, -abs(scale[1])
@@ -107,11 +125,13 @@ def map_coords(image: Image, place: Place) -> dict[str, Any]:
 
 
 def _crs(keys: dict[str, Any], place: Place, pyproj: Any) -> Any:
-    code = int(
-        keys.get("GeographicTypeGeoKey" if keys.get("GTModelTypeGeoKey") == 2 else "ProjectedCSTypeGeoKey", 0)
+    code = keys.get(
+        "GeographicTypeGeoKey" if keys.get("GTModelTypeGeoKey") == 2 else "ProjectedCSTypeGeoKey", 0
     )
+    if not isinstance(code, int | float):
+        raise ValueError("the code of its coordinate reference system is no number")
     if code and code != USER_DEFINED:
-        return pyproj.CRS.from_epsg(code)
+        return pyproj.CRS.from_epsg(int(code))
     if not keys.get("GTModelTypeGeoKey"):
         return None
     try:

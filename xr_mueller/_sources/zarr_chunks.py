@@ -44,6 +44,8 @@ class Framing:
         index_codecs = {codec["name"]: codec.get("configuration", {}) for codec in settings["index_codecs"]}
         if not set(index_codecs) <= {"bytes", "crc32c"}:
             return cls()
+        if "bytes" not in index_codecs or 0 in settings["chunk_shape"]:
+            raise ValueError("the metadata of its shards gives no valid index or chunk shape")
         count = prod(shape) // prod(settings["chunk_shape"])
         return cls(
             inner=cls._of_codecs(codecs[-1].codecs, tuple(settings["chunk_shape"])),

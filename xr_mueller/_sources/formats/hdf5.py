@@ -110,6 +110,8 @@ def _arrays(
     attrs = _attributes(node)
     kind, unit = str(attrs.pop("MATLAB_class", "")), attrs.pop("units", attrs.pop("unit", ""))
     attrs |= unit_attrs(unit if isinstance(unit, str) else "")
+    if kind == "cell" and node.dtype.kind != "O":  # an empty cell array holds its shape, and no references
+        return {}
     if kind in ("cell", "char") and (labels := _matlab_labels(node, kind)):
         return {path: described(np.array(labels))}
     if kind == "cell" and node.shape == (4, 4):
@@ -160,8 +162,10 @@ def _matlab_labels(node: Any, kind: str) -> list[str]:
     if kind == "char":
         rows = list(node[()].T) if node.ndim == 2 and node.shape[1] <= 16 and node.size < 4096 else []
     else:
-        cells = [node.file[ref] for ref in node[()].flat] if node.size == max(node.shape) <= 16 else []
-        words = all(_plain(x.attrs.get("MATLAB_class")) == "char" and x.size < 256 for x in cells)
+        cells = (
+            [node.file[ref] for ref in node[()].flat] if node.size == max(node.shape, default=0) <= 16 else []
+        )
+        words = all(str(_plain(x.attrs.get("MATLAB_class"))) == "char" and x.size < 256 for x in cells)
         rows = [cell[()].ravel() for cell in cells] if words else []
     return [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in rows]
 

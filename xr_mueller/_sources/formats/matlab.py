@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
 from xr_mueller._sources.formats import hdf5
 from xr_mueller._sources.options import Options
@@ -32,10 +33,23 @@ def describe(place: Place, options: Options) -> Arrays:
     head = place.head(_HEADER)
     if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.endswith(b"\0\2IM"):
         return hdf5.describe(place, options)._replace(padded=True)
+    if _is_version_4(head):
+        raise MuellerError(f"{place.name!r} is a MATLAB file of version 4. Save it with -v7 or -v7.3.")
     scipy_io = optional("scipy.io", f"Reading {place.name!r}")
     content = scipy_io.loadmat(_checked(place.read()), struct_as_record=False)
     arrays = {key: described(array) for name in content for key, array in _arrays(name, content[name])}
     return Arrays(arrays, padded=True)
+
+
+def _is_version_4(head: bytes) -> bool:
+    """Such a file has no header. It starts with the type, size, complex flag and name length of a variable."""
+    if len(head) < 20:
+        return False
+    for order in "<>":
+        kind, _, _, is_complex, name_length = struct.unpack_from(f"{order}5I", head)
+        if kind < 5000 and is_complex < 2 and 1 < name_length <= 64:
+            return True
+    return False
 
 
 def _arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -47,7 +61,7 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     elif value.dtype.kind in "fcU":
         yield name, value
     elif 4 < value.size <= 16 and all(np.asarray(cell).dtype.kind == "U" for cell in value.flat):
-        yield name, np.array(["".join(cell) for cell in value.flat])  # may name the elements
+        yield name, np.array(["".join(np.ravel(cell)) for cell in value.flat])  # may name the elements
     elif value.dtype == object and value.shape == (4, 4):
         for (i, j), cell in np.ndenumerate(value):
             yield from _arrays(f"{name}{i + 1}{j + 1}", cell)
@@ -103,6 +117,8 @@ def _check_matrix(data: memoryview, order: str) -> None:
             raise ValueError(f"a variable has the unknown type {kind}")
     if not parts:
         return
+    if len(parts) < 2:
+        raise ValueError("a variable is garbled")
     (flags,) = struct.unpack_from(f"{order}I", parts[0][1])
     if not 0 < (category := flags & 0xFF) < 18:
         raise ValueError(f"a variable has the unknown class {category}")

@@ -42,7 +42,7 @@ def describe(place: Place, options: Options) -> Arrays:
         if p.startswith(within) and f"/{p}".endswith(f"/{(options.var or _DATA).strip('/')}")
     ]
     kinds = {
-        p: as_text(arrays[key].values.ravel())[0]
+        p: " ".join(as_text(arrays[key].values.ravel())[:1])
         for p in paths
         if (key := f"{dirname(p)}/data_type") in arrays
     }

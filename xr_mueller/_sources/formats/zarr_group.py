@@ -46,6 +46,7 @@ class _Store:
 
     def _list_members(self, path: str) -> dict[str, Any]:
         node = self._node(path)
+        _check_attributes(node)
         if not hasattr(node, "members"):
             return {"": node}
         try:
@@ -93,9 +94,8 @@ class _Store:
 
     def _variable(self, array: Any, group: dict[str, Any]) -> xr.Variable:
         # An attribute of the group may name the elements; OME-Zarr names its channels there.
-        channels = group["omero"].get("channels", ()) if isinstance(group.get("omero"), dict) else ()
         attrs = {key: value for key, value in group.items() if key not in MEANING} | array.attrs.asdict()
-        attrs["channels"] = [channel.get("label") for channel in channels] or attrs.get("channels")
+        attrs["channels"] = _channel_labels(group) or attrs.get("channels")
         if isinstance(attrs.get("_FillValue"), str):  # xarray's own encoding of the array's fill value
             attrs["_FillValue"] = array.fill_value
         variable = described(
@@ -125,6 +125,7 @@ class _Store:
         return ds
 
     def _inspect(self, name: str, array: Any) -> None:
+        _check_attributes(array)
         codecs = [type(codec).__name__ for codec in (*array.filters, *array.compressors)]
         if "Pickle" in codecs:
             raise MuellerError(
@@ -147,6 +148,21 @@ class _Store:
                 warn(news)
 
 
+def _check_attributes(node: Any) -> None:
+    """Zarr takes any JSON value for the attributes of an array or a group."""
+    if not isinstance(node.metadata.attributes, dict):
+        raise ValueError(f"the attributes of {node.name!r} are not a mapping of names to values")
+
+
+def _channel_labels(group_attrs: dict[str, Any]) -> list[Any]:
+    """The names that OME-Zarr gives to the channels, if the attributes of a group have them."""
+    omero = group_attrs.get("omero")
+    channels = omero.get("channels") if isinstance(omero, dict) else None
+    if not isinstance(channels, list):
+        return []
+    return [channel.get("label") if isinstance(channel, dict) else None for channel in channels]
+
+
 def _dimensions(array: Any) -> tuple[Any, ...] | None:
     """None if the array does not name them all. NCZarr names them in a way that is left to xarray."""
     if array.metadata.zarr_format == 3:
@@ -155,6 +171,8 @@ def _dimensions(array: Any) -> tuple[Any, ...] | None:
         return ()
     elif (names := array.attrs.get("_ARRAY_DIMENSIONS")) is None:
         return None
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str | None) for name in names):
+        raise ValueError(f"the dimensions of {array.path!r} are {names!r:.60}, and not a list of names")
     return tuple(names) if len(names) == array.ndim and all(names) else None
 
 
