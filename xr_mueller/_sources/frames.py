@@ -18,6 +18,7 @@ from xr_mueller._places.patterns import Grid, grid_of
 from xr_mueller._places.place import Place, at_each
 from xr_mueller._sources import chunking, png
 from xr_mueller._sources.contents import unpacked
+from xr_mueller._sources.depth import DEPTH_ATTR, FLOATING_POINT, check_depths
 from xr_mueller._sources.formats import npy, tiff
 from xr_mueller._sources.lazy import chunked, rechunk, uncut
 from xr_mueller._sources.reader import Probe
@@ -51,11 +52,12 @@ def open_frames(
     -------
     xarray.DataArray
         With the dimensions of the pattern, then ``frame`` if each file is a stack, then ``y`` and ``x``.
+        Whole numbers from PNG or TIFF have the attribute ``bit_depth``, such as ``"12 bits"``.
 
     Raises
     ------
     MuellerError
-        If a frame is missing, doubled, in colour, or of another size or type than the others. It is named.
+        If a frame is missing, doubled, in colour, or of another size, type or depth than the others. It is named.
 
     Examples
     --------
@@ -84,6 +86,8 @@ def frames_of(grid: Grid, chunks: Any, together: Dims = ()) -> xr.DataArray:
     variable = xr.Variable(
         (*grid.labels, *inner), lazily(_Stack(files, lead)), {"long_name": INTENSITY.long_name}
     )
+    if files[0].depth not in (None, FLOATING_POINT):
+        variable.attrs[DEPTH_ATTR] = files[0].depth
     variable.encoding["preferred_chunks"] = dict(zip(inner, files[0].unit, strict=False))
     ds = xr.Dataset({INTENSITY.name: variable}, grid.labels)
     asked = chunking.check_chunks(chunks, ds.sizes)
@@ -102,9 +106,11 @@ class _File(NamedTuple):
     place: Place
     variable: xr.Variable
     unit: tuple[int, ...]
+    depth: str | None  # None where the file does not state a camera's depth
 
     @classmethod
     def at(cls, place: Place) -> "_File":
+        depth: str | None = None
         with reading(place):
             if not is_image(probe := Probe(place)):
                 raise MuellerError(
@@ -112,13 +118,15 @@ class _File(NamedTuple):
                     "those, without lossy compression."
                 )
             if probe.head.startswith(png.MARK):
-                variable = described(png.Png(place, probe.head), {2: _CHANNEL})
+                image = png.Png(place, probe.head)
+                variable = described(image, {2: _CHANNEL})
+                depth = image.depth
             elif npy.FORMAT.recognises(probe):
                 array = npy.open_array(place)
                 coloured = len(array.shape) == 3 and array.shape[2] <= _MOST_CHANNELS
                 variable = described(array, {2: _CHANNEL} if coloured else {})
             else:
-                variable = tiff.open_plane(place, {}, samples=_CHANNEL)
+                variable, depth = tiff.open_plane(place, {}, samples=_CHANNEL)
         unit = dict(zip(variable.dims, variable.encoding[UNIT], strict=True))
         if variable.attrs or CALIBRATION in variable.encoding:
             variable = unpacked(xr.Dataset({FRAME: variable})).variables[FRAME]
@@ -129,7 +137,7 @@ class _File(NamedTuple):
             if variable.sizes[dim] == 1
         ]
         variable = variable.squeeze(lone) if lone else variable
-        file = cls(place, variable, tuple(unit[dim] for dim in variable.dims))
+        file = cls(place, variable, tuple(unit[dim] for dim in variable.dims), depth)
         if len(file.shape) not in (2, 3) or not variable.size or variable.dtype.kind not in "iuf":
             raise MuellerError(
                 f"{place.name!r} holds {variable.dtype} values of shape {variable.shape}. "
@@ -182,6 +190,7 @@ def _check_alike(files: list[_File]) -> None:
             f"The frames differ in type: {odd.place.name!r} is {odd.dtype}, and most are {usual}. "
             "Their values may be on different scales. Save all at one depth."
         )
+    check_depths({file.place.name: file.depth for file in files}, "frames")
 
 
 class _Stack:

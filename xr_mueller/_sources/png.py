@@ -6,11 +6,14 @@ import numpy as np
 
 from xr_mueller._cube.unread import Key
 from xr_mueller._places.place import Place
+from xr_mueller._sources.depth import describe_depth
 from xr_mueller._sources.reader import optional
 from xr_mueller._sources.stored import check_claim, reading
 
 MARK = b"\x89PNG\r\n\x1a\n"
 _CHANNELS = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # by the colour type; a palette gives three
+_PALETTE = 3
+_PEEK = 12  # the length and the type of a chunk, and the first four bytes of its content
 
 
 class Png:
@@ -23,11 +26,17 @@ class Png:
         width, height, bits, kind = struct.unpack(">IIBB", head[16:26])
         if not width * height:
             raise ValueError("its header gives it no pixels")
-        if _is_animated(head):
+        size = place.size()
+        leading_chunks = _read_leading_chunks(place, head, size)
+        if b"acTL" in leading_chunks:
             raise ValueError("it is an animation, of which each frame would have to be a file")
-        check_claim(place.name, width * height * bits // 8, place.size(), compressed=True)
+        check_claim(place.name, width * height * bits // 8, size, compressed=True)
         self.place, self.dtype = place, np.dtype(np.uint16 if bits == 16 else np.uint8)
         self.shape = self.chunks = (height, width, _CHANNELS[kind])
+        sample_bits = 8 if kind == _PALETTE else bits
+        colours = 3 if _CHANNELS[kind] >= 3 else 1  # sBIT ends with the bits of the opacity, if there is one
+        significant = max(leading_chunks.get(b"sBIT", b"")[:colours], default=None)
+        self.depth = describe_depth(self.dtype, sample_bits, significant)
 
     def __getitem__(self, key: Key) -> np.ndarray:
         with reading(self.place):
@@ -39,8 +48,15 @@ class Png:
         return values[key]
 
 
-def _is_animated(head: bytes) -> bool:
+def _read_leading_chunks(place: Place, head: bytes, size: int) -> dict[bytes, bytes]:
+    """The chunks before the pixels, by type, each with up to four bytes of its content."""
+    chunks = {}
     at = len(MARK)
-    while (kind := head[at + 4 : at + 8]) not in (b"", b"IDAT", b"acTL"):
-        at += 12 + int.from_bytes(head[at : at + 4], "big")
-    return kind == b"acTL"
+    while at + _PEEK <= size:
+        start = head[at : at + _PEEK] if at + _PEEK <= len(head) else place.read(at, at + _PEEK)
+        length, kind = int.from_bytes(start[:4], "big"), start[4:8]
+        if kind == b"IDAT" or not kind.isalpha():  # the decoder reports a chunk that is damaged
+            break
+        chunks[kind] = start[8 : 8 + length]
+        at += 12 + length
+    return chunks

@@ -12,6 +12,7 @@ from xr_mueller._cube import names as elements
 from xr_mueller._cube.unread import Key
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
+from xr_mueller._sources.depth import check_element_depths
 from xr_mueller._sources.formats import npy, tiff
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format, Listing, Probe
@@ -65,8 +66,9 @@ def listed(files: Sequence[Place], folder: str, options: Options) -> Listing:
     files = [file for file in files if elements.parse(_stem(file)) and not file.is_folder()]
     if not files:
         raise MuellerError(
-            f"{folder!r} is no Zarr store and no PolSARpro folder, and has no files named like MM_11.dat to "
-            f"MM_44.dat. If its files or folders are the sources, give a glob: {folder.rstrip('/') + '/*'!r}."
+            f"Found no Mueller matrix in {folder!r}: it is no Zarr store and no PolSARpro folder, and has no files "
+            "named like MM_11.dat to MM_44.dat. If its files or folders are the sources, give a glob: "
+            f"{folder.rstrip('/') + '/*'!r}."
         )
     return Listing(list(dict.fromkeys(map(_stem, files))), partial(_read, files, folder, options))
 
@@ -94,6 +96,7 @@ def _open_all(files: list[Place], options: Options) -> tuple[dict[str, xr.Variab
     coords: dict[str, Any] = {}
     arrays: dict[str, xr.Variable] = {}
     blocks: dict[str, Block] = {}
+    depths: dict[str, str | None] = dict.fromkeys(file.name for file in files)
     for file in files:
         with reading(file):
             probe, binary = Probe(file), (npy.FORMAT, tiff.FORMAT)
@@ -101,9 +104,10 @@ def _open_all(files: list[Place], options: Options) -> tuple[dict[str, xr.Variab
             if npy.FORMAT in formats:
                 arrays[file.name] = described(npy.open_array(file))
             elif formats:
-                arrays[file.name] = tiff.open_plane(file, coords)
+                arrays[file.name], depths[file.name] = tiff.open_plane(file, coords)
             else:
                 blocks[file.name] = _read_text(file, options)
+    check_element_depths(depths)
     if blocks:
         window = window_of(blocks)
         for file in (file for file in files if file.name in blocks):

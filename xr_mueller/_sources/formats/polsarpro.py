@@ -77,7 +77,7 @@ def _read(place: Place, suffixes: dict[str, str], stems: Sequence[str]) -> xr.Da
     coords: dict[str, Any] = {}
     names = [*stems, *[_MASK] * (_MASK + suffix in files)]
     if suffix.startswith(".tif"):
-        planes = {stem: tiff.open_plane(files[stem + suffix], coords) for stem in names}
+        planes = {stem: tiff.open_plane(files[stem + suffix], coords).variable for stem in names}
         check_sizes({files[stem + suffix].name: plane.shape for stem, plane in planes.items()})
     else:
         found = {stem: files.get(f"{stem}{suffix}.hdr") or files.get(f"{stem}.hdr") for stem in names}

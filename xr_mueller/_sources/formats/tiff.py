@@ -2,16 +2,18 @@
 
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xr_mueller._cube.decode import CALIBRATION
 from xr_mueller._cube.headings import are_foreign
 from xr_mueller._cube.order import as_elements
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
 from xr_mueller._sources import tiff_tags
+from xr_mueller._sources.depth import check_depths, check_element_depths, describe_depth
 from xr_mueller._sources.geocoding import GRID_MAPPING
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.radar import MOST_PLANES, are_planes
@@ -23,16 +25,33 @@ _MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _AXES = {"Y": "y", "X": "x", "T": "time"}
 
 
-def open_plane(place: Place, coords: dict[str, Any], samples: str = "") -> xr.Variable:
+class Plane(NamedTuple):
+    """One image of a folder. Its `depth` is None if the file gives a calibration, which sets the scale."""
+
+    variable: xr.Variable
+    depth: str | None
+
+
+def open_plane(place: Place, coords: dict[str, Any], samples: str = "") -> Plane:
     """One image of a folder. Its map and its mask go into the `coords` that all share.
 
     `samples` is a name for the axis of its colours.
     """
     with opened(place) as tiff:
         image, names = image_of(tiff, place), _AXES | ({"S": samples} if samples else {})
-        return _variable(
+        depths = _page_depths(image, place)
+        check_depths(depths, "pages")
+        variable = _variable(
             tiff, image, {k: names[a] for k, a in enumerate(image.axes) if a in names}, place, coords
         )
+    return Plane(variable, None if CALIBRATION in variable.encoding else next(iter(depths.values())))
+
+
+def _page_depths(image: Image, place: Place) -> dict[str, str]:
+    return {
+        f"{place.name}, page {page.index + 1}": describe_depth(page.dtype, page.keyframe.bitspersample)
+        for page in image.pages
+    }
 
 
 def _variable(
@@ -56,6 +75,7 @@ def describe(place: Place, options: Options) -> Arrays:
         variable = _variable(
             tiff, image, dims if labels else _unlabelled(image, dims, place, options), place, coords
         )
+        check_element_depths(_page_depths(image, place))
     if labels:
         variable.encoding[SCALES] = {variable.dims[axis]: ["labels"]}
     return Arrays({"": variable} | ({"labels": described(np.array(labels))} if labels else {}), coords=coords)
@@ -110,10 +130,11 @@ def _unlabelled(image: Image, dims: dict[int, str], place: Place, options: Optio
     # tifffile takes the last axes of any array for those of an image, so they may hold the matrix.
     square = shape[-2:] == (4, 4) or (len(lead) > 1 and shape[-2:] in ((3, 4), (4, 3)))
     if plain and not square and (shape[-1] != 16 or not lead) and options.dims is None:
+        pages = "1 page" if prod(lead) == 1 else f"{prod(lead)} pages"
         raise MuellerError(
-            f"{place.name!r} has {prod(lead)} pages of {shape[-2]} × {shape[-1]}, and a Mueller image "
-            "has 16. If it is truncated, copy it again. If it shows one element, give its folder. If it shows "
-            "some, label its pages with their names."
+            f"Found no Mueller matrix in {place.name!r}: it has {pages} of {shape[-2]} × {shape[-1]}, and a "
+            "Mueller image has 16. If it shows one element, give its folder. If it shows some, label its pages "
+            "with their names."
         )
     return {}
 
