@@ -9,15 +9,18 @@ import numpy as np
 import pytest
 import tifffile
 import xarray as xr
+from PIL import Image
 
 from tests.sources import files
-from tests.sources.test_arrays import SINGLES
+from tests.sources.test_arrays import CONTAINERS, SINGLES
 from tests.sources.test_parts import TEN, report
 from tests.sources.test_polsarpro import UTM, write_scene
-from xr_mueller import MuellerError, open_mueller
+from xr_mueller import MuellerError, open_frames, open_mueller
 
 ROUNDS = int(os.environ.get("XR_MUELLER_FUZZ", 60))
 M = files.physical(2, 5)
+CUBE = xr.Dataset({"M": (("y", "x", "row", "col"), M)})
+NAME_CELLS = np.array(files.NAMES, object)
 PIECES = [
     b"", b" ", b"\t", b"\n", b"\r", b",", b";", b'"', b"#", b"-", b"/", b"{", b"}", b"=", b"\0", b"\xff", b"\xff\xfe",
     b"0", b"-1", b"nan", b"1e999", b"9" * 30, b"M11", b"Mean", b"\xff" * 8, "²٣".encode(), b"# DATA:\n",
@@ -41,6 +44,21 @@ def imagej(path):
     tifffile.imwrite(path, (files.planes_of(M) * 1e4 + 1e4).astype("u2"), imagej=True, metadata=metadata)
 
 
+def store(path, version):
+    CUBE.to_zarr(path, zarr_format=version, consolidated=False)
+    return path
+
+
+def read_matrices(source):
+    with open_mueller(source) as ds:
+        assert ds.mueller.to_matrix().compute(scheduler="synchronous").dtype.kind in "fiu"
+
+
+def read_frame(source):
+    assert open_frames(source).compute(scheduler="synchronous").dtype.kind == "u"
+
+
+READERS = {"png": read_frame}
 WRITERS = {
     "table": lambda path: files.write_table(path, M[0], files.Style(";", ",")),
     "bare": lambda path: np.savetxt(path, M.reshape(-1, 16), "%.4f"),
@@ -53,9 +71,14 @@ WRITERS = {
     "matlab": lambda path: SINGLES["matlab 5"](path),
     "imagej": imagej,
     "geotiff": lambda path: files.write_gdal(path, files.planes_of(M), files.NAMES, nodata=-9),
-    "classic": lambda path: xr.Dataset({"M": (("y", "x", "row", "col"), M)}).to_netcdf(
-        path, engine="netcdf4", format="NETCDF3_CLASSIC"
-    ),
+    "classic": lambda path: CUBE.to_netcdf(path, engine="netcdf4", format="NETCDF3_CLASSIC"),
+    "npz": lambda path: CONTAINERS["npz"](path, {"M": M, "names": files.NAMES}),
+    "matlab struct": lambda path: CONTAINERS["matlab 5"](path, {"scan": {"M": M, "names": NAME_CELLS}}),
+    "shaped tiff": lambda path: tifffile.imwrite(path, files.planes_of(M), metadata={"names": files.NAMES}),
+    "ome": lambda path: tifffile.imwrite(path, files.planes_of(M), ome=True, metadata={"axes": "CYX"}),
+    "png": lambda path: Image.fromarray(np.eye(5, dtype="u2")).save(path, "png"),
+    "zarr 2": in_folder(lambda path: store(path, 2), "M/.zarray"),
+    "zarr 3": in_folder(lambda path: store(path, 3), "M/zarr.json"),
     "image": in_folder(lambda path: files.write_images(path, M), "MM_23.dat"),
     "envi": in_folder(lambda path: write_scene(path, map_info=UTM), "T11.bin.hdr"),
     "config": in_folder(write_scene, "config.txt"),
@@ -87,8 +110,8 @@ def test_damage(tmp_path, kind):
     for _ in range(ROUNDS):
         file.write_bytes(damaged(sound, rng))
         try:
-            with warnings.catch_warnings(action="ignore"), open_mueller(source) as ds:
-                assert ds.mueller.to_matrix().compute(scheduler="synchronous").dtype.kind in "fiu"
+            with warnings.catch_warnings(action="ignore"):
+                READERS.get(kind, read_matrices)(source)
         except MuellerError as error:
             messages.append(str(error))
             # Our error around such a one would only hide a slip in our own code.
