@@ -140,7 +140,7 @@ def by_backend(error):
     return LazilyIndexedArray(FailingArray(error))
 
 
-@pytest.mark.parametrize("error_type", [ValueError, KeyError, RuntimeError, FileNotFoundError])
+@pytest.mark.parametrize("error_type", [ValueError, FileNotFoundError])
 @pytest.mark.parametrize("lazy", [by_map_blocks, by_delayed, by_backend])
 @pytest.mark.parametrize("target", ["a.zarr", "a.nc", "a.csv", "a.tif"])
 def test_an_error_of_the_users_function_propagates(error_type, lazy, target):

@@ -24,7 +24,7 @@ from tests.sources.test_arrays import save_matlab_73
 from tests.sources.test_fuzz import imagej, read_matrices
 from xr_mueller import MuellerError, Polarimeter
 
-ROUNDS = int(os.environ.get("XR_MUELLER_FUZZ", 12))
+ROUNDS = int(os.environ.get("XR_MUELLER_FUZZ", 40))
 M = files.physical(2, 5)
 PLANES = files.planes_of(M)
 CUBE = xr.Dataset({"M": (("y", "x", "row", "col"), M)}, {"y": [0.5, 1.5]})

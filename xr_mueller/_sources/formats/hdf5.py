@@ -152,7 +152,9 @@ def _attributes(node: Any) -> dict[str, Any]:
     attrs = {}
     for key in node.attrs:
         with suppress(OSError, TypeError) if key not in MEANING else nullcontext():  # a type that numpy lacks
-            if key in MEANING or (key != "DIMENSION_LIST" and node.attrs.get_id(key).dtype.kind in "SO"):
+            stored = node.attrs.get_id(key)
+            has_value = stored.shape is not None and 0 not in stored.shape
+            if has_value and (key in MEANING or (key != "DIMENSION_LIST" and stored.dtype.kind in "SO")):
                 attrs[key] = _plain(node.attrs[key])
     return {k: v for k, v in attrs.items() if k in MEANING or isinstance(v, str | np.ndarray)}
 
