@@ -132,7 +132,8 @@ def _matches(pattern: str, parts: list[_Part], storage_options: Any) -> dict[str
     glob = "".join(text + "\0" * bool(part.name) for text, part in zip(texts, parts, strict=True))
     if "\0" not in glob:
         return {name: {} for name in source_paths("".join(part.text for part in parts), storage_options)}
-    any_text = "*" if on_web else "?*"  # a plain star would be taken literally beside a stray file "*.png"
+    # A plain star would be taken literally beside a stray file "*.png". In a URL, "?" may start the query.
+    any_text = "*" if URL.match(pattern) else "?*"
     try:
         names = source_paths(re.sub(r"\*?\0[\0*]*", any_text, glob), storage_options)
     except MuellerFileNotFoundError as error:
