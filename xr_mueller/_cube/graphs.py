@@ -6,7 +6,7 @@ Slicing, rechunking or culling with dask would first list every chunk of the who
 import itertools
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from math import prod
 from typing import Any, TypeAlias
 
@@ -20,11 +20,16 @@ from xr_mueller._cube.tiling import Region
 Graph: TypeAlias = dict[Any, Any]
 
 _FUSED = 2  # tasks that one takes in at the most. More are better run side by side
+_PLAIN_LAYER = "mueller-without-annotations"
 _TANGLE = 4  # pieces for each chunk, old or new, from which dask's own rechunking takes several stages
 
 
 class Graphs:
-    """All that is behind some variables. `size` is the number of its tasks."""
+    """All that is behind some variables. `size` is the number of its tasks.
+
+    dask keeps annotations, such as `resources`, on layers and not on tasks. So a graph that is made here goes
+    through `with_annotations` on its way to a scheduler.
+    """
 
     def __init__(self, variables: Iterable[xr.Variable]) -> None:
         from dask.blockwise import Blockwise
@@ -35,14 +40,44 @@ class Graphs:
         self.edges = {array.name: [_edges(chunks) for chunks in array.chunks] for array in arrays}
         self.patterns: dict[str, Blockwise] = {}
         self.listed: Graph = {}
-        for layer in layers.values():
+        self.annotations: dict[str, Mapping[str, Any]] = {}  # by the name of the layer
+        self.layer_names: dict[Hashable, str] = {}  # of the listed tasks that have annotations
+        for name, layer in layers.items():
+            annotations = getattr(layer, "annotations", None)
             if isinstance(layer, Blockwise):
-                self.patterns[layer.output] = layer
+                name = layer.output
+                self.patterns[name] = layer
             else:
                 self.listed.update(layer)
+                if annotations:
+                    self.layer_names.update(dict.fromkeys(layer, name))
+            if annotations:
+                self.annotations[name] = annotations
 
     def __contains__(self, key: Any) -> bool:
         return key in self.listed or (type(key) is tuple and len(key) > 0 and key[0] in self.patterns)
+
+    def _annotated_layer(self, key: Any) -> str | None:
+        """The name of the layer from which a task comes, if that layer has annotations."""
+        if key in self.listed:
+            return self.layer_names.get(key)
+        return key[0] if key in self and key[0] in self.annotations else None
+
+    def is_annotated(self, key: Any) -> bool:
+        return self._annotated_layer(key) is not None
+
+    def with_annotations(self, graph: Graph) -> Mapping[Any, Any]:
+        """The graph in layers that have the annotations of the original ones. Without any, the graph itself."""
+        from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+        if not self.annotations:
+            return graph
+        tasks: dict[str, Graph] = defaultdict(dict)
+        for key, task in graph.items():
+            tasks[self._annotated_layer(key) or _PLAIN_LAYER][key] = task
+        layers = {name: MaterializedLayer(own, self.annotations.get(name)) for name, own in tasks.items()}
+        # Only optimizers read the dependencies between layers, and `get` runs none.
+        return HighLevelGraph(layers, {name: set() for name in layers})
 
     def part(self, variable: xr.Variable, region: Region, graph: Graph, alone: bool = False) -> Any:
         """An argument for a task: the values in a region. What cuts them out of larger chunks joins the graph.
@@ -74,6 +109,8 @@ class Graphs:
         from dask.array.optimization import fuse_slice
         from dask.task_spec import DataNode, Task
 
+        if self.is_annotated(chunk):  # an annotation may be a function of the key, which would change
+            return None
         task = self.patterns[chunk[0]].cull({chunk}, ())[0][chunk] if chunk[0] in self.patterns else None
         if not (isinstance(task, Task) and task.func in (getter, getter_nofancy) and len(task.args) == 2):
             return None
@@ -108,19 +145,24 @@ class Graphs:
         graph[key] = Task(
             key, _arrays, *(self.part(variable, region, graph, True) for variable in variables.values())
         )
-        arrays = (get or get_sync)(self.completed(graph), key)
+        arrays = (get or get_sync)(self.with_annotations(self.completed(graph)), key)
         return dict(zip(variables, arrays, strict=True))
 
 
-def fused(graph: Graph, keys: Iterable[Any]) -> Graph:
-    """These tasks take in those that only they need. That halves the work of a scheduler, and moves no data."""
+def fused(graph: Mapping[Any, Any], keys: Iterable[Any], keep: Callable[[Any], bool]) -> Graph:
+    """These tasks take in those that only they need. That halves the work of a scheduler, and moves no data.
+
+    A task for whose key `keep` is True stays a task of its own.
+    """
     from dask.core import keys_in_tasks
     from dask.task_spec import Task
 
     uses, graph = Counter(keys_in_tasks(graph, list(graph.values()), as_list=True)), dict(graph)
     for key in keys:
         own = [
-            each for each in graph[key].dependencies if uses[each] == 1 and isinstance(graph.get(each), Task)
+            each
+            for each in graph[key].dependencies
+            if uses[each] == 1 and isinstance(graph.get(each), Task) and not keep(each)
         ]
         if len(own) <= _FUSED:
             graph[key] = graph[key].substitute({each: graph.pop(each) for each in own})
@@ -130,6 +172,15 @@ def fused(graph: Graph, keys: Iterable[Any]) -> Graph:
 def layers_of(array: Any) -> Mapping[str, Any]:
     graph = array.__dask_graph__()
     return getattr(graph, "layers", None) or {array.name: graph}
+
+
+def has_annotations(collection: Any) -> bool:
+    """Whether a part of a dask collection was made under `dask.annotate`. False for other objects."""
+    from dask import is_dask_collection
+
+    if not is_dask_collection(collection):
+        return False
+    return any(layer.annotations for layer in getattr(collection.__dask_graph__(), "layers", {}).values())
 
 
 def is_tangled(variable: xr.Variable, shape: Sizes) -> bool:

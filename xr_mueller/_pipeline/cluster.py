@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import distributed
 
+from xr_mueller._cube.graphs import has_annotations
 from xr_mueller._errors import MuellerError, MuellerImportError, warn
 from xr_mueller._places.faults import explained
 from xr_mueller._version import __version__
@@ -142,7 +143,8 @@ class Cluster:
 
     def compute(self, lazy: tuple[Any, ...], bar: Any) -> tuple[Any, ...]:
         with _failures():
-            results = self.client.compute(list(lazy))
+            # dask's optimizer drops the annotations of the tasks that it fuses.
+            results = self.client.compute(list(lazy), optimize_graph=not any(map(has_annotations, lazy)))
             futures = [result for result in results if isinstance(result, distributed.Future)]
             if not bar.disable:
                 self._watch(futures, bar)

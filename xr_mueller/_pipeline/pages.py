@@ -1,6 +1,6 @@
 """The blocks of a run in pages of a few hundred, which are listed only when their turn comes."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from math import lcm
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,7 +17,7 @@ _WASTE = 4  # times their share of all tasks that some blocks may need, before a
 class Batch(NamedTuple):
     """Tasks to run. Those that are wanted have a weight: the bytes that they read."""
 
-    graph: Graph
+    graph: Mapping[Any, Any]
     weights: dict[Any, int]
 
 
@@ -57,14 +57,15 @@ class Pages:
             if len(batch.graph) - cuts - len(blocks) > _WASTE * share + PAGE:
                 # As with a mean over the whole source, which every page would compute again.
                 batch, _ = self._batch([*blocks, *(block for page in pages for block in page)])
-            yield Batch(fused(batch.graph, batch.weights), batch.weights)
+            graph = fused(batch.graph, batch.weights, keep=self.graphs.is_annotated)
+            yield Batch(self.graphs.with_annotations(graph), batch.weights)
 
     def _batch(self, blocks: list[Block]) -> tuple[Batch, int]:
         """Also how many of its tasks cut chunks."""
         cuts: Graph = {}
         tasks = [block.writing(self.graphs, cuts) for block in blocks]
         graph, weights = batch_of(tasks, blocks)
-        return Batch(self.graphs.completed(graph | cuts), weights), len(cuts)
+        return Batch(self.graphs.completed({**graph, **cuts}), weights), len(cuts)
 
 
 def batch_of(tasks: Sequence[Any], blocks: Sequence[Block]) -> Batch:
