@@ -31,7 +31,8 @@ def compressors(compression: str, zarr_format: int) -> list[Any] | None:
         return None
     level = _LEVELS[compression]
     if compression == "zlib":
-        return [numcodecs.GZip(level) if zarr_format == 2 else GzipCodec(level=level)]
+        # The NetCDF library knows no gzip codec, and Zarr 3 has no zlib codec.
+        return [numcodecs.Zlib(level) if zarr_format == 2 else GzipCodec(level=level)]
     settings: Any = {"cname": compression, "clevel": level, "blocksize": _BLOCK_SIZES[compression]}
     return [
         numcodecs.Blosc(shuffle=1, **settings)

@@ -1,6 +1,7 @@
 """Make a Dataset fit to be written, whatever it was read from."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Hashable, Mapping
 from datetime import date, timedelta
@@ -120,20 +121,81 @@ def with_attrs(
 
 
 def json_value(value: Any) -> Any:
-    """An attribute as Zarr can hold it. What JSON lacks becomes text.
+    """An attribute as Zarr can hold it. What strict JSON lacks becomes text.
 
-    >>> json_value({"gain": np.arange(2), "n": 1.5 + 2j})
-    {'gain': [0, 1], 'n': '(1.5+2j)'}
+    NaN and the infinities get the names that Zarr gives them as fill values.
+
+    >>> json_value({"gain": np.arange(2), "n": 1.5 + 2j, "range": [np.nan, -np.inf]})
+    {'gain': [0, 1], 'n': '(1.5+2j)', 'range': ['NaN', '-Infinity']}
     """
     if isinstance(value, np.ndarray | np.generic):
         value = (value.astype(str) if value.dtype.kind in "mM" else value).tolist()
     if isinstance(value, Mapping):
-        return {str(key): json_value(item) for key, item in value.items()}
+        return {json_value(str(key)): json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [json_value(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return json.dumps(value)
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
-    return value if value is None or isinstance(value, str | int | float) else str(value)
+    if isinstance(value, str):  # Python keeps an undecodable byte of a file name as a lone surrogate
+        return value.encode(errors="backslashreplace").decode()
+    return value if value is None or isinstance(value, int | float) else str(value)
+
+
+def make_missing_value_finite(variable: xr.Variable) -> None:
+    """Remove from `missing_value` the numbers that JSON lacks. As text, they would mark no value as missing.
+
+    NaN is missing without saying so. An infinity becomes the `_FillValue`, for which Zarr has a notation, and
+    the former `_FillValue` moves to `missing_value`.
+    """
+    attrs = variable.attrs
+    marks = np.ravel(attrs.get("missing_value", []))
+    if marks.dtype.kind != "f" or np.isfinite(marks).all():
+        return
+    kept = marks[np.isfinite(marks)].tolist()
+    if variable.dtype.kind == "f" and np.isinf(marks).any():
+        infinity, *others = marks[np.isinf(marks)].tolist()
+        others.append(float(attrs.get("_FillValue", math.nan)))
+        kept += [mark for mark in others if mark != infinity and not math.isnan(mark)]
+        attrs["_FillValue"] = variable.dtype.type(infinity)
+    del attrs["missing_value"]
+    if kept:
+        attrs["missing_value"] = kept if len(kept) > 1 else kept[0]
+
+
+def strict_metadata(document: Any, key: str = "") -> Any:
+    """Parsed Zarr metadata with `json_value` applied. Earlier releases and xarray write NaN as a bare word.
+
+    An infinite `missing_value` stays as it is, since the stored values are missing only by this number.
+
+    >>> strict_metadata({"attributes": {"offset": math.nan, "missing_value": [math.nan, -1.0]}})
+    {'attributes': {'offset': 'NaN', 'missing_value': [-1.0]}}
+    """
+    if isinstance(document, dict):
+        return {
+            name: strict_metadata(value, name)
+            for name, value in document.items()
+            if not (name == "missing_value" and _is_nan(value))
+        }
+    if key != "missing_value":
+        return json_value(document)
+    return [mark for mark in document if not _is_nan(mark)] if isinstance(document, list) else document
+
+
+def _is_nan(value: object) -> bool:
+    return isinstance(value, float) and math.isnan(value)
+
+
+def omit_fill_of_coordinates(ds: xr.Dataset) -> None:
+    """Keep xarray from adding a `_FillValue` to coordinates and bounds that have no gaps, as CF 2.5.1 asks."""
+    bounds = {str(v.attrs.get("bounds", v.encoding.get("bounds"))) for v in ds.variables.values()}
+    for name, variable in ds.variables.items():
+        is_coordinate = name in ds.coords or name in bounds
+        if is_coordinate and variable.dtype.kind == "f" and "_FillValue" not in variable.attrs:
+            may_have_gaps = variable.chunks is not None or np.isnan(variable.values).any()
+            if name in ds.dims or not may_have_gaps:
+                variable.encoding["_FillValue"] = None
 
 
 def is_netcdf_name(name: str) -> bool:
@@ -158,7 +220,14 @@ def netcdf_value(value: Any) -> Any:
     """
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iuf" and value.ndim < 2:
         return value.astype("float32") if value.dtype == "float16" else value
+    row = value if isinstance(value, list | tuple) else [value]
+    if all(
+        isinstance(item, int | float | np.integer | np.floating) and not isinstance(item, bool)
+        for item in row
+    ):
+        numbers = np.asarray(value)
+        if numbers.dtype.kind in "iuf" and numbers.dtype.itemsize <= 8:
+            return numbers.tolist()
     value = json_value(value)
-    kinds = {type(item) for item in (value if isinstance(value, list) else [value])}
-    numbers = kinds <= {int, float} and np.asarray(value).dtype.kind != "O"
-    return value if numbers or kinds == {str} else json.dumps(value)
+    is_text = all(isinstance(item, str) for item in (value if isinstance(value, list) else [value]))
+    return value if is_text else json.dumps(value)

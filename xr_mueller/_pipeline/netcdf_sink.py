@@ -19,7 +19,14 @@ from dask import is_dask_collection
 
 from xr_mueller._cube.decode import UNWRITTEN
 from xr_mueller._errors import MuellerError
-from xr_mueller._pipeline.encoding import is_netcdf_name, netcdf_name, netcdf_value, unstorable, with_attrs
+from xr_mueller._pipeline.encoding import (
+    is_netcdf_name,
+    netcdf_name,
+    netcdf_value,
+    omit_fill_of_coordinates,
+    unstorable,
+    with_attrs,
+)
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.sinks import Verbatim, lay_out
 from xr_mueller._pipeline.staging import writing
@@ -149,6 +156,7 @@ class NetcdfSink:
                 variable.encoding["chunksizes"] = plan.chunks[name]
                 if target.compression == "zlib":
                     variable.encoding.update(zlib=True, complevel=1, shuffle=True)
+        omit_fill_of_coordinates(template)
         (folder / "pieces").make_folder()
         path = (folder / ("layout" if cluster else "result")).path
         backend = _Backend.open(path, "w", lock=LOCK, auto_complex=True)

@@ -1,5 +1,6 @@
 """A Zarr store under construction. Its metadata stays in memory until every chunk is written."""
 
+import json
 import os
 import warnings
 from collections.abc import Hashable, Mapping
@@ -9,11 +10,12 @@ from typing import Any
 import xarray as xr
 import zarr
 from dask import is_dask_collection
+from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from xr_mueller._cube.decode import UNWRITTEN
 from xr_mueller._pipeline.chunk_writer import ChunkWriter, compressors
-from xr_mueller._pipeline.encoding import json_value, with_attrs
+from xr_mueller._pipeline.encoding import json_value, make_missing_value_finite, strict_metadata, with_attrs
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.sinks import Verbatim, lay_out
 from xr_mueller._pipeline.staging import writing
@@ -38,6 +40,17 @@ def _fit(variable: xr.Variable, zarr_format: int) -> None:
         variable.attrs.setdefault("flag_meanings", " ".join("_".join(name.split()) for name in members))
 
 
+def _make_json_strict(files: dict[str, Any]) -> None:
+    """Correct the metadata among these files. Those that need no correction keep their bytes."""
+    for name, buffer in files.items():
+        if name.rpartition("/")[2] in ZARR_METADATA:
+            document = json.loads(buffer.to_bytes())
+            strict = strict_metadata(document)
+            if strict != document:
+                text = json.dumps(strict, indent=2)
+                files[name] = default_buffer_prototype().buffer.from_bytes(text.encode())
+
+
 def _sync(path: str, target_name: str) -> None:
     with writing(target_name):
         for leftover in [each for each, _ in disk.below(path) if each.endswith(disk.PARTIAL)]:
@@ -50,6 +63,9 @@ def laid_out(
     template: xr.Dataset, chunks: Mapping[Hashable, Any], target: Target, files: dict[str, Any]
 ) -> list[tuple[Any, Any]]:
     """Put all but the lazy variables into `files`. Returns those, encoded, each with its array."""
+    template = template.copy()
+    for variable in template.variables.values():
+        make_missing_value_finite(variable)
     template = with_attrs(template, json_value)
     for name, variable in template.variables.items():
         _fit(variable, target.zarr_format)
@@ -80,12 +96,14 @@ class ZarrSink:
         self.sync = disk.fsync if cluster else self.syncer
         self.held_back: dict[str, Any] = {}
         self.filled: set[str] = set()
+        self.partial_files: list[str] = []
         self.encoded: dict[Any, Any] = {}
         self.writers: dict[Hashable, ChunkWriter] = {}
         with warnings.catch_warnings():
             # Consolidated metadata and fixed-width text are xarray's defaults too.
             warnings.filterwarnings("ignore", "Consolidated metadata|.*does not have a Zarr V3 specification")
             self._lay_out(plan, target)
+            _make_json_strict(self.held_back)  # a target that grows brings its own metadata
             zarr.consolidate_metadata(MemoryStore(self.held_back))
 
     def _lay_out(self, plan: Plan, target: Target) -> None:
@@ -98,7 +116,9 @@ class ZarrSink:
 
     def survey(self) -> None:
         if not self.place.local:  # a listing takes a thousandth of the requests
-            self.filled = {name for name, info in self.place.files().items() if info["size"]}
+            files = self.place.files()
+            self.filled = {name for name, info in files.items() if info["size"]}
+            self.partial_files = [name for name in files if name.endswith(disk.PARTIAL)]
 
     def holds(self, name: Hashable, key: tuple[slice, ...]) -> bool:
         files = (file for file, _ in self.writers[name].files(key))
@@ -115,6 +135,8 @@ class ZarrSink:
         self.syncer.finish()
         if self.place.local:
             machine.call(_sync, self.place.path, self.target_name)
+        for name in self.partial_files:  # of a writer that was killed
+            (self.place / name).remove()
 
     def close(self) -> None:
         self.syncer.close()
