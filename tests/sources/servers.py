@@ -1,7 +1,7 @@
 """Servers on loopback that can be made to fail.
 
 `server.interfere(method, path)` sees each request, with its query. It may wait, and may return a status,
-(status, body) or a Response to answer in the server's place.
+(status, body) or a Response to answer in the server's place. Those for FTP and SFTP are in `folder_servers`.
 """
 
 import logging

@@ -37,7 +37,8 @@ def graft(result: Place, target: Place, replaced: Collection[str], check: Callab
     if result.local:
         _move(result, target, shows)
     names = result.paths()
-    copy_in_batches(result, [name for name in names if not shows(name)], target, check)
+    transfer = _rename_on_server if target.in_session else copy_in_batches
+    transfer(result, [name for name in names if not shows(name)], target, check)
     files = {name: (result / name).read() for name in filter(shows, names)}
     before = {name: (target / name).read_if_there() for name in files}
     changed = {name: data for name, data in files.items() if data != before[name]}
@@ -50,7 +51,14 @@ def graft(result: Place, target: Place, replaced: Collection[str], check: Callab
             changed |= {name: files[name] for name in ZARR_METADATA if name in files}
         for name in sorted(changed, key=_turn):
             check()
-            target.put(name, changed[name], disk.fsync)
+            if (
+                target.in_session
+            ):  # by way of the staging folder, so that a kill leaves no stray file in the target
+                result.parent.put("next", changed[name])
+                (target / name).parent.make_folder()
+                (result.parent / "next").rename(target / name)
+            else:
+                target.put(name, changed[name], disk.fsync)
             if target.local:
                 disk.sync((target / name).parent.path)
     for array in replaced:
@@ -67,6 +75,14 @@ def copy_in_batches(result: Place, names: Sequence[str], target: Place, check: C
     for start in range(0, len(names), BATCH):
         check()
         result.copy(names[start : start + BATCH], target)
+
+
+def _rename_on_server(result: Place, names: Sequence[str], target: Place, check: Callable[[], None]) -> None:
+    for count, name in enumerate(names):
+        if count % BATCH == 0:
+            check()
+        (target / name).parent.make_folder()
+        (result / name).rename(target / name)
 
 
 def _move(result: Place, target: Place, stays: Callable[[str], bool]) -> None:

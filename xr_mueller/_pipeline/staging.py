@@ -1,9 +1,10 @@
 """Build a store beside its target, and put it in place when it is complete.
 
 clean.zarr.unfinished/
-    lock            held by the one run that may work here; on an object store, its claim
+    claim-9c2e...   the sign of life of the one run that may work here
+    lock            also held by that run, on a disk that has locks
     run.json        which job this is, in which folder, and how far it has come
-    run-1f3a.../    a new name for each run on a disk, and for each job elsewhere, so that the workers of
+    run-1f3a.../    a new name for each run, and on an object store for each job, so that the workers of
                     a killed run cannot write into the next
         result      the store, without the metadata that would let it open
         done/       a receipt for each finished block
@@ -40,7 +41,7 @@ def writing(name: str) -> AbstractContextManager[None]:
     """Explain a failure to write the target of this name."""
     return explained(
         f"Cannot write {name!r}",
-        "Check the free space and the right to write there, and run again.",
+        "Check the path, and run again.",
         unfit="The format cannot hold that. Change or drop it in the source, or choose the other format.",
     )
 
@@ -77,6 +78,11 @@ class Staging:
     def taken(self) -> Iterator[None]:
         """Keep other runs out."""
         name = self.target.place.name
+        if not self.place.can_hold_target:
+            raise MuellerError(
+                f"Cannot write {name!r}: a finished store can be neither renamed nor copied on this kind of file "
+                "system. Mount it as a disk, or write to a disk and copy the result."
+            )
         with ExitStack() as stack:
             with writing(name):
                 if self.place.is_file() or not all(map(_OURS.fullmatch, self.place.children())):
@@ -87,9 +93,12 @@ class Staging:
                 self.claim = stack.enter_context(claims.claimed(self.place, name))
             try:
                 yield
-            except BaseException:
+            except BaseException as error:
                 with suppress(Exception):  # the first error is the one to show, and the next run tries again
                     self._give_up()
+                if isinstance(error, MuellerError) and self.place.has_folders:
+                    with suppress(OSError):
+                        self.claim.check()  # a run that takes over renames the folder, so that our writes fail
                 raise
             self._tidy()
 
@@ -153,10 +162,11 @@ class Staging:
 
     def _fence(self) -> None:
         """Rename the folder, so that what the workers of a killed run still write goes nowhere."""
-        if self.place.local and (old := self.folder).exists():
+        old = self.folder
+        if old.has_folders and old.exists():
             self._note(folder=_new_folder(), before=self.record["folder"])
             try:
-                os.rename(old.path, self.folder.path)
+                old.rename(self.folder)
             except PermissionError:  # on Windows, while one of them has a file open
                 self._note(folder=self.record["before"])
 
@@ -187,8 +197,10 @@ class Staging:
             if name != but:
                 self.claim.check()
                 leftover = self.place / name
-                if leftover.local and leftover.is_folder():  # so that nobody adds to it meanwhile
-                    os.rename(leftover.path, (leftover := self.place / _new_folder()).path)
+                if leftover.has_folders and leftover.is_folder():  # so that nobody adds to it meanwhile
+                    renamed = self.place / _new_folder()
+                    leftover.rename(renamed)
+                    leftover = renamed
                 leftover.remove()
 
     def _clear(self) -> None:
@@ -236,7 +248,7 @@ class Staging:
             result = self.folder / "result"
             if "graft" in self.record:
                 self._graft(result, **self.record["graft"])
-            elif not self.place.local:
+            elif not self.place.has_folders:
                 self._copy(result)
             elif result.exists():
                 self._move(result)
@@ -260,7 +272,9 @@ class Staging:
     def _refuse_gaps(self, result: Place) -> list[str]:
         """Returns the files of the result."""
         names = result.children() if result.local else result.paths()
-        if len(names) < self.record.get("files", 0) or not set(names) & set(ZARR_ROOTS):
+        partly_moved = result.has_folders and self.record["state"] == REPLACING
+        expected = 0 if partly_moved else self.record.get("files", 0)
+        if len(names) < expected or not set(names) & set(ZARR_ROOTS):
             self._note(state=WRITING, counts=None)
             raise MuellerError(
                 f"Files have gone from {self.place.name!r}, so {self.target.place.name!r} is left as it is. "
@@ -269,12 +283,15 @@ class Staging:
         return names
 
     def _move(self, result: Place) -> None:
+        target = self.target.place
+        if not target.local:
+            self._refuse_gaps(result)
         self.target.refuse_loss(thoroughly=True)
-        path = self.target.place.path
-        if os.path.isdir(path) or (os.path.exists(path) and os.path.isdir(result.path)):
-            os.rename(path, (self.folder / f"old-{uuid.uuid4().hex}").path)
-        os.replace(result.path, path)
-        for folder in Path(path).parents:  # this run may have made any of them
+        self.claim.check()
+        if target.is_folder() or (target.exists() and result.is_folder()):
+            target.rename(self.folder / f"old-{uuid.uuid4().hex}")
+        result.rename(target)
+        for folder in Path(target.path).parents if target.local else ():  # this run may have made any of them
             with suppress(PermissionError):
                 disk.sync(str(folder))
             if os.path.ismount(folder):

@@ -151,7 +151,7 @@ def _remote(place: Place) -> Found | None:
         found = {f"{place.path}/{name}": info for name, info in place.files().items()}
         found = found or {place.path: place.info()}
     except Exception as error:
-        if may_pass(error):
+        if may_pass(error) or isinstance(error, AttributeError | TypeError):  # the latter are no refusals
             raise
         return None  # a bucket that may be read but not listed
     stamps = {

@@ -21,6 +21,11 @@ _AT_A_TIME = 2048  # paths that are listed for that
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)  # as some network file systems say of folders
 
 
+def partial_name(name: str) -> str:
+    """A name for a file while it is being written, which no other writer has."""
+    return f"{name}.{uuid.uuid4().hex[:12]}{PARTIAL}"
+
+
 @contextmanager
 def new_file(folder: str, name: str) -> Iterator[str]:
     """A private name under which to write a file. It gets its real name when it is whole.
@@ -31,7 +36,7 @@ def new_file(folder: str, name: str) -> Iterator[str]:
     for step in name.split("/")[:-1]:
         with suppress(FileExistsError):
             os.mkdir(path := f"{path}/{step}")
-    private = f"{folder}/{name}.{uuid.uuid4().hex[:12]}{PARTIAL}"
+    private = partial_name(f"{folder}/{name}")
     try:
         yield private
         os.replace(private, f"{folder}/{name}")

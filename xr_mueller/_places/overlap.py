@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from xr_mueller._places.faults import explained
 from xr_mueller._places.place import WRAPPERS, Place
+from xr_mueller._places.urls import SESSION_PROTOCOLS, as_session
 from xr_mueller._secrets import hidden
 
 _CACHES = {"simplecache", "filecache", "blockcache", "cached"}
@@ -27,6 +29,9 @@ def unwrapped(place: Place) -> Place:
         fs, path = fs.fs, f"{fs.path}/{path}"
     elif place.protocols & WRAPPERS:
         fs = fs.sync_fs
+    elif place.protocols & SESSION_PROTOCOLS:
+        with explained(f"Cannot use {place.name!r}", "Check the path."):
+            return replace(place, fs=as_session(fs)).resolve_links()
     else:
         return replace(Place.of(path), name=place.name) if place.local else place
     return unwrapped(Place(fs, fs._strip_protocol(path).rstrip("/"), place.name))

@@ -21,10 +21,11 @@ from typing import Any
 from urllib.parse import quote
 
 from xr_mueller._errors import MuellerError, MuellerImportError
-from xr_mueller._places import disk, web
+from xr_mueller._places import azure, disk, web
 from xr_mueller._places.downloads import Downloads
 from xr_mueller._places.faults import ABSENT, explained, may_pass, patiently
 from xr_mueller._places.patient import PatientFile
+from xr_mueller._places.urls import SESSION_PROTOCOLS, open_url
 from xr_mueller._secrets import hidden
 
 UNFINISHED = ".unfinished"  # appended to a target's name, for the folder in which it is built
@@ -37,7 +38,16 @@ REQUESTS = 32  # how many go to a remote service at a time
 CHECK_URL = "Check the URL and storage_options=, or --storage-options."
 
 URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
-_PACKAGES = {"s3://": "s3fs", "s3a://": "s3fs", "http://": "aiohttp requests", "https://": "aiohttp requests"}
+_PACKAGES = {
+    "s3://": "s3fs",
+    "s3a://": "s3fs",
+    "http://": "aiohttp requests",
+    "https://": "aiohttp requests",
+    "sftp://": "paramiko",
+    "ssh://": "paramiko",
+    "abfs://": "adlfs",
+    "az://": "adlfs",
+}
 _OBJECT_STORES = {"s3", "gs", "abfs"}  # these list a whole tree at once
 WRAPPERS = {"asyncwrapper", "async_wrapper"}
 _VIEWS = {"dir", *WRAPPERS}  # asynchronous, whatever they show
@@ -71,11 +81,9 @@ class Place:
         if is_local(name):
             fs = fsspec.filesystem("file")
             return cls(fs, fs._strip_protocol(os.path.realpath(fs._strip_protocol(name))), name)
-        # A remembered listing would hide what workers and other runs have written since.
-        options = {"use_listings_cache": False, **(storage_options or {})}
         with explained(f"Cannot use {hidden(name)!r}", CHECK_URL):
             try:
-                fs, inner = patiently(partial(fsspec.url_to_fs, name, **options))
+                fs, inner = patiently(partial(open_url, name, storage_options or {}))
             except ImportError as error:
                 known = (package for start, package in _PACKAGES.items() if start in name)
                 package = next(known, "PACKAGE, with the package that it names")
@@ -128,13 +136,43 @@ class Place:
         return "file" in self.protocols
 
     @property
+    def in_session(self) -> bool:
+        """Whether it is on an FTP or SFTP server, through a `sessions.SessionFileSystem`."""
+        return bool(self.protocols & SESSION_PROTOCOLS) and hasattr(self.fs, "with_own_connection")
+
+    @property
+    def has_folders(self) -> bool:
+        """Whether folders are real, and can be renamed. On an object store they are only parts of keys."""
+        return self.local or self.in_session
+
+    @property
+    def can_hold_target(self) -> bool:
+        """Whether a finished result can be put in its place: by renaming it, or by a copy within the service."""
+        from fsspec import AbstractFileSystem
+
+        can_copy = type(self.fs).async_impl or type(self.fs).cp_file is not AbstractFileSystem.cp_file
+        return self.has_folders or (can_copy and not self.on_web)
+
+    @contextmanager
+    def with_own_connection(self) -> Iterator[Place]:
+        """The same place, for requests that must not wait behind long transfers."""
+        if not self.in_session:
+            yield self
+            return
+        fs = self.fs.with_own_connection()
+        try:
+            yield replace(self, fs=fs)
+        finally:
+            fs.disconnect()
+
+    @property
     def unfinished(self) -> Place:
         path = web.extended(self.path, UNFINISHED) if self.on_web else self.path + UNFINISHED
         return replace(self, path=path, name=self.name.rstrip("/\\") + UNFINISHED)
 
     def _turn(self) -> AbstractContextManager[Any]:
         """Threads take turns at archives, caches, and all else that is not known to keep them apart."""
-        apart = self.local or (type(self.fs).async_impl and not self.protocols & _VIEWS)
+        apart = self.has_folders or (type(self.fs).async_impl and not self.protocols & _VIEWS)
         return nullcontext() if apart else _TURN
 
     def _ask(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -257,6 +295,12 @@ class Place:
         """The names in a folder; none if it is no folder."""
         if self.local:
             return sorted(os.listdir(self.path)) if self.is_folder() else []
+        if self.in_session:  # the details can cost a request for each name
+            with suppress(*ABSENT):
+                return sorted(
+                    path.rpartition("/")[2] for path in self._ask(self.fs.ls, self.path, detail=False)
+                )
+            return []
         return sorted(self._entries())
 
     def paths(self) -> list[str]:
@@ -280,6 +324,8 @@ class Place:
             return found
         with suppress(*ABSENT):
             found = self._ask(self.fs.find, self.path, detail=True)
+        if isinstance(found, list):  # adlfs answers for a file with its name alone
+            return {}
         start = len(self.path.rstrip("/")) + 1
         # A key that ends in a slash only stands for a folder.
         return {path[start:]: info for path, info in found.items() if path[start:] and path[-1] != "/"}
@@ -287,26 +333,56 @@ class Place:
     def make_folder(self) -> None:
         if self.local:
             os.makedirs(self.path, exist_ok=True)
+        elif self.in_session:
+            self._ask(self.fs.makedirs, self.path)
+
+    def remove_empty_folder(self) -> None:
+        if self.local:
+            os.rmdir(self.path)
+        elif self.in_session:
+            self._ask(self.fs.rmdir, self.path)
+
+    def rename(self, other: Place) -> None:
+        """Move it in one step, where the file system `has_folders`. A file replaces a file."""
+        if self.local:
+            os.replace(self.path, other.path)
+        else:
+            self._ask(self.fs.mv, self.path, other.path)
 
     def put(self, name: str, data: Any, then: disk.Sync | None = None) -> None:
-        """Write a file below, whole or not at all. A local folder must exist; `then` is that of `disk.write`."""
+        """Write a file below, whole or not at all. A real folder must exist; `then` is that of `disk.write`."""
         if self.local:
             disk.write(self.path, name, data, then)
+        elif self.in_session:
+            self._ask(self.fs.write_below, self.path, name, bytes(data))
         else:
             self._ask(self.fs.pipe_file, (self / name).path, bytes(data))
 
     def copy(self, names: Sequence[str], other: Place) -> None:
-        """Copy files from below here to below `other`. An object store does that without sending them."""
+        """Copy files from below here to below `other`. An object store does that without sending them.
+
+        On return, every copy is complete, so the originals may be deleted.
+        """
 
         def one(name: str) -> None:
-            self._ask(self.fs.cp_file, (self / name).path, (other / name).path)
+            original, copy = self / name, other / name
+            on_azure = "abfs" in self.protocols
+            if on_azure and copy.exists():
+                # Azure would empty the old blob when the copy starts, and leave it empty if the copy fails.
+                other.put(name, original.read())
+                return
+            self._ask(self.fs.cp_file, original.path, copy.path)
+            if on_azure:
+                azure.wait_for_copy(self.fs, copy.path)
 
         with ThreadPoolExecutor(REQUESTS) as pool:
             list(pool.map(one, names))
 
     def remove(self) -> None:
         """Remove the file or the folder, if there is one."""
-        if not self.local:
+        if self.in_session:
+            self._ask(self.fs.remove_tree, self.path)
+        elif not self.local:
             if self.exists():
                 self._ask(self._remove_remote)
         elif os.path.isdir(self.path):
@@ -324,6 +400,12 @@ class Place:
                 self.fs.rm(self.path, recursive=True)
         if kept := self.paths() or [""] * self.is_file():
             raise OSError(errno.EBUSY, f"{(self / kept[0]).name!r} could not be deleted")
+
+    def resolve_links(self) -> Place:
+        """The same place by its real path on an SFTP server. `Place.of` has resolved a local path already."""
+        if not self.in_session:
+            return self
+        return replace(self, path=self._ask(self.fs.resolve_links, self.path).rstrip("/"))
 
     def is_zarr(self) -> bool:
         for name in () if self.local and os.path.isfile(self.path) else ZARR_ROOTS:
