@@ -10,31 +10,38 @@ from xr_mueller._cube.declare import MUELLER, operation
 from xr_mueller._cube.names import MISSING
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Pace, largest_magnitude, where
-from xr_mueller._math.algebra import cross4, minkowski, scaled
+from xr_mueller._math.algebra import minkowski, scaled
 from xr_mueller._math.parts import part_of
-from xr_mueller._ops.noise_tolerance import tolerance_of
+from xr_mueller._math.pure_fit import fit_pure_matrix
+from xr_mueller._ops.noise_tolerance import automatic_tolerance, tolerance_of
 
 MISFIT = 0.05
 # Noise gives a pure matrix a misfit of up to this many times the tolerance that it needs in the test.
 _MISFIT_BY_NOISE = 4
+# Noise gives a polarizer a q of at most this many times the misfit.
+_Q_BY_MISFIT = 3
+# Only one noisy polarizer in 100,000 has a fitted q above this many times the squared residual of the fit.
+_Q_BY_RESIDUAL = 100
 
 
 @operation(MUELLER._replace(rewrites=True), TESTED, Pace.HEAVY)
 def _complete(m: list[Lanes], tol: Lanes) -> list[Lanes]:
-    """A pure M has M G Mᵀ = q G and det M = q²."""
+    """A pure M has M G Mᵀ = q G, with q = |det J|²."""
     part = part_of(m)
     m00 = where(m[0] > 0, m[0], math.nan).wide()
     r = [[value / m00 for value in row] for row in part.three_rows()]
     s = {(i, j): minkowski(r[i], r[j]) for i in range(3) for j in range(i, 3)}
     q = (s[0, 0] - s[1, 1] - s[2, 2]) / 3
     misfit = largest_magnitude([s[0, 0] - q, s[1, 1] + q, s[2, 2] + q, s[0, 1], s[0, 2], s[1, 2]])
-    # Behind a polarizer q is zero, and noise makes it no more than 3 times the misfit.
-    unique = q > 3 * misfit + max(1e-10, 16 * m[0].epsilon)
-    c = cross4(*r)
-    last = [m[0].like(value) for value in scaled([-c[0], *c[1:]], m00 / q)]
-    pure, whole = (misfit <= tol) & unique, list(m)
-    whole[12:] = where(pure & part.lacks_row & ~part.lacks_column, last, whole[12:])
-    whole[3::4] = where(pure & part.lacks_column & ~part.lacks_row, last, whole[3::4])
+    only_row, only_column = part.lacks_row & ~part.lacks_column, part.lacks_column & ~part.lacks_row
+    fit = fit_pure_matrix(r, (only_row | only_column) & (misfit <= tol))
+    # Behind a polarizer q is zero, and the last row has either sign. Either of two tests rules a polarizer out.
+    rounding = max(1e-10, 16 * m[0].epsilon)
+    unique = (q > _Q_BY_MISFIT * misfit + rounding) | (fit.q > _Q_BY_RESIDUAL * fit.residual2 + rounding)
+    last = [m[0].like(value) for value in scaled(fit.last_row, m00)]
+    whole = list(m)
+    whole[12:] = where(fit.converged & unique & only_row, last, whole[12:])
+    whole[3::4] = where(fit.converged & unique & only_column, last, whole[3::4])
     return whole
 
 
@@ -55,8 +62,9 @@ def complete(
 ) -> Matrices:
     """Fill in the missing last row, or last column, of a sample that does not depolarize.
 
-    It stays NaN where the sample is not pure within `tol`, and where the answer is not unique: behind a
-    polarizer, or if both are missing. What was measured stays bit for bit. Other arguments as for `filter`.
+    The row is that of the pure matrix which fits the measured rows best. It stays NaN where the sample is not
+    pure within `tol`, and where the answer is not unique: behind a polarizer, or if both are missing. What was
+    measured stays bit for bit. Other arguments as for `filter`.
 
     Parameters
     ----------
@@ -74,9 +82,9 @@ def complete(
     array([-0.8,  0.6])
     """
     tol = tolerance_of(tol, noise, MISFIT)
-    result = apply(
-        _complete, obj, tol if noise is None else _MISFIT_BY_NOISE * tol, var=var, dims=dims, out=out
-    )
+    if noise is not None:
+        tol = _MISFIT_BY_NOISE * automatic_tolerance(noise)
+    result = apply(_complete, obj, tol, var=var, dims=dims, out=out)
     if isinstance(result, xr.Dataset):
         result.attrs.pop(MISSING, None)
     return result
