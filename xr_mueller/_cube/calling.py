@@ -14,6 +14,7 @@ from xr_mueller._cube.arrays import apply_to_array, check_numbers
 from xr_mueller._cube.declare import MATRIX, Operation
 from xr_mueller._cube.find import find_core, find_layout
 from xr_mueller._cube.labelled import Cube
+from xr_mueller._cube.order import in_basis_order
 from xr_mueller._cube.probe import stand_in
 from xr_mueller._errors import MuellerError, NoMatrix
 
@@ -42,7 +43,10 @@ def apply(
         raise MuellerError(f'{op.name} takes one array of {first.spans()}. Select it: {op.name}(ds["name"]).')
     check_numbers(op, obj.dtype)
     obj = stand_in(obj, dims, first)
-    return apply_to_cube(op, Cube(obj, layout=find_core(obj, first, dims, op.name)), *others, **options)
+    layout = find_core(obj, first, dims, op.name)
+    if first.basis is not None:
+        obj = in_basis_order(obj, layout.matrix_dims, first.basis)
+    return apply_to_cube(op, Cube(obj, layout=layout), *others, **options)
 
 
 def refuse_out(out: object) -> None:

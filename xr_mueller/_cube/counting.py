@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import Output
+from xr_mueller._cube.declare import Output, register_results
 from xr_mueller._engine.runs import Axes
 from xr_mueller._math.verdict import NO_DATA, NONPHYSICAL, PHYSICAL, REPAIRED
 
@@ -22,6 +22,7 @@ FIGURES = {
     "nonphysical_fraction": "nonphysical share of the matrices with data",
     "repaired": "number of nonphysical matrices that were repaired",
 }
+register_results(*(Output(name, long_name) for name, long_name in FIGURES.items()))
 Figures = dict[str, tuple[Sequence[Any], Any, dict[str, str]]]  # dimensions, array and attributes
 
 

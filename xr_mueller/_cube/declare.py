@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
+from xr_mueller._cube.bases import Basis
 from xr_mueller._cube.kinds import require_unscaled
 from xr_mueller._engine.kernel import Form, Kernel, Pace
 from xr_mueller._engine.runs import Axes
-from xr_mueller._errors import check_choice
+from xr_mueller._errors import check_choice, check_flag
 
 AS_INPUT = None  # the units of the first input
 
@@ -45,12 +46,14 @@ class Input(NamedTuple):
     """`shapes` are the core shapes that it may have, all of one length; None in them stands for any size.
 
     The first input gives the results their labels and their precision. Each other one goes through `check`.
+    With a `basis`, the labels on the core dimensions of the first input give the order of its rows and columns.
     """
 
     name: str
     shapes: tuple[tuple[int | None, ...], ...] = ((),)
     dtype: str | None = None
     check: Callable[[Any], Any] = np.asarray
+    basis: Basis | None = None
 
     @property
     def rank(self) -> int:
@@ -108,6 +111,14 @@ class Output(NamedTuple):
 
 MUELLER = Output("mueller_matrix", "Mueller matrix", AS_INPUT, SIDES)
 
+RESULTS: set[tuple[str, str]] = set()
+"""The name and the long name of each declared output that is no matrix. The search for a matrix skips them."""
+
+
+def register_results(*outputs: Output) -> None:
+    """Add outputs to RESULTS. An `Operation` does this for its own."""
+    RESULTS.update((output.name, output.long_name) for output in outputs if len(output.axes) < 2)
+
 
 class Operation:
     """A formula, with all that is needed to run it on any array and to label what it gives.
@@ -122,6 +133,7 @@ class Operation:
         self.defaults: dict[str, Any] = formula.__kwdefaults__ or {}
         self.options = {name: get_args(formula.__annotations__[name]) for name in self.defaults}
         self._jobs: dict[Any, Job] = {}
+        register_results(*self.outputs())
 
     def __reduce__(self) -> str:
         return self.formula.__name__
@@ -141,7 +153,7 @@ class Operation:
             if choices:
                 check_choice(name, options[name], choices)
             else:
-                options[name] = bool(options[name])
+                options[name] = check_flag(name, options[name])
         # setdefault, so that threads that race get one kernel, which is compiled once.
         return self._jobs.setdefault((cores, *options.values()), self._new_job(cores, options))
 

@@ -8,11 +8,12 @@ import xarray as xr
 
 from xr_mueller._cube import dimensions
 from xr_mueller._cube import names as elements
-from xr_mueller._cube.declare import MATRIX, MUELLER, Input
+from xr_mueller._cube.axes import is_pixel_name
+from xr_mueller._cube.declare import MATRIX, MUELLER, RESULTS, Input
 from xr_mueller._cube.dimensions import Evidence, Unnamed, candidates, strongest
 from xr_mueller._cube.headings import are_foreign
 from xr_mueller._cube.names import SEVERAL, Gaps
-from xr_mueller._cube.order import Dims, Order, Variables, order_of
+from xr_mueller._cube.order import Dims, Order, Variables, may_label_side, order_of
 from xr_mueller._errors import MuellerError, NoMatrix, listing
 
 Names = tuple[Any, ...]
@@ -152,7 +153,7 @@ class Finder:
         parts = [_Candidate(Evidence.SIZE, prefix, family) for prefix, family in few.items()]
         for name, array in self.data.items():
             real = name not in members and array is not None and array.dtype.kind in "iuf"
-            if real and not self._foreign(name) and (places := self._places(array.sizes, True)):
+            if real and not self._foreign(name) and (places := self._places(name, True)):
                 parts.append(_Candidate(max(evidence for evidence, _ in places), name, (name,)))
         return parts or found
 
@@ -197,7 +198,8 @@ class Finder:
     def _evidence(self, name: Hashable) -> Evidence | None:
         variable, evidence = self.data[name], None
         if not self.dims:
-            evidence = max((each for each, _ in candidates(variable.sizes, self.coords)), default=None)
+            places = self._without_results(name, candidates(variable.sizes, self.coords))
+            evidence = max((each for each, _ in places), default=None)
         elif set(dims := dimensions.with_positions(self.dims, variable.dims)) <= set(variable.dims):
             fits = [variable.sizes[dim] for dim in dims] in ([4, 4], [16])
             evidence = Evidence.NAME if fits else Evidence.SHAPE
@@ -217,22 +219,41 @@ class Finder:
         if self.dims:
             square = WHOLE_OR_PART if partly else MATRIX
             dims = dimensions.spanned(self.dims, sizes, where, square if len(self.dims) == 2 else None)
-        elif best := strongest(self._places(sizes, partly)):
+        elif best := strongest(self._places(name, partly)):
             dims = dimensions.only(best, sizes, where, "" if self.file else "ds.mueller(")
         else:
             raise NoMatrix(
                 f"Found no Mueller matrix in {where}, with sizes {_sizes(variable)}. It takes {_LAYOUTS}. "
-                + self._hint(list(sizes.values()))
+                + self._hint(name)
             )
         check_real(variable.dtype, where)
         pixel_dims = tuple(dim for dim in variable.dims if dim not in dims)
         return Layout((name,), dims, pixel_dims, order_of(dims, sizes, self.coords, where, self.gaps))
 
-    def _places(self, sizes: Mapping[Hashable, int], partly: bool) -> dimensions.Found:
-        whole = candidates(sizes, self.coords)
+    def _places(self, name: Hashable, partly: bool) -> dimensions.Found:
+        sizes = self.data[name].sizes
+        found = candidates(sizes, self.coords)
         if self.gaps == "edge":
-            return whole + dimensions.oblongs(sizes)
-        return whole or (dimensions.parts(sizes, self.coords) if partly else [])
+            found += dimensions.oblongs(sizes)
+        elif partly and not found:
+            found = dimensions.parts(sizes, self.coords)
+        return self._without_results(name, found)
+
+    def _without_results(self, name: Hashable, found: dimensions.Found) -> dimensions.Found:
+        """Drop the candidates that are a table of results, such as the margins at 4 × 4 sites.
+
+        Where nothing but its shape speaks for a matrix, the name of a result or the labels of pixels are enough.
+        """
+        if not found or _is_result(name, self.data[name].attrs):
+            return []
+        return [each for each in found if each[0] > Evidence.SHAPE or not self._may_be_table(name, each[1])]
+
+    def _may_be_table(self, name: Hashable, dims: Dims) -> bool:
+        long_name = str(self.data[name].attrs.get("long_name"))
+        if any(_is_called(name, result) or long_name == description for result, description in RESULTS):
+            return True
+        labelled = [dim for dim in dims if is_pixel_name(dim) and dim in self.coords]
+        return len(dims) == 2 and not all(may_label_side(self.coords[dim]) for dim in labelled)
 
     def _in_family(self, family: Names) -> Layout:
         names, order = _arranged(family, repr(self.file) if self.file else "the Dataset", self.gaps)
@@ -250,7 +271,10 @@ class Finder:
         shown = [f"{name}{'' if array is None else _sizes(array)}" for name, array in self.data.items()]
         return f"The variables are {listing(shown, most=6)}." if shown else "There are no data variables."
 
-    def _hint(self, lengths: list[int]) -> str:
+    def _hint(self, name: Hashable) -> str:
+        if _is_result(name, self.data[name].attrs):
+            return "This is a result: give the matrices from which it was computed."
+        lengths = list(self.data[name].shape)
         if lengths.count(3) >= 2:
             return "Give a 3 × 3 part to from_partial; for radar data, convert with from_coherency or from_covariance."
         if 3 in lengths and 4 in lengths and not self.file:
@@ -275,6 +299,23 @@ def find_core(array: xr.DataArray, wanted: Input, dims: Any, function: str) -> L
             f"Found no {wanted.spans()} matrix in {where}, with sizes {dict(sizes)}. Name its dims, row first."
         )
     return Layout((array.name,), chosen, tuple(dim for dim in array.dims if dim not in chosen), ())
+
+
+def _is_result(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:
+    """Whether a variable has both the name and the long name of one of our results.
+
+    One of the two is not enough: arithmetic can hand the attributes of a result on to a matrix.
+    """
+    if name == MUELLER.name or not attrs:
+        return False
+    long_name = str(attrs.get("long_name"))
+    return any(long_name == description and _is_called(name, result) for result, description in RESULTS)
+
+
+def _is_called(name: Hashable, result: str) -> bool:
+    """Whether a variable has the name of a result, also in a group, or with the prefix that avoids a clash."""
+    last = str(name).rpartition("/")[2]
+    return result in (last, last.removeprefix("mueller_"))
 
 
 @lru_cache(64)

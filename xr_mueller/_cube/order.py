@@ -3,14 +3,16 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xr_mueller._cube import names as elements
 from xr_mueller._cube.axes import COLS, FLAT, ROWS, is_pixel_name, row_first, words
+from xr_mueller._cube.bases import ELEMENTS, STOKES, Basis, places_of
 from xr_mueller._cube.headings import are_foreign, spellings
 from xr_mueller._cube.kinds import values_of
 from xr_mueller._engine.runs import BY_ROWS
-from xr_mueller._errors import MuellerError, NoMatrix, listing
+from xr_mueller._errors import MuellerError, NoMatrix, listing, warn
 
 Dims = tuple[Hashable, ...]
 Sizes = Mapping[Hashable, int]
@@ -18,10 +20,6 @@ Variables = Mapping[Any, xr.Variable]
 Order = tuple[int | None, ...]
 """For each element, row by row, its flat position along the matrix dimensions. An absent one, None, is 1 if
 it is m00, and otherwise NaN."""
-
-_SIDE_LABELS = [
-    list(labels) for labels in ("0123", "1234", "iquv", ["s0", "s1", "s2", "s3"], ["s1", "s2", "s3", "s4"])
-]
 
 
 def order_of(dims: Dims, sizes: Sizes, coords: Variables, where: str, gaps: elements.Gaps) -> Order:
@@ -48,10 +46,15 @@ def order_of(dims: Dims, sizes: Sizes, coords: Variables, where: str, gaps: elem
                 f"The labels on {dim!r} of {where} are {listing(labels, most=4)}, so it holds no Mueller matrix. "
                 "Export the matrix itself; for radar data, convert with from_coherency or from_covariance."
             )
-    numbers = _labels(coords[dim]) if dim in coords else []
-    for first in (0, 1):
-        if set(numbers) == set(wanted := [str(first + k) for k in range(16)]):
-            return tuple(map(numbers.index, wanted))
+    labels = _labels(coords[dim]) if dim in coords else []
+    places = places_of(labels, ELEMENTS) if labels else None
+    if places is not None and len(set(places)) == 16:
+        return tuple(map(places.index, range(16)))
+    if labels and _is_text(coords[dim]):
+        warn(
+            f"The labels on {dim!r} of {where} are {listing(labels, most=4)}, which name no elements, so the "
+            f"elements are taken row by row. To give their order, label them {ELEMENTS.example}."
+        )
     return BY_ROWS
 
 
@@ -66,23 +69,70 @@ def as_text(labels: Any) -> list[str]:
     return [(v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip() for v in values]
 
 
+def _is_text(coord: xr.Variable) -> bool:
+    return coord.dtype.kind in "OSUT"
+
+
 def _side_order(dim: Hashable, size: int, coords: Variables) -> Sequence[int | None]:
-    if dim in coords and values_of(coords[dim]).tolist() != [0, 1, 2, 3]:
-        labels = [label.lower() for label in _labels(coords[dim])]
-        if places := _places(labels):
-            if len(set(places)) < size:
-                raise MuellerError(
-                    f"The labels on {dim!r} are {listing(labels)}, so one is doubled and one missing. "
-                    "Correct them, or drop them to take the matrix as it lies."
+    places = _component_places(dim, size, coords, STOKES)
+    return [places.index(k) if k in places else None for k in range(4)]
+
+
+def in_basis_order(array: xr.DataArray, dims: Dims, basis: Basis) -> xr.DataArray:
+    """Sort an array along `dims`, so that its components are in the order of the basis."""
+    for dim in dims:
+        places = _component_places(dim, array.sizes[dim], array.coords.variables, basis)
+        if places != sorted(places):
+            array = array.isel({dim: np.argsort(places)})
+    return array
+
+
+def _component_places(dim: Hashable, size: int, coords: Variables, basis: Basis) -> list[int]:
+    """Which component of the basis lies at each position of a dimension. Raise if its labels leave a doubt.
+
+    The labels are those of the dimension's own coordinate, and of any other coordinate along it that holds text.
+    """
+    along = {
+        name: coord
+        for name, coord in coords.items()
+        if coord.dims == (dim,) and (name == dim or _is_text(coord))
+    }
+    as_stored = list(range(size))
+    if all(values_of(coord).tolist() == as_stored for coord in along.values()):
+        return as_stored
+    labels = {name: _labels(coord) for name, coord in along.items()}
+    readings = {name: places_of(labels[name], basis) for name in along}
+    known = {name: places for name, places in readings.items() if places is not None}
+    remedy = "or drop them to take the matrix as it lies"
+    if not known:
+        for name, coord in along.items():
+            if _is_text(coord) or _is_shuffled(values_of(coord)):
+                raise NoMatrix(
+                    f"The labels on {dim!r} are {listing(labels[name])}, which do not tell the order of the "
+                    f"components. Use {basis.example}, or numbers from 0 or 1; {remedy}."
                 )
-            return [places.index(k) if k in places else None for k in range(4)]
-    return (0, 1, 2, 3 if size == 4 else None)
+        return as_stored
+    name, places = next(iter(known.items()))
+    if len(set(places)) < size:
+        raise MuellerError(
+            f"The labels on {dim!r} are {listing(labels[name])}, so one is doubled and one missing. "
+            f"Correct them, {remedy}."
+        )
+    if any(other != places for other in known.values()):
+        raise MuellerError(
+            f"The coordinates {listing(known)} give different orders along {dim!r}. Drop the one that is wrong."
+        )
+    return places
 
 
-def _places(labels: list[str]) -> list[int] | None:
-    """0 to 3 for labels such as 1 to 4, or I, Q, U and V."""
-    fitting = [[known.index(x) for x in labels] for known in _SIDE_LABELS if set(labels) <= set(known)]
-    return min(fitting, key=lambda places: 0 not in places, default=None)
+def _is_shuffled(numbers: np.ndarray) -> bool:
+    """Whether numbers that count in an unknown way, such as 10, 20, 30, 40, are out of order."""
+    return bool((numbers[1:] < numbers[:-1]).any())
+
+
+def may_label_side(coord: xr.Variable) -> bool:
+    """Whether the labels are those of the rows, or of the columns, of a Mueller matrix."""
+    return places_of(_labels(coord), STOKES) is not None
 
 
 def labels_along(dim: Hashable, coords: Variables) -> dict[Hashable, list[str]]:
@@ -96,9 +146,8 @@ def labels_along(dim: Hashable, coords: Variables) -> dict[Hashable, list[str]]:
 def element_labels(dim: Hashable, coords: Variables) -> list[str] | None:
     """Names of elements along a dimension: from a coordinate, or from the two that `stack` leaves."""
     along = labels_along(dim, coords)
-    sides = {
-        name: places for name, labels in along.items() if (places := _places([x.lower() for x in labels]))
-    }
+    readings = {name: places_of(labels, STOKES) for name, labels in along.items()}
+    sides = {name: places for name, places in readings.items() if places}
     if len(sides) == 2 and all(len(set(places)) == 4 for places in sides.values()):
         rows, cols = (sides[name] for name in row_first(*sides))
         return [f"m{row}{col}" for row, col in zip(rows, cols, strict=True)]
@@ -124,7 +173,7 @@ def _worth_reading(dim: Hashable, name: Hashable, coord: xr.Variable) -> bool:
     """A lazy coordinate is computed only if the order of the elements may depend on it."""
     if coord.chunks is None:
         return True
-    telling = coord.dtype.kind in "OSUT" or not (ROWS | COLS | FLAT).isdisjoint(words(name))
+    telling = _is_text(coord) or not (ROWS | COLS | FLAT).isdisjoint(words(name))
     return telling and coord.size in (15, 16) and not is_pixel_name(dim)
 
 

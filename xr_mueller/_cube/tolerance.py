@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import MATRIX, Input, Output
+from xr_mueller._cube.declare import MATRIX, Input, Output, register_results
 from xr_mueller._cube.kinds import as_number, unmasked
 from xr_mueller._errors import MuellerError
 
@@ -42,3 +42,4 @@ TOL = Input("tol", dtype="float64", check=checked)
 TESTED = (MATRIX, TOL)
 """The inputs of an operation that tests the matrices."""
 TOL_VARIABLE = Output("tol", "tolerance on the smallest eigenvalue over m00")
+register_results(TOL_VARIABLE)

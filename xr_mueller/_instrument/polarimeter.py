@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from xr_mueller._cube.calling import DimsOption, Outs, Var
 from xr_mueller._cube.kinds import fingerprint
 from xr_mueller._cube.order import Dims
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, check_flag
 from xr_mueller._instrument import air as air_fit
 from xr_mueller._instrument import calibration_file, eigenvalue_method, rotating
 from xr_mueller._instrument.descent import DEFAULT_MISFIT, MISFIT, check_misfit
@@ -318,6 +318,7 @@ class Polarimeter:
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Write a NetCDF file, whole or not at all. It replaces a calibration; any other file only with `overwrite`."""
+        overwrite = check_flag("overwrite", overwrite)
         calibration_file.write(self._ds, self.dims, path, overwrite, storage_options)
 
     @classmethod

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from xr_mueller._cube.bases import COHERENCY
 from xr_mueller._cube.calling import AnyArray, DimsOption, apply, converts
 from xr_mueller._cube.declare import MUELLER, Input, operation
 from xr_mueller._engine import Pace
@@ -10,7 +11,7 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._math.moments import PAULI, of_hermitian
 
 
-@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex"),), Pace.NUMPY)
+@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COHERENCY),), Pace.NUMPY)
 def _from_coherency(t: np.ndarray) -> np.ndarray:
     return of_hermitian(t, PAULI[t.shape[-1]], "coherency")
 
@@ -20,7 +21,7 @@ def from_coherency(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     """Mueller matrices from radar coherency matrices in the Pauli basis, T3 or T4, with m00 = tr T / 2.
 
     T4 is the coherency of (Shh + Svv, Shh − Svv, Shv + Svh, i (Shv − Svh)) / √2, and T3 that of the first three.
-    Arguments as for `from_jones`, with sizes 3 or 4.
+    Arguments as for `from_jones`, with sizes 3 or 4. The labels may be HH+VV, HH-VV, HV+VH and HV-VH, in any order.
 
     Examples
     --------

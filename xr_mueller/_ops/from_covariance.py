@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from xr_mueller._cube.bases import COVARIANCE
 from xr_mueller._cube.calling import AnyArray, DimsOption, apply, converts
 from xr_mueller._cube.declare import MUELLER, Input, operation
 from xr_mueller._engine import Pace
@@ -10,7 +11,7 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._math.moments import LEXICOGRAPHIC, of_hermitian
 
 
-@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex"),), Pace.NUMPY)
+@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COVARIANCE),), Pace.NUMPY)
 def _from_covariance(c: np.ndarray) -> np.ndarray:
     return of_hermitian(c, LEXICOGRAPHIC[c.shape[-1]], "covariance")
 
@@ -20,7 +21,7 @@ def from_covariance(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     """Mueller matrices from radar covariance matrices, C3 or C4, with m00 = tr C / 2.
 
     C3 is the covariance of (Shh, √2 Shv, Svv), and C4 that of (Shh, Shv, Svh, Svv). Arguments as for
-    `from_jones`, with sizes 3 or 4.
+    `from_jones`, with sizes 3 or 4. The labels may be channels, such as HH, HV, VH and VV, in any order.
 
     Examples
     --------

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from xr_mueller._cube.bases import JONES
 from xr_mueller._cube.calling import AnyArray, DimsOption, apply, converts
 from xr_mueller._cube.declare import MUELLER, Input, operation
 from xr_mueller._engine import Pace
 from xr_mueller._math.moments import LEXICOGRAPHIC, of_moments
 
 
-@operation(MUELLER._replace(units="1", power=2), (Input("obj", ((2, 2),), "complex"),), Pace.NUMPY)
+@operation(
+    MUELLER._replace(units="1", power=2), (Input("obj", ((2, 2),), "complex", basis=JONES),), Pace.NUMPY
+)
 def _from_jones(jones: np.ndarray) -> np.ndarray:
     v = jones.reshape(*jones.shape[:-2], 4).astype(np.complex128)
     return of_moments(v[..., :, None] * v[..., None, :].conj(), LEXICOGRAPHIC[4], jones.dtype)
@@ -21,7 +24,8 @@ def from_jones(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     Parameters
     ----------
     obj
-        A DataArray with two dimensions of size 2, or a numpy array of shape (..., 2, 2).
+        A DataArray with two dimensions of size 2, or a numpy array of shape (..., 2, 2). Labels on those
+        dimensions give the order: H, V; p, s; x, y; or numbers from 0 or 1. Other labels are refused.
     dims
         Those dimensions, row first, where they are ambiguous.
 
