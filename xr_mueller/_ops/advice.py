@@ -10,7 +10,7 @@ from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.names import MISSING, NAMES
 from xr_mueller._cube.tolerance import numbers_of
 from xr_mueller._ops import sampling
-from xr_mueller._ops.estimate_noise import estimated
+from xr_mueller._ops.estimate_noise import compute_noise
 from xr_mueller._ops.margin import margin
 from xr_mueller._ops.noise_tolerance import noise_tolerance
 from xr_mueller._ops.status import status
@@ -74,7 +74,7 @@ def advise(
         return [*advice, _large(margins, tol)]
     typical = _rounded_up(_level(margins[margins < -tol], 0.5))
     if max(cube.pixel_sizes().values(), default=0) >= _ENOUGH:
-        found = float(compute(estimated(cube))[0])
+        found = compute_noise(cube, compute)
         if typical > _BEYOND_SCATTER * found:
             return [*advice, _systematic(typical, found)]
     return [*advice, _small(noise, typical, margins, given, partial)]

@@ -13,7 +13,6 @@ from xr_mueller._cube.labelled import Cube
 from xr_mueller._ops.to_matrix import matrix_of
 
 _MATRICES, _CHUNKS = 2**16, 32
-_BOXES, _BOX = 64, 2048
 
 
 def sample(cube: Cube) -> list[Any]:
@@ -34,27 +33,6 @@ def sample(cube: Cube) -> list[Any]:
         for number in chosen
     ]
     return [each.data for each in _matrices(cube, regions)]
-
-
-def stretches(cube: Cube, along: Hashable) -> list[Any]:
-    """Lazy boxes of neighbours, with that dimension last among their pixels. They do not depend on the chunks."""
-    sizes = cube.pixel_sizes()
-    sides = dict(sizes)
-    if math.prod(sizes.values()) > _BOXES * _BOX:
-        # Filled from the last dimension, as chunks are. A box that is long in time would cross a chunk a frame.
-        sides = dict.fromkeys(sizes, 1) | {along: 3}
-        for dim in reversed(sizes):
-            sides[dim] = min(sizes[dim], _BOX * sides[dim] // math.prod(sides.values()))
-    grid = [-(-sizes[dim] // sides[dim]) for dim in sizes]
-    chosen = random.Random(0).sample(range(math.prod(grid)), min(math.prod(grid), _BOXES))
-    regions = [
-        {
-            dim: slice(k * sides[dim], (k + 1) * sides[dim])
-            for dim, k in zip(sizes, np.unravel_index(number, grid), strict=True)
-        }
-        for number in chosen
-    ]
-    return [each.transpose(..., along, *each.dims[-2:]).data for each in _matrices(cube, regions)]
 
 
 def _matrices(cube: Cube, regions: list[dict[Hashable, slice]]) -> list[xr.Variable]:
