@@ -10,7 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from xr_mueller._cube.declare import Input
-from xr_mueller._cube.kinds import as_number, check_runnable, is_chunked, plain, units_of, values_of
+from xr_mueller._cube.kinds import (
+    as_number,
+    check_runnable,
+    indexable,
+    is_chunked,
+    plain,
+    units_of,
+    values_of,
+)
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._errors import MuellerError, listing
 
@@ -115,7 +123,7 @@ def _places(value: xr.DataArray, keys: list[Hashable], cube: Cube, name: str) ->
 
 
 def _index(*columns: Any) -> pd.Index:
-    flat = [np.ravel(column) for column in columns]
+    flat = [indexable(column).ravel() for column in columns]
     return pd.MultiIndex.from_arrays(flat) if len(flat) > 1 else pd.Index(flat[0])
 
 

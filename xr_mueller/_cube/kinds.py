@@ -101,6 +101,16 @@ def unmasked(array: Any) -> np.ndarray:
     return np.asarray(array)
 
 
+def indexable(labels: Any) -> np.ndarray:
+    """The same values in a dtype that a pandas Index can hold: in this machine's byte order, and no float16."""
+    labels = np.asarray(labels)
+    if labels.dtype.kind == "f" and labels.dtype.itemsize not in (4, 8):
+        return labels.astype(np.float32 if labels.dtype.itemsize < 4 else np.float64)
+    if labels.dtype.kind == "T":
+        return labels.astype(object)
+    return labels if labels.dtype.isnative else labels.astype(labels.dtype.newbyteorder("="))
+
+
 def values_of(variable: xr.Variable) -> np.ndarray:
     """As `variable.values`, which warns where it drops units."""
     return np.asarray(plain(variable.data))

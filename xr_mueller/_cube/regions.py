@@ -11,7 +11,7 @@ import xarray as xr
 
 from xr_mueller._cube.align import aligned
 from xr_mueller._cube.declare import Input
-from xr_mueller._cube.kinds import check_runnable, is_chunked, plain
+from xr_mueller._cube.kinds import check_runnable, indexable, is_chunked, plain
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._errors import MuellerError, listing
 
@@ -86,13 +86,14 @@ def regions_of(name: Hashable, variable: xr.Variable) -> Regions:
 
 
 def _distinct(labels: np.ndarray, name: Hashable) -> np.ndarray:
-    found = pd.unique(np.ravel(labels))
+    labels = indexable(labels)
+    found = pd.unique(labels.ravel())
     _limit(len(found := np.asarray(found[~pd.isna(found)], labels.dtype)), [name])
     return found
 
 
 def _codes(known: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    return pd.Index(known).get_indexer(pd.Index(np.ravel(labels))).reshape(np.shape(labels))
+    return pd.Index(known).get_indexer(pd.Index(indexable(labels).ravel())).reshape(np.shape(labels))
 
 
 def _limit(count: int, names: Any) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, gives_same
@@ -44,6 +45,11 @@ def _has_no_mean(variable: xr.Variable) -> bool:
 
 def _mean(variable: xr.Variable, windows: Windows) -> xr.Variable:
     """Of what labels or accompanies the matrices."""
+    if isinstance(variable.dtype, pd.DatetimeTZDtype):  # numpy has no dates with a zone
+        in_utc = pd.DatetimeIndex(variable.data).tz_convert(None)
+        means_in_utc = _mean(xr.Variable(variable.dims, in_utc), windows).values
+        zoned = pd.DatetimeIndex(means_in_utc, tz="UTC").tz_convert(variable.dtype.tz)
+        return xr.Variable(variable.dims, zoned, variable.attrs)
     values = xr.Variable(variable.dims, plain(variable.data))
     if variable.dtype.kind in "cmM":
         own = {dim: size for dim, size in windows.items() if dim in variable.dims}
