@@ -1,9 +1,15 @@
-"""What labs call their axes, and the coordinates that we make of them."""
+"""What labs call their axes, the coordinates that we make of them, and which axis a dimension is.
+
+Whether a dimension is the spectrum, the time or a side of the image follows from the CF attributes of its coordinate
+first, and from its name second.
+"""
 
 import re
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from functools import lru_cache
+
+import xarray as xr
 
 # In the order that dimensions take.
 _SPELLINGS = {
@@ -24,12 +30,24 @@ _SPELLINGS = {
 }
 AXES = tuple(_SPELLINGS)
 _AXIS = {word: axis for axis, text in _SPELLINGS.items() for word in text.split()}
+SPECTRAL = ("wavelength", "energy", "wavenumber", "frequency")
+# The sides of an image, the vertical one first.
+_IMAGES = [("y", "x"), ("lat", "lon"), ("row", "col"), ("height", "width")]
+_CF_STANDARD_NAMES = {
+    "time": "time", "latitude": "lat", "longitude": "lon", "grid_latitude": "lat", "grid_longitude": "lon",
+    "projection_y_coordinate": "y", "projection_x_coordinate": "x", "radiation_wavelength": "wavelength",
+    "sensor_band_central_radiation_wavelength": "wavelength", "radiation_frequency": "frequency",
+    "sensor_band_central_radiation_frequency": "frequency", "sensor_band_central_radiation_wavenumber": "wavenumber",
+}  # fmt: skip
+_CF_UNITS = {"degrees_north": "lat", "°N": "lat", "degrees_east": "lon", "°E": "lon"}
+_CF_AXES = {"T": "time", "Y": "y", "X": "x"}
 
 # The dimensions of a matrix, row first, and those that never are.
 _PAIRS = [
     ("row", "col"), ("row", "column"), ("rows", "cols"), ("rows", "columns"), ("i", "j"), ("out", "in"),
     ("output", "input"), ("outgoing", "incoming"), ("psa", "psg"), ("analyzer", "generator"),
-    ("analyser", "generator"), ("receive", "transmit"), ("rx", "tx"),
+    ("analyser", "generator"), ("receive", "transmit"), ("rx", "tx"), ("receiver", "transmitter"),
+    ("scattered", "incident"),
 ]  # fmt: skip
 ROWS, COLS = ({pair[side] for pair in _PAIRS} for side in (0, 1))
 FLAT = {"element", "elements", "elem", "mueller", "mm", "ij"}
@@ -87,6 +105,58 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 
 def unit_attrs(unit: str) -> dict[str, str]:
     return {"units": unit} if unit else {}
+
+
+def axis_kind(ds: xr.Dataset, dim: Hashable) -> str:
+    """Our name for the axis that a dimension is, such as "wavelength" for ``wl``; or else its own, in lower case."""
+    coord = ds.variables.get(dim)
+    if coord is None:
+        return _kind_by_name(dim)
+    for key, kinds in (("standard_name", _CF_STANDARD_NAMES), ("units", _CF_UNITS), ("axis", _CF_AXES)):
+        kind = kinds.get(str(coord.attrs.get(key)))
+        if kind is not None:
+            return kind
+    return "time" if coord.dtype.kind in "mM" else _kind_by_name(dim)
+
+
+@lru_cache(1024)
+def _kind_by_name(dim: Hashable) -> str:
+    """A word for the spectrum also counts as a part of the name.
+
+    >>> [_kind_by_name(name) for name in ("WL", "λ (nm)", "pump_wl", "t", "X_mm", "Latitude", "bowl")]
+    ['wavelength', 'wavelength', 'wavelength', 'time', 'x', 'lat', 'bowl']
+    """
+    name = name_and_unit(str(dim))[0]
+    named_in_words = {_AXIS.get(word) for word in words(dim)}
+    for kind in SPECTRAL:
+        if kind in name or kind in named_in_words:
+            return kind
+    return _CF_STANDARD_NAMES.get(name, name)
+
+
+def is_spectral(ds: xr.Dataset, dim: Hashable) -> bool:
+    return axis_kind(ds, dim) in SPECTRAL
+
+
+def is_time(ds: xr.Dataset, dim: Hashable) -> bool:
+    return axis_kind(ds, dim) == "time"
+
+
+def runs_north(ds: xr.Dataset, dim: Hashable) -> bool:
+    """Whether a dimension is the vertical side of a map, so that its larger values belong at the top."""
+    is_projected = dim in ds.variables and ds[dim].attrs.get("standard_name") == "projection_y_coordinate"
+    return is_projected or axis_kind(ds, dim) == "lat"
+
+
+def named_image(ds: xr.Dataset, dims: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    """The two of `dims` that are known to span an image, the vertical one first. Empty if there are none."""
+    dims = tuple(dims)
+    # The names alone count too, for an image whose two coordinates are not described alike.
+    for by_kind in ({axis_kind(ds, dim): dim for dim in dims}, {_kind_by_name(dim): dim for dim in dims}):
+        for vertical, horizontal in _IMAGES:
+            if vertical in by_kind and horizontal in by_kind:
+                return by_kind[vertical], by_kind[horizontal]
+    return ()
 
 
 @lru_cache(1024)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from xr_mueller._cube.calling import DimsOption
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
-from xr_mueller._errors import MuellerError, MuellerImportError
+from xr_mueller._errors import MuellerError, MuellerImportError, check_flag
 from xr_mueller._math.verdict import DEFAULT_METHOD, Method
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
@@ -70,6 +70,7 @@ class Plots:
         from xr_mueller._plots.results import results_of
 
         obj, var, dims = self._source
+        options = {name: check_flag(name, value) for name, value in options.items()}
         return results_of(obj, var, dims, operation, quantities, **options)
 
     def elements(
@@ -107,7 +108,8 @@ class Plots:
         (-0.3, 0.3)
         """
         scene, tol = self._scene(partial), tolerance_of(tol, noise)
-        return _draw("elements", scene, diagonal, off_diagonal, mark_nonphysical, by, tol, ax=ax)
+        mark = check_flag("mark_nonphysical", mark_nonphysical)
+        return _draw("elements", scene, diagonal, off_diagonal, mark, by, tol, ax=ax)
 
     def status(
         self,
@@ -275,7 +277,7 @@ class Plots:
         """
         names = ["azimuth"] if over is None else ["azimuth", over]
         results = self._results("lu_chipman", names, reflection=reflection, reverse=reverse)
-        return _draw("fast_axis", results, over, every, bool(mirror), limits, ax=ax)
+        return _draw("fast_axis", results, over, every, check_flag("mirror", mirror), limits, ax=ax)
 
     def h_alpha(self, *, ax: Where = None) -> Figure:
         """Radar's H–α plane, with Cloude and Pottier's nine zones. It takes matrices, or the results of `h_a_alpha`.

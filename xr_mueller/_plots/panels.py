@@ -12,9 +12,10 @@ from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from xr_mueller._cube.axes import named_image
 from xr_mueller._cube.order import Dims
 from xr_mueller._plots.canvas import VERDICT_COLOURS, VERMILION, line_colours
-from xr_mueller._plots.pixels import Pixels, named_image
+from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.reduce import VERDICTS, steps_for
 from xr_mueller._plots.rulers import Ruler
 from xr_mueller._plots.words import percent
@@ -38,7 +39,7 @@ class Images:
         self.aspect = 0.15 if len(dims) == 1 else 1.0
         self.upwards = False
         if self.y and self.x:
-            picture, self.aspect = bool(named_image(dims)), self.y.size / self.x.size
+            picture, self.aspect = bool(named_image(scene.ds, dims)), self.y.size / self.x.size
             alike = self.y.units[:1] == "°" == self.x.units[:1] or self.y.units == self.x.units
             if self.y.step and self.x.step and alike and (picture or self.y.units):
                 self.aspect *= abs(self.y.step / self.x.step)

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 
 import xarray as xr
 
+from xr_mueller._cube.axes import is_spectral, named_image
 from xr_mueller._cube.kinds import in_memory
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, listing
@@ -13,8 +14,6 @@ from xr_mueller._sources.geocoding import is_crs
 from xr_mueller._sources.lazy import chunked
 
 MOST_LABELS = 24  # panels, or curves in a panel
-_IMAGES = [("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("row", "col"), ("height", "width")]
-_SPECTRAL = ("wavelength", "wavenumber", "energy", "frequency", "lambda")
 _NARROW = 8  # a dimension this short is no side of an image, unless its name says so
 _SMALL = 2**20  # bytes that are not worth chunks
 
@@ -36,7 +35,7 @@ class Pixels:
     def image_dims(self, among: Dims | None = None) -> Dims:
         """The two dimensions that are most like an image, the vertical one first; or all, if they are fewer."""
         among = self.dims if among is None else among
-        if named := named_image(among):
+        if named := named_image(self.ds, among):
             return named
         longest = sorted(among, key=self.ds.sizes.__getitem__)[-2:]
         return tuple(dim for dim in among if dim in longest)
@@ -44,13 +43,13 @@ class Pixels:
     def picture_dims(self, among: Dims | None = None) -> Dims:
         """The same, but the longer alone where they make no image."""
         dims, sizes = self.image_dims(among), self.ds.sizes
-        if len(dims) == 2 and not named_image(dims) and min(sizes[dim] for dim in dims) <= _NARROW:
+        if len(dims) == 2 and not named_image(self.ds, dims) and min(sizes[dim] for dim in dims) <= _NARROW:
             return (max(dims, key=sizes.__getitem__),)
         return dims
 
     def spectral(self) -> Dims:
-        """The dimensions whose names tell that they run through a spectrum."""
-        return tuple(dim for dim in self.dims if any(word in str(dim).casefold() for word in _SPECTRAL))
+        """The dimensions that run through a spectrum."""
+        return tuple(dim for dim in self.dims if is_spectral(self.ds, dim))
 
     def curve_dim(self) -> Hashable:
         """The longest spectrum, or else the longest dimension."""
@@ -102,12 +101,6 @@ def on_demand(ds: xr.Dataset) -> xr.Dataset:
     if all(v.chunks or in_memory(v) for v in ds.data_vars.variables.values()):
         return ds
     return chunked(ds, {}, least=_SMALL)
-
-
-def named_image(dims: Dims) -> Dims:
-    """The pair whose names tell that they span a picture, the vertical one first."""
-    folded = {str(dim).casefold(): dim for dim in dims}
-    return next(((folded[y], folded[x]) for y, x in _IMAGES if y in folded and x in folded), ())
 
 
 def _keywords(values: Mapping[Hashable, str]) -> str:

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from xr_mueller._cube.axes import named_image
 from xr_mueller._errors import MuellerError
 from xr_mueller._plots import maps_figure, panels
 from xr_mueller._plots.canvas import figure_of, given_axes, new_figure
 from xr_mueller._plots.panels import Curves
-from xr_mueller._plots.pixels import named_image
 from xr_mueller._plots.results import Results
 from xr_mueller._plots.scales import LEAST_SPAN
 
 
 def figure(results: Results, by: Hashable | None, ax: Any) -> Figure:
     pixels = results.pixels
-    if by is None and len(pixels.dims) == 2 and not named_image(pixels.dims):
+    if by is None and len(pixels.dims) == 2 and not named_image(pixels.ds, pixels.dims):
         by = next(dim for dim in pixels.dims if dim != pixels.curve_dim())
     curves, order = panels.images_or_curves(pixels, "psi_delta", by)
     if not isinstance(curves, Curves):

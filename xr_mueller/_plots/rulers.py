@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib import dates, ticker
 from matplotlib.axis import Axis, XAxis
 
+from xr_mueller._cube.axes import runs_north
 from xr_mueller._plots.words import literal, spelled, units_of, with_units
 
 _FEW = 6  # so many labels are each written out
@@ -25,8 +26,7 @@ class Ruler:
         self._integers = self.values.dtype.kind in "iu"
         self.numbers = self.values.dtype.kind in "iuf" and bool(np.isfinite(self.values).all())
         self.dates = self.values.dtype.kind == "M" and not np.isnat(self.values).any()
-        clues = f"{dim} {coord.attrs.get('standard_name')} {self.units}".casefold().split()
-        self.is_north = bool({"lat", "latitude", "projection_y_coordinate", "°n"} & set(clues))
+        self.is_north = runs_north(ds, dim)
 
     @cached_property
     def step(self) -> float | None:

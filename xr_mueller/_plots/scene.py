@@ -11,7 +11,7 @@ from xr_mueller._cube.calling import DimsOption, nodes_with_matrices
 from xr_mueller._cube.find import find_layout
 from xr_mueller._cube.labelled import without_pint
 from xr_mueller._cube.order import Dims
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, check_flag, listing
 from xr_mueller._math.verdict import Method
 from xr_mueller._ops.margin import margin
 from xr_mueller._ops.status import status
@@ -27,7 +27,7 @@ class Scene(Pixels):
     def __init__(
         self, obj: Any, var: Hashable | None = None, dims: DimsOption = None, partial: bool = False
     ) -> None:
-        self._partial = partial
+        self._partial = check_flag("partial", partial)
         self.given = without_pint(_as_dataset(obj, var, dims), var, dims)
         self.layout = layout = find_layout(self.given, var, dims)
         super().__init__(self.given[list(layout.names)], layout.pixel_dims)

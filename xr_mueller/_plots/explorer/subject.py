@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from xr_mueller._cube.align import aligned
+from xr_mueller._cube.axes import is_time, named_image
 from xr_mueller._cube.calling import DimsOption
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.order import Dims
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL, numbers_of
-from xr_mueller._errors import MuellerError, check_choice, listing
+from xr_mueller._errors import MuellerError, check_choice, check_flag, listing
 from xr_mueller._math.verdict import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops.complete import complete as completion
 from xr_mueller._ops.estimate_noise import NOISE, automatic
 from xr_mueller._ops.noise_tolerance import AUTO, noise_tolerance, tolerance_or_auto
 from xr_mueller._plots.explorer.tiles import Tiles
-from xr_mueller._plots.pixels import named_image, on_demand
+from xr_mueller._plots.pixels import on_demand
 from xr_mueller._plots.reduce import computed
 from xr_mueller._plots.scene import Scene
 
@@ -50,6 +51,7 @@ class Subject:
         over: Hashable | Sequence[Hashable] | None = None,
     ) -> None:
         check_choice("method", method, CRITERIA)
+        partial = check_flag("partial", partial)
         scene = Scene(obj, var, dims)
         # Before any completion, since the noise is that of what was measured.
         self._cube = Cube(on_demand(scene.given), layout=scene.layout)
@@ -73,7 +75,7 @@ class Subject:
             except MuellerError:  # told again if it is chosen
                 if by == AUTO:
                     raise
-        self.first = Judgement(by, level, bool(partial), method)
+        self.first = Judgement(by, level, partial, method)
         self.ways = ["tol", "noise", AUTO, *[GIVEN] * (GIVEN in varying)]
         self.tiles = Tiles(scene, varying)
 
@@ -98,8 +100,8 @@ def _settled(level: Any) -> Any:
 def _usual_dims(scene: Scene) -> Dims:
     """An image, if there is one beside the spectrum and the time; or else one dimension, for a curve."""
     spectral = scene.spectral()
-    places = tuple(dim for dim in scene.dims if dim not in spectral and str(dim).casefold() != "time")
-    if len(image := named_image(scene.dims) or scene.picture_dims(places)) == 2:
+    places = tuple(dim for dim in scene.dims if dim not in spectral and not is_time(scene.ds, dim))
+    if len(image := named_image(scene.ds, scene.dims) or scene.picture_dims(places)) == 2:
         return image
     return (scene.curve_dim(),) if scene.dims else ()
 
