@@ -106,7 +106,8 @@ def test_a_labelled_page_for_each_quantity(tmp_path, out, caplog):
     assert len(read := [path for path in seen["read"] if "/M/c/" in path]) == len(set(read))
     expected = sixteen(load(out))[names].to_dataarray().transpose("time", "wavelength", "variable", "y", "x")
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
-        assert (tiff.series[0].axes, tiff.imagej_metadata["unit"]) == ("TZCYX", "\\u00b5m")
+        assert tiff.series[0].axes == "TZCYX"
+        assert "unit=\\u00b5m" in tiff.pages[0].description.splitlines()
         assert_array_equal(tiff.asarray(), expected.astype("float32"), strict=True)
         labels = tiff.imagej_metadata["Labels"]
         assert labels[13] == "m12, time = 2025-03-02 22:00, wavelength = 550 nm"
@@ -245,3 +246,51 @@ def test_an_image_of_a_source_folder_is_not_replaced(tmp_path):
         function=export,
         overwrite=True,
     )
+
+
+@pytest.mark.usefixtures("small_pieces")
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+def test_dates_keep_one_format_and_their_zone(tmp_path, zone):
+    dates = pd.date_range("2025-03-20", periods=400, freq="h", tz=zone, unit="ns")
+    dates = dates[:-1].append(dates[-1:] + pd.Timedelta("250ms"))
+    ds = xr.Dataset({"when": ("time", dates + (np.arange(400) == 300).astype("m8[ns]"))}, {"time": dates})
+    export(ds if zone else ds.chunk(time=50), tmp_path / "a.csv")
+    table = pd.read_csv(tmp_path / "a.csv")
+    offsets = ("+01:00", "+02:00") if zone else ("", "")
+    assert table.time[0] == f"2025-03-20 00:00:00.000{offsets[0]}"
+    assert table.when[399].endswith(f":00:00.250000000{offsets[1]}")
+    for name in table:
+        assert table[name].str.len().nunique() == 1
+        assert_array_equal(
+            pd.to_datetime(table[name], utc=True), pd.to_datetime(ds[name].to_index(), utc=True)
+        )
+
+
+def test_values_that_a_float_would_round_and_dates_of_other_calendars(tmp_path):
+    calendar = xr.date_range("2001-02-30", periods=2, freq="500ms", calendar="360_day", use_cftime=True)
+    ds = xr.Dataset(
+        {
+            "lag": ("n", np.array([10**17 + 1, -1], "m8[ns]")),
+            "count": ("n", pd.array([2**53 + 1, None], dtype="Int64")),
+            "ok": ("n", pd.array([True, None], dtype="boolean")),
+            "day": ("n", calendar.values),
+        }
+    )
+    export(ds, tmp_path / "a.csv")
+    assert rows(tmp_path / "a.csv")[1:] == [
+        ["0", "100000000.000000001", str(2**53 + 1), "1", "2001-02-30 00:00:00.000"],
+        ["1", "-0.000000001", "", "", "2001-02-30 00:00:00.500"],
+    ]
+
+
+def test_a_truncated_tiff_has_no_tag_behind_its_pages(tmp_path, monkeypatch):
+    """Past 4 GB, the offset of such a tag would not fit into its 32 bits."""
+    monkeypatch.setattr("xr_mueller._pipeline.exporting.tiff_stack._CLASSIC", 100)
+    ds = lapse(3)
+    ds.x.attrs["units"] = ds.y.attrs["units"] = "µm"
+    export(ds, tmp_path / "a.tif", var="m12")
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        (page,) = tiff.pages
+        assert max(tag.valueoffset for tag in page.tags) < page.dataoffsets[0]
+        assert page.tags["PageName"].value == tiff.imagej_metadata["Labels"][0]
+        assert "unit=\\u00b5m" in page.description.splitlines()

@@ -1,7 +1,7 @@
 """A row for each point, the last dimension fastest."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from math import prod
 from typing import Any
 
@@ -10,6 +10,8 @@ import pandas as pd
 
 from xr_mueller._cube.tiling import Tiling, sizes_of, whole
 from xr_mueller._errors import warn
+from xr_mueller._pipeline.exporting import csv_times
+from xr_mueller._pipeline.exporting.csv_times import Precision
 from xr_mueller._pipeline.exporting.quantities import Quantities
 from xr_mueller._sources import chunking
 
@@ -31,27 +33,33 @@ def cell(text: Any) -> str:
     return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
 
 
-def _cells(values: np.ndarray) -> np.ndarray:
-    """A number has the fewest digits that give it back. What is missing is empty."""
+def _cells(values: np.ndarray, precision: Precision) -> np.ndarray:
+    """A number has the fewest digits that give it back. What is missing is empty. `precision` is for dates."""
     if values.dtype.kind == "m":
-        values = values / np.timedelta64(1, "s")
-    if values.dtype.kind == "M":
-        words = np.char.replace(np.datetime_as_string(values, _unit_of(values)), "T", " ")
+        words = csv_times.format_durations(values)
+    elif values.dtype.kind == "M":
+        words = csv_times.format_dates(values, precision)
     elif values.dtype.kind in "biuf":
         words = (values.astype("u1") if values.dtype.kind == "b" else values).astype(str)
     else:
-        words = np.frompyfunc(_of_object, 1, 1)(values.astype(object))
+        words = np.frompyfunc(_of_object, 2, 1)(values.astype(object), precision)
     return np.where(pd.isna(values), "", np.asarray(words, object))
 
 
-def _of_object(value: Any) -> str:
-    return str(value) if isinstance(value, int | float | np.number) else cell(value)
+def _of_object(value: Any, precision: Precision) -> str:
+    if isinstance(value, bool | np.bool_):
+        return str(int(value))
+    if isinstance(value, int | float | np.number):
+        return str(value)
+    return csv_times.format_date_object(value, precision) if csv_times.is_date(value) else cell(value)
 
 
-def _unit_of(dates: np.ndarray) -> Any:
-    """Seconds, unless one has a fraction of one."""
-    known = dates[~np.isnat(dates)]
-    return next((unit for unit in ("s", "ms", "us") if (known == known.astype(f"M8[{unit}]")).all()), None)
+def _date_precision(quantities: Quantities, name: Hashable) -> Precision:
+    """That of a whole column, which is read once more for this if it may hold dates."""
+    variable = quantities.about.get(str(name), quantities.coords.get(name))
+    if variable is None or variable.dtype.kind not in "MO":
+        return "s"
+    return csv_times.find_precision(quantities.pieces_of(variable))
 
 
 def write_csv(quantities: Quantities, path: str, advance: Callable[[int], Any]) -> None:
@@ -63,13 +71,17 @@ def write_csv(quantities: Quantities, path: str, advance: Callable[[int], Any]) 
     names = dict.fromkeys(
         [*(n for n in (*sizes, *quantities.coords) if n not in quantities.about), *quantities.about]
     )
+    precisions = {name: _date_precision(quantities, name) for name in names}
     with open(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         file.write(",".join(map(cell, names)) + "\n")
         for region in _in_order(sizes, 2 * chunking.AIM // max(8, quantities.itemsize), quantities.chunks):
             columns = dict(quantities.read(region, coords=True))
+            for name in quantities.zones.keys() & columns.keys():
+                columns[name] = csv_times.to_zone(columns[name], quantities.zones[name])
             for part in _in_order(sizes_of(region), _CELLS // len(names), {}):
                 shape = tuple(sizes_of(part).values()) or (1,)
-                words = (np.broadcast_to(_cells(_at(columns[name], part)), shape).ravel() for name in names)
+                cells = (_cells(_at(columns[name], part), precisions[name]) for name in names)
+                words = (np.broadcast_to(column, shape).ravel() for column in cells)
                 file.writelines(f"""{",".join(row) or '""'}\n""" for row in zip(*words, strict=True))
             advance(quantities.nbytes_of(region))
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from xr_mueller._errors import MuellerError, MuellerFileExistsError
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, check_flag
 from xr_mueller._pipeline import progress as bars
 from xr_mueller._pipeline.exporting.csv_rows import write_csv
 from xr_mueller._pipeline.exporting.quantities import Quantities
@@ -72,6 +72,8 @@ def export(
     ...     xr_mueller.export(maps, f"{folder}/maps.csv", var=["depolarization", "linear_retardance"])
     ['depolarization', 'linear_retardance']
     """
+    overwrite = check_flag("overwrite", overwrite)
+    progress = None if progress is None else check_flag("progress", progress)
     place = place_of(target, storage_options)
     if (write := _WRITERS.get(os.path.splitext(place.basename)[1].lower())) is None:
         raise MuellerError(

@@ -5,8 +5,10 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xr_mueller._cube.axes import is_pixel_name
 from xr_mueller._cube.find import Layout, find_layout
 from xr_mueller._cube.graphs import Graphs
 from xr_mueller._cube.labelled import free_name
@@ -26,11 +28,18 @@ class Quantities:
     """`about` has the variable of which each quantity is, or is a part. `sizes` are those of the grid.
 
     With `numbers`, text and times are not among them. The `client` is that of data that lives on a cluster.
+    Dates are read in UTC, and `zones` has the time zone of each variable that had one.
     """
 
     def __init__(self, ds: xr.Dataset, var: Any, dims: Any, *, numbers: bool, client: Any) -> None:
         self.client = client
-        self.ds = ds = chunked(encoding.plain(ds), {})
+        self.zones = {
+            name: variable.dtype.tz
+            for name, variable in ds.variables.items()
+            if isinstance(variable.dtype, pd.DatetimeTZDtype)
+        }
+        ds = _in_utc(ds, self.zones)
+        self.ds = ds = chunked(encoding.plain(ds if numbers else _with_exact_integers(ds)), {})
         self.layout = _layout(ds, dims)
         # By their names here, which step aside for those of other variables.
         self.elements = {free_name(name, ds.variables): name for name in NAMES} if self.layout else {}
@@ -114,9 +123,14 @@ class Quantities:
 
     def tiles(self) -> Tiling:
         """Regions of whole chunks, so that each is read once."""
-        itemsize = max(8, self.itemsize)
-        shape = chunking.join(self.sizes, self.chunks, itemsize)
-        return Tiling(whole(self.sizes), chunking.cut(shape, itemsize))
+        return _tiling(self.sizes, self.chunks, self.itemsize)
+
+    def pieces_of(self, variable: xr.Variable) -> Iterator[np.ndarray]:
+        """All values of one of the variables or coordinates, in flat pieces."""
+        for region in _tiling(dict(variable.sizes), chunk_shape(variable), variable.dtype.itemsize):
+            yield np.ravel(
+                self.graphs.read({"values": variable}, region, self.client and self.client.get)["values"]
+            )
 
     def read(self, region: Region, *, coords: bool = False) -> Iterator[tuple[Any, np.ndarray]]:
         """Each quantity in a region, with an axis for each dimension of the grid: of length 1 if it lacks that.
@@ -155,6 +169,34 @@ class Quantities:
         return self.itemsize * prod(sizes_of(region).values())
 
 
+def _in_utc(ds: xr.Dataset, names: Iterable[Hashable]) -> xr.Dataset:
+    """Turn these variables of dates with a zone into numpy's dates."""
+    ds = ds.copy()
+    for name in names:
+        variable = ds.variables[name]
+        dates = pd.to_datetime(variable.to_index(), utc=True).tz_convert(None)
+        ds[name] = xr.Variable(variable.dims, dates.to_numpy(), variable.attrs)
+    return ds
+
+
+def _with_exact_integers(ds: xr.Dataset) -> xr.Dataset:
+    """Turn the integers of pandas that can be missing into objects. As numpy numbers they would be floats."""
+    ds = ds.copy()
+    for name, variable in dict(ds.variables).items():
+        if (
+            name not in ds.xindexes
+            and not isinstance(variable.dtype, np.dtype)
+            and variable.dtype.kind in "iu"
+        ):
+            ds[name] = xr.Variable(variable.dims, pd.array(variable.data).to_numpy(object), variable.attrs)
+    return ds
+
+
+def _tiling(sizes: chunking.Shape, chunks: chunking.Shape, itemsize: int) -> Tiling:
+    itemsize = max(8, itemsize)
+    return Tiling(whole(sizes), chunking.cut(chunking.join(sizes, chunks, itemsize), itemsize))
+
+
 def _layout(ds: xr.Dataset, dims: Any) -> Layout | None:
     """That of a matrix in one variable. Sixteen variables are quantities as they are."""
     try:
@@ -163,7 +205,9 @@ def _layout(ds: xr.Dataset, dims: Any) -> Layout | None:
         if dims is not None and not isinstance(error, NoMatrix):
             raise
         return None
-    return layout if layout.matrix_dims else None
+    # An image of 4 × 4 pixels has the shape of a matrix, and is still an image.
+    is_image = dims is None and len(layout.matrix_dims) == 2 and all(map(is_pixel_name, layout.matrix_dims))
+    return layout if layout.matrix_dims and not is_image else None
 
 
 def _is_number(variable: xr.Variable) -> bool:

@@ -6,18 +6,18 @@ The pages lie uncompressed one after the other, so each region is written to its
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from math import prod
 from typing import Any, BinaryIO
 from xml.sax.saxutils import escape
 
 import numpy as np
 
+from xr_mueller._cube.axes import is_time, named_image
 from xr_mueller._cube.tiling import Region
 from xr_mueller._errors import MuellerError, listing, warn
 from xr_mueller._pipeline.exporting.map_tags import axis_of, map_tags
 from xr_mueller._pipeline.exporting.quantities import Quantities
-from xr_mueller._plots.pixels import named_image
 from xr_mueller._plots.words import printable, setting, units_of
 from xr_mueller._sources import limits
 from xr_mueller._sources.lazy import loaded
@@ -27,7 +27,7 @@ PAGES = 100_000
 _CLASSIC = 2**32 - 2**26  # bytes of pages that fit into a TIFF file with all their tags
 _IMAGEJ_PAGE = 2**31  # bytes
 _STRIP = 2**18  # bytes
-_PAGE_NAME, _GDAL_METADATA, _GDAL_NODATA = 285, 42112, 42113
+_DESCRIPTION, _PAGE_NAME, _GDAL_METADATA, _GDAL_NODATA = 270, 285, 42112, 42113
 
 
 class _Stack:
@@ -38,9 +38,9 @@ class _Stack:
         if len(sizes) < 2 or not all(sizes.values()):
             along = ", ".join(f"{dim}: {size}" for dim, size in sizes.items()) or "one point"
             raise MuellerError(f"The quantities are no images ({along}). Export them to CSV.")
-        self.image = named_image(tuple(sizes)) or tuple(sizes)[-2:]
+        self.image = named_image(quantities.ds, sizes) or tuple(sizes)[-2:]
         self.outer = sorted(
-            (dim for dim in sizes if dim not in self.image), key=lambda dim: not self._is_time(dim)
+            (dim for dim in sizes if dim not in self.image), key=lambda dim: not is_time(quantities.ds, dim)
         )
         self.shape = [
             *(sizes[dim] for dim in self.outer),
@@ -53,13 +53,10 @@ class _Stack:
         self.dtype = np.dtype(common if common in (np.uint8, np.uint16) else np.float32).newbyteorder("<")
         self.rounded: set[str] = set()
 
-    def _is_time(self, dim: Hashable) -> bool:
-        return dim in ("time", "t") or self.quantities.ds[dim].dtype.kind in "mM"
-
     def hyperstack(self) -> list[int]:
         """Frames, slices and channels: ImageJ has no further dimensions."""
         outer = self.shape[:-3]
-        frames = outer[0] if len(outer) > 1 or (outer and self._is_time(self.outer[0])) else 1
+        frames = outer[0] if len(outer) > 1 or (outer and is_time(self.quantities.ds, self.outer[0])) else 1
         return [frames, prod(outer) // frames, *self.shape[-3:]]
 
     def labels(self) -> Iterator[str]:
@@ -70,8 +67,8 @@ class _Stack:
         for *place, name in itertools.product(*settings, self.quantities.about):
             yield printable(", ".join([name, *place]))
 
-    def scale(self) -> tuple[Any, dict[str, str]]:
-        """Pixels to the unit, across and down, and that unit, if the coordinates tell."""
+    def scale(self) -> tuple[Any, str]:
+        """Pixels to the unit, across and down, and that unit as ImageJ spells it, if the coordinates tell."""
         ds = self.quantities.ds
         steps = [axis and axis[1] for axis in (axis_of(ds, dim) for dim in reversed(self.image))]
         (unit, *others) = {units_of(ds[dim].attrs) for dim in self.image}
@@ -80,10 +77,9 @@ class _Stack:
             or not re.fullmatch(r"\w+", unit)
             or not all(step and 1e-6 < abs(step) < 1e6 for step in steps)
         ):
-            return None, {}
-        return [1 / abs(step or 1) for step in steps], {
-            "unit": unit.encode("unicode_escape").decode().replace("\\x", "\\u00")
-        }
+            return None, ""
+        escaped = unit.encode("unicode_escape").decode().replace("\\x", "\\u00")
+        return [1 / abs(step or 1) for step in steps], escaped
 
     def fill(self, file: BinaryIO, start: int, region: Region) -> None:
         dims = list(self.quantities.sizes)
@@ -118,10 +114,13 @@ def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any])
     tifffile, stack = optional("tifffile", "A TIFF file"), _Stack(quantities)
     labels, page = list(stack.labels()), prod(stack.shape[-2:]) * stack.dtype.itemsize
     on_map = map_tags(quantities.ds, stack.image[0], stack.image[1], next(iter(quantities.about.values())))
-    resolution, unit = (None, {}) if on_map else stack.scale()
-    # All pages start with the same tags, and would share a value that is too long to lie within its tag.
-    tags = [*on_map, *((code, "s", 0, "-", False) for code in _names(""))]
-    tags += [(_GDAL_NODATA, "s", 0, "nan", False)] * (stack.dtype.kind == "f")
+    resolution, unit = (None, "") if on_map else stack.scale()
+    metadata = {"axes": "TZCYX", "Labels": labels, "mode": "grayscale"}
+    # ImageJ reads "\u00b5m" as µm. Some versions of tifffile escape such a backslash again, and others refuse
+    # the µ. So tifffile writes a placeholder of the same length, which is replaced below.
+    placeholder = "x" * len(unit)
+    if unit:
+        metadata["unit"] = placeholder
     # Past 4 GB, ImageJ describes the first page alone, and finds the others behind it. A GIS does not.
     large = len(labels) * (page + 2048) > _CLASSIC
     big = large and (bool(on_map) or page >= _IMAGEJ_PAGE)
@@ -129,6 +128,12 @@ def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any])
         warn(
             "The file is a BigTIFF, since it has over 4 GB. Fiji opens that with Bio-Formats, and ImageJ does not."
         )
+    truncated = large and not big
+    # All pages start with the same tags, and would share a value that is too long to lie within its tag. So they
+    # are named afterwards. That puts the names at the end of the file, which a truncated file cannot address.
+    names = _names(labels[0]) if truncated else dict.fromkeys(_names(""), b"-")
+    tags = [*on_map, *((code, "s", 0, text, False) for code, text in names.items())]
+    tags += [(_GDAL_NODATA, "s", 0, "nan", False)] * (stack.dtype.kind == "f")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*nonconformant BigTIFF")
         start, _ = tifffile.imwrite(
@@ -138,16 +143,19 @@ def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any])
             byteorder="<",
             imagej=True,
             bigtiff=big,
-            truncate=large and not big,
+            truncate=truncated,
             photometric="minisblack",
             rowsperstrip=max(1, _STRIP // (stack.shape[-1] * stack.dtype.itemsize)),
             resolution=resolution,
-            metadata={"axes": "TZCYX", "Labels": labels, "mode": "grayscale", **unit},
+            metadata=metadata,
             extratags=tags,
             returnoffset=True,
         )
     with tifffile.TiffFile(path, mode="r+b") as tiff:
-        for each, label in zip(tiff.pages, labels, strict=False):
+        if unit:
+            description = tiff.pages.first.tags[_DESCRIPTION]
+            description.overwrite(description.value.replace(f"unit={placeholder}", f"unit={unit}"))
+        for each, label in zip(tiff.pages, [] if truncated else labels, strict=False):
             for code, text in _names(label).items():
                 each.tags[code].overwrite(text)
     with open(path, "r+b") as file:
