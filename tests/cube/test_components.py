@@ -78,6 +78,18 @@ def test_labels_in_another_coordinate_count_too(function, labels):
         function(turned.assign_coords(rx=range(len(labels))))
 
 
+@pytest.mark.parametrize("name", ["row", "state"])
+def test_a_pipeline_and_map_blocks_go_by_the_labels(tmp_path, name):
+    m = xr.DataArray(
+        [np.diag([1, 0.5, 0.4, 0.3]), np.diag([1, 1, 1, -1])], dims=("n", "row", "col"), name="M"
+    )
+    turned = m.assign_coords({name: ("row", list("IQUV"))}).isel(row=[3, 2, 1, 0])
+    turned.to_netcdf(tmp_path / "in.nc")
+    xm.filter_store(tmp_path / "in.nc", tmp_path / "out.nc")
+    assert xr.load_dataset(tmp_path / "out.nc").mueller_status.values.tolist() == [1, 2]
+    assert turned.chunk(n=1).map_blocks(xm.status).values.tolist() == [1, 2]
+
+
 def test_rows_and_columns_may_be_labelled_differently():
     plain = matrices(xm.from_jones, 2)
     array = plain.assign_coords(rx=["H", "V"], tx=[1, 2]).isel(tx=[1, 0])

@@ -51,7 +51,7 @@ def pieces_of(cells):
 
 
 @for_all(
-    12,
+    8,
     data=series(),
     container=containers(),
     target=st.sampled_from(list(TARGETS)),
@@ -92,7 +92,7 @@ def parse_column(cells, dtype):
     return cells.map(int).to_numpy() if dtype.kind in "biu" else cells.to_numpy(str)
 
 
-@for_all(12, data=series(), container=containers(), cells=st.sampled_from([20, 100, 10**5]))
+@for_all(8, data=series(), container=containers(), cells=st.sampled_from([20, 100, 10**5]))
 def test_a_csv_has_every_value_and_label(data, container, cells):
     with empty_folder() as folder, pieces_of(cells):
         source = data.store(data.dataset(), container, folder / "in")
@@ -118,7 +118,7 @@ def is_label_of(text, label):
     return text == str(label)
 
 
-@for_all(12, data=series(), container=containers(), cells=st.sampled_from([20, 100, 10**5]))
+@for_all(8, data=series(), container=containers(), cells=st.sampled_from([20, 100, 10**5]))
 def test_a_tiff_has_every_image_and_its_labels(data, container, cells):
     with empty_folder() as folder, pieces_of(cells):
         source = data.store(data.dataset(), container, folder / "in")

@@ -306,7 +306,7 @@ def _is_result(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:
 
     One of the two is not enough: arithmetic can hand the attributes of a result on to a matrix.
     """
-    if name == MUELLER.name or not attrs:
+    if name == MUELLER.name or not attrs:  # the usual cases, which need no search
         return False
     long_name = str(attrs.get("long_name"))
     return any(long_name == description and _is_called(name, result) for result, description in RESULTS)

@@ -50,7 +50,7 @@ def order_of(dims: Dims, sizes: Sizes, coords: Variables, where: str, gaps: elem
     places = places_of(labels, ELEMENTS) if labels else None
     if places is not None and len(set(places)) == 16:
         return tuple(map(places.index, range(16)))
-    if labels and _is_text(coords[dim]):
+    if any(labels) and _is_text(coords[dim]):
         warn(
             f"The labels on {dim!r} of {where} are {listing(labels, most=4)}, which name no elements, so the "
             f"elements are taken row by row. To give their order, label them {ELEMENTS.example}."
@@ -101,6 +101,7 @@ def _component_places(dim: Hashable, size: int, coords: Variables, basis: Basis)
     if all(values_of(coord).tolist() == as_stored for coord in along.values()):
         return as_stored
     labels = {name: _labels(coord) for name, coord in along.items()}
+    along = {name: coord for name, coord in along.items() if any(labels[name])}  # blanks are no labels
     readings = {name: places_of(labels[name], basis) for name in along}
     known = {name: places for name, places in readings.items() if places is not None}
     remedy = "or drop them to take the matrix as it lies"

@@ -1,7 +1,7 @@
 """Boxes of neighbouring matrices, from which the noise is estimated. The choice does not depend on the chunks.
 
-A *triple* is three neighbours with data. It *varies* if none of the three repeats a matrix next to it, as the
-constant background of a masked image does.
+A *triple* is three neighbours with data. It *varies* if none of the three repeats a matrix within two places of it,
+as the constant background of a masked image does.
 """
 
 import math
@@ -29,6 +29,7 @@ _REACH = 4  # the kind of a triple depends on matrices up to this far from its f
 
 def checksums_of(matrices: np.ndarray) -> np.ndarray:
     """A number for each matrix, which is equal for equal ratios. NaN where there is no data."""
+    matrices = np.asarray(matrices)
     m00 = matrices[..., 0, 0].astype(np.float64)
     checksums, has_data = np.zeros(m00.shape), np.zeros(m00.shape, bool)
     with np.errstate(all="ignore"):
