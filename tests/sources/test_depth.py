@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 from tests.sources.files import NAMES, found, planes_of, write_gdal
-from xr_mueller import MuellerError, MuellerWarning, open_frames, open_mueller
+from xr_mueller import MuellerError, MuellerWarning, Polarimeter, filter_store, open_frames, open_mueller
 
 COUNTS = np.arange(48, dtype="uint16").reshape(6, 8)
 M = np.random.default_rng(0).integers(1, 100, (6, 8, 4, 4))
@@ -136,3 +136,18 @@ def test_a_calibration_sets_the_scale_of_an_element():
     write_elements("files", ("f4", 32), ("f4", 32), 0)
     write_gdal("M22.tif", 2 * M[None, ..., 1, 1].astype("u1"), scales=[0.5])
     np.testing.assert_array_equal(found("."), M)
+
+
+@pytest.mark.parametrize("write_dark", [png(8), png(16, 9), tiff("u2", bitspersample=12)])
+def test_a_dark_image_of_another_depth(write_dark):
+    angles = np.arange(0, 180, 5)
+    instrument = Polarimeter.rotating_retarders(angles, 5 * angles)
+    for k in range(len(angles)):
+        png()(f"{k}.png", COUNTS)
+    write_dark("dark.x", COUNTS // 8)
+    frames, dark = open_frames("{frame}.png"), open_frames("dark.x")
+    with pytest.raises(MuellerError, match=r"dark image has .* but the frames have 16 bits"):
+        instrument.reduce(frames, dark=dark)
+    with pytest.raises(MuellerError, match="dark image has"):
+        filter_store("{frame}.png", "out.zarr", instrument=instrument, dark="dark.x")
+    assert instrument.reduce(frames, dark=dark.drop_attrs()).mueller_matrix.shape == (6, 8, 4, 4)

@@ -165,10 +165,16 @@ def _sifted(variable: xr.Variable, ranged: bool) -> xr.Variable:
     return new
 
 
+def _packing_number(attrs: Mapping[Any, Any], key: str) -> float:
+    value = attrs.get(key, _PACKING[key])
+    try:
+        return float(np.ravel(value)[0])
+    except (IndexError, TypeError, ValueError):
+        raise ValueError(f"{key} is {value!r:.40}, and not a number.") from None
+
+
 def _validity(attrs: dict[Any, Any], stored: np.dtype, unwritten: Any, ranged: bool) -> Validity | None:
-    scale, offset = (
-        float(np.ravel(attrs.get(key, _PACKING[key]))[0]) for key in ("scale_factor", "add_offset")
-    )
+    scale, offset = (_packing_number(attrs, key) for key in ("scale_factor", "add_offset"))
     unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
     meant = np.dtype(f"u{stored.itemsize}") if unsigned else stored
     return Validity.of(

@@ -154,7 +154,8 @@ class Cube:
         source, mappings = self.variables[-1], {}
         more: dict[str, dict[str, Any]] = {"attrs": {}, "encoding": {}}
         for place in more if on_grid else ():
-            if mapping := getattr(source, place).get("grid_mapping"):
+            mapping = getattr(source, place).get("grid_mapping")
+            if isinstance(mapping, str) and mapping:
                 # One that is no coordinate stays none, or a result could not be assigned to its Dataset.
                 names = [word.rstrip(":") for word in str(mapping).split()]
                 mappings = {name: self._data[name] for name in names if name in self._data}

@@ -17,6 +17,7 @@ from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, listing, warn
 from xr_mueller._instrument.states import IMPLIED, States, is_angle
+from xr_mueller._sources.depth import check_dark_depth
 from xr_mueller._sources.frames import variable_of
 
 _ROUNDED = 0.5  # by which a whole number in a file name may differ from the angle that it stands for
@@ -150,6 +151,8 @@ def level(value: Any, name: str, units: Any) -> np.ndarray:
 
 def levels_for(cube: Cube, dark: Any, saturation: Any) -> list[xr.Variable]:
     """The dark signal, which may differ from frame to frame, and the saturation of each pixel."""
+    if isinstance(dark, xr.DataArray):
+        check_dark_depth(cube.obj, dark)
     everywhere = Cube(cube.obj, layout=cube.layout._replace(pixel_dims=cube.obj.dims))
     found = []
     for name, value, among in (("dark", dark, everywhere), ("saturation", saturation, cube)):
