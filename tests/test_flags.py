@@ -47,6 +47,6 @@ def test_what_is_no_bool_is_refused(function, flag, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("value", [np.True_, 1, np.False_, 0])
-def test_numpy_bools_and_zero_and_one_are_bools(value):
+@pytest.mark.parametrize("value", [np.True_, 1, np.False_, 0, None])
+def test_numpy_bools_zero_one_and_none_are_taken(value):
     assert xm.status(xm.from_partial(np.eye(3, 4)), partial=value) == (1 if value else 3)

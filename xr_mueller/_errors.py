@@ -115,8 +115,8 @@ def check_choice(what: str, value: object, choices: Collection[str | int]) -> No
 
 
 def check_flag(name: str, value: object) -> bool:
-    """Return a switch as a bool. Refuse other values, since text such as "no" would count as True."""
+    """Return a switch as a bool; None is False. Refuse other values, since text such as "no" would count as True."""
     is_scalar = getattr(value, "ndim", 0) == 0
-    if not is_scalar or value not in (True, False):
+    if not is_scalar or value not in (True, False, None):
         raise MuellerError(f"{name} is {value!r:.60}. Give True or False.")
     return bool(value)

@@ -107,7 +107,6 @@ def test_rows_and_columns_may_be_labelled_differently():
         (xm.from_covariance, ["HH", "HV", "VH"], "do not tell"),
         (xm.from_coherency, CHANNELS, "do not tell.*HH\\+VV"),
         (xm.from_kennaugh, CHANNELS, "do not tell.*I, Q, U, V"),
-        (xm.physical_mask, list("HVPR"), "do not tell"),
     ],
 )
 def test_other_labels_are_refused(function, labels, cause):
@@ -127,6 +126,12 @@ def test_sixteen_labels_that_name_no_elements():
     assert_array_equal(xm.to_matrix(numbered), plain)
     with pytest.warns(MuellerWarning, match="name no elements, so the elements are taken row by row"):
         assert_array_equal(xm.to_matrix(flat.assign_coords(element=list("abcdefghijklmnop"))), plain)
+
+
+def test_a_mueller_matrix_with_unknown_labels_is_taken_as_it_lies_with_a_warning(rng):
+    plain = rng.normal(size=(4, 4))
+    with pytest.warns(MuellerWarning, match="'a', 'b', 'c' and 'd', which do not tell.*taken as it lies"):
+        assert_array_equal(xm.to_matrix(xr.DataArray(plain, {"row": list("abcd")}, ("row", "col"))), plain)
 
 
 def test_the_stokes_vectors_of_an_instrument_go_by_their_labels(rng):

@@ -272,6 +272,20 @@ def test_a_completed_film_is_judged_as_its_line_judges_it(rng, tmp_path, monkeyp
     assert f"tol = {xr_mueller.noise_tolerance(float(result.noise)):.3g}" in user.text("counts")
 
 
+def test_the_completion_follows_the_noise(rng, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    m = oracle.retarder(np.linspace(40, 80, 200), 20) + rng.normal(0, 0.02, (200, 4, 4))
+    m[:, 3] = np.nan
+    xr.DataArray(m, dims=("wavelength", "i", "j"), name="M").to_netcdf("film.nc")
+    subject = Subject(xr_mueller.open_mueller("film.nc"), noise=0.02, complete=True)
+    user = User(Dashboard(subject, Origin(["film.nc"], {"complete": True})).layout)
+    counts = xr_mueller.filter_store("film.nc", "clean.zarr", complete=True, noise=0.02)
+    assert user.counts() == [counts.physical, counts.nonphysical, counts.no_data]
+    assert counts.physical > 190
+    filtered = eval(user.text("code").splitlines()[0], {"xr_mueller": xr_mueller})
+    assert filtered.M.notnull().all(["i", "j"]).sum() == counts.physical
+
+
 def test_no_secret_is_shown(cube):
     origin = Origin(
         ["https://me:hunter2@example.org/a.zarr?key=hunter2"],

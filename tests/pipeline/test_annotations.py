@@ -4,11 +4,12 @@ import dask
 import dask.array
 import distributed
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.pipeline.checks import FRAMES, assert_filtered
 from tests.sources.stores import cube
-from xr_mueller import filter_store
+from xr_mueller import export, filter_store
 from xr_mueller._cube.graphs import Graphs
 from xr_mueller._cube.tiling import whole
 from xr_mueller._pipeline.machines import compute
@@ -81,6 +82,15 @@ def test_with_a_part_that_lives_on_the_cluster(client, out):
     with dask.annotate(**ANNOTATIONS):
         ds["M"] = ds.M.copy(data=kept.map_blocks(on_gpu, meta=np.empty((0,) * 5, "f4")))
     assert_filtered(out, filter_store(ds, out, scheduler=client))
+
+
+@pytest.mark.slow
+def test_an_export_runs_them_on_their_workers_too(client, tmp_path):
+    with client.as_current(), dask.config.set(scheduler=client):
+        export(annotated_cube("blockwise"), tmp_path / "a.csv", var="m01")
+    np.testing.assert_array_equal(
+        pd.read_csv(tmp_path / "a.csv", dtype="f4").m01, cube().M[..., 0, 1].values.ravel()
+    )
 
 
 def test_threads_run_an_annotated_source(out):

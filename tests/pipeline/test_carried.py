@@ -2,13 +2,14 @@
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
 
-from tests.pipeline.checks import assert_filtered, load
+from tests.pipeline.checks import assert_filtered, load, refused
 from tests.sources.stores import cube
-from xr_mueller import MuellerError
+from xr_mueller import MuellerError, open_mueller
 from xr_mueller._pipeline.api import convert_store, filter_store
 
 TARGETS = pytest.mark.parametrize(("name", "zarr_format"), [("out.zarr", 3), ("out.zarr", 2), ("out.nc", 3)])
@@ -259,3 +260,28 @@ def test_a_group_takes_along_what_its_attributes_name(tmp_path, origin, name, za
     assert_filtered(tmp_path / name)
     if (origin, name) == ("in.nc", "out.nc"):
         assert unlimited(tmp_path / name) == {"t": 3}
+
+
+def test_durations_in_floats_leave_all_times_decoded(tmp_path, out):
+    ds = cube().assign_coords(t=np.array([0, 250, 90_000], "m8[ms]"))
+    ds["cleaned"] = "t", np.array(["2025-03-01", "NaT", "2025-03-02"], "M8[ns]")
+    ds.to_netcdf(tmp_path / "scan.nc", encoding={"t": {"dtype": "float64", "units": "seconds"}})
+    opened = open_mueller(tmp_path / "scan.nc")
+    assert (opened.t.dtype.kind, opened.cleaned.dtype.kind) == ("m", "M")
+    np.testing.assert_array_equal(opened.t, ds.t)
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_dates_with_a_zone_are_stored_in_utc(out, stacked):
+    ds = cube().assign_coords(
+        t=pd.date_range("2025-03-30 01:00", periods=3, freq="h", tz="Europe/Berlin", unit="ns")
+    )
+    filter_store(ds.stack(point=["t", "y"]) if stacked else ds, out)
+    np.testing.assert_array_equal(
+        np.unique(load(out).t), pd.date_range("2025-03-30 00:00", periods=3, freq="h")
+    )
+
+
+def test_large_integers_beside_missing_ones_are_not_rounded(tmp_path, out):
+    ds = cube().assign(counter=("t", pd.array([2**53 + 1, None, 0], "Int64")))
+    refused(tmp_path, "Cannot write 'counter'", ds, out)

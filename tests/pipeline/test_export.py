@@ -235,6 +235,31 @@ def test_what_is_refused(tmp_path, scan):
     assert export(cube(), tmp_path / "a.csv", var="m00", overwrite=True) == rows(tmp_path / "a.csv")[0][3:]
 
 
+@pytest.mark.parametrize("name", ["raw.tif", "raw.csv"])
+def test_a_file_that_may_be_behind_an_object_is_not_replaced(tmp_path, name):
+    ds = cube().isel(t=0)
+    tifffile.imwrite(tmp_path / "raw.tif", ds.M[..., 0, 0].values)
+    export(ds, tmp_path / "raw.csv")
+    unknown = ds.assign(M=ds.M.chunk().copy(data=ds.M.chunk().data.map_blocks(lambda block: block)))
+    refused(
+        tmp_path,
+        "is not replaced.*delete it first",
+        unknown,
+        tmp_path / name,
+        function=export,
+        overwrite=True,
+    )
+    for _ in range(2):
+        assert export(unknown, tmp_path / f"new_{name}", var="m01", overwrite=True) == ["m01"]
+    export(ds, tmp_path / name, overwrite=True)
+
+
+def test_a_mapped_image_is_not_replaced(tmp_path):
+    tifffile.imwrite(path := tmp_path / "raw.tif", cube().M[0, :, :, 0, 0].values)
+    image = xr.DataArray(tifffile.memmap(path, mode="r"), dims=("y", "x"), name="m00")
+    refused(tmp_path, "never changed", image, path, function=export, overwrite=True)
+
+
 def test_an_image_of_a_source_folder_is_not_replaced(tmp_path):
     for name, plane in sixteen(cube().isel(t=0)).items():
         tifffile.imwrite(tmp_path / f"{name}.tif", plane.values)

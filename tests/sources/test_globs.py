@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import uuid
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import zarr
 from tests.sources.files import NAMES, found, physical, planes_of
 from xr_mueller import MuellerError, export, filter_store, open_frames, open_mueller
 from xr_mueller._places.globs import source_paths
+from xr_mueller._places.place import Place
 
 M = physical(3, 5)
 DS = xr.Dataset({"M": (("y", "x", "row", "col"), M)})
@@ -136,3 +138,11 @@ def test_a_mapping_is_no_source(function, target):
 )
 def test_any_sequence_of_paths_is_a_list(kind):
     assert source_paths(kind(["b.nc", "a.nc"])) == ["b.nc", "a.nc"]
+
+
+def test_removing_a_remote_folder_with_brackets_leaves_its_neighbour():
+    root = Place.of(f"memory://{uuid.uuid4().hex}")
+    for name in ("T[K]/c/0", "TK/c/0"):
+        root.put(name, b"chunk")
+    (root / "T[K]/c").remove()
+    assert root.paths() == ["TK/c/0"]

@@ -115,3 +115,17 @@ def test_one_match_has_the_shape_of_many(tmp_path, container):
         with open_mueller(tmp_path / "t*", concat_dim="time") as ds:
             shapes.append({key: variable.dims for key, variable in ds.variables.items()})
     assert shapes[0] == shapes[1]
+
+
+def test_texts_of_different_lengths_in_zarr_stores_stay_whole(tmp_path):
+    notes = np.array(["ok", "lamp, changed"])
+    for k in range(2):
+        cube().assign(note=("t", notes[[0, 1, 1]])).isel(t=k).to_zarr(tmp_path / f"t{k}.zarr", zarr_format=2)
+    assert open_mueller(tmp_path / "t*.zarr").note.values.tolist() == notes.tolist()
+
+
+def test_files_labelled_by_durations_in_different_units_are_put_in_order(tmp_path):
+    times = [np.timedelta64(1, "h"), np.timedelta64(0, "s"), np.timedelta64(1800 * 10**9, "ns")]
+    for k, time in enumerate(times):
+        cube().isel(t=k, drop=True).assign_coords(time=time).to_netcdf(tmp_path / f"t{k}.nc")
+    assert (open_mueller(tmp_path / "t*.nc").time.values / np.timedelta64(1, "m")).tolist() == [0, 30, 60]

@@ -62,11 +62,22 @@ def decode(
         if not any(map(_is_coded, raw.variables.values())):
             return raw
         return xr.decode_cf(raw, decode_times=False, decode_coords=False, decode_timedelta=False)
+    raw = _with_writable_durations(raw)
     try:
         return xr.decode_cf(raw)
     except (ValueError, OverflowError):
         # Units such as "seconds since start" name no date. Those times stay numbers.
         return xr.decode_cf(raw, decode_times=False)
+
+
+def _with_writable_durations(raw: xr.Dataset) -> xr.Dataset:
+    """xarray decodes durations in floats in place, and fails on an index, whose values pandas keeps read-only."""
+    copies = {}
+    for name in raw.xindexes:
+        label = raw.variables[name]
+        if label.dtype.kind == "f" and "dtype" in label.attrs:
+            copies[name] = xr.Variable(label.dims, label.values.copy(), label.attrs, label.encoding)
+    return raw.assign_coords(xr.Coordinates(copies, indexes={})) if copies else raw
 
 
 def with_labels(raw: xr.Dataset) -> xr.Dataset:

@@ -183,6 +183,12 @@ def has_annotations(collection: Any) -> bool:
     return any(layer.annotations for layer in getattr(collection.__dask_graph__(), "layers", {}).values())
 
 
+def is_tied_to_workers(array: Any) -> bool:
+    """Whether some task of a dask array is annotated to run only on certain workers of a cluster."""
+    annotations = (getattr(layer, "annotations", None) or {} for layer in layers_of(array).values())
+    return any("workers" in each or "resources" in each for each in annotations)
+
+
 def is_tangled(variable: xr.Variable, shape: Sizes) -> bool:
     """Whether so many of its chunks meet so many blocks that it is better rechunked as a whole."""
     old = [len(chunks) for chunks in variable.chunks or ()]

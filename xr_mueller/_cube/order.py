@@ -74,7 +74,7 @@ def _is_text(coord: xr.Variable) -> bool:
 
 
 def _side_order(dim: Hashable, size: int, coords: Variables) -> Sequence[int | None]:
-    places = _component_places(dim, size, coords, STOKES)
+    places = _component_places(dim, size, coords, STOKES, strict=False)
     return [places.index(k) if k in places else None for k in range(4)]
 
 
@@ -87,10 +87,13 @@ def in_basis_order(array: xr.DataArray, dims: Dims, basis: Basis) -> xr.DataArra
     return array
 
 
-def _component_places(dim: Hashable, size: int, coords: Variables, basis: Basis) -> list[int]:
-    """Which component of the basis lies at each position of a dimension. Raise if its labels leave a doubt.
+def _component_places(
+    dim: Hashable, size: int, coords: Variables, basis: Basis, *, strict: bool = True
+) -> list[int]:
+    """Which component of the basis lies at each position of a dimension.
 
     The labels are those of the dimension's own coordinate, and of any other coordinate along it that holds text.
+    Unknown labels are an error if `strict`, and otherwise a warning.
     """
     along = {
         name: coord
@@ -108,10 +111,13 @@ def _component_places(dim: Hashable, size: int, coords: Variables, basis: Basis)
     if not known:
         for name, coord in along.items():
             if _is_text(coord) or _is_shuffled(values_of(coord)):
-                raise NoMatrix(
+                cause = (
                     f"The labels on {dim!r} are {listing(labels[name])}, which do not tell the order of the "
-                    f"components. Use {basis.example}, or numbers from 0 or 1; {remedy}."
+                    "components"
                 )
+                if strict:
+                    raise NoMatrix(f"{cause}. Use {basis.example}, or numbers from 0 or 1; {remedy}.")
+                warn(f"{cause}, so the matrix is taken as it lies. To state the order, use {basis.example}.")
         return as_stored
     name, places = next(iter(known.items()))
     if len(set(places)) < size:

@@ -44,7 +44,10 @@ def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_option
     place = _place(path, storage_options)
     attrs = {VERSION_ATTR: VERSION, "model": model_of(ds), "state_dims": json.dumps(dims)}
     ds = ds.assign_attrs(attrs, source=f"xr-mueller {__version__}")
-    checked = {name: {"fletcher32": True} for name, array in ds.data_vars.items() if array.ndim}
+    encoding: dict[Any, dict[str, Any]] = {
+        name: {"fletcher32": True} for name, array in ds.data_vars.items() if array.ndim
+    }
+    encoding |= {name: {"_FillValue": None} for name in ds.indexes if ds[name].dtype.kind == "f"}  # CF 2.5.1
     cure = "Check that its folder exists, and that you may write there."
     with explained(f"Cannot write {place.name!r}", cure, "Rename or drop that label."):
         if place.is_folder():
@@ -54,7 +57,7 @@ def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_option
                 f"{place.name!r} exists, and is no calibration file. Choose another name, or give overwrite=True."
             )
         with tempfile.TemporaryDirectory() as folder:
-            ds.to_netcdf(file := Path(folder, "calibration.nc"), engine="netcdf4", encoding=checked)
+            ds.to_netcdf(file := Path(folder, "calibration.nc"), engine="netcdf4", encoding=encoding)
             place.parent.put(place.path.rpartition("/")[2], file.read_bytes(), disk.fsync)
 
 

@@ -13,7 +13,7 @@ from xr_mueller._engine import Lanes, Pace, largest_magnitude, where
 from xr_mueller._math.algebra import minkowski, scaled
 from xr_mueller._math.parts import part_of
 from xr_mueller._math.pure_fit import fit_pure_matrix
-from xr_mueller._ops.noise_tolerance import automatic_tolerance, tolerance_of
+from xr_mueller._ops.noise_tolerance import tolerance_of
 
 MISFIT = 0.05
 # Noise gives a pure matrix a misfit of up to this many times the tolerance that it needs in the test.
@@ -83,7 +83,7 @@ def complete(
     """
     tol = tolerance_of(tol, noise, MISFIT)
     if noise is not None:
-        tol = _MISFIT_BY_NOISE * automatic_tolerance(noise)
+        tol = misfit_for_tolerance(tol)
     result = apply(_complete, obj, tol, var=var, dims=dims, out=out)
     if isinstance(result, xr.Dataset):
         result.attrs.pop(MISSING, None)

@@ -38,8 +38,18 @@ def plain(ds: xr.Dataset) -> xr.Dataset:
         if variable.ndim == 1 and variable.size and (bins := _bins(variable)) is not None:
             ds = _with_bounds(ds, name, bins)
         elif not isinstance(variable.dtype, np.dtype):
-            ds[name] = xr.Variable(variable.dims, np.asarray(variable), variable.attrs)
+            ds[name] = xr.Variable(variable.dims, _to_numpy(name, variable), variable.attrs)
     return ds
+
+
+def _to_numpy(name: str, variable: xr.Variable) -> np.ndarray:
+    """The values of one of pandas's own dtypes. Dates with a time zone become UTC."""
+    if isinstance(variable.dtype, pd.DatetimeTZDtype):
+        return variable.to_index().tz_convert(None).to_numpy()
+    values = np.asarray(variable)
+    if variable.dtype.kind in "iu" and values.dtype.kind == "f" and np.any(np.abs(values) >= 2**53):
+        raise unstorable(name, "both missing values and integers beyond 2**53", "a store")
+    return values
 
 
 def _bins(variable: xr.Variable) -> pd.IntervalIndex | None:

@@ -11,6 +11,7 @@ from zarr.storage import MemoryStore
 
 from xr_mueller._cube.decode import FORMAT_ATTR, MEANING, OPTIONS_ATTR, REFERENCES
 from xr_mueller._pipeline.chunk_writer import ChunkWriter
+from xr_mueller._pipeline.encoding import strict_metadata
 from xr_mueller._pipeline.growth import Growth
 from xr_mueller._pipeline.plan import Plan, room_to_grow
 from xr_mueller._pipeline.recipe import STATUS
@@ -36,7 +37,7 @@ class GrowingSink(ZarrSink):
 
     def _lay_out(self, plan: Plan, target: Target) -> None:
         growth, held, dim = self.growth, self.held, self.held.dim
-        documents = {name: json.loads(data) for name, data in held.documents.items()}
+        documents = {name: strict_metadata(json.loads(data)) for name, data in held.documents.items()}
         self._describe(documents)
         for name, variable in growth.grown.items():
             array = documents[f"{name}/{'zarr.json' if held.zarr_format == 3 else '.zarray'}"]

@@ -121,14 +121,14 @@ def _refuse_foreign_matrices(source: Source, target: Place) -> None:
         cure = "Add a target after the last source. Or, if you do mean this one, delete it first."
     else:
         return
-    if _holds_measurements(target, kind):
+    if holds_measurements(target, kind):
         raise MuellerError(
             f"{target.name!r} is not replaced: it holds Mueller matrices that xr-mueller did not write, "
             f"and {doubt}. {cure}"
         )
 
 
-def _holds_measurements(place: Place, format: Format) -> bool:
+def holds_measurements(place: Place, format: Format) -> bool:
     """Whether a file has matrices in some group, or may have, and is not an output of ours."""
     groups = [""]
     try:

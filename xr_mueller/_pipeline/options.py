@@ -9,7 +9,6 @@ import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -21,7 +20,7 @@ from xr_mueller._math.verdict import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops import additions
 from xr_mueller._ops.noise_tolerance import AUTO, tolerance_or_auto
 from xr_mueller._ops.repair import REPAIRS
-from xr_mueller._pipeline.encoding import COMPRESSIONS
+from xr_mueller._pipeline.encoding import COMPRESSIONS, json_value
 from xr_mueller._sources.options import READING, Options
 
 if TYPE_CHECKING:
@@ -146,7 +145,7 @@ class FilterOptions:
             values[name] = _describe_level(values[name])
         if self.instrument is not None and not isinstance(self.instrument, str | os.PathLike):
             values["instrument"] = self.instrument._digest[:16]
-        return {name: _to_json_value(value) for name, value in values.items()}
+        return {name: json_value(value) for name, value in values.items()}
 
 
 OPTION_NAMES = tuple(field.name for field in fields(FilterOptions))
@@ -205,19 +204,7 @@ def _digest_array(array: xr.DataArray, units: object) -> str:
         name: values_of(coord).tolist() for name, coord in array.coords.variables.items() if coord.ndim == 1
     }
     header = {"shape": array.shape, "labels": labels, "units": units}
-    digest = hashlib.sha256(to_json(_to_json_value(header)).encode())
+    digest = hashlib.sha256(to_json(json_value(header)).encode())
     for part in np.atleast_2d(values_of(array.variable)):
         digest.update(np.ascontiguousarray(part, "<f8").data)
     return digest.hexdigest()
-
-
-def _to_json_value(value: object) -> Any:
-    if value is None or isinstance(value, bool | float | str):
-        return value
-    if isinstance(value, Integral):
-        return int(value)
-    if isinstance(value, Mapping):
-        return {str(key): _to_json_value(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_to_json_value(item) for item in value]
-    return str(value)

@@ -14,6 +14,7 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
+from xr_mueller._cube.graphs import is_tied_to_workers
 from xr_mueller._places.faults import RESTORE, explained
 from xr_mueller._places.overlap import unwrapped
 from xr_mueller._places.place import URL, Place
@@ -72,7 +73,10 @@ def trace(ds: xr.Dataset, encoding: dict[Any, Any], *, count_loaded: bool = True
     places = [*walk.places, *map(Place.of, sorted(paths))]
     places = list({(id(place.fs), place.path): place for place in places}.values())
     known = walk.known and not _outgrown(ds, encoding.get("source"))
-    return Origins(ds, places, known, walk.needs_cluster, walk.unplaced_arrays)
+    needs_cluster = walk.needs_cluster or any(
+        is_tied_to_workers(variable.data) for variable in lazy.values() if variable.chunks is not None
+    )
+    return Origins(ds, places, known, needs_cluster, walk.unplaced_arrays)
 
 
 def _bare(variable: xr.Variable) -> xr.Variable:

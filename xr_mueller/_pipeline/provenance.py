@@ -16,6 +16,7 @@ from xr_mueller._cube.calling import DimsOption
 from xr_mueller._cube.decode import OPTIONS_ATTR
 from xr_mueller._cube.find import find_layout
 from xr_mueller._errors import MuellerError
+from xr_mueller._pipeline.encoding import json_value
 from xr_mueller._pipeline.options import Form, is_array, to_json
 from xr_mueller._pipeline.recipe import SETTINGS, STATUS
 
@@ -102,7 +103,9 @@ def _camera_options(ds: xr.Dataset) -> Form:
     for variable in ds.data_vars.values():
         attrs = variable.attrs
         if "instrument_digest" in attrs:
-            levels = {name: attrs[name] or None for name in ("dark", "saturation") if name in attrs}
+            levels = {
+                name: json_value(attrs[name]) or None for name in ("dark", "saturation") if name in attrs
+            }
             return {"instrument": attrs["instrument_digest"], **levels}
     return {}
 

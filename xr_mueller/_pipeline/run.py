@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from xr_mueller._pipeline.held import Held
 
 APPENDED = "appended"
-_STAGING = 3  # changes with the form of the receipts, or of what they vouch for
+_STAGING = 4  # changes with the form of the receipts, or of what they vouch for
 
 
 def canonical_options(source: Source) -> Form:

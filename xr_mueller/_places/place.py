@@ -7,6 +7,7 @@ failure for an absence, and some of its file systems share one file position amo
 from __future__ import annotations
 
 import errno
+import glob
 import os
 import re
 import shutil
@@ -396,6 +397,9 @@ class Place:
         with suppress(*ABSENT):
             if self.fs.info(self.path)["type"] == "file":
                 self.fs.rm_file(self.path)
+            elif glob.has_magic(self.path):  # `rm` would remove all that matches, as "TK" does for "T[K]"
+                for name in self.paths():
+                    self.fs.rm_file((self / name).path)
             else:
                 self.fs.rm(self.path, recursive=True)
         if kept := self.paths() or [""] * self.is_file():

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._cube.axes import AXES, unit_attrs
+from xr_mueller._cube.axes import AXES, SPECTRAL, unit_attrs
 from xr_mueller._cube.declare import MUELLER
 
 SIDES = ("mueller_row", "mueller_col")
 RESERVED = (MUELLER.name, *SIDES, "mueller_status", "point")  # names that no column of a table may take
-_SPECTRAL = ("wavelength", "energy", "wavenumber", "frequency")
 
 
 class Column(NamedTuple):
@@ -63,7 +62,7 @@ def _grid(axes: Mapping[str, tuple[np.ndarray, np.ndarray]], size: int) -> list[
     The more the better: a clock that ticks with every row must not hide a grid of angles and wavelengths.
     """
     useful = [name for name in axes if len(axes[name][1]) > 1 or size == 1]
-    useful.sort(key=lambda name: name not in _SPECTRAL)
+    useful.sort(key=lambda name: name not in SPECTRAL)
     for count in range(min(len(useful), size.bit_length() - 1 or 1), 0, -1):
         for names in combinations(useful, count):
             shape = [len(axes[name][1]) for name in names]

@@ -27,7 +27,9 @@ class Reader:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         with explained(f"Cannot read {self.label}{self._place(key)}", RESTORE):
-            return self.variable[key].to_numpy()
+            values = self.variable[key].to_numpy()
+        # A single text comes back only as wide as it is, and dask would cut all others to the width of the first.
+        return values.astype(self.dtype, copy=False) if self.dtype.kind in "SU" else values
 
     def _place(self, key: Any) -> str:
         parts = zip(self.variable.dims, self.shape, np.index_exp[key], strict=False)

@@ -14,7 +14,6 @@ from xr_mueller._errors import NoMatrix, warn
 from xr_mueller._sources.bare_table import read_bare_table
 from xr_mueller._sources.completion import SCATTERING
 from xr_mueller._sources.grid import RESERVED, Column, from_rows, is_row_counter
-from xr_mueller._sources.grid import SIDES as SIDES
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Listing
 from xr_mueller._sources.text import dialect

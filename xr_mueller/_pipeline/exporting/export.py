@@ -8,8 +8,8 @@ from xr_mueller._errors import MuellerError, MuellerFileExistsError, check_flag
 from xr_mueller._pipeline import progress as bars
 from xr_mueller._pipeline.exporting.csv_rows import write_csv
 from xr_mueller._pipeline.exporting.quantities import Quantities
-from xr_mueller._pipeline.exporting.tiff_stack import write_tiff
-from xr_mueller._pipeline.guard import ANOTHER, refuse_overlap
+from xr_mueller._pipeline.exporting.tiff_stack import is_our_tiff, write_tiff
+from xr_mueller._pipeline.guard import ANOTHER, holds_measurements, refuse_overlap
 from xr_mueller._pipeline.machines import Runner
 from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.source import AnySource, Source
@@ -19,6 +19,7 @@ from xr_mueller._pipeline.target import place_of
 from xr_mueller._places import disk
 from xr_mueller._places.overlap import within
 from xr_mueller._places.place import Place
+from xr_mueller._sources.formats import reader
 from xr_mueller._sources.options import Decimal, FormatName
 
 _WRITERS = {".csv": write_csv, ".tif": write_tiff, ".tiff": write_tiff}
@@ -117,3 +118,15 @@ def _refuse_loss(source: Source, target: Place, overwrite: bool) -> None:
         raise MuellerFileExistsError(
             f"{target.name!r} exists. To replace it, use overwrite=True, or --overwrite."
         )
+    if not source.known and _may_be_measurement(target):
+        raise MuellerError(
+            f"{target.name!r} is not replaced: it may be one of the files behind the xarray object, which cannot "
+            "all be told. If it is none of them, delete it first. Or give the source by its path."
+        )
+
+
+def _may_be_measurement(target: Place) -> bool:
+    """A table of ours has no mark, so a table counts only if it holds matrices."""
+    if target.basename.lower().endswith(".csv"):
+        return holds_measurements(target, reader("table"))
+    return not is_our_tiff(target.path)

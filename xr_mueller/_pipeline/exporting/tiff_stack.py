@@ -7,6 +7,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from math import prod
 from typing import Any, BinaryIO
 from xml.sax.saxutils import escape
@@ -24,6 +25,7 @@ from xr_mueller._sources.lazy import loaded
 from xr_mueller._sources.reader import optional
 
 PAGES = 100_000
+_SOFTWARE = "xr-mueller"
 _CLASSIC = 2**32 - 2**26  # bytes of pages that fit into a TIFF file with all their tags
 _IMAGEJ_PAGE = 2**31  # bytes
 _STRIP = 2**18  # bytes
@@ -110,6 +112,14 @@ class _Stack:
         return converted
 
 
+def is_our_tiff(path: str) -> bool:
+    """Whether `write_tiff` wrote this file."""
+    tifffile = optional("tifffile", "A TIFF file")
+    with suppress(tifffile.TiffFileError), tifffile.TiffFile(path) as tiff:
+        return bool(tiff.pages) and tiff.pages.first.software == _SOFTWARE
+    return False
+
+
 def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any]) -> None:
     tifffile, stack = optional("tifffile", "A TIFF file"), _Stack(quantities)
     labels, page = list(stack.labels()), prod(stack.shape[-2:]) * stack.dtype.itemsize
@@ -148,6 +158,7 @@ def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any])
             rowsperstrip=max(1, _STRIP // (stack.shape[-1] * stack.dtype.itemsize)),
             resolution=resolution,
             metadata=metadata,
+            software=_SOFTWARE,
             extratags=tags,
             returnoffset=True,
         )

@@ -28,7 +28,7 @@ class Closeup(NamedTuple):
 
 def closeup(subject: Subject, view: View) -> Closeup:
     """Of the one pixel in the window."""
-    tile, judgement = subject.tiles.read(view.place, view.window), view.judgement
+    tile, judgement = subject.read(view.judgement, view.place, view.window), view.judgement
     tolerance = subject.tolerance(judgement)
     matrices, tol = tile.matrices.reshape(1, 4, 4), np.reshape(tile.tol(tolerance), 1)
     verdict = verdicts(tile, judgement, tolerance).item()
@@ -48,7 +48,7 @@ def nearest_failure(subject: Subject, view: View, pixel: Place) -> Place:
     """A mark stands for all the pixels of a window, and a click on it is meant for one that has failed."""
     tolerance, failed = subject.tolerance(view.judgement), []
     for window in subject.tiles.cover(view.window):
-        flags = verdicts(subject.tiles.read(view.place, window), view.judgement, tolerance)
+        flags = verdicts(subject.read(view.judgement, view.place, window), view.judgement, tolerance)
         failed.append(np.argwhere(flags == NONPHYSICAL) + np.array([span.start for span in window.values()]))
     if not len(places := np.concatenate(failed)):
         return pixel

@@ -34,7 +34,8 @@ def python_line(origin: Origin, judgement: Judgement, keyword: str) -> str:
         return _call("xr_mueller.filter_store", source, repr(_TARGET), **options, **test)
     if not paths:
         return _call(f"ds.{_call('mueller', **options) if options else 'mueller'}.filter", **test)
-    completed = ".mueller.complete()" if options.pop("complete", False) else ""
+    noise = {name: level for name, level in test.items() if name == "noise"}
+    completed = _call(".mueller.complete", **noise) if options.pop("complete", False) else ""
     return _call(f"{_call('xr_mueller.open_mueller', source, **options)}{completed}.mueller.filter", **test)
 
 

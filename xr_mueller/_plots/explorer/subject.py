@@ -14,10 +14,11 @@ from xr_mueller._cube.order import Dims
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL, numbers_of
 from xr_mueller._errors import MuellerError, check_choice, check_flag, listing
 from xr_mueller._math.verdict import CRITERIA, DEFAULT_METHOD, Method
+from xr_mueller._ops.complete import MISFIT, misfit_for_tolerance
 from xr_mueller._ops.complete import complete as completion
 from xr_mueller._ops.estimate_noise import NOISE, automatic
 from xr_mueller._ops.noise_tolerance import AUTO, noise_tolerance, tolerance_or_auto
-from xr_mueller._plots.explorer.tiles import Tiles
+from xr_mueller._plots.explorer.tiles import Place, Tile, Tiles, Window
 from xr_mueller._plots.pixels import on_demand
 from xr_mueller._plots.reduce import computed
 from xr_mueller._plots.scene import Scene
@@ -52,10 +53,9 @@ class Subject:
     ) -> None:
         check_choice("method", method, CRITERIA)
         partial = check_flag("partial", partial)
-        scene = Scene(obj, var, dims)
-        # Before any completion, since the noise is that of what was measured.
+        self.scene = scene = Scene(obj, var, dims)
+        self._completes = complete
         self._cube = Cube(on_demand(scene.given), layout=scene.layout)
-        self.scene = scene = Scene(completion(obj, var=var, dims=dims), var, dims) if complete else scene
         self.over = _usual_dims(scene) if over is None else _chosen_dims(scene, over)
         self.others = tuple(dim for dim in scene.dims if dim not in self.over)
         self.keyword = "tol" if noise is None else "noise"
@@ -86,6 +86,15 @@ class Subject:
         if judgement.by == AUTO:
             return self._estimated
         return judgement.level if judgement.by == "tol" else noise_tolerance(judgement.level)
+
+    def read(self, judgement: Judgement, place: Place, window: Window) -> Tile:
+        """A tile as it is judged. If it is completed, then at the noise of the judgement, as the pipeline does."""
+        tile = self.tiles.read(place, window)
+        if not self._completes:
+            return tile
+        by = self.keyword if judgement.by == GIVEN else judgement.by
+        misfit = MISFIT if by == "tol" else misfit_for_tolerance(tile.tol(self.tolerance(judgement)))
+        return tile._replace(matrices=completion(tile.matrices, misfit))
 
     @cached_property
     def _estimated(self) -> float:

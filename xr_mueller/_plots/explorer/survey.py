@@ -100,7 +100,9 @@ def survey(subject: Subject, view: View) -> Iterator[Picture | None]:
 
     def look(window: Window) -> list[_Found]:
         try:
-            return [_pieces(subject.tiles.read(view.place, window), view, tolerance, samples, marks)]
+            return [
+                _pieces(subject.read(view.judgement, view.place, window), view, tolerance, samples, marks)
+            ]
         except Exception as error:
             chunks = list(subject.tiles.cover(window, merged=False))
             return (

@@ -10,10 +10,10 @@ import xarray as xr
 from xr_mueller._cube.declare import MUELLER
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
+from xr_mueller._sources.grid import SIDES
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format
 from xr_mueller._sources.stored import Raw, check_claim, described
-from xr_mueller._sources.tabular import SIDES
 
 _MARK = b"tensor_file\0"
 _TYPES = dict(enumerate(("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"), 1))

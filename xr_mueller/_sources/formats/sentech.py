@@ -8,9 +8,10 @@ from xr_mueller._cube.axes import unit_attrs
 from xr_mueller._cube.declare import MUELLER
 from xr_mueller._errors import MuellerError
 from xr_mueller._places.place import Place
+from xr_mueller._sources.grid import SIDES
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format, Probe
-from xr_mueller._sources.tabular import SIDES, other_columns
+from xr_mueller._sources.tabular import other_columns
 from xr_mueller._sources.text import dialect
 from xr_mueller._sources.text.cells import Cells, rows_below
 from xr_mueller._sources.text.lines import read_text
