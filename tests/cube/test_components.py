@@ -106,7 +106,6 @@ def test_rows_and_columns_may_be_labelled_differently():
         (xm.from_covariance, PAULI, "do not tell.*HH, HV"),
         (xm.from_covariance, ["HH", "HV", "VH"], "do not tell"),
         (xm.from_coherency, CHANNELS, "do not tell.*HH\\+VV"),
-        (xm.from_kennaugh, CHANNELS, "do not tell.*I, Q, U, V"),
     ],
 )
 def test_other_labels_are_refused(function, labels, cause):
@@ -128,10 +127,11 @@ def test_sixteen_labels_that_name_no_elements():
         assert_array_equal(xm.to_matrix(flat.assign_coords(element=list("abcdefghijklmnop"))), plain)
 
 
-def test_a_mueller_matrix_with_unknown_labels_is_taken_as_it_lies_with_a_warning(rng):
-    plain = rng.normal(size=(4, 4))
-    with pytest.warns(MuellerWarning, match="'a', 'b', 'c' and 'd', which do not tell.*taken as it lies"):
-        assert_array_equal(xm.to_matrix(xr.DataArray(plain, {"row": list("abcd")}, ("row", "col"))), plain)
+@pytest.mark.parametrize("function", [xm.to_matrix, xm.from_kennaugh])
+def test_a_matrix_of_stokes_components_with_unknown_labels_gets_a_warning(rng, function):
+    plain = xr.DataArray(rng.normal(size=(4, 4)), dims=("row", "col"))
+    with pytest.warns(MuellerWarning, match="'c' and 'd', which do not tell.*taken as it lies.*I, Q, U, V"):
+        assert_array_equal(function(plain.assign_coords(row=list("abcd"))), function(plain))
 
 
 def test_the_stokes_vectors_of_an_instrument_go_by_their_labels(rng):

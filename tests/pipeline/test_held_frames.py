@@ -2,14 +2,17 @@
 
 import os
 import shutil
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
+from tests.memory import peak_memory
 from tests.pipeline.checks import load, refused, touched
 from tests.pipeline.nights import lapse, save_frames
+from tests.sources.stores import cube
 from xr_mueller import MuellerWarning, filter_store
 
 pytestmark = pytest.mark.filterwarnings("error::xr_mueller.MuellerWarning")
@@ -133,6 +136,18 @@ def test_of_a_large_file_that_has_grown_only_the_end_is_compared(tmp_path, out, 
     ds.isel(time=slice(4)).to_netcdf(path)  # now it has changed without growing
     with pytest.warns(MuellerWarning, match=CHANGED):
         filter_store(path, out, append="time")
+
+
+def test_the_memory_of_a_comparison_does_not_follow_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("xr_mueller._sources.chunking.AIM", 2**19)
+    peaks = []
+    for count in (2, 4, 24):  # the first run imports and loads
+        path, target = tmp_path / f"{count}.nc", tmp_path / f"{count}.zarr"
+        cube(count, 80, 100).to_netcdf(path)
+        filter_store(path, target, append="t")
+        os.utime(path, (10**9, 10**9))
+        peaks.append(peak_memory(partial(filter_store, path, target, append="t")))
+    assert peaks[2] < 2 * peaks[1]
 
 
 def test_new_names_are_appended_wherever_they_sort(tmp_path, out):

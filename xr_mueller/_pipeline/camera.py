@@ -47,15 +47,13 @@ class Camera:
     def options_by_value(self, append: str | None) -> dict[str, Any]:
         """The instrument and the levels, read into memory, so that their values can be compared with others.
 
-        A level that is large, or lies along the dimension that is appended, stays lazy or is named by its files.
+        A level stays lazy if it is large, or lies along the dimension that is appended.
         """
         options = {"instrument": self.instrument, **self.levels}
         for name, level in self.levels.items():
-            if isinstance(level, xr.DataArray) and is_chunked(plain(level.data)):
-                if level.nbytes <= LARGEST_COMPARED and append not in level.dims:
-                    options[name] = level.compute(scheduler="synchronous" if name in self.facts else None)
-                elif name in self.facts:
-                    options[name] = self.facts[name]
+            is_lazy = isinstance(level, xr.DataArray) and is_chunked(plain(level.data))
+            if is_lazy and level.nbytes <= LARGEST_COMPARED and append not in level.dims:
+                options[name] = level.compute(scheduler="synchronous" if name in self.facts else None)
         return options
 
     def matrices(self, ds: xr.Dataset, var: Any) -> xr.Dataset:

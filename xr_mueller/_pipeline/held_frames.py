@@ -16,7 +16,7 @@ from xr_mueller._errors import listing, warn
 from xr_mueller._pipeline.held import Held, meant
 from xr_mueller._pipeline.notes import Note
 from xr_mueller._pipeline.plan import Plan
-from xr_mueller._pipeline.recipe import STATUS
+from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.source import Source, SourceFile
 from xr_mueller._plots.words import spelled
 from xr_mueller._sources.lazy import loaded
@@ -44,9 +44,8 @@ class HeldFrames:
 
     def check(self) -> None:
         """Refuse a source that is another series than the target's. Warn of files that have changed."""
-        files = [
-            file for file in self.source.files_along(self.ds, self.note.files) if self._held_in(file).size
-        ]
+        files = self.source.files_along(self.ds, self.note.files)
+        files = [file for file in files if self._held_in(file).size]
         if not files:
             return
         frames = np.concatenate([self._frames_to_compare(file) for file in files])
@@ -54,20 +53,24 @@ class HeldFrames:
             frames = np.append(frames, self._held_in(files[-1])[-1])
         frames = np.unique(frames)
         differing = self._find_differing(frames)
-        has_sample = self.held.dim in self.note.last_frame and self.held.length - 1 in self.positions[frames]
 
+        # Equal verdicts do not show equal frames: in a good measurement, all are "physical".
+        options = self.source.options
+        only_verdicts = options.mask_only and (options.complete or not options.add)
+        has_sample = self.held.dim in self.note.last_frame and self.held.length - 1 in self.positions[frames]
+        is_conclusive = has_sample or not only_verdicts
         # A position says nothing about a frame, and a file name says little unless the target knows some file.
         knows_a_file = self.source.skipped or any(file.is_known for file in files)
         if self._unlabelled or (self.labelled_by_files and not knows_a_file):
             if differing.size:
-                self._refuse(f"its frame {self.positions[differing[-1]]} along {self.held.dim!r} is not that")
-            if self._has_only_verdicts and not has_sample and not knows_a_file:
-                self._doubt_verdicts()
+                position = self.positions[differing[-1]]
+                self._refuse(f"its frame {position} along {self.held.dim!r} is not that of the source")
+            if not is_conclusive and not knows_a_file:
+                self._report_unconfirmed_series()
         elif differing.size:
-            self._warn_of_changes(
-                [file for file in files if np.isin(file.frames, differing).any()], differing[0]
-            )
-        elif self._has_only_verdicts and not has_sample:
+            changed = [file for file in files if np.isin(file.frames, differing).any()]
+            self._warn_of_changes(changed, differing[0])
+        elif not is_conclusive:
             modified = [file for file in files if self._is_modified(file)]
             if modified:
                 self._warn_of_changes(modified, self._held_in(modified[0])[0])
@@ -75,10 +78,6 @@ class HeldFrames:
     @property
     def _unlabelled(self) -> bool:
         return self.held.dim not in self.ds.indexes
-
-    @property
-    def _has_only_verdicts(self) -> bool:
-        return self.source.options.mask_only and not self.source.options.add
 
     def _held_in(self, file: SourceFile) -> np.ndarray:
         return file.frames[self.positions[file.frames] >= 0]
@@ -92,10 +91,10 @@ class HeldFrames:
         frames = self._held_in(file)
         if file.is_known:
             return frames[:0]
-        if self._is_modified(file):
-            return frames
         if file.is_zarr and len(frames) < len(file.frames):  # a store grows without a change to what it had
             return frames[:0]
+        if self._is_modified(file) and not file.is_zarr:  # the mark of a store says nothing about its chunks
+            return frames
         frame_bytes = self.ds.nbytes // self.ds.sizes[self.held.dim]
         return frames[-max(1, COMPARED_BYTES // max(1, frame_bytes)) :]
 
@@ -104,34 +103,20 @@ class HeldFrames:
         if not frames.size:
             return frames
         plan, dim = self.plan_frames(frames), self.held.dim
-        stored = self.held.ds.isel({dim: self.positions[frames]})
-        differs = np.zeros(len(frames), bool)
-        for name, new in _values_to_compare(plan, dim).items():
-            old = stored.variables[name].to_base_variable()
-            is_close = (new == old) | (new.isnull() & old.isnull())
-            if name in plan.derived and name != STATUS:
-                is_close |= abs(new - old) <= _RTOL * abs(old).max()
-            if plan.recipe and plan.recipe.complete and name in plan.inputs:
-                # Releases differ in the rows that they fill in, and so in the matrices that they keep.
-                is_close |= plan.inputs.variables[name].isnull() | new.isnull() | old.isnull()
-            differs |= ~loaded(is_close.all(set(is_close.dims) - {dim}), plan.scheduler).values
-        if str(dim) in self.note.last_frame:
+        agrees = _compare_frames(plan, self.held.ds.isel({dim: self.positions[frames]}), dim)
+        noted_sample = self.note.last_frame.get(str(dim))
+        if noted_sample is not None:
             for index in np.flatnonzero(self.positions[frames] == self.held.length - 1).tolist():
-                differs[index] |= not _samples_agree(
-                    sample_frame(plan, dim, index), self.note.last_frame[str(dim)]
-                )
-        return frames[differs]
+                agrees[index] &= _samples_agree(sample_frame(plan, dim, index), noted_sample)
+        return frames[~agrees]
 
-    def _refuse(self, subject: str) -> None:
-        raise self.held.refusal(
-            f"{subject} of the source, and no labels tell them apart",
-            f"Give the source a coordinate {self.held.dim!r}.",
-        )
+    def _refuse(self, cause: str) -> None:
+        remedy = f"Give the source a coordinate {self.held.dim!r}."
+        raise self.held.refusal(f"{cause}, and no labels tell them apart", remedy)
 
-    def _doubt_verdicts(self) -> None:
-        """Equal verdicts do not show equal frames: in a good measurement, all are "physical"."""
+    def _report_unconfirmed_series(self) -> None:
         if self.labelled_by_files and self.note.files:
-            self._refuse("it was written from other files with the names of those")
+            self._refuse("it was written from other files with the same names")
         warn(
             f"{self.held.place.name!r} has only verdicts, and no labels along {self.held.dim!r}. The source is "
             f"taken to start with the same {self.held.length} frames, since their verdicts agree. "
@@ -148,22 +133,48 @@ class HeldFrames:
         )
 
 
-def _values_to_compare(plan: Plan, dim: Hashable) -> dict[Hashable, xr.Variable]:
-    """The lazy results of a plan, and the numbers that it copies along the dimension."""
+def _compare_frames(plan: Plan, stored: xr.Dataset, dim: Hashable) -> np.ndarray:
+    """For each frame of a plan, whether it gives the stored values. The source is read once, block by block."""
     assert plan.recipe is not None
-    results = plan.recipe.apply(plan.inputs)
-    if not plan.recipe.mask_only:
-        # The matrices decide all else. An angle may differ widely after a change in their last digit.
-        names = [*plan.inputs.data_vars, *([] if plan.recipe.complete else [STATUS])]
-        results = {name: results[name] for name in names if name in results}
-    elif plan.recipe.complete:
-        results = {STATUS: results[STATUS]}
+    results = _results_to_compare(plan.recipe, plan.inputs)
+    floats = [name for name in results if name != STATUS]
+    largest = {name: _largest_magnitude(stored.variables[name], plan.scheduler) for name in floats}
+    if not plan.recipe.mask_only:  # the elements of the matrix have one scale
+        largest = dict.fromkeys(floats, max(largest.values()))
+
+    agrees = xr.Variable((dim,), np.ones(stored.sizes[dim], bool))
+    for name, new in (results | _carried_numbers(plan, dim)).items():
+        old = stored.variables[name].to_base_variable()
+        is_close = (new == old) | (new.isnull() & old.isnull())
+        if name in floats:
+            is_close = is_close | (abs(new - old) <= _RTOL * largest[name])
+        if plan.recipe.complete and name in plan.inputs:
+            # Releases differ in the rows that they fill in, and so in the matrices that they keep.
+            is_close = is_close | plan.inputs.variables[name].isnull() | new.isnull() | old.isnull()
+        agrees = agrees & is_close.all([each for each in is_close.dims if each != dim])
+    return loaded(agrees, plan.scheduler).values
+
+
+def _results_to_compare(recipe: Recipe, inputs: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """The matrices if the target has them, since an added angle may differ widely after a change in a last digit.
+
+    What a completed row decides is left out where that is possible.
+    """
+    results = recipe.apply(inputs)
+    if recipe.mask_only:
+        return {STATUS: results[STATUS]} if recipe.complete else results
+    matrices = {name: variable for name, variable in results.items() if name in inputs}
+    return matrices if recipe.complete else matrices | {STATUS: results[STATUS]}
+
+
+def _carried_numbers(plan: Plan, dim: Hashable) -> dict[Hashable, xr.Variable]:
+    """The other variables of the source that hold numbers along the dimension."""
     carried = meant(plan.template.drop_vars(plan.derived)).data_vars.variables
-    return results | {
-        name: variable
-        for name, variable in carried.items()
-        if dim in variable.dims and variable.dtype.kind in "biuf"
-    }
+    return {name: each for name, each in carried.items() if dim in each.dims and each.dtype.kind in "biuf"}
+
+
+def _largest_magnitude(variable: xr.Variable, scheduler: object) -> float:
+    return float(loaded(abs(variable).fillna(0).max(), scheduler)) if variable.size else 0.0
 
 
 def sample_frame(plan: Plan, dim: Hashable, index: int) -> list[float]:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+from xr_mueller._pipeline.filter_options import FilterOptions
 from xr_mueller._pipeline.notes import Note, digest_of, read_note
-from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.stamps import glance
 from xr_mueller._places.faults import explained
 from xr_mueller._places.place import Place, at_each, is_local

@@ -64,7 +64,10 @@ def _arrays(store: Place) -> list[str]:
 
 
 def write_note(store: Place, note: Note) -> None:
-    content = asdict(note) | {"root": root_digest(store)}
+    describes_frames = bool(
+        note.files or note.run or note.last_frame
+    )  # these hold only while the store is unedited
+    content = asdict(note) | {"root": root_digest(store) if describes_frames else None}
     for array in _arrays(store)[:1]:
         store.put(f"{array}/{NOTE}", json.dumps(content).encode(), disk.fsync)
         if store.local:

@@ -17,7 +17,7 @@ from xr_mueller._cube.decode import OPTIONS_ATTR
 from xr_mueller._cube.find import find_layout
 from xr_mueller._errors import MuellerError
 from xr_mueller._pipeline.encoding import json_value
-from xr_mueller._pipeline.options import Form, is_array, to_json
+from xr_mueller._pipeline.filter_options import Form, is_array, to_json
 from xr_mueller._pipeline.recipe import SETTINGS, STATUS
 
 _STATED_ELSEWHERE = (
@@ -50,7 +50,7 @@ def record_options(target: xr.Dataset, form: Form) -> None:
     """Set the root attribute of a target that is to be written. It is absent if it would be empty."""
     recorded = {name: value for name, value in form.items() if name not in _STATED_ELSEWHERE + _NOT_RECORDED}
     for name, value in recorded.items():
-        if is_array(value) and form.get("append") in value["dims"]:  # each part has other values
+        if _varies_along(value, form.get("append")):
             recorded[name] = value | {"sha256": None}
     target.attrs.pop(OPTIONS_ATTR, None)
     if recorded:
@@ -71,15 +71,18 @@ def compare_options(target: xr.Dataset, part: xr.Dataset, dim: Hashable, *, reco
     for name in dict.fromkeys([*old, *new]):
         was: Any = old.get(name)
         now: Any = new.get(name)
-        if name in unchecked or (
-            is_array(was) and is_array(now) and dim in was["dims"] and dim in now["dims"]
-        ):
+        if name in unchecked or (_varies_along(was, dim) and _varies_along(now, dim)):
             continue
         if _lacks_values(was, now):
             unchecked.append(name)
         elif not _is_equal(was, now):
             return Comparison(_describe_difference(name, was, now), unchecked)
     return Comparison(None, unchecked)
+
+
+def _varies_along(value: Any, dim: Hashable) -> bool:
+    """Whether an option is an array along the dimension, so that each part has other values."""
+    return is_array(value) and dim in value["dims"]
 
 
 def _lacks_values(was: Any, now: Any) -> bool:
@@ -93,7 +96,7 @@ def _recorded_options(ds: xr.Dataset) -> Form:
     attrs = ds[STATUS].attrs
     settings = {name: attrs[name] for name in SETTINGS if name in attrs}
     try:
-        return settings | json.loads(ds.attrs.get(OPTIONS_ATTR, "{}"))
+        return settings | json_value(json.loads(ds.attrs.get(OPTIONS_ATTR, "{}")))
     except (TypeError, ValueError):  # someone has edited it, and so it equals no other
         return settings | {OPTIONS_ATTR: ds.attrs[OPTIONS_ATTR]}
 

@@ -16,8 +16,8 @@ from xr_mueller._ops.estimate_noise import NOISE, automatic
 from xr_mueller._ops.noise_tolerance import AUTO
 from xr_mueller._pipeline import notes, progress
 from xr_mueller._pipeline.filling import Filling
+from xr_mueller._pipeline.filter_options import Form, find_lazy_arrays, to_json
 from xr_mueller._pipeline.machines import Runner, Threads
-from xr_mueller._pipeline.options import Form, has_unknown_values, to_json
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.provenance import record_options, without_detected_layout
 from xr_mueller._pipeline.receipts import Receipts
@@ -46,8 +46,9 @@ def canonical_options(source: Source) -> Form:
 
 
 def order_digest(source: Source, form: Form, *, filtering: bool) -> str | None:
-    """A digest of what was asked for: the source's paths and every option. None if an option is a lazy array."""
-    if has_unknown_values(form):
+    """A digest of what was asked for: the source's paths and every option. None if nothing identifies an option."""
+    given_by_files = set(source.camera.facts) if source.camera else set()  # their stamps show a change
+    if find_lazy_arrays(form) - given_by_files:
         return None
     command, paths = "filter" if filtering else "convert", [place.path for place in source.places]
     return notes.digest_of(command, paths, source.grid.labels if source.grid else None, to_json(form))

@@ -13,7 +13,7 @@ from xr_mueller._cube.labelled import without_pint
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._pipeline import known
-from xr_mueller._pipeline.options import FilterOptions
+from xr_mueller._pipeline.filter_options import FilterOptions
 from xr_mueller._places.faults import explained
 from xr_mueller._places.globs import Source as Paths
 from xr_mueller._places.inner import referenced

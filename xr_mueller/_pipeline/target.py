@@ -4,8 +4,8 @@ import os
 from typing import Any
 
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, listing
+from xr_mueller._pipeline.filter_options import ZARR_COMPRESSION, FilterOptions
 from xr_mueller._pipeline.guard import ANOTHER, refuse_doubt, refuse_overlap
-from xr_mueller._pipeline.options import ZARR_COMPRESSION, FilterOptions
 from xr_mueller._pipeline.source import Source
 from xr_mueller._places.faults import explained
 from xr_mueller._places.overlap import unwrapped

@@ -9,9 +9,9 @@ from xr_mueller._pipeline import progress as bars
 from xr_mueller._pipeline.exporting.csv_rows import write_csv
 from xr_mueller._pipeline.exporting.quantities import Quantities
 from xr_mueller._pipeline.exporting.tiff_stack import is_our_tiff, write_tiff
+from xr_mueller._pipeline.filter_options import FilterOptions
 from xr_mueller._pipeline.guard import ANOTHER, holds_measurements, refuse_overlap
 from xr_mueller._pipeline.machines import Runner
-from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.source import AnySource, Source
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.stamps import Stamps

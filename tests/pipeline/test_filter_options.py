@@ -13,7 +13,7 @@ from tests.sources.stores import cube
 from xr_mueller import MuellerError, MuellerWarning, Polarimeter, filter_store
 from xr_mueller._cli import main
 from xr_mueller._cli.arguments import parsers
-from xr_mueller._pipeline.options import OPTION_NAMES, FilterOptions, to_json
+from xr_mueller._pipeline.filter_options import OPTION_NAMES, FilterOptions, to_json
 
 pytestmark = pytest.mark.filterwarnings("error::xr_mueller.MuellerWarning")
 
@@ -200,6 +200,15 @@ def test_a_dark_signal_along_the_series_may_differ_from_part_to_part(tmp_path, o
     for k in range(3):
         filter_store(frames.isel(t=[k]), out, instrument=instrument, dark=dark[[k]], append="t")
     filter_store(frames, tmp_path / "once.zarr", instrument=instrument, dark=dark)
+    xr.testing.assert_equal(load(out), load(tmp_path / "once.zarr"))
+
+
+def test_a_pattern_with_a_dark_image_for_each_time(tmp_path, out, instrument, frames):
+    given = {"instrument": instrument, "dark": tmp_path / "dark{t}.npy"}
+    for k in range(3):
+        np.save(tmp_path / f"dark{k}.npy", np.full((10, 12), 100 - k, "uint16"))
+        filter_store(frames.isel(t=slice(k + 1)), out, append="t" if k else None, **given)
+    filter_store(frames, tmp_path / "once.zarr", **given)
     xr.testing.assert_equal(load(out), load(tmp_path / "once.zarr"))
 
 

@@ -160,9 +160,9 @@ def is_array(value: object) -> bool:
     return isinstance(value, dict) and value.keys() == {"dims", "sha256"}
 
 
-def has_unknown_values(form: Form) -> bool:
-    """Whether an option is a lazy array. Then an equal form does not prove equal options."""
-    return any(is_array(value) and value["sha256"] is None for value in form.values())
+def find_lazy_arrays(form: Form) -> set[str]:
+    """The options that are lazy arrays. They have no digest, so equal forms do not prove them equal."""
+    return {name for name, value in form.items() if is_array(value) and value["sha256"] is None}
 
 
 def _parse_repair(repair: str | bool | None) -> str | None:
