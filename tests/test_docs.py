@@ -19,6 +19,7 @@ def examples(path):
     return re.findall(pattern, path.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 @pytest.mark.parametrize("page", [name for name, path in PAGES.items() if examples(path)])
 def test_examples_run(page, tmp_path, monkeypatch):

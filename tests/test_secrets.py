@@ -68,6 +68,7 @@ def server(tmp_path, monkeypatch):
         yield server
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     ("name", "status"), [("absent.zarr", None), ("bad.csv", None), ("a.npy", 403), ("a.zarr", 503)]
@@ -98,6 +99,7 @@ def test_nor_does_a_url_that_cannot_be_used(url):
     assert SECRET not in "".join(traceback.format_exception(caught.value))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_no_result_tells(server, form, tmp_path, capsys):
     import matplotlib

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import get_args
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import xr_mueller
@@ -32,6 +33,7 @@ def script_of_what_happens():
                 yield f"assert_type(xm.MuellerAccessor({name}).{function}(), {kind})"
 
 
+@pytest.mark.slow
 def test_a_users_script_under_mypy_strict(tmp_path):
     (tmp_path / "observed.py").write_text("\n".join(script_of_what_happens()))
     # As for an installed package, whose own code is not the user's concern.

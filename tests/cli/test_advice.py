@@ -37,6 +37,7 @@ def test_a_few_gross_faults_do_not_hide_the_noise(run):
     assert "in place of your --tol" in hint["message"]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("name", "columns"), [("wafer.nc", 47), ("imaging.nc", 80)])
 def test_the_printed_options_work_when_pasted(run, measured, name, columns, monkeypatch):
     monkeypatch.setenv("COLUMNS", str(columns))

@@ -61,6 +61,7 @@ def reads(seen):
     return Counter(path.partition("scan/")[2] for path in seen["read"] if path.endswith(".png"))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("target", ["clean.zarr", "clean.nc"])
 def test_frames_are_filtered_at_their_own_noise_in_one_pass(run, lab, target):
     with touched() as opening:
@@ -86,6 +87,7 @@ def test_frames_are_filtered_at_their_own_noise_in_one_pass(run, lab, target):
     assert (ds.mueller_matrix.instrument, ds.mueller_matrix.dark) == ("cal.nc", 20)
 
 
+@pytest.mark.slow
 def test_the_page_comes_from_the_same_pass_as_the_counts(run, lab):
     with touched() as opening:
         xr_mueller.open_frames(PATTERN)
@@ -94,6 +96,7 @@ def test_the_page_comes_from_the_same_pass_as_the_counts(run, lab):
     assert set((reads(seen) - reads(opening)).values()) == {1}
 
 
+@pytest.mark.slow
 def test_check_and_convert(run, lab):
     checked = run("check", PATTERN, *CAMERA, "--noise", "auto", "--by", "t", "--json").json
     assert [group["nonphysical"] for group in checked["by"]] == [0, 0, 11]
@@ -107,6 +110,7 @@ def test_check_and_convert(run, lab):
     assert_reduced("clean.zarr")
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", ["nc", "zarr", "object"])
 def test_a_store_of_frames_keeps_what_else_it_holds(kind, lab):
     ds = xr.Dataset(
@@ -149,6 +153,7 @@ def test_frames_that_look_like_a_matrix_and_a_stack(run, lab, rng):
     assert run("check", "stack.tif", *CAMERA, "--partial", "--tol", 0.02, "--json").json == result
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*again")
 @pytest.mark.parametrize("change", ["nothing", "calibration", "dark", "frame"])
 def test_an_interrupted_run_goes_on_unless_something_has_changed(lab, change):
@@ -194,6 +199,7 @@ def test_what_is_refused(lab):
     refused(lab, "along 'a' do not match.*missing: '4'", PATTERN, "out.zarr", **given)
 
 
+@pytest.mark.slow
 def test_memory_does_not_follow_the_number_of_measurements(lab, monkeypatch):
     monkeypatch.setattr("xr_mueller._sources.chunking.AIM", 2**20)
     Polarimeter(*pairs(SIX, SIX / 2)).save("cal.nc")
@@ -206,6 +212,7 @@ def test_memory_does_not_follow_the_number_of_measurements(lab, monkeypatch):
     assert peaks[1] < 1.5 * peaks[0]
 
 
+@pytest.mark.slow
 def test_on_a_cluster_with_a_calibration_for_each_pixel(lab):
     each = Polarimeter(INSTRUMENT.generator.expand_dims(y=9, x=11), INSTRUMENT.analyzer, ("g", "a"))
     local = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}

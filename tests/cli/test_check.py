@@ -16,6 +16,7 @@ SAMPLES = ["sentech_wafer.txt", "woollam_wvase.dat", "polsarpro/T3", "polsarpro/
 STORES = ["imaging.nc", "radar.nc", "wafer.nc"]
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("name", "method"), [(name, "cholesky") for name in SAMPLES] + [(s, m) for s in STORES for m in CRITERIA]
 )
@@ -82,6 +83,7 @@ def test_noise_sets_the_tolerance(run, scan):
     assert run("check", scan, "--noise", "0.01", "--json").json["tol"] == xr_mueller.noise_tolerance(0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["packed", "sixteen"])
 def test_counts_and_page_read_each_chunk_once(run, cube, layout):
     source = cube[["mueller_matrix"]] if layout == "packed" else cube.mueller.to_elements()
@@ -95,6 +97,7 @@ def test_counts_and_page_read_each_chunk_once(run, cube, layout):
     assert (np.abs(imread("page.png")[..., :3] - [0xD5 / 255, 0x5E / 255, 0]).max(-1) < 0.01).sum() > 500
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("shape", [(), (2, 30), (5, 3, 9, 9)])
 def test_the_page_takes_any_shape_and_any_name(run, shape):
     np.save(r"$x^$.npy", np.tile(np.diag([1.0, 1, 1, -1]), (*shape, 1, 1)))
@@ -110,6 +113,7 @@ def test_an_empty_cube_has_counts_of_zero(run, cube):
     assert (result["total"], result["nonphysical_fraction"], result["advice"]) == (0, None, [])
 
 
+@pytest.mark.slow
 def test_on_a_cluster(run, scan, cube):
     from distributed import LocalCluster
 

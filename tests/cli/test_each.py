@@ -54,6 +54,7 @@ def test_check_as_json_has_what_each_source_has_alone(run, study):
     assert (bad.keys(), "Nothing matches" in absent["error"]) == ({"source", "error"}, True)
 
 
+@pytest.mark.slow
 def test_a_second_run_does_only_what_has_changed(run, study, tmp_path):
     def results(*more):
         found = json.loads(run("filter", "study/*.nc", "out", "--each", "--json", *more).out)["sources"]
@@ -145,6 +146,7 @@ def test_from_python(study, tmp_path):
         filter_store(cube(), tmp_path / "out", each=True)
 
 
+@pytest.mark.slow
 def test_append_from_the_command_line_alone_and_for_each(run, tmp_path):
     lapse(5).isel(time=[0, 1]).to_netcdf(tmp_path / "a.nc")
     assert run("filter", "a.nc", "out/a.zarr", "--append", "time").out.endswith(

@@ -23,6 +23,7 @@ def counts(result):
     return [result.json[key] for key in ("physical", "nonphysical", "no_data")]
 
 
+@pytest.mark.slow
 def test_check_suggests_partial_and_that_works(run, film):
     plain = run("check", "film.nc", "--json")
     assert counts(plain) == [0, 0, 90]
@@ -33,6 +34,7 @@ def test_check_suggests_partial_and_that_works(run, film):
     assert "tol 1e-06, complete, partial\n" in run("check", "film.nc", "--complete", "--partial").out
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("more", [[], ["--mask-only"], ["--repair"], ["--repair", "dominant"]])
 def test_a_store_records_partial(run, film, more):
     assert counts(run("filter", "film.nc", "out.zarr", "--partial", "--json", *more)) == [60, 30, 0]
@@ -87,6 +89,7 @@ def test_noise_auto_estimates(run, command):
     assert run(*command, "--noise", "auto", "--tol", "1").status == 2
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("command", [["check", "a.nc", "--plot", "page.png"], ["filter", "a.nc", "b.zarr"]])
 def test_noise_auto_takes_the_sources_own(run, command):
     ds = scene(0.004).to_dataset()
@@ -113,6 +116,7 @@ def test_noise_auto_from_python(tmp_path):
         xm.filter_store(scene(0), tmp_path / "c.zarr", noise="auto", tol=0.1)
 
 
+@pytest.mark.slow
 def test_check_by_a_variable_of_labels(run, cube):
     cube.assign(organ=xr.where(cube.x < cube.x[30], "skin", "fat")).to_netcdf("a.nc")
     groups = run("check", "a.nc", "--by", "organ", "--json", "--plot", "page.png").json["by"]

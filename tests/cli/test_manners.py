@@ -84,6 +84,7 @@ def test_a_terminal_without_unicode(tmp_path, monkeypatch, encoding):
     assert ("4 × 4" if encoding == "cp1252" else "4 x 4") in text
 
 
+@pytest.mark.slow
 @posix
 def test_a_closed_pipe_is_silent():
     reading, writing = os.pipe()
@@ -93,6 +94,7 @@ def test_a_closed_pipe_is_silent():
     assert (result.returncode, result.stderr) == (141, b"")
 
 
+@pytest.mark.slow
 @posix
 def test_ctrl_c_is_one_line(scan, tmp_path):
     words = [*COMMAND, "filter", scan, tmp_path / "out.zarr", "--chunks", "wavelength=1,y=1", "--progress"]

@@ -57,6 +57,7 @@ def test_storage_options_reach_fsspec(run, cube):
         assert run("check", "zip://scan.zarr", "--json", "--storage-options", *flags).json["total"] == 12_600
 
 
+@pytest.mark.slow
 def test_the_demo_runs_again_and_its_next_steps_work(run, cube, monkeypatch):
     monkeypatch.setattr(stores, "phantom", lambda: xr_mueller.phantom({"wavelength": 3, "y": 60, "x": 70}))
     assert run("demo", "my demo", "--json").json["nonphysical"] == cube.nonphysical.sum()

@@ -51,6 +51,7 @@ def test_by_a_label_that_is_no_dimension(kind, tol):
     assert (counts.total.values.tolist(), counts.physical.values.tolist()) == (6, 2)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", [kind for kind in LABELLED if kind != "level"])
 def test_in_a_store_and_a_figure(kind, tmp_path):
     ds = LABELLED[kind]()

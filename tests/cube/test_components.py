@@ -59,6 +59,7 @@ def matrices(function, size):
     return xr.DataArray(m, dims=("n", "rx", "tx"))
 
 
+@pytest.mark.quick_cases(12)
 @pytest.mark.parametrize(("function", "labels"), KNOWN)
 def test_labels_give_the_order(function, labels):
     plain = matrices(function, len(labels))

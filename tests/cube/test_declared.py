@@ -40,6 +40,7 @@ def _turn(z):
     return turned, [-value for value in turned]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "dtype"), [(3, "float64"), (16, "float32"), (20, "float64")])
 def test_several_inputs_of_any_core_shape(rng, count, dtype):
     frames = rng.random((5, 23, count)).astype(dtype)
@@ -69,6 +70,7 @@ def test_labelled_inputs_are_matched_by_their_labels(rng, lazy):
     assert_array_equal(result.mueller_matrix, apply(_reduce, frames, weights, 0.25)["mueller_matrix"])
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_further_input_and_an_option_in_every_layout(layout):
     light = np.array([1, 0.5, 0.25, 0])

@@ -29,6 +29,7 @@ def in_watts(obj):
     return obj.pint.quantify("W" if isinstance(obj, xr.DataArray) else dict.fromkeys(obj, "W"))
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize("make", [square, separate])
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_dask_inside_pint_stays_lazy_with_its_chunks_and_units(name, make):
@@ -151,6 +152,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cure", REFUSED)
 def test_what_we_cannot_run_is_refused_everywhere(cure, tmp_path):
     array = REFUSED[cure]()
@@ -167,6 +169,7 @@ def test_what_we_cannot_run_is_refused_everywhere(cure, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_cures_for_a_sparse_array_work():
     lazy = xr.DataArray(REFUSED["sparse array.*map_blocks"](), dims=("y", "x", "row", "col"))
     for array in (lazy, lazy.compute()):

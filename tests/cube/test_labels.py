@@ -89,6 +89,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("target", WRITERS)
 @pytest.mark.parametrize("source", WRITERS)
 def test_results_can_be_written_as_they_are(ds, tmp_path, source, target):
@@ -107,6 +108,7 @@ def test_results_can_be_written_as_they_are(ds, tmp_path, source, target):
     assert back.mueller.summary().nonphysical == 0
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.parametrize(
     "name", sorted(set(FUNCTIONS) - {"coherency", "to_jones", "to_coherency", "to_covariance"})
 )

@@ -7,6 +7,7 @@ from tests import oracle
 from tests.cube.cubes import FUNCTIONS, LAYOUTS, SAME_LAYOUT, M, flat, separate, square
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_gives_the_results_of_the_plain_array(layout):
     obj = LAYOUTS[layout](M)

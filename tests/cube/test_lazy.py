@@ -25,6 +25,7 @@ def refuse(*args, **kwargs):
     raise AssertionError("computed too early")
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize("layout", CHUNKED)
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_lazy_with_the_dtype_and_values_of_the_eager_result(layout, name):
@@ -85,6 +86,7 @@ def test_the_graph_is_small_and_holds_no_gufunc():
     assert len(dask.optimize(mask.data)[0].dask) <= 3 * 5
 
 
+@pytest.mark.slow
 def test_on_worker_processes():
     distributed = pytest.importorskip("distributed")
     m = oracle.mixed(40, 50)

@@ -12,6 +12,7 @@ BY_PIXEL = [name for name in FUNCTIONS if name != "summary"]
 TOL = xr.DataArray([0, 0.1, 0, 0.3, 1e-3], {"y": square().y})
 
 
+@pytest.mark.quick_cases(9)
 @pytest.mark.parametrize("make", [square, separate])
 @pytest.mark.parametrize("name", BY_PIXEL)
 def test_map_blocks_needs_no_template(name, make):
@@ -19,6 +20,7 @@ def test_map_blocks_needs_no_template(name, make):
     xr.testing.assert_identical(xr.map_blocks(function, make().chunk(y=2)).compute(), function(make()))
 
 
+@pytest.mark.quick_cases(6)
 @pytest.mark.parametrize("layout", [name for name in LAYOUTS if "stacked" not in name])
 def test_map_blocks_in_every_layout(layout):
     """But for a MultiIndex, which map_blocks itself does not take."""
@@ -56,6 +58,7 @@ def test_names_that_tell_nothing_under_map_blocks():
     np.testing.assert_array_equal(flags, xr_mueller.status(M))
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.parametrize("make", [square, separate])
 @pytest.mark.parametrize("name", BY_PIXEL)
 def test_groups(name, make):

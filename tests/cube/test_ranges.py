@@ -33,6 +33,7 @@ def assert_only_nan_is_masked(path):
             assert np.isnan(values.data[np.ma.getmaskarray(values)]).all(), name
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("packing", PACKINGS)
 @pytest.mark.parametrize("attrs", RANGES)
 @pytest.mark.parametrize("layout", [lambda ds: ds, sixteen])

@@ -12,6 +12,8 @@ import pytest
 import xr_mueller
 from tests.engine.test_processes import finish, python, start
 
+pytestmark = pytest.mark.slow
+
 posix = pytest.mark.skipif(os.name != "posix", reason="needs the modes and limits of POSIX")
 
 SCRIPT = """
@@ -234,3 +236,11 @@ def test_old_entries_go_and_other_files_stay(cache, entry):
     ]
     python(script("xr_mueller.physical_mask(np.eye(4))", "xr_mueller.margin(m)"), XR_MUELLER_CACHE=cache)
     assert [path.exists() for path in (entry, *staying, *going)] == [True] * 4 + [False] * 3
+
+
+def test_a_change_to_source_that_shapes_no_kernel_keeps_the_cache(cache, tmp_path):
+    package = shutil.copytree(Path(xr_mueller.__file__).parent, tmp_path / "copy" / "xr_mueller")
+    for name in ("_pipeline/run.py", "_cube/find.py", "_version.py"):
+        with open(package / name, "a", encoding="utf-8") as file:
+            file.write("# edited\n")
+    assert mask(cache, folder=package.parent) == LOADED

@@ -40,6 +40,7 @@ def python(code, **environment):
     return finish(start(code, **environment))
 
 
+@pytest.mark.slow
 def test_import_brings_in_nothing_heavy():
     code = """
         import sys, xarray
@@ -54,6 +55,7 @@ def test_import_brings_in_nothing_heavy():
     assert python(code) == "[]\nFalse"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "unwanted"),
     [
@@ -77,6 +79,7 @@ def test_a_command_imports_only_what_it_needs(tmp_path, words, unwanted):
     assert python(code, folder=tmp_path).endswith("0 set()")
 
 
+@pytest.mark.slow
 def test_racing_threads_compile_once_and_leave_the_cache_of_numba_alone(tmp_path):
     code = """
         from concurrent.futures import ThreadPoolExecutor
@@ -90,6 +93,7 @@ def test_racing_threads_compile_once_and_leave_the_cache_of_numba_alone(tmp_path
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_compiled_for_a_generic_processor():
     code = """
         import numpy as np, xr_mueller
@@ -100,6 +104,7 @@ def test_compiled_for_a_generic_processor():
     assert python(code, NUMBA_CPU_NAME="generic") == str([True] * 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_size_of_the_registers_does_not_matter(dtype):
     """LLVM splits vectors that are too wide, so any processor can run the code that is written for AVX-512."""
@@ -119,6 +124,7 @@ def test_the_size_of_the_registers_does_not_matter(dtype):
     assert python(code) == "True"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs fork and CPU affinity")
 def test_threads_follow_the_affinity_and_survive_a_fork():
     code = """
@@ -137,6 +143,7 @@ def test_threads_follow_the_affinity_and_survive_a_fork():
     assert python(code).split() == ["1", "2", "2"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
 def test_the_environment_limits_the_threads_unless_the_user_names_a_number(variable):
     code = """
@@ -150,6 +157,7 @@ def test_the_environment_limits_the_threads_unless_the_user_names_a_number(varia
     assert python(code, **{variable: "1"}).split() == ["1", "1", "2", "2"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "limited"), [("1,4", True), (" 1 ", True), ("", False), ("0", False), ("all", False)]
 )

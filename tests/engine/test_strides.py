@@ -74,6 +74,7 @@ def test_any_length_and_nothing_written_outside(dtype, way):
         np.testing.assert_array_equal(out, wanted)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("way", [np.array, WAYS["planar"]])
 @pytest.mark.parametrize("offset", [0, 16, 8])
@@ -176,6 +177,7 @@ def peak_of(call):
     return peak_memory(call)
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("way", [*WAYS.values(), lambda m: m.astype("int32")])
 def test_the_input_is_not_copied(way):
     m = way(np.ones((1200, 700, 4, 4), "float32"))

@@ -22,9 +22,13 @@ from tests.plots.looking import BAD, uniform
 from tests.sources import servers
 
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-pytestmark = pytest.mark.skipif(
-    not CHROMIUM or os.name == "nt", reason="there is no browser: put chromium on the PATH, on Linux or macOS"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not CHROMIUM or os.name == "nt",
+        reason="there is no browser: put chromium on the PATH, on Linux or macOS",
+    ),
+]
 _WAIT = 100_000  # ms: kernels may have to compile
 _PLACE = """([x, y]) => {
     const view = [...Bokeh.index.all_views()].find(view => view.model.type == "Figure")

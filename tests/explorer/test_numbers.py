@@ -37,6 +37,7 @@ def test_the_map_and_the_counts_follow_the_slider_and_the_test(cube):
     assert (user.widget("of m00").value, user.counts()) == (0, counted(m[2], 0))
 
 
+@pytest.mark.slow
 def test_every_quantity_is_on_the_menu(cube):
     image = cube.isel(wavelength=0, y=slice(20), x=slice(30))
     user, m = User(image.mueller.explore(tol=0.01)), image.mueller_matrix.values
@@ -142,6 +143,7 @@ def test_a_box_has_its_own_counts_until_the_reset(cube):
     assert "In the box" not in user.text("counts")
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("chunks", [None, 3])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout(layout, chunks):
@@ -175,6 +177,7 @@ def test_a_map_with_north_at_the_top_and_falling_x(cube):
     assert "isel(lon=5, lat=3)" in user.text("pixel")
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("sizes", "over", "sliders"),
     [
@@ -206,6 +209,7 @@ def test_spectra_get_curves_in_the_order_of_their_coordinate():
     assert_array_equal(user.data("course", 1)["x"], times.astype("M8[ms]").astype(float))
 
 
+@pytest.mark.slow
 def test_a_tolerance_may_vary_or_be_estimated(cube):
     m, tol = cube.mueller_matrix.values, xr.DataArray([0.03, 0, np.nan], {"wavelength": [550.0, 450, 650]})
     user = User(cube.mueller.explore(tol=tol))
@@ -233,6 +237,7 @@ def test_a_noise_that_cannot_be_had_is_told_on_the_page(cube):
     assert (user.text("errors"), user.counts()) == ("", counted(cube.mueller_matrix[0]))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "settings",
     [{"of m00": 0.02}, {"Test by": "noise", "of m00": 0.01, "Partial": True}, {"Test by": "auto"}],

@@ -61,6 +61,7 @@ def test_only_what_is_on_the_screen_is_read_and_that_once(cube):
     assert_array_equal(source.take(), expected)
 
 
+@pytest.mark.slow
 def test_a_terabyte_costs_one_frame():
     sizes = {"time": 4_000_000, "y": 60, "x": 70}
     frame = xr_mueller.phantom(sizes, chunks={"time": 2000})
@@ -77,6 +78,7 @@ def test_a_terabyte_costs_one_frame():
     assert user.counts() == counted(frame.mueller_matrix[3_000_000])
 
 
+@pytest.mark.slow
 def test_a_course_through_many_chunks_starts_with_those_about_the_slider(monkeypatch):
     monkeypatch.setattr("xr_mueller._plots.explorer.dashboard.COURSE_BYTES", 20 * 64 * 81)
     monkeypatch.setattr(tiles, "_TILE", 0)
@@ -90,6 +92,7 @@ def test_a_course_through_many_chunks_starts_with_those_about_the_slider(monkeyp
     assert user.data("course", 1)["x"].tolist() == list(range(300))
 
 
+@pytest.mark.slow
 def test_a_lone_bad_pixel_is_marked_at_every_zoom_and_a_click_finds_it():
     bad = [(0, 0), (1499, 1499), (0, 1499), (333, 613), (444, 1001)]
     user = User(large(1500, dict.fromkeys(bad, -1) | {(777, 2): np.nan}).mueller.explore())
@@ -155,6 +158,7 @@ def test_masked_values_are_no_data():
     assert User(data.mueller.explore()).counts() == [9, 0, 1]
 
 
+@pytest.mark.slow
 def test_data_that_lives_on_a_cluster(cube):
     with Client(processes=False, n_workers=1, dashboard_address=None):
         user = User(cube.chunk(wavelength=1, y=30).persist().mueller.explore())

@@ -15,6 +15,8 @@ from tests.explorer.using import viewing
 from tests.sources import servers
 from xr_mueller._cli import main
 
+pytestmark = pytest.mark.slow
+
 signals = pytest.mark.skipif(os.name == "nt", reason="Ctrl-C cannot be sent to one process there")
 SOCKET = {
     "Connection": "Upgrade",

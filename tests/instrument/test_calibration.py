@@ -73,6 +73,7 @@ def test_the_start_says_what_air_cannot():
     np.testing.assert_allclose(values(start.calibrate_air(AIR)), [259, 83, 2.5, 86, 1.5], atol=1e-6)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("points", [1, 40])
 @pytest.mark.parametrize(
     ("frames", "told"),

@@ -30,6 +30,7 @@ def instruments():
     }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("url", [False, True])
 def test_an_instrument_comes_back_as_it_was(url, tmp_path):
     path = f"memory://{tmp_path.name}/é.nc" if url else tmp_path / "é.nc"

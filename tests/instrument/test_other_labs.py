@@ -12,6 +12,7 @@ def distance(m):
     return np.sqrt(((m / m[:, :1, :1] - np.eye(4)) ** 2).mean((1, 2)))
 
 
+@pytest.mark.slow
 def test_air_spectra(measured):
     ds = xr.load_dataset(measured / "air_spectra.nc")
     theirs = Polarimeter.rotating_retarders(ds.generator_angle, ds.analyzer_angle, **ds[list(TRUE)])

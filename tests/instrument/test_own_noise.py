@@ -25,6 +25,7 @@ def passing(states, m, rng):
     return xr_mueller.physical_mask(ds["mueller_matrix"], noise=ds["noise"], partial=True).mean()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", STATES)
 def test_pure_samples_pass_at_their_own_noise(name, rng):
     many = oracle.of_rank(rng, 1, 20000)

@@ -60,6 +60,7 @@ def assert_same(found, expected):
         np.testing.assert_array_equal(found[name], expected[name])
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("name", STATES)
 def test_matrices_and_noise_are_those_of_least_squares(name, rng):
     instrument, states = Polarimeter(*STATES[name]), STATES[name]

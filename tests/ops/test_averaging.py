@@ -29,6 +29,7 @@ def by_hand(name, m, height, width):
     return np.array([[mean(m[rows, columns]) for columns in spans(23, width)] for rows in spans(5, height)])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", WINDOWS)
 def test_the_mean_of_those_with_data_in_any_chunks(name):
     function = getattr(xm, name)

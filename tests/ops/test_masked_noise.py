@@ -33,6 +33,7 @@ def test_the_background_does_not_count(background):
     assert masked(BACKGROUNDS[background]).mueller.estimate_noise() == alone == pytest.approx(NOISE, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_sample")
 @pytest.mark.parametrize(
     ("background", "dim"), [("identity", "x"), pytest.param("nan", "y", marks=pytest.mark.slow)]

@@ -82,6 +82,7 @@ def test_the_dimension_can_be_chosen():
             obj.mueller.estimate_noise(dim)
 
 
+@pytest.mark.slow
 def test_one_lazy_number_whatever_the_chunks():
     data = scene(0.005, (300, 500)).assign_coords(wavelength=550)
     eager = data.mueller.estimate_noise()

@@ -53,6 +53,7 @@ def beside_the_threshold(parts, distance):
     return without(m, parts)[m[:, 0, 0] > 0.01]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("parts", [[], *PARTS])
 def test_verdicts_beside_the_threshold(parts):
     for distance, scale in product([2e-7, -2e-7, 1e-3, -1e-3], [1, 1e-300, 1e300]):
@@ -61,6 +62,7 @@ def test_verdicts_beside_the_threshold(parts):
         assert (mask == (distance > 0)).all()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("parts", PARTS)
 def test_the_margin_is_that_of_a_search_over_the_sphere(parts):
     for scale in (1, 1e-200):
@@ -133,6 +135,7 @@ def test_a_verdict_does_not_depend_on_the_neighbours():
     np.testing.assert_array_equal(xm.margin(m[::-1][1:], partial=True), together[::-1][1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(3, 4), (4, 3), (3, 3), (4, 4)])
 def test_from_partial(shape):
     m = np.arange(5 * 23 * 16).reshape(5, 23, 4, 4)

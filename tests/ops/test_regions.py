@@ -36,6 +36,7 @@ def by_hand(*regions):
 EXPECTED = by_hand(*(code == CODES for code in range(3)))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("chunks", [None, {"y": 2, "x": 5}])
 @pytest.mark.parametrize("kind", KINDS)
 def test_labels_of_any_kind_given_in_any_way(kind, chunks):

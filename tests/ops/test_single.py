@@ -58,6 +58,7 @@ def assert_within_bounds(m, **options):
         np.testing.assert_allclose(values, exact[name], 0, 0.01 if name in ANGLES else 1e-5, err_msg=name)
 
 
+@pytest.mark.quick_cases(6)
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("decades", [0, 34])
 def test_the_bounds_hold(rng, family, decades):
@@ -69,6 +70,7 @@ def test_in_reflection_and_in_reverse(rng):
     assert_within_bounds(composed(rng).swapaxes(1, 2).astype("float32"), reflection=True, reverse=True)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("file", ["imaging.nc", "radar.nc", "wafer.nc"])
 def test_on_measured_data(measured, file):
     assert_within_bounds(xm.to_matrix(xm.open_mueller(measured / file)).values.astype("float32"))

@@ -62,6 +62,7 @@ def test_near_the_boundary_at_every_rank(rng, tol, dtype):
     )
 
 
+@pytest.mark.quick_cases(1)
 @both_dtypes
 def test_within_the_rounding_of_float32_from_the_boundary(rng, dtype):
     m = np.concatenate([near_the_boundary(rng, rank, 1e-6, 30000, -8, -5.5) for rank in (1, 2, 3)])
@@ -158,6 +159,7 @@ def _opinion(m, tol, *, method: Method = "cholesky"):
     return reduce(or_, [each.yes for each in opinions]), reduce(or_, [each.no() for each in opinions])
 
 
+@pytest.mark.quick_cases(1)
 @every_method
 @both_dtypes
 def test_each_criterion_decides_tissue_by_itself(method, dtype):

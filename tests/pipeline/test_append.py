@@ -16,6 +16,7 @@ from xr_mueller._pipeline.api import convert_store
 RICH = {"repair": "clip", "add": ["purity"], "tol": 0.01}
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("steps", "options"),
     [
@@ -40,6 +41,7 @@ def test_night_after_night(tmp_path, out, steps, options):
     assert snapshot(tmp_path) == before
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("how", ["frame", "series", "whole", "object", "lazy object", "sixteen"])
 def test_a_plain_target_gains_the_rest_however_that_is_given(tmp_path, out, how):
     ds = sixteen(lapse(5)) if how == "sixteen" else lapse(5)
@@ -69,6 +71,7 @@ def test_only_the_new_part_is_read_and_written(tmp_path, out):
     assert_filtered(out, source=ds)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("first", [{}, {"append": "time"}])
 def test_files_that_are_held_are_not_opened_again(tmp_path, out, first):
     ds = lapse()
@@ -94,6 +97,7 @@ def test_a_target_that_was_cut_by_hand_does_not_trust_its_note(tmp_path, out):
     assert_as_one_run(out, source)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_what_differs_from_file_to_file_comes_along(tmp_path, out, zarr_format):
     """Longer text, other packing, bounds of times, attributes, and what one frame could not show to vary."""
@@ -129,6 +133,7 @@ def test_a_large_variable_is_stored_as_the_target_has_it_or_refused(tmp_path, ou
     assert snapshot(out) == before
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "labels",
     [
@@ -162,6 +167,7 @@ def test_lab_files_without_labels_go_by_their_names(tmp_path, out):
     refused(tmp_path, "some share one", [tmp_path / "s*.npy", other], out, **given)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("dim", ["file", "hour"])
 def test_along_the_files_or_along_a_variable_of_theirs(tmp_path, out, dim):
     for k in range(4):
@@ -171,12 +177,14 @@ def test_along_the_files_or_along_a_variable_of_theirs(tmp_path, out, dim):
     assert_as_one_run(out, tmp_path / "s*.nc", concat_dim=dim)
 
 
+@pytest.mark.slow
 def test_along_a_dimension_that_is_not_the_first(out):
     for stop in (5, 7, 12):
         filter_store(cube().isel(x=slice(stop)), out, append="x", chunks={"x": 4, "t": 2})
     assert_as_one_run(out, cube())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tol", "noise"])
 def test_a_tolerance_that_varies(tmp_path, out, kind):
     ds = lapse(5)
@@ -188,6 +196,7 @@ def test_a_tolerance_that_varies(tmp_path, out, kind):
     assert_as_one_run(out, source, **options)
 
 
+@pytest.mark.slow
 def test_camera_frames(tmp_path, out):
     angles = np.arange(30) * 6.0
     instrument = xr_mueller.Polarimeter.rotating_retarders(angles, 5 * angles)
@@ -199,6 +208,7 @@ def test_camera_frames(tmp_path, out):
     refused(tmp_path, "with dark=0.01", tmp_path / "f.zarr", out, instrument=instrument, append="time")
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     ("change", "options", "cause"),
     [
@@ -279,6 +289,7 @@ def test_a_target_that_xarray_has_saved_again(tmp_path, scan, out):
     xr.testing.assert_identical(load(out), ds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_in_a_bucket(tmp_path, bucket, fs, options, zarr_format):
     target, given = f"{bucket}/out.zarr", {"chunks": {"time": 2}, "zarr_format": zarr_format}

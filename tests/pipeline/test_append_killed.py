@@ -12,7 +12,7 @@ from tests.pipeline.checks import frames, load, touched
 from tests.pipeline.nights import assert_as_one_run, bare, lapse
 from xr_mueller import MuellerError, filter_store, open_mueller
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")]
 
 GIVEN = {"append": "time", "chunks": None}
 

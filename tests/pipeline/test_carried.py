@@ -91,6 +91,7 @@ def assert_stored(path, name, dims, values, attrs):
     }, name
 
 
+@pytest.mark.quick_cases(1)
 @TARGETS
 @pytest.mark.parametrize("origin", ["in.nc", 2, 3])
 @pytest.mark.filterwarnings("ignore:variable 'marked'", "ignore:Can't decode floating point")
@@ -196,6 +197,7 @@ def hours(folder, **changes):
     return f"{folder}/?.nc"
 
 
+@pytest.mark.quick_cases(1)
 @TARGETS
 def test_joined_files_keep_their_bits_too(tmp_path, name, zarr_format):
     filter_store(hours(tmp_path), out := tmp_path / name, zarr_format=zarr_format)
@@ -243,6 +245,7 @@ def tree():
     return xr.DataTree.from_dict(groups | {"/day": xr.Dataset({"area": ("x", np.ones(12))})})
 
 
+@pytest.mark.quick_cases(1)
 @TARGETS
 @pytest.mark.parametrize("origin", ["in.nc", "in.zarr", None])
 def test_a_group_takes_along_what_its_attributes_name(tmp_path, origin, name, zarr_format):

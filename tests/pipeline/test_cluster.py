@@ -75,6 +75,7 @@ def second_worker(client, *args):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
 def test_workers_read_and_write_the_chunks(client, scan, tmp_path, name):
     with touched() as seen, distributed.get_task_stream(client) as stream:
@@ -88,6 +89,7 @@ def test_workers_read_and_write_the_chunks(client, scan, tmp_path, name):
     assert_filtered(tmp_path / name, counts)
 
 
+@pytest.mark.slow
 def test_the_active_client_is_used_unless_threads_are_asked_for(client, tmp_path):
     cube().assign(gain=("t", [1, 2, 3])).to_netcdf(tmp_path / "scan.nc")
     with distributed.Client(client.scheduler.address):
@@ -98,18 +100,21 @@ def test_the_active_client_is_used_unless_threads_are_asked_for(client, tmp_path
             assert_filtered(tmp_path / name, counts)
 
 
+@pytest.mark.slow
 def test_compute_on_the_cluster_with_a_bar(client, scan, capsys):
     summary, seven = compute(xr_mueller.summary(open_mueller([scan])), 7, scheduler=client, progress=True)
     assert (summary.physical, seven) == ((verdicts(cube().M) == 1).sum(), 7)
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_corrupt_chunk_is_named_across_processes(client, scan, out):
     (scan / "M/c/2/0/0/0/0").write_bytes(b"noise")
     with pytest.raises(MuellerError, match=r"Cannot read 'M' of .* at t=2:3"):
         filter_store(scan, out, chunks=FRAMES, scheduler=client)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(("name", "at", "where"), [("out.zarr", 1, "/M/c/"), ("out.nc", 1, "/done/")])
 def test_a_worker_that_is_killed_changes_nothing(client, tmp_path, name, at, where):
@@ -124,6 +129,7 @@ def test_a_worker_that_is_killed_changes_nothing(client, tmp_path, name, at, whe
     assert not list(tmp_path.rglob("*.partial"))
 
 
+@pytest.mark.slow
 def test_a_worker_without_the_package_is_named(client, scan, out):
     hide = "import sys; sys.modules['xr_mueller'] = None"
     cause = r"worker tcp://127\.0\.0\.1:\d+ cannot import xr_mueller.*Install"
@@ -132,17 +138,20 @@ def test_a_worker_without_the_package_is_named(client, scan, out):
     assert list(out.parent.iterdir()) == [scan]
 
 
+@pytest.mark.slow
 def test_another_version_is_refused(client, scan, out, monkeypatch):
     monkeypatch.setattr(cluster, "__version__", "0.0.1")
     with pytest.raises(MuellerError, match=r"this is 0\.0\.1"):
         filter_store(scan, out, scheduler=client)
 
 
+@pytest.mark.slow
 def test_a_path_that_workers_cannot_see_is_refused(client, tmp_path):
     with pytest.raises(MuellerError, match=r"cannot see .*elsewhere"):
         cluster.Cluster(client).require([str(tmp_path), str(tmp_path / "elsewhere")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("listening", [True, False])
 def test_a_scheduler_that_does_not_answer(scan, out, monkeypatch, listening):
     monkeypatch.setattr(cluster, "PATIENCE", 0.5)
@@ -155,6 +164,7 @@ def test_a_scheduler_that_does_not_answer(scan, out, monkeypatch, listening):
     assert list(out.parent.iterdir()) == [scan]
 
 
+@pytest.mark.slow
 def test_a_run_waits_for_workers_and_ends_when_the_scheduler_dies(scan, out, tmp_path, monkeypatch, recwarn):
     monkeypatch.setattr(cluster, "PATIENCE", 2)
     with ThreadPoolExecutor(1) as thread, scheduler(tmp_path) as (process, address):
@@ -181,6 +191,7 @@ def labelled_sources(folder):
     return f"{folder}/?.zarr", xr.concat([cube(seed=0), cube(seed=1)], "t")
 
 
+@pytest.mark.slow
 def test_with_local_threads_nothing_goes_to_the_default_scheduler(tmp_path, out):
     paths, whole = labelled_sources(tmp_path)
     lazy = xr.open_mfdataset(paths, engine="zarr", data_vars="minimal", compat="override", coords="minimal")
@@ -195,6 +206,7 @@ def in_a_task(source, target, address):
     return filter_store(source, target, scheduler=address)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nested", [False, True], ids=["on its thread", "on the same cluster"])
 def test_a_run_as_a_task_of_the_only_worker(client, tmp_path, out, nested):
     paths, whole = labelled_sources(tmp_path)
@@ -202,6 +214,7 @@ def test_a_run_as_a_task_of_the_only_worker(client, tmp_path, out, nested):
     assert_filtered(out, future.result(timeout=120), whole)
 
 
+@pytest.mark.slow
 def test_threads_beside_an_active_client_rearrange_chunks_themselves(client, tmp_path, out):
     ds, chunks = cube(t=64, y=64, x=2), {"t": -1, "y": 1}
     ds.assign(twice=ds.M[..., 0, 0]).to_zarr(
@@ -218,6 +231,7 @@ def test_threads_beside_an_active_client_rearrange_chunks_themselves(client, tmp
                 assert_filtered(out, filter_store(source, out, workers=2, overwrite=True), ds)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(("name", "where"), [("out.zarr", "/M/c/"), ("out.nc", "/pieces/")])
 def test_a_client_that_is_killed_resumes_and_its_worker_writes_nowhere(client, scan, tmp_path, name, where):
@@ -241,6 +255,7 @@ def test_a_client_that_is_killed_resumes_and_its_worker_writes_nowhere(client, s
     assert_filtered(target, counts)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_eight_workers_of_which_some_join_and_leave(client, tmp_path, monkeypatch):
     """Five begin, three join, one is killed and one retires. The scheduler holds a few pages at a time."""
@@ -292,6 +307,7 @@ def test_append_and_each_on_a_cluster(client, scan, out, tmp_path):
     assert_filtered(tmp_path / "all/scan.zarr", table.isel(source=0))
 
 
+@pytest.mark.slow
 def test_export_of_what_lives_on_the_cluster(client, tmp_path):
     with distributed.Client(client.scheduler.address) as default:
         xr_mueller.export(default.persist(cube().chunk(t=1)), tmp_path / "a.csv")

@@ -35,6 +35,7 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr("xr_mueller._pipeline.exporting.csv_rows._CELLS", 200)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_pieces")
 def test_a_row_for_each_point_with_every_value_exact(tmp_path, out):
     filter_store(lapse(4).assign_coords(site="A"), out, add="purity", chunks={"time": 3, "y": 4, "x": 5})
@@ -94,6 +95,7 @@ def test_kinds_of_values_and_what_is_missing(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_pieces")
 def test_a_labelled_page_for_each_quantity(tmp_path, out, caplog):
     ds = lapse(3).expand_dims(wavelength=[450, 550]).transpose("wavelength", "x", "time", "y", ...)
@@ -137,6 +139,7 @@ def test_we_read_our_own_exports_of_a_matrix(tmp_path):
         assert_array_equal(found.astype("float32").values.reshape(one.M.shape), one.M)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("crs", "transform"),
     [
@@ -199,6 +202,7 @@ def test_nothing_is_dropped_without_a_word(tmp_path, name, ds, news):
         export(ds, tmp_path / name)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("name", "sizes"), [("a.tif", (300, 300)), ("a.csv", (40, 100))])
 def test_memory_is_flat(tmp_path, monkeypatch, name, sizes):
     monkeypatch.setattr("xr_mueller._sources.chunking.AIM", 2**14)

@@ -94,6 +94,7 @@ def test_each_knows_its_target_under_another_spelling(tmp_path, scan):
     assert filter_store(scan, tmp_path / "all", each=True, **same).result == "unchanged"
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("mask_only", [False, True])
 @pytest.mark.parametrize(
     ("first", "second", "cause"),
@@ -167,6 +168,7 @@ def level(kind, value, folder):
     return array.chunk(y=3) if kind == "lazy" else array
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("name", "kind", "mask_only"),
     [
@@ -203,6 +205,7 @@ def test_a_dark_signal_along_the_series_may_differ_from_part_to_part(tmp_path, o
     xr.testing.assert_equal(load(out), load(tmp_path / "once.zarr"))
 
 
+@pytest.mark.slow
 def test_a_pattern_with_a_dark_image_for_each_time(tmp_path, out, instrument, frames):
     given = {"instrument": instrument, "dark": tmp_path / "dark{t}.npy"}
     for k in range(3):

@@ -63,6 +63,7 @@ def test_an_empty_folder_and_missing_parents_are_fine(scan, out, tmp_path):
         assert_filtered(target, filter_store(scan, target))
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -35,6 +35,7 @@ def night(folder, seed, count=2):
     return folder / "f*.nc"
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("first", [{}, {"append": "time"}])
 @pytest.mark.parametrize("options", [{}, *MASKS])
 def test_a_second_night_with_the_same_file_names_is_refused(tmp_path, out, options, first):
@@ -43,6 +44,7 @@ def test_a_second_night_with_the_same_file_names_is_refused(tmp_path, out, optio
     refused(tmp_path, "no labels tell them apart", night(tmp_path / "b", 2, 3), out, append="time", **given)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("options", [{}, *MASKS])
 def test_a_folder_that_was_moved_goes_on(tmp_path, out, options):
     given = {"concat_dim": "time", "append": "time", **options}
@@ -50,6 +52,7 @@ def test_a_folder_that_was_moved_goes_on(tmp_path, out, options):
     assert filter_store(night(tmp_path / "b", 1, 3), out, **given).appended == 1
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("options", MASKS)
 def test_another_series_without_labels_is_refused(tmp_path, out, options):
     given = {"append": "time", **options}
@@ -72,6 +75,7 @@ def test_a_list_without_labels_that_has_lost_a_file_is_refused(tmp_path, out):
     refused(tmp_path, "no labels tell them apart", tmp_path / "f[123].nc", out, append="time")
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("new_frames", [0, 1])
 @pytest.mark.parametrize("options", [{}, *MASKS])
 def test_a_file_that_changed_under_its_label_is_named(tmp_path, out, options, new_frames):
@@ -98,6 +102,7 @@ def test_a_changed_file_among_others_that_go_by_their_names(tmp_path, out):
         filter_store(source, out, append="file")
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", ["file", "grown file", "store", "object"])
 @pytest.mark.parametrize("name", ["M", "temperature"])
 def test_one_source_with_a_changed_frame(tmp_path, out, kind, name):
@@ -115,6 +120,7 @@ def test_one_source_with_a_changed_frame(tmp_path, out, kind, name):
         filter_store(save(ds if kind == "grown file" else ds.isel(time=slice(3))), out, append="time")
 
 
+@pytest.mark.slow
 def test_a_file_that_was_only_touched_or_copied_gets_no_warning(tmp_path, out):
     (tmp_path / "a").mkdir()
     given = {"append": "time", "repair": True, "add": "purity"}
@@ -138,6 +144,7 @@ def test_of_a_large_file_that_has_grown_only_the_end_is_compared(tmp_path, out, 
         filter_store(path, out, append="time")
 
 
+@pytest.mark.slow
 def test_the_memory_of_a_comparison_does_not_follow_the_file(tmp_path, monkeypatch):
     monkeypatch.setattr("xr_mueller._sources.chunking.AIM", 2**19)
     peaks = []

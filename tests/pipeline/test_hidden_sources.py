@@ -64,6 +64,7 @@ def test_measurements_are_found_in_any_layout_and_group(tmp_path):
     refused(tmp_path, FOREIGN, sources, last, overwrite=True)
 
 
+@pytest.mark.slow
 def test_every_other_overwrite_works():
     names = frames(".nc")
     cube().to_zarr("foreign.zarr")
@@ -90,6 +91,7 @@ def engine(names):
     return "netcdf4" if names[0].endswith(".nc") else "zarr"
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 @pytest.mark.parametrize("how", ["mfdataset", "concat", "arithmetic", "ours", "concat in memory"])
 def test_every_file_behind_an_object(tmp_path, how, suffix):
@@ -98,6 +100,7 @@ def test_every_file_behind_an_object(tmp_path, how, suffix):
     refused(tmp_path, cause, opened(how, names), names[2], overwrite=True)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 @pytest.mark.parametrize("how", ["mfdataset", "concat", "arithmetic", "ours", "loaded", "memory", "phantom"])
 def test_an_object_whose_files_are_known_replaces_any_other(how, suffix):
@@ -111,6 +114,7 @@ def read_last():
     return load("t2.nc").M.values
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("how", ["delayed", "map_blocks", "library"])
 def test_an_object_whose_files_are_unknown(tmp_path, how):
     frames(".nc")
@@ -127,6 +131,7 @@ def test_an_object_whose_files_are_unknown(tmp_path, how):
     assert_filtered("out.zarr", source=cube(seed=2))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "store",
     [
@@ -191,6 +196,7 @@ def test_the_file_of_a_tolerance(tmp_path):
     assert_filtered("levels.zarr", tol=0.01)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("chain", ["simplecache::file://", "filecache::", "blockcache::file://", "local://"])
 def test_a_chained_url_on_either_side(tmp_path, scan, chain):
     refused(tmp_path, "never changed", f"{chain}{scan}", scan, overwrite=True)
@@ -199,6 +205,7 @@ def test_a_chained_url_on_either_side(tmp_path, scan, chain):
     assert_filtered("out.zarr", filter_store(f"{chain}{scan}", f"{chain}{tmp_path}/out.zarr"))
 
 
+@pytest.mark.slow
 def test_a_bucket_behind_a_cache_or_an_object(bucket, options, tmp_path):
     url = f"{bucket}/scan.zarr"
     filter_store(cube(), url, target_options=options)

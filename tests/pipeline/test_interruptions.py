@@ -33,6 +33,7 @@ def names(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_moment_loses_neither_the_old_target_nor_the_result(scan, out, tmp_path):
     filter_store(scan, tmp_path / "reference.zarr", chunks=FRAMES)
     reference, source = snapshot(tmp_path / "reference.zarr"), snapshot(scan)
@@ -63,6 +64,7 @@ def test_a_kill_at_any_moment_loses_neither_the_old_target_nor_the_result(scan, 
     assert snapshot(scan) == source
 
 
+@pytest.mark.slow
 def test_a_kill_between_the_two_renames_is_mended_without_reading_again(scan, out):
     cube(seed=5).to_zarr(out)
     assert victim.run(scan, out, at=0, where="out.zarr$", overwrite=True) == KILLED
@@ -73,12 +75,14 @@ def test_a_kill_between_the_two_renames_is_mended_without_reading_again(scan, ou
     assert_filtered(out, counts)
 
 
+@pytest.mark.slow
 def test_a_target_that_was_deleted_after_a_late_kill_is_made_again(scan, out):
     assert victim.run(scan, out, at=3, where=r"run\.json$") == KILLED
     shutil.rmtree(out)
     assert_filtered(out, filter_store(scan, out, chunks=FRAMES))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("send", "code"), [("SIGKILL", KILLED), ("SIGINT", victim.INTERRUPTED)])
 @pytest.mark.parametrize("frame", [0, 1, 2])
 def test_the_same_call_redoes_only_the_unfinished_blocks(scan, out, send, code, frame):
@@ -93,6 +97,7 @@ def test_the_same_call_redoes_only_the_unfinished_blocks(scan, out, send, code, 
     assert_filtered(out, counts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_finished_chunks_are_kept_and_a_lost_one_is_written_again(scan, out, zarr_format):
     killed_after_two_blocks(scan, out, zarr_format=zarr_format)
@@ -106,6 +111,7 @@ def test_finished_chunks_are_kept_and_a_lost_one_is_written_again(scan, out, zar
     assert_filtered(out, counts)
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_explained_and_the_run_resumes(tmp_path, out):
     ds = cube(t=6)
     ds.M[[0, 1, 2, 4, 5]] = np.eye(4)  # these compress to little
@@ -121,6 +127,7 @@ def test_a_full_disk_is_explained_and_the_run_resumes(tmp_path, out):
     assert_filtered(out, counts, ds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fate", [{"file_limit": 20_000}, {"at": 1, "where": RECEIPT}])
 def test_a_netcdf_target_starts_again_and_the_old_one_stays_whole(scan, tmp_path, fate):
     target = tmp_path / "out.nc"
@@ -131,6 +138,7 @@ def test_a_netcdf_target_starts_again_and_the_old_one_stays_whole(scan, tmp_path
     assert not list(tmp_path.glob("*.unfinished"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"tol": 0.5}, {"compression": "zstd"}, {"chunks": {"t": 2}}])
 def test_other_options_start_again(scan, out, change):
     killed_after_two_blocks(scan, out)
@@ -140,6 +148,7 @@ def test_other_options_start_again(scan, out, change):
     assert_filtered(out, counts, tol=change.get("tol", 1e-6))
 
 
+@pytest.mark.slow
 def test_other_values_of_a_tolerance_array_start_again(scan, out):
     killed_after_two_blocks(scan, out, tol=xr.DataArray([0.5, 0.5, 0.5], dims="t"))
     with pytest.warns(UserWarning, match="Starting again"):
@@ -147,6 +156,7 @@ def test_other_values_of_a_tolerance_array_start_again(scan, out):
     assert_filtered(out, counts)
 
 
+@pytest.mark.slow
 def test_a_changed_source_starts_again(scan, out):
     killed_after_two_blocks(scan, out)
     cube(seed=1)[["M"]].drop_vars(["t", "y", "x"]).to_zarr(scan, region={"t": slice(0, 3)})
@@ -155,6 +165,7 @@ def test_a_changed_source_starts_again(scan, out):
     assert_filtered(out, counts, cube(seed=1))
 
 
+@pytest.mark.slow
 def test_a_conversion_does_not_take_up_the_chunks_of_a_filter(scan, out):
     killed_after_two_blocks(scan, out)
     with pytest.warns(UserWarning, match="Starting again"):
@@ -178,6 +189,7 @@ def stopped(scan, out):
     process.kill()
 
 
+@pytest.mark.slow
 def test_a_second_run_is_turned_away_and_harms_nothing(scan, out, stopped):
     for _ in range(2):
         with pytest.raises(MuellerError, match="Another run is writing"):
@@ -186,6 +198,7 @@ def test_a_second_run_is_turned_away_and_harms_nothing(scan, out, stopped):
     assert_filtered(out)
 
 
+@pytest.mark.slow
 def test_of_racing_runs_one_wins_whole(scan, out):
     runs = {tol: victim.start(scan, out, tol=tol) for tol in (1e-6, 0.2, 0.3, 0.5)}
     for process in runs.values():
@@ -194,6 +207,7 @@ def test_of_racing_runs_one_wins_whole(scan, out):
     assert_filtered(out, tol=next(tol for tol, process in runs.items() if process.exitcode == 0))
 
 
+@pytest.mark.slow
 def test_a_source_that_changes_during_the_run_gives_no_target(scan, out, stopped):
     os.utime(scan / "M/c/0/0/0/0/0", (0, 0))
     assert stopped() == victim.REFUSED
@@ -201,6 +215,7 @@ def test_a_source_that_changes_during_the_run_gives_no_target(scan, out, stopped
     assert not out.exists()
 
 
+@pytest.mark.slow
 def test_what_appears_at_the_target_during_the_run_is_kept(scan, out, stopped):
     out.mkdir()
     (out / "thesis.tex").write_text("three years")

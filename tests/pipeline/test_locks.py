@@ -50,6 +50,7 @@ def test_another_failure_to_lock_is_an_error(scan, out):
         filter_store(scan, out)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("first", "second"), [("none", "none"), ("shared", "none"), ("none", "shared"), ("private", "private")]
 )

@@ -23,6 +23,7 @@ def test_one_kernel_sees_each_block(out, monkeypatch, options):
     assert sorted(seen) == [23, 46, 46]
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("layout", ["square", "flat, shuffled", "sixteen", "fifteen"])
 @pytest.mark.parametrize("repair", [None, "nearest", "dominant"])
 def test_the_results_are_those_of_the_functions(out, layout, repair):

@@ -76,6 +76,7 @@ HARMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", HARMS)
 @pytest.mark.parametrize(
     ("variable", "compression"), [("M", "lz4"), ("M", "none"), ("mueller_status", "zlib")]
@@ -94,6 +95,7 @@ def test_a_chunk_that_did_not_reach_the_disk_is_written_again(scan, out, harm, v
     assert_filtered(out, counts)
 
 
+@pytest.mark.slow
 def test_a_complete_result_is_checked_before_it_is_moved(scan, out):
     assert victim.run(scan, out, at=0, where="out.zarr$") == KILLED
     for file in out.parent.glob("*.unfinished/*/result/**/*"):
@@ -102,6 +104,7 @@ def test_a_complete_result_is_checked_before_it_is_moved(scan, out):
     assert_filtered(out, filter_store(scan, out, chunks=FRAMES))
 
 
+@pytest.mark.slow
 def test_a_kill_while_resuming_loses_no_block(scan, out):
     killed_after_two_blocks(scan, out)
     assert victim.run(scan, out, at=0, where=r"/run-\w+$") == KILLED

@@ -85,6 +85,7 @@ def furnished():
     return ds.assign_coords(row=list("IQUV"), wavelength=550.0)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("name", "zarr_format"), TARGETS)
 @pytest.mark.parametrize("origin", ["memory", "dask", "scan.zarr", "scan.nc"])
 def test_all_else_comes_through_unchanged(tmp_path, origin, name, zarr_format):

@@ -44,6 +44,7 @@ def interrupted(source, target, after, **options):
         filter_store(source, target, **{"chunks": FRAMES, "workers": 1} | options)
 
 
+@pytest.mark.slow
 def test_a_hundred_million_chunks_start_at_once(tmp_path, out):
     """A store that was never written to. A list of its blocks would not fit in memory."""
     shape, chunks = (1000, 400, 250, 4, 4), (1, 1, 1, 4, 4)
@@ -59,6 +60,7 @@ def test_a_hundred_million_chunks_start_at_once(tmp_path, out):
     assert len(list(tmp_path.glob("out.zarr.unfinished/*/done/*"))) == 6
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.usefixtures("small_pages")
 @pytest.mark.parametrize("stored", [1, 3, 18])
 @pytest.mark.parametrize("asked", [{"t": 1}, {"t": 2, "y": 6}])

@@ -35,6 +35,7 @@ def test_a_terminal_gets_a_bar(scan, out, monkeypatch):
     assert re.search(RATE_AND_TIME_LEFT, shown.decode())
 
 
+@pytest.mark.slow
 def test_jupyter_gets_a_bar(scan, out):
     pytest.importorskip("ipykernel")
     from jupyter_client.manager import run_kernel

@@ -21,6 +21,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(chunking, "MOST", 8000)
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("kind", WRITERS)
 @pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
 def test_every_kind_of_store(tmp_path, small_blocks, kind, name):
@@ -28,6 +29,7 @@ def test_every_kind_of_store(tmp_path, small_blocks, kind, name):
     assert_filtered(tmp_path / name, filter_store(tmp_path / "scan", tmp_path / name))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ["imaging.nc", "radar.nc", "wafer.nc"])
 def test_measured_data(measured, out, name):
     for tol, expected in json.loads((measured / "expected.json").read_text())[name].items():
@@ -74,6 +76,7 @@ def test_any_chunking_of_an_object_is_computed_once_into_bounded_chunks(out, sma
     assert np.prod(load(out).M.encoding["chunks"]) * 4 <= chunking.MOST
 
 
+@pytest.mark.slow
 def test_thousands_of_tiny_chunks_become_few(tmp_path, out):
     ds = cube(t=1, y=40, x=50)
     ds.to_zarr(tmp_path / "tiny.zarr", encoding={"M": {"chunks": (1, 1, 1, 4, 4), "compressors": None}})
@@ -81,6 +84,7 @@ def test_thousands_of_tiny_chunks_become_few(tmp_path, out):
     assert load(out).M.encoding["chunks"] == ds.M.shape
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("chunks", [None, {"y": 3, "x": 5}, {"t": 2, "row": 1, "col": 1}])
 def test_each_source_chunk_is_read_once_for_all_results(scan, out, chunks):
     with touched() as seen:
@@ -113,6 +117,7 @@ def test_a_dataset_opened_without_chunks_is_not_loaded_whole(scan, out):
     assert not ds.M.variable._in_memory
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("chunks", [None, {"t": 1, "y": 4, "x": 4}])
 @pytest.mark.parametrize("first", [True, False])
 def test_sixteen_or_fifteen_variables(out, chunks, first):

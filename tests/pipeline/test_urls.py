@@ -22,6 +22,8 @@ from xr_mueller._pipeline.api import filter_store
 from xr_mueller._places import faults
 from xr_mueller._places.place import Place
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_from_a_bucket_to_a_bucket(bucket, fs, options, zarr_format):

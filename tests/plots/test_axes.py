@@ -27,6 +27,7 @@ def content(ax):
     return arrays + [patch.get_data().values for patch in ax.patches]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", FIGURES)
 def test_given_axes_get_what_our_own_would(cube, name):
     count, draw = FIGURES[name]
@@ -34,8 +35,9 @@ def test_given_axes_get_what_our_own_would(cube, name):
     own.suptitle("mine")
     left, right = own.subfigures(1, 2, width_ratios=[1, 5])
     other, axes = left.subplots(), right.subplots(*((4, 4) if count == 16 else (count, 1)))
+    of_other_tests = pyplot.get_fignums()
     assert draw(cube.mueller_matrix, ax=axes) is own
-    assert pyplot.get_fignums() == []
+    assert pyplot.get_fignums() == of_other_tests
     assert (own.get_suptitle(), own.legends, right.legends, other.has_data()) == ("mine", [], [], False)
     assert len(own.axes) == count + 1
     for given, usual in zip(np.ravel(axes), draw(cube.mueller_matrix).axes, strict=False):

@@ -24,6 +24,7 @@ def test_elements_are_over_m00_on_a_scale_centred_on_zero(image):
     assert "wavelength = 550 nm" in texts(figure)
 
 
+@pytest.mark.slow
 def test_marks_lie_on_the_nonphysical_pixels():
     data = uniform(y=20, x=40)
     data[5, 30] = BAD
@@ -96,6 +97,7 @@ def test_by_gives_a_curve_for_each_label(cube):
     )
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("matrix", "sizes", "name", "expected"),
     [

@@ -24,6 +24,7 @@ def written(figure):
     return file.getvalue()
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("labels", "tick"),
     [
@@ -81,6 +82,7 @@ def test_the_users_settings_stay(image):
     assert dict(matplotlib.rcParams) == before
 
 
+@pytest.mark.slow
 def test_matplotlib_is_needed_only_for_a_figure():
     script = """
 import sys, numpy, xarray, xr_mueller
@@ -96,6 +98,7 @@ except xr_mueller.MuellerError as error:
     assert "pip install matplotlib" in result.stdout
 
 
+@pytest.mark.slow
 def test_jupyter_shows_a_figure_once(tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     pytest.importorskip("ipykernel")

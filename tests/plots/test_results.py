@@ -15,6 +15,7 @@ def panels(figure):
     return {ax.get_title().replace("\n", " "): ax for ax in figure.axes}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", additions())
 def test_maps_show_every_variable_of_a_result(image, name):
     results = getattr(image.mueller.repair().mueller, name)()

@@ -24,6 +24,7 @@ def large(side, odd):
     return xr.Dataset({name: (("y", "x"), plane) for name, plane in planes.items()})
 
 
+@pytest.mark.slow
 def test_lone_pixels_of_4000_by_4000_are_in_the_rendered_figure():
     bad = [(0, 0), (3999, 3999), (0, 3999), (3999, 0), (1332, 2001), (2777, 613)]
     ds = large(4000, dict.fromkeys(bad, -1) | {(1999, 1999): np.nan})
@@ -39,6 +40,7 @@ def test_lone_pixels_of_4000_by_4000_are_in_the_rendered_figure():
                 assert np.abs(dots - [x / 4000, y / 4000]).max(-1).min() < 0.02, (dpi, y, x)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ["status", "margin", "lu_chipman"])
 def test_a_store_opened_without_chunks_is_not_loaded(name, store, monkeypatch):
     monkeypatch.setattr(reduce, "_IMAGE_SIDE", 100)

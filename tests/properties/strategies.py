@@ -167,11 +167,11 @@ def containers():
 
 
 def for_all(quick, **strategies):
-    """Make a function a property test: of `quick` examples in the quick run, and five times as many in the slow one.
+    """Make a function a property test: of `quick` examples in the quick run, and ten times as many in the slow one.
 
     The function takes the keywords of `strategies`. `XR_MUELLER_EXAMPLES` sets the number in the slow run.
     """
-    many = int(os.environ.get("XR_MUELLER_EXAMPLES", 5 * quick))
+    many = int(os.environ.get("XR_MUELLER_EXAMPLES", 10 * quick))
     runs = [pytest.param(quick, id="quick"), pytest.param(many, id="long", marks=pytest.mark.slow)]
 
     def decorate(function):

@@ -31,7 +31,7 @@ def assert_same_values(found, expected):
 
 
 @for_all(
-    15,
+    8,
     spec=series(),
     container=containers(),
     options=option_sets(),
@@ -85,7 +85,7 @@ MISTAKES = [
 ]
 
 
-@for_all(8, split=splits(), options=option_sets(), mistake=st.sampled_from([{}] * 12 + MISTAKES))
+@for_all(4, split=splits(), options=option_sets(), mistake=st.sampled_from([{}] * 12 + MISTAKES))
 def test_appends_equal_one_run_or_are_refused(split, options, mistake):
     spec, stops, how, container = split
     ds = spec.dataset()

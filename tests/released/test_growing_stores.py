@@ -52,6 +52,7 @@ def assert_close(found, expected):
     xr.testing.assert_allclose(found.drop_vars(angles), expected.drop_vars(angles), rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", STORES)
 def test_it_opens_whole_and_the_same_options_give_it_again(name):
     old = load(name)
@@ -66,6 +67,7 @@ def test_it_opens_whole_and_the_same_options_give_it_again(name):
         np.testing.assert_equal(new[key].attrs, variable.attrs)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ["appended_v3.zarr", "appended_v2.zarr"])
 def test_an_appended_store_keeps_growing(tmp_path, name):
     old = load(name)
@@ -101,6 +103,7 @@ def test_a_store_from_frames_keeps_growing_with_its_own_dark_signal(tmp_path):
     assert_close(grown.isel(y=slice(6, None)), grown.isel(y=slice(6)))
 
 
+@pytest.mark.slow
 def test_an_option_that_it_does_not_record_is_taken_on_trust_once(tmp_path):
     source = load("night/t3.nc")
     xr.DataTree.from_dict({"a": source, "b": load("night/t4.nc")}).to_netcdf("groups.nc")

@@ -53,6 +53,7 @@ def test_the_same_options_still_give_the_same_store(folder, tmp_path, name):
         np.testing.assert_equal(new[key].attrs, variable.attrs)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("target", ["again.zarr", "again.nc"])
 @pytest.mark.parametrize("name", STORES)
 def test_it_is_a_source_like_any_other(folder, tmp_path, name, target):
@@ -67,6 +68,7 @@ def test_it_is_a_source_like_any_other(folder, tmp_path, name, target):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in STORES if name.endswith(".zarr")])
 def test_it_can_be_appended_to(folder, tmp_path, name):
     source, target = load(folder / "source.nc"), shutil.copytree(folder / name, tmp_path / name)

@@ -68,6 +68,7 @@ def test_what_was_never_written_is_no_data(monkeypatch, census, options, empty):
     xr.testing.assert_identical(open_mueller("a.zarr", chunks={"t": 1}).compute(), ds)
 
 
+@pytest.mark.slow
 def test_a_store_that_comes_and_goes_never_gives_wrong_values():
     cube(t=20).to_zarr("a.zarr", encoding=FRAMES)
     ds, ended, outcomes = open_mueller("a.zarr", chunks={"t": 1}), threading.Event(), Counter()
@@ -132,6 +133,7 @@ def test_a_glob_does_not_pass_over_a_folder_that_is_out_of_reach(pattern):
         open_mueller(pattern)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_a_store_on_the_web_that_cannot_be_listed(tmp_path, zarr_format):
     cube().to_zarr("a.zarr", consolidated=False, zarr_format=zarr_format)
@@ -156,6 +158,7 @@ def web_sources():
     return m
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", [429, 500, 503])
 @pytest.mark.parametrize("name", ["a.zarr", "a.npy", "a.h5"])
 def test_passing_faults_of_a_web_server_are_waited_out(tmp_path, name, status):
@@ -170,6 +173,7 @@ def test_passing_faults_of_a_web_server_are_waited_out(tmp_path, name, status):
         np.testing.assert_array_equal(open_mueller(f"{server.url}/{name}").mueller.to_matrix(), m)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("status", "tries"), [(503, faults.TRIES), (403, 1)])
 def test_a_lasting_fault_is_named_after_a_few_tries(tmp_path, status, tries):
     cube().to_zarr("a.zarr", encoding=FRAMES)
@@ -183,6 +187,7 @@ def test_a_lasting_fault_is_named_after_a_few_tries(tmp_path, status, tries):
             open_mueller(f"{server.url}/a.zarr")
 
 
+@pytest.mark.slow
 def test_a_time_out_is_tried_again_and_a_server_that_is_down_is_no_absence(tmp_path):
     import aiohttp
 
@@ -197,6 +202,7 @@ def test_a_time_out_is_tried_again_and_a_server_that_is_down_is_no_absence(tmp_p
         open_mueller(f"{server.url}/a.zarr")
 
 
+@pytest.mark.slow
 def test_a_server_that_sends_all_for_a_range(tmp_path):
     web_sources()
     with servers.web(tmp_path, ranges=False) as server:

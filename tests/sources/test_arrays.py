@@ -83,6 +83,7 @@ def samples(tmp_path_factory):
     return folder
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("kind", SINGLES)
 def test_every_format_in_any_piece(samples, kind):
     assert detect_format(samples / kind) == kind.split()[0]
@@ -231,6 +232,7 @@ def test_truncation(samples, tmp_path, kind):
         assert "cut" in refusal(tmp_path / "cut", format=kind.split()[0])
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(st.sampled_from(sorted(SINGLES)), st.integers(-300, 400), st.binary(min_size=1, max_size=4))
 def test_damaged_headers_give_only_our_errors(samples, kind, at, noise):

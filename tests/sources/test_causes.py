@@ -39,6 +39,7 @@ def failure(function, *args, **options):
     return message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", [401, 403])
 @pytest.mark.parametrize("name", ["a.zarr", "a.npy", "*.npy", "folder/"])
 def test_a_refused_login(tmp_path, status, name):
@@ -47,6 +48,7 @@ def test_a_refused_login(tmp_path, status, name):
         assert "refused the login" in failure(found, f"{web.url}/{name}")
 
 
+@pytest.mark.slow
 def test_a_page_to_log_in_is_no_data(tmp_path):
     page = Response('<a href="help">?</a>', mimetype="text/html")
     with servers.web(tmp_path) as web:
@@ -60,6 +62,7 @@ def test_a_zip_of_other_files_tells_the_way_in(tmp_path):
     assert found("zip://::a.zip").shape == M.shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"compress": "lzw"}, {"compress": "zstd", "predictor": 3}])
 def test_the_compressions_of_gdal(tmp_path, options):
     assert_array_equal(found(write_gdal(tmp_path / "a.tif", planes_of(M), **options)), M)
@@ -68,6 +71,7 @@ def test_the_compressions_of_gdal(tmp_path, options):
     assert "damaged" not in message
 
 
+@pytest.mark.slow
 def test_a_login_that_s3_refuses():
     with servers.s3() as s3:
         s3.interfere = lambda *_: 403
@@ -95,6 +99,7 @@ def check(path, before=""):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_the_filter_of_an_hdf5_plugin():
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("M", data=physical(50, 60), **hdf5plugin.Bitshuffle())

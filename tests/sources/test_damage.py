@@ -42,6 +42,7 @@ def sharded(location, checksum):
     return {"serializer": shard, "compressors": None}
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("pipeline", [name for name in PIPELINES if hasattr(zarr.core.codec_pipeline, name)])
 @pytest.mark.parametrize("chunks", [None, {"t": 1}], ids=["whole", "in parts"])
 @pytest.mark.parametrize(
@@ -95,6 +96,7 @@ def _no_log():
     logging.disable(logging.NOTSET)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.usefixtures("_no_log")
 @pytest.mark.parametrize("kind", TIFFS)
 def test_a_tiff_that_was_cut_anywhere_while_nothing_is_logged(kind):
@@ -136,6 +138,7 @@ def test_a_tiff_that_is_cut_after_opening(kind):
         ds.compute()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "holder", ["tar://{}::a.tar", "tar://{}::a.tar.gz", "zip://{}::a.zip", "memory://threads/{}"]
 )

@@ -62,6 +62,7 @@ def write(folder, names, writer=png, array=GREY):
         writer(folder / name, array + array.dtype.type(k))
 
 
+@pytest.mark.quick_cases(6)
 @pytest.mark.parametrize("name", WRITERS)
 def test_frames_keep_their_values_and_type_however_they_were_saved(name, tmp_path):
     array, writer = WRITERS[name]
@@ -135,6 +136,7 @@ def test_frames_in_an_archive(tmp_path):
     np.testing.assert_array_equal(frames.sel(g=6), GREY + 6)
 
 
+@pytest.mark.slow
 def test_frames_on_a_web_server(tmp_path):
     write(tmp_path, ["scan/at 5.png", "scan/at 6.png"])
     with servers.web(tmp_path) as server:

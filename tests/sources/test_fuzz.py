@@ -102,6 +102,7 @@ def damaged(data, rng):
     return data
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", WRITERS)
 def test_damage(tmp_path, kind):
     source = tmp_path / "source"

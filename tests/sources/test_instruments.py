@@ -35,6 +35,7 @@ def test_the_real_horiba_file_keeps_its_own_angles(measured):
     assert_allclose(ds.mueller_matrix[:, 0, 1], -np.cos(2 * np.radians(ds.psi)), atol=0.03)
 
 
+@pytest.mark.slow
 @given(styles)
 def test_horiba_however_it_was_saved(tmp_path_factory, style):
     style = replace(style, between=None, case="as is")

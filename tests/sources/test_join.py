@@ -107,6 +107,7 @@ def test_what_one_file_says_is_not_claimed_for_all(tmp_path):
             assert (ds.nm.values.tolist(), ds.by_whom.values.tolist()) == ([450, 451], ["lab 0", "lab 1"])
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("container", ["npz", "netcdf", "zarr", "folder", "table", "gdal"])
 def test_one_match_has_the_shape_of_many(tmp_path, container):
     shapes = []

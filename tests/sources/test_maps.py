@@ -50,6 +50,7 @@ def radar_planes(folder, kind="T3"):
     return {path.stem: np.fromfile(path, "<c8" if kind == "S2" else "<f4").reshape(SHAPE) for path in paths}
 
 
+@pytest.mark.quick_cases(7)
 @pytest.mark.parametrize(
     "info",
     [
@@ -72,6 +73,7 @@ def test_the_map_info_of_envi(tmp_path, info):
     assert_as_gdal(open_mueller(write_scene(tmp_path, map_info=info)), tmp_path / "T11.bin")
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize(("driver", "suffix"), [("ENVI", "bin"), ("GTiff", "tif")])
 @pytest.mark.parametrize(
     ("transform", "crs"), [*((t, SYSTEMS[0]) for t in TRANSFORMS), *(("north up", c) for c in SYSTEMS[1:])]
@@ -94,6 +96,7 @@ def test_a_geotiff_of_sixteen_bands(tmp_path, point):
     assert_as_gdal(open_mueller(path), path)
 
 
+@pytest.mark.quick_cases(10)
 @pytest.mark.parametrize("container", AS_VARIABLES | AS_BANDS)
 @pytest.mark.parametrize("kind", ["T3", "C4"])
 def test_radar_planes_in_any_container(tmp_path, container, kind):

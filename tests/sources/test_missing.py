@@ -58,6 +58,7 @@ MARKS = {
 }
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.filterwarnings("ignore:.*multiple fill values", "ignore:endian-ness")
 @pytest.mark.parametrize("write", WRITERS)
 @pytest.mark.parametrize("mark", MARKS)
@@ -151,6 +152,7 @@ def unwritten(path, container, dtype):
     return np.concatenate([values, np.full((2, 6, 4, 4), np.nan)])
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("container", ["NETCDF4", "NETCDF3_CLASSIC", "hdf5", "zarr", "bare zarr"])
 @pytest.mark.parametrize("dtype", ["f4", "f8", "i2", "i4"])
 def test_what_was_never_written_stays_missing_in_a_copy(tmp_path, container, dtype):

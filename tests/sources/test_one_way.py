@@ -55,6 +55,7 @@ def test_error_bars_beside_the_matrix(tmp_path, kind, name):
     assert_array_equal(found(kind, tmp_path, {name: 0 * M + 0.01, "M": M}), M)
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("kind", ["memory", *SAVERS])
 @pytest.mark.parametrize("prefix", ["err_", "d", "std"])
 def test_error_bars_beside_sixteen_elements(tmp_path, kind, prefix):

@@ -64,6 +64,7 @@ def test_every_format_opens_lazily_and_can_be_stored(sources, tmp_path, name):
     ds.close()
 
 
+@pytest.mark.quick_cases(7)
 @pytest.mark.parametrize("name", FORMATS)
 def test_the_backend(sources, name):
     with (
@@ -84,6 +85,7 @@ def test_the_backend_does_not_pass_over_a_wish_not_to_decode(sources, option):
         xr.open_dataset(sources["netcdf"][0], engine="mueller", **{option: False})
 
 
+@pytest.mark.slow
 def test_the_backend_is_light_and_claims_no_file(sources):
     backend = xr.backends.list_engines()["mueller"]
     assert not any(backend.guess_can_open(path) for path, _ in sources.values())
@@ -98,6 +100,7 @@ def test_the_backend_is_light_and_claims_no_file(sources):
     }  # the kernels use llvmlite
 
 
+@pytest.mark.slow
 def test_a_worker_process_reads_the_files(sources, monkeypatch):
     monkeypatch.chdir(sources["npy"][0].parent)
     lazy = {name: open_mueller(name).mueller_matrix for name in FORMATS if reader(name).kind != "store"}

@@ -21,6 +21,7 @@ def same(path, expected=M, **options):
     assert_allclose(found(path, **options), expected, atol=1e-5)
 
 
+@pytest.mark.quick_cases(13)
 @pytest.mark.parametrize("container", EVERY)
 def test_names_give_the_order(tmp_path, container):
     same(saved(tmp_path, container, {NAMES[k]: PLANES[k] for k in SHUFFLED}))

@@ -21,6 +21,7 @@ def only(places, m=M):
     return np.where(np.isin(np.arange(16), [0, *places]).reshape(4, 4), m, np.nan)
 
 
+@pytest.mark.quick_cases(12)
 @pytest.mark.parametrize("container", EVERY)
 @pytest.mark.parametrize(
     "places", [range(12), [1, 2, 4, 5, 6, 8, 9, 10, 12, 13, 14]], ids=["rows", "columns"]
@@ -32,6 +33,7 @@ def test_without_the_last_row_or_column(tmp_path, container, places):
         assert ds.missing_elements.split() == [NAMES[k] for k in range(1, 16) if k not in places]
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.parametrize("container", EVERY)
 def test_a_few_chosen_elements(tmp_path, container):
     source = saved(tmp_path, container, {NAMES[k]: PLANES[k] for k in SIX})
@@ -48,6 +50,7 @@ def test_what_looks_like_an_accident_is_refused(tmp_path, container, places):
         found(saved(tmp_path, container, {NAMES[k]: PLANES[k] for k in places}))
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("container", AS_VARIABLES)
 @pytest.mark.parametrize("form", ["{}_err", "d{}", "std_{}"])
 @pytest.mark.parametrize("count", [12, 16])
@@ -102,6 +105,7 @@ def symmetric(places):
     return upper + flip @ np.triu(upper, 1).swapaxes(-1, -2) @ flip
 
 
+@pytest.mark.quick_cases(7)
 @pytest.mark.parametrize("container", EVERY)
 @pytest.mark.parametrize(("prefix", "places"), [("S_", SIX), ("P", TEN)])
 def test_six_or_ten_elements_of_a_scattering_code(tmp_path, container, prefix, places):

@@ -32,6 +32,7 @@ def _in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("url", "server"),
     [
@@ -50,6 +51,7 @@ def test_every_format_on_a_web_server(sources, url, server):  # noqa: F811
             assert_allclose(found(url.format(web.url, name)), sources[name][1], atol=1e-5, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_url", [False, True])
 def test_every_format_behind_a_password(sources, in_url):  # noqa: F811
     with servers.web(sources["npy"][0].parent, login="lab:hunter2") as web:
@@ -71,6 +73,7 @@ def test_every_format_in_a_cache_or_an_archive(sources, url):  # noqa: F811
         fsspec.filesystem("memory").rm("/cached", recursive=True)
 
 
+@pytest.mark.slow
 def test_globs_on_a_web_server_and_in_a_zip_there(tmp_path):
     Path("my runs").mkdir()
     for k in range(4):
@@ -84,6 +87,7 @@ def test_globs_on_a_web_server_and_in_a_zip_there(tmp_path):
             assert_allclose(found(f"{web.url}/my%20runs/{name}"), M[0])
 
 
+@pytest.mark.slow
 def test_a_download_is_made_once_for_each_opening_and_then_removed(tmp_path, monkeypatch):
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
@@ -105,6 +109,7 @@ def zipped(version, folder):
     return shutil.make_archive("store", "zip", *(["."], ["a.zarr"])[not folder], *["a.zarr"] * folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("folder", [False, True])
 def test_a_zipped_store(tmp_path, version, folder):
@@ -158,6 +163,7 @@ def test_references_to_a_file_that_has_gone_or_is_the_target(source):
         found(source, **options)
 
 
+@pytest.mark.slow
 def test_workers_reach_archives_references_and_downloads(tmp_path):
     DS.to_netcdf("a.nc")
     with (
@@ -191,6 +197,7 @@ def test_an_array_of_a_store_by_its_own_path():
     assert open_mueller("a.zarr/M").mueller_matrix.dims == DS.M.dims
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("listings", [True, False])
 def test_consolidated_metadata_that_is_out_of_date(tmp_path, version, listings):

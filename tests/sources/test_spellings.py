@@ -27,6 +27,7 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("spellings")
 
 
+@pytest.mark.slow
 @given(styles, st.integers(1, 4), st.integers(2, 5), seeds)
 def test_images(folder, style, height, width, seed):
     m = with_gaps(matrices(height + 1, width, seed=seed), seed)
@@ -52,6 +53,7 @@ def test_sentech(folder, style, length, angles, seed):
     assert_array_equal(np.ravel(ds.angle), angles)
 
 
+@pytest.mark.slow
 @given(styles, st.booleans(), st.sampled_from([(), (45.0,)]), seeds)
 def test_woollam(folder, style, by_element, azimuth, seed):
     m = with_gaps(matrices(2, 3, seed=seed), seed)
@@ -71,6 +73,7 @@ def write_any(kind, folder, style):
     return (getattr(files, f"write_{kind}")(folder / "damaged.txt", matrices(*shape), style),) * 2
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", ["images", "table", "sentech", "woollam"])
 @settings(max_examples=30)
 @given(styles, st.floats(0, 1), st.sampled_from([0, 1, 7, 10**6]), st.binary(max_size=3) | st.just(b'"'))

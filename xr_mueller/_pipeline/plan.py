@@ -1,5 +1,6 @@
 """Decide what the target holds, in which chunks, and which sweeps fill it."""
 
+import uuid
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -211,7 +212,8 @@ def _blank(obj: Any) -> Any:
 
     if isinstance(obj, xr.Dataset):
         return obj.assign({name: _blank(obj.variables[name]) for name in obj.data_vars})
-    return obj.copy(deep=False, data=dask.array.empty(obj.shape, dtype=obj.dtype, chunks=-1))
+    name = f"blank-{uuid.uuid4().hex}"  # for a name of its own, dask would pickle and hash a function
+    return obj.copy(deep=False, data=dask.array.empty(obj.shape, dtype=obj.dtype, chunks=-1, name=name))
 
 
 def _history(ds: xr.Dataset, entry: str) -> str:
