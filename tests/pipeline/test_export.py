@@ -323,3 +323,17 @@ def test_a_truncated_tiff_has_no_tag_behind_its_pages(tmp_path, monkeypatch):
         assert max(tag.valueoffset for tag in page.tags) < page.dataoffsets[0]
         assert page.tags["PageName"].value == tiff.imagej_metadata["Labels"][0]
         assert "unit=\\u00b5m" in page.description.splitlines()
+
+
+def test_an_image_of_one_column(tmp_path):
+    export(cube(x=1), tmp_path / "a.tif", var=["m00", "m01"])
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        pages = [page.asarray() for page in tiff.pages]
+    assert_array_equal(
+        pages, cube(x=1).M[..., 0, :2].transpose("t", "col", "y", "x").values.reshape(6, 10, 1)
+    )
+
+
+def test_a_single_pixel_beside_a_scalar(tmp_path):
+    ds = xr.Dataset({"angle": 65.0, "depth": (("y", "x"), [[2.0]])})
+    assert export(ds, tmp_path / "a.csv") == ["angle", "depth"]

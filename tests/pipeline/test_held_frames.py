@@ -203,3 +203,19 @@ def test_large_integers_are_not_rounded_into_a_float_array(tmp_path, out):
     filter_store(physical(1, 2).assign(count=("time", [0.5, 1])).assign_coords(time=[0, 1]), out)
     more = physical(2, 1).assign(count=("time", [2**53 + 1])).assign_coords(time=[2])
     refused(tmp_path, "neither holds all values exactly", more, out, append="time")
+
+
+@pytest.mark.parametrize("frames", [0, [0]], ids=["scalar", "series"])
+def test_durations_stored_as_fractions_of_a_second(tmp_path, out, frames):
+    times, in_floats = (
+        np.array([250, 1500, 90_000_250], "m8[ms]").astype("m8[ns]"),
+        {"dtype": "f8", "units": "seconds"},
+    )
+    for k in range(3):
+        ds = physical(k, 1).assign(exposure=("time", times[[k]])).assign_coords(time=times[[k]])
+        ds.isel(time=frames).to_netcdf(
+            tmp_path / f"t{k}.nc", encoding={"time": in_floats, "exposure": in_floats}
+        )
+        filter_store(tmp_path / "t*.nc", out, append="time")
+    np.testing.assert_array_equal(load(out).time, times)
+    np.testing.assert_array_equal(load(out).exposure, times)

@@ -30,6 +30,7 @@ _SECONDS = np.array([0, 86_400, 86_430, 90_000, 90_000.25, 200_000, 200_001])
 _DURATIONS = pd.to_timedelta(_SECONDS, "s").values
 LABELS = {
     "integers": lambda: np.array([1, 2, 5, 300, 70_000, 2**33, 2**53 + 1]),
+    "small integers": lambda: np.array([0, 1, 2, 100, 127, 128, 255], "uint8"),
     "floats": lambda: np.array([0.0, 1.0, 1.1, 2.5, 1e3 / 3, 1e6, 1e17]),
     "float32": lambda: np.array([0.0, 1.0, 1.1, 2.5, 1e3 / 3, 1e6, 1e17], "float32"),
     "falling": lambda: np.array([700.0, 650, 632.8, 550, 500, 450, 405]),
@@ -41,6 +42,7 @@ LABELS = {
         xr.date_range("2004-02-27", periods=LONGEST, freq="30h", calendar="noleap", use_cftime=True).values
     ),
     "text": lambda: np.array(WORDS),
+    "text objects": lambda: np.array(WORDS, object),
     "none": lambda: None,
 }
 

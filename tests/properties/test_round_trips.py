@@ -127,6 +127,7 @@ def test_a_tiff_has_every_image_and_its_labels(data, container, cells):
         names = xr_mueller.export(source, folder / "out.tif", var=images)
         with tifffile.TiffFile(folder / "out.tif") as tiff:
             pages, metadata = tiff.asarray(), tiff.imagej_metadata
+            assert [page.shape for page in tiff.pages] == [data.shape] * (data.length * len(images))
     assert names == images
     stack = expected[images].to_dataarray().transpose(DIM, "variable", "y", "x")
     assert_array_equal(pages.reshape(stack.shape), stack.values.astype("float32"), strict=True)

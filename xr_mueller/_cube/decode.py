@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_mueller._cube.dimensions import may_be_matrix
 from xr_mueller._cube.sieve import Calibrated, Sieve, blank_for
-from xr_mueller._cube.unread import lazily
+from xr_mueller._cube.unread import Key, lazily
 from xr_mueller._cube.validity import RANGES, Validity, in_stored_type
 from xr_mueller._errors import MuellerError
 
@@ -62,7 +62,7 @@ def decode(
         if not any(map(_is_coded, raw.variables.values())):
             return raw
         return xr.decode_cf(raw, decode_times=False, decode_coords=False, decode_timedelta=False)
-    raw = _with_writable_durations(raw)
+    raw = _protect_durations(raw)
     try:
         return xr.decode_cf(raw)
     except (ValueError, OverflowError):
@@ -70,14 +70,33 @@ def decode(
         return xr.decode_cf(raw, decode_times=False)
 
 
-def _with_writable_durations(raw: xr.Dataset) -> xr.Dataset:
-    """xarray decodes durations in floats in place, and fails on an index, whose values pandas keeps read-only."""
+class _CopyOnRead:
+    """A variable of which each read gives a new array."""
+
+    def __init__(self, variable: xr.Variable) -> None:
+        self.variable, self.shape, self.dtype = variable.to_base_variable(), variable.shape, variable.dtype
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        return self.variable[key].to_numpy().copy()
+
+
+def _protect_durations(raw: xr.Dataset) -> xr.Dataset:
+    """Give xarray copies of durations that are stored as floats, since it decodes those in place.
+
+    It would multiply the stored numbers by 1,000, or fail where they are read-only, as those of an index are.
+    """
     copies = {}
-    for name in raw.xindexes:
-        label = raw.variables[name]
-        if label.dtype.kind == "f" and "dtype" in label.attrs:
-            copies[name] = xr.Variable(label.dims, label.values.copy(), label.attrs, label.encoding)
-    return raw.assign_coords(xr.Coordinates(copies, indexes={})) if copies else raw
+    for name, variable in raw.variables.items():
+        if variable.dtype.kind == "f" and str(variable.attrs.get("dtype")).startswith("timedelta64"):
+            if variable.chunks is None:
+                data = lazily(_CopyOnRead(variable))
+            else:
+                data = variable.data.map_blocks(np.copy, dtype=variable.dtype)
+            copies[name] = xr.Variable(variable.dims, data, variable.attrs, variable.encoding)
+    if not copies:
+        return raw
+    coords = {name: copies.pop(name) for name in raw.coords if name in copies}
+    return raw.assign_coords(xr.Coordinates(coords, indexes={})).assign(copies)
 
 
 def with_labels(raw: xr.Dataset) -> xr.Dataset:

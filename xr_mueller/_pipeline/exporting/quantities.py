@@ -94,7 +94,9 @@ class Quantities:
             raise MuellerError(
                 "The source has no variables. Check the path, or name a coordinate with var=, or --var."
             )
-        largest = max(names, key=lambda name: (name in self.elements, self._variable(name).size))
+        largest = max(
+            names, key=lambda name: (name in self.elements, self._variable(name).size, len(self._dims(name)))
+        )
         grid = set(self._dims(largest))
         if numbers:  # a page of one value would only be in the way
             fit = [

@@ -125,7 +125,7 @@ def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any])
     labels, page = list(stack.labels()), prod(stack.shape[-2:]) * stack.dtype.itemsize
     on_map = map_tags(quantities.ds, stack.image[0], stack.image[1], next(iter(quantities.about.values())))
     resolution, unit = (None, "") if on_map else stack.scale()
-    metadata = {"axes": "TZCYX", "Labels": labels, "mode": "grayscale"}
+    metadata = {"axes": "TZCYXS", "Labels": labels, "mode": "grayscale"}
     # ImageJ reads "\u00b5m" as µm. Some versions of tifffile escape such a backslash again, and others refuse
     # the µ. So tifffile writes a placeholder of the same length, which is replaced below.
     placeholder = "x" * len(unit)
@@ -148,7 +148,7 @@ def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any])
         warnings.filterwarnings("ignore", ".*nonconformant BigTIFF")
         start, _ = tifffile.imwrite(
             path,
-            shape=stack.hyperstack(),
+            shape=[*stack.hyperstack(), 1],  # or tifffile would take a width of 1 for the samples of a pixel
             dtype=stack.dtype,
             byteorder="<",
             imagej=True,
