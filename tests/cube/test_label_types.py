@@ -28,6 +28,10 @@ def test_counts_by_region(image, dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_tolerance_for_each_label(image, dtype):
+    if dtype == "T":
+        pytest.importorskip(
+            "numpy", "2.3", reason="older versions crash in a deep copy of a StringDType array"
+        )
     tol = xr.DataArray([0, 1, 0], {"region": ("k", np.array([3, 2, 1]).astype(dtype))}, "k")
     mask = image.assign_coords(region=("x", REGIONS.astype(dtype))).mueller.physical_mask(tol=tol)
     assert (mask == (REGIONS == 2)).all()

@@ -56,6 +56,8 @@ def test_every_compression_is_read(out, compression, zarr_format):
     for name, variable in expected.variables.items():
         np.testing.assert_array_equal(by_tensorstore(out, name, zarr_format), variable, strict=True)
     if zarr_format == 2:
+        if compression != "none" and netCDF4.__netcdf4libversion__.startswith("4.9."):
+            pytest.skip("the wheels with version 4.9 of the NetCDF library lack its codecs for Zarr")
         with by_netcdf_library(out) as file:
             file.set_auto_mask(False)
             for name, variable in expected.variables.items():

@@ -43,7 +43,13 @@ def png(bits=16, significant=None, comment=b""):
 
 
 def tiff(dtype, **options):
-    return lambda path, values: tifffile.imwrite(path, values.astype(dtype), **options)
+    def write(path, values):
+        try:
+            tifffile.imwrite(path, values.astype(dtype), **options)
+        except NotImplementedError:
+            pytest.skip("this version of imagecodecs cannot write 12 bits")
+
+    return write
 
 
 @pytest.mark.parametrize(

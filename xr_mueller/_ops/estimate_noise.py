@@ -21,9 +21,8 @@ from xr_mueller._ops.noise_tolerance import automatic_tolerance
 NOISE = Output("noise", "noise of an element relative to m00")
 register_results(NOISE)
 _MEDIAN = 0.6745  # of the magnitude of a normal variable
-_ENOUGH_TRIPLES = (
-    1024  # With fewer varying triples in the random sample, the whole cube is searched for more.
-)
+# With fewer varying triples in the random sample, the whole cube is searched for more.
+_ENOUGH_TRIPLES = 1024
 
 
 def _scatter(*parts: np.ndarray) -> np.ndarray:

@@ -68,9 +68,11 @@ def refuse_doubt(source: Source, target: Place) -> None:
 
 def _refuse_origin_of_options(source: Source, target: Place) -> None:
     """A tolerance or a dark signal may be read lazily from a file too."""
-    from xr_mueller._pipeline.origins import trace
-
     for array in source.options.array_options:
+        from xr_mueller._pipeline.origins import (
+            trace,
+        )  # it imports Zarr, which most runs to NetCDF do not need
+
         origins = trace(xr.Dataset({"option": array.variable}), {}, count_loaded=False)
         _refuse_lookalike(origins.unplaced_arrays, target)
         if any(within(place, target) for place in origins.places):
