@@ -103,21 +103,21 @@ def test_a_changed_file_among_others_that_go_by_their_names(tmp_path, out):
 
 
 @pytest.mark.quick_cases(1)
-@pytest.mark.parametrize("kind", ["file", "grown file", "store", "object"])
+@pytest.mark.parametrize("kind", ["file", "grown file", "store", "grown store", "object"])
 @pytest.mark.parametrize("name", ["M", "temperature"])
 def test_one_source_with_a_changed_frame(tmp_path, out, kind, name):
     def save(ds):
         if kind == "object":
             return ds
-        path = tmp_path / ("scan.zarr" if kind == "store" else "scan.nc")
-        (ds.to_zarr if kind == "store" else ds.to_netcdf)(path, mode="w")
+        path = tmp_path / ("scan.zarr" if "store" in kind else "scan.nc")
+        (ds.to_zarr if "store" in kind else ds.to_netcdf)(path, mode="w")
         return path
 
     ds = lapse(4).drop_encoding()
     filter_store(save(ds.isel(time=slice(3))), out, append="time")
     ds[name][1] *= 2
     with pytest.warns(MuellerWarning, match=f"{CHANGED}, first at time=2025-03-02"):
-        filter_store(save(ds if kind == "grown file" else ds.isel(time=slice(3))), out, append="time")
+        filter_store(save(ds if "grown" in kind else ds.isel(time=slice(3))), out, append="time")
 
 
 @pytest.mark.slow

@@ -5,8 +5,10 @@ computed again and compared. To keep an append quick, that is only the last fram
 """
 
 import math
+import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -18,6 +20,7 @@ from xr_mueller._pipeline.notes import Note
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.source import Source, SourceFile
+from xr_mueller._places.place import Place
 from xr_mueller._plots.words import spelled
 from xr_mueller._sources.lazy import loaded
 
@@ -91,12 +94,26 @@ class HeldFrames:
         frames = self._held_in(file)
         if file.is_known:
             return frames[:0]
-        if file.is_zarr and len(frames) < len(file.frames):  # a store grows without a change to what it had
-            return frames[:0]
-        if self._is_modified(file) and not file.is_zarr:  # the mark of a store says nothing about its chunks
-            return frames
+        if file.store is None:
+            if self._is_modified(file):
+                return frames
+        elif len(frames) < len(file.frames) and not self._was_written_anew(file.store):
+            return frames[:0]  # a store grows without a change to what it had
         frame_bytes = self.ds.nbytes // self.ds.sizes[self.held.dim]
         return frames[-max(1, COMPARED_BYTES // max(1, frame_bytes)) :]
+
+    def _was_written_anew(self, store: Place) -> bool:
+        """Whether the first chunk of its largest array is newer than the target. That is asked only on a disk."""
+        if not (store.local and self.held.place.local):
+            return False
+        group = Path(store.path, (self.source.options.group or "").strip("/"))
+        last_append = max(os.stat((self.held.place / name).path).st_mtime_ns for name in self.held.documents)
+        name, variable = max(self.ds.data_vars.items(), key=lambda item: item[1].size)
+        zeros = ["0"] * variable.ndim
+        # The keys of Zarr 3 and of Zarr 2, each with either separator.
+        keys = [separator.join(parts) for parts in (["c", *zeros], zeros) for separator in "/."]
+        chunks = [group / str(name) / key for key in keys]
+        return any(chunk.is_file() and chunk.stat().st_mtime_ns > last_append for chunk in chunks)
 
     def _find_differing(self, frames: np.ndarray) -> np.ndarray:
         """Those of these frames of the source that give other values than the target has."""

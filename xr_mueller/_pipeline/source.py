@@ -44,7 +44,7 @@ class SourceFile(NamedTuple):
     frames: np.ndarray  # its positions along the dimension
     has_mark: bool  # a change to it would show in its size or time
     is_known: bool  # the target has noted it as it is now
-    is_zarr: bool
+    store: Place | None  # where it is, if it is a Zarr store that the target does not know
 
 
 class Source:
@@ -145,7 +145,8 @@ class Source:
             has_mark = bool(marks) and None not in marks
             is_known = has_mark and noted.issuperset(marks)
             is_zarr = not is_known and len(places) == 1 and places[0].is_zarr()
-            files.append(SourceFile(name, np.arange(start, start + size), has_mark, is_known, is_zarr))
+            store = places[0] if is_zarr else None
+            files.append(SourceFile(name, np.arange(start, start + size), has_mark, is_known, store))
             start += size
         return files
 
