@@ -211,7 +211,7 @@ class Run:
         earlier_marks = self.appending.note.files if self.appending else []
         note = notes.Note(
             files=list(dict.fromkeys([*earlier_marks, *filter(None, self.source.marks)])),
-            labelled=[str(dim) for dim in plan.template.dims if dim in plan.template.variables],
+            labelled=sorted(str(dim) for dim in plan.template.dims if dim in plan.template.variables),
             run=record,
             records_options=bool(self.recipe),
             last_frame=last_frame,
