@@ -46,14 +46,14 @@ COHERENCY = Basis(
 )
 
 
-def places_of(labels: Sequence[str], basis: Basis) -> list[int] | None:
+def find_label_positions(labels: Sequence[str], basis: Basis) -> list[int] | None:
     """The row that each label means, counted from 0. None if the labels are not of a known set.
 
     Every basis also takes numbers from 0 or from 1, with or without a common prefix.
 
-    >>> places_of(["V", "H"], JONES), places_of(["S_vv", "S_hh", "√2 S_hv"], COVARIANCE)
+    >>> find_label_positions(["V", "H"], JONES), find_label_positions(["S_vv", "S_hh", "√2 S_hv"], COVARIANCE)
     ([1, 0], [2, 0, 1])
-    >>> places_of(["S1", "S2", "S3"], STOKES), places_of(["L", "R"], JONES)
+    >>> find_label_positions(["S1", "S2", "S3"], STOKES), find_label_positions(["L", "R"], JONES)
     ([0, 1, 2], None)
     """
     if any(len(label) > _LONGEST_LABEL for label in labels):

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xr_mueller._cube import names as elements
 from xr_mueller._cube.axes import COLS, FLAT, ROWS, is_pixel_name, row_first, words
-from xr_mueller._cube.bases import ELEMENTS, STOKES, Basis, places_of
+from xr_mueller._cube.bases import ELEMENTS, STOKES, Basis, find_label_positions
 from xr_mueller._cube.headings import are_foreign, spellings
 from xr_mueller._cube.kinds import values_of
 from xr_mueller._engine.runs import BY_ROWS
@@ -47,7 +47,7 @@ def order_of(dims: Dims, sizes: Sizes, coords: Variables, where: str, gaps: elem
                 "Export the matrix itself; for radar data, convert with from_coherency or from_covariance."
             )
     labels = _labels(coords[dim]) if dim in coords else []
-    places = places_of(labels, ELEMENTS) if labels else None
+    places = find_label_positions(labels, ELEMENTS) if labels else None
     if places is not None and len(set(places)) == 16:
         return tuple(map(places.index, range(16)))
     if any(labels) and _is_text(coords[dim]):
@@ -105,7 +105,7 @@ def _component_places(
         return as_stored
     labels = {name: _labels(coord) for name, coord in along.items()}
     along = {name: coord for name, coord in along.items() if any(labels[name])}  # blanks are no labels
-    readings = {name: places_of(labels[name], basis) for name in along}
+    readings = {name: find_label_positions(labels[name], basis) for name in along}
     known = {name: places for name, places in readings.items() if places is not None}
     remedy = "or drop them to take the matrix as it lies"
     if not known:
@@ -139,7 +139,7 @@ def _is_shuffled(numbers: np.ndarray) -> bool:
 
 def may_label_side(coord: xr.Variable) -> bool:
     """Whether the labels are those of the rows, or of the columns, of a Mueller matrix."""
-    return places_of(_labels(coord), STOKES) is not None
+    return find_label_positions(_labels(coord), STOKES) is not None
 
 
 def labels_along(dim: Hashable, coords: Variables) -> dict[Hashable, list[str]]:
@@ -153,7 +153,7 @@ def labels_along(dim: Hashable, coords: Variables) -> dict[Hashable, list[str]]:
 def element_labels(dim: Hashable, coords: Variables) -> list[str] | None:
     """Names of elements along a dimension: from a coordinate, or from the two that `stack` leaves."""
     along = labels_along(dim, coords)
-    readings = {name: places_of(labels, STOKES) for name, labels in along.items()}
+    readings = {name: find_label_positions(labels, STOKES) for name, labels in along.items()}
     sides = {name: places for name, places in readings.items() if places}
     if len(sides) == 2 and all(len(set(places)) == 4 for places in sides.values()):
         rows, cols = (sides[name] for name in row_first(*sides))

@@ -15,7 +15,7 @@ from xr_mueller._cube.declare import Output, register_results
 from xr_mueller._cube.dimensions import with_positions
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._errors import MuellerError, listing
-from xr_mueller._ops.neighbours import VARYING, Compute, Neighbours, checksums_of, classify_triples
+from xr_mueller._ops.neighbours import VARYING, Compute, Neighbours, classify_triples, compute_checksums
 from xr_mueller._ops.noise_tolerance import automatic_tolerance
 
 NOISE = Output("noise", "noise of an element relative to m00")
@@ -28,7 +28,7 @@ _ENOUGH_TRIPLES = 1024
 def _scatter(*parts: np.ndarray) -> np.ndarray:
     """The estimate, and the number of varying triples. The neighbours lie along the last axis of the pixels."""
     bends = np.concatenate([_bends(np.asarray(part, np.float64)) for part in parts], 1)
-    kinds = np.concatenate([classify_triples(checksums_of(part))[..., :-2].ravel() for part in parts])
+    kinds = np.concatenate([classify_triples(compute_checksums(part))[..., :-2].ravel() for part in parts])
     varying = kinds == VARYING
     if varying.any():  # A background that was filled with a constant says nothing about the noise.
         bends = bends[:, varying]

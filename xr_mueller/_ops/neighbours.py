@@ -27,7 +27,7 @@ _BOXES, _BOX = 64, 2048  # the boxes in a sample, and the matrices in a box
 _REACH = 4  # the kind of a triple depends on matrices up to this far from its first
 
 
-def checksums_of(matrices: np.ndarray) -> np.ndarray:
+def compute_checksums(matrices: np.ndarray) -> np.ndarray:
     """A number for each matrix, which is equal for equal ratios. NaN where there is no data."""
     matrices = np.asarray(matrices)
     m00 = matrices[..., 0, 0].astype(np.float64)
@@ -103,7 +103,7 @@ class Neighbours:
     def _count_lazily(self, compute: Compute) -> tuple[np.ndarray, ...]:
         matrices = self._matrices({})
         ((dims, checksums),) = over_pixels(
-            checksums_of, "checksums", [(matrices, matrices.dims[-2:])], [({}, float)]
+            compute_checksums, "checksums", [(matrices, matrices.dims[-2:])], [({}, float)]
         )
         depth = {len(dims) - 1: min(_REACH, self.sizes[self.along])}
         meta = np.empty((0,) * len(dims), np.uint8)
@@ -119,7 +119,7 @@ class Neighbours:
         for tile in Tiling(whole(self.sizes), shape):
             widened = self._widened(tile, _REACH, _REACH)
             matrices = self._matrices(widened)
-            kinds = xr.Variable(matrices.dims[:-2], classify_triples(checksums_of(matrices.values)))
+            kinds = xr.Variable(matrices.dims[:-2], classify_triples(compute_checksums(matrices.values)))
             span, offset = tile[self.along], widened[self.along].start
             counts = self._count_in_boxes(kinds[..., span.start - offset : span.stop - offset])
             boxes = [

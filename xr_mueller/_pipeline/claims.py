@@ -38,7 +38,7 @@ def claimed(folder: Place, target_name: str) -> Iterator["Claim"]:
         folder = stack.enter_context(folder.with_own_connection())
         folder.make_folder()
         stack.callback(_remove_if_empty, folder)
-        lock_id = stack.enter_context(_locked(folder, target_name)) if folder.local else None
+        lock_id = stack.enter_context(_hold_lock(folder, target_name)) if folder.local else None
         claim = stack.enter_context(Claim(folder, target_name, lock_id).held())
         if folder.local and lock_id is None:
             stack.callback(_remove_lock_file, folder)  # every attempt to lock leaves one
@@ -60,7 +60,7 @@ def _remove_lock_file(folder: Place) -> None:
 
 
 @contextmanager
-def _locked(folder: Place, target_name: str) -> Iterator[str | None]:
+def _hold_lock(folder: Place, target_name: str) -> Iterator[str | None]:
     """Hold the lock, and give a word that identifies it on this machine. None if the disk has no locks."""
     import filelock
 

@@ -38,7 +38,6 @@ class Quantities:
             for name, variable in ds.variables.items()
             if isinstance(variable.dtype, pd.DatetimeTZDtype)
         }
-        ds = _in_utc(ds, self.zones)
         self.ds = ds = chunked(encoding.plain(ds if numbers else _with_exact_integers(ds)), {})
         self.layout = _layout(ds, dims)
         # By their names here, which step aside for those of other variables.
@@ -125,11 +124,11 @@ class Quantities:
 
     def tiles(self) -> Tiling:
         """Regions of whole chunks, so that each is read once."""
-        return _tiling(self.sizes, self.chunks, self.itemsize)
+        return _split_into_tiles(self.sizes, self.chunks, self.itemsize)
 
     def pieces_of(self, variable: xr.Variable) -> Iterator[np.ndarray]:
         """All values of one of the variables or coordinates, in flat pieces."""
-        for region in _tiling(dict(variable.sizes), chunk_shape(variable), variable.dtype.itemsize):
+        for region in _split_into_tiles(dict(variable.sizes), chunk_shape(variable), variable.dtype.itemsize):
             yield np.ravel(
                 self.graphs.read({"values": variable}, region, self.client and self.client.get)["values"]
             )
@@ -171,16 +170,6 @@ class Quantities:
         return self.itemsize * prod(sizes_of(region).values())
 
 
-def _in_utc(ds: xr.Dataset, names: Iterable[Hashable]) -> xr.Dataset:
-    """Turn these variables of dates with a zone into numpy's dates."""
-    ds = ds.copy()
-    for name in names:
-        variable = ds.variables[name]
-        dates = pd.to_datetime(variable.to_index(), utc=True).tz_convert(None)
-        ds[name] = xr.Variable(variable.dims, dates.to_numpy(), variable.attrs)
-    return ds
-
-
 def _with_exact_integers(ds: xr.Dataset) -> xr.Dataset:
     """Turn the integers of pandas that can be missing into objects. As numpy numbers they would be floats."""
     ds = ds.copy()
@@ -194,7 +183,7 @@ def _with_exact_integers(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def _tiling(sizes: chunking.Shape, chunks: chunking.Shape, itemsize: int) -> Tiling:
+def _split_into_tiles(sizes: chunking.Shape, chunks: chunking.Shape, itemsize: int) -> Tiling:
     itemsize = max(8, itemsize)
     return Tiling(whole(sizes), chunking.cut(chunking.join(sizes, chunks, itemsize), itemsize))
 
