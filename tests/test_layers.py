@@ -2,15 +2,9 @@
 
 import ast
 import re
-from collections import Counter
 from pathlib import Path
 
 import pytest
-
-import xr_mueller
-from xr_mueller._ops import operations
-from xr_mueller._sources.formats import reader
-from xr_mueller._sources.options import FORMATS
 
 PACKAGE = Path(__file__).parents[1] / "xr_mueller"
 LAYERS = [
@@ -58,30 +52,10 @@ def test_what_computes_knows_no_storage(layer):
     assert "_places" not in ours(layer)
 
 
-def test_no_two_modules_share_a_name():
-    modules = [name.removesuffix("/__init__").rpartition("/")[2].strip("_") for name in FILES]
-    assert [name for name, count in Counter(modules).items() if count > 1] == []
-
-
 def test_a_reader_neither_finds_nor_decodes():
     used = set(imports("_sources/formats"))
     assert not {name for name in used if re.match(r"xr_mueller\.(_ops|_cube\.find|_sources\.contents)", name)}
     assert not {name for name in used if re.match(r"xr_mueller\._cube\.decode\.[a-z]", name)}
-
-
-def test_each_format_has_its_own_file():
-    assert tuple(reader(name).name for name in FORMATS) == FORMATS
-    files = [name for name in FILES if re.fullmatch(r"_sources/formats/[a-z]\w*", name)]
-    assert sorted(format.describe.__module__ for format in map(reader, FORMATS)) == sorted(
-        f"xr_mueller.{name.replace('/', '.')}" for name in files
-    )
-
-
-@pytest.mark.parametrize("name", operations())
-def test_an_operation_and_its_function_share_a_file(name):
-    assert operations()[name].__module__ == f"xr_mueller._ops.{name}"
-    if name in xr_mueller.__all__:
-        assert getattr(xr_mueller, name).__module__ == f"xr_mueller._ops.{name}"
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def advise(
     """
 
     def sample() -> np.ndarray:
-        return np.concatenate([part.reshape(-1, 4, 4) for part in compute(*sampling.sample(cube))])
+        return np.concatenate([part.reshape(-1, 4, 4) for part in compute(*sampling.sample_matrices(cube))])
 
     def margins_of(matrices: np.ndarray) -> np.ndarray:
         margins = margin(matrices, partial=partial)

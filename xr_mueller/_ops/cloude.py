@@ -10,13 +10,13 @@ from xr_mueller._math.jacobi import descending
 from xr_mueller._math.pauli import mixture
 from xr_mueller._math.spectrum import spectrum
 
-_OUTPUTS = (
+_CLOUDE_OUTPUTS = (
     Output("weight", "weight of the pure component", axes=(COMPONENT,)),
     Output("mueller_matrix", "pure component of the Mueller matrix", axes=(COMPONENT, *SIDES)),
 )
 
 
-@operation(_OUTPUTS, pace=Pace.HEAVY)
+@operation(_CLOUDE_OUTPUTS, pace=Pace.HEAVY)
 def _cloude(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
     s = spectrum(m, vectors=True)
     values, vectors = descending(s.values, s.vectors)

@@ -10,7 +10,7 @@ from xr_mueller._math.logarithm import traceless_logarithm
 from xr_mueller._math.rotations import unmirrored
 from xr_mueller._math.spectrum import of_order_one
 
-_OUTPUTS = tuple(
+_DIFFERENTIAL_OUTPUTS = tuple(
     Output(name.format(effect), about.format(effect), units, span=span)
     for effect, units, span in (
         ("dichroism", "1", SIGNED),
@@ -25,7 +25,7 @@ _OUTPUTS = tuple(
 )
 
 
-@operation(_OUTPUTS, pace=Pace.HEAVY)
+@operation(_DIFFERENTIAL_OUTPUTS, pace=Pace.HEAVY)
 def _differential(m: list[Lanes], *, reflection: bool = False) -> list[Lanes]:
     """Of L = log(M / m00) and Lm = (L − G Lᵀ G) / 2. A multiple of I in L changes none of them."""
     a, _ = of_order_one(unmirrored(m) if reflection else m)

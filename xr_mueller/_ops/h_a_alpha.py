@@ -13,7 +13,7 @@ from xr_mueller._math.moments import PAULI, moments_of
 from xr_mueller._math.rotations import direction
 from xr_mueller._math.spectrum import of_order_one
 
-_OUTPUTS = (
+_H_A_ALPHA_OUTPUTS = (
     Output("radar_entropy", "Cloude-Pottier entropy", span=Span((0, 1))),
     Output("anisotropy", "Cloude-Pottier anisotropy", span=Span((0, 1))),
     Output("alpha", "mean Cloude-Pottier alpha angle", "degree", span=Span((0, 90))),
@@ -30,7 +30,7 @@ def _real(t: list[list[Complex]]) -> Matrix:
     return [[t[0][0].re, first, 0], [first, vv, wv], [0, wv, t[1][1].re + t[2][2].re - vv]]
 
 
-@operation(_OUTPUTS, pace=Pace.HEAVY)
+@operation(_H_A_ALPHA_OUTPUTS, pace=Pace.HEAVY)
 def _h_a_alpha(m: list[Lanes]) -> list[Lanes]:
     noise = negligible(m[0].epsilon)
     m, _ = of_order_one(m)

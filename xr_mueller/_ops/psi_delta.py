@@ -9,14 +9,14 @@ from xr_mueller._math.elementary import atan2_degrees, negligible
 from xr_mueller._math.jones import dominant
 from xr_mueller._math.rotations import half_angle
 
-_OUTPUTS = tuple(
+_PSI_DELTA_OUTPUTS = tuple(
     Output(angle.lower() + suffix, f"{angle} of {element} / J11", "degree", span=span)
     for suffix, element in (("", "J00"), ("_ps", "J01"), ("_sp", "J10"))
     for angle, span in (("Psi", Span()), ("Delta", Span((0, 360), cyclic=True)))
 )
 
 
-@operation(_OUTPUTS, pace=Pace.HEAVY)
+@operation(_PSI_DELTA_OUTPUTS, pace=Pace.HEAVY)
 def _psi_delta(m: list[Lanes]) -> list[Lanes]:
     """J / J11 = tan Ψ exp(iΔ)"""
     (*others, ss), _ = dominant(m)

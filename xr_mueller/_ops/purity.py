@@ -13,7 +13,7 @@ from xr_mueller._math.spectrum import spectrum
 from xr_mueller._math.verdict import SLACK, is_given, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
-_OUTPUTS = (
+_PURITY_OUTPUTS = (
     Output("p1", "first index of polarimetric purity"),
     Output("p2", "second index of polarimetric purity"),
     Output("p3", "third index of polarimetric purity"),
@@ -22,7 +22,7 @@ _OUTPUTS = (
 )
 
 
-@operation(_OUTPUTS, TESTED, Pace.HEAVY)
+@operation(_PURITY_OUTPUTS, TESTED, Pace.HEAVY)
 def _purity(m: Loaded, tol: Lanes) -> list[Lanes]:
     """Eigenvalues that are negative within the tolerance count as zero, which keeps all five within [0, 1]."""
     s = spectrum(m)

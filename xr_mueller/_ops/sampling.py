@@ -15,7 +15,7 @@ from xr_mueller._ops.to_matrix import matrix_of
 _MATRICES, _CHUNKS = 2**16, 32
 
 
-def sample(cube: Cube) -> list[Any]:
+def sample_matrices(cube: Cube) -> list[Any]:
     """Lazy matrices on an even grid: over the whole cube, or within some chunks if it has many."""
     sizes, stored = cube.obj.sizes, cube.variables[-1].chunksizes
     chunks = {dim: stored.get(dim, (sizes[dim],)) for dim in cube.layout.pixel_dims}

@@ -52,7 +52,7 @@ class Filling:
 
         if stretch:
             total = sum(map(self.pages.nbytes_of, stretch)) if self.show else None
-            with progress.bar(self.show, "B", total, label="checking") as bar:
+            with progress.progress_bar(self.show, "B", total, label="checking") as bar:
                 self.machine.run(batches, partial(self._advance, bar))
 
     def _write(self, stretch: range) -> None:
@@ -61,7 +61,7 @@ class Filling:
             missing = sum(b.nbytes for page in stretch if page < self.begun for b in self._missing(page))
             if stretch.stop > self.begun:
                 missing += total - sum(map(self.pages.nbytes_of, range(self.begun)))
-        with progress.bar(missing > 0, "B", total, total - missing) as bar:
+        with progress.progress_bar(missing > 0, "B", total, total - missing) as bar:
             self.machine.run(
                 partial(self.pages.writing, map(self._missing, stretch)), partial(self._advance, bar)
             )

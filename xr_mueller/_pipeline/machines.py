@@ -112,5 +112,5 @@ def compute(
 ) -> tuple[Any, ...]:
     """Like `dask.compute`, with the workers, the errors and the progress bar of `filter_store`."""
     runner = Runner(workers, scheduler, progress)
-    with runner.start() as machine, bars.bar(runner.progress, "task") as bar:
+    with runner.start() as machine, bars.progress_bar(runner.progress, "task") as bar:
         return machine.compute(lazy, bar)

@@ -33,7 +33,9 @@ class _Hidden(AbstractContextManager["_Hidden"]):
         pass
 
 
-def bar(show: bool, unit: str, total: int | None = None, initial: int = 0, label: str | None = None) -> Any:
+def progress_bar(
+    show: bool, unit: str, total: int | None = None, initial: int = 0, label: str | None = None
+) -> Any:
     """A tqdm bar with the rate and the time left. In Jupyter it is a widget, if they are installed."""
     if not show:
         return _Hidden()

@@ -135,7 +135,7 @@ class Run:
         self, ds: xr.Dataset, recipe: Recipe | None, chunks: Any, held: "Held | None" = None
     ) -> Plan:
         if recipe and recipe.tol is AUTO:
-            with progress.bar(False, "task") as bar:
+            with progress.progress_bar(False, "task") as bar:
                 compute = partial(self.machine.compute, bar=bar)
                 tol, self.estimate = automatic(Cube(ds, recipe.var, recipe.dims), lambda *lazy: compute(lazy))
             if (dim := self.target.append) and self.estimate is None and not tol.ndim:

@@ -24,7 +24,7 @@ _DIAGONAL = np.diag([False, True, True, True])
 _OFF_DIAGONAL = ~np.eye(4, dtype=bool)
 
 
-def figure(
+def plot_elements(
     scene: Scene, diagonal: Any, off_diagonal: Any, mark: bool, by: Hashable | None, tol: Any, ax: Any
 ) -> Figure:
     for name, limit in (("diagonal", diagonal), ("off_diagonal", off_diagonal)):

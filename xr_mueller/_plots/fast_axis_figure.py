@@ -15,7 +15,9 @@ from xr_mueller._plots.results import Results
 _LINES, _MOST_LINES = 32, 256  # along the longer side
 
 
-def figure(results: Results, over: str | None, every: Any, mirror: bool, limits: Any, ax: Any) -> Figure:
+def plot_fast_axis(
+    results: Results, over: str | None, every: Any, mirror: bool, limits: Any, ax: Any
+) -> Figure:
     pixels, limits = results.pixels, maps_figure.checked_limits(limits, results)
     if len(dims := pixels.split("fast_axis", None, 2)) < 2:
         raise MuellerError("Lines need an image. For a curve of the azimuth, use plot.lu_chipman('azimuth').")

@@ -21,7 +21,7 @@ _BINS, _RANGE = (100, 90), ((0, 1), (0, 90))
 _ZONES = {(0.9, 1): (40, 55), (0.5, 0.9): (40, 50), (0, 0.5): (42.5, 47.5)}
 
 
-def figure(results: Results, ax: Any) -> Figure:
+def plot_h_alpha(results: Results, ax: Any) -> Figure:
     axes = None if ax is None else given_axes(ax, 1, "Give one pair of axes", spare=False)[0]
     entropy, alpha = results.whole().values()
     (counts,) = computed(summed(_histogram, _BINS, tuple(range(entropy.ndim)), entropy, alpha))

@@ -18,7 +18,7 @@ from xr_mueller._plots.scales import LEAST_SPAN, Ends, Scale, bulk
 from xr_mueller._plots.words import literal
 
 
-def figure(results: Results, method: str, limits: Any, by: Hashable | None, ax: Any) -> Figure:
+def plot_maps(results: Results, method: str, limits: Any, by: Hashable | None, ax: Any) -> Figure:
     """`method` is the one that was called, for messages."""
     limits, count = checked_limits(limits, results), len(results.scales)
     kind, order = panels.images_or_curves(results.pixels, method, by)

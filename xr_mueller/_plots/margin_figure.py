@@ -20,7 +20,7 @@ MARGIN = r"$\lambda_\mathrm{min}\,/\,m_{00}$"
 _ROUNDING = 1e-8  # margins below this are the rounding of float32, unless the tolerance says otherwise
 
 
-def figure(scene: Scene, tol: Any, ax: Any) -> Figure:
+def plot_margin(scene: Scene, tol: Any, ax: Any) -> Figure:
     if ax is not None:
         cure = "Give one pair of axes for the histogram, or two for its running sum as well"
         axes: Any = given_axes(ax, 1 if np.size(ax) == 1 else 2, cure, spare=False)

@@ -16,13 +16,13 @@ from xr_mueller._plots.results import Results
 from xr_mueller._plots.scales import LEAST_SPAN
 
 
-def figure(results: Results, by: Hashable | None, ax: Any) -> Figure:
+def plot_psi_delta(results: Results, by: Hashable | None, ax: Any) -> Figure:
     pixels = results.pixels
     if by is None and len(pixels.dims) == 2 and not named_image(pixels.ds, pixels.dims):
         by = next(dim for dim in pixels.dims if dim != pixels.curve_dim())
     curves, order = panels.images_or_curves(pixels, "psi_delta", by)
     if not isinstance(curves, Curves):
-        return maps_figure.figure(results, "psi_delta", None, by, ax)
+        return maps_figure.plot_maps(results, "psi_delta", None, by, ax)
     axes: Any = None if ax is None else given_axes(ax, 2, "Give one pair of axes for Ψ and one for Δ")
     data, key = results.sample(curves.steps, order), curves.key()
     if not np.isfinite(data["psi"]).any():

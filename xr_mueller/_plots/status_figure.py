@@ -16,7 +16,7 @@ from xr_mueller._plots.reduce import loaded, tally, worst
 from xr_mueller._plots.scene import Scene
 
 
-def figure(scene: Scene, method: Method, tol: Any, by: Hashable | None, ax: Any) -> Figure:
+def plot_status(scene: Scene, method: Method, tol: Any, by: Hashable | None, ax: Any) -> Figure:
     if by is None and len(scene.dims) > 2:
         others = [dim for dim in scene.dims if dim not in scene.image_dims()]
         by = min(others, key=scene.ds.sizes.__getitem__)

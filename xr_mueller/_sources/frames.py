@@ -97,7 +97,7 @@ def frames_of(grid: Grid, chunks: Any, together: Dims = ()) -> xr.DataArray:
 
 
 def is_image(probe: Probe) -> bool:
-    return probe.head.startswith(png.MARK) or npy.FORMAT.recognises(probe) or tiff.FORMAT.recognises(probe)
+    return probe.head.startswith(png.PNG_MAGIC) or npy.NPY.recognises(probe) or tiff.TIFF.recognises(probe)
 
 
 class _File(NamedTuple):
@@ -117,11 +117,11 @@ class _File(NamedTuple):
                     f"{place.name!r} is no PNG, TIFF or .npy file, or its start is damaged. Save the frames as one of "
                     "those, without lossy compression."
                 )
-            if probe.head.startswith(png.MARK):
+            if probe.head.startswith(png.PNG_MAGIC):
                 image = png.Png(place, probe.head)
                 variable = described(image, {2: _CHANNEL})
                 depth = image.depth
-            elif npy.FORMAT.recognises(probe):
+            elif npy.NPY.recognises(probe):
                 array = npy.open_array(place)
                 coloured = len(array.shape) == 3 and array.shape[2] <= _MOST_CHANNELS
                 variable = described(array, {2: _CHANNEL} if coloured else {})

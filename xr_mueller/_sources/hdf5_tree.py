@@ -10,7 +10,7 @@ from xr_mueller._places.place import Place
 from xr_mueller._sources.radar import PLANE
 
 
-def datasets(root: Any, place: Place, named: str) -> dict[str, Any]:
+def list_datasets(root: Any, place: Place, named: str) -> dict[str, Any]:
     """Each once, and again wherever a link calls it an element or an axis, or lies on the path that is `named`."""
     import h5py
 

@@ -10,7 +10,7 @@ from xr_mueller._sources.depth import describe_depth
 from xr_mueller._sources.reader import optional
 from xr_mueller._sources.stored import check_claim, reading
 
-MARK = b"\x89PNG\r\n\x1a\n"
+PNG_MAGIC = b"\x89PNG\r\n\x1a\n"
 _CHANNELS = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # by the colour type; a palette gives three
 _PALETTE = 3
 _PEEK = 12  # the length and the type of a chunk, and the first four bytes of its content
@@ -51,7 +51,7 @@ class Png:
 def _read_leading_chunks(place: Place, head: bytes, size: int) -> dict[bytes, bytes]:
     """The chunks before the pixels, by type, each with up to four bytes of its content."""
     chunks = {}
-    at = len(MARK)
+    at = len(PNG_MAGIC)
     while at + _PEEK <= size:
         start = head[at : at + _PEEK] if at + _PEEK <= len(head) else place.read(at, at + _PEEK)
         length, kind = int.from_bytes(start[:4], "big"), start[4:8]

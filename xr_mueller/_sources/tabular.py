@@ -27,7 +27,7 @@ from xr_mueller._sources.text.reports import Report, is_ddscat
 from xr_mueller._sources.text.times import to_times
 
 
-def describe(text: Text, options: Options) -> Listing | xr.Dataset:
+def parse_table(text: Text, options: Options) -> Listing | xr.Dataset:
     header = find_header(text, options)
     if header is None:
         return read_bare_table(text, options)

@@ -19,7 +19,7 @@ USER_DEFINED = 32767  # in place of an EPSG code
 SCALE, TIE, MATRIX = 33550, 33922, 34264  # the tags that place an image on the map
 
 
-def labels(tiff: Any, image: Image) -> list[np.ndarray]:
+def read_labels(tiff: Any, image: Image) -> list[np.ndarray]:
     """Sets of names. Each has the axes of the image, with size 1 for those along which it does not run."""
     shape, axes, pages = image.array.shape, image.axes, image.pages
 

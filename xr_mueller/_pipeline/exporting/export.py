@@ -95,7 +95,7 @@ def export(
         dims = None if origin.dataset is None else dims  # or else the reader has applied them
         client = getattr(machine, "client", None)
         quantities = Quantities(ds, var, dims, numbers=write is write_tiff, client=client)
-        with bars.bar(runner.progress, "B", quantities.nbytes) as bar, writing(place.name):
+        with bars.progress_bar(runner.progress, "B", quantities.nbytes) as bar, writing(place.name):
             place.parent.make_folder()
             with disk.new_file(*os.path.split(place.path)) as path:
                 write(quantities, path, bar.update)

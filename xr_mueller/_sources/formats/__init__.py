@@ -10,13 +10,18 @@ from xr_mueller._sources import png
 from xr_mueller._sources.options import FORMATS, Options
 from xr_mueller._sources.reader import Format, Probe
 
-_MODULES = {"zarr": "zarr_group", "excel": "workbook"}  # where the name of the format is taken
+# The module that holds the reader of each format. The reader has the name of the format, in capitals.
+_MODULES = {
+    "zarr": "zarr_group", "npy": "npy", "excel": "workbook", "npz": "npz", "tiff": "tiff", "matlab": "matlab",
+    "netcdf": "netcdf", "nexus": "nexus", "hdf5": "hdf5", "pbsdf": "pbsdf", "polsarpro": "polsarpro",
+    "images": "images", "horiba": "horiba", "woollam": "woollam", "sentech": "sentech", "table": "table",
+}  # fmt: skip
 
 
 def reader(name: str) -> Format:
     """It is imported when it is first asked."""
     check_choice("format", name, FORMATS)
-    return import_module(f"{__name__}.{_MODULES.get(name, name)}").FORMAT
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name.upper())
 
 
 def detect(place: Place, options: Options) -> Format:
@@ -31,7 +36,7 @@ def detect(place: Place, options: Options) -> Format:
             raise MuellerError(
                 f"{place.name!r} is a spreadsheet in a form that is not read. Save it as .xlsx or CSV."
             )
-        if probe.suffix == ".png" and probe.head.startswith(png.MARK):
+        if probe.suffix == ".png" and probe.head.startswith(png.PNG_MAGIC):
             raise MuellerError(
                 f"{place.name!r} is a PNG image: neither text nor in a format of matrices. If it is a camera frame, "
                 "give all by a pattern such as 'scan/{g}_{a}.png', and their calibration with --instrument."

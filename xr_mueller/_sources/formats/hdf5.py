@@ -87,11 +87,11 @@ def out_of_reach(name: str) -> MuellerError:
     )
 
 
-def describe(place: Place, options: Options) -> Arrays:
+def open_hdf5(place: Place, options: Options) -> Arrays:
     arrays: dict[str, xr.Variable] = {}
     with opened(place) as root:
         named = "/".join(part.strip("/") for part in (options.group, options.var) if part)
-        datasets = hdf5_tree.datasets(root, place, named)
+        datasets = hdf5_tree.list_datasets(root, place, named)
         # Scales may lie behind a link, or in another file. They are known by the object, not by its name.
         paths = {node.id: path for path, node in reversed(datasets.items())}
         for path, node in datasets.items():
@@ -177,4 +177,4 @@ def _plain(value: Any) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-FORMAT = Format("hdf5", "an HDF5 file", describe, Probe.is_hdf5, "var group dims", ".h5 .hdf5")
+HDF5 = Format("hdf5", "an HDF5 file", open_hdf5, Probe.is_hdf5, "var group dims", ".h5 .hdf5")

@@ -23,12 +23,12 @@ _ANGLES = {"INCIDENCE ANGLE": "angle", "THETA ANGLE": "azimuth"}
 Sections = dict[str, list[Line]]  # each starts with its heading
 
 
-def recognises(probe: Probe) -> bool:
+def is_horiba(probe: Probe) -> bool:
     names = {match[1] for match in map(_HEADING.match, probe.lines) if match}
     return "SPECTRUM TYPE" in names or {"SPECTRUM", "DATA"} <= names
 
 
-def describe(place: Place, options: Options) -> Listing:
+def open_horiba(place: Place, options: Options) -> Listing:
     text = read_text(place, options.encoding)
     spectra = _spectra(text)
     tables = [replace(text, lines=spectrum.get("DATA", [])[1:]) for spectrum in spectra]
@@ -103,4 +103,4 @@ def _check_count(text: Text, sections: Sections, name: str, count: int) -> None:
         )
 
 
-FORMAT = Format("horiba", "a Horiba DeltaPsi export", describe, recognises, kind="text")
+HORIBA = Format("horiba", "a Horiba DeltaPsi export", open_horiba, is_horiba, kind="text")

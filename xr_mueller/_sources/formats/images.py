@@ -99,9 +99,9 @@ def _open_all(files: list[Place], options: Options) -> tuple[dict[str, xr.Variab
     depths: dict[str, str | None] = dict.fromkeys(file.name for file in files)
     for file in files:
         with reading(file):
-            probe, binary = Probe(file), (npy.FORMAT, tiff.FORMAT)
+            probe, binary = Probe(file), (npy.NPY, tiff.TIFF)
             formats = [f for f in binary if f.recognises(probe)] or [f for f in binary if f.claims(probe)]
-            if npy.FORMAT in formats:
+            if npy.NPY in formats:
                 arrays[file.name] = described(npy.open_array(file))
             elif formats:
                 arrays[file.name], depths[file.name] = tiff.open_plane(file, coords)
@@ -123,4 +123,4 @@ def _read_text(file: Place, options: Options) -> Block:
     return read_block(read_text(file, options.encoding), options)
 
 
-FORMAT = Format("images", "a folder of element images", describe, lambda p: p.is_folder, "var", kind="folder")
+IMAGES = Format("images", "a folder of element images", describe, lambda p: p.is_folder, "var", kind="folder")

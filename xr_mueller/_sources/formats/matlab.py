@@ -32,7 +32,7 @@ def recognises(probe: Probe) -> bool:
 def describe(place: Place, options: Options) -> Arrays:
     head = place.head(_HEADER)
     if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.endswith(b"\0\2IM"):
-        return hdf5.describe(place, options)._replace(padded=True)
+        return hdf5.open_hdf5(place, options)._replace(padded=True)
     if _is_version_4(head):
         raise MuellerError(f"{place.name!r} is a MATLAB file of version 4. Save it with -v7 or -v7.3.")
     scipy_io = optional("scipy.io", f"Reading {place.name!r}")
@@ -132,4 +132,4 @@ def _check_matrix(data: memoryview, order: str) -> None:
             raise ValueError(f"a variable claims the size {tuple(shape)}, and has {len(data):,} bytes")
 
 
-FORMAT = Format("matlab", "a MATLAB file", describe, recognises, "var group dims", ".mat")
+MATLAB = Format("matlab", "a MATLAB file", describe, recognises, "var group dims", ".mat")

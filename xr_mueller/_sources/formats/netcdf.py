@@ -32,7 +32,7 @@ def recognises(probe: Probe) -> bool:
     if b"_NCProperties" in probe.head:
         return True
     if find_spec("h5py") is None:
-        return FORMAT.claims(probe) or b"_Netcdf4" in probe.head
+        return NETCDF.claims(probe) or b"_Netcdf4" in probe.head
     with hdf5.opened(probe.place) as root:
         nodes = [root, *(root.get(name) for name in root)]
         return any(mark in node.attrs for node in nodes if node is not None for mark in _MARKS)
@@ -210,4 +210,4 @@ class _Header:
         self.file.seek(size + -size % 4, os.SEEK_CUR)
 
 
-FORMAT = Format("netcdf", "a NetCDF file", _File, recognises, "var group dims", ".nc .nc4", "store")
+NETCDF = Format("netcdf", "a NetCDF file", _File, recognises, "var group dims", ".nc .nc4", "store")

@@ -31,8 +31,8 @@ def _groups(parent: Mapping[str, object]) -> list[Mapping[str, object]]:
     return [node for node in map(parent.get, hard) if isinstance(node, Mapping)]
 
 
-def describe(place: Place, options: Options) -> Arrays:
-    found = hdf5.describe(place, options)
+def open_nexus(place: Place, options: Options) -> Arrays:
+    found = hdf5.open_hdf5(place, options)
     if options.var is not None and basename(options.var.rstrip("/")) != _DATA:
         return found
     arrays, within = dict(found.arrays), options.folder
@@ -83,4 +83,4 @@ def _labelled(path: str, arrays: Mapping[str, xr.Variable]) -> xr.Variable:
     return data
 
 
-FORMAT = Format("nexus", "a NeXus ellipsometry file", describe, recognises, "var group dims")
+NEXUS = Format("nexus", "a NeXus ellipsometry file", open_nexus, recognises, "var group dims")

@@ -47,8 +47,8 @@ def open_array(place: Place) -> Stored:
     return header.at(place, 0)
 
 
-def describe(place: Place, options: Options) -> Arrays:
+def open_npy(place: Place, options: Options) -> Arrays:
     return Arrays({"": described(open_array(place))})
 
 
-FORMAT = Format("npy", "a NumPy .npy file", describe, (b"\x93NUMPY",), "dims", ".npy")
+NPY = Format("npy", "a NumPy .npy file", open_npy, (b"\x93NUMPY",), "dims", ".npy")

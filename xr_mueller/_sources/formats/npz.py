@@ -33,7 +33,7 @@ class _Member:
         return self._values[key]
 
 
-def describe(place: Place, options: Options) -> Arrays:
+def open_npz(place: Place, options: Options) -> Arrays:
     arrays = {}
     size = place.size()
     with place.open() as file, zipfile.ZipFile(file) as archive:
@@ -60,4 +60,4 @@ def describe(place: Place, options: Options) -> Arrays:
     return Arrays(arrays)
 
 
-FORMAT = Format("npz", "a NumPy .npz archive", describe, (b"PK\3\4", b"PK\5\6"), "var dims", ".npz")
+NPZ = Format("npz", "a NumPy .npz archive", open_npz, (b"PK\3\4", b"PK\5\6"), "var dims", ".npz")

@@ -59,4 +59,4 @@ def _fields(place: Place) -> dict[str, Raw]:
     return fields
 
 
-FORMAT = Format("pbsdf", "a polarimetric BRDF of Mitsuba", describe, (_MARK,), suffixes=".pbsdf")
+PBSDF = Format("pbsdf", "a polarimetric BRDF of Mitsuba", describe, (_MARK,), suffixes=".pbsdf")

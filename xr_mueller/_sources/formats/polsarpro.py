@@ -146,4 +146,4 @@ def recognises(probe: Probe) -> bool:
     return probe.is_folder and bool(_planes(probe.place))
 
 
-FORMAT = Format("polsarpro", "a folder of radar planes", describe, recognises, "var", kind="folder")
+POLSARPRO = Format("polsarpro", "a folder of radar planes", describe, recognises, "var", kind="folder")

@@ -20,7 +20,7 @@ from xr_mueller._sources.text.numbers import is_number, with_either_mark
 _START = re.compile(r'[\s"]*;[\s";,|]*wavelength"?(?=[\s;,|])', re.IGNORECASE)
 
 
-def recognises(probe: Probe) -> bool:
+def is_sentech(probe: Probe) -> bool:
     return any(map(_tokens, probe.lines))
 
 
@@ -34,7 +34,7 @@ def _tokens(line: str) -> list[str]:
     return tokens if any(map(is_number, tokens)) else []
 
 
-def describe(place: Place, options: Options) -> xr.Dataset:
+def open_sentech(place: Place, options: Options) -> xr.Dataset:
     text = read_text(place, options.encoding)
     header = next((line for line in text.lines if _tokens(line.text)), None)
     if header is None:
@@ -76,4 +76,4 @@ def describe(place: Place, options: Options) -> xr.Dataset:
     return ds.squeeze("angle") if len(angles) == 1 else ds
 
 
-FORMAT = Format("sentech", "a Sentech SpectraRay export", describe, recognises, kind="text")
+SENTECH = Format("sentech", "a Sentech SpectraRay export", open_sentech, is_sentech, kind="text")

@@ -9,8 +9,8 @@ from xr_mueller._sources.reader import Format, Listing
 from xr_mueller._sources.text.lines import read_text
 
 
-def describe(place: Place, options: Options) -> Listing | xr.Dataset:
-    return tabular.describe(read_text(place, options.encoding), options)
+def open_table(place: Place, options: Options) -> Listing | xr.Dataset:
+    return tabular.parse_table(read_text(place, options.encoding), options)
 
 
-FORMAT = Format("table", "a table with a column per element", describe, lambda _: True, "var", kind="text")
+TABLE = Format("table", "a table with a column per element", open_table, lambda _: True, "var", kind="text")

@@ -83,7 +83,7 @@ def describe(place: Place, options: Options) -> Arrays:
 
 def _labelled(image: Image, tiff: Any, name: str) -> tuple[Image, int, list[str]]:
     """The axis whose labels say what the planes are, with those labels. Two axes that share them become one."""
-    for labels in tiff_tags.labels(tiff, image):
+    for labels in tiff_tags.read_labels(tiff, image):
         axes = [k for k, size in enumerate(labels.shape) if size > 1]
         for axis in axes:
             rows = np.moveaxis(labels, axis, -1).reshape(-1, labels.shape[axis]).tolist()
@@ -139,4 +139,4 @@ def _unlabelled(image: Image, dims: dict[int, str], place: Place, options: Optio
     return {}
 
 
-FORMAT = Format("tiff", "a TIFF file with sixteen pages", describe, _MARKS, "dims", ".tif .tiff")
+TIFF = Format("tiff", "a TIFF file with sixteen pages", describe, _MARKS, "dims", ".tif .tiff")

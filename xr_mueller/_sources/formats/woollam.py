@@ -22,11 +22,11 @@ _TAG = re.compile(r'[\s"]*mm[1-4][1-4][\s",;|]+[+\d.]', re.IGNORECASE)
 _PADDING = ' \t",;|'
 
 
-def recognises(probe: Probe) -> bool:
+def is_woollam(probe: Probe) -> bool:
     return any(_METHOD.match(line) or _TAG.match(line) for line in probe.lines)
 
 
-def describe(place: Place, options: Options) -> Listing:
+def open_woollam(place: Place, options: Options) -> Listing:
     text = read_text(place, options.encoding)
     method = next((line for line in text.lines if _METHOD.match(line.text)), Line(0, ""))
     tagged = [line for line in text.lines if line > method and _TAG.match(line.text)]
@@ -102,4 +102,4 @@ def _points(cells: Cells, tags: np.ndarray, where: np.ndarray) -> np.ndarray:
     return points
 
 
-FORMAT = Format("woollam", "a Woollam WVASE or CompleteEASE export", describe, recognises, kind="text")
+WOOLLAM = Format("woollam", "a Woollam WVASE or CompleteEASE export", open_woollam, is_woollam, kind="text")

@@ -54,7 +54,7 @@ def _find_table(file: str, texts: dict[str, Text], options: Options) -> Listing 
     tables, refusals = {}, {}
     for name, text in texts.items():
         try:
-            tables[name] = tabular.describe(text, options)
+            tables[name] = tabular.parse_table(text, options)
         except MuellerError as error:
             refusals[name] = error
     if len(tables) > 1:
@@ -154,4 +154,4 @@ def _word(cell: Any) -> str:
     return "" if cell is None else " ".join(str(getattr(cell, "text", cell)).replace('"', "'").split())
 
 
-FORMAT = Format("excel", "an Excel workbook", describe, recognises, "var group", ".xlsx .xlsm")
+EXCEL = Format("excel", "an Excel workbook", describe, recognises, "var group", ".xlsx .xlsm")

@@ -188,4 +188,4 @@ class _Array:
             return np.asarray(self.array[key])
 
 
-FORMAT = Format("zarr", "a Zarr store", _Store, holds_store, "var group dims", kind="store")
+ZARR = Format("zarr", "a Zarr store", _Store, holds_store, "var group dims", kind="store")
