@@ -11,7 +11,7 @@ from tests.sources import servers
 from tests.sources.stores import cube
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._cli import main
-from xr_mueller._secrets import hidden
+from xr_mueller._errors import hidden
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 

@@ -7,7 +7,6 @@ import importlib as _importlib
 import typing as _typing
 
 from xr_mueller._accessor import MuellerAccessor
-from xr_mueller._engine.settings import set_options
 from xr_mueller._errors import MuellerError, MuellerWarning
 from xr_mueller._ops.cloude import cloude
 from xr_mueller._ops.coarsen import coarsen
@@ -45,6 +44,7 @@ from xr_mueller._ops.to_covariance import to_covariance
 from xr_mueller._ops.to_elements import to_elements
 from xr_mueller._ops.to_jones import to_jones
 from xr_mueller._ops.to_matrix import to_matrix
+from xr_mueller._options import set_options
 from xr_mueller._version import __version__
 
 if _typing.TYPE_CHECKING:

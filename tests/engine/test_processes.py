@@ -13,7 +13,8 @@ import pytest
 
 import xr_mueller as xm
 from tests import oracle
-from xr_mueller._engine import cores, settings, threads
+from xr_mueller import _options
+from xr_mueller._engine import threads
 
 
 def start(code, folder=Path(__file__).parents[2], **environment):
@@ -185,19 +186,19 @@ def test_the_quota_of_a_container(tmp_path, groups, files, expected):
     for name, text in (texts | ({"proc/self/cgroup": groups} if groups else {})).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert cores.quota(tmp_path) == expected
+    assert _options.quota(tmp_path) == expected
 
 
 def test_a_quota_limits_the_threads(monkeypatch):
-    monkeypatch.setattr(cores, "quota", lambda root: 1)
+    monkeypatch.setattr(_options, "quota", lambda root: 1)
     assert threads.available() == 1
 
 
 def test_a_setting_leaves_the_others_as_they_are():
     with xm.set_options(threads=3):
         with xm.set_options(cache=False):
-            assert (threads.available(), settings.cache_folder()) == (3, None)
-        assert settings.cache_folder() == Path(os.environ["XR_MUELLER_CACHE"])
+            assert (threads.available(), _options.cache_folder()) == (3, None)
+        assert _options.cache_folder() == Path(os.environ["XR_MUELLER_CACHE"])
     with pytest.raises(xm.MuellerError, match="XR_MUELLER_CACHE"):
         xm.set_options(cache="some/folder")
 

@@ -15,8 +15,8 @@ from contextlib import suppress
 
 from xr_mueller._cli import terminal
 from xr_mueller._cli.arguments import UsageError, parse
-from xr_mueller._engine.collector import no_collection
 from xr_mueller._errors import MuellerError
+from xr_mueller._gc import no_collection
 from xr_mueller._places.faults import diagnose_failure
 
 # The last two are what a shell reports for SIGINT and SIGPIPE.

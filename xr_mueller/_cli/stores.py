@@ -13,7 +13,7 @@ from xr_mueller._cli.arguments import RUNNING, chosen
 from xr_mueller._cli.reading import filter_options
 from xr_mueller._cube.counting import totals
 from xr_mueller._cube.tolerance import DEFAULT_TOL
-from xr_mueller._errors import MuellerError, MuellerFileExistsError
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, hidden
 from xr_mueller._ops import advice
 from xr_mueller._ops.estimate_noise import NOISE
 from xr_mueller._ops.noise_tolerance import automatic_tolerance, tolerance_or_auto
@@ -25,7 +25,6 @@ from xr_mueller._pipeline.machines import Runner
 from xr_mueller._pipeline.outcomes import Outcome
 from xr_mueller._pipeline.run import APPENDED, numbers_of
 from xr_mueller._plots.words import printable, source_name
-from xr_mueller._secrets import hidden
 from xr_mueller._sources.opening import open_mueller
 
 _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"

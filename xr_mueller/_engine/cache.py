@@ -19,7 +19,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from xr_mueller._engine.settings import IMPORTED_AT, cache_folder
+from xr_mueller._options import IMPORTED_AT, cache_folder
 
 log = logging.getLogger("xr_mueller")
 

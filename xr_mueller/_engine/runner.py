@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from xr_mueller._engine import threads
-from xr_mueller._engine.collector import no_collection
 from xr_mueller._engine.kernel import Kernel, Operand, Pace, allocate, dtype_of, joined, working_dtype
 from xr_mueller._engine.runs import Axes, Runs, as_runs, memory_order, pieces
+from xr_mueller._gc import no_collection
 
 # Pixels in about 0.1 ms of work, which is what waking a thread must win back.
 _WORTH_A_THREAD, _WORTH_A_THREAD_IF_HEAVY = 32768, 4096

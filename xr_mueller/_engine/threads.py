@@ -9,7 +9,7 @@ from contextlib import suppress
 from types import FrameType
 from typing import TypeVar
 
-from xr_mueller._engine.settings import thread_limit
+from xr_mueller._options import thread_limit
 
 Piece = TypeVar("Piece")
 

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
-from xr_mueller._engine.settings import thread_limit
 from xr_mueller._errors import MuellerError, MuellerImportError, is_count, warn
+from xr_mueller._options import thread_limit
 from xr_mueller._pipeline import progress as bars
 
 if TYPE_CHECKING:

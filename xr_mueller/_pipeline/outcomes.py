@@ -8,10 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.counting import FIGURES
-from xr_mueller._errors import told
+from xr_mueller._errors import hidden, told
 from xr_mueller._ops.estimate_noise import NOISE
 from xr_mueller._pipeline.machines import Runner
-from xr_mueller._secrets import hidden
 
 WRITTEN, UNCHANGED, FAILED = "written", "unchanged", "failed"
 Done = TypeVar("Done")

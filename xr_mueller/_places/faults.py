@@ -12,14 +12,15 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 from xr_mueller._errors import (
+    STARS,
     MuellerError,
     MuellerFileExistsError,
     MuellerFileNotFoundError,
     MuellerImportError,
     MuellerPermissionError,
+    hidden,
 )
 from xr_mueller._places.blame import must_propagate
-from xr_mueller._secrets import STARS, hidden
 
 T = TypeVar("T")
 

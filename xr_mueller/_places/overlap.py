@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from xr_mueller._errors import hidden
 from xr_mueller._places.faults import explained
 from xr_mueller._places.place import WRAPPERS, Place
 from xr_mueller._places.urls import SESSION_PROTOCOLS, as_session
-from xr_mueller._secrets import hidden
 
 _CACHES = {"simplecache", "filecache", "blockcache", "cached"}
 

@@ -21,13 +21,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from xr_mueller._errors import MuellerError, MuellerImportError
+from xr_mueller._errors import MuellerError, MuellerImportError, hidden
 from xr_mueller._places import azure, disk, web
 from xr_mueller._places.downloads import Downloads
 from xr_mueller._places.faults import ABSENT, explained, may_pass, patiently
 from xr_mueller._places.patient import PatientFile
 from xr_mueller._places.urls import SESSION_PROTOCOLS, open_url
-from xr_mueller._secrets import hidden
 
 UNFINISHED = ".unfinished"  # appended to a target's name, for the folder in which it is built
 ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")

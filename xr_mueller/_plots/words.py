@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._secrets import hidden
+from xr_mueller._errors import hidden
 
 _UNITS = {"degree": "°", "degrees": "°", "deg": "°", "degrees_north": "°N", "degrees_east": "°E", "1": ""}
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from xr_mueller._cube.counting import tally
 from xr_mueller._cube.graphs import cells_met
-from xr_mueller._engine.settings import thread_limit
 from xr_mueller._errors import told
 from xr_mueller._ops.status import status
+from xr_mueller._options import thread_limit
 from xr_mueller._plots.explorer.menu import menu
 from xr_mueller._plots.explorer.subject import Judgement, Subject
 from xr_mueller._plots.explorer.tiles import Place, Tile, Window

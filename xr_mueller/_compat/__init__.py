@@ -1,0 +1,1 @@
+"""Every use of another library's internals, one module for each library."""
