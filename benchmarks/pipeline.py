@@ -21,7 +21,7 @@ from zarr.codecs import BloscCodec
 import xr_mueller
 from benchmarks.cubes import numpy_mask
 from benchmarks.measure import Row, best_times
-from xr_mueller._places.disk import sync_tree
+from xr_mueller._fs.atomic import sync_tree
 
 THREADS = 2
 SIZES = {"wavelength": 24, "y": 600, "x": 700}  # 645 MB as float32

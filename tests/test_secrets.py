@@ -55,7 +55,7 @@ def test_what_is_no_secret(text):
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("xr_mueller._places.faults.FIRST_PAUSE", 0)
+    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_PAUSE", 0)
     (tmp_path / "www/two").mkdir(parents=True)
     cube().to_zarr("www/a.zarr")
     for name in ("a.npy", "two/a.npy"):

@@ -20,9 +20,9 @@ from tests.pipeline.checks import FRAMES, assert_filtered, load
 from tests.pipeline.nights import bare, lapse
 from tests.sources.stores import cube
 from xr_mueller import MuellerError, filter_store
+from xr_mueller._fs import remote
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.stamps import glance
-from xr_mueller._places import azure
-from xr_mueller._places.place import Place
 
 
 @pytest.fixture(scope="module")
@@ -157,7 +157,7 @@ class SlowCopies(MemoryFileSystem):
 @pytest.fixture
 def slow_target(monkeypatch):
     """A place on `SlowCopies`, and the URL under which xarray finds the same files."""
-    monkeypatch.setattr(azure, "POLL_S", 0.001)
+    monkeypatch.setattr(remote, "POLL_S", 0.001)
     folder = f"/{uuid.uuid4().hex}"
     yield Place(SlowCopies(), f"{folder}/out.zarr", "abfs://lab/out.zarr"), f"memory://{folder}/out.zarr"
     MemoryFileSystem().rm(folder, recursive=True)
@@ -175,7 +175,7 @@ def test_a_copy_that_does_not_end_well_keeps_its_original(scan, slow_target, mon
     place, url = slow_target
     place.fs.outcome = outcome
     with monkeypatch.context() as patch:
-        patch.setattr(azure, "STALL_S", 0.02)
+        patch.setattr(remote, "STALL_S", 0.02)
         with pytest.raises(MuellerError, match=cause):
             filter_store(scan, place)
     assert not place.is_zarr()

@@ -21,8 +21,8 @@ from tests.pipeline.nights import assert_as_one_run, bare, lapse, save_frames
 from tests.sources import folder_servers
 from tests.sources.stores import CHUNKS, WRITERS, cube
 from xr_mueller import MuellerError, filter_store, open_mueller
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline import claims
-from xr_mueller._places.place import Place
 
 pytestmark = pytest.mark.slow
 
@@ -43,7 +43,7 @@ def root(tmp_path):
 
 @pytest.fixture(params=SERVERS)
 def server(request, root, monkeypatch):
-    monkeypatch.setattr("xr_mueller._places.faults.FIRST_PAUSE", 0.01)
+    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_PAUSE", 0.01)
     monkeypatch.setattr(claims, "BEAT", 0.2)
     monkeypatch.setattr(claims, "SILENCE", 2)
     with SERVERS[request.param](root) as server:

@@ -22,9 +22,9 @@ from tests.pipeline.checks import assert_filtered, load, refused
 from tests.sources.stores import cube, sixteen
 from xr_mueller import open_mueller, phantom
 from xr_mueller._cli import main
+from xr_mueller._fs.nested import within
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.api import convert_store, filter_store
-from xr_mueller._places.overlap import within
-from xr_mueller._places.place import Place
 
 FOREIGN = "did not write.*delete it first"
 

@@ -15,10 +15,10 @@ from tests.instrument import bench
 from tests.pipeline.checks import assert_filtered, load
 from tests.sources.stores import cube
 from xr_mueller import filter_store, open_mueller
+from xr_mueller._fs.path import ZARR_METADATA
 from xr_mueller._pipeline import zarr_sink
 from xr_mueller._pipeline.api import convert_store
 from xr_mueller._pipeline.encoding import COMPRESSIONS
-from xr_mueller._places.place import ZARR_METADATA
 
 ODD_ATTRS = {"offset": np.nan, "limits": np.array([-np.inf, 1.5]), "fit": {"error": np.float32("inf")}}
 AS_TEXT = {"offset": "NaN", "limits": ["-Infinity", 1.5], "fit": {"error": "Infinity"}}

@@ -17,10 +17,10 @@ from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
 from tests.sources.stores import CHUNKS, cube
 from xr_mueller import MuellerError, open_mueller
+from xr_mueller._fs import errors
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline import claims
 from xr_mueller._pipeline.api import filter_store
-from xr_mueller._places import faults
-from xr_mueller._places.place import Place
 
 pytestmark = pytest.mark.slow
 
@@ -116,7 +116,7 @@ def test_a_lasting_fault_is_neither_an_absent_chunk_nor_an_empty_store(
     s3.interfere = lambda method, path: part in path and (asked.update([(method, path)]) or status)
     with pytest.raises(MuellerError, match=r"s3://\w+/scan\.zarr"):
         filter_store(f"{bucket}/scan.zarr", out, storage_options=options)
-    assert max(asked.values()) <= 2 * faults.TRIES
+    assert max(asked.values()) <= 2 * errors.TRIES
     assert not out.exists()
 
 

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import strategies as st
 
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources.formats import detect
 from xr_mueller._sources.options import Options
 

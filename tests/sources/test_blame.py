@@ -34,8 +34,8 @@ from xr_mueller import (
     open_mueller,
 )
 from xr_mueller._cli import main
-from xr_mueller._places.faults import explained
-from xr_mueller._places.place import Place
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import stored, zarr_chunks
 from xr_mueller._sources.formats import npy
 from xr_mueller._sources.options import FORMATS
@@ -219,7 +219,7 @@ def test_a_missing_bucket_and_a_refused_login():
 
 @pytest.mark.slow
 def test_a_web_server_that_lacks_the_file_or_has_stopped(tmp_path, monkeypatch):
-    monkeypatch.setattr("xr_mueller._places.faults.FIRST_PAUSE", 0)
+    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_PAUSE", 0)
     with servers.web(tmp_path) as web:
         with pytest.raises(FileNotFoundError):
             open_mueller(f"{web.url}/a.npy")

@@ -14,8 +14,8 @@ import zarr
 
 from tests.sources.files import NAMES, found, physical, planes_of
 from xr_mueller import MuellerError, export, filter_store, open_frames, open_mueller
-from xr_mueller._places.globs import source_paths
-from xr_mueller._places.place import Place
+from xr_mueller._fs.glob import source_paths
+from xr_mueller._fs.path import Place
 
 M = physical(3, 5)
 DS = xr.Dataset({"M": (("y", "x", "row", "col"), M)})

@@ -15,7 +15,7 @@ from tests.sources import files, test_polsarpro
 from tests.sources.files import detect_format, put, refusal, values
 from tests.sources.test_arrays import SINGLES, M
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._places.globs import source_paths
+from xr_mueller._fs.glob import source_paths
 from xr_mueller._sources.formats import reader
 from xr_mueller._sources.options import FORMATS
 

@@ -16,8 +16,8 @@ from contextlib import suppress
 from xr_mueller._cli import terminal
 from xr_mueller._cli.arguments import UsageError, parse
 from xr_mueller._errors import MuellerError
+from xr_mueller._fs.errors import diagnose_failure
 from xr_mueller._gc import no_collection
-from xr_mueller._places.faults import diagnose_failure
 
 # The last two are what a shell reports for SIGINT and SIGPIPE.
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141

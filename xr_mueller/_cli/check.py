@@ -18,6 +18,7 @@ from xr_mueller._cube.find import find_layout
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.names import MISSING
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._fs.glob import each_path
 from xr_mueller._ops.advice import advise
 from xr_mueller._ops.complete import complete, misfit_for_tolerance
 from xr_mueller._ops.estimate_noise import automatic
@@ -25,7 +26,6 @@ from xr_mueller._ops.noise_tolerance import AUTO
 from xr_mueller._ops.summary import summary
 from xr_mueller._pipeline.machines import Runner, compute
 from xr_mueller._pipeline.outcomes import attempts
-from xr_mueller._places.globs import each_path
 from xr_mueller._plots import require_matplotlib
 from xr_mueller._plots.reduce import loaded
 from xr_mueller._plots.scene import Scene

@@ -6,8 +6,8 @@ from pathlib import Path
 import xarray as xr
 
 from xr_mueller._cli.arguments import CAMERA, READING, chosen
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.filter_options import OPTION_NAMES, FilterOptions
-from xr_mueller._places.place import Place
 from xr_mueller._sources.opening import open_mueller
 
 

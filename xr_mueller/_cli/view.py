@@ -17,7 +17,7 @@ from xr_mueller._cli import terminal
 from xr_mueller._cli.arguments import CAMERA, READING, chosen
 from xr_mueller._cli.reading import opened_source
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.downloads import remove_copies
+from xr_mueller._fs.remote import remove_copies
 from xr_mueller._plots.explorer import require_explorer
 from xr_mueller._plots.explorer.errands import have_ended
 from xr_mueller._plots.explorer.snippets import Origin

@@ -11,11 +11,11 @@ import xarray as xr
 from xr_mueller._cube.decode import decode
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, MuellerPermissionError, listing
+from xr_mueller._fs import atomic
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.path import Place
 from xr_mueller._instrument.rotating import AXES, PARAMETERS
 from xr_mueller._instrument.states import SIDES
-from xr_mueller._places import disk
-from xr_mueller._places.faults import explained
-from xr_mueller._places.place import Place
 from xr_mueller._sources.contents import opening
 from xr_mueller._sources.formats import reader
 from xr_mueller._sources.options import Options
@@ -58,7 +58,7 @@ def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_option
             )
         with tempfile.TemporaryDirectory() as folder:
             ds.to_netcdf(file := Path(folder, "calibration.nc"), engine="netcdf4", encoding=encoding)
-            place.parent.put(place.path.rpartition("/")[2], file.read_bytes(), disk.fsync)
+            place.parent.put(place.path.rpartition("/")[2], file.read_bytes(), atomic.fsync)
 
 
 def _is_calibration(place: Place) -> bool:

@@ -10,9 +10,9 @@ import xarray as xr
 from xr_mueller._cube.declare import MUELLER, SIDES
 from xr_mueller._cube.kinds import is_chunked, plain
 from xr_mueller._errors import MuellerError
+from xr_mueller._fs.path import Place
+from xr_mueller._fs.patterns import Grid, grid_of
 from xr_mueller._instrument.polarimeter import Polarimeter
-from xr_mueller._places.patterns import Grid, grid_of
-from xr_mueller._places.place import Place
 from xr_mueller._sources.contents import FRAMES_FROM
 from xr_mueller._sources.frames import frames_of, is_image, variable_of
 from xr_mueller._sources.kept import beside

@@ -11,9 +11,9 @@ import numpy as np
 from zarr.codecs import BloscCodec, GzipCodec
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._places import disk
-from xr_mueller._places.faults import ABSENT
-from xr_mueller._places.place import Place
+from xr_mueller._fs import atomic
+from xr_mueller._fs.errors import ABSENT
+from xr_mueller._fs.path import Place
 
 _LEVELS = {"lz4": 5, "zstd": 1, "zlib": 1}
 # With the small blocks that Blosc would choose, Zstandard is slower and gains nothing on LZ4.
@@ -67,7 +67,7 @@ class ChunkWriter:
     within a chunk takes the rest from `earlier`, the array as it was.
     """
 
-    def __init__(self, array: Any, folder: Place, sync: disk.Sync, earlier: Any = None) -> None:
+    def __init__(self, array: Any, folder: Place, sync: atomic.Sync, earlier: Any = None) -> None:
         self.folder, self.sync, self.earlier = folder, sync, earlier
         self.name, self.metadata, self.chunks = array.basename, array.metadata, array.chunks
         version_2 = array.metadata.zarr_format == 2

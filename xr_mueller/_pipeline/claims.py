@@ -15,10 +15,10 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 
 from xr_mueller._errors import MuellerError
+from xr_mueller._fs.atomic import PARTIAL
+from xr_mueller._fs.errors import ABSENT
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.notes import digest_of
-from xr_mueller._places.disk import PARTIAL
-from xr_mueller._places.faults import ABSENT
-from xr_mueller._places.place import Place
 
 _LOCK = "lock"
 _CLAIM = re.compile(r"claim-[0-9a-f]{32}")

@@ -14,7 +14,7 @@ import distributed
 
 from xr_mueller._cube.graphs import has_annotations
 from xr_mueller._errors import MuellerError, MuellerImportError, warn
-from xr_mueller._places.faults import explained
+from xr_mueller._fs.errors import explained
 from xr_mueller._version import __version__
 
 if TYPE_CHECKING:

@@ -9,6 +9,11 @@ from typing import Any
 import xarray as xr
 
 from xr_mueller._errors import MuellerError
+from xr_mueller._fs import remote
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.glob import each_path
+from xr_mueller._fs.path import Place, is_local
+from xr_mueller._fs.patterns import FIELD
 from xr_mueller._pipeline import notes
 from xr_mueller._pipeline.job import Job
 from xr_mueller._pipeline.machines import Runner
@@ -17,11 +22,6 @@ from xr_mueller._pipeline.run import APPENDED, Run, numbers_of
 from xr_mueller._pipeline.source import shared_options
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import place_of
-from xr_mueller._places import web
-from xr_mueller._places.faults import explained
-from xr_mueller._places.globs import each_path
-from xr_mueller._places.patterns import FIELD
-from xr_mueller._places.place import Place, is_local
 
 
 def stem_of(name: str) -> str:
@@ -35,7 +35,7 @@ def stem_of(name: str) -> str:
     links = name.split("::") if "://" in name else [name]
     name = next((link for link in links if link.partition("://")[2].strip("/")), links[-1])
     if name.startswith(("http://", "https://")):
-        return posixpath.splitext(web.basename(name))[0]
+        return posixpath.splitext(remote.basename(name))[0]
     whole, path = False, name
     if (pattern := FIELD.search(path)) and not os.path.exists(path):
         whole, path = True, posixpath.dirname(path[: pattern.start()].replace(os.sep, "/"))

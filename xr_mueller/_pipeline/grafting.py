@@ -11,11 +11,11 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from itertools import islice
 
+from xr_mueller._fs import atomic
+from xr_mueller._fs.atomic import settle, switch
+from xr_mueller._fs.path import ZARR_METADATA, Place
 from xr_mueller._pipeline.notes import NOTE
 from xr_mueller._pipeline.recipe import STATUS
-from xr_mueller._places import disk
-from xr_mueller._places.place import ZARR_METADATA, Place
-from xr_mueller._places.switch import settle, switch
 
 BATCH = 1000  # files that are moved between two looks at the claim
 _HOME = f"{STATUS}/.switch"
@@ -58,9 +58,9 @@ def graft(result: Place, target: Place, replaced: Collection[str], check: Callab
                 (target / name).parent.make_folder()
                 (result.parent / "next").rename(target / name)
             else:
-                target.put(name, changed[name], disk.fsync)
+                target.put(name, changed[name], atomic.fsync)
             if target.local:
-                disk.sync((target / name).parent.path)
+                atomic.sync((target / name).parent.path)
     for array in replaced:
         for name in set((target / array).children()) - set((result / array).children()):
             (target / array / name).remove()
@@ -90,7 +90,7 @@ def _move(result: Place, target: Place, stays: Callable[[str], bool]) -> None:
     start = len(result.path) + 1
 
     def waiting() -> list[str]:
-        names = (path[start:] for path, is_folder in disk.below(result.path) if not is_folder)
+        names = (path[start:] for path, is_folder in atomic.below(result.path) if not is_folder)
         return list(islice((name for name in names if not stays(name)), BATCH))
 
     while names := waiting():
@@ -102,11 +102,11 @@ def _move(result: Place, target: Place, stays: Callable[[str], bool]) -> None:
             except OSError as error:
                 if error.errno != errno.EXDEV:  # an array that is a link to another disk
                     raise
-                target.put(name, (result / name).read(), disk.fsync)
+                target.put(name, (result / name).read(), atomic.fsync)
                 (result / name).remove()
             with suppress(OSError):  # so that the next listing does not go through them
                 os.removedirs(os.path.dirname(f"{result.path}/{name}"))
             while name := os.path.dirname(name):
                 folders.add(name)
         for folder in folders:
-            disk.sync(f"{target.path}/{folder}")
+            atomic.sync(f"{target.path}/{folder}")

@@ -10,6 +10,7 @@ from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from xr_mueller._cube.decode import FORMAT_ATTR, MEANING, OPTIONS_ATTR, REFERENCES
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.chunk_writer import ChunkWriter
 from xr_mueller._pipeline.encoding import strict_metadata
 from xr_mueller._pipeline.growth import Growth
@@ -17,7 +18,6 @@ from xr_mueller._pipeline.plan import Plan, room_to_grow
 from xr_mueller._pipeline.recipe import STATUS
 from xr_mueller._pipeline.target import Target
 from xr_mueller._pipeline.zarr_sink import ZarrSink, laid_out
-from xr_mueller._places.place import Place
 from xr_mueller._sources import file_attributes
 from xr_mueller._sources.lazy import Reader
 

@@ -13,10 +13,10 @@ import xarray as xr
 from xr_mueller._cube.decode import FORMAT_ATTR
 from xr_mueller._cube.find import find_layout
 from xr_mueller._errors import MuellerError, NoMatrix
+from xr_mueller._fs import atomic
+from xr_mueller._fs.nested import unwrapped, within
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.source import Source
-from xr_mueller._places import disk
-from xr_mueller._places.overlap import unwrapped, within
-from xr_mueller._places.place import Place
 from xr_mueller._sources.contents import opening, read
 from xr_mueller._sources.formats import detect
 from xr_mueller._sources.options import Options
@@ -55,7 +55,7 @@ def _linked(store: Place, most: int | None) -> Iterator[Place]:
     """Where the links in a Zarr store lead. Its arrays, or single chunks, can be those of another."""
     if store.local and store.is_zarr():
         yield from (
-            Place.of(path) for path, _ in islice(disk.below(store.path), most) if os.path.islink(path)
+            Place.of(path) for path, _ in islice(atomic.below(store.path), most) if os.path.islink(path)
         )
 
 

@@ -8,11 +8,11 @@ import zarr
 
 from xr_mueller._cube.decode import FORMAT_ATTR, decode
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.grafting import settled
 from xr_mueller._pipeline.guard import ANOTHER
 from xr_mueller._pipeline.notes import root_digest
 from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS
-from xr_mueller._places.place import Place
 from xr_mueller._sources.contents import opening
 from xr_mueller._sources.formats import reader
 from xr_mueller._sources.lazy import chunked

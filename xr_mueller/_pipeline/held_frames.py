@@ -15,12 +15,12 @@ import xarray as xr
 
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._errors import listing, warn
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.held import Held, meant
 from xr_mueller._pipeline.notes import Note
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.source import Source, SourceFile
-from xr_mueller._places.place import Place
 from xr_mueller._plots.words import spelled
 from xr_mueller._sources.lazy import loaded
 

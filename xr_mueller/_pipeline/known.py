@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.path import Place, at_each, is_local
 from xr_mueller._pipeline.filter_options import FilterOptions
 from xr_mueller._pipeline.notes import Note, digest_of, read_note
 from xr_mueller._pipeline.stamps import glance
-from xr_mueller._places.faults import explained
-from xr_mueller._places.place import Place, at_each, is_local
 
 
 def marks_of(names: Sequence[str], storage_options: Any, options: FilterOptions) -> list[str | None]:

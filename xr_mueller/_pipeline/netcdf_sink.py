@@ -19,6 +19,8 @@ from dask import is_dask_collection
 
 from xr_mueller._cube.decode import UNWRITTEN
 from xr_mueller._errors import MuellerError
+from xr_mueller._fs import atomic
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.encoding import (
     is_netcdf_name,
     netcdf_name,
@@ -31,8 +33,6 @@ from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.sinks import Verbatim, lay_out
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import Target
-from xr_mueller._places import disk
-from xr_mueller._places.place import Place
 
 # The libraries round what is written to a variable with such an attribute, so it is set after the values.
 _ROUNDING = ("least_significant_digit", "_Quantize")
@@ -51,7 +51,7 @@ class _File:
     """An open file, to which values go as they are."""
 
     def __init__(self, path: str) -> None:
-        self.path, self.syncer = path, disk.Syncer()
+        self.path, self.syncer = path, atomic.Syncer()
         with LOCK:
             self.file = netCDF4.Dataset(path, "r+")
             self.file.set_auto_maskandscale(False)
@@ -75,7 +75,7 @@ class _File:
                 self.file.variables[str(name)].setncatts(attrs)
         self.close()
         self.syncer.finish()
-        disk.sync(self.path)
+        atomic.sync(self.path)
 
     def close(self) -> None:
         self.syncer.close()
@@ -99,7 +99,7 @@ class _Writer(NamedTuple):
         if self.file:
             self.file.write(self.name, key, data)
         else:
-            with disk.new_file(self.folder, self.piece(key)) as path, open(path, "wb") as file:
+            with atomic.new_file(self.folder, self.piece(key)) as path, open(path, "wb") as file:
                 np.save(file, data.view(data.dtype.str), allow_pickle=False)  # without the labels of an enum
         return []
 
@@ -109,7 +109,7 @@ class _Writer(NamedTuple):
 
 def _join(folder: str, names: list[Hashable], last: Attrs, target_name: str) -> None:
     # Under a private name, since dask runs a task twice if it takes its worker for dead.
-    with writing(target_name), disk.new_file(folder, "result") as path:
+    with writing(target_name), atomic.new_file(folder, "result") as path:
         shutil.copyfile(f"{folder}/layout", path)
         with closing(_File(path)) as file:
             for piece in sorted(os.listdir(f"{folder}/pieces")):

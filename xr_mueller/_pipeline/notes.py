@@ -10,10 +10,10 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from xr_mueller._fs import atomic
+from xr_mueller._fs.errors import ABSENT
+from xr_mueller._fs.path import ZARR_METADATA, Place
 from xr_mueller._pipeline.recipe import STATUS
-from xr_mueller._places import disk
-from xr_mueller._places.faults import ABSENT
-from xr_mueller._places.place import ZARR_METADATA, Place
 
 NOTE = ".xr-mueller.json"
 VERSION = 2
@@ -69,9 +69,9 @@ def write_note(store: Place, note: Note) -> None:
     )  # these hold only while the store is unedited
     content = asdict(note) | {"root": root_digest(store) if describes_frames else None}
     for array in _arrays(store)[:1]:
-        store.put(f"{array}/{NOTE}", json.dumps(content).encode(), disk.fsync)
+        store.put(f"{array}/{NOTE}", json.dumps(content).encode(), atomic.fsync)
         if store.local:
-            disk.sync((store / array).path)
+            atomic.sync((store / array).path)
 
 
 def read_note(store: Place) -> Note:

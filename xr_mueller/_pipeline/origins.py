@@ -16,9 +16,9 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from xr_mueller._cube.graphs import is_tied_to_workers
 from xr_mueller._errors import hidden
-from xr_mueller._places.faults import RESTORE, explained
-from xr_mueller._places.overlap import unwrapped
-from xr_mueller._places.place import URL, Place
+from xr_mueller._fs.errors import RESTORE, explained
+from xr_mueller._fs.nested import unwrapped
+from xr_mueller._fs.path import URL, Place
 from xr_mueller._sources.zarr_store import CheckedStore
 
 # These read no file but by a name that they hold. Of other code we cannot tell.

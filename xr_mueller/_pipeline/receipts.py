@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ from xr_mueller._cube.kinds import dequantified, in_memory, is_dask, library_of
 from xr_mueller._cube.labelled import without_pint
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.glob import Source as Paths
+from xr_mueller._fs.nested import referenced
+from xr_mueller._fs.path import Place, is_local
+from xr_mueller._fs.patterns import Grid, grid_of, is_pattern
 from xr_mueller._pipeline import known
 from xr_mueller._pipeline.filter_options import FilterOptions
-from xr_mueller._places.faults import explained
-from xr_mueller._places.globs import Source as Paths
-from xr_mueller._places.inner import referenced
-from xr_mueller._places.patterns import Grid, grid_of, is_pattern
-from xr_mueller._places.place import Place, is_local
 from xr_mueller._sources.chunking import AIM
 from xr_mueller._sources.formats import images
 from xr_mueller._sources.groups import with_inherited

@@ -20,17 +20,17 @@ from pathlib import Path
 from typing import Any
 
 from xr_mueller._errors import MuellerError, warn
+from xr_mueller._fs import atomic
+from xr_mueller._fs.errors import ABSENT, explained
+from xr_mueller._fs.path import ZARR_METADATA, ZARR_ROOTS, Place
 from xr_mueller._pipeline import claims
 from xr_mueller._pipeline.grafting import copy_in_batches, graft
 from xr_mueller._pipeline.notes import root_digest
 from xr_mueller._pipeline.stamps import Stamps
 from xr_mueller._pipeline.target import Target
-from xr_mueller._places import disk
-from xr_mueller._places.faults import ABSENT, explained
-from xr_mueller._places.place import ZARR_METADATA, ZARR_ROOTS, Place
 
 _FOLDER = re.compile(r"run-[0-9a-f]{32}")
-_LEFTOVER = re.compile(rf"{_FOLDER.pattern}|run\.json\.\w+{disk.PARTIAL}")
+_LEFTOVER = re.compile(rf"{_FOLDER.pattern}|run\.json\.\w+{atomic.PARTIAL}")
 _OURS = re.compile(rf"{_LEFTOVER.pattern}|{claims.NAMES.pattern}|run\.json|\..*")
 
 # The states of a run, in order. From COMPLETE on, the next run finishes the move whatever its own job is.
@@ -187,9 +187,9 @@ class Staging:
     def _note(self, **news: Any) -> None:
         self.claim.check()
         record = self.record | news
-        self.place.put("run.json", json.dumps(record).encode(), disk.fsync)
+        self.place.put("run.json", json.dumps(record).encode(), atomic.fsync)
         if self.place.local:
-            disk.sync(self.place.path)
+            atomic.sync(self.place.path)
         self.record = record
 
     def _remove_leftovers(self, but: str | None = None) -> None:
@@ -236,7 +236,7 @@ class Staging:
         result = self.folder / "result"
         news = {"graft": graft | {"after": root_digest(result)}} if graft else {}
         if self.place.local:
-            disk.sync(self.folder.path)
+            atomic.sync(self.folder.path)
             self._note(state=COMPLETE, counts=counts, **news)
         else:
             self._note(state=COMPLETE, counts=counts, files=len(result.paths()), **news)
@@ -293,7 +293,7 @@ class Staging:
         result.rename(target)
         for folder in Path(target.path).parents if target.local else ():  # this run may have made any of them
             with suppress(PermissionError):
-                disk.sync(str(folder))
+                atomic.sync(str(folder))
             if os.path.ismount(folder):
                 break
 

@@ -8,10 +8,10 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._fs import atomic
+from xr_mueller._fs.errors import ABSENT, explained, may_pass
+from xr_mueller._fs.path import ZARR_METADATA, Place, at_each
 from xr_mueller._pipeline.notes import digest_of
-from xr_mueller._places import disk
-from xr_mueller._places.faults import ABSENT, explained, may_pass
-from xr_mueller._places.place import ZARR_METADATA, Place, at_each
 
 if TYPE_CHECKING:
     from xr_mueller._pipeline.source import Source
@@ -60,7 +60,7 @@ class Stamps:
 
     def _below(self, root: str) -> Iterator[str]:
         for folder in _group_folders(root, self.group):
-            for path, is_folder in disk.below(folder, self.unread):
+            for path, is_folder in atomic.below(folder, self.unread):
                 # The time of a folder of chunks shows one that was away, and has come back.
                 if not (is_folder and _is_group(path)) and not path.endswith("/.DS_Store"):
                     yield path

@@ -4,12 +4,12 @@ import os
 from typing import Any
 
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, listing
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.nested import unwrapped
+from xr_mueller._fs.path import UNFINISHED, ZARR_METADATA, Place
 from xr_mueller._pipeline.filter_options import ZARR_COMPRESSION, FilterOptions
 from xr_mueller._pipeline.guard import ANOTHER, refuse_doubt, refuse_overlap
 from xr_mueller._pipeline.source import Source
-from xr_mueller._places.faults import explained
-from xr_mueller._places.overlap import unwrapped
-from xr_mueller._places.place import UNFINISHED, ZARR_METADATA, Place
 
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 _LINKS = 4096  # files of a source among which links are looked for before the work starts

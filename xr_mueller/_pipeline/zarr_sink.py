@@ -14,15 +14,15 @@ from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from xr_mueller._cube.decode import UNWRITTEN
+from xr_mueller._fs import atomic
+from xr_mueller._fs.errors import ABSENT
+from xr_mueller._fs.path import ZARR_METADATA, Place
 from xr_mueller._pipeline.chunk_writer import ChunkWriter, compressors
 from xr_mueller._pipeline.encoding import json_value, make_missing_value_finite, strict_metadata, with_attrs
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.sinks import Verbatim, lay_out
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import Target
-from xr_mueller._places import disk
-from xr_mueller._places.faults import ABSENT
-from xr_mueller._places.place import ZARR_METADATA, Place
 
 
 class _Backend(Verbatim, xr.backends.ZarrStore):
@@ -53,10 +53,10 @@ def _make_json_strict(files: dict[str, Any]) -> None:
 
 def _sync(path: str, target_name: str) -> None:
     with writing(target_name):
-        for leftover in [each for each, _ in disk.below(path) if each.endswith(disk.PARTIAL)]:
+        for leftover in [each for each, _ in atomic.below(path) if each.endswith(atomic.PARTIAL)]:
             with suppress(*ABSENT):
                 os.remove(leftover)  # of a writer that was killed
-        disk.sync_tree(path)
+        atomic.sync_tree(path)
 
 
 def laid_out(
@@ -92,8 +92,8 @@ class ZarrSink:
     def __init__(self, plan: Plan, target: Target, folder: Place, *, cluster: bool) -> None:
         self.place, self.target_name = folder / "result", target.place.name
         self.place.make_folder()
-        self.syncer = disk.Syncer()
-        self.sync = disk.fsync if cluster else self.syncer
+        self.syncer = atomic.Syncer()
+        self.sync = atomic.fsync if cluster else self.syncer
         self.held_back: dict[str, Any] = {}
         self.filled: set[str] = set()
         self.partial_files: list[str] = []
@@ -118,7 +118,7 @@ class ZarrSink:
         if not self.place.local:  # a listing takes a thousandth of the requests
             files = self.place.files()
             self.filled = {name for name, info in files.items() if info["size"]}
-            self.partial_files = [name for name in files if name.endswith(disk.PARTIAL)]
+            self.partial_files = [name for name in files if name.endswith(atomic.PARTIAL)]
 
     def holds(self, name: Hashable, key: tuple[slice, ...]) -> bool:
         files = (file for file, _ in self.writers[name].files(key))

@@ -10,9 +10,9 @@ from xr_mueller._cube.decode import decode, drop_compulsory_fills
 from xr_mueller._cube.find import Finder, split_variables
 from xr_mueller._cube.names import Gaps, arrange
 from xr_mueller._errors import MuellerError
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.path import CHECK_URL, Place
 from xr_mueller._gc import no_collection
-from xr_mueller._places.faults import explained
-from xr_mueller._places.place import CHECK_URL, Place
 from xr_mueller._sources import radar
 from xr_mueller._sources.groups import existing, open_group
 from xr_mueller._sources.kept import of_store

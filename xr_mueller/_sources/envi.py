@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import geocoding
 from xr_mueller._sources.text.lines import read_text
 

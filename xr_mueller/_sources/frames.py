@@ -13,9 +13,9 @@ from xr_mueller._cube.decode import CALIBRATION
 from xr_mueller._cube.order import Dims, Variables
 from xr_mueller._cube.unread import Key, lazily, spans
 from xr_mueller._errors import MuellerError, listing
-from xr_mueller._places.globs import as_path
-from xr_mueller._places.patterns import Grid, grid_of
-from xr_mueller._places.place import Place, at_each
+from xr_mueller._fs.glob import as_path
+from xr_mueller._fs.path import Place, at_each
+from xr_mueller._fs.patterns import Grid, grid_of
 from xr_mueller._sources import chunking, png
 from xr_mueller._sources.contents import unpacked
 from xr_mueller._sources.depth import DEPTH_ATTR, FLOATING_POINT, check_depths

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mueller._places.faults import VanishedError
-from xr_mueller._places.place import HDF5_MAGIC, Place
+from xr_mueller._fs.errors import VanishedError
+from xr_mueller._fs.path import HDF5_MAGIC, Place
 
 _DEEPEST = 16  # virtual datasets that are made of virtual datasets
 

@@ -6,7 +6,7 @@ from typing import Any
 from xr_mueller._cube.axes import AXES, name_and_unit
 from xr_mueller._cube.names import terms
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources.radar import PLANE
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xr_mueller._cube.dimensions import matrix_like
 from xr_mueller._cube.order import Dims
-from xr_mueller._places.faults import RESTORE, explained
+from xr_mueller._fs.errors import RESTORE, explained
 from xr_mueller._sources import chunking, limits
 from xr_mueller._sources.twins import TWIN, twin_of
 

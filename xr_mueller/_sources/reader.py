@@ -13,8 +13,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 import xarray as xr
 
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, MuellerImportError
-from xr_mueller._places.faults import explained
-from xr_mueller._places.place import HDF5_MAGIC, UNFINISHED, Place
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.path import HDF5_MAGIC, UNFINISHED, Place
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.text.lines import decode
 

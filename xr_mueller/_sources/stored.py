@@ -14,8 +14,8 @@ from xr_mueller._cube.decode import CALIBRATION, COMPULSORY_FILL
 from xr_mueller._cube.dimensions import Unnamed
 from xr_mueller._cube.unread import Key, Stored, lazily, spans
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.faults import explained
-from xr_mueller._places.place import Place
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.path import Place
 
 # In the encoding of a variable: the shape of the pieces in which it lies on disk, whether its axes are stored
 # in reverse, and for each dimension the paths of the arrays that label it.

@@ -16,7 +16,7 @@ import numpy as np
 
 from xr_mueller._cube.unread import Key, Stored, spans
 from xr_mueller._errors import MuellerImportError, is_count
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import limits
 from xr_mueller._sources.reader import optional
 from xr_mueller._sources.stored import Raw, check_claim, check_sizes, reading

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from xr_mueller._errors import MuellerError, warn
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import geocoding
 from xr_mueller._sources.reader import optional
 from xr_mueller._sources.text.numbers import with_either_mark

@@ -4,8 +4,8 @@ import posixpath
 import re
 from dataclasses import replace
 
-from xr_mueller._places.inner import referenced, unzipped
-from xr_mueller._places.place import ZARR_ROOTS, Place
+from xr_mueller._fs.nested import referenced, unzipped
+from xr_mueller._fs.path import ZARR_ROOTS, Place
 from xr_mueller._sources.reader import Probe
 
 _REFERENCES = re.compile(rb'\s*\{.*?"(?:refs|[^"]*\.zgroup|[^"]*\.zarray|zarr\.json)"\s*:', re.DOTALL)

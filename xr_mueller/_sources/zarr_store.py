@@ -16,9 +16,8 @@ from typing import Any
 
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 
-from xr_mueller._places.blame import must_propagate
-from xr_mueller._places.faults import ABSENT, VanishedError, may_pass
-from xr_mueller._places.place import REQUESTS, ZARR_METADATA, ZARR_ROOTS, Place
+from xr_mueller._fs.errors import ABSENT, VanishedError, may_pass, must_propagate
+from xr_mueller._fs.path import REQUESTS, ZARR_METADATA, ZARR_ROOTS, Place
 from xr_mueller._sources.zarr_chunks import Framing, stored_shape
 
 CENSUS = 512  # chunks up to which an array is listed when it is opened

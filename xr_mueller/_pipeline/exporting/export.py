@@ -5,6 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, check_flag
+from xr_mueller._fs import atomic
+from xr_mueller._fs.nested import within
+from xr_mueller._fs.path import Place
 from xr_mueller._pipeline import progress as bars
 from xr_mueller._pipeline.exporting.csv_rows import write_csv
 from xr_mueller._pipeline.exporting.quantities import Quantities
@@ -16,9 +19,6 @@ from xr_mueller._pipeline.source import AnySource, Source
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.stamps import Stamps
 from xr_mueller._pipeline.target import place_of
-from xr_mueller._places import disk
-from xr_mueller._places.overlap import within
-from xr_mueller._places.place import Place
 from xr_mueller._sources.formats import reader
 from xr_mueller._sources.options import Decimal, FormatName
 
@@ -97,10 +97,10 @@ def export(
         quantities = Quantities(ds, var, dims, numbers=write is write_tiff, client=client)
         with bars.progress_bar(runner.progress, "B", quantities.nbytes) as bar, writing(place.name):
             place.parent.make_folder()
-            with disk.new_file(*os.path.split(place.path)) as path:
+            with atomic.new_file(*os.path.split(place.path)) as path:
                 write(quantities, path, bar.update)
                 stamps.outdates(stamps.start)
-                disk.sync(path)
+                atomic.sync(path)
                 _refuse_loss(origin, place, overwrite)
     return list(quantities.about)
 

@@ -4,8 +4,8 @@ from importlib import import_module
 from itertools import chain
 
 from xr_mueller._errors import MuellerError, check_choice
-from xr_mueller._places.faults import explained
-from xr_mueller._places.place import Place
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import png
 from xr_mueller._sources.options import FORMATS, Options
 from xr_mueller._sources.reader import Format, Probe

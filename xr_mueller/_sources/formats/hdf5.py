@@ -16,8 +16,8 @@ from xr_mueller._cube.decode import MEANING, UNWRITTEN
 from xr_mueller._cube.names import FEW
 from xr_mueller._cube.unread import Key
 from xr_mueller._errors import MuellerError
+from xr_mueller._fs.path import Place
 from xr_mueller._gc import no_collection
-from xr_mueller._places.place import Place
 from xr_mueller._sources import hdf5_tree
 from xr_mueller._sources.hdf5_links import Links
 from xr_mueller._sources.options import Options

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._errors import MuellerError, NoMatrix
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import tabular
 from xr_mueller._sources.grid import Column, from_rows
 from xr_mueller._sources.options import Options

@@ -11,7 +11,7 @@ import xarray as xr
 from xr_mueller._cube import names as elements
 from xr_mueller._cube.unread import Key
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources.depth import check_element_depths
 from xr_mueller._sources.formats import npy, tiff
 from xr_mueller._sources.options import Options

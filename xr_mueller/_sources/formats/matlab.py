@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources.formats import hdf5
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Arrays, Format, Probe, optional

@@ -13,7 +13,7 @@ import xarray as xr
 from xr_mueller._cube.decode import UNWRITTEN
 from xr_mueller._cube.unread import Key, lazily
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.place import CLASSIC_MAGIC, Place
+from xr_mueller._fs.path import CLASSIC_MAGIC, Place
 from xr_mueller._sources import limits
 from xr_mueller._sources.formats import hdf5
 from xr_mueller._sources.hdf5_links import Links, survey

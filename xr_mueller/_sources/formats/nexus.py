@@ -9,7 +9,7 @@ import xarray as xr
 from xr_mueller._cube.axes import name_and_unit
 from xr_mueller._cube.order import as_text
 from xr_mueller._errors import MuellerError, listing
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources.formats import hdf5
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Arrays, Format, Probe

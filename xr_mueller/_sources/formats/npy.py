@@ -8,7 +8,7 @@ from numpy.lib import format as npy
 
 from xr_mueller._cube.unread import Stored
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Arrays, Format
 from xr_mueller._sources.stored import Raw, Reversed, check_claim, described

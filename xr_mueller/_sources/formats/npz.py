@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_mueller._cube.unread import Key, Stored
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources.formats.npy import Header, read_header
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Arrays, Format

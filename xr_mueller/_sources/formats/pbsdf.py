@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_mueller._cube.declare import MUELLER
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources.grid import SIDES
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xr_mueller._cube.names import SEVERAL, parse
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, listing
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import envi, radar
 from xr_mueller._sources.formats import tiff
 from xr_mueller._sources.geocoding import GRID_MAPPING

@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import tabular
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format, Listing

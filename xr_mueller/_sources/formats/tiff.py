@@ -11,7 +11,7 @@ from xr_mueller._cube.decode import CALIBRATION
 from xr_mueller._cube.headings import are_foreign
 from xr_mueller._cube.order import as_elements
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import tiff_tags
 from xr_mueller._sources.depth import check_depths, check_element_depths, describe_depth
 from xr_mueller._sources.geocoding import GRID_MAPPING

@@ -8,7 +8,7 @@ import pandas as pd
 
 from xr_mueller._cube.axes import known_unit, name_and_unit
 from xr_mueller._errors import NoMatrix
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources.grid import Column, from_rows
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format, Listing, Probe

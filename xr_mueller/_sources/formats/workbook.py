@@ -12,7 +12,7 @@ import xarray as xr
 
 from xr_mueller._cube.names import families, is_meant
 from xr_mueller._errors import MuellerError, NoMatrix, listing, warn
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import limits, tabular
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Format, Listing, Probe, optional

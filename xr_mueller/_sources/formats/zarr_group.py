@@ -13,9 +13,8 @@ from xr_mueller._cube.decode import COMPULSORY_FILL, MEANING, UNWRITTEN
 from xr_mueller._cube.dimensions import may_be_matrix
 from xr_mueller._cube.unread import Key
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, warn
-from xr_mueller._places.blame import must_propagate
-from xr_mueller._places.faults import may_pass
-from xr_mueller._places.place import Place
+from xr_mueller._fs.errors import may_pass, must_propagate
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import limits
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.reader import Arrays, Format

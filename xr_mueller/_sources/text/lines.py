@@ -9,7 +9,7 @@ from functools import partial
 from typing import IO, NamedTuple, NoReturn
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.place import Place
+from xr_mueller._fs.path import Place
 from xr_mueller._sources import limits
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.

@@ -10,8 +10,8 @@ import fsspec
 import paramiko
 from fsspec.implementations.sftp import SFTPFileSystem
 
-from xr_mueller._places.faults import ABSENT
-from xr_mueller._places.sessions import Info, SessionFileSystem
+from xr_mueller._fs.errors import ABSENT
+from xr_mueller._fs.sessions import Info, SessionFileSystem
 
 TIMEOUT_S = 30  # for each reply, unless the storage option `timeout` is given
 

@@ -4,7 +4,7 @@ import io
 import os
 from typing import Any
 
-from xr_mueller._places.faults import patiently
+from xr_mueller._fs.errors import patiently
 
 
 class PatientFile(io.RawIOBase):

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 from urllib.parse import quote
 
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError
-from xr_mueller._places.faults import explained
-from xr_mueller._places.place import Place
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.path import Place
 
 _MAGIC = re.compile(r"[*?[]")
 _SUFFIX = re.compile(r"(?<=\.)[A-Za-z0-9]+\Z")

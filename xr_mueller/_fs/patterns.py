@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, listing
-from xr_mueller._places.faults import explained
-from xr_mueller._places.globs import Source, natural, source_paths
-from xr_mueller._places.place import URL, Place
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.glob import Source, natural, source_paths
+from xr_mueller._fs.path import URL, Place
 
 FIELD = re.compile(r"\{[^\W\d]\w*(:[^{}]*)?\}")
 _STEP_WITH_BRACES = re.compile(r"[{}](?:(?!::)[^/])*")  # from the first brace to the end of a name

@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 import fsspec
 from fsspec.implementations.ftp import FTPFileSystem
 
-from xr_mueller._places.faults import ABSENT
-from xr_mueller._places.sessions import Info, SessionFileSystem
+from xr_mueller._fs.errors import ABSENT
+from xr_mueller._fs.sessions import Info, SessionFileSystem
 
 _BLOCK_BYTES = 2**18
 # The code 550 stands for any file that is unavailable. Some servers say why in words.

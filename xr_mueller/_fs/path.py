@@ -22,11 +22,12 @@ from typing import Any
 from urllib.parse import quote
 
 from xr_mueller._errors import MuellerError, MuellerImportError, hidden
-from xr_mueller._places import azure, disk, web
-from xr_mueller._places.downloads import Downloads
-from xr_mueller._places.faults import ABSENT, explained, may_pass, patiently
-from xr_mueller._places.patient import PatientFile
-from xr_mueller._places.urls import SESSION_PROTOCOLS, open_url
+from xr_mueller._fs import atomic
+from xr_mueller._fs import remote as azure
+from xr_mueller._fs import remote as web
+from xr_mueller._fs.errors import ABSENT, explained, may_pass, patiently
+from xr_mueller._fs.remote import SESSION_PROTOCOLS, Downloads, open_url
+from xr_mueller._fs.retry import PatientFile
 
 UNFINISHED = ".unfinished"  # appended to a target's name, for the folder in which it is built
 ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
@@ -308,7 +309,7 @@ class Place:
         if not self.local:
             return list(self.files())
         start = len(self.path.rstrip("/")) + 1
-        return [path[start:] for path, is_folder in disk.below(self.path) if not is_folder]
+        return [path[start:] for path, is_folder in atomic.below(self.path) if not is_folder]
 
     def files(self) -> dict[str, dict[str, Any]]:
         """What the file system tells of every file below, by relative path."""
@@ -349,10 +350,10 @@ class Place:
         else:
             self._ask(self.fs.mv, self.path, other.path)
 
-    def put(self, name: str, data: Any, then: disk.Sync | None = None) -> None:
+    def put(self, name: str, data: Any, then: atomic.Sync | None = None) -> None:
         """Write a file below, whole or not at all. A real folder must exist; `then` is that of `disk.write`."""
         if self.local:
-            disk.write(self.path, name, data, then)
+            atomic.write(self.path, name, data, then)
         elif self.in_session:
             self._ask(self.fs.write_below, self.path, name, bytes(data))
         else:

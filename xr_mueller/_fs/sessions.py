@@ -16,8 +16,8 @@ import fsspec
 from fsspec.utils import infer_storage_options
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._places.disk import partial_name
-from xr_mueller._places.faults import ABSENT
+from xr_mueller._fs.atomic import partial_name
+from xr_mueller._fs.errors import ABSENT
 
 Client = TypeVar("Client")
 Info: TypeAlias = dict[str, Any]  # what fsspec's `info` returns
