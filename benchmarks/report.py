@@ -39,7 +39,7 @@ def _figure(row: Row) -> str:
 def machine() -> str:
     import llvmlite.binding as llvm
 
-    from xr_mueller._engine.reuse import processor
+    from xr_mueller._compat.numba import processor
 
     features = processor()[2].split(",")
     vectors = next(

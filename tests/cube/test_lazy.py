@@ -98,7 +98,7 @@ def test_on_worker_processes():
     ):
         for method in ("cholesky", "pauli"):
             np.testing.assert_array_equal(lazy.mueller.physical_mask(method), oracle.margin(m) >= -1e-6)
-        from xr_mueller._engine.threads import available
+        from xr_mueller._engine.runner import available
 
         client.run(xm.set_options, threads=4)
         assert client.submit(available).result() == 1

@@ -14,7 +14,7 @@ import pytest
 import xr_mueller as xm
 from tests import oracle
 from xr_mueller import _options
-from xr_mueller._engine import threads
+from xr_mueller._engine import runner
 
 
 def start(code, folder=Path(__file__).parents[2], **environment):
@@ -191,13 +191,13 @@ def test_the_quota_of_a_container(tmp_path, groups, files, expected):
 
 def test_a_quota_limits_the_threads(monkeypatch):
     monkeypatch.setattr(_options, "quota", lambda root: 1)
-    assert threads.available() == 1
+    assert runner.available() == 1
 
 
 def test_a_setting_leaves_the_others_as_they_are():
     with xm.set_options(threads=3):
         with xm.set_options(cache=False):
-            assert (threads.available(), _options.cache_folder()) == (3, None)
+            assert (runner.available(), _options.cache_folder()) == (3, None)
         assert _options.cache_folder() == Path(os.environ["XR_MUELLER_CACHE"])
     with pytest.raises(xm.MuellerError, match="XR_MUELLER_CACHE"):
         xm.set_options(cache="some/folder")
@@ -215,8 +215,8 @@ def test_threads_change_no_result(shape):
 @pytest.mark.parametrize("scheduler", ["threads", "synchronous"])
 def test_one_thread_inside_a_dask_task(scheduler):
     with xm.set_options(threads=4):
-        assert threads.available() == 4
-        assert dask.delayed(threads.available)().compute(scheduler=scheduler) == 1
+        assert runner.available() == 4
+        assert dask.delayed(runner.available)().compute(scheduler=scheduler) == 1
 
 
 def test_an_error_in_another_thread_reaches_the_caller():
@@ -229,4 +229,4 @@ def test_an_error_in_another_thread_reaches_the_caller():
 
     caller = threading.current_thread()
     with pytest.raises(MemoryError):
-        threads.share(work, range(2), 2)
+        runner.share(work, range(2), 2)

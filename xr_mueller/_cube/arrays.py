@@ -19,9 +19,8 @@ from xr_mueller._cube.kinds import (
     unmasked,
     with_units,
 )
-from xr_mueller._engine.kernel import dtype_of, working_dtype
+from xr_mueller._engine.kernel import Axes, dtype_of, working_dtype
 from xr_mueller._engine.runner import run
-from xr_mueller._engine.runs import Axes
 from xr_mueller._errors import MuellerError, listing
 
 _PLAIN = (np.ndarray, np.memmap)

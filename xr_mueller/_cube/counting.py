@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.declare import Output, register_results
-from xr_mueller._engine.runs import Axes
+from xr_mueller._engine.kernel import Axes
 from xr_mueller._math.verdict import NO_DATA, NONPHYSICAL, PHYSICAL, REPAIRED
 
 FLAGS = {PHYSICAL: "physical", NONPHYSICAL: "nonphysical", NO_DATA: "no_data", REPAIRED: "repaired"}

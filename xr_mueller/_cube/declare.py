@@ -11,8 +11,7 @@ import numpy as np
 
 from xr_mueller._cube.bases import Basis
 from xr_mueller._cube.kinds import require_unscaled
-from xr_mueller._engine.kernel import Form, Kernel, Pace
-from xr_mueller._engine.runs import Axes
+from xr_mueller._engine.kernel import Axes, Form, Kernel, Pace
 from xr_mueller._errors import check_choice, check_flag
 
 AS_INPUT = None  # the units of the first input

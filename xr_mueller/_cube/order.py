@@ -11,7 +11,7 @@ from xr_mueller._cube.axes import COLS, FLAT, ROWS, is_pixel_name, row_first, wo
 from xr_mueller._cube.bases import ELEMENTS, STOKES, Basis, find_label_positions
 from xr_mueller._cube.headings import are_foreign, spellings
 from xr_mueller._cube.kinds import values_of
-from xr_mueller._engine.runs import BY_ROWS
+from xr_mueller._engine.kernel import BY_ROWS
 from xr_mueller._errors import MuellerError, NoMatrix, listing, warn
 
 Dims = tuple[Hashable, ...]

@@ -9,8 +9,7 @@ import xarray as xr
 
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.order import Dims, Order
-from xr_mueller._engine.kernel import working_dtype
-from xr_mueller._engine.runs import BY_COLUMNS, BY_ROWS
+from xr_mueller._engine.kernel import BY_COLUMNS, BY_ROWS, working_dtype
 
 
 def planes(cube: Cube) -> list[xr.Variable]:

@@ -6,9 +6,21 @@ instructions, and `sweep` a gufunc; they are imported late, because they import 
 `runner` applies the result to numpy arrays.
 """
 
-from xr_mueller._engine.control import Blanked, Loaded, iterate, unless, when
 from xr_mueller._engine.kernel import Pace
-from xr_mueller._engine.lanes import Lanes, Mask, largest_magnitude, maximum, minimum, sqrt, where
+from xr_mueller._engine.lanes import (
+    Blanked,
+    Lanes,
+    Loaded,
+    Mask,
+    iterate,
+    largest_magnitude,
+    maximum,
+    minimum,
+    sqrt,
+    unless,
+    when,
+    where,
+)
 
 __all__ = [
     "Blanked", "Lanes", "Loaded", "Mask", "Pace",

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mueller._engine.kernel import DOUBLE, SINGLE, Form, empty
+from xr_mueller._engine.kernel import DOUBLE, SINGLE, Form, as_runs, empty, memory_order
 from xr_mueller._engine.runner import broadcast, compiled_once, sweep_runs
-from xr_mueller._engine.runs import as_runs, memory_order
 
 ROWS = 2  # of a matrix, which are summed side by side
 UNKNOWNS = Form((4, 4))

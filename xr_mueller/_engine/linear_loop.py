@@ -9,14 +9,12 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from xr_mueller._engine.control import merged
 from xr_mueller._engine.kernel import Operand
-from xr_mueller._engine.lanes import Lanes, maximum, sqrt, where
+from xr_mueller._engine.lanes import Lanes, maximum, merged, sqrt, where
 from xr_mueller._engine.linear import ROWS, SLOT_BYTES, UNKNOWN, UNKNOWNS, ZERO
-from xr_mueller._engine.loop import vectors
+from xr_mueller._engine.loop import gufunc_around, vectors
 from xr_mueller._engine.memory import Component, Input, Output, register_bytes
 from xr_mueller._engine.registers import INT
-from xr_mueller._engine.sweep import gufunc_around
 
 _RESIDUALS = math.prod(UNKNOWNS.shape)  # where their number stands in the code. The steps follow them
 _HEAD = 2 + 2 * ROWS  # of a step: its number of terms, its first weight, its starts and its targets

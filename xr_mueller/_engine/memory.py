@@ -17,12 +17,10 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 from numba.core import cgutils
 
-from xr_mueller._engine import reuse
-from xr_mueller._engine.control import merged
-from xr_mueller._engine.kernel import LINE
-from xr_mueller._engine.lanes import DOUBLE, SINGLE
+from xr_mueller._compat import numba as reuse
+from xr_mueller._engine.kernel import BY_COLUMNS, BY_ROWS, LINE, Axes
+from xr_mueller._engine.lanes import DOUBLE, SINGLE, merged
 from xr_mueller._engine.registers import ALIGNED, INT, Packed, Planes, pointer, prefetch, shuffle
-from xr_mueller._engine.runs import BY_COLUMNS, BY_ROWS, Axes
 
 _FLOATS = {"float32": SINGLE, "float64": DOUBLE}
 _AHEAD_BYTES = 1024

@@ -8,9 +8,8 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from xr_mueller._engine.control import merged, stay_in_order
 from xr_mueller._engine.kernel import LINE
-from xr_mueller._engine.lanes import SINGLE, Mask, call
+from xr_mueller._engine.lanes import SINGLE, Mask, call, merged, stay_in_order
 
 INT = ir.IntType(64)
 ALIGNED = 16  # what numpy's arrays are, and what a store past the cache needs

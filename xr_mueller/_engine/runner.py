@@ -2,19 +2,100 @@
 
 import math
 import os
+import sys
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import repeat
 from operator import attrgetter
-from typing import Any
+from types import FrameType
+from typing import Any, TypeVar
 
 import numpy as np
 
-from xr_mueller._engine import threads
-from xr_mueller._engine.kernel import Kernel, Operand, Pace, allocate, dtype_of, joined, working_dtype
-from xr_mueller._engine.runs import Axes, Runs, as_runs, memory_order, pieces
+from xr_mueller._engine.kernel import (
+    Axes,
+    Kernel,
+    Operand,
+    Pace,
+    Runs,
+    allocate,
+    as_runs,
+    dtype_of,
+    joined,
+    memory_order,
+    pieces,
+    working_dtype,
+)
 from xr_mueller._gc import no_collection
+from xr_mueller._options import thread_limit
+
+# ---
+# Sharing the pieces of one array among threads. The gufuncs release the GIL.
+
+
+Piece = TypeVar("Piece")
+
+_TASK_RUNNERS = ("dask.", "distributed.worker")
+
+
+def _new_pool() -> None:
+    global _pool
+    # Threads start only when they are needed, so this is a ceiling, not a count.
+    _pool = ThreadPoolExecutor(1024, "xr-mueller")
+
+
+_pool: ThreadPoolExecutor
+_new_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_pool)
+
+
+def available() -> int:
+    """How many threads this call may use: one inside a dask task, also in a user's own function there."""
+    frame: FrameType | None = sys._getframe()
+    while frame:
+        if str(frame.f_globals.get("__name__")).startswith(_TASK_RUNNERS):
+            return 1
+        frame = frame.f_back
+    return thread_limit()
+
+
+def share(work: Callable[[Piece], object], pieces: Iterable[Piece], threads: int) -> None:
+    """Each thread, this one included, takes the next piece until none is left."""
+    # Pieces that are worked on at one time lie far apart, or the threads would each clear the same new page.
+    ordered = list(pieces)
+    stretch = -(-len(ordered) // threads)
+    queue = deque(piece for first in range(stretch) for piece in ordered[first::stretch])
+
+    def drain() -> None:
+        while True:
+            try:
+                piece = queue.popleft()
+            except IndexError:
+                return
+            work(piece)
+
+    helpers = []
+    # A pool takes no more work once the interpreter shuts down; this thread then does all of it.
+    with suppress(RuntimeError):
+        for _ in range(min(threads, len(queue)) - 1):
+            helpers.append(_pool.submit(drain))
+    try:
+        drain()
+    finally:
+        queue.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+
+# ---
+# Running a kernel on numpy arrays: compile once, allocate the results, sweep.
+
 
 # Pixels in about 0.1 ms of work, which is what waking a thread must win back.
 _WORTH_A_THREAD, _WORTH_A_THREAD_IF_HEAVY = 32768, 4096
@@ -87,7 +168,7 @@ def sweep_runs(gufunc: Callable[..., object], runs: Runs, copied: int, dtype: np
     The first `copied` views may need a copy. A thread is worth its while from `least` pixels on.
     """
     count = math.prod(runs.shape)
-    workers = threads.available() if count >= 2 * least else 1
+    workers = available() if count >= 2 * least else 1
     if not copied and workers == 1:
         gufunc(*runs.views)
         return
@@ -97,7 +178,7 @@ def sweep_runs(gufunc: Callable[..., object], runs: Runs, copied: int, dtype: np
         gufunc(*(np.require(array, dtype, "A") for array in arrays[:copied]), *arrays[copied:])
 
     size = _COPIED_AT_ONCE if copied else max(least, count // (16 * workers))
-    threads.share(work, pieces(runs.shape, size), workers)
+    share(work, pieces(runs.shape, size), workers)
 
 
 @lru_cache(256)
@@ -130,7 +211,7 @@ def compiled_once(key: Hashable, build: Callable[[], Any]) -> Any:
 
 def _compile(kernel: Kernel, dtype: np.dtype, count: int) -> tuple[Callable[..., object], bool]:
     """The gufunc, and whether all its results are real."""
-    from xr_mueller._engine.sweep import compile_gufunc
+    from xr_mueller._engine.loop import compile_gufunc
 
     inputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.inputs]
     outputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.results]

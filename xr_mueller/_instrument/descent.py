@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.declare import Output
-from xr_mueller._engine import threads
+from xr_mueller._engine import runner
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._instrument.states import place_of
 
@@ -66,7 +66,7 @@ def piecewise(
         with np.errstate(all="ignore"):
             done[start] = work(numbers[start : start + size])
 
-    threads.share(one, starts := range(0, len(numbers), size), threads.available())
+    runner.share(one, starts := range(0, len(numbers), size), runner.available())
     results = []
     for parts in zip(*(done[start] for start in starts), strict=True):
         blank = np.nan if parts[0].dtype.kind == "f" else False

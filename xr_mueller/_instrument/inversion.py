@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xr_mueller._engine import threads
+from xr_mueller._engine import runner
 from xr_mueller._engine.linear import UNKNOWN, Program, packed
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._instrument.allowance import allowance
@@ -62,7 +62,7 @@ class Inversion:
             with np.errstate(all="ignore"):
                 planes[:, start : start + step] = work(rows[start : start + step]).T
 
-        threads.share(fill, range(0, max(1, len(rows)), step), threads.available())
+        runner.share(fill, range(0, max(1, len(rows)), step), runner.available())
         return np.moveaxis(planes.reshape(size, *table.shape[:-1]), 0, -1)
 
     def _inverses(self, rows: np.ndarray) -> np.ndarray:

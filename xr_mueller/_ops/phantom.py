@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from xr_mueller._cube.declare import MUELLER, SIDES
 from xr_mueller._cube.labelled import axis_coordinate, free_dims
-from xr_mueller._engine.runs import pieces
+from xr_mueller._engine.kernel import pieces
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._math import tissue
 

@@ -8,7 +8,7 @@ from xr_mueller._cube.declare import MUELLER, SIDES
 from xr_mueller._cube.kinds import units_of, with_units
 from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.planes import in_order, is_split, stacked
-from xr_mueller._engine.runs import BY_ROWS
+from xr_mueller._engine.kernel import BY_ROWS
 
 
 @gives_array
