@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_mueller._cube.calling import DimsOption, Var
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
-from xr_mueller._math.verdict import DEFAULT_METHOD, Method
+from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops.advice import Advice
 from xr_mueller._ops.averaging import joined_windows
 from xr_mueller._ops.cloude import cloude

@@ -10,7 +10,7 @@ from matplotlib.image import imread
 
 import xr_mueller
 from tests.pipeline.checks import touched
-from xr_mueller._math.verdict import CRITERIA
+from xr_mueller._math.realizability import CRITERIA
 
 SAMPLES = ["sentech_wafer.txt", "woollam_wvase.dat", "polsarpro/T3", "polsarpro/C3"]
 STORES = ["imaging.nc", "radar.nc", "wafer.nc"]

@@ -2,7 +2,7 @@ import numpy as np
 
 from xr_mueller._cube.calling import apply
 from xr_mueller._cube.declare import Output, operation
-from xr_mueller._math.elementary import atan2_degrees, log
+from xr_mueller._math.algebra import atan2_degrees, log
 
 
 def evaluate(function, *arguments):

@@ -9,9 +9,9 @@ from sympy.polys.matrices import DomainMatrix
 
 from tests import oracle
 from xr_mueller._math import criteria
-from xr_mueller._math.pauli import four_h, mueller
-from xr_mueller._math.rates import generator, pfaffian
-from xr_mueller._math.rounding import error_bounds
+from xr_mueller._math.coherency import four_h, mueller
+from xr_mueller._math.eigen_cubic import generator, pfaffian
+from xr_mueller._math.realizability import error_bounds
 
 RING, *M = sympy.ring([f"m{i}{j}" for i in range(4) for j in range(4)], sympy.QQ_I)
 I = RING(sympy.I)  # noqa: E741

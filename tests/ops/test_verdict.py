@@ -12,7 +12,7 @@ from tests import oracle
 from xr_mueller._cube.calling import apply
 from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import TESTED
-from xr_mueller._math.verdict import CRITERIA, Method, gain_of
+from xr_mueller._math.realizability import CRITERIA, Method, gain_of
 
 every_method = pytest.mark.parametrize("method", oracle.METHODS)
 both_dtypes = pytest.mark.parametrize("dtype", ["float64", "float32"])

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from xr_mueller._cli import terminal, values
 from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._errors import listing
-from xr_mueller._math.verdict import CRITERIA, DEFAULT_METHOD
+from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD
 from xr_mueller._ops import additions
 from xr_mueller._ops.repair import REPAIRS
 from xr_mueller._pipeline.encoding import COMPRESSIONS

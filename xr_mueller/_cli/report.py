@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube.counting import FIGURES
-from xr_mueller._math.verdict import DEFAULT_METHOD
+from xr_mueller._math.realizability import DEFAULT_METHOD
 from xr_mueller._ops.noise_tolerance import AUTO
 from xr_mueller._plots.words import percent, printable, spelled, with_units
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_mueller._cube.declare import Output, register_results
 from xr_mueller._engine.kernel import Axes
-from xr_mueller._math.verdict import NO_DATA, NONPHYSICAL, PHYSICAL, REPAIRED
+from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, REPAIRED
 
 FLAGS = {PHYSICAL: "physical", NONPHYSICAL: "nonphysical", NO_DATA: "no_data", REPAIRED: "repaired"}
 VERDICTS = (PHYSICAL, NONPHYSICAL, NO_DATA)

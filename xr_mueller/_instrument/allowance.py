@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from xr_mueller._math.moments import LEXICOGRAPHIC, of_moments
+from xr_mueller._math.coherency import LEXICOGRAPHIC, of_moments
 from xr_mueller._ops.noise_tolerance import noise_tolerance
 
 _FAILING = 0.001  # of the measurements of the worst pure sample, as `noise_tolerance` has it

@@ -8,7 +8,7 @@ docs/criteria.md lists the misprints corrected here.
 from itertools import combinations, combinations_with_replacement
 
 from xr_mueller._math.algebra import Complex, Hermitian, Real, Vector, add, cofactors, dot, norm2, rows, split
-from xr_mueller._math.pauli import four_h
+from xr_mueller._math.coherency import four_h
 
 
 def cholesky(m: Vector) -> list[Real]:

@@ -8,15 +8,16 @@ from xr_mueller._math.algebra import (
     Matrix,
     Vector,
     add,
+    atan2_degrees,
     cofactors,
     dot,
     flat,
+    negligible,
     norm2,
     rows,
     scaled,
     transposed,
 )
-from xr_mueller._math.elementary import atan2_degrees, negligible
 
 IDENTITY = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
 

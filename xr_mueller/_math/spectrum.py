@@ -4,12 +4,16 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from xr_mueller._engine import Lanes, Mask, largest_magnitude, when, where
-from xr_mueller._math.algebra import Complex, scaled
-from xr_mueller._math.jacobi import diagonalise
-from xr_mueller._math.pauli import four_h, mixture
-from xr_mueller._math.rates import Rates
-from xr_mueller._math.verdict import has_data
+from xr_mueller._engine import Lanes, Mask, largest_magnitude, sqrt, when, where
+from xr_mueller._math.algebra import Complex, negligible, scaled
+from xr_mueller._math.coherency import four_h, mixture
+from xr_mueller._math.eigen_cubic import Rates
+from xr_mueller._math.jacobi import descending, diagonalise
+from xr_mueller._math.realizability import has_data
+
+# ---
+# The eigenvalues and eigenvectors of H, at any scale.
+
 
 # The order of a matrix in float32. At order one, the squares of rounding errors would be subnormal, and slow.
 _SINGLE_ORDER = 2.0**9
@@ -64,3 +68,19 @@ def single_spectrum(m: list[Lanes]) -> tuple[Spectrum, Mask]:
     m = scaled(m, 1 / unit)
     rates = Rates(m)
     return Spectrum(scaled(rates.values, 1 / 4), [], m[0], unit), ~rates.sure & has_data(largest)
+
+
+# ---
+# The Jones matrix of the dominant pure component.
+
+
+def dominant(m: list[Lanes]) -> tuple[list[Complex], Lanes]:
+    """The unit vector u and the number √(2 λ) of J = √(2 λ) u, row by row, in any phase.
+
+    NaN where m00 is not positive, or where the two largest eigenvalues are equal within rounding.
+    """
+    s = spectrum(m, vectors=True)
+    values, vectors = descending(s.values, s.vectors)
+    unique = (s.m00 > 0) & (values[0] - values[1] > negligible(m[0].epsilon) * values[0])
+    one = where(unique, s.m00.like(1), math.nan)
+    return [z * one for z in vectors[0]], sqrt(2 * values[0]) * sqrt(s.unit)

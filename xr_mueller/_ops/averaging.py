@@ -17,7 +17,7 @@ from xr_mueller._cube.windows import Windows
 from xr_mueller._engine import Lanes, Mask, Pace, largest_magnitude
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError, is_count, listing
-from xr_mueller._math.verdict import has_data
+from xr_mueller._math.realizability import has_data
 
 Sums = Callable[[xr.Variable, Windows], xr.Variable]
 MEAN = MUELLER._replace(rewrites=True)

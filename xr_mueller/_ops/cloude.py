@@ -6,8 +6,8 @@ from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, 
 from xr_mueller._cube.declare import COMPONENT, SIDES, Output, operation
 from xr_mueller._engine import Lanes, Pace, where
 from xr_mueller._math.algebra import flat, scaled
+from xr_mueller._math.coherency import mixture
 from xr_mueller._math.jacobi import descending
-from xr_mueller._math.pauli import mixture
 from xr_mueller._math.spectrum import spectrum
 
 _CLOUDE_OUTPUTS = (

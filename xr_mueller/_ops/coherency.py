@@ -3,7 +3,7 @@
 from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
 from xr_mueller._cube.declare import AS_INPUT, SIDES, Output, operation
 from xr_mueller._engine import Lanes
-from xr_mueller._math.pauli import four_h
+from xr_mueller._math.coherency import four_h
 
 
 @operation(Output("coherency", "coherency matrix", AS_INPUT, SIDES, "complex", {"basis": "jones"}))

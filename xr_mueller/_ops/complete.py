@@ -11,8 +11,8 @@ from xr_mueller._cube.names import MISSING
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Pace, largest_magnitude, where
 from xr_mueller._math.algebra import minkowski, scaled
-from xr_mueller._math.parts import part_of
 from xr_mueller._math.pure_fit import fit_pure_matrix
+from xr_mueller._math.realizability import part_of
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 MISFIT = 0.05

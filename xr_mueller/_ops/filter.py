@@ -4,7 +4,7 @@ from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, give
 from xr_mueller._cube.declare import MUELLER, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Blanked, Lanes, Loaded
-from xr_mueller._math.verdict import DEFAULT_METHOD, Method, pace_of, physical
+from xr_mueller._math.realizability import DEFAULT_METHOD, Method, pace_of, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 FILTERED = MUELLER._replace(rewrites=True, copies=True)

@@ -8,7 +8,7 @@ from xr_mueller._cube.calling import AnyArray, DimsOption, apply, converts
 from xr_mueller._cube.declare import MUELLER, Input, operation
 from xr_mueller._engine import Pace
 from xr_mueller._errors import MuellerError
-from xr_mueller._math.moments import PAULI, of_hermitian
+from xr_mueller._math.coherency import PAULI, of_hermitian
 
 
 @operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COHERENCY),), Pace.NUMPY)

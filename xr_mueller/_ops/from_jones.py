@@ -6,7 +6,7 @@ from xr_mueller._cube.bases import JONES
 from xr_mueller._cube.calling import AnyArray, DimsOption, apply, converts
 from xr_mueller._cube.declare import MUELLER, Input, operation
 from xr_mueller._engine import Pace
-from xr_mueller._math.moments import LEXICOGRAPHIC, of_moments
+from xr_mueller._math.coherency import LEXICOGRAPHIC, of_moments
 
 
 @operation(

@@ -6,10 +6,20 @@ from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, 
 from xr_mueller._cube.declare import Output, Span, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL
 from xr_mueller._engine import Lanes, Pace, maximum, minimum, sqrt, where
-from xr_mueller._math.algebra import Complex, Matrix, dot, norm2, pair, scaled, split
-from xr_mueller._math.elementary import atan2_degrees, entropy, negligible
+from xr_mueller._math.algebra import (
+    Complex,
+    Matrix,
+    atan2_degrees,
+    dot,
+    entropy,
+    negligible,
+    norm2,
+    pair,
+    scaled,
+    split,
+)
+from xr_mueller._math.coherency import PAULI, moments_of
 from xr_mueller._math.jacobi import diagonalise_real
-from xr_mueller._math.moments import PAULI, moments_of
 from xr_mueller._math.rotations import direction
 from xr_mueller._math.spectrum import of_order_one
 

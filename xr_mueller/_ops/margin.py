@@ -4,7 +4,7 @@ from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var
 from xr_mueller._cube.declare import SIGNED, Output, operation
 from xr_mueller._engine import Lanes, Loaded, Pace, minimum, when
 from xr_mueller._math.algebra import flat, rows
-from xr_mueller._math.parts import part_of
+from xr_mueller._math.realizability import part_of
 from xr_mueller._math.spectrum import of_order_one, spectrum
 from xr_mueller._math.stokes import least_intensity
 

@@ -5,7 +5,7 @@ from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Mask, sqrt
 from xr_mueller._math.algebra import norm2
-from xr_mueller._math.verdict import SLACK, physical
+from xr_mueller._math.realizability import SLACK, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 

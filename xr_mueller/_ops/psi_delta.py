@@ -5,9 +5,9 @@ import math
 from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
 from xr_mueller._cube.declare import Output, Span, operation
 from xr_mueller._engine import Lanes, Pace, maximum, minimum, sqrt, where
-from xr_mueller._math.elementary import atan2_degrees, negligible
-from xr_mueller._math.jones import dominant
+from xr_mueller._math.algebra import atan2_degrees, negligible
 from xr_mueller._math.rotations import half_angle
+from xr_mueller._math.spectrum import dominant
 
 _PSI_DELTA_OUTPUTS = tuple(
     Output(angle.lower() + suffix, f"{angle} of {element} / J11", "degree", span=span)

@@ -6,11 +6,10 @@ from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, 
 from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Pace, maximum, minimum, sqrt, when, where
-from xr_mueller._math.algebra import scaled
-from xr_mueller._math.elementary import entropy
+from xr_mueller._math.algebra import entropy, scaled
 from xr_mueller._math.jacobi import descending
+from xr_mueller._math.realizability import SLACK, is_given, physical
 from xr_mueller._math.spectrum import spectrum
-from xr_mueller._math.verdict import SLACK, is_given, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 _PURITY_OUTPUTS = (

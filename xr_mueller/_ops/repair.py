@@ -9,10 +9,10 @@ from xr_mueller._cube.declare import MUELLER, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded, Mask, Pace, largest_magnitude, maximum, when, where
 from xr_mueller._math.algebra import scaled
+from xr_mueller._math.coherency import mixture
 from xr_mueller._math.jacobi import descending
-from xr_mueller._math.pauli import mixture
+from xr_mueller._math.realizability import SLACK, has_data, is_given, physical
 from xr_mueller._math.spectrum import of_order_one, reweighted, spectrum
-from xr_mueller._math.verdict import SLACK, has_data, is_given, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 Repair = Literal["nearest", "clip", "dominant"]

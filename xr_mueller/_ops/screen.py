@@ -6,7 +6,7 @@ from xr_mueller._cube.counting import FLAGS, VERDICTS, flag_output
 from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import TESTED
 from xr_mueller._engine import Lanes, Loaded, Pace, where
-from xr_mueller._math.verdict import DEFAULT_METHOD, REPAIRED, Method, flags, pace_of, physical
+from xr_mueller._math.realizability import DEFAULT_METHOD, REPAIRED, Method, flags, pace_of, physical
 from xr_mueller._ops.filter import FILTERED
 from xr_mueller._ops.repair import MENDED, Repair, mended, pace_of_repair
 

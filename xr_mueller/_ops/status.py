@@ -5,7 +5,7 @@ from xr_mueller._cube.counting import VERDICTS, flag_output
 from xr_mueller._cube.declare import operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Loaded
-from xr_mueller._math.verdict import DEFAULT_METHOD, Method, flags, pace_of, physical
+from xr_mueller._math.realizability import DEFAULT_METHOD, Method, flags, pace_of, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 

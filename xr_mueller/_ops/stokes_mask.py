@@ -5,8 +5,8 @@ from xr_mueller._cube.declare import Output, operation
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
 from xr_mueller._engine import Lanes, Mask, Pace
 from xr_mueller._math.algebra import rows
+from xr_mueller._math.realizability import gain_of
 from xr_mueller._math.stokes import keeps_stokes
-from xr_mueller._math.verdict import gain_of
 from xr_mueller._ops.noise_tolerance import tolerance_of
 
 

@@ -14,7 +14,7 @@ from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.regions import Regions, groupings, regions_of
 from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
 from xr_mueller._errors import MuellerError
-from xr_mueller._math.verdict import DEFAULT_METHOD, Method
+from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops.noise_tolerance import tolerance_of
 from xr_mueller._ops.status import _status, status
 

@@ -8,7 +8,7 @@ from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var
 from xr_mueller._cube.declare import AS_INPUT, Output, operation, square_axes
 from xr_mueller._engine import Lanes
 from xr_mueller._math.algebra import flat
-from xr_mueller._math.moments import PAULI, moments_of
+from xr_mueller._math.coherency import PAULI, moments_of
 from xr_mueller._math.spectrum import of_order_one
 
 Size = Literal[3, 4]

@@ -3,7 +3,7 @@
 from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
 from xr_mueller._cube.declare import operation
 from xr_mueller._engine import Lanes
-from xr_mueller._math.moments import LEXICOGRAPHIC
+from xr_mueller._math.coherency import LEXICOGRAPHIC
 from xr_mueller._ops.to_coherency import Size, in_basis, radar_output
 
 

@@ -4,7 +4,7 @@ from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var
 from xr_mueller._cube.declare import Output, operation, square_axes
 from xr_mueller._engine import Lanes, Pace, sqrt, where
 from xr_mueller._math.algebra import Complex
-from xr_mueller._math.jones import dominant
+from xr_mueller._math.spectrum import dominant
 
 _JONES = Output(
     "jones_matrix",

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 from xr_mueller._errors import check_flag, warn
-from xr_mueller._math.verdict import DEFAULT_METHOD, Method
+from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops import Addition
 from xr_mueller._ops.repair import Repair
 from xr_mueller._pipeline.each import Batch

@@ -16,7 +16,7 @@ import xarray as xr
 
 from xr_mueller._cube.kinds import is_chunked, plain, units_of, unmasked, values_of
 from xr_mueller._errors import MuellerError, check_choice, check_flag, listing
-from xr_mueller._math.verdict import CRITERIA, DEFAULT_METHOD, Method
+from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops import additions
 from xr_mueller._ops.noise_tolerance import AUTO, tolerance_or_auto
 from xr_mueller._ops.repair import REPAIRS

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_mueller._cube.calling import apply
 from xr_mueller._cube.tolerance import DEFAULT_TOL
-from xr_mueller._math.verdict import Method
+from xr_mueller._math.realizability import Method
 from xr_mueller._ops import derive
 from xr_mueller._ops.complete import MISFIT, complete, misfit_for_tolerance
 from xr_mueller._ops.screen import screen

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._math.verdict import DEFAULT_METHOD
+from xr_mueller._math.realizability import DEFAULT_METHOD
 from xr_mueller._plots import panels
 from xr_mueller._plots.canvas import WIDTH, figure_of, given_axes, new_figure
 from xr_mueller._plots.panels import WORST, Curves, Images

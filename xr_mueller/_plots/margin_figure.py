@@ -8,7 +8,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xr_mueller._math.verdict import DEFAULT_METHOD
+from xr_mueller._math.realizability import DEFAULT_METHOD
 from xr_mueller._plots import panels
 from xr_mueller._plots.canvas import BLUE, VERMILION, figure_of, given_axes, new_figure
 from xr_mueller._plots.reduce import EDGES, histogram, loaded

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from xr_mueller._math.verdict import Method
+from xr_mueller._math.realizability import Method
 from xr_mueller._ops.sampling import evenly
 from xr_mueller._plots import margin_figure, panels
 from xr_mueller._plots.canvas import TYPE, VERDICT_COLOURS, VERMILION, style

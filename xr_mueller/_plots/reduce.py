@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cube import counting
-from xr_mueller._math.verdict import NO_DATA, NONPHYSICAL, PHYSICAL
+from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL
 from xr_mueller._options import thread_limit
 
 Steps = Mapping[Hashable, int]

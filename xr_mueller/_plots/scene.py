@@ -12,7 +12,7 @@ from xr_mueller._cube.find import find_layout
 from xr_mueller._cube.labelled import without_pint
 from xr_mueller._cube.order import Dims
 from xr_mueller._errors import MuellerError, check_flag, listing
-from xr_mueller._math.verdict import Method
+from xr_mueller._math.realizability import Method
 from xr_mueller._ops.margin import margin
 from xr_mueller._ops.status import status
 from xr_mueller._ops.to_matrix import to_matrix

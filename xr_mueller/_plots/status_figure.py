@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from xr_mueller._cube.tolerance import numbers_of
-from xr_mueller._math.verdict import Method
+from xr_mueller._math.realizability import Method
 from xr_mueller._plots import panels
 from xr_mueller._plots.canvas import WIDTH, figure_of, given_axes, new_figure
 from xr_mueller._plots.reduce import loaded, tally, worst

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mueller._math.verdict import NONPHYSICAL
+from xr_mueller._math.realizability import NONPHYSICAL
 from xr_mueller._ops.eigenvalues import eigenvalues
 from xr_mueller._ops.margin import margin
 from xr_mueller._ops.repair import repair

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from xr_mueller._math.verdict import NO_DATA, NONPHYSICAL
+from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL
 from xr_mueller._plots.explorer.chart import MARKS
 from xr_mueller._plots.explorer.closeup import Closeup
 from xr_mueller._plots.explorer.menu import menu

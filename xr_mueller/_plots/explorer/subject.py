@@ -13,7 +13,7 @@ from xr_mueller._cube.labelled import Cube
 from xr_mueller._cube.order import Dims
 from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL, numbers_of
 from xr_mueller._errors import MuellerError, check_choice, check_flag, listing
-from xr_mueller._math.verdict import CRITERIA, DEFAULT_METHOD, Method
+from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops.complete import MISFIT, misfit_for_tolerance
 from xr_mueller._ops.complete import complete as completion
 from xr_mueller._ops.estimate_noise import NOISE, automatic

@@ -4,21 +4,110 @@ A criterion speaks only where rounding cannot have misled it. Most try float32 f
 The pixels that stay undecided go to the arbiter, LDLᴴ in float64, which is backward stable.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
 from operator import and_, gt, lt, or_
 from typing import Literal, NamedTuple
 
 from xr_mueller._engine import Lanes, Loaded, Mask, Pace, largest_magnitude, minimum, unless, when, where
 from xr_mueller._math import criteria
-from xr_mueller._math.algebra import Hermitian, Real, Vector, scaled
+from xr_mueller._math.algebra import Hermitian, Matrix, Real, Vector, flat, rows, scaled, transposed
+from xr_mueller._math.coherency import four_h
 from xr_mueller._math.jacobi import diagonalise, off_diagonal2
-from xr_mueller._math.parts import part_of
-from xr_mueller._math.pauli import four_h
-from xr_mueller._math.rounding import error_bounds
 from xr_mueller._math.stokes import keeps_stokes
+
+# ---
+# Bounds on the rounding error of a polynomial formula, found by running the formula on bounds.
+
+
+@dataclass(frozen=True)
+class _Bound:
+    """An exact value is at most `size` in magnitude, and the computed one within `error` of it."""
+
+    size: float
+    error: float
+    roundoff: float
+
+    def __add__(self, other: _Bound | float) -> _Bound:
+        if other == 0:
+            return self
+        other = self._like(other)
+        return self._rounded(self.size + other.size, self.error + other.error)
+
+    def __mul__(self, other: _Bound | float) -> _Bound:
+        other = self._like(other)
+        error = self.size * other.error + self.error * (other.size + other.error)
+        return self._rounded(self.size * other.size, error)
+
+    def __truediv__(self, constant: float) -> _Bound:
+        return self * self._rounded(1 / abs(constant), 0)
+
+    def __pow__(self, exponent: int) -> _Bound:
+        return self if exponent == 1 else self * self ** (exponent - 1)
+
+    def __neg__(self) -> _Bound:
+        return self
+
+    __radd__ = __sub__ = __rsub__ = __add__
+    __rmul__ = __mul__
+
+    def _like(self, value: _Bound | float) -> _Bound:
+        return value if isinstance(value, _Bound) else _Bound(abs(value), 0, self.roundoff)
+
+    def _rounded(self, size: float, error: float) -> _Bound:
+        return _Bound(size, error + self.roundoff * (size + error), self.roundoff)
+
+
+def error_bounds(formula: Callable[[Vector], list[Real]], largest: float, epsilon: float) -> list[float]:
+    """How far each result can be off in a precision of `epsilon`, for m00 = 1 and other elements up to `largest`.
+
+    Each element may have been rounded to that precision, and m00 twice more in raising it by the tolerance.
+    """
+    u = epsilon / 2
+    return [
+        result.error for result in formula([_Bound(1, 3 * u, u)] + [_Bound(largest, largest * u, u)] * 15)
+    ]
+
+
+# ---
+# Matrices that lack their whole last row, their last column, or both.
+
+
+class Part(NamedTuple):
+    """`elements` are doubles, with zeros in the last row or column where that is lacking."""
+
+    lacks_row: Mask
+    lacks_column: Mask
+    elements: list[Lanes]
+
+    def is_partial(self) -> Mask:
+        return self.lacks_row | self.lacks_column
+
+    def three_rows(self) -> Matrix:
+        """All that was measured: of the transpose, where only the column is lacking."""
+        columns = flat(transposed(rows(self.elements, 4)))
+        return rows(where(self.lacks_row, self.elements[:12], columns[:12]), 4)
+
+
+def part_of(m: list[Lanes]) -> Part:
+    row, column = (~reduce(or_, [abs(value) >= 0 for value in line]) for line in (m[12:], m[3::4]))
+    elements = [value.wide() for value in m]
+    elements[12:] = where(row, [0] * 4, elements[12:])
+    elements[3::4] = where(column, [0] * 4, elements[3::4])
+    return Part(row, column, elements)
+
+
+# ---
+# One verdict from five criteria: λ_min(H) ≥ −tol · m00.
+#
+# A criterion speaks only where rounding cannot have misled it. Most try float32 first, which is twice as fast.
+# The pixels that stay undecided go to the arbiter, LDLᴴ in float64, which is backward stable.
+
 
 PHYSICAL, NONPHYSICAL, NO_DATA, REPAIRED = 1, 2, 3, 4
 Method = Literal["eigenvalues", "cholesky", "sylvester", "charpoly", "pauli"]
