@@ -9,8 +9,8 @@ from benchmarks.measure import Row, best_times, in_new_process, speed_up
 
 _FIRST_CALLS = """
 import itertools, json, time, numpy, xr_mueller
-from xr_mueller._cube.declare import MATRIX
-from xr_mueller._cube.calling import apply
+from xr_mueller._core.operation import MATRIX
+from xr_mueller._core.apply import apply
 from xr_mueller._ops import operations
 times, smaller = [], {"eigenvalues", "sylvester", "charpoly", "clip"}  # than another choice
 for op in sorted(operations().values(), key=lambda op: op.name != "lu_chipman"):

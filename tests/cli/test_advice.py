@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xr_mueller
-from xr_mueller._cube.labelled import Cube
+from xr_mueller._core.cube import Cube
 from xr_mueller._ops import sampling
 
 

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.cube.cubes import LAYOUTS, M
 from tests.cube.test_lazy import refuse
 from xr_mueller import MuellerError
-from xr_mueller._cube.calling import apply
-from xr_mueller._cube.declare import MATRIX, MUELLER, Axis, Input, Output, operation
+from xr_mueller._core.apply import apply
+from xr_mueller._core.operation import MATRIX, MUELLER, Axis, Input, Output, operation
 from xr_mueller._math.algebra import dot, rows
 from xr_mueller._ops import additions, operations
 

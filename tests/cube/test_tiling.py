@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from xr_mueller._cube.graphs import Graphs
-from xr_mueller._cube.tiling import Tiling, whole
+from xr_mueller._core.chunking import Tiling, whole
+from xr_mueller._core.graphs import Graphs
 
 
 def some_region(rng, sizes):

@@ -1,7 +1,7 @@
 import numpy as np
 
-from xr_mueller._cube.calling import apply
-from xr_mueller._cube.declare import Output, operation
+from xr_mueller._core.apply import apply
+from xr_mueller._core.operation import Output, operation
 from xr_mueller._math.algebra import atan2_degrees, log
 
 

@@ -9,9 +9,8 @@ from hypothesis.extra.numpy import arrays
 
 import xr_mueller as xm
 from tests import oracle
-from xr_mueller._cube.calling import apply
-from xr_mueller._cube.declare import Output, operation
-from xr_mueller._cube.tolerance import TESTED
+from xr_mueller._core.apply import apply
+from xr_mueller._core.operation import TESTED, Output, operation
 from xr_mueller._math.realizability import CRITERIA, Method, gain_of
 
 every_method = pytest.mark.parametrize("method", oracle.METHODS)

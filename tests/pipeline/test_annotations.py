@@ -10,8 +10,8 @@ import pytest
 from tests.pipeline.checks import FRAMES, assert_filtered
 from tests.sources.stores import cube
 from xr_mueller import export, filter_store
-from xr_mueller._cube.graphs import Graphs
-from xr_mueller._cube.tiling import whole
+from xr_mueller._core.chunking import whole
+from xr_mueller._core.graphs import Graphs
 from xr_mueller._pipeline.machines import compute
 
 ANNOTATIONS = {"resources": {"gpu": 1}, "workers": ("gpu",), "priority": 7, "retries": 2}

@@ -7,18 +7,18 @@ import xarray as xr
 import xr_mueller as xm
 from tests import oracle
 from tests.cube.cubes import LAYOUTS, M
-from xr_mueller._cube import applying
+from xr_mueller._core import apply
 
 
 @pytest.mark.parametrize("options", [{}, {"repair": "clip"}, {"mask_only": True}])
 def test_one_kernel_sees_each_block(out, monkeypatch, options):
-    seen, run = [], applying.run
+    seen, run = [], apply.run
 
     def counted(job, first, *args, **kwargs):
         seen.append(first[0].size // 16)
         return run(job, first, *args, **kwargs)
 
-    monkeypatch.setattr(applying, "run", counted)
+    monkeypatch.setattr(apply, "run", counted)
     xm.filter_store(LAYOUTS["square"](M), out, chunks={"y": 2}, **options)
     assert sorted(seen) == [23, 46, 46]
 

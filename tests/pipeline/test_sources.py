@@ -10,8 +10,8 @@ import xarray as xr
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
 from tests.sources.stores import WRITERS, cube, sixteen, verdicts
 from xr_mueller import MuellerError
+from xr_mueller._core import chunking
 from xr_mueller._pipeline.api import convert_store, filter_store
-from xr_mueller._sources import chunking
 
 
 @pytest.fixture

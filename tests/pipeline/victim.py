@@ -18,7 +18,7 @@ import zarr  # noqa: F401
 
 from tests.pipeline.checks import FRAMES, watch
 from xr_mueller import MuellerError
-from xr_mueller._cube.calling import apply
+from xr_mueller._core.apply import apply
 from xr_mueller._ops.screen import screen
 from xr_mueller._pipeline.api import filter_store
 

@@ -45,7 +45,7 @@ def as_elements(ds):
 def pieces_of(cells):
     """Make `export` read and format a few values at a time, as it does with a large source."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("xr_mueller._sources.chunking.AIM", 8 * cells)
+        patch.setattr("xr_mueller._core.chunking.AIM", 8 * cells)
         patch.setattr("xr_mueller._pipeline.exporting.csv_rows._CELLS", cells)
         yield
 

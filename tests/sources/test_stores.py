@@ -10,7 +10,7 @@ import zarr
 
 from tests.sources.stores import CHUNKS, WRITERS, cube, sixteen
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._sources import chunking
+from xr_mueller._core import chunking
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from xr_mueller._cli import terminal, values
-from xr_mueller._cube.tolerance import DEFAULT_TOL
+from xr_mueller._core.operation import DEFAULT_TOL
 from xr_mueller._errors import listing
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD
 from xr_mueller._ops import additions

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from xr_mueller._cli import report, terminal
-from xr_mueller._cube.counting import FLAGS, VERDICTS, totals
+from xr_mueller._core.counts import FLAGS, VERDICTS, totals
 from xr_mueller._errors import MuellerError, listing
 
 

@@ -13,10 +13,11 @@ import xarray as xr
 from xr_mueller._cli import batches, report, terminal
 from xr_mueller._cli.arguments import RUNNING, chosen
 from xr_mueller._cli.reading import filter_options, opened_source
-from xr_mueller._cube.counting import totals
-from xr_mueller._cube.find import find_layout
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.names import MISSING
+from xr_mueller._core.counts import totals
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.formatting import printable, source_name
+from xr_mueller._core.layout import find_layout
+from xr_mueller._core.names import MISSING
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._fs.glob import each_path
 from xr_mueller._ops.advice import advise
@@ -29,7 +30,6 @@ from xr_mueller._pipeline.outcomes import attempts
 from xr_mueller._plots import require_matplotlib
 from xr_mueller._plots.reduce import loaded
 from xr_mueller._plots.scene import Scene
-from xr_mueller._plots.words import printable, source_name
 
 # Not TIFF, so that the page can never take the place of a source of matrices.
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

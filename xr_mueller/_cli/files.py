@@ -4,9 +4,9 @@ from argparse import Namespace
 
 from xr_mueller._cli import terminal
 from xr_mueller._cli.arguments import READING, chosen
+from xr_mueller._core.formatting import printable
 from xr_mueller._errors import listing
 from xr_mueller._pipeline.exporting import export as exporting
-from xr_mueller._plots.words import printable
 
 
 def export(options: Namespace) -> None:

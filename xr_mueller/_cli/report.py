@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.counting import FIGURES
+from xr_mueller._core.counts import FIGURES
+from xr_mueller._core.formatting import percent, printable, spelled, with_units
 from xr_mueller._math.realizability import DEFAULT_METHOD
 from xr_mueller._ops.noise_tolerance import AUTO
-from xr_mueller._plots.words import percent, printable, spelled, with_units
 
 _COUNTS = ("total", "physical", "nonphysical", "no_data")
 _HEADS = [*(name.replace("_", " ") for name in _COUNTS), "failing"]

@@ -11,8 +11,9 @@ from typing import Any
 from xr_mueller._cli import batches, report, terminal
 from xr_mueller._cli.arguments import RUNNING, chosen
 from xr_mueller._cli.reading import filter_options
-from xr_mueller._cube.counting import totals
-from xr_mueller._cube.tolerance import DEFAULT_TOL
+from xr_mueller._core.counts import totals
+from xr_mueller._core.formatting import printable, source_name
+from xr_mueller._core.operation import DEFAULT_TOL
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, hidden
 from xr_mueller._ops import advice
 from xr_mueller._ops.estimate_noise import NOISE
@@ -24,7 +25,6 @@ from xr_mueller._pipeline.job import Job
 from xr_mueller._pipeline.machines import Runner
 from xr_mueller._pipeline.outcomes import Outcome
 from xr_mueller._pipeline.run import APPENDED, numbers_of
-from xr_mueller._plots.words import printable, source_name
 from xr_mueller._sources.opening import open_mueller
 
 _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"

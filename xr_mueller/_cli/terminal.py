@@ -4,8 +4,8 @@ import sys
 from contextlib import suppress
 from typing import Any, TextIO
 
+from xr_mueller._core.formatting import printable
 from xr_mueller._errors import hidden
-from xr_mueller._plots.words import printable
 
 PROGRAM = "xr-mueller"
 _PLAIN = dict(zip("×−–λσ°≥≤µ", ["x", "-", "-", "lambda", "sigma", " deg", ">=", "<=", "u"], strict=True))

@@ -29,7 +29,7 @@ _OURS = re.compile(r"[0-9a-f]{32}\.kernel(\.\w+\.part)?")  # the folder may hold
 _DIGEST = hashlib.sha256().digest_size
 _PACKAGE = Path(__file__).parents[1]
 # The source that a kernel is made of. A change to any other file leaves the cached kernels valid.
-KERNEL_SOURCE = ("_engine/*.py", "_math/*.py", "_ops/*.py", "_cube/declare.py", "_cube/tolerance.py")
+KERNEL_SOURCE = ("_engine/*.py", "_math/*.py", "_ops/*.py", "_core/operation.py", "_compat/numba.py")
 
 Files = dict[str, bytes]
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller._cube.decode import decode
-from xr_mueller._cube.order import Dims
+from xr_mueller._core.coding import decode
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, MuellerPermissionError, listing
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import explained

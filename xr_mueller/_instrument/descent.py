@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import Output
+from xr_mueller._core.operation import Output
 from xr_mueller._engine import runner
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._instrument.states import place_of

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.align import together
-from xr_mueller._cube.declare import Output
-from xr_mueller._cube.order import Dims
+from xr_mueller._core.align import together
+from xr_mueller._core.operation import Output
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError
 from xr_mueller._instrument import descent, matching
 from xr_mueller._instrument.descent import STEP

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.align import aligned
-from xr_mueller._cube.arrays import without_names
-from xr_mueller._cube.declare import Input
-from xr_mueller._cube.find import Layout
-from xr_mueller._cube.kinds import plain, units_of, unmasked, values_of
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.order import Dims
+from xr_mueller._core.align import aligned
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.duck_arrays import plain, units_of, unmasked, values_of
+from xr_mueller._core.layout import Layout
+from xr_mueller._core.numpy_arrays import without_names
+from xr_mueller._core.operation import Input
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, listing, warn
 from xr_mueller._instrument.states import IMPLIED, States, is_angle
 from xr_mueller._sources.depth import check_dark_depth

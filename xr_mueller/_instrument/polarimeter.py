@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_mueller._cube.calling import DimsOption, Outs, Var
-from xr_mueller._cube.kinds import fingerprint
-from xr_mueller._cube.order import Dims
+from xr_mueller._core.apply import DimsOption, Outs, Var
+from xr_mueller._core.duck_arrays import fingerprint
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, check_flag
 from xr_mueller._instrument import air as air_fit
 from xr_mueller._instrument import calibration_file, eigenvalue_method, rotating

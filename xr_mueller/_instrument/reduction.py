@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.applying import over_pixels
-from xr_mueller._cube.arrays import as_matrices, checked_out
-from xr_mueller._cube.declare import MUELLER, SIDES, Output
-from xr_mueller._cube.kinds import as_dask, plain, units_of, with_units
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.names import MISSING, NAMES
-from xr_mueller._cube.planes import in_order, stacked
+from xr_mueller._core import chunking
+from xr_mueller._core.apply import over_pixels
+from xr_mueller._core.cube import Cube, in_order, stacked
+from xr_mueller._core.duck_arrays import as_dask, plain, units_of, with_units
+from xr_mueller._core.names import MISSING, NAMES
+from xr_mueller._core.numpy_arrays import as_matrices, checked_out
+from xr_mueller._core.operation import MUELLER, SIDES, Output
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._engine.linear import Program, fit, precision_for
 from xr_mueller._errors import MuellerError, listing
@@ -21,7 +21,6 @@ from xr_mueller._instrument import matching
 from xr_mueller._instrument.inversion import Inversion
 from xr_mueller._instrument.states import ENTRY, States
 from xr_mueller._ops.estimate_noise import NOISE
-from xr_mueller._sources import chunking
 from xr_mueller._sources.frames import INTENSITY
 from xr_mueller._sources.lazy import rechunk
 

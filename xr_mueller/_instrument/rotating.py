@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.align import together
-from xr_mueller._cube.angles import in_degrees
-from xr_mueller._cube.order import Dims
+from xr_mueller._core.align import in_degrees, together
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._instrument.states import (
     ENTRY,

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube import bases
-from xr_mueller._cube.align import together
-from xr_mueller._cube.kinds import unmasked, values_of
-from xr_mueller._cube.order import Dims, in_basis_order
+from xr_mueller._core import order
+from xr_mueller._core.align import together
+from xr_mueller._core.duck_arrays import unmasked, values_of
+from xr_mueller._core.order import Dims, in_basis_order
 from xr_mueller._errors import MuellerError, listing
 
 STOKES, ENTRY = "stokes", "xr_mueller_entry"
@@ -140,7 +140,7 @@ def _vectors(value: Any, name: str, dims: Dims) -> xr.DataArray:
         raise MuellerError(
             f"The {name} holds {value.dtype} values. Give Stokes vectors, which are real numbers."
         )
-    value = in_basis_order(value, (STOKES,), bases.STOKES)
+    value = in_basis_order(value, (STOKES,), order.STOKES)
     vectors = xr.DataArray(values_of(value.variable).astype(float), value.coords, value.dims)
     vectors.attrs = {"long_name": f"Stokes vector of the {name}", "units": "1"}
     return vectors.drop_vars(STOKES, errors="ignore").transpose(..., STOKES)

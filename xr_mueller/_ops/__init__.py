@@ -5,9 +5,8 @@ import pkgutil
 from functools import cache
 from typing import Any, Literal
 
-from xr_mueller._cube.calling import apply
-from xr_mueller._cube.declare import MATRIX, Operation
-from xr_mueller._cube.tolerance import TESTED, TOL
+from xr_mueller._core.apply import apply
+from xr_mueller._core.operation import MATRIX, TESTED, TOL, Operation
 
 Addition = Literal["purity", "lu_chipman", "differential", "psi_delta", "h_a_alpha"]
 """The names of `additions`, for type checkers."""

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.names import MISSING, NAMES
-from xr_mueller._cube.tolerance import numbers_of
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.names import MISSING, NAMES
+from xr_mueller._core.operation import numbers_of
 from xr_mueller._ops import sampling
 from xr_mueller._ops.estimate_noise import compute_noise
 from xr_mueller._ops.margin import margin

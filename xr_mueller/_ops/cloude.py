@@ -2,8 +2,8 @@
 
 import math
 
-from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
-from xr_mueller._cube.declare import COMPONENT, SIDES, Output, operation
+from xr_mueller._core.apply import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._core.operation import COMPONENT, SIDES, Output, operation
 from xr_mueller._engine import Lanes, Pace, where
 from xr_mueller._math.algebra import flat, scaled
 from xr_mueller._math.coherency import mixture

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, gives_same
-from xr_mueller._cube.find import split_variables
-from xr_mueller._cube.kinds import plain, units_of, with_units
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.windows import Windows, bin_sums
-from xr_mueller._ops.averaging import MEAN, averaged, means
+from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, gives_same
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.duck_arrays import plain, units_of, with_units
+from xr_mueller._core.layout import split_variables
+from xr_mueller._ops.averaging import MEAN, Windows, averaged, bin_sums, means
 
 
 def _coarsened(cube: Cube, windows: Windows) -> Any:

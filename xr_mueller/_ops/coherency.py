@@ -1,7 +1,7 @@
 """The coherency matrix H."""
 
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
-from xr_mueller._cube.declare import AS_INPUT, SIDES, Output, operation
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._core.operation import AS_INPUT, SIDES, Output, operation
 from xr_mueller._engine import Lanes
 from xr_mueller._math.coherency import four_h
 

@@ -5,10 +5,9 @@ import math
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
-from xr_mueller._cube.declare import MUELLER, operation
-from xr_mueller._cube.names import MISSING
-from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
+from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, apply, gives_same
+from xr_mueller._core.names import MISSING
+from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Tolerance, operation
 from xr_mueller._engine import Lanes, Pace, largest_magnitude, where
 from xr_mueller._math.algebra import minkowski, scaled
 from xr_mueller._math.pure_fit import fit_pure_matrix

@@ -4,11 +4,11 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller._cube.arrays import labelled_array
-from xr_mueller._cube.calling import DimsOption, Matrices, Var, nodes_with_matrices
-from xr_mueller._cube.counting import totals
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
+from xr_mueller._core.apply import DimsOption, Matrices, Var, nodes_with_matrices
+from xr_mueller._core.counts import totals
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.numpy_arrays import labelled_array
+from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
 from xr_mueller._ops.advice import Advice, advise
 from xr_mueller._ops.noise_tolerance import tolerance_of
 from xr_mueller._ops.summary import summary

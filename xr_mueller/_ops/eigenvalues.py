@@ -1,7 +1,7 @@
 """The eigenvalues of the coherency matrix."""
 
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
-from xr_mueller._cube.declare import AS_INPUT, COMPONENT, Output, operation
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._core.operation import AS_INPUT, COMPONENT, Output, operation
 from xr_mueller._engine import Lanes, Loaded, Pace
 from xr_mueller._math.algebra import scaled
 from xr_mueller._math.jacobi import descending

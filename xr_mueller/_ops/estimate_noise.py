@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.arrays import labelled_array
-from xr_mueller._cube.blockwise import blockwise
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Var, gives_array
-from xr_mueller._cube.declare import Output, register_results
-from xr_mueller._cube.dimensions import with_positions
-from xr_mueller._cube.labelled import Cube
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Var, blockwise, gives_array
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.matrix_dims import with_positions
+from xr_mueller._core.numpy_arrays import labelled_array
+from xr_mueller._core.operation import Output, register_results
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._ops.neighbours import VARYING, Compute, Neighbours, classify_triples, compute_checksums
 from xr_mueller._ops.noise_tolerance import automatic_tolerance

@@ -1,8 +1,7 @@
 """NaN in place of the matrices that are not physical."""
 
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
-from xr_mueller._cube.declare import MUELLER, operation
-from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
+from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, apply, gives_same
+from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Tolerance, operation
 from xr_mueller._engine import Blanked, Lanes, Loaded
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method, pace_of, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.bases import COHERENCY
-from xr_mueller._cube.calling import AnyArray, DimsOption, apply, converts
-from xr_mueller._cube.declare import MUELLER, Input, operation
+from xr_mueller._core.apply import AnyArray, DimsOption, apply, converts
+from xr_mueller._core.operation import MUELLER, Input, operation
+from xr_mueller._core.order import COHERENCY
 from xr_mueller._engine import Pace
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.coherency import PAULI, of_hermitian

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from xr_mueller._cube.bases import JONES
-from xr_mueller._cube.calling import AnyArray, DimsOption, apply, converts
-from xr_mueller._cube.declare import MUELLER, Input, operation
+from xr_mueller._core.apply import AnyArray, DimsOption, apply, converts
+from xr_mueller._core.operation import MUELLER, Input, operation
+from xr_mueller._core.order import JONES
 from xr_mueller._engine import Pace
 from xr_mueller._math.coherency import LEXICOGRAPHIC, of_moments
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Var, apply, gives_array
-from xr_mueller._cube.declare import MUELLER, operation
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Var, apply, gives_array
+from xr_mueller._core.operation import MUELLER, operation
 from xr_mueller._engine import Pace
 from xr_mueller._engine.kernel import working_dtype
 

@@ -3,12 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.arrays import without_names
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Var, gives_array
-from xr_mueller._cube.find import WHOLE_OR_PART, Finder, check_real, split_variables
-from xr_mueller._cube.kinds import units_of, with_units
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.probe import stand_in
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Var, gives_array
+from xr_mueller._core.cube import Cube, stand_in
+from xr_mueller._core.duck_arrays import units_of, with_units
+from xr_mueller._core.layout import WHOLE_OR_PART, Finder, check_real, split_variables
+from xr_mueller._core.numpy_arrays import without_names
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops.to_matrix import matrix_of

@@ -2,9 +2,8 @@
 
 import math
 
-from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
-from xr_mueller._cube.declare import Output, Span, operation
-from xr_mueller._cube.tolerance import DEFAULT_TOL
+from xr_mueller._core.apply import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._core.operation import DEFAULT_TOL, Output, Span, operation
 from xr_mueller._engine import Lanes, Pace, maximum, minimum, sqrt, where
 from xr_mueller._math.algebra import (
     Complex,

@@ -6,12 +6,10 @@ from typing import Any, overload
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.align import together
-from xr_mueller._cube.angles import in_degrees
-from xr_mueller._cube.applying import over_pixels
-from xr_mueller._cube.calling import AnyArray
-from xr_mueller._cube.declare import MUELLER
-from xr_mueller._cube.labelled import free_sides, matrix_array
+from xr_mueller._core.align import in_degrees, together
+from xr_mueller._core.apply import AnyArray, over_pixels
+from xr_mueller._core.cube import free_sides, matrix_array
+from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._math import optics
 

@@ -3,8 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
-from xr_mueller._cube.declare import AS_INPUT, SIDES, SIGNED, Output, Span, operation
+from xr_mueller._core.apply import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._core.operation import AS_INPUT, SIDES, SIGNED, Output, Span, operation
 from xr_mueller._engine import (
     Lanes,
     Loaded,

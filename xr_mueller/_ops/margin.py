@@ -1,7 +1,7 @@
 """How far inside or outside a matrix lies."""
 
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
-from xr_mueller._cube.declare import SIGNED, Output, operation
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._core.operation import SIGNED, Output, operation
 from xr_mueller._engine import Lanes, Loaded, Pace, minimum, when
 from xr_mueller._math.algebra import flat, rows
 from xr_mueller._math.realizability import part_of

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.applying import over_pixels
-from xr_mueller._cube.kinds import as_dask
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.tiling import Region, Tiling, whole
-from xr_mueller._cube.windows import bin_sums
+from xr_mueller._core.apply import over_pixels
+from xr_mueller._core.chunking import Region, Tiling, whole
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.duck_arrays import as_dask
+from xr_mueller._ops.averaging import bin_sums
 from xr_mueller._ops.to_matrix import matrix_of
 
 Compute = Callable[..., tuple[Any, ...]]

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.kinds import as_number, is_chunked
-from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL_VARIABLE, checked
+from xr_mueller._core.duck_arrays import as_number, is_chunked
+from xr_mueller._core.operation import DEFAULT_TOL, TOL_VARIABLE, checked
 from xr_mueller._errors import MuellerError
 
 AUTO = "auto"  # as the noise of a pipeline or a command

@@ -2,8 +2,8 @@
 
 import math
 
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
-from xr_mueller._cube.declare import MUELLER, operation
+from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, apply, gives_same
+from xr_mueller._core.operation import MUELLER, operation
 from xr_mueller._engine import Lanes, Pace, where
 
 

@@ -1,8 +1,7 @@
 """Which matrices amplify no light."""
 
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
-from xr_mueller._cube.declare import Output, operation
-from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._core.operation import DEFAULT_TOL, TESTED, Output, Tolerance, operation
 from xr_mueller._engine import Lanes, Loaded, Mask, sqrt
 from xr_mueller._math.algebra import norm2
 from xr_mueller._math.realizability import SLACK, physical

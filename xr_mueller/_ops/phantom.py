@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from xr_mueller._cube.declare import MUELLER, SIDES
-from xr_mueller._cube.labelled import axis_coordinate, free_dims
+from xr_mueller._core.cube import axis_coordinate, free_dims
+from xr_mueller._core.operation import MUELLER, SIDES
 from xr_mueller._engine.kernel import pieces
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._math import tissue

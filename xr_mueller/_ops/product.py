@@ -7,13 +7,12 @@ from typing import Any, overload
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.align import together
-from xr_mueller._cube.applying import over_pixels
-from xr_mueller._cube.arrays import labelled_array
-from xr_mueller._cube.calling import AnyArray
-from xr_mueller._cube.declare import MUELLER
-from xr_mueller._cube.kinds import plain, units_of, with_units
-from xr_mueller._cube.labelled import free_sides, matrix_array
+from xr_mueller._core.align import together
+from xr_mueller._core.apply import AnyArray, over_pixels
+from xr_mueller._core.cube import free_sides, matrix_array
+from xr_mueller._core.duck_arrays import plain, units_of, with_units
+from xr_mueller._core.numpy_arrays import labelled_array
+from xr_mueller._core.operation import MUELLER
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops.to_matrix import to_matrix

@@ -2,8 +2,8 @@
 
 import math
 
-from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
-from xr_mueller._cube.declare import Output, Span, operation
+from xr_mueller._core.apply import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._core.operation import Output, Span, operation
 from xr_mueller._engine import Lanes, Pace, maximum, minimum, sqrt, where
 from xr_mueller._math.algebra import atan2_degrees, negligible
 from xr_mueller._math.rotations import half_angle

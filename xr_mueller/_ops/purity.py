@@ -2,9 +2,8 @@
 
 import math
 
-from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
-from xr_mueller._cube.declare import Output, operation
-from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
+from xr_mueller._core.apply import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._core.operation import DEFAULT_TOL, TESTED, Output, Tolerance, operation
 from xr_mueller._engine import Lanes, Loaded, Pace, maximum, minimum, sqrt, when, where
 from xr_mueller._math.algebra import entropy, scaled
 from xr_mueller._math.jacobi import descending

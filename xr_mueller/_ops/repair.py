@@ -4,9 +4,8 @@ import math
 from itertools import accumulate
 from typing import Any, Literal, get_args
 
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, apply, gives_same
-from xr_mueller._cube.declare import MUELLER, operation
-from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
+from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, apply, gives_same
+from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Tolerance, operation
 from xr_mueller._engine import Lanes, Loaded, Mask, Pace, largest_magnitude, maximum, when, where
 from xr_mueller._math.algebra import scaled
 from xr_mueller._math.coherency import mixture

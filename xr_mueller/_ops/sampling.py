@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.labelled import Cube
+from xr_mueller._core.cube import Cube
 from xr_mueller._ops.to_matrix import matrix_of
 
 _MATRICES, _CHUNKS = 2**16, 32

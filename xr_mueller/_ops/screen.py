@@ -2,9 +2,8 @@
 
 from typing import Any, Literal
 
-from xr_mueller._cube.counting import FLAGS, VERDICTS, flag_output
-from xr_mueller._cube.declare import Output, operation
-from xr_mueller._cube.tolerance import TESTED
+from xr_mueller._core.counts import FLAGS, VERDICTS, flag_output
+from xr_mueller._core.operation import TESTED, Output, operation
 from xr_mueller._engine import Lanes, Loaded, Pace, where
 from xr_mueller._math.realizability import DEFAULT_METHOD, REPAIRED, Method, flags, pace_of, physical
 from xr_mueller._ops.filter import FILTERED

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from xr_mueller._cube.calling import DimsOption, Matrices, Out, Var, gives_same
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.windows import Windows, moving_sums
+from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, gives_same
+from xr_mueller._core.cube import Cube
 from xr_mueller._errors import MuellerError
-from xr_mueller._ops.averaging import MEAN, averaged, means
+from xr_mueller._ops.averaging import MEAN, Windows, averaged, means, moving_sums
 
 
 def _smoothed(cube: Cube, windows: Windows) -> Any:

@@ -1,9 +1,8 @@
 """Which matrices are physical, which are not, and which have no data."""
 
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
-from xr_mueller._cube.counting import VERDICTS, flag_output
-from xr_mueller._cube.declare import operation
-from xr_mueller._cube.tolerance import DEFAULT_TOL, TESTED, Tolerance
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._core.counts import VERDICTS, flag_output
+from xr_mueller._core.operation import DEFAULT_TOL, TESTED, Tolerance, operation
 from xr_mueller._engine import Lanes, Loaded
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method, flags, pace_of, physical
 from xr_mueller._ops.noise_tolerance import tolerance_of

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.applying import apply_to_cube
-from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Var, gives_dataset
-from xr_mueller._cube.counting import FIGURES, count
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.regions import Regions, groupings, regions_of
-from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
+from xr_mueller._core.apply import DatasetResult, DimsOption, Matrices, Var, apply_to_cube, gives_dataset
+from xr_mueller._core.counts import FIGURES, Regions, count, groupings, regions_of
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops.noise_tolerance import tolerance_of

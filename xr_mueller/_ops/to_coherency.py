@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
-from xr_mueller._cube.declare import AS_INPUT, Output, operation, square_axes
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._core.operation import AS_INPUT, Output, operation, square_axes
 from xr_mueller._engine import Lanes
 from xr_mueller._math.algebra import flat
 from xr_mueller._math.coherency import PAULI, moments_of

@@ -1,7 +1,7 @@
 """Radar covariance matrices from Mueller matrices."""
 
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
-from xr_mueller._cube.declare import operation
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._core.operation import operation
 from xr_mueller._engine import Lanes
 from xr_mueller._math.coherency import LEXICOGRAPHIC
 from xr_mueller._ops.to_coherency import Size, in_basis, radar_output

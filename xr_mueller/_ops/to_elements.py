@@ -2,13 +2,12 @@
 
 import xarray as xr
 
-from xr_mueller._cube.arrays import as_matrices
-from xr_mueller._cube.calling import DatasetResult, DimsOption, Matrices, Var, gives_dataset
-from xr_mueller._cube.declare import AS_INPUT, Output
-from xr_mueller._cube.kinds import units_of, with_units
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.names import NAMES
-from xr_mueller._cube.planes import in_order
+from xr_mueller._core.apply import DatasetResult, DimsOption, Matrices, Var, gives_dataset
+from xr_mueller._core.cube import Cube, in_order
+from xr_mueller._core.duck_arrays import units_of, with_units
+from xr_mueller._core.names import NAMES
+from xr_mueller._core.numpy_arrays import as_matrices
+from xr_mueller._core.operation import AS_INPUT, Output
 
 
 @gives_dataset

@@ -1,7 +1,7 @@
 """Jones matrices from Mueller matrices."""
 
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
-from xr_mueller._cube.declare import Output, operation, square_axes
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array
+from xr_mueller._core.operation import Output, operation, square_axes
 from xr_mueller._engine import Lanes, Pace, sqrt, where
 from xr_mueller._math.algebra import Complex
 from xr_mueller._math.spectrum import dominant

@@ -2,12 +2,11 @@
 
 import xarray as xr
 
-from xr_mueller._cube.arrays import as_matrices
-from xr_mueller._cube.calling import ArrayResult, DimsOption, Matrices, Var, gives_array
-from xr_mueller._cube.declare import MUELLER, SIDES
-from xr_mueller._cube.kinds import units_of, with_units
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.planes import in_order, is_split, stacked
+from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Var, gives_array
+from xr_mueller._core.cube import Cube, in_order, is_split, stacked
+from xr_mueller._core.duck_arrays import units_of, with_units
+from xr_mueller._core.numpy_arrays import as_matrices
+from xr_mueller._core.operation import MUELLER, SIDES
 from xr_mueller._engine.kernel import BY_ROWS
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_mueller._core.chunking import check_chunks
 from xr_mueller._errors import listing, warn
 from xr_mueller._ops.complete import MISFIT
 from xr_mueller._ops.estimate_noise import NOISE
@@ -22,7 +23,6 @@ from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.source import Source
 from xr_mueller._pipeline.stamps import Stamps
 from xr_mueller._pipeline.target import Target
-from xr_mueller._sources.chunking import check_chunks
 
 Planner = Callable[[xr.Dataset, Recipe, Any, Held], Plan]  # the third is the chunks
 

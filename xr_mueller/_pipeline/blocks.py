@@ -12,13 +12,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.counting import FLAGS, tally
-from xr_mueller._cube.graphs import Graph, Graphs
-from xr_mueller._cube.tiling import Region, Tiling, sizes_of
+from xr_mueller._core import chunking
+from xr_mueller._core.chunking import Region, Tiling, sizes_of
+from xr_mueller._core.counts import FLAGS, tally
+from xr_mueller._core.graphs import Graph, Graphs
 from xr_mueller._pipeline.receipts import Receipt, Receipts
 from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.staging import writing
-from xr_mueller._sources import chunking
 from xr_mueller._sources.lazy import chunk_shape
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import MUELLER, SIDES
-from xr_mueller._cube.kinds import is_chunked, plain
+from xr_mueller._core.duck_arrays import is_chunked, plain
+from xr_mueller._core.operation import MUELLER, SIDES
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import Place
 from xr_mueller._fs.patterns import Grid, grid_of

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import distributed
 
-from xr_mueller._cube.graphs import has_annotations
+from xr_mueller._core.graphs import has_annotations
 from xr_mueller._errors import MuellerError, MuellerImportError, warn
 from xr_mueller._fs.errors import explained
 from xr_mueller._version import __version__

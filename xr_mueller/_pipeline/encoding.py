@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._cube.decode import REFERENCES, UNWRITTEN, marks_unwritten, unpacked_attrs
-from xr_mueller._cube.labelled import free_name
+from xr_mueller._core.coding import REFERENCES, UNWRITTEN, marks_unwritten, unpacked_attrs
+from xr_mueller._core.cube import free_name
 from xr_mueller._errors import MuellerError
 
 Compression = Literal["lz4", "zstd", "zlib", "none"]

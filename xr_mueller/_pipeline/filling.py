@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from xr_mueller._cube.counting import FLAGS
+from xr_mueller._core.counts import FLAGS
 from xr_mueller._errors import MuellerError
 from xr_mueller._pipeline import progress
 from xr_mueller._pipeline.blocks import Block

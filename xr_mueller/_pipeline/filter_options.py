@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.kinds import is_chunked, plain, units_of, unmasked, values_of
+from xr_mueller._core.duck_arrays import is_chunked, plain, units_of, unmasked, values_of
 from xr_mueller._errors import MuellerError, check_choice, check_flag, listing
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops import additions

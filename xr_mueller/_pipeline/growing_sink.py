@@ -9,7 +9,7 @@ import zarr
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from xr_mueller._cube.decode import FORMAT_ATTR, MEANING, OPTIONS_ATTR, REFERENCES
+from xr_mueller._core.coding import FORMAT_ATTR, MEANING, OPTIONS_ATTR, REFERENCES
 from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.chunk_writer import ChunkWriter
 from xr_mueller._pipeline.encoding import strict_metadata

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_mueller._core import chunking
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._ops.estimate_noise import NOISE
 from xr_mueller._pipeline import encoding
@@ -17,7 +18,7 @@ from xr_mueller._pipeline.plan import SMALL, Plan
 from xr_mueller._pipeline.provenance import compare_options
 from xr_mueller._pipeline.recipe import STATUS, TOLERANCE
 from xr_mueller._pipeline.recoding import Coding, is_exactly
-from xr_mueller._sources import chunking, file_attributes, twins
+from xr_mueller._sources import file_attributes, twins
 from xr_mueller._sources.join import same, stated_otherwise
 from xr_mueller._sources.lazy import loaded
 

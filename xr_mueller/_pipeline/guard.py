@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from xr_mueller._cube.decode import FORMAT_ATTR
-from xr_mueller._cube.find import find_layout
+from xr_mueller._core.coding import FORMAT_ATTR
+from xr_mueller._core.layout import find_layout
 from xr_mueller._errors import MuellerError, NoMatrix
 from xr_mueller._fs import atomic
 from xr_mueller._fs.nested import unwrapped, within

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 import zarr
 
-from xr_mueller._cube.decode import FORMAT_ATTR, decode
+from xr_mueller._core.coding import FORMAT_ATTR, decode
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.grafting import settled

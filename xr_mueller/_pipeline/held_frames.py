@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.labelled import Cube
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.formatting import spelled
 from xr_mueller._errors import listing, warn
 from xr_mueller._fs.path import Place
 from xr_mueller._pipeline.held import Held, meant
@@ -21,7 +22,6 @@ from xr_mueller._pipeline.notes import Note
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.source import Source, SourceFile
-from xr_mueller._plots.words import spelled
 from xr_mueller._sources.lazy import loaded
 
 COMPARED_BYTES = 2**24  # of a file that has grown, or that the target has no note of; but at least one frame

@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 from dask import is_dask_collection
 
-from xr_mueller._cube.decode import UNWRITTEN
+from xr_mueller._core.coding import UNWRITTEN
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs import atomic
 from xr_mueller._fs.path import Place

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_mueller._core.chunking import check_chunks
+from xr_mueller._core.formatting import spelled
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._pipeline.held import Held
 from xr_mueller._pipeline.source import Source
-from xr_mueller._plots.words import spelled
 from xr_mueller._sources import twins
 from xr_mueller._sources.calendars import calendar_of
-from xr_mueller._sources.chunking import check_chunks
 from xr_mueller._sources.join import FILE, combine
 from xr_mueller._sources.lazy import chunked, preferred_chunks, uncut
 

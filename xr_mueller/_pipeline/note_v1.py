@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from xr_mueller._cube.kinds import fingerprint, is_chunked, plain
+from xr_mueller._core.duck_arrays import fingerprint, is_chunked, plain
 from xr_mueller._pipeline.camera import Camera
 from xr_mueller._pipeline.filter_options import FilterOptions
 from xr_mueller._pipeline.notes import digest_of

@@ -14,7 +14,7 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
-from xr_mueller._cube.graphs import is_tied_to_workers
+from xr_mueller._core.graphs import is_tied_to_workers
 from xr_mueller._errors import hidden
 from xr_mueller._fs.errors import RESTORE, explained
 from xr_mueller._fs.nested import unwrapped

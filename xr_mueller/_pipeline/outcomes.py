@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.counting import FIGURES
+from xr_mueller._core.counts import FIGURES
 from xr_mueller._errors import hidden, told
 from xr_mueller._ops.estimate_noise import NOISE
 from xr_mueller._pipeline.machines import Runner

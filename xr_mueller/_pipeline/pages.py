@@ -4,10 +4,10 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from math import lcm
 from typing import Any, NamedTuple, TypeAlias
 
-from xr_mueller._cube.graphs import Graph, Graphs, fused, layers_of
-from xr_mueller._cube.tiling import Region, Tiling
+from xr_mueller._core import chunking
+from xr_mueller._core.chunking import Region, Tiling
+from xr_mueller._core.graphs import Graph, Graphs, fused, layers_of
 from xr_mueller._pipeline.blocks import Block, Sweep
-from xr_mueller._sources import chunking
 from xr_mueller._sources.lazy import chunk_shape
 
 PAGE = 256  # blocks. Where that would cut a chunk of the source, up to eight times as many

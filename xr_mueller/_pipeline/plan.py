@@ -11,24 +11,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.align import aligned, labels_for
-from xr_mueller._cube.counting import figures
-from xr_mueller._cube.decode import FORMAT_ATTR
-from xr_mueller._cube.dimensions import matrix_like
-from xr_mueller._cube.find import find_layout, split_variables
-from xr_mueller._cube.graphs import is_tangled
-from xr_mueller._cube.labelled import Cube, free_name
-from xr_mueller._cube.names import MISSING
-from xr_mueller._cube.order import Variables
-from xr_mueller._cube.tiling import Tiling
-from xr_mueller._cube.tolerance import TOL, TOL_VARIABLE
+from xr_mueller._core import chunking
+from xr_mueller._core.align import aligned, labels_for
+from xr_mueller._core.chunking import Tiling
+from xr_mueller._core.coding import FORMAT_ATTR
+from xr_mueller._core.counts import figures
+from xr_mueller._core.cube import Cube, free_name
+from xr_mueller._core.graphs import is_tangled
+from xr_mueller._core.layout import find_layout, split_variables
+from xr_mueller._core.matrix_dims import matrix_like
+from xr_mueller._core.names import MISSING
+from xr_mueller._core.operation import TOL, TOL_VARIABLE
+from xr_mueller._core.order import Variables
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.blocks import Step, Sweep, block_shape
 from xr_mueller._pipeline.pages import Pages
 from xr_mueller._pipeline.receipts import Receipts
 from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS, TOLERANCE, Recipe
 from xr_mueller._pipeline.sinks import Sink
-from xr_mueller._sources import chunking
 from xr_mueller._sources.lazy import LABELS, chunked, loaded, rechunk
 from xr_mueller._sources.twins import TWIN, twin_of
 from xr_mueller._version import __version__

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xr_mueller._cube.calling import DimsOption
-from xr_mueller._cube.decode import OPTIONS_ATTR
-from xr_mueller._cube.find import find_layout
+from xr_mueller._core.apply import DimsOption
+from xr_mueller._core.coding import OPTIONS_ATTR
+from xr_mueller._core.layout import find_layout
 from xr_mueller._errors import MuellerError
 from xr_mueller._pipeline.encoding import json_value
 from xr_mueller._pipeline.filter_options import Form, is_array, to_json

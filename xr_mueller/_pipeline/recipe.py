@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.calling import apply
-from xr_mueller._cube.tolerance import DEFAULT_TOL
+from xr_mueller._core.apply import apply
+from xr_mueller._core.operation import DEFAULT_TOL
 from xr_mueller._math.realizability import Method
 from xr_mueller._ops import derive
 from xr_mueller._ops.complete import MISFIT, complete, misfit_for_tolerance

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from xarray.conventions import encode_cf_variable
 
-from xr_mueller._cube.decode import CODING
+from xr_mueller._core.coding import CODING
 from xr_mueller._pipeline.held import meant
 
 _KEYS = (*CODING, "units", "calendar", "_Encoding")

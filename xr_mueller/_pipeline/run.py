@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.counting import FLAGS, totals
-from xr_mueller._cube.declare import MUELLER
-from xr_mueller._cube.labelled import Cube
+from xr_mueller._core.counts import FLAGS, totals
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import warn
 from xr_mueller._ops.estimate_noise import NOISE, automatic
 from xr_mueller._ops.noise_tolerance import AUTO

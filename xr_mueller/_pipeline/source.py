@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import MUELLER
-from xr_mueller._cube.kinds import dequantified, in_memory, is_dask, library_of
-from xr_mueller._cube.labelled import without_pint
-from xr_mueller._cube.order import Dims
+from xr_mueller._core.chunking import AIM
+from xr_mueller._core.cube import without_pint
+from xr_mueller._core.duck_arrays import dequantified, in_memory, is_dask, library_of
+from xr_mueller._core.operation import MUELLER
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._fs.errors import explained
 from xr_mueller._fs.glob import Source as Paths
@@ -19,7 +20,6 @@ from xr_mueller._fs.path import Place, is_local
 from xr_mueller._fs.patterns import Grid, grid_of, is_pattern
 from xr_mueller._pipeline import known
 from xr_mueller._pipeline.filter_options import FilterOptions
-from xr_mueller._sources.chunking import AIM
 from xr_mueller._sources.formats import images
 from xr_mueller._sources.groups import with_inherited
 from xr_mueller._sources.hdf5_links import Survey, files_behind

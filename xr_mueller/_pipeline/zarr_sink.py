@@ -13,7 +13,7 @@ from dask import is_dask_collection
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from xr_mueller._cube.decode import UNWRITTEN
+from xr_mueller._core.coding import UNWRITTEN
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import ABSENT
 from xr_mueller._fs.path import ZARR_METADATA, Place

@@ -11,8 +11,8 @@ import importlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from xr_mueller._cube.calling import DimsOption
-from xr_mueller._cube.tolerance import DEFAULT_TOL, Tolerance
+from xr_mueller._core.apply import DimsOption
+from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
 from xr_mueller._errors import MuellerError, MuellerImportError, check_flag
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops.noise_tolerance import tolerance_of

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from xr_mueller._core.formatting import literal, units_of
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.realizability import DEFAULT_METHOD
 from xr_mueller._plots import panels
@@ -17,7 +18,6 @@ from xr_mueller._plots.panels import WORST, Curves, Images
 from xr_mueller._plots.reduce import loaded, worst
 from xr_mueller._plots.scales import DIVERGING, LEAST_SPAN, Ends, bulk, over_m00
 from xr_mueller._plots.scene import Scene
-from xr_mueller._plots.words import literal, units_of
 
 _MARK = "#ffc20a"
 _DIAGONAL = np.diag([False, True, True, True])

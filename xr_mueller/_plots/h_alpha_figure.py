@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from xr_mueller._cube.counting import summed
+from xr_mueller._core.counts import summed
 from xr_mueller._ops.from_coherency import from_coherency
 from xr_mueller._ops.h_a_alpha import h_a_alpha
 from xr_mueller._plots import panels

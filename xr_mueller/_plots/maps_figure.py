@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from xr_mueller._core.formatting import literal
 from xr_mueller._errors import MuellerError, check_choice
 from xr_mueller._plots import panels
 from xr_mueller._plots.canvas import WIDTH, figure_of, given_axes, new_figure
 from xr_mueller._plots.panels import Curves, Images
 from xr_mueller._plots.results import Results
 from xr_mueller._plots.scales import LEAST_SPAN, Ends, Scale, bulk
-from xr_mueller._plots.words import literal
 
 
 def plot_maps(results: Results, method: str, limits: Any, by: Hashable | None, ax: Any) -> Figure:

@@ -8,13 +8,13 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from xr_mueller._core.formatting import percent
 from xr_mueller._math.realizability import DEFAULT_METHOD
 from xr_mueller._plots import panels
 from xr_mueller._plots.canvas import BLUE, VERMILION, figure_of, given_axes, new_figure
 from xr_mueller._plots.reduce import EDGES, histogram, loaded
 from xr_mueller._plots.scene import Scene
 from xr_mueller._plots.status_figure import tolerance_note, tolerance_range
-from xr_mueller._plots.words import percent
 
 MARGIN = r"$\lambda_\mathrm{min}\,/\,m_{00}$"
 _ROUNDING = 1e-8  # margins below this are the rounding of float32, unless the tolerance says otherwise

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from xr_mueller._core.formatting import literal, printable
 from xr_mueller._math.realizability import Method
 from xr_mueller._ops.sampling import evenly
 from xr_mueller._plots import margin_figure, panels
@@ -20,7 +21,6 @@ from xr_mueller._plots.rulers import Ruler
 from xr_mueller._plots.scales import bulk
 from xr_mueller._plots.scene import Scene
 from xr_mueller._plots.status_figure import tolerance_range
-from xr_mueller._plots.words import literal, printable
 
 _WIDTH = 8.27  # inches: A4
 _FRAMES, _BARS = 4, 64

@@ -12,13 +12,13 @@ from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from xr_mueller._cube.axes import named_image
-from xr_mueller._cube.order import Dims
+from xr_mueller._core.axes import named_image
+from xr_mueller._core.formatting import percent
+from xr_mueller._core.order import Dims
 from xr_mueller._plots.canvas import VERDICT_COLOURS, VERMILION, line_colours
 from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.reduce import VERDICTS, steps_for
 from xr_mueller._plots.rulers import Ruler
-from xr_mueller._plots.words import percent
 
 WORST = len(VERDICTS) - 1
 KEY_ORDER = (0, WORST, 1)  # in which the severities are listed

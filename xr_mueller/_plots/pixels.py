@@ -4,12 +4,12 @@ from collections.abc import Hashable, Mapping
 
 import xarray as xr
 
-from xr_mueller._cube.axes import is_spectral, named_image
-from xr_mueller._cube.kinds import in_memory
-from xr_mueller._cube.order import Dims
+from xr_mueller._core.axes import is_spectral, named_image
+from xr_mueller._core.duck_arrays import in_memory
+from xr_mueller._core.formatting import literal, setting
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._plots.reduce import Steps
-from xr_mueller._plots.words import literal, setting
 from xr_mueller._sources.geocoding import is_crs
 from xr_mueller._sources.lazy import chunked
 

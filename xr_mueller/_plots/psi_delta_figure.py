@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from xr_mueller._cube.axes import named_image
+from xr_mueller._core.axes import named_image
 from xr_mueller._errors import MuellerError
 from xr_mueller._plots import maps_figure, panels
 from xr_mueller._plots.canvas import figure_of, given_axes, new_figure

@@ -8,7 +8,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube import counting
+from xr_mueller._core import counts as counting
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL
 from xr_mueller._options import thread_limit
 

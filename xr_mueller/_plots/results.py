@@ -6,12 +6,11 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.calling import DimsOption
-from xr_mueller._cube.declare import COMPONENT
-from xr_mueller._cube.decode import decoded
-from xr_mueller._cube.kinds import dequantified
-from xr_mueller._cube.order import Dims
-from xr_mueller._cube.tolerance import DEFAULT_TOL
+from xr_mueller._core.apply import DimsOption
+from xr_mueller._core.coding import decoded
+from xr_mueller._core.duck_arrays import dequantified
+from xr_mueller._core.operation import COMPONENT, DEFAULT_TOL
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, NoMatrix, check_choice, listing
 from xr_mueller._ops import derive, operations
 from xr_mueller._plots.drawn import one_dataset

@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib import dates, ticker
 from matplotlib.axis import Axis, XAxis
 
-from xr_mueller._cube.axes import runs_north
-from xr_mueller._plots.words import literal, spelled, units_of, with_units
+from xr_mueller._core.axes import runs_north
+from xr_mueller._core.formatting import literal, spelled, units_of, with_units
 
 _FEW = 6  # so many labels are each written out
 

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.colors import ListedColormap
 
-from xr_mueller._cube.declare import AS_INPUT, COMPONENT, Output, Span
+from xr_mueller._core.formatting import units_of
+from xr_mueller._core.operation import AS_INPUT, COMPONENT, Output, Span
 from xr_mueller._ops import operations
-from xr_mueller._plots.words import units_of
 
 LEAST_SPAN = 0.002  # of a ratio or an angle: a narrower scale would show rounding error
 # Without its darkest ends, on which neither hue nor marks can be made out.

@@ -5,12 +5,12 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller._cube.align import labels_for
-from xr_mueller._cube.arrays import labelled_array
-from xr_mueller._cube.calling import DimsOption, nodes_with_matrices
-from xr_mueller._cube.find import find_layout
-from xr_mueller._cube.labelled import without_pint
-from xr_mueller._cube.order import Dims
+from xr_mueller._core.align import labels_for
+from xr_mueller._core.apply import DimsOption, nodes_with_matrices
+from xr_mueller._core.cube import without_pint
+from xr_mueller._core.layout import find_layout
+from xr_mueller._core.numpy_arrays import labelled_array
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, check_flag, listing
 from xr_mueller._math.realizability import Method
 from xr_mueller._ops.margin import margin

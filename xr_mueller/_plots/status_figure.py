@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from xr_mueller._cube.tolerance import numbers_of
+from xr_mueller._core.operation import numbers_of
 from xr_mueller._math.realizability import Method
 from xr_mueller._plots import panels
 from xr_mueller._plots.canvas import WIDTH, figure_of, given_axes, new_figure

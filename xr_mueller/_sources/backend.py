@@ -36,7 +36,7 @@ class MuellerBackend(BackendEntrypoint):
         self, filename_or_obj: Any, *, drop_variables: Any = None, storage_options: Any = None, **options: Any
     ) -> xr.Dataset:
         # Late, since xarray imports every backend.
-        from xr_mueller._cube.unread import lazily
+        from xr_mueller._compat.xarray import lazily
         from xr_mueller._sources.opening import open_places, places_of
 
         if changed := [name for name in _DECODERS if options.pop(name, True) is not True]:

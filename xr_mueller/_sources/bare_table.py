@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube import names as elements
-from xr_mueller._cube.axes import AXES
-from xr_mueller._cube.declare import MUELLER
-from xr_mueller._cube.headings import are_foreign, parse_heading, unadorned
+from xr_mueller._core import names as elements
+from xr_mueller._core.axes import AXES
+from xr_mueller._core.names import are_foreign, parse_heading, unadorned
+from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import MuellerError, NoMatrix, listing
 from xr_mueller._sources.grid import RESERVED, SIDES, Column, from_rows, is_row_counter
 from xr_mueller._sources.options import Options

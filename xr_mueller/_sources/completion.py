@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from xr_mueller._cube.names import NAMES, terms
+from xr_mueller._core.names import NAMES, terms
 
 FILLED = "filled_elements"  # the attribute that names those that were taken from a symmetry
 

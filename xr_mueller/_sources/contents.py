@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xr_mueller._cube.decode import decode, drop_compulsory_fills
-from xr_mueller._cube.find import Finder, split_variables
-from xr_mueller._cube.names import Gaps, arrange
+from xr_mueller._core.coding import decode, drop_compulsory_fills
+from xr_mueller._core.layout import Finder, split_variables
+from xr_mueller._core.names import Gaps, arrange
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.errors import explained
 from xr_mueller._fs.path import CHECK_URL, Place

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.decode import OPTIONS_ATTR
-from xr_mueller._cube.names import MISSING
+from xr_mueller._core.coding import OPTIONS_ATTR
+from xr_mueller._core.names import MISSING
 from xr_mueller._sources.completion import FILLED
 
 _NO_LABELS = ("history", OPTIONS_ATTR, MISSING, FILLED)

@@ -8,15 +8,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import AS_INPUT, Output
-from xr_mueller._cube.decode import CALIBRATION
-from xr_mueller._cube.order import Dims, Variables
-from xr_mueller._cube.unread import Key, lazily, spans
+from xr_mueller._compat.xarray import Key, lazily, spans
+from xr_mueller._core import chunking
+from xr_mueller._core.coding import CALIBRATION
+from xr_mueller._core.operation import AS_INPUT, Output
+from xr_mueller._core.order import Dims, Variables
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._fs.glob import as_path
 from xr_mueller._fs.path import Place, at_each
 from xr_mueller._fs.patterns import Grid, grid_of
-from xr_mueller._sources import chunking, png
+from xr_mueller._sources import png
 from xr_mueller._sources.contents import unpacked
 from xr_mueller._sources.depth import DEPTH_ATTR, FLOATING_POINT, check_depths
 from xr_mueller._sources.formats import npy, tiff

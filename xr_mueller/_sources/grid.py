@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._cube.axes import AXES, SPECTRAL, unit_attrs
-from xr_mueller._cube.declare import MUELLER
+from xr_mueller._core.axes import AXES, SPECTRAL, unit_attrs
+from xr_mueller._core.operation import MUELLER
 
 SIDES = ("mueller_row", "mueller_col")
 RESERVED = (MUELLER.name, *SIDES, "mueller_status", "point")  # names that no column of a table may take

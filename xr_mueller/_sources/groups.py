@@ -6,7 +6,7 @@ from functools import cache, partial
 
 import xarray as xr
 
-from xr_mueller._cube.decode import LABELLED_REFERENCES, REFERENCES
+from xr_mueller._core.coding import LABELLED_REFERENCES, REFERENCES
 from xr_mueller._errors import MuellerError, NoMatrix, listing
 from xr_mueller._sources.lazy import close_all
 from xr_mueller._sources.reader import Groups

@@ -3,8 +3,8 @@
 import posixpath
 from typing import Any
 
-from xr_mueller._cube.axes import AXES, name_and_unit
-from xr_mueller._cube.names import terms
+from xr_mueller._core.axes import AXES, name_and_unit
+from xr_mueller._core.names import terms
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError
 from xr_mueller._fs.path import Place
 from xr_mueller._sources.radar import PLANE

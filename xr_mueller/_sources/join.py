@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._cube.decode import CODING, unpacked_attrs
-from xr_mueller._cube.dimensions import may_be_matrix
+from xr_mueller._core.coding import CODING, unpacked_attrs
+from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._sources import file_attributes, twins
 from xr_mueller._sources.calendars import calendar_of, with_one_calendar

@@ -4,12 +4,12 @@ from contextlib import suppress
 
 import xarray as xr
 
-from xr_mueller._cube.declare import MUELLER
-from xr_mueller._cube.decode import UNWRITTEN, decode, drop_compulsory_fills, unwritten_as_fill, with_labels
-from xr_mueller._cube.find import Finder, Layout, find_layout, split_variables
-from xr_mueller._cube.headings import are_foreign
-from xr_mueller._cube.labelled import free_name
-from xr_mueller._cube.order import Variables, as_elements, as_text, element_labels
+from xr_mueller._core.coding import UNWRITTEN, decode, drop_compulsory_fills, unwritten_as_fill, with_labels
+from xr_mueller._core.cube import free_name
+from xr_mueller._core.layout import Finder, Layout, find_layout, split_variables
+from xr_mueller._core.names import are_foreign
+from xr_mueller._core.operation import MUELLER
+from xr_mueller._core.order import Variables, as_elements, as_text, element_labels
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops.to_matrix import to_matrix
 from xr_mueller._sources import radar

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.dimensions import matrix_like
-from xr_mueller._cube.order import Dims
+from xr_mueller._core import chunking
+from xr_mueller._core.matrix_dims import matrix_like
+from xr_mueller._core.order import Dims
 from xr_mueller._fs.errors import RESTORE, explained
-from xr_mueller._sources import chunking, limits
+from xr_mueller._sources import limits
 from xr_mueller._sources.twins import TWIN, twin_of
 
 LABELS = 16  # values up to which a coordinate may label the matrix. It is read at once, and kept from dask

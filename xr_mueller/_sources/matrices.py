@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import MUELLER, SIDES
-from xr_mueller._cube.find import Layout
-from xr_mueller._cube.labelled import free_dims
-from xr_mueller._cube.names import MISSING, NAMES, is_edge, missing
-from xr_mueller._cube.order import Dims, element_labels
-from xr_mueller._cube.planes import row_by_row
-from xr_mueller._cube.unread import Key, lazily
+from xr_mueller._compat.xarray import Key, lazily
+from xr_mueller._core import chunking
+from xr_mueller._core.cube import free_dims, row_by_row
+from xr_mueller._core.layout import Layout
+from xr_mueller._core.names import MISSING, NAMES, is_edge, missing
+from xr_mueller._core.operation import MUELLER, SIDES
+from xr_mueller._core.order import Dims, element_labels
 from xr_mueller._engine.kernel import joined
 from xr_mueller._errors import listing, warn
-from xr_mueller._sources import chunking
 from xr_mueller._sources.completion import Completion
 from xr_mueller._sources.lazy import preferred_chunks
 from xr_mueller._sources.stored import REVERSED, UNIT, VALID

@@ -8,12 +8,12 @@ from typing import Any, Literal
 
 import xarray as xr
 
+from xr_mueller._core.chunking import check_chunks
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.glob import Source, source_paths
 from xr_mueller._fs.path import Place
 from xr_mueller._fs.patterns import is_pattern
 from xr_mueller._sources import contents, kept
-from xr_mueller._sources.chunking import check_chunks
 from xr_mueller._sources.contents import Contents
 from xr_mueller._sources.formats import detect, images, polsarpro
 from xr_mueller._sources.join import combine

@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from xr_mueller._cube.unread import Key
+from xr_mueller._compat.xarray import Key
 from xr_mueller._fs.path import Place
 from xr_mueller._sources.depth import describe_depth
 from xr_mueller._sources.reader import optional

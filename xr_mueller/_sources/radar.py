@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.find import Finder
-from xr_mueller._cube.order import Variables, labels_along
+from xr_mueller._core.layout import Finder
+from xr_mueller._core.order import Variables, labels_along
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._ops.from_coherency import from_coherency
 from xr_mueller._ops.from_covariance import from_covariance

@@ -10,9 +10,9 @@ from typing import Any, BinaryIO
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.decode import CALIBRATION, COMPULSORY_FILL
-from xr_mueller._cube.dimensions import Unnamed
-from xr_mueller._cube.unread import Key, Stored, lazily, spans
+from xr_mueller._compat.xarray import Key, Stored, lazily, spans
+from xr_mueller._core.coding import CALIBRATION, COMPULSORY_FILL
+from xr_mueller._core.matrix_dims import Unnamed
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.errors import explained
 from xr_mueller._fs.path import Place

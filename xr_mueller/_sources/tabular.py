@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube import names as elements
-from xr_mueller._cube.axes import AXES, known_unit
-from xr_mueller._cube.headings import parse_heading
-from xr_mueller._cube.names import FEW, SEVERAL
+from xr_mueller._core import names as elements
+from xr_mueller._core.axes import AXES, known_unit
+from xr_mueller._core.names import FEW, SEVERAL, parse_heading
 from xr_mueller._errors import NoMatrix, warn
 from xr_mueller._sources.bare_table import read_bare_table
 from xr_mueller._sources.completion import SCATTERING

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mueller._cube.unread import Key, Stored, spans
+from xr_mueller._compat.xarray import Key, Stored, spans
 from xr_mueller._errors import MuellerImportError, is_count
 from xr_mueller._fs.path import Place
 from xr_mueller._sources import limits

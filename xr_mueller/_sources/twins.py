@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.decode import MEANING
+from xr_mueller._core.coding import MEANING
 from xr_mueller._errors import MuellerError
 
 TWIN = "xr_mueller_stored"  # the key in a variable's encoding

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.axes import AXES, is_pixel_name, known_unit, unit_attrs
-from xr_mueller._cube.decode import decoded
-from xr_mueller._cube.dimensions import Unnamed
-from xr_mueller._cube.find import Finder
-from xr_mueller._cube.headings import parse_heading
-from xr_mueller._cube.labelled import free_name
-from xr_mueller._cube.names import FEW
-from xr_mueller._cube.order import Dims, as_elements, as_text
+from xr_mueller._core.axes import AXES, is_pixel_name, known_unit, unit_attrs
+from xr_mueller._core.coding import decoded
+from xr_mueller._core.cube import free_name
+from xr_mueller._core.layout import Finder
+from xr_mueller._core.matrix_dims import Unnamed
+from xr_mueller._core.names import FEW, parse_heading
+from xr_mueller._core.order import Dims, as_elements, as_text
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._sources import limits
 from xr_mueller._sources.options import Options

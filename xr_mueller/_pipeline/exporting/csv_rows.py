@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xr_mueller._cube.tiling import Tiling, sizes_of, whole
+from xr_mueller._core import chunking
+from xr_mueller._core.chunking import Tiling, sizes_of, whole
 from xr_mueller._errors import warn
 from xr_mueller._pipeline.exporting import csv_times
 from xr_mueller._pipeline.exporting.csv_times import Precision
 from xr_mueller._pipeline.exporting.quantities import Quantities
-from xr_mueller._sources import chunking
 
 _CELLS = 2**17  # that are text at one time
 _SHEET_ROWS = 2**20

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._cube.axes import is_pixel_name
-from xr_mueller._cube.find import Layout, find_layout
-from xr_mueller._cube.graphs import Graphs
-from xr_mueller._cube.labelled import free_name
-from xr_mueller._cube.names import NAMES
-from xr_mueller._cube.tiling import Region, Tiling, sizes_of, whole
+from xr_mueller._core import chunking
+from xr_mueller._core.axes import is_pixel_name
+from xr_mueller._core.chunking import Region, Tiling, sizes_of, whole
+from xr_mueller._core.cube import free_name
+from xr_mueller._core.graphs import Graphs
+from xr_mueller._core.layout import Layout, find_layout
+from xr_mueller._core.names import NAMES
 from xr_mueller._errors import MuellerError, NoMatrix, listing, warn
 from xr_mueller._ops.to_elements import to_elements
 from xr_mueller._pipeline import encoding
-from xr_mueller._sources import chunking
 from xr_mueller._sources.geocoding import is_crs
 from xr_mueller._sources.lazy import LABELS, chunk_shape, chunked, loaded
 

@@ -14,12 +14,12 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from xr_mueller._cube.axes import is_time, named_image
-from xr_mueller._cube.tiling import Region
+from xr_mueller._core.axes import is_time, named_image
+from xr_mueller._core.chunking import Region
+from xr_mueller._core.formatting import printable, setting, units_of
 from xr_mueller._errors import MuellerError, listing, warn
 from xr_mueller._pipeline.exporting.map_tags import axis_of, map_tags
 from xr_mueller._pipeline.exporting.quantities import Quantities
-from xr_mueller._plots.words import printable, setting, units_of
 from xr_mueller._sources import limits
 from xr_mueller._sources.lazy import loaded
 from xr_mueller._sources.reader import optional

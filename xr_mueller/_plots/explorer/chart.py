@@ -7,12 +7,12 @@ from typing import Any
 from bokeh import events, models
 from bokeh.plotting import figure
 
-from xr_mueller._cube.order import Dims
+from xr_mueller._core.formatting import shortened, spelled
+from xr_mueller._core.order import Dims
 from xr_mueller._plots.explorer.survey import Picture
 from xr_mueller._plots.explorer.tiles import Place, Window
 from xr_mueller._plots.panels import WORST
 from xr_mueller._plots.rulers import Ruler
-from xr_mueller._plots.words import shortened, spelled
 
 # By severity. No scale of values has these colours.
 MARKS = ("#00000000", "#00c8ff", "#ff00b4")

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from bokeh import models
 
+from xr_mueller._core.formatting import with_units
 from xr_mueller._plots.canvas import BLUE
 from xr_mueller._plots.explorer.chart import MARKS, Chart, Point, bounded, label_axis
 from xr_mueller._plots.explorer.menu import menu
@@ -14,7 +15,6 @@ from xr_mueller._plots.explorer.tiles import Place, Window
 from xr_mueller._plots.panels import broken, dotted
 from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.rulers import Ruler
-from xr_mueller._plots.words import with_units
 
 _POINTS = 5000
 

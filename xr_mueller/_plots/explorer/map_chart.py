@@ -6,7 +6,8 @@ import matplotlib as mpl
 import numpy as np
 from bokeh import models
 
-from xr_mueller._cube.order import Dims
+from xr_mueller._core.formatting import with_units
+from xr_mueller._core.order import Dims
 from xr_mueller._plots.explorer.chart import MARKS, Chart, Point, bounded, label_axis
 from xr_mueller._plots.explorer.menu import M00, menu
 from xr_mueller._plots.explorer.survey import Picture
@@ -14,7 +15,6 @@ from xr_mueller._plots.explorer.tiles import Place, Window
 from xr_mueller._plots.panels import LONE, WORST, Images
 from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.scales import DIVERGING, bulk
-from xr_mueller._plots.words import with_units
 
 _HEIGHT = 420
 _MARK = 3  # dots of the screen along a side of the least mark

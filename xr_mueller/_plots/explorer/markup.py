@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from xr_mueller._core.formatting import percent, shortened
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL
 from xr_mueller._plots.explorer.chart import MARKS
 from xr_mueller._plots.explorer.closeup import Closeup
@@ -14,7 +15,6 @@ from xr_mueller._plots.explorer.survey import Picture
 from xr_mueller._plots.panels import KEY_ORDER, WORST
 from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.reduce import VERDICTS
-from xr_mueller._plots.words import percent, shortened
 
 STYLE = """
 :host { font-size: 13px; line-height: 1.35; overflow-wrap: anywhere }

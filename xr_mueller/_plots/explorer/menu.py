@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mueller._cube.declare import SIGNED, Operation
+from xr_mueller._core.operation import SIGNED, Operation
 from xr_mueller._ops import additions, derive
 from xr_mueller._ops.eigenvalues import eigenvalues
 from xr_mueller._ops.margin import MARGIN, margin

@@ -5,11 +5,11 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from xr_mueller._core.formatting import source_name
 from xr_mueller._errors import STARS, hidden
 from xr_mueller._math.realizability import DEFAULT_METHOD
 from xr_mueller._ops.noise_tolerance import AUTO
 from xr_mueller._plots.explorer.subject import GIVEN, Judgement
-from xr_mueller._plots.words import source_name
 
 _TARGET = "clean.zarr"
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xr_mueller._cube.align import aligned
-from xr_mueller._cube.axes import is_time, named_image
-from xr_mueller._cube.calling import DimsOption
-from xr_mueller._cube.labelled import Cube
-from xr_mueller._cube.order import Dims
-from xr_mueller._cube.tolerance import DEFAULT_TOL, TOL, numbers_of
+from xr_mueller._core.align import aligned
+from xr_mueller._core.apply import DimsOption
+from xr_mueller._core.axes import is_time, named_image
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.operation import DEFAULT_TOL, TOL, numbers_of
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, check_choice, check_flag, listing
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops.complete import MISFIT, misfit_for_tolerance

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mueller._cube.counting import tally
-from xr_mueller._cube.graphs import cells_met
+from xr_mueller._core.counts import tally
+from xr_mueller._core.graphs import cells_met
 from xr_mueller._errors import told
 from xr_mueller._ops.status import status
 from xr_mueller._options import thread_limit

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.axes import unit_attrs
-from xr_mueller._cube.decode import MEANING, UNWRITTEN
-from xr_mueller._cube.names import FEW
-from xr_mueller._cube.unread import Key
+from xr_mueller._compat.xarray import Key
+from xr_mueller._core.axes import unit_attrs
+from xr_mueller._core.coding import MEANING, UNWRITTEN
+from xr_mueller._core.names import FEW
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import Place
 from xr_mueller._gc import no_collection

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube import names as elements
-from xr_mueller._cube.unread import Key
+from xr_mueller._compat.xarray import Key
+from xr_mueller._core import names as elements
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import Place
 from xr_mueller._sources.depth import check_element_depths

@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.decode import UNWRITTEN
-from xr_mueller._cube.unread import Key, lazily
+from xr_mueller._compat.xarray import Key, lazily
+from xr_mueller._core.coding import UNWRITTEN
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import CLASSIC_MAGIC, Place
 from xr_mueller._sources import limits

@@ -6,8 +6,8 @@ from posixpath import basename, dirname
 
 import xarray as xr
 
-from xr_mueller._cube.axes import name_and_unit
-from xr_mueller._cube.order import as_text
+from xr_mueller._core.axes import name_and_unit
+from xr_mueller._core.order import as_text
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._fs.path import Place
 from xr_mueller._sources.formats import hdf5

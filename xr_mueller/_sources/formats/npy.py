@@ -6,7 +6,7 @@ from typing import IO, NamedTuple
 import numpy as np
 from numpy.lib import format as npy
 
-from xr_mueller._cube.unread import Stored
+from xr_mueller._compat.xarray import Stored
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import Place
 from xr_mueller._sources.options import Options

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xr_mueller._cube.unread import Key, Stored
+from xr_mueller._compat.xarray import Key, Stored
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import Place
 from xr_mueller._sources.formats.npy import Header, read_header

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import MUELLER
+from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import Place
 from xr_mueller._sources.grid import SIDES

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.names import SEVERAL, parse
+from xr_mueller._core.names import SEVERAL, parse
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, listing
 from xr_mueller._fs.path import Place
 from xr_mueller._sources import envi, radar

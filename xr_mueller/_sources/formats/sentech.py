@@ -4,8 +4,8 @@ import re
 
 import xarray as xr
 
-from xr_mueller._cube.axes import unit_attrs
-from xr_mueller._cube.declare import MUELLER
+from xr_mueller._core.axes import unit_attrs
+from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import Place
 from xr_mueller._sources.grid import SIDES

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.decode import CALIBRATION
-from xr_mueller._cube.headings import are_foreign
-from xr_mueller._cube.order import as_elements
+from xr_mueller._core.coding import CALIBRATION
+from xr_mueller._core.names import are_foreign
+from xr_mueller._core.order import as_elements
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import Place
 from xr_mueller._sources import tiff_tags

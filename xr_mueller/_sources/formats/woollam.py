@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from xr_mueller._cube.axes import known_unit, name_and_unit
+from xr_mueller._core.axes import known_unit, name_and_unit
 from xr_mueller._errors import NoMatrix
 from xr_mueller._fs.path import Place
 from xr_mueller._sources.grid import Column, from_rows

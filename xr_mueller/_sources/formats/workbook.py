@@ -10,7 +10,7 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller._cube.names import families, is_meant
+from xr_mueller._core.names import families, is_meant
 from xr_mueller._errors import MuellerError, NoMatrix, listing, warn
 from xr_mueller._fs.path import Place
 from xr_mueller._sources import limits, tabular

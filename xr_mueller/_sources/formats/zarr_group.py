@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.decode import COMPULSORY_FILL, MEANING, UNWRITTEN
-from xr_mueller._cube.dimensions import may_be_matrix
-from xr_mueller._cube.unread import Key
+from xr_mueller._compat.xarray import Key
+from xr_mueller._core.coding import COMPULSORY_FILL, MEANING, UNWRITTEN
+from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, warn
 from xr_mueller._fs.errors import may_pass, must_propagate
 from xr_mueller._fs.path import Place

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from xr_mueller._cube.names import SEVERAL
+from xr_mueller._core.names import SEVERAL
 from xr_mueller._errors import warn
 from xr_mueller._sources.text import dialect
 from xr_mueller._sources.text.lines import Line, Text

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mueller._cube.unread import Key
+from xr_mueller._compat.xarray import Key
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.stored import check_sizes
 from xr_mueller._sources.text import dialect

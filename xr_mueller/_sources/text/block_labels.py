@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mueller._cube.axes import AXES, known_unit, name_and_unit
+from xr_mueller._core.axes import AXES, known_unit, name_and_unit
 from xr_mueller._errors import warn
 from xr_mueller._sources.grid import Column
 from xr_mueller._sources.text.lines import Line, Text

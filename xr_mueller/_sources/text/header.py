@@ -4,9 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from xr_mueller._cube import names as elements
-from xr_mueller._cube.headings import unadorned
-from xr_mueller._cube.names import FEW, SEVERAL
+from xr_mueller._core import names as elements
+from xr_mueller._core.names import FEW, SEVERAL, unadorned
 from xr_mueller._sources.options import Options
 from xr_mueller._sources.text import dialect
 from xr_mueller._sources.text.lines import Line, Text

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from xr_mueller._cube.names import FEW, families, terms
+from xr_mueller._core.names import FEW, families, terms
 from xr_mueller._errors import warn
 from xr_mueller._sources.grid import Column
 from xr_mueller._sources.options import Options

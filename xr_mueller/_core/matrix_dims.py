@@ -5,10 +5,10 @@ from enum import IntEnum
 from itertools import combinations, starmap
 from typing import Any
 
-from xr_mueller._cube import names as elements
-from xr_mueller._cube.axes import FLAT, is_pixel_name, partners, row_first, words
-from xr_mueller._cube.declare import Input
-from xr_mueller._cube.order import Dims, Sizes, Variables, element_labels
+from xr_mueller._core import names as elements
+from xr_mueller._core.axes import FLAT, is_pixel_name, partners, row_first, words
+from xr_mueller._core.operation import Input
+from xr_mueller._core.order import Dims, Sizes, Variables, element_labels
 from xr_mueller._errors import MuellerError, NoMatrix, listing
 
 

@@ -1,16 +1,16 @@
 """The matrices that were found in an xarray object, and how results inherit its labels."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+import math
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import MUELLER, SIDES, Axis, Output
-from xr_mueller._cube.decode import CODING, decoded, is_from_file, unpacked_attrs
-from xr_mueller._cube.find import Finder, Layout, split_variables
-from xr_mueller._cube.kinds import (
+from xr_mueller._core.axes import FLAT, is_pixel_name, partners, words
+from xr_mueller._core.coding import CODING, RANGES, decoded, is_from_file, unpacked_attrs
+from xr_mueller._core.duck_arrays import (
     common_units,
     dequantified,
     is_chunked,
@@ -18,9 +18,57 @@ from xr_mueller._cube.kinds import (
     unwrapped,
     with_units,
 )
-from xr_mueller._cube.order import Dims
-from xr_mueller._cube.probe import stand_in
-from xr_mueller._cube.validity import RANGES
+from xr_mueller._core.layout import Finder, Layout, as_dims, split_variables
+from xr_mueller._core.matrix_dims import with_positions
+from xr_mueller._core.operation import MATRIX, MUELLER, SIDES, Axis, Input, Output
+from xr_mueller._core.order import Dims, Order
+from xr_mueller._engine.kernel import BY_COLUMNS, BY_ROWS, working_dtype
+from xr_mueller._errors import MuellerError, listing
+
+# ---
+# `xr.map_blocks` learns what a function gives by calling it with every dimension empty, those of the matrix too.
+
+
+def stand_in(obj: Any, dims: Any, wanted: Input = MATRIX) -> Any:
+    """For such a probe, zeros in which the matrix has its size again. Any other object stays as it is."""
+    if any((sizes := obj.sizes).values()) or not sizes or not wanted.rank:
+        return obj
+    data, coords = split_variables(obj)
+    core = [size or 1 for size in wanted.shapes[0]]
+    grown: dict[Any, int] = {}
+    for own in {variable.dims for variable in data.values()}:
+        for group in [with_positions(as_dims(dims), own)] if dims is not None else _by_names(own):
+            grown |= dict(zip(group, core if len(group) == len(core) else [int(np.prod(core))], strict=False))
+    if not grown and len(data) == 1:
+        raise MuellerError(
+            f"Every dimension is empty, as when map_blocks tries a function, and the names {listing(sizes)} "
+            "do not tell which hold the matrix. Name them with dims=, or give map_blocks a template."
+        )
+
+    def filled(name: Any, old: xr.Variable) -> xr.Variable:
+        shape = [grown.get(dim, 0) for dim in old.dims]
+        values = np.arange(*shape) if old.dims == (name,) else np.zeros_like(old.data, shape=shape)
+        return xr.Variable(old.dims, values, old.attrs, old.encoding) if any(shape) else old
+
+    data, coords = ({name: filled(name, old) for name, old in part.items()} for part in (data, coords))
+    if isinstance(obj, xr.DataArray):
+        return xr.DataArray(data[obj.name], coords, name=obj.name)
+    return xr.Dataset(data, coords, obj.attrs)
+
+
+def _by_names(dims: Dims) -> list[Dims]:
+    """Those that say so, or else the one or two that are no dimensions of pixels."""
+    named: list[Dims] = [(a, b) for a in dims for b in dims if partners(a, b)]
+    named += [
+        (dim,) for dim in dims if not FLAT.isdisjoint(words(dim)) and not any(dim in pair for pair in named)
+    ]
+    others = tuple(dim for dim in dims if not is_pixel_name(dim))
+    return named or [others] * (len(others) in (1, 2))
+
+
+# ---
+# The matrices that were found in an xarray object, and how results inherit its labels.
+
 
 NewDims = dict[Axis, str]
 Result = tuple[Dims, Any]
@@ -202,3 +250,74 @@ class Cube:
             target.attrs = attrs
             target.encoding = {k: v for k, v in old.encoding.items() if k == "grid_mapping"}
         return obj
+
+
+# ---
+# The sixteen elements of a cube as separate variables, and back.
+
+
+def planes(cube: Cube) -> list[xr.Variable]:
+    """One variable for each stored element, in the stored order. They are views, or lazy."""
+    layout = cube.layout
+    if not layout.matrix_dims:
+        return bounded(cube.variables) if cube.lazy else cube.variables
+    (variable,) = cube.variables
+    places = np.ndindex(*(variable.sizes[dim] for dim in layout.matrix_dims))
+    return bounded([variable.isel(dict(zip(layout.matrix_dims, place, strict=True))) for place in places])
+
+
+def in_order(cube: Cube) -> list[xr.Variable]:
+    """m00 to m33, all with the same dimensions."""
+    stored = planes(cube)
+    sizes = {dim: size for plane in stored for dim, size in plane.sizes.items()}
+    full = [plane.set_dims({dim: sizes[dim] for dim in cube.layout.pixel_dims}) for plane in stored]
+    absent: Any = [xr.ones_like, lambda like: xr.full_like(like, np.nan, working_dtype([like.dtype]))]
+    return [absent[k > 0](full[0]) if at is None else full[at] for k, at in enumerate(cube.layout.order)]
+
+
+def stacked(elements: Sequence[xr.Variable], dims: Dims) -> xr.Variable:
+    """Variables of one shape, along one new leading dimension, or row by row along two."""
+    data: Any = [element.data for element in elements]
+    if len(dims) == 2:
+        data = [np.stack(data[k : k + 4]) for k in range(0, 16, 4)]
+    return xr.Variable((*dims, *elements[0].dims), np.stack(data))
+
+
+def row_by_row(stored: list[np.ndarray], order: Order, axes: int, dtype: Any) -> list[Any]:
+    """Views of the elements: one of shape (..., 4, 4) if strides can express their order, or else sixteen.
+
+    They are in the last `axes` axes of one array, or in an array each. Without a `dtype`, an absent one is None.
+    """
+    if axes:
+        (array,) = stored
+        if order in (BY_ROWS, BY_COLUMNS):
+            square = array if axes == 2 else array.reshape(*array.shape[:-1], 4, 4)
+            return [square if order == BY_ROWS else square.swapaxes(-1, -2)]
+        stored = [array[(..., *place)] for place in np.ndindex(array.shape[-axes:])]
+    one, nan = (np.array(1, dtype), np.array(np.nan, dtype)) if dtype is not None else (None, None)
+    return [(nan if k else one) if place is None else stored[place] for k, place in enumerate(order)]
+
+
+def is_split(cube: Cube) -> bool:
+    """Whether the elements of one variable's matrices lie in different chunks."""
+    variable = cube.variables[0]
+    return cube.lazy and any(len(variable.chunksizes[dim]) > 1 for dim in cube.layout.matrix_dims)
+
+
+def bounded(elements: list[xr.Variable]) -> list[xr.Variable]:
+    """Cut lazy planes, if a task that takes one chunk of each would pass dask's limit on a chunk."""
+    model = elements[-1]
+    if model.chunks is None:
+        return elements
+    import dask
+
+    limit = dask.utils.parse_bytes(dask.config.get("array.chunk-size"))
+    chunks = {dim: max(sizes) for dim, sizes in model.chunksizes.items()}
+    cut: dict[Any, int] = {}
+    for dim, size in chunks.items():
+        parts = math.ceil(len(elements) * model.dtype.itemsize * math.prod((chunks | cut).values()) / limit)
+        if parts > 1:
+            # Equal parts keep the chunks regular, which Zarr needs, and within the old ones.
+            parts = next((n for n in range(parts, 2 * parts) if size % n == 0), parts)
+            cut[dim] = max(1, size // parts)
+    return [e.chunk({dim: cut[dim] for dim in e.dims if dim in cut}) for e in elements] if cut else elements

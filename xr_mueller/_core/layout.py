@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xr_mueller._cube import dimensions
-from xr_mueller._cube import names as elements
-from xr_mueller._cube.axes import is_pixel_name
-from xr_mueller._cube.declare import MATRIX, MUELLER, RESULTS, Input
-from xr_mueller._cube.dimensions import Evidence, Unnamed, candidates, strongest
-from xr_mueller._cube.headings import are_foreign
-from xr_mueller._cube.names import SEVERAL, Gaps
-from xr_mueller._cube.order import Dims, Order, Variables, may_label_side, order_of
+from xr_mueller._core import matrix_dims as dimensions
+from xr_mueller._core import names as elements
+from xr_mueller._core.axes import is_pixel_name
+from xr_mueller._core.matrix_dims import Evidence, Unnamed, candidates, strongest
+from xr_mueller._core.names import SEVERAL, Gaps, are_foreign
+from xr_mueller._core.operation import MATRIX, MUELLER, RESULTS, Input
+from xr_mueller._core.order import Dims, Order, Variables, may_label_side, order_of
 from xr_mueller._errors import MuellerError, NoMatrix, listing
 
 Names = tuple[Any, ...]

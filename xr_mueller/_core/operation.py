@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
+import xarray as xr
 
-from xr_mueller._cube.bases import Basis
-from xr_mueller._cube.kinds import require_unscaled
+from xr_mueller._core.duck_arrays import as_number, require_unscaled, unmasked
+from xr_mueller._core.order import Basis
 from xr_mueller._engine.kernel import Axes, Form, Kernel, Pace
-from xr_mueller._errors import check_choice, check_flag
+from xr_mueller._errors import MuellerError, check_choice, check_flag
+
+# ---
+# How an operation is declared: its inputs, its options and its outputs, around its formula.
+
 
 AS_INPUT = None  # the units of the first input
 
@@ -195,3 +202,41 @@ def operation(
     The formula takes a value for each input, and returns that of the output, or a list of them: see `Kernel`.
     """
     return lambda formula: Operation(formula, inputs, outputs, pace)
+
+
+# ---
+# The tolerance, as an input of operations.
+
+
+DEFAULT_TOL = 1e-6
+Tolerance = float | np.ndarray | xr.DataArray
+
+
+def checked(value: Any, name: str = "tol") -> Any:
+    """A number or a numpy array of them, finite and not negative. In an array, NaN stands for no data."""
+    if type(value) is float and 0 <= value < math.inf:
+        return value
+    value = as_number(value, name)
+    values = unmasked(float(value) if isinstance(value, Real) and not isinstance(value, bool) else value)
+    if values.dtype.kind not in "iuf":
+        raise MuellerError(f"{name} is {value!r:.60}. Give a number, or a DataArray of numbers.")
+    if values.size and not (values.min() >= 0 and values.max() < math.inf):
+        bad = values[(values < 0) | (values == math.inf) | isinstance(value, Real)]
+        if bad.size:
+            raise MuellerError(
+                f"{name} {'holds' if values.ndim else 'is'} {bad.flat[0]}. "
+                "It is relative to m00: give finite numbers from 0 up."
+            )
+    return values if values.ndim else float(values)
+
+
+def numbers_of(tol: Any) -> Any:
+    """Without labels or units; lazy, if it is."""
+    return as_number(tol.data if isinstance(tol, xr.DataArray) else tol, "tol")
+
+
+TOL = Input("tol", dtype="float64", check=checked)
+TESTED = (MATRIX, TOL)
+"""The inputs of an operation that tests the matrices."""
+TOL_VARIABLE = Output("tol", "tolerance on the smallest eigenvalue over m00")
+register_results(TOL_VARIABLE)

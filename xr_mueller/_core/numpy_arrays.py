@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.declare import MATRIX, MUELLER, Input, Job, Operation
-from xr_mueller._cube.find import check_real
-from xr_mueller._cube.kinds import (
+from xr_mueller._core.duck_arrays import (
     check_runnable,
     is_chunked,
     is_dask,
@@ -19,6 +17,8 @@ from xr_mueller._cube.kinds import (
     unmasked,
     with_units,
 )
+from xr_mueller._core.layout import check_real
+from xr_mueller._core.operation import MATRIX, MUELLER, Input, Job, Operation
 from xr_mueller._engine.kernel import Axes, dtype_of, working_dtype
 from xr_mueller._engine.runner import run
 from xr_mueller._errors import MuellerError, listing

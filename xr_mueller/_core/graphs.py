@@ -13,9 +13,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xr_mueller._cube.kinds import unmasked
-from xr_mueller._cube.order import Sizes
-from xr_mueller._cube.tiling import Region
+from xr_mueller._core.chunking import Region
+from xr_mueller._core.duck_arrays import unmasked
+from xr_mueller._core.order import Sizes
 
 Graph: TypeAlias = dict[Any, Any]
 
