@@ -10,36 +10,33 @@ import xarray as xr
 from xr_mueller._core.apply import DimsOption, Var
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
-from xr_mueller._ops.advice import Advice
-from xr_mueller._ops.averaging import joined_windows
-from xr_mueller._ops.cloude import cloude
-from xr_mueller._ops.coarsen import coarsen
-from xr_mueller._ops.coherency import coherency
-from xr_mueller._ops.complete import MISFIT, complete
-from xr_mueller._ops.diagnose import diagnose
-from xr_mueller._ops.differential import differential
-from xr_mueller._ops.eigenvalues import eigenvalues
-from xr_mueller._ops.estimate_noise import estimate_noise
-from xr_mueller._ops.filter import filter
-from xr_mueller._ops.from_partial import from_partial
-from xr_mueller._ops.h_a_alpha import h_a_alpha
+from xr_mueller._ops.conversions import (
+    Size,
+    coherency,
+    normalize,
+    to_coherency,
+    to_covariance,
+    to_elements,
+    to_jones,
+    to_matrix,
+)
+from xr_mueller._ops.decompositions import cloude, differential, eigenvalues, h_a_alpha, psi_delta, purity
+from xr_mueller._ops.diagnose import Advice, diagnose
 from xr_mueller._ops.lu_chipman import lu_chipman
-from xr_mueller._ops.margin import margin
-from xr_mueller._ops.normalize import normalize
-from xr_mueller._ops.passive_mask import passive_mask
-from xr_mueller._ops.physical_mask import physical_mask
-from xr_mueller._ops.psi_delta import psi_delta
-from xr_mueller._ops.purity import purity
+from xr_mueller._ops.noise import estimate_noise
+from xr_mueller._ops.partial import MISFIT, complete, from_partial
+from xr_mueller._ops.realizability import (
+    By,
+    filter,
+    margin,
+    passive_mask,
+    physical_mask,
+    status,
+    stokes_mask,
+    summary,
+)
 from xr_mueller._ops.repair import Repair, repair
-from xr_mueller._ops.smooth import smooth
-from xr_mueller._ops.status import status
-from xr_mueller._ops.stokes_mask import stokes_mask
-from xr_mueller._ops.summary import By, summary
-from xr_mueller._ops.to_coherency import Size, to_coherency
-from xr_mueller._ops.to_covariance import to_covariance
-from xr_mueller._ops.to_elements import to_elements
-from xr_mueller._ops.to_jones import to_jones
-from xr_mueller._ops.to_matrix import to_matrix
+from xr_mueller._ops.rolling import coarsen, joined_windows, smooth
 from xr_mueller._plots import Plots
 from xr_mueller._plots.explorer import explorer
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 import xr_mueller
 from xr_mueller._core.cube import Cube
-from xr_mueller._ops import sampling
+from xr_mueller._ops import diagnose
 
 
 def pure(noise, count=4000):
@@ -100,7 +100,7 @@ def test_the_sample_is_small_and_spans_the_cube(side):
     shape, chunks = (10, 3, side, side), (5, 1, 500, 500)
     wavelength = da.arange(3.0, chunks=1)[:, None, None, None, None]
     values = da.zeros((*shape, 4, 4), chunks=(*chunks, 4, 4)) + wavelength
-    parts = sampling.sample_matrices(Cube(xr.DataArray(values, dims=("t", "w", "y", "x", "i", "j"))))
+    parts = diagnose.sample_matrices(Cube(xr.DataArray(values, dims=("t", "w", "y", "x", "i", "j"))))
     assert sum(part.npartitions for part in parts) <= 32
     assert 2**12 < sum(part.size // 16 for part in parts) <= 2**16
     if side == 40:

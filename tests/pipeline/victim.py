@@ -19,7 +19,7 @@ import zarr  # noqa: F401
 from tests.pipeline.checks import FRAMES, watch
 from xr_mueller import MuellerError
 from xr_mueller._core.apply import apply
-from xr_mueller._ops.screen import screen
+from xr_mueller._ops.repair import screen
 from xr_mueller._pipeline.api import filter_store
 
 INTERRUPTED, REFUSED, KILLED = 130, 2, -9

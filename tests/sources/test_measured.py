@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from tests.sources.files import detect_format
 from xr_mueller import open_mueller
-from xr_mueller._ops.summary import summary
+from xr_mueller._ops.realizability import summary
 
 FORMATS = {
     **dict.fromkeys(["imaging.nc", "radar.nc", "wafer.nc"], "netcdf"),

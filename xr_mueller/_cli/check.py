@@ -20,11 +20,10 @@ from xr_mueller._core.layout import find_layout
 from xr_mueller._core.names import MISSING
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._fs.glob import each_path
-from xr_mueller._ops.advice import advise
-from xr_mueller._ops.complete import complete, misfit_for_tolerance
-from xr_mueller._ops.estimate_noise import automatic
-from xr_mueller._ops.noise_tolerance import AUTO
-from xr_mueller._ops.summary import summary
+from xr_mueller._ops.diagnose import advise
+from xr_mueller._ops.noise import AUTO, automatic
+from xr_mueller._ops.partial import complete, misfit_for_tolerance
+from xr_mueller._ops.realizability import summary
 from xr_mueller._pipeline.machines import Runner, compute
 from xr_mueller._pipeline.outcomes import attempts
 from xr_mueller._plots import require_matplotlib

@@ -12,7 +12,7 @@ import xarray as xr
 from xr_mueller._core.counts import FIGURES
 from xr_mueller._core.formatting import percent, printable, spelled, with_units
 from xr_mueller._math.realizability import DEFAULT_METHOD
-from xr_mueller._ops.noise_tolerance import AUTO
+from xr_mueller._ops.noise import AUTO
 
 _COUNTS = ("total", "physical", "nonphysical", "no_data")
 _HEADS = [*(name.replace("_", " ") for name in _COUNTS), "failing"]

@@ -15,9 +15,8 @@ from xr_mueller._core.counts import totals
 from xr_mueller._core.formatting import printable, source_name
 from xr_mueller._core.operation import DEFAULT_TOL
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, hidden
-from xr_mueller._ops import advice
-from xr_mueller._ops.estimate_noise import NOISE
-from xr_mueller._ops.noise_tolerance import automatic_tolerance, tolerance_or_auto
+from xr_mueller._ops import diagnose
+from xr_mueller._ops.noise import NOISE, automatic_tolerance, tolerance_or_auto
 from xr_mueller._ops.phantom import phantom
 from xr_mueller._pipeline.api import convert_store, filter_store
 from xr_mueller._pipeline.each import Batch
@@ -41,7 +40,7 @@ def filter(options: Namespace) -> None:
     _print(options.source, options.target, counts, used, options.json, options.append)
     if counts["total"] and counts["no_data"] == counts["total"]:
         terminal.note("warning: No matrix has all sixteen elements. 'xr-mueller check' says what is missing.")
-    elif (counts["nonphysical_fraction"] or 0) >= advice.MOST:
+    elif (counts["nonphysical_fraction"] or 0) >= diagnose.MOST:
         terminal.note("warning: At least half of the matrices fail. 'xr-mueller check' looks for the cause.")
 
 

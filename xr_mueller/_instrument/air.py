@@ -12,7 +12,7 @@ from xr_mueller._instrument.descent import STEP
 from xr_mueller._instrument.inversion import Inversion
 from xr_mueller._instrument.rotating import AXES, PARAMETERS, analyzer_of, generator_of
 from xr_mueller._instrument.states import ENTRY, States
-from xr_mueller._ops.sampling import evenly
+from xr_mueller._ops.diagnose import evenly
 
 _NUDGE = 1e-7
 _AT_ONCE = 2**15  # values

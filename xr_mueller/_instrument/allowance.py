@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from xr_mueller._math.coherency import LEXICOGRAPHIC, of_moments
-from xr_mueller._ops.noise_tolerance import noise_tolerance
+from xr_mueller._ops.noise import noise_tolerance
 
 _FAILING = 0.001  # of the measurements of the worst pure sample, as `noise_tolerance` has it
 _DIRECTIONS = 384

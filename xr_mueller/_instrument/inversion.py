@@ -12,7 +12,7 @@ from xr_mueller._errors import MuellerError, warn
 from xr_mueller._instrument.allowance import allowance
 from xr_mueller._instrument.schemes import WORST_CONDITION, Whole, scheme_for
 from xr_mueller._instrument.states import Model, States, place_of
-from xr_mueller._ops.sampling import evenly
+from xr_mueller._ops.diagnose import evenly
 
 _LOOKED_AT, _ALLOWED_FOR = 1024, 4  # points, of an instrument that has more
 _AT_ONCE = 2**20  # numbers in the designs that are factored together

@@ -5,14 +5,30 @@ from itertools import accumulate
 from typing import Any, Literal, get_args
 
 from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, apply, gives_same
-from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Tolerance, operation
+from xr_mueller._core.counts import FLAGS, VERDICTS, flag_output
+from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Output, Tolerance, operation
 from xr_mueller._engine import Lanes, Loaded, Mask, Pace, largest_magnitude, maximum, when, where
 from xr_mueller._math.algebra import scaled
 from xr_mueller._math.coherency import mixture
 from xr_mueller._math.jacobi import descending
-from xr_mueller._math.realizability import SLACK, has_data, is_given, physical
+from xr_mueller._math.realizability import (
+    DEFAULT_METHOD,
+    REPAIRED,
+    SLACK,
+    Method,
+    flags,
+    has_data,
+    is_given,
+    pace_of,
+    physical,
+)
 from xr_mueller._math.spectrum import of_order_one, reweighted, spectrum
-from xr_mueller._ops.noise_tolerance import tolerance_of
+from xr_mueller._ops.noise import tolerance_of
+from xr_mueller._ops.realizability import FILTERED
+
+# ---
+# Repairs: replace the eigenvalues of H and rebuild the matrix.
+
 
 Repair = Literal["nearest", "clip", "dominant"]
 REPAIRS = get_args(Repair)
@@ -103,3 +119,34 @@ def repair(
     array([ 1.   ,  0.333,  0.333, -0.333])
     """
     return apply(_repair, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out, repair=method)
+
+
+# ---
+# The verdict and the filtered or repaired matrix from one test, for `filter_store`.
+
+
+def _outputs(repair: str, **_: Any) -> tuple[Output, ...]:
+    return (FILTERED, flag_output(VERDICTS)) if repair == "none" else (MENDED, flag_output(list(FLAGS)))
+
+
+def _pace(method: Method, repair: str, partial: bool, **_: Any) -> Pace:
+    pace = pace_of(method, partial)
+    return pace if repair == "none" or pace.heavy else pace_of_repair(repair)
+
+
+@operation(_outputs, TESTED, _pace)
+def screen(
+    m: Loaded,
+    tol: Lanes,
+    *,
+    method: Method = DEFAULT_METHOD,
+    repair: Literal["none", Repair] = "none",
+    normalised: bool = False,
+    partial: bool = False,
+) -> list[Any]:
+    passed = physical(m, tol, method, partial)
+    status = flags(m, tol, passed, partial)
+    if repair == "none":
+        return [m.blanked(~passed), status]
+    new, replaced = mended(m, tol, passed, repair, normalised)
+    return [new, where(replaced, REPAIRED, status)]

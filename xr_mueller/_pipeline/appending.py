@@ -9,9 +9,8 @@ import xarray as xr
 
 from xr_mueller._core.chunking import check_chunks
 from xr_mueller._errors import listing, warn
-from xr_mueller._ops.complete import MISFIT
-from xr_mueller._ops.estimate_noise import NOISE
-from xr_mueller._ops.noise_tolerance import AUTO, noise_tolerance
+from xr_mueller._ops.noise import AUTO, NOISE, noise_tolerance
+from xr_mueller._ops.partial import MISFIT
 from xr_mueller._pipeline import new_part
 from xr_mueller._pipeline.chunk_writer import compression_of
 from xr_mueller._pipeline.growth import Growth

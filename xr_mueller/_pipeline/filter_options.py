@@ -18,7 +18,7 @@ from xr_mueller._core.duck_arrays import is_chunked, plain, units_of, unmasked, 
 from xr_mueller._errors import MuellerError, check_choice, check_flag, listing
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops import additions
-from xr_mueller._ops.noise_tolerance import AUTO, tolerance_or_auto
+from xr_mueller._ops.noise import AUTO, tolerance_or_auto
 from xr_mueller._ops.repair import REPAIRS
 from xr_mueller._pipeline.encoding import COMPRESSIONS, json_value
 from xr_mueller._sources.options import READING, Options

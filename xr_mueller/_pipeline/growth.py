@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_mueller._core import chunking
 from xr_mueller._errors import MuellerError, listing
-from xr_mueller._ops.estimate_noise import NOISE
+from xr_mueller._ops.noise import NOISE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.held import Held, meant
 from xr_mueller._pipeline.new_part import kind_of

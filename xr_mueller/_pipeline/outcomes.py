@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_mueller._core.counts import FIGURES
 from xr_mueller._errors import hidden, told
-from xr_mueller._ops.estimate_noise import NOISE
+from xr_mueller._ops.noise import NOISE
 from xr_mueller._pipeline.machines import Runner
 
 WRITTEN, UNCHANGED, FAILED = "written", "unchanged", "failed"

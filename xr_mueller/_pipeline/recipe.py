@@ -11,9 +11,9 @@ from xr_mueller._core.apply import apply
 from xr_mueller._core.operation import DEFAULT_TOL
 from xr_mueller._math.realizability import Method
 from xr_mueller._ops import derive
-from xr_mueller._ops.complete import MISFIT, complete, misfit_for_tolerance
-from xr_mueller._ops.screen import screen
-from xr_mueller._ops.status import status
+from xr_mueller._ops.partial import MISFIT, complete, misfit_for_tolerance
+from xr_mueller._ops.realizability import status
+from xr_mueller._ops.repair import screen
 from xr_mueller._pipeline.filter_options import ADDITIONS, FilterOptions
 
 FORMAT_VERSION = 1  # the value of the attribute `decode.FORMAT_ATTR`

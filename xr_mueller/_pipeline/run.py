@@ -12,8 +12,7 @@ from xr_mueller._core.counts import FLAGS, totals
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import warn
-from xr_mueller._ops.estimate_noise import NOISE, automatic
-from xr_mueller._ops.noise_tolerance import AUTO
+from xr_mueller._ops.noise import AUTO, NOISE, automatic
 from xr_mueller._pipeline import notes, progress
 from xr_mueller._pipeline.filling import Filling
 from xr_mueller._pipeline.filter_options import Form, find_lazy_arrays, to_json

@@ -15,7 +15,7 @@ from xr_mueller._core.apply import DimsOption
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
 from xr_mueller._errors import MuellerError, MuellerImportError, check_flag
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
-from xr_mueller._ops.noise_tolerance import tolerance_of
+from xr_mueller._ops.noise import tolerance_of
 
 if TYPE_CHECKING:
     import numpy as np

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from xr_mueller._core.counts import summed
-from xr_mueller._ops.from_coherency import from_coherency
-from xr_mueller._ops.h_a_alpha import h_a_alpha
+from xr_mueller._ops.conversions import from_coherency
+from xr_mueller._ops.decompositions import h_a_alpha
 from xr_mueller._plots import panels
 from xr_mueller._plots.canvas import figure_of, given_axes, new_figure
 from xr_mueller._plots.reduce import computed

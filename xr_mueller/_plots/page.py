@@ -12,7 +12,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from xr_mueller._core.formatting import literal, printable
 from xr_mueller._math.realizability import Method
-from xr_mueller._ops.sampling import evenly
+from xr_mueller._ops.diagnose import evenly
 from xr_mueller._plots import margin_figure, panels
 from xr_mueller._plots.canvas import TYPE, VERDICT_COLOURS, VERMILION, style
 from xr_mueller._plots.panels import WORST, Images

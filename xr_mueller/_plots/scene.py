@@ -13,9 +13,8 @@ from xr_mueller._core.numpy_arrays import labelled_array
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, check_flag, listing
 from xr_mueller._math.realizability import Method
-from xr_mueller._ops.margin import margin
-from xr_mueller._ops.status import status
-from xr_mueller._ops.to_matrix import to_matrix
+from xr_mueller._ops.conversions import to_matrix
+from xr_mueller._ops.realizability import margin, status
 from xr_mueller._plots.drawn import one_dataset
 from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.reduce import Steps

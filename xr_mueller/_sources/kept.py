@@ -11,7 +11,7 @@ from xr_mueller._core.names import are_foreign
 from xr_mueller._core.operation import MUELLER
 from xr_mueller._core.order import Variables, as_elements, as_text, element_labels
 from xr_mueller._errors import MuellerError
-from xr_mueller._ops.to_matrix import to_matrix
+from xr_mueller._ops.conversions import to_matrix
 from xr_mueller._sources import radar
 from xr_mueller._sources.completion import Completion
 from xr_mueller._sources.lazy import LABELS

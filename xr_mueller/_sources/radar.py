@@ -11,9 +11,7 @@ import xarray as xr
 from xr_mueller._core.layout import Finder
 from xr_mueller._core.order import Variables, labels_along
 from xr_mueller._errors import MuellerError, listing
-from xr_mueller._ops.from_coherency import from_coherency
-from xr_mueller._ops.from_covariance import from_covariance
-from xr_mueller._ops.from_jones import from_jones
+from xr_mueller._ops.conversions import from_coherency, from_covariance, from_jones
 from xr_mueller._sources.matrices import Matrices
 from xr_mueller._sources.options import Options
 

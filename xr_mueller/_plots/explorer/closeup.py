@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_mueller._math.realizability import NONPHYSICAL
-from xr_mueller._ops.eigenvalues import eigenvalues
-from xr_mueller._ops.margin import margin
+from xr_mueller._ops.decompositions import eigenvalues
+from xr_mueller._ops.realizability import margin
 from xr_mueller._ops.repair import repair
 from xr_mueller._plots.explorer.subject import Subject
 from xr_mueller._plots.explorer.survey import View, verdicts

@@ -5,7 +5,7 @@ from typing import Any
 
 import panel as pn
 
-from xr_mueller._ops.margin import MARGIN
+from xr_mueller._ops.realizability import MARGIN
 from xr_mueller._plots.explorer.chart import plain
 from xr_mueller._plots.explorer.menu import M00, menu
 from xr_mueller._plots.explorer.subject import Judgement, Subject

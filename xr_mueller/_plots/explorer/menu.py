@@ -9,8 +9,8 @@ import numpy as np
 
 from xr_mueller._core.operation import SIGNED, Operation
 from xr_mueller._ops import additions, derive
-from xr_mueller._ops.eigenvalues import eigenvalues
-from xr_mueller._ops.margin import MARGIN, margin
+from xr_mueller._ops.decompositions import eigenvalues
+from xr_mueller._ops.realizability import MARGIN, margin
 from xr_mueller._plots.scales import Scale, over_m00
 
 M00 = "m00"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from xr_mueller._core.formatting import source_name
 from xr_mueller._errors import STARS, hidden
 from xr_mueller._math.realizability import DEFAULT_METHOD
-from xr_mueller._ops.noise_tolerance import AUTO
+from xr_mueller._ops.noise import AUTO
 from xr_mueller._plots.explorer.subject import GIVEN, Judgement
 
 _TARGET = "clean.zarr"

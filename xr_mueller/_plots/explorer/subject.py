@@ -14,10 +14,9 @@ from xr_mueller._core.operation import DEFAULT_TOL, TOL, numbers_of
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, check_choice, check_flag, listing
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
-from xr_mueller._ops.complete import MISFIT, misfit_for_tolerance
-from xr_mueller._ops.complete import complete as completion
-from xr_mueller._ops.estimate_noise import NOISE, automatic
-from xr_mueller._ops.noise_tolerance import AUTO, noise_tolerance, tolerance_or_auto
+from xr_mueller._ops.noise import AUTO, NOISE, automatic, noise_tolerance, tolerance_or_auto
+from xr_mueller._ops.partial import MISFIT, misfit_for_tolerance
+from xr_mueller._ops.partial import complete as completion
 from xr_mueller._plots.explorer.tiles import Place, Tile, Tiles, Window
 from xr_mueller._plots.pixels import on_demand
 from xr_mueller._plots.reduce import computed

@@ -12,7 +12,7 @@ import numpy as np
 from xr_mueller._core.counts import tally
 from xr_mueller._core.graphs import cells_met
 from xr_mueller._errors import told
-from xr_mueller._ops.status import status
+from xr_mueller._ops.realizability import status
 from xr_mueller._options import thread_limit
 from xr_mueller._plots.explorer.menu import menu
 from xr_mueller._plots.explorer.subject import Judgement, Subject
