@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import xr_mueller
-from xr_mueller._sources.options import FORMATS
+from xr_mueller._io.options import FORMATS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}

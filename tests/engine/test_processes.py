@@ -60,11 +60,11 @@ def test_import_brings_in_nothing_heavy():
 @pytest.mark.parametrize(
     ("words", "unwanted"),
     [
-        (["--version"], "numba dask.array zarr fsspec xr_mueller._sources.opening xr_mueller._pipeline.run"),
-        (["filter", "--help"], "numba dask.array zarr xr_mueller._sources.opening xr_mueller._pipeline.run"),
+        (["--version"], "numba dask.array zarr fsspec xr_mueller._io.api xr_mueller._pipeline.run"),
+        (["filter", "--help"], "numba dask.array zarr xr_mueller._io.api xr_mueller._pipeline.run"),
         (
             ["check", "a.nc"],
-            "zarr matplotlib tqdm xr_mueller._pipeline.run xr_mueller._sources.formats.woollam",
+            "zarr matplotlib tqdm xr_mueller._pipeline.run xr_mueller._io.formats.ellipsometers",
         ),
         (["convert", "a.nc", "b.zarr"], "numba matplotlib tqdm xr_mueller._pipeline.netcdf_sink"),
     ],

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._fs.path import Place
-from xr_mueller._sources.formats import detect
-from xr_mueller._sources.options import Options
+from xr_mueller._io.formats import detect
+from xr_mueller._io.options import Options
 
 PAIRS = [(i, j) for i in range(4) for j in range(4)]
 NAMES = [f"M{i + 1}{j + 1}" for i, j in PAIRS]

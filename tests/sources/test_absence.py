@@ -16,7 +16,7 @@ from tests.sources import servers
 from tests.sources.stores import WRITERS, cube, matrices, sixteen
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._fs import errors
-from xr_mueller._sources import zarr_store
+from xr_mueller._io.formats import zarr_store
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 

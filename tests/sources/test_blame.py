@@ -36,9 +36,10 @@ from xr_mueller import (
 from xr_mueller._cli import main
 from xr_mueller._fs.errors import explained
 from xr_mueller._fs.path import Place
-from xr_mueller._sources import stored, zarr_chunks
-from xr_mueller._sources.formats import npy
-from xr_mueller._sources.options import FORMATS
+from xr_mueller._io import arrays
+from xr_mueller._io.formats import numpy as npy
+from xr_mueller._io.formats import zarr_store
+from xr_mueller._io.options import FORMATS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -72,8 +73,8 @@ def explain(error):
     ("owner", "name", "source"),
     [
         (npy, "read_header", "a.npy"),
-        (stored.Raw, "_fill", "a.npy"),
-        (zarr_chunks.Framing, "is_whole", "a.zarr"),
+        (arrays.Raw, "_fill", "a.npy"),
+        (zarr_store.Framing, "is_whole", "a.zarr"),
     ],
     ids=["opening", "reading", "called by zarr"],
 )

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from tests.sources.files import PAIRS, Style, matrices, put, refusal, values, write_images
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._sources import opening
+from xr_mueller._io import api
 
 M = matrices(3, 5)
 
@@ -163,7 +163,7 @@ def test_folders_stack_in_natural_order(tmp_path):
 
 
 def test_a_long_series_of_text_is_not_held_in_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(opening, "_HELD", 1)
+    monkeypatch.setattr(api, "_HELD", 1)
     ds = open_mueller([write_images(tmp_path / name, M) for name in "ab"])
     assert_array_equal(ds.mueller_matrix, [M, M])
     put(tmp_path / "b" / "MM_11.dat", "1 2 3")

@@ -16,8 +16,8 @@ from tests.sources.files import detect_format, put, refusal, values
 from tests.sources.test_arrays import SINGLES, M
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._fs.glob import source_paths
-from xr_mueller._sources.formats import reader
-from xr_mueller._sources.options import FORMATS
+from xr_mueller._io.formats import reader
+from xr_mueller._io.options import FORMATS
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,7 @@ def test_the_backend_is_light_and_claims_no_file(sources):
     backend = xr.backends.list_engines()["mueller"]
     assert not any(backend.guess_can_open(path) for path, _ in sources.values())
     code = (
-        "import sys, xarray; before = set(sys.modules); import xr_mueller._sources.backend; "
+        "import sys, xarray; before = set(sys.modules); import xr_mueller._io.backend; "
         "print(*{name.split('.')[0] for name in set(sys.modules) - before})"
     )
     loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout

@@ -19,7 +19,7 @@ from tests.sources import servers
 from tests.sources.files import found, physical, refusal, write_images
 from tests.sources.test_opening import sources  # noqa: F401
 from xr_mueller import filter_store, open_mueller
-from xr_mueller._sources.options import FORMATS
+from xr_mueller._io.options import FORMATS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 

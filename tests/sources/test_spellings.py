@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from tests.sources import files
 from tests.sources.files import detect_format, matrices, styles, values
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._sources.text.numbers import to_number
+from xr_mueller._io.text.tokenize import to_number
 
 seeds = st.integers(0, 1000)
 

@@ -11,12 +11,12 @@ from typing import Any, NoReturn
 from xr_mueller._cli import terminal, values
 from xr_mueller._core.operation import DEFAULT_TOL
 from xr_mueller._errors import listing
+from xr_mueller._io import options as source_options
+from xr_mueller._io.options import FORMATS
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD
 from xr_mueller._ops import additions
 from xr_mueller._ops.repair import REPAIRS
 from xr_mueller._pipeline.encoding import COMPRESSIONS
-from xr_mueller._sources import options as source_options
-from xr_mueller._sources.options import FORMATS
 from xr_mueller._version import __version__
 
 DEMO_FOLDER = "xr-mueller-demo"

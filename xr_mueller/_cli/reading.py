@@ -7,8 +7,8 @@ import xarray as xr
 
 from xr_mueller._cli.arguments import CAMERA, READING, chosen
 from xr_mueller._fs.path import Place
+from xr_mueller._io.api import open_mueller
 from xr_mueller._pipeline.filter_options import OPTION_NAMES, FilterOptions
-from xr_mueller._sources.opening import open_mueller
 
 
 def filter_options(arguments: Namespace) -> FilterOptions:

@@ -15,6 +15,7 @@ from xr_mueller._core.counts import totals
 from xr_mueller._core.formatting import printable, source_name
 from xr_mueller._core.operation import DEFAULT_TOL
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, hidden
+from xr_mueller._io.api import open_mueller
 from xr_mueller._ops import diagnose
 from xr_mueller._ops.noise import NOISE, automatic_tolerance, tolerance_or_auto
 from xr_mueller._ops.phantom import phantom
@@ -24,7 +25,6 @@ from xr_mueller._pipeline.job import Job
 from xr_mueller._pipeline.machines import Runner
 from xr_mueller._pipeline.outcomes import Outcome
 from xr_mueller._pipeline.run import APPENDED, numbers_of
-from xr_mueller._sources.opening import open_mueller
 
 _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"
 

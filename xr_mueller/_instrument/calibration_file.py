@@ -16,10 +16,10 @@ from xr_mueller._fs.errors import explained
 from xr_mueller._fs.path import Place
 from xr_mueller._instrument.rotating import AXES, PARAMETERS
 from xr_mueller._instrument.states import SIDES
-from xr_mueller._sources.contents import opening
-from xr_mueller._sources.formats import reader
-from xr_mueller._sources.options import Options
-from xr_mueller._sources.reader import Probe
+from xr_mueller._io.formats import reader
+from xr_mueller._io.options import Options
+from xr_mueller._io.read import opening
+from xr_mueller._io.reader import Probe
 from xr_mueller._version import __version__
 
 VERSION_ATTR, VERSION = "xr_mueller_instrument_format_version", 1

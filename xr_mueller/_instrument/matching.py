@@ -17,8 +17,8 @@ from xr_mueller._core.operation import Input
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, listing, warn
 from xr_mueller._instrument.states import IMPLIED, States, is_angle
-from xr_mueller._sources.depth import check_dark_depth
-from xr_mueller._sources.frames import variable_of
+from xr_mueller._io.checks import check_dark_depth
+from xr_mueller._io.frames import variable_of
 
 _ROUNDED = 0.5  # by which a whole number in a file name may differ from the angle that it stands for
 _NO_LEVEL = {"dark": 0.0, "saturation": math.inf}

@@ -22,7 +22,7 @@ from xr_mueller._instrument.descent import DEFAULT_MISFIT, MISFIT, check_misfit
 from xr_mueller._instrument.matching import cube_of
 from xr_mueller._instrument.reduction import Reducer
 from xr_mueller._instrument.states import SIDES, as_names, lasting, stated, tabulated
-from xr_mueller._sources.frames import FRAME
+from xr_mueller._io.frames import FRAME
 
 Level = float | np.ndarray | xr.DataArray
 Degrees = float | xr.DataArray

@@ -20,9 +20,9 @@ from xr_mueller._errors import MuellerError, listing
 from xr_mueller._instrument import matching
 from xr_mueller._instrument.inversion import Inversion
 from xr_mueller._instrument.states import ENTRY, States
+from xr_mueller._io.frames import INTENSITY
+from xr_mueller._io.lazy import rechunk
 from xr_mueller._ops.noise import NOISE
-from xr_mueller._sources.frames import INTENSITY
-from xr_mueller._sources.lazy import rechunk
 
 
 class Reducer:

@@ -21,8 +21,8 @@ from xr_mueller._instrument.states import (
     distinct,
     lasting,
 )
+from xr_mueller._io.frames import FRAME
 from xr_mueller._math.optics import cos_sin, linear_retarder, vector_of
-from xr_mueller._sources.frames import FRAME
 
 AXES = ("generator_axis", "analyzer_axis")  # the angles as given. Frames may have coordinates of their names
 PARAMETERS = (

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 from xr_mueller._errors import check_flag, warn
+from xr_mueller._io.options import Decimal, FormatName
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops import Addition
 from xr_mueller._ops.repair import Repair
@@ -17,7 +18,6 @@ from xr_mueller._pipeline.job import Job
 from xr_mueller._pipeline.machines import Runner
 from xr_mueller._pipeline.outcomes import as_dataset
 from xr_mueller._pipeline.source import AnySource
-from xr_mueller._sources.options import Decimal, FormatName
 
 if TYPE_CHECKING:
     from xr_mueller._instrument.polarimeter import Polarimeter

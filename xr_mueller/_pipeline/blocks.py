@@ -16,10 +16,10 @@ from xr_mueller._core import chunking
 from xr_mueller._core.chunking import Region, Tiling, sizes_of
 from xr_mueller._core.counts import FLAGS, tally
 from xr_mueller._core.graphs import Graph, Graphs
+from xr_mueller._io.lazy import chunk_shape
 from xr_mueller._pipeline.receipts import Receipt, Receipts
 from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.staging import writing
-from xr_mueller._sources.lazy import chunk_shape
 
 
 class Writer(Protocol):

@@ -13,12 +13,12 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import Place
 from xr_mueller._fs.patterns import Grid, grid_of
 from xr_mueller._instrument.polarimeter import Polarimeter
-from xr_mueller._sources.contents import FRAMES_FROM
-from xr_mueller._sources.frames import frames_of, is_image, variable_of
-from xr_mueller._sources.kept import beside
-from xr_mueller._sources.lazy import chunked
-from xr_mueller._sources.reader import Probe
-from xr_mueller._sources.stored import reading
+from xr_mueller._io.arrays import reading
+from xr_mueller._io.frames import frames_of, is_image, variable_of
+from xr_mueller._io.lazy import chunked
+from xr_mueller._io.read import FRAMES_FROM
+from xr_mueller._io.reader import Probe
+from xr_mueller._io.stores import beside
 
 LARGEST_COMPARED = 2**29  # bytes
 

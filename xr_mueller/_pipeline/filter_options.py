@@ -16,12 +16,12 @@ import xarray as xr
 
 from xr_mueller._core.duck_arrays import is_chunked, plain, units_of, unmasked, values_of
 from xr_mueller._errors import MuellerError, check_choice, check_flag, listing
+from xr_mueller._io.options import READING, Options
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops import additions
 from xr_mueller._ops.noise import AUTO, tolerance_or_auto
 from xr_mueller._ops.repair import REPAIRS
 from xr_mueller._pipeline.encoding import COMPRESSIONS, json_value
-from xr_mueller._sources.options import READING, Options
 
 if TYPE_CHECKING:
     from xr_mueller._instrument.polarimeter import Polarimeter

@@ -11,6 +11,8 @@ from zarr.storage import MemoryStore
 
 from xr_mueller._core.coding import FORMAT_ATTR, MEANING, OPTIONS_ATTR, REFERENCES
 from xr_mueller._fs.path import Place
+from xr_mueller._io import schema
+from xr_mueller._io.lazy import Reader
 from xr_mueller._pipeline.chunk_writer import ChunkWriter
 from xr_mueller._pipeline.encoding import strict_metadata
 from xr_mueller._pipeline.growth import Growth
@@ -18,8 +20,6 @@ from xr_mueller._pipeline.plan import Plan, room_to_grow
 from xr_mueller._pipeline.recipe import STATUS
 from xr_mueller._pipeline.target import Target
 from xr_mueller._pipeline.zarr_sink import ZarrSink, laid_out
-from xr_mueller._sources import file_attributes
-from xr_mueller._sources.lazy import Reader
 
 _KEPT = (
     *MEANING,
@@ -98,7 +98,7 @@ class GrowingSink(ZarrSink):
         root, start = attrs_of(""), self.held.length
         entry = f"{new.attrs['history'].splitlines()[-1]} append={growth.dim}[{start}:{start + growth.added}]"
         news = {"history": "\n".join([*str(root.get("history", "")).splitlines(), entry])}
-        news |= file_attributes.of_any([root, new.attrs])
+        news |= schema.of_any([root, new.attrs])
         if OPTIONS_ATTR in new.attrs:
             news[OPTIONS_ATTR] = new.attrs[OPTIONS_ATTR]
         if growth.lifted:
@@ -110,7 +110,7 @@ class GrowingSink(ZarrSink):
 def _update(attrs: dict[Any, Any], new: Mapping[Hashable, Any], *, whole: bool) -> None:
     """What holds for one part is not claimed for all. A source that is the `whole` speaks for all."""
     for key, value in new.items():
-        if key in _KEPT or (key in attrs and file_attributes.same(attrs[key], value)):
+        if key in _KEPT or (key in attrs and schema.same(attrs[key], value)):
             continue
         if whole:
             attrs[key] = value

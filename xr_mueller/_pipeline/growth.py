@@ -10,6 +10,10 @@ import xarray as xr
 
 from xr_mueller._core import chunking
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._io import raw as twins
+from xr_mueller._io import schema
+from xr_mueller._io.combine import same, stated_otherwise
+from xr_mueller._io.lazy import loaded
 from xr_mueller._ops.noise import NOISE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.held import Held, meant
@@ -18,9 +22,6 @@ from xr_mueller._pipeline.plan import SMALL, Plan
 from xr_mueller._pipeline.provenance import compare_options
 from xr_mueller._pipeline.recipe import STATUS, TOLERANCE
 from xr_mueller._pipeline.recoding import Coding, is_exactly
-from xr_mueller._sources import file_attributes, twins
-from xr_mueller._sources.join import same, stated_otherwise
-from xr_mueller._sources.lazy import loaded
 
 
 class Growth:
@@ -59,7 +60,7 @@ class Growth:
         attrs, lifted = [self.held.raw.attrs, self.described.attrs], []
         sides = [(self.old, self.held.length), (self.new, self.added)]
         for key in dict.fromkeys([*attrs[0], *attrs[1]]):
-            name = file_attributes.coordinate_name(key)
+            name = schema.coordinate_name(key)
             have = [variables[name] for variables, _ in sides if name in variables]
             lacking = [
                 (side, each.get(key)) for side, each in zip(sides, attrs, strict=True) if name not in side[0]
@@ -67,9 +68,9 @@ class Growth:
             values = [value for _, value in lacking]
             if key == "coordinates" or not name or name in self.held.raw.dims or not lacking:
                 continue
-            differs = not have and not self.whole and not file_attributes.same(*values)
+            differs = not have and not self.whole and not schema.same(*values)
             along = bool(have) and have[0].dims == (self.dim,)
-            if (along or differs) and file_attributes.may_label(key, values, single=along or single):
+            if (along or differs) and schema.may_label(key, values, single=along or single):
                 lifted += [name] * (name not in self.old)
                 for (variables, size), value in lacking:
                     variables[name] = xr.Variable((self.dim,), np.array([value] * size))

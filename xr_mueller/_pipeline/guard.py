@@ -16,11 +16,11 @@ from xr_mueller._errors import MuellerError, NoMatrix
 from xr_mueller._fs import atomic
 from xr_mueller._fs.nested import unwrapped, within
 from xr_mueller._fs.path import Place
+from xr_mueller._io.formats import detect
+from xr_mueller._io.options import Options
+from xr_mueller._io.read import opening, read
+from xr_mueller._io.reader import Format
 from xr_mueller._pipeline.source import Source
-from xr_mueller._sources.contents import opening, read
-from xr_mueller._sources.formats import detect
-from xr_mueller._sources.options import Options
-from xr_mueller._sources.reader import Format
 
 if TYPE_CHECKING:
     import zarr
@@ -88,7 +88,7 @@ def _refuse_lookalike(arrays: Sequence["zarr.Array"], target: Place) -> None:
         return
     import zarr
 
-    from xr_mueller._sources.zarr_store import CheckedStore
+    from xr_mueller._io.formats.zarr_store import CheckedStore
 
     for array in arrays:
         if (target / array.basename).is_zarr():

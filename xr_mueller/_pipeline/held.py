@@ -9,15 +9,15 @@ import zarr
 from xr_mueller._core.coding import FORMAT_ATTR, decode
 from xr_mueller._errors import MuellerError, listing
 from xr_mueller._fs.path import Place
+from xr_mueller._io.formats import reader
+from xr_mueller._io.formats.zarr_store import CheckedStore
+from xr_mueller._io.lazy import chunked
+from xr_mueller._io.options import Options
+from xr_mueller._io.read import opening
 from xr_mueller._pipeline.grafting import settled
 from xr_mueller._pipeline.guard import ANOTHER
 from xr_mueller._pipeline.notes import root_digest
 from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS
-from xr_mueller._sources.contents import opening
-from xr_mueller._sources.formats import reader
-from xr_mueller._sources.lazy import chunked
-from xr_mueller._sources.options import Options
-from xr_mueller._sources.zarr_store import CheckedStore
 
 ANEW = "Or write it anew from all sources, with overwrite=True, or --overwrite, in place of append."
 

@@ -17,12 +17,12 @@ from xr_mueller._core.cube import Cube
 from xr_mueller._core.formatting import spelled
 from xr_mueller._errors import listing, warn
 from xr_mueller._fs.path import Place
+from xr_mueller._io.lazy import loaded
 from xr_mueller._pipeline.held import Held, meant
 from xr_mueller._pipeline.notes import Note
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.source import Source, SourceFile
-from xr_mueller._sources.lazy import loaded
 
 COMPARED_BYTES = 2**24  # of a file that has grown, or that the target has no note of; but at least one frame
 _SAMPLE_PIXELS, _SAMPLE_VALUES = 4096, 64

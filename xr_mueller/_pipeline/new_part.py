@@ -12,12 +12,11 @@ import xarray as xr
 from xr_mueller._core.chunking import check_chunks
 from xr_mueller._core.formatting import spelled
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._io import raw
+from xr_mueller._io.combine import FILE, calendar_of, combine
+from xr_mueller._io.lazy import chunked, preferred_chunks, uncut
 from xr_mueller._pipeline.held import Held
 from xr_mueller._pipeline.source import Source
-from xr_mueller._sources import twins
-from xr_mueller._sources.calendars import calendar_of
-from xr_mueller._sources.join import FILE, combine
-from xr_mueller._sources.lazy import chunked, preferred_chunks, uncut
 
 
 def with_dimension(ds: xr.Dataset, dim: str, name: str) -> xr.Dataset:
@@ -39,10 +38,10 @@ def part_of(ds: xr.Dataset, dim: str, frames: np.ndarray, chunks: Any, name: str
     first, stop = (int(frames[0]), int(frames[-1]) + 1) if frames.size else (0, 0)
     largest = max(ds.variables.values(), key=lambda variable: variable.size)
     start = first - first % preferred_chunks(largest).get(dim, 1)
-    ds = twins.sliced(ds, dim, slice(start, stop))
+    ds = raw.sliced(ds, dim, slice(start, stop))
     ds = chunked(ds, uncut(ds, check_chunks(chunks, ds.sizes)), f" of {name!r}")
     has_gaps = len(frames) < stop - first
-    return twins.sliced(ds, dim, frames - start if has_gaps else slice(first - start, None))
+    return raw.sliced(ds, dim, frames - start if has_gaps else slice(first - start, None))
 
 
 def unread_before(ds: xr.Dataset, dim: str, start: int, folder: str) -> Callable[[str], bool]:

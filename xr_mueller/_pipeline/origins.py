@@ -19,7 +19,7 @@ from xr_mueller._errors import hidden
 from xr_mueller._fs.errors import RESTORE, explained
 from xr_mueller._fs.nested import unwrapped
 from xr_mueller._fs.path import URL, Place
-from xr_mueller._sources.zarr_store import CheckedStore
+from xr_mueller._io.formats.zarr_store import CheckedStore
 
 # These read no file but by a name that they hold. Of other code we cannot tell.
 _PLAIN = {

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 from xr_mueller._core import chunking
 from xr_mueller._core.chunking import Region, Tiling
 from xr_mueller._core.graphs import Graph, Graphs, fused, layers_of
+from xr_mueller._io.lazy import chunk_shape
 from xr_mueller._pipeline.blocks import Block, Sweep
-from xr_mueller._sources.lazy import chunk_shape
 
 PAGE = 256  # blocks. Where that would cut a chunk of the source, up to eight times as many
 _WASTE = 4  # times their share of all tasks that some blocks may need, before all blocks are taken together

@@ -18,16 +18,15 @@ from xr_mueller._fs.glob import Source as Paths
 from xr_mueller._fs.nested import referenced
 from xr_mueller._fs.path import Place, is_local
 from xr_mueller._fs.patterns import Grid, grid_of, is_pattern
+from xr_mueller._io.api import at_paths, listed_paths, open_places
+from xr_mueller._io.combine import JOINED_PARTS
+from xr_mueller._io.formats import images
+from xr_mueller._io.formats.hdf5_links import Survey, files_behind
+from xr_mueller._io.formats.zarr import refers
+from xr_mueller._io.options import Options
+from xr_mueller._io.stores import UNSETTLED, with_inherited
 from xr_mueller._pipeline import known
 from xr_mueller._pipeline.filter_options import FilterOptions
-from xr_mueller._sources.formats import images
-from xr_mueller._sources.groups import with_inherited
-from xr_mueller._sources.hdf5_links import Survey, files_behind
-from xr_mueller._sources.join import JOINED_PARTS
-from xr_mueller._sources.kept import UNSETTLED
-from xr_mueller._sources.opening import at_paths, listed_paths, open_places
-from xr_mueller._sources.options import Options
-from xr_mueller._sources.zarr_roots import refers
 
 if TYPE_CHECKING:
     import zarr
@@ -188,7 +187,7 @@ class Source:
             ds.set_close(None)
             return ds
         if self.grid is not None:
-            from xr_mueller._sources.frames import frames_of
+            from xr_mueller._io.frames import frames_of
 
             return frames_of(self.grid, chunks, frame_dims).to_dataset()
         keep_layout = self.keep_layout or bool(frame_dims)

@@ -9,9 +9,9 @@ from xr_mueller._core.duck_arrays import in_memory
 from xr_mueller._core.formatting import literal, setting
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, listing
+from xr_mueller._io.geo import is_crs
+from xr_mueller._io.lazy import chunked
 from xr_mueller._plots.reduce import Steps
-from xr_mueller._sources.geocoding import is_crs
-from xr_mueller._sources.lazy import chunked
 
 MOST_LABELS = 24  # panels, or curves in a panel
 _NARROW = 8  # a dimension this short is no side of an image, unless its name says so

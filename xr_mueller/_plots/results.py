@@ -12,13 +12,13 @@ from xr_mueller._core.duck_arrays import dequantified
 from xr_mueller._core.operation import COMPONENT, DEFAULT_TOL
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, NoMatrix, check_choice, listing
+from xr_mueller._io.geo import is_crs
 from xr_mueller._ops import derive, operations
 from xr_mueller._plots.drawn import one_dataset
 from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.reduce import Steps, loaded
 from xr_mueller._plots.scales import Scale, derived
 from xr_mueller._plots.scene import Scene
-from xr_mueller._sources.geocoding import is_crs
 
 Names = str | Sequence[str]
 

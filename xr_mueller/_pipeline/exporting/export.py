@@ -8,6 +8,8 @@ from xr_mueller._errors import MuellerError, MuellerFileExistsError, check_flag
 from xr_mueller._fs import atomic
 from xr_mueller._fs.nested import within
 from xr_mueller._fs.path import Place
+from xr_mueller._io.formats import reader
+from xr_mueller._io.options import Decimal, FormatName
 from xr_mueller._pipeline import progress as bars
 from xr_mueller._pipeline.exporting.csv_rows import write_csv
 from xr_mueller._pipeline.exporting.quantities import Quantities
@@ -19,8 +21,6 @@ from xr_mueller._pipeline.source import AnySource, Source
 from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.stamps import Stamps
 from xr_mueller._pipeline.target import place_of
-from xr_mueller._sources.formats import reader
-from xr_mueller._sources.options import Decimal, FormatName
 
 _WRITERS = {".csv": write_csv, ".tif": write_tiff, ".tiff": write_tiff}
 

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._errors import warn
-from xr_mueller._sources.geocoding import GRID_SHAPE, Transform, is_crs, read_crs
-from xr_mueller._sources.lazy import loaded
-from xr_mueller._sources.tiff_tags import MATRIX, SCALE, TIE, USER_DEFINED
+from xr_mueller._io.formats.tiff import MATRIX, SCALE, TIE, USER_DEFINED
+from xr_mueller._io.geo import GRID_SHAPE, Transform, is_crs, read_crs
+from xr_mueller._io.lazy import loaded
 
 # As tifffile takes one: code, type, count, value, only on the first page.
 Tag = tuple[int, str, int, Any, bool]

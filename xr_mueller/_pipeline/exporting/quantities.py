@@ -16,10 +16,10 @@ from xr_mueller._core.graphs import Graphs
 from xr_mueller._core.layout import Layout, find_layout
 from xr_mueller._core.names import NAMES
 from xr_mueller._errors import MuellerError, NoMatrix, listing, warn
+from xr_mueller._io.geo import is_crs
+from xr_mueller._io.lazy import LABELS, chunk_shape, chunked, loaded
 from xr_mueller._ops.conversions import to_elements
 from xr_mueller._pipeline import encoding
-from xr_mueller._sources.geocoding import is_crs
-from xr_mueller._sources.lazy import LABELS, chunk_shape, chunked, loaded
 
 _PARTS = ("real", "imag")
 

@@ -18,11 +18,11 @@ from xr_mueller._core.axes import is_time, named_image
 from xr_mueller._core.chunking import Region
 from xr_mueller._core.formatting import printable, setting, units_of
 from xr_mueller._errors import MuellerError, listing, warn
+from xr_mueller._io import checks
+from xr_mueller._io.lazy import loaded
+from xr_mueller._io.reader import optional
 from xr_mueller._pipeline.exporting.map_tags import axis_of, map_tags
 from xr_mueller._pipeline.exporting.quantities import Quantities
-from xr_mueller._sources import limits
-from xr_mueller._sources.lazy import loaded
-from xr_mueller._sources.reader import optional
 
 PAGES = 100_000
 _SOFTWARE = "xr-mueller"
@@ -50,7 +50,7 @@ class _Stack:
             *(sizes[d] for d in self.image),
         ]
         cure = "Choose fewer quantities with var=, or --var, or export a part."
-        limits.check("The TIFF", prod(self.shape[:-2]), PAGES, "pages", cure)
+        checks.check("The TIFF", prod(self.shape[:-2]), PAGES, "pages", cure)
         common = np.result_type(np.uint8, *(variable.dtype for variable in quantities.about.values()))
         self.dtype = np.dtype(common if common in (np.uint8, np.uint16) else np.float32).newbyteorder("<")
         self.rounded: set[str] = set()

@@ -16,9 +16,9 @@ from xr_mueller._core.chunking import whole
 from xr_mueller._core.duck_arrays import as_dask
 from xr_mueller._core.graphs import Graphs, cells_met
 from xr_mueller._core.order import Dims
+from xr_mueller._io.lazy import chunk_shape
 from xr_mueller._ops.conversions import to_matrix
 from xr_mueller._plots.scene import Scene
-from xr_mueller._sources.lazy import chunk_shape
 
 Place: TypeAlias = Mapping[Hashable, int]
 Window: TypeAlias = dict[Hashable, range]

@@ -1,0 +1,106 @@
+"""From what a reader describes to a Dataset: decoded, and with the matrix found."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from xr_mueller._core.coding import decode, drop_compulsory_fills
+from xr_mueller._core.layout import Finder, split_variables
+from xr_mueller._core.names import Gaps, arrange
+from xr_mueller._errors import MuellerError
+from xr_mueller._fs.errors import explained
+from xr_mueller._fs.path import CHECK_URL, Place
+from xr_mueller._gc import no_collection
+from xr_mueller._io import radar
+from xr_mueller._io.arrays import reading
+from xr_mueller._io.assemble import in_our_layout
+from xr_mueller._io.options import Options
+from xr_mueller._io.reader import Arrays, Format, Listing, Probe
+from xr_mueller._io.stores import existing, of_store, open_group
+from xr_mueller._io.unlabeled import Loose
+
+FRAMES_FROM = (
+    "With an instrument, give the frames by a pattern such as 'scan/{g}_{a}.png', in a Zarr or NetCDF store, or as "
+    "a DataArray."
+)
+
+
+class Contents(NamedTuple):
+    dataset: xr.Dataset
+    kept: bool = False  # whether it is a store, with its own layout and all its variables
+    gained: bool = False  # whether such a store has been given our matrix as well
+
+
+def read(place: Place, format: Format, options: Options) -> Contents:
+    """One source, without dask. A store keeps its own layout; any other is given ours."""
+    if format.kind == "store":
+        with opening(place):
+            store = format.describe(place, options)
+            if loose := store.loose(existing(store, place.name, options.group)):
+                _refuse_as_frames(place, options, "a store without names for its dimensions")
+                return Contents(of_description(loose, place.name, options))
+            ds, gained = of_store(open_group(store, place.name, options.group), place.name, options)
+            return Contents(ds, kept=True, gained=gained)
+    _refuse_as_frames(place, options, format.description)
+    with reading(place):
+        if (folder := Probe(place).is_folder) != (format.kind == "folder"):
+            raise MuellerError(
+                f"{place.name!r} is a {'folder' if folder else 'file'}, and the format {format.name!r} is "
+                f"{format.description}. Check the path, or leave out format=, or --format."
+            )
+        for option in ("group", "dims"):
+            if getattr(options, option) and option not in format.takes:
+                raise MuellerError(
+                    f"{place.name!r} is {format.description}, to which {option}= and --{option} do not apply. "
+                    "Leave that out."
+                )
+        if "var" not in format.takes:  # it holds one matrix, whatever that is called
+            options = replace(options, var=None)
+        # Text makes an object for each line, all of which the collector would visit again and again.
+        with no_collection() if format.kind == "text" else nullcontext():
+            return Contents(of_description(format.describe(place, options), place.name, options))
+
+
+def _refuse_as_frames(place: Place, options: Options, description: str) -> None:
+    if options.frame_dims:
+        raise MuellerError(f"{place.name!r} is {description}. {FRAMES_FROM}")
+
+
+def opening(place: Place) -> AbstractContextManager[None]:
+    cure = "It is damaged or not readable." if place.local else CHECK_URL
+    return explained(f"Cannot open {place.name!r}", cure)
+
+
+def of_description(described: Any, file: str, options: Options) -> xr.Dataset:
+    """Of a Dataset, `Arrays` or a `Listing`. Only the arrays that are wanted are read and decoded."""
+    sparse, dims = isinstance(described, Listing) and described.sparse, None
+    gaps: Gaps = "any" if sparse else "planned"
+    if isinstance(described, Arrays):
+        loose = Loose(described, file, options)
+        if planes := radar.wanted(loose.data, loose.labels, options, file):
+            return radar.in_our_layout(unpacked(loose.of_planes(planes)))
+        raw, dims = loose.gathered()
+    elif not isinstance(described, Listing):
+        raw = described
+    elif described.radar:
+        return radar.in_our_layout(unpacked(described.read(radar.choose(described.names, options.var, file))))
+    else:
+        names = described.names
+        if not sparse:
+            chosen = set(Finder(dict.fromkeys(names), {}, options.var, None, file, gaps).choose())
+            names = [name for name in names if name in chosen]
+        where = f"{file!r}, line {described.line}" if described.line else repr(file)
+        raw = described.read([name for name in arrange(names, where, gaps) if name])
+    ds = unpacked(raw)
+    layout = Finder(*split_variables(ds), None, dims, file, gaps).layout(tuple(ds.data_vars))
+    ds = in_our_layout(ds, layout, file, sparse=sparse)
+    if isinstance(described, Arrays) and described.padded:
+        ds = ds.squeeze([dim for dim, size in ds.sizes.items() if size == 1 and dim not in ds.coords])
+    return ds
+
+
+def unpacked(raw: xr.Dataset) -> xr.Dataset:
+    drop_compulsory_fills(raw, raw.data_vars)
+    return decode(raw)
