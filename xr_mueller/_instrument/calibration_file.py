@@ -14,8 +14,7 @@ from xr_mueller._errors import MuellerError, MuellerFileExistsError, MuellerPerm
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import explained
 from xr_mueller._fs.path import Place
-from xr_mueller._instrument.rotating import AXES, PARAMETERS
-from xr_mueller._instrument.states import SIDES
+from xr_mueller._instrument.states import AXES, PARAMETERS, SIDES
 from xr_mueller._io.formats import reader
 from xr_mueller._io.options import Options
 from xr_mueller._io.read import opening

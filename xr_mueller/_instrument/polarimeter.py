@@ -16,11 +16,11 @@ from xr_mueller._core.apply import DimsOption, Outs, Var
 from xr_mueller._core.duck_arrays import fingerprint
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, check_flag
-from xr_mueller._instrument import air as air_fit
-from xr_mueller._instrument import calibration_file, eigenvalue_method, rotating
-from xr_mueller._instrument.descent import DEFAULT_MISFIT, MISFIT, check_misfit
-from xr_mueller._instrument.matching import cube_of
-from xr_mueller._instrument.reduction import Reducer
+from xr_mueller._instrument import calibration as air_fit
+from xr_mueller._instrument import calibration_file, eigenvalue_calibration
+from xr_mueller._instrument import states as rotating
+from xr_mueller._instrument.calibration import DEFAULT_MISFIT, MISFIT, check_misfit
+from xr_mueller._instrument.reduction import Reducer, cube_of
 from xr_mueller._instrument.states import SIDES, as_names, lasting, stated, tabulated
 from xr_mueller._io.frames import FRAME
 
@@ -200,7 +200,8 @@ class Polarimeter:
         check_misfit(misfit)
         names = as_names(dims)
         return cls._of(
-            eigenvalue_method.calibrated(air, polarizers, retarders, names, dark, saturation, misfit), names
+            eigenvalue_calibration.calibrated(air, polarizers, retarders, names, dark, saturation, misfit),
+            names,
         )
 
     @overload

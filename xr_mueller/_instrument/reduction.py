@@ -1,5 +1,6 @@
 """From frames to matrices, and back."""
 
+import math
 from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any
@@ -8,21 +9,216 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core import chunking
+from xr_mueller._core.align import aligned
 from xr_mueller._core.apply import over_pixels
 from xr_mueller._core.cube import Cube, in_order, stacked
-from xr_mueller._core.duck_arrays import as_dask, plain, units_of, with_units
+from xr_mueller._core.duck_arrays import as_dask, plain, units_of, unmasked, values_of, with_units
+from xr_mueller._core.layout import Layout
 from xr_mueller._core.names import MISSING, NAMES
-from xr_mueller._core.numpy_arrays import as_matrices, checked_out
-from xr_mueller._core.operation import MUELLER, SIDES, Output
+from xr_mueller._core.numpy_arrays import as_matrices, checked_out, without_names
+from xr_mueller._core.operation import MUELLER, SIDES, Input, Output
+from xr_mueller._core.order import Dims
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._engine.linear import Program, fit, precision_for
-from xr_mueller._errors import MuellerError, listing
-from xr_mueller._instrument import matching
+from xr_mueller._errors import MuellerError, listing, warn
 from xr_mueller._instrument.inversion import Inversion
-from xr_mueller._instrument.states import ENTRY, States
-from xr_mueller._io.frames import INTENSITY
+from xr_mueller._instrument.states import ENTRY, IMPLIED, States, is_angle
+from xr_mueller._io.checks import check_dark_depth
+from xr_mueller._io.frames import INTENSITY, variable_of
 from xr_mueller._io.lazy import rechunk
 from xr_mueller._ops.noise import NOISE
+
+# ---
+# Holding frames against the states of an instrument.
+
+
+_ROUNDED = 0.5  # by which a whole number in a file name may differ from the angle that it stands for
+_NO_LEVEL = {"dark": 0.0, "saturation": math.inf}
+_TABLE = Input("The instrument", ((None,),))
+
+
+def check_numbers(dtype: np.dtype) -> None:
+    if dtype.kind not in "iuf" or dtype.itemsize > 8:
+        raise MuellerError(f"The frames hold {dtype} values. Give intensities, as integers or floats.")
+
+
+def bare(frames: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Frames without names, with the `shape` of the states in front."""
+    array = without_names(frames, None, None)
+    check_numbers(array.dtype)
+    if array.shape[: len(shape)] == shape:
+        return array
+    if array.shape[:1] != (count := int(np.prod(shape)),):
+        first = " × ".join(map(str, shape)) + (f", or {count}," if len(shape) > 1 else "")
+        raise MuellerError(
+            f"The frames have shape {array.shape}, and the instrument has {count} states. "
+            f"Give {first} frames, in the first {'axes' if len(shape) > 1 else 'axis'}."
+        )
+    return array.reshape(*shape, *array.shape[1:])
+
+
+def cube_of(frames: xr.DataArray | xr.Dataset, dims: Dims, var: Hashable | None = None) -> Cube:
+    """With the states as its core."""
+    if isinstance(frames, xr.Dataset):
+        frames = frames[variable_of(frames.data_vars.variables, dims, var, "The Dataset")]
+    if absent := [dim for dim in dims if dim not in frames.dims]:
+        raise MuellerError(
+            f"The frames have the dimensions {listing(frames.dims) or 'none'}, and lack the instrument's "
+            f"{listing(absent)}. Rename them, or the {{names}} in the pattern of the files."
+        )
+    check_numbers(frames.dtype)
+    pixels = tuple(dim for dim in frames.dims if dim not in dims)
+    return Cube(frames, layout=Layout((frames.name,), dims, pixels, ()))
+
+
+def numbered(frames: xr.DataArray, expected: xr.DataArray, whose: str = "the instrument") -> np.ndarray:
+    """The value of `expected` for each frame: by labels where both have them, and otherwise by order."""
+    expected = expected.isel({dim: _order(frames, expected, dim, whose) for dim in expected.dims})
+    for name in filter(is_angle, expected.coords):
+        ours, theirs = expected.coords.variables[name], frames.coords.variables.get(name)
+        if theirs is None or name in expected.dims or {*theirs.dims} != {*ours.dims}:
+            continue
+        wanted, found = values_of(ours).ravel(), values_of(theirs.transpose(*ours.dims)).ravel()
+        numbers = {wanted.dtype.kind, found.dtype.kind} <= {*"iuf"}
+        if (differs := ~np.isclose(found, wanted, 0, _ROUNDED) if numbers else found != wanted).any():
+            k = differs.argmax()
+            raise MuellerError(
+                f"The frames do not match the states: {name!r} of frame {k} is {found[k]}, and that of {whose} "
+                f"{wanted[k]}. Put the frames in its order, or make an instrument with their angles."
+            )
+    return expected.values
+
+
+def _order(frames: xr.DataArray, expected: xr.DataArray, dim: Hashable, whose: str) -> Any:
+    if dim not in frames.coords or dim not in expected.coords:
+        if frames.sizes[dim] != expected.sizes[dim]:
+            labels = f", labelled {listing(frames[dim].values)}" if dim in frames.coords else ""
+            raise MuellerError(
+                f"There are {frames.sizes[dim]} frames along {dim!r}{labels}; {whose} has {expected.sizes[dim]} "
+                "states. Give one frame for each."
+            )
+        if dim in frames.coords and (angles := expected.attrs.get(IMPLIED, {}).get(dim)) is not None:
+            places = _nearest(frames[dim].values, angles)
+            if sorted(places) == list(range(len(angles))):  # files come sorted, and the angles need not be
+                return places
+        if dim in frames.coords and frames[dim].dtype.kind in "OSUT":
+            warn(
+                f"The frames along {dim!r} are taken in the order {listing(frames[dim].values)}, since {whose} "
+                "has no labels there. Label its states, and they are matched by name."
+            )
+        return slice(None)
+    found, wanted = frames[dim].values, expected[dim].values
+    if len(found) == len(wanted) and (found == wanted).all():
+        return slice(None)
+    places = _nearest(found, wanted)
+    counts = np.bincount(places[places >= 0], minlength=len(wanted))
+    faults = {"missing": wanted[counts == 0], "doubled": wanted[counts > 1], "unknown": found[places < 0]}
+    if told := [f"{fault}: {listing(labels)}" for fault, labels in faults.items() if len(labels)]:
+        raise MuellerError(
+            f"The frames along {dim!r} do not match the states of {whose} ({'; '.join(told)}). Give one frame "
+            f"for each state. If only their labels differ, set them: frames.assign_coords({dim}=...)."
+        )
+    return places
+
+
+def _nearest(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The place of each label, or -1."""
+    if not {found.dtype.kind, wanted.dtype.kind} <= {*"iuf"}:
+        places = {str(label): k for k, label in enumerate(wanted)}
+        return np.array([places.get(str(label), -1) for label in found], int)
+    order = np.argsort(values := wanted.astype(float))
+    nearest = order[np.searchsorted((values[order][1:] + values[order][:-1]) / 2, found)]
+    allowed = _ROUNDED if found.dtype.kind != "f" else 1e-6 * abs(values).max()
+    return np.where(abs(found - values[nearest]) <= allowed, nearest, -1)
+
+
+def table_for(states: States, cube: Cube, *, may_add_dims: bool = False) -> xr.Variable:
+    """The rows of the instrument's table for these pixels."""
+    points = states.points
+    if not points.ndim:
+        return states.table.variable
+    cure = "Give data with the same size and labels there, or with some of those labels."
+    absent = [dim for dim in points.dims if dim not in cube.layout.pixel_dims and cube.label(dim) is None]
+    if absent and not may_add_dims:
+        raise MuellerError(f"The instrument varies along {listing(absent)}, and the frames do not. {cure}")
+    try:
+        return aligned(states.table, _TABLE, cube, may_add_dims)
+    except MuellerError as error:  # its cure is one for a DataArray
+        raise MuellerError(f"{str(error).partition('. ')[0]}. {cure}") from None
+
+
+def level(value: Any, name: str, units: Any) -> np.ndarray:
+    """The dark signal or the saturation, in the pint `units` of the frames. In an array, NaN stands for no data."""
+    if value is None:
+        return np.array(_NO_LEVEL[name])
+    values = unmasked(plain(value if units is None or units_of(value) is None else value.to(units)))
+    if values.dtype.kind not in "iuf" or not (
+        values.ndim or np.isfinite(values) or values == _NO_LEVEL[name]
+    ):
+        raise MuellerError(
+            f"{name} is {value!r:.60}. Give a number in the units of the frames, or an array of them."
+        )
+    return values
+
+
+def levels_for(cube: Cube, dark: Any, saturation: Any) -> list[xr.Variable]:
+    """The dark signal, which may differ from frame to frame, and the saturation of each pixel."""
+    if isinstance(dark, xr.DataArray):
+        check_dark_depth(cube.obj, dark)
+    everywhere = Cube(cube.obj, layout=cube.layout._replace(pixel_dims=cube.obj.dims))
+    found = []
+    for name, value, among in (("dark", dark, everywhere), ("saturation", saturation, cube)):
+        if isinstance(value, xr.DataArray) and (units := units_of(value.data)) is not None:
+            value = value.copy(data=value.data.m_as(cube.pint_units or units))
+        value = aligned(
+            value, Input(name, check=partial(level, name=name, units=cube.pint_units)), among, False
+        )
+        found.append(value if isinstance(value, xr.Variable) else xr.Variable((), value))
+    return found
+
+
+def bare_levels(frames: np.ndarray, axes: int, dark: Any, saturation: Any, units: Any) -> list[np.ndarray]:
+    """The same for frames without names, of which the first `axes` are the states'. Both have all axes."""
+    found = []
+    for name, value, shape in (("dark", dark, frames.shape), ("saturation", saturation, frames.shape[axes:])):
+        values = level(value, name, units)
+        if name == "dark" and values.shape == (math.prod(shape[:axes]), *shape[axes:]):
+            values = values.reshape(shape)
+        check_broadcasts(name, values.shape, shape)
+        found.append(values[(None,) * (len(shape) - values.ndim)])
+    return found
+
+
+def check_broadcasts(name: str, shape: tuple[int, ...], onto: tuple[int, ...]) -> None:
+    if len(shape) > len(onto) or any(a not in (1, b) for a, b in zip(shape[::-1], onto[::-1], strict=False)):
+        raise MuellerError(
+            f"{name} has shape {shape}, which does not broadcast to the frames' {onto}. "
+            "Put its axes last in the frames, or give DataArrays, which are matched by name."
+        )
+
+
+def intensities(
+    frames: Any, states: xr.DataArray, dark: Any, saturation: Any, names: Dims = ()
+) -> xr.DataArray:
+    """For a calibration: in memory, as float64, less the dark signal, and with the dimensions of `states` last.
+
+    A saturated value is NaN. The last axes of frames without names get these `names`.
+    """
+    if not isinstance(frames, xr.DataArray | xr.Dataset):
+        array = bare(frames, states.shape)
+        levels = bare_levels(array, states.ndim, dark, saturation, units_of(frames))
+        values = np.where(array < levels[1], array.astype(float) - levels[0], np.nan)
+        pixels = [*(f"dim_{k}" for k in range(array.ndim - states.ndim - len(names))), *names]
+        dims = [*states.dims, *pixels[len(pixels) - (array.ndim - states.ndim) :]]
+        return xr.DataArray(values, dims=dims).transpose(..., *states.dims)
+    cube = cube_of(frames, states.dims)
+    variable, (offset, limit) = cube.variables[0].to_base_variable(), levels_for(cube, dark, saturation)
+    values = (variable.astype(float) - offset).where(variable < limit).transpose(..., *states.dims).compute()
+    return xr.DataArray(values.values, cube.obj.coords, values.dims)
+
+
+# ---
+# From frames to matrices, and back.
 
 
 class Reducer:
@@ -47,10 +243,10 @@ class Reducer:
 
     def of_array(self, frames: Any, dark: Any, saturation: Any, out: Any) -> dict[str, np.ndarray]:
         numbers, units = self.states.frames.values, units_of(frames)
-        array, axes = matching.bare(frames, numbers.shape), numbers.ndim
+        array, axes = bare(frames, numbers.shape), numbers.ndim
         pixels, dtype, outputs = array.shape[axes:], precision_for(array.dtype), self._outputs()
-        dark, limit = matching.bare_levels(array, axes, dark, saturation, units)
-        matching.check_broadcasts("The calibration", self.states.table.shape[:-1], pixels)
+        dark, limit = bare_levels(array, axes, dark, saturation, units)
+        check_broadcasts("The calibration", self.states.table.shape[:-1], pixels)
         forms = {o.name: ((*pixels, *(axis.size for axis in o.axes)), dtype) for o in outputs}
         out = {name: plain(each) for name, each in out.items()} if isinstance(out, Mapping) else out
         given = checked_out(
@@ -64,8 +260,8 @@ class Reducer:
 
     def of_cube(self, cube: Cube, dark: Any, saturation: Any) -> xr.Dataset:
         dims, outputs, frames = self.states.dims, self._outputs(), cube.variables[0].to_base_variable()
-        numbers, dtype = matching.numbered(cube.obj, self.states.frames), precision_for(frames.dtype)
-        dark, limit = matching.levels_for(cube, dark, saturation)
+        numbers, dtype = numbered(cube.obj, self.states.frames), precision_for(frames.dtype)
+        dark, limit = levels_for(cube, dark, saturation)
         dark = dark.set_dims([*(dim for dim in dims if dim not in dark.dims), *dark.dims])
         frames = _in_blocks(frames, dims, dtype) if cube.lazy else frames
         operands = [
@@ -86,7 +282,7 @@ class Reducer:
 
     def _weights_for(self, cube: Cube, frames: xr.Variable, dtype: np.dtype) -> xr.Variable:
         """For lazy frames they are made block by block, since those of each pixel outweigh its frames."""
-        table = matching.table_for(self.states, cube)
+        table = table_for(self.states, cube)
         if table.data is self.states.table.data and (table.ndim == 1 or not cube.lazy):
             return xr.Variable(table.dims, self._kept_weights(dtype))
         if cube.lazy:
@@ -118,7 +314,7 @@ class Reducer:
                 f"The matrices have {listing(taken)}, along which the states change. Rename it."
             )
         whole = stacked(in_order(cube), sides)
-        operands = [(whole, sides), (matching.table_for(states, cube, may_add_dims=True), (ENTRY,))]
+        operands = [(whole, sides), (table_for(states, cube, may_add_dims=True), (ENTRY,))]
         (result,) = over_pixels(
             record, "simulate", operands, [(states.frames.sizes, working_dtype([whole.dtype]))]
         )

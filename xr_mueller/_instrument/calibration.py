@@ -1,18 +1,131 @@
 """Fitting the five parameters of a dual rotating retarder to frames of air."""
 
+from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_mueller._instrument import descent, matching
-from xr_mueller._instrument.descent import STEP
+from xr_mueller._core.operation import Output
+from xr_mueller._engine import runner
+from xr_mueller._errors import MuellerError, warn
+from xr_mueller._instrument import reduction
 from xr_mueller._instrument.inversion import Inversion
-from xr_mueller._instrument.rotating import AXES, PARAMETERS, analyzer_of, generator_of
-from xr_mueller._instrument.states import ENTRY, States
+from xr_mueller._instrument.states import AXES, ENTRY, PARAMETERS, States, analyzer_of, generator_of, place_of
 from xr_mueller._ops.diagnose import evenly
+
+# ---
+# What the calibrations share: a fit at each point, and the verdict on it.
+
+
+DEFAULT_MISFIT = 0.1
+MISFIT = Output("misfit", "rms deviation of the calibration from its frames, relative to their level")
+STEP = 60.0  # degrees in a step of 1
+_STEPS, _CLOSE = 100, 1e-6
+
+Slope = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""For each point: the cost, and its gradient and curvature, of which only the ratio matters."""
+Faults = Mapping[tuple[str, str], np.ndarray]
+"""Where each cause, given with its cure, holds."""
+
+
+def minimised(evaluate: Callable[[np.ndarray, np.ndarray], Slope], start: np.ndarray) -> Slope:
+    """Levenberg and Marquardt's method, for many small problems at once. A step of 1 is large, and 1e-6 nothing.
+
+    `evaluate` takes parameters and the numbers of their points. Gives the parameters, their cost, and whether
+    they have converged.
+    """
+    best, active = start.copy(), np.arange(len(start))
+    cost, gradient, curvature = evaluate(best, active)
+    damping, converged, eye = np.full(len(best), 1e-4), np.zeros(len(best), bool), np.eye(best.shape[1])
+    for _ in range(_STEPS):
+        active = active[np.isfinite(curvature[active]).all((1, 2)) & np.isfinite(gradient[active]).all(1)]
+        size = np.einsum("pii->p", curvature[active]) * (damping[active] + 1e-14) / len(eye) + 1e-300
+        step = -np.linalg.solve(curvature[active] + size[:, None, None] * eye, gradient[active, :, None])[
+            ..., 0
+        ]
+        converged[active] = close = abs(step).max(1) < _CLOSE
+        best[active[close]] += step[close]
+        active, step = active[~close], step[~close]
+        if not active.size:
+            break
+        found = evaluate(trial := best[active] + step, active)
+        better = found[0] < cost[active]
+        for kept, new in zip((best, cost, gradient, curvature), (trial, *found), strict=True):
+            kept[active[better]] = new[better]
+        damping[active] = np.where(better, damping[active] / 30, np.maximum(damping[active], 1e-4) * 10)
+    return best, cost, converged
+
+
+def piecewise(
+    work: Callable[[np.ndarray], tuple[Any, ...]], known: np.ndarray, size: int
+) -> list[np.ndarray]:
+    """Do the work for the numbers of the points that are `known`, a few at a time. The others get NaN or False."""
+    if not (numbers := np.flatnonzero(known)).size:
+        raise MuellerError(
+            "No point has all its frames: each has a NaN or a saturated value, or no light. "
+            "Check the frames, dark= and saturation=."
+        )
+    done: dict[int, tuple[Any, ...]] = {}
+
+    def one(start: int) -> None:
+        with np.errstate(all="ignore"):
+            done[start] = work(numbers[start : start + size])
+
+    runner.share(one, starts := range(0, len(numbers), size), runner.available())
+    results = []
+    for parts in zip(*(done[start] for start in starts), strict=True):
+        blank = np.nan if parts[0].dtype.kind == "f" else False
+        results.append(np.full((len(known), *parts[0].shape[1:]), blank))
+        results[-1][numbers] = np.concatenate(parts)
+    return results
+
+
+def check_misfit(misfit: Any) -> None:
+    if isinstance(misfit, bool) or not (isinstance(misfit, Real) and float(misfit) > 0):
+        raise MuellerError(
+            f"misfit is {misfit!r}. Give the largest that is acceptable, as a fraction: 0.1, say."
+        )
+
+
+def misfit_fault(found: np.ndarray, most: float, cure: str) -> Faults:
+    bad = ~(found <= most)
+    typical = np.median(found[found > most]) if (found > most).any() else np.inf
+    cause = f"fits badly, with a misfit of about {typical:.2g} where {most:g} is allowed"
+    return {(cause, f"{cure} If the frames are that noisy, average them, or raise misfit=."): bad}
+
+
+def accepted(known: np.ndarray, faults: Faults, points: xr.DataArray | None) -> np.ndarray:
+    """Where the calibration is good. If that is not most of the `known` points, it is refused.
+
+    Without `points` they are a sample, and nothing is said unless it is refused.
+    """
+    good, counts = known.copy(), {}
+    for fault, holds in faults.items():
+        counts[fault] = np.flatnonzero(good & holds)
+        good &= ~holds
+    (cause, cure), places = max(counts.items(), key=lambda item: len(item[1]))
+    if not (failed := int(known.sum() - good.sum())):
+        return good
+    refused, count = 2 * failed >= known.sum(), f"{failed:,} of {known.sum():,} points"
+    if points is None or not points.ndim:
+        told = f"The calibration {cause}. {cure}"
+    else:
+        lost = "" if refused else ", which give no data"
+        told = f"The calibration fails at {count}{lost}. That{place_of(points, places[0])} {cause}. {cure}"
+    if refused:
+        raise MuellerError(told)
+    if points is not None:
+        warn(told)
+    return good
+
+
+# ---
+# Fitting the five parameters of a dual rotating retarder to frames of air.
+
 
 _NUDGE = 1e-7
 _AT_ONCE = 2**15  # values
@@ -31,10 +144,10 @@ def fitted(
     ds: xr.Dataset, states: States, inversion: Inversion, frames: Any, dark: Any, saturation: Any, most: float
 ) -> xr.Dataset:
     """The `PARAMETERS` and the misfit at each point of the frames. `ds` describes the instrument so far."""
-    air = matching.intensities(frames, states.frames, dark, saturation, states.points.dims)
-    numbers = matching.numbered(air, states.frames).ravel()
+    air = reduction.intensities(frames, states.frames, dark, saturation, states.points.dims)
+    numbers = reduction.numbered(air, states.frames).ravel()
     points = air.isel(dict.fromkeys(states.dims, 0), drop=True)
-    table = matching.table_for(states, matching.cube_of(air, states.dims))
+    table = reduction.table_for(states, reduction.cube_of(air, states.dims))
     starts = table.set_dims({**points.sizes, ENTRY: 5}).transpose(*points.dims, ENTRY).values.reshape(-1, 5)
     starts = np.where(np.isfinite(starts), starts, np.nanmedian(states.table.values.reshape(-1, 5), 0))
     first, second = (xr.broadcast(ds[name], states.frames)[0].transpose(*states.dims).values for name in AXES)
@@ -51,20 +164,20 @@ def fitted(
             weak = np.isnan(distance) | ~_is_definite(angles, parameters)
             return parameters, chosen, np.fmax(residual, distance), weak, converged
 
-        return descent.piecewise(work, among, _AT_ONCE // len(numbers) + 1)
+        return piecewise(work, among, _AT_ONCE // len(numbers) + 1)
 
     # Only the starts that help in a sample are tried everywhere, and what is hopeless is refused at once.
     found = fit(sample := _some(known, _SAMPLE), _OTHER_STARTS)
     if (rest := known & ~sample).any():
         if not (found[2] <= most).any():
-            descent.accepted(sample, _faults(most, *found[2:]), None)
+            accepted(sample, _faults(most, *found[2:]), None)
         helped = [_OTHER_STARTS[int(k)] for k in sorted({0, *found[1][found[2] <= most]})]
         _update(found, rest, fit(rest, helped))
         if (again := _some(rest & ~(found[2] <= most), _RETRIED)).any():
             _update(found, again, fit(again, _OTHER_STARTS))
     parameters, _, misfit, *_ = found
-    parameters[~descent.accepted(known, _faults(most, *found[2:]), points)] = np.nan
-    results = dict(zip(PARAMETERS, parameters.T, strict=True)) | {descent.MISFIT.name: misfit}
+    parameters[~accepted(known, _faults(most, *found[2:]), points)] = np.nan
+    results = dict(zip(PARAMETERS, parameters.T, strict=True)) | {MISFIT.name: misfit}
     return xr.Dataset({k: (points.dims, v.reshape(points.shape)) for k, v in results.items()}, points.coords)
 
 
@@ -79,9 +192,9 @@ def _update(found: list[np.ndarray], among: np.ndarray, new: list[np.ndarray]) -
         old[among] = better[among]
 
 
-def _faults(most: float, misfit: np.ndarray, weak: np.ndarray, converged: np.ndarray) -> descent.Faults:
+def _faults(most: float, misfit: np.ndarray, weak: np.ndarray, converged: np.ndarray) -> Faults:
     return {
-        **descent.misfit_fault(misfit, most, _CHECK),
+        **misfit_fault(misfit, most, _CHECK),
         ("finds a retardance near 0° or 180°, or has frames that determine too little", _CHECK): weak,
         ("did not converge", f"Start from values nearer to the true ones. {_CHECK}"): ~converged,
     }
@@ -103,8 +216,8 @@ def _best_of(
     return _nearest_alike(best[0], starts), *best[1:]
 
 
-def _descended(angles: Angles, values: np.ndarray, starts: np.ndarray) -> descent.Slope:
-    found, cost, converged = descent.minimised(partial(_slope, angles, values), starts / STEP)
+def _descended(angles: Angles, values: np.ndarray, starts: np.ndarray) -> Slope:
+    found, cost, converged = minimised(partial(_slope, angles, values), starts / STEP)
     return found * STEP, np.nan_to_num(np.sqrt(cost / values.shape[1]), nan=np.inf), converged
 
 
@@ -129,7 +242,7 @@ def _projected(angles: Angles, parameters: np.ndarray) -> tuple[np.ndarray, np.n
     return model, slopes - model[..., None] * (model[:, None] @ slopes)
 
 
-def _slope(angles: Angles, values: np.ndarray, steps: np.ndarray, which: np.ndarray) -> descent.Slope:
+def _slope(angles: Angles, values: np.ndarray, steps: np.ndarray, which: np.ndarray) -> Slope:
     model, slopes = _projected(angles, steps * STEP)
     intensity = (model * values[which]).sum(1, keepdims=True)
     residuals, slopes = intensity * model - values[which], intensity[..., None] * slopes

@@ -17,8 +17,9 @@ from xr_mueller._core.align import together
 from xr_mueller._core.operation import Output
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError
-from xr_mueller._instrument import descent, matching
-from xr_mueller._instrument.descent import STEP
+from xr_mueller._instrument import calibration as descent
+from xr_mueller._instrument import reduction
+from xr_mueller._instrument.calibration import STEP
 from xr_mueller._instrument.states import STOKES
 from xr_mueller._math import optics
 
@@ -120,19 +121,19 @@ def _gathered(air: Any, references: list[_Reference], dims: Dims, dark: Any, sat
             f"dims is {dims!r}. Name two dimensions: the analyzer's, and then the generator's."
         )
     labelled = isinstance(air, xr.DataArray | xr.Dataset)
-    shape = [matching.cube_of(air, dims).obj.sizes[dim] for dim in dims] if labelled else np.shape(air)[:2]
+    shape = [reduction.cube_of(air, dims).obj.sizes[dim] for dim in dims] if labelled else np.shape(air)[:2]
     if len(shape) < 2 or min(shape) < 4:
         raise MuellerError(
             f"The states determine too little: air has {' × '.join(map(str, shape)) or 'one'} frames. "
             "The calibration takes four states or more on each side."
         )
     states = xr.DataArray(np.arange(math.prod(shape)).reshape(shape), dims=dims)
-    arrays = {"the frames of air": (first := matching.intensities(air, states, dark, saturation))}
+    arrays = {"the frames of air": (first := reduction.intensities(air, states, dark, saturation))}
     states = states.assign_coords({k: c for k, c in first.coords.items() if c.dims and {*c.dims} <= {*dims}})
     for reference in references:
         try:
-            own = matching.intensities(reference.frames, states, dark, saturation)
-            order = np.argsort(matching.numbered(own, states, "air").ravel())
+            own = reduction.intensities(reference.frames, states, dark, saturation)
+            order = np.argsort(reduction.numbered(own, states, "air").ravel())
         except MuellerError as error:
             raise MuellerError(f"The {reference.name}: {error}") from None
         values = own.values.reshape(*own.shape[:-2], states.size)[..., order].reshape(own.shape)
