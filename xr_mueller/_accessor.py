@@ -9,6 +9,7 @@ import xarray as xr
 
 from xr_mueller._core.apply import DimsOption, Var
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
+from xr_mueller._explorer import explorer
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops.conversions import (
     Size,
@@ -38,7 +39,6 @@ from xr_mueller._ops.realizability import (
 from xr_mueller._ops.repair import Repair, repair
 from xr_mueller._ops.rolling import coarsen, joined_windows, smooth
 from xr_mueller._plots import Plots
-from xr_mueller._plots.explorer import explorer
 
 if TYPE_CHECKING:
     from panel import Column

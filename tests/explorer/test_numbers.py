@@ -15,10 +15,9 @@ from tests.explorer.using import User, counted
 from tests.plots.looking import BAD, uniform
 from xr_mueller import MuellerError
 from xr_mueller._cli import main
+from xr_mueller._explorer.app import Dashboard
+from xr_mueller._explorer.model import Origin, Subject
 from xr_mueller._ops import additions
-from xr_mueller._plots.explorer.dashboard import Dashboard
-from xr_mueller._plots.explorer.snippets import Origin
-from xr_mueller._plots.explorer.subject import Subject
 
 
 def test_the_map_and_the_counts_follow_the_slider_and_the_test(cube):

@@ -16,7 +16,7 @@ import xr_mueller
 from tests.explorer.using import User, counted
 from tests.plots.looking import BAD, GOOD, uniform
 from tests.plots.test_size import large
-from xr_mueller._plots.explorer import errands, survey, tiles
+from xr_mueller._explorer import model, survey, worker
 
 
 class Watched:
@@ -80,8 +80,8 @@ def test_a_terabyte_costs_one_frame():
 
 @pytest.mark.slow
 def test_a_course_through_many_chunks_starts_with_those_about_the_slider(monkeypatch):
-    monkeypatch.setattr("xr_mueller._plots.explorer.dashboard.COURSE_BYTES", 20 * 64 * 81)
-    monkeypatch.setattr(tiles, "_TILE", 0)
+    monkeypatch.setattr("xr_mueller._explorer.app.COURSE_BYTES", 20 * 64 * 81)
+    monkeypatch.setattr(model, "_TILE", 0)
     source = Watched(np.tile(GOOD, (300, 9, 9, 1, 1)))
     user = User(source.lazy((1, 9, 9)).mueller.explore())
     user.set("time", 100)
@@ -125,7 +125,7 @@ def test_a_lone_bad_point_of_a_long_curve_is_marked():
 
 
 def test_what_is_kept_is_bounded(cube, monkeypatch):
-    monkeypatch.setattr(tiles, "KEPT", 2.1 * 64 * 60 * 70)
+    monkeypatch.setattr(model, "KEPT", 2.1 * 64 * 60 * 70)
     source = Watched(cube.mueller_matrix.values)
     user = User(source.lazy((1, 60, 70)).mueller.explore())
     for k in (1, 0, 2, 0, 1):
@@ -167,9 +167,9 @@ def test_data_that_lives_on_a_cluster(cube):
 
 
 def test_a_notebook_is_not_held_up_and_only_its_last_wish_counts(cube, monkeypatch):
-    monkeypatch.setattr(errands, "_PATIENCE", 0)
+    monkeypatch.setattr(worker, "_PATIENCE", 0)
     monkeypatch.setattr(survey, "_PAUSE", 0)
-    monkeypatch.setattr(tiles, "_TILE", 0)
+    monkeypatch.setattr(model, "_TILE", 0)
     source = Watched(cube.mueller_matrix.values)
 
     async def shown(user, words):
@@ -192,4 +192,4 @@ def test_a_notebook_is_not_held_up_and_only_its_last_wish_counts(cube, monkeypat
         assert "Reading…" not in user.text("counts")
 
     asyncio.run(asyncio.wait_for(notebook(), 100))
-    assert errands.have_ended(30)
+    assert worker.have_ended(30)

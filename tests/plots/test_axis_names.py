@@ -4,7 +4,7 @@ import pytest
 import tifffile
 
 import xr_mueller as xm
-from xr_mueller._plots.explorer.subject import Subject
+from xr_mueller._explorer.model import Subject
 
 SPECTRA = [
     *(

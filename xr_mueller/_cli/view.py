@@ -17,11 +17,10 @@ from xr_mueller._cli import terminal
 from xr_mueller._cli.arguments import CAMERA, READING, chosen
 from xr_mueller._cli.reading import opened_source
 from xr_mueller._errors import MuellerError
+from xr_mueller._explorer import require_explorer
+from xr_mueller._explorer.model import Origin, Subject
+from xr_mueller._explorer.worker import have_ended
 from xr_mueller._fs.remote import remove_copies
-from xr_mueller._plots.explorer import require_explorer
-from xr_mueller._plots.explorer.errands import have_ended
-from xr_mueller._plots.explorer.snippets import Origin
-from xr_mueller._plots.explorer.subject import Subject
 
 _HOST = "127.0.0.1"
 _ENDS = (signal.SIGINT, signal.SIGTERM)  # a shell starts its background jobs deaf to the first
@@ -41,7 +40,7 @@ def view(options: Namespace) -> None:
         terminal.show(address)
         terminal.note("Ctrl-C ends it.")
 
-        from xr_mueller._plots.explorer.serving import serve
+        from xr_mueller._explorer.server import serve
 
         # They would tell of each refused request, and of each tab that is closed early.
         logging.getLogger("tornado.access").setLevel(logging.ERROR)

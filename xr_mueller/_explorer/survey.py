@@ -1,8 +1,10 @@
 """Going through a window tile by tile, for its counts and for as much of a picture as the screen can show."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from itertools import product
 from math import prod
 from multiprocessing.pool import ThreadPool
 from typing import Any, NamedTuple
@@ -11,13 +13,73 @@ import numpy as np
 
 from xr_mueller._core.counts import tally
 from xr_mueller._core.graphs import cells_met
+from xr_mueller._core.operation import SIGNED, Operation
 from xr_mueller._errors import told
-from xr_mueller._ops.realizability import status
+from xr_mueller._explorer.model import Judgement, Place, Subject, Tile, Window
+from xr_mueller._math.realizability import NONPHYSICAL
+from xr_mueller._ops import additions, derive
+from xr_mueller._ops.decompositions import eigenvalues
+from xr_mueller._ops.realizability import MARGIN, margin, status
+from xr_mueller._ops.repair import repair
 from xr_mueller._options import thread_limit
-from xr_mueller._plots.explorer.menu import menu
-from xr_mueller._plots.explorer.subject import Judgement, Subject
-from xr_mueller._plots.explorer.tiles import Place, Tile, Window
 from xr_mueller._plots.reduce import VERDICTS, pooled
+from xr_mueller._plots.scales import Scale, over_m00
+
+# ---
+# The quantities that the explorer offers.
+
+
+M00 = "m00"
+
+
+class Quantity(NamedTuple):
+    """`of` takes matrices, their tolerance, and the options `partial` and `reflection`."""
+
+    group: str
+    scale: Scale
+    of: Callable[..., np.ndarray]
+    reflects: bool = False
+
+
+def _element(i: int, j: int, matrices: np.ndarray, tol: Any, **_: bool) -> np.ndarray:
+    return over_m00(matrices, i, j)
+
+
+def _margin(matrices: np.ndarray, tol: Any, partial: bool, **_: bool) -> np.ndarray:
+    return margin(matrices, partial=partial)
+
+
+def _eigenvalue(k: int, matrices: np.ndarray, tol: Any, **_: bool) -> np.ndarray:
+    return eigenvalues(matrices)[..., k]
+
+
+def _derived(op: Operation, name: str, matrices: np.ndarray, tol: Any, **options: bool) -> np.ndarray:
+    return derive(op, matrices, tol, **options)[name]
+
+
+@cache
+def menu() -> dict[str, Quantity]:
+    found = {}
+    for i, j in product(range(4), repeat=2):
+        scale = Scale(f"m{i}{j} / m00", "", SIGNED, 1) if i or j else Scale(M00, "")
+        found[f"m{i}{j}"] = Quantity("elements", scale, partial(_element, i, j))
+    found[MARGIN.name] = Quantity(
+        "eigenvalues", Scale.of(MARGIN)._replace(title="margin, λ min / m00"), _margin
+    )
+    for k in range(4):
+        found[f"eigenvalue {k}"] = Quantity(
+            "eigenvalues", Scale(f"eigenvalue {k}", ""), partial(_eigenvalue, k)
+        )
+    for op in additions().values():
+        for output in op.outputs():
+            of = partial(_derived, op, output.name)
+            found[output.name] = Quantity(op.name, Scale.of(output), of, "reflection" in op.options)
+    return found
+
+
+# ---
+# Going through a window tile by tile, for its counts and for as much of a picture as the screen can show.
+
 
 _PAUSE = 0.5  # seconds between two pictures of one that is not yet whole
 
@@ -156,3 +218,50 @@ def _add(picture: Picture, found: _Found) -> None:
 def _copied(picture: Picture) -> Picture:
     arrays: Any = {name: getattr(picture, name).copy() for name in ("values", "severity", "counts", "errors")}
     return replace(picture, **arrays)
+
+
+# ---
+# All about one matrix.
+
+
+class Closeup(NamedTuple):
+    """`value` is that of the view's quantity. Only a nonphysical matrix differs from the one that is `repaired`."""
+
+    view: View
+    matrix: np.ndarray
+    verdict: int
+    tol: float
+    margin: float
+    eigenvalues: np.ndarray
+    repaired: np.ndarray
+    value: float
+
+
+def closeup(subject: Subject, view: View) -> Closeup:
+    """Of the one pixel in the window."""
+    tile, judgement = subject.read(view.judgement, view.place, view.window), view.judgement
+    tolerance = subject.tolerance(judgement)
+    matrices, tol = tile.matrices.reshape(1, 4, 4), np.reshape(tile.tol(tolerance), 1)
+    verdict = verdicts(tile, judgement, tolerance).item()
+    return Closeup(
+        view,
+        matrices[0],
+        verdict,
+        tol.item(),
+        margin(matrices, partial=judgement.partial).item(),
+        eigenvalues(matrices)[0],
+        repair(matrices, tol=tol)[0] if verdict == NONPHYSICAL else matrices[0],
+        view.values_of(matrices, tol).item(),
+    )
+
+
+def nearest_failure(subject: Subject, view: View, pixel: Place) -> Place:
+    """A mark stands for all the pixels of a window, and a click on it is meant for one that has failed."""
+    tolerance, failed = subject.tolerance(view.judgement), []
+    for window in subject.tiles.cover(view.window):
+        flags = verdicts(subject.read(view.judgement, view.place, window), view.judgement, tolerance)
+        failed.append(np.argwhere(flags == NONPHYSICAL) + np.array([span.start for span in window.values()]))
+    if not len(places := np.concatenate(failed)):
+        return pixel
+    nearest = places[np.abs(places - list(pixel.values())).sum(1).argmin()]
+    return dict(zip(pixel, nearest.tolist(), strict=True))

@@ -12,9 +12,8 @@ from panel.io.application import build_applications
 from panel.io.resources import DIST_DIR
 from tornado import httpserver, ioloop, routing, web
 
-from xr_mueller._plots.explorer.dashboard import Dashboard
-from xr_mueller._plots.explorer.snippets import Origin
-from xr_mueller._plots.explorer.subject import Subject
+from xr_mueller._explorer.app import Dashboard
+from xr_mueller._explorer.model import Origin, Subject
 
 _HOSTS = ("127.0.0.1", "localhost")
 _WIDTH = 640

@@ -25,10 +25,10 @@ def require_explorer() -> None:
 def explorer(obj: Any, choice: Mapping[str, Any], **options: Any) -> Any:
     """`choice` is `var` and `dims`."""
     require_explorer()
-    from xr_mueller._plots.explorer.subject import Subject
+    from xr_mueller._explorer.model import Subject
 
     subject = Subject(obj, **choice, **options)  # first, so that a mistake is told without the wait for Panel
-    from xr_mueller._plots.explorer.dashboard import Dashboard
-    from xr_mueller._plots.explorer.snippets import Origin
+    from xr_mueller._explorer.app import Dashboard
+    from xr_mueller._explorer.model import Origin
 
     return Dashboard(subject, Origin(options=choice)).layout

@@ -7,11 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from xr_mueller._core.formatting import percent, shortened
+from xr_mueller._explorer.charts import MARKS
+from xr_mueller._explorer.survey import Closeup, Picture, menu
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL
-from xr_mueller._plots.explorer.chart import MARKS
-from xr_mueller._plots.explorer.closeup import Closeup
-from xr_mueller._plots.explorer.menu import menu
-from xr_mueller._plots.explorer.survey import Picture
 from xr_mueller._plots.panels import KEY_ORDER, WORST
 from xr_mueller._plots.pixels import Pixels
 from xr_mueller._plots.reduce import VERDICTS
