@@ -38,7 +38,7 @@ from xr_mueller._ops.realizability import (
 )
 from xr_mueller._ops.repair import Repair, repair
 from xr_mueller._ops.rolling import coarsen, joined_windows, smooth
-from xr_mueller._plots import Plots
+from xr_mueller._plot import Plots
 
 if TYPE_CHECKING:
     from panel import Column

@@ -7,7 +7,7 @@ import xarray as xr
 import xr_mueller
 from tests.plots.looking import BAD, GOOD, dots_of, rendered, texts, uniform
 from xr_mueller import MuellerError
-from xr_mueller._plots.canvas import VERMILION
+from xr_mueller._plot.scales import VERMILION
 
 
 def test_elements_are_over_m00_on_a_scale_centred_on_zero(image):

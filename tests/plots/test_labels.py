@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 from tests.plots.looking import BAD, dots_of, rendered, uniform
-from xr_mueller._plots.canvas import VERMILION
+from xr_mueller._plot.scales import VERMILION
 
 UNEVEN = [1, 2, 4, 8, 16, 32, 64, 128]
 

@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 from tests.plots.looking import BAD, GOOD, dots_of, texts, uniform
-from xr_mueller._plots import reduce
-from xr_mueller._plots.canvas import VERDICT_COLOURS
+from xr_mueller._plot import data as reduce
+from xr_mueller._plot.scales import VERDICT_COLOURS
 
 
 def large(side, odd):

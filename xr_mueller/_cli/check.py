@@ -26,9 +26,8 @@ from xr_mueller._ops.partial import complete, misfit_for_tolerance
 from xr_mueller._ops.realizability import summary
 from xr_mueller._pipeline.machines import Runner, compute
 from xr_mueller._pipeline.outcomes import attempts
-from xr_mueller._plots import require_matplotlib
-from xr_mueller._plots.reduce import loaded
-from xr_mueller._plots.scene import Scene
+from xr_mueller._plot import require_matplotlib
+from xr_mueller._plot.data import Scene, loaded
 
 # Not TIFF, so that the page can never take the place of a source of matrices.
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -77,7 +76,7 @@ def _checked(options: Namespace, source: list[str], runner: Runner) -> _Checked:
         name, facts = source_name(source), f"{_shape(ds)}, {report.described_test(used)}"
         lazy = {str(key): variable for key, variable in counted.data_vars.variables.items()}
         if picture:
-            from xr_mueller._plots.page import Page
+            from xr_mueller._plot.page import Page
 
             page = Page(Scene(ds, partial=options.partial), method, tol, options.by)
             lazy |= page.lazy

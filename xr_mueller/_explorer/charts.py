@@ -14,11 +14,9 @@ from xr_mueller._core.formatting import shortened, spelled, with_units
 from xr_mueller._core.order import Dims
 from xr_mueller._explorer.model import Place, Window
 from xr_mueller._explorer.survey import M00, Picture, menu
-from xr_mueller._plots.canvas import BLUE
-from xr_mueller._plots.panels import LONE, WORST, Images, broken, dotted
-from xr_mueller._plots.pixels import Pixels
-from xr_mueller._plots.rulers import Ruler
-from xr_mueller._plots.scales import DIVERGING, bulk
+from xr_mueller._plot.data import Pixels
+from xr_mueller._plot.panels import LONE, WORST, Images, Ruler, broken, dotted
+from xr_mueller._plot.scales import BLUE, DIVERGING, bulk
 
 # ---
 # What the map and the curve share. They know where each pixel lies, and nothing of how it is computed.

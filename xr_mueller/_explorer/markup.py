@@ -10,9 +10,8 @@ from xr_mueller._core.formatting import percent, shortened
 from xr_mueller._explorer.charts import MARKS
 from xr_mueller._explorer.survey import Closeup, Picture, menu
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL
-from xr_mueller._plots.panels import KEY_ORDER, WORST
-from xr_mueller._plots.pixels import Pixels
-from xr_mueller._plots.reduce import VERDICTS
+from xr_mueller._plot.data import VERDICTS, Pixels
+from xr_mueller._plot.panels import KEY_ORDER, WORST
 
 STYLE = """
 :host { font-size: 13px; line-height: 1.35; overflow-wrap: anywhere }

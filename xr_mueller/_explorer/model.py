@@ -31,9 +31,7 @@ from xr_mueller._ops.conversions import to_matrix
 from xr_mueller._ops.noise import AUTO, NOISE, automatic, noise_tolerance, tolerance_or_auto
 from xr_mueller._ops.partial import MISFIT, misfit_for_tolerance
 from xr_mueller._ops.partial import complete as completion
-from xr_mueller._plots.pixels import on_demand
-from xr_mueller._plots.reduce import computed
-from xr_mueller._plots.scene import Scene
+from xr_mueller._plot.data import Scene, computed, on_demand
 
 # ---
 # Reading parts of a cube at a cost that follows their size, and keeping the latest.

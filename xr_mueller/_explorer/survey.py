@@ -22,8 +22,8 @@ from xr_mueller._ops.decompositions import eigenvalues
 from xr_mueller._ops.realizability import MARGIN, margin, status
 from xr_mueller._ops.repair import repair
 from xr_mueller._options import thread_limit
-from xr_mueller._plots.reduce import VERDICTS, pooled
-from xr_mueller._plots.scales import Scale, over_m00
+from xr_mueller._plot.data import VERDICTS, pooled
+from xr_mueller._plot.scales import Scale, over_m00
 
 # ---
 # The quantities that the explorer offers.

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from xr_mueller._plots.results import Results
-    from xr_mueller._plots.scene import Scene
+    from xr_mueller._plot.data import Scene
+    from xr_mueller._plot.maps import Results
 
     Where: TypeAlias = Axes | Iterable[Axes] | Iterable[Iterable[Axes]] | np.ndarray | None
 
@@ -38,10 +38,11 @@ def require_matplotlib() -> None:
 
 def _draw(figure: str, *arguments: Any, ax: Where) -> Figure:
     require_matplotlib()
-    from xr_mueller._plots.canvas import style
+    from xr_mueller._plot.scales import style
 
     with style(sizes=ax is None):
-        return importlib.import_module(f"{__name__}.{figure}_figure").figure(*arguments, ax)
+        module = "figures" if figure in ("elements", "status", "margin") else "maps"
+        return getattr(importlib.import_module(f"{__name__}.{module}"), f"plot_{figure}")(*arguments, ax)
 
 
 class Plots:
@@ -61,13 +62,13 @@ class Plots:
         )
 
     def _scene(self, partial: bool = False) -> Scene:
-        from xr_mueller._plots.scene import Scene
+        from xr_mueller._plot.data import Scene
 
         return Scene(*self._source, partial)
 
     def _results(self, operation: str, quantities: str | Sequence[str], **options: bool) -> Results:
         require_matplotlib()
-        from xr_mueller._plots.results import results_of
+        from xr_mueller._plot.maps import results_of
 
         obj, var, dims = self._source
         options = {name: check_flag(name, value) for name, value in options.items()}
@@ -236,7 +237,7 @@ class Plots:
         (0.0, 360.0)
         """
         require_matplotlib()
-        from xr_mueller._plots.results import Given
+        from xr_mueller._plot.maps import Given
 
         found = Given(self._source[0] if results is None else results, quantities)
         return _draw("maps", found, "maps", limits, by, ax=ax)

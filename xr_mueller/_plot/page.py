@@ -13,14 +13,11 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from xr_mueller._core.formatting import literal, printable
 from xr_mueller._math.realizability import Method
 from xr_mueller._ops.diagnose import evenly
-from xr_mueller._plots import margin_figure, panels
-from xr_mueller._plots.canvas import TYPE, VERDICT_COLOURS, VERMILION, style
-from xr_mueller._plots.panels import WORST, Images
-from xr_mueller._plots.reduce import VERDICTS, histogram, tally, worst
-from xr_mueller._plots.rulers import Ruler
-from xr_mueller._plots.scales import bulk
-from xr_mueller._plots.scene import Scene
-from xr_mueller._plots.status_figure import tolerance_range
+from xr_mueller._plot import figures, panels
+from xr_mueller._plot.data import VERDICTS, Scene, histogram, tally, worst
+from xr_mueller._plot.figures import tolerance_range
+from xr_mueller._plot.panels import WORST, Images, Ruler
+from xr_mueller._plot.scales import TYPE, VERDICT_COLOURS, VERMILION, bulk, style
 
 _WIDTH = 8.27  # inches: A4
 _FRAMES, _BARS = 4, 64
@@ -109,7 +106,7 @@ class Page:
         """The margin over the same positions as the strip of verdicts beneath it."""
         edges = np.linspace(self.images.extent[0], self.images.extent[1], len(margin) + 1)
         ax.plot((edges[1:] + edges[:-1]) / 2, margin, marker=".", markersize=2, linewidth=0.5, color="0.2")
-        ax.set(xlim=edges[[0, -1]], xticks=[], ylabel=f"margin, {margin_figure.MARGIN}" if first else "")
+        ax.set(xlim=edges[[0, -1]], xticks=[], ylabel=f"margin, {figures.MARGIN}" if first else "")
         panels.sized(ax)
         if np.isfinite(margin).any():
             for tol in set(tols):
@@ -122,7 +119,7 @@ class Page:
         upper = part.add_subplot(grid[0, 0])
         lower = part.add_subplot(grid[1, 0], sharex=upper)
         upper.tick_params(labelbottom=False)
-        key = margin_figure.draw([upper, lower], data["histogram"], data["tol"])
+        key = figures.draw([upper, lower], data["histogram"], data["tol"])
         upper.legend(handles=key[-1:], loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
         if self.along is None:
             return
