@@ -43,17 +43,17 @@ from xr_mueller._options import set_options
 from xr_mueller._version import __version__
 
 if _typing.TYPE_CHECKING:
+    from xr_mueller._export.api import export
     from xr_mueller._instrument.polarimeter import Polarimeter
     from xr_mueller._io.api import open_mueller
     from xr_mueller._io.frames import open_frames
     from xr_mueller._pipeline.api import filter_store
-    from xr_mueller._pipeline.exporting.export import export
 else:
     # Imported on first use, which keeps `import xr_mueller` short.
     _LATE = {
         "Polarimeter": "xr_mueller._instrument.polarimeter",
         "open_frames": "xr_mueller._io.frames",
-        "export": "xr_mueller._pipeline.exporting.export",
+        "export": "xr_mueller._export.api",
         "filter_store": "xr_mueller._pipeline.api",
         "open_mueller": "xr_mueller._io.api",
     }

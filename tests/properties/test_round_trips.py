@@ -46,7 +46,7 @@ def pieces_of(cells):
     """Make `export` read and format a few values at a time, as it does with a large source."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("xr_mueller._core.chunking.AIM", 8 * cells)
-        patch.setattr("xr_mueller._pipeline.exporting.csv_rows._CELLS", cells)
+        patch.setattr("xr_mueller._export.csv._CELLS", cells)
         yield
 
 

@@ -5,15 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, check_flag
+from xr_mueller._export.csv import write_csv
+from xr_mueller._export.tiff import is_our_tiff, write_tiff
+from xr_mueller._export.variables import Quantities
 from xr_mueller._fs import atomic
 from xr_mueller._fs.nested import within
 from xr_mueller._fs.path import Place
 from xr_mueller._io.formats import reader
 from xr_mueller._io.options import Decimal, FormatName
 from xr_mueller._pipeline import progress as bars
-from xr_mueller._pipeline.exporting.csv_rows import write_csv
-from xr_mueller._pipeline.exporting.quantities import Quantities
-from xr_mueller._pipeline.exporting.tiff_stack import is_our_tiff, write_tiff
 from xr_mueller._pipeline.filter_options import FilterOptions
 from xr_mueller._pipeline.guard import ANOTHER, holds_measurements, refuse_overlap
 from xr_mueller._pipeline.machines import Runner
