@@ -66,7 +66,7 @@ def test_import_brings_in_nothing_heavy():
             ["check", "a.nc"],
             "zarr matplotlib tqdm xr_mueller._pipeline.run xr_mueller._io.formats.ellipsometers",
         ),
-        (["convert", "a.nc", "b.zarr"], "numba matplotlib tqdm xr_mueller._pipeline.netcdf_sink"),
+        (["convert", "a.nc", "b.zarr"], "numba matplotlib tqdm xr_mueller._pipeline.writers.netcdf"),
     ],
 )
 def test_a_command_imports_only_what_it_needs(tmp_path, words, unwanted):
@@ -149,7 +149,7 @@ def test_threads_follow_the_affinity_and_survive_a_fork():
 def test_the_environment_limits_the_threads_unless_the_user_names_a_number(variable):
     code = """
         import threading, numpy as np, xr_mueller
-        from xr_mueller._pipeline.machines import Threads
+        from xr_mueller._pipeline.executors import Threads
         for threads in (None, 2):
             xr_mueller.set_options(threads=threads)
             xr_mueller.physical_mask(np.ones((100_000, 4, 4)))

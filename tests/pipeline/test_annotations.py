@@ -12,7 +12,7 @@ from tests.sources.stores import cube
 from xr_mueller import export, filter_store
 from xr_mueller._core.chunking import whole
 from xr_mueller._core.graphs import Graphs
-from xr_mueller._pipeline.machines import compute
+from xr_mueller._pipeline.executors import compute
 
 ANNOTATIONS = {"resources": {"gpu": 1}, "workers": ("gpu",), "priority": 7, "retries": 2}
 

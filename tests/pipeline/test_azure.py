@@ -22,7 +22,7 @@ from tests.sources.stores import cube
 from xr_mueller import MuellerError, filter_store
 from xr_mueller._fs import remote
 from xr_mueller._fs.path import Place
-from xr_mueller._pipeline.stamps import glance
+from xr_mueller._pipeline.fingerprint import glance
 
 
 @pytest.fixture(scope="module")

@@ -21,10 +21,10 @@ from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, snapshot, touched
 from tests.sources.stores import cube, verdicts
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._pipeline import cluster
+from xr_mueller._pipeline import distributed as cluster
 from xr_mueller._pipeline.api import filter_store
+from xr_mueller._pipeline.executors import compute
 from xr_mueller._pipeline.filling import Filling
-from xr_mueller._pipeline.machines import compute
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -259,7 +259,7 @@ def test_a_client_that_is_killed_resumes_and_its_worker_writes_nowhere(client, s
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_eight_workers_of_which_some_join_and_leave(client, tmp_path, monkeypatch):
     """Five begin, three join, one is killed and one retires. The scheduler holds a few pages at a time."""
-    monkeypatch.setattr("xr_mueller._pipeline.pages.PAGE", 16)
+    monkeypatch.setattr("xr_mueller._pipeline.tasks.PAGE", 16)
     monkeypatch.setattr(cluster, "_AHEAD", 16)
     ds, address, held = cube(t=240, y=2, x=3), client.scheduler.address, []
     ds.to_zarr(tmp_path / "scan.zarr", encoding={"M": {"chunks": (1, 2, 3, 4, 4)}})

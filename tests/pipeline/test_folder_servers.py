@@ -22,7 +22,7 @@ from tests.sources import folder_servers
 from tests.sources.stores import CHUNKS, WRITERS, cube
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._fs.path import Place
-from xr_mueller._pipeline import claims
+from xr_mueller._pipeline import locks
 
 pytestmark = pytest.mark.slow
 
@@ -44,8 +44,8 @@ def root(tmp_path):
 @pytest.fixture(params=SERVERS)
 def server(request, root, monkeypatch):
     monkeypatch.setattr("xr_mueller._fs.errors.FIRST_PAUSE", 0.01)
-    monkeypatch.setattr(claims, "BEAT", 0.2)
-    monkeypatch.setattr(claims, "SILENCE", 2)
+    monkeypatch.setattr(locks, "BEAT", 0.2)
+    monkeypatch.setattr(locks, "SILENCE", 2)
     with SERVERS[request.param](root) as server:
         yield server
 

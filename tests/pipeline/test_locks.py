@@ -14,7 +14,7 @@ from tests.pipeline.checks import FRAMES, assert_filtered, frames, touched, watc
 from tests.pipeline.victim import killed_after_two_blocks
 from xr_mueller import MuellerError, filter_store
 from xr_mueller._fs.path import Place
-from xr_mueller._pipeline import claims
+from xr_mueller._pipeline import locks as claims
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
 

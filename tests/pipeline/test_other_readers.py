@@ -16,9 +16,9 @@ from tests.pipeline.checks import assert_filtered, load
 from tests.sources.stores import cube
 from xr_mueller import filter_store, open_mueller
 from xr_mueller._fs.path import ZARR_METADATA
-from xr_mueller._pipeline import zarr_sink
 from xr_mueller._pipeline.api import convert_store
 from xr_mueller._pipeline.encoding import COMPRESSIONS
+from xr_mueller._pipeline.writers import zarr as zarr_sink
 
 ODD_ATTRS = {"offset": np.nan, "limits": np.array([-np.inf, 1.5]), "fit": {"error": np.float32("inf")}}
 AS_TEXT = {"offset": "NaN", "limits": ["-Infinity", 1.5], "fit": {"error": "Infinity"}}

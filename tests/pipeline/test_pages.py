@@ -17,13 +17,13 @@ from xr_mueller import MuellerError, filter_store
 
 @pytest.fixture
 def small_pages(monkeypatch):
-    monkeypatch.setattr("xr_mueller._pipeline.pages.PAGE", 4)
-    monkeypatch.setattr("xr_mueller._pipeline.machines._ROUNDS", 1)
+    monkeypatch.setattr("xr_mueller._pipeline.tasks.PAGE", 4)
+    monkeypatch.setattr("xr_mueller._pipeline.executors._ROUNDS", 1)
 
 
 @pytest.fixture
 def large_store(monkeypatch):
-    monkeypatch.setattr("xr_mueller._pipeline.stamps.MANY", 10)
+    monkeypatch.setattr("xr_mueller._pipeline.fingerprint.MANY", 10)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 
 from tests.sources.stores import cube
 from xr_mueller._pipeline.api import filter_store
-from xr_mueller._pipeline.machines import compute
+from xr_mueller._pipeline.executors import compute
 
 RATE_AND_TIME_LEFT = r"100%.*\[\d\d:\d\d<\d\d:\d\d, +[\d.]+.?B/s\]"
 

@@ -19,7 +19,7 @@ from tests.sources.stores import CHUNKS, cube
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._fs import errors
 from xr_mueller._fs.path import Place
-from xr_mueller._pipeline import claims
+from xr_mueller._pipeline import locks
 from xr_mueller._pipeline.api import filter_store
 
 pytestmark = pytest.mark.slow
@@ -244,10 +244,10 @@ def test_a_sign_of_life_that_arrives_late_does_not_undo_a_takeover(s3, bucket, f
             late.set()
             go.wait(60)
 
-    with claims.claimed(folder, "out.zarr") as first:
+    with locks.claimed(folder, "out.zarr") as first:
         s3.interfere = delay
         assert late.wait(60)
-        with claims.claimed(folder, "out.zarr") as second:
+        with locks.claimed(folder, "out.zarr") as second:
             go.set()
             while len(fs.find(bucket)) < 2:
                 time.sleep(0.01)
@@ -266,7 +266,7 @@ def test_frames_and_their_calibration_in_a_bucket(bucket, fs, options, out):
 
 
 def test_of_claims_that_arrive_in_any_order_exactly_one_is_granted(monkeypatch, rng):
-    monkeypatch.setattr(claims, "BEAT", 0.06)
+    monkeypatch.setattr(locks, "BEAT", 0.06)
     put = Place.put
     monkeypatch.setattr(
         Place, "put", lambda *args: (time.sleep(pauses.pop()), put(*args), time.sleep(pauses.pop()))
@@ -274,7 +274,7 @@ def test_of_claims_that_arrive_in_any_order_exactly_one_is_granted(monkeypatch, 
 
     def granted(folder, decided):
         try:
-            with claims.claimed(folder, "out.zarr"):
+            with locks.claimed(folder, "out.zarr"):
                 decided.wait(60)
                 return True
         except MuellerError:

@@ -24,8 +24,8 @@ from xr_mueller._ops.diagnose import advise
 from xr_mueller._ops.noise import AUTO, automatic
 from xr_mueller._ops.partial import complete, misfit_for_tolerance
 from xr_mueller._ops.realizability import summary
-from xr_mueller._pipeline.machines import Runner, compute
-from xr_mueller._pipeline.outcomes import attempts
+from xr_mueller._pipeline.batch import attempts
+from xr_mueller._pipeline.executors import Runner, compute
 from xr_mueller._plot import require_matplotlib
 from xr_mueller._plot.data import Scene, loaded
 

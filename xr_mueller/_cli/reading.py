@@ -8,7 +8,7 @@ import xarray as xr
 from xr_mueller._cli.arguments import CAMERA, READING, chosen
 from xr_mueller._fs.path import Place
 from xr_mueller._io.api import open_mueller
-from xr_mueller._pipeline.filter_options import OPTION_NAMES, FilterOptions
+from xr_mueller._pipeline.options import OPTION_NAMES, FilterOptions
 
 
 def filter_options(arguments: Namespace) -> FilterOptions:
@@ -19,8 +19,8 @@ def filter_options(arguments: Namespace) -> FilterOptions:
 def opened_source(arguments: Namespace, paths: list[str], picture: Path | None = None) -> xr.Dataset:
     if all(value is None for value in chosen(arguments, *CAMERA).values()):
         return open_mueller(paths, chunks=arguments.chunks, **chosen(arguments, *READING))
-    from xr_mueller._pipeline.guard import refuse_overlap
     from xr_mueller._pipeline.source import Source
+    from xr_mueller._pipeline.target import refuse_overlap
 
     source = Source(paths, filter_options(arguments), **chosen(arguments, "storage_options"))
     if picture:

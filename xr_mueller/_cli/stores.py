@@ -20,10 +20,9 @@ from xr_mueller._ops import diagnose
 from xr_mueller._ops.noise import NOISE, automatic_tolerance, tolerance_or_auto
 from xr_mueller._ops.phantom import phantom
 from xr_mueller._pipeline.api import convert_store, filter_store
-from xr_mueller._pipeline.each import Batch
+from xr_mueller._pipeline.batch import Batch, Outcome
+from xr_mueller._pipeline.executors import Runner
 from xr_mueller._pipeline.job import Job
-from xr_mueller._pipeline.machines import Runner
-from xr_mueller._pipeline.outcomes import Outcome
 from xr_mueller._pipeline.run import APPENDED, numbers_of
 
 _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"

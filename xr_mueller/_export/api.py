@@ -13,14 +13,13 @@ from xr_mueller._fs.nested import within
 from xr_mueller._fs.path import Place
 from xr_mueller._io.formats import reader
 from xr_mueller._io.options import Decimal, FormatName
-from xr_mueller._pipeline import progress as bars
-from xr_mueller._pipeline.filter_options import FilterOptions
-from xr_mueller._pipeline.guard import ANOTHER, holds_measurements, refuse_overlap
-from xr_mueller._pipeline.machines import Runner
+from xr_mueller._pipeline import executors
+from xr_mueller._pipeline.executors import Runner
+from xr_mueller._pipeline.fingerprint import Stamps
+from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.source import AnySource, Source
-from xr_mueller._pipeline.staging import writing
-from xr_mueller._pipeline.stamps import Stamps
-from xr_mueller._pipeline.target import place_of
+from xr_mueller._pipeline.target import ANOTHER, holds_measurements, place_of, refuse_overlap
+from xr_mueller._pipeline.transaction import writing
 
 _WRITERS = {".csv": write_csv, ".tif": write_tiff, ".tiff": write_tiff}
 
@@ -95,7 +94,7 @@ def export(
         dims = None if origin.dataset is None else dims  # or else the reader has applied them
         client = getattr(machine, "client", None)
         quantities = Quantities(ds, var, dims, numbers=write is write_tiff, client=client)
-        with bars.progress_bar(runner.progress, "B", quantities.nbytes) as bar, writing(place.name):
+        with executors.progress_bar(runner.progress, "B", quantities.nbytes) as bar, writing(place.name):
             place.parent.make_folder()
             with atomic.new_file(*os.path.split(place.path)) as path:
                 write(quantities, path, bar.update)

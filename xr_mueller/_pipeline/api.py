@@ -11,12 +11,11 @@ from xr_mueller._io.options import Decimal, FormatName
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops import Addition
 from xr_mueller._ops.repair import Repair
-from xr_mueller._pipeline.each import Batch
+from xr_mueller._pipeline.batch import Batch, as_dataset
 from xr_mueller._pipeline.encoding import Compression
-from xr_mueller._pipeline.filter_options import FilterOptions
+from xr_mueller._pipeline.executors import Runner
 from xr_mueller._pipeline.job import Job
-from xr_mueller._pipeline.machines import Runner
-from xr_mueller._pipeline.outcomes import as_dataset
+from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.source import AnySource
 
 if TYPE_CHECKING:

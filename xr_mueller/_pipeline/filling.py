@@ -6,12 +6,11 @@ from typing import Any
 
 from xr_mueller._core.counts import FLAGS
 from xr_mueller._errors import MuellerError
-from xr_mueller._pipeline import progress
-from xr_mueller._pipeline.blocks import Block
-from xr_mueller._pipeline.pages import Batch, Pages, batch_of, in_batches
-from xr_mueller._pipeline.receipts import Receipt, Receipts
-from xr_mueller._pipeline.sinks import Sink
-from xr_mueller._pipeline.staging import Staging, writing
+from xr_mueller._pipeline import executors
+from xr_mueller._pipeline.checkpoints import Receipt, Receipts
+from xr_mueller._pipeline.tasks import Batch, Block, Pages, batch_of, in_batches
+from xr_mueller._pipeline.transaction import Staging, writing
+from xr_mueller._pipeline.writers.base import Sink
 
 
 class Filling:
@@ -52,7 +51,7 @@ class Filling:
 
         if stretch:
             total = sum(map(self.pages.nbytes_of, stretch)) if self.show else None
-            with progress.progress_bar(self.show, "B", total, label="checking") as bar:
+            with executors.progress_bar(self.show, "B", total, label="checking") as bar:
                 self.machine.run(batches, partial(self._advance, bar))
 
     def _write(self, stretch: range) -> None:
@@ -61,7 +60,7 @@ class Filling:
             missing = sum(b.nbytes for page in stretch if page < self.begun for b in self._missing(page))
             if stretch.stop > self.begun:
                 missing += total - sum(map(self.pages.nbytes_of, range(self.begun)))
-        with progress.progress_bar(missing > 0, "B", total, total - missing) as bar:
+        with executors.progress_bar(missing > 0, "B", total, total - missing) as bar:
             self.machine.run(
                 partial(self.pages.writing, map(self._missing, stretch)), partial(self._advance, bar)
             )

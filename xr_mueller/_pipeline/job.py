@@ -6,8 +6,8 @@ from typing import Any
 
 from xr_mueller._errors import MuellerError, check_flag
 from xr_mueller._fs.path import Place
-from xr_mueller._pipeline.filter_options import FilterOptions
-from xr_mueller._pipeline.known import read_current_note
+from xr_mueller._pipeline.fingerprint import read_current_note
+from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.run import Run
 from xr_mueller._pipeline.source import AnySource, Source
 from xr_mueller._pipeline.target import Target, place_of

@@ -26,11 +26,10 @@ from xr_mueller._core.order import Variables
 from xr_mueller._io.lazy import LABELS, chunked, loaded, rechunk
 from xr_mueller._io.raw import TWIN, twin_of
 from xr_mueller._pipeline import encoding
-from xr_mueller._pipeline.blocks import Step, Sweep, block_shape
-from xr_mueller._pipeline.pages import Pages
-from xr_mueller._pipeline.receipts import Receipts
+from xr_mueller._pipeline.checkpoints import Receipts
 from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS, TOLERANCE, Recipe
-from xr_mueller._pipeline.sinks import Sink
+from xr_mueller._pipeline.tasks import Pages, Step, Sweep, block_shape
+from xr_mueller._pipeline.writers.base import Sink
 from xr_mueller._version import __version__
 
 SMALL = 2**20  # bytes up to which a variable that dask does not have is written with the metadata

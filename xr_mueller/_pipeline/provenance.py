@@ -17,7 +17,7 @@ from xr_mueller._core.coding import OPTIONS_ATTR
 from xr_mueller._core.layout import find_layout
 from xr_mueller._errors import MuellerError
 from xr_mueller._pipeline.encoding import json_value
-from xr_mueller._pipeline.filter_options import Form, is_array, to_json
+from xr_mueller._pipeline.options import Form, is_array, to_json
 from xr_mueller._pipeline.recipe import SETTINGS, STATUS
 
 _STATED_ELSEWHERE = (

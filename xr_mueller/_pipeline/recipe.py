@@ -14,7 +14,7 @@ from xr_mueller._ops import derive
 from xr_mueller._ops.partial import MISFIT, complete, misfit_for_tolerance
 from xr_mueller._ops.realizability import status
 from xr_mueller._ops.repair import screen
-from xr_mueller._pipeline.filter_options import ADDITIONS, FilterOptions
+from xr_mueller._pipeline.options import ADDITIONS, FilterOptions
 
 FORMAT_VERSION = 1  # the value of the attribute `decode.FORMAT_ATTR`
 STATUS, TOLERANCE = "mueller_status", "mueller_tolerance"

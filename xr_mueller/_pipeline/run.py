@@ -13,24 +13,24 @@ from xr_mueller._core.cube import Cube
 from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import warn
 from xr_mueller._ops.noise import AUTO, NOISE, automatic
-from xr_mueller._pipeline import notes, progress
+from xr_mueller._pipeline import executors, manifest
+from xr_mueller._pipeline.checkpoints import Receipts
+from xr_mueller._pipeline.executors import Runner, Threads
 from xr_mueller._pipeline.filling import Filling
-from xr_mueller._pipeline.filter_options import Form, find_lazy_arrays, to_json
-from xr_mueller._pipeline.machines import Runner, Threads
+from xr_mueller._pipeline.fingerprint import Stamps
+from xr_mueller._pipeline.options import Form, find_lazy_arrays, to_json
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.provenance import record_options, without_detected_layout
-from xr_mueller._pipeline.receipts import Receipts
 from xr_mueller._pipeline.recipe import TOLERANCE, Recipe
-from xr_mueller._pipeline.sinks import Sink
 from xr_mueller._pipeline.source import Source
-from xr_mueller._pipeline.staging import Staging, writing
-from xr_mueller._pipeline.stamps import Stamps
 from xr_mueller._pipeline.target import Target
+from xr_mueller._pipeline.transaction import Staging, writing
+from xr_mueller._pipeline.writers.base import Sink
 from xr_mueller._version import __version__
 
 if TYPE_CHECKING:
-    from xr_mueller._pipeline.appending import Appending
-    from xr_mueller._pipeline.held import Held
+    from xr_mueller._pipeline.append.plan import Appending
+    from xr_mueller._pipeline.append.select import Held
 
 APPENDED = "appended"
 _STAGING = 4  # changes with the form of the receipts, or of what they vouch for
@@ -50,7 +50,7 @@ def order_digest(source: Source, form: Form, *, filtering: bool) -> str | None:
     if find_lazy_arrays(form) - given_by_files:
         return None
     command, paths = "filter" if filtering else "convert", [place.path for place in source.places]
-    return notes.digest_of(command, paths, source.grid.labels if source.grid else None, to_json(form))
+    return manifest.digest_of(command, paths, source.grid.labels if source.grid else None, to_json(form))
 
 
 def numbers_of(counted: xr.Dataset) -> dict[str, Any]:
@@ -112,7 +112,8 @@ class Run:
             self.form = without_detected_layout(self.form, ds, recipe.var, recipe.dims)
         if not (recipe and target.append):
             return self._plan_of(ds, recipe, chunks)
-        from xr_mueller._pipeline import appending, new_part
+        from xr_mueller._pipeline.append import plan as appending
+        from xr_mueller._pipeline.append import select as new_part
 
         ds = new_part.with_dimension(ds, target.append, source.name)
         self.staging.finish_earlier()
@@ -134,7 +135,7 @@ class Run:
         self, ds: xr.Dataset, recipe: Recipe | None, chunks: Any, held: "Held | None" = None
     ) -> Plan:
         if recipe and recipe.tol is AUTO:
-            with progress.progress_bar(False, "task") as bar:
+            with executors.progress_bar(False, "task") as bar:
                 compute = partial(self.machine.compute, bar=bar)
                 tol, self.estimate = automatic(Cube(ds, recipe.var, recipe.dims), lambda *lazy: compute(lazy))
             if (dim := self.target.append) and self.estimate is None and not tol.ndim:
@@ -156,7 +157,7 @@ class Run:
         held = self.appending and self.appending.held.digest
         # Beside the options: what the plan has made of them, such as the tolerance from an estimated noise.
         history_entry = plan.recipe and plan.recipe.describe()
-        return notes.digest_of(
+        return manifest.digest_of(
             __version__, _STAGING, self.order, files, history_entry, plan.chunks, plan.copies, held
         )
 
@@ -180,14 +181,14 @@ class Run:
     def _sink(self, plan: Plan) -> Sink:
         target, folder, cluster = self.target, self.staging.folder, bool(self.cluster)
         if self.appending:
-            from xr_mueller._pipeline.growing_sink import GrowingSink
+            from xr_mueller._pipeline.append.writer import GrowingSink
 
             return GrowingSink(self.appending.growth, target, folder, cluster=cluster)
         if target.netcdf:
-            from xr_mueller._pipeline.netcdf_sink import NetcdfSink
+            from xr_mueller._pipeline.writers.netcdf import NetcdfSink
 
             return NetcdfSink(plan, target, folder, cluster=cluster)
-        from xr_mueller._pipeline.zarr_sink import ZarrSink
+        from xr_mueller._pipeline.writers.zarr import ZarrSink
 
         return ZarrSink(plan, target, folder, cluster=cluster)
 
@@ -196,7 +197,7 @@ class Run:
         dim = self.target.append
         if not (dim and self.source.options.mask_only and plan.template.sizes[dim]):
             return {}
-        from xr_mueller._pipeline.held_frames import sample_frame
+        from xr_mueller._pipeline.append.verify import sample_frame
 
         return {dim: sample_frame(plan, dim, -1)}
 
@@ -206,16 +207,16 @@ class Run:
         record = None
         if self.remember:
             numbers = numbers_of(self._counted(plan, counts))
-            record = notes.RunRecord(self.order, self.stamps.digest(), self.staging.since, numbers)
+            record = manifest.RunRecord(self.order, self.stamps.digest(), self.staging.since, numbers)
         earlier_marks = self.appending.note.files if self.appending else []
-        note = notes.Note(
+        note = manifest.Note(
             files=list(dict.fromkeys([*earlier_marks, *filter(None, self.source.marks)])),
             labelled=sorted(str(dim) for dim in plan.template.dims if dim in plan.template.variables),
             run=record,
             records_options=bool(self.recipe),
             last_frame=last_frame,
         )
-        notes.write_note(self.staging.folder / "result", note)
+        manifest.write_note(self.staging.folder / "result", note)
 
     def _counted(self, plan: Plan, counts: list[int]) -> xr.Dataset:
         counted = plan.summary(counts) if self.recipe else xr.Dataset()

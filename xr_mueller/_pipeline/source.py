@@ -25,8 +25,8 @@ from xr_mueller._io.formats.hdf5_links import Survey, files_behind
 from xr_mueller._io.formats.zarr import refers
 from xr_mueller._io.options import Options
 from xr_mueller._io.stores import UNSETTLED, with_inherited
-from xr_mueller._pipeline import known
-from xr_mueller._pipeline.filter_options import FilterOptions
+from xr_mueller._pipeline import fingerprint
+from xr_mueller._pipeline.options import FilterOptions
 
 if TYPE_CHECKING:
     import zarr
@@ -125,7 +125,7 @@ class Source:
         if not (self.keep_layout and (self.along or len(self.listed) > 1)):
             return self.listed
         marks, known_marks = (
-            known.marks_of(self.listed, self.storage_options, self.options),
+            fingerprint.marks_of(self.listed, self.storage_options, self.options),
             set(self.known_marks),
         )
         to_open = [k for k, mark in enumerate(marks) if mark not in known_marks] or [len(marks) - 1]

@@ -23,15 +23,15 @@ from xr_mueller._errors import MuellerError, warn
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import ABSENT, explained
 from xr_mueller._fs.path import ZARR_METADATA, ZARR_ROOTS, Place
-from xr_mueller._pipeline import claims
-from xr_mueller._pipeline.grafting import copy_in_batches, graft
-from xr_mueller._pipeline.notes import root_digest
-from xr_mueller._pipeline.stamps import Stamps
+from xr_mueller._pipeline import locks
+from xr_mueller._pipeline.append.commit import copy_in_batches, graft
+from xr_mueller._pipeline.fingerprint import Stamps
+from xr_mueller._pipeline.manifest import root_digest
 from xr_mueller._pipeline.target import Target
 
 _FOLDER = re.compile(r"run-[0-9a-f]{32}")
 _LEFTOVER = re.compile(rf"{_FOLDER.pattern}|run\.json\.\w+{atomic.PARTIAL}")
-_OURS = re.compile(rf"{_LEFTOVER.pattern}|{claims.NAMES.pattern}|run\.json|\..*")
+_OURS = re.compile(rf"{_LEFTOVER.pattern}|{locks.NAMES.pattern}|run\.json|\..*")
 
 # The states of a run, in order. From COMPLETE on, the next run finishes the move whatever its own job is.
 WRITING, COMPLETE, REPLACING, PUBLISHED = "writing", "complete", "replacing", "published"
@@ -53,7 +53,7 @@ def _new_folder() -> str:
 class Staging:
     """The work in progress for one target."""
 
-    claim: claims.Claim
+    claim: locks.Claim
 
     def __init__(self, target: Target) -> None:
         self.target = target
@@ -90,7 +90,7 @@ class Staging:
                         f"{self.place.name!r} is needed for the work in progress, but holds something else. "
                         "Move it away, or choose another target."
                     )
-                self.claim = stack.enter_context(claims.claimed(self.place, name))
+                self.claim = stack.enter_context(locks.claimed(self.place, name))
             try:
                 yield
             except BaseException as error:

@@ -18,7 +18,7 @@ from xr_mueller._fs.errors import explained
 from xr_mueller._version import __version__
 
 if TYPE_CHECKING:
-    from xr_mueller._pipeline.pages import Batches
+    from xr_mueller._pipeline.tasks import Batches
 
 PATIENCE = 5  # seconds for a scheduler to answer
 _GLANCE = 0.2  # seconds between two looks at the progress

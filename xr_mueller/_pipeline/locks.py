@@ -18,7 +18,7 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._fs.atomic import PARTIAL
 from xr_mueller._fs.errors import ABSENT
 from xr_mueller._fs.path import Place
-from xr_mueller._pipeline.notes import digest_of
+from xr_mueller._pipeline.manifest import digest_of
 
 _LOCK = "lock"
 _CLAIM = re.compile(r"claim-[0-9a-f]{32}")

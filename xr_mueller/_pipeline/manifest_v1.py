@@ -11,8 +11,8 @@ import xarray as xr
 
 from xr_mueller._core.duck_arrays import fingerprint, is_chunked, plain
 from xr_mueller._pipeline.camera import Camera
-from xr_mueller._pipeline.filter_options import FilterOptions
-from xr_mueller._pipeline.notes import digest_of
+from xr_mueller._pipeline.manifest import digest_of
+from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.source import Source
 
 _ADDITIONS = ("h_a_alpha", "purity", "psi_delta", "differential", "lu_chipman")

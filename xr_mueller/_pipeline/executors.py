@@ -3,16 +3,71 @@
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from xr_mueller._errors import MuellerError, MuellerImportError, is_count, warn
+from xr_mueller._errors import MuellerError, MuellerImportError, check_flag, is_count, warn
 from xr_mueller._options import thread_limit
-from xr_mueller._pipeline import progress as bars
+
+# ---
+# A progress bar for people, and none for logs.
+
+
+def _in_jupyter() -> bool:
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython and ipython.get_ipython(), "kernel")
+
+
+def wanted(progress: bool | None) -> bool:
+    """The user's wish, or else whether anyone is watching."""
+    if progress is not None:
+        return check_flag("progress", progress)
+    return _in_jupyter() or bool(sys.stderr and sys.stderr.isatty())
+
+
+class _Hidden(AbstractContextManager["_Hidden"]):
+    disable = True
+
+    def update(self, count: int = 1) -> None:
+        pass
+
+    def reset(self, total: int) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
+
+def progress_bar(
+    show: bool, unit: str, total: int | None = None, initial: int = 0, label: str | None = None
+) -> Any:
+    """A tqdm bar with the rate and the time left. In Jupyter it is a widget, if they are installed."""
+    if not show:
+        return _Hidden()
+    import tqdm
+
+    kind: Any = tqdm.tqdm
+    if _in_jupyter() and find_spec("ipywidgets"):
+        import tqdm.notebook
+
+        kind = tqdm.notebook.tqdm
+
+    class Bar(kind):
+        def __del__(self) -> None:
+            """`with` closes the bar. Closing one that Ctrl-C left half built would print a traceback."""
+
+    look = {"desc": label, "unit": unit, "unit_scale": unit == "B", "smoothing": 0.05}
+    return Bar(total=total, initial=initial, **look)
+
+
+# ---
+# Run dask graphs on local threads or on a cluster.
+
 
 if TYPE_CHECKING:
-    from xr_mueller._pipeline.cluster import Cluster
-    from xr_mueller._pipeline.pages import Batches
+    from xr_mueller._pipeline.distributed import Cluster
+    from xr_mueller._pipeline.tasks import Batches
 
 _ROUNDS = (
     16  # tasks for each thread in a batch at the least, since the threads wait for each other at its end
@@ -70,7 +125,7 @@ class Runner:
             )
         if workers is not None and not is_count(workers):
             raise MuellerError(f"workers=, or --workers, must be a whole number above 0, not {workers!r}.")
-        self.workers, self.scheduler, self.progress = workers, scheduler, bars.wanted(progress)
+        self.workers, self.scheduler, self.progress = workers, scheduler, wanted(progress)
 
     @contextmanager
     def start(self, *, needs_cluster: bool = False) -> Iterator["Threads | Cluster"]:
@@ -84,7 +139,7 @@ class Runner:
             yield Threads(self.workers or (1 if in_task else None))  # a task has one thread of its worker
             return
         try:
-            from xr_mueller._pipeline.cluster import aside, connect
+            from xr_mueller._pipeline.distributed import aside, connect
         except ImportError as error:
             raise MuellerImportError(
                 "A cluster needs dask.distributed. Run: pip install distributed"
@@ -112,5 +167,5 @@ def compute(
 ) -> tuple[Any, ...]:
     """Like `dask.compute`, with the workers, the errors and the progress bar of `filter_store`."""
     runner = Runner(workers, scheduler, progress)
-    with runner.start() as machine, bars.progress_bar(runner.progress, "task") as bar:
+    with runner.start() as machine, progress_bar(runner.progress, "task") as bar:
         return machine.compute(lazy, bar)

@@ -2,26 +2,79 @@
 
 import os
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import xarray as xr
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._core.counts import FIGURES
+from xr_mueller._errors import MuellerError, hidden, told
 from xr_mueller._fs import remote
 from xr_mueller._fs.errors import explained
 from xr_mueller._fs.glob import each_path
 from xr_mueller._fs.path import Place, is_local
 from xr_mueller._fs.patterns import FIELD
-from xr_mueller._pipeline import notes
+from xr_mueller._ops.noise import NOISE
+from xr_mueller._pipeline import manifest
+from xr_mueller._pipeline.executors import Runner
 from xr_mueller._pipeline.job import Job
-from xr_mueller._pipeline.machines import Runner
-from xr_mueller._pipeline.outcomes import FAILED, UNCHANGED, WRITTEN, Outcome, attempts
 from xr_mueller._pipeline.run import APPENDED, Run, numbers_of
 from xr_mueller._pipeline.source import shared_options
-from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import place_of
+from xr_mueller._pipeline.transaction import writing
+
+# ---
+# What has come of each of several sources.
+
+
+WRITTEN, UNCHANGED, FAILED = "written", "unchanged", "failed"
+Done = TypeVar("Done")
+
+
+@dataclass
+class Outcome:
+    """`counts` are the numbers that its run has returned."""
+
+    source: str
+    target: str
+    result: str
+    counts: dict[str, Any] = field(default_factory=dict)
+    error: str = ""
+
+
+def attempts(
+    names: Iterable[str], work: Callable[[str, Runner], Done], runner: Runner
+) -> Iterator[tuple[str, Done | None, str]]:
+    """Each name without its secrets, with what `work` gives for it, or with None and the error."""
+    with runner.kept() as runner:
+        for name in names:
+            try:
+                done, error = work(name, runner), ""
+            except Exception as cause:
+                done, error = None, told(cause)
+            yield hidden(name), done, error
+
+
+def as_dataset(outcomes: Sequence[Outcome]) -> xr.Dataset:
+    """The counts along a dimension `source`. One that has failed counts nothing."""
+    ds = xr.Dataset(coords={"source": [each.source for each in outcomes]})
+    for name in dict.fromkeys([*FIGURES, *(name for each in outcomes for name in each.counts)]):
+        blank = np.nan if name in ("nonphysical_fraction", NOISE.name) else 0
+        values = [blank if (value := each.counts.get(name)) is None else value for each in outcomes]
+        ds[name] = "source", values, {"long_name": FIGURES.get(name, name), "units": "1"}
+    return ds.assign(
+        {
+            name: ("source", [getattr(each, name) for each in outcomes])
+            for name in ("target", "result", "error")
+        }
+    )
+
+
+# ---
+# Every source on its own, into a folder of stores.
 
 
 def stem_of(name: str) -> str:
@@ -110,7 +163,7 @@ class Batch:
 def _done(run: Run, runner: Runner) -> tuple[str, dict[str, Any]]:
     target = run.target
     with writing(target.place.name):
-        note = notes.Note() if target.append else notes.read_note(target.place)
+        note = manifest.Note() if target.append else manifest.read_note(target.place)
         earlier = note.run if _has_same_order(note, run) else None
         unfinished = earlier is not None and target.place.unfinished.exists()
         # Such a target is only what the same order has made of an earlier state of the source.
@@ -126,12 +179,12 @@ def _done(run: Run, runner: Runner) -> tuple[str, dict[str, Any]]:
     return UNCHANGED if counts.get(APPENDED) == 0 else WRITTEN, counts
 
 
-def _has_same_order(note: notes.Note, run: Run) -> bool:
+def _has_same_order(note: manifest.Note, run: Run) -> bool:
     """Whether the target was written from the same paths, with the same options."""
     if note.run is None or note.run.order is None:
         return False
     if note.version == 1:
-        from xr_mueller._pipeline.note_v1 import order_digest_v1
+        from xr_mueller._pipeline.manifest_v1 import order_digest_v1
 
         return note.run.order == order_digest_v1(run.source, filtering=run.recipe is not None)
     return note.run.order == run.order

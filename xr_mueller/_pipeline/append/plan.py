@@ -11,17 +11,16 @@ from xr_mueller._core.chunking import check_chunks
 from xr_mueller._errors import listing, warn
 from xr_mueller._ops.noise import AUTO, NOISE, noise_tolerance
 from xr_mueller._ops.partial import MISFIT
-from xr_mueller._pipeline import new_part
-from xr_mueller._pipeline.chunk_writer import compression_of
-from xr_mueller._pipeline.growth import Growth
-from xr_mueller._pipeline.held import Held
-from xr_mueller._pipeline.held_frames import HeldFrames
-from xr_mueller._pipeline.known import read_current_note
+from xr_mueller._pipeline.append import select as new_part
+from xr_mueller._pipeline.append.schema import Growth
+from xr_mueller._pipeline.append.select import Held
+from xr_mueller._pipeline.append.verify import HeldFrames
+from xr_mueller._pipeline.fingerprint import Stamps, read_current_note
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.source import Source
-from xr_mueller._pipeline.stamps import Stamps
 from xr_mueller._pipeline.target import Target
+from xr_mueller._pipeline.writers.zarr_chunks import compression_of
 
 Planner = Callable[[xr.Dataset, Recipe, Any, Held], Plan]  # the third is the chunks
 

@@ -13,13 +13,13 @@ from xr_mueller._core.coding import FORMAT_ATTR, MEANING, OPTIONS_ATTR, REFERENC
 from xr_mueller._fs.path import Place
 from xr_mueller._io import schema
 from xr_mueller._io.lazy import Reader
-from xr_mueller._pipeline.chunk_writer import ChunkWriter
+from xr_mueller._pipeline.append.schema import Growth
 from xr_mueller._pipeline.encoding import strict_metadata
-from xr_mueller._pipeline.growth import Growth
 from xr_mueller._pipeline.plan import Plan, room_to_grow
 from xr_mueller._pipeline.recipe import STATUS
 from xr_mueller._pipeline.target import Target
-from xr_mueller._pipeline.zarr_sink import ZarrSink, laid_out
+from xr_mueller._pipeline.writers.zarr import ZarrSink, laid_out
+from xr_mueller._pipeline.writers.zarr_chunks import ChunkWriter
 
 _KEPT = (
     *MEANING,

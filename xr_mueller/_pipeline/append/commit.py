@@ -14,7 +14,7 @@ from itertools import islice
 from xr_mueller._fs import atomic
 from xr_mueller._fs.atomic import settle, switch
 from xr_mueller._fs.path import ZARR_METADATA, Place
-from xr_mueller._pipeline.notes import NOTE
+from xr_mueller._pipeline.manifest import NOTE
 from xr_mueller._pipeline.recipe import STATUS
 
 BATCH = 1000  # files that are moved between two looks at the claim

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import xarray as xr
 
-from xr_mueller._pipeline.blocks import Writer
 from xr_mueller._pipeline.encoding import AS_STORED
+from xr_mueller._pipeline.tasks import Writer
 
 
 class Sink(Protocol):

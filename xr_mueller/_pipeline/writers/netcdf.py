@@ -30,9 +30,9 @@ from xr_mueller._pipeline.encoding import (
     with_attrs,
 )
 from xr_mueller._pipeline.plan import Plan
-from xr_mueller._pipeline.sinks import Verbatim, lay_out
-from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import Target
+from xr_mueller._pipeline.transaction import writing
+from xr_mueller._pipeline.writers.base import Verbatim, lay_out
 
 # The libraries round what is written to a variable with such an attribute, so it is set after the values.
 _ROUNDING = ("least_significant_digit", "_Quantize")

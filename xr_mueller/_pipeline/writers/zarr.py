@@ -17,12 +17,12 @@ from xr_mueller._core.coding import UNWRITTEN
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import ABSENT
 from xr_mueller._fs.path import ZARR_METADATA, Place
-from xr_mueller._pipeline.chunk_writer import ChunkWriter, compressors
 from xr_mueller._pipeline.encoding import json_value, make_missing_value_finite, strict_metadata, with_attrs
 from xr_mueller._pipeline.plan import Plan
-from xr_mueller._pipeline.sinks import Verbatim, lay_out
-from xr_mueller._pipeline.staging import writing
 from xr_mueller._pipeline.target import Target
+from xr_mueller._pipeline.transaction import writing
+from xr_mueller._pipeline.writers.base import Verbatim, lay_out
+from xr_mueller._pipeline.writers.zarr_chunks import ChunkWriter, compressors
 
 
 class _Backend(Verbatim, xr.backends.ZarrStore):

@@ -18,8 +18,8 @@ from xr_mueller._core.formatting import spelled
 from xr_mueller._errors import listing, warn
 from xr_mueller._fs.path import Place
 from xr_mueller._io.lazy import loaded
-from xr_mueller._pipeline.held import Held, meant
-from xr_mueller._pipeline.notes import Note
+from xr_mueller._pipeline.append.select import Held, meant
+from xr_mueller._pipeline.manifest import Note
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.recipe import STATUS, Recipe
 from xr_mueller._pipeline.source import Source, SourceFile

@@ -1,0 +1,1 @@
+"""The writers of Zarr and NetCDF targets."""
