@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 import xr_mueller
-from xr_mueller._cli.arguments import parsers
+from xr_mueller._cli.parser import parsers
 
 
 def parameters(name, function):

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import xr_mueller
-from xr_mueller._cli import arguments, stores
+from xr_mueller._cli import commands, parser
 
 
 def test_filter_writes_the_store_and_prints_the_counts(run, scan, cube):
@@ -59,7 +59,7 @@ def test_storage_options_reach_fsspec(run, cube):
 
 @pytest.mark.slow
 def test_the_demo_runs_again_and_its_next_steps_work(run, cube, monkeypatch):
-    monkeypatch.setattr(stores, "phantom", lambda: xr_mueller.phantom({"wavelength": 3, "y": 60, "x": 70}))
+    monkeypatch.setattr(commands, "phantom", lambda: xr_mueller.phantom({"wavelength": 3, "y": 60, "x": 70}))
     assert run("demo", "my demo", "--json").json["nonphysical"] == cube.nonphysical.sum()
     status, out, err = run("demo", "my demo")
     assert (status, err) == (0, "")
@@ -81,6 +81,6 @@ def test_every_option_is_in_the_help_and_the_manual(run, command):
         for page in ("command.md", "formats.md")
     )
     status, out, _ = run(command, "--help")
-    flags = [flag for flag in arguments.parsers()[1][command]._option_string_actions if flag != "-h"]
+    flags = [flag for flag in parser.parsers()[1][command]._option_string_actions if flag != "-h"]
     assert status == 0
     assert [flag for flag in flags if flag not in out or f"`{flag}" not in manual] == []

@@ -12,7 +12,7 @@ from tests.pipeline.checks import load, refused
 from tests.sources.stores import cube
 from xr_mueller import MuellerError, MuellerWarning, Polarimeter, filter_store
 from xr_mueller._cli import main
-from xr_mueller._cli.arguments import parsers
+from xr_mueller._cli.parser import parsers
 from xr_mueller._pipeline.options import OPTION_NAMES, FilterOptions, to_json
 
 pytestmark = pytest.mark.filterwarnings("error::xr_mueller.MuellerWarning")

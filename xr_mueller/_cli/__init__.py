@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from xr_mueller._cli import terminal
-from xr_mueller._cli.arguments import UsageError, parse
+from xr_mueller._cli.parser import UsageError, parse
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.errors import diagnose_failure
 from xr_mueller._gc import no_collection
@@ -24,10 +24,10 @@ FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
 _COMMANDS = {
     "check": "check",
-    "demo": "stores",
-    "filter": "stores",
-    "convert": "stores",
-    "export": "files",
+    "demo": "commands",
+    "filter": "commands",
+    "convert": "commands",
+    "export": "commands",
     "view": "view",
 }
 

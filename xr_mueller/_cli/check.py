@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xr_mueller._cli import batches, report, terminal
-from xr_mueller._cli.arguments import RUNNING, chosen
+from xr_mueller._cli import report, terminal
+from xr_mueller._cli import report as batches
+from xr_mueller._cli.parser import RUNNING, chosen
 from xr_mueller._cli.reading import filter_options, opened_source
 from xr_mueller._core.counts import totals
 from xr_mueller._core.cube import Cube

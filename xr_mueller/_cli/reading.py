@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from xr_mueller._cli.arguments import CAMERA, READING, chosen
+from xr_mueller._cli.parser import CAMERA, READING, chosen
 from xr_mueller._fs.path import Place
 from xr_mueller._io.api import open_mueller
 from xr_mueller._pipeline.options import OPTION_NAMES, FilterOptions

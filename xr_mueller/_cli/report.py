@@ -3,16 +3,22 @@
 import json
 import math
 from argparse import Namespace
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.counts import FIGURES
+from xr_mueller._cli import terminal
+from xr_mueller._core.counts import FIGURES, FLAGS, VERDICTS, totals
 from xr_mueller._core.formatting import percent, printable, spelled, with_units
+from xr_mueller._errors import MuellerError, listing
 from xr_mueller._math.realizability import DEFAULT_METHOD
 from xr_mueller._ops.noise import AUTO
+
+# ---
+# Counts, as a table for people and as JSON for programs.
+
 
 _COUNTS = ("total", "physical", "nonphysical", "no_data")
 _HEADS = [*(name.replace("_", " ") for name in _COUNTS), "failing"]
@@ -117,3 +123,31 @@ def _aligned(rows: list[list[str]], left: int) -> str:
         "".join(f"  {cell:{'<' if k < left else '>'}{widths[k]}}" for k, cell in enumerate(row)).rstrip()
         for row in rows
     )
+
+
+# ---
+# ``--each``: what has come of every source, in one table.
+
+
+def show(records: Iterable[dict[str, Any]], used: dict[str, Any], json: bool) -> None:
+    """A source that fails is named at once, and again at the end. `used` is the test, if there is one."""
+    found, failed = [], []
+    for record in records:
+        found.append(record)
+        if "error" in record:
+            failed.append(record["source"])
+            terminal.note(f"error: {record['source']}: {record['error']}")
+    sums = {FLAGS[flag]: sum(record.get(FLAGS[flag], 0) for record in found) for flag in VERDICTS}
+    overall = totals(sums) if used else {}
+    if json:
+        terminal.show(as_json(overall | used | {"failed": len(failed), "sources": found}))
+    else:
+        test = f": {described_test(used, 'from the noise of each')}" if used else ""
+        head = f"{len(found):,} source{'s' * (len(found) > 1)}{test}"
+        terminal.show(f"{head}\n{sources_table(found, overall)}")
+        if advised := [record["source"] for record in found if record.get("advice")]:
+            terminal.note(f"There is advice for {listing(advised)}. To read it, check one alone.")
+    if failed:
+        raise MuellerError(
+            f"{len(failed):,} of {len(found):,} sources failed: {listing(failed)}. Mend them, and run again."
+        )

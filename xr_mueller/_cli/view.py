@@ -14,7 +14,7 @@ from contextlib import ExitStack, suppress
 import xarray as xr
 
 from xr_mueller._cli import terminal
-from xr_mueller._cli.arguments import CAMERA, READING, chosen
+from xr_mueller._cli.parser import CAMERA, READING, chosen
 from xr_mueller._cli.reading import opened_source
 from xr_mueller._errors import MuellerError
 from xr_mueller._explorer import require_explorer

@@ -8,13 +8,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from xr_mueller._cli import batches, report, terminal
-from xr_mueller._cli.arguments import RUNNING, chosen
+from xr_mueller._cli import report, terminal
+from xr_mueller._cli import report as batches
+from xr_mueller._cli.parser import READING, RUNNING, chosen
 from xr_mueller._cli.reading import filter_options
 from xr_mueller._core.counts import totals
 from xr_mueller._core.formatting import printable, source_name
 from xr_mueller._core.operation import DEFAULT_TOL
-from xr_mueller._errors import MuellerError, MuellerFileExistsError, hidden
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, hidden, listing
+from xr_mueller._export import api
 from xr_mueller._io.api import open_mueller
 from xr_mueller._ops import diagnose
 from xr_mueller._ops.noise import NOISE, automatic_tolerance, tolerance_or_auto
@@ -24,6 +26,10 @@ from xr_mueller._pipeline.batch import Batch, Outcome
 from xr_mueller._pipeline.executors import Runner
 from xr_mueller._pipeline.job import Job
 from xr_mueller._pipeline.run import APPENDED, numbers_of
+
+# ---
+# The commands that write a store: ``filter``, ``convert`` and ``demo``.
+
 
 _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"
 
@@ -123,3 +129,12 @@ def _print(
         head = f"{source_name(sources)}: {report.described_test(used)}"
         done = f"Appended {counts[APPENDED]:,} along {printable(dim)} to" if dim else "Wrote"
         terminal.show(f"{head}\n{report.overview(counts)}\n{done} {printable(target)}")
+
+
+# ---
+# ``xr-mueller export``.
+
+
+def export(options: Namespace) -> None:
+    names = api.export(options.source, options.target, **chosen(options, *READING, "overwrite", "progress"))
+    terminal.show(printable(f"Wrote {options.target} with {listing(names)}"))

@@ -2,13 +2,17 @@
 
 import argparse
 import difflib
+import json
+import math
 import os
 import re
+from argparse import ArgumentTypeError
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NoReturn
 
-from xr_mueller._cli import terminal, values
+from xr_mueller._cli import terminal
 from xr_mueller._core.operation import DEFAULT_TOL
 from xr_mueller._errors import listing
 from xr_mueller._io import options as source_options
@@ -18,6 +22,101 @@ from xr_mueller._ops import additions
 from xr_mueller._ops.repair import REPAIRS
 from xr_mueller._pipeline.encoding import COMPRESSIONS
 from xr_mueller._version import __version__
+
+# ---
+# The values of options, from their text.
+
+
+def level(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= (value := float(text)) < math.inf:
+            return value
+    raise ArgumentTypeError(f"{text!r} is no fraction of m00. Give a number from 0 up, such as 0.01")
+
+
+def noise(text: str) -> float | str:
+    try:
+        return text if text == "auto" else level(text)
+    except ArgumentTypeError as error:
+        raise ArgumentTypeError(f"{error}, or auto") from None
+
+
+def intensity(text: str) -> float:
+    with suppress(ValueError):
+        if math.isfinite(value := float(text)):
+            return value
+    raise ArgumentTypeError(f"{text!r} is no level. Give a number in the units of the frames, such as 4095")
+
+
+def dark(text: str) -> float | str:
+    """What is no number is a path."""
+    try:
+        return intensity(text)
+    except ArgumentTypeError:
+        return text
+
+
+def count(text: str) -> int:
+    with suppress(ValueError):
+        if (value := int(text)) > 0:
+            return value
+    raise ArgumentTypeError(f"{text!r} is no count. Give a whole number above 0")
+
+
+def port(text: str) -> int:
+    with suppress(ValueError):
+        if 0 <= (value := int(text)) < 2**16:
+            return value
+    raise ArgumentTypeError(f"{text!r} is no port. Give a whole number up to 65535, such as 5006")
+
+
+def names(text: str) -> list[str]:
+    """
+    >>> names("y, x")
+    ['y', 'x']
+    """
+    found = [name.strip() for name in text.split(",")]
+    if not all(found):
+        raise ArgumentTypeError(f"{text!r} has an empty name. Give names between commas, such as a,b")
+    return found
+
+
+def chunks(text: str) -> dict[str, int] | None:
+    """
+    >>> chunks("y=512,x=-1")
+    {'y': 512, 'x': -1}
+    """
+    if text == "auto":
+        return None
+    with suppress(ValueError):
+        pairs = [pair.rsplit("=", 1) for pair in text.split(",")]
+        if len(sizes := {dim.strip(): int(size) for dim, size in pairs}) == len(pairs):
+            return sizes
+    raise ArgumentTypeError(f"cannot read {text!r}. Give one size for each dimension, such as y=512,x=-1")
+
+
+def settings(text: str) -> list[tuple[str, Any]]:
+    """KEY=VALUE, where the value is JSON or else text; or a JSON object.
+
+    >>> settings("anon=true"), settings('{"profile": "lab"}')
+    ([('anon', True)], [('profile', 'lab')])
+    """
+    key, equals, value = text.partition("=")
+    if text.lstrip().startswith("{"):
+        with suppress(ValueError):
+            return list(json.loads(text).items())
+    elif key and equals:
+        # As text, Python's spelling of false would count as true.
+        with suppress(ValueError):
+            return [(key, json.loads(value.lower() if value in ("True", "False") else value))]
+        return [(key, value)]
+    # Without the text, which may hold a secret.
+    raise ArgumentTypeError("give KEY=VALUE, such as anon=true, or a JSON object")
+
+
+# ---
+# The options of every command.
+
 
 DEMO_FOLDER = "xr-mueller-demo"
 READING = (*source_options.READING, "storage_options")
@@ -149,7 +248,7 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     add(
         "--by",
         metavar="NAME",
-        type=values.names,
+        type=names,
         action="extend",
         default=[],
         help="count for each label of this dimension or variable too",
@@ -169,7 +268,7 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     add("--repair", metavar="METHOD", nargs="?", const="nearest", choices=REPAIRS, help=about)
     add("--mask-only", action="store_true", help="write the verdicts without the matrices")
     about = f"also write these quantities: {', '.join(additions())}"
-    add("--add", metavar="NAMES", type=values.names, action="extend", default=[], help=about)
+    add("--add", metavar="NAMES", type=names, action="extend", default=[], help=about)
     add("--reflection", action="store_true", help="take out the mirror first, in those that can")
     add = _target(filter)
     about = "add what the target does not yet hold along this dimension; make it if there is none"
@@ -190,7 +289,7 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
         "target", metavar="TARGET", help=".csv: a row for each point; .tif: a page for each quantity"
     )
     about = "the variables to write, or elements from m00 to m33 (default: all that lie along the pixels)"
-    export.add_argument("--var", metavar="NAMES", type=values.names, action="extend", help=about)
+    export.add_argument("--var", metavar="NAMES", type=names, action="extend", help=about)
     export.add_argument(
         "--overwrite", action="store_true", help="replace a file, once the new one is complete"
     )
@@ -201,10 +300,10 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
         "view", "SOURCE...", "explore in a browser: slide, zoom, and click a pixel to see its matrix"
     )
     add = view.adding_to(view.add_argument_group("page"))
-    add("--port", metavar="N", type=values.port, default=0, help="default: any that is free")
+    add("--port", metavar="N", type=port, default=0, help="default: any that is free")
     add("--no-browser", dest="browser", action="store_false", help="only print the address")
     about = "two dimensions for a map, the vertical one first, or one for a curve (default: detected)"
-    add("--over", metavar="DIMS", type=values.names, help=about)
+    add("--over", metavar="DIMS", type=names, help=about)
     _source(view)
     _test(view)
     view.set_defaults(chunks=None)
@@ -231,9 +330,7 @@ def _reading(parser: Parser, *, var: bool) -> None:
     add("--format", metavar="NAME", choices=FORMATS, help=f"{', '.join(FORMATS)} (default: detected)")
     if var:
         add("--var", metavar="NAME", help="the variable that holds the matrices, or the prefix of sixteen")
-    add(
-        "--dims", metavar="ROW,COL", type=values.names, help="the dimensions of the matrix, or one of size 16"
-    )
+    add("--dims", metavar="ROW,COL", type=names, help="the dimensions of the matrix, or one of size 16")
     add(
         "--group",
         metavar="PATH",
@@ -243,7 +340,7 @@ def _reading(parser: Parser, *, var: bool) -> None:
     for name, text in source_options.TEXT_OPTIONS.items():
         add(f"--{name.replace('_', '-')}", help=text.replace("%", "%%"))
     about = "an fsspec option for URLs, such as anon=true; may be repeated"
-    add("--storage-options", metavar="KEY=VALUE", type=values.settings, action="extend", help=about)
+    add("--storage-options", metavar="KEY=VALUE", type=settings, action="extend", help=about)
 
 
 def _camera(parser: Parser) -> None:
@@ -253,11 +350,11 @@ def _camera(parser: Parser) -> None:
     add(
         "--dark",
         metavar="LEVEL",
-        type=values.dark,
+        type=dark,
         help="taken off the frames: a number, an image or a pattern",
     )
     about = "a pixel with a value at or above this has no data"
-    add("--saturation", metavar="LEVEL", type=values.intensity, help=about)
+    add("--saturation", metavar="LEVEL", type=intensity, help=about)
 
 
 def _test(parser: Parser) -> None:
@@ -268,9 +365,9 @@ def _test(parser: Parser) -> None:
     )
     add = parser.adding_to(group.add_mutually_exclusive_group())
     about = f"how far an eigenvalue may lie below zero, as a fraction of m00 (default: {DEFAULT_TOL})"
-    add("--tol", type=values.level, help=about)
+    add("--tol", type=level, help=about)
     about = "instead of --tol: the standard deviation of an element, as a fraction of m00; or auto"
-    add("--noise", metavar="SIGMA", type=values.noise, help=about)
+    add("--noise", metavar="SIGMA", type=noise, help=about)
     add = parser.adding_to(group)
     add(
         "--partial",
@@ -293,19 +390,19 @@ def _target(parser: Parser) -> Callable[..., argparse.Action]:
     add("--compression", metavar="NAME", choices=COMPRESSIONS, help=about)
     add("--zarr-format", type=int, choices=(2, 3), default=3, help="default: %(default)s")
     about = "like --storage-options, for the target alone"
-    add("--target-options", metavar="KEY=VALUE", type=values.settings, action="extend", help=about)
+    add("--target-options", metavar="KEY=VALUE", type=settings, action="extend", help=about)
     return add
 
 
 def _running(parser: Parser) -> None:
     group = parser.add_argument_group("work")
     about = "sizes of the blocks, such as y=512,x=-1 (default: to suit the source)"
-    parser.add_argument("--chunks", group=group, metavar="DIM=N,...", type=values.chunks, help=about)
+    parser.add_argument("--chunks", group=group, metavar="DIM=N,...", type=chunks, help=about)
     add = parser.adding_to(group.add_mutually_exclusive_group())
     add(
         "--workers",
         metavar="N",
-        type=values.count,
+        type=count,
         help="local threads (default: one for each core that may be used)",
     )
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
