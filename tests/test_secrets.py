@@ -11,7 +11,7 @@ from tests.sources import servers
 from tests.sources.stores import cube
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._cli import main
-from xr_mueller._errors import hidden
+from xr_mueller._errors import redact
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -35,7 +35,7 @@ FORMS = [
     ],
 )
 def test_what_is_hidden(text, expected):
-    assert hidden(text) == hidden(expected) == expected
+    assert redact(text) == redact(expected) == expected
 
 
 @pytest.mark.parametrize(
@@ -49,13 +49,13 @@ def test_what_is_hidden(text, expected):
     ],
 )
 def test_what_is_no_secret(text):
-    assert hidden(text) == text
+    assert redact(text) == text
 
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_PAUSE", 0)
+    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_RETRY_DELAY_S", 0)
     (tmp_path / "www/two").mkdir(parents=True)
     cube().to_zarr("www/a.zarr")
     for name in ("a.npy", "two/a.npy"):

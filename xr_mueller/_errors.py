@@ -12,7 +12,7 @@ from types import FrameType
 # Keep the passwords and tokens of URLs out of all that is shown or stored.
 
 
-STARS = "***"
+REDACTED = "***"
 
 _SECRETS = re.compile(
     r"""
@@ -29,16 +29,16 @@ _QUERY = re.compile(
 _BARE = re.compile(r"""[^\s'"]+(?=@)|(?<=\?)[\w.%-]+=[^\s'"]*""")
 
 
-def hidden(text: str, *, bare: bool = False) -> str:
+def redact(text: str, *, bare: bool = False) -> str:
     """The text, with stars for the credentials and the query of each URL in it.
 
     With `bare`, also where the scheme is left out, as a file system spells its own paths.
 
-    >>> hidden("Cannot open 'zip://a.npy::https://lab:hunter2@example.org:8080/a.zip?token=abc'.")
+    >>> redact("Cannot open 'zip://a.npy::https://lab:hunter2@example.org:8080/a.zip?token=abc'.")
     "Cannot open 'zip://a.npy::https://***@example.org:8080/a.zip?***'."
     """
-    text = _QUERY.sub(rf"\1{STARS}", _SECRETS.sub(STARS, text))
-    return _BARE.sub(STARS, text) if bare else text
+    text = _QUERY.sub(rf"\1{REDACTED}", _SECRETS.sub(REDACTED, text))
+    return _BARE.sub(REDACTED, text) if bare else text
 
 
 # ---
@@ -59,14 +59,14 @@ class MuellerError(ValueError):
     __module__ = "xr_mueller"
 
     def __init__(self, *args: object) -> None:
-        super().__init__(*(hidden(arg) if isinstance(arg, str) else arg for arg in args))
+        super().__init__(*(redact(arg) if isinstance(arg, str) else arg for arg in args))
 
     def __reduce__(self) -> tuple[type["MuellerError"], tuple[object, ...], dict[str, object]]:
         # Without this, dask's workers send an error in a form that fails for a class with two built-in bases.
         return type(self), self.args, self.__dict__
 
 
-class NoMatrix(MuellerError):
+class NoMatrixError(MuellerError):
     """Nothing looks like a Mueller matrix."""
 
 
@@ -98,7 +98,7 @@ class MuellerWarning(UserWarning):
     __module__ = "xr_mueller"
 
 
-def module_of_frame(frame: FrameType) -> str:
+def get_frame_module(frame: FrameType) -> str:
     """The module whose code runs in a frame.
 
     Some Cython modules leave the globals of their frames empty. For those, this is the function's dotted name.
@@ -106,33 +106,33 @@ def module_of_frame(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__") or frame.f_code.co_name)
 
 
-def package_of_frame(frame: FrameType) -> str:
+def get_frame_package(frame: FrameType) -> str:
     """The top-level package whose code runs in a frame."""
-    return module_of_frame(frame).partition(".")[0]
+    return get_frame_module(frame).partition(".")[0]
 
 
 def warn(message: str) -> None:
     """Issue a `MuellerWarning` at the user's line, however deep in the package it arises."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and package_of_frame(frame) in _NOT_THE_CALLER:
+    while frame.f_back is not None and get_frame_package(frame) in _NOT_THE_CALLER:
         frame, level = frame.f_back, level + 1
-    warnings.warn(hidden(message), MuellerWarning, stacklevel=level)
+    warnings.warn(redact(message), MuellerWarning, stacklevel=level)
 
 
-def told(error: Exception) -> str:
+def format_error(error: Exception) -> str:
     """The text of any error, where one that was not foreseen is no reason to give up the rest of the work."""
-    return hidden(str(error) if isinstance(error, MuellerError) else f"{type(error).__name__}: {error}")
+    return redact(str(error) if isinstance(error, MuellerError) else f"{type(error).__name__}: {error}")
 
 
-def is_count(value: object) -> bool:
+def is_positive_int(value: object) -> bool:
     """Whether this is a whole number above 0."""
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0
 
 
-def listing(items: Iterable[object], conjunction: str = "and", most: int = 16) -> str:
+def format_names(items: Iterable[object], conjunction: str = "and", most: int = 16) -> str:
     """Quote names for a message.
 
-    >>> listing(["a", "b", "c"], "or")
+    >>> format_names(["a", "b", "c"], "or")
     "'a', 'b' or 'c'"
     """
     names = [repr(str(item)) for item in items]
@@ -145,7 +145,9 @@ def check_choice(what: str, value: object, choices: Collection[str | int]) -> No
     """Refuse a value that is not one of the choices."""
     if not isinstance(value, str | Integral) or value not in choices:
         shown = (
-            listing(choices, "or") if isinstance(next(iter(choices)), str) else " or ".join(map(str, choices))
+            format_names(choices, "or")
+            if isinstance(next(iter(choices)), str)
+            else " or ".join(map(str, choices))
         )
         raise MuellerError(f"Unknown {what} {value!r}. Choose {shown}.")
 

@@ -10,7 +10,7 @@ _pauses: list[bool] = []  # the first says whether it was on
 
 
 @contextmanager
-def no_collection() -> Iterator[None]:
+def pause_gc() -> Iterator[None]:
     with _LOCK:
         _pauses.append(gc.isenabled())
         gc.disable()

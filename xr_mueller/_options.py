@@ -9,7 +9,7 @@ from pathlib import Path
 from types import EllipsisType
 from typing import Any
 
-from xr_mueller._errors import MuellerError, is_count
+from xr_mueller._errors import MuellerError, is_positive_int
 
 # ---
 # How many cores this process is meant to use.
@@ -84,7 +84,7 @@ class set_options:
     """
 
     def __init__(self, *, threads: int | EllipsisType | None = ..., cache: bool | EllipsisType = ...) -> None:
-        if threads is not ... and threads is not None and not is_count(threads):
+        if threads is not ... and threads is not None and not is_positive_int(threads):
             raise MuellerError(
                 f"threads is {threads!r}. Give a whole number from 1 up, or None for all cores."
             )

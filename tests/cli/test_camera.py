@@ -201,7 +201,7 @@ def test_what_is_refused(lab):
 
 @pytest.mark.slow
 def test_memory_does_not_follow_the_number_of_measurements(lab, monkeypatch):
-    monkeypatch.setattr("xr_mueller._core.chunking.AIM", 2**20)
+    monkeypatch.setattr("xr_mueller._core.chunking.TARGET_CHUNK_BYTES", 2**20)
     Polarimeter(*pairs(SIX, SIX / 2)).save("cal.nc")
     peaks, options = [], {"instrument": "cal.nc", "noise": "auto", "workers": 1, "overwrite": True}
     for count in (3, 12):

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from xr_mueller._core.chunking import Tiling, whole
+from xr_mueller._core.chunking import Tiling, full_region
 from xr_mueller._core.graphs import Graphs
 
 
@@ -36,7 +36,7 @@ def test_tiles_cover_their_region_once_and_each_starts_in_one_larger_tile(rng):
 
 
 def test_a_region_without_points_has_no_tile_and_one_without_dimensions_has_one():
-    assert list(Tiling(whole({"t": 0, "y": 3}), {"t": 1, "y": 1})) == []
+    assert list(Tiling(full_region({"t": 0, "y": 3}), {"t": 1, "y": 1})) == []
     assert list(Tiling({}, {})) == [{}]
 
 

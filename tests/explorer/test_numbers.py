@@ -16,7 +16,7 @@ from tests.plots.looking import BAD, uniform
 from xr_mueller import MuellerError
 from xr_mueller._cli import main
 from xr_mueller._explorer.app import Dashboard
-from xr_mueller._explorer.model import Origin, Subject
+from xr_mueller._explorer.model import ExplorerModel, Origin
 from xr_mueller._ops import additions
 
 
@@ -245,7 +245,7 @@ def test_the_line_and_the_command_filter_as_the_page_shows(cube, settings, tmp_p
     monkeypatch.chdir(tmp_path)
     ds, name = xr.Dataset({"M": cube.mueller_matrix[0], "other": 2 * cube.mueller_matrix[0]}), "it's $HOME.nc"
     ds.to_netcdf(name)
-    from_file = Dashboard(Subject(ds, "M"), Origin([name], {"var": "M", "group": None})).layout
+    from_file = Dashboard(ExplorerModel(ds, "M"), Origin([name], {"var": "M", "group": None})).layout
     for user in (User(ds.mueller(var="M").explore()), User(from_file)):
         for label, value in settings.items():
             user.set(label, value)
@@ -268,7 +268,7 @@ def test_a_completed_film_is_judged_as_its_line_judges_it(rng, tmp_path, monkeyp
     m = oracle.retarder(np.linspace(40, 80, 200), 20) + rng.normal(0, 0.002, (200, 4, 4))
     m[:, 3] = np.nan
     xr.DataArray(m, dims=("wavelength", "i", "j"), name="M").to_netcdf("film.nc")
-    subject = Subject(xr_mueller.open_mueller("film.nc"), noise="auto", complete=True)
+    subject = ExplorerModel(xr_mueller.open_mueller("film.nc"), noise="auto", complete=True)
     user = User(Dashboard(subject, Origin(["film.nc"], {"complete": True})).layout)
     result = eval(user.text("code").splitlines()[0], {"xr_mueller": xr_mueller})
     assert user.counts() == [result.physical, result.nonphysical, result.no_data]
@@ -281,7 +281,7 @@ def test_the_completion_follows_the_noise(rng, tmp_path, monkeypatch):
     m = oracle.retarder(np.linspace(40, 80, 200), 20) + rng.normal(0, 0.02, (200, 4, 4))
     m[:, 3] = np.nan
     xr.DataArray(m, dims=("wavelength", "i", "j"), name="M").to_netcdf("film.nc")
-    subject = Subject(xr_mueller.open_mueller("film.nc"), noise=0.02, complete=True)
+    subject = ExplorerModel(xr_mueller.open_mueller("film.nc"), noise=0.02, complete=True)
     user = User(Dashboard(subject, Origin(["film.nc"], {"complete": True})).layout)
     counts = xr_mueller.filter_store("film.nc", "clean.zarr", complete=True, noise=0.02)
     assert user.counts() == [counts.physical, counts.nonphysical, counts.no_data]
@@ -295,7 +295,7 @@ def test_no_secret_is_shown(cube):
         ["https://me:hunter2@example.org/a.zarr?key=hunter2"],
         {"storage_options": {"secret": "hunter2", "anon": False}},
     )
-    user = User(Dashboard(Subject(cube), origin).layout)
+    user = User(Dashboard(ExplorerModel(cube), origin).layout)
     assert "hunter2" not in user.html("code") + user.html("heading")
     assert "storage_options={'secret': '***', 'anon': False}" in user.text("code")
 

@@ -36,7 +36,7 @@ def _s3():
 @pytest.fixture
 def s3(_s3, monkeypatch):
     """An S3 server on loopback. Retries and claims wait less than they do for users."""
-    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_PAUSE", 0.01)
+    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_RETRY_DELAY_S", 0.01)
     monkeypatch.setattr("xr_mueller._pipeline.locks.BEAT", 0.2)
     monkeypatch.setattr("xr_mueller._pipeline.locks.SILENCE", 2)
     yield _s3

@@ -10,7 +10,7 @@ import pytest
 from tests.pipeline.checks import FRAMES, assert_filtered
 from tests.sources.stores import cube
 from xr_mueller import export, filter_store
-from xr_mueller._core.chunking import whole
+from xr_mueller._core.chunking import full_region
 from xr_mueller._core.graphs import Graphs
 from xr_mueller._pipeline.executors import compute
 
@@ -68,7 +68,7 @@ def annotated_cube(kind):
 def test_on_a_cluster(client, out, kind):
     ds = annotated_cube(kind)
     assert_filtered(out, filter_store(ds, out, chunks=FRAMES, scheduler=client))
-    region = whole(ds.sizes) | {"y": slice(2, 5)}
+    region = full_region(ds.sizes) | {"y": slice(2, 5)}
     part = Graphs([ds.M.variable]).read({"M": ds.M.variable}, region, client.get)["M"]
     np.testing.assert_array_equal(part, cube().M[:, 2:5])
     (negated,) = compute(-ds.M.data, scheduler=client)

@@ -21,7 +21,7 @@ from tests.pipeline.nights import bare, lapse
 from tests.sources.stores import cube
 from xr_mueller import MuellerError, filter_store
 from xr_mueller._fs import remote
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline.fingerprint import glance
 
 
@@ -76,7 +76,7 @@ def container(blobs):
 @pytest.mark.parametrize(("source", "file"), [("a.nc", "a.nc"), ("a.zarr", "a.zarr/M/0")])
 def test_a_change_of_the_same_size_is_seen(azurite, blobs, container, cache, source, file):
     def stamps():
-        return glance(Place.of(f"{cache}{container}/{source}", {"abfs": azurite} if cache else azurite), "")
+        return glance(FsPath.of(f"{cache}{container}/{source}", {"abfs": azurite} if cache else azurite), "")
 
     blobs.pipe_file(f"{container}/{file}", b"old")
     blobs.pipe_file(f"{container}/{source}.bak", b"a neighbour")
@@ -159,7 +159,7 @@ def slow_target(monkeypatch):
     """A place on `SlowCopies`, and the URL under which xarray finds the same files."""
     monkeypatch.setattr(remote, "POLL_S", 0.001)
     folder = f"/{uuid.uuid4().hex}"
-    yield Place(SlowCopies(), f"{folder}/out.zarr", "abfs://lab/out.zarr"), f"memory://{folder}/out.zarr"
+    yield FsPath(SlowCopies(), f"{folder}/out.zarr", "abfs://lab/out.zarr"), f"memory://{folder}/out.zarr"
     MemoryFileSystem().rm(folder, recursive=True)
 
 

@@ -31,7 +31,7 @@ def rows(path):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr("xr_mueller._core.chunking.AIM", 1000)
+    monkeypatch.setattr("xr_mueller._core.chunking.TARGET_CHUNK_BYTES", 1000)
     monkeypatch.setattr("xr_mueller._export.csv._CELLS", 200)
 
 
@@ -205,7 +205,7 @@ def test_nothing_is_dropped_without_a_word(tmp_path, name, ds, news):
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("name", "sizes"), [("a.tif", (300, 300)), ("a.csv", (40, 100))])
 def test_memory_is_flat(tmp_path, monkeypatch, name, sizes):
-    monkeypatch.setattr("xr_mueller._core.chunking.AIM", 2**14)
+    monkeypatch.setattr("xr_mueller._core.chunking.TARGET_CHUNK_BYTES", 2**14)
 
     def peak(count):
         lazy = (

@@ -21,7 +21,7 @@ from tests.pipeline.nights import assert_as_one_run, bare, lapse, save_frames
 from tests.sources import folder_servers
 from tests.sources.stores import CHUNKS, WRITERS, cube
 from xr_mueller import MuellerError, filter_store, open_mueller
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline import locks
 
 pytestmark = pytest.mark.slow
@@ -43,7 +43,7 @@ def root(tmp_path):
 
 @pytest.fixture(params=SERVERS)
 def server(request, root, monkeypatch):
-    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_PAUSE", 0.01)
+    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_RETRY_DELAY_S", 0.01)
     monkeypatch.setattr(locks, "BEAT", 0.2)
     monkeypatch.setattr(locks, "SILENCE", 2)
     with SERVERS[request.param](root) as server:
@@ -88,7 +88,7 @@ def test_a_large_file_is_read_in_parts(server, root, name, save):
     save(root / name, m)
     with open_mueller(f"{server.url}/{name}", storage_options=server.options) as ds:
         np.testing.assert_array_equal(ds.mueller_matrix, m)
-    place, data = Place.of(f"{server.url}/{name}", server.options), (root / name).read_bytes()
+    place, data = FsPath.of(f"{server.url}/{name}", server.options), (root / name).read_bytes()
     for start, end in [(0, 10), (5, 5), (70_000, 900_000), (len(data) - 3, len(data) + 9), (-20, None)]:
         assert place.read(start, end) == data[start:end]
 

@@ -146,7 +146,7 @@ def test_of_a_large_file_that_has_grown_only_the_end_is_compared(tmp_path, out, 
 
 @pytest.mark.slow
 def test_the_memory_of_a_comparison_does_not_follow_the_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("xr_mueller._core.chunking.AIM", 2**19)
+    monkeypatch.setattr("xr_mueller._core.chunking.TARGET_CHUNK_BYTES", 2**19)
     peaks = []
     for count in (2, 4, 24):  # the first run imports and loads
         path, target = tmp_path / f"{count}.nc", tmp_path / f"{count}.zarr"

@@ -22,8 +22,8 @@ from tests.pipeline.checks import assert_filtered, load, refused
 from tests.sources.stores import cube, sixteen
 from xr_mueller import open_mueller, phantom
 from xr_mueller._cli import main
-from xr_mueller._fs.nested import within
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.nested import is_within
+from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline.api import convert_store, filter_store
 
 FOREIGN = "did not write.*delete it first"
@@ -240,9 +240,9 @@ def test_what_lies_within_what(tmp_path):
         "reference://::refs.json",
     ]
     for name in inside:
-        assert within(Place.of(name), Place.of("a")), name
-        assert not within(Place.of(name), Place.of("refs")), name
-    assert within(Place.of(f"dir://b::file://{tmp_path}/a"), Place.of("a/b"))
-    assert within(Place.of("memory://a//b/../c"), Place.of("memory:///a/c"))
+        assert is_within(FsPath.of(name), FsPath.of("a")), name
+        assert not is_within(FsPath.of(name), FsPath.of("refs")), name
+    assert is_within(FsPath.of(f"dir://b::file://{tmp_path}/a"), FsPath.of("a/b"))
+    assert is_within(FsPath.of("memory://a//b/../c"), FsPath.of("memory:///a/c"))
     for name in (".", "ab", f"memory://{tmp_path}/a"):
-        assert not within(Place.of(name), Place.of("a")), name
+        assert not is_within(FsPath.of(name), FsPath.of("a")), name

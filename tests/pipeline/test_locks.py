@@ -13,7 +13,7 @@ import pytest
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, touched, watching
 from tests.pipeline.victim import killed_after_two_blocks
 from xr_mueller import MuellerError, filter_store
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline import locks as claims
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
@@ -57,7 +57,7 @@ def test_another_failure_to_lock_is_an_error(scan, out):
 def test_live_runs_on_two_machines_exclude_each_other(scan, out, first, second):
     with ExitStack() as stack:
         with machine("a", first):
-            claim = stack.enter_context(claims.claimed(Place.of(out).unfinished, "out.zarr"))
+            claim = stack.enter_context(claims.claimed(FsPath.of(out).unfinished, "out.zarr"))
         for _ in range(2):
             with machine("b", second), pytest.raises(MuellerError, match="Another run is writing"):
                 filter_store(scan, out)
@@ -68,7 +68,7 @@ def test_live_runs_on_two_machines_exclude_each_other(scan, out, first, second):
 def test_of_runs_that_start_together_without_locks_one_is_granted(out):
     def is_granted(decided):
         try:
-            with claims.claimed(Place.of(out).unfinished, "out.zarr"):
+            with claims.claimed(FsPath.of(out).unfinished, "out.zarr"):
                 decided.wait(60)
                 return True
         except MuellerError:

@@ -44,7 +44,7 @@ def test_a_source_that_goes_away_keeps_the_old_target_and_the_finished_blocks(sc
 
 
 def test_chunks_of_a_large_array_that_were_away_for_a_moment(tmp_path, out, monkeypatch):
-    monkeypatch.setattr("xr_mueller._io.formats.zarr_store.CENSUS", 2)
+    monkeypatch.setattr("xr_mueller._io.formats.zarr_store.MAX_LISTED_CHUNKS", 2)
     ds, scan = cube(t=5), tmp_path / "scan.zarr"
     ds.to_zarr(scan, encoding={"M": {"chunks": (1, 10, 12, 4, 4)}})
     moves = [(scan / f"M/c/{k}", tmp_path / str(k)) for k in (1, 2, 3)]

@@ -17,8 +17,8 @@ from xr_mueller._pipeline.api import convert_store, filter_store
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Make the test cube as large, beside a block, as real data is."""
-    monkeypatch.setattr(chunking, "AIM", 4000)
-    monkeypatch.setattr(chunking, "MOST", 8000)
+    monkeypatch.setattr(chunking, "TARGET_CHUNK_BYTES", 4000)
+    monkeypatch.setattr(chunking, "MAX_CHUNK_BYTES", 8000)
 
 
 @pytest.mark.quick_cases(3)
@@ -73,7 +73,7 @@ def test_any_chunking_of_an_object_is_computed_once_into_bounded_chunks(out, sma
     assert_filtered(out, filter_store(ds, out))
     assert len(computed) == len(set(computed)) == ds.M.data.npartitions
     assert load(out).M.dims == ds.M.dims
-    assert np.prod(load(out).M.encoding["chunks"]) * 4 <= chunking.MOST
+    assert np.prod(load(out).M.encoding["chunks"]) * 4 <= chunking.MAX_CHUNK_BYTES
 
 
 @pytest.mark.slow
@@ -98,7 +98,7 @@ def test_chunks_across_the_stored_ones_are_read_again_rather_than_held(scan, out
         counts = filter_store(scan, out, chunks={"t": -1})
     assert len(frames(seen["read"])) > 3
     assert load(out).M.encoding["chunks"][0] == 3
-    assert np.prod(load(out).M.encoding["chunks"]) * 4 <= chunking.MOST
+    assert np.prod(load(out).M.encoding["chunks"]) * 4 <= chunking.MAX_CHUNK_BYTES
     assert_filtered(out, counts)
 
 

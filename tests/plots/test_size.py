@@ -44,7 +44,7 @@ def test_lone_pixels_of_4000_by_4000_are_in_the_rendered_figure():
 @pytest.mark.parametrize("name", ["status", "margin", "lu_chipman"])
 def test_a_store_opened_without_chunks_is_not_loaded(name, store, monkeypatch):
     monkeypatch.setattr(reduce, "_IMAGE_SIDE", 100)
-    monkeypatch.setattr("xr_mueller._core.chunking.AIM", 2**20)
+    monkeypatch.setattr("xr_mueller._core.chunking.TARGET_CHUNK_BYTES", 2**20)
     with dask.config.set(scheduler="synchronous"), xr.open_dataset(store, engine="zarr") as ds:
         getattr(ds.isel(y=slice(9), x=slice(9)).mueller.plot, name)()  # compiles, and imports
         tracemalloc.start()

@@ -45,7 +45,7 @@ def as_elements(ds):
 def pieces_of(cells):
     """Make `export` read and format a few values at a time, as it does with a large source."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("xr_mueller._core.chunking.AIM", 8 * cells)
+        patch.setattr("xr_mueller._core.chunking.TARGET_CHUNK_BYTES", 8 * cells)
         patch.setattr("xr_mueller._export.csv._CELLS", cells)
         yield
 

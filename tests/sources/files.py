@@ -11,9 +11,9 @@ import pytest
 from hypothesis import strategies as st
 
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._fs.path import Place
-from xr_mueller._io.formats import detect
-from xr_mueller._io.options import Options
+from xr_mueller._fs.path import FsPath
+from xr_mueller._io.formats import detect_reader
+from xr_mueller._io.options import ReadOptions
 
 PAIRS = [(i, j) for i in range(4) for j in range(4)]
 NAMES = [f"M{i + 1}{j + 1}" for i, j in PAIRS]
@@ -48,7 +48,7 @@ def found(path, **options):
 
 
 def detect_format(path):
-    return detect(Place.of(path), Options()).name
+    return detect_reader(FsPath.of(path), ReadOptions()).name
 
 
 def refusal(path, **options):

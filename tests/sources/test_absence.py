@@ -27,7 +27,7 @@ FRAMES = {"M": {"chunks": (1, 10, 12, 4, 4)}}
 @pytest.fixture(autouse=True)
 def _in_a_folder_and_in_a_hurry(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(errors, "FIRST_PAUSE", 0.01)
+    monkeypatch.setattr(errors, "FIRST_RETRY_DELAY_S", 0.01)
 
 
 @pytest.mark.parametrize("kind", ZARRS)
@@ -47,7 +47,7 @@ def test_what_goes_away_after_opening_is_named_and_may_come_back(tmp_path, kind,
 @pytest.mark.parametrize("part", ["a.zarr", "a.zarr/M/c"])
 @pytest.mark.parametrize("written", [[0, 1, 2], [1]])
 def test_an_array_too_large_to_list_is_missed_too(monkeypatch, part, written):
-    monkeypatch.setattr(zarr_store, "CENSUS", 2)
+    monkeypatch.setattr(zarr_store, "MAX_LISTED_CHUNKS", 2)
     cube().where(cube().t.isin(written)).to_zarr("a.zarr", encoding=FRAMES, write_empty_chunks=False)
     ds = open_mueller("a.zarr", chunks={"t": 1})
     shutil.rmtree(part)
@@ -61,7 +61,7 @@ def test_an_array_too_large_to_list_is_missed_too(monkeypatch, part, written):
 @pytest.mark.parametrize("options", [{"zarr_format": 2}, {}, {"shards": (2, 10, 12, 4, 4)}])
 @pytest.mark.parametrize("empty", [[0], [2, 3], [0, 1, 2, 3]])
 def test_what_was_never_written_is_no_data(monkeypatch, census, options, empty):
-    monkeypatch.setattr(zarr_store, "CENSUS", census)
+    monkeypatch.setattr(zarr_store, "MAX_LISTED_CHUNKS", census)
     ds, encoding = cube(t=4), {"M": FRAMES["M"] | {k: v for k, v in options.items() if k == "shards"}}
     ds.M[empty] = np.nan
     ds.to_zarr("a.zarr", encoding=encoding, zarr_format=options.get("zarr_format"), write_empty_chunks=False)

@@ -34,8 +34,8 @@ from xr_mueller import (
     open_mueller,
 )
 from xr_mueller._cli import main
-from xr_mueller._fs.errors import explained
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io import arrays
 from xr_mueller._io.formats import numpy as npy
 from xr_mueller._io.formats import zarr_store
@@ -63,7 +63,7 @@ def raising(error):
 
 
 def explain(error):
-    with pytest.raises(MuellerError) as caught, explained("Cannot write 'a'", "The fallback."):
+    with pytest.raises(MuellerError) as caught, wrap_errors("Cannot write 'a'", "The fallback."):
         raise error
     return caught.value
 
@@ -89,7 +89,7 @@ def test_a_bug_of_ours_propagates(monkeypatch, bug, owner, name, source):
 
 
 def test_a_bug_is_not_passed_over_while_looking_for_an_unfinished_run(monkeypatch):
-    monkeypatch.setattr(Place, "unfinished", property(raising(TypeError("a slip"))))
+    monkeypatch.setattr(FsPath, "unfinished", property(raising(TypeError("a slip"))))
     with pytest.raises(TypeError, match="a slip"):
         open_mueller("absent.npy")
 
@@ -220,7 +220,7 @@ def test_a_missing_bucket_and_a_refused_login():
 
 @pytest.mark.slow
 def test_a_web_server_that_lacks_the_file_or_has_stopped(tmp_path, monkeypatch):
-    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_PAUSE", 0)
+    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_RETRY_DELAY_S", 0)
     with servers.web(tmp_path) as web:
         with pytest.raises(FileNotFoundError):
             open_mueller(f"{web.url}/a.npy")

@@ -14,8 +14,8 @@ import zarr
 
 from tests.sources.files import NAMES, found, physical, planes_of
 from xr_mueller import MuellerError, export, filter_store, open_frames, open_mueller
-from xr_mueller._fs.glob import source_paths
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.glob import expand_paths
+from xr_mueller._fs.path import FsPath
 
 M = physical(3, 5)
 DS = xr.Dataset({"M": (("y", "x", "row", "col"), M)})
@@ -40,22 +40,22 @@ def save(*names):
 )
 def test_a_folder_that_exists_is_taken_literally(glob):
     save("day/run[1]/t0.nc", "day/run1/t1.nc", "night/run1/t2.nc")
-    assert source_paths(glob) == ["day/run[1]/t0.nc"]
+    assert expand_paths(glob) == ["day/run[1]/t0.nc"]
     shutil.make_archive("a", "zip")
     archive = Path("a.zip").resolve()
-    assert source_paths(f"zip://{glob}::{archive}") == [f"zip://day/run[1]/t0.nc::{archive}"]
+    assert expand_paths(f"zip://{glob}::{archive}") == [f"zip://day/run[1]/t0.nc::{archive}"]
 
 
 def test_a_real_folder_without_matches_does_not_give_way_to_its_neighbour():
     save("run[1]/other.txt", "run1/t0.nc")
     for glob in ("run[1]/t*.nc", "run[1]/t0.nc"):
         with pytest.raises(FileNotFoundError, match="Nothing matches"):
-            source_paths(glob)
+            expand_paths(glob)
 
 
 def test_brackets_are_a_glob_where_no_such_name_exists():
     save("run1/t[0].nc", "run2/t[0].nc", "run2/t0.nc", "run3/t[0].nc")
-    assert source_paths("run[12]/t[0].nc") == ["run1/t[0].nc", "run2/t[0].nc"]
+    assert expand_paths("run[12]/t[0].nc") == ["run1/t[0].nc", "run2/t[0].nc"]
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_the_exact_suffix_is_chosen_where_both_exist():
     save("0.tif", "0.TIF", "1.TIF")
     if len(os.listdir()) < 3:
         pytest.skip("this disk does not tell the case")
-    assert source_paths("*.tif") == ["0.tif", "1.TIF"]
+    assert expand_paths("*.tif") == ["0.tif", "1.TIF"]
 
 
 @pytest.mark.parametrize("source", [".", "M*.tif", "*.TIF"])
@@ -137,11 +137,11 @@ def test_a_mapping_is_no_source(function, target):
     "kind", [np.array, pd.Series, pd.Index, iter, lambda names: dict.fromkeys(names).keys()]
 )
 def test_any_sequence_of_paths_is_a_list(kind):
-    assert source_paths(kind(["b.nc", "a.nc"])) == ["b.nc", "a.nc"]
+    assert expand_paths(kind(["b.nc", "a.nc"])) == ["b.nc", "a.nc"]
 
 
 def test_removing_a_remote_folder_with_brackets_leaves_its_neighbour():
-    root = Place.of(f"memory://{uuid.uuid4().hex}")
+    root = FsPath.of(f"memory://{uuid.uuid4().hex}")
     for name in ("T[K]/c/0", "TK/c/0"):
         root.put(name, b"chunk")
     (root / "T[K]/c").remove()

@@ -15,8 +15,8 @@ from tests.sources import files, test_polsarpro
 from tests.sources.files import detect_format, put, refusal, values
 from tests.sources.test_arrays import SINGLES, M
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._fs.glob import source_paths
-from xr_mueller._io.formats import reader
+from xr_mueller._fs.glob import expand_paths
+from xr_mueller._io.formats import get_reader
 from xr_mueller._io.options import FORMATS
 
 
@@ -103,7 +103,7 @@ def test_the_backend_is_light_and_claims_no_file(sources):
 @pytest.mark.slow
 def test_a_worker_process_reads_the_files(sources, monkeypatch):
     monkeypatch.chdir(sources["npy"][0].parent)
-    lazy = {name: open_mueller(name).mueller_matrix for name in FORMATS if reader(name).kind != "store"}
+    lazy = {name: open_mueller(name).mueller_matrix for name in FORMATS if get_reader(name).kind != "store"}
     monkeypatch.undo()  # so that the worker has another working directory
     with LocalCluster(n_workers=1, threads_per_worker=2, dashboard_address=None) as cluster, Client(cluster):
         for name, matrix in lazy.items():
@@ -139,8 +139,8 @@ def test_a_choice_in_a_store_is_made_once(tmp_path):
 
 def test_globs_and_lists(tmp_path):
     names = [str(put(tmp_path / name)) for name in ("t2.dat", "T9.dat", "t10.dat", "u [1].dat")]
-    assert source_paths(tmp_path / "*.dat") == names
-    assert source_paths([names[3], tmp_path / "[tT]?.dat"]) == [names[3], *names[:2]]
+    assert expand_paths(tmp_path / "*.dat") == names
+    assert expand_paths([names[3], tmp_path / "[tT]?.dat"]) == [names[3], *names[:2]]
 
 
 @pytest.mark.parametrize(

@@ -107,14 +107,14 @@ def test_a_pickled_variable_is_never_loaded(tmp_path):
 
 
 def test_chunks_are_multiples_of_the_stored_ones_with_the_matrix_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunking, "AIM", 4000)
+    monkeypatch.setattr(chunking, "TARGET_CHUNK_BYTES", 4000)
     cube().to_zarr(tmp_path / "a.zarr", encoding={"M": {"chunks": (1, 5, 3, 1, 1)}})
     assert open_mueller([tmp_path / "a.zarr"]).M.data.chunksize == (1, 5, 12, 4, 4)
     assert open_mueller([tmp_path / "a.zarr"], chunks={"t": -1, "x": 2}).M.data.chunksize == (3, 10, 2, 4, 4)
 
 
 def test_a_contiguous_variable_is_cut_and_sixteen_share_the_room(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunking, "AIM", 4000)
+    monkeypatch.setattr(chunking, "TARGET_CHUNK_BYTES", 4000)
     cube().to_netcdf(tmp_path / "a.nc")
     sixteen(cube()).to_netcdf(tmp_path / "b.nc")
     with open_mueller([tmp_path / "a.nc"]) as packed, open_mueller([tmp_path / "b.nc"]) as planes:

@@ -17,7 +17,7 @@ from xr_mueller._cli import terminal
 from xr_mueller._cli.parser import UsageError, parse
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.errors import diagnose_failure
-from xr_mueller._gc import no_collection
+from xr_mueller._gc import pause_gc
 
 # The last two are what a shell reports for SIGINT and SIGPIPE.
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             options = parse(sys.argv[1:] if argv is None else argv)
             if options is not None:
                 command = options.command
-                with no_collection():
+                with pause_gc():
                     module = importlib.import_module(f"{__name__}.{_COMMANDS[command]}")
                 getattr(module, command)(options)
         return 0

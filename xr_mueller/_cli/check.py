@@ -14,15 +14,15 @@ from xr_mueller._cli import report, terminal
 from xr_mueller._cli import report as batches
 from xr_mueller._cli.parser import RUNNING, chosen
 from xr_mueller._cli.reading import filter_options, opened_source
-from xr_mueller._core.counts import totals
+from xr_mueller._core.counts import get_totals
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.formatting import printable, source_name
+from xr_mueller._core.formatting import escape_control_chars, format_source_name
 from xr_mueller._core.layout import find_layout
-from xr_mueller._core.names import MISSING
-from xr_mueller._errors import MuellerError, listing
-from xr_mueller._fs.glob import each_path
+from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
+from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._fs.glob import expand_paths_keeping_failures
 from xr_mueller._ops.diagnose import advise
-from xr_mueller._ops.noise import AUTO, automatic
+from xr_mueller._ops.noise import AUTO, resolve_auto_noise
 from xr_mueller._ops.partial import complete, misfit_for_tolerance
 from xr_mueller._ops.realizability import summary
 from xr_mueller._pipeline.batch import attempts
@@ -54,7 +54,9 @@ def check(options: Namespace) -> None:
 
 
 def _records(options: Namespace, runner: Runner) -> Iterator[dict[str, Any]]:
-    names = each_path(options.source, chosen(options, "storage_options")["storage_options"])
+    names = expand_paths_keeping_failures(
+        options.source, chosen(options, "storage_options")["storage_options"]
+    )
     for name, checked, error in attempts(names, lambda name, kept: _checked(options, [name], kept), runner):
         if checked and options.by and not options.json:
             terminal.show(f"{checked.text}\n")
@@ -68,13 +70,13 @@ def _checked(options: Namespace, source: list[str], runner: Runner) -> _Checked:
     quietly, estimate = partial(run, progress=False), None
     with opened_source(options, source, picture) as opened:
         if tol is AUTO:
-            tol, estimate = automatic(Cube(opened), quietly)
+            tol, estimate = resolve_auto_noise(Cube(opened), quietly)
         ds = opened
         if options.complete:
             ds = complete(opened) if options.noise is None else complete(opened, misfit_for_tolerance(tol))
         counted = summary(ds, options.by, method, tol, partial=options.partial)
         used = report.settings(options, tol, estimate)
-        name, facts = source_name(source), f"{_shape(ds)}, {report.described_test(used)}"
+        name, facts = format_source_name(source), f"{_shape(ds)}, {report.described_test(used)}"
         lazy = {str(key): variable for key, variable in counted.data_vars.variables.items()}
         if picture:
             from xr_mueller._plot.page import Page
@@ -84,7 +86,7 @@ def _checked(options: Namespace, source: list[str], runner: Runner) -> _Checked:
         data = loaded(lazy, run)
         counted = counted.copy(data={key: data[str(key)] for key in counted.data_vars})
 
-        counts, missing = totals(counted), str(opened.attrs.get(MISSING, ""))
+        counts, missing = get_totals(counted), str(opened.attrs.get(MISSING_ELEMENTS_ATTR, ""))
         given = "--tol" if options.tol is not None else "--noise" if options.noise is not None else None
         hints = advise(Cube(ds), counts, tol, given, quietly, options.partial)
     messages = [hint.message for hint in hints]
@@ -101,14 +103,14 @@ def _checked(options: Namespace, source: list[str], runner: Runner) -> _Checked:
 
 
 def _shape(ds: xr.Dataset) -> str:
-    sizes = [f"{printable(dim)}: {ds.sizes[dim]}" for dim in find_layout(ds).pixel_dims]
+    sizes = [f"{escape_control_chars(dim)}: {ds.sizes[dim]}" for dim in find_layout(ds).pixel_dims]
     return f"({', '.join(sizes) or 'one matrix'})"
 
 
 def _paragraph(text: str) -> str:
     """Wrapped, but never between an option and its value, which are there to be pasted."""
     width = min(100, max(40, shutil.get_terminal_size().columns - 1))
-    tied = printable(text).replace("--noise ", "--noise\0")
+    tied = escape_control_chars(text).replace("--noise ", "--noise\0")
     return textwrap.fill(tied, width, break_on_hyphens=False, break_long_words=False).replace("\0", " ")
 
 
@@ -117,7 +119,7 @@ def _picture_path(name: str) -> Path:
     path = Path(name).expanduser()
     if path.suffix.lower() not in _PICTURES:
         raise MuellerError(
-            f"Cannot tell the kind of picture from {name!r}. End it in {listing(_PICTURES, 'or')}."
+            f"Cannot tell the kind of picture from {name!r}. End it in {format_names(_PICTURES, 'or')}."
         )
     if path.is_dir() or not path.parent.is_dir():
         cause = "it is a folder" if path.is_dir() else f"there is no folder {str(path.parent)!r}"

@@ -12,14 +12,14 @@ from xr_mueller._cli import report, terminal
 from xr_mueller._cli import report as batches
 from xr_mueller._cli.parser import READING, RUNNING, chosen
 from xr_mueller._cli.reading import filter_options
-from xr_mueller._core.counts import totals
-from xr_mueller._core.formatting import printable, source_name
+from xr_mueller._core.counts import get_totals
+from xr_mueller._core.formatting import escape_control_chars, format_source_name
 from xr_mueller._core.operation import DEFAULT_TOL
-from xr_mueller._errors import MuellerError, MuellerFileExistsError, hidden, listing
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, format_names, redact
 from xr_mueller._export import api
 from xr_mueller._io.api import open_mueller
 from xr_mueller._ops import diagnose
-from xr_mueller._ops.noise import NOISE, automatic_tolerance, tolerance_or_auto
+from xr_mueller._ops.noise import NOISE, automatic_tolerance, resolve_tolerance_or_auto
 from xr_mueller._ops.phantom import phantom
 from xr_mueller._pipeline.api import convert_store, filter_store
 from xr_mueller._pipeline.batch import Batch, Outcome
@@ -55,7 +55,7 @@ def convert(options: Namespace) -> None:
         _each(options, job, {}, False)
         return
     job.run(options.source, options.target).on(Runner(**chosen(options, *RUNNING)))
-    terminal.show(f"Wrote {printable(hidden(options.target))}")
+    terminal.show(f"Wrote {escape_control_chars(redact(options.target))}")
 
 
 def demo(options: Namespace) -> None:
@@ -73,7 +73,7 @@ def demo(options: Namespace) -> None:
             f"Cannot make the folder {str(folder)!r}: {error.strerror}. Name another: xr-mueller demo DIR."
         ) from error
     convert_store(phantom().assign_attrs(title=_DEMO_TITLE), source, overwrite=True)
-    counts = totals(filter_store(source, target, overwrite=True))
+    counts = get_totals(filter_store(source, target, overwrite=True))
     _print([source], target, counts, report.settings(options, DEFAULT_TOL), options.json)
     if not options.json:
         join = subprocess.list2cmdline if os.name == "nt" else shlex.join
@@ -96,7 +96,11 @@ def _job(options: Namespace, *, filtering: bool) -> Job:
 
 
 def _used(options: Namespace, estimate: float | None) -> dict[str, Any]:
-    tol = tolerance_or_auto(options.tol, options.noise) if estimate is None else automatic_tolerance(estimate)
+    tol = (
+        resolve_tolerance_or_auto(options.tol, options.noise)
+        if estimate is None
+        else automatic_tolerance(estimate)
+    )
     return report.settings(options, tol, estimate)
 
 
@@ -120,15 +124,17 @@ def _print(
     json: bool,
     dim: str | None = None,
 ) -> None:
-    target = hidden(target)
+    target = redact(target)
     if json:
         terminal.show(report.as_json(counts | used | {"target": target}))
     elif dim and not counts[APPENDED]:
-        terminal.show(f"Nothing is new along {printable(dim)}: {printable(target)} holds it all")
+        terminal.show(
+            f"Nothing is new along {escape_control_chars(dim)}: {escape_control_chars(target)} holds it all"
+        )
     else:
-        head = f"{source_name(sources)}: {report.described_test(used)}"
-        done = f"Appended {counts[APPENDED]:,} along {printable(dim)} to" if dim else "Wrote"
-        terminal.show(f"{head}\n{report.overview(counts)}\n{done} {printable(target)}")
+        head = f"{format_source_name(sources)}: {report.described_test(used)}"
+        done = f"Appended {counts[APPENDED]:,} along {escape_control_chars(dim)} to" if dim else "Wrote"
+        terminal.show(f"{head}\n{report.overview(counts)}\n{done} {escape_control_chars(target)}")
 
 
 # ---
@@ -137,4 +143,4 @@ def _print(
 
 def export(options: Namespace) -> None:
     names = api.export(options.source, options.target, **chosen(options, *READING, "overwrite", "progress"))
-    terminal.show(printable(f"Wrote {options.target} with {listing(names)}"))
+    terminal.show(escape_control_chars(f"Wrote {options.target} with {format_names(names)}"))

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 from xr_mueller._cli import terminal
 from xr_mueller._core.operation import DEFAULT_TOL
-from xr_mueller._errors import listing
+from xr_mueller._errors import format_names
 from xr_mueller._io import options as source_options
 from xr_mueller._io.options import FORMATS
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD
@@ -119,7 +119,7 @@ def settings(text: str) -> list[tuple[str, Any]]:
 
 
 DEMO_FOLDER = "xr-mueller-demo"
-READING = (*source_options.READING, "storage_options")
+READING = (*source_options.READ_OPTION_NAMES, "storage_options")
 CAMERA = ("instrument", "dark", "saturation")
 RUNNING = ("workers", "scheduler", "progress")
 
@@ -159,7 +159,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace | None:
     try:
         if not words or words[0] not in commands:
             if words and words[0] not in ("-h", "--help", "--version"):
-                top.error(f"{words[0]!r} is no command. Start with {listing(commands, 'or')}")
+                top.error(f"{words[0]!r} is no command. Start with {format_names(commands, 'or')}")
             if words[:1] == ["--version"]:
                 terminal.show(f"{terminal.PROGRAM} {__version__}")
             else:
@@ -176,7 +176,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace | None:
     except SystemExit:
         return None
     if unknown:
-        parser.error(f"unexpected {listing(unknown)}")
+        parser.error(f"unexpected {format_names(unknown)}")
     if getattr(options, "each", False) and getattr(options, "plot", None):
         parser.error("--plot draws one source, so it does not go with --each")
     if getattr(options, "append", None) and options.overwrite:

@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from xr_mueller._cli.parser import CAMERA, READING, chosen
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io.api import open_mueller
 from xr_mueller._pipeline.options import OPTION_NAMES, FilterOptions
 
@@ -24,5 +24,5 @@ def opened_source(arguments: Namespace, paths: list[str], picture: Path | None =
 
     source = Source(paths, filter_options(arguments), **chosen(arguments, "storage_options"))
     if picture:
-        refuse_overlap(source, Place.of(picture))
+        refuse_overlap(source, FsPath.of(picture))
     return source.open(arguments.chunks)

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cli import terminal
-from xr_mueller._core.counts import FIGURES, FLAGS, VERDICTS, totals
-from xr_mueller._core.formatting import percent, printable, spelled, with_units
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._core.counts import FLAGS, SUMMARY_NAMES, VERDICTS, get_totals
+from xr_mueller._core.formatting import escape_control_chars, format_label, percent, with_units
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math.realizability import DEFAULT_METHOD
 from xr_mueller._ops.noise import AUTO
 
@@ -31,7 +31,7 @@ def _numbers(arrays: Mapping[str, np.ndarray], place: tuple[int, ...]) -> dict[s
 def _groups(summary: xr.Dataset) -> Iterator[tuple[list[Any], dict[str, Any]]]:
     """The labels and the counts of each group."""
     labels = [summary[dim].values for dim in summary["total"].dims]
-    arrays = {name: summary[name].values for name in FIGURES if name in summary.data_vars}
+    arrays = {name: summary[name].values for name in SUMMARY_NAMES if name in summary.data_vars}
     for place in np.ndindex(summary["total"].shape):
         yield [each[k] for each, k in zip(labels, place, strict=True)], _numbers(arrays, place)
 
@@ -50,7 +50,9 @@ def _plain(label: Any) -> Any:
         return None if np.isnat(label) else np.datetime_as_string(label, unit="auto").item()
     if isinstance(label, float | np.floating):
         return float(str(label)) if math.isfinite(label) else None  # by its text, a float32 stays short
-    return label.item() if isinstance(label, np.generic) and label.dtype.kind in "iub" else spelled(label)
+    return (
+        label.item() if isinstance(label, np.generic) and label.dtype.kind in "iub" else format_label(label)
+    )
 
 
 def as_json(result: Mapping[str, Any]) -> str:
@@ -91,10 +93,10 @@ def overview(counts: Mapping[str, Any]) -> str:
 
 def table(summary: xr.Dataset) -> str:
     dims = summary["total"].dims
-    rows = [[printable(with_units(dim, summary[dim].attrs)) for dim in dims]]
+    rows = [[escape_control_chars(with_units(dim, summary[dim].attrs)) for dim in dims]]
     rows[0] += _HEADS
     for labels, counts in _groups(summary):
-        rows.append([*(printable(spelled(label)) for label in labels), *_cells(counts)])
+        rows.append([*(escape_control_chars(format_label(label)) for label in labels), *_cells(counts)])
     return _aligned(rows, len(dims))
 
 
@@ -112,7 +114,7 @@ def sources_table(records: Sequence[Mapping[str, Any]], overall: Mapping[str, An
     for record in records:
         result = "failed" if "error" in record else record.get("result", "checked")
         cells = _cells(record) if "total" in record else ["-"] * (len(rows[0]) - 2)
-        rows.append([printable(record["source"]), result, *cells])
+        rows.append([escape_control_chars(record["source"]), result, *cells])
     return _aligned([*rows, *([["all", "", *_cells(overall)]] if overall else ())], 2)
 
 
@@ -138,7 +140,7 @@ def show(records: Iterable[dict[str, Any]], used: dict[str, Any], json: bool) ->
             failed.append(record["source"])
             terminal.note(f"error: {record['source']}: {record['error']}")
     sums = {FLAGS[flag]: sum(record.get(FLAGS[flag], 0) for record in found) for flag in VERDICTS}
-    overall = totals(sums) if used else {}
+    overall = get_totals(sums) if used else {}
     if json:
         terminal.show(as_json(overall | used | {"failed": len(failed), "sources": found}))
     else:
@@ -146,8 +148,8 @@ def show(records: Iterable[dict[str, Any]], used: dict[str, Any], json: bool) ->
         head = f"{len(found):,} source{'s' * (len(found) > 1)}{test}"
         terminal.show(f"{head}\n{sources_table(found, overall)}")
         if advised := [record["source"] for record in found if record.get("advice")]:
-            terminal.note(f"There is advice for {listing(advised)}. To read it, check one alone.")
+            terminal.note(f"There is advice for {format_names(advised)}. To read it, check one alone.")
     if failed:
         raise MuellerError(
-            f"{len(failed):,} of {len(found):,} sources failed: {listing(failed)}. Mend them, and run again."
+            f"{len(failed):,} of {len(found):,} sources failed: {format_names(failed)}. Mend them, and run again."
         )

@@ -4,8 +4,8 @@ import sys
 from contextlib import suppress
 from typing import Any, TextIO
 
-from xr_mueller._core.formatting import printable
-from xr_mueller._errors import hidden
+from xr_mueller._core.formatting import escape_control_chars
+from xr_mueller._errors import redact
 
 PROGRAM = "xr-mueller"
 _PLAIN = dict(zip("×−–λσ°≥≤µ", ["x", "-", "-", "lambda", "sigma", " deg", ">=", "<=", "u"], strict=True))
@@ -26,7 +26,7 @@ def show(text: str) -> None:
 def note(text: str) -> None:
     """One line on standard error."""
     with suppress(OSError):
-        _write(sys.stderr, f"{PROGRAM}: {printable(hidden(text))}")
+        _write(sys.stderr, f"{PROGRAM}: {escape_control_chars(redact(text))}")
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -18,7 +18,7 @@ from xr_mueller._cli.parser import CAMERA, READING, chosen
 from xr_mueller._cli.reading import opened_source
 from xr_mueller._errors import MuellerError
 from xr_mueller._explorer import require_explorer
-from xr_mueller._explorer.model import Origin, Subject
+from xr_mueller._explorer.model import ExplorerModel, Origin
 from xr_mueller._explorer.worker import have_ended
 from xr_mueller._fs.remote import remove_copies
 
@@ -34,7 +34,9 @@ def view(options: Namespace) -> None:
             stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
         listener = stack.enter_context(_listener(options.port))
         stack.callback(_close, ds := opened_source(options, options.source))
-        subject = Subject(ds, **chosen(options, "method", "tol", "noise", "partial", "complete", "over"))
+        subject = ExplorerModel(
+            ds, **chosen(options, "method", "tol", "noise", "partial", "complete", "over")
+        )
         origin = Origin(options.source, chosen(options, *READING, *CAMERA, "complete"))
         address = f"http://{_HOST}:{listener.getsockname()[1]}/"
         terminal.show(address)

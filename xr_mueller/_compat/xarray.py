@@ -9,7 +9,7 @@ from xarray.core import indexing
 Key = tuple[slice, ...]
 
 
-class Stored(Protocol):
+class LazyReadable(Protocol):
     """What the readers need of an array; a numpy array has it. Slices step forwards, one for each axis.
 
     It may also have `chunks`, the shape of the pieces in which it is stored.
@@ -23,7 +23,7 @@ class Stored(Protocol):
 
 
 class _Indexed(BackendArray):
-    def __init__(self, array: Stored) -> None:
+    def __init__(self, array: LazyReadable) -> None:
         self.array, self.shape, self.dtype = array, array.shape, array.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
@@ -36,7 +36,7 @@ class _Indexed(BackendArray):
         return block[(*(slice(None) if isinstance(k, slice) else 0 for k in key), ...)]
 
 
-def lazily(array: Stored) -> Any:
+def as_lazy_array(array: LazyReadable) -> Any:
     """Data for a variable, of which xarray reads only what is asked for."""
     return indexing.LazilyIndexedArray(_Indexed(array))
 

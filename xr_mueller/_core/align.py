@@ -13,21 +13,21 @@ from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import (
     as_number,
     check_runnable,
+    get_pint_units,
+    get_values,
     indexable,
     is_chunked,
-    plain,
-    units_of,
-    unmasked,
-    values_of,
+    masked_to_nan,
+    strip_units,
 )
 from xr_mueller._core.operation import Input
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 
 # ---
 # Matching a further input, such as a tolerance, to the pixels of a cube.
 
 
-def aligned(value: Any, wanted: Input, cube: Cube, may_add_dims: bool) -> Any:
+def align_input(value: Any, wanted: Input, cube: Cube, may_add_dims: bool) -> Any:
     """One value for all pixels, or a variable in the order of the cube's labels, with its core dimensions last.
 
     A lazy one is checked as it is computed.
@@ -48,8 +48,8 @@ def aligned(value: Any, wanted: Input, cube: Cube, may_add_dims: bool) -> Any:
     extra = [dim for dim in own if dim not in pixel_dims and dim not in keys]
     if refused := [dim for dim in extra if dim in obj.dims or not may_add_dims]:
         raise MuellerError(
-            f"{name} varies along {listing(refused)}, and the matrices do not. "
-            f"Select one value there, or rename it to a dimension of theirs: {listing(pixel_dims, 'or')}."
+            f"{name} varies along {format_names(refused)}, and the matrices do not. "
+            f"Select one value there, or rename it to a dimension of theirs: {format_names(pixel_dims, 'or')}."
         )
     cube.extra_coords |= {dim: value[dim] for dim in extra if dim in value.coords}
     variable = xr.Variable(value.dims, data)
@@ -78,7 +78,7 @@ def together(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
     return xr.merge(named, compat="minimal", join="exact", combine_attrs="override")
 
 
-def labels_for(value: Any, ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
+def find_required_labels(value: Any, ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
     """The data variables that `aligned` may need, for a caller that takes the matrices out of their Dataset."""
     names = {*value.dims, *value.coords} if isinstance(value, xr.DataArray) else set()
     return {name: ds.variables[name] for name in ds.data_vars if name in names}
@@ -103,11 +103,11 @@ def _places(value: xr.DataArray, keys: list[Hashable], cube: Cube, name: str) ->
     labels, columns = [], []
     for key in keys:
         theirs, ours = (own := cube.label(key)).data, value.coords.variables[key].data
-        if units_of(theirs) is not None and units_of(ours) is not None:
+        if get_pint_units(theirs) is not None and get_pint_units(ours) is not None:
             ours = ours.to(theirs.units)
-        labels.append(xr.Variable(own.dims, plain(theirs)))
-        columns.append(np.asarray(plain(ours)))
-    if labels[0].dims == value[keys[0]].dims and _index(*columns).equals(_index(values_of(labels[0]))):
+        labels.append(xr.Variable(own.dims, strip_units(theirs)))
+        columns.append(np.asarray(strip_units(ours)))
+    if labels[0].dims == value[keys[0]].dims and _index(*columns).equals(_index(get_values(labels[0]))):
         return None
     cure = f'{name}.interp_like(ds), or {name}.reindex_like(ds, method="nearest")'
     if (key := keys[0]) not in cube.obj.dims:
@@ -137,7 +137,7 @@ def _find(
     have = _index(*columns)  # anew, since threads that share a pandas Index race on its table
     if not have.is_unique or (places := have.get_indexer(_index(*labels))).min(initial=0) < 0:
         raise MuellerError(
-            f"{name} does not have exactly one value for each label on {listing(keys)}. Match them with {cure}."
+            f"{name} does not have exactly one value for each label on {format_names(keys)}. Match them with {cure}."
         )
     return places.reshape(np.shape(labels[0]))
 
@@ -166,7 +166,7 @@ def in_degrees(value: Any, name: str) -> Any:
     """As float64: a DataArray stays one, lazy if it is, and all else becomes a numpy array."""
     labelled = isinstance(value, xr.DataArray)
     data = value.data if labelled else value
-    if (units := units_of(data)) is not None:
+    if (units := get_pint_units(data)) is not None:
         if not units.dimensionless:
             raise MuellerError(
                 f"{name} is in {units}. Give it in degrees: 360 × the path over the wavelength."
@@ -178,7 +178,7 @@ def in_degrees(value: Any, name: str) -> Any:
             f"Convert it if need be, and say so: np.degrees({name}).assign_attrs(units='degree')."
         )
     try:
-        data = data if is_chunked(data) else unmasked(data)
+        data = data if is_chunked(data) else masked_to_nan(data)
     except ValueError:
         data = np.asarray(None)
     if data.dtype.kind not in "iuf":

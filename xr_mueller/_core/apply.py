@@ -11,16 +11,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_mueller._core.align import aligned
+from xr_mueller._core.align import align_input
 from xr_mueller._core.cube import Cube, Result, is_split, planes, row_by_row, stacked, stand_in
 from xr_mueller._core.duck_arrays import as_dask, is_chunked
 from xr_mueller._core.layout import find_core, find_layout
 from xr_mueller._core.numpy_arrays import apply_to_array, check_numbers, core_of
-from xr_mueller._core.operation import MATRIX, Job, Operation
+from xr_mueller._core.operation import MATRIX, BoundOperation, Operation
 from xr_mueller._core.order import Dims, Order, in_basis_order
 from xr_mueller._engine.kernel import dtype_of, rewritten_like, working_dtype
 from xr_mueller._engine.runner import run
-from xr_mueller._errors import MuellerError, NoMatrix
+from xr_mueller._errors import MuellerError, NoMatrixError
 
 # ---
 # A function of numpy blocks, over dask arrays.
@@ -80,7 +80,9 @@ def apply_to_cube(op: Operation, cube: Cube, *others: Any, **options: Any) -> An
     job = op.job((first, *map(core_of, op.inputs[1:], others)), options)
     job.check_units(cube.pint_units)
     rewritten = len(inputs) * job.rewrites
-    values = [aligned(x, each, cube, not rewritten) for x, each in zip(others, op.inputs[1:], strict=True)]
+    values = [
+        align_input(x, each, cube, not rewritten) for x, each in zip(others, op.inputs[1:], strict=True)
+    ]
 
     outputs = job.outputs[job.rewrites :]
     new_dims = cube.new_dims(axis for output in outputs for axis in output.axes)
@@ -101,7 +103,12 @@ def apply_to_cube(op: Operation, cube: Cube, *others: Any, **options: Any) -> An
 
 
 def _through_ufunc(
-    job: Job, cube: Cube, inputs: list[xr.Variable], values: list[Any], core: Dims, out_dims: Sequence[Dims]
+    job: BoundOperation,
+    cube: Cube,
+    inputs: list[xr.Variable],
+    values: list[Any],
+    core: Dims,
+    out_dims: Sequence[Dims],
 ) -> list[Result]:
     operands, cores, constants = list(inputs), [core] * len(inputs), list(values)
     for k, value in enumerate(values):
@@ -161,7 +168,7 @@ def _as_list(results: Any) -> list[Any]:
     return list(results) if isinstance(results, tuple) else [results]
 
 
-def _block(*arrays: Any, job: Job, order: Order, axes: int, constants: tuple[Any, ...]) -> Any:
+def _block(*arrays: Any, job: BoundOperation, order: Order, axes: int, constants: tuple[Any, ...]) -> Any:
     """What goes into a dask graph.
 
     The first input is in the last `axes` axes of one array, or in an array for each element. After it come
@@ -231,11 +238,11 @@ def nodes_with_matrices(tree: xr.DataTree, var: Var, dims: DimsOption) -> dict[s
     """By their paths."""
     nodes = {}
     for node in tree.subtree:
-        with suppress(NoMatrix):
+        with suppress(NoMatrixError):
             find_layout(ds := node.to_dataset(), var, dims)
             nodes[node.path] = ds
     if not nodes:
-        raise NoMatrix("No node of the tree holds a Mueller matrix. Check var and dims.")
+        raise NoMatrixError("No node of the tree holds a Mueller matrix. Check var and dims.")
     return nodes
 
 
@@ -308,14 +315,14 @@ def _over_trees(function: Callable[..., Any], keep_others: bool) -> Any:
             ds = node.to_dataset()
             try:
                 result = function(ds, *args, **kwargs)
-            except NoMatrix as miss:
+            except NoMatrixError as miss:
                 misses.append((bool(ds.data_vars), f"In {node.path!r}: {miss}"))
                 result = ds if keep_others else xr.Dataset(attrs=ds.attrs)
             except MuellerError as error:
                 raise MuellerError(f"In {node.path!r}: {error}") from error
             nodes[path] = result.to_dataset() if isinstance(result, xr.DataArray) else result
         if len(misses) == len(nodes):
-            raise NoMatrix(f"No node of the tree holds a Mueller matrix. {max(misses)[1]}")
+            raise NoMatrixError(f"No node of the tree holds a Mueller matrix. {max(misses)[1]}")
         return xr.DataTree.from_dict(nodes, name=obj.name)
 
     return mapped

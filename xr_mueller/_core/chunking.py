@@ -8,48 +8,50 @@ from numbers import Integral
 from typing import Any, TypeAlias
 
 from xr_mueller._core.order import Sizes
-from xr_mueller._errors import MuellerError, is_count, listing
+from xr_mueller._errors import MuellerError, format_names, is_positive_int
 
 # ---
 # Choose chunks that are worth a task, fit in memory, and cut no stored chunk.
 
 
-AIM = 16 * 2**20  # bytes to which small chunks are joined
-MOST = 128 * 2**20  # bytes above which a chunk is cut, where it can be
+TARGET_CHUNK_BYTES = 16 * 2**20  # bytes to which small chunks are joined
+MAX_CHUNK_BYTES = 128 * 2**20  # bytes above which a chunk is cut, where it can be
 
-Shape = dict[Hashable, int]
+ChunkShape = dict[Hashable, int]
 Names = Collection[Hashable]
 
 
-def join(sizes: Sizes, unit: Sizes, itemsize: int, *, whole: Names = (), fixed: Names = ()) -> Shape:
-    """Join chunks of shape `unit` up to about `AIM`: along `whole` first, then the last dimension first.
+def merge_chunks(
+    sizes: Sizes, unit: Sizes, itemsize: int, *, whole: Names = (), fixed: Names = ()
+) -> ChunkShape:
+    """Join chunks of shape `unit` up to about `TARGET_CHUNK_BYTES`: along `whole` first, then the last dimension first.
 
-    >>> join({"t": 100, "y": 512, "x": 512}, {"t": 1, "y": 16, "x": 16}, 16)
+    >>> merge_chunks({"t": 100, "y": 512, "x": 512}, {"t": 1, "y": 16, "x": 16}, 16)
     {'t': 4, 'y': 512, 'x': 512}
     """
     shape = {dim: max(1, min(unit.get(dim, 1), size)) for dim, size in sizes.items()}
     joined = shape | {dim: sizes[dim] for dim in whole if dim not in fixed}
-    if prod(joined.values()) * itemsize <= MOST:
+    if prod(joined.values()) * itemsize <= MAX_CHUNK_BYTES:
         shape = joined
     for dim in reversed([dim for dim in sizes if dim not in fixed]):
-        room = AIM // (prod(shape.values()) * itemsize)
+        room = TARGET_CHUNK_BYTES // (prod(shape.values()) * itemsize)
         if room > 1 and sizes[dim] > shape[dim]:
             shape[dim] = min(sizes[dim], shape[dim] * _even(-(-sizes[dim] // shape[dim]), room))
     return shape
 
 
-def cut(shape: Sizes, itemsize: int, *, fixed: Names = ()) -> Shape:
-    """Cut a chunk larger than `MOST` down to about `AIM`, the first dimension first.
+def split_chunks(shape: Sizes, itemsize: int, *, fixed: Names = ()) -> ChunkShape:
+    """Cut a chunk larger than `MAX_CHUNK_BYTES` down to about `TARGET_CHUNK_BYTES`, the first dimension first.
 
-    >>> cut({"t": 10, "y": 4000, "x": 1000}, 64)
+    >>> split_chunks({"t": 10, "y": 4000, "x": 1000}, 64)
     {'t': 1, 'y': 250, 'x': 1000}
     """
     shape = dict(shape)
-    if prod(shape.values()) * itemsize > MOST:
+    if prod(shape.values()) * itemsize > MAX_CHUNK_BYTES:
         for dim in shape:
             if dim not in fixed:
                 slab = prod(shape.values()) // shape[dim] * itemsize
-                shape[dim] = _even(shape[dim], max(1, AIM // slab))
+                shape[dim] = _even(shape[dim], max(1, TARGET_CHUNK_BYTES // slab))
     return shape
 
 
@@ -59,7 +61,7 @@ def _even(total: int, most: int) -> int:
     return -(-total // pieces)
 
 
-def check_chunks(chunks: Any, sizes: Sizes) -> Shape:
+def check_chunks(chunks: Any, sizes: Sizes) -> ChunkShape:
     """The chunk sizes that the user asks for, with -1 for a whole dimension resolved."""
     if chunks is None or (isinstance(chunks, str) and chunks == "auto"):
         return {}
@@ -68,10 +70,10 @@ def check_chunks(chunks: Any, sizes: Sizes) -> Shape:
     shape = {}
     for dim, size in chunks.items():
         if dim not in sizes:
-            raise MuellerError(f"Cannot chunk {dim!r}: the dimensions are {listing(sizes) or 'none'}.")
+            raise MuellerError(f"Cannot chunk {dim!r}: the dimensions are {format_names(sizes) or 'none'}.")
         if isinstance(size, str) and size == "auto":
             continue
-        if not (is_count(size) or (isinstance(size, Integral) and size == -1)):
+        if not (is_positive_int(size) or (isinstance(size, Integral) and size == -1)):
             raise MuellerError(
                 f"The chunk size of {dim!r} is {size!r}. Give a whole number above 0, or -1 for all of it."
             )
@@ -86,11 +88,11 @@ def check_chunks(chunks: Any, sizes: Sizes) -> Shape:
 Region: TypeAlias = dict[Hashable, slice]
 
 
-def whole(sizes: Sizes) -> Region:
+def full_region(sizes: Sizes) -> Region:
     return {dim: slice(0, size) for dim, size in sizes.items()}
 
 
-def sizes_of(region: Mapping[Hashable, slice]) -> dict[Hashable, int]:
+def region_sizes(region: Mapping[Hashable, slice]) -> dict[Hashable, int]:
     return {dim: span.stop - span.start for dim, span in region.items()}
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key, lazily
+from xr_mueller._compat.xarray import Key, as_lazy_array
 from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._errors import MuellerError
 
@@ -107,7 +107,7 @@ def blank_for(fills: list[Any], stored: np.dtype, validity: Validity, packed: bo
     return next(map(native.type, [*usable, *others[validity.absent(others)]]), None)
 
 
-class Sieve:
+class ValidRangeMask:
     """A variable with `blank` in place of its invalid numbers."""
 
     def __init__(self, variable: xr.Variable, validity: Validity, blank: Any) -> None:
@@ -222,7 +222,7 @@ def _protect_durations(raw: xr.Dataset) -> xr.Dataset:
     for name, variable in raw.variables.items():
         if variable.dtype.kind == "f" and str(variable.attrs.get("dtype")).startswith("timedelta64"):
             if variable.chunks is None:
-                data = lazily(_CopyOnRead(variable))
+                data = as_lazy_array(_CopyOnRead(variable))
             else:
                 data = variable.data.map_blocks(np.copy, dtype=variable.dtype)
             copies[name] = xr.Variable(variable.dims, data, variable.attrs, variable.encoding)
@@ -232,12 +232,12 @@ def _protect_durations(raw: xr.Dataset) -> xr.Dataset:
     return raw.assign_coords(xr.Coordinates(coords, indexes={})).assign(copies)
 
 
-def with_labels(raw: xr.Dataset) -> xr.Dataset:
+def decode_labels(raw: xr.Dataset) -> xr.Dataset:
     """Only what it takes to find the matrix: coordinates told from variables, and text from characters."""
     return xr.decode_cf(raw.copy(), mask_and_scale=False, decode_times=False, decode_timedelta=False)
 
 
-def decoded(variable: xr.Variable, attrs: Any = ()) -> xr.Variable:
+def decode_variable(variable: xr.Variable, attrs: Any = ()) -> xr.Variable:
     """`decode` for one variable of a Dataset with these `attrs`, whoever has opened or made it.
 
     Its range counts only while it is as it came from a file: arithmetic keeps attributes, and drops the encoding.
@@ -276,14 +276,14 @@ def is_from_file(variable: xr.Variable) -> bool:
     return "dtype" in variable.encoding or _SIFTED in variable.encoding
 
 
-def marks_unwritten(value: Any) -> bool:
+def is_usable_fill(value: Any) -> bool:
     """Whether the `UNWRITTEN` value tells. One that an element of a normalized matrix can have is taken as that."""
     return isinstance(value, int | float | np.integer | np.floating) and 1 < abs(float(value)) < math.inf
 
 
 def unwritten_as_fill(variable: xr.Variable) -> None:
     """So that integers of up to 16 bits decode to float32, and not to float64."""
-    if variable.dtype.kind in "iu" and marks_unwritten(value := variable.encoding.get(UNWRITTEN)):
+    if variable.dtype.kind in "iu" and is_usable_fill(value := variable.encoding.get(UNWRITTEN)):
         variable.attrs.setdefault("_FillValue", value)
 
 
@@ -309,21 +309,21 @@ def _sifted(variable: xr.Variable, ranged: bool) -> xr.Variable:
     for key in _FILLS.keys() & attrs.keys():
         if (numbers := in_stored_type(attrs.pop(key), stored)).size:
             attrs[key] = numbers[0] if numbers.size == 1 else numbers
-    if "_FillValue" in attrs or not marks_unwritten(unwritten):
+    if "_FillValue" in attrs or not is_usable_fill(unwritten):
         unwritten = None
     packed, validity = _is_packed(attrs), _validity(attrs, stored, unwritten, ranged)
     fills = [fill for key in _FILLS for fill in np.ravel(attrs.get(key, []))]
     new = variable.to_base_variable().copy(deep=False)
     if calibration is not None:
         attrs = {key: value for key, value in attrs.items() if key not in _FILLS}
-        new.data = lazily(Calibrated(variable, calibration, fills))
+        new.data = as_lazy_array(Calibrated(variable, calibration, fills))
     elif validity and (blank := blank_for(fills, stored, validity, packed)) is not None:
         if blank.dtype.kind != "f" and blank not in fills:
             attrs["_FillValue"] = blank
         elif blank.dtype.kind != stored.kind:
             encoding.pop("dtype", None)
-        sieve = Sieve(variable, validity, blank)
-        new.data = lazily(sieve) if variable.chunks is None else sieve.over(variable.data)
+        sieve = ValidRangeMask(variable, validity, blank)
+        new.data = as_lazy_array(sieve) if variable.chunks is None else sieve.over(variable.data)
     new.attrs, new.encoding = attrs, encoding | {_SIFTED: True}
     return new
 
@@ -356,7 +356,7 @@ def drop_compulsory_fills(raw: xr.Dataset, measured: Iterable[Hashable]) -> None
                 del variable.attrs["_FillValue"]
 
 
-def unpacked_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
+def get_unpacked_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
     """The attributes for its values once they are stored unpacked. A range in packed units would mask them."""
     packed = _is_packed(variable.encoding)
     return {key: value for key, value in variable.attrs.items() if not (packed and key in RANGES)}

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._core.align import aligned
+from xr_mueller._core.align import align_input
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.duck_arrays import check_runnable, indexable, is_chunked, plain
+from xr_mueller._core.duck_arrays import check_runnable, indexable, is_chunked, strip_units
 from xr_mueller._core.operation import Input, Output, register_results
 from xr_mueller._engine.kernel import Axes
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, REPAIRED
 
 # ---
@@ -23,7 +23,7 @@ from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, REPAI
 
 FLAGS = {PHYSICAL: "physical", NONPHYSICAL: "nonphysical", NO_DATA: "no_data", REPAIRED: "repaired"}
 VERDICTS = (PHYSICAL, NONPHYSICAL, NO_DATA)
-FIGURES = {
+SUMMARY_NAMES = {
     "total": "number of matrices",
     "physical": "number of physical matrices",
     "nonphysical": "number of nonphysical matrices",
@@ -31,7 +31,7 @@ FIGURES = {
     "nonphysical_fraction": "nonphysical share of the matrices with data",
     "repaired": "number of nonphysical matrices that were repaired",
 }
-register_results(*(Output(name, long_name) for name, long_name in FIGURES.items()))
+register_results(*(Output(name, long_name) for name, long_name in SUMMARY_NAMES.items()))
 Figures = dict[str, tuple[Sequence[Any], Any, dict[str, str]]]  # dimensions, array and attributes
 
 
@@ -41,7 +41,7 @@ def flag_output(flags: Sequence[int]) -> Output:
     return Output("mueller_status", "realizability of the Mueller matrix", dtype="uint8", more=more)
 
 
-def tally(status: np.ndarray, axes: Axes | None = None, flags: Sequence[int] = VERDICTS) -> np.ndarray:
+def count_flags(status: np.ndarray, axes: Axes | None = None, flags: Sequence[int] = VERDICTS) -> np.ndarray:
     """How often each flag occurs along `axes`, which keep a length of 1. The flags are a new last axis."""
     shape = [1 if axes is None or k in axes else size for k, size in enumerate(status.shape)]
     over = axes if set(shape) - {1} else None  # without an axis, numpy counts several times faster
@@ -60,16 +60,16 @@ def figure(counts: np.ndarray, name: str) -> np.ndarray:
     return np.asarray(counts[..., columns].sum(-1))
 
 
-def figures(counts: Any, dims: Sequence[Any] = ()) -> Figures:
+def make_summary_variables(counts: Any, dims: Sequence[Any] = ()) -> Figures:
     """The FIGURES of such counts, which may be lazy. `dims` name their other axes."""
     found = {}
-    for name in list(FIGURES)[: None if counts.shape[-1] == len(FLAGS) else -1]:
+    for name in list(SUMMARY_NAMES)[: None if counts.shape[-1] == len(FLAGS) else -1]:
         if isinstance(counts, np.ndarray):
             data = figure(counts, name)
         else:
             meta = figure(np.empty((0, counts.shape[-1]), np.int64), name)
             data = counts.map_blocks(figure, name, drop_axis=len(dims), meta=meta)
-        found[name] = dims, data, {"long_name": FIGURES[name], "units": "1"}
+        found[name] = dims, data, {"long_name": SUMMARY_NAMES[name], "units": "1"}
     return found
 
 
@@ -97,9 +97,9 @@ def _table(function: Any, shape: Axes, axes: Axes, *blocks: np.ndarray) -> np.nd
     return np.asarray(function(*blocks), np.int64).reshape(*places, *shape)
 
 
-def totals(summary: Any) -> dict[str, Any]:
+def get_totals(summary: Any) -> dict[str, Any]:
     """The FIGURES over all that a summary keeps apart, as Python's numbers."""
-    summed = figures(np.array([np.sum(summary[FLAGS[flag]]) for flag in VERDICTS]))
+    summed = make_summary_variables(np.array([np.sum(summary[FLAGS[flag]]) for flag in VERDICTS]))
     extra = {"repaired": int(summary["repaired"])} if "repaired" in getattr(summary, "data_vars", ()) else {}
     return {name: None if np.isnan(value) else value.item() for name, (_, value, _) in summed.items()} | extra
 
@@ -113,10 +113,10 @@ def count(
     """
     axes = tuple(k for k, dim in enumerate(status.dims) if dim not in keep or dim in regions)
     shape = (*(size for _, size in regions.values()), len(VERDICTS))
-    function: Any = partial(_tally_regions, axes, shape) if regions else partial(tally, axes=axes)
+    function: Any = partial(_tally_regions, axes, shape) if regions else partial(count_flags, axes=axes)
     counts = summed(function, shape, axes, status, *(codes for codes, _ in regions.values()))
     kept = [*(dim for k, dim in enumerate(status.dims) if k not in axes), *regions]
-    return figures(counts.transpose(*map(kept.index, keep), len(keep)), keep)
+    return make_summary_variables(counts.transpose(*map(kept.index, keep), len(keep)), keep)
 
 
 def _tally_regions(axes: Axes, shape: Axes, status: np.ndarray, *codes: np.ndarray) -> np.ndarray:
@@ -162,9 +162,11 @@ def groupings(by: Any, cube: Cube, dims: tuple[Hashable, ...]) -> list[Any]:
             name, grouping = each, regions_of(each, variable.to_base_variable())
         else:
             choices = [*dims, *(key for key in cube.label_names() if key not in dims)]
-            cure = f"Choose among {listing(choices)}" if choices else "There is one matrix, so leave it out"
+            cure = (
+                f"Choose among {format_names(choices)}" if choices else "There is one matrix, so leave it out"
+            )
             raise MuellerError(
-                f"Cannot count by {listing([each])}: the pixels have no such dimension or labels. {cure}."
+                f"Cannot count by {format_names([each])}: the pixels have no such dimension or labels. {cure}."
             )
         if name in found and isinstance(each, xr.DataArray):
             raise MuellerError(f"Two things to count by are called {name!r}. Rename one: labels.rename(...).")
@@ -178,12 +180,12 @@ def _given(labels: xr.DataArray, cube: Cube) -> Regions:
         raise MuellerError('The labels to count by have no name. Give one: labels.rename("region").')
     regions = regions_of(labels.name, labels.variable.to_base_variable())
     codes = xr.DataArray(regions.codes, labels.coords)
-    return regions._replace(codes=aligned(codes, Input("by"), cube, may_add_dims=False))
+    return regions._replace(codes=align_input(codes, Input("by"), cube, may_add_dims=False))
 
 
 def regions_of(name: Hashable, variable: xr.Variable) -> Regions:
     """Lazy labels are read once here, since their number is the shape of the result."""
-    check_runnable(data := plain(variable.data), repr(name))
+    check_runnable(data := strip_units(variable.data), repr(name))
     if is_chunked(data):
         import dask
         import dask.array as da
@@ -216,6 +218,6 @@ def _codes(known: np.ndarray, labels: np.ndarray) -> np.ndarray:
 def _limit(count: int, names: Any) -> None:
     if count > MOST_REGIONS:
         raise MuellerError(
-            f"Counting by {listing(names)} makes more than {MOST_REGIONS:,} regions. "
+            f"Counting by {format_names(names)} makes more than {MOST_REGIONS:,} regions. "
             "Put the values in classes first, with np.digitize or round."
         )

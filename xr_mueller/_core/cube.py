@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.axes import FLAT, is_pixel_name, partners, words
-from xr_mueller._core.coding import CODING, RANGES, decoded, is_from_file, unpacked_attrs
+from xr_mueller._core.coding import CODING, RANGES, decode_variable, get_unpacked_attrs, is_from_file
 from xr_mueller._core.duck_arrays import (
     common_units,
-    dequantified,
+    dequantify,
     is_chunked,
     require_unscaled,
     unwrapped,
@@ -23,7 +23,7 @@ from xr_mueller._core.matrix_dims import with_positions
 from xr_mueller._core.operation import MATRIX, MUELLER, SIDES, Axis, Input, Output
 from xr_mueller._core.order import Dims, Order
 from xr_mueller._engine.kernel import BY_COLUMNS, BY_ROWS, working_dtype
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 
 # ---
 # `xr.map_blocks` learns what a function gives by calling it with every dimension empty, those of the matrix too.
@@ -41,7 +41,7 @@ def stand_in(obj: Any, dims: Any, wanted: Input = MATRIX) -> Any:
             grown |= dict(zip(group, core if len(group) == len(core) else [int(np.prod(core))], strict=False))
     if not grown and len(data) == 1:
         raise MuellerError(
-            f"Every dimension is empty, as when map_blocks tries a function, and the names {listing(sizes)} "
+            f"Every dimension is empty, as when map_blocks tries a function, and the names {format_names(sizes)} "
             "do not tell which hold the matrix. Name them with dims=, or give map_blocks a template."
         )
 
@@ -81,7 +81,7 @@ _STORAGE = {
 }  # fmt: skip
 
 
-def free_name(name: str, taken: Collection[Hashable], partner: str = "") -> str:
+def find_free_name(name: str, taken: Collection[Hashable], partner: str = "") -> str:
     """`name`, or ``mueller_name`` if it is taken, or the name that goes with it."""
     prefix = ""
     while prefix + name in taken or (partner and prefix + partner in taken):
@@ -90,7 +90,7 @@ def free_name(name: str, taken: Collection[Hashable], partner: str = "") -> str:
 
 
 def free_dims(axes: Iterable[Axis], taken: Collection[Hashable]) -> NewDims:
-    return {axis: free_name(axis.name, taken, axis.partner) for axis in axes}
+    return {axis: find_free_name(axis.name, taken, axis.partner) for axis in axes}
 
 
 @cache
@@ -113,7 +113,7 @@ def free_sides(labels: xr.Dataset) -> dict[str, int]:
 
 def without_pint(ds: xr.Dataset, var: Any, dims: Any) -> xr.Dataset:
     """For stores and figures, which have units as text. Units that the matrix cannot have are refused first."""
-    if (plain := dequantified(ds)) is not ds:
+    if (plain := dequantify(ds)) is not ds:
         Cube(ds, var, dims)
     return plain
 
@@ -132,7 +132,7 @@ class Cube:
         variables, arrays, units = zip(
             *(unwrapped(data[name], "the matrix") for name in self.layout.names), strict=True
         )
-        self.variables = [decoded(variable, obj.attrs) for variable in variables]
+        self.variables = [decode_variable(variable, obj.attrs) for variable in variables]
         self.lazy = any(map(is_chunked, arrays))
         self.units, self.pint_units = self.variables[0].attrs.get("units", "1"), common_units(units)
         if self.layout.order[:1] == (None,):
@@ -173,7 +173,7 @@ class Cube:
         """A new dimension for a result that keeps those `beside` it. Gives its name."""
         kept = [key for key in self._pixel_coords(beside) if self._coords[key].dims]
         if name in (taken := {*beside, *kept, *self.extra_coords}):
-            name = free_name(str(name), taken)
+            name = find_free_name(str(name), taken)
         self._coords = {key: coord for key, coord in self._coords.items() if key != name}
         self.layout = self.layout._replace(pixel_dims=tuple(d for d in self.layout.pixel_dims if d != name))
         self.extra_coords[name] = xr.Dataset(coords={name: ((name,), labels, attrs)})[name]
@@ -215,7 +215,7 @@ class Cube:
             }
 
         taken = self._taken() if any(name in coords or name in used for name in results) else ()
-        named = {free_name(name, taken): result for name, result in results.items()}
+        named = {find_free_name(name, taken): result for name, result in results.items()}
         # The constructors of Dataset and DataArray would align and copy every coordinate, which takes longer
         # than the mask of a small frame.
         variables = named | mappings if dataset else named
@@ -236,7 +236,7 @@ class Cube:
         for name, old, (dims, array) in zip(self.layout.names, self.variables, results, strict=True):
             # A range is in the old units, and a file's would mask the new values that exceed it.
             stale = (*CODING, *RANGES) if units or (is_from_file(old) and not output.copies) else CODING
-            attrs = {k: v for k, v in unpacked_attrs(old).items() if k not in stale} if old.attrs else {}
+            attrs = {k: v for k, v in get_unpacked_attrs(old).items() if k not in stale} if old.attrs else {}
             attrs |= {"units": units} if units else {}
             array = self._quantified(array, attrs, output)
             if dims == old.dims:

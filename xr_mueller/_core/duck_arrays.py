@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 
 _FEW = 2**12  # values that are not worth a look before they are read
 _HOST_MEMORY = (1, 3, 11)  # among DLPack's devices
@@ -27,9 +27,9 @@ def held(variable: xr.Variable, *, unread: bool = False) -> Any:
     return variable.data
 
 
-def in_memory(variable: xr.Variable) -> bool:
+def is_in_memory(variable: xr.Variable) -> bool:
     """Two slices of a numpy array are views of one. Those of a file are not."""
-    first, second = (getattr(plain(_nothing_of(variable)), "base", None) for _ in range(2))
+    first, second = (getattr(strip_units(_nothing_of(variable)), "base", None) for _ in range(2))
     return first is second is not None
 
 
@@ -51,17 +51,17 @@ def as_dask(array: Any) -> Any:
     return da.from_array(array, array.chunks if is_chunked(array) else -1)
 
 
-def library_of(array: Any) -> str:
+def get_array_library(array: Any) -> str:
     return type(array).__module__.partition(".")[0]
 
 
-def units_of(array: Any) -> Any:
+def get_pint_units(array: Any) -> Any:
     """Those of a pint Quantity, and None for any other array."""
     return array.units if "pint" in sys.modules and isinstance(array, sys.modules["pint"].Quantity) else None
 
 
-def plain(array: Any) -> Any:
-    return array if units_of(array) is None else array.magnitude
+def strip_units(array: Any) -> Any:
+    return array if get_pint_units(array) is None else array.magnitude
 
 
 def with_units(array: Any, units: Any) -> Any:
@@ -74,7 +74,7 @@ def common_units(of_elements: Sequence[Any]) -> Any:
         return None
     if len(found := {stated[0] ** 0 if units is None else units for units in of_elements}) > 1:
         raise MuellerError(
-            f"The elements of the matrix are in {listing(sorted(str(units) for units in found))}. "
+            f"The elements of the matrix are in {format_names(sorted(str(units) for units in found))}. "
             "Convert them to one unit with .pint.to; if all but m00 are divided by it, multiply them by m00."
         )
     return stated[0]
@@ -87,14 +87,14 @@ def require_unscaled(units: Any, reason: str) -> None:
 
 def as_number(array: Any, name: str) -> Any:
     """A Quantity that is a ratio, such as 1 %, without its units."""
-    if (units := units_of(array)) is None:
+    if (units := get_pint_units(array)) is None:
         return array
     if not units.dimensionless:
         raise MuellerError(f"{name} is in {units}, but it is relative to m00. Divide it by m00.")
     return array.m_as("")
 
 
-def unmasked(array: Any) -> np.ndarray:
+def masked_to_nan(array: Any) -> np.ndarray:
     """Masked values become NaN, so that what lies under a mask is never used."""
     if isinstance(array, np.ma.MaskedArray) and array.dtype.kind in "iufc":
         return np.ma.filled(array if array.dtype.kind in "fc" else array.astype(float), np.nan)
@@ -111,9 +111,9 @@ def indexable(labels: Any) -> np.ndarray:
     return labels if labels.dtype.isnative else labels.astype(labels.dtype.newbyteorder("="))
 
 
-def values_of(variable: xr.Variable) -> np.ndarray:
+def get_values(variable: xr.Variable) -> np.ndarray:
     """As `variable.values`, which warns where it drops units."""
-    return np.asarray(plain(variable.data))
+    return np.asarray(strip_units(variable.data))
 
 
 def fingerprint(value: Any) -> bytes:
@@ -121,10 +121,10 @@ def fingerprint(value: Any) -> bytes:
     if not isinstance(value, xr.DataArray):
         return hashlib.sha256(repr(value).encode()).digest()
     labels = [
-        (name, values_of(coord).tolist()) for name, coord in value.coords.variables.items() if coord.ndim < 2
+        (name, get_values(coord).tolist()) for name, coord in value.coords.variables.items() if coord.ndim < 2
     ]
-    digest = hashlib.sha256(repr((dict(value.sizes), labels, units_of(value.data))).encode())
-    digest.update(np.ascontiguousarray(values_of(value.variable), "float64").data)
+    digest = hashlib.sha256(repr((dict(value.sizes), labels, get_pint_units(value.data))).encode())
+    digest.update(np.ascontiguousarray(get_values(value.variable), "float64").data)
     return digest.digest()
 
 
@@ -132,13 +132,13 @@ def unwrapped(variable: xr.Variable, where: str, *, unread: bool = False) -> tup
     """The variable without pint, what `held` gives for that, and its units, if it had any."""
     if type(array := held(variable, unread=unread)) is np.ndarray:
         return variable, array, None
-    if (units := units_of(array)) is not None:
+    if (units := get_pint_units(array)) is not None:
         variable = variable.copy(deep=False, data=(array := variable.data.magnitude))
     check_runnable(array, where)
     return variable, array, units
 
 
-def dequantified(ds: xr.Dataset) -> xr.Dataset:
+def dequantify(ds: xr.Dataset) -> xr.Dataset:
     """With pint's units as attributes. A variable that we cannot run is refused."""
     changed = {}
     for name, variable in ds.variables.items():

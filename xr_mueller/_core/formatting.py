@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._errors import hidden
+from xr_mueller._errors import redact
 
 _UNITS = {"degree": "°", "degrees": "°", "deg": "°", "degrees_north": "°N", "degrees_east": "°E", "1": ""}
 
 
-def printable(text: object) -> str:
+def escape_control_chars(text: object) -> str:
     r"""One line, with control characters spelled out.
 
-    >>> print(printable("a\nb\x1b"))
+    >>> print(escape_control_chars("a\nb\x1b"))
     a b\x1b
     """
     return "".join(
@@ -23,25 +23,27 @@ def printable(text: object) -> str:
     )
 
 
-def shortened(text: object, most: int | None) -> str:
+def shorten(text: object, most: int | None) -> str:
     """One line that fits."""
-    line = printable(text)
+    line = escape_control_chars(text)
     return f"{line[: most // 2]}…{line[1 - most // 2 :]}" if most and len(line) > most else line
 
 
 def literal(text: object, most: int | None = 48) -> str:
     """Text that matplotlib will not take for a formula, and that fits."""
-    return shortened(text, most).replace("$", r"\$")
+    return shorten(text, most).replace("$", r"\$")
 
 
-def source_name(sources: Sequence[str]) -> str:
-    return printable(hidden(sources[0])) + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
+def format_source_name(sources: Sequence[str]) -> str:
+    return escape_control_chars(redact(sources[0])) + (
+        f" and {len(sources) - 1} more" if len(sources) > 1 else ""
+    )
 
 
-def spelled(value: Any) -> str:
+def format_label(value: Any) -> str:
     """One label of a coordinate.
 
-    >>> spelled(np.float32(550)), spelled(np.datetime64("2024-05-01T12:00:00")), spelled(b"left")
+    >>> format_label(np.float32(550)), format_label(np.datetime64("2024-05-01T12:00:00")), format_label(b"left")
     ('550', '2024-05-01 12:00', 'left')
     """
     if isinstance(value, np.datetime64):
@@ -54,7 +56,7 @@ def spelled(value: Any) -> str:
             f"{value:.7g}" if not 1e5 <= abs(float(value)) < 1e13 else f"{value:.3f}".rstrip("0").rstrip(".")
         )
     if isinstance(value, tuple):
-        return ", ".join(map(spelled, value))
+        return ", ".join(map(format_label, value))
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
@@ -71,7 +73,7 @@ def setting(name: Hashable, coord: xr.DataArray | xr.Variable) -> str:
     """A scalar coordinate, such as "wavelength = 550 nm"."""
     units = units_of(coord.attrs)
     gap = " " if units and not units.startswith("°") else ""
-    return f"{name} = {spelled(coord.values[()])}{gap}{units}"
+    return f"{name} = {format_label(coord.values[()])}{gap}{units}"
 
 
 def percent(part: float, whole: float) -> str:

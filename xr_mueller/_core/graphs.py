@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.chunking import Region
-from xr_mueller._core.duck_arrays import unmasked
+from xr_mueller._core.duck_arrays import masked_to_nan
 from xr_mueller._core.order import Sizes
 
 Graph: TypeAlias = dict[Any, Any]
@@ -35,7 +35,7 @@ class Graphs:
         from dask.blockwise import Blockwise
 
         arrays = [variable.data for variable in variables if variable.chunks is not None]
-        layers = {name: layer for array in arrays for name, layer in layers_of(array).items()}
+        layers = {name: layer for array in arrays for name, layer in get_layer_names(array).items()}
         self.size = sum(map(len, layers.values()))
         self.edges = {array.name: [_edges(chunks) for chunks in array.chunks] for array in arrays}
         self.patterns: dict[str, Blockwise] = {}
@@ -169,7 +169,7 @@ def fused(graph: Mapping[Any, Any], keys: Iterable[Any], keep: Callable[[Any], b
     return graph
 
 
-def layers_of(array: Any) -> Mapping[str, Any]:
+def get_layer_names(array: Any) -> Mapping[str, Any]:
     graph = array.__dask_graph__()
     return getattr(graph, "layers", None) or {array.name: graph}
 
@@ -185,11 +185,11 @@ def has_annotations(collection: Any) -> bool:
 
 def is_tied_to_workers(array: Any) -> bool:
     """Whether some task of a dask array is annotated to run only on certain workers of a cluster."""
-    annotations = (getattr(layer, "annotations", None) or {} for layer in layers_of(array).values())
+    annotations = (getattr(layer, "annotations", None) or {} for layer in get_layer_names(array).values())
     return any("workers" in each or "resources" in each for each in annotations)
 
 
-def is_tangled(variable: xr.Variable, shape: Sizes) -> bool:
+def needs_rechunk(variable: xr.Variable, shape: Sizes) -> bool:
     """Whether so many of its chunks meet so many blocks that it is better rechunked as a whole."""
     old = [len(chunks) for chunks in variable.chunks or ()]
     new = [-(-size // shape[dim]) for dim, size in variable.sizes.items()]
@@ -229,4 +229,4 @@ def _joined(counts: tuple[int, ...], *pieces: Any) -> Any:
 
 
 def _arrays(*parts: Any) -> list[np.ndarray]:
-    return [unmasked(part) for part in parts]
+    return [masked_to_nan(part) for part in parts]

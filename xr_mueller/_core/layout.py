@@ -13,7 +13,7 @@ from xr_mueller._core.matrix_dims import Evidence, Unnamed, candidates, stronges
 from xr_mueller._core.names import SEVERAL, Gaps, are_foreign
 from xr_mueller._core.operation import MATRIX, MUELLER, RESULTS, Input
 from xr_mueller._core.order import Dims, Order, Variables, may_label_side, order_of
-from xr_mueller._errors import MuellerError, NoMatrix, listing
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names
 
 Names = tuple[Any, ...]
 
@@ -107,10 +107,10 @@ class Finder:
         labels = [each.label for each in found]
         if self.file:
             raise MuellerError(
-                f"There are several matrices{self.in_file}: {listing(labels)}. Choose one with var=, or --var."
+                f"There are several matrices{self.in_file}: {format_names(labels)}. Choose one with var=, or --var."
             )
         raise MuellerError(
-            f"Cannot tell which holds the Mueller matrix: {listing(labels, 'or')}. "
+            f"Cannot tell which holds the Mueller matrix: {format_names(labels, 'or')}. "
             f'Name it: ds.mueller(var="{labels[0]}"), or --var {labels[0]}.'
         )
 
@@ -125,9 +125,9 @@ class Finder:
                 return [_Candidate(Evidence.NAME, prefix, families[prefix])]
         families = _families(tuple(self.data), SEVERAL) or families
         choices = [name for name in arrays if not any(name in family for family in families.values())]
-        raise NoMatrix(
+        raise NoMatrixError(
             f"There is no {'array' if self.file else 'variable'} {var!r}{self.in_file}. "
-            f"Choose {listing([*choices, *families], 'or')} for var, or --var."
+            f"Choose {format_names([*choices, *families], 'or')} for var, or --var."
         )
 
     def _candidates(self) -> list[_Candidate]:
@@ -171,12 +171,14 @@ class Finder:
             # So that the error names the elements that are missing.
             found = [_Candidate(Evidence.SIZE, "", max(few.values(), key=len))]
         if not found and self.dims:
-            raise NoMatrix(
-                f"No variable{self.in_file} has the dimensions {listing(self.dims)}. {self._inventory()} "
+            raise NoMatrixError(
+                f"No variable{self.in_file} has the dimensions {format_names(self.dims)}. {self._inventory()} "
                 "Check dims, or --dims."
             )
         if not found:
-            raise NoMatrix(f"Found no Mueller matrix{self.in_file}. {self._inventory()} It takes {_LAYOUTS}.")
+            raise NoMatrixError(
+                f"Found no Mueller matrix{self.in_file}. {self._inventory()} It takes {_LAYOUTS}."
+            )
         return found
 
     def _strongest(self, found: list[_Candidate]) -> list[_Candidate]:
@@ -221,7 +223,7 @@ class Finder:
         elif best := strongest(self._places(name, partly)):
             dims = dimensions.only(best, sizes, where, "" if self.file else "ds.mueller(")
         else:
-            raise NoMatrix(
+            raise NoMatrixError(
                 f"Found no Mueller matrix in {where}, with sizes {_sizes(variable)}. It takes {_LAYOUTS}. "
                 + self._hint(name)
             )
@@ -268,7 +270,9 @@ class Finder:
 
     def _inventory(self) -> str:
         shown = [f"{name}{'' if array is None else _sizes(array)}" for name, array in self.data.items()]
-        return f"The variables are {listing(shown, most=6)}." if shown else "There are no data variables."
+        return (
+            f"The variables are {format_names(shown, most=6)}." if shown else "There are no data variables."
+        )
 
     def _hint(self, name: Hashable) -> str:
         if _is_result(name, self.data[name].attrs):

@@ -9,7 +9,7 @@ from xr_mueller._core import names as elements
 from xr_mueller._core.axes import FLAT, is_pixel_name, partners, row_first, words
 from xr_mueller._core.operation import Input
 from xr_mueller._core.order import Dims, Sizes, Variables, element_labels
-from xr_mueller._errors import MuellerError, NoMatrix, listing
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names
 
 
 class Evidence(IntEnum):
@@ -125,7 +125,7 @@ def only(best: list[Dims], sizes: Sizes, where: str, call: str) -> Dims:
     cure = f"dims={tuple(example) if len(example) == 2 else example[0]!r}"
     cure = call + cure.replace("'", '"') + ")" if call else cure
     raise MuellerError(
-        f"Cannot tell which dimensions of {where} hold the matrix: {listing(involved)} all have size {lengths}. "
+        f"Cannot tell which dimensions of {where} hold the matrix: {format_names(involved)} all have size {lengths}. "
         f"Name them, row first: {cure}{'' if 'array' in call else ', or --dims ' + ','.join(example)}."
     )
 
@@ -138,10 +138,10 @@ def with_positions(chosen: Dims, dims: Dims) -> Dims:
 
 def spanned(chosen: Dims, sizes: Sizes, where: str, wanted: Input | None) -> Dims:
     """The dimensions that the user has chosen, if they are there and have the shape that is `wanted`."""
-    dims, cannot = with_positions(chosen, tuple(sizes)), f"The matrix cannot lie along {listing(chosen)}"
+    dims, cannot = with_positions(chosen, tuple(sizes)), f"The matrix cannot lie along {format_names(chosen)}"
     if absent := [dim for dim in dims if dim not in sizes]:
-        raise NoMatrix(
-            f"{cannot}: there is no dimension {listing(absent, 'or')} in {where}. Choose among {listing(sizes)}."
+        raise NoMatrixError(
+            f"{cannot}: there is no dimension {format_names(absent, 'or')} in {where}. Choose among {format_names(sizes)}."
         )
     if wanted and not wanted.fits(shape := tuple(sizes[dim] for dim in dict.fromkeys(dims))):
         have = " × ".join(map(str, shape))

@@ -6,14 +6,14 @@ from itertools import product, takewhile
 from typing import Literal, NamedTuple
 
 from xr_mueller._core.axes import AXES, known_unit, name_and_unit, split_unit
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 
 # ---
 # Names of matrix elements, such as ``m00``, ``M11`` or ``MM_12``, on variables, labels, columns or files.
 
 
 NAMES = tuple(f"m{i}{j}" for i in range(4) for j in range(4))
-MISSING = "missing_elements"  # the attribute that names those that were not measured
+MISSING_ELEMENTS_ATTR = "missing_elements"  # the attribute that names those that were not measured
 SEVERAL = 9  # from so many names on, they are meant as a matrix: the smallest instruments measure 3 × 3
 
 FEW = 3  # from so many on, they are if their prefix says so
@@ -152,7 +152,7 @@ def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str |
     if {0, 4} <= digits:
         odd = [next(name for name, element in parsed if digit in element[1:]) for digit in (0, 4)]
         raise MuellerError(
-            f"The elements of {where} are counted both from 0 and from 1: {listing(odd)}. "
+            f"The elements of {where} are counted both from 0 and from 1: {format_names(odd)}. "
             "If they are those of a Mueller matrix, name them 00 to 33, or 11 to 44."
         )
     base = 0 if 0 in digits else 1
@@ -161,7 +161,7 @@ def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str |
         place = 4 * (element.row - base) + element.col - base
         if order[place] is not None:
             raise MuellerError(
-                f"An element of {where} is doubled: {listing([order[place], name])} are both row "
+                f"An element of {where} is doubled: {format_names([order[place], name])} are both row "
                 f"{element.row}, column {element.col}. Remove or rename one of them."
             )
         order[place] = name
@@ -174,7 +174,7 @@ def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str |
             else "Add them"
         )
         raise MuellerError(
-            f"Elements are missing from {where}: {listing(missing(order))}. A Mueller matrix needs all sixteen "
+            f"Elements are missing from {where}: {format_names(missing(order))}. A Mueller matrix needs all sixteen "
             f"(only the first may be left out, and is then 1). {cure}, or check their names."
         )
     if gaps in ("none", "edge") and (

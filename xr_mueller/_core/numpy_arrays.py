@@ -9,19 +9,19 @@ import xarray as xr
 
 from xr_mueller._core.duck_arrays import (
     check_runnable,
+    get_array_library,
+    get_pint_units,
     is_chunked,
     is_dask,
-    library_of,
-    plain,
-    units_of,
-    unmasked,
+    masked_to_nan,
+    strip_units,
     with_units,
 )
 from xr_mueller._core.layout import check_real
-from xr_mueller._core.operation import MATRIX, MUELLER, Input, Job, Operation
+from xr_mueller._core.operation import MATRIX, MUELLER, BoundOperation, Input, Operation
 from xr_mueller._engine.kernel import Axes, dtype_of, working_dtype
 from xr_mueller._engine.runner import run
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 
 _PLAIN = (np.ndarray, np.memmap)
 
@@ -29,9 +29,9 @@ _PLAIN = (np.ndarray, np.memmap)
 def _as_array(obj: Any) -> np.ndarray:
     if type(obj) is np.ndarray:
         return obj
-    if is_dask(obj := plain(obj)) or is_chunked(obj):
+    if is_dask(obj := strip_units(obj)) or is_chunked(obj):
         raise MuellerError(
-            f"A bare {library_of(obj)} array would be loaded whole. "
+            f"A bare {get_array_library(obj)} array would be loaded whole. "
             'Keep it lazy: xr.DataArray(a, dims=("y", "x", "row", "col")).'
         )
     check_runnable(obj, "the array", bare=True)
@@ -40,7 +40,7 @@ def _as_array(obj: Any) -> np.ndarray:
             f"{str(obj)!r:.200} is a path, not data. Open it first: xr_mueller.open_mueller(path)."
         )
     try:
-        return unmasked(obj)
+        return masked_to_nan(obj)
     except ValueError as error:
         raise MuellerError(f"The input is no array: {error} Give matrices of one shape.") from error
 
@@ -105,9 +105,13 @@ def apply_to_array(
         values.append(value := op.inputs[k].check(value))
         if type(value) is not float:
             shape = _joint_shape(shape, op.inputs[k], value.shape, job.rewrites)
-    if (units := None if array is obj else units_of(obj)) is not None:
+    if (units := None if array is obj else get_pint_units(obj)) is not None:
         job.check_units(units)
-        out = {name: plain(each) for name, each in out.items()} if isinstance(out, Mapping) else plain(out)
+        out = (
+            {name: strip_units(each) for name, each in out.items()}
+            if isinstance(out, Mapping)
+            else strip_units(out)
+        )
     if out is not None:
         forms = _forms(job, shape, array.dtype)
         out = checked_out(forms, out, lone=len(forms) == 1)
@@ -137,7 +141,7 @@ def checked_out(
         out = dict.fromkeys(forms, out)
     elif not (isinstance(out, Mapping) and out.keys() <= forms.keys()):
         raise MuellerError(
-            f"out must be a dict of arrays with keys among {listing(forms)}. Pass what an earlier call returned."
+            f"out must be a dict of arrays with keys among {format_names(forms)}. Pass what an earlier call returned."
         )
     for name, array in out.items():
         check_out(name, array, *forms[name])
@@ -153,7 +157,7 @@ def check_out(name: str, array: Any, shape: Axes, dtype: np.dtype) -> None:
 
 
 @lru_cache(64)
-def _forms(job: Job, shape: Axes, dtype: np.dtype) -> dict[str, tuple[Axes, np.dtype]]:
+def _forms(job: BoundOperation, shape: Axes, dtype: np.dtype) -> dict[str, tuple[Axes, np.dtype]]:
     """The shape and dtype of each result."""
     forms = zip(job.outputs, job.results, strict=True)
     return {o.name: (shape + form.shape, dtype_of(form, working_dtype([dtype]))) for o, form in forms}

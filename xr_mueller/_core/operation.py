@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.duck_arrays import as_number, require_unscaled, unmasked
+from xr_mueller._core.duck_arrays import as_number, masked_to_nan, require_unscaled
 from xr_mueller._core.order import Basis
-from xr_mueller._engine.kernel import Axes, Form, Kernel, Pace
+from xr_mueller._engine.kernel import Axes, CoreSpec, Kernel, KernelProfile
 from xr_mueller._errors import MuellerError, check_choice, check_flag
 
 # ---
@@ -78,7 +78,7 @@ MATRIX = Input("obj", ((4, 4),))
 """As the first input: Mueller matrices in any layout. The formula gets their elements, row by row."""
 
 
-class Span(NamedTuple):
+class ColorRange(NamedTuple):
     """How a quantity is put on a scale. Without `ends`, the scale follows the values."""
 
     ends: tuple[float, float] | None = None
@@ -86,7 +86,7 @@ class Span(NamedTuple):
     signed: bool = False  # zero belongs in the middle
 
 
-SIGNED = Span(signed=True)
+SIGNED = ColorRange(signed=True)
 
 
 class Output(NamedTuple):
@@ -102,7 +102,7 @@ class Output(NamedTuple):
     copies: bool = False  # its values are the input's or NaN, so each variable may keep its precision
     power: float = 0  # with `units` of its own: it still has those of a pint input, to this power
     absolute: bool = False  # it compares the input with 1, so that 50 % is not 50
-    span: Span = Span()
+    span: ColorRange = ColorRange()
 
     def pint_units(self, of_input: Any) -> Any:
         """None for a result that is no Quantity."""
@@ -138,7 +138,7 @@ class Operation:
         self.name, self.__module__ = formula.__name__.lstrip("_"), formula.__module__
         self.defaults: dict[str, Any] = formula.__kwdefaults__ or {}
         self.options = {name: get_args(formula.__annotations__[name]) for name in self.defaults}
-        self._jobs: dict[Any, Job] = {}
+        self._jobs: dict[Any, BoundOperation] = {}
         register_results(*self.outputs())
 
     def __reduce__(self) -> str:
@@ -148,7 +148,7 @@ class Operation:
         outputs = self._outputs(**self.defaults | options) if callable(self._outputs) else self._outputs
         return (outputs,) if isinstance(outputs, Output) else outputs
 
-    def job(self, cores: tuple[Axes, ...], options: Mapping[str, Any]) -> Job:
+    def job(self, cores: tuple[Axes, ...], options: Mapping[str, Any]) -> BoundOperation:
         """The operation for these options, and for inputs with these core shapes."""
         options = {**self.defaults, **options}
         try:
@@ -163,23 +163,25 @@ class Operation:
         # setdefault, so that threads that race get one kernel, which is compiled once.
         return self._jobs.setdefault((cores, *options.values()), self._new_job(cores, options))
 
-    def _new_job(self, cores: tuple[Axes, ...], options: dict[str, Any]) -> Job:
+    def _new_job(self, cores: tuple[Axes, ...], options: dict[str, Any]) -> BoundOperation:
         outputs = self.outputs(**options)
 
         def formula(*inputs: Any) -> Any:
             results = self.formula(*inputs, **options)
             return results if len(outputs) > 1 else [results]
 
-        inputs = tuple(Form(core, each.dtype) for core, each in zip(cores, self.inputs, strict=True))
-        results = tuple(Form(tuple(axis.size for axis in each.axes), each.dtype) for each in outputs)
+        inputs = tuple(CoreSpec(core, each.dtype) for core, each in zip(cores, self.inputs, strict=True))
+        results = tuple(CoreSpec(tuple(axis.size for axis in each.axes), each.dtype) for each in outputs)
         pace = self._pace(**options) if callable(self._pace) else self._pace
         ours = self.__module__.startswith("xr_mueller.")
         identity = f"{self.__module__}.{self.name} {options}" if ours else None
-        return Job(formula, inputs, results, pace, outputs[0].rewrites, identity, self, options, outputs)
+        return BoundOperation(
+            formula, inputs, results, pace, outputs[0].rewrites, identity, self, options, outputs
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Job(Kernel):
+class BoundOperation(Kernel):
     """An operation with all its choices made. It goes into a dask graph, and pickles by reference."""
 
     operation: Operation
@@ -195,7 +197,7 @@ class Job(Kernel):
 
 
 def operation(
-    outputs: Any, inputs: tuple[Input, ...] = (MATRIX,), pace: Any = Pace.MEMORY
+    outputs: Any, inputs: tuple[Input, ...] = (MATRIX,), pace: Any = KernelProfile.MEMORY
 ) -> Callable[[Any], Operation]:
     """Declare an operation by its formula. `outputs`, one or a tuple, and `pace` may be functions of the options.
 
@@ -217,7 +219,7 @@ def checked(value: Any, name: str = "tol") -> Any:
     if type(value) is float and 0 <= value < math.inf:
         return value
     value = as_number(value, name)
-    values = unmasked(float(value) if isinstance(value, Real) and not isinstance(value, bool) else value)
+    values = masked_to_nan(float(value) if isinstance(value, Real) and not isinstance(value, bool) else value)
     if values.dtype.kind not in "iuf":
         raise MuellerError(f"{name} is {value!r:.60}. Give a number, or a DataArray of numbers.")
     if values.size and not (values.min() >= 0 and values.max() < math.inf):

@@ -11,10 +11,10 @@ import xarray as xr
 
 from xr_mueller._core import names as elements
 from xr_mueller._core.axes import COLS, FLAT, ROWS, is_pixel_name, row_first, words
-from xr_mueller._core.duck_arrays import values_of
+from xr_mueller._core.duck_arrays import get_values
 from xr_mueller._core.names import are_foreign, spellings
 from xr_mueller._engine.kernel import BY_ROWS
-from xr_mueller._errors import MuellerError, NoMatrix, listing, warn
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names, warn
 
 # ---
 # The labels that the rows and the columns of each kind of matrix may have, and the place that each label means.
@@ -126,7 +126,7 @@ def order_of(dims: Dims, sizes: Sizes, coords: Variables, where: str, gaps: elem
         names = elements.arrange(labels, f"the labels on {dim!r} of {where}", gaps)
         if strays := [label for label in labels if label not in names]:
             raise MuellerError(
-                f"Among the labels on {dim!r} of {where}, {listing(strays)} name no element. "
+                f"Among the labels on {dim!r} of {where}, {format_names(strays)} name no element. "
                 "Correct them, or select the elements alone."
             )
         return tuple(None if name is None else labels.index(name) for name in names)
@@ -137,8 +137,8 @@ def order_of(dims: Dims, sizes: Sizes, coords: Variables, where: str, gaps: elem
         )
     for labels in labels_along(dim, coords).values():
         if are_foreign(labels):
-            raise NoMatrix(
-                f"The labels on {dim!r} of {where} are {listing(labels, most=4)}, so it holds no Mueller matrix. "
+            raise NoMatrixError(
+                f"The labels on {dim!r} of {where} are {format_names(labels, most=4)}, so it holds no Mueller matrix. "
                 "Export the matrix itself; for radar data, convert with from_coherency or from_covariance."
             )
     labels = _labels(coords[dim]) if dim in coords else []
@@ -147,14 +147,14 @@ def order_of(dims: Dims, sizes: Sizes, coords: Variables, where: str, gaps: elem
         return tuple(map(places.index, range(16)))
     if any(labels) and _is_text(coords[dim]):
         warn(
-            f"The labels on {dim!r} of {where} are {listing(labels, most=4)}, which name no elements, so the "
+            f"The labels on {dim!r} of {where} are {format_names(labels, most=4)}, which name no elements, so the "
             f"elements are taken row by row. To give their order, label them {ELEMENTS.example}."
         )
     return BY_ROWS
 
 
 def _labels(coord: xr.Variable) -> list[str]:
-    return as_text(values_of(coord))
+    return as_text(get_values(coord))
 
 
 def as_text(labels: Any) -> list[str]:
@@ -196,7 +196,7 @@ def _component_places(
         if coord.dims == (dim,) and (name == dim or _is_text(coord))
     }
     as_stored = list(range(size))
-    if all(values_of(coord).tolist() == as_stored for coord in along.values()):
+    if all(get_values(coord).tolist() == as_stored for coord in along.values()):
         return as_stored
     labels = {name: _labels(coord) for name, coord in along.items()}
     along = {name: coord for name, coord in along.items() if any(labels[name])}  # blanks are no labels
@@ -205,24 +205,24 @@ def _component_places(
     remedy = "or drop them to take the matrix as it lies"
     if not known:
         for name, coord in along.items():
-            if _is_text(coord) or _is_shuffled(values_of(coord)):
+            if _is_text(coord) or _is_shuffled(get_values(coord)):
                 cause = (
-                    f"The labels on {dim!r} are {listing(labels[name])}, which do not tell the order of the "
+                    f"The labels on {dim!r} are {format_names(labels[name])}, which do not tell the order of the "
                     "components"
                 )
                 if strict:
-                    raise NoMatrix(f"{cause}. Use {basis.example}, or numbers from 0 or 1; {remedy}.")
+                    raise NoMatrixError(f"{cause}. Use {basis.example}, or numbers from 0 or 1; {remedy}.")
                 warn(f"{cause}, so the matrix is taken as it lies. To state the order, use {basis.example}.")
         return as_stored
     name, places = next(iter(known.items()))
     if len(set(places)) < size:
         raise MuellerError(
-            f"The labels on {dim!r} are {listing(labels[name])}, so one is doubled and one missing. "
+            f"The labels on {dim!r} are {format_names(labels[name])}, so one is doubled and one missing. "
             f"Correct them, {remedy}."
         )
     if any(other != places for other in known.values()):
         raise MuellerError(
-            f"The coordinates {listing(known)} give different orders along {dim!r}. Drop the one that is wrong."
+            f"The coordinates {format_names(known)} give different orders along {dim!r}. Drop the one that is wrong."
         )
     return places
 

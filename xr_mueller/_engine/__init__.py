@@ -6,7 +6,7 @@ instructions, and `sweep` a gufunc; they are imported late, because they import 
 `runner` applies the result to numpy arrays.
 """
 
-from xr_mueller._engine.kernel import Pace
+from xr_mueller._engine.kernel import KernelProfile
 from xr_mueller._engine.lanes import (
     Blanked,
     Lanes,
@@ -23,6 +23,17 @@ from xr_mueller._engine.lanes import (
 )
 
 __all__ = [
-    "Blanked", "Lanes", "Loaded", "Mask", "Pace",
-    "iterate", "largest_magnitude", "maximum", "minimum", "sqrt", "unless", "when", "where",
+    "Blanked",
+    "KernelProfile",
+    "Lanes",
+    "Loaded",
+    "Mask",
+    "iterate",
+    "largest_magnitude",
+    "maximum",
+    "minimum",
+    "sqrt",
+    "unless",
+    "when",
+    "where",
 ]  # fmt: skip

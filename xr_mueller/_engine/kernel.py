@@ -99,7 +99,7 @@ LINE, LARGE = 64, 2**21  # bytes: of a line of the cache, and of a copy that goe
 _PAGE = 4096
 
 
-class Pace(Enum):
+class KernelProfile(Enum):
     """What limits a formula, and so how it is run.
 
     `lane_bytes` is the size of the numbers that it mostly computes on, or 0 for that of its data: the smaller,
@@ -119,7 +119,7 @@ class Pace(Enum):
         self.lane_bytes, self.streams, self.heavy = lane_bytes, streams, heavy
 
 
-class Form(NamedTuple):
+class CoreSpec(NamedTuple):
     """The numbers of one pixel. Without a `dtype` they have the working one; "complex" has its precision."""
 
     shape: Axes = ()
@@ -153,9 +153,9 @@ class Kernel:
     """
 
     formula: Callable[..., Sequence[Any]]
-    inputs: tuple[Form, ...]
-    results: tuple[Form, ...]
-    pace: Pace
+    inputs: tuple[CoreSpec, ...]
+    results: tuple[CoreSpec, ...]
+    pace: KernelProfile
     rewrites: bool  # whether the first result is laid out as the first input: in one array, or many
     identity: str | None  # its name and options; None if its source is not ours, so that it cannot be cached
 
@@ -169,7 +169,7 @@ def working_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
 
 
 @cache
-def dtype_of(form: Form, working: np.dtype) -> np.dtype:
+def dtype_of(form: CoreSpec, working: np.dtype) -> np.dtype:
     if form.dtype == "complex":
         return np.result_type(working, np.complex64)
     return np.dtype(form.dtype) if form.dtype else working
@@ -205,7 +205,7 @@ def rewritten_like(model: np.ndarray, working: np.dtype) -> np.ndarray:
     return room[start : start + model.size].reshape(model.shape)
 
 
-def empty(form: Form, working: np.dtype, model: np.ndarray, order: Axes) -> np.ndarray:
+def empty(form: CoreSpec, working: np.dtype, model: np.ndarray, order: Axes) -> np.ndarray:
     """Components lie plane by plane, which is fastest to write."""
     rank, ndim, dtype = len(form.shape), len(order), dtype_of(form, working)
     if not rank and order == tuple(range(ndim)):

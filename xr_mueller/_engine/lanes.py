@@ -249,7 +249,7 @@ class Loaded(list[Lanes]):
         self._builder, self.memory, self._postpone = builder, memory, postpone
         super().__init__(self._read(False))
 
-    def again(self) -> "Loaded":
+    def again(self) -> Loaded:
         """The same values, read anew. A rare branch asks for these, so as not to keep registers from the rest."""
         self.forget()
         return Loaded(self._builder, self.memory, self._postpone)
@@ -263,7 +263,7 @@ class Loaded(list[Lanes]):
         """The values read anew as float32, for less than it takes to round them one by one."""
         return self._read(True)
 
-    def blanked(self, condition: Mask) -> "Blanked":
+    def blanked(self, condition: Mask) -> Blanked:
         """A result that takes their place: a copy, with NaN where the condition holds."""
         return Blanked(self, condition)
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mueller._engine.kernel import DOUBLE, SINGLE, Form, as_runs, empty, memory_order
+from xr_mueller._engine.kernel import DOUBLE, SINGLE, CoreSpec, as_runs, empty, memory_order
 from xr_mueller._engine.runner import broadcast, compiled_once, sweep_runs
 
 ROWS = 2  # of a matrix, which are summed side by side
-UNKNOWNS = Form((4, 4))
+UNKNOWNS = CoreSpec((4, 4))
 # Slots that every program has: two constants, and one for what is not wanted.
 ZERO, UNKNOWN, WASTE = range(3)
 SLOT_BYTES = 256  # of the widest vectors
@@ -103,7 +103,7 @@ def fit(
     order = memory_order(values.strides[:-2])
     results = [
         empty(form, working, values, order) if given is None else given
-        for form, given in zip((UNKNOWNS, Form()), out, strict=False)
+        for form, given in zip((UNKNOWNS, CoreSpec()), out, strict=False)
     ]
     if 0 in pixels:
         return results

@@ -19,8 +19,8 @@ import numpy as np
 from xr_mueller._engine.kernel import (
     Axes,
     Kernel,
+    KernelProfile,
     Operand,
-    Pace,
     Runs,
     allocate,
     as_runs,
@@ -30,7 +30,7 @@ from xr_mueller._engine.kernel import (
     pieces,
     working_dtype,
 )
-from xr_mueller._gc import no_collection
+from xr_mueller._gc import pause_gc
 from xr_mueller._options import thread_limit
 
 # ---
@@ -125,7 +125,7 @@ def run(
     """
     count = len(first)
     dtype = working_dtype(map(_DTYPE, first))
-    if kernel.pace is Pace.NUMPY:
+    if kernel.pace is KernelProfile.NUMPY:
         whole = joined(list(first), kernel.inputs[0].shape, dtype) if count > 1 else first[0]
         with np.errstate(invalid="ignore"):
             return list(kernel.formula(whole, *others))
@@ -203,7 +203,7 @@ def broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def compiled_once(key: Hashable, build: Callable[[], Any]) -> Any:
     """Once in a process, even when threads race. numba makes many objects, and little garbage."""
     if key not in _compiled:
-        with _compiling, no_collection():
+        with _compiling, pause_gc():
             if key not in _compiled:
                 _compiled[key] = build()
     return _compiled[key]

@@ -10,14 +10,14 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-from xr_mueller._errors import MuellerImportError, listing
+from xr_mueller._errors import MuellerImportError, format_names
 
 
 def require_explorer() -> None:
     """Without importing anything, which takes seconds."""
     if missing := [name for name in ("panel", "bokeh", "matplotlib") if find_spec(name) is None]:
         raise MuellerImportError(
-            f"The explorer needs {listing(missing)}. Install the extra 'explore' of xr-mueller, "
+            f"The explorer needs {format_names(missing)}. Install the extra 'explore' of xr-mueller, "
             "or: pip install panel matplotlib"
         )
 
@@ -25,9 +25,11 @@ def require_explorer() -> None:
 def explorer(obj: Any, choice: Mapping[str, Any], **options: Any) -> Any:
     """`choice` is `var` and `dims`."""
     require_explorer()
-    from xr_mueller._explorer.model import Subject
+    from xr_mueller._explorer.model import ExplorerModel
 
-    subject = Subject(obj, **choice, **options)  # first, so that a mistake is told without the wait for Panel
+    subject = ExplorerModel(
+        obj, **choice, **options
+    )  # first, so that a mistake is told without the wait for Panel
     from xr_mueller._explorer.app import Dashboard
     from xr_mueller._explorer.model import Origin
 

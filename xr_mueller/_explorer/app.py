@@ -10,17 +10,17 @@ import panel as pn
 from xr_mueller._explorer import markup
 from xr_mueller._explorer.charts import Chart, Curve, Map, plain
 from xr_mueller._explorer.model import (
+    ExplorerModel,
     Judgement,
     Origin,
     Place,
-    Subject,
     Window,
     command_line,
     python_line,
     window_of,
 )
 from xr_mueller._explorer.survey import M00, Closeup, Picture, View, closeup, menu, nearest_failure, survey
-from xr_mueller._explorer.worker import Courier, Errand, running_loop
+from xr_mueller._explorer.worker import Courier, LatestOnlyWorker, running_loop
 from xr_mueller._ops.realizability import MARGIN
 
 # ---
@@ -61,7 +61,7 @@ _NUMBERS = ("tol", "noise")
 
 
 class Controls:
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: ExplorerModel) -> None:
         self._scene, self._first = subject.scene, subject.first
         groups: dict[str, list[str]] = {}
         for name, quantity in menu().items():
@@ -160,7 +160,7 @@ def _pane(chart: Chart) -> Any:
 class Dashboard:
     """The default `width` of the chart leaves room beside it in JupyterLab on a laptop."""
 
-    def __init__(self, subject: Subject, origin: Origin, width: int = 420) -> None:
+    def __init__(self, subject: ExplorerModel, origin: Origin, width: int = 420) -> None:
         self.subject, self.origin, scene, over = subject, origin, subject.scene, subject.over
         self.controls = Controls(subject)
         self.chart = (
@@ -187,7 +187,8 @@ class Dashboard:
             _COURSE: self._show_course,
         }
         self._errands = {
-            name: Errand(show, partial(self._fail, name), self._courier) for name, show in shows.items()
+            name: LatestOnlyWorker(show, partial(self._fail, name), self._courier)
+            for name, show in shows.items()
         }
         self.controls.watch(self.refresh)
         if self.chart:

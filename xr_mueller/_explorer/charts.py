@@ -10,7 +10,7 @@ import numpy as np
 from bokeh import events, models
 from bokeh.plotting import figure
 
-from xr_mueller._core.formatting import shortened, spelled, with_units
+from xr_mueller._core.formatting import format_label, shorten, with_units
 from xr_mueller._core.order import Dims
 from xr_mueller._explorer.model import Place, Window
 from xr_mueller._explorer.survey import M00, Picture, menu
@@ -31,7 +31,7 @@ Point = tuple[float, float]
 
 def plain(text: object, most: int = 60) -> str:
     """Text that Bokeh will not take for a formula, and that fits."""
-    return re.sub(r"[$\\]", "\\g<0>\N{ZERO WIDTH SPACE}", shortened(text, most))
+    return re.sub(r"[$\\]", "\\g<0>\N{ZERO WIDTH SPACE}", shorten(text, most))
 
 
 class Chart:
@@ -121,7 +121,7 @@ def label_axis(axis: Any, ruler: Ruler, to_scale: bool) -> None:
         axis.formatter.use_scientific = False
     if not to_scale and ruler.size <= _LABELS:
         axis.ticker = list(range(0, ruler.size, -(-ruler.size // 4)))
-        axis.major_label_overrides = {k: plain(spelled(ruler.values[k]), 16) for k in range(ruler.size)}
+        axis.major_label_overrides = {k: plain(format_label(ruler.values[k]), 16) for k in range(ruler.size)}
     elif not to_scale:
         axis.axis_label, axis.ticker.min_interval = plain(f"{ruler.name}, by index"), 1
     elif ruler.values.dtype.kind in "iu":

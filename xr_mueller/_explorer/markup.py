@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from xr_mueller._core.formatting import percent, shortened
+from xr_mueller._core.formatting import percent, shorten
 from xr_mueller._explorer.charts import MARKS
 from xr_mueller._explorer.survey import Closeup, Picture, menu
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL
@@ -35,7 +35,7 @@ _ERRORS = 3
 
 
 def text(words: object, most: int | None = 200) -> str:
-    return html.escape(shortened(words, most))
+    return html.escape(shorten(words, most))
 
 
 def heading(pixels: Pixels, names: Iterable[object]) -> str:

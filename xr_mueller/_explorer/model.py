@@ -14,21 +14,21 @@ import numpy as np
 import xarray as xr
 from dask.base import get_scheduler
 
-from xr_mueller._core.align import aligned
+from xr_mueller._core.align import align_input
 from xr_mueller._core.apply import DimsOption
 from xr_mueller._core.axes import is_time, named_image
-from xr_mueller._core.chunking import whole
+from xr_mueller._core.chunking import full_region
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import as_dask
-from xr_mueller._core.formatting import source_name
+from xr_mueller._core.formatting import format_source_name
 from xr_mueller._core.graphs import Graphs, cells_met
 from xr_mueller._core.operation import DEFAULT_TOL, TOL, numbers_of
 from xr_mueller._core.order import Dims
-from xr_mueller._errors import STARS, MuellerError, check_choice, check_flag, hidden, listing
+from xr_mueller._errors import REDACTED, MuellerError, check_choice, check_flag, format_names, redact
 from xr_mueller._io.lazy import chunk_shape
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops.conversions import to_matrix
-from xr_mueller._ops.noise import AUTO, NOISE, automatic, noise_tolerance, tolerance_or_auto
+from xr_mueller._ops.noise import AUTO, NOISE, noise_tolerance, resolve_auto_noise, resolve_tolerance_or_auto
 from xr_mueller._ops.partial import MISFIT, misfit_for_tolerance
 from xr_mueller._ops.partial import complete as completion
 from xr_mueller._plot.data import Scene, computed, on_demand
@@ -151,7 +151,9 @@ class Tiles:
     def _read(self, place: Place, window: Window) -> Tile:
         scene, points = self._scene, {**self._scene.single, **place}
         spans = window_of(points) | window
-        region = whole(scene.ds.sizes) | {dim: slice(span.start, span.stop) for dim, span in spans.items()}
+        region = full_region(scene.ds.sizes) | {
+            dim: slice(span.start, span.stop) for dim, span in spans.items()
+        }
         arrays = self._graphs.read(self._variables, region, get_scheduler())
         sizes, elements, varying = {dim: len(span) for dim, span in window.items()}, {}, {}
         for (is_matrix, name), variable in self._variables.items():
@@ -197,7 +199,7 @@ class Judgement(NamedTuple):
     method: Method
 
 
-class Subject:
+class ExplorerModel:
     """The chart lies over the dimensions `over`, and each of the `others` gets a slider."""
 
     def __init__(
@@ -225,15 +227,15 @@ class Subject:
         varying: dict[str, xr.Variable] = {}
         tol, noise = _settled(tol), _settled(noise)
         by, level = self.keyword, DEFAULT_TOL
-        if (tolerance := tolerance_or_auto(tol, noise)) is AUTO:
+        if (tolerance := resolve_tolerance_or_auto(tol, noise)) is AUTO:
             by = AUTO
-        elif isinstance(tolerance := aligned(tolerance, TOL, self._cube, False), xr.Variable):
+        elif isinstance(tolerance := align_input(tolerance, TOL, self._cube, False), xr.Variable):
             by, varying[GIVEN] = GIVEN, tolerance
         else:
             level = float(tolerance if noise is None else TOL.check(noise))
         if self._cube.label(NOISE.name) is not None:
             try:
-                varying[AUTO] = automatic(self._cube, computed)[0].variable
+                varying[AUTO] = resolve_auto_noise(self._cube, computed)[0].variable
             except MuellerError:  # told again if it is chosen
                 if by == AUTO:
                     raise
@@ -260,7 +262,7 @@ class Subject:
 
     @cached_property
     def _estimated(self) -> float:
-        return automatic(self._cube, computed)[0]
+        return resolve_auto_noise(self._cube, computed)[0]
 
 
 def _settled(level: Any) -> Any:
@@ -282,7 +284,7 @@ def _chosen_dims(scene: Scene, over: Any) -> Dims:
     if not all(dim in scene.dims for dim in dims) or not 0 < len(dims) == len(set(dims)) <= 2:
         raise MuellerError(
             f"Cannot draw over {over!r}. Give over=, or --over, one dimension for a curve or two for a map, "
-            f"among {listing(scene.dims) or 'those longer than 1'}."
+            f"among {format_names(scene.dims) or 'those longer than 1'}."
         )
     return dims
 
@@ -302,13 +304,13 @@ class Origin(NamedTuple):
 
     @property
     def name(self) -> str:
-        return source_name(self.paths) if self.paths else ""
+        return format_source_name(self.paths) if self.paths else ""
 
 
 def python_line(origin: Origin, judgement: Judgement, keyword: str) -> str:
     """`keyword` is the one that an array was given as."""
     options, test = _given(origin.options), _test(judgement, keyword)
-    paths = [hidden(path) for path in origin.paths]
+    paths = [redact(path) for path in origin.paths]
     source = repr(paths[0] if len(paths) == 1 else paths) if paths else "ds"
     if judgement.by == AUTO or "instrument" in options:
         return _call("xr_mueller.filter_store", source, repr(_TARGET), **options, **test)
@@ -322,7 +324,7 @@ def python_line(origin: Origin, judgement: Judgement, keyword: str) -> str:
 def command_line(origin: Origin, judgement: Judgement) -> str:
     if judgement.by == GIVEN:
         return "# No option takes an array. Store it as the variable noise, and give --noise auto."
-    paths = [hidden(f"./{path}" if path.startswith("-") else path) for path in origin.paths]
+    paths = [redact(f"./{path}" if path.startswith("-") else path) for path in origin.paths]
     words = ["xr-mueller", "filter", *(paths or ["SOURCE"]), _TARGET]
     for name, value in (_given(origin.options) | _test(judgement, "")).items():
         flag = f"--{name.replace('_', '-')}"
@@ -337,9 +339,9 @@ def _given(options: Mapping[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in options.items() if value is not None and value is not False}
     for name, value in given.items():
         if isinstance(value, Mapping):
-            given[name] = {key: each if isinstance(each, bool) else STARS for key, each in value.items()}
+            given[name] = {key: each if isinstance(each, bool) else REDACTED for key, each in value.items()}
         elif isinstance(value, str):
-            given[name] = hidden(value)
+            given[name] = redact(value)
     return given
 
 

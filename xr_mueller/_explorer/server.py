@@ -13,7 +13,7 @@ from panel.io.resources import DIST_DIR
 from tornado import httpserver, ioloop, routing, web
 
 from xr_mueller._explorer.app import Dashboard
-from xr_mueller._explorer.model import Origin, Subject
+from xr_mueller._explorer.model import ExplorerModel, Origin
 
 _HOSTS = ("127.0.0.1", "localhost")
 _WIDTH = 640
@@ -59,7 +59,9 @@ class _Policy(web.OutputTransform):
         return status_code, headers, chunk
 
 
-async def serve(subject: Subject, origin: Origin, listener: socket.socket, ready: Callable[[], Any]) -> None:
+async def serve(
+    subject: ExplorerModel, origin: Origin, listener: socket.socket, ready: Callable[[], Any]
+) -> None:
     """Until it is cancelled. Each tab has its own controls, and all share what has been read."""
     boards: set[Dashboard] = set()
 

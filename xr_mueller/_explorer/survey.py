@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mueller._core.counts import tally
+from xr_mueller._core.counts import count_flags
 from xr_mueller._core.graphs import cells_met
 from xr_mueller._core.operation import SIGNED, Operation
-from xr_mueller._errors import told
-from xr_mueller._explorer.model import Judgement, Place, Subject, Tile, Window
+from xr_mueller._errors import format_error
+from xr_mueller._explorer.model import ExplorerModel, Judgement, Place, Tile, Window
 from xr_mueller._math.realizability import NONPHYSICAL
 from xr_mueller._ops import additions, derive
 from xr_mueller._ops.decompositions import eigenvalues
@@ -153,7 +153,7 @@ def verdicts(tile: Tile, judgement: Judgement, tolerance: float | str) -> np.nda
     return np.asarray(status(tile.matrices, judgement.method, tile.tol(tolerance), partial=judgement.partial))
 
 
-def survey(subject: Subject, view: View) -> Iterator[Picture | None]:
+def survey(subject: ExplorerModel, view: View) -> Iterator[Picture | None]:
     """Now and then the picture so far, and last the whole. None in between, as a chance to stop."""
     tolerance, samples, marks = subject.tolerance(view.judgement), view.samples(), view.cells(marks=True)
     values = np.full([len(each) for each in samples], np.nan)
@@ -170,7 +170,7 @@ def survey(subject: Subject, view: View) -> Iterator[Picture | None]:
             return (
                 [each for chunk in chunks for each in look(chunk)]
                 if len(chunks) > 1
-                else [_Found(error=told(error))]
+                else [_Found(error=format_error(error))]
             )
 
     due, windows = time.monotonic() + _PAUSE, list(subject.tiles.cover(view.window))
@@ -190,7 +190,7 @@ def _pieces(
     tile: Tile, view: View, tolerance: float | str, samples: list[np.ndarray], marks: list[np.ndarray]
 ) -> _Found:
     flags = verdicts(tile, view.judgement, tolerance)
-    counts = tally(flags, flags=list(VERDICTS)).ravel()
+    counts = count_flags(flags, flags=list(VERDICTS)).ravel()
     if view.quantity is None:
         return _Found(counts)
     marked, starts, shown, picks = [], [], [], []
@@ -237,7 +237,7 @@ class Closeup(NamedTuple):
     value: float
 
 
-def closeup(subject: Subject, view: View) -> Closeup:
+def closeup(subject: ExplorerModel, view: View) -> Closeup:
     """Of the one pixel in the window."""
     tile, judgement = subject.read(view.judgement, view.place, view.window), view.judgement
     tolerance = subject.tolerance(judgement)
@@ -255,7 +255,7 @@ def closeup(subject: Subject, view: View) -> Closeup:
     )
 
 
-def nearest_failure(subject: Subject, view: View, pixel: Place) -> Place:
+def nearest_failure(subject: ExplorerModel, view: View, pixel: Place) -> Place:
     """A mark stands for all the pixels of a window, and a click on it is meant for one that has failed."""
     tolerance, failed = subject.tolerance(view.judgement), []
     for window in subject.tiles.cover(view.window):

@@ -10,7 +10,7 @@ from contextlib import closing, suppress
 from functools import partial
 from typing import Any
 
-from xr_mueller._errors import told
+from xr_mueller._errors import format_error
 
 _THREAD = "xr-mueller explorer"
 _PATIENCE = 3  # seconds that a notebook's cell waits for a picture. The rest follows once it is shown
@@ -36,7 +36,7 @@ def have_ended(within: float) -> bool:
     return not any(thread.is_alive() for thread in ours)
 
 
-class Errand:
+class LatestOnlyWorker:
     """`show` gets each result of the work, and `fail` the text of an error. `courier` is asked at each request."""
 
     def __init__(
@@ -94,4 +94,4 @@ def _guarded(work: Callable[[], Iterable[Any]]) -> Any:
     try:
         yield from work()
     except Exception as error:
-        yield told(error)
+        yield format_error(error)

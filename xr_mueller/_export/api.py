@@ -9,9 +9,9 @@ from xr_mueller._export.csv import write_csv
 from xr_mueller._export.tiff import is_our_tiff, write_tiff
 from xr_mueller._export.variables import Quantities
 from xr_mueller._fs import atomic
-from xr_mueller._fs.nested import within
-from xr_mueller._fs.path import Place
-from xr_mueller._io.formats import reader
+from xr_mueller._fs.nested import is_within
+from xr_mueller._fs.path import FsPath
+from xr_mueller._io.formats import get_reader
 from xr_mueller._io.options import Decimal, FormatName
 from xr_mueller._pipeline import executors
 from xr_mueller._pipeline.executors import Runner
@@ -19,7 +19,7 @@ from xr_mueller._pipeline.fingerprint import Stamps
 from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.source import AnySource, Source
 from xr_mueller._pipeline.target import ANOTHER, holds_measurements, place_of, refuse_overlap
-from xr_mueller._pipeline.transaction import writing
+from xr_mueller._pipeline.transaction import wrap_write_errors
 
 _WRITERS = {".csv": write_csv, ".tif": write_tiff, ".tiff": write_tiff}
 
@@ -85,7 +85,7 @@ def export(
     reading: dict[str, Any] = {"dims": dims, "group": group, "format": format, "concat_dim": concat_dim}
     reading |= {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
     origin = Source(source, FilterOptions(**reading), storage_options)
-    with writing(place.name):
+    with wrap_write_errors(place.name):
         refuse_overlap(origin, place, links=0)
         _refuse_loss(origin, place, overwrite)
     stamps = Stamps(origin)
@@ -94,24 +94,27 @@ def export(
         dims = None if origin.dataset is None else dims  # or else the reader has applied them
         client = getattr(machine, "client", None)
         quantities = Quantities(ds, var, dims, numbers=write is write_tiff, client=client)
-        with executors.progress_bar(runner.progress, "B", quantities.nbytes) as bar, writing(place.name):
+        with (
+            executors.progress_bar(runner.progress, "B", quantities.nbytes) as bar,
+            wrap_write_errors(place.name),
+        ):
             place.parent.make_folder()
-            with atomic.new_file(*os.path.split(place.path)) as path:
+            with atomic.atomic_create(*os.path.split(place.path)) as path:
                 write(quantities, path, bar.update)
                 stamps.outdates(stamps.start)
-                atomic.sync(path)
+                atomic.sync_path(path)
                 _refuse_loss(origin, place, overwrite)
     return list(quantities.about)
 
 
-def _refuse_loss(source: Source, target: Place, overwrite: bool) -> None:
+def _refuse_loss(source: Source, target: FsPath, overwrite: bool) -> None:
     if not target.exists():
         return
     if not target.is_file():
         raise MuellerFileExistsError(
             f"{target.name!r} exists and is no file, so it is never replaced. {ANOTHER}"
         )
-    if holder := next((place for place in source.places if within(target, place)), None):
+    if holder := next((place for place in source.places if is_within(target, place)), None):
         raise MuellerError(f"{target.name!r} may be a part of the source {holder.name!r}. {ANOTHER}")
     if not overwrite:
         raise MuellerFileExistsError(
@@ -124,8 +127,8 @@ def _refuse_loss(source: Source, target: Place, overwrite: bool) -> None:
         )
 
 
-def _may_be_measurement(target: Place) -> bool:
+def _may_be_measurement(target: FsPath) -> bool:
     """A table of ours has no mark, so a table counts only if it holds matrices."""
     if target.basename.lower().endswith(".csv"):
-        return holds_measurements(target, reader("table"))
+        return holds_measurements(target, get_reader("table"))
     return not is_our_tiff(target.path)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from xr_mueller._core import chunking
-from xr_mueller._core.chunking import Tiling, sizes_of, whole
+from xr_mueller._core.chunking import Tiling, full_region, region_sizes
 from xr_mueller._errors import warn
 from xr_mueller._export.variables import Quantities
 
@@ -142,12 +142,14 @@ def write_csv(quantities: Quantities, path: str, advance: Callable[[int], Any]) 
     precisions = {name: _date_precision(quantities, name) for name in names}
     with open(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         file.write(",".join(map(cell, names)) + "\n")
-        for region in _in_order(sizes, 2 * chunking.AIM // max(8, quantities.itemsize), quantities.chunks):
+        for region in _in_order(
+            sizes, 2 * chunking.TARGET_CHUNK_BYTES // max(8, quantities.itemsize), quantities.chunks
+        ):
             columns = dict(quantities.read(region, coords=True))
             for name in quantities.zones.keys() & columns.keys():
                 columns[name] = to_zone(columns[name], quantities.zones[name])
-            for part in _in_order(sizes_of(region), _CELLS // len(names), {}):
-                shape = tuple(sizes_of(part).values()) or (1,)
+            for part in _in_order(region_sizes(region), _CELLS // len(names), {}):
+                shape = tuple(region_sizes(part).values()) or (1,)
                 cells = (_cells(_at(columns[name], part), precisions[name]) for name in names)
                 words = (np.broadcast_to(column, shape).ravel() for column in cells)
                 file.writelines(f"""{",".join(row) or '""'}\n""" for row in zip(*words, strict=True))
@@ -161,11 +163,11 @@ def _at(values: np.ndarray, part: dict[Any, slice]) -> np.ndarray:
     return np.atleast_1d(values[(*spans, ...)])
 
 
-def _in_order(sizes: dict[Any, int], most: int, chunks: chunking.Shape) -> Tiling:
+def _in_order(sizes: dict[Any, int], most: int, chunks: chunking.ChunkShape) -> Tiling:
     """Regions of up to `most` points that follow each other as the rows do: of whole chunks, if that can be."""
     shape = {}
     for dim, size in reversed(sizes.items()):
         count, unit = max(1, min(size, most)), chunks.get(dim, 1)
         shape[dim] = count - count % unit if unit <= count < size else count
         most = most // size if count == size else 1
-    return Tiling(whole(sizes), shape)
+    return Tiling(full_region(sizes), shape)

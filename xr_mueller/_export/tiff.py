@@ -17,14 +17,14 @@ import xarray as xr
 
 from xr_mueller._core.axes import is_time, named_image
 from xr_mueller._core.chunking import Region
-from xr_mueller._core.formatting import printable, setting, units_of
-from xr_mueller._errors import MuellerError, listing, warn
+from xr_mueller._core.formatting import escape_control_chars, setting, units_of
+from xr_mueller._errors import MuellerError, format_names, warn
 from xr_mueller._export.variables import Quantities
 from xr_mueller._io import checks
 from xr_mueller._io.formats.tiff import MATRIX, SCALE, TIE, USER_DEFINED
 from xr_mueller._io.geo import GRID_SHAPE, Transform, is_crs, read_crs
-from xr_mueller._io.lazy import loaded
-from xr_mueller._io.reader import optional
+from xr_mueller._io.lazy import load_variable
+from xr_mueller._io.reader import import_optional
 
 # ---
 # The tags of a TIFF file that say where an image lies: GeoTIFF for a map, and else the size of a pixel.
@@ -42,7 +42,7 @@ def axis_of(ds: xr.Dataset, dim: Hashable) -> tuple[float, float | None] | None:
     """The first label and the step, which one label does not have. None unless they are evenly spaced numbers."""
     if dim not in ds.coords or ds[dim].dtype.kind not in "iuf" or not ds.sizes[dim]:
         return None
-    labels = loaded(ds.variables[dim]).values
+    labels = load_variable(ds.variables[dim]).values
     if len(labels) == 1:
         return float(labels[0]), None
     even, step = np.linspace(float(labels[0]), float(labels[-1]), len(labels), retstep=True)
@@ -154,12 +154,12 @@ class _Stack:
         return [frames, prod(outer) // frames, *self.shape[-3:]]
 
     def labels(self) -> Iterator[str]:
-        coords = [loaded(self.quantities.ds[dim].variable) for dim in self.outer]
+        coords = [load_variable(self.quantities.ds[dim].variable) for dim in self.outer]
         settings = [
             [setting(dim, label) for label in coord] for dim, coord in zip(self.outer, coords, strict=True)
         ]
         for *place, name in itertools.product(*settings, self.quantities.about):
-            yield printable(", ".join([name, *place]))
+            yield escape_control_chars(", ".join([name, *place]))
 
     def scale(self) -> tuple[Any, str]:
         """Pixels to the unit, across and down, and that unit as ImageJ spells it, if the coordinates tell."""
@@ -206,14 +206,14 @@ class _Stack:
 
 def is_our_tiff(path: str) -> bool:
     """Whether `write_tiff` wrote this file."""
-    tifffile = optional("tifffile", "A TIFF file")
+    tifffile = import_optional("tifffile", "A TIFF file")
     with suppress(tifffile.TiffFileError), tifffile.TiffFile(path) as tiff:
         return bool(tiff.pages) and tiff.pages.first.software == _SOFTWARE
     return False
 
 
 def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any]) -> None:
-    tifffile, stack = optional("tifffile", "A TIFF file"), _Stack(quantities)
+    tifffile, stack = import_optional("tifffile", "A TIFF file"), _Stack(quantities)
     labels, page = list(stack.labels()), prod(stack.shape[-2:]) * stack.dtype.itemsize
     on_map = map_tags(quantities.ds, stack.image[0], stack.image[1], next(iter(quantities.about.values())))
     resolution, unit = (None, "") if on_map else stack.scale()
@@ -267,7 +267,7 @@ def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any])
             advance(quantities.nbytes_of(region))
     if stack.rounded:
         warn(
-            f"As float32, the widest type of ImageJ, values of {listing(sorted(stack.rounded))} change. "
+            f"As float32, the widest type of ImageJ, values of {format_names(sorted(stack.rounded))} change. "
             "CSV keeps them."
         )
 

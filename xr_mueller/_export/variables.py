@@ -10,14 +10,14 @@ import xarray as xr
 
 from xr_mueller._core import chunking
 from xr_mueller._core.axes import is_pixel_name
-from xr_mueller._core.chunking import Region, Tiling, sizes_of, whole
-from xr_mueller._core.cube import free_name
+from xr_mueller._core.chunking import Region, Tiling, full_region, region_sizes
+from xr_mueller._core.cube import find_free_name
 from xr_mueller._core.graphs import Graphs
 from xr_mueller._core.layout import Layout, find_layout
 from xr_mueller._core.names import NAMES
-from xr_mueller._errors import MuellerError, NoMatrix, listing, warn
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names, warn
 from xr_mueller._io.geo import is_crs
-from xr_mueller._io.lazy import LABELS, chunk_shape, chunked, loaded
+from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, chunk_shape, load_variable
 from xr_mueller._ops.conversions import to_elements
 from xr_mueller._pipeline import encoding
 
@@ -38,22 +38,24 @@ class Quantities:
             for name, variable in ds.variables.items()
             if isinstance(variable.dtype, pd.DatetimeTZDtype)
         }
-        self.ds = ds = chunked(encoding.plain(ds if numbers else _with_exact_integers(ds)), {})
+        self.ds = ds = chunk_dataset(encoding.plain(ds if numbers else _with_exact_integers(ds)), {})
         self.layout = _layout(ds, dims)
         # By their names here, which step aside for those of other variables.
-        self.elements = {free_name(name, ds.variables): name for name in NAMES} if self.layout else {}
+        self.elements = {find_free_name(name, ds.variables): name for name in NAMES} if self.layout else {}
         names = self._default(numbers) if var is None else self._named(var, numbers)
         self.parts: dict[str, tuple[str, str | None]] = {}
         for name in names:
             if self._variable(name).dtype.kind == "c":
-                self.parts |= {free_name(f"{name}_{part}", {*ds.variables}): (name, part) for part in _PARTS}
+                self.parts |= {
+                    find_free_name(f"{name}_{part}", {*ds.variables}): (name, part) for part in _PARTS
+                }
             else:
                 self.parts[name] = name, None
         self.about = {key: self._variable(name) for key, (name, _) in self.parts.items()}
         grid = max(map(self._dims, names), key=len)
         if odd := [name for name in names if not set(self._dims(name)) <= set(grid)]:
             raise MuellerError(
-                f"{listing(odd)} cannot share a file with what lies along {listing(grid)}. Export it on its own."
+                f"{format_names(odd)} cannot share a file with what lies along {format_names(grid)}. Export it on its own."
             )
         self.sizes = {dim: ds.sizes[dim] for dim in grid}
         self.coords = {
@@ -106,7 +108,7 @@ class Quantities:
             raise MuellerError("The source has no numbers for an image. Export it to CSV.")
         if left := [name for name in names if name not in kept]:
             kind = "no images of numbers" if numbers else "not along the pixels"
-            warn(f"Left out, as {kind}: {listing(left)}. To choose, give var=, or --var.")
+            warn(f"Left out, as {kind}: {format_names(left)}. To choose, give var=, or --var.")
         return kept
 
     def _named(self, var: Any, numbers: bool) -> list[str]:
@@ -116,10 +118,12 @@ class Quantities:
         names = self._spelled_out(var)
         if odd := [name for name in names if name not in known] or ["nothing"] * (not names):
             elements = ", or an element from 'm00' to 'm33'" * bool(self.elements)
-            choices = listing(self.ds.data_vars, "or", most=40)
-            raise MuellerError(f"The source has no variable {listing(odd)}. Choose {choices}{elements}.")
+            choices = format_names(self.ds.data_vars, "or", most=40)
+            raise MuellerError(f"The source has no variable {format_names(odd)}. Choose {choices}{elements}.")
         if numbers and (odd := [name for name in names if not _is_number(self._variable(name))]):
-            raise MuellerError(f"An image holds numbers, and {listing(odd)} has none. Export that to CSV.")
+            raise MuellerError(
+                f"An image holds numbers, and {format_names(odd)} has none. Export that to CSV."
+            )
         return names
 
     def tiles(self) -> Tiling:
@@ -139,7 +143,9 @@ class Quantities:
         With `coords`, the coordinates come first. A dimension without any counts from 0.
         """
         variables = {**(self.coords if coords else {}), **self.variables}
-        arrays = self.graphs.read(variables, whole(self.ds.sizes) | region, self.client and self.client.get)
+        arrays = self.graphs.read(
+            variables, full_region(self.ds.sizes) | region, self.client and self.client.get
+        )
         block = {name: xr.Variable(variables[name].dims, array) for name, array in arrays.items()}
         found = {}
         if coords:
@@ -161,13 +167,13 @@ class Quantities:
     def _labels(self, layout: Layout) -> dict[Hashable, xr.Variable]:
         coords = self.ds.coords.variables.items()
         return {
-            n: loaded(c)
+            n: load_variable(c)
             for n, c in coords
-            if c.size <= LABELS and c.dims and {*c.dims} <= {*layout.matrix_dims}
+            if c.size <= MAX_LABEL_SIZE and c.dims and {*c.dims} <= {*layout.matrix_dims}
         }
 
     def nbytes_of(self, region: Region) -> int:
-        return self.itemsize * prod(sizes_of(region).values())
+        return self.itemsize * prod(region_sizes(region).values())
 
 
 def _with_exact_integers(ds: xr.Dataset) -> xr.Dataset:
@@ -183,9 +189,11 @@ def _with_exact_integers(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def _split_into_tiles(sizes: chunking.Shape, chunks: chunking.Shape, itemsize: int) -> Tiling:
+def _split_into_tiles(sizes: chunking.ChunkShape, chunks: chunking.ChunkShape, itemsize: int) -> Tiling:
     itemsize = max(8, itemsize)
-    return Tiling(whole(sizes), chunking.cut(chunking.join(sizes, chunks, itemsize), itemsize))
+    return Tiling(
+        full_region(sizes), chunking.split_chunks(chunking.merge_chunks(sizes, chunks, itemsize), itemsize)
+    )
 
 
 def _layout(ds: xr.Dataset, dims: Any) -> Layout | None:
@@ -193,7 +201,7 @@ def _layout(ds: xr.Dataset, dims: Any) -> Layout | None:
     try:
         layout = find_layout(ds, None, dims)
     except MuellerError as error:
-        if dims is not None and not isinstance(error, NoMatrix):
+        if dims is not None and not isinstance(error, NoMatrixError):
             raise
         return None
     # An image of 4 × 4 pixels has the shape of a matrix, and is still an image.

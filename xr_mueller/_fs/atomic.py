@@ -12,15 +12,15 @@ from contextlib import contextmanager, suppress
 from itertools import chain, islice
 from typing import Any
 
-from xr_mueller._fs.errors import ABSENT
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 
 # ---
 # Write local files so that a kill leaves no half of one, and a power cut loses none that was synced.
 
 
-PARTIAL = ".partial"  # ends the name of a file that is being written
+PARTIAL_SUFFIX = ".partial"  # ends the name of a file that is being written
 
-Sync = Callable[[int], None]  # takes the descriptor of a file
+SyncFunction = Callable[[int], None]  # takes the descriptor of a file
 
 _LARGE = 2**20  # bytes
 _BEHIND = 32  # files by which a Syncer may lag
@@ -31,11 +31,11 @@ _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)  # as some network fi
 
 def partial_name(name: str) -> str:
     """A name for a file while it is being written, which no other writer has."""
-    return f"{name}.{uuid.uuid4().hex[:12]}{PARTIAL}"
+    return f"{name}.{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}"
 
 
 @contextmanager
-def new_file(folder: str, name: str) -> Iterator[str]:
+def atomic_create(folder: str, name: str) -> Iterator[str]:
     """A private name under which to write a file. It gets its real name when it is whole.
 
     `folder` is never made. So a writer whose folder was taken away fails, and leaves nothing.
@@ -54,16 +54,16 @@ def new_file(folder: str, name: str) -> Iterator[str]:
         raise
 
 
-def write(folder: str, name: str, data: Any, then: Sync | None) -> None:
-    """Write a file whole or not at all, and `then` send it to the disk: with `fsync`, or a `Syncer`."""
-    with new_file(folder, name) as private, open(private, "wb") as file:
+def atomic_write(folder: str, name: str, data: Any, then: SyncFunction | None) -> None:
+    """Write a file whole or not at all, and `then` send it to the disk: with `fsync`, or a `BackgroundSyncer`."""
+    with atomic_create(folder, name) as private, open(private, "wb") as file:
         file.write(data)
         file.flush()
         if then:
             then(file.fileno())
 
 
-class Syncer:
+class BackgroundSyncer:
     """Sends large files to the disk while the work goes on, so that `sync` finds little left to wait for."""
 
     def __init__(self) -> None:
@@ -105,7 +105,7 @@ def _uncache(descriptor: int) -> None:
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def sync(path: str) -> None:
+def sync_path(path: str) -> None:
     """Wait until a file, or the list of names in a folder, is on the disk."""
     if os.name == "nt" and os.path.isdir(path):  # Windows opens no folder, and keeps a journal of names
         return
@@ -121,15 +121,15 @@ def sync_tree(path: str) -> None:
 
     def share(paths: list[str]) -> None:
         for each in paths:
-            sync(each)
+            sync_path(each)
 
-    waiting = chain((each for each, _ in below(path)), [path])
+    waiting = chain((each for each, _ in walk(path)), [path])
     with ThreadPoolExecutor(_TOGETHER) as pool:
         while paths := list(islice(waiting, _AT_A_TIME)):
             list(pool.map(share, (paths[first::_TOGETHER] for first in range(_TOGETHER))))
 
 
-def below(path: str, skip: Callable[[str], bool] | None = None) -> Iterator[tuple[str, bool]]:
+def walk(path: str, skip: Callable[[str], bool] | None = None) -> Iterator[tuple[str, bool]]:
     """Each path below a folder, through links, and whether it is a folder. What cannot be listed is an error.
 
     No listing is kept, so the first come at once. What is to `skip` is left out with all that is in it.
@@ -140,7 +140,7 @@ def below(path: str, skip: Callable[[str], bool] | None = None) -> Iterator[tupl
                 inner = f"{path.rstrip('/')}/{entry.name}"
                 if not (skip and skip(inner)):
                     yield inner, (is_folder := _is_folder(entry))
-                    yield from below(inner, skip) if is_folder else ()
+                    yield from walk(inner, skip) if is_folder else ()
 
 
 def _is_folder(entry: os.DirEntry[str]) -> bool:
@@ -166,9 +166,9 @@ def fsync(descriptor: int) -> None:
 # leaves can be read and moved as it is.
 
 
-def switch(folder: str, home: str, files: Mapping[str, bytes]) -> bool:
+def atomic_replace_many(folder: str, home: str, files: Mapping[str, bytes]) -> bool:
     """`home` is a name below the folder that is free for this. Returns False where there are no links."""
-    settle(folder, home)
+    recover_replace(folder, home)
     os.mkdir(home := f"{folder}/{home}")
     if not _linked("old", f"{home}/current"):
         os.rmdir(home)
@@ -177,10 +177,10 @@ def switch(folder: str, home: str, files: Mapping[str, bytes]) -> bool:
     for state in ("old", "new"):
         os.mkdir(f"{home}/{state}")
     for k, (path, data) in enumerate(zip(paths, files.values(), strict=True)):
-        write(home, f"new/{k}.file", data, fsync)
-        with suppress(*ABSENT), open(path, "rb") as old:
-            write(home, f"old/{k}.file", old.read(), fsync)
-    write(home, "names", json.dumps(list(files)).encode(), fsync)
+        atomic_write(home, f"new/{k}.file", data, fsync)
+        with suppress(*NOT_FOUND_ERRORS), open(path, "rb") as old:
+            atomic_write(home, f"old/{k}.file", old.read(), fsync)
+    atomic_write(home, "names", json.dumps(list(files)).encode(), fsync)
     _sync_folders([f"{home}/old/", f"{home}/new/", f"{home}/", home])
     for k, path in enumerate(paths):
         os.makedirs(parent := os.path.dirname(path), exist_ok=True)
@@ -188,16 +188,16 @@ def switch(folder: str, home: str, files: Mapping[str, bytes]) -> bool:
         _replace_by_link(path, f"{way}/current/{k}.file", home)
     _sync_folders(paths)
     _replace_by_link(f"{home}/current", "new", home)
-    sync(home)
-    settle(folder, home.removeprefix(f"{folder}/"))
+    sync_path(home)
+    recover_replace(folder, home.removeprefix(f"{folder}/"))
     return True
 
 
-def settle(folder: str, home: str) -> None:
+def recover_replace(folder: str, home: str) -> None:
     """Put files in the place of the links that a switch has made, whether it has turned or not."""
     if not os.path.isdir(home := f"{folder}/{home}"):
         return
-    with suppress(*ABSENT), open(f"{home}/names", "rb") as file:
+    with suppress(*NOT_FOUND_ERRORS), open(f"{home}/names", "rb") as file:
         paths = [f"{folder}/{name}" for name in json.load(file)]
         for k, path in enumerate(paths):
             if os.path.islink(path) and os.readlink(path).endswith(f"/current/{k}.file"):
@@ -226,4 +226,4 @@ def _replace_by_link(path: str, way: str, home: str) -> None:
 
 def _sync_folders(paths: Iterable[str]) -> None:
     for folder in filter(os.path.isdir, dict.fromkeys(map(os.path.dirname, paths))):
-        sync(folder)
+        sync_path(folder)

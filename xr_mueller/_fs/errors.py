@@ -15,15 +15,15 @@ from types import FrameType
 from typing import Any, NamedTuple, TypeVar
 
 from xr_mueller._errors import (
-    STARS,
+    REDACTED,
     MuellerError,
     MuellerFileExistsError,
     MuellerFileNotFoundError,
     MuellerImportError,
     MuellerPermissionError,
-    hidden,
-    module_of_frame,
-    package_of_frame,
+    get_frame_module,
+    get_frame_package,
+    redact,
 )
 
 # ---
@@ -71,11 +71,11 @@ def must_propagate(error: BaseException) -> bool:
 def _find_origin(error: BaseException) -> _Origin:
     """Look at what our code, or dask, called last."""
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    callers = [k for k, frame in enumerate(frames) if package_of_frame(frame) in ("xr_mueller", "dask")]
+    callers = [k for k, frame in enumerate(frames) if get_frame_package(frame) in ("xr_mueller", "dask")]
     if not callers:
         return _Origin.OUR_CODE
     caller, called = frames[callers[-1]], frames[callers[-1] + 1 :]
-    in_lazy_source = package_of_frame(caller) == "dask"
+    in_lazy_source = get_frame_package(caller) == "dask"
     if in_lazy_source and not _is_in(caller, ("dask.array.core",)):  # that module reads and writes arrays
         return _Origin.USER_CODE
 
@@ -83,9 +83,9 @@ def _find_origin(error: BaseException) -> _Origin:
     for frame in called:
         if _is_in(frame, _IO_LIBRARIES):
             return _Origin.IO_LIBRARY
-        if package_of_frame(frame) not in _GENERAL_PACKAGES:
+        if get_frame_package(frame) not in _GENERAL_PACKAGES:
             return _Origin.USER_CODE if in_lazy_source else _Origin.OUR_CODE
-        if package_of_frame(frame) == "xarray":
+        if get_frame_package(frame) == "xarray":
             in_lazy_source = True
         if _is_in(frame, _XARRAY_IO):
             origin = _Origin.IO_LIBRARY
@@ -94,7 +94,7 @@ def _find_origin(error: BaseException) -> _Origin:
 
 def _is_in(frame: FrameType, modules: tuple[str, ...]) -> bool:
     """Return True if the frame runs code of one of these modules, or of a module below them."""
-    name = module_of_frame(frame)
+    name = get_frame_module(frame)
     return any(name == module or name.startswith(f"{module}.") for module in modules)
 
 
@@ -104,10 +104,10 @@ def _is_in(frame: FrameType, modules: tuple[str, ...]) -> bool:
 
 T = TypeVar("T")
 
-ABSENT = (FileNotFoundError, NotADirectoryError)
-RESTORE = "The data there is damaged or out of reach. Restore it, and run again."
+NOT_FOUND_ERRORS = (FileNotFoundError, NotADirectoryError)
+RESTORE_HINT = "The data there is damaged or out of reach. Restore it, and run again."
 TRIES = 5
-FIRST_PAUSE = 0.2  # seconds; each further pause is twice as long
+FIRST_RETRY_DELAY_S = 0.2  # seconds; each further pause is twice as long
 LONGEST = 20  # seconds after which no third try starts: a file system that takes so long has retried itself
 
 _PASSING_STATUS = (408, 429, 500, 502, 503, 504)
@@ -221,7 +221,7 @@ def _status(error: BaseException) -> Any:
     return next((code for code in codes if isinstance(code, int)), None)
 
 
-def may_pass(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     """Whether this is a time-out, a lost connection, or a service that is busy."""
     return any(
         _status(cause) in _PASSING_STATUS
@@ -239,21 +239,21 @@ def _unmasked(function: Callable[[], T]) -> T:
         cause = error.__cause__
         if cause is None or _status(cause) in (404, 410):
             raise
-        if not (may_pass(cause) or _status(cause) or type(cause).__module__.startswith("aiohttp")):
+        if not (is_transient(cause) or _status(cause) or type(cause).__module__.startswith("aiohttp")):
             raise
     raise cause
 
 
-def patiently(function: Callable[[], T]) -> T:
+def with_retries(function: Callable[[], T]) -> T:
     """Call a function that asks a remote service, a few times if its failure may pass."""
     start = time.monotonic()
     for failures in range(TRIES - 1):
         try:
             return _unmasked(function)
         except Exception as error:
-            if not may_pass(error) or (failures and time.monotonic() - start > LONGEST):
+            if not is_transient(error) or (failures and time.monotonic() - start > LONGEST):
                 raise
-        time.sleep(FIRST_PAUSE * 2**failures * random.SystemRandom().uniform(1, 1.25))
+        time.sleep(FIRST_RETRY_DELAY_S * 2**failures * random.SystemRandom().uniform(1, 1.25))
     return _unmasked(function)
 
 
@@ -289,13 +289,13 @@ def _diagnose_system_error(error: BaseException) -> Diagnosis | None:
         return _BY_WINERROR[windows_code]
     if isinstance(error, OSError) and error.errno in _BY_ERRNO:
         return _BY_ERRNO[error.errno]
-    if may_pass(error):
+    if is_transient(error):
         return _NO_CONNECTION
     return _BY_EXACT_TYPE.get(type(error))
 
 
 @contextmanager
-def explained(failure: str, cure: str, unfit: str = "") -> Iterator[None]:
+def wrap_errors(failure: str, cure: str, unfit: str = "") -> Iterator[None]:
     """Turn a failure of a file or of storage into a MuellerError. Programming errors pass unchanged.
 
     `cure` is the remedy for a cause that `diagnose_failure` does not know. `unfit` is the remedy where it is
@@ -317,8 +317,8 @@ def explained(failure: str, cure: str, unfit: str = "") -> Iterator[None]:
         ):
             cause, cure = " ".join([cause, *getattr(first, "__notes__", ())[:1]])[:600], unfit
         remedy, error_type = diagnose_failure(first, cure)
-        secret = STARS in failure
-        told = error_type(f"{failure}: {hidden(cause, bare=secret).rstrip('.')}. {remedy}")
+        secret = REDACTED in failure
+        told = error_type(f"{failure}: {redact(cause, bare=secret).rstrip('.')}. {remedy}")
         try:
             raise told from error
         finally:
@@ -333,4 +333,4 @@ def _may_travel(error: BaseException) -> bool:
     except Exception:
         return False
     text = "".join(traceback.format_exception(error, limit=0))
-    return hidden(text) == text
+    return redact(text) == text

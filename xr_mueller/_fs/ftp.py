@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import fsspec
 from fsspec.implementations.ftp import FTPFileSystem
 
-from xr_mueller._fs.errors import ABSENT
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 from xr_mueller._fs.sessions import Info, SessionFileSystem
 
 _BLOCK_BYTES = 2**18
@@ -70,7 +70,7 @@ class FtpFileSystem(SessionFileSystem[ftplib.FTP]):
         parent, name = posixpath.split(path)
         try:
             return bool(name) and name not in self._list_names(parent)
-        except ABSENT:
+        except NOT_FOUND_ERRORS:
             return True
 
     def connect(self) -> None:
@@ -141,7 +141,7 @@ class FtpFileSystem(SessionFileSystem[ftplib.FTP]):
         listed = self._list_facts(path) if self._has_facts else {name: {} for name in self._list_names(path)}
         infos = []
         for name, facts in listed.items():
-            with suppress(*ABSENT):  # it was removed a moment ago
+            with suppress(*NOT_FOUND_ERRORS):  # it was removed a moment ago
                 infos.append(self._describe(posixpath.join(path, name), facts))
         return infos
 

@@ -10,22 +10,22 @@ from typing import Any, TypeAlias
 from urllib.parse import quote
 
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError
-from xr_mueller._fs.errors import explained
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.path import FsPath
 
 _MAGIC = re.compile(r"[*?[]")
 _SUFFIX = re.compile(r"(?<=\.)[A-Za-z0-9]+\Z")
 
-Source: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+PathSource: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
-def source_paths(path: Source, storage_options: Mapping[str, Any] | None = None) -> list[str]:
+def expand_paths(path: PathSource, storage_options: Mapping[str, Any] | None = None) -> list[str]:
     """The paths that a source stands for: a list in its own order, the matches of a glob in natural order."""
     return [match for entry in _entries(path) for match in _expand(entry, storage_options)]
 
 
-def each_path(path: Source, storage_options: Mapping[str, Any] | None) -> list[str]:
-    """`source_paths`, but a glob that fails stays as it is, to fail again in its turn."""
+def expand_paths_keeping_failures(path: PathSource, storage_options: Mapping[str, Any] | None) -> list[str]:
+    """`expand_paths`, but a glob that fails stays as it is, to fail again in its turn."""
     paths = []
     for entry in _entries(path):
         try:
@@ -35,11 +35,11 @@ def each_path(path: Source, storage_options: Mapping[str, Any] | None) -> list[s
     return paths
 
 
-def _entries(path: Source) -> list[str]:
+def _entries(path: PathSource) -> list[str]:
     entries = list(path) if _may_list_paths(path) else [path]  # type: ignore[arg-type]
     if not entries:
         raise MuellerError("The list of sources is empty. Name at least one file or folder.")
-    return [as_path(entry, "Give a path, a URL, a glob, or a list of them.") for entry in entries]
+    return [check_path(entry, "Give a path, a URL, a glob, or a list of them.") for entry in entries]
 
 
 def _may_list_paths(source: object) -> bool:
@@ -58,7 +58,7 @@ def _is_xarray_object(source: object) -> bool:
     return type(source).__module__.startswith("xarray.")
 
 
-def as_path(source: object, remedy: str) -> str:
+def check_path(source: object, remedy: str) -> str:
     """Return one path or URL as text. Refuse anything else, and say what it is."""
     if isinstance(source, str | os.PathLike):
         if not os.fspath(source):
@@ -86,12 +86,12 @@ def _expand(name: str, storage_options: Mapping[str, Any] | None) -> list[str]:
     web = re.search("https?://[^?]*", name)
     if not _MAGIC.search(name) or (web and "*" not in web[0] and not _MAGIC.search(name[: web.start()])):
         return [name]
-    place = Place.of(name, storage_options)
+    place = FsPath.of(name, storage_options)
     if place.local:
         spelled = path = os.path.expanduser(name.removeprefix("file://")).replace(os.sep, "/")
     else:
         spelled, path = name, place.path
-    with explained(f"Cannot list {place.name!r}", "Check the path."):
+    with wrap_errors(f"Cannot list {place.name!r}", "Check the path."):
         path, mark, query = path.partition("?") if place.on_web else (path, "", "")
         magic = re.search(r"\*", path) if place.on_web else _MAGIC.search(path)
         if not magic or _is_real_name(place):
@@ -99,7 +99,9 @@ def _expand(name: str, storage_options: Mapping[str, Any] | None) -> list[str]:
         start = path.rfind("/", 0, magic.start()) + 1
         folder, pattern = path[:start], path[start:]
         root = (
-            Place.of(folder or ".") if place.local else replace(place, path=folder.rstrip("/") + mark + query)
+            FsPath.of(folder or ".")
+            if place.local
+            else replace(place, path=folder.rstrip("/") + mark + query)
         )
         before, _, after = spelled.rpartition(pattern)
         matches = {
@@ -110,14 +112,14 @@ def _expand(name: str, storage_options: Mapping[str, Any] | None) -> list[str]:
     return sorted(matches, key=lambda match: (natural(match), match))
 
 
-def _is_real_name(place: Place) -> bool:
+def _is_real_name(place: FsPath) -> bool:
     """Return True if what looks like a glob is the name of a file or folder. Brackets are common in those."""
     if place.local:
         return os.path.lexists(place.path)  # unlike `stat`, this does not fail for a "*" on Windows
     return not place.on_web and place.exists()
 
 
-def _matches(root: Place, pattern: str) -> list[str]:
+def _matches(root: FsPath, pattern: str) -> list[str]:
     """The paths below `root` that match, as `glob` finds them, with three differences.
 
     A folder that cannot be listed is an error. A step of the pattern that is the name of a file or folder stands
@@ -138,7 +140,7 @@ def _matches(root: Place, pattern: str) -> list[str]:
     return [f"{path}/" for path in paths] if only_folders else paths
 
 
-def _match_step(root: Place, folders: list[str], step: str, is_last: bool) -> list[str]:
+def _match_step(root: FsPath, folders: list[str], step: str, is_last: bool) -> list[str]:
     """The paths in these folders whose last name matches one step of a pattern."""
     listings = {folder: _candidates(root / folder, step, is_last) for folder in folders}
     step = _escape_if_real(step, (name for names in listings.values() for name in names))
@@ -152,7 +154,7 @@ def _match_step(root: Place, folders: list[str], step: str, is_last: bool) -> li
     ]
 
 
-def _candidates(folder: Place, step: str, is_last: bool) -> list[str]:
+def _candidates(folder: FsPath, step: str, is_last: bool) -> list[str]:
     """The names in a folder that a step could match. The folder is listed only if that is needed."""
     if _MAGIC.search(step):
         return folder.children()
@@ -194,7 +196,7 @@ def _prefer_exact_suffix(paths: list[str], last_step: str) -> list[str]:
     return [path for path in paths if exact[path] == path or exact[path] not in found]
 
 
-def _deep_matches(root: Place, folders: list[str], steps: list[str], only_folders: bool) -> list[str]:
+def _deep_matches(root: FsPath, folders: list[str], steps: list[str], only_folders: bool) -> list[str]:
     """Match steps that start with "**". Each folder is listed at once, since an object store is slow to walk."""
     from fsspec.utils import glob_translate
 

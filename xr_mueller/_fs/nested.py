@@ -9,24 +9,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from xr_mueller._errors import MuellerError, hidden
-from xr_mueller._fs.errors import explained, patiently
-from xr_mueller._fs.path import WRAPPERS, Place
+from xr_mueller._errors import MuellerError, redact
+from xr_mueller._fs.errors import with_retries, wrap_errors
+from xr_mueller._fs.path import WRAPPERS, FsPath
 from xr_mueller._fs.remote import SESSION_PROTOCOLS, as_session
-from xr_mueller._fs.retry import PatientFile
+from xr_mueller._fs.retry import RetryingFile
 
 # ---
 # The places that a single file holds or describes.
 
 
-def unzipped(archive: Place) -> Place:
+def open_zip_root(archive: FsPath) -> FsPath:
     """The root of a zip archive."""
     import fsspec
 
-    return Place(fsspec.filesystem("zip", fo=_Archive(archive)), "", archive.name)
+    return FsPath(fsspec.filesystem("zip", fo=_Archive(archive)), "", archive.name)
 
 
-def referenced(file: Place) -> Place:
+def open_reference_root(file: FsPath) -> FsPath:
     """The root of what a file of references describes."""
     import fsspec
 
@@ -36,13 +36,13 @@ def referenced(file: Place) -> Place:
             f"{file.name!r} generates its references from templates, which could run any code. If you trust it, "
             f"open 'reference://' with storage_options={{'fo': {file.name!r}}}."
         )
-    return Place(fsspec.filesystem("reference", fo=references, skip_instance_cache=True), "", file.name)
+    return FsPath(fsspec.filesystem("reference", fo=references, skip_instance_cache=True), "", file.name)
 
 
 class _Archive:
     """A file as fsspec's archives want it: it opens when it is entered, and travels to any worker."""
 
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: FsPath) -> None:
         self.place, self.files = place, ExitStack()
 
     def __reduce__(self) -> Any:
@@ -53,7 +53,7 @@ class _Archive:
         if place.local or not place.by_parts():
             return self.files.enter_context(place.open())
         # Not by `Place.open`, which would keep its turn at the file system for good.
-        return PatientFile(self.files.enter_context(patiently(lambda: place.fs.open(place.path, "rb"))))
+        return RetryingFile(self.files.enter_context(with_retries(lambda: place.fs.open(place.path, "rb"))))
 
     def __exit__(self, *_: object) -> None:
         self.files.close()
@@ -66,13 +66,13 @@ class _Archive:
 _CACHES = {"simplecache", "filecache", "blockcache", "cached"}
 
 
-def within(inner: Place, outer: Place) -> bool:
+def is_within(inner: FsPath, outer: FsPath) -> bool:
     """Whether `inner` is `outer` or lies in it: through links, caches and archives."""
-    outer = unwrapped(outer)
+    outer = unwrap_path(outer)
     return any(_lies_in(holder, outer) for holder in _holders(inner))
 
 
-def unwrapped(place: Place) -> Place:
+def unwrap_path(place: FsPath) -> FsPath:
     """The same place, without the caches and views that its URL puts in front of it."""
     fs, path = place.fs, place.path
     if place.protocols & _CACHES:
@@ -82,29 +82,29 @@ def unwrapped(place: Place) -> Place:
     elif place.protocols & WRAPPERS:
         fs = fs.sync_fs
     elif place.protocols & SESSION_PROTOCOLS:
-        with explained(f"Cannot use {place.name!r}", "Check the path."):
+        with wrap_errors(f"Cannot use {place.name!r}", "Check the path."):
             return replace(place, fs=as_session(fs)).resolve_links()
     else:
-        return replace(Place.of(path), name=place.name) if place.local else place
-    return unwrapped(Place(fs, fs._strip_protocol(path).rstrip("/"), place.name))
+        return replace(FsPath.of(path), name=place.name) if place.local else place
+    return unwrap_path(FsPath(fs, fs._strip_protocol(path).rstrip("/"), place.name))
 
 
-def _holders(place: Place) -> Iterator[Place]:
+def _holders(place: FsPath) -> Iterator[FsPath]:
     """The place, and the files that hold its bytes: an archive, or those that references point into."""
     import fsspec
 
-    yield (place := unwrapped(place))
+    yield (place := unwrap_path(place))
     options = place.fs.storage_options
     if isinstance(file := options.get("fo"), str | os.PathLike):
         more = {"protocol": options["target_protocol"]} if options.get("target_protocol") else {}
         fs, path = fsspec.url_to_fs(os.fspath(file), **more, **(options.get("target_options") or {}))
-        yield from _holders(Place(fs, path, hidden(os.fspath(file))))
+        yield from _holders(FsPath(fs, path, redact(os.fspath(file))))
     if "reference" in place.protocols:
         urls = {target[0] for target in place.fs.references.values() if isinstance(target, list | tuple)}
-        yield from (Place.of(url) for url in urls if url and ("://" not in url or url.startswith("file://")))
+        yield from (FsPath.of(url) for url in urls if url and ("://" not in url or url.startswith("file://")))
 
 
-def _lies_in(inner: Place, outer: Place) -> bool:
+def _lies_in(inner: FsPath, outer: FsPath) -> bool:
     if not (inner.local and outer.local):
         paths = [
             posixpath.normpath(f"/{place.path.lstrip('/')}").rstrip("/") + "/" for place in (inner, outer)

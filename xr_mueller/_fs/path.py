@@ -1,6 +1,6 @@
 """A local path or a URL, and what is stored there.
 
-All access to storage goes through `Place`. fsspec's own `exists`, `isfile`, `find` and `glob` take any
+All access to storage goes through `FsPath`. fsspec's own `exists`, `isfile`, `find` and `glob` take any
 failure for an absence, and some of its file systems share one file position among all threads.
 """
 
@@ -21,24 +21,24 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from xr_mueller._errors import MuellerError, MuellerImportError, hidden
+from xr_mueller._errors import MuellerError, MuellerImportError, redact
 from xr_mueller._fs import atomic
 from xr_mueller._fs import remote as azure
 from xr_mueller._fs import remote as web
-from xr_mueller._fs.errors import ABSENT, explained, may_pass, patiently
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS, is_transient, with_retries, wrap_errors
 from xr_mueller._fs.remote import SESSION_PROTOCOLS, Downloads, open_url
-from xr_mueller._fs.retry import PatientFile
+from xr_mueller._fs.retry import RetryingFile
 
-UNFINISHED = ".unfinished"  # appended to a target's name, for the folder in which it is built
+STAGING_SUFFIX = ".unfinished"  # appended to a target's name, for the folder in which it is built
 ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
 ZARR_METADATA = (".zmetadata", *ZARR_ROOTS, ".zattrs")
 CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-REQUESTS = 32  # how many go to a remote service at a time
+MAX_CONCURRENT_REQUESTS = 32  # how many go to a remote service at a time
 
-CHECK_URL = "Check the URL and storage_options=, or --storage-options."
+CHECK_URL_HINT = "Check the URL and storage_options=, or --storage-options."
 
-URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
+URL_PATTERN = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 _PACKAGES = {
     "s3://": "s3fs",
     "s3a://": "s3fs",
@@ -56,12 +56,12 @@ _VIEWS = {"dir", *WRAPPERS}  # asynchronous, whatever they show
 _TURN = threading.RLock()
 
 
-def is_local(name: str) -> bool:
-    return name.startswith(("file://", "local://")) or not URL.match(name)
+def is_local_path(name: str) -> bool:
+    return name.startswith(("file://", "local://")) or not URL_PATTERN.match(name)
 
 
 @dataclass(frozen=True)
-class Place:
+class FsPath:
     """A path on an fsspec file system. `name` is how messages spell it: as given, without secrets."""
 
     fs: Any = field(repr=False)
@@ -71,27 +71,27 @@ class Place:
 
     @classmethod
     def of(
-        cls, path: str | os.PathLike[str] | Place, storage_options: Mapping[str, Any] | None = None
-    ) -> Place:
+        cls, path: str | os.PathLike[str] | FsPath, storage_options: Mapping[str, Any] | None = None
+    ) -> FsPath:
         """A local path becomes absolute and loses its links, so that it means the same to every worker."""
         import fsspec
 
-        if isinstance(path, Place):
+        if isinstance(path, FsPath):
             return path
         name = os.fspath(path)
-        if is_local(name):
+        if is_local_path(name):
             fs = fsspec.filesystem("file")
             return cls(fs, fs._strip_protocol(os.path.realpath(fs._strip_protocol(name))), name)
-        with explained(f"Cannot use {hidden(name)!r}", CHECK_URL):
+        with wrap_errors(f"Cannot use {redact(name)!r}", CHECK_URL_HINT):
             try:
-                fs, inner = patiently(partial(open_url, name, storage_options or {}))
+                fs, inner = with_retries(partial(open_url, name, storage_options or {}))
             except ImportError as error:
                 known = (package for start, package in _PACKAGES.items() if start in name)
                 package = next(known, "PACKAGE, with the package that it names")
                 raise MuellerImportError(
                     f"Cannot use {name!r}: {error}. Run: pip install {package}"
                 ) from error
-            place = cls(fs, inner.rstrip("/"), hidden(name))
+            place = cls(fs, inner.rstrip("/"), redact(name))
             if "tar" in place.protocols:
                 place._check_tar()
             return place
@@ -103,7 +103,7 @@ class Place:
             if self.fs.tar.fileobj.read(512) != bytes(512):
                 raise MuellerError(f"The archive of {self.name!r} is truncated or damaged. Copy it again.")
 
-    def __truediv__(self, child: str) -> Place:
+    def __truediv__(self, child: str) -> FsPath:
         def below(text: str) -> str:
             if self.on_web:
                 return web.extended(text, f"/{quote(child)}")
@@ -112,7 +112,7 @@ class Place:
         return replace(self, path=below(self.path), name=below(self.name)) if child else self
 
     @property
-    def parent(self) -> Place:
+    def parent(self) -> FsPath:
         return replace(self, path=self.path.rpartition("/")[0] or "/", name=f"the folder of {self.name}")
 
     @property
@@ -124,7 +124,7 @@ class Place:
     def basename(self) -> str:
         """The last part of the path, without the query of a web address. That of a link is its own."""
         if self.on_web:
-            return web.basename(self.path)
+            return web.url_basename(self.path)
         return (self.name.replace("\\", "/") if self.local else self.path).rstrip("/").rpartition("/")[2]
 
     @property
@@ -155,7 +155,7 @@ class Place:
         return self.has_folders or (can_copy and not self.on_web)
 
     @contextmanager
-    def with_own_connection(self) -> Iterator[Place]:
+    def with_own_connection(self) -> Iterator[FsPath]:
         """The same place, for requests that must not wait behind long transfers."""
         if not self.in_session:
             yield self
@@ -167,9 +167,9 @@ class Place:
             fs.disconnect()
 
     @property
-    def unfinished(self) -> Place:
-        path = web.extended(self.path, UNFINISHED) if self.on_web else self.path + UNFINISHED
-        return replace(self, path=path, name=self.name.rstrip("/\\") + UNFINISHED)
+    def unfinished(self) -> FsPath:
+        path = web.extended(self.path, STAGING_SUFFIX) if self.on_web else self.path + STAGING_SUFFIX
+        return replace(self, path=path, name=self.name.rstrip("/\\") + STAGING_SUFFIX)
 
     def _turn(self) -> AbstractContextManager[Any]:
         """Threads take turns at archives, caches, and all else that is not known to keep them apart."""
@@ -181,7 +181,7 @@ class Place:
             return function(*args, **options)
         try:
             with self._turn():
-                return patiently(partial(function, *args, **options))
+                return with_retries(partial(function, *args, **options))
         except KeyError as error:
             if self.protocols & {"zip", "tar"}:  # how older fsspec says that an archive has no such member
                 raise FileNotFoundError(self.name) from error
@@ -192,7 +192,7 @@ class Place:
         try:
             info = dict(self._ask(self.fs.info, self.path))
             return self._of_page(info) if info.get("mimetype") == "text/html" else info
-        except ABSENT:
+        except NOT_FOUND_ERRORS:
             for path in (Path(self.path), *Path(self.path).parents) if self.local else ():
                 if path.is_symlink() and not path.exists():
                     raise OSError(f"the link {str(path)!r} leads to nothing") from None
@@ -200,7 +200,7 @@ class Place:
 
     def _of_page(self, info: dict[str, Any]) -> dict[str, Any]:
         """To fsspec, a web server has only files. A folder there is a page with links to what lies in it."""
-        reached = web.basename(info.get("url", self.path))
+        reached = web.url_basename(info.get("url", self.path))
         if reached != self.basename and not reached.startswith("index."):
             raise OSError("it leads to another web page, as it does where a login is wanted")
         return info | {"type": "directory"} if self._entries() else info
@@ -218,14 +218,14 @@ class Place:
         size = self._ask(self.fs.size, self.path)
         return self.on_disk().size() if size is None else size
 
-    def on_disk(self) -> Place:
+    def on_disk(self) -> FsPath:
         """The file on a local disk: itself, or a copy that this process fetches once."""
         if self.local:
             return self
         path = self.downloads.copy_of(
             self.path, partial(self._ask, self.fs.get_file, self.path), self._turn()
         )
-        return replace(Place.of(path), name=self.name)
+        return replace(FsPath.of(path), name=self.name)
 
     def by_parts(self) -> bool:
         """Whether a part of the file can be had without all of it. Many web servers send only whole files."""
@@ -258,7 +258,7 @@ class Place:
         return data[start:end] if len(data) > end - start else data  # some web servers send it all
 
     def read_if_there(self) -> bytes | None:
-        with suppress(*ABSENT):
+        with suppress(*NOT_FOUND_ERRORS):
             return self.read()
         return None
 
@@ -280,12 +280,12 @@ class Place:
     def _remote(self, **options: Any) -> Iterator[Any]:
         options = {} if "blockcache" in self.protocols else options  # it makes those choices itself
         with self._turn(), self._ask(self.fs.open, self.path, "rb", **options) as file:
-            yield PatientFile(file)
+            yield RetryingFile(file)
 
     def _entries(self) -> dict[str, dict[str, Any]]:
         try:
             found = self._ask(self.fs.ls, self.path, detail=True)
-        except ABSENT:
+        except NOT_FOUND_ERRORS:
             return {}
         if self.on_web:
             return web.entries(self.path, found)
@@ -297,7 +297,7 @@ class Place:
         if self.local:
             return sorted(os.listdir(self.path)) if self.is_folder() else []
         if self.in_session:  # the details can cost a request for each name
-            with suppress(*ABSENT):
+            with suppress(*NOT_FOUND_ERRORS):
                 return sorted(
                     path.rpartition("/")[2] for path in self._ask(self.fs.ls, self.path, detail=False)
                 )
@@ -309,7 +309,7 @@ class Place:
         if not self.local:
             return list(self.files())
         start = len(self.path.rstrip("/")) + 1
-        return [path[start:] for path, is_folder in atomic.below(self.path) if not is_folder]
+        return [path[start:] for path, is_folder in atomic.walk(self.path) if not is_folder]
 
     def files(self) -> dict[str, dict[str, Any]]:
         """What the file system tells of every file below, by relative path."""
@@ -323,7 +323,7 @@ class Place:
                 else:
                     found[name] = info
             return found
-        with suppress(*ABSENT):
+        with suppress(*NOT_FOUND_ERRORS):
             found = self._ask(self.fs.find, self.path, detail=True)
         if isinstance(found, list):  # adlfs answers for a file with its name alone
             return {}
@@ -343,23 +343,23 @@ class Place:
         elif self.in_session:
             self._ask(self.fs.rmdir, self.path)
 
-    def rename(self, other: Place) -> None:
+    def rename(self, other: FsPath) -> None:
         """Move it in one step, where the file system `has_folders`. A file replaces a file."""
         if self.local:
             os.replace(self.path, other.path)
         else:
             self._ask(self.fs.mv, self.path, other.path)
 
-    def put(self, name: str, data: Any, then: atomic.Sync | None = None) -> None:
+    def put(self, name: str, data: Any, then: atomic.SyncFunction | None = None) -> None:
         """Write a file below, whole or not at all. A real folder must exist; `then` is that of `disk.write`."""
         if self.local:
-            atomic.write(self.path, name, data, then)
+            atomic.atomic_write(self.path, name, data, then)
         elif self.in_session:
             self._ask(self.fs.write_below, self.path, name, bytes(data))
         else:
             self._ask(self.fs.pipe_file, (self / name).path, bytes(data))
 
-    def copy(self, names: Sequence[str], other: Place) -> None:
+    def copy(self, names: Sequence[str], other: FsPath) -> None:
         """Copy files from below here to below `other`. An object store does that without sending them.
 
         On return, every copy is complete, so the originals may be deleted.
@@ -376,7 +376,7 @@ class Place:
             if on_azure:
                 azure.wait_for_copy(self.fs, copy.path)
 
-        with ThreadPoolExecutor(REQUESTS) as pool:
+        with ThreadPoolExecutor(MAX_CONCURRENT_REQUESTS) as pool:
             list(pool.map(one, names))
 
     def remove(self) -> None:
@@ -389,12 +389,12 @@ class Place:
         elif os.path.isdir(self.path):
             shutil.rmtree(self.path)
         else:
-            with suppress(*ABSENT):
+            with suppress(*NOT_FOUND_ERRORS):
                 os.remove(self.path)
 
     def _remove_remote(self) -> None:
         """S3 answers a request to delete many keys with success, and a list of those that it has kept."""
-        with suppress(*ABSENT):
+        with suppress(*NOT_FOUND_ERRORS):
             if self.fs.info(self.path)["type"] == "file":
                 self.fs.rm_file(self.path)
             elif glob.has_magic(self.path):  # `rm` would remove all that matches, as "TK" does for "T[K]"
@@ -405,7 +405,7 @@ class Place:
         if kept := self.paths() or [""] * self.is_file():
             raise OSError(errno.EBUSY, f"{(self / kept[0]).name!r} could not be deleted")
 
-    def resolve_links(self) -> Place:
+    def resolve_links(self) -> FsPath:
         """The same place by its real path on an SFTP server. `Place.of` has resolved a local path already."""
         if not self.in_session:
             return self
@@ -418,7 +418,7 @@ class Place:
                     return True
             except Exception as error:
                 # To those who may not list, many services say "forbidden" of whatever is not there.
-                if self.local or may_pass(error):
+                if self.local or is_transient(error):
                     raise
         return False
 
@@ -426,9 +426,9 @@ class Place:
         return self.is_file() and self.head(8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
 
 
-def at_each(function: Callable[[Place], Any], places: Sequence[Place]) -> list[Any]:
+def map_paths(function: Callable[[FsPath], Any], places: Sequence[FsPath]) -> list[Any]:
     """Its result for each. A remote service is asked about several at a time."""
     if len(places) < 2 or all(place.local for place in places):
         return list(map(function, places))
-    with ThreadPoolExecutor(REQUESTS) as pool:
+    with ThreadPoolExecutor(MAX_CONCURRENT_REQUESTS) as pool:
         return list(pool.map(function, places))

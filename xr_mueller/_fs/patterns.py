@@ -11,12 +11,12 @@ from string import Formatter
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, listing
-from xr_mueller._fs.errors import explained
-from xr_mueller._fs.glob import Source, natural, source_paths
-from xr_mueller._fs.path import URL, Place
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.glob import PathSource, expand_paths, natural
+from xr_mueller._fs.path import URL_PATTERN, FsPath
 
-FIELD = re.compile(r"\{[^\W\d]\w*(:[^{}]*)?\}")
+PLACEHOLDER = re.compile(r"\{[^\W\d]\w*(:[^{}]*)?\}")
 _STEP_WITH_BRACES = re.compile(r"[{}](?:(?!::)[^/])*")  # from the first brace to the end of a name
 _MOST_FIELDS = 8
 _WHOLE = r"[-+]?[0-9]{1,18}"
@@ -26,11 +26,11 @@ _SPEC = re.compile(r"(?:0?([1-9][0-9]?))?(?:\.[0-9]+)?([dfs]?)")
 Label = int | float | str
 
 
-class Grid(NamedTuple):
+class FileGrid(NamedTuple):
     """`files` has one for each combination of the `labels`, the last name changing fastest."""
 
     labels: dict[str, list[Label]]
-    files: list[Place]
+    files: list[FsPath]
 
 
 class _Part(NamedTuple):
@@ -44,22 +44,24 @@ class _Part(NamedTuple):
 def is_pattern(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
     """Whether a source is one path with a `{name}` in it, and those braces are no part of a real name."""
     paths = list(source) if isinstance(source, list | tuple) else [source]
-    if not any(isinstance(path, str | os.PathLike) and FIELD.search(os.fspath(path)) for path in paths):
+    if not any(isinstance(path, str | os.PathLike) and PLACEHOLDER.search(os.fspath(path)) for path in paths):
         return False
     if _all_exist(paths, storage_options):
         return False
     if len(paths) > 1:
         raise MuellerError(
-            f"Several sources, {listing(paths, most=3)}, and a pattern stands alone. "
+            f"Several sources, {format_names(paths, most=3)}, and a pattern stands alone. "
             "Put a further {name} where they differ."
         )
     return True
 
 
-def _all_exist(source: Source, storage_options: Mapping[str, Any] | None) -> bool:
+def _all_exist(source: PathSource, storage_options: Mapping[str, Any] | None) -> bool:
     """Return True if these paths or globs lead to something, with their braces taken literally."""
-    with suppress(MuellerError), explained("Cannot look for it", ""):  # whoever opens it will say why
-        return all(Place.of(name, storage_options).exists() for name in source_paths(source, storage_options))
+    with suppress(MuellerError), wrap_errors("Cannot look for it", ""):  # whoever opens it will say why
+        return all(
+            FsPath.of(name, storage_options).exists() for name in expand_paths(source, storage_options)
+        )
     return False
 
 
@@ -68,15 +70,15 @@ def _double_real_braces(pattern: str, storage_options: Mapping[str, Any] | None)
     end = 0
     for step in _STEP_WITH_BRACES.finditer(pattern):
         # What follows the path in a URL: the archive that holds it, or the query of a web address.
-        tail = re.search(r"::.*|\?[\w.%-]+=.*", pattern[step.end() :]) if URL.match(pattern) else None
+        tail = re.search(r"::.*|\?[\w.%-]+=.*", pattern[step.end() :]) if URL_PATTERN.match(pattern) else None
         if not _all_exist(pattern[: step.end()] + (tail[0] if tail else ""), storage_options):
             break
         end = step.end()
     return pattern[:end].replace("{", "{{").replace("}", "}}") + pattern[end:]
 
 
-def grid_of(pattern: str, storage_options: Mapping[str, Any] | None) -> Grid:
-    with_slashes = pattern if URL.match(pattern) else pattern.replace(os.sep, "/")
+def match_pattern(pattern: str, storage_options: Mapping[str, Any] | None) -> FileGrid:
+    with_slashes = pattern if URL_PATTERN.match(pattern) else pattern.replace(os.sep, "/")
     parts = _parsed(_double_real_braces(with_slashes, storage_options))
     names = list(dict.fromkeys(part.name for part in parts if part.name))
     found = _matches(pattern, parts, storage_options)
@@ -86,7 +88,7 @@ def grid_of(pattern: str, storage_options: Mapping[str, Any] | None) -> Grid:
                 f"{pattern!r} matches {len(found)} files, and does not say how they differ. Put a name in braces "
                 "for each part that changes, as in 'scan/{frame}.png'."
             )
-        return Grid({}, [Place.of(next(iter(found)), storage_options)])
+        return FileGrid({}, [FsPath.of(next(iter(found)), storage_options)])
     columns = [_labels(name, {file: texts[name] for file, texts in found.items()}) for name in names]
     files: dict[tuple[Label, ...], str] = {}
     for file in found:
@@ -100,7 +102,7 @@ def grid_of(pattern: str, storage_options: Mapping[str, Any] | None) -> Grid:
     }
     if len(files) < (count := prod(map(len, labels.values()))):
         raise _missing(parts, names, labels, files, found, count)
-    return Grid(labels, [Place.of(files[key], storage_options) for key in product(*labels.values())])
+    return FileGrid(labels, [FsPath.of(files[key], storage_options) for key in product(*labels.values())])
 
 
 def _parsed(pattern: str) -> list[_Part]:
@@ -131,11 +133,11 @@ def _matches(pattern: str, parts: list[_Part], storage_options: Any) -> dict[str
     texts = [text if on_web else text.replace("[", "[[]") for text, _, _ in parts]
     glob = "".join(text + "\0" * bool(part.name) for text, part in zip(texts, parts, strict=True))
     if "\0" not in glob:
-        return {name: {} for name in source_paths("".join(part.text for part in parts), storage_options)}
+        return {name: {} for name in expand_paths("".join(part.text for part in parts), storage_options)}
     # A plain star would be taken literally beside a stray file "*.png". In a URL, "?" may start the query.
-    any_text = "*" if URL.match(pattern) else "?*"
+    any_text = "*" if URL_PATTERN.match(pattern) else "?*"
     try:
-        names = source_paths(re.sub(r"\*?\0[\0*]*", any_text, glob), storage_options)
+        names = expand_paths(re.sub(r"\*?\0[\0*]*", any_text, glob), storage_options)
     except MuellerFileNotFoundError as error:
         if not str(error).startswith("Nothing matches"):
             raise
@@ -244,5 +246,5 @@ def _missing(
     shown = ", ".join(f"{path_of(key)!r} ({_told(names, key)})" for key in absent)
     return MuellerFileNotFoundError(
         f"{'A frame is' if count - len(files) == 1 else 'Frames are'} missing: {shown}{more}. "
-        f"Each combination of {listing(names)} needs its file.{stray}"
+        f"Each combination of {format_names(names)} needs its file.{stray}"
     )

@@ -15,7 +15,7 @@ from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from xr_mueller._fs.errors import patiently
+from xr_mueller._fs.errors import with_retries
 
 # ---
 # From a URL to its fsspec file system.
@@ -87,7 +87,7 @@ def extended(url: str, more: str) -> str:
     return path.rstrip("/") + more + mark + query
 
 
-def basename(url: str) -> str:
+def url_basename(url: str) -> str:
     return unquote(url.partition("?")[0].rstrip("/").rpartition("/")[2])
 
 
@@ -121,7 +121,7 @@ def wait_for_copy(fs: "AzureBlobFileSystem", path: str) -> None:
 
     progress, deadline = None, time.monotonic() + STALL_S
     while True:
-        copy = patiently(partial(sync, fs.loop, _ask_copy_state, fs, path))
+        copy = with_retries(partial(sync, fs.loop, _ask_copy_state, fs, path))
         if copy.status in ("success", None):  # None: the blob was not written by a copy
             return
         if copy.status != "pending":

@@ -4,10 +4,10 @@ import io
 import os
 from typing import Any
 
-from xr_mueller._fs.errors import patiently
+from xr_mueller._fs.errors import with_retries
 
 
-class PatientFile(io.RawIOBase):
+class RetryingFile(io.RawIOBase):
     """A remote file, whose reads are retried."""
 
     def __init__(self, file: Any) -> None:
@@ -34,7 +34,7 @@ class PatientFile(io.RawIOBase):
                 self.file.seek(start)
             return self.file.read(-1 if size is None else size)
 
-        return patiently(attempt)
+        return with_retries(attempt)
 
     def readinto(self, buffer: Any) -> int:
         room = memoryview(buffer).cast("B")

@@ -17,7 +17,7 @@ from fsspec.utils import infer_storage_options
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.atomic import partial_name
-from xr_mueller._fs.errors import ABSENT
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 
 Client = TypeVar("Client")
 Info: TypeAlias = dict[str, Any]  # what fsspec's `info` returns
@@ -113,7 +113,7 @@ class SessionFileSystem(fsspec.AbstractFileSystem, Generic[Client]):
         """Unlike fsspec's `exists`, this does not take a failure for an absence."""
         try:
             self.info(path)
-        except ABSENT:
+        except NOT_FOUND_ERRORS:
             return False
         return True
 
@@ -149,7 +149,7 @@ class SessionFileSystem(fsspec.AbstractFileSystem, Generic[Client]):
     def _replace_file(self, new: str, path: str) -> None:
         try:
             self.mv(new, path)
-        except (ConnectionError, *ABSENT):
+        except (ConnectionError, *NOT_FOUND_ERRORS):
             raise
         except OSError as error:
             if not self._is_there(path):
@@ -161,7 +161,7 @@ class SessionFileSystem(fsspec.AbstractFileSystem, Generic[Client]):
 
     def remove_tree(self, path: str) -> None:
         """Remove a file, a link, or a folder with its content. Links are not followed."""
-        with suppress(*ABSENT):
+        with suppress(*NOT_FOUND_ERRORS):
             try:
                 self.rm_file(path)  # first, since an FTP listing may show a link as the folder behind it
             except OSError:

@@ -10,7 +10,7 @@ import fsspec
 import paramiko
 from fsspec.implementations.sftp import SFTPFileSystem
 
-from xr_mueller._fs.errors import ABSENT
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 from xr_mueller._fs.sessions import Info, SessionFileSystem
 
 TIMEOUT_S = 30  # for each reply, unless the storage option `timeout` is given
@@ -40,7 +40,7 @@ class SftpFileSystem(SessionFileSystem[paramiko.SFTPClient]):
         """`status` is that of a link itself. The result describes what it leads to."""
         is_link = stat.S_ISLNK(status.st_mode or 0)
         if is_link:
-            with suppress(*ABSENT), self._session() as sftp:
+            with suppress(*NOT_FOUND_ERRORS), self._session() as sftp:
                 status = sftp.stat(path)
         kinds = {stat.S_IFDIR: "directory", stat.S_IFREG: "file", stat.S_IFLNK: "link"}
         kind = kinds.get(stat.S_IFMT(status.st_mode or stat.S_IFREG), "other")

@@ -10,15 +10,15 @@ import xarray as xr
 
 from xr_mueller._core.coding import decode
 from xr_mueller._core.order import Dims
-from xr_mueller._errors import MuellerError, MuellerFileExistsError, MuellerPermissionError, listing
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, MuellerPermissionError, format_names
 from xr_mueller._fs import atomic
-from xr_mueller._fs.errors import explained
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.path import FsPath
 from xr_mueller._instrument.states import AXES, PARAMETERS, SIDES
-from xr_mueller._io.formats import reader
-from xr_mueller._io.options import Options
-from xr_mueller._io.read import opening
-from xr_mueller._io.reader import Probe
+from xr_mueller._io.formats import get_reader
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.read import wrap_open_errors
+from xr_mueller._io.reader import FileSniffer
 from xr_mueller._version import __version__
 
 VERSION_ATTR, VERSION = "xr_mueller_instrument_format_version", 1
@@ -30,12 +30,12 @@ def model_of(ds: xr.Dataset) -> str:
     return "states" if SIDES[0] in ds.data_vars else "rotating_retarders"
 
 
-def _place(path: Any, storage_options: Any) -> Place:
+def _place(path: Any, storage_options: Any) -> FsPath:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise MuellerError(
             f"A calibration file is given by a path or a URL, such as 'cal.nc', not {path!r:.60}."
         )
-    return Place.of(path, storage_options)
+    return FsPath.of(path, storage_options)
 
 
 def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_options: Any) -> None:
@@ -48,7 +48,7 @@ def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_option
     }
     encoding |= {name: {"_FillValue": None} for name in ds.indexes if ds[name].dtype.kind == "f"}  # CF 2.5.1
     cure = "Check that its folder exists, and that you may write there."
-    with explained(f"Cannot write {place.name!r}", cure, "Rename or drop that label."):
+    with wrap_errors(f"Cannot write {place.name!r}", cure, "Rename or drop that label."):
         if place.is_folder():
             raise MuellerError(f"{place.name!r} is a folder. Name a file, such as 'calibration.nc'.")
         if not overwrite and place.exists() and place.size() and not _is_calibration(place):
@@ -60,7 +60,7 @@ def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_option
             place.parent.put(place.path.rpartition("/")[2], file.read_bytes(), atomic.fsync)
 
 
-def _is_calibration(place: Place) -> bool:
+def _is_calibration(place: FsPath) -> bool:
     try:
         with _opened(place):
             return True
@@ -70,11 +70,11 @@ def _is_calibration(place: Place) -> bool:
         return False
 
 
-def _opened(place: Place) -> xr.Dataset:
-    with opening(place):
-        if Probe(place).is_folder or not place.is_netcdf():
+def _opened(place: FsPath) -> xr.Dataset:
+    with wrap_open_errors(place):
+        if FileSniffer(place).is_folder or not place.is_netcdf():
             raise MuellerError(f"{place.name!r} is no NetCDF file, and so no calibration. {_MAKE_ONE}")
-        raw = reader("netcdf").describe(place, Options()).open("")
+        raw = get_reader("netcdf").describe(place, ReadOptions()).open("")
     if VERSION_ATTR not in raw.attrs:
         raw.close()
         raise MuellerError(f"{place.name!r} is no calibration file: it lacks {VERSION_ATTR!r}. {_MAKE_ONE}")
@@ -84,7 +84,7 @@ def _opened(place: Place) -> xr.Dataset:
 def read(path: Any, storage_options: Any) -> tuple[xr.Dataset, Any, str]:
     """Its variables, the dimensions of its states, and its name for messages."""
     place = _place(path, storage_options)
-    with _opened(place) as raw, opening(place):
+    with _opened(place) as raw, wrap_open_errors(place):
         if str(version := raw.attrs[VERSION_ATTR]) != str(VERSION):
             raise MuellerError(
                 f"{place.name!r} has format version {version}, and xr-mueller {__version__} reads version "
@@ -96,6 +96,6 @@ def read(path: Any, storage_options: Any) -> tuple[xr.Dataset, Any, str]:
             raise ValueError("its attribute 'model' or 'state_dims' is missing or wrong")
         needed, dims = _NEEDED[model], json.loads(dims)
     if lacking := [name for name in needed if name not in ds.data_vars]:
-        raise MuellerError(f"The calibration {place.name!r} lacks {listing(lacking)}. {_MAKE_ONE}")
+        raise MuellerError(f"The calibration {place.name!r} lacks {format_names(lacking)}. {_MAKE_ONE}")
     ds.set_close(None)
     return ds.drop_attrs(deep=False), dims, place.name

@@ -9,22 +9,29 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core import chunking
-from xr_mueller._core.align import aligned
+from xr_mueller._core.align import align_input
 from xr_mueller._core.apply import over_pixels
 from xr_mueller._core.cube import Cube, in_order, stacked
-from xr_mueller._core.duck_arrays import as_dask, plain, units_of, unmasked, values_of, with_units
+from xr_mueller._core.duck_arrays import (
+    as_dask,
+    get_pint_units,
+    get_values,
+    masked_to_nan,
+    strip_units,
+    with_units,
+)
 from xr_mueller._core.layout import Layout
-from xr_mueller._core.names import MISSING, NAMES
+from xr_mueller._core.names import MISSING_ELEMENTS_ATTR, NAMES
 from xr_mueller._core.numpy_arrays import as_matrices, checked_out, without_names
 from xr_mueller._core.operation import MUELLER, SIDES, Input, Output
 from xr_mueller._core.order import Dims
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._engine.linear import Program, fit, precision_for
-from xr_mueller._errors import MuellerError, listing, warn
+from xr_mueller._errors import MuellerError, format_names, warn
 from xr_mueller._instrument.inversion import Inversion
 from xr_mueller._instrument.states import ENTRY, IMPLIED, States, is_angle
 from xr_mueller._io.checks import check_dark_depth
-from xr_mueller._io.frames import INTENSITY, variable_of
+from xr_mueller._io.frames import INTENSITY, find_frames_variable
 from xr_mueller._io.lazy import rechunk
 from xr_mueller._ops.noise import NOISE
 
@@ -60,11 +67,11 @@ def bare(frames: Any, shape: tuple[int, ...]) -> np.ndarray:
 def cube_of(frames: xr.DataArray | xr.Dataset, dims: Dims, var: Hashable | None = None) -> Cube:
     """With the states as its core."""
     if isinstance(frames, xr.Dataset):
-        frames = frames[variable_of(frames.data_vars.variables, dims, var, "The Dataset")]
+        frames = frames[find_frames_variable(frames.data_vars.variables, dims, var, "The Dataset")]
     if absent := [dim for dim in dims if dim not in frames.dims]:
         raise MuellerError(
-            f"The frames have the dimensions {listing(frames.dims) or 'none'}, and lack the instrument's "
-            f"{listing(absent)}. Rename them, or the {{names}} in the pattern of the files."
+            f"The frames have the dimensions {format_names(frames.dims) or 'none'}, and lack the instrument's "
+            f"{format_names(absent)}. Rename them, or the {{names}} in the pattern of the files."
         )
     check_numbers(frames.dtype)
     pixels = tuple(dim for dim in frames.dims if dim not in dims)
@@ -78,7 +85,7 @@ def numbered(frames: xr.DataArray, expected: xr.DataArray, whose: str = "the ins
         ours, theirs = expected.coords.variables[name], frames.coords.variables.get(name)
         if theirs is None or name in expected.dims or {*theirs.dims} != {*ours.dims}:
             continue
-        wanted, found = values_of(ours).ravel(), values_of(theirs.transpose(*ours.dims)).ravel()
+        wanted, found = get_values(ours).ravel(), get_values(theirs.transpose(*ours.dims)).ravel()
         numbers = {wanted.dtype.kind, found.dtype.kind} <= {*"iuf"}
         if (differs := ~np.isclose(found, wanted, 0, _ROUNDED) if numbers else found != wanted).any():
             k = differs.argmax()
@@ -92,7 +99,7 @@ def numbered(frames: xr.DataArray, expected: xr.DataArray, whose: str = "the ins
 def _order(frames: xr.DataArray, expected: xr.DataArray, dim: Hashable, whose: str) -> Any:
     if dim not in frames.coords or dim not in expected.coords:
         if frames.sizes[dim] != expected.sizes[dim]:
-            labels = f", labelled {listing(frames[dim].values)}" if dim in frames.coords else ""
+            labels = f", labelled {format_names(frames[dim].values)}" if dim in frames.coords else ""
             raise MuellerError(
                 f"There are {frames.sizes[dim]} frames along {dim!r}{labels}; {whose} has {expected.sizes[dim]} "
                 "states. Give one frame for each."
@@ -103,7 +110,7 @@ def _order(frames: xr.DataArray, expected: xr.DataArray, dim: Hashable, whose: s
                 return places
         if dim in frames.coords and frames[dim].dtype.kind in "OSUT":
             warn(
-                f"The frames along {dim!r} are taken in the order {listing(frames[dim].values)}, since {whose} "
+                f"The frames along {dim!r} are taken in the order {format_names(frames[dim].values)}, since {whose} "
                 "has no labels there. Label its states, and they are matched by name."
             )
         return slice(None)
@@ -113,7 +120,7 @@ def _order(frames: xr.DataArray, expected: xr.DataArray, dim: Hashable, whose: s
     places = _nearest(found, wanted)
     counts = np.bincount(places[places >= 0], minlength=len(wanted))
     faults = {"missing": wanted[counts == 0], "doubled": wanted[counts > 1], "unknown": found[places < 0]}
-    if told := [f"{fault}: {listing(labels)}" for fault, labels in faults.items() if len(labels)]:
+    if told := [f"{fault}: {format_names(labels)}" for fault, labels in faults.items() if len(labels)]:
         raise MuellerError(
             f"The frames along {dim!r} do not match the states of {whose} ({'; '.join(told)}). Give one frame "
             f"for each state. If only their labels differ, set them: frames.assign_coords({dim}=...)."
@@ -140,9 +147,11 @@ def table_for(states: States, cube: Cube, *, may_add_dims: bool = False) -> xr.V
     cure = "Give data with the same size and labels there, or with some of those labels."
     absent = [dim for dim in points.dims if dim not in cube.layout.pixel_dims and cube.label(dim) is None]
     if absent and not may_add_dims:
-        raise MuellerError(f"The instrument varies along {listing(absent)}, and the frames do not. {cure}")
+        raise MuellerError(
+            f"The instrument varies along {format_names(absent)}, and the frames do not. {cure}"
+        )
     try:
-        return aligned(states.table, _TABLE, cube, may_add_dims)
+        return align_input(states.table, _TABLE, cube, may_add_dims)
     except MuellerError as error:  # its cure is one for a DataArray
         raise MuellerError(f"{str(error).partition('. ')[0]}. {cure}") from None
 
@@ -151,7 +160,9 @@ def level(value: Any, name: str, units: Any) -> np.ndarray:
     """The dark signal or the saturation, in the pint `units` of the frames. In an array, NaN stands for no data."""
     if value is None:
         return np.array(_NO_LEVEL[name])
-    values = unmasked(plain(value if units is None or units_of(value) is None else value.to(units)))
+    values = masked_to_nan(
+        strip_units(value if units is None or get_pint_units(value) is None else value.to(units))
+    )
     if values.dtype.kind not in "iuf" or not (
         values.ndim or np.isfinite(values) or values == _NO_LEVEL[name]
     ):
@@ -168,9 +179,9 @@ def levels_for(cube: Cube, dark: Any, saturation: Any) -> list[xr.Variable]:
     everywhere = Cube(cube.obj, layout=cube.layout._replace(pixel_dims=cube.obj.dims))
     found = []
     for name, value, among in (("dark", dark, everywhere), ("saturation", saturation, cube)):
-        if isinstance(value, xr.DataArray) and (units := units_of(value.data)) is not None:
+        if isinstance(value, xr.DataArray) and (units := get_pint_units(value.data)) is not None:
             value = value.copy(data=value.data.m_as(cube.pint_units or units))
-        value = aligned(
+        value = align_input(
             value, Input(name, check=partial(level, name=name, units=cube.pint_units)), among, False
         )
         found.append(value if isinstance(value, xr.Variable) else xr.Variable((), value))
@@ -206,7 +217,7 @@ def intensities(
     """
     if not isinstance(frames, xr.DataArray | xr.Dataset):
         array = bare(frames, states.shape)
-        levels = bare_levels(array, states.ndim, dark, saturation, units_of(frames))
+        levels = bare_levels(array, states.ndim, dark, saturation, get_pint_units(frames))
         values = np.where(array < levels[1], array.astype(float) - levels[0], np.nan)
         pixels = [*(f"dim_{k}" for k in range(array.ndim - states.ndim - len(names))), *names]
         dims = [*states.dims, *pixels[len(pixels) - (array.ndim - states.ndim) :]]
@@ -242,13 +253,13 @@ class Reducer:
         return [MUELLER, NOISE._replace(more={"spare_frames": spare, "allowance": self.inversion.allowance})]
 
     def of_array(self, frames: Any, dark: Any, saturation: Any, out: Any) -> dict[str, np.ndarray]:
-        numbers, units = self.states.frames.values, units_of(frames)
+        numbers, units = self.states.frames.values, get_pint_units(frames)
         array, axes = bare(frames, numbers.shape), numbers.ndim
         pixels, dtype, outputs = array.shape[axes:], precision_for(array.dtype), self._outputs()
         dark, limit = bare_levels(array, axes, dark, saturation, units)
         check_broadcasts("The calibration", self.states.table.shape[:-1], pixels)
         forms = {o.name: ((*pixels, *(axis.size for axis in o.axes)), dtype) for o in outputs}
-        out = {name: plain(each) for name, each in out.items()} if isinstance(out, Mapping) else out
+        out = {name: strip_units(each) for name, each in out.items()} if isinstance(out, Mapping) else out
         given = checked_out(
             forms, {} if out is None else out, lone=len(forms) == 1 and isinstance(out, np.ndarray)
         )
@@ -278,7 +289,7 @@ class Reducer:
         ds = cube.labelled(named, new_dims, dataset=True)
         rows, columns = self.inversion.shape
         missing = [name for k, name in enumerate(NAMES) if k // 4 >= rows or k % 4 >= columns]
-        return ds.assign_attrs({MISSING: " ".join(missing)}) if missing else ds
+        return ds.assign_attrs({MISSING_ELEMENTS_ATTR: " ".join(missing)}) if missing else ds
 
     def _weights_for(self, cube: Cube, frames: xr.Variable, dtype: np.dtype) -> xr.Variable:
         """For lazy frames they are made block by block, since those of each pixel outweigh its frames."""
@@ -305,13 +316,13 @@ class Reducer:
                 ) from None
             frames = record(array, states.table.values)
             first = np.moveaxis(frames, range(-states.frames.ndim, 0), range(states.frames.ndim))
-            return with_units(first, units_of(matrices))
+            return with_units(first, get_pint_units(matrices))
         cube, sides = Cube(matrices, var, dims), ("xr_mueller_row", "xr_mueller_col")
         if taken := [
             dim for dim in states.dims if dim in cube.layout.pixel_dims or cube.label(dim) is not None
         ]:
             raise MuellerError(
-                f"The matrices have {listing(taken)}, along which the states change. Rename it."
+                f"The matrices have {format_names(taken)}, along which the states change. Rename it."
             )
         whole = stacked(in_order(cube), sides)
         operands = [(whole, sides), (table_for(states, cube, may_add_dims=True), (ENTRY,))]
@@ -327,7 +338,7 @@ def _in_blocks(frames: xr.Variable, dims: tuple[Hashable, ...], dtype: np.dtype)
     frames = frames.copy(deep=False, data=as_dask(frames.data))
     pixel = frames.dtype.itemsize * int(np.prod([frames.sizes[dim] for dim in dims])) + 17 * dtype.itemsize
     now = {dim: max(1, *chunks) for dim, chunks in frames.chunksizes.items() if dim not in dims}
-    smaller = {dim: size for dim, size in chunking.cut(now, pixel).items() if size < now[dim]}
+    smaller = {dim: size for dim, size in chunking.split_chunks(now, pixel).items() if size < now[dim]}
     return frames.copy(deep=False, data=rechunk(frames, smaller | dict.fromkeys(dims, -1)))
 
 

@@ -10,9 +10,9 @@ import xarray as xr
 
 from xr_mueller._core import order
 from xr_mueller._core.align import in_degrees, together
-from xr_mueller._core.duck_arrays import unmasked, values_of
+from xr_mueller._core.duck_arrays import get_values, masked_to_nan
 from xr_mueller._core.order import Dims, in_basis_order
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io.frames import FRAME
 from xr_mueller._math.optics import cos_sin, linear_retarder, vector_of
 
@@ -63,7 +63,7 @@ class States:
         sizes = {dim: ds.sizes[dim] for dim in dims}
         if not 0 < (count := int(np.prod(list(sizes.values())))) <= MOST_FRAMES:
             raise MuellerError(
-                f"The instrument has {count:,} states along {listing(dims)}, and takes 1 to {MOST_FRAMES:,}. "
+                f"The instrument has {count:,} states along {format_names(dims)}, and takes 1 to {MOST_FRAMES:,}. "
                 "Name as dims only those along which the states change."
             )
         first, second = (pick.set_dims(sizes).transpose(*dims).values.ravel() for pick in picks)
@@ -119,8 +119,8 @@ def stated(generator: Any, analyzer: Any, dims: Dims) -> xr.Dataset:
     ds = together({name: _vectors(value, name, dims) for name, value in given})
     if absent := [dim for dim in dims if dim not in ds.dims]:
         raise MuellerError(
-            f"Neither the generator nor the analyzer has the dimension {listing(absent)}. Name those along which "
-            f"the states change, among {listing(dim for dim in ds.dims if dim != STOKES) or 'none'}, with dims=."
+            f"Neither the generator nor the analyzer has the dimension {format_names(absent)}. Name those along which "
+            f"the states change, among {format_names(dim for dim in ds.dims if dim != STOKES) or 'none'}, with dims=."
         )
     return lasting(ds, dims)
 
@@ -128,12 +128,12 @@ def stated(generator: Any, analyzer: Any, dims: Dims) -> xr.Dataset:
 def _vectors(value: Any, name: str, dims: Dims) -> xr.DataArray:
     if not isinstance(value, xr.DataArray):
         try:
-            value = unmasked(value)
+            value = masked_to_nan(value)
         except ValueError:
             value = np.empty(0)
         if value.shape[1:] != (4,) or len(dims) > 1:
             raise MuellerError(
-                f"The {name} has shape {value.shape}, for states along {listing(dims)}. Give a DataArray with a "
+                f"The {name} has shape {value.shape}, for states along {format_names(dims)}. Give a DataArray with a "
                 f"dimension {STOKES!r}; or, for one dimension of states, a Stokes vector for each frame: (n, 4)."
             )
         value = xr.DataArray(value, dims=(*dims, STOKES))
@@ -147,7 +147,7 @@ def _vectors(value: Any, name: str, dims: Dims) -> xr.DataArray:
             f"The {name} holds {value.dtype} values. Give Stokes vectors, which are real numbers."
         )
     value = in_basis_order(value, (STOKES,), order.STOKES)
-    vectors = xr.DataArray(values_of(value.variable).astype(float), value.coords, value.dims)
+    vectors = xr.DataArray(get_values(value.variable).astype(float), value.coords, value.dims)
     vectors.attrs = {"long_name": f"Stokes vector of the {name}", "units": "1"}
     return vectors.drop_vars(STOKES, errors="ignore").transpose(..., STOKES)
 
@@ -234,7 +234,7 @@ def described(angles: tuple[Any, Any], parameters: Mapping[str, Any]) -> tuple[x
         arrays[f"the {name}"] = parameter = xr.DataArray(parameter)
         if shared := [dim for dim in parameter.dims if dim in dims]:
             raise MuellerError(
-                f"{name} changes from frame to frame, along {listing(shared)}. Add an offset to the angles "
+                f"{name} changes from frame to frame, along {format_names(shared)}. Add an offset to the angles "
                 "instead, or give the states themselves to Polarimeter."
             )
     names = [*AXES, *PARAMETERS]

@@ -10,22 +10,22 @@ import xarray as xr
 
 from xr_mueller._core.chunking import check_chunks
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.glob import Source, source_paths
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.glob import PathSource, expand_paths
+from xr_mueller._fs.path import FsPath
 from xr_mueller._fs.patterns import is_pattern
 from xr_mueller._io import read as contents
 from xr_mueller._io import stores as kept
 from xr_mueller._io.combine import combine
-from xr_mueller._io.formats import detect, images, polsarpro
-from xr_mueller._io.lazy import chunked, close_all, rechunk, uncut
-from xr_mueller._io.options import Decimal, FormatName, Options
+from xr_mueller._io.formats import detect_reader, images, polsarpro
+from xr_mueller._io.lazy import align_to_stored_chunks, chunk_dataset, close_all, rechunk
+from xr_mueller._io.options import Decimal, FormatName, ReadOptions
 from xr_mueller._io.read import Contents
 
 _HELD = 2**28  # bytes of parsed text images that stay in memory; later folders are parsed again on demand
 
 
 def open_mueller(
-    path: Source,
+    path: PathSource,
     *,
     format: FormatName | None = None,
     var: str | None = None,
@@ -89,28 +89,28 @@ def open_mueller(
     >>> dict(ds.mueller_matrix.sizes)
     {'y': 2, 'x': 3, 'row': 4, 'col': 4}
     """
-    options = Options(format, var, dims, group, concat_dim, encoding, decimal, delimiter)  # type: ignore[arg-type]
+    options = ReadOptions(format, var, dims, group, concat_dim, encoding, decimal, delimiter)  # type: ignore[arg-type]
     return open_places(places_of(path, storage_options), options, chunks)
 
 
-def places_of(path: Source, storage_options: Mapping[str, Any] | None) -> list[Place]:
+def places_of(path: PathSource, storage_options: Mapping[str, Any] | None) -> list[FsPath]:
     return at_paths(listed_paths(path, storage_options), storage_options)
 
 
-def listed_paths(path: Source, storage_options: Mapping[str, Any] | None) -> list[str]:
+def listed_paths(path: PathSource, storage_options: Mapping[str, Any] | None) -> list[str]:
     if is_pattern(path, storage_options):
         raise MuellerError(
             "The source is a pattern of camera frames, and no matrices. Give their calibration with --instrument, "
             "or instrument=; or in Python, Polarimeter.reduce(open_frames(pattern))."
         )
-    return source_paths(path, storage_options)
+    return expand_paths(path, storage_options)
 
 
-def at_paths(names: list[str], storage_options: Mapping[str, Any] | None) -> list[Place]:
-    return [polsarpro.data_folder(Place.of(name, storage_options)) for name in names]
+def at_paths(names: list[str], storage_options: Mapping[str, Any] | None) -> list[FsPath]:
+    return [polsarpro.data_folder(FsPath.of(name, storage_options)) for name in names]
 
 
-def open_places(places: list[Place], options: Options, chunks: Any, *, dask: bool = True) -> xr.Dataset:
+def open_places(places: list[FsPath], options: ReadOptions, chunks: Any, *, dask: bool = True) -> xr.Dataset:
     """Without `dask`, a single source that is no store is left to xarray's lazy indexing."""
     if options.format in (None, "images") and not options.frame_dims and images.are_elements(places):
         folder = os.path.dirname(places[0].name) or "."
@@ -128,10 +128,10 @@ def open_places(places: list[Place], options: Options, chunks: Any, *, dask: boo
     return kept.settled(ds, options, places[0].name) if stores and not read[0].gained else ds
 
 
-def _read_all(places: list[Place], options: Options) -> list[Contents]:
+def _read_all(places: list[FsPath], options: ReadOptions) -> list[Contents]:
     """All must be stores, or none."""
     read, held = list[Contents](), 0
-    for place, format in [(place, detect(place, options)) for place in places]:
+    for place, format in [(place, detect_reader(place, options)) for place in places]:
         read.append(new := contents.read(place, format, replace(options, hold=held < _HELD)))
         held += new.dataset.nbytes
         if new.kept != read[0].kept:
@@ -144,15 +144,17 @@ def _read_all(places: list[Place], options: Options) -> list[Contents]:
     return read
 
 
-def _joined(parts: list[Any], names: list[str], options: Options, chunks: Any, stores: bool) -> xr.Dataset:
+def _joined(
+    parts: list[Any], names: list[str], options: ReadOptions, chunks: Any, stores: bool
+) -> xr.Dataset:
     lazy, dim = [], options.concat_dim
     for part, name in zip(parts, names, strict=True):
         # The dimension along which the parts are joined may not exist yet.
         own = {d: n for d, n in chunks.items() if d in part.dims} if isinstance(chunks, Mapping) else chunks
         asked = check_chunks(own, part.sizes)
-        asked = uncut(part, asked) if options.verbatim else asked
+        asked = align_to_stored_chunks(part, asked) if options.verbatim else asked
         # The coordinates of what is no store have been read.
-        lazy.append(chunked(part, asked, f" of {name!r}", coords=stores, together=options.frame_dims))
+        lazy.append(chunk_dataset(part, asked, f" of {name!r}", coords=stores, together=options.frame_dims))
     ds = (
         combine(lazy, names, dim, options.along)
         if len(lazy) > 1 or (dim and dim not in lazy[0].dims)

@@ -10,12 +10,12 @@ from typing import Any, BinaryIO
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key, Stored, lazily, spans
+from xr_mueller._compat.xarray import Key, LazyReadable, as_lazy_array, spans
 from xr_mueller._core.coding import CALIBRATION, COMPULSORY_FILL
 from xr_mueller._core.matrix_dims import Unnamed
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.errors import explained
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.path import FsPath
 
 # In the encoding of a variable: the shape of the pieces in which it lies on disk, whether its axes are stored
 # in reverse, and for each dimension the paths of the arrays that label it.
@@ -27,7 +27,7 @@ _MOST_COMPRESSION = 100_000  # no codec shrinks a measurement that much
 
 
 def described(
-    array: Stored, dims: Mapping[int, str] = {}, attrs: Mapping[str, Any] | None = None
+    array: LazyReadable, dims: Mapping[int, str] = {}, attrs: Mapping[str, Any] | None = None
 ) -> xr.Variable:
     """An array with what its file says about it. `dims` are the names that it gives to axes."""
     given, axes = list(dims.values()), range(len(array.shape))
@@ -35,7 +35,7 @@ def described(
     if isinstance(array, np.ndarray):
         return xr.Variable(names, array, attrs)
     encoding = {UNIT: _chunks_of(array), REVERSED: isinstance(array, Reversed)}
-    return xr.Variable(names, lazily(array), attrs, encoding)
+    return xr.Variable(names, as_lazy_array(array), attrs, encoding)
 
 
 def with_marks(variable: xr.Variable, no_data: Any, calibration: Any) -> xr.Variable:
@@ -66,9 +66,9 @@ def check_sizes(
 
 
 @contextmanager
-def reading(place: Place) -> Iterator[None]:
+def wrap_read_errors(place: FsPath) -> Iterator[None]:
     """Name the file in whatever a library raises about it."""
-    with explained(f"Cannot read {place.name!r}", "If the file is truncated or damaged, copy it again."):
+    with wrap_errors(f"Cannot read {place.name!r}", "If the file is truncated or damaged, copy it again."):
         yield
 
 
@@ -85,7 +85,7 @@ def check_claim(name: str, claimed: int, held: int, *, compressed: bool = False)
 class Raw:
     """Uncompressed numbers at an offset in a file, the last axis fastest."""
 
-    place: Place
+    place: FsPath
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -94,7 +94,7 @@ class Raw:
         wanted = spans(key, self.shape)
         out = np.empty([len(span) for span in wanted], self.dtype)
         if out.size:
-            with reading(self.place), self.place.open(cache_type="none") as file:
+            with wrap_read_errors(self.place), self.place.open(cache_type="none") as file:
                 self._fill(file, out, wanted)
         return out
 
@@ -123,7 +123,7 @@ class Raw:
 class Reversed:
     """An array that is stored with its axes in reverse, as Fortran and MATLAB do."""
 
-    def __init__(self, stored: Stored) -> None:
+    def __init__(self, stored: LazyReadable) -> None:
         self.stored, self.shape, self.dtype = stored, stored.shape[::-1], stored.dtype
         self.chunks = _chunks_of(stored)[::-1]
 

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key, lazily
+from xr_mueller._compat.xarray import Key, as_lazy_array
 from xr_mueller._core import chunking
 from xr_mueller._core.cube import free_dims, row_by_row
 from xr_mueller._core.layout import Layout
-from xr_mueller._core.names import MISSING, NAMES, is_edge, missing, terms
+from xr_mueller._core.names import MISSING_ELEMENTS_ATTR, NAMES, is_edge, missing, terms
 from xr_mueller._core.operation import MUELLER, SIDES
 from xr_mueller._core.order import Dims, element_labels
 from xr_mueller._engine.kernel import joined
-from xr_mueller._errors import listing, warn
+from xr_mueller._errors import format_names, warn
 from xr_mueller._io.arrays import REVERSED, UNIT, VALID
 from xr_mueller._io.lazy import preferred_chunks
 
@@ -130,13 +130,15 @@ class Matrices:
         coords = {name: c.variable for name, c in ds.coords.items() if {*c.dims} <= {*self.pixel_dims}}
         self.masks = [coords.pop(name) for name in list(coords) if str(name).startswith(VALID)]
         sides = list(free_dims(SIDES, {*self.pixel_dims, *coords}).values())
-        matrix = xr.Variable((*self.pixel_dims, *sides), lazily(self), {"long_name": MUELLER.long_name})
+        matrix = xr.Variable(
+            (*self.pixel_dims, *sides), as_lazy_array(self), {"long_name": MUELLER.long_name}
+        )
         matrix.attrs |= {key: like.attrs[key] for key in ("units", "grid_mapping") if key in like.attrs}
         # Cut across the axis that is stored slowest, so that a chunk is one stretch of the file.
         sizes = {dim: like.sizes[dim] for dim in self.pixel_dims[:: -1 if like.encoding.get(REVERSED) else 1]}
-        weight = max(1, 16 * self.dtype.itemsize * chunking.AIM // CHUNK_BYTES)
+        weight = max(1, 16 * self.dtype.itemsize * chunking.TARGET_CHUNK_BYTES // CHUNK_BYTES)
         unit = preferred_chunks(like) or dict(zip(like.dims, like.encoding.get(UNIT, ()), strict=False))
-        chunks = chunking.join(sizes, unit, weight)
+        chunks = chunking.merge_chunks(sizes, unit, weight)
         matrix.encoding["preferred_chunks"] = chunks | dict.fromkeys(sides, 4)
         return xr.Dataset({MUELLER.name: matrix}, coords | dict.fromkeys(sides, np.arange(4)), ds.attrs)
 
@@ -175,16 +177,18 @@ def in_our_layout(ds: xr.Dataset, layout: Layout, file: str, *, sparse: bool = F
         convert = partial(_completed, convert, completion, dtype)
     if completion.assumes_spheres:
         warn(
-            f"{file!r} has only the elements {listing(filter(None, called))}. They are taken as those of "
+            f"{file!r} has only the elements {format_names(filter(None, called))}. They are taken as those of "
             "spheres, for which S22 = S11 and S44 = S33. If the others were just not measured, name these "
             "M11, M12 and so on."
         )
     matrices = Matrices(variables, sides, dtype, convert)
     result = matrices.in_place_of(ds).assign_attrs(completion.attrs())
     if None in order[1:] and not completion.filled:
-        result.attrs[MISSING] = " ".join("".join(name.split()) for name in missing(called))
+        result.attrs[MISSING_ELEMENTS_ATTR] = " ".join("".join(name.split()) for name in missing(called))
         if not (sparse or is_edge(order)):
-            warn(f"{file!r} lacks the elements {result.attrs[MISSING]}. They are taken as not measured.")
+            warn(
+                f"{file!r} lacks the elements {result.attrs[MISSING_ELEMENTS_ATTR]}. They are taken as not measured."
+            )
     if order[0] is None and 0 not in matrices.shape:
         _warn_unless_normalized(matrices, file)
     return result

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._core.coding import CODING, unpacked_attrs
+from xr_mueller._core.coding import CODING, get_unpacked_attrs
 from xr_mueller._core.matrix_dims import may_be_matrix
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io import raw, schema
-from xr_mueller._io.lazy import loaded
+from xr_mueller._io.lazy import load_variable
 
 # ---
 # The dates of files that are joined, in any calendar.
 
 
-def calendar_of(values: np.ndarray) -> str:
+def get_calendar(values: np.ndarray) -> str:
     """That of dates, which numpy holds if they are in the usual one, and cftime otherwise."""
     if values.dtype.kind == "M":
         return "standard"
@@ -30,14 +30,14 @@ def with_one_calendar(parts: list[xr.Dataset], names: list[str]) -> list[xr.Data
     for key in parts[0].coords:
         variables = [part.variables[key] for part in parts]
         if any(variable.dtype == object and variable.size for variable in variables):
-            firsts = [loaded(variable[(slice(1),) * variable.ndim]).values for variable in variables]
-            calendars = [calendar_of(first).replace("proleptic_gregorian", "standard") for first in firsts]
+            firsts = [load_variable(variable[(slice(1),) * variable.ndim]).values for variable in variables]
+            calendars = [get_calendar(first).replace("proleptic_gregorian", "standard") for first in firsts]
             if other := next((k for k, each in enumerate(calendars) if each != calendars[0]), 0):
                 raise MuellerError(
                     f"Cannot join {names[0]!r} and {names[other]!r}: their {key!r} is in different calendars. "
                     "Convert one with Dataset.convert_calendar."
                 )
-            if len({calendar_of(first) + first.dtype.kind for first in firsts}) > 1 and calendars[0]:
+            if len({get_calendar(first) + first.dtype.kind for first in firsts}) > 1 and calendars[0]:
                 parts = [_as_cftime(part, key) for part in parts]
     return parts
 
@@ -50,7 +50,7 @@ def _as_cftime(part: xr.Dataset, key: Hashable) -> xr.Dataset:
             return time.change_calendar("proleptic_gregorian")
         return cftime.DatetimeProlepticGregorian(*(*time.timetuple()[:6], time.microsecond))
 
-    variable = loaded(part.variables[key])
+    variable = load_variable(part.variables[key])
     dates = variable.values.astype("M8[us]" if variable.dtype.kind == "M" else object).astype(object)
     return part.assign_coords({key: (variable.dims, np.vectorize(converted, "O")(dates), variable.attrs)})
 
@@ -61,7 +61,7 @@ def _as_cftime(part: xr.Dataset, key: Hashable) -> xr.Dataset:
 
 _SMALL = 2**20  # bytes up to which a variable is compared between files, rather than stacked unseen
 _STORED_AS = ("dtype", "units", *CODING)
-FILE = "file"  # the dimension along which files are stacked that differ in no coordinate
+FILE_DIM = "file"  # the dimension along which files are stacked that differ in no coordinate
 # In the encoding of a cube that is to be appended: the index and the length of each part, in the order joined.
 JOINED_PARTS = "xr_mueller_joined_parts"
 _NAME_IT = "Name the dimension with concat_dim=, or --concat-dim."
@@ -74,7 +74,7 @@ def combine(
     _check_variables(parts, names)
     parts = with_one_calendar(parts, names)
     if ordered := dim is None:
-        dim = along if along in (FILE, *parts[0].dims, *parts[0].variables) else _infer_dim(parts)
+        dim = along if along in (FILE_DIM, *parts[0].dims, *parts[0].variables) else _infer_dim(parts)
     if dim in parts[0].data_vars:
         parts = [part.set_coords(dim) for part in parts]
     order = _order(parts, dim) if ordered else range(len(parts))
@@ -106,7 +106,7 @@ def combine(
             variable.encoding[raw.TWIN].attrs = schema.shared(stored)
         # The packing or the epoch of the first file may not hold the values of the others.
         if len({_stored_as(part.variables[name]) for part in parts}) > 1:
-            variable.attrs = unpacked_attrs(variable)
+            variable.attrs = get_unpacked_attrs(variable)
             variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORED_AS}
     for variable in ds.variables.values():  # times that get a new epoch take their bounds along
         if raw.TWIN not in variable.encoding and str(variable.attrs.get("bounds")) in ds.variables:
@@ -130,12 +130,12 @@ def _same(parts: list[xr.Dataset], name: Hashable) -> bool:
 def same(variables: list[xr.Variable]) -> bool:
     first, *others = raw.alike(variables) or variables
     if first.nbytes <= _SMALL:
-        first = loaded(first)
-        return all(first.equals(loaded(other)) for other in others)
+        first = load_variable(first)
+        return all(first.equals(load_variable(other)) for other in others)
     if any(other.sizes != first.sizes for other in others):
         return False
     equal = ((other == first) | (other.isnull() & first.isnull()) for other in others)
-    return all(loaded(each.all(), "threads") for each in equal)
+    return all(load_variable(each.all(), "threads") for each in equal)
 
 
 def _varies(parts: list[xr.Dataset], name: Hashable, dim: Hashable) -> bool:
@@ -159,8 +159,8 @@ def _infer_dim(parts: list[xr.Dataset]) -> Hashable:
         if unlabelled or "time" in axes + scalars:
             return "time"
     if len(axes) > 1:
-        raise MuellerError(f"Cannot tell how to join the files: {listing(axes)} all differ. {_NAME_IT}")
-    return axes[0] if axes else scalars[0] if len(scalars) == 1 else FILE
+        raise MuellerError(f"Cannot tell how to join the files: {format_names(axes)} all differ. {_NAME_IT}")
+    return axes[0] if axes else scalars[0] if len(scalars) == 1 else FILE_DIM
 
 
 def _order(parts: list[xr.Dataset], dim: Hashable) -> list[int]:
@@ -168,8 +168,8 @@ def _order(parts: list[xr.Dataset], dim: Hashable) -> list[int]:
     given = list(range(len(parts)))
     if dim not in parts[0].coords:
         return given
-    labels = [np.atleast_1d(loaded(part.variables[dim]).values) for part in parts]
-    if not any(each.dtype.kind in "iufmM" or calendar_of(each) for each in labels):
+    labels = [np.atleast_1d(load_variable(part.variables[dim]).values) for part in parts]
+    if not any(each.dtype.kind in "iufmM" or get_calendar(each) for each in labels):
         return given
     firsts = pd.Index(np.concatenate([each[:1] for each in labels]))  # in one unit, if they are times
     with_labels = [k for k in given if labels[k].size]
@@ -193,7 +193,7 @@ def _check_variables(parts: list[xr.Dataset], names: list[str]) -> None:
         pair = f"Cannot join {names[0]!r} and {name!r}"
         if odd := set(first.variables) ^ set(part.variables):
             raise MuellerError(
-                f"{pair}: only one of them has {listing(sorted(odd, key=str))}. Process them one by one."
+                f"{pair}: only one of them has {format_names(sorted(odd, key=str))}. Process them one by one."
             )
         for key, variable in first.variables.items():
             other = part.variables[key]

@@ -8,22 +8,22 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key, lazily, spans
+from xr_mueller._compat.xarray import Key, as_lazy_array, spans
 from xr_mueller._core import chunking
 from xr_mueller._core.coding import CALIBRATION
 from xr_mueller._core.operation import AS_INPUT, Output
 from xr_mueller._core.order import Dims, Variables
-from xr_mueller._errors import MuellerError, listing
-from xr_mueller._fs.glob import as_path
-from xr_mueller._fs.path import Place, at_each
-from xr_mueller._fs.patterns import Grid, grid_of
-from xr_mueller._io.arrays import UNIT, check_sizes, described, reading
+from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._fs.glob import check_path
+from xr_mueller._fs.path import FsPath, map_paths
+from xr_mueller._fs.patterns import FileGrid, match_pattern
+from xr_mueller._io.arrays import UNIT, check_sizes, described, wrap_read_errors
 from xr_mueller._io.checks import DEPTH_ATTR, FLOATING_POINT, check_depths
 from xr_mueller._io.formats import images, tiff
 from xr_mueller._io.formats import numpy as npy
-from xr_mueller._io.lazy import chunked, rechunk, uncut
+from xr_mueller._io.lazy import align_to_stored_chunks, chunk_dataset, rechunk
 from xr_mueller._io.read import unpacked
-from xr_mueller._io.reader import Probe
+from xr_mueller._io.reader import FileSniffer
 
 INTENSITY = Output("intensity", "intensity", AS_INPUT)
 FRAME = "frame"
@@ -70,22 +70,22 @@ def open_frames(
     >>> frames.dims, frames.angle.values.tolist()
     (('angle', 'y', 'x'), [0.0, 22.5, 135.0])
     """
-    path = as_path(pattern, "Give one pattern, such as 'scan/{g}_{a}.png'.")
-    return frames_of(grid_of(path, storage_options), chunks)
+    path = check_path(pattern, "Give one pattern, such as 'scan/{g}_{a}.png'.")
+    return open_frame_files(match_pattern(path, storage_options), chunks)
 
 
-def frames_of(grid: Grid, chunks: Any, together: Dims = ()) -> xr.DataArray:
+def open_frame_files(grid: FileGrid, chunks: Any, together: Dims = ()) -> xr.DataArray:
     """The dimensions that are needed `together` are the first to be joined into chunks."""
-    files = at_each(_File.at, grid.files)
+    files = map_paths(_File.at, grid.files)
     _check_alike(files)
     inner = files[0].dims
     if taken := [name for name in grid.labels if name in (*inner, INTENSITY.name)]:
         raise MuellerError(
-            f"The frames need the name {listing(taken)} themselves. Choose another in the pattern."
+            f"The frames need the name {format_names(taken)} themselves. Choose another in the pattern."
         )
     lead = tuple(map(len, grid.labels.values()))
     variable = xr.Variable(
-        (*grid.labels, *inner), lazily(_Stack(files, lead)), {"long_name": INTENSITY.long_name}
+        (*grid.labels, *inner), as_lazy_array(_Stack(files, lead)), {"long_name": INTENSITY.long_name}
     )
     if files[0].depth not in (None, FLOATING_POINT):
         variable.attrs[DEPTH_ATTR] = files[0].depth
@@ -93,27 +93,29 @@ def frames_of(grid: Grid, chunks: Any, together: Dims = ()) -> xr.DataArray:
     ds = xr.Dataset({INTENSITY.name: variable}, grid.labels)
     asked = chunking.check_chunks(chunks, ds.sizes)
     where = f" of {grid.files[0].name!r}" + " and the others" * (len(files) > 1)
-    frames = chunked(ds, uncut(ds, asked), where, together=together)[INTENSITY.name].drop_encoding()
+    frames = chunk_dataset(ds, align_to_stored_chunks(ds, asked), where, together=together)[
+        INTENSITY.name
+    ].drop_encoding()
     return frames.copy(data=rechunk(frames.variable, asked)) if asked else frames
 
 
-def is_image(probe: Probe) -> bool:
+def is_image(probe: FileSniffer) -> bool:
     return probe.head.startswith(images.PNG_MAGIC) or npy.NPY.recognises(probe) or tiff.TIFF.recognises(probe)
 
 
 class _File(NamedTuple):
     """One frame or a stack of them. `variable` ends in an axis of channels, or has none."""
 
-    place: Place
+    place: FsPath
     variable: xr.Variable
     unit: tuple[int, ...]
     depth: str | None  # None where the file does not state a camera's depth
 
     @classmethod
-    def at(cls, place: Place) -> "_File":
+    def at(cls, place: FsPath) -> "_File":
         depth: str | None = None
-        with reading(place):
-            if not is_image(probe := Probe(place)):
+        with wrap_read_errors(place):
+            if not is_image(probe := FileSniffer(place)):
                 raise MuellerError(
                     f"{place.name!r} is no PNG, TIFF or .npy file, or its start is damaged. Save the frames as one of "
                     "those, without lossy compression."
@@ -207,22 +209,22 @@ class _Stack:
         return block
 
 
-def variable_of(data: Variables, dims: Dims, var: Hashable | None, whose: str) -> Hashable:
+def find_frames_variable(data: Variables, dims: Dims, var: Hashable | None, whose: str) -> Hashable:
     """The name of the variable that holds frames along `dims`. One along those alone may be their angles."""
     if var is not None:
         if var not in data:
             raise MuellerError(
-                f"{whose} has no variable {var!r}. Choose {listing(data, 'or')} for var, or --var."
+                f"{whose} has no variable {var!r}. Choose {format_names(data, 'or')} for var, or --var."
             )
         return var
     found = [name for name, variable in data.items() if {*dims} <= {*variable.dims}]
     found = [name for name in found if data[name].ndim > len(dims)] or found
     if len(found) > 1:
-        raise MuellerError(f"{whose} has frames in {listing(found)}. Choose one with var=, or --var.")
+        raise MuellerError(f"{whose} has frames in {format_names(found)}. Choose one with var=, or --var.")
     if not found:
-        shown = listing((f"{name}({', '.join(map(str, v.dims))})" for name, v in data.items()), most=6)
+        shown = format_names((f"{name}({', '.join(map(str, v.dims))})" for name, v in data.items()), most=6)
         raise MuellerError(
-            f"{whose} has no frames along the instrument's {listing(dims)}; it has {shown or 'no variables'}. "
+            f"{whose} has no frames along the instrument's {format_names(dims)}; it has {shown or 'no variables'}. "
             "Rename the dimensions of the frames, or give their instrument."
         )
     return found[0]

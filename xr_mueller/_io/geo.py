@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._io import checks
-from xr_mueller._io.reader import optional
+from xr_mueller._io.reader import import_optional
 
 GRID_MAPPING = {"grid_mapping": "spatial_ref"}  # the attribute of each array that lies on the map
 GRID_SHAPE = "GeoTransform_shape"  # of a rotated grid, by which a crop of it is noticed
@@ -25,7 +25,7 @@ def is_crs(name: Any, variable: Any) -> bool:
 def read_crs(make: Callable[[Any], Any], name: str) -> Any:
     """The pyproj.CRS that `make` gives when it is handed pyproj; None, with a warning, if there is none."""
     try:
-        pyproj = optional("pyproj", f"The coordinate reference system of {name!r}")
+        pyproj = import_optional("pyproj", f"The coordinate reference system of {name!r}")
     except MuellerError as error:
         warn(str(error))
         return None

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
-from xr_mueller._errors import MuellerError, check_choice, listing
+from xr_mueller._errors import MuellerError, check_choice, format_names
 
 # In the order in which they are asked whether a source is theirs.
 FormatName = Literal[
@@ -20,17 +20,17 @@ TEXT_OPTIONS = {
     "delimiter": "what separates the columns of text files: one character, 'tab' or 'space' (default: detected)",
 }
 
-READING = ("format", "var", "dims", "group", "concat_dim", *TEXT_OPTIONS)
+READ_OPTION_NAMES = ("format", "var", "dims", "group", "concat_dim", *TEXT_OPTIONS)
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 def check_keywords(given: Iterable[str]) -> None:
-    if unknown := [name for name in given if name not in READING]:
-        raise TypeError(f"Unknown keyword argument {listing(unknown)}.")
+    if unknown := [name for name in given if name not in READ_OPTION_NAMES]:
+        raise TypeError(f"Unknown keyword argument {format_names(unknown)}.")
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """None leaves a choice to the content of the source."""
 
     format: str | None = None

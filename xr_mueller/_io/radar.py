@@ -10,9 +10,9 @@ import xarray as xr
 
 from xr_mueller._core.layout import Finder
 from xr_mueller._core.order import Variables, labels_along
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io.assemble import Matrices
-from xr_mueller._io.options import Options
+from xr_mueller._io.options import ReadOptions
 from xr_mueller._ops.conversions import from_coherency, from_covariance, from_jones
 
 PLANE = re.compile(r"([tc])[1-9]([1-9])(?:_real|_imag)?|(s)[12]([12])")  # in lower case
@@ -46,7 +46,7 @@ def choose(names: Iterable[str], var: str | None, file: str) -> list[str]:
     found = kinds(names)
     chosen = [kind for kind in found if var is None or kind.startswith(var.upper())]
     if len(chosen) != 1:
-        raise MuellerError(f"{file!r} holds {listing(found)}. Choose one with var=, or --var.")
+        raise MuellerError(f"{file!r} holds {format_names(found)}. Choose one with var=, or --var.")
     if (kind := chosen[0])[1] > "4":
         raise MuellerError(
             f"{file!r} holds {kind}, which relates several scenes and is no Mueller matrix. "
@@ -84,7 +84,7 @@ def _among(data: Variables, coords: Variables) -> Planes:
     return {stem: pair for stem, pair in planes.items() if stem[0] in telling}
 
 
-def wanted(data: Variables, coords: Variables, options: Options, file: str) -> Planes:
+def wanted(data: Variables, coords: Variables, options: ReadOptions, file: str) -> Planes:
     """Those of one radar matrix; none where there is a Mueller matrix too, unless `var` asks for the planes."""
     planes, var = _among(data, coords), options.var
     if not planes or options.dims:
@@ -100,7 +100,7 @@ def wanted(data: Variables, coords: Variables, options: Options, file: str) -> P
     stems = [stem[:3] if stem[:3] in whole else stem for stem in choose(planes, var, file)]
     if missing := [stem.capitalize() for stem in stems if stem not in planes]:
         raise MuellerError(
-            f"Planes of the radar matrix are missing from {file!r}: {listing(missing)}. Add them. "
+            f"Planes of the radar matrix are missing from {file!r}: {format_names(missing)}. Add them. "
             "Dual-polarisation data does not give a Mueller matrix."
         )
     return {stem: planes[stem] for stem in stems}

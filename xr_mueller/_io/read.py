@@ -10,16 +10,16 @@ from xr_mueller._core.coding import decode, drop_compulsory_fills
 from xr_mueller._core.layout import Finder, split_variables
 from xr_mueller._core.names import Gaps, arrange
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.errors import explained
-from xr_mueller._fs.path import CHECK_URL, Place
-from xr_mueller._gc import no_collection
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.path import CHECK_URL_HINT, FsPath
+from xr_mueller._gc import pause_gc
 from xr_mueller._io import radar
-from xr_mueller._io.arrays import reading
+from xr_mueller._io.arrays import wrap_read_errors
 from xr_mueller._io.assemble import in_our_layout
-from xr_mueller._io.options import Options
-from xr_mueller._io.reader import Arrays, Format, Listing, Probe
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.reader import Arrays, FileSniffer, Listing, Reader
 from xr_mueller._io.stores import existing, of_store, open_group
-from xr_mueller._io.unlabeled import Loose
+from xr_mueller._io.unlabeled import UnlabeledArrays
 
 FRAMES_FROM = (
     "With an instrument, give the frames by a pattern such as 'scan/{g}_{a}.png', in a Zarr or NetCDF store, or as "
@@ -33,10 +33,10 @@ class Contents(NamedTuple):
     gained: bool = False  # whether such a store has been given our matrix as well
 
 
-def read(place: Place, format: Format, options: Options) -> Contents:
+def read(place: FsPath, format: Reader, options: ReadOptions) -> Contents:
     """One source, without dask. A store keeps its own layout; any other is given ours."""
     if format.kind == "store":
-        with opening(place):
+        with wrap_open_errors(place):
             store = format.describe(place, options)
             if loose := store.loose(existing(store, place.name, options.group)):
                 _refuse_as_frames(place, options, "a store without names for its dimensions")
@@ -44,8 +44,8 @@ def read(place: Place, format: Format, options: Options) -> Contents:
             ds, gained = of_store(open_group(store, place.name, options.group), place.name, options)
             return Contents(ds, kept=True, gained=gained)
     _refuse_as_frames(place, options, format.description)
-    with reading(place):
-        if (folder := Probe(place).is_folder) != (format.kind == "folder"):
+    with wrap_read_errors(place):
+        if (folder := FileSniffer(place).is_folder) != (format.kind == "folder"):
             raise MuellerError(
                 f"{place.name!r} is a {'folder' if folder else 'file'}, and the format {format.name!r} is "
                 f"{format.description}. Check the path, or leave out format=, or --format."
@@ -59,26 +59,26 @@ def read(place: Place, format: Format, options: Options) -> Contents:
         if "var" not in format.takes:  # it holds one matrix, whatever that is called
             options = replace(options, var=None)
         # Text makes an object for each line, all of which the collector would visit again and again.
-        with no_collection() if format.kind == "text" else nullcontext():
+        with pause_gc() if format.kind == "text" else nullcontext():
             return Contents(of_description(format.describe(place, options), place.name, options))
 
 
-def _refuse_as_frames(place: Place, options: Options, description: str) -> None:
+def _refuse_as_frames(place: FsPath, options: ReadOptions, description: str) -> None:
     if options.frame_dims:
         raise MuellerError(f"{place.name!r} is {description}. {FRAMES_FROM}")
 
 
-def opening(place: Place) -> AbstractContextManager[None]:
-    cure = "It is damaged or not readable." if place.local else CHECK_URL
-    return explained(f"Cannot open {place.name!r}", cure)
+def wrap_open_errors(place: FsPath) -> AbstractContextManager[None]:
+    cure = "It is damaged or not readable." if place.local else CHECK_URL_HINT
+    return wrap_errors(f"Cannot open {place.name!r}", cure)
 
 
-def of_description(described: Any, file: str, options: Options) -> xr.Dataset:
+def of_description(described: Any, file: str, options: ReadOptions) -> xr.Dataset:
     """Of a Dataset, `Arrays` or a `Listing`. Only the arrays that are wanted are read and decoded."""
     sparse, dims = isinstance(described, Listing) and described.sparse, None
     gaps: Gaps = "any" if sparse else "planned"
     if isinstance(described, Arrays):
-        loose = Loose(described, file, options)
+        loose = UnlabeledArrays(described, file, options)
         if planes := radar.wanted(loose.data, loose.labels, options, file):
             return radar.in_our_layout(unpacked(loose.of_planes(planes)))
         raw, dims = loose.gathered()

@@ -13,18 +13,18 @@ from typing import Any, Literal, NamedTuple, Protocol
 import xarray as xr
 
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, MuellerImportError
-from xr_mueller._fs.errors import explained
-from xr_mueller._fs.path import HDF5_MAGIC, UNFINISHED, Place
-from xr_mueller._io.options import Options
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.path import HDF5_MAGIC, STAGING_SUFFIX, FsPath
+from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text.tokenize import decode
 
 _HEAD = 2**16
 
 
-class Probe:
+class FileSniffer:
     """A first look at a source, by which its reader knows it. Each thing is fetched when it is asked for."""
 
-    def __init__(self, place: Place, encoding: str | None = None) -> None:
+    def __init__(self, place: FsPath, encoding: str | None = None) -> None:
         self.place, self.encoding = place, encoding
         self.suffix = posixpath.splitext(place.basename)[1].lower()
 
@@ -34,9 +34,9 @@ class Probe:
         place, info = self.place, self.place.info()
         if info.get("type") == "file":
             return False
-        unfinished = place.path.endswith(UNFINISHED)
+        unfinished = place.path.endswith(STAGING_SUFFIX)
         # The right to read a place need not reach to what lies beside it.
-        with suppress(MuellerError), explained("Cannot look beside it", ""):
+        with suppress(MuellerError), wrap_errors("Cannot look beside it", ""):
             unfinished = unfinished or place.unfinished.exists()
         if unfinished:
             raise MuellerError(
@@ -105,25 +105,27 @@ class Groups(Protocol):
         """The arrays of a group that does not name their dimensions, and so has no layout to keep."""
 
 
-class Format(NamedTuple):
+class Reader(NamedTuple):
     """A kind of source. `describe` gives a Dataset, `Arrays` or a `Listing`; for a store, `Groups`."""
 
     name: str
     description: str
-    describe: Callable[[Place, Options], Any]
-    mark: tuple[bytes, ...] | Callable[[Probe], bool]  # how such a file starts, or another way to know it
+    describe: Callable[[FsPath, ReadOptions], Any]
+    mark: (
+        tuple[bytes, ...] | Callable[[FileSniffer], bool]
+    )  # how such a file starts, or another way to know it
     takes: str = ""  # which of the options "var group dims" mean something to it
     suffixes: str = ""  # a file with one of them, and without the mark, is damaged
     kind: Literal["file", "text", "folder", "store"] = "file"
 
-    def recognises(self, probe: Probe) -> bool:
+    def recognises(self, probe: FileSniffer) -> bool:
         return self.mark(probe) if callable(self.mark) else probe.head.startswith(self.mark)
 
-    def claims(self, probe: Probe) -> bool:
+    def claims(self, probe: FileSniffer) -> bool:
         return probe.suffix in self.suffixes.split()
 
 
-def optional(library: str, purpose: str) -> ModuleType:
+def import_optional(library: str, purpose: str) -> ModuleType:
     """Import a library that only some formats need."""
     try:
         return importlib.import_module(library)

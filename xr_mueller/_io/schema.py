@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.coding import OPTIONS_ATTR
-from xr_mueller._core.names import MISSING
+from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
 from xr_mueller._io.assemble import FILLED
 
-_NO_LABELS = ("history", OPTIONS_ATTR, MISSING, FILLED)
+_NO_LABELS = ("history", OPTIONS_ATTR, MISSING_ELEMENTS_ATTR, FILLED)
 
 
 def same(a: Any, b: Any) -> bool:
@@ -27,7 +27,8 @@ def shared(attrs: list[dict[Any, Any]]) -> dict[Any, Any]:
 def of_any(attrs: list[dict[Any, Any]]) -> dict[str, str]:
     """The attributes that speak of any of the files: which elements were not measured."""
     words = {
-        key: [word for each in attrs for word in str(each.get(key, "")).split()] for key in (MISSING, FILLED)
+        key: [word for each in attrs for word in str(each.get(key, "")).split()]
+        for key in (MISSING_ELEMENTS_ATTR, FILLED)
     }
     return {key: " ".join(dict.fromkeys(elements)) for key, elements in words.items() if elements}
 

@@ -12,20 +12,20 @@ from xr_mueller._core.coding import (
     REFERENCES,
     UNWRITTEN,
     decode,
+    decode_labels,
     drop_compulsory_fills,
     unwritten_as_fill,
-    with_labels,
 )
-from xr_mueller._core.cube import free_name
+from xr_mueller._core.cube import find_free_name
 from xr_mueller._core.layout import Finder, Layout, find_layout, split_variables
 from xr_mueller._core.names import are_foreign
 from xr_mueller._core.operation import MUELLER
 from xr_mueller._core.order import Variables, as_elements, as_text, element_labels
-from xr_mueller._errors import MuellerError, NoMatrix, listing
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names
 from xr_mueller._io import radar
 from xr_mueller._io.assemble import Completion, in_our_layout, spelled
-from xr_mueller._io.lazy import LABELS, close_all
-from xr_mueller._io.options import Options
+from xr_mueller._io.lazy import MAX_LABEL_SIZE, close_all
+from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.raw import TWIN
 from xr_mueller._io.reader import Groups
 from xr_mueller._io.unlabeled import bands_of, labels_in
@@ -50,8 +50,10 @@ def open_group(store: Groups, name: str, group: str | None) -> xr.Dataset:
     raw = with_inherited(path := existing(store, name, group), open_other)
     raw.set_close(partial(close_all, opened))
     if set(opened[0].variables) <= set(_coordinates(raw)) and (inner := store.subgroups(path)):
-        groups = listing(f"{path}/{each}".lstrip("/") for each in inner)
-        raise NoMatrix(f"{name!r} keeps its data in groups: {groups}. Choose one with group=, or --group.")
+        groups = format_names(f"{path}/{each}".lstrip("/") for each in inner)
+        raise NoMatrixError(
+            f"{name!r} keeps its data in groups: {groups}. Choose one with group=, or --group."
+        )
     return raw
 
 
@@ -60,7 +62,7 @@ def existing(store: Groups, name: str, group: str | None) -> str:
     path = ""
     for step in filter(None, (group or "").split("/")):
         if step not in (known := store.subgroups(path)):
-            there = f"Choose {listing(known, 'or')}" if known else "It has no groups"
+            there = f"Choose {format_names(known, 'or')}" if known else "It has no groups"
             within = f" in {path!r}" if path else ""
             raise MuellerError(f"{name!r} has no group {group!r}. {there}{within}.")
         path = f"{path}/{step}".lstrip("/")
@@ -160,10 +162,10 @@ UNSETTLED = (
 _BY_ROWS = [[f"{i + base}{j + base}" for i in range(4) for j in range(4)] for base in (0, 1)]
 
 
-def of_store(raw: xr.Dataset, file: str, options: Options) -> tuple[xr.Dataset, bool]:
+def of_store(raw: xr.Dataset, file: str, options: ReadOptions) -> tuple[xr.Dataset, bool]:
     """The store decoded, and whether it has gained our matrix."""
     close = raw.close
-    data, coords = split_variables(with_labels(raw))
+    data, coords = split_variables(decode_labels(raw))
     if options.frame_dims:  # however much they may look like a matrix
         planes, measured = (
             {},
@@ -183,7 +185,7 @@ def of_store(raw: xr.Dataset, file: str, options: Options) -> tuple[xr.Dataset, 
         raw.variables[name].encoding.pop(UNWRITTEN, None)
     ds = decode(raw.copy(), conventions=True, measured=measured)
     for name, variable in ds.variables.items():
-        if at_once := name in ds.xindexes or (name in ds.coords and variable.size <= LABELS):
+        if at_once := name in ds.xindexes or (name in ds.coords and variable.size <= MAX_LABEL_SIZE):
             variable.load()
         if options.verbatim:
             twin = raw.variables[name].to_base_variable()
@@ -205,11 +207,11 @@ def _from_attributes(data: Variables, coords: Variables) -> dict[str, xr.Variabl
                     else radar.are_planes(words) or (len(words) == 16 and are_foreign(words))
                 )
                 if news and not element_labels(dim, coords):
-                    return {free_name("labels", {*data, *coords}): xr.Variable([dim], labels)}
+                    return {find_free_name("labels", {*data, *coords}): xr.Variable([dim], labels)}
     return {}
 
 
-def _with_radar(ds: xr.Dataset, file: str, options: Options) -> xr.Dataset:
+def _with_radar(ds: xr.Dataset, file: str, options: ReadOptions) -> xr.Dataset:
     planes = {stem: plane for stem, (_, plane) in radar.wanted(*split_variables(ds), options, file).items()}
     mapping = str(next(iter(planes.values())).attrs.get("grid_mapping"))
     ds = ds.set_coords([mapping] if mapping in ds.data_vars else [])
@@ -218,7 +220,7 @@ def _with_radar(ds: xr.Dataset, file: str, options: Options) -> xr.Dataset:
     return _with_matrix(ds, radar.in_our_layout(xr.Dataset(planes, coords)), None)
 
 
-def _with_completed(ds: xr.Dataset, file: str, options: Options) -> xr.Dataset:
+def _with_completed(ds: xr.Dataset, file: str, options: ReadOptions) -> xr.Dataset:
     """Fill a part of a matrix, and work out ratios. Whatever else is wrong is for the accessor to say."""
     try:
         layout = Finder(*split_variables(ds), options.var, options.dims, file, "planned").layout()
@@ -253,7 +255,7 @@ def beside(rest: xr.Dataset, ours: xr.Dataset) -> xr.Dataset:
     return rest.assign(ours.data_vars)
 
 
-def settled(ds: xr.Dataset, options: Options, file: str) -> xr.Dataset:
+def settled(ds: xr.Dataset, options: ReadOptions, file: str) -> xr.Dataset:
     """The store as it is or, where the accessor would not find what was chosen, with that in our layout."""
     if options.var is None and options.dims is None:
         return ds

@@ -10,26 +10,26 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.axes import AXES, is_pixel_name, known_unit, unit_attrs
-from xr_mueller._core.coding import decoded
-from xr_mueller._core.cube import free_name
+from xr_mueller._core.coding import decode_variable
+from xr_mueller._core.cube import find_free_name
 from xr_mueller._core.layout import Finder
 from xr_mueller._core.matrix_dims import Unnamed
 from xr_mueller._core.names import FEW, parse_heading
 from xr_mueller._core.order import Dims, as_elements, as_text
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io import checks
 from xr_mueller._io.arrays import SCALES, UNIT, check_claim, check_sizes
-from xr_mueller._io.options import Options
+from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.radar import MOST_PLANES, are_planes
 from xr_mueller._io.reader import Arrays
 
 Variables = Mapping[str, xr.Variable]
 
 
-class Loose:
+class UnlabeledArrays:
     """The arrays of numbers in the chosen group, as `data`, with `labels` for those axes that names label."""
 
-    def __init__(self, described: Arrays, file: str, options: Options) -> None:
+    def __init__(self, described: Arrays, file: str, options: ReadOptions) -> None:
         self.described, self.file, self.options = described, file, options
         arrays = self.arrays = described.arrays
         folder = options.folder
@@ -40,7 +40,7 @@ class Loose:
         }
         if not self.data and folder:
             groups = sorted({dirname(key) for key in arrays} - {""})
-            there = f"Choose {listing(groups, 'or')}" if groups else "It has no groups"
+            there = f"Choose {format_names(groups, 'or')}" if groups else "It has no groups"
             raise MuellerError(f"{file!r} has no numbers in a group {options.group!r}. {there}.")
         self.texts: dict[tuple[str, int | None], list[str]] = {}
         for path, array in arrays.items():
@@ -108,13 +108,13 @@ class Loose:
         given = xr.Coordinates(self.described.coords, indexes={}).variables
         coords |= {str(key): coord for key, coord in given.items() if set(coord.dims) <= set(dims.values())}
         for side in sides:
-            dims[side] = own = free_name(str(side), {*dims.values(), *coords})
+            dims[side] = own = find_free_name(str(side), {*dims.values(), *coords})
             for k, labels in enumerate(
                 self._labels(name, whole.get_axis_num(side), unattached=len(sides) == 1)
             ):
-                coords[free_name("labels", {*dims.values(), *coords}) if k else own] = (own, labels)
+                coords[find_free_name("labels", {*dims.values(), *coords}) if k else own] = (own, labels)
         variables = {
-            free_name(key, coords): variable.copy(deep=False) for key, (_, variable) in chosen.items()
+            find_free_name(key, coords): variable.copy(deep=False) for key, (_, variable) in chosen.items()
         }
         for variable in variables.values():
             variable.dims = tuple(dims[dim] for dim in first.dims)
@@ -179,5 +179,5 @@ def _length(array: xr.Variable) -> int | None:
 
 def _values(vector: xr.Variable) -> np.ndarray:
     checks.check_array("A coordinate", vector.shape, None, is_axis=True)
-    values = decoded(vector).values.ravel()
+    values = decode_variable(vector).values.ravel()
     return values.astype(values.dtype.newbyteorder("=")) if values.dtype.kind in "iuf" else values

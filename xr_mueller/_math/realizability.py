@@ -14,7 +14,17 @@ from functools import reduce
 from operator import and_, gt, lt, or_
 from typing import Literal, NamedTuple
 
-from xr_mueller._engine import Lanes, Loaded, Mask, Pace, largest_magnitude, minimum, unless, when, where
+from xr_mueller._engine import (
+    KernelProfile,
+    Lanes,
+    Loaded,
+    Mask,
+    largest_magnitude,
+    minimum,
+    unless,
+    when,
+    where,
+)
 from xr_mueller._math import criteria
 from xr_mueller._math.algebra import Hermitian, Matrix, Real, Vector, flat, rows, scaled, transposed
 from xr_mueller._math.coherency import four_h
@@ -192,8 +202,8 @@ _FAINT = {"cholesky": _SINGLE_RANGE ** (-1 / 2)} | dict.fromkeys(
 )
 
 
-def pace_of(method: Method, partial: bool = False) -> Pace:
-    return Pace.HEAVY if partial or method == "eigenvalues" else Pace.TEST
+def pace_of(method: Method, partial: bool = False) -> KernelProfile:
+    return KernelProfile.HEAVY if partial or method == "eigenvalues" else KernelProfile.TEST
 
 
 def gain_of(tol: Lanes) -> Lanes:

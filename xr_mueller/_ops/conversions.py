@@ -21,12 +21,12 @@ from xr_mueller._core.apply import (
     gives_same,
 )
 from xr_mueller._core.cube import Cube, in_order, is_split, stacked
-from xr_mueller._core.duck_arrays import units_of, with_units
+from xr_mueller._core.duck_arrays import get_pint_units, with_units
 from xr_mueller._core.names import NAMES
 from xr_mueller._core.numpy_arrays import as_matrices
 from xr_mueller._core.operation import AS_INPUT, MUELLER, SIDES, Input, Output, operation, square_axes
 from xr_mueller._core.order import COHERENCY, COVARIANCE, JONES
-from xr_mueller._engine import Lanes, Pace, sqrt, where
+from xr_mueller._engine import KernelProfile, Lanes, sqrt, where
 from xr_mueller._engine.kernel import BY_ROWS, working_dtype
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.algebra import Complex, flat
@@ -50,7 +50,7 @@ def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> Arr
     ('x', 'row', 'col')
     """
     if not isinstance(obj, xr.Dataset | xr.DataArray):
-        return with_units(as_matrices(obj, var, dims), units_of(obj))
+        return with_units(as_matrices(obj, var, dims), get_pint_units(obj))
     return matrix_of(Cube(obj, var, dims))
 
 
@@ -81,7 +81,7 @@ def to_elements(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> D
     ('wavelength', 'y', 'x')
     """
     if not isinstance(obj, xr.Dataset | xr.DataArray):
-        matrices = with_units(as_matrices(obj, var, dims), units_of(obj))
+        matrices = with_units(as_matrices(obj, var, dims), get_pint_units(obj))
         return {name: matrices[..., k // 4, k % 4] for k, name in enumerate(NAMES)}
     cube = Cube(obj, var, dims)
     outputs = [Output(name, f"Mueller matrix element {name}", AS_INPUT) for name in NAMES]
@@ -95,7 +95,7 @@ def to_elements(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> D
 # Matrices divided by their first element.
 
 
-@operation(MUELLER._replace(units="1", rewrites=True), pace=Pace.COPY)
+@operation(MUELLER._replace(units="1", rewrites=True), pace=KernelProfile.COPY)
 def _normalize(m: list[Lanes]) -> list[Lanes]:
     # Dividing by a negative intensity could make an impossible matrix look physical.
     m00 = where((m[0] > 0) & (m[0] < math.inf), m[0], math.nan)
@@ -149,7 +149,9 @@ def coherency(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
 
 
 @operation(
-    MUELLER._replace(units="1", power=2), (Input("obj", ((2, 2),), "complex", basis=JONES),), Pace.NUMPY
+    MUELLER._replace(units="1", power=2),
+    (Input("obj", ((2, 2),), "complex", basis=JONES),),
+    KernelProfile.NUMPY,
 )
 def _from_jones(jones: np.ndarray) -> np.ndarray:
     v = jones.reshape(*jones.shape[:-2], 4).astype(np.complex128)
@@ -192,7 +194,7 @@ _JONES = Output(
 _SIZEABLE = 1e-3  # of the norm. The phase of a smaller element is too easily that of noise.
 
 
-@operation(_JONES, pace=Pace.HEAVY)
+@operation(_JONES, pace=KernelProfile.HEAVY)
 def _to_jones(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
     u, amplitude = dominant(m)
     first = [u[3].re, u[3].im]
@@ -223,7 +225,7 @@ def to_jones(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Ou
 # Mueller matrices from radar coherency matrices.
 
 
-@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COHERENCY),), Pace.NUMPY)
+@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COHERENCY),), KernelProfile.NUMPY)
 def _from_coherency(t: np.ndarray) -> np.ndarray:
     return of_hermitian(t, PAULI[t.shape[-1]], "coherency")
 
@@ -256,7 +258,7 @@ def from_coherency(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
 # Mueller matrices from radar covariance matrices.
 
 
-@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COVARIANCE),), Pace.NUMPY)
+@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COVARIANCE),), KernelProfile.NUMPY)
 def _from_covariance(c: np.ndarray) -> np.ndarray:
     return of_hermitian(c, LEXICOGRAPHIC[c.shape[-1]], "covariance")
 
@@ -284,7 +286,7 @@ def from_covariance(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
 # Mueller matrices from Kennaugh matrices.
 
 
-@operation(MUELLER, pace=Pace.NUMPY)
+@operation(MUELLER, pace=KernelProfile.NUMPY)
 def _from_kennaugh(k: np.ndarray) -> np.ndarray:
     signs = np.array([[1], [1], [1], [-1]], working_dtype([k.dtype]))
     return k.astype(signs.dtype, copy=False) * signs

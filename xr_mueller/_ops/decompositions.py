@@ -21,12 +21,12 @@ from xr_mueller._core.operation import (
     SIDES,
     SIGNED,
     TESTED,
+    ColorRange,
     Output,
-    Span,
     Tolerance,
     operation,
 )
-from xr_mueller._engine import Lanes, Loaded, Pace, maximum, minimum, sqrt, when, where
+from xr_mueller._engine import KernelProfile, Lanes, Loaded, maximum, minimum, sqrt, when, where
 from xr_mueller._math.algebra import (
     Complex,
     Matrix,
@@ -47,7 +47,7 @@ from xr_mueller._math.logarithm import traceless_logarithm
 from xr_mueller._math.realizability import SLACK, is_given, physical
 from xr_mueller._math.rotations import direction, half_angle, unmirrored
 from xr_mueller._math.spectrum import Spectrum, dominant, of_order_one, single_spectrum, spectrum
-from xr_mueller._ops.noise import tolerance_of
+from xr_mueller._ops.noise import resolve_tolerance
 
 # ---
 # The eigenvalues of the coherency matrix.
@@ -56,7 +56,7 @@ from xr_mueller._ops.noise import tolerance_of
 _VALUES = Output("eigenvalues", "eigenvalues of the coherency matrix", AS_INPUT, (COMPONENT,))
 
 
-@operation(_VALUES, pace=Pace.HEAVY_AS_GIVEN)
+@operation(_VALUES, pace=KernelProfile.HEAVY_AS_GIVEN)
 def _eigenvalues(m: Loaded) -> list[Lanes]:
     if not m[0].single:
         return _sorted(spectrum(m))
@@ -93,7 +93,7 @@ _CLOUDE_OUTPUTS = (
 )
 
 
-@operation(_CLOUDE_OUTPUTS, pace=Pace.HEAVY)
+@operation(_CLOUDE_OUTPUTS, pace=KernelProfile.HEAVY)
 def _cloude(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
     s = spectrum(m, vectors=True)
     values, vectors = descending(s.values, s.vectors)
@@ -132,7 +132,7 @@ _PURITY_OUTPUTS = (
 )
 
 
-@operation(_PURITY_OUTPUTS, TESTED, Pace.HEAVY)
+@operation(_PURITY_OUTPUTS, TESTED, KernelProfile.HEAVY)
 def _purity(m: Loaded, tol: Lanes) -> list[Lanes]:
     """Eigenvalues that are negative within the tolerance count as zero, which keeps all five within [0, 1]."""
     s = spectrum(m)
@@ -173,7 +173,7 @@ def purity(
     >>> xr_mueller.purity(np.array([np.eye(4), np.diag([1, 0, 0, 0]), -np.eye(4)]))["entropy"]
     array([ 0.,  1., nan])
     """
-    return apply(_purity, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out)
+    return apply(_purity, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
 
 
 # ---
@@ -181,9 +181,9 @@ def purity(
 
 
 _H_A_ALPHA_OUTPUTS = (
-    Output("radar_entropy", "Cloude-Pottier entropy", span=Span((0, 1))),
-    Output("anisotropy", "Cloude-Pottier anisotropy", span=Span((0, 1))),
-    Output("alpha", "mean Cloude-Pottier alpha angle", "degree", span=Span((0, 90))),
+    Output("radar_entropy", "Cloude-Pottier entropy", span=ColorRange((0, 1))),
+    Output("anisotropy", "Cloude-Pottier anisotropy", span=ColorRange((0, 1))),
+    Output("alpha", "mean Cloude-Pottier alpha angle", "degree", span=ColorRange((0, 90))),
 )
 
 
@@ -197,7 +197,7 @@ def _real(t: list[list[Complex]]) -> Matrix:
     return [[t[0][0].re, first, 0], [first, vv, wv], [0, wv, t[1][1].re + t[2][2].re - vv]]
 
 
-@operation(_H_A_ALPHA_OUTPUTS, pace=Pace.HEAVY)
+@operation(_H_A_ALPHA_OUTPUTS, pace=KernelProfile.HEAVY)
 def _h_a_alpha(m: list[Lanes]) -> list[Lanes]:
     noise = negligible(m[0].epsilon)
     m, _ = of_order_one(m)
@@ -241,11 +241,11 @@ def h_a_alpha(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
 _PSI_DELTA_OUTPUTS = tuple(
     Output(angle.lower() + suffix, f"{angle} of {element} / J11", "degree", span=span)
     for suffix, element in (("", "J00"), ("_ps", "J01"), ("_sp", "J10"))
-    for angle, span in (("Psi", Span()), ("Delta", Span((0, 360), cyclic=True)))
+    for angle, span in (("Psi", ColorRange()), ("Delta", ColorRange((0, 360), cyclic=True)))
 )
 
 
-@operation(_PSI_DELTA_OUTPUTS, pace=Pace.HEAVY)
+@operation(_PSI_DELTA_OUTPUTS, pace=KernelProfile.HEAVY)
 def _psi_delta(m: list[Lanes]) -> list[Lanes]:
     """J / J11 = tan Ψ exp(iΔ)"""
     (*others, ss), _ = dominant(m)
@@ -288,7 +288,7 @@ _DIFFERENTIAL_OUTPUTS = tuple(
     for effect, units, span in (
         ("dichroism", "1", SIGNED),
         ("birefringence", "degree", SIGNED),
-        ("depolarization", "1", Span()),
+        ("depolarization", "1", ColorRange()),
     )
     for name, about in (
         ("linear_{}", "linear {}"),
@@ -298,7 +298,7 @@ _DIFFERENTIAL_OUTPUTS = tuple(
 )
 
 
-@operation(_DIFFERENTIAL_OUTPUTS, pace=Pace.HEAVY)
+@operation(_DIFFERENTIAL_OUTPUTS, pace=KernelProfile.HEAVY)
 def _differential(m: list[Lanes], *, reflection: bool = False) -> list[Lanes]:
     """Of L = log(M / m00) and Lm = (L − G Lᵀ G) / 2. A multiple of I in L changes none of them."""
     a, _ = of_order_one(unmirrored(m) if reflection else m)

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.apply import DimsOption, Matrices, Var, nodes_with_matrices
-from xr_mueller._core.counts import totals
+from xr_mueller._core.counts import get_totals
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.names import MISSING, NAMES
+from xr_mueller._core.names import MISSING_ELEMENTS_ATTR, NAMES
 from xr_mueller._core.numpy_arrays import labelled_array
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance, numbers_of
 from xr_mueller._ops.conversions import matrix_of
-from xr_mueller._ops.noise import compute_noise, noise_tolerance, tolerance_of
+from xr_mueller._ops.noise import compute_noise, noise_tolerance, resolve_tolerance
 from xr_mueller._ops.realizability import margin, status, summary
 
 # ---
@@ -112,7 +112,7 @@ def advise(
         margins = margin(matrices, partial=partial)
         return np.maximum(margins[~np.isnan(margins)].astype(float), -1e30)
 
-    advice = _without_data(sample, counts, str(cube.obj.attrs.get(MISSING, "")), partial)
+    advice = _without_data(sample, counts, str(cube.obj.attrs.get(MISSING_ELEMENTS_ATTR, "")), partial)
     if (counts["nonphysical_fraction"] or 0) < MOST:
         return advice
     tol = float(compute(np.nanmean(numbers_of(tol)))[0])
@@ -285,10 +285,10 @@ def diagnose(
     import dask
 
     given = "--noise" if noise is not None else None if tol is DEFAULT_TOL else "--tol"
-    tol = tolerance_of(tol, noise)
+    tol = resolve_tolerance(tol, noise)
     counted: Any = summary(obj, tol=tol, partial=partial, var=var, dims=dims)
     if isinstance(obj, xr.Dataset | xr.DataArray):
         cube, counted = Cube(obj, var, dims), counted.compute()
     else:
         cube = Cube(labelled_array(obj, var, dims))
-    return advise(cube, totals(counted), tol, given, dask.compute, partial)
+    return advise(cube, get_totals(counted), tol, given, dask.compute, partial)

@@ -4,12 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 from xr_mueller._core.apply import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
-from xr_mueller._core.operation import AS_INPUT, SIDES, SIGNED, Output, Span, operation
+from xr_mueller._core.operation import AS_INPUT, SIDES, SIGNED, ColorRange, Output, operation
 from xr_mueller._engine import (
+    KernelProfile,
     Lanes,
     Loaded,
     Mask,
-    Pace,
     largest_magnitude,
     maximum,
     minimum,
@@ -29,7 +29,7 @@ from xr_mueller._math.rotations import (
     unmirrored,
 )
 
-_ORIENTATION = Span((0, 180), cyclic=True)
+_ORIENTATION = ColorRange((0, 180), cyclic=True)
 PARAMETERS = (
     Output("diattenuation", "diattenuation"),
     Output("linear_diattenuation", "linear diattenuation"),
@@ -83,7 +83,7 @@ def _split(m: list[Lanes]) -> _Split:
 
 @operation(
     lambda factors, **_: PARAMETERS + _FACTORS * factors,
-    pace=lambda factors, **_: Pace.HEAVY if factors else Pace.HEAVY_AS_GIVEN,
+    pace=lambda factors, **_: KernelProfile.HEAVY if factors else KernelProfile.HEAVY_AS_GIVEN,
 )
 def _lu_chipman(
     m: Loaded, *, factors: bool = False, reflection: bool = False, reverse: bool = False

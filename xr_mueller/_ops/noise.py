@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Var, blockwise, gives_array, over_pixels
-from xr_mueller._core.chunking import Region, Tiling, whole
+from xr_mueller._core.chunking import Region, Tiling, full_region
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import as_dask, as_number, is_chunked
 from xr_mueller._core.matrix_dims import with_positions
 from xr_mueller._core.numpy_arrays import labelled_array
 from xr_mueller._core.operation import DEFAULT_TOL, TOL_VARIABLE, Output, checked, register_results
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._ops.conversions import matrix_of
 from xr_mueller._ops.rolling import bin_sums
 
@@ -84,7 +84,7 @@ def noise_tolerance(sigma: Level, confidence: float = 0.999) -> Level:
     return tol
 
 
-def tolerance_of(tol: Any, noise: Any, default: float = DEFAULT_TOL) -> Any:
+def resolve_tolerance(tol: Any, noise: Any, default: float = DEFAULT_TOL) -> Any:
     """From the two arguments, of which one at the most is given. The `default` itself counts as not given."""
     if noise is None:
         return tol
@@ -93,10 +93,10 @@ def tolerance_of(tol: Any, noise: Any, default: float = DEFAULT_TOL) -> Any:
     return noise_tolerance(noise)
 
 
-def tolerance_or_auto(tol: Any, noise: Any) -> Any:
+def resolve_tolerance_or_auto(tol: Any, noise: Any) -> Any:
     """The same for a pipeline or a command, where None is the default, and the noise may be AUTO."""
     auto = isinstance(noise, str) and noise == AUTO
-    tol = tolerance_of(DEFAULT_TOL if tol is None else tol, 0.0 if auto else noise)
+    tol = resolve_tolerance(DEFAULT_TOL if tol is None else tol, 0.0 if auto else noise)
     return AUTO if auto else tol
 
 
@@ -156,7 +156,7 @@ class Neighbours:
         self.along, self.lazy, self.sizes = along, cube.lazy, cube.pixel_sizes()
         self._ds = xr.Dataset(dict(zip(cube.layout.names, cube.variables, strict=True)))
         self._layout = cube.layout
-        self.boxes = Tiling(whole(self.sizes), self._box_shape())
+        self.boxes = Tiling(full_region(self.sizes), self._box_shape())
 
     def __dask_tokenize__(self) -> tuple[object, ...]:
         """dask would otherwise hash all values that the graph holds."""
@@ -210,7 +210,7 @@ class Neighbours:
         largest = self._grown(sides, _BOXES * _BOX)
         shape = {dim: max(1, largest[dim] // side) * side for dim, side in sides.items()}
         totals = np.zeros((2, *self.boxes.counts.values()))
-        for tile in Tiling(whole(self.sizes), shape):
+        for tile in Tiling(full_region(self.sizes), shape):
             widened = self._widened(tile, _REACH, _REACH)
             matrices = self._matrices(widened)
             kinds = xr.Variable(matrices.dims[:-2], classify_triples(compute_checksums(matrices.values)))
@@ -291,7 +291,7 @@ def _neighbours(cube: Cube, dim: Hashable | None) -> Neighbours | None:
         dim = max(reversed(sizes), key=sizes.__getitem__, default=None)
     elif not isinstance(dim, Hashable) or dim not in sizes:
         raise MuellerError(
-            f"The pixels have no dimension {dim!r}. Choose {listing(sizes, 'or') or 'none'} for dim."
+            f"The pixels have no dimension {dim!r}. Choose {format_names(sizes, 'or') or 'none'} for dim."
         )
     if not all(sizes.values()):
         return None
@@ -356,7 +356,7 @@ def _noise_array(cube: Cube, dim: Hashable | None) -> Any:
     return of_sample.map_blocks(_final_estimate, neighbours, _compute_in_task, drop_axis=0, meta=meta)
 
 
-def automatic(cube: Cube, compute: Compute) -> tuple[Any, float | None]:
+def resolve_auto_noise(cube: Cube, compute: Compute) -> tuple[Any, float | None]:
     """The tolerance for ``noise="auto"``, and the estimate, unless the source has a variable `noise`."""
     if (own := cube.label(NOISE.name)) is None:
         estimate = compute_noise(cube, compute)

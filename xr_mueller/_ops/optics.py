@@ -11,11 +11,11 @@ import xarray as xr
 from xr_mueller._core.align import in_degrees, together
 from xr_mueller._core.apply import AnyArray, over_pixels
 from xr_mueller._core.cube import free_sides, matrix_array
-from xr_mueller._core.duck_arrays import plain, units_of, with_units
+from xr_mueller._core.duck_arrays import get_pint_units, strip_units, with_units
 from xr_mueller._core.numpy_arrays import labelled_array
 from xr_mueller._core.operation import MUELLER
 from xr_mueller._engine.kernel import working_dtype
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math import optics
 from xr_mueller._ops.conversions import to_matrix
 
@@ -31,14 +31,14 @@ def _element(formula: Callable[..., np.ndarray], **given: Any) -> AnyArray:
     if bare := [name for name, value in angles.items() if isinstance(value, np.ndarray) and value.ndim]:
         if any(isinstance(value, xr.DataArray) for value in angles.values()):
             raise MuellerError(
-                f"{listing(bare)} has no dimension names. Make it a DataArray, as the other is."
+                f"{format_names(bare)} has no dimension names. Make it a DataArray, as the other is."
             )
         try:
             return formula(*angles.values())
         except ValueError:
             shapes = " and ".join(str(value.shape) for value in angles.values())
             raise MuellerError(
-                f"The shapes {shapes} do not broadcast. Give {listing(angles)} one shape."
+                f"The shapes {shapes} do not broadcast. Give {format_names(angles)} one shape."
             ) from None
     ds = together({f"the {name}": xr.DataArray(value) for name, value in angles.items()})
     operands = [(array.variable, ()) for array in ds.data_vars.values()]
@@ -136,12 +136,12 @@ def product(*factors: xr.Dataset | xr.DataArray | np.ndarray) -> AnyArray:
         )
     matrices: list[Any] = [to_matrix(factor) for factor in factors]
     arrays = [m.data if isinstance(m, xr.DataArray) else m for m in matrices]
-    units = [each for each in map(units_of, arrays) if each is not None]
+    units = [each for each in map(get_pint_units, arrays) if each is not None]
     dtype = working_dtype(array.dtype for array in [a for a in arrays if a.ndim > 2] or arrays)
     chain, quantify = partial(_chain, dtype=dtype), partial(with_units, units=prod(units) if units else None)
     if not any(isinstance(m, xr.DataArray) for m in matrices):
         try:
-            return quantify(chain(*map(plain, arrays)))
+            return quantify(chain(*map(strip_units, arrays)))
         except ValueError:
             shapes = ", ".join(str(array.shape) for array in arrays)
             raise MuellerError(f"The shapes {shapes} do not broadcast. Give the factors one shape.") from None
@@ -157,7 +157,7 @@ def product(*factors: xr.Dataset | xr.DataArray | np.ndarray) -> AnyArray:
         sides = dict(zip(matrix.dims[-2:], (f"rows of {k}", f"columns of {k}"), strict=True))
         named[f"factor {k}"] = matrix.drop_vars(sides, errors="ignore").rename(sides)
     ds = together(named)
-    operands = [(xr.Variable(a.dims, plain(a.data)), a.dims[-2:]) for a in ds.data_vars.values()]
+    operands = [(xr.Variable(a.dims, strip_units(a.data)), a.dims[-2:]) for a in ds.data_vars.values()]
     ((dims, data),) = over_pixels(chain, "product", operands, [(free_sides(ds), dtype)])
     largest = max(named.values(), key=lambda matrix: matrix.size)
     stated = " ".join(str(m.attrs["units"]) for m in named.values() if m.attrs.get("units", "1") != "1")

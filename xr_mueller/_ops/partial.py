@@ -8,12 +8,12 @@ import xarray as xr
 
 from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array, gives_same
 from xr_mueller._core.cube import Cube, stand_in
-from xr_mueller._core.duck_arrays import units_of, with_units
+from xr_mueller._core.duck_arrays import get_pint_units, with_units
 from xr_mueller._core.layout import WHOLE_OR_PART, Finder, check_real, split_variables
-from xr_mueller._core.names import MISSING
+from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
 from xr_mueller._core.numpy_arrays import without_names
 from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Tolerance, operation
-from xr_mueller._engine import Lanes, Mask, Pace, iterate, largest_magnitude, maximum, sqrt, where
+from xr_mueller._engine import KernelProfile, Lanes, Mask, iterate, largest_magnitude, maximum, sqrt, where
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.algebra import (
@@ -31,7 +31,7 @@ from xr_mueller._math.algebra import (
 from xr_mueller._math.realizability import part_of
 from xr_mueller._math.spectrum import reweighted
 from xr_mueller._ops.conversions import matrix_of
-from xr_mueller._ops.noise import tolerance_of
+from xr_mueller._ops.noise import resolve_tolerance
 
 # ---
 # The pure matrix that fits three measured rows best, in the sense of least squares.
@@ -140,7 +140,7 @@ def from_partial(obj: Matrices, dims: DimsOption = None, *, var: Var = None) -> 
     check_real(part.dtype, "the array")
     whole = np.full((*part.shape[:-2], 4, 4), np.nan, working_dtype([part.dtype]))
     whole[..., : part.shape[-2], : part.shape[-1]] = part
-    return with_units(whole, units_of(obj))
+    return with_units(whole, get_pint_units(obj))
 
 
 # ---
@@ -156,7 +156,7 @@ _Q_BY_MISFIT = 3
 _Q_BY_RESIDUAL = 100
 
 
-@operation(MUELLER._replace(rewrites=True), TESTED, Pace.HEAVY)
+@operation(MUELLER._replace(rewrites=True), TESTED, KernelProfile.HEAVY)
 def _complete(m: list[Lanes], tol: Lanes) -> list[Lanes]:
     """A pure M has M G Mᵀ = q G, with q = |det J|²."""
     part = part_of(m)
@@ -213,10 +213,10 @@ def complete(
     >>> xr_mueller.complete(measured)[3, 2:]
     array([-0.8,  0.6])
     """
-    tol = tolerance_of(tol, noise, MISFIT)
+    tol = resolve_tolerance(tol, noise, MISFIT)
     if noise is not None:
         tol = misfit_for_tolerance(tol)
     result = apply(_complete, obj, tol, var=var, dims=dims, out=out)
     if isinstance(result, xr.Dataset):
-        result.attrs.pop(MISSING, None)
+        result.attrs.pop(MISSING_ELEMENTS_ATTR, None)
     return result

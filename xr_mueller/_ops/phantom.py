@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from xr_mueller._core.cube import axis_coordinate, free_dims
 from xr_mueller._core.operation import MUELLER, SIDES
 from xr_mueller._engine.kernel import pieces
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math.optics import linear_retarder
 
 # ---
@@ -185,7 +185,7 @@ def _counts(name: str, given: Any, least: int) -> dict[str, int]:
 
 def _chunk_sizes(sizes: dict[str, int], asked: dict[str, int]) -> dict[str, int]:
     if unknown := [dim for dim in asked if dim not in sizes]:
-        raise MuellerError(f"chunks names {listing(unknown)}. Choose among {listing(sizes)}.")
+        raise MuellerError(f"chunks names {format_names(unknown)}. Choose among {format_names(sizes)}.")
     steps, room, count = {}, _CHUNK_PIXELS, 1
     for dim in [*asked, *(dim for dim in reversed(sizes) if dim not in asked)]:
         wanted = asked.get(dim, room)

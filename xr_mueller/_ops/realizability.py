@@ -20,10 +20,18 @@ from xr_mueller._core.apply import (
     gives_dataset,
     gives_same,
 )
-from xr_mueller._core.counts import FIGURES, VERDICTS, Regions, count, flag_output, groupings, regions_of
+from xr_mueller._core.counts import (
+    SUMMARY_NAMES,
+    VERDICTS,
+    Regions,
+    count,
+    flag_output,
+    groupings,
+    regions_of,
+)
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, SIGNED, TESTED, Output, Tolerance, operation
-from xr_mueller._engine import Blanked, Lanes, Loaded, Mask, Pace, minimum, sqrt, when
+from xr_mueller._engine import Blanked, KernelProfile, Lanes, Loaded, Mask, minimum, sqrt, when
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.algebra import flat, norm2, rows
 from xr_mueller._math.realizability import (
@@ -38,7 +46,7 @@ from xr_mueller._math.realizability import (
 )
 from xr_mueller._math.spectrum import of_order_one, spectrum
 from xr_mueller._math.stokes import keeps_stokes, least_intensity
-from xr_mueller._ops.noise import tolerance_of
+from xr_mueller._ops.noise import resolve_tolerance
 
 # ---
 # Which matrices are physical.
@@ -98,7 +106,7 @@ def physical_mask(
     return apply(
         _physical_mask,
         obj,
-        tolerance_of(tol, noise),
+        resolve_tolerance(tol, noise),
         var=var,
         dims=dims,
         out=out,
@@ -137,7 +145,14 @@ def status(
     array([1, 2, 3], dtype=uint8)
     """
     return apply(
-        _status, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out, method=method, partial=partial
+        _status,
+        obj,
+        resolve_tolerance(tol, noise),
+        var=var,
+        dims=dims,
+        out=out,
+        method=method,
+        partial=partial,
     )
 
 
@@ -148,7 +163,7 @@ def status(
 MARGIN = Output("margin", "smallest eigenvalue of the coherency matrix over m00", span=SIGNED)
 
 
-@operation(MARGIN, pace=Pace.HEAVY)
+@operation(MARGIN, pace=KernelProfile.HEAVY)
 def _margin(m: Loaded, *, partial: bool = False) -> Lanes:
     s = spectrum(m)
     whole = minimum(*s.values) / abs(s.m00)
@@ -186,7 +201,9 @@ def margin(
 # Which matrices map every Stokes vector to a Stokes vector.
 
 
-@operation(Output("stokes", "maps Stokes vectors to Stokes vectors", dtype="bool"), TESTED, Pace.HEAVY)
+@operation(
+    Output("stokes", "maps Stokes vectors to Stokes vectors", dtype="bool"), TESTED, KernelProfile.HEAVY
+)
 def _stokes_mask(m: list[Lanes], tol: Lanes) -> Mask:
     return keeps_stokes(rows([value.wide() for value in m], 4), gain_of(tol))
 
@@ -211,7 +228,7 @@ def stokes_mask(
     >>> xr_mueller.stokes_mask(np.array([np.diag([1, 1, 1, -1]), np.diag([1, 1.1, 0, 0])]))
     array([ True, False])
     """
-    return apply(_stokes_mask, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out)
+    return apply(_stokes_mask, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
 
 
 # ---
@@ -247,7 +264,7 @@ def passive_mask(
     >>> xr_mueller.passive_mask(np.array([np.eye(4), 1.1 * np.eye(4)]))
     array([ True, False])
     """
-    return apply(_passive_mask, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out)
+    return apply(_passive_mask, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
 
 
 # ---
@@ -286,7 +303,14 @@ def filter(
            [nan, nan, nan, nan]])
     """
     return apply(
-        _filter, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out, method=method, partial=partial
+        _filter,
+        obj,
+        resolve_tolerance(tol, noise),
+        var=var,
+        dims=dims,
+        out=out,
+        method=method,
+        partial=partial,
     )
 
 
@@ -329,7 +353,7 @@ def summary(
     >>> xr_mueller.summary(cube, by="wavelength").total.values
     array([4200, 4200])
     """
-    tol = tolerance_of(tol, noise)
+    tol = resolve_tolerance(tol, noise)
     if not isinstance(obj, xr.Dataset | xr.DataArray):
         return _of_array(np.asarray(status(obj, method, tol, partial=partial, var=var, dims=dims)), by)
     cube = Cube(obj, var, dims)
@@ -340,7 +364,7 @@ def summary(
     keep, codes = [], {}
     for each in wanted:
         if isinstance(each, Regions):
-            dim = cube.add_labels(each.name, each.labels, each.attrs, [*kept, *FIGURES])
+            dim = cube.add_labels(each.name, each.labels, each.attrs, [*kept, *SUMMARY_NAMES])
             codes[dim] = each.codes, len(each.labels)
         keep.append(dim if isinstance(each, Regions) else each)
     return cube.labelled(count(flags, keep, codes), {}, dataset=True, on_grid=len(keep) - len(codes) > 1)

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, apply, gives_same
 from xr_mueller._core.counts import FLAGS, VERDICTS, flag_output
 from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Output, Tolerance, operation
-from xr_mueller._engine import Lanes, Loaded, Mask, Pace, largest_magnitude, maximum, when, where
+from xr_mueller._engine import KernelProfile, Lanes, Loaded, Mask, largest_magnitude, maximum, when, where
 from xr_mueller._math.algebra import scaled
 from xr_mueller._math.coherency import mixture
 from xr_mueller._math.jacobi import descending
@@ -23,7 +23,7 @@ from xr_mueller._math.realizability import (
     physical,
 )
 from xr_mueller._math.spectrum import of_order_one, reweighted, spectrum
-from xr_mueller._ops.noise import tolerance_of
+from xr_mueller._ops.noise import resolve_tolerance
 from xr_mueller._ops.realizability import FILTERED
 
 # ---
@@ -81,8 +81,8 @@ def mended(m: Loaded, tol: Lanes, passed: Mask, method: str, normalised: bool) -
     return where(passed & ~mixed, m, new), replaced
 
 
-def pace_of_repair(repair: str, **_: Any) -> Pace:
-    return Pace.HEAVY if repair == "dominant" else Pace.MEND
+def pace_of_repair(repair: str, **_: Any) -> KernelProfile:
+    return KernelProfile.HEAVY if repair == "dominant" else KernelProfile.MEND
 
 
 @operation(MENDED, TESTED, pace_of_repair)
@@ -118,7 +118,7 @@ def repair(
     >>> xr_mueller.repair(np.diag([1, 1, 1, -1])).diagonal().round(3)
     array([ 1.   ,  0.333,  0.333, -0.333])
     """
-    return apply(_repair, obj, tolerance_of(tol, noise), var=var, dims=dims, out=out, repair=method)
+    return apply(_repair, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out, repair=method)
 
 
 # ---
@@ -129,7 +129,7 @@ def _outputs(repair: str, **_: Any) -> tuple[Output, ...]:
     return (FILTERED, flag_output(VERDICTS)) if repair == "none" else (MENDED, flag_output(list(FLAGS)))
 
 
-def _pace(method: Method, repair: str, partial: bool, **_: Any) -> Pace:
+def _pace(method: Method, repair: str, partial: bool, **_: Any) -> KernelProfile:
     pace = pace_of(method, partial)
     return pace if repair == "none" or pace.heavy else pace_of_repair(repair)
 

@@ -10,14 +10,14 @@ import xarray as xr
 
 from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, apply_to_cube, gives_same, refuse_out
 from xr_mueller._core.cube import Cube, Result
-from xr_mueller._core.duck_arrays import as_dask, is_chunked, plain, units_of, with_units
+from xr_mueller._core.duck_arrays import as_dask, get_pint_units, is_chunked, strip_units, with_units
 from xr_mueller._core.layout import split_variables
 from xr_mueller._core.matrix_dims import with_positions
 from xr_mueller._core.numpy_arrays import check_out, labelled_array
 from xr_mueller._core.operation import MUELLER, Output, operation
-from xr_mueller._engine import Lanes, Mask, Pace, largest_magnitude
+from xr_mueller._engine import KernelProfile, Lanes, Mask, largest_magnitude
 from xr_mueller._engine.kernel import working_dtype
-from xr_mueller._errors import MuellerError, is_count, listing
+from xr_mueller._errors import MuellerError, format_names, is_positive_int
 from xr_mueller._math.realizability import has_data
 
 # ---
@@ -103,7 +103,7 @@ Sums = Callable[[xr.Variable, Windows], xr.Variable]
 MEAN = MUELLER._replace(rewrites=True)
 
 
-@operation(Output("present", "has data", dtype="bool"), pace=Pace.COPY)
+@operation(Output("present", "has data", dtype="bool"), pace=KernelProfile.COPY)
 def _averaging(m: list[Lanes]) -> Mask:
     return has_data(largest_magnitude(m))
 
@@ -147,24 +147,24 @@ def averaged(
     windows = dict(zip(with_positions(tuple(windows), cube.layout.pixel_dims), windows.values(), strict=True))
     result = average(cube, _checked(windows, cube, name)).data
     if out is not None:
-        check_out(MEAN.name, out := plain(out), result.shape, result.dtype)
+        check_out(MEAN.name, out := strip_units(out), result.shape, result.dtype)
         out[...], result = result, out
-    return with_units(result, units_of(obj))
+    return with_units(result, get_pint_units(obj))
 
 
 def _checked(windows: Mapping[Hashable, Any], cube: Cube, name: str) -> Windows:
     sizes = cube.pixel_sizes()
     if not windows or not windows.keys() <= sizes.keys():
         cause = (
-            f"The pixels have no dimension {listing(windows.keys() - sizes, 'or')}"
+            f"The pixels have no dimension {format_names(windows.keys() - sizes, 'or')}"
             if windows
             else "No window"
         )
         if not sizes:
             raise MuellerError(f"There is one matrix, and so nothing to {name}. Give several.")
-        raise MuellerError(f"{cause}. Choose among {listing(sizes)}, as in {name}({list(sizes)[-1]}=3).")
+        raise MuellerError(f"{cause}. Choose among {format_names(sizes)}, as in {name}({list(sizes)[-1]}=3).")
     for dim, size in windows.items():
-        if not is_count(size) or size > (sizes[dim] or np.inf):
+        if not is_positive_int(size) or size > (sizes[dim] or np.inf):
             raise MuellerError(
                 f"The window along {dim!r} is {size!r}. Give a whole number from 1 to {sizes[dim]}."
             )
@@ -210,7 +210,7 @@ def _mean(variable: xr.Variable, windows: Windows) -> xr.Variable:
         means_in_utc = _mean(xr.Variable(variable.dims, in_utc), windows).values
         zoned = pd.DatetimeIndex(means_in_utc, tz="UTC").tz_convert(variable.dtype.tz)
         return xr.Variable(variable.dims, zoned, variable.attrs)
-    values = xr.Variable(variable.dims, plain(variable.data))
+    values = xr.Variable(variable.dims, strip_units(variable.data))
     if variable.dtype.kind in "cmM":
         own = {dim: size for dim, size in windows.items() if dim in variable.dims}
         mean = values.coarsen(own, "mean", boundary="pad")
@@ -218,7 +218,7 @@ def _mean(variable: xr.Variable, windows: Windows) -> xr.Variable:
         counts = bin_sums(values.notnull(), windows)
         mean = bin_sums(values.fillna(0), windows) / counts.where(counts > 0)
         mean = mean.astype(variable.dtype if variable.dtype.kind == "f" else np.float64)
-    return xr.Variable(variable.dims, with_units(mean.data, units_of(variable.data)), variable.attrs)
+    return xr.Variable(variable.dims, with_units(mean.data, get_pint_units(variable.data)), variable.attrs)
 
 
 @gives_same

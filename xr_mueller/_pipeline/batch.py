@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.counts import FIGURES
-from xr_mueller._errors import MuellerError, hidden, told
+from xr_mueller._core.counts import SUMMARY_NAMES
+from xr_mueller._errors import MuellerError, format_error, redact
 from xr_mueller._fs import remote
-from xr_mueller._fs.errors import explained
-from xr_mueller._fs.glob import each_path
-from xr_mueller._fs.path import Place, is_local
-from xr_mueller._fs.patterns import FIELD
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.glob import expand_paths_keeping_failures
+from xr_mueller._fs.path import FsPath, is_local_path
+from xr_mueller._fs.patterns import PLACEHOLDER
 from xr_mueller._ops.noise import NOISE
 from xr_mueller._pipeline import manifest
 from xr_mueller._pipeline.executors import Runner
@@ -24,7 +24,7 @@ from xr_mueller._pipeline.job import Job
 from xr_mueller._pipeline.run import APPENDED, Run, numbers_of
 from xr_mueller._pipeline.source import shared_options
 from xr_mueller._pipeline.target import place_of
-from xr_mueller._pipeline.transaction import writing
+from xr_mueller._pipeline.transaction import wrap_write_errors
 
 # ---
 # What has come of each of several sources.
@@ -54,17 +54,17 @@ def attempts(
             try:
                 done, error = work(name, runner), ""
             except Exception as cause:
-                done, error = None, told(cause)
-            yield hidden(name), done, error
+                done, error = None, format_error(cause)
+            yield redact(name), done, error
 
 
 def as_dataset(outcomes: Sequence[Outcome]) -> xr.Dataset:
     """The counts along a dimension `source`. One that has failed counts nothing."""
     ds = xr.Dataset(coords={"source": [each.source for each in outcomes]})
-    for name in dict.fromkeys([*FIGURES, *(name for each in outcomes for name in each.counts)]):
+    for name in dict.fromkeys([*SUMMARY_NAMES, *(name for each in outcomes for name in each.counts)]):
         blank = np.nan if name in ("nonphysical_fraction", NOISE.name) else 0
         values = [blank if (value := each.counts.get(name)) is None else value for each in outcomes]
-        ds[name] = "source", values, {"long_name": FIGURES.get(name, name), "units": "1"}
+        ds[name] = "source", values, {"long_name": SUMMARY_NAMES.get(name, name), "units": "1"}
     return ds.assign(
         {
             name: ("source", [getattr(each, name) for each in outcomes])
@@ -88,13 +88,13 @@ def stem_of(name: str) -> str:
     links = name.split("::") if "://" in name else [name]
     name = next((link for link in links if link.partition("://")[2].strip("/")), links[-1])
     if name.startswith(("http://", "https://")):
-        return posixpath.splitext(remote.basename(name))[0]
+        return posixpath.splitext(remote.url_basename(name))[0]
     whole, path = False, name
-    if (pattern := FIELD.search(path)) and not os.path.exists(path):
+    if (pattern := PLACEHOLDER.search(path)) and not os.path.exists(path):
         whole, path = True, posixpath.dirname(path[: pattern.start()].replace(os.sep, "/"))
-    if is_local(name):
+    if is_local_path(name):
         path = os.path.abspath(os.path.expanduser(path.removeprefix("file://"))).replace(os.sep, "/")
-        whole |= os.path.isdir(path) and not Place.of(path).is_zarr()
+        whole |= os.path.isdir(path) and not FsPath.of(path).is_zarr()
     last = path.rstrip("/").rpartition("/")[2]
     return last if whole else posixpath.splitext(last)[0]
 
@@ -106,14 +106,14 @@ class Batch:
         storage_options, target_options = job.storage_options, job.target_options
         if isinstance(sources, xr.Dataset | xr.DataArray | xr.DataTree):
             raise MuellerError("With each=True, give the sources by their paths, which name the targets.")
-        self.sources, self.job = each_path(sources, storage_options), job
+        self.sources, self.job = expand_paths_keeping_failures(sources, storage_options), job
         options = (
             shared_options(folder, self.sources, storage_options)
             if target_options is None
             else target_options
         )
         place = place_of(folder, options)
-        with explained(f"Cannot use {place.name!r}", "Check the path."):
+        with wrap_errors(f"Cannot use {place.name!r}", "Check the path."):
             if (
                 place.is_file()
                 or place.is_zarr()
@@ -141,8 +141,8 @@ class Batch:
             for place in (target, target.unfinished)
             if target.local
         }
-        for name in filter(is_local, self.sources):
-            path = Path(Place.of(name).path)
+        for name in filter(is_local_path, self.sources):
+            path = Path(FsPath.of(name).path)
             for other, target in filter(None, map(written.get, (path, *path.parents))):
                 if other != name:  # its own run refuses that
                     raise MuellerError(
@@ -162,7 +162,7 @@ class Batch:
 
 def _done(run: Run, runner: Runner) -> tuple[str, dict[str, Any]]:
     target = run.target
-    with writing(target.place.name):
+    with wrap_write_errors(target.place.name):
         note = manifest.Note() if target.append else manifest.read_note(target.place)
         earlier = note.run if _has_same_order(note, run) else None
         unfinished = earlier is not None and target.place.unfinished.exists()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ def _folder(page: int) -> str:
 class Receipts:
     """Those of one job."""
 
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: FsPath) -> None:
         self.place = place
 
     def add(self, receipt: Receipt) -> None:

@@ -14,7 +14,7 @@ import distributed
 
 from xr_mueller._core.graphs import has_annotations
 from xr_mueller._errors import MuellerError, MuellerImportError, warn
-from xr_mueller._fs.errors import explained
+from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._version import __version__
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def connect(scheduler: Any) -> Iterator["Cluster"]:
         yield Cluster(scheduler)
         return
     cure = "Give the address that `dask scheduler` prints to scheduler=, or --scheduler."
-    with explained(f"No dask scheduler answers at {scheduler!r}", cure):
+    with wrap_errors(f"No dask scheduler answers at {scheduler!r}", cure):
         if isinstance(scheduler, str):
             with ThreadPoolExecutor(1) as thread:  # in Jupyter, this thread has an event loop already
                 thread.submit(asyncio.run, _greet(scheduler)).result()

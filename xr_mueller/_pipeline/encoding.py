@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._core.coding import REFERENCES, UNWRITTEN, marks_unwritten, unpacked_attrs
-from xr_mueller._core.cube import free_name
+from xr_mueller._core.coding import REFERENCES, UNWRITTEN, get_unpacked_attrs, is_usable_fill
+from xr_mueller._core.cube import find_free_name
 from xr_mueller._errors import MuellerError
 
 Compression = Literal["lz4", "zstd", "zlib", "none"]
@@ -61,8 +61,8 @@ def _bins(variable: xr.Variable) -> pd.IntervalIndex | None:
 
 def _with_bounds(ds: xr.Dataset, name: str, bins: pd.IntervalIndex) -> xr.Dataset:
     """Intervals, as `groupby_bins` leaves them, in the way of the CF conventions: their middles, and their bounds."""
-    variable, bounds = ds.variables[name], free_name(f"{name}_bounds", ds.variables)
-    ends = (*variable.dims, "bounds" if ds.sizes.get("bounds", 2) == 2 else free_name("bounds", ds.dims))
+    variable, bounds = ds.variables[name], find_free_name(f"{name}_bounds", ds.variables)
+    ends = (*variable.dims, "bounds" if ds.sizes.get("bounds", 2) == 2 else find_free_name("bounds", ds.dims))
     middles = xr.Variable(variable.dims, bins.mid.to_numpy(), variable.attrs | {"bounds": bounds})
     ds = ds.assign_coords({name: middles}) if name in ds.coords else ds.assign({name: middles})
     return ds.assign_coords({bounds: (ends, np.stack([bins.left, bins.right], -1), {"closed": bins.closed})})
@@ -89,7 +89,7 @@ def unstorable(name: Hashable, held: str, holder: str) -> MuellerError:
 
 def refresh(variable: xr.Variable) -> None:
     """Forget how the source stored these values: its chunks and codecs, its packing and its epoch."""
-    variable.attrs = unpacked_attrs(variable)
+    variable.attrs = get_unpacked_attrs(variable)
     # xarray moves references into the encoding, and writes "coordinates" anew.
     variable.encoding = {k: v for k, v in variable.encoding.items() if k in REFERENCES and k != "coordinates"}
 
@@ -102,7 +102,7 @@ def as_stored(twin: xr.Variable) -> xr.Variable:
         attrs["least_significant_digit"] = old["least_significant_digit"]
     if "fill_value" in old and twin.dtype.kind in "iuf":
         new["fill_value"] = old["fill_value"]
-    if marks_unwritten(old.get(UNWRITTEN)) and "_FillValue" not in attrs:
+    if is_usable_fill(old.get(UNWRITTEN)) and "_FillValue" not in attrs:
         new["fill_value"] = new[UNWRITTEN] = old[UNWRITTEN]  # each sink says so in its own way
     if "enum" in (getattr(old.get("dtype"), "metadata", None) or ()):
         new["dtype"] = old["dtype"]
@@ -119,7 +119,7 @@ def with_attrs(
         new: dict[str, Any] = {}
         for key, value in attrs.items():
             name = spell(str(key))
-            new[name if name == str(key) else free_name(name, {*attrs, *new})] = convert(value)
+            new[name if name == str(key) else find_free_name(name, {*attrs, *new})] = convert(value)
         return new
 
     ds = ds.copy()

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from xr_mueller._errors import MuellerError, MuellerImportError, check_flag, is_count, warn
+from xr_mueller._errors import MuellerError, MuellerImportError, check_flag, is_positive_int, warn
 from xr_mueller._options import thread_limit
 
 # ---
@@ -123,7 +123,7 @@ class Runner:
                 "A cluster has its own workers. "
                 "Give workers= or scheduler=, --workers or --scheduler, not both."
             )
-        if workers is not None and not is_count(workers):
+        if workers is not None and not is_positive_int(workers):
             raise MuellerError(f"workers=, or --workers, must be a whole number above 0, not {workers!r}.")
         self.workers, self.scheduler, self.progress = workers, scheduler, wanted(progress)
 

@@ -9,7 +9,7 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._pipeline import executors
 from xr_mueller._pipeline.checkpoints import Receipt, Receipts
 from xr_mueller._pipeline.tasks import Batch, Block, Pages, batch_of, in_batches
-from xr_mueller._pipeline.transaction import Staging, writing
+from xr_mueller._pipeline.transaction import Staging, wrap_write_errors
 from xr_mueller._pipeline.writers.base import Sink
 
 
@@ -19,7 +19,7 @@ class Filling:
     def __init__(self, pages: Pages, receipts: Receipts, staging: Staging, machine: Any, show: bool) -> None:
         self.pages, self.staging, self.machine, self.show = pages, staging, machine, show
         self.receipts = receipts
-        self.writing = partial(writing, staging.target.place.name)
+        self.writing = partial(wrap_write_errors, staging.target.place.name)
         with self.writing():
             self.begun = min(len(pages), self.receipts.pages_begun())
 

@@ -8,10 +8,10 @@ from contextlib import suppress
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._fs import atomic
-from xr_mueller._fs.errors import ABSENT, explained, may_pass
-from xr_mueller._fs.path import ZARR_METADATA, Place, at_each, is_local
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS, is_transient, wrap_errors
+from xr_mueller._fs.path import ZARR_METADATA, FsPath, is_local_path, map_paths
 from xr_mueller._pipeline.manifest import Note, digest_of, read_note
 from xr_mueller._pipeline.options import FilterOptions
 
@@ -48,8 +48,8 @@ class Stamps:
         return None if self.found is None else digest_of(sorted(self.found.items()))
 
     def _look(self, *, first: bool) -> Found | None:
-        def of(place: Place) -> Found | None:
-            with explained(f"Cannot list {place.name!r}", "Check the path."):
+        def of(place: FsPath) -> Found | None:
+            with wrap_errors(f"Cannot list {place.name!r}", "Check the path."):
                 if not place.local:
                     return _remote(place)
                 if not place.is_zarr():
@@ -61,12 +61,12 @@ class Stamps:
                     self.large.add(place.path)
                 return _local(_metadata(_group_folders(place.path, self.group)))
 
-        found = at_each(of, [*self.source.places, *self.source.behind])
+        found = map_paths(of, [*self.source.places, *self.source.behind])
         return None if None in found else {path: stamp for each in found for path, stamp in each.items()}
 
     def _below(self, root: str) -> Iterator[str]:
         for folder in _group_folders(root, self.group):
-            for path, is_folder in atomic.below(folder, self.unread):
+            for path, is_folder in atomic.walk(folder, self.unread):
                 # The time of a folder of chunks shows one that was away, and has come back.
                 if not (is_folder and _is_group(path)) and not path.endswith("/.DS_Store"):
                     yield path
@@ -74,9 +74,9 @@ class Stamps:
     def changed_since(self, moment: int) -> tuple[int, str] | None:
         """When the last change to a chunk of a large store was, and where, if that was after this moment."""
         last = moment, ""
-        with explained("Cannot look at the source again", "Check the path, and run again."):
+        with wrap_errors("Cannot look at the source again", "Check the path, and run again."):
             for path in (path for root in self.large for path in self._below(root)):
-                with suppress(*ABSENT):  # then its folder tells
+                with suppress(*NOT_FOUND_ERRORS):  # then its folder tells
                     # A program can set the time of the content, but not that of the change. Windows has none.
                     status = os.stat(path)
                     last = max(last, (status.st_mtime_ns if os.name == "nt" else status.st_ctime_ns, path))
@@ -88,7 +88,7 @@ class Stamps:
             return False
         now = self._look(first=False) or {}
         # A new file in a store is a new chunk. In a folder of images it is someone else's.
-        with explained("Cannot look at the source again", "Check the path, and run again."):
+        with wrap_errors("Cannot look at the source again", "Check the path, and run again."):
             places = () if self.source.grid else self.source.places
             stores = tuple(f"{place.path}/" for place in places if place.is_zarr())
         watched = [*self.found, *(path for path in now if path.startswith(stores))]
@@ -96,13 +96,13 @@ class Stamps:
         last = None if changed else self.changed_since(min(moment, self.start))
         if changed := [last[1]] if last and last[0] >= self.start else changed:
             raise MuellerError(
-                f"The source changed while it was read: {listing(changed[:1])}. "
+                f"The source changed while it was read: {format_names(changed[:1])}. "
                 "Wait until it is complete, and run again."
             )
         return last is not None
 
 
-def glance(place: Place, group: str) -> Found | None:
+def glance(place: FsPath, group: str) -> Found | None:
     """Stamps that change when a file does, or a store grows. None if there are none."""
     if not place.local:
         return _remote(place)
@@ -113,13 +113,13 @@ def glance(place: Place, group: str) -> Found | None:
 def _local(paths: Iterator[str]) -> Found:
     found = {}
     for path in paths:
-        with suppress(*ABSENT):
+        with suppress(*NOT_FOUND_ERRORS):
             status = os.stat(path)
             found[path] = status.st_size, status.st_mtime_ns
     return found  # type: ignore[return-value]
 
 
-def _files_of(place: Place) -> Iterator[str]:
+def _files_of(place: FsPath) -> Iterator[str]:
     if not os.path.isdir(place.path):
         return iter([place.path])
     return filter(
@@ -150,14 +150,14 @@ def _metadata(folders: Iterator[str]) -> Iterator[str]:
             yield from (f"{node}/{name}" for name in ZARR_METADATA)
 
 
-def _remote(place: Place) -> Found | None:
+def _remote(place: FsPath) -> Found | None:
     if place.on_web:
         return None
     try:
         found = {f"{place.path}/{name}": info for name, info in place.files().items()}
         found = found or {place.path: place.info()}
     except Exception as error:
-        if may_pass(error) or isinstance(error, AttributeError | TypeError):  # the latter are no refusals
+        if is_transient(error) or isinstance(error, AttributeError | TypeError):  # the latter are no refusals
             raise
         return None  # a bucket that may be read but not listed
     stamps = {
@@ -176,24 +176,24 @@ def marks_of(names: Sequence[str], storage_options: Any, options: FilterOptions)
     reading = FilterOptions(**options.reading).to_form()
     how, here = digest_of(sorted(reading.items())), os.getcwd()
 
-    def of_place(place: Place) -> Any:
-        with explained(f"Cannot list {place.name!r}", "Check the path."):
+    def of_place(place: FsPath) -> Any:
+        with wrap_errors(f"Cannot list {place.name!r}", "Check the path."):
             return sorted((glance(place, options.group or "") or {}).items())
 
     stamps: dict[str, Any] = {}
-    for name in filter(is_local, names):  # a thousand plain files take milliseconds this way
+    for name in filter(is_local_path, names):  # a thousand plain files take milliseconds this way
         with suppress(OSError):
             if stat.S_ISREG((status := os.stat(name)).st_mode):
                 stamps[name] = os.path.normpath(os.path.join(here, name)), status.st_size, status.st_mtime_ns
     others = [name for name in names if name not in stamps]
     stamps.update(
-        zip(others, at_each(of_place, [Place.of(name, storage_options) for name in others]), strict=True)
+        zip(others, map_paths(of_place, [FsPath.of(name, storage_options) for name in others]), strict=True)
     )
     return [digest_of(stamps[name], how)[:16] if stamps[name] else None for name in names]
 
 
-def read_current_note(target: Place) -> Note:
+def read_current_note(target: FsPath) -> Note:
     """The note of a target. If the store was edited since, it no longer says which frames the store holds."""
-    with explained(f"Cannot use {target.name!r}", "Check the path."):
+    with wrap_errors(f"Cannot use {target.name!r}", "Check the path."):
         note = read_note(target)
         return note if note.is_current(target) else Note(records_options=note.records_options)

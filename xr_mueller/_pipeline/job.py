@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from xr_mueller._errors import MuellerError, check_flag
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline.fingerprint import read_current_note
 from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.run import Run
@@ -33,7 +33,7 @@ class Job:
         """A run that has checked the source against the target, and has yet to start."""
         dim = self.options.append
 
-        def target_place(source: Source) -> Place:
+        def target_place(source: Source) -> FsPath:
             return place_of(
                 path, source.options_for(path) if self.target_options is None else self.target_options
             )

@@ -15,14 +15,14 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.atomic import PARTIAL
-from xr_mueller._fs.errors import ABSENT
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.atomic import PARTIAL_SUFFIX
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS
+from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline.manifest import digest_of
 
 _LOCK = "lock"
 _CLAIM = re.compile(r"claim-[0-9a-f]{32}")
-_PARTIAL_CLAIM = re.compile(rf"{_CLAIM.pattern}\.\w+{PARTIAL}")
+_PARTIAL_CLAIM = re.compile(rf"{_CLAIM.pattern}\.\w+{PARTIAL_SUFFIX}")
 NAMES = re.compile(rf"{_LOCK}|{_CLAIM.pattern}|{_PARTIAL_CLAIM.pattern}")
 BEAT = 3.0  # seconds between two signs of life
 SILENCE = 10.0  # seconds without one, after which a run is taken for dead
@@ -32,7 +32,7 @@ _NO_LOCKS = {errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS, errno.
 
 
 @contextmanager
-def claimed(folder: Place, target_name: str) -> Iterator["Claim"]:
+def claimed(folder: FsPath, target_name: str) -> Iterator["Claim"]:
     """Make the folder, and keep other runs out of it. It is removed afterwards if it is empty."""
     with ExitStack() as stack:
         folder = stack.enter_context(folder.with_own_connection())
@@ -49,18 +49,18 @@ def _refusal(target_name: str) -> MuellerError:
     return MuellerError(f"Another run is writing {target_name!r}. Wait for it, or choose another target.")
 
 
-def _remove_if_empty(folder: Place) -> None:
+def _remove_if_empty(folder: FsPath) -> None:
     with suppress(OSError):
         folder.remove_empty_folder()
 
 
-def _remove_lock_file(folder: Place) -> None:
+def _remove_lock_file(folder: FsPath) -> None:
     with suppress(OSError):
         os.remove((folder / _LOCK).path)
 
 
 @contextmanager
-def _hold_lock(folder: Place, target_name: str) -> Iterator[str | None]:
+def _hold_lock(folder: FsPath, target_name: str) -> Iterator[str | None]:
     """Hold the lock, and give a word that identifies it on this machine. None if the disk has no locks."""
     import filelock
 
@@ -92,7 +92,7 @@ class Claim:
     It also names its lock, so that the next holder of that lock need not wait to learn that this run is dead.
     """
 
-    def __init__(self, folder: Place, target_name: str, lock_id: str | None) -> None:
+    def __init__(self, folder: FsPath, target_name: str, lock_id: str | None) -> None:
         self.folder, self.target_name, self.lock_id = folder, target_name, lock_id
         self.name = f"claim-{uuid.uuid4().hex}"
         self.deposed: set[str] = set()
@@ -151,7 +151,7 @@ class Claim:
     def _first_beat(self) -> None:
         try:
             self._beat()
-        except ABSENT:
+        except NOT_FOUND_ERRORS:
             if not self.folder.has_folders:
                 raise
             # Another run has just removed the folder as it ended, or our partial file as it began.

@@ -11,8 +11,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from xr_mueller._fs import atomic
-from xr_mueller._fs.errors import ABSENT
-from xr_mueller._fs.path import ZARR_METADATA, Place
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS
+from xr_mueller._fs.path import ZARR_METADATA, FsPath
 from xr_mueller._pipeline.recipe import STATUS
 
 NOTE = ".xr-mueller.json"
@@ -41,7 +41,7 @@ class Note:
     root: str | None = None  # the `root_digest` of the store when this was written
     version: int = VERSION
 
-    def is_current(self, store: Place) -> bool:
+    def is_current(self, store: FsPath) -> bool:
         """Whether the metadata of the store is unchanged since this was written."""
         return self.root == root_digest(store)
 
@@ -51,7 +51,7 @@ def digest_of(*things: Any) -> str:
     return hashlib.sha256(repr(things).encode()).hexdigest()
 
 
-def root_digest(store: Place) -> str | None:
+def root_digest(store: FsPath) -> str | None:
     """It changes with the metadata of any array, since that is consolidated."""
     for name in ("zarr.json", ".zmetadata"):
         if (metadata := (store / name).read_if_there()) is not None:
@@ -59,11 +59,11 @@ def root_digest(store: Place) -> str | None:
     return None
 
 
-def _arrays(store: Place) -> list[str]:
+def _arrays(store: FsPath) -> list[str]:
     return sorted((name for name in store.children() if name not in ZARR_METADATA), key=STATUS.__ne__)
 
 
-def write_note(store: Place, note: Note) -> None:
+def write_note(store: FsPath, note: Note) -> None:
     describes_frames = bool(
         note.files or note.run or note.last_frame
     )  # these hold only while the store is unedited
@@ -71,13 +71,13 @@ def write_note(store: Place, note: Note) -> None:
     for array in _arrays(store)[:1]:
         store.put(f"{array}/{NOTE}", json.dumps(content).encode(), atomic.fsync)
         if store.local:
-            atomic.sync((store / array).path)
+            atomic.sync_path((store / array).path)
 
 
-def read_note(store: Place) -> Note:
+def read_note(store: FsPath) -> Note:
     """The note of a store. It is empty if there is none, or if it is damaged or of a later version."""
     for array in _arrays(store):
-        with suppress(*ABSENT, ValueError, LookupError, TypeError):
+        with suppress(*NOT_FOUND_ERRORS, ValueError, LookupError, TypeError):
             content = json.loads((store / array / NOTE).read())
             if content["version"] in (1, VERSION):
                 run = RunRecord(**content["run"]) if content.get("run") else None

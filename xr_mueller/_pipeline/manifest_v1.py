@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from xr_mueller._core.duck_arrays import fingerprint, is_chunked, plain
+from xr_mueller._core.duck_arrays import fingerprint, is_chunked, strip_units
 from xr_mueller._pipeline.camera import Camera
 from xr_mueller._pipeline.manifest import digest_of
 from xr_mueller._pipeline.options import FilterOptions
@@ -64,7 +64,7 @@ def _recipe_text(options: FilterOptions) -> _Text:
 def _camera_digest(camera: Camera) -> str | None:
     digest = hashlib.sha256(camera.instrument._digest.encode())
     for name, level in camera.levels.items():
-        if not (isinstance(level, xr.DataArray) and is_chunked(plain(level.data))):
+        if not (isinstance(level, xr.DataArray) and is_chunked(strip_units(level.data))):
             digest.update(fingerprint(level))
         elif name not in camera.facts:  # a lazy array that no files vouch for
             return None

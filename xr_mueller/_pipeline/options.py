@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.duck_arrays import is_chunked, plain, units_of, unmasked, values_of
-from xr_mueller._errors import MuellerError, check_choice, check_flag, listing
-from xr_mueller._io.options import READING, Options
+from xr_mueller._core.duck_arrays import get_pint_units, get_values, is_chunked, masked_to_nan, strip_units
+from xr_mueller._errors import MuellerError, check_choice, check_flag, format_names
+from xr_mueller._io.options import READ_OPTION_NAMES, ReadOptions
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops import additions
-from xr_mueller._ops.noise import AUTO, tolerance_or_auto
+from xr_mueller._ops.noise import AUTO, resolve_tolerance_or_auto
 from xr_mueller._ops.repair import REPAIRS
 from xr_mueller._pipeline.encoding import COMPRESSIONS, json_value
 
@@ -81,10 +81,10 @@ class FilterOptions:
 
     def _check_test(self) -> None:
         check_choice("method", self.method, CRITERIA)
-        tolerance_or_auto(self.tol, self.noise)
+        resolve_tolerance_or_auto(self.tol, self.noise)
         if self.reflection and not set(self.add) & set(_TAKE_REFLECTION):
             raise MuellerError(
-                f"Reflection matters to {listing(_TAKE_REFLECTION)} alone. "
+                f"Reflection matters to {format_names(_TAKE_REFLECTION)} alone. "
                 "Name one in add=, or --add, or leave it out."
             )
         if self.mask_only and self.repair and not self.add:
@@ -106,12 +106,12 @@ class FilterOptions:
     @property
     def tolerance(self) -> Any:
         """The tolerance that `tol` or `noise` asks for: a number, a DataArray, or AUTO."""
-        return tolerance_or_auto(self.tol, self.noise)
+        return resolve_tolerance_or_auto(self.tol, self.noise)
 
     @property
     def reading(self) -> dict[str, Any]:
         """The options that were given for the reader."""
-        return {name: getattr(self, name) for name in READING if getattr(self, name) is not None}
+        return {name: getattr(self, name) for name in READ_OPTION_NAMES if getattr(self, name) is not None}
 
     @property
     def array_options(self) -> list[xr.DataArray]:
@@ -130,7 +130,7 @@ class FilterOptions:
 
     def _canonical_values(self) -> Form:
         values = {name: getattr(self, name) for name in OPTION_NAMES}
-        reader = Options(**self.reading)
+        reader = ReadOptions(**self.reading)
         values["dims"], values["delimiter"] = reader.dims, reader.delimiter
         values["group"] = reader.folder.strip("/") or None
         values["add"] = sorted(self.add)
@@ -184,13 +184,13 @@ def _describe_level(level: object) -> object:
     """A number as a float, and an array as its dimensions and a digest. A lazy array has no digest."""
     if level is None or isinstance(level, str | os.PathLike):
         return level
-    array = level if isinstance(level, xr.DataArray) else xr.DataArray(unmasked(plain(level)))
+    array = level if isinstance(level, xr.DataArray) else xr.DataArray(masked_to_nan(strip_units(level)))
     if array.dtype.kind not in "biuf":
         return repr(level)  # the run refuses it
     array = array.transpose(*sorted(array.dims, key=str))
-    if is_chunked(plain(array.data)):
+    if is_chunked(strip_units(array.data)):
         return {"dims": array.dims, "sha256": None}
-    units = units_of(array.data if isinstance(level, xr.DataArray) else level)
+    units = get_pint_units(array.data if isinstance(level, xr.DataArray) else level)
     if not array.ndim and units is None:
         return float(
             f"{float(array):.12g}"
@@ -201,10 +201,10 @@ def _describe_level(level: object) -> object:
 def _digest_array(array: xr.DataArray, units: object) -> str:
     """A digest of the values and the labels. The name, the attributes and the dtype do not count."""
     labels = {
-        name: values_of(coord).tolist() for name, coord in array.coords.variables.items() if coord.ndim == 1
+        name: get_values(coord).tolist() for name, coord in array.coords.variables.items() if coord.ndim == 1
     }
     header = {"shape": array.shape, "labels": labels, "units": units}
     digest = hashlib.sha256(to_json(json_value(header)).encode())
-    for part in np.atleast_2d(values_of(array.variable)):
+    for part in np.atleast_2d(get_values(array.variable)):
         digest.update(np.ascontiguousarray(part, "<f8").data)
     return digest.hexdigest()

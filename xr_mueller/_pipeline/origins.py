@@ -15,10 +15,10 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from xr_mueller._core.graphs import is_tied_to_workers
-from xr_mueller._errors import hidden
-from xr_mueller._fs.errors import RESTORE, explained
-from xr_mueller._fs.nested import unwrapped
-from xr_mueller._fs.path import URL, Place
+from xr_mueller._errors import redact
+from xr_mueller._fs.errors import RESTORE_HINT, wrap_errors
+from xr_mueller._fs.nested import unwrap_path
+from xr_mueller._fs.path import URL_PATTERN, FsPath
 from xr_mueller._io.formats.zarr_store import CheckedStore
 
 # These read no file but by a name that they hold. Of other code we cannot tell.
@@ -40,7 +40,7 @@ class Origins:
     """
 
     dataset: xr.Dataset
-    places: list[Place]
+    places: list[FsPath]
     known: bool
     needs_cluster: bool
     unplaced_arrays: list[zarr.Array]
@@ -70,7 +70,7 @@ def trace(ds: xr.Dataset, encoding: dict[Any, Any], *, count_loaded: bool = True
     encodings = [encoding, *(variable.encoding for variable in ds.variables.values())]
     named = {each.get("source") for each in encodings} if count_loaded else set()
     paths = {path for path in named | walk.words if isinstance(path, str) and os.path.exists(path)}
-    places = [*walk.places, *map(Place.of, sorted(paths))]
+    places = [*walk.places, *map(FsPath.of, sorted(paths))]
     places = list({(id(place.fs), place.path): place for place in places}.values())
     known = walk.known and not _outgrown(ds, encoding.get("source"))
     needs_cluster = walk.needs_cluster or any(
@@ -107,7 +107,7 @@ class _Walk(pickle.Pickler):
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
         self.held: dict[int, Any] = {}
         self.stores: dict[int, CheckedStore] = {}
-        self.places: list[Place] = []
+        self.places: list[FsPath] = []
         self.unplaced_arrays: list[zarr.Array] = []
         self.words: set[str] = set()
         self.known, self.needs_cluster = True, False
@@ -128,7 +128,7 @@ class _Walk(pickle.Pickler):
             self.unplaced_arrays.append(obj)
         elif isinstance(obj, Store) and not _is_transparent(obj):
             self.known = False
-        if isinstance(obj, Place):
+        if isinstance(obj, FsPath):
             self.places.append(obj)
         elif isinstance(obj, os.PathLike):
             self.words.add(os.path.abspath(obj))
@@ -143,7 +143,7 @@ class _Walk(pickle.Pickler):
         return self._hold(obj)
 
     def _note(self, word: str) -> None:
-        if word.startswith("from-value-") or URL.match(word):  # `dask.delayed` may call anything
+        if word.startswith("from-value-") or URL_PATTERN.match(word):  # `dask.delayed` may call anything
             self.known = False
         elif word.strip("./") and ("." in word or os.sep in word):
             self.words.add(word)
@@ -196,18 +196,18 @@ class _NamedStore(CheckedStore):
             return await super().get(key, prototype, byte_range)
 
 
-def _reading(place: Place) -> AbstractContextManager[None]:
-    return explained(f"Cannot read {place.name!r}", RESTORE)
+def _reading(place: FsPath) -> AbstractContextManager[None]:
+    return wrap_errors(f"Cannot read {place.name!r}", RESTORE_HINT)
 
 
-def _place_of(store: Any) -> Place:
+def _place_of(store: Any) -> FsPath:
     if isinstance(store, LocalStore):
-        return Place.of(store.root)
+        return FsPath.of(store.root)
     fs = getattr(store.fs, "sync_fs", store.fs)
     if getattr(fs, "asynchronous", False):
         fs = type(fs)(*fs.storage_args, **fs.storage_options | {"asynchronous": False})
-    place = Place(fs, store.path.rstrip("/"), hidden(fs.unstrip_protocol(store.path)))
-    return unwrapped(place) if place.local else place
+    place = FsPath(fs, store.path.rstrip("/"), redact(fs.unstrip_protocol(store.path)))
+    return unwrap_path(place) if place.local else place
 
 
 class _Copy(pickle.Unpickler):

@@ -12,18 +12,18 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core import chunking
-from xr_mueller._core.align import aligned, labels_for
+from xr_mueller._core.align import align_input, find_required_labels
 from xr_mueller._core.chunking import Tiling
 from xr_mueller._core.coding import FORMAT_ATTR
-from xr_mueller._core.counts import figures
-from xr_mueller._core.cube import Cube, free_name
-from xr_mueller._core.graphs import is_tangled
+from xr_mueller._core.counts import make_summary_variables
+from xr_mueller._core.cube import Cube, find_free_name
+from xr_mueller._core.graphs import needs_rechunk
 from xr_mueller._core.layout import find_layout, split_variables
 from xr_mueller._core.matrix_dims import matrix_like
-from xr_mueller._core.names import MISSING
+from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
 from xr_mueller._core.operation import TOL, TOL_VARIABLE
 from xr_mueller._core.order import Variables
-from xr_mueller._io.lazy import LABELS, chunked, loaded, rechunk
+from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, load_variable, rechunk
 from xr_mueller._io.raw import TWIN, twin_of
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.checkpoints import Receipts
@@ -58,7 +58,7 @@ class Plan:
         if growing in self.asked:
             self.asked[growing] = max(self.asked[growing], int(chunks[growing]))
         self.chunks: dict[Hashable, tuple[int, ...]] = {}
-        self.start: chunking.Shape = {}  # where the template lies in the target
+        self.start: chunking.ChunkShape = {}  # where the template lies in the target
         self.recipe = None
         rest, derived = self._untangle(encoding.plain(ds)), {}
         if recipe is not None:
@@ -67,7 +67,7 @@ class Plan:
             derived = self._derive(self.recipe)
             rest = rest.assign_attrs({FORMAT_ATTR: FORMAT_VERSION})
             if recipe.complete:
-                rest.attrs.pop(MISSING, None)
+                rest.attrs.pop(MISSING_ELEMENTS_ATTR, None)
         self.derived = list(derived)
         self.template = self._carry(rest).assign(derived)
         self.dims = {name: variable.dims for name, variable in self.template.variables.items()}
@@ -83,20 +83,20 @@ class Plan:
             if (twin := twin_of(variable)) is not None:
                 self.twins[name] = twin
                 del variable.encoding[TWIN]
-            if name in ds.coords and variable.size <= LABELS:
+            if name in ds.coords and variable.size <= MAX_LABEL_SIZE:
                 self._load(variable)
         return ds
 
     def _load(self, variable: xr.Variable) -> None:
         if variable.chunks is not None:
-            variable.data = loaded(variable, self.scheduler).data
+            variable.data = load_variable(variable, self.scheduler).data
 
     def _take_inputs(self, recipe: Recipe, ds: xr.Dataset) -> tuple[Recipe, xr.Dataset]:
         """Set aside what a block needs: the matrices, their labels, and the tolerance if it varies."""
         layout = find_layout(ds, recipe.var, recipe.dims)
         dims = layout.matrix_dims
-        matrices = ds[list(layout.names)].assign_coords(labels_for(recipe.tol, ds))
-        self.cube = cube = Cube(chunked(matrices, self.asked), layout=layout)
+        matrices = ds[list(layout.names)].assign_coords(find_required_labels(recipe.tol, ds))
+        self.cube = cube = Cube(chunk_dataset(matrices, self.asked), layout=layout)
         labels = {name: c.variable for name, c in ds.coords.items() if c.dims and {*c.dims} <= {*dims}}
         inputs = xr.Dataset(dict(zip(layout.names, cube.variables, strict=True)), labels)
         stale = [STATUS, TOLERANCE] if FORMAT_ATTR in ds.attrs else [STATUS]
@@ -104,11 +104,11 @@ class Plan:
         if recipe.mask_only:
             used = {dim for array in rest.data_vars.values() for dim in array.dims}
             rest = rest.drop_dims(set(dims) - used, errors="ignore")
-        tol: Any = aligned(recipe.tol, TOL, cube, may_add_dims=False)
+        tol: Any = align_input(recipe.tol, TOL, cube, may_add_dims=False)
         if varies := np.ndim(tol) or np.isnan(float(tol)):  # NaN is valid in an array alone
             inputs[TOLERANCE] = rest[TOLERANCE] = (tol.dims, tol.data, TOL_VARIABLE.attrs())
             self.twins.pop(TOLERANCE, None)
-        self.inputs = chunked(inputs, self.asked)
+        self.inputs = chunk_dataset(inputs, self.asked)
         return replace(recipe, var=None, dims=dims or None, tol=None if varies else float(tol)), rest
 
     def _make_room(self, recipe: Recipe, rest: xr.Dataset) -> tuple[Recipe, xr.Dataset]:
@@ -117,7 +117,7 @@ class Plan:
         for name, new in recipe.apply(_blank(self.inputs)).items():
             about = new.attrs.get("long_name") if FORMAT_ATTR in rest.attrs else None
             ours = {key for key, old in rest.items() if about and old.attrs.get("long_name") == about}
-            choice = free_name(str(name), {*rest.variables, *rest.dims} - ours)
+            choice = find_free_name(str(name), {*rest.variables, *rest.dims} - ours)
             rest = rest.drop_vars([choice], errors="ignore")
             renamed += [(name, choice)] * (choice != str(name))
         return replace(recipe, renamed=tuple(renamed)), rest
@@ -136,7 +136,7 @@ class Plan:
 
     def _carry(self, rest: xr.Dataset) -> xr.Dataset:
         """The variables that come through unchanged. Those with the same dimensions are copied together."""
-        rest = chunked(rest, self.asked, least=SMALL)
+        rest = chunk_dataset(rest, self.asked, least=SMALL)
         variables = dict(rest.variables)
         for name, variable in variables.items():
             if name in self.twins:
@@ -166,19 +166,21 @@ class Plan:
 
     def summary(self, counts: Sequence[int]) -> xr.Dataset:
         """What `summary` gives for the source, and `repaired`, from the counts of the flags."""
-        return self.cube.labelled(figures(np.array(counts, np.int64)), {}, dataset=True, on_grid=False)
+        return self.cube.labelled(
+            make_summary_variables(np.array(counts, np.int64)), {}, dataset=True, on_grid=False
+        )
 
     def pages(self, sink: Sink, receipts: Receipts, target_name: str, *, at_once: bool) -> Pages:
         tangled = []
 
-        def fitted(variable: xr.Variable, shape: chunking.Shape) -> xr.Variable:
-            if not is_tangled(variable, shape):
+        def fitted(variable: xr.Variable, shape: chunking.ChunkShape) -> xr.Variable:
+            if not needs_rechunk(variable, shape):
                 return variable
             tangled.append(variable)
             return variable.copy(deep=False, data=rechunk(variable, shape, anywhere=self.anywhere))
 
         def sweep(
-            name: str, inputs: Variables, outputs: list[Any], shape: chunking.Shape, *how: Any
+            name: str, inputs: Variables, outputs: list[Any], shape: chunking.ChunkShape, *how: Any
         ) -> Sweep:
             writers = {key: (self.dims[key], sink.writer(key)) for key in outputs}
             step = Step({key: v.dims for key, v in inputs.items()}, writers, receipts, target_name, *how)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.counts import FLAGS, totals
+from xr_mueller._core.counts import FLAGS, get_totals
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import warn
-from xr_mueller._ops.noise import AUTO, NOISE, automatic
+from xr_mueller._ops.noise import AUTO, NOISE, resolve_auto_noise
 from xr_mueller._pipeline import executors, manifest
 from xr_mueller._pipeline.checkpoints import Receipts
 from xr_mueller._pipeline.executors import Runner, Threads
@@ -24,7 +24,7 @@ from xr_mueller._pipeline.provenance import record_options, without_detected_lay
 from xr_mueller._pipeline.recipe import TOLERANCE, Recipe
 from xr_mueller._pipeline.source import Source
 from xr_mueller._pipeline.target import Target
-from xr_mueller._pipeline.transaction import Staging, writing
+from xr_mueller._pipeline.transaction import Staging, wrap_write_errors
 from xr_mueller._pipeline.writers.base import Sink
 from xr_mueller._version import __version__
 
@@ -56,7 +56,7 @@ def order_digest(source: Source, form: Form, *, filtering: bool) -> str | None:
 def numbers_of(counted: xr.Dataset) -> dict[str, Any]:
     """What a run has returned, as Python's numbers."""
     more = {name: counted[name].item() for name in (NOISE.name, APPENDED) if name in counted.data_vars}
-    return (totals(counted) if counted.data_vars else {}) | more
+    return (get_totals(counted) if counted.data_vars else {}) | more
 
 
 class Run:
@@ -99,7 +99,7 @@ class Run:
                 while (counts := self._write(plan, runner.progress)) is None:
                     staging.start_again(self.stamps.start)
                 ds.close()  # Windows moves nothing while a file in it is open
-                with writing(self.target.place.name):
+                with wrap_write_errors(self.target.place.name):
                     self._leave_note(plan, counts, last_frame)
                     staging.complete(counts, self.appending.graft() if self.appending else None)
             return self._counted(plan, staging.counts or [])
@@ -137,7 +137,9 @@ class Run:
         if recipe and recipe.tol is AUTO:
             with executors.progress_bar(False, "task") as bar:
                 compute = partial(self.machine.compute, bar=bar)
-                tol, self.estimate = automatic(Cube(ds, recipe.var, recipe.dims), lambda *lazy: compute(lazy))
+                tol, self.estimate = resolve_auto_noise(
+                    Cube(ds, recipe.var, recipe.dims), lambda *lazy: compute(lazy)
+                )
             if (dim := self.target.append) and self.estimate is None and not tol.ndim:
                 # The one noise of a single frame is the first of many, or continues them.
                 many = ds.sizes[dim] == 1 if held is None else TOLERANCE in held.raw.variables
@@ -165,14 +167,14 @@ class Run:
         """Make the result whole, and return the counts of all blocks. None if those of an earlier run are stale."""
         staging, name = self.staging, self.target.place.name
         with ExitStack() as stack:
-            with writing(name):
+            with wrap_write_errors(name):
                 sink = stack.enter_context(closing(self._sink(plan)))
                 receipts = Receipts(staging.folder / "done")
                 pages = plan.pages(sink, receipts, name, at_once=bool(self.cluster) and self.source.travels)
             (filling := Filling(pages, receipts, staging, self.machine, show)).run()
             if self.stamps.outdates(staging.since):
                 return None
-            with writing(name):
+            with wrap_write_errors(name):
                 staging.claim.check()
                 counts = filling.counts(sink)
                 sink.finish(self.machine)

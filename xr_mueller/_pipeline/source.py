@@ -7,23 +7,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.chunking import AIM
+from xr_mueller._core.chunking import TARGET_CHUNK_BYTES
 from xr_mueller._core.cube import without_pint
-from xr_mueller._core.duck_arrays import dequantified, in_memory, is_dask, library_of
+from xr_mueller._core.duck_arrays import dequantify, get_array_library, is_dask, is_in_memory
 from xr_mueller._core.operation import MUELLER
 from xr_mueller._core.order import Dims
-from xr_mueller._errors import MuellerError, listing
-from xr_mueller._fs.errors import explained
-from xr_mueller._fs.glob import Source as Paths
-from xr_mueller._fs.nested import referenced
-from xr_mueller._fs.path import Place, is_local
-from xr_mueller._fs.patterns import Grid, grid_of, is_pattern
+from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.glob import PathSource as Paths
+from xr_mueller._fs.nested import open_reference_root
+from xr_mueller._fs.path import FsPath, is_local_path
+from xr_mueller._fs.patterns import FileGrid, is_pattern, match_pattern
 from xr_mueller._io.api import at_paths, listed_paths, open_places
 from xr_mueller._io.combine import JOINED_PARTS
 from xr_mueller._io.formats import images
 from xr_mueller._io.formats.hdf5_links import Survey, files_behind
 from xr_mueller._io.formats.zarr import refers
-from xr_mueller._io.options import Options
+from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.stores import UNSETTLED, with_inherited
 from xr_mueller._pipeline import fingerprint
 from xr_mueller._pipeline.options import FilterOptions
@@ -43,7 +43,7 @@ class SourceFile(NamedTuple):
     frames: np.ndarray  # its positions along the dimension
     has_mark: bool  # a change to it would show in its size or time
     is_known: bool  # the target has noted it as it is now
-    store: Place | None  # where it is, if it is a Zarr store that the target does not know
+    store: FsPath | None  # where it is, if it is a Zarr store that the target does not know
 
 
 class Source:
@@ -70,7 +70,7 @@ class Source:
         self.options, self.along = options, options.append
         self.storage_options, self.keep_layout = storage_options, keep_layout
         self.dataset: xr.Dataset | None = None
-        self.named: list[Place] = []  # the places, if they were given by their paths
+        self.named: list[FsPath] = []  # the places, if they were given by their paths
         self.known, self.needs_cluster = True, False
         self.unplaced_arrays: list[zarr.Array] = []
         self.skipped = 0
@@ -81,19 +81,19 @@ class Source:
                 "The dark signal and the saturation are those of camera frames. "
                 "Give their calibration with instrument=, or --instrument."
             )
-        self.grid: Grid | None = None
+        self.grid: FileGrid | None = None
         if isinstance(given, xr.Dataset | xr.DataArray | xr.DataTree):
             from xr_mueller._pipeline.origins import trace
 
             ds = _as_dataset(given, options.group)
-            ds = dequantified(ds) if frames else without_pint(ds, options.var, options.dims)
+            ds = dequantify(ds) if frames else without_pint(ds, options.var, options.dims)
             origins = trace(_with_dask(ds), given.encoding)
             self.dataset, self.places = origins.dataset, origins.places
             self.known, self.needs_cluster = origins.known, origins.needs_cluster
             self.unplaced_arrays = origins.unplaced_arrays
         elif (frames or not keep_layout) and is_pattern(given, storage_options):
             pattern: Any = given[0] if isinstance(given, list | tuple) else given
-            self.grid = grid_of(os.fspath(pattern), storage_options)
+            self.grid = match_pattern(os.fspath(pattern), storage_options)
             self.places = self.named = self.grid.files
             self.listed = [os.fspath(pattern)]
         else:
@@ -113,12 +113,12 @@ class Source:
             self.grid = self.grid or camera.stack_in(self.named)
         if self.grid or frames:
             _refuse_options(name for name in options.reading if self.grid or name == "dims")
-        self.behind: list[Place] = list(self.camera.files) if self.camera else []
+        self.behind: list[FsPath] = list(self.camera.files) if self.camera else []
         self.surveys: dict[str, Survey] = {}
         for place in () if self.grid else self.places:
-            with explained(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
+            with wrap_errors(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
                 self.behind += files_behind(place, self.surveys)
-                self.behind += [referenced(place)] if refers(place) else []
+                self.behind += [open_reference_root(place)] if refers(place) else []
 
     def _choose_paths_to_open(self) -> list[str]:
         """If the target holds all files, the last is opened all the same, to compare its form with the target."""
@@ -158,7 +158,7 @@ class Source:
         """Whether a cluster must get it in one graph: it depends on that, or each would carry all its data."""
         variables = self.dataset.data_vars.variables.values() if self.dataset is not None else ()
         return self.needs_cluster or any(
-            v.chunks is None and v.nbytes > AIM and in_memory(v) for v in variables
+            v.chunks is None and v.nbytes > TARGET_CHUNK_BYTES and is_in_memory(v) for v in variables
         )
 
     def options_for(self, path: Any) -> Any:
@@ -187,11 +187,11 @@ class Source:
             ds.set_close(None)
             return ds
         if self.grid is not None:
-            from xr_mueller._io.frames import frames_of
+            from xr_mueller._io.frames import open_frame_files
 
-            return frames_of(self.grid, chunks, frame_dims).to_dataset()
+            return open_frame_files(self.grid, chunks, frame_dims).to_dataset()
         keep_layout = self.keep_layout or bool(frame_dims)
-        options = Options(
+        options = ReadOptions(
             **self.options.reading,
             verbatim=True,
             keep_layout=keep_layout,
@@ -205,7 +205,9 @@ class Source:
 def shared_options(path: Any, sources: Iterable[str], storage_options: Any) -> Any:
     """The storage options of sources, for another path. Credentials for one service are not shown to another."""
     scheme = f"{str(path).partition(':')[0]}:"
-    return storage_options if all(is_local(name) or name.startswith(scheme) for name in sources) else None
+    return (
+        storage_options if all(is_local_path(name) or name.startswith(scheme) for name in sources) else None
+    )
 
 
 def _refuse_options(names: Iterable[str]) -> None:
@@ -220,7 +222,7 @@ def _with_dask(ds: xr.Dataset) -> xr.Dataset:
     for name, variable in ds.variables.items():
         if variable.chunks is not None and not is_dask(array := variable.data):
             raise MuellerError(
-                f"{name!r} is a {library_of(array)} array, and a store is written with dask. Give the path of "
+                f"{name!r} is a {get_array_library(array)} array, and a store is written with dask. Give the path of "
                 "the source, or open it with chunks={} and without chunked_array_type."
             )
     return ds
@@ -235,7 +237,7 @@ def _as_dataset(given: xr.Dataset | xr.DataArray | xr.DataTree, group: str | Non
     if group is None and len(nodes) == 1:
         (group,) = nodes
     if group is None or group.strip("/") not in nodes:
-        choices = listing((path or "/" for path in nodes), "or")
+        choices = format_names((path or "/" for path in nodes), "or")
         raise MuellerError(f"A store holds one node of a tree. Choose {choices or 'one'} with group=.")
     groups = {node.path: node for node in given.root.subtree}
     return with_inherited(

@@ -12,15 +12,15 @@ import xarray as xr
 
 from xr_mueller._core.coding import FORMAT_ATTR
 from xr_mueller._core.layout import find_layout
-from xr_mueller._errors import MuellerError, MuellerFileExistsError, NoMatrix, listing
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, NoMatrixError, format_names
 from xr_mueller._fs import atomic
-from xr_mueller._fs.errors import explained
-from xr_mueller._fs.nested import unwrapped, within
-from xr_mueller._fs.path import UNFINISHED, ZARR_METADATA, Place
-from xr_mueller._io.formats import detect
-from xr_mueller._io.options import Options
-from xr_mueller._io.read import opening, read
-from xr_mueller._io.reader import Format
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.nested import is_within, unwrap_path
+from xr_mueller._fs.path import STAGING_SUFFIX, ZARR_METADATA, FsPath
+from xr_mueller._io.formats import detect_reader
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.read import read, wrap_open_errors
+from xr_mueller._io.reader import Reader
 from xr_mueller._pipeline.options import ZARR_COMPRESSION, FilterOptions
 from xr_mueller._pipeline.source import Source
 
@@ -36,7 +36,7 @@ ANOTHER = "Choose another target."
 _OUR_HISTORY = re.compile(r"\S+: xr-mueller \S+ (convert|filter)\b.*")
 
 
-def refuse_overlap(source: Source, target: Place, links: int | None = None) -> None:
+def refuse_overlap(source: Source, target: FsPath, links: int | None = None) -> None:
     """Refuse a target that is one of the source's files or folders, holds one, or lies in one.
 
     `links` limits the files of a store that are looked at for leading there.
@@ -44,35 +44,35 @@ def refuse_overlap(source: Source, target: Place, links: int | None = None) -> N
     doomed = [target, target.unfinished]
     deep = any(place.exists() for place in doomed if place.local)
     for origin in (*source.places, *source.behind):
-        parts = chain([origin], _linked(unwrapped(origin), links) if deep else ())
-        if any(within(part, place) for part in parts for place in doomed):
+        parts = chain([origin], _linked(unwrap_path(origin), links) if deep else ())
+        if any(is_within(part, place) for part in parts for place in doomed):
             raise MuellerError(
                 f"Writing {target.name!r} would destroy the source {origin.name!r}, which is never changed. "
                 + ANOTHER
             )
         # A folder of images is no store: other things may lie in it.
-        if within(target, origin) and (origin.is_zarr() or origin.is_file()):
+        if is_within(target, origin) and (origin.is_zarr() or origin.is_file()):
             raise MuellerError(
                 f"{target.name!r} lies inside the source {origin.name!r}, which is never changed. {ANOTHER}"
             )
 
 
-def _linked(store: Place, most: int | None) -> Iterator[Place]:
+def _linked(store: FsPath, most: int | None) -> Iterator[FsPath]:
     """Where the links in a Zarr store lead. Its arrays, or single chunks, can be those of another."""
     if store.local and store.is_zarr():
         yield from (
-            Place.of(path) for path, _ in islice(atomic.below(store.path), most) if os.path.islink(path)
+            FsPath.of(path) for path, _ in islice(atomic.walk(store.path), most) if os.path.islink(path)
         )
 
 
-def refuse_doubt(source: Source, target: Place) -> None:
+def refuse_doubt(source: Source, target: FsPath) -> None:
     """Refuse to replace a store or a NetCDF file that may be read by the run, though we cannot tell for sure."""
     _refuse_origin_of_options(source, target)
     _refuse_lookalike(source.unplaced_arrays, target)
     _refuse_foreign_matrices(source, target)
 
 
-def _refuse_origin_of_options(source: Source, target: Place) -> None:
+def _refuse_origin_of_options(source: Source, target: FsPath) -> None:
     """A tolerance or a dark signal may be read lazily from a file too."""
     for array in source.options.array_options:
         from xr_mueller._pipeline.origins import (
@@ -81,14 +81,14 @@ def _refuse_origin_of_options(source: Source, target: Place) -> None:
 
         origins = trace(xr.Dataset({"option": array.variable}), {}, count_loaded=False)
         _refuse_lookalike(origins.unplaced_arrays, target)
-        if any(within(place, target) for place in origins.places):
+        if any(is_within(place, target) for place in origins.places):
             raise MuellerError(
                 f"{target.name!r} is not replaced: an option of this run is read from it. "
                 f"Load that array first, with .load(). Or {ANOTHER.lower()}"
             )
 
 
-def _refuse_lookalike(arrays: Sequence["zarr.Array"], target: Place) -> None:
+def _refuse_lookalike(arrays: Sequence["zarr.Array"], target: FsPath) -> None:
     """A store of unknown location may be the target, if that has an array with just the same metadata."""
     if not arrays or not target.is_zarr():
         return
@@ -111,7 +111,7 @@ def _as_json(metadata: Any) -> str:
     return json.dumps(metadata.to_dict(), sort_keys=True, default=str)
 
 
-def _refuse_foreign_matrices(source: Source, target: Place) -> None:
+def _refuse_foreign_matrices(source: Source, target: FsPath) -> None:
     """Keep a target that holds someone else's matrices."""
     if (
         source.grid
@@ -119,7 +119,7 @@ def _refuse_foreign_matrices(source: Source, target: Place) -> None:
         or not (target.is_zarr() or target.is_netcdf())
     ):
         return
-    kind_of = partial(detect, options=Options(encoding=source.options.encoding))
+    kind_of = partial(detect_reader, options=ReadOptions(encoding=source.options.encoding))
     kind = kind_of(target)
     if not source.known:
         doubt = "it may be one of the files behind the xarray object, which cannot all be told"
@@ -136,12 +136,12 @@ def _refuse_foreign_matrices(source: Source, target: Place) -> None:
         )
 
 
-def holds_measurements(place: Place, format: Format) -> bool:
+def holds_measurements(place: FsPath, format: Reader) -> bool:
     """Whether a file has matrices in some group, or may have, and is not an output of ours."""
     groups = [""]
     try:
-        with opening(place):
-            store: Any = format.describe(place, Options()) if format.kind == "store" else None
+        with wrap_open_errors(place):
+            store: Any = format.describe(place, ReadOptions()) if format.kind == "store" else None
             for path in groups if store else ():
                 groups += [f"{path}/{name}".lstrip("/") for name in store.subgroups(path)]
         return any(_is_measured(place, format, group) for group in groups)
@@ -149,11 +149,11 @@ def holds_measurements(place: Place, format: Format) -> bool:
         return True
 
 
-def _is_measured(place: Place, format: Format, group: str) -> bool:
+def _is_measured(place: FsPath, format: Reader, group: str) -> bool:
     try:
-        with read(place, format, Options(group=group)).dataset as ds:
+        with read(place, format, ReadOptions(group=group)).dataset as ds:
             return not _is_ours(ds) and bool(find_layout(ds))
-    except NoMatrix:
+    except NoMatrixError:
         return False
 
 
@@ -170,16 +170,16 @@ _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 _LINKS = 4096  # files of a source among which links are looked for before the work starts
 
 
-def place_of(path: Any, options: Any) -> Place:
-    if not isinstance(path, Place) and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
+def place_of(path: Any, options: Any) -> FsPath:
+    if not isinstance(path, FsPath) and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
         raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
-    return unwrapped(Place.of(path, options))  # a cache would only hide what is there
+    return unwrap_path(FsPath.of(path, options))  # a cache would only hide what is there
 
 
 class Target:
     """The store to write, and how."""
 
-    def __init__(self, place: Place, source: Source, options: FilterOptions, *, overwrite: bool) -> None:
+    def __init__(self, place: FsPath, source: Source, options: FilterOptions, *, overwrite: bool) -> None:
         netcdf = place.name.rstrip("/\\").lower().endswith(".nc")
         compression = options.compression or ("none" if netcdf else ZARR_COMPRESSION)
         if netcdf and options.append:
@@ -194,7 +194,7 @@ class Target:
             )
         if netcdf and not place.local:
             raise MuellerError(f"Only Zarr is written by URL. Write {place.name!r} to a disk, or as Zarr.")
-        with explained(f"Cannot use {place.name!r}", "Check the path."):
+        with wrap_errors(f"Cannot use {place.name!r}", "Check the path."):
             _refuse_name(place)
             refuse_overlap(source, place, links=0 if options.append else _LINKS)
             if overwrite:
@@ -204,7 +204,7 @@ class Target:
         self.zarr_format, self.overwrite = int(options.zarr_format), overwrite
 
     def holds_store(self) -> bool:
-        with explained(f"Cannot use {self.place.name!r}", "Check the path."):
+        with wrap_errors(f"Cannot use {self.place.name!r}", "Check the path."):
             return self.place.is_zarr()
 
     def refuse_loss(self, *, thoroughly: bool = False) -> None:
@@ -235,14 +235,14 @@ class Target:
             name for name in children if name not in ZARR_METADATA and not (place / name).is_zarr()
         ]:
             raise MuellerFileExistsError(
-                f"{place.name!r} holds more than a Zarr store: {listing(others)}. "
+                f"{place.name!r} holds more than a Zarr store: {format_names(others)}. "
                 f"Move that away, or {ANOTHER.lower()}"
             )
 
 
-def _refuse_name(place: Place) -> None:
-    if place.path.endswith(UNFINISHED):
-        raise MuellerError(f"A name that ends in {UNFINISHED!r} is kept for work in progress. {ANOTHER}")
+def _refuse_name(place: FsPath) -> None:
+    if place.path.endswith(STAGING_SUFFIX):
+        raise MuellerError(f"A name that ends in {STAGING_SUFFIX!r} is kept for work in progress. {ANOTHER}")
     if not place.local and any(mark in place.path for mark in "*?["):  # fsspec would remove all that matches
         raise MuellerError(f"{place.name!r} reads as a pattern. Choose a URL without '*', '?' and '['.")
     # The store is built beside its place, and then moved there.

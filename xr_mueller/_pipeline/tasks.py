@@ -13,13 +13,13 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core import chunking
-from xr_mueller._core.chunking import Region, Tiling, sizes_of
-from xr_mueller._core.counts import FLAGS, tally
-from xr_mueller._core.graphs import Graph, Graphs, fused, layers_of
+from xr_mueller._core.chunking import Region, Tiling, region_sizes
+from xr_mueller._core.counts import FLAGS, count_flags
+from xr_mueller._core.graphs import Graph, Graphs, fused, get_layer_names
 from xr_mueller._io.lazy import chunk_shape
 from xr_mueller._pipeline.checkpoints import Receipt, Receipts
 from xr_mueller._pipeline.recipe import STATUS, Recipe
-from xr_mueller._pipeline.transaction import writing
+from xr_mueller._pipeline.transaction import wrap_write_errors
 
 # ---
 # Cut the work into blocks. A task reads one, writes whole chunks of the target, and leaves a receipt.
@@ -36,15 +36,17 @@ class Writer(Protocol):
 
 
 def block_shape(
-    variables: Collection[xr.Variable], whole: Collection[Hashable], asked: chunking.Shape
-) -> chunking.Shape:
+    variables: Collection[xr.Variable], whole: Collection[Hashable], asked: chunking.ChunkShape
+) -> chunking.ChunkShape:
     """The shape in which variables are processed side by side: regular, and close to their own chunks."""
     sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
     pixels = {dim: size for dim, size in sizes.items() if dim not in whole}
     itemsize = max(1, sum(v.dtype.itemsize * prod(v.sizes.get(d, 1) for d in whole) for v in variables))
     largest = max(variables, key=lambda variable: variable.size)
     unit = chunk_shape(largest) | asked
-    shape = chunking.cut(chunking.join(pixels, unit, itemsize, fixed=asked), itemsize, fixed=asked)
+    shape = chunking.split_chunks(
+        chunking.merge_chunks(pixels, unit, itemsize, fixed=asked), itemsize, fixed=asked
+    )
     return {dim: shape.get(dim, max(1, size)) for dim, size in sizes.items()}
 
 
@@ -83,8 +85,8 @@ class Step:
         counts, keys = [], self.keys(region)
         if self.recipe is not None:
             block = self.recipe.apply(xr.Dataset(block, self.labels))
-            counts = tally(block[STATUS].values, flags=list(FLAGS)).ravel().tolist()
-        with writing(self.target_name):
+            counts = count_flags(block[STATUS].values, flags=list(FLAGS)).ravel().tolist()
+        with wrap_write_errors(self.target_name):
             checksum = _combined(
                 writer.write(keys[key], block[key].transpose(*dims).values)
                 for key, (dims, writer) in self.outputs.items()
@@ -93,7 +95,7 @@ class Step:
 
     def verify(self, receipt: Receipt, region: Region) -> None:
         """Withdraw a receipt if its chunks are not what was written, as after a power cut."""
-        with writing(self.target_name):
+        with wrap_write_errors(self.target_name):
             found = (self.outputs[name][1].checksums(key) for name, key in self.keys(region).items())
             if _combined(found) != receipt.checksum:
                 self.receipts.withdraw(receipt)
@@ -120,7 +122,7 @@ class Sweep:
     step: Step
 
     def nbytes(self, region: Region) -> int:
-        sizes = sizes_of(region)
+        sizes = region_sizes(region)
         return sum(v.dtype.itemsize * prod(sizes[dim] for dim in v.dims) for v in self.inputs.values())
 
 
@@ -240,7 +242,7 @@ def _groups(sweeps: Sequence[Sweep]) -> list[list[Sweep]]:
     """Those that draw on the same chunks, as matrices and noise do on frames. The one with most blocks leads."""
 
     def layers(sweep: Sweep) -> set[str]:
-        return {name for variable in sweep.inputs.values() for name in layers_of(variable.data)}
+        return {name for variable in sweep.inputs.values() for name in get_layer_names(variable.data)}
 
     def follows(sweep: Sweep, lead: Sweep) -> bool:
         alike = _cut_dims(lead) <= sweep.tiles.region.keys() and _cut_dims(sweep) <= lead.tiles.region.keys()
@@ -260,8 +262,8 @@ def _grid(group: Sequence[Sweep]) -> Tiling:
     read = [v for sweep in group for v in sweep.inputs.values() if cut <= set(v.dims)]
     shapes = [*(sweep.tiles.shape for sweep in group), *map(chunk_shape, read)]
     unit = {dim: lcm(*(shape.get(dim, 1) for shape in shapes)) // lead.shape[dim] for dim in cut}
-    itemsize = chunking.AIM // PAGE  # with which a block counts as one value of a chunk
-    counts = chunking.cut(chunking.join(lead.counts, unit, itemsize), itemsize)
+    itemsize = chunking.TARGET_CHUNK_BYTES // PAGE  # with which a block counts as one value of a chunk
+    counts = chunking.split_chunks(chunking.merge_chunks(lead.counts, unit, itemsize), itemsize)
     # Where a page takes all of a dimension, it does so wherever the region starts.
     shape = {
         dim: lead.region[dim].stop if count == lead.counts[dim] else count * lead.shape[dim]

@@ -21,8 +21,8 @@ from typing import Any
 
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._fs import atomic
-from xr_mueller._fs.errors import ABSENT, explained
-from xr_mueller._fs.path import ZARR_METADATA, ZARR_ROOTS, Place
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
+from xr_mueller._fs.path import ZARR_METADATA, ZARR_ROOTS, FsPath
 from xr_mueller._pipeline import locks
 from xr_mueller._pipeline.append.commit import copy_in_batches, graft
 from xr_mueller._pipeline.fingerprint import Stamps
@@ -30,16 +30,16 @@ from xr_mueller._pipeline.manifest import root_digest
 from xr_mueller._pipeline.target import Target
 
 _FOLDER = re.compile(r"run-[0-9a-f]{32}")
-_LEFTOVER = re.compile(rf"{_FOLDER.pattern}|run\.json\.\w+{atomic.PARTIAL}")
+_LEFTOVER = re.compile(rf"{_FOLDER.pattern}|run\.json\.\w+{atomic.PARTIAL_SUFFIX}")
 _OURS = re.compile(rf"{_LEFTOVER.pattern}|{locks.NAMES.pattern}|run\.json|\..*")
 
 # The states of a run, in order. From COMPLETE on, the next run finishes the move whatever its own job is.
 WRITING, COMPLETE, REPLACING, PUBLISHED = "writing", "complete", "replacing", "published"
 
 
-def writing(name: str) -> AbstractContextManager[None]:
+def wrap_write_errors(name: str) -> AbstractContextManager[None]:
     """Explain a failure to write the target of this name."""
-    return explained(
+    return wrap_errors(
         f"Cannot write {name!r}",
         "Check the path, and run again.",
         unfit="The format cannot hold that. Change or drop it in the source, or choose the other format.",
@@ -61,7 +61,7 @@ class Staging:
         self.record: dict[str, Any] = {}
 
     @property
-    def folder(self) -> Place:
+    def folder(self) -> FsPath:
         return self.place / self.record["folder"]
 
     @property
@@ -84,7 +84,7 @@ class Staging:
                 "system. Mount it as a disk, or write to a disk and copy the result."
             )
         with ExitStack() as stack:
-            with writing(name):
+            with wrap_write_errors(name):
                 if self.place.is_file() or not all(map(_OURS.fullmatch, self.place.children())):
                     raise MuellerError(
                         f"{self.place.name!r} is needed for the work in progress, but holds something else. "
@@ -104,7 +104,7 @@ class Staging:
 
     def begin(self, job: str | None, stamps: Stamps, *, growing: bool) -> None:
         """Take up what is left of `job`. A job without a name starts afresh."""
-        with writing(self.target.place.name):
+        with wrap_write_errors(self.target.place.name):
             self.record = earlier = self._read()
             same = job is not None and earlier.get("job") == job
             if same and earlier["state"] != WRITING:
@@ -130,7 +130,7 @@ class Staging:
                 self._start(job, stamps.start, again=bool(earlier.get("job")))
 
     def start_again(self, since: int) -> None:
-        with writing(self.target.place.name):
+        with wrap_write_errors(self.target.place.name):
             self._start(self.record["job"], since, again=True)
 
     def _start(self, job: str | None, since: int, *, again: bool) -> None:
@@ -149,7 +149,7 @@ class Staging:
 
     def finish_earlier(self) -> None:
         """Put in place what an earlier run has completed, so that the target is what it will stay."""
-        with writing(self.target.place.name):
+        with wrap_write_errors(self.target.place.name):
             if (earlier := self._read()) and earlier["state"] != WRITING:
                 self.record = earlier
                 self.publish()
@@ -177,7 +177,7 @@ class Staging:
             before = record.get("before", folder)
             if not all(map(_FOLDER.fullmatch, (folder, before))) or "state" not in record:
                 return {}
-        except (*ABSENT, ValueError, LookupError, TypeError):
+        except (*NOT_FOUND_ERRORS, ValueError, LookupError, TypeError):
             return {}
         # A run may have died between noting the new name and giving it.
         if before != folder and (self.place / before).exists():
@@ -189,7 +189,7 @@ class Staging:
         record = self.record | news
         self.place.put("run.json", json.dumps(record).encode(), atomic.fsync)
         if self.place.local:
-            atomic.sync(self.place.path)
+            atomic.sync_path(self.place.path)
         self.record = record
 
     def _remove_leftovers(self, but: str | None = None) -> None:
@@ -221,7 +221,7 @@ class Staging:
     def _tidy(self) -> None:
         failure = f"{self.target.place.name!r} is complete, but {self.place.name!r} cannot be removed"
         try:
-            with explained(failure, "Delete it, or run again."):
+            with wrap_errors(failure, "Delete it, or run again."):
                 self._clear()
         except MuellerError as error:
             if not self.place.local:
@@ -236,7 +236,7 @@ class Staging:
         result = self.folder / "result"
         news = {"graft": graft | {"after": root_digest(result)}} if graft else {}
         if self.place.local:
-            atomic.sync(self.folder.path)
+            atomic.sync_path(self.folder.path)
             self._note(state=COMPLETE, counts=counts, **news)
         else:
             self._note(state=COMPLETE, counts=counts, files=len(result.paths()), **news)
@@ -254,7 +254,7 @@ class Staging:
                 self._move(result)
             self._note(state=PUBLISHED)
 
-    def _graft(self, result: Place, before: str, after: str, replaced: list[str]) -> None:
+    def _graft(self, result: FsPath, before: str, after: str, replaced: list[str]) -> None:
         target = self.target.place
         now = root_digest(target)
         # Where the files cannot be switched in one step, the root may be away for a moment.
@@ -269,7 +269,7 @@ class Staging:
         self._note(state=REPLACING)
         graft(result, target, replaced, self.claim.check)
 
-    def _refuse_gaps(self, result: Place) -> list[str]:
+    def _refuse_gaps(self, result: FsPath) -> list[str]:
         """Returns the files of the result."""
         names = result.children() if result.local else result.paths()
         partly_moved = result.has_folders and self.record["state"] == REPLACING
@@ -282,7 +282,7 @@ class Staging:
             )
         return names
 
-    def _move(self, result: Place) -> None:
+    def _move(self, result: FsPath) -> None:
         target = self.target.place
         if not target.local:
             self._refuse_gaps(result)
@@ -293,11 +293,11 @@ class Staging:
         result.rename(target)
         for folder in Path(target.path).parents if target.local else ():  # this run may have made any of them
             with suppress(PermissionError):
-                atomic.sync(str(folder))
+                atomic.sync_path(str(folder))
             if os.path.ismount(folder):
                 break
 
-    def _copy(self, result: Place) -> None:
+    def _copy(self, result: FsPath) -> None:
         """An object store cannot rename. A store there opens by its root, which goes first and comes last."""
         target, names = self.target.place, self._refuse_gaps(result)
         if self.record["state"] == COMPLETE:

@@ -15,7 +15,7 @@ from xr_mueller._core.apply import DimsOption
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
 from xr_mueller._errors import MuellerError, MuellerImportError, check_flag
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
-from xr_mueller._ops.noise import tolerance_of
+from xr_mueller._ops.noise import resolve_tolerance
 
 if TYPE_CHECKING:
     import numpy as np
@@ -108,7 +108,7 @@ class Plots:
         >>> figure.axes[1].images[0].get_clim()
         (-0.3, 0.3)
         """
-        scene, tol = self._scene(partial), tolerance_of(tol, noise)
+        scene, tol = self._scene(partial), resolve_tolerance(tol, noise)
         mark = check_flag("mark_nonphysical", mark_nonphysical)
         return _draw("elements", scene, diagonal, off_diagonal, mark, by, tol, ax=ax)
 
@@ -141,7 +141,7 @@ class Plots:
         >>> len(cube.mueller.plot.status().axes)
         3
         """
-        return _draw("status", self._scene(partial), method, tolerance_of(tol, noise), by, ax=ax)
+        return _draw("status", self._scene(partial), method, resolve_tolerance(tol, noise), by, ax=ax)
 
     def margin(
         self,
@@ -169,7 +169,7 @@ class Plots:
         >>> figure.axes[0].get_xscale()
         'symlog'
         """
-        return _draw("margin", self._scene(partial), tolerance_of(tol, noise), ax=ax)
+        return _draw("margin", self._scene(partial), resolve_tolerance(tol, noise), ax=ax)
 
     def lu_chipman(
         self,

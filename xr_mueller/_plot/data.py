@@ -9,18 +9,18 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core import counts as counting
-from xr_mueller._core.align import labels_for
+from xr_mueller._core.align import find_required_labels
 from xr_mueller._core.apply import DimsOption, nodes_with_matrices
 from xr_mueller._core.axes import is_spectral, named_image
 from xr_mueller._core.cube import without_pint
-from xr_mueller._core.duck_arrays import in_memory
+from xr_mueller._core.duck_arrays import is_in_memory
 from xr_mueller._core.formatting import literal, setting
 from xr_mueller._core.layout import find_layout
 from xr_mueller._core.numpy_arrays import labelled_array
 from xr_mueller._core.order import Dims
-from xr_mueller._errors import MuellerError, check_flag, listing
+from xr_mueller._errors import MuellerError, check_flag, format_names
 from xr_mueller._io.geo import is_crs
-from xr_mueller._io.lazy import chunked
+from xr_mueller._io.lazy import chunk_dataset
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, Method
 from xr_mueller._ops.conversions import to_matrix
 from xr_mueller._ops.realizability import margin, status
@@ -87,7 +87,7 @@ def tally(status: xr.Variable, along: Hashable | None = None, windows: int = 1) 
 
 
 def _tally(windows: int, status: np.ndarray, window: np.ndarray) -> Any:
-    counts = counting.tally(
+    counts = counting.count_flags(
         status, tuple(k for k, size in enumerate(window.shape) if size == 1), list(VERDICTS)
     )
     return [np.bincount(window.ravel(), count, windows) for count in counts.reshape(-1, len(VERDICTS)).T]
@@ -135,7 +135,7 @@ class Pixels:
 
     def __init__(self, ds: xr.Dataset, dims: Dims) -> None:
         if empty := [dim for dim in dims if not ds.sizes[dim]]:
-            raise MuellerError(f"There is nothing to plot: {listing(empty)} has length 0. Select more.")
+            raise MuellerError(f"There is nothing to plot: {format_names(empty)} has length 0. Select more.")
         self.ds, self.single = on_demand(ds), {dim: 0 for dim in dims if ds.sizes[dim] == 1}
         self.dims = tuple(dim for dim in dims if dim not in self.single)
 
@@ -170,7 +170,11 @@ class Pixels:
     def split(self, figure: str, by: Hashable | None, most: int) -> Dims:
         """The dimensions beside `by`, of which a panel of that figure can show `most`."""
         if by is not None and by not in (*self.dims, *self.single):
-            cure = f"Choose {listing(self.dims, 'or')}" if self.dims else "There is one matrix: leave it out"
+            cure = (
+                f"Choose {format_names(self.dims, 'or')}"
+                if self.dims
+                else "There is one matrix: leave it out"
+            )
             raise MuellerError(f"by is {by!r}, which is no dimension of the pixels. {cure}.")
         image = self.image_dims()
         rest = [dim for dim in (*(d for d in self.dims if d not in image), *image) if dim != by]
@@ -210,9 +214,9 @@ class Pixels:
 
 def on_demand(ds: xr.Dataset) -> xr.Dataset:
     """A store that was opened without chunks is lazy too, but would be loaded whole."""
-    if all(v.chunks or in_memory(v) for v in ds.data_vars.variables.values()):
+    if all(v.chunks or is_in_memory(v) for v in ds.data_vars.variables.values()):
         return ds
-    return chunked(ds, {}, least=_SMALL)
+    return chunk_dataset(ds, {}, least=_SMALL)
 
 
 def _keywords(values: Mapping[Hashable, str]) -> str:
@@ -239,7 +243,7 @@ def one_dataset(
     nodes = nodes_of(obj)
     if len(nodes) > 1:
         raise MuellerError(
-            f"A figure shows one node, and {listing(nodes)} hold {held}. "
+            f"A figure shows one node, and {format_names(nodes)} hold {held}. "
             f"Select one: tree[{next(iter(nodes))!r}].to_dataset().mueller.plot."
         )
     return next(iter(nodes.values()), xr.Dataset())
@@ -263,11 +267,11 @@ class Scene(Pixels):
         self.matrix_attrs = self.ds[layout.names[0]].attrs if layout.order[0] is not None else {}
 
     def status(self, method: Method, tol: Any) -> xr.Variable:
-        labelled = self.ds.assign_coords(labels_for(tol, self.given))
+        labelled = self.ds.assign_coords(find_required_labels(tol, self.given))
         flags = status(labelled, method, tol, partial=self._partial, dims=self.matrix_dims).variable.squeeze()
         if extra := [dim for dim in flags.dims if dim not in self.dims]:
             raise MuellerError(
-                f"tol varies along {listing(extra)}, and the matrices do not. Select one value for a figure."
+                f"tol varies along {format_names(extra)}, and the matrices do not. Select one value for a figure."
             )
         return flags
 

@@ -14,13 +14,13 @@ from matplotlib.patheffects import withStroke
 
 from xr_mueller._core.apply import DimsOption
 from xr_mueller._core.axes import named_image
-from xr_mueller._core.coding import decoded
+from xr_mueller._core.coding import decode_variable
 from xr_mueller._core.counts import summed
-from xr_mueller._core.duck_arrays import dequantified
+from xr_mueller._core.duck_arrays import dequantify
 from xr_mueller._core.formatting import literal
 from xr_mueller._core.operation import COMPONENT, DEFAULT_TOL
 from xr_mueller._core.order import Dims
-from xr_mueller._errors import MuellerError, NoMatrix, check_choice, is_count, listing
+from xr_mueller._errors import MuellerError, NoMatrixError, check_choice, format_names, is_positive_int
 from xr_mueller._io.geo import is_crs
 from xr_mueller._ops import derive, operations
 from xr_mueller._ops.conversions import from_coherency
@@ -66,7 +66,7 @@ class Given:
     """Results that are the variables of a Dataset."""
 
     def __init__(self, obj: Any, quantities: Names | None = None) -> None:
-        ds = dequantified(_as_results(obj))
+        ds = dequantify(_as_results(obj))
         numbers = [
             name
             for name, v in ds.data_vars.variables.items()
@@ -79,7 +79,7 @@ class Given:
         variables: dict[Hashable, xr.Variable] = {}
         self.scales: dict[Hashable, Scale] = {}
         for name in names:
-            variable = decoded(ds.variables[name], ds.attrs)
+            variable = decode_variable(ds.variables[name], ds.attrs)
             scale = Scale.for_variable(name, variable.attrs)
             if name in derived() and derived()[name].axes and COMPONENT.name in variable.dims:
                 for k, label in enumerate(ds[COMPONENT.name].values):
@@ -90,7 +90,7 @@ class Given:
         dims = max((variable.dims for variable in variables.values()), key=len)
         if odd := [name for name, variable in variables.items() if {*variable.dims} != {*dims}]:
             raise MuellerError(
-                f"{listing(odd)} does not lie along {listing(dims)}, as the other quantities do. Draw it on its own."
+                f"{format_names(odd)} does not lie along {format_names(dims)}, as the other quantities do. Draw it on its own."
             )
         coords = {name: c for name, c in ds.coords.variables.items() if {*c.dims} <= {*dims}}
         self.pixels = Pixels(xr.Dataset(variables, coords), dims)
@@ -133,12 +133,12 @@ def results_of(
     """From the matrices; or where there are none, from what that operation has given before."""
     try:
         return Decomposed(Scene(obj, var, dims), operation, quantities, **options)
-    except NoMatrix:
+    except NoMatrixError:
         if not isinstance(obj, xr.Dataset) or not any(name in derived() for name in obj.data_vars):
             raise
     if given := [name for name, value in options.items() if value]:
         raise MuellerError(
-            f"These are results, which {listing(given)} cannot change. Give it to {operation}(), or draw the matrices."
+            f"These are results, which {format_names(given)} cannot change. Give it to {operation}(), or draw the matrices."
         )
     return Given(obj, quantities)
 
@@ -282,7 +282,7 @@ def plot_fast_axis(
     images, longest = Images(pixels, dims), max(pixels.ds.sizes[dim] for dim in dims)
     least = -(-longest // _MOST_LINES)
     every = -(-longest // _LINES) if every is None else every
-    if not is_count(every) or every < least:
+    if not is_positive_int(every) or every < least:
         raise MuellerError(f"every is {every!r}. Give the pixels along a side of a cell: {least} or more.")
     axes = None if ax is None else given_axes(ax, 1, "Give one pair of axes", spare=False)[0]
     data = results.sample(images.steps, dims)

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from xr_mueller._core.formatting import literal, printable
+from xr_mueller._core.formatting import escape_control_chars, literal
 from xr_mueller._math.realizability import Method
 from xr_mueller._ops.diagnose import evenly
 from xr_mueller._plot import figures, panels
@@ -56,7 +56,7 @@ class Page:
         notes = [
             line
             for text in advice
-            for line in (*textwrap.wrap(printable(text), 125, break_on_hyphens=False), "")
+            for line in (*textwrap.wrap(escape_control_chars(text), 125, break_on_hyphens=False), "")
         ]
         columns = max(2, len(self.frames))
         side = min((_WIDTH - 0.9) / columns - 0.2, 3.2 / self.images.aspect)

@@ -17,7 +17,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from xr_mueller._core.axes import named_image, runs_north
-from xr_mueller._core.formatting import literal, percent, spelled, units_of, with_units
+from xr_mueller._core.formatting import format_label, literal, percent, units_of, with_units
 from xr_mueller._core.order import Dims
 from xr_mueller._plot.data import VERDICTS, Pixels, steps_for
 from xr_mueller._plot.scales import VERDICT_COLOURS, VERMILION, line_colours
@@ -60,7 +60,7 @@ class Ruler:
         if self.step:
             self._mark_numbers(axis, ticks)
         elif self.numbers and self.size > _FEW and (places := self._round_places(ticks)):
-            axis.set_ticks(list(places.values()), [spelled(value) for value in places])
+            axis.set_ticks(list(places.values()), [format_label(value) for value in places])
         else:
             self._mark_labels(axis, ticks)
 
@@ -110,7 +110,7 @@ class Ruler:
 
     def _mark_labels(self, axis: Axis, ticks: int) -> None:
         places = range(0, self.size, 1 if self.size <= _FEW else -(-self.size // ticks))
-        labels = [literal(spelled(self.values[k]), 24) for k in places]
+        labels = [literal(format_label(self.values[k]), 24) for k in places]
         crowded = isinstance(axis, XAxis) and len(labels) * max(map(len, labels)) > 5 * ticks
         slant: Any = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
         axis.set_ticks(list(places), labels, **slant)

@@ -13,7 +13,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from xr_mueller._core.formatting import units_of
-from xr_mueller._core.operation import AS_INPUT, COMPONENT, Output, Span
+from xr_mueller._core.operation import AS_INPUT, COMPONENT, ColorRange, Output
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops import operations
 
@@ -122,7 +122,7 @@ class Scale(NamedTuple):
 
     title: str
     units: str
-    span: Span = Span()
+    span: ColorRange = ColorRange()
     unit: float | None = None
 
     @classmethod

@@ -11,12 +11,12 @@ import xarray as xr
 
 from xr_mueller._core.axes import known_unit, name_and_unit, unit_attrs
 from xr_mueller._core.operation import MUELLER
-from xr_mueller._errors import MuellerError, NoMatrix
-from xr_mueller._fs.path import Place
+from xr_mueller._errors import MuellerError, NoMatrixError
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io.formats import table as tabular
 from xr_mueller._io.formats.table import other_columns
-from xr_mueller._io.options import Options
-from xr_mueller._io.reader import Format, Listing, Probe
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.reader import FileSniffer, Listing, Reader
 from xr_mueller._io.text import tokenize as dialect
 from xr_mueller._io.text.cells import Cells, data_lines, rows_below
 from xr_mueller._io.text.grid import SIDES, Column, from_rows
@@ -32,16 +32,16 @@ _TAG = re.compile(r'[\s"]*mm[1-4][1-4][\s",;|]+[+\d.]', re.IGNORECASE)
 _PADDING = ' \t",;|'
 
 
-def is_woollam(probe: Probe) -> bool:
+def is_woollam(probe: FileSniffer) -> bool:
     return any(_METHOD.match(line) or _TAG.match(line) for line in probe.lines)
 
 
-def open_woollam(place: Place, options: Options) -> Listing:
+def open_woollam(place: FsPath, options: ReadOptions) -> Listing:
     text = read_text(place, options.encoding)
     method = next((line for line in text.lines if _METHOD.match(line.text)), Line(0, ""))
     tagged = [line for line in text.lines if line > method and _TAG.match(line.text)]
     if not tagged:
-        raise NoMatrix(
+        raise NoMatrixError(
             f"{text.name!r} has no rows tagged mm12 to mm44. Export the Mueller matrix data, not Psi and Delta."
         )
     lines, delimiter = data_lines(text, tagged, options)
@@ -112,7 +112,7 @@ def _points(cells: Cells, tags: np.ndarray, where: np.ndarray) -> np.ndarray:
     return points
 
 
-WOOLLAM = Format("woollam", "a Woollam WVASE or CompleteEASE export", open_woollam, is_woollam, kind="text")
+WOOLLAM = Reader("woollam", "a Woollam WVASE or CompleteEASE export", open_woollam, is_woollam, kind="text")
 
 
 # ---
@@ -124,18 +124,18 @@ _ANGLES = {"INCIDENCE ANGLE": "angle", "THETA ANGLE": "azimuth"}
 Sections = dict[str, list[Line]]  # each starts with its heading
 
 
-def is_horiba(probe: Probe) -> bool:
+def is_horiba(probe: FileSniffer) -> bool:
     names = {match[1] for match in map(_HEADING.match, probe.lines) if match}
     return "SPECTRUM TYPE" in names or {"SPECTRUM", "DATA"} <= names
 
 
-def open_horiba(place: Place, options: Options) -> Listing:
+def open_horiba(place: FsPath, options: ReadOptions) -> Listing:
     text = read_text(place, options.encoding)
     spectra = _spectra(text)
     tables = [replace(text, lines=spectrum.get("DATA", [])[1:]) for spectrum in spectra]
     headers = [find_header(table, options) for table in tables]
     if tables and all(len(table.lines) > 1 for table in tables) and not any(headers):
-        raise NoMatrix(
+        raise NoMatrixError(
             f"Found no Mueller matrix in {text.name!r}: it has no columns Mueller11 to Mueller44. Export the "
             "matrix, not Psi and Delta alone."
         )
@@ -204,7 +204,7 @@ def _check_count(text: Text, sections: Sections, name: str, count: int) -> None:
         )
 
 
-HORIBA = Format("horiba", "a Horiba DeltaPsi export", open_horiba, is_horiba, kind="text")
+HORIBA = Reader("horiba", "a Horiba DeltaPsi export", open_horiba, is_horiba, kind="text")
 
 
 # ---
@@ -214,7 +214,7 @@ HORIBA = Format("horiba", "a Horiba DeltaPsi export", open_horiba, is_horiba, ki
 _START = re.compile(r'[\s"]*;[\s";,|]*wavelength"?(?=[\s;,|])', re.IGNORECASE)
 
 
-def is_sentech(probe: Probe) -> bool:
+def is_sentech(probe: FileSniffer) -> bool:
     return any(map(_tokens, probe.lines))
 
 
@@ -228,7 +228,7 @@ def _tokens(line: str) -> list[str]:
     return tokens if any(map(is_number, tokens)) else []
 
 
-def open_sentech(place: Place, options: Options) -> xr.Dataset:
+def open_sentech(place: FsPath, options: ReadOptions) -> xr.Dataset:
     text = read_text(place, options.encoding)
     header = next((line for line in text.lines if _tokens(line.text)), None)
     if header is None:
@@ -270,4 +270,4 @@ def open_sentech(place: Place, options: Options) -> xr.Dataset:
     return ds.squeeze("angle") if len(angles) == 1 else ds
 
 
-SENTECH = Format("sentech", "a Sentech SpectraRay export", open_sentech, is_sentech, kind="text")
+SENTECH = Reader("sentech", "a Sentech SpectraRay export", open_sentech, is_sentech, kind="text")

@@ -11,12 +11,12 @@ from typing import Any
 import xarray as xr
 
 from xr_mueller._core.names import families, is_meant
-from xr_mueller._errors import MuellerError, NoMatrix, listing, warn
-from xr_mueller._fs.path import Place
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names, warn
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io import checks
 from xr_mueller._io.formats import table as tabular
-from xr_mueller._io.options import Options
-from xr_mueller._io.reader import Format, Listing, Probe, optional
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.reader import FileSniffer, Listing, Reader, import_optional
 from xr_mueller._io.text.blocks import margins, read_block, window_of
 from xr_mueller._io.text.tokenize import Line, Text
 
@@ -25,11 +25,11 @@ _ROWS = 2**20  # Excel has no more
 Sheets = dict[str, list[tuple[int, list[Any]]]]  # the rows that are not empty, with their numbers
 
 
-def recognises(probe: Probe) -> bool:
+def recognises(probe: FileSniffer) -> bool:
     return probe.head.startswith(_OLD) or "xl/workbook.xml" in probe.members
 
 
-def describe(place: Place, options: Options) -> Listing | xr.Dataset:
+def describe(place: FsPath, options: ReadOptions) -> Listing | xr.Dataset:
     data = place.read()
     if not data.startswith((_OLD, b"PK")):
         raise MuellerError(
@@ -42,7 +42,7 @@ def describe(place: Place, options: Options) -> Listing | xr.Dataset:
     if options.group is not None:
         if options.group not in texts:
             raise MuellerError(
-                f"{place.name!r} has no sheet {options.group!r}. Choose {listing(texts, 'or')}."
+                f"{place.name!r} has no sheet {options.group!r}. Choose {format_names(texts, 'or')}."
             )
         texts = {options.group: texts[options.group]}
     if any(is_meant(prefix, family) for prefix, family in families(texts).items()):
@@ -50,7 +50,7 @@ def describe(place: Place, options: Options) -> Listing | xr.Dataset:
     return _find_table(place.name, texts, options)
 
 
-def _find_table(file: str, texts: dict[str, Text], options: Options) -> Listing | xr.Dataset:
+def _find_table(file: str, texts: dict[str, Text], options: ReadOptions) -> Listing | xr.Dataset:
     """Describe the one sheet that holds matrices."""
     tables, refusals = {}, {}
     for name, text in texts.items():
@@ -60,11 +60,11 @@ def _find_table(file: str, texts: dict[str, Text], options: Options) -> Listing 
             refusals[name] = error
     if len(tables) > 1:
         raise MuellerError(
-            f"{file!r} has matrices on several sheets: {listing(tables)}. Choose one with group=, or --group."
+            f"{file!r} has matrices on several sheets: {format_names(tables)}. Choose one with group=, or --group."
         )
     if not texts:
-        raise NoMatrix(f"{file!r} is empty, so it holds no Mueller matrix. Export it again.")
-    damaged = [name for name, error in refusals.items() if not isinstance(error, NoMatrix)]
+        raise NoMatrixError(f"{file!r} is empty, so it holds no Mueller matrix. Export it again.")
+    damaged = [name for name, error in refusals.items() if not isinstance(error, NoMatrixError)]
     if not tables:
         raise refusals[max(damaged or refusals, key=lambda name: len(texts[name].lines))]
     for name in damaged:
@@ -72,7 +72,7 @@ def _find_table(file: str, texts: dict[str, Text], options: Options) -> Listing 
     return next(iter(tables.values()))
 
 
-def _images(texts: dict[str, Text], options: Options) -> xr.Dataset:
+def _images(texts: dict[str, Text], options: ReadOptions) -> xr.Dataset:
     blocks = {text.name: read_block(text, options) for text in texts.values()}
     window = window_of(blocks)
     images = {name: (("y", "x"), blocks[text.name].values[window]) for name, text in texts.items()}
@@ -80,7 +80,7 @@ def _images(texts: dict[str, Text], options: Options) -> xr.Dataset:
 
 
 def _new(data: bytes, name: str) -> Sheets:
-    openpyxl = optional("openpyxl", f"Reading {name!r}")
+    openpyxl = import_optional("openpyxl", f"Reading {name!r}")
 
     def read(*, values: bool) -> Sheets:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
@@ -110,7 +110,7 @@ def _is_formula(cell: Any) -> bool:
 def _old(data: bytes, name: str) -> Sheets:
     if "EncryptedPackage".encode("utf-16-le") in data:
         raise MuellerError(f"{name!r} has a password. Save a copy without one.")
-    xlrd = optional("xlrd", f"Reading {name!r}")
+    xlrd = import_optional("xlrd", f"Reading {name!r}")
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
 
     def value(cell: Any) -> Any:
@@ -155,4 +155,4 @@ def _word(cell: Any) -> str:
     return "" if cell is None else " ".join(str(getattr(cell, "text", cell)).replace('"', "'").split())
 
 
-EXCEL = Format("excel", "an Excel workbook", describe, recognises, "var group", ".xlsx .xlsm")
+EXCEL = Reader("excel", "an Excel workbook", describe, recognises, "var group", ".xlsx .xlsm")

@@ -18,20 +18,20 @@ from xr_mueller._core.axes import AXES, name_and_unit, unit_attrs
 from xr_mueller._core.coding import MEANING, UNWRITTEN
 from xr_mueller._core.names import FEW, terms
 from xr_mueller._core.order import as_text
-from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, listing
-from xr_mueller._fs.path import Place
-from xr_mueller._gc import no_collection
-from xr_mueller._io.arrays import SCALES, Reversed, check_claim, described, reading
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names
+from xr_mueller._fs.path import FsPath
+from xr_mueller._gc import pause_gc
+from xr_mueller._io.arrays import SCALES, Reversed, check_claim, described, wrap_read_errors
 from xr_mueller._io.formats.hdf5_links import Links
-from xr_mueller._io.options import Options
+from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.radar import PLANE
-from xr_mueller._io.reader import Arrays, Format, Probe, optional
+from xr_mueller._io.reader import Arrays, FileSniffer, Reader, import_optional
 
 # ---
 # The datasets of an HDF5 file by their paths, also those that only a link leads to.
 
 
-def list_datasets(root: Any, place: Place, named: str) -> dict[str, Any]:
+def list_datasets(root: Any, place: FsPath, named: str) -> dict[str, Any]:
     """Each once, and again wherever a link calls it an element or an axis, or lies on the path that is `named`."""
     import h5py
 
@@ -73,7 +73,7 @@ def _is_named(path: str, named: str) -> bool:
     return bool(named) and (f"/{path}".endswith(f"/{named}") or f"{path}/".startswith(f"{named}/"))
 
 
-def _followed(group: Any, name: str, path: str, place: Place, named: str) -> Any:
+def _followed(group: Any, name: str, path: str, place: FsPath, named: str) -> Any:
     """What a link leads to; None if that is nothing, and does not matter."""
     link = group.get(name, getlink=True)
     file = getattr(link, "filename", "")
@@ -125,22 +125,22 @@ _TURN = threading.RLock()  # so that the collector gets its turn between reads
 
 
 @contextmanager
-def opened(place: Place) -> Iterator[Any]:
-    h5py = optional("h5py", f"Reading {place.name!r}")
-    with reading(place):
+def opened(place: FsPath) -> Iterator[Any]:
+    h5py = import_optional("h5py", f"Reading {place.name!r}")
+    with wrap_read_errors(place):
         if place.local:
             with h5py.File(place.path, "r") as root:
                 yield root
         else:
             # h5py holds its lock while fsspec's thread fetches. If that one freed an object of h5py's, both would hang.
-            with _TURN, no_collection(), place.open() as file, h5py.File(file, "r") as root:
+            with _TURN, pause_gc(), place.open() as file, h5py.File(file, "r") as root:
                 yield root
 
 
 class _Dataset:
     """A dataset by its path. The file is open only during a read."""
 
-    def __init__(self, place: Place, node: Any, path: str) -> None:
+    def __init__(self, place: FsPath, node: Any, path: str) -> None:
         self.place, self.path, self.shape, self.chunks = place, path, node.shape, node.chunks
         self.held = None if Links.may_have(node) else node.id.get_storage_size()
         self.links = Links.of(node) if place.local else None
@@ -156,7 +156,7 @@ class _Dataset:
         if self.held is not None:
             claimed = prod(self.shape) * self.dtype.itemsize
             check_claim(f"{self.place.name}:{self.path}", claimed, self.held, compressed=True)
-        with reading(self.place):
+        with wrap_read_errors(self.place):
             return self.links.read(key, partial(self._stored, key)) if self.links else self._stored(key)
 
     def _stored(self, key: Key) -> np.ndarray:
@@ -173,7 +173,9 @@ class _Dataset:
         settings = node.id.get_create_plist()
         for number, *_ in map(settings.get_filter, range(settings.get_nfilters())):
             if not h5py.h5z.filter_avail(number):
-                optional("hdf5plugin", f"The compression of {self.place.name!r} (HDF5 filter {number})")
+                import_optional(
+                    "hdf5plugin", f"The compression of {self.place.name!r} (HDF5 filter {number})"
+                )
 
 
 def out_of_reach(name: str) -> MuellerError:
@@ -183,7 +185,7 @@ def out_of_reach(name: str) -> MuellerError:
     )
 
 
-def open_hdf5(place: Place, options: Options) -> Arrays:
+def open_hdf5(place: FsPath, options: ReadOptions) -> Arrays:
     arrays: dict[str, xr.Variable] = {}
     with opened(place) as root:
         named = "/".join(part.strip("/") for part in (options.group, options.var) if part)
@@ -198,7 +200,7 @@ def open_hdf5(place: Place, options: Options) -> Arrays:
 
 
 def _arrays(
-    place: Place, path: str, node: Any, paths: dict[Any, str], at: str = ""
+    place: FsPath, path: str, node: Any, paths: dict[Any, str], at: str = ""
 ) -> dict[str, xr.Variable]:
     """A dataset under the name `path`, as MATLAB or Octave means it. It lies there, or `at` another."""
     if getattr(node, "shape", None) is None or path.startswith("#"):  # empty, or MATLAB's own
@@ -273,7 +275,7 @@ def _plain(value: Any) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-HDF5 = Format("hdf5", "an HDF5 file", open_hdf5, Probe.is_hdf5, "var group dims", ".h5 .hdf5")
+HDF5 = Reader("hdf5", "an HDF5 file", open_hdf5, FileSniffer.is_hdf5, "var group dims", ".h5 .hdf5")
 
 
 # ---
@@ -283,7 +285,7 @@ HDF5 = Format("hdf5", "an HDF5 file", open_hdf5, Probe.is_hdf5, "var group dims"
 _DATA = "measured_data"
 
 
-def recognises(probe: Probe) -> bool:
+def recognises(probe: FileSniffer) -> bool:
     if not probe.is_hdf5() or find_spec("h5py") is None:
         return False
     with opened(probe.place) as root:
@@ -296,7 +298,7 @@ def _groups(parent: Mapping[str, object]) -> list[Mapping[str, object]]:
     return [node for node in map(parent.get, hard) if isinstance(node, Mapping)]
 
 
-def open_nexus(place: Place, options: Options) -> Arrays:
+def open_nexus(place: FsPath, options: ReadOptions) -> Arrays:
     found = open_hdf5(place, options)
     if options.var is not None and basename(options.var.rstrip("/")) != _DATA:
         return found
@@ -314,7 +316,7 @@ def open_nexus(place: Place, options: Options) -> Arrays:
     matrices = [path for path, kind in kinds.items() if "mueller" in kind.lower()]
     if not matrices:
         raise MuellerError(
-            f"{place.name!r} holds {listing(set(kinds.values())) or 'no measured_data'}, and no Mueller matrix. "
+            f"{place.name!r} holds {format_names(set(kinds.values())) or 'no measured_data'}, and no Mueller matrix. "
             "Export the Mueller matrix data, or check group=, or --group."
         )
     kept = {path: array for path, array in arrays.items() if array.dtype.kind not in "iuf" or array.ndim < 2}
@@ -348,4 +350,4 @@ def _labelled(path: str, arrays: Mapping[str, xr.Variable]) -> xr.Variable:
     return data
 
 
-NEXUS = Format("nexus", "a NeXus ellipsometry file", open_nexus, recognises, "var group dims")
+NEXUS = Reader("nexus", "a NeXus ellipsometry file", open_nexus, recognises, "var group dims")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xr_mueller._fs.errors import VanishedError
-from xr_mueller._fs.path import HDF5_MAGIC, Place
+from xr_mueller._fs.path import HDF5_MAGIC, FsPath
 
 _DEEPEST = 16  # virtual datasets that are made of virtual datasets
 
@@ -123,7 +123,7 @@ def _found(name: str, parent: str, prefixes: str = "HDF5_VDS_PREFIX") -> str:
 
 
 @contextmanager
-def _opened(place: Place) -> Iterator[Any]:
+def _opened(place: FsPath) -> Iterator[Any]:
     """None if it is no HDF5 file that h5py can open here. Its reader will say what is wrong with it."""
     file = None
     if place.local and place.is_file() and place.read(0, 8) == HDF5_MAGIC and find_spec("h5py"):
@@ -144,7 +144,7 @@ class Survey(NamedTuple):
     files: list[str]
 
 
-def survey(place: Place, top: str = "") -> Survey:
+def survey(place: FsPath, top: str = "") -> Survey:
     """Of all below the group `top`, but for groups that are reached by a link."""
     found = Survey({top: {}}, [])
     with _opened(place) as file:
@@ -163,7 +163,7 @@ def survey(place: Place, top: str = "") -> Survey:
     return found
 
 
-def files_behind(place: Place, surveys: dict[str, Survey]) -> list[Place]:
+def files_behind(place: FsPath, surveys: dict[str, Survey]) -> list[FsPath]:
     """The other files that an HDF5 file draws on, directly or not. Each is noted in `surveys`, by its path."""
     places = [place]
     seen = {place.path}
@@ -171,7 +171,7 @@ def files_behind(place: Place, surveys: dict[str, Survey]) -> list[Place]:
         if each.path not in surveys:
             surveys[each.path] = survey(each)
         new = {
-            other.path: other for other in map(Place.of, surveys[each.path].files) if other.path not in seen
+            other.path: other for other in map(FsPath.of, surveys[each.path].files) if other.path not in seen
         }
         places += new.values()
         seen |= new.keys()

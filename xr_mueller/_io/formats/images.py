@@ -12,13 +12,13 @@ import xarray as xr
 from xr_mueller._compat.xarray import Key
 from xr_mueller._core import names as elements
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.path import Place
-from xr_mueller._io.arrays import check_claim, check_sizes, described, reading
+from xr_mueller._fs.path import FsPath
+from xr_mueller._io.arrays import check_claim, check_sizes, described, wrap_read_errors
 from xr_mueller._io.checks import check_element_depths, describe_depth
 from xr_mueller._io.formats import numpy as npy
 from xr_mueller._io.formats import tiff
-from xr_mueller._io.options import Options
-from xr_mueller._io.reader import Format, Listing, Probe, optional
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.reader import FileSniffer, Listing, Reader, import_optional
 from xr_mueller._io.text.blocks import Block, margins, read_block, window_of
 from xr_mueller._io.text.tokenize import read_text
 
@@ -35,8 +35,8 @@ _PEEK = 12  # the length and the type of a chunk, and the first four bytes of it
 class Png:
     """Of shape (y, x, channels). It is decoded whole, whichever part is asked for."""
 
-    def __init__(self, place: Place, head: bytes) -> None:
-        optional("imagecodecs", f"Reading {place.name!r}")
+    def __init__(self, place: FsPath, head: bytes) -> None:
+        import_optional("imagecodecs", f"Reading {place.name!r}")
         if head[12:16] != b"IHDR" or len(head) < 26 or head[25] not in _CHANNELS:
             raise ValueError("it has no valid header")
         width, height, bits, kind = struct.unpack(">IIBB", head[16:26])
@@ -55,8 +55,8 @@ class Png:
         self.depth = describe_depth(self.dtype, sample_bits, significant)
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        with reading(self.place):
-            decode = optional("imagecodecs", f"Reading {self.place.name!r}").png_decode
+        with wrap_read_errors(self.place):
+            decode = import_optional("imagecodecs", f"Reading {self.place.name!r}").png_decode
             # A colour that is marked as transparent gives one more channel, which says nothing of the values.
             values = np.atleast_3d(decode(self.place.read()))[..., : self.shape[2]]
             if (values.shape, values.dtype) != (self.shape, self.dtype):
@@ -64,7 +64,7 @@ class Png:
         return values[key]
 
 
-def _read_leading_chunks(place: Place, head: bytes, size: int) -> dict[bytes, bytes]:
+def _read_leading_chunks(place: FsPath, head: bytes, size: int) -> dict[bytes, bytes]:
     """The chunks before the pixels, by type, each with up to four bytes of its content."""
     chunks = {}
     at = len(PNG_MAGIC)
@@ -90,41 +90,41 @@ class _TextImage:
 
     dtype = np.dtype(float)
 
-    def __init__(self, place: Place, options: Options, window: Key, shape: tuple[int, ...]) -> None:
+    def __init__(self, place: FsPath, options: ReadOptions, window: Key, shape: tuple[int, ...]) -> None:
         self.place, self.options, self.window = place, options, window
         self.shape = self.chunks = shape
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        with reading(self.place):
+        with wrap_read_errors(self.place):
             values = _read_text(self.place, self.options).values[self.window]
             if values.shape != self.shape:
                 raise ValueError("its size has changed since it was opened")
         return values[key]
 
 
-def describe(place: Place, options: Options) -> Listing:
+def describe(place: FsPath, options: ReadOptions) -> Listing:
     files = [place / child for child in place.children() if not child.startswith((".", "~"))]
     return listed(files, place.name, options)
 
 
-def _stem(file: Place) -> str:
+def _stem(file: FsPath) -> str:
     """The name of a file without its suffix, if it could be an image."""
     stem, suffix = posixpath.splitext(file.basename)
     return stem if suffix.lower() in _SUFFIXES else ""
 
 
-def are_elements(files: Sequence[Place]) -> bool:
+def are_elements(files: Sequence[FsPath]) -> bool:
     """Whether these files are the elements of one image, as a glob finds them, and not several sources."""
     groups = elements.families(map(_stem, files))
     named = [elements.parse(stem) for group in groups.values() for stem in group]
     if len(groups) != 1 or len(named) != len(files) or len(set(named)) < elements.SEVERAL:
         return False
-    with reading(files[0]):
+    with wrap_read_errors(files[0]):
         folders = {posixpath.dirname(file.name.replace("\\", "/")) for file in files}
         return len(folders) == 1 and all(file.is_file() for file in files)
 
 
-def listed(files: Sequence[Place], folder: str, options: Options) -> Listing:
+def listed(files: Sequence[FsPath], folder: str, options: ReadOptions) -> Listing:
     files = [file for file in files if elements.parse(_stem(file)) and not file.is_folder()]
     if not files:
         raise MuellerError(
@@ -135,8 +135,8 @@ def listed(files: Sequence[Place], folder: str, options: Options) -> Listing:
     return Listing(list(dict.fromkeys(map(_stem, files))), partial(_read, files, folder, options))
 
 
-def _read(files: Sequence[Place], folder: str, options: Options, stems: Sequence[str]) -> xr.Dataset:
-    by_stem: dict[str, Place] = {}
+def _read(files: Sequence[FsPath], folder: str, options: ReadOptions, stems: Sequence[str]) -> xr.Dataset:
+    by_stem: dict[str, FsPath] = {}
     for file in (file for file in files if _stem(file) in stems):
         if (twin := by_stem.setdefault(_stem(file), file)) is not file:
             pattern = f"{folder.rstrip('/')}/*{posixpath.splitext(twin.name)[1]}"
@@ -153,15 +153,15 @@ def _read(files: Sequence[Place], folder: str, options: Options, stems: Sequence
     return xr.Dataset(images, coords if ndim == 2 else {})
 
 
-def _open_all(files: list[Place], options: Options) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+def _open_all(files: list[FsPath], options: ReadOptions) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
     """The images by the names of their files, and their coordinates: a map, or the margins of text files."""
     coords: dict[str, Any] = {}
     arrays: dict[str, xr.Variable] = {}
     blocks: dict[str, Block] = {}
     depths: dict[str, str | None] = dict.fromkeys(file.name for file in files)
     for file in files:
-        with reading(file):
-            probe, binary = Probe(file), (npy.NPY, tiff.TIFF)
+        with wrap_read_errors(file):
+            probe, binary = FileSniffer(file), (npy.NPY, tiff.TIFF)
             formats = [f for f in binary if f.recognises(probe)] or [f for f in binary if f.claims(probe)]
             if npy.NPY in formats:
                 arrays[file.name] = described(npy.open_array(file))
@@ -181,8 +181,8 @@ def _open_all(files: list[Place], options: Options) -> tuple[dict[str, xr.Variab
     return arrays, coords
 
 
-def _read_text(file: Place, options: Options) -> Block:
+def _read_text(file: FsPath, options: ReadOptions) -> Block:
     return read_block(read_text(file, options.encoding), options)
 
 
-IMAGES = Format("images", "a folder of element images", describe, lambda p: p.is_folder, "var", kind="folder")
+IMAGES = Reader("images", "a folder of element images", describe, lambda p: p.is_folder, "var", kind="folder")

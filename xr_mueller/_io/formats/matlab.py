@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io.arrays import described
 from xr_mueller._io.formats import hdf5
-from xr_mueller._io.options import Options
-from xr_mueller._io.reader import Arrays, Format, Probe, optional
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.reader import Arrays, FileSniffer, Reader, import_optional
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -23,19 +23,19 @@ _CELL, _STRUCT, _CHAR, _NUMERIC = 1, 2, 4, range(6, 16)
 _COMPLEX = 0x800
 
 
-def recognises(probe: Probe) -> bool:
+def recognises(probe: FileSniffer) -> bool:
     # The text before the version is free, and Octave has its own.
     titled = probe.head.startswith((b"MATLAB 7.3 MAT-file", b"MATLAB 5.0 MAT-file"))
     return titled or probe.head[124:_HEADER] in (b"\0\1IM", b"\1\0MI", b"\0\2IM")
 
 
-def describe(place: Place, options: Options) -> Arrays:
+def describe(place: FsPath, options: ReadOptions) -> Arrays:
     head = place.head(_HEADER)
     if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.endswith(b"\0\2IM"):
         return hdf5.open_hdf5(place, options)._replace(padded=True)
     if _is_version_4(head):
         raise MuellerError(f"{place.name!r} is a MATLAB file of version 4. Save it with -v7 or -v7.3.")
-    scipy_io = optional("scipy.io", f"Reading {place.name!r}")
+    scipy_io = import_optional("scipy.io", f"Reading {place.name!r}")
     content = scipy_io.loadmat(_checked(place.read()), struct_as_record=False)
     arrays = {key: described(array) for name in content for key, array in _arrays(name, content[name])}
     return Arrays(arrays, padded=True)
@@ -132,4 +132,4 @@ def _check_matrix(data: memoryview, order: str) -> None:
             raise ValueError(f"a variable claims the size {tuple(shape)}, and has {len(data):,} bytes")
 
 
-MATLAB = Format("matlab", "a MATLAB file", describe, recognises, "var group dims", ".mat")
+MATLAB = Reader("matlab", "a MATLAB file", describe, recognises, "var group dims", ".mat")

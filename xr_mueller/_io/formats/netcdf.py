@@ -10,22 +10,22 @@ from typing import Any, BinaryIO
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key, lazily
+from xr_mueller._compat.xarray import Key, as_lazy_array
 from xr_mueller._core.coding import UNWRITTEN
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.path import CLASSIC_MAGIC, Place
+from xr_mueller._fs.path import CLASSIC_MAGIC, FsPath
 from xr_mueller._io import checks
 from xr_mueller._io.formats import hdf5
 from xr_mueller._io.formats.hdf5_links import Links, survey
 from xr_mueller._io.lazy import close_all
-from xr_mueller._io.options import Options
-from xr_mueller._io.reader import Format, Probe
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.reader import FileSniffer, Reader
 
 _MARKS = ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict")
 _TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 
 
-def recognises(probe: Probe) -> bool:
+def recognises(probe: FileSniffer) -> bool:
     """A classic file, or one in HDF5 that the NetCDF library wrote."""
     if not probe.is_hdf5():
         return probe.head.startswith(CLASSIC_MAGIC)
@@ -39,8 +39,8 @@ def recognises(probe: Probe) -> bool:
 
 
 class _File:
-    def __init__(self, place: Place, options: Options) -> None:
-        if Probe(place).is_folder or not place.is_netcdf():
+    def __init__(self, place: FsPath, options: ReadOptions) -> None:
+        if FileSniffer(place).is_folder or not place.is_netcdf():
             raise MuellerError(
                 f"{place.name!r} is neither a Zarr store nor a NetCDF file. "
                 "Give the folder that holds zarr.json or .zgroup, or name its format with format=, or --format."
@@ -96,14 +96,16 @@ class _File:
             values = _Values(variable, self.place.path, self.length, links.get(str(name)))
             if isinstance(backend.ds.variables[name].datatype, VLType) and variable.dtype.kind in "iuf":
                 values.dtype = np.dtype(object)  # rows of any length, which xarray takes for plain numbers
-            variables[name] = xr.Variable(variable.dims, lazily(values), variable.attrs, variable.encoding)
+            variables[name] = xr.Variable(
+                variable.dims, as_lazy_array(values), variable.attrs, variable.encoding
+            )
         ds = xr.Dataset(variables, attrs=opened[0].attrs)
         ds.encoding = opened[0].encoding
         ds.set_close(partial(close_all, opened))
         return ds
 
 
-def _open_copy(place: Place, length: int, **options: Any) -> Any:
+def _open_copy(place: FsPath, length: int, **options: Any) -> Any:
     """Open a remote file in whichever process needs it."""
     import netCDF4
 
@@ -210,4 +212,4 @@ class _Header:
         self.file.seek(size + -size % 4, os.SEEK_CUR)
 
 
-NETCDF = Format("netcdf", "a NetCDF file", _File, recognises, "var group dims", ".nc .nc4", "store")
+NETCDF = Reader("netcdf", "a NetCDF file", _File, recognises, "var group dims", ".nc .nc4", "store")

@@ -9,12 +9,12 @@ from typing import IO, NamedTuple
 import numpy as np
 from numpy.lib import format as npy
 
-from xr_mueller._compat.xarray import Key, Stored
+from xr_mueller._compat.xarray import Key, LazyReadable
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.path import Place
-from xr_mueller._io.arrays import Raw, Reversed, check_claim, described, reading
-from xr_mueller._io.options import Options
-from xr_mueller._io.reader import Arrays, Format
+from xr_mueller._fs.path import FsPath
+from xr_mueller._io.arrays import Raw, Reversed, check_claim, described, wrap_read_errors
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.reader import Arrays, Reader
 
 # ---
 # NumPy's .npy files.
@@ -26,7 +26,7 @@ class Header(NamedTuple):
     dtype: np.dtype
     length: int
 
-    def at(self, place: Place, start: int) -> Stored:
+    def at(self, place: FsPath, start: int) -> LazyReadable:
         """The array, where its header stands uncompressed at `start`."""
         raw = Raw(place, start + self.length, self.shape[:: -1 if self.fortran else 1], self.dtype)
         return Reversed(raw) if self.fortran else raw
@@ -43,7 +43,7 @@ def read_header(file: IO[bytes], size: int, name: str) -> Header:
     return header
 
 
-def open_array(place: Place) -> Stored:
+def open_array(place: FsPath) -> LazyReadable:
     with place.open() as file:
         header = read_header(file, place.size(), place.name)
     if header.dtype.hasobject:
@@ -53,11 +53,11 @@ def open_array(place: Place) -> Stored:
     return header.at(place, 0)
 
 
-def open_npy(place: Place, options: Options) -> Arrays:
+def open_npy(place: FsPath, options: ReadOptions) -> Arrays:
     return Arrays({"": described(open_array(place))})
 
 
-NPY = Format("npy", "a NumPy .npy file", open_npy, (b"\x93NUMPY",), "dims", ".npy")
+NPY = Reader("npy", "a NumPy .npy file", open_npy, (b"\x93NUMPY",), "dims", ".npy")
 
 
 # ---
@@ -70,20 +70,24 @@ _CHECKED = 2**22  # bytes up to which a member is read whole, so that its checks
 class _Member:
     """A member that is read whole, once, when it is first needed: compressed data allows nothing else."""
 
-    def __init__(self, place: Place, name: str, header: Header) -> None:
+    def __init__(self, place: FsPath, name: str, header: Header) -> None:
         self.place, self.name, self.shape, self.dtype = place, name, header.shape, header.dtype
         self.chunks = header.shape  # lest each worker unpack all of it for its own part
 
     @cached_property
     def _values(self) -> np.ndarray:
-        with reading(self.place), self.place.open() as file, zipfile.ZipFile(file).open(self.name) as member:
+        with (
+            wrap_read_errors(self.place),
+            self.place.open() as file,
+            zipfile.ZipFile(file).open(self.name) as member,
+        ):
             return np.lib.format.read_array(member, allow_pickle=False)
 
     def __getitem__(self, key: Key) -> np.ndarray:
         return self._values[key]
 
 
-def open_npz(place: Place, options: Options) -> Arrays:
+def open_npz(place: FsPath, options: ReadOptions) -> Arrays:
     arrays = {}
     size = place.size()
     with place.open() as file, zipfile.ZipFile(file) as archive:
@@ -95,7 +99,7 @@ def open_npz(place: Place, options: Options) -> Arrays:
             check_claim(name, info.file_size, held, compressed=bool(info.compress_type))
             with archive.open(info) as member:
                 header = read_header(member, info.file_size, name)
-            array: Stored = _Member(place, info.filename, header)
+            array: LazyReadable = _Member(place, info.filename, header)
             if info.compress_type == zipfile.ZIP_STORED and info.file_size > _CHECKED:
                 # The data follows a local header of 30 bytes, which ends with the lengths of two more fields.
                 file.seek(info.header_offset + 26)
@@ -110,4 +114,4 @@ def open_npz(place: Place, options: Options) -> Arrays:
     return Arrays(arrays)
 
 
-NPZ = Format("npz", "a NumPy .npz archive", open_npz, (b"PK\3\4", b"PK\5\6"), "var dims", ".npz")
+NPZ = Reader("npz", "a NumPy .npz archive", open_npz, (b"PK\3\4", b"PK\5\6"), "var dims", ".npz")

@@ -9,10 +9,10 @@ import xarray as xr
 
 from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io.arrays import Raw, check_claim, described
-from xr_mueller._io.options import Options
-from xr_mueller._io.reader import Format
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.reader import Reader
 from xr_mueller._io.text.grid import SIDES
 
 _MARK = b"tensor_file\0"
@@ -20,7 +20,7 @@ _TYPES = dict(enumerate(("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "
 _AXES = {"phi_d": "phi_d", "theta_d": "theta_d", "theta_h": "theta_h", "wvls": "wavelength"}
 
 
-def describe(place: Place, options: Options) -> xr.Dataset:
+def describe(place: FsPath, options: ReadOptions) -> xr.Dataset:
     fields = _fields(place)
     if (matrix := fields.get("M")) is None or matrix.shape[len(_AXES) :] != (4, 4):
         raise MuellerError(
@@ -36,7 +36,7 @@ def describe(place: Place, options: Options) -> xr.Dataset:
     return xr.Dataset({MUELLER.name: described(matrix, dict(enumerate((*_AXES.values(), *SIDES))))}, coords)
 
 
-def _fields(place: Place) -> dict[str, Raw]:
+def _fields(place: FsPath) -> dict[str, Raw]:
     fields, size = {}, place.size()
     with place.open() as file:
 
@@ -59,4 +59,4 @@ def _fields(place: Place) -> dict[str, Raw]:
     return fields
 
 
-PBSDF = Format("pbsdf", "a polarimetric BRDF of Mitsuba", describe, (_MARK,), suffixes=".pbsdf")
+PBSDF = Reader("pbsdf", "a polarimetric BRDF of Mitsuba", describe, (_MARK,), suffixes=".pbsdf")

@@ -14,14 +14,22 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.names import SEVERAL, parse
-from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, listing
-from xr_mueller._fs.path import Place
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io import geo, radar
-from xr_mueller._io.arrays import VALID, Raw, check_claim, check_sizes, described, reading, with_marks
+from xr_mueller._io.arrays import (
+    VALID,
+    Raw,
+    check_claim,
+    check_sizes,
+    described,
+    with_marks,
+    wrap_read_errors,
+)
 from xr_mueller._io.formats import tiff
 from xr_mueller._io.geo import GRID_MAPPING
-from xr_mueller._io.options import Options
-from xr_mueller._io.reader import Format, Listing, Probe
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.reader import FileSniffer, Listing, Reader
 from xr_mueller._io.text.tokenize import read_text
 
 # ---
@@ -49,7 +57,7 @@ _METRES = {
 _PARTS_OF_A_DEGREE = {"minutes": 60, "seconds": 3600}
 
 
-def read_header(place: Place) -> Header:
+def read_header(place: FsPath) -> Header:
     text = str(read_text(place, None))
     return {" ".join(key.lower().split()): (a or b).strip() for key, a, b in _FIELD.findall(text)}
 
@@ -127,17 +135,17 @@ _SUFFIXES = (".bin", ".img", ".tif", ".tiff")  # the first is taken where a plan
 _MASK = "mask_valid_pixels"
 
 
-def data_folder(place: Place) -> Place:
+def data_folder(place: FsPath) -> FsPath:
     """SNAP keeps the planes of NAME.dim in NAME.data."""
     if not place.basename.endswith(".dim"):
         return place
     path, name = (".data".join(text.rsplit(".dim", 1)) for text in (place.path, place.name))
     folder = replace(place, path=path, name=name)
-    with reading(place):
+    with wrap_read_errors(place):
         return folder if folder.is_folder() else place
 
 
-def _planes(place: Place) -> dict[str, str]:
+def _planes(place: FsPath) -> dict[str, str]:
     """Their suffixes, by their names. These tell which matrix it is; PolarCase in config.txt can be wrong."""
     parts = [posixpath.splitext(name.lower()) for name in place.children()]
     found = {
@@ -156,7 +164,7 @@ def _planes(place: Place) -> dict[str, str]:
     return found if sinclair else {}
 
 
-def describe(place: Place, options: Options) -> Listing:
+def describe(place: FsPath, options: ReadOptions) -> Listing:
     if not (planes := _planes(place)):
         raise MuellerError(
             f"{place.name!r} has no T11.bin, C11.bin or s11.bin, nor those as .img or .tif. Give the folder that "
@@ -165,13 +173,13 @@ def describe(place: Place, options: Options) -> Listing:
     return Listing(list(planes), partial(_read, place, planes), radar=True)
 
 
-def _read(place: Place, suffixes: dict[str, str], stems: Sequence[str]) -> xr.Dataset:
+def _read(place: FsPath, suffixes: dict[str, str], stems: Sequence[str]) -> xr.Dataset:
     files, (kind,) = {child.lower(): place / child for child in place.children()}, radar.kinds(stems)
     suffix = Counter(suffixes[stem] for stem in stems if stem in suffixes).most_common(1)[0][0]
     if missing := [stem + suffix for stem in stems if stem + suffix not in files]:
         spelled = [name if kind == "S2" else name.capitalize() for name in missing]
         raise MuellerFileNotFoundError(
-            f"Files are missing from the {kind} folder {place.name!r}: {listing(spelled)}. "
+            f"Files are missing from the {kind} folder {place.name!r}: {format_names(spelled)}. "
             "Copy them there. Dual-polarisation data does not give a Mueller matrix."
         )
     coords: dict[str, Any] = {}
@@ -199,7 +207,7 @@ def _read(place: Place, suffixes: dict[str, str], stems: Sequence[str]) -> xr.Da
     return xr.Dataset(planes, coords, {"source": f"PolSARpro {kind}"})
 
 
-def _shape(config: Place | None, headers: Iterable[tuple[str, Header]], folder: str) -> tuple[int, int]:
+def _shape(config: FsPath | None, headers: Iterable[tuple[str, Header]], folder: str) -> tuple[int, int]:
     """The rows and columns, on which config.txt and all headers must agree."""
     stated = {name: (header.get("lines", ""), header.get("samples", "")) for name, header in headers}
     if config:
@@ -221,7 +229,7 @@ def _shape(config: Place | None, headers: Iterable[tuple[str, Header]], folder: 
     return next(iter(shapes))
 
 
-def _image(file: Place, name: str, header: Header, shape: tuple[int, int], is_complex: bool) -> xr.Variable:
+def _image(file: FsPath, name: str, header: Header, shape: tuple[int, int], is_complex: bool) -> xr.Variable:
     types = _DATA_TYPES[is_complex]
     allowed = {"data type": list(types), "byte order": ["0", "1"], "bands": ["1"]}
     given = {key: header.get(key, values[0]) for key, values in allowed.items()}
@@ -240,8 +248,8 @@ def _image(file: Place, name: str, header: Header, shape: tuple[int, int], is_co
     return with_marks(variable, no_data, (zero or 0, 1 if gain is None else gain))
 
 
-def recognises(probe: Probe) -> bool:
+def recognises(probe: FileSniffer) -> bool:
     return probe.is_folder and bool(_planes(probe.place))
 
 
-POLSARPRO = Format("polsarpro", "a folder of radar planes", describe, recognises, "var", kind="folder")
+POLSARPRO = Reader("polsarpro", "a folder of radar planes", describe, recognises, "var", kind="folder")

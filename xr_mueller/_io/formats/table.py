@@ -12,11 +12,11 @@ import xarray as xr
 from xr_mueller._core import names as elements
 from xr_mueller._core.axes import AXES, known_unit
 from xr_mueller._core.names import FEW, SEVERAL, parse_heading
-from xr_mueller._errors import NoMatrix, warn
-from xr_mueller._fs.path import Place
+from xr_mueller._errors import NoMatrixError, warn
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io.assemble import SCATTERING
-from xr_mueller._io.options import Options
-from xr_mueller._io.reader import Format, Listing
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.reader import Listing, Reader
 from xr_mueller._io.text import tokenize as dialect
 from xr_mueller._io.text.blocks import read_bare_table
 from xr_mueller._io.text.cells import Cells, rows_below
@@ -57,7 +57,7 @@ def to_times(words: np.ndarray, name: str) -> np.ndarray | None:
 # A table with a column per element, from a text file or a sheet.
 
 
-def parse_table(text: Text, options: Options) -> Listing | xr.Dataset:
+def parse_table(text: Text, options: ReadOptions) -> Listing | xr.Dataset:
     header = find_header(text, options)
     if header is None:
         return read_bare_table(text, options)
@@ -120,7 +120,7 @@ def _times_or_words(words: np.ndarray, name: str, text: Text) -> np.ndarray:
     return words
 
 
-def _read_rows(text: Text, header: Header, options: Options) -> tuple[Cells, list[str]]:
+def _read_rows(text: Text, header: Header, options: ReadOptions) -> tuple[Cells, list[str]]:
     """The cells below the header, and the row of units if there is one."""
     width, heading = len(header.headings), text.lines[header.place]
     without_labels = [line for line in text.lines if line <= heading or not is_block_label(line)]
@@ -128,7 +128,7 @@ def _read_rows(text: Text, header: Header, options: Options) -> tuple[Cells, lis
     warn_of_skipped_rows(text, text.lines[: header.place], delimiter, width)
     rows = (dialect.split(line.text, delimiter) for line in lines)
     if lines and not any(dialect.filled(row) == width or sum(map(is_number, row)) >= FEW for row in rows):
-        raise NoMatrix(
+        raise NoMatrixError(
             f"Found no Mueller matrix in {text.name!r}: line {heading.number} names its elements, but no rows of "
             "numbers follow. Check the path, and delimiter= (--delimiter) if you gave it."
         )
@@ -150,8 +150,8 @@ def _read_rows(text: Text, header: Header, options: Options) -> tuple[Cells, lis
 # Text tables with a column per element.
 
 
-def open_table(place: Place, options: Options) -> Listing | xr.Dataset:
+def open_table(place: FsPath, options: ReadOptions) -> Listing | xr.Dataset:
     return parse_table(read_text(place, options.encoding), options)
 
 
-TABLE = Format("table", "a table with a column per element", open_table, lambda _: True, "var", kind="text")
+TABLE = Reader("table", "a table with a column per element", open_table, lambda _: True, "var", kind="text")

@@ -13,15 +13,15 @@ from xr_mueller._core.coding import CALIBRATION
 from xr_mueller._core.names import are_foreign
 from xr_mueller._core.order import as_elements
 from xr_mueller._errors import MuellerError, warn
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io import geo
 from xr_mueller._io.arrays import SCALES, VALID, Raw, described, with_marks
 from xr_mueller._io.checks import check_depths, check_element_depths, describe_depth
 from xr_mueller._io.formats.tiff_pages import Image, Pages, image_of, opened
 from xr_mueller._io.geo import GRID_MAPPING
-from xr_mueller._io.options import Options
+from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.radar import MOST_PLANES, are_planes
-from xr_mueller._io.reader import Arrays, Format, optional
+from xr_mueller._io.reader import Arrays, Reader, import_optional
 from xr_mueller._io.text.tokenize import with_either_mark
 
 # ---
@@ -120,7 +120,7 @@ def calibration(tiff: Any, image: Image, name: str) -> Any:
     )
 
 
-def map_coords(image: Image, place: Place) -> dict[str, Any]:
+def map_coords(image: Image, place: FsPath) -> dict[str, Any]:
     """Those of `geocoding.map_coords`, or nothing."""
     page = image.pages[0]
     keys = page.geotiff_tags or {}
@@ -138,7 +138,7 @@ def map_coords(image: Image, place: Place) -> dict[str, Any]:
     return geo.map_coords((west, t1, t2, top, t4, t5), (page.imagelength, page.imagewidth), crs)
 
 
-def _crs(keys: dict[str, Any], place: Place, pyproj: Any) -> Any:
+def _crs(keys: dict[str, Any], place: FsPath, pyproj: Any) -> Any:
     code = keys.get(
         "GeographicTypeGeoKey" if keys.get("GTModelTypeGeoKey") == 2 else "ProjectedCSTypeGeoKey", 0
     )
@@ -149,7 +149,7 @@ def _crs(keys: dict[str, Any], place: Place, pyproj: Any) -> Any:
     if not keys.get("GTModelTypeGeoKey"):
         return None
     try:
-        rasterio = optional(
+        rasterio = import_optional(
             "rasterio", f"The coordinate reference system of {place.name!r}, which has no EPSG code,"
         )
     except MuellerError as error:
@@ -174,7 +174,7 @@ class Plane(NamedTuple):
     depth: str | None
 
 
-def open_plane(place: Place, coords: dict[str, Any], samples: str = "") -> Plane:
+def open_plane(place: FsPath, coords: dict[str, Any], samples: str = "") -> Plane:
     """One image of a folder. Its map and its mask go into the `coords` that all share.
 
     `samples` is a name for the axis of its colours.
@@ -189,7 +189,7 @@ def open_plane(place: Place, coords: dict[str, Any], samples: str = "") -> Plane
     return Plane(variable, None if CALIBRATION in variable.encoding else next(iter(depths.values())))
 
 
-def _page_depths(image: Image, place: Place) -> dict[str, str]:
+def _page_depths(image: Image, place: FsPath) -> dict[str, str]:
     return {
         f"{place.name}, page {page.index + 1}": describe_depth(page.dtype, page.keyframe.bitspersample)
         for page in image.pages
@@ -197,7 +197,7 @@ def _page_depths(image: Image, place: Place) -> dict[str, str]:
 
 
 def _variable(
-    tiff: Any, image: Image, dims: dict[int, str], place: Place, coords: dict[str, Any]
+    tiff: Any, image: Image, dims: dict[int, str], place: FsPath, coords: dict[str, Any]
 ) -> xr.Variable:
     variable = described(image.array, dims)
     if {"y", "x"} <= set(variable.dims):
@@ -209,7 +209,7 @@ def _variable(
     return with_marks(variable, no_data(image), calibration(tiff, image, place.name))
 
 
-def describe(place: Place, options: Options) -> Arrays:
+def describe(place: FsPath, options: ReadOptions) -> Arrays:
     with opened(place) as tiff:
         image, axis, labels = _labelled(image_of(tiff, place), tiff, place.name)
         dims = {k: _AXES[letter] for k, letter in enumerate(image.axes) if letter in _AXES and k != axis}
@@ -256,7 +256,7 @@ def _flattened(image: Image, lead: int) -> Image:
     return image._replace(array=Pages(array.place, image.pages, (count,)), axes="Q" + image.pages[0].axes)
 
 
-def _unlabelled(image: Image, dims: dict[int, str], place: Place, options: Options) -> dict[int, str]:
+def _unlabelled(image: Image, dims: dict[int, str], place: FsPath, options: ReadOptions) -> dict[int, str]:
     """The names of the axes, where the sizes alone must tell which hold the matrix."""
     shape = image.array.shape
     lead, plain = shape[:-2], dims.get(len(shape) - 1) == "x"  # plain: one sample in a pixel
@@ -281,4 +281,4 @@ def _unlabelled(image: Image, dims: dict[int, str], place: Place, options: Optio
     return {}
 
 
-TIFF = Format("tiff", "a TIFF file with sixteen pages", describe, _MARKS, "dims", ".tif .tiff")
+TIFF = Reader("tiff", "a TIFF file with sixteen pages", describe, _MARKS, "dims", ".tif .tiff")

@@ -14,21 +14,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mueller._compat.xarray import Key, Stored, spans
-from xr_mueller._errors import MuellerImportError, is_count
-from xr_mueller._fs.path import Place
+from xr_mueller._compat.xarray import Key, LazyReadable, spans
+from xr_mueller._errors import MuellerImportError, is_positive_int
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io import checks
-from xr_mueller._io.arrays import Raw, check_claim, check_sizes, reading
-from xr_mueller._io.reader import optional
+from xr_mueller._io.arrays import Raw, check_claim, check_sizes, wrap_read_errors
+from xr_mueller._io.reader import import_optional
 
 
 @contextmanager
-def opened(place: Place) -> Iterator[Any]:
+def opened(place: FsPath) -> Iterator[Any]:
     """Open the file. Where tifffile would log the damage and carry on with less, stop.
 
     The log may be off, so what shows that a file was cut is checked apart from it.
     """
-    tifffile = optional("tifffile", f"Reading {place.name!r}")
+    tifffile = import_optional("tifffile", f"Reading {place.name!r}")
     thread, complaints = threading.get_ident(), []
 
     def catch(record: logging.LogRecord) -> bool:
@@ -39,7 +39,7 @@ def opened(place: Place) -> Iterator[Any]:
     logger = logging.getLogger("tifffile")
     logger.addFilter(catch)
     try:
-        with reading(place), place.open() as file, tifffile.TiffFile(file) as tiff:
+        with wrap_read_errors(place), place.open() as file, tifffile.TiffFile(file) as tiff:
             yield tiff
             if complaints:
                 raise ValueError(complaints[0])
@@ -50,7 +50,7 @@ def opened(place: Place) -> Iterator[Any]:
 class Pages:
     """Pages of one shape along the axes `lead`. Only the strips or tiles that are asked for are decoded."""
 
-    def __init__(self, place: Place, pages: list[Any], lead: tuple[int, ...]) -> None:
+    def __init__(self, place: FsPath, pages: list[Any], lead: tuple[int, ...]) -> None:
         first = pages[0].keyframe
         self.place, self.numbers = place, np.reshape([page.index for page in pages], lead)
         self.shape = (*lead, *first.shape)
@@ -98,13 +98,13 @@ class Pages:
 class Image(NamedTuple):
     """All the `pages` of a file as one array, in the order that its description gives. `axes` are tifffile's."""
 
-    array: Stored
+    array: LazyReadable
     axes: str
     pages: list[Any]
-    mask: Stored | None  # GDAL's, which is 0 where there is no data
+    mask: LazyReadable | None  # GDAL's, which is 0 where there is no data
 
 
-def image_of(tiff: Any, place: Place) -> Image:
+def image_of(tiff: Any, place: FsPath) -> Image:
     every = [page for page in _list_pages(tiff) if not page.is_reduced]  # without thumbnails and overviews
     pages = [page for page in every if not page.is_mask]
     if not pages:
@@ -117,7 +117,7 @@ def image_of(tiff: Any, place: Place) -> Image:
     check_sizes(
         shapes, "pages", "A Mueller image or a stack of frames has pages of one size. Save only those."
     )
-    if not tiff.series or not all(map(is_count, tiff.series[0].shape)):
+    if not tiff.series or not all(map(is_positive_int, tiff.series[0].shape)):
         raise ValueError("its description gives no valid shape")
     first, series = pages[0], tiff.series[0]
     if (stated := _stated_size(tiff, first)) > max(
@@ -130,7 +130,7 @@ def image_of(tiff: Any, place: Place) -> Image:
         if None in mapped or {page.index for page in mapped} != by_index.keys():
             raise ValueError("its OME description does not give each plane a page")
         pages = [by_index[page.index] for page in mapped]
-    array: Stored
+    array: LazyReadable
     if _is_raw(tiff, pages):
         end = series.dataoffset + series.nbytes
         check_claim(place.name, end, min(end, tiff.filehandle.size))
@@ -179,7 +179,7 @@ def _stated_size(tiff: Any, first: Any) -> int:
     sizes = [images * first.size]
     if first.is_shaped and first.shaped_description.startswith("{"):
         shape = json.loads(first.shaped_description).get("shape")
-        if not isinstance(shape, list) or not all(map(is_count, shape)):
+        if not isinstance(shape, list) or not all(map(is_positive_int, shape)):
             raise ValueError("its description gives no valid shape")
         sizes.append(prod(shape))
     if tiff.is_ome and len(set(re.findall('FileName="(.*?)"', tiff.ome_metadata))) < 2:
@@ -213,7 +213,7 @@ def _check_layout_tags(page: Any) -> None:
     """tifffile passes on a tag of the wrong type or count as text, a float or a tuple."""
     sizes = (page.imagelength, page.imagewidth, page.imagedepth, page.samplesperpixel, page.bitspersample)
     piece = (page.tilelength or page.rowsperstrip, page.tilewidth or page.imagewidth)
-    if not all(map(is_count, (*sizes, *piece))):
+    if not all(map(is_positive_int, (*sizes, *piece))):
         raise ValueError(f"page {page.index + 1} gives no valid size or bit depth")
     offsets, counts = page.dataoffsets, page.databytecounts
     if not len(offsets) == len(counts) > 0 or not all(

@@ -14,14 +14,14 @@ from xr_mueller._compat.xarray import Key
 from xr_mueller._core.coding import COMPULSORY_FILL, MEANING, UNWRITTEN
 from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, warn
-from xr_mueller._fs.errors import may_pass, must_propagate
-from xr_mueller._fs.nested import referenced, unzipped
-from xr_mueller._fs.path import ZARR_ROOTS, Place
+from xr_mueller._fs.errors import is_transient, must_propagate
+from xr_mueller._fs.nested import open_reference_root, open_zip_root
+from xr_mueller._fs.path import ZARR_ROOTS, FsPath
 from xr_mueller._io import checks
-from xr_mueller._io.arrays import described, reading
+from xr_mueller._io.arrays import described, wrap_read_errors
 from xr_mueller._io.formats.zarr_store import stored_shape
-from xr_mueller._io.options import Options
-from xr_mueller._io.reader import Arrays, Format, Probe
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.reader import Arrays, FileSniffer, Reader
 
 # ---
 # Where the keys of a Zarr store are: in a folder, in a zip archive, or behind a file of references.
@@ -30,20 +30,20 @@ from xr_mueller._io.reader import Arrays, Format, Probe
 _REFERENCES = re.compile(rb'\s*\{.*?"(?:refs|[^"]*\.zgroup|[^"]*\.zarray|zarr\.json)"\s*:', re.DOTALL)
 
 
-def holds_store(probe: Probe) -> bool:
+def holds_store(probe: FileSniffer) -> bool:
     return probe.place.is_zarr() or (
         not probe.is_folder and (_zipped(probe) is not None or refers(probe.place))
     )
 
 
-def _zipped(probe: Probe) -> str | None:
+def _zipped(probe: FileSniffer) -> str | None:
     """The folder of a zip archive that is the root of a store, if there is just one."""
     roots = {posixpath.dirname(name) for name in probe.members if posixpath.basename(name) in ZARR_ROOTS}
     top = min(roots, key=len, default=None)
     return top if top == "" or all(f"{root}/".startswith(f"{top}/") for root in roots) else None
 
 
-def refers(place: Place) -> bool:
+def refers(place: FsPath) -> bool:
     """Whether it is a JSON file of references, as kerchunk and VirtualiZarr write them."""
     return (
         place.basename.lower().endswith(".json")
@@ -52,13 +52,13 @@ def refers(place: Place) -> bool:
     )
 
 
-def root_of(place: Place) -> Place:
-    probe = Probe(place)
+def root_of(place: FsPath) -> FsPath:
+    probe = FileSniffer(place)
     if place.is_zarr() or probe.is_folder:
         return place
     if (folder := _zipped(probe)) is not None:
-        return replace(unzipped(place) / folder, name=place.name)
-    return referenced(place)
+        return replace(open_zip_root(place) / folder, name=place.name)
+    return open_reference_root(place)
 
 
 # ---
@@ -66,7 +66,7 @@ def root_of(place: Place) -> Place:
 
 
 class _Store:
-    def __init__(self, place: Place, options: Options) -> None:
+    def __init__(self, place: FsPath, options: ReadOptions) -> None:
         from xr_mueller._io.formats.zarr_store import CheckedStore
 
         self.name, self.store = place.name, CheckedStore(root_of(place))
@@ -93,7 +93,7 @@ class _Store:
         try:
             return dict(node.members())
         except Exception as error:
-            if self.store.place.local or may_pass(error) or must_propagate(error):
+            if self.store.place.local or is_transient(error) or must_propagate(error):
                 raise
             # Where a store cannot be listed, the consolidated metadata gives at least the names.
             names = self._consolidated(path)
@@ -220,13 +220,13 @@ def _dimensions(array: Any) -> tuple[Any, ...] | None:
 class _Array:
     """An array whose failures name its store."""
 
-    def __init__(self, array: Any, place: Place) -> None:
+    def __init__(self, array: Any, place: FsPath) -> None:
         self.array, self.place = array, place
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        with reading(self.place):
+        with wrap_read_errors(self.place):
             return np.asarray(self.array[key])
 
 
-ZARR = Format("zarr", "a Zarr store", _Store, holds_store, "var group dims", kind="store")
+ZARR = Reader("zarr", "a Zarr store", _Store, holds_store, "var group dims", kind="store")

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 
-from xr_mueller._fs.errors import ABSENT, VanishedError, may_pass, must_propagate
-from xr_mueller._fs.path import REQUESTS, ZARR_METADATA, ZARR_ROOTS, Place
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS, VanishedError, is_transient, must_propagate
+from xr_mueller._fs.path import MAX_CONCURRENT_REQUESTS, ZARR_METADATA, ZARR_ROOTS, FsPath
 
 # ---
 # Refuse a stored chunk that was cut short. Zarr and Blosc would read on past its end, and return noise.
@@ -101,37 +101,37 @@ class Framing:
 # then fills in "no data". This one has no synchronous methods, so no setting of Zarr reads around it.
 
 
-CENSUS = 512  # chunks up to which an array is listed when it is opened
+MAX_LISTED_CHUNKS = 512  # chunks up to which an array is listed when it is opened
 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(REQUESTS, "xr-mueller-read")
+    return ThreadPoolExecutor(MAX_CONCURRENT_REQUESTS, "xr-mueller-read")
 
 
 class _Watched:
     """An array as it was opened. `seen` are keys that it had, and `witnesses` show that it is still there."""
 
-    def __init__(self, array: Any, root: Place) -> None:
+    def __init__(self, array: Any, root: FsPath) -> None:
         self.framing, prefix = Framing.of(array), f"{array.path}/".lstrip("/")
         self.seen = {prefix + name for name in self._chunks(array, root / array.path)}
         metadata = prefix + ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
         self.witnesses = [metadata, *sorted(self.seen)[:1]]
 
     @staticmethod
-    def _chunks(array: Any, folder: Place) -> list[str]:
+    def _chunks(array: Any, folder: FsPath) -> list[str]:
         """All chunks of a small array; of a large one, the first and the last, or else their folder."""
         shape = stored_shape(array) or (1,) * array.ndim
         grid = [-(-size // max(1, step)) for size, step in zip(array.shape, shape, strict=True)]
         ends = {array.metadata.encode_chunk_key(tuple((n - 1) * end for n in grid)) for end in (0, 1)}
         try:
-            if len(ends) > 1 and array.size <= CENSUS * prod(shape) and not folder.on_web:
+            if len(ends) > 1 and array.size <= MAX_LISTED_CHUNKS * prod(shape) and not folder.on_web:
                 return [name for name in folder.paths() if name[-1].isdigit()]
             found = [name for name in ends if (folder / name).exists()]
             return found or ["c"] * (folder / "c").is_folder()
         except Exception as error:
-            if folder.local or may_pass(error) or must_propagate(error):
+            if folder.local or is_transient(error) or must_propagate(error):
                 raise
             return []  # a bucket that may be read but not listed
 
@@ -142,7 +142,7 @@ class CheckedStore(Store):
     supports_writes = supports_deletes = False
     supports_listing = True
 
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: FsPath) -> None:
         super().__init__(read_only=True)
         self.place = place
         self.arrays: dict[str, _Watched] = {}
@@ -167,7 +167,7 @@ class CheckedStore(Store):
 
     def _read(self, key: str, request: Any) -> bytes | None:
         array = self._array_of(key)
-        with suppress(*ABSENT, IsADirectoryError):
+        with suppress(*NOT_FOUND_ERRORS, IsADirectoryError):
             return self._checked(key, request, array)
         # Only chunks that the index of a shard lists are asked for by a range that starts after it.
         listed = isinstance(request, RangeByteRequest) and not self._is_index(request, array)

@@ -13,9 +13,9 @@ from xr_mueller._core import names as elements
 from xr_mueller._core.axes import AXES
 from xr_mueller._core.names import are_foreign, parse_heading, unadorned
 from xr_mueller._core.operation import MUELLER
-from xr_mueller._errors import MuellerError, NoMatrix, listing
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names
 from xr_mueller._io.arrays import check_sizes
-from xr_mueller._io.options import Options
+from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text import tokenize as dialect
 from xr_mueller._io.text.cells import Cells, data_lines, is_blank
 from xr_mueller._io.text.grid import RESERVED, SIDES, Column, from_rows, is_row_counter
@@ -43,7 +43,7 @@ class Block(NamedTuple):
     first_line: Line  # of the numbers
 
 
-def read_block(text: Text, options: Options) -> Block:
+def read_block(text: Text, options: ReadOptions) -> Block:
     lines, delimiter = data_lines(text, text.lines, options)
     filled = [line for line in lines if not is_blank(line, delimiter)]
     width = dialect.usual_width(filled, delimiter) if filled else 0
@@ -148,7 +148,7 @@ _REMEDY = (
 )
 
 
-def read_bare_table(text: Text, options: Options) -> xr.Dataset:
+def read_bare_table(text: Text, options: ReadOptions) -> xr.Dataset:
     """Without names, only one matrix, sixteen columns, or an axis and sixteen columns leave no doubt."""
     try:
         lines, delimiter = data_lines(text, text.lines, options)
@@ -210,19 +210,19 @@ def _find_matrices(text: Text, block: Block, axis: str) -> tuple[xr.Dataset, boo
         return from_rows(names, values[:, -16:], columns), numbered
     if width < elements.SEVERAL:
         raise _describe_absence(text)
-    raise NoMatrix(
+    raise NoMatrixError(
         f"Cannot tell which of the {block.shape[1]} columns of {text.name!r} hold the Mueller matrix. {_REMEDY}"
     )
 
 
-def _explain_failure(text: Text, options: Options, error: MuellerError) -> MuellerError:
+def _explain_failure(text: Text, options: ReadOptions, error: MuellerError) -> MuellerError:
     """Return the error for a file that is no block of numbers. Only one that is shaped like matrices is damaged."""
     if not _is_shaped_like_matrices(text, options) or _names_elements_by_row(text):
         return _describe_absence(text)
     return MuellerError(f"{error} If the file has more than Mueller matrices, name their columns M11 to M44.")
 
 
-def _is_shaped_like_matrices(text: Text, options: Options) -> bool:
+def _is_shaped_like_matrices(text: Text, options: ReadOptions) -> bool:
     """Return True if most lines are about sixteen numbers, or if the file is about four lines of four."""
     lines = [line for line in text.lines if not line.is_comment]
     is_short = len(lines) <= _FEW_LINES
@@ -246,13 +246,17 @@ def _names_elements_by_row(text: Text) -> bool:
     return any(prefix in ("m", "mm") and len(names) >= elements.SEVERAL for prefix, names in families.items())
 
 
-def _describe_absence(text: Text) -> NoMatrix:
+def _describe_absence(text: Text) -> NoMatrixError:
     start = f"Found no Mueller matrix in {text.name!r}"
     if _names_elements_by_row(text):
-        return NoMatrix(f"{start}: it has a row for each element. Transpose it, so that each has a column.")
+        return NoMatrixError(
+            f"{start}: it has a row for each element. Transpose it, so that each has a column."
+        )
     if any(EXPANSION.search(line.text) for line in text.lines):
-        return NoMatrix(f"{start}: expansion coefficients are none. Export the table against the angle too.")
-    return NoMatrix(
+        return NoMatrixError(
+            f"{start}: expansion coefficients are none. Export the table against the angle too."
+        )
+    return NoMatrixError(
         f"{start}: no line names its elements, and the file is neither 4 × 4 numbers nor rows of sixteen. "
         f"Are the elements among its columns? {_REMEDY}"
     )
@@ -264,8 +268,8 @@ def _refuse_four_columns(text: Text, headings: list[str], values: np.ndarray) ->
         return
     is_axis = parse_heading(headings[0])[0] in set(AXES) - {"sample", "row", "col"}
     if is_axis and runs_one_way(values[:, 0]):
-        raise NoMatrix(
-            f"The columns of {text.name!r} are {listing(headings[:4])}, and no Mueller matrix. If its 4 × 4 "
+        raise NoMatrixError(
+            f"The columns of {text.name!r} are {format_names(headings[:4])}, and no Mueller matrix. If its 4 × 4 "
             "numbers are one, start the line above them with #."
         )
 
@@ -275,8 +279,8 @@ def _refuse_foreign(text: Text, width: int) -> None:
     for line in text.lines[:20]:
         for headings in (headings_of(line, mark) for mark in dialect.DELIMITERS if len(line.text) < 1000):
             if len(headings) >= width - 1 > 8 and are_foreign(headings):
-                raise NoMatrix(
-                    f"{text.name!r}, line {line.number}: the columns are {listing(headings, most=4)}, and no "
+                raise NoMatrixError(
+                    f"{text.name!r}, line {line.number}: the columns are {format_names(headings, most=4)}, and no "
                     "Mueller matrix. Export the matrix itself."
                 )
 

@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from xr_mueller._errors import MuellerError, NoMatrix
-from xr_mueller._io.options import Options
+from xr_mueller._errors import MuellerError, NoMatrixError
+from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text import tokenize as dialect
 from xr_mueller._io.text.header import is_numbering, warn_if_numbering_could_be_data
 from xr_mueller._io.text.summary_rows import STATISTIC_WORD, select_measurements
@@ -82,7 +82,12 @@ class Cells:
     """Rows of equal length. `width` is the number of columns that a header names, if there is one."""
 
     def __init__(
-        self, text: Text, lines: Sequence[Line], delimiter: str, options: Options, width: int | None = None
+        self,
+        text: Text,
+        lines: Sequence[Line],
+        delimiter: str,
+        options: ReadOptions,
+        width: int | None = None,
     ) -> None:
         if not lines:
             _refuse_empty(text)
@@ -232,13 +237,13 @@ class Cells:
 
 
 def _refuse_empty(text: Text) -> NoReturn:
-    raise NoMatrix(
+    raise NoMatrixError(
         f"{text.name!r} has no rows of numbers, and so no Mueller matrix. Copy or export it again."
     )
 
 
 def data_lines(
-    text: Text, lines: Sequence[Line], options: Options, width: int | None = None
+    text: Text, lines: Sequence[Line], options: ReadOptions, width: int | None = None
 ) -> tuple[list[Line], str]:
     """The lines that are no comments, and their delimiter."""
     lines = [line for line in lines if not line.is_comment]
@@ -247,7 +252,9 @@ def data_lines(
     return [line for line in lines if delimiter == "\t" or line.text.strip()], delimiter
 
 
-def rows_below(text: Text, header: Line, headings: Sequence[str], options: Options) -> tuple[list[Line], str]:
+def rows_below(
+    text: Text, header: Line, headings: Sequence[str], options: ReadOptions
+) -> tuple[list[Line], str]:
     """The rows of a table that are measurements, and their delimiter. Appended runs repeat the header."""
     below = [line for line in text.lines if line > header and line.text != header.text]
     lines, delimiter = data_lines(text, below, options, len(headings))

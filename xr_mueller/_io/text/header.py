@@ -7,7 +7,7 @@ from typing import NamedTuple
 from xr_mueller._core import names as elements
 from xr_mueller._core.names import FEW, SEVERAL, unadorned
 from xr_mueller._errors import warn
-from xr_mueller._io.options import Options
+from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text import tokenize as dialect
 from xr_mueller._io.text.tokenize import Line, Text, is_number, with_either_mark
 
@@ -38,7 +38,7 @@ class Header(NamedTuple):
         return max(elements.families(self.names).items(), key=lambda item: len(item[1]), default=("", []))
 
 
-def find_header(text: Text, options: Options) -> Header | None:
+def find_header(text: Text, options: ReadOptions) -> Header | None:
     """One with many names; or with few, or with bare places such as 12, if rows of its width follow."""
     named = _with_many_names(text, options)
     if named and _heads_coefficients(text, named):
@@ -64,7 +64,7 @@ def lists_coefficients(headings: Sequence[str], title: Line | None) -> bool:
     return has_order_of_mstm or (title is not None and bool(EXPANSION.search(title.text)))
 
 
-def _with_many_names(text: Text, options: Options) -> Header | None:
+def _with_many_names(text: Text, options: ReadOptions) -> Header | None:
     """The last line that names a matrix before the numbers start. A title may name the elements too."""
     found = None
     for place, line in enumerate(text.lines[:_WITHIN]):
@@ -79,7 +79,7 @@ def _with_many_names(text: Text, options: Options) -> Header | None:
     return found
 
 
-def _with_few_names(text: Text, end: int, options: Options) -> Iterator[Header]:
+def _with_few_names(text: Text, end: int, options: ReadOptions) -> Iterator[Header]:
     for place, line in enumerate(text.lines[:end]):
         if (place >= 20 and not _WORDY.match(line.text)) or len(line.text) > _MOST_CHARACTERS:
             continue
@@ -111,7 +111,7 @@ def _are_places(headings: list[str], family: list[str]) -> bool:
     )
 
 
-def is_row(line: Line, width: int, options: Options) -> bool:
+def is_row(line: Line, width: int, options: ReadOptions) -> bool:
     """Return True if some delimiter splits the line into `width` cells, most of them numbers."""
     splits = (dialect.split(line.text, mark) for mark in options.delimiter or dialect.DELIMITERS)
     return not line.is_comment and any(
@@ -124,7 +124,7 @@ def _count_elements(headings: list[str]) -> int:
     return len(Header(0, [heading for heading in headings if not is_number(heading)]).family()[1])
 
 
-def _splits(line: Line, options: Options) -> list[list[str]]:
+def _splits(line: Line, options: ReadOptions) -> list[list[str]]:
     return [headings_of(line, mark) for mark in (options.delimiter or "") + dialect.DELIMITERS]
 
 

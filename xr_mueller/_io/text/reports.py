@@ -10,7 +10,7 @@ import numpy as np
 from xr_mueller._core.axes import AXES, known_unit, name_and_unit
 from xr_mueller._core.names import FEW, families, terms
 from xr_mueller._errors import warn
-from xr_mueller._io.options import Options
+from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text.grid import Column
 from xr_mueller._io.text.header import EXPANSION, Header, is_row, lists_coefficients
 from xr_mueller._io.text.tokenize import Line, Text, with_either_mark
@@ -145,7 +145,7 @@ class Table:
 class Report:
     """A text whose `header` names the elements as scattering codes do. The header may come again."""
 
-    def __init__(self, text: Text, header: Header, options: Options) -> None:
+    def __init__(self, text: Text, header: Header, options: ReadOptions) -> None:
         self.text, self.header, self.options = text, header, options
         self.prefix, self.family = header.family()
         directions = [name.lower() for name in header.names if name not in self.family]

@@ -14,9 +14,9 @@ from statistics import median_low
 from typing import IO, NamedTuple, NoReturn
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io import checks
-from xr_mueller._io.options import Options
+from xr_mueller._io.options import ReadOptions
 
 # ---
 # Bytes to numbered lines: the one place that knows encodings and line ends.
@@ -57,7 +57,7 @@ class Text:
         raise MuellerError(f"{self.name!r}, line {line}: {problem}")
 
 
-def read_text(place: Place, encoding: str | None) -> Text:
+def read_text(place: FsPath, encoding: str | None) -> Text:
     with place.open() as file:
         text = decode(file, encoding, place.name)
     for line in text.lines:
@@ -234,7 +234,7 @@ def sample(lines: Sequence[Line]) -> Sequence[Line]:
     return lines[:: -max(1, len(lines) // _SAMPLE_LINES)][:_SAMPLE_LINES]
 
 
-def find_delimiter(text: Text, lines: Sequence[Line], options: Options, width: int | None = None) -> str:
+def find_delimiter(text: Text, lines: Sequence[Line], options: ReadOptions, width: int | None = None) -> str:
     """The delimiter that gives `width` cells, and the greatest share of numbers among them."""
     if options.delimiter:
         return options.delimiter

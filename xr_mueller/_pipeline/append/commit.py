@@ -12,8 +12,8 @@ from contextlib import suppress
 from itertools import islice
 
 from xr_mueller._fs import atomic
-from xr_mueller._fs.atomic import settle, switch
-from xr_mueller._fs.path import ZARR_METADATA, Place
+from xr_mueller._fs.atomic import atomic_replace_many, recover_replace
+from xr_mueller._fs.path import ZARR_METADATA, FsPath
 from xr_mueller._pipeline.manifest import NOTE
 from xr_mueller._pipeline.recipe import STATUS
 
@@ -22,13 +22,13 @@ _HOME = f"{STATUS}/.switch"
 _SMALL_FILES = (*ZARR_METADATA, NOTE)
 
 
-def settled(target: Place) -> None:
+def settled(target: FsPath) -> None:
     """Tidy what a killed run has left within the target."""
     if target.local:
-        settle(target.path, _HOME)
+        recover_replace(target.path, _HOME)
 
 
-def graft(result: Place, target: Place, replaced: Collection[str], check: Callable[[], None]) -> None:
+def graft(result: FsPath, target: FsPath, replaced: Collection[str], check: Callable[[], None]) -> None:
     """`check` raises if the run may not go on."""
 
     def shows(name: str) -> bool:
@@ -42,7 +42,7 @@ def graft(result: Place, target: Place, replaced: Collection[str], check: Callab
     files = {name: (result / name).read() for name in filter(shows, names)}
     before = {name: (target / name).read_if_there() for name in files}
     changed = {name: data for name, data in files.items() if data != before[name]}
-    if not (target.local and switch(target.path, _HOME, changed)):
+    if not (target.local and atomic_replace_many(target.path, _HOME, changed)):
         # The old metadata would misread a chunk that is replaced, so it has to go first.
         if any(before[name] and name.rpartition("/")[2] not in _SMALL_FILES for name in changed):
             for name in ZARR_METADATA:
@@ -60,7 +60,7 @@ def graft(result: Place, target: Place, replaced: Collection[str], check: Callab
             else:
                 target.put(name, changed[name], atomic.fsync)
             if target.local:
-                atomic.sync((target / name).parent.path)
+                atomic.sync_path((target / name).parent.path)
     for array in replaced:
         for name in set((target / array).children()) - set((result / array).children()):
             (target / array / name).remove()
@@ -71,13 +71,15 @@ def _turn(name: str) -> tuple[int, bool]:
     return -ZARR_METADATA.index(name) if name in ZARR_METADATA else -9, name.endswith(_SMALL_FILES)
 
 
-def copy_in_batches(result: Place, names: Sequence[str], target: Place, check: Callable[[], None]) -> None:
+def copy_in_batches(result: FsPath, names: Sequence[str], target: FsPath, check: Callable[[], None]) -> None:
     for start in range(0, len(names), BATCH):
         check()
         result.copy(names[start : start + BATCH], target)
 
 
-def _rename_on_server(result: Place, names: Sequence[str], target: Place, check: Callable[[], None]) -> None:
+def _rename_on_server(
+    result: FsPath, names: Sequence[str], target: FsPath, check: Callable[[], None]
+) -> None:
     for count, name in enumerate(names):
         if count % BATCH == 0:
             check()
@@ -85,12 +87,12 @@ def _rename_on_server(result: Place, names: Sequence[str], target: Place, check:
         (result / name).rename(target / name)
 
 
-def _move(result: Place, target: Place, stays: Callable[[str], bool]) -> None:
+def _move(result: FsPath, target: FsPath, stays: Callable[[str], bool]) -> None:
     """The listing starts anew after each batch, since not every file system lists a folder that changes."""
     start = len(result.path) + 1
 
     def waiting() -> list[str]:
-        names = (path[start:] for path, is_folder in atomic.below(result.path) if not is_folder)
+        names = (path[start:] for path, is_folder in atomic.walk(result.path) if not is_folder)
         return list(islice((name for name in names if not stays(name)), BATCH))
 
     while names := waiting():
@@ -109,4 +111,4 @@ def _move(result: Place, target: Place, stays: Callable[[str], bool]) -> None:
             while name := os.path.dirname(name):
                 folders.add(name)
         for folder in folders:
-            atomic.sync(f"{target.path}/{folder}")
+            atomic.sync_path(f"{target.path}/{folder}")

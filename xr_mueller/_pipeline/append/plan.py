@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.chunking import check_chunks
-from xr_mueller._errors import listing, warn
+from xr_mueller._errors import format_names, warn
 from xr_mueller._ops.noise import AUTO, NOISE, noise_tolerance
 from xr_mueller._ops.partial import MISFIT
 from xr_mueller._pipeline.append import select as new_part
@@ -65,7 +65,7 @@ class Appending:
         HeldFrames(source, ds, held, self.note, positions, self._plan, by_files).check()
         if self.growth.unchecked_options and self.added:
             warn(
-                f"{target.place.name!r} does not record the values of {listing(self.growth.unchecked_options)}. "
+                f"{target.place.name!r} does not record the values of {format_names(self.growth.unchecked_options)}. "
                 "They are taken to be those of this run. If they were not, write the target anew."
             )
 

@@ -12,11 +12,11 @@ from xarray.conventions import encode_cf_variable
 
 from xr_mueller._core import chunking
 from xr_mueller._core.coding import CODING
-from xr_mueller._errors import MuellerError, listing
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io import raw as twins
 from xr_mueller._io import schema
 from xr_mueller._io.combine import same, stated_otherwise
-from xr_mueller._io.lazy import loaded
+from xr_mueller._io.lazy import load_variable
 from xr_mueller._ops.noise import NOISE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.append.select import Held, kind_of, meant
@@ -149,7 +149,7 @@ class Growth:
         for side, mine, others in (("target", self.old, self.new), ("new part", self.new, self.old)):
             if odd := [name for name in mine if name not in others]:
                 raise self.held.refusal(
-                    f"only the {side} has {listing(odd)}", "Check the source and the options."
+                    f"only the {side} has {format_names(odd)}", "Check the source and the options."
                 )
         for name, old in self.old.items():
             new = self.new[name]
@@ -174,7 +174,7 @@ class Growth:
     def _carried(self, name: Hashable) -> None:
         old, new = self.old[name], self.new[name]
         if new.nbytes <= SMALL:
-            new = loaded(new, self.plan.scheduler)
+            new = load_variable(new, self.plan.scheduler)
         if old.size and kind_of(_sample(old)) != kind_of(_sample(new)):
             raise self.held.refusal(f"{name!r} holds {kind_of(_sample(old))} there, and not in the source")
         if self.dim in old.dims:
@@ -207,7 +207,9 @@ class Growth:
         coding = Coding(raw, old)
         if coding == Coding(stored, self.new[name]) and set(stored.dims) <= set(raw.dims):
             values = _spread(stored, raw.dims, self.dim, self.added)
-            self.grown[name] = loaded(values, self.plan.scheduler) if values.nbytes <= SMALL else values
+            self.grown[name] = (
+                load_variable(values, self.plan.scheduler) if values.nbytes <= SMALL else values
+            )
             return True
         twins.refuse_rounding(new, name, [stored])
         if new.chunks is None:
@@ -220,10 +222,10 @@ class Growth:
         return data is not None
 
     def _replace(self, name: Hashable, old: xr.Variable, new: xr.Variable) -> None:
-        if old.nbytes + new.nbytes > chunking.MOST:
+        if old.nbytes + new.nbytes > chunking.MAX_CHUNK_BYTES:
             raise self.held.refusal(f"it stores {name!r} in a form that cannot hold the new values")
         raw = self.held.raw.variables.get(name, old)
-        old, new = (loaded(each, self.plan.scheduler) for each in (old, new))
+        old, new = (load_variable(each, self.plan.scheduler) for each in (old, new))
         twins.refuse_rounding(old, name, [raw])
         values = [
             each.values.astype(object) if each.dtype.kind == "T" else each.values for each in (old, new)
@@ -263,7 +265,9 @@ class Growth:
 
 def _sample(variable: xr.Variable) -> Any:
     """Enough of it to tell its kind."""
-    return loaded(variable[(slice(1),) * variable.ndim]).values if variable.dtype.hasobject else variable
+    return (
+        load_variable(variable[(slice(1),) * variable.ndim]).values if variable.dtype.hasobject else variable
+    )
 
 
 def _spread(variable: xr.Variable, dims: Iterable[Hashable], dim: Hashable, size: int) -> xr.Variable:

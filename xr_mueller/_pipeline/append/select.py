@@ -12,16 +12,16 @@ import zarr
 
 from xr_mueller._core.chunking import check_chunks
 from xr_mueller._core.coding import FORMAT_ATTR, decode
-from xr_mueller._core.formatting import spelled
-from xr_mueller._errors import MuellerError, listing
-from xr_mueller._fs.path import Place
+from xr_mueller._core.formatting import format_label
+from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io import raw
-from xr_mueller._io.combine import FILE, calendar_of, combine
-from xr_mueller._io.formats import reader
+from xr_mueller._io.combine import FILE_DIM, combine, get_calendar
+from xr_mueller._io.formats import get_reader
 from xr_mueller._io.formats.zarr_store import CheckedStore
-from xr_mueller._io.lazy import chunked, preferred_chunks, uncut
-from xr_mueller._io.options import Options
-from xr_mueller._io.read import opening
+from xr_mueller._io.lazy import align_to_stored_chunks, chunk_dataset, preferred_chunks
+from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.read import wrap_open_errors
 from xr_mueller._pipeline.append.commit import settled
 from xr_mueller._pipeline.manifest import root_digest
 from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS
@@ -43,15 +43,15 @@ def meant(raw: xr.Dataset) -> xr.Dataset:
 class Held:
     """`raw` is the store undecoded, `ds` decoded, and `documents` are its files of metadata."""
 
-    def __init__(self, place: Place, dim: Hashable) -> None:
+    def __init__(self, place: FsPath, dim: Hashable) -> None:
         self.place, self.dim = place, dim
-        with opening(place):
+        with wrap_open_errors(place):
             settled(place)
             self.digest = root_digest(place)
-            store: Any = reader("zarr").describe(place, Options())
+            store: Any = get_reader("zarr").describe(place, ReadOptions())
             raw = xr.Dataset() if store.loose("") else store.open("")
             self._refuse_foreign(raw, store.subgroups(""))
-            self.raw, self.ds = raw, chunked(meant(raw), {}, f" of {place.name!r}")
+            self.raw, self.ds = raw, chunk_dataset(meant(raw), {}, f" of {place.name!r}")
             self.zarr_format = 3 if (place / "zarr.json").is_file() else 2
             self.documents = self._documents()
         self.length: int = raw.sizes[dim]
@@ -63,11 +63,13 @@ class Held:
         if version != FORMAT_VERSION:
             raise MuellerError(f"{name!r} has format version {version}. Append with a newer xr-mueller.")
         if groups:
-            raise MuellerError(f"{name!r} has gained the groups {listing(groups)}. Move them away first.")
+            raise MuellerError(
+                f"{name!r} has gained the groups {format_names(groups)}. Move them away first."
+            )
         if self.dim not in (dims := raw[STATUS].dims):
             raise MuellerError(
                 f"Cannot append along {self.dim!r}: the pixels of {name!r} lie along "
-                f"{listing(dims) or 'no dimension'}. Check the name. {ANEW}"
+                f"{format_names(dims) or 'no dimension'}. Check the name. {ANEW}"
             )
 
     def _documents(self) -> dict[str, bytes]:
@@ -80,7 +82,7 @@ class Held:
         return found
 
     def consolidated_length(self) -> int:
-        with opening(self.place):
+        with wrap_open_errors(self.place):
             status: Any = zarr.open_group(CheckedStore(self.place), mode="r")[STATUS]
         return int(status.shape[self.raw[STATUS].get_axis_num(self.dim)])
 
@@ -100,12 +102,12 @@ def with_dimension(ds: xr.Dataset, dim: str, name: str) -> xr.Dataset:
     """A single frame becomes a series of one."""
     if dim in ds.dims:
         return ds
-    if dim != FILE and not (dim in ds.variables and not ds[dim].dims):
+    if dim != FILE_DIM and not (dim in ds.variables and not ds[dim].dims):
         raise MuellerError(
-            f"Cannot append along {dim!r}: the source has the dimensions {listing(ds.dims)}, and no such label. "
+            f"Cannot append along {dim!r}: the source has the dimensions {format_names(ds.dims)}, and no such label. "
             f"Check the name. To label each file by its name, add concat_dim={dim!r}, or --concat-dim {dim}."
         )
-    joined = combine([chunked(ds, {}, f" of {name!r}")], [name], dim)
+    joined = combine([chunk_dataset(ds, {}, f" of {name!r}")], [name], dim)
     joined.encoding = ds.encoding
     return joined
 
@@ -116,7 +118,7 @@ def part_of(ds: xr.Dataset, dim: str, frames: np.ndarray, chunks: Any, name: str
     largest = max(ds.variables.values(), key=lambda variable: variable.size)
     start = first - first % preferred_chunks(largest).get(dim, 1)
     ds = raw.sliced(ds, dim, slice(start, stop))
-    ds = chunked(ds, uncut(ds, check_chunks(chunks, ds.sizes)), f" of {name!r}")
+    ds = chunk_dataset(ds, align_to_stored_chunks(ds, check_chunks(chunks, ds.sizes)), f" of {name!r}")
     has_gaps = len(frames) < stop - first
     return raw.sliced(ds, dim, frames - start if has_gaps else slice(first - start, None))
 
@@ -172,14 +174,14 @@ def find_in_target(ds: xr.Dataset, held: Held) -> np.ndarray:
     invalid = is_new & (labels.isna() | labels.duplicated())
     if invalid.any():
         raise held.refusal(
-            f"the source has the label {dim}={spelled(labels.values[invalid][0])}, which is none or comes twice",
+            f"the source has the label {dim}={format_label(labels.values[invalid][0])}, which is none or comes twice",
             "Correct it.",
         )
     series = np.concatenate([old.values[-1:], labels.values[is_new]])
     wrong = _first_out_of_order(old, labels, series, dim)
     if wrong is not None:
         raise held.refusal(
-            f"{dim}={spelled(series[wrong])} would come after {spelled(series[wrong - 1])}, out of order",
+            f"{dim}={format_label(series[wrong])} would come after {format_label(series[wrong - 1])}, out of order",
             "Leave that out of the source.",
         )
     return positions
@@ -211,7 +213,7 @@ def _comparable(held: Held, labels: pd.Index) -> tuple[pd.Index, pd.Index]:
 def kind_of(values: Any) -> str:
     """What an array holds, in words. Only arrays of one kind can continue each other."""
     kind = values.dtype.kind
-    if kind == "O" and (calendar := calendar_of(values)):
+    if kind == "O" and (calendar := get_calendar(values)):
         return f"dates of the calendar {calendar!r}"
     return {"M": "dates", "m": "durations"}.get(kind, "numbers" if kind in "biufc" else "text")
 

@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.formatting import spelled
-from xr_mueller._errors import listing, warn
-from xr_mueller._fs.path import Place
-from xr_mueller._io.lazy import loaded
+from xr_mueller._core.formatting import format_label
+from xr_mueller._errors import format_names, warn
+from xr_mueller._fs.path import FsPath
+from xr_mueller._io.lazy import load_variable
 from xr_mueller._pipeline.append.select import Held, meant
 from xr_mueller._pipeline.manifest import Note
 from xr_mueller._pipeline.plan import Plan
@@ -102,7 +102,7 @@ class HeldFrames:
         frame_bytes = self.ds.nbytes // self.ds.sizes[self.held.dim]
         return frames[-max(1, COMPARED_BYTES // max(1, frame_bytes)) :]
 
-    def _was_written_anew(self, store: Place) -> bool:
+    def _was_written_anew(self, store: FsPath) -> bool:
         """Whether the first chunk of its largest array is newer than the target. That is asked only on a disk."""
         if not (store.local and self.held.place.local):
             return False
@@ -142,9 +142,9 @@ class HeldFrames:
 
     def _warn_of_changes(self, files: list[SourceFile], first_frame: int) -> None:
         dim = self.held.dim
-        label = spelled(self.ds.indexes[dim].values[first_frame])
+        label = format_label(self.ds.indexes[dim].values[first_frame])
         warn(
-            f"{listing((file.name for file in files), most=4)} changed under labels that {self.held.place.name!r} "
+            f"{format_names((file.name for file in files), most=4)} changed under labels that {self.held.place.name!r} "
             f"already holds, first at {dim}={label}. The target keeps the earlier values. For the new ones, "
             "write it anew from all sources, with overwrite=True, or --overwrite, in place of append."
         )
@@ -169,7 +169,7 @@ def _compare_frames(plan: Plan, stored: xr.Dataset, dim: Hashable) -> np.ndarray
             # Releases differ in the rows that they fill in, and so in the matrices that they keep.
             is_close = is_close | plan.inputs.variables[name].isnull() | new.isnull() | old.isnull()
         agrees = agrees & is_close.all([each for each in is_close.dims if each != dim])
-    return loaded(agrees, plan.scheduler).values
+    return load_variable(agrees, plan.scheduler).values
 
 
 def _results_to_compare(recipe: Recipe, inputs: xr.Dataset) -> dict[Hashable, xr.Variable]:
@@ -191,7 +191,7 @@ def _carried_numbers(plan: Plan, dim: Hashable) -> dict[Hashable, xr.Variable]:
 
 
 def _largest_magnitude(variable: xr.Variable, scheduler: object) -> float:
-    return float(loaded(abs(variable).fillna(0).max(), scheduler)) if variable.size else 0.0
+    return float(load_variable(abs(variable).fillna(0).max(), scheduler)) if variable.size else 0.0
 
 
 def sample_frame(plan: Plan, dim: Hashable, index: int) -> list[float]:
@@ -203,7 +203,7 @@ def sample_frame(plan: Plan, dim: Hashable, index: int) -> list[float]:
     layout = plan.cube.layout._replace(pixel_dims=tuple(pixel_dims))
     variables = Cube(frame, layout=layout).variables
     ordered = [variable.transpose(*pixel_dims, *layout.matrix_dims) for variable in variables]
-    values = np.concatenate([loaded(variable, plan.scheduler).values.ravel() for variable in ordered])
+    values = np.concatenate([load_variable(variable, plan.scheduler).values.ravel() for variable in ordered])
     values = values[np.isfinite(values)]
     chosen = np.linspace(0, len(values) - 1, min(len(values), _SAMPLE_VALUES)).astype(int)
     return values[chosen].tolist()

@@ -10,9 +10,9 @@ from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from xr_mueller._core.coding import FORMAT_ATTR, MEANING, OPTIONS_ATTR, REFERENCES
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 from xr_mueller._io import schema
-from xr_mueller._io.lazy import Reader
+from xr_mueller._io.lazy import VariableReader
 from xr_mueller._pipeline.append.schema import Growth
 from xr_mueller._pipeline.encoding import strict_metadata
 from xr_mueller._pipeline.plan import Plan, room_to_grow
@@ -31,7 +31,7 @@ _KEPT = (
 
 
 class GrowingSink(ZarrSink):
-    def __init__(self, growth: Growth, target: Target, folder: Place, *, cluster: bool) -> None:
+    def __init__(self, growth: Growth, target: Target, folder: FsPath, *, cluster: bool) -> None:
         self.growth, self.held = growth, growth.held
         super().__init__(growth.plan, target, folder, cluster=cluster)
 
@@ -54,7 +54,9 @@ class GrowingSink(ZarrSink):
             array = zarr.Array(
                 zarr.AsyncArray(found.metadata, found.store_path, {"write_empty_chunks": True})
             )
-            earlier = Reader(held.raw.variables[name].to_base_variable(), f"{name!r} of {held.place.name!r}")
+            earlier = VariableReader(
+                held.raw.variables[name].to_base_variable(), f"{name!r} of {held.place.name!r}"
+            )
             if variable.chunks is not None:
                 self.encoded[name] = variable.data
                 self.writers[name] = ChunkWriter(array, self.place, self.sync, earlier)

@@ -20,7 +20,7 @@ from dask import is_dask_collection
 from xr_mueller._core.coding import UNWRITTEN
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs import atomic
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline.encoding import (
     is_netcdf_name,
     netcdf_name,
@@ -31,7 +31,7 @@ from xr_mueller._pipeline.encoding import (
 )
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.target import Target
-from xr_mueller._pipeline.transaction import writing
+from xr_mueller._pipeline.transaction import wrap_write_errors
 from xr_mueller._pipeline.writers.base import Verbatim, lay_out
 
 # The libraries round what is written to a variable with such an attribute, so it is set after the values.
@@ -51,7 +51,7 @@ class _File:
     """An open file, to which values go as they are."""
 
     def __init__(self, path: str) -> None:
-        self.path, self.syncer = path, atomic.Syncer()
+        self.path, self.syncer = path, atomic.BackgroundSyncer()
         with LOCK:
             self.file = netCDF4.Dataset(path, "r+")
             self.file.set_auto_maskandscale(False)
@@ -75,7 +75,7 @@ class _File:
                 self.file.variables[str(name)].setncatts(attrs)
         self.close()
         self.syncer.finish()
-        atomic.sync(self.path)
+        atomic.sync_path(self.path)
 
     def close(self) -> None:
         self.syncer.close()
@@ -99,7 +99,7 @@ class _Writer(NamedTuple):
         if self.file:
             self.file.write(self.name, key, data)
         else:
-            with atomic.new_file(self.folder, self.piece(key)) as path, open(path, "wb") as file:
+            with atomic.atomic_create(self.folder, self.piece(key)) as path, open(path, "wb") as file:
                 np.save(file, data.view(data.dtype.str), allow_pickle=False)  # without the labels of an enum
         return []
 
@@ -109,7 +109,7 @@ class _Writer(NamedTuple):
 
 def _join(folder: str, names: list[Hashable], last: Attrs, target_name: str) -> None:
     # Under a private name, since dask runs a task twice if it takes its worker for dead.
-    with writing(target_name), atomic.new_file(folder, "result") as path:
+    with wrap_write_errors(target_name), atomic.atomic_create(folder, "result") as path:
         shutil.copyfile(f"{folder}/layout", path)
         with closing(_File(path)) as file:
             for piece in sorted(os.listdir(f"{folder}/pieces")):
@@ -138,7 +138,7 @@ def _fit(variable: xr.Variable) -> dict[str, Any]:
 class NetcdfSink:
     """See `sinks.Sink`."""
 
-    def __init__(self, plan: Plan, target: Target, folder: Place, *, cluster: bool) -> None:
+    def __init__(self, plan: Plan, target: Target, folder: FsPath, *, cluster: bool) -> None:
         self.folder, self.target_name = folder, target.place.name
         self.pieces: set[str] = set()
         self.last: Attrs = {}

@@ -15,12 +15,12 @@ from zarr.storage import MemoryStore
 
 from xr_mueller._core.coding import UNWRITTEN
 from xr_mueller._fs import atomic
-from xr_mueller._fs.errors import ABSENT
-from xr_mueller._fs.path import ZARR_METADATA, Place
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS
+from xr_mueller._fs.path import ZARR_METADATA, FsPath
 from xr_mueller._pipeline.encoding import json_value, make_missing_value_finite, strict_metadata, with_attrs
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.target import Target
-from xr_mueller._pipeline.transaction import writing
+from xr_mueller._pipeline.transaction import wrap_write_errors
 from xr_mueller._pipeline.writers.base import Verbatim, lay_out
 from xr_mueller._pipeline.writers.zarr_chunks import ChunkWriter, compressors
 
@@ -52,9 +52,9 @@ def _make_json_strict(files: dict[str, Any]) -> None:
 
 
 def _sync(path: str, target_name: str) -> None:
-    with writing(target_name):
-        for leftover in [each for each, _ in atomic.below(path) if each.endswith(atomic.PARTIAL)]:
-            with suppress(*ABSENT):
+    with wrap_write_errors(target_name):
+        for leftover in [each for each, _ in atomic.walk(path) if each.endswith(atomic.PARTIAL_SUFFIX)]:
+            with suppress(*NOT_FOUND_ERRORS):
                 os.remove(leftover)  # of a writer that was killed
         atomic.sync_tree(path)
 
@@ -89,10 +89,10 @@ def laid_out(
 class ZarrSink:
     """See `sinks.Sink`. The workers of a `cluster` sync what they write, since no other machine can."""
 
-    def __init__(self, plan: Plan, target: Target, folder: Place, *, cluster: bool) -> None:
+    def __init__(self, plan: Plan, target: Target, folder: FsPath, *, cluster: bool) -> None:
         self.place, self.target_name = folder / "result", target.place.name
         self.place.make_folder()
-        self.syncer = atomic.Syncer()
+        self.syncer = atomic.BackgroundSyncer()
         self.sync = atomic.fsync if cluster else self.syncer
         self.held_back: dict[str, Any] = {}
         self.filled: set[str] = set()
@@ -118,7 +118,7 @@ class ZarrSink:
         if not self.place.local:  # a listing takes a thousandth of the requests
             files = self.place.files()
             self.filled = {name for name, info in files.items() if info["size"]}
-            self.partial_files = [name for name in files if name.endswith(atomic.PARTIAL)]
+            self.partial_files = [name for name in files if name.endswith(atomic.PARTIAL_SUFFIX)]
 
     def holds(self, name: Hashable, key: tuple[slice, ...]) -> bool:
         files = (file for file, _ in self.writers[name].files(key))
@@ -126,7 +126,7 @@ class ZarrSink:
             return self.filled.issuperset(files)
         try:
             return all(os.path.getsize(f"{self.place.path}/{file}") for file in files)
-        except ABSENT:
+        except NOT_FOUND_ERRORS:
             return False
 
     def finish(self, machine: Any) -> None:

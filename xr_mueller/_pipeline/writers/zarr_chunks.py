@@ -12,8 +12,8 @@ from zarr.codecs import BloscCodec, GzipCodec
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs import atomic
-from xr_mueller._fs.errors import ABSENT
-from xr_mueller._fs.path import Place
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS
+from xr_mueller._fs.path import FsPath
 
 _LEVELS = {"lz4": 5, "zstd": 1, "zlib": 1}
 # With the small blocks that Blosc would choose, Zstandard is slower and gains nothing on LZ4.
@@ -67,7 +67,7 @@ class ChunkWriter:
     within a chunk takes the rest from `earlier`, the array as it was.
     """
 
-    def __init__(self, array: Any, folder: Place, sync: atomic.Sync, earlier: Any = None) -> None:
+    def __init__(self, array: Any, folder: FsPath, sync: atomic.SyncFunction, earlier: Any = None) -> None:
         self.folder, self.sync, self.earlier = folder, sync, earlier
         self.name, self.metadata, self.chunks = array.basename, array.metadata, array.chunks
         version_2 = array.metadata.zarr_format == 2
@@ -118,5 +118,5 @@ class ChunkWriter:
     def checksums(self, key: Key) -> list[int]:
         try:
             return [_checksum((self.folder / name).read()) for name, _ in self.files(key)]
-        except ABSENT:
+        except NOT_FOUND_ERRORS:
             return []
