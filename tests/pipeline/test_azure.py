@@ -76,7 +76,9 @@ def container(blobs):
 @pytest.mark.parametrize(("source", "file"), [("a.nc", "a.nc"), ("a.zarr", "a.zarr/M/0")])
 def test_a_change_of_the_same_size_is_seen(azurite, blobs, container, cache, source, file):
     def stamps():
-        return glance(FsPath.of(f"{cache}{container}/{source}", {"abfs": azurite} if cache else azurite), "")
+        return glance(
+            FsPath.from_path(f"{cache}{container}/{source}", {"abfs": azurite} if cache else azurite), ""
+        )
 
     blobs.pipe_file(f"{container}/{file}", b"old")
     blobs.pipe_file(f"{container}/{source}.bak", b"a neighbour")
@@ -167,7 +169,7 @@ def test_a_copy_is_awaited_before_its_original_is_deleted(scan, slow_target):
     place, url = slow_target
     assert_filtered(url, filter_store(scan, place, chunks=FRAMES))
     assert place.fs.copies
-    assert not place.unfinished.paths()
+    assert not place.staging_path.list_files()
 
 
 @pytest.mark.parametrize(("outcome", "cause"), [("failed", "status 'failed'"), ("pending", "no progress")])

@@ -88,9 +88,9 @@ def test_a_large_file_is_read_in_parts(server, root, name, save):
     save(root / name, m)
     with open_mueller(f"{server.url}/{name}", storage_options=server.options) as ds:
         np.testing.assert_array_equal(ds.mueller_matrix, m)
-    place, data = FsPath.of(f"{server.url}/{name}", server.options), (root / name).read_bytes()
+    place, data = FsPath.from_path(f"{server.url}/{name}", server.options), (root / name).read_bytes()
     for start, end in [(0, 10), (5, 5), (70_000, 900_000), (len(data) - 3, len(data) + 9), (-20, None)]:
-        assert place.read(start, end) == data[start:end]
+        assert place.read_bytes(start, end) == data[start:end]
 
 
 def test_the_files_of_a_glob_share_one_connection(server, root):

@@ -240,9 +240,9 @@ def test_what_lies_within_what(tmp_path):
         "reference://::refs.json",
     ]
     for name in inside:
-        assert is_within(FsPath.of(name), FsPath.of("a")), name
-        assert not is_within(FsPath.of(name), FsPath.of("refs")), name
-    assert is_within(FsPath.of(f"dir://b::file://{tmp_path}/a"), FsPath.of("a/b"))
-    assert is_within(FsPath.of("memory://a//b/../c"), FsPath.of("memory:///a/c"))
+        assert is_within(FsPath.from_path(name), FsPath.from_path("a")), name
+        assert not is_within(FsPath.from_path(name), FsPath.from_path("refs")), name
+    assert is_within(FsPath.from_path(f"dir://b::file://{tmp_path}/a"), FsPath.from_path("a/b"))
+    assert is_within(FsPath.from_path("memory://a//b/../c"), FsPath.from_path("memory:///a/c"))
     for name in (".", "ab", f"memory://{tmp_path}/a"):
-        assert not is_within(FsPath.of(name), FsPath.of("a")), name
+        assert not is_within(FsPath.from_path(name), FsPath.from_path("a")), name

@@ -57,7 +57,7 @@ def test_another_failure_to_lock_is_an_error(scan, out):
 def test_live_runs_on_two_machines_exclude_each_other(scan, out, first, second):
     with ExitStack() as stack:
         with machine("a", first):
-            claim = stack.enter_context(claims.claimed(FsPath.of(out).unfinished, "out.zarr"))
+            claim = stack.enter_context(claims.claimed(FsPath.from_path(out).staging_path, "out.zarr"))
         for _ in range(2):
             with machine("b", second), pytest.raises(MuellerError, match="Another run is writing"):
                 filter_store(scan, out)
@@ -68,7 +68,7 @@ def test_live_runs_on_two_machines_exclude_each_other(scan, out, first, second):
 def test_of_runs_that_start_together_without_locks_one_is_granted(out):
     def is_granted(decided):
         try:
-            with claims.claimed(FsPath.of(out).unfinished, "out.zarr"):
+            with claims.claimed(FsPath.from_path(out).staging_path, "out.zarr"):
                 decided.wait(60)
                 return True
         except MuellerError:

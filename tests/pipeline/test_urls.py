@@ -234,7 +234,7 @@ def test_a_run_that_was_taken_for_dead_stops_before_it_publishes(s3, bucket, fs,
 
 def test_a_sign_of_life_that_arrives_late_does_not_undo_a_takeover(s3, bucket, fs, options):
     folder, late, go = (
-        FsPath.of(f"{bucket}/out.zarr.unfinished", options),
+        FsPath.from_path(f"{bucket}/out.zarr.unfinished", options),
         threading.Event(),
         threading.Event(),
     )
@@ -267,9 +267,9 @@ def test_frames_and_their_calibration_in_a_bucket(bucket, fs, options, out):
 
 def test_of_claims_that_arrive_in_any_order_exactly_one_is_granted(monkeypatch, rng):
     monkeypatch.setattr(locks, "BEAT", 0.06)
-    put = FsPath.put
+    put = FsPath.write_bytes
     monkeypatch.setattr(
-        FsPath, "put", lambda *args: (time.sleep(pauses.pop()), put(*args), time.sleep(pauses.pop()))
+        FsPath, "write_bytes", lambda *args: (time.sleep(pauses.pop()), put(*args), time.sleep(pauses.pop()))
     )
 
     def granted(folder, decided):
@@ -283,6 +283,6 @@ def test_of_claims_that_arrive_in_any_order_exactly_one_is_granted(monkeypatch, 
 
     for _ in range(40):
         pauses = rng.uniform(0, 0.02, 1000).tolist()
-        folder, decided = FsPath.of(f"memory://claims/{uuid.uuid4().hex}"), threading.Barrier(3)
+        folder, decided = FsPath.from_path(f"memory://claims/{uuid.uuid4().hex}"), threading.Barrier(3)
         with ThreadPoolExecutor(3) as threads:
             assert sum(threads.map(granted, [folder] * 3, [decided] * 3)) == 1

@@ -48,7 +48,7 @@ def found(path, **options):
 
 
 def detect_format(path):
-    return detect_reader(FsPath.of(path), ReadOptions()).name
+    return detect_reader(FsPath.from_path(path), ReadOptions()).name
 
 
 def refusal(path, **options):

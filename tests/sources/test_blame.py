@@ -89,7 +89,7 @@ def test_a_bug_of_ours_propagates(monkeypatch, bug, owner, name, source):
 
 
 def test_a_bug_is_not_passed_over_while_looking_for_an_unfinished_run(monkeypatch):
-    monkeypatch.setattr(FsPath, "unfinished", property(raising(TypeError("a slip"))))
+    monkeypatch.setattr(FsPath, "staging_path", property(raising(TypeError("a slip"))))
     with pytest.raises(TypeError, match="a slip"):
         open_mueller("absent.npy")
 

@@ -141,8 +141,8 @@ def test_any_sequence_of_paths_is_a_list(kind):
 
 
 def test_removing_a_remote_folder_with_brackets_leaves_its_neighbour():
-    root = FsPath.of(f"memory://{uuid.uuid4().hex}")
+    root = FsPath.from_path(f"memory://{uuid.uuid4().hex}")
     for name in ("T[K]/c/0", "TK/c/0"):
-        root.put(name, b"chunk")
+        root.write_bytes(name, b"chunk")
     (root / "T[K]/c").remove()
-    assert root.paths() == ["TK/c/0"]
+    assert root.list_files() == ["TK/c/0"]

@@ -24,5 +24,5 @@ def opened_source(arguments: Namespace, paths: list[str], picture: Path | None =
 
     source = Source(paths, filter_options(arguments), **chosen(arguments, "storage_options"))
     if picture:
-        refuse_overlap(source, FsPath.of(picture))
+        refuse_overlap(source, FsPath.from_path(picture))
     return source.open(arguments.chunks)

@@ -90,7 +90,7 @@ class Lanes(_Vector):
         pick = ir.VectorType(ir.IntType(32), 1)([0])
         return Lanes(self.builder, self.builder.shuffle_vector(self.value, self.value, pick))
 
-    def wide(self) -> Lanes:
+    def to_float64(self) -> Lanes:
         """This value in double precision."""
         return Lanes(self.builder, self._vector_of(DOUBLE)(None)).like(self)
 
@@ -249,7 +249,7 @@ class Loaded(list[Lanes]):
         self._builder, self.memory, self._postpone = builder, memory, postpone
         super().__init__(self._read(False))
 
-    def again(self) -> Loaded:
+    def reload(self) -> Loaded:
         """The same values, read anew. A rare branch asks for these, so as not to keep registers from the rest."""
         self.forget()
         return Loaded(self._builder, self.memory, self._postpone)
@@ -267,7 +267,7 @@ class Loaded(list[Lanes]):
         """A result that takes their place: a copy, with NaN where the condition holds."""
         return Blanked(self, condition)
 
-    def apart(self, condition: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
+    def defer_lanes(self, condition: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
         """``where(condition, compute(), otherwise)`` for work that is long, rare and in float64. Once in a formula.
 
         The pixels that need it are gathered until they fill a register. The formula then runs again on them alone,

@@ -80,7 +80,7 @@ def export(
             f"Cannot tell the kind of file from {place.name!r}. End it in '.csv' or '.tif'. "
             "For Zarr and NetCDF there is 'xr-mueller convert'."
         )
-    if not place.local:
+    if not place.is_local:
         raise MuellerError(f"Only Zarr is written by URL. Write {place.name!r} to a disk.")
     reading: dict[str, Any] = {"dims": dims, "group": group, "format": format, "concat_dim": concat_dim}
     reading |= {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
@@ -98,7 +98,7 @@ def export(
             executors.progress_bar(runner.progress, "B", quantities.nbytes) as bar,
             wrap_write_errors(place.name),
         ):
-            place.parent.make_folder()
+            place.parent.mkdir()
             with atomic.atomic_create(*os.path.split(place.path)) as path:
                 write(quantities, path, bar.update)
                 stamps.outdates(stamps.start)

@@ -295,10 +295,10 @@ def _diagnose_system_error(error: BaseException) -> Diagnosis | None:
 
 
 @contextmanager
-def wrap_errors(failure: str, cure: str, unfit: str = "") -> Iterator[None]:
+def wrap_errors(failure: str, hint: str, value_hint: str = "") -> Iterator[None]:
     """Turn a failure of a file or of storage into a MuellerError. Programming errors pass unchanged.
 
-    `cure` is the remedy for a cause that `diagnose_failure` does not know. `unfit` is the remedy where it is
+    `hint` is the remedy for a cause that `diagnose_failure` does not know. `value_hint` is the remedy where it is
     not the storage that fails, but a library that will not take a value.
     """
     try:
@@ -312,11 +312,11 @@ def wrap_errors(failure: str, cure: str, unfit: str = "") -> Iterator[None]:
         if must_propagate(first):
             raise
         cause = " ".join(str(getattr(first, "strerror", None) or first).split()) or type(first).__name__
-        if unfit and isinstance(
+        if value_hint and isinstance(
             first, ValueError | TypeError | AttributeError | OverflowError | NotImplementedError
         ):
-            cause, cure = " ".join([cause, *getattr(first, "__notes__", ())[:1]])[:600], unfit
-        remedy, error_type = diagnose_failure(first, cure)
+            cause, hint = " ".join([cause, *getattr(first, "__notes__", ())[:1]])[:600], value_hint
+        remedy, error_type = diagnose_failure(first, hint)
         secret = REDACTED in failure
         told = error_type(f"{failure}: {redact(cause, bare=secret).rstrip('.')}. {remedy}")
         try:

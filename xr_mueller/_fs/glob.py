@@ -86,26 +86,26 @@ def _expand(name: str, storage_options: Mapping[str, Any] | None) -> list[str]:
     web = re.search("https?://[^?]*", name)
     if not _MAGIC.search(name) or (web and "*" not in web[0] and not _MAGIC.search(name[: web.start()])):
         return [name]
-    place = FsPath.of(name, storage_options)
-    if place.local:
+    place = FsPath.from_path(name, storage_options)
+    if place.is_local:
         spelled = path = os.path.expanduser(name.removeprefix("file://")).replace(os.sep, "/")
     else:
         spelled, path = name, place.path
     with wrap_errors(f"Cannot list {place.name!r}", "Check the path."):
-        path, mark, query = path.partition("?") if place.on_web else (path, "", "")
-        magic = re.search(r"\*", path) if place.on_web else _MAGIC.search(path)
+        path, mark, query = path.partition("?") if place.is_http else (path, "", "")
+        magic = re.search(r"\*", path) if place.is_http else _MAGIC.search(path)
         if not magic or _is_real_name(place):
             return [name]
         start = path.rfind("/", 0, magic.start()) + 1
         folder, pattern = path[:start], path[start:]
         root = (
-            FsPath.of(folder or ".")
-            if place.local
+            FsPath.from_path(folder or ".")
+            if place.is_local
             else replace(place, path=folder.rstrip("/") + mark + query)
         )
         before, _, after = spelled.rpartition(pattern)
         matches = {
-            before + (quote(match) if place.on_web else match) + after for match in _matches(root, pattern)
+            before + (quote(match) if place.is_http else match) + after for match in _matches(root, pattern)
         }
     if not matches:
         raise MuellerFileNotFoundError(f"Nothing matches {place.name!r}. Check the path.")
@@ -114,9 +114,9 @@ def _expand(name: str, storage_options: Mapping[str, Any] | None) -> list[str]:
 
 def _is_real_name(place: FsPath) -> bool:
     """Return True if what looks like a glob is the name of a file or folder. Brackets are common in those."""
-    if place.local:
+    if place.is_local:
         return os.path.lexists(place.path)  # unlike `stat`, this does not fail for a "*" on Windows
-    return not place.on_web and place.exists()
+    return not place.is_http and place.exists()
 
 
 def _matches(root: FsPath, pattern: str) -> list[str]:
@@ -135,7 +135,7 @@ def _matches(root: FsPath, pattern: str) -> list[str]:
         is_last = k == len(steps) - 1
         paths = _match_step(root, paths, step, is_last)
         if is_last and only_folders:
-            paths = [path for path in paths if (root / path).is_folder()]
+            paths = [path for path in paths if (root / path).is_dir()]
     paths = _prefer_exact_suffix(paths, steps[-1])
     return [f"{path}/" for path in paths] if only_folders else paths
 
@@ -157,11 +157,11 @@ def _match_step(root: FsPath, folders: list[str], step: str, is_last: bool) -> l
 def _candidates(folder: FsPath, step: str, is_last: bool) -> list[str]:
     """The names in a folder that a step could match. The folder is listed only if that is needed."""
     if _MAGIC.search(step):
-        return folder.children()
+        return folder.listdir()
     if (folder / step).exists():
         return [step]
-    may_differ_in_case = is_last and _SUFFIX.search(step) and folder.is_folder()
-    return folder.children() if may_differ_in_case else []
+    may_differ_in_case = is_last and _SUFFIX.search(step) and folder.is_dir()
+    return folder.listdir() if may_differ_in_case else []
 
 
 def _escape_if_real(step: str, names: Iterable[str]) -> str:
@@ -200,7 +200,7 @@ def _deep_matches(root: FsPath, folders: list[str], steps: list[str], only_folde
     """Match steps that start with "**". Each folder is listed at once, since an object store is slow to walk."""
     from fsspec.utils import glob_translate
 
-    listings = {folder: (root / folder).paths() for folder in folders}
+    listings = {folder: (root / folder).list_files() for folder in folders}
     names = {name for paths in listings.values() for path in paths for name in path.split("/")}
     steps = [_escape_if_real(step, names) for step in steps]
     pattern = "/".join([*steps[:-1], _with_any_suffix_case(steps[-1])])
@@ -216,6 +216,6 @@ def _deep_matches(root: FsPath, folders: list[str], steps: list[str], only_folde
                 if wanted.match(match):
                     matches.append(posixpath.join(folder, match))
             else:
-                if root.local:
+                if root.is_local:
                     (root / folder / path).info()  # refuses a broken link, which may stand for a folder
     return matches

@@ -30,7 +30,7 @@ def open_reference_root(file: FsPath) -> FsPath:
     """The root of what a file of references describes."""
     import fsspec
 
-    references = json.loads(file.read())
+    references = json.loads(file.read_bytes())
     if references.get("gen"):  # fsspec would run them as Jinja templates
         raise MuellerError(
             f"{file.name!r} generates its references from templates, which could run any code. If you trust it, "
@@ -50,7 +50,7 @@ class _Archive:
 
     def __enter__(self) -> Any:
         place = self.place
-        if place.local or not place.by_parts():
+        if place.is_local or not place.supports_range_reads():
             return self.files.enter_context(place.open())
         # Not by `Place.open`, which would keep its turn at the file system for good.
         return RetryingFile(self.files.enter_context(with_retries(lambda: place.fs.open(place.path, "rb"))))
@@ -85,7 +85,7 @@ def unwrap_path(place: FsPath) -> FsPath:
         with wrap_errors(f"Cannot use {place.name!r}", "Check the path."):
             return replace(place, fs=as_session(fs)).resolve_links()
     else:
-        return replace(FsPath.of(path), name=place.name) if place.local else place
+        return replace(FsPath.from_path(path), name=place.name) if place.is_local else place
     return unwrap_path(FsPath(fs, fs._strip_protocol(path).rstrip("/"), place.name))
 
 
@@ -101,11 +101,13 @@ def _holders(place: FsPath) -> Iterator[FsPath]:
         yield from _holders(FsPath(fs, path, redact(os.fspath(file))))
     if "reference" in place.protocols:
         urls = {target[0] for target in place.fs.references.values() if isinstance(target, list | tuple)}
-        yield from (FsPath.of(url) for url in urls if url and ("://" not in url or url.startswith("file://")))
+        yield from (
+            FsPath.from_path(url) for url in urls if url and ("://" not in url or url.startswith("file://"))
+        )
 
 
 def _lies_in(inner: FsPath, outer: FsPath) -> bool:
-    if not (inner.local and outer.local):
+    if not (inner.is_local and outer.is_local):
         paths = [
             posixpath.normpath(f"/{place.path.lstrip('/')}").rstrip("/") + "/" for place in (inner, outer)
         ]

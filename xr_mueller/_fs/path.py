@@ -70,7 +70,7 @@ class FsPath:
     downloads: Downloads = field(default_factory=Downloads, repr=False, compare=False)
 
     @classmethod
-    def of(
+    def from_path(
         cls, path: str | os.PathLike[str] | FsPath, storage_options: Mapping[str, Any] | None = None
     ) -> FsPath:
         """A local path becomes absolute and loses its links, so that it means the same to every worker."""
@@ -105,7 +105,7 @@ class FsPath:
 
     def __truediv__(self, child: str) -> FsPath:
         def below(text: str) -> str:
-            if self.on_web:
+            if self.is_http:
                 return web.extended(text, f"/{quote(child)}")
             return f"{text.rstrip('/')}/{child}" if text else child
 
@@ -116,16 +116,16 @@ class FsPath:
         return replace(self, path=self.path.rpartition("/")[0] or "/", name=f"the folder of {self.name}")
 
     @property
-    def on_web(self) -> bool:
+    def is_http(self) -> bool:
         """Also behind a cache, whose paths are those of the server."""
         return self.path.startswith(("http://", "https://"))
 
     @property
     def basename(self) -> str:
         """The last part of the path, without the query of a web address. That of a link is its own."""
-        if self.on_web:
+        if self.is_http:
             return web.url_basename(self.path)
-        return (self.name.replace("\\", "/") if self.local else self.path).rstrip("/").rpartition("/")[2]
+        return (self.name.replace("\\", "/") if self.is_local else self.path).rstrip("/").rpartition("/")[2]
 
     @property
     def protocols(self) -> set[str]:
@@ -133,18 +133,18 @@ class FsPath:
         return {protocol} if isinstance(protocol, str) else set(protocol)
 
     @property
-    def local(self) -> bool:
+    def is_local(self) -> bool:
         return "file" in self.protocols
 
     @property
-    def in_session(self) -> bool:
+    def is_session(self) -> bool:
         """Whether it is on an FTP or SFTP server, through a `sessions.SessionFileSystem`."""
         return bool(self.protocols & SESSION_PROTOCOLS) and hasattr(self.fs, "with_own_connection")
 
     @property
-    def has_folders(self) -> bool:
+    def has_directories(self) -> bool:
         """Whether folders are real, and can be renamed. On an object store they are only parts of keys."""
-        return self.local or self.in_session
+        return self.is_local or self.is_session
 
     @property
     def can_hold_target(self) -> bool:
@@ -152,12 +152,12 @@ class FsPath:
         from fsspec import AbstractFileSystem
 
         can_copy = type(self.fs).async_impl or type(self.fs).cp_file is not AbstractFileSystem.cp_file
-        return self.has_folders or (can_copy and not self.on_web)
+        return self.has_directories or (can_copy and not self.is_http)
 
     @contextmanager
     def with_own_connection(self) -> Iterator[FsPath]:
         """The same place, for requests that must not wait behind long transfers."""
-        if not self.in_session:
+        if not self.is_session:
             yield self
             return
         fs = self.fs.with_own_connection()
@@ -167,17 +167,17 @@ class FsPath:
             fs.disconnect()
 
     @property
-    def unfinished(self) -> FsPath:
-        path = web.extended(self.path, STAGING_SUFFIX) if self.on_web else self.path + STAGING_SUFFIX
+    def staging_path(self) -> FsPath:
+        path = web.extended(self.path, STAGING_SUFFIX) if self.is_http else self.path + STAGING_SUFFIX
         return replace(self, path=path, name=self.name.rstrip("/\\") + STAGING_SUFFIX)
 
     def _turn(self) -> AbstractContextManager[Any]:
         """Threads take turns at archives, caches, and all else that is not known to keep them apart."""
-        apart = self.has_folders or (type(self.fs).async_impl and not self.protocols & _VIEWS)
+        apart = self.has_directories or (type(self.fs).async_impl and not self.protocols & _VIEWS)
         return nullcontext() if apart else _TURN
 
     def _ask(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        if self.local:
+        if self.is_local:
             return function(*args, **options)
         try:
             with self._turn():
@@ -193,7 +193,7 @@ class FsPath:
             info = dict(self._ask(self.fs.info, self.path))
             return self._of_page(info) if info.get("mimetype") == "text/html" else info
         except NOT_FOUND_ERRORS:
-            for path in (Path(self.path), *Path(self.path).parents) if self.local else ():
+            for path in (Path(self.path), *Path(self.path).parents) if self.is_local else ():
                 if path.is_symlink() and not path.exists():
                     raise OSError(f"the link {str(path)!r} leads to nothing") from None
             return {}
@@ -211,23 +211,23 @@ class FsPath:
     def is_file(self) -> bool:
         return self.info().get("type") == "file"
 
-    def is_folder(self) -> bool:
+    def is_dir(self) -> bool:
         return self.info().get("type") == "directory"
 
     def size(self) -> int:
         size = self._ask(self.fs.size, self.path)
-        return self.on_disk().size() if size is None else size
+        return self.local_copy().size() if size is None else size
 
-    def on_disk(self) -> FsPath:
+    def local_copy(self) -> FsPath:
         """The file on a local disk: itself, or a copy that this process fetches once."""
-        if self.local:
+        if self.is_local:
             return self
         path = self.downloads.copy_of(
             self.path, partial(self._ask, self.fs.get_file, self.path), self._turn()
         )
-        return replace(FsPath.of(path), name=self.name)
+        return replace(FsPath.from_path(path), name=self.name)
 
-    def by_parts(self) -> bool:
+    def supports_range_reads(self) -> bool:
         """Whether a part of the file can be had without all of it. Many web servers send only whole files."""
 
         def probe() -> bool:
@@ -240,11 +240,11 @@ class FsPath:
             except ValueError:
                 return False
 
-        return not self.on_web or self.downloads.remembered(self.path, probe)
+        return not self.is_http or self.downloads.remembered(self.path, probe)
 
-    def read(self, start: int = 0, end: int | None = None) -> bytes:
+    def read_bytes(self, start: int = 0, end: int | None = None) -> bytes:
         """The bytes of a file, or a slice of them. With a negative `start`, its last ones."""
-        if self.local:
+        if self.is_local:
             with open(self.path, "rb") as file:
                 size = os.fstat(file.fileno()).st_size
                 start, end, _ = slice(start, end).indices(size)
@@ -257,20 +257,24 @@ class FsPath:
         data = bytes(self._ask(self.fs.cat_file, self.path, start=start, end=end))
         return data[start:end] if len(data) > end - start else data  # some web servers send it all
 
-    def read_if_there(self) -> bytes | None:
+    def read_bytes_if_exists(self) -> bytes | None:
         with suppress(*NOT_FOUND_ERRORS):
-            return self.read()
+            return self.read_bytes()
         return None
 
-    def head(self, count: int) -> bytes:
+    def read_head(self, count: int) -> bytes:
         """The first bytes of a file, which may have fewer."""
-        return self.read(0, min(count, self.size())) if self.by_parts() else self.on_disk().read(0, count)
+        return (
+            self.read_bytes(0, min(count, self.size()))
+            if self.supports_range_reads()
+            else self.local_copy().read_bytes(0, count)
+        )
 
     @contextmanager
     def open(self, **options: Any) -> Iterator[Any]:
         """A binary file for this thread to read. `options` are fsspec's, for one that is not local."""
-        if self.local or not self.by_parts():
-            with open(self.on_disk().path, "rb") as file:
+        if self.is_local or not self.supports_range_reads():
+            with open(self.local_copy().path, "rb") as file:
                 yield file
         else:
             with self._remote(**options) as file:
@@ -287,16 +291,16 @@ class FsPath:
             found = self._ask(self.fs.ls, self.path, detail=True)
         except NOT_FOUND_ERRORS:
             return {}
-        if self.on_web:
+        if self.is_http:
             return web.entries(self.path, found)
         paths = {info["name"].rstrip("/"): info for info in found}
         return {path.rpartition("/")[2]: info for path, info in paths.items() if path != self.path}
 
-    def children(self) -> list[str]:
+    def listdir(self) -> list[str]:
         """The names in a folder; none if it is no folder."""
-        if self.local:
-            return sorted(os.listdir(self.path)) if self.is_folder() else []
-        if self.in_session:  # the details can cost a request for each name
+        if self.is_local:
+            return sorted(os.listdir(self.path)) if self.is_dir() else []
+        if self.is_session:  # the details can cost a request for each name
             with suppress(*NOT_FOUND_ERRORS):
                 return sorted(
                     path.rpartition("/")[2] for path in self._ask(self.fs.ls, self.path, detail=False)
@@ -304,22 +308,22 @@ class FsPath:
             return []
         return sorted(self._entries())
 
-    def paths(self) -> list[str]:
+    def list_files(self) -> list[str]:
         """The relative path of every file below."""
-        if not self.local:
-            return list(self.files())
+        if not self.is_local:
+            return list(self.list_file_info())
         start = len(self.path.rstrip("/")) + 1
         return [path[start:] for path, is_folder in atomic.walk(self.path) if not is_folder]
 
-    def files(self) -> dict[str, dict[str, Any]]:
+    def list_file_info(self) -> dict[str, dict[str, Any]]:
         """What the file system tells of every file below, by relative path."""
-        if self.local:
-            return {path: info for path in self.paths() if (info := (self / path).info())}
+        if self.is_local:
+            return {path: info for path in self.list_files() if (info := (self / path).info())}
         found: dict[str, dict[str, Any]] = {}
         if not self.protocols & _OBJECT_STORES:
             for name, info in self._entries().items():
                 if info["type"] == "directory":
-                    found |= {f"{name}/{path}": each for path, each in (self / name).files().items()}
+                    found |= {f"{name}/{path}": each for path, each in (self / name).list_file_info().items()}
                 else:
                     found[name] = info
             return found
@@ -331,35 +335,35 @@ class FsPath:
         # A key that ends in a slash only stands for a folder.
         return {path[start:]: info for path, info in found.items() if path[start:] and path[-1] != "/"}
 
-    def make_folder(self) -> None:
-        if self.local:
+    def mkdir(self) -> None:
+        if self.is_local:
             os.makedirs(self.path, exist_ok=True)
-        elif self.in_session:
+        elif self.is_session:
             self._ask(self.fs.makedirs, self.path)
 
-    def remove_empty_folder(self) -> None:
-        if self.local:
+    def rmdir(self) -> None:
+        if self.is_local:
             os.rmdir(self.path)
-        elif self.in_session:
+        elif self.is_session:
             self._ask(self.fs.rmdir, self.path)
 
     def rename(self, other: FsPath) -> None:
-        """Move it in one step, where the file system `has_folders`. A file replaces a file."""
-        if self.local:
+        """Move it in one step, where the file system `has_directories`. A file replaces a file."""
+        if self.is_local:
             os.replace(self.path, other.path)
         else:
             self._ask(self.fs.mv, self.path, other.path)
 
-    def put(self, name: str, data: Any, then: atomic.SyncFunction | None = None) -> None:
+    def write_bytes(self, name: str, data: Any, then: atomic.SyncFunction | None = None) -> None:
         """Write a file below, whole or not at all. A real folder must exist; `then` is that of `disk.write`."""
-        if self.local:
+        if self.is_local:
             atomic.atomic_write(self.path, name, data, then)
-        elif self.in_session:
+        elif self.is_session:
             self._ask(self.fs.write_below, self.path, name, bytes(data))
         else:
             self._ask(self.fs.pipe_file, (self / name).path, bytes(data))
 
-    def copy(self, names: Sequence[str], other: FsPath) -> None:
+    def copy_files(self, names: Sequence[str], other: FsPath) -> None:
         """Copy files from below here to below `other`. An object store does that without sending them.
 
         On return, every copy is complete, so the originals may be deleted.
@@ -370,7 +374,7 @@ class FsPath:
             on_azure = "abfs" in self.protocols
             if on_azure and copy.exists():
                 # Azure would empty the old blob when the copy starts, and leave it empty if the copy fails.
-                other.put(name, original.read())
+                other.write_bytes(name, original.read_bytes())
                 return
             self._ask(self.fs.cp_file, original.path, copy.path)
             if on_azure:
@@ -381,9 +385,9 @@ class FsPath:
 
     def remove(self) -> None:
         """Remove the file or the folder, if there is one."""
-        if self.in_session:
+        if self.is_session:
             self._ask(self.fs.remove_tree, self.path)
-        elif not self.local:
+        elif not self.is_local:
             if self.exists():
                 self._ask(self._remove_remote)
         elif os.path.isdir(self.path):
@@ -398,37 +402,37 @@ class FsPath:
             if self.fs.info(self.path)["type"] == "file":
                 self.fs.rm_file(self.path)
             elif glob.has_magic(self.path):  # `rm` would remove all that matches, as "TK" does for "T[K]"
-                for name in self.paths():
+                for name in self.list_files():
                     self.fs.rm_file((self / name).path)
             else:
                 self.fs.rm(self.path, recursive=True)
-        if kept := self.paths() or [""] * self.is_file():
+        if kept := self.list_files() or [""] * self.is_file():
             raise OSError(errno.EBUSY, f"{(self / kept[0]).name!r} could not be deleted")
 
     def resolve_links(self) -> FsPath:
         """The same place by its real path on an SFTP server. `Place.of` has resolved a local path already."""
-        if not self.in_session:
+        if not self.is_session:
             return self
         return replace(self, path=self._ask(self.fs.resolve_links, self.path).rstrip("/"))
 
     def is_zarr(self) -> bool:
-        for name in () if self.local and os.path.isfile(self.path) else ZARR_ROOTS:
+        for name in () if self.is_local and os.path.isfile(self.path) else ZARR_ROOTS:
             try:
                 if (self / name).is_file():
                     return True
             except Exception as error:
                 # To those who may not list, many services say "forbidden" of whatever is not there.
-                if self.local or is_transient(error):
+                if self.is_local or is_transient(error):
                     raise
         return False
 
     def is_netcdf(self) -> bool:
-        return self.is_file() and self.head(8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
+        return self.is_file() and self.read_head(8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
 
 
 def map_paths(function: Callable[[FsPath], Any], places: Sequence[FsPath]) -> list[Any]:
     """Its result for each. A remote service is asked about several at a time."""
-    if len(places) < 2 or all(place.local for place in places):
+    if len(places) < 2 or all(place.is_local for place in places):
         return list(map(function, places))
     with ThreadPoolExecutor(MAX_CONCURRENT_REQUESTS) as pool:
         return list(pool.map(function, places))

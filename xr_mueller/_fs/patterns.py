@@ -60,7 +60,7 @@ def _all_exist(source: PathSource, storage_options: Mapping[str, Any] | None) ->
     """Return True if these paths or globs lead to something, with their braces taken literally."""
     with suppress(MuellerError), wrap_errors("Cannot look for it", ""):  # whoever opens it will say why
         return all(
-            FsPath.of(name, storage_options).exists() for name in expand_paths(source, storage_options)
+            FsPath.from_path(name, storage_options).exists() for name in expand_paths(source, storage_options)
         )
     return False
 
@@ -88,7 +88,7 @@ def match_pattern(pattern: str, storage_options: Mapping[str, Any] | None) -> Fi
                 f"{pattern!r} matches {len(found)} files, and does not say how they differ. Put a name in braces "
                 "for each part that changes, as in 'scan/{frame}.png'."
             )
-        return FileGrid({}, [FsPath.of(next(iter(found)), storage_options)])
+        return FileGrid({}, [FsPath.from_path(next(iter(found)), storage_options)])
     columns = [_labels(name, {file: texts[name] for file, texts in found.items()}) for name in names]
     files: dict[tuple[Label, ...], str] = {}
     for file in found:
@@ -102,7 +102,9 @@ def match_pattern(pattern: str, storage_options: Mapping[str, Any] | None) -> Fi
     }
     if len(files) < (count := prod(map(len, labels.values()))):
         raise _missing(parts, names, labels, files, found, count)
-    return FileGrid(labels, [FsPath.of(files[key], storage_options) for key in product(*labels.values())])
+    return FileGrid(
+        labels, [FsPath.from_path(files[key], storage_options) for key in product(*labels.values())]
+    )
 
 
 def _parsed(pattern: str) -> list[_Part]:

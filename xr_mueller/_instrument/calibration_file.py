@@ -35,7 +35,7 @@ def _place(path: Any, storage_options: Any) -> FsPath:
         raise MuellerError(
             f"A calibration file is given by a path or a URL, such as 'cal.nc', not {path!r:.60}."
         )
-    return FsPath.of(path, storage_options)
+    return FsPath.from_path(path, storage_options)
 
 
 def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_options: Any) -> None:
@@ -49,7 +49,7 @@ def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_option
     encoding |= {name: {"_FillValue": None} for name in ds.indexes if ds[name].dtype.kind == "f"}  # CF 2.5.1
     cure = "Check that its folder exists, and that you may write there."
     with wrap_errors(f"Cannot write {place.name!r}", cure, "Rename or drop that label."):
-        if place.is_folder():
+        if place.is_dir():
             raise MuellerError(f"{place.name!r} is a folder. Name a file, such as 'calibration.nc'.")
         if not overwrite and place.exists() and place.size() and not _is_calibration(place):
             raise MuellerFileExistsError(
@@ -57,7 +57,7 @@ def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_option
             )
         with tempfile.TemporaryDirectory() as folder:
             ds.to_netcdf(file := Path(folder, "calibration.nc"), engine="netcdf4", encoding=encoding)
-            place.parent.put(place.path.rpartition("/")[2], file.read_bytes(), atomic.fsync)
+            place.parent.write_bytes(place.path.rpartition("/")[2], file.read_bytes(), atomic.fsync)
 
 
 def _is_calibration(place: FsPath) -> bool:
@@ -74,7 +74,7 @@ def _opened(place: FsPath) -> xr.Dataset:
     with wrap_open_errors(place):
         if FileSniffer(place).is_folder or not place.is_netcdf():
             raise MuellerError(f"{place.name!r} is no NetCDF file, and so no calibration. {_MAKE_ONE}")
-        raw = get_reader("netcdf").describe(place, ReadOptions()).open("")
+        raw = get_reader("netcdf").open(place, ReadOptions()).open("")
     if VERSION_ATTR not in raw.attrs:
         raw.close()
         raise MuellerError(f"{place.name!r} is no calibration file: it lacks {VERSION_ATTR!r}. {_MAKE_ONE}")

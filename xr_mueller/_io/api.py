@@ -107,7 +107,7 @@ def listed_paths(path: PathSource, storage_options: Mapping[str, Any] | None) ->
 
 
 def at_paths(names: list[str], storage_options: Mapping[str, Any] | None) -> list[FsPath]:
-    return [polsarpro.data_folder(FsPath.of(name, storage_options)) for name in names]
+    return [polsarpro.data_folder(FsPath.from_path(name, storage_options)) for name in names]
 
 
 def open_places(places: list[FsPath], options: ReadOptions, chunks: Any, *, dask: bool = True) -> xr.Dataset:
@@ -123,7 +123,7 @@ def open_places(places: list[FsPath], options: ReadOptions, chunks: Any, *, dask
     later = len(parts) == 1 and options.along in ds.dims and options.concat_dim in (None, options.along)
     if not later and (dask or stores or options.concat_dim or len(parts) > 1):
         ds = _joined(parts, names, options, chunks, stores)
-    ds.encoding["source"] = places[0].path if places[0].local else places[0].name
+    ds.encoding["source"] = places[0].path if places[0].is_local else places[0].name
     ds.set_close(partial(close_all, parts if stores else []))
     return kept.settled(ds, options, places[0].name) if stores and not read[0].gained else ds
 

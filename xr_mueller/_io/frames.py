@@ -100,7 +100,11 @@ def open_frame_files(grid: FileGrid, chunks: Any, together: Dims = ()) -> xr.Dat
 
 
 def is_image(probe: FileSniffer) -> bool:
-    return probe.head.startswith(images.PNG_MAGIC) or npy.NPY.recognises(probe) or tiff.TIFF.recognises(probe)
+    return (
+        probe.head.startswith(images.PNG_MAGIC)
+        or npy.NPY.guess_can_open(probe)
+        or tiff.TIFF.guess_can_open(probe)
+    )
 
 
 class _File(NamedTuple):
@@ -124,7 +128,7 @@ class _File(NamedTuple):
                 image = images.Png(place, probe.head)
                 variable = described(image, {2: _CHANNEL})
                 depth = image.depth
-            elif npy.NPY.recognises(probe):
+            elif npy.NPY.guess_can_open(probe):
                 array = npy.open_array(place)
                 coloured = len(array.shape) == 3 and array.shape[2] <= _MOST_CHANNELS
                 variable = described(array, {2: _CHANNEL} if coloured else {})

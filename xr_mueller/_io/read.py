@@ -37,7 +37,7 @@ def read(place: FsPath, format: Reader, options: ReadOptions) -> Contents:
     """One source, without dask. A store keeps its own layout; any other is given ours."""
     if format.kind == "store":
         with wrap_open_errors(place):
-            store = format.describe(place, options)
+            store = format.open(place, options)
             if loose := store.loose(existing(store, place.name, options.group)):
                 _refuse_as_frames(place, options, "a store without names for its dimensions")
                 return Contents(of_description(loose, place.name, options))
@@ -60,7 +60,7 @@ def read(place: FsPath, format: Reader, options: ReadOptions) -> Contents:
             options = replace(options, var=None)
         # Text makes an object for each line, all of which the collector would visit again and again.
         with pause_gc() if format.kind == "text" else nullcontext():
-            return Contents(of_description(format.describe(place, options), place.name, options))
+            return Contents(of_description(format.open(place, options), place.name, options))
 
 
 def _refuse_as_frames(place: FsPath, options: ReadOptions, description: str) -> None:
@@ -69,7 +69,7 @@ def _refuse_as_frames(place: FsPath, options: ReadOptions, description: str) -> 
 
 
 def wrap_open_errors(place: FsPath) -> AbstractContextManager[None]:
-    cure = "It is damaged or not readable." if place.local else CHECK_URL_HINT
+    cure = "It is damaged or not readable." if place.is_local else CHECK_URL_HINT
     return wrap_errors(f"Cannot open {place.name!r}", cure)
 
 

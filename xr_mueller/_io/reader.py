@@ -37,7 +37,7 @@ class FileSniffer:
         unfinished = place.path.endswith(STAGING_SUFFIX)
         # The right to read a place need not reach to what lies beside it.
         with suppress(MuellerError), wrap_errors("Cannot look beside it", ""):
-            unfinished = unfinished or place.unfinished.exists()
+            unfinished = unfinished or place.staging_path.exists()
         if unfinished:
             raise MuellerError(
                 f"{place.name!r} is unfinished: the run that writes it is still going, or was interrupted. "
@@ -51,7 +51,7 @@ class FileSniffer:
 
     @cached_property
     def head(self) -> bytes:
-        return b"" if self.is_folder else self.place.head(_HEAD)
+        return b"" if self.is_folder else self.place.read_head(_HEAD)
 
     @cached_property
     def members(self) -> list[str]:
@@ -106,11 +106,11 @@ class Groups(Protocol):
 
 
 class Reader(NamedTuple):
-    """A kind of source. `describe` gives a Dataset, `Arrays` or a `Listing`; for a store, `Groups`."""
+    """A kind of source. `open` gives a Dataset, `Arrays` or a `Listing`; for a store, `Groups`."""
 
     name: str
     description: str
-    describe: Callable[[FsPath, ReadOptions], Any]
+    open: Callable[[FsPath, ReadOptions], Any]
     mark: (
         tuple[bytes, ...] | Callable[[FileSniffer], bool]
     )  # how such a file starts, or another way to know it
@@ -118,7 +118,7 @@ class Reader(NamedTuple):
     suffixes: str = ""  # a file with one of them, and without the mark, is damaged
     kind: Literal["file", "text", "folder", "store"] = "file"
 
-    def recognises(self, probe: FileSniffer) -> bool:
+    def guess_can_open(self, probe: FileSniffer) -> bool:
         return self.mark(probe) if callable(self.mark) else probe.head.startswith(self.mark)
 
     def claims(self, probe: FileSniffer) -> bool:

@@ -106,7 +106,7 @@ class Part(NamedTuple):
 
 def part_of(m: list[Lanes]) -> Part:
     row, column = (~reduce(or_, [abs(value) >= 0 for value in line]) for line in (m[12:], m[3::4]))
-    elements = [value.wide() for value in m]
+    elements = [value.to_float64() for value in m]
     elements[12:] = where(row, [0] * 4, elements[12:])
     elements[3::4] = where(column, [0] * 4, elements[3::4])
     return Part(row, column, elements)
@@ -164,7 +164,7 @@ def by_pivots(m: Loaded, gain: Lanes) -> Opinion:
 
 def by_polynomials(formula: Callable[[Vector], list[Real]], single: bool, m: Loaded, gain: Lanes) -> Opinion:
     """Trust the sign of each value that is larger than the bound on its rounding error."""
-    raised, usable = _raised(m.single() if single else [value.wide() for value in m], gain)
+    raised, usable = _raised(m.single() if single else [value.to_float64() for value in m], gain)
     errors = error_bounds(formula, math.sqrt(_MOST_SQUARES), raised[0].epsilon)
     values, bounds = formula(raised), [error * raised[0] ** k for k, error in enumerate(errors, 1)]
     yes = reduce(and_, map(gt, values, bounds))
@@ -173,7 +173,7 @@ def by_polynomials(formula: Callable[[Vector], list[Real]], single: bool, m: Loa
 
 def by_eigenvalues(m: Loaded, gain: Lanes) -> Opinion:
     """Rotate H until the interval that holds its smallest eigenvalue lies on one side of zero."""
-    raised, usable = _raised([value.wide() for value in m], gain)
+    raised, usable = _raised([value.to_float64() for value in m], gain)
 
     def sides(h: Hermitian) -> tuple[Mask, Mask]:
         least = minimum(*h.diagonal)
@@ -219,7 +219,7 @@ def physical(m: Loaded, tol: Lanes, method: Method = DEFAULT_METHOD, partial: bo
     passed = _verdict(m, gain, CRITERIA[method], _FAINT.get(method, 0))
     if not partial:
         return passed
-    part = part_of(m.again())
+    part = part_of(m.reload())
     return when(part.is_partial(), lambda: keeps_stokes(part.three_rows(), gain), passed)
 
 
@@ -230,10 +230,10 @@ def _verdict(m: Loaded, gain: Lanes, judges: list[Criterion], faint: float = 0) 
 
     def attempt() -> list[Mask]:
         yes, no = judges[0](m, gain)
-        return [yes, when(~yes, lambda: when(~yes & (m.again()[0] > 0), lambda: ~no(), never), never)]
+        return [yes, when(~yes, lambda: when(~yes & (m.reload()[0] > 0), lambda: ~no(), never), never)]
 
     def second_look() -> Mask:
-        return _verdict(m.again(), gain, judges[1:])
+        return _verdict(m.reload(), gain, judges[1:])
 
     # One pixel speaks for its register: to ask all would cost the usual case a third of its time.
     m00 = m[0].first()
@@ -246,7 +246,7 @@ def flags(m: Loaded, tol: Lanes, passed: Mask, partial: bool = False) -> Lanes:
     flag = m[0].narrow().like
 
     def failure() -> Lanes:
-        largest = largest_magnitude(part_of(m.again()).elements if partial else m.again())
+        largest = largest_magnitude(part_of(m.reload()).elements if partial else m.reload())
         return where(has_data(largest) & is_given(tol), flag(NONPHYSICAL), flag(NO_DATA))
 
     return when(~passed, failure, flag(PHYSICAL))
@@ -263,7 +263,7 @@ def is_given(tol: Lanes) -> Mask:
 
 
 def _arbiter(m: list[Lanes], gain: Lanes) -> Mask:
-    wide = [value.wide() for value in m]
+    wide = [value.to_float64() for value in m]
     if not m[0].single:
         wide = scaled(wide, 1 / wide[0].binade())
     return _pivots_positive(wide, gain) & (m[0] < math.inf)

@@ -30,9 +30,9 @@ class Spectrum(NamedTuple):
 
 def of_order_one(m: list[Lanes]) -> tuple[list[Lanes], Lanes]:
     """The elements as doubles below 2, and their unit, which is a power of two. NaN where there is no data."""
-    largest = largest_magnitude(m).wide()
+    largest = largest_magnitude(m).to_float64()
     unit = where(has_data(largest), largest.binade(), math.nan)
-    return scaled([value.wide() for value in m], 1 / unit), unit
+    return scaled([value.to_float64() for value in m], 1 / unit), unit
 
 
 def spectrum(m: list[Lanes], *, vectors: bool = False) -> Spectrum:

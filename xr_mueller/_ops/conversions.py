@@ -123,7 +123,7 @@ def normalize(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
 
 @operation(Output("coherency", "coherency matrix", AS_INPUT, SIDES, "complex", {"basis": "jones"}))
 def _coherency(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
-    quarter = [value.wide() / 4 for value in m]
+    quarter = [value.to_float64() / 4 for value in m]
     h = four_h(quarter)
     entries = [h[i, j] for i in range(4) for j in range(4)]
     return [z.re for z in entries], [quarter[0].like(z.im) for z in entries]

@@ -61,7 +61,7 @@ def _eigenvalues(m: Loaded) -> list[Lanes]:
     if not m[0].single:
         return _sorted(spectrum(m))
     rough, doubtful = single_spectrum(m)
-    return m.apart(doubtful, lambda: _sorted(spectrum(m)), _sorted(rough))
+    return m.defer_lanes(doubtful, lambda: _sorted(spectrum(m)), _sorted(rough))
 
 
 def _sorted(s: Spectrum) -> list[Lanes]:

@@ -92,13 +92,13 @@ def _lu_chipman(
     if factors or not m[0].single:
         return _in_double(given, factors, reverse)
     rough, doubtful = _in_single(given, reverse)
-    return m.apart(doubtful, lambda: _in_double(given, factors, reverse), rough)
+    return m.defer_lanes(doubtful, lambda: _in_double(given, factors, reverse), rough)
 
 
 def _in_double(m: list[Lanes], factors: bool, reverse: bool) -> list[Any]:
     epsilon = m[0].epsilon
     noise = _noise(epsilon)
-    m00, d, p, e, a2, m_prime = split = _split([value.wide() for value in m])
+    m00, d, p, e, a2, m_prime = split = _split([value.to_float64() for value in m])
     a, *elements = when(a2 < noise, lambda: _behind_polarizer(e, d, p, noise), [sqrt(a2), *flat(m_prime)])
     m_prime = rows(elements, 3)
 

@@ -160,7 +160,7 @@ _Q_BY_RESIDUAL = 100
 def _complete(m: list[Lanes], tol: Lanes) -> list[Lanes]:
     """A pure M has M G Mᵀ = q G, with q = |det J|²."""
     part = part_of(m)
-    m00 = where(m[0] > 0, m[0], math.nan).wide()
+    m00 = where(m[0] > 0, m[0], math.nan).to_float64()
     r = [[value / m00 for value in row] for row in part.three_rows()]
     s = {(i, j): minkowski(r[i], r[j]) for i in range(3) for j in range(i, 3)}
     q = (s[0, 0] - s[1, 1] - s[2, 2]) / 3

@@ -169,7 +169,7 @@ def _margin(m: Loaded, *, partial: bool = False) -> Lanes:
     whole = minimum(*s.values) / abs(s.m00)
     if not partial:
         return whole
-    part = part_of(m.again())
+    part = part_of(m.reload())
 
     def best_completion() -> Lanes:
         measured, _ = of_order_one(flat(part.three_rows()))
@@ -205,7 +205,7 @@ def margin(
     Output("stokes", "maps Stokes vectors to Stokes vectors", dtype="bool"), TESTED, KernelProfile.HEAVY
 )
 def _stokes_mask(m: list[Lanes], tol: Lanes) -> Mask:
-    return keeps_stokes(rows([value.wide() for value in m], 4), gain_of(tol))
+    return keeps_stokes(rows([value.to_float64() for value in m], 4), gain_of(tol))
 
 
 @gives_array
@@ -237,7 +237,7 @@ def stokes_mask(
 
 @operation(Output("passive", "physically realizable and passive", dtype="bool", absolute=True), TESTED)
 def _passive_mask(m: Loaded, tol: Lanes) -> Mask:
-    wide = [value.wide() for value in m]
+    wide = [value.to_float64() for value in m]
     forward, reverse = (wide[0] + sqrt(norm2(others)) for others in (wide[1:4], wide[4::4]))
     limit = tol + (1 + SLACK)
     return physical(m, tol) & (forward <= limit) & (reverse <= limit)

@@ -70,8 +70,8 @@ def mended(m: Loaded, tol: Lanes, passed: Mask, method: str, normalised: bool) -
         return stored([old[0], *reweighted(old, _nearest)[1:]], old[0], unit)
 
     if method != "dominant":
-        failed = when(~passed, lambda: has_data(largest_magnitude(m.again())), passed.never())
-        return m.apart(failed, rebuilt, (m.blanked(~(passed | failed)), passed.never()))
+        failed = when(~passed, lambda: has_data(largest_magnitude(m.reload())), passed.never())
+        return m.defer_lanes(failed, rebuilt, (m.blanked(~(passed | failed)), passed.never()))
     # What is pure to its last digits stays as it is, so that a second repair changes nothing. So does a
     # partial matrix that has passed.
     s = spectrum(m, vectors=True)

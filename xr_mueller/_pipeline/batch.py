@@ -94,7 +94,7 @@ def stem_of(name: str) -> str:
         whole, path = True, posixpath.dirname(path[: pattern.start()].replace(os.sep, "/"))
     if is_local_path(name):
         path = os.path.abspath(os.path.expanduser(path.removeprefix("file://"))).replace(os.sep, "/")
-        whole |= os.path.isdir(path) and not FsPath.of(path).is_zarr()
+        whole |= os.path.isdir(path) and not FsPath.from_path(path).is_zarr()
     last = path.rstrip("/").rpartition("/")[2]
     return last if whole else posixpath.splitext(last)[0]
 
@@ -138,11 +138,11 @@ class Batch:
         written = {
             Path(os.path.realpath(place.path)): (name, target)
             for name, target in zip(self.sources, self.targets, strict=True)
-            for place in (target, target.unfinished)
-            if target.local
+            for place in (target, target.staging_path)
+            if target.is_local
         }
         for name in filter(is_local_path, self.sources):
-            path = Path(FsPath.of(name).path)
+            path = Path(FsPath.from_path(name).path)
             for other, target in filter(None, map(written.get, (path, *path.parents))):
                 if other != name:  # its own run refuses that
                     raise MuellerError(
@@ -165,7 +165,7 @@ def _done(run: Run, runner: Runner) -> tuple[str, dict[str, Any]]:
     with wrap_write_errors(target.place.name):
         note = manifest.Note() if target.append else manifest.read_note(target.place)
         earlier = note.run if _has_same_order(note, run) else None
-        unfinished = earlier is not None and target.place.unfinished.exists()
+        unfinished = earlier is not None and target.place.staging_path.exists()
         # Such a target is only what the same order has made of an earlier state of the source.
         replaceable = earlier is not None and note.is_current(target.place)
     if earlier:

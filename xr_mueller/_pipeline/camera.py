@@ -33,7 +33,7 @@ class Camera:
         self.facts: dict[str, Any] = {}
         if not isinstance(path := instrument, Polarimeter):
             instrument = Polarimeter.open(path, storage_options=options_for(path))
-            self.files.append(FsPath.of(path, options_for(path)))
+            self.files.append(FsPath.from_path(path, options_for(path)))
             self.facts["instrument"] = self.files[0].basename
         if isinstance(dark, str | os.PathLike):
             grid = match_pattern(os.fspath(dark), options_for(dark))

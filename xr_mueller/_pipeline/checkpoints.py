@@ -29,13 +29,13 @@ class Receipts:
         self.place = place
 
     def add(self, receipt: Receipt) -> None:
-        self.place.put(receipt.path, b"")
+        self.place.write_bytes(receipt.path, b"")
 
     def withdraw(self, receipt: Receipt) -> None:
         (self.place / receipt.path).remove()
 
     def of_page(self, page: int) -> list[Receipt]:
-        names = (self.place / _folder(page).rstrip("/")).children()
+        names = (self.place / _folder(page).rstrip("/")).listdir()
         parts = (name.split("_") for name in names if "_" in name and "." not in name)
         return [
             Receipt(page, block, int(checksum), list(map(int, counts))) for block, checksum, *counts in parts
@@ -43,4 +43,4 @@ class Receipts:
 
     def pages_begun(self) -> int:
         """The number of the first page from which on there are none."""
-        return max((int(name) + 1 if name.isdecimal() else 1 for name in self.place.children()), default=0)
+        return max((int(name) + 1 if name.isdecimal() else 1 for name in self.place.listdir()), default=0)

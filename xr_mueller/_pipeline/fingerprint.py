@@ -50,7 +50,7 @@ class Stamps:
     def _look(self, *, first: bool) -> Found | None:
         def of(place: FsPath) -> Found | None:
             with wrap_errors(f"Cannot list {place.name!r}", "Check the path."):
-                if not place.local:
+                if not place.is_local:
                     return _remote(place)
                 if not place.is_zarr():
                     return _local(_files_of(place))
@@ -104,7 +104,7 @@ class Stamps:
 
 def glance(place: FsPath, group: str) -> Found | None:
     """Stamps that change when a file does, or a store grows. None if there are none."""
-    if not place.local:
+    if not place.is_local:
         return _remote(place)
     is_store = os.path.isdir(place.path) and place.is_zarr()
     return _local(_metadata(_group_folders(place.path, group)) if is_store else _files_of(place)) or None
@@ -123,7 +123,7 @@ def _files_of(place: FsPath) -> Iterator[str]:
     if not os.path.isdir(place.path):
         return iter([place.path])
     return filter(
-        os.path.isfile, (f"{place.path}/{name}" for name in place.children() if not name.endswith(_LOGS))
+        os.path.isfile, (f"{place.path}/{name}" for name in place.listdir() if not name.endswith(_LOGS))
     )
 
 
@@ -151,10 +151,10 @@ def _metadata(folders: Iterator[str]) -> Iterator[str]:
 
 
 def _remote(place: FsPath) -> Found | None:
-    if place.on_web:
+    if place.is_http:
         return None
     try:
-        found = {f"{place.path}/{name}": info for name, info in place.files().items()}
+        found = {f"{place.path}/{name}": info for name, info in place.list_file_info().items()}
         found = found or {place.path: place.info()}
     except Exception as error:
         if is_transient(error) or isinstance(error, AttributeError | TypeError):  # the latter are no refusals
@@ -187,7 +187,11 @@ def marks_of(names: Sequence[str], storage_options: Any, options: FilterOptions)
                 stamps[name] = os.path.normpath(os.path.join(here, name)), status.st_size, status.st_mtime_ns
     others = [name for name in names if name not in stamps]
     stamps.update(
-        zip(others, map_paths(of_place, [FsPath.of(name, storage_options) for name in others]), strict=True)
+        zip(
+            others,
+            map_paths(of_place, [FsPath.from_path(name, storage_options) for name in others]),
+            strict=True,
+        )
     )
     return [digest_of(stamps[name], how)[:16] if stamps[name] else None for name in names]
 

@@ -36,11 +36,11 @@ def claimed(folder: FsPath, target_name: str) -> Iterator["Claim"]:
     """Make the folder, and keep other runs out of it. It is removed afterwards if it is empty."""
     with ExitStack() as stack:
         folder = stack.enter_context(folder.with_own_connection())
-        folder.make_folder()
+        folder.mkdir()
         stack.callback(_remove_if_empty, folder)
-        lock_id = stack.enter_context(_hold_lock(folder, target_name)) if folder.local else None
+        lock_id = stack.enter_context(_hold_lock(folder, target_name)) if folder.is_local else None
         claim = stack.enter_context(Claim(folder, target_name, lock_id).held())
-        if folder.local and lock_id is None:
+        if folder.is_local and lock_id is None:
             stack.callback(_remove_lock_file, folder)  # every attempt to lock leaves one
         yield claim
 
@@ -51,7 +51,7 @@ def _refusal(target_name: str) -> MuellerError:
 
 def _remove_if_empty(folder: FsPath) -> None:
     with suppress(OSError):
-        folder.remove_empty_folder()
+        folder.rmdir()
 
 
 def _remove_lock_file(folder: FsPath) -> None:
@@ -99,7 +99,7 @@ class Claim:
         self.lost = False
         # Windows does not replace a file while another thread reads it.
         self._file_in_use: AbstractContextManager[object] = (
-            threading.Lock() if folder.local else nullcontext()
+            threading.Lock() if folder.is_local else nullcontext()
         )
 
     @contextmanager
@@ -118,13 +118,13 @@ class Claim:
                 (self.folder / self.name).remove()
 
     def _claims(self) -> set[str]:
-        return set(filter(_CLAIM.fullmatch, self.folder.children())) - self.deposed
+        return set(filter(_CLAIM.fullmatch, self.folder.listdir())) - self.deposed
 
     def _signs(self) -> dict[str, bytes]:
         signs = {}
         for name in self._claims():
             with self._file_in_use:
-                sign = (self.folder / name).read_if_there()
+                sign = (self.folder / name).read_bytes_if_exists()
             if sign is not None:
                 signs[name] = sign
         return signs
@@ -132,7 +132,7 @@ class Claim:
     def _beat(self) -> None:
         sign = " ".join([uuid.uuid4().hex, *self.deposed, self.lock_id or ""])
         with self._file_in_use:
-            self.folder.put(self.name, sign.encode())
+            self.folder.write_bytes(self.name, sign.encode())
 
     def _acquire(self) -> None:
         if self.lock_id is not None:
@@ -142,17 +142,19 @@ class Claim:
         while self._claims() - {self.name}:
             if self._outwait(claiming=True):
                 self._beat()
-        partial = filter(_PARTIAL_CLAIM.fullmatch, self.folder.children()) if self.folder.has_folders else ()
+        partial = (
+            filter(_PARTIAL_CLAIM.fullmatch, self.folder.listdir()) if self.folder.has_directories else ()
+        )
         for name in (*self.deposed, *partial):
             (self.folder / name).remove()
-        if self.folder.in_session:
+        if self.folder.is_session:
             self._beat()  # a server that cannot replace a file is refused now, and not when the work is done
 
     def _first_beat(self) -> None:
         try:
             self._beat()
         except NOT_FOUND_ERRORS:
-            if not self.folder.has_folders:
+            if not self.folder.has_directories:
                 raise
             # Another run has just removed the folder as it ended, or our partial file as it began.
             raise _refusal(self.target_name) from None

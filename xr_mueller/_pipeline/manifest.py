@@ -54,13 +54,13 @@ def digest_of(*things: Any) -> str:
 def root_digest(store: FsPath) -> str | None:
     """It changes with the metadata of any array, since that is consolidated."""
     for name in ("zarr.json", ".zmetadata"):
-        if (metadata := (store / name).read_if_there()) is not None:
+        if (metadata := (store / name).read_bytes_if_exists()) is not None:
             return digest_of(metadata)
     return None
 
 
 def _arrays(store: FsPath) -> list[str]:
-    return sorted((name for name in store.children() if name not in ZARR_METADATA), key=STATUS.__ne__)
+    return sorted((name for name in store.listdir() if name not in ZARR_METADATA), key=STATUS.__ne__)
 
 
 def write_note(store: FsPath, note: Note) -> None:
@@ -69,8 +69,8 @@ def write_note(store: FsPath, note: Note) -> None:
     )  # these hold only while the store is unedited
     content = asdict(note) | {"root": root_digest(store) if describes_frames else None}
     for array in _arrays(store)[:1]:
-        store.put(f"{array}/{NOTE}", json.dumps(content).encode(), atomic.fsync)
-        if store.local:
+        store.write_bytes(f"{array}/{NOTE}", json.dumps(content).encode(), atomic.fsync)
+        if store.is_local:
             atomic.sync_path((store / array).path)
 
 
@@ -78,7 +78,7 @@ def read_note(store: FsPath) -> Note:
     """The note of a store. It is empty if there is none, or if it is damaged or of a later version."""
     for array in _arrays(store):
         with suppress(*NOT_FOUND_ERRORS, ValueError, LookupError, TypeError):
-            content = json.loads((store / array / NOTE).read())
+            content = json.loads((store / array / NOTE).read_bytes())
             if content["version"] in (1, VERSION):
                 run = RunRecord(**content["run"]) if content.get("run") else None
                 return Note(**content | {"run": run})

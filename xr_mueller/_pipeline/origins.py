@@ -70,7 +70,7 @@ def trace(ds: xr.Dataset, encoding: dict[Any, Any], *, count_loaded: bool = True
     encodings = [encoding, *(variable.encoding for variable in ds.variables.values())]
     named = {each.get("source") for each in encodings} if count_loaded else set()
     paths = {path for path in named | walk.words if isinstance(path, str) and os.path.exists(path)}
-    places = [*walk.places, *map(FsPath.of, sorted(paths))]
+    places = [*walk.places, *map(FsPath.from_path, sorted(paths))]
     places = list({(id(place.fs), place.path): place for place in places}.values())
     known = walk.known and not _outgrown(ds, encoding.get("source"))
     needs_cluster = walk.needs_cluster or any(
@@ -202,12 +202,12 @@ def _reading(place: FsPath) -> AbstractContextManager[None]:
 
 def _place_of(store: Any) -> FsPath:
     if isinstance(store, LocalStore):
-        return FsPath.of(store.root)
+        return FsPath.from_path(store.root)
     fs = getattr(store.fs, "sync_fs", store.fs)
     if getattr(fs, "asynchronous", False):
         fs = type(fs)(*fs.storage_args, **fs.storage_options | {"asynchronous": False})
     place = FsPath(fs, store.path.rstrip("/"), redact(fs.unstrip_protocol(store.path)))
-    return unwrap_path(place) if place.local else place
+    return unwrap_path(place) if place.is_local else place
 
 
 class _Copy(pickle.Unpickler):

@@ -94,7 +94,7 @@ class Run:
             if staging.counts is None:
                 if self.cluster:
                     places = (*source.named, staging.place / "run.json")
-                    self.cluster.require([place.path for place in places if place.local])
+                    self.cluster.require([place.path for place in places if place.is_local])
                 last_frame = self._sample_last_frame(plan)
                 while (counts := self._write(plan, runner.progress)) is None:
                     staging.start_again(self.stamps.start)

@@ -41,8 +41,8 @@ def refuse_overlap(source: Source, target: FsPath, links: int | None = None) -> 
 
     `links` limits the files of a store that are looked at for leading there.
     """
-    doomed = [target, target.unfinished]
-    deep = any(place.exists() for place in doomed if place.local)
+    doomed = [target, target.staging_path]
+    deep = any(place.exists() for place in doomed if place.is_local)
     for origin in (*source.places, *source.behind):
         parts = chain([origin], _linked(unwrap_path(origin), links) if deep else ())
         if any(is_within(part, place) for part in parts for place in doomed):
@@ -59,9 +59,11 @@ def refuse_overlap(source: Source, target: FsPath, links: int | None = None) -> 
 
 def _linked(store: FsPath, most: int | None) -> Iterator[FsPath]:
     """Where the links in a Zarr store lead. Its arrays, or single chunks, can be those of another."""
-    if store.local and store.is_zarr():
+    if store.is_local and store.is_zarr():
         yield from (
-            FsPath.of(path) for path, _ in islice(atomic.walk(store.path), most) if os.path.islink(path)
+            FsPath.from_path(path)
+            for path, _ in islice(atomic.walk(store.path), most)
+            if os.path.islink(path)
         )
 
 
@@ -141,7 +143,7 @@ def holds_measurements(place: FsPath, format: Reader) -> bool:
     groups = [""]
     try:
         with wrap_open_errors(place):
-            store: Any = format.describe(place, ReadOptions()) if format.kind == "store" else None
+            store: Any = format.open(place, ReadOptions()) if format.kind == "store" else None
             for path in groups if store else ():
                 groups += [f"{path}/{name}".lstrip("/") for name in store.subgroups(path)]
         return any(_is_measured(place, format, group) for group in groups)
@@ -173,7 +175,7 @@ _LINKS = 4096  # files of a source among which links are looked for before the w
 def place_of(path: Any, options: Any) -> FsPath:
     if not isinstance(path, FsPath) and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
         raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
-    return unwrap_path(FsPath.of(path, options))  # a cache would only hide what is there
+    return unwrap_path(FsPath.from_path(path, options))  # a cache would only hide what is there
 
 
 class Target:
@@ -192,7 +194,7 @@ class Target:
                 f"Not every NetCDF library reads {compression!r}. "
                 "Use compression='zlib', or --compression zlib, or write Zarr."
             )
-        if netcdf and not place.local:
+        if netcdf and not place.is_local:
             raise MuellerError(f"Only Zarr is written by URL. Write {place.name!r} to a disk, or as Zarr.")
         with wrap_errors(f"Cannot use {place.name!r}", "Check the path."):
             _refuse_name(place)
@@ -217,9 +219,9 @@ class Target:
             return
         if thoroughly:
             refuse_overlap(self.source, place)
-        children = [name for name in place.children() if name not in _LITTER]
+        children = [name for name in place.listdir() if name not in _LITTER]
         if not children and not place.is_file():
-            if not place.is_folder():
+            if not place.is_dir():
                 raise MuellerFileExistsError(f"{place.name!r} is neither a file nor a folder. {ANOTHER}")
             return
         if not place.is_zarr() and not place.is_netcdf():
@@ -243,10 +245,12 @@ class Target:
 def _refuse_name(place: FsPath) -> None:
     if place.path.endswith(STAGING_SUFFIX):
         raise MuellerError(f"A name that ends in {STAGING_SUFFIX!r} is kept for work in progress. {ANOTHER}")
-    if not place.local and any(mark in place.path for mark in "*?["):  # fsspec would remove all that matches
+    if not place.is_local and any(
+        mark in place.path for mark in "*?["
+    ):  # fsspec would remove all that matches
         raise MuellerError(f"{place.name!r} reads as a pattern. Choose a URL without '*', '?' and '['.")
     # The store is built beside its place, and then moved there.
-    if os.path.ismount(place.path) if place.local else "/" not in place.path:
+    if os.path.ismount(place.path) if place.is_local else "/" not in place.path:
         raise MuellerError(
             f"{place.name!r} is the top of a disk or a bucket. "
             f"Name a store inside it, such as {(place / 'clean.zarr').name!r}."

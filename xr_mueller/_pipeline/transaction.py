@@ -42,7 +42,7 @@ def wrap_write_errors(name: str) -> AbstractContextManager[None]:
     return wrap_errors(
         f"Cannot write {name!r}",
         "Check the path, and run again.",
-        unfit="The format cannot hold that. Change or drop it in the source, or choose the other format.",
+        value_hint="The format cannot hold that. Change or drop it in the source, or choose the other format.",
     )
 
 
@@ -57,7 +57,7 @@ class Staging:
 
     def __init__(self, target: Target) -> None:
         self.target = target
-        self.place = target.place.unfinished
+        self.place = target.place.staging_path
         self.record: dict[str, Any] = {}
 
     @property
@@ -85,7 +85,7 @@ class Staging:
             )
         with ExitStack() as stack:
             with wrap_write_errors(name):
-                if self.place.is_file() or not all(map(_OURS.fullmatch, self.place.children())):
+                if self.place.is_file() or not all(map(_OURS.fullmatch, self.place.listdir())):
                     raise MuellerError(
                         f"{self.place.name!r} is needed for the work in progress, but holds something else. "
                         "Move it away, or choose another target."
@@ -96,7 +96,7 @@ class Staging:
             except BaseException as error:
                 with suppress(Exception):  # the first error is the one to show, and the next run tries again
                     self._give_up()
-                if isinstance(error, MuellerError) and self.place.has_folders:
+                if isinstance(error, MuellerError) and self.place.has_directories:
                     with suppress(OSError):
                         self.claim.check()  # a run that takes over renames the folder, so that our writes fail
                 raise
@@ -109,8 +109,8 @@ class Staging:
             same = job is not None and earlier.get("job") == job
             if same and earlier["state"] != WRITING:
                 same = not stamps.outdates(self.since)
-            at_hand = same and earlier["state"] == COMPLETE and self.place.local
-            if at_hand and self.folder.children() == ["done", "result"]:
+            at_hand = same and earlier["state"] == COMPLETE and self.place.is_local
+            if at_hand and self.folder.listdir() == ["done", "result"]:
                 self._note(state=WRITING, counts=None)  # nothing has moved yet, so its blocks can be checked
                 earlier = self.record
             elif earlier and earlier["state"] != WRITING:
@@ -145,7 +145,7 @@ class Staging:
 
     def _make_room(self) -> None:
         self._remove_leftovers(but=self.record["folder"])
-        (self.folder / "done").make_folder()
+        (self.folder / "done").mkdir()
 
     def finish_earlier(self) -> None:
         """Put in place what an earlier run has completed, so that the target is what it will stay."""
@@ -163,7 +163,7 @@ class Staging:
     def _fence(self) -> None:
         """Rename the folder, so that what the workers of a killed run still write goes nowhere."""
         old = self.folder
-        if old.has_folders and old.exists():
+        if old.has_directories and old.exists():
             self._note(folder=_new_folder(), before=self.record["folder"])
             try:
                 old.rename(self.folder)
@@ -172,7 +172,7 @@ class Staging:
 
     def _read(self) -> dict[str, Any]:
         try:
-            record = json.loads((self.place / "run.json").read())
+            record = json.loads((self.place / "run.json").read_bytes())
             folder = record["folder"]
             before = record.get("before", folder)
             if not all(map(_FOLDER.fullmatch, (folder, before))) or "state" not in record:
@@ -187,17 +187,17 @@ class Staging:
     def _note(self, **news: Any) -> None:
         self.claim.check()
         record = self.record | news
-        self.place.put("run.json", json.dumps(record).encode(), atomic.fsync)
-        if self.place.local:
+        self.place.write_bytes("run.json", json.dumps(record).encode(), atomic.fsync)
+        if self.place.is_local:
             atomic.sync_path(self.place.path)
         self.record = record
 
     def _remove_leftovers(self, but: str | None = None) -> None:
-        for name in filter(_LEFTOVER.fullmatch, self.place.children()):
+        for name in filter(_LEFTOVER.fullmatch, self.place.listdir()):
             if name != but:
                 self.claim.check()
                 leftover = self.place / name
-                if leftover.has_folders and leftover.is_folder():  # so that nobody adds to it meanwhile
+                if leftover.has_directories and leftover.is_dir():  # so that nobody adds to it meanwhile
                     renamed = self.place / _new_folder()
                     leftover.rename(renamed)
                     leftover = renamed
@@ -224,7 +224,7 @@ class Staging:
             with wrap_errors(failure, "Delete it, or run again."):
                 self._clear()
         except MuellerError as error:
-            if not self.place.local:
+            if not self.place.is_local:
                 raise
             warn(str(error))  # a network disk keeps a file for as long as it is open
 
@@ -235,11 +235,11 @@ class Staging:
         """
         result = self.folder / "result"
         news = {"graft": graft | {"after": root_digest(result)}} if graft else {}
-        if self.place.local:
+        if self.place.is_local:
             atomic.sync_path(self.folder.path)
             self._note(state=COMPLETE, counts=counts, **news)
         else:
-            self._note(state=COMPLETE, counts=counts, files=len(result.paths()), **news)
+            self._note(state=COMPLETE, counts=counts, files=len(result.list_files()), **news)
         self.publish()
 
     def publish(self) -> None:
@@ -248,7 +248,7 @@ class Staging:
             result = self.folder / "result"
             if "graft" in self.record:
                 self._graft(result, **self.record["graft"])
-            elif not self.place.has_folders:
+            elif not self.place.has_directories:
                 self._copy(result)
             elif result.exists():
                 self._move(result)
@@ -271,8 +271,8 @@ class Staging:
 
     def _refuse_gaps(self, result: FsPath) -> list[str]:
         """Returns the files of the result."""
-        names = result.children() if result.local else result.paths()
-        partly_moved = result.has_folders and self.record["state"] == REPLACING
+        names = result.listdir() if result.is_local else result.list_files()
+        partly_moved = result.has_directories and self.record["state"] == REPLACING
         expected = 0 if partly_moved else self.record.get("files", 0)
         if len(names) < expected or not set(names) & set(ZARR_ROOTS):
             self._note(state=WRITING, counts=None)
@@ -284,14 +284,16 @@ class Staging:
 
     def _move(self, result: FsPath) -> None:
         target = self.target.place
-        if not target.local:
+        if not target.is_local:
             self._refuse_gaps(result)
         self.target.refuse_loss(thoroughly=True)
         self.claim.check()
-        if target.is_folder() or (target.exists() and result.is_folder()):
+        if target.is_dir() or (target.exists() and result.is_dir()):
             target.rename(self.folder / f"old-{uuid.uuid4().hex}")
         result.rename(target)
-        for folder in Path(target.path).parents if target.local else ():  # this run may have made any of them
+        for folder in (
+            Path(target.path).parents if target.is_local else ()
+        ):  # this run may have made any of them
             with suppress(PermissionError):
                 atomic.sync_path(str(folder))
             if os.path.ismount(folder):

@@ -31,7 +31,7 @@ def detect_reader(place: FsPath, options: ReadOptions) -> Reader:
     probe = FileSniffer(place, options.encoding)
     with wrap_errors(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
         if options.format is not None:  # either name of a store stands for both
-            return get_reader("zarr" if get_reader("zarr").recognises(probe) else "netcdf")
+            return get_reader("zarr" if get_reader("zarr").guess_can_open(probe) else "netcdf")
         if probe.suffix in (".ods", ".xlsb", ".numbers") and not probe.is_folder:
             raise MuellerError(
                 f"{place.name!r} is a spreadsheet in a form that is not read. Save it as .xlsx or CSV."
@@ -41,7 +41,11 @@ def detect_reader(place: FsPath, options: ReadOptions) -> Reader:
                 f"{place.name!r} is a PNG image: neither text nor in a format of matrices. If it is a camera frame, "
                 "give all by a pattern such as 'scan/{g}_{a}.png', and their calibration with --instrument."
             )
-        marked = (each for each in map(get_reader, FORMATS) if each.kind != "text" and each.recognises(probe))
+        marked = (
+            each for each in map(get_reader, FORMATS) if each.kind != "text" and each.guess_can_open(probe)
+        )
         named = (each for each in map(get_reader, FORMATS) if each.claims(probe))
-        text = (each for each in map(get_reader, FORMATS) if each.kind == "text" and each.recognises(probe))
+        text = (
+            each for each in map(get_reader, FORMATS) if each.kind == "text" and each.guess_can_open(probe)
+        )
         return next(chain(marked, named, text))

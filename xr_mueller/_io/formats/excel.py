@@ -30,7 +30,7 @@ def recognises(probe: FileSniffer) -> bool:
 
 
 def describe(place: FsPath, options: ReadOptions) -> Listing | xr.Dataset:
-    data = place.read()
+    data = place.read_bytes()
     if not data.startswith((_OLD, b"PK")):
         raise MuellerError(
             f"{place.name!r} is no workbook. Save it again as one; if it is text, open it with format='table', or "

@@ -79,7 +79,7 @@ def _followed(group: Any, name: str, path: str, place: FsPath, named: str) -> An
     file = getattr(link, "filename", "")
     error_type = MuellerError
     try:
-        if place.local or not file:
+        if place.is_local or not file:
             return group[name]
         problem = f"another file, {file!r}, which cannot be reached by URL. Copy both to a disk"
     except (KeyError, OSError, RuntimeError):
@@ -128,7 +128,7 @@ _TURN = threading.RLock()  # so that the collector gets its turn between reads
 def opened(place: FsPath) -> Iterator[Any]:
     h5py = import_optional("h5py", f"Reading {place.name!r}")
     with wrap_read_errors(place):
-        if place.local:
+        if place.is_local:
             with h5py.File(place.path, "r") as root:
                 yield root
         else:
@@ -143,7 +143,7 @@ class _Dataset:
     def __init__(self, place: FsPath, node: Any, path: str) -> None:
         self.place, self.path, self.shape, self.chunks = place, path, node.shape, node.chunks
         self.held = None if Links.may_have(node) else node.id.get_storage_size()
-        self.links = Links.of(node) if place.local else None
+        self.links = Links.of(node) if place.is_local else None
         self.dtype = node.dtype
         if node.dtype.names == ("real", "imag"):
             self.dtype = np.dtype(complex)
@@ -151,7 +151,7 @@ class _Dataset:
             self.dtype = np.dtype(str)
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        if self.held is None and not self.place.local:  # the library would crash, or give the fill value
+        if self.held is None and not self.place.is_local:  # the library would crash, or give the fill value
             raise out_of_reach(self.place.name)
         if self.held is not None:
             claimed = prod(self.shape) * self.dtype.itemsize

@@ -126,7 +126,7 @@ def _found(name: str, parent: str, prefixes: str = "HDF5_VDS_PREFIX") -> str:
 def _opened(place: FsPath) -> Iterator[Any]:
     """None if it is no HDF5 file that h5py can open here. Its reader will say what is wrong with it."""
     file = None
-    if place.local and place.is_file() and place.read(0, 8) == HDF5_MAGIC and find_spec("h5py"):
+    if place.is_local and place.is_file() and place.read_bytes(0, 8) == HDF5_MAGIC and find_spec("h5py"):
         import h5py
 
         for locking in (None, False):  # netCDF4 may hold the lock, and read the file all the same
@@ -171,7 +171,9 @@ def files_behind(place: FsPath, surveys: dict[str, Survey]) -> list[FsPath]:
         if each.path not in surveys:
             surveys[each.path] = survey(each)
         new = {
-            other.path: other for other in map(FsPath.of, surveys[each.path].files) if other.path not in seen
+            other.path: other
+            for other in map(FsPath.from_path, surveys[each.path].files)
+            if other.path not in seen
         }
         places += new.values()
         seen |= new.keys()

@@ -58,7 +58,7 @@ class Png:
         with wrap_read_errors(self.place):
             decode = import_optional("imagecodecs", f"Reading {self.place.name!r}").png_decode
             # A colour that is marked as transparent gives one more channel, which says nothing of the values.
-            values = np.atleast_3d(decode(self.place.read()))[..., : self.shape[2]]
+            values = np.atleast_3d(decode(self.place.read_bytes()))[..., : self.shape[2]]
             if (values.shape, values.dtype) != (self.shape, self.dtype):
                 raise ValueError("its size or depth has changed since it was opened")
         return values[key]
@@ -69,7 +69,7 @@ def _read_leading_chunks(place: FsPath, head: bytes, size: int) -> dict[bytes, b
     chunks = {}
     at = len(PNG_MAGIC)
     while at + _PEEK <= size:
-        start = head[at : at + _PEEK] if at + _PEEK <= len(head) else place.read(at, at + _PEEK)
+        start = head[at : at + _PEEK] if at + _PEEK <= len(head) else place.read_bytes(at, at + _PEEK)
         length, kind = int.from_bytes(start[:4], "big"), start[4:8]
         if kind == b"IDAT" or not kind.isalpha():  # the decoder reports a chunk that is damaged
             break
@@ -103,7 +103,7 @@ class _TextImage:
 
 
 def describe(place: FsPath, options: ReadOptions) -> Listing:
-    files = [place / child for child in place.children() if not child.startswith((".", "~"))]
+    files = [place / child for child in place.listdir() if not child.startswith((".", "~"))]
     return listed(files, place.name, options)
 
 
@@ -125,7 +125,7 @@ def are_elements(files: Sequence[FsPath]) -> bool:
 
 
 def listed(files: Sequence[FsPath], folder: str, options: ReadOptions) -> Listing:
-    files = [file for file in files if elements.parse(_stem(file)) and not file.is_folder()]
+    files = [file for file in files if elements.parse(_stem(file)) and not file.is_dir()]
     if not files:
         raise MuellerError(
             f"Found no Mueller matrix in {folder!r}: it is no Zarr store and no PolSARpro folder, and has no files "
@@ -162,7 +162,7 @@ def _open_all(files: list[FsPath], options: ReadOptions) -> tuple[dict[str, xr.V
     for file in files:
         with wrap_read_errors(file):
             probe, binary = FileSniffer(file), (npy.NPY, tiff.TIFF)
-            formats = [f for f in binary if f.recognises(probe)] or [f for f in binary if f.claims(probe)]
+            formats = [f for f in binary if f.guess_can_open(probe)] or [f for f in binary if f.claims(probe)]
             if npy.NPY in formats:
                 arrays[file.name] = described(npy.open_array(file))
             elif formats:

@@ -30,13 +30,13 @@ def recognises(probe: FileSniffer) -> bool:
 
 
 def describe(place: FsPath, options: ReadOptions) -> Arrays:
-    head = place.head(_HEADER)
+    head = place.read_head(_HEADER)
     if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.endswith(b"\0\2IM"):
         return hdf5.open_hdf5(place, options)._replace(padded=True)
     if _is_version_4(head):
         raise MuellerError(f"{place.name!r} is a MATLAB file of version 4. Save it with -v7 or -v7.3.")
     scipy_io = import_optional("scipy.io", f"Reading {place.name!r}")
-    content = scipy_io.loadmat(_checked(place.read()), struct_as_record=False)
+    content = scipy_io.loadmat(_checked(place.read_bytes()), struct_as_record=False)
     arrays = {key: described(array) for name in content for key, array in _arrays(name, content[name])}
     return Arrays(arrays, padded=True)
 

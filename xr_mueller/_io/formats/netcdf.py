@@ -45,12 +45,12 @@ class _File:
                 f"{place.name!r} is neither a Zarr store nor a NetCDF file. "
                 "Give the folder that holds zarr.json or .zgroup, or name its format with format=, or --format."
             )
-        self.origin, place = place, place.on_disk()  # the library reads nothing else
+        self.origin, place = place, place.local_copy()  # the library reads nothing else
         self.place, self.length = place, place.size()
         with place.open() as file:
             _check_length(file, place.name)
         found = options.surveys.get(place.path) or survey(place)
-        if found.files and not self.origin.local:
+        if found.files and not self.origin.is_local:
             raise hdf5.out_of_reach(place.name)
         self.links = found.groups
 
@@ -58,7 +58,7 @@ class _File:
         return None
 
     def _backend(self, path: str, **options: Any) -> xr.backends.NetCDF4DataStore:
-        if self.origin.local:
+        if self.origin.is_local:
             # xarray shares one handle among those who open a path with the same arguments, also if the file has
             # been replaced since. `clobber` means nothing to a reader, so it can tell the files apart.
             status = os.stat(self.place.path)
@@ -109,7 +109,7 @@ def _open_copy(place: FsPath, length: int, **options: Any) -> Any:
     """Open a remote file in whichever process needs it."""
     import netCDF4
 
-    if (copy := place.on_disk()).size() != length:
+    if (copy := place.local_copy()).size() != length:
         raise EOFError("the file has changed since it was opened")
     return netCDF4.Dataset(copy.path, **options)
 

@@ -142,12 +142,12 @@ def data_folder(place: FsPath) -> FsPath:
     path, name = (".data".join(text.rsplit(".dim", 1)) for text in (place.path, place.name))
     folder = replace(place, path=path, name=name)
     with wrap_read_errors(place):
-        return folder if folder.is_folder() else place
+        return folder if folder.is_dir() else place
 
 
 def _planes(place: FsPath) -> dict[str, str]:
     """Their suffixes, by their names. These tell which matrix it is; PolarCase in config.txt can be wrong."""
-    parts = [posixpath.splitext(name.lower()) for name in place.children()]
+    parts = [posixpath.splitext(name.lower()) for name in place.listdir()]
     found = {
         stem: end
         for end in _SUFFIXES[::-1]
@@ -174,7 +174,7 @@ def describe(place: FsPath, options: ReadOptions) -> Listing:
 
 
 def _read(place: FsPath, suffixes: dict[str, str], stems: Sequence[str]) -> xr.Dataset:
-    files, (kind,) = {child.lower(): place / child for child in place.children()}, radar.kinds(stems)
+    files, (kind,) = {child.lower(): place / child for child in place.listdir()}, radar.kinds(stems)
     suffix = Counter(suffixes[stem] for stem in stems if stem in suffixes).most_common(1)[0][0]
     if missing := [stem + suffix for stem in stems if stem + suffix not in files]:
         spelled = [name if kind == "S2" else name.capitalize() for name in missing]

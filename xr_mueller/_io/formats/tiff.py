@@ -155,7 +155,7 @@ def _crs(keys: dict[str, Any], place: FsPath, pyproj: Any) -> Any:
     except MuellerError as error:
         warn(str(error))
         return None
-    with rasterio.open(place.on_disk().path, driver="GTiff") as file:
+    with rasterio.open(place.local_copy().path, driver="GTiff") as file:
         return file.crs and pyproj.CRS(file.crs.to_wkt())
 
 

@@ -48,7 +48,7 @@ def refers(place: FsPath) -> bool:
     return (
         place.basename.lower().endswith(".json")
         and place.is_file()
-        and bool(_REFERENCES.match(place.head(4096)))
+        and bool(_REFERENCES.match(place.read_head(4096)))
     )
 
 
@@ -93,7 +93,7 @@ class _Store:
         try:
             return dict(node.members())
         except Exception as error:
-            if self.store.place.local or is_transient(error) or must_propagate(error):
+            if self.store.place.is_local or is_transient(error) or must_propagate(error):
                 raise
             # Where a store cannot be listed, the consolidated metadata gives at least the names.
             names = self._consolidated(path)

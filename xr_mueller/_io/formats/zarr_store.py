@@ -126,12 +126,12 @@ class _Watched:
         grid = [-(-size // max(1, step)) for size, step in zip(array.shape, shape, strict=True)]
         ends = {array.metadata.encode_chunk_key(tuple((n - 1) * end for n in grid)) for end in (0, 1)}
         try:
-            if len(ends) > 1 and array.size <= MAX_LISTED_CHUNKS * prod(shape) and not folder.on_web:
-                return [name for name in folder.paths() if name[-1].isdigit()]
+            if len(ends) > 1 and array.size <= MAX_LISTED_CHUNKS * prod(shape) and not folder.is_http:
+                return [name for name in folder.list_files() if name[-1].isdigit()]
             found = [name for name in ends if (folder / name).exists()]
-            return found or ["c"] * (folder / "c").is_folder()
+            return found or ["c"] * (folder / "c").is_dir()
         except Exception as error:
-            if folder.local or is_transient(error) or must_propagate(error):
+            if folder.is_local or is_transient(error) or must_propagate(error):
                 raise
             return []  # a bucket that may be read but not listed
 
@@ -155,7 +155,7 @@ class CheckedStore(Store):
 
     def watch(self, arrays: Iterable[Any]) -> None:
         new = {array.path: array for array in arrays if array.path not in self.arrays}
-        each = map if self.place.local else _pool(os.getpid()).map
+        each = map if self.place.is_local else _pool(os.getpid()).map
         self.arrays.update(zip(new, each(partial(_Watched, root=self.place), new.values()), strict=True))
 
     def _array_of(self, key: str) -> _Watched | None:
@@ -198,14 +198,14 @@ class CheckedStore(Store):
     def _checked(self, key: str, request: Any, array: _Watched | None) -> bytes:
         file = self.place / key
         if request is None:
-            data = file.read()
+            data = file.read_bytes()
             whole = array is None or array.framing.is_whole(data)
         elif isinstance(request, OffsetByteRequest):
-            data, whole = file.read(request.offset), True
+            data, whole = file.read_bytes(request.offset), True
         else:
             ranged = isinstance(request, RangeByteRequest)
             start, end = (request.start, request.end) if ranged else (-request.suffix, None)
-            data = file.read(start, end)
+            data = file.read_bytes(start, end)
             whole = len(data) == (end or 0) - start
             if whole and array and self._is_index(request, array):
                 whole = array.framing.spans(data, file.size()) is not None
@@ -215,7 +215,7 @@ class CheckedStore(Store):
 
     def _children(self, prefix: str) -> list[str]:
         folder = self.place / prefix.strip("/")
-        names = folder.children()
+        names = folder.listdir()
         # A group has at least its own metadata, though a web server may hide names that start with a dot.
         if not set(names) & set(ZARR_ROOTS) and not any((folder / name).is_zarr() for name in names):
             raise OSError("its content cannot be listed, and it has no consolidated metadata")
@@ -223,7 +223,7 @@ class CheckedStore(Store):
 
     async def _in_thread(self, function: Callable[..., Any], *args: Any) -> Any:
         # The loop's own pool is too small to wait on a network.
-        pool = None if self.place.local else _pool(os.getpid())
+        pool = None if self.place.is_local else _pool(os.getpid())
         return await asyncio.get_running_loop().run_in_executor(pool, function, *args)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
@@ -241,7 +241,7 @@ class CheckedStore(Store):
             yield name
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        for key in await self._in_thread(self.place.paths):
+        for key in await self._in_thread(self.place.list_files):
             if key.startswith(prefix):
                 yield key
 

@@ -24,7 +24,7 @@ _SMALL_FILES = (*ZARR_METADATA, NOTE)
 
 def settled(target: FsPath) -> None:
     """Tidy what a killed run has left within the target."""
-    if target.local:
+    if target.is_local:
         recover_replace(target.path, _HOME)
 
 
@@ -34,15 +34,15 @@ def graft(result: FsPath, target: FsPath, replaced: Collection[str], check: Call
     def shows(name: str) -> bool:
         return name.partition("/")[0] in replaced or name.rpartition("/")[2] in _SMALL_FILES
 
-    if result.local:
+    if result.is_local:
         _move(result, target, shows)
-    names = result.paths()
-    transfer = _rename_on_server if target.in_session else copy_in_batches
+    names = result.list_files()
+    transfer = _rename_on_server if target.is_session else copy_in_batches
     transfer(result, [name for name in names if not shows(name)], target, check)
-    files = {name: (result / name).read() for name in filter(shows, names)}
-    before = {name: (target / name).read_if_there() for name in files}
+    files = {name: (result / name).read_bytes() for name in filter(shows, names)}
+    before = {name: (target / name).read_bytes_if_exists() for name in files}
     changed = {name: data for name, data in files.items() if data != before[name]}
-    if not (target.local and atomic_replace_many(target.path, _HOME, changed)):
+    if not (target.is_local and atomic_replace_many(target.path, _HOME, changed)):
         # The old metadata would misread a chunk that is replaced, so it has to go first.
         if any(before[name] and name.rpartition("/")[2] not in _SMALL_FILES for name in changed):
             for name in ZARR_METADATA:
@@ -52,17 +52,17 @@ def graft(result: FsPath, target: FsPath, replaced: Collection[str], check: Call
         for name in sorted(changed, key=_turn):
             check()
             if (
-                target.in_session
+                target.is_session
             ):  # by way of the staging folder, so that a kill leaves no stray file in the target
-                result.parent.put("next", changed[name])
-                (target / name).parent.make_folder()
+                result.parent.write_bytes("next", changed[name])
+                (target / name).parent.mkdir()
                 (result.parent / "next").rename(target / name)
             else:
-                target.put(name, changed[name], atomic.fsync)
-            if target.local:
+                target.write_bytes(name, changed[name], atomic.fsync)
+            if target.is_local:
                 atomic.sync_path((target / name).parent.path)
     for array in replaced:
-        for name in set((target / array).children()) - set((result / array).children()):
+        for name in set((target / array).listdir()) - set((result / array).listdir()):
             (target / array / name).remove()
 
 
@@ -74,7 +74,7 @@ def _turn(name: str) -> tuple[int, bool]:
 def copy_in_batches(result: FsPath, names: Sequence[str], target: FsPath, check: Callable[[], None]) -> None:
     for start in range(0, len(names), BATCH):
         check()
-        result.copy(names[start : start + BATCH], target)
+        result.copy_files(names[start : start + BATCH], target)
 
 
 def _rename_on_server(
@@ -83,7 +83,7 @@ def _rename_on_server(
     for count, name in enumerate(names):
         if count % BATCH == 0:
             check()
-        (target / name).parent.make_folder()
+        (target / name).parent.mkdir()
         (result / name).rename(target / name)
 
 
@@ -104,7 +104,7 @@ def _move(result: FsPath, target: FsPath, stays: Callable[[str], bool]) -> None:
             except OSError as error:
                 if error.errno != errno.EXDEV:  # an array that is a link to another disk
                     raise
-                target.put(name, (result / name).read(), atomic.fsync)
+                target.write_bytes(name, (result / name).read_bytes(), atomic.fsync)
                 (result / name).remove()
             with suppress(OSError):  # so that the next listing does not go through them
                 os.removedirs(os.path.dirname(f"{result.path}/{name}"))

@@ -48,7 +48,7 @@ class Held:
         with wrap_open_errors(place):
             settled(place)
             self.digest = root_digest(place)
-            store: Any = get_reader("zarr").describe(place, ReadOptions())
+            store: Any = get_reader("zarr").open(place, ReadOptions())
             raw = xr.Dataset() if store.loose("") else store.open("")
             self._refuse_foreign(raw, store.subgroups(""))
             self.raw, self.ds = raw, chunk_dataset(meant(raw), {}, f" of {place.name!r}")
@@ -77,7 +77,7 @@ class Held:
         for node in ("", *(f"{name}/" for name in self.raw.variables)):
             names = ["zarr.json"] if self.zarr_format == 3 else [".zarray" if node else ".zgroup", ".zattrs"]
             for name in names:
-                if (data := (self.place / (node + name)).read_if_there()) is not None:
+                if (data := (self.place / (node + name)).read_bytes_if_exists()) is not None:
                     found[node + name] = data
         return found
 

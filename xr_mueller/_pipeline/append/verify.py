@@ -104,7 +104,7 @@ class HeldFrames:
 
     def _was_written_anew(self, store: FsPath) -> bool:
         """Whether the first chunk of its largest array is newer than the target. That is asked only on a disk."""
-        if not (store.local and self.held.place.local):
+        if not (store.is_local and self.held.place.is_local):
             return False
         group = Path(store.path, (self.source.options.group or "").strip("/"))
         last_append = max(os.stat((self.held.place / name).path).st_mtime_ns for name in self.held.documents)

@@ -157,7 +157,7 @@ class NetcdfSink:
                 if target.compression == "zlib":
                     variable.encoding.update(zlib=True, complevel=1, shuffle=True)
         omit_fill_of_coordinates(template)
-        (folder / "pieces").make_folder()
+        (folder / "pieces").mkdir()
         path = (folder / ("layout" if cluster else "result")).path
         backend = _Backend.open(path, "w", lock=LOCK, auto_complex=True)
         with backend, warnings.catch_warnings():
@@ -178,7 +178,7 @@ class NetcdfSink:
         return _Writer(name, self.names.index(name), self.file, (self.folder / "pieces").path)
 
     def survey(self) -> None:
-        self.pieces = set((self.folder / "pieces").children())
+        self.pieces = set((self.folder / "pieces").listdir())
 
     def holds(self, name: Hashable, key: tuple[slice, ...]) -> bool:
         return self.file is not None or self.writer(name).piece(key) in self.pieces

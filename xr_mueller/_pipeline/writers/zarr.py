@@ -91,7 +91,7 @@ class ZarrSink:
 
     def __init__(self, plan: Plan, target: Target, folder: FsPath, *, cluster: bool) -> None:
         self.place, self.target_name = folder / "result", target.place.name
-        self.place.make_folder()
+        self.place.mkdir()
         self.syncer = atomic.BackgroundSyncer()
         self.sync = atomic.fsync if cluster else self.syncer
         self.held_back: dict[str, Any] = {}
@@ -115,14 +115,14 @@ class ZarrSink:
         return self.writers[name]
 
     def survey(self) -> None:
-        if not self.place.local:  # a listing takes a thousandth of the requests
-            files = self.place.files()
+        if not self.place.is_local:  # a listing takes a thousandth of the requests
+            files = self.place.list_file_info()
             self.filled = {name for name, info in files.items() if info["size"]}
             self.partial_files = [name for name in files if name.endswith(atomic.PARTIAL_SUFFIX)]
 
     def holds(self, name: Hashable, key: tuple[slice, ...]) -> bool:
         files = (file for file, _ in self.writers[name].files(key))
-        if not self.place.local:
+        if not self.place.is_local:
             return self.filled.issuperset(files)
         try:
             return all(os.path.getsize(f"{self.place.path}/{file}") for file in files)
@@ -131,9 +131,9 @@ class ZarrSink:
 
     def finish(self, machine: Any) -> None:
         for name in sorted(self.held_back, key=lambda name: name in ZARR_METADATA):
-            self.place.put(name, self.held_back[name].to_bytes(), self.sync)
+            self.place.write_bytes(name, self.held_back[name].to_bytes(), self.sync)
         self.syncer.finish()
-        if self.place.local:
+        if self.place.is_local:
             machine.call(_sync, self.place.path, self.target_name)
         for name in self.partial_files:  # of a writer that was killed
             (self.place / name).remove()

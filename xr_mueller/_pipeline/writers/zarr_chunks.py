@@ -112,11 +112,11 @@ class ChunkWriter:
                 stored = codec.encode(stored)
             stored = stored if self.codecs else stored.view(np.uint8)
             checksums.append(_checksum(stored))
-            self.folder.put(name, stored, self.sync)
+            self.folder.write_bytes(name, stored, self.sync)
         return checksums
 
     def checksums(self, key: Key) -> list[int]:
         try:
-            return [_checksum((self.folder / name).read()) for name, _ in self.files(key)]
+            return [_checksum((self.folder / name).read_bytes()) for name, _ in self.files(key)]
         except NOT_FOUND_ERRORS:
             return []
