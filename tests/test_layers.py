@@ -8,8 +8,8 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "xr_mueller"
 LAYERS = [
-    "_version", "_secrets", "_errors", "_places", "_engine", "_math", "_cube", "_ops", "_sources",
-    "_instrument", "_plots", "_accessor", "_pipeline", "_cli",
+    "_version", "_errors", "_options", "_gc", "_compat", "_fs", "_engine", "_math", "_core", "_ops", "_io",
+    "_instrument", "_pipeline", "_export", "_plot", "_explorer", "_accessor", "_cli",
 ]  # fmt: skip
 FILES = {path.relative_to(PACKAGE).with_suffix("").as_posix(): path for path in PACKAGE.rglob("*.py")}
 TREES = {name: ast.parse(path.read_text(encoding="utf-8")) for name, path in FILES.items()}
@@ -42,29 +42,29 @@ def test_every_module_has_a_layer():
 def test_imports_point_down(layer):
     assert ours(layer) <= set(LAYERS[: LAYERS.index(layer) + 1])
     libraries = {name.partition(".")[0] for name in imports(layer)}
-    assert layer == "_engine" or not libraries & {"numba", "llvmlite"}
-    assert layer == "_places" or "fsspec" not in libraries
-    assert LAYERS.index(layer) >= LAYERS.index("_cube") or not libraries & {"xarray", "dask"}
+    assert layer in ("_engine", "_compat") or not libraries & {"numba", "llvmlite"}
+    assert layer == "_fs" or "fsspec" not in libraries
+    assert layer not in ("_fs", "_engine", "_math") or not libraries & {"xarray", "dask"}
 
 
-@pytest.mark.parametrize("layer", ["_engine", "_math", "_cube", "_ops", "_accessor"])
+@pytest.mark.parametrize("layer", ["_engine", "_math", "_core", "_ops", "_accessor"])
 def test_what_computes_knows_no_storage(layer):
-    assert "_places" not in ours(layer)
+    assert "_fs" not in ours(layer)
 
 
 def test_a_reader_neither_finds_nor_decodes():
-    used = set(imports("_sources/formats"))
-    assert not {name for name in used if re.match(r"xr_mueller\.(_ops|_cube\.find|_sources\.contents)", name)}
-    assert not {name for name in used if re.match(r"xr_mueller\._cube\.decode\.[a-z]", name)}
+    used = set(imports("_io/formats"))
+    assert not {name for name in used if re.match(r"xr_mueller\.(_ops|_core\.layout|_io\.read\b)", name)}
+    assert not {name for name in used if re.match(r"xr_mueller\._core\.coding\.[a-z]", name)}
 
 
 @pytest.mark.parametrize(
     ("call", "home"),
     [
-        ("decode_cf", "_cube/decode"),
-        ("count_nonzero", "_cube/counting"),
-        ("apply_ufunc", "_cube/applying"),
-        ("guvectorize", "_engine/sweep"),
+        ("decode_cf", "_core/coding"),
+        ("count_nonzero", "_core/counts"),
+        ("apply_ufunc", "_core/apply"),
+        ("guvectorize", "_engine/loop"),
     ],
 )
 def test_each_question_is_answered_in_one_place(call, home):
@@ -102,4 +102,4 @@ def test_no_private_name_of_another_library_is_used():
 
 
 def test_only_the_decoder_lists_the_attributes_of_packing():
-    assert files_with(lambda node: getattr(node, "value", None) == "add_offset") == {"_cube/decode"}
+    assert files_with(lambda node: getattr(node, "value", None) == "add_offset") == {"_core/coding"}

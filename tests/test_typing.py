@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import xr_mueller
-from tests.cube.cubes import FUNCTIONS, M, square
+from tests.core.cubes import FUNCTIONS, M, square
 from xr_mueller._ops import Addition, additions
 
 ROOT = Path(__file__).parents[1]

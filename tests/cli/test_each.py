@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from tests.io.stores import cube, verdicts
 from tests.pipeline.checks import assert_filtered, load, snapshot, touched
 from tests.pipeline.nights import lapse
-from tests.sources.stores import cube, verdicts
 from xr_mueller import MuellerError, filter_store
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -18,8 +18,8 @@ from playwright.sync_api import expect, sync_playwright
 
 import xr_mueller
 from tests.explorer.using import counted, viewing
-from tests.plots.looking import BAD, uniform
-from tests.sources import servers
+from tests.fs import servers
+from tests.plot.looking import BAD, uniform
 
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 pytestmark = [

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xr_mueller
 from tests import oracle
-from tests.cube.cubes import LAYOUTS, M
+from tests.core.cubes import LAYOUTS, M
 from tests.explorer.using import User, counted
-from tests.plots.looking import BAD, uniform
+from tests.plot.looking import BAD, uniform
 from xr_mueller import MuellerError
 from xr_mueller._cli import main
 from xr_mueller._explorer.app import Dashboard

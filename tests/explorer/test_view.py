@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from tests.explorer.using import viewing
-from tests.sources import servers
+from tests.fs import servers
 from xr_mueller._cli import main
 
 pytestmark = pytest.mark.slow

@@ -5,8 +5,8 @@ import xarray as xr
 
 import xr_mueller as xm
 from tests import oracle
-from tests.cube.cubes import M, separate, square
-from tests.cube.test_lazy import refuse
+from tests.core.cubes import M, separate, square
+from tests.core.test_lazy import refuse
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ import xarray as xr
 
 import xr_mueller as xm
 from tests import oracle
-from tests.cube.cubes import square
-from tests.cube.test_lazy import refuse
+from tests.core.cubes import square
+from tests.core.test_lazy import refuse
 from xr_mueller import MuellerError
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 import xr_mueller as xm
 from tests import oracle
-from tests.cube.cubes import separate
+from tests.core.cubes import separate
 from xr_mueller import MuellerError
 
 LACKING = {"row": np.s_[..., 3, :], "column": np.s_[..., :, 3]}

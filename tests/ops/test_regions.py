@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 import xr_mueller as xm
-from tests.cube.cubes import M, separate, square
-from tests.cube.test_lazy import refuse
+from tests.core.cubes import M, separate, square
+from tests.core.test_lazy import refuse
 from xr_mueller import MuellerError
 
 FLAGS = xm.status(M)

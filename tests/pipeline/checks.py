@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.sources.stores import cube, verdicts
+from tests.io.stores import cube, verdicts
 from xr_mueller import MuellerError
 from xr_mueller._pipeline.api import filter_store
 

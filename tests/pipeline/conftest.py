@@ -4,8 +4,8 @@ import warnings
 import pytest
 import s3fs
 
-from tests.sources import servers
-from tests.sources.stores import cube
+from tests.fs import servers
+from tests.io.stores import cube
 
 
 @pytest.fixture(autouse=True)

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tests.io.stores import cube
 from tests.pipeline.checks import load
-from tests.sources.stores import cube
 from xr_mueller import filter_store
 
 

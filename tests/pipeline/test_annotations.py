@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.io.stores import cube
 from tests.pipeline.checks import FRAMES, assert_filtered
-from tests.sources.stores import cube
 from xr_mueller import export, filter_store
 from xr_mueller._core.chunking import full_region
 from xr_mueller._core.graphs import Graphs

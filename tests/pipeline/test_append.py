@@ -7,9 +7,9 @@ import xarray as xr
 import zarr
 
 import xr_mueller
+from tests.io.stores import cube, matrices, sixteen, verdicts
 from tests.pipeline.checks import assert_filtered, frames, load, refused, snapshot, touched
 from tests.pipeline.nights import assert_as_one_run, bare, lapse, save_frames
-from tests.sources.stores import cube, matrices, sixteen, verdicts
 from xr_mueller import MuellerError, filter_store
 from xr_mueller._pipeline.api import convert_store
 

@@ -16,9 +16,9 @@ import xarray as xr
 from fsspec.asyn import get_loop
 from fsspec.implementations.memory import MemoryFileSystem
 
+from tests.io.stores import cube
 from tests.pipeline.checks import FRAMES, assert_filtered, load
 from tests.pipeline.nights import bare, lapse
-from tests.sources.stores import cube
 from xr_mueller import MuellerError, filter_store
 from xr_mueller._fs import remote
 from xr_mueller._fs.path import FsPath

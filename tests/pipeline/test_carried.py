@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 import zarr
 
+from tests.io.stores import cube
 from tests.pipeline.checks import assert_filtered, load, refused
-from tests.sources.stores import cube
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._pipeline.api import convert_store, filter_store
 

@@ -17,9 +17,9 @@ import pytest
 import xarray as xr
 
 import xr_mueller
+from tests.io.stores import cube, verdicts
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, snapshot, touched
-from tests.sources.stores import cube, verdicts
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._pipeline import distributed as cluster
 from xr_mueller._pipeline.api import filter_store

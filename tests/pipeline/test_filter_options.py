@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import xr_mueller
+from tests.io.stores import cube
 from tests.pipeline.checks import load, refused
-from tests.sources.stores import cube
 from xr_mueller import MuellerError, MuellerWarning, Polarimeter, filter_store
 from xr_mueller._cli import main
 from xr_mueller._cli.parser import parsers

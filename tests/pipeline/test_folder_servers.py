@@ -15,11 +15,11 @@ import pytest
 import tifffile
 import xarray as xr
 
+from tests.fs import folder_servers
+from tests.io.stores import CHUNKS, WRITERS, cube
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, snapshot
 from tests.pipeline.nights import assert_as_one_run, bare, lapse, save_frames
-from tests.sources import folder_servers
-from tests.sources.stores import CHUNKS, WRITERS, cube
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline import locks

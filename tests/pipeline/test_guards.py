@@ -3,8 +3,8 @@
 import pytest
 import xarray as xr
 
+from tests.io.stores import cube
 from tests.pipeline.checks import FRAMES, assert_filtered, refused, snapshot
-from tests.sources.stores import cube
 from xr_mueller import MuellerError
 from xr_mueller._pipeline.api import convert_store, filter_store
 

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from tests.io.stores import cube
 from tests.memory import peak_memory
 from tests.pipeline.checks import load, refused, touched
 from tests.pipeline.nights import lapse, save_frames
-from tests.sources.stores import cube
 from xr_mueller import MuellerWarning, filter_store
 
 pytestmark = pytest.mark.filterwarnings("error::xr_mueller.MuellerWarning")

@@ -18,8 +18,8 @@ import pytest
 import xarray as xr
 import zarr
 
+from tests.io.stores import cube, sixteen
 from tests.pipeline.checks import assert_filtered, load, refused
-from tests.sources.stores import cube, sixteen
 from xr_mueller import open_mueller, phantom
 from xr_mueller._cli import main
 from xr_mueller._fs.nested import is_within

@@ -6,7 +6,7 @@ import xarray as xr
 
 import xr_mueller as xm
 from tests import oracle
-from tests.cube.cubes import LAYOUTS, M
+from tests.core.cubes import LAYOUTS, M
 from xr_mueller._core import apply
 
 

@@ -12,8 +12,8 @@ import tensorstore
 import xarray as xr
 
 from tests.instrument import bench
+from tests.io.stores import cube
 from tests.pipeline.checks import assert_filtered, load
-from tests.sources.stores import cube
 from xr_mueller import filter_store, open_mueller
 from xr_mueller._fs.path import ZARR_METADATA
 from xr_mueller._pipeline.api import convert_store

@@ -7,10 +7,10 @@ import sys
 import pytest
 import xarray as xr
 
+from tests.io.stores import cube
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, snapshot, touched, watching
 from tests.pipeline.victim import KILLED, killed_after_two_blocks
-from tests.sources.stores import cube
 from xr_mueller import MuellerError
 from xr_mueller._pipeline.api import convert_store, filter_store
 

@@ -12,8 +12,8 @@ import xarray as xr
 import zarr
 
 import xr_mueller
+from tests.io.stores import cube, verdicts
 from tests.pipeline.checks import FRAMES, assert_filtered, load
-from tests.sources.stores import cube, verdicts
 from xr_mueller import __version__
 from xr_mueller._pipeline.api import filter_store
 from xr_mueller._pipeline.encoding import COMPRESSIONS

@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import xr_mueller
+from tests.io.stores import cube
 from tests.memory import peak_memory
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched, watching
-from tests.sources.stores import cube
 from xr_mueller import MuellerError, filter_store
 
 

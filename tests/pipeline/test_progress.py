@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.sources.stores import cube
+from tests.io.stores import cube
 from xr_mueller._pipeline.api import filter_store
 from xr_mueller._pipeline.executors import compute
 

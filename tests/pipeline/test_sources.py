@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from tests.io.stores import WRITERS, cube, sixteen, verdicts
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
-from tests.sources.stores import WRITERS, cube, sixteen, verdicts
 from xr_mueller import MuellerError
 from xr_mueller._core import chunking
 from xr_mueller._pipeline.api import convert_store, filter_store

@@ -13,9 +13,9 @@ import pytest
 import s3fs
 
 from tests.instrument import bench
+from tests.io.stores import CHUNKS, cube
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
-from tests.sources.stores import CHUNKS, cube
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._fs import errors
 from xr_mueller._fs.path import FsPath

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from tests.io.stores import matrices
 from tests.pipeline.checks import load, snapshot
-from tests.sources.stores import matrices
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._pipeline.api import convert_store, filter_store
 

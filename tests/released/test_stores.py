@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import xr_mueller
+from tests.io.stores import verdicts
 from tests.pipeline.checks import load
-from tests.sources.stores import verdicts
 from xr_mueller._pipeline.api import convert_store
 
 # With the options that made them.

@@ -1,0 +1,3 @@
+from tests.pipeline.conftest import _quiet_zarr, out, scan
+
+__all__ = ["_quiet_zarr", "out", "scan"]
