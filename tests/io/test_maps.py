@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from tests.io.containers import AS_BANDS, AS_VARIABLES, saved
 from tests.io.files import found, physical, planes_of, put, refusal, write_gdal
-from tests.io.test_polsarpro import SHAPE, UTM, mueller, scattering, write_scene
+from tests.io.formats.test_polsarpro import SHAPE, UTM, mueller, scattering, write_scene
 from xr_mueller import MuellerError, filter_store, open_mueller
 
 TRANSFORMS = {

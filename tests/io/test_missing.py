@@ -10,7 +10,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.io.files import NAMES, found, physical, planes_of, put, refusal, write_gdal
-from tests.io.test_polsarpro import UTM, write_scene
+from tests.io.formats.test_polsarpro import UTM, write_scene
 from xr_mueller import filter_store, open_mueller
 from xr_mueller._pipeline.api import convert_store
 

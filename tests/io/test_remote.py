@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.fs import servers
 from tests.io.files import found, physical, refusal, write_images
-from tests.io.test_opening import sources  # noqa: F401
+from tests.io.test_api import sources  # noqa: F401
 from xr_mueller import filter_store, open_mueller
 from xr_mueller._io.options import FORMATS
 
