@@ -70,3 +70,7 @@ def variables(result):
     return (
         [result] if isinstance(result, xr.DataArray) else [v for name, v in result.items() if name != "crs"]
     )
+
+
+def refuse(*args, **kwargs):
+    raise AssertionError("computed too early")

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xr_mueller
-from tests.core.test_lazy import refuse
+from tests.core.cubes import refuse
 from xr_mueller import MuellerError
 
 # H has the eigenvalues (1 + d) / 4, three times, and (1 - 3 d) / 4. So it passes from a tolerance of 0.05.

@@ -9,8 +9,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.core.cubes import LAYOUTS, M
-from tests.core.test_lazy import refuse
+from tests.core.cubes import LAYOUTS, M, refuse
 from xr_mueller import MuellerError
 from xr_mueller._core.apply import apply
 from xr_mueller._core.operation import MATRIX, MUELLER, Axis, Input, Output, operation

@@ -9,8 +9,7 @@ import sparse
 import xarray as xr
 
 import xr_mueller
-from tests.core.cubes import FUNCTIONS, M, separate, square, variables
-from tests.core.test_lazy import refuse
+from tests.core.cubes import FUNCTIONS, M, refuse, separate, square, variables
 from xr_mueller import MuellerError
 
 pytestmark = pytest.mark.filterwarnings("error::pint.UnitStrippedWarning")

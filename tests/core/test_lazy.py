@@ -7,7 +7,7 @@ import xarray as xr
 
 import xr_mueller as xm
 from tests import oracle
-from tests.core.cubes import FUNCTIONS, LAYOUTS, M, square, variables
+from tests.core.cubes import FUNCTIONS, LAYOUTS, M, refuse, square, variables
 
 CHUNKED = {
     "square": lambda m: square(m).chunk(y=2, x=(1, 15, 7)),
@@ -19,10 +19,6 @@ CHUNKED = {
         m11=lambda ds: ds.m11.chunk(x=12), m33=lambda ds: ds.m33.chunk(x=20)
     ),
 }
-
-
-def refuse(*args, **kwargs):
-    raise AssertionError("computed too early")
 
 
 @pytest.mark.quick_cases(5)

@@ -5,8 +5,7 @@ import xarray as xr
 
 import xr_mueller as xm
 from tests import oracle
-from tests.core.cubes import LAYOUTS, M, square
-from tests.core.test_lazy import refuse
+from tests.core.cubes import LAYOUTS, M, refuse, square
 
 TOL = xr.DataArray(np.linspace(0, 0.2, 5), coords={"y": np.arange(5.0)})
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 import xr_mueller
 from tests import oracle
-from tests.core.test_lazy import refuse
+from tests.core.cubes import refuse
 from tests.instrument.bench import (
     ANGLES,
     FOUR,

@@ -11,7 +11,7 @@ import tifffile
 import xarray as xr
 from PIL import Image
 
-from tests.core.test_lazy import refuse
+from tests.core.cubes import refuse
 from tests.fs import servers
 from tests.pipeline.checks import touched
 from xr_mueller import MuellerError, open_frames, open_mueller

@@ -7,8 +7,7 @@ import pytest
 import xarray as xr
 
 import xr_mueller as xm
-from tests.core.cubes import LAYOUTS, M, separate, square
-from tests.core.test_lazy import refuse
+from tests.core.cubes import LAYOUTS, M, refuse, separate, square
 from xr_mueller import MuellerError
 
 RAMP = M * np.geomspace(1, 1e3, 23)[:, None, None]

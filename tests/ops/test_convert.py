@@ -5,8 +5,7 @@ import xarray as xr
 
 import xr_mueller as xm
 from tests import oracle
-from tests.core.cubes import M, separate, square
-from tests.core.test_lazy import refuse
+from tests.core.cubes import M, refuse, separate, square
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xr_mueller as xm
-from tests.core.test_lazy import refuse
+from tests.core.cubes import refuse
 from tests.memory import peak_memory
 
 NOISE = 0.01

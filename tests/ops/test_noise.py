@@ -7,8 +7,7 @@ import xarray as xr
 
 import xr_mueller as xm
 from tests import oracle
-from tests.core.cubes import square
-from tests.core.test_lazy import refuse
+from tests.core.cubes import refuse, square
 from xr_mueller import MuellerError
 
 

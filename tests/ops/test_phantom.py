@@ -5,7 +5,7 @@ import xarray as xr
 
 import xr_mueller as xm
 from tests import oracle
-from tests.core.test_lazy import refuse
+from tests.core.cubes import refuse
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

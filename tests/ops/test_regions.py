@@ -6,8 +6,7 @@ import pytest
 import xarray as xr
 
 import xr_mueller as xm
-from tests.core.cubes import M, separate, square
-from tests.core.test_lazy import refuse
+from tests.core.cubes import M, refuse, separate, square
 from xr_mueller import MuellerError
 
 FLAGS = xm.status(M)
