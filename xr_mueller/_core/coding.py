@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -177,8 +177,41 @@ REFERENCES = (
 )  # fmt: skip
 
 
+@dataclass(frozen=True)
+class Storage:
+    """What a file states about how it stores an array, beyond the CF attributes of that array."""
+
+    # The number that the format returns for values that were never written.
+    default_fill: np.generic | float | None = None
+    # Whether the format, or its usual writer, gives every array a _FillValue: 0, unless one was chosen.
+    has_compulsory_fill: bool = False
+
+
+@dataclass(frozen=True)
+class RawVariable:
+    """An undecoded variable, with the description of its storage."""
+
+    variable: xr.Variable
+    storage: Storage = Storage()
+
+
+@dataclass(frozen=True)
+class RawDataset:
+    """Undecoded variables. Those that `storage` does not name have the default `Storage()`."""
+
+    ds: xr.Dataset
+    storage: Mapping[Hashable, Storage] = field(default_factory=dict)
+
+    def get_storage(self, name: Hashable) -> Storage:
+        return self.storage.get(name, Storage())
+
+
 def decode(
-    raw: xr.Dataset, *, conventions: bool = False, measured: Iterable[Hashable] | None = None
+    raw: xr.Dataset,
+    storage: Mapping[Hashable, Storage] = {},
+    *,
+    conventions: bool = False,
+    measured: Iterable[Hashable] | None = None,
 ) -> xr.Dataset:
     """Values as they are meant, still lazy. With the CF `conventions`, also times, text and coordinates.
 
@@ -186,7 +219,7 @@ def decode(
     """
     ranged = FORMAT_ATTR not in raw.attrs
     sifted = {
-        name: _sifted(raw.variables[name], ranged)
+        name: _sifted(raw.variables[name], ranged, storage.get(name, Storage()))
         for name in (raw.data_vars if measured is None else measured)
     }
     if changed := {name: new for name, new in sifted.items() if new is not raw.variables[name]}:
@@ -281,9 +314,9 @@ def is_usable_fill(value: Any) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and 1 < abs(float(value)) < math.inf
 
 
-def unwritten_as_fill(variable: xr.Variable) -> None:
+def unwritten_as_fill(variable: xr.Variable, storage: Storage) -> None:
     """So that integers of up to 16 bits decode to float32, and not to float64."""
-    if variable.dtype.kind in "iu" and is_usable_fill(value := variable.encoding.get(UNWRITTEN)):
+    if variable.dtype.kind in "iu" and is_usable_fill(value := storage.default_fill):
         variable.attrs.setdefault("_FillValue", value)
 
 
@@ -299,10 +332,10 @@ def _is_coded(variable: xr.Variable) -> bool:
     )
 
 
-def _sifted(variable: xr.Variable, ranged: bool) -> xr.Variable:
+def _sifted(variable: xr.Variable, ranged: bool, storage: Storage = Storage()) -> xr.Variable:
     """The variable in a form that xarray decodes right: each missing value is NaN, or equals a fill value."""
     stored, attrs, encoding = variable.dtype, dict(variable.attrs), dict(variable.encoding)
-    unwritten, calibration = encoding.pop(UNWRITTEN, None), encoding.pop(CALIBRATION, None)
+    unwritten, calibration = encoding.pop(UNWRITTEN, storage.default_fill), encoding.pop(CALIBRATION, None)
     told = unwritten is not None or calibration is not None or not attrs.keys().isdisjoint((*_FILLS, *RANGES))
     if not told or stored.kind not in ("iuf" if calibration is None else "iufc"):
         return variable
@@ -345,10 +378,15 @@ def _validity(attrs: dict[Any, Any], stored: np.dtype, unwritten: Any, ranged: b
     )
 
 
-def drop_compulsory_fills(raw: xr.Dataset, measured: Iterable[Hashable]) -> None:
+def drop_compulsory_fills(
+    raw: xr.Dataset, measured: Iterable[Hashable], storage: Mapping[Hashable, Storage] = {}
+) -> None:
     """Remove those that mark nothing as missing. A zero in a matrix or on an axis is a number."""
     for name, variable in raw.variables.items():
-        if variable.encoding.pop(COMPULSORY_FILL, False) and "_FillValue" in variable.attrs:
+        if (
+            variable.encoding.pop(COMPULSORY_FILL, storage.get(name, Storage()).has_compulsory_fill)
+            and "_FillValue" in variable.attrs
+        ):
             kind = variable.dtype.kind
             packed = CALIBRATION in variable.encoding or _is_packed(variable.attrs)
             numbers = kind == "c" or name in (*raw.dims, *measured) or may_be_matrix(name, variable.sizes)

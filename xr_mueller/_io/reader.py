@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import xarray as xr
 
+from xr_mueller._core.coding import RawDataset
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, MuellerImportError
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import HDF5_MAGIC, STAGING_SUFFIX, FsPath
@@ -100,7 +101,7 @@ class Groups(Protocol):
     """A store, whose variables keep their layout. The root has the path ""."""
 
     def subgroups(self, path: str) -> list[str]: ...
-    def open(self, path: str) -> xr.Dataset: ...
+    def open(self, path: str) -> RawDataset: ...
     def loose(self, path: str) -> Arrays | None:
         """The arrays of a group that does not name their dimensions, and so has no layout to keep."""
 

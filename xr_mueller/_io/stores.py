@@ -11,6 +11,7 @@ from xr_mueller._core.coding import (
     LABELLED_REFERENCES,
     REFERENCES,
     UNWRITTEN,
+    RawDataset,
     decode,
     decode_labels,
     drop_compulsory_fills,
@@ -35,26 +36,30 @@ from xr_mueller._ops.conversions import to_matrix
 # A group, with what it takes from the others of its tree, as section 2.7 of the CF conventions has it.
 
 
-def open_group(store: Groups, name: str, group: str | None) -> xr.Dataset:
+def open_group(store: Groups, name: str, group: str | None) -> RawDataset:
     """One group of a store, undecoded."""
-    opened = []
+    opened: list[xr.Dataset] = []
+    groups: dict[str, RawDataset] = {}
 
     def open_other(path: str) -> xr.Dataset | None:
         try:
             path = existing(store, name, path)
         except MuellerError:  # an attribute names a group that is not there
             return None
-        opened.append(store.open(path))
+        found = store.open(path)
+        opened.append(found.ds)
+        groups[f"/{path}"] = found
         return opened[-1]
 
-    raw = with_inherited(path := existing(store, name, group), open_other)
+    tree = _Tree(cache(open_other), f"/{(path := existing(store, name, group))}")
+    raw = tree.dataset()
     raw.set_close(partial(close_all, opened))
     if set(opened[0].variables) <= set(_coordinates(raw)) and (inner := store.subgroups(path)):
-        groups = format_names(f"{path}/{each}".lstrip("/") for each in inner)
+        inner_names = format_names(f"{path}/{each}".lstrip("/") for each in inner)
         raise NoMatrixError(
-            f"{name!r} keeps its data in groups: {groups}. Choose one with group=, or --group."
+            f"{name!r} keeps its data in groups: {inner_names}. Choose one with group=, or --group."
         )
-    return raw
+    return RawDataset(raw, {new: groups[home].get_storage(old) for (home, old), new in tree.names.items()})
 
 
 def existing(store: Groups, name: str, group: str | None) -> str:
@@ -162,8 +167,9 @@ UNSETTLED = (
 _BY_ROWS = [[f"{i + base}{j + base}" for i in range(4) for j in range(4)] for base in (0, 1)]
 
 
-def of_store(raw: xr.Dataset, file: str, options: ReadOptions) -> tuple[xr.Dataset, bool]:
+def of_store(opened: RawDataset, file: str, options: ReadOptions) -> tuple[xr.Dataset, bool]:
     """The store decoded, and whether it has gained our matrix."""
+    raw, storage = opened.ds, opened.storage
     close = raw.close
     data, coords = split_variables(decode_labels(raw))
     if options.frame_dims:  # however much they may look like a matrix
@@ -172,7 +178,7 @@ def of_store(raw: xr.Dataset, file: str, options: ReadOptions) -> tuple[xr.Datas
             {name for name, array in data.items() if {*options.frame_dims} <= {*array.dims}},
         )
         for name in measured:
-            unwritten_as_fill(raw.variables[name])
+            unwritten_as_fill(raw.variables[name], opened.get_storage(name))
     else:
         if added := _from_attributes(data, coords):
             raw, coords = raw.assign_coords(added), {**coords, **added}
@@ -180,15 +186,15 @@ def of_store(raw: xr.Dataset, file: str, options: ReadOptions) -> tuple[xr.Datas
         measured = {name for name, _ in planes.values()} | ({options.var} & data.keys())
         for dims in {None, options.dims} if not planes else ():
             measured.update(Finder(data, coords, None, dims, gaps="planned").possible())
-    drop_compulsory_fills(raw, measured)
-    for name in raw.variables.keys() - measured:
-        raw.variables[name].encoding.pop(UNWRITTEN, None)
-    ds = decode(raw.copy(), conventions=True, measured=measured)
+    drop_compulsory_fills(raw, measured, storage)
+    ds = decode(raw.copy(), storage, conventions=True, measured=measured)
     for name, variable in ds.variables.items():
         if at_once := name in ds.xindexes or (name in ds.coords and variable.size <= MAX_LABEL_SIZE):
             variable.load()
         if options.verbatim:
             twin = raw.variables[name].to_base_variable()
+            if name in measured:
+                twin.encoding = twin.encoding | {UNWRITTEN: opened.get_storage(name).default_fill}
             variable.encoding[TWIN] = twin.load() if at_once else twin
     result = ds if options.frame_dims else (_with_radar if planes else _with_completed)(ds, file, options)
     result.set_close(close)

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._compat.xarray import Key, as_lazy_array
-from xr_mueller._core.coding import UNWRITTEN
+from xr_mueller._core.coding import RawDataset, Storage
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import CLASSIC_MAGIC, FsPath
 from xr_mueller._io import checks
@@ -73,7 +73,7 @@ class _File:
         with self._backend(path) as backend:
             return sorted(backend.ds.groups)
 
-    def open(self, path: str) -> xr.Dataset:
+    def open(self, path: str) -> RawDataset:
         from netCDF4 import VLType, default_fillvals
 
         links = (self.links if path in self.links else survey(self.place, path).groups)[path]
@@ -84,6 +84,7 @@ class _File:
         if pairs := [name for name, v in variables.items() if v.dtype.names or "_pfnc_complex" in v.dims]:
             opened.append(xr.open_dataset(self._backend(path, auto_complex=True), cache=False, **options))
             variables |= {name: opened[1].variables[name] for name in pairs}
+        storage = {}
         for name, variable in variables.items():
             what, chunks = f"{name!r} of {self.place.name!r}", variable.encoding.get("chunksizes")
             checks.check_array(what, variable.shape, chunks, is_axis=variable.dims == (name,))
@@ -92,7 +93,9 @@ class _File:
                 and variable.dtype.kind in "iuf"
                 and variable.dtype.itemsize > 1
             ):
-                variable.encoding[UNWRITTEN] = variable.dtype.type(default_fillvals[variable.dtype.str[1:]])
+                storage[name] = Storage(
+                    default_fill=variable.dtype.type(default_fillvals[variable.dtype.str[1:]])
+                )
             values = _Values(variable, self.place.path, self.length, links.get(str(name)))
             if isinstance(backend.ds.variables[name].datatype, VLType) and variable.dtype.kind in "iuf":
                 values.dtype = np.dtype(object)  # rows of any length, which xarray takes for plain numbers
@@ -102,7 +105,7 @@ class _File:
         ds = xr.Dataset(variables, attrs=opened[0].attrs)
         ds.encoding = opened[0].encoding
         ds.set_close(partial(close_all, opened))
-        return ds
+        return RawDataset(ds, storage)
 
 
 def _open_copy(place: FsPath, length: int, **options: Any) -> Any:

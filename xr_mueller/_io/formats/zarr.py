@@ -2,6 +2,7 @@
 
 import posixpath
 import re
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cache
 from math import prod
@@ -11,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._compat.xarray import Key
-from xr_mueller._core.coding import COMPULSORY_FILL, MEANING, UNWRITTEN
+from xr_mueller._core.coding import MEANING, UNWRITTEN, RawDataset, Storage
 from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, warn
 from xr_mueller._fs.errors import is_transient, must_propagate
@@ -145,25 +146,26 @@ class _Store:
         variable.encoding[UNWRITTEN] = array.fill_value
         return variable
 
-    def open(self, path: str) -> xr.Dataset:
-        import zarr
+    def open(self, path: str) -> RawDataset:
+        from xr_mueller._compat.zarr import with_known_arrays
 
         arrays, group = self._arrays(path), self._node(path)
         self._miss_nothing(path, arrays)
         version_2 = group.metadata.zarr_format == 2
-        # xarray would list the group and read each array's metadata again.
-        known = zarr.core.group.ConsolidatedMetadata({name: array.metadata for name, array in arrays.items()})
-        group = zarr.Group(
-            zarr.AsyncGroup(replace(group.metadata, consolidated_metadata=known), group.store_path)
+        backend = xr.backends.ZarrStore(
+            with_known_arrays(group, arrays), mode="r", use_zarr_fill_value_as_mask=version_2
         )
-        backend = xr.backends.ZarrStore(group, mode="r", use_zarr_fill_value_as_mask=version_2)
         ds = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
+        storage: dict[Hashable, Storage] = {}
         for name in arrays.keys() & ds.variables.keys():
-            # Older xarray leaves out the fill value of version 3.
-            value = arrays[name].fill_value
-            fill = {COMPULSORY_FILL: True} if version_2 else {"fill_value": value, UNWRITTEN: value}
-            ds.variables[name].encoding.update(fill)
-        return ds
+            if version_2:
+                storage[name] = Storage(has_compulsory_fill=True)
+            else:
+                storage[name] = Storage(default_fill=arrays[name].fill_value)
+                ds.variables[name].encoding["fill_value"] = arrays[
+                    name
+                ].fill_value  # older xarray leaves it out
+        return RawDataset(ds, storage)
 
     def _inspect(self, name: str, array: Any) -> None:
         _check_attributes(array)

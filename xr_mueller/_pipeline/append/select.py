@@ -49,7 +49,7 @@ class Held:
             settled(place)
             self.digest = root_digest(place)
             store: Any = get_reader("zarr").open(place, ReadOptions())
-            raw = xr.Dataset() if store.loose("") else store.open("")
+            raw = xr.Dataset() if store.loose("") else store.open("").ds
             self._refuse_foreign(raw, store.subgroups(""))
             self.raw, self.ds = raw, chunk_dataset(meant(raw), {}, f" of {place.name!r}")
             self.zarr_format = 3 if (place / "zarr.json").is_file() else 2
