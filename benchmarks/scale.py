@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import distributed
 import numpy as np
@@ -21,7 +22,7 @@ import xarray as xr
 
 import xr_mueller
 from benchmarks.measure import Row, peak_memory, python
-from xr_mueller._pipeline.filling import Filling
+from xr_mueller._pipeline.write import _PageWriter
 
 FEW, MANY, CLUSTER = 1000, 100_000, 5000
 LARGE = {"time": 100, "y": 512, "x": 512}
@@ -45,20 +46,19 @@ def observed(source: str, target: str, blocks: str, scheduler: str = "") -> None
     """Print the seconds to the first block that is written, and the peak memory. Ends after so many blocks."""
     how: Any = {"scheduler": scheduler} if scheduler else {"workers": 2}
     xr_mueller.filter_store(Path(source).with_name("warm.zarr"), f"{target}.warm", overwrite=True, **how)
-    ends, count, write, advance = [], 0, Filling._write, Filling._advance
+    ends: list[float] = []
 
-    def counting(*args: Any) -> None:
-        nonlocal count
-        ends[:] = ends or [time.perf_counter()]
-        if (count := count + 1) == int(blocks):
+    def write_and_count(self: _PageWriter, pages: range) -> None:
+        with mock.patch.object(_PageWriter, "_report_task", count_block):
+            write(self, pages)
+
+    def count_block(*_: object) -> None:
+        ends.append(time.perf_counter())
+        if len(ends) == int(blocks):
             raise KeyboardInterrupt
 
-    def writing(self: Any, stretch: range) -> None:
-        self._advance = counting
-        write(self, stretch)
-        self._advance = advance.__get__(self)
-
-    Filling._write = writing
+    write = _PageWriter.write
+    _PageWriter.write = write_and_count
     start = time.perf_counter()
     with suppress(KeyboardInterrupt):
         xr_mueller.filter_store(source, target, chunks={"time": 1}, **how)

@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 import xr_mueller
-from xr_mueller._cli.parser import parsers
+from xr_mueller._cli.parser import build_parsers
 
 
 def parameters(name, function):
@@ -30,7 +30,7 @@ def interface():
         if not name.startswith("_"):
             name = f"Polarimeter.{name}"
             yield from [name] if isinstance(member, property) else parameters(name, member)
-    for command, parser in parsers()[1].items():
+    for command, parser in build_parsers()[1].items():
         yield from (f"xr-mueller {command} {flag}" for flag in parser.flags)
 
 

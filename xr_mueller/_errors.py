@@ -1,6 +1,7 @@
 """Our exceptions and warnings, and the checks that many arguments share."""
 
 import errno
+import logging
 import re
 import sys
 import warnings
@@ -98,6 +99,18 @@ class MuellerWarning(UserWarning):
     __module__ = "xr_mueller"
 
 
+class SourceFailedWarning(MuellerWarning):
+    """One source of a run with ``each=True`` has failed. The command reports it as an error."""
+
+    def __init__(self, source: str, error: str) -> None:
+        super().__init__(source, error)
+        self.source = source
+        self.error = error
+
+    def __str__(self) -> str:
+        return f"{self.source!r} has failed: {self.error}"
+
+
 def get_frame_module(frame: FrameType) -> str:
     """The module whose code runs in a frame.
 
@@ -111,12 +124,12 @@ def get_frame_package(frame: FrameType) -> str:
     return get_frame_module(frame).partition(".")[0]
 
 
-def warn(message: str) -> None:
+def warn(message: str | MuellerWarning) -> None:
     """Issue a `MuellerWarning` at the user's line, however deep in the package it arises."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and get_frame_package(frame) in _NOT_THE_CALLER:
         frame, level = frame.f_back, level + 1
-    warnings.warn(redact(message), MuellerWarning, stacklevel=level)
+    warnings.warn(redact(message) if isinstance(message, str) else message, MuellerWarning, stacklevel=level)
 
 
 def format_error(error: Exception) -> str:
@@ -158,3 +171,6 @@ def check_flag(name: str, value: object) -> bool:
     if not is_scalar or value not in (True, False, None):
         raise MuellerError(f"{name} is {value!r:.60}. Give True or False.")
     return bool(value)
+
+
+logger = logging.getLogger("xr_mueller")

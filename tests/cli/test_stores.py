@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 import shutil
 from pathlib import Path
@@ -8,7 +9,7 @@ import pytest
 import xarray as xr
 
 import xr_mueller
-from xr_mueller._cli import commands, parser
+from xr_mueller._cli import commands
 
 
 def test_filter_writes_the_store_and_prints_the_counts(run, scan, cube):
@@ -75,12 +76,13 @@ def test_the_demo_spares_a_users_store(run, cube):
 
 
 @pytest.mark.parametrize("command", ["demo", "check", "filter", "convert"])
-def test_every_option_is_in_the_help_and_the_manual(run, command):
+def test_every_option_of_the_help_is_in_the_manual(run, command):
     manual = "".join(
         (Path(__file__).parents[2] / "docs" / page).read_text("utf-8")
         for page in ("command.md", "formats.md")
     )
     status, out, _ = run(command, "--help")
-    flags = [flag for flag in parser.parsers()[1][command]._option_string_actions if flag != "-h"]
+    flags = set(re.findall(r"(?m)^  (?:-h, )?(--[a-z-]+)", out))
     assert status == 0
-    assert [flag for flag in flags if flag not in out or f"`{flag}" not in manual] == []
+    assert flags >= {"--help", "--verbose"}
+    assert [flag for flag in flags if f"`{flag}" not in manual] == []

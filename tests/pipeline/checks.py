@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 from tests.io.stores import cube, verdicts
-from xr_mueller import MuellerError
-from xr_mueller._pipeline.api import filter_store
+from xr_mueller import MuellerError, filter_store
+from xr_mueller._pipeline.executors import ExecutorOptions, start_executor
 
 FRAMES = {"t": 1}  # three blocks of the test cube
 
@@ -30,6 +30,12 @@ def assert_filtered(path, counts=None, source=None, tol=1e-6, **options):
     if counts is not None:
         found = [int(counts[name]) for name in ("total", "physical", "nonphysical", "no_data")]
         assert found == [status.size, *((status == flag).sum() for flag in (1, 2, 3))]
+
+
+def compute(*collections, progress=False, **where):
+    """Compute on the executor that `workers` or `scheduler` choose, as ``check`` does."""
+    with start_executor(ExecutorOptions(**where)) as executor:
+        return executor.compute(*collections, progress=progress)
 
 
 def snapshot(folder):

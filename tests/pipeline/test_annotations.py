@@ -8,11 +8,10 @@ import pandas as pd
 import pytest
 
 from tests.io.stores import cube
-from tests.pipeline.checks import FRAMES, assert_filtered
+from tests.pipeline.checks import FRAMES, assert_filtered, compute
 from xr_mueller import export, filter_store
 from xr_mueller._core.chunking import full_region
 from xr_mueller._core.graphs import Graphs
-from xr_mueller._pipeline.executors import compute
 
 ANNOTATIONS = {"resources": {"gpu": 1}, "workers": ("gpu",), "priority": 7, "retries": 2}
 

@@ -7,11 +7,11 @@ import xarray as xr
 import zarr
 
 import xr_mueller
+from tests.command import convert
 from tests.io.stores import cube, matrices, sixteen, verdicts
 from tests.pipeline.checks import assert_filtered, frames, load, refused, snapshot, touched
 from tests.pipeline.nights import assert_as_one_run, bare, lapse, save_frames
 from xr_mueller import MuellerError, filter_store
-from xr_mueller._pipeline.api import convert_store
 
 RICH = {"repair": "clip", "add": ["purity"], "tol": 0.01}
 
@@ -271,7 +271,7 @@ def test_only_our_own_zarr_stores_grow(tmp_path, scan, out):
     refused(tmp_path, "destroy the source", scan, scan, append="t")
     filter_store(cube().isel(t=[0, 1]), tmp_path / "out.nc")
     refused(tmp_path, "NetCDF file cannot grow.*convert", scan, tmp_path / "out.nc", append="t")
-    convert_store(tmp_path / "out.nc", tmp_path / "copy.zarr")
+    convert(tmp_path / "out.nc", tmp_path / "copy.zarr")
     filter_store(scan, tmp_path / "copy.zarr", append="t")
     assert_filtered(tmp_path / "copy.zarr")
 

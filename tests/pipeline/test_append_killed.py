@@ -61,7 +61,7 @@ def test_at_any_kill_the_target_is_as_before_or_as_after(tmp_path, out, zarr_for
 def test_the_same_command_redoes_only_unfinished_blocks(tmp_path, out):
     scan = begun(tmp_path, out)
     before = load(out)
-    assert victim.run(scan, out, at=1, where=victim.RECEIPT, **GIVEN) == victim.KILLED
+    assert victim.run(scan, out, at=1, where=victim.CHECKPOINT, **GIVEN) == victim.KILLED
     xr.testing.assert_identical(load(out), before)
     with touched() as seen:
         assert filter_store(scan, out, append="time").total == 240

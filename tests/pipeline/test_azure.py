@@ -22,7 +22,7 @@ from tests.pipeline.nights import bare, lapse
 from xr_mueller import MuellerError, filter_store
 from xr_mueller._fs import remote
 from xr_mueller._fs.path import FsPath
-from xr_mueller._pipeline.fingerprint import glance
+from xr_mueller._pipeline.fingerprint import quick_fingerprint
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +76,7 @@ def container(blobs):
 @pytest.mark.parametrize(("source", "file"), [("a.nc", "a.nc"), ("a.zarr", "a.zarr/M/0")])
 def test_a_change_of_the_same_size_is_seen(azurite, blobs, container, cache, source, file):
     def stamps():
-        return glance(
+        return quick_fingerprint(
             FsPath.from_path(f"{cache}{container}/{source}", {"abfs": azurite} if cache else azurite), ""
         )
 

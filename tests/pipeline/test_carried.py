@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 import zarr
 
+from tests.command import convert
 from tests.io.stores import cube
 from tests.pipeline.checks import assert_filtered, load, refused
-from xr_mueller import MuellerError, open_mueller
-from xr_mueller._pipeline.api import convert_store, filter_store
+from xr_mueller import MuellerError, filter_store, open_mueller
 
 TARGETS = pytest.mark.parametrize(("name", "zarr_format"), [("out.zarr", 3), ("out.zarr", 2), ("out.nc", 3)])
 BIG = 1_700_000_000_000_000_001
@@ -98,7 +98,7 @@ def assert_stored(path, name, dims, values, attrs):
 def test_every_bit_and_every_attribute_arrives(tmp_path, origin, name, zarr_format):
     source = written(tmp_path / "in.nc", AWKWARD)
     if origin != "in.nc":
-        convert_store(source, source := tmp_path / "in.zarr", zarr_format=origin)
+        convert(source, source := tmp_path / "in.zarr", zarr_format=origin)
     filter_store(source, tmp_path / name, zarr_format=zarr_format, chunks={"t": 2})
     for key, variable in AWKWARD.items():
         assert_stored(tmp_path / name, key, *variable)
@@ -109,7 +109,7 @@ def test_every_bit_and_every_attribute_arrives(tmp_path, origin, name, zarr_form
 def test_convert_keeps_a_packed_matrix_packed_and_its_range(tmp_path, name, zarr_format):
     numbers = np.arange(-16, 16, dtype="i2").reshape(2, 4, 4)
     matrix = ("x", "row", "col"), numbers, {"scale_factor": 0.5, "_FillValue": -16, "valid_range": [-15, 15]}
-    convert_store(
+    convert(
         written(tmp_path / "in.nc", {"M": matrix}, xr.Dataset()), tmp_path / name, zarr_format=zarr_format
     )
     assert_stored(tmp_path / name, "M", *matrix)
@@ -218,7 +218,7 @@ def unlimited(path):
         return {name: len(dim) for name, dim in file.dimensions.items() if dim.isunlimited()}
 
 
-@pytest.mark.parametrize("function", [filter_store, convert_store])
+@pytest.mark.parametrize("function", [filter_store, convert])
 def test_an_unlimited_dimension_stays_unlimited(tmp_path, function):
     for k, format in enumerate(["NETCDF4", "NETCDF3_64BIT"]):
         ds = cube().assign_coords(t=np.arange(3, dtype="i4") + 3 * k)

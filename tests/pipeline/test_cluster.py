@@ -19,12 +19,10 @@ import xarray as xr
 import xr_mueller
 from tests.io.stores import cube, verdicts
 from tests.pipeline import victim
-from tests.pipeline.checks import FRAMES, assert_filtered, frames, snapshot, touched
-from xr_mueller import MuellerError, open_mueller
+from tests.pipeline.checks import FRAMES, assert_filtered, compute, frames, snapshot, touched
+from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._pipeline import distributed as cluster
-from xr_mueller._pipeline.api import filter_store
-from xr_mueller._pipeline.executors import compute
-from xr_mueller._pipeline.filling import Filling
+from xr_mueller._pipeline.write import _PageWriter
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -148,13 +146,13 @@ def test_another_version_is_refused(client, scan, out, monkeypatch):
 @pytest.mark.slow
 def test_a_path_that_workers_cannot_see_is_refused(client, tmp_path):
     with pytest.raises(MuellerError, match=r"cannot see .*elsewhere"):
-        cluster.Cluster(client).require([str(tmp_path), str(tmp_path / "elsewhere")])
+        cluster.DistributedExecutor(client).check_paths_visible([str(tmp_path), str(tmp_path / "elsewhere")])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("listening", [True, False])
 def test_a_scheduler_that_does_not_answer(scan, out, monkeypatch, listening):
-    monkeypatch.setattr(cluster, "PATIENCE", 0.5)
+    monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 0.5)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         if listening:
@@ -166,7 +164,7 @@ def test_a_scheduler_that_does_not_answer(scan, out, monkeypatch, listening):
 
 @pytest.mark.slow
 def test_a_run_waits_for_workers_and_ends_when_the_scheduler_dies(scan, out, tmp_path, monkeypatch, recwarn):
-    monkeypatch.setattr(cluster, "PATIENCE", 2)
+    monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 2)
     with ThreadPoolExecutor(1) as thread, scheduler(tmp_path) as (process, address):
         run = thread.submit(filter_store, scan, out, scheduler=address)
         with distributed.Client(address, set_as_default=False) as onlooker:
@@ -259,11 +257,11 @@ def test_a_client_that_is_killed_resumes_and_its_worker_writes_nowhere(client, s
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_eight_workers_of_which_some_join_and_leave(client, tmp_path, monkeypatch):
     """Five begin, three join, one is killed and one retires. The scheduler holds a few pages at a time."""
-    monkeypatch.setattr("xr_mueller._pipeline.tasks.PAGE", 16)
-    monkeypatch.setattr(cluster, "_AHEAD", 16)
+    monkeypatch.setattr("xr_mueller._pipeline.tasks.BLOCKS_PER_PAGE", 16)
+    monkeypatch.setattr(cluster, "_MIN_QUEUED_TASKS", 16)
     ds, address, held = cube(t=240, y=2, x=3), client.scheduler.address, []
     ds.to_zarr(tmp_path / "scan.zarr", encoding={"M": {"chunks": (1, 2, 3, 4, 4)}})
-    steady, advance = set(client.nthreads()), Filling._advance
+    steady, advance = set(client.nthreads()), _PageWriter._report_task
     with ExitStack() as stack:
 
         def join(count):
@@ -283,7 +281,7 @@ def test_eight_workers_of_which_some_join_and_leave(client, tmp_path, monkeypatc
             advance(*args)
 
         (early, _), late = join(4), set()
-        monkeypatch.setattr(Filling, "_advance", meanwhile)
+        monkeypatch.setattr(_PageWriter, "_report_task", meanwhile)
         with distributed.get_task_stream(client) as stream:
             counts = filter_store(
                 tmp_path / "scan.zarr", tmp_path / "out.zarr", chunks=FRAMES, scheduler=client

@@ -12,7 +12,7 @@ from tests.io.stores import cube
 from tests.pipeline.checks import load, refused
 from xr_mueller import MuellerError, MuellerWarning, Polarimeter, filter_store
 from xr_mueller._cli import main
-from xr_mueller._cli.parser import parsers
+from xr_mueller._cli.parser import build_parsers
 from xr_mueller._pipeline.options import OPTION_NAMES, FilterOptions, to_json
 
 pytestmark = pytest.mark.filterwarnings("error::xr_mueller.MuellerWarning")
@@ -25,15 +25,15 @@ def test_every_keyword_that_decides_the_target_is_a_field_with_its_default_and_a
     parameters = inspect.signature(filter_store).parameters
     others = {"source", "target", "workers", "scheduler", "progress", "overwrite", "each"}
     assert set(OPTION_NAMES) == set(parameters) - others - {"storage_options", "target_options"}
-    assert FilterOptions(**{name: parameters[name].default for name in OPTION_NAMES}).to_form() == {}
-    assert {f"--{name.replace('_', '-')}" for name in OPTION_NAMES} <= set(parsers()[1]["filter"].flags)
+    assert FilterOptions(**{name: parameters[name].default for name in OPTION_NAMES}).to_canonical() == {}
+    assert {f"--{name.replace('_', '-')}" for name in OPTION_NAMES} <= set(build_parsers()[1]["filter"].flags)
 
 
 def test_the_form_that_targets_have_stored_stays_as_it_is():
     options = FilterOptions(
         noise=0.01, repair=True, add=["purity", "lu_chipman"], dims=("a", "b"), chunks={"y": 5}, dark=IMAGE
     )
-    assert options.to_form() == {
+    assert options.to_canonical() == {
         "add": ["lu_chipman", "purity"],
         "chunks": {"y": 5},
         "dark": {
@@ -62,7 +62,7 @@ def test_the_form_that_targets_have_stored_stays_as_it_is():
     ],
 )
 def test_spellings_of_the_same_options(one, other):
-    assert to_json(FilterOptions(**one).to_form()) == to_json(FilterOptions(**other).to_form())
+    assert to_json(FilterOptions(**one).to_canonical()) == to_json(FilterOptions(**other).to_canonical())
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_spellings_of_the_same_options(one, other):
     ],
 )
 def test_options_that_differ(one, other):
-    assert FilterOptions(**one).to_form() != FilterOptions(**other).to_form()
+    assert FilterOptions(**one).to_canonical() != FilterOptions(**other).to_canonical()
 
 
 @pytest.mark.parametrize(
@@ -190,7 +190,7 @@ def test_levels_are_compared_by_their_values(tmp_path, out, instrument, frames, 
 
 
 def test_a_level_that_is_too_large_to_compare_gets_a_warning(tmp_path, out, instrument, frames, monkeypatch):
-    monkeypatch.setattr("xr_mueller._pipeline.camera.LARGEST_COMPARED", 10)
+    monkeypatch.setattr("xr_mueller._pipeline.camera.MAX_HASHED_BYTES", 10)
     given = {"instrument": instrument, "append": "t", "dark": level("lazy", 100, tmp_path)}
     filter_store(frames.isel(t=[0]), out, **given)
     with pytest.warns(MuellerWarning, match="does not record the values of 'dark'"):

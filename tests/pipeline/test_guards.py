@@ -3,13 +3,13 @@
 import pytest
 import xarray as xr
 
+from tests.command import convert
 from tests.io.stores import cube
 from tests.pipeline.checks import FRAMES, assert_filtered, refused, snapshot
-from xr_mueller import MuellerError
-from xr_mueller._pipeline.api import convert_store, filter_store
+from xr_mueller import MuellerError, filter_store
 
 
-@pytest.mark.parametrize("function", [filter_store, convert_store])
+@pytest.mark.parametrize("function", [filter_store, convert])
 @pytest.mark.parametrize(
     "name", ["scan.zarr", "scan.zarr/", "scan.zarr/M", "link", "link/in.nc", "x/../scan.zarr", "."]
 )

@@ -132,7 +132,7 @@ def test_a_file_that_was_only_touched_or_copied_gets_no_warning(tmp_path, out):
 
 
 def test_of_a_large_file_that_has_grown_only_the_end_is_compared(tmp_path, out, monkeypatch):
-    monkeypatch.setattr("xr_mueller._pipeline.append.verify.COMPARED_BYTES", 1)
+    monkeypatch.setattr("xr_mueller._pipeline.append.verify.MAX_COMPARED_BYTES", 1)
     ds, path = lapse(5), tmp_path / "scan.nc"
     ds.isel(time=slice(3)).to_netcdf(path)
     filter_store(path, out, append="time")

@@ -18,13 +18,13 @@ import pytest
 import xarray as xr
 import zarr
 
+from tests.command import convert
 from tests.io.stores import cube, sixteen
 from tests.pipeline.checks import assert_filtered, load, refused
-from xr_mueller import open_mueller, phantom
+from xr_mueller import filter_store, open_mueller, phantom
 from xr_mueller._cli import main
 from xr_mueller._fs.nested import is_within
 from xr_mueller._fs.path import FsPath
-from xr_mueller._pipeline.api import convert_store, filter_store
 
 FOREIGN = "did not write.*delete it first"
 
@@ -69,7 +69,7 @@ def test_every_other_overwrite_works():
     names = frames(".nc")
     cube().to_zarr("foreign.zarr")
     cube().drop_vars("M").assign(spectrum=("band", np.ones(3))).to_netcdf("notes.nc")
-    convert_store(names[0], "converted.nc")
+    convert(names[0], "converted.nc")
     filter_store(names[0], "masked.nc", mask_only=True)
     for target in ("foreign.zarr", "notes.nc", "converted.nc", "masked.nc", "masked.nc"):
         filter_store(names[:2], target, overwrite=True)

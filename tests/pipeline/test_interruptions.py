@@ -11,12 +11,12 @@ import psutil
 import pytest
 import xarray as xr
 
+from tests.command import convert
 from tests.io.stores import cube
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, snapshot, touched
-from tests.pipeline.victim import KILLED, RECEIPT, killed_after_two_blocks
-from xr_mueller import MuellerError, open_mueller
-from xr_mueller._pipeline.api import convert_store, filter_store
+from tests.pipeline.victim import CHECKPOINT, KILLED, killed_after_two_blocks
+from xr_mueller import MuellerError, filter_store, open_mueller
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -128,7 +128,7 @@ def test_a_full_disk_is_explained_and_the_run_resumes(tmp_path, out):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fate", [{"file_limit": 20_000}, {"at": 1, "where": RECEIPT}])
+@pytest.mark.parametrize("fate", [{"file_limit": 20_000}, {"at": 1, "where": CHECKPOINT}])
 def test_a_netcdf_target_starts_again_and_the_old_one_stays_whole(scan, tmp_path, fate):
     target = tmp_path / "out.nc"
     cube(seed=5).to_netcdf(target)
@@ -169,14 +169,14 @@ def test_a_changed_source_starts_again(scan, out):
 def test_a_conversion_does_not_take_up_the_chunks_of_a_filter(scan, out):
     killed_after_two_blocks(scan, out)
     with pytest.warns(UserWarning, match="Starting again"):
-        convert_store(scan, out, chunks=FRAMES)
+        convert(scan, out, chunks=FRAMES)
     xr.testing.assert_equal(load(out), cube())
 
 
 @pytest.fixture
 def stopped(scan, out):
     """A run that is frozen in its second block."""
-    process = victim.start(scan, out, at=1, where=RECEIPT, send="SIGSTOP")
+    process = victim.start(scan, out, at=1, where=CHECKPOINT, send="SIGSTOP")
     while psutil.Process(process.pid).status() != psutil.STATUS_STOPPED:
         time.sleep(0.01)
 

@@ -14,14 +14,14 @@ from tests.pipeline.checks import FRAMES, assert_filtered, frames, touched, watc
 from tests.pipeline.victim import killed_after_two_blocks
 from xr_mueller import MuellerError, filter_store
 from xr_mueller._fs.path import FsPath
-from xr_mueller._pipeline import locks as claims
+from xr_mueller._pipeline import locks
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
 
 
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
-    monkeypatch.setattr(claims, "BEAT", 0.05)
+    monkeypatch.setattr(locks, "HEARTBEAT_S", 0.05)
 
 
 @contextmanager
@@ -57,7 +57,7 @@ def test_another_failure_to_lock_is_an_error(scan, out):
 def test_live_runs_on_two_machines_exclude_each_other(scan, out, first, second):
     with ExitStack() as stack:
         with machine("a", first):
-            claim = stack.enter_context(claims.claimed(FsPath.from_path(out).staging_path, "out.zarr"))
+            claim = stack.enter_context(locks.lock_target(FsPath.from_path(out).staging_path, "out.zarr"))
         for _ in range(2):
             with machine("b", second), pytest.raises(MuellerError, match="Another run is writing"):
                 filter_store(scan, out)
@@ -68,7 +68,7 @@ def test_live_runs_on_two_machines_exclude_each_other(scan, out, first, second):
 def test_of_runs_that_start_together_without_locks_one_is_granted(out):
     def is_granted(decided):
         try:
-            with claims.claimed(FsPath.from_path(out).staging_path, "out.zarr"):
+            with locks.lock_target(FsPath.from_path(out).staging_path, "out.zarr"):
                 decided.wait(60)
                 return True
         except MuellerError:
@@ -83,7 +83,7 @@ def test_of_runs_that_start_together_without_locks_one_is_granted(out):
 @pytest.mark.slow
 @pytest.mark.parametrize("locks", ["none", "shared"])
 def test_a_killed_run_resumes_on_another_machine(scan, out, monkeypatch, locks):
-    monkeypatch.setattr(claims, "SILENCE", 0.5)
+    monkeypatch.setattr(locks, "LEASE_TIMEOUT_S", 0.5)
     killed_after_two_blocks(scan, out)
     (out.with_name("out.zarr.unfinished") / f"claim-{'0' * 32}.1234.partial").touch()
     with machine("another", locks), touched() as seen:
@@ -95,19 +95,19 @@ def test_a_killed_run_resumes_on_another_machine(scan, out, monkeypatch, locks):
 
 @pytest.mark.slow
 def test_the_next_holder_of_the_lock_does_not_wait_for_a_killed_run(scan, out, monkeypatch):
-    monkeypatch.setattr(claims, "SILENCE", 100)
+    monkeypatch.setattr(locks, "LEASE_TIMEOUT_S", 100)
     killed_after_two_blocks(scan, out)
     start = time.monotonic()
     assert_filtered(out, filter_store(scan, out, chunks=FRAMES))
-    assert time.monotonic() - start < claims.SILENCE
+    assert time.monotonic() - start < locks.LEASE_TIMEOUT_S
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-6, 0.5], ids=["the same job", "another"])
 @pytest.mark.filterwarnings("ignore:The unfinished run")
 def test_a_stalled_run_without_a_lock_stops_when_it_was_taken_over(scan, out, monkeypatch, tol):
-    monkeypatch.setattr(claims, "SILENCE", 0.3)
-    monkeypatch.setattr(claims.Claim, "_live", lambda *_: None)
+    monkeypatch.setattr(locks, "LEASE_TIMEOUT_S", 0.3)
+    monkeypatch.setattr(locks.TargetLock, "_run_heartbeat", lambda *_: None)
     stalled, go = threading.Event(), threading.Event()
 
     def stall(action, path):

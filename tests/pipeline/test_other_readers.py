@@ -11,14 +11,14 @@ import pytest
 import tensorstore
 import xarray as xr
 
+from tests.command import convert
 from tests.instrument import bench
 from tests.io.stores import cube
 from tests.pipeline.checks import assert_filtered, load
 from xr_mueller import filter_store, open_mueller
 from xr_mueller._fs.path import ZARR_METADATA
-from xr_mueller._pipeline.api import convert_store
-from xr_mueller._pipeline.encoding import COMPRESSIONS
-from xr_mueller._pipeline.writers import zarr as zarr_sink
+from xr_mueller._pipeline.writers import COMPRESSIONS
+from xr_mueller._pipeline.writers import zarr as zarr_writer
 
 ODD_ATTRS = {"offset": np.nan, "limits": np.array([-np.inf, 1.5]), "fit": {"error": np.float32("inf")}}
 AS_TEXT = {"offset": "NaN", "limits": ["-Infinity", 1.5], "fit": {"error": "Infinity"}}
@@ -106,7 +106,7 @@ def test_an_infinite_bound_still_limits_the_valid_range(tmp_path, out):
     ds = cube().assign(level=("t", [-1.0, 1, 2], {"valid_range": [0, np.inf]}))
     ds.M.attrs["valid_range"] = [-0.5, np.inf]
     ds.to_netcdf(tmp_path / "scan.nc")
-    convert_store(tmp_path / "scan.nc", out)
+    convert(tmp_path / "scan.nc", out)
     assert_strict_json(out)
     with open_mueller(out) as converted, open_mueller(tmp_path / "scan.nc") as source:
         assert source.M.isnull().sum() > cube().M.isnull().sum()
@@ -117,8 +117,8 @@ def test_an_infinite_bound_still_limits_the_valid_range(tmp_path, out):
 def as_first_release():
     """Write Zarr as xr-mueller 0.1.0 did: NaN and Infinity as bare words, and zlib in version 2 as gzip."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(zarr_sink, "_make_json_strict", lambda files: None)
-        patch.setattr(zarr_sink, "make_missing_value_finite", lambda variable: None)
+        patch.setattr(zarr_writer, "_make_metadata_strict", lambda files: None)
+        patch.setattr(zarr_writer, "_make_missing_value_finite", lambda variable: None)
         patch.setattr("xr_mueller._pipeline.encoding.math", SimpleNamespace(isfinite=lambda value: True))
         patch.setattr(numcodecs, "Zlib", numcodecs.GZip)
         yield

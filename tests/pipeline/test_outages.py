@@ -7,12 +7,12 @@ import sys
 import pytest
 import xarray as xr
 
+from tests.command import convert
 from tests.io.stores import cube
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, snapshot, touched, watching
 from tests.pipeline.victim import KILLED, killed_after_two_blocks
-from xr_mueller import MuellerError
-from xr_mueller._pipeline.api import convert_store, filter_store
+from xr_mueller import MuellerError, filter_store
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -24,7 +24,7 @@ def after_first_block(*actions):
     )
 
 
-@pytest.mark.parametrize("function", [filter_store, convert_store])
+@pytest.mark.parametrize("function", [filter_store, convert])
 @pytest.mark.parametrize("part", ["", "M"])
 def test_a_source_that_goes_away_keeps_the_old_target_and_the_finished_blocks(scan, out, part, function):
     cube(seed=5).to_zarr(out)

@@ -14,9 +14,8 @@ import zarr
 import xr_mueller
 from tests.io.stores import cube, verdicts
 from tests.pipeline.checks import FRAMES, assert_filtered, load
-from xr_mueller import __version__
-from xr_mueller._pipeline.api import filter_store
-from xr_mueller._pipeline.encoding import COMPRESSIONS
+from xr_mueller import __version__, filter_store
+from xr_mueller._pipeline.writers import COMPRESSIONS
 
 TARGETS = [("out.zarr", 3), ("out.zarr", 2), ("out.nc", 3)]
 PURITY = {"p1", "p2", "p3", "depolarization_index", "entropy"}

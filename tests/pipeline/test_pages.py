@@ -17,13 +17,13 @@ from xr_mueller import MuellerError, filter_store
 
 @pytest.fixture
 def small_pages(monkeypatch):
-    monkeypatch.setattr("xr_mueller._pipeline.tasks.PAGE", 4)
-    monkeypatch.setattr("xr_mueller._pipeline.executors._ROUNDS", 1)
+    monkeypatch.setattr("xr_mueller._pipeline.tasks.BLOCKS_PER_PAGE", 4)
+    monkeypatch.setattr("xr_mueller._pipeline.executors._MIN_TASKS_PER_THREAD", 1)
 
 
 @pytest.fixture
 def large_store(monkeypatch):
-    monkeypatch.setattr("xr_mueller._pipeline.fingerprint.MANY", 10)
+    monkeypatch.setattr("xr_mueller._pipeline.fingerprint.MAX_LISTED_FILES", 10)
 
 
 @pytest.fixture
@@ -157,7 +157,7 @@ def test_a_change_to_a_large_store_during_the_run_is_refused(series, out, change
 
 
 def test_a_link_deep_in_a_large_store_is_found_before_the_target_is_replaced(series, out, monkeypatch):
-    monkeypatch.setattr("xr_mueller._pipeline.target._LINKS", 0)
+    monkeypatch.setattr("xr_mueller._pipeline.target._MAX_FILES_SEARCHED", 0)
     filter_store(cube(), out)
     (chunk := series / "M/c/9/0/0/0/0").rename(out / "M/borrowed")
     chunk.symlink_to(out / "M/borrowed")

@@ -5,8 +5,8 @@ import sys
 import pytest
 
 from tests.io.stores import cube
-from xr_mueller._pipeline.api import filter_store
-from xr_mueller._pipeline.executors import compute
+from tests.pipeline.checks import compute
+from xr_mueller import filter_store
 
 RATE_AND_TIME_LEFT = r"100%.*\[\d\d:\d\d<\d\d:\d\d, +[\d.]+.?B/s\]"
 
@@ -41,7 +41,7 @@ def test_jupyter_gets_a_bar(scan, out):
     from jupyter_client.manager import run_kernel
 
     shown = []
-    code = f"from xr_mueller._pipeline.api import convert_store; convert_store({str(scan)!r}, {str(out)!r})"
+    code = f"import xr_mueller; xr_mueller.filter_store({str(scan)!r}, {str(out)!r})"
     with run_kernel() as kernel:
         kernel.execute_interactive(code, output_hook=shown.append, timeout=120)
     assert re.search(r"\d\d:\d\d<.*B/s", str([message["content"] for message in shown]))

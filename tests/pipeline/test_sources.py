@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from tests.command import convert
 from tests.io.stores import WRITERS, cube, sixteen, verdicts
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
-from xr_mueller import MuellerError
+from xr_mueller import MuellerError, filter_store
 from xr_mueller._core import chunking
-from xr_mueller._pipeline.api import convert_store, filter_store
 
 
 @pytest.fixture
@@ -180,7 +180,7 @@ def test_an_error_in_the_users_own_graph_comes_through(out):
 
 @pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
 def test_convert_changes_nothing(scan, tmp_path, name):
-    convert_store(scan, tmp_path / name, chunks={"y": 4})
+    convert(scan, tmp_path / name, chunks={"y": 4})
     result = load(tmp_path / name)
     assert result.attrs.pop("history").endswith("convert")
     xr.testing.assert_identical(result, cube())

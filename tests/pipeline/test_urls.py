@@ -16,11 +16,10 @@ from tests.instrument import bench
 from tests.io.stores import CHUNKS, cube
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
-from xr_mueller import MuellerError, open_mueller
+from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._fs import errors
 from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline import locks
-from xr_mueller._pipeline.api import filter_store
 
 pytestmark = pytest.mark.slow
 
@@ -244,10 +243,10 @@ def test_a_sign_of_life_that_arrives_late_does_not_undo_a_takeover(s3, bucket, f
             late.set()
             go.wait(60)
 
-    with locks.claimed(folder, "out.zarr") as first:
+    with locks.lock_target(folder, "out.zarr") as first:
         s3.interfere = delay
         assert late.wait(60)
-        with locks.claimed(folder, "out.zarr") as second:
+        with locks.lock_target(folder, "out.zarr") as second:
             go.set()
             while len(fs.find(bucket)) < 2:
                 time.sleep(0.01)
@@ -266,7 +265,7 @@ def test_frames_and_their_calibration_in_a_bucket(bucket, fs, options, out):
 
 
 def test_of_claims_that_arrive_in_any_order_exactly_one_is_granted(monkeypatch, rng):
-    monkeypatch.setattr(locks, "BEAT", 0.06)
+    monkeypatch.setattr(locks, "HEARTBEAT_S", 0.06)
     put = FsPath.write_bytes
     monkeypatch.setattr(
         FsPath, "write_bytes", lambda *args: (time.sleep(pauses.pop()), put(*args), time.sleep(pauses.pop()))
@@ -274,7 +273,7 @@ def test_of_claims_that_arrive_in_any_order_exactly_one_is_granted(monkeypatch, 
 
     def granted(folder, decided):
         try:
-            with locks.claimed(folder, "out.zarr"):
+            with locks.lock_target(folder, "out.zarr"):
                 decided.wait(60)
                 return True
         except MuellerError:

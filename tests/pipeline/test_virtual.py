@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from tests.command import convert
 from tests.io.stores import matrices
 from tests.pipeline.checks import load, snapshot
-from xr_mueller import MuellerError, open_mueller
-from xr_mueller._pipeline.api import convert_store, filter_store
+from xr_mueller import MuellerError, filter_store, open_mueller
 
 M = np.nan_to_num(matrices((3, 5, 6)))
 
@@ -54,7 +54,7 @@ def test_a_file_behind_a_virtual_dataset_is_missed(format, fill, harm):
         with pytest.raises(MuellerError, match=r"a\.h5"):
             values(ds)
     with pytest.raises(MuellerError, match=r"a\.h5"):
-        convert_store("data/a.h5", "out.zarr", format=format)
+        convert("data/a.h5", "out.zarr", format=format)
     assert not os.path.exists("out.zarr")
 
 
@@ -106,7 +106,7 @@ def test_the_files_behind_it_are_sources_too():
         with pytest.raises(MuellerError, match="never changed"):
             filter_store(source, "data/f1.h5", overwrite=True)
     assert snapshot("data") == before
-    convert_store("data/a.h5", "out.nc")
+    convert("data/a.h5", "out.nc")
     np.testing.assert_array_equal(load("out.nc").mueller_matrix, M)
 
 

@@ -14,9 +14,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import xr_mueller
+from tests.command import convert
 from tests.properties.strategies import DIM, ELEMENTS, containers, empty_folder, for_all, series
-from xr_mueller._cli import main
-from xr_mueller._pipeline.api import convert_store
 
 PIXELS = (DIM, "y", "x")
 TARGETS = {"zarr2": ("out.zarr", 2), "zarr3": ("out.zarr", 3), "netcdf": ("out.nc", 3)}
@@ -61,13 +60,8 @@ def test_convert_keeps_values_labels_and_attributes(data, container, target, chu
     name, zarr_format = TARGETS[target]
     with empty_folder() as folder:
         source = data.store(data.dataset(), container, folder / "in")
-        if isinstance(source, str):
-            chunks = [] if chunk is None else ["--chunks", f"{DIM}={chunk}"]
-            assert (
-                main(["convert", source, str(folder / name), "--zarr-format", str(zarr_format), *chunks]) == 0
-            )
-        else:
-            convert_store(source, folder / name, zarr_format=zarr_format, chunks=chunk and {DIM: chunk})
+        chunks = {} if chunk is None else {"chunks": {DIM: chunk}}
+        convert(source, folder / name, zarr_format=zarr_format, **chunks)
         expected, found = load(source), load(folder / name)
     assert set(found.variables) == set(expected.variables)
     assert set(found.coords) == set(expected.coords)

@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import xr_mueller
+from tests.command import convert
 from tests.io.stores import verdicts
 from tests.pipeline.checks import load
-from xr_mueller._pipeline.api import convert_store
 
 # With the options that made them.
 STORES = {
@@ -58,7 +58,7 @@ def test_the_same_options_still_give_the_same_store(folder, tmp_path, name):
 @pytest.mark.parametrize("name", STORES)
 def test_it_is_a_source_like_any_other(folder, tmp_path, name, target):
     old = load(folder / name)
-    convert_store(folder / name, tmp_path / target)
+    convert(folder / name, tmp_path / target)
     xr.testing.assert_equal(load(tmp_path / target), old)
     xr_mueller.filter_store(
         folder / name, tmp_path / target, tol=old.mueller_status.tolerance, overwrite=True

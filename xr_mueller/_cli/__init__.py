@@ -1,13 +1,13 @@
-"""The command ``xr-mueller``: arguments in, text out.
+"""The command ``xr-mueller``.
 
-`arguments` declares the options, `check`, `stores`, `files` and `view` hold the commands, and
-`report` and `terminal` write.
+`parser` turns the words into arguments. `commands`, `check` and `view` have a function for each command, which calls
+the Python API. `report` formats the results, and `terminal` prints them.
 """
 
 import atexit
 import gc
-import importlib
 import os
+import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,65 +15,72 @@ from contextlib import suppress
 
 from xr_mueller._cli import terminal
 from xr_mueller._cli.parser import UsageError, parse
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, SourceFailedWarning
 from xr_mueller._fs.errors import diagnose_failure
 from xr_mueller._gc import pause_gc
 
-# The last two are what a shell reports for SIGINT and SIGPIPE.
-FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+EXIT_FAILURE = 1
+EXIT_USAGE = 2
+EXIT_INTERRUPTED = 130  # what a shell reports for SIGINT
+EXIT_BROKEN_PIPE = 141  # and for SIGPIPE
 
+# Each is imported only when it is run, so that a command starts quickly.
 _COMMANDS = {
-    "check": "check",
-    "demo": "commands",
-    "filter": "commands",
-    "convert": "commands",
-    "export": "commands",
-    "view": "view",
+    "check": "check:run_check",
+    "convert": "commands:run_convert",
+    "demo": "commands:run_demo",
+    "export": "commands:run_export",
+    "filter": "commands:run_filter",
+    "view": "view:run_view",
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with these arguments, by default those of the process. Returns the exit status."""
-    command = None
+    """Run the command with these arguments, by default those of the process. Return the exit status."""
     if argv is None:
         atexit.register(
             gc.freeze
-        )  # the process ends with the command: a last collection takes 0.1 s for nothing
+        )  # the process ends with the command, and a last collection would take 0.1 s
+    command = None
     try:
         with warnings.catch_warnings():
             warnings.showwarning = terminal.show_warning
-            options = parse(sys.argv[1:] if argv is None else argv)
-            if options is not None:
-                command = options.command
+            warnings.simplefilter("always", SourceFailedWarning)
+            arguments = parse(sys.argv[1:] if argv is None else argv)
+            if arguments is not None:
+                command = arguments.command
                 with pause_gc():
-                    module = importlib.import_module(f"{__name__}.{_COMMANDS[command]}")
-                getattr(module, command)(options)
+                    run_command = pkgutil.resolve_name(f"{__name__}.{_COMMANDS[command]}")
+                with terminal.show_log(enabled=arguments.verbose):
+                    run_command(arguments)
         return 0
     except UsageError as error:
-        return _end(MISUSED, f"error: {error}")
+        return _fail(EXIT_USAGE, f"error: {error}")
     except MuellerError as error:
-        return _end(FAILED, f"error: {error}")
-    except terminal.Unwritable as error:
+        return _fail(EXIT_FAILURE, f"error: {error}")
+    except terminal.OutputError as error:
         _discard_output()
         if isinstance(error.__cause__, BrokenPipeError):
-            return PIPE_CLOSED
-        return _end(FAILED, f"error: Cannot write the output: {error.__cause__}. Redirect it elsewhere.")
+            return EXIT_BROKEN_PIPE
+        return _fail(
+            EXIT_FAILURE, f"error: Cannot write the output: {error.__cause__}. Redirect it elsewhere."
+        )
     except OSError as error:
-        remedy = diagnose_failure(error, "Check the path, and run again.").remedy
-        return _end(FAILED, f"error: {error}. {remedy}")
+        hint = diagnose_failure(error, "Check the path, and run again.").remedy
+        return _fail(EXIT_FAILURE, f"error: {error}. {hint}")
     except MemoryError:
-        return _end(FAILED, "error: Out of memory. Use smaller --chunks, or fewer --workers.")
+        return _fail(EXIT_FAILURE, "error: Out of memory. Use smaller --chunks, or fewer --workers.")
     except KeyboardInterrupt:
-        cure = " Run the same command again to complete it." if command in ("filter", "convert") else ""
-        return _end(INTERRUPTED, f"interrupted.{cure}")
+        hint = " Run the same command again to complete it." if command in ("filter", "convert") else ""
+        return _fail(EXIT_INTERRUPTED, f"interrupted.{hint}")
 
 
-def _end(status: int, message: str) -> int:
-    terminal.note(message)
+def _fail(status: int, message: str) -> int:
+    terminal.print_message(message)
     return status
 
 
 def _discard_output() -> None:
-    """Python flushes once more as it exits, and would complain of the same failure."""
-    with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
-        os.dup2(nowhere.fileno(), sys.stdout.fileno())
+    """Redirect standard output to nowhere. Python flushes it again at exit, and would report the same failure."""
+    with suppress(OSError, ValueError), open(os.devnull, "w") as devnull:
+        os.dup2(devnull.fileno(), sys.stdout.fileno())

@@ -1,125 +1,180 @@
-"""``xr-mueller check``: the counts and the page from one pass over the source, and advice."""
+"""``xr-mueller check``: the counts and the quality page from one pass over the source, and advice."""
+
+from __future__ import annotations
 
 import shutil
 import textwrap
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import xarray as xr
 
 from xr_mueller._cli import report, terminal
-from xr_mueller._cli import report as batches
-from xr_mueller._cli.parser import RUNNING, chosen
-from xr_mueller._cli.reading import filter_options, opened_source
+from xr_mueller._cli.parser import select_keywords
 from xr_mueller._core.counts import get_totals
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.formatting import escape_control_chars, format_source_name
 from xr_mueller._core.layout import find_layout
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
-from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._errors import MuellerError, format_error, format_names, logger, redact
 from xr_mueller._fs.glob import expand_paths_keeping_failures
+from xr_mueller._fs.path import FsPath
+from xr_mueller._io.api import open_mueller
 from xr_mueller._ops.diagnose import advise
 from xr_mueller._ops.noise import AUTO, resolve_auto_noise
 from xr_mueller._ops.partial import complete, misfit_for_tolerance
 from xr_mueller._ops.realizability import summary
-from xr_mueller._pipeline.batch import attempts
-from xr_mueller._pipeline.executors import Runner, compute
+from xr_mueller._pipeline.executors import Executor, ExecutorOptions, start_executor
+from xr_mueller._pipeline.options import FilterOptions, StorageOptions
 from xr_mueller._plot import require_matplotlib
 from xr_mueller._plot.data import Scene, loaded
 
-# Not TIFF, so that the page can never take the place of a source of matrices.
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# TIFF is not among them, so that the page can never replace a source of matrices.
+_PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
-class _Checked(NamedTuple):
-    result: dict[str, Any]  # as JSON has it
+class _CheckResult(NamedTuple):
+    record: report.Record  # for --json
     text: str
-    draw: Callable[[], None]
+    draw_page: Callable[[], Figure] | None  # for --plot
 
 
-def check(options: Namespace) -> None:
-    runner = Runner(**chosen(options, *RUNNING))
-    if options.each:
-        used = report.settings(options, filter_options(options).tolerance)
-        batches.show(_records(options, runner), used, options.json)
-        return
-    checked = _checked(options, options.source, runner)
+def run_check(arguments: Namespace) -> None:
+    options = FilterOptions.from_keywords(vars(arguments))
+    executor_options = ExecutorOptions(**select_keywords(arguments, ExecutorOptions))
+    picture = None if arguments.plot is None else _check_picture_path(arguments.plot)
+    with start_executor(executor_options) as executor:
+        checker = _Checker(options, arguments, executor, executor_options.shows_progress)
+        if arguments.each:
+            _check_each(checker)
+            return
+        result = checker.check(arguments.source, picture)
     try:
-        checked.draw()  # first, since a pipe that is closed early must not cost the page
+        if picture and result.draw_page:  # first, since a pipe that is closed early must not cost the page
+            _save_figure(result.draw_page(), picture)
     finally:
-        terminal.show(report.as_json(checked.result) if options.json else checked.text)
+        terminal.print_result(report.format_json(result.record) if arguments.json else result.text)
 
 
-def _records(options: Namespace, runner: Runner) -> Iterator[dict[str, Any]]:
-    names = expand_paths_keeping_failures(
-        options.source, chosen(options, "storage_options")["storage_options"]
-    )
-    for name, checked, error in attempts(names, lambda name, kept: _checked(options, [name], kept), runner):
-        if checked and options.by and not options.json:
-            terminal.show(f"{checked.text}\n")
-        yield {"source": name, **(checked.result if checked else {"error": error})}
+def open_matrices(
+    sources: Sequence[str],
+    options: FilterOptions,
+    storage_options: StorageOptions,
+    picture: Path | None = None,
+) -> xr.Dataset:
+    """Open the source of a command that writes no store. Raise if a `picture` would replace a camera frame."""
+    if options.instrument is None and options.dark is None and options.saturation is None:
+        logger.info("Opening %s", format_source_name(sources))
+        return open_mueller(
+            sources, chunks=options.chunks, storage_options=storage_options, **options.read_keywords
+        )
+
+    from xr_mueller._pipeline.source import list_source, open_source, resolve_source
+    from xr_mueller._pipeline.target import check_no_overlap
+
+    source = resolve_source(list_source(sources, options, storage_options), options)
+    if picture:
+        check_no_overlap(source, FsPath.from_path(picture))
+    return open_source(source).ds
 
 
-def _checked(options: Namespace, source: list[str], runner: Runner) -> _Checked:
-    method, tol = options.method, filter_options(options).tolerance
-    picture = None if options.plot is None else _picture_path(options.plot)
-    run = partial(compute, workers=runner.workers, scheduler=runner.scheduler, progress=runner.progress)
-    quietly, estimate = partial(run, progress=False), None
-    with opened_source(options, source, picture) as opened:
-        if tol is AUTO:
-            tol, estimate = resolve_auto_noise(Cube(opened), quietly)
-        ds = opened
-        if options.complete:
-            ds = complete(opened) if options.noise is None else complete(opened, misfit_for_tolerance(tol))
-        counted = summary(ds, options.by, method, tol, partial=options.partial)
-        used = report.settings(options, tol, estimate)
-        name, facts = format_source_name(source), f"{_shape(ds)}, {report.described_test(used)}"
-        lazy = {str(key): variable for key, variable in counted.data_vars.variables.items()}
-        if picture:
-            from xr_mueller._plot.page import Page
+class _Checker(NamedTuple):
+    options: FilterOptions
+    arguments: Namespace
+    executor: Executor
+    shows_progress: bool
 
-            page = Page(Scene(ds, partial=options.partial), method, tol, options.by)
-            lazy |= page.lazy
-        data = loaded(lazy, run)
-        counted = counted.copy(data={key: data[str(key)] for key in counted.data_vars})
+    def check(self, sources: Sequence[str], picture: Path | None = None) -> _CheckResult:
+        options, by = self.options, self.arguments.by
+        with open_matrices(sources, options, self.arguments.storage_options, picture) as opened:
+            tol, noise_estimate = options.tolerance, None
+            if tol is AUTO:
+                tol, noise_estimate = resolve_auto_noise(Cube(opened), self.executor.compute)
+            ds = opened
+            if options.complete:
+                ds = complete(ds) if options.noise is None else complete(ds, misfit_for_tolerance(tol))
 
-        counts, missing = get_totals(counted), str(opened.attrs.get(MISSING_ELEMENTS_ATTR, ""))
-        given = "--tol" if options.tol is not None else "--noise" if options.noise is not None else None
-        hints = advise(Cube(ds), counts, tol, given, quietly, options.partial)
-    messages = [hint.message for hint in hints]
-    result = counts | used | {"missing_elements": missing.split()}
-    result |= {"by": report.records(counted)} if options.by else {}
-    parts = [f"{name} {facts}\n{report.overview(counts)}", *([report.table(counted)] if options.by else [])]
+            # The counts and the page are computed together, so that the source is read once.
+            counts = summary(ds, by, options.method, tol, partial=options.partial)
+            lazy = {str(name): variable for name, variable in counts.data_vars.variables.items()}
+            if picture:
+                from xr_mueller._plot.page import Page
 
-    def draw() -> None:
-        if picture:
-            _save(page.draw(data, name, facts, messages), picture)
+                page = Page(Scene(ds, partial=options.partial), options.method, tol, by)
+                lazy |= page.lazy
+            values = loaded(lazy, partial(self.executor.compute, progress=self.shows_progress))
+            counts = counts.copy(data={name: values[str(name)] for name in counts.data_vars})
+            totals = get_totals(counts)
+            advice = advise(
+                Cube(ds), totals, tol, _get_tolerance_flag(options), self.executor.compute, options.partial
+            )
 
-    result["advice"] = [hint._asdict() for hint in hints]
-    return _Checked(result, "\n\n".join([*parts, *map(_paragraph, messages)]), draw)
+        settings = report.describe_test(options, noise_estimate)
+        record = (
+            totals | settings | {"missing_elements": str(opened.attrs.get(MISSING_ELEMENTS_ATTR, "")).split()}
+        )
+        name = format_source_name(sources)
+        facts = f"{_format_shape(ds)}, {report.format_test(settings)}"
+        paragraphs = [f"{name} {facts}\n{report.format_totals(totals)}"]
+        if by:
+            record["by"] = report.list_groups(counts)
+            paragraphs.append(report.format_groups(counts))
+        record["advice"] = [each._asdict() for each in advice]
+        messages = [each.message for each in advice]
+        text = "\n\n".join([*paragraphs, *map(_wrap_paragraph, messages)])
+        return _CheckResult(
+            record, text, partial(page.draw, values, name, facts, messages) if picture else None
+        )
 
 
-def _shape(ds: xr.Dataset) -> str:
+def _check_each(checker: _Checker) -> None:
+    """Check every source separately. One that fails is reported at once, and the others go on."""
+    arguments = checker.arguments
+    records: list[report.Record] = []
+    for name in expand_paths_keeping_failures(arguments.source, arguments.storage_options):
+        try:
+            result = checker.check([name])
+        except Exception as error:
+            terminal.print_source_error(redact(name), format_error(error))
+            records.append({"source": redact(name), "error": format_error(error)})
+            continue
+        if arguments.by and not arguments.json:
+            terminal.print_result(f"{result.text}\n")
+        records.append({"source": redact(name), **result.record})
+    report.print_sources(records, report.describe_test(checker.options), as_json=arguments.json)
+
+
+def _get_tolerance_flag(options: FilterOptions) -> str | None:
+    """Return the flag by which the user has set the tolerance, if any."""
+    if options.tol is not None:
+        return "--tol"
+    return None if options.noise is None else "--noise"
+
+
+def _format_shape(ds: xr.Dataset) -> str:
     sizes = [f"{escape_control_chars(dim)}: {ds.sizes[dim]}" for dim in find_layout(ds).pixel_dims]
     return f"({', '.join(sizes) or 'one matrix'})"
 
 
-def _paragraph(text: str) -> str:
-    """Wrapped, but never between an option and its value, which are there to be pasted."""
+def _wrap_paragraph(text: str) -> str:
+    """Wrap to the terminal's width, but never between ``--noise`` and its value, which the user may want to paste."""
     width = min(100, max(40, shutil.get_terminal_size().columns - 1))
-    tied = escape_control_chars(text).replace("--noise ", "--noise\0")
-    return textwrap.fill(tied, width, break_on_hyphens=False, break_long_words=False).replace("\0", " ")
+    protected = escape_control_chars(text).replace("--noise ", "--noise\0")
+    return textwrap.fill(protected, width, break_on_hyphens=False, break_long_words=False).replace("\0", " ")
 
 
-def _picture_path(name: str) -> Path:
-    """Refuse now what would fail after the long pass."""
+def _check_picture_path(name: str) -> Path:
+    """Return the path of the page. Raise now for what would otherwise fail after the long pass over the source."""
     path = Path(name).expanduser()
-    if path.suffix.lower() not in _PICTURES:
+    if path.suffix.lower() not in _PICTURE_SUFFIXES:
         raise MuellerError(
-            f"Cannot tell the kind of picture from {name!r}. End it in {format_names(_PICTURES, 'or')}."
+            f"Cannot tell the kind of picture from {name!r}. End it in {format_names(_PICTURE_SUFFIXES, 'or')}."
         )
     if path.is_dir() or not path.parent.is_dir():
         cause = "it is a folder" if path.is_dir() else f"there is no folder {str(path.parent)!r}"
@@ -128,7 +183,7 @@ def _picture_path(name: str) -> Path:
     return path
 
 
-def _save(figure: Any, path: Path) -> None:
+def _save_figure(figure: Figure, path: Path) -> None:
     try:
         figure.savefig(path, dpi=150)
     except OSError as error:

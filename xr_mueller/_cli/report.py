@@ -1,10 +1,9 @@
-"""Counts, as a table for people and as JSON for programs."""
+"""Format counts: as tables for people, and as JSON for programs."""
 
 import json
 import math
-from argparse import Namespace
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -13,143 +12,163 @@ from xr_mueller._cli import terminal
 from xr_mueller._core.counts import FLAGS, SUMMARY_NAMES, VERDICTS, get_totals
 from xr_mueller._core.formatting import escape_control_chars, format_label, percent, with_units
 from xr_mueller._errors import MuellerError, format_names
-from xr_mueller._math.realizability import DEFAULT_METHOD
-from xr_mueller._ops.noise import AUTO
+from xr_mueller._ops.noise import AUTO, automatic_tolerance
+from xr_mueller._pipeline.options import FilterOptions
 
-# ---
-# Counts, as a table for people and as JSON for programs.
+Record: TypeAlias = Mapping[str, Any]  # numbers and text, as the JSON output has them
 
-
-_COUNTS = ("total", "physical", "nonphysical", "no_data")
-_HEADS = [*(name.replace("_", " ") for name in _COUNTS), "failing"]
+_COUNT_NAMES = ("total", "physical", "nonphysical", "no_data")
+_COUNT_HEADINGS = ("total", "physical", "nonphysical", "no data", "failing")
 
 
-def _numbers(arrays: Mapping[str, np.ndarray], place: tuple[int, ...]) -> dict[str, Any]:
-    return {name: None if np.isnan(array[place]) else array[place].item() for name, array in arrays.items()}
+def format_json(record: Record) -> str:
+    return json.dumps(record, indent=2, allow_nan=False)
 
 
-def _groups(summary: xr.Dataset) -> Iterator[tuple[list[Any], dict[str, Any]]]:
-    """The labels and the counts of each group."""
-    labels = [summary[dim].values for dim in summary["total"].dims]
-    arrays = {name: summary[name].values for name in SUMMARY_NAMES if name in summary.data_vars}
-    for place in np.ndindex(summary["total"].shape):
-        yield [each[k] for each, k in zip(labels, place, strict=True)], _numbers(arrays, place)
-
-
-def records(summary: xr.Dataset) -> list[dict[str, Any]]:
-    dims = [str(dim) for dim in summary["total"].dims]
-    return [
-        {"labels": dict(zip(dims, map(_plain, labels), strict=True)), **counts}
-        for labels, counts in _groups(summary)
-    ]
-
-
-def _plain(label: Any) -> Any:
-    """A label as JSON can hold it."""
-    if isinstance(label, np.datetime64):
-        return None if np.isnat(label) else np.datetime_as_string(label, unit="auto").item()
-    if isinstance(label, float | np.floating):
-        return float(str(label)) if math.isfinite(label) else None  # by its text, a float32 stays short
-    return (
-        label.item() if isinstance(label, np.generic) and label.dtype.kind in "iub" else format_label(label)
-    )
-
-
-def as_json(result: Mapping[str, Any]) -> str:
-    return json.dumps(result, indent=2, allow_nan=False)
-
-
-def settings(options: Namespace, tol: Any, estimate: float | None = None) -> dict[str, Any]:
-    """The test that was used. `tol` is None where each matrix has its own."""
-    found = {
-        "method": getattr(options, "method", DEFAULT_METHOD),
-        "tol": tol if isinstance(tol, float) else None,
+def describe_test(options: FilterOptions, noise_estimate: float | None = None) -> dict[str, Any]:
+    """Return the settings of the test, for the output. "tol" is None where each matrix has its own."""
+    tolerance = options.tolerance if noise_estimate is None else automatic_tolerance(noise_estimate)
+    settings: dict[str, Any] = {
+        "method": options.method,
+        "tol": tolerance if isinstance(tolerance, float) else None,
     }
-    found |= {"noise": estimate} if getattr(options, "noise", None) == AUTO else {}
-    return found | {flag: True for flag in ("complete", "partial") if getattr(options, flag, False)}
+    if options.tolerance is AUTO:
+        settings["noise"] = noise_estimate
+    if options.complete:
+        settings["complete"] = True
+    if options.partial:
+        settings["partial"] = True
+    return settings
 
 
-def described_test(used: Mapping[str, Any], varying: str = "from the variable noise") -> str:
-    tol = varying if used["tol"] is None else f"{used['tol']:.3g}"
-    tol += "" if used.get("noise") is None else f" for an estimated noise of {used['noise']:.2g}"
-    return ", ".join(
-        [f"method {used['method']}", f"tol {tol}", *(k for k, value in used.items() if value is True)]
-    )
+def format_test(settings: Record, varying_tol: str = "from the variable noise") -> str:
+    """Return the result of `describe_test` in words.
 
-
-def overview(counts: Mapping[str, Any]) -> str:
+    >>> format_test({"method": "cholesky", "tol": 1e-6, "partial": True})
+    'method cholesky, tol 1e-06, partial'
     """
-    >>> print(overview({"total": 1200, "physical": 1197, "nonphysical": 3, "no_data": 0}))
+    tol = varying_tol if settings["tol"] is None else f"{settings['tol']:.3g}"
+    if settings.get("noise") is not None:
+        tol += f" for an estimated noise of {settings['noise']:.2g}"
+    switches = [name for name, value in settings.items() if value is True]
+    return ", ".join([f"method {settings['method']}", f"tol {tol}", *switches])
+
+
+def format_totals(counts: Record) -> str:
+    """Return a row for each count, with its share of the total.
+
+    >>> print(format_totals({"total": 1200, "physical": 1197, "nonphysical": 3, "no_data": 0}))
       total        1,200
       physical     1,197  99.8 %
       nonphysical      3  0.25 %
       no data          0     0 %
     """
-    names = [*_COUNTS, *["repaired"] * bool(counts.get("repaired"))]
-    shares = {name: percent(counts[name], counts["total"]) for name in names[1:]}
-    rows = [[name.replace("_", " "), f"{counts[name]:,}", shares.get(name, "")] for name in names]
-    return _aligned(rows, 1)
+    names = [*_COUNT_NAMES, "repaired"] if counts.get("repaired") else _COUNT_NAMES
+    rows = []
+    for name in names:
+        share = "" if name == "total" else percent(counts[name], counts["total"])
+        rows.append([name.replace("_", " "), f"{counts[name]:,}", share])
+    return _align_columns(rows, n_text_columns=1)
 
 
-def table(summary: xr.Dataset) -> str:
+def format_groups(summary: xr.Dataset) -> str:
+    """Return a table with a row for each group of ``--by``."""
     dims = summary["total"].dims
-    rows = [[escape_control_chars(with_units(dim, summary[dim].attrs)) for dim in dims]]
-    rows[0] += _HEADS
-    for labels, counts in _groups(summary):
-        rows.append([*(escape_control_chars(format_label(label)) for label in labels), *_cells(counts)])
-    return _aligned(rows, len(dims))
+    rows = [[*(escape_control_chars(with_units(dim, summary[dim].attrs)) for dim in dims), *_COUNT_HEADINGS]]
+    for labels, counts in _iter_groups(summary):
+        rows.append(
+            [*(escape_control_chars(format_label(label)) for label in labels), *_format_counts(counts)]
+        )
+    return _align_columns(rows, n_text_columns=len(dims))
 
 
-def _cells(counts: Mapping[str, Any]) -> list[str]:
-    tested = counts["physical"] + counts["nonphysical"]
+def list_groups(summary: xr.Dataset) -> list[Record]:
+    """Return a JSON record for each group of ``--by``."""
+    dims = [str(dim) for dim in summary["total"].dims]
     return [
-        *(f"{counts[name]:,}" for name in _COUNTS),
-        percent(counts["nonphysical"], tested) if tested else "-",
+        {"labels": dict(zip(dims, map(_label_to_json, labels), strict=True)), **counts}
+        for labels, counts in _iter_groups(summary)
     ]
 
 
-def sources_table(records: Sequence[Mapping[str, Any]], overall: Mapping[str, Any]) -> str:
-    """A row for each source, and one for all. Those of `convert` have no counts."""
-    rows = [["source", "result", *(_HEADS if overall else ())]]
-    for record in records:
-        result = "failed" if "error" in record else record.get("result", "checked")
-        cells = _cells(record) if "total" in record else ["-"] * (len(rows[0]) - 2)
-        rows.append([escape_control_chars(record["source"]), result, *cells])
-    return _aligned([*rows, *([["all", "", *_cells(overall)]] if overall else ())], 2)
+def print_sources(records: Sequence[Record], settings: Record, *, as_json: bool) -> None:
+    """Print the result of ``--each``, and raise if a source has failed. `settings` is empty if nothing was tested."""
+    failed = [record["source"] for record in records if "error" in record]
+    totals = {}
+    if settings:
+        totals = get_totals(
+            {FLAGS[flag]: sum(record.get(FLAGS[flag], 0) for record in records) for flag in VERDICTS}
+        )
 
-
-def _aligned(rows: list[list[str]], left: int) -> str:
-    """The first `left` columns are text, and the others numbers."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "".join(f"  {cell:{'<' if k < left else '>'}{widths[k]}}" for k, cell in enumerate(row)).rstrip()
-        for row in rows
-    )
-
-
-# ---
-# ``--each``: what has come of every source, in one table.
-
-
-def show(records: Iterable[dict[str, Any]], used: dict[str, Any], json: bool) -> None:
-    """A source that fails is named at once, and again at the end. `used` is the test, if there is one."""
-    found, failed = [], []
-    for record in records:
-        found.append(record)
-        if "error" in record:
-            failed.append(record["source"])
-            terminal.note(f"error: {record['source']}: {record['error']}")
-    sums = {FLAGS[flag]: sum(record.get(FLAGS[flag], 0) for record in found) for flag in VERDICTS}
-    overall = get_totals(sums) if used else {}
-    if json:
-        terminal.show(as_json(overall | used | {"failed": len(failed), "sources": found}))
+    if as_json:
+        terminal.print_result(format_json({**totals, **settings, "failed": len(failed), "sources": records}))
     else:
-        test = f": {described_test(used, 'from the noise of each')}" if used else ""
-        head = f"{len(found):,} source{'s' * (len(found) > 1)}{test}"
-        terminal.show(f"{head}\n{sources_table(found, overall)}")
-        if advised := [record["source"] for record in found if record.get("advice")]:
-            terminal.note(f"There is advice for {format_names(advised)}. To read it, check one alone.")
+        title = f"{len(records):,} sources" if len(records) > 1 else f"{len(records)} source"
+        if settings:
+            title += f": {format_test(settings, 'from the noise of each')}"
+        terminal.print_result(f"{title}\n{_format_sources(records, totals)}")
+        with_advice = [record["source"] for record in records if record.get("advice")]
+        if with_advice:
+            terminal.print_message(
+                f"There is advice for {format_names(with_advice)}. To read it, check one alone."
+            )
     if failed:
         raise MuellerError(
-            f"{len(failed):,} of {len(found):,} sources failed: {format_names(failed)}. Mend them, and run again."
+            f"{len(failed):,} of {len(records):,} sources failed: {format_names(failed)}. Fix them, and run again."
         )
+
+
+def _format_sources(records: Sequence[Record], totals: Record) -> str:
+    """Return a table with a row for each source and, unless `totals` is empty, the counts and a row for all."""
+    count_headings = _COUNT_HEADINGS if totals else ()
+    rows = [["source", "result", *count_headings]]
+    for record in records:
+        result = "failed" if "error" in record else record.get("result", "checked")
+        cells = _format_counts(record) if "total" in record else ["-"] * len(count_headings)
+        rows.append([escape_control_chars(record["source"]), result, *cells])
+    if totals:
+        rows.append(["all", "", *_format_counts(totals)])
+    return _align_columns(rows, n_text_columns=2)
+
+
+def _iter_groups(summary: xr.Dataset) -> Iterator[tuple[list[object], Record]]:
+    """Yield the labels and the counts of each group. NaN becomes None."""
+    labels_by_dim = [summary[dim].values for dim in summary["total"].dims]
+    arrays = {name: summary[name].values for name in SUMMARY_NAMES if name in summary.data_vars}
+    for index in np.ndindex(summary["total"].shape):
+        labels = [each[position] for each, position in zip(labels_by_dim, index, strict=True)]
+        yield (
+            labels,
+            {name: None if np.isnan(array[index]) else array[index].item() for name, array in arrays.items()},
+        )
+
+
+def _label_to_json(label: object) -> object:
+    if isinstance(label, np.datetime64):
+        return None if np.isnat(label) else np.datetime_as_string(label, unit="auto").item()
+    if isinstance(label, float | np.floating):
+        return (
+            float(str(label)) if math.isfinite(label) else None
+        )  # by way of its text, a float32 stays short
+    if isinstance(label, np.generic) and label.dtype.kind in "iub":
+        return label.item()
+    return format_label(label)
+
+
+def _format_counts(counts: Record) -> list[str]:
+    n_tested = counts["physical"] + counts["nonphysical"]
+    failing_share = percent(counts["nonphysical"], n_tested) if n_tested else "-"
+    return [*(f"{counts[name]:,}" for name in _COUNT_NAMES), failing_share]
+
+
+def _align_columns(rows: Sequence[Sequence[str]], *, n_text_columns: int) -> str:
+    """Align the first columns to the left, and the numbers after them to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        cells = [
+            cell.ljust(width) if index < n_text_columns else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        lines.append(f"  {'  '.join(cells)}".rstrip())
+    return "\n".join(lines)

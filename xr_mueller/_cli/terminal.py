@@ -1,44 +1,80 @@
-"""Writing to streams that may be closed, or may not know our characters."""
+"""Print to streams that may be closed, or whose encoding may lack our characters."""
 
+import logging
 import sys
-from contextlib import suppress
-from typing import Any, TextIO
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TextIO
 
 from xr_mueller._core.formatting import escape_control_chars
-from xr_mueller._errors import redact
+from xr_mueller._errors import SourceFailedWarning, logger, redact
 
 PROGRAM = "xr-mueller"
-_PLAIN = dict(zip("×−–λσ°≥≤µ", ["x", "-", "-", "lambda", "sigma", " deg", ">=", "<=", "u"], strict=True))
+_ASCII_SPELLINGS = {
+    "×": "x", "−": "-", "–": "-", "λ": "lambda", "σ": "sigma", "°": " deg", "≥": ">=", "≤": "<=", "µ": "u",
+}  # fmt: skip
 
 
-class Unwritable(Exception):
-    """Standard output takes no more. The cause tells why."""
+class OutputError(Exception):
+    """Standard output cannot be written. The cause says why."""
 
 
-def show(text: str) -> None:
-    """A result, on standard output."""
+def print_result(text: str) -> None:
+    """Print to standard output."""
     try:
-        _write(sys.stdout, text)
+        _write_line(sys.stdout, text)
     except OSError as error:
-        raise Unwritable from error
+        raise OutputError from error
 
 
-def note(text: str) -> None:
-    """One line on standard error."""
+def print_message(text: str) -> None:
+    """Print one line to standard error, without secrets."""
     with suppress(OSError):
-        _write(sys.stderr, f"{PROGRAM}: {escape_control_chars(redact(text))}")
+        _write_line(sys.stderr, f"{PROGRAM}: {escape_control_chars(redact(text))}")
 
 
-def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    note(f"warning: {message}")
+def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """A replacement for `warnings.showwarning`."""
+    if isinstance(message, SourceFailedWarning):
+        print_source_error(message.source, message.error)
+    else:
+        print_message(f"warning: {message}")
 
 
-def _write(stream: TextIO | None, text: str) -> None:
-    if stream is None:  # closed by the caller, or a windowed Python
+def print_source_error(source: str, error: str) -> None:
+    """Report that one source of ``--each`` has failed."""
+    print_message(f"error: {source}: {error}")
+
+
+@contextmanager
+def show_log(*, enabled: bool) -> Iterator[None]:
+    """Print the package's log records to standard error, for ``--verbose``."""
+    if not enabled:
+        yield
+        return
+    handler = _MessageHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    old_level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.setLevel(old_level)
+        logger.removeHandler(handler)
+
+
+class _MessageHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print_message(self.format(record))
+
+
+def _write_line(stream: TextIO | None, text: str) -> None:
+    if stream is None:  # closed by the caller, or Python runs without a console
         return
     encoding = stream.encoding or "utf-8"
-    for character, plain in _PLAIN.items():
+    for character, spelling in _ASCII_SPELLINGS.items():
         if not character.encode(encoding, "ignore"):
-            text = text.replace(character, plain)
+            text = text.replace(character, spelling)
     stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
     stream.flush()

@@ -14,33 +14,60 @@ from contextlib import ExitStack, suppress
 import xarray as xr
 
 from xr_mueller._cli import terminal
-from xr_mueller._cli.parser import CAMERA, READING, chosen
-from xr_mueller._cli.reading import opened_source
+from xr_mueller._cli.check import open_matrices
 from xr_mueller._errors import MuellerError
 from xr_mueller._explorer import require_explorer
 from xr_mueller._explorer.model import ExplorerModel, Origin
 from xr_mueller._explorer.worker import have_ended
 from xr_mueller._fs.remote import remove_copies
+from xr_mueller._pipeline.options import FilterOptions
 
 _HOST = "127.0.0.1"
 _ENDS = (signal.SIGINT, signal.SIGTERM)  # a shell starts its background jobs deaf to the first
 _GRACE = 1  # seconds for work that is under way
 
 
-def view(options: Namespace) -> None:
+def chosen(o: Namespace, *names: str) -> dict:
+    return {n: getattr(o, n) for n in names}
+
+
+def run_view(options: Namespace) -> None:
     require_explorer()
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         for number in _ENDS if threading.current_thread() is threading.main_thread() else ():
             stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
         listener = stack.enter_context(_listener(options.port))
-        stack.callback(_close, ds := opened_source(options, options.source))
+        stack.callback(
+            _close,
+            ds := open_matrices(
+                options.source, FilterOptions.from_keywords(vars(options)), options.storage_options
+            ),
+        )
         subject = ExplorerModel(
             ds, **chosen(options, "method", "tol", "noise", "partial", "complete", "over")
         )
-        origin = Origin(options.source, chosen(options, *READING, *CAMERA, "complete"))
+        origin = Origin(
+            options.source,
+            chosen(
+                options,
+                "format",
+                "var",
+                "dims",
+                "group",
+                "concat_dim",
+                "encoding",
+                "decimal",
+                "delimiter",
+                "storage_options",
+                "instrument",
+                "dark",
+                "saturation",
+                "complete",
+            ),
+        )
         address = f"http://{_HOST}:{listener.getsockname()[1]}/"
-        terminal.show(address)
-        terminal.note("Ctrl-C ends it.")
+        terminal.print_result(address)
+        terminal.print_message("Ctrl-C ends it.")
 
         from xr_mueller._explorer.server import serve
 

@@ -1,18 +1,23 @@
-"""Arrays of which xarray reads only what is asked for, without dask."""
+"""What we use of xarray's internals: its lazy indexing, and the way in which it writes to a store."""
 
-from typing import Any, Protocol
+import inspect
+from collections.abc import Collection, Hashable, Mapping
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from xarray.backends import BackendArray
+import xarray as xr
+from xarray.backends import AbstractDataStore, BackendArray
+from xarray.conventions import encode_cf_variable
 from xarray.core import indexing
 
 Key = tuple[slice, ...]
 
 
 class LazyReadable(Protocol):
-    """What the readers need of an array; a numpy array has it. Slices step forwards, one for each axis.
+    """An array that is read on demand. A key has one slice for each axis, with a positive step.
 
-    It may also have `chunks`, the shape of the pieces in which it is stored.
+    A numpy array is one. It may also have `chunks`, the shape of the pieces in which it is stored.
     """
 
     @property
@@ -22,24 +27,119 @@ class LazyReadable(Protocol):
     def __getitem__(self, key: Key, /) -> np.ndarray: ...
 
 
-class _Indexed(BackendArray):
-    def __init__(self, array: LazyReadable) -> None:
-        self.array, self.shape, self.dtype = array, array.shape, array.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._get)
-
-    def _get(self, key: tuple[Any, ...]) -> np.ndarray:
-        slices = tuple(k if isinstance(k, slice) else slice(k, k + 1 or None) for k in key)
-        shape = [len(span) for span in spans(slices, self.shape)]
-        block = np.asarray(self.array[slices]) if all(shape) else np.empty(shape, self.dtype)
-        return block[(*(slice(None) if isinstance(k, slice) else 0 for k in key), ...)]
-
-
 def as_lazy_array(array: LazyReadable) -> Any:
-    """Data for a variable, of which xarray reads only what is asked for."""
-    return indexing.LazilyIndexedArray(_Indexed(array))
+    """Return data for a Variable, of which xarray reads only what is indexed, without dask.
+
+    xarray's guide for backends prescribes `xarray.core.indexing` for this, although that module is not public.
+    """
+    return indexing.LazilyIndexedArray(_SlicedBackendArray(array))
 
 
 def spans(key: Key, shape: tuple[int, ...]) -> list[range]:
+    """Return the indices that a key selects along each axis."""
     return [range(size)[part] for part, size in zip(key, shape, strict=True)]
+
+
+class _SlicedBackendArray(BackendArray):
+    """Turns any of xarray's indexers into slices."""
+
+    def __init__(self, array: LazyReadable) -> None:
+        self.array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[slice | int, ...]) -> np.ndarray:
+        # The index -1 becomes slice(-1, None).
+        slices = tuple(k if isinstance(k, slice) else slice(k, k + 1 or None) for k in key)
+        shape = [len(indices) for indices in spans(slices, self.shape)]
+        block = np.asarray(self.array[slices]) if all(shape) else np.empty(shape, self.dtype)
+        without_integer_axes = tuple(slice(None) if isinstance(k, slice) else 0 for k in key)
+        return block[(*without_integer_axes, ...)]
+
+
+def get_netcdf_lock() -> AbstractContextManager[object]:
+    """Return the lock that xarray holds while it calls the NetCDF library, which is not thread-safe.
+
+    Our writer calls that library too, and must exclude xarray's reads in other threads. The lock has no public
+    name, but it is the default argument of a public class.
+    """
+    return inspect.signature(xr.backends.NetCDF4DataStore).parameters["lock"].default
+
+
+def encode_variable(variable: xr.Variable) -> xr.Variable:
+    """Apply a variable's encoding by the CF conventions. xarray's public functions only decode, or write a file."""
+    return encode_cf_variable(variable)
+
+
+class _VerbatimMixin:
+    """Lets some variables bypass the encoders of an xarray store.
+
+    xarray encodes whatever it writes, also a variable that was never decoded. That would add fill values, and
+    join characters into strings.
+    """
+
+    verbatim_names: Collection[Hashable] = ()
+    verbatim_kinds: str  # the kinds of dtype that the format stores as they are
+
+    def encode(
+        self, variables: Mapping[Hashable, xr.Variable], attributes: Mapping[Hashable, Any]
+    ) -> tuple[dict[Hashable, xr.Variable], Mapping[Hashable, Any]]:
+        to_encode = {name: each for name, each in variables.items() if not self._is_verbatim(name, each)}
+        encoded, attributes = super().encode(to_encode, attributes)  # type: ignore[misc]
+        return {name: encoded.get(name, each) for name, each in variables.items()}, attributes
+
+    def _is_verbatim(self, name: Hashable, variable: xr.Variable) -> bool:
+        is_storable = variable.dtype.kind in self.verbatim_kinds or variable.dtype == "S1"
+        return name in self.verbatim_names and is_storable
+
+
+class VerbatimZarrStore(_VerbatimMixin, xr.backends.ZarrStore):
+    """xarray's Zarr store, for `create_variables`."""
+
+    verbatim_kinds = "biufcmM"
+
+
+class VerbatimNetCDFStore(_VerbatimMixin, xr.backends.NetCDF4DataStore):
+    """xarray's NetCDF store, for `create_variables`."""
+
+    verbatim_kinds = "iuf"
+
+
+class PendingWrite(NamedTuple):
+    """Values that xarray has encoded, but not written."""
+
+    values: Any  # a numpy or a dask array
+    array: Any  # where they belong: a zarr.Array, or xarray's wrapper of a NetCDF variable
+
+
+class _WriteRecorder:
+    """Takes the place of xarray's ArrayWriter, to which a store hands the values of each variable."""
+
+    def __init__(self) -> None:
+        self.writes: list[PendingWrite] = []
+
+    def add(self, source: object, target: object, region: object = None) -> None:
+        self.writes.append(PendingWrite(source, target))
+
+
+def create_variables(
+    template: xr.Dataset,
+    store: AbstractDataStore,
+    *,
+    verbatim: Collection[Hashable] = (),
+    unlimited_dims: Collection[Hashable] = (),
+) -> list[PendingWrite]:
+    """Let xarray write the metadata of a Dataset, but none of its values. Return the values that are to be written.
+
+    `store` is a `VerbatimZarrStore` or a `VerbatimNetCDFStore`, and `verbatim` names the variables that are
+    encoded already. ``to_zarr(compute=False)`` would not do: it keeps the encoded arrays to itself, and builds
+    a graph with a task for every chunk.
+    """
+    assert isinstance(store, _VerbatimMixin)
+    store.verbatim_names = verbatim
+    recorder = _WriteRecorder()
+    template.dump_to_store(store, writer=recorder, unlimited_dims=list(unlimited_dims) or None)
+    return recorder.writes

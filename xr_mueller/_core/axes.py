@@ -184,3 +184,8 @@ def row_first(a: Hashable, b: Hashable) -> tuple[Hashable, ...]:
         return (not COLS.isdisjoint(words(dim))) - (not ROWS.isdisjoint(words(dim)))
 
     return (b, a) if leaning(a) > leaning(b) else (a, b)
+
+
+# Joining and appending prefer the dimension of this name, and require its labels to increase. They go by the
+# name alone, unlike `is_time`: the shape of a joined cube must not depend on attributes.
+TIME_DIM = "time"

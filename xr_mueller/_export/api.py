@@ -1,10 +1,10 @@
-"""`export`."""
+"""`export`: check the target, open the source, and call the writer for the target's suffix."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from xr_mueller._errors import MuellerError, MuellerFileExistsError, check_flag
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, check_flag, logger
 from xr_mueller._export.csv import write_csv
 from xr_mueller._export.tiff import is_our_tiff, write_tiff
 from xr_mueller._export.variables import Quantities
@@ -12,16 +12,27 @@ from xr_mueller._fs import atomic
 from xr_mueller._fs.nested import is_within
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.formats import get_reader
-from xr_mueller._io.options import Decimal, FormatName
-from xr_mueller._pipeline import executors
-from xr_mueller._pipeline.executors import Runner
-from xr_mueller._pipeline.fingerprint import Stamps
+from xr_mueller._io.options import READ_OPTION_NAMES, Decimal, FormatName
+from xr_mueller._pipeline.executors import ExecutorOptions, start_executor
 from xr_mueller._pipeline.options import FilterOptions
-from xr_mueller._pipeline.source import AnySource, Source
-from xr_mueller._pipeline.target import ANOTHER, holds_measurements, place_of, refuse_overlap
-from xr_mueller._pipeline.transaction import wrap_write_errors
+from xr_mueller._pipeline.progress import show_progress
+from xr_mueller._pipeline.source import (
+    AnySource,
+    Source,
+    fingerprint_source,
+    list_source,
+    open_source,
+    resolve_source,
+)
+from xr_mueller._pipeline.target import (
+    OTHER_TARGET_HINT,
+    check_no_overlap,
+    may_hold_measurements,
+    parse_target_path,
+)
+from xr_mueller._pipeline.writers import wrap_write_errors
 
-_WRITERS = {".csv": write_csv, ".tif": write_tiff, ".tiff": write_tiff}
+_WRITERS_BY_SUFFIX = {".csv": write_csv, ".tif": write_tiff, ".tiff": write_tiff}
 
 
 def export(
@@ -72,55 +83,63 @@ def export(
     ...     xr_mueller.export(maps, f"{folder}/maps.csv", var=["depolarization", "linear_retardance"])
     ['depolarization', 'linear_retardance']
     """
+    # Here, `var` chooses what is written, and not the matrix.
+    read_keywords = {
+        name: value for name, value in locals().items() if name in READ_OPTION_NAMES and name != "var"
+    }
     overwrite = check_flag("overwrite", overwrite)
-    progress = None if progress is None else check_flag("progress", progress)
-    place = place_of(target, storage_options)
-    if (write := _WRITERS.get(os.path.splitext(place.basename)[1].lower())) is None:
+    shows_progress = ExecutorOptions(progress=progress).shows_progress
+    path = parse_target_path(target, storage_options)
+    write = _WRITERS_BY_SUFFIX.get(os.path.splitext(path.basename)[1].lower())
+    if write is None:
         raise MuellerError(
-            f"Cannot tell the kind of file from {place.name!r}. End it in '.csv' or '.tif'. "
+            f"Cannot tell the kind of file from {path.name!r}. End it in '.csv' or '.tif'. "
             "For Zarr and NetCDF there is 'xr-mueller convert'."
         )
-    if not place.is_local:
-        raise MuellerError(f"Only Zarr is written by URL. Write {place.name!r} to a disk.")
-    reading: dict[str, Any] = {"dims": dims, "group": group, "format": format, "concat_dim": concat_dim}
-    reading |= {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
-    origin = Source(source, FilterOptions(**reading), storage_options)
-    with wrap_write_errors(place.name):
-        refuse_overlap(origin, place, links=0)
-        _refuse_loss(origin, place, overwrite)
-    stamps = Stamps(origin)
-    runner = Runner(None if origin.needs_cluster else 1, None, progress)
-    with origin.open(None) as ds, runner.start(needs_cluster=origin.needs_cluster) as machine:
-        dims = None if origin.dataset is None else dims  # or else the reader has applied them
-        client = getattr(machine, "client", None)
-        quantities = Quantities(ds, var, dims, numbers=write is write_tiff, client=client)
-        with (
-            executors.progress_bar(runner.progress, "B", quantities.nbytes) as bar,
-            wrap_write_errors(place.name),
-        ):
-            place.parent.mkdir()
-            with atomic.atomic_create(*os.path.split(place.path)) as path:
-                write(quantities, path, bar.update)
-                stamps.outdates(stamps.start)
-                atomic.sync_path(path)
-                _refuse_loss(origin, place, overwrite)
+    if not path.is_local:
+        raise MuellerError(f"Only Zarr is written by URL. Write {path.name!r} to a disk.")
+
+    options = FilterOptions(**read_keywords)
+    resolved = resolve_source(list_source(source, options, storage_options), options)
+    with wrap_write_errors(path.name):
+        check_no_overlap(resolved, path, max_files=0)
+        _check_file_replaceable(resolved, path, overwrite=overwrite)
+    fingerprint = fingerprint_source(resolved)
+
+    data = open_source(resolved)
+    executor_options = ExecutorOptions(workers=None if resolved.needs_cluster else 1)
+    with data.ds as ds, start_executor(executor_options, needs_cluster=resolved.needs_cluster) as executor:
+        matrix_dims = dims if data.needs_layout else None  # a reader has applied them already
+        quantities = Quantities(ds, var, matrix_dims, numbers=write is write_tiff, client=executor.client)
+        logger.info("Writing %d bytes of values to %s", quantities.nbytes, path.name)
+        with show_progress(shows_progress, total=quantities.nbytes) as advance, wrap_write_errors(path.name):
+            path.parent.mkdir()
+            with atomic.atomic_create(*os.path.split(path.path)) as partial_path:
+                write(quantities, partial_path, advance)
+                fingerprint.check_unchanged(fingerprint.taken_at_ns)
+                atomic.sync_path(partial_path)
+                _check_file_replaceable(resolved, path, overwrite=overwrite)
     return list(quantities.about)
 
 
-def _refuse_loss(source: Source, target: FsPath, overwrite: bool) -> None:
+def _check_file_replaceable(source: Source, target: FsPath, *, overwrite: bool) -> None:
+    """Raise unless the target is absent, or is a file that the user wants replaced and that the source does not read."""
     if not target.exists():
         return
     if not target.is_file():
         raise MuellerFileExistsError(
-            f"{target.name!r} exists and is no file, so it is never replaced. {ANOTHER}"
+            f"{target.name!r} exists and is no file, so it is never replaced. {OTHER_TARGET_HINT}"
         )
-    if holder := next((place for place in source.places if is_within(target, place)), None):
-        raise MuellerError(f"{target.name!r} may be a part of the source {holder.name!r}. {ANOTHER}")
+    for path in source.paths:
+        if is_within(target, path):
+            raise MuellerError(
+                f"{target.name!r} may be a part of the source {path.name!r}. {OTHER_TARGET_HINT}"
+            )
     if not overwrite:
         raise MuellerFileExistsError(
             f"{target.name!r} exists. To replace it, use overwrite=True, or --overwrite."
         )
-    if not source.known and _may_be_measurement(target):
+    if source.has_unknown_paths and _may_be_measurement(target):
         raise MuellerError(
             f"{target.name!r} is not replaced: it may be one of the files behind the xarray object, which cannot "
             "all be told. If it is none of them, delete it first. Or give the source by its path."
@@ -128,7 +147,7 @@ def _refuse_loss(source: Source, target: FsPath, overwrite: bool) -> None:
 
 
 def _may_be_measurement(target: FsPath) -> bool:
-    """A table of ours has no mark, so a table counts only if it holds matrices."""
+    """Our TIFF files say who wrote them. A CSV file cannot, so it counts as a measurement only if it holds matrices."""
     if target.basename.lower().endswith(".csv"):
-        return holds_measurements(target, get_reader("table"))
+        return may_hold_measurements(target, get_reader("table"))
     return not is_our_tiff(target.path)

@@ -1,4 +1,9 @@
-"""From a place to a Dataset. A reader in `formats` only describes its file; all that follows is the same for each.
+"""Reading: from paths to one lazy Dataset.
 
-`contents` decodes what it describes and finds the matrix in it, and `opening` joins the sources.
+1. `formats` finds the reader of a file. The reader returns undecoded variables, and describes their storage.
+2. `read` decodes those variables and finds the matrix. A Zarr or NetCDF store keeps its layout (`stores`).
+   Any other file gets the variable ``mueller_matrix`` (`assemble`).
+3. `lazy` hands the variables to dask, and `combine` joins several files along a dimension.
+
+`api` runs these steps for `open_mueller` and for the pipeline. `frames` opens the images of a camera.
 """

@@ -1,10 +1,10 @@
-"""`open_mueller`: any source, or several, as one lazy Dataset."""
+"""Open any source, or several, as one lazy Dataset."""
 
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import xarray as xr
 
@@ -13,15 +13,18 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._fs.glob import PathSource, expand_paths
 from xr_mueller._fs.path import FsPath
 from xr_mueller._fs.patterns import is_pattern
-from xr_mueller._io import read as contents
-from xr_mueller._io import stores as kept
-from xr_mueller._io.combine import combine
+from xr_mueller._io.combine import combine_files
 from xr_mueller._io.formats import detect_reader, images, polsarpro
-from xr_mueller._io.lazy import align_to_stored_chunks, chunk_dataset, close_all, rechunk
+from xr_mueller._io.lazy import align_to_stored_chunks, close_all, rechunk
 from xr_mueller._io.options import Decimal, FormatName, ReadOptions
-from xr_mueller._io.read import Contents
+from xr_mueller._io.raw import SourceData
+from xr_mueller._io.read import of_description, read
+from xr_mueller._io.stores import apply_layout_options
 
-_HELD = 2**28  # bytes of parsed text images that stay in memory; later folders are parsed again on demand
+ChunksOption: TypeAlias = Mapping[str, int] | Literal["auto"] | None
+
+# Parsed text images stay in memory up to this size. Later folders are parsed again when they are needed.
+_MAX_PARSED_BYTES = 2**28
 
 
 def open_mueller(
@@ -90,78 +93,110 @@ def open_mueller(
     {'y': 2, 'x': 3, 'row': 4, 'col': 4}
     """
     options = ReadOptions(format, var, dims, group, concat_dim, encoding, decimal, delimiter)  # type: ignore[arg-type]
-    return open_places(places_of(path, storage_options), options, chunks)
+    paths = resolve_paths(list_matrix_files(path, storage_options), storage_options)
+    return open_paths(paths, options, chunks).ds
 
 
-def places_of(path: PathSource, storage_options: Mapping[str, Any] | None) -> list[FsPath]:
-    return at_paths(listed_paths(path, storage_options), storage_options)
-
-
-def listed_paths(path: PathSource, storage_options: Mapping[str, Any] | None) -> list[str]:
-    if is_pattern(path, storage_options):
+def list_matrix_files(source: PathSource, storage_options: Mapping[str, Any] | None) -> list[str]:
+    """Expand globs and lists into paths. Raise for a pattern of camera frames."""
+    if is_pattern(source, storage_options):
         raise MuellerError(
             "The source is a pattern of camera frames, and no matrices. Give their calibration with --instrument, "
             "or instrument=; or in Python, Polarimeter.reduce(open_frames(pattern))."
         )
-    return expand_paths(path, storage_options)
+    return expand_paths(source, storage_options)
 
 
-def at_paths(names: list[str], storage_options: Mapping[str, Any] | None) -> list[FsPath]:
+def resolve_paths(names: Sequence[str], storage_options: Mapping[str, Any] | None) -> list[FsPath]:
+    """Return the path that holds the data of each source. For a product of SNAP, that is a folder beside it."""
     return [polsarpro.data_folder(FsPath.from_path(name, storage_options)) for name in names]
 
 
-def open_places(places: list[FsPath], options: ReadOptions, chunks: Any, *, dask: bool = True) -> xr.Dataset:
-    """Without `dask`, a single source that is no store is left to xarray's lazy indexing."""
-    if options.format in (None, "images") and not options.frame_dims and images.are_elements(places):
-        folder = os.path.dirname(places[0].name) or "."
-        read = [Contents(contents.of_description(images.listed(places, folder, options), folder, options))]
+def open_paths(
+    paths: Sequence[FsPath],
+    options: ReadOptions,
+    chunks: ChunksOption,
+    *,
+    prefer_dask: bool = True,
+    keep_layout: bool = False,
+    append_dim: str | None = None,
+) -> SourceData:
+    """Open the files, hand them to dask, and join them.
+
+    Without `prefer_dask`, a single file that is not a store uses xarray's lazy indexing instead.
+    With `keep_layout`, `var` and `dims` are not applied to a store; the result says so in `needs_layout`.
+    A single file that has the `append_dim` is not handed to dask: the caller does that for its new frames only.
+    """
+    parts = _read_files(paths, options)
+    first = parts[0]
+    if len(parts) == 1 and append_dim in first.ds.dims and options.concat_dim in (None, append_dim):
+        use_dask = False
     else:
-        read = _read_all(places, options)
-    parts, stores = [each.dataset for each in read], read[0].kept
-    ds, names = parts[0].copy(), [place.name for place in places[: len(parts)]]
-    # Of one series that is appended, dask is given only the new part.
-    later = len(parts) == 1 and options.along in ds.dims and options.concat_dim in (None, options.along)
-    if not later and (dask or stores or options.concat_dim or len(parts) > 1):
-        ds = _joined(parts, names, options, chunks, stores)
-    ds.encoding["source"] = places[0].path if places[0].is_local else places[0].name
-    ds.set_close(partial(close_all, parts if stores else []))
-    return kept.settled(ds, options, places[0].name) if stores and not read[0].gained else ds
+        use_dask = prefer_dask or first.is_store or bool(options.concat_dim) or len(parts) > 1
+
+    if use_dask:
+        names = [path.name for path in paths[: len(parts)]]
+        data = _chunk_and_combine(parts, names, options, chunks, append_dim)
+    else:
+        data = replace(first, ds=first.ds.copy())
+    data.ds.encoding["source"] = paths[0].path if paths[0].is_local else paths[0].name
+    data.ds.set_close(partial(close_all, [part.ds for part in parts if part.is_store]))
+    if data.needs_layout and not keep_layout:
+        return apply_layout_options(data, paths[0].name, options)
+    return data
 
 
-def _read_all(places: list[FsPath], options: ReadOptions) -> list[Contents]:
-    """All must be stores, or none."""
-    read, held = list[Contents](), 0
-    for place, format in [(place, detect_reader(place, options)) for place in places]:
-        read.append(new := contents.read(place, format, replace(options, hold=held < _HELD)))
-        held += new.dataset.nbytes
-        if new.kept != read[0].kept:
-            close_all(each.dataset for each in read)
-            store, other = (place, places[0]) if new.kept else (places[0], place)
+def _read_files(paths: Sequence[FsPath], options: ReadOptions) -> list[SourceData]:
+    """Read each file without dask. Files that are the elements of one image make a single part."""
+    if options.format in (None, "images") and not options.frame_dims and images.are_elements(paths):
+        folder = os.path.dirname(paths[0].name) or "."
+        return [SourceData(of_description(images.listed(paths, folder, options), folder, options))]
+
+    readers = [detect_reader(path, options) for path in paths]
+    parts: list[SourceData] = []
+    total_bytes = 0
+    for path, reader in zip(paths, readers, strict=True):
+        part = read(path, reader, replace(options, hold=total_bytes < _MAX_PARSED_BYTES))
+        parts.append(part)
+        total_bytes += part.ds.nbytes
+        if part.is_store != parts[0].is_store:
+            close_all(each.ds for each in parts)
+            store, other = (path, paths[0]) if part.is_store else (paths[0], path)
             raise MuellerError(
-                f"Cannot join the store {store.name!r} and {other.name!r}, which is none. Convert that "
-                "first, or narrow the glob."
+                f"Cannot join the store {store.name!r} and {other.name!r}: Zarr and NetCDF files combine only "
+                f"with each other. Convert {other.name!r} first, or narrow the glob."
             )
-    return read
+    return parts
 
 
-def _joined(
-    parts: list[Any], names: list[str], options: ReadOptions, chunks: Any, stores: bool
-) -> xr.Dataset:
-    lazy, dim = [], options.concat_dim
+def _chunk_and_combine(
+    parts: Sequence[SourceData],
+    names: Sequence[str],
+    options: ReadOptions,
+    chunks: ChunksOption,
+    append_dim: str | None,
+) -> SourceData:
+    """With `options.keep_raw`, no stored chunk is split, since the pipeline cuts its own blocks."""
+    lazy_parts = []
     for part, name in zip(parts, names, strict=True):
-        # The dimension along which the parts are joined may not exist yet.
-        own = {d: n for d, n in chunks.items() if d in part.dims} if isinstance(chunks, Mapping) else chunks
-        asked = check_chunks(own, part.sizes)
-        asked = align_to_stored_chunks(part, asked) if options.verbatim else asked
-        # The coordinates of what is no store have been read.
-        lazy.append(chunk_dataset(part, asked, f" of {name!r}", coords=stores, together=options.frame_dims))
-    ds = (
-        combine(lazy, names, dim, options.along)
-        if len(lazy) > 1 or (dim and dim not in lazy[0].dims)
-        else lazy[0]
-    )
-    if (asked := check_chunks(chunks, ds.sizes)) and not options.verbatim:
-        for variable in ds.variables.values():
+        part_chunks = chunks
+        if isinstance(chunks, Mapping):  # the dimension of the join may not exist yet
+            part_chunks = {dim: size for dim, size in chunks.items() if dim in part.ds.dims}
+        requested = check_chunks(part_chunks, part.ds.sizes)
+        if options.keep_raw:
+            requested = align_to_stored_chunks(part.ds, requested)
+        # The coordinates of a file that is not a store are in memory already.
+        lazy_parts.append(
+            part.chunk(requested, name, include_coords=part.is_store, merge_first=options.frame_dims)
+        )
+
+    data = lazy_parts[0]
+    if len(lazy_parts) > 1 or (options.concat_dim and options.concat_dim not in data.ds.dims):
+        data = combine_files(lazy_parts, names, options.concat_dim, append_dim)
+
+    requested = check_chunks(chunks, data.ds.sizes)
+    if requested and not options.keep_raw:
+        for variable in data.ds.variables.values():
             if variable.chunks is not None:
-                variable.data = rechunk(variable, asked)
-    return ds
+                variable.data = rechunk(variable, requested)
+    return data

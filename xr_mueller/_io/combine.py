@@ -1,224 +1,273 @@
-"""Join the Datasets of several files into one cube."""
+"""Join several files into one cube. `schema` has the rules that this shares with appending."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from datetime import datetime
 from pathlib import PurePath
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._core.coding import CODING, get_unpacked_attrs
+from xr_mueller._core.axes import TIME_DIM
+from xr_mueller._core.coding import CODING, RawVariable, get_unpacked_attrs
 from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._errors import MuellerError, format_names
-from xr_mueller._io import raw, schema
+from xr_mueller._io import schema
 from xr_mueller._io.lazy import load_variable
+from xr_mueller._io.raw import FileExtent, SourceData, get_compatible_raw, guard_against_rounding
+from xr_mueller._io.schema import Schema
 
-# ---
-# The dates of files that are joined, in any calendar.
+FILE_DIM = "file"  # files that differ in no coordinate are stacked along this new dimension
 
+_STORAGE_ENCODING = ("dtype", "units", *CODING)
+_CONCAT_DIM_HINT = "Name the dimension with concat_dim=, or --concat-dim."
 
-def get_calendar(values: np.ndarray) -> str:
-    """That of dates, which numpy holds if they are in the usual one, and cftime otherwise."""
-    if values.dtype.kind == "M":
-        return "standard"
-    return getattr(values.flat[0], "calendar", "") if values.size and values.dtype == object else ""
-
-
-def with_one_calendar(parts: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
-    """Dates far from today come as cftime's even in the usual calendar. Then those of all files must."""
-    for key in parts[0].coords:
-        variables = [part.variables[key] for part in parts]
-        if any(variable.dtype == object and variable.size for variable in variables):
-            firsts = [load_variable(variable[(slice(1),) * variable.ndim]).values for variable in variables]
-            calendars = [get_calendar(first).replace("proleptic_gregorian", "standard") for first in firsts]
-            if other := next((k for k, each in enumerate(calendars) if each != calendars[0]), 0):
-                raise MuellerError(
-                    f"Cannot join {names[0]!r} and {names[other]!r}: their {key!r} is in different calendars. "
-                    "Convert one with Dataset.convert_calendar."
-                )
-            if len({get_calendar(first) + first.dtype.kind for first in firsts}) > 1 and calendars[0]:
-                parts = [_as_cftime(part, key) for part in parts]
-    return parts
+Parts = Sequence[SourceData]
 
 
-def _as_cftime(part: xr.Dataset, key: Hashable) -> xr.Dataset:
-    import cftime
+def combine_files(
+    parts: Parts, names: Sequence[str], concat_dim: Hashable | None, append_dim: Hashable | None = None
+) -> SourceData:
+    """Join lazy files. `names` are their names, for errors and as labels.
 
-    def converted(time: Any) -> Any:
-        if hasattr(time, "calendar"):
-            return time.change_calendar("proleptic_gregorian")
-        return cftime.DatetimeProlepticGregorian(*(*time.timetuple()[:6], time.microsecond))
-
-    variable = load_variable(part.variables[key])
-    dates = variable.values.astype("M8[us]" if variable.dtype.kind == "M" else object).astype(object)
-    return part.assign_coords({key: (variable.dims, np.vectorize(converted, "O")(dates), variable.attrs)})
-
-
-# ---
-# Join the Datasets of several files into one cube.
-
-
-_SMALL = 2**20  # bytes up to which a variable is compared between files, rather than stacked unseen
-_STORED_AS = ("dtype", "units", *CODING)
-FILE_DIM = "file"  # the dimension along which files are stacked that differ in no coordinate
-# In the encoding of a cube that is to be appended: the index and the length of each part, in the order joined.
-JOINED_PARTS = "xr_mueller_joined_parts"
-_NAME_IT = "Name the dimension with concat_dim=, or --concat-dim."
-
-
-def combine(
-    parts: list[xr.Dataset], names: list[str], dim: Hashable | None, along: Hashable | None = None
-) -> xr.Dataset:
-    """Join along `dim`, in the order given; or in its order `along` one that they have, or what differs."""
+    Along `concat_dim`, the files are joined in the given order. Without it, they are sorted by their labels, along
+    `append_dim` if they have that, and otherwise along the coordinate in which they differ.
+    """
     _check_variables(parts, names)
-    parts = with_one_calendar(parts, names)
-    if ordered := dim is None:
-        dim = along if along in (FILE_DIM, *parts[0].dims, *parts[0].variables) else _infer_dim(parts)
-    if dim in parts[0].data_vars:
-        parts = [part.set_coords(dim) for part in parts]
-    order = _order(parts, dim) if ordered else range(len(parts))
-    parts, names = [parts[k] for k in order], [names[k] for k in order]
-    _check_axes(parts, names, dim)
+    parts = _unify_calendars(parts, names)
+    dim = _choose_dim(parts, append_dim) if concat_dim is None else concat_dim
+    if dim in parts[0].ds.data_vars:
+        parts = [replace(part, ds=part.ds.set_coords(dim)) for part in parts]
+    order = _sort_by_labels(parts, dim) if concat_dim is None else list(range(len(parts)))
+    parts = [parts[index] for index in order]
+    names = [names[index] for index in order]
+    _check_other_dims(parts, names, dim)
+
+    ds = _concat(parts, names, dim)
+    raw = _concat_raw(parts, ds, dim)
+    _merge_metadata(parts, ds)
+    schemas = [Schema.from_dataset(part.ds, dim) for part in parts]
+    ds = ds.assign_coords(_make_coords_from_attrs(schemas, dim))
+    extents = []
+    if dim == append_dim:
+        extents = [FileExtent(index, each.length) for index, each in zip(order, schemas, strict=True)]
+    return replace(parts[0], ds=ds, raw=raw, extents=extents)
+
+
+def _check_variables(parts: Parts, names: Sequence[str]) -> None:
+    first = Schema.from_dataset(parts[0].ds)
+    for part, name in zip(parts[1:], names[1:], strict=True):
+        failure = f"Cannot join {names[0]!r} and {name!r}"
+        difference = schema.compare_schemas(first, Schema.from_dataset(part.ds))
+        unmatched = sorted([*difference.only_in_first, *difference.only_in_second], key=str)
+        if unmatched:
+            raise MuellerError(
+                f"{failure}: only one of them has {format_names(unmatched)}. Process them one by one."
+            )
+        if difference.other_dims:
+            raise MuellerError(
+                f"{failure}: {difference.other_dims[0]!r} has other dimensions. Process them one by one."
+            )
+        if difference.other_meaning:
+            raise MuellerError(f"{failure}: {difference.other_meaning[0]}. Convert one to the other.")
+
+
+def _check_other_dims(parts: Parts, names: Sequence[str], dim: Hashable) -> None:
+    """Raise unless all files have the same sizes and labels along each dimension but `dim`."""
     first = parts[0]
-    stacked = [name for name in first.variables if name not in first.dims and _varies(parts, name, dim)]
+    for part, name in zip(parts[1:], names[1:], strict=True):
+        for other_dim, size in first.ds.sizes.items():
+            if other_dim == dim:
+                continue
+            has_labels = other_dim in first.ds.coords
+            if size != part.ds.sizes[other_dim] or (has_labels and _differs([first, part], other_dim)):
+                raise MuellerError(
+                    f"Cannot join {names[0]!r} and {name!r} along {dim!r}: they differ along {other_dim!r} too. "
+                    f"Process them one by one. Or, if they continue each other, {_CONCAT_DIM_HINT.lower()}"
+                )
+
+
+def _differs(parts: Parts, name: Hashable) -> bool:
+    """Return True if a variable differs between the files. Raw values are compared where possible."""
+    raw = [each.variable for each in get_compatible_raw(parts, name)]
+    return not schema.are_variables_equal(raw or [part.ds.variables[name] for part in parts])
+
+
+def _choose_dim(parts: Parts, append_dim: Hashable | None) -> Hashable:
+    """Return the dimension along which the files are joined, if the user has not named it."""
+    first = parts[0].ds
+    if append_dim in (FILE_DIM, *first.dims, *first.variables):
+        return append_dim
+    dims = [dim for dim in first.dims if dim in first.coords and _differs(parts, dim)]
+    scalars = [name for name, coord in first.coords.items() if not coord.dims and _differs(parts, name)]
+    has_unlabeled_time = TIME_DIM in first.dims and TIME_DIM not in first.coords
+    if has_unlabeled_time or TIME_DIM in dims + scalars:
+        return TIME_DIM
+    if len(dims) > 1:
+        raise MuellerError(
+            f"Cannot tell how to join the files: {format_names(dims)} all differ. {_CONCAT_DIM_HINT}"
+        )
+    if dims:
+        return dims[0]
+    return scalars[0] if len(scalars) == 1 else FILE_DIM
+
+
+def _sort_by_labels(parts: Parts, dim: Hashable) -> list[int]:
+    """Return an order of the files in which their numbers or dates along `dim` are strictly monotonic.
+
+    The given order is preferred. Time must increase.
+    """
+    given = list(range(len(parts)))
+    if dim not in parts[0].ds.coords:
+        return given
+    labels = [np.atleast_1d(load_variable(part.ds.variables[dim]).values) for part in parts]
+    if not any(each.dtype.kind in "iufmM" or get_calendar(each) for each in labels):
+        return given
+
+    first_labels = pd.Index(np.concatenate([each[:1] for each in labels]))  # times get one common unit
+    empty = [index for index in given if not labels[index].size]
+    filled = [index for index in given if labels[index].size]
+    ascending = empty + [filled[position] for position in first_labels.argsort(kind="stable")]
+    for order in (given, ascending, ascending[::-1]):
+        joined = pd.Index(np.concatenate([labels[index] for index in order]))
+        is_monotonic = joined.is_monotonic_increasing or (joined.is_monotonic_decreasing and dim != TIME_DIM)
+        if is_monotonic and joined.is_unique:
+            return order
+    raise MuellerError(
+        f"Cannot tell how to join the files: their values of {dim!r} differ, but overlap. "
+        f"To join them in the order given, {_CONCAT_DIM_HINT.lower()}"
+    )
+
+
+def _concat(parts: Parts, names: Sequence[str], dim: Hashable) -> xr.Dataset:
+    """Concatenate the decoded variables. A new dimension is labelled by the names of the files."""
+    first = parts[0].ds
+    stacked = [name for name in first.variables if name not in first.dims and _is_stacked(parts, name, dim)]
     # xarray would repeat the variables that the files share along a new dimension.
     shared = [name for name in first.data_vars if name not in stacked]
     ds = xr.concat(
-        [part.drop_vars(shared) for part in parts],
+        [part.ds.drop_vars(shared) for part in parts],
         dim,
         data_vars=[name for name in stacked if name in first.data_vars],
         coords=[name for name in stacked if name in first.coords],
         compat="override",
         join="override",
         combine_attrs="override",
-    ).assign({name: first.variables[name] for name in shared})
+    )
+    ds = ds.assign({name: first.variables[name] for name in shared})
     if dim not in first.dims and dim not in first.coords:
-        short = [PurePath(name).name for name in names]
-        ds.coords[dim] = short if len(set(short)) == len(short) else names
-    for name, variable in ds.variables.items():
-        if name not in first.variables:
-            continue
-        raw.join(variable, name, parts, dim)
-        variable.attrs = schema.shared([part.variables[name].attrs for part in parts])
-        if raw.TWIN in variable.encoding:
-            stored = [part.variables[name].encoding[raw.TWIN].attrs for part in parts]
-            variable.encoding[raw.TWIN].attrs = schema.shared(stored)
-        # The packing or the epoch of the first file may not hold the values of the others.
-        if len({_stored_as(part.variables[name]) for part in parts}) > 1:
-            variable.attrs = get_unpacked_attrs(variable)
-            variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORED_AS}
-    for variable in ds.variables.values():  # times that get a new epoch take their bounds along
-        if raw.TWIN not in variable.encoding and str(variable.attrs.get("bounds")) in ds.variables:
-            ds.variables[variable.attrs["bounds"]].encoding.pop(raw.TWIN, None)
-    ds.attrs = schema.shared([part.attrs for part in parts])
-    ds.attrs |= schema.of_any([part.attrs for part in parts])
-    if dim == along:
-        lengths = [part.sizes.get(dim, 1) for part in parts]
-        ds.encoding = ds.encoding | {JOINED_PARTS: list(zip(order, lengths, strict=True))}
-    return ds.assign_coords(schema.of_each_file(parts, ds, dim))
+        basenames = [PurePath(name).name for name in names]
+        ds.coords[dim] = basenames if len(set(basenames)) == len(basenames) else list(names)
+    return ds
 
 
-def _stored_as(variable: xr.Variable) -> str:
-    return repr([variable.encoding.get(key) for key in _STORED_AS])
-
-
-def _same(parts: list[xr.Dataset], name: Hashable) -> bool:
-    return same([part.variables[name] for part in parts])
-
-
-def same(variables: list[xr.Variable]) -> bool:
-    first, *others = raw.alike(variables) or variables
-    if first.nbytes <= _SMALL:
-        first = load_variable(first)
-        return all(first.equals(load_variable(other)) for other in others)
-    if any(other.sizes != first.sizes for other in others):
-        return False
-    equal = ((other == first) | (other.isnull() & first.isnull()) for other in others)
-    return all(load_variable(each.all(), "threads") for each in equal)
-
-
-def _varies(parts: list[xr.Dataset], name: Hashable, dim: Hashable) -> bool:
-    """Whether the cube needs this variable from every file."""
-    first = parts[0]
+def _is_stacked(parts: Parts, name: Hashable, dim: Hashable) -> bool:
+    """Return True if the cube needs a variable from every file, and False if one copy is enough."""
+    first = parts[0].ds
     variable = first.variables[name]
     if name == dim or dim in variable.dims:
         return True
-    measured = variable.nbytes > _SMALL or may_be_matrix(name, variable.sizes)
-    if measured and name in first.data_vars and dim not in first.dims:
+    # Along a new dimension, measurements are stacked without being read for a comparison.
+    is_measurement = variable.nbytes > schema.MAX_LOADED_BYTES or may_be_matrix(name, variable.sizes)
+    if is_measurement and name in first.data_vars and dim not in first.dims:
         return True
-    return not _same(parts, name)
+    return _differs(parts, name)
 
 
-def _infer_dim(parts: list[xr.Dataset]) -> Hashable:
-    first = parts[0]
-    axes = [dim for dim in first.dims if dim in first.coords and not _same(parts, dim)]
-    scalars = [name for name, coord in first.coords.items() if not coord.dims and not _same(parts, name)]
-    if "time" in first.dims or "time" in scalars:
-        unlabelled = "time" not in first.coords
-        if unlabelled or "time" in axes + scalars:
-            return "time"
-    if len(axes) > 1:
-        raise MuellerError(f"Cannot tell how to join the files: {format_names(axes)} all differ. {_NAME_IT}")
-    return axes[0] if axes else scalars[0] if len(scalars) == 1 else FILE_DIM
-
-
-def _order(parts: list[xr.Dataset], dim: Hashable) -> list[int]:
-    """The order of the files in which their coordinate runs one way."""
-    given = list(range(len(parts)))
-    if dim not in parts[0].coords:
-        return given
-    labels = [np.atleast_1d(load_variable(part.variables[dim]).values) for part in parts]
-    if not any(each.dtype.kind in "iufmM" or get_calendar(each) for each in labels):
-        return given
-    firsts = pd.Index(np.concatenate([each[:1] for each in labels]))  # in one unit, if they are times
-    with_labels = [k for k in given if labels[k].size]
-    rising = [k for k in given if not labels[k].size] + [
-        with_labels[k] for k in firsts.argsort(kind="stable")
-    ]
-    for order in (given, rising, rising[::-1]):
-        axis = pd.Index(np.concatenate([labels[k] for k in order]))
-        one_way = axis.is_monotonic_increasing or (axis.is_monotonic_decreasing and dim != "time")
-        if one_way and axis.is_unique:
-            return order
-    raise MuellerError(
-        f"Cannot tell how to join the files: their values of {dim!r} differ, but overlap. "
-        f"To join them in the order given, {_NAME_IT.lower()}"
-    )
-
-
-def _check_variables(parts: list[xr.Dataset], names: list[str]) -> None:
-    first = parts[0]
-    for part, name in zip(parts[1:], names[1:], strict=True):
-        pair = f"Cannot join {names[0]!r} and {name!r}"
-        if odd := set(first.variables) ^ set(part.variables):
-            raise MuellerError(
-                f"{pair}: only one of them has {format_names(sorted(odd, key=str))}. Process them one by one."
+def _concat_raw(parts: Parts, joined: xr.Dataset, dim: Hashable) -> dict[Hashable, RawVariable]:
+    """Return the raw form of each variable of `joined` that all files store in the same way."""
+    result = {}
+    for name, decoded in joined.variables.items():
+        raw = get_compatible_raw(parts, name)
+        if not raw:
+            guard_against_rounding(
+                decoded, name, [part.raw[name].variable for part in parts if name in part.raw]
             )
-        for key, variable in first.variables.items():
-            other = part.variables[key]
-            if set(variable.dims) != set(other.dims):
-                raise MuellerError(f"{pair}: {key!r} has other dimensions. Process them one by one.")
-            if difference := stated_otherwise(key, variable, other):
-                raise MuellerError(f"{pair}: {difference}. Convert one to the other.")
+            continue
+        variable = raw[0].variable.copy(deep=False)
+        if dim in decoded.dims:
+            text_sizes = dict(list(variable.sizes.items())[parts[0].ds.variables[name].ndim :])
+            pieces = []
+            for each, part in zip(raw, parts, strict=True):
+                sizes = {each_dim: part.ds.sizes.get(each_dim, 1) for each_dim in decoded.dims}
+                pieces.append(each.variable.set_dims(sizes | text_sizes))
+            variable = xr.Variable.concat(pieces, dim)
+        variable.attrs = schema.merge_attrs([each.variable.attrs for each in raw])
+        result[name] = replace(raw[0], variable=variable)
+
+    for name, decoded in joined.variables.items():
+        if name not in result:  # times that get a new epoch take their bounds along
+            result.pop(str(decoded.attrs.get("bounds")), None)
+    return result
 
 
-def stated_otherwise(name: Hashable, one: xr.Variable, other: xr.Variable) -> str:
-    """In words, an attribute that keeps two variables from being joined. Empty if there is none."""
-    for key in ("units", "crs_wkt"):
-        if str(one.attrs.get(key)) != str(other.attrs.get(key)):
-            return f"the {key} of {name!r} differ"
+def _merge_metadata(parts: Parts, joined: xr.Dataset) -> None:
+    """Leave in `joined` only the attributes and the encoding that hold for all files."""
+    for name, variable in joined.variables.items():
+        if name not in parts[0].ds.variables:
+            continue
+        originals = [part.ds.variables[name] for part in parts]
+        variable.attrs = schema.merge_attrs([each.attrs for each in originals])
+        storages = {repr([each.encoding.get(key) for key in _STORAGE_ENCODING]) for each in originals}
+        if (
+            len(storages) > 1
+        ):  # the packing or the epoch of the first file may not hold the values of the others
+            variable.attrs = get_unpacked_attrs(variable)
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORAGE_ENCODING}
+    attrs = [part.ds.attrs for part in parts]
+    joined.attrs = schema.merge_attrs(attrs) | schema.merge_element_lists(attrs)
+
+
+def _make_coords_from_attrs(schemas: Sequence[Schema], dim: Hashable) -> dict[Hashable, xr.Variable]:
+    single_frames = max(each.length for each in schemas) == 1
+    gained = schema.promote_attrs(schemas, dim, single_frames=single_frames)
+    return {name: xr.Variable.concat([each[name] for each in gained], dim) for name in gained[0]}
+
+
+def get_calendar(values: np.ndarray) -> str:
+    """Return the calendar of numpy's or cftime's dates, or "" if the values are not dates."""
+    if values.dtype.kind == "M":
+        return "standard"
+    if values.size and values.dtype == object:
+        return getattr(values.flat[0], "calendar", "")
     return ""
 
 
-def _check_axes(parts: list[xr.Dataset], names: list[str], dim: Hashable) -> None:
-    first = parts[0]
-    for part, name in zip(parts[1:], names[1:], strict=True):
-        for axis, size in first.sizes.items():
-            if axis == dim:
-                continue
-            if size != part.sizes[axis] or (axis in first.coords and not _same([first, part], axis)):
+def _unify_calendars(parts: Parts, names: Sequence[str]) -> Parts:
+    """Give the dates of all files one type, and raise if their calendars differ.
+
+    xarray decodes dates far from today as cftime objects, also in the standard calendar. If one file has such
+    dates, those of all files are converted.
+    """
+    for coord in parts[0].ds.coords:
+        variables = [part.ds.variables[coord] for part in parts]
+        if not any(variable.dtype == object and variable.size for variable in variables):
+            continue
+        samples = [load_variable(variable[(slice(1),) * variable.ndim]).values for variable in variables]
+        calendars = [get_calendar(sample).replace("proleptic_gregorian", "standard") for sample in samples]
+        for name, calendar in zip(names, calendars, strict=True):
+            if calendar != calendars[0]:
                 raise MuellerError(
-                    f"Cannot join {names[0]!r} and {name!r} along {dim!r}: they differ along {axis!r} too. "
-                    f"Process them one by one. Or, if they continue each other, {_NAME_IT.lower()}"
+                    f"Cannot join {names[0]!r} and {name!r}: their {coord!r} is in different calendars. "
+                    "Convert one with Dataset.convert_calendar."
                 )
+        date_types = {(get_calendar(sample), sample.dtype.kind) for sample in samples}
+        if calendars[0] and len(date_types) > 1:
+            parts = [_convert_to_cftime(part, coord) for part in parts]
+    return parts
+
+
+def _convert_to_cftime(part: SourceData, coord: Hashable) -> SourceData:
+    """Return the part with this coordinate as cftime dates of the proleptic Gregorian calendar."""
+    import cftime
+
+    def convert(date: datetime | cftime.datetime) -> cftime.datetime:
+        if isinstance(date, cftime.datetime):
+            return date.change_calendar("proleptic_gregorian")
+        return cftime.DatetimeProlepticGregorian(*(*date.timetuple()[:6], date.microsecond))
+
+    variable = load_variable(part.ds.variables[coord])
+    dates = variable.values.astype("M8[us]" if variable.dtype.kind == "M" else object).astype(object)
+    ds = part.ds.assign_coords({coord: (variable.dims, np.vectorize(convert, "O")(dates), variable.attrs)})
+    return replace(part, ds=ds).drop_raw_except(name for name in ds.variables if name != coord)

@@ -1,107 +1,117 @@
-"""Hand variables to dask, so that a read that fails names the variable and the place."""
+"""Hand variables to dask, in chunks that suit their storage. A failed read names the variable and the region."""
+
+from __future__ import annotations
 
 import uuid
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._core import chunking
+from xr_mueller._core.chunking import ChunkShape
 from xr_mueller._core.matrix_dims import matrix_like
 from xr_mueller._core.order import Dims
 from xr_mueller._fs.errors import RESTORE_HINT, wrap_errors
 from xr_mueller._io import checks
-from xr_mueller._io.raw import TWIN, twin_of
 
-MAX_LABEL_SIZE = (
-    16  # values up to which a coordinate may label the matrix. It is read at once, and kept from dask
-)
+if TYPE_CHECKING:
+    from distributed import Client
+
+# A coordinate with at most this many values may label the matrix. It is read at once, and not by dask.
+MAX_LABEL_SIZE = 16
 
 
 class VariableReader:
-    """A variable that is not yet in memory, as dask's `from_array` wants it."""
+    """Wraps a variable that is not in memory, for `dask.array.from_array`. `label` names it in errors."""
 
     def __init__(self, variable: xr.Variable, label: str) -> None:
-        self.variable, self.label = variable, label
-        self.shape, self.ndim, self.dtype = variable.shape, variable.ndim, variable.dtype
+        self.variable = variable
+        self.label = label
+        self.shape = variable.shape
+        self.ndim = variable.ndim
+        self.dtype = variable.dtype
 
-    def __getitem__(self, key: Any) -> np.ndarray:
-        with wrap_errors(f"Cannot read {self.label}{self._place(key)}", RESTORE_HINT):
+    def __getitem__(self, key: tuple[slice | int, ...]) -> np.ndarray:
+        with wrap_errors(f"Cannot read {self.label}{self._describe_region(key)}", RESTORE_HINT):
             values = self.variable[key].to_numpy()
-        # A single text comes back only as wide as it is, and dask would cut all others to the width of the first.
-        return values.astype(self.dtype, copy=False) if self.dtype.kind in "SU" else values
+        if self.dtype.kind in "SU":
+            # A single string comes back only as wide as it is, and dask would cut all others to that width.
+            return values.astype(self.dtype, copy=False)
+        return values
 
-    def _place(self, key: Any) -> str:
-        parts = zip(self.variable.dims, self.shape, np.index_exp[key], strict=False)
-        spans = [
-            "{}={}:{}".format(dim, *part.indices(size)) if isinstance(part, slice) else f"{dim}={part}"
-            for dim, size, part in parts
-        ]
-        return f" at {', '.join(spans)}" if spans else ""
+    def _describe_region(self, key: tuple[slice | int, ...]) -> str:
+        parts = []
+        for dim, size, index in zip(self.variable.dims, self.shape, np.index_exp[key], strict=False):
+            if isinstance(index, slice):
+                start, stop, _ = index.indices(size)
+                parts.append(f"{dim}={start}:{stop}")
+            else:
+                parts.append(f"{dim}={index}")
+        return f" at {', '.join(parts)}" if parts else ""
 
 
 def chunk_dataset(
     ds: xr.Dataset,
     chunks: Mapping[Hashable, int],
     where: str = "",
+    *,
     least: int = 0,
     coords: bool = True,
     together: Dims = (),
 ) -> xr.Dataset:
-    """Give dask every variable of more than `least` bytes that it does not have yet.
+    """Return a copy in which dask has every variable of more than `least` bytes.
 
-    The first dimensions to be joined are those needed `together`, by default those that may hold a matrix.
+    `chunks` are the sizes that the user asks for. Along other dimensions, stored chunks are merged up to a good
+    size, first along `together`: by default, the dimensions that may hold a matrix. Errors name a variable,
+    followed by `where`. Indexes and labels stay as they are, and so do all coordinates unless `coords` is set.
     """
-    waiting = {
-        name: variable
-        for name, variable in ds.variables.items()
-        if variable.chunks is None and name not in ds.xindexes and isinstance(variable.dtype, np.dtype)
-        if variable.nbytes > least and (name not in ds.coords or (coords and variable.size > MAX_LABEL_SIZE))
-    }
-    # Sixteen variables are read side by side, so that they share the room of one chunk.
-    alike: Counter[Hashable] = Counter()
-    for variable in waiting.values():
-        alike[variable.dims] += max(1, variable.dtype.itemsize)
-    ds = ds.copy()
-    for name, variable in waiting.items():
-        itemsize, whole = alike[variable.dims], [dim for dim in together if dim in variable.dims]
-        whole = whole or list(matrix_like(variable.sizes))
-        stored = _stored_chunks(variable, itemsize)
-        shape = chunking.merge_chunks(
-            variable.sizes, stored | dict(chunks), itemsize, whole=whole, fixed=chunks
-        )
-        if any(size > stored.get(dim, 1) for dim, size in chunks.items() if dim in variable.dims):
-            # The user's chunks run across the stored ones. Reading those twice beats running out of memory.
-            shape = chunking.split_chunks(shape, itemsize, fixed=[*chunks, *whole])
-        label = f"{name!r}{where}"
-        ds.variables[name].data = _from_array(variable, shape, label)
-        if (twin := twin_of(variable)) is not None:
-            ds.variables[name].encoding[TWIN] = twin.copy(deep=False, data=_from_array(twin, shape, label))
-    return ds
+
+    def needs_dask(name: Hashable, variable: xr.Variable) -> bool:
+        if variable.chunks is not None or name in ds.xindexes or not isinstance(variable.dtype, np.dtype):
+            return False
+        if name in ds.coords and not (coords and variable.size > MAX_LABEL_SIZE):
+            return False
+        return variable.nbytes > least
+
+    variables = {name: variable for name, variable in ds.variables.items() if needs_dask(name, variable)}
+    # Variables with the same dimensions, such as sixteen elements, are read side by side. So they share the
+    # bytes of one chunk.
+    itemsizes: Counter[Hashable] = Counter()
+    for variable in variables.values():
+        itemsizes[variable.dims] += max(1, variable.dtype.itemsize)
+
+    result = ds.copy()
+    for name, variable in variables.items():
+        shape = _choose_chunks(variable, chunks, itemsizes[variable.dims], together)
+        result.variables[name].data = to_dask_array(variable, shape, f"{name!r}{where}")
+    return result
 
 
-def align_to_stored_chunks(ds: xr.Dataset, asked: chunking.ChunkShape) -> chunking.ChunkShape:
-    """Round chunk sizes up to whole stored chunks, so that none is read twice, if memory allows."""
-    if not asked or not ds.data_vars:
-        return asked
-    largest = max((array.variable for array in ds.data_vars.values()), key=lambda variable: variable.nbytes)
-    itemsize = largest.dtype.itemsize
-    stored = _stored_chunks(largest, itemsize)
-    wider = {dim: min(size + -size % stored.get(dim, 1), ds.sizes[dim]) for dim, size in asked.items()}
-    piece = prod(size for dim, size in (stored | wider).items() if dim in largest.dims)
-    return wider if piece <= max(chunking.MAX_CHUNK_BYTES // itemsize, prod(stored.values())) else asked
+def _choose_chunks(
+    variable: xr.Variable, requested: Mapping[Hashable, int], itemsize: int, merge_first: Dims
+) -> ChunkShape:
+    first = [dim for dim in merge_first if dim in variable.dims] or list(matrix_like(variable.sizes))
+    stored = _get_read_unit(variable, itemsize)
+    unit = stored | dict(requested)
+    shape = chunking.merge_chunks(variable.sizes, unit, itemsize, whole=first, fixed=requested)
+    if any(size > stored.get(dim, 1) for dim, size in requested.items() if dim in variable.dims):
+        # The requested chunks span several stored ones. Reading those twice is better than running out of memory.
+        shape = chunking.split_chunks(shape, itemsize, fixed=[*requested, *first])
+    return shape
 
 
-def _from_array(variable: xr.Variable, shape: chunking.ChunkShape, label: str) -> Any:
+def to_dask_array(variable: xr.Variable, shape: ChunkShape, label: str) -> Any:
+    """Return a dask array that reads the variable. A dimension that `shape` lacks gets one chunk."""
     import dask.array
 
     counts = [-(-size // max(1, shape.get(dim, size))) for dim, size in variable.sizes.items()]
-    cure = "Ask for larger chunks, or split it into several sources."
-    checks.check(label, prod(counts), checks.TASKS, "chunks", cure)
-    checks.check(label, max(counts, default=0), checks.TASKS_ALONG, "chunks along one dimension", cure)
+    hint = "Ask for larger chunks, or split it into several sources."
+    checks.check(label, prod(counts), checks.TASKS, "chunks", hint)
+    checks.check(label, max(counts, default=0), checks.TASKS_ALONG, "chunks along one dimension", hint)
     return dask.array.from_array(
         VariableReader(variable, label),
         chunks=tuple(shape.get(dim, -1) for dim in variable.dims),
@@ -111,35 +121,56 @@ def _from_array(variable: xr.Variable, shape: chunking.ChunkShape, label: str) -
     )
 
 
+def align_to_stored_chunks(ds: xr.Dataset, requested: ChunkShape) -> ChunkShape:
+    """Round chunk sizes up to whole stored chunks, so that none is read twice, unless that takes too much memory."""
+    if not requested or not ds.data_vars:
+        return requested
+    largest = max(ds.data_vars.variables.values(), key=lambda variable: variable.nbytes)
+    itemsize = largest.dtype.itemsize
+    stored = _get_read_unit(largest, itemsize)
+    aligned = {dim: min(size + -size % stored.get(dim, 1), ds.sizes[dim]) for dim, size in requested.items()}
+    n_values = prod(size for dim, size in (stored | aligned).items() if dim in largest.dims)
+    limit = max(chunking.MAX_CHUNK_BYTES // itemsize, prod(stored.values()))
+    return aligned if n_values <= limit else requested
+
+
+def _get_read_unit(variable: xr.Variable, itemsize: int) -> ChunkShape:
+    """Return the shape that is best read at once: a shard if that fits in memory, and otherwise a chunk."""
+    shards = variable.encoding.get("shards") or ()
+    is_regular = len(shards) == variable.ndim and all(isinstance(size, int) for size in shards)
+    if shards and is_regular and prod(shards) * itemsize <= chunking.MAX_CHUNK_BYTES:
+        return dict(zip(variable.dims, shards, strict=True))
+    return preferred_chunks(variable)
+
+
+def preferred_chunks(variable: xr.Variable) -> ChunkShape:
+    """Return the size of the stored chunks along each dimension, as xarray's backends state it."""
+    return {dim: int(np.max(size)) for dim, size in variable.encoding.get("preferred_chunks", {}).items()}
+
+
+def chunk_shape(variable: xr.Variable) -> ChunkShape:
+    """Return the size of the largest dask chunk along each dimension."""
+    return {dim: max(chunks) for dim, chunks in variable.chunksizes.items()}
+
+
 def rechunk(variable: xr.Variable, chunks: Mapping[Hashable, int], *, anywhere: bool = True) -> Any:
-    """Its dask array in other chunks. With a Client about, dask may choose a way that only a cluster can run."""
+    """Return the variable's dask array in other chunks.
+
+    While a Client is active, dask may choose peer-to-peer rechunking, which only a cluster can run. `anywhere`
+    prevents that.
+    """
     sizes = {axis: chunks[dim] for axis, dim in enumerate(variable.dims) if dim in chunks}
     return variable.data.rechunk(sizes, method="tasks" if anywhere else None)
 
 
-def load_variable(variable: xr.Variable, scheduler: Any = "synchronous") -> xr.Variable:
-    """Read here and now. On a cluster's worker, waiting for the cluster could be waiting for oneself."""
+def load_variable(variable: xr.Variable, scheduler: str | Client = "synchronous") -> xr.Variable:
+    """Return the variable in memory.
+
+    By default it is read in this thread. On a worker, waiting for the cluster could be a deadlock.
+    """
     return variable.to_base_variable().compute(scheduler=scheduler)
 
 
 def close_all(datasets: Iterable[xr.Dataset]) -> None:
     for ds in datasets:
         ds.close()
-
-
-def _stored_chunks(variable: xr.Variable, itemsize: int) -> chunking.ChunkShape:
-    """The piece that is best read at once: a shard if that fits in memory, otherwise a chunk."""
-    shards = variable.encoding.get("shards") or ()
-    regular = len(shards) == variable.ndim and all(isinstance(size, int) for size in shards)
-    if shards and regular and prod(shards) * itemsize <= chunking.MAX_CHUNK_BYTES:
-        return dict(zip(variable.dims, shards, strict=True))
-    return preferred_chunks(variable)
-
-
-def chunk_shape(variable: xr.Variable) -> chunking.ChunkShape:
-    """The largest of its dask chunks along each dimension."""
-    return {dim: max(chunks) for dim, chunks in variable.chunksizes.items()}
-
-
-def preferred_chunks(variable: xr.Variable) -> chunking.ChunkShape:
-    return {dim: int(np.max(size)) for dim, size in variable.encoding.get("preferred_chunks", {}).items()}

@@ -1,12 +1,12 @@
-"""What the user may say about a source."""
+"""The options for reading a source."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 from xr_mueller._errors import MuellerError, check_choice, format_names
 
-# In the order in which they are asked whether a source is theirs.
+# Detection tries the formats in this order.
 FormatName = Literal[
     "zarr", "npy", "excel", "npz", "tiff", "matlab", "netcdf", "nexus", "hdf5", "pbsdf", "polsarpro", "images",
     "horiba", "woollam", "sentech", "table",
@@ -14,24 +14,15 @@ FormatName = Literal[
 FORMATS: tuple[FormatName, ...] = get_args(FormatName)
 Decimal = Literal[".", ","]
 
-TEXT_OPTIONS = {
-    "encoding": "encoding of text files, such as cp1251 (default: detected)",
-    "decimal": "decimal mark in text files, '.' or ',' (default: detected)",
-    "delimiter": "what separates the columns of text files: one character, 'tab' or 'space' (default: detected)",
-}
+# The fields of `ReadOptions` that users give, as keywords or as flags.
+READ_OPTION_NAMES = ("format", "var", "dims", "group", "concat_dim", "encoding", "decimal", "delimiter")
 
-READ_OPTION_NAMES = ("format", "var", "dims", "group", "concat_dim", *TEXT_OPTIONS)
-_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-
-
-def check_keywords(given: Iterable[str]) -> None:
-    if unknown := [name for name in given if name not in READ_OPTION_NAMES]:
-        raise TypeError(f"Unknown keyword argument {format_names(unknown)}.")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """None leaves a choice to the content of the source."""
+    """The keywords of `open_mueller`, checked and normalized. None leaves a choice to the content of the source."""
 
     format: str | None = None
     var: str | None = None
@@ -41,36 +32,54 @@ class ReadOptions:
     encoding: str | None = None
     decimal: str | None = None
     delimiter: str | None = None
-    hold: bool = True  # whether parsed text images may stay in memory
-    verbatim: bool = False  # for a run: variables keep their stored twins, and no stored chunk is cut
-    keep_layout: bool = False  # for a run that applies `var` and `dims` to a store itself
-    frame_dims: tuple[Any, ...] = ()  # those of an instrument, if the source is a store of its frames
-    along: str | None = None  # for a run that appends along this dimension
-    surveys: Mapping[str, Any] = field(default_factory=dict)  # of HDF5 files already seen, by path
 
-    @property
-    def folder(self) -> str:
-        """What the path of each array in the chosen group starts with."""
-        return f"{(self.group or '').strip('/')}/".lstrip("/")
+    # The package sets the fields below.
+    hold: bool = True  # whether parsed text images may stay in memory
+    keep_raw: bool = False  # whether the raw variables of a store are returned beside the decoded ones
+    frame_dims: tuple[Hashable, ...] = ()  # the dimensions of an instrument, if the source holds its frames
+    surveys: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # the links of HDF5 files already scanned, by path
 
     def __post_init__(self) -> None:
         if self.dims is not None:
             dims = str(self.dims).split(",") if isinstance(self.dims, str | int) else self.dims
             object.__setattr__(self, "dims", tuple(str(dim).strip() for dim in dims))
         if self.encoding is not None:
-            try:
-                "".encode(self.encoding)
-            except (LookupError, TypeError, ValueError):
-                raise MuellerError(
-                    f"Unknown encoding {self.encoding!r}. Give one that Python knows, such as 'cp1252'."
-                ) from None
+            _check_encoding(self.encoding)
         if self.decimal is not None:
             check_choice("decimal mark", self.decimal, get_args(Decimal))
         if self.delimiter is not None:
-            mark = _DELIMITERS.get(str(self.delimiter).lower(), str(self.delimiter))
-            if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '.+-"\r\n':
-                raise MuellerError(
-                    f"{self.delimiter!r} cannot be the delimiter. Give 'tab', 'space', or one character "
-                    "that is no part of a number, such as ';'."
-                )
-            object.__setattr__(self, "delimiter", mark)
+            object.__setattr__(self, "delimiter", _parse_delimiter(self.delimiter))
+
+    @property
+    def folder(self) -> str:
+        """The start of the path of each array in the chosen group, such as "scan/". It is "" for the root."""
+        return f"{(self.group or '').strip('/')}/".lstrip("/")
+
+
+def check_keywords(names: Iterable[str]) -> None:
+    """Raise TypeError for a name that is not an option for reading."""
+    unknown = [name for name in names if name not in READ_OPTION_NAMES]
+    if unknown:
+        raise TypeError(f"Unknown keyword argument {format_names(unknown)}.")
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        "".encode(encoding)
+    except (LookupError, TypeError, ValueError):
+        raise MuellerError(
+            f"Unknown encoding {encoding!r}. Give one that Python knows, such as 'cp1252'."
+        ) from None
+
+
+def _parse_delimiter(delimiter: str) -> str:
+    """Return the character, which may be given by its name."""
+    character = _DELIMITER_NAMES.get(str(delimiter).lower(), str(delimiter))
+    if len(character) != 1 or not character.isascii() or character.isalnum() or character in '.+-"\r\n':
+        raise MuellerError(
+            f"{delimiter!r} cannot be the delimiter. Give 'tab', 'space', or one character "
+            "that is not part of a number, such as ';'."
+        )
+    return character

@@ -1,86 +1,134 @@
-"""Keep beside a decoded variable its twin as it is stored, since decoding rounds large integers and times.
+"""A decoded Dataset, together with the raw variables from which it was decoded.
 
-A twin has the axes of its variable in the same order, and for text perhaps one more, along the characters.
+Decoding rounds large integers and times. So the pipeline tests the decoded matrices, and copies all other
+variables to the target in their raw form.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.coding import MEANING
+from xr_mueller._core.coding import MEANING, RawVariable
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError
+from xr_mueller._io.lazy import chunk_dataset, chunk_shape, to_dask_array
 
-TWIN = "xr_mueller_stored"  # the key in a variable's encoding
-
-
-def twin_of(variable: xr.Variable) -> xr.Variable | None:
-    """The twin, with the names that the variable's dimensions have now."""
-    twin = variable.encoding.get(TWIN)
-    if twin is None:
-        return None
-    twin = twin.copy(deep=False)
-    twin.dims = (*variable.dims, *twin.dims[variable.ndim :])
-    return twin
+_MAX_EXACT_INTEGER = 2**53  # in float64
 
 
-def alike(variables: Sequence[xr.Variable]) -> list[xr.Variable]:
-    """The twins of these variables if a stored number means the same in all of them, else none."""
-    twins = [twin for variable in variables if (twin := twin_of(variable)) is not None]
-    forms = {
-        repr([twin.dtype.str[1:], twin.shape[variables[0].ndim :]])
-        + repr([np.asarray(twin.attrs.get(key)).tolist() for key in MEANING])
-        for twin in twins
-    }
-    # The bounds of times say nothing themselves, and have the epoch of those.
-    epochs = {repr([variable.encoding.get(key) for key in ("units", "calendar")]) for variable in variables}
-    return twins if len(twins) == len(variables) and len(forms) == len(epochs) == 1 else []
+class FileExtent(NamedTuple):
+    """The share of one file in a cube that was joined from several."""
+
+    file_index: int  # in the list of paths that was opened
+    length: int  # along the dimension of the join
 
 
-def join(joined: xr.Variable, name: Hashable, parts: Sequence[xr.Dataset], dim: Hashable) -> None:
-    """Give a variable that was joined along `dim` the twins of its parts, if they can be joined too."""
-    variables = [part.variables[name] for part in parts]
-    joined.encoding = {key: value for key, value in joined.encoding.items() if key != TWIN}
-    twins = alike(variables)
-    if twins and dim in joined.dims:
-        text = dict(list(twins[0].sizes.items())[variables[0].ndim :])
-        pieces = [
-            twin.set_dims({d: part.sizes.get(d, 1) for d in joined.dims} | text)
-            for twin, part in zip(twins, parts, strict=True)
-        ]
-        joined.encoding[TWIN] = xr.Variable.concat(pieces, dim)
-    elif twins:
-        joined.encoding[TWIN] = twins[0]
+@dataclass(frozen=True)
+class SourceData:
+    """An opened source."""
+
+    # The decoded variables. Closing this Dataset closes the files.
+    ds: xr.Dataset
+    # The raw form of the variables that are unchanged from a store. A raw variable has the dimensions of the
+    # decoded one in the same order. Raw text may have one more at the end, along its characters.
+    raw: Mapping[Hashable, RawVariable] = field(default_factory=dict)
+    # Whether it is a Zarr or NetCDF store, which keeps its own layout and all its variables.
+    is_store: bool = False
+    # Whether the options `var` and `dims` have yet to be applied, to choose the matrix.
+    needs_layout: bool = False
+    # For files that were joined along the append dimension: their extents, in the order of the join.
+    extents: Sequence[FileExtent] = ()
+
+    def drop_raw_except(self, names: Iterable[Hashable]) -> Self:
+        """Return a copy that has the raw form of these variables only."""
+        return replace(self, raw={name: self.raw[name] for name in names if name in self.raw})
+
+    def rename(self, new_names: Mapping[Hashable, Hashable]) -> Self:
+        """Rename variables and dimensions, in both forms."""
+        raw = {}
+        for name, old in self.raw.items():
+            variable = old.variable.copy(deep=False)
+            variable.dims = tuple(new_names.get(dim, dim) for dim in variable.dims)
+            raw[new_names.get(name, name)] = replace(old, variable=variable)
+        return replace(self, ds=self.ds.rename(new_names), raw=raw)
+
+    def isel(self, dim: Hashable, indexer: slice | np.ndarray) -> Self:
+        """Select positions along one dimension, in both forms."""
+        size = self.ds.sizes[dim]
+        if isinstance(indexer, slice) and indexer.indices(size) == (0, size, 1):
+            return self
+        raw = {
+            name: replace(old, variable=old.variable.isel({dim: indexer}, missing_dims="ignore"))
+            for name, old in self.raw.items()
+        }
+        return replace(self, ds=self.ds.isel({dim: indexer}), raw=raw)
+
+    def chunk(
+        self,
+        chunks: Mapping[Hashable, int],
+        file: str,
+        *,
+        include_coords: bool = True,
+        merge_first: Dims = (),
+    ) -> Self:
+        """Hand the variables to dask, as `chunk_dataset` does. Both forms get the same chunks.
+
+        `file` is the name by which errors refer to the source.
+        """
+        origin = f" of {file!r}"
+        ds = chunk_dataset(self.ds, chunks, origin, coords=include_coords, together=merge_first)
+        raw = dict(self.raw)
+        for name, old in self.raw.items():
+            decoded = ds.variables[name]
+            if decoded.chunks is not None and old.variable.chunks is None:
+                array = to_dask_array(old.variable, chunk_shape(decoded), f"{name!r}{origin}")
+                raw[name] = replace(old, variable=old.variable.copy(deep=False, data=array))
+        return replace(self, ds=ds, raw=raw)
+
+
+def get_compatible_raw(parts: Sequence[SourceData], name: Hashable) -> list[RawVariable]:
+    """Return the raw form of a variable in each part, if a stored number means the same in all of them.
+
+    Otherwise, return an empty list.
+    """
+    if not all(name in part.raw for part in parts):
+        return []
+    codings = {_describe_coding(part.raw[name].variable, part.ds.variables[name]) for part in parts}
+    return [part.raw[name] for part in parts] if len(codings) == 1 else []
+
+
+def _describe_coding(raw: xr.Variable, decoded: xr.Variable) -> str:
+    """Return text that is equal for two variables if their stored numbers have the same meaning."""
+    dtype = raw.dtype.str[1:]  # without the byte order
+    text_length = raw.shape[decoded.ndim :]
+    attrs = [np.asarray(raw.attrs.get(key)).tolist() for key in MEANING]
+    # The bounds of a time coordinate have no attributes. xarray puts the epoch into their encoding.
+    epoch = [decoded.encoding.get(key) for key in ("units", "calendar")]
+    return repr([dtype, text_length, attrs, epoch])
+
+
+def guard_against_rounding(decoded: xr.Variable, name: Hashable, raw: Iterable[xr.Variable]) -> None:
+    """Raise if a variable has to be written in decoded form, and decoding has rounded its 64-bit integers.
+
+    A lazy variable is changed in place, so that it raises when it is computed.
+    """
+    if decoded.dtype.kind != "f" or not any(map(_holds_64_bit_integers, raw)):
+        return
+    if decoded.chunks is None:
+        _check_exact(decoded.values, name)
     else:
-        refuse_rounding(joined, name, map(twin_of, variables))
+        decoded.data = decoded.data.map_blocks(_check_exact, name, dtype=decoded.dtype)
 
 
-def sliced(ds: xr.Dataset, dim: Hashable, span: slice | np.ndarray) -> xr.Dataset:
-    """A part along a dimension, with that part of each twin."""
-    if isinstance(span, slice) and span.indices(ds.sizes[dim]) == (0, ds.sizes[dim], 1):
-        return ds
-    ds = ds.isel({dim: span})
-    for variable in ds.variables.values():
-        if dim in variable.dims and (twin := twin_of(variable)) is not None:
-            variable.encoding = variable.encoding | {TWIN: twin.isel({dim: span})}
-    return ds
+def _holds_64_bit_integers(raw: xr.Variable) -> bool:
+    return raw.dtype.str[1:] in ("i8", "u8") and "scale_factor" not in raw.attrs
 
 
-def refuse_rounding(decoded: xr.Variable, name: Hashable, stored: Iterable[xr.Variable | None]) -> None:
-    """For a variable that is written decoded. A lazy one is changed, to refuse when it is computed."""
-    if decoded.dtype.kind == "f" and any(map(_is_wide, stored)):
-        if decoded.chunks is None:
-            _unrounded(decoded.values, name)
-        else:
-            decoded.data = decoded.data.map_blocks(_unrounded, name, dtype=decoded.dtype)
-
-
-def _is_wide(twin: xr.Variable | None) -> bool:
-    return twin is not None and twin.dtype.str[1:] in ("i8", "u8") and "scale_factor" not in twin.attrs
-
-
-def _unrounded(values: np.ndarray, name: Hashable) -> np.ndarray:
-    if np.any(np.abs(values) >= 2**53):
+def _check_exact(values: np.ndarray, name: Hashable) -> np.ndarray:
+    if np.any(np.abs(values) >= _MAX_EXACT_INTEGER):
         raise MuellerError(
             f"Cannot join {name!r} without rounding its integers, since the files store it in different ways. "
             "Give it the same type and _FillValue in all, or process them one by one."

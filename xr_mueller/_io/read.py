@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import xarray as xr
 
@@ -16,9 +16,11 @@ from xr_mueller._gc import pause_gc
 from xr_mueller._io import radar
 from xr_mueller._io.arrays import wrap_read_errors
 from xr_mueller._io.assemble import in_our_layout
+from xr_mueller._io.groups import find_group, open_group
 from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.raw import SourceData
 from xr_mueller._io.reader import Arrays, FileSniffer, Listing, Reader
-from xr_mueller._io.stores import existing, of_store, open_group
+from xr_mueller._io.stores import decode_store
 from xr_mueller._io.unlabeled import UnlabeledArrays
 
 FRAMES_FROM = (
@@ -27,22 +29,16 @@ FRAMES_FROM = (
 )
 
 
-class Contents(NamedTuple):
-    dataset: xr.Dataset
-    kept: bool = False  # whether it is a store, with its own layout and all its variables
-    gained: bool = False  # whether such a store has been given our matrix as well
-
-
-def read(place: FsPath, format: Reader, options: ReadOptions) -> Contents:
+def read(place: FsPath, format: Reader, options: ReadOptions) -> SourceData:
     """One source, without dask. A store keeps its own layout; any other is given ours."""
     if format.kind == "store":
         with wrap_open_errors(place):
             store = format.open(place, options)
-            if loose := store.loose(existing(store, place.name, options.group)):
+            group = find_group(store, place.name, options.group)
+            if loose := store.loose(group):
                 _refuse_as_frames(place, options, "a store without names for its dimensions")
-                return Contents(of_description(loose, place.name, options))
-            ds, gained = of_store(open_group(store, place.name, options.group), place.name, options)
-            return Contents(ds, kept=True, gained=gained)
+                return SourceData(of_description(loose, place.name, options))
+            return decode_store(open_group(store, place.name, group), place.name, options)
     _refuse_as_frames(place, options, format.description)
     with wrap_read_errors(place):
         if (folder := FileSniffer(place).is_folder) != (format.kind == "folder"):
@@ -60,7 +56,7 @@ def read(place: FsPath, format: Reader, options: ReadOptions) -> Contents:
             options = replace(options, var=None)
         # Text makes an object for each line, all of which the collector would visit again and again.
         with pause_gc() if format.kind == "text" else nullcontext():
-            return Contents(of_description(format.open(place, options), place.name, options))
+            return SourceData(of_description(format.open(place, options), place.name, options))
 
 
 def _refuse_as_frames(place: FsPath, options: ReadOptions, description: str) -> None:

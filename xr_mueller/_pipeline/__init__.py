@@ -1,9 +1,12 @@
-"""From a source to a store, block by block: in one pass, on threads or a cluster, losing nothing.
+"""Write a source to a Zarr or NetCDF target, block by block, on threads or on a cluster.
 
-`api` takes the arguments as the `filter_options` of a `job`, `each` repeats that for many sources, and `run` leads
-through one: `source` opens, `recipe` says what becomes of a block, and `plan` what the target holds. `blocks` are
-listed in `pages`, which `filling` gives to the `machines`. A sink writes, and `staging` guards the target.
+`api` builds the `options` and calls `run`, once or for `each` source. A run is a straight line:
 
-For `appending`, `held` reads the target, `new_part` finds what it lacks, and `held_frames` checks the rest.
-`growth` says what becomes of each array, `growing_sink` writes that beside the target, and `grafting` joins the two.
+1. **Open** the `source`, take its `fingerprint`, and check the `target`.
+2. **Plan** what the target holds (`plan`). `recipe` says what is computed from a block of matrices.
+3. **Write** the `blocks` into a staging folder. `write` gives their `tasks` to one of the `executors`, and one of
+   the `writers` stores the results.
+4. **Commit**: the `transaction` moves the finished store into place, while it holds the target's lock.
+
+Each stage returns a frozen value. `append` has a second planner, writer and commit, for a target that grows.
 """

@@ -1,4 +1,4 @@
-"""`filter_store` and `convert_store`."""
+"""The entry points of the pipeline: `filter_store`, and `convert_store` for the command ``convert``."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
-from xr_mueller._errors import check_flag, warn
+from xr_mueller._errors import check_flag
 from xr_mueller._io.options import Decimal, FormatName
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops import Addition
 from xr_mueller._ops.repair import Repair
-from xr_mueller._pipeline.batch import Batch, as_dataset
-from xr_mueller._pipeline.encoding import Compression
-from xr_mueller._pipeline.executors import Runner
-from xr_mueller._pipeline.job import Job
-from xr_mueller._pipeline.options import FilterOptions
+from xr_mueller._pipeline.each import run_each
+from xr_mueller._pipeline.executors import ExecutorOptions
+from xr_mueller._pipeline.options import FilterOptions, PathLike, StorageOptions
+from xr_mueller._pipeline.run import Job, execute_run, prepare_run
 from xr_mueller._pipeline.source import AnySource
+from xr_mueller._pipeline.writers import Compression
 
 if TYPE_CHECKING:
     from xr_mueller._instrument.polarimeter import Polarimeter
@@ -47,7 +47,7 @@ def filter_store(
     compression: Compression | None = None,
     zarr_format: Literal[2, 3] = 3,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: object = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     target_options: Mapping[str, Any] | None = None,
@@ -89,7 +89,7 @@ def filter_store(
         Also write what these functions give for the filtered or repaired matrices: any that returns a Dataset
         of scalars, such as ``"purity"`` or ``"lu_chipman"``.
     reflection : bool
-        For those among them that take it.
+        For those functions in `add` that take it.
     instrument : Polarimeter, path or URL, optional
         The source is then its frames: a pattern as in `open_frames`, or a store or xarray object that holds them.
     dark, saturation : optional
@@ -110,8 +110,8 @@ def filter_store(
     scheduler : str or Client, optional
         Run on this dask.distributed cluster, whose workers must reach the source and the target.
     overwrite : bool
-        Replace a store at `target`, once the new one is complete. A source is never replaced, and nor
-        are someone else's matrices that may be one.
+        Replace a store at `target`, once the new one is complete. A source is never replaced. Neither
+        is a file with matrices that xr-mueller did not write, if it may be one of the sources.
     target_options : dict, optional
         fsspec options for a target given by URL. The default is `storage_options`, unless the source is
         a URL of another kind.
@@ -142,74 +142,34 @@ def filter_store(
     >>> int(counts.total), int(counts.repaired) == int(cube.nonphysical.sum())
     (4200, True)
     """
-    options = FilterOptions(
-        method=method,
-        tol=tol,
-        noise=noise,
-        partial=partial,
-        complete=complete,
-        repair=repair,
-        mask_only=mask_only,
-        add=add,
-        reflection=reflection,
-        instrument=instrument,
-        dark=dark,
-        saturation=saturation,
-        var=var,
-        dims=dims,
-        group=group,
-        format=format,
-        concat_dim=concat_dim,
-        encoding=encoding,
-        decimal=decimal,
-        delimiter=delimiter,
-        chunks=chunks,
-        compression=compression,
-        zarr_format=zarr_format,
-        append=append,
-    )
-    job = Job(
-        options,
-        filtering=True,
-        overwrite=overwrite,
-        storage_options=storage_options,
-        target_options=target_options,
-    )
-    runner = Runner(workers, scheduler, progress)
-    if not check_flag("each", each):
-        return job.run(source, target).on(runner)
-    outcomes = []
-    for outcome in Batch(source, target, job).outcomes(runner):
-        outcomes.append(outcome)
-        if outcome.error:
-            warn(f"{outcome.source!r} has failed: {outcome.error}")
-    return as_dataset(outcomes)
+    job = Job("filter", FilterOptions.from_keywords(locals()), overwrite, storage_options, target_options)
+    return _run_job(job, source, target, ExecutorOptions(workers, scheduler, progress), each=each)
 
 
 def convert_store(
     source: AnySource,
-    target: str | os.PathLike[str],
+    target: PathLike,
     *,
-    chunks: Mapping[str, int] | None = None,
-    compression: Compression | None = None,
-    zarr_format: Literal[2, 3] = 3,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: object = None,
     overwrite: bool = False,
-    storage_options: Mapping[str, Any] | None = None,
-    target_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
+    target_options: StorageOptions = None,
     progress: bool | None = None,
-    **reading: Any,
-) -> None:
+    each: bool = False,
+    **options: Any,
+) -> xr.Dataset:
     """Write a source to Zarr or NetCDF as it is, with the arguments and the safety of `filter_store`.
 
-    `reading` is `var`, `dims`, `group`, `format`, `concat_dim`, and the options for text files and for frames.
+    `options` are its keywords for reading, for camera frames and for storage.
     """
-    job = Job(
-        FilterOptions(chunks=chunks, compression=compression, zarr_format=zarr_format, **reading),
-        filtering=False,
-        overwrite=overwrite,
-        storage_options=storage_options,
-        target_options=target_options,
-    )
-    job.run(source, target).on(Runner(workers, scheduler, progress))
+    job = Job("convert", FilterOptions(**options), overwrite, storage_options, target_options)
+    return _run_job(job, source, target, ExecutorOptions(workers, scheduler, progress), each=each)
+
+
+def _run_job(
+    job: Job, source: AnySource, target: PathLike, executor_options: ExecutorOptions, *, each: bool
+) -> xr.Dataset:
+    if check_flag("each", each):
+        return run_each(job, source, target, executor_options)
+    return execute_run(prepare_run(job, source, target), executor_options)

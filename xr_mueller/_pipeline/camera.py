@@ -1,14 +1,15 @@
-"""A source of frames: the instrument, the dark signal and the saturation that make matrices of them."""
+"""A source of camera frames: the instrument, the dark signal and the saturation that turn them into matrices."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._core.duck_arrays import is_chunked, strip_units
-from xr_mueller._core.operation import MUELLER, SIDES
+from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import FsPath
 from xr_mueller._fs.patterns import FileGrid, match_pattern
@@ -16,77 +17,89 @@ from xr_mueller._instrument.polarimeter import Polarimeter
 from xr_mueller._io.arrays import wrap_read_errors
 from xr_mueller._io.frames import find_frames_variable, is_image, open_frame_files
 from xr_mueller._io.lazy import chunk_dataset
+from xr_mueller._io.raw import SourceData
 from xr_mueller._io.read import FRAMES_FROM
 from xr_mueller._io.reader import FileSniffer
-from xr_mueller._io.stores import beside
+from xr_mueller._io.stores import add_matrix
+from xr_mueller._pipeline.options import FilterOptions, Level, PathLike, StorageOptions
 
-LARGEST_COMPARED = 2**29  # bytes
+MAX_HASHED_BYTES = 2**29  # a larger lazy dark signal or saturation is not read for its digest
 
 
+@dataclass(frozen=True)
 class Camera:
-    """`files` are those that it has read, and `facts` their names."""
+    """The options for camera frames, with their files opened."""
 
-    def __init__(
-        self, instrument: Any, dark: Any, saturation: Any, options_for: Callable[[Any], Any]
-    ) -> None:
-        self.files: list[FsPath] = []
-        self.facts: dict[str, Any] = {}
-        if not isinstance(path := instrument, Polarimeter):
-            instrument = Polarimeter.open(path, storage_options=options_for(path))
-            self.files.append(FsPath.from_path(path, options_for(path)))
-            self.facts["instrument"] = self.files[0].basename
-        if isinstance(dark, str | os.PathLike):
-            grid = match_pattern(os.fspath(dark), options_for(dark))
-            self.files += grid.files
-            self.facts["dark"] = os.path.basename(os.fspath(dark).partition("?")[0])
-            dark = open_frame_files(grid, None)
-            dark = dark if grid.labels else dark.compute(scheduler="synchronous")
-        self.instrument, self.dims = instrument, instrument.dims
-        self.levels = {"dark": 0 if dark is None else dark, "saturation": saturation}
+    instrument: Polarimeter
+    levels: Mapping[str, Any]  # `dark` and `saturation`, as keywords of `Polarimeter.reduce`
+    paths: Sequence[FsPath]  # the files from which the instrument and the dark signal were read
+    file_names: Mapping[str, str]  # by option, for the options that were given as files
 
-    def options_by_value(self, append: str | None) -> dict[str, Any]:
-        """The instrument and the levels, read into memory, so that their values can be compared with others.
+    def load_option_values(self, append_dim: str | None) -> dict[str, Any]:
+        """Return the instrument and the levels in memory, so that they can be compared by value.
 
-        A level stays lazy if it is large, or lies along the dimension that is appended.
+        A level stays lazy if it is large, or lies along the append dimension.
         """
-        options = {"instrument": self.instrument, **self.levels}
+        values = {"instrument": self.instrument, **self.levels}
         for name, level in self.levels.items():
-            is_lazy = isinstance(level, xr.DataArray) and is_chunked(strip_units(level.data))
-            if is_lazy and level.nbytes <= LARGEST_COMPARED and append not in level.dims:
-                options[name] = level.compute(scheduler="synchronous" if name in self.facts else None)
-        return options
+            if is_lazy_level(level) and level.nbytes <= MAX_HASHED_BYTES and append_dim not in level.dims:
+                # The user's own array may need the user's scheduler.
+                values[name] = level.compute(scheduler="synchronous" if name in self.file_names else None)
+        return values
 
-    def matrices(self, ds: xr.Dataset, var: Any) -> xr.Dataset:
-        """What is made of the frames, with all else that does not change from frame to frame."""
-        var = find_frames_variable(ds.data_vars.variables, self.dims, var, "The source")
-        frames = chunk_dataset(ds[[var]], {}, coords=False, together=self.dims)[var]
-        reduced = self.instrument.reduce(frames, **self.levels)
-        result = beside(ds.drop_dims(self.dims), reduced).assign_attrs(reduced.attrs)
-        numbers = {k: v for k, v in self.levels.items() if isinstance(v, int | float | np.number)}
-        stated = {"instrument_digest": self.instrument._digest[:16], **numbers, **self.facts}
-        result[MUELLER.name].attrs |= stated
-        result.encoding = ds.encoding
-        result.set_close(ds.close)
+    def reduce(self, frames: SourceData, var: str | None) -> SourceData:
+        """Replace the frames by their matrices. Variables that do not change from frame to frame are kept."""
+        ds, frame_dims = frames.ds, self.instrument.dims
+        name = find_frames_variable(ds.data_vars.variables, frame_dims, var, "The source")
+        intensities = chunk_dataset(ds[[name]], {}, coords=False, together=frame_dims)[name]
+        reduced = self.instrument.reduce(intensities, **self.levels)
+
+        rest = ds.drop_dims(frame_dims)
+        result = add_matrix(replace(frames, ds=rest).drop_raw_except(rest.variables), reduced, reduced.attrs)
+        numbers = {
+            key: level for key, level in self.levels.items() if isinstance(level, int | float | np.number)
+        }
+        provenance = {"instrument_digest": self.instrument._digest[:16], **numbers, **self.file_names}
+        result.ds[MUELLER.name].attrs |= provenance
+        result.ds.set_close(ds.close)
         return result
 
-    @staticmethod
-    def chunks_of_frames(chunks: Any) -> Any:
-        """Those of a target's chunks that frames can have."""
-        sides = [axis.name for axis in SIDES]
-        return (
-            {dim: n for dim, n in chunks.items() if dim not in sides}
-            if isinstance(chunks, Mapping)
-            else chunks
-        )
+
+def open_camera(options: FilterOptions, get_storage_options: Callable[[PathLike], StorageOptions]) -> Camera:
+    """Open the calibration and the dark signal, where they are given as files."""
+    paths = []
+    file_names = {}
+    instrument = options.instrument
+    assert instrument is not None
+    if not isinstance(instrument, Polarimeter):
+        path = instrument
+        instrument = Polarimeter.open(path, storage_options=get_storage_options(path))
+        paths.append(FsPath.from_path(path, get_storage_options(path)))
+        file_names["instrument"] = paths[0].basename
+
+    dark = 0 if options.dark is None else options.dark
+    if isinstance(dark, str | os.PathLike):
+        grid = match_pattern(os.fspath(dark), get_storage_options(dark))
+        paths += grid.files
+        file_names["dark"] = os.path.basename(os.fspath(dark).partition("?")[0])  # without the query of a URL
+        dark = open_frame_files(grid, None)
+        if not grid.labels:  # a single image
+            dark = dark.compute(scheduler="synchronous")
+    return Camera(instrument, {"dark": dark, "saturation": options.saturation}, paths, file_names)
 
 
-def stack_in(places: list[FsPath]) -> FileGrid | None:
-    """The one file that holds all frames as images, if these places are no stores."""
-    if not places:
+def is_lazy_level(level: Level | None) -> bool:
+    return isinstance(level, xr.DataArray) and is_chunked(strip_units(level.data))
+
+
+def find_image_stack(paths: Sequence[FsPath]) -> FileGrid | None:
+    """Return a grid of one file, if the source is an image file that holds all frames. Return None for stores."""
+    if not paths:
         return None
-    with wrap_read_errors(first := places[0]):
+    first = paths[0]
+    with wrap_read_errors(first):
         if first.is_zarr() or not is_image(FileSniffer(first)):
             return None
-    if len(places) > 1:
-        raise MuellerError(f"{first.name!r} is one of {len(places)} images. {FRAMES_FROM}")
-    return FileGrid({}, places)
+    if len(paths) > 1:
+        raise MuellerError(f"{first.name!r} is one of {len(paths)} images. {FRAMES_FROM}")
+    return FileGrid({}, list(paths))

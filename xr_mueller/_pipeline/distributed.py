@@ -1,37 +1,36 @@
-"""A dask.distributed cluster, with its failures explained."""
+"""Run tasks on a dask.distributed cluster, and explain its failures."""
 
 import asyncio
 import os
 import pkgutil
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import dask
 import distributed
 
 from xr_mueller._core.graphs import has_annotations
-from xr_mueller._errors import MuellerError, MuellerImportError, warn
+from xr_mueller._errors import MuellerError, MuellerImportError, logger, warn
 from xr_mueller._fs.errors import wrap_errors
-from xr_mueller._version import __version__
+from xr_mueller._pipeline.progress import show_progress
+from xr_mueller._version import __version__, hash_source_code
 
-if TYPE_CHECKING:
-    from xr_mueller._pipeline.tasks import Batches
+CONNECT_TIMEOUT_S = 5
+# The scheduler is given another batch when it has fewer tasks than this: in all, or for each of its threads.
+_MIN_QUEUED_TASKS = 256
+_MIN_QUEUED_TASKS_PER_THREAD = 4
+_MAX_PROGRESS_STEPS = 500
 
-PATIENCE = 5  # seconds for a scheduler to answer
-_GLANCE = 0.2  # seconds between two looks at the progress
-_AHEAD, _ROUNDS = 256, 4  # tasks that the scheduler holds at the least: in all, and for each thread
-_NOT_DONE = ("waiting", "queued", "no-worker", "processing")
-
-_INSTALL = "Install the same version on the scheduler and on every worker."
-_SHARE = "Use a file system that all machines share, under one path, or a URL."
+_INSTALL_HINT = "Install the same version on the scheduler and on every worker."
 
 
 @contextmanager
-def aside() -> Iterator[None]:
-    """In a task, leave its place on the worker to the tasks that it waits for."""
+def secede_from_worker() -> Iterator[None]:
+    """Secede from the worker's thread pool, so that waiting for subtasks cannot deadlock."""
     distributed.secede()
     try:
         yield
@@ -40,152 +39,172 @@ def aside() -> Iterator[None]:
 
 
 @contextmanager
-def connect(scheduler: Any) -> Iterator["Cluster"]:
-    """Use the caller's Client, or one of our own for an address or a cluster object."""
+def connect(scheduler: object) -> Iterator["DistributedExecutor"]:
+    """Use the caller's Client. For an address or a cluster object, make a Client and close it afterwards."""
     if isinstance(scheduler, distributed.Client):
-        yield Cluster(scheduler)
+        yield DistributedExecutor(scheduler)
         return
-    cure = "Give the address that `dask scheduler` prints to scheduler=, or --scheduler."
-    with wrap_errors(f"No dask scheduler answers at {scheduler!r}", cure):
+    hint = "Give the address that `dask scheduler` prints to scheduler=, or --scheduler."
+    with wrap_errors(f"No dask scheduler answers at {scheduler!r}", hint):
         if isinstance(scheduler, str):
             with ThreadPoolExecutor(1) as thread:  # in Jupyter, this thread has an event loop already
-                thread.submit(asyncio.run, _greet(scheduler)).result()
-        client = distributed.Client(scheduler, timeout=PATIENCE, set_as_default=False)
+                thread.submit(asyncio.run, _check_handshake(scheduler)).result()
+        client = distributed.Client(scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     try:
-        yield Cluster(client)
+        yield DistributedExecutor(client)
     finally:
         with suppress(OSError):
-            client.close(timeout=PATIENCE)
+            client.close(timeout=CONNECT_TIMEOUT_S)
 
 
-async def _greet(address: str) -> None:
-    """A Client waits for ever on a port that accepts the connection and then says nothing."""
+async def _check_handshake(address: str) -> None:
+    """Raise unless dask answers there. A Client waits for ever on a port that accepts and then stays silent."""
     security = distributed.Security().get_connection_args("client")
     try:
-        async with asyncio.timeout(PATIENCE):
-            comm = await distributed.comm.connect(address, timeout=2 * PATIENCE, **security)
+        async with asyncio.timeout(CONNECT_TIMEOUT_S):
+            comm = await distributed.comm.connect(address, timeout=2 * CONNECT_TIMEOUT_S, **security)
     except TimeoutError:
-        raise OSError(f"no reply within {PATIENCE} seconds") from None
-    except MemoryError:  # its reply, read as the length of a message
+        raise OSError(f"no reply within {CONNECT_TIMEOUT_S} seconds") from None
+    except MemoryError:  # dask has read the reply of another service as the length of a message
         raise OSError("something else does") from None
     comm.abort()
 
 
-class Cluster:
-    """A cluster whose machines are known to have this package."""
+class DistributedExecutor:
+    """An `Executor` on a cluster. Creating it checks that every machine runs the same xr-mueller."""
 
     def __init__(self, client: distributed.Client) -> None:
         self.client = client
-        # A function of the standard library, since one of ours could not be unpickled where it matters.
-        question = (pkgutil.resolve_name, "xr_mueller:__version__")
-        with _failures():
-            answers = client.run(*question, on_error="return")
-            versions = {f"The worker {address}": answer for address, answer in answers.items()}
-            try:
-                versions["The scheduler"] = client.run_on_scheduler(*question)
-            except (ImportError, AttributeError) as error:
-                versions["The scheduler"] = error
-        for who, version in versions.items():
-            if isinstance(version, Exception):
-                raise MuellerImportError(f"{who} cannot import xr_mueller: {version}. {_INSTALL}")
-            if version != __version__:
-                raise MuellerError(f"{who} has xr-mueller {version}, and this is {__version__}. {_INSTALL}")
-        if not answers:
+        with _explain_cluster_errors():
+            n_workers = self._check_versions()
+        logger.info("Running on a cluster with %d workers", n_workers)
+        if not n_workers:
             warn("The cluster has no workers yet. Waiting for them.")
 
-    def require(self, paths: list[str]) -> None:
-        """Refuse workers that would read, or write, on a disk of their own."""
-        with _failures():
-            absent = self.client.run(_absent, paths, on_error="ignore")
-        for address, missing in absent.items():
+    def _check_versions(self) -> int:
+        """Raise if a machine lacks xr-mueller, or has other code. Return the number of workers."""
+        # This asks with a function of the standard library: one of ours could not be unpickled where ours is missing.
+        versions = self._call_everywhere(pkgutil.resolve_name, "xr_mueller:__version__")
+        for machine, version in versions.items():
+            if isinstance(version, Exception):
+                raise MuellerImportError(f"{machine} cannot import xr_mueller: {version}. {_INSTALL_HINT}")
+            if version != __version__:
+                raise MuellerError(
+                    f"{machine} has xr-mueller {version}, and this is {__version__}. {_INSTALL_HINT}"
+                )
+        for machine, digest in self._call_everywhere(hash_source_code).items():
+            if digest != hash_source_code():
+                raise MuellerError(
+                    f"{machine} has xr-mueller {__version__} too, but its source code differs. {_INSTALL_HINT}"
+                )
+        return len(versions) - 1
+
+    def _call_everywhere(self, function: Callable[..., object], *args: object) -> dict[str, object]:
+        """Return the result or the error of each worker and of the scheduler, by a name for messages."""
+        by_address = self.client.run(function, *args, on_error="return")
+        results = {f"The worker {address}": result for address, result in by_address.items()}
+        try:
+            results["The scheduler"] = self.client.run_on_scheduler(function, *args)
+        except (ImportError, AttributeError) as error:
+            results["The scheduler"] = error
+        return results
+
+    def check_paths_visible(self, paths: Sequence[str]) -> None:
+        with _explain_cluster_errors():
+            missing_by_worker = self.client.run(_find_missing_paths, paths, on_error="ignore")
+        for address, missing in missing_by_worker.items():
             if missing:
-                raise MuellerError(f"The worker {address} cannot see {missing[0]!r}. {_SHARE}")
+                raise MuellerError(
+                    f"The worker {address} cannot see {missing[0]!r}. "
+                    "Use a file system that all machines share, under one path, or a URL."
+                )
 
-    def run(self, batches: "Batches", advance: Callable[[int], Any]) -> None:
-        """Run the tasks that have a weight, and report the weight of each as it ends.
+    def run(
+        self,
+        make_batches: Callable[[int], Iterator[tuple[Mapping[Any, Any], dict[Hashable, int]]]],
+        on_done: Callable[[int], object],
+    ) -> None:
+        """Submit another batch whenever the scheduler runs short of tasks, for the workers that it has by then."""
+        batches = make_batches(1)
+        weights: dict[distributed.Future, int] = {}  # of the tasks that have not ended
+        completed = distributed.as_completed(loop=self.client.loop)
 
-        The scheduler is given a batch whenever it runs short, for the workers that it has by then.
-        """
-        waiting, weights = batches(1), dict[distributed.Future, int]()
-        ended = distributed.as_completed(loop=self.client.loop)
+        def submit_batches() -> int | None:
+            """Return the number of tasks at which to submit more, or None if no batch is left."""
+            n_threads = sum(self.client.nthreads().values())
+            threshold = max(_MIN_QUEUED_TASKS, _MIN_QUEUED_TASKS_PER_THREAD * n_threads)
+            for graph, batch_weights in batches:
+                futures = self.client.get(graph, list(batch_weights), sync=False)
+                weights.update(zip(futures, batch_weights.values(), strict=True))
+                completed.update(futures)
+                if len(weights) > threshold:
+                    return threshold
+            return None
 
-        def refill() -> int:
-            """Returns how many tasks the scheduler should have at the least."""
-            wanted = max(_AHEAD, _ROUNDS * sum(self.client.nthreads().values()))
-            while len(weights) <= wanted:
-                if (batch := next(waiting, None)) is None:
-                    return -1
-                futures = self.client.get(batch.graph, list(batch.weights), sync=False)
-                weights.update(zip(futures, batch.weights.values(), strict=True))
-                ended.update(futures)
-            return wanted
-
-        with _failures(), warnings.catch_warnings():
-            # The tasks hold no data, so the advice that comes with this does not apply.
-            warnings.filterwarnings("ignore", "Sending large graph")
+        with _explain_cluster_errors(), warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "Sending large graph"
+            )  # its advice is for graphs that hold data
             try:
-                room = refill()
-                for future in ended:
-                    if future.status not in ("finished", "lost"):
-                        future.result()
-                    advance(weights.pop(future))
+                threshold = submit_batches()
+                for future in completed:
+                    _raise_if_failed(future)
+                    on_done(weights.pop(future))
                     future.release()  # or the block would be written again if its worker died
-                    if len(weights) <= room:
-                        room = refill()
+                    if threshold is not None and len(weights) <= threshold:
+                        threshold = submit_batches()
             finally:
                 for future in weights:
                     future.release()
 
-    def call(self, function: Callable[..., None], *args: Any) -> None:
-        """Have one of the workers call a function."""
-        with _failures():
+    def compute(self, *collections: object, progress: bool = False) -> tuple[Any, ...]:
+        # dask's optimizer drops the annotations of the tasks that it fuses.
+        may_optimize = not any(map(has_annotations, collections))
+        with _explain_cluster_errors():
+            if progress and may_optimize:
+                return dask.compute(*collections, scheduler=self._get_with_progress)
+            return tuple(self.client.compute(list(collections), optimize_graph=may_optimize, sync=True))
+
+    def _get_with_progress(self, graph: Any, keys: list[Any], **_: object) -> object:
+        """A scheduler for `dask.compute`. It follows an even sample of the tasks, since the results all come last."""
+        tasks = graph if isinstance(graph, Mapping) else graph.__dask_graph__()
+        sample = list(tasks)[:: len(tasks) // _MAX_PROGRESS_STEPS + 1]
+        results, sampled = self.client.get(tasks, [keys, sample], sync=False)
+        completed = distributed.as_completed(sampled, loop=self.client.loop)
+        del sampled  # so that each intermediate result is freed as soon as it has been counted
+        with show_progress(True, total=len(sample), unit="task") as advance:
+            for future in completed:
+                _raise_if_failed(future)
+                advance(1)
+        return self.client.gather(results)
+
+    def call(self, function: Callable[..., None], *args: object) -> None:
+        with _explain_cluster_errors():
             self.client.submit(function, *args, key=f"mueller-finish-{uuid.uuid4().hex}").result()
 
-    def compute(self, lazy: tuple[Any, ...], bar: Any) -> tuple[Any, ...]:
-        with _failures():
-            # dask's optimizer drops the annotations of the tasks that it fuses.
-            results = self.client.compute(list(lazy), optimize_graph=not any(map(has_annotations, lazy)))
-            futures = [result for result in results if isinstance(result, distributed.Future)]
-            if not bar.disable:
-                self._watch(futures, bar)
-            return tuple(r.result() if isinstance(r, distributed.Future) else r for r in results)
 
-    def _watch(self, futures: list[distributed.Future], bar: Any) -> None:
-        """Until all are done, or one has failed."""
-        left, keys = futures, [future.key for future in futures]
-        while left and not any(future.status == "error" for future in futures):
-            with suppress(TimeoutError):
-                left[0].exception(_GLANCE)
-            left = [future for future in futures if future.status in ("pending", "lost")]
-            done, bar.total = self.client.run_on_scheduler(_progress, keys)
-            bar.update(done - bar.n)
+def _raise_if_failed(future: distributed.Future) -> None:
+    if future.status not in ("finished", "lost"):  # a lost task has ended well, and then its worker has died
+        future.result()
 
 
-def _absent(paths: list[str]) -> list[str]:
+def _find_missing_paths(paths: Sequence[str]) -> list[str]:
     return [path for path in paths if not os.path.exists(path)]
 
 
-def _progress(keys: list[Any], dask_scheduler: Any) -> tuple[int, int]:
-    """How many of the tasks behind these are done, and how many there are. The scheduler counts them by group."""
-    groups, new = set[Any](), {dask_scheduler.tasks[key].group for key in keys if key in dask_scheduler.tasks}
-    while new:
-        groups |= new
-        new = {needed for group in new for needed in group.dependencies} - groups
-    total = sum(sum(group.states.values()) for group in groups)
-    return total - sum(group.states[state] for group in groups for state in _NOT_DONE), total
-
-
 @contextmanager
-def _failures() -> Iterator[None]:
+def _explain_cluster_errors() -> Iterator[None]:
     try:
         yield
     except distributed.KilledWorker as error:
         raise MuellerError(
-            "Several workers died on the same block, most likely for want of memory. "
+            "Several workers died on the same block, most likely because they ran out of memory. "
             "Give them more, or use smaller chunks=, or --chunks."
         ) from error
     except ImportError as error:
-        raise MuellerImportError(f"A machine of the cluster lacks a package: {error}. {_INSTALL}") from error
+        raise MuellerImportError(
+            f"A machine of the cluster lacks a package: {error}. {_INSTALL_HINT}"
+        ) from error
     except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError) as error:
         raise MuellerError(
             "The scheduler went away, or cancelled the work. Check it, and run again."

@@ -1,171 +1,169 @@
 """Run dask graphs on local threads or on a cluster."""
 
+from __future__ import annotations
+
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
-from xr_mueller._errors import MuellerError, MuellerImportError, check_flag, is_positive_int, warn
+from xr_mueller._errors import MuellerError, MuellerImportError, check_flag, is_positive_int, logger, warn
 from xr_mueller._options import thread_limit
-
-# ---
-# A progress bar for people, and none for logs.
-
-
-def _in_jupyter() -> bool:
-    ipython = sys.modules.get("IPython")
-    return hasattr(ipython and ipython.get_ipython(), "kernel")
-
-
-def wanted(progress: bool | None) -> bool:
-    """The user's wish, or else whether anyone is watching."""
-    if progress is not None:
-        return check_flag("progress", progress)
-    return _in_jupyter() or bool(sys.stderr and sys.stderr.isatty())
-
-
-class _Hidden(AbstractContextManager["_Hidden"]):
-    disable = True
-
-    def update(self, count: int = 1) -> None:
-        pass
-
-    def reset(self, total: int) -> None:
-        pass
-
-    def __exit__(self, *exception: object) -> None:
-        pass
-
-
-def progress_bar(
-    show: bool, unit: str, total: int | None = None, initial: int = 0, label: str | None = None
-) -> Any:
-    """A tqdm bar with the rate and the time left. In Jupyter it is a widget, if they are installed."""
-    if not show:
-        return _Hidden()
-    import tqdm
-
-    kind: Any = tqdm.tqdm
-    if _in_jupyter() and find_spec("ipywidgets"):
-        import tqdm.notebook
-
-        kind = tqdm.notebook.tqdm
-
-    class Bar(kind):
-        def __del__(self) -> None:
-            """`with` closes the bar. Closing one that Ctrl-C left half built would print a traceback."""
-
-    look = {"desc": label, "unit": unit, "unit_scale": unit == "B", "smoothing": 0.05}
-    return Bar(total=total, initial=initial, **look)
-
-
-# ---
-# Run dask graphs on local threads or on a cluster.
-
+from xr_mueller._pipeline.progress import load_tqdm
 
 if TYPE_CHECKING:
-    from xr_mueller._pipeline.distributed import Cluster
-    from xr_mueller._pipeline.tasks import Batches
+    from distributed import Client
 
-_ROUNDS = (
-    16  # tasks for each thread in a batch at the least, since the threads wait for each other at its end
-)
+# The threads wait for each other at the end of a batch, so a batch has at least this many tasks for each thread.
+_MIN_TASKS_PER_THREAD = 16
 
 
-class Threads:
-    """The threads of this process."""
+class Batch(NamedTuple):
+    """A dask graph, and the tasks in it that are to be run."""
 
-    def __init__(self, count: int | None) -> None:
-        self.count = count or thread_limit()
+    graph: Mapping[Any, Any]
+    weights: dict[Any, int]  # by the key of each of those tasks: the bytes that it reads
+
+
+# Takes the least number of tasks that a batch should have.
+BatchFactory: TypeAlias = Callable[[int], Iterator[Batch]]
+
+
+class Executor(Protocol):
+    """Local threads, or a cluster."""
+
+    @property
+    def client(self) -> Client | None: ...
+
+    def run(self, make_batches: BatchFactory, on_done: Callable[[int], object]) -> None:
+        """Run the batches. Call `on_done` with the weight of each task when it has ended."""
+
+    def compute(self, *collections: object, progress: bool = False) -> tuple[Any, ...]:
+        """Do what `dask.compute` does."""
+
+    def call(self, function: Callable[..., None], *args: object) -> None:
+        """Call a function where the tasks run."""
+
+    def check_paths_visible(self, paths: Sequence[str]) -> None:
+        """Raise if a worker cannot see one of these local paths."""
+
+
+class ThreadsExecutor:
+    """An `Executor` on the threads of this process."""
+
+    client = None
+
+    def __init__(self, n_threads: int | None) -> None:
+        self.n_threads = n_threads or thread_limit()
+
+    def run(self, make_batches: BatchFactory, on_done: Callable[[int], object]) -> None:
+        from dask.threaded import get
+
+        def after_task(weights: Mapping[Hashable, int], key: Hashable, *_: object) -> None:
+            on_done(weights.get(key, 0))
+
+        with self._start_pool() as pool:
+            for graph, weights in make_batches(_MIN_TASKS_PER_THREAD * self.n_threads):
+                # In dask's order: start, start_state, pretask, posttask, finish.
+                callbacks = (None, None, None, partial(after_task, weights), None)
+                get(graph, list(weights), pool=pool, callbacks=[callbacks])
+
+    def compute(self, *collections: object, progress: bool = False) -> tuple[Any, ...]:
+        import dask
+
+        with self._start_pool() as pool:
+            if not progress:
+                return dask.compute(*collections, scheduler="threads", pool=pool, callbacks=[])
+            from tqdm.dask import TqdmCallback
+
+            with TqdmCallback(tqdm_class=load_tqdm(), unit="task"):
+                return dask.compute(*collections, scheduler="threads", pool=pool)
+
+    def call(self, function: Callable[..., None], *args: object) -> None:
+        function(*args)
+
+    def check_paths_visible(self, paths: Sequence[str]) -> None:
+        """Threads see what this process sees."""
 
     @contextmanager
-    def _pool(self) -> Iterator[ThreadPoolExecutor]:
-        """Unlike dask's own pool, this one has stopped writing by the time that an error is seen."""
-        pool = ThreadPoolExecutor(self.count)
+    def _start_pool(self) -> Iterator[ThreadPoolExecutor]:
+        """Unlike dask's own pool, this one has stopped writing by the time that the caller sees an error."""
+        pool = ThreadPoolExecutor(self.n_threads)
         try:
             yield pool
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def run(self, batches: "Batches", advance: Callable[[int], Any]) -> None:
-        """Run the tasks that have a weight, and report the weight of each as it ends."""
-        from dask.threaded import get
 
-        def after(key: Any, *_: Any) -> None:
-            advance(weights.get(key, 0))
+@dataclass(frozen=True)
+class ExecutorOptions:
+    """Where the user wants the work done, and whether to show it. These are keywords of `filter_store`."""
 
-        with self._pool() as pool:
-            for graph, weights in batches(_ROUNDS * self.count):
-                get(graph, list(weights), pool=pool, callbacks=[(None, None, None, after, None)])
+    workers: int | None = None
+    scheduler: object = None  # an address, a Client or a cluster
+    progress: bool | None = None
 
-    def call(self, function: Callable[..., None], *args: Any) -> None:
-        function(*args)
-
-    def compute(self, lazy: tuple[Any, ...], bar: Any) -> tuple[Any, ...]:
-        import dask
-
-        def start(_: Any, state: dict[str, Any]) -> None:
-            bar.reset(total=len(state["ready"]) + len(state["waiting"]))
-
-        callbacks = [(None, start, None, lambda *_: bar.update(), None)]
-        with self._pool() as pool:
-            return dask.compute(*lazy, scheduler="threads", pool=pool, callbacks=callbacks)
-
-
-class Runner:
-    """Where the user wants the work done, and whether to show it."""
-
-    def __init__(self, workers: int | None, scheduler: Any, progress: bool | None) -> None:
-        if workers is not None and scheduler is not None:
+    def __post_init__(self) -> None:
+        if self.workers is not None and self.scheduler is not None:
             raise MuellerError(
-                "A cluster has its own workers. "
-                "Give workers= or scheduler=, --workers or --scheduler, not both."
+                "A cluster has its own workers. Give workers= or scheduler=, --workers or --scheduler, not both."
             )
-        if workers is not None and not is_positive_int(workers):
-            raise MuellerError(f"workers=, or --workers, must be a whole number above 0, not {workers!r}.")
-        self.workers, self.scheduler, self.progress = workers, scheduler, wanted(progress)
+        if self.workers is not None and not is_positive_int(self.workers):
+            raise MuellerError(
+                f"workers=, or --workers, must be a whole number above 0, not {self.workers!r}."
+            )
+        check_flag("progress", self.progress)
 
-    @contextmanager
-    def start(self, *, needs_cluster: bool = False) -> Iterator["Threads | Cluster"]:
-        """`needs_cluster` says that the data lives on one, or is rearranged in a way that only one can run."""
-        scheduler, in_task = self.scheduler, _from_distributed("get_worker") is not None
-        if scheduler is None and (needs_cluster or (self.workers is None and not in_task)):
-            scheduler = _from_distributed("get_client" if in_task else "default_client")
-            if scheduler is not None and self.workers is not None:
-                warn("The source depends on the cluster, so that is used instead of workers=.")
-        if scheduler is None:
-            yield Threads(self.workers or (1 if in_task else None))  # a task has one thread of its worker
-            return
-        try:
-            from xr_mueller._pipeline.distributed import aside, connect
-        except ImportError as error:
-            raise MuellerImportError(
-                "A cluster needs dask.distributed. Run: pip install distributed"
-            ) from error
-        with aside() if in_task else nullcontext(), connect(scheduler) as cluster:
-            yield cluster
-
-    @contextmanager
-    def kept(self) -> Iterator["Runner"]:
-        """One for many runs, which connects once."""
-        with self.start() as machine:
-            yield self if isinstance(machine, Threads) else Runner(None, machine.client, self.progress)
+    @property
+    def shows_progress(self) -> bool:
+        """The user's choice. By default, progress is shown on a terminal and in Jupyter."""
+        if self.progress is not None:
+            return bool(self.progress)
+        ipython = sys.modules.get("IPython")
+        in_jupyter = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+        return in_jupyter or bool(sys.stderr and sys.stderr.isatty())
 
 
-def _from_distributed(getter: str) -> Any:
-    """The client or the worker that is at hand, if any. Nothing is imported to find that there is none."""
+@contextmanager
+def start_executor(options: ExecutorOptions, *, needs_cluster: bool = False) -> Iterator[Executor]:
+    """Use the scheduler that was given, or else the active Client, or else local threads.
+
+    `workers` chooses threads even if a Client is active, unless the source `needs_cluster`.
+    """
+    in_task = _get_from_distributed("get_worker") is not None
+    scheduler = options.scheduler
+    if scheduler is None and (needs_cluster or (options.workers is None and not in_task)):
+        scheduler = _get_from_distributed("get_client" if in_task else "default_client")
+        if scheduler is not None and options.workers is not None:
+            warn("The source depends on the cluster, so that is used instead of workers=.")
+
+    if scheduler is None:
+        # A task on a cluster has been given one thread of its worker.
+        threads = ThreadsExecutor(options.workers or (1 if in_task else None))
+        logger.info("Running on %d local threads", threads.n_threads)
+        yield threads
+        return
     try:
-        return getattr(sys.modules["distributed"], getter)()
+        from xr_mueller._pipeline.distributed import connect, secede_from_worker
+    except ImportError as error:
+        raise MuellerImportError("A cluster needs dask.distributed. Run: pip install distributed") from error
+    with secede_from_worker() if in_task else nullcontext(), connect(scheduler) as cluster:
+        yield cluster
+
+
+@contextmanager
+def share_connection(options: ExecutorOptions) -> Iterator[ExecutorOptions]:
+    """Connect to a cluster once, and yield options with which many runs use that connection."""
+    with start_executor(options) as executor:
+        yield options if executor.client is None else ExecutorOptions(None, executor.client, options.progress)
+
+
+def _get_from_distributed(function_name: str) -> object:
+    """Return the current client or worker, or None. If distributed is not imported yet, there is none."""
+    try:
+        return getattr(sys.modules["distributed"], function_name)()
     except (KeyError, ValueError):
         return None
-
-
-def compute(
-    *lazy: Any, workers: int | None = None, scheduler: Any = None, progress: bool | None = None
-) -> tuple[Any, ...]:
-    """Like `dask.compute`, with the workers, the errors and the progress bar of `filter_store`."""
-    runner = Runner(workers, scheduler, progress)
-    with runner.start() as machine, progress_bar(runner.progress, "task") as bar:
-        return machine.compute(lazy, bar)

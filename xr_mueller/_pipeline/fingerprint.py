@@ -1,203 +1,266 @@
-"""The size and time of a source's files, which tell that it has changed."""
+"""Tell that a source has changed, by the size and modification time of its files.
 
+A `SourceFingerprint` covers a whole source. It lets a run resume, and shows a change during the run.
+A file id covers one file. A target records the ids of its files, so that an append need not open them again.
+"""
+
+import hashlib
 import os
 import stat
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._errors import MuellerError
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, is_transient, wrap_errors
 from xr_mueller._fs.path import ZARR_METADATA, FsPath, is_local_path, map_paths
-from xr_mueller._pipeline.manifest import Note, digest_of, read_note
-from xr_mueller._pipeline.options import FilterOptions
+from xr_mueller._pipeline.options import FilterOptions, StorageOptions
 
-# ---
-# The size and time of a source's files, which tell that it has changed.
+# By the path of each file: its size, and its modification time or the version that its service gives it.
+FileStats: TypeAlias = dict[str, tuple[object, ...]]
+PathFilter: TypeAlias = Callable[[str], bool]
 
-
-if TYPE_CHECKING:
-    from xr_mueller._pipeline.source import Source
-
-Found: TypeAlias = dict[str, tuple[Any, ...]]
-
-MANY = 4096  # files and folders of a Zarr store on a disk, up to which each is noted before the work starts
-_LOGS = (".log", ".out", ".err")
+# Of a local Zarr store with more files and folders than this, only the metadata is listed before the run.
+MAX_LISTED_FILES = 4096
+_LOG_SUFFIXES = (".log", ".out", ".err")  # such files in a folder of images may grow during the run
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 
 
-class Stamps:
-    """A source as it is now. To be made before it is opened, so that no later change goes unseen.
+class FileChange(NamedTuple):
+    time_ns: int
+    path: str
 
-    Of a store with more than `many` files, only the metadata is noted. Its chunks are looked at when the work
-    is done, and none may be newer than its start. Those that are `unread` do not matter.
-    """
 
-    def __init__(self, source: "Source", many: int | None = None) -> None:
-        self.source, self.many, self.start = source, MANY if many is None else many, time.time_ns()
-        self.group = source.options.group or ""
-        self.unread: Callable[[str], bool] | None = None
-        self.large: set[str] = set()
-        self.found = self._look(first=True) if source.dataset is None else None
+@dataclass(frozen=True)
+class SourceFingerprint:
+    """The state of a source before it was opened."""
+
+    paths: Sequence[FsPath]  # the sources that may be Zarr stores
+    other_paths: Sequence[FsPath]  # image files, and the files that the source links to
+    group: str
+    taken_at_ns: int
+    # None if nothing shows a change: for a web server, and for an xarray object, whose code may have changed.
+    stats: FileStats | None
+    # The stores of which `stats` has only the metadata. After the run, no chunk of them may be newer than its start.
+    large_stores: frozenset[str]
 
     def digest(self) -> str | None:
-        """None where nothing vouches for the data. An xarray object may depend on code that has changed."""
-        return None if self.found is None else digest_of(sorted(self.found.items()))
+        return None if self.stats is None else hash_values(sorted(self.stats.items()))
 
-    def _look(self, *, first: bool) -> Found | None:
-        def of(place: FsPath) -> Found | None:
-            with wrap_errors(f"Cannot list {place.name!r}", "Check the path."):
-                if not place.is_local:
-                    return _remote(place)
-                if not place.is_zarr():
-                    return _local(_files_of(place))
-                if place.path not in self.large:
-                    paths = list(islice(self._below(place.path), self.many + 1))
-                    if len(paths) <= self.many or not first:
-                        return _local(self._below(place.path) if len(paths) > self.many else iter(paths))
-                    self.large.add(place.path)
-                return _local(_metadata(_group_folders(place.path, self.group)))
+    def check_unchanged(self, since_ns: int, is_unread: PathFilter | None = None) -> bool:
+        """Raise if the source has changed during this run. Files for which `is_unread` is True may change.
 
-        found = map_paths(of, [*self.source.places, *self.source.behind])
-        return None if None in found else {path: stamp for each in found for path, stamp in each.items()}
+        Return False if it changed before this run but after `since_ns`, so that checkpoints from then are stale.
+        """
+        if self.stats is None:
+            return True
+        now = self._list_stats(is_unread) or {}
+        # A new file in a store is a new chunk. In a folder of images, it is not part of the source.
+        with _wrap_second_look():
+            store_prefixes = tuple(f"{path.path}/" for path in self.paths if path.is_zarr())
+        for path in [*self.stats, *(path for path in now if path.startswith(store_prefixes))]:
+            if self.stats.get(path) != now.get(path):
+                raise _make_change_error(path)
 
-    def _below(self, root: str) -> Iterator[str]:
-        for folder in _group_folders(root, self.group):
-            for path, is_folder in atomic.walk(folder, self.unread):
-                # The time of a folder of chunks shows one that was away, and has come back.
-                if not (is_folder and _is_group(path)) and not path.endswith("/.DS_Store"):
-                    yield path
+        change = self.find_last_chunk_change(min(since_ns, self.taken_at_ns), is_unread)
+        if change is not None and change.time_ns >= self.taken_at_ns:
+            raise _make_change_error(change.path)
+        return change is None
 
-    def changed_since(self, moment: int) -> tuple[int, str] | None:
-        """When the last change to a chunk of a large store was, and where, if that was after this moment."""
-        last = moment, ""
-        with wrap_errors("Cannot look at the source again", "Check the path, and run again."):
-            for path in (path for root in self.large for path in self._below(root)):
-                with suppress(*NOT_FOUND_ERRORS):  # then its folder tells
-                    # A program can set the time of the content, but not that of the change. Windows has none.
-                    status = os.stat(path)
-                    last = max(last, (status.st_mtime_ns if os.name == "nt" else status.st_ctime_ns, path))
-        return last if last[1] else None
+    def find_last_chunk_change(self, since_ns: int, is_unread: PathFilter | None = None) -> FileChange | None:
+        """Return the last change to a file of the large stores, if there was one after `since_ns`."""
+        last = FileChange(since_ns, "")
+        with _wrap_second_look():
+            for store in self.large_stores:
+                for path in _walk_group(store, self.group, is_unread):
+                    with suppress(*NOT_FOUND_ERRORS):  # the time of its folder shows that it has gone
+                        status = os.stat(path)
+                        # A program can set the mtime, but not the ctime. On Windows, the ctime is the creation.
+                        time_ns = status.st_mtime_ns if os.name == "nt" else status.st_ctime_ns
+                        last = max(last, FileChange(time_ns, path))
+        return last if last.path else None
 
-    def outdates(self, moment: int) -> bool:
-        """Whether what was read between that moment and `start` is out of date. A later change is refused."""
-        if self.found is None:
-            return False
-        now = self._look(first=False) or {}
-        # A new file in a store is a new chunk. In a folder of images it is someone else's.
-        with wrap_errors("Cannot look at the source again", "Check the path, and run again."):
-            places = () if self.source.grid else self.source.places
-            stores = tuple(f"{place.path}/" for place in places if place.is_zarr())
-        watched = [*self.found, *(path for path in now if path.startswith(stores))]
-        changed = [path for path in watched if self.found.get(path) != now.get(path)]
-        last = None if changed else self.changed_since(min(moment, self.start))
-        if changed := [last[1]] if last and last[0] >= self.start else changed:
-            raise MuellerError(
-                f"The source changed while it was read: {format_names(changed[:1])}. "
-                "Wait until it is complete, and run again."
-            )
-        return last is not None
+    def _list_stats(self, is_unread: PathFilter | None) -> FileStats | None:
+        def list_one(path: FsPath) -> FileStats | None:
+            with _wrap_listing(path):
+                if path.is_local and path.is_zarr() and path.path not in self.large_stores:
+                    return _stat_files(_walk_group(path.path, self.group, is_unread))
+                return _stat_without_chunks(path, self.group)
+
+        return _merge_stats(map_paths(list_one, [*self.paths, *self.other_paths]))
 
 
-def glance(place: FsPath, group: str) -> Found | None:
-    """Stamps that change when a file does, or a store grows. None if there are none."""
-    if not place.is_local:
-        return _remote(place)
-    is_store = os.path.isdir(place.path) and place.is_zarr()
-    return _local(_metadata(_group_folders(place.path, group)) if is_store else _files_of(place)) or None
+def take_fingerprint(
+    paths: Sequence[FsPath], other_paths: Sequence[FsPath], group: str, *, list_chunks: bool = True
+) -> SourceFingerprint:
+    """Record the state of a source. Call this before it is opened, so that no later change goes unseen.
+
+    Without `list_chunks`, every local store counts as large.
+    """
+    taken_at_ns = time.time_ns()
+    limit = MAX_LISTED_FILES if list_chunks else 0
+    large_stores = set()
+
+    def list_one(path: FsPath) -> FileStats | None:
+        with _wrap_listing(path):
+            if path.is_local and path.is_zarr():
+                files = list(islice(_walk_group(path.path, group), limit + 1))
+                if len(files) <= limit:
+                    return _stat_files(files)
+                large_stores.add(path.path)
+            return _stat_without_chunks(path, group)
+
+    all_paths = [*paths, *other_paths]
+    stats = _merge_stats(map_paths(list_one, all_paths)) if all_paths else None
+    return SourceFingerprint(paths, other_paths, group, taken_at_ns, stats, frozenset(large_stores))
 
 
-def _local(paths: Iterator[str]) -> Found:
-    found = {}
+def _merge_stats(parts: Iterable[FileStats | None]) -> FileStats | None:
+    merged: FileStats = {}
+    for part in parts:
+        if part is None:
+            return None
+        merged |= part
+    return merged
+
+
+def quick_fingerprint(path: FsPath, group: str) -> FileStats | None:
+    """Return stats that change when a file changes or a store grows. Return None if there are none."""
+    return _stat_without_chunks(path, group) or None
+
+
+def compute_file_ids(
+    names: Sequence[str], storage_options: StorageOptions, options: FilterOptions
+) -> list[str | None]:
+    """Return for each file a short digest of its path, its stats, and the options for reading it.
+
+    A file without stats gets None. Targets store these ids, so their form must not change.
+    """
+    read_options = FilterOptions(**options.read_keywords).to_canonical()
+    options_digest = hash_values(sorted(read_options.items()))
+
+    stats: dict[str, object] = {}
+    working_dir = os.getcwd()
+    for name in filter(is_local_path, names):  # without FsPath, a thousand plain files take milliseconds
+        with suppress(OSError):
+            status = os.stat(name)
+            if stat.S_ISREG(status.st_mode):
+                stats[name] = (
+                    os.path.normpath(os.path.join(working_dir, name)),
+                    status.st_size,
+                    status.st_mtime_ns,
+                )
+
+    def list_stats(path: FsPath) -> list[tuple[str, tuple[object, ...]]]:
+        with _wrap_listing(path):
+            return sorted((quick_fingerprint(path, options.group or "") or {}).items())
+
+    others = [name for name in names if name not in stats]
+    other_paths = [FsPath.from_path(name, storage_options) for name in others]
+    stats.update(zip(others, map_paths(list_stats, other_paths), strict=True))
+    return [hash_values(stats[name], options_digest)[:16] if stats[name] else None for name in names]
+
+
+def hash_values(*values: object) -> str:
+    """Return a digest of numbers, text and containers of them. Pass no object of ours: its repr may change."""
+    return hashlib.sha256(repr(values).encode()).hexdigest()
+
+
+def _wrap_listing(path: FsPath) -> AbstractContextManager[None]:
+    return wrap_errors(f"Cannot list {path.name!r}", "Check the path.")
+
+
+def _wrap_second_look() -> AbstractContextManager[None]:
+    return wrap_errors("Cannot look at the source again", "Check the path, and run again.")
+
+
+def _make_change_error(path: str) -> MuellerError:
+    return MuellerError(
+        f"The source changed while it was read: {path!r}. Wait until it is complete, and run again."
+    )
+
+
+def _stat_without_chunks(path: FsPath, group: str) -> FileStats | None:
+    """Return the stats of a file, of the files in a folder, of a local store's metadata, or of a remote tree."""
+    if not path.is_local:
+        return _stat_remote(path)
+    if not os.path.isdir(path.path):
+        return _stat_files([path.path])
+    if path.is_zarr():
+        return _stat_files(_list_metadata_files(path.path, group))
+    files = (f"{path.path}/{name}" for name in path.listdir() if not name.endswith(_LOG_SUFFIXES))
+    return _stat_files(filter(os.path.isfile, files))
+
+
+def _stat_files(paths: Iterable[str]) -> FileStats:
+    stats: FileStats = {}
     for path in paths:
         with suppress(*NOT_FOUND_ERRORS):
             status = os.stat(path)
-            found[path] = status.st_size, status.st_mtime_ns
-    return found  # type: ignore[return-value]
+            stats[path] = status.st_size, status.st_mtime_ns
+    return stats
 
 
-def _files_of(place: FsPath) -> Iterator[str]:
-    if not os.path.isdir(place.path):
-        return iter([place.path])
-    return filter(
-        os.path.isfile, (f"{place.path}/{name}" for name in place.listdir() if not name.endswith(_LOGS))
-    )
+def _stat_remote(path: FsPath) -> FileStats | None:
+    if path.is_http:
+        return None
+    try:
+        infos = {f"{path.path}/{name}": info for name, info in path.list_file_info().items()}
+        infos = infos or {path.path: path.info()}
+    except Exception as error:
+        if is_transient(error) or isinstance(error, AttributeError | TypeError):  # the last two are bugs
+            raise
+        return None  # a bucket that may be read but not listed
+
+    stats: FileStats = {}
+    for name, info in infos.items():
+        versions = [str(info[key]) for key in _VERSION_KEYS if key in info]
+        if not versions:
+            return None
+        stats[name] = (info.get("size"), *versions)
+    return stats
 
 
-def _is_group(folder: str) -> bool:
+def _walk_group(store: str, group: str, is_unread: PathFilter | None = None) -> Iterator[str]:
+    """Yield the files that a group is read from, and their folders of chunks.
+
+    The time of such a folder shows a chunk that was moved away and has come back.
+    """
+    for folder in _list_group_folders(store, group):
+        for path, is_dir in atomic.walk(folder, is_unread):
+            if not (is_dir and _has_node_metadata(path)) and not path.endswith("/.DS_Store"):
+                yield path
+
+
+def _has_node_metadata(folder: str) -> bool:
     return os.path.exists(f"{folder}/zarr.json") or os.path.exists(f"{folder}/.zgroup")
 
 
-def _group_folders(root: str, group: str) -> Iterator[str]:
-    """Other groups may grow meanwhile, but the coordinates of this one can lie in those above it."""
+def _list_group_folders(store: str, group: str) -> Iterator[str]:
+    """Yield the folder of a group, and those of the arrays above it, which may be its coordinates.
+
+    Other groups may change during a run.
+    """
     steps = [step for step in group.split("/") if step]
-    yield "/".join([root, *steps])
+    yield "/".join([store, *steps])
     for depth in range(len(steps)):
-        if os.path.isdir(parent := "/".join([root, *steps[:depth]])):
+        parent = "/".join([store, *steps[:depth]])
+        if os.path.isdir(parent):
             import zarr
 
-            arrays = zarr.open_group(parent, mode="r", use_consolidated=False).array_keys()
-            yield from (f"{parent}/{name}" for name in arrays)
+            array_names = zarr.open_group(parent, mode="r", use_consolidated=False).array_keys()
+            yield from (f"{parent}/{name}" for name in array_names)
 
 
-def _metadata(folders: Iterator[str]) -> Iterator[str]:
-    for folder in filter(os.path.isdir, folders):
-        is_array = os.path.exists(f"{folder}/.zarray")  # of version 2, whose chunks lie beside its metadata
-        for node in [folder, *([] if is_array else (f"{folder}/{name}" for name in os.listdir(folder)))]:
+def _list_metadata_files(store: str, group: str) -> Iterator[str]:
+    """Yield every path at which the group or one of its arrays may have metadata."""
+    for folder in filter(os.path.isdir, _list_group_folders(store, group)):
+        nodes = [folder]
+        if not os.path.exists(f"{folder}/.zarray"):  # the folder of a Zarr 2 array holds all its chunks
+            nodes += [f"{folder}/{name}" for name in os.listdir(folder)]
+        for node in nodes:
             yield from (f"{node}/{name}" for name in ZARR_METADATA)
-
-
-def _remote(place: FsPath) -> Found | None:
-    if place.is_http:
-        return None
-    try:
-        found = {f"{place.path}/{name}": info for name, info in place.list_file_info().items()}
-        found = found or {place.path: place.info()}
-    except Exception as error:
-        if is_transient(error) or isinstance(error, AttributeError | TypeError):  # the latter are no refusals
-            raise
-        return None  # a bucket that may be read but not listed
-    stamps = {
-        path: (info.get("size"), *(str(info[key]) for key in _VERSION_KEYS if key in info))
-        for path, info in found.items()
-    }
-    return stamps if all(len(stamp) > 1 for stamp in stamps.values()) else None
-
-
-# ---
-# Marks of source files, by which a target knows those that it holds already. They need not be opened again.
-
-
-def marks_of(names: Sequence[str], storage_options: Any, options: FilterOptions) -> list[str | None]:
-    """For each file, a short digest of its path, its stamps, and the options for reading it."""
-    reading = FilterOptions(**options.reading).to_form()
-    how, here = digest_of(sorted(reading.items())), os.getcwd()
-
-    def of_place(place: FsPath) -> Any:
-        with wrap_errors(f"Cannot list {place.name!r}", "Check the path."):
-            return sorted((glance(place, options.group or "") or {}).items())
-
-    stamps: dict[str, Any] = {}
-    for name in filter(is_local_path, names):  # a thousand plain files take milliseconds this way
-        with suppress(OSError):
-            if stat.S_ISREG((status := os.stat(name)).st_mode):
-                stamps[name] = os.path.normpath(os.path.join(here, name)), status.st_size, status.st_mtime_ns
-    others = [name for name in names if name not in stamps]
-    stamps.update(
-        zip(
-            others,
-            map_paths(of_place, [FsPath.from_path(name, storage_options) for name in others]),
-            strict=True,
-        )
-    )
-    return [digest_of(stamps[name], how)[:16] if stamps[name] else None for name in names]
-
-
-def read_current_note(target: FsPath) -> Note:
-    """The note of a target. If the store was edited since, it no longer says which frames the store holds."""
-    with wrap_errors(f"Cannot use {target.name!r}", "Check the path."):
-        note = read_note(target)
-        return note if note.is_current(target) else Note(records_options=note.records_options)

@@ -1,7 +1,8 @@
-"""Keep two runs from working on one target: by a sign of life, and on a disk also by a lock.
+"""Keep two runs from writing one target.
 
-A run that has the lock gives signs of life too, since another machine may mount the same disk without locks, or
-with locks that only it can see.
+Every run holds a lease: a file in the staging folder that it rewrites as a heartbeat. On a disk it also holds a file
+lock, which is quicker to check. The lock alone is not enough, since another machine may mount the same disk without
+locks, or with locks that only it can see.
 """
 
 import errno
@@ -13,39 +14,203 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from typing import Self
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, logger
 from xr_mueller._fs.atomic import PARTIAL_SUFFIX
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 from xr_mueller._fs.path import FsPath
-from xr_mueller._pipeline.manifest import digest_of
+from xr_mueller._pipeline.fingerprint import hash_values
 
-_LOCK = "lock"
-_CLAIM = re.compile(r"claim-[0-9a-f]{32}")
-_PARTIAL_CLAIM = re.compile(rf"{_CLAIM.pattern}\.\w+{PARTIAL_SUFFIX}")
-NAMES = re.compile(rf"{_LOCK}|{_CLAIM.pattern}|{_PARTIAL_CLAIM.pattern}")
-BEAT = 3.0  # seconds between two signs of life
-SILENCE = 10.0  # seconds without one, after which a run is taken for dead
+HEARTBEAT_S = 3.0
+LEASE_TIMEOUT_S = 10.0  # a run without a heartbeat for this long is taken for dead
 
-_KERNEL_ENOTSUPP = 524  # internal to Linux, but some cluster file systems let it out
-_NO_LOCKS = {errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL, _KERNEL_ENOTSUPP}
+_LOCK_FILE = "lock"
+_LEASE_FILE = re.compile(r"claim-[0-9a-f]{32}")
+_PARTIAL_LEASE_FILE = re.compile(rf"{_LEASE_FILE.pattern}\.\w+{PARTIAL_SUFFIX}")
+LOCK_FILE_NAMES = re.compile(rf"{_LOCK_FILE}|{_LEASE_FILE.pattern}|{_PARTIAL_LEASE_FILE.pattern}")
+
+_KERNEL_ENOTSUPP = 524  # internal to Linux, but some cluster file systems return it
+_LOCKS_UNSUPPORTED = {
+    errno.ENOLCK,
+    errno.EOPNOTSUPP,
+    errno.ENOTSUP,
+    errno.ENOSYS,
+    errno.EINVAL,
+    _KERNEL_ENOTSUPP,
+}
 
 
 @contextmanager
-def claimed(folder: FsPath, target_name: str) -> Iterator["Claim"]:
-    """Make the folder, and keep other runs out of it. It is removed afterwards if it is empty."""
+def lock_target(folder: FsPath, target_name: str) -> Iterator["TargetLock"]:
+    """Make the staging folder, and keep other runs out of it. It is removed afterwards if it is empty."""
     with ExitStack() as stack:
-        folder = stack.enter_context(folder.with_own_connection())
+        folder = stack.enter_context(
+            folder.with_own_connection()
+        )  # a heartbeat must not wait behind a transfer
         folder.mkdir()
         stack.callback(_remove_if_empty, folder)
-        lock_id = stack.enter_context(_hold_lock(folder, target_name)) if folder.is_local else None
-        claim = stack.enter_context(Claim(folder, target_name, lock_id).held())
-        if folder.is_local and lock_id is None:
-            stack.callback(_remove_lock_file, folder)  # every attempt to lock leaves one
-        yield claim
+        file_lock_id = stack.enter_context(_hold_file_lock(folder, target_name)) if folder.is_local else None
+        lock = stack.enter_context(TargetLock(folder, target_name, file_lock_id).hold())
+        if folder.is_local and file_lock_id is None:
+            stack.callback(_remove_lock_file, folder)  # even a failed attempt to lock leaves the file
+        yield lock
 
 
-def _refusal(target_name: str) -> MuellerError:
+class TargetLock:
+    """The lease of one run on a staging folder.
+
+    No clocks are compared: a run is alive if the content of its lease file changes. A run writes its own lease and
+    then looks for others, so of two runs that start together at least one sees both. The first by name stays, and
+    the others give up.
+
+    A lease file lists the leases that its run has declared expired, since a late heartbeat can bring a removed one
+    back. It also names its file lock, so that the next holder of that lock knows at once that this run is dead.
+    """
+
+    def __init__(self, folder: FsPath, target_name: str, file_lock_id: str | None) -> None:
+        self.folder = folder
+        self.target_name = target_name
+        self.file_lock_id = file_lock_id
+        self.name = f"claim-{uuid.uuid4().hex}"
+        self.expired: set[str] = set()
+        self.is_lost = False
+        # Windows cannot replace a file while another thread reads it.
+        self._file_access: AbstractContextManager[object] = (
+            threading.Lock() if folder.is_local else nullcontext()
+        )
+
+    @contextmanager
+    def hold(self) -> Iterator[Self]:
+        stop = threading.Event()
+        heartbeat = threading.Thread(target=self._run_heartbeat, args=(stop,), daemon=True)
+        try:
+            self._acquire()
+            heartbeat.start()
+            yield self
+        finally:
+            stop.set()
+            if heartbeat.is_alive():
+                heartbeat.join()
+            with suppress(Exception):  # then the next run waits until the lease has expired
+                (self.folder / self.name).remove()
+
+    def check(self) -> None:
+        """Read the lease files, and raise if another run has taken over."""
+        # Another lease alone proves nothing: its run gives up when it sees ours.
+        leases = self._read_leases()
+        is_deleted = self.name not in leases and not (self.folder / self.name).exists()
+        is_declared_expired = any(self.name.encode() in content for content in leases.values())
+        if is_deleted or is_declared_expired:
+            self.is_lost = True
+        self.raise_if_lost()
+
+    def raise_if_lost(self) -> None:
+        """Raise if an earlier check has found that another run has taken over. This reads no file."""
+        if self.is_lost:
+            raise MuellerError(
+                f"Another run has taken over {self.target_name!r}, or {self.folder.name!r} was deleted, so this one "
+                "has stopped. Wait for that run if there is one, and run again."
+            )
+
+    def _acquire(self) -> None:
+        if self.file_lock_id is not None:  # whoever held our file lock before is dead
+            lock_id = self.file_lock_id.encode()
+            self.expired = {name for name, content in self._read_leases().items() if lock_id in content}
+        self._wait_for_other_leases(has_own_lease=False)
+        self._write_first_lease()
+        while self._list_leases() - {self.name}:
+            if self._wait_for_other_leases(has_own_lease=True):
+                self._write_lease()  # to list the leases that have just expired
+
+        stale_files = list(self.expired)
+        if self.folder.has_directories:
+            stale_files += filter(_PARTIAL_LEASE_FILE.fullmatch, self.folder.listdir())
+        for name in stale_files:
+            (self.folder / name).remove()
+        if self.folder.is_session:
+            self._write_lease()  # a server that cannot replace a file fails now, and not when the work is done
+
+    def _wait_for_other_leases(self, *, has_own_lease: bool) -> bool:
+        """Wait until the other leases have gone or expired. Return True if any expired. Raise if a run is alive."""
+        first_seen: dict[
+            str, tuple[bytes, float]
+        ] = {}  # the content of each lease, and when it was first read
+        while True:
+            others = {name: content for name, content in self._read_leases().items() if name != self.name}
+            if not others:
+                return False
+            if not first_seen:
+                logger.info("Waiting to see whether another run still writes %s", self.target_name)
+            now = time.monotonic()
+            for name, content in others.items():
+                first_seen.setdefault(name, (content, now))
+            is_alive = any(first_seen[name][0] != content for name, content in others.items())
+            if is_alive or (has_own_lease and min(others) < self.name):
+                raise _make_busy_error(self.target_name)
+            if all(now - first_seen[name][1] >= LEASE_TIMEOUT_S for name in others):
+                self.expired.update(others)
+                return True
+            time.sleep(HEARTBEAT_S / 6)
+
+    def _run_heartbeat(self, stop: threading.Event) -> None:
+        while not stop.wait(HEARTBEAT_S) and not self.is_lost:
+            with suppress(Exception):  # the run itself meets the same fault, and reports it
+                self.check()
+                self._write_lease()
+
+    def _write_first_lease(self) -> None:
+        try:
+            self._write_lease()
+        except NOT_FOUND_ERRORS:
+            if not self.folder.has_directories:
+                raise
+            # Another run has just removed the folder as it ended, or our partial file as it began.
+            raise _make_busy_error(self.target_name) from None
+
+    def _write_lease(self) -> None:
+        content = " ".join([uuid.uuid4().hex, *self.expired, self.file_lock_id or ""])
+        with self._file_access:
+            self.folder.write_bytes(self.name, content.encode())
+
+    def _list_leases(self) -> set[str]:
+        return set(filter(_LEASE_FILE.fullmatch, self.folder.listdir())) - self.expired
+
+    def _read_leases(self) -> dict[str, bytes]:
+        leases = {}
+        for name in self._list_leases():
+            with self._file_access:
+                content = (self.folder / name).read_bytes_if_exists()
+            if content is not None:
+                leases[name] = content
+        return leases
+
+
+@contextmanager
+def _hold_file_lock(folder: FsPath, target_name: str) -> Iterator[str | None]:
+    """Hold the file lock, and yield a word that identifies it on this machine. Yield None if the disk has no locks."""
+    import filelock
+
+    # filelock's own fallback is a marker file, which would outlive a run that was killed on another machine.
+    lock = filelock.FileLock((folder / _LOCK_FILE).path, fallback_to_soft=False)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise _make_busy_error(target_name) from None
+    except OSError as error:
+        if error.errno not in _LOCKS_UNSUPPORTED:
+            raise
+    if not lock.is_locked:
+        yield None
+        return
+    try:
+        yield f"lock-{hash_values(socket.gethostname(), os.stat(lock.lock_file).st_ino)}"
+    finally:
+        _remove_lock_file(folder)  # Windows cannot remove a file that is open; there, release() removes it
+        lock.release()
+
+
+def _make_busy_error(target_name: str) -> MuellerError:
     return MuellerError(f"Another run is writing {target_name!r}. Wait for it, or choose another target.")
 
 
@@ -56,137 +221,4 @@ def _remove_if_empty(folder: FsPath) -> None:
 
 def _remove_lock_file(folder: FsPath) -> None:
     with suppress(OSError):
-        os.remove((folder / _LOCK).path)
-
-
-@contextmanager
-def _hold_lock(folder: FsPath, target_name: str) -> Iterator[str | None]:
-    """Hold the lock, and give a word that identifies it on this machine. None if the disk has no locks."""
-    import filelock
-
-    # filelock's own fallback is a marker file, which outlives a run that was killed on another machine.
-    lock = filelock.FileLock((folder / _LOCK).path, fallback_to_soft=False)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise _refusal(target_name) from None
-    except OSError as error:
-        if error.errno not in _NO_LOCKS:
-            raise
-    if not lock.is_locked:
-        yield None
-        return
-    try:
-        yield f"lock-{digest_of(socket.gethostname(), os.stat(lock.lock_file).st_ino)}"
-    finally:
-        _remove_lock_file(folder)  # Windows refuses to remove a file that is open; there, release() does it
-        lock.release()
-
-
-class Claim:
-    """The right to work in a folder. Each run has a file there, which it rewrites while it lives.
-
-    No clocks are compared. A run writes its claim and then looks for others, so of two that start together at least
-    one sees both. Of those, the first by name stays and the others withdraw, so that not all of them give way.
-    A claim names those that it has deposed, since a late sign of life can bring a removed one back.
-    It also names its lock, so that the next holder of that lock need not wait to learn that this run is dead.
-    """
-
-    def __init__(self, folder: FsPath, target_name: str, lock_id: str | None) -> None:
-        self.folder, self.target_name, self.lock_id = folder, target_name, lock_id
-        self.name = f"claim-{uuid.uuid4().hex}"
-        self.deposed: set[str] = set()
-        self.lost = False
-        # Windows does not replace a file while another thread reads it.
-        self._file_in_use: AbstractContextManager[object] = (
-            threading.Lock() if folder.is_local else nullcontext()
-        )
-
-    @contextmanager
-    def held(self) -> Iterator["Claim"]:
-        ended = threading.Event()
-        heart = threading.Thread(target=self._live, args=(ended,), daemon=True)
-        try:
-            self._acquire()
-            heart.start()
-            yield self
-        finally:
-            ended.set()
-            if heart.is_alive():
-                heart.join()
-            with suppress(Exception):  # then the next run waits out the silence
-                (self.folder / self.name).remove()
-
-    def _claims(self) -> set[str]:
-        return set(filter(_CLAIM.fullmatch, self.folder.listdir())) - self.deposed
-
-    def _signs(self) -> dict[str, bytes]:
-        signs = {}
-        for name in self._claims():
-            with self._file_in_use:
-                sign = (self.folder / name).read_bytes_if_exists()
-            if sign is not None:
-                signs[name] = sign
-        return signs
-
-    def _beat(self) -> None:
-        sign = " ".join([uuid.uuid4().hex, *self.deposed, self.lock_id or ""])
-        with self._file_in_use:
-            self.folder.write_bytes(self.name, sign.encode())
-
-    def _acquire(self) -> None:
-        if self.lock_id is not None:
-            self.deposed = {name for name, sign in self._signs().items() if self.lock_id.encode() in sign}
-        self._outwait(claiming=False)
-        self._first_beat()
-        while self._claims() - {self.name}:
-            if self._outwait(claiming=True):
-                self._beat()
-        partial = (
-            filter(_PARTIAL_CLAIM.fullmatch, self.folder.listdir()) if self.folder.has_directories else ()
-        )
-        for name in (*self.deposed, *partial):
-            (self.folder / name).remove()
-        if self.folder.is_session:
-            self._beat()  # a server that cannot replace a file is refused now, and not when the work is done
-
-    def _first_beat(self) -> None:
-        try:
-            self._beat()
-        except NOT_FOUND_ERRORS:
-            if not self.folder.has_directories:
-                raise
-            # Another run has just removed the folder as it ended, or our partial file as it began.
-            raise _refusal(self.target_name) from None
-
-    def _outwait(self, *, claiming: bool) -> bool:
-        """Wait until the other runs have gone or kept silent; whether any did that. Refuse if one lives."""
-        first: dict[str, tuple[bytes, float]] = {}
-        while signs := {name: sign for name, sign in self._signs().items() if name != self.name}:
-            now = time.monotonic()
-            lives = any(first.setdefault(name, (sign, now))[0] != sign for name, sign in signs.items())
-            if lives or (claiming and min(signs) < self.name):
-                raise _refusal(self.target_name)
-            if all(now - first[name][1] >= SILENCE for name in signs):
-                self.deposed.update(signs)
-                return True
-            time.sleep(BEAT / 6)
-        return False
-
-    def _live(self, ended: threading.Event) -> None:
-        while not ended.wait(BEAT) and not self.lost:
-            with suppress(Exception):  # the run itself meets the fault, and explains it
-                self.check()
-                self._beat()
-
-    def check(self, *, ask: bool = True) -> None:
-        """Stop if another run has taken over. Without `ask`, go by what is known already."""
-        if ask:  # a rival's claim alone proves nothing: it withdraws when it sees ours
-            signs = self._signs()
-            gone = self.name not in signs and not (self.folder / self.name).exists()
-            self.lost |= gone or any(self.name.encode() in sign for sign in signs.values())
-        if self.lost:
-            raise MuellerError(
-                f"Another run has taken over {self.target_name!r}, or {self.folder.name!r} was deleted, so this one "
-                "has stopped. Wait for that run if there is one, and run again."
-            )
+        os.remove((folder / _LOCK_FILE).path)

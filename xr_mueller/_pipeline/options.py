@@ -2,14 +2,16 @@
 
 The canonical form is a dict of JSON values. It holds the options that differ from their defaults, each in one
 spelling. Two runs have "the same options" if their forms are equal: for resuming, for `each`, and for `append`.
+
+A new option is a field of `FilterOptions`, a keyword of `filter_store` and a flag, all with the same name.
 """
 
 import hashlib
 import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -21,18 +23,21 @@ from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops import additions
 from xr_mueller._ops.noise import AUTO, resolve_tolerance_or_auto
 from xr_mueller._ops.repair import REPAIRS
-from xr_mueller._pipeline.encoding import COMPRESSIONS, json_value
+from xr_mueller._pipeline.encoding import to_json_value
+from xr_mueller._pipeline.writers import COMPRESSIONS, TARGET_FORMATS
 
 if TYPE_CHECKING:
     from xr_mueller._instrument.polarimeter import Polarimeter
 
-Form: TypeAlias = dict[str, Any]
-Path: TypeAlias = str | os.PathLike[str]
-Level: TypeAlias = float | xr.DataArray
+CanonicalOptions: TypeAlias = dict[str, Any]
+PathLike: TypeAlias = str | os.PathLike[str]
+Level: TypeAlias = float | xr.DataArray  # one value for all pixels, or a map
+StorageOptions: TypeAlias = Mapping[str, Any] | None
 
 ADDITIONS = additions()
-ZARR_COMPRESSION = "lz4"  # the default
-_TAKE_REFLECTION = [name for name, operation in ADDITIONS.items() if "reflection" in operation.options]
+_ADDITIONS_WITH_REFLECTION = [
+    name for name, operation in ADDITIONS.items() if "reflection" in operation.options
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +58,8 @@ class FilterOptions:
     add: Iterable[str] = ()
     reflection: bool = False
     # Camera frames
-    instrument: "Polarimeter | Path | None" = None
-    dark: Level | Path | None = None
+    instrument: "Polarimeter | PathLike | None" = None
+    dark: Level | PathLike | None = None
     saturation: Level | None = None
     # Reading
     var: str | None = None
@@ -71,9 +76,15 @@ class FilterOptions:
     zarr_format: int = 3
     append: str | None = None
 
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        """Take the options from the arguments of a function or a command, and ignore its other arguments."""
+        return cls(**{name: value for name, value in keywords.items() if name in OPTION_NAMES})
+
     def __post_init__(self) -> None:
-        for name in ("partial", "complete", "mask_only", "reflection"):
-            object.__setattr__(self, name, check_flag(name, getattr(self, name)))
+        for field in fields(self):
+            if field.type is bool:
+                object.__setattr__(self, field.name, check_flag(field.name, getattr(self, field.name)))
         object.__setattr__(self, "repair", _parse_repair(self.repair))
         object.__setattr__(self, "add", _parse_additions(self.add))
         self._check_test()
@@ -82,9 +93,9 @@ class FilterOptions:
     def _check_test(self) -> None:
         check_choice("method", self.method, CRITERIA)
         resolve_tolerance_or_auto(self.tol, self.noise)
-        if self.reflection and not set(self.add) & set(_TAKE_REFLECTION):
+        if self.reflection and not set(self.add) & set(_ADDITIONS_WITH_REFLECTION):
             raise MuellerError(
-                f"Reflection matters to {format_names(_TAKE_REFLECTION)} alone. "
+                f"Reflection matters to {format_names(_ADDITIONS_WITH_REFLECTION)} alone. "
                 "Name one in add=, or --add, or leave it out."
             )
         if self.mask_only and self.repair and not self.add:
@@ -109,60 +120,71 @@ class FilterOptions:
         return resolve_tolerance_or_auto(self.tol, self.noise)
 
     @property
-    def reading(self) -> dict[str, Any]:
-        """The options that were given for the reader."""
+    def read_keywords(self) -> dict[str, Any]:
+        """The options that were given for the reader, as keywords of `open_mueller`."""
         return {name: getattr(self, name) for name in READ_OPTION_NAMES if getattr(self, name) is not None}
 
     @property
-    def array_options(self) -> list[xr.DataArray]:
-        """The values of the options that were given as arrays."""
-        values = (getattr(self, name) for name in OPTION_NAMES)
-        return [value for value in values if isinstance(value, xr.DataArray)]
+    def array_options(self) -> dict[str, xr.DataArray]:
+        """The options that were given as arrays, by name."""
+        values = {name: getattr(self, name) for name in OPTION_NAMES}
+        return {name: value for name, value in values.items() if isinstance(value, xr.DataArray)}
 
-    def to_form(self) -> Form:
-        """The canonical form. An array or an instrument appears as a digest of its values.
+    def drop_data(self) -> Self:
+        """Return a copy that is small enough to go with every task: without arrays and without the instrument."""
+        dropped: dict[str, Any] = dict.fromkeys(
+            [*self.array_options, "tol", "noise", "instrument", "dark", "saturation", "chunks"]
+        )
+        return replace(self, **dropped)
 
-        >>> FilterOptions(repair=True, add="purity,lu_chipman", dims="a,b", tol=1e-6).to_form()
+    def to_canonical(self) -> CanonicalOptions:
+        """Return the canonical form. An array or an instrument appears as a digest of its values.
+
+        >>> FilterOptions(repair=True, add="purity,lu_chipman", dims="a,b", tol=1e-6).to_canonical()
         {'add': ['lu_chipman', 'purity'], 'dims': ['a', 'b'], 'repair': 'nearest'}
         """
-        values, defaults = self._canonical_values(), FilterOptions()._canonical_values()
+        values = self._normalize_values()
+        defaults = FilterOptions()._normalize_values()
         return {name: values[name] for name in sorted(values) if values[name] != defaults[name]}
 
-    def _canonical_values(self) -> Form:
+    def _normalize_values(self) -> CanonicalOptions:
+        """Return every option as a JSON value, in the one spelling that stands for all equivalent ones."""
         values = {name: getattr(self, name) for name in OPTION_NAMES}
-        reader = ReadOptions(**self.reading)
-        values["dims"], values["delimiter"] = reader.dims, reader.delimiter
-        values["group"] = reader.folder.strip("/") or None
+        read_options = ReadOptions(**self.read_keywords)
+        values["dims"] = read_options.dims
+        values["delimiter"] = read_options.delimiter
+        values["group"] = read_options.folder.strip("/") or None
         values["add"] = sorted(self.add)
-        values["compression"] = self.compression or ZARR_COMPRESSION
+        values["compression"] = self.compression or TARGET_FORMATS["zarr"].default_compression
         values["chunks"] = dict(self.chunks) if isinstance(self.chunks, Mapping) else {}
         # A noise level is another spelling of a tolerance, unless the completion uses it too.
         tolerance = self.tolerance
         if self.noise is None or not (self.complete or tolerance is AUTO):
-            values["tol"], values["noise"] = tolerance, None
+            values["tol"] = tolerance
+            values["noise"] = None
         values["dark"] = 0 if self.dark is None else self.dark
         for name in ("tol", "noise", "dark", "saturation"):
             values[name] = _describe_level(values[name])
         if self.instrument is not None and not isinstance(self.instrument, str | os.PathLike):
             values["instrument"] = self.instrument._digest[:16]
-        return {name: json_value(value) for name, value in values.items()}
+        return {name: to_json_value(value) for name, value in values.items()}
 
 
 OPTION_NAMES = tuple(field.name for field in fields(FilterOptions))
 
 
-def to_json(form: Form) -> str:
-    return json.dumps(form, sort_keys=True)
+def to_json(options: CanonicalOptions) -> str:
+    return json.dumps(options, sort_keys=True)
 
 
-def is_array(value: object) -> bool:
-    """Whether this value of a canonical form describes an array."""
+def describes_array(value: object) -> bool:
+    """Return True if this value of a canonical form stands for an array."""
     return isinstance(value, dict) and value.keys() == {"dims", "sha256"}
 
 
-def find_lazy_arrays(form: Form) -> set[str]:
-    """The options that are lazy arrays. They have no digest, so equal forms do not prove them equal."""
-    return {name for name, value in form.items() if is_array(value) and value["sha256"] is None}
+def find_lazy_arrays(options: CanonicalOptions) -> set[str]:
+    """Return the options that are lazy arrays. They have no digest, so equal forms do not prove them equal."""
+    return {name for name, value in options.items() if describes_array(value) and value["sha256"] is None}
 
 
 def _parse_repair(repair: str | bool | None) -> str | None:
@@ -173,7 +195,7 @@ def _parse_repair(repair: str | bool | None) -> str | None:
 
 
 def _parse_additions(add: Iterable[str]) -> tuple[str, ...]:
-    """The names, each once, in the order in which the target gets them."""
+    """Return the names, each once, in the order in which the target gets them."""
     names = [name.strip() for name in add.split(",")] if isinstance(add, str) else list(add or ())
     for name in names:
         check_choice("addition", name, ADDITIONS)
@@ -181,30 +203,29 @@ def _parse_additions(add: Iterable[str]) -> tuple[str, ...]:
 
 
 def _describe_level(level: object) -> object:
-    """A number as a float, and an array as its dimensions and a digest. A lazy array has no digest."""
+    """Return a number as a float, and an array as its dimensions and a digest. A lazy array has no digest."""
     if level is None or isinstance(level, str | os.PathLike):
         return level
     array = level if isinstance(level, xr.DataArray) else xr.DataArray(masked_to_nan(strip_units(level)))
     if array.dtype.kind not in "biuf":
-        return repr(level)  # the run refuses it
+        return repr(level)  # the run raises an error for it later
     array = array.transpose(*sorted(array.dims, key=str))
     if is_chunked(strip_units(array.data)):
         return {"dims": array.dims, "sha256": None}
     units = get_pint_units(array.data if isinstance(level, xr.DataArray) else level)
     if not array.ndim and units is None:
-        return float(
-            f"{float(array):.12g}"
-        )  # a tolerance from a noise level has the rounding of this machine
-    return {"dims": array.dims, "sha256": _digest_array(array, units)}
+        # The last digits of a tolerance that comes from a noise level depend on the machine.
+        return float(f"{float(array):.12g}")
+    return {"dims": array.dims, "sha256": _hash_array(array, units)}
 
 
-def _digest_array(array: xr.DataArray, units: object) -> str:
-    """A digest of the values and the labels. The name, the attributes and the dtype do not count."""
+def _hash_array(array: xr.DataArray, units: object) -> str:
+    """Return a digest of the values and the labels. The name, the attributes and the dtype do not count."""
     labels = {
         name: get_values(coord).tolist() for name, coord in array.coords.variables.items() if coord.ndim == 1
     }
     header = {"shape": array.shape, "labels": labels, "units": units}
-    digest = hashlib.sha256(to_json(json_value(header)).encode())
+    digest = hashlib.sha256(to_json(to_json_value(header)).encode())
     for part in np.atleast_2d(get_values(array.variable)):
         digest.update(np.ascontiguousarray(part, "<f8").data)
     return digest.hexdigest()

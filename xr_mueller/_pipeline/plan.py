@@ -1,223 +1,344 @@
-"""Decide what the target holds, in which chunks, and which sweeps fill it."""
+"""The second stage of a run: decide what the target holds, in which chunks, and in which blocks it is written."""
+
+from __future__ import annotations
 
 import uuid
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._core import chunking
 from xr_mueller._core.align import align_input, find_required_labels
-from xr_mueller._core.chunking import Tiling
-from xr_mueller._core.coding import FORMAT_ATTR
+from xr_mueller._core.chunking import ChunkShape
+from xr_mueller._core.coding import FORMAT_ATTR, OPTIONS_ATTR, RawVariable, Storage
 from xr_mueller._core.counts import make_summary_variables
 from xr_mueller._core.cube import Cube, find_free_name
-from xr_mueller._core.graphs import needs_rechunk
-from xr_mueller._core.layout import find_layout, split_variables
+from xr_mueller._core.layout import find_layout
 from xr_mueller._core.matrix_dims import matrix_like
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
 from xr_mueller._core.operation import TOL, TOL_VARIABLE
-from xr_mueller._core.order import Variables
-from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, load_variable, rechunk
-from xr_mueller._io.raw import TWIN, twin_of
+from xr_mueller._core.order import Dims
+from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, chunk_shape, load_variable
+from xr_mueller._io.raw import SourceData
+from xr_mueller._ops.noise import AUTO, resolve_auto_noise
 from xr_mueller._pipeline import encoding
-from xr_mueller._pipeline.checkpoints import Receipts
+from xr_mueller._pipeline.executors import Executor
+from xr_mueller._pipeline.options import FilterOptions, Level
 from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS, TOLERANCE, Recipe
-from xr_mueller._pipeline.tasks import Pages, Step, Sweep, block_shape
-from xr_mueller._pipeline.writers.base import Sink
 from xr_mueller._version import __version__
 
-SMALL = 2**20  # bytes up to which a variable that dask does not have is written with the metadata
-_ROOM = 2**15  # bytes in a chunk of a small variable that is to grow
+if TYPE_CHECKING:
+    from distributed import Client
+
+MAX_EAGER_BYTES = 2**20  # a variable up to this size is written with the metadata, unless dask has it already
+_GROWING_CHUNK_BYTES = 2**15  # of a small variable along the append dimension
 
 
+@dataclass(frozen=True)
+class FilterStep:
+    """The variables that are computed from the matrices."""
+
+    recipe: Recipe
+    cube: Cube  # the matrices of the source
+    inputs: xr.Dataset  # what a block needs: the matrices, their labels, and the tolerance if it varies
+    output_names: Sequence[Hashable]
+    block_shape: ChunkShape
+    noise_estimate: float | None  # if the tolerance comes from an estimate
+
+    def summarize(self, counts: Sequence[int]) -> xr.Dataset:
+        """Return what `summary` gives for the source, and `repaired`, from the number of each status flag."""
+        variables = make_summary_variables(np.array(counts, np.int64))
+        return self.cube.labelled(variables, {}, dataset=True, on_grid=False)
+
+
+class CopyStep(NamedTuple):
+    """Lazy variables that have the same dimensions, and are copied together."""
+
+    names: Sequence[Hashable]
+    block_shape: ChunkShape
+
+
+@dataclass(frozen=True)
 class Plan:
-    """`template` is the target with nothing computed, and `chunks` those of its lazy variables.
+    """What a run writes."""
 
-    Labels and text are loaded while it is made, on `scheduler`. `anywhere` is that of `rechunk`.
-    Along a dimension that is `growing`, chunks may be longer than the data.
-    """
+    template: xr.Dataset  # the target, with nothing computed
+    chunks: Mapping[Hashable, tuple[int, ...]]  # in the target, for the variables whose chunks we choose
+    raw_storage: Mapping[
+        Hashable, Storage
+    ]  # for the variables of the template that are raw, and so not encoded again
+    unlimited_dims: Sequence[Hashable]
+    filter: FilterStep | None  # None for `convert`
+    copies: Sequence[CopyStep]
+    # For an append: where the template starts in the target, and the target's order of each variable's dimensions.
+    offset: ChunkShape = field(default_factory=dict)
+    stored_dims: Mapping[Hashable, Dims] = field(default_factory=dict)
 
-    def __init__(
-        self,
-        ds: xr.Dataset,
-        recipe: Recipe | None,
-        chunks: Any,
-        scheduler: Any,
-        *,
-        anywhere: bool,
-        growing: Hashable | None = None,
-    ) -> None:
-        self.scheduler, self.anywhere = scheduler, anywhere
-        self.growing, self.asked = growing, chunking.check_chunks(chunks, ds.sizes)
-        if growing in self.asked:
-            self.asked[growing] = max(self.asked[growing], int(chunks[growing]))
-        self.chunks: dict[Hashable, tuple[int, ...]] = {}
-        self.start: chunking.ChunkShape = {}  # where the template lies in the target
-        self.recipe = None
-        rest, derived = self._untangle(encoding.plain(ds)), {}
-        if recipe is not None:
-            recipe, rest = self._take_inputs(recipe, rest)
-            self.recipe, rest = self._make_room(recipe, rest)
-            derived = self._derive(self.recipe)
-            rest = rest.assign_attrs({FORMAT_ATTR: FORMAT_VERSION})
-            if recipe.complete:
-                rest.attrs.pop(MISSING_ELEMENTS_ATTR, None)
-        self.derived = list(derived)
-        self.template = self._carry(rest).assign(derived)
-        self.dims = {name: variable.dims for name, variable in self.template.variables.items()}
-        unlimited = ds.encoding.get("unlimited_dims") or ()
-        unlimited = [unlimited] if isinstance(unlimited, str) else unlimited
-        self.unlimited = [dim for dim in self.template.dims if dim in unlimited]
-        self.template.attrs["history"] = _history(ds, self.recipe.describe() if self.recipe else "convert")
+    def get_stored_dims(self, name: Hashable) -> Dims:
+        return self.stored_dims[name] if name in self.stored_dims else self.template.variables[name].dims
 
-    def _untangle(self, ds: xr.Dataset) -> xr.Dataset:
-        """Set aside the variables as they are stored, and load what may label the matrix."""
-        ds, self.twins = ds.copy(), {}
-        for name, variable in ds.variables.items():
-            if (twin := twin_of(variable)) is not None:
-                self.twins[name] = twin
-                del variable.encoding[TWIN]
-            if name in ds.coords and variable.size <= MAX_LABEL_SIZE:
-                self._load(variable)
-        return ds
 
-    def _load(self, variable: xr.Variable) -> None:
-        if variable.chunks is not None:
-            variable.data = load_variable(variable, self.scheduler).data
+@dataclass(frozen=True)
+class Planner:
+    """Makes the plan for a source, or for some of its frames."""
 
-    def _take_inputs(self, recipe: Recipe, ds: xr.Dataset) -> tuple[Recipe, xr.Dataset]:
-        """Set aside what a block needs: the matrices, their labels, and the tolerance if it varies."""
-        layout = find_layout(ds, recipe.var, recipe.dims)
-        dims = layout.matrix_dims
-        matrices = ds[list(layout.names)].assign_coords(find_required_labels(recipe.tol, ds))
-        self.cube = cube = Cube(chunk_dataset(matrices, self.asked), layout=layout)
-        labels = {name: c.variable for name, c in ds.coords.items() if c.dims and {*c.dims} <= {*dims}}
-        inputs = xr.Dataset(dict(zip(layout.names, cube.variables, strict=True)), labels)
-        stale = [STATUS, TOLERANCE] if FORMAT_ATTR in ds.attrs else [STATUS]
-        rest = ds.drop_vars([*layout.names, *stale], errors="ignore")
-        if recipe.mask_only:
-            used = {dim for array in rest.data_vars.values() for dim in array.dims}
-            rest = rest.drop_dims(set(dims) - used, errors="ignore")
-        tol: Any = align_input(recipe.tol, TOL, cube, may_add_dims=False)
-        if varies := np.ndim(tol) or np.isnan(float(tol)):  # NaN is valid in an array alone
-            inputs[TOLERANCE] = rest[TOLERANCE] = (tol.dims, tol.data, TOL_VARIABLE.attrs())
-            self.twins.pop(TOLERANCE, None)
-        self.inputs = chunk_dataset(inputs, self.asked)
-        return replace(recipe, var=None, dims=dims or None, tol=None if varies else float(tol)), rest
+    options: FilterOptions  # `var` and `dims` refer to the opened source
+    is_filter: bool  # False for `convert`
+    tolerance: Any  # a number, a DataArray, or AUTO
+    complete_at_noise: bool  # see `Recipe`
+    chunks: Mapping[str, int] | None  # as the user asks for them
+    options_attr: str | None  # the value of the root attribute that records the options
+    executor: Executor  # estimates the noise
+    scheduler: str | Client  # loads labels and text
+    growing_dim: str | None = (
+        None  # for a new target that will be appended to; its chunks may exceed its length
+    )
+    noise_per_frame: bool = (
+        False  # whether a scalar variable `noise` is that of each frame along the append dimension
+    )
 
-    def _make_room(self, recipe: Recipe, rest: xr.Dataset) -> tuple[Recipe, xr.Dataset]:
-        """An addition replaces what an earlier run added. From anything else it steps aside."""
-        renamed = []
-        for name, new in recipe.apply(_blank(self.inputs)).items():
-            about = new.attrs.get("long_name") if FORMAT_ATTR in rest.attrs else None
-            ours = {key for key, old in rest.items() if about and old.attrs.get("long_name") == about}
-            choice = find_free_name(str(name), {*rest.variables, *rest.dims} - ours)
-            rest = rest.drop_vars([choice], errors="ignore")
-            renamed += [(name, choice)] * (choice != str(name))
-        return replace(recipe, renamed=tuple(renamed)), rest
-
-    def _derive(self, recipe: Recipe) -> dict[Hashable, xr.Variable]:
-        """The variables that the recipe makes."""
-        variables = [array.variable for array in self.inputs.data_vars.values()]
-        self.shape = block_shape(variables, recipe.dims or (), self.asked)
-        derived = {name: _blank(result) for name, result in recipe.apply(_blank(self.inputs)).items()}
-        for name, variable in derived.items():
-            if name in self.inputs.data_vars:
-                variable.encoding = self.inputs[name].encoding
-            encoding.refresh(variable)
-            self.chunks[name] = tuple((self.shape | self.asked)[dim] for dim in variable.dims)
-        return derived
-
-    def _carry(self, rest: xr.Dataset) -> xr.Dataset:
-        """The variables that come through unchanged. Those with the same dimensions are copied together."""
-        rest = chunk_dataset(rest, self.asked, least=SMALL)
-        variables = dict(rest.variables)
-        for name, variable in variables.items():
-            if name in self.twins:
-                variables[name] = encoding.as_stored(self.twins[name])
-            else:
-                encoding.refresh(variable)
-        coords = xr.Coordinates({name: variables.pop(name) for name in rest.coords}, indexes={})
-        rest = xr.Dataset(variables, coords, rest.attrs)
-        groups: dict[tuple[Hashable, ...], list[Hashable]] = defaultdict(list)
+    def make_plan(self, data: SourceData) -> Plan:
+        requested = self._check_chunks(data.ds)
+        rest = encoding.plain(data.ds).copy()
         for name, variable in rest.variables.items():
-            if self.growing in variable.dims and (variable.chunks is None or variable.nbytes <= SMALL):
-                self._load(variable)
-                self.chunks[name] = room_to_grow(variable, self.growing)
-            if variable.chunks is not None and variable.size and variable.dtype.kind in "biufcmM":
-                groups[variable.dims].append(name)
-            else:
-                self._load(variable)  # how text is stored depends on all of it
-                encoding.check_storable(name, variable)
-        self.copies = []
-        for names in groups.values():
-            group = [rest.variables[name] for name in names]
-            whole = [dim for dim in matrix_like(group[0].sizes)[-2:] if dim not in self.asked]
-            shape = block_shape(group, whole, self.asked)
-            self.copies.append((names, shape))
-            self.chunks |= dict.fromkeys(names, tuple(self.asked.get(d, n) for d, n in shape.items()))
-        return rest
+            if name in rest.coords and variable.size <= MAX_LABEL_SIZE:  # it may label the matrix
+                self._load_in_place(variable)
 
-    def summary(self, counts: Sequence[int]) -> xr.Dataset:
-        """What `summary` gives for the source, and `repaired`, from the counts of the flags."""
-        return self.cube.labelled(
-            make_summary_variables(np.array(counts, np.int64)), {}, dataset=True, on_grid=False
+        step = None
+        outputs: dict[Hashable, xr.Variable] = {}
+        chunks = {}
+        raw = data.raw
+        if self.is_filter:
+            step, outputs, rest = self._plan_filter(rest, requested)
+            output_chunks = step.block_shape | requested
+            chunks = {name: tuple(output_chunks[dim] for dim in each.dims) for name, each in outputs.items()}
+            if step.recipe.tol is None:  # the variable TOLERANCE is this run's, and not the source's
+                raw = {name: each for name, each in raw.items() if name != TOLERANCE}
+
+        raw = {name: encoding.prepare_raw_variable(raw[name]) for name in rest.variables if name in raw}
+        rest = _use_raw_variables(chunk_dataset(rest, requested, least=MAX_EAGER_BYTES), raw)
+        copies, copy_chunks = self._plan_copies(rest, requested)
+
+        template = rest.assign(outputs)
+        self._record_provenance(template, data.ds, step)
+        return Plan(
+            template=template,
+            chunks=chunks | copy_chunks,
+            raw_storage={name: each.storage for name, each in raw.items()},
+            unlimited_dims=_find_unlimited_dims(data.ds, template),
+            filter=step,
+            copies=copies,
         )
 
-    def pages(self, sink: Sink, receipts: Receipts, target_name: str, *, at_once: bool) -> Pages:
-        tangled = []
+    def _check_chunks(self, ds: xr.Dataset) -> ChunkShape:
+        requested = chunking.check_chunks(self.chunks, ds.sizes)
+        if self.chunks and self.growing_dim and self.growing_dim in requested:
+            requested[self.growing_dim] = max(requested[self.growing_dim], int(self.chunks[self.growing_dim]))
+        return requested
 
-        def fitted(variable: xr.Variable, shape: chunking.ChunkShape) -> xr.Variable:
-            if not needs_rechunk(variable, shape):
-                return variable
-            tangled.append(variable)
-            return variable.copy(deep=False, data=rechunk(variable, shape, anywhere=self.anywhere))
+    def load(self, variable: xr.Variable) -> xr.Variable:
+        return load_variable(variable, self.scheduler)
 
-        def sweep(
-            name: str, inputs: Variables, outputs: list[Any], shape: chunking.ChunkShape, *how: Any
-        ) -> Sweep:
-            writers = {key: (self.dims[key], sink.writer(key)) for key in outputs}
-            step = Step({key: v.dims for key, v in inputs.items()}, writers, receipts, target_name, *how)
-            sizes = {dim: size for v in inputs.values() for dim, size in v.sizes.items()}
-            region = {d: slice(self.start.get(d, 0), self.start.get(d, 0) + sizes[d]) for d in shape}
-            return Sweep(
-                name, {key: fitted(v, shape) for key, v in inputs.items()}, Tiling(region, shape), step
+    def _load_in_place(self, variable: xr.Variable) -> None:
+        if variable.chunks is not None:
+            variable.data = self.load(variable).data
+
+    def _plan_filter(
+        self, ds: xr.Dataset, requested: ChunkShape
+    ) -> tuple[FilterStep, dict[Hashable, xr.Variable], xr.Dataset]:
+        """Return the step, placeholders for its outputs, and the variables of the source that are kept beside them."""
+        options = self.options
+        tolerance, noise_estimate = self._resolve_tolerance(ds)
+        layout = find_layout(ds, options.var, options.dims)
+        matrices = ds[list(layout.names)].assign_coords(find_required_labels(tolerance, ds))
+        cube = Cube(chunk_dataset(matrices, requested), layout=layout)
+        labels = {
+            name: coord
+            for name, coord in ds.coords.variables.items()
+            if coord.dims and set(coord.dims) <= set(layout.matrix_dims)
+        }
+        inputs = xr.Dataset(dict(zip(layout.names, cube.variables, strict=True)), labels)
+
+        earlier_results = [STATUS, TOLERANCE] if FORMAT_ATTR in ds.attrs else [STATUS]
+        rest = ds.drop_vars([*layout.names, *earlier_results], errors="ignore")
+        if options.mask_only:
+            used_dims = {dim for array in rest.data_vars.values() for dim in array.dims}
+            rest = rest.drop_dims(set(layout.matrix_dims) - used_dims, errors="ignore")
+
+        tol: Any = align_input(tolerance, TOL, cube, may_add_dims=False)
+        is_variable = np.ndim(tol) > 0 or np.isnan(float(tol))  # only a variable may hold NaN, for "no data"
+        if is_variable:
+            inputs[TOLERANCE] = rest[TOLERANCE] = (tol.dims, tol.data, TOL_VARIABLE.attrs())
+        inputs = chunk_dataset(inputs, requested)
+
+        recipe = Recipe(
+            options=options.drop_data(),
+            tol=None if is_variable else float(tol),
+            matrix_dims=layout.matrix_dims or None,
+            complete_at_noise=self.complete_at_noise,
+        )
+        outputs = _make_output_placeholders(recipe, inputs)
+        new_names, rest = _resolve_name_clashes(outputs, rest)
+        outputs = {new_names.get(name, name): variable for name, variable in outputs.items()}
+
+        rest = rest.assign_attrs({FORMAT_ATTR: FORMAT_VERSION})
+        if options.complete:
+            rest.attrs.pop(MISSING_ELEMENTS_ATTR, None)
+        block_shape = choose_block_shape(
+            list(inputs.data_vars.variables.values()), layout.matrix_dims, requested
+        )
+        step = FilterStep(
+            replace(recipe, output_names=new_names), cube, inputs, list(outputs), block_shape, noise_estimate
+        )
+        return step, outputs, rest
+
+    def _resolve_tolerance(self, ds: xr.Dataset) -> tuple[Level, float | None]:
+        """Return the tolerance, and the estimate of the noise if it comes from one."""
+        if self.tolerance is not AUTO:
+            return self.tolerance, None
+        tolerance, estimate = resolve_auto_noise(
+            Cube(ds, self.options.var, self.options.dims), self.executor.compute
+        )
+        if self.noise_per_frame and estimate is None and not tolerance.ndim:
+            tolerance = tolerance.expand_dims({self.options.append: ds.sizes[self.options.append]})
+        return tolerance, estimate
+
+    def _plan_copies(
+        self, rest: xr.Dataset, requested: ChunkShape
+    ) -> tuple[list[CopyStep], dict[Hashable, tuple[int, ...]]]:
+        """Return the steps and the chunks for the unchanged variables. Those that no step copies are loaded."""
+        chunks = {}
+        names_by_dims: dict[Dims, list[Hashable]] = defaultdict(list)
+        for name, variable in rest.variables.items():
+            if self.growing_dim in variable.dims and (
+                variable.chunks is None or variable.nbytes <= MAX_EAGER_BYTES
+            ):
+                self._load_in_place(variable)
+                chunks[name] = choose_growing_chunks(variable, self.growing_dim)
+            if variable.chunks is not None and variable.size and variable.dtype.kind in "biufcmM":
+                names_by_dims[variable.dims].append(name)
+            else:
+                self._load_in_place(variable)  # how text is stored depends on all its values
+                encoding.check_storable(name, variable)
+
+        copies = []
+        for names in names_by_dims.values():
+            variables = [rest.variables[name] for name in names]
+            matrix_dims = [dim for dim in matrix_like(variables[0].sizes)[-2:] if dim not in requested]
+            block_shape = choose_block_shape(variables, matrix_dims, requested)
+            copies.append(CopyStep(names, block_shape))
+            chunks |= dict.fromkeys(
+                names, tuple(requested.get(dim, size) for dim, size in block_shape.items())
             )
+        return copies, chunks
 
-        sweeps = []
-        if self.recipe is not None and all(self.inputs.sizes.values()):
-            inputs, labels = split_variables(self.inputs)
-            sweeps.append(sweep("filter", inputs, self.derived, self.shape, self.recipe, labels))
-        for k, (names, shape) in enumerate(self.copies):
-            inputs = {name: xr.Variable(tuple(shape), sink.encoded[name]) for name in names}
-            sweeps.append(sweep(f"copy{k}", inputs, names, shape, None, {}))
-        return Pages(sweeps, at_once=at_once or bool(tangled))
+    def _record_provenance(self, template: xr.Dataset, source: xr.Dataset, step: FilterStep | None) -> None:
+        earlier = source.attrs.get("history") or []
+        lines = (
+            [str(line) for line in earlier]
+            if isinstance(earlier, list | tuple)
+            else [str(earlier).rstrip("\n")]
+        )
+        entry = step.recipe.format_history_entry() if step else "convert"
+        lines.append(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: xr-mueller {__version__} {entry}")
+        template.attrs["history"] = "\n".join(lines)
+        if step:
+            template.attrs.pop(OPTIONS_ATTR, None)
+            if self.options_attr:
+                template.attrs[OPTIONS_ATTR] = self.options_attr
 
 
-def room_to_grow(variable: xr.Variable, dim: Hashable) -> tuple[int, ...]:
-    """Chunks for a small variable that are few to read, however many frames it gains one at a time."""
-    shape = {each: max(1, size) for each, size in variable.sizes.items()} | {dim: 1}
-    frame = max(1, variable.dtype.itemsize) * prod(shape.values())
-    return tuple((shape | {dim: max(1, _ROOM // frame)}).values())
+def choose_block_shape(
+    variables: Sequence[xr.Variable], whole_dims: Collection[Hashable], requested: ChunkShape
+) -> ChunkShape:
+    """Return a regular shape in which variables are processed side by side, close to their own chunks.
+
+    The `whole_dims` are never split.
+    """
+    sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
+    pixel_sizes = {dim: size for dim, size in sizes.items() if dim not in whole_dims}
+    bytes_per_pixel = sum(
+        v.dtype.itemsize * prod(v.sizes.get(dim, 1) for dim in whole_dims) for v in variables
+    )
+    itemsize = max(1, bytes_per_pixel)
+    unit = chunk_shape(max(variables, key=lambda variable: variable.size)) | requested
+    shape = chunking.merge_chunks(pixel_sizes, unit, itemsize, fixed=requested)
+    shape = chunking.split_chunks(shape, itemsize, fixed=requested)
+    return {dim: shape.get(dim, max(1, size)) for dim, size in sizes.items()}
 
 
-def _blank(obj: Any) -> Any:
-    """A Dataset or Variable of the same form, in one lazy chunk that is never computed."""
+def choose_growing_chunks(variable: xr.Variable, dim: Hashable) -> tuple[int, ...]:
+    """Return chunks that hold many frames of a small variable, so that it has few files however long it grows."""
+    shape = {name: max(1, size) for name, size in variable.sizes.items()}
+    shape[dim] = 1
+    frame_bytes = max(1, variable.dtype.itemsize) * prod(shape.values())
+    shape[dim] = max(1, _GROWING_CHUNK_BYTES // frame_bytes)
+    return tuple(shape.values())
+
+
+def _make_output_placeholders(recipe: Recipe, inputs: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """Return the outputs with their dimensions, dtypes and attributes, without building their real graph."""
+    empty_inputs = inputs.assign(
+        {name: _make_placeholder(inputs.variables[name]) for name in inputs.data_vars}
+    )
+    outputs = {name: _make_placeholder(variable) for name, variable in recipe.apply(empty_inputs).items()}
+    for name, variable in outputs.items():
+        if name in inputs.data_vars:
+            variable.encoding = inputs[name].encoding
+        encoding.reset_encoding(variable)
+    return outputs
+
+
+def _make_placeholder(variable: xr.Variable) -> xr.Variable:
+    """Return a variable of the same form, in one lazy chunk that is never computed."""
     import dask.array
 
-    if isinstance(obj, xr.Dataset):
-        return obj.assign({name: _blank(obj.variables[name]) for name in obj.data_vars})
-    name = f"blank-{uuid.uuid4().hex}"  # for a name of its own, dask would pickle and hash a function
-    return obj.copy(deep=False, data=dask.array.empty(obj.shape, dtype=obj.dtype, chunks=-1, name=name))
+    name = f"placeholder-{uuid.uuid4().hex}"  # without a name, dask would pickle and hash a function
+    return variable.copy(
+        deep=False, data=dask.array.empty(variable.shape, dtype=variable.dtype, chunks=-1, name=name)
+    )
 
 
-def _history(ds: xr.Dataset, entry: str) -> str:
-    earlier = ds.attrs.get("history") or []
-    lines = map(str, earlier) if isinstance(earlier, list | tuple) else [str(earlier).rstrip("\n")]
-    return "\n".join([*lines, f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: xr-mueller {__version__} {entry}"])
+def _resolve_name_clashes(
+    outputs: Mapping[Hashable, xr.Variable], rest: xr.Dataset
+) -> tuple[dict[Hashable, str], xr.Dataset]:
+    """Return new names for outputs, and the source without the variables that the outputs replace.
+
+    An output overwrites one of the same name from an earlier run. On any other clash it gets the prefix `mueller_`.
+    """
+    new_names = {}
+    for name, output in outputs.items():
+        long_name = output.attrs.get("long_name")
+        earlier_outputs = set()
+        if FORMAT_ATTR in rest.attrs and long_name:
+            earlier_outputs = {key for key, old in rest.items() if old.attrs.get("long_name") == long_name}
+        free_name = find_free_name(str(name), {*rest.variables, *rest.dims} - earlier_outputs)
+        rest = rest.drop_vars([free_name], errors="ignore")
+        if free_name != str(name):
+            new_names[name] = free_name
+    return new_names, rest
+
+
+def _use_raw_variables(ds: xr.Dataset, raw: Mapping[Hashable, RawVariable]) -> xr.Dataset:
+    """Return the Dataset with each variable in its raw form if it has one, and otherwise with a fresh encoding."""
+    variables = dict(ds.variables)
+    for name, variable in variables.items():
+        if name in raw:
+            variables[name] = raw[name].variable
+        else:
+            encoding.reset_encoding(variable)
+    coords = xr.Coordinates({name: variables.pop(name) for name in ds.coords}, indexes={})
+    return xr.Dataset(variables, coords, ds.attrs)
+
+
+def _find_unlimited_dims(source: xr.Dataset, template: xr.Dataset) -> list[Hashable]:
+    unlimited = source.encoding.get("unlimited_dims") or ()
+    if isinstance(unlimited, str):
+        unlimited = [unlimited]
+    return [dim for dim in template.dims if dim in unlimited]

@@ -1,106 +1,107 @@
-"""What `filter_store` makes of a block of matrices. This is format version 1 of its output."""
+"""What `filter_store` computes from one block of matrices. This defines format version 1 of its output."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._core.apply import apply
-from xr_mueller._core.operation import DEFAULT_TOL
-from xr_mueller._math.realizability import Method
+from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
+from xr_mueller._core.order import Dims
 from xr_mueller._ops import derive
 from xr_mueller._ops.partial import MISFIT, complete, misfit_for_tolerance
 from xr_mueller._ops.realizability import status
 from xr_mueller._ops.repair import screen
-from xr_mueller._pipeline.options import ADDITIONS, FilterOptions
+from xr_mueller._pipeline.options import ADDITIONS, FilterOptions, Level
 
-FORMAT_VERSION = 1  # the value of the attribute `decode.FORMAT_ATTR`
-STATUS, TOLERANCE = "mueller_status", "mueller_tolerance"
-SETTINGS = ("method", "tolerance", "repair", "partial", "complete", "reflection")  # attributes of STATUS
+FORMAT_VERSION = 1  # the value of the root attribute `coding.FORMAT_ATTR`
+STATUS = "mueller_status"
+TOLERANCE = "mueller_tolerance"  # written if the tolerance differs from pixel to pixel
+STATUS_ATTRS = ("method", "tolerance", "repair", "partial", "complete", "reflection")
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """What the workers need of the options. The plan settles `tol`, `var`, `dims` and `renamed` for the source.
+    """The options, and what the planner has worked out for the source. Every task carries it, so it holds no data."""
 
-    A `tol` of None is the variable `TOLERANCE`. With `complete_at_noise`, the tolerance comes from a noise level,
-    which also decides how pure a sample must be for the completion.
-    """
-
-    method: Method
-    tol: Any
-    repair: str | None
-    mask_only: bool
-    add: tuple[str, ...]
-    var: str | None
-    dims: Any
-    partial: bool
-    complete: bool
+    options: FilterOptions
+    # None means that each block has its own tolerances, in the variable `TOLERANCE`.
+    tol: float | None
+    # None if each element is a variable of its own.
+    matrix_dims: Dims | None
+    # Whether the tolerance comes from a noise level, which then also decides which samples are pure enough to complete.
     complete_at_noise: bool
-    reflection: bool
-    renamed: tuple[tuple[Hashable, str], ...] = ()
-
-    @classmethod
-    def from_options(cls, options: FilterOptions) -> "Recipe":
-        return cls(
-            method=options.method,
-            tol=options.tolerance,
-            repair=str(options.repair) if options.repair else None,
-            mask_only=options.mask_only,
-            add=tuple(options.add),
-            var=options.var,
-            dims=options.dims,
-            partial=options.partial,
-            complete=options.complete,
-            complete_at_noise=options.complete and options.noise is not None,
-            reflection=options.reflection,
-        )
+    # New names for the outputs whose names the source uses already.
+    output_names: Mapping[Hashable, str] = field(default_factory=dict)
 
     def apply(self, block: xr.Dataset) -> dict[Hashable, xr.Variable]:
-        """The variables that a block of matrices gives: lazy ones, for a lazy block."""
+        """Return the output variables for a block of matrices. They are lazy if the block is."""
+        options = self.options
         tol = block[TOLERANCE] if self.tol is None else self.tol
-        block = block.drop_vars(TOLERANCE, errors="ignore")
-        if self.complete:
-            block = complete(block, self._largest_misfit(tol), dims=self.dims)
-        if self.mask_only and not self.add:
-            flags = status(block, self.method, tol, partial=self.partial, dims=self.dims).variable
-        else:
-            repair = self.repair or "none"
-            block = apply(
-                screen, block, tol, dims=self.dims, method=self.method, repair=repair, partial=self.partial
-            )
-            flags, block = block.variables[STATUS], block.drop_vars(STATUS)
-        flags.attrs |= self._settings()
+        matrices = block.drop_vars(TOLERANCE, errors="ignore")
+        if options.complete:
+            matrices = complete(matrices, self._get_max_misfit(tol), dims=self.matrix_dims)
+        matrices, flags = self._test(matrices, tol)
+        flags.attrs |= self._make_status_attrs()
 
-        parts = [] if self.mask_only else [block]
-        for op in map(ADDITIONS.__getitem__, self.add):
-            # A repair lands on the boundary, and rounding can leave it just outside.
-            parts.append(
-                derive(op, block, np.maximum(tol, DEFAULT_TOL), self.dims, reflection=self.reflection)
+        results = [] if options.mask_only else [matrices]
+        for name in options.add:
+            # A repaired matrix lies on the boundary, and rounding can leave it just outside.
+            add_tol = np.maximum(tol, DEFAULT_TOL)
+            results.append(
+                derive(ADDITIONS[name], matrices, add_tol, self.matrix_dims, reflection=options.reflection)
             )
-        names = dict(self.renamed)
-        results = {names.get(name, name): part.variables[name] for part in parts for name in part.data_vars}
-        return results | {STATUS: flags}
+        outputs: dict[Hashable, xr.Variable] = {}
+        for result in results:
+            for key, variable in result.data_vars.variables.items():
+                outputs[self.output_names.get(key, key)] = variable
+        return outputs | {STATUS: flags}
 
-    def _largest_misfit(self, tol: Any) -> Any:
+    def _test(self, matrices: xr.Dataset, tol: Level) -> tuple[xr.Dataset, xr.Variable]:
+        """Return the filtered or repaired matrices and their status, from a single test.
+
+        If no output needs the matrices, they are returned unchanged.
+        """
+        options = self.options
+        if options.mask_only and not options.add:
+            return matrices, status(
+                matrices, options.method, tol, partial=options.partial, dims=self.matrix_dims
+            ).variable
+        result = apply(
+            screen,
+            matrices,
+            tol,
+            dims=self.matrix_dims,
+            method=options.method,
+            repair=options.repair or "none",
+            partial=options.partial,
+        )
+        return result.drop_vars(STATUS), result.variables[STATUS]
+
+    def _get_max_misfit(self, tol: Level) -> Tolerance:
         return misfit_for_tolerance(tol) if self.complete_at_noise else MISFIT
 
-    def _settings(self) -> dict[str, Any]:
-        """The attributes of the status variable."""
-        tolerance = TOLERANCE if self.tol is None else self.tol
-        settings = {"method": self.method, "tolerance": tolerance, "repair": self.repair or "none"}
-        if self.partial:
-            settings["partial"] = 1
-        if self.complete:
-            varies = self.complete_at_noise and self.tol is None
-            settings["complete"] = TOLERANCE if varies else float(self._largest_misfit(self.tol))
-        if self.reflection:
-            settings["reflection"] = 1
-        return settings
+    def _make_status_attrs(self) -> dict[str, object]:
+        options = self.options
+        attrs: dict[str, object] = {
+            "method": options.method,
+            "tolerance": TOLERANCE if self.tol is None else self.tol,
+            "repair": options.repair or "none",
+        }
+        if options.partial:
+            attrs["partial"] = 1
+        if options.complete and self.tol is None:
+            attrs["complete"] = TOLERANCE if self.complete_at_noise else MISFIT
+        elif options.complete and self.tol is not None:
+            attrs["complete"] = float(self._get_max_misfit(self.tol))
+        if options.reflection:
+            attrs["reflection"] = 1
+        return attrs
 
-    def describe(self) -> str:
-        """For the `history` attribute."""
-        settings = self._settings() | ({"add": ",".join(self.add)} if self.add else {})
+    def format_history_entry(self) -> str:
+        """Return the words for the `history` attribute, such as "filter method=cholesky tolerance=1e-06 ..."."""
+        settings = self._make_status_attrs()
+        if self.options.add:
+            settings["add"] = ",".join(self.options.add)
         return " ".join(["filter", *(f"{key}={value}" for key, value in settings.items())])

@@ -1,230 +1,282 @@
-"""One run, from opening the source to putting the target in place."""
+"""One run, from the source to the committed target: open, plan, write, commit."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
-import numpy as np
 import xarray as xr
 
 from xr_mueller._core.counts import FLAGS, get_totals
-from xr_mueller._core.cube import Cube
 from xr_mueller._core.operation import MUELLER
-from xr_mueller._errors import warn
-from xr_mueller._ops.noise import AUTO, NOISE, resolve_auto_noise
-from xr_mueller._pipeline import executors, manifest
-from xr_mueller._pipeline.checkpoints import Receipts
-from xr_mueller._pipeline.executors import Runner, Threads
-from xr_mueller._pipeline.filling import Filling
-from xr_mueller._pipeline.fingerprint import Stamps
-from xr_mueller._pipeline.options import Form, find_lazy_arrays, to_json
-from xr_mueller._pipeline.plan import Plan
-from xr_mueller._pipeline.provenance import record_options, without_detected_layout
-from xr_mueller._pipeline.recipe import TOLERANCE, Recipe
-from xr_mueller._pipeline.source import Source
-from xr_mueller._pipeline.target import Target
-from xr_mueller._pipeline.transaction import Staging, wrap_write_errors
-from xr_mueller._pipeline.writers.base import Sink
-from xr_mueller._version import __version__
+from xr_mueller._errors import MuellerError, check_flag, logger
+from xr_mueller._fs.path import FsPath
+from xr_mueller._io.raw import SourceData
+from xr_mueller._ops.noise import NOISE
+from xr_mueller._pipeline.executors import Executor, ExecutorOptions, start_executor
+from xr_mueller._pipeline.fingerprint import SourceFingerprint, hash_values
+from xr_mueller._pipeline.manifest import Manifest, RunRecord, read_current_manifest, write_manifest
+from xr_mueller._pipeline.options import (
+    CanonicalOptions,
+    FilterOptions,
+    PathLike,
+    StorageOptions,
+    find_lazy_arrays,
+    to_json,
+)
+from xr_mueller._pipeline.plan import Planner
+from xr_mueller._pipeline.provenance import drop_redundant_layout_options, make_options_attr
+from xr_mueller._pipeline.source import (
+    AnySource,
+    Source,
+    SourceListing,
+    fingerprint_source,
+    list_source,
+    open_source,
+    resolve_source,
+)
+from xr_mueller._pipeline.target import Target, parse_target_path, resolve_target
+from xr_mueller._pipeline.transaction import RECORD_FILE, WriteTransaction
+from xr_mueller._pipeline.write import WritePlan, make_task_batches, sum_block_counts, write_missing_blocks
+from xr_mueller._pipeline.writers import wrap_write_errors
+from xr_mueller._version import __version__, hash_source_code
 
-if TYPE_CHECKING:
-    from xr_mueller._pipeline.append.plan import Appending
-    from xr_mueller._pipeline.append.select import Held
-
-APPENDED = "appended"
-_STAGING = 4  # changes with the form of the receipts, or of what they vouch for
-
-
-def canonical_options(source: Source) -> Form:
-    """The canonical form of the options, with the calibration and the dark signal by their values."""
-    options = source.options
-    if source.camera:
-        options = replace(options, **source.camera.options_by_value(options.append))
-    return options.to_form()
-
-
-def order_digest(source: Source, form: Form, *, filtering: bool) -> str | None:
-    """A digest of what was asked for: the source's paths and every option. None if nothing identifies an option."""
-    given_by_files = set(source.camera.facts) if source.camera else set()  # their stamps show a change
-    if find_lazy_arrays(form) - given_by_files:
-        return None
-    command, paths = "filter" if filtering else "convert", [place.path for place in source.places]
-    return manifest.digest_of(command, paths, source.grid.labels if source.grid else None, to_json(form))
+APPENDED = "appended"  # the variable of the result that has the number of new frames
 
 
-def numbers_of(counted: xr.Dataset) -> dict[str, Any]:
-    """What a run has returned, as Python's numbers."""
-    more = {name: counted[name].item() for name in (NOISE.name, APPENDED) if name in counted.data_vars}
-    return (get_totals(counted) if counted.data_vars else {}) | more
+@dataclass(frozen=True)
+class Job:
+    """All that a user asks for, except the source and the target."""
 
+    command: Literal["filter", "convert"]
+    options: FilterOptions
+    overwrite: bool = False
+    storage_options: StorageOptions = None
+    target_options: StorageOptions = None
 
-class Run:
-    """Writes the source to the target: through the recipe if it is `filtering`, and otherwise as it is.
-
-    With `remember`, the target notes all by which a later run can tell that it has nothing to do.
-    """
-
-    def __init__(self, source: Source, target: Target, *, filtering: bool, remember: bool = False) -> None:
-        self.source, self.target, self.chunks = source, target, source.options.chunks
-        self.recipe = Recipe.from_options(source.options) if filtering else None
-        self.form = canonical_options(source)
-        self.remember, self.order = remember, order_digest(source, self.form, filtering=filtering)
-        # Of a store that grows, only the new part is looked at.
-        self.stamps = Stamps(source, many=0 if target.append and len(source.named) == 1 else None)
-        self.staging = Staging(target)
-        self.appending: Appending | None = None
-        self.estimate: float | None = None
-
-    def on(self, runner: Runner) -> xr.Dataset:
-        """Returns the counts of the recipe."""
-        source, staging = self.source, self.staging
-        with ExitStack() as stack:
-            ds = stack.enter_context(source.open(self.chunks))
-            self.machine = stack.enter_context(runner.start(needs_cluster=source.needs_cluster))
-            self.cluster = None if isinstance(self.machine, Threads) else self.machine
-            if self.target.append:
-                stack.enter_context(staging.taken())
-            plan = self._plan(ds)
-            if self.appending and not self.appending.added:
-                return self._counted(plan, [0] * len(FLAGS))
-            if not self.target.append:
-                stack.enter_context(staging.taken())
-            staging.begin(self._job_name(plan), self.stamps, growing=bool(self.appending))
-            if staging.counts is None:
-                if self.cluster:
-                    places = (*source.named, staging.place / "run.json")
-                    self.cluster.require([place.path for place in places if place.is_local])
-                last_frame = self._sample_last_frame(plan)
-                while (counts := self._write(plan, runner.progress)) is None:
-                    staging.start_again(self.stamps.start)
-                ds.close()  # Windows moves nothing while a file in it is open
-                with wrap_write_errors(self.target.place.name):
-                    self._leave_note(plan, counts, last_frame)
-                    staging.complete(counts, self.appending.graft() if self.appending else None)
-            return self._counted(plan, staging.counts or [])
-
-    def _plan(self, ds: xr.Dataset) -> Plan:
-        source, target, recipe, chunks = self.source, self.target, self.recipe, self.chunks
-        if recipe and source.has_chosen(ds):
-            recipe = replace(recipe, var=MUELLER.name if source.camera else None, dims=None)
-        elif recipe:
-            self.form = without_detected_layout(self.form, ds, recipe.var, recipe.dims)
-        if not (recipe and target.append):
-            return self._plan_of(ds, recipe, chunks)
-        from xr_mueller._pipeline.append import plan as appending
-        from xr_mueller._pipeline.append import select as new_part
-
-        ds = new_part.with_dimension(ds, target.append, source.name)
-        self.staging.finish_earlier()
-        if target.holds_store():
-            self.appending = appending.Appending(source, ds, target, recipe, chunks, self._plan_of)
-            self.appending.spare(self.stamps)
-            return self.appending.growth.plan
-        new_part.named_by_files(ds, source)
-        ds = new_part.part_of(ds, target.append, np.arange(ds.sizes[target.append]), chunks, source.name)
-        plan = self._plan_of(ds, recipe, chunks)
-        if self.estimate is not None and plan.recipe:
-            level = (
-                f"the noise {self.estimate!r}" if recipe.complete else f"the tolerance {plan.recipe.tol!r}"
+    def __post_init__(self) -> None:
+        if check_flag("overwrite", self.overwrite) and self.options.append:
+            raise MuellerError(
+                "Appending keeps what the target holds. Give append= or overwrite=, --append or --overwrite, not both."
             )
-            warn(f"The noise was estimated. To append to this target, give {level}.")
-        return plan
 
-    def _plan_of(
-        self, ds: xr.Dataset, recipe: Recipe | None, chunks: Any, held: "Held | None" = None
-    ) -> Plan:
-        if recipe and recipe.tol is AUTO:
-            with executors.progress_bar(False, "task") as bar:
-                compute = partial(self.machine.compute, bar=bar)
-                tol, self.estimate = resolve_auto_noise(
-                    Cube(ds, recipe.var, recipe.dims), lambda *lazy: compute(lazy)
+    @property
+    def is_filter(self) -> bool:
+        return self.command == "filter"
+
+    def resolve_target_path(self, path: PathLike | FsPath, listing: SourceListing) -> FsPath:
+        options = listing.get_storage_options(path) if self.target_options is None else self.target_options
+        return parse_target_path(path, options)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A job whose source has been checked against its target. Nothing has been opened or written."""
+
+    job: Job
+    source: Source
+    target: Target
+    fingerprint: SourceFingerprint
+    canonical_options: CanonicalOptions  # with the calibration and the dark signal by their values
+    request_digest: (
+        str | None
+    )  # of the command, the source's paths and the options; None if an option has no digest
+    is_recorded: bool = False  # whether the manifest gets a `RunRecord`, by which `each` can skip this source
+
+
+def prepare_run(job: Job, given_source: AnySource, given_target: PathLike | FsPath) -> Run:
+    listing = list_source(given_source, job.options, job.storage_options, for_filter=job.is_filter)
+    target_path = job.resolve_target_path(given_target, listing)
+    source = resolve_source(listing, job.options, known_ids=_find_known_file_ids(job, listing, target_path))
+    target = resolve_target(target_path, source, overwrite=bool(job.overwrite))
+
+    options = job.options
+    if source.camera:
+        options = replace(options, **source.camera.load_option_values(options.append))
+    canonical = options.to_canonical()
+    return Run(
+        job, source, target, fingerprint_source(source), canonical, _hash_request(job, source, canonical)
+    )
+
+
+def execute_run(run: Run, executor_options: ExecutorOptions) -> xr.Dataset:
+    """Write the target. Return what `filter_store` returns."""
+    transaction = WriteTransaction(run.target, run.source)
+    with ExitStack() as stack:
+        data = open_source(run.source, keep_layout=run.job.is_filter)
+        stack.enter_context(data.ds)
+        executor = stack.enter_context(
+            start_executor(executor_options, needs_cluster=run.source.needs_cluster)
+        )
+        planner = _make_planner(run, data, executor)
+
+        if run.job.options.append:
+            from xr_mueller._pipeline.append.plan import plan_append
+
+            # This plan depends on the target, which therefore must not change any more.
+            stack.enter_context(transaction.lock())
+            transaction.recover_interrupted_commit()
+            write_plan = plan_append(planner, data, run.source, run.target)
+        else:
+            write_plan = WritePlan.for_new_target(planner.make_plan(data), run.target)
+            stack.enter_context(transaction.lock())
+        logger.info("Planned %s, with the chunks %s", run.target.path.name, write_plan.plan.chunks)
+        if write_plan.is_up_to_date:
+            return _summarize(run, write_plan, [0] * len(FLAGS))
+
+        is_unchanged_since = partial(run.fingerprint.check_unchanged, is_unread=write_plan.is_unread)
+        is_append = write_plan.append_commit is not None
+        transaction.begin(
+            _hash_job(run, write_plan), run.fingerprint.taken_at_ns, is_unchanged_since, is_append=is_append
+        )
+        if transaction.record.counts is not None:  # an earlier run had done all the work
+            return _summarize(run, write_plan, transaction.record.counts)
+
+        paths = [*run.source.given_paths, transaction.staging / RECORD_FILE]
+        executor.check_paths_visible([path.path for path in paths if path.is_local])
+        write = partial(
+            _write_result, run, write_plan, transaction, executor, executor_options.shows_progress
+        )
+        counts = write()
+        while counts is None:
+            transaction.restart(run.fingerprint.taken_at_ns)
+            counts = write()
+        data.ds.close()  # Windows cannot move a folder while a file in it is open
+
+        summary = _summarize(run, write_plan, counts)
+        with wrap_write_errors(run.target.path.name):
+            if run.target.format.has_manifest and (run.job.is_filter or run.is_recorded):
+                write_manifest(
+                    transaction.result, _make_manifest(run, write_plan, summary, transaction.record.since)
                 )
-            if (dim := self.target.append) and self.estimate is None and not tol.ndim:
-                # The one noise of a single frame is the first of many, or continues them.
-                many = ds.sizes[dim] == 1 if held is None else TOLERANCE in held.raw.variables
-                tol = tol.expand_dims({dim: ds.sizes[dim]}) if many else tol
-            recipe = replace(recipe, tol=tol)
-        scheduler = self.cluster.client if self.cluster and self.source.needs_cluster else "synchronous"
-        growing = None if held else self.target.append
-        plan = Plan(ds, recipe, chunks, scheduler, anywhere=not self.cluster, growing=growing)
-        if recipe:
-            record_options(plan.template, self.form)
-        return plan
+            transaction.commit(counts, write_plan.append_commit)
+        return summary
 
-    def _job_name(self, plan: Plan) -> str | None:
-        """A digest of all that decides the chunks. Only runs with the same one share their work."""
-        if self.order is None or (files := self.stamps.digest()) is None or self.target.netcdf:
+
+def summary_to_dict(summary: xr.Dataset) -> dict[str, Any]:
+    """Return the result of a run as Python's numbers."""
+    numbers = get_totals(summary) if summary.data_vars else {}
+    return numbers | {
+        name: summary[name].item() for name in (NOISE.name, APPENDED) if name in summary.data_vars
+    }
+
+
+def _find_known_file_ids(job: Job, listing: SourceListing, target: FsPath) -> list[str] | None:
+    """Return the ids of the files that need not be opened. Return None if the target records no ids."""
+    options, dim = job.options, job.options.append
+    if not job.is_filter or listing.obj is not None or listing.grid is not None:
+        return None
+    if dim is None:  # a later append may continue a target that was made from several files
+        return [] if len(listing.names) > 1 else None
+    # An option that is an array along the dimension needs the whole series beside it.
+    needs_all_files = any(dim in array.dims for array in options.array_options.values())
+    if needs_all_files or options.concat_dim not in (None, dim):
+        return []
+    manifest = read_current_manifest(target)
+    # Without labels, only the position of a file in the list tells which frames it holds.
+    return manifest.files if dim in manifest.labelled else []
+
+
+def _hash_request(job: Job, source: Source, canonical: CanonicalOptions) -> str | None:
+    # An option that was given as a file may stay lazy, since the fingerprint shows a change to that file.
+    given_as_files = set(source.camera.file_names) if source.camera else set()
+    if find_lazy_arrays(canonical) - given_as_files:
+        return None
+    paths = [path.path for path in source.paths]
+    return hash_values(job.command, paths, source.grid.labels if source.grid else None, to_json(canonical))
+
+
+def _hash_job(run: Run, write_plan: WritePlan) -> str | None:
+    """Return a digest of all that decides the chunks, or None if the run cannot be resumed.
+
+    A run uses the checkpoints of an earlier one only if their digests are equal.
+    """
+    if not run.target.format.is_resumable or run.request_digest is None:
+        return None
+    source_digest = run.fingerprint.digest()
+    if source_digest is None:  # nothing shows that the source is unchanged
+        return None
+    plan = write_plan.plan
+    return hash_values(
+        __version__,
+        hash_source_code(),
+        run.request_digest,
+        source_digest,
+        plan.filter.recipe.format_history_entry() if plan.filter else None,  # it has the estimated tolerance
+        plan.chunks,
+        [tuple(step) for step in plan.copies],
+        write_plan.append_commit.before if write_plan.append_commit else None,
+    )
+
+
+def _make_planner(run: Run, data: SourceData, executor: Executor) -> Planner:
+    options, canonical = run.job.options, run.canonical_options
+    if run.job.is_filter and (run.source.camera or options.var is not None or options.dims is not None):
+        if data.needs_layout:
+            canonical = drop_redundant_layout_options(canonical, data.ds, options)
+        else:  # the reader or the instrument has applied `var` and `dims`
+            options = replace(options, var=MUELLER.name if run.source.camera else None, dims=None)
+    cluster_client = executor.client if run.source.needs_cluster else None
+    return Planner(
+        options=options,
+        is_filter=run.job.is_filter,
+        tolerance=options.tolerance,
+        complete_at_noise=options.complete and options.noise is not None,
+        chunks=options.chunks,
+        options_attr=make_options_attr(canonical),
+        executor=executor,
+        scheduler="synchronous" if cluster_client is None else cluster_client,
+    )
+
+
+def _write_result(
+    run: Run, write_plan: WritePlan, transaction: WriteTransaction, executor: Executor, progress: bool
+) -> list[int] | None:
+    """Make the result whole, and return the counts of all blocks. Return None if earlier checkpoints are stale."""
+    on_cluster = executor.client is not None
+    with ExitStack() as stack:
+        with wrap_write_errors(run.target.path.name):
+            writer = stack.enter_context(
+                closing(write_plan.open_writer(transaction.folder, on_cluster=on_cluster))
+            )
+            single_graph = on_cluster and run.source.needs_single_graph
+            batches = make_task_batches(
+                write_plan.plan, writer, transaction, on_cluster=on_cluster, single_graph=single_graph
+            )
+        write_missing_blocks(batches, transaction, executor, progress=progress)
+        if not run.fingerprint.check_unchanged(transaction.record.since, write_plan.is_unread):
             return None
-        held = self.appending and self.appending.held.digest
-        # Beside the options: what the plan has made of them, such as the tolerance from an estimated noise.
-        history_entry = plan.recipe and plan.recipe.describe()
-        return manifest.digest_of(
-            __version__, _STAGING, self.order, files, history_entry, plan.chunks, plan.copies, held
-        )
+        with wrap_write_errors(run.target.path.name):
+            transaction.target_lock.check()
+            counts = sum_block_counts(batches, writer, transaction)
+            writer.finish(executor.call)
+    return counts
 
-    def _write(self, plan: Plan, show: bool) -> list[int] | None:
-        """Make the result whole, and return the counts of all blocks. None if those of an earlier run are stale."""
-        staging, name = self.staging, self.target.place.name
-        with ExitStack() as stack:
-            with wrap_write_errors(name):
-                sink = stack.enter_context(closing(self._sink(plan)))
-                receipts = Receipts(staging.folder / "done")
-                pages = plan.pages(sink, receipts, name, at_once=bool(self.cluster) and self.source.travels)
-            (filling := Filling(pages, receipts, staging, self.machine, show)).run()
-            if self.stamps.outdates(staging.since):
-                return None
-            with wrap_write_errors(name):
-                staging.claim.check()
-                counts = filling.counts(sink)
-                sink.finish(self.machine)
-        return counts
 
-    def _sink(self, plan: Plan) -> Sink:
-        target, folder, cluster = self.target, self.staging.folder, bool(self.cluster)
-        if self.appending:
-            from xr_mueller._pipeline.append.writer import GrowingSink
+def _make_manifest(run: Run, write_plan: WritePlan, summary: xr.Dataset, since: int) -> Manifest:
+    record = None
+    if run.is_recorded:
+        record = RunRecord(run.request_digest, run.fingerprint.digest(), since, summary_to_dict(summary))
+    template = write_plan.plan.template
+    return Manifest(
+        files=list(dict.fromkeys([*write_plan.known_file_ids, *filter(None, run.source.files.ids)])),
+        labelled=sorted(str(dim) for dim in template.dims if dim in template.variables),
+        run=record,
+        records_options=run.job.is_filter,
+        last_frame=write_plan.last_frame,
+    )
 
-            return GrowingSink(self.appending.growth, target, folder, cluster=cluster)
-        if target.netcdf:
-            from xr_mueller._pipeline.writers.netcdf import NetcdfSink
 
-            return NetcdfSink(plan, target, folder, cluster=cluster)
-        from xr_mueller._pipeline.writers.zarr import ZarrSink
-
-        return ZarrSink(plan, target, folder, cluster=cluster)
-
-    def _sample_last_frame(self, plan: Plan) -> dict[str, list[float]]:
-        """For a target that grows and lacks the matrices: values by which the next run knows the same series."""
-        dim = self.target.append
-        if not (dim and self.source.options.mask_only and plan.template.sizes[dim]):
-            return {}
-        from xr_mueller._pipeline.append.verify import sample_frame
-
-        return {dim: sample_frame(plan, dim, -1)}
-
-    def _leave_note(self, plan: Plan, counts: list[int], last_frame: dict[str, list[float]]) -> None:
-        if self.target.netcdf or not (self.recipe or self.remember):
-            return
-        record = None
-        if self.remember:
-            numbers = numbers_of(self._counted(plan, counts))
-            record = manifest.RunRecord(self.order, self.stamps.digest(), self.staging.since, numbers)
-        earlier_marks = self.appending.note.files if self.appending else []
-        note = manifest.Note(
-            files=list(dict.fromkeys([*earlier_marks, *filter(None, self.source.marks)])),
-            labelled=sorted(str(dim) for dim in plan.template.dims if dim in plan.template.variables),
-            run=record,
-            records_options=bool(self.recipe),
-            last_frame=last_frame,
-        )
-        manifest.write_note(self.staging.folder / "result", note)
-
-    def _counted(self, plan: Plan, counts: list[int]) -> xr.Dataset:
-        counted = plan.summary(counts) if self.recipe else xr.Dataset()
-        if self.estimate is not None:
-            counted[NOISE.name] = (), self.estimate, NOISE.attrs()
-        if dim := self.target.append:
-            added = self.appending.added if self.appending else plan.template.sizes[dim]
-            counted[APPENDED] = (), added, {"long_name": f"number of labels added along {dim}", "units": "1"}
-        return counted
+def _summarize(run: Run, write_plan: WritePlan, counts: Sequence[int]) -> xr.Dataset:
+    step = write_plan.plan.filter
+    if step is None:
+        return xr.Dataset()
+    summary = step.summarize(counts)
+    if step.noise_estimate is not None:
+        summary[NOISE.name] = (), step.noise_estimate, NOISE.attrs()
+    dim = run.job.options.append
+    if dim:
+        n_appended = 0 if write_plan.is_up_to_date else write_plan.plan.template.sizes[dim]
+        summary[APPENDED] = (), n_appended, {"long_name": f"number of labels added along {dim}", "units": "1"}
+    return summary

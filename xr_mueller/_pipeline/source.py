@@ -1,245 +1,290 @@
-"""What a run reads."""
+"""The first stage of a run: find out which files a source consists of, and open it.
+
+`list_source` expands what the user gave. `resolve_source` finds every file that the run will read, so that the
+target can be checked against them. `open_source` returns the lazy data.
+"""
+
+from __future__ import annotations
 
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TypeAlias
 
-import numpy as np
 import xarray as xr
 
 from xr_mueller._core.chunking import TARGET_CHUNK_BYTES
 from xr_mueller._core.cube import without_pint
 from xr_mueller._core.duck_arrays import dequantify, get_array_library, is_dask, is_in_memory
-from xr_mueller._core.operation import MUELLER
-from xr_mueller._core.order import Dims
-from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._core.operation import MUELLER, SIDES
+from xr_mueller._errors import MuellerError, format_names, logger
 from xr_mueller._fs.errors import wrap_errors
-from xr_mueller._fs.glob import PathSource as Paths
+from xr_mueller._fs.glob import PathSource
 from xr_mueller._fs.nested import open_reference_root
 from xr_mueller._fs.path import FsPath, is_local_path
 from xr_mueller._fs.patterns import FileGrid, is_pattern, match_pattern
-from xr_mueller._io.api import at_paths, listed_paths, open_places
-from xr_mueller._io.combine import JOINED_PARTS
-from xr_mueller._io.formats import images
+from xr_mueller._io.api import list_matrix_files, open_paths, resolve_paths
 from xr_mueller._io.formats.hdf5_links import Survey, files_behind
+from xr_mueller._io.formats.images import are_elements
 from xr_mueller._io.formats.zarr import refers
+from xr_mueller._io.groups import add_inherited_variables
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.stores import UNSETTLED, with_inherited
-from xr_mueller._pipeline import fingerprint
-from xr_mueller._pipeline.options import FilterOptions
+from xr_mueller._io.raw import SourceData
+from xr_mueller._pipeline.fingerprint import SourceFingerprint, compute_file_ids, take_fingerprint
+from xr_mueller._pipeline.options import FilterOptions, StorageOptions
 
 if TYPE_CHECKING:
-    import zarr
-
     from xr_mueller._pipeline.camera import Camera
+    from xr_mueller._pipeline.origins import Origins
 
-AnySource: TypeAlias = Paths | xr.Dataset | xr.DataArray | xr.DataTree
-
-
-class SourceFile(NamedTuple):
-    """A part of a source that is appended: one of its files, or else all of it."""
-
-    name: str
-    frames: np.ndarray  # its positions along the dimension
-    has_mark: bool  # a change to it would show in its size or time
-    is_known: bool  # the target has noted it as it is now
-    store: FsPath | None  # where it is, if it is a Zarr store that the target does not know
+XarrayObject: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree
+AnySource: TypeAlias = PathSource | XarrayObject
 
 
+@dataclass(frozen=True)
+class SourceListing:
+    """What the user gave as the source, with globs and patterns expanded."""
+
+    storage_options: StorageOptions
+    names: Sequence[str] = ()  # the paths or URLs; for a grid, its pattern
+    grid: FileGrid | None = None  # for a pattern of camera frames
+    obj: XarrayObject | None = None
+
+    def get_storage_options(self, path: object) -> StorageOptions:
+        """Return the storage options for another path. Credentials for one service are not sent to another."""
+        scheme = f"{str(path).partition(':')[0]}:"
+        is_same_service = all(is_local_path(name) or name.startswith(scheme) for name in self.names)
+        return self.storage_options if is_same_service else None
+
+
+@dataclass(frozen=True)
+class FileSelection:
+    """Which of the listed files a run opens. An append skips the files that its target holds already."""
+
+    listed: Sequence[str] = ()
+    # The id of each opened file (see `compute_file_ids`). Empty if the files cannot be skipped one by one.
+    ids: Sequence[str | None] = ()
+    n_skipped: int = 0
+    # The ids that the target had when the files were chosen.
+    known_ids: Collection[str] = ()
+
+
+@dataclass(frozen=True)
 class Source:
-    """Paths with the options to open them, or an xarray object.
+    """A source whose files are known, and which is not yet opened."""
 
-    With `keep_layout`, a store opens as it is, and the caller applies `var` and `dims`.
-    `places` are its files and folders, and `behind` those that they draw on; with `known`, there are no others.
-    With an instrument it holds frames, and opens as their matrices. A `grid` of them is also taken without one,
-    unless there is a layout to keep.
+    options: FilterOptions
+    # Its files and folders. For an xarray object, those that could be found.
+    paths: Sequence[FsPath]
+    # Other files that the run reads: a calibration, a dark signal, and the targets of links.
+    linked_paths: Sequence[FsPath]
+    files: FileSelection
+    origins: Origins | None  # for an xarray object
+    grid: FileGrid | None  # for frames in image files
+    camera: Camera | None  # with an instrument
+    hdf5_links: Mapping[str, Survey] = field(
+        default_factory=dict
+    )  # by path, so that no file is scanned twice
 
-    Of the files that were `listed`, a source that is appended leaves out those whose marks are among the
-    `marks_to_skip`. `skipped` is their number, and `marks` are those of the others.
-    """
-
-    def __init__(
-        self,
-        given: AnySource,
-        options: FilterOptions,
-        storage_options: Any,
-        *,
-        keep_layout: bool = False,
-        marks_to_skip: Callable[["Source"], list[str]] | None = None,
-    ) -> None:
-        self.options, self.along = options, options.append
-        self.storage_options, self.keep_layout = storage_options, keep_layout
-        self.dataset: xr.Dataset | None = None
-        self.named: list[FsPath] = []  # the places, if they were given by their paths
-        self.known, self.needs_cluster = True, False
-        self.unplaced_arrays: list[zarr.Array] = []
-        self.skipped = 0
-        self.listed, self.known_marks, self.marks = list[str](), list[str](), list[str | None]()
-        frames = options.instrument is not None
-        if not frames and (options.dark is not None or options.saturation is not None):
-            raise MuellerError(
-                "The dark signal and the saturation are those of camera frames. "
-                "Give their calibration with instrument=, or --instrument."
-            )
-        self.grid: FileGrid | None = None
-        if isinstance(given, xr.Dataset | xr.DataArray | xr.DataTree):
-            from xr_mueller._pipeline.origins import trace
-
-            ds = _as_dataset(given, options.group)
-            ds = dequantify(ds) if frames else without_pint(ds, options.var, options.dims)
-            origins = trace(_with_dask(ds), given.encoding)
-            self.dataset, self.places = origins.dataset, origins.places
-            self.known, self.needs_cluster = origins.known, origins.needs_cluster
-            self.unplaced_arrays = origins.unplaced_arrays
-        elif (frames or not keep_layout) and is_pattern(given, storage_options):
-            pattern: Any = given[0] if isinstance(given, list | tuple) else given
-            self.grid = match_pattern(os.fspath(pattern), storage_options)
-            self.places = self.named = self.grid.files
-            self.listed = [os.fspath(pattern)]
-        else:
-            self.listed = listed_paths(given, storage_options)
-            if marks_to_skip and options.concat_dim in (None, self.along):
-                self.known_marks = marks_to_skip(self)
-            self.places = self.named = at_paths(self._choose_paths_to_open(), storage_options)
-            if self.marks and images.are_elements(self.named):
-                self.marks = []  # none of them can be left out
-        self.camera: Camera | None = None
-        if frames:
-            from xr_mueller._pipeline import camera
-
-            self.camera = camera.Camera(
-                options.instrument, options.dark, options.saturation, self.options_for
-            )
-            self.grid = self.grid or camera.stack_in(self.named)
-        if self.grid or frames:
-            _refuse_options(name for name in options.reading if self.grid or name == "dims")
-        self.behind: list[FsPath] = list(self.camera.files) if self.camera else []
-        self.surveys: dict[str, Survey] = {}
-        for place in () if self.grid else self.places:
-            with wrap_errors(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
-                self.behind += files_behind(place, self.surveys)
-                self.behind += [open_reference_root(place)] if refers(place) else []
-
-    def _choose_paths_to_open(self) -> list[str]:
-        """If the target holds all files, the last is opened all the same, to compare its form with the target."""
-        if not (self.keep_layout and (self.along or len(self.listed) > 1)):
-            return self.listed
-        marks, known_marks = (
-            fingerprint.marks_of(self.listed, self.storage_options, self.options),
-            set(self.known_marks),
-        )
-        to_open = [k for k, mark in enumerate(marks) if mark not in known_marks] or [len(marks) - 1]
-        self.marks, self.skipped = [marks[k] for k in to_open], len(marks) - len(to_open)
-        return [self.listed[k] for k in to_open]
-
-    def files_along(self, ds: xr.Dataset, noted_marks: Collection[str]) -> list[SourceFile]:
-        """Where each file lies in the opened source, along the dimension that is appended."""
-        joined = ds.encoding.get(JOINED_PARTS) if self.marks else None
-        if joined is None:
-            parts = [(self.name, self.named, self.marks, ds.sizes[self.along])]
-        else:
-            parts = [(self.named[k].name, [self.named[k]], [self.marks[k]], size) for k, size in joined]
-        files, start, noted = [], 0, set(noted_marks)
-        for name, places, marks, size in parts:
-            has_mark = bool(marks) and None not in marks
-            is_known = has_mark and noted.issuperset(marks)
-            is_zarr = not is_known and len(places) == 1 and places[0].is_zarr()
-            store = places[0] if is_zarr else None
-            files.append(SourceFile(name, np.arange(start, start + size), has_mark, is_known, store))
-            start += size
-        return files
+    @property
+    def given_paths(self) -> Sequence[FsPath]:
+        """The paths, if the user gave the source by them."""
+        return self.paths if self.origins is None else ()
 
     @property
     def name(self) -> str:
-        return self.named[0].name if self.named else "the source"
+        return self.given_paths[0].name if self.given_paths else "the source"
 
     @property
-    def travels(self) -> bool:
-        """Whether a cluster must get it in one graph: it depends on that, or each would carry all its data."""
-        variables = self.dataset.data_vars.variables.values() if self.dataset is not None else ()
+    def has_unknown_paths(self) -> bool:
+        """Whether it may read files other than `paths`."""
+        return self.origins is not None and not self.origins.is_complete
+
+    @property
+    def needs_cluster(self) -> bool:
+        """Whether its data lives on a cluster, or needs a task that only a cluster can run."""
+        return self.origins is not None and self.origins.needs_cluster
+
+    @property
+    def needs_single_graph(self) -> bool:
+        """Whether a cluster must get all tasks at once. With data in memory, each graph would carry all of it."""
+        if self.origins is None:
+            return False
+        variables = self.origins.dataset.data_vars.variables.values()
         return self.needs_cluster or any(
             v.chunks is None and v.nbytes > TARGET_CHUNK_BYTES and is_in_memory(v) for v in variables
         )
 
-    def options_for(self, path: Any) -> Any:
-        return shared_options(path, self.listed, self.storage_options)
 
-    def has_chosen(self, opened: xr.Dataset) -> bool:
-        """Whether its reader has applied `var` and `dims`, and given our own layout."""
-        return bool(self.camera) or (self.dataset is None and not opened.encoding.get(UNSETTLED))
-
-    def open(self, chunks: Any) -> xr.Dataset:
-        """The data, to be closed by the caller. `chunks` are those of the target."""
-        if self.along and isinstance(chunks, Mapping):  # a single frame does not have that dimension yet
-            chunks = {dim: size for dim, size in chunks.items() if dim != self.along}
-        if self.camera is None:
-            return self._stored(chunks, ())
-        ds = self._stored(self.camera.chunks_of_frames(chunks), self.camera.dims)
-        try:
-            return self.camera.matrices(ds, self.options.var)
-        except BaseException:
-            ds.close()
-            raise
-
-    def _stored(self, chunks: Any, frame_dims: Dims) -> xr.Dataset:
-        if self.dataset is not None:
-            ds = self.dataset.copy()
-            ds.set_close(None)
-            return ds
-        if self.grid is not None:
-            from xr_mueller._io.frames import open_frame_files
-
-            return open_frame_files(self.grid, chunks, frame_dims).to_dataset()
-        keep_layout = self.keep_layout or bool(frame_dims)
-        options = ReadOptions(
-            **self.options.reading,
-            verbatim=True,
-            keep_layout=keep_layout,
-            frame_dims=frame_dims,
-            surveys=self.surveys,
-            along=self.along,
-        )
-        return open_places(self.places, options, chunks)
-
-
-def shared_options(path: Any, sources: Iterable[str], storage_options: Any) -> Any:
-    """The storage options of sources, for another path. Credentials for one service are not shown to another."""
-    scheme = f"{str(path).partition(':')[0]}:"
-    return (
-        storage_options if all(is_local_path(name) or name.startswith(scheme) for name in sources) else None
-    )
-
-
-def _refuse_options(names: Iterable[str]) -> None:
-    if (name := next(iter(names), None)) is not None:
-        flag = name.replace("_", "-")
+def list_source(
+    given: AnySource, options: FilterOptions, storage_options: StorageOptions, *, for_filter: bool = False
+) -> SourceListing:
+    """Expand globs, lists and patterns. `filter` needs matrices, so it takes frames only with an instrument."""
+    has_instrument = options.instrument is not None
+    if not has_instrument and (options.dark is not None or options.saturation is not None):
         raise MuellerError(
-            f"The source is camera frames, to which {name}= and --{flag} do not apply. Leave that out."
+            "The dark signal and the saturation are those of camera frames. "
+            "Give their calibration with instrument=, or --instrument."
         )
+    if isinstance(given, XarrayObject):
+        return SourceListing(storage_options, obj=given)
+    if (has_instrument or not for_filter) and is_pattern(given, storage_options):
+        pattern = os.fspath(given[0] if isinstance(given, list | tuple) else given)  # type: ignore[arg-type]
+        return SourceListing(storage_options, [pattern], grid=match_pattern(pattern, storage_options))
+    return SourceListing(storage_options, list_matrix_files(given, storage_options))
 
 
-def _with_dask(ds: xr.Dataset) -> xr.Dataset:
-    for name, variable in ds.variables.items():
-        if variable.chunks is not None and not is_dask(array := variable.data):
+def resolve_source(
+    listing: SourceListing, options: FilterOptions, *, known_ids: Collection[str] | None = None
+) -> Source:
+    """Find all files that the source reads.
+
+    If `known_ids` is given, the files get ids that a target can record, and those among `known_ids` are skipped.
+    """
+    origins = None
+    files = FileSelection(listing.names)
+    if listing.obj is not None:
+        origins = _trace_object(listing.obj, options)
+        paths = origins.paths
+    elif listing.grid is not None:
+        paths = listing.grid.files
+    elif known_ids is not None:
+        paths, files = _select_new_files(listing, options, known_ids)
+    else:
+        paths = resolve_paths(listing.names, listing.storage_options)
+
+    camera = None
+    grid = listing.grid
+    if options.instrument is not None:
+        from xr_mueller._pipeline.camera import find_image_stack, open_camera
+
+        camera = open_camera(options, listing.get_storage_options)
+        if grid is None and origins is None:
+            grid = find_image_stack(paths)
+    _check_read_options_apply(options, is_images=grid is not None)
+
+    linked_paths = list(camera.paths) if camera else []
+    hdf5_links: dict[str, Survey] = {}
+    if grid is None:
+        for path in paths:
+            with wrap_errors(f"Cannot open {path.name!r}", "Check the path, and that you may read it."):
+                linked_paths += files_behind(path, hdf5_links)
+                if refers(path):
+                    linked_paths.append(open_reference_root(path))
+    return Source(options, paths, linked_paths, files, origins, grid, camera, hdf5_links)
+
+
+def _select_new_files(
+    listing: SourceListing, options: FilterOptions, known_ids: Collection[str]
+) -> tuple[list[FsPath], FileSelection]:
+    """If the target holds all files, the last one is opened anyway, to compare its schema with the target's."""
+    ids = compute_file_ids(listing.names, listing.storage_options, options)
+    known = set(known_ids)
+    chosen = [index for index, file_id in enumerate(ids) if file_id not in known] or [len(ids) - 1]
+    paths = resolve_paths([listing.names[index] for index in chosen], listing.storage_options)
+    # Files that are the elements of one image are needed together.
+    chosen_ids = [] if are_elements(paths) else [ids[index] for index in chosen]
+    return paths, FileSelection(listing.names, chosen_ids, len(ids) - len(chosen), known)
+
+
+def _check_read_options_apply(options: FilterOptions, *, is_images: bool) -> None:
+    """Raise for an option that means nothing for camera frames. For image files, that is every option."""
+    for name in options.read_keywords:
+        if is_images or (name == "dims" and options.instrument is not None):
+            flag = name.replace("_", "-")
             raise MuellerError(
-                f"{name!r} is a {get_array_library(array)} array, and a store is written with dask. Give the path of "
-                "the source, or open it with chunks={} and without chunked_array_type."
+                f"The source is camera frames, to which {name}= and --{flag} do not apply. Leave that out."
             )
-    return ds
 
 
-def _as_dataset(given: xr.Dataset | xr.DataArray | xr.DataTree, group: str | None) -> xr.Dataset:
-    if isinstance(given, xr.DataArray):
-        return given.to_dataset(name=MUELLER.name if given.name is None else given.name)
-    if isinstance(given, xr.Dataset):
-        return given
-    nodes = {path.strip("./"): node for path, node in given.subtree_with_keys if node.data_vars}
+def _trace_object(obj: XarrayObject, options: FilterOptions) -> Origins:
+    from xr_mueller._pipeline.origins import find_origins  # it imports Zarr
+
+    ds = _to_dataset(obj, options.group)
+    ds = dequantify(ds) if options.instrument is not None else without_pint(ds, options.var, options.dims)
+    for name, variable in ds.variables.items():
+        if variable.chunks is not None and not is_dask(variable.data):
+            raise MuellerError(
+                f"{name!r} is a {get_array_library(variable.data)} array, and a store is written with dask. "
+                "Give the path of the source, or open it with chunks={} and without chunked_array_type."
+            )
+    return find_origins(ds, obj.encoding)
+
+
+def _to_dataset(obj: XarrayObject, group: str | None) -> xr.Dataset:
+    """For a DataTree, return the node that `group` names, or else its only node with data."""
+    if isinstance(obj, xr.DataArray):
+        return obj.to_dataset(name=MUELLER.name if obj.name is None else obj.name)
+    if isinstance(obj, xr.Dataset):
+        return obj
+
+    nodes = {path.strip("./"): node for path, node in obj.subtree_with_keys if node.data_vars}
     if group is None and len(nodes) == 1:
         (group,) = nodes
     if group is None or group.strip("/") not in nodes:
         choices = format_names((path or "/" for path in nodes), "or")
         raise MuellerError(f"A store holds one node of a tree. Choose {choices or 'one'} with group=.")
-    groups = {node.path: node for node in given.root.subtree}
-    return with_inherited(
-        nodes[group.strip("/")].path, lambda path: groups[path].to_dataset() if path in groups else None
+    all_nodes = {node.path: node for node in obj.root.subtree}
+
+    def open_node(path: str) -> xr.Dataset | None:
+        return all_nodes[path].to_dataset() if path in all_nodes else None
+
+    return add_inherited_variables(nodes[group.strip("/")].path, open_node)
+
+
+def fingerprint_source(source: Source) -> SourceFingerprint:
+    """Record the state of the source's files. An xarray object has no fingerprint that could show a change."""
+    group = source.options.group or ""
+    if source.origins is not None:
+        return take_fingerprint([], [], group)
+    if source.grid is not None:
+        return take_fingerprint([], [*source.paths, *source.linked_paths], group)
+    # Of a single store that is appended, only the chunks of the new frames matter.
+    is_growing_store = bool(source.options.append) and len(source.paths) == 1
+    return take_fingerprint(source.paths, source.linked_paths, group, list_chunks=not is_growing_store)
+
+
+def open_source(source: Source, *, keep_layout: bool = False) -> SourceData:
+    """Open the source lazily. Camera frames are reduced to matrices. The caller closes the Dataset.
+
+    With `keep_layout`, a store opens as it is, and the caller applies `var` and `dims`.
+    """
+    logger.info("Opening %s (%d paths, %d skipped)", source.name, len(source.paths), source.files.n_skipped)
+    data = _open_stored_data(source, keep_layout=keep_layout)
+    if source.camera is None:
+        return data
+    try:
+        return source.camera.reduce(data, source.options.var)
+    except BaseException:
+        data.ds.close()
+        raise
+
+
+def _open_stored_data(source: Source, *, keep_layout: bool) -> SourceData:
+    if source.origins is not None:
+        ds = source.origins.dataset.copy()
+        ds.set_close(None)  # the user's files stay open
+        return SourceData(ds, needs_layout=True)
+
+    options = source.options
+    frame_dims = source.camera.instrument.dims if source.camera else ()
+    chunks = options.chunks
+    if isinstance(chunks, Mapping):
+        # A single frame lacks the append dimension, and camera frames lack the dimensions of the matrix.
+        absent_dims = [options.append, *(axis.name for axis in SIDES if source.camera)]
+        chunks = {dim: size for dim, size in chunks.items() if dim not in absent_dims}
+    if source.grid is not None:
+        from xr_mueller._io.frames import open_frame_files
+
+        return SourceData(open_frame_files(source.grid, chunks, frame_dims).to_dataset())
+
+    read_options = ReadOptions(
+        **options.read_keywords, keep_raw=True, frame_dims=frame_dims, surveys=source.hdf5_links
+    )
+    return open_paths(
+        source.paths,
+        read_options,
+        chunks,
+        keep_layout=keep_layout or bool(frame_dims),
+        append_dim=options.append,
     )

@@ -1,12 +1,14 @@
-"""Where a run writes, and what it must never write over."""
+"""Where a run writes, and the checks that keep it from overwriting a source or anything else of value."""
+
+from __future__ import annotations
 
 import json
 import os
 import re
 from collections.abc import Iterator, Sequence
-from functools import partial
+from dataclasses import dataclass
 from itertools import chain, islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -21,237 +23,222 @@ from xr_mueller._io.formats import detect_reader
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.read import read, wrap_open_errors
 from xr_mueller._io.reader import Reader
-from xr_mueller._pipeline.options import ZARR_COMPRESSION, FilterOptions
+from xr_mueller._pipeline.options import PathLike, StorageOptions
 from xr_mueller._pipeline.source import Source
-
-# ---
-# Refuse a target that is a source, or may well be one.
-
+from xr_mueller._pipeline.writers import TargetFormat, find_target_format
 
 if TYPE_CHECKING:
     import zarr
 
-ANOTHER = "Choose another target."
+OTHER_TARGET_HINT = "Choose another target."
 
-_OUR_HISTORY = re.compile(r"\S+: xr-mueller \S+ (convert|filter)\b.*")
-
-
-def refuse_overlap(source: Source, target: FsPath, links: int | None = None) -> None:
-    """Refuse a target that is one of the source's files or folders, holds one, or lies in one.
-
-    `links` limits the files of a store that are looked at for leading there.
-    """
-    doomed = [target, target.staging_path]
-    deep = any(place.exists() for place in doomed if place.is_local)
-    for origin in (*source.places, *source.behind):
-        parts = chain([origin], _linked(unwrap_path(origin), links) if deep else ())
-        if any(is_within(part, place) for part in parts for place in doomed):
-            raise MuellerError(
-                f"Writing {target.name!r} would destroy the source {origin.name!r}, which is never changed. "
-                + ANOTHER
-            )
-        # A folder of images is no store: other things may lie in it.
-        if is_within(target, origin) and (origin.is_zarr() or origin.is_file()):
-            raise MuellerError(
-                f"{target.name!r} lies inside the source {origin.name!r}, which is never changed. {ANOTHER}"
-            )
+# Before a run, this many files of a source are searched for links into the target. The commit searches all.
+_MAX_FILES_SEARCHED = 4096
+_SYSTEM_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")
+_OUR_HISTORY_ENTRY = re.compile(r"\S+: xr-mueller \S+ (convert|filter)\b.*")
 
 
-def _linked(store: FsPath, most: int | None) -> Iterator[FsPath]:
-    """Where the links in a Zarr store lead. Its arrays, or single chunks, can be those of another."""
-    if store.is_local and store.is_zarr():
-        yield from (
-            FsPath.from_path(path)
-            for path, _ in islice(atomic.walk(store.path), most)
-            if os.path.islink(path)
+@dataclass(frozen=True)
+class Target:
+    """The store to write."""
+
+    path: FsPath
+    format: TargetFormat
+    compression: str
+    zarr_format: int
+    overwrite: bool
+
+
+def parse_target_path(path: PathLike | FsPath, storage_options: StorageOptions) -> FsPath:
+    if not isinstance(path, FsPath) and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
+        raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
+    return unwrap_path(FsPath.from_path(path, storage_options))  # a cache would hide what is really there
+
+
+def resolve_target(path: FsPath, source: Source, *, overwrite: bool) -> Target:
+    """Choose the format by the name. Raise if the options do not suit it, or if the target overlaps the source."""
+    options = source.options
+    target_format = find_target_format(path.name)
+    compression = options.compression or target_format.default_compression
+    if options.append and not target_format.supports_append:
+        raise MuellerError(
+            f"A {target_format.title} file cannot grow safely, so nothing is appended to {path.name!r}. "
+            "Name a Zarr target. If it holds results, make one of it with 'xr-mueller convert'."
+        )
+    if compression not in target_format.compressions:
+        raise MuellerError(
+            f"Not every {target_format.title} library reads {compression!r}. "
+            "Use compression='zlib', or --compression zlib, or write Zarr."
+        )
+    if not path.is_local and not target_format.supports_urls:
+        raise MuellerError(f"Only Zarr is written by URL. Write {path.name!r} to a disk, or as Zarr.")
+
+    with wrap_errors(f"Cannot use {path.name!r}", "Check the path."):
+        _check_target_name(path)
+        check_no_overlap(source, path, max_files=0 if options.append else _MAX_FILES_SEARCHED)
+        if overwrite:
+            _check_not_read_by_options(source, path)
+            _check_no_identical_array(source.origins.unlocated_arrays if source.origins else [], path)
+            _check_no_foreign_matrices(source, path)
+    return Target(path, target_format, compression, int(options.zarr_format), overwrite)
+
+
+def check_replaceable(target: Target) -> None:
+    """Raise unless the target is absent, an empty folder, or a store that the user wants replaced."""
+    path = target.path
+    if not path.exists():
+        return
+    children = [name for name in path.listdir() if name not in _SYSTEM_FILES]
+    if not children and not path.is_file():
+        if not path.is_dir():
+            raise MuellerFileExistsError(f"{path.name!r} is neither a file nor a folder. {OTHER_TARGET_HINT}")
+        return
+    if not path.is_zarr() and not path.is_netcdf():
+        raise MuellerFileExistsError(
+            f"{path.name!r} exists and is no Zarr store or NetCDF file, so it is never replaced. {OTHER_TARGET_HINT}"
+        )
+    if not target.overwrite:
+        raise MuellerFileExistsError(
+            f"{path.name!r} exists. To replace it, use overwrite=True, or --overwrite."
+        )
+    others = [name for name in children if name not in ZARR_METADATA and not (path / name).is_zarr()]
+    if others:
+        raise MuellerFileExistsError(
+            f"{path.name!r} holds more than a Zarr store: {format_names(others)}. "
+            f"Move that away, or {OTHER_TARGET_HINT.lower()}"
         )
 
 
-def refuse_doubt(source: Source, target: FsPath) -> None:
-    """Refuse to replace a store or a NetCDF file that may be read by the run, though we cannot tell for sure."""
-    _refuse_origin_of_options(source, target)
-    _refuse_lookalike(source.unplaced_arrays, target)
-    _refuse_foreign_matrices(source, target)
+def check_no_overlap(source: Source, target: FsPath, *, max_files: int | None = None) -> None:
+    """Raise if the target is a file or folder of the source, contains one, or lies inside one.
 
-
-def _refuse_origin_of_options(source: Source, target: FsPath) -> None:
-    """A tolerance or a dark signal may be read lazily from a file too."""
-    for array in source.options.array_options:
-        from xr_mueller._pipeline.origins import (
-            trace,
-        )  # it imports Zarr, which most runs to NetCDF do not need
-
-        origins = trace(xr.Dataset({"option": array.variable}), {}, count_loaded=False)
-        _refuse_lookalike(origins.unplaced_arrays, target)
-        if any(is_within(place, target) for place in origins.places):
+    The arrays or chunks of a store may be links into the target. `max_files` limits the search for those.
+    """
+    replaced = [target, target.staging_path]
+    search_links = any(path.exists() for path in replaced if path.is_local)
+    for path in (*source.paths, *source.linked_paths):
+        links = _find_link_targets(unwrap_path(path), max_files) if search_links else ()
+        if any(is_within(part, each) for part in chain([path], links) for each in replaced):
             raise MuellerError(
-                f"{target.name!r} is not replaced: an option of this run is read from it. "
-                f"Load that array first, with .load(). Or {ANOTHER.lower()}"
+                f"Writing {target.name!r} would destroy the source {path.name!r}, which is never changed. "
+                f"{OTHER_TARGET_HINT}"
+            )
+        # A folder of images is not a store, so the target may lie inside it.
+        if is_within(target, path) and (path.is_zarr() or path.is_file()):
+            raise MuellerError(
+                f"{target.name!r} lies inside the source {path.name!r}, which is never changed. {OTHER_TARGET_HINT}"
             )
 
 
-def _refuse_lookalike(arrays: Sequence["zarr.Array"], target: FsPath) -> None:
-    """A store of unknown location may be the target, if that has an array with just the same metadata."""
-    if not arrays or not target.is_zarr():
+def _find_link_targets(store: FsPath, max_files: int | None) -> Iterator[FsPath]:
+    if store.is_local and store.is_zarr():
+        for path, _ in islice(atomic.walk(store.path), max_files):
+            if os.path.islink(path):
+                yield FsPath.from_path(path)
+
+
+def _check_target_name(path: FsPath) -> None:
+    if path.path.endswith(STAGING_SUFFIX):
+        raise MuellerError(
+            f"A name that ends in {STAGING_SUFFIX!r} is kept for work in progress. {OTHER_TARGET_HINT}"
+        )
+    if not path.is_local and any(char in path.path for char in "*?["):  # fsspec would remove all that matches
+        raise MuellerError(f"{path.name!r} reads as a pattern. Choose a URL without '*', '?' and '['.")
+    # The store is built beside its final place, and then moved there.
+    is_root = os.path.ismount(path.path) if path.is_local else "/" not in path.path
+    if is_root:
+        raise MuellerError(
+            f"{path.name!r} is the top of a disk or a bucket. "
+            f"Name a store inside it, such as {(path / 'clean.zarr').name!r}."
+        )
+
+
+def _check_not_read_by_options(source: Source, target: FsPath) -> None:
+    """Raise if a tolerance or a dark signal is read lazily from the target."""
+    for array in source.options.array_options.values():
+        from xr_mueller._pipeline.origins import find_origins  # it imports Zarr
+
+        origins = find_origins(xr.Dataset({"option": array.variable}), {}, include_loaded=False)
+        _check_no_identical_array(origins.unlocated_arrays, target)
+        if any(is_within(path, target) for path in origins.paths):
+            raise MuellerError(
+                f"{target.name!r} is not replaced: an option of this run is read from it. "
+                f"Load that array first, with .load(). Or {OTHER_TARGET_HINT.lower()}"
+            )
+
+
+def _check_no_identical_array(unlocated_arrays: Sequence[zarr.Array], target: FsPath) -> None:
+    """Raise if the target has an array with the same metadata as one that is read from an unknown location."""
+    if not unlocated_arrays or not target.is_zarr():
         return
     import zarr
 
     from xr_mueller._io.formats.zarr_store import CheckedStore
 
-    for array in arrays:
-        if (target / array.basename).is_zarr():
-            there = zarr.open(CheckedStore(target), path=array.basename, mode="r")
-            if _as_json(there.metadata) == _as_json(array.metadata):
-                raise MuellerError(
-                    f"{target.name!r} is not replaced: the xarray object reads an array {array.basename!r} just "
-                    "like the one there, from a store whose location cannot be told. If the target is not that "
-                    "store, delete it first. Or give the source by its path."
-                )
+    for array in unlocated_arrays:
+        if not (target / array.basename).is_zarr():
+            continue
+        in_target = zarr.open(CheckedStore(target), path=array.basename, mode="r")
+        if _dump_metadata(in_target) == _dump_metadata(array):
+            raise MuellerError(
+                f"{target.name!r} is not replaced: the xarray object reads an array {array.basename!r} just "
+                "like the one there, from a store whose location cannot be told. If the target is not that "
+                "store, delete it first. Or give the source by its path."
+            )
 
 
-def _as_json(metadata: Any) -> str:
-    return json.dumps(metadata.to_dict(), sort_keys=True, default=str)
+def _dump_metadata(node: zarr.Array | zarr.Group) -> str:
+    return json.dumps(node.metadata.to_dict(), sort_keys=True, default=str)
 
 
-def _refuse_foreign_matrices(source: Source, target: FsPath) -> None:
-    """Keep a target that holds someone else's matrices."""
-    if (
-        source.grid
-        or (source.known and len(source.named) < 2)
-        or not (target.is_zarr() or target.is_netcdf())
-    ):
+def _check_no_foreign_matrices(source: Source, target: FsPath) -> None:
+    """Raise if the target holds matrices that we did not write, and may well be one of the sources."""
+    has_one_known_path = not source.has_unknown_paths and len(source.given_paths) < 2
+    if source.grid or has_one_known_path or not (target.is_zarr() or target.is_netcdf()):
         return
-    kind_of = partial(detect_reader, options=ReadOptions(encoding=source.options.encoding))
-    kind = kind_of(target)
-    if not source.known:
-        doubt = "it may be one of the files behind the xarray object, which cannot all be told"
-        cure = "If it is none of them, delete it first. Or give the sources by their paths."
-    elif any(kind_of(place) == kind for place in source.places):
-        doubt = "it is of the same kind as the sources, as if the target had been forgotten after them"
-        cure = "Add a target after the last source. Or, if you do mean this one, delete it first."
+    read_options = ReadOptions(encoding=source.options.encoding)
+    reader = detect_reader(target, read_options)
+    if source.has_unknown_paths:
+        cause = "it may be one of the files behind the xarray object, which cannot all be told"
+        hint = "If it is none of them, delete it first. Or give the sources by their paths."
+    elif any(detect_reader(path, read_options) == reader for path in source.paths):
+        cause = "it is of the same kind as the sources, as if the target had been forgotten after them"
+        hint = "Add a target after the last source. Or, if you do mean this one, delete it first."
     else:
         return
-    if holds_measurements(target, kind):
+    if may_hold_measurements(target, reader):
         raise MuellerError(
             f"{target.name!r} is not replaced: it holds Mueller matrices that xr-mueller did not write, "
-            f"and {doubt}. {cure}"
+            f"and {cause}. {hint}"
         )
 
 
-def holds_measurements(place: FsPath, format: Reader) -> bool:
-    """Whether a file has matrices in some group, or may have, and is not an output of ours."""
-    groups = [""]
+def may_hold_measurements(path: FsPath, reader: Reader) -> bool:
+    """Return True if a file has matrices in any group and is not our output, or if it cannot be read."""
     try:
-        with wrap_open_errors(place):
-            store: Any = format.open(place, ReadOptions()) if format.kind == "store" else None
-            for path in groups if store else ():
-                groups += [f"{path}/{name}".lstrip("/") for name in store.subgroups(path)]
-        return any(_is_measured(place, format, group) for group in groups)
+        return any(_group_holds_measurements(path, reader, group) for group in _list_groups(path, reader))
     except MuellerError:
         return True
 
 
-def _is_measured(place: FsPath, format: Reader, group: str) -> bool:
+def _list_groups(path: FsPath, reader: Reader) -> list[str]:
+    groups = [""]
+    if reader.kind == "store":
+        with wrap_open_errors(path):
+            store = reader.open(path, ReadOptions())
+            for group in groups:  # the list grows during the loop
+                groups += [f"{group}/{name}".lstrip("/") for name in store.subgroups(group)]
+    return groups
+
+
+def _group_holds_measurements(path: FsPath, reader: Reader, group: str) -> bool:
     try:
-        with read(place, format, ReadOptions(group=group)).dataset as ds:
-            return not _is_ours(ds) and bool(find_layout(ds))
+        with read(path, reader, ReadOptions(group=group)).ds as ds:
+            return not _is_our_output(ds) and bool(find_layout(ds))
     except NoMatrixError:
         return False
 
 
-def _is_ours(ds: xr.Dataset) -> bool:
-    last = str(ds.attrs.get("history", "")).rpartition("\n")[2]
-    return FORMAT_ATTR in ds.attrs or bool(_OUR_HISTORY.fullmatch(last))
-
-
-# ---
-# Where a run writes, and what it must never write over.
-
-
-_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
-_LINKS = 4096  # files of a source among which links are looked for before the work starts
-
-
-def place_of(path: Any, options: Any) -> FsPath:
-    if not isinstance(path, FsPath) and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
-        raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
-    return unwrap_path(FsPath.from_path(path, options))  # a cache would only hide what is there
-
-
-class Target:
-    """The store to write, and how."""
-
-    def __init__(self, place: FsPath, source: Source, options: FilterOptions, *, overwrite: bool) -> None:
-        netcdf = place.name.rstrip("/\\").lower().endswith(".nc")
-        compression = options.compression or ("none" if netcdf else ZARR_COMPRESSION)
-        if netcdf and options.append:
-            raise MuellerError(
-                f"A NetCDF file cannot grow safely, so nothing is appended to {place.name!r}. Name a Zarr target. "
-                "If it holds results, make one of it with 'xr-mueller convert'."
-            )
-        if netcdf and compression not in ("zlib", "none"):
-            raise MuellerError(
-                f"Not every NetCDF library reads {compression!r}. "
-                "Use compression='zlib', or --compression zlib, or write Zarr."
-            )
-        if netcdf and not place.is_local:
-            raise MuellerError(f"Only Zarr is written by URL. Write {place.name!r} to a disk, or as Zarr.")
-        with wrap_errors(f"Cannot use {place.name!r}", "Check the path."):
-            _refuse_name(place)
-            refuse_overlap(source, place, links=0 if options.append else _LINKS)
-            if overwrite:
-                refuse_doubt(source, place)
-        self.place, self.source, self.netcdf, self.append = place, source, netcdf, options.append
-        self.compression, self.asked_compression = compression, options.compression
-        self.zarr_format, self.overwrite = int(options.zarr_format), overwrite
-
-    def holds_store(self) -> bool:
-        with wrap_errors(f"Cannot use {self.place.name!r}", "Check the path."):
-            return self.place.is_zarr()
-
-    def refuse_loss(self, *, thoroughly: bool = False) -> None:
-        """Refuse what lies at the target, unless it is nothing, or a store that the user wants replaced.
-
-        `thoroughly` follows every link of the source, which in a large store takes long.
-        """
-        place = self.place
-        if not place.exists():
-            return
-        if thoroughly:
-            refuse_overlap(self.source, place)
-        children = [name for name in place.listdir() if name not in _LITTER]
-        if not children and not place.is_file():
-            if not place.is_dir():
-                raise MuellerFileExistsError(f"{place.name!r} is neither a file nor a folder. {ANOTHER}")
-            return
-        if not place.is_zarr() and not place.is_netcdf():
-            raise MuellerFileExistsError(
-                f"{place.name!r} exists and is no Zarr store or NetCDF file, so it is never replaced. "
-                + ANOTHER
-            )
-        if not self.overwrite:
-            raise MuellerFileExistsError(
-                f"{place.name!r} exists. To replace it, use overwrite=True, or --overwrite."
-            )
-        if others := [
-            name for name in children if name not in ZARR_METADATA and not (place / name).is_zarr()
-        ]:
-            raise MuellerFileExistsError(
-                f"{place.name!r} holds more than a Zarr store: {format_names(others)}. "
-                f"Move that away, or {ANOTHER.lower()}"
-            )
-
-
-def _refuse_name(place: FsPath) -> None:
-    if place.path.endswith(STAGING_SUFFIX):
-        raise MuellerError(f"A name that ends in {STAGING_SUFFIX!r} is kept for work in progress. {ANOTHER}")
-    if not place.is_local and any(
-        mark in place.path for mark in "*?["
-    ):  # fsspec would remove all that matches
-        raise MuellerError(f"{place.name!r} reads as a pattern. Choose a URL without '*', '?' and '['.")
-    # The store is built beside its place, and then moved there.
-    if os.path.ismount(place.path) if place.is_local else "/" not in place.path:
-        raise MuellerError(
-            f"{place.name!r} is the top of a disk or a bucket. "
-            f"Name a store inside it, such as {(place / 'clean.zarr').name!r}."
-        )
+def _is_our_output(ds: xr.Dataset) -> bool:
+    last_entry = str(ds.attrs.get("history", "")).rpartition("\n")[2]
+    return FORMAT_ATTR in ds.attrs or bool(_OUR_HISTORY_ENTRY.fullmatch(last_entry))

@@ -1,313 +1,386 @@
-"""Build a store beside its target, and put it in place when it is complete.
+"""The last stage of a run: a store is built in a staging folder, and replaces the target only when it is complete.
 
-clean.zarr.unfinished/
-    claim-9c2e...   the sign of life of the one run that may work here
-    lock            also held by that run, on a disk that has locks
-    run.json        which job this is, in which folder, and how far it has come
-    run-1f3a.../    a new name for each run, and on an object store for each job, so that the workers of
-                    a killed run cannot write into the next
-        result      the store, without the metadata that would let it open
-        done/       a receipt for each finished block
+    clean.zarr.unfinished/
+        claim-9c2e...   the lease of the one run that may work here (see `locks`)
+        lock            also held by that run, on a disk that has locks
+        run.json        the `TransactionRecord`
+        run-1f3a.../    the work folder
+            result      the store, at first without the metadata that would let it open
+            done/       a checkpoint for each finished block
+
+A run can be killed at any moment. So the record is written before each step, and every step can be repeated.
 """
 
 import json
 import os
 import re
 import uuid
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from xr_mueller._errors import MuellerError, warn
+from xr_mueller._errors import MuellerError, logger, warn
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
 from xr_mueller._fs.path import ZARR_METADATA, ZARR_ROOTS, FsPath
-from xr_mueller._pipeline import locks
-from xr_mueller._pipeline.append.commit import copy_in_batches, graft
-from xr_mueller._pipeline.fingerprint import Stamps
-from xr_mueller._pipeline.manifest import root_digest
-from xr_mueller._pipeline.target import Target
+from xr_mueller._pipeline.append.commit import AppendCommit, commit_append, copy_in_batches
+from xr_mueller._pipeline.blocks import CheckpointFolder
+from xr_mueller._pipeline.locks import LOCK_FILE_NAMES, TargetLock, lock_target
+from xr_mueller._pipeline.manifest import hash_root_metadata
+from xr_mueller._pipeline.source import Source
+from xr_mueller._pipeline.target import Target, check_no_overlap, check_replaceable
+from xr_mueller._pipeline.writers import wrap_write_errors
 
-_FOLDER = re.compile(r"run-[0-9a-f]{32}")
-_LEFTOVER = re.compile(rf"{_FOLDER.pattern}|run\.json\.\w+{atomic.PARTIAL_SUFFIX}")
-_OURS = re.compile(rf"{_LEFTOVER.pattern}|{locks.NAMES.pattern}|run\.json|\..*")
+RECORD_FILE = "run.json"
+_WORK_FOLDER = re.compile(r"run-[0-9a-f]{32}")
+_LEFTOVER_NAME = re.compile(rf"{_WORK_FOLDER.pattern}|run\.json\.\w+{atomic.PARTIAL_SUFFIX}")
+_ALLOWED_NAME = re.compile(rf"{_LEFTOVER_NAME.pattern}|{LOCK_FILE_NAMES.pattern}|run\.json|\..*")
 
-# The states of a run, in order. From COMPLETE on, the next run finishes the move whatever its own job is.
-WRITING, COMPLETE, REPLACING, PUBLISHED = "writing", "complete", "replacing", "published"
-
-
-def wrap_write_errors(name: str) -> AbstractContextManager[None]:
-    """Explain a failure to write the target of this name."""
-    return wrap_errors(
-        f"Cannot write {name!r}",
-        "Check the path, and run again.",
-        value_hint="The format cannot hold that. Change or drop it in the source, or choose the other format.",
-    )
+# The states of a transaction, in order. From COMPLETE on, the next run finishes the commit, whatever its own job is.
+WRITING = "writing"
+COMPLETE = "complete"  # the result is whole
+REPLACING = "replacing"  # the target is being changed, file by file
+PUBLISHED = "published"  # only the staging folder is left to remove
 
 
-def _new_folder() -> str:
-    return f"run-{uuid.uuid4().hex}"
+@dataclass(frozen=True)
+class TransactionRecord:
+    """The content of run.json. The names of the fields are its keys, which earlier releases have written too."""
+
+    job: str | None  # a digest of all that decides the chunks; None if the run cannot be resumed
+    folder: str  # the name of the work folder
+    state: str
+    since: int  # when the first run of this job took the fingerprint of the source, in nanoseconds
+    before: str | None = None  # the name of the work folder before it was last renamed
+    counts: list[int] | None = None  # of each status flag, once the result is whole
+    files: int = 0  # in a remote result, once it is whole
+    graft: AppendCommit | None = None  # if the result is a new part of the target
+
+    @classmethod
+    def from_json(cls, text: bytes) -> Self:
+        content = json.loads(text)
+        values = {field.name: content[field.name] for field in fields(cls) if field.name in content}
+        if values.get("graft"):
+            values["graft"] = AppendCommit(**values["graft"])
+        return cls(**values)
+
+    def to_json(self) -> bytes:
+        content = {key: value for key, value in asdict(self).items() if value is not None or key == "job"}
+        return json.dumps(content).encode()
 
 
-class Staging:
-    """The work in progress for one target."""
+class WriteTransaction:
+    """The staging folder of one target. Call `begin` and then `commit`, both inside `lock`."""
 
-    claim: locks.Claim
+    target_lock: TargetLock
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, source: Source) -> None:
         self.target = target
-        self.place = target.place.staging_path
-        self.record: dict[str, Any] = {}
+        self.source = source
+        self.staging = target.path.staging_path
+        self._record: TransactionRecord | None = None  # None until this run has taken up a record
+
+    @property
+    def record(self) -> TransactionRecord:
+        assert self._record is not None
+        return self._record
 
     @property
     def folder(self) -> FsPath:
-        return self.place / self.record["folder"]
+        return self.staging / self.record.folder
 
     @property
-    def counts(self) -> list[int] | None:
-        """What the job found, once it is complete."""
-        return self.record.get("counts")
+    def result(self) -> FsPath:
+        return self.folder / "result"
 
     @property
-    def since(self) -> int:
-        """When the first of the runs that share this job took its stamps."""
-        return int(self.record["since"])
+    def checkpoints(self) -> CheckpointFolder:
+        return CheckpointFolder(self.folder / "done")
 
     @contextmanager
-    def taken(self) -> Iterator[None]:
-        """Keep other runs out."""
-        name = self.target.place.name
-        if not self.place.can_hold_target:
+    def lock(self) -> Iterator[None]:
+        """Keep other runs out. Afterwards, remove the staging folder, unless a later run can resume from it."""
+        name = self.target.path.name
+        if not self.staging.can_hold_target:
             raise MuellerError(
                 f"Cannot write {name!r}: a finished store can be neither renamed nor copied on this kind of file "
                 "system. Mount it as a disk, or write to a disk and copy the result."
             )
         with ExitStack() as stack:
             with wrap_write_errors(name):
-                if self.place.is_file() or not all(map(_OURS.fullmatch, self.place.listdir())):
+                if self.staging.is_file() or not all(map(_ALLOWED_NAME.fullmatch, self.staging.listdir())):
                     raise MuellerError(
-                        f"{self.place.name!r} is needed for the work in progress, but holds something else. "
+                        f"{self.staging.name!r} is needed for the work in progress, but holds something else. "
                         "Move it away, or choose another target."
                     )
-                self.claim = stack.enter_context(locks.claimed(self.place, name))
+                self.target_lock = stack.enter_context(lock_target(self.staging, name))
             try:
                 yield
             except BaseException as error:
                 with suppress(Exception):  # the first error is the one to show, and the next run tries again
-                    self._give_up()
-                if isinstance(error, MuellerError) and self.place.has_directories:
+                    self._clean_up_after_error()
+                if isinstance(error, MuellerError) and self.staging.has_directories:
+                    # A run that takes over renames the work folder. Report that, and not the failed write.
                     with suppress(OSError):
-                        self.claim.check()  # a run that takes over renames the folder, so that our writes fail
+                        self.target_lock.check()
                 raise
-            self._tidy()
+            self._clean_up_after_commit()
 
-    def begin(self, job: str | None, stamps: Stamps, *, growing: bool) -> None:
-        """Take up what is left of `job`. A job without a name starts afresh."""
-        with wrap_write_errors(self.target.place.name):
-            self.record = earlier = self._read()
-            same = job is not None and earlier.get("job") == job
-            if same and earlier["state"] != WRITING:
-                same = not stamps.outdates(self.since)
-            at_hand = same and earlier["state"] == COMPLETE and self.place.is_local
-            if at_hand and self.folder.listdir() == ["done", "result"]:
-                self._note(state=WRITING, counts=None)  # nothing has moved yet, so its blocks can be checked
-                earlier = self.record
-            elif earlier and earlier["state"] != WRITING:
-                self.publish()
-                if same and self.target.place.exists():
-                    return
-                self._clear()
-                earlier, same = {}, False
-            self.record = {}
-            if not growing:
-                self.target.refuse_loss()
-            if same:
-                self.record = earlier
-                self._fence()
-                self._make_room()
+    def begin(
+        self, job: str | None, since: int, is_unchanged_since: Callable[[int], bool], *, is_append: bool
+    ) -> None:
+        """Resume `job` if the staging folder holds it, and otherwise start afresh.
+
+        `since` is when the source's fingerprint was taken. If an earlier run has completed this very job, it is
+        committed, and `record.counts` is set.
+        """
+        with wrap_write_errors(self.target.path.name):
+            earlier = self._record = self._read_record()
+            is_same_job = earlier is not None and job is not None and earlier.job == job
+            if earlier is not None and earlier.state != WRITING:
+                is_same_job = is_same_job and is_unchanged_since(earlier.since)
+                if is_same_job and self._is_complete_and_unmoved():
+                    self._update_record(state=WRITING, counts=None)  # so that its blocks are verified
+                    earlier = self.record
+                else:
+                    self._publish()
+                    if is_same_job and self.target.path.exists():
+                        return
+                    self._clear()
+                    earlier = None
+
+            self._record = None  # if the next check fails, the earlier work is left as it is
+            if not is_append:
+                check_replaceable(self.target)
+            if earlier is not None and is_same_job:
+                self._resume(earlier)
             else:
-                self._start(job, stamps.start, again=bool(earlier.get("job")))
+                self._start(job, since, discards_work=earlier is not None and earlier.job is not None)
 
-    def start_again(self, since: int) -> None:
-        with wrap_write_errors(self.target.place.name):
-            self._start(self.record["job"], since, again=True)
+    def restart(self, since: int) -> None:
+        """Discard all checkpoints, because the source has changed since they were written."""
+        with wrap_write_errors(self.target.path.name):
+            self._start(self.record.job, since, discards_work=True)
 
-    def _start(self, job: str | None, since: int, *, again: bool) -> None:
-        if again:
-            warn(
-                f"The unfinished run for {self.target.place.name!r} had another source, other options "
-                "or another version. Starting again."
+    def commit(self, counts: list[int], append: AppendCommit | None) -> None:
+        """Declare the result whole, and put it in place. On a disk, it must have been synced."""
+        if append is not None:
+            append = replace(append, after=hash_root_metadata(self.result))
+        if self.staging.is_local:
+            atomic.sync_path(self.folder.path)
+            self._update_record(state=COMPLETE, counts=counts, graft=append)
+        else:
+            self._update_record(
+                state=COMPLETE, counts=counts, graft=append, files=len(self.result.list_files())
             )
-        self.record = {}
-        self._note(job=job, folder=_new_folder(), state=WRITING, since=since)
-        self._make_room()
+        self._publish()
 
-    def _make_room(self) -> None:
-        self._remove_leftovers(but=self.record["folder"])
-        (self.folder / "done").mkdir()
-
-    def finish_earlier(self) -> None:
-        """Put in place what an earlier run has completed, so that the target is what it will stay."""
-        with wrap_write_errors(self.target.place.name):
-            if (earlier := self._read()) and earlier["state"] != WRITING:
-                self.record = earlier
-                self.publish()
+    def recover_interrupted_commit(self) -> None:
+        """Finish the commit of an earlier run, so that the target can be read as it will stay."""
+        with wrap_write_errors(self.target.path.name):
+            earlier = self._read_record()
+            if earlier is not None and earlier.state != WRITING:
+                self._record = earlier
+                self._publish()
                 self._clear()
 
-    def tidy_up(self) -> None:
+    def remove_staging_folder(self) -> None:
         """Remove what a run has left beside a finished target, if it was killed at the very end."""
-        with self.taken():
+        with self.lock():
             pass
 
-    def _fence(self) -> None:
-        """Rename the folder, so that what the workers of a killed run still write goes nowhere."""
-        old = self.folder
-        if old.has_directories and old.exists():
-            self._note(folder=_new_folder(), before=self.record["folder"])
-            try:
-                old.rename(self.folder)
-            except PermissionError:  # on Windows, while one of them has a file open
-                self._note(folder=self.record["before"])
+    # Starting and resuming
 
-    def _read(self) -> dict[str, Any]:
+    def _is_complete_and_unmoved(self) -> bool:
+        return (
+            self.record.state == COMPLETE
+            and self.staging.is_local
+            and self.folder.listdir() == ["done", "result"]
+        )
+
+    def _start(self, job: str | None, since: int, *, discards_work: bool) -> None:
+        if discards_work:
+            warn(
+                f"The unfinished run for {self.target.path.name!r} had another source, other options "
+                "or another version. Starting again."
+            )
+        self._record = None
+        self._write_record(TransactionRecord(job, _make_folder_name(), WRITING, since))
+        self._prepare_work_folder()
+
+    def _resume(self, earlier: TransactionRecord) -> None:
+        """Rename the work folder. Workers of the killed run still use the old path, so their writes fail.
+
+        An object store cannot rename. There, those workers write the same chunks as this run.
+        """
+        logger.info("Resuming the unfinished run in %s", self.staging.name)
+        self._record = earlier
+        old_folder = self.folder
+        if old_folder.has_directories and old_folder.exists():
+            self._update_record(folder=_make_folder_name(), before=earlier.folder)
+            try:
+                old_folder.rename(self.folder)
+            except PermissionError:  # on Windows, while one of those workers has a file open
+                self._update_record(folder=earlier.folder)
+        self._prepare_work_folder()
+
+    def _prepare_work_folder(self) -> None:
+        self._remove_leftovers(keep=self.record.folder)
+        self.checkpoints.path.mkdir()
+
+    # The record
+
+    def _read_record(self) -> TransactionRecord | None:
+        """Return the record, or None if it is absent or damaged."""
         try:
-            record = json.loads((self.place / "run.json").read_bytes())
-            folder = record["folder"]
-            before = record.get("before", folder)
-            if not all(map(_FOLDER.fullmatch, (folder, before))) or "state" not in record:
-                return {}
+            record = TransactionRecord.from_json((self.staging / RECORD_FILE).read_bytes())
+            old_folder = record.before or record.folder
+            if not (_WORK_FOLDER.fullmatch(record.folder) and _WORK_FOLDER.fullmatch(old_folder)):
+                return None
         except (*NOT_FOUND_ERRORS, ValueError, LookupError, TypeError):
-            return {}
-        # A run may have died between noting the new name and giving it.
-        if before != folder and (self.place / before).exists():
-            record["folder"] = before
+            return None
+        # A run may have died after it recorded the new name, and before it renamed the folder.
+        if old_folder != record.folder and (self.staging / old_folder).exists():
+            return replace(record, folder=old_folder)
         return record
 
-    def _note(self, **news: Any) -> None:
-        self.claim.check()
-        record = self.record | news
-        self.place.write_bytes("run.json", json.dumps(record).encode(), atomic.fsync)
-        if self.place.is_local:
-            atomic.sync_path(self.place.path)
-        self.record = record
+    def _update_record(self, **changes: Any) -> None:
+        self._write_record(replace(self.record, **changes))
 
-    def _remove_leftovers(self, but: str | None = None) -> None:
-        for name in filter(_LEFTOVER.fullmatch, self.place.listdir()):
-            if name != but:
-                self.claim.check()
-                leftover = self.place / name
-                if leftover.has_directories and leftover.is_dir():  # so that nobody adds to it meanwhile
-                    renamed = self.place / _new_folder()
-                    leftover.rename(renamed)
-                    leftover = renamed
-                leftover.remove()
+    def _write_record(self, record: TransactionRecord) -> None:
+        self.target_lock.check()
+        self.staging.write_bytes(RECORD_FILE, record.to_json(), atomic.fsync)
+        if self.staging.is_local:
+            atomic.sync_path(self.staging.path)
+        self._record = record
 
-    def _clear(self) -> None:
-        self._remove_leftovers()
-        self.claim.check()
-        (self.place / "run.json").remove()
-        self.record = {}
+    # Putting the result in place
 
-    def _give_up(self) -> None:
-        """After an error, remove what no later run can use."""
-        state = self.record.get("state")
-        if self.claim.lost:
-            if state and self._read().get("folder") != self.record["folder"]:
-                self.folder.remove()
-        elif state == PUBLISHED or (state == WRITING and self.record["job"] is None):
-            self._clear()
+    def _publish(self) -> None:
+        if self.record.state == PUBLISHED:
+            return
+        logger.info("Committing %s", self.target.path.name)
+        if self.record.graft is not None:
+            self._append_result(self.record.graft)
+        elif not self.staging.has_directories:
+            self._copy_result()
+        elif self.result.exists():
+            self._rename_result()
+        self._update_record(state=PUBLISHED)
 
-    def _tidy(self) -> None:
-        failure = f"{self.target.place.name!r} is complete, but {self.place.name!r} cannot be removed"
-        try:
-            with wrap_errors(failure, "Delete it, or run again."):
-                self._clear()
-        except MuellerError as error:
-            if not self.place.is_local:
-                raise
-            warn(str(error))  # a network disk keeps a file for as long as it is open
-
-    def complete(self, counts: list[int], graft: dict[str, Any] | None) -> None:
-        """Declare the result whole, and put it in place. On a disk, it must have been synced.
-
-        With `graft`, it is a new part: of the target whose root is `before`, and that gets the `replaced` arrays.
-        """
-        result = self.folder / "result"
-        news = {"graft": graft | {"after": root_digest(result)}} if graft else {}
-        if self.place.is_local:
-            atomic.sync_path(self.folder.path)
-            self._note(state=COMPLETE, counts=counts, **news)
-        else:
-            self._note(state=COMPLETE, counts=counts, files=len(result.list_files()), **news)
-        self.publish()
-
-    def publish(self) -> None:
-        """Replace the target. Every step may be repeated, since a run can die between any two."""
-        if self.record["state"] != PUBLISHED:
-            result = self.folder / "result"
-            if "graft" in self.record:
-                self._graft(result, **self.record["graft"])
-            elif not self.place.has_directories:
-                self._copy(result)
-            elif result.exists():
-                self._move(result)
-            self._note(state=PUBLISHED)
-
-    def _graft(self, result: FsPath, before: str, after: str, replaced: list[str]) -> None:
-        target = self.target.place
-        now = root_digest(target)
-        # Where the files cannot be switched in one step, the root may be away for a moment.
-        if now not in (before, after) and not (
-            now is None and self.record["state"] == REPLACING and target.exists()
-        ):
+    def _append_result(self, append: AppendCommit) -> None:
+        target = self.target.path
+        current = hash_root_metadata(target)
+        # Where the metadata cannot be replaced in one step, the root is absent for a moment.
+        is_root_being_replaced = current is None and self.record.state == REPLACING and target.exists()
+        if current not in (append.before, append.after) and not is_root_being_replaced:
             self._clear()
             raise MuellerError(
                 f"{target.name!r} has changed since a new part was made for it, so that is dropped. Run again."
             )
-        self._refuse_gaps(result)
-        self._note(state=REPLACING)
-        graft(result, target, replaced, self.claim.check)
+        self._list_intact_result()
+        self._update_record(state=REPLACING)
+        commit_append(self.result, target, append.replaced, self.target_lock.check)
 
-    def _refuse_gaps(self, result: FsPath) -> list[str]:
-        """Returns the files of the result."""
+    def _rename_result(self) -> None:
+        target = self.target.path
+        if not target.is_local:
+            self._list_intact_result()
+        if target.exists():
+            check_no_overlap(self.source, target)  # now through every link of the source, which can take long
+            check_replaceable(self.target)
+        self.target_lock.check()
+        if target.is_dir() or (target.exists() and self.result.is_dir()):  # only a file can replace a file
+            target.rename(self.folder / f"old-{uuid.uuid4().hex}")
+        self.result.rename(target)
+        if target.is_local:
+            _sync_parent_folders(target.path)
+
+    def _copy_result(self) -> None:
+        """Copy within an object store, which cannot rename. The root metadata is removed first and copied last."""
+        target = self.target.path
+        names = self._list_intact_result()
+        if self.record.state == COMPLETE:
+            check_replaceable(self.target)
+            self._update_record(state=REPLACING)
+        for old in (*(target / name for name in ZARR_METADATA), target):
+            self.target_lock.check()
+            old.remove()
+        others = [name for name in names if name not in ZARR_METADATA]
+        copy_in_batches(self.result, others, target, self.target_lock.check)
+        for name in reversed(ZARR_METADATA):
+            if name in names:
+                copy_in_batches(self.result, [name], target, self.target_lock.check)
+
+    def _list_intact_result(self) -> list[str]:
+        """Return the files of the result. Raise if some have gone since it was declared whole."""
+        result = self.result
         names = result.listdir() if result.is_local else result.list_files()
-        partly_moved = result.has_directories and self.record["state"] == REPLACING
-        expected = 0 if partly_moved else self.record.get("files", 0)
-        if len(names) < expected or not set(names) & set(ZARR_ROOTS):
-            self._note(state=WRITING, counts=None)
+        is_partly_moved = result.has_directories and self.record.state == REPLACING
+        n_expected = 0 if is_partly_moved else self.record.files
+        if len(names) < n_expected or not set(names) & set(ZARR_ROOTS):
+            self._update_record(state=WRITING, counts=None)
             raise MuellerError(
-                f"Files have gone from {self.place.name!r}, so {self.target.place.name!r} is left as it is. "
+                f"Files have gone from {self.staging.name!r}, so {self.target.path.name!r} is left as it is. "
                 "Check that nothing else uses that folder, and run again."
             )
         return names
 
-    def _move(self, result: FsPath) -> None:
-        target = self.target.place
-        if not target.is_local:
-            self._refuse_gaps(result)
-        self.target.refuse_loss(thoroughly=True)
-        self.claim.check()
-        if target.is_dir() or (target.exists() and result.is_dir()):
-            target.rename(self.folder / f"old-{uuid.uuid4().hex}")
-        result.rename(target)
-        for folder in (
-            Path(target.path).parents if target.is_local else ()
-        ):  # this run may have made any of them
-            with suppress(PermissionError):
-                atomic.sync_path(str(folder))
-            if os.path.ismount(folder):
-                break
+    # Cleaning up
 
-    def _copy(self, result: FsPath) -> None:
-        """An object store cannot rename. A store there opens by its root, which goes first and comes last."""
-        target, names = self.target.place, self._refuse_gaps(result)
-        if self.record["state"] == COMPLETE:
-            self.target.refuse_loss()
-            self._note(state=REPLACING)
-        for old in (*(target / name for name in ZARR_METADATA), target):
-            self.claim.check()
-            old.remove()
-        rest = [name for name in names if name not in ZARR_METADATA]
-        for part in (rest, *([name] for name in reversed(ZARR_METADATA) if name in names)):
-            copy_in_batches(result, part, target, self.claim.check)
+    def _remove_leftovers(self, keep: str | None = None) -> None:
+        for name in filter(_LEFTOVER_NAME.fullmatch, self.staging.listdir()):
+            if name == keep:
+                continue
+            self.target_lock.check()
+            leftover = self.staging / name
+            if (
+                leftover.has_directories and leftover.is_dir()
+            ):  # rename it, so that no worker adds to it meanwhile
+                renamed = self.staging / _make_folder_name()
+                leftover.rename(renamed)
+                leftover = renamed
+            leftover.remove()
+
+    def _clear(self) -> None:
+        self._remove_leftovers()
+        self.target_lock.check()
+        (self.staging / RECORD_FILE).remove()
+        self._record = None
+
+    def _clean_up_after_error(self) -> None:
+        """Remove what no later run can use."""
+        record = self._record
+        if record is None:
+            return
+        if self.target_lock.is_lost:
+            current = self._read_record()
+            if current is None or current.folder != record.folder:  # the new owner does not use our folder
+                self.folder.remove()
+        elif record.state == PUBLISHED or (record.state == WRITING and record.job is None):
+            self._clear()
+
+    def _clean_up_after_commit(self) -> None:
+        failure = f"{self.target.path.name!r} is complete, but {self.staging.name!r} cannot be removed"
+        try:
+            with wrap_errors(failure, "Delete it, or run again."):
+                self._clear()
+        except MuellerError as error:
+            if not self.staging.is_local:
+                raise
+            warn(str(error))  # a network disk keeps a file for as long as it is open
+
+
+def _make_folder_name() -> str:
+    return f"run-{uuid.uuid4().hex}"
+
+
+def _sync_parent_folders(path: str) -> None:
+    """Sync each folder up to the top of the disk, since this run may have made any of them."""
+    for folder in Path(path).parents:
+        with suppress(PermissionError):
+            atomic.sync_path(str(folder))
+        if os.path.ismount(folder):
+            break

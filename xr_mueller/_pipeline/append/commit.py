@@ -1,114 +1,149 @@
-"""Join a finished new part to its target. Every step may be repeated, since a run can die between any two.
+"""Move a finished new part into its target. Every step can be repeated, since a run can be killed between any two.
 
-The chunks go first. They lie beyond the end of the target, or replace a part-full last chunk with one that
-starts with the same values, so nothing shows of them. Then the metadata changes, and with it the arrays that
-are replaced whole.
+The chunks go first. They lie beyond the end of the target, or replace a partly filled last chunk by one that starts
+with the same values, so a reader sees no change. Then the metadata is replaced, together with the arrays that are
+replaced whole.
 """
 
 import errno
 import os
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import islice
 
 from xr_mueller._fs import atomic
-from xr_mueller._fs.atomic import atomic_replace_many, recover_replace
 from xr_mueller._fs.path import ZARR_METADATA, FsPath
-from xr_mueller._pipeline.manifest import NOTE
+from xr_mueller._pipeline.manifest import MANIFEST_NAME
 from xr_mueller._pipeline.recipe import STATUS
 
-BATCH = 1000  # files that are moved between two looks at the claim
-_HOME = f"{STATUS}/.switch"
-_SMALL_FILES = (*ZARR_METADATA, NOTE)
+LockCheck = Callable[[], None]  # raises if another run has taken over the target
+
+_FILES_PER_BATCH = 1000  # that are moved between two checks of the lock
+_REPLACE_FOLDER = f"{STATUS}/.switch"  # inside the target, for `atomic_replace_many`
+_METADATA_NAMES = (*ZARR_METADATA, MANIFEST_NAME)
 
 
-def settled(target: FsPath) -> None:
-    """Tidy what a killed run has left within the target."""
+@dataclass(frozen=True)
+class AppendCommit:
+    """What is needed to commit a new part, also by a later run. The names of the fields are keys of run.json."""
+
+    before: str | None  # the digest of the target's root metadata when the part was planned
+    replaced: list[str]  # the arrays that are replaced whole
+    after: str | None = None  # that digest after the commit
+
+
+def recover_metadata_replace(target: FsPath) -> None:
+    """Clean up the links that a killed commit has left in the target."""
     if target.is_local:
-        recover_replace(target.path, _HOME)
+        atomic.recover_replace(target.path, _REPLACE_FOLDER)
 
 
-def graft(result: FsPath, target: FsPath, replaced: Collection[str], check: Callable[[], None]) -> None:
-    """`check` raises if the run may not go on."""
+def commit_append(result: FsPath, target: FsPath, replaced: Collection[str], check_lock: LockCheck) -> None:
+    """Move the files of `result` into the target. `replaced` names the arrays that are replaced whole."""
 
-    def shows(name: str) -> bool:
-        return name.partition("/")[0] in replaced or name.rpartition("/")[2] in _SMALL_FILES
+    def is_visible(name: str) -> bool:
+        """Return True for a file that changes what a reader sees."""
+        return name.partition("/")[0] in replaced or _is_metadata(name)
 
     if result.is_local:
-        _move(result, target, shows)
+        _move_local_files(result, target, skip=is_visible)
     names = result.list_files()
-    transfer = _rename_on_server if target.is_session else copy_in_batches
-    transfer(result, [name for name in names if not shows(name)], target, check)
-    files = {name: (result / name).read_bytes() for name in filter(shows, names)}
-    before = {name: (target / name).read_bytes_if_exists() for name in files}
-    changed = {name: data for name, data in files.items() if data != before[name]}
-    if not (target.is_local and atomic_replace_many(target.path, _HOME, changed)):
-        # The old metadata would misread a chunk that is replaced, so it has to go first.
-        if any(before[name] and name.rpartition("/")[2] not in _SMALL_FILES for name in changed):
-            for name in ZARR_METADATA:
-                check()
-                (target / name).remove()
-            changed |= {name: files[name] for name in ZARR_METADATA if name in files}
-        for name in sorted(changed, key=_turn):
-            check()
-            if (
-                target.is_session
-            ):  # by way of the staging folder, so that a kill leaves no stray file in the target
-                result.parent.write_bytes("next", changed[name])
-                (target / name).parent.mkdir()
-                (result.parent / "next").rename(target / name)
-            else:
-                target.write_bytes(name, changed[name], atomic.fsync)
-            if target.is_local:
-                atomic.sync_path((target / name).parent.path)
+    chunks = [name for name in names if not is_visible(name)]
+    if target.is_session:
+        _rename_on_server(result, chunks, target, check_lock)
+    else:
+        copy_in_batches(result, chunks, target, check_lock)
+
+    visible_files = {name: (result / name).read_bytes() for name in names if is_visible(name)}
+    _replace_visible_files(visible_files, target, result.parent, check_lock)
     for array in replaced:
-        for name in set((target / array).listdir()) - set((result / array).listdir()):
-            (target / array / name).remove()
+        for old_chunk in set((target / array).listdir()) - set((result / array).listdir()):
+            (target / array / old_chunk).remove()
 
 
-def _turn(name: str) -> tuple[int, bool]:
-    """The root comes last, and of that the consolidated metadata, by which xarray opens a store."""
-    return -ZARR_METADATA.index(name) if name in ZARR_METADATA else -9, name.endswith(_SMALL_FILES)
+def copy_in_batches(result: FsPath, names: Sequence[str], target: FsPath, check_lock: LockCheck) -> None:
+    for start in range(0, len(names), _FILES_PER_BATCH):
+        check_lock()
+        result.copy_files(names[start : start + _FILES_PER_BATCH], target)
 
 
-def copy_in_batches(result: FsPath, names: Sequence[str], target: FsPath, check: Callable[[], None]) -> None:
-    for start in range(0, len(names), BATCH):
-        check()
-        result.copy_files(names[start : start + BATCH], target)
+def _is_metadata(name: str) -> bool:
+    return name.rpartition("/")[2] in _METADATA_NAMES
 
 
-def _rename_on_server(
-    result: FsPath, names: Sequence[str], target: FsPath, check: Callable[[], None]
+def _replace_visible_files(
+    files: Mapping[str, bytes], target: FsPath, work_folder: FsPath, check_lock: LockCheck
 ) -> None:
+    """Replace the files that differ: in one step on a disk that has links, and otherwise one by one."""
+    old = {name: (target / name).read_bytes_if_exists() for name in files}
+    changed = {name: content for name, content in files.items() if content != old[name]}
+    if target.is_local and atomic.atomic_replace_many(target.path, _REPLACE_FOLDER, changed):
+        return
+
+    if any(old[name] and not _is_metadata(name) for name in changed):
+        # The old metadata would misread a chunk that is replaced. So the store must not open until the end.
+        for name in ZARR_METADATA:
+            check_lock()
+            (target / name).remove()
+        changed |= {name: files[name] for name in ZARR_METADATA if name in files}
+    for name in sorted(changed, key=_get_write_order):
+        check_lock()
+        if (
+            target.is_session
+        ):  # by way of the work folder, so that a kill leaves no partial file in the target
+            work_folder.write_bytes("next", changed[name])
+            (target / name).parent.mkdir()
+            (work_folder / "next").rename(target / name)
+        else:
+            target.write_bytes(name, changed[name], atomic.fsync)
+        if target.is_local:
+            atomic.sync_path((target / name).parent.path)
+
+
+def _get_write_order(name: str) -> int:
+    """Chunks come first, then the metadata of arrays, and then the root. The consolidated metadata comes last."""
+    if name in ZARR_METADATA:
+        return 1 + len(ZARR_METADATA) - ZARR_METADATA.index(name)
+    return 1 if _is_metadata(name) else 0
+
+
+def _rename_on_server(result: FsPath, names: Sequence[str], target: FsPath, check_lock: LockCheck) -> None:
     for count, name in enumerate(names):
-        if count % BATCH == 0:
-            check()
+        if count % _FILES_PER_BATCH == 0:
+            check_lock()
         (target / name).parent.mkdir()
         (result / name).rename(target / name)
 
 
-def _move(result: FsPath, target: FsPath, stays: Callable[[str], bool]) -> None:
-    """The listing starts anew after each batch, since not every file system lists a folder that changes."""
-    start = len(result.path) + 1
+def _move_local_files(result: FsPath, target: FsPath, skip: Callable[[str], bool]) -> None:
+    """Move files in batches. Each batch is listed anew, since not every file system can list a folder that changes."""
 
-    def waiting() -> list[str]:
-        names = (path[start:] for path, is_folder in atomic.walk(result.path) if not is_folder)
-        return list(islice((name for name in names if not stays(name)), BATCH))
+    def list_batch() -> list[str]:
+        names = (path[len(result.path) + 1 :] for path, is_dir in atomic.walk(result.path) if not is_dir)
+        return list(islice((name for name in names if not skip(name)), _FILES_PER_BATCH))
 
-    while names := waiting():
-        folders = {""}
-        for name in names:
-            os.makedirs(os.path.dirname(path := f"{target.path}/{name}"), exist_ok=True)
-            try:
-                os.replace(f"{result.path}/{name}", path)
-            except OSError as error:
-                if error.errno != errno.EXDEV:  # an array that is a link to another disk
-                    raise
-                target.write_bytes(name, (result / name).read_bytes(), atomic.fsync)
-                (result / name).remove()
-            with suppress(OSError):  # so that the next listing does not go through them
-                os.removedirs(os.path.dirname(f"{result.path}/{name}"))
-            while name := os.path.dirname(name):
-                folders.add(name)
-        for folder in folders:
+    for batch in iter(list_batch, []):
+        changed_folders = {""}
+        for name in batch:
+            _move_local_file(result, target, name)
+            folder = os.path.dirname(name)
+            while folder:
+                changed_folders.add(folder)
+                folder = os.path.dirname(folder)
+        for folder in changed_folders:
             atomic.sync_path(f"{target.path}/{folder}")
+
+
+def _move_local_file(result: FsPath, target: FsPath, name: str) -> None:
+    old_path, new_path = f"{result.path}/{name}", f"{target.path}/{name}"
+    os.makedirs(os.path.dirname(new_path), exist_ok=True)
+    try:
+        os.replace(old_path, new_path)
+    except OSError as error:
+        if error.errno != errno.EXDEV:  # an array of the target may be a link to another disk
+            raise
+        target.write_bytes(name, (result / name).read_bytes(), atomic.fsync)
+        (result / name).remove()
+    with suppress(OSError):  # remove empty folders, so that the next listing does not go through them
+        os.removedirs(os.path.dirname(old_path))

@@ -1,114 +1,208 @@
-"""From a source and the target that it continues to the plan for the new part."""
+"""The planner for an append: from a source and the target that it continues to the plan for the new frames."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from math import lcm
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._core.chunking import check_chunks
-from xr_mueller._errors import format_names, warn
+from xr_mueller._errors import format_names, logger, warn
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._io.raw import SourceData
 from xr_mueller._ops.noise import AUTO, NOISE, noise_tolerance
 from xr_mueller._ops.partial import MISFIT
-from xr_mueller._pipeline.append import select as new_part
-from xr_mueller._pipeline.append.schema import Growth
-from xr_mueller._pipeline.append.select import Held
-from xr_mueller._pipeline.append.verify import HeldFrames
-from xr_mueller._pipeline.fingerprint import Stamps, read_current_note
-from xr_mueller._pipeline.plan import Plan
-from xr_mueller._pipeline.recipe import STATUS, Recipe
+from xr_mueller._pipeline.append import select
+from xr_mueller._pipeline.append.commit import AppendCommit
+from xr_mueller._pipeline.append.schema import MergedSchema, merge_schemas
+from xr_mueller._pipeline.append.select import ExistingStore
+from xr_mueller._pipeline.append.verify import FrameVerifier, sample_frame
+from xr_mueller._pipeline.append.writer import AppendWriter
+from xr_mueller._pipeline.encoding import convert_attrs, to_json_value
+from xr_mueller._pipeline.fingerprint import PathFilter
+from xr_mueller._pipeline.manifest import Manifest, read_current_manifest
+from xr_mueller._pipeline.options import FilterOptions
+from xr_mueller._pipeline.plan import CopyStep, Plan, Planner
+from xr_mueller._pipeline.provenance import compare_options
+from xr_mueller._pipeline.recipe import STATUS, TOLERANCE
 from xr_mueller._pipeline.source import Source
 from xr_mueller._pipeline.target import Target
-from xr_mueller._pipeline.writers.zarr_chunks import compression_of
+from xr_mueller._pipeline.write import WritePlan
+from xr_mueller._pipeline.writers.zarr_chunks import get_compression_name
 
-Planner = Callable[[xr.Dataset, Recipe, Any, Held], Plan]  # the third is the chunks
+
+def plan_append(planner: Planner, data: SourceData, source: Source, target: Target) -> WritePlan:
+    """Plan the frames that the target lacks. If there is no target yet, plan one that can grow."""
+    dim = planner.options.append
+    assert dim is not None
+    data = select.add_append_dim(data, dim, source.name)
+    with wrap_errors(f"Cannot use {target.path.name!r}", "Check the path."):
+        has_store = target.path.is_zarr()
+    if has_store:
+        return _plan_new_frames(planner, data, source, target, select.open_existing_store(target.path, dim))
+    return _plan_first_frames(planner, data, source, target, dim)
 
 
-class Appending:
-    """`growth` is that of the new part. If nothing is new, `added` is 0, and the last label stands in for it."""
+def _plan_first_frames(
+    planner: Planner, data: SourceData, source: Source, target: Target, dim: str
+) -> WritePlan:
+    select.is_labelled_by_file_names(data.ds, source, dim)  # for its error, which a later append would meet
+    size = data.ds.sizes[dim]
+    frames = select.select_frames(data, dim, np.arange(size), planner.chunks, source.name)
+    # The one noise value of a single frame is the first of many.
+    plan = replace(planner, growing_dim=dim, noise_per_frame=size == 1).make_plan(frames)
 
-    def __init__(
-        self, source: Source, ds: xr.Dataset, target: Target, recipe: Recipe, chunks: Any, planner: Planner
-    ) -> None:
-        assert target.append is not None
-        self.source, self.ds, self.dim = source, ds, target.append
-        self.held = held = Held(target.place, self.dim)
-        self.recipe, self.planner = self._keep_completion(recipe), planner
-        self.note = read_current_note(target.place)
-        if not set(source.known_marks) <= set(self.note.files):
-            raise held.refusal("it has been replaced a moment ago", "Run again.")
-        if source.skipped and held.consolidated_length() != held.length:  # and so its note may be too
-            raise held.refusal(
-                "its consolidated metadata is out of date", "Run zarr.consolidate_metadata on it."
-            )
-        self._adopt_storage(target, chunks)
-        if recipe.tol is AUTO and NOISE.name not in ds.variables:
-            raise held.refusal(
-                "the estimate of noise='auto' would change with each part", self._level_advice()
-            )
-        if not (size := ds.sizes[self.dim]):
-            raise held.refusal(f"the source is empty along {self.dim!r}", "Check the source.")
-        positions = new_part.find_in_target(ds, held)
-        new_frames = np.flatnonzero(positions < 0)
-        self.added = len(new_frames)
-        self.start = int(new_frames[0]) if self.added else size
-        by_files = new_part.named_by_files(ds, source)
-        plan = self._plan(new_frames if self.added else np.array([size - 1]))
-        self.growth = Growth(
-            plan,
-            held,
-            whole=not source.skipped and size - self.added == held.length,
-            single=size == max(1, len(source.named)),
-            records_options=self.note.records_options,
+    step = plan.filter
+    if step is not None and step.noise_estimate is not None:
+        level = (
+            f"noise {step.noise_estimate!r}" if planner.options.complete else f"tolerance {step.recipe.tol!r}"
         )
-        HeldFrames(source, ds, held, self.note, positions, self._plan, by_files).check()
-        if self.growth.unchecked_options and self.added:
-            warn(
-                f"{target.place.name!r} does not record the values of {format_names(self.growth.unchecked_options)}. "
-                "They are taken to be those of this run. If they were not, write the target anew."
-            )
+        warn(f"The noise was estimated. To append to this target, give the {level}.")
+    return replace(WritePlan.for_new_target(plan, target), last_frame=_sample_last_frame(planner, plan, dim))
 
-    def _plan(self, frames: np.ndarray) -> Plan:
-        part = new_part.part_of(self.ds, self.dim, frames, None, self.source.name)
-        tol = new_part.along_part(self.recipe.tol, self.ds, part, self.dim, frames)
-        return self.planner(part, replace(self.recipe, tol=tol), None, self.held)
 
-    def _keep_completion(self, recipe: Recipe) -> Recipe:
-        """Some releases completed at the default misfit whatever the noise. Such a target goes on in that way."""
-        if self.held.raw[STATUS].attrs.get("complete") == MISFIT:
-            return replace(recipe, complete_at_noise=False)
-        return recipe
+def _plan_new_frames(
+    planner: Planner, data: SourceData, source: Source, target: Target, store: ExistingStore
+) -> WritePlan:
+    ds, dim = data.ds, store.dim
+    manifest = read_current_manifest(store.path)
+    _check_skipped_files_are_held(source, store, manifest)
+    target = _adopt_storage(target, planner.options, ds, store)
+    planner = _adopt_test(planner, ds, store)
+    size = ds.sizes[dim]
+    if not size:
+        raise store.make_error(f"the source is empty along {dim!r}", "Check the source.")
 
-    def _level_advice(self) -> str:
-        """How to name the tolerance that the target has."""
-        tol = self.held.raw[STATUS].attrs.get("tolerance")
-        if self.recipe.complete_at_noise and isinstance(tol, float):
-            return f"Give its noise, {tol / noise_tolerance(1.0)}, with noise=, or --noise."
-        return f"Give its tolerance, {tol}, with tol=, or --tol."
+    def plan_frames(frames: np.ndarray) -> Plan:
+        part = select.select_frames(data, dim, frames, None, source.name)
+        tolerance = select.select_tolerance(planner.tolerance, ds, part.ds, dim, frames)
+        return replace(planner, tolerance=tolerance).make_plan(part)
 
-    def _adopt_storage(self, target: Target, chunks: Any) -> None:
-        held, status = self.held, self.held.raw.variables[STATUS]
-        compression, cure = compression_of(status.encoding.get("compressors")), "Leave that option out."
-        if target.asked_compression not in (None, compression):
-            raise held.refusal(f"its compression is {compression}, not {target.asked_compression}", cure)
-        if target.zarr_format < held.zarr_format:  # 3 is the default, and says nothing
-            raise held.refusal(f"it is Zarr {held.zarr_format}, not {target.zarr_format}", cure)
-        target.compression, target.zarr_format = compression, held.zarr_format
-        for dim, size in check_chunks(chunks, {**self.ds.sizes, **held.raw.sizes}).items():
-            if dim not in status.dims:
-                continue
-            # A plain run cuts the chunks that are asked for down to the length that the series then has.
-            stored = min(held.chunks(STATUS)[dim], held.raw.sizes[dim])
-            if size < stored or (size > stored and dim != self.dim):
-                raise held.refusal(f"its chunks have {dim}={stored}, not {chunks[dim]}", cure)
+    positions = select.find_frames_in_target(ds, store)
+    new_frames = np.flatnonzero(positions < 0)
+    n_new = len(new_frames)
+    logger.info("%s holds %d frames along %s, and %d are new", store.path.name, store.length, dim, n_new)
+    by_file_names = select.is_labelled_by_file_names(ds, source, dim)
 
-    def graft(self) -> dict[str, Any]:
-        """As `Staging.complete` takes it."""
-        return {"before": self.held.digest, "replaced": list(self.growth.replaced)}
+    # If nothing is new, the last frame is planned instead, so that the options and the schema are still checked.
+    plan = plan_frames(new_frames if n_new else np.array([size - 1]))
+    unchecked_options = _check_same_options(plan, store, manifest)
+    schema = merge_schemas(
+        plan,
+        store,
+        planner.load,
+        is_whole_series=not source.files.n_skipped and size - n_new == store.length,
+        single_frames=size == max(1, len(source.given_paths)),
+    )
+    FrameVerifier(source, data, store, manifest, positions, plan_frames, planner.load, by_file_names).verify()
+    if unchecked_options and n_new:
+        warn(
+            f"{store.path.name!r} does not record the values of {format_names(unchecked_options)}. "
+            "They are taken to be those of this run. If they were not, write the target anew."
+        )
 
-    def spare(self, stamps: Stamps) -> None:
-        """Tell which files of the source are not read, and so need not be watched."""
-        if len(self.source.named) == 1:
-            folder = "/".join(filter(None, [self.source.named[0].path, *stamps.group.split("/")]))
-            stamps.unread = new_part.unread_before(self.ds, self.dim, max(0, self.start - 1), folder)
+    plan = _fit_plan_to_store(plan, schema, store)
+    return WritePlan(
+        plan=plan,
+        open_writer=partial(AppendWriter, schema, store, plan, target),
+        append_commit=AppendCommit(store.root_digest, [str(name) for name in schema.replaced]),
+        is_up_to_date=not n_new,
+        is_unread=_make_unread_filter(source, ds, dim, int(new_frames[0]) if n_new else size),
+        known_file_ids=manifest.files,
+        last_frame=_sample_last_frame(planner, plan, dim) if n_new else {},
+    )
+
+
+def _check_skipped_files_are_held(source: Source, store: ExistingStore, manifest: Manifest) -> None:
+    """The files were chosen by the manifest before the target was locked. Raise if that choice is out of date."""
+    if not set(source.files.known_ids) <= set(manifest.files):
+        raise store.make_error("it has been replaced a moment ago", "Run again.")
+    if source.files.n_skipped and store.read_consolidated_length() != store.length:
+        raise store.make_error(
+            "its consolidated metadata is out of date", "Run zarr.consolidate_metadata on it."
+        )
+
+
+def _adopt_storage(target: Target, options: FilterOptions, ds: xr.Dataset, store: ExistingStore) -> Target:
+    """Return the target with the store's compression and Zarr version. Raise if an option asks for something else."""
+    hint = "Leave that option out."
+    status = store.raw.variables[STATUS]
+    compression = get_compression_name(status.encoding.get("compressors"))
+    if options.compression not in (None, compression):
+        raise store.make_error(f"its compression is {compression}, not {options.compression}", hint)
+    if target.zarr_format < store.zarr_format:  # 3 is the default, so it is no request
+        raise store.make_error(f"it is Zarr {store.zarr_format}, not {target.zarr_format}", hint)
+
+    for dim, size in check_chunks(options.chunks, {**ds.sizes, **store.raw.sizes}).items():
+        if dim in status.dims:
+            # A run without `append` limits the requested chunks to the length that the series has then.
+            stored = min(store.get_chunks(STATUS)[dim], store.raw.sizes[dim])
+            if size < stored or (size > stored and dim != store.dim):
+                requested = (options.chunks or {})[str(dim)]
+                raise store.make_error(f"its chunks have {dim}={stored}, not {requested}", hint)
+    return replace(target, compression=compression, zarr_format=store.zarr_format)
+
+
+def _adopt_test(planner: Planner, ds: xr.Dataset, store: ExistingStore) -> Planner:
+    """Return a planner that tests the new frames as the target's were tested, and leaves the chunks to the target."""
+    status_attrs = store.raw[STATUS].attrs
+    # Some releases completed at the default misfit, whatever the noise. Such a target goes on in that way.
+    complete_at_noise = planner.complete_at_noise and status_attrs.get("complete") != MISFIT
+    if planner.tolerance is AUTO and NOISE.name not in ds.variables:
+        tol = status_attrs.get("tolerance")
+        if complete_at_noise and isinstance(tol, float):
+            hint = f"Give its noise, {tol / noise_tolerance(1.0)}, with noise=, or --noise."
+        else:
+            hint = f"Give its tolerance, {tol}, with tol=, or --tol."
+        raise store.make_error("the estimate of noise='auto' would change with each part", hint)
+    noise_per_frame = TOLERANCE in store.raw.variables
+    return replace(planner, complete_at_noise=complete_at_noise, noise_per_frame=noise_per_frame, chunks=None)
+
+
+def _check_same_options(plan: Plan, store: ExistingStore, manifest: Manifest) -> list[str]:
+    """Raise if the target was written with other options. Return the options that could not be compared."""
+    part = convert_attrs(plan.template[[STATUS]], to_json_value)
+    comparison = compare_options(store.raw, part, store.dim, records_all=manifest.records_options)
+    if comparison.difference:
+        raise store.make_error(comparison.difference, "Give the same options as before.")
+    return comparison.unchecked
+
+
+def _fit_plan_to_store(plan: Plan, schema: MergedSchema, store: ExistingStore) -> Plan:
+    """Return the plan with blocks that consist of the target's chunks, and that start at its end."""
+    step = plan.filter
+    assert step is not None
+    names_by_chunks: dict[tuple[tuple[Hashable, int], ...], list[Hashable]] = defaultdict(list)
+    for name, variable in schema.extended.items():
+        if variable.chunks is not None and variable.size and name not in step.output_names:
+            names_by_chunks[tuple(store.get_chunks(name).items())].append(name)
+
+    output_chunks = [store.get_chunks(name) for name in step.output_names]
+    block_shape = dict(step.block_shape)
+    for dim in plan.template[STATUS].dims:  # the dimensions of the matrix stay whole
+        block_shape[dim] = lcm(*(chunks.get(dim, 1) for chunks in output_chunks))
+    return replace(
+        plan,
+        filter=replace(step, block_shape=block_shape),
+        copies=[CopyStep(names, dict(chunks)) for chunks, names in names_by_chunks.items()],
+        offset={store.dim: store.length},
+        stored_dims={name: variable.dims for name, variable in schema.extended.items()},
+    )
+
+
+def _make_unread_filter(source: Source, ds: xr.Dataset, dim: str, first_new_frame: int) -> PathFilter | None:
+    """Of a single Zarr source, only the new frames and the one before them are watched for changes."""
+    if len(source.given_paths) != 1:
+        return None
+    group_folder = "/".join(filter(None, [source.paths[0].path, *(source.options.group or "").split("/")]))
+    return select.make_unread_filter(ds, dim, max(0, first_new_frame - 1), group_folder)
+
+
+def _sample_last_frame(planner: Planner, plan: Plan, dim: str) -> dict[str, list[float]]:
+    """If the target lacks the matrices, return values by which the next append recognises the same series."""
+    if plan.filter is None or not planner.options.mask_only or not plan.template.sizes[dim]:
+        return {}
+    return {dim: sample_frame(plan.filter.cube, dim, -1, planner.load)}

@@ -1,14 +1,15 @@
 """Check that the frames which a target seems to hold already are really those of the source.
 
-A file that the target has noted with its present size and time needs no check. Of other files, the frames are
-computed again and compared. To keep an append quick, that is only the last frames of a file that has grown.
+A file whose id is in the manifest needs no check. The frames of other files are computed again and compared. To keep
+an append quick, only the last frames of a file that has grown are compared.
 """
 
 import math
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,198 +18,245 @@ from xr_mueller._core.cube import Cube
 from xr_mueller._core.formatting import format_label
 from xr_mueller._errors import format_names, warn
 from xr_mueller._fs.path import FsPath
-from xr_mueller._io.lazy import load_variable
-from xr_mueller._pipeline.append.select import Held, meant
-from xr_mueller._pipeline.manifest import Note
-from xr_mueller._pipeline.plan import Plan
-from xr_mueller._pipeline.recipe import STATUS, Recipe
-from xr_mueller._pipeline.source import Source, SourceFile
+from xr_mueller._io.raw import SourceData
+from xr_mueller._pipeline.append.select import ExistingStore, decode_target
+from xr_mueller._pipeline.manifest import Manifest
+from xr_mueller._pipeline.plan import FilterStep, Plan
+from xr_mueller._pipeline.recipe import STATUS
+from xr_mueller._pipeline.source import Source
 
-COMPARED_BYTES = 2**24  # of a file that has grown, or that the target has no note of; but at least one frame
-_SAMPLE_PIXELS, _SAMPLE_VALUES = 4096, 64
-_RTOL = 1e-4  # of the largest value, since processors round differently
+# Of a file that has grown, or that the manifest does not know, this much is compared; but at least one frame.
+MAX_COMPARED_BYTES = 2**24
+_SAMPLE_PIXELS = 4096  # that are read for a sample of a frame
+_SAMPLE_VALUES = 64  # that are kept of them
+_RELATIVE_TOLERANCE = 1e-4  # of the largest value, since processors round differently
+
+Loader = Callable[[xr.Variable], xr.Variable]  # computes a lazy variable
+
+
+class _SourceFile(NamedTuple):
+    """One file of a source that was joined from several, or else the whole source."""
+
+    name: str
+    n_frames: int
+    held_frames: np.ndarray  # the positions in the source of those of its frames that the target holds
+    has_id: bool  # whether a change to it would show in its size or time
+    is_known: bool  # whether the manifest has its present id
+    zarr_path: FsPath | None  # its path, if it is a Zarr store that the manifest does not know
 
 
 @dataclass(frozen=True)
-class HeldFrames:
-    """The frames of the source `ds` that are not new.
-
-    `positions` has, for each frame of the source, its position in the target, or -1 if it is new. `plan_frames`
-    makes the plan for the frames at some positions of the source.
-    """
-
+class FrameVerifier:
     source: Source
-    ds: xr.Dataset
-    held: Held
-    note: Note
-    positions: np.ndarray
-    plan_frames: Callable[[np.ndarray], Plan]
-    labelled_by_files: bool
+    data: SourceData
+    store: ExistingStore
+    manifest: Manifest
+    positions: np.ndarray  # of each frame of the source in the target, or -1 for a new one
+    plan_frames: Callable[[np.ndarray], Plan]  # makes the plan for the frames at some positions of the source
+    load: Loader
+    is_labelled_by_file_names: bool
 
-    def check(self) -> None:
-        """Refuse a source that is another series than the target's. Warn of files that have changed."""
-        files = self.source.files_along(self.ds, self.note.files)
-        files = [file for file in files if self._held_in(file).size]
+    def verify(self) -> None:
+        """Raise if the source is another series than the target's. Warn about files that have changed."""
+        files = [file for file in self._list_files() if file.held_frames.size]
         if not files:
             return
-        frames = np.concatenate([self._frames_to_compare(file) for file in files])
-        if self._unlabelled:  # a file that has gone from the list moves all later frames
-            frames = np.append(frames, self._held_in(files[-1])[-1])
+        dim = self.store.dim
+        has_labels = dim in self.data.ds.indexes
+        frames = np.concatenate([self._choose_frames_to_compare(file) for file in files])
+        if not has_labels:  # a file that has gone from the list would move all later frames
+            frames = np.append(frames, files[-1].held_frames[-1])
         frames = np.unique(frames)
-        differing = self._find_differing(frames)
+        differing = self._find_differing_frames(frames)
 
-        # Equal verdicts do not show equal frames: in a good measurement, all are "physical".
-        options = self.source.options
-        only_verdicts = options.mask_only and (options.complete or not options.add)
-        has_sample = self.held.dim in self.note.last_frame and self.held.length - 1 in self.positions[frames]
-        is_conclusive = has_sample or not only_verdicts
         # A position says nothing about a frame, and a file name says little unless the target knows some file.
-        knows_a_file = self.source.skipped or any(file.is_known for file in files)
-        if self._unlabelled or (self.labelled_by_files and not knows_a_file):
+        knows_a_file = self.source.files.n_skipped > 0 or any(file.is_known for file in files)
+        if not has_labels or (self.is_labelled_by_file_names and not knows_a_file):
             if differing.size:
                 position = self.positions[differing[-1]]
-                self._refuse(f"its frame {position} along {self.held.dim!r} is not that of the source")
-            if not is_conclusive and not knows_a_file:
+                self._raise_other_series(f"its frame {position} along {dim!r} is not that of the source")
+            if not knows_a_file and not self._is_conclusive(frames):
                 self._report_unconfirmed_series()
         elif differing.size:
-            changed = [file for file in files if np.isin(file.frames, differing).any()]
+            changed = [file for file in files if np.isin(file.held_frames, differing).any()]
             self._warn_of_changes(changed, differing[0])
-        elif not is_conclusive:
+        elif not self._is_conclusive(frames):
             modified = [file for file in files if self._is_modified(file)]
             if modified:
-                self._warn_of_changes(modified, self._held_in(modified[0])[0])
+                self._warn_of_changes(modified, modified[0].held_frames[0])
 
-    @property
-    def _unlabelled(self) -> bool:
-        return self.held.dim not in self.ds.indexes
+    def _list_files(self) -> list[_SourceFile]:
+        paths, ids = self.source.given_paths, self.source.files.ids
+        if ids and self.data.extents:
+            parts = [
+                (paths[k].name, paths[k : k + 1], ids[k : k + 1], length) for k, length in self.data.extents
+            ]
+        else:
+            parts = [(self.source.name, paths, ids, self.data.ds.sizes[self.store.dim])]
 
-    def _held_in(self, file: SourceFile) -> np.ndarray:
-        return file.frames[self.positions[file.frames] >= 0]
+        known_ids = set(self.manifest.files)
+        files = []
+        start = 0
+        for name, own_paths, own_ids, length in parts:
+            frames = np.arange(start, start + length)
+            start += length
+            has_id = bool(own_ids) and None not in own_ids
+            is_known = has_id and known_ids.issuperset(own_ids)
+            is_unknown_zarr = not is_known and len(own_paths) == 1 and own_paths[0].is_zarr()
+            zarr_path = own_paths[0] if is_unknown_zarr else None
+            files.append(
+                _SourceFile(name, length, frames[self.positions[frames] >= 0], has_id, is_known, zarr_path)
+            )
+        return files
 
-    def _is_modified(self, file: SourceFile) -> bool:
-        """Whether it has nothing new, and yet is none of the files that the target has noted."""
-        is_all_held = len(self._held_in(file)) == len(file.frames)
-        return bool(self.note.files) and file.has_mark and not file.is_known and is_all_held
+    def _is_modified(self, file: _SourceFile) -> bool:
+        """Return True if a file has no new frame, and yet is none of the files in the manifest."""
+        has_no_new_frame = len(file.held_frames) == file.n_frames
+        return bool(self.manifest.files) and file.has_id and not file.is_known and has_no_new_frame
 
-    def _frames_to_compare(self, file: SourceFile) -> np.ndarray:
-        frames = self._held_in(file)
+    def _choose_frames_to_compare(self, file: _SourceFile) -> np.ndarray:
+        frames = file.held_frames
         if file.is_known:
             return frames[:0]
-        if file.store is None:
+        if file.zarr_path is None:
             if self._is_modified(file):
                 return frames
-        elif len(frames) < len(file.frames) and not self._was_written_anew(file.store):
-            return frames[:0]  # a store grows without a change to what it had
-        frame_bytes = self.ds.nbytes // self.ds.sizes[self.held.dim]
-        return frames[-max(1, COMPARED_BYTES // max(1, frame_bytes)) :]
+        elif len(frames) < file.n_frames and not self._was_written_anew(file.zarr_path):
+            return frames[:0]  # a store grows without a change to its earlier chunks
+        frame_bytes = self.data.ds.nbytes // self.data.ds.sizes[self.store.dim]
+        n_frames = max(1, MAX_COMPARED_BYTES // max(1, frame_bytes))
+        return frames[-n_frames:]
 
-    def _was_written_anew(self, store: FsPath) -> bool:
-        """Whether the first chunk of its largest array is newer than the target. That is asked only on a disk."""
-        if not (store.is_local and self.held.place.is_local):
+    def _was_written_anew(self, source_store: FsPath) -> bool:
+        """Return True if the first chunk of its largest array is newer than the target. This works only on a disk."""
+        target = self.store.path
+        if not (source_store.is_local and target.is_local):
             return False
-        group = Path(store.path, (self.source.options.group or "").strip("/"))
-        last_append = max(os.stat((self.held.place / name).path).st_mtime_ns for name in self.held.documents)
-        name, variable = max(self.ds.data_vars.items(), key=lambda item: item[1].size)
+        last_append_ns = max(os.stat((target / name).path).st_mtime_ns for name in self.store.metadata_files)
+        name, variable = max(self.data.ds.data_vars.items(), key=lambda item: item[1].size)
+        array_folder = Path(source_store.path, (self.source.options.group or "").strip("/"), str(name))
         zeros = ["0"] * variable.ndim
         # The keys of Zarr 3 and of Zarr 2, each with either separator.
         keys = [separator.join(parts) for parts in (["c", *zeros], zeros) for separator in "/."]
-        chunks = [group / str(name) / key for key in keys]
-        return any(chunk.is_file() and chunk.stat().st_mtime_ns > last_append for chunk in chunks)
+        chunks = [array_folder / key for key in keys]
+        return any(chunk.is_file() and chunk.stat().st_mtime_ns > last_append_ns for chunk in chunks)
 
-    def _find_differing(self, frames: np.ndarray) -> np.ndarray:
-        """Those of these frames of the source that give other values than the target has."""
+    def _find_differing_frames(self, frames: np.ndarray) -> np.ndarray:
+        """Return those of these frames of the source that give other values than the target has."""
         if not frames.size:
             return frames
-        plan, dim = self.plan_frames(frames), self.held.dim
-        agrees = _compare_frames(plan, self.held.ds.isel({dim: self.positions[frames]}), dim)
-        noted_sample = self.note.last_frame.get(str(dim))
-        if noted_sample is not None:
-            for index in np.flatnonzero(self.positions[frames] == self.held.length - 1).tolist():
-                agrees[index] &= _samples_agree(sample_frame(plan, dim, index), noted_sample)
+        dim = self.store.dim
+        plan = self.plan_frames(frames)
+        assert plan.filter is not None
+        stored = self.store.ds.isel({dim: self.positions[frames]})
+        agrees = _compare_frames(plan.filter, plan.template, stored, dim, self.load)
+
+        recorded_sample = self.manifest.last_frame.get(dim)
+        if recorded_sample is not None:
+            for index in np.flatnonzero(self.positions[frames] == self.store.length - 1).tolist():
+                agrees[index] &= _samples_agree(
+                    sample_frame(plan.filter.cube, dim, index, self.load), recorded_sample
+                )
         return frames[~agrees]
 
-    def _refuse(self, cause: str) -> None:
-        remedy = f"Give the source a coordinate {self.held.dim!r}."
-        raise self.held.refusal(f"{cause}, and no labels tell them apart", remedy)
+    def _is_conclusive(self, compared_frames: np.ndarray) -> bool:
+        """Return False if only verdicts were compared. In a good measurement those are all "physical"."""
+        options = self.source.options
+        if not (options.mask_only and (options.complete or not options.add)):
+            return True
+        return (
+            self.store.dim in self.manifest.last_frame
+            and self.store.length - 1 in self.positions[compared_frames]
+        )
+
+    def _raise_other_series(self, cause: str) -> None:
+        hint = f"Give the source a coordinate {self.store.dim!r}."
+        raise self.store.make_error(f"{cause}, and no labels tell them apart", hint)
 
     def _report_unconfirmed_series(self) -> None:
-        if self.labelled_by_files and self.note.files:
-            self._refuse("it was written from other files with the same names")
+        if self.is_labelled_by_file_names and self.manifest.files:
+            self._raise_other_series("it was written from other files with the same names")
         warn(
-            f"{self.held.place.name!r} has only verdicts, and no labels along {self.held.dim!r}. The source is "
-            f"taken to start with the same {self.held.length} frames, since their verdicts agree. "
-            f"To be sure, give the source a coordinate {self.held.dim!r}."
+            f"{self.store.path.name!r} has only verdicts, and no labels along {self.store.dim!r}. The source is "
+            f"taken to start with the same {self.store.length} frames, since their verdicts agree. "
+            f"To be sure, give the source a coordinate {self.store.dim!r}."
         )
 
-    def _warn_of_changes(self, files: list[SourceFile], first_frame: int) -> None:
-        dim = self.held.dim
-        label = format_label(self.ds.indexes[dim].values[first_frame])
+    def _warn_of_changes(self, files: Sequence[_SourceFile], first_frame: int) -> None:
+        dim = self.store.dim
+        label = format_label(self.data.ds.indexes[dim].values[first_frame])
+        names = format_names((file.name for file in files), most=4)
         warn(
-            f"{format_names((file.name for file in files), most=4)} changed under labels that {self.held.place.name!r} "
-            f"already holds, first at {dim}={label}. The target keeps the earlier values. For the new ones, "
-            "write it anew from all sources, with overwrite=True, or --overwrite, in place of append."
+            f"{names} changed under labels that {self.store.path.name!r} already holds, first at {dim}={label}. "
+            "The target keeps the earlier values. For the new ones, write it anew from all sources, with "
+            "overwrite=True, or --overwrite, in place of append."
         )
 
 
-def _compare_frames(plan: Plan, stored: xr.Dataset, dim: Hashable) -> np.ndarray:
-    """For each frame of a plan, whether it gives the stored values. The source is read once, block by block."""
-    assert plan.recipe is not None
-    results = _results_to_compare(plan.recipe, plan.inputs)
-    floats = [name for name in results if name != STATUS]
-    largest = {name: _largest_magnitude(stored.variables[name], plan.scheduler) for name in floats}
-    if not plan.recipe.mask_only:  # the elements of the matrix have one scale
-        largest = dict.fromkeys(floats, max(largest.values()))
+def _compare_frames(
+    step: FilterStep, template: xr.Dataset, stored: xr.Dataset, dim: str, load: Loader
+) -> np.ndarray:
+    """Return for each frame whether it gives the stored values. The source is read once, block by block."""
+    options = step.recipe.options
+    results = _choose_results_to_compare(step)
+    scales = {
+        name: _find_largest_magnitude(stored.variables[name], load) for name in results if name != STATUS
+    }
+    if not options.mask_only:  # the elements of the matrix have one scale
+        scales = dict.fromkeys(scales, max(scales.values()))
+
+    copied = decode_target(template.drop_vars(step.output_names)).data_vars.variables
+    copied_numbers = {
+        name: each for name, each in copied.items() if dim in each.dims and each.dtype.kind in "biuf"
+    }
 
     agrees = xr.Variable((dim,), np.ones(stored.sizes[dim], bool))
-    for name, new in (results | _carried_numbers(plan, dim)).items():
+    for name, new in (results | copied_numbers).items():
         old = stored.variables[name].to_base_variable()
         is_close = (new == old) | (new.isnull() & old.isnull())
-        if name in floats:
-            is_close = is_close | (abs(new - old) <= _RTOL * largest[name])
-        if plan.recipe.complete and name in plan.inputs:
+        if name in scales:
+            is_close = is_close | (abs(new - old) <= _RELATIVE_TOLERANCE * scales[name])
+        if options.complete and name in step.inputs:
             # Releases differ in the rows that they fill in, and so in the matrices that they keep.
-            is_close = is_close | plan.inputs.variables[name].isnull() | new.isnull() | old.isnull()
-        agrees = agrees & is_close.all([each for each in is_close.dims if each != dim])
-    return load_variable(agrees, plan.scheduler).values
+            is_close = is_close | step.inputs.variables[name].isnull() | new.isnull() | old.isnull()
+        agrees = agrees & is_close.all([other for other in is_close.dims if other != dim])
+    return load(agrees).values
 
 
-def _results_to_compare(recipe: Recipe, inputs: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """The matrices if the target has them, since an added angle may differ widely after a change in a last digit.
+def _choose_results_to_compare(step: FilterStep) -> dict[Hashable, xr.Variable]:
+    """Prefer the matrices, since an added angle may change widely with the last digit of its input.
 
-    What a completed row decides is left out where that is possible.
+    Where possible, leave out the results that depend on a completed row.
     """
-    results = recipe.apply(inputs)
-    if recipe.mask_only:
-        return {STATUS: results[STATUS]} if recipe.complete else results
-    matrices = {name: variable for name, variable in results.items() if name in inputs}
-    return matrices if recipe.complete else matrices | {STATUS: results[STATUS]}
+    options = step.recipe.options
+    results = step.recipe.apply(step.inputs)
+    if options.mask_only:
+        return {STATUS: results[STATUS]} if options.complete else results
+    matrices = {name: variable for name, variable in results.items() if name in step.inputs}
+    return matrices if options.complete else matrices | {STATUS: results[STATUS]}
 
 
-def _carried_numbers(plan: Plan, dim: Hashable) -> dict[Hashable, xr.Variable]:
-    """The other variables of the source that hold numbers along the dimension."""
-    carried = meant(plan.template.drop_vars(plan.derived)).data_vars.variables
-    return {name: each for name, each in carried.items() if dim in each.dims and each.dtype.kind in "biuf"}
+def _find_largest_magnitude(variable: xr.Variable, load: Loader) -> float:
+    return float(load(abs(variable).fillna(0).max())) if variable.size else 0.0
 
 
-def _largest_magnitude(variable: xr.Variable, scheduler: object) -> float:
-    return float(load_variable(abs(variable).fillna(0).max(), scheduler)) if variable.size else 0.0
+def sample_frame(cube: Cube, dim: str, index: int, load: Loader) -> list[float]:
+    """Return a few values of the matrices in one frame. They tell frames apart if the target lacks the matrices."""
+    frame = cube.obj.isel({dim: index})
+    pixel_dims = sorted(set(cube.layout.pixel_dims) - {dim}, key=str)
+    pixels_per_dim = _SAMPLE_PIXELS ** (1 / max(1, len(pixel_dims)))
+    frame = frame.thin({name: max(1, math.ceil(frame.sizes[name] / pixels_per_dim)) for name in pixel_dims})
 
-
-def sample_frame(plan: Plan, dim: Hashable, index: int) -> list[float]:
-    """A few values of the source's matrices in one frame. They tell frames apart where a target lacks the matrices."""
-    frame = plan.cube.obj.isel({dim: index})
-    pixel_dims = sorted(set(plan.cube.layout.pixel_dims) - {dim}, key=str)
-    per_dim = _SAMPLE_PIXELS ** (1 / max(1, len(pixel_dims)))
-    frame = frame.thin({name: max(1, math.ceil(frame.sizes[name] / per_dim)) for name in pixel_dims})
-    layout = plan.cube.layout._replace(pixel_dims=tuple(pixel_dims))
-    variables = Cube(frame, layout=layout).variables
-    ordered = [variable.transpose(*pixel_dims, *layout.matrix_dims) for variable in variables]
-    values = np.concatenate([load_variable(variable, plan.scheduler).values.ravel() for variable in ordered])
+    layout = cube.layout._replace(pixel_dims=tuple(pixel_dims))
+    variables = [
+        each.transpose(*pixel_dims, *layout.matrix_dims) for each in Cube(frame, layout=layout).variables
+    ]
+    values = np.concatenate([load(variable).values.ravel() for variable in variables])
     values = values[np.isfinite(values)]
     chosen = np.linspace(0, len(values) - 1, min(len(values), _SAMPLE_VALUES)).astype(int)
     return values[chosen].tolist()
 
 
-def _samples_agree(one: list[float], other: list[float]) -> bool:
+def _samples_agree(one: Sequence[float], other: Sequence[float]) -> bool:
     largest = max(map(abs, other), default=0)
-    return len(one) == len(other) and np.allclose(one, other, rtol=0, atol=_RTOL * largest)
+    return len(one) == len(other) and np.allclose(one, other, rtol=0, atol=_RELATIVE_TOLERANCE * largest)

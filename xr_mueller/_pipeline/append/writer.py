@@ -1,4 +1,4 @@
-"""The new part of a Zarr target under construction: its chunks, and the metadata of the whole."""
+"""Build the new part of a Zarr target in the staging folder: the new chunks, and the metadata of the whole store."""
 
 import json
 from collections.abc import Hashable, Mapping
@@ -6,119 +6,148 @@ from typing import Any
 
 import xarray as xr
 import zarr
-from zarr.buffer import default_buffer_prototype
+from zarr.abc.buffer import Buffer
 from zarr.storage import MemoryStore
 
+from xr_mueller._compat.zarr import open_array_writing_empty_chunks
 from xr_mueller._core.coding import FORMAT_ATTR, MEANING, OPTIONS_ATTR, REFERENCES
 from xr_mueller._fs.path import FsPath
-from xr_mueller._io import schema
 from xr_mueller._io.lazy import VariableReader
-from xr_mueller._pipeline.append.schema import Growth
-from xr_mueller._pipeline.encoding import strict_metadata
-from xr_mueller._pipeline.plan import Plan, room_to_grow
+from xr_mueller._io.schema import merge_attrs, merge_element_lists
+from xr_mueller._pipeline.append.schema import MergedSchema
+from xr_mueller._pipeline.append.select import ExistingStore
+from xr_mueller._pipeline.plan import Plan, choose_growing_chunks
 from xr_mueller._pipeline.recipe import STATUS
 from xr_mueller._pipeline.target import Target
-from xr_mueller._pipeline.writers.zarr import ZarrSink, laid_out
+from xr_mueller._pipeline.writers.zarr import (
+    ZarrWriter,
+    dump_metadata,
+    to_buffer,
+    to_strict_metadata,
+    write_template,
+)
 from xr_mueller._pipeline.writers.zarr_chunks import ChunkWriter
 
-_KEPT = (
-    *MEANING,
-    *REFERENCES,
-    FORMAT_ATTR,
-    "dtype",
-    "_Encoding",
-)  # attributes that go with the stored numbers
+# The parsed metadata files of a store, by their paths.
+Documents = dict[str, Any]
+
+# These attributes say how the stored numbers are read, so the target keeps its own.
+_PROTECTED_ATTRS = (*MEANING, *REFERENCES, FORMAT_ATTR, "dtype", "_Encoding")
 
 
-class GrowingSink(ZarrSink):
-    def __init__(self, growth: Growth, target: Target, folder: FsPath, *, cluster: bool) -> None:
-        self.growth, self.held = growth, growth.held
-        super().__init__(growth.plan, target, folder, cluster=cluster)
+class AppendWriter(ZarrWriter):
+    """The `Writer` of an append. Its result has the metadata of the longer store, but only the chunks that change."""
 
-    def _lay_out(self, plan: Plan, target: Target) -> None:
-        growth, held, dim = self.growth, self.held, self.held.dim
-        documents = {name: strict_metadata(json.loads(data)) for name, data in held.documents.items()}
-        self._describe(documents)
-        for name, variable in growth.grown.items():
-            array = documents[f"{name}/{'zarr.json' if held.zarr_format == 3 else '.zarray'}"]
-            array["shape"][variable.get_axis_num(dim)] += growth.added
-        for name, document in documents.items():
-            if name.partition("/")[0] not in growth.replaced:
-                unchanged = json.dumps(document) == json.dumps(json.loads(held.documents.get(name, "{}")))
-                self._hold_back(name, held.documents.get(name, b"{}") if unchanged else _as_bytes(document))
-        for name, variable in growth.replaced.items():
-            self._replace(str(name), variable, target, documents.get(f"{name}/zarr.json", {}))
-        memory = MemoryStore(self.held_back)
-        for name, variable in growth.grown.items():
-            found: Any = zarr.open_array(memory, path=str(name), mode="r+")
-            array = zarr.Array(
-                zarr.AsyncArray(found.metadata, found.store_path, {"write_empty_chunks": True})
-            )
-            earlier = VariableReader(
-                held.raw.variables[name].to_base_variable(), f"{name!r} of {held.place.name!r}"
-            )
-            if variable.chunks is not None:
-                self.encoded[name] = variable.data
-                self.writers[name] = ChunkWriter(array, self.place, self.sync, earlier)
-            else:
-                start = held.length - held.length % held.chunks(name)[dim]
-                before = (slice(None),) * variable.get_axis_num(dim)
-                if start < held.length:
-                    array[(*before, slice(start, held.length))] = earlier[
-                        (*before, slice(start, held.length))
-                    ]
-                array[(*before, slice(held.length, None))] = variable.values
+    def __init__(
+        self,
+        schema: MergedSchema,
+        existing: ExistingStore,
+        plan: Plan,
+        target: Target,
+        folder: FsPath,
+        *,
+        on_cluster: bool,
+    ) -> None:
+        self.schema = schema
+        self.existing = existing
+        self.n_new = schema.part.sizes[existing.dim]
+        super().__init__(plan, target, folder, on_cluster=on_cluster)
 
-    def _hold_back(self, name: str, data: bytes) -> None:
-        self.held_back[name] = default_buffer_prototype().buffer.from_bytes(data)
+    def _create_arrays(self, plan: Plan) -> None:
+        old_files = self.existing.metadata_files
+        documents = {path: to_strict_metadata(json.loads(content)) for path, content in old_files.items()}
+        self._update_variable_attrs(documents)
+        self._update_root_attrs(documents)
+        array_file = "zarr.json" if self.existing.zarr_format == 3 else ".zarray"
+        for name, variable in self.schema.extended.items():
+            documents[f"{name}/{array_file}"]["shape"][variable.get_axis_num(self.existing.dim)] += self.n_new
 
-    def _replace(self, name: str, variable: xr.Variable, target: Target, old: dict[str, Any]) -> None:
-        """In version 3 the new chunks get other names than the old, so that both can lie side by side."""
-        files: dict[str, Any] = {}
-        laid_out(xr.Dataset({name: variable}), {name: room_to_grow(variable, self.held.dim)}, target, files)
-        dotted = old.get("chunk_key_encoding", {}).get("configuration", {}).get("separator") == "/"
+        for path, document in documents.items():
+            if path.partition("/")[0] not in self.schema.replaced:
+                old_content = old_files.get(path, b"{}")
+                is_unchanged = json.dumps(document) == json.dumps(json.loads(old_content))
+                self.memory_files[path] = to_buffer(old_content if is_unchanged else dump_metadata(document))
+        for name, variable in self.schema.replaced.items():
+            self._replace_array(str(name), variable, documents.get(f"{name}/zarr.json", {}))
+        for name, variable in self.schema.extended.items():
+            self._extend_array(name, variable)
+
+    def _extend_array(self, name: Hashable, variable: xr.Variable) -> None:
+        """Prepare a writer for lazy values, and write other values now."""
+        array = open_array_writing_empty_chunks(MemoryStore(self.memory_files), str(name))
+        label = f"{name!r} of {self.existing.path.name!r}"
+        old_values = VariableReader(self.existing.raw.variables[name].to_base_variable(), label)
+        if variable.chunks is not None:
+            self.encoded[name] = variable.data
+            self.chunk_writers[name] = ChunkWriter(array, self.store, self.sync, old_values)
+        else:
+            self._write_small_array(array, variable, old_values)
+
+    def _write_small_array(
+        self, array: zarr.Array, variable: xr.Variable, old_values: VariableReader
+    ) -> None:
+        length = self.existing.length
+        axis = variable.dims.index(self.existing.dim)
+        leading = (slice(None),) * axis
+        last_chunk_start = length - length % array.chunks[axis]
+        if (
+            last_chunk_start < length
+        ):  # the last chunk is partly filled, and is written anew with its old values
+            old_part = (*leading, slice(last_chunk_start, length))
+            array[old_part] = old_values[old_part]
+        array[(*leading, slice(length, None))] = variable.values
+
+    def _replace_array(self, name: str, variable: xr.Variable, old_metadata: Mapping[str, Any]) -> None:
+        """Write a whole array. In Zarr 3 its chunks get the other key separator, so that old and new can coexist."""
+        files: dict[str, Buffer] = {}
+        chunks: dict[Hashable, tuple[int, ...]] = {name: choose_growing_chunks(variable, self.existing.dim)}
+        write_template(xr.Dataset({name: variable}), chunks, {}, self.target, files)
+        use_dots = old_metadata.get("chunk_key_encoding", {}).get("configuration", {}).get("separator") == "/"
+
         for path, buffer in files.items():
             folder, _, key = path.partition("/")
-            data = buffer.to_bytes()
-            if dotted and key == "zarr.json":
-                keys = {"name": "default", "configuration": {"separator": "."}}
-                data = _as_bytes(json.loads(data) | {"chunk_key_encoding": keys})
-            if folder == name:
-                self._hold_back(f"{name}/{key.replace('/', '.') if dotted else key}", data)
+            if folder != name:
+                continue
+            if use_dots and key == "zarr.json":
+                key_encoding = {"name": "default", "configuration": {"separator": "."}}
+                buffer = to_buffer(
+                    dump_metadata(json.loads(buffer.to_bytes()) | {"chunk_key_encoding": key_encoding})
+                )
+            if use_dots:
+                key = key.replace("/", ".")
+            self.memory_files[f"{name}/{key}"] = buffer
 
-    def _describe(self, documents: dict[str, Any]) -> None:
-        """Bring the attributes up to date."""
-        growth, new = self.growth, self.growth.described
+    def _update_variable_attrs(self, documents: Documents) -> None:
+        for name, variable in self.schema.part.variables.items():
+            if name in self.existing.raw.variables and name != STATUS:
+                self._merge_into(self._get_attrs(documents, f"{name}/"), variable.attrs)
 
-        def attrs_of(node: str) -> dict[str, Any]:
-            if self.held.zarr_format == 2:
-                return documents.setdefault(f"{node}.zattrs", {})  # type: ignore[no-any-return]
-            return documents[f"{node}zarr.json"].setdefault("attributes", {})  # type: ignore[no-any-return]
+    def _update_root_attrs(self, documents: Documents) -> None:
+        root = self._get_attrs(documents, "")
+        new = self.schema.part.attrs
+        start = self.existing.length
+        entry = f"{new['history'].splitlines()[-1]} append={self.existing.dim}[{start}:{start + self.n_new}]"
+        updates: dict[Hashable, object] = {
+            "history": "\n".join([*str(root.get("history", "")).splitlines(), entry])
+        }
+        updates.update(merge_element_lists([root, new]))
+        if OPTIONS_ATTR in new:
+            updates[OPTIONS_ATTR] = new[OPTIONS_ATTR]
+        if self.schema.new_coords:
+            updates["coordinates"] = " ".join(
+                [*root.get("coordinates", "").split(), *map(str, self.schema.new_coords)]
+            )
+        self._merge_into(root, new)
+        root.update(updates)
 
-        for name in new.variables.keys() & self.held.raw.variables.keys() - {STATUS}:
-            _update(attrs_of(f"{name}/"), new.variables[name].attrs, whole=growth.whole)
-        root, start = attrs_of(""), self.held.length
-        entry = f"{new.attrs['history'].splitlines()[-1]} append={growth.dim}[{start}:{start + growth.added}]"
-        news = {"history": "\n".join([*str(root.get("history", "")).splitlines(), entry])}
-        news |= schema.of_any([root, new.attrs])
-        if OPTIONS_ATTR in new.attrs:
-            news[OPTIONS_ATTR] = new.attrs[OPTIONS_ATTR]
-        if growth.lifted:
-            news["coordinates"] = " ".join([*root.get("coordinates", "").split(), *growth.lifted])
-        _update(root, new.attrs, whole=growth.whole)
-        root |= news
+    def _merge_into(self, attrs: dict[Hashable, Any], new: Mapping[Hashable, Any]) -> None:
+        """Remove the attributes that the new frames contradict. A source that has the whole series sets them instead."""
+        updated = attrs | {key: value for key, value in new.items() if key not in _PROTECTED_ATTRS}
+        merged = updated if self.schema.is_whole_series else merge_attrs([attrs, updated])
+        attrs.clear()
+        attrs.update(merged)
 
-
-def _update(attrs: dict[Any, Any], new: Mapping[Hashable, Any], *, whole: bool) -> None:
-    """What holds for one part is not claimed for all. A source that is the `whole` speaks for all."""
-    for key, value in new.items():
-        if key in _KEPT or (key in attrs and schema.same(attrs[key], value)):
-            continue
-        if whole:
-            attrs[key] = value
-        else:
-            attrs.pop(key, None)
-
-
-def _as_bytes(document: Any) -> bytes:
-    return json.dumps(document, indent=2).encode()
+    def _get_attrs(self, documents: Documents, node_prefix: str) -> dict[Hashable, Any]:
+        if self.existing.zarr_format == 2:
+            return documents.setdefault(f"{node_prefix}.zattrs", {})
+        return documents[f"{node_prefix}zarr.json"].setdefault("attributes", {})

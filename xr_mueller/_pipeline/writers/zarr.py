@@ -1,142 +1,210 @@
-"""A Zarr store under construction. Its metadata stays in memory until every chunk is written."""
+"""Write a Zarr store. Its metadata stays in memory until every chunk is written, so no half-written store opens."""
+
+from __future__ import annotations
 
 import json
+import math
 import os
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 import zarr
 from dask import is_dask_collection
+from zarr.abc.buffer import Buffer
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from xr_mueller._core.coding import UNWRITTEN
+from xr_mueller._compat.xarray import Key, PendingWrite, VerbatimZarrStore, create_variables
+from xr_mueller._core.coding import Storage
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 from xr_mueller._fs.path import ZARR_METADATA, FsPath
-from xr_mueller._pipeline.encoding import json_value, make_missing_value_finite, strict_metadata, with_attrs
+from xr_mueller._pipeline.encoding import convert_attrs, get_enum_members, to_json_value
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.target import Target
-from xr_mueller._pipeline.transaction import wrap_write_errors
-from xr_mueller._pipeline.writers.base import Verbatim, lay_out
-from xr_mueller._pipeline.writers.zarr_chunks import ChunkWriter, compressors
+from xr_mueller._pipeline.writers import wrap_write_errors
+from xr_mueller._pipeline.writers.zarr_chunks import ChunkWriter, make_compressors
+
+if TYPE_CHECKING:
+    import dask.array
 
 
-class _Backend(Verbatim, xr.backends.ZarrStore):
-    kinds = "biufcmM"
+class ZarrWriter:
+    """The `Writer` of a new Zarr store, at ``folder / "result"``."""
 
-
-def _fit(variable: xr.Variable, zarr_format: int) -> None:
-    """Say in attributes what Zarr has no other way to hold."""
-    if (unwritten := variable.encoding.pop(UNWRITTEN, None)) is not None and zarr_format == 2:
-        variable.attrs["_FillValue"] = unwritten
-    if variable.dtype.kind in "OSTU" and "_FillValue" in variable.attrs:  # xarray could not read it back
-        variable.attrs.setdefault("missing_value", json_value(variable.attrs.pop("_FillValue")))
-    if members := (getattr(variable.encoding.pop("dtype", None), "metadata", None) or {}).get("enum"):
-        variable.attrs.setdefault("flag_values", json_value(list(members.values())))
-        variable.attrs.setdefault("flag_meanings", " ".join("_".join(name.split()) for name in members))
-
-
-def _make_json_strict(files: dict[str, Any]) -> None:
-    """Correct the metadata among these files. Those that need no correction keep their bytes."""
-    for name, buffer in files.items():
-        if name.rpartition("/")[2] in ZARR_METADATA:
-            document = json.loads(buffer.to_bytes())
-            strict = strict_metadata(document)
-            if strict != document:
-                text = json.dumps(strict, indent=2)
-                files[name] = default_buffer_prototype().buffer.from_bytes(text.encode())
-
-
-def _sync(path: str, target_name: str) -> None:
-    with wrap_write_errors(target_name):
-        for leftover in [each for each, _ in atomic.walk(path) if each.endswith(atomic.PARTIAL_SUFFIX)]:
-            with suppress(*NOT_FOUND_ERRORS):
-                os.remove(leftover)  # of a writer that was killed
-        atomic.sync_tree(path)
-
-
-def laid_out(
-    template: xr.Dataset, chunks: Mapping[Hashable, Any], target: Target, files: dict[str, Any]
-) -> list[tuple[Any, Any]]:
-    """Put all but the lazy variables into `files`. Returns those, encoded, each with its array."""
-    template = template.copy()
-    for variable in template.variables.values():
-        make_missing_value_finite(variable)
-    template = with_attrs(template, json_value)
-    for name, variable in template.variables.items():
-        _fit(variable, target.zarr_format)
-        variable.encoding["compressors"] = compressors(target.compression, target.zarr_format)
-        if name in chunks:
-            variable.encoding["chunks"] = chunks[name]
-    # Zarr would leave out a chunk that equals its fill value, and to it every NaN is the same.
-    # xarray writes no lazy variable, so it need not match dask's chunks: each block is of whole chunks.
-    backend = _Backend.open_group(
-        MemoryStore(files), mode="w", zarr_format=target.zarr_format, write_empty=True, safe_chunks=False
-    )
-    pairs = []
-    for values, array in lay_out(template, backend):
-        if is_dask_collection(values):
-            pairs.append((values, array))
-        else:
-            array[...] = values
-    return pairs
-
-
-class ZarrSink:
-    """See `sinks.Sink`. The workers of a `cluster` sync what they write, since no other machine can."""
-
-    def __init__(self, plan: Plan, target: Target, folder: FsPath, *, cluster: bool) -> None:
-        self.place, self.target_name = folder / "result", target.place.name
-        self.place.mkdir()
+    def __init__(self, plan: Plan, target: Target, folder: FsPath, *, on_cluster: bool) -> None:
+        self.target = target
+        self.store = folder / "result"
+        self.store.mkdir()
         self.syncer = atomic.BackgroundSyncer()
-        self.sync = atomic.fsync if cluster else self.syncer
-        self.held_back: dict[str, Any] = {}
-        self.filled: set[str] = set()
-        self.partial_files: list[str] = []
-        self.encoded: dict[Any, Any] = {}
-        self.writers: dict[Hashable, ChunkWriter] = {}
+        # The workers of a cluster sync what they write, since no other machine can do that for them.
+        self.sync = atomic.fsync if on_cluster else self.syncer
+
+        self.memory_files: dict[str, Buffer] = {}  # the metadata and the small arrays, which `finish` writes
+        self.encoded: dict[Hashable, dask.array.Array] = {}
+        self.chunk_writers: dict[Hashable, ChunkWriter] = {}
+        self.remote_chunks: set[str] = set()
+        self.remote_partial_files: list[str] = []
         with warnings.catch_warnings():
             # Consolidated metadata and fixed-width text are xarray's defaults too.
             warnings.filterwarnings("ignore", "Consolidated metadata|.*does not have a Zarr V3 specification")
-            self._lay_out(plan, target)
-            _make_json_strict(self.held_back)  # a target that grows brings its own metadata
-            zarr.consolidate_metadata(MemoryStore(self.held_back))
+            self._create_arrays(plan)
+            _make_metadata_strict(self.memory_files)
+            zarr.consolidate_metadata(MemoryStore(self.memory_files))
 
-    def _lay_out(self, plan: Plan, target: Target) -> None:
-        for values, array in laid_out(plan.template, plan.chunks, target, self.held_back):
+    def _create_arrays(self, plan: Plan) -> None:
+        """Fill `memory_files`, and `encoded` and `chunk_writers` for the lazy variables."""
+        pending = write_template(plan.template, plan.chunks, plan.raw_storage, self.target, self.memory_files)
+        for values, array in pending:
             self.encoded[array.basename] = values
-            self.writers[array.basename] = ChunkWriter(array, self.place, self.sync)
+            self.chunk_writers[array.basename] = ChunkWriter(array, self.store, self.sync)
 
-    def writer(self, name: Hashable) -> ChunkWriter:
-        return self.writers[name]
+    def get_array_writer(self, name: Hashable) -> ChunkWriter:
+        return self.chunk_writers[name]
 
-    def survey(self) -> None:
-        if not self.place.is_local:  # a listing takes a thousandth of the requests
-            files = self.place.list_file_info()
-            self.filled = {name for name, info in files.items() if info["size"]}
-            self.partial_files = [name for name in files if name.endswith(atomic.PARTIAL_SUFFIX)]
+    def list_chunks(self) -> None:
+        if not self.store.is_local:  # one listing takes the place of a thousand requests
+            infos = self.store.list_file_info()
+            self.remote_chunks = {name for name, info in infos.items() if info["size"]}
+            self.remote_partial_files = [name for name in infos if name.endswith(atomic.PARTIAL_SUFFIX)]
 
-    def holds(self, name: Hashable, key: tuple[slice, ...]) -> bool:
-        files = (file for file, _ in self.writers[name].files(key))
-        if not self.place.is_local:
-            return self.filled.issuperset(files)
+    def has_chunk(self, name: Hashable, key: Key) -> bool:
+        paths = (path for path, _ in self.chunk_writers[name].iter_chunks(key))
+        if not self.store.is_local:
+            return self.remote_chunks.issuperset(paths)
         try:
-            return all(os.path.getsize(f"{self.place.path}/{file}") for file in files)
+            return all(os.path.getsize(f"{self.store.path}/{path}") for path in paths)
         except NOT_FOUND_ERRORS:
             return False
 
-    def finish(self, machine: Any) -> None:
-        for name in sorted(self.held_back, key=lambda name: name in ZARR_METADATA):
-            self.place.write_bytes(name, self.held_back[name].to_bytes(), self.sync)
+    def finish(self, call_on_worker: Callable[..., None]) -> None:
+        for name in sorted(self.memory_files, key=lambda name: name in ZARR_METADATA):  # the root comes last
+            self.store.write_bytes(name, self.memory_files[name].to_bytes(), self.sync)
         self.syncer.finish()
-        if self.place.is_local:
-            machine.call(_sync, self.place.path, self.target_name)
-        for name in self.partial_files:  # of a writer that was killed
-            (self.place / name).remove()
+        if self.store.is_local:
+            call_on_worker(_sync_store, self.store.path, self.target.path.name)
+        for name in self.remote_partial_files:  # of a writer that was killed
+            (self.store / name).remove()
 
     def close(self) -> None:
         self.syncer.close()
+
+
+def _sync_store(path: str, target_name: str) -> None:
+    """Remove the partial files of killed writers, and wait until the store is on the disk."""
+    with wrap_write_errors(target_name):
+        partial_files = [file for file, _ in atomic.walk(path) if file.endswith(atomic.PARTIAL_SUFFIX)]
+        for file in partial_files:
+            with suppress(*NOT_FOUND_ERRORS):
+                os.remove(file)
+        atomic.sync_tree(path)
+
+
+def write_template(
+    template: xr.Dataset,
+    chunks: Mapping[Hashable, tuple[int, ...]],
+    raw_storage: Mapping[Hashable, Storage],
+    target: Target,
+    files: dict[str, Buffer],
+) -> list[PendingWrite]:
+    """Write everything but the values of the lazy variables into `files`. Return those values, encoded."""
+    template = template.copy()
+    for variable in template.variables.values():
+        _make_missing_value_finite(variable)
+    template = convert_attrs(template, to_json_value)
+    for name, variable in template.variables.items():
+        _move_encoding_to_attrs(variable, raw_storage.get(name, Storage()), target.zarr_format)
+        variable.encoding["compressors"] = make_compressors(target.compression, target.zarr_format)
+        if name in chunks:
+            variable.encoding["chunks"] = chunks[name]
+
+    # write_empty: Zarr would leave out a chunk that equals its fill value, and to Zarr all NaNs are equal.
+    # safe_chunks: xarray writes no lazy variable here, and each of our blocks consists of whole chunks.
+    store = VerbatimZarrStore.open_group(
+        MemoryStore(files), mode="w", zarr_format=target.zarr_format, write_empty=True, safe_chunks=False
+    )
+    lazy_writes = []
+    for write in create_variables(template, store, verbatim=raw_storage.keys()):
+        if is_dask_collection(write.values):
+            lazy_writes.append(write)
+        else:
+            write.array[...] = write.values
+    return lazy_writes
+
+
+def _move_encoding_to_attrs(variable: xr.Variable, storage: Storage, zarr_format: int) -> None:
+    """State in attributes what Zarr has no other way to hold."""
+    if storage.default_fill is not None and zarr_format == 2:
+        variable.attrs["_FillValue"] = storage.default_fill
+    if variable.dtype.kind in "OSTU" and "_FillValue" in variable.attrs:  # xarray could not read it back
+        variable.attrs.setdefault("missing_value", to_json_value(variable.attrs.pop("_FillValue")))
+    members = get_enum_members(variable.encoding.pop("dtype", None))
+    if members:
+        variable.attrs.setdefault("flag_values", to_json_value(list(members.values())))
+        variable.attrs.setdefault("flag_meanings", " ".join("_".join(name.split()) for name in members))
+
+
+def _make_missing_value_finite(variable: xr.Variable) -> None:
+    """Remove from `missing_value` the numbers that JSON lacks. As text, they would mark no value as missing.
+
+    NaN is missing without a mark. An infinity becomes the `_FillValue`, for which Zarr has a notation, and the
+    former `_FillValue` moves to `missing_value`.
+    """
+    attrs = variable.attrs
+    marks = np.ravel(attrs.get("missing_value", []))
+    if marks.dtype.kind != "f" or np.isfinite(marks).all():
+        return
+    remaining = marks[np.isfinite(marks)].tolist()
+    if variable.dtype.kind == "f" and np.isinf(marks).any():
+        infinity, *others = marks[np.isinf(marks)].tolist()
+        others.append(float(attrs.get("_FillValue", math.nan)))
+        remaining += [mark for mark in others if mark != infinity and not math.isnan(mark)]
+        attrs["_FillValue"] = variable.dtype.type(infinity)
+    del attrs["missing_value"]
+    if remaining:
+        attrs["missing_value"] = remaining if len(remaining) > 1 else remaining[0]
+
+
+def _make_metadata_strict(files: dict[str, Buffer]) -> None:
+    """Rewrite the metadata files that are not strict JSON. The others keep their bytes."""
+    for name, buffer in files.items():
+        if name.rpartition("/")[2] in ZARR_METADATA:
+            document = json.loads(buffer.to_bytes())
+            strict = to_strict_metadata(document)
+            if strict != document:
+                files[name] = to_buffer(dump_metadata(strict))
+
+
+def to_strict_metadata(document: object, key: str = "") -> Any:
+    """Convert parsed Zarr metadata to strict JSON. Earlier releases and xarray write NaN as a bare word.
+
+    An infinite `missing_value` stays as it is, since only this number marks the stored values as missing.
+
+    >>> to_strict_metadata({"attributes": {"offset": math.nan, "missing_value": [math.nan, -1.0]}})
+    {'attributes': {'offset': 'NaN', 'missing_value': [-1.0]}}
+    """
+    if isinstance(document, dict):
+        return {
+            name: to_strict_metadata(value, name)
+            for name, value in document.items()
+            if not (name == "missing_value" and _is_nan(value))
+        }
+    if key != "missing_value":
+        return to_json_value(document)
+    return [mark for mark in document if not _is_nan(mark)] if isinstance(document, list) else document
+
+
+def _is_nan(value: object) -> bool:
+    return isinstance(value, float) and math.isnan(value)
+
+
+def dump_metadata(document: object) -> bytes:
+    return json.dumps(document, indent=2).encode()
+
+
+def to_buffer(data: bytes) -> Buffer:
+    return default_buffer_prototype().buffer.from_bytes(data)

@@ -1,122 +1,157 @@
-"""The chunks of a Zarr array: their names, their compression, and writing them."""
+"""Compress and store the chunks of a Zarr array, without going through Zarr."""
 
 import itertools
 import zlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import google_crc32c
 import numcodecs
 import numpy as np
+import zarr
+from numcodecs.abc import Codec
+from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import BloscCodec, GzipCodec
 
+from xr_mueller._compat.xarray import Key, LazyReadable
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs import atomic
+from xr_mueller._fs.atomic import SyncFunction
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 from xr_mueller._fs.path import FsPath
 
-_LEVELS = {"lz4": 5, "zstd": 1, "zlib": 1}
-# With the small blocks that Blosc would choose, Zstandard is slower and gains nothing on LZ4.
-_BLOCK_SIZES = {"lz4": 0, "zstd": 2**20}
-_SHUFFLES = ("noshuffle", "shuffle", "bitshuffle")
-# CRC-32C is five times as fast, where it is compiled. Machines that differ in this only redo some blocks.
-_checksum: Any = google_crc32c.value if google_crc32c.implementation == "c" else zlib.crc32
+Compressor: TypeAlias = Codec | BytesBytesCodec  # of Zarr 2, and of Zarr 3
 
-Key = tuple[slice, ...]
+_COMPRESSION_LEVELS = {"lz4": 5, "zstd": 1, "zlib": 1}
+# 0 lets Blosc choose. With the small blocks that it chooses, Zstandard is slower and gains nothing on LZ4.
+_BLOSC_BLOCK_BYTES = {"lz4": 0, "zstd": 2**20}
+_BLOSC_SHUFFLES = ("noshuffle", "shuffle", "bitshuffle")
+
+# CRC-32C is five times as fast, where it is compiled. If two machines differ in this, some blocks are redone.
+_compute_checksum: Callable[..., int] = (
+    google_crc32c.value if google_crc32c.implementation == "c" else zlib.crc32
+)
 
 
-def compressors(compression: str, zarr_format: int) -> list[Any] | None:
-    """As the metadata of each version names them."""
+def make_compressors(compression: str, zarr_format: int) -> list[Compressor] | None:
+    """Return the value for the encoding "compressors"."""
     if compression == "none":
         return None
-    level = _LEVELS[compression]
+    level = _COMPRESSION_LEVELS[compression]
     if compression == "zlib":
-        # The NetCDF library knows no gzip codec, and Zarr 3 has no zlib codec.
+        # The NetCDF library, which reads Zarr 2, has no gzip codec. Zarr 3 has no zlib codec.
         return [numcodecs.Zlib(level) if zarr_format == 2 else GzipCodec(level=level)]
-    settings: Any = {"cname": compression, "clevel": level, "blocksize": _BLOCK_SIZES[compression]}
-    return [
-        numcodecs.Blosc(shuffle=1, **settings)
-        if zarr_format == 2
-        else BloscCodec(shuffle="shuffle", **settings)
-    ]
+    settings: dict[str, Any] = {
+        "cname": compression,
+        "clevel": level,
+        "blocksize": _BLOSC_BLOCK_BYTES[compression],
+    }
+    if zarr_format == 2:
+        return [numcodecs.Blosc(shuffle=1, **settings)]
+    return [BloscCodec(shuffle="shuffle", **settings)]
 
 
-def codec_of(stated: Any) -> Any:
-    """A compressor of either version as a codec of numcodecs. None if it is none that we know."""
-    if isinstance(stated, numcodecs.abc.Codec):
-        return stated
-    name, settings = (stated.to_dict().get(key) for key in ("name", "configuration"))
+def get_compression_name(compressors: Sequence[Compressor] | None) -> str:
+    """Return the inverse of `make_compressors`. For another program's compressor, return our closest choice."""
+    codec = _to_numcodecs(compressors[0]) if compressors else None
+    if codec is None:
+        return "none"
+    config = codec.get_config()
+    algorithm = config.get("cname", config["id"])
+    return {"gzip": "zlib", "zlib": "zlib", "zstd": "zstd"}.get(algorithm, "lz4")
+
+
+def _to_numcodecs(compressor: Compressor) -> Codec | None:
+    """Return a compressor of either Zarr version as a codec of numcodecs, or None if we do not know it."""
+    if isinstance(compressor, Codec):
+        return compressor
+    description: dict[str, Any] = compressor.to_dict()
+    name, settings = description.get("name"), description.get("configuration", {})
     if name == "blosc":
-        shuffle = _SHUFFLES.index(settings["shuffle"])
+        shuffle = _BLOSC_SHUFFLES.index(settings["shuffle"])
         return numcodecs.Blosc(settings["cname"], settings["clevel"], shuffle, settings["blocksize"])
-    return numcodecs.get_codec({"id": name, **settings}) if name in ("gzip", "zstd") else None
-
-
-def compression_of(stated: Any) -> str:
-    """The inverse of `compressors`, and our nearest choice for those of others."""
-    settings = codec.get_config() if stated and (codec := codec_of(stated[0])) else {"id": "none"}
-    return {"none": "none", "gzip": "zlib", "zlib": "zlib", "zstd": "zstd"}.get(
-        settings.get("cname", settings["id"]), "lz4"
-    )
+    if name in ("gzip", "zstd"):
+        return numcodecs.get_codec({"id": name, **settings})
+    return None
 
 
 class ChunkWriter:
-    """Compresses and stores whole chunks in the task's own thread. Zarr's event loop would hold threads up.
+    """An `ArrayWriter` that encodes and stores whole chunks in the calling thread.
 
-    A chunk of NaN alone is written too, so that a missing file always means missing work. A block that starts
-    within a chunk takes the rest from `earlier`, the array as it was.
+    Zarr's own writing passes through one event loop, which would hold up the threads. A chunk that has only NaN is
+    written too, so that a missing file always means missing work. In an append, a block may start inside a chunk.
+    The start of that chunk then comes from `existing`, the array as it was before.
     """
 
-    def __init__(self, array: Any, folder: FsPath, sync: atomic.SyncFunction, earlier: Any = None) -> None:
-        self.folder, self.sync, self.earlier = folder, sync, earlier
-        self.name, self.metadata, self.chunks = array.basename, array.metadata, array.chunks
-        version_2 = array.metadata.zarr_format == 2
-        self.codecs = list(map(codec_of, array.compressors))
-        big = not version_2 and array.serializer.to_dict().get("configuration", {}).get("endian") == "big"
-        if array.shards or array.filters or None in self.codecs or big:
+    def __init__(
+        self, array: zarr.Array, store: FsPath, sync: SyncFunction, existing: LazyReadable | None = None
+    ) -> None:
+        self.store = store
+        self.sync = sync
+        self.existing = existing
+        self.name = array.basename
+        self.metadata = array.metadata
+        self.chunks = array.chunks
+
+        codecs = [_to_numcodecs(compressor) for compressor in array.compressors]
+        if array.shards or array.filters or None in codecs or _is_big_endian(array):
             raise MuellerError(
                 f"Another program has stored {self.name!r} with shards or codecs that xr-mueller does not write. "
                 "Copy the target with 'xr-mueller convert', and append to the copy."
             )
-        self.dtype = array.dtype if version_2 else array.dtype.newbyteorder("<")
-        self.order: Any = array.order if version_2 else "C"
+        self.codecs = [codec for codec in codecs if codec is not None]
+        is_version_2 = array.metadata.zarr_format == 2
+        self.dtype = array.dtype if is_version_2 else array.dtype.newbyteorder("<")
+        self.order = array.order if is_version_2 else "C"
 
-    def files(self, key: Key) -> Iterator[tuple[str, Key]]:
-        """The chunks of a block: the name of each, and its place in the array, up to the end of the block."""
-        spans = [
-            [
-                slice(k * size, min(span.stop, (k + 1) * size))
-                for k in range(span.start // size, -(-span.stop // size))
-            ]
-            for span, size in zip(key, self.chunks, strict=True)
-        ]
-        for chunk in itertools.product(*spans):
-            index = tuple(span.start // size for span, size in zip(chunk, self.chunks, strict=True))
-            yield f"{self.name}/{self.metadata.encode_chunk_key(index)}", chunk
+    def iter_chunks(self, key: Key) -> Iterator[tuple[str, Key]]:
+        """Yield the path and the region of each chunk that a block touches. Regions end where the block ends."""
+        spans_by_axis = []
+        for span, size in zip(key, self.chunks, strict=True):
+            starts = range(span.start - span.start % size, span.stop, size)
+            spans_by_axis.append([slice(start, min(span.stop, start + size)) for start in starts])
+        for region in itertools.product(*spans_by_axis):
+            index = tuple(span.start // size for span, size in zip(region, self.chunks, strict=True))
+            yield f"{self.name}/{self.metadata.encode_chunk_key(index)}", region
 
     def write(self, key: Key, data: np.ndarray) -> list[int]:
         checksums = []
-        for name, place in self.files(key):
-            pairs = list(zip(place, key, strict=True))
-            chunk = np.asarray(
-                data[tuple(slice(max(0, p.start - k.start), p.stop - k.start) for p, k in pairs)]
-            )
-            for axis in (axis for axis, (p, k) in enumerate(pairs) if p.start < k.start):
-                before = (*place[:axis], slice(place[axis].start, key[axis].start), *place[axis + 1 :])
-                chunk = np.concatenate([self.earlier[before], chunk], axis)
-            if chunk.shape != self.chunks:  # at the edge, where Zarr stores a whole chunk too
-                lacking = [(0, size - n) for size, n in zip(self.chunks, chunk.shape, strict=True)]
-                chunk = np.pad(chunk, lacking, constant_values=self.metadata.fill_value or 0)
-            stored = chunk.astype(self.dtype, copy=False).ravel(self.order)
-            for codec in self.codecs:
-                stored = codec.encode(stored)
-            stored = stored if self.codecs else stored.view(np.uint8)
-            checksums.append(_checksum(stored))
-            self.folder.write_bytes(name, stored, self.sync)
+        for path, region in self.iter_chunks(key):
+            encoded = self._encode(self._assemble_chunk(region, key, data))
+            checksums.append(_compute_checksum(encoded))
+            self.store.write_bytes(path, encoded, self.sync)
         return checksums
 
-    def checksums(self, key: Key) -> list[int]:
+    def read_checksums(self, key: Key) -> list[int]:
         try:
-            return [_checksum((self.folder / name).read_bytes()) for name, _ in self.files(key)]
+            return [_compute_checksum((self.store / path).read_bytes()) for path, _ in self.iter_chunks(key)]
         except NOT_FOUND_ERRORS:
             return []
+
+    def _assemble_chunk(self, region: Key, block_key: Key, block: np.ndarray) -> np.ndarray:
+        """Return the whole chunk at `region`: its part of the block, any existing values before that, and padding."""
+        pairs = list(zip(region, block_key, strict=True))
+        in_block = tuple(slice(max(0, own.start - span.start), own.stop - span.start) for own, span in pairs)
+        chunk = np.asarray(block[in_block])
+        for axis, (own, span) in enumerate(pairs):
+            if own.start < span.start:
+                assert self.existing is not None
+                before_block = (*region[:axis], slice(own.start, span.start), *region[axis + 1 :])
+                chunk = np.concatenate([self.existing[before_block], chunk], axis)
+        if chunk.shape != self.chunks:  # at the edge of the array, where Zarr stores a whole chunk too
+            padding = [(0, size - length) for size, length in zip(self.chunks, chunk.shape, strict=True)]
+            chunk = np.pad(chunk, padding, constant_values=self.metadata.fill_value or 0)
+        return chunk
+
+    def _encode(self, chunk: np.ndarray) -> bytes | np.ndarray:
+        encoded = chunk.astype(self.dtype, copy=False).ravel(self.order)
+        if not self.codecs:
+            return encoded.view(np.uint8)
+        for codec in self.codecs:
+            encoded = codec.encode(encoded)
+        return encoded
+
+
+def _is_big_endian(array: zarr.Array) -> bool:
+    """Return True if a Zarr 3 array is serialized as big-endian. In Zarr 2, the dtype has the byte order."""
+    description: dict[str, Any] = array.serializer.to_dict() if array.serializer else {}
+    return description.get("configuration", {}).get("endian") == "big"

@@ -1,0 +1,303 @@
+"""The flags of each command. A flag has the name of the keyword that it sets in the Python API."""
+
+import argparse
+import json
+import math
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeAlias
+
+from xr_mueller._core.operation import DEFAULT_TOL
+from xr_mueller._io.options import FORMATS
+from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD
+from xr_mueller._ops import additions
+from xr_mueller._ops.repair import REPAIRS
+from xr_mueller._pipeline.writers import COMPRESSIONS
+
+DEMO_FOLDER = "xr-mueller-demo"
+
+AddArgument: TypeAlias = Callable[..., argparse.Action]  # the method of a parser, or of a group of its flags
+
+
+class Command(NamedTuple):
+    paths: str  # the positional arguments, for the usage line
+    summary: str
+    add_flags: Callable[[ArgumentParser], None]
+
+
+# The commands
+
+
+def _add_demo_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="DIR", nargs="?", default=DEMO_FOLDER, help=f"default: {DEMO_FOLDER}")
+    add("--overwrite", action="store_true", help="also replace stores that no demo has made")
+    _add_json_flag(add)
+
+
+def _add_check_flags(parser: ArgumentParser) -> None:
+    _add_source_flags(parser)
+    _add_test_flags(parser)
+    add = parser.add_argument_group("report").add_argument
+    text = "count for each label of this dimension or variable too"
+    add("--by", metavar="NAME", type=parse_names, action="extend", default=[], help=text)
+    add("--plot", metavar="FILE", help="draw one page on the quality of the data: .png, .pdf, .svg or .jpg")
+    parser.add_argument("--each", action="store_true", help="report on every source on its own, in one table")
+    _add_json_flag(parser.add_argument)
+    _add_work_flags(parser)
+
+
+def _add_filter_flags(parser: ArgumentParser) -> None:
+    _add_source_flags(parser)
+    _add_test_flags(parser)
+    add = parser.add_argument_group("what is written").add_argument
+    text = f"replace nonphysical matrices: {', '.join(REPAIRS)} (alone: nearest)"
+    add("--repair", metavar="METHOD", nargs="?", const="nearest", choices=REPAIRS, help=text)
+    add("--mask-only", action="store_true", help="write the verdicts without the matrices")
+    text = f"also write these quantities: {', '.join(additions())}"
+    add("--add", metavar="NAMES", type=parse_names, action="extend", default=[], help=text)
+    add("--reflection", action="store_true", help="take out the mirror first, in the quantities that can")
+    add = _add_target_flags(parser)
+    text = "add what the target does not yet hold along this dimension; make it if there is none"
+    add("--append", metavar="DIM", help=text)
+    _add_json_flag(parser.add_argument)
+    _add_work_flags(parser)
+
+
+def _add_convert_flags(parser: ArgumentParser) -> None:
+    _add_source_flags(parser)
+    _add_target_flags(parser)
+    _add_work_flags(parser)
+
+
+def _add_export_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="a store of results, or any other source")
+    add("target", metavar="TARGET", help=".csv: a row for each point; .tif: a page for each quantity")
+    text = "the variables to write, or elements from m00 to m33 (default: all that lie along the pixels)"
+    add("--var", metavar="NAMES", type=parse_names, action="extend", help=text)
+    add("--overwrite", action="store_true", help="replace a file, once the new one is complete")
+    _add_progress_flag(add)
+    _add_read_flags(parser, with_var=False)
+
+
+def _add_view_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("page").add_argument
+    add("--port", metavar="N", type=parse_port, default=0, help="default: any that is free")
+    add("--no-browser", dest="browser", action="store_false", help="only print the address")
+    text = "two dimensions for a map, the vertical one first, or one for a curve (default: detected)"
+    add("--over", metavar="DIMS", type=parse_names, help=text)
+    _add_source_flags(parser)
+    _add_test_flags(parser)
+
+
+COMMANDS = {
+    "demo": Command("[DIR]", "make a phantom cube, filter it, and print the summary", _add_demo_flags),
+    "check": Command(
+        "SOURCE...", "count the nonphysical matrices, and advise if most fail", _add_check_flags
+    ),
+    "filter": Command(
+        "SOURCE... TARGET", "write the data with nonphysical matrices as NaN, or repaired", _add_filter_flags
+    ),
+    "convert": Command(
+        "SOURCE... TARGET", "write any source to Zarr or NetCDF, as it is", _add_convert_flags
+    ),
+    "export": Command(
+        "SOURCE TARGET", "write results for other programs: a table, or labelled images", _add_export_flags
+    ),
+    "view": Command(
+        "SOURCE...", "explore in a browser: slide, zoom, and click a pixel to see its matrix", _add_view_flags
+    ),
+}
+
+
+# Flags that several commands share
+
+
+def _add_source_flags(parser: ArgumentParser) -> None:
+    text = "a store, file, folder, URL or glob; several make one cube"
+    parser.add_argument("source", metavar="SOURCE", nargs="+", help=text)
+    _add_read_flags(parser, with_var=True)
+
+    add = parser.add_argument_group("camera frames").add_argument
+    text = "a calibration; the source is then its frames: a pattern such as 'scan/{g}_{a}.png', or a store"
+    add("--instrument", metavar="FILE", help=text)
+    add(
+        "--dark",
+        metavar="LEVEL",
+        type=parse_dark,
+        help="taken off the frames: a number, an image or a pattern",
+    )
+    add(
+        "--saturation",
+        metavar="LEVEL",
+        type=parse_intensity,
+        help="a pixel with a value at or above this has no data",
+    )
+
+
+def _add_read_flags(parser: ArgumentParser, *, with_var: bool) -> None:
+    add = parser.add_argument_group("source").add_argument
+    add("--format", metavar="NAME", choices=FORMATS, help=f"{', '.join(FORMATS)} (default: detected)")
+    if with_var:
+        add("--var", metavar="NAME", help="the variable that holds the matrices, or the prefix of sixteen")
+    add("--dims", metavar="ROW,COL", type=parse_names, help="the dimensions of the matrix, or one of size 16")
+    add(
+        "--group",
+        metavar="PATH",
+        help="a group of a Zarr, NetCDF or HDF5 source, a MATLAB struct, or a sheet",
+    )
+    add("--concat-dim", metavar="DIM", help="the dimension along which several sources are joined")
+    add("--encoding", help="encoding of text files, such as cp1251 (default: detected)")
+    add("--decimal", help="decimal mark in text files, '.' or ',' (default: detected)")
+    text = "what separates the columns of text files: one character, 'tab' or 'space' (default: detected)"
+    add("--delimiter", help=text)
+    text = "an fsspec option for URLs, such as anon=true; may be repeated"
+    add("--storage-options", metavar="KEY=VALUE", type=parse_key_values, action="extend", help=text)
+
+
+def _add_test_flags(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("test")
+    text = f"{', '.join(CRITERIA)}; all give one verdict (default: %(default)s)"
+    group.add_argument("--method", metavar="NAME", choices=CRITERIA, default=DEFAULT_METHOD, help=text)
+    add_one_of = group.add_mutually_exclusive_group().add_argument
+    text = f"how far an eigenvalue may lie below zero, as a fraction of m00 (default: {DEFAULT_TOL})"
+    add_one_of("--tol", type=parse_fraction, help=text)
+    text = "instead of --tol: the standard deviation of an element, as a fraction of m00; or auto"
+    add_one_of("--noise", metavar="SIGMA", type=parse_noise, help=text)
+    text = "also judge matrices that lack their last row, last column or both"
+    group.add_argument("--partial", action="store_true", help=text)
+    text = "first fill in the last row or column, where the sample is pure"
+    group.add_argument("--complete", action="store_true", help=text)
+
+
+def _add_target_flags(parser: ArgumentParser) -> AddArgument:
+    """Return the function that adds further flags to their group."""
+    parser.add_argument("target", metavar="TARGET", help="NetCDF4 if the name ends in .nc, otherwise Zarr")
+    text = "every source on its own: TARGET is then a folder, which gets STEM.zarr for each"
+    parser.add_argument("--each", action="store_true", help=text)
+    add = parser.add_argument_group("target").add_argument
+    add("--overwrite", action="store_true", help="replace an existing store, once the new one is complete")
+    text = f"{', '.join(COMPRESSIONS)} (default: lz4 for Zarr, none for NetCDF)"
+    add("--compression", metavar="NAME", choices=COMPRESSIONS, help=text)
+    add("--zarr-format", type=int, choices=(2, 3), default=3, help="default: %(default)s")
+    text = "like --storage-options, for the target alone"
+    add("--target-options", metavar="KEY=VALUE", type=parse_key_values, action="extend", help=text)
+    return add
+
+
+def _add_work_flags(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("work")
+    text = "sizes of the blocks, such as y=512,x=-1 (default: to suit the source)"
+    group.add_argument("--chunks", metavar="DIM=N,...", type=parse_chunks, help=text)
+    add_one_of = group.add_mutually_exclusive_group().add_argument
+    text = "local threads (default: one for each core that may be used)"
+    add_one_of("--workers", metavar="N", type=parse_count, help=text)
+    add_one_of("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
+    _add_progress_flag(group.add_argument)
+
+
+def _add_progress_flag(add: AddArgument) -> None:
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show a progress bar (default: on a terminal)",
+    )
+
+
+def _add_json_flag(add: AddArgument) -> None:
+    add("--json", action="store_true", help="print the result as one JSON object")
+
+
+# The values of flags
+
+
+def parse_fraction(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is no fraction of m00. Give a number from 0 up, such as 0.01")
+
+
+def parse_noise(text: str) -> float | str:
+    try:
+        return text if text == "auto" else parse_fraction(text)
+    except ArgumentTypeError as error:
+        raise ArgumentTypeError(f"{error}, or auto") from None
+
+
+def parse_intensity(text: str) -> float:
+    with suppress(ValueError):
+        if math.isfinite(float(text)):
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is no level. Give a number in the units of the frames, such as 4095")
+
+
+def parse_dark(text: str) -> float | str:
+    """Return a number, or else the text as a path."""
+    try:
+        return parse_intensity(text)
+    except ArgumentTypeError:
+        return text
+
+
+def parse_count(text: str) -> int:
+    with suppress(ValueError):
+        if int(text) > 0:
+            return int(text)
+    raise ArgumentTypeError(f"{text!r} is no count. Give a whole number above 0")
+
+
+def parse_port(text: str) -> int:
+    with suppress(ValueError):
+        if 0 <= int(text) < 2**16:
+            return int(text)
+    raise ArgumentTypeError(f"{text!r} is no port. Give a whole number up to 65535, such as 5006")
+
+
+def parse_names(text: str) -> list[str]:
+    """Split at commas.
+
+    >>> parse_names("y, x")
+    ['y', 'x']
+    """
+    names = [name.strip() for name in text.split(",")]
+    if not all(names):
+        raise ArgumentTypeError(f"{text!r} has an empty name. Give names between commas, such as a,b")
+    return names
+
+
+def parse_chunks(text: str) -> dict[str, int] | None:
+    """Return the sizes by dimension, or None for "auto".
+
+    >>> parse_chunks("y=512,x=-1")
+    {'y': 512, 'x': -1}
+    """
+    if text == "auto":
+        return None
+    with suppress(ValueError):
+        pairs = [pair.rsplit("=", 1) for pair in text.split(",")]
+        sizes = {dim.strip(): int(size) for dim, size in pairs}
+        if len(sizes) == len(pairs):
+            return sizes
+    raise ArgumentTypeError(f"cannot read {text!r}. Give one size for each dimension, such as y=512,x=-1")
+
+
+def parse_key_values(text: str) -> list[tuple[str, Any]]:
+    """Parse a JSON object, or KEY=VALUE, where the value is JSON or else text.
+
+    >>> parse_key_values("anon=true"), parse_key_values('{"profile": "lab"}')
+    ([('anon', True)], [('profile', 'lab')])
+    """
+    key, equals, value = text.partition("=")
+    if text.lstrip().startswith("{"):
+        with suppress(ValueError):
+            return list(json.loads(text).items())
+    elif key and equals:
+        with suppress(ValueError):
+            # Python's spelling is accepted too: as text, "False" would count as true.
+            return [(key, json.loads(value.lower() if value in ("True", "False") else value))]
+        return [(key, value)]
+    # The message does not repeat the text, which may hold a secret.
+    raise ArgumentTypeError("give KEY=VALUE, such as anon=true, or a JSON object")

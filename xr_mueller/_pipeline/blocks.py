@@ -1,0 +1,182 @@
+"""A block is the unit of work: one task reads it, writes whole chunks of the target, and leaves a checkpoint."""
+
+from __future__ import annotations
+
+import pickle
+import uuid
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property, lru_cache
+from math import prod
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xr_mueller._core.chunking import Region, Tiling, region_sizes
+from xr_mueller._core.counts import FLAGS, count_flags
+from xr_mueller._core.graphs import Graph, Graphs
+from xr_mueller._core.order import Dims
+from xr_mueller._fs.path import FsPath
+from xr_mueller._pipeline.recipe import STATUS, Recipe
+from xr_mueller._pipeline.writers import ArrayWriter, wrap_write_errors
+
+if TYPE_CHECKING:
+    from dask.task_spec import Task
+
+
+@dataclass(frozen=True)
+class BlockCheckpoint:
+    """Records that a block is written. It is stored as the name of an empty file, so that one listing reads many."""
+
+    page: int  # see `TaskBatches`
+    block_name: str
+    checksum: int  # of all chunks of the block
+    counts: list[int]  # of each status flag; empty for a block that is only copied
+
+    @property
+    def path(self) -> str:
+        name = "_".join(map(str, [self.block_name, self.checksum, *self.counts]))
+        return f"{self.page}/{name}" if self.page else name
+
+
+@dataclass(frozen=True)
+class CheckpointFolder:
+    """The checkpoints of a run. Each page after the first has a subfolder, so that no listing is long."""
+
+    path: FsPath
+
+    def add(self, checkpoint: BlockCheckpoint) -> None:
+        self.path.write_bytes(checkpoint.path, b"")
+
+    def remove(self, checkpoint: BlockCheckpoint) -> None:
+        (self.path / checkpoint.path).remove()
+
+    def read_page(self, page: int) -> list[BlockCheckpoint]:
+        folder = self.path / str(page) if page else self.path
+        checkpoints = []
+        for name in folder.listdir():
+            if "_" in name and "." not in name:  # neither a subfolder nor a partial file
+                block_name, checksum, *counts = name.split("_")
+                checkpoints.append(BlockCheckpoint(page, block_name, int(checksum), [int(n) for n in counts]))
+        return checkpoints
+
+    def count_started_pages(self) -> int:
+        """Return the number of pages up to the last one that has a checkpoint."""
+        return max((int(name) + 1 if name.isdecimal() else 1 for name in self.path.listdir()), default=0)
+
+
+class BlockOutput(NamedTuple):
+    dims: Dims  # in the order in which the target stores them
+    writer: ArrayWriter
+
+
+@dataclass(frozen=True)
+class BlockTask:
+    """What is done with each block of a variable group. Every task carries it to a worker, so it holds no data."""
+
+    input_dims: Mapping[Hashable, Dims]  # by variable, in the order in which `write` gets the arrays
+    outputs: Mapping[Hashable, BlockOutput]
+    checkpoints: CheckpointFolder
+    target_name: str
+    recipe: Recipe | None = None  # None copies the inputs
+    labels: Mapping[Hashable, xr.Variable] = field(default_factory=dict)  # of the matrix dimensions
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)  # makes the keys of its tasks unique
+
+    def write(self, page: int, block_name: str, region: Region, *arrays: np.ndarray) -> None:
+        """Compute the outputs of a block, write them, and add the checkpoint."""
+        variables = {
+            name: xr.Variable(dims, array)
+            for (name, dims), array in zip(self.input_dims.items(), arrays, strict=True)
+        }
+        counts = []
+        if self.recipe is not None:
+            variables = self.recipe.apply(xr.Dataset(variables, self.labels))
+            counts = count_flags(variables[STATUS].values, flags=list(FLAGS)).ravel().tolist()
+
+        keys = self.get_output_keys(region)
+        with wrap_write_errors(self.target_name):
+            checksum = _combine_checksums(
+                output.writer.write(keys[name], variables[name].transpose(*output.dims).values)
+                for name, output in self.outputs.items()
+            )
+            self.checkpoints.add(BlockCheckpoint(page, block_name, checksum, counts))
+
+    def verify(self, checkpoint: BlockCheckpoint, region: Region) -> None:
+        """Remove a checkpoint if its chunks differ from what was written, as they may after a power cut."""
+        keys = self.get_output_keys(region)
+        with wrap_write_errors(self.target_name):
+            checksums = (output.writer.read_checksums(keys[name]) for name, output in self.outputs.items())
+            if _combine_checksums(checksums) != checkpoint.checksum:
+                self.checkpoints.remove(checkpoint)
+
+    def get_output_keys(self, region: Region) -> dict[Hashable, tuple[slice, ...]]:
+        """Return where a block lies in each output array."""
+        return {name: tuple(region[dim] for dim in output.dims) for name, output in self.outputs.items()}
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def __reduce__(self) -> tuple[Callable[[bytes], BlockTask], tuple[bytes]]:
+        # It is pickled once, the scheduler only passes the bytes on, and each worker unpickles them once.
+        return _unpickle_block_task, (self.pickled_fields,)
+
+    @cached_property
+    def pickled_fields(self) -> bytes:
+        return pickle.dumps([getattr(self, each.name) for each in fields(self)])
+
+
+@lru_cache(16)
+def _unpickle_block_task(pickled_fields: bytes) -> BlockTask:
+    task = BlockTask(*pickle.loads(pickled_fields))
+    vars(task)["pickled_fields"] = pickled_fields
+    return task
+
+
+def _combine_checksums(checksums: Iterable[list[int]]) -> int:
+    return zlib.crc32(repr(list(checksums)).encode())
+
+
+@dataclass(frozen=True)
+class VariableGroup:
+    """Lazy variables that are processed together, block by block."""
+
+    name: str
+    inputs: Mapping[Hashable, xr.Variable]
+    tiles: Tiling  # its blocks, in the region of the target that it fills
+    task: BlockTask
+
+    def count_bytes(self, region: Region) -> int:
+        """Return the size of the inputs in a region."""
+        sizes = region_sizes(region)
+        return sum(v.dtype.itemsize * prod(sizes[dim] for dim in v.dims) for v in self.inputs.values())
+
+
+class Block(NamedTuple):
+    group: VariableGroup
+    page: int
+    name: str
+    region: Region  # in the target
+
+    @property
+    def nbytes(self) -> int:
+        return self.group.count_bytes(self.region)
+
+    def make_write_task(self, graphs: Graphs, slicing_tasks: Graph) -> Task:
+        """Return the task that writes this block. Tasks that slice its inputs are added to `slicing_tasks`."""
+        from dask.task_spec import DataNode, Task
+
+        offset = {dim: span.start for dim, span in self.group.tiles.region.items()}
+        in_source = {
+            dim: slice(span.start - offset[dim], span.stop - offset[dim]) for dim, span in self.region.items()
+        }
+        inputs = [graphs.part(variable, in_source, slicing_tasks) for variable in self.group.inputs.values()]
+        key = (f"mueller-{self.group.name}-{self.group.task.token}", self.name)
+        return Task(key, self.group.task.write, self.page, self.name, DataNode(None, self.region), *inputs)
+
+    def make_verify_task(self, checkpoint: BlockCheckpoint) -> Task:
+        from dask.task_spec import DataNode, Task
+
+        key = (f"mueller-verify-{self.group.task.token}", checkpoint.path)
+        return Task(key, self.group.task.verify, DataNode(None, checkpoint), DataNode(None, self.region))
