@@ -40,6 +40,7 @@ from xr_mueller._ops.realizability import (
 from xr_mueller._ops.repair import repair
 from xr_mueller._ops.rolling import coarsen, smooth
 from xr_mueller._options import set_options
+from xr_mueller._show_versions import show_versions
 from xr_mueller._version import __version__
 
 if _typing.TYPE_CHECKING:
@@ -50,7 +51,7 @@ if _typing.TYPE_CHECKING:
     from xr_mueller._pipeline.api import filter_store
 else:
     # Imported on first use, which keeps `import xr_mueller` short.
-    _LATE = {
+    _LAZY_NAMES = {
         "Polarimeter": "xr_mueller._instrument.polarimeter",
         "open_frames": "xr_mueller._io.frames",
         "export": "xr_mueller._export.api",
@@ -59,9 +60,9 @@ else:
     }
 
     def __getattr__(name: str) -> object:
-        if name not in _LATE:
+        if name not in _LAZY_NAMES:
             raise AttributeError(f"module 'xr_mueller' has no attribute {name!r}")
-        return getattr(_importlib.import_module(_LATE[name]), name)
+        return getattr(_importlib.import_module(_LAZY_NAMES[name]), name)
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})
@@ -107,6 +108,7 @@ __all__ = [
     "retarder",
     "rotator",
     "set_options",
+    "show_versions",
     "smooth",
     "status",
     "stokes_mask",
