@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import xr_mueller
-from tests.engine.test_processes import finish, python, start
+from tests.engine.test_runner_processes import finish, python, start
 
 pytestmark = pytest.mark.slow
 
