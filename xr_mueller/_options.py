@@ -1,65 +1,18 @@
-"""Settings of the whole process."""
+"""Settings of the whole process: the number of threads, and the folder of the kernel cache."""
 
 import math
 import os
 import time
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import EllipsisType
-from typing import Any
 
 from xr_mueller._errors import MuellerError, is_positive_int
 
-# ---
-# How many cores this process is meant to use.
-
-
-# Read at import, as OpenMP and numba do. A local dask cluster sets the first to 1 for good, in its parent too.
-_ASKED = [
-    os.environ.get(name, "").partition(",")[0].strip() for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
-]
-_LIMITS = [int(text) for text in _ASKED if text.isdecimal() and int(text)]
-
-
-def allowed() -> int:
-    """The least of the cores that it may run on, its container's quota, and the limits in its environment."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, quota(Path("/")) or cores, *_LIMITS)
-
-
-@cache
-def quota(root: Path) -> int | None:
-    """The tightest CPU quota of the process's Linux control group and those above it, in whole cores."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text(errors="surrogateescape").splitlines()
-    except OSError:
-        return None
-    found = []
-    for line in lines:
-        controllers, _, group = line.partition(":")[2].partition(":")
-        if not controllers:
-            mount, names = "", ["cpu.max"]
-        elif "cpu" in controllers.split(","):  # version 1
-            mount, names = "cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
-        else:
-            continue
-        # A container may see its own group at the top, whatever it is called.
-        for folder in (own := Path(group.lstrip("/")), *own.parents):
-            with suppress(OSError, ValueError):  # no quota is "max", or -1
-                texts = [(root / "sys/fs/cgroup" / mount / folder / name).read_text() for name in names]
-                share, period = map(int, " ".join(texts).split())
-                found += [math.ceil(share / period)] if share > 0 and period > 0 else []
-    return min(found, default=None)
-
-
-# ---
-# Settings of the whole process.
-
-
+# The kernel cache compares this with the times of source files, to notice an upgrade under a running process.
 IMPORTED_AT = time.time()
 
-_settings: dict[str, Any] = {"threads": None, "cache": True}
+_settings: dict[str, int | bool | None] = {"threads": None, "cache": True}
 
 
 class set_options:
@@ -69,8 +22,8 @@ class set_options:
     ----------
     threads
         The most threads over which an array in memory is split. None, the default, takes one for each core
-        that this process may use: ``OMP_NUM_THREADS``, ``NUMBA_NUM_THREADS`` and a container's quota count.
-        Inside a dask task there is always one, since dask spreads the work.
+        that this process may use, within ``OMP_NUM_THREADS``, ``NUMBA_NUM_THREADS`` and a container's quota.
+        A dask task always uses one thread, since dask spreads the work.
     cache
         False compiles each kernel anew, and neither reads nor writes the cache on disk. True is the default.
         The folder is ``XR_MUELLER_CACHE``, or else the platform's cache folder of the user.
@@ -90,31 +43,101 @@ class set_options:
             )
         if cache not in (..., True, False):
             raise MuellerError(
-                f"cache is {cache!r}. Give True or False, and a folder in the environment, as XR_MUELLER_CACHE."
+                f"cache is {cache!r}. Give True or False. "
+                "To choose the folder, set the environment variable XR_MUELLER_CACHE."
             )
-        given = {name: value for name, value in (("threads", threads), ("cache", cache)) if value is not ...}
-        self._before = {name: _settings[name] for name in given}
-        _settings.update(given)
+        changes: dict[str, int | bool | None] = {}
+        if threads is not ...:
+            changes["threads"] = threads
+        if cache is not ...:
+            changes["cache"] = cache
+        self._previous = {name: _settings[name] for name in changes}
+        _settings.update(changes)
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, *exception: object) -> None:
-        _settings.update(self._before)
+        _settings.update(self._previous)
 
 
 def thread_limit() -> int:
-    return int(_settings["threads"] or allowed())
+    """Return the number of threads from `set_options`, or else the number of usable cores."""
+    return int(_settings["threads"] or count_usable_cores())
 
 
 def cache_folder() -> Path | None:
-    """None if the cache is off."""
-    named = os.environ.get("XR_MUELLER_CACHE")
-    if not _settings["cache"] or named == "":
+    """Return the folder of the kernel cache, or None if the cache is off."""
+    from_environment = os.environ.get("XR_MUELLER_CACHE")
+    if not _settings["cache"] or from_environment == "":
         return None
-    if named:
-        return Path(named).expanduser().absolute()
+    if from_environment:
+        return Path(from_environment).expanduser().absolute()
     import platformdirs
 
     folder = platformdirs.user_cache_path("xr-mueller", appauthor=False)
-    return folder if folder.is_absolute() else None  # without a home, it would be "~" in the working folder
+    # For a user without a home folder, the path starts with "~" and would lie in the working folder.
+    return folder if folder.is_absolute() else None
+
+
+def count_usable_cores() -> int:
+    """Return the smallest of the CPU affinity, the container's quota and the limits in the environment."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, read_cpu_quota(Path("/")) or cores, *_ENVIRONMENT_THREAD_LIMITS)
+
+
+@cache
+def read_cpu_quota(root: Path) -> int | None:
+    """Return the tightest CPU quota of this process's Linux control groups, in whole cores, or None.
+
+    `root` is the folder that holds ``proc`` and ``sys``.
+    """
+    try:
+        lines = (root / "proc/self/cgroup").read_text(errors="surrogateescape").splitlines()
+    except OSError:
+        return None
+    quotas = []
+    for line in lines:  # each is "id:controllers:group"
+        controllers, _, group_name = line.partition(":")[2].partition(":")
+        if not controllers:  # control groups version 2
+            mount = root / "sys/fs/cgroup"
+            file_names = ["cpu.max"]
+        elif "cpu" in controllers.split(","):  # version 1
+            mount = root / "sys/fs/cgroup/cpu"
+            file_names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
+            continue
+        # The parent groups count too. A container may also see its own group at the top, whatever its name.
+        group = Path(group_name.lstrip("/"))
+        for folder in (group, *group.parents):
+            quota = _read_group_quota(mount / folder, file_names)
+            if quota is not None:
+                quotas.append(quota)
+    return min(quotas, default=None)
+
+
+def _read_group_quota(folder: Path, file_names: list[str]) -> int | None:
+    """Return the quota of one control group in whole cores, or None. The files hold the quota and its period."""
+    try:
+        text = " ".join((folder / name).read_text() for name in file_names)
+        quota_us, period_us = map(int, text.split())
+    except (OSError, ValueError):  # version 2 writes "max" for no quota
+        return None
+    if quota_us <= 0 or period_us <= 0:  # version 1 writes -1
+        return None
+    return math.ceil(quota_us / period_us)
+
+
+def _read_environment_thread_limits() -> list[int]:
+    """Return the positive limits that OpenMP's and numba's variables set. Of a list, the first entry counts."""
+    limits = []
+    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        text = os.environ.get(name, "").partition(",")[0].strip()
+        if text.isdecimal() and int(text) > 0:
+            limits.append(int(text))
+    return limits
+
+
+# Read at import, as OpenMP and numba do. Reading later would be wrong: a local dask cluster sets
+# OMP_NUM_THREADS to 1 in its parent process too, and never resets it.
+_ENVIRONMENT_THREAD_LIMITS = _read_environment_thread_limits()

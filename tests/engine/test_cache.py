@@ -110,7 +110,7 @@ def test_another_node_or_version_has_its_own_entry(cache, before, environment):
 def test_a_change_to_a_callee_in_another_file_is_seen(cache, tmp_path):
     package = shutil.copytree(Path(xr_mueller.__file__).parent, tmp_path / "copy" / "xr_mueller")
     assert mask(cache, folder=package.parent) == LOADED
-    verdict = package / "_math" / "verdict.py"
+    verdict = package / "_math" / "realizability.py"
     original = verdict.read_text(encoding="utf-8")
     verdict.write_text(original.replace("SLACK = 1e-13", "SLACK = 1.0"), encoding="utf-8")
     assert mask(cache, folder=package.parent) == "[True, True, True] compiled"
@@ -240,7 +240,7 @@ def test_old_entries_go_and_other_files_stay(cache, entry):
 
 def test_a_change_to_source_that_shapes_no_kernel_keeps_the_cache(cache, tmp_path):
     package = shutil.copytree(Path(xr_mueller.__file__).parent, tmp_path / "copy" / "xr_mueller")
-    for name in ("_pipeline/run.py", "_cube/find.py", "_version.py"):
+    for name in ("_pipeline/run.py", "_core/layout.py", "_version.py"):
         with open(package / name, "a", encoding="utf-8") as file:
             file.write("# edited\n")
     assert mask(cache, folder=package.parent) == LOADED

@@ -53,3 +53,8 @@ def test_a_formula_uses_only_covered_source(name):
 def test_the_engine_and_the_mathematics_are_covered_whole():
     """The test of the layers shows that they import nothing else that computes."""
     assert {path for folder in ("_engine", "_math") for path in (PACKAGE / folder).rglob("*.py")} <= COVERED
+
+
+def test_the_wrappers_of_numba_are_covered():
+    """They emit the loops of every kernel."""
+    assert PACKAGE / "_compat" / "numba.py" in COVERED

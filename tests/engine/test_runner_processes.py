@@ -13,7 +13,6 @@ import pytest
 
 import xr_mueller as xm
 from tests import oracle
-from xr_mueller import _options
 from xr_mueller._engine import runner
 
 
@@ -112,12 +111,13 @@ def test_the_size_of_the_registers_does_not_matter(dtype):
     code = f"""
         import numpy as np, xr_mueller
         from tests import oracle
-        from xr_mueller._engine import reuse, runner
+        from xr_mueller._compat import numba as numba_compat
+        from xr_mueller._engine import runner
         m, found = oracle.mixed(40_003).astype("{dtype}"), []
         layouts = m, m.swapaxes(1, 2).copy().swapaxes(1, 2), np.asfortranarray(m)
-        system, name, features = reuse.processor()
-        for told in (features, "" if "+avx512f" in features else "+avx512f"):
-            reuse.processor = lambda: (system, name, told)
+        real = numba_compat.processor()
+        for told in (real.features, "" if "+avx512f" in real.features else "+avx512f"):
+            numba_compat.processor = lambda: real._replace(features=told)
             runner._compiled.clear()
             found.append([xr_mueller.repair(x).tobytes() for x in layouts])
         print(found[0] == found[1])
@@ -156,51 +156,6 @@ def test_the_environment_limits_the_threads_unless_the_user_names_a_number(varia
             print(threading.active_count(), Threads(None).count)
     """
     assert python(code, **{variable: "1"}).split() == ["1", "1", "2", "2"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("text", "limited"), [("1,4", True), (" 1 ", True), ("", False), ("0", False), ("all", False)]
-)
-def test_forms_of_the_limit(text, limited):
-    code = "from xr_mueller._engine import cores; print(cores.allowed())"
-    assert python(code, OMP_NUM_THREADS=text) == ("1" if limited else python(code))
-
-
-@pytest.mark.parametrize(
-    ("groups", "files", "expected"),
-    [
-        ("0::/", {"cpu.max": "150000 100000"}, 2),
-        ("0::/", {"cpu.max": "max 100000"}, None),
-        ("0::/", {"cpu.max": "1000 100000"}, 1),
-        ("0::/pod/job", {"pod/cpu.max": "300000 100000", "pod/job/cpu.max": "800000 100000"}, 3),
-        ("0::/not/seen/inside", {"cpu.max": "400000 100000"}, 4),
-        ("0::/", {"cpu.max": ""}, None),
-        ("5:memory:/a\n4:cpu,cpuacct:/a", {"cpu/a/cpu.cfs_quota_us": "50000", "cpu/a/cpu.cfs_period_us": "25000"}, 2),
-        ("4:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
-        (None, {}, None),
-    ],
-)  # fmt: skip
-def test_the_quota_of_a_container(tmp_path, groups, files, expected):
-    texts = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (texts | ({"proc/self/cgroup": groups} if groups else {})).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert _options.quota(tmp_path) == expected
-
-
-def test_a_quota_limits_the_threads(monkeypatch):
-    monkeypatch.setattr(_options, "quota", lambda root: 1)
-    assert runner.available() == 1
-
-
-def test_a_setting_leaves_the_others_as_they_are():
-    with xm.set_options(threads=3):
-        with xm.set_options(cache=False):
-            assert (runner.available(), _options.cache_folder()) == (3, None)
-        assert _options.cache_folder() == Path(os.environ["XR_MUELLER_CACHE"])
-    with pytest.raises(xm.MuellerError, match="XR_MUELLER_CACHE"):
-        xm.set_options(cache="some/folder")
 
 
 @pytest.mark.parametrize("shape", [(100_003,), (3, 40_001), (900, 5, 30)])

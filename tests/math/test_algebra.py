@@ -2,7 +2,7 @@ import numpy as np
 
 from xr_mueller._core.apply import apply
 from xr_mueller._core.operation import Output, operation
-from xr_mueller._math.algebra import atan2_degrees, log
+from xr_mueller._math.algebra import atan2_degrees, natural_log
 
 
 def evaluate(function, *arguments):
@@ -13,7 +13,7 @@ def evaluate(function, *arguments):
 
 def test_log(rng):
     x = np.concatenate([10.0 ** rng.uniform(-300, 300, 2000), rng.uniform(0.5, 2, 2000), [1, 1 - 1e-12]])
-    np.testing.assert_allclose(evaluate(log, x), np.log(x), rtol=1e-15)
+    np.testing.assert_allclose(evaluate(natural_log, x), np.log(x), rtol=1e-15)
 
 
 def test_atan2(rng):

@@ -9,9 +9,8 @@ from sympy.polys.matrices import DomainMatrix
 
 from tests import oracle
 from xr_mueller._math import criteria
-from xr_mueller._math.coherency import four_h, mueller
-from xr_mueller._math.eigen_cubic import generator, pfaffian
-from xr_mueller._math.realizability import error_bounds
+from xr_mueller._math.coherency import four_h, mueller_from_h
+from xr_mueller._math.eigen_cubic import pfaffian, rotation_generator
 
 RING, *M = sympy.ring([f"m{i}{j}" for i in range(4) for j in range(4)], sympy.QQ_I)
 I = RING(sympy.I)  # noqa: E741
@@ -37,7 +36,7 @@ def test_coherency_matrix_and_back(h):
     assert [[ours[a, b].re + I * ours[a, b].im for b in range(4)] for a in range(4)] == (
         h * RING(4)
     ).to_list()
-    assert mueller(ours) == [4 * m for m in M]
+    assert mueller_from_h(ours) == [4 * m for m in M]
 
 
 def test_traces(h):
@@ -58,7 +57,7 @@ def test_sylvester(h):
 
 def test_the_rates_give_the_eigenvalues(h):
     """The polynomial with the roots a + b + c, a − b − c, b − a − c and c − a − b is that of 4 H − m00."""
-    a = DomainMatrix([[RING(x) for x in row] for row in generator(M)], (6, 6), RING.to_domain())
+    a = DomainMatrix([[RING(x) for x in row] for row in rotation_generator(M)], (6, 6), RING.to_domain())
     _, squares, _, products, _, determinant = coefficients(a)
     assert pfaffian(M) ** 2 == determinant
     centred = h * RING(4) - DomainMatrix.eye(4, RING.to_domain()).to_dense() * M[0]
@@ -75,7 +74,7 @@ def test_cholesky_pivots_are_ratios_of_the_minors():
 @pytest.mark.parametrize("formula", [criteria.sylvester, criteria.charpoly, criteria.pauli])
 @pytest.mark.parametrize(("kind", "most"), [(np.float64, 1e-9), (np.float32, 0.06)])
 def test_error_bounds_hold_and_are_small(formula, kind, most, rng):
-    bounds = error_bounds(formula, 2, float(np.finfo(kind).eps))
+    bounds = criteria.error_bounds(formula, 2, float(np.finfo(kind).eps))
     worst = np.zeros(4)
     for others in rng.uniform(-2, 2, (100, 15)):
         rounded, exact = formula([*map(kind, [1, *others])]), formula([*map(Fraction, [1, *others])])

@@ -1,12 +1,12 @@
-"""Compiled kernels on disk, one file each, named by a digest of all that shapes the code.
+"""The cache of compiled kernels on disk: one file for each kernel, named by a digest of all that shapes its code.
 
-numba's own cache races on its index, misses a change to a callee, and unpickles whatever it finds. So numba
-works in a private temporary folder, and an entry is a checked copy of that folder, replaced in one step.
+numba's own cache is not safe for us: processes race on its index, it misses a change to a function that a kernel
+calls, and it unpickles whatever it finds. So numba caches in a private temporary folder. An entry of our cache is
+a checksum followed by a ZIP archive of that folder, and is replaced atomically.
 """
 
 import hashlib
 import io
-import logging
 import os
 import re
 import stat
@@ -14,134 +14,225 @@ import sys
 import tempfile
 import time
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
+from xr_mueller._compat.numba import (
+    cache_beside_source,
+    compiler_lock,
+    describe_toolchain,
+    logger,
+    skip_compiler_setup,
+)
 from xr_mueller._options import IMPORTED_AT, cache_folder
 
-log = logging.getLogger("xr_mueller")
-
-_MOST_BYTES, _MOST_SECONDS = 2**26, 30 * 86400
-_ABANDONED_SECONDS = 3600
-_OURS = re.compile(r"[0-9a-f]{32}\.kernel(\.\w+\.part)?")  # the folder may hold other things
-_DIGEST = hashlib.sha256().digest_size
-_PACKAGE = Path(__file__).parents[1]
-# The source that a kernel is made of. A change to any other file leaves the cached kernels valid.
+# All source that shapes a kernel. A change to any other file leaves the cached kernels valid.
 KERNEL_SOURCE = ("_engine/*.py", "_math/*.py", "_ops/*.py", "_core/operation.py", "_compat/numba.py")
 
-Files = dict[str, bytes]
+_MAX_CACHE_BYTES = 2**26
+_MAX_UNUSED_AGE_S = 30 * 86400
+_MAX_PART_FILE_AGE_S = 3600  # an older ".part" file was left by a killed process
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_ENTRY_NAME_PATTERN = re.compile(r"[0-9a-f]{32}\.kernel(\.\w+\.part)?")  # the folder may hold other files too
+# Some versions of numba recognise a source file by its modification time, so ours always gets the same one.
+_SOURCE_MTIME_S = 10**9
+_PACKAGE_FOLDER = Path(__file__).parents[1]
+
+_FolderContents = dict[str, bytes]  # the content of each file, by its relative path
 
 
-def entry_for(*facts: object) -> Path | None:
-    """Where the kernel that these facts describe is kept. None if it is not to be kept."""
-    try:
-        if (folder := cache_folder()) is None:
-            return None
-        described = repr((_source_digest(), sys.version, facts))
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        _require_private(folder.stat(), folder)
-    except (OSError, RuntimeError) as error:  # the latter for want of a home
-        log.info("Compiling without the cache: %s", error)
-        return None
-    return folder / f"{hashlib.sha256(described.encode()).hexdigest()[:32]}.kernel"
+class FunctionSource(NamedTuple):
+    """A Python function for numba to compile. It has no name, because the cache chooses the name."""
+
+    parameters: str  # separated by commas
+    body: str  # one line
+    namespace: Mapping[str, object]  # the global names that the body uses
+    # Takes numba's option `cache`, and returns the numba decorator that compiles the function.
+    make_decorator: Callable[..., Callable[..., Callable[..., object]]]
+
+
+def load_or_compile(source: FunctionSource, cache_key: object) -> Callable[..., object]:
+    """Return the compiled function: from the cache if it is there, and otherwise compile it and add it.
+
+    The `repr` of `cache_key` must distinguish the function from all others that this package can make. With None,
+    the cache is not used. Any failure of the cache is logged, and costs only a compilation.
+    """
+    if cache_key is not None:
+        try:
+            entry = _find_entry(cache_key)
+            if entry is not None:
+                return _compile_with_entry(source, entry)
+        except Exception as error:
+            # Such as a full disk, a user without a home folder, or an internal of numba that has moved.
+            # An error that the cache did not cause is raised again by the compilation below.
+            logger.info("Compiling without the cache: %r", error)
+    return _compile_function(source, "mueller_kernel", file=None)
 
 
 def kernel_source_files() -> list[Path]:
-    return sorted(path for pattern in KERNEL_SOURCE for path in _PACKAGE.glob(pattern))
+    """Return the files that KERNEL_SOURCE names."""
+    return sorted(path for pattern in KERNEL_SOURCE for path in _PACKAGE_FOLDER.glob(pattern))
+
+
+def _compile_with_entry(source: FunctionSource, entry: Path) -> Callable[..., object]:
+    """Have numba load the function from an entry, or compile it into the entry if that is missing or damaged."""
+    # The name contains the digest, because LLVM would confuse two kernels with the same name and signature.
+    name = f"mueller_kernel_{entry.stem}"
+    with compiler_lock(), cache_beside_source(), _unpack_entry(entry) as folder:
+        is_cached = any(folder.iterdir())
+        with skip_compiler_setup() if is_cached else nullcontext():
+            return _compile_function(source, name, file=folder / "kernel.py")
+
+
+def _compile_function(source: FunctionSource, name: str, *, file: Path | None) -> Callable[..., object]:
+    """Define the function and apply its decorator. With a `file` for the source, numba caches beside that file."""
+    text = f"def {name}({source.parameters}): {source.body}\n"
+    if file is not None:
+        file.write_text(text)
+        os.utime(file, (_SOURCE_MTIME_S, _SOURCE_MTIME_S))
+    namespace = {**source.namespace, "__name__": __name__}
+    exec(compile(text, file or "<kernel>", "exec"), namespace)
+    decorator = source.make_decorator(cache=file is not None)
+    return decorator(namespace[name])
+
+
+def _find_entry(cache_key: object) -> Path | None:
+    """Return the path of a kernel's entry, which need not exist, or None if the cache is off.
+
+    Create the folder of the cache. Raise if the cache cannot be used safely.
+    """
+    folder = cache_folder()
+    if folder is None:
+        return None
+    description = repr((_hash_kernel_source(), sys.version, cache_key, describe_toolchain()))
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    _require_private(folder.stat(), folder)
+    digest = hashlib.sha256(description.encode()).hexdigest()
+    return folder / f"{digest[:32]}.kernel"
 
 
 @cache
-def _source_digest() -> str:
-    digest, files = hashlib.sha256(), kernel_source_files()
+def _hash_kernel_source() -> str:
+    """Return a digest of KERNEL_SOURCE. Raise OSError if the files on disk may not be the code that is running."""
+    files = kernel_source_files()
     if Path(__file__) not in files:
         raise OSError("the source of xr_mueller is not on disk")
+    digest = hashlib.sha256()
     for path in files:
         digest.update(hashlib.sha256(path.read_bytes()).digest())
-        # After an upgrade under a running notebook, the old code would be kept under the key of the new.
+        # After an upgrade under a running notebook, the old code would be cached under the digest of the new code.
         if IMPORTED_AT < path.stat().st_ctime < time.time() + 1:
             raise OSError(f"{path} has changed since it was imported")
     return digest.hexdigest()
 
 
 def _require_private(status: os.stat_result, path: Path) -> None:
-    """Whoever can write a kernel can run code as this user. Windows has no such modes."""
-    if hasattr(os, "geteuid") and (status.st_uid not in (0, os.geteuid()) or status.st_mode & 0o022):
+    """Raise PermissionError if anyone but this user and root may write to a file or folder.
+
+    Whoever can write a kernel can run code as this user. Windows has no such modes, so nothing is checked there.
+    """
+    if not hasattr(os, "geteuid"):
+        return
+    has_other_owner = status.st_uid not in (0, os.geteuid())
+    if has_other_owner or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
         raise PermissionError(f"other users may write to {path}")
 
 
 @contextmanager
-def unpacked(entry: Path) -> Iterator[Path]:
-    """A private folder with the files of an entry, if it is sound. What it holds at the end is kept."""
+def _unpack_entry(entry: Path) -> Iterator[Path]:
+    """Yield a private temporary folder with the files of an entry. It is empty if the entry is missing or damaged.
+
+    After the ``with`` block, the contents of the folder become the entry. If the block raises, the entry is
+    deleted, because the next process would fail in the same way.
+    """
     try:
-        before = _read(entry)
+        before = _read_entry(entry)
     except OSError as error:
-        log.info("Compiling anew: %s", error)
+        logger.info("Compiling anew: %s", error)
         before = {}
-    with tempfile.TemporaryDirectory(prefix="xr-mueller-", ignore_cleanup_errors=True) as name:
-        folder = Path(name)
-        for inner, content in before.items():
-            (folder / inner).parent.mkdir(exist_ok=True)
-            (folder / inner).write_bytes(content)
+    with tempfile.TemporaryDirectory(prefix="xr-mueller-", ignore_cleanup_errors=True) as folder_name:
+        folder = Path(folder_name)
+        _write_folder(folder, before)
         try:
             yield folder
         except Exception:
             with suppress(OSError):
-                entry.unlink()  # or the next process would fail in the same way
+                entry.unlink()
             raise
-        after = {p.relative_to(folder).as_posix(): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+        after = _read_folder(folder)
     try:
         if after == before:
-            os.utime(entry)  # so that it counts as used
+            os.utime(entry)  # marks the entry as recently used
         else:
-            _prune(entry.parent)
-            _write(entry, after)
+            _prune_cache(entry.parent)
+            _write_entry(entry, after)
     except OSError as error:
-        log.info("Cannot write to the cache: %s", error)
+        logger.info("Cannot write to the cache: %s", error)
 
 
-def _checksum(entry: Path, archive: bytes) -> bytes:
-    """It covers the name too, so that no kernel passes for another."""
+def _read_folder(folder: Path) -> _FolderContents:
+    files = [path for path in folder.rglob("*") if path.is_file()]
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def _write_folder(folder: Path, contents: _FolderContents) -> None:
+    for name, content in contents.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_bytes(content)
+
+
+def _read_entry(entry: Path) -> _FolderContents:
+    """Return the files in an entry. Raise OSError unless it is a private regular file with the right checksum."""
+    if not stat.S_ISREG(entry.stat().st_mode):
+        raise OSError(f"{entry} is not a regular file")
+    with entry.open("rb") as file:
+        _require_private(os.fstat(file.fileno()), entry)
+        checksum = file.read(_CHECKSUM_BYTES)
+        archive = file.read(_MAX_CACHE_BYTES)
+    if checksum != _entry_checksum(entry, archive):
+        raise OSError(f"{entry} is damaged")
+    with zipfile.ZipFile(io.BytesIO(archive)) as zip_file:
+        return {name: zip_file.read(name) for name in zip_file.namelist()}
+
+
+def _write_entry(entry: Path, contents: _FolderContents) -> None:
+    """Replace an entry atomically: write a ".part" file beside it, and rename that file."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zip_file:
+        for name, content in contents.items():
+            zip_file.writestr(name, content)
+    archive = buffer.getvalue()
+    part_file = entry.with_name(f"{entry.name}.{os.urandom(8).hex()}.part")
+    try:
+        # Only the owner may write to the file, whatever the umask.
+        with open(part_file, "xb", opener=lambda path, flags: os.open(path, flags, 0o644)) as file:
+            file.write(_entry_checksum(entry, archive) + archive)
+        part_file.replace(entry)
+    finally:
+        part_file.unlink(missing_ok=True)
+
+
+def _entry_checksum(entry: Path, archive: bytes) -> bytes:
+    """Return a checksum that covers the entry's name too, so that a renamed entry is not loaded as another kernel."""
     return hashlib.sha256(entry.name.encode() + archive).digest()
 
 
-def _read(entry: Path) -> Files:
-    if not stat.S_ISREG(entry.stat().st_mode):
-        raise OSError(f"{entry} is no file")
-    with entry.open("rb") as file:
-        _require_private(os.fstat(file.fileno()), entry)
-        checksum, archive = file.read(_DIGEST), file.read(_MOST_BYTES)
-    if checksum != _checksum(entry, archive):
-        raise OSError(f"{entry} is damaged")
-    with zipfile.ZipFile(io.BytesIO(archive)) as packed:
-        return {name: packed.read(name) for name in packed.namelist()}
-
-
-def _write(entry: Path, files: Files) -> None:
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as packed:
-        for name, content in files.items():
-            packed.writestr(name, content)
-    part = entry.with_name(f"{entry.name}.{os.urandom(8).hex()}.part")
-    try:
-        with open(part, "xb", opener=lambda path, flags: os.open(path, flags, 0o644)) as file:
-            file.write(_checksum(entry, buffer.getvalue()) + buffer.getvalue())
-        part.replace(entry)
-    finally:
-        part.unlink(missing_ok=True)
-
-
-def _prune(folder: Path) -> None:
-    """Remove what has not been used for long, or least recently, and what a killed process left half written."""
-    found = []
+def _prune_cache(folder: Path) -> None:
+    """Delete old entries, abandoned ".part" files, and the least recently used entries beyond the size limit."""
+    candidates = []
     for path in folder.iterdir():
-        with suppress(OSError):  # another process was quicker
-            if _OURS.fullmatch(path.name):
-                found.append((time.time() - (status := path.stat()).st_mtime, status.st_size, path))
-    room = _MOST_BYTES
-    for age, size, path in sorted(found):
-        if size > room or age > (_ABANDONED_SECONDS if path.suffix == ".part" else _MOST_SECONDS):
+        if _ENTRY_NAME_PATTERN.fullmatch(path.name):
+            with suppress(OSError):  # another process has deleted the file
+                status = path.stat()
+                candidates.append((time.time() - status.st_mtime, status.st_size, path))
+    free_bytes = _MAX_CACHE_BYTES
+    for age_s, size, path in sorted(candidates):
+        max_age_s = _MAX_PART_FILE_AGE_S if path.suffix == ".part" else _MAX_UNUSED_AGE_S
+        if size > free_bytes or age_s > max_age_s:
             with suppress(OSError):
                 path.unlink()
         else:
-            room -= size
+            free_bytes -= size

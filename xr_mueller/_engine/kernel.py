@@ -1,222 +1,204 @@
-"""What a kernel takes and gives, and how its results lie in memory."""
+"""The description of a kernel, and the allocation of its results.
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+A kernel is a formula with the shapes and dtypes of its inputs and results. The "core" shape is that of the numbers
+of one pixel, as for numpy's gufuncs. The "working" dtype is float32 or float64, and follows from the first input.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from functools import cache, lru_cache
-from itertools import product, repeat
-from operator import attrgetter, is_
+from functools import cache
+from itertools import repeat
+from operator import is_
 from typing import Any, NamedTuple
 
 import numpy as np
 
-# ---
-# Viewing arrays of any strides as few long runs of pixels, without a copy.
+from xr_mueller._engine.runs import pieces  # noqa: F401  REEXPORT
 
+Axes = tuple[int, ...]  # one integer for each axis: a shape, strides, or an order of the axes
 
-Axes = tuple[int, ...]
-# The two orders of a 4 × 4 block that strides can express.
-BY_ROWS, BY_COLUMNS = tuple(range(16)), tuple(4 * (k % 4) + k // 4 for k in range(16))
+# The two orders of the elements of a 4 × 4 matrix that strides can express.
+BY_ROWS = tuple(range(16))
+BY_COLUMNS = tuple(4 * row + column for column in range(4) for row in range(4))
 
-# Below this, a run spends more time starting and ending than in full registers.
-_SHORT = 48
-# Runs across a short last axis pass over the same memory several times. This many pixels stay in the cache.
-_BLOCK = 48
-_STRIDES = attrgetter("strides")
+FLOAT32 = np.dtype(np.float32)
+FLOAT64 = np.dtype(np.float64)
 
-
-class Runs(NamedTuple):
-    """Views of all the operands, and the shape of their pixel axes. The last of these is the run."""
-
-    views: list[np.ndarray]
-    shape: Axes
-
-
-@lru_cache(256)
-def memory_order(strides: Axes) -> Axes:
-    """The axes, from the slowest in memory to the fastest."""
-    return tuple(sorted(range(len(strides)), key=lambda axis: -(abs(strides[axis]) or math.inf)))
-
-
-def as_runs(arrays: list[np.ndarray], order: Axes) -> list[Runs]:
-    """Merge the pixel axes that follow each other in all the arrays, and put a long one last."""
-    ndim, shape = len(order), arrays[0].shape
-    merged, in_order = _merged(shape, order, *map(_STRIDES, arrays))
-    if not in_order:
-        arrays = [array.transpose(*order, *range(ndim, array.ndim)) for array in arrays]
-    if merged != arrays[0].shape[:ndim]:
-        arrays = [
-            array.reshape(merged + array.shape[ndim:] if array.ndim > ndim else merged) for array in arrays
-        ]
-    if merged[-1] >= _SHORT or merged[-1] == max(merged):
-        return [Runs(arrays, merged)]
-
-    axis = max(range(len(merged)), key=lambda axis: (min(merged[axis], _SHORT), axis))
-    whole = merged[axis] - merged[axis] % _BLOCK
-    parts = []
-    for span, length in ((slice(whole), _BLOCK), (slice(whole, None), merged[axis] - whole)):
-        views = [array[(slice(None),) * axis + (span,)] for array in arrays]
-        if views[0].size:
-            views = [v.reshape(*v.shape[:axis], -1, length, *v.shape[axis + 1 :]) for v in views]
-            views = [np.moveaxis(view, axis + 1, len(merged)) for view in views]
-            parts.append(Runs(views, views[0].shape[: len(merged) + 1]))
-    return parts
-
-
-@lru_cache(256)
-def _merged(shape: Axes, order: Axes, *all_strides: Axes) -> tuple[Axes, bool]:
-    """The merged shape, and whether the axes are in their `order` already."""
-    merged: list[int] = []
-    outer = None
-    for axis in (axis for axis in order if shape[axis] > 1):
-        if outer is not None and all(s[outer] == s[axis] * shape[axis] for s in all_strides):
-            merged[-1] *= shape[axis]
-        else:
-            merged.append(shape[axis])
-        outer = axis
-    return tuple(merged) or (1,), list(order) == sorted(order)
-
-
-def pieces(shape: tuple[int, ...], pixels: int) -> Iterator[tuple[slice, ...]]:
-    """Indices that cut a shape into blocks of at most about that many pixels."""
-    axis = 0
-    while math.prod(shape[axis + 1 :]) > pixels:
-        axis += 1
-    step = pixels // math.prod(shape[axis + 1 :])
-    if axis == len(shape) - 1:
-        step += -step % 64
-    for *outer, start in product(*map(range, shape[:axis]), range(0, shape[axis], step)):
-        yield (*(slice(k, k + 1) for k in outer), slice(start, start + step))
-
-
-# ---
-# What a kernel takes and gives, and how its results lie in memory.
-
-
-SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
-LINE, LARGE = 64, 2**21  # bytes: of a line of the cache, and of a copy that goes past the cache
-_PAGE = 4096
+CACHE_LINE_BYTES = 64
+# From this size on, a copy uses non-temporal stores, which bypass the CPU cache.
+MIN_NONTEMPORAL_BYTES = 2**21
+_MEMORY_PAGE_BYTES = 4096
+# Values between two planes of one array. Planes with equal offsets in a page would compete for one cache set.
+_PLANE_PADDING = 16
 
 
 class KernelProfile(Enum):
-    """What limits a formula, and so how it is run.
+    """What limits the speed of a formula, and therefore how it is compiled and run.
 
-    `lane_bytes` is the size of the numbers that it mostly computes on, or 0 for that of its data: the smaller,
-    the more pixels fit in a register. If it `streams`, it takes about as long as its memory does, and gets a loop
-    of its own for dense arrays. If it is `heavy`, threads pay off on fewer pixels.
+    Attributes
+    ----------
+    lane_bytes
+        The size of the numbers that the formula mostly computes on, or 0 for the size of its input's numbers.
+        The smaller they are, the more pixels fit in a register.
+    is_memory_bound
+        The formula takes about as long as reading its input. It gets a loop of its own for dense arrays.
+    is_heavy
+        The formula has much arithmetic. Threads pay off on fewer pixels, and it may use `defer_lanes`.
     """
 
-    MEMORY = 8, False, False
-    COPY = 0, True, False
-    TEST = 4, True, False  # in float32 first, whatever the data
-    MEND = 4, True, True  # a test, and much arithmetic for what fails it
-    HEAVY = 8, False, True
-    HEAVY_AS_GIVEN = 0, False, True
-    NUMPY = None, False, False  # not compiled: the formula takes and gives whole arrays
+    MEMORY = 8, False, False  # little arithmetic, in float64
+    COPY = 0, True, False  # almost no arithmetic
+    TEST = 4, True, False  # a test that tries float32 first, whatever the dtype of the input
+    MEND = 4, True, True  # such a test, and much arithmetic for the pixels that fail it
+    HEAVY = 8, False, True  # much arithmetic, in float64
+    HEAVY_AS_GIVEN = 0, False, True  # much arithmetic, in the dtype of the input
+    NUMPY = None, False, False  # not compiled: the formula takes and returns whole numpy arrays
 
-    def __init__(self, lane_bytes: int | None, streams: bool, heavy: bool) -> None:
-        self.lane_bytes, self.streams, self.heavy = lane_bytes, streams, heavy
+    def __init__(self, lane_bytes: int | None, is_memory_bound: bool, is_heavy: bool) -> None:
+        self.lane_bytes = lane_bytes
+        self.is_memory_bound = is_memory_bound
+        self.heavy = is_heavy
 
 
 class CoreSpec(NamedTuple):
-    """The numbers of one pixel. Without a `dtype` they have the working one; "complex" has its precision."""
+    """The numbers of one pixel, in an input or a result of a kernel."""
 
     shape: Axes = ()
-    dtype: str | None = None
-
-
-class Operand(NamedTuple):
-    """An input or output of a formula: `arrays` arrays, each with that `shape` after the pixels.
-
-    A letter in the shape stands for a size that is known only at the call.
-    """
-
-    dtype: np.dtype
-    shape: tuple[Any, ...] = ()
-    arrays: int = 1
-    per_pixel: bool = True
-
-    def axes(self) -> tuple[int | str, ...]:
-        return ("n", *self.shape) if self.per_pixel else self.shape
-
-    def reals(self) -> list["Operand"]:
-        """Complex numbers are written as two real arrays."""
-        return [self._replace(dtype=np.finfo(self.dtype).dtype)] * 2 if self.dtype.kind == "c" else [self]
+    dtype: str | None = None  # None for the working dtype, and "complex" for complex numbers of its precision
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The formula takes a value for each input, and returns one for each result.
+    """A formula, with all that is needed to compile it."""
 
-    With a core shape, a value is a flat list. A complex one is a pair: its real and its imaginary part.
-    """
-
+    # Takes a value for each input, and returns one for each result. A value with a core shape is a flat list.
+    # A complex value is a pair: its real part and its imaginary part.
     formula: Callable[..., Sequence[Any]]
-    inputs: tuple[CoreSpec, ...]
-    results: tuple[CoreSpec, ...]
-    pace: KernelProfile
-    rewrites: bool  # whether the first result is laid out as the first input: in one array, or many
-    identity: str | None  # its name and options; None if its source is not ours, so that it cannot be cached
+    inputs: tuple[CoreSpec, ...]  # one for each argument of the formula
+    results: tuple[CoreSpec, ...]  # one for each value that the formula returns
+    pace: KernelProfile  # how the formula is compiled and run
+    # Whether the first result has the layout of the first input: one array, or one array for each component.
+    rewrites: bool
+    # The name and the options of the formula. None if its source is not ours, so that it cannot be cached on disk.
+    identity: str | None
+
+
+class Operand(NamedTuple):
+    """An input or an output of a compiled loop."""
+
+    dtype: np.dtype
+    shape: tuple[Any, ...] = ()  # the core shape. A letter stands for a size that is known only at the call
+    array_count: int = 1  # above 1 if each component is an array of its own
+    per_pixel: bool = True  # False for an array without pixel axes, such as a table
+
+    def gufunc_dims(self) -> tuple[int | str, ...]:
+        """Return the core dimensions in the signature of the gufunc. They include the run of pixels, "n"."""
+        return ("n", *self.shape) if self.per_pixel else self.shape
+
+    def split_complex(self) -> list["Operand"]:
+        """Return the real and the imaginary part of a complex operand, and any other operand as it is."""
+        if self.dtype.kind != "c":
+            return [self]
+        part = self._replace(dtype=np.finfo(self.dtype).dtype)
+        return [part, part]
 
 
 def working_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
-    """float32 if all have that precision or less, and otherwise float64."""
+    """Return float32 if all dtypes are float16, float32 or complex64, and otherwise float64."""
     for dtype in dtypes:
         if dtype.char not in "efF":
-            return DOUBLE
-    return SINGLE
+            return FLOAT64
+    return FLOAT32
 
 
 @cache
-def dtype_of(form: CoreSpec, working: np.dtype) -> np.dtype:
-    if form.dtype == "complex":
+def dtype_of(spec: CoreSpec, working: np.dtype) -> np.dtype:
+    """Return the dtype that `spec` stands for, given the `working` dtype."""
+    if spec.dtype == "complex":
         return np.result_type(working, np.complex64)
-    return np.dtype(form.dtype) if form.dtype else working
+    return np.dtype(spec.dtype) if spec.dtype else working
 
 
-def allocate(
-    kernel: Kernel, count: int, working: np.dtype, model: np.ndarray, order: Axes, out: Sequence[Any] | None
+def allocate_results(
+    kernel: Kernel,
+    array_count: int,
+    working: np.dtype,
+    template: np.ndarray,
+    order: Axes,
+    out: Sequence[Any] | None,
 ) -> list[np.ndarray]:
-    """The results that `out` lacks, their pixels in the `order` of `model`, one of `count` input arrays."""
-    if out and not any(map(is_, out, repeat(None))):
-        return list(out)
-    if kernel.rewrites and count > 1:
-        # Planes of one array, a little apart: separate arrays would all compete for one place in the cache.
-        planes = np.empty((count, model.size + 16), working)[:, : model.size]
-        shape, back = [model.shape[axis] for axis in order], [order.index(axis) for axis in range(len(order))]
-        fresh = [plane.reshape(shape).transpose(back) for plane in planes]
-    else:
-        fresh = [rewritten_like(model, working)] if kernel.rewrites else []
-    fresh += [empty(form, working, model, order) for form in kernel.results[kernel.rewrites :]]
-    return [new if given is None else given for new, given in zip(fresh, out, strict=True)] if out else fresh
+    """Return an array for each result: the one in `out`, or a new one where `out` has None.
 
-
-def rewritten_like(model: np.ndarray, working: np.dtype) -> np.ndarray:
-    """Laid out as the `model`, and placed so that dense matrices go past the cache at full speed.
-
-    That takes whole lines, and a start half a page from the model's: a load waits for an earlier store
-    to the same place in any page.
+    The first input consists of `array_count` arrays, and `template` is one of them. New arrays have its pixel
+    shape, and their pixel axes lie in memory in the given `order`.
     """
-    if model.size * working.itemsize < LARGE or not model.flags.c_contiguous:
-        return np.empty_like(model, working)
-    room = np.empty(model.size + _PAGE // working.itemsize, working)
-    start = ((model.ctypes.data & -LINE) + _PAGE // 2 - room.ctypes.data) % _PAGE // working.itemsize
-    return room[start : start + model.size].reshape(model.shape)
+    if out and not any(map(is_, out, repeat(None))):  # no item is None; a generator would be slower
+        return list(out)
+    if not kernel.rewrites:
+        results = []
+        other_specs = kernel.results
+    else:
+        if array_count > 1:
+            results = _allocate_planes(array_count, working, template, order)
+        else:
+            results = [rewritten_like(template, working)]
+        other_specs = kernel.results[1:]
+    results += [allocate_planar(spec, working, template, order) for spec in other_specs]
+    if not out:
+        return results
+    return [new if given is None else given for new, given in zip(results, out, strict=True)]
 
 
-def empty(form: CoreSpec, working: np.dtype, model: np.ndarray, order: Axes) -> np.ndarray:
-    """Components lie plane by plane, which is fastest to write."""
-    rank, ndim, dtype = len(form.shape), len(order), dtype_of(form, working)
-    if not rank and order == tuple(range(ndim)):
-        return np.empty(model.shape[:ndim], dtype)
-    array = np.empty(form.shape + tuple(model.shape[axis] for axis in order), dtype)
-    return array.transpose(*(rank + order.index(axis) for axis in range(ndim)), *range(rank))
+def rewritten_like(template: np.ndarray, working: np.dtype) -> np.ndarray:
+    """Return an empty array with the layout of `template`, placed so that a large copy runs at full speed.
+
+    Non-temporal stores need whole cache lines, so a large C-contiguous array starts on a line. It also starts half
+    a page from the template, because a load waits for an earlier store to the same offset in any page.
+    """
+    if template.size * working.itemsize < MIN_NONTEMPORAL_BYTES or not template.flags.c_contiguous:
+        return np.empty_like(template, working)
+    buffer = np.empty(template.size + _MEMORY_PAGE_BYTES // working.itemsize, working)
+    template_line = template.ctypes.data & -CACHE_LINE_BYTES
+    offset_bytes = (template_line + _MEMORY_PAGE_BYTES // 2 - buffer.ctypes.data) % _MEMORY_PAGE_BYTES
+    start = offset_bytes // working.itemsize
+    return buffer[start : start + template.size].reshape(template.shape)
+
+
+def allocate_planar(spec: CoreSpec, working: np.dtype, template: np.ndarray, order: Axes) -> np.ndarray:
+    """Return an empty result with the pixel shape of `template`, whose pixel axes lie in memory in that `order`.
+
+    The core axes come last in the shape but first in memory. Each component is then a contiguous plane, which is
+    fastest to write.
+    """
+    core_ndim = len(spec.shape)
+    pixel_ndim = len(order)
+    dtype = dtype_of(spec, working)
+    if not core_ndim and order == tuple(range(pixel_ndim)):
+        return np.empty(template.shape[:pixel_ndim], dtype)
+    array = np.empty(spec.shape + tuple(template.shape[axis] for axis in order), dtype)
+    pixel_axes = [core_ndim + order.index(axis) for axis in range(pixel_ndim)]
+    return array.transpose(*pixel_axes, *range(core_ndim))
 
 
 def joined(planes: list[np.ndarray], core: Axes, dtype: np.dtype) -> np.ndarray:
-    """One array with the `core` shape last. The list is emptied, so that each plane is freed as it is moved."""
-    whole = np.empty((len(planes), *np.broadcast_shapes(*(plane.shape for plane in planes))), dtype)
-    for k in range(len(whole)):
-        whole[k] = planes.pop(0)
-    return np.moveaxis(whole.reshape(core + whole.shape[1:]), range(len(core)), range(-len(core), 0))
+    """Return one array from a plane for each component, with the `core` shape last. The planes are broadcast.
+
+    The list is emptied, so that each plane can be freed as soon as it has been copied.
+    """
+    pixel_shape = np.broadcast_shapes(*(plane.shape for plane in planes))
+    stack = np.empty((len(planes), *pixel_shape), dtype)
+    for k in range(len(stack)):
+        stack[k] = planes.pop(0)
+    return np.moveaxis(stack.reshape(core + pixel_shape), range(len(core)), range(-len(core), 0))
+
+
+def _allocate_planes(count: int, working: np.dtype, template: np.ndarray, order: Axes) -> list[np.ndarray]:
+    """Return `count` empty arrays with the shape of `template`, whose axes lie in memory in that `order`.
+
+    They are views of one padded array. Separate arrays would all start at the same offset in a page.
+    """
+    planes = np.empty((count, template.size + _PLANE_PADDING), working)[:, : template.size]
+    shape_in_memory = [template.shape[axis] for axis in order]
+    inverse_order = [order.index(axis) for axis in range(len(order))]
+    return [plane.reshape(shape_in_memory).transpose(inverse_order) for plane in planes]

@@ -1,21 +1,27 @@
-"""Numbers and truth values, one for each pixel in a vector register."""
+"""The values, branches and loops that a formula is written with.
+
+A lane is the place of one pixel in a vector register. The operators and functions here compute nothing: they emit
+LLVM instructions that work on all lanes at once. The result for a pixel must never depend on the other lanes,
+because it would then depend on the chunks of the array.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from llvmlite import ir
 
-# ---
-# Numbers and truth values, one for each pixel in a vector register.
+IR_FLOAT32 = ir.FloatType()
+IR_FLOAT64 = ir.DoubleType()
+IR_INT32 = ir.IntType(32)
+
+_Selectable: TypeAlias = "Lanes | Mask | float | Sequence[_Selectable]"
 
 
-SINGLE, DOUBLE = ir.FloatType(), ir.DoubleType()
+class _LaneValue:
+    """An LLVM vector, with the builder that emits the instructions on it."""
 
-
-class _Vector:
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder = builder
         self.value = value
@@ -23,12 +29,13 @@ class _Vector:
     def __bool__(self) -> bool:
         raise TypeError("Lanes differ from pixel to pixel: use where() or when() in place of `if`.")
 
-    def _vector_of(self, element: ir.Type) -> ir.VectorType:
+    def _vector_type(self, element: ir.Type) -> ir.VectorType:
+        """Return the type of a vector with as many lanes as this one, and with another type of element."""
         return ir.VectorType(element, self.value.type.count)
 
 
-class Mask(_Vector):
-    """A truth value for each pixel."""
+class Mask(_LaneValue):
+    """A truth value for each pixel. Combine masks with ``&``, ``|`` and ``~``."""
 
     def __and__(self, other: Mask) -> Mask:
         return Mask(self.builder, self.builder.and_(self.value, other.value))
@@ -40,90 +47,113 @@ class Mask(_Vector):
         return Mask(self.builder, self.builder.not_(self.value))
 
     def never(self) -> Mask:
-        """False in every lane."""
+        """Return a mask with as many lanes, which is False in all of them."""
         return Mask(self.builder, self.value.type(None))
 
-    def bits(self) -> ir.Value:
-        """As one integer, with the first lane in its lowest bit."""
+    def to_bits(self) -> ir.Value:
+        """Return the mask as one integer, with the first lane in the lowest bit."""
         return self.builder.bitcast(self.value, ir.IntType(self.value.type.count))
 
     def any(self) -> ir.Value:
-        bits = self.bits()
+        """Return one truth value for a branch: whether any lane is True."""
+        bits = self.to_bits()
         return self.builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
-class Lanes(_Vector):
+class Lanes(_LaneValue):
     """A floating-point number for each pixel.
 
-    Arithmetic is IEEE 754, so NaN fails every comparison. A product that is added to something becomes a
-    fused multiply-add here and not at the optimiser's whim, so that all layouts round alike. The integers
-    0 and 1 are structural: multiplying by them or adding them writes no instruction.
+    - Arithmetic follows IEEE 754, so NaN fails every comparison.
+    - A product that is added to something becomes a fused multiply-add. That is decided here and not by LLVM's
+      optimiser, so that all memory layouts round alike.
+    - Adding the integer 0, or multiplying by the integer 0 or 1, emits no instruction. So the zeros and ones of a
+      constant matrix cost nothing.
+    - float32 and float64 are never mixed silently: LLVM refuses the instruction. Convert with `like`.
     """
 
     def __init__(
         self, builder: ir.IRBuilder, value: ir.Value, factors: tuple[Lanes, Lanes] | None = None
     ) -> None:
         super().__init__(builder, value)
-        self._factors = factors
+        self._factors = factors  # of a product, which a later addition fuses
 
     @property
     def single(self) -> bool:
-        return bool(self.value.type.element == SINGLE)
+        """Whether the numbers are float32. Otherwise they are float64."""
+        return bool(self.value.type.element == IR_FLOAT32)
 
     @property
     def epsilon(self) -> float:
-        """The distance from 1 to the next number."""
+        """The machine epsilon: the distance from 1 to the next number in this precision."""
         return 2.0**-23 if self.single else 2.0**-52
 
     def like(self, other: Lanes | float) -> Lanes:
-        """`other` in the precision of this value."""
-        kind = self.value.type
+        """Return `other`, which may be a constant, as lanes in the precision of this value."""
+        vector_type = self.value.type
         if not isinstance(other, Lanes):
-            return Lanes(self.builder, kind([float(other)] * kind.count))
+            return Lanes(self.builder, vector_type([float(other)] * vector_type.count))
         if other.single == self.single:
             return other
         convert = self.builder.fptrunc if self.single else self.builder.fpext
-        return Lanes(self.builder, convert(other.value, kind))
+        return Lanes(self.builder, convert(other.value, vector_type))
 
-    def first(self) -> Lanes:
-        """The first lane alone."""
-        pick = ir.VectorType(ir.IntType(32), 1)([0])
-        return Lanes(self.builder, self.builder.shuffle_vector(self.value, self.value, pick))
+    def to_float32(self) -> Lanes:
+        return Lanes(self.builder, self._vector_type(IR_FLOAT32)(None)).like(self)
 
     def to_float64(self) -> Lanes:
-        """This value in double precision."""
-        return Lanes(self.builder, self._vector_of(DOUBLE)(None)).like(self)
+        return Lanes(self.builder, self._vector_type(IR_FLOAT64)(None)).like(self)
 
-    def narrow(self) -> Lanes:
-        """This value in single precision."""
-        return Lanes(self.builder, self._vector_of(SINGLE)(None)).like(self)
+    def first_lane(self) -> Lanes:
+        """Return a vector that has only the first lane."""
+        indices = ir.VectorType(IR_INT32, 1)([0])
+        return Lanes(self.builder, self.builder.shuffle_vector(self.value, self.value, indices))
+
+    def floor_power_of_two(self) -> Lanes:
+        """Return the largest power of two that does not exceed the magnitude. Scaling by it is exact.
+
+        Zero and subnormal numbers give the smallest normal number.
+        """
+        exponent_mask = 0xFF << 23 if self.single else 0x7FF << 52
+        smallest_normal = 2.0**-126 if self.single else 2.0**-1022
+        bits = self._view_as_integers()
+        power = self.builder.and_(bits, bits.type([exponent_mask] * bits.type.count))
+        return maximum(Lanes(self.builder, self.builder.bitcast(power, self.value.type)), smallest_normal)
+
+    def floor_log2(self) -> Lanes:
+        """Return the base-two logarithm, rounded down. The value must be a positive float64."""
+        bits = self._view_as_integers()
+        biased_exponent = self.builder.lshr(bits, bits.type([52] * bits.type.count))
+        # Few processors can convert vectors of 64-bit integers to floats.
+        biased_exponent = self.builder.trunc(biased_exponent, self._vector_type(IR_INT32))
+        return Lanes(self.builder, self.builder.sitofp(biased_exponent, self.value.type)) - 1023
 
     def __add__(self, other: Lanes | float) -> Lanes:
-        if _is(other, 0):
+        if _is_integer_constant(other, 0):
             return self
-        other = self._operand(other)
+        other = self._as_operand(other)
         if other._factors:
-            return self._call("fmuladd", *other._factors, self)
+            return self._call_float_intrinsic("fmuladd", *other._factors, self)
         if self._factors:
-            return self._call("fmuladd", *self._factors, other)
+            return self._call_float_intrinsic("fmuladd", *self._factors, other)
         return Lanes(self.builder, self.builder.fadd(self.value, other.value))
 
     def __mul__(self, other: Lanes | float) -> Any:
-        if _is(other, 0) or _is(other, 1):
-            return self if other else 0
-        other = self._operand(other)
+        """Return the product as lanes, or the integer 0 if `other` is the integer 0."""
+        if _is_integer_constant(other, 0):
+            return 0
+        if _is_integer_constant(other, 1):
+            return self
+        other = self._as_operand(other)
         return Lanes(self.builder, self.builder.fmul(self.value, other.value), (self, other))
 
-    def __truediv__(self, other: Lanes | float) -> Lanes:
-        if not isinstance(other, Lanes):
-            return self * (1 / other)
-        return Lanes(self.builder, self.builder.fdiv(self.value, other.value))
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> Lanes:
-        factors = self._factors and (
-            Lanes(self.builder, self.builder.fneg(self._factors[0].value)),
-            self._factors[1],
-        )
+        factors = None
+        if self._factors:  # -(a b) = (-a) b, so that subtracting a product is fused too
+            first, second = self._factors
+            factors = Lanes(self.builder, self.builder.fneg(first.value)), second
         return Lanes(self.builder, self.builder.fneg(self.value), factors)
 
     def __sub__(self, other: Lanes | float) -> Lanes:
@@ -132,17 +162,23 @@ class Lanes(_Vector):
     def __rsub__(self, other: float) -> Lanes:
         return -self + other
 
+    def __truediv__(self, other: Lanes | float) -> Lanes:
+        if not isinstance(other, Lanes):
+            return self * (1 / other)
+        return Lanes(self.builder, self.builder.fdiv(self.value, other.value))
+
     def __rtruediv__(self, other: float) -> Lanes:
         return self.like(other) / self
 
-    __radd__ = __add__
-    __rmul__ = __mul__
-
     def __pow__(self, exponent: int) -> Lanes:
-        return self if exponent == 1 else self ** (exponent // 2) * self ** (exponent - exponent // 2)
+        """Return the power by multiplication. The exponent must be at least 1."""
+        if exponent == 1:
+            return self
+        half = exponent // 2
+        return self**half * self ** (exponent - half)
 
     def __abs__(self) -> Lanes:
-        return self._call("fabs", self)
+        return self._call_float_intrinsic("fabs", self)
 
     def __lt__(self, other: Lanes | float) -> Mask:
         return self._compare("<", other)
@@ -156,175 +192,154 @@ class Lanes(_Vector):
     def __ge__(self, other: Lanes | float) -> Mask:
         return self._compare(">=", other)
 
-    def binade(self) -> Lanes:
-        """The power of two at or below the magnitude. Scaling by it rounds nothing."""
-        bits, (field, least) = (
-            self._bits(),
-            (0xFF << 23, 2.0**-126) if self.single else (0x7FF << 52, 2.0**-1022),
-        )
-        power = self.builder.and_(bits, bits.type([field] * bits.type.count))
-        return maximum(Lanes(self.builder, self.builder.bitcast(power, self.value.type)), least)
+    def _compare(self, relation: str, other: Lanes | float) -> Mask:
+        other = self._as_operand(other)
+        return Mask(self.builder, self.builder.fcmp_ordered(relation, self.value, other.value))
 
-    def exponent(self) -> Lanes:
-        """The base-two logarithm of a positive double, rounded down."""
-        bits = self._bits()
-        field = self.builder.lshr(bits, bits.type([52] * bits.type.count))
-        # Few processors convert 64-bit integers in vectors.
-        field = self.builder.trunc(field, self._vector_of(ir.IntType(32)))
-        return Lanes(self.builder, self.builder.sitofp(field, self.value.type)) - 1023
-
-    def _bits(self) -> ir.Value:
-        return self.builder.bitcast(self.value, self._vector_of(ir.IntType(32 if self.single else 64)))
-
-    def _operand(self, other: Lanes | float) -> Lanes:
-        # Two precisions never meet silently: LLVM refuses them.
+    def _as_operand(self, other: Lanes | float) -> Lanes:
+        """Return a constant as lanes in the precision of this value. Lanes keep their own precision."""
         return other if isinstance(other, Lanes) else self.like(other)
 
-    def _compare(self, relation: str, other: Lanes | float) -> Mask:
-        return Mask(self.builder, self.builder.fcmp_ordered(relation, self.value, self._operand(other).value))
+    def _view_as_integers(self) -> ir.Value:
+        return self.builder.bitcast(self.value, self._vector_type(ir.IntType(32 if self.single else 64)))
 
-    def _call(self, intrinsic: str, *arguments: Lanes) -> Lanes:
-        kind = self.value.type
-        name = f"llvm.{intrinsic}.v{kind.count}f{32 if self.single else 64}"
-        return Lanes(self.builder, call(self.builder, name, kind, [each.value for each in arguments]))
-
-
-def _is(value: object, integer: int) -> bool:
-    return isinstance(value, int) and value == integer
+    def _call_float_intrinsic(self, operation: str, *arguments: Lanes) -> Lanes:
+        vector_type = self.value.type
+        name = f"llvm.{operation}.v{vector_type.count}f{32 if self.single else 64}"
+        values = [argument.value for argument in arguments]
+        return Lanes(self.builder, call_intrinsic(self.builder, name, vector_type, values))
 
 
-def call(builder: ir.IRBuilder, name: str, result: ir.Type, arguments: list[ir.Value]) -> ir.Value:
-    """Call one of LLVM's portable intrinsics."""
-    function = builder.module.globals.get(name)
-    if function is None:
-        function = ir.Function(builder.module, ir.FunctionType(result, [a.type for a in arguments]), name)
-    return builder.call(function, arguments)
+class ReadablePixels(Protocol):
+    """The memory of one vector of pixels. `registers` has the implementations."""
 
-
-def where(condition: Mask, yes: Any, no: Any) -> Any:
-    """Choose lane by lane, between two masks, two numbers (one may be a constant) or two lists of them."""
-    if isinstance(yes, list | tuple):
-        return [where(condition, a, b) for a, b in zip(yes, no, strict=True)]
-    model = yes if isinstance(yes, _Vector) else no
-    if isinstance(model, Lanes):
-        yes, no = model._operand(yes), model._operand(no)
-    return type(model)(condition.builder, condition.builder.select(condition.value, yes.value, no.value))
-
-
-def sqrt(x: Lanes) -> Lanes:
-    return x._call("sqrt", x)
-
-
-def maximum(x: Lanes, *others: Lanes | float) -> Lanes:
-    """The largest value. A NaN in first place is kept; one elsewhere is passed over."""
-    return reduce(lambda a, b: where(a < b, b, a), others, x)
-
-
-def minimum(x: Lanes, *others: Lanes | float) -> Lanes:
-    """The smallest value. A NaN in first place is kept; one elsewhere is passed over."""
-    return reduce(lambda a, b: where(a > b, b, a), others, x)
-
-
-def largest_magnitude(values: Iterable[Lanes]) -> Lanes:
-    """The largest absolute value, or NaN if there is one: read as integers, NaNs lie above infinity."""
-    first, *rest = (abs(value) for value in values)
-    builder, top = first.builder, first._bits()
-    for value in rest:
-        bits = value._bits()
-        top = builder.select(builder.icmp_signed(">", bits, top), bits, top)
-    return Lanes(builder, builder.bitcast(top, first.value.type))
-
-
-# ---
-# Branches and loops across lanes. A pixel's result never depends on its neighbours in the register.
+    def read(self, *, as_float32: bool = False) -> list[ir.Value]:
+        """Emit the loads, and return a vector for each component."""
 
 
 class Loaded(list[Lanes]):
-    """An input of a formula, which can be read more than once.
+    """The components of an input of a formula: a list of lanes that can also be read again from memory.
 
-    `memory` has the values. `postpone` takes note of pixels for a second pass, and is None in that pass.
+    `pixels` is the memory of the components. `record_deferred` records the lanes of a mask for the second pass
+    of `defer_lanes`. In the second pass itself, it is None.
     """
 
-    def __init__(self, builder: ir.IRBuilder, memory: Any, postpone: Callable[[Mask], None] | None) -> None:
-        self._builder, self.memory, self._postpone = builder, memory, postpone
-        super().__init__(self._read(False))
+    def __init__(
+        self, builder: ir.IRBuilder, pixels: ReadablePixels, record_deferred: Callable[[Mask], None] | None
+    ) -> None:
+        self.pixels = pixels
+        self._builder = builder
+        self._record_deferred = record_deferred
+        super().__init__(Lanes(builder, value) for value in pixels.read())
 
     def reload(self) -> Loaded:
-        """The same values, read anew. A rare branch asks for these, so as not to keep registers from the rest."""
-        self.forget()
-        return Loaded(self._builder, self.memory, self._postpone)
+        """Return the same values, read again from memory.
 
-    def forget(self) -> None:
-        """Without this, LLVM would keep the values that it has read, in place of reading them again."""
-        if self._postpone:  # In the second pass, it would only keep code alive whose result is known.
-            stay_in_order(self._builder)
+        Use this in a rare branch. The values then need not stay in registers that the common path needs.
+        """
+        self.force_new_loads()
+        return Loaded(self._builder, self.pixels, self._record_deferred)
 
-    def single(self) -> list[Lanes]:
-        """The values read anew as float32, for less than it takes to round them one by one."""
-        return self._read(True)
+    def read_float32(self) -> list[Lanes]:
+        """Return the values read again as float32, which is faster than rounding them one by one."""
+        return [Lanes(self._builder, value) for value in self.pixels.read(as_float32=True)]
+
+    def force_new_loads(self) -> None:
+        """Stop LLVM from reusing the values that it has loaded so far, in place of the loads that follow."""
+        # In the second pass, the barrier would only keep code alive whose result is known already.
+        if self._record_deferred is not None:
+            emit_compiler_barrier(self._builder)
 
     def blanked(self, condition: Mask) -> Blanked:
-        """A result that takes their place: a copy, with NaN where the condition holds."""
+        """Return this input as a result, with NaN where `condition` holds. It is copied without any shuffle."""
         return Blanked(self, condition)
 
-    def defer_lanes(self, condition: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
-        """``where(condition, compute(), otherwise)`` for work that is long, rare and in float64. Once in a formula.
+    def defer_lanes(self, condition: Mask, compute: Callable[[], object], otherwise: object) -> Any:
+        """Return ``where(condition, compute(), otherwise)``, for work that is long, rare and in float64.
 
-        The pixels that need it are gathered until they fill a register. The formula then runs again on them alone,
-        and its results replace the first.
+        The first pass returns `otherwise`, and records the pixels for which `condition` holds. When they fill a
+        register, a second pass runs the whole formula on them alone. That pass returns ``compute()``, and its
+        results overwrite those of the first pass.
+
+        A formula may call this once, and only if its `KernelProfile` is heavy.
         """
-        if not self._postpone:
+        if self._record_deferred is None:
             return compute()
-        self._postpone(condition)
+        self._record_deferred(condition)
         return otherwise
-
-    def _read(self, single: bool) -> list[Lanes]:
-        return [Lanes(self._builder, value) for value in self.memory.read(single)]
 
 
 class Blanked(NamedTuple):
-    given: Loaded
-    condition: Mask
+    """A result of a formula that is a copy of an input, with NaN for some pixels."""
+
+    source: Loaded
+    condition: Mask  # True for the pixels that become NaN
 
 
-def when(condition: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """``where(condition, compute(), otherwise)``, which skips `compute` if no lane needs it."""
+def sqrt(x: Lanes) -> Lanes:
+    return x._call_float_intrinsic("sqrt", x)
+
+
+def maximum(x: Lanes, *others: Lanes | float) -> Lanes:
+    """Return the largest value in each lane. A NaN in `x` is kept, and a NaN in `others` is ignored."""
+    for other in others:
+        x = where(x < other, other, x)
+    return x
+
+
+def minimum(x: Lanes, *others: Lanes | float) -> Lanes:
+    """Return the smallest value in each lane. A NaN in `x` is kept, and a NaN in `others` is ignored."""
+    for other in others:
+        x = where(x > other, other, x)
+    return x
+
+
+def largest_magnitude(values: Iterable[Lanes]) -> Lanes:
+    """Return the largest absolute value in each lane, or NaN if any value is NaN."""
+    first, *rest = (abs(value) for value in values)
+    builder = first.builder
+    # Compare the bits as integers, in which order NaN lies above infinity.
+    largest = first._view_as_integers()
+    for value in rest:
+        bits = value._view_as_integers()
+        largest = builder.select(builder.icmp_signed(">", bits, largest), bits, largest)
+    return Lanes(builder, builder.bitcast(largest, first.value.type))
+
+
+def where(condition: Mask, yes: _Selectable, no: _Selectable) -> Any:
+    """Return `yes` in the lanes where `condition` holds, and `no` in the others.
+
+    The choice is between two masks, two numbers (of which one may be a constant), or two lists of such values.
+    """
+    if isinstance(yes, Sequence) and isinstance(no, Sequence):
+        return [where(condition, a, b) for a, b in zip(yes, no, strict=True)]
+    if isinstance(yes, Lanes) and not isinstance(no, Mask | Sequence):
+        no = yes._as_operand(no)
+    elif isinstance(no, Lanes) and not isinstance(yes, Mask | Sequence):
+        yes = no._as_operand(yes)
+    elif not (isinstance(yes, Mask) and isinstance(no, Mask)):
+        raise TypeError(
+            f"where() cannot choose between {type(yes).__name__} and {type(no).__name__}. "
+            "Give two masks, two lists, or two numbers of which at least one is Lanes."
+        )
+    return type(yes)(condition.builder, condition.builder.select(condition.value, yes.value, no.value))
+
+
+def when(condition: Mask, compute: Callable[[], _Selectable], otherwise: Lanes | Mask | list[Any]) -> Any:
+    """Return ``where(condition, compute(), otherwise)``, and skip the work of `compute` if no lane needs it."""
     if not isinstance(otherwise, list):
         return when(condition, lambda: [compute()], [otherwise])[0]
-    return _branch(condition.any(), False, lambda: where(condition, compute(), otherwise), otherwise)
+    return _emit_branch(
+        condition.any(), lambda: where(condition, compute(), otherwise), otherwise, likely=False
+    )
 
 
-def unless(rare: Mask, compute: Callable[[], list[Any]], otherwise: list[Any]) -> list[Any]:
-    """`otherwise` in all lanes if any is `rare`. So this is only for a choice that no result depends on."""
-    return _branch(rare.builder.not_(rare.any()), True, compute, otherwise)
+def skip_if_any(rare: Mask, compute: Callable[[], list[Any]], otherwise: list[Any]) -> list[Any]:
+    """Return ``compute()``, but return `otherwise` in all lanes if `rare` holds in any lane.
 
-
-def _branch(condition: ir.Value, likely: bool, compute: Callable[[], Any], otherwise: list[Any]) -> list[Any]:
-    builder = otherwise[0].builder
-    skipped = builder.block
-    with builder.if_then(condition, likely=likely):
-        chosen = compute()
-        taken = builder.block
-    arrivals = [
-        ([each.value for each in values], block) for values, block in ((otherwise, skipped), (chosen, taken))
-    ]
-    return [
-        type(each)(builder, node) for each, node in zip(otherwise, merged(builder, arrivals), strict=True)
-    ]
-
-
-def stay_in_order(builder: ir.IRBuilder) -> None:
-    """LLVM moves no access to memory across this. It costs no instruction."""
-    builder.fence("acquire", "singlethread")
-
-
-def merged(builder: ir.IRBuilder, arrivals: Sequence[tuple[Sequence[ir.Value], ir.Block]]) -> list[ir.Value]:
-    """At the start of a block: the values of whichever block it was reached from."""
-    nodes = [builder.phi(value.type) for value in arrivals[0][0]]
-    for values, block in arrivals:
-        for node, value in zip(nodes, values, strict=True):
-            node.add_incoming(value, block)
-    return nodes
+    One pixel thus decides for the others. So use this only to choose between two ways to the same final result.
+    """
+    return _emit_branch(rare.builder.not_(rare.any()), compute, otherwise, likely=True)
 
 
 def iterate(
@@ -333,28 +348,85 @@ def iterate(
     unfinished: Callable[[list[Lanes]], Mask],
     most: int,
 ) -> list[Lanes]:
-    """Apply `step` to each lane while it is unfinished, `most` times at the most.
+    """Repeat ``state = step(state)`` in each lane while ``unfinished(state)``, and return the final state.
 
-    All but the first value of a state may be constants.
+    The loop ends after `most` steps at the latest. A lane that has finished keeps its state while the others go
+    on. The first value of the initial `state` must be lanes, and the other values may be constants.
     """
-    builder, model = state[0].builder, state[0]
-    before = builder.block
-    head, body, after = (builder.append_basic_block(name) for name in ("test", "step", "finished"))
-    builder.branch(head)
+    first = state[0]
+    builder = first.builder
+    entry_block = builder.block
+    test_block = builder.append_basic_block("test")
+    step_block = builder.append_basic_block("step")
+    exit_block = builder.append_basic_block("finished")
+    builder.branch(test_block)
 
-    builder.position_at_end(head)
-    count, *nodes = merged(builder, [([ir.IntType(32)(0), *(model.like(x).value for x in state)], before)])
+    builder.position_at_end(test_block)
+    initial_values = [first.like(value).value for value in state]
+    step_count, *nodes = emit_phi_nodes(builder, [([IR_INT32(0), *initial_values], entry_block)])
     state = [Lanes(builder, node) for node in nodes]
     active = unfinished(state)
-    builder.cbranch(
-        builder.and_(active.any(), builder.icmp_signed("<", count, count.type(most))), body, after
-    )
+    keep_going = builder.and_(active.any(), builder.icmp_signed("<", step_count, IR_INT32(most)))
+    builder.cbranch(keep_going, step_block, exit_block)
 
-    builder.position_at_end(body)
-    for old, new in zip(state, where(active, step(state), state), strict=True):
-        old.value.add_incoming(new.value, builder.block)
-    count.add_incoming(builder.add(count, count.type(1)), builder.block)
-    builder.branch(head)
+    builder.position_at_end(step_block)
+    new_state = where(active, step(state), state)
+    for node, new in zip(nodes, new_state, strict=True):
+        node.add_incoming(new.value, builder.block)
+    step_count.add_incoming(builder.add(step_count, IR_INT32(1)), builder.block)
+    builder.branch(test_block)
 
-    builder.position_at_end(after)
+    builder.position_at_end(exit_block)
     return state
+
+
+def call_intrinsic(
+    builder: ir.IRBuilder, name: str, result_type: ir.Type, arguments: list[ir.Value]
+) -> ir.Value:
+    """Emit a call of one of LLVM's portable intrinsics, and declare the intrinsic on its first use."""
+    function = builder.module.globals.get(name)
+    if function is None:
+        function_type = ir.FunctionType(result_type, [argument.type for argument in arguments])
+        function = ir.Function(builder.module, function_type, name)
+    return builder.call(function, arguments)
+
+
+def emit_compiler_barrier(builder: ir.IRBuilder) -> None:
+    """Stop LLVM from moving any memory access across this point. The barrier costs no machine instruction."""
+    builder.fence("acquire", "singlethread")
+
+
+def emit_phi_nodes(
+    builder: ir.IRBuilder, incoming: Sequence[tuple[Sequence[ir.Value], ir.Block]]
+) -> list[ir.Value]:
+    """At the start of a block, return the values of whichever block control came from.
+
+    `incoming` has a list of values for each of those blocks, paired with the block.
+    """
+    first_values, _ = incoming[0]
+    nodes = [builder.phi(value.type) for value in first_values]
+    for values, block in incoming:
+        for node, value in zip(nodes, values, strict=True):
+            node.add_incoming(value, block)
+    return nodes
+
+
+def _emit_branch(
+    condition: ir.Value, compute: Callable[[], list[Any]], otherwise: list[Any], *, likely: bool
+) -> list[Any]:
+    """Emit ``compute() if condition else otherwise``, for a `condition` that is one truth value for all lanes."""
+    builder = otherwise[0].builder
+    block_if_skipped = builder.block
+    with builder.if_then(condition, likely=likely):
+        computed = compute()
+        block_if_taken = builder.block
+    incoming = [
+        ([item.value for item in otherwise], block_if_skipped),
+        ([item.value for item in computed], block_if_taken),
+    ]
+    nodes = emit_phi_nodes(builder, incoming)
+    return [type(item)(builder, node) for item, node in zip(otherwise, nodes, strict=True)]
+
+
+def _is_integer_constant(value: object, constant: int) -> bool:
+    return isinstance(value, int) and value == constant

@@ -1,87 +1,19 @@
-"""Linear least squares at each pixel, for any number of values.
-
-A formula would write down an instruction for each product, and compile anew for each number of values. Here the
-products of matrices with vectors are a `Program`, which is data, and one loop for each dtype runs them all.
-"""
+"""Linear least squares at each pixel, for any number of values: running a `Program` on numpy arrays."""
 
 import math
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from xr_mueller._engine.kernel import DOUBLE, SINGLE, CoreSpec, as_runs, empty, memory_order
-from xr_mueller._engine.runner import broadcast, compiled_once, sweep_runs
+from xr_mueller._engine.kernel import FLOAT32, FLOAT64, CoreSpec, allocate_planar
+from xr_mueller._engine.program import MAX_SLOT_BYTES, UNKNOWNS_SHAPE, Program
+from xr_mueller._engine.runner import broadcast_array, call_gufunc, compile_once
+from xr_mueller._engine.runs import memory_order, view_as_runs
 
-ROWS = 2  # of a matrix, which are summed side by side
-UNKNOWNS = CoreSpec((4, 4))
-# Slots that every program has: two constants, and one for what is not wanted.
-ZERO, UNKNOWN, WASTE = range(3)
-SLOT_BYTES = 256  # of the widest vectors
-_WORTH_A_THREAD = 8192  # pixels
+from xr_mueller._engine.program import UNKNOWN, Slots, packed  # noqa: F401  REEXPORT  # isort: skip
 
-Slots = Sequence[int]
-
-
-class Matrix(NamedTuple):
-    """Where a matrix starts among the weights."""
-
-    start: int
-    rows: int
-    columns: int
-
-
-class Program:
-    """Products of matrices with vectors. Each number of a pixel has a slot, and a vector is a list of slots.
-
-    The weights start with a gain and a floor for the scatter. The `matrices` follow.
-    """
-
-    def __init__(self, count: int) -> None:
-        self.slots, self.weights = WASTE + 1, 2
-        self.values = self._new(count)
-        self._steps: list[int] = []
-
-    def _new(self, count: int) -> list[int]:
-        self.slots += count
-        return list(range(self.slots - count, self.slots))
-
-    def matrix(self, rows: int, columns: int) -> Matrix:
-        """Make room for the next one."""
-        start = self.weights
-        self.weights += (rows + -rows % ROWS) * columns
-        return Matrix(start, rows, columns)
-
-    def times(self, matrix: Matrix, vector: Slots, onto: Slots | None = None) -> Slots:
-        """The product, in new slots, or added `onto` those."""
-        result = self._new(matrix.rows) if onto is None else onto
-        for row in range(0, matrix.rows, ROWS):
-            starts = [*(onto[row : row + ROWS] if onto is not None else ()), *[ZERO] * ROWS][:ROWS]
-            targets = [*result[row : row + ROWS], *[WASTE] * ROWS][:ROWS]
-            self._steps += [matrix.columns, matrix.start + row * matrix.columns, *starts, *targets, *vector]
-        return result
-
-    def finish(self, unknowns: Slots, residuals: Slots) -> None:
-        """Name the slots of the sixteen unknowns, and of the residuals."""
-        self.code = np.array([*unknowns, len(residuals), *residuals, *self._steps], np.int64)
-
-
-def packed(gain: np.ndarray, floor: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
-    """The weights of a program, along the last axis, from its matrices in their order."""
-    parts = [gain[..., None], floor[..., None]]
-    for matrix in matrices:
-        *points, rows, columns = matrix.shape
-        padded = np.pad(matrix, [*[(0, 0)] * len(points), (0, -rows % ROWS), (0, 0)])
-        size = padded.shape[-2]
-        blocks = padded.reshape(*points, size // ROWS, ROWS, columns).swapaxes(-1, -2)
-        parts.append(blocks.reshape(*points, size * columns))
-    return np.concatenate(parts, -1)
-
-
-def precision_for(dtype: np.dtype) -> np.dtype:
-    """float32 where that holds every value, and otherwise float64."""
-    return SINGLE if dtype.itemsize <= (4 if dtype.kind == "f" else 2) else DOUBLE
+_MIN_FIT_PIXELS_PER_THREAD = 8192
+_RESULT_SPECS = (CoreSpec(UNKNOWNS_SHAPE), CoreSpec())  # the unknowns and the scatter
 
 
 def fit(
@@ -93,38 +25,80 @@ def fit(
     weights: np.ndarray,
     out: Sequence[np.ndarray | None],
 ) -> list[np.ndarray]:
-    """The unknowns and, if `out` has a second entry, the scatter, from `values` less `offset`.
+    """Run a program on ``values - offset`` at each pixel. Return the unknowns and, if asked for, the scatter.
 
-    Both end in the two axes of `slots`, which tells where each value goes. All else broadcasts to their pixels.
-    The scatter is the length of the residuals over the first unknown, times the gain. A pixel with a value that is
-    not finite, or not below its `limit`, is NaN.
+    The scatter is ``gain * |residuals| / |first unknown|``, and at least the floor. The results are NaN for a pixel
+    that has a value that is not finite, or not below the `limit`.
+
+    Parameters
+    ----------
+    slots
+        A two-dimensional array with the slot of each value of a pixel.
+    values
+        The pixel axes, and then the two axes of `slots`.
+    offset, limit, weights
+        Their pixel axes broadcast to those of `values`. `offset` ends in the two axes of `slots`, and `weights` in
+        the axis that `pack_weights` makes.
+    out
+        One entry for the unknowns, and a second entry if the scatter is wanted. Each is the array to write to, or
+        None to allocate one.
     """
-    working, pixels = precision_for(values.dtype), values.shape[:-2]
+    working = precision_for(values.dtype)
+    pixel_shape = values.shape[:-2]
     order = memory_order(values.strides[:-2])
     results = [
-        empty(form, working, values, order) if given is None else given
-        for form, given in zip((UNKNOWNS, CoreSpec()), out, strict=False)
+        allocate_planar(spec, working, values, order) if given is None else given
+        for spec, given in zip(_RESULT_SPECS, out, strict=False)
     ]
-    if 0 in pixels:
+    if 0 in pixel_shape:
         return results
-    for given in (given for given in out if given is not None):
-        values, offset = (a.copy() if np.may_share_memory(given, a) else a for a in (values, offset))
-    read = SINGLE if values.dtype.char == "e" else values.dtype.newbyteorder("=")
-    plain = offset.size == limit.size == 1 and (offset.item(), limit.item()) == (0, math.inf)
-    choices = read, plain, len(results) > 1
-    gufunc = compiled_once(("fit", *choices), partial(_compile, *choices))
-    others = zip((offset, limit, weights), (slots.shape, (), (program.weights,)), strict=True)
-    inputs = [values, *(broadcast(np.asarray(array, working), pixels + core) for array, core in others)]
+    for given in out:
+        if given is not None and np.may_share_memory(given, values):
+            values = values.copy()
+        if given is not None and np.may_share_memory(given, offset):
+            offset = offset.copy()
 
-    def call(*views: np.ndarray) -> None:
-        gufunc(slots, program.code, np.empty((program.slots + 1) * SLOT_BYTES, np.uint8), *views)
+    # The loop reads integers and floats as they are stored, but not float16 or a foreign byte order.
+    value_dtype = FLOAT32 if values.dtype.char == "e" else values.dtype.newbyteorder("=")
+    copied_count = 1 if values.dtype != value_dtype or not values.flags.aligned else 0
+    are_neutral = offset.size == limit.size == 1 and offset.item() == 0 and limit.item() == math.inf
+    gufunc = _get_fit_gufunc(
+        value_dtype, with_offset_and_limit=not are_neutral, with_scatter=len(results) > 1
+    )
 
-    for runs in as_runs(inputs + results, order):
-        sweep_runs(call, runs, int(values.dtype != read or not values.flags.aligned), read, _WORTH_A_THREAD)
+    def call_with_scratch(*views: np.ndarray) -> None:
+        # Each call needs its own memory for the slots. One more slot leaves room to align them.
+        scratch = np.empty((program.slot_count + 1) * MAX_SLOT_BYTES, np.uint8)
+        gufunc(slots, program.code, scratch, *views)
+
+    inputs = [
+        values,
+        broadcast_array(np.asarray(offset, working), pixel_shape + slots.shape),
+        broadcast_array(np.asarray(limit, working), pixel_shape),
+        broadcast_array(np.asarray(weights, working), (*pixel_shape, program.weights)),
+    ]
+    for runs in view_as_runs(inputs + results, order):
+        call_gufunc(call_with_scratch, runs, copied_count, value_dtype, _MIN_FIT_PIXELS_PER_THREAD)
     return results
 
 
-def _compile(read: np.dtype, plain: bool, scatter: bool) -> Any:
-    from xr_mueller._engine.linear_loop import compile_fit
+def precision_for(dtype: np.dtype) -> np.dtype:
+    """Return the working dtype of a fit: float32 if it holds every value of `dtype` exactly, else float64."""
+    max_itemsize = 4 if dtype.kind == "f" else 2
+    return FLOAT32 if dtype.itemsize <= max_itemsize else FLOAT64
 
-    return compile_fit(read, precision_for(read), plain, scatter)
+
+def _get_fit_gufunc(
+    value_dtype: np.dtype, *, with_offset_and_limit: bool, with_scatter: bool
+) -> Callable[..., object]:
+    """Return the gufunc that interprets programs, and compile it on first use."""
+
+    def build() -> Callable[..., object]:
+        from xr_mueller._engine.linear_loop import compile_fit
+
+        working = precision_for(value_dtype)
+        return compile_fit(
+            value_dtype, working, with_offset_and_limit=with_offset_and_limit, with_scatter=with_scatter
+        )
+
+    return compile_once(("fit", value_dtype, with_offset_and_limit, with_scatter), build)

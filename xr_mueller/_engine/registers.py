@@ -1,179 +1,257 @@
-"""One register's worth of pixels in memory, and the instructions that read and write it."""
+"""The loads, stores and shuffles that move one vector of pixels between memory and registers.
+
+In registers, each component (such as one element of the matrix) is a vector with one lane for each pixel.
+`PlanarPixels` have that layout in memory too, and `PackedPixels` must be transposed. Addresses are 64-bit integers,
+and are cast to pointers only for an access.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
-from xr_mueller._engine.kernel import LINE
-from xr_mueller._engine.lanes import SINGLE, Mask, call, merged, stay_in_order
+from xr_mueller._compat.numba import define_constant
+from xr_mueller._engine.kernel import CACHE_LINE_BYTES
+from xr_mueller._engine.lanes import (
+    IR_FLOAT32,
+    IR_INT32,
+    Mask,
+    call_intrinsic,
+    emit_compiler_barrier,
+    emit_phi_nodes,
+)
 
-INT = ir.IntType(64)
-ALIGNED = 16  # what numpy's arrays are, and what a store past the cache needs
-_NO = ir.IntType(1)(0)
-
-
-def pointer(builder: Any, address: ir.Value, kind: ir.Type, offset: int = 0) -> ir.Value:
-    return builder.inttoptr(builder.add(address, INT(offset)) if offset else address, kind.as_pointer())
-
-
-def prefetch(builder: Any, address: ir.Value, ahead: int = 0, *, level: int = 1, write: bool = False) -> None:
-    """A hint to bring a line into that `level` of the cache. It cannot fault past the end of the array."""
-    flags = [ir.IntType(32)(flag) for flag in (int(write), 4 - level, 1)]
-    call(
-        builder, "llvm.prefetch.p0", ir.VoidType(), [pointer(builder, address, ir.IntType(8), ahead), *flags]
-    )
-
-
-def shuffle(builder: Any, a: ir.Value, b: ir.Value, picks: Sequence[int]) -> ir.Value:
-    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(picks))(list(picks)))
-
-
-def _rounded(builder: Any, value: ir.Value, single: bool) -> ir.Value:
-    kind = ir.VectorType(SINGLE, value.type.count)
-    return builder.fptrunc(value, kind) if single and value.type != kind else value
-
-
-def _stream(builder: Any, past_cache: ir.Value, values: Callable[[], Iterable[Any]]) -> None:
-    """Store `values`, each a pair with its address. Going `past_cache` spares reading what is overwritten."""
-    with builder.if_else(past_cache) as branches:
-        for branch, past in zip(branches, (True, False), strict=True):
-            with branch:
-                for value, address in values():
-                    store = builder.store(
-                        value, pointer(builder, address, value.type), ALIGNED if past else 1
-                    )
-                    if past:
-                        store.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+INT64 = ir.IntType(64)
+IR_BOOL = ir.IntType(1)
+IR_FALSE = IR_BOOL(0)
+IR_TRUE = IR_BOOL(1)
+NONTEMPORAL_ALIGN_BYTES = 16  # what a non-temporal store needs, and what numpy's own arrays have
 
 
 @dataclass
-class Planes:
-    """Each component is one vector. `addresses` writes the instructions that find them, each time anew."""
+class PlanarPixels:
+    """A vector of pixels in which the values of each component are adjacent: one load or store for a component."""
 
-    builder: Any
-    kind: ir.VectorType
-    addresses: Callable[[], list[ir.Value]]
-    past_cache: ir.Value = _NO
+    builder: ir.IRBuilder
+    vector_type: ir.VectorType  # of one component
+    # Returns the address of each component. Each call may emit the instructions that compute the addresses.
+    emit_addresses: Callable[[], list[ir.Value]]
+    nontemporal: ir.Value = IR_FALSE  # whether `copy_from` bypasses the CPU cache
 
-    def read(self, single: bool = False) -> list[ir.Value]:
-        """A vector for each component, rounded to float32 if `single`."""
+    def read(self, *, as_float32: bool = False) -> list[ir.Value]:
+        """Return a vector for each component."""
+        vectors = []
+        for address in self.emit_addresses():
+            vector = _load_unaligned(self.builder, address, self.vector_type)
+            vectors.append(_round_to_float32(self.builder, vector) if as_float32 else vector)
+        return vectors
+
+    def write(self, vectors: Sequence[ir.Value]) -> None:
+        """Store a vector for each component."""
+        for address, vector in zip(self.emit_addresses(), vectors, strict=True):
+            self.builder.store(vector, to_pointer(self.builder, address, self.vector_type), align=1)
+
+    def copy_from(self, source: "PlanarPixels", set_to_nan: Mask) -> None:
+        """Copy the pixels of `source`, and write NaN for those in the mask.
+
+        Each component is stored before the next is loaded, so that no value waits in a register.
+        """
         b = self.builder
-        return [_rounded(b, b.load(pointer(b, at, self.kind), align=1), single) for at in self.addresses()]
+        nan = self.vector_type([math.nan] * self.vector_type.count)
 
-    def write(self, values: Sequence[ir.Value]) -> None:
-        for at, value in zip(self.addresses(), values, strict=True):
-            self.builder.store(value, pointer(self.builder, at, self.kind), align=1)
+        def emit_loads() -> Iterator[tuple[ir.Value, ir.Value]]:
+            for address, target in zip(source.emit_addresses(), self.emit_addresses(), strict=True):
+                vector = _load_unaligned(b, address, self.vector_type)
+                yield b.select(set_to_nan.value, nan, vector), target
 
-    def copy(self, source: "Planes", blank: Mask) -> None:
-        """With NaN for the pixels that are `blank`. Component by component, so that no value waits in a register."""
-        b, nan = self.builder, self.kind([math.nan] * self.kind.count)
-
-        def values() -> Iterator[tuple[ir.Value, ir.Value]]:
-            for at, to in zip(source.addresses(), self.addresses(), strict=True):
-                yield b.select(blank.value, nan, b.load(pointer(b, at, self.kind), align=1)), to
-
-        _stream(b, self.past_cache, values)
+        _emit_stores(b, self.nontemporal, emit_loads)
 
 
 @dataclass
-class Packed:
-    """The sixteen elements of each pixel are adjacent. They are transposed in registers.
+class PackedPixels:
+    """A vector of pixels in which the sixteen elements of each pixel are adjacent.
 
-    A register is joined from two loads, which is free of shuffles across its halves: those are the slow ones.
-    With `ahead`, the first read in float32 prefetches what lies that far on, a few lines between its loads.
+    The pixels are transposed in registers, in square blocks of half a register. Each register is filled by two
+    loads, one for each half. That avoids shuffles across the halves, which are the slow ones.
     """
 
-    builder: Any
-    kind: ir.VectorType
-    pixels: list[ir.Value]
-    register: int
-    past_cache: ir.Value = _NO
-    ahead: ir.Value | None = None
+    builder: ir.IRBuilder
+    vector_type: ir.VectorType  # of one component
+    addresses: list[ir.Value]  # of each pixel
+    register_bytes: int  # the size of the processor's vectors
+    nontemporal: ir.Value = IR_FALSE  # whether `copy_from` bypasses the CPU cache
+    # If set, the first read as float32 prefetches the pixels this many bytes ahead, a few lines between its loads.
+    prefetch_distance: ir.Value | None = None
 
     @property
-    def size(self) -> int:
-        return 4 if self.kind.element == SINGLE else 8
+    def itemsize(self) -> int:
+        return 4 if self.vector_type.element == IR_FLOAT32 else 8
 
-    def read(self, single: bool = False) -> list[ir.Value]:
-        """Doubles are rounded before they are transposed, when half as many shuffles will do."""
-        b, side = self.builder, self._side(4 if single else self.size)
-        kind, values = ir.VectorType(self.kind.element, side), []
-        wanted = []
-        if single and self.ahead is not None:
-            wanted, self.ahead = self._lines(self.ahead), None
-        for first in range(0, 16, side):
-            if wanted:
-                stay_in_order(b)
-                for line in wanted[first * len(wanted) // 16 : (first + side) * len(wanted) // 16]:
-                    prefetch(b, line)
-                stay_in_order(b)
-            pieces = [b.load(pointer(b, pixel, kind, first * self.size), align=1) for pixel in self.pixels]
-            pieces = [_rounded(b, piece, single) for piece in pieces]
-            values += self._transposed([self._joined(pieces[lane::side]) for lane in range(side)])
-        return values
+    def read(self, *, as_float32: bool = False) -> list[ir.Value]:
+        """Return a vector for each of the sixteen elements.
 
-    def write(self, values: Sequence[ir.Value]) -> None:
-        b, side = self.builder, self._side(self.size)
-        blocks = [self._transposed(values[first : first + side]) for first in range(0, 16, side)]
-        for lane, pixel in enumerate(self.pixels):
-            for k, block in enumerate(blocks):
-                whole, offset = block[lane % side], lane - lane % side
-                piece = shuffle(b, whole, whole, range(offset, offset + side))
-                b.store(piece, pointer(b, pixel, piece.type, k * side * self.size), align=1)
-
-    def copy(self, source: "Packed", blank: Mask) -> None:
-        """As they lie, without any shuffle. A pixel that is `blank` is copied from a matrix of NaN."""
-        b, kind = self.builder, ir.VectorType(self.kind.element, ALIGNED // self.size)
-        nans = cgutils.global_constant(b, "blank", ir.ArrayType(self.kind.element, 16)([math.nan] * 16))
-        skipped, bits = b.block, blank.bits()
-        # A branch, so that the copy need not wait for the verdict.
-        with b.if_then(blank.any(), likely=False):
-            flags = [b.trunc(b.lshr(bits, bits.type(lane)), _NO.type) for lane in range(len(self.pixels))]
-            chosen = [
-                b.select(flag, b.ptrtoint(nans, INT), at)
-                for flag, at in zip(flags, source.pixels, strict=True)
-            ]
-            taken = b.block
-        pixels = merged(b, [(source.pixels, skipped), (chosen, taken)])
-
-        def values() -> Iterator[tuple[ir.Value, ir.Value]]:
-            for at, to in zip(pixels, self.pixels, strict=True):
-                for offset in range(0, 16 * self.size, ALIGNED):
-                    yield b.load(pointer(b, at, kind, offset), align=1), b.add(to, INT(offset))
-
-        _stream(b, self.past_cache, values)
-
-    def prefetch(self, ahead: ir.Value, *, gaps: bool = False) -> None:
-        """Transposing reads out of order, which stops some processors from reading ahead by themselves.
-
-        A pixel mostly ends in a further line. With `gaps` between the pixels, no neighbour fetches that one.
+        With `as_float32`, the values are rounded before they are transposed, which halves the shuffles.
         """
-        for line in self._lines(ahead, gaps):
-            prefetch(self.builder, line)
+        b = self.builder
+        side = self._block_side(4 if as_float32 else self.itemsize)
+        piece_type = ir.VectorType(self.vector_type.element, side)
+        lines = []
+        if as_float32 and self.prefetch_distance is not None:
+            lines = self._cache_lines_ahead(self.prefetch_distance)
+            self.prefetch_distance = None
 
-    def _lines(self, ahead: ir.Value, gaps: bool = False) -> list[ir.Value]:
-        b, offsets = self.builder, [*range(0, 16 * self.size, LINE), *[16 * self.size - 1] * gaps]
-        return [b.add(pixel, b.add(ahead, INT(offset))) for pixel in self.pixels for offset in offsets]
+        vectors = []
+        for first in range(0, 16, side):
+            if lines:
+                emit_compiler_barrier(b)
+                for line in lines[first * len(lines) // 16 : (first + side) * len(lines) // 16]:
+                    emit_prefetch(b, line)
+                emit_compiler_barrier(b)
+            pieces = [
+                _load_unaligned(b, pixel, piece_type, first * self.itemsize) for pixel in self.addresses
+            ]
+            if as_float32:
+                pieces = [_round_to_float32(b, piece) for piece in pieces]
+            rows = [self._concatenate(pieces[lane::side]) for lane in range(side)]
+            vectors += self._transpose_blocks(rows)
+        return vectors
 
-    def _side(self, size: int) -> int:
-        return min(len(self.pixels), self.register // 2 // size)
+    def write(self, vectors: Sequence[ir.Value]) -> None:
+        """Store a vector for each of the sixteen elements."""
+        b = self.builder
+        side = self._block_side(self.itemsize)
+        groups = [self._transpose_blocks(vectors[first : first + side]) for first in range(0, 16, side)]
+        for lane, pixel in enumerate(self.addresses):
+            block_start = lane - lane % side
+            for k, rows in enumerate(groups):
+                row = rows[lane % side]
+                piece = shuffle_lanes(b, row, row, range(block_start, block_start + side))
+                b.store(piece, to_pointer(b, pixel, piece.type, k * side * self.itemsize), align=1)
 
-    def _joined(self, pieces: list[ir.Value]) -> ir.Value:
+    def copy_from(self, source: "PackedPixels", set_to_nan: Mask) -> None:
+        """Copy the pixels of `source` without any shuffle. Those in the mask are copied from a matrix of NaN."""
+        b = self.builder
+        element_type = self.vector_type.element
+        piece_type = ir.VectorType(element_type, NONTEMPORAL_ALIGN_BYTES // self.itemsize)
+        nan_matrix = define_constant(b, "blank", ir.ArrayType(element_type, 16)([math.nan] * 16))
+
+        # A branch, so that the processor can start to copy before the mask has been computed.
+        block_if_skipped = b.block
+        bits = set_to_nan.to_bits()
+        with b.if_then(set_to_nan.any(), likely=False):
+            flags = [b.trunc(b.lshr(bits, bits.type(lane)), IR_BOOL) for lane in range(len(self.addresses))]
+            redirected = [
+                b.select(is_nan, b.ptrtoint(nan_matrix, INT64), address)
+                for is_nan, address in zip(flags, source.addresses, strict=True)
+            ]
+            block_if_taken = b.block
+        addresses = emit_phi_nodes(b, [(source.addresses, block_if_skipped), (redirected, block_if_taken)])
+
+        def emit_loads() -> Iterator[tuple[ir.Value, ir.Value]]:
+            for address, target in zip(addresses, self.addresses, strict=True):
+                for offset in range(0, 16 * self.itemsize, NONTEMPORAL_ALIGN_BYTES):
+                    yield _load_unaligned(b, address, piece_type, offset), b.add(target, INT64(offset))
+
+        _emit_stores(b, self.nontemporal, emit_loads)
+
+    def prefetch(self, distance: ir.Value, *, may_have_gaps: bool = False) -> None:
+        """Prefetch the pixels that lie `distance` bytes ahead.
+
+        Transposing reads memory out of order, which stops some processors from prefetching by themselves.
+        """
+        for line in self._cache_lines_ahead(distance, may_have_gaps=may_have_gaps):
+            emit_prefetch(self.builder, line)
+
+    def _cache_lines_ahead(self, distance: ir.Value, *, may_have_gaps: bool = False) -> list[ir.Value]:
+        """Return an address in each cache line of the pixels that lie `distance` bytes ahead."""
+        b = self.builder
+        pixel_bytes = 16 * self.itemsize
+        offsets = list(range(0, pixel_bytes, CACHE_LINE_BYTES))
+        if may_have_gaps:
+            # A pixel usually ends in one more line. Without gaps, that is the first line of the next pixel.
+            offsets.append(pixel_bytes - 1)
+        return [
+            b.add(pixel, b.add(distance, INT64(offset))) for pixel in self.addresses for offset in offsets
+        ]
+
+    def _block_side(self, itemsize: int) -> int:
+        """Return the side of the square blocks that are transposed: the number of values in half a register."""
+        return min(len(self.addresses), self.register_bytes // 2 // itemsize)
+
+    def _concatenate(self, pieces: list[ir.Value]) -> ir.Value:
         if len(pieces) == 1:
             return pieces[0]
-        half, picks = len(pieces) // 2, range(pieces[0].type.count * len(pieces))
-        return shuffle(self.builder, self._joined(pieces[:half]), self._joined(pieces[half:]), picks)
+        half = len(pieces) // 2
+        left, right = self._concatenate(pieces[:half]), self._concatenate(pieces[half:])
+        return shuffle_lanes(self.builder, left, right, range(pieces[0].type.count * len(pieces)))
 
-    def _transposed(self, rows: Sequence[ir.Value]) -> list[ir.Value]:
-        """Transpose each square block of as many lanes as there are vectors, by interleaving them again and again."""
-        side, width = len(rows), len(self.pixels)
-        low = [k - k % side + k % side // 2 + k % 2 * width for k in range(width)]
-        high = [k + side // 2 for k in low]
+    def _transpose_blocks(self, rows: Sequence[ir.Value]) -> list[ir.Value]:
+        """Transpose each square block of ``len(rows)`` lanes, by interleaving the rows log2(side) times."""
+        side = len(rows)
+        width = len(self.addresses)
+        # Within each block, `low` interleaves the first halves of two rows, and `high` the second halves.
+        low = []
+        for lane in range(width):
+            block, position = divmod(lane, side)
+            row_start = width if lane % 2 else 0
+            low.append(row_start + block * side + position // 2)
+        high = [index + side // 2 for index in low]
+
         for _ in range(side.bit_length() - 1):
             pairs = zip(rows[: side // 2], rows[side // 2 :], strict=True)
-            rows = [shuffle(self.builder, a, b, picks) for a, b in pairs for picks in (low, high)]
+            rows = [shuffle_lanes(self.builder, a, b, indices) for a, b in pairs for indices in (low, high)]
         return list(rows)
+
+
+def to_pointer(builder: ir.IRBuilder, address: ir.Value, pointee: ir.Type, offset: int = 0) -> ir.Value:
+    """Return a pointer to the value of type `pointee` that lies `offset` bytes after `address`."""
+    if offset:
+        address = builder.add(address, INT64(offset))
+    return builder.inttoptr(address, pointee.as_pointer())
+
+
+def emit_prefetch(
+    builder: ir.IRBuilder, address: ir.Value, offset: int = 0, *, level: int = 1, for_writing: bool = False
+) -> None:
+    """Emit a hint to fetch a line into that `level` of the CPU cache. It is harmless past the end of an array."""
+    pointer = to_pointer(builder, address, ir.IntType(8), offset)
+    access = IR_INT32(int(for_writing))
+    locality = IR_INT32(4 - level)
+    data_cache = IR_INT32(1)
+    call_intrinsic(builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, access, locality, data_cache])
+
+
+def shuffle_lanes(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, indices: Sequence[int]) -> ir.Value:
+    """Return the lanes at `indices` of the concatenation of `a` and `b`."""
+    return builder.shuffle_vector(a, b, ir.VectorType(IR_INT32, len(indices))(list(indices)))
+
+
+def _load_unaligned(builder: ir.IRBuilder, address: ir.Value, pointee: ir.Type, offset: int = 0) -> ir.Value:
+    return builder.load(to_pointer(builder, address, pointee, offset), align=1)
+
+
+def _round_to_float32(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    float32_type = ir.VectorType(IR_FLOAT32, vector.type.count)
+    return vector if vector.type == float32_type else builder.fptrunc(vector, float32_type)
+
+
+def _emit_stores(
+    builder: ir.IRBuilder,
+    nontemporal: ir.Value,
+    emit_loads: Callable[[], Iterable[tuple[ir.Value, ir.Value]]],
+) -> None:
+    """Store each pair of a value and an address that `emit_loads` yields. Each kind of store has its own branch.
+
+    A `nontemporal` store bypasses the CPU cache. A plain store first reads the line that it overwrites.
+    """
+    with builder.if_else(nontemporal) as (if_nontemporal, if_plain):
+        with if_nontemporal:
+            for value, address in emit_loads():
+                store = builder.store(
+                    value, to_pointer(builder, address, value.type), NONTEMPORAL_ALIGN_BYTES
+                )
+                store.set_metadata("nontemporal", builder.module.add_metadata([IR_INT32(1)]))
+        with if_plain:
+            for value, address in emit_loads():
+                builder.store(value, to_pointer(builder, address, value.type), align=1)

@@ -1,4 +1,8 @@
-"""Running a kernel on numpy arrays: compile once, allocate the results, sweep."""
+"""Running a kernel on numpy arrays: compile it once, allocate the results, and share the pixels among threads.
+
+A call on one matrix takes only some microseconds, and every Python operation in `run_kernel` adds to that. This is
+why it is one long function, and why it uses `map` and cached helpers.
+"""
 
 import math
 import os
@@ -15,63 +19,156 @@ from types import FrameType
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xr_mueller._engine.kernel import (
     Axes,
     Kernel,
     KernelProfile,
     Operand,
-    Runs,
-    allocate,
-    as_runs,
+    allocate_results,
     dtype_of,
     joined,
-    memory_order,
-    pieces,
     working_dtype,
 )
+from xr_mueller._engine.runs import Runs, memory_order, pieces, view_as_runs
 from xr_mueller._gc import pause_gc
 from xr_mueller._options import thread_limit
 
-# ---
-# Sharing the pieces of one array among threads. The gufuncs release the GIL.
+# About 0.1 ms of work. With less, waking a thread costs more than the thread saves.
+_MIN_PIXELS_PER_THREAD = 32768
+_MIN_PIXELS_PER_THREAD_IF_HEAVY = 4096
+_PIECES_PER_THREAD = 16
+_MAX_COPIED_PIXELS = 8192  # at a time, of an input that must be copied
+_MAX_POOL_THREADS = 1024  # only a ceiling: a thread starts when it is first needed
+# A call stack that has a frame of one of these modules is inside a dask task.
+_DASK_MODULE_PREFIXES = ("dask.", "distributed.worker")
+
+_Piece = TypeVar("_Piece")
+_Compiled = TypeVar("_Compiled")
+
+_get_shape = attrgetter("shape")
+_get_dtype = attrgetter("dtype")
+
+_compiled: dict[Hashable, Any] = {}
+_compile_lock = threading.Lock()
+_thread_pool: ThreadPoolExecutor
 
 
-Piece = TypeVar("Piece")
+def run(
+    kernel: Kernel,
+    first: Sequence[np.ndarray],
+    others: Sequence[ArrayLike] = (),
+    out: Sequence[np.ndarray | None] | None = None,
+    *,
+    disjoint: bool = False,
+) -> list[np.ndarray]:
+    """Apply a kernel, and return its results. The caller has checked the shapes and the values.
 
-_TASK_RUNNERS = ("dask.", "distributed.worker")
+    Parameters
+    ----------
+    first
+        The first input, as one array or as one array for each component. It sets the working dtype.
+    others
+        The other inputs. The pixel axes of all inputs broadcast against each other.
+    out
+        For each result, the array to write to, or None to allocate one.
+    disjoint
+        True if the caller knows that `out` shares no memory with `first`, which saves the check.
+    """
+    array_count = len(first)
+    dtype = working_dtype(map(_get_dtype, first))
+    if kernel.pace is KernelProfile.NUMPY:
+        whole = joined(list(first), kernel.inputs[0].shape, dtype) if array_count > 1 else first[0]
+        with np.errstate(invalid="ignore"):
+            return list(kernel.formula(whole, *others))
+
+    # Broadcast the inputs.
+    inputs = list(first)
+    for k, value in enumerate(others, 1):
+        inputs.append(np.asarray(value, kernel.inputs[k].dtype or dtype))
+    pixel_shape, input_shapes = _broadcast_input_shapes(kernel, array_count, *map(_get_shape, inputs))
+    inputs = list(map(broadcast_array, inputs, input_shapes))
+
+    # Allocate the results in the memory order of the last component. The first one may be only a constant.
+    template = inputs[array_count - 1]
+    order = memory_order(template.strides[: len(pixel_shape)])
+    results = allocate_results(kernel, array_count, dtype, template, order, out)
+    if 0 in pixel_shape:
+        return results
+
+    key = kernel, dtype, array_count
+    gufunc, all_real = _compiled.get(key) or compile_once(key, partial(_compile_for_arrays, *key))
+    outputs = results if all_real else _split_complex_arrays(results)
+
+    # The first input is copied if it has another dtype or is unaligned, and numpy copies it if it is also an
+    # output. The work is then done in small pieces, so that the copies stay small.
+    copied_count = 0
+    for k, array in enumerate(inputs[:array_count]):
+        if array.dtype != dtype or not array.flags.aligned:
+            copied_count = array_count
+        if out and not disjoint and any(map(np.may_share_memory, repeat(array), outputs)):
+            copied_count = array_count
+            if array.__array_interface__ != outputs[0].__array_interface__ or len(outputs) > 1:
+                # Not simply in place: one piece could overwrite what another piece has not read yet.
+                inputs[k] = array.copy()
+
+    min_pixels = _MIN_PIXELS_PER_THREAD_IF_HEAVY if kernel.pace.heavy else _MIN_PIXELS_PER_THREAD
+    for runs in view_as_runs(inputs + outputs, order):
+        call_gufunc(gufunc, runs, copied_count, dtype, min_pixels)
+    return results
 
 
-def _new_pool() -> None:
-    global _pool
-    # Threads start only when they are needed, so this is a ceiling, not a count.
-    _pool = ThreadPoolExecutor(1024, "xr-mueller")
+def call_gufunc(
+    gufunc: Callable[..., object], runs: Runs, copied_count: int, dtype: np.dtype, min_pixels_per_thread: int
+) -> None:
+    """Call a gufunc on all the runs at once, or piece by piece if that allows threads or saves memory.
 
+    The first `copied_count` views may need a copy. Each piece of them is made an aligned array of `dtype`.
+    """
+    pixel_count = math.prod(runs.shape)
+    threads = available() if pixel_count >= 2 * min_pixels_per_thread else 1
+    if not copied_count and threads == 1:
+        gufunc(*runs.views)
+        return
 
-_pool: ThreadPoolExecutor
-_new_pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_new_pool)
+    def call_on_piece(piece: tuple[slice, ...]) -> None:
+        arrays = [view[piece] for view in runs.views]
+        converted = [np.require(array, dtype, "A") for array in arrays[:copied_count]]
+        gufunc(*converted, *arrays[copied_count:])
+
+    if copied_count:
+        piece_pixels = _MAX_COPIED_PIXELS
+    else:
+        piece_pixels = max(min_pixels_per_thread, pixel_count // (_PIECES_PER_THREAD * threads))
+    share(call_on_piece, pieces(runs.shape, piece_pixels), threads)
 
 
 def available() -> int:
-    """How many threads this call may use: one inside a dask task, also in a user's own function there."""
+    """Return how many threads this call may use: 1 inside a dask task, even within a user's own function."""
     frame: FrameType | None = sys._getframe()
     while frame:
-        if str(frame.f_globals.get("__name__")).startswith(_TASK_RUNNERS):
+        if str(frame.f_globals.get("__name__")).startswith(_DASK_MODULE_PREFIXES):
             return 1
         frame = frame.f_back
     return thread_limit()
 
 
-def share(work: Callable[[Piece], object], pieces: Iterable[Piece], threads: int) -> None:
-    """Each thread, this one included, takes the next piece until none is left."""
-    # Pieces that are worked on at one time lie far apart, or the threads would each clear the same new page.
-    ordered = list(pieces)
-    stretch = -(-len(ordered) // threads)
-    queue = deque(piece for first in range(stretch) for piece in ordered[first::stretch])
+def share(work: Callable[[_Piece], object], pieces: Iterable[_Piece], threads: int) -> None:
+    """Call `work` on every piece, in up to `threads` threads, which include the calling thread.
 
-    def drain() -> None:
+    Each thread takes the next piece until none is left. An error in any thread is raised here. `work` should
+    release the GIL, as the gufuncs do.
+    """
+    # Interleave the pieces, so that those in progress lie far apart. Otherwise several threads would touch the
+    # same newly allocated page, and each would clear it.
+    in_order = list(pieces)
+    pieces_per_thread = math.ceil(len(in_order) / threads)
+    queue: deque[_Piece] = deque()
+    for first in range(pieces_per_thread):
+        queue.extend(in_order[first::pieces_per_thread])
+
+    def drain_queue() -> None:
         while True:
             try:
                 piece = queue.popleft()
@@ -79,144 +176,85 @@ def share(work: Callable[[Piece], object], pieces: Iterable[Piece], threads: int
                 return
             work(piece)
 
-    helpers = []
-    # A pool takes no more work once the interpreter shuts down; this thread then does all of it.
+    futures = []
+    # The pool refuses new work once the interpreter is shutting down. The calling thread then does all of it.
     with suppress(RuntimeError):
         for _ in range(min(threads, len(queue)) - 1):
-            helpers.append(_pool.submit(drain))
+            futures.append(_thread_pool.submit(drain_queue))
     try:
-        drain()
+        drain_queue()
     finally:
         queue.clear()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        for future in futures:
+            if not future.cancel():
+                future.result()
 
 
-# ---
-# Running a kernel on numpy arrays: compile once, allocate the results, sweep.
-
-
-# Pixels in about 0.1 ms of work, which is what waking a thread must win back.
-_WORTH_A_THREAD, _WORTH_A_THREAD_IF_HEAVY = 32768, 4096
-_COPIED_AT_ONCE = 8192
-_SHAPE, _DTYPE = attrgetter("shape"), attrgetter("dtype")
-
-_compiled: dict[Hashable, Any] = {}
-_compiling = threading.Lock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_compiling.release
-    )
-
-
-def run(
-    kernel: Kernel,
-    first: Sequence[np.ndarray],
-    others: Sequence[Any] = (),
-    out: Sequence[np.ndarray | None] | None = None,
-    *,
-    disjoint: bool = False,
-) -> list[np.ndarray]:
-    """Apply a kernel. Its `first` input sets the precision, and is one array or one for each component.
-
-    All inputs broadcast against each other. The caller has checked shapes and values, and sets `disjoint`
-    if it knows that `out` shares no memory with the input.
-    """
-    count = len(first)
-    dtype = working_dtype(map(_DTYPE, first))
-    if kernel.pace is KernelProfile.NUMPY:
-        whole = joined(list(first), kernel.inputs[0].shape, dtype) if count > 1 else first[0]
-        with np.errstate(invalid="ignore"):
-            return list(kernel.formula(whole, *others))
-    inputs = list(first)
-    for k, value in enumerate(others, 1):
-        inputs.append(np.asarray(value, kernel.inputs[k].dtype or dtype))
-    shape, shapes = _shapes(kernel, count, *map(_SHAPE, inputs))
-    inputs = list(map(broadcast, inputs, shapes))
-    # The first component may be a mere constant; the last one tells how the data lies.
-    model = inputs[count - 1]
-    order = memory_order(model.strides[: len(shape)])
-    results = allocate(kernel, count, dtype, model, order, out)
-    if 0 in shape:
-        return results
-
-    key = kernel, dtype, count
-    gufunc, real = _compiled.get(key) or compiled_once(key, partial(_compile, *key))
-    outputs = results if real else [part for array in results for part in _real_parts(array)]
-    # Inputs of another type are converted, and numpy copies one that is also an output: piece by piece.
-    copied = False
-    for k, array in enumerate(inputs[:count]):
-        copied |= array.dtype != dtype or not array.flags.aligned
-        if out and not disjoint and any(map(np.may_share_memory, repeat(array), outputs)):
-            copied = True
-            if array.__array_interface__ != outputs[0].__array_interface__ or len(outputs) > 1:
-                inputs[k] = array.copy()  # one piece could overwrite what another has yet to read
-    least = _WORTH_A_THREAD_IF_HEAVY if kernel.pace.heavy else _WORTH_A_THREAD
-    for runs in as_runs(inputs + outputs, order):
-        sweep_runs(gufunc, runs, count if copied else 0, dtype, least)
-    return results
-
-
-def _real_parts(array: np.ndarray) -> tuple[np.ndarray, ...]:
-    return (array.real, array.imag) if array.dtype.kind == "c" else (array,)
-
-
-def sweep_runs(gufunc: Callable[..., object], runs: Runs, copied: int, dtype: np.dtype, least: int) -> None:
-    """Call the gufunc on the whole, or on pieces if threads or memory gain by it.
-
-    The first `copied` views may need a copy. A thread is worth its while from `least` pixels on.
-    """
-    count = math.prod(runs.shape)
-    workers = available() if count >= 2 * least else 1
-    if not copied and workers == 1:
-        gufunc(*runs.views)
-        return
-
-    def work(piece: tuple[slice, ...]) -> None:
-        arrays = [view[piece] for view in runs.views]
-        gufunc(*(np.require(array, dtype, "A") for array in arrays[:copied]), *arrays[copied:])
-
-    size = _COPIED_AT_ONCE if copied else max(least, count // (16 * workers))
-    share(work, pieces(runs.shape, size), workers)
-
-
-@lru_cache(256)
-def _shapes(kernel: Kernel, count: int, *shapes: Axes) -> tuple[Axes, list[Axes]]:
-    """The shape of the pixels that inputs of these shapes broadcast to, and the whole shape of each then."""
-    cores = [form.shape for form in kernel.inputs]
-    if count > 1:
-        cores[:1] = [()] * count
-    pixels = np.broadcast_shapes(*(s[: len(s) - len(core)] for s, core in zip(shapes, cores, strict=True)))
-    return pixels, [pixels + core for core in cores]
-
-
-def broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def broadcast_array(array: np.ndarray, shape: Axes) -> np.ndarray:
+    """Return ``np.broadcast_to(array, shape)``, in a fraction of the time for a scalar or an equal shape."""
     if array.shape == shape:
         return array
     if array.ndim:
         return np.broadcast_to(array, shape)
-    # The same, in a fraction of the time.
-    return np.ndarray(shape, array.dtype, array, 0, (0,) * len(shape))
+    return np.ndarray(shape, array.dtype, array, 0, (0,) * len(shape))  # all strides are zero
 
 
-def compiled_once(key: Hashable, build: Callable[[], Any]) -> Any:
-    """Once in a process, even when threads race. numba makes many objects, and little garbage."""
+def compile_once(key: Hashable, build: Callable[[], _Compiled]) -> _Compiled:
+    """Return the result of `build`, which is called once in a process for each `key`, even when threads race."""
     if key not in _compiled:
-        with _compiling, pause_gc():
+        # numba creates many objects and little garbage, so collecting would only cost time.
+        with _compile_lock, pause_gc():
             if key not in _compiled:
                 _compiled[key] = build()
     return _compiled[key]
 
 
-def _compile(kernel: Kernel, dtype: np.dtype, count: int) -> tuple[Callable[..., object], bool]:
-    """The gufunc, and whether all its results are real."""
-    from xr_mueller._engine.loop import compile_gufunc
+def _compile_for_arrays(
+    kernel: Kernel, working: np.dtype, array_count: int
+) -> tuple[Callable[..., object], bool]:
+    """Return the gufunc for a first input of `array_count` arrays, and whether all its results are real."""
+    from xr_mueller._engine.loop import compile_kernel
 
-    inputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.inputs]
-    outputs = [Operand(dtype_of(form, dtype), form.shape) for form in kernel.results]
-    if count > 1:
-        inputs[0] = Operand(dtype, arrays=count)
+    inputs = [Operand(dtype_of(spec, working), spec.shape) for spec in kernel.inputs]
+    outputs = [Operand(dtype_of(spec, working), spec.shape) for spec in kernel.results]
+    if array_count > 1:
+        inputs[0] = Operand(working, array_count=array_count)
     if kernel.rewrites:
         outputs[0] = inputs[0]
-    return compile_gufunc(kernel, inputs, outputs), all(output.dtype.kind != "c" for output in outputs)
+    all_real = all(output.dtype.kind != "c" for output in outputs)
+    return compile_kernel(kernel, inputs, outputs), all_real
+
+
+@lru_cache(256)
+def _broadcast_input_shapes(kernel: Kernel, array_count: int, *shapes: Axes) -> tuple[Axes, list[Axes]]:
+    """Return the pixel shape that input arrays of these shapes broadcast to, and the new shape of each array."""
+    cores = [spec.shape for spec in kernel.inputs]
+    if array_count > 1:  # each array of the first input is one component, without core axes
+        cores[:1] = [()] * array_count
+    pixel_shapes = [shape[: len(shape) - len(core)] for shape, core in zip(shapes, cores, strict=True)]
+    pixel_shape = np.broadcast_shapes(*pixel_shapes)
+    return pixel_shape, [pixel_shape + core for core in cores]
+
+
+def _split_complex_arrays(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the arrays, with views of the real and the imaginary part in place of each complex one."""
+    parts = []
+    for array in arrays:
+        parts += [array.real, array.imag] if array.dtype.kind == "c" else [array]
+    return parts
+
+
+def _create_thread_pool() -> None:
+    global _thread_pool
+    _thread_pool = ThreadPoolExecutor(_MAX_POOL_THREADS, "xr-mueller")
+
+
+_create_thread_pool()
+if hasattr(os, "register_at_fork"):
+    # A forked child has none of its parent's threads. It needs a new pool, and a lock that no thread holds.
+    os.register_at_fork(after_in_child=_create_thread_pool)
+    os.register_at_fork(
+        before=_compile_lock.acquire,
+        after_in_parent=_compile_lock.release,
+        after_in_child=_compile_lock.release,
+    )

@@ -1,4 +1,8 @@
-"""Complex numbers and small matrices over any kind of real number: lanes, fractions or symbols."""
+"""Building blocks of formulas: complex numbers, small vectors and matrices, and elementary functions.
+
+A vector is a list, and a matrix is a list of rows. The algebra works on any kind of real number. The elementary
+functions work only on lanes, and use series, since processors have no vector instructions for them.
+"""
 
 from __future__ import annotations
 
@@ -9,21 +13,22 @@ from typing import Any
 
 from xr_mueller._engine import Lanes, maximum, minimum, where
 
-# ---
-# Complex numbers and small matrices over any kind of real number: lanes, fractions or symbols.
-
-
+# Lanes, a Python number, a fraction, a sympy symbol or a numpy array. One list often mixes lanes with the
+# constants 0 and 1, and the type of a sum or product then depends on the values. No static type describes that.
 Real = Any
 Vector = Sequence[Real]
 Matrix = Sequence[Vector]
 
-UPPER = [(i, j) for i in range(4) for j in range(i + 1, 4)]
+# The indices above the diagonal of a 4 × 4 matrix, row by row.
+UPPER_INDICES = [(i, j) for i in range(4) for j in range(i + 1, 4)]
 
 
 @dataclass(frozen=True)
 class Complex:
-    re: Real
-    im: Real = 0
+    """A complex number whose parts may be any kind of real number."""
+
+    re: Real  # the real part
+    im: Real = 0  # the imaginary part
 
     def __add__(self, other: Complex) -> Complex:
         return Complex(self.re + other.re, self.im + other.im)
@@ -40,19 +45,23 @@ class Complex:
         return Complex(self.re, -self.im)
 
     def abs2(self) -> Real:
+        """Return the squared magnitude."""
         return self.re * self.re + self.im * self.im
 
-    def plus(self, a: Complex, b: Complex) -> Complex:
-        """``self + a * b``, in the order that takes four multiply-adds and nothing else."""
+    def add_product(self, a: Complex, b: Complex) -> Complex:
+        """Return ``self + a * b``, in the order that takes four fused multiply-adds and nothing else."""
         return Complex(self.re + a.re * b.re - a.im * b.im, self.im + a.re * b.im + a.im * b.re)
 
 
 class Hermitian:
-    """A 4 × 4 Hermitian matrix: ``h.diagonal[i]`` is real, and ``h[i, j]`` complex."""
+    """A 4 × 4 Hermitian matrix, stored as its real `diagonal` and its `upper` entries in the order of UPPER_INDICES.
+
+    ``h[i, j]`` returns any entry as a `Complex`. Setting an entry off the diagonal also sets its conjugate.
+    """
 
     def __init__(self, diagonal: Iterable[Real], upper: Iterable[Complex]) -> None:
         self.diagonal = list(diagonal)
-        self._upper = dict(zip(UPPER, upper, strict=True))
+        self._upper = dict(zip(UPPER_INDICES, upper, strict=True))
 
     def __getitem__(self, index: tuple[int, int]) -> Complex:
         i, j = index
@@ -62,30 +71,38 @@ class Hermitian:
 
     def __setitem__(self, index: tuple[int, int], value: Complex) -> None:
         i, j = index
-        self._upper[min(i, j), max(i, j)] = value if i < j else value.conj()
+        if i < j:
+            self._upper[i, j] = value
+        else:
+            self._upper[j, i] = value.conj()
 
-    def reals(self) -> list[Real]:
+    def to_list(self) -> list[Real]:
+        """Return sixteen real numbers: the diagonal, and then the two parts of each upper entry."""
         return self.diagonal + split(self._upper.values())
 
     @classmethod
-    def of_reals(cls, reals: Sequence[Real]) -> Hermitian:
+    def from_list(cls, reals: Sequence[Real]) -> Hermitian:
+        """Return the matrix whose `to_list` gives the first sixteen of these numbers."""
         return cls(reals[:4], pair(reals[4:16]))
 
 
 def split(numbers: Iterable[Complex]) -> list[Real]:
+    """Return the real and the imaginary part of each number, in one flat list."""
     return [part for z in numbers for part in (z.re, z.im)]
 
 
 def pair(reals: Sequence[Real]) -> list[Complex]:
+    """Return complex numbers from a flat list in which real and imaginary parts alternate."""
     return [Complex(re, im) for re, im in zip(reals[::2], reals[1::2], strict=True)]
 
 
-def rows(values: Sequence[Any], length: int) -> list[Sequence[Any]]:
-    """A matrix from its elements, row by row."""
+def rows(values: Sequence[object], length: int) -> list[Sequence[Any]]:
+    """Cut a flat list into rows of that `length`."""
     return [values[k : k + length] for k in range(0, len(values), length)]
 
 
 def flat(matrix: Iterable[Iterable[Real]]) -> list[Real]:
+    """Return the elements of a matrix, row by row."""
     return [value for row in matrix for value in row]
 
 
@@ -93,26 +110,28 @@ def transposed(matrix: Matrix) -> Matrix:
     return list(zip(*matrix, strict=True))
 
 
+def scaled(a: Vector, factor: Real) -> list[Real]:
+    """Return ``a * factor``."""
+    return [x * factor for x in a]
+
+
+def add(a: Vector, b: Vector, factor: Real = 1) -> list[Real]:
+    """Return ``a + b * factor``."""
+    return [x + y * factor for x, y in zip(a, b, strict=True)]
+
+
 def dot(a: Vector, b: Vector) -> Real:
     return sum(x * y for x, y in zip(a, b, strict=True))
 
 
 def norm2(a: Vector) -> Real:
+    """Return the squared length."""
     return dot(a, a)
 
 
 def minkowski(a: Vector, b: Vector) -> Real:
-    """a G bᵀ, with G = diag(1, −1, −1, −1)."""
+    """Return the Minkowski product a G bᵀ, with G = diag(1, −1, −1, −1)."""
     return a[0] * b[0] - dot(a[1:], b[1:])
-
-
-def scaled(a: Vector, factor: Real) -> list[Real]:
-    return [x * factor for x in a]
-
-
-def add(a: Vector, b: Vector, factor: Real = 1) -> list[Real]:
-    """``a + factor * b``"""
-    return [x + y * factor for x, y in zip(a, b, strict=True)]
 
 
 def cross(a: Vector, b: Vector) -> list[Real]:
@@ -120,69 +139,74 @@ def cross(a: Vector, b: Vector) -> list[Real]:
 
 
 def cofactors(t: Matrix) -> list[list[Real]]:
-    """Of a 3 × 3 matrix."""
+    """Return the matrix of cofactors of a 3 × 3 matrix."""
     return [cross(t[1], t[2]), cross(t[2], t[0]), cross(t[0], t[1])]
 
 
-def _minors(a: Vector, b: Vector) -> dict[tuple[int, int], Real]:
-    """Of two rows of four, by their columns."""
-    return {(i, j): a[i] * b[j] - a[j] * b[i] for i, j in UPPER}
-
-
 def cross4(a: Vector, b: Vector, c: Vector) -> list[Real]:
-    """The cofactors of the last row of a 4 × 4 matrix with these first three."""
-    minor, found = _minors(a, b), []
+    """Return the cofactors of the last row of a 4 × 4 matrix whose first three rows are `a`, `b` and `c`."""
+    minor = {(i, j): a[i] * b[j] - a[j] * b[i] for i, j in UPPER_INDICES}
+    result = []
     for column in range(4):
         i, j, k = (other for other in range(4) if other != column)
         value = c[i] * minor[j, k] - c[j] * minor[i, k] + c[k] * minor[i, j]
-        found.append(value if column % 2 else -value)
-    return found
+        result.append(value if column % 2 else -value)
+    return result
 
 
 def adjugate(m: Matrix) -> tuple[Matrix, Real]:
-    """Of a 4 × 4 matrix, and its determinant."""
+    """Return the adjugate and the determinant of a 4 × 4 matrix."""
     a, b, c, d = m
-    first, second = scaled(cross4(c, d, b), -1), cross4(c, d, a)
-    third, last = scaled(cross4(a, b, d), -1), cross4(a, b, c)
-    return transposed([first, second, third, last]), dot(d, last)
-
-
-# ---
-# A logarithm and an arctangent from series, since processors have no vector instruction for them.
-
-
-def _odd_series(z: Lanes, sign: int, terms: int) -> Lanes:
-    """z + sign z³/3 + z⁵/5 + sign z⁷/7 + ..., as two interleaved Horner schemes."""
-    z2 = z * z
-    z4 = z2 * z2
-    even, odd = z.like(0), z.like(0)
-    for k in reversed(range(0, terms, 2)):
-        even, odd = even * z4 + 1 / (2 * k + 1), odd * z4 + sign / (2 * k + 3)
-    return z * (even + odd * z2)
+    cofactor_rows = [
+        scaled(cross4(c, d, b), -1),
+        cross4(c, d, a),
+        scaled(cross4(a, b, d), -1),
+        cross4(a, b, c),
+    ]
+    return transposed(cofactor_rows), dot(d, cofactor_rows[3])
 
 
 def negligible(epsilon: float) -> float:
-    """What the rounding of data with this precision leaves of a zero, in a result of order one."""
+    """Return the size below which a result of order one counts as zero, for data with that machine `epsilon`."""
     return max(1e-13, 4 * epsilon)
 
 
-def log(x: Lanes) -> Lanes:
-    """Of a positive double."""
-    nearest = (x * math.sqrt(2)).binade()
-    return nearest.exponent() * math.log(2) + 2 * _odd_series((x - nearest) / (x + nearest), +1, 10)
+def natural_log(x: Lanes) -> Lanes:
+    """Return the natural logarithm of a positive float64."""
+    # With the nearest power of two p, log x = log p + 2 atanh((x − p) / (x + p)).
+    p = (x * math.sqrt(2)).floor_power_of_two()
+    return p.floor_log2() * math.log(2) + 2 * _odd_series((x - p) / (x + p), sign=+1, terms=10)
 
 
 def entropy(shares: list[Lanes]) -> Lanes:
-    """To the base of their number, so that equal shares give 1."""
-    return -dot(shares, [log(maximum(share, 1e-300)) for share in shares]) / math.log(len(shares))
+    """Return −Σ p log p. The base of the logarithm is the number of shares, so that equal shares give 1."""
+    logarithms = [natural_log(maximum(share, 1e-300)) for share in shares]
+    return -dot(shares, logarithms) / math.log(len(shares))
 
 
 def atan2_degrees(y: Lanes, x: Lanes) -> Lanes:
-    """In (−180, 180]. NaN if both are zero."""
+    """Return the angle of the point (x, y) in (−180°, 180°], or NaN for the origin."""
+    # Reduce the angle to [0°, 45°]. Above 22.5°, measure it from 45°, so that the series converges quickly.
     small, large = minimum(abs(y), abs(x)), maximum(abs(x), abs(y))
-    upper = small > large * math.tan(math.pi / 8)
-    z = where(upper, small - large, small) / where(upper, small + large, large)
-    angle = _odd_series(z, -1, 8 if z.single else 20) * (180 / math.pi) + where(upper, z.like(45), 0)
+    is_near_45 = small > large * math.tan(math.pi / 8)
+    z = where(is_near_45, small - large, small) / where(is_near_45, small + large, large)
+    radians = _odd_series(z, sign=-1, terms=8 if z.single else 20)
+    angle = radians * (180 / math.pi) + where(is_near_45, z.like(45), 0)
+    # Undo the reduction.
     angle = where(abs(y) > abs(x), 90 - angle, angle)
     angle = where(x < 0, 180 - angle, angle)
     return where(y < 0, -angle, angle)
+
+
+def _odd_series(z: Lanes, *, sign: int, terms: int) -> Lanes:
+    """Return z + sign z³/3 + z⁵/5 + sign z⁷/7 + ..., which is atanh z for +1 and atan z for −1.
+
+    The even and the odd terms are summed by two interleaved Horner schemes.
+    """
+    z2 = z * z
+    z4 = z2 * z2
+    even = odd = z.like(0)
+    for k in reversed(range(0, terms, 2)):
+        even = even * z4 + 1 / (2 * k + 1)
+        odd = odd * z4 + sign / (2 * k + 3)
+    return z * (even + odd * z2)

@@ -1,11 +1,11 @@
-"""Rotations of the Poincaré sphere: the one in a polar decomposition, and its angles."""
+"""Rotations of the Poincaré sphere: the rotation in a polar decomposition, and the angles of a retarder."""
 
 import math
-from typing import Any
 
 from xr_mueller._engine import Lanes, iterate, sqrt, when, where
 from xr_mueller._math.algebra import (
     Matrix,
+    Real,
     Vector,
     add,
     atan2_degrees,
@@ -20,126 +20,154 @@ from xr_mueller._math.algebra import (
 )
 
 IDENTITY = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
-
-
-def unmirrored(m: list[Lanes]) -> list[Lanes]:
-    """diag(1, 1, −1, −1) · M, which takes a plain mirror to the identity."""
-    return [*m[:8], *(-value for value in m[8:])]
-
-
-def direction(v: Vector, otherwise: Vector) -> list[Lanes]:
-    """The unit vector along `v`, or `otherwise` if it has no length."""
-    length2 = norm2(v)
-    return where(length2 > 1e-200, scaled(v, 1 / sqrt(length2)), otherwise)
-
-
-def shortest_turn(start: Vector, end: Vector) -> list[list[Lanes]]:
-    """The smallest rotation that takes one unit vector to another, as two reflections."""
-    halfway = add(start, end)
-    # Between opposite vectors, any perpendicular lies halfway.
-    x, y, z = start
-    perpendicular = where(abs(z) < 0.9, [-y, x, 0], [0, -z, y])
-    halfway = direction(where(norm2(halfway) > 1e-16, halfway, perpendicular), start)
-    turn: Any = IDENTITY
-    for normal in (end, halfway):
-        turn = [add(row, normal, -2 * dot(row, normal)) for row in turn]
-    return turn
+_MAX_POLAR_STEPS = 12
 
 
 def polar_rotation(a: Matrix, epsilon: float) -> Matrix:
-    """The rotation R in a = S R, with S symmetric and of the sign of det a.
+    """Return the rotation R in the 3 × 3 matrix a = S R, where S is symmetric and has the sign of det a.
 
-    `epsilon` is the precision of the data, below which a singular value counts as zero.
+    `epsilon` is the machine epsilon of the original data. A singular value below it counts as zero.
     """
     x = rows(direction(flat(a), scaled(flat(IDENTITY), 1 / math.sqrt(3))), 3)
     c = cofactors(x)
-    second = sqrt(_frobenius2(c))
-    negative = dot(x[0], c[0]) < -(2e-15 + 2 * epsilon * second)
-    start = where(negative, [-value for value in flat(x)], flat(x))
-    start = when(second < max(3e-7, 32 * epsilon), lambda: flat(_rank_one_rotation(x)), start)
+    cofactor_norm = sqrt(_frobenius2(c))  # about the second singular value, since x has the norm 1
+    has_negative_det = dot(x[0], c[0]) < -(2e-15 + 2 * epsilon * cofactor_norm)
+    start = where(has_negative_det, [-value for value in flat(x)], flat(x))
+    has_rank_one = cofactor_norm < max(3e-7, 32 * epsilon)
+    start = when(has_rank_one, lambda: flat(_rank_one_rotation(x)), start)
 
-    def newton(state: list[Lanes]) -> list[Lanes]:
-        """Higham's scaled Newton step. The cofactors stand in for the inverse, and exist at rank two."""
+    # The state is the nine elements, and then a number that stays positive until they have converged.
+    def newton_step(state: list[Lanes]) -> list[Lanes]:
+        """Take Higham's scaled Newton step. The cofactors replace the inverse, because they exist at rank two."""
         x = rows(state[:9], 3)
         c = cofactors(x)
         x2, c2 = _frobenius2(x), _frobenius2(c)
-        # This vanishes for a rotation, as the square of the error; so does the error after the step.
-        defect = (x2 * x2 - 3 * c2) - 1e-14 * x2 * x2
-        return [*add(flat(x), flat(c), sqrt(x2 / c2)), defect]
+        # x2² − 3 c2 is zero for a multiple of a rotation. It goes with the square of the error before the step,
+        # and so does the error after the step.
+        excess_error = (x2 * x2 - 3 * c2) - 1e-14 * x2 * x2
+        return [*add(flat(x), flat(c), sqrt(x2 / c2)), excess_error]
 
-    *result, _ = iterate(newton, [*start, 1], lambda state: state[9] > 0, 12)
+    *result, _ = iterate(newton_step, [*start, 1], lambda state: state[9] > 0, _MAX_POLAR_STEPS)
     return rows(scaled(result, sqrt(3 / _frobenius2(rows(result, 3)))), 3)
 
 
 def direct_polar_rotation(a: Matrix) -> tuple[Matrix, Lanes, Lanes, Lanes]:
-    """The same in closed form (Markley), for a matrix of order one that is far from singular.
+    """Return the R of `polar_rotation` by Markley's closed form, for a matrix of order one that is far from singular.
 
-    With the singular values σ, it gives R, their sum, and two measures of how far to trust it: the determinant,
-    whose sign must be sure, and z = (σ1 + σ2) (σ1 + σ3) (σ2 + σ3), by which it has divided.
+    With the singular values σ1, σ2 and σ3, the four results are:
+
+    - R
+    - s = σ1 + σ2 + σ3
+    - |det a|. R is reliable only where this is large enough for the sign of the determinant to be certain.
+    - z = (σ1 + σ2) (σ1 + σ3) (σ2 + σ3). The formula divides by z, so R is reliable only where z is not small.
     """
     c = cofactors(a)
-    a2, c2, signed = _frobenius2(a), _frobenius2(c), dot(a[0], c[0])
-    det = abs(signed)
-    # The sum s, and e = σ1 σ2 + σ1 σ3 + σ2 σ3, solve s² = a2 + 2 e and e² = c2 + 2 s det. From the s of equal
-    # singular values, two of Newton's steps leave an error of 6e-8 at the most.
+    a2, c2 = _frobenius2(a), _frobenius2(c)
+    signed_det = dot(a[0], c[0])
+    det = abs(signed_det)
+
+    # s and e = σ1 σ2 + σ1 σ3 + σ2 σ3 solve s² = a2 + 2 e and e² = c2 + 2 s det. Starting from the s of equal
+    # singular values, two Newton steps leave an error of 6e-8 at most.
     s = sqrt(3 * a2)
     for _ in range(2):
         e = sqrt(c2 + 2 * det * s)
-        better = sqrt(a2 + 2 * e)
-        s = better + (better - s) * (det / (better * e - det))
+        s_from_e = sqrt(a2 + 2 * e)
+        s = s_from_e + (s_from_e - s) * (det / (s_from_e * e - det))
     e = (s * s - a2) / 2
     z = s * e - det
-    # R = ± ((a2 + e) I − a aᵀ) a / z + s c / z
-    left = [[(a2 + e) * (i == j) - dot(a[min(i, j)], a[max(i, j)]) for j in range(3)] for i in range(3)]
+
+    # R = ± ((a2 + e) I − a aᵀ) a / z + s c / z. With the indices in order, the compiler sees that a aᵀ is symmetric.
+    left = [[(a2 + e) * IDENTITY[i][j] - dot(a[min(i, j)], a[max(i, j)]) for j in range(3)] for i in range(3)]
     product = [[dot(row, column) for column in transposed(a)] for row in left]
-    inverse = 1 / z
-    r = add(scaled(flat(c), s * inverse), flat(product), where(signed < 0, -inverse, inverse))
+    inverse_z = 1 / z
+    r = add(scaled(flat(c), s * inverse_z), flat(product), where(signed_det < 0, -inverse_z, inverse_z))
     return rows(r, 3), s, det, z
 
 
-def _frobenius2(a: Matrix) -> Lanes:
-    return norm2(a[0]) + norm2(a[1]) + norm2(a[2])
-
-
-def _rank_one_rotation(x: Matrix) -> list[list[Lanes]]:
-    """For x = u vᵀ, any rotation from v to u will do."""
-    v = direction(_largest([(norm2(row), row) for row in x]), IDENTITY[0])
-    return shortest_turn(v, direction([dot(row, v) for row in x], v))
-
-
-def _largest(candidates: list[tuple[Lanes, Vector]]) -> Vector:
-    size, best = candidates[0]
-    for other_size, other in candidates[1:]:
-        size, *best = where(other_size > size, [other_size, *other], [size, *best])
-    return best
-
-
 def retarder_angles(r: Matrix, epsilon: float) -> list[Lanes]:
-    """Total retardance, and δ, θ and ψ of r = L(δ, θ) Q(ψ), in degrees.
+    """Return the total retardance, and δ, θ and ψ of the rotation r = L(δ, θ) Q(ψ), all in degrees.
 
-    The quaternion of that product is w + iz = cos(δ/2) exp(iψ) and x + iy = −sin(δ/2) exp(i (2θ − ψ)).
+    θ is NaN where δ is zero within `epsilon`, the machine epsilon of the original data.
     """
+    # The quaternion of L(δ, θ) Q(ψ) has w + iz = cos(δ/2) exp(iψ) and x + iy = −sin(δ/2) exp(i (2θ − ψ)).
+    w, x, y, z = _unnormalised_quaternion(r)
+    sin_half_delta, cos_half_delta = sqrt(x * x + y * y), sqrt(w * w + z * z)
+    total_retardance = 2 * atan2_degrees(sqrt(x * x + y * y + z * z), abs(w))
+    delta = 2 * atan2_degrees(sin_half_delta, cos_half_delta)
+
+    # At δ = 180°, only 2θ − ψ is defined. Take ψ = 0, and of the two θ that remain, take the one below 90°.
+    threshold = negligible(epsilon)
+    is_half_wave = cos_half_delta < threshold
+    w_if_half_wave = where(y > 0, y.like(-1), where(y < 0, y.like(1), -x))
+    w, z = where(is_half_wave, [w_if_half_wave, 0], [w, z])
+    theta = half_angle(-(x * z + y * w), y * z - x * w, epsilon)
+    psi = 90 - half_angle(2 * w * z, z * z - w * w, epsilon)
+    return [total_retardance, delta, where(sin_half_delta < threshold, math.nan, theta), psi]
+
+
+def half_angle(y: Lanes, x: Lanes, epsilon: float) -> Lanes:
+    """Return atan2(y, x) / 2 in [0°, 180°), a range that still holds after rounding to the machine `epsilon`.
+
+    An angle that lies below 0° only through rounding becomes 0°, and not almost 180°.
+    """
+    angle = atan2_degrees(y, x) / 2
+    return where(angle < -max(1e-10, 128 * epsilon), angle + 180, where(angle < 0, 0, angle))
+
+
+def shortest_turn(start: Vector, end: Vector) -> list[list[Lanes]]:
+    """Return the smallest rotation that takes the unit vector `start` to `end`, as the product of two reflections."""
+    halfway = add(start, end)
+    # Between opposite vectors, any perpendicular vector lies halfway.
+    x, y, z = start
+    perpendicular = where(abs(z) < 0.9, [-y, x, 0], [0, -z, y])
+    halfway = direction(where(norm2(halfway) > 1e-16, halfway, perpendicular), start)
+    rotation: list[list[Real]] = IDENTITY
+    for normal in (end, halfway):
+        rotation = [add(row, normal, -2 * dot(row, normal)) for row in rotation]
+    return rotation
+
+
+def direction(v: Vector, otherwise: Vector) -> list[Lanes]:
+    """Return the unit vector along `v`, or `otherwise` where the length of `v` is zero."""
+    length2 = norm2(v)
+    return where(length2 > 1e-200, scaled(v, 1 / sqrt(length2)), otherwise)
+
+
+def unmirrored(m: list[Lanes]) -> list[Lanes]:
+    """Return diag(1, 1, −1, −1) · M, which turns a plain mirror into the identity."""
+    return [*m[:8], *(-value for value in m[8:])]
+
+
+def _unnormalised_quaternion(r: Matrix) -> Vector:
+    """Return a multiple of the quaternion (w, x, y, z) of a rotation, with a length between 2 and 4."""
+    # Each of these is four times the product of two components.
     ww, xx = 1 + r[0][0] + r[1][1] + r[2][2], 1 + r[0][0] - r[1][1] - r[2][2]
     yy, zz = 1 - r[0][0] + r[1][1] - r[2][2], 1 - r[0][0] - r[1][1] + r[2][2]
     wx, wy, wz = r[2][1] - r[1][2], r[0][2] - r[2][0], r[1][0] - r[0][1]
     xy, xz, yz = r[0][1] + r[1][0], r[0][2] + r[2][0], r[1][2] + r[2][1]
-    # Each row is a multiple of the quaternion. The longest, of length 2 to 4, has kept all its digits.
-    w, x, y, z = _largest(
-        [(ww, [ww, wx, wy, wz]), (xx, [wx, xx, xy, xz]), (yy, [wy, xy, yy, yz]), (zz, [wz, xz, yz, zz])]
-    )
-    sine, cosine = sqrt(x * x + y * y), sqrt(w * w + z * z)
-    retardance = 2 * atan2_degrees(sqrt(x * x + y * y + z * z), abs(w))
-    linear = 2 * atan2_degrees(sine, cosine)
-
-    # At δ = 180° only 2θ − ψ is defined: take ψ = 0, and the θ below 90° of the two that are left.
-    noise = negligible(epsilon)
-    w, z = where(cosine < noise, [where(y > 0, y.like(-1), where(y < 0, y.like(1), -x)), 0], [w, z])
-    azimuth = half_angle(-(x * z + y * w), y * z - x * w, epsilon)
-    rotation = 90 - half_angle(2 * w * z, z * z - w * w, epsilon)
-    return [retardance, linear, where(sine < noise, math.nan, azimuth), rotation]
+    # So each row is a multiple of the quaternion. The longest row has kept all its digits.
+    multiples = [[ww, wx, wy, wz], [wx, xx, xy, xz], [wy, xy, yy, yz], [wz, xz, yz, zz]]
+    return _select_largest([ww, xx, yy, zz], multiples)
 
 
-def half_angle(y: Lanes, x: Lanes, epsilon: float) -> Lanes:
-    """Half of atan2, in [0°, 180°) also after it is stored. What rounding puts just below 0° is 0°."""
-    angle = atan2_degrees(y, x) / 2
-    return where(angle < -max(1e-10, 128 * epsilon), angle + 180, where(angle < 0, 0, angle))
+def _rank_one_rotation(x: Matrix) -> list[list[Lanes]]:
+    """Return a rotation for the polar decomposition of x = u vᵀ. Any rotation from v to u is valid."""
+    longest_row = _select_largest([norm2(row) for row in x], x)
+    v = direction(longest_row, IDENTITY[0])
+    u = direction([dot(row, v) for row in x], v)
+    return shortest_turn(v, u)
+
+
+def _select_largest(sizes: list[Lanes], vectors: Matrix) -> Vector:
+    """Return, in each lane, the first of the `vectors` that has the largest size."""
+    best_size, best = sizes[0], vectors[0]
+    for size, vector in zip(sizes[1:], vectors[1:], strict=True):
+        is_larger = size > best_size
+        best_size = where(is_larger, size, best_size)
+        best = where(is_larger, vector, best)
+    return best
+
+
+def _frobenius2(a: Matrix) -> Lanes:
+    """Return the square of the Frobenius norm of a 3 × 3 matrix."""
+    return norm2(a[0]) + norm2(a[1]) + norm2(a[2])
