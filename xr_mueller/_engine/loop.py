@@ -380,6 +380,8 @@ def _make_loop_intrinsic(emit_loop: _EmitLoop) -> Callable[..., object]:
     def run_loop(
         typing_context: object, tuple_type: numba.types.Tuple
     ) -> tuple[Any, Callable[..., ir.Value]]:
+        """Return the signature of the intrinsic and its code generator, as numba requires."""
+
         def generate(
             context: TargetContext, builder: ir.IRBuilder, signature: object, arguments: list[ir.Value]
         ) -> ir.Value:

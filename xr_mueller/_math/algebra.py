@@ -189,7 +189,7 @@ def atan2_degrees(y: Lanes, x: Lanes) -> Lanes:
     # Reduce the angle to [0°, 45°]. Above 22.5°, measure it from 45°, so that the series converges quickly.
     small, large = minimum(abs(y), abs(x)), maximum(abs(x), abs(y))
     is_near_45 = small > large * math.tan(math.pi / 8)
-    z = where(is_near_45, small - large, small) / where(is_near_45, small + large, large)
+    z: Lanes = where(is_near_45, small - large, small) / where(is_near_45, small + large, large)
     radians = _odd_series(z, sign=-1, terms=8 if z.single else 20)
     angle = radians * (180 / math.pi) + where(is_near_45, z.like(45), 0)
     # Undo the reduction.

@@ -129,7 +129,7 @@ def _cos_third_angle(cos3: Lanes) -> Lanes:
     """
     at_90, at_60, at_0 = (math.cos(math.acos(value) / 3) for value in (0, 0.5, 1))
     x = (cos3 * (2 * (at_90 + at_0) - 4 * at_60) + (4 * at_60 - 3 * at_90 - at_0)) * cos3 + at_90
-    for _ in range(2 if x.single else 3):
+    for _ in range(2 if cos3.single else 3):
         x2 = x * x
         x = (8 * x * x2 + cos3) / (12 * x2 - 3)
     return x

@@ -93,6 +93,7 @@ def diagonalise_real(a: Matrix, carried: Matrix) -> tuple[list[Lanes], Matrix]:
         return rows(state[carried_start:], len(carried[0]))
 
     def sweep(state: list[Lanes]) -> list[Real]:
+        """Return the state after one rotation for each entry above the diagonal."""
         diagonal = state[:n]
         off: dict[tuple[int, int], Real] = dict(zip(pairs, state[n:carried_start], strict=True))
         u = unpack_carried(state)

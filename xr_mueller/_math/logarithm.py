@@ -38,6 +38,7 @@ def traceless_logarithm(matrix: Matrix, epsilon: float) -> Matrix:
     z_powers: list[Vector] = []
 
     def needs_another_root(state: list[Lanes]) -> Mask:
+        """Return where Z is too large for the approximant, and keep its powers in `z_powers`."""
         inverse_of_sum = _invert_by_cofactors(add(state[:16], _FLAT_IDENTITY))[:16]
         z = add(_FLAT_IDENTITY, inverse_of_sum, -2)
         z2 = _matmul(z, z)
