@@ -16,8 +16,8 @@ BACKGROUNDS = {"nan": np.nan, "zeros": 0, "identity": np.eye(4)}
 @pytest.fixture
 def small_sample(monkeypatch):
     """So that a small image is a large one, of which the sample misses the region."""
-    monkeypatch.setattr("xr_mueller._ops.noise._BOXES", 8)
-    monkeypatch.setattr("xr_mueller._ops.noise._BOX", 64)
+    monkeypatch.setattr("xr_mueller._ops.noise._MAX_SAMPLE_BOXES", 8)
+    monkeypatch.setattr("xr_mueller._ops.noise._MAX_BOX_MATRICES", 64)
 
 
 def masked(background, shape=(100, 150), region=np.s_[40:44, 50:120]):

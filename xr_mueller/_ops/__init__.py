@@ -1,32 +1,56 @@
-"""One file for each operation: its outputs, its formula, and the typed function that users call."""
+"""The operations on Mueller matrices, grouped by subject.
+
+Most operations have three parts, which stand together in their module:
+
+1. the `Output`s, which declare the variables of the result;
+2. the formula, a function under `@operation`. It computes the result for one matrix, and gives the operation its
+   name. Its argument `m` is the list of the sixteen elements, row by row;
+3. the public function, which passes the formula and the user's data to `apply`.
+
+This module lists the declared operations, for code that chooses an operation by name.
+"""
 
 import importlib
 import pkgutil
 from functools import cache
 from typing import Any, Literal
 
-from xr_mueller._core.apply import apply
-from xr_mueller._core.operation import MATRIX, TESTED, TOL, Operation
+from xr_mueller._core.apply import Matrices, apply
+from xr_mueller._core.operation import MATRIX, TESTED, TOL, Operation, Tolerance
 
 Addition = Literal["purity", "lu_chipman", "differential", "psi_delta", "h_a_alpha"]
-"""The names of `additions`, for type checkers."""
+"""The names that `add=` accepts, spelled out for type checkers."""
 
 
 @cache
 def operations() -> dict[str, Operation]:
-    """All that the files here declare, by name."""
-    modules = (importlib.import_module(f"{__name__}.{file.name}") for file in pkgutil.iter_modules(__path__))
-    return {op.name: op for module in modules for op in vars(module).values() if isinstance(op, Operation)}
+    """Return every operation that a module of this package declares, by name."""
+    by_name = {}
+    for module_info in pkgutil.iter_modules(__path__):
+        module = importlib.import_module(f"{__name__}.{module_info.name}")
+        for value in vars(module).values():
+            if isinstance(value, Operation):
+                by_name[value.name] = value
+    return by_name
 
 
 def additions() -> dict[str, Operation]:
-    """Those that give a Dataset of scalars, which `filter_store` can add. The smallest comes first."""
-    found = [op for op in operations().values() if op.inputs in ((MATRIX,), TESTED) and len(op.outputs()) > 1]
-    found = [op for op in found if not any(output.axes for output in op.outputs())]
-    return {op.name: op for op in sorted(found, key=lambda op: len(op.outputs()))}
+    """Return the operations that `add=` of `filter_store` accepts, by name, with the fewest outputs first."""
+    addable = [op for op in operations().values() if _is_addable(op)]
+    addable.sort(key=lambda op: len(op.outputs()))
+    return {op.name: op for op in addable}
 
 
-def derive(op: Operation, obj: Any, tol: Any, dims: Any = None, **options: Any) -> Any:
-    """Run one of the `additions`, with the tolerance and those of the options that it takes."""
-    others = [tol] if TOL in op.inputs else []
-    return apply(op, obj, *others, dims=dims, **{k: v for k, v in options.items() if k in op.options})
+def derive(op: Operation, obj: Matrices, tol: Tolerance, dims: Any = None, **options: Any) -> Any:
+    """Apply an operation that `add=` accepts. It gets `tol` and each of the `options` only if it takes them."""
+    other_inputs = [tol] if TOL in op.inputs else []
+    known_options = {name: value for name, value in options.items() if name in op.options}
+    return apply(op, obj, *other_inputs, dims=dims, **known_options)
+
+
+def _is_addable(op: Operation) -> bool:
+    """Return True if the operation takes Mueller matrices and gives a Dataset of scalars for each matrix."""
+    if op.inputs not in ((MATRIX,), TESTED):
+        return False
+    outputs = op.outputs()
+    return len(outputs) > 1 and not any(output.axes for output in outputs)

@@ -1,4 +1,7 @@
-"""From any layout to ours."""
+"""Conversions: between layouts of the Mueller matrix, and to and from Jones, coherency and radar matrices.
+
+The `from_` conversions run in numpy. They are only a few products, and a kernel would first have to compile.
+"""
 
 import math
 from typing import Literal
@@ -33,15 +36,18 @@ from xr_mueller._math.algebra import Complex, flat
 from xr_mueller._math.coherency import LEXICOGRAPHIC, PAULI, four_h, moments_of, of_hermitian, of_moments
 from xr_mueller._math.spectrum import dominant, of_order_one
 
-# ---
-# From any layout to ours.
+Size = Literal[3, 4]
+"""The number of rows of a radar coherency or covariance matrix."""
+
+ComplexParts = tuple[list[Lanes], list[Lanes]]
+"""How a formula returns a complex matrix: the real parts and the imaginary parts, each row by row."""
 
 
 @gives_array
 def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> ArrayResult:
     """The matrices as a DataArray `mueller_matrix` with the dimensions (..., row, col), labelled 0 to 3.
 
-    Where the image has taken those names, the dimensions are `mueller_row` and `mueller_col`.
+    If the image already uses the names `row` or `col`, the dimensions are `mueller_row` and `mueller_col`.
 
     Examples
     --------
@@ -51,23 +57,22 @@ def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> Arr
     """
     if not isinstance(obj, xr.Dataset | xr.DataArray):
         return with_units(as_matrices(obj, var, dims), get_pint_units(obj))
-    return matrix_of(Cube(obj, var, dims))
+    return cube_to_matrix(Cube(obj, var, dims))
 
 
-def matrix_of(cube: Cube) -> xr.DataArray:
-    layout, new_dims = cube.layout, cube.new_dims(SIDES)
-    sides = tuple(new_dims.values())
+def cube_to_matrix(cube: Cube) -> xr.DataArray:
+    """Return the matrices of a cube as a DataArray (..., row, col), with each matrix within one chunk."""
+    layout = cube.layout
+    new_dims = cube.new_dims(SIDES)
+    matrix_dims = tuple(new_dims.values())
     if len(layout.matrix_dims) == 2 and layout.order == BY_ROWS and not is_split(cube):
-        data = cube.variables[0].transpose(*layout.pixel_dims, *layout.matrix_dims).data
+        variable = cube.variables[0].transpose(*layout.pixel_dims, *layout.matrix_dims)
     else:
-        joined = stacked(in_order(cube), sides).transpose(..., *sides)
-        data = (joined.chunk(dict.fromkeys(sides, -1)) if joined.chunks else joined).data
-    matrix = cube.described(((*layout.pixel_dims, *sides), data), MUELLER)
+        variable = stacked(in_order(cube), matrix_dims).transpose(..., *matrix_dims)
+        if variable.chunks:
+            variable = variable.chunk(dict.fromkeys(matrix_dims, -1))
+    matrix = cube.described(((*layout.pixel_dims, *matrix_dims), variable.data), MUELLER)
     return cube.labelled({MUELLER.name: matrix}, new_dims, dataset=False)
-
-
-# ---
-# From any layout to sixteen variables.
 
 
 @gives_dataset
@@ -84,19 +89,16 @@ def to_elements(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> D
         matrices = with_units(as_matrices(obj, var, dims), get_pint_units(obj))
         return {name: matrices[..., k // 4, k % 4] for k, name in enumerate(NAMES)}
     cube = Cube(obj, var, dims)
-    outputs = [Output(name, f"Mueller matrix element {name}", AS_INPUT) for name in NAMES]
-    elements = {
-        o.name: cube.described((e.dims, e.data), o) for o, e in zip(outputs, in_order(cube), strict=True)
-    }
+    elements = {}
+    for name, element in zip(NAMES, in_order(cube), strict=True):
+        output = Output(name, f"Mueller matrix element {name}", AS_INPUT)
+        elements[name] = cube.described((element.dims, element.data), output)
     return cube.labelled(elements, {}, dataset=True)
-
-
-# ---
-# Matrices divided by their first element.
 
 
 @operation(MUELLER._replace(units="1", rewrites=True), pace=KernelProfile.COPY)
 def _normalize(m: list[Lanes]) -> list[Lanes]:
+    """Compute M / m00. It is NaN unless m00 is positive and finite."""
     # Dividing by a negative intensity could make an impossible matrix look physical.
     m00 = where((m[0] > 0) & (m[0] < math.inf), m[0], math.nan)
     return [value / m00 for value in m]
@@ -117,23 +119,21 @@ def normalize(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
     return apply(_normalize, obj, var=var, dims=dims, out=out)
 
 
-# ---
-# The coherency matrix H.
-
-
 @operation(Output("coherency", "coherency matrix", AS_INPUT, SIDES, "complex", {"basis": "jones"}))
-def _coherency(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
-    quarter = [value.to_float64() / 4 for value in m]
-    h = four_h(quarter)
+def _coherency(m: list[Lanes]) -> ComplexParts:
+    """Compute H = 1/4 Σ m_ij (σ_i ⊗ σ_jᵀ), in float64."""
+    quarters = [value.to_float64() / 4 for value in m]
+    h = four_h(quarters)
     entries = [h[i, j] for i in range(4) for j in range(4)]
-    return [z.re for z in entries], [quarter[0].like(z.im) for z in entries]
+    # The imaginary parts on the diagonal are the constant 0, which `like` turns into lanes.
+    return [z.re for z in entries], [quarters[0].like(z.im) for z in entries]
 
 
 @gives_array
 def coherency(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> ArrayResult:
     """The complex coherency matrix H = 1/4 Σ m_ij (σ_i ⊗ σ_jᵀ), along `row` and `col`.
 
-    Its basis is that of the Jones elements, so the way back is ``from_covariance(2 * H)``.
+    Its basis is that of the Jones elements, so the inverse is ``from_covariance(2 * H)``.
 
     Examples
     --------
@@ -144,18 +144,15 @@ def coherency(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
     return apply(_coherency, obj, var=var, dims=dims, out=out)
 
 
-# ---
-# Mueller matrices from Jones matrices.
+_JONES_INPUT = Input("obj", ((2, 2),), "complex", basis=JONES)
 
 
-@operation(
-    MUELLER._replace(units="1", power=2),
-    (Input("obj", ((2, 2),), "complex", basis=JONES),),
-    KernelProfile.NUMPY,
-)
+@operation(MUELLER._replace(units="1", power=2), (_JONES_INPUT,), KernelProfile.NUMPY)
 def _from_jones(jones: np.ndarray) -> np.ndarray:
+    """Compute the Mueller matrix of H = ½ v vᴴ, with v = (J00, J01, J10, J11)."""
     v = jones.reshape(*jones.shape[:-2], 4).astype(np.complex128)
-    return of_moments(v[..., :, None] * v[..., None, :].conj(), LEXICOGRAPHIC[4], jones.dtype)
+    outer_product = v[..., :, None] * v[..., None, :].conj()
+    return of_moments(outer_product, LEXICOGRAPHIC[4], jones.dtype)
 
 
 @converts
@@ -179,11 +176,7 @@ def from_jones(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     return apply(_from_jones, obj, dims=dims)
 
 
-# ---
-# Jones matrices from Mueller matrices.
-
-
-_JONES = Output(
+_JONES_OUTPUT = Output(
     "jones_matrix",
     "Jones matrix of the dominant component",
     "1",
@@ -191,26 +184,32 @@ _JONES = Output(
     "complex",
     power=0.5,
 )
-_SIZEABLE = 1e-3  # of the norm. The phase of a smaller element is too easily that of noise.
+# The smallest element that may fix the common phase, relative to the norm of J. The phase of a smaller element
+# could be noise.
+_MIN_PHASE_REFERENCE = 1e-3
 
 
-@operation(_JONES, pace=KernelProfile.HEAVY)
-def _to_jones(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
+@operation(_JONES_OUTPUT, pace=KernelProfile.HEAVY)
+def _to_jones(m: list[Lanes]) -> ComplexParts:
+    """Compute J = √(2 λ) u, from the largest eigenvalue λ of H and its eigenvector u.
+
+    The common phase is chosen so that the first element that is large enough becomes real and positive.
+    """
     u, amplitude = dominant(m)
-    first = [u[3].re, u[3].im]
-    for z in u[2::-1]:
-        first = where(z.abs2() > _SIZEABLE**2, [z.re, z.im], first)
-    phase = Complex(*first).conj()
+    reference = [u[3].re, u[3].im]
+    for z in reversed(u[:3]):
+        reference = where(z.abs2() > _MIN_PHASE_REFERENCE**2, [z.re, z.im], reference)
+    phase = Complex(*reference).conj()
     jones = [z * phase * (amplitude / sqrt(phase.abs2())) for z in u]
     return [z.re for z in jones], [z.im for z in jones]
 
 
 @gives_array
 def to_jones(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> ArrayResult:
-    """The complex 2 × 2 Jones matrix of the dominant pure component. `from_jones` takes it back.
+    """The complex 2 × 2 Jones matrix of the dominant pure component. `from_jones` converts it back.
 
-    Its common phase is free: the first element above a thousandth of the norm is made real and positive. It is
-    NaN where no component dominates, as for an ideal depolarizer.
+    Its common phase is free: the first element above a thousandth of the norm is made real and positive. The
+    matrix is NaN where no component dominates, as for an ideal depolarizer.
 
     Examples
     --------
@@ -221,12 +220,9 @@ def to_jones(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Ou
     return apply(_to_jones, obj, var=var, dims=dims, out=out)
 
 
-# ---
-# Mueller matrices from radar coherency matrices.
-
-
 @operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COHERENCY),), KernelProfile.NUMPY)
 def _from_coherency(t: np.ndarray) -> np.ndarray:
+    """Compute the Mueller matrix of H = Bᴴ T B / 2, where B is the Pauli basis."""
     return of_hermitian(t, PAULI[t.shape[-1]], "coherency")
 
 
@@ -247,19 +243,16 @@ def from_coherency(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     if basis == "jones":
         raise MuellerError(
             "This is the H of coherency(), in the basis of the Jones elements, not in the Pauli basis. "
-            "The way back is from_covariance(2 * H)."
+            "Convert it back with from_covariance(2 * H)."
         )
     if basis == "lexicographic":
         raise MuellerError("This is a covariance matrix, by its attribute 'basis'. Use from_covariance.")
     return apply(_from_coherency, obj, dims=dims)
 
 
-# ---
-# Mueller matrices from radar covariance matrices.
-
-
 @operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COVARIANCE),), KernelProfile.NUMPY)
 def _from_covariance(c: np.ndarray) -> np.ndarray:
+    """Compute the Mueller matrix of H = Bᴴ C B / 2, where B is the lexicographic basis."""
     return of_hermitian(c, LEXICOGRAPHIC[c.shape[-1]], "covariance")
 
 
@@ -282,19 +275,18 @@ def from_covariance(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     return apply(_from_covariance, obj, dims=dims)
 
 
-# ---
-# Mueller matrices from Kennaugh matrices.
-
-
 @operation(MUELLER, pace=KernelProfile.NUMPY)
 def _from_kennaugh(k: np.ndarray) -> np.ndarray:
-    signs = np.array([[1], [1], [1], [-1]], working_dtype([k.dtype]))
-    return k.astype(signs.dtype, copy=False) * signs
+    """Compute M = diag(1, 1, 1, −1) K."""
+    row_signs = np.array([[1], [1], [1], [-1]], working_dtype([k.dtype]))
+    return k.astype(row_signs.dtype, copy=False) * row_signs
 
 
 @gives_array
 def from_kennaugh(obj: Matrices, dims: DimsOption = None, *, var: Var = None) -> ArrayResult:
-    """Mueller matrices M = diag(1, 1, 1, −1) K from Kennaugh matrices in any layout, in ours.
+    """Mueller matrices M = diag(1, 1, 1, −1) K from Kennaugh matrices.
+
+    The input may have any layout. The result has the layout that `to_matrix` gives.
 
     Examples
     --------
@@ -305,27 +297,23 @@ def from_kennaugh(obj: Matrices, dims: DimsOption = None, *, var: Var = None) ->
     return apply(_from_kennaugh, obj, var=var, dims=dims)
 
 
-# ---
-# Radar coherency matrices from Mueller matrices.
-
-
-Size = Literal[3, 4]
-
-
-def radar_output(kind: str, basis: str, size: int) -> Output:
+def _radar_output(kind: str, basis: str, size: int) -> Output:
+    """Return the output for a radar matrix. `kind` is "coherency" or "covariance"."""
     axes = square_axes(kind, size)
     return Output(f"{kind}_matrix", f"radar {kind} matrix", AS_INPUT, axes, "complex", {"basis": basis})
 
 
-def in_basis(m: list[Lanes], basis: np.ndarray) -> tuple[list[Lanes], list[Lanes]]:
+def _radar_matrix(m: list[Lanes], basis: np.ndarray) -> ComplexParts:
+    """Compute 2 B H Bᴴ for the basis B. The matrix is scaled to order one first, and the result is scaled back."""
     m, unit = of_order_one(m)
     entries = flat(moments_of(m, basis))
     return [z.re * unit for z in entries], [unit.like(z.im) * unit for z in entries]
 
 
-@operation(lambda size: radar_output("coherency", "pauli", size))
-def _to_coherency(m: list[Lanes], *, size: Size = 3) -> tuple[list[Lanes], list[Lanes]]:
-    return in_basis(m, PAULI[size])
+@operation(lambda size: _radar_output("coherency", "pauli", size))
+def _to_coherency(m: list[Lanes], *, size: Size = 3) -> ComplexParts:
+    """Compute T = 2 B H Bᴴ, where B is the Pauli basis."""
+    return _radar_matrix(m, PAULI[size])
 
 
 @gives_array
@@ -334,7 +322,7 @@ def to_coherency(
 ) -> ArrayResult:
     """The radar coherency matrix T3 or T4, in the Pauli basis: the inverse of `from_coherency`.
 
-    T3 leaves out what is not reciprocal, of which a monostatic radar has nothing.
+    T3 leaves out the part that is not reciprocal. For a monostatic radar that part is zero.
 
     Examples
     --------
@@ -345,13 +333,10 @@ def to_coherency(
     return apply(_to_coherency, obj, var=var, dims=dims, out=out, size=size)
 
 
-# ---
-# Radar covariance matrices from Mueller matrices.
-
-
-@operation(lambda size: radar_output("covariance", "lexicographic", size))
-def _to_covariance(m: list[Lanes], *, size: Size = 3) -> tuple[list[Lanes], list[Lanes]]:
-    return in_basis(m, LEXICOGRAPHIC[size])
+@operation(lambda size: _radar_output("covariance", "lexicographic", size))
+def _to_covariance(m: list[Lanes], *, size: Size = 3) -> ComplexParts:
+    """Compute C = 2 B H Bᴴ, where B is the lexicographic basis."""
+    return _radar_matrix(m, LEXICOGRAPHIC[size])
 
 
 @gives_array

@@ -1,4 +1,8 @@
-"""Cloude and Pottier's entropy, anisotropy and alpha angle."""
+"""Quantities that follow from the eigenvalues and eigenvectors of the coherency matrix H, or from log M.
+
+These are Cloude's decomposition, the indices of purity, the radar parameters H/A/alpha, the ellipsometric angles
+and the differential decomposition. Lu and Chipman's decomposition is in the module `lu_chipman`.
+"""
 
 import math
 
@@ -47,32 +51,38 @@ from xr_mueller._math.logarithm import traceless_logarithm
 from xr_mueller._math.realizability import SLACK, is_given, physical
 from xr_mueller._math.rotations import direction, half_angle, unmirrored
 from xr_mueller._math.spectrum import Spectrum, dominant, of_order_one, single_spectrum, spectrum
-from xr_mueller._ops.noise import resolve_tolerance
+from xr_mueller._ops.tolerance import resolve_tolerance
 
-# ---
-# The eigenvalues of the coherency matrix.
-
-
-_VALUES = Output("eigenvalues", "eigenvalues of the coherency matrix", AS_INPUT, (COMPONENT,))
+_EIGENVALUES_OUTPUT = Output("eigenvalues", "eigenvalues of the coherency matrix", AS_INPUT, (COMPONENT,))
 
 
-@operation(_VALUES, pace=KernelProfile.HEAVY_AS_GIVEN)
+@operation(_EIGENVALUES_OUTPUT, pace=KernelProfile.HEAVY_AS_GIVEN)
 def _eigenvalues(m: Loaded) -> list[Lanes]:
+    """Compute the eigenvalues of H, largest first.
+
+    float32 data is computed in float32. The pixels for which that may be inaccurate are repeated in float64.
+    """
+
+    def compute_in_float64() -> list[Lanes]:
+        return _sort_eigenvalues(spectrum(m))
+
     if not m[0].single:
-        return _sorted(spectrum(m))
-    rough, doubtful = single_spectrum(m)
-    return m.defer_lanes(doubtful, lambda: _sorted(spectrum(m)), _sorted(rough))
+        return compute_in_float64()
+    in_float32, inaccurate = single_spectrum(m)
+    return m.defer_lanes(inaccurate, compute_in_float64, _sort_eigenvalues(in_float32))
 
 
-def _sorted(s: Spectrum) -> list[Lanes]:
-    return scaled(descending(s.values)[0], s.unit)
+def _sort_eigenvalues(eigen: Spectrum) -> list[Lanes]:
+    """Return the eigenvalues in the units of the input, largest first."""
+    values, _ = descending(eigen.values)
+    return scaled(values, eigen.unit)
 
 
 @gives_array
 def eigenvalues(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> ArrayResult:
     """The eigenvalues of H along `component`: largest first, signs kept, summing to m00. NaN for no data.
 
-    Those of float32 data are within 2e-6 m00 of what float64 gives. `margin` is always computed in float64.
+    For float32 data they are within 2e-6 m00 of what float64 gives. `margin` is always computed in float64.
 
     Examples
     --------
@@ -83,10 +93,6 @@ def eigenvalues(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out:
     return apply(_eigenvalues, obj, var=var, dims=dims, out=out)
 
 
-# ---
-# Cloude's decomposition into pure matrices.
-
-
 _CLOUDE_OUTPUTS = (
     Output("weight", "weight of the pure component", axes=(COMPONENT,)),
     Output("mueller_matrix", "pure component of the Mueller matrix", axes=(COMPONENT, *SIDES)),
@@ -95,11 +101,17 @@ _CLOUDE_OUTPUTS = (
 
 @operation(_CLOUDE_OUTPUTS, pace=KernelProfile.HEAVY)
 def _cloude(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
-    s = spectrum(m, vectors=True)
-    values, vectors = descending(s.values, s.vectors)
-    one = where(abs(s.m00) > 0, s.m00.like(1), math.nan)
-    components = [[one, *scaled(mixture([1], [u])[1:], one)] for u in vectors]
-    return scaled(values, one / s.m00), flat(components)
+    """Compute the weights λ_k / m00 and the Mueller matrices of u_k u_kᴴ, from H = Σ λ_k u_k u_kᴴ."""
+    eigen = spectrum(m, vectors=True)
+    values, vectors = descending(eigen.values, eigen.vectors)
+    one_or_nan = where(abs(eigen.m00) > 0, eigen.m00.like(1), math.nan)
+    components = []
+    for u in vectors:
+        pure = mixture([1], [u])
+        # The m00 of a component is 1 within rounding. Make it exactly 1.
+        components.append([one_or_nan, *scaled(pure[1:], one_or_nan)])
+    weights = scaled(values, one_or_nan / eigen.m00)
+    return weights, flat(components)
 
 
 @gives_dataset
@@ -119,10 +131,6 @@ def cloude(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Outs
     return apply(_cloude, obj, var=var, dims=dims, out=out)
 
 
-# ---
-# The indices of polarimetric purity, and the entropy.
-
-
 _PURITY_OUTPUTS = (
     Output("p1", "first index of polarimetric purity"),
     Output("p2", "second index of polarimetric purity"),
@@ -134,18 +142,26 @@ _PURITY_OUTPUTS = (
 
 @operation(_PURITY_OUTPUTS, TESTED, KernelProfile.HEAVY)
 def _purity(m: Loaded, tol: Lanes) -> list[Lanes]:
-    """Eigenvalues that are negative within the tolerance count as zero, which keeps all five within [0, 1]."""
-    s = spectrum(m)
-    values = descending(s.values)[0]
-    inside = (values[3] > SLACK * abs(s.m00)) & is_given(tol)
-    valid = when(~inside, lambda: physical(m, tol), inside)
+    """Compute P1, P2, P3, the depolarization index and the entropy. They are NaN unless the matrix is physical.
+
+    l0 ≥ l1 ≥ l2 ≥ l3 are the eigenvalues of H, divided by their sum. An eigenvalue that is negative within the
+    tolerance counts as zero, which keeps all five results within [0, 1].
+    """
+    eigen = spectrum(m)
+    values, _ = descending(eigen.values)
+    # A matrix whose smallest eigenvalue is clearly positive needs no further test.
+    clearly_physical = (values[3] > SLACK * abs(eigen.m00)) & is_given(tol)
+    valid = when(~clearly_physical, lambda: physical(m, tol), clearly_physical)
     values = [maximum(value, 0) for value in values]
-    l0, l1, l2, l3 = shares = scaled(values, where(valid, 1 / sum(values), math.nan))
+    shares = scaled(values, where(valid, 1 / sum(values), math.nan))
+
+    l0, l1, l2, l3 = shares
     p1 = l0 - l1
     p2 = l0 + l1 - 2 * l2
     p3 = l0 + l1 + l2 - 3 * l3
-    index = sqrt((2 * p1**2 + 2 / 3 * p2**2 + 1 / 3 * p3**2) / 3)
-    return [minimum(abs(value), 1) for value in (p1, p2, p3, index, entropy(shares))]
+    depolarization_index = sqrt((2 * p1**2 + 2 / 3 * p2**2 + 1 / 3 * p3**2) / 3)
+    results = (p1, p2, p3, depolarization_index, entropy(shares))
+    return [minimum(abs(value), 1) for value in results]  # rounding can leave a result just outside [0, 1]
 
 
 @gives_dataset
@@ -176,10 +192,6 @@ def purity(
     return apply(_purity, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
 
 
-# ---
-# Cloude and Pottier's entropy, anisotropy and alpha angle.
-
-
 _H_A_ALPHA_OUTPUTS = (
     Output("radar_entropy", "Cloude-Pottier entropy", span=ColorRange((0, 1))),
     Output("anisotropy", "Cloude-Pottier anisotropy", span=ColorRange((0, 1))),
@@ -187,30 +199,54 @@ _H_A_ALPHA_OUTPUTS = (
 )
 
 
-def _real(t: list[list[Complex]]) -> Matrix:
-    """T3 on the same first axis, and on two others, v and w, that make it real. v lies along its first column."""
-    column = split([t[1][0], t[2][0]])
-    v = pair(direction(column, [1, 0, 0, 0]))
-    tv = [t[k][1] * v[0] + t[k][2] * v[1] for k in (1, 2)]
-    first, vv = sqrt(norm2(column)), dot(split(v), split(tv))
-    wv = sqrt((v[0] * tv[1] - v[1] * tv[0]).abs2())
-    return [[t[0][0].re, first, 0], [first, vv, wv], [0, wv, t[1][1].re + t[2][2].re - vv]]
-
-
 @operation(_H_A_ALPHA_OUTPUTS, pace=KernelProfile.HEAVY)
 def _h_a_alpha(m: list[Lanes]) -> list[Lanes]:
-    noise = negligible(m[0].epsilon)
+    """Compute the entropy, the anisotropy and alpha from the eigenvalues and eigenvectors u_k of T3.
+
+    With the eigenvalues as shares p1 ≥ p2 ≥ p3 of their sum:
+
+        radar_entropy = −Σ p_k log3 p_k      anisotropy = (p2 − p3) / (p2 + p3)      alpha = Σ p_k arccos |u_k[0]|
+    """
+    rounding = negligible(m[0].epsilon)
     m, _ = of_order_one(m)
-    values, firsts = diagonalise_real(_real(moments_of(m, PAULI[3])), [[1], [0], [0]])
-    valid = (minimum(*values) >= -2 * DEFAULT_TOL * m[0]) & (sum(values) > noise)
+    t3 = _to_real_tridiagonal(moments_of(m, PAULI[3]))
+    # Projecting the first axis on the eigenvectors gives u_k[0], without the other components.
+    values, projections = diagonalise_real(t3, [[1], [0], [0]])
+    u0 = [projection[0] for projection in projections]
+
+    valid = (minimum(*values) >= -2 * DEFAULT_TOL * m[0]) & (sum(values) > rounding)  # tr T3 is up to 2 m00
     values = [maximum(value, 0) for value in values]
-    a, b, c = shares = scaled(values, where(valid, 1 / sum(values), math.nan))
-    p2, p3 = maximum(minimum(a, b), minimum(maximum(a, b), c)), minimum(a, b, c)
-    # The first components of the three eigenvectors make a unit vector, so the other two give each sine.
-    u = [first for (first,) in firsts]
-    angles = [atan2_degrees(sqrt(norm2([u[k - 1], u[k - 2]])), abs(u[k])) for k in range(3)]
-    anisotropy = where(p2 > noise, (p2 - p3) / (p2 + p3), math.nan)
-    return [minimum(abs(entropy(shares)), 1), anisotropy, minimum(dot(shares, angles), 90)]
+    shares = scaled(values, where(valid, 1 / sum(values), math.nan))
+    a, b, c = shares  # in no order
+    p2 = maximum(minimum(a, b), minimum(maximum(a, b), c))  # the median
+    p3 = minimum(a, b, c)
+
+    angles = []
+    for k in range(3):
+        # The three u_k[0] form a unit vector, so the other two give the sine of arccos |u_k[0]|.
+        sine = sqrt(norm2([u0[k - 1], u0[k - 2]]))
+        angles.append(atan2_degrees(sine, abs(u0[k])))
+
+    anisotropy = where(p2 > rounding, (p2 - p3) / (p2 + p3), math.nan)
+    radar_entropy = minimum(abs(entropy(shares)), 1)
+    alpha = minimum(dot(shares, angles), 90)
+    return [radar_entropy, anisotropy, alpha]
+
+
+def _to_real_tridiagonal(t: list[list[Complex]]) -> Matrix:
+    """Return the Hermitian matrix T3 in a basis that makes it real and tridiagonal.
+
+    The first axis stays, so the eigenvalues and each |u_k[0]| stay too. The second axis v lies along the first
+    column of T3 below the diagonal. The third axis w is perpendicular to v.
+    """
+    column = split([t[1][0], t[2][0]])
+    v = pair(direction(column, [1, 0, 0, 0]))
+    tv = [t[k][1] * v[0] + t[k][2] * v[1] for k in (1, 2)]  # the lower right 2 × 2 block times v
+    t_v0 = sqrt(norm2(column))
+    t_vv = dot(split(v), split(tv))
+    t_wv = sqrt((v[0] * tv[1] - v[1] * tv[0]).abs2())
+    t_ww = t[1][1].re + t[2][2].re - t_vv  # the trace does not change
+    return [[t[0][0].re, t_v0, 0], [t_v0, t_vv, t_wv], [0, t_wv, t_ww]]
 
 
 @gives_dataset
@@ -234,27 +270,31 @@ def h_a_alpha(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
     return apply(_h_a_alpha, obj, var=var, dims=dims, out=out)
 
 
-# ---
-# The angles of ellipsometry.
-
-
-_PSI_DELTA_OUTPUTS = tuple(
-    Output(angle.lower() + suffix, f"{angle} of {element} / J11", "degree", span=span)
-    for suffix, element in (("", "J00"), ("_ps", "J01"), ("_sp", "J10"))
-    for angle, span in (("Psi", ColorRange()), ("Delta", ColorRange((0, 360), cyclic=True)))
+_DELTA_RANGE = ColorRange((0, 360), cyclic=True)
+_PSI_DELTA_OUTPUTS = (
+    Output("psi", "Psi of J00 / J11", "degree"),
+    Output("delta", "Delta of J00 / J11", "degree", span=_DELTA_RANGE),
+    Output("psi_ps", "Psi of J01 / J11", "degree"),
+    Output("delta_ps", "Delta of J01 / J11", "degree", span=_DELTA_RANGE),
+    Output("psi_sp", "Psi of J10 / J11", "degree"),
+    Output("delta_sp", "Delta of J10 / J11", "degree", span=_DELTA_RANGE),
 )
 
 
 @operation(_PSI_DELTA_OUTPUTS, pace=KernelProfile.HEAVY)
 def _psi_delta(m: list[Lanes]) -> list[Lanes]:
-    """J / J11 = tan Ψ exp(iΔ)"""
-    (*others, ss), _ = dominant(m)
-    below, results = sqrt(ss.abs2()), []
-    for element in others:
-        above, ratio = sqrt(element.abs2()), element * ss.conj()
-        psi, delta = atan2_degrees(above, below), 2 * half_angle(ratio.im, ratio.re, m[0].epsilon)
-        results.append(where(maximum(above, below) > negligible(m[0].epsilon), psi, math.nan))
-        results.append(where(minimum(above, below) > negligible(m[0].epsilon), delta, math.nan))
+    """Compute Ψ and Δ of j / J11 = tan Ψ exp(iΔ), for j = J00, J01 and J10 of the dominant Jones matrix."""
+    rounding = negligible(m[0].epsilon)
+    (j00, j01, j10, j11), _ = dominant(m)
+    abs_j11 = sqrt(j11.abs2())
+    results = []
+    for j in (j00, j01, j10):
+        abs_j = sqrt(j.abs2())
+        phasor = j * j11.conj()  # has the phase of j / J11
+        psi = atan2_degrees(abs_j, abs_j11)
+        delta = 2 * half_angle(phasor.im, phasor.re, m[0].epsilon)
+        results.append(where(maximum(abs_j, abs_j11) > rounding, psi, math.nan))
+        results.append(where(minimum(abs_j, abs_j11) > rounding, delta, math.nan))
     return results
 
 
@@ -279,36 +319,36 @@ def psi_delta(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
     return apply(_psi_delta, obj, var=var, dims=dims, out=out)
 
 
-# ---
-# The differential decomposition, which takes all effects as simultaneous.
-
-
-_DIFFERENTIAL_OUTPUTS = tuple(
-    Output(name.format(effect), about.format(effect), units, span=span)
-    for effect, units, span in (
-        ("dichroism", "1", SIGNED),
-        ("birefringence", "degree", SIGNED),
-        ("depolarization", "1", ColorRange()),
-    )
-    for name, about in (
-        ("linear_{}", "linear {}"),
-        ("linear_{}_45", "linear {} at 45 degrees"),
-        ("circular_{}", "circular {}"),
-    )
+_DIFFERENTIAL_OUTPUTS = (
+    Output("linear_dichroism", "linear dichroism", span=SIGNED),
+    Output("linear_dichroism_45", "linear dichroism at 45 degrees", span=SIGNED),
+    Output("circular_dichroism", "circular dichroism", span=SIGNED),
+    Output("linear_birefringence", "linear birefringence", "degree", span=SIGNED),
+    Output("linear_birefringence_45", "linear birefringence at 45 degrees", "degree", span=SIGNED),
+    Output("circular_birefringence", "circular birefringence", "degree", span=SIGNED),
+    Output("linear_depolarization", "linear depolarization"),
+    Output("linear_depolarization_45", "linear depolarization at 45 degrees"),
+    Output("circular_depolarization", "circular depolarization"),
 )
 
 
 @operation(_DIFFERENTIAL_OUTPUTS, pace=KernelProfile.HEAVY)
 def _differential(m: list[Lanes], *, reflection: bool = False) -> list[Lanes]:
-    """Of L = log(M / m00) and Lm = (L − G Lᵀ G) / 2. A multiple of I in L changes none of them."""
-    a, _ = of_order_one(unmirrored(m) if reflection else m)
-    a[0] = where(a[0] > 0, a[0], math.nan)
-    L = traceless_logarithm(rows(a, 4), m[0].epsilon)
-    return [
-        *((L[0][k] + L[k][0]) / 2 for k in (1, 2, 3)),
-        *scaled([(L[i][j] - L[j][i]) / 2 for i, j in ((2, 3), (3, 1), (2, 1))], 180 / math.pi),
-        *(L[0][0] - L[k][k] for k in (1, 2, 3)),
-    ]
+    """Compute the differential decomposition from L = log(M / m00) and Lm = (L − G Lᵀ G) / 2.
+
+    The dichroism is Lm01, Lm02 and Lm03, the birefringence is Lm23, Lm31 and Lm21, and the depolarization is
+    L00 − Lkk. A multiple of I in L changes none of them, so M may have any scale, and L may be traceless.
+    """
+    if reflection:
+        m = unmirrored(m)
+    elements, _ = of_order_one(m)
+    elements[0] = where(elements[0] > 0, elements[0], math.nan)
+    L = traceless_logarithm(rows(elements, 4), m[0].epsilon)
+    dichroism = [(L[0][k] + L[k][0]) / 2 for k in (1, 2, 3)]
+    birefringence_rad = [(L[i][j] - L[j][i]) / 2 for i, j in ((2, 3), (3, 1), (2, 1))]
+    birefringence = scaled(birefringence_rad, 180 / math.pi)
+    depolarization = [L[0][0] - L[k][k] for k in (1, 2, 3)]
+    return [*dichroism, *birefringence, *depolarization]
 
 
 @gives_dataset

@@ -1,8 +1,12 @@
-"""The advice of ``xr-mueller check``, in Python."""
+"""Explain why many matrices fail the test or have no data: `diagnose`, and the advice of ``xr-mueller check``.
+
+The advice rests on a sample of the matrices, whose cost does not grow with the cube. For failures, the causes are
+tried in this order: a wrong sign convention, a systematic error, and noise.
+"""
 
 import math
 import random
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -15,239 +19,36 @@ from xr_mueller._core.cube import Cube
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR, NAMES
 from xr_mueller._core.numpy_arrays import labelled_array
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance, numbers_of
-from xr_mueller._ops.conversions import matrix_of
-from xr_mueller._ops.noise import compute_noise, noise_tolerance, resolve_tolerance
+from xr_mueller._ops.conversions import cube_to_matrix
+from xr_mueller._ops.noise import ComputeArrays, compute_noise
 from xr_mueller._ops.realizability import margin, status, summary
+from xr_mueller._ops.tolerance import noise_tolerance, resolve_tolerance
 
-# ---
-# A sample of a cube's matrices, at a cost that does not grow with the cube.
+MOST = 0.5  # failures get advice if at least this fraction of the matrices with data fails
 
+_MAX_SAMPLE_MATRICES = 2**16
+_MAX_SAMPLE_CHUNKS = 32
 
-_MATRICES, _CHUNKS = 2**16, 32
+# A change of sign explains the failures if at least this fraction of the matrices passes after it.
+_MIN_PASS_FRACTION_AFTER_FLIP = 0.9
+# The signs of the four rows, for each change of sign that is tried. Negating any one of the last three rows or
+# columns gives the same verdict, so "last" stands for all six.
+_ROW_SIGNS = {"last": (1, 1, 1, -1), "first": (-1, 1, 1, 1), "all": (-1, -1, -1, -1)}
 
-
-def sample_matrices(cube: Cube) -> list[Any]:
-    """Lazy matrices on an even grid: over the whole cube, or within some chunks if it has many."""
-    sizes, stored = cube.obj.sizes, cube.variables[-1].chunksizes
-    chunks = {dim: stored.get(dim, (sizes[dim],)) for dim in cube.layout.pixel_dims}
-    if (count := math.prod(grid := [len(own) for own in chunks.values()])) <= _CHUNKS:
-        chunks, count, grid = {dim: (sizes[dim],) for dim in chunks}, 1, [1] * len(grid)
-    # At random, since every n-th chunk could always be of one wavelength; and seeded, for one answer.
-    chosen = random.Random(0).sample(range(count), min(count, _CHUNKS))
-    steps = _steps({dim: max(own) for dim, own in chunks.items()}, _MATRICES // len(chosen))
-    edges = {dim: [0, *accumulate(own)] for dim, own in chunks.items()}
-    regions = [
-        {
-            dim: slice(edges[dim][k] + steps[dim] // 2, edges[dim][k + 1], steps[dim])
-            for dim, k in zip(chunks, np.unravel_index(number, grid), strict=True)
-        }
-        for number in chosen
-    ]
-    return [each.data for each in _matrices(cube, regions)]
-
-
-def _matrices(cube: Cube, regions: list[dict[Hashable, slice]]) -> list[xr.Variable]:
-    alone = xr.Dataset(dict(zip(cube.layout.names, cube.variables, strict=True)))
-    return [matrix_of(Cube(alone.isel(region), layout=cube.layout)).variable for region in regions]
-
-
-def _steps(sizes: Mapping[Hashable, int], room: int) -> dict[Hashable, int]:
-    """Strides that leave at most `room` places. Short dimensions are taken whole.
-
-    >>> _steps({"y": 1000, "x": 1000, "wavelength": 3}, 300)
-    {'wavelength': 1, 'y': 100, 'x': 100}
-    """
-    steps = {}
-    for k, dim in enumerate(sorted(sizes, key=sizes.__getitem__)):
-        steps[dim] = -(-sizes[dim] // int(room ** (1 / (len(sizes) - k))))
-        room //= -(-sizes[dim] // steps[dim])
-    return steps
-
-
-def evenly(count: int, most: int) -> np.ndarray:
-    """The places of that many items: all of them, or `most` from the first to the last."""
-    return np.linspace(0, count - 1, min(most, count)).round().astype(int)
-
-
-# ---
-# Why most of the data fails, judged from a sample of it.
-
-
-MOST = 0.5  # the share of failures from which there is advice
-_NEARLY_ALL = 0.9
-_LOUDEST = 0.05  # more noise than this, as a fraction of m00, is no explanation
-_SHARES = (0.99, 0.95, 0.9, 0.75)  # that noise should explain; the rest would be other faults
-_BEYOND_SCATTER = 3  # failures that would take this many times the scatter between neighbours are no noise
-_ENOUGH = 8  # neighbours, to tell their scatter
-
-# Signs for the rows. A mirror in any of the last three rows or columns gives one verdict, so one stands for all.
-_FLIPS = {"last": (1, 1, 1, -1), "first": (-1, 1, 1, 1), "all": (-1, -1, -1, -1)}
+_MAX_PLAUSIBLE_NOISE = 0.05  # relative to m00
+# The fractions of the matrices that noise should explain, tried in this order. The rest would have other faults.
+_NOISE_QUANTILES = (0.99, 0.95, 0.9, 0.75)
+# Failures are systematic if they would need more noise than this many times the scatter between neighbours.
+_MAX_NOISE_PER_SCATTER = 3
+_MIN_NEIGHBOURS = 8  # along one dimension, to estimate the scatter
 
 
 class Advice(NamedTuple):
-    """`options` are those of the command line that follow it."""
+    """One finding of `diagnose`."""
 
-    kind: str
-    message: str
-    options: tuple[str, ...] = ()
-
-
-def advise(
-    cube: Cube,
-    counts: Mapping[str, Any],
-    tol: Any,
-    given: str | None,
-    compute: Callable[..., Any],
-    partial: bool,
-) -> list[Advice]:
-    """`counts` are the totals of `summary`, and `given` names the option that set `tol`.
-
-    `compute` reads lazy arrays: a sample of the matrices, and only if there is something to explain.
-    """
-
-    def sample() -> np.ndarray:
-        return np.concatenate([part.reshape(-1, 4, 4) for part in compute(*sample_matrices(cube))])
-
-    def margins_of(matrices: np.ndarray) -> np.ndarray:
-        margins = margin(matrices, partial=partial)
-        return np.maximum(margins[~np.isnan(margins)].astype(float), -1e30)
-
-    advice = _without_data(sample, counts, str(cube.obj.attrs.get(MISSING_ELEMENTS_ATTR, "")), partial)
-    if (counts["nonphysical_fraction"] or 0) < MOST:
-        return advice
-    tol = float(compute(np.nanmean(numbers_of(tol)))[0])
-    margins = margins_of(matrices := sample())
-    if not (margins < -tol).any():
-        return advice
-    noise = _noise(margins, tol)
-    for where, signs in _FLIPS.items():
-        flipped = margins_of(matrices * np.array(signs, np.float32)[:, np.newaxis])
-        if _passing(flipped, tol) >= _NEARLY_ALL:
-            return [*advice, _sign(where, f"makes {_about(_passing(flipped, tol))} of them physical")]
-        # A pure sample with the wrong sign still fails with the right one, but by far less.
-        if (rest := _noise(flipped, tol)) and rest < _level(margins, _passing(flipped, _tol(rest))) / 3:
-            effect = f"leaves only failures that noise of {rest:g} (relative to m00) would explain"
-            return [*advice, _sign(where, effect)]
-    if not noise:
-        return [*advice, _large(margins, tol)]
-    typical = _rounded_up(_level(margins[margins < -tol], 0.5))
-    if max(cube.pixel_sizes().values(), default=0) >= _ENOUGH:
-        found = compute_noise(cube, compute)
-        if typical > _BEYOND_SCATTER * found:
-            return [*advice, _systematic(typical, found)]
-    return [*advice, _small(noise, typical, margins, given, partial)]
-
-
-def _passing(margins: np.ndarray, tol: float) -> float:
-    return float(np.mean(margins >= -tol))
-
-
-def _about(share: float) -> str:
-    return f"about {math.floor(100 * share)} %"
-
-
-def _tol(noise: float) -> float:
-    return noise_tolerance(noise)
-
-
-def _level(margins: np.ndarray, share: float) -> float:
-    """The noise at which a pure sample would have that share of its margins where these are."""
-    share = min(share, _SHARES[0])
-    return float(np.quantile(-margins, share, method="higher")) / noise_tolerance(1.0, share)
-
-
-def _noise(margins: np.ndarray, tol: float) -> float | None:
-    """The noise that explains as many failures as a believable level can, and at least half of them."""
-    for share in _SHARES:
-        level = _level(margins, share)
-        if 0 < level <= _LOUDEST and 2 * (1 - _passing(margins, _tol(level))) <= 1 - _passing(margins, tol):
-            return _rounded_up(level)
-    return None
-
-
-def _rounded_up(value: float) -> float:
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return float(f"{math.ceil(value / unit) * unit:.2g}")
-
-
-def _without_data(
-    sample: Callable[[], np.ndarray], counts: Mapping[str, Any], missing: str, partial: bool
-) -> list[Advice]:
-    if not counts["no_data"]:
-        return []
-    if (partial or not missing) and counts["no_data"] < counts["total"]:
-        return []
-    names, present = missing.split(), np.isfinite(matrices := sample()).any(0).ravel()
-    if not names and 0 < present.sum() < 16:
-        names = [name for name, there in zip(NAMES, present, strict=True) if not there]
-        names[-1] += " (counted from 0)"
-    if not names:
-        message = (
-            "Every matrix has a NaN or an infinity, or is all zeros. Check the export, --var and --group."
-        )
-        return [Advice("no_data", message)]
-    lacking = (
-        f"Missing elements: {', '.join(names)}. The test needs all sixteen, so a matrix without them counts as "
-        "no data."
-    )
-    if not partial and (status(matrices, partial=True) != status(matrices)).any():
-        cure = "Give --partial, or partial=True, to test whether some values for them would make it physical."
-        return [Advice("missing_elements", f"{lacking} {cure}", ("--partial",))]
-    return [
-        Advice("missing_elements", f"{lacking} The measured elements can still be converted and plotted.")
-    ]
-
-
-def _sign(where: str, effect: str) -> Advice:
-    if where == "last":
-        message = (
-            f"Changing the sign of the last row {effect}. These look like Kennaugh matrices, or another sign "
-            "convention; any other row or column but the first would do the same, so the data cannot tell which. "
-            "For Kennaugh matrices, convert in Python: xr_mueller.from_kennaugh(xr_mueller.open_mueller(path))."
-        )
-    else:
-        part = "every element" if where == "all" else "the first row, or of the first column,"
-        message = f"Changing the sign of {part} {effect}. This looks like another sign convention: check the export."
-    return Advice("sign", f"Many matrices fail. {message}")
-
-
-def _systematic(needed: float, found: float) -> Advice:
-    message = (
-        f"Many matrices fail, and noise is not the cause: it would take {needed:g} on each element (relative to m00) "
-        f"to explain the typical failure, but neighbours scatter by {found:.2g} only. The error is systematic, and a "
-        "larger tolerance would only hide it. Check the calibration, on air or a mirror, and the dark signal. "
-        "If the data was smoothed or interpolated, its noise no longer shows between neighbours."
-    )
-    return Advice("systematic", message)
-
-
-def _small(noise: float, typical: float, margins: np.ndarray, given: str | None, partial: bool) -> Advice:
-    uneven = (
-        f" The noise is uneven: {typical:g} would explain the typical failure." if typical < noise / 2 else ""
-    )
-    instead = f" in place of your {given}" if given else ""
-    message = (
-        f"Many matrices fail, but by little: noise of {noise:g} on each element (relative to m00) would explain "
-        f"it, since a sample that hardly depolarizes lies on the boundary.{uneven} "
-        "If your instrument is that noisy, use "
-        f"--noise {noise:g}{instead}, and {_about(_passing(margins, _tol(noise)))} pass."
-    )
-    if not partial:  # those have no repair
-        message += " To move the matrices onto the boundary instead, give --repair to xr-mueller filter."
-    return Advice("noise", message, ("--noise", f"{noise:g}"))
-
-
-def _large(margins: np.ndarray, tol: float) -> Advice:
-    message = (
-        f"Many matrices fail, with a median margin of {np.median(margins[margins < -tol]):.2g}. Neither noise of "
-        f"up to {_LOUDEST:g} (relative to m00) nor one wrong sign explains that. Check the calibration, the order "
-        "of the elements, and whether all sixteen are in the same units; --plot FILE shows where they fail."
-    )
-    return Advice("unexplained", message)
-
-
-# ---
-# The advice of ``xr-mueller check``, in Python.
+    kind: str  # "no_data", "missing_elements", "sign", "systematic", "noise" or "unexplained"
+    message: str  # the cause and the remedy, for the user
+    options: tuple[str, ...] = ()  # the command-line arguments that apply the remedy
 
 
 def diagnose(
@@ -259,7 +60,7 @@ def diagnose(
     var: Var = None,
     dims: DimsOption = None,
 ) -> list[Advice]:
-    """Why many matrices fail, or have no data: the advice of ``xr-mueller check``. It computes at once.
+    """Why many matrices fail, or have no data: the advice of ``xr-mueller check``. It is not lazy.
 
     Arguments as for `physical_mask`. For a DataTree, each message starts with the path of its node.
 
@@ -267,7 +68,7 @@ def diagnose(
     -------
     list
         Empty if there is nothing to explain. Each item has a `kind`, such as "noise", "systematic" or "sign", a
-        `message`, and the `options` of the command line that follow it.
+        `message`, and the `options` of the command line that apply the advice.
 
     Examples
     --------
@@ -277,18 +78,282 @@ def diagnose(
     ['systematic']
     """
     if isinstance(obj, xr.DataTree):
-        return [
-            advice._replace(message=f"In {path!r}: {advice.message}")
-            for path, ds in nodes_with_matrices(obj, var, dims).items()
-            for advice in diagnose(ds, tol, noise=noise, partial=partial, var=var, dims=dims)
-        ]
+        findings = []
+        for path, ds in nodes_with_matrices(obj, var, dims).items():
+            for advice in diagnose(ds, tol, noise=noise, partial=partial, var=var, dims=dims):
+                findings.append(advice._replace(message=f"In {path!r}: {advice.message}"))
+        return findings
     import dask
 
-    given = "--noise" if noise is not None else None if tol is DEFAULT_TOL else "--tol"
+    tol_option = None
+    if noise is not None:
+        tol_option = "--noise"
+    elif tol is not DEFAULT_TOL:
+        tol_option = "--tol"
     tol = resolve_tolerance(tol, noise)
-    counted: Any = summary(obj, tol=tol, partial=partial, var=var, dims=dims)
+
     if isinstance(obj, xr.Dataset | xr.DataArray):
-        cube, counted = Cube(obj, var, dims), counted.compute()
+        totals = get_totals(summary(obj, tol=tol, partial=partial, var=var, dims=dims).compute())
+        cube = Cube(obj, var, dims)
     else:
+        totals = get_totals(summary(obj, tol=tol, partial=partial, var=var, dims=dims))
         cube = Cube(labelled_array(obj, var, dims))
-    return advise(cube, get_totals(counted), tol, given, dask.compute, partial)
+    return advise(cube, totals, tol, tol_option, dask.compute, partial=partial)
+
+
+def advise(
+    cube: Cube,
+    totals: Mapping[str, Any],
+    tol: Tolerance,
+    tol_option: str | None,
+    compute: ComputeArrays,
+    partial: bool,
+) -> list[Advice]:
+    """Return the advice for a cube that has been tested: at most one item on missing data, and one on failures.
+
+    `totals` are the totals of `summary`. `tol_option` is the command-line option with which the user set `tol`, if
+    any. `compute` reads lazy arrays; it reads a sample of the matrices, and only if there is something to explain.
+    """
+    findings = [_explain_missing_data(cube, totals, compute, partial=partial)]
+    failed_fraction = totals["nonphysical_fraction"] or 0  # None if no matrix has data
+    if failed_fraction >= MOST:
+        (mean_tol,) = compute(np.nanmean(numbers_of(tol)))
+        findings.append(_explain_failures(cube, float(mean_tol), tol_option, compute, partial=partial))
+    return [advice for advice in findings if advice is not None]
+
+
+def _explain_missing_data(
+    cube: Cube, totals: Mapping[str, Any], compute: ComputeArrays, *, partial: bool
+) -> Advice | None:
+    """Return advice if no matrix has data, or if matrices have no data because the source lacks some elements."""
+    if not totals["no_data"]:
+        return None
+    missing_attr = str(cube.obj.attrs.get(MISSING_ELEMENTS_ATTR, ""))
+    some_have_data = totals["no_data"] < totals["total"]
+    if some_have_data and (partial or not missing_attr):
+        return None
+
+    matrices = _read_sample(cube, compute)
+    missing = missing_attr.split() or _find_missing_elements(matrices)
+    if not missing:
+        message = (
+            "Every matrix has a NaN or an infinity, or is all zeros. Check the export, --var and --group."
+        )
+        return Advice("no_data", message)
+
+    cause = (
+        f"Missing elements: {', '.join(missing)}. The test needs all sixteen, so a matrix without them counts as "
+        "no data."
+    )
+    if not partial and (status(matrices, partial=True) != status(matrices)).any():
+        hint = "Give --partial, or partial=True, to test whether some values for them would make it physical."
+        return Advice("missing_elements", f"{cause} {hint}", ("--partial",))
+    return Advice("missing_elements", f"{cause} The measured elements can still be converted and plotted.")
+
+
+def _find_missing_elements(matrices: np.ndarray) -> list[str]:
+    """Return the names, for a message, of the elements that are finite in no matrix. Empty if that is all sixteen."""
+    is_present = np.isfinite(matrices).any(axis=0).ravel()
+    if is_present.all() or not is_present.any():
+        return []
+    names = [name for name, present in zip(NAMES, is_present, strict=True) if not present]
+    names[-1] += " (counted from 0)"
+    return names
+
+
+def _explain_failures(
+    cube: Cube, tol: float, tol_option: str | None, compute: ComputeArrays, *, partial: bool
+) -> Advice | None:
+    """Return the most likely cause of the failures, or None if no matrix in the sample fails."""
+    matrices = _read_sample(cube, compute)
+    margins = _compute_margins(matrices, partial=partial)
+    failed_margins = margins[margins < -tol]
+    if not failed_margins.size:
+        return None
+
+    sign_advice = _try_sign_changes(matrices, margins, tol, partial=partial)
+    if sign_advice is not None:
+        return sign_advice
+    noise = _find_plausible_noise(margins, tol)
+    if noise is None:
+        return _make_unexplained_advice(failed_margins)
+
+    typical_noise = _round_up(_infer_noise(failed_margins, 0.5))
+    if max(cube.pixel_sizes().values(), default=0) >= _MIN_NEIGHBOURS:
+        scatter = compute_noise(cube, compute)
+        if typical_noise > _MAX_NOISE_PER_SCATTER * scatter:
+            return _make_systematic_advice(typical_noise, scatter)
+    return _make_noise_advice(noise, typical_noise, margins, tol_option, partial=partial)
+
+
+def _try_sign_changes(
+    matrices: np.ndarray, margins: np.ndarray, tol: float, *, partial: bool
+) -> Advice | None:
+    """Return advice if changing the sign of some rows explains the failures. `margins` are those of `matrices`."""
+    for flipped_rows, signs in _ROW_SIGNS.items():
+        flipped = matrices * np.array(signs, np.float32)[:, np.newaxis]
+        new_margins = _compute_margins(flipped, partial=partial)
+        passed = _pass_fraction(new_margins, tol)
+        if passed >= _MIN_PASS_FRACTION_AFTER_FLIP:
+            return _make_sign_advice(flipped_rows, f"makes {_format_percent(passed)} of them physical")
+
+        # A noisy pure sample still fails with the right sign, but far less noise explains its failures then.
+        new_noise = _find_plausible_noise(new_margins, tol)
+        if new_noise is None:
+            continue
+        old_noise = _infer_noise(margins, _pass_fraction(new_margins, noise_tolerance(new_noise)))
+        if new_noise < old_noise / 3:
+            effect = f"leaves only failures that noise of {new_noise:g} (relative to m00) would explain"
+            return _make_sign_advice(flipped_rows, effect)
+    return None
+
+
+def _compute_margins(matrices: np.ndarray, *, partial: bool) -> np.ndarray:
+    """Return the margins of the matrices that have data, in float64, with −∞ replaced by a finite number."""
+    margins = margin(matrices, partial=partial)
+    return np.maximum(margins[~np.isnan(margins)].astype(float), -1e30)
+
+
+def _pass_fraction(margins: np.ndarray, tol: float) -> float:
+    return float(np.mean(margins >= -tol))
+
+
+def _infer_noise(margins: np.ndarray, quantile: float) -> float:
+    """Return the noise at which −margin of a pure sample has the same quantile as it has in these margins."""
+    quantile = min(quantile, max(_NOISE_QUANTILES))
+    return float(np.quantile(-margins, quantile, method="higher")) / noise_tolerance(1.0, quantile)
+
+
+def _find_plausible_noise(margins: np.ndarray, tol: float) -> float | None:
+    """Return the plausible noise level that explains the most failures, or None if none explains half of them."""
+    failed_now = 1 - _pass_fraction(margins, tol)
+    for quantile in _NOISE_QUANTILES:
+        noise = _infer_noise(margins, quantile)
+        if 0 < noise <= _MAX_PLAUSIBLE_NOISE:
+            failed_at_noise = 1 - _pass_fraction(margins, noise_tolerance(noise))
+            if 2 * failed_at_noise <= failed_now:
+                return _round_up(noise)
+    return None
+
+
+def _round_up(value: float) -> float:
+    """Round a positive number up to two significant digits."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{math.ceil(value / unit) * unit:.2g}")
+
+
+def _format_percent(fraction: float) -> str:
+    return f"about {math.floor(100 * fraction)} %"
+
+
+def _make_sign_advice(flipped_rows: str, effect: str) -> Advice:
+    """Describe a wrong sign. `flipped_rows` is a key of `_ROW_SIGNS`, and `effect` says what changing it does."""
+    if flipped_rows == "last":
+        message = (
+            f"Changing the sign of the last row {effect}. These look like Kennaugh matrices, or another sign "
+            "convention; any other row or column but the first would do the same, so the data cannot tell which. "
+            "For Kennaugh matrices, convert in Python: xr_mueller.from_kennaugh(xr_mueller.open_mueller(path))."
+        )
+    else:
+        part = "every element" if flipped_rows == "all" else "the first row, or of the first column,"
+        message = f"Changing the sign of {part} {effect}. This looks like another sign convention: check the export."
+    return Advice("sign", f"Many matrices fail. {message}")
+
+
+def _make_systematic_advice(typical_noise: float, scatter: float) -> Advice:
+    """Describe failures that would need far more noise than the scatter between neighbours shows."""
+    message = (
+        f"Many matrices fail, and noise is not the cause: it would take {typical_noise:g} on each element "
+        f"(relative to m00) to explain the typical failure, but neighbours scatter by {scatter:.2g} only. "
+        "The error is systematic, and a larger tolerance would only hide it. "
+        "Check the calibration, on air or a mirror, and the dark signal. "
+        "If the data was smoothed or interpolated, its noise no longer shows between neighbours."
+    )
+    return Advice("systematic", message)
+
+
+def _make_noise_advice(
+    noise: float, typical_noise: float, margins: np.ndarray, tol_option: str | None, *, partial: bool
+) -> Advice:
+    """Recommend ``--noise``. `noise` explains most failures, and `typical_noise` the median failure."""
+    sentences = [
+        f"Many matrices fail, but by little: noise of {noise:g} on each element (relative to m00) would explain "
+        "it, since a sample that hardly depolarizes lies on the boundary."
+    ]
+    if typical_noise < noise / 2:
+        sentences.append(f"The noise is uneven: {typical_noise:g} would explain the typical failure.")
+    instead = f" in place of your {tol_option}" if tol_option else ""
+    passed = _format_percent(_pass_fraction(margins, noise_tolerance(noise)))
+    sentences.append(f"If your instrument is that noisy, use --noise {noise:g}{instead}, and {passed} pass.")
+    if not partial:  # partial matrices have no repair
+        sentences.append(
+            "To move the matrices onto the boundary instead, give --repair to xr-mueller filter."
+        )
+    return Advice("noise", " ".join(sentences), ("--noise", f"{noise:g}"))
+
+
+def _make_unexplained_advice(failed_margins: np.ndarray) -> Advice:
+    """Describe failures that neither noise nor a wrong sign explains."""
+    message = (
+        f"Many matrices fail, with a median margin of {np.median(failed_margins):.2g}. "
+        f"Neither noise of up to {_MAX_PLAUSIBLE_NOISE:g} (relative to m00) nor one wrong sign explains that. "
+        "Check the calibration, the order of the elements, and whether all sixteen are in the same units; "
+        "--plot FILE shows where they fail."
+    )
+    return Advice("unexplained", message)
+
+
+def _read_sample(cube: Cube, compute: ComputeArrays) -> np.ndarray:
+    """Return a sample of the matrices as a numpy array of shape (n, 4, 4)."""
+    parts = compute(*sample_matrices(cube))
+    return np.concatenate([part.reshape(-1, 4, 4) for part in parts])
+
+
+def sample_matrices(cube: Cube) -> list[Any]:
+    """Return arrays (..., 4, 4) that sample the cube on a regular grid. They are lazy if the cube is lazy.
+
+    The grid covers the whole cube. If the cube has many chunks, it covers only some of them, with one array each.
+    """
+    sizes = cube.pixel_sizes()
+    stored_chunks = cube.variables[-1].chunksizes
+    chunks = {dim: stored_chunks.get(dim, (size,)) for dim, size in sizes.items()}
+    if math.prod(map(len, chunks.values())) <= _MAX_SAMPLE_CHUNKS:
+        chunks = {dim: (size,) for dim, size in sizes.items()}  # treat the cube as one chunk
+
+    chunk_grid = [len(lengths) for lengths in chunks.values()]
+    n_chunks = math.prod(chunk_grid)
+    # Choose at random, because every n-th chunk could always have the same wavelength. The seed is fixed, so that
+    # the advice is repeatable.
+    chosen = random.Random(0).sample(range(n_chunks), min(n_chunks, _MAX_SAMPLE_CHUNKS))
+    chunk_shape = {dim: max(lengths) for dim, lengths in chunks.items()}
+    steps = _choose_steps(chunk_shape, _MAX_SAMPLE_MATRICES // len(chosen))
+    edges = {dim: [0, *accumulate(lengths)] for dim, lengths in chunks.items()}
+
+    elements = xr.Dataset(dict(zip(cube.layout.names, cube.variables, strict=True)))
+    parts = []
+    for number in chosen:
+        region = {}
+        for dim, k in zip(chunks, np.unravel_index(number, chunk_grid), strict=True):
+            region[dim] = slice(edges[dim][k] + steps[dim] // 2, edges[dim][k + 1], steps[dim])
+        parts.append(cube_to_matrix(Cube(elements.isel(region), layout=cube.layout)).data)
+    return parts
+
+
+def _choose_steps(sizes: Mapping[Hashable, int], max_points: int) -> dict[Hashable, int]:
+    """Return a step for each dimension, so that the grid has at most `max_points`. Short dimensions get step 1.
+
+    >>> _choose_steps({"y": 1000, "x": 1000, "wavelength": 3}, 300)
+    {'wavelength': 1, 'y': 100, 'x': 100}
+    """
+    steps = {}
+    for k, dim in enumerate(sorted(sizes, key=sizes.__getitem__)):
+        # Share the points equally among the dimensions that are left, starting with the shortest.
+        points_per_dim = int(max_points ** (1 / (len(sizes) - k)))
+        steps[dim] = math.ceil(sizes[dim] / points_per_dim)
+        max_points //= math.ceil(sizes[dim] / steps[dim])
+    return steps
+
+
+def evenly(length: int, max_count: int) -> np.ndarray:
+    """Return all indices below `length`, or `max_count` evenly spaced ones that include the first and the last."""
+    return np.linspace(0, length - 1, min(max_count, length)).round().astype(int)

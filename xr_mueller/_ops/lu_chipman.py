@@ -1,7 +1,15 @@
-"""Lu and Chipman's decomposition M = M_Δ M_R M_D, into depolarizer, retarder and diattenuator."""
+"""Lu and Chipman's decomposition M = M_Δ M_R M_D, into a depolarizer, a retarder and a diattenuator.
+
+1. The first row of M gives the diattenuator M_D.
+2. m′ is the lower right 3 × 3 block of M M_D⁻¹.
+3. The polar decomposition m′ = m_Δ m_R gives the blocks of the other two factors. m_Δ is symmetric and has the sign
+   of det m′, and m_R is a rotation.
+
+The reverse decomposition M = M_D M_R M_Δ is the decomposition of Mᵀ, with each factor transposed back.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from xr_mueller._core.apply import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
 from xr_mueller._core.operation import AS_INPUT, SIDES, SIGNED, ColorRange, Output, operation
@@ -29,168 +37,80 @@ from xr_mueller._math.rotations import (
     unmirrored,
 )
 
-_ORIENTATION = ColorRange((0, 180), cyclic=True)
-PARAMETERS = (
+# How far a matrix that is physical at the default tolerance can miss the conditions of an ideal polarizer.
+_POLARIZER_TOLERANCE = 1e-5
+# How far float32 arithmetic may take a ratio, and an angle, from the result in float64.
+_MAX_RATIO_ERROR = 1e-5
+_MAX_ANGLE_ERROR_DEG = 0.01
+# The number of roundings assumed in m′. With this value, the worst of millions of hard cases stays within a third
+# of the two bounds above.
+_ROUNDINGS_IN_M_PRIME = 1.5
+
+_AZIMUTH_RANGE = ColorRange((0, 180), cyclic=True)
+_PARAMETER_OUTPUTS = (
     Output("diattenuation", "diattenuation"),
     Output("linear_diattenuation", "linear diattenuation"),
     Output("circular_diattenuation", "circular diattenuation", span=SIGNED),
-    Output("diattenuation_azimuth", "azimuth of greatest transmission", "degree", span=_ORIENTATION),
+    Output("diattenuation_azimuth", "azimuth of greatest transmission", "degree", span=_AZIMUTH_RANGE),
     Output("polarizance", "polarizance"),
     Output("depolarization", "depolarization"),
     Output("retardance", "total retardance", "degree"),
     Output("linear_retardance", "linear retardance", "degree"),
-    Output("azimuth", "fast-axis azimuth", "degree", span=_ORIENTATION),
+    Output("azimuth", "fast-axis azimuth", "degree", span=_AZIMUTH_RANGE),
     Output("optical_rotation", "optical rotation", "degree", span=SIGNED),
 )
-_FACTORS = (
+_FACTOR_OUTPUTS = (
     Output("depolarizer", "depolarizer of the Lu-Chipman decomposition", "1", SIDES),
     Output("retarder", "retarder of the Lu-Chipman decomposition", "1", SIDES),
     Output("diattenuator", "diattenuator of the Lu-Chipman decomposition", AS_INPUT, SIDES),
 )
 
-# How far a matrix that is physical at the default tolerance can miss the conditions of an ideal polarizer.
-_POLARIZER_EXCESS = 1e-5
-# How far float32 arithmetic may take a ratio, and an angle in degrees, from the result in float64.
-_RATIO_BOUND, _ANGLE_BOUND = 1e-5, 0.01
-_ROUNDINGS = 1.5  # in m′. With this, the worst of millions of hard cases stays within a third of the bounds
+_Results = list[Lanes | list[Lanes]]
+"""A value for each output: one number for a parameter, and sixteen for a factor."""
 
 
-class _Split(NamedTuple):
-    """M / m00 with its diattenuator taken out: its vectors d and p, a² = 1 − D², and the block m′ of M M_D⁻¹.
+class _Terms(NamedTuple):
+    """The terms of steps 1 and 2, for M / m00 = [[1, dᵀ], [p, m]].
 
-    The diattenuator's block is a I + d dᵀ / (1 + a), so m′ solves  e = m − p dᵀ = a m′ (I − d dᵀ / (1 + a)).
+    The diattenuator's block is a I + d dᵀ / (1 + a), so m′ solves  e = a m′ (I − d dᵀ / (1 + a)).
     """
 
-    m00: Lanes
-    d: Vector
-    p: Vector
-    e: Matrix
-    a2: Lanes
-    m_prime: Matrix
+    m00: Lanes  # NaN unless it is positive and all elements are finite
+    d: Vector  # the diattenuation vector, of length D
+    p: Vector  # the polarizance vector
+    e: Matrix  # m − p dᵀ
+    a2: Lanes  # a² = 1 − D²
+    m_prime: Matrix  # m′, which is not valid where D is 1 within rounding
 
 
-def _split(m: list[Lanes]) -> _Split:
-    m00 = where((m[0] > 0) & (largest_magnitude(m) < math.inf), m[0], math.nan)
-    top, *lower = rows(scaled(m, 1 / m00), 4)
-    d, p = top[1:], [row[0] for row in lower]
-    e = [add(row[1:], d, -row[0]) for row in lower]
-    a2 = 1 - norm2(d)
-    a = sqrt(a2)
-    inverse = 1 / (a2 * (1 + a))
-    m_prime = [add(scaled(row, a * (1 + a) * inverse), d, dot(row, d) * inverse) for row in e]
-    return _Split(m00, d, p, e, a2, m_prime)
+def _lu_chipman_outputs(*, factors: bool, **_: object) -> tuple[Output, ...]:
+    return _PARAMETER_OUTPUTS + _FACTOR_OUTPUTS if factors else _PARAMETER_OUTPUTS
 
 
-@operation(
-    lambda factors, **_: PARAMETERS + _FACTORS * factors,
-    pace=lambda factors, **_: KernelProfile.HEAVY if factors else KernelProfile.HEAVY_AS_GIVEN,
-)
+def _lu_chipman_profile(*, factors: bool, **_: object) -> KernelProfile:
+    return KernelProfile.HEAVY if factors else KernelProfile.HEAVY_AS_GIVEN
+
+
+@operation(_lu_chipman_outputs, pace=_lu_chipman_profile)
 def _lu_chipman(
     m: Loaded, *, factors: bool = False, reflection: bool = False, reverse: bool = False
-) -> list[Any]:
-    given = _turned(unmirrored(m) if reflection else m, reverse)
-    if factors or not m[0].single:
-        return _in_double(given, factors, reverse)
-    rough, doubtful = _in_single(given, reverse)
-    return m.defer_lanes(doubtful, lambda: _in_double(given, factors, reverse), rough)
+) -> _Results:
+    """Compute the ten parameters of the decomposition, and with `factors` also its three matrices.
 
-
-def _in_double(m: list[Lanes], factors: bool, reverse: bool) -> list[Any]:
-    epsilon = m[0].epsilon
-    noise = _noise(epsilon)
-    m00, d, p, e, a2, m_prime = split = _split([value.to_float64() for value in m])
-    a, *elements = when(a2 < noise, lambda: _behind_polarizer(e, d, p, noise), [sqrt(a2), *flat(m_prime)])
-    m_prime = rows(elements, 3)
-
-    one = where(a >= 0, a.like(1), math.nan)
-    m_r = [scaled(row, one) for row in polar_rotation(m_prime, epsilon)]
-    m_delta = [[dot(row, other) for other in m_r] for row in m_prime]
-    results: list[Any] = _parameters(
-        split, m_delta[0][0] + m_delta[1][1] + m_delta[2][2], m_r, epsilon, reverse
-    )
-    if factors:
-        zeros = [0.0 * one] * 3
-        p_delta = [p[i] - dot(m_prime[i], d) for i in range(3)]
-        axis = direction(d, [0, 0, 0])
-        m_d = [add(scaled(row, a), axis, (1 - a) * along) for row, along in zip(IDENTITY, axis, strict=True)]
-        results += [
-            _turned(_bordered(one, zeros, p_delta, m_delta), reverse),
-            _turned(_bordered(one, zeros, zeros, m_r), reverse),
-            scaled(_bordered(one, d, d, m_d), m00 * one),
-        ]
-    return results
-
-
-def _in_single(m: list[Lanes], reverse: bool) -> tuple[list[Lanes], Mask]:
-    """The parameters in float32 arithmetic, and where they may be further from those in float64 than is promised."""
-    epsilon = m[0].epsilon
-    split = _split(m)
-    m_r, trace, det, z = direct_polar_rotation(split.m_prime)
-    results = _parameters(split, trace, m_r, epsilon, reverse)
-    diattenuation, linear, *_, delta, theta, psi = results
-
-    # Estimates, from above, of the error of m′ and of m_R. No singular value of m′ exceeds its trace.
-    polarizance = sqrt(norm2(split.p))
-    error = _ROUNDINGS * epsilon * (trace + polarizance * diattenuation) / split.a2
-    condition = trace * trace / z
-    turn_error = condition * (error + epsilon / 8 * condition * trace * trace)
-    sure = (error < _RATIO_BOUND) & (polarizance < 4) & (det > error * trace * trace)
-    # θ is lost as δ goes to 0°, and both θ and ψ as it goes to 180°.
-    sure &= turn_error < math.radians(_ANGLE_BOUND) * minimum(minimum(delta, 180 - delta) / 60, 1)
-    # Beside a jump, the two precisions could land on different sides of it.
-    sure &= (maximum(abs(theta - 90), abs(psi)) < 90 - _ANGLE_BOUND) & (
-        abs(linear / _noise(epsilon) - 1) > 1e-3
-    )
-    sure &= (trace > 1e-6) & (split.m00 > 1e-30) & (split.m00 < 1e30)
-    return results, ~sure & (split.m00 > 0)
-
-
-def _parameters(split: _Split, trace: Lanes, m_r: Matrix, epsilon: float, reverse: bool) -> list[Lanes]:
-    """From the trace of m_Δ and the rotation, for data with a precision of `epsilon`."""
-    d = split.d
-    linear = sqrt(norm2(d[:2]))
-    return [
-        sqrt(norm2(d)),
-        linear,
-        d[2],
-        where(linear > _noise(epsilon), half_angle(d[1], d[0], epsilon), math.nan),
-        sqrt(norm2(d if reverse else split.p)),
-        1 - abs(trace) / 3,
-        *retarder_angles(transposed(m_r) if reverse else m_r, epsilon),
-    ]
-
-
-def _noise(epsilon: float) -> float:
-    return max(1e-14, 8 * epsilon)
-
-
-def _turned(matrix: list[Any], reverse: bool) -> list[Any]:
-    """The reverse decomposition is that of the transpose, with each factor transposed back."""
-    return flat(transposed(rows(matrix, 4))) if reverse else matrix
-
-
-def _behind_polarizer(e: Matrix, d: Vector, p: Vector, noise: float) -> list[Lanes]:
-    """`a` and m′ where D is 1 within rounding, so that M_D has no inverse. NaN if no factors exist.
-
-    Along the polarizer's axis m′ gives the polarizance. Across it, m′ follows the light that leaks through;
-    if none does, it is Lu and Chipman's choice, the shortest turn from d to p, times the polarizance.
+    Without `factors`, float32 data is computed in float32. The pixels for which that may be inaccurate are
+    repeated in float64.
     """
-    axis = direction(d, IDENTITY[0])
-    polarizance = sqrt(norm2(p))
-    leak = sqrt(norm2(flat(e)) / 2)
-    ideal = leak < noise
-    a = where(ideal, 0, minimum(leak / polarizance, 1))
-    turn = shortest_turn(axis, direction(p, axis))
-    across = rows(where(ideal, scaled(flat(turn), polarizance), scaled(flat(e), 1 / a)), 3)
-    m_prime = [add(row, axis, along - dot(row, axis)) for row, along in zip(across, p, strict=True)]
-    possible = (norm2(d) < 1 + _POLARIZER_EXCESS) & (
-        norm2([dot(row, axis) for row in e]) < _POLARIZER_EXCESS**2
-    )
-    return [where(possible, value, math.nan) for value in (a, *flat(m_prime))]
+    elements = unmirrored(m) if reflection else m
+    if reverse:
+        elements = _transpose_elements(elements)
 
+    def compute_in_float64() -> _Results:
+        return _decompose_in_float64(elements, factors=factors, reverse=reverse)
 
-def _bordered(corner: Lanes, top: Vector, left: Vector, block: Matrix) -> list[Lanes]:
-    return [corner, *top, *flat([first, *row] for first, row in zip(left, block, strict=True))]
+    if factors or not m[0].single:
+        return compute_in_float64()
+    in_float32, inaccurate = _decompose_in_float32(elements, reverse=reverse)
+    return m.defer_lanes(inaccurate, compute_in_float64, in_float32)
 
 
 @gives_dataset
@@ -237,3 +157,156 @@ def lu_chipman(
     return apply(
         _lu_chipman, obj, var=var, dims=dims, out=out, factors=factors, reflection=reflection, reverse=reverse
     )
+
+
+def _decompose_in_float64(m: list[Lanes], *, factors: bool, reverse: bool) -> _Results:
+    """Compute the parameters, and with `factors` the three matrices. This also handles singular matrices.
+
+    With `reverse`, `m` is the transpose of the user's matrix.
+    """
+    epsilon = m[0].epsilon  # of the data, not of the arithmetic
+    threshold = _zero_threshold(epsilon)
+    terms = _remove_diattenuator([value.to_float64() for value in m])
+    is_polarizer = terms.a2 < threshold
+    regular = [sqrt(terms.a2), *flat(terms.m_prime)]
+    a, *m_prime_elements = when(is_polarizer, lambda: _solve_for_polarizer(terms, threshold), regular)
+    m_prime = rows(m_prime_elements, 3)
+
+    one = where(a >= 0, a.like(1), math.nan)  # NaN where there is no decomposition
+    m_r = [scaled(row, one) for row in polar_rotation(m_prime, epsilon)]
+    m_delta = [[dot(row, r_row) for r_row in m_r] for row in m_prime]  # m′ m_Rᵀ
+    trace = m_delta[0][0] + m_delta[1][1] + m_delta[2][2]
+    parameters = _compute_parameters(terms, trace, m_r, epsilon, reverse=reverse)
+    if not factors:
+        return [*parameters]
+
+    d, p = terms.d, terms.p
+    zeros = [0.0 * one] * 3
+    p_delta = [p[i] - dot(m_prime[i], d) for i in range(3)]
+    n = direction(d, [0, 0, 0])
+    m_d = [add(scaled(IDENTITY[i], a), n, (1 - a) * n[i]) for i in range(3)]  # a I + (1 − a) n nᵀ
+    depolarizer = _join_blocks(one, zeros, p_delta, m_delta)
+    retarder = _join_blocks(one, zeros, zeros, m_r)
+    diattenuator = scaled(_join_blocks(one, d, d, m_d), terms.m00 * one)
+    if reverse:  # the diattenuator is symmetric
+        depolarizer = _transpose_elements(depolarizer)
+        retarder = _transpose_elements(retarder)
+    return [*parameters, depolarizer, retarder, diattenuator]
+
+
+def _decompose_in_float32(m: list[Lanes], *, reverse: bool) -> tuple[list[Lanes], Mask]:
+    """Compute the parameters in float32 arithmetic, and a mask of the pixels that need float64.
+
+    The mask is True where the error may exceed `_MAX_RATIO_ERROR` or `_MAX_ANGLE_ERROR_DEG`.
+    """
+    epsilon = m[0].epsilon
+    terms = _remove_diattenuator(m)
+    # With the singular values σ of m′: trace = σ1 + σ2 + σ3, and z = (σ1 + σ2) (σ1 + σ3) (σ2 + σ3).
+    m_r, trace, det, z = direct_polar_rotation(terms.m_prime)
+    parameters = _compute_parameters(terms, trace, m_r, epsilon, reverse=reverse)
+    diattenuation, linear_diattenuation, *_, delta, theta, psi = parameters
+
+    # Upper estimates of the errors of m′ and of m_R. No singular value of m′ exceeds the trace.
+    polarizance = sqrt(norm2(terms.p))
+    error = _ROUNDINGS_IN_M_PRIME * epsilon * (trace + polarizance * diattenuation) / terms.a2
+    condition = trace * trace / z
+    rotation_error = condition * (error + epsilon / 8 * condition * trace * trace)
+    accurate = (error < _MAX_RATIO_ERROR) & (polarizance < 4)
+    # The error must not be able to change the sign of det m′.
+    accurate &= det > error * trace * trace
+    # θ becomes ill-conditioned as δ goes to 0°, and both θ and ψ as δ goes to 180°.
+    angle_conditioning = minimum(minimum(delta, 180 - delta) / 60, 1)
+    accurate &= rotation_error < math.radians(_MAX_ANGLE_ERROR_DEG) * angle_conditioning
+    # Near a discontinuity, float32 and float64 could land on different sides of it. θ and ψ wrap around, and the
+    # azimuth of the diattenuation becomes NaN below a threshold.
+    far_from_wrap = maximum(abs(theta - 90), abs(psi)) < 90 - _MAX_ANGLE_ERROR_DEG
+    far_from_threshold = abs(linear_diattenuation / _zero_threshold(epsilon) - 1) > 1e-3
+    accurate &= far_from_wrap & far_from_threshold
+    # The estimates hold only far from underflow and overflow.
+    accurate &= (trace > 1e-6) & (terms.m00 > 1e-30) & (terms.m00 < 1e30)
+    # A pixel whose m00 is NaN gives NaN in both precisions.
+    return parameters, ~accurate & (terms.m00 > 0)
+
+
+def _remove_diattenuator(m: list[Lanes]) -> _Terms:
+    """Normalize the matrix, and compute m′ = e / a + e d dᵀ / (a² (1 + a))."""
+    m00 = where((m[0] > 0) & (largest_magnitude(m) < math.inf), m[0], math.nan)
+    first_row, *lower_rows = rows(scaled(m, 1 / m00), 4)
+    d = first_row[1:]
+    p = [row[0] for row in lower_rows]
+    e = [add(row[1:], d, -row[0]) for row in lower_rows]
+    a2 = 1 - norm2(d)
+    a = sqrt(a2)
+    inverse = 1 / (a2 * (1 + a))  # one division serves both terms: 1 / a = a (1 + a) · inverse
+    m_prime = [add(scaled(row, a * (1 + a) * inverse), d, dot(row, d) * inverse) for row in e]
+    return _Terms(m00, d, p, e, a2, m_prime)
+
+
+def _solve_for_polarizer(terms: _Terms, threshold: float) -> list[Lanes]:
+    """Return a and the nine elements of m′ where D is 1 within rounding, so that M_D has no inverse.
+
+    Along the polarizer's axis n, m′ n = p. Across the axis, m′ follows from the light that leaks through. If the
+    leak is below `threshold`, m′ is Lu and Chipman's choice: the smallest rotation from d to p, times the
+    polarizance. All values are NaN if no factors exist.
+    """
+    d, p, e = terms.d, terms.p, terms.e
+    n = direction(d, IDENTITY[0])
+    polarizance = sqrt(norm2(p))
+    leak = sqrt(norm2(flat(e)) / 2)
+    is_ideal = leak < threshold
+    a = where(is_ideal, 0, minimum(leak / polarizance, 1))
+    rotation = shortest_turn(n, direction(p, n))
+    across = rows(where(is_ideal, scaled(flat(rotation), polarizance), scaled(flat(e), 1 / a)), 3)
+    m_prime = [add(across[i], n, p[i] - dot(across[i], n)) for i in range(3)]
+
+    # Factors exist only if D ≤ 1 and e n = 0.
+    d_is_possible = norm2(d) < 1 + _POLARIZER_TOLERANCE
+    e_is_possible = norm2([dot(row, n) for row in e]) < _POLARIZER_TOLERANCE**2
+    has_factors = d_is_possible & e_is_possible
+    return [where(has_factors, value, math.nan) for value in (a, *flat(m_prime))]
+
+
+def _compute_parameters(
+    terms: _Terms, trace: Lanes, m_r: Matrix, epsilon: float, *, reverse: bool
+) -> list[Lanes]:
+    """Compute the values of `_PARAMETER_OUTPUTS`. `trace` is tr m_Δ, and `epsilon` the precision of the data."""
+    d = terms.d
+    linear_diattenuation = sqrt(norm2(d[:2]))
+    diattenuation = sqrt(norm2(d))
+    circular_diattenuation = d[2]
+    has_azimuth = linear_diattenuation > _zero_threshold(epsilon)
+    diattenuation_azimuth = where(has_azimuth, half_angle(d[1], d[0], epsilon), math.nan)
+    # With `reverse`, the terms come from Mᵀ, so d is the first column of the user's matrix.
+    polarizance = sqrt(norm2(d if reverse else terms.p))
+    depolarization = 1 - abs(trace) / 3
+    retardance, delta, theta, psi = retarder_angles(transposed(m_r) if reverse else m_r, epsilon)
+    return [
+        diattenuation,
+        linear_diattenuation,
+        circular_diattenuation,
+        diattenuation_azimuth,
+        polarizance,
+        depolarization,
+        retardance,
+        delta,
+        theta,
+        psi,
+    ]
+
+
+def _zero_threshold(epsilon: float) -> float:
+    """Return the size below which a term of M / m00 is only rounding error, for data of precision `epsilon`."""
+    return max(1e-14, 8 * epsilon)
+
+
+def _transpose_elements(m: list[Lanes]) -> list[Lanes]:
+    """Return the sixteen elements of Mᵀ, row by row."""
+    return flat(transposed(rows(m, 4)))
+
+
+def _join_blocks(corner: Lanes, top: Vector, left: Vector, block: Matrix) -> list[Lanes]:
+    """Return the sixteen elements of [[corner, topᵀ], [left, block]], row by row."""
+    elements = [corner, *top]
+    for first, row in zip(left, block, strict=True):
+        elements += [first, *row]
+    return elements

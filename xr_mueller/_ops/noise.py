@@ -1,12 +1,18 @@
-"""The noise of an element, from the scatter between neighbours."""
+"""Estimate the noise of the matrix elements from the scatter between neighbouring matrices.
+
+The estimate comes from the second differences within *triples*: three neighbouring matrices that all have data.
+A triple is *varying* if none of its matrices equals another matrix within two positions of it, and *constant*
+otherwise. Constant triples, as in the background of a masked image, say nothing about the noise.
+
+To bound the cost, the cube is cut into *boxes*, and only a random sample of boxes is read. If that sample holds too
+few varying triples, the whole cube is searched for better boxes. The choice of boxes does not depend on the chunks.
+"""
 
 import math
 import random
 import sys
 from collections.abc import Callable, Hashable
-from functools import lru_cache
-from numbers import Real
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,363 +20,36 @@ import xarray as xr
 from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Var, blockwise, gives_array, over_pixels
 from xr_mueller._core.chunking import Region, Tiling, full_region
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.duck_arrays import as_dask, as_number, is_chunked
+from xr_mueller._core.duck_arrays import as_dask
 from xr_mueller._core.matrix_dims import with_positions
 from xr_mueller._core.numpy_arrays import labelled_array
-from xr_mueller._core.operation import DEFAULT_TOL, TOL_VARIABLE, Output, checked, register_results
+from xr_mueller._core.operation import Output, register_results
 from xr_mueller._errors import MuellerError, format_names
-from xr_mueller._ops.conversions import matrix_of
-from xr_mueller._ops.rolling import bin_sums
+from xr_mueller._ops.conversions import cube_to_matrix
+from xr_mueller._ops.rolling import sum_over_bins
+from xr_mueller._ops.tolerance import automatic_tolerance
 
-# ---
-# How far Gaussian noise pushes a pure matrix outside.
+# isort: off
+from xr_mueller._ops.tolerance import AUTO, noise_tolerance, resolve_tolerance  # noqa: F401  REEXPORT
+from xr_mueller._ops.tolerance import resolve_tolerance_or_auto  # noqa: F401  REEXPORT
+# isort: on
 
-
-AUTO = "auto"  # as the noise of a pipeline or a command
-Level = TypeVar("Level", float, np.ndarray, xr.DataArray)
-
-
-@lru_cache(16)
-def _margin_quantile(confidence: float) -> float:
-    """That quantile of −λ_min / (s m00), for noise of deviation s m00 on each element of a pure matrix.
-
-    The noise on H is a matrix of the Gaussian unitary ensemble with deviation s m00 / 2. To first order,
-    the three zero eigenvalues become those of a 3 × 3 block of it, whose distribution is known exactly.
-    """
-    low, high = 0.0, 12.0
-    for _ in range(50):
-        middle = (low + high) / 2
-        low, high = (middle, high) if _all_below(middle) < confidence else (low, middle)
-    return low / 2
-
-
-def _all_below(x: float) -> float:
-    """The chance that all three eigenvalues are below x: a Hankel determinant of truncated normal moments."""
-    density = math.exp(-x * x / 2) / math.sqrt(2 * math.pi)
-    moments = [math.erfc(-x / math.sqrt(2)) / 2, -density]
-    for k in range(2, 5):
-        moments.append((k - 1) * moments[k - 2] - x ** (k - 1) * density)
-    return float(np.linalg.det([moments[k : k + 3] for k in range(3)])) / 2
-
-
-def noise_tolerance(sigma: Level, confidence: float = 0.999) -> Level:
-    """The `tol` that lets noisy measurements of a valid sample pass.
-
-    Pure samples are the worst case, so at least the share `confidence` of any valid sample passes.
-
-    Parameters
-    ----------
-    sigma
-        The standard deviation of independent Gaussian noise on each element, as a fraction of m00.
-        A DataArray (one value per wavelength, say) gives a DataArray.
-    confidence
-        Between 0 and 1.
-
-    Examples
-    --------
-    >>> import xr_mueller
-    >>> round(xr_mueller.noise_tolerance(0.01), 3)
-    0.022
-    """
-    if not (isinstance(confidence, Real) and 0 < confidence < 1):
-        raise MuellerError(f"confidence is {confidence!r}. Give a fraction between 0 and 1, such as 0.999.")
-    factor = _margin_quantile(float(confidence))
-    if not isinstance(sigma, xr.DataArray):
-        return checked(sigma, "The noise level") * factor
-    if not is_chunked(data := as_number(sigma.data, "The noise level")):
-        checked(np.asarray(data), "The noise level")
-    tol = (sigma.copy(deep=False, data=data) * factor).rename("tol")
-    tol.attrs = TOL_VARIABLE.attrs()
-    return tol
-
-
-def resolve_tolerance(tol: Any, noise: Any, default: float = DEFAULT_TOL) -> Any:
-    """From the two arguments, of which one at the most is given. The `default` itself counts as not given."""
-    if noise is None:
-        return tol
-    if tol is not None and tol is not default:
-        raise MuellerError("The noise sets the tolerance. Give tol= or noise=, --tol or --noise, not both.")
-    return noise_tolerance(noise)
-
-
-def resolve_tolerance_or_auto(tol: Any, noise: Any) -> Any:
-    """The same for a pipeline or a command, where None is the default, and the noise may be AUTO."""
-    auto = isinstance(noise, str) and noise == AUTO
-    tol = resolve_tolerance(DEFAULT_TOL if tol is None else tol, 0.0 if auto else noise)
-    return AUTO if auto else tol
-
-
-def automatic_tolerance(noise: Any) -> Any:
-    """Data without noise is still rounded."""
-    tol = noise_tolerance(noise)
-    return max(tol, DEFAULT_TOL) if isinstance(tol, float) else np.maximum(tol, DEFAULT_TOL)
-
-
-# ---
-# Boxes of neighbouring matrices, from which the noise is estimated. The choice does not depend on the chunks.
-#
-# A *triple* is three neighbours with data. It *varies* if none of the three repeats a matrix within two places of it,
-# as the constant background of a masked image does.
-
-
-Compute = Callable[..., tuple[Any, ...]]
-"""Like `dask.compute`: it takes lazy arrays, and returns a numpy array for each."""
-
-NO_TRIPLE, CONSTANT, VARYING = 0, 1, 2
-_BOXES, _BOX = 64, 2048  # the boxes in a sample, and the matrices in a box
-_REACH = 4  # the kind of a triple depends on matrices up to this far from its first
-
-
-def compute_checksums(matrices: np.ndarray) -> np.ndarray:
-    """A number for each matrix, which is equal for equal ratios. NaN where there is no data."""
-    matrices = np.asarray(matrices)
-    m00 = matrices[..., 0, 0].astype(np.float64)
-    checksums, has_data = np.zeros(m00.shape), np.zeros(m00.shape, bool)
-    with np.errstate(all="ignore"):
-        for k in range(1, 16):
-            ratio = matrices[..., k // 4, k % 4] / m00
-            finite = np.isfinite(ratio)
-            # With such weights, the changes of several elements do not cancel.
-            checksums += np.where(finite, ratio * math.exp(k / 16), 0)
-            has_data |= finite
-    return np.where(has_data & (m00 > 0) & (m00 < math.inf), checksums, math.nan)
-
-
-def classify_triples(checksums: np.ndarray) -> np.ndarray:
-    """The kind of the triple that starts at each place along the last axis."""
-    repeats = np.zeros(checksums.shape, bool)
-    for distance in (1, 2):
-        equal = checksums[..., distance:] == checksums[..., :-distance]
-        repeats[..., distance:] |= equal
-        repeats[..., :-distance] |= equal
-    single = np.select([np.isnan(checksums), repeats], [NO_TRIPLE, CONSTANT], VARYING)
-    kinds = np.full(checksums.shape, NO_TRIPLE, np.uint8)
-    kinds[..., :-2] = np.minimum.reduce([single[..., :-2], single[..., 1:-1], single[..., 2:]])
-    return kinds
-
-
-class Neighbours:
-    """The matrices of a cube, cut into boxes that hold triples along one dimension. A small cube is one box."""
-
-    def __init__(self, cube: Cube, along: Hashable) -> None:
-        self.along, self.lazy, self.sizes = along, cube.lazy, cube.pixel_sizes()
-        self._ds = xr.Dataset(dict(zip(cube.layout.names, cube.variables, strict=True)))
-        self._layout = cube.layout
-        self.boxes = Tiling(full_region(self.sizes), self._box_shape())
-
-    def __dask_tokenize__(self) -> tuple[object, ...]:
-        """dask would otherwise hash all values that the graph holds."""
-        names = [getattr(variable.data, "name", variable.data) for variable in self._ds.variables.values()]
-        return names, self._layout, self.along
-
-    def _box_shape(self) -> dict[Hashable, int]:
-        if math.prod(self.sizes.values()) <= _BOXES * _BOX:
-            return self.sizes
-        # Filled from the last dimension, as chunks are. A box that is long in time would cross a chunk a frame.
-        return self._grown(dict.fromkeys(self.sizes, 1) | {self.along: 3}, _BOX)
-
-    def _grown(self, shape: dict[Hashable, int], most: int) -> dict[Hashable, int]:
-        """The shape, extended from its last dimension on until it holds about `most` matrices."""
-        shape = dict(shape)
-        for dim in reversed(self.sizes):
-            shape[dim] = min(self.sizes[dim], most * shape[dim] // math.prod(shape.values()))
-        return shape
-
-    def random_sample(self) -> list[Any]:
-        """The matrices of some boxes, lazy if the cube is. The cost does not grow with the cube."""
-        count = len(self.boxes)
-        chosen = random.Random(0).sample(range(count), min(count, _BOXES))
-        return [self._matrices(self.boxes[number]).data for number in chosen]
-
-    def search_sample(self, compute: Compute) -> list[np.ndarray]:
-        """The matrices of some boxes that hold triples, varying ones if there are any. This reads the whole cube."""
-        varying, with_data = self._count_lazily(compute) if self.lazy else self._count_by_tiles()
-        counts = np.ravel(varying if varying.any() else with_data)
-        (candidates,) = np.nonzero(counts)
-        if len(candidates) > _BOXES:
-            chances = counts[candidates] / counts.sum()
-            candidates = np.random.default_rng(0).choice(candidates, _BOXES, replace=False, p=chances)
-        # A triple belongs to the box in which it starts.
-        parts = [self._matrices(self._widened(self.boxes[int(number)], 0, 2)).data for number in candidates]
-        return list(compute(*parts)) if self.lazy else parts
-
-    def _count_lazily(self, compute: Compute) -> tuple[np.ndarray, ...]:
-        matrices = self._matrices({})
-        ((dims, checksums),) = over_pixels(
-            compute_checksums, "checksums", [(matrices, matrices.dims[-2:])], [({}, float)]
-        )
-        depth = {len(dims) - 1: min(_REACH, self.sizes[self.along])}
-        meta = np.empty((0,) * len(dims), np.uint8)
-        kinds = as_dask(checksums).map_overlap(classify_triples, depth, "none", meta=meta)
-        return compute(*(counts.data for counts in self._count_in_boxes(xr.Variable(dims, kinds))))
-
-    def _count_by_tiles(self) -> tuple[np.ndarray, ...]:
-        """A few boxes at a time, since the cube may be a memory map or a file that was opened without chunks."""
-        sides = dict(self.boxes.shape)
-        largest = self._grown(sides, _BOXES * _BOX)
-        shape = {dim: max(1, largest[dim] // side) * side for dim, side in sides.items()}
-        totals = np.zeros((2, *self.boxes.counts.values()))
-        for tile in Tiling(full_region(self.sizes), shape):
-            widened = self._widened(tile, _REACH, _REACH)
-            matrices = self._matrices(widened)
-            kinds = xr.Variable(matrices.dims[:-2], classify_triples(compute_checksums(matrices.values)))
-            span, offset = tile[self.along], widened[self.along].start
-            counts = self._count_in_boxes(kinds[..., span.start - offset : span.stop - offset])
-            boxes = [
-                slice(tile[dim].start // side, -(-tile[dim].stop // side)) for dim, side in sides.items()
-            ]
-            totals[(slice(None), *boxes)] = [each.values for each in counts]
-        return tuple(totals)
-
-    def _count_in_boxes(self, kinds: xr.Variable) -> list[xr.Variable]:
-        """How many triples vary in each box, and how many there are."""
-        windows = {dim: side for dim, side in self.boxes.shape.items() if side > 1}
-        return [bin_sums(kinds >= least, windows).transpose(*self.sizes) for least in (VARYING, CONSTANT)]
-
-    def _widened(self, region: Region, before: int, after: int) -> Region:
-        span = region[self.along]
-        return region | {self.along: slice(max(0, span.start - before), span.stop + after)}
-
-    def _matrices(self, region: Region) -> xr.Variable:
-        """With the neighbours along the last dimension of the pixels."""
-        matrices = matrix_of(Cube(self._ds.isel(region), layout=self._layout)).variable
-        return matrices.transpose(..., self.along, *matrices.dims[-2:])
-
-
-# ---
-# The noise of an element, from the scatter between neighbours.
-
+if TYPE_CHECKING:
+    import dask.array as da
 
 NOISE = Output("noise", "noise of an element relative to m00")
 register_results(NOISE)
-_MEDIAN = 0.6745  # of the magnitude of a normal variable
-# With fewer varying triples in the random sample, the whole cube is searched for more.
-_ENOUGH_TRIPLES = 1024
 
+# The kinds of triple. They are in ascending order, so that the kind of a triple is the minimum over its matrices.
+_NO_TRIPLE, _CONSTANT, _VARYING = 0, 1, 2
+_MAX_TRIPLE_DISTANCE = 4  # the kind of a triple depends on the matrices up to this far from its first matrix
+_MAX_SAMPLE_BOXES = 64
+_MAX_BOX_MATRICES = 2048
+_MIN_VARYING_TRIPLES = 1024  # with fewer in the random sample, the whole cube is searched
+_HALF_NORMAL_MEDIAN = 0.6745  # the median of |x| for a standard normal x
 
-def _scatter(*parts: np.ndarray) -> np.ndarray:
-    """The estimate, and the number of varying triples. The neighbours lie along the last axis of the pixels."""
-    bends = np.concatenate([_bends(np.asarray(part, np.float64)) for part in parts], 1)
-    kinds = np.concatenate([classify_triples(compute_checksums(part))[..., :-2].ravel() for part in parts])
-    varying = kinds == VARYING
-    if varying.any():  # A background that was filled with a constant says nothing about the noise.
-        bends = bends[:, varying]
-    levels = np.array([_deviation(values[np.isfinite(values)]) for values in bends])
-    # An element that was filled in, and not measured, has no noise.
-    noisy = levels[levels > 0]
-    without_noise = 0.0 if (levels == 0).any() else math.nan
-    return np.array([np.sqrt(np.mean(noisy**2)) if noisy.size else without_noise, varying.sum()])
-
-
-def _bends(m: np.ndarray) -> np.ndarray:
-    """The second differences of each element but m00, in which a ramp cancels, scaled to the size of the noise."""
-    m00, *others = np.moveaxis(m.reshape(*m.shape[:-2], 16), -1, 0)
-    with np.errstate(all="ignore"):
-        # Divided by m00, so that a texture in the brightness does not count. That adds the noise of m00, if any.
-        ratios = others / np.where((m00 > 0) & (m00 < math.inf), m00, math.nan)
-        before, middle, after = ratios[..., :-2], ratios[..., 1:-1], ratios[..., 2:]
-        variance = 6 * (1 + np.minimum(middle**2, 1) * (m00[..., :-2] != m00[..., 2:]))
-        return (abs(before - 2 * middle + after) / np.sqrt(variance)).reshape(15, -1)
-
-
-def _deviation(bends: np.ndarray) -> float:
-    """By the median of those within three deviations, which leaves out edges and spikes."""
-    if not (bends := np.sort(bends)).size:
-        return math.nan
-    within = len(bends)
-    for _ in range(8):
-        deviation = bends[within // 2] / _MEDIAN
-        within = int(np.searchsorted(bends, 3 * deviation, "right"))
-    return float(deviation)
-
-
-def _neighbours(cube: Cube, dim: Hashable | None) -> Neighbours | None:
-    """Along `dim`, by default the longest dimension. None if the cube is empty."""
-    sizes = cube.pixel_sizes()
-    if dim is None:
-        dim = max(reversed(sizes), key=sizes.__getitem__, default=None)
-    elif not isinstance(dim, Hashable) or dim not in sizes:
-        raise MuellerError(
-            f"The pixels have no dimension {dim!r}. Choose {format_names(sizes, 'or') or 'none'} for dim."
-        )
-    if not all(sizes.values()):
-        return None
-    if sizes.get(dim, 1) < 3:
-        where = f"along {dim!r} there are {sizes[dim]}" if sizes else "there is one"
-        raise MuellerError(
-            f"Estimating the noise takes three neighbouring matrices, and {where}. "
-            "Choose a longer dimension, or give the noise as a number."
-        )
-    return Neighbours(cube, dim)
-
-
-def _scatter_of_sample(neighbours: Neighbours) -> Any:
-    """`_scatter` of a random sample; lazy, if the cube is."""
-    parts = neighbours.random_sample()
-    if not neighbours.lazy:
-        return _scatter(*parts)
-    return blockwise(_scatter, NOISE.name, [part.ndim for part in parts], [((2,), np.dtype(float))], *parts)
-
-
-def _final_estimate(of_sample: np.ndarray, neighbours: Neighbours, compute: Compute) -> np.ndarray:
-    """The estimate from the random sample, unless that has missed the data, as it can in a masked image."""
-    estimate, triples = of_sample
-    if triples < _ENOUGH_TRIPLES and len(neighbours.boxes) > 1:
-        parts = neighbours.search_sample(compute)
-        estimate = _scatter(*parts)[0] if parts else math.nan
-    return np.array(estimate)
-
-
-def _compute_in_task(*arrays: Any) -> tuple[Any, ...]:
-    """Compute from within a task: on the cluster if a worker runs the task, and otherwise in this thread."""
-    import dask
-
-    try:
-        scheduler = sys.modules["distributed"].get_worker().client
-    except (KeyError, ValueError):
-        scheduler = "synchronous"
-    return dask.compute(*arrays, scheduler=scheduler)
-
-
-def compute_noise(cube: Cube, compute: Compute) -> float:
-    """Estimate the noise at once. `compute` reads what is lazy."""
-    neighbours = _neighbours(cube, None)
-    if neighbours is None:
-        return math.nan
-    (of_sample,) = compute(_scatter_of_sample(neighbours))
-    return float(_final_estimate(of_sample, neighbours, compute))
-
-
-def _noise_array(cube: Cube, dim: Hashable | None) -> Any:
-    """An array of one number; lazy, if the cube is."""
-    neighbours = _neighbours(cube, dim)
-    if neighbours is None:
-        return np.array(math.nan)
-    of_sample = _scatter_of_sample(neighbours)
-    if not cube.lazy:
-        return _final_estimate(of_sample, neighbours, _compute_in_task)
-    if len(neighbours.boxes) == 1:
-        return of_sample[0]
-    # A graph has no branches, and searching every cube would read it whole. So the last task starts the search.
-    meta = np.empty(())
-    return of_sample.map_blocks(_final_estimate, neighbours, _compute_in_task, drop_axis=0, meta=meta)
-
-
-def resolve_auto_noise(cube: Cube, compute: Compute) -> tuple[Any, float | None]:
-    """The tolerance for ``noise="auto"``, and the estimate, unless the source has a variable `noise`."""
-    if (own := cube.label(NOISE.name)) is None:
-        estimate = compute_noise(cube, compute)
-        if math.isnan(estimate):
-            raise MuellerError(
-                "Cannot estimate the noise: no three neighbours have data. Give it as a number."
-            )
-        return automatic_tolerance(estimate), estimate
-    if (units := str(own.attrs.get("units", "1"))) not in ("1", "", "dimensionless"):
-        raise MuellerError(
-            f"The variable 'noise' is in {units!r}, not relative to m00. "
-            "Divide it by m00, or give the noise as a number."
-        )
-    return automatic_tolerance(xr.DataArray(own.data, dims=own.dims)), None
+ComputeArrays = Callable[..., tuple[Any, ...]]
+"""A function like `dask.compute`: it takes arrays that may be lazy, and returns a numpy array for each."""
 
 
 @gives_array
@@ -380,8 +59,8 @@ def estimate_noise(
     """The noise of an element relative to m00, as `noise=` takes it, from the scatter between neighbours.
 
     Smooth structure, edges and texture in the brightness do not count. It is one number, from a sample of up to
-    131,072 matrices, and NaN if no three neighbours have data. Partial matrices count with what they have.
-    In a masked image, a background of NaN or of one constant matrix is left out.
+    131,072 matrices, and NaN if no three neighbours have data. Partial matrices contribute the elements that they
+    have. In a masked image, a background of NaN or of one constant matrix is left out.
 
     Parameters
     ----------
@@ -397,7 +76,307 @@ def estimate_noise(
     """
     if not isinstance(obj, xr.Dataset | xr.DataArray):
         cube = Cube(labelled_array(obj, var, dims))
-        return _noise_array(cube, *with_positions((dim,), cube.layout.pixel_dims))[()]
+        (dim,) = with_positions((dim,), cube.layout.pixel_dims)
+        return _estimate_as_array(cube, dim)[()]
     cube = Cube(obj, var, dims)
-    noise = _noise_array(cube, dim)
-    return cube.labelled({NOISE.name: cube.described(((), noise), NOISE)}, {}, dataset=False, on_grid=False)
+    noise = cube.described(((), _estimate_as_array(cube, dim)), NOISE)
+    return cube.labelled({NOISE.name: noise}, {}, dataset=False, on_grid=False)
+
+
+def compute_noise(cube: Cube, compute: ComputeArrays) -> float:
+    """Estimate the noise now, along the longest dimension. `compute` reads the lazy arrays."""
+    sampler = _make_sampler(cube, None)
+    if sampler is None:
+        return math.nan
+    (first_estimate,) = compute(_estimate_from_random_sample(sampler))
+    return float(_refine_estimate(first_estimate, sampler, compute))
+
+
+def resolve_auto_noise(cube: Cube, compute: ComputeArrays) -> tuple[Any, float | None]:
+    """Return the tolerance for ``noise="auto"``, and the estimated noise.
+
+    If the source has a variable `noise`, the tolerance is a DataArray made from it, and the estimate is None.
+    """
+    stored_noise = cube.label(NOISE.name)
+    if stored_noise is None:
+        estimate = compute_noise(cube, compute)
+        if math.isnan(estimate):
+            raise MuellerError(
+                "Cannot estimate the noise: no three neighbours have data. Give it as a number."
+            )
+        return automatic_tolerance(estimate), estimate
+    units = str(stored_noise.attrs.get("units", "1"))
+    if units not in ("1", "", "dimensionless"):
+        raise MuellerError(
+            f"The variable 'noise' is in {units!r}, not relative to m00. "
+            "Divide it by m00, or give the noise as a number."
+        )
+    return automatic_tolerance(xr.DataArray(stored_noise.data, dims=stored_noise.dims)), None
+
+
+class _BoxSampler:
+    """Chooses and reads the boxes of a cube. A small cube is a single box.
+
+    Triples lie along the dimension `dim`. In the arrays that this class returns, `dim` is the last pixel axis.
+    """
+
+    def __init__(self, cube: Cube, dim: Hashable) -> None:
+        self.dim = dim
+        self.is_lazy = cube.lazy
+        self.sizes = cube.pixel_sizes()
+        self._ds = xr.Dataset(dict(zip(cube.layout.names, cube.variables, strict=True)))
+        self._layout = cube.layout
+        self.boxes = Tiling(full_region(self.sizes), self._choose_box_shape())
+
+    def __dask_tokenize__(self) -> tuple[object, ...]:
+        """Identify lazy arrays by their names. dask would otherwise hash all values that their graphs hold."""
+        names = [getattr(variable.data, "name", variable.data) for variable in self._ds.variables.values()]
+        return names, self._layout, self.dim
+
+    def pick_random_boxes(self) -> "list[np.ndarray | da.Array]":
+        """Return the matrices of some boxes, lazily if the cube is lazy. The cost does not grow with the cube."""
+        n_boxes = len(self.boxes)
+        chosen = random.Random(0).sample(range(n_boxes), min(n_boxes, _MAX_SAMPLE_BOXES))
+        return [self._select(self.boxes[number]).data for number in chosen]
+
+    def search_boxes(self, compute: ComputeArrays) -> list[np.ndarray]:
+        """Return the matrices of some boxes that hold varying triples, or else any triples.
+
+        This reads the whole cube. A box with more triples is more likely to be chosen.
+        """
+        n_varying, n_triples = self._count_with_dask(compute) if self.is_lazy else self._count_by_tiles()
+        counts = np.ravel(n_varying if n_varying.any() else n_triples)
+        (chosen,) = np.nonzero(counts)
+        if len(chosen) > _MAX_SAMPLE_BOXES:
+            weights = counts[chosen] / counts.sum()
+            chosen = np.random.default_rng(0).choice(chosen, _MAX_SAMPLE_BOXES, replace=False, p=weights)
+        # A triple belongs to the box in which it starts, so it can end two matrices after the box.
+        regions = [self._extend(self.boxes[int(number)], before=0, after=2) for number in chosen]
+        boxes = [self._select(region).data for region in regions]
+        return list(compute(*boxes)) if self.is_lazy else boxes
+
+    def _choose_box_shape(self) -> dict[Hashable, int]:
+        if math.prod(self.sizes.values()) <= _MAX_SAMPLE_BOXES * _MAX_BOX_MATRICES:
+            return self.sizes
+        # Grow from the last dimension, as chunks do. A box that is long in time would touch a chunk for each frame.
+        one_triple = dict.fromkeys(self.sizes, 1) | {self.dim: 3}
+        return self._grow_shape(one_triple, _MAX_BOX_MATRICES)
+
+    def _grow_shape(self, shape: dict[Hashable, int], max_matrices: int) -> dict[Hashable, int]:
+        """Return the shape enlarged to about `max_matrices`, starting with the last dimension."""
+        shape = dict(shape)
+        for dim in reversed(self.sizes):
+            shape[dim] = min(self.sizes[dim], max_matrices * shape[dim] // math.prod(shape.values()))
+        return shape
+
+    def _count_with_dask(self, compute: ComputeArrays) -> tuple[np.ndarray, ...]:
+        """Return the numbers of varying triples and of all triples in each box of a lazy cube."""
+        matrices = self._select({})
+        operand = (matrices, matrices.dims[-2:])
+        ((dims, checksums),) = over_pixels(_compute_checksums, "checksums", [operand], [({}, float)])
+        depth = {len(dims) - 1: min(_MAX_TRIPLE_DISTANCE, self.sizes[self.dim])}
+        meta = np.empty((0,) * len(dims), np.uint8)
+        kinds = as_dask(checksums).map_overlap(_classify_triples, depth, "none", meta=meta)
+        n_varying, n_triples = self._count_in_boxes(xr.Variable(dims, kinds))
+        return compute(n_varying.data, n_triples.data)
+
+    def _count_by_tiles(self) -> tuple[np.ndarray, ...]:
+        """Return the numbers of varying triples and of all triples in each box of a cube that is not lazy.
+
+        This reads a tile of a few boxes at a time, since the cube may be a memory map, or a file that was opened
+        without chunks.
+        """
+        box_shape = dict(self.boxes.shape)
+        largest = self._grow_shape(box_shape, _MAX_SAMPLE_BOXES * _MAX_BOX_MATRICES)
+        tile_shape = {dim: max(1, largest[dim] // side) * side for dim, side in box_shape.items()}
+        n_varying = np.zeros(tuple(self.boxes.counts.values()))
+        n_triples = np.zeros_like(n_varying)
+        for tile in Tiling(full_region(self.sizes), tile_shape):
+            boxes_in_tile = tuple(
+                slice(tile[dim].start // side, math.ceil(tile[dim].stop / side))
+                for dim, side in box_shape.items()
+            )
+            varying_in_tile, triples_in_tile = self._count_in_boxes(self._classify_tile(tile))
+            n_varying[boxes_in_tile] = varying_in_tile.values
+            n_triples[boxes_in_tile] = triples_in_tile.values
+        return n_varying, n_triples
+
+    def _classify_tile(self, tile: Region) -> xr.Variable:
+        """Return the kind of the triple that starts at each pixel of a tile."""
+        extended = self._extend(tile, before=_MAX_TRIPLE_DISTANCE, after=_MAX_TRIPLE_DISTANCE)
+        matrices = self._select(extended)
+        kinds = xr.Variable(matrices.dims[:-2], _classify_triples(_compute_checksums(matrices.values)))
+        offset = extended[self.dim].start
+        return kinds[..., tile[self.dim].start - offset : tile[self.dim].stop - offset]
+
+    def _count_in_boxes(self, kinds: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
+        """Return the numbers of varying triples and of all triples in each box, from the kinds of the triples."""
+        windows = {dim: side for dim, side in self.boxes.shape.items() if side > 1}
+        n_varying = sum_over_bins(kinds >= _VARYING, windows)
+        n_triples = sum_over_bins(kinds >= _CONSTANT, windows)
+        return n_varying.transpose(*self.sizes), n_triples.transpose(*self.sizes)
+
+    def _extend(self, region: Region, *, before: int, after: int) -> Region:
+        """Return the region extended along `dim` by these numbers of matrices."""
+        span = region[self.dim]
+        return region | {self.dim: slice(max(0, span.start - before), span.stop + after)}
+
+    def _select(self, region: Region) -> xr.Variable:
+        """Return the matrices of a region, with the dimensions (..., dim, row, col)."""
+        matrices = cube_to_matrix(Cube(self._ds.isel(region), layout=self._layout)).variable
+        return matrices.transpose(..., self.dim, *matrices.dims[-2:])
+
+
+def _make_sampler(cube: Cube, dim: Hashable | None) -> _BoxSampler | None:
+    """Return a sampler for triples along `dim`, or None if the cube is empty. Raise if `dim` cannot hold a triple.
+
+    The default is the longest dimension, and the last of them if several are equally long.
+    """
+    sizes = cube.pixel_sizes()
+    if dim is None:
+        dim = max(reversed(sizes), key=sizes.__getitem__, default=None)
+    elif not isinstance(dim, Hashable) or dim not in sizes:
+        choices = format_names(sizes, "or") or "none"
+        raise MuellerError(f"The pixels have no dimension {dim!r}. Choose {choices} for dim.")
+    if 0 in sizes.values():
+        return None
+    if sizes.get(dim, 1) < 3:
+        found = f"along {dim!r} there are {sizes[dim]}" if sizes else "there is one"
+        raise MuellerError(
+            f"Estimating the noise takes three neighbouring matrices, and {found}. "
+            "Choose a longer dimension, or give the noise as a number."
+        )
+    return _BoxSampler(cube, dim)
+
+
+def _estimate_as_array(cube: Cube, dim: Hashable | None) -> "np.ndarray | da.Array":
+    """Return the noise as an array without dimensions, which is lazy if the cube is lazy."""
+    sampler = _make_sampler(cube, dim)
+    if sampler is None:
+        return np.array(math.nan)
+    first_estimate = _estimate_from_random_sample(sampler)
+    if isinstance(first_estimate, np.ndarray):
+        return _refine_estimate(first_estimate, sampler, _compute_within_task)
+    if len(sampler.boxes) == 1:
+        return first_estimate[0]
+    # A dask graph cannot branch, and a search in every graph would read every cube whole. So the last task decides
+    # whether to search, and starts that computation itself.
+    return first_estimate.map_blocks(
+        _refine_estimate, sampler, _compute_within_task, drop_axis=0, meta=np.empty(())
+    )
+
+
+def _estimate_from_random_sample(sampler: _BoxSampler) -> "np.ndarray | da.Array":
+    """Return the result of `_estimate_from_boxes` for a random sample, lazily if the cube is lazy."""
+    boxes = sampler.pick_random_boxes()
+    if not sampler.is_lazy:
+        return _estimate_from_boxes(*map(np.asarray, boxes))
+    core_ndims = [box.ndim for box in boxes]  # one task gets all boxes whole
+    return blockwise(_estimate_from_boxes, NOISE.name, core_ndims, [((2,), np.dtype(float))], *boxes)
+
+
+def _refine_estimate(first_estimate: np.ndarray, sampler: _BoxSampler, compute: ComputeArrays) -> np.ndarray:
+    """Return the final estimate, given the noise and the number of varying triples in the random sample.
+
+    The random sample can miss the data, as in a masked image. Then the estimate comes from a search of the cube.
+    """
+    noise, n_varying = first_estimate
+    if n_varying < _MIN_VARYING_TRIPLES and len(sampler.boxes) > 1:
+        boxes = sampler.search_boxes(compute)
+        noise = _estimate_from_boxes(*boxes)[0] if boxes else math.nan
+    return np.array(noise)
+
+
+def _compute_within_task(*arrays: "da.Array") -> tuple[np.ndarray, ...]:
+    """Compute from within a dask task: on the cluster if a worker runs the task, and otherwise in this thread."""
+    import dask
+
+    try:
+        scheduler = sys.modules["distributed"].get_worker().client
+    except (KeyError, ValueError):  # distributed is not imported, or this is not a worker
+        scheduler = "synchronous"
+    return dask.compute(*arrays, scheduler=scheduler)
+
+
+def _estimate_from_boxes(*boxes: np.ndarray) -> np.ndarray:
+    """Return an array of two numbers: the noise, and the number of varying triples.
+
+    Each box has the shape (..., n, 4, 4), with neighbours along n. The noise is the root mean square of the
+    deviations of the elements.
+    """
+    differences = np.concatenate([_second_differences(np.asarray(box, np.float64)) for box in boxes], axis=1)
+    kinds = np.concatenate([_classify_triples(_compute_checksums(box))[..., :-2].ravel() for box in boxes])
+    is_varying = kinds == _VARYING
+    if is_varying.any():  # leave out a background that was filled with a constant
+        differences = differences[:, is_varying]
+    deviations = np.array([_robust_deviation(values[np.isfinite(values)]) for values in differences])
+
+    # An element that was filled in, and not measured, has no noise. It must not lower the mean.
+    positive = deviations[deviations > 0]
+    if positive.size:
+        noise = np.sqrt(np.mean(positive**2))
+    elif (deviations == 0).any():
+        noise = 0.0
+    else:
+        noise = math.nan
+    return np.array([noise, is_varying.sum()])
+
+
+def _second_differences(matrices: np.ndarray) -> np.ndarray:
+    """Return the absolute second differences of m_ij / m00, in an array of shape (15, number of triples).
+
+    A linear ramp cancels in a second difference. Dividing by m00 cancels a texture in the brightness. The
+    differences are scaled so that noise of deviation s on each element gives them the deviation s.
+    """
+    m00, *others = np.moveaxis(matrices.reshape(*matrices.shape[:-2], 16), -1, 0)
+    with np.errstate(all="ignore"):
+        ratios = others / np.where((m00 > 0) & (m00 < math.inf), m00, math.nan)
+        before, middle, after = ratios[..., :-2], ratios[..., 1:-1], ratios[..., 2:]
+        # The weights 1, −2 and 1 give a variance of 6. The division adds the noise of m00, unless m00 is constant.
+        m00_varies = m00[..., :-2] != m00[..., 2:]
+        variance = 6 * (1 + np.minimum(middle**2, 1) * m00_varies)
+        return (abs(before - 2 * middle + after) / np.sqrt(variance)).reshape(15, -1)
+
+
+def _robust_deviation(magnitudes: np.ndarray) -> float:
+    """Return the standard deviation of a normal variable from its absolute values, or NaN if there are none.
+
+    It comes from the median of the values within three deviations, which leaves out edges and spikes.
+    """
+    if not magnitudes.size:
+        return math.nan
+    magnitudes = np.sort(magnitudes)
+    n_inliers = len(magnitudes)
+    for _ in range(8):
+        deviation = magnitudes[n_inliers // 2] / _HALF_NORMAL_MEDIAN
+        n_inliers = int(np.searchsorted(magnitudes, 3 * deviation, "right"))
+    return float(deviation)
+
+
+def _compute_checksums(matrices: np.ndarray) -> np.ndarray:
+    """Return a number for each matrix, which is the same for matrices with the same M / m00. NaN for no data."""
+    matrices = np.asarray(matrices)
+    m00 = matrices[..., 0, 0].astype(np.float64)
+    checksums = np.zeros(m00.shape)
+    any_finite = np.zeros(m00.shape, bool)
+    with np.errstate(all="ignore"):
+        for k in range(1, 16):
+            ratio = matrices[..., k // 4, k % 4] / m00
+            is_finite = np.isfinite(ratio)
+            # The weights are irrational, so that the changes of several elements do not cancel.
+            checksums += np.where(is_finite, ratio * math.exp(k / 16), 0)
+            any_finite |= is_finite
+    return np.where(any_finite & (m00 > 0) & (m00 < math.inf), checksums, math.nan)
+
+
+def _classify_triples(checksums: np.ndarray) -> np.ndarray:
+    """Return the kind of the triple that starts at each position along the last axis."""
+    is_repeated = np.zeros(checksums.shape, bool)
+    for distance in (1, 2):
+        equal = checksums[..., distance:] == checksums[..., :-distance]
+        is_repeated[..., distance:] |= equal
+        is_repeated[..., :-distance] |= equal
+    per_matrix = np.select([np.isnan(checksums), is_repeated], [_NO_TRIPLE, _CONSTANT], _VARYING)
+    kinds = np.full(checksums.shape, _NO_TRIPLE, np.uint8)
+    kinds[..., :-2] = np.minimum.reduce([per_matrix[..., :-2], per_matrix[..., 1:-1], per_matrix[..., 2:]])
+    return kinds

@@ -1,4 +1,10 @@
-"""Optical elements in series."""
+"""The Mueller matrices of ideal optical elements, and the product of elements in series.
+
+The arithmetic of the elements is in `_math.optics`. This module adds labels, broadcasting and units.
+"""
+
+# A number fits both overloads of an element, and a numpy array fits both overloads of `product`.
+# mypy: disable-error-code="overload-overlap"
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -19,31 +25,7 @@ from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math import optics
 from xr_mueller._ops.conversions import to_matrix
 
-# ---
-# The Mueller matrices of ideal optical elements.
-
-
 Angle = float | xr.DataArray
-
-
-def _element(formula: Callable[..., np.ndarray], **given: Any) -> AnyArray:
-    angles = {name: in_degrees(value, name) for name, value in given.items()}
-    if bare := [name for name, value in angles.items() if isinstance(value, np.ndarray) and value.ndim]:
-        if any(isinstance(value, xr.DataArray) for value in angles.values()):
-            raise MuellerError(
-                f"{format_names(bare)} has no dimension names. Make it a DataArray, as the other is."
-            )
-        try:
-            return formula(*angles.values())
-        except ValueError:
-            shapes = " and ".join(str(value.shape) for value in angles.values())
-            raise MuellerError(
-                f"The shapes {shapes} do not broadcast. Give {format_names(angles)} one shape."
-            ) from None
-    ds = together({f"the {name}": xr.DataArray(value) for name, value in angles.items()})
-    operands = [(array.variable, ()) for array in ds.data_vars.values()]
-    (result,) = over_pixels(formula, formula.__name__, operands, [(free_sides(ds), float)])
-    return matrix_array(result, ds, MUELLER.attrs())
 
 
 @overload
@@ -53,7 +35,8 @@ def polarizer(angle: np.ndarray) -> np.ndarray: ...
 def polarizer(angle: Angle | np.ndarray = 0) -> AnyArray:
     """An ideal linear polarizer that transmits at `angle` degrees. Its m00 is ½.
 
-    A number gives a 4 × 4 DataArray, and a DataArray one matrix for each of its values. numpy gives numpy.
+    A number gives a 4 × 4 DataArray, and a DataArray one matrix for each of its values. A numpy array gives a
+    numpy array.
 
     Examples
     --------
@@ -61,7 +44,7 @@ def polarizer(angle: Angle | np.ndarray = 0) -> AnyArray:
     >>> xr_mueller.polarizer(45).values[0]
     array([0.5, 0. , 0.5, 0. ])
     """
-    return _element(optics.polarizer, angle=angle)
+    return _make_element(optics.polarizer, angle=angle)
 
 
 @overload
@@ -77,7 +60,7 @@ def retarder(retardance: Angle | np.ndarray, angle: Angle | np.ndarray = 0) -> A
     >>> xr_mueller.retarder(90, 45).values @ [1, 1, 0, 0]
     array([1., 0., 0., 1.])
     """
-    return _element(optics.retarder, retardance=retardance, angle=angle)
+    return _make_element(optics.retarder, retardance=retardance, angle=angle)
 
 
 @overload
@@ -93,25 +76,34 @@ def rotator(angle: Angle | np.ndarray) -> AnyArray:
     >>> xr_mueller.rotator(45).values @ [1, 1, 0, 0]
     array([1., 0., 1., 0.])
     """
-    return _element(optics.rotator, angle=angle)
+    return _make_element(optics.rotator, angle=angle)
 
 
-# A number fits both overloads.
-# mypy: disable-error-code="overload-overlap"
+def _make_element(formula: Callable[..., np.ndarray], **arguments: Angle | np.ndarray) -> AnyArray:
+    """Return the matrices of an optical element, with one matrix for each combination of its angles.
 
+    `arguments` are the angles in the order in which `formula` takes them. Their names appear in error messages.
+    The result is a DataArray, unless an angle is a numpy array with at least one axis.
+    """
+    angles = {name: in_degrees(value, name) for name, value in arguments.items()}
+    unlabelled = [name for name, value in angles.items() if isinstance(value, np.ndarray) and value.ndim]
+    if not unlabelled:
+        ds = together({f"the {name}": xr.DataArray(value) for name, value in angles.items()})
+        operands = [(array.variable, ()) for array in ds.data_vars.values()]
+        (result,) = over_pixels(formula, formula.__name__, operands, [(free_sides(ds), float)])
+        return matrix_array(result, ds, MUELLER.attrs())
 
-# ---
-# Optical elements in series.
-
-
-def _chain(*factors: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Summed term by term: `matmul` rounds differently from one layout to the next."""
-
-    def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return reduce(np.add, (a[..., :, k, None] * b[..., None, k, :] for k in range(4)))
-
-    with np.errstate(invalid="ignore"):
-        return reduce(times, [np.array(factor, dtype) for factor in factors])
+    if any(isinstance(value, xr.DataArray) for value in angles.values()):
+        raise MuellerError(
+            f"{format_names(unlabelled)} has no dimension names. Make it a DataArray, as the other is."
+        )
+    try:
+        return formula(*angles.values())
+    except ValueError:
+        shapes = " and ".join(str(value.shape) for value in angles.values())
+        raise MuellerError(
+            f"The shapes {shapes} do not broadcast. Give {format_names(angles)} one shape."
+        ) from None
 
 
 @overload
@@ -122,7 +114,8 @@ def product(*factors: xr.Dataset | xr.DataArray | np.ndarray) -> AnyArray:
     """The matrix product a · b · …, so that light meets the last factor first.
 
     The factors may have any layout, and broadcast by the names of their dimensions; the result is lazy if one
-    of them is. It is float32 if all are, and single matrices do not count beside many. numpy gives numpy.
+    of them is. It is float32 if all factors are. The dtype of a single 4 × 4 matrix is ignored if another factor
+    holds many matrices. numpy arrays give a numpy array.
 
     Examples
     --------
@@ -134,39 +127,69 @@ def product(*factors: xr.Dataset | xr.DataArray | np.ndarray) -> AnyArray:
         raise MuellerError(
             "product takes Mueller matrices. Give one or more: DataArrays, Datasets or arrays."
         )
-    matrices: list[Any] = [to_matrix(factor) for factor in factors]
+    matrices: list[AnyArray] = [to_matrix(factor) for factor in factors]
     arrays = [m.data if isinstance(m, xr.DataArray) else m for m in matrices]
-    units = [each for each in map(get_pint_units, arrays) if each is not None]
-    dtype = working_dtype(array.dtype for array in [a for a in arrays if a.ndim > 2] or arrays)
-    chain, quantify = partial(_chain, dtype=dtype), partial(with_units, units=prod(units) if units else None)
-    if not any(isinstance(m, xr.DataArray) for m in matrices):
-        try:
-            return quantify(chain(*map(strip_units, arrays)))
-        except ValueError:
-            shapes = ", ".join(str(array.shape) for array in arrays)
-            raise MuellerError(f"The shapes {shapes} do not broadcast. Give the factors one shape.") from None
 
-    named = {}
-    for k, matrix in enumerate(matrices, 1):
-        if not isinstance(matrix, xr.DataArray):
-            if matrix.ndim > 2:
-                raise MuellerError(
-                    f"Factor {k} has no dimension names. Make it a DataArray, as the others are."
-                )
-            matrix = labelled_array(matrix)
-        sides = dict(zip(matrix.dims[-2:], (f"rows of {k}", f"columns of {k}"), strict=True))
-        named[f"factor {k}"] = matrix.drop_vars(sides, errors="ignore").rename(sides)
-    ds = together(named)
-    operands = [(xr.Variable(a.dims, strip_units(a.data)), a.dims[-2:]) for a in ds.data_vars.values()]
-    ((dims, data),) = over_pixels(chain, "product", operands, [(free_sides(ds), dtype)])
-    largest = max(named.values(), key=lambda matrix: matrix.size)
-    stated = " ".join(str(m.attrs["units"]) for m in named.values() if m.attrs.get("units", "1") != "1")
-    attrs = {**largest.attrs, **MUELLER.attrs(stated or "1")}
-    if units:
+    factor_units = [units for units in map(get_pint_units, arrays) if units is not None]
+    pint_units = prod(factor_units) if factor_units else None
+    stacks = [array for array in arrays if array.ndim > 2]
+    dtype = working_dtype(array.dtype for array in stacks or arrays)
+
+    if any(isinstance(m, xr.DataArray) for m in matrices):
+        return _multiply_labelled(matrices, dtype, pint_units)
+    try:
+        return with_units(_multiply_arrays(*map(strip_units, arrays), dtype=dtype), pint_units)
+    except ValueError:
+        shapes = ", ".join(str(array.shape) for array in arrays)
+        raise MuellerError(f"The shapes {shapes} do not broadcast. Give the factors one shape.") from None
+
+
+def _multiply_labelled(matrices: list[AnyArray], dtype: np.dtype, pint_units: Any) -> xr.DataArray:
+    """Return the product of factors (..., 4, 4) that broadcast by the names of their dimensions.
+
+    `pint_units` are the units of the product, or None if no factor is a pint Quantity. The result takes its
+    other attributes and its encoding from the largest factor.
+    """
+    factors = {f"factor {number}": _label_factor(m, number) for number, m in enumerate(matrices, 1)}
+    ds = together(factors)
+    operands = [
+        (xr.Variable(factor.dims, strip_units(factor.data)), factor.dims[-2:])
+        for factor in ds.data_vars.values()
+    ]
+    multiply = partial(_multiply_arrays, dtype=dtype)
+    ((dims, data),) = over_pixels(multiply, "product", operands, [(free_sides(ds), dtype)])
+
+    largest = max(factors.values(), key=lambda factor: factor.size)
+    stated_units = [factor.attrs.get("units", "1") for factor in factors.values()]
+    units_attr = " ".join(str(units) for units in stated_units if units != "1")
+    attrs = {**largest.attrs, **MUELLER.attrs(units_attr or "1")}
+    if pint_units is not None:  # the array carries the units
         del attrs["units"]
-    result = matrix_array((dims, quantify(data)), ds, attrs)
+    result = matrix_array((dims, with_units(data, pint_units)), ds, attrs)
     result.encoding = largest.encoding
     return result
 
 
-# mypy: disable-error-code="overload-overlap"
+def _label_factor(matrix: AnyArray, number: int) -> xr.DataArray:
+    """Return a factor as a DataArray whose two matrix dimensions have names that no other factor has."""
+    if not isinstance(matrix, xr.DataArray):
+        if matrix.ndim > 2:
+            raise MuellerError(
+                f"Factor {number} has no dimension names. Make it a DataArray, as the others are."
+            )
+        matrix = labelled_array(matrix)
+    row_dim, col_dim = matrix.dims[-2:]
+    new_names = {row_dim: f"rows of {number}", col_dim: f"columns of {number}"}
+    return matrix.drop_vars(new_names, errors="ignore").rename(new_names)
+
+
+def _multiply_arrays(*factors: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Return the matrix product of numpy arrays (..., 4, 4), computed in `dtype`."""
+    with np.errstate(invalid="ignore"):
+        return reduce(_multiply_pair, [np.array(factor, dtype) for factor in factors])
+
+
+def _multiply_pair(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return ``a @ b``, summed term by term, because the rounding of `matmul` depends on the memory layout."""
+    terms = (a[..., :, k, None] * b[..., None, k, :] for k in range(4))
+    return reduce(np.add, terms)

@@ -1,4 +1,8 @@
-"""The missing last row, or last column, of a pure sample."""
+"""Partial matrices, from instruments that do not measure the last row, the last column or both.
+
+`from_partial` pads such a matrix with NaN. `complete` computes the missing row or column of a pure sample.
+In the formulas, G = diag(1, −1, −1, −1).
+"""
 
 import math
 from typing import NamedTuple
@@ -30,95 +34,42 @@ from xr_mueller._math.algebra import (
 )
 from xr_mueller._math.realizability import part_of
 from xr_mueller._math.spectrum import reweighted
-from xr_mueller._ops.conversions import matrix_of
-from xr_mueller._ops.noise import resolve_tolerance
+from xr_mueller._ops.conversions import cube_to_matrix
+from xr_mueller._ops.tolerance import resolve_tolerance
 
-# ---
-# The pure matrix that fits three measured rows best, in the sense of least squares.
-#
-# For a trial last row x, the nearest pure matrix P is the dominant component of the whole matrix. The fit is
-# the x that equals the last row of its own P. Gauss–Newton steps find it.
+MISFIT = 0.05  # the default for the largest misfit at which `complete` takes a sample as pure
+# Noise gives a pure matrix a misfit of up to this many times the tolerance that it needs in the realizability test.
+_MAX_MISFIT_PER_TOL = 4
+# Noise gives a polarizer a q of at most this many times the misfit.
+_MAX_POLARIZER_Q_PER_MISFIT = 3
+# Only one noisy polarizer in 100,000 has a fitted q above this many times the squared residual of the fit.
+_MAX_POLARIZER_Q_PER_RESIDUAL2 = 100
 
-
-_MOST_STEPS = 30
-# The fit has converged when x is this close to the last row of P: relative to the residual, or within rounding.
-_RELATIVE_GAP, _ROUNDING = 1e-3, 1e-12
-
-
-class PureFit(NamedTuple):
-    """`q` is |det J|² of the fitted matrix. `residual2` is the sum of squares by which it misses the three rows."""
-
-    last_row: list[Lanes]
-    q: Lanes
-    residual2: Lanes
-    converged: Mask
+_MAX_FIT_STEPS = 30
+# The fit has converged when its gap is this small: relative to the residual, or within rounding.
+_FIT_RTOL = 1e-3
+_FIT_ATOL = 1e-12
 
 
-def fit_pure_matrix(three_rows: Matrix, wanted: Mask) -> PureFit:
-    """Fit rows of doubles with m00 = 1. Where the fit is not `wanted`, it takes no step and has not converged."""
-    measured = flat(three_rows)
+class _PureFit(NamedTuple):
+    """The pure matrix that fits three measured rows best."""
 
-    def step(state: list[Lanes]) -> list[Lanes]:
-        last_row = add(state[:4], state[4:8])
-        pure = reweighted([*measured, *last_row], _keep_largest)
-        gap = add(pure[12:], last_row, -1)
-        residual2 = norm2(add(pure[:12], measured, -1))
-        excess = norm2(gap) - (_RELATIVE_GAP**2 * residual2 + _ROUNDING**2)
-        correction = _gauss_newton_step(scaled(pure, 1 / pure[0]), gap)
-        return [*last_row, *correction, minkowski(pure[:4], pure[:4]), residual2, excess]
-
-    # The state is the row, its next correction, q, the residual, and by how much the gap is still too large.
-    start = [*_first_guess(three_rows), 0, 0, 0, 0, 0, 0, 1]
-    state = iterate(step, start, lambda state: wanted & (state[-1] > 0), _MOST_STEPS)
-    q, residual2, excess = state[8:]
-    return PureFit(state[:4], q, residual2, excess <= 0)
-
-
-def _first_guess(three_rows: Matrix) -> list[Lanes]:
-    """The exact last row is −G c / q, with the cofactors c. Dividing by a small q would amplify the noise.
-
-    So c gives only the direction. The length follows from Σ m_ij² = 4 m00², which holds for a pure matrix.
-    """
-    c = cross4(*three_rows)
-    length2 = maximum(4 - norm2(flat(three_rows)), 0)
-    return scaled([-c[0], *c[1:]], sqrt(length2 / maximum(norm2(c), 1e-200)))
-
-
-def _keep_largest(eigenvalues: list[Lanes], _: Lanes) -> list[Lanes]:
-    largest = maximum(*eigenvalues)
-    return [where(value >= largest, value, 0) for value in eigenvalues]
-
-
-def _gauss_newton_step(pure: Vector, gap: Vector) -> list[Lanes]:
-    """Solve W · step = gap, for a pure matrix with m00 = 1.
-
-    W is the projection normal to the pure matrices, restricted to the last row. With the first row (1, d) and the
-    last row x of that matrix, W = [[1, −d], [−dᵀ, I]] / 2 + xᵀ x / 4.
-    """
-    x = pure[12:]
-    w = [[x[i] * x[j] / 4 for j in range(4)] for i in range(4)]
-    for k in range(4):
-        w[k][k] = w[k][k] + 0.5
-    for k in range(1, 4):
-        w[0][k] = w[k][0] = w[0][k] - pure[k] / 2
-    cofactors, determinant = adjugate(w)
-    return scaled([dot(row, gap) for row in cofactors], 1 / determinant)
-
-
-# ---
-# Whole matrices from the part that an instrument measures.
+    last_row: list[Lanes]  # relative to m00
+    q: Lanes  # |det J|² of the fitted matrix
+    residual2: Lanes  # the sum of squares by which the fitted matrix misses the three rows
+    converged: Mask  # where the other fields are valid
 
 
 @gives_array
 def from_partial(obj: Matrices, dims: DimsOption = None, *, var: Var = None) -> ArrayResult:
-    """3 × 4, 4 × 3 or 3 × 3 matrices as 4 × 4 in our layout, with NaN for the last row or column.
+    """3 × 4, 4 × 3 or 3 × 3 matrices as 4 × 4, with NaN for the last row or column, in the layout of `to_matrix`.
 
     `open_mueller` does this for files. Test the result with ``partial=True``, or `complete` it.
 
     Parameters
     ----------
     obj
-        An array with those two dimensions, last for numpy; or a Dataset of twelve or nine elements.
+        An array with two dimensions of those sizes, last for numpy; or a Dataset of twelve or nine elements.
     dims
         Those dimensions, row first, where they are ambiguous.
 
@@ -131,55 +82,52 @@ def from_partial(obj: Matrices, dims: DimsOption = None, *, var: Var = None) -> 
     """
     if isinstance(obj, xr.Dataset | xr.DataArray):
         obj = stand_in(obj, dims)
-        return matrix_of(Cube(obj, layout=Finder(*split_variables(obj), var, dims, gaps="edge").layout()))
-    part = without_names(obj, var, dims)
-    if not WHOLE_OR_PART.fits(part.shape[-2:]):
+        layout = Finder(*split_variables(obj), var, dims, gaps="edge").layout()
+        return cube_to_matrix(Cube(obj, layout=layout))
+    measured = without_names(obj, var, dims)
+    if not WHOLE_OR_PART.fits(measured.shape[-2:]):
         raise MuellerError(
-            f"The array has shape {part.shape}. Give {WHOLE_OR_PART.spans()} in its last axes."
+            f"The array has shape {measured.shape}. Give {WHOLE_OR_PART.spans()} in its last axes."
         )
-    check_real(part.dtype, "the array")
-    whole = np.full((*part.shape[:-2], 4, 4), np.nan, working_dtype([part.dtype]))
-    whole[..., : part.shape[-2], : part.shape[-1]] = part
-    return with_units(whole, get_pint_units(obj))
-
-
-# ---
-# The missing last row, or last column, of a pure sample.
-
-
-MISFIT = 0.05
-# Noise gives a pure matrix a misfit of up to this many times the tolerance that it needs in the test.
-_MISFIT_BY_NOISE = 4
-# Noise gives a polarizer a q of at most this many times the misfit.
-_Q_BY_MISFIT = 3
-# Only one noisy polarizer in 100,000 has a fitted q above this many times the squared residual of the fit.
-_Q_BY_RESIDUAL = 100
+    check_real(measured.dtype, "the array")
+    *pixel_shape, n_rows, n_cols = measured.shape
+    padded = np.full((*pixel_shape, 4, 4), np.nan, working_dtype([measured.dtype]))
+    padded[..., :n_rows, :n_cols] = measured
+    return with_units(padded, get_pint_units(obj))
 
 
 @operation(MUELLER._replace(rewrites=True), TESTED, KernelProfile.HEAVY)
 def _complete(m: list[Lanes], tol: Lanes) -> list[Lanes]:
-    """A pure M has M G Mᵀ = q G, with q = |det J|²."""
+    """Fill in the last row from the best pure fit, where the misfit is at most `tol` and the row is unique.
+
+    A pure M has M G Mᵀ = q G, with q = |det J|². So for the three measured rows R of M / m00:
+
+        S = R G Rᵀ       q = (S00 − S11 − S22) / 3       misfit = max |S − q diag(1, −1, −1)|
+
+    A missing column is the missing row of Mᵀ.
+    """
     part = part_of(m)
     m00 = where(m[0] > 0, m[0], math.nan).to_float64()
-    r = [[value / m00 for value in row] for row in part.three_rows()]
-    s = {(i, j): minkowski(r[i], r[j]) for i in range(3) for j in range(i, 3)}
-    q = (s[0, 0] - s[1, 1] - s[2, 2]) / 3
-    misfit = largest_magnitude([s[0, 0] - q, s[1, 1] + q, s[2, 2] + q, s[0, 1], s[0, 2], s[1, 2]])
-    only_row, only_column = part.lacks_row & ~part.lacks_column, part.lacks_column & ~part.lacks_row
-    fit = fit_pure_matrix(r, (only_row | only_column) & (misfit <= tol))
-    # Behind a polarizer q is zero, and the last row has either sign. Either of two tests rules a polarizer out.
+    R = [[value / m00 for value in row] for row in part.three_rows()]
+    S = {(i, j): minkowski(R[i], R[j]) for i in range(3) for j in range(i, 3)}
+    q = (S[0, 0] - S[1, 1] - S[2, 2]) / 3
+    misfit = largest_magnitude([S[0, 0] - q, S[1, 1] + q, S[2, 2] + q, S[0, 1], S[0, 2], S[1, 2]])
+
+    lacks_only_row = part.lacks_row & ~part.lacks_column
+    lacks_only_column = part.lacks_column & ~part.lacks_row
+    fit = _fit_pure_matrix(R, (lacks_only_row | lacks_only_column) & (misfit <= tol))
+
+    # For a polarizer q is zero, and the last row can have either sign. Each of two tests rules a polarizer out.
     rounding = max(1e-10, 16 * m[0].epsilon)
-    unique = (q > _Q_BY_MISFIT * misfit + rounding) | (fit.q > _Q_BY_RESIDUAL * fit.residual2 + rounding)
-    last = [m[0].like(value) for value in scaled(fit.last_row, m00)]
-    whole = list(m)
-    whole[12:] = where(fit.converged & unique & only_row, last, whole[12:])
-    whole[3::4] = where(fit.converged & unique & only_column, last, whole[3::4])
-    return whole
+    q_exceeds_misfit = q > _MAX_POLARIZER_Q_PER_MISFIT * misfit + rounding
+    q_exceeds_residual = fit.q > _MAX_POLARIZER_Q_PER_RESIDUAL2 * fit.residual2 + rounding
+    is_unique = q_exceeds_misfit | q_exceeds_residual
 
-
-def misfit_for_tolerance(tol: Tolerance) -> Tolerance:
-    """The largest misfit of a pure sample, at the noise for which the test has this tolerance."""
-    return _MISFIT_BY_NOISE * np.maximum(tol, DEFAULT_TOL)
+    fitted = [m[0].like(value) for value in scaled(fit.last_row, m00)]
+    result = list(m)
+    result[12:] = where(fit.converged & is_unique & lacks_only_row, fitted, result[12:])
+    result[3::4] = where(fit.converged & is_unique & lacks_only_column, fitted, result[3::4])
+    return result
 
 
 @gives_same
@@ -195,8 +143,8 @@ def complete(
     """Fill in the missing last row, or last column, of a sample that does not depolarize.
 
     The row is that of the pure matrix which fits the measured rows best. It stays NaN where the sample is not
-    pure within `tol`, and where the answer is not unique: behind a polarizer, or if both are missing. What was
-    measured stays bit for bit. Other arguments as for `filter`.
+    pure within `tol`, and where the answer is not unique: for a polarizer, or if both the row and the column are
+    missing. What was measured stays bit for bit. Other arguments as for `filter`.
 
     Parameters
     ----------
@@ -220,3 +168,74 @@ def complete(
     if isinstance(result, xr.Dataset):
         result.attrs.pop(MISSING_ELEMENTS_ATTR, None)
     return result
+
+
+def misfit_for_tolerance(tol: Tolerance) -> Tolerance:
+    """Return the largest misfit of a pure sample, at the noise level for which the realizability test uses `tol`."""
+    return _MAX_MISFIT_PER_TOL * np.maximum(tol, DEFAULT_TOL)
+
+
+def _fit_pure_matrix(three_rows: Matrix, wanted: Mask) -> _PureFit:
+    """Find the pure matrix that fits three rows best, in the sense of least squares.
+
+    For a trial last row x, the nearest pure matrix P is the dominant component of the whole matrix. The gap is
+    the last row of P minus x. The best fit has no gap, and Gauss–Newton steps find it.
+
+    The rows are in float64, with m00 = 1. A pixel that is not `wanted` takes no step, and has not converged.
+    """
+    measured = flat(three_rows)
+
+    # The state of the iteration has eleven values: x (four), the next correction of x (four), q, the squared
+    # residual, and the excess of the squared gap over its limit.
+    def step(state: list[Lanes]) -> list[Lanes]:
+        x = add(state[:4], state[4:8])
+        pure = reweighted([*measured, *x], _keep_largest_eigenvalue)
+        gap = add(pure[12:], x, -1)
+        residual2 = norm2(add(pure[:12], measured, -1))
+        excess = norm2(gap) - (_FIT_RTOL**2 * residual2 + _FIT_ATOL**2)
+        correction = _gauss_newton_step(scaled(pure, 1 / pure[0]), gap)
+        q = minkowski(pure[:4], pure[:4])
+        return [*x, *correction, q, residual2, excess]
+
+    def is_unfinished(state: list[Lanes]) -> Mask:
+        excess = state[-1]
+        return wanted & (excess > 0)
+
+    # Start without a correction, and with an excess of 1, so that the first step is taken.
+    start = [*_guess_last_row(three_rows), 0, 0, 0, 0, 0, 0, 1]
+    state = iterate(step, start, is_unfinished, _MAX_FIT_STEPS)
+    q, residual2, excess = state[8:]
+    return _PureFit(last_row=state[:4], q=q, residual2=residual2, converged=excess <= 0)
+
+
+def _guess_last_row(three_rows: Matrix) -> list[Lanes]:
+    """Return the last row from which the fit starts.
+
+    Without noise the last row is −G c / q, where c are its cofactors. Dividing by a small q would amplify the
+    noise, so c gives only the direction. The length follows from Σ m_ij² = 4 m00², which holds for a pure matrix.
+    """
+    c = cross4(*three_rows)
+    length2 = maximum(4 - norm2(flat(three_rows)), 0)
+    return scaled([-c[0], *c[1:]], sqrt(length2 / maximum(norm2(c), 1e-200)))
+
+
+def _keep_largest_eigenvalue(values: list[Lanes], _m00: Lanes) -> list[Lanes]:
+    """Return the eigenvalues with all but the largest set to zero."""
+    largest = maximum(*values)
+    return [where(value >= largest, value, 0) for value in values]
+
+
+def _gauss_newton_step(pure: Vector, gap: Vector) -> list[Lanes]:
+    """Solve W · step = gap, for a pure matrix with m00 = 1.
+
+    W is the projection normal to the pure matrices, restricted to the last row. With the first row (1, d) and the
+    last row x of the pure matrix, W = [[1, −d], [−dᵀ, I]] / 2 + xᵀ x / 4.
+    """
+    x = pure[12:]
+    W = [[x[i] * x[j] / 4 for j in range(4)] for i in range(4)]
+    for k in range(4):
+        W[k][k] = W[k][k] + 0.5
+    for k in range(1, 4):
+        W[0][k] = W[k][0] = W[0][k] - pure[k] / 2
+    adj_W, det_W = adjugate(W)
+    return scaled([dot(row, gap) for row in adj_W], 1 / det_W)

@@ -1,9 +1,14 @@
-"""A synthetic cube with known answers."""
+"""`phantom`: a synthetic cube with known answers, for examples, tests and benchmarks.
 
+The model is birefringent, depolarizing tissue with *glints*: specular spots whose matrices are not physical. Every
+value is a function of the pixel's index and the seed alone, so the cube does not depend on its chunks.
+"""
+
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -15,100 +20,19 @@ from xr_mueller._engine.kernel import pieces
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math.optics import linear_retarder
 
-# ---
-# The phantom's model: birefringent, depolarizing tissue, with glints that are not physical.
-#
-# Every value is a function of the pixel's index alone, so a cube does not depend on its chunks.
+if TYPE_CHECKING:
+    import dask.array as da
 
+_DEFAULT_SIZES = {"wavelength": 3, "y": 600, "x": 700}
+_DEFAULT_CHUNK_PIXELS = 2**19
+_MAX_DIM_SIZE = 10**8
+_MAX_CHUNK_COUNT = 10**8
+_PIXELS_PER_PASS = 2**14  # so few that the temporary arrays of the model stay in the processor's cache
 
-# Noise moves an eigenvalue by 2 × this at most, which neither spoils tissue nor mends a glint.
-_NOISE = 0.004
-
-
-class Scene:
-    """The places of some pixels in a cube, each coordinate running from 0 to 1."""
-
-    def __init__(self, indices: Sequence[np.ndarray], sizes: dict[Any, int], seed: int) -> None:
-        grids = dict(zip(sizes, np.ix_(*indices), strict=True))
-        self.shape = tuple(map(len, indices))
-        place = {dim: (grid + 0.5) / sizes[dim] for dim, grid in grids.items()}
-        self.wavelength = place.pop("wavelength", 0.5)
-        self.x, self.y = (place.pop(dim, None) for dim in "xy")
-        others = [place.pop(dim) for dim in list(place) if dim != "time"]
-        if self.x is None:
-            self.x = others.pop() if others else 0.7
-        if self.y is None:
-            self.y = others.pop() if others else 0.5
-        self.time = sum([*others, *place.values()], 0.0)
-        self.key = np.full((*self.shape, 1), seed % 2**64, np.uint64)
-        for grid in grids.values():
-            self.key = _scramble(self.key) + grid[..., None].astype(np.uint64)
-
-    def uniform(self, first: int, count: int) -> np.ndarray:
-        """4 × count numbers between 0 and 1 for each pixel."""
-        words = _scramble(_scramble(self.key) + np.arange(first, first + count, dtype=np.uint64))
-        return words.astype("<u8", copy=False).view("<u2") * np.float32(2**-16)
-
-
-def _scramble(x: np.ndarray) -> np.ndarray:
-    """One step of the SplitMix64 generator."""
-    x = x + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        x ^= x >> np.uint64(shift)
-        x *= np.uint64(factor)
-    return x ^ (x >> np.uint64(31))
-
-
-def glints(scene: Scene) -> np.ndarray:
-    """Scattered pixels and three wet spots, more of them at the ends of the spectrum: about 2 in 1,000."""
-    wet = sum(
-        np.exp(-((scene.x - x) ** 2 + (scene.y - y) ** 2) / size**2)
-        for x, y, size in ((0.3, 0.28, 0.02), (0.71, 0.62, 0.015), (0.45, 0.8, 0.012))
-    )
-    chance = (0.0004 + 0.5 * wet) * (1 + 5 * (scene.wavelength - 0.5) ** 2)
-    return scene.uniform(0, 1)[..., 0] < chance
-
-
-def matrices(scene: Scene, dtype: np.dtype) -> np.ndarray:
-    """Depolarizer × linear retarder × diattenuator, with fibres that circle an opening as in a cervix."""
-    x, y = scene.x - 0.5, scene.y - 0.5
-    radius, angle = np.hypot(x, y), np.arctan2(y, x)
-    ring = np.exp(-(((radius - 0.27 - 0.025 * np.sin(3 * angle)) / 0.13) ** 2))
-    texture = np.sin(23 * x + 3 * np.sin(11 * y)) * np.cos(19 * y + 2 * np.sin(13 * x))
-    axis = 2 * angle + np.pi + 0.25 * texture
-    delay = (0.15 + 1.3 * ring * (1 + 0.12 * texture)) * (1.2 - 0.4 * scene.wavelength) / (1 + scene.time)
-    c, s = np.cos(axis), np.sin(axis)
-    retarder = linear_retarder(c, s, np.cos(delay), np.sin(delay))
-    d = 0.015 + 0.06 * ring
-    axis_d, a = [d * c, d * s, 0], np.sqrt(1 - d * d)
-
-    # A glint gives out more polarization than came in.
-    kept = 0.36 + 0.2 * ring + 0.04 * texture - 0.16 * (scene.wavelength - 0.5)
-    glint, excess = glints(scene), 1.05 + 0.15 * scene.uniform(1, 1)[..., 0]
-    depolarizer = [np.where(glint, excess, kept * share) for share in (1, 0.95, 0.7)]
-
-    m = (scene.uniform(2, 4).astype(dtype, copy=False) - 0.5) * (2 * _NOISE)
-    m[..., 0] = 1
-    for i in range(3):
-        # The retarder leaves the diattenuator's axis where it is, since it is its own.
-        m[..., 1 + i] += axis_d[i]
-        m[..., 4 + 4 * i] += depolarizer[i] * axis_d[i]
-        for j in range(3):
-            m[..., 5 + 4 * i + j] += depolarizer[i] * (a * retarder[i][j] + axis_d[i] * axis_d[j] / (1 + a))
-    intensity = (0.3 + 0.25 * ring + 0.03 * texture) * (1 - 0.8 * np.exp(-((radius / 0.06) ** 2)))
-    m *= np.asarray(intensity * (0.8 + 0.4 * scene.wavelength), dtype)[..., None]
-    return m.reshape(*scene.shape, 4, 4)
-
-
-# ---
-# A synthetic cube with known answers.
-
-
-_SIZES = {"wavelength": 3, "y": 600, "x": 700}
-_CHUNK_PIXELS = 2**19
-# The model's temporaries stay in the processor's cache.
-_STEP_PIXELS = 2**14
-_LONGEST, _MOST_CHUNKS = 10**8, 10**8
+# The largest noise on an element, relative to m00. It moves an eigenvalue by at most twice as much, which is too
+# little to make tissue nonphysical or a glint physical.
+_NOISE_AMPLITUDE = 0.004
+_WET_SPOTS = ((0.3, 0.28, 0.02), (0.71, 0.62, 0.015), (0.45, 0.8, 0.012))  # x, y and radius of each
 
 
 def phantom(
@@ -136,7 +60,7 @@ def phantom(
 
     Returns
     -------
-    Dataset of `mueller_matrix` (..., row, col), and the truth, `nonphysical`
+    Dataset of `mueller_matrix` (..., row, col), and the ground truth, `nonphysical`
 
     Examples
     --------
@@ -145,89 +69,227 @@ def phantom(
     >>> bool((cube.mueller.physical_mask() == ~cube.nonphysical).all())
     True
     """
-    import dask.array as da
-    from dask.base import tokenize
-
-    sizes = _counts("sizes", _SIZES if sizes is None else sizes, 0)
-    if not sizes or max(sizes.values()) > _LONGEST:
+    sizes = _validate_sizes("sizes", _DEFAULT_SIZES if sizes is None else sizes, smallest=0)
+    if not sizes or max(sizes.values()) > _MAX_DIM_SIZE:
         raise MuellerError(
-            f"sizes is {sizes}. Give at least one dimension, and none longer than {_LONGEST:,}."
+            f"sizes is {sizes}. Give at least one dimension, and none longer than {_MAX_DIM_SIZE:,}."
         )
-    if not any(dtype == known and dtype is not None for known in (np.dtype("float32"), np.dtype("float64"))):
+    # numpy takes None as float64.
+    if dtype is None or dtype not in (np.dtype("float32"), np.dtype("float64")):
         raise MuellerError(f"dtype is {dtype!r}. Choose 'float32' or 'float64'.")
     if not isinstance(seed, Integral):
         raise MuellerError(f"seed is {seed!r}. Give a whole number.")
-    steps = _chunk_sizes(sizes, _counts("chunks", chunks or {}, -1))
+    chunk_shape = _choose_chunk_shape(sizes, _validate_sizes("chunks", chunks or {}, smallest=-1))
 
-    def lazy(kind: DTypeLike) -> Any:
-        source = _Source(tuple(sizes.items()), int(seed), np.dtype(kind))
-        shape = (*(steps[dim] for dim in sizes), 4, 4)[: source.ndim]
-        name, meta = f"phantom-{tokenize(repr(source), shape)}", np.empty((0,) * source.ndim, kind)
-        return da.from_array(source, shape, name, asarray=False, fancy=False, meta=meta, inline_array=True)
-
-    sides = {dim: axis_coordinate(axis, dim)[0] for axis, dim in free_dims(SIDES, sizes).items()}
-    truth = {"long_name": "made nonphysical on purpose", "units": "1"}
-    matrix = ((*sizes, *sides), lazy(dtype), MUELLER.attrs())
-    coords = {dim: _coordinate(dim, size) for dim, size in sizes.items()} | sides
+    matrices = _PhantomArray(tuple(sizes.items()), int(seed), np.dtype(dtype)).to_dask(chunk_shape)
+    glints = _PhantomArray(tuple(sizes.items()), int(seed), np.dtype(bool)).to_dask(chunk_shape)
+    pixel_coords = {dim: _make_coordinate(dim, size) for dim, size in sizes.items()}
+    matrix_coords = {dim: axis_coordinate(axis, dim)[0] for axis, dim in free_dims(SIDES, sizes).items()}
+    variables = {
+        MUELLER.name: ((*sizes, *matrix_coords), matrices, MUELLER.attrs()),
+        "nonphysical": (tuple(sizes), glints, {"long_name": "made nonphysical on purpose", "units": "1"}),
+    }
     attrs = {"title": "Synthetic tissue phantom", "source": "xr_mueller.phantom"}
-    return xr.Dataset({MUELLER.name: matrix, "nonphysical": (tuple(sizes), lazy(bool), truth)}, coords, attrs)
+    return xr.Dataset(variables, pixel_coords | matrix_coords, attrs)
 
 
-def _counts(name: str, given: Any, least: int) -> dict[str, int]:
-    if not isinstance(given, Mapping) or not all(
-        isinstance(n, Integral) and int(n) >= least for n in given.values()
+def _validate_sizes(argument: str, value: object, *, smallest: int) -> dict[str, int]:
+    """Return an argument as a dict of ints by dimension. Raise if it is anything else, or a number is too small."""
+    if isinstance(value, Mapping) and all(
+        isinstance(size, Integral) and int(size) >= smallest for size in value.values()
     ):
+        return {dim: int(size) for dim, size in value.items()}
+    raise MuellerError(
+        f'{argument} is {value!r}. Give whole numbers by dimension, such as {{"y": 600, "x": 700}}.'
+    )
+
+
+def _choose_chunk_shape(sizes: dict[str, int], requested: dict[str, int]) -> dict[str, int]:
+    """Return the chunk size of each dimension. A requested size of 0 or −1 stands for the whole dimension.
+
+    The dimensions without a request fill the chunk up to `_DEFAULT_CHUNK_PIXELS`, the last dimension first.
+    """
+    unknown_dims = [dim for dim in requested if dim not in sizes]
+    if unknown_dims:
+        raise MuellerError(f"chunks names {format_names(unknown_dims)}. Choose among {format_names(sizes)}.")
+
+    other_dims = [dim for dim in reversed(sizes) if dim not in requested]
+    shape = {}
+    pixels_left = _DEFAULT_CHUNK_PIXELS
+    for dim in [*requested, *other_dims]:
+        wanted = requested.get(dim, pixels_left)
+        if wanted <= 0:
+            wanted = sizes[dim]
+        shape[dim] = max(1, min(sizes[dim], wanted))
+        pixels_left = max(1, pixels_left // shape[dim])
+
+    n_chunks = math.prod(math.ceil(size / shape[dim]) for dim, size in sizes.items())
+    if n_chunks > _MAX_CHUNK_COUNT:
         raise MuellerError(
-            f'{name} is {given!r}. Give whole numbers by dimension, such as {{"y": 600, "x": 700}}.'
+            f"That would be {n_chunks:,} chunks, and the limit is {_MAX_CHUNK_COUNT:,}. Give larger chunks."
         )
-    return {dim: int(n) for dim, n in given.items()}
+    return shape
 
 
-def _chunk_sizes(sizes: dict[str, int], asked: dict[str, int]) -> dict[str, int]:
-    if unknown := [dim for dim in asked if dim not in sizes]:
-        raise MuellerError(f"chunks names {format_names(unknown)}. Choose among {format_names(sizes)}.")
-    steps, room, count = {}, _CHUNK_PIXELS, 1
-    for dim in [*asked, *(dim for dim in reversed(sizes) if dim not in asked)]:
-        wanted = asked.get(dim, room)
-        steps[dim] = max(1, min(sizes[dim], wanted) if wanted > 0 else sizes[dim])
-        room, count = max(1, room // steps[dim]), count * -(-sizes[dim] // steps[dim])
-    if count > _MOST_CHUNKS:
-        raise MuellerError(
-            f"That would be {count:,} chunks, and the limit is {_MOST_CHUNKS:,}. Give larger chunks."
-        )
-    return steps
-
-
-def _coordinate(dim: str, size: int) -> tuple[Any, ...]:
-    if dim == "wavelength":
-        return dim, np.linspace(450, 650, size) if size > 1 else np.full(size, 550.0), {"units": "nm"}
-    return dim, np.arange(size)
+def _make_coordinate(dim: str, size: int) -> tuple[str, np.ndarray, dict[str, str]]:
+    """Return the coordinate of a dimension: wavelengths from 450 to 650 nm, or else the indices."""
+    if dim != "wavelength":
+        return dim, np.arange(size), {}
+    wavelengths = np.linspace(450, 650, size) if size > 1 else np.full(size, 550.0)
+    return dim, wavelengths, {"units": "nm"}
 
 
 @dataclass(frozen=True)
-class _Source:
-    """An array whose values are made as they are read: the matrices, or the glints if its dtype is bool."""
+class _PhantomArray:
+    """An array that computes its values when it is indexed."""
 
-    sizes: tuple[tuple[str, int], ...]
-    seed: int
-    dtype: np.dtype
+    sizes: tuple[tuple[str, int], ...]  # the name and the size of each pixel dimension
+    seed: int  # of the noise and the glints
+    dtype: np.dtype  # a float for the matrices (..., 4, 4), or bool for the mask of the glints
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(size for _, size in self.sizes) + (() if self.dtype == bool else (4, 4))
+        return (*(size for _, size in self.sizes), *self._core_shape)
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
+    @property
+    def _core_shape(self) -> tuple[int, ...]:
+        return () if self.dtype == bool else (4, 4)
+
+    def to_dask(self, chunk_shape: Mapping[str, int]) -> "da.Array":
+        import dask.array as da
+        from dask.base import tokenize
+
+        chunks = (*(chunk_shape[dim] for dim, _ in self.sizes), *self._core_shape)
+        name = f"phantom-{tokenize(repr(self), chunks)}"
+        meta = np.empty((0,) * self.ndim, self.dtype)
+        return da.from_array(self, chunks, name, asarray=False, fancy=False, meta=meta, inline_array=True)
+
     def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
-        key, pixels = (*key, *[slice(None)] * (self.ndim - len(key))), len(self.sizes)
-        chosen = [range(size)[part] for (_, size), part in zip(self.sizes, key, strict=False)]
-        indices = [np.array(each, int, ndmin=1) for each in chosen]
+        n_pixel_dims = len(self.sizes)
+        key = (*key, *[slice(None)] * (self.ndim - len(key)))
+        pixel_key, core_key = key[:n_pixel_dims], key[n_pixel_dims:]
+        indices = [
+            np.array(range(size)[indexer], int, ndmin=1)
+            for (_, size), indexer in zip(self.sizes, pixel_key, strict=True)
+        ]
+        block = self._compute_block(indices)
+        # The block keeps an axis of length 1 for an integer indexer. Drop those axes.
+        drop_axes = [slice(None) if isinstance(indexer, slice) else 0 for indexer in pixel_key]
+        return block[(*drop_axes, *core_key)]
+
+    def _compute_block(self, indices: list[np.ndarray]) -> np.ndarray:
+        """Return the values for all combinations of `indices`, which has one array for each pixel dimension."""
         shape = tuple(map(len, indices))
-        block = np.empty(shape + self.shape[pixels:], self.dtype)
-        for piece in pieces(shape, _STEP_PIXELS) if block.size else []:
-            part = [index[cut] for index, cut in zip(indices, piece, strict=False)] + indices[len(piece) :]
-            scene = Scene(part, dict(self.sizes), self.seed)
-            block[piece] = glints(scene) if self.dtype == bool else matrices(scene, self.dtype)
-        return block[(*(slice(None) if isinstance(each, range) else 0 for each in chosen), *key[pixels:])]
+        block = np.empty(shape + self._core_shape, self.dtype)
+        if not block.size:
+            return block
+        for piece in pieces(shape, _PIXELS_PER_PASS):
+            piece_indices = list(indices)
+            for axis, span in enumerate(piece):  # a piece has slices only for the first axes
+                piece_indices[axis] = indices[axis][span]
+            grid = _PixelGrid(piece_indices, dict(self.sizes), self.seed)
+            block[piece] = _compute_glints(grid) if self.dtype == bool else _compute_tissue(grid, self.dtype)
+        return block
+
+
+class _PixelGrid:
+    """The positions of a block of pixels in the model, and random numbers for each of these pixels.
+
+    `wavelength`, `x` and `y` run from 0 to 1 across the cube, and broadcast to `shape`. If the cube has no dimension
+    "x" or "y", its last dimensions with other names than "wavelength" and "time" take their place. `time` is the sum
+    of the positions along all dimensions that are left.
+    """
+
+    def __init__(self, indices: Sequence[np.ndarray], sizes: dict[str, int], seed: int) -> None:
+        self.shape = tuple(map(len, indices))
+        index_grids = dict(zip(sizes, np.ix_(*indices), strict=True))
+        positions: dict[str, Any] = {dim: (grid + 0.5) / sizes[dim] for dim, grid in index_grids.items()}
+
+        spare = [positions[dim] for dim in sizes if dim not in ("wavelength", "time", "x", "y")]
+        for dim, default in (("x", 0.7), ("y", 0.5)):
+            if dim not in positions:
+                positions[dim] = spare.pop() if spare else default
+        self.x = positions["x"]
+        self.y = positions["y"]
+        self.wavelength = positions.get("wavelength", 0.5)
+        self.time = sum(spare, 0.0) + positions.get("time", 0.0)
+
+        # A hash of the seed and of the pixel's indices.
+        self._hash = np.full((*self.shape, 1), seed % 2**64, np.uint64)
+        for grid in index_grids.values():
+            self._hash = _splitmix64(self._hash) + grid[..., None].astype(np.uint64)
+
+    def draw_uniform(self, first_word: int, n_words: int) -> np.ndarray:
+        """Return 4 × `n_words` random numbers in [0, 1) for each pixel, along a new last axis.
+
+        Each pixel has a fixed sequence of 64-bit words, and a word gives four numbers. To get independent numbers,
+        ask for different words.
+        """
+        counters = np.arange(first_word, first_word + n_words, dtype=np.uint64)
+        words = _splitmix64(_splitmix64(self._hash) + counters)
+        return words.astype("<u8", copy=False).view("<u2") * np.float32(2**-16)
+
+
+def _splitmix64(x: np.ndarray) -> np.ndarray:
+    """Return the output of the SplitMix64 random generator for the state `x`."""
+    x = x + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x ^= x >> np.uint64(shift)
+        x *= np.uint64(factor)
+    return x ^ (x >> np.uint64(31))
+
+
+def _compute_glints(grid: _PixelGrid) -> np.ndarray:
+    """Return True for the glints, which are about 2 pixels in 1,000.
+
+    They are scattered over the image and dense in three wet spots. They are more frequent at the ends of the spectrum.
+    """
+    wetness = sum(np.exp(-((grid.x - x) ** 2 + (grid.y - y) ** 2) / radius**2) for x, y, radius in _WET_SPOTS)
+    probability = (0.0004 + 0.5 * wetness) * (1 + 5 * (grid.wavelength - 0.5) ** 2)
+    return grid.draw_uniform(first_word=0, n_words=1)[..., 0] < probability
+
+
+def _compute_tissue(grid: _PixelGrid, dtype: np.dtype) -> np.ndarray:
+    """Return the matrices intensity · (depolarizer · linear retarder · diattenuator + noise).
+
+    The fibres form a ring around a dark opening, as in a cervix.
+    """
+    x, y = grid.x - 0.5, grid.y - 0.5
+    radius, angle = np.hypot(x, y), np.arctan2(y, x)
+    ring = np.exp(-(((radius - 0.27 - 0.025 * np.sin(3 * angle)) / 0.13) ** 2))
+    texture = np.sin(23 * x + 3 * np.sin(11 * y)) * np.cos(19 * y + 2 * np.sin(13 * x))
+
+    # The retarder L(δ, θ), with its fast axis along the ring.
+    two_theta = 2 * angle + np.pi + 0.25 * texture
+    delta = (0.15 + 1.3 * ring * (1 + 0.12 * texture)) * (1.2 - 0.4 * grid.wavelength) / (1 + grid.time)
+    c, s = np.cos(two_theta), np.sin(two_theta)
+    retarder = linear_retarder(c, s, np.cos(delta), np.sin(delta))
+
+    # The diattenuator has the same axis, the vector d, and the block a I + d dᵀ / (1 + a).
+    diattenuation = 0.015 + 0.06 * ring
+    d = [diattenuation * c, diattenuation * s, 0]
+    a = np.sqrt(1 - diattenuation * diattenuation)
+
+    # The depolarizer is diagonal. In a glint it exceeds 1: more polarization comes out than went in.
+    tissue_factor = 0.36 + 0.2 * ring + 0.04 * texture - 0.16 * (grid.wavelength - 0.5)
+    is_glint = _compute_glints(grid)
+    glint_factor = 1.05 + 0.15 * grid.draw_uniform(first_word=1, n_words=1)[..., 0]
+    depolarizer = [np.where(is_glint, glint_factor, tissue_factor * share) for share in (1, 0.95, 0.7)]
+
+    # Start from the noise, and add the product. The retarder leaves d unchanged, because d lies along its axis.
+    m = (grid.draw_uniform(first_word=2, n_words=4).astype(dtype, copy=False) - 0.5) * (2 * _NOISE_AMPLITUDE)
+    m = m.reshape(*grid.shape, 4, 4)
+    m[..., 0, 0] = 1
+    for i in range(3):
+        m[..., 0, 1 + i] += d[i]
+        m[..., 1 + i, 0] += depolarizer[i] * d[i]
+        for j in range(3):
+            m[..., 1 + i, 1 + j] += depolarizer[i] * (a * retarder[i][j] + d[i] * d[j] / (1 + a))
+
+    intensity = (0.3 + 0.25 * ring + 0.03 * texture) * (1 - 0.8 * np.exp(-((radius / 0.06) ** 2)))
+    m *= np.asarray(intensity * (0.8 + 0.4 * grid.wavelength), dtype)[..., None, None]
+    return m

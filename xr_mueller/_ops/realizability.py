@@ -1,4 +1,7 @@
-"""How many matrices are physical."""
+"""Tests of physical realizability: masks, status flags, the filter, counts and the margin.
+
+A matrix is physical if λ_min(H) ≥ −tol · m00. The criteria that decide this are in `_math.realizability`.
+"""
 
 from collections.abc import Hashable, Sequence
 from numbers import Integral
@@ -46,15 +49,16 @@ from xr_mueller._math.realizability import (
 )
 from xr_mueller._math.spectrum import of_order_one, spectrum
 from xr_mueller._math.stokes import keeps_stokes, least_intensity
-from xr_mueller._ops.noise import resolve_tolerance
+from xr_mueller._ops.tolerance import resolve_tolerance
 
-# ---
-# Which matrices are physical.
+By = Hashable | xr.DataArray | np.ndarray | Sequence[Any] | None
+"""What `summary` groups its counts by."""
 
 
 @operation(Output("physical", "physically realizable", dtype="bool"), TESTED, pace_of)
 def _physical_mask(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Mask:
-    return physical(m, tol, method, partial)
+    """Test λ_min(H) ≥ −tol · m00 with the criterion `method`."""
+    return physical(m, tol, method, partial=partial)
 
 
 @gives_array
@@ -85,8 +89,8 @@ def physical_mask(
     noise
         In place of `tol`: the standard deviation of an element relative to m00, as a number or a DataArray.
     partial
-        Judge a matrix that lacks its whole last row, last column or both: it is physical if some values for
-        them make it so.
+        Also test a matrix that lacks its whole last row, last column or both. It passes if some values for the
+        missing elements make it physical.
     var, dims
         The variable (or the prefix of sixteen) and its matrix dimensions, row first, where these are
         ambiguous.
@@ -103,25 +107,15 @@ def physical_mask(
     >>> xr_mueller.physical_mask(np.array([np.eye(4), np.diag([1, 1, 1, -1])]))
     array([ True, False])
     """
-    return apply(
-        _physical_mask,
-        obj,
-        resolve_tolerance(tol, noise),
-        var=var,
-        dims=dims,
-        out=out,
-        method=method,
-        partial=partial,
-    )
-
-
-# ---
-# Which matrices are physical, which are not, and which have no data.
+    tol = resolve_tolerance(tol, noise)
+    return apply(_physical_mask, obj, tol, var=var, dims=dims, out=out, method=method, partial=partial)
 
 
 @operation(flag_output(VERDICTS), TESTED, pace_of)
 def _status(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Lanes:
-    return flags(m, tol, physical(m, tol, method, partial), partial)
+    """Compute the status flag: physical, nonphysical or no data."""
+    passed = physical(m, tol, method, partial=partial)
+    return flags(m, tol, passed, partial=partial)
 
 
 @gives_array
@@ -144,139 +138,17 @@ def status(
     >>> xr_mueller.status(np.array([np.eye(4), -np.eye(4), np.zeros((4, 4))]))
     array([1, 2, 3], dtype=uint8)
     """
-    return apply(
-        _status,
-        obj,
-        resolve_tolerance(tol, noise),
-        var=var,
-        dims=dims,
-        out=out,
-        method=method,
-        partial=partial,
-    )
+    tol = resolve_tolerance(tol, noise)
+    return apply(_status, obj, tol, var=var, dims=dims, out=out, method=method, partial=partial)
 
 
-# ---
-# How far inside or outside a matrix lies.
+FILTERED_OUTPUT = MUELLER._replace(rewrites=True, copies=True)
 
 
-MARGIN = Output("margin", "smallest eigenvalue of the coherency matrix over m00", span=SIGNED)
-
-
-@operation(MARGIN, pace=KernelProfile.HEAVY)
-def _margin(m: Loaded, *, partial: bool = False) -> Lanes:
-    s = spectrum(m)
-    whole = minimum(*s.values) / abs(s.m00)
-    if not partial:
-        return whole
-    part = part_of(m.reload())
-
-    def best_completion() -> Lanes:
-        measured, _ = of_order_one(flat(part.three_rows()))
-        return least_intensity(rows(measured, 4)) / (4 * abs(measured[0]))
-
-    return when(part.is_partial(), best_completion, whole)
-
-
-@gives_array
-def margin(
-    obj: Matrices, *, partial: bool = False, var: Var = None, dims: DimsOption = None, out: Out = None
-) -> ArrayResult:
-    """λ_min / m00: how far inside (positive) or outside (negative) a matrix lies.
-
-    A matrix is physical where this is at least −tol. A negative m00 counts by its magnitude, so that this
-    stays true; no data gives NaN. With `partial`, a matrix that lacks its last row or column gets the largest
-    margin that any values for them reach.
-
-    Examples
-    --------
-    >>> import numpy as np, xr_mueller
-    >>> xr_mueller.margin(np.array([np.diag([1, 0, 0, 0]), np.diag([1, 1, 1, -1])]))
-    array([ 0.25, -0.5 ])
-    """
-    return apply(_margin, obj, var=var, dims=dims, out=out, partial=partial)
-
-
-# ---
-# Which matrices map every Stokes vector to a Stokes vector.
-
-
-@operation(
-    Output("stokes", "maps Stokes vectors to Stokes vectors", dtype="bool"), TESTED, KernelProfile.HEAVY
-)
-def _stokes_mask(m: list[Lanes], tol: Lanes) -> Mask:
-    return keeps_stokes(rows([value.to_float64() for value in m], 4), gain_of(tol))
-
-
-@gives_array
-def stokes_mask(
-    obj: Matrices,
-    tol: Tolerance = DEFAULT_TOL,
-    *,
-    noise: Tolerance | None = None,
-    var: Var = None,
-    dims: DimsOption = None,
-    out: Out = None,
-) -> ArrayResult:
-    """True where the matrix maps every Stokes vector to a Stokes vector: the test of Givens and Kostinski.
-
-    It is weaker than realizability, so every physical matrix passes. Arguments as for `physical_mask`.
-
-    Examples
-    --------
-    >>> import numpy as np, xr_mueller
-    >>> xr_mueller.stokes_mask(np.array([np.diag([1, 1, 1, -1]), np.diag([1, 1.1, 0, 0])]))
-    array([ True, False])
-    """
-    return apply(_stokes_mask, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
-
-
-# ---
-# Which matrices amplify no light.
-
-
-@operation(Output("passive", "physically realizable and passive", dtype="bool", absolute=True), TESTED)
-def _passive_mask(m: Loaded, tol: Lanes) -> Mask:
-    wide = [value.to_float64() for value in m]
-    forward, reverse = (wide[0] + sqrt(norm2(others)) for others in (wide[1:4], wide[4::4]))
-    limit = tol + (1 + SLACK)
-    return physical(m, tol) & (forward <= limit) & (reverse <= limit)
-
-
-@gives_array
-def passive_mask(
-    obj: Matrices,
-    tol: Tolerance = DEFAULT_TOL,
-    *,
-    noise: Tolerance | None = None,
-    var: Var = None,
-    dims: DimsOption = None,
-    out: Out = None,
-) -> ArrayResult:
-    """True where the matrix is physical and amplifies no input, forwards or backwards.
-
-    This is for data in absolute units, where m00 is a transmittance or reflectance. The gain may exceed 1
-    by `tol`. Arguments as for `physical_mask`.
-
-    Examples
-    --------
-    >>> import numpy as np, xr_mueller
-    >>> xr_mueller.passive_mask(np.array([np.eye(4), 1.1 * np.eye(4)]))
-    array([ True, False])
-    """
-    return apply(_passive_mask, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
-
-
-# ---
-# NaN in place of the matrices that are not physical.
-
-
-FILTERED = MUELLER._replace(rewrites=True, copies=True)
-
-
-@operation(FILTERED, TESTED, pace_of)
+@operation(FILTERED_OUTPUT, TESTED, pace_of)
 def _filter(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Blanked:
-    return m.blanked(~physical(m, tol, method, partial))
+    """Copy the matrix if it is physical, and otherwise give NaN for all its elements."""
+    return m.blanked(~physical(m, tol, method, partial=partial))
 
 
 @gives_same
@@ -302,23 +174,8 @@ def filter(
     array([[ 1.,  0.,  0.,  0.],
            [nan, nan, nan, nan]])
     """
-    return apply(
-        _filter,
-        obj,
-        resolve_tolerance(tol, noise),
-        var=var,
-        dims=dims,
-        out=out,
-        method=method,
-        partial=partial,
-    )
-
-
-# ---
-# How many matrices are physical.
-
-
-By = Hashable | xr.DataArray | np.ndarray | Sequence[Any] | None
+    tol = resolve_tolerance(tol, noise)
+    return apply(_filter, obj, tol, var=var, dims=dims, out=out, method=method, partial=partial)
 
 
 @gives_dataset
@@ -338,9 +195,9 @@ def summary(
     Parameters
     ----------
     by
-        What to keep apart, or a list of such: a dimension; a named DataArray of labels, for counts by region;
-        or the name of a coordinate or variable that holds labels. A matrix whose label is NaN is not counted.
-        For numpy input, axes or arrays of labels. A dimension that only `tol` has is always kept.
+        What to group the counts by, or a list of such: a dimension; a named DataArray of labels, for counts by
+        region; or the name of a coordinate or variable that holds labels. A matrix whose label is NaN is not
+        counted. For numpy input, axes or arrays of labels. A dimension that only `tol` has is always kept.
 
     Returns
     -------
@@ -355,36 +212,172 @@ def summary(
     """
     tol = resolve_tolerance(tol, noise)
     if not isinstance(obj, xr.Dataset | xr.DataArray):
-        return _of_array(np.asarray(status(obj, method, tol, partial=partial, var=var, dims=dims)), by)
+        statuses = status(obj, method, tol, partial=partial, var=var, dims=dims)
+        return _summarize_array(np.asarray(statuses), by)
     cube = Cube(obj, var, dims)
-    flags = apply_to_cube(_status, cube, tol, method=method, partial=partial).variable
-    wanted = groupings(by, cube, flags.dims)
-    kept = [each for each in wanted if not isinstance(each, Regions)]
-    wanted += [dim for dim in flags.dims if dim not in (*cube.layout.pixel_dims, *kept)]
-    keep, codes = [], {}
-    for each in wanted:
-        if isinstance(each, Regions):
-            dim = cube.add_labels(each.name, each.labels, each.attrs, [*kept, *SUMMARY_NAMES])
-            codes[dim] = each.codes, len(each.labels)
-        keep.append(dim if isinstance(each, Regions) else each)
-    return cube.labelled(count(flags, keep, codes), {}, dataset=True, on_grid=len(keep) - len(codes) > 1)
+    labelled_statuses = apply_to_cube(_status, cube, tol, method=method, partial=partial)
+    return _summarize_cube(cube, labelled_statuses.variable, by)
 
 
-def _of_array(flags: np.ndarray, by: Any) -> dict[str, np.ndarray]:
-    """Regions come in the order of their sorted labels."""
-    keep: list[Any] = []
-    codes = {}
-    for each in [] if by is None else by if isinstance(by, list | tuple) else [by]:
-        if isinstance(each, np.ndarray) and each.shape == flags.shape:
-            regions = regions_of("by", xr.Variable(tuple(range(flags.ndim)), each))
-            codes[key := f"by {len(keep)}"] = regions.codes, len(regions.labels)
-            keep.append(key)
-        elif isinstance(each, Integral) and each in range(-flags.ndim, flags.ndim):
-            keep.append(int(each) % flags.ndim)
+def _summarize_cube(cube: Cube, statuses: xr.Variable, by: By) -> xr.Dataset:
+    """Count the status flags of a cube. Each set of region labels in `by` becomes a dimension of the result."""
+    groups = groupings(by, cube, statuses.dims)
+    kept_dims = [group for group in groups if not isinstance(group, Regions)]
+    tol_only_dims = [dim for dim in statuses.dims if dim not in (*cube.layout.pixel_dims, *kept_dims)]
+
+    result_dims = []
+    region_codes = {}
+    for group in [*groups, *tol_only_dims]:
+        if isinstance(group, Regions):
+            dim = cube.add_labels(group.name, group.labels, group.attrs, [*kept_dims, *SUMMARY_NAMES])
+            region_codes[dim] = (group.codes, len(group.labels))
+            result_dims.append(dim)
         else:
-            what = f"labels of shape {np.shape(each)}" if np.ndim(each) else repr(each)
+            result_dims.append(group)
+
+    counts = count(statuses, result_dims, region_codes)
+    # A grid mapping can apply only to a result that keeps at least two dimensions of the input.
+    on_grid = len(result_dims) - len(region_codes) > 1
+    return cube.labelled(counts, {}, dataset=True, on_grid=on_grid)
+
+
+def _summarize_array(statuses: np.ndarray, by: By) -> dict[str, np.ndarray]:
+    """Count the status flags of numpy input. Regions come in the order of their sorted labels."""
+    groups: Sequence[Any] = []
+    if by is not None:
+        groups = by if isinstance(by, list | tuple) else [by]
+
+    axes = tuple(range(statuses.ndim))  # the axis numbers serve as dimension names
+    result_dims: list[Hashable] = []
+    region_codes: dict[Hashable, tuple[xr.Variable, int]] = {}
+    for group in groups:
+        if isinstance(group, np.ndarray) and group.shape == statuses.shape:
+            regions = regions_of("by", xr.Variable(axes, group))
+            dim = f"by {len(result_dims)}"
+            region_codes[dim] = (regions.codes, len(regions.labels))
+            result_dims.append(dim)
+        elif isinstance(group, Integral) and group in range(-statuses.ndim, statuses.ndim):
+            result_dims.append(int(group) % statuses.ndim)
+        else:
+            what = f"labels of shape {np.shape(group)}" if np.ndim(group) else repr(group)
             raise MuellerError(
-                f"Cannot count by {what}: the pixels have shape {flags.shape}. Give an axis, or labels of that shape."
+                f"Cannot count by {what}: the pixels have shape {statuses.shape}. "
+                "Give an axis, or labels of that shape."
             )
-    counts = count(xr.Variable(tuple(range(flags.ndim)), flags), list(dict.fromkeys(keep)), codes)
+
+    unique_dims = list(dict.fromkeys(result_dims))
+    counts = count(xr.Variable(axes, statuses), unique_dims, region_codes)
     return {name: values[()] for name, (_, values, _) in counts.items()}
+
+
+MARGIN = Output("margin", "smallest eigenvalue of the coherency matrix over m00", span=SIGNED)
+
+
+@operation(MARGIN, pace=KernelProfile.HEAVY)
+def _margin(m: Loaded, *, partial: bool = False) -> Lanes:
+    """Compute λ_min / |m00|.
+
+    With `partial`, a matrix that lacks its last row or column gets its Stokes margin instead: the minimum of
+    (1, a) · M · (1, s) / (4 |m00|) over unit vectors a and s, with zeros for the missing elements. That is the
+    largest margin that any completion reaches.
+    """
+    eigen = spectrum(m)
+    eigenvalue_margin = minimum(*eigen.values) / abs(eigen.m00)
+    if not partial:
+        return eigenvalue_margin
+    part = part_of(m.reload())
+
+    def stokes_margin() -> Lanes:
+        measured, _ = of_order_one(flat(part.three_rows()))
+        return least_intensity(rows(measured, 4)) / (4 * abs(measured[0]))
+
+    return when(part.is_partial(), stokes_margin, eigenvalue_margin)
+
+
+@gives_array
+def margin(
+    obj: Matrices, *, partial: bool = False, var: Var = None, dims: DimsOption = None, out: Out = None
+) -> ArrayResult:
+    """λ_min / m00: how far inside (positive) or outside (negative) a matrix lies.
+
+    A matrix is physical where this is at least −tol. A negative m00 counts by its magnitude, so that this
+    stays true; no data gives NaN. With `partial`, a matrix that lacks its last row or column gets the largest
+    margin that any values for the missing elements reach.
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> xr_mueller.margin(np.array([np.diag([1, 0, 0, 0]), np.diag([1, 1, 1, -1])]))
+    array([ 0.25, -0.5 ])
+    """
+    return apply(_margin, obj, var=var, dims=dims, out=out, partial=partial)
+
+
+_STOKES_OUTPUT = Output("stokes", "maps Stokes vectors to Stokes vectors", dtype="bool")
+
+
+@operation(_STOKES_OUTPUT, TESTED, KernelProfile.HEAVY)
+def _stokes_mask(m: list[Lanes], tol: Lanes) -> Mask:
+    """Test that M maps every Stokes vector to a Stokes vector, after m00 is multiplied by 1 + 4 tol."""
+    m64 = [value.to_float64() for value in m]
+    return keeps_stokes(rows(m64, 4), gain_of(tol))
+
+
+@gives_array
+def stokes_mask(
+    obj: Matrices,
+    tol: Tolerance = DEFAULT_TOL,
+    *,
+    noise: Tolerance | None = None,
+    var: Var = None,
+    dims: DimsOption = None,
+    out: Out = None,
+) -> ArrayResult:
+    """True where the matrix maps every Stokes vector to a Stokes vector: the test of Givens and Kostinski.
+
+    It is weaker than realizability, so every physical matrix passes. Arguments as for `physical_mask`.
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> xr_mueller.stokes_mask(np.array([np.diag([1, 1, 1, -1]), np.diag([1, 1.1, 0, 0])]))
+    array([ True, False])
+    """
+    return apply(_stokes_mask, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
+
+
+@operation(Output("passive", "physically realizable and passive", dtype="bool", absolute=True), TESTED)
+def _passive_mask(m: Loaded, tol: Lanes) -> Mask:
+    """Test that M is physical, and that m00 + √D and m00 + √F are at most 1 + tol.
+
+    D = Σ m_0i² and F = Σ m_i0², for i from 1 to 3.
+    """
+    m64 = [value.to_float64() for value in m]
+    forward_gain = m64[0] + sqrt(norm2(m64[1:4]))
+    reverse_gain = m64[0] + sqrt(norm2(m64[4::4]))
+    max_gain = tol + (1 + SLACK)
+    return physical(m, tol) & (forward_gain <= max_gain) & (reverse_gain <= max_gain)
+
+
+@gives_array
+def passive_mask(
+    obj: Matrices,
+    tol: Tolerance = DEFAULT_TOL,
+    *,
+    noise: Tolerance | None = None,
+    var: Var = None,
+    dims: DimsOption = None,
+    out: Out = None,
+) -> ArrayResult:
+    """True where the matrix is physical and amplifies no input, forwards or backwards.
+
+    This is for data in absolute units, where m00 is a transmittance or reflectance. The gain may exceed 1
+    by `tol`. Arguments as for `physical_mask`.
+
+    Examples
+    --------
+    >>> import numpy as np, xr_mueller
+    >>> xr_mueller.passive_mask(np.array([np.eye(4), 1.1 * np.eye(4)]))
+    array([ True, False])
+    """
+    return apply(_passive_mask, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)

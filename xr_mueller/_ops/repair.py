@@ -1,13 +1,31 @@
-"""Repairs: replace the eigenvalues of H and rebuild the matrix."""
+"""Repair of nonphysical matrices: replace the eigenvalues of H = Σ λ_k u_k u_kᴴ, and rebuild M.
+
+    method        new eigenvalues
+    "nearest"     max(λ − θ, 0), with θ chosen to keep the sum
+    "clip"        max(λ, 0)
+    "dominant"    λ_max, 0, 0, 0
+
+This module also has `screen`, the operation that `filter_store` runs on each block.
+"""
 
 import math
 from itertools import accumulate
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, apply, gives_same
 from xr_mueller._core.counts import FLAGS, VERDICTS, flag_output
 from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Output, Tolerance, operation
-from xr_mueller._engine import KernelProfile, Lanes, Loaded, Mask, largest_magnitude, maximum, when, where
+from xr_mueller._engine import (
+    Blanked,
+    KernelProfile,
+    Lanes,
+    Loaded,
+    Mask,
+    largest_magnitude,
+    maximum,
+    when,
+    where,
+)
 from xr_mueller._math.algebra import scaled
 from xr_mueller._math.coherency import mixture
 from xr_mueller._math.jacobi import descending
@@ -23,71 +41,27 @@ from xr_mueller._math.realizability import (
     physical,
 )
 from xr_mueller._math.spectrum import of_order_one, reweighted, spectrum
-from xr_mueller._ops.noise import resolve_tolerance
-from xr_mueller._ops.realizability import FILTERED
-
-# ---
-# Repairs: replace the eigenvalues of H and rebuild the matrix.
-
+from xr_mueller._ops.realizability import FILTERED_OUTPUT
+from xr_mueller._ops.tolerance import resolve_tolerance
 
 Repair = Literal["nearest", "clip", "dominant"]
 REPAIRS = get_args(Repair)
-MENDED = MUELLER._replace(rewrites=True)
+
+_Elements = list[Lanes] | Blanked
+"""The sixteen elements of a result: computed values, or a copy of the input with NaN for some pixels."""
+
+_REPAIRED_OUTPUT = MUELLER._replace(rewrites=True)
 
 
-def _nearest(values: list[Lanes], m00: Lanes) -> list[Lanes]:
-    """max(λ − θ, 0), with θ chosen to keep the sum."""
-    # Counted from the largest eigenvalue, so that a small m00 is not lost beside large ones.
-    top = maximum(*values)
-    below = [value - top for value in values]
-    sums = accumulate(descending(below)[0])
-    theta = maximum(*((total - m00) / count for count, total in enumerate(sums, 1)))
-    return [maximum(value - theta, 0) for value in below]
-
-
-def _clip(values: list[Lanes], _: Lanes) -> list[Lanes]:
-    return [maximum(value, 0) for value in values]
-
-
-def mended(m: Loaded, tol: Lanes, passed: Mask, method: str, normalised: bool) -> tuple[Any, Mask]:
-    """The matrices, and where one that failed has been replaced.
-
-    `normalised` keeps m00 at 1, for data that does not store it.
-    """
-
-    def stored(repaired: list[Lanes], old_m00: Lanes, unit: Lanes) -> tuple[list[Lanes], Mask]:
-        m00, *others = repaired
-        unit = where((old_m00 > 0) & is_given(tol), 1 / m00 if normalised else unit, math.nan)
-        # Under a tolerance finer than float32, step inside the boundary by as much as storing can move.
-        inward = 1 - 4 * maximum(m[0].epsilon - tol, 0) if m[0].single else 1
-        new = [m[0].like(value) for value in (m00 * unit, *scaled(others, unit * inward))]
-        return new, ~passed & has_data(largest_magnitude(new))
-
-    def rebuilt() -> tuple[list[Lanes], Mask]:
-        old, unit = of_order_one(m)
-        if method == "clip":
-            return stored(reweighted(old, _clip), old[0], unit)
-        return stored([old[0], *reweighted(old, _nearest)[1:]], old[0], unit)
-
-    if method != "dominant":
-        failed = when(~passed, lambda: has_data(largest_magnitude(m.reload())), passed.never())
-        return m.defer_lanes(failed, rebuilt, (m.blanked(~(passed | failed)), passed.never()))
-    # What is pure to its last digits stays as it is, so that a second repair changes nothing. So does a
-    # partial matrix that has passed.
-    s = spectrum(m, vectors=True)
-    values, vectors = descending(s.values, s.vectors)
-    mixed = largest_magnitude(values[1:]) >= max(2 * m[0].epsilon, SLACK) * s.m00
-    new, replaced = stored(mixture(values[:1], vectors[:1]), s.m00, s.unit)
-    return where(passed & ~mixed, m, new), replaced
-
-
-def pace_of_repair(repair: str, **_: Any) -> KernelProfile:
+def _repair_profile(repair: str, **_: object) -> KernelProfile:
     return KernelProfile.HEAVY if repair == "dominant" else KernelProfile.MEND
 
 
-@operation(MENDED, TESTED, pace_of_repair)
-def _repair(m: Loaded, tol: Lanes, *, repair: Repair = "nearest", normalised: bool = False) -> Any:
-    return mended(m, tol, physical(m, tol), repair, normalised)[0]
+@operation(_REPAIRED_OUTPUT, TESTED, _repair_profile)
+def _repair(m: Loaded, tol: Lanes, *, repair: Repair = "nearest", normalised: bool = False) -> _Elements:
+    """Test the matrix, and compute its repair by the method `repair`."""
+    elements, _ = _repair_matrix(m, tol, physical(m, tol), repair, keep_m00_at_one=normalised)
+    return elements
 
 
 @gives_same
@@ -103,8 +77,8 @@ def repair(
 ) -> Matrices:
     """Replace each nonphysical matrix by a physical one close to it.
 
-    Physical matrices pass bit for bit, except under "dominant". What has no repair (no data, m00 ≤ 0) becomes
-    NaN. Where m00 is not stored, it stays 1. Other arguments as for `filter`.
+    Physical matrices pass bit for bit, except under "dominant". A matrix that has no repair (no data, m00 ≤ 0)
+    becomes NaN. Where m00 is not stored, it stays 1. Other arguments as for `filter`.
 
     Parameters
     ----------
@@ -121,20 +95,21 @@ def repair(
     return apply(_repair, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out, repair=method)
 
 
-# ---
-# The verdict and the filtered or repaired matrix from one test, for `filter_store`.
+def _screen_outputs(repair: str, **_: object) -> tuple[Output, ...]:
+    if repair == "none":
+        return FILTERED_OUTPUT, flag_output(VERDICTS)
+    return _REPAIRED_OUTPUT, flag_output(list(FLAGS))
 
 
-def _outputs(repair: str, **_: Any) -> tuple[Output, ...]:
-    return (FILTERED, flag_output(VERDICTS)) if repair == "none" else (MENDED, flag_output(list(FLAGS)))
+def _screen_profile(*, method: Method, repair: str, partial: bool, **_: object) -> KernelProfile:
+    """Return the profile of the test, or that of the repair if the repair is the heavier work."""
+    test_profile = pace_of(method, partial=partial)
+    if repair == "none" or test_profile.heavy:
+        return test_profile
+    return _repair_profile(repair)
 
 
-def _pace(method: Method, repair: str, partial: bool, **_: Any) -> KernelProfile:
-    pace = pace_of(method, partial)
-    return pace if repair == "none" or pace.heavy else pace_of_repair(repair)
-
-
-@operation(_outputs, TESTED, _pace)
+@operation(_screen_outputs, TESTED, _screen_profile)
 def screen(
     m: Loaded,
     tol: Lanes,
@@ -143,10 +118,72 @@ def screen(
     repair: Literal["none", Repair] = "none",
     normalised: bool = False,
     partial: bool = False,
-) -> list[Any]:
-    passed = physical(m, tol, method, partial)
-    status = flags(m, tol, passed, partial)
+) -> tuple[_Elements, Lanes]:
+    """Compute the filtered or repaired matrix and its status flag, from a single test."""
+    passed = physical(m, tol, method, partial=partial)
+    status = flags(m, tol, passed, partial=partial)
     if repair == "none":
-        return [m.blanked(~passed), status]
-    new, replaced = mended(m, tol, passed, repair, normalised)
-    return [new, where(replaced, REPAIRED, status)]
+        return m.blanked(~passed), status
+    elements, was_repaired = _repair_matrix(m, tol, passed, repair, keep_m00_at_one=normalised)
+    return elements, where(was_repaired, REPAIRED, status)
+
+
+def _repair_matrix(
+    m: Loaded, tol: Lanes, passed: Mask, method: Repair, *, keep_m00_at_one: bool
+) -> tuple[_Elements, Mask]:
+    """Return the elements after the repair, and a mask of the matrices that had failed and are now repaired.
+
+    `passed` is the result of the realizability test. `keep_m00_at_one` is for data that does not store m00.
+    """
+
+    def convert_back(repaired: list[Lanes], old_m00: Lanes, unit: Lanes) -> tuple[list[Lanes], Mask]:
+        """Convert a repaired matrix, given in multiples of `unit`, to the scale and precision of the input."""
+        m00, *others = repaired
+        has_repair = (old_m00 > 0) & is_given(tol)
+        scale = where(has_repair, 1 / m00 if keep_m00_at_one else unit, math.nan)
+        # A repaired matrix lies on the boundary. If the tolerance is finer than float32, move the matrix inside
+        # by as much as rounding to float32 can move it outside.
+        shrink = 1 - 4 * maximum(m[0].epsilon - tol, 0) if m[0].single else 1
+        elements = [m[0].like(value) for value in (m00 * scale, *scaled(others, scale * shrink))]
+        return elements, ~passed & has_data(largest_magnitude(elements))
+
+    def replace_eigenvalues() -> tuple[list[Lanes], Mask]:
+        old, unit = of_order_one(m)
+        if method == "clip":
+            new = reweighted(old, _clip_eigenvalues)
+        else:
+            new = [old[0], *reweighted(old, _shift_and_clip_eigenvalues)[1:]]  # m00 stays exactly
+        return convert_back(new, old[0], unit)
+
+    if method == "dominant":
+        eigen = spectrum(m, vectors=True)
+        values, vectors = descending(eigen.values, eigen.vectors)
+        is_mixed = largest_magnitude(values[1:]) >= max(2 * m[0].epsilon, SLACK) * eigen.m00
+        pure, was_repaired = convert_back(mixture(values[:1], vectors[:1]), eigen.m00, eigen.unit)
+        # A matrix that is pure within rounding stays as it is, so that a second repair changes nothing. A partial
+        # matrix that has passed stays too: its eigenvalues are NaN, so `is_mixed` is False.
+        return where(passed & ~is_mixed, m, pure), was_repaired
+
+    # Only the matrices that failed and have data need a repair. Of the others, those without data become NaN.
+    needs_repair = when(~passed, lambda: has_data(largest_magnitude(m.reload())), passed.never())
+    unrepaired = m.blanked(~(passed | needs_repair))
+    return m.defer_lanes(needs_repair, replace_eigenvalues, (unrepaired, passed.never()))
+
+
+def _shift_and_clip_eigenvalues(values: list[Lanes], m00: Lanes) -> list[Lanes]:
+    """Return max(λ − θ, 0), with θ chosen so that the sum stays m00.
+
+    θ is the largest of (λ_1 + ... + λ_k − m00) / k over k, with the eigenvalues in descending order.
+    """
+    # Subtract the largest eigenvalue first, so that a small m00 is not lost in rounding beside large eigenvalues.
+    largest = maximum(*values)
+    offsets = [value - largest for value in values]
+    sorted_offsets, _ = descending(offsets)
+    candidates = [(total - m00) / k for k, total in enumerate(accumulate(sorted_offsets), 1)]
+    theta = maximum(*candidates)
+    return [maximum(offset - theta, 0) for offset in offsets]
+
+
+def _clip_eigenvalues(values: list[Lanes], _m00: Lanes) -> list[Lanes]:
+    """Return max(λ, 0)."""
+    return [maximum(value, 0) for value in values]

@@ -1,5 +1,10 @@
-"""What `coarsen` and `smooth` share: their windows, and the mean over the matrices that have data."""
+"""Averages over windows of pixels: `coarsen` (binning) and `smooth` (a moving mean).
 
+Both take the mean of the matrices that have data. The sums are computed in numpy, because a formula sees only one
+pixel. The order of their additions depends on neither the chunks nor the strides, so the results do not either.
+"""
+
+import math
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any
@@ -20,205 +25,10 @@ from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError, format_names, is_positive_int
 from xr_mueller._math.realizability import has_data
 
-# ---
-# What `coarsen` and `smooth` share: their windows, and the mean over the matrices that have data.
-
-
-# ---
-# Sums over windows of pixels. The order of the additions depends on neither the chunks nor the strides.
-
-
 Windows = Mapping[Hashable, int]
+"""The size of a window in pixels, by dimension."""
 
-
-def bin_sums(variable: xr.Variable, windows: Windows) -> xr.Variable:
-    """In float64. The last bin along a dimension takes what is left."""
-    data, sizes = variable.data, _by_axis(variable, windows)
-    if not is_chunked(data):
-        return xr.Variable(variable.dims, _binned(np.asarray(data), sizes))
-    data = as_dask(data)
-    data = data.rechunk({axis: _whole_bins(data.chunks[axis], size) for axis, size in sizes.items()})
-    chunks = [tuple(-(-n // sizes.get(axis, 1)) for n in own) for axis, own in enumerate(data.chunks)]
-    return xr.Variable(
-        variable.dims, data.map_blocks(partial(_binned, sizes=sizes), chunks=chunks, meta=_meta(data))
-    )
-
-
-def moving_sums(variable: xr.Variable, windows: Windows) -> xr.Variable:
-    """In float64, over centred windows, which end where the data ends."""
-    data, sizes = variable.data, _by_axis(variable, windows)
-    if not is_chunked(data):
-        return xr.Variable(variable.dims, _moving(np.asarray(data), sizes))
-    data, depth = as_dask(data), {axis: size // 2 for axis, size in sizes.items()}
-    sums = data.map_overlap(partial(_moving, sizes=sizes), depth, "none", meta=_meta(data))
-    return xr.Variable(variable.dims, sums.rechunk(data.chunks))
-
-
-def _by_axis(variable: xr.Variable, windows: Windows) -> dict[int, int]:
-    return {variable.dims.index(dim): size for dim, size in windows.items() if dim in variable.dims}
-
-
-def _meta(data: Any) -> np.ndarray:
-    return np.empty((0,) * data.ndim)
-
-
-def _whole_bins(chunks: tuple[int, ...], size: int) -> tuple[int, ...]:
-    """Regular ones, so that the result can go to Zarr."""
-    length = size * max(1, round(max(chunks) / size))
-    count, rest = divmod(sum(chunks), length)
-    return (length,) * count + (rest,) * bool(rest or not count)
-
-
-def _binned(array: np.ndarray, sizes: Mapping[int, int]) -> np.ndarray:
-    for axis, size in sizes.items():
-        values = np.moveaxis(array, axis, 0)
-        sums = values[::size].astype(np.float64)
-        for k in range(1, size):
-            sums[: len(values[k::size])] += values[k::size]
-        array = np.moveaxis(sums, 0, axis)
-    return np.asarray(array, np.float64)
-
-
-def _moving(array: np.ndarray, sizes: Mapping[int, int]) -> np.ndarray:
-    """A window is made of runs of 1, 2, 4, ... pixels, so that a wide one costs little more than a narrow one."""
-    for axis, size in sizes.items():
-        shape = [n + (size - 1) * (k == axis) for k, n in enumerate(array.shape)]
-        runs, length = np.moveaxis(np.zeros_like(array, np.float64, shape=shape), axis, 0), array.shape[axis]
-        runs[size // 2 :][:length] = np.moveaxis(array, axis, 0)
-        sums, start = runs[:length].copy("K"), 1
-        for bit in range(1, size.bit_length()):
-            runs = runs[: -(2 ** (bit - 1))] + runs[2 ** (bit - 1) :]
-            if size >> bit & 1:
-                sums += runs[start:][:length]
-                start += 2**bit
-        array = np.moveaxis(sums, 0, axis)
-    return np.asarray(array, np.float64)
-
-
-# ---
-# What `coarsen` and `smooth` share: their windows, and the mean over the matrices that have data.
-
-
-Sums = Callable[[xr.Variable, Windows], xr.Variable]
-MEAN = MUELLER._replace(rewrites=True)
-
-
-@operation(Output("present", "has data", dtype="bool"), pace=KernelProfile.COPY)
-def _averaging(m: list[Lanes]) -> Mask:
-    return has_data(largest_magnitude(m))
-
-
-def means(cube: Cube, sums: Sums, windows: Windows) -> list[Result]:
-    """Of each variable of the matrix."""
-    present = apply_to_cube(_averaging, cube).variable
-    counts = sums(present, windows)
-    counts, found = counts.where(counts > 0), []
-    for variable in cube.variables:
-        mean = sums(variable.where(present, 0), windows) / counts
-        found.append((mean.dims, mean.astype(working_dtype([variable.dtype]), copy=False).data))
-    return found
-
-
-def joined_windows(name: str, windows: Any, named: Any) -> dict[Any, int]:
-    if not isinstance(windows, Mapping | None):
-        raise MuellerError(
-            f"Give each window with its dimension: {name}(y=3, x=3), or for numpy {{0: 3, 1: 3}}."
-        )
-    return {**(windows or {}), **named}
-
-
-def averaged(
-    average: Callable[[Cube, Windows], Any],
-    name: str,
-    obj: Any,
-    windows: Any,
-    named: Any,
-    var: Any,
-    dims: Any,
-    out: Any,
-) -> Any:
-    """Check the windows, and call `average`. A numpy array goes there with its axes for dimensions."""
-    windows = joined_windows(name, windows, named)
-    if isinstance(obj, xr.Dataset | xr.DataArray):
-        refuse_out(out)
-        cube = Cube(obj, var, dims)
-        return average(cube, _checked(windows, cube, name))
-    cube = Cube(labelled_array(obj, var, dims))
-    windows = dict(zip(with_positions(tuple(windows), cube.layout.pixel_dims), windows.values(), strict=True))
-    result = average(cube, _checked(windows, cube, name)).data
-    if out is not None:
-        check_out(MEAN.name, out := strip_units(out), result.shape, result.dtype)
-        out[...], result = result, out
-    return with_units(result, get_pint_units(obj))
-
-
-def _checked(windows: Mapping[Hashable, Any], cube: Cube, name: str) -> Windows:
-    sizes = cube.pixel_sizes()
-    if not windows or not windows.keys() <= sizes.keys():
-        cause = (
-            f"The pixels have no dimension {format_names(windows.keys() - sizes, 'or')}"
-            if windows
-            else "No window"
-        )
-        if not sizes:
-            raise MuellerError(f"There is one matrix, and so nothing to {name}. Give several.")
-        raise MuellerError(f"{cause}. Choose among {format_names(sizes)}, as in {name}({list(sizes)[-1]}=3).")
-    for dim, size in windows.items():
-        if not is_positive_int(size) or size > (sizes[dim] or np.inf):
-            raise MuellerError(
-                f"The window along {dim!r} is {size!r}. Give a whole number from 1 to {sizes[dim]}."
-            )
-    return {dim: int(windows[dim]) for dim in sizes if dim in windows}
-
-
-# ---
-# Binning.
-
-
-def _coarsened(cube: Cube, windows: Windows) -> Any:
-    obj, (data, coords) = cube.obj, split_variables(cube.obj)
-    firsts = obj.isel({dim: slice(None, None, size) for dim, size in windows.items()})
-    others = {name: v for name, v in data.items() if name not in cube.layout.names and {*v.dims} & {*windows}}
-    if stale := [name for name, variable in others.items() if _has_no_mean(variable)]:
-        firsts = firsts.drop_vars(stale)
-    for name, variable in others.items():
-        if variable.dtype.kind in "fc" and name not in stale:
-            firsts[name] = _mean(variable, windows)
-    centres: dict[Hashable, xr.Variable] = {}
-    for name, variable in coords.items():
-        level = name in obj.xindexes and variable.dims != (name,)
-        if (
-            {*variable.dims} & {*windows}
-            and not level
-            and variable.dtype.kind in "fmM" + "iu" * (name in windows)
-        ):
-            centres[name] = _mean(variable, windows)
-    return Cube(firsts.assign_coords(centres), layout=cube.layout).replaced(
-        means(cube, bin_sums, windows), MEAN
-    )
-
-
-def _has_no_mean(variable: xr.Variable) -> bool:
-    """Verdicts, and angles: 1° and 179° may be neighbours."""
-    return "flag_values" in variable.attrs or str(variable.attrs.get("units")) in ("degree", "degrees")
-
-
-def _mean(variable: xr.Variable, windows: Windows) -> xr.Variable:
-    """Of what labels or accompanies the matrices."""
-    if isinstance(variable.dtype, pd.DatetimeTZDtype):  # numpy has no dates with a zone
-        in_utc = pd.DatetimeIndex(variable.data).tz_convert(None)
-        means_in_utc = _mean(xr.Variable(variable.dims, in_utc), windows).values
-        zoned = pd.DatetimeIndex(means_in_utc, tz="UTC").tz_convert(variable.dtype.tz)
-        return xr.Variable(variable.dims, zoned, variable.attrs)
-    values = xr.Variable(variable.dims, strip_units(variable.data))
-    if variable.dtype.kind in "cmM":
-        own = {dim: size for dim, size in windows.items() if dim in variable.dims}
-        mean = values.coarsen(own, "mean", boundary="pad")
-    else:
-        counts = bin_sums(values.notnull(), windows)
-        mean = bin_sums(values.fillna(0), windows) / counts.where(counts > 0)
-        mean = mean.astype(variable.dtype if variable.dtype.kind == "f" else np.float64)
-    return xr.Variable(variable.dims, with_units(mean.data, get_pint_units(variable.data)), variable.attrs)
+_MEAN_OUTPUT = MUELLER._replace(rewrites=True)
 
 
 @gives_same
@@ -231,9 +41,9 @@ def coarsen(
     out: Out = None,
     **named: int,
 ) -> Matrices:
-    """Bin the matrices as they are, not normalized: the mean of those in each bin that have data.
+    """Bin the matrices, without normalizing them: each bin gets the mean of its matrices that have data.
 
-    The last bin along a dimension takes what is left. Other arguments as for `filter`.
+    The last bin along a dimension may be smaller than the others. Other arguments as for `filter`.
 
     Parameters
     ----------
@@ -246,20 +56,69 @@ def coarsen(
     >>> xr_mueller.coarsen(xr_mueller.phantom({"y": 60, "x": 70}), y=2, x=2).mueller_matrix.shape
     (30, 35, 4, 4)
     """
-    return averaged(_coarsened, "coarsen", obj, windows, named, var, dims, out)
+    windows = joined_windows("coarsen", windows, named)
+    return _apply_average(_coarsen_cube, "coarsen", obj, windows, var=var, dims=dims, out=out)
 
 
-# ---
-# A moving mean.
+def _coarsen_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
+    """Bin the matrices, and with them the other variables and the coordinates along the binned dimensions.
+
+    Variables of real or complex floats get their mean, but flags and angles are dropped. Coordinates get the centre
+    of each bin where that has a meaning. All other variables and coordinates keep the first value of each bin.
+    """
+    variables, coords = split_variables(cube.obj)
+    binned = cube.obj.isel({dim: slice(None, None, size) for dim, size in windows.items()})
+
+    others = {
+        name: variable
+        for name, variable in variables.items()
+        if name not in cube.layout.names and _has_window(variable, windows)
+    }
+    dropped = [name for name, variable in others.items() if _is_flag_or_angle(variable)]
+    if dropped:
+        binned = binned.drop_vars(dropped)
+    for name, variable in others.items():
+        if variable.dtype.kind in "fc" and name not in dropped:
+            binned[name] = _mean_over_bins(variable, windows)
+
+    centres = {}
+    for name, coord in coords.items():
+        is_index_level = name in cube.obj.xindexes and coord.dims != (name,)
+        # Integers are positions only in the coordinate of a binned dimension. Elsewhere they may be labels.
+        is_position = coord.dtype.kind in "fmM" or (coord.dtype.kind in "iu" and name in windows)
+        if _has_window(coord, windows) and is_position and not is_index_level:
+            centres[name] = _mean_over_bins(coord, windows)
+
+    binned_cube = Cube(binned.assign_coords(centres), layout=cube.layout)
+    return binned_cube.replaced(_average_matrices(cube, sum_over_bins, windows), _MEAN_OUTPUT)
 
 
-def _smoothed(cube: Cube, windows: Windows) -> Any:
-    for dim, size in windows.items():
-        if not size % 2:
-            raise MuellerError(
-                f"The window along {dim!r} is {size}, which has no centre. Give an odd number, such as {size - 1}."
-            )
-    return cube.replaced(means(cube, moving_sums, windows), MEAN)
+def _has_window(variable: xr.Variable, windows: Windows) -> bool:
+    return any(dim in windows for dim in variable.dims)
+
+
+def _is_flag_or_angle(variable: xr.Variable) -> bool:
+    """Return True for a variable whose plain mean would be wrong. The angles 1° and 179° may be neighbours."""
+    return "flag_values" in variable.attrs or str(variable.attrs.get("units")) in ("degree", "degrees")
+
+
+def _mean_over_bins(variable: xr.Variable, windows: Windows) -> xr.Variable:
+    """Return the mean in each bin of a coordinate, or of a variable beside the matrices. NaN is skipped."""
+    if isinstance(variable.dtype, pd.DatetimeTZDtype):  # numpy has no dates with a time zone
+        in_utc = pd.DatetimeIndex(variable.data).tz_convert(None)
+        means_in_utc = _mean_over_bins(xr.Variable(variable.dims, in_utc), windows).values
+        in_zone = pd.DatetimeIndex(means_in_utc, tz="UTC").tz_convert(variable.dtype.tz)
+        return xr.Variable(variable.dims, in_zone, variable.attrs)
+
+    values = xr.Variable(variable.dims, strip_units(variable.data))
+    if variable.dtype.kind in "cmM":  # complex numbers and times cannot be summed as float64
+        own_windows = {dim: size for dim, size in windows.items() if dim in variable.dims}
+        mean = values.coarsen(own_windows, "mean", boundary="pad")
+    else:
+        counts = sum_over_bins(values.notnull(), windows)
+        mean = sum_over_bins(values.fillna(0), windows) / counts.where(counts > 0)
+        mean = mean.astype(variable.dtype if variable.dtype.kind == "f" else np.float64)
+    return xr.Variable(variable.dims, with_units(mean.data, get_pint_units(variable.data)), variable.attrs)
 
 
 @gives_same
@@ -272,7 +131,7 @@ def smooth(
     out: Out = None,
     **named: int,
 ) -> Matrices:
-    """The mean over a window around each matrix, of those in it that have data. Arguments as for `coarsen`.
+    """The mean of the matrices that have data, in a window around each matrix. Arguments as for `coarsen`.
 
     The windows are odd, and shrink at the edges. A gap that is smaller than the window is filled.
 
@@ -282,4 +141,176 @@ def smooth(
     >>> xr_mueller.smooth(np.multiply.outer([1, 2, 6], np.eye(4)), {0: 3})[:, 0, 0]
     array([1.5, 3. , 4. ])
     """
-    return averaged(_smoothed, "smooth", obj, windows, named, var, dims, out)
+    windows = joined_windows("smooth", windows, named)
+    return _apply_average(_smooth_cube, "smooth", obj, windows, var=var, dims=dims, out=out)
+
+
+def _smooth_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
+    """Replace the matrices by their moving mean. Raise if a window has an even size."""
+    for dim, size in windows.items():
+        if size % 2 == 0:
+            raise MuellerError(
+                f"The window along {dim!r} is {size}, which has no centre. Give an odd number, such as {size - 1}."
+            )
+    return cube.replaced(_average_matrices(cube, _sum_over_moving_windows, windows), _MEAN_OUTPUT)
+
+
+def joined_windows(function_name: str, windows: object, named: Mapping[str, int]) -> dict[Any, int]:
+    """Merge the windows that were given as a mapping with those that were given as keywords."""
+    if not isinstance(windows, Mapping | None):
+        raise MuellerError(
+            f"Give each window with its dimension: {function_name}(y=3, x=3), or for numpy {{0: 3, 1: 3}}."
+        )
+    return {**(windows or {}), **named}
+
+
+def _apply_average(
+    average: Callable[[Cube, Windows], xr.Dataset | xr.DataArray],
+    function_name: str,
+    obj: Matrices,
+    windows: Windows,
+    *,
+    var: Var,
+    dims: DimsOption,
+    out: Out,
+) -> Matrices:
+    """Check the windows, and apply `average` to xarray or numpy input. For numpy, the windows are given by axis."""
+    if isinstance(obj, xr.Dataset | xr.DataArray):
+        refuse_out(out)
+        cube = Cube(obj, var, dims)
+        return average(cube, _validate_windows(windows, cube, function_name))
+
+    cube = Cube(labelled_array(obj, var, dims))
+    window_dims = with_positions(tuple(windows), cube.layout.pixel_dims)
+    windows = dict(zip(window_dims, windows.values(), strict=True))
+    result = average(cube, _validate_windows(windows, cube, function_name)).data
+    if out is not None:
+        target = strip_units(out)
+        check_out(_MEAN_OUTPUT.name, target, result.shape, result.dtype)
+        target[...] = result
+        result = target
+    return with_units(result, get_pint_units(obj))
+
+
+def _validate_windows(windows: Windows, cube: Cube, function_name: str) -> Windows:
+    """Return the windows in the order of the cube's dimensions. Raise if a dimension or a size is invalid."""
+    sizes = cube.pixel_sizes()
+    if not sizes:
+        raise MuellerError(f"There is one matrix, and so nothing to {function_name}. Give several.")
+    unknown_dims = windows.keys() - sizes.keys()
+    if unknown_dims or not windows:
+        cause = f"The pixels have no dimension {format_names(unknown_dims, 'or')}" if windows else "No window"
+        example = f"{function_name}({list(sizes)[-1]}=3)"
+        raise MuellerError(f"{cause}. Choose among {format_names(sizes)}, as in {example}.")
+    for dim, size in windows.items():
+        max_size = sizes[dim] or math.inf  # `xr.map_blocks` first calls a function with empty dimensions
+        if not is_positive_int(size) or size > max_size:
+            raise MuellerError(
+                f"The window along {dim!r} is {size!r}. Give a whole number from 1 to {sizes[dim]}."
+            )
+    return {dim: int(windows[dim]) for dim in sizes if dim in windows}
+
+
+@operation(Output("present", "has data", dtype="bool"), pace=KernelProfile.COPY)
+def _averaging(m: list[Lanes]) -> Mask:
+    """Test whether a matrix has data, and so takes part in an average."""
+    return has_data(largest_magnitude(m))
+
+
+def _average_matrices(
+    cube: Cube, sum_over_windows: Callable[[xr.Variable, Windows], xr.Variable], windows: Windows
+) -> list[Result]:
+    """Return the means of each variable that holds matrix elements. A window without data gives NaN."""
+    is_present = apply_to_cube(_averaging, cube).variable
+    counts = sum_over_windows(is_present, windows)
+    counts = counts.where(counts > 0)
+    results = []
+    for variable in cube.variables:
+        mean = sum_over_windows(variable.where(is_present, 0), windows) / counts
+        results.append((mean.dims, mean.astype(working_dtype([variable.dtype]), copy=False).data))
+    return results
+
+
+def sum_over_bins(variable: xr.Variable, windows: Windows) -> xr.Variable:
+    """Return the sum in each bin, in float64. The last bin along a dimension may be smaller than the others."""
+    sizes = _windows_by_axis(variable, windows)
+    data = variable.data
+    if not is_chunked(data):
+        return xr.Variable(variable.dims, _sum_block_bins(np.asarray(data), sizes))
+
+    data = as_dask(data)
+    data = data.rechunk(
+        {axis: _align_chunks_to_bins(data.chunks[axis], size) for axis, size in sizes.items()}
+    )
+    result_chunks = list(data.chunks)
+    for axis, size in sizes.items():
+        result_chunks[axis] = tuple(math.ceil(length / size) for length in data.chunks[axis])
+    meta = np.empty((0,) * data.ndim)
+    sums = data.map_blocks(partial(_sum_block_bins, sizes=sizes), chunks=result_chunks, meta=meta)
+    return xr.Variable(variable.dims, sums)
+
+
+def _sum_over_moving_windows(variable: xr.Variable, windows: Windows) -> xr.Variable:
+    """Return the sum over a centred window at each pixel, in float64. The windows are cut off at the edges."""
+    sizes = _windows_by_axis(variable, windows)
+    data = variable.data
+    if not is_chunked(data):
+        return xr.Variable(variable.dims, _sum_block_windows(np.asarray(data), sizes))
+
+    data = as_dask(data)
+    depth = {axis: size // 2 for axis, size in sizes.items()}
+    meta = np.empty((0,) * data.ndim)
+    sums = data.map_overlap(partial(_sum_block_windows, sizes=sizes), depth, "none", meta=meta)
+    return xr.Variable(variable.dims, sums.rechunk(data.chunks))
+
+
+def _windows_by_axis(variable: xr.Variable, windows: Windows) -> dict[int, int]:
+    return {variable.dims.index(dim): size for dim, size in windows.items() if dim in variable.dims}
+
+
+def _align_chunks_to_bins(chunks: tuple[int, ...], bin_size: int) -> tuple[int, ...]:
+    """Return chunks of about the same size that hold whole bins. They are regular, as Zarr requires."""
+    chunk_size = bin_size * max(1, round(max(chunks) / bin_size))
+    n_full_chunks, remainder = divmod(sum(chunks), chunk_size)
+    aligned = [chunk_size] * n_full_chunks
+    if remainder or not aligned:  # an empty dimension has one chunk of size 0
+        aligned.append(remainder)
+    return tuple(aligned)
+
+
+def _sum_block_bins(array: np.ndarray, sizes: Mapping[int, int]) -> np.ndarray:
+    """Return the sum in each bin of a numpy array. `sizes` are the sizes of a bin, by axis."""
+    for axis, size in sizes.items():
+        values = np.moveaxis(array, axis, 0)
+        sums = values[::size].astype(np.float64)
+        for k in range(1, size):
+            kth_values = values[k::size]  # the last bin may have no k-th value
+            sums[: len(kth_values)] += kth_values
+        array = np.moveaxis(sums, 0, axis)
+    return np.asarray(array, np.float64)
+
+
+def _sum_block_windows(array: np.ndarray, sizes: Mapping[int, int]) -> np.ndarray:
+    """Return the sums over centred windows of a numpy array. `sizes` are the odd sizes of a window, by axis.
+
+    A window is put together from runs of 1, 2, 4, ... pixels, one run for each set bit of its size. So a wide
+    window costs little more than a narrow one.
+    """
+    for axis, size in sizes.items():
+        length = array.shape[axis]
+        padded_shape = list(array.shape)
+        padded_shape[axis] += size - 1
+        # run_sums[i] is the sum of the run that starts at i, in the data padded with zeros. Runs start as one pixel.
+        run_sums = np.moveaxis(np.zeros_like(array, np.float64, shape=padded_shape), axis, 0)
+        run_sums[size // 2 : size // 2 + length] = np.moveaxis(array, axis, 0)
+        sums = run_sums[:length].copy("K")
+        n_summed = 1  # pixels of each window
+        for bit in range(1, size.bit_length()):
+            run_length = 2**bit
+            half = run_length // 2
+            run_sums = run_sums[:-half] + run_sums[half:]
+            if size & run_length:
+                sums += run_sums[n_summed : n_summed + length]
+                n_summed += run_length
+        array = np.moveaxis(sums, 0, axis)
+    return np.asarray(array, np.float64)
