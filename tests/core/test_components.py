@@ -131,7 +131,9 @@ def test_sixteen_labels_that_name_no_elements():
 @pytest.mark.parametrize("function", [xm.to_matrix, xm.from_kennaugh])
 def test_a_matrix_of_stokes_components_with_unknown_labels_gets_a_warning(rng, function):
     plain = xr.DataArray(rng.normal(size=(4, 4)), dims=("row", "col"))
-    with pytest.warns(MuellerWarning, match="'c' and 'd', which do not tell.*taken as it lies.*I, Q, U, V"):
+    with pytest.warns(
+        MuellerWarning, match="'c' and 'd', which do not tell.*taken in the stored order.*I, Q, U, V"
+    ):
         assert_array_equal(function(plain.assign_coords(row=list("abcd"))), function(plain))
 
 

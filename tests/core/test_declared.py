@@ -96,7 +96,7 @@ def test_wrong_inputs_are_named():
 
 
 def test_a_job_goes_into_a_graph_by_reference():
-    job = operations()["physical_mask"].job(((4, 4), ()), {"method": "pauli"})
+    job = operations()["physical_mask"].bind(((4, 4), ()), {"method": "pauli"})
     assert pickle.loads(pickle.dumps(job)) is job
     assert len(pickle.dumps(job)) < 300
 

@@ -1,328 +1,368 @@
-"""Applying an operation to any layout through `xr.apply_ufunc`."""
+"""Apply an operation to numpy or xarray input in any layout, lazily if the input is chunked.
+
+`apply` hands numpy input to `numpy_arrays`. For xarray input it builds a `Cube`, and then:
+
+1. `apply_to_cube` chooses the kernel, and aligns the further inputs.
+2. `_apply_ufunc` broadcasts the variables, and calls `_run_kernel` on their arrays or on each of their blocks.
+3. The cube gives the results their labels.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
-from functools import partial, wraps
-from itertools import count, islice
+from functools import partial
 from operator import getitem
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, cast, overload
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import DTypeLike
 
 from xr_mueller._core.align import align_input
-from xr_mueller._core.cube import Cube, Result, is_split, planes, row_by_row, stacked, stand_in
+from xr_mueller._core.cube import Cube, Result, get_stored_elements, is_split, row_by_row, stacked, stand_in
 from xr_mueller._core.duck_arrays import as_dask, is_chunked
-from xr_mueller._core.layout import find_core, find_layout
-from xr_mueller._core.numpy_arrays import apply_to_array, check_numbers, core_of
-from xr_mueller._core.operation import MATRIX, BoundOperation, Operation
+from xr_mueller._core.layout import find_core_layout, find_layout
+from xr_mueller._core.numpy_arrays import apply_to_array, check_numeric_input, get_core_shape
+from xr_mueller._core.operation import MATRIX, BoundOperation, Operation, Output
 from xr_mueller._core.order import Dims, Order, in_basis_order
-from xr_mueller._engine.kernel import dtype_of, rewritten_like, working_dtype
+from xr_mueller._core.signatures import (  # noqa: F401  REEXPORT
+    AnyArray,
+    ArrayResult,
+    DatasetResult,
+    DimsOption,
+    Matrices,
+    Out,
+    Outs,
+    Var,
+    converts,
+    gives_array,
+    gives_dataset,
+    gives_same,
+)
+from xr_mueller._engine.kernel import Axes, dtype_of, rewritten_like, working_dtype
 from xr_mueller._engine.runner import run
 from xr_mueller._errors import MuellerError, NoMatrixError
 
-# ---
-# A function of numpy blocks, over dask arrays.
-#
-# ``dask="parallelized"`` would do the same, but it copies every block to join it along the core dimensions,
-# though they are whole already. That copy takes longer than a mask.
-
-
-def blockwise(
-    function: Any, name: str, ranks: list[int], results: list[tuple[Any, Any]], *arrays: Any
-) -> Any:
-    """Each array ends in as many core axes as its rank. A result has a core shape and a dtype."""
-    import dask.array as da
-
-    pixels = list(range(max(array.ndim - rank for array, rank in zip(arrays, ranks, strict=True))))
-    inputs: list[Any] = []
-    core_axes = count(-1, -1)
-    for array, rank in zip(arrays, ranks, strict=True):
-        own = pixels[len(pixels) - (array.ndim - rank) :]
-        array = as_dask(array)
-        if any(blocks > 1 for blocks in array.numblocks[len(own) :]):
-            array = array.rechunk(dict.fromkeys(range(len(own), array.ndim), -1))
-        # Core axes of their own, since those of two inputs need not have one size.
-        inputs += [array, [*own, *islice(core_axes, rank)]]
-
-    def result(shape: tuple[int, ...], dtype: np.dtype, call: Any, *arguments: Any) -> Any:
-        new_axes = dict(enumerate(shape, len(pixels)))
-        meta = np.empty((0,) * (len(pixels) + len(shape)), dtype)
-        return da.blockwise(call, [*pixels, *new_axes], *arguments, new_axes=new_axes, meta=meta, token=name)
-
-    if len(results) == 1:
-        return result(*results[0], _call, function, None, *inputs)
-    together = result((), np.dtype(object), _call, function, None, *inputs)
-    return tuple(result(*each, getitem, together, pixels, k, None) for k, each in enumerate(results))
-
-
-def _call(function: Callable[..., Any], *blocks: Any) -> Any:
-    return function(*map(_only, blocks))
-
-
-def _only(block: Any) -> Any:
-    """dask passes a list of the blocks along each core axis."""
-    return _only(block[0]) if isinstance(block, list) else block
-
-
-# ---
-# Applying an operation to any layout through `xr.apply_ufunc`.
-
-
-def apply_to_cube(op: Operation, cube: Cube, *others: Any, **options: Any) -> Any:
-    layout, found = cube.layout, op.inputs[0] is MATRIX
-    if "normalised" in op.options:
-        options["normalised"] = layout.order[0] is None
-    whole = not found or (bool(layout.matrix_dims) and not is_split(cube))
-    inputs, core = (cube.variables, layout.matrix_dims) if whole else (planes(cube), ())
-    first = (4, 4) if found else tuple(inputs[0].sizes[dim] for dim in core)
-    job = op.job((first, *map(core_of, op.inputs[1:], others)), options)
-    job.check_units(cube.pint_units)
-    rewritten = len(inputs) * job.rewrites
-    values = [
-        align_input(x, each, cube, not rewritten) for x, each in zip(others, op.inputs[1:], strict=True)
-    ]
-
-    outputs = job.outputs[job.rewrites :]
-    new_dims = cube.new_dims(axis for output in outputs for axis in output.axes)
-    out_dims = [core] * rewritten + [tuple(new_dims[axis] for axis in output.axes) for output in outputs]
-    results = _through_ufunc(job, cube, inputs, values, core, out_dims)
-
-    named = {o.name: cube.described(r, o) for o, r in zip(outputs, results[rewritten:], strict=True)}
-    if not rewritten:
-        return cube.labelled(named, new_dims, dataset=len(named) > 1)
-    results = results[:rewritten]
-    if job.outputs[0].copies and len({variable.dtype for variable in inputs}) > 1:
-        results = [(d, a.astype(working_dtype([v.dtype]))) for (d, a), v in zip(results, inputs, strict=True)]
-    if layout.matrix_dims and not whole:
-        joined = stacked([xr.Variable(*result) for result in results], layout.matrix_dims)
-        results = [(joined.dims, joined.data)]
-    obj = cube.replaced(results, job.outputs[0])
-    return obj.assign(cube.labelled(named, new_dims, dataset=True).data_vars.variables) if named else obj
-
-
-def _through_ufunc(
-    job: BoundOperation,
-    cube: Cube,
-    inputs: list[xr.Variable],
-    values: list[Any],
-    core: Dims,
-    out_dims: Sequence[Dims],
-) -> list[Result]:
-    operands, cores, constants = list(inputs), [core] * len(inputs), list(values)
-    for k, value in enumerate(values):
-        if isinstance(value, xr.Variable):
-            operands.append(value)
-            cores.append(value.dims[value.ndim - job.operation.inputs[k + 1].rank :])
-            constants[k] = None
-    function = partial(_block, job=job, order=cube.layout.order, axes=len(core), constants=tuple(constants))
-    forms = None
-    if cube.lazy or any(is_chunked(variable.data) for variable in operands[len(inputs) :]):
-        dtype, rewrites = working_dtype([variable.dtype for variable in inputs]), job.rewrites
-        forms = [(tuple(inputs[0].sizes[dim] for dim in core), dtype)] * (len(inputs) * rewrites)
-        forms += [(form.shape, dtype_of(form, dtype)) for form in job.results[rewrites:]]
-    return _ufunc(function, job.operation.name, operands, cores, out_dims, forms)
-
-
-def over_pixels(
-    function: Callable[..., Any],
-    name: str,
-    operands: Sequence[tuple[xr.Variable, Dims]],
-    results: Sequence[tuple[Mapping[Any, int], Any]],
-) -> list[Result]:
-    """Apply a function of numpy arrays, for work that no declared operation can do. It is lazy if an operand is.
-
-    An operand comes with its core dimensions, and a result is told by its core sizes and its dtype.
-    """
-    variables, cores = map(list, zip(*operands, strict=True))
-    lazy = any(is_chunked(variable.data) for variable in variables)
-    forms = [(tuple(sizes.values()), np.dtype(dtype)) for sizes, dtype in results] if lazy else None
-    return _ufunc(function, name, variables, cores, [tuple(sizes) for sizes, _ in results], forms)
-
-
-def _ufunc(
-    function: Any, name: str, operands: list[Any], cores: list[Any], out_dims: Sequence[Dims], forms: Any
-) -> list[Result]:
-    """With the `forms` of the results, lazily."""
-    if forms is not None:
-        function = partial(blockwise, function, name, [len(dims) for dims in cores], forms)
-    elif (pixels := _in_step(operands, cores)) is not None:
-        # There is nothing to broadcast or transpose, and apply_ufunc would take longer than the work to see it.
-        arrays = _as_list(function(*(variable.data for variable in operands)))
-        return [(pixels + dims, array) for dims, array in zip(out_dims, arrays, strict=True)]
-    options: dict[str, Any] = {"input_core_dims": cores, "output_core_dims": out_dims, "keep_attrs": False}
-    # A core dimension of an input may have the name of a result's, and another size.
-    resized = {dim for dims in cores for dim in dims}
-    results = xr.apply_ufunc(function, *operands, dask="allowed", exclude_dims=resized, **options)
-    return [(variable.dims, variable.data) for variable in _as_list(results)]
-
-
-def _in_step(operands: list[xr.Variable], cores: list[Dims]) -> Dims | None:
-    """The dimensions of the pixels, if all have the same ones, followed by those of their core."""
-    pixels = operands[0].dims[: operands[0].ndim - len(cores[0])]
-    return pixels if all(v.dims == pixels + core for v, core in zip(operands, cores, strict=True)) else None
-
-
-def _as_list(results: Any) -> list[Any]:
-    return list(results) if isinstance(results, tuple) else [results]
-
-
-def _block(*arrays: Any, job: BoundOperation, order: Order, axes: int, constants: tuple[Any, ...]) -> Any:
-    """What goes into a dask graph.
-
-    The first input is in the last `axes` axes of one array, or in an array for each element. After it come
-    the other inputs, as far as they are None among the `constants`.
-    """
-    count = len(arrays) - sum(value is None for value in constants)
-    stored, varying = [np.asarray(array) for array in arrays[:count]], map(np.asarray, arrays[count:])
-    wanted = job.operation.inputs[1:]
-    others = [wanted[k].check(next(varying)) if value is None else value for k, value in enumerate(constants)]
-    dtype = working_dtype([array.dtype for array in stored])
-    first = row_by_row(stored, order, axes, dtype) if order else stored
-    if not job.rewrites:
-        results = run(job, first, others)
-    elif axes:
-        results = [rewritten_like(stored[0], dtype)]
-        out = [*row_by_row(results, order, axes, None), *[None] * (len(job.results) - 1)]
-        results += run(job, first, others, out, disjoint=True)[len(first) :]
-    else:
-        results = run(job, first, others)
-        results[:16] = [results[order.index(place)] for place in range(count)]
-    return tuple(results) if len(results) > 1 else results[0]
-
-
-# ---
-# What the typed function of an operation is made of: `apply`, the types, and the mapping over a DataTree.
-
-
-P = ParamSpec("P")
-Matrices = xr.Dataset | xr.DataArray | xr.DataTree | np.ndarray
-Var = Hashable | None
-DimsOption = str | Sequence[Hashable] | None
-Out = np.ndarray | None
-Outs = Mapping[str, np.ndarray] | None
-AnyArray = xr.DataArray | np.ndarray
-ArrayResult = xr.DataArray | xr.DataTree | np.ndarray
-DatasetResult = xr.Dataset | xr.DataTree | dict[str, np.ndarray]
-Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray, xr.DataTree)
+ResultSpec = tuple[Axes, np.dtype]
+"""The core shape and the dtype of a result. dask needs them before anything is computed."""
 
 
 def apply(
-    op: Operation, obj: Any, *others: Any, var: Var = None, dims: Any = None, out: Any = None, **options: Any
+    op: Operation,
+    obj: object,
+    *others: object,
+    var: Hashable = None,
+    dims: object = None,
+    out: object = None,
+    **options: object,
 ) -> Any:
-    """Run an operation on its inputs. xarray gives xarray, lazily on dask, and numpy gives numpy."""
+    """Run an operation on its first input `obj` and its further inputs `others`.
+
+    xarray input gives xarray results, which are lazy if the input is. numpy input gives numpy results. `var`, `dims`
+    and `out` are the user's arguments, and `options` are those of the operation.
+    """
     if type(obj) is np.ndarray or not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
         return apply_to_array(op, obj, others, var, dims, out, options)
     refuse_out(out)
-    if (first := op.inputs[0]) is MATRIX:
-        return apply_to_cube(op, Cube(obj, var, dims), *others, **options)
+    spec = op.inputs[0]
+    if spec is MATRIX:
+        cube = Cube(obj, var, dims)  # type: ignore[arg-type]  # the decorators take a DataTree apart
+        return apply_to_cube(op, cube, *others, **options)
+
     if not isinstance(obj, xr.DataArray):
-        raise MuellerError(f'{op.name} takes one array of {first.spans()}. Select it: {op.name}(ds["name"]).')
-    check_numbers(op, obj.dtype)
-    obj = stand_in(obj, dims, first)
-    layout = find_core(obj, first, dims, op.name)
-    if first.basis is not None:
-        obj = in_basis_order(obj, layout.matrix_dims, first.basis)
-    return apply_to_cube(op, Cube(obj, layout=layout), *others, **options)
+        raise MuellerError(f'{op.name} takes one array of {spec.spans()}. Select it: {op.name}(ds["name"]).')
+    check_numeric_input(op, obj.dtype)
+    array = stand_in(obj, dims, spec)
+    layout = find_core_layout(array, spec, dims, op.name)
+    if spec.basis is not None:
+        array = in_basis_order(array, layout.matrix_dims, spec.basis)
+    return apply_to_cube(op, Cube(array, layout=layout), *others, **options)
+
+
+def apply_to_cube(op: Operation, cube: Cube, *others: object, **options: object) -> Any:
+    """Run an operation on a cube, and return a DataArray or a Dataset with the labels of the cube.
+
+    If the first output replaces the matrices, return the cube's object with the new values and any other outputs.
+    """
+    layout = cube.layout
+    if "normalised" in op.options:
+        options["normalised"] = layout.order[0] is None
+
+    variables = cube.variables
+    core_dims = layout.matrix_dims
+    if op.inputs[0] is MATRIX:
+        core_shape: Axes = (4, 4)
+        if not core_dims or is_split(cube):  # the kernel gets one array for each element
+            variables = get_stored_elements(cube)
+            core_dims = ()
+    else:
+        core_shape = tuple(variables[0].sizes[dim] for dim in core_dims)
+    bound = op.bind((core_shape, *map(get_core_shape, op.inputs[1:], others)), options)
+    bound.check_units(cube.pint_units)
+    aligned = [
+        align_input(value, spec, cube, may_add_dims=not bound.rewrites)
+        for value, spec in zip(others, op.inputs[1:], strict=True)
+    ]
+
+    # An output that replaces the matrices comes first, with one result for each of their variables.
+    num_replaced = len(variables) if bound.rewrites else 0
+    new_outputs = bound.outputs[1:] if bound.rewrites else bound.outputs
+    new_dims = cube.new_dims(axis for output in new_outputs for axis in output.axes)
+    result_dims = [core_dims] * num_replaced
+    result_dims += [tuple(new_dims[axis] for axis in output.axes) for output in new_outputs]
+    results = _apply_kernel(bound, cube, variables, core_dims, aligned, result_dims)
+
+    new_variables = {
+        output.name: cube.described(result, output)
+        for output, result in zip(new_outputs, results[num_replaced:], strict=True)
+    }
+    if not bound.rewrites:
+        return cube.labelled(new_variables, new_dims, dataset=len(new_variables) > 1)
+    obj = _replace_matrices(cube, variables, results[:num_replaced], bound.outputs[0])
+    if not new_variables:
+        return obj
+    return obj.assign(cube.labelled(new_variables, new_dims, dataset=True).data_vars.variables)
+
+
+def over_pixels(
+    function: Callable[..., object],
+    name: str,
+    operands: Sequence[tuple[xr.Variable, Dims]],
+    results: Sequence[tuple[Mapping[Any, int], DTypeLike]],
+) -> list[Result]:
+    """Apply a function of numpy arrays to variables, for work that no declared operation can do.
+
+    `operands` are the variables, each with its core dimensions. `results` holds the core sizes and the dtype of each
+    result. The results are lazy if an operand is, and their tasks are called `name`.
+    """
+    variables = [variable for variable, _ in operands]
+    input_dims = [core_dims for _, core_dims in operands]
+    if any(is_chunked(variable.data) for variable in variables):
+        result_specs = [(tuple(sizes.values()), np.dtype(dtype)) for sizes, dtype in results]
+    else:
+        result_specs = None
+    result_dims = [tuple(sizes) for sizes, _ in results]
+    return _apply_ufunc(function, name, variables, input_dims, result_dims, result_specs)
+
+
+def blockwise(
+    function: Callable[..., object],
+    name: str,
+    ranks: list[int],
+    results: Sequence[ResultSpec],
+    *arrays: object,
+) -> Any:
+    """Apply a function of numpy blocks to arrays, lazily. Return a dask array, or a tuple of them.
+
+    Each array ends in as many core axes as `ranks` says, and its other axes are broadcast. `results` describes what
+    the function returns. The tasks are called `name`.
+
+    xarray's ``dask="parallelized"`` does the same, but it copies every block to join it along the core dimensions,
+    although they have one chunk already. That copy takes longer than computing a mask.
+    """
+    import dask.array as da
+
+    dask_arrays = [as_dask(array) for array in arrays]
+    num_pixel_axes = max(array.ndim - rank for array, rank in zip(dask_arrays, ranks, strict=True))
+    pixel_axes = list(range(num_pixel_axes))
+    arguments: list[object] = [function, None]  # to dask, an index of None marks a constant
+    num_core_axes = 0
+    for array, rank in zip(dask_arrays, ranks, strict=True):
+        first_core_axis = array.ndim - rank
+        if any(num_blocks > 1 for num_blocks in array.numblocks[first_core_axis:]):
+            array = array.rechunk(dict.fromkeys(range(first_core_axis, array.ndim), -1))
+        # Each core axis gets an index of its own (-1, -2, ...), because those of two inputs may differ in size.
+        core_axes = [-1 - num_core_axes - axis for axis in range(rank)]
+        num_core_axes += rank
+        arguments += [array, [*pixel_axes[num_pixel_axes - first_core_axis :], *core_axes]]
+
+    def make_array(spec: ResultSpec, task_function: Callable[..., object], *task_arguments: object) -> Any:
+        core_shape, dtype = spec
+        new_axes = dict(enumerate(core_shape, num_pixel_axes))
+        meta = np.empty((0,) * (num_pixel_axes + len(core_shape)), dtype)
+        return da.blockwise(
+            task_function, [*pixel_axes, *new_axes], *task_arguments, new_axes=new_axes, meta=meta, token=name
+        )
+
+    if len(results) == 1:
+        return make_array(results[0], _call_on_blocks, *arguments)
+    # One task computes the tuple of all results for a block, and a further task picks each result from it.
+    tuples = make_array(((), np.dtype(object)), _call_on_blocks, *arguments)
+    return tuple(
+        make_array(spec, getitem, tuples, pixel_axes, position, None) for position, spec in enumerate(results)
+    )
 
 
 def refuse_out(out: object) -> None:
+    """Raise if the user has given `out` with xarray input."""
     if out is not None:
         raise MuellerError(
             "out= is for numpy input. Leave it out, or pass the (..., 4, 4) array: to_matrix().values."
         )
 
 
-def nodes_with_matrices(tree: xr.DataTree, var: Var, dims: DimsOption) -> dict[str, xr.Dataset]:
-    """By their paths."""
+def nodes_with_matrices(tree: xr.DataTree, var: Hashable, dims: object) -> dict[str, xr.Dataset]:
+    """Return the nodes of a tree that hold a Mueller matrix, by their paths. Raise if there is none."""
     nodes = {}
     for node in tree.subtree:
+        ds = node.to_dataset()
         with suppress(NoMatrixError):
-            find_layout(ds := node.to_dataset(), var, dims)
+            find_layout(ds, var, dims)
             nodes[node.path] = ds
     if not nodes:
         raise NoMatrixError("No node of the tree holds a Mueller matrix. Check var and dims.")
     return nodes
 
 
-# xarray's objects are ArrayLike too, so that overload comes last.
-# mypy: disable-error-code="overload-overlap"
+def _replace_matrices(cube: Cube, variables: list[xr.Variable], results: list[Result], output: Output) -> Any:
+    """Return the cube's object with new matrices. `results` has one item for each of the kernel's input `variables`."""
+    if output.copies and len({variable.dtype for variable in variables}) > 1:
+        # The kernel has computed in the widest dtype. Each variable gets its own precision back.
+        results = [
+            (dims, array.astype(working_dtype([variable.dtype])))
+            for (dims, array), variable in zip(results, variables, strict=True)
+        ]
+    if len(variables) > len(cube.variables):  # one variable was taken apart into its elements
+        joined = stacked([xr.Variable(*result) for result in results], cube.layout.matrix_dims)
+        results = [(joined.dims, joined.data)]
+    return cube.replaced(results, output)
 
 
-class GivesArray(Protocol[P]):
-    @overload
-    def __call__(self, obj: xr.DataTree, /, *args: P.args, **kwargs: P.kwargs) -> xr.DataTree: ...
-    @overload
-    def __call__(
-        self, obj: xr.Dataset | xr.DataArray, /, *args: P.args, **kwargs: P.kwargs
-    ) -> xr.DataArray: ...
-    @overload
-    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
+def _apply_kernel(
+    bound: BoundOperation,
+    cube: Cube,
+    variables: list[xr.Variable],
+    core_dims: Dims,
+    others: list[Any],
+    result_dims: Sequence[Dims],
+) -> list[Result]:
+    """Apply a kernel to the `variables` of its first input, and to its further inputs, which have been aligned.
+
+    `core_dims` are those of each of the `variables`, and `result_dims` has the core dimensions of each result.
+    """
+    operands = list(variables)
+    input_dims = [core_dims] * len(variables)
+    constants: list[object] = []  # for each further input, its value, or None if it is among the operands
+    is_lazy = cube.lazy
+    for position, value in enumerate(others, 1):
+        if isinstance(value, xr.Variable):
+            operands.append(value)
+            input_dims.append(value.dims[value.ndim - bound.operation.inputs[position].rank :])
+            constants.append(None)
+            is_lazy = is_lazy or is_chunked(value.data)
+        else:
+            constants.append(value)
+    function = partial(
+        _run_kernel,
+        bound=bound,
+        order=cube.layout.order,
+        core_ndim=len(core_dims),
+        constants=tuple(constants),
+    )
+    result_specs = _predict_results(bound, variables, core_dims) if is_lazy else None
+    return _apply_ufunc(function, bound.operation.name, operands, input_dims, result_dims, result_specs)
 
 
-class GivesDataset(Protocol[P]):
-    @overload
-    def __call__(self, obj: xr.DataTree, /, *args: P.args, **kwargs: P.kwargs) -> xr.DataTree: ...
-    @overload
-    def __call__(
-        self, obj: xr.Dataset | xr.DataArray, /, *args: P.args, **kwargs: P.kwargs
-    ) -> xr.Dataset: ...
-    @overload
-    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> dict[str, np.ndarray]: ...
+def _predict_results(
+    bound: BoundOperation, variables: list[xr.Variable], core_dims: Dims
+) -> list[ResultSpec]:
+    """Return the core shape and the dtype of each array that `_run_kernel` returns for these variables."""
+    dtype = working_dtype([variable.dtype for variable in variables])
+    specs = [(result.shape, dtype_of(result, dtype)) for result in bound.results]
+    if bound.rewrites:
+        stored_shape = tuple(variables[0].sizes[dim] for dim in core_dims)
+        return [(stored_shape, dtype)] * len(variables) + specs[1:]
+    return specs
 
 
-class GivesSame(Protocol[P]):
-    @overload
-    def __call__(self, obj: Labelled, /, *args: P.args, **kwargs: P.kwargs) -> Labelled: ...
-    @overload
-    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
+def _apply_ufunc(
+    function: Callable[..., object],
+    name: str,
+    operands: list[xr.Variable],
+    input_dims: list[Dims],
+    result_dims: Sequence[Dims],
+    result_specs: list[ResultSpec] | None,
+) -> list[Result]:
+    """Broadcast the operands, move their core dimensions last, and call a function of their arrays.
+
+    `input_dims` and `result_dims` hold the core dimensions of each operand and of each result. If `result_specs` is
+    given, the function is applied lazily, block by block.
+    """
+    if result_specs is not None:
+        function = partial(blockwise, function, name, [len(dims) for dims in input_dims], result_specs)
+    else:
+        pixel_dims = _find_common_pixel_dims(operands, input_dims)
+        if pixel_dims is not None:
+            # There is nothing to broadcast or transpose. xarray would take longer to see that than the work takes.
+            arrays = _as_list(function(*(variable.data for variable in operands)))
+            return [(pixel_dims + dims, array) for dims, array in zip(result_dims, arrays, strict=True)]
+    results = xr.apply_ufunc(
+        function,
+        *operands,
+        input_core_dims=input_dims,
+        output_core_dims=result_dims,
+        # A result may have a core dimension with the same name as one of an input, and with another size.
+        exclude_dims={dim for dims in input_dims for dim in dims},
+        dask="allowed",
+        keep_attrs=False,
+    )
+    return [(variable.dims, variable.data) for variable in _as_list(results)]
 
 
-class Converts(Protocol[P]):
-    @overload
-    def __call__(self, obj: xr.DataArray, /, *args: P.args, **kwargs: P.kwargs) -> xr.DataArray: ...
-    @overload
-    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
+def _find_common_pixel_dims(operands: list[xr.Variable], input_dims: list[Dims]) -> Dims | None:
+    """Return the pixel dimensions if every operand has the same ones, followed by its core dimensions, or else None."""
+    first = operands[0]
+    pixel_dims = first.dims[: first.ndim - len(input_dims[0])]
+    for variable, core_dims in zip(operands, input_dims, strict=True):
+        if variable.dims != pixel_dims + core_dims:
+            return None
+    return pixel_dims
 
 
-def gives_array(function: Callable[Concatenate[Matrices, P], ArrayResult]) -> GivesArray[P]:
-    return _over_trees(function, keep_others=False)
+def _run_kernel(
+    *blocks: object, bound: BoundOperation, order: Order, core_ndim: int, constants: tuple[object, ...]
+) -> object:
+    """Run a kernel on arrays in memory, and return one array or a tuple. This function goes into dask graphs.
+
+    The `blocks` start with the first input: one array that ends in `core_ndim` core axes or, if `core_ndim` is 0, an
+    array for each stored element. They end with one array for each further input that is None in `constants`.
+    `order` is that of the layout, and is empty if the first input is not a Mueller matrix.
+    """
+    num_stored = len(blocks) - sum(constant is None for constant in constants)
+    stored = [np.asarray(block) for block in blocks[:num_stored]]
+    varying = iter(blocks[num_stored:])
+    others = list(constants)
+    for position, constant in enumerate(constants):
+        if constant is None:
+            spec = bound.operation.inputs[1 + position]
+            others[position] = spec.check(np.asarray(next(varying)))
+
+    dtype = working_dtype([array.dtype for array in stored])
+    first_input = row_by_row(stored, order, core_ndim, dtype) if order else stored
+    if not bound.rewrites:
+        results = run(bound, first_input, others)
+    elif core_ndim:
+        # The new matrices get the layout of the old ones. The kernel writes them through views, row by row.
+        matrices = rewritten_like(stored[0], dtype)
+        out = row_by_row([matrices], order, core_ndim, dtype=None) + [None] * (len(bound.results) - 1)
+        other_results = run(bound, first_input, others, out, disjoint=True)[len(first_input) :]
+        results = [matrices, *other_results]
+    else:
+        # The kernel returns all sixteen elements, row by row. Keep those that were stored, in their stored order.
+        results = run(bound, first_input, others)
+        results[:16] = [results[order.index(position)] for position in range(num_stored)]
+    return tuple(results) if len(results) > 1 else results[0]
 
 
-def gives_dataset(function: Callable[Concatenate[Matrices, P], DatasetResult]) -> GivesDataset[P]:
-    return _over_trees(function, keep_others=False)
+def _call_on_blocks(function: Callable[..., object], *blocks: object) -> object:
+    return function(*map(_unnest_block, blocks))
 
 
-def gives_same(function: Callable[Concatenate[Matrices, P], Matrices]) -> GivesSame[P]:
-    return _over_trees(function, keep_others=True)
+def _unnest_block(block: object) -> object:
+    """Return a block without the lists around it. dask adds one list for each core axis, here with one item."""
+    while isinstance(block, list):
+        block = block[0]
+    return block
 
 
-def converts(function: Callable[Concatenate[AnyArray, P], AnyArray]) -> Converts[P]:
-    """For a function of one array that is no Mueller matrix."""
-    return cast(Converts[P], function)
-
-
-def _over_trees(function: Callable[..., Any], keep_others: bool) -> Any:
-    """`keep_others` tells whether the nodes without matrices keep their variables."""
-
-    @wraps(function)
-    def mapped(obj: Any, *args: Any, **kwargs: Any) -> Any:
-        if type(obj) is np.ndarray or not isinstance(obj, xr.DataTree):  # the first is much quicker
-            return function(obj, *args, **kwargs)
-        nodes, misses = {}, []
-        for path, node in obj.subtree_with_keys:
-            ds = node.to_dataset()
-            try:
-                result = function(ds, *args, **kwargs)
-            except NoMatrixError as miss:
-                misses.append((bool(ds.data_vars), f"In {node.path!r}: {miss}"))
-                result = ds if keep_others else xr.Dataset(attrs=ds.attrs)
-            except MuellerError as error:
-                raise MuellerError(f"In {node.path!r}: {error}") from error
-            nodes[path] = result.to_dataset() if isinstance(result, xr.DataArray) else result
-        if len(misses) == len(nodes):
-            raise NoMatrixError(f"No node of the tree holds a Mueller matrix. {max(misses)[1]}")
-        return xr.DataTree.from_dict(nodes, name=obj.name)
-
-    return mapped
+def _as_list(results: object) -> list[Any]:
+    return list(results) if isinstance(results, tuple) else [results]

@@ -1,7 +1,8 @@
-"""What labs call their axes, the coordinates that we make of them, and which axis a dimension is.
+"""Recognise axes and units by their names, and tell which axis a dimension is.
 
-Whether a dimension is the spectrum, the time or a side of the image follows from the CF attributes of its coordinate
-first, and from its name second.
+This is the only module that decides whether a dimension is the spectrum, the time or a side of the image. It goes by
+the CF attributes of the coordinate first, and by the name of the dimension second. It also knows the names that mark
+the dimensions of a matrix, and it turns a heading such as "Lambda [nm]" into the name and unit of a coordinate.
 """
 
 import re
@@ -11,8 +12,8 @@ from functools import lru_cache
 
 import xarray as xr
 
-# In the order that dimensions take.
-_SPELLINGS = {
+# Our name for each axis, and what labs call it. New dimensions are put in this order.
+_AXIS_SPELLINGS = {
     "sample": "sample samples specimen",
     "time": "time times t timestamp date datetime",
     "temperature": "temperature temperatures temp",
@@ -28,110 +29,111 @@ _SPELLINGS = {
     "row": "row",
     "col": "col column",
 }
-AXES = tuple(_SPELLINGS)
-_AXIS = {word: axis for axis, text in _SPELLINGS.items() for word in text.split()}
+_AXIS_BY_SPELLING = {word: axis for axis, words in _AXIS_SPELLINGS.items() for word in words.split()}
+AXES = tuple(_AXIS_SPELLINGS)
 SPECTRAL = ("wavelength", "energy", "wavenumber", "frequency")
-# The sides of an image, the vertical one first.
-_IMAGES = [("y", "x"), ("lat", "lon"), ("row", "col"), ("height", "width")]
-_CF_STANDARD_NAMES = {
-    "time": "time", "latitude": "lat", "longitude": "lon", "grid_latitude": "lat", "grid_longitude": "lon",
-    "projection_y_coordinate": "y", "projection_x_coordinate": "x", "radiation_wavelength": "wavelength",
-    "sensor_band_central_radiation_wavelength": "wavelength", "radiation_frequency": "frequency",
-    "sensor_band_central_radiation_frequency": "frequency", "sensor_band_central_radiation_wavenumber": "wavenumber",
-}  # fmt: skip
-_CF_UNITS = {"degrees_north": "lat", "°N": "lat", "degrees_east": "lon", "°E": "lon"}
-_CF_AXES = {"T": "time", "Y": "y", "X": "x"}
+# Joining and appending prefer the dimension of this name, and require its labels to increase. They go by the
+# name alone, unlike `is_time`: the shape of a joined cube must not depend on attributes.
+TIME_DIM = "time"
+# The two axes of an image, the vertical one first.
+_IMAGE_AXES = [("y", "x"), ("lat", "lon"), ("row", "col"), ("height", "width")]
 
-# The dimensions of a matrix, row first, and those that never are.
-_PAIRS = [
+_AXIS_BY_STANDARD_NAME = {
+    "time": "time",
+    "latitude": "lat",
+    "longitude": "lon",
+    "grid_latitude": "lat",
+    "grid_longitude": "lon",
+    "projection_y_coordinate": "y",
+    "projection_x_coordinate": "x",
+    "radiation_wavelength": "wavelength",
+    "radiation_frequency": "frequency",
+    "sensor_band_central_radiation_wavelength": "wavelength",
+    "sensor_band_central_radiation_frequency": "frequency",
+    "sensor_band_central_radiation_wavenumber": "wavenumber",
+}
+# The CF attributes that identify an axis, in the order in which they are tried, and the axis for each value.
+_AXIS_BY_CF_ATTRIBUTE = {
+    "standard_name": _AXIS_BY_STANDARD_NAME,
+    "units": {"degrees_north": "lat", "°N": "lat", "degrees_east": "lon", "°E": "lon"},
+    "axis": {"T": "time", "Y": "y", "X": "x"},
+}
+
+# Words that mark the two dimensions of a matrix, the word for the row first.
+_ROW_COL_WORDS = [
     ("row", "col"), ("row", "column"), ("rows", "cols"), ("rows", "columns"), ("i", "j"), ("out", "in"),
     ("output", "input"), ("outgoing", "incoming"), ("psa", "psg"), ("analyzer", "generator"),
     ("analyser", "generator"), ("receive", "transmit"), ("rx", "tx"), ("receiver", "transmitter"),
     ("scattered", "incident"),
 ]  # fmt: skip
-ROWS, COLS = ({pair[side] for pair in _PAIRS} for side in (0, 1))
-FLAT = {"element", "elements", "elem", "mueller", "mm", "ij"}
-_PIXELS = {
+_ROW_WORDS = {row for row, _ in _ROW_COL_WORDS}
+_COL_WORDS = {col for _, col in _ROW_COL_WORDS}
+# Words that mark one dimension along which all elements of a matrix lie.
+_ELEMENT_WORDS = {"element", "elements", "elem", "mueller", "mm", "ij"}
+# Dimensions that do not hold a matrix. "row" and "col" may belong to a matrix or to an image.
+_PIXEL_NAMES = {
     *AXES, "lat", "latitude", "lon", "longitude", "range", "frame", "pixel", "height", "width", "depth",
     "component", "mueller_component",
 } - {"row", "col"}  # fmt: skip
-# A unit: the axis that it implies when it stands alone, and its other spellings.
-_UNITS = {
-    "nm": ("wavelength", "nanometer nanometers nanometre nanometres"),
-    "um": ("wavelength", "μm micron microns micrometer micrometers"),
-    "angstrom": ("wavelength", "å angstroms ångström"),
-    "eV": ("energy", ""),
-    "cm-1": ("wavenumber", "1/cm cm^-1"),
-    "degree": (None, "deg degs degrees °"),
-    "rad": (None, "radian radians"),
-    "s": (None, "sec seconds"),
-    **dict.fromkeys(("ms", "min", "h", "mm", "cm", "m", "Hz", "GHz", "THz", "K"), (None, "")),
+
+# Our spelling of each unit, and its other spellings. Letter case does not matter.
+_UNIT_SPELLINGS = {
+    "nm": "nanometer nanometers nanometre nanometres",
+    "um": "μm micron microns micrometer micrometers",
+    "angstrom": "å angstroms ångström",
+    "eV": "",
+    "cm-1": "1/cm cm^-1",
+    "degree": "deg degs degrees °",
+    "rad": "radian radians",
+    "s": "sec seconds",
+    **dict.fromkeys(("ms", "min", "h", "mm", "cm", "m", "Hz", "GHz", "THz", "K"), ""),
 }
-_UNIT = {word: unit for unit, (_, text) in _UNITS.items() for word in (unit.casefold(), *text.split())}
-_BRACKETS = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]\s*", re.DOTALL)
-_SUFFIX = re.compile(r"(.*?)(?:[ _]in)?[ _/,]+(1/cm|[^ _/,]+)", re.DOTALL)
+_UNIT_BY_SPELLING = {
+    word: unit for unit, words in _UNIT_SPELLINGS.items() for word in (unit.casefold(), *words.split())
+}
+# The axis that is meant if a heading is only a unit.
+_AXIS_BY_UNIT = {
+    "nm": "wavelength",
+    "um": "wavelength",
+    "angstrom": "wavelength",
+    "eV": "energy",
+    "cm-1": "wavenumber",
+}
 
-
-def known_unit(word: str) -> str | None:
-    return _UNIT.get(unicodedata.normalize("NFKC", word).casefold().strip("()[] "))
-
-
-def split_unit(heading: str) -> tuple[str, str]:
-    """A heading without its unit, and the unit.
-
-    >>> split_unit("Lambda [NM]"), split_unit("aoi_deg"), split_unit("stage_x")
-    (('Lambda', 'nm'), ('aoi', 'degree'), ('stage_x', ''))
-    """
-    heading = unicodedata.normalize("NFKC", heading[:200]).strip()
-    if match := _BRACKETS.fullmatch(heading):
-        return match[1].strip(), known_unit(match[2]) or match[2].strip()
-    if (match := _SUFFIX.fullmatch(heading)) and (unit := known_unit(match[2])):
-        return match[1].strip(), unit
-    return heading, ""
-
-
-def name_and_unit(heading: str) -> tuple[str, str]:
-    """The name of a coordinate, which every store accepts, and its unit.
-
-    >>> name_and_unit("Angle of incidence (°)"), name_and_unit("eV"), name_and_unit("Psi/Delta")
-    (('angle', 'degree'), ('energy', 'eV'), ('psi_delta', ''))
-    """
-    name, unit = split_unit(heading)
-    if (alone := known_unit(name or unit)) and (axis := _UNITS[alone][0]):
-        return axis, alone
-    name = re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
-    return _AXIS.get(name, name), unit
-
-
-def unit_attrs(unit: str) -> dict[str, str]:
-    return {"units": unit} if unit else {}
+MAX_HEADING_CHARS = 200  # a longer heading is cut before a regular expression sees it
+_UNIT_IN_BRACKETS = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]\s*", re.DOTALL)  # "Lambda [nm]"
+_UNIT_AS_SUFFIX = re.compile(r"(.*?)(?:[ _]in)?[ _/,]+(1/cm|[^ _/,]+)", re.DOTALL)  # "aoi_deg", "x in mm"
+_WORD_OR_NUMBER = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
 
 
 def axis_kind(ds: xr.Dataset, dim: Hashable) -> str:
-    """Our name for the axis that a dimension is, such as "wavelength" for ``wl``; or else its own, in lower case."""
+    """Return our name for the axis that a dimension is, such as "wavelength" for ``wl``.
+
+    For an unknown axis, return the name of the dimension in lower case.
+    """
     coord = ds.variables.get(dim)
     if coord is None:
-        return _kind_by_name(dim)
-    for key, kinds in (("standard_name", _CF_STANDARD_NAMES), ("units", _CF_UNITS), ("axis", _CF_AXES)):
-        kind = kinds.get(str(coord.attrs.get(key)))
+        return _axis_kind_from_name(dim)
+    for attribute, axis_by_value in _AXIS_BY_CF_ATTRIBUTE.items():
+        kind = axis_by_value.get(str(coord.attrs.get(attribute)))
         if kind is not None:
             return kind
-    return "time" if coord.dtype.kind in "mM" else _kind_by_name(dim)
+    return "time" if coord.dtype.kind in "mM" else _axis_kind_from_name(dim)
 
 
 @lru_cache(1024)
-def _kind_by_name(dim: Hashable) -> str:
-    """A word for the spectrum also counts as a part of the name.
+def _axis_kind_from_name(dim: Hashable) -> str:
+    """Return the axis that a name stands for. A word for the spectrum counts also as a part of the name.
 
-    >>> [_kind_by_name(name) for name in ("WL", "λ (nm)", "pump_wl", "t", "X_mm", "Latitude", "bowl")]
+    >>> [_axis_kind_from_name(name) for name in ("WL", "λ (nm)", "pump_wl", "t", "X_mm", "Latitude", "bowl")]
     ['wavelength', 'wavelength', 'wavelength', 'time', 'x', 'lat', 'bowl']
     """
-    name = name_and_unit(str(dim))[0]
-    named_in_words = {_AXIS.get(word) for word in words(dim)}
+    name, _ = name_and_unit(str(dim))
+    axes_of_words = {_AXIS_BY_SPELLING.get(word) for word in split_words(dim)}
     for kind in SPECTRAL:
-        if kind in name or kind in named_in_words:
+        if kind in name or kind in axes_of_words:
             return kind
-    return _CF_STANDARD_NAMES.get(name, name)
+    return _AXIS_BY_STANDARD_NAME.get(name, name)
 
 
 def is_spectral(ds: xr.Dataset, dim: Hashable) -> bool:
@@ -143,44 +145,126 @@ def is_time(ds: xr.Dataset, dim: Hashable) -> bool:
 
 
 def runs_north(ds: xr.Dataset, dim: Hashable) -> bool:
-    """Whether a dimension is the vertical side of a map, so that its larger values belong at the top."""
+    """Return whether a dimension is the vertical side of a map, so that its larger values belong at the top."""
     is_projected = dim in ds.variables and ds[dim].attrs.get("standard_name") == "projection_y_coordinate"
     return is_projected or axis_kind(ds, dim) == "lat"
 
 
 def named_image(ds: xr.Dataset, dims: Iterable[Hashable]) -> tuple[Hashable, ...]:
-    """The two of `dims` that are known to span an image, the vertical one first. Empty if there are none."""
+    """Return the two of `dims` that are known to span an image, the vertical one first, or else an empty tuple."""
     dims = tuple(dims)
-    # The names alone count too, for an image whose two coordinates are not described alike.
-    for by_kind in ({axis_kind(ds, dim): dim for dim in dims}, {_kind_by_name(dim): dim for dim in dims}):
-        for vertical, horizontal in _IMAGES:
-            if vertical in by_kind and horizontal in by_kind:
-                return by_kind[vertical], by_kind[horizontal]
+    by_attributes = {axis_kind(ds, dim): dim for dim in dims}
+    # The names alone are tried too, for an image whose two coordinates have attributes that do not form a pair.
+    by_names = {_axis_kind_from_name(dim): dim for dim in dims}
+    for dim_by_axis in (by_attributes, by_names):
+        for vertical, horizontal in _IMAGE_AXES:
+            if vertical in dim_by_axis and horizontal in dim_by_axis:
+                return dim_by_axis[vertical], dim_by_axis[horizontal]
     return ()
 
 
 @lru_cache(1024)
 def is_pixel_name(dim: Hashable) -> bool:
-    return name_and_unit(str(dim))[0] in _PIXELS
+    """Return whether a name, such as "x" or "time", shows that its dimension does not hold a matrix."""
+    name, _ = name_and_unit(str(dim))
+    return name in _PIXEL_NAMES
+
+
+def has_element_word(name: Hashable) -> bool:
+    """Return whether a name, such as "mueller_element", says that all elements of a matrix lie along it."""
+    return not _ELEMENT_WORDS.isdisjoint(split_words(name))
+
+
+def has_row_word(name: Hashable) -> bool:
+    return not _ROW_WORDS.isdisjoint(split_words(name))
+
+
+def has_col_word(name: Hashable) -> bool:
+    return not _COL_WORDS.isdisjoint(split_words(name))
 
 
 @lru_cache(1024)
-def words(dim: Hashable) -> tuple[str, ...]:
-    return tuple(word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", str(dim)))
+def is_row_col_pair(row: Hashable, col: Hashable) -> bool:
+    """Return whether two names differ only in a word for the row and the matching word for the column.
+
+    >>> is_row_col_pair("stokes_out", "stokes_in"), is_row_col_pair("col", "row"), is_row_col_pair("row", "j")
+    (True, False, False)
+    """
+    row_words, col_words = split_words(row), split_words(col)
+    if len(row_words) != len(col_words):
+        return False
+    differences = [(a, b) for a, b in zip(row_words, col_words, strict=True) if a != b]
+    return len(differences) == 1 and differences[0] in _ROW_COL_WORDS
+
+
+def sort_row_first(first: Hashable, second: Hashable) -> tuple[Hashable, ...]:
+    """Return two dimensions with the row first, if their names tell which it is, or else in the given order.
+
+    >>> sort_row_first("psg", "psa"), sort_row_first("b", "a")
+    (('psa', 'psg'), ('b', 'a'))
+    """
+    return (second, first) if _column_score(first) > _column_score(second) else (first, second)
+
+
+def _column_score(dim: Hashable) -> int:
+    """Return 1 for the name of a column, -1 for the name of a row, and 0 for a name that is both or neither."""
+    return int(has_col_word(dim)) - int(has_row_word(dim))
 
 
 @lru_cache(1024)
-def partners(row: Hashable, col: Hashable) -> bool:
-    """Whether the names differ only in a word for row and its word for column."""
-    a, b = words(row), words(col)
-    different = [pair for pair in zip(a, b, strict=False) if pair[0] != pair[1]]
-    return len(a) == len(b) and len(different) == 1 and different[0] in _PAIRS
+def split_words(name: Hashable) -> tuple[str, ...]:
+    """Split a name into words and numbers, in lower case.
+
+    >>> split_words("muellerRow_2"), split_words("PSAState")
+    (('mueller', 'row', '2'), ('psa', 'state'))
+    """
+    return tuple(word.lower() for word in _WORD_OR_NUMBER.findall(str(name)))
 
 
-def row_first(a: Hashable, b: Hashable) -> tuple[Hashable, ...]:
-    """The order that the names tell, and otherwise the given one."""
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """Return the name and the unit of the coordinate that a heading describes. Every store accepts that name.
 
-    def leaning(dim: Hashable) -> int:
-        return (not COLS.isdisjoint(words(dim))) - (not ROWS.isdisjoint(words(dim)))
+    >>> name_and_unit("Angle of incidence (°)"), name_and_unit("eV"), name_and_unit("Psi/Delta")
+    (('angle', 'degree'), ('energy', 'eV'), ('psi_delta', ''))
+    """
+    name, unit = split_unit(heading)
+    name_as_unit = known_unit(name or unit)
+    if name_as_unit is not None and name_as_unit in _AXIS_BY_UNIT:
+        return _AXIS_BY_UNIT[name_as_unit], name_as_unit
+    name = to_snake_case(name)
+    return _AXIS_BY_SPELLING.get(name, name), unit
 
-    return (b, a) if leaning(a) > leaning(b) else (a, b)
+
+def to_snake_case(text: str) -> str:
+    """Return text in lower case, with one underscore for each run of characters that are no letters or digits."""
+    return re.sub(r"[\W_]+", "_", text.casefold()).strip("_")
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """Return a heading without its unit, and the unit, which is empty if there is none.
+
+    Any text in brackets at the end is a unit. Without brackets, only a known unit is.
+
+    >>> split_unit("Lambda [NM]"), split_unit("aoi_deg"), split_unit("stage_x")
+    (('Lambda', 'nm'), ('aoi', 'degree'), ('stage_x', ''))
+    """
+    heading = unicodedata.normalize("NFKC", heading[:MAX_HEADING_CHARS]).strip()
+    match = _UNIT_IN_BRACKETS.fullmatch(heading)
+    if match:
+        return match[1].strip(), known_unit(match[2]) or match[2].strip()
+    match = _UNIT_AS_SUFFIX.fullmatch(heading)
+    if match:
+        unit = known_unit(match[2])
+        if unit:
+            return match[1].strip(), unit
+    return heading, ""
+
+
+def known_unit(word: str) -> str | None:
+    """Return our spelling of a unit, such as "um" for "[Microns]", or None if the word is no known unit."""
+    return _UNIT_BY_SPELLING.get(unicodedata.normalize("NFKC", word).casefold().strip("()[] "))
+
+
+def unit_attrs(unit: str) -> dict[str, str]:
+    """Return the attributes that state a unit. An empty unit gives no attribute."""
+    return {"units": unit} if unit else {}

@@ -1,69 +1,80 @@
-"""A region cut into equal tiles, which are counted and found without being listed."""
+"""Choose chunk shapes, and cut a region into tiles.
+
+A good chunk is large enough to be worth a task, fits in memory, and cuts no stored chunk.
+"""
 
 import itertools
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from math import prod
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from xr_mueller._core.order import Sizes
 from xr_mueller._errors import MuellerError, format_names, is_positive_int
 
-# ---
-# Choose chunks that are worth a task, fit in memory, and cut no stored chunk.
-
-
-TARGET_CHUNK_BYTES = 16 * 2**20  # bytes to which small chunks are joined
-MAX_CHUNK_BYTES = 128 * 2**20  # bytes above which a chunk is cut, where it can be
+TARGET_CHUNK_BYTES = 16 * 2**20  # small chunks are merged up to this size
+MAX_CHUNK_BYTES = 128 * 2**20  # larger chunks are split, where that is possible
 
 ChunkShape = dict[Hashable, int]
-Names = Collection[Hashable]
+"""The size of a chunk along each dimension."""
+
+Region: TypeAlias = dict[Hashable, slice]
+"""A rectangular part of an array. Each slice has a start and a stop, and no step."""
 
 
 def merge_chunks(
-    sizes: Sizes, unit: Sizes, itemsize: int, *, whole: Names = (), fixed: Names = ()
+    sizes: Sizes,
+    unit: Sizes,
+    itemsize: int,
+    *,
+    whole: Collection[Hashable] = (),
+    fixed: Collection[Hashable] = (),
 ) -> ChunkShape:
-    """Join chunks of shape `unit` up to about `TARGET_CHUNK_BYTES`: along `whole` first, then the last dimension first.
+    """Return a chunk shape of about `TARGET_CHUNK_BYTES`, made by merging chunks of the shape `unit`.
+
+    `sizes` are those of the array. The dimensions in `whole` are merged first and entirely, unless that exceeds
+    `MAX_CHUNK_BYTES`. The other dimensions follow, from the last to the first. Those in `fixed` are never merged.
 
     >>> merge_chunks({"t": 100, "y": 512, "x": 512}, {"t": 1, "y": 16, "x": 16}, 16)
     {'t': 4, 'y': 512, 'x': 512}
     """
     shape = {dim: max(1, min(unit.get(dim, 1), size)) for dim, size in sizes.items()}
-    joined = shape | {dim: sizes[dim] for dim in whole if dim not in fixed}
-    if prod(joined.values()) * itemsize <= MAX_CHUNK_BYTES:
-        shape = joined
+    with_entire_dims = shape | {dim: sizes[dim] for dim in whole if dim not in fixed}
+    if prod(with_entire_dims.values()) * itemsize <= MAX_CHUNK_BYTES:
+        shape = with_entire_dims
     for dim in reversed([dim for dim in sizes if dim not in fixed]):
-        room = TARGET_CHUNK_BYTES // (prod(shape.values()) * itemsize)
-        if room > 1 and sizes[dim] > shape[dim]:
-            shape[dim] = min(sizes[dim], shape[dim] * _even(-(-sizes[dim] // shape[dim]), room))
+        max_factor = TARGET_CHUNK_BYTES // (prod(shape.values()) * itemsize)
+        if max_factor > 1 and sizes[dim] > shape[dim]:
+            num_chunks = _ceil_divide(sizes[dim], shape[dim])
+            shape[dim] = min(sizes[dim], shape[dim] * _even_piece_size(num_chunks, max_factor))
     return shape
 
 
-def split_chunks(shape: Sizes, itemsize: int, *, fixed: Names = ()) -> ChunkShape:
-    """Cut a chunk larger than `MAX_CHUNK_BYTES` down to about `TARGET_CHUNK_BYTES`, the first dimension first.
+def split_chunks(shape: Sizes, itemsize: int, *, fixed: Collection[Hashable] = ()) -> ChunkShape:
+    """Cut a chunk shape down to about `TARGET_CHUNK_BYTES`, if it exceeds `MAX_CHUNK_BYTES`.
+
+    The dimensions are cut from the first to the last. Those in `fixed` are never cut.
 
     >>> split_chunks({"t": 10, "y": 4000, "x": 1000}, 64)
     {'t': 1, 'y': 250, 'x': 1000}
     """
     shape = dict(shape)
-    if prod(shape.values()) * itemsize > MAX_CHUNK_BYTES:
-        for dim in shape:
-            if dim not in fixed:
-                slab = prod(shape.values()) // shape[dim] * itemsize
-                shape[dim] = _even(shape[dim], max(1, TARGET_CHUNK_BYTES // slab))
+    if prod(shape.values()) * itemsize <= MAX_CHUNK_BYTES:
+        return shape
+    for dim in shape:
+        if dim not in fixed:
+            bytes_per_index = prod(shape.values()) // shape[dim] * itemsize
+            shape[dim] = _even_piece_size(shape[dim], max(1, TARGET_CHUNK_BYTES // bytes_per_index))
     return shape
 
 
-def _even(total: int, most: int) -> int:
-    """The size of the fewest, nearly equal pieces of at most `most` that cover `total`."""
-    pieces = -(-total // most)
-    return -(-total // pieces)
+def check_chunks(chunks: object, sizes: Sizes) -> ChunkShape:
+    """Check the user's `chunks` argument, and return the chunk sizes that it asks for.
 
-
-def check_chunks(chunks: Any, sizes: Sizes) -> ChunkShape:
-    """The chunk sizes that the user asks for, with -1 for a whole dimension resolved."""
-    if chunks is None or (isinstance(chunks, str) and chunks == "auto"):
+    -1 becomes the size of the whole dimension. A dimension that is "auto" or not named is left out.
+    """
+    if chunks is None or _is_auto(chunks):
         return {}
     if not isinstance(chunks, Mapping):
         raise MuellerError(f"chunks must map dimensions to sizes, as in {{'y': 512}}, not be {chunks!r}.")
@@ -71,21 +82,17 @@ def check_chunks(chunks: Any, sizes: Sizes) -> ChunkShape:
     for dim, size in chunks.items():
         if dim not in sizes:
             raise MuellerError(f"Cannot chunk {dim!r}: the dimensions are {format_names(sizes) or 'none'}.")
-        if isinstance(size, str) and size == "auto":
+        if _is_auto(size):
             continue
-        if not (is_positive_int(size) or (isinstance(size, Integral) and size == -1)):
+        if isinstance(size, Integral) and size == -1:
+            shape[dim] = max(1, sizes[dim])
+        elif is_positive_int(size):
+            shape[dim] = max(1, min(int(size), sizes[dim]))
+        else:
             raise MuellerError(
                 f"The chunk size of {dim!r} is {size!r}. Give a whole number above 0, or -1 for all of it."
             )
-        shape[dim] = max(1, sizes[dim] if size == -1 else min(int(size), sizes[dim]))
     return shape
-
-
-# ---
-# A region cut into equal tiles, which are counted and found without being listed.
-
-
-Region: TypeAlias = dict[Hashable, slice]
 
 
 def full_region(sizes: Sizes) -> Region:
@@ -98,29 +105,23 @@ def region_sizes(region: Mapping[Hashable, slice]) -> dict[Hashable, int]:
 
 @dataclass(frozen=True)
 class Tiling:
-    """The tiles lie on a grid that starts at 0, and are cut off at the edges of the region.
+    """A region cut into equal tiles. The tiles are counted and looked up without being listed.
 
-    They are numbered with the last dimension fastest.
+    The tiles lie on a grid that starts at 0, and are clipped to the region. They are numbered with the last
+    dimension fastest.
 
     >>> tiles = Tiling({"t": slice(3, 9)}, {"t": 4})
     >>> len(tiles), [(tile["t"].start, tile["t"].stop) for tile in tiles]
     (3, [(3, 4), (4, 8), (8, 9)])
     """
 
-    region: Region
-    shape: Sizes
-
-    def _indices(self, dim: Hashable) -> range:
-        span, size = self.region[dim], self.shape[dim]
-        return range(span.start // size, -(-span.stop // size)) if span.stop > span.start else range(0)
-
-    def _span(self, dim: Hashable, index: int) -> slice:
-        span, size = self.region[dim], self.shape[dim]
-        return slice(max(span.start, index * size), min(span.stop, (index + 1) * size))
+    region: Region  # what the tiles cover
+    shape: Sizes  # of a tile that is not clipped
 
     @property
     def counts(self) -> dict[Hashable, int]:
-        return {dim: len(self._indices(dim)) for dim in self.region}
+        """The number of tiles along each dimension."""
+        return {dim: len(self._grid_indices(dim)) for dim in self.region}
 
     def __len__(self) -> int:
         return prod(self.counts.values())
@@ -131,37 +132,73 @@ class Tiling:
     def __getitem__(self, number: int) -> Region:
         tile = {}
         for dim in reversed(self.region):
-            indices = self._indices(dim)
-            number, place = divmod(number, len(indices))
-            tile[dim] = self._span(dim, indices[place])
+            indices = self._grid_indices(dim)
+            number, position = divmod(number, len(indices))
+            tile[dim] = self._tile_span(dim, indices[position])
         return dict(reversed(tile.items()))
 
-    def _starting_in(self, dim: Hashable, part: Mapping[Hashable, slice]) -> range:
-        indices, size, span = self._indices(dim), self.shape[dim], part.get(dim, self.region[dim])
-        first = indices.start if span.start <= self.region[dim].start else -(-span.start // size)
-        return range(first, min(indices.stop, -(-span.stop // size)))
+    def starting_in(self, part: Mapping[Hashable, slice]) -> Iterator[tuple[int, Region]]:
+        """Yield the number and the region of each tile whose first corner lies in a `part` of the region.
+
+        A dimension that `part` does not name is taken whole.
+        """
+        offsets_by_dim = []  # what a position along each dimension adds to the number of a tile
+        spans_by_dim = []
+        stride = len(self)
+        for dim in self.region:
+            all_indices = self._grid_indices(dim)
+            stride //= max(1, len(all_indices))
+            indices = self._grid_indices_starting_in(dim, part)
+            offsets_by_dim.append([(index - all_indices.start) * stride for index in indices])
+            spans_by_dim.append([self._tile_span(dim, index) for index in indices])
+        numbers = map(sum, itertools.product(*offsets_by_dim))
+        for number, spans in zip(numbers, itertools.product(*spans_by_dim), strict=True):
+            yield number, dict(zip(self.region, spans, strict=True))
 
     def covered_from(self, part: Mapping[Hashable, slice]) -> Region:
-        """All that the tiles of `starting_in` cover."""
-        ranges = {dim: self._starting_in(dim, part) for dim in self.region}
-        return {
-            dim: slice(self._span(dim, each[0]).start, self._span(dim, each[-1]).stop)
-            if each
-            else slice(0, 0)
-            for dim, each in ranges.items()
-        }
-
-    def starting_in(self, part: Mapping[Hashable, slice]) -> Iterator[tuple[int, Region]]:
-        """The tiles whose first corner lies in a part of the region, each with its number."""
-        axes, stride = [], len(self)
+        """Return the region that is covered by the tiles whose first corner lies in `part`."""
+        covered = {}
         for dim in self.region:
-            indices = self._indices(dim)
-            stride //= max(1, len(indices))
-            axes.append(
-                [((k - indices.start) * stride, self._span(dim, k)) for k in self._starting_in(dim, part)]
-            )
-        for tile in itertools.product(*axes):
-            yield (
-                sum(k for k, _ in tile),
-                {dim: span for dim, (_, span) in zip(self.region, tile, strict=True)},
-            )
+            indices = self._grid_indices_starting_in(dim, part)
+            if indices:
+                first, last = self._tile_span(dim, indices[0]), self._tile_span(dim, indices[-1])
+                covered[dim] = slice(first.start, last.stop)
+            else:
+                covered[dim] = slice(0, 0)
+        return covered
+
+    def _grid_indices(self, dim: Hashable) -> range:
+        """Return the positions on the grid of all tiles along a dimension."""
+        span = self.region[dim]
+        if span.stop <= span.start:
+            return range(0)
+        size = self.shape[dim]
+        return range(span.start // size, _ceil_divide(span.stop, size))
+
+    def _grid_indices_starting_in(self, dim: Hashable, part: Mapping[Hashable, slice]) -> range:
+        """Return the positions on the grid of those tiles along a dimension that start in `part`."""
+        indices = self._grid_indices(dim)
+        size = self.shape[dim]
+        span = part.get(dim, self.region[dim])
+        # The first tile may be clipped. It then starts where the region starts, and not on the grid.
+        first = indices.start if span.start <= self.region[dim].start else _ceil_divide(span.start, size)
+        return range(first, min(indices.stop, _ceil_divide(span.stop, size)))
+
+    def _tile_span(self, dim: Hashable, grid_index: int) -> slice:
+        span = self.region[dim]
+        size = self.shape[dim]
+        return slice(max(span.start, grid_index * size), min(span.stop, (grid_index + 1) * size))
+
+
+def _even_piece_size(total: int, max_size: int) -> int:
+    """Return the size of the fewest, nearly equal pieces of at most `max_size` that cover `total`."""
+    num_pieces = _ceil_divide(total, max_size)
+    return _ceil_divide(total, num_pieces)
+
+
+def _ceil_divide(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)
+
+
+def _is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"

@@ -1,7 +1,12 @@
-"""The flags of a verdict, and counting them."""
+"""Count the status flags of matrices: in total, by dimension, or by region.
+
+A test gives each matrix a status flag, such as "physical" or "no_data". The counts of these flags have the flags as
+their last axis, and `make_summary_variables` turns them into the variables of a summary. A region is the set of all
+matrices that have the same label.
+"""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,18 +16,19 @@ import xarray as xr
 
 from xr_mueller._core.align import align_input
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.duck_arrays import check_runnable, indexable, is_chunked, strip_units
+from xr_mueller._core.duck_arrays import as_indexable, check_runnable, is_chunked, strip_units
 from xr_mueller._core.operation import Input, Output, register_results
+from xr_mueller._core.order import Dims
 from xr_mueller._engine.kernel import Axes
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, REPAIRED
 
-# ---
-# The flags of a verdict, and counting them.
-
-
 FLAGS = {PHYSICAL: "physical", NONPHYSICAL: "nonphysical", NO_DATA: "no_data", REPAIRED: "repaired"}
+"""The name of each status flag. Counts have the flags in this order."""
+
 VERDICTS = (PHYSICAL, NONPHYSICAL, NO_DATA)
+"""The flags that a test can give. They are consecutive numbers. Only a repair gives the fourth flag."""
+
 SUMMARY_NAMES = {
     "total": "number of matrices",
     "physical": "number of physical matrices",
@@ -31,151 +37,220 @@ SUMMARY_NAMES = {
     "nonphysical_fraction": "nonphysical share of the matrices with data",
     "repaired": "number of nonphysical matrices that were repaired",
 }
+"""The variables of a summary, with their long names."""
 register_results(*(Output(name, long_name) for name, long_name in SUMMARY_NAMES.items()))
-Figures = dict[str, tuple[Sequence[Any], Any, dict[str, str]]]  # dimensions, array and attributes
+
+# The flags whose counts add up to each variable of a summary.
+_FLAGS_BY_VARIABLE = {
+    "total": tuple(FLAGS),
+    "physical": (PHYSICAL,),
+    "nonphysical": (NONPHYSICAL, REPAIRED),
+    "no_data": (NO_DATA,),
+    "repaired": (REPAIRED,),
+}
+_MAX_REGIONS = 2**18
+# One task adds up this many tables of counts. The tables are tiny, so a task costs more than the addition.
+_TABLES_PER_TASK = 256
+
+SummaryVariables = dict[str, tuple[Sequence[Any], Any, dict[str, str]]]
+"""The dimensions, the array and the attributes of each variable of a summary, by name."""
+
+
+class Regions(NamedTuple):
+    """A division of the matrices into regions, by their labels."""
+
+    name: Hashable  # of the labels
+    labels: np.ndarray  # the distinct labels, sorted
+    attrs: dict[Any, Any]  # of the labels
+    codes: xr.Variable  # for each matrix, the position of its label in `labels`, or −1 if it has no label
 
 
 def flag_output(flags: Sequence[int]) -> Output:
-    """`mueller_status` by the CF conventions. 0 is kept for "not evaluated"."""
-    more = {"flag_values": np.array(flags, np.uint8), "flag_meanings": " ".join(FLAGS[k] for k in flags)}
-    return Output("mueller_status", "realizability of the Mueller matrix", dtype="uint8", more=more)
-
-
-def count_flags(status: np.ndarray, axes: Axes | None = None, flags: Sequence[int] = VERDICTS) -> np.ndarray:
-    """How often each flag occurs along `axes`, which keep a length of 1. The flags are a new last axis."""
-    shape = [1 if axes is None or k in axes else size for k, size in enumerate(status.shape)]
-    over = axes if set(shape) - {1} else None  # without an axis, numpy counts several times faster
-    counts = [np.reshape(np.count_nonzero(status == flag, over), shape) for flag in flags]
-    return np.stack(counts, -1).astype(np.int64)
-
-
-def figure(counts: np.ndarray, name: str) -> np.ndarray:
-    """One of the FIGURES, from counts that have the first three FLAGS, or all four, along their last axis."""
-    if name == "nonphysical_fraction":
-        failed = figure(counts, "nonphysical")
-        with np.errstate(invalid="ignore"):
-            return np.asarray(failed / (figure(counts, "physical") + failed))
-    names = {"total": list(FLAGS.values()), "nonphysical": ["nonphysical", "repaired"]}.get(name, [name])
-    columns = [k for k, flag in enumerate(FLAGS.values()) if flag in names and k < counts.shape[-1]]
-    return np.asarray(counts[..., columns].sum(-1))
-
-
-def make_summary_variables(counts: Any, dims: Sequence[Any] = ()) -> Figures:
-    """The FIGURES of such counts, which may be lazy. `dims` name their other axes."""
-    found = {}
-    for name in list(SUMMARY_NAMES)[: None if counts.shape[-1] == len(FLAGS) else -1]:
-        if isinstance(counts, np.ndarray):
-            data = figure(counts, name)
-        else:
-            meta = figure(np.empty((0, counts.shape[-1]), np.int64), name)
-            data = counts.map_blocks(figure, name, drop_axis=len(dims), meta=meta)
-        found[name] = dims, data, {"long_name": SUMMARY_NAMES[name], "units": "1"}
-    return found
-
-
-def summed(function: Any, shape: Axes, axes: Axes, *variables: xr.Variable) -> Any:
-    """Add up tables of counts along `axes`. For a block of the variables, `function` gives a table of that
-    `shape` for each place that is left. It is one small task a chunk, not one for each comparison and sum.
-    """
-    first = variables[0]
-    blocks = [first.data, *(variable.set_dims(first.dims).data for variable in variables[1:])]
-    table = partial(_table, function, shape, axes)
-    if first.chunks is None:
-        return table(*map(np.asarray, blocks)).sum(axes)
-    import dask.array as da
-
-    pixels, new = range(first.ndim), dict(enumerate(shape, first.ndim))
-    inputs = (part for block in blocks for part in (da.asarray(block), tuple(pixels)))
-    meta, ones = np.empty((0,) * (first.ndim + len(new)), np.int64), dict.fromkeys(axes, 1)
-    tables = da.blockwise(table, (*pixels, *new), *inputs, new_axes=new, adjust_chunks=ones, meta=meta)
-    # A wide tree, since the tables are tiny and each task costs more than adding them.
-    return tables.sum(axes, split_every=256)
-
-
-def _table(function: Any, shape: Axes, axes: Axes, *blocks: np.ndarray) -> np.ndarray:
-    places = [1 if k in axes else size for k, size in enumerate(blocks[0].shape)]
-    return np.asarray(function(*blocks), np.int64).reshape(*places, *shape)
-
-
-def get_totals(summary: Any) -> dict[str, Any]:
-    """The FIGURES over all that a summary keeps apart, as Python's numbers."""
-    summed = make_summary_variables(np.array([np.sum(summary[FLAGS[flag]]) for flag in VERDICTS]))
-    extra = {"repaired": int(summary["repaired"])} if "repaired" in getattr(summary, "data_vars", ()) else {}
-    return {name: None if np.isnan(value) else value.item() for name, (_, value, _) in summed.items()} | extra
+    """Declare `mueller_status` with these flags, by the CF conventions. The value 0 is kept for "not evaluated"."""
+    attrs = {
+        "flag_values": np.array(flags, np.uint8),
+        "flag_meanings": " ".join(FLAGS[flag] for flag in flags),
+    }
+    return Output("mueller_status", "realizability of the Mueller matrix", dtype="uint8", more=attrs)
 
 
 def count(
     status: xr.Variable, keep: list[Any], regions: Mapping[Any, tuple[xr.Variable, int]] = {}
-) -> Figures:
-    """The FIGURES of these verdicts, over all dimensions but those to `keep`.
+) -> SummaryVariables:
+    """Return the summary of a status, counted over all dimensions except those in `keep`. It is lazy if the status is.
 
-    Among these are the new ones of `regions`, each with the code of every matrix, and the number of codes.
+    `keep` lists the dimensions of the summary in order. Some may be new dimensions, which are the keys of `regions`.
+    For each of those, `regions` holds the code of every matrix, and the number of codes.
     """
-    axes = tuple(k for k, dim in enumerate(status.dims) if dim not in keep or dim in regions)
-    shape = (*(size for _, size in regions.values()), len(VERDICTS))
-    function: Any = partial(_tally_regions, axes, shape) if regions else partial(count_flags, axes=axes)
-    counts = summed(function, shape, axes, status, *(codes for codes, _ in regions.values()))
-    kept = [*(dim for k, dim in enumerate(status.dims) if k not in axes), *regions]
-    return make_summary_variables(counts.transpose(*map(kept.index, keep), len(keep)), keep)
+    summed_axes = tuple(axis for axis, dim in enumerate(status.dims) if dim not in keep or dim in regions)
+    table_shape = (*(num_codes for _, num_codes in regions.values()), len(VERDICTS))
+    count_block: Callable[..., np.ndarray]
+    if regions:
+        count_block = partial(_count_by_region, summed_axes, table_shape)
+    else:
+        count_block = partial(count_flags, axes=summed_axes)
+    counts = summed(count_block, table_shape, summed_axes, status, *(codes for codes, _ in regions.values()))
+
+    remaining_dims = [dim for axis, dim in enumerate(status.dims) if axis not in summed_axes]
+    count_dims = [*remaining_dims, *regions]
+    flag_axis = len(keep)
+    return make_summary_variables(counts.transpose(*map(count_dims.index, keep), flag_axis), keep)
 
 
-def _tally_regions(axes: Axes, shape: Axes, status: np.ndarray, *codes: np.ndarray) -> np.ndarray:
-    """A matrix with a code below 0 is not counted."""
-    places = [1 if k in axes else size for k, size in enumerate(status.shape)]
-    cell, counted = np.arange(math.prod(places)).reshape(places), np.ones(status.shape, bool)
-    for code, size in zip([*codes, status - VERDICTS[0]], shape, strict=True):
-        cell, counted = cell * size + code, counted & (code >= 0)
-    return np.bincount(np.asarray(cell)[counted], minlength=math.prod([*places, *shape]))
+def count_flags(status: np.ndarray, axes: Axes | None = None, flags: Sequence[int] = VERDICTS) -> np.ndarray:
+    """Count each flag along `axes`, by default along all. These axes keep a length of 1; the flags are a new last axis.
+
+    >>> count_flags(np.array([PHYSICAL, NO_DATA, PHYSICAL])).tolist()
+    [[2, 0, 1]]
+    """
+    shape = _collapse_axes(status.shape, range(status.ndim) if axes is None else axes)
+    if all(size == 1 for size in shape):
+        axes = None  # without an axis, numpy counts several times faster
+    counts = [np.reshape(np.count_nonzero(status == flag, axes), shape) for flag in flags]
+    return np.stack(counts, -1).astype(np.int64)
 
 
-# ---
-# What to count by: dimensions, and labels that put each matrix in a region.
+def _count_by_region(axes: Axes, table_shape: Axes, status: np.ndarray, *codes: np.ndarray) -> np.ndarray:
+    """Count the flags of one block along `axes`, for each combination of codes. Return the counts as a flat array.
+
+    A matrix with a negative code is not counted.
+    """
+    outer_shape = _collapse_axes(status.shape, axes)
+    # For each matrix, the flat position of its counter in an array of shape (*outer_shape, *table_shape).
+    counter = np.arange(math.prod(outer_shape)).reshape(outer_shape)
+    is_counted = np.ones(status.shape, bool)
+    for code, size in zip([*codes, status - VERDICTS[0]], table_shape, strict=True):
+        counter = counter * size + code
+        is_counted = is_counted & (code >= 0)
+    return np.bincount(np.asarray(counter)[is_counted], minlength=math.prod([*outer_shape, *table_shape]))
 
 
-MOST_REGIONS = 2**18
+def summed(function: Callable[..., np.ndarray], shape: Axes, axes: Axes, *variables: xr.Variable) -> Any:
+    """Count in each block of the variables, and add up the counts along `axes`. It is lazy if the first variable is.
+
+    `function` takes a block of each variable. For each position along the remaining axes, it returns a table of
+    counts with this `shape`. That makes one small task for each chunk, and not one for each comparison and sum.
+    """
+    first, *others = variables
+    arrays = [first.data, *(variable.set_dims(first.dims).data for variable in others)]
+    count_block = partial(_count_block, function, shape, axes)
+    if first.chunks is None:
+        return count_block(*map(np.asarray, arrays)).sum(axes)
+    import dask.array as da
+
+    pixel_axes = tuple(range(first.ndim))
+    table_axes = dict(enumerate(shape, first.ndim))
+    arguments = []
+    for array in arrays:
+        arguments += [da.asarray(array), pixel_axes]
+    tables = da.blockwise(
+        count_block,
+        (*pixel_axes, *table_axes),
+        *arguments,
+        new_axes=table_axes,
+        adjust_chunks=dict.fromkeys(axes, 1),
+        meta=np.empty((0,) * (first.ndim + len(shape)), np.int64),
+    )
+    return tables.sum(axes, split_every=_TABLES_PER_TASK)
 
 
-class Regions(NamedTuple):
-    """`codes` are the place of each matrix's label among the sorted `labels`, or −1 if it has none."""
+def _count_block(
+    function: Callable[..., np.ndarray], table_shape: Axes, axes: Axes, *blocks: np.ndarray
+) -> np.ndarray:
+    """Return the counts of one block, with a length of 1 along `axes`, followed by the axes of the table."""
+    outer_shape = _collapse_axes(blocks[0].shape, axes)
+    return np.asarray(function(*blocks), np.int64).reshape(*outer_shape, *table_shape)
 
-    name: Hashable
-    labels: np.ndarray
-    attrs: dict[Any, Any]
-    codes: xr.Variable
+
+def _collapse_axes(shape: Axes, axes: Sequence[int]) -> list[int]:
+    return [1 if axis in axes else size for axis, size in enumerate(shape)]
 
 
-def groupings(by: Any, cube: Cube, dims: tuple[Hashable, ...]) -> list[Any]:
-    """One of the `dims` of the verdicts, or Regions, for each thing that `by` lists."""
-    found: dict[Hashable, Any] = {}
-    grouping: Any
-    for each in [] if by is None else by if isinstance(by, list | tuple) else [by]:
-        if isinstance(each, xr.DataArray):
-            name, grouping = each.name, _given(each, cube)
-        elif not isinstance(each, Hashable):
+def make_summary_variables(counts: Any, dims: Sequence[Hashable] = ()) -> SummaryVariables:
+    """Return the variables of a summary, from a numpy or dask array of counts.
+
+    The last axis of `counts` has the first three flags, or all four. `dims` name its other axes.
+    """
+    num_flags = counts.shape[-1]
+    variables: SummaryVariables = {}
+    for name, long_name in SUMMARY_NAMES.items():
+        if name == "repaired" and num_flags != len(FLAGS):
+            continue
+        if isinstance(counts, np.ndarray):
+            data = _compute_summary_values(counts, name)
+        else:
+            meta = _compute_summary_values(np.empty((0, num_flags), np.int64), name)
+            data = counts.map_blocks(_compute_summary_values, name, drop_axis=len(dims), meta=meta)
+        variables[name] = dims, data, {"long_name": long_name, "units": "1"}
+    return variables
+
+
+def _compute_summary_values(counts: np.ndarray, name: str) -> np.ndarray:
+    """Return the values of the summary's variable `name`, from counts that have the flags along their last axis."""
+    if name == "nonphysical_fraction":
+        nonphysical = _compute_summary_values(counts, "nonphysical")
+        physical = _compute_summary_values(counts, "physical")
+        with np.errstate(invalid="ignore"):
+            return np.asarray(nonphysical / (physical + nonphysical))
+    counted_flags = list(FLAGS)[: counts.shape[-1]]
+    columns = [column for column, flag in enumerate(counted_flags) if flag in _FLAGS_BY_VARIABLE[name]]
+    return np.asarray(counts[..., columns].sum(-1))
+
+
+def get_totals(summary: xr.Dataset | Mapping[Any, Any]) -> dict[str, Any]:
+    """Add up a summary over all its dimensions, and return Python numbers. An undefined fraction is None."""
+    counts = np.array([np.sum(summary[FLAGS[flag]]) for flag in VERDICTS])
+    totals = {}
+    for name, (_, value, _) in make_summary_variables(counts).items():
+        totals[name] = None if np.isnan(value) else value.item()
+    if "repaired" in getattr(summary, "data_vars", ()):
+        totals["repaired"] = int(summary["repaired"])
+    return totals
+
+
+def groupings(by: object, cube: Cube, dims: Dims) -> list[Any]:
+    """Resolve the user's `by` argument: return a dimension, or `Regions`, for each distinct item in it.
+
+    An item may be one of the `dims` of the status, the name of a label of the cube, or a DataArray of labels.
+    """
+    if by is None:
+        return []
+    by_name: dict[Hashable, Hashable | Regions] = {}
+    for item in by if isinstance(by, list | tuple) else [by]:
+        if isinstance(item, xr.DataArray):
+            regions = _align_regions(item, cube)
+            if item.name in by_name:
+                raise MuellerError(
+                    f"Two things to count by are called {item.name!r}. Rename one: labels.rename(...)."
+                )
+            by_name[item.name] = regions
+        elif isinstance(item, Hashable):
+            by_name[item] = item if item in dims else _find_cube_regions(item, cube, dims)
+        else:
             raise MuellerError(
                 "The labels to count by have no dimension names. "
                 'Name them: xr.DataArray(labels, dims=("y", "x"), name="region").'
             )
-        elif each in dims:
-            name = grouping = each
-        elif (variable := cube.label(each)) is not None:
-            name, grouping = each, regions_of(each, variable.to_base_variable())
-        else:
-            choices = [*dims, *(key for key in cube.label_names() if key not in dims)]
-            cure = (
-                f"Choose among {format_names(choices)}" if choices else "There is one matrix, so leave it out"
-            )
-            raise MuellerError(
-                f"Cannot count by {format_names([each])}: the pixels have no such dimension or labels. {cure}."
-            )
-        if name in found and isinstance(each, xr.DataArray):
-            raise MuellerError(f"Two things to count by are called {name!r}. Rename one: labels.rename(...).")
-        found[name] = grouping
-    _limit(math.prod(len(each.labels) for each in found.values() if isinstance(each, Regions)), found)
-    return list(found.values())
+    resolved = list(by_name.values())
+    num_regions = math.prod(len(grouping.labels) for grouping in resolved if isinstance(grouping, Regions))
+    _check_region_count(num_regions, by_name)
+    return resolved
 
 
-def _given(labels: xr.DataArray, cube: Cube) -> Regions:
+def _find_cube_regions(name: Hashable, cube: Cube, dims: Dims) -> Regions:
+    """Return the regions of the cube's own label `name`. The error for an unknown name also offers the `dims`."""
+    variable = cube.label(name)
+    if variable is None:
+        choices = [*dims, *(label for label in cube.label_names() if label not in dims)]
+        hint = f"Choose among {format_names(choices)}" if choices else "There is one matrix, so leave it out"
+        raise MuellerError(
+            f"Cannot count by {format_names([name])}: the pixels have no such dimension or labels. {hint}."
+        )
+    return regions_of(name, variable.to_base_variable())
+
+
+def _align_regions(labels: xr.DataArray, cube: Cube) -> Regions:
+    """Return the regions of labels that the user has passed, matched to the pixels of the cube."""
     if labels.name is None:
         raise MuellerError('The labels to count by have no name. Give one: labels.rename("region").')
     regions = regions_of(labels.name, labels.variable.to_base_variable())
@@ -184,40 +259,49 @@ def _given(labels: xr.DataArray, cube: Cube) -> Regions:
 
 
 def regions_of(name: Hashable, variable: xr.Variable) -> Regions:
-    """Lazy labels are read once here, since their number is the shape of the result."""
-    check_runnable(data := strip_units(variable.data), repr(name))
+    """Find the distinct labels in a variable, and give each matrix the code of its label.
+
+    Lazy labels are read once here, because their number is the shape of the summary. The codes stay lazy.
+    """
+    data = strip_units(variable.data)
+    check_runnable(data, repr(name))
     if is_chunked(data):
         import dask
         import dask.array as da
 
-        blocks = (data := da.asarray(data)).to_delayed().flat
-        found = np.concatenate(dask.compute(*(dask.delayed(_distinct)(block, name) for block in blocks)))
+        data = da.asarray(data)
+        by_block = [dask.delayed(_find_distinct_labels)(block, name) for block in data.to_delayed().flat]
+        all_labels = np.concatenate(dask.compute(*by_block))
     else:
-        found = data = np.asarray(data)
+        data = all_labels = np.asarray(data)
     try:
-        labels = np.sort(_distinct(found, name))
+        labels = np.sort(_find_distinct_labels(all_labels, name))
     except TypeError:
         raise MuellerError(f"The labels {name!r} are of mixed kinds. Convert them: .astype(str).") from None
-    encode = partial(_codes, labels)
+
+    encode = partial(_encode_labels, labels)
     codes = data.map_blocks(encode, meta=np.empty(0, np.intp)) if is_chunked(data) else encode(data)
     attrs = {key: value for key, value in variable.attrs.items() if key != "grid_mapping"}
     return Regions(name, labels, attrs, xr.Variable(variable.dims, codes))
 
 
-def _distinct(labels: np.ndarray, name: Hashable) -> np.ndarray:
-    labels = indexable(labels)
-    found = pd.unique(labels.ravel())
-    _limit(len(found := np.asarray(found[~pd.isna(found)], labels.dtype)), [name])
-    return found
+def _find_distinct_labels(labels: np.ndarray, name: Hashable) -> np.ndarray:
+    """Return each label once, without missing values. Raise if there are too many."""
+    labels = as_indexable(labels)
+    distinct = pd.unique(labels.ravel())
+    distinct = np.asarray(distinct[~pd.isna(distinct)], labels.dtype)
+    _check_region_count(len(distinct), [name])
+    return distinct
 
 
-def _codes(known: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    return pd.Index(known).get_indexer(pd.Index(indexable(labels).ravel())).reshape(np.shape(labels))
+def _encode_labels(distinct: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return the position of each label among the `distinct` labels, or −1 if it is not among them."""
+    return pd.Index(distinct).get_indexer(pd.Index(as_indexable(labels).ravel())).reshape(np.shape(labels))
 
 
-def _limit(count: int, names: Any) -> None:
-    if count > MOST_REGIONS:
+def _check_region_count(num_regions: int, names: Iterable[Hashable]) -> None:
+    if num_regions > _MAX_REGIONS:
         raise MuellerError(
-            f"Counting by {format_names(names)} makes more than {MOST_REGIONS:,} regions. "
+            f"Counting by {format_names(names)} makes more than {_MAX_REGIONS:,} regions. "
             "Put the values in classes first, with np.digitize or round."
         )

@@ -1,88 +1,311 @@
-"""The matrices that were found in an xarray object, and how results inherit its labels."""
+"""Hold the matrices that were found in an xarray object, and give results the labels of that object.
+
+`Cube` is the entry point. The functions after it name the new dimensions of results, take the sixteen elements of a
+cube apart, and answer the trial call of `xr.map_blocks`.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from xr_mueller._core.axes import FLAT, is_pixel_name, partners, words
+from xr_mueller._core.axes import has_element_word, is_pixel_name, is_row_col_pair
 from xr_mueller._core.coding import CODING, RANGES, decode_variable, get_unpacked_attrs, is_from_file
 from xr_mueller._core.duck_arrays import (
-    common_units,
+    check_unscaled,
     dequantify,
+    get_common_units,
     is_chunked,
-    require_unscaled,
-    unwrapped,
+    unwrap_variable,
     with_units,
 )
-from xr_mueller._core.layout import Finder, Layout, as_dims, split_variables
-from xr_mueller._core.matrix_dims import with_positions
+from xr_mueller._core.layout import Finder, Layout, split_variables
+from xr_mueller._core.matrix_dims import normalize_dims, with_positions
 from xr_mueller._core.operation import MATRIX, MUELLER, SIDES, Axis, Input, Output
-from xr_mueller._core.order import Dims, Order
+from xr_mueller._core.order import Dims, Order, Variables
 from xr_mueller._engine.kernel import BY_COLUMNS, BY_ROWS, working_dtype
 from xr_mueller._errors import MuellerError, format_names
 
-# ---
-# `xr.map_blocks` learns what a function gives by calling it with every dimension empty, those of the matrix too.
-
-
-def stand_in(obj: Any, dims: Any, wanted: Input = MATRIX) -> Any:
-    """For such a probe, zeros in which the matrix has its size again. Any other object stays as it is."""
-    if any((sizes := obj.sizes).values()) or not sizes or not wanted.rank:
-        return obj
-    data, coords = split_variables(obj)
-    core = [size or 1 for size in wanted.shapes[0]]
-    grown: dict[Any, int] = {}
-    for own in {variable.dims for variable in data.values()}:
-        for group in [with_positions(as_dims(dims), own)] if dims is not None else _by_names(own):
-            grown |= dict(zip(group, core if len(group) == len(core) else [int(np.prod(core))], strict=False))
-    if not grown and len(data) == 1:
-        raise MuellerError(
-            f"Every dimension is empty, as when map_blocks tries a function, and the names {format_names(sizes)} "
-            "do not tell which hold the matrix. Name them with dims=, or give map_blocks a template."
-        )
-
-    def filled(name: Any, old: xr.Variable) -> xr.Variable:
-        shape = [grown.get(dim, 0) for dim in old.dims]
-        values = np.arange(*shape) if old.dims == (name,) else np.zeros_like(old.data, shape=shape)
-        return xr.Variable(old.dims, values, old.attrs, old.encoding) if any(shape) else old
-
-    data, coords = ({name: filled(name, old) for name, old in part.items()} for part in (data, coords))
-    if isinstance(obj, xr.DataArray):
-        return xr.DataArray(data[obj.name], coords, name=obj.name)
-    return xr.Dataset(data, coords, obj.attrs)
-
-
-def _by_names(dims: Dims) -> list[Dims]:
-    """Those that say so, or else the one or two that are no dimensions of pixels."""
-    named: list[Dims] = [(a, b) for a in dims for b in dims if partners(a, b)]
-    named += [
-        (dim,) for dim in dims if not FLAT.isdisjoint(words(dim)) and not any(dim in pair for pair in named)
-    ]
-    others = tuple(dim for dim in dims if not is_pixel_name(dim))
-    return named or [others] * (len(others) in (1, 2))
-
-
-# ---
-# The matrices that were found in an xarray object, and how results inherit its labels.
-
-
-NewDims = dict[Axis, str]
-Result = tuple[Dims, Any]
-"""The dimensions and the array of a variable to be. Making each variable twice would be felt in a live loop."""
-# What an encoding says about one store's chunks and codecs. Left in place, it makes the next write fail.
-_STORAGE = {
+# The keys of an encoding that describe the chunks and codecs of one store. On a result, they make the next write fail.
+_STORAGE_ENCODING_KEYS = {
     "chunks", "preferred_chunks", "shards", "chunksizes", "contiguous", "original_shape", "compressor",
     "compressors", "filters", "serializer", "fill_value", "order", "chunk_key_encoding", "compression",
     "complevel", "zlib", "szip", "zstd", "bzip2", "blosc", "shuffle", "fletcher32",
 }  # fmt: skip
 
+NewDims = dict[Axis, str]
+"""The name of the dimension that each new axis of a result gets."""
+
+Result = tuple[Dims, Any]
+"""The dimensions and the array of a future variable.
+
+This is not an `xr.Variable`, because building each variable twice would slow down a loop over live frames.
+"""
+
+
+class Cube:
+    """The Mueller matrices of a Dataset or a DataArray: found, decoded, and without pint.
+
+    `var` and `dims` are the user's arguments. With a `layout` there is no search, and the "matrix" may be any core,
+    such as a Jones matrix or a stack of camera frames.
+
+    Attributes
+    ----------
+    obj
+        The xarray object, without the encoding that describes its storage.
+    layout
+        Where the matrix is in `obj`.
+    variables
+        The decoded variable for each of ``layout.names``.
+    is_lazy
+        Whether any of these variables is chunked.
+    units, pint_units
+        The `units` attribute of the matrix, and its pint units or None.
+    extra_coords
+        The coordinates of dimensions that the results have and the matrices lack, as for a sweep of tolerances.
+    """
+
+    def __init__(
+        self,
+        obj: xr.Dataset | xr.DataArray,
+        var: Hashable = None,
+        dims: object = None,
+        layout: Layout | None = None,
+    ) -> None:
+        if layout is None:
+            obj = stand_in(obj, dims)
+        data, coords = split_variables(obj)
+        self.layout = layout or Finder(data, coords, var, dims).layout()
+        if _has_storage_encoding(data) or _has_storage_encoding(coords):
+            obj = _drop_storage_encoding(obj)
+            data, coords = split_variables(obj)
+        self.obj: Any = obj
+        self._data = data
+        self._coords = coords
+
+        unwrapped = [unwrap_variable(data[name], "the matrix") for name in self.layout.names]
+        variables, arrays, element_units = zip(*unwrapped, strict=True)
+        self.variables = [decode_variable(variable, obj.attrs) for variable in variables]
+        self.lazy = any(map(is_chunked, arrays))
+        self.units = self.variables[0].attrs.get("units", "1")
+        self.pint_units = get_common_units(element_units)
+        if self.layout.order and self.layout.order[0] is None:
+            check_unscaled(self.pint_units, "an m00 that is not stored is 1")
+        self.extra_coords: dict[Hashable, xr.DataArray] = {}
+
+    def pixel_sizes(self) -> dict[Hashable, int]:
+        return {dim: self.obj.sizes[dim] for dim in self.layout.pixel_dims}
+
+    def label(self, name: Hashable) -> Any:
+        """Return the coordinate or data variable of this name, if it has one value for each matrix, or else None."""
+        variable = self._coords.get(name)
+        if variable is None and name not in self.layout.names:
+            variable = self._data.get(name)
+        if variable is None or not set(variable.dims) <= set(self.layout.pixel_dims):
+            return None
+        return variable
+
+    def label_names(self) -> list[Hashable]:
+        """Return the names of all variables that have one value for each matrix."""
+        return [name for name in (*self._coords, *self._data) if self.label(name) is not None]
+
+    def new_dims(self, axes: Iterable[Axis]) -> NewDims:
+        """Return a name for each new axis of a result, which clashes with no label of the pixels."""
+        axes = list(axes)
+        return free_dims(axes, self._get_taken_names()) if axes else {}
+
+    def add_labels(
+        self, name: Hashable, labels: ArrayLike, attrs: Mapping[Any, object], beside: Collection[Hashable]
+    ) -> Hashable:
+        """Give later results a new dimension with these labels, and return the name of that dimension.
+
+        `beside` are the dimensions and variables that the results also have. If `name` clashes with one of them or
+        with their coordinates, it gets a prefix. Otherwise it replaces the input's coordinate of that name.
+        """
+        kept_coords = [key for key in self._get_coord_names(beside) if self._coords[key].dims]
+        taken = {*beside, *kept_coords, *self.extra_coords}
+        if name in taken:
+            name = find_free_name(str(name), taken)
+        self._coords = {key: coord for key, coord in self._coords.items() if key != name}
+        pixel_dims = tuple(dim for dim in self.layout.pixel_dims if dim != name)
+        self.layout = self.layout._replace(pixel_dims=pixel_dims)
+        self.extra_coords[name] = xr.Dataset(coords={name: ((name,), labels, attrs)})[name]
+        return name
+
+    def described(self, result: Result, output: Output) -> tuple[Dims, Any, dict[str, Any]]:
+        """Return the dimensions, the array and the attributes of the variable for an output."""
+        dims, array = result
+        attrs = output.attrs(self.units)
+        return dims, self._move_units_to_array(array, attrs, output), attrs
+
+    def labelled(
+        self, results: Mapping[str, Any], new_dims: NewDims, *, dataset: bool, on_grid: bool = True
+    ) -> Any:
+        """Return results as an xarray object, with those coordinates of the input that still apply.
+
+        `results` holds the dimensions, the array and the attributes of each variable. With `dataset`, return a
+        Dataset, and otherwise the DataArray of the one result. With `on_grid`, the results lie on the grid of the
+        input, and get its CF grid mapping. A result whose name is taken by a coordinate gets a prefix.
+        """
+        used_dims = {dim for dims, _, _ in results.values() for dim in dims}
+        coords, indexes = self._collect_coords(used_dims, new_dims)
+        grid_mappings: Variables = {}
+        if on_grid:
+            results, grid_mappings = self._attach_grid_mapping(results)
+
+        has_clash = any(name in coords or name in used_dims for name in results)
+        taken = self._get_taken_names() if has_clash else ()
+        variables = {find_free_name(name, taken): result for name, result in results.items()}
+        if dataset:
+            variables.update(grid_mappings)
+
+        # The constructors of Dataset and DataArray would align and copy every coordinate, which takes longer than
+        # the mask of a small frame. So everything starts as a coordinate, and the results are then taken out.
+        ds = xr.Coordinates(variables | coords, indexes).to_dataset()
+        if dataset:
+            ds = ds.reset_coords(list(variables))
+            ds.attrs = self.obj.attrs if isinstance(self.obj, xr.Dataset) else {}
+            return ds
+        (name,) = variables
+        array = ds[name]
+        del array.coords[name]
+        return array
+
+    def replaced(self, results: list[Result], output: Output) -> Any:
+        """Return a copy of the input with new values in the variables of the matrix, one result for each.
+
+        The attributes and the encoding that describe the old values are dropped.
+        """
+        obj = self.obj.copy(deep=False)
+        targets = obj.variables if isinstance(obj, xr.Dataset) else {obj.name: obj.variable}
+        for name, old, (dims, array) in zip(self.layout.names, self.variables, results, strict=True):
+            attrs = _get_surviving_attrs(old, output) if old.attrs else {}
+            if output.units:
+                attrs["units"] = output.units
+            array = self._move_units_to_array(array, attrs, output)
+            if dims == old.dims:
+                targets[name].data = array
+            elif len(dims) == old.ndim:
+                targets[name].data = xr.Variable(dims, array).transpose(*old.dims).data
+            else:  # this element was constant along some pixel dimensions, and now varies along them
+                obj[name] = xr.Variable(dims, array).transpose(*self.layout.pixel_dims)
+                targets = obj.variables
+            target = targets[name]
+            target.attrs = attrs
+            target.encoding = {key: value for key, value in old.encoding.items() if key == "grid_mapping"}
+        return obj
+
+    def _move_units_to_array(self, array: object, attrs: dict[Any, Any], output: Output) -> Any:
+        """Return the array as a pint Quantity, and remove the units from `attrs`, if the output inherits pint units."""
+        if self.pint_units is None:
+            return array
+        units = output.pint_units(self.pint_units)
+        if units is None:
+            return array
+        attrs.pop("units", None)
+        return with_units(array, units)
+
+    def _get_coord_names(self, dims: Iterable[Hashable]) -> list[Hashable]:
+        """Return the names of the coordinates that have no other dimensions than these."""
+        allowed = set(dims)
+        return [name for name, coord in self._coords.items() if allowed.issuperset(coord.dims)]
+
+    def _get_taken_names(self) -> set[Hashable]:
+        """Return the names that a result or a new dimension must not have."""
+        pixel_dims = self.layout.pixel_dims
+        return {*pixel_dims, *self._get_coord_names(pixel_dims), *self.extra_coords}
+
+    def _collect_coords(
+        self, used_dims: set[Hashable], new_dims: NewDims
+    ) -> tuple[dict[Any, xr.Variable], dict[Any, xr.Index]]:
+        """Return the coordinates, and their indexes, for results that have the dimensions `used_dims`."""
+        kept = self._get_coord_names(used_dims.intersection(self.layout.pixel_dims))
+        coords = {name: self._coords[name] for name in kept}
+        all_indexes = self.obj.xindexes
+        indexes = {name: all_indexes[name] for name in kept if name in all_indexes}
+        for axis, dim in new_dims.items():
+            if dim in used_dims:
+                coords[dim], indexes[dim] = axis_coordinate(axis, dim)
+        for name, coord in self.extra_coords.items():
+            if used_dims.issuperset(coord.dims):
+                coords[name] = coord.variable
+                if name in coord.xindexes:
+                    indexes[name] = coord.xindexes[name]
+        return coords, indexes
+
+    def _attach_grid_mapping(self, results: Mapping[str, Any]) -> tuple[Mapping[str, Any], Variables]:
+        """Return the results with the `grid_mapping` of the input, and the data variables that it names.
+
+        The `grid_mapping` stays where the input has it: in the attributes or in the encoding. A data variable that
+        it names stays a data variable, or a result could not be assigned to the Dataset of the input.
+        """
+        source = self.variables[-1]
+        in_attrs = _get_grid_mapping_entry(source.attrs)
+        in_encoding = _get_grid_mapping_entry(source.encoding)
+        if not in_attrs and not in_encoding:
+            return results, {}
+        results = {
+            name: (dims, array, attrs | in_attrs, in_encoding)
+            for name, (dims, array, attrs) in results.items()
+        }
+        # CF also allows the form "crs_a: x y crs_b: lat lon".
+        names = [word.rstrip(":") for word in (in_encoding or in_attrs)["grid_mapping"].split()]
+        return results, {name: self._data[name] for name in names if name in self._data}
+
+
+def _has_storage_encoding(variables: Variables) -> bool:
+    for variable in variables.values():  # noqa: SIM110  a generator would add to the cost of every call
+        if not _STORAGE_ENCODING_KEYS.isdisjoint(variable.encoding):
+            return True
+    return False
+
+
+def _drop_storage_encoding(obj: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
+    obj = obj.copy(deep=False)
+    data, coords = split_variables(obj)
+    for variable in (*data.values(), *coords.values()):
+        encoding = variable.encoding
+        variable.encoding = {key: encoding[key] for key in encoding if key not in _STORAGE_ENCODING_KEYS}
+    return obj
+
+
+def _get_grid_mapping_entry(metadata: Mapping[Any, object]) -> dict[str, str]:
+    """Return the `grid_mapping` among some attributes, or in an encoding, as a dict. It is empty if there is none."""
+    value = metadata.get("grid_mapping")
+    return {"grid_mapping": value} if isinstance(value, str) and value else {}
+
+
+def _get_surviving_attrs(old: xr.Variable, output: Output) -> dict[Any, Any]:
+    """Return the attributes of a variable that still hold when `output` replaces its values.
+
+    The packing never holds. A valid range is dropped if the units change. The range of a file is also dropped if the
+    values are new, because readers would mask the new values that exceed it.
+    """
+    is_range_stale = output.units or (is_from_file(old) and not output.copies)
+    stale_keys = (*CODING, *RANGES) if is_range_stale else CODING
+    return {key: value for key, value in get_unpacked_attrs(old).items() if key not in stale_keys}
+
+
+def without_pint(ds: xr.Dataset, var: Hashable, dims: object) -> xr.Dataset:
+    """Move pint's units into attributes, for stores and figures. Raise on units that the matrix cannot have."""
+    plain = dequantify(ds)
+    if plain is not ds:
+        Cube(ds, var, dims)  # checks the units
+    return plain
+
 
 def find_free_name(name: str, taken: Collection[Hashable], partner: str = "") -> str:
-    """`name`, or ``mueller_name`` if it is taken, or the name that goes with it."""
+    """Return `name`, with the prefix ``mueller_`` as often as needed to make both it and its `partner` free.
+
+    >>> find_free_name("row", {"y", "x"}), find_free_name("row", {"col"}, partner="col")
+    ('row', 'mueller_row')
+    """
     prefix = ""
     while prefix + name in taken or (partner and prefix + partner in taken):
         prefix += "mueller_"
@@ -90,234 +313,178 @@ def find_free_name(name: str, taken: Collection[Hashable], partner: str = "") ->
 
 
 def free_dims(axes: Iterable[Axis], taken: Collection[Hashable]) -> NewDims:
+    """Return a name for each axis that is not among the `taken` names."""
     return {axis: find_free_name(axis.name, taken, axis.partner) for axis in axes}
 
 
+def free_sides(labels: xr.Dataset) -> dict[str, int]:
+    """Return the sizes of a row and a column dimension whose names are free in the Dataset `labels`."""
+    return dict.fromkeys(free_dims(SIDES, {*labels.dims, *labels.coords}).values(), 4)
+
+
 @cache
-def axis_coordinate(axis: Axis, dim: str) -> tuple[xr.Variable, Any]:
-    """Its labels, and their index."""
+def axis_coordinate(axis: Axis, dim: str) -> tuple[xr.Variable, xr.Index]:
+    """Return the coordinate of a new axis, which counts from 0, and its index."""
     coords = xr.Coordinates({dim: (dim, np.arange(axis.size), {"long_name": axis.long_name, "units": "1"})})
     return coords.variables[dim], coords.xindexes[dim]
 
 
-def matrix_array(result: Result, labels: xr.Dataset, attrs: Mapping[str, Any]) -> xr.DataArray:
-    """Matrices in our layout that come from no one cube, with the coordinates of `labels`."""
-    sides = {dim: axis_coordinate(axis, str(dim))[0] for axis, dim in zip(SIDES, result[0][-2:], strict=True)}
-    return xr.DataArray(xr.Variable(*result, attrs), labels.coords, name=MUELLER.name).assign_coords(sides)
+def matrix_array(result: Result, labels: xr.Dataset, attrs: Mapping[str, object]) -> xr.DataArray:
+    """Return matrices that come from no single cube as a DataArray in our layout, with the coordinates of `labels`."""
+    dims, array = result
+    matrices = xr.DataArray(xr.Variable(dims, array, attrs), labels.coords, name=MUELLER.name)
+    matrix_coords = {
+        dim: axis_coordinate(axis, str(dim))[0] for axis, dim in zip(SIDES, dims[-2:], strict=True)
+    }
+    return matrices.assign_coords(matrix_coords)
 
 
-def free_sides(labels: xr.Dataset) -> dict[str, int]:
-    """The sizes of their last two dimensions."""
-    return dict.fromkeys(free_dims(SIDES, {*labels.dims, *labels.coords}).values(), 4)
+def is_split(cube: Cube) -> bool:
+    """Return whether the matrices lie in one variable that has several chunks along a dimension of the matrix."""
+    variable = cube.variables[0]
+    return cube.lazy and any(len(variable.chunksizes[dim]) > 1 for dim in cube.layout.matrix_dims)
 
 
-def without_pint(ds: xr.Dataset, var: Any, dims: Any) -> xr.Dataset:
-    """For stores and figures, which have units as text. Units that the matrix cannot have are refused first."""
-    if (plain := dequantify(ds)) is not ds:
-        Cube(ds, var, dims)
-    return plain
-
-
-class Cube:
-    def __init__(self, obj: Any, var: Any = None, dims: Any = None, layout: Layout | None = None) -> None:
-        obj = obj if layout else stand_in(obj, dims)
-        data, coords = split_variables(obj)
-        self.layout = layout or Finder(data, coords, var, dims).layout()
-        if any(not _STORAGE.isdisjoint(v.encoding) for part in (data, coords) for v in part.values()):
-            obj = obj.copy(deep=False)
-            data, coords = split_variables(obj)
-            for variable in (*data.values(), *coords.values()):
-                variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORAGE}
-        self.obj, self._data, self._coords = obj, data, coords
-        variables, arrays, units = zip(
-            *(unwrapped(data[name], "the matrix") for name in self.layout.names), strict=True
-        )
-        self.variables = [decode_variable(variable, obj.attrs) for variable in variables]
-        self.lazy = any(map(is_chunked, arrays))
-        self.units, self.pint_units = self.variables[0].attrs.get("units", "1"), common_units(units)
-        if self.layout.order[:1] == (None,):
-            require_unscaled(self.pint_units, "an m00 that is not stored is 1")
-        self.extra_coords: dict[Hashable, Any] = {}
-
-    def pixel_sizes(self) -> dict[Hashable, int]:
-        return {dim: self.obj.sizes[dim] for dim in self.layout.pixel_dims}
-
-    def label(self, name: Hashable) -> Any:
-        """The variable of that name, if each matrix has one value of it; or else None."""
-        variable = self._coords.get(name, None if name in self.layout.names else self._data.get(name))
-        return variable if variable is not None and {*variable.dims} <= {*self.layout.pixel_dims} else None
-
-    def label_names(self) -> list[Hashable]:
-        return [name for name in (*self._coords, *self._data) if self.label(name) is not None]
-
-    def described(self, result: Result, output: Output) -> tuple[Dims, Any, dict[str, Any]]:
-        """With its attributes."""
-        attrs = output.attrs(self.units)
-        return result[0], self._quantified(result[1], attrs, output), attrs
-
-    def _quantified(self, array: Any, attrs: dict[Any, Any], output: Output) -> Any:
-        """Where the input is pint's, units that follow from its own move from the attributes to the array."""
-        if self.pint_units is None or (units := output.pint_units(self.pint_units)) is None:
-            return array
-        attrs.pop("units", None)
-        return with_units(array, units)
-
-    def _taken(self) -> set[Hashable]:
-        return {*self.layout.pixel_dims, *self._pixel_coords(self.layout.pixel_dims), *self.extra_coords}
-
-    def new_dims(self, axes: Iterable[Axis]) -> NewDims:
-        """The names that these axes of a result get."""
-        return free_dims(axes, self._taken()) if (axes := list(axes)) else {}
-
-    def add_labels(self, name: Hashable, labels: Any, attrs: Any, beside: Collection[Hashable]) -> Hashable:
-        """A new dimension for a result that keeps those `beside` it. Gives its name."""
-        kept = [key for key in self._pixel_coords(beside) if self._coords[key].dims]
-        if name in (taken := {*beside, *kept, *self.extra_coords}):
-            name = find_free_name(str(name), taken)
-        self._coords = {key: coord for key, coord in self._coords.items() if key != name}
-        self.layout = self.layout._replace(pixel_dims=tuple(d for d in self.layout.pixel_dims if d != name))
-        self.extra_coords[name] = xr.Dataset(coords={name: ((name,), labels, attrs)})[name]
-        return name
-
-    def _pixel_coords(self, dims: Iterable[Hashable]) -> list[Hashable]:
-        kept = set(dims)
-        return [name for name, coord in self._coords.items() if kept.issuperset(coord.dims)]
-
-    def labelled(
-        self, results: Mapping[str, Any], new_dims: NewDims, *, dataset: bool, on_grid: bool = True
-    ) -> Any:
-        """`described` results with those coordinates of the input that still apply, and with its grid mapping."""
-        used = {dim for dims, _, _ in results.values() for dim in dims}
-        kept = self._pixel_coords(used.intersection(self.layout.pixel_dims))
-        coords = {name: self._coords[name] for name in kept}
-        all_indexes = self.obj.xindexes
-        indexes = {name: all_indexes[name] for name in kept if name in all_indexes}
-        added = [axis_coordinate(axis, dim) for axis, dim in new_dims.items()]
-        added += [(coord.variable, coord.xindexes.get(name)) for name, coord in self.extra_coords.items()]
-        for name, (coord, index) in zip([*new_dims.values(), *self.extra_coords], added, strict=True):
-            if used.issuperset(coord.dims):
-                coords[name] = coord
-                indexes |= {} if index is None else {name: index}
-
-        source, mappings = self.variables[-1], {}
-        more: dict[str, dict[str, Any]] = {"attrs": {}, "encoding": {}}
-        for place in more if on_grid else ():
-            mapping = getattr(source, place).get("grid_mapping")
-            if isinstance(mapping, str) and mapping:
-                # One that is no coordinate stays none, or a result could not be assigned to its Dataset.
-                names = [word.rstrip(":") for word in str(mapping).split()]
-                mappings = {name: self._data[name] for name in names if name in self._data}
-                more[place] = {"grid_mapping": mapping}
-        if more["attrs"] or more["encoding"]:
-            results = {
-                name: (d, a, attrs | more["attrs"], more["encoding"])
-                for name, (d, a, attrs) in results.items()
-            }
-
-        taken = self._taken() if any(name in coords or name in used for name in results) else ()
-        named = {find_free_name(name, taken): result for name, result in results.items()}
-        # The constructors of Dataset and DataArray would align and copy every coordinate, which takes longer
-        # than the mask of a small frame.
-        variables = named | mappings if dataset else named
-        ds = xr.Coordinates(variables | coords, indexes).to_dataset()
-        if dataset:
-            ds = ds.reset_coords(list(variables))
-            ds.attrs = self.obj.attrs if isinstance(self.obj, xr.Dataset) else {}
-            return ds
-        (name,) = named
-        del (array := ds[name]).coords[name]
-        return array
-
-    def replaced(self, results: list[Result], output: Output) -> Any:
-        """The input with new values in the variables of the matrix. Their old packing does not fit these."""
-        obj = self.obj.copy(deep=False)
-        targets = obj.variables if isinstance(obj, xr.Dataset) else {obj.name: obj.variable}
-        units = output.units
-        for name, old, (dims, array) in zip(self.layout.names, self.variables, results, strict=True):
-            # A range is in the old units, and a file's would mask the new values that exceed it.
-            stale = (*CODING, *RANGES) if units or (is_from_file(old) and not output.copies) else CODING
-            attrs = {k: v for k, v in get_unpacked_attrs(old).items() if k not in stale} if old.attrs else {}
-            attrs |= {"units": units} if units else {}
-            array = self._quantified(array, attrs, output)
-            if dims == old.dims:
-                targets[name].data = array
-            elif len(dims) == old.ndim:
-                targets[name].data = xr.Variable(dims, array).transpose(*old.dims).data
-            else:  # an element that was the same for many pixels no longer is
-                obj[name] = xr.Variable(dims, array).transpose(*self.layout.pixel_dims)
-                targets = obj.variables
-            target = targets[name]
-            target.attrs = attrs
-            target.encoding = {k: v for k, v in old.encoding.items() if k == "grid_mapping"}
-        return obj
-
-
-# ---
-# The sixteen elements of a cube as separate variables, and back.
-
-
-def planes(cube: Cube) -> list[xr.Variable]:
-    """One variable for each stored element, in the stored order. They are views, or lazy."""
-    layout = cube.layout
-    if not layout.matrix_dims:
-        return bounded(cube.variables) if cube.lazy else cube.variables
+def get_stored_elements(cube: Cube) -> list[xr.Variable]:
+    """Return one variable for each stored element, in the stored order. They are views, or lazy."""
+    matrix_dims = cube.layout.matrix_dims
+    if not matrix_dims:
+        return _limit_chunk_size(cube.variables) if cube.lazy else cube.variables
     (variable,) = cube.variables
-    places = np.ndindex(*(variable.sizes[dim] for dim in layout.matrix_dims))
-    return bounded([variable.isel(dict(zip(layout.matrix_dims, place, strict=True))) for place in places])
+    indices = np.ndindex(*(variable.sizes[dim] for dim in matrix_dims))
+    return _limit_chunk_size([variable.isel(dict(zip(matrix_dims, index, strict=True))) for index in indices])
+
+
+def _limit_chunk_size(elements: list[xr.Variable]) -> list[xr.Variable]:
+    """Cut the chunks of lazy elements, if one chunk of each would together exceed dask's `array.chunk-size`."""
+    last = elements[-1]
+    if last.chunks is None:
+        return elements
+    import dask
+
+    max_bytes = dask.utils.parse_bytes(dask.config.get("array.chunk-size"))
+    bytes_per_pixel = len(elements) * last.dtype.itemsize
+    old_shape = {dim: max(sizes) for dim, sizes in last.chunksizes.items()}
+    new_sizes: dict[Hashable, int] = {}
+    for dim, size in old_shape.items():
+        min_parts = math.ceil(bytes_per_pixel * math.prod({**old_shape, **new_sizes}.values()) / max_bytes)
+        if min_parts > 1:
+            # Equal parts stay within the old chunks, and keep the chunks regular, which Zarr needs.
+            divisors = (parts for parts in range(min_parts, 2 * min_parts) if size % parts == 0)
+            new_sizes[dim] = max(1, size // next(divisors, min_parts))
+    if not new_sizes:
+        return elements
+    return [
+        element.chunk({dim: new_sizes[dim] for dim in element.dims if dim in new_sizes})
+        for element in elements
+    ]
 
 
 def in_order(cube: Cube) -> list[xr.Variable]:
-    """m00 to m33, all with the same dimensions."""
-    stored = planes(cube)
-    sizes = {dim: size for plane in stored for dim, size in plane.sizes.items()}
-    full = [plane.set_dims({dim: sizes[dim] for dim in cube.layout.pixel_dims}) for plane in stored]
-    absent: Any = [xr.ones_like, lambda like: xr.full_like(like, np.nan, working_dtype([like.dtype]))]
-    return [absent[k > 0](full[0]) if at is None else full[at] for k, at in enumerate(cube.layout.order)]
+    """Return m00 to m33, all with the same dimensions. An absent m00 is 1, and any other absent element is NaN."""
+    stored = get_stored_elements(cube)
+    sizes = {dim: size for element in stored for dim, size in element.sizes.items()}
+    pixel_sizes = {dim: sizes[dim] for dim in cube.layout.pixel_dims}
+    stored = [element.set_dims(pixel_sizes) for element in stored]
+    template = stored[0]
+    elements = []
+    for number, position in enumerate(cube.layout.order):
+        if position is not None:
+            elements.append(stored[position])
+        elif number == 0:
+            elements.append(xr.ones_like(template))
+        else:
+            elements.append(xr.full_like(template, np.nan, working_dtype([template.dtype])))
+    return elements
 
 
 def stacked(elements: Sequence[xr.Variable], dims: Dims) -> xr.Variable:
-    """Variables of one shape, along one new leading dimension, or row by row along two."""
-    data: Any = [element.data for element in elements]
+    """Stack variables of one shape along new leading `dims`: along one, or row by row along two of size 4."""
+    arrays = [element.data for element in elements]
     if len(dims) == 2:
-        data = [np.stack(data[k : k + 4]) for k in range(0, 16, 4)]
-    return xr.Variable((*dims, *elements[0].dims), np.stack(data))
+        arrays = [np.stack(arrays[start : start + 4]) for start in range(0, 16, 4)]
+    return xr.Variable((*dims, *elements[0].dims), np.stack(arrays))
 
 
-def row_by_row(stored: list[np.ndarray], order: Order, axes: int, dtype: Any) -> list[Any]:
-    """Views of the elements: one of shape (..., 4, 4) if strides can express their order, or else sixteen.
+def row_by_row(stored: list[np.ndarray], order: Order, axes: int, dtype: np.dtype | None) -> list[Any]:
+    """Return views of the elements, row by row: one of shape (..., 4, 4) if strides allow that, or else sixteen.
 
-    They are in the last `axes` axes of one array, or in an array each. Without a `dtype`, an absent one is None.
+    `stored` is one array that ends in `axes` matrix axes. If `axes` is 0, it has an array for each stored element.
+    An absent element becomes a constant of this `dtype`, 1 for m00 and otherwise NaN. Without a `dtype` it is None.
     """
     if axes:
         (array,) = stored
         if order in (BY_ROWS, BY_COLUMNS):
             square = array if axes == 2 else array.reshape(*array.shape[:-1], 4, 4)
             return [square if order == BY_ROWS else square.swapaxes(-1, -2)]
-        stored = [array[(..., *place)] for place in np.ndindex(array.shape[-axes:])]
-    one, nan = (np.array(1, dtype), np.array(np.nan, dtype)) if dtype is not None else (None, None)
-    return [(nan if k else one) if place is None else stored[place] for k, place in enumerate(order)]
+        stored = [array[(..., *index)] for index in np.ndindex(array.shape[-axes:])]
+    nan = None if dtype is None else np.array(np.nan, dtype)
+    views = [nan if position is None else stored[position] for position in order]
+    if order[0] is None and dtype is not None:
+        views[0] = np.array(1, dtype)
+    return views
 
 
-def is_split(cube: Cube) -> bool:
-    """Whether the elements of one variable's matrices lie in different chunks."""
-    variable = cube.variables[0]
-    return cube.lazy and any(len(variable.chunksizes[dim]) > 1 for dim in cube.layout.matrix_dims)
+@overload
+def stand_in(obj: xr.DataArray, dims: object, wanted: Input = ...) -> xr.DataArray: ...
+@overload
+def stand_in(obj: xr.Dataset, dims: object, wanted: Input = ...) -> xr.Dataset: ...
+def stand_in(
+    obj: xr.Dataset | xr.DataArray, dims: object, wanted: Input = MATRIX
+) -> xr.Dataset | xr.DataArray:
+    """Give the dimensions of the matrix their sizes back, if `obj` is the trial input of `xr.map_blocks`.
+
+    `xr.map_blocks` learns what a function returns by calling it with every dimension empty, those of the matrix too.
+    For such an object, return zeros with the core shape of `wanted` and no pixels. Return any other object as it is.
+    """
+    sizes = obj.sizes
+    if any(sizes.values()) or not sizes or not wanted.rank:
+        return obj
+    data, coords = split_variables(obj)
+    core_sizes = _guess_core_sizes(data, dims, [size or 1 for size in wanted.shapes[0]])
+    if not core_sizes and len(data) == 1:
+        raise MuellerError(
+            f"Every dimension is empty, as when map_blocks tries a function, and the names {format_names(sizes)} "
+            "do not tell which hold the matrix. Name them with dims=, or give map_blocks a template."
+        )
+    data = {name: _resize_empty_variable(name, variable, core_sizes) for name, variable in data.items()}
+    coords = {name: _resize_empty_variable(name, coord, core_sizes) for name, coord in coords.items()}
+    if isinstance(obj, xr.DataArray):
+        return xr.DataArray(data[obj.name], coords, name=obj.name)
+    return xr.Dataset(data, coords, obj.attrs)
 
 
-def bounded(elements: list[xr.Variable]) -> list[xr.Variable]:
-    """Cut lazy planes, if a task that takes one chunk of each would pass dask's limit on a chunk."""
-    model = elements[-1]
-    if model.chunks is None:
-        return elements
-    import dask
+def _guess_core_sizes(data: Variables, dims: object, core_shape: list[int]) -> dict[Hashable, int]:
+    """Return the size that each dimension of the matrix should have, judged by `dims` or else by the names."""
+    core_sizes: dict[Hashable, int] = {}
+    for variable_dims in {variable.dims for variable in data.values()}:
+        if dims is None:
+            groups = _guess_matrix_dims(variable_dims)
+        else:
+            groups = [with_positions(normalize_dims(dims), variable_dims)]
+        for group in groups:
+            shape = core_shape if len(group) == len(core_shape) else [math.prod(core_shape)]
+            core_sizes.update(zip(group, shape, strict=False))
+    return core_sizes
 
-    limit = dask.utils.parse_bytes(dask.config.get("array.chunk-size"))
-    chunks = {dim: max(sizes) for dim, sizes in model.chunksizes.items()}
-    cut: dict[Any, int] = {}
-    for dim, size in chunks.items():
-        parts = math.ceil(len(elements) * model.dtype.itemsize * math.prod((chunks | cut).values()) / limit)
-        if parts > 1:
-            # Equal parts keep the chunks regular, which Zarr needs, and within the old ones.
-            parts = next((n for n in range(parts, 2 * parts) if size % n == 0), parts)
-            cut[dim] = max(1, size // parts)
-    return [e.chunk({dim: cut[dim] for dim in e.dims if dim in cut}) for e in elements] if cut else elements
+
+def _guess_matrix_dims(dims: Dims) -> list[Dims]:
+    """Return the dimensions whose names mark a matrix, or else the one or two that are not named as pixels."""
+    groups: list[Dims] = [(row, col) for row in dims for col in dims if is_row_col_pair(row, col)]
+    paired = {dim for pair in groups for dim in pair}
+    groups += [(dim,) for dim in dims if has_element_word(dim) and dim not in paired]
+    if groups:
+        return groups
+    others = tuple(dim for dim in dims if not is_pixel_name(dim))
+    return [others] if len(others) in (1, 2) else []
+
+
+def _resize_empty_variable(
+    name: Hashable, variable: xr.Variable, sizes: Mapping[Hashable, int]
+) -> xr.Variable:
+    """Return an empty variable with some dimensions enlarged. It holds zeros, or counts from 0 if it is an index."""
+    shape = [sizes.get(dim, 0) for dim in variable.dims]
+    if not any(shape):
+        return variable
+    values = np.arange(shape[0]) if variable.dims == (name,) else np.zeros_like(variable.data, shape=shape)
+    return xr.Variable(variable.dims, values, variable.attrs, variable.encoding)

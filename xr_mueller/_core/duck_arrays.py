@@ -1,49 +1,59 @@
-"""The kinds of array that a variable may hold: those that we run, pint's around them, and those that we refuse."""
+"""Handle the types of array that an xarray variable may hold.
+
+We compute on numpy arrays and on chunked arrays (dask, cubed). A pint Quantity may wrap either: its units are
+removed before the computation and attached to the result. Sparse arrays and arrays on a GPU are refused.
+"""
+
+from __future__ import annotations
 
 import hashlib
 import math
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from xr_mueller._compat.dask import get_empty_chunk
 from xr_mueller._errors import MuellerError, format_names
 
-_FEW = 2**12  # values that are not worth a look before they are read
-_HOST_MEMORY = (1, 3, 11)  # among DLPack's devices
+if TYPE_CHECKING:
+    from pint import Quantity, Unit
+
+# A variable with at most this many values is simply read. Avoiding the read would take longer.
+_MAX_VALUES_READ_AT_ONCE = 2**12
+# DLPack's device types for the main memory: CPU, and the memory that CUDA and ROCm pin.
+_DLPACK_HOST_DEVICES = (1, 3, 11)
 
 
-def _nothing_of(variable: xr.Variable) -> Any:
-    """An empty array of the kind that it holds. Nothing is read for it."""
-    return variable[(slice(0),) * variable.ndim].data
-
-
-def held(variable: xr.Variable, *, unread: bool = False) -> Any:
-    """Its array; or an empty one of that kind, where it may be a file's that is large or to stay `unread`."""
-    if (unread or variable.encoding) and variable.size > _FEW:
-        return _nothing_of(variable)
-    return variable.data
-
-
-def is_in_memory(variable: xr.Variable) -> bool:
-    """Two slices of a numpy array are views of one. Those of a file are not."""
-    first, second = (getattr(strip_units(_nothing_of(variable)), "base", None) for _ in range(2))
-    return first is second is not None
-
-
-def is_chunked(array: Any) -> bool:
-    """Whether an array is computed on demand: dask's, or cubed's."""
+def is_chunked(array: object) -> bool:
+    """Return whether an array is computed on demand, as those of dask and cubed are."""
     return type(array) is not np.ndarray and hasattr(array, "numblocks")
 
 
-def is_dask(array: Any) -> bool:
+def is_dask(array: object) -> bool:
     return hasattr(array, "__dask_graph__")
 
 
+def is_in_memory(variable: xr.Variable) -> bool:
+    """Return whether a variable holds a numpy array, and not a lazy view of a file. Nothing is read.
+
+    Two slices of a numpy array are views of the same base array. Two slices of a file are not.
+    """
+    first_base = getattr(strip_units(_get_empty_slice(variable)), "base", None)
+    second_base = getattr(strip_units(_get_empty_slice(variable)), "base", None)
+    return first_base is not None and first_base is second_base
+
+
+def get_array_library(array: object) -> str:
+    """Return the name of the package that defines the type of an array, such as "dask"."""
+    return type(array).__module__.partition(".")[0]
+
+
 def as_dask(array: Any) -> Any:
-    """In its own chunks, or else in one."""
+    """Return an array as a dask array. A chunked array keeps its chunks, and any other becomes one chunk."""
     import dask.array as da
 
     if isinstance(array, da.Array):
@@ -51,58 +61,18 @@ def as_dask(array: Any) -> Any:
     return da.from_array(array, array.chunks if is_chunked(array) else -1)
 
 
-def get_array_library(array: Any) -> str:
-    return type(array).__module__.partition(".")[0]
-
-
-def get_pint_units(array: Any) -> Any:
-    """Those of a pint Quantity, and None for any other array."""
-    return array.units if "pint" in sys.modules and isinstance(array, sys.modules["pint"].Quantity) else None
-
-
-def strip_units(array: Any) -> Any:
-    return array if get_pint_units(array) is None else array.magnitude
-
-
-def with_units(array: Any, units: Any) -> Any:
-    return array if units is None else type(1 * units)(array, units)
-
-
-def common_units(of_elements: Sequence[Any]) -> Any:
-    """The pint units of a matrix, from those of its variables."""
-    if not (stated := [units for units in of_elements if units is not None]):
-        return None
-    if len(found := {stated[0] ** 0 if units is None else units for units in of_elements}) > 1:
-        raise MuellerError(
-            f"The elements of the matrix are in {format_names(sorted(str(units) for units in found))}. "
-            "Convert them to one unit with .pint.to; if all but m00 are divided by it, multiply them by m00."
-        )
-    return stated[0]
-
-
-def require_unscaled(units: Any, reason: str) -> None:
-    if units is not None and units.dimensionless and (1 * units).m_as("") != 1:
-        raise MuellerError(f'The matrix is in {units}, and {reason}. Convert it: .pint.to("dimensionless").')
-
-
-def as_number(array: Any, name: str) -> Any:
-    """A Quantity that is a ratio, such as 1 %, without its units."""
-    if (units := get_pint_units(array)) is None:
-        return array
-    if not units.dimensionless:
-        raise MuellerError(f"{name} is in {units}, but it is relative to m00. Divide it by m00.")
-    return array.m_as("")
-
-
-def masked_to_nan(array: Any) -> np.ndarray:
-    """Masked values become NaN, so that what lies under a mask is never used."""
+def masked_to_nan(array: object) -> np.ndarray:
+    """Return a numpy array with NaN for masked values, so that the values under a mask are never used."""
     if isinstance(array, np.ma.MaskedArray) and array.dtype.kind in "iufc":
         return np.ma.filled(array if array.dtype.kind in "fc" else array.astype(float), np.nan)
     return np.asarray(array)
 
 
-def indexable(labels: Any) -> np.ndarray:
-    """The same values in a dtype that a pandas Index can hold: in this machine's byte order, and no float16."""
+def as_indexable(labels: ArrayLike) -> np.ndarray:
+    """Return the labels in a dtype that a pandas Index can hold.
+
+    pandas needs the native byte order, and takes no float16, no long double and no numpy StringDType.
+    """
     labels = np.asarray(labels)
     if labels.dtype.kind == "f" and labels.dtype.itemsize not in (4, 8):
         return labels.astype(np.float32 if labels.dtype.itemsize < 4 else np.float64)
@@ -112,12 +82,12 @@ def indexable(labels: Any) -> np.ndarray:
 
 
 def get_values(variable: xr.Variable) -> np.ndarray:
-    """As `variable.values`, which warns where it drops units."""
+    """Return `variable.values`, without the warning that pint gives when it drops the units."""
     return np.asarray(strip_units(variable.data))
 
 
-def fingerprint(value: Any) -> bytes:
-    """A digest of a number, or of a DataArray in memory with its labels."""
+def fingerprint(value: object) -> bytes:
+    """Return the SHA-256 digest of a number, or of a DataArray in memory with its labels and units."""
     if not isinstance(value, xr.DataArray):
         return hashlib.sha256(repr(value).encode()).digest()
     labels = [
@@ -128,52 +98,143 @@ def fingerprint(value: Any) -> bytes:
     return digest.digest()
 
 
-def unwrapped(variable: xr.Variable, where: str, *, unread: bool = False) -> tuple[xr.Variable, Any, Any]:
-    """The variable without pint, what `held` gives for that, and its units, if it had any."""
-    if type(array := held(variable, unread=unread)) is np.ndarray:
+def _is_quantity(array: object) -> TypeGuard[Quantity]:
+    # There can be no Quantity unless the user has imported pint, so we never import it.
+    return "pint" in sys.modules and isinstance(array, sys.modules["pint"].Quantity)
+
+
+def get_pint_units(array: object) -> Any:
+    """Return the units of a pint Quantity, or None for any other object."""
+    return array.units if _is_quantity(array) else None
+
+
+def strip_units(array: object) -> Any:
+    """Return the magnitude of a pint Quantity. Return any other object as it is."""
+    return array.magnitude if _is_quantity(array) else array
+
+
+def with_units(array: object, units: Any) -> Any:
+    """Return a pint Quantity with these pint units, or the array itself if `units` is None."""
+    if units is None:
+        return array
+    quantity_class = type(1 * units)  # each unit registry has a class of its own
+    return quantity_class(array, units)
+
+
+def as_number(array: object, name: str) -> Any:
+    """Convert a dimensionless Quantity to plain numbers, so that 1 % becomes 0.01.
+
+    Return any object without pint units as it is. `name` is the name of the argument, for the error.
+    """
+    if not _is_quantity(array):
+        return array
+    if not array.units.dimensionless:
+        raise MuellerError(f"{name} is in {array.units}, but it is relative to m00. Divide it by m00.")
+    return array.m_as("")
+
+
+def get_common_units(element_units: Sequence[Unit | None]) -> Any:
+    """Return the pint units that all variables of a matrix share, or None if no variable has any.
+
+    A variable without units counts as dimensionless. Raise if the units differ.
+    """
+    stated = [units for units in element_units if units is not None]
+    if not stated:
+        return None
+    distinct = {stated[0] ** 0 if units is None else units for units in element_units}
+    if len(distinct) > 1:
+        raise MuellerError(
+            f"The elements of the matrix are in {format_names(sorted(str(units) for units in distinct))}. "
+            "Convert them to one unit with .pint.to; if all but m00 are divided by it, multiply them by m00."
+        )
+    return stated[0]
+
+
+def check_unscaled(units: Unit | None, reason: str) -> None:
+    """Raise if the units are a scaled ratio, such as percent. `reason` says why the scale matters."""
+    if units is not None and units.dimensionless and (1 * units).m_as("") != 1:
+        raise MuellerError(f'The matrix is in {units}, and {reason}. Convert it: .pint.to("dimensionless").')
+
+
+def dequantify(ds: xr.Dataset) -> xr.Dataset:
+    """Move pint's units into the `units` attributes. Raise if a variable holds an array that we cannot run.
+
+    Return `ds` itself if it has no pint units.
+    """
+    changed = {}
+    for name, variable in ds.variables.items():
+        if not isinstance(variable.dtype, np.dtype):  # an extension array of pandas
+            continue
+        plain, _, units = unwrap_variable(variable.to_base_variable(), repr(name), avoid_reading=True)
+        if units is not None:
+            attrs = plain.attrs | {"units": f"{units:~D}" or "1"}
+            changed[name] = xr.Variable(plain.dims, plain.data, attrs)
+    if not changed:
+        return ds
+    coords = {name: changed[name] for name in ds.coords if name in changed}
+    data_vars = {name: variable for name, variable in changed.items() if name not in coords}
+    return ds.drop_vars(coords).assign_coords(coords).assign(data_vars)
+
+
+def unwrap_variable(
+    variable: xr.Variable, where: str, *, avoid_reading: bool = False
+) -> tuple[xr.Variable, Any, Any]:
+    """Return the variable without pint, an array that shows the type of its data, and its pint units or None.
+
+    Raise if we cannot run that type of array. `where` names the variable in the error.
+
+    A large variable that may still be in a file is not read: the returned array is then empty. An encoding is the
+    sign of a file. With `avoid_reading`, a variable without an encoding is treated in the same way.
+    """
+    if (avoid_reading or variable.encoding) and variable.size > _MAX_VALUES_READ_AT_ONCE:
+        array = _get_empty_slice(variable)
+    else:
+        array = variable.data
+    if type(array) is np.ndarray:
         return variable, array, None
-    if (units := get_pint_units(array)) is not None:
-        variable = variable.copy(deep=False, data=(array := variable.data.magnitude))
+    units = get_pint_units(array)
+    if units is not None:
+        array = variable.data.magnitude
+        variable = variable.copy(deep=False, data=array)
     check_runnable(array, where)
     return variable, array, units
 
 
-def dequantify(ds: xr.Dataset) -> xr.Dataset:
-    """With pint's units as attributes. A variable that we cannot run is refused."""
-    changed = {}
-    for name, variable in ds.variables.items():
-        if isinstance(variable.dtype, np.dtype):
-            new, _, units = unwrapped(variable.to_base_variable(), repr(name), unread=True)
-            if units is not None:
-                changed[name] = xr.Variable(new.dims, new.data, new.attrs | {"units": f"{units:~D}" or "1"})
-    coords = {name: changed.pop(name) for name in ds.coords if name in changed}
-    return ds.drop_vars(coords).assign_coords(coords).assign(changed) if coords or changed else ds
+def _get_empty_slice(variable: xr.Variable) -> Any:
+    """Return an empty array of the type that the variable holds. Nothing is read."""
+    return variable[(slice(0),) * variable.ndim].data
 
 
-def check_runnable(array: Any, where: str, *, bare: bool = False) -> None:
-    """The kernels read dense arrays in the main memory. Making one of another kind is for the user to decide."""
-    densify, fetch = ("a.todense()", "a.get(), or a.cpu()") if bare else ("da.as_numpy()",) * 2
+def check_runnable(array: Any, where: str, *, is_bare: bool = False) -> None:
+    """Raise unless the kernels can read an array: it, or each of its chunks, must be dense and in the main memory.
+
+    We do not convert other arrays, because that may need much memory and is for the user to decide. `where` names
+    the array in the error. `is_bare` says that the user gave the array itself, and not an xarray object.
+    """
     if is_dask(array) and is_chunked(array):
         if any(map(math.isnan, array.shape)):
             raise MuellerError(
                 f"The chunks of {where} are of unknown size. Call compute_chunk_sizes() on the dask array first."
             )
-        from dask.array.utils import meta_from_array
+        array = get_empty_chunk(array)
+        sparse_hint = "da.copy(data=da.data.map_blocks(lambda b: b.todense()))"
+        gpu_hint = "da.copy(data=da.data.map_blocks(lambda b: b.get()))"
+    elif is_bare:
+        sparse_hint = "a.todense()"
+        gpu_hint = "a.get(), or a.cpu()"
+    else:
+        sparse_hint = gpu_hint = "da.as_numpy()"
 
-        array = meta_from_array(array)
-        densify, fetch = (
-            f"da.copy(data=da.data.map_blocks(lambda b: b.{how}()))" for how in ("todense", "get")
-        )
     if hasattr(array, "todense"):
         raise MuellerError(
-            f"The values of {where} are in a sparse array. If there is room, make them dense: {densify}."
+            f"The values of {where} are in a sparse array. If they fit in memory, make them dense: {sparse_hint}."
         )
-    if _is_on_a_gpu(array):
-        raise MuellerError(f"The values of {where} are on a GPU. Copy them to the main memory: {fetch}.")
+    if _is_on_gpu(array):
+        raise MuellerError(f"The values of {where} are on a GPU. Copy them to the main memory: {gpu_hint}.")
 
 
-def _is_on_a_gpu(array: Any) -> bool:
+def _is_on_gpu(array: Any) -> bool:
     try:
-        return array.__dlpack_device__()[0] not in _HOST_MEMORY
-    except (AttributeError, BufferError):  # the latter for an array that is spread over several devices
+        return array.__dlpack_device__()[0] not in _DLPACK_HOST_DEVICES
+    except (AttributeError, BufferError):  # BufferError: the array is spread over several devices
         return hasattr(array, "__cuda_array_interface__")

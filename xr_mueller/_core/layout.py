@@ -1,354 +1,497 @@
-"""Finding the matrix among named arrays, of a Dataset or of a file. What stays ambiguous is never guessed."""
+"""Find the Mueller matrix among the named arrays of a Dataset or a file. Anything ambiguous is an error.
+
+The search has two steps.
+
+1. Choose the arrays: one array that holds whole matrices, or a family of arrays with one element each, such as M11
+   to M44. The user's `var` decides, if it is given. Otherwise the candidate with the strongest `Evidence` wins:
+
+   - ``mueller_matrix(row, col)`` wins against ``raw(row, col)``, because it has our own name.
+   - ``M(row, col)`` wins against ``gains(a: 4, b: 4)``, because the names of its dimensions mark a matrix.
+   - ``M`` wins against ``M_err``, and against a vector of sixteen wavelengths: those are minor candidates.
+   - ``before(row, col)`` and ``after(row, col)`` tie. The error asks for `var`.
+   - A result of ours, such as the margins at 4 × 4 sites, is no candidate.
+
+2. Find the dimensions of the matrix (`matrix_dims`) and the order of its elements (`order`, `names`).
+"""
 
 from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
-from xr_mueller._core import matrix_dims as dimensions
-from xr_mueller._core import names as elements
 from xr_mueller._core.axes import is_pixel_name
-from xr_mueller._core.matrix_dims import Evidence, Unnamed, candidates, strongest
-from xr_mueller._core.names import SEVERAL, Gaps, are_foreign
-from xr_mueller._core.operation import MATRIX, MUELLER, RESULTS, Input
-from xr_mueller._core.order import Dims, Order, Variables, may_label_side, order_of
+from xr_mueller._core.matrix_dims import (
+    DimsCandidates,
+    Evidence,
+    Unnamed,
+    check_chosen_dims,
+    find_edgeless_candidates,
+    find_matrix_candidates,
+    find_partial_candidates,
+    find_square_candidates,
+    normalize_dims,
+    require_one_candidate,
+    select_strongest,
+    with_positions,
+)
+from xr_mueller._core.names import (
+    FEW,
+    SEVERAL,
+    Gaps,
+    are_foreign,
+    arrange,
+    families,
+    find_uncertainty_names,
+    is_meant,
+    normalize_prefix,
+    parse,
+)
+from xr_mueller._core.operation import MATRIX, MUELLER, Input, is_known_result, resembles_known_result
+from xr_mueller._core.order import Dims, Order, Variables, find_element_order, has_stokes_labels
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names
 
-Names = tuple[Any, ...]
-
 WHOLE_OR_PART = Input("obj", ((4, 4), (3, 4), (4, 3), (3, 3)))
-_LAYOUTS = "one dimension of size 16, two of size 4, or sixteen variables such as m00..m33 or M11..M44"
+"""A Mueller matrix whose last row or column may be missing."""
+
+_LAYOUTS_HINT = (
+    "A matrix needs one dimension of size 16, two of size 4, "
+    "or sixteen variables such as m00..m33 or M11..M44."
+)
+
+ArrayNames = tuple[Any, ...]
+"""Names of arrays."""
 
 
 class Layout(NamedTuple):
-    """Where the matrix is: in one variable with `matrix_dims`, or in a variable for each element."""
+    """Where the matrix is: in one variable, along its `matrix_dims`, or in one variable for each element."""
 
-    names: Names
-    matrix_dims: Dims
-    pixel_dims: Dims
-    order: Order
-    """For each element, its place along the matrix dimensions or in `names`."""
+    names: ArrayNames  # of the one variable, or of the variables of the elements
+    matrix_dims: Dims  # one, or two with the row first. Empty if each element is a variable
+    pixel_dims: Dims  # all other dimensions of those variables
+    order: Order  # for each element, its flat position along `matrix_dims`, or its position in `names`
 
 
 class _Candidate(NamedTuple):
+    """One array, or one family of arrays, that could hold the matrix."""
+
     evidence: Evidence
-    label: Hashable  # what var= calls it
-    names: Names
-    minor: bool = False  # error bars, or a lone vector such as sixteen wavelengths
+    label: Hashable  # the value of `var` that chooses it: the name of the array, or the prefix of the family
+    names: ArrayNames  # of its arrays
+    is_vector: bool = False  # it is only sixteen numbers without labels, which may well be wavelengths
 
 
-def find_layout(obj: xr.Dataset | xr.DataArray, var: Any = None, dims: Any = None) -> Layout:
+def find_layout(obj: xr.Dataset | xr.DataArray, var: Hashable = None, dims: object = None) -> Layout:
+    """Return where an xarray object holds its Mueller matrix. `var` and `dims` are the user's arguments."""
     return Finder(*split_variables(obj), var, dims).layout()
 
 
+def find_core_layout(array: xr.DataArray, spec: Input, dims: object, function_name: str) -> Layout:
+    """Return the core dimensions of an input that is not a Mueller matrix, such as a Jones matrix.
+
+    Only a square matrix is found without `dims`. `function_name` is the function that the user has called.
+    """
+    where = _format_array_name(array.name)
+    sizes = array.sizes
+    core_dims = normalize_dims(dims)
+    if core_dims:
+        core_dims = check_chosen_dims(core_dims, sizes, where, spec)
+    elif spec.rank:
+        candidates = []
+        for shape in spec.shapes:
+            if spec.rank == 2 and shape[0] and shape[0] == shape[1]:
+                candidates += find_square_candidates(sizes, shape[0])
+        if not candidates:
+            raise MuellerError(
+                f"Found no {spec.spans()} matrix in {where}, with sizes {dict(sizes)}. Name its dims, row first."
+            )
+        core_dims = require_one_candidate(
+            select_strongest(candidates), sizes, where, call_start=f"{function_name}(array, ", has_flag=False
+        )
+    pixel_dims = tuple(dim for dim in array.dims if dim not in core_dims)
+    return Layout((array.name,), core_dims, pixel_dims, ())
+
+
 def split_variables(obj: xr.Dataset | xr.DataArray) -> tuple[Variables, Variables]:
-    """The data variables and the coordinates."""
+    """Return the data variables and the coordinates of an xarray object."""
     if isinstance(obj, xr.DataArray):
         return {obj.name: obj.variable}, obj.coords.variables
-    data, coords = dict(obj.variables), {}
-    for name in obj.coords:
-        coords[name] = data.pop(name)
+    data = dict(obj.variables)
+    coords = {name: data.pop(name) for name in obj.coords}
     return data, coords
 
 
-def as_dims(dims: Any) -> Dims:
-    chosen = () if dims is None else tuple(dims) if isinstance(dims, list | tuple) else (dims,)
-    if dims is not None and (len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen)):
-        raise MuellerError(
-            f"The matrix cannot lie along {dims!r}. Name two different dimensions, row first, or one of size 16."
-        )
-    return chosen
-
-
-class Finder:
-    """A search among `data`, in which None is an array that has not been read. Errors name the `file`.
-
-    With `gaps`, a part of a matrix is found where there is no whole one.
-    """
-
-    def __init__(
-        self,
-        data: Mapping[Any, Any],
-        coords: Variables,
-        var: Any,
-        dims: Any,
-        file: str = "",
-        gaps: Gaps = "none",
-    ) -> None:
-        self.gaps = gaps
-        self.data, self.coords, self.var, self.dims, self.file = data, coords, var, as_dims(dims), file
-        self.in_file = f" in {file!r}" if file else ""
-
-    def layout(self, names: Names = ()) -> Layout:
-        """The layout of those `names`, by default of the chosen ones."""
-        names = names or self.choose()
-        single = len(names) == 1 and self.gaps != "any"
-        return self._in_variable(names[0]) if single else self._in_family(names)
-
-    def possible(self) -> list[Hashable]:
-        """The names of all that some `var` would choose for the matrix."""
-        return [name for each in self._candidates() if not each.minor for name in each.names]
-
-    def choose(self) -> Names:
-        """The name of the array that holds the matrices, or the names of their elements."""
-        if self.var is not None:
-            found = self._named(self.var)
-        elif (
-            len(self.data) == 1
-            and next(iter(self.data.values())) is not None
-            and not self._foreign(*self.data)
-        ):
-            return tuple(self.data)
-        else:
-            found = self._likeliest()
-        if len(found) == 1:
-            return found[0].names
-        labels = [each.label for each in found]
-        if self.file:
-            raise MuellerError(
-                f"There are several matrices{self.in_file}: {format_names(labels)}. Choose one with var=, or --var."
-            )
-        raise MuellerError(
-            f"Cannot tell which holds the Mueller matrix: {format_names(labels, 'or')}. "
-            f'Name it: ds.mueller(var="{labels[0]}"), or --var {labels[0]}.'
-        )
-
-    def _named(self, var: Hashable) -> list[_Candidate]:
-        """An array by its name or the end of its path; or elements, by their prefix or one of their names."""
-        arrays, text = [name for name, array in self.data.items() if array is not None], str(var).strip("/")
-        if found := [var] if var in arrays else [name for name in arrays if f"/{name}".endswith(f"/{text}")]:
-            return [_Candidate(Evidence.NAME, name, (name,)) for name in found]
-        families, element = _families(tuple(self.data), 2 if self.file else SEVERAL), elements.parse(text)
-        for prefix in (elements.fold_prefix(text), element and element.prefix):
-            if prefix in families:
-                return [_Candidate(Evidence.NAME, prefix, families[prefix])]
-        families = _families(tuple(self.data), SEVERAL) or families
-        choices = [name for name in arrays if not any(name in family for family in families.values())]
-        raise NoMatrixError(
-            f"There is no {'array' if self.file else 'variable'} {var!r}{self.in_file}. "
-            f"Choose {format_names([*choices, *families], 'or')} for var, or --var."
-        )
-
-    def _candidates(self) -> list[_Candidate]:
-        families = _families(tuple(self.data), SEVERAL)
-        members = {name for family in families.values() for name in family}
-        found = [
-            _Candidate(Evidence.NAME if len(family) >= 15 else Evidence.SIZE, prefix, family)
-            for prefix, family in families.items()
-            if not self.dims or self._unnamed(family[0])
-        ]
-        for name, array in self.data.items():
-            if name not in members and array is not None and (evidence := self._evidence(name)) is not None:
-                vector = evidence <= Evidence.SIZE and array.size == max(array.shape)
-                found.append(_Candidate(evidence, name, (name,), vector))
-        return found if self.gaps == "none" else self._or_parts(found)
-
-    def _or_parts(self, found: list[_Candidate]) -> list[_Candidate]:
-        few = {p: f for p, f in _families(tuple(self.data), elements.FEW).items() if elements.is_meant(p, f)}
-        members = {name for family in few.values() if len(family) < SEVERAL for name in family}
-        if any(each.names[0] not in members and not each.minor for each in found):
-            return found
-        parts = [_Candidate(Evidence.SIZE, prefix, family) for prefix, family in few.items()]
-        for name, array in self.data.items():
-            real = name not in members and array is not None and array.dtype.kind in "iuf"
-            if real and not self._foreign(name) and (places := self._places(name, True)):
-                parts.append(_Candidate(max(evidence for evidence, _ in places), name, (name,)))
-        return parts or found
-
-    def _foreign(self, name: Hashable) -> bool:
-        """Whether a file calls an array Psi, say. Naming it, or its dims, overrules that."""
-        return (
-            bool(self.file and not self.dims)
-            and are_foreign([str(name).rpartition("/")[2]])
-            and (list(self.data[name].shape).count(4) < 2)
-        )
-
-    def _likeliest(self) -> list[_Candidate]:
-        if len(found := self._candidates()) > 1:
-            return self._strongest(found)
-        if not found and self.file and (few := _families(tuple(self.data), 2)):
-            # So that the error names the elements that are missing.
-            found = [_Candidate(Evidence.SIZE, "", max(few.values(), key=len))]
-        if not found and self.dims:
-            raise NoMatrixError(
-                f"No variable{self.in_file} has the dimensions {format_names(self.dims)}. {self._inventory()} "
-                "Check dims, or --dims."
-            )
-        if not found:
-            raise NoMatrixError(
-                f"Found no Mueller matrix{self.in_file}. {self._inventory()} It takes {_LAYOUTS}."
-            )
-        return found
-
-    def _strongest(self, found: list[_Candidate]) -> list[_Candidate]:
-        bars = elements.error_bars([each.label for each in found])
-        major = [each for each in found if not each.minor and each.label not in bars]
-
-        def gives_way(each: _Candidate, to: _Candidate) -> bool:
-            return to.evidence >= each.evidence or min(len(to.names), len(each.names)) > 1
-
-        found = [each for each in found if each in major or not any(gives_way(each, to) for to in major)]
-        # Names that tell cannot outweigh an array whose file gives it none.
-        most = Evidence.SIZE if any(self._unnamed(each.names[0]) for each in found) else Evidence.NAME
-        return strongest([(most if c.evidence is Evidence.NAME else c.evidence, c) for c in found])
-
-    def _unnamed(self, name: Hashable) -> bool:
-        return any(isinstance(dim, Unnamed) for dim in getattr(self.data[name], "dims", ()))
-
-    def _evidence(self, name: Hashable) -> Evidence | None:
-        variable, evidence = self.data[name], None
-        if not self.dims:
-            places = self._without_results(name, candidates(variable.sizes, self.coords))
-            evidence = max((each for each, _ in places), default=None)
-        elif set(dims := dimensions.with_positions(self.dims, variable.dims)) <= set(variable.dims):
-            fits = [variable.sizes[dim] for dim in dims] in ([4, 4], [16])
-            evidence = Evidence.NAME if fits else Evidence.SHAPE
-        if evidence is None or variable.dtype.kind == "b" or self._foreign(name):
-            return None
-        if variable.dtype.kind not in "iuf":
-            return Evidence.SHAPE
-        return Evidence.OURS if name == MUELLER.name else evidence
-
-    def _in_variable(self, name: Hashable) -> Layout:
-        variable, where = self.data[name], self._describe(name)
-        if len(sizes := variable.sizes) < variable.ndim:
-            raise MuellerError(
-                f"A dimension occurs twice in {where}: {variable.dims}. Give each its own name."
-            )
-        partly = self.gaps != "none" and variable.dtype.kind != "c"
-        if self.dims:
-            square = WHOLE_OR_PART if partly else MATRIX
-            dims = dimensions.spanned(self.dims, sizes, where, square if len(self.dims) == 2 else None)
-        elif best := strongest(self._places(name, partly)):
-            dims = dimensions.only(best, sizes, where, "" if self.file else "ds.mueller(")
-        else:
-            raise NoMatrixError(
-                f"Found no Mueller matrix in {where}, with sizes {_sizes(variable)}. It takes {_LAYOUTS}. "
-                + self._hint(name)
-            )
-        check_real(variable.dtype, where)
-        pixel_dims = tuple(dim for dim in variable.dims if dim not in dims)
-        return Layout((name,), dims, pixel_dims, order_of(dims, sizes, self.coords, where, self.gaps))
-
-    def _places(self, name: Hashable, partly: bool) -> dimensions.Found:
-        sizes = self.data[name].sizes
-        found = candidates(sizes, self.coords)
-        if self.gaps == "edge":
-            found += dimensions.oblongs(sizes)
-        elif partly and not found:
-            found = dimensions.parts(sizes, self.coords)
-        return self._without_results(name, found)
-
-    def _without_results(self, name: Hashable, found: dimensions.Found) -> dimensions.Found:
-        """Drop the candidates that are a table of results, such as the margins at 4 × 4 sites.
-
-        Where nothing but its shape speaks for a matrix, the name of a result or the labels of pixels are enough.
-        """
-        if not found or _is_result(name, self.data[name].attrs):
-            return []
-        return [each for each in found if each[0] > Evidence.SHAPE or not self._may_be_table(name, each[1])]
-
-    def _may_be_table(self, name: Hashable, dims: Dims) -> bool:
-        long_name = str(self.data[name].attrs.get("long_name"))
-        if any(_is_called(name, result) or long_name == description for result, description in RESULTS):
-            return True
-        labelled = [dim for dim in dims if is_pixel_name(dim) and dim in self.coords]
-        return len(dims) == 2 and not all(may_label_side(self.coords[dim]) for dim in labelled)
-
-    def _in_family(self, family: Names) -> Layout:
-        names, order = _arranged(family, repr(self.file) if self.file else "the Dataset", self.gaps)
-        for name in names:
-            if self.data[name].dtype.kind not in "iuf":
-                check_real(self.data[name].dtype, self._describe(name))
-        # The widest variable sets the order of the dimensions.
-        shapes = sorted(dict.fromkeys(self.data[name].dims for name in names), key=len, reverse=True)
-        return Layout(names, (), tuple(dict.fromkeys(dim for dims in shapes for dim in dims)), order)
-
-    def _describe(self, name: Hashable) -> str:
-        return repr(f"{self.file}:{name}" if name else self.file) if self.file else _describe(name)
-
-    def _inventory(self) -> str:
-        shown = [f"{name}{'' if array is None else _sizes(array)}" for name, array in self.data.items()]
-        return (
-            f"The variables are {format_names(shown, most=6)}." if shown else "There are no data variables."
-        )
-
-    def _hint(self, name: Hashable) -> str:
-        if _is_result(name, self.data[name].attrs):
-            return "This is a result: give the matrices from which it was computed."
-        lengths = list(self.data[name].shape)
-        if lengths.count(3) >= 2:
-            return "Give a 3 × 3 part to from_partial; for radar data, convert with from_coherency or from_covariance."
-        if 3 in lengths and 4 in lengths and not self.file:
-            return "If the last row or column was not measured, convert with from_partial."
-        if lengths.count(2) >= 2:
-            return "If these are Jones matrices, convert them with from_jones."
-        if self.file:
-            return "If the file is the image of one element, give its folder."
-        return "If they are there under unusual names, give them as dims, or --dims."
-
-
-def find_core(array: xr.DataArray, wanted: Input, dims: Any, function: str) -> Layout:
-    """Where an array has the core of an input that is no Mueller matrix. Only a square is found unasked."""
-    where, sizes = _describe(array.name), array.sizes
-    sides = [shape[0] for shape in wanted.shapes if wanted.rank == 2 and shape[0] and shape[0] == shape[1]]
-    if chosen := as_dims(dims):
-        chosen = dimensions.spanned(chosen, sizes, where, wanted)
-    elif best := strongest([found for side in sides for found in dimensions.squares(sizes, side)]):
-        chosen = dimensions.only(best, sizes, where, f"{function}(array, ")
-    elif wanted.rank:
-        raise MuellerError(
-            f"Found no {wanted.spans()} matrix in {where}, with sizes {dict(sizes)}. Name its dims, row first."
-        )
-    return Layout((array.name,), chosen, tuple(dim for dim in array.dims if dim not in chosen), ())
-
-
-def _is_result(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:
-    """Whether a variable has both the name and the long name of one of our results.
-
-    One of the two is not enough: arithmetic can hand the attributes of a result on to a matrix.
-    """
-    if name == MUELLER.name or not attrs:  # the usual cases, which need no search
-        return False
-    long_name = str(attrs.get("long_name"))
-    return any(long_name == description and _is_called(name, result) for result, description in RESULTS)
-
-
-def _is_called(name: Hashable, result: str) -> bool:
-    """Whether a variable has the name of a result, also in a group, or with the prefix that avoids a clash."""
-    last = str(name).rpartition("/")[2]
-    return result in (last, last.removeprefix("mueller_"))
-
-
-@lru_cache(64)
-def _families(names: Names, least: int) -> dict[str, Names]:
-    return {key: tuple(family) for key, family in elements.families(names).items() if len(family) >= least}
-
-
-@lru_cache(64)
-def _arranged(family: Names, where: str, gaps: Gaps) -> tuple[Names, Order]:
-    order = elements.arrange(family, where, gaps)
-    names = tuple(filter(None, order))
-    return names, tuple(names.index(name) if name else None for name in order)
-
-
-def check_real(dtype: Any, where: str) -> None:
+def check_real(dtype: np.dtype, where: str) -> None:
+    """Raise unless the dtype is one of real numbers. `where` names the array in the error."""
     if dtype.kind == "c":
         raise MuellerError(
             f"A Mueller matrix is real, but {where} holds complex values. Take .real if the imaginary part is "
             "zero, or convert with from_jones, from_coherency or from_covariance."
         )
     if dtype.kind not in "iuf":
-        held = "text" if dtype.kind in "SUT" else f"{dtype} values"
+        content = "text" if dtype.kind in "SUT" else f"{dtype} values"
         raise MuellerError(
-            f"A Mueller matrix is made of numbers, but {where} holds {held}. Convert with .astype(float)."
+            f"A Mueller matrix is made of numbers, but {where} holds {content}. Convert with .astype(float)."
         )
 
 
-def _describe(name: Hashable) -> str:
+class Finder:
+    """A search for the matrix among some arrays.
+
+    `data` holds the variables by name. An array that has not been read is None: it can be found only as an element,
+    by its name. `var` and `dims` are the user's arguments. `file` is the name of the file that the arrays come from,
+    or empty for an xarray object. Unless `gaps` is "none", a part of a matrix is found where there is no whole one.
+    """
+
+    def __init__(
+        self,
+        data: Mapping[Any, Any],
+        coords: Variables,
+        var: Hashable,
+        dims: object,
+        file: str = "",
+        gaps: Gaps = "none",
+    ) -> None:
+        self._data = data
+        self._coords = coords
+        self._var = var
+        self._dims = normalize_dims(dims)
+        self._file = file
+        self._gaps = gaps
+        self._in_file = f" in {file!r}" if file else ""  # for errors
+
+    def layout(self, names: ArrayNames = ()) -> Layout:
+        """Return the layout of the matrix in the arrays with these `names`. By default, choose the arrays first."""
+        names = names or self.choose()
+        # With any gaps allowed, a single array is one element, and not a whole matrix.
+        if len(names) == 1 and self._gaps != "any":
+            return self._find_array_layout(names[0])
+        return self._find_family_layout(names)
+
+    def choose(self) -> ArrayNames:
+        """Return the name of the array that holds the matrices, or the names of the arrays of their elements."""
+        if self._var is not None:
+            candidates = self._match_var()
+        elif self._has_only_one_array():
+            return tuple(self._data)
+        else:
+            candidates = self._find_best_candidates()
+        if len(candidates) == 1:
+            return candidates[0].names
+
+        labels = [candidate.label for candidate in candidates]
+        if self._file:
+            raise MuellerError(
+                f"There are several matrices{self._in_file}: {format_names(labels)}. Choose one with var=, or --var."
+            )
+        raise MuellerError(
+            f"Cannot tell which holds the Mueller matrix: {format_names(labels, 'or')}. "
+            f'Name it: ds.mueller(var="{labels[0]}"), or --var {labels[0]}.'
+        )
+
+    def possible(self) -> list[Hashable]:
+        """Return the names of all arrays that could hold a matrix or an element, except plain vectors."""
+        candidates = [candidate for candidate in self._list_candidates() if not candidate.is_vector]
+        return [name for candidate in candidates for name in candidate.names]
+
+    def _has_only_one_array(self) -> bool:
+        """Return whether there is nothing to choose: one array, which is read and is not named as another quantity."""
+        if len(self._data) != 1:
+            return False
+        ((name, array),) = self._data.items()
+        return array is not None and not self._is_other_quantity(name)
+
+    def _match_var(self) -> list[_Candidate]:
+        """Return what `var` names. Raise if it names nothing.
+
+        `var` may be the name of an array, the end of its path, the prefix of a family, or the name of one element.
+        """
+        array_names = [name for name, array in self._data.items() if array is not None]
+        text = str(self._var).strip("/")
+        if self._var in array_names:
+            matches = [self._var]
+        else:
+            matches = [name for name in array_names if f"/{name}".endswith(f"/{text}")]
+        if matches:
+            return [_Candidate(Evidence.NAME, name, (name,)) for name in matches]
+
+        by_prefix = self._get_families(min_size=2 if self._file else SEVERAL)
+        prefix = normalize_prefix(text)
+        element = parse(text)
+        if prefix not in by_prefix and element is not None:
+            prefix = element.prefix
+        if prefix in by_prefix:
+            return [_Candidate(Evidence.NAME, prefix, by_prefix[prefix])]
+
+        by_prefix = self._get_families(min_size=SEVERAL) or by_prefix
+        members = {name for family in by_prefix.values() for name in family}
+        choices = [name for name in array_names if name not in members]
+        raise NoMatrixError(
+            f"There is no {'array' if self._file else 'variable'} {self._var!r}{self._in_file}. "
+            f"Choose {format_names([*choices, *by_prefix], 'or')} for var, or --var."
+        )
+
+    def _find_best_candidates(self) -> list[_Candidate]:
+        """Return the best candidate, or several if they tie. Raise if there is none."""
+        candidates = self._list_candidates()
+        if len(candidates) > 1:
+            return self._select_best(candidates)
+        if candidates:
+            return candidates
+
+        small_families = self._get_families(min_size=2) if self._file else {}
+        if small_families:
+            # Take the largest, so that the error of the next step names the elements that are missing.
+            return [_Candidate(Evidence.SIZE, "", max(small_families.values(), key=len))]
+        if self._dims:
+            raise NoMatrixError(
+                f"No variable{self._in_file} has the dimensions {format_names(self._dims)}. "
+                f"{self._format_variables()} Check dims, or --dims."
+            )
+        raise NoMatrixError(
+            f"Found no Mueller matrix{self._in_file}. {self._format_variables()} {_LAYOUTS_HINT}"
+        )
+
+    def _list_candidates(self) -> list[_Candidate]:
+        """Return every family and every other array that could hold the matrix."""
+        candidates = []
+        members: set[Hashable] = set()
+        for prefix, family in self._get_families(min_size=SEVERAL).items():
+            members.update(family)
+            # `dims` asks for a matrix within one array. That rules a family out, unless its axes have no names.
+            if not self._dims or self._has_unnamed_dims(family[0]):
+                evidence = Evidence.NAME if len(family) >= 15 else Evidence.SIZE  # m00 may be absent
+                candidates.append(_Candidate(evidence, prefix, family))
+
+        for name, array in self._data.items():
+            if name in members or array is None:
+                continue
+            array_evidence = self._rate_array(name)
+            if array_evidence is not None:
+                is_vector = array_evidence <= Evidence.SIZE and array.size == max(array.shape)
+                candidates.append(_Candidate(array_evidence, name, (name,), is_vector))
+
+        if self._gaps == "none":
+            return candidates
+        return self._list_partial_candidates(candidates) or candidates
+
+    def _list_partial_candidates(self, whole_candidates: list[_Candidate]) -> list[_Candidate]:
+        """Return the candidates for a part of a matrix. There are none if a serious whole candidate exists.
+
+        A whole candidate is not serious if it is a plain vector, or if it is itself an element of a small family.
+        """
+        by_prefix = {
+            prefix: family
+            for prefix, family in self._get_families(min_size=FEW).items()
+            if is_meant(prefix, family)
+        }
+        members = {name for family in by_prefix.values() if len(family) < SEVERAL for name in family}
+        if any(not whole.is_vector and whole.names[0] not in members for whole in whole_candidates):
+            return []
+
+        candidates = [_Candidate(Evidence.SIZE, prefix, family) for prefix, family in by_prefix.items()]
+        for name, array in self._data.items():
+            if (
+                name in members
+                or array is None
+                or array.dtype.kind not in "iuf"
+                or self._is_other_quantity(name)
+            ):
+                continue
+            dims_candidates = self._find_dims_candidates(name, allow_partial=True)
+            if dims_candidates:
+                candidates.append(_Candidate(max(evidence for evidence, _ in dims_candidates), name, (name,)))
+        return candidates
+
+    def _rate_array(self, name: Hashable) -> Evidence | None:
+        """Return the evidence that one array holds whole matrices, or None if it cannot."""
+        variable = self._data[name]
+        if self._dims:
+            dims = with_positions(self._dims, variable.dims)
+            if not set(dims) <= set(variable.dims):
+                return None
+            fits = [variable.sizes[dim] for dim in dims] in ([4, 4], [16])
+            evidence = Evidence.NAME if fits else Evidence.SHAPE
+        else:
+            candidates = self._drop_results(name, find_matrix_candidates(variable.sizes, self._coords))
+            if not candidates:
+                return None
+            evidence = max(evidence for evidence, _ in candidates)
+
+        if variable.dtype.kind == "b" or self._is_other_quantity(name):
+            return None
+        if variable.dtype.kind not in "iuf":  # chosen only as a last resort, and then refused for its dtype
+            return Evidence.SHAPE
+        return Evidence.OURS if name == MUELLER.name else evidence
+
+    def _select_best(self, candidates: list[_Candidate]) -> list[_Candidate]:
+        """Drop the minor candidates that lose to a major one, and return the strongest of the rest.
+
+        Minor candidates are plain vectors and uncertainties.
+        """
+        uncertainties = find_uncertainty_names([candidate.label for candidate in candidates])
+        majors = [
+            candidate
+            for candidate in candidates
+            if not candidate.is_vector and candidate.label not in uncertainties
+        ]
+        remaining = [
+            candidate
+            for candidate in candidates
+            if candidate in majors or not any(_loses_to_major(candidate, major) for major in majors)
+        ]
+        # An array whose file gives its axes no names cannot show evidence by name, so no other may win by that.
+        ignore_names = any(self._has_unnamed_dims(candidate.names[0]) for candidate in remaining)
+        rated = []
+        for candidate in remaining:
+            is_downgraded = ignore_names and candidate.evidence is Evidence.NAME
+            rated.append((Evidence.SIZE if is_downgraded else candidate.evidence, candidate))
+        return select_strongest(rated)
+
+    def _get_families(self, min_size: int) -> dict[str, ArrayNames]:
+        return _group_families(tuple(self._data), min_size)
+
+    def _has_unnamed_dims(self, name: Hashable) -> bool:
+        return any(isinstance(dim, Unnamed) for dim in getattr(self._data[name], "dims", ()))
+
+    def _is_other_quantity(self, name: Hashable) -> bool:
+        """Return whether a file names an array as another quantity, such as Psi.
+
+        The user's `var` or `dims` overrule the name, and so do two dimensions of size 4.
+        """
+        if not self._file or self._dims:
+            return False
+        return are_foreign([str(name).rpartition("/")[2]]) and self._data[name].shape.count(4) < 2
+
+    def _find_array_layout(self, name: Hashable) -> Layout:
+        """Return the layout of a matrix that lies within one array."""
+        variable = self._data[name]
+        sizes = variable.sizes
+        where = self._format_name(name)
+        if len(sizes) < variable.ndim:
+            raise MuellerError(
+                f"A dimension occurs twice in {where}: {variable.dims}. Give each its own name."
+            )
+
+        # A complex 3 × 3 matrix is radar data, and not a part of a Mueller matrix.
+        allow_partial = self._gaps != "none" and variable.dtype.kind != "c"
+        if len(self._dims) == 2:
+            dims = check_chosen_dims(self._dims, sizes, where, WHOLE_OR_PART if allow_partial else MATRIX)
+        elif self._dims:  # the size of a single dimension is checked together with its labels
+            dims = check_chosen_dims(self._dims, sizes, where, spec=None)
+        else:
+            best = select_strongest(self._find_dims_candidates(name, allow_partial=allow_partial))
+            if not best:
+                raise NoMatrixError(
+                    f"Found no Mueller matrix in {where}, with sizes {_format_sizes(variable)}. "
+                    f"{_LAYOUTS_HINT} {self._suggest_hint(name)}"
+                )
+            call_start = "" if self._file else "ds.mueller("
+            dims = require_one_candidate(best, sizes, where, call_start=call_start, has_flag=True)
+
+        check_real(variable.dtype, where)
+        pixel_dims = tuple(dim for dim in variable.dims if dim not in dims)
+        order = find_element_order(dims, sizes, self._coords, where, self._gaps)
+        return Layout((name,), dims, pixel_dims, order)
+
+    def _find_dims_candidates(self, name: Hashable, *, allow_partial: bool) -> DimsCandidates:
+        """Return the dimensions of one array that could hold the matrix, or an allowed part of it."""
+        sizes = self._data[name].sizes
+        candidates = find_matrix_candidates(sizes, self._coords)
+        if self._gaps == "edge":
+            candidates += find_edgeless_candidates(sizes)
+        elif allow_partial and not candidates:
+            candidates = find_partial_candidates(sizes, self._coords)
+        return self._drop_results(name, candidates)
+
+    def _drop_results(self, name: Hashable, candidates: DimsCandidates) -> DimsCandidates:
+        """Drop the candidates that are a table of results, such as the margins at 4 × 4 sites.
+
+        If only the shape speaks for a matrix, weaker signs of a table are enough.
+        """
+        if not candidates or is_known_result(name, self._data[name].attrs):
+            return []
+        return [
+            (evidence, dims)
+            for evidence, dims in candidates
+            if evidence > Evidence.SHAPE or not self._may_be_table(name, dims)
+        ]
+
+    def _may_be_table(self, name: Hashable, dims: Dims) -> bool:
+        """Return whether an array is named like a result, or two `dims` are labelled like pixels."""
+        if resembles_known_result(name, self._data[name].attrs):
+            return True
+        pixel_coords = [self._coords[dim] for dim in dims if is_pixel_name(dim) and dim in self._coords]
+        return len(dims) == 2 and not all(map(has_stokes_labels, pixel_coords))
+
+    def _find_family_layout(self, family: ArrayNames) -> Layout:
+        """Return the layout of a matrix that has one array for each element."""
+        where = repr(self._file) if self._file else "the Dataset"
+        names, order = _sort_family(family, where, self._gaps)
+        for name in names:
+            dtype = self._data[name].dtype
+            if dtype.kind not in "iuf":  # tested here, because formatting sixteen names would slow every call
+                check_real(dtype, self._format_name(name))
+        # The variable with the most dimensions sets their order.
+        distinct_dims = sorted(dict.fromkeys(self._data[name].dims for name in names), key=len, reverse=True)
+        pixel_dims = tuple(dict.fromkeys(dim for dims in distinct_dims for dim in dims))
+        return Layout(names, (), pixel_dims, order)
+
+    def _format_name(self, name: Hashable) -> str:
+        """Return how errors name an array."""
+        if not self._file:
+            return _format_array_name(name)
+        return repr(f"{self._file}:{name}" if name else self._file)
+
+    def _format_variables(self) -> str:
+        """Return a sentence that lists the arrays and their sizes."""
+        if not self._data:
+            return "There are no data variables."
+        shown = [
+            f"{name}{'' if array is None else _format_sizes(array)}" for name, array in self._data.items()
+        ]
+        return f"The variables are {format_names(shown, most=6)}."
+
+    def _suggest_hint(self, name: Hashable) -> str:
+        """Return the most likely remedy for an array that holds no Mueller matrix."""
+        variable = self._data[name]
+        shape = variable.shape
+        if is_known_result(name, variable.attrs):
+            return "This is a result: give the matrices from which it was computed."
+        if shape.count(3) >= 2:
+            return "Give a 3 × 3 part to from_partial; for radar data, convert with from_coherency or from_covariance."
+        if 3 in shape and 4 in shape and not self._file:
+            return "If the last row or column was not measured, convert with from_partial."
+        if shape.count(2) >= 2:
+            return "If these are Jones matrices, convert them with from_jones."
+        if self._file:
+            return "If the file is the image of one element, give its folder."
+        return "If they are there under unusual names, give them as dims, or --dims."
+
+
+def _loses_to_major(minor: _Candidate, major: _Candidate) -> bool:
+    """Return whether a minor candidate is dropped: if its evidence is not stronger, or if both are families."""
+    return major.evidence >= minor.evidence or (len(major.names) > 1 and len(minor.names) > 1)
+
+
+@lru_cache(64)
+def _group_families(names: ArrayNames, min_size: int) -> dict[str, ArrayNames]:
+    """Return the families of at least `min_size` names, by prefix. Cached, because every call asks for them."""
+    return {prefix: tuple(family) for prefix, family in families(names).items() if len(family) >= min_size}
+
+
+@lru_cache(64)
+def _sort_family(family: ArrayNames, where: str, gaps: Gaps) -> tuple[ArrayNames, Order]:
+    """Return the names of a family row by row, and the position of each of the sixteen elements among them."""
+    sixteen = arrange(family, where, gaps)
+    names = tuple(name for name in sixteen if name)
+    return names, tuple(names.index(name) if name else None for name in sixteen)
+
+
+def _format_array_name(name: Hashable) -> str:
     return "the array" if name is None else repr(name)
 
 
-def _sizes(variable: xr.Variable) -> str:
+def _format_sizes(variable: xr.Variable) -> str:
     return f"({', '.join(f'{dim}: {size}' for dim, size in variable.sizes.items())})"

@@ -1,151 +1,232 @@
-"""Which dimensions of one variable hold the matrix."""
+"""Find the dimensions of one variable that hold the matrix.
+
+The `find_*_candidates` functions list the dimensions that could hold it, each with the `Evidence` for it. The
+strongest evidence wins. A tie is an error, which asks the user for `dims`:
+
+=================================  ===========================================================
+Sizes                              Result
+=================================  ===========================================================
+``y: 4, x: 4, row: 4, col: 4``     row and col, by their names
+``y: 4, x: 4, a: 4, b: 4``         a and b, by their sizes: y and x are known to be pixels
+``y: 4, x: 4``                     y and x, by the shape: the array has no other dimensions
+``a: 4, b: 4, c: 4``               an error: three pairs have the same evidence
+=================================  ===========================================================
+"""
 
 from collections.abc import Hashable, Sequence
 from enum import IntEnum
-from itertools import combinations, starmap
-from typing import Any
+from itertools import combinations
+from typing import TypeVar
 
-from xr_mueller._core import names as elements
-from xr_mueller._core.axes import FLAT, is_pixel_name, partners, row_first, words
+from xr_mueller._core.axes import (
+    has_element_word,
+    is_pixel_name,
+    is_row_col_pair,
+    sort_row_first,
+    split_words,
+)
+from xr_mueller._core.names import FEW, SEVERAL, families, is_meant, parse
 from xr_mueller._core.operation import Input
 from xr_mueller._core.order import Dims, Sizes, Variables, element_labels
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names
 
+# A dimension with a few other labels among the elements is still a candidate, so that the error can name those labels.
+_MAX_LABELLED_SIZE = 20
+
+_Item = TypeVar("_Item")
+
 
 class Evidence(IntEnum):
-    """Why some dimensions or variables are taken for the matrix. Stronger evidence wins, and a tie is an error."""
+    """Why some dimensions or variables are taken for the matrix, from the weakest reason to the strongest."""
 
-    SHAPE = 0
-    SIZE = 1
-    NAME = 2
-    OURS = 3
+    SHAPE = 0  # the sizes fit, but something speaks against a matrix, such as dimensions called y and x
+    SIZE = 1  # the sizes fit, and the names say nothing
+    NAME = 2  # the names or the labels say so: row and col, or M11 to M44
+    OURS = 3  # the names are those that our results have: mueller_matrix, or mueller_row and mueller_col
 
 
-Found = list[tuple[Evidence, Dims]]
+DimsCandidates = list[tuple[Evidence, Dims]]
+"""Dimensions that could hold the matrix: one dimension, or two with the row first."""
 
 
 class Unnamed(str):
-    """A name such as dim_0, which stands in where a file gives an axis none."""
+    """A placeholder name, such as "dim_0", for an axis that has no name in its file."""
 
 
-def _of_pixels(dim: Hashable, sizes: Sizes) -> bool:
-    """Known by its name as no matrix dimension, or the row or column of an image of another shape."""
-    paired = [other for other in sizes if partners(dim, other) or partners(other, dim)]
-    if paired:
-        return sizes[dim] == 16 or all(sizes[other] != sizes[dim] for other in paired)
+def find_matrix_candidates(sizes: Sizes, coords: Variables) -> DimsCandidates:
+    """Return all dimensions that could hold a Mueller matrix: two of size 4, or one with all elements."""
+    candidates = find_square_candidates(sizes, 4)
+    for dim, size in sizes.items():
+        if size == 16 and has_element_word(dim):
+            candidates.append((Evidence.NAME, (dim,)))
+        elif SEVERAL <= size <= _MAX_LABELLED_SIZE and element_labels(dim, coords):
+            # A stacked image of 4 × 4 pixels has the same labels as a stacked matrix, but on coordinates like y and x.
+            non_pixel = {
+                name: coord for name, coord in coords.items() if name == dim or not is_pixel_name(name)
+            }
+            evidence = Evidence.NAME if element_labels(dim, non_pixel) else Evidence.SHAPE
+            candidates.append((evidence, (dim,)))
+        elif size == 16 and not _is_pixel_dim(dim, sizes):
+            candidates.append((Evidence.SIZE, (dim,)))
+    return candidates
+
+
+def find_square_candidates(sizes: Sizes, length: int) -> DimsCandidates:
+    """Return all pairs of dimensions that could hold a matrix with `length` rows and columns."""
+    candidates = []
+    for first, second in combinations([dim for dim, size in sizes.items() if size == length], 2):
+        pair = sort_row_first(first, second)
+        if is_row_col_pair(*pair):
+            candidates.append((Evidence.OURS if "mueller" in split_words(first) else Evidence.NAME, pair))
+        elif not (_is_pixel_dim(first, sizes) or _is_pixel_dim(second, sizes)):
+            candidates.append((Evidence.SIZE, pair))
+        elif len(sizes) == 2:
+            candidates.append((Evidence.SHAPE, pair))
+    return candidates
+
+
+def _is_pixel_dim(dim: Hashable, sizes: Sizes) -> bool:
+    """Return whether a dimension is known not to hold the matrix.
+
+    Usually its name tells. A pair such as row and col belongs to an image if the two sizes differ, or are 16.
+    """
+    partners = [other for other in sizes if is_row_col_pair(dim, other) or is_row_col_pair(other, dim)]
+    if partners:
+        return sizes[dim] == 16 or all(sizes[other] != sizes[dim] for other in partners)
     return is_pixel_name(dim)
 
 
-def squares(sizes: Sizes, length: int) -> Found:
-    """All pairs of dimensions, row first, that could hold a matrix with sides of that length."""
-    found = []
-    for a, b in combinations([dim for dim, size in sizes.items() if size == length], 2):
-        pair = row_first(a, b)
-        if partners(*pair):
-            found.append((Evidence.OURS if "mueller" in words(a) else Evidence.NAME, pair))
-        elif not (_of_pixels(a, sizes) or _of_pixels(b, sizes)):
-            found.append((Evidence.SIZE, pair))
-        elif len(sizes) == 2:
-            found.append((Evidence.SHAPE, pair))
-    return found
+def find_partial_candidates(sizes: Sizes, coords: Variables) -> DimsCandidates:
+    """Return all dimensions that could hold a part of a matrix: three rows or columns, or a few labelled elements.
+
+    Nobody has said that there is such a part, so sizes alone count only for two adjacent axes without names.
+    """
+    dims = list(sizes)
+    candidates = []
+    for first, second in combinations([dim for dim in dims if sizes[dim] in (3, 4)], 2):
+        pair = sort_row_first(first, second)
+        are_unnamed = isinstance(first, Unnamed) and isinstance(second, Unnamed)
+        if is_row_col_pair(*pair):
+            candidates.append((Evidence.NAME, pair))
+        elif are_unnamed and len(dims) > 2 and dims.index(second) == dims.index(first) + 1:
+            candidates.append((Evidence.SIZE, pair))
+    for dim in dims:
+        if FEW <= sizes[dim] < SEVERAL:
+            by_prefix = families(element_labels(dim, coords) or ())
+            if any(is_meant(prefix, family) for prefix, family in by_prefix.items()):
+                candidates.append((Evidence.NAME, (dim,)))
+    return candidates
 
 
-def candidates(sizes: Sizes, coords: Variables) -> Found:
-    """All dimensions that could hold a Mueller matrix: as a square, or its elements one after another."""
-    found = squares(sizes, 4)
-    for dim, size in sizes.items():
-        if size == 16 and not FLAT.isdisjoint(words(dim)):
-            found.append((Evidence.NAME, (dim,)))
-        elif 8 < size <= 20 and element_labels(dim, coords):
-            # A stacked image of 4 × 4 pixels has the labels of a stacked matrix, but not its names.
-            others = {name: coord for name, coord in coords.items() if name == dim or not is_pixel_name(name)}
-            found.append((Evidence.NAME if element_labels(dim, others) else Evidence.SHAPE, (dim,)))
-        elif size == 16 and not _of_pixels(dim, sizes):
-            found.append((Evidence.SIZE, (dim,)))
-    return found
+def find_edgeless_candidates(sizes: Sizes) -> DimsCandidates:
+    """Return all pairs of dimensions that could hold 3 × 4, 4 × 3 or 3 × 3 elements.
+
+    This is for `from_partial`, where the user has said that the last row or column may be missing.
+    """
+    candidates = []
+    for first, second in combinations([dim for dim, size in sizes.items() if size in (3, 4)], 2):
+        if sizes[first] == sizes[second] == 4:
+            continue
+        pair = sort_row_first(first, second)
+        if is_row_col_pair(*pair):
+            candidates.append((Evidence.NAME, pair))
+        elif len(sizes) == 2 or not (is_pixel_name(first) or is_pixel_name(second)):
+            candidates.append((Evidence.SIZE, pair))
+    return candidates
 
 
-def parts(sizes: Sizes, coords: Variables) -> Found:
-    """All dimensions that could hold a part of one: three rows or columns, or a few labelled elements."""
-    dims, found = list(sizes), []
-    for a, b in combinations([dim for dim in dims if sizes[dim] in (3, 4)], 2):
-        if partners(*(pair := row_first(a, b))):
-            found.append((Evidence.NAME, pair))
-        elif (
-            isinstance(a, Unnamed)
-            and isinstance(b, Unnamed)
-            and len(dims) > 2
-            and dims.index(b) == dims.index(a) + 1
-        ):
-            found.append((Evidence.SIZE, pair))
-    for dim in (dim for dim in dims if elements.FEW <= sizes[dim] < elements.SEVERAL):
-        if any(starmap(elements.is_meant, elements.families(element_labels(dim, coords) or ()).items())):
-            found.append((Evidence.NAME, (dim,)))
-    return found
+def select_strongest(candidates: Sequence[tuple[Evidence, _Item]]) -> list[_Item]:
+    """Return all candidates that have the strongest evidence."""
+    strongest = max((evidence for evidence, _ in candidates), default=None)
+    return [candidate for evidence, candidate in candidates if evidence == strongest]
 
 
-def oblongs(sizes: Sizes) -> Found:
-    """All pairs of dimensions that could hold 3 × 4, 4 × 3 or 3 × 3, once the user has said that some do."""
-    found = []
-    for a, b in combinations([dim for dim, size in sizes.items() if size in (3, 4)], 2):
-        if 3 in (sizes[a], sizes[b]) and partners(*(pair := row_first(a, b))):
-            found.append((Evidence.NAME, pair))
-        elif 3 in (sizes[a], sizes[b]) and (len(sizes) == 2 or not (is_pixel_name(a) or is_pixel_name(b))):
-            found.append((Evidence.SIZE, pair))
-    return found
+def require_one_candidate(
+    candidates: list[Dims], sizes: Sizes, where: str, *, call_start: str, has_flag: bool
+) -> Dims:
+    """Return the only candidate. If there are several, raise an error that shows how to choose one.
+
+    `call_start` is the call in that example, up to its `dims` argument: "ds.mueller(". It is empty to show only the
+    argument. `has_flag` says whether the command line has ``--dims`` for the same purpose.
+    """
+    if len(candidates) == 1:
+        return candidates[0]
+    involved = [dim for dim in sizes if any(dim in candidate for candidate in candidates)]
+    lengths = " or ".join(map(str, sorted({sizes[dim] for dim in involved})))
+    example = [str(dim) for dim in candidates[-1]]
+    hint = f"dims={tuple(example) if len(example) == 2 else example[0]!r}"
+    if call_start:
+        hint = call_start + hint.replace("'", '"') + ")"
+    if has_flag:
+        hint += f", or --dims {','.join(example)}"
+    raise MuellerError(
+        f"Cannot tell which dimensions of {where} hold the matrix: {format_names(involved)} all have size {lengths}. "
+        f"Name them, row first: {hint}."
+    )
 
 
-def strongest(found: Sequence[tuple[Evidence, Any]]) -> list[Any]:
-    best = max((evidence for evidence, _ in found), default=None)
-    return [candidate for evidence, candidate in found if evidence == best]
+def normalize_dims(dims: object) -> Dims:
+    """Return the user's `dims` argument as a tuple of one or two dimensions. None gives an empty tuple."""
+    if dims is None:
+        return ()
+    chosen = tuple(dims) if isinstance(dims, list | tuple) else (dims,)
+    if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
+        raise MuellerError(
+            f"The matrix cannot lie along {dims!r}. Name two different dimensions, row first, or one of size 16."
+        )
+    return chosen
+
+
+def with_positions(chosen: Dims, dims: Dims) -> Dims:
+    """Return `chosen` with each position replaced by the dimension at that position in `dims`.
+
+    A position is written as 2, "-1" or "dim_2". A real name comes first, and an unknown name stays as it is.
+
+    >>> with_positions(("x", -1, "dim_0", "z"), ("y", "x", "k"))
+    ('x', 'k', 'y', 'z')
+    """
+    dim_by_position = {}
+    for position, dim in enumerate(dims):
+        for spelling in (position, position - len(dims), f"dim_{position}"):
+            dim_by_position[str(spelling)] = dim
+    # A name is taken from `dims`, so that it keeps its type if it is an `Unnamed`.
+    return tuple(
+        dims[dims.index(name)] if name in dims else dim_by_position.get(str(name), name) for name in chosen
+    )
+
+
+def check_chosen_dims(chosen: Dims, sizes: Sizes, where: str, spec: Input | None) -> Dims:
+    """Return the dimensions that the user has chosen. Raise unless they exist and have a shape that `spec` allows."""
+    dims = with_positions(chosen, tuple(sizes))
+    absent = [dim for dim in dims if dim not in sizes]
+    if absent:
+        raise NoMatrixError(
+            f"The matrix cannot lie along {format_names(chosen)}: there is no dimension {format_names(absent, 'or')} "
+            f"in {where}. Choose among {format_names(sizes)}."
+        )
+    if spec is None:
+        return dims
+    shape = tuple(
+        sizes[dim] for dim in dict.fromkeys(dims)
+    )  # a name and a position may mean the same dimension
+    if not spec.fits(shape):
+        raise MuellerError(
+            f"The matrix cannot lie along {format_names(chosen)} of {where}: they span {' × '.join(map(str, shape))}. "
+            f"Name dimensions that span {spec.spans()}."
+        )
+    return dims
 
 
 def matrix_like(sizes: Sizes) -> list[Hashable]:
-    """The dimensions that could hold a matrix, judged by their sizes alone.
+    """Return the dimensions that could hold a matrix, judged by their sizes alone.
 
     >>> matrix_like({"y": 9, "i": 4, "j": 4}), matrix_like({"band": 4, "y": 9})
     (['i', 'j'], [])
     """
-    fours = [dim for dim, size in sizes.items() if size == 4]
-    return fours if len(fours) > 1 else [dim for dim, size in sizes.items() if size == 16]
+    of_size_4 = [dim for dim, size in sizes.items() if size == 4]
+    return of_size_4 if len(of_size_4) > 1 else [dim for dim, size in sizes.items() if size == 16]
 
 
 def may_be_matrix(name: Hashable, sizes: Sizes) -> bool:
-    """Whether some choice of `var` and `dims` would take this array for the matrix, or for an element."""
-    return bool(elements.parse(name) or matrix_like(sizes))
-
-
-def only(best: list[Dims], sizes: Sizes, where: str, call: str) -> Dims:
-    """The one candidate, or an error that lists them. `call` is the start of the call that takes `dims`."""
-    if len(best) == 1:
-        return best[0]
-    involved = [dim for dim in sizes if any(dim in candidate for candidate in best)]
-    lengths = " or ".join(map(str, sorted({sizes[dim] for dim in involved})))
-    example = [str(dim) for dim in best[-1]]
-    cure = f"dims={tuple(example) if len(example) == 2 else example[0]!r}"
-    cure = call + cure.replace("'", '"') + ")" if call else cure
-    raise MuellerError(
-        f"Cannot tell which dimensions of {where} hold the matrix: {format_names(involved)} all have size {lengths}. "
-        f"Name them, row first: {cure}{'' if 'array' in call else ', or --dims ' + ','.join(example)}."
-    )
-
-
-def with_positions(chosen: Dims, dims: Dims) -> Dims:
-    """The dimensions that are meant. One may be given by its position: 2, "-1" or "dim_2"."""
-    places = {str(word): dim for k, dim in enumerate(dims) for word in (k, k - len(dims), f"dim_{k}")}
-    return tuple(dims[dims.index(each)] if each in dims else places.get(str(each), each) for each in chosen)
-
-
-def spanned(chosen: Dims, sizes: Sizes, where: str, wanted: Input | None) -> Dims:
-    """The dimensions that the user has chosen, if they are there and have the shape that is `wanted`."""
-    dims, cannot = with_positions(chosen, tuple(sizes)), f"The matrix cannot lie along {format_names(chosen)}"
-    if absent := [dim for dim in dims if dim not in sizes]:
-        raise NoMatrixError(
-            f"{cannot}: there is no dimension {format_names(absent, 'or')} in {where}. Choose among {format_names(sizes)}."
-        )
-    if wanted and not wanted.fits(shape := tuple(sizes[dim] for dim in dict.fromkeys(dims))):
-        have = " × ".join(map(str, shape))
-        raise MuellerError(
-            f"{cannot} of {where}: they span {have}. Name dimensions that span {wanted.spans()}."
-        )
-    return dims
+    """Return whether some choice of `var` and `dims` would take this array for the matrix, or for an element."""
+    return bool(parse(name) or matrix_like(sizes))

@@ -1,4 +1,4 @@
-"""Plain numpy input: checking it, and `out=`."""
+"""Apply an operation to plain numpy input: check the arrays and `out=`, and run the kernel."""
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -23,18 +23,161 @@ from xr_mueller._engine.kernel import Axes, dtype_of, working_dtype
 from xr_mueller._engine.runner import run
 from xr_mueller._errors import MuellerError, format_names
 
-_PLAIN = (np.ndarray, np.memmap)
+# What `out=` accepts. Other subclasses, such as masked arrays, have state that a kernel would not update.
+_OUT_TYPES = (np.ndarray, np.memmap)
 
 
-def _as_array(obj: Any) -> np.ndarray:
-    if type(obj) is np.ndarray:
-        return obj
-    if is_dask(obj := strip_units(obj)) or is_chunked(obj):
+def apply_to_array(
+    op: Operation,
+    obj: object,
+    others: Sequence[object],
+    var: object,
+    dims: object,
+    out: object,
+    options: Mapping[str, object],
+) -> Any:
+    """Run an operation on input that is not an xarray object. The arguments are those of `apply`.
+
+    Return one array, or a dict of arrays by name if the operation has several outputs.
+    """
+    if op.inputs[0] is MATRIX:
+        array = as_matrices(obj, var, dims)
+        core_shape = array.shape[-2:]
+    else:
+        array = without_names(obj, var, dims)
+        check_numeric_input(op, array.dtype)
+        core_shape = get_core_shape(op.inputs[0], array)
+    bound = op.bind((core_shape, *map(get_core_shape, op.inputs[1:], others)), options)
+
+    pixel_shape = array.shape[: array.ndim - len(core_shape)]
+    other_values = []
+    for position, other in enumerate(others, 1):
+        spec = op.inputs[position]
+        value = spec.check(other)
+        other_values.append(value)
+        if type(value) is not float:
+            pixel_shape = _broadcast_pixels(pixel_shape, spec, value.shape, may_grow=not bound.rewrites)
+
+    units = None if array is obj else get_pint_units(obj)
+    if units is not None:
+        bound.check_units(units)
+        out = _strip_out_units(out)
+    out_arrays = None
+    if out is not None:
+        result_specs = _get_result_specs(bound, pixel_shape, array.dtype)
+        out_arrays = checked_out(result_specs, out, lone=len(result_specs) == 1)
+
+    results = run(bound, [array], other_values, out_arrays)
+    if not pixel_shape and out is None:
+        results = [result[()] for result in results]  # a single matrix gives numpy scalars
+    if units is not None:
+        results = [
+            with_units(result, output.pint_units(units))
+            for output, result in zip(bound.outputs, results, strict=True)
+        ]
+    if len(results) == 1:
+        return results[0]
+    return {output.name: result for output, result in zip(bound.outputs, results, strict=True)}
+
+
+def without_names(obj: object, var: object, dims: object) -> np.ndarray:
+    """Return input that is not an xarray object as a numpy array. Raise if `var` or `dims` is given with it."""
+    array = obj if type(obj) is np.ndarray else _convert_to_numpy(obj)
+    if var is not None or dims is not None:
+        raise MuellerError(
+            "A numpy array has no names for var or dims. Put the matrix last with np.moveaxis."
+        )
+    return array
+
+
+def as_matrices(obj: object, var: object = None, dims: object = None) -> np.ndarray:
+    """Return input that is not an xarray object as a numpy array. Raise unless it is real, of shape (..., 4, 4)."""
+    array = without_names(obj, var, dims)
+    if array.shape[-2:] != (4, 4):
+        raise MuellerError(
+            f"A Mueller matrix is 4 × 4, but the array has shape {array.shape}. Give the shape (..., 4, 4), with "
+            "np.moveaxis or reshape if needed; from_jones and from_coherency take 2 × 2 and 3 × 3."
+        )
+    check_real(array.dtype, "the array")
+    return array
+
+
+def labelled_array(obj: object, var: object = None, dims: object = None) -> xr.DataArray:
+    """Return numpy matrices as a DataArray in our layout. Its pixel dimensions are dim_0, dim_1 and so on."""
+    matrices = as_matrices(obj, var, dims)
+    pixel_dims = [f"dim_{axis}" for axis in range(matrices.ndim - 2)]
+    return xr.DataArray(matrices, dims=[*pixel_dims, "row", "col"], name=MUELLER.name)
+
+
+def check_numeric_input(op: Operation, dtype: np.dtype) -> None:
+    """Raise unless the first input of an operation may have this dtype."""
+    is_complex = op.inputs[0].dtype == "complex"
+    if dtype.kind not in ("iufc" if is_complex else "iuf"):
+        target = "complex" if is_complex else "float"
+        raise MuellerError(f"{op.name} takes numbers, not {dtype} values. Convert with .astype({target}).")
+
+
+def get_core_shape(spec: Input, value: Any) -> Axes:
+    """Return the shape of the core axes, which are the last axes of the value. Raise unless `spec` allows it."""
+    if not spec.rank:
+        return ()
+    shape = np.shape(value)
+    core_shape = shape[-spec.rank :]
+    if not spec.fits(core_shape):
+        raise MuellerError(
+            f"{spec.name} has shape {shape}. Give {spec.spans()} in its last axes, with np.moveaxis."
+        )
+    return core_shape
+
+
+def checked_out(
+    forms: Mapping[str, tuple[Axes, np.dtype]], out: object, *, lone: bool
+) -> list[np.ndarray | None]:
+    """Check the user's `out`, and return its array for each result, or None for a result that it lacks.
+
+    `forms` holds the shape and the dtype of each result, by name. With `lone`, `out` is the array for the only
+    result. Otherwise it is a dict of arrays by name.
+    """
+    arrays: Mapping[str, Any]
+    if lone:
+        arrays = dict.fromkeys(forms, out)
+    elif isinstance(out, Mapping) and out.keys() <= forms.keys():
+        arrays = out
+    else:
+        raise MuellerError(
+            f"out must be a dict of arrays with keys among {format_names(forms)}. Pass what an earlier call returned."
+        )
+    for name, array in arrays.items():
+        check_out(name, array, *forms[name])
+    return list(map(arrays.get, forms))
+
+
+def check_out(name: str, array: object, shape: Axes, dtype: np.dtype) -> None:
+    """Raise unless the result `name`, which has this shape and dtype, can be written into the array."""
+    if (
+        not isinstance(array, np.ndarray)
+        or type(array) not in _OUT_TYPES
+        or (array.shape, array.dtype) != (shape, dtype)
+        or not array.flags.writeable
+    ):
+        raise MuellerError(
+            f"out cannot take {name!r}, which needs a writeable numpy array of shape {shape} and "
+            f"dtype {dtype}. Pass what an earlier call returned."
+        )
+
+
+def _convert_to_numpy(obj: object) -> np.ndarray:
+    """Return an array-like as a numpy array, without units and with NaN for masked values.
+
+    Raise on a lazy array, on one that we cannot run, and on a path.
+    """
+    obj = strip_units(obj)
+    if is_dask(obj) or is_chunked(obj):
         raise MuellerError(
             f"A bare {get_array_library(obj)} array would be loaded whole. "
             'Keep it lazy: xr.DataArray(a, dims=("y", "x", "row", "col")).'
         )
-    check_runnable(obj, "the array", bare=True)
+    check_runnable(obj, "the array", is_bare=True)
     if isinstance(obj, str) or hasattr(obj, "__fspath__"):
         raise MuellerError(
             f"{str(obj)!r:.200} is a path, not data. Open it first: xr_mueller.open_mueller(path)."
@@ -45,119 +188,36 @@ def _as_array(obj: Any) -> np.ndarray:
         raise MuellerError(f"The input is no array: {error} Give matrices of one shape.") from error
 
 
-def without_names(obj: Any, var: object, dims: object) -> np.ndarray:
-    array = _as_array(obj)
-    if var is not None or dims is not None:
+def _broadcast_pixels(pixel_shape: Axes, spec: Input, shape: Axes, *, may_grow: bool) -> Axes:
+    """Return the shape of the pixels, broadcast against a further input of this `shape`.
+
+    Unless the pixels `may_grow`, the input must broadcast to their present shape.
+    """
+    input_pixels = shape[: len(shape) - spec.rank]
+    fits = may_grow or len(input_pixels) <= len(pixel_shape)
+    for size, input_size in zip(reversed(pixel_shape), reversed(input_pixels), strict=False):
+        if input_size not in (size, 1) and not (may_grow and size == 1):
+            fits = False
+    if not fits:
         raise MuellerError(
-            "A numpy array has no names for var or dims. Put the matrix last with np.moveaxis."
+            f"{spec.name} has shape {shape}. Give one for all, or a shape that broadcasts to the pixels' {pixel_shape}."
         )
-    return array
+    return np.broadcast_shapes(pixel_shape, input_pixels)
 
 
-def as_matrices(obj: Any, var: object = None, dims: object = None) -> np.ndarray:
-    array = without_names(obj, var, dims)
-    if array.shape[-2:] != (4, 4):
-        raise MuellerError(
-            f"A Mueller matrix is 4 × 4, but the array has shape {array.shape}. Give the shape (..., 4, 4), with "
-            "np.moveaxis or reshape if need be; from_jones and from_coherency take 2 × 2 and 3 × 3."
-        )
-    check_real(array.dtype, "the array")
-    return array
-
-
-def labelled_array(obj: Any, var: object = None, dims: object = None) -> xr.DataArray:
-    """In our layout, with the dimensions dim_0, dim_1 and so on."""
-    matrices = as_matrices(obj, var, dims)
-    names = [*(f"dim_{k}" for k in range(matrices.ndim - 2)), "row", "col"]
-    return xr.DataArray(matrices, dims=names, name=MUELLER.name)
-
-
-def check_numbers(op: Operation, dtype: np.dtype) -> None:
-    kinds, cure = ("iufc", "complex") if op.inputs[0].dtype == "complex" else ("iuf", "float")
-    if dtype.kind not in kinds:
-        raise MuellerError(f"{op.name} takes numbers, not {dtype} values. Convert with .astype({cure}).")
-
-
-def core_of(wanted: Input, value: Any) -> Axes:
-    """The shape of the last axes, if it is one that the input may have."""
-    if not wanted.rank:
-        return ()
-    if not wanted.fits(core := np.shape(value)[-wanted.rank :]):
-        raise MuellerError(
-            f"{wanted.name} has shape {np.shape(value)}. Give {wanted.spans()} in its last axes, with np.moveaxis."
-        )
-    return core
-
-
-def apply_to_array(
-    op: Operation, obj: Any, others: Sequence[Any], var: Any, dims: Any, out: Any, options: Mapping[str, Any]
-) -> Any:
-    """One array, or a dict of them if the operation has several outputs."""
-    if op.inputs[0] is MATRIX:
-        array = as_matrices(obj, var, dims)
-        core = array.shape[-2:]
-    else:
-        check_numbers(op, (array := without_names(obj, var, dims)).dtype)
-        core = core_of(op.inputs[0], array)
-    job = op.job((core, *map(core_of, op.inputs[1:], others)), options)
-    shape, values = array.shape[: array.ndim - len(core)], []
-    for k, value in enumerate(others, 1):
-        values.append(value := op.inputs[k].check(value))
-        if type(value) is not float:
-            shape = _joint_shape(shape, op.inputs[k], value.shape, job.rewrites)
-    if (units := None if array is obj else get_pint_units(obj)) is not None:
-        job.check_units(units)
-        out = (
-            {name: strip_units(each) for name, each in out.items()}
-            if isinstance(out, Mapping)
-            else strip_units(out)
-        )
-    if out is not None:
-        forms = _forms(job, shape, array.dtype)
-        out = checked_out(forms, out, lone=len(forms) == 1)
-    results = run(job, [array], values, out)
-    if not shape and out is None:
-        results = [result[()] for result in results]
-    if units is not None:
-        results = [with_units(a, o.pint_units(units)) for o, a in zip(job.outputs, results, strict=True)]
-    return results[0] if len(results) == 1 else {o.name: a for o, a in zip(job.outputs, results, strict=True)}
-
-
-def _joint_shape(pixels: Axes, wanted: Input, shape: Axes, fixed: bool) -> Axes:
-    own = shape[: len(shape) - wanted.rank]
-    fits = all(b in (a, 1) or (a == 1 and not fixed) for a, b in zip(pixels[::-1], own[::-1], strict=False))
-    if not fits or (fixed and len(own) > len(pixels)):
-        raise MuellerError(
-            f"{wanted.name} has shape {shape}. Give one for all, or a shape that broadcasts to the pixels' {pixels}."
-        )
-    return np.broadcast_shapes(pixels, own)
-
-
-def checked_out(
-    forms: Mapping[str, tuple[Axes, np.dtype]], out: Any, *, lone: bool
-) -> list[np.ndarray | None]:
-    """What `out` has for each result of these shapes and dtypes. A `lone` result may come without a dict."""
-    if lone:
-        out = dict.fromkeys(forms, out)
-    elif not (isinstance(out, Mapping) and out.keys() <= forms.keys()):
-        raise MuellerError(
-            f"out must be a dict of arrays with keys among {format_names(forms)}. Pass what an earlier call returned."
-        )
-    for name, array in out.items():
-        check_out(name, array, *forms[name])
-    return list(map(out.get, forms))
-
-
-def check_out(name: str, array: Any, shape: Axes, dtype: np.dtype) -> None:
-    if type(array) not in _PLAIN or (array.shape, array.dtype) != (shape, dtype) or not array.flags.writeable:
-        raise MuellerError(
-            f"out cannot take {name!r}, which needs a writeable numpy array of shape {shape} and "
-            f"dtype {dtype}. Pass what an earlier call returned."
-        )
+def _strip_out_units(out: object) -> object:
+    if isinstance(out, Mapping):
+        return {name: strip_units(array) for name, array in out.items()}
+    return strip_units(out)
 
 
 @lru_cache(64)
-def _forms(job: BoundOperation, shape: Axes, dtype: np.dtype) -> dict[str, tuple[Axes, np.dtype]]:
-    """The shape and dtype of each result."""
-    forms = zip(job.outputs, job.results, strict=True)
-    return {o.name: (shape + form.shape, dtype_of(form, working_dtype([dtype]))) for o, form in forms}
+def _get_result_specs(
+    bound: BoundOperation, pixel_shape: Axes, input_dtype: np.dtype
+) -> dict[str, tuple[Axes, np.dtype]]:
+    """Return the shape and the dtype of each result, by name."""
+    dtype = working_dtype([input_dtype])
+    return {
+        output.name: (pixel_shape + spec.shape, dtype_of(spec, dtype))
+        for output, spec in zip(bound.outputs, bound.results, strict=True)
+    }

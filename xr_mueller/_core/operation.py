@@ -1,244 +1,346 @@
-"""How an operation is declared: its inputs, its options and its outputs, around its formula."""
+"""Declare an operation: a formula, with its inputs, its options and its outputs.
+
+The decorator `operation` turns a formula into an `Operation`. Binding that to options and core shapes gives a
+`BoundOperation`, which is the kernel that the engine compiles and runs. The inputs and outputs that many operations
+share, the Mueller matrix and the tolerance, are declared here too.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from copy import copy
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple, get_args
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.duck_arrays import as_number, masked_to_nan, require_unscaled
+from xr_mueller._core.duck_arrays import as_number, check_unscaled, masked_to_nan
 from xr_mueller._core.order import Basis
 from xr_mueller._engine.kernel import Axes, CoreSpec, Kernel, KernelProfile
 from xr_mueller._errors import MuellerError, check_choice, check_flag
 
-# ---
-# How an operation is declared: its inputs, its options and its outputs, around its formula.
+if TYPE_CHECKING:
+    from pint import Unit
 
+AS_INPUT = None
+"""As the `units` of an `Output`: the output has the units of the first input."""
 
-AS_INPUT = None  # the units of the first input
+DEFAULT_TOL = 1e-6
+
+Tolerance = float | np.ndarray | xr.DataArray
+
+# The name and the long name of each declared output that is not a matrix. The search for a matrix skips these.
+_known_results: set[tuple[str, str]] = set()
 
 
 class Axis(NamedTuple):
-    """A dimension that a result gains, labelled from 0. Where its name is taken, its `partner` gives way too."""
+    """A dimension that a result gains. Its labels count from 0."""
 
-    name: str
-    long_name: str
+    name: str  # if the input uses this name already, the dimension gets the prefix "mueller_"
+    long_name: str  # of its coordinate
     size: int = 4
-    partner: str = ""
-
-
-_ROW = Axis("row", "outgoing Stokes component", partner="col")
-SIDES = (_ROW, Axis("col", "incoming Stokes component", partner="row"))
-
-
-def square_axes(kind: str, size: int) -> tuple[Axis, Axis]:
-    """Those of another matrix than Mueller's. With names of their own, it can lie beside that in a Dataset."""
-    row, col = f"{kind.lower()}_row", f"{kind.lower()}_col"
-    return Axis(row, f"row of the {kind} matrix", size, col), Axis(
-        col, f"column of the {kind} matrix", size, row
-    )
-
-
-COMPONENT = Axis("component", "rank of the eigenvalue, largest first")
+    partner: str = ""  # the other dimension of the same matrix. If either needs the prefix, both get it
 
 
 class Input(NamedTuple):
-    """`shapes` are the core shapes that it may have, all of one length; None in them stands for any size.
+    """An input of an operation. The first input gives the results their labels and their precision."""
 
-    The first input gives the results their labels and their precision. Each other one goes through `check`.
-    With a `basis`, the labels on the core dimensions of the first input give the order of its rows and columns.
-    """
-
+    # What error messages call the input.
     name: str
+    # The core shapes that it may have, all with the same number of axes. None stands for any size.
     shapes: tuple[tuple[int | None, ...], ...] = ((),)
+    # As in `CoreSpec`: None is the working precision, and "complex" is complex numbers of that precision.
     dtype: str | None = None
+    # For every input but the first: a function that validates the value and returns it as numbers.
     check: Callable[[Any], Any] = np.asarray
+    # For the first input: the labels that its core dimensions may have. They give the order of its rows and columns.
     basis: Basis | None = None
 
     @property
     def rank(self) -> int:
+        """The number of core axes."""
         return len(self.shapes[0])
 
-    def fits(self, core: Axes) -> bool:
-        return len(core) == self.rank and any(
-            all(size in (None, n) for size, n in zip(shape, core, strict=True)) for shape in self.shapes
-        )
+    def fits(self, core_shape: Axes) -> bool:
+        """Return whether the input may have this core shape."""
+        if len(core_shape) != self.rank:
+            return False
+        for shape in self.shapes:
+            if all(allowed in (None, size) for allowed, size in zip(shape, core_shape, strict=True)):
+                return True
+        return False
 
     def spans(self) -> str:
+        """Format the allowed core shapes for a message: "3 × 3 or 4 × 4"."""
         return " or ".join(" × ".join(str(size or "n") for size in shape) for shape in self.shapes)
 
+
+class ColorRange(NamedTuple):
+    """How a figure maps a quantity to colours."""
+
+    ends: tuple[float, float] | None = None  # the lowest and the highest value. None: follow the data
+    cyclic: bool = False  # the lowest and the highest value mean the same, as 0° and 180° of an azimuth do
+    signed: bool = False  # zero belongs in the middle of the scale
+
+
+class Output(NamedTuple):
+    """A variable in the result of an operation."""
+
+    name: str
+    long_name: str
+    # The `units` attribute, or `AS_INPUT`.
+    units: str | None = "1"
+    # The dimensions that it has in addition to those of the pixels.
+    axes: tuple[Axis, ...] = ()
+    # None is the dtype of the first input, as a float.
+    dtype: str | None = None
+    # Further attributes.
+    more: Mapping[str, Any] = {}
+    # For the first output only: it takes the place of the input matrices, in their layout.
+    rewrites: bool = False
+    # Each value is either the value of the input or NaN, so each variable may keep its own precision.
+    copies: bool = False
+    # If this is not 0, the output has the pint units of the input to this power, whatever `units` says.
+    power: float = 0
+    # The formula compares the input with 1, so an input in percent is refused.
+    absolute: bool = False
+    # How figures show it.
+    span: ColorRange = ColorRange()
+
+    def pint_units(self, input_units: Unit | None) -> Any:
+        """Return the pint units that follow from those of the input, or None if the output is no Quantity."""
+        if input_units is None:
+            return None
+        if self.power:
+            return input_units**self.power
+        return input_units if self.units is AS_INPUT else None
+
+    def attrs(self, input_units: object = "1") -> dict[str, Any]:
+        """Return the attributes of the variable. They are copies, so that no two results share a value."""
+        further = {key: copy(value) for key, value in self.more.items()}
+        return {"long_name": self.long_name, "units": self.units or input_units, **further}
+
+
+DeclaredOutputs = Output | tuple[Output, ...]
+
+SIDES = (
+    Axis("row", "outgoing Stokes component", partner="col"),
+    Axis("col", "incoming Stokes component", partner="row"),
+)
+"""The two dimensions of a Mueller matrix."""
+
+COMPONENT = Axis("component", "rank of the eigenvalue, largest first")
+SIGNED = ColorRange(signed=True)
 
 MATRIX = Input("obj", ((4, 4),))
 """As the first input: Mueller matrices in any layout. The formula gets their elements, row by row."""
 
-
-class ColorRange(NamedTuple):
-    """How a quantity is put on a scale. Without `ends`, the scale follows the values."""
-
-    ends: tuple[float, float] | None = None
-    cyclic: bool = False  # the two ends are one
-    signed: bool = False  # zero belongs in the middle
-
-
-SIGNED = ColorRange(signed=True)
-
-
-class Output(NamedTuple):
-    """A variable of the result. Without a `dtype` it has that of the first input, as a float."""
-
-    name: str
-    long_name: str
-    units: str | None = "1"
-    axes: tuple[Axis, ...] = ()
-    dtype: str | None = None
-    more: Mapping[str, Any] = {}  # further attributes
-    rewrites: bool = False  # for a first output: it takes the place of the matrices, in their layout
-    copies: bool = False  # its values are the input's or NaN, so each variable may keep its precision
-    power: float = 0  # with `units` of its own: it still has those of a pint input, to this power
-    absolute: bool = False  # it compares the input with 1, so that 50 % is not 50
-    span: ColorRange = ColorRange()
-
-    def pint_units(self, of_input: Any) -> Any:
-        """None for a result that is no Quantity."""
-        if of_input is None or not (self.units is AS_INPUT or self.power):
-            return None
-        return of_input ** (self.power or 1)
-
-    def attrs(self, input_units: Any = "1") -> dict[str, Any]:
-        more = {key: copy(value) for key, value in self.more.items()}
-        return {"long_name": self.long_name, "units": self.units or input_units, **more}
-
-
 MUELLER = Output("mueller_matrix", "Mueller matrix", AS_INPUT, SIDES)
 
-RESULTS: set[tuple[str, str]] = set()
-"""The name and the long name of each declared output that is no matrix. The search for a matrix skips them."""
 
+def operation(
+    outputs: DeclaredOutputs | Callable[..., DeclaredOutputs],
+    inputs: tuple[Input, ...] = (MATRIX,),
+    pace: KernelProfile | Callable[..., KernelProfile] = KernelProfile.MEMORY,
+) -> Callable[[Callable[..., Any]], Operation]:
+    """Return a decorator that turns a formula into an `Operation`.
 
-def register_results(*outputs: Output) -> None:
-    """Add outputs to RESULTS. An `Operation` does this for its own."""
-    RESULTS.update((output.name, output.long_name) for output in outputs if len(output.axes) < 2)
+    The formula takes a value for each of the `inputs`. It returns the value of its one output, or a list with a value
+    for each of the `outputs`; `Kernel` describes these values. `outputs` and `pace` may be functions, which are
+    called with the options as keywords.
+    """
+
+    def decorate(formula: Callable[..., Any]) -> Operation:
+        return Operation(formula, inputs, outputs, pace)
+
+    return decorate
 
 
 class Operation:
-    """A formula, with all that is needed to run it on any array and to label what it gives.
+    """A formula, with all that is needed to run it on any array and to label its results.
 
-    Its options are the keyword-only parameters of the formula, each a `bool` or a `Literal`. They are fixed
-    when it is compiled. One called `normalised` is told whether m00 is 1 and not stored.
+    The options of an operation are the keyword-only parameters of its formula, each a `bool` or a `Literal`. They
+    are constants in the compiled kernel. An option called `normalised` is set by `apply`: it is True if m00 is not
+    stored, and so is 1.
     """
 
-    def __init__(self, formula: Any, inputs: tuple[Input, ...], outputs: Any, pace: Any) -> None:
-        self.formula, self.inputs, self._outputs, self._pace = formula, inputs, outputs, pace
-        self.name, self.__module__ = formula.__name__.lstrip("_"), formula.__module__
+    def __init__(
+        self,
+        formula: Callable[..., Any],
+        inputs: tuple[Input, ...],
+        outputs: DeclaredOutputs | Callable[..., DeclaredOutputs],
+        profile: KernelProfile | Callable[..., KernelProfile],
+    ) -> None:
+        self.formula = formula
+        self.inputs = inputs
+        self.name = formula.__name__.lstrip("_")
+        self.__module__ = formula.__module__  # where pickle looks the operation up
+        # The default of each option.
         self.defaults: dict[str, Any] = formula.__kwdefaults__ or {}
+        # The choices of each option. A bool has an empty tuple.
         self.options = {name: get_args(formula.__annotations__[name]) for name in self.defaults}
-        self._jobs: dict[Any, BoundOperation] = {}
+        self._outputs = outputs
+        self._profile = profile
+        self._bound_cache: dict[tuple[object, ...], BoundOperation] = {}
         register_results(*self.outputs())
 
     def __reduce__(self) -> str:
+        """Pickle by reference: the decorator has put the operation in its module, under the name of the formula."""
         return self.formula.__name__
 
-    def outputs(self, **options: Any) -> tuple[Output, ...]:
+    def outputs(self, **options: object) -> tuple[Output, ...]:
+        """Return the outputs for these options. An option that is not given has its default."""
         outputs = self._outputs(**self.defaults | options) if callable(self._outputs) else self._outputs
         return (outputs,) if isinstance(outputs, Output) else outputs
 
-    def job(self, cores: tuple[Axes, ...], options: Mapping[str, Any]) -> BoundOperation:
-        """The operation for these options, and for inputs with these core shapes."""
+    def bind(self, core_shapes: tuple[Axes, ...], options: Mapping[str, object]) -> BoundOperation:
+        """Return the kernel for these options, and for inputs with these core shapes. Raise on an invalid option.
+
+        Equal arguments give the same object, so that each kernel is compiled once.
+        """
         options = {**self.defaults, **options}
         try:
-            return self._jobs[cores, *options.values()]
-        except (KeyError, TypeError):  # new choices, or an invalid one that has no hash
+            return self._bound_cache[core_shapes, *options.values()]
+        except (KeyError, TypeError):  # TypeError: an invalid value that has no hash
             pass
         for name, choices in self.options.items():
             if choices:
                 check_choice(name, options[name], choices)
             else:
                 options[name] = check_flag(name, options[name])
-        # setdefault, so that threads that race get one kernel, which is compiled once.
-        return self._jobs.setdefault((cores, *options.values()), self._new_job(cores, options))
+        bound = self._make_bound(core_shapes, options)
+        # With setdefault, threads that arrive together all get the same kernel.
+        return self._bound_cache.setdefault((core_shapes, *options.values()), bound)
 
-    def _new_job(self, cores: tuple[Axes, ...], options: dict[str, Any]) -> BoundOperation:
+    def _make_bound(self, core_shapes: tuple[Axes, ...], options: dict[str, Any]) -> BoundOperation:
+        """Build the kernel for options that have been checked."""
         outputs = self.outputs(**options)
 
-        def formula(*inputs: Any) -> Any:
+        def formula(*inputs: object) -> Any:
             results = self.formula(*inputs, **options)
             return results if len(outputs) > 1 else [results]
 
-        inputs = tuple(CoreSpec(core, each.dtype) for core, each in zip(cores, self.inputs, strict=True))
-        results = tuple(CoreSpec(tuple(axis.size for axis in each.axes), each.dtype) for each in outputs)
-        pace = self._pace(**options) if callable(self._pace) else self._pace
-        ours = self.__module__.startswith("xr_mueller.")
-        identity = f"{self.__module__}.{self.name} {options}" if ours else None
+        input_specs = tuple(
+            CoreSpec(shape, spec.dtype) for shape, spec in zip(core_shapes, self.inputs, strict=True)
+        )
+        result_specs = tuple(
+            CoreSpec(tuple(axis.size for axis in output.axes), output.dtype) for output in outputs
+        )
+        profile = self._profile(**options) if callable(self._profile) else self._profile
+        # The cache on disk sees changes only in our own source, so a formula from elsewhere gets no key.
+        is_ours = self.__module__.startswith("xr_mueller.")
+        cache_key = f"{self.__module__}.{self.name} {options}" if is_ours else None
         return BoundOperation(
-            formula, inputs, results, pace, outputs[0].rewrites, identity, self, options, outputs
+            formula,
+            input_specs,
+            result_specs,
+            profile,
+            outputs[0].rewrites,
+            cache_key,
+            self,
+            options,
+            outputs,
         )
 
 
 @dataclass(frozen=True, eq=False)
 class BoundOperation(Kernel):
-    """An operation with all its choices made. It goes into a dask graph, and pickles by reference."""
+    """An operation with fixed options and core shapes. It goes into dask graphs, and pickles by reference."""
 
-    operation: Operation
-    options: dict[str, Any]
-    outputs: tuple[Output, ...]
+    operation: Operation  # from which it was made
+    options: dict[str, Any]  # the value of every option
+    outputs: tuple[Output, ...]  # for these options
 
-    def check_units(self, units: Any) -> None:
+    def check_units(self, units: Unit | None) -> None:
+        """Raise if the input is in a scaled ratio, such as percent, and the formula compares it with 1."""
         if units is not None and any(output.absolute for output in self.outputs):
-            require_unscaled(units, f"{self.operation.name} compares it with 1")
+            check_unscaled(units, f"{self.operation.name} compares it with 1")
 
-    def __reduce__(self) -> Any:
-        return self.operation.job, (tuple(form.shape for form in self.inputs), self.options)
+    def __reduce__(self) -> tuple[Callable[..., BoundOperation], tuple[object, ...]]:
+        core_shapes = tuple(spec.shape for spec in self.inputs)
+        return self.operation.bind, (core_shapes, self.options)
 
 
-def operation(
-    outputs: Any, inputs: tuple[Input, ...] = (MATRIX,), pace: Any = KernelProfile.MEMORY
-) -> Callable[[Any], Operation]:
-    """Declare an operation by its formula. `outputs`, one or a tuple, and `pace` may be functions of the options.
+def square_axes(kind: str, size: int) -> tuple[Axis, Axis]:
+    """Return the row and the column of another `kind` of matrix, such as "Jones".
 
-    The formula takes a value for each input, and returns that of the output, or a list of them: see `Kernel`.
+    They have names of their own, so that this matrix and a Mueller matrix fit in one Dataset.
     """
-    return lambda formula: Operation(formula, inputs, outputs, pace)
+    row, col = f"{kind.lower()}_row", f"{kind.lower()}_col"
+    return (
+        Axis(row, f"row of the {kind} matrix", size, partner=col),
+        Axis(col, f"column of the {kind} matrix", size, partner=row),
+    )
 
 
-# ---
-# The tolerance, as an input of operations.
+def register_results(*outputs: Output) -> None:
+    """Record outputs, so that the search for a matrix skips them. An `Operation` does this for its own outputs."""
+    _known_results.update((output.name, output.long_name) for output in outputs if len(output.axes) < 2)
 
 
-DEFAULT_TOL = 1e-6
-Tolerance = float | np.ndarray | xr.DataArray
+def is_known_result(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:
+    """Return whether a variable has both the name and the long name of one of our results that is not a matrix.
+
+    One of the two is not enough: arithmetic can pass the attributes of a result on to a matrix.
+    """
+    if name == MUELLER.name or not attrs:  # the usual cases, which need no search
+        return False
+    long_name = str(attrs.get("long_name"))
+    return any(
+        long_name == known_long_name and _has_result_name(name, known_name)
+        for known_name, known_long_name in _known_results
+    )
 
 
-def checked(value: Any, name: str = "tol") -> Any:
-    """A number or a numpy array of them, finite and not negative. In an array, NaN stands for no data."""
+def resembles_known_result(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:
+    """Return whether a variable has the name or the long name of one of our results that is not a matrix."""
+    long_name = str(attrs.get("long_name"))
+    return any(
+        long_name == known_long_name or _has_result_name(name, known_name)
+        for known_name, known_long_name in _known_results
+    )
+
+
+def _has_result_name(name: Hashable, result_name: str) -> bool:
+    """Return whether a variable is called `result_name`, also in a group or with the prefix that avoids a clash."""
+    base_name = str(name).rpartition("/")[2]
+    return result_name in (base_name, base_name.removeprefix("mueller_"))
+
+
+def checked(value: object, name: str = "tol") -> Any:
+    """Return a tolerance as a float or a numpy array. Raise unless its values are finite and not negative.
+
+    An array may hold NaN, which stands for no data. A single number may not be NaN.
+    """
     if type(value) is float and 0 <= value < math.inf:
         return value
-    value = as_number(value, name)
-    values = masked_to_nan(float(value) if isinstance(value, Real) and not isinstance(value, bool) else value)
+    plain = as_number(value, name)
+    is_number = isinstance(plain, Real) and not isinstance(plain, bool)
+    values = masked_to_nan(float(plain) if is_number else plain)
     if values.dtype.kind not in "iuf":
-        raise MuellerError(f"{name} is {value!r:.60}. Give a number, or a DataArray of numbers.")
+        raise MuellerError(f"{name} is {plain!r:.60}. Give a number, or a DataArray of numbers.")
     if values.size and not (values.min() >= 0 and values.max() < math.inf):
-        bad = values[(values < 0) | (values == math.inf) | isinstance(value, Real)]
-        if bad.size:
+        invalid = values if is_number else values[(values < 0) | (values == math.inf)]
+        if invalid.size:
             raise MuellerError(
-                f"{name} {'holds' if values.ndim else 'is'} {bad.flat[0]}. "
+                f"{name} {'holds' if values.ndim else 'is'} {invalid.flat[0]}. "
                 "It is relative to m00: give finite numbers from 0 up."
             )
     return values if values.ndim else float(values)
 
 
-def numbers_of(tol: Any) -> Any:
-    """Without labels or units; lazy, if it is."""
+def numbers_of(tol: object) -> Any:
+    """Return the values of a tolerance without labels or units. A lazy tolerance stays lazy."""
     return as_number(tol.data if isinstance(tol, xr.DataArray) else tol, "tol")
 
 
 TOL = Input("tol", dtype="float64", check=checked)
+
 TESTED = (MATRIX, TOL)
 """The inputs of an operation that tests the matrices."""
+
 TOL_VARIABLE = Output("tol", "tolerance on the smallest eigenvalue over m00")
 register_results(TOL_VARIABLE)

@@ -1,0 +1,133 @@
+"""The types in the signatures of our public functions, and the decorators that give those functions their overloads.
+
+A public function returns the same kind of object as it gets: xarray for xarray, and numpy for numpy. Its decorator
+tells type checkers so, and also maps the function over the nodes of a DataTree.
+"""
+
+# xarray's objects are ArrayLike too, so the overload for ArrayLike always comes last.
+# mypy: disable-error-code="overload-overlap"
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, cast, overload
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xr_mueller._errors import MuellerError, NoMatrixError
+
+# The first argument: Mueller matrices, or one array of something else, such as Jones matrices.
+Matrices = xr.Dataset | xr.DataArray | xr.DataTree | np.ndarray
+AnyArray = xr.DataArray | np.ndarray
+
+# The keywords `var` and `dims`.
+Var = Hashable | None
+DimsOption = str | Sequence[Hashable] | None
+
+# The keyword `out` and the result, for an operation with one output.
+Out = np.ndarray | None
+ArrayResult = xr.DataArray | xr.DataTree | np.ndarray
+
+# The keyword `out` and the result, for an operation with several outputs.
+Outs = Mapping[str, np.ndarray] | None
+DatasetResult = xr.Dataset | xr.DataTree | dict[str, np.ndarray]
+
+P = ParamSpec("P")
+XarrayObject = TypeVar("XarrayObject", xr.Dataset, xr.DataArray, xr.DataTree)
+
+
+class ReturnsArray(Protocol[P]):
+    """A function of Mueller matrices that has one output."""
+
+    @overload
+    def __call__(self, obj: xr.DataTree, /, *args: P.args, **kwargs: P.kwargs) -> xr.DataTree: ...
+    @overload
+    def __call__(
+        self, obj: xr.Dataset | xr.DataArray, /, *args: P.args, **kwargs: P.kwargs
+    ) -> xr.DataArray: ...
+    @overload
+    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
+
+
+class ReturnsDataset(Protocol[P]):
+    """A function of Mueller matrices that has several outputs."""
+
+    @overload
+    def __call__(self, obj: xr.DataTree, /, *args: P.args, **kwargs: P.kwargs) -> xr.DataTree: ...
+    @overload
+    def __call__(
+        self, obj: xr.Dataset | xr.DataArray, /, *args: P.args, **kwargs: P.kwargs
+    ) -> xr.Dataset: ...
+    @overload
+    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> dict[str, np.ndarray]: ...
+
+
+class ReturnsSameType(Protocol[P]):
+    """A function that returns its input with new values in the matrices."""
+
+    @overload
+    def __call__(self, obj: XarrayObject, /, *args: P.args, **kwargs: P.kwargs) -> XarrayObject: ...
+    @overload
+    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
+
+
+class ConvertsArray(Protocol[P]):
+    """A function of one array that holds something else than Mueller matrices."""
+
+    @overload
+    def __call__(self, obj: xr.DataArray, /, *args: P.args, **kwargs: P.kwargs) -> xr.DataArray: ...
+    @overload
+    def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
+
+
+def gives_array(function: Callable[Concatenate[Matrices, P], ArrayResult]) -> ReturnsArray[P]:
+    """Decorate a function of Mueller matrices that has one output."""
+    return _map_over_tree(function, keep_other_nodes=False)
+
+
+def gives_dataset(function: Callable[Concatenate[Matrices, P], DatasetResult]) -> ReturnsDataset[P]:
+    """Decorate a function of Mueller matrices that has several outputs."""
+    return _map_over_tree(function, keep_other_nodes=False)
+
+
+def gives_same(function: Callable[Concatenate[Matrices, P], Matrices]) -> ReturnsSameType[P]:
+    """Decorate a function that returns its input with new values in the matrices."""
+    return _map_over_tree(function, keep_other_nodes=True)
+
+
+def converts(function: Callable[Concatenate[AnyArray, P], AnyArray]) -> ConvertsArray[P]:
+    """Decorate a function of one array that holds no Mueller matrices. Such a function takes no DataTree."""
+    return cast(ConvertsArray[P], function)
+
+
+def _map_over_tree(function: Callable[..., object], *, keep_other_nodes: bool) -> Any:
+    """Return a wrapper that applies the function to each node if its first argument is a DataTree.
+
+    A node without matrices keeps its variables if `keep_other_nodes`, and otherwise only its attributes.
+    """
+
+    @wraps(function)
+    def wrapper(obj: object, *args: object, **kwargs: object) -> object:
+        # The test for a numpy array is much quicker than isinstance with xarray's classes.
+        if type(obj) is np.ndarray or not isinstance(obj, xr.DataTree):
+            return function(obj, *args, **kwargs)
+
+        results: dict[str, Any] = {}
+        failures = []  # for each node without matrices: whether it has variables, and the error
+        for path, node in obj.subtree_with_keys:
+            ds = node.to_dataset()
+            try:
+                result = function(ds, *args, **kwargs)
+            except NoMatrixError as error:
+                failures.append((bool(ds.data_vars), f"In {node.path!r}: {error}"))
+                result = ds if keep_other_nodes else xr.Dataset(attrs=ds.attrs)
+            except MuellerError as error:
+                raise MuellerError(f"In {node.path!r}: {error}") from error
+            results[path] = result.to_dataset() if isinstance(result, xr.DataArray) else result
+        if len(failures) == len(results):
+            _, example = max(failures)  # a node with variables has the more useful error
+            raise NoMatrixError(f"No node of the tree holds a Mueller matrix. {example}")
+        return xr.DataTree.from_dict(results, name=obj.name)
+
+    return wrapper
