@@ -74,3 +74,7 @@ def variables(result):
 
 def refuse(*args, **kwargs):
     raise AssertionError("computed too early")
+
+
+def some_region(rng, sizes):
+    return {dim: slice(*sorted(rng.choice(n + 1, 2, replace=False).tolist())) for dim, n in sizes.items()}
