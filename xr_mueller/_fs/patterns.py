@@ -1,252 +1,402 @@
-"""Paths with a `{name}` for each part that changes from file to file, and the grid of files that they match."""
+"""Match a frame pattern, such as "scan/{g}_{a}.png", to the grid of files that it describes.
+
+Each `{name}` in the pattern is a field: a part of the path that changes from file to file. The text that a file has in
+place of a field gives the file's label for that field. The files must form a complete grid, with exactly one file for
+each combination of labels.
+"""
 
 import os
 import re
 from collections import Counter
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from itertools import islice, product
 from math import prod
 from string import Formatter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import unquote
 
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names
 from xr_mueller._fs.errors import wrap_errors
-from xr_mueller._fs.glob import PathSource, expand_paths, natural
+from xr_mueller._fs.glob import PathSource, expand_paths, natural_sort_key
 from xr_mueller._fs.path import URL_PATTERN, FsPath
 
-PLACEHOLDER = re.compile(r"\{[^\W\d]\w*(:[^{}]*)?\}")
-_STEP_WITH_BRACES = re.compile(r"[{}](?:(?!::)[^/])*")  # from the first brace to the end of a name
-_MOST_FIELDS = 8
-_WHOLE = r"[-+]?[0-9]{1,18}"
-_NUMBER = rf"{_WHOLE}(?:\.[0-9]+)?"
-_SPEC = re.compile(r"(?:0?([1-9][0-9]?))?(?:\.[0-9]+)?([dfs]?)")
+PLACEHOLDER = re.compile(r"\{[^\W\d]\w*(:[^{}]*)?\}")  # a field: "{name}" or "{name:spec}"
 
-Label = int | float | str
+_MAX_FIELDS_AND_STARS = 8
+_MAX_MISSING_FRAMES_SHOWN = 3
+# If at most this share of the files has text where the others have a number, those files are taken for strays.
+_MAX_STRAY_FILE_SHARE = 0.25
+
+_INTEGER_REGEX = r"[-+]?[0-9]{1,18}"
+_DECIMAL_REGEX = rf"{_INTEGER_REGEX}(?:\.[0-9]+)?"
+_REGEX_BY_FIELD_TYPE = {"d": _INTEGER_REGEX, "f": _DECIMAL_REGEX}
+_REGEX_BY_WILDCARD = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "."}
+_FIELD_SPEC = re.compile(r"(?:0?(?P<width>[1-9][0-9]?))?(?:\.[0-9]+)?(?P<type>[dfs]?)")  # such as "03d"
+_BRACE_TO_COMPONENT_END = re.compile(r"[{}](?:(?!::)[^/])*")  # from a brace to the next "/" or "::"
+_URL_TAIL = re.compile(
+    r"::.*|\?[\w.%-]+=.*"
+)  # after the path in a URL: the archive that holds it, or the query
+_SUFFIX_AT_PATH_END = re.compile(r"\.[A-Za-z0-9]+(?=::|\?|\Z)")
+
+_SYNTAX_HINT = (
+    "Write {name}, or {name:d} or {name:03d} to match only integers. "
+    "If a brace is part of the path, write it twice."
+)
+
+FrameLabel: TypeAlias = int | float | str
+_GridKey: TypeAlias = tuple[FrameLabel, ...]  # one label for each field
+_FieldTexts: TypeAlias = dict[
+    str, str
+]  # the text that one file has in place of each field, by the field's name
 
 
 class FileGrid(NamedTuple):
-    """`files` has one for each combination of the `labels`, the last name changing fastest."""
+    """The files that a pattern matches, arranged by their labels."""
 
-    labels: dict[str, list[Label]]
-    files: list[FsPath]
-
-
-class _Part(NamedTuple):
-    """Literal text, and the field that follows it."""
-
-    text: str
-    name: str | None
-    spec: str
+    labels: dict[str, list[FrameLabel]]  # the sorted labels of each field, in the pattern's order of fields
+    files: list[FsPath]  # one for each combination of labels. The last field changes fastest
 
 
-def is_pattern(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
-    """Whether a source is one path with a `{name}` in it, and those braces are no part of a real name."""
-    paths = list(source) if isinstance(source, list | tuple) else [source]
-    if not any(isinstance(path, str | os.PathLike) and PLACEHOLDER.search(os.fspath(path)) for path in paths):
+class _Segment(NamedTuple):
+    """A piece of a pattern: literal text, and the field that follows the text."""
+
+    text: str  # may have the wildcards "*", "**" and "?"
+    field: str | None  # the field's name. None if the text ends the pattern
+    width: str | None = None  # from the field's format spec: "3" for "{g:03d}"
+    field_type: str = ""  # from the field's format spec: "d", "f", "s" or ""
+
+
+def is_pattern(source: object, storage_options: Mapping[str, Any] | None) -> bool:
+    """Return True if the source is one path with a `{name}`, unless a path with these very braces exists.
+
+    Raise if the source is a list of several paths, and one of them is a pattern.
+    """
+    paths: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
+    if not any(_has_field(path) for path in paths):
         return False
-    if _all_exist(paths, storage_options):
+    if _all_exist_literally(paths, storage_options):
         return False
     if len(paths) > 1:
         raise MuellerError(
-            f"Several sources, {format_names(paths, most=3)}, and a pattern stands alone. "
-            "Put a further {name} where they differ."
+            f"There are several sources, {format_names(paths, most=3)}, but a pattern stands alone. "
+            "Give one pattern, with another {name} where the sources differ."
         )
     return True
 
 
-def _all_exist(source: PathSource, storage_options: Mapping[str, Any] | None) -> bool:
-    """Return True if these paths or globs lead to something, with their braces taken literally."""
-    with suppress(MuellerError), wrap_errors("Cannot look for it", ""):  # whoever opens it will say why
-        return all(
-            FsPath.from_path(name, storage_options).exists() for name in expand_paths(source, storage_options)
-        )
-    return False
-
-
-def _double_real_braces(pattern: str, storage_options: Mapping[str, Any] | None) -> str:
-    """Escape the braces of the leading folders that exist as they are spelled, such as "{run}/"."""
-    end = 0
-    for step in _STEP_WITH_BRACES.finditer(pattern):
-        # What follows the path in a URL: the archive that holds it, or the query of a web address.
-        tail = re.search(r"::.*|\?[\w.%-]+=.*", pattern[step.end() :]) if URL_PATTERN.match(pattern) else None
-        if not _all_exist(pattern[: step.end()] + (tail[0] if tail else ""), storage_options):
-            break
-        end = step.end()
-    return pattern[:end].replace("{", "{{").replace("}", "}}") + pattern[end:]
-
-
 def match_pattern(pattern: str, storage_options: Mapping[str, Any] | None) -> FileGrid:
+    """Return the grid of files that a pattern matches. Raise if a frame is missing, or if two files have its labels.
+
+    A pattern without fields must match exactly one file.
+    """
     with_slashes = pattern if URL_PATTERN.match(pattern) else pattern.replace(os.sep, "/")
-    parts = _parsed(_double_real_braces(with_slashes, storage_options))
-    names = list(dict.fromkeys(part.name for part in parts if part.name))
-    found = _matches(pattern, parts, storage_options)
-    if not names:
-        if len(found) > 1:
-            raise MuellerError(
-                f"{pattern!r} matches {len(found)} files, and does not say how they differ. Put a name in braces "
-                "for each part that changes, as in 'scan/{frame}.png'."
-            )
-        return FileGrid({}, [FsPath.from_path(next(iter(found)), storage_options)])
-    columns = [_labels(name, {file: texts[name] for file, texts in found.items()}) for name in names]
-    files: dict[tuple[Label, ...], str] = {}
-    for file in found:
-        if (twin := files.setdefault(key := tuple(column[file] for column in columns), file)) != file:
-            raise MuellerError(
-                f"The frame {_told(names, key)} is doubled: there are both {twin!r} and {file!r}. "
-                "Remove one of them, or give the pattern a further {name}."
-            )
-    labels = {
-        name: sorted(set(column.values()), key=_rank) for name, column in zip(names, columns, strict=True)
-    }
-    if len(files) < (count := prod(map(len, labels.values()))):
-        raise _missing(parts, names, labels, files, found, count)
-    return FileGrid(
-        labels, [FsPath.from_path(files[key], storage_options) for key in product(*labels.values())]
-    )
+    segments = _parse_pattern(_escape_literal_braces(with_slashes, storage_options))
+    fields = list(dict.fromkeys(segment.field for segment in segments if segment.field))
+    if not fields:
+        return FileGrid({}, [_find_single_file(pattern, segments, storage_options)])
+
+    texts_by_file = _find_files(pattern, segments, storage_options)
+    file_by_key = _index_files_by_labels(fields, texts_by_file)
+    labels = {field: _sort_labels({key[axis] for key in file_by_key}) for axis, field in enumerate(fields)}
+    if len(file_by_key) < _count_combinations(labels):
+        raise MuellerFileNotFoundError(_describe_missing_frames(segments, labels, file_by_key, texts_by_file))
+    files = [FsPath.from_path(file_by_key[key], storage_options) for key in product(*labels.values())]
+    return FileGrid(labels, files)
 
 
-def _parsed(pattern: str) -> list[_Part]:
-    cure = "Write {name}, or {name:d} or {name:03d} for whole numbers alone; double a brace that is part of the path."
+# Parsing the pattern
+
+
+def _has_field(path: object) -> bool:
+    return isinstance(path, str | os.PathLike) and bool(PLACEHOLDER.search(os.fspath(path)))
+
+
+def _all_exist_literally(source: PathSource, storage_options: Mapping[str, Any] | None) -> bool:
+    """Return True if all these paths or globs exist, when their braces are taken as plain characters."""
     try:
-        parts = [_Part(text, name, spec or "") for text, name, spec, _ in Formatter().parse(pattern)]
+        with wrap_errors("Cannot look for the path", ""):
+            names = expand_paths(source, storage_options)
+            return all(FsPath.from_path(name, storage_options).exists() for name in names)
+    except MuellerError:  # the code that opens the source will report the cause
+        return False
+
+
+def _escape_literal_braces(pattern: str, storage_options: Mapping[str, Any] | None) -> str:
+    """Double the braces of the leading folders that exist as they are spelled, such as a folder named "{run}"."""
+    literal_end = 0
+    for component in _BRACE_TO_COMPONENT_END.finditer(pattern):
+        folder = pattern[: component.end()]
+        if URL_PATTERN.match(pattern):
+            tail = _URL_TAIL.search(pattern, component.end())
+            if tail:
+                folder += tail[0]
+        if not _all_exist_literally(folder, storage_options):
+            break
+        literal_end = component.end()
+    return pattern[:literal_end].replace("{", "{{").replace("}", "}}") + pattern[literal_end:]
+
+
+def _parse_pattern(pattern: str) -> list[_Segment]:
+    """Split a pattern into segments. Raise if a field is invalid, or if there are too many fields."""
+    try:
+        pieces = list(Formatter().parse(pattern))
     except ValueError as error:
-        raise MuellerError(f"{pattern!r} is no pattern: {error}. {cure}") from None
-    fields = [part for part in parts if part.name is not None]
-    for _, name, spec in fields:
-        if not (str(name).isidentifier() and _SPEC.fullmatch(spec)):
-            raise MuellerError(f"Cannot read {{{name}{':' * bool(spec)}{spec}}} in {pattern!r}. {cure}")
-    if len(fields) + pattern.count("*") > _MOST_FIELDS:
+        raise MuellerError(f"{pattern!r} is no pattern: {error}. {_SYNTAX_HINT}") from None
+
+    segments = []
+    pending_text = (
+        ""  # `Formatter.parse` also ends a piece at each doubled brace, so such pieces are joined again
+    )
+    for text, field, spec, _conversion in pieces:
+        pending_text += text
+        if field is None:
+            continue
+        parsed_spec = _FIELD_SPEC.fullmatch(spec or "")
+        if not field.isidentifier() or parsed_spec is None:
+            field_text = f"{field}:{spec}" if spec else field
+            raise MuellerError(f"Cannot read {{{field_text}}} in {pattern!r}. {_SYNTAX_HINT}")
+        segments.append(_Segment(pending_text, field, parsed_spec["width"], parsed_spec["type"]))
+        pending_text = ""
+
+    if len(segments) + pattern.count("*") > _MAX_FIELDS_AND_STARS:
         raise MuellerError(
-            f"{pattern!r} has more than {_MOST_FIELDS} names and stars. Spell out some of them."
+            f"{pattern!r} has more than {_MAX_FIELDS_AND_STARS} names and stars. Replace some of them by fixed text."
         )
-    for k in reversed(
-        [k for k, part in enumerate(parts[:-1]) if part.name is None]
-    ):  # cut at a doubled brace
-        parts[k : k + 2] = [parts[k + 1]._replace(text=parts[k].text + parts[k + 1].text)]
-    return parts
+    if pending_text:
+        segments.append(_Segment(pending_text, None))
+    return segments
 
 
-def _matches(pattern: str, parts: list[_Part], storage_options: Any) -> dict[str, dict[str, str]]:
-    """The text of each field, by the name of the file."""
-    on_web = bool(re.search("https?://", pattern))
-    # A bracket is a bracket, and two stars in a row would reach into folders.
-    texts = [text if on_web else text.replace("[", "[[]") for text, _, _ in parts]
-    glob = "".join(text + "\0" * bool(part.name) for text, part in zip(texts, parts, strict=True))
-    if "\0" not in glob:
-        return {name: {} for name in expand_paths("".join(part.text for part in parts), storage_options)}
-    # A plain star would be taken literally beside a stray file "*.png". In a URL, "?" may start the query.
-    any_text = "*" if URL_PATTERN.match(pattern) else "?*"
+# Finding the files
+
+
+def _find_single_file(
+    pattern: str, segments: list[_Segment], storage_options: Mapping[str, Any] | None
+) -> FsPath:
+    """Return the file that a pattern without fields matches. Raise if the pattern matches several files."""
+    files = expand_paths("".join(segment.text for segment in segments), storage_options)
+    if len(files) > 1:
+        raise MuellerError(
+            f"{pattern!r} matches {len(files)} files, and does not say how they differ. Put a name in braces "
+            "for each part that changes, as in 'scan/{frame}.png'."
+        )
+    return FsPath.from_path(files[0], storage_options)
+
+
+def _find_files(
+    pattern: str, segments: list[_Segment], storage_options: Mapping[str, Any] | None
+) -> dict[str, _FieldTexts]:
+    """Return the files that match a pattern, each with the texts of its fields. Raise if no file matches.
+
+    A glob finds the candidates. Regular expressions then split each candidate into its fields.
+    """
+    is_http = bool(re.search("https?://", pattern))
+    glob = _build_glob(segments, is_url=bool(URL_PATTERN.match(pattern)), is_http=is_http)
     try:
-        names = expand_paths(re.sub(r"\*?\0[\0*]*", any_text, glob), storage_options)
+        candidates = expand_paths(glob, storage_options)
     except MuellerFileNotFoundError as error:
         if not str(error).startswith("Nothing matches"):
             raise
-        names = []
-    ways, found = [_expression(parts, greedy) for greedy in (False, True)], {}
-    for name in names:
-        readings = [
-            match.groupdict() for way in ways if (match := way.search(unquote(name) if on_web else name))
-        ]
-        if readings:
-            found[name] = _likelier(name, *readings)
-    if not found:
+        candidates = []  # the error below names the user's pattern, and not our glob
+
+    shortest_first = _build_path_regex(segments, greedy=False)
+    longest_first = _build_path_regex(segments, greedy=True)
+    texts_by_file = {}
+    for file in candidates:
+        path_text = unquote(file) if is_http else file
+        shortest = shortest_first.search(path_text)
+        longest = longest_first.search(path_text)
+        if shortest and longest:  # the two expressions match the same paths, but may split them differently
+            texts_by_file[file] = _choose_split(file, shortest.groupdict(), longest.groupdict())
+    if not texts_by_file:
         raise MuellerFileNotFoundError(
             f"Nothing matches {pattern!r}. Check the path, and the text between the braces."
         )
-    return found
+    return texts_by_file
 
 
-def _expression(parts: list[_Part], greedy: bool) -> re.Pattern[str]:
-    """For the end of a path, from the folder or file that has the first field."""
-    pieces, seen, some = ["(?:^|/)"], set[str](), "[^/]+" if greedy else "[^/]+?"
-    for k, (text, name, spec) in enumerate(parts):
-        text = text if seen else text.rpartition("/")[2]
-        pieces.append(_text_expression(text, is_last=name is None))
-        if name in seen:
-            pieces.append(f"(?P={name})")
-        elif name:
-            width, kind = _SPEC.fullmatch(spec).groups()  # type: ignore[union-attr]
-            touches = k + 1 < len(parts) and parts[k + 1].name and not parts[k + 1].text
-            form = f"[^/]{{{width}}}" if width and touches else {"d": _WHOLE, "f": _NUMBER}.get(kind, some)
-            pieces.append(f"(?P<{name}>{form})")
-            seen.add(name)
+def _build_glob(segments: list[_Segment], *, is_url: bool, is_http: bool) -> str:
+    """Return a glob that has a wildcard in place of each field."""
+    marked = ""  # the pattern, with a NUL character for each field
+    for segment in segments:
+        # A bracket in a pattern is a plain character. In an HTTP URL it is no wildcard, and needs no escape.
+        marked += segment.text if is_http else segment.text.replace("[", "[[]")
+        if segment.field:
+            marked += "\0"
+    # A plain "*.png" would match only a stray file with that very name. But in a URL, "?" may start the query.
+    wildcard = "*" if is_url else "?*"
+    # Adjacent fields and stars become one wildcard, because "**" would also match subfolders.
+    return re.sub(r"\*?\0[\0*]*", wildcard, marked)
+
+
+def _build_path_regex(segments: list[_Segment], *, greedy: bool) -> re.Pattern[str]:
+    """Return a regex with a named group for each field. It matches a path from the component with the first field.
+
+    A field without a numeric type takes as much text as it can if `greedy` is True, and otherwise as little.
+    """
+    pieces = ["(?:^|/)"]
+    seen_fields = set()
+    for index, segment in enumerate(segments):
+        text = segment.text.rpartition("/")[2] if index == 0 else segment.text
+        if segment.field is None:
+            pieces.append(_translate_final_text(text))
+            continue
+        pieces.append(_translate_wildcards(text))
+        if segment.field in seen_fields:  # a repeated field must have the same text each time
+            pieces.append(f"(?P={segment.field})")
+            continue
+        seen_fields.add(segment.field)
+        touches_next_field = index + 1 < len(segments) and not segments[index + 1].text
+        if segment.width and touches_next_field:  # only the width can separate the two fields
+            field_regex = f"[^/]{{{segment.width}}}"
+        else:
+            any_text = "[^/]+" if greedy else "[^/]+?"
+            field_regex = _REGEX_BY_FIELD_TYPE.get(segment.field_type, any_text)
+        pieces.append(f"(?P<{segment.field}>{field_regex})")
     return re.compile("".join(pieces) + r"\Z")
 
 
-def _text_expression(text: str, is_last: bool) -> str:
-    """For the text between two fields. The glob has settled the case of the suffix, so any case passes here."""
-    suffix = re.search(r"\.[A-Za-z0-9]+(?=::|\?|\Z)", text) if is_last else None
-    if suffix:
-        before, after = text[: suffix.start()], text[suffix.end() :]
-        return f"{_text_expression(before, False)}(?i:{re.escape(suffix[0])}){_text_expression(after, False)}"
-    wild = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "."}
-    return "".join(wild.get(piece) or re.escape(piece) for piece in re.split(r"(\*\*/|\*|\?)", text))
+def _translate_wildcards(text: str) -> str:
+    """Return the regex for literal text that may have the wildcards "**/", "*" and "?"."""
+    pieces = re.split(r"(\*\*/|\*|\?)", text)
+    return "".join(_REGEX_BY_WILDCARD.get(piece) or re.escape(piece) for piece in pieces)
 
 
-def _is_number(text: str) -> bool:
-    return bool(re.fullmatch(_NUMBER, text))
+def _translate_final_text(text: str) -> str:
+    """Return the regex for the text after the last field.
+
+    The file suffix matches in any letter case, because the glob has already chosen among such files.
+    """
+    suffix = _SUFFIX_AT_PATH_END.search(text)
+    if suffix is None:
+        return _translate_wildcards(text)
+    before = _translate_wildcards(text[: suffix.start()])
+    after = _translate_wildcards(text[suffix.end() :])
+    return f"{before}(?i:{re.escape(suffix[0])}){after}"
 
 
-def _likelier(name: str, first: dict[str, str], second: dict[str, str]) -> dict[str, str]:
-    """Of two ways to cut a name, the one that finds more numbers."""
-    numbers = [sum(map(_is_number, reading.values())) for reading in (first, second)]
-    if first != second and numbers[0] == numbers[1]:
+def _choose_split(file: str, first: _FieldTexts, second: _FieldTexts) -> _FieldTexts:
+    """Of two ways to split a file's path into fields, return the way with more numbers. Raise if they tie."""
+    if first == second:
+        return first
+    first_numbers = sum(_is_decimal(text) for text in first.values())
+    second_numbers = sum(_is_decimal(text) for text in second.values())
+    if first_numbers == second_numbers:
         raise MuellerError(
-            f"{name!r} can be read as {_told(first, first.values())}, or as {_told(second, second.values())}. If it "
-            "is no frame, move it away. Otherwise spell out more of the name, or give a width, as in {g:03d}."
+            f"{file!r} can be read as {_format_labels(first, first.values())}, "
+            f"or as {_format_labels(second, second.values())}. If the file is not a frame, move it away. "
+            "Otherwise put more fixed text into the pattern, or give a width, as in {g:03d}."
         )
-    return first if numbers[0] >= numbers[1] else second
+    return first if first_numbers > second_numbers else second
 
 
-def _labels(name: str, texts: dict[str, str]) -> dict[str, Label]:
-    """Numbers, if all are."""
-    odd = [file for file, text in texts.items() if not _is_number(text)]
-    if not odd:
-        kind = float if any("." in text for text in texts.values()) else int
-        return {file: kind(text) for file, text in texts.items()}
-    if 4 * len(odd) <= len(texts):
+# Arranging the files on a grid
+
+
+def _index_files_by_labels(fields: list[str], texts_by_file: dict[str, _FieldTexts]) -> dict[_GridKey, str]:
+    """Return each file by its labels. Raise if two files have the same labels, as "2_1.png" and "2_01.png" do."""
+    labels_per_field = [_parse_field_labels(field, texts_by_file) for field in fields]
+    file_by_key: dict[_GridKey, str] = {}
+    for file in texts_by_file:
+        key = tuple(label_by_file[file] for label_by_file in labels_per_field)
+        if key in file_by_key:
+            raise MuellerError(
+                f"The frame {_format_labels(fields, key)} is doubled: there are both {file_by_key[key]!r} and "
+                f"{file!r}. Remove one of them, or add another {{name}} to the pattern."
+            )
+        file_by_key[key] = file
+    return file_by_key
+
+
+def _parse_field_labels(field: str, texts_by_file: dict[str, _FieldTexts]) -> dict[str, FrameLabel]:
+    """Return each file's label for one field: numbers if every file has a number there, and otherwise the texts.
+
+    Raise if only a few files lack a number. They are probably strays, such as "2_1 (copy).png".
+    """
+    text_by_file = {file: texts[field] for file, texts in texts_by_file.items()}
+    files_without_number = [file for file, text in text_by_file.items() if not _is_decimal(text)]
+    if not files_without_number:
+        number_type = float if any("." in text for text in text_by_file.values()) else int
+        return {file: number_type(text) for file, text in text_by_file.items()}
+    if len(files_without_number) <= _MAX_STRAY_FILE_SHARE * len(text_by_file):
+        stray = files_without_number[0]
         raise MuellerError(
-            f"{odd[0]!r} has {texts[odd[0]]!r} for {{{name}}}, where most files have a number. If it is a copy or no "
-            f"frame, move it away, or write {{{name}:f}} to match numbers alone."
+            f"{stray!r} has {text_by_file[stray]!r} for {{{field}}}, where most files have a number. If the file is "
+            f"a copy or not a frame, move it away, or write {{{field}:f}} to match only numbers."
         )
-    return dict(texts)
+    return dict(text_by_file)
 
 
-def _rank(label: Label) -> Any:
-    return (natural(label), label) if isinstance(label, str) else label
+def _is_decimal(text: str) -> bool:
+    return bool(re.fullmatch(_DECIMAL_REGEX, text))
 
 
-def _told(names: Any, labels: Any) -> str:
-    return ", ".join(f"{name}={label}" for name, label in zip(names, labels, strict=True))
+def _sort_labels(labels: set[FrameLabel]) -> list[FrameLabel]:
+    """Return the labels of one field in order: numbers by their value, and texts in natural order."""
+    return sorted(labels, key=lambda label: natural_sort_key(label) if isinstance(label, str) else label)
 
 
-def _missing(
-    parts: list[_Part],
-    names: list[str],
-    labels: dict[str, list[Label]],
-    files: dict[tuple[Label, ...], str],
-    found: dict[str, dict[str, str]],
-    count: int,
-) -> MuellerError:
-    spelled = [{key[k]: found[file][name] for key, file in files.items()} for k, name in enumerate(names)]
+def _count_combinations(labels: dict[str, list[FrameLabel]]) -> int:
+    return prod(len(field_labels) for field_labels in labels.values())
 
-    def path_of(key: tuple[Label, ...]) -> str:
-        texts = {name: each[label] for name, each, label in zip(names, spelled, key, strict=True)}
-        return "".join(text + texts.get(name or "", "") for text, name, _ in parts)
 
-    absent = list(islice((key for key in product(*labels.values()) if key not in files), 3))
-    more = f", and {count - len(files) - len(absent):,} more" if count - len(files) > len(absent) else ""
-    counts = [Counter(key[k] for key in files) for k in range(len(names))]
-    lone = [
-        file
-        for key, file in files.items()
-        if any(c[label] == 1 < max(c.values()) - 1 for c, label in zip(counts, key, strict=True))
-    ]
-    stray = f" If {lone[0]!r} is no frame, move it away." if lone else ""
-    shown = ", ".join(f"{path_of(key)!r} ({_told(names, key)})" for key in absent)
-    return MuellerFileNotFoundError(
-        f"{'A frame is' if count - len(files) == 1 else 'Frames are'} missing: {shown}{more}. "
-        f"Each combination of {format_names(names)} needs its file.{stray}"
-    )
+# Error messages
+
+
+def _format_labels(fields: Iterable[str], labels: Iterable[FrameLabel]) -> str:
+    """Return text such as "g=2, a=1"."""
+    return ", ".join(f"{field}={label}" for field, label in zip(fields, labels, strict=True))
+
+
+def _describe_missing_frames(
+    segments: list[_Segment],
+    labels: dict[str, list[FrameLabel]],
+    file_by_key: dict[_GridKey, str],
+    texts_by_file: dict[str, _FieldTexts],
+) -> str:
+    """Return the message for an incomplete grid. It gives the expected paths of the first few missing frames."""
+    fields = list(labels)
+    spellings = {}  # how the existing files spell each label of each field, such as "01" for 1
+    for key, file in file_by_key.items():
+        for field, label in zip(fields, key, strict=True):
+            spellings[field, label] = texts_by_file[file][field]
+
+    missing_keys = (key for key in product(*labels.values()) if key not in file_by_key)
+    examples = []
+    for key in islice(missing_keys, _MAX_MISSING_FRAMES_SHOWN):
+        texts = {field: spellings[field, label] for field, label in zip(fields, key, strict=True)}
+        examples.append(f"{_fill_pattern(segments, texts)!r} ({_format_labels(fields, key)})")
+
+    missing_count = _count_combinations(labels) - len(file_by_key)
+    subject = "A frame is" if missing_count == 1 else "Frames are"
+    message = f"{subject} missing: {', '.join(examples)}"
+    if missing_count > len(examples):
+        message += f", and {missing_count - len(examples):,} more"
+    message += f". Each combination of {format_names(fields)} needs a file."
+    stray = _find_stray_file(file_by_key, len(fields))
+    if stray is not None:
+        message += f" If {stray!r} is no frame, move it away."
+    return message
+
+
+def _fill_pattern(segments: list[_Segment], texts: _FieldTexts) -> str:
+    """Return the pattern with these texts in place of its fields."""
+    path = ""
+    for segment in segments:
+        path += segment.text
+        if segment.field:
+            path += texts[segment.field]
+    return path
+
+
+def _find_stray_file(file_by_key: dict[_GridKey, str], field_count: int) -> str | None:
+    """Return a file that may have caused the gaps in the grid, or None.
+
+    Such a file is the only one with its label, while another label of the same field has at least three files.
+    """
+    counts_per_field = [Counter(key[axis] for key in file_by_key) for axis in range(field_count)]
+    for key, file in file_by_key.items():
+        for label, file_counts in zip(key, counts_per_field, strict=True):
+            if file_counts[label] == 1 and max(file_counts.values()) >= 3:
+                return file
+    return None
