@@ -1,6 +1,8 @@
 """The password and the query of a URL are in nothing that is shown or stored."""
 
+import logging
 import pickle
+import socket
 import traceback
 
 import numpy as np
@@ -11,7 +13,8 @@ from tests.io.stores import cube
 from tests.pipeline.checks import load, snapshot
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._cli import main
-from xr_mueller._errors import redact
+from xr_mueller._errors import logger, redact
+from xr_mueller._fs.path import FsPath
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -53,9 +56,37 @@ def test_what_is_no_secret(text):
 
 
 @pytest.fixture
+def log(caplog):
+    caplog.set_level(logging.INFO, logger="xr_mueller")
+    return caplog
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_no_log_record_tells(log, form):
+    url = form.format(secret=SECRET, host="host", name="100%.nc")
+    logger.info(f"Reading {url}")
+    logger.info("Reading %s", url)
+    logging.getLogger("xr_mueller").info("Reading %(url)s", {"url": url})
+    assert log.messages == [f"Reading {redact(url)}"] * 3
+    assert SECRET not in str([vars(record) for record in log.records])
+
+
+def test_nor_does_a_logged_exception_or_a_wrong_format(log):
+    url = f"ftp://lab:{SECRET}@host/a.nc"
+    try:
+        raise OSError(f"{url} is gone")
+    except OSError:
+        logger.info("Cannot read", exc_info=True, stack_info=True)
+    logger.info("Reading %d", url)
+    assert "OSError: ftp://***@host/a.nc is gone" in log.text
+    assert "Reading %d ('ftp://***@host/a.nc',)" in log.text
+    assert SECRET not in str([vars(record) for record in log.records])
+
+
+@pytest.fixture
 def server(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_RETRY_DELAY_S", 0)
+    monkeypatch.setattr("xr_mueller._fs.retry.FIRST_RETRY_DELAY_S", 0)
     (tmp_path / "www/two").mkdir(parents=True)
     cube().to_zarr("www/a.zarr")
     for name in ("a.npy", "two/a.npy"):
@@ -93,9 +124,12 @@ def test_no_error_tells(server, form, name, status, capsys):
     "url", ["nonsense://a:{}@h/a", "s3://a:{}@ /a*.zarr", "zip://a::memory://b:{}@c.zip"]
 )
 def test_nor_does_a_url_that_cannot_be_used(url):
-    options = {"anon": True, "endpoint_url": "http://127.0.0.1:9"} if url.startswith("s3") else None
-    with pytest.raises(MuellerError) as caught:
-        open_mueller(url.format(SECRET), storage_options=options)
+    with socket.socket() as closed_port:
+        closed_port.bind(("127.0.0.1", 0))
+        endpoint = f"http://127.0.0.1:{closed_port.getsockname()[1]}"
+        options = {"anon": True, "endpoint_url": endpoint} if url.startswith("s3") else None
+        with pytest.raises(MuellerError) as caught:
+            open_mueller(url.format(SECRET), storage_options=options)
     assert SECRET not in "".join(traceback.format_exception(caught.value))
 
 
@@ -119,3 +153,14 @@ def test_no_result_tells(server, form, tmp_path, capsys):
     server.interfere = lambda method, path: "/M/c/" in path and 403
     assert main(["filter", url, "stopped.zarr"]) == 1
     assert SECRET not in f"{capsys.readouterr()} {snapshot(tmp_path)}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS)
+def test_no_logged_retry_or_download_tells(server, log, form):
+    path = FsPath.from_path(server.at(form, "a.npy"))
+    statuses = [503]
+    server.interfere = lambda method, path: statuses and statuses.pop()
+    path.local_copy()
+    assert [message.split()[0] for message in log.messages] == ["Downloading", "Retrying"]
+    assert SECRET not in str([vars(record) for record in log.records])

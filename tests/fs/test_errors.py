@@ -1,6 +1,7 @@
 """A bug or a user's own error passes unchanged. A failure of storage gets its true remedy and its Python type."""
 
 import errno
+import importlib.util
 import os
 import pickle
 import shutil
@@ -34,6 +35,7 @@ from xr_mueller import (
     open_mueller,
 )
 from xr_mueller._cli import main
+from xr_mueller._fs import errors
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import arrays
@@ -86,6 +88,12 @@ def test_a_bug_of_ours_propagates(monkeypatch, bug, owner, name, source):
     with pytest.raises(bug) as caught:
         open_mueller(source).compute()
     assert caught.value is error
+
+
+def test_the_submodules_that_decide_whose_error_it_is_still_exist():
+    modules = (*errors._IO_MODULES, *errors._XARRAY_IO_MODULES, *errors._DASK_IO_MODULES)
+    absent = {name for name in modules if "." in name and importlib.util.find_spec(name) is None}
+    assert absent <= {"numpy.lib._format_impl"}  # older versions of numpy lack it
 
 
 def test_a_bug_is_not_passed_over_while_looking_for_an_unfinished_run(monkeypatch):
@@ -220,7 +228,7 @@ def test_a_missing_bucket_and_a_refused_login():
 
 @pytest.mark.slow
 def test_a_web_server_that_lacks_the_file_or_has_stopped(tmp_path, monkeypatch):
-    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_RETRY_DELAY_S", 0)
+    monkeypatch.setattr("xr_mueller._fs.retry.FIRST_RETRY_DELAY_S", 0)
     with servers.web(tmp_path) as web:
         with pytest.raises(FileNotFoundError):
             open_mueller(f"{web.url}/a.npy")

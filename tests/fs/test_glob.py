@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import uuid
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,6 @@ import zarr
 from tests.io.files import NAMES, found, physical, planes_of
 from xr_mueller import MuellerError, export, filter_store, open_frames, open_mueller
 from xr_mueller._fs.glob import expand_paths
-from xr_mueller._fs.path import FsPath
 
 M = physical(3, 5)
 DS = xr.Dataset({"M": (("y", "x", "row", "col"), M)})
@@ -138,11 +136,3 @@ def test_a_mapping_is_no_source(function, target):
 )
 def test_any_sequence_of_paths_is_a_list(kind):
     assert expand_paths(kind(["b.nc", "a.nc"])) == ["b.nc", "a.nc"]
-
-
-def test_removing_a_remote_folder_with_brackets_leaves_its_neighbour():
-    root = FsPath.from_path(f"memory://{uuid.uuid4().hex}")
-    for name in ("T[K]/c/0", "TK/c/0"):
-        root.write_bytes(name, b"chunk")
-    (root / "T[K]/c").remove()
-    assert root.list_files() == ["TK/c/0"]

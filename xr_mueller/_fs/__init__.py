@@ -1,1 +1,12 @@
-"""Paths and URLs, through which all storage is reached. It knows no matrices."""
+"""Access to local and remote storage. This package knows nothing of Mueller matrices or of xarray.
+
+path        `FsPath`: a local path or a URL. All other packages reach storage through it.
+glob        Expand globs and lists into paths.
+patterns    Match patterns such as "scan/{g}_{a}.png" to a grid of files.
+nested      Open a zip archive or a reference file as a folder. Test whether one path lies within another.
+atomic      Write local files so that they survive a killed process or a power cut.
+errors      Turn a failure of storage into a `MuellerError` with a hint.
+retry       Repeat a request that failed for a transient reason.
+remote      What `FsPath` needs for URLs: file systems, HTTP listings, copies on Azure, downloads.
+sessions    The base class of our own file systems in `ftp` and `sftp`.
+"""

@@ -1,4 +1,12 @@
-"""Write local files so that a kill leaves no half of one, and a power cut loses none that was synced."""
+"""Write local files atomically and durably.
+
+Atomic: a killed process leaves no half-written file under the final name. See `atomic_write` for one file, and
+`atomic_replace_many` for several files that must change together.
+
+Durable: a power cut loses no file that was synced. See `sync_path`, `sync_tree` and `BackgroundSyncer`.
+"""
+
+from __future__ import annotations
 
 import errno
 import json
@@ -10,220 +18,279 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 
-# ---
-# Write local files so that a kill leaves no half of one, and a power cut loses none that was synced.
+if TYPE_CHECKING:
+    import numpy as np
+
+PARTIAL_SUFFIX = ".partial"  # ends the name of a file that is still being written
+
+_MIN_BACKGROUND_SYNC_BYTES = 2**20  # a `BackgroundSyncer` leaves smaller files to the final sync
+_MAX_PENDING_SYNCS = 32  # with this many files in the queue of a `BackgroundSyncer`, the writer has to wait
+_BACKGROUND_SYNC_THREADS = 2
+_TREE_SYNC_THREADS = 8  # a disk commits all sync requests that wait at the same time in one operation
+_TREE_SYNC_BATCH_PATHS = 2048  # `sync_tree` lists this many paths at a time
+# Some network file systems answer with these codes when a folder is synced.
+_SYNC_UNSUPPORTED_ERRNOS = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
+
+SyncFunction = Callable[[int], None]  # takes a file descriptor: `fsync`, or a `BackgroundSyncer`
 
 
-PARTIAL_SUFFIX = ".partial"  # ends the name of a file that is being written
+def atomic_write(folder: str, name: str, data: bytes | np.ndarray, sync: SyncFunction | None) -> None:
+    """Write the file `name` below `folder` completely or not at all. See `atomic_create` for the folders.
 
-SyncFunction = Callable[[int], None]  # takes the descriptor of a file
-
-_LARGE = 2**20  # bytes
-_BEHIND = 32  # files by which a Syncer may lag
-_TOGETHER = 8  # a disk commits requests that wait together in one go
-_AT_A_TIME = 2048  # paths that are listed for that
-_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)  # as some network file systems say of folders
-
-
-def partial_name(name: str) -> str:
-    """A name for a file while it is being written, which no other writer has."""
-    return f"{name}.{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}"
+    `sync`, if given, is called to send the data to the disk before the file gets its final name.
+    """
+    with atomic_create(folder, name) as partial_path, open(partial_path, "wb") as file:
+        file.write(data)  # type: ignore[arg-type]  # numpy types an array as a buffer only from Python 3.12
+        file.flush()
+        if sync is not None:
+            sync(file.fileno())
 
 
 @contextmanager
 def atomic_create(folder: str, name: str) -> Iterator[str]:
-    """A private name under which to write a file. It gets its real name when it is whole.
+    """Yield a temporary path to write to. Rename that file to `folder/name` on success, and remove it on failure.
 
-    `folder` is never made. So a writer whose folder was taken away fails, and leaves nothing.
+    Subfolders in `name` are created, but `folder` itself is never created. So a writer whose folder was renamed or
+    removed fails, and leaves nothing behind.
     """
-    path = folder
-    for step in name.split("/")[:-1]:
+    subfolder = folder
+    for component in name.split("/")[:-1]:
+        subfolder = f"{subfolder}/{component}"
         with suppress(FileExistsError):
-            os.mkdir(path := f"{path}/{step}")
-    private = partial_name(f"{folder}/{name}")
+            os.mkdir(subfolder)
+    final_path = f"{folder}/{name}"
+    partial_path = make_partial_name(final_path)
     try:
-        yield private
-        os.replace(private, f"{folder}/{name}")
+        yield partial_path
+        os.replace(partial_path, final_path)
     except BaseException:
         with suppress(OSError):
-            os.remove(private)
+            os.remove(partial_path)
         raise
 
 
-def atomic_write(folder: str, name: str, data: Any, then: SyncFunction | None) -> None:
-    """Write a file whole or not at all, and `then` send it to the disk: with `fsync`, or a `BackgroundSyncer`."""
-    with atomic_create(folder, name) as private, open(private, "wb") as file:
-        file.write(data)
-        file.flush()
-        if then:
-            then(file.fileno())
+def make_partial_name(name: str) -> str:
+    """Return a temporary name for a file that is being written. No other writer gets the same name."""
+    return f"{name}.{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}"
+
+
+def atomic_replace_many(folder: str, work_name: str, files: Mapping[str, bytes]) -> bool:
+    """Replace several files below `folder` in one step, so that no reader and no kill finds old and new files mixed.
+
+    `files` has the new content by relative path. `work_name` is an unused name below `folder`, for a work folder.
+    Return False, and replace nothing, where symbolic links cannot be used.
+
+    1. The work folder gets the old files in `old/`, the new files in `new/`, and a link `current` to `old`.
+    2. Each file is replaced by a link to its copy in `current/`. Readers still see the old content.
+    3. One rename points `current` to `new`. This is the commit.
+    4. `recover_replace` moves the new files over the links.
+
+    All links stay within `folder`, so after a kill the folder can be read and moved as it is.
+    """
+    recover_replace(folder, work_name)
+    work_folder = f"{folder}/{work_name}"
+    os.mkdir(work_folder)
+    if not _try_create_symlink(f"{work_folder}/current", target="old"):
+        os.rmdir(work_folder)
+        return False
+
+    _save_old_and_new_files(folder, work_folder, files)
+    _replace_files_by_links([f"{folder}/{name}" for name in files], work_folder)
+    _replace_by_link(f"{work_folder}/current", target="new", work_folder=work_folder)
+    sync_path(work_folder)
+    recover_replace(folder, work_name)
+    return True
+
+
+def recover_replace(folder: str, work_name: str) -> None:
+    """Turn the links of an `atomic_replace_many` back into files, and remove its work folder, if there is one.
+
+    Each file keeps the content that readers see now: the old content before the commit, the new content after it.
+    """
+    work_folder = f"{folder}/{work_name}"
+    if not os.path.isdir(work_folder):
+        return
+    # If the list of names is missing, no file was replaced by a link yet.
+    with suppress(*NOT_FOUND_ERRORS), open(f"{work_folder}/names", "rb") as names_file:
+        paths = [f"{folder}/{name}" for name in json.load(names_file)]
+        for index, path in enumerate(paths):
+            link_ending = f"/current/{index}.file"
+            if not (os.path.islink(path) and os.readlink(path).endswith(link_ending)):
+                continue
+            if os.path.exists(path):
+                os.replace(work_folder + link_ending, path)
+            else:  # the file has no old version, and the commit did not happen
+                os.remove(path)
+        _sync_parent_folders(paths)
+    shutil.rmtree(work_folder)
 
 
 class BackgroundSyncer:
-    """Sends large files to the disk while the work goes on, so that `sync` finds little left to wait for."""
+    """A `SyncFunction` that sends large files to the disk in background threads, while the work continues.
+
+    It skips small files, so a final `sync_path` or `sync_tree` is still needed. That call then has little to wait for.
+    """
 
     def __init__(self) -> None:
-        self.pool, self.room = ThreadPoolExecutor(2), threading.Semaphore(_BEHIND)
-        self.errors: list[OSError] = []
+        self._pool = ThreadPoolExecutor(_BACKGROUND_SYNC_THREADS)
+        self._free_slots = threading.Semaphore(_MAX_PENDING_SYNCS)
+        self._errors: list[OSError] = []
 
     def __call__(self, descriptor: int) -> None:
-        # Windows does not rename a file that is open.
-        if os.name != "nt" and os.fstat(descriptor).st_size >= _LARGE:
-            _uncache(descriptor)
-            copy = os.dup(descriptor)
-            self.room.acquire()
-            self.pool.submit(self._sync, copy)
-
-    def _sync(self, descriptor: int) -> None:
-        try:
-            with open(descriptor, "rb", buffering=0):
-                fsync(descriptor)
-                _uncache(descriptor)
-        except OSError as error:
-            self.errors.append(error)
-        finally:
-            self.room.release()
-
-    def close(self) -> None:
-        self.pool.shutdown()
+        """Start to sync an open file. The caller may close and rename the file at once."""
+        if os.name == "nt":  # Windows does not rename a file that is still open
+            return
+        if os.fstat(descriptor).st_size >= _MIN_BACKGROUND_SYNC_BYTES:
+            _drop_page_cache(descriptor)
+            duplicate = os.dup(descriptor)
+            self._free_slots.acquire()
+            self._pool.submit(self._sync_and_close, duplicate)
 
     def finish(self) -> None:
-        """Wait, and raise what went wrong. The system reports a failed write only once."""
+        """Wait for the pending syncs, and raise the first error that any sync had.
+
+        The operating system reports a failed write only once, so the final sync would not report the error again.
+        """
         self.close()
-        if self.errors:
-            raise self.errors[0]
+        if self._errors:
+            raise self._errors[0]
+
+    def close(self) -> None:
+        """Wait for the pending syncs, and ignore their errors."""
+        self._pool.shutdown()
+
+    def _sync_and_close(self, descriptor: int) -> None:
+        """Sync one file in a background thread, and keep any error for `finish`."""
+        try:
+            with open(descriptor, "rb", buffering=0):  # only to close the descriptor afterwards
+                fsync(descriptor)
+                _drop_page_cache(descriptor)
+        except OSError as error:
+            self._errors.append(error)
+        finally:
+            self._free_slots.release()
 
 
-def _uncache(descriptor: int) -> None:
-    """Linux starts writing the file out at once, and frees the pages that are written, for the next file."""
-    if hasattr(os, "posix_fadvise"):
-        with suppress(OSError):
-            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+def fsync(descriptor: int) -> None:
+    """Call `os.fsync`. Do nothing if the file system does not support syncing."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _SYNC_UNSUPPORTED_ERRNOS:
+            raise
 
 
 def sync_path(path: str) -> None:
-    """Wait until a file, or the list of names in a folder, is on the disk."""
-    if os.name == "nt" and os.path.isdir(path):  # Windows opens no folder, and keeps a journal of names
+    """Wait until the content of a file, or the list of names in a folder, is on the disk."""
+    is_windows = os.name == "nt"
+    if is_windows and os.path.isdir(
+        path
+    ):  # Windows cannot open a folder, and it keeps a journal of the names
         return
-    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
     try:
         fsync(descriptor)
     finally:
         os.close(descriptor)
 
 
-def sync_tree(path: str) -> None:
-    """`sync` a folder with all that is in it."""
+def sync_tree(folder: str) -> None:
+    """Wait until a folder and everything below it is on the disk."""
+    descendants = (path for path, _ in walk(folder))
+    remaining = chain(descendants, [folder])
+    with ThreadPoolExecutor(_TREE_SYNC_THREADS) as pool:
+        while True:
+            batch = list(islice(remaining, _TREE_SYNC_BATCH_PATHS))
+            if not batch:
+                break
+            paths_per_thread = [batch[first::_TREE_SYNC_THREADS] for first in range(_TREE_SYNC_THREADS)]
+            list(pool.map(_sync_paths, paths_per_thread))
 
-    def share(paths: list[str]) -> None:
-        for each in paths:
-            sync_path(each)
 
-    waiting = chain((each for each, _ in walk(path)), [path])
-    with ThreadPoolExecutor(_TOGETHER) as pool:
-        while paths := list(islice(waiting, _AT_A_TIME)):
-            list(pool.map(share, (paths[first::_TOGETHER] for first in range(_TOGETHER))))
+def walk(folder: str, skip: Callable[[str], bool] | None = None) -> Iterator[tuple[str, bool]]:
+    """Yield `(path, is_folder)` for everything below a folder. Follow links. Raise if a folder cannot be listed.
 
-
-def walk(path: str, skip: Callable[[str], bool] | None = None) -> Iterator[tuple[str, bool]]:
-    """Each path below a folder, through links, and whether it is a folder. What cannot be listed is an error.
-
-    No listing is kept, so the first come at once. What is to `skip` is left out with all that is in it.
+    A path for which `skip` returns True is left out, with everything below it. No listing is held in memory, so the
+    first paths come at once. If `folder` is not a folder, yield nothing.
     """
-    if os.path.isdir(path):
-        with os.scandir(path) as entries:
-            for entry in entries:
-                inner = f"{path.rstrip('/')}/{entry.name}"
-                if not (skip and skip(inner)):
-                    yield inner, (is_folder := _is_folder(entry))
-                    yield from walk(inner, skip) if is_folder else ()
+    if not os.path.isdir(folder):
+        return
+    prefix = folder.rstrip("/")
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            path = f"{prefix}/{entry.name}"
+            if skip is not None and skip(path):
+                continue
+            is_folder = _is_folder_entry(entry)
+            yield path, is_folder
+            if is_folder:
+                yield from walk(path, skip)
 
 
-def _is_folder(entry: os.DirEntry[str]) -> bool:
+def _is_folder_entry(entry: os.DirEntry[str]) -> bool:
     try:
         return entry.is_dir()
-    except OSError:  # a link that leads in a circle
+    except OSError:  # a loop of links
         return False
 
 
-def fsync(descriptor: int) -> None:
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in _CANNOT_SYNC:
-            raise
+def _save_old_and_new_files(folder: str, work_folder: str, files: Mapping[str, bytes]) -> None:
+    """Write and sync both versions of each file as `<index>.file`, and the list of their real names as `names`."""
+    os.mkdir(f"{work_folder}/old")
+    os.mkdir(f"{work_folder}/new")
+    for index, (name, data) in enumerate(files.items()):
+        atomic_write(work_folder, f"new/{index}.file", data, fsync)
+        with suppress(*NOT_FOUND_ERRORS), open(f"{folder}/{name}", "rb") as old_file:
+            atomic_write(work_folder, f"old/{index}.file", old_file.read(), fsync)
+    atomic_write(work_folder, "names", json.dumps(list(files)).encode(), fsync)
+    _sync_paths([f"{work_folder}/old", f"{work_folder}/new", work_folder])
+    _sync_parent_folders([work_folder])
 
 
-# ---
-# Replace several files of a local folder in one step, so that no reader and no kill finds a mixture.
-#
-# Each file first becomes a link, through `current`, to a copy of itself. One rename then turns `current` from the
-# old files to the new, and these take the place of the links. All of it lies within the folder, so what a kill
-# leaves can be read and moved as it is.
+def _replace_files_by_links(paths: list[str], work_folder: str) -> None:
+    """Replace each file by a relative link to its copy in `current/`, and sync the links."""
+    for index, path in enumerate(paths):
+        parent = os.path.dirname(path)
+        os.makedirs(parent, exist_ok=True)
+        relative_work_folder = os.path.relpath(os.path.realpath(work_folder), os.path.realpath(parent))
+        _replace_by_link(path, target=f"{relative_work_folder}/current/{index}.file", work_folder=work_folder)
+    _sync_parent_folders(paths)
 
 
-def atomic_replace_many(folder: str, home: str, files: Mapping[str, bytes]) -> bool:
-    """`home` is a name below the folder that is free for this. Returns False where there are no links."""
-    recover_replace(folder, home)
-    os.mkdir(home := f"{folder}/{home}")
-    if not _linked("old", f"{home}/current"):
-        os.rmdir(home)
-        return False
-    paths = [f"{folder}/{name}" for name in files]
-    for state in ("old", "new"):
-        os.mkdir(f"{home}/{state}")
-    for k, (path, data) in enumerate(zip(paths, files.values(), strict=True)):
-        atomic_write(home, f"new/{k}.file", data, fsync)
-        with suppress(*NOT_FOUND_ERRORS), open(path, "rb") as old:
-            atomic_write(home, f"old/{k}.file", old.read(), fsync)
-    atomic_write(home, "names", json.dumps(list(files)).encode(), fsync)
-    _sync_folders([f"{home}/old/", f"{home}/new/", f"{home}/", home])
-    for k, path in enumerate(paths):
-        os.makedirs(parent := os.path.dirname(path), exist_ok=True)
-        way = os.path.relpath(os.path.realpath(home), os.path.realpath(parent))
-        _replace_by_link(path, f"{way}/current/{k}.file", home)
-    _sync_folders(paths)
-    _replace_by_link(f"{home}/current", "new", home)
-    sync_path(home)
-    recover_replace(folder, home.removeprefix(f"{folder}/"))
-    return True
+def _replace_by_link(path: str, *, target: str, work_folder: str) -> None:
+    """Replace `path` atomically by a symbolic link to `target`. The link is first created in `work_folder`."""
+    os.symlink(target, f"{work_folder}/link")
+    os.replace(f"{work_folder}/link", path)
 
 
-def recover_replace(folder: str, home: str) -> None:
-    """Put files in the place of the links that a switch has made, whether it has turned or not."""
-    if not os.path.isdir(home := f"{folder}/{home}"):
-        return
-    with suppress(*NOT_FOUND_ERRORS), open(f"{home}/names", "rb") as file:
-        paths = [f"{folder}/{name}" for name in json.load(file)]
-        for k, path in enumerate(paths):
-            if os.path.islink(path) and os.readlink(path).endswith(f"/current/{k}.file"):
-                if os.path.exists(path):
-                    os.replace(f"{home}/current/{k}.file", path)
-                else:
-                    os.remove(path)
-        _sync_folders(paths)
-    shutil.rmtree(home)
-
-
-def _linked(way: str, path: str) -> bool:
-    if os.name == "nt":  # it renames nothing over a link to a folder
+def _try_create_symlink(path: str, *, target: str) -> bool:
+    """Create a symbolic link to a folder. Return False if that fails, or if the link could not be replaced later."""
+    if os.name == "nt":  # Windows does not rename anything over a link to a folder
         return False
     try:
-        os.symlink(way, path)
+        os.symlink(target, path)
     except OSError:
         return False
     return True
 
 
-def _replace_by_link(path: str, way: str, home: str) -> None:
-    os.symlink(way, f"{home}/link")
-    os.replace(f"{home}/link", path)
+def _sync_paths(paths: Iterable[str]) -> None:
+    for path in paths:
+        sync_path(path)
 
 
-def _sync_folders(paths: Iterable[str]) -> None:
-    for folder in filter(os.path.isdir, dict.fromkeys(map(os.path.dirname, paths))):
-        sync_path(folder)
+def _sync_parent_folders(paths: Iterable[str]) -> None:
+    """Sync once each existing folder that holds one of these paths."""
+    parents = dict.fromkeys(os.path.dirname(path) for path in paths)
+    _sync_paths(parent for parent in parents if os.path.isdir(parent))
+
+
+def _drop_page_cache(descriptor: int) -> None:
+    """Make Linux start to write a file out at once, and free the written pages for the next file."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)

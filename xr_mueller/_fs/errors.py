@@ -1,18 +1,23 @@
-"""Tell what is absent from what is out of reach, retry what may pass, and explain the rest."""
+"""Classify the errors of files and storage, and wrap each in a `MuellerError` that gives a hint.
+
+`wrap_errors` is the entry point. It asks two questions about an error:
+
+1. Is it a bug of ours, or an error of the user's own function? `must_propagate` decides that from the traceback.
+   The type of the error is not enough, because libraries raise any type of error on a damaged file.
+2. If not, what can the user do about it? `diagnose_failure` decides that from the error and its causes.
+"""
 
 import errno
 import pickle
-import random
 import re
 import socket
 import sys
-import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import Enum, auto
 from types import FrameType
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from xr_mueller._errors import (
     REDACTED,
@@ -25,120 +30,73 @@ from xr_mueller._errors import (
     get_frame_package,
     redact,
 )
+from xr_mueller._fs.retry import get_http_status, is_transient, iter_causes
 
-# ---
-# Tell by its traceback whose error it is: ours, a file or storage library's, or the user's.
-#
-# Libraries raise any type of error on a damaged file, so the type alone does not tell damage from a bug.
+# isort: split
+from xr_mueller._fs.retry import FIRST_RETRY_DELAY_S, TRIES  # noqa: F401  REEXPORT
 
+NOT_FOUND_ERRORS = (FileNotFoundError, NotADirectoryError)  # both mean that nothing exists at a path
+RESTORE_HINT = "The data there is damaged or cannot be reached. Restore it, and run again."
 
-# These mean a bug, unless a library raised them while it parsed a file or talked to storage.
-_BUG_TYPES = (AttributeError, TypeError, IndexError, KeyError, AssertionError, ZeroDivisionError)
+# These types mean a bug, unless a library raised them while it parsed a file or used storage.
+_BUG_ERRORS = (AttributeError, TypeError, IndexError, KeyError, AssertionError, ZeroDivisionError)
+# With these types, a library refuses a value that it was asked to write.
+_REFUSED_VALUE_ERRORS = (ValueError, TypeError, AttributeError, OverflowError, NotImplementedError)
+_MAX_REFUSED_VALUE_CHARS = 600  # of the library's message, which may quote the whole value
 
-# Packages and modules that parse or write files, or talk to storage or to a cluster.
-_IO_LIBRARIES = (
+# Packages and modules that parse or write files, or that communicate with storage or with a cluster.
+_IO_MODULES = (
     "zarr", "numcodecs", "icechunk", "obstore", "tensorstore", "h5py", "h5netcdf", "netCDF4", "cftime",
     "tifffile", "imagecodecs", "rasterio", "rioxarray", "pyproj", "scipy.io", "openpyxl", "xlrd",
     "python_calamine", "pandas.io", "numpy.lib.format", "numpy.lib._format_impl",
     "fsspec", "s3fs", "gcsfs", "adlfs", "sshfs", "aiohttp", "botocore", "aiobotocore", "azure", "paramiko",
     "filelock", "distributed", "zipfile", "tarfile", "gzip", "bz2", "lzma", "json", "xml", "ftplib",
 )  # fmt: skip
-# These parse files too, but they also call the arrays of a user's own backend.
-_XARRAY_IO = ("xarray.backends", "xarray.coding", "xarray.conventions")
-# An error in one of these belongs to whoever called it.
+# These modules parse files too, but they also call the arrays of a user's own backend.
+_XARRAY_IO_MODULES = ("xarray.backends", "xarray.coding", "xarray.conventions")
+# The part of dask that reads and writes arrays. Any other part of dask that runs a task runs the user's function.
+_DASK_IO_MODULES = ("dask.array.core",)
+# An error in one of these packages is blamed on the code that called the package.
 _GENERAL_PACKAGES = {"numpy", "pandas", "xarray", *sys.stdlib_module_names}
 
-
-class _Origin(Enum):
-    OUR_CODE = auto()
-    IO_LIBRARY = auto()
-    USER_CODE = auto()
-
-
-def must_propagate(error: BaseException) -> bool:
-    """Return True for a programming error, and for any error of a user's function in a lazy source.
-
-    Neither says anything about a file, so neither may be explained as damage or passed over.
-    """
-    if isinstance(error, NameError):
-        return True
-    origin = _find_origin(error)
-    if origin is _Origin.OUR_CODE:
-        return isinstance(error, _BUG_TYPES)
-    return origin is _Origin.USER_CODE
-
-
-def _find_origin(error: BaseException) -> _Origin:
-    """Look at what our code, or dask, called last."""
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    callers = [k for k, frame in enumerate(frames) if get_frame_package(frame) in ("xr_mueller", "dask")]
-    if not callers:
-        return _Origin.OUR_CODE
-    caller, called = frames[callers[-1]], frames[callers[-1] + 1 :]
-    in_lazy_source = get_frame_package(caller) == "dask"
-    if in_lazy_source and not _is_in(caller, ("dask.array.core",)):  # that module reads and writes arrays
-        return _Origin.USER_CODE
-
-    origin = _Origin.USER_CODE if in_lazy_source else _Origin.OUR_CODE
-    for frame in called:
-        if _is_in(frame, _IO_LIBRARIES):
-            return _Origin.IO_LIBRARY
-        if get_frame_package(frame) not in _GENERAL_PACKAGES:
-            return _Origin.USER_CODE if in_lazy_source else _Origin.OUR_CODE
-        if get_frame_package(frame) == "xarray":
-            in_lazy_source = True
-        if _is_in(frame, _XARRAY_IO):
-            origin = _Origin.IO_LIBRARY
-    return origin
-
-
-def _is_in(frame: FrameType, modules: tuple[str, ...]) -> bool:
-    """Return True if the frame runs code of one of these modules, or of a module below them."""
-    name = get_frame_module(frame)
-    return any(name == module or name.startswith(f"{module}.") for module in modules)
-
-
-# ---
-# Tell what is absent from what is out of reach, retry what may pass, and explain the rest.
-
-
-T = TypeVar("T")
-
-NOT_FOUND_ERRORS = (FileNotFoundError, NotADirectoryError)
-RESTORE_HINT = "The data there is damaged or out of reach. Restore it, and run again."
-TRIES = 5
-FIRST_RETRY_DELAY_S = 0.2  # seconds; each further pause is twice as long
-LONGEST = 20  # seconds after which no third try starts: a file system that takes so long has retried itself
-
-_PASSING_STATUS = (408, 429, 500, 502, 503, 504)
-# By name, since these libraries are optional: aiohttp, botocore, azure and fsspec.
-_PASSING_TYPES = {
-    "TimeoutError", "ConnectionError", "ClientConnectionError", "ClientPayloadError", "HTTPClientError",
-    "IncompleteReadError", "ServiceRequestError", "ServiceResponseError", "FSTimeoutError",
-}  # fmt: skip
-_LOGIN_TYPES = {"NoCredentialsError", "AuthenticationException", "ClientAuthenticationError"}
-# How numcodecs, Zarr, HDF5, NetCDF and zipfile say that they lack a way to decompress.
-_NO_CODEC = re.compile(
+_LOGIN_HTTP_STATUSES = (401, 403, 407)
+# Errors of botocore, paramiko and azure. They are matched by name, because these libraries are optional.
+_LOGIN_ERROR_NAMES = {"NoCredentialsError", "AuthenticationException", "ClientAuthenticationError"}
+# How numcodecs, Zarr, HDF5, NetCDF and zipfile report that they cannot decompress the data.
+_MISSING_CODEC_MESSAGE = re.compile(
     r"codec not available|unknown ?codec|undefined filter|required filter|filter .{0,40}not (registered|available)"
     r"|can't (open|find) (plugin|directory)|compression method is not supported",
     re.IGNORECASE,
 )
-_NO_BUCKET = re.compile(r"NoSuchBucket|ContainerNotFound|specified (bucket|container) does not exist")
+_MISSING_BUCKET_MESSAGE = re.compile(
+    r"NoSuchBucket|ContainerNotFound|specified (bucket|container) does not exist"
+)
 
 
 class VanishedError(OSError):
-    """A part of a source is gone. This is no `FileNotFoundError`, which Zarr would take for an unwritten key."""
+    """A part of a source no longer exists.
+
+    This is not a `FileNotFoundError`, because Zarr would then treat the part as a chunk that was never written.
+    """
 
 
 class Diagnosis(NamedTuple):
-    """What the user can do about a failure, and the type of error that reports it."""
+    """How to report one kind of failure."""
 
-    remedy: str
-    error_type: type[MuellerError] = MuellerError
+    remedy: str  # what the user can do, as the last sentences of the message
+    error_type: type[MuellerError] = MuellerError  # the type of error to raise
 
 
-_REFUSED_LOGIN = Diagnosis(
-    "The service refused the login, or wants one. Check the URL, and give valid credentials with "
+class _ErrorOrigin(Enum):
+    """The code that is responsible for an error."""
+
+    OUR_CODE = auto()
+    IO_LIBRARY = auto()  # a library, while it parsed a file or used storage
+    USER_CODE = auto()  # a function or a backend array of the user, inside a lazy source
+
+
+_LOGIN_REFUSED = Diagnosis(
+    "The service refused the login, or requires a login. Check the URL, and give valid credentials with "
     "storage_options=, or --storage-options; for a target, with target_options=.",
     MuellerPermissionError,
 )
@@ -152,185 +110,215 @@ _MISSING_BUCKET = Diagnosis("Check the name of the bucket, or create it first.",
 _MISSING_PATH = Diagnosis(
     "Check the path, and that its folder exists. Restore what was moved or deleted.", MuellerFileNotFoundError
 )
-_NO_RIGHT = Diagnosis("Check that you have the right to do that.", MuellerPermissionError)
-_IN_USE = Diagnosis("Another program may have it open. Close it there, and run again.")
+_PERMISSION_DENIED = Diagnosis("Check that you have the right permissions.", MuellerPermissionError)
+_FILE_IN_USE = Diagnosis("Another program may have it open. Close it there, and run again.")
 _NAME_TOO_LONG = Diagnosis("Choose a shorter name or path.")
-_TOO_MANY_FILES = Diagnosis("Raise the limit on open files (ulimit -n), or use fewer workers.")
-_NO_CONNECTION = Diagnosis(
+_TOO_MANY_OPEN_FILES = Diagnosis("Raise the limit on open files (ulimit -n), or use fewer workers.")
+_CONNECTION_FAILED = Diagnosis(
     "The connection failed, or the service is busy. Check the address and the network, and run again."
 )
-_BY_ERRNO = {
+
+_DIAGNOSIS_BY_ERRNO = {
     errno.ENOENT: _MISSING_PATH,
     errno.EEXIST: Diagnosis(
         "A file or folder of that name is in the way. Move it, or choose another path.",
         MuellerFileExistsError,
     ),
     errno.ENOTDIR: Diagnosis("A part of the path is a file, and not a folder. Choose another path."),
-    errno.EISDIR: Diagnosis("A folder is in the place of a file. Move it, or choose another path."),
+    errno.EISDIR: Diagnosis("The path is a folder, and not a file. Move the folder, or choose another path."),
     errno.ELOOP: Diagnosis("A link in the path leads back to itself. Correct the link."),
     errno.ENAMETOOLONG: _NAME_TOO_LONG,
-    errno.EACCES: _NO_RIGHT,
-    errno.EPERM: _NO_RIGHT,
+    errno.EACCES: _PERMISSION_DENIED,
+    errno.EPERM: _PERMISSION_DENIED,
     errno.EROFS: Diagnosis("The disk is read-only. Write to another disk.", MuellerPermissionError),
     errno.ENOSPC: Diagnosis("Check the free space on that disk, and run again."),
-    errno.EDQUOT: Diagnosis("Check the free space that your quota leaves, and run again."),
+    errno.EDQUOT: Diagnosis("Check the free space in your disk quota, and run again."),
     errno.EFBIG: Diagnosis("Check the free space and the limit on the size of a file, and run again."),
-    errno.EMFILE: _TOO_MANY_FILES,
-    errno.ENFILE: _TOO_MANY_FILES,
-    errno.EBUSY: _IN_USE,
-    errno.EAGAIN: _IN_USE,  # HDF5 finds the file locked
+    errno.EMFILE: _TOO_MANY_OPEN_FILES,
+    errno.ENFILE: _TOO_MANY_OPEN_FILES,
+    errno.EBUSY: _FILE_IN_USE,
+    errno.EAGAIN: _FILE_IN_USE,  # HDF5 found the file locked
     errno.EIO: Diagnosis("The storage reports a fault. Check the disk or its connection, and run again."),
-    errno.ESTALE: _NO_CONNECTION,
-    errno.ENOTCONN: _NO_CONNECTION,
-    errno.ENETDOWN: _NO_CONNECTION,
-    errno.ENETUNREACH: _NO_CONNECTION,
-    errno.EHOSTDOWN: _NO_CONNECTION,
-    errno.EHOSTUNREACH: _NO_CONNECTION,
+    errno.ESTALE: _CONNECTION_FAILED,
+    errno.ENOTCONN: _CONNECTION_FAILED,
+    errno.ENETDOWN: _CONNECTION_FAILED,
+    errno.ENETUNREACH: _CONNECTION_FAILED,
+    errno.EHOSTDOWN: _CONNECTION_FAILED,
+    errno.EHOSTUNREACH: _CONNECTION_FAILED,
 }
-# Python gives these errors of Windows an errno that points to another cause.
-_BY_WINERROR = {
-    32: _IN_USE,  # ERROR_SHARING_VIOLATION
-    33: _IN_USE,  # ERROR_LOCK_VIOLATION
-    53: _NO_CONNECTION,  # ERROR_BAD_NETPATH
-    64: _NO_CONNECTION,  # ERROR_NETNAME_DELETED
+# Python gives these Windows errors an errno that suggests another cause, so this table is searched first.
+_DIAGNOSIS_BY_WINERROR = {
+    32: _FILE_IN_USE,  # ERROR_SHARING_VIOLATION
+    33: _FILE_IN_USE,  # ERROR_LOCK_VIOLATION
+    53: _CONNECTION_FAILED,  # ERROR_BAD_NETPATH
+    64: _CONNECTION_FAILED,  # ERROR_NETNAME_DELETED
     206: _NAME_TOO_LONG,  # ERROR_FILENAME_EXCED_RANGE
 }
-# fsspec raises these without an errno. Zarr's subclasses of them are about the content of a store.
-_BY_EXACT_TYPE: dict[type[BaseException], Diagnosis] = {
+# fsspec raises these types without an errno. Subclasses do not match: Zarr's are about the content of a store.
+_DIAGNOSIS_BY_EXACT_TYPE: dict[type[BaseException], Diagnosis] = {
     VanishedError: _MISSING_PATH,
     FileNotFoundError: _MISSING_PATH,
-    FileExistsError: _BY_ERRNO[errno.EEXIST],
-    NotADirectoryError: _BY_ERRNO[errno.ENOTDIR],
-    IsADirectoryError: _BY_ERRNO[errno.EISDIR],
-    PermissionError: _NO_RIGHT,
-    socket.gaierror: _NO_CONNECTION,
+    FileExistsError: _DIAGNOSIS_BY_ERRNO[errno.EEXIST],
+    NotADirectoryError: _DIAGNOSIS_BY_ERRNO[errno.ENOTDIR],
+    IsADirectoryError: _DIAGNOSIS_BY_ERRNO[errno.EISDIR],
+    PermissionError: _PERMISSION_DENIED,
+    socket.gaierror: _CONNECTION_FAILED,
 }
-
-
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
-        yield error
-        error = error.__cause__
-
-
-def _status(error: BaseException) -> Any:
-    """The HTTP status, wherever the library keeps it."""
-    if isinstance(response := getattr(error, "response", None), dict):
-        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-    codes = (getattr(error, name, None) for name in ("status", "status_code", "code"))
-    return next((code for code in codes if isinstance(code, int)), None)
-
-
-def is_transient(error: BaseException) -> bool:
-    """Whether this is a time-out, a lost connection, or a service that is busy."""
-    return any(
-        _status(cause) in _PASSING_STATUS
-        or getattr(cause, "errno", None) == errno.EBUSY
-        or any(kind.__name__ in _PASSING_TYPES for kind in type(cause).__mro__)
-        for cause in _causes(error)
-    )
-
-
-def _unmasked(function: Callable[[], T]) -> T:
-    """fsspec reports every failure of a web server as a file that was not found."""
-    try:
-        return function()
-    except FileNotFoundError as error:
-        cause = error.__cause__
-        if cause is None or _status(cause) in (404, 410):
-            raise
-        if not (is_transient(cause) or _status(cause) or type(cause).__module__.startswith("aiohttp")):
-            raise
-    raise cause
-
-
-def with_retries(function: Callable[[], T]) -> T:
-    """Call a function that asks a remote service, a few times if its failure may pass."""
-    start = time.monotonic()
-    for failures in range(TRIES - 1):
-        try:
-            return _unmasked(function)
-        except Exception as error:
-            if not is_transient(error) or (failures and time.monotonic() - start > LONGEST):
-                raise
-        time.sleep(FIRST_RETRY_DELAY_S * 2**failures * random.SystemRandom().uniform(1, 1.25))
-    return _unmasked(function)
-
-
-def _is_refusal(error: BaseException) -> bool:
-    """Whether a service has turned down the login, or wants one."""
-    is_ftp_refusal = type(error).__name__ == "error_perm" and str(error).startswith("530")
-    return is_ftp_refusal or _status(error) in (401, 403, 407) or type(error).__name__ in _LOGIN_TYPES
-
-
-def diagnose_failure(error: BaseException, fallback: str) -> Diagnosis:
-    """Choose the remedy and the type of error by the true cause. `fallback` is the remedy if that is unknown."""
-    causes = list(_causes(error))
-    text = "\n".join(f"{type(cause).__name__} {cause}" for cause in causes)
-    if any(map(_is_refusal, causes)):
-        return _REFUSED_LOGIN
-    if _NO_CODEC.search(text):
-        return _MISSING_CODEC
-    if _NO_BUCKET.search(text):
-        return _MISSING_BUCKET
-    if isinstance(error, ImportError):
-        return _MISSING_PACKAGE
-    # The first cause knows best: fsspec reports a lost connection as a file that was not found.
-    for cause in reversed(causes):
-        diagnosis = _diagnose_system_error(cause)
-        if diagnosis is not None:
-            return diagnosis
-    return Diagnosis(fallback)
-
-
-def _diagnose_system_error(error: BaseException) -> Diagnosis | None:
-    windows_code = getattr(error, "winerror", None)
-    if windows_code in _BY_WINERROR:
-        return _BY_WINERROR[windows_code]
-    if isinstance(error, OSError) and error.errno in _BY_ERRNO:
-        return _BY_ERRNO[error.errno]
-    if is_transient(error):
-        return _NO_CONNECTION
-    return _BY_EXACT_TYPE.get(type(error))
 
 
 @contextmanager
 def wrap_errors(failure: str, hint: str, value_hint: str = "") -> Iterator[None]:
-    """Turn a failure of a file or of storage into a MuellerError. Programming errors pass unchanged.
+    """Turn a failure of a file or of storage into a `MuellerError` with the message "<failure>: <reason>. <hint>".
 
-    `hint` is the remedy for a cause that `diagnose_failure` does not know. `value_hint` is the remedy where it is
-    not the storage that fails, but a library that will not take a value.
+    Bugs and errors of the user's own code pass unchanged: see `must_propagate`.
+
+    `failure` says what could not be done, such as "Cannot read 'a.nc'". Any URL in it must be redacted already.
+    `hint` is used if `diagnose_failure` does not know the cause.
+    `value_hint`, if given, replaces `hint` where the storage works but a library refuses a value.
     """
     try:
         yield
     except (MuellerError, MemoryError, Warning):
         raise
     except Exception as error:
-        first = error
-        while isinstance(first, ExceptionGroup):
-            first = first.exceptions[0]
-        if must_propagate(first):
+        first_error = _get_first_error(error)
+        if must_propagate(first_error):
             raise
-        cause = " ".join(str(getattr(first, "strerror", None) or first).split()) or type(first).__name__
-        if value_hint and isinstance(
-            first, ValueError | TypeError | AttributeError | OverflowError | NotImplementedError
-        ):
-            cause, hint = " ".join([cause, *getattr(first, "__notes__", ())[:1]])[:600], value_hint
-        remedy, error_type = diagnose_failure(first, hint)
-        secret = REDACTED in failure
-        told = error_type(f"{failure}: {redact(cause, bare=secret).rstrip('.')}. {remedy}")
+        wrapped = _build_mueller_error(first_error, failure, hint, value_hint)
         try:
-            raise told from error
+            raise wrapped from error
         finally:
-            if secret or not _may_travel(error):
-                told.__cause__ = told.__context__ = None
+            # `raise` sets the context, so the original error can only be detached afterwards.
+            url_has_secret = REDACTED in failure
+            if url_has_secret or not _is_safe_to_chain(error):
+                wrapped.__cause__ = None
+                wrapped.__context__ = None
 
 
-def _may_travel(error: BaseException) -> bool:
-    """Whether a cause can come back from a worker, and shows no secret, such as a redirect to a signed URL."""
+def must_propagate(error: BaseException) -> bool:
+    """Return True for a programming error, and for any error of a user's function in a lazy source.
+
+    Such an error says nothing about a file, so the caller must not ignore it or report it as damage.
+    """
+    if isinstance(error, NameError):
+        return True
+    origin = _find_error_origin(error)
+    if origin is _ErrorOrigin.OUR_CODE:
+        return isinstance(error, _BUG_ERRORS)
+    return origin is _ErrorOrigin.USER_CODE
+
+
+def diagnose_failure(error: BaseException, default_hint: str) -> Diagnosis:
+    """Return the hint and the error type that fit the cause of a failure, or `default_hint` for an unknown cause."""
+    causes = list(iter_causes(error))
+    messages = "\n".join(f"{type(cause).__name__} {cause}" for cause in causes)
+    if any(_is_login_error(cause) for cause in causes):
+        return _LOGIN_REFUSED
+    if _MISSING_CODEC_MESSAGE.search(messages):
+        return _MISSING_CODEC
+    if _MISSING_BUCKET_MESSAGE.search(messages):
+        return _MISSING_BUCKET
+    if isinstance(error, ImportError):
+        return _MISSING_PACKAGE
+    # Start at the root cause, because fsspec wraps a lost connection in a FileNotFoundError.
+    for cause in reversed(causes):
+        diagnosis = _diagnose_system_error(cause)
+        if diagnosis is not None:
+            return diagnosis
+    return Diagnosis(default_hint)
+
+
+def _get_first_error(error: Exception) -> Exception:
+    """Return the first error of a possibly nested `ExceptionGroup`, or else the error itself."""
+    while isinstance(error, ExceptionGroup):
+        error = error.exceptions[0]
+    return error
+
+
+def _build_mueller_error(error: Exception, failure: str, hint: str, value_hint: str) -> MuellerError:
+    """Return the `MuellerError` that reports `error`. The other arguments are those of `wrap_errors`."""
+    message = str(getattr(error, "strerror", None) or error)
+    reason = " ".join(message.split()) or type(error).__name__
+    if value_hint and isinstance(error, _REFUSED_VALUE_ERRORS):
+        notes = getattr(error, "__notes__", ())  # xarray names the variable in a note
+        reason = " ".join([reason, *notes[:1]])[:_MAX_REFUSED_VALUE_CHARS]
+        hint = value_hint
+    # If the URL has a secret, the file system may have put that secret into its message without the scheme.
+    reason = redact(reason, without_scheme=REDACTED in failure).rstrip(".")
+    diagnosis = diagnose_failure(error, hint)
+    return diagnosis.error_type(f"{failure}: {reason}. {diagnosis.remedy}")
+
+
+def _is_safe_to_chain(error: BaseException) -> bool:
+    """Return True if the error may stay attached to our error as the cause.
+
+    It must be picklable, so that a worker can send it back. It must also show no secret, such as the signed URL to
+    which a server has redirected.
+    """
     try:
-        pickle.dumps(list(_causes(error)))
+        pickle.dumps(list(iter_causes(error)))
     except Exception:
         return False
     text = "".join(traceback.format_exception(error, limit=0))
     return redact(text) == text
+
+
+def _find_error_origin(error: BaseException) -> _ErrorOrigin:
+    """Return whose error this is, from the frames that follow the last frame of our package or of dask."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    for index in reversed(range(len(frames))):
+        caller = frames[index]
+        package = get_frame_package(caller)
+        if package == "xr_mueller":
+            return _classify_called_frames(frames[index + 1 :], in_lazy_source=False)
+        if package == "dask":
+            if not _is_frame_in(caller, _DASK_IO_MODULES):
+                return _ErrorOrigin.USER_CODE
+            return _classify_called_frames(frames[index + 1 :], in_lazy_source=True)
+    return _ErrorOrigin.OUR_CODE
+
+
+def _classify_called_frames(frames: list[FrameType], *, in_lazy_source: bool) -> _ErrorOrigin:
+    """Return whose error it is, given the frames that our code or dask called, the outermost frame first.
+
+    The first frame outside the general packages decides. An unknown package is the user's code if dask or xarray
+    called it, because they evaluate the user's lazy source. `in_lazy_source` says whether dask is the caller.
+    """
+    origin = _ErrorOrigin.USER_CODE if in_lazy_source else _ErrorOrigin.OUR_CODE
+    for frame in frames:
+        if _is_frame_in(frame, _IO_MODULES):
+            return _ErrorOrigin.IO_LIBRARY
+        package = get_frame_package(frame)
+        if package not in _GENERAL_PACKAGES:
+            return _ErrorOrigin.USER_CODE if in_lazy_source else _ErrorOrigin.OUR_CODE
+        if package == "xarray":
+            in_lazy_source = True
+        if _is_frame_in(frame, _XARRAY_IO_MODULES):
+            origin = _ErrorOrigin.IO_LIBRARY  # unless a later frame belongs to the user's backend
+    return origin
+
+
+def _is_frame_in(frame: FrameType, modules: tuple[str, ...]) -> bool:
+    """Return True if the frame runs code of one of these modules, or of one of their submodules."""
+    name = get_frame_module(frame)
+    return any(name == module or name.startswith(f"{module}.") for module in modules)
+
+
+def _is_login_error(error: BaseException) -> bool:
+    """Return True if a service has refused the login, or requires a login."""
+    type_name = type(error).__name__
+    if type_name == "error_perm" and str(error).startswith("530"):  # ftplib, with the reply "not logged in"
+        return True
+    return get_http_status(error) in _LOGIN_HTTP_STATUSES or type_name in _LOGIN_ERROR_NAMES
+
+
+def _diagnose_system_error(error: BaseException) -> Diagnosis | None:
+    """Return the diagnosis for an error of the operating system or the network, or None for any other error."""
+    winerror = getattr(error, "winerror", None)
+    if winerror in _DIAGNOSIS_BY_WINERROR:
+        return _DIAGNOSIS_BY_WINERROR[winerror]
+    if isinstance(error, OSError) and error.errno in _DIAGNOSIS_BY_ERRNO:
+        return _DIAGNOSIS_BY_ERRNO[error.errno]
+    if is_transient(error):
+        return _CONNECTION_FAILED
+    return _DIAGNOSIS_BY_EXACT_TYPE.get(type(error))

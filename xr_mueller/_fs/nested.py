@@ -1,4 +1,8 @@
-"""Whether two places are the same or nested, however each is spelled."""
+"""Paths that lie inside other paths.
+
+- Open a zip archive, or a kerchunk reference file, as a folder.
+- Test whether one path lies within another, however each is spelled. This keeps a target from overwriting its source.
+"""
 
 import json
 import os
@@ -6,112 +10,147 @@ import posixpath
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
+from io import IOBase
 from pathlib import Path
-from typing import Any
 
 from xr_mueller._errors import MuellerError, redact
-from xr_mueller._fs.errors import with_retries, wrap_errors
-from xr_mueller._fs.path import WRAPPERS, FsPath
-from xr_mueller._fs.remote import SESSION_PROTOCOLS, as_session
-from xr_mueller._fs.retry import RetryingFile
+from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.path import ASYNC_WRAPPER_PROTOCOLS, FsPath
+from xr_mueller._fs.remote import SESSION_PROTOCOLS, to_session_file_system
+from xr_mueller._fs.retry import RetryingFile, with_retries
 
-# ---
-# The places that a single file holds or describes.
+_CACHE_PROTOCOLS = {"simplecache", "filecache", "blockcache", "cached"}
+
+
+class _ArchiveOpener:
+    """An archive file in the form that fsspec's zip file system needs: a context manager that opens the file.
+
+    Unlike an open file, it can be pickled and sent to any worker.
+    """
+
+    def __init__(self, archive: FsPath) -> None:
+        self._archive = archive
+        self._open_files = ExitStack()
+
+    def __reduce__(self) -> tuple[type["_ArchiveOpener"], tuple[FsPath]]:
+        return _ArchiveOpener, (self._archive,)
+
+    def __enter__(self) -> IOBase:
+        archive = self._archive
+        if archive.is_local or not archive.supports_range_reads():
+            return self._open_files.enter_context(archive.open())
+        # `FsPath.open` would hold the file system's lock for as long as the archive stays open.
+        file = with_retries(partial(archive.fs.open, archive.path, "rb"), f"open {archive.name!r}")
+        return RetryingFile(self._open_files.enter_context(file), archive.name)
+
+    def __exit__(self, *_: object) -> None:
+        self._open_files.close()
 
 
 def open_zip_root(archive: FsPath) -> FsPath:
-    """The root of a zip archive."""
+    """Return the root folder inside a zip archive."""
     import fsspec
 
-    return FsPath(fsspec.filesystem("zip", fo=_Archive(archive)), "", archive.name)
+    fs = fsspec.filesystem("zip", fo=_ArchiveOpener(archive))
+    return FsPath(fs, "", archive.name)
 
 
 def open_reference_root(file: FsPath) -> FsPath:
-    """The root of what a file of references describes."""
+    """Return the root folder of the store that a kerchunk reference file describes."""
     import fsspec
 
     references = json.loads(file.read_bytes())
-    if references.get("gen"):  # fsspec would run them as Jinja templates
+    if references.get("gen"):  # fsspec would run these entries as Jinja templates
         raise MuellerError(
             f"{file.name!r} generates its references from templates, which could run any code. If you trust it, "
             f"open 'reference://' with storage_options={{'fo': {file.name!r}}}."
         )
-    return FsPath(fsspec.filesystem("reference", fo=references, skip_instance_cache=True), "", file.name)
-
-
-class _Archive:
-    """A file as fsspec's archives want it: it opens when it is entered, and travels to any worker."""
-
-    def __init__(self, place: FsPath) -> None:
-        self.place, self.files = place, ExitStack()
-
-    def __reduce__(self) -> Any:
-        return _Archive, (self.place,)
-
-    def __enter__(self) -> Any:
-        place = self.place
-        if place.is_local or not place.supports_range_reads():
-            return self.files.enter_context(place.open())
-        # Not by `Place.open`, which would keep its turn at the file system for good.
-        return RetryingFile(self.files.enter_context(with_retries(lambda: place.fs.open(place.path, "rb"))))
-
-    def __exit__(self, *_: object) -> None:
-        self.files.close()
-
-
-# ---
-# Whether two places are the same or nested, however each is spelled.
-
-
-_CACHES = {"simplecache", "filecache", "blockcache", "cached"}
+    fs = fsspec.filesystem("reference", fo=references, skip_instance_cache=True)
+    return FsPath(fs, "", file.name)
 
 
 def is_within(inner: FsPath, outer: FsPath) -> bool:
-    """Whether `inner` is `outer` or lies in it: through links, caches and archives."""
+    """Return True if `inner` is `outer` or lies below `outer`, also by way of a link, a cache or an archive."""
     outer = unwrap_path(outer)
-    return any(_lies_in(holder, outer) for holder in _holders(inner))
+    return any(_is_same_or_below(path, outer) for path in _iter_backing_paths(inner))
 
 
-def unwrap_path(place: FsPath) -> FsPath:
-    """The same place, without the caches and views that its URL puts in front of it."""
-    fs, path = place.fs, place.path
-    if place.protocols & _CACHES:
-        fs = fs.fs
-    elif "dir" in place.protocols:
-        fs, path = fs.fs, f"{fs.path}/{path}"
-    elif place.protocols & WRAPPERS:
-        fs = fs.sync_fs
-    elif place.protocols & SESSION_PROTOCOLS:
-        with wrap_errors(f"Cannot use {place.name!r}", "Check the path."):
-            return replace(place, fs=as_session(fs)).resolve_links()
+def unwrap_path(path: FsPath) -> FsPath:
+    """Return the same location on the innermost file system, without caches, wrappers and symbolic links."""
+    if path.protocols & _CACHE_PROTOCOLS:
+        inner_fs = path.fs.fs
+        inner_path = path.path
+    elif "dir" in path.protocols:
+        inner_fs = path.fs.fs
+        inner_path = f"{path.fs.path}/{path.path}"
+    elif path.protocols & ASYNC_WRAPPER_PROTOCOLS:
+        inner_fs = path.fs.sync_fs
+        inner_path = path.path
     else:
-        return replace(FsPath.from_path(path), name=place.name) if place.is_local else place
-    return unwrap_path(FsPath(fs, fs._strip_protocol(path).rstrip("/"), place.name))
+        return _resolve_all_links(path)
+    return unwrap_path(FsPath(inner_fs, inner_fs._strip_protocol(inner_path).rstrip("/"), path.name))
 
 
-def _holders(place: FsPath) -> Iterator[FsPath]:
-    """The place, and the files that hold its bytes: an archive, or those that references point into."""
+def _resolve_all_links(path: FsPath) -> FsPath:
+    """Return the path without symbolic links, even if fsspec and not `FsPath.from_path` created its file system."""
+    if path.protocols & SESSION_PROTOCOLS:
+        with wrap_errors(f"Cannot use {path.name!r}", "Check the path."):
+            return replace(path, fs=to_session_file_system(path.fs)).resolve_links()
+    if path.is_local:
+        return replace(FsPath.from_path(path.path), name=path.name)
+    return path
+
+
+def _iter_backing_paths(path: FsPath) -> Iterator[FsPath]:
+    """Yield the unwrapped path, and the files that store its bytes: an archive, or the local targets of references."""
+    path = unwrap_path(path)
+    yield path
+    container = _find_container_file(path)
+    if container is not None:
+        yield from _iter_backing_paths(container)
+    if "reference" in path.protocols:
+        # A reference is either inline data, or a list that starts with the URL of a file.
+        urls = {
+            reference[0] for reference in path.fs.references.values() if isinstance(reference, list | tuple)
+        }
+        for url in urls:
+            if url and ("://" not in url or url.startswith("file://")):
+                yield FsPath.from_path(url)
+
+
+def _find_container_file(path: FsPath) -> FsPath | None:
+    """Return the archive or reference file that a path's file system was opened on by name, or None."""
     import fsspec
 
-    yield (place := unwrap_path(place))
-    options = place.fs.storage_options
-    if isinstance(file := options.get("fo"), str | os.PathLike):
-        more = {"protocol": options["target_protocol"]} if options.get("target_protocol") else {}
-        fs, path = fsspec.url_to_fs(os.fspath(file), **more, **(options.get("target_options") or {}))
-        yield from _holders(FsPath(fs, path, redact(os.fspath(file))))
-    if "reference" in place.protocols:
-        urls = {target[0] for target in place.fs.references.values() if isinstance(target, list | tuple)}
-        yield from (
-            FsPath.from_path(url) for url in urls if url and ("://" not in url or url.startswith("file://"))
-        )
+    options = path.fs.storage_options
+    container = options.get("fo")
+    if not isinstance(container, str | os.PathLike):
+        return None
+    url = os.fspath(container)
+    protocol_option = {"protocol": options["target_protocol"]} if options.get("target_protocol") else {}
+    container_options = options.get("target_options") or {}
+    fs, path_on_fs = fsspec.url_to_fs(url, **protocol_option, **container_options)
+    return FsPath(fs, path_on_fs, redact(url))
 
 
-def _lies_in(inner: FsPath, outer: FsPath) -> bool:
-    if not (inner.is_local and outer.is_local):
-        paths = [
-            posixpath.normpath(f"/{place.path.lstrip('/')}").rstrip("/") + "/" for place in (inner, outer)
-        ]
-        return bool(inner.protocols & outer.protocols) and paths[0].startswith(paths[1])
-    # The file system decides, since it may ignore letter case, or show one folder in two places.
-    path = Path(inner.path)
-    return outer.exists() and any(p.exists() and p.samefile(outer.path) for p in (path, *path.parents))
+def _is_same_or_below(inner: FsPath, outer: FsPath) -> bool:
+    """Return True if `inner` is `outer` or lies below `outer`. Both paths must be unwrapped."""
+    if inner.is_local and outer.is_local:
+        # Ask the operating system, because a disk may ignore letter case, or show one folder at two paths.
+        if not outer.exists():
+            return False
+        inner_path = Path(inner.path)
+        return any(path.exists() and path.samefile(outer.path) for path in (inner_path, *inner_path.parents))
+    if not inner.protocols & outer.protocols:
+        return False
+    return _normalize_as_prefix(inner.path).startswith(_normalize_as_prefix(outer.path))
+
+
+def _normalize_as_prefix(path: str) -> str:
+    """Return a path in normal form, with one slash at each end.
+
+    >>> _normalize_as_prefix("lab/old/../scan")
+    '/lab/scan/'
+    """
+    return posixpath.normpath(f"/{path.lstrip('/')}").rstrip("/") + "/"

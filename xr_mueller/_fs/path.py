@@ -1,7 +1,8 @@
-"""A local path or a URL, and what is stored there.
+"""`FsPath`: a local path or a URL, with methods to read, list and write what is stored there.
 
-All access to storage goes through `FsPath`. fsspec's own `exists`, `isfile`, `find` and `glob` take any
-failure for an absence, and some of its file systems share one file position among all threads.
+All access to storage goes through `FsPath`, and not directly through fsspec, for two reasons. fsspec's `exists`,
+`isfile`, `find` and `glob` report any failure as a missing file. And some of its file systems share one file position
+among all threads.
 """
 
 from __future__ import annotations
@@ -18,62 +19,65 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import quote
 
-from xr_mueller._errors import MuellerError, MuellerImportError, redact
-from xr_mueller._fs import atomic
-from xr_mueller._fs import remote as azure
-from xr_mueller._fs import remote as web
-from xr_mueller._fs.errors import NOT_FOUND_ERRORS, is_transient, with_retries, wrap_errors
-from xr_mueller._fs.remote import SESSION_PROTOCOLS, Downloads, open_url
-from xr_mueller._fs.retry import RetryingFile
+from xr_mueller._errors import MuellerError, logger, redact
+from xr_mueller._fs import atomic, remote
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
+from xr_mueller._fs.retry import RetryingFile, is_transient, with_retries
 
-STAGING_SUFFIX = ".unfinished"  # appended to a target's name, for the folder in which it is built
-ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
-ZARR_METADATA = (".zmetadata", *ZARR_ROOTS, ".zattrs")
-CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-MAX_CONCURRENT_REQUESTS = 32  # how many go to a remote service at a time
+if TYPE_CHECKING:
+    import numpy as np
+    from fsspec import AbstractFileSystem
 
+    from xr_mueller._fs.sessions import FileInfo
+
+STAGING_SUFFIX = ".unfinished"  # a target is built in a folder that has the target's name and this suffix
+ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")  # a folder with one of these files is a Zarr group or array
+ZARR_METADATA = (".zmetadata", *ZARR_ROOTS, ".zattrs")  # the names of all metadata files of Zarr 2 and 3
+CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")  # the first bytes of a classic NetCDF file, by variant
+HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"  # the first bytes of an HDF5 or NetCDF-4 file
+MAX_CONCURRENT_REQUESTS = 32  # to one remote service
 CHECK_URL_HINT = "Check the URL and storage_options=, or --storage-options."
+URL_PATTERN = re.compile(r"[A-Za-z][\w+.-]+(://|::)")  # matches the start of a URL, but no Windows drive
 
-URL_PATTERN = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
-_PACKAGES = {
-    "s3://": "s3fs",
-    "s3a://": "s3fs",
-    "http://": "aiohttp requests",
-    "https://": "aiohttp requests",
-    "sftp://": "paramiko",
-    "ssh://": "paramiko",
-    "abfs://": "adlfs",
-    "az://": "adlfs",
-}
-_OBJECT_STORES = {"s3", "gs", "abfs"}  # these list a whole tree at once
-WRAPPERS = {"asyncwrapper", "async_wrapper"}
-_VIEWS = {"dir", *WRAPPERS}  # asynchronous, whatever they show
-# One for all file systems, since two of them may lie on one file.
-_TURN = threading.RLock()
+ASYNC_WRAPPER_PROTOCOLS = {"asyncwrapper", "async_wrapper"}
+# These file systems wrap another one. They declare themselves asynchronous, even if the wrapped one is not.
+_WRAPPER_PROTOCOLS = {"dir", *ASYNC_WRAPPER_PROTOCOLS}
+_OBJECT_STORE_PROTOCOLS = {"s3", "gs", "abfs"}  # these can list a whole tree at once
+_TAR_BLOCK_BYTES = 512
 
+# Guards every file system that may not be thread-safe. There is only one lock, because two may read the same file.
+_FILE_SYSTEM_LOCK = threading.RLock()
 
-def is_local_path(name: str) -> bool:
-    return name.startswith(("file://", "local://")) or not URL_PATTERN.match(name)
+_PathResult = TypeVar("_PathResult")
 
 
 @dataclass(frozen=True)
 class FsPath:
-    """A path on an fsspec file system. `name` is how messages spell it: as given, without secrets."""
+    """A path on an fsspec file system. Create one with `FsPath.from_path`.
 
-    fs: Any = field(repr=False)
-    path: str = field(repr=False)
-    name: str
-    downloads: Downloads = field(default_factory=Downloads, repr=False, compare=False)
+    A remote request is repeated after a transient error. A path that cannot be reached raises an error, and never
+    counts as missing. Most errors are those of the file system, so use `wrap_errors` around the calls.
+    """
+
+    fs: AbstractFileSystem = field(repr=False)  # the file system, which holds the credentials
+    path: str = field(repr=False)  # the path on `fs`. For HTTP this is the whole URL, with any secrets
+    name: str  # for messages: the path or URL as the user gave it, without secrets
+    # The local copies of remote files. All paths that are derived from this path share the cache.
+    downloads: remote.DownloadCache = field(default_factory=remote.DownloadCache, repr=False, compare=False)
+
+    # Construction
 
     @classmethod
     def from_path(
         cls, path: str | os.PathLike[str] | FsPath, storage_options: Mapping[str, Any] | None = None
     ) -> FsPath:
-        """A local path becomes absolute and loses its links, so that it means the same to every worker."""
+        """Return the `FsPath` for a local path or a URL. An `FsPath` is returned unchanged.
+
+        A local path is made absolute and its links are resolved, so that it means the same to every worker.
+        """
         import fsspec
 
         if isinstance(path, FsPath):
@@ -81,82 +85,47 @@ class FsPath:
         name = os.fspath(path)
         if is_local_path(name):
             fs = fsspec.filesystem("file")
-            return cls(fs, fs._strip_protocol(os.path.realpath(fs._strip_protocol(name))), name)
+            real_path = os.path.realpath(fs._strip_protocol(name))
+            return cls(fs, fs._strip_protocol(real_path), name)
         with wrap_errors(f"Cannot use {redact(name)!r}", CHECK_URL_HINT):
-            try:
-                fs, inner = with_retries(partial(open_url, name, storage_options or {}))
-            except ImportError as error:
-                known = (package for start, package in _PACKAGES.items() if start in name)
-                package = next(known, "PACKAGE, with the package that it names")
-                raise MuellerImportError(
-                    f"Cannot use {name!r}: {error}. Run: pip install {package}"
-                ) from error
-            place = cls(fs, inner.rstrip("/"), redact(name))
-            if "tar" in place.protocols:
-                place._check_tar()
-            return place
-
-    def _check_tar(self) -> None:
-        """A tar file that was cut between two members just seems to have fewer."""
-        with self._turn():
-            self.fs.tar.fileobj.seek(self.fs.tar.offset)
-            if self.fs.tar.fileobj.read(512) != bytes(512):
-                raise MuellerError(f"The archive of {self.name!r} is truncated or damaged. Copy it again.")
+            fs, path_on_fs = remote.open_url(name, storage_options or {})
+            result = cls(fs, path_on_fs.rstrip("/"), redact(name))
+            if "tar" in result.protocols:
+                result._check_tar_is_complete()
+            return result
 
     def __truediv__(self, child: str) -> FsPath:
-        def below(text: str) -> str:
-            if self.is_http:
-                return web.extended(text, f"/{quote(child)}")
-            return f"{text.rstrip('/')}/{child}" if text else child
-
-        return replace(self, path=below(self.path), name=below(self.name)) if child else self
+        """Return the path of `child`, which is a name or a relative path with "/" between its components."""
+        if not child:
+            return self
+        return replace(self, path=self._join(self.path, child), name=self._join(self.name, child))
 
     @property
     def parent(self) -> FsPath:
+        """The folder that holds this path."""
         return replace(self, path=self.path.rpartition("/")[0] or "/", name=f"the folder of {self.name}")
 
     @property
-    def is_http(self) -> bool:
-        """Also behind a cache, whose paths are those of the server."""
-        return self.path.startswith(("http://", "https://"))
-
-    @property
-    def basename(self) -> str:
-        """The last part of the path, without the query of a web address. That of a link is its own."""
+    def staging_path(self) -> FsPath:
+        """The folder beside this path in which a target is built, before it is moved to this path."""
+        name = self.name.rstrip("/\\") + STAGING_SUFFIX
         if self.is_http:
-            return web.url_basename(self.path)
-        return (self.name.replace("\\", "/") if self.is_local else self.path).rstrip("/").rpartition("/")[2]
+            return replace(self, path=remote.append_to_url_path(self.path, STAGING_SUFFIX), name=name)
+        return replace(self, path=self.path + STAGING_SUFFIX, name=name)
 
-    @property
-    def protocols(self) -> set[str]:
-        protocol = type(self.fs).protocol
-        return {protocol} if isinstance(protocol, str) else set(protocol)
-
-    @property
-    def is_local(self) -> bool:
-        return "file" in self.protocols
-
-    @property
-    def is_session(self) -> bool:
-        """Whether it is on an FTP or SFTP server, through a `sessions.SessionFileSystem`."""
-        return bool(self.protocols & SESSION_PROTOCOLS) and hasattr(self.fs, "with_own_connection")
-
-    @property
-    def has_directories(self) -> bool:
-        """Whether folders are real, and can be renamed. On an object store they are only parts of keys."""
-        return self.is_local or self.is_session
-
-    @property
-    def can_hold_target(self) -> bool:
-        """Whether a finished result can be put in its place: by renaming it, or by a copy within the service."""
-        from fsspec import AbstractFileSystem
-
-        can_copy = type(self.fs).async_impl or type(self.fs).cp_file is not AbstractFileSystem.cp_file
-        return self.has_directories or (can_copy and not self.is_http)
+    def resolve_links(self) -> FsPath:
+        """Return this path with the links on an SFTP server resolved. `from_path` has resolved local links already."""
+        if not self.is_session:
+            return self
+        real_path = self._request("resolve", self.fs.resolve_links, self.path)
+        return replace(self, path=real_path.rstrip("/"))
 
     @contextmanager
     def with_own_connection(self) -> Iterator[FsPath]:
-        """The same place, for requests that must not wait behind long transfers."""
+        """Yield this path on a separate FTP or SFTP connection, for requests that must not wait for long transfers.
+
+        On any other file system, yield the path unchanged.
+        """
         if not self.is_session:
             yield self
             return
@@ -166,84 +135,113 @@ class FsPath:
         finally:
             fs.disconnect()
 
+    # Properties. None of them accesses the storage.
+
     @property
-    def staging_path(self) -> FsPath:
-        path = web.extended(self.path, STAGING_SUFFIX) if self.is_http else self.path + STAGING_SUFFIX
-        return replace(self, path=path, name=self.name.rstrip("/\\") + STAGING_SUFFIX)
+    def basename(self) -> str:
+        """The last component of the path, without the query of an HTTP URL. A link keeps its own name."""
+        if self.is_http:
+            return remote.url_basename(self.path)
+        unresolved_path = self.name.replace("\\", "/") if self.is_local else self.path
+        return unresolved_path.rstrip("/").rpartition("/")[2]
 
-    def _turn(self) -> AbstractContextManager[Any]:
-        """Threads take turns at archives, caches, and all else that is not known to keep them apart."""
-        apart = self.has_directories or (type(self.fs).async_impl and not self.protocols & _VIEWS)
-        return nullcontext() if apart else _TURN
+    @property
+    def protocols(self) -> set[str]:
+        """All names of the file system's protocol, such as {"s3", "s3a"}. In a chained URL, the first part counts."""
+        protocol = type(self.fs).protocol
+        return {protocol} if isinstance(protocol, str) else set(protocol)
 
-    def _ask(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        if self.is_local:
-            return function(*args, **options)
+    @property
+    def is_local(self) -> bool:
+        """Whether the path is on a local disk, so that `open` and `os` can use it."""
+        return "file" in self.protocols
+
+    @property
+    def is_http(self) -> bool:
+        """Whether the path is on a web server. This also holds behind a cache, which uses the server's paths."""
+        return self.path.startswith(("http://", "https://"))
+
+    @property
+    def is_session(self) -> bool:
+        """Whether the path is on an FTP or SFTP server, and is reached through our own `SessionFileSystem`."""
+        return bool(self.protocols & remote.SESSION_PROTOCOLS) and hasattr(self.fs, "with_own_connection")
+
+    @property
+    def has_directories(self) -> bool:
+        """Whether folders really exist and can be renamed. On an object store, a folder is only a prefix of keys."""
+        return self.is_local or self.is_session
+
+    @property
+    def can_hold_target(self) -> bool:
+        """Whether a finished result can be moved to this path: by a rename, or by a copy within the service."""
+        from fsspec import AbstractFileSystem
+
+        fs_type = type(self.fs)
+        can_copy = fs_type.async_impl or fs_type.cp_file is not AbstractFileSystem.cp_file
+        return self.has_directories or (can_copy and not self.is_http)
+
+    # Reading metadata
+
+    def info(self) -> FileInfo:
+        """Return fsspec's `info`, or {} if nothing exists here. Raise for a broken link or an unreachable path."""
         try:
-            with self._turn():
-                return with_retries(partial(function, *args, **options))
-        except KeyError as error:
-            if self.protocols & {"zip", "tar"}:  # how older fsspec says that an archive has no such member
-                raise FileNotFoundError(self.name) from error
-            raise
-
-    def info(self) -> dict[str, Any]:
-        """What the file system tells of the place: nothing if it is absent, an error if it is out of reach."""
-        try:
-            info = dict(self._ask(self.fs.info, self.path))
-            return self._of_page(info) if info.get("mimetype") == "text/html" else info
+            info = dict(self._request("look up", self.fs.info, self.path))
+            if info.get("mimetype") == "text/html":
+                return self._classify_html_page(info)
+            return info
         except NOT_FOUND_ERRORS:
-            for path in (Path(self.path), *Path(self.path).parents) if self.is_local else ():
-                if path.is_symlink() and not path.exists():
-                    raise OSError(f"the link {str(path)!r} leads to nothing") from None
+            if self.is_local:
+                _check_no_broken_link(Path(self.path))
             return {}
 
-    def _of_page(self, info: dict[str, Any]) -> dict[str, Any]:
-        """To fsspec, a web server has only files. A folder there is a page with links to what lies in it."""
-        reached = web.url_basename(info.get("url", self.path))
-        if reached != self.basename and not reached.startswith("index."):
-            raise OSError("it leads to another web page, as it does where a login is wanted")
-        return info | {"type": "directory"} if self._entries() else info
-
     def exists(self) -> bool:
+        """Return True if a file or a folder exists here."""
         return bool(self.info())
 
     def is_file(self) -> bool:
+        """Return True if a file exists here."""
         return self.info().get("type") == "file"
 
     def is_dir(self) -> bool:
+        """Return True if a folder exists here."""
         return self.info().get("type") == "directory"
 
+    def is_zarr(self) -> bool:
+        """Return True if this is the folder of a Zarr group or array."""
+        if self.is_local and os.path.isfile(self.path):
+            return False
+        for name in ZARR_ROOTS:
+            try:
+                if (self / name).is_file():
+                    return True
+            except Exception as error:
+                # Many services answer "forbidden" for a missing file, if the user may not list the folder.
+                if self.is_local or is_transient(error):
+                    raise
+        return False
+
+    def is_netcdf(self) -> bool:
+        """Return True if this is a file that starts as a NetCDF file does. Any HDF5 file counts too."""
+        return self.is_file() and self.read_head(8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
+
     def size(self) -> int:
-        size = self._ask(self.fs.size, self.path)
+        """Return the size of the file in bytes. If a web server does not report the size, download the file."""
+        size = self._request("look up", self.fs.size, self.path)
         return self.local_copy().size() if size is None else size
 
-    def local_copy(self) -> FsPath:
-        """The file on a local disk: itself, or a copy that this process fetches once."""
-        if self.is_local:
-            return self
-        path = self.downloads.copy_of(
-            self.path, partial(self._ask, self.fs.get_file, self.path), self._turn()
-        )
-        return replace(FsPath.from_path(path), name=self.name)
-
     def supports_range_reads(self) -> bool:
-        """Whether a part of the file can be had without all of it. Many web servers send only whole files."""
+        """Return True if a part of the file can be read without the rest. Many web servers send only whole files."""
+        if not self.is_http:
+            return True
+        range_support = self.downloads.range_support
+        if self.path not in range_support:
+            range_support[self.path] = self._try_range_read()
+        return range_support[self.path]
 
-        def probe() -> bool:
-            if (self._ask(self.fs.size, self.path) or 0) < 2:
-                return False
-            try:
-                with self._remote(cache_type="none") as file:
-                    file.seek(1)
-                    return len(file.read(1)) == 1
-            except ValueError:
-                return False
-
-        return not self.is_http or self.downloads.remembered(self.path, probe)
+    # Reading content
 
     def read_bytes(self, start: int = 0, end: int | None = None) -> bytes:
-        """The bytes of a file, or a slice of them. With a negative `start`, its last ones."""
+        """Return the bytes `[start:end]` of the file. With a negative `start` and no `end`, return the last bytes."""
         if self.is_local:
             with open(self.path, "rb") as file:
                 size = os.fstat(file.fileno()).st_size
@@ -251,188 +249,305 @@ class FsPath:
                 file.seek(start)
                 return file.read(max(0, end - start))
         if not start and end is None:
-            return bytes(self._ask(self.fs.cat_file, self.path))
+            return bytes(self._request("read", self.fs.cat_file, self.path))
         if end is None:
             start, end, _ = slice(start, end).indices(self.size())
-        data = bytes(self._ask(self.fs.cat_file, self.path, start=start, end=end))
-        return data[start:end] if len(data) > end - start else data  # some web servers send it all
+        data = bytes(self._request("read", self.fs.cat_file, self.path, start=start, end=end))
+        is_whole_file = len(data) > end - start  # some web servers ignore the range
+        return data[start:end] if is_whole_file else data
 
     def read_bytes_if_exists(self) -> bytes | None:
-        with suppress(*NOT_FOUND_ERRORS):
+        """Return the content of the file, or None if the file does not exist."""
+        try:
             return self.read_bytes()
-        return None
+        except NOT_FOUND_ERRORS:
+            return None
 
     def read_head(self, count: int) -> bytes:
-        """The first bytes of a file, which may have fewer."""
-        return (
-            self.read_bytes(0, min(count, self.size()))
-            if self.supports_range_reads()
-            else self.local_copy().read_bytes(0, count)
-        )
+        """Return the first `count` bytes of the file, or the whole file if it is shorter."""
+        if self.supports_range_reads():
+            return self.read_bytes(0, min(count, self.size()))
+        return self.local_copy().read_bytes(0, count)
 
     @contextmanager
-    def open(self, **options: Any) -> Iterator[Any]:
-        """A binary file for this thread to read. `options` are fsspec's, for one that is not local."""
+    def open(self, **options: object) -> Iterator[Any]:
+        """Yield a seekable binary file, which only the calling thread may read.
+
+        `options` go to fsspec's `open`. They are ignored for a local file, and for a file that must be downloaded.
+        """
         if self.is_local or not self.supports_range_reads():
             with open(self.local_copy().path, "rb") as file:
                 yield file
         else:
-            with self._remote(**options) as file:
-                yield file
+            with self._open_remote(**options) as remote_file:
+                yield remote_file
 
-    @contextmanager
-    def _remote(self, **options: Any) -> Iterator[Any]:
-        options = {} if "blockcache" in self.protocols else options  # it makes those choices itself
-        with self._turn(), self._ask(self.fs.open, self.path, "rb", **options) as file:
-            yield RetryingFile(file)
+    def local_copy(self) -> FsPath:
+        """Return this path if it is local, or else a temporary copy, which each process downloads once."""
+        if self.is_local:
+            return self
+        local_path = self.downloads.get_or_download(self.path, self._download, self._get_lock())
+        return replace(FsPath.from_path(local_path), name=self.name)
 
-    def _entries(self) -> dict[str, dict[str, Any]]:
-        try:
-            found = self._ask(self.fs.ls, self.path, detail=True)
-        except NOT_FOUND_ERRORS:
-            return {}
-        if self.is_http:
-            return web.entries(self.path, found)
-        paths = {info["name"].rstrip("/"): info for info in found}
-        return {path.rpartition("/")[2]: info for path, info in paths.items() if path != self.path}
+    # Listing
 
     def listdir(self) -> list[str]:
-        """The names in a folder; none if it is no folder."""
+        """Return the sorted names in this folder. Return an empty list if the path is not a folder."""
         if self.is_local:
             return sorted(os.listdir(self.path)) if self.is_dir() else []
-        if self.is_session:  # the details can cost a request for each name
-            with suppress(*NOT_FOUND_ERRORS):
-                return sorted(
-                    path.rpartition("/")[2] for path in self._ask(self.fs.ls, self.path, detail=False)
-                )
+        if not self.is_session:
+            return sorted(self._list_child_info())
+        try:
+            # On FTP and SFTP, the details can cost one request for each name.
+            paths = self._request("list", self.fs.ls, self.path, detail=False)
+        except NOT_FOUND_ERRORS:
             return []
-        return sorted(self._entries())
+        return sorted(path.rpartition("/")[2] for path in paths)
 
     def list_files(self) -> list[str]:
-        """The relative path of every file below."""
+        """Return the relative path of every file below this folder, at any depth."""
         if not self.is_local:
             return list(self.list_file_info())
-        start = len(self.path.rstrip("/")) + 1
-        return [path[start:] for path, is_folder in atomic.walk(self.path) if not is_folder]
+        prefix_length = len(self.path.rstrip("/")) + 1
+        return [path[prefix_length:] for path, is_folder in atomic.walk(self.path) if not is_folder]
 
-    def list_file_info(self) -> dict[str, dict[str, Any]]:
-        """What the file system tells of every file below, by relative path."""
+    def list_file_info(self) -> dict[str, FileInfo]:
+        """Return the `info` of every file below this folder, at any depth, by relative path."""
+        if self.protocols & _OBJECT_STORE_PROTOCOLS:
+            return self._list_object_info()
+        files = {}
         if self.is_local:
-            return {path: info for path in self.list_files() if (info := (self / path).info())}
-        found: dict[str, dict[str, Any]] = {}
-        if not self.protocols & _OBJECT_STORES:
-            for name, info in self._entries().items():
-                if info["type"] == "directory":
-                    found |= {f"{name}/{path}": each for path, each in (self / name).list_file_info().items()}
-                else:
-                    found[name] = info
-            return found
-        with suppress(*NOT_FOUND_ERRORS):
-            found = self._ask(self.fs.find, self.path, detail=True)
-        if isinstance(found, list):  # adlfs answers for a file with its name alone
-            return {}
-        start = len(self.path.rstrip("/")) + 1
-        # A key that ends in a slash only stands for a folder.
-        return {path[start:]: info for path, info in found.items() if path[start:] and path[-1] != "/"}
+            for relative_path in self.list_files():
+                info = (self / relative_path).info()
+                if info:  # empty if the file was removed after the listing
+                    files[relative_path] = info
+            return files
+        for name, info in self._list_child_info().items():
+            if info["type"] == "directory":
+                for relative_path, file_info in (self / name).list_file_info().items():
+                    files[f"{name}/{relative_path}"] = file_info
+            else:
+                files[name] = info
+        return files
+
+    # Writing
 
     def mkdir(self) -> None:
+        """Create this folder and its parents, where they are missing. Do nothing unless `has_directories`."""
         if self.is_local:
             os.makedirs(self.path, exist_ok=True)
         elif self.is_session:
-            self._ask(self.fs.makedirs, self.path)
+            self._request("create", self.fs.makedirs, self.path)
+
+    def write_bytes(
+        self, name: str, data: bytes | np.ndarray, then: atomic.SyncFunction | None = None
+    ) -> None:
+        """Write the file `name` below this folder, completely or not at all.
+
+        If the file system `has_directories`, this folder must exist. Subfolders in `name` are created.
+        `sync` sends a local file to the disk: see `atomic.atomic_write`.
+        """
+        if self.is_local:
+            atomic.atomic_write(self.path, name, data, then)
+            return
+        child = self / name
+        if self.is_session:
+            child._request("write", self.fs.write_atomically, self.path, name, bytes(data))
+        else:
+            child._request("write", self.fs.pipe_file, child.path, bytes(data))
+
+    def rename(self, destination: FsPath) -> None:
+        """Move this file or folder in one step. A file replaces an existing file. Requires `has_directories`."""
+        if self.is_local:
+            os.replace(self.path, destination.path)
+        else:
+            self._request("rename", self.fs.mv, self.path, destination.path)
+
+    def copy_files(self, names: Sequence[str], destination: FsPath) -> None:
+        """Copy the files with these relative paths from this folder to the folder `destination`.
+
+        An object store copies them within the service. On return every copy is complete, so the originals may be
+        deleted.
+        """
+        with ThreadPoolExecutor(MAX_CONCURRENT_REQUESTS) as pool:
+            list(pool.map(partial(self._copy_file, destination=destination), names))
 
     def rmdir(self) -> None:
+        """Remove this folder, which must be empty. Do nothing unless `has_directories`."""
         if self.is_local:
             os.rmdir(self.path)
         elif self.is_session:
-            self._ask(self.fs.rmdir, self.path)
-
-    def rename(self, other: FsPath) -> None:
-        """Move it in one step, where the file system `has_directories`. A file replaces a file."""
-        if self.is_local:
-            os.replace(self.path, other.path)
-        else:
-            self._ask(self.fs.mv, self.path, other.path)
-
-    def write_bytes(self, name: str, data: Any, then: atomic.SyncFunction | None = None) -> None:
-        """Write a file below, whole or not at all. A real folder must exist; `then` is that of `disk.write`."""
-        if self.is_local:
-            atomic.atomic_write(self.path, name, data, then)
-        elif self.is_session:
-            self._ask(self.fs.write_below, self.path, name, bytes(data))
-        else:
-            self._ask(self.fs.pipe_file, (self / name).path, bytes(data))
-
-    def copy_files(self, names: Sequence[str], other: FsPath) -> None:
-        """Copy files from below here to below `other`. An object store does that without sending them.
-
-        On return, every copy is complete, so the originals may be deleted.
-        """
-
-        def one(name: str) -> None:
-            original, copy = self / name, other / name
-            on_azure = "abfs" in self.protocols
-            if on_azure and copy.exists():
-                # Azure would empty the old blob when the copy starts, and leave it empty if the copy fails.
-                other.write_bytes(name, original.read_bytes())
-                return
-            self._ask(self.fs.cp_file, original.path, copy.path)
-            if on_azure:
-                azure.wait_for_copy(self.fs, copy.path)
-
-        with ThreadPoolExecutor(MAX_CONCURRENT_REQUESTS) as pool:
-            list(pool.map(one, names))
+            self._request("remove", self.fs.rmdir, self.path)
 
     def remove(self) -> None:
-        """Remove the file or the folder, if there is one."""
-        if self.is_session:
-            self._ask(self.fs.remove_tree, self.path)
-        elif not self.is_local:
-            if self.exists():
-                self._ask(self._remove_remote)
-        elif os.path.isdir(self.path):
-            shutil.rmtree(self.path)
-        else:
-            with suppress(*NOT_FOUND_ERRORS):
-                os.remove(self.path)
+        """Remove this file, or this folder with all its content. Do nothing if the path does not exist."""
+        if self.is_local:
+            if os.path.isdir(self.path):
+                shutil.rmtree(self.path)
+            else:
+                with suppress(*NOT_FOUND_ERRORS):
+                    os.remove(self.path)
+        elif self.is_session:
+            self._request("remove", self.fs.remove_tree, self.path)
+        elif self.exists():
+            self._request("remove", self._remove_objects)
 
-    def _remove_remote(self) -> None:
-        """S3 answers a request to delete many keys with success, and a list of those that it has kept."""
+    # Private helpers
+
+    def _request(self, verb: str, function: Callable[..., Any], *args: object, **kwargs: object) -> Any:
+        """Call a function of the file system. Unless the path is local, hold the lock and retry transient errors.
+
+        `verb` says in the log what is done to this path, such as "read".
+        """
+        if self.is_local:
+            return function(*args, **kwargs)
+        try:
+            with self._get_lock():
+                return with_retries(partial(function, *args, **kwargs), f"{verb} {self.name!r}")
+        except KeyError as error:
+            if self.protocols & {
+                "zip",
+                "tar",
+            }:  # how older versions of fsspec report a missing archive member
+                raise FileNotFoundError(self.name) from error
+            raise
+
+    def _get_lock(self) -> AbstractContextManager[object]:
+        """Return the lock to hold during a request: a real lock unless the file system is known to be thread-safe.
+
+        Archives and caches are examples of file systems that need the lock.
+        """
+        is_thread_safe = self.has_directories or (
+            type(self.fs).async_impl and not self.protocols & _WRAPPER_PROTOCOLS
+        )
+        return nullcontext() if is_thread_safe else _FILE_SYSTEM_LOCK
+
+    def _join(self, folder: str, child: str) -> str:
+        """Append `child` to `folder`, which is either this path or its name."""
+        if self.is_http:
+            return remote.append_to_url_path(folder, f"/{quote(child)}")
+        return f"{folder.rstrip('/')}/{child}" if folder else child
+
+    def _check_tar_is_complete(self) -> None:
+        """Raise if the tar archive lacks its end marker. An archive cut between two members would seem valid."""
+        with self._get_lock():
+            archive = self.fs.tar
+            archive.fileobj.seek(archive.offset)
+            if archive.fileobj.read(_TAR_BLOCK_BYTES) != bytes(_TAR_BLOCK_BYTES):
+                raise MuellerError(f"The archive of {self.name!r} is truncated or damaged. Copy it again.")
+
+    def _classify_html_page(self, info: FileInfo) -> FileInfo:
+        """Return the `info` of an HTML page, as a folder if the page links to children. fsspec sees only files there.
+
+        Raise if the server has redirected to a page with another name.
+        """
+        final_name = remote.url_basename(info.get("url", self.path))
+        if final_name != self.basename and not final_name.startswith("index."):
+            raise OSError("it redirects to another web page, which usually means that a login is wanted")
+        if self._list_child_info():
+            return info | {"type": "directory"}
+        return info
+
+    def _try_range_read(self) -> bool:
+        """Return True if the web server sends the second byte of the file on its own."""
+        size = self._request("look up", self.fs.size, self.path)
+        if size is None or size < 2:
+            return False
+        try:
+            with self._open_remote(cache_type="none") as file:
+                file.seek(1)
+                return len(file.read(1)) == 1
+        except ValueError:  # how fsspec reports that the server ignores ranges
+            return False
+
+    @contextmanager
+    def _open_remote(self, **options: object) -> Iterator[RetryingFile]:
+        """Yield the remote file, and hold the file system's lock until the file is closed."""
+        if "blockcache" in self.protocols:  # that file system chooses its own options
+            options = {}
+        with self._get_lock(), self._request("open", self.fs.open, self.path, "rb", **options) as file:
+            yield RetryingFile(file, self.name)
+
+    def _download(self, local_path: str) -> None:
+        logger.info("Downloading %r to the temporary file %r", self.name, local_path)
+        self._request("download", self.fs.get_file, self.path, local_path)
+
+    def _list_child_info(self) -> dict[str, FileInfo]:
+        """Return the `info` of each direct child of this remote folder, by name."""
+        try:
+            listing = self._request("list", self.fs.ls, self.path, detail=True)
+        except NOT_FOUND_ERRORS:
+            return {}
+        if self.is_http:
+            return remote.parse_http_listing(self.path, listing)
+        children = {}
+        for info in listing:
+            path = info["name"].rstrip("/")
+            if path != self.path:  # the listing of a file has the file itself
+                children[path.rpartition("/")[2]] = info
+        return children
+
+    def _list_object_info(self) -> dict[str, FileInfo]:
+        """Return `list_file_info` for an object store, from one listing of all keys below this path."""
+        try:
+            listing = self._request("list", self.fs.find, self.path, detail=True)
+        except NOT_FOUND_ERRORS:
+            return {}
+        if isinstance(listing, list):  # if the path is a file, adlfs returns only its name
+            return {}
+        prefix_length = len(self.path.rstrip("/")) + 1
+        files = {}
+        for key, info in listing.items():
+            relative_path = key[prefix_length:]
+            if relative_path and not key.endswith("/"):  # a key that ends in a slash only marks a folder
+                files[relative_path] = info
+        return files
+
+    def _copy_file(self, name: str, destination: FsPath) -> None:
+        """Copy one file for `copy_files`, and wait until the copy is complete."""
+        original = self / name
+        copy = destination / name
+        is_azure = "abfs" in self.protocols
+        if is_azure and copy.exists():
+            # Azure would empty the old blob when the copy starts, and leave it empty if the copy fails.
+            destination.write_bytes(name, original.read_bytes())
+            return
+        original._request("copy", self.fs.cp_file, original.path, copy.path)
+        if is_azure:
+            remote.wait_for_azure_copy(self.fs, copy.path, copy.name)
+
+    def _remove_objects(self) -> None:
+        """Remove this path from a file system without real folders. Raise a transient error if any file remains."""
         with suppress(*NOT_FOUND_ERRORS):
             if self.fs.info(self.path)["type"] == "file":
                 self.fs.rm_file(self.path)
-            elif glob.has_magic(self.path):  # `rm` would remove all that matches, as "TK" does for "T[K]"
+            elif glob.has_magic(self.path):  # `rm` would treat "T[K]" as a glob, and remove "TK"
                 for name in self.list_files():
                     self.fs.rm_file((self / name).path)
             else:
                 self.fs.rm(self.path, recursive=True)
-        if kept := self.list_files() or [""] * self.is_file():
-            raise OSError(errno.EBUSY, f"{(self / kept[0]).name!r} could not be deleted")
-
-    def resolve_links(self) -> FsPath:
-        """The same place by its real path on an SFTP server. `Place.of` has resolved a local path already."""
-        if not self.is_session:
-            return self
-        return replace(self, path=self._ask(self.fs.resolve_links, self.path).rstrip("/"))
-
-    def is_zarr(self) -> bool:
-        for name in () if self.is_local and os.path.isfile(self.path) else ZARR_ROOTS:
-            try:
-                if (self / name).is_file():
-                    return True
-            except Exception as error:
-                # To those who may not list, many services say "forbidden" of whatever is not there.
-                if self.is_local or is_transient(error):
-                    raise
-        return False
-
-    def is_netcdf(self) -> bool:
-        return self.is_file() and self.read_head(8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
+        # S3 answers a request to delete many keys with success, even if it lists keys that it did not delete.
+        remaining_files = self.list_files()
+        if remaining_files or self.is_file():
+            example = self / remaining_files[0] if remaining_files else self
+            raise OSError(errno.EBUSY, f"{example.name!r} could not be deleted")
 
 
-def map_paths(function: Callable[[FsPath], Any], places: Sequence[FsPath]) -> list[Any]:
-    """Its result for each. A remote service is asked about several at a time."""
-    if len(places) < 2 or all(place.is_local for place in places):
-        return list(map(function, places))
+def is_local_path(name: str) -> bool:
+    """Return True for a plain path or a "file://" URL, and False for any other URL."""
+    return name.startswith(("file://", "local://")) or not URL_PATTERN.match(name)
+
+
+def map_paths(function: Callable[[FsPath], _PathResult], paths: Sequence[FsPath]) -> list[_PathResult]:
+    """Return `function(path)` for each path, in order. If any path is remote, make the calls in several threads."""
+    if len(paths) < 2 or all(path.is_local for path in paths):
+        return [function(path) for path in paths]
     with ThreadPoolExecutor(MAX_CONCURRENT_REQUESTS) as pool:
-        return list(pool.map(function, places))
+        return list(pool.map(function, paths))
+
+
+def _check_no_broken_link(path: Path) -> None:
+    """Raise if a local path, or a folder above it, is a symbolic link whose target does not exist."""
+    for candidate in (path, *path.parents):
+        if candidate.is_symlink() and not candidate.exists():
+            raise OSError(f"the link {str(candidate)!r} leads to nothing") from None

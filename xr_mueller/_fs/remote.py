@@ -1,4 +1,12 @@
-"""From a URL to its fsspec file system."""
+"""The parts of `FsPath` that only URLs need.
+
+- Create the fsspec file system for a URL.
+- Handle HTTP URLs, whose query applies to every file below them, and the HTML pages that list a folder.
+- Wait for copies within Azure Blob Storage.
+- Keep local copies of remote files that cannot be read in parts.
+"""
+
+from __future__ import annotations
 
 import errno
 import os
@@ -15,176 +23,226 @@ from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from xr_mueller._fs.errors import with_retries
-
-# ---
-# From a URL to its fsspec file system.
-
+from xr_mueller._errors import MuellerImportError, redact
+from xr_mueller._fs.retry import with_retries
 
 if TYPE_CHECKING:
+    from multiprocessing.util import Finalize
+
+    from adlfs import AzureBlobFileSystem
+    from azure.storage.blob import CopyProperties
     from fsspec import AbstractFileSystem
 
-    from xr_mueller._fs.sessions import SessionFileSystem
+    from xr_mueller._fs.sessions import FileInfo, SessionFileSystem
 
-SESSION_PROTOCOLS = {"ftp", "sftp", "ssh"}
-_REMEMBER_LISTINGS = {"s3", "s3a", "gs", "gcs", "abfs", "abfss", "az", "ftp"}
-# A remembered listing would hide a changed source, and what workers and other runs have written since.
+SESSION_PROTOCOLS = {"ftp", "sftp", "ssh"}  # for these we have our own file systems: see `sessions`
+
+POLL_S = 0.5  # between two questions about the state of a copy on Azure
+STALL_S = 300.0  # a copy on Azure fails after this time without progress. Azure itself would wait two weeks
+
+_PROTOCOLS_WITH_LISTINGS_CACHE = {"s3", "s3a", "gs", "gcs", "abfs", "abfss", "az", "ftp"}
+# A cached listing would hide that a source has changed, and hide what workers and other runs have written since.
 _NO_LISTINGS_CACHE = {"use_listings_cache": False}
 
+# What to give to `pip install` if fsspec cannot import the file system for a URL.
+_PACKAGES_BY_SCHEME = {
+    "s3://": "s3fs",
+    "s3a://": "s3fs",
+    "http://": "aiohttp requests",
+    "https://": "aiohttp requests",
+    "sftp://": "paramiko",
+    "ssh://": "paramiko",
+    "abfs://": "adlfs",
+    "az://": "adlfs",
+}
 
-def open_url(url: str, storage_options: Mapping[str, Any]) -> "tuple[AbstractFileSystem, str]":
-    """The file system, and the path on it."""
-    import fsspec
-    from fsspec.utils import infer_storage_options
-
-    outermost, *inner = (link.partition("://")[0] for link in url.split("::"))
-    if outermost in SESSION_PROTOCOLS:
-        options = dict(storage_options)
-        options |= options.pop(outermost, {})
-        login = infer_storage_options(url)
-        path = login.pop("path")
-        del login["protocol"]
-        fs = _session_file_system(outermost, options | login)
-        fs.connect()
-        return fs, fs._strip_protocol(path)
-    options = {**_NO_LISTINGS_CACHE, **storage_options}
-    for protocol in _REMEMBER_LISTINGS.intersection(inner):  # in a chain, each link has its own options
-        options[protocol] = {**_NO_LISTINGS_CACHE, **options.get(protocol, {})}
-    return fsspec.url_to_fs(url, **options)
+# The download caches that this process has unpickled, by token.
+_unpickled_caches: weakref.WeakValueDictionary[str, DownloadCache] = weakref.WeakValueDictionary()
+# One finalizer for each downloaded file. Calling the finalizer removes the file.
+_download_finalizers: weakref.WeakSet[Finalize] = weakref.WeakSet()
 
 
-def as_session(fs: "AbstractFileSystem") -> "SessionFileSystem[Any]":
-    """Our file system for the server of fsspec's FTP or SFTP file system, such as the one behind a cache."""
+def open_url(url: str, storage_options: Mapping[str, Any]) -> tuple[AbstractFileSystem, str]:
+    """Return the file system for a URL, and the path on that file system. Retry after a transient error."""
+    try:
+        return with_retries(partial(_create_file_system, url, storage_options), f"connect to {redact(url)!r}")
+    except ImportError as error:
+        known_packages = (package for scheme, package in _PACKAGES_BY_SCHEME.items() if scheme in url)
+        package = next(known_packages, "PACKAGE, where PACKAGE is the missing package")
+        raise MuellerImportError(f"Cannot use {url!r}: {error}. Run: pip install {package}") from error
+
+
+def to_session_file_system(fs: AbstractFileSystem) -> SessionFileSystem[Any]:
+    """Return our file system for the same server as an FTP or SFTP file system of fsspec.
+
+    fsspec creates its own classes where the server is not the first part of a chained URL, such as behind a cache.
+    """
     from xr_mueller._fs.sessions import SessionFileSystem
 
     if isinstance(fs, SessionFileSystem):
         return fs
-    positional = dict(zip(("host", "port", "username", "password"), fs.storage_args, strict=False))
-    return _session_file_system("ftp" if fs.protocol == "ftp" else "sftp", positional | fs.storage_options)
+    protocol = "ftp" if fs.protocol == "ftp" else "sftp"
+    positional_options = dict(zip(("host", "port", "username", "password"), fs.storage_args, strict=False))
+    return _create_session_file_system(protocol, positional_options | fs.storage_options)
 
 
-def _session_file_system(protocol: str, options: Mapping[str, Any]) -> "SessionFileSystem[Any]":
-    login = {key: value for key, value in options.items() if key not in _NO_LISTINGS_CACHE}
+def _create_file_system(url: str, storage_options: Mapping[str, Any]) -> tuple[AbstractFileSystem, str]:
+    """Make one attempt at `open_url`."""
+    import fsspec
+
+    # A chained URL, such as "zip://a.npy::s3://lab/a.zip", has one protocol for each part.
+    first_protocol, *further_protocols = (part.partition("://")[0] for part in url.split("::"))
+    if first_protocol in SESSION_PROTOCOLS:
+        return _connect_session(first_protocol, url, storage_options)
+    options = {**_NO_LISTINGS_CACHE, **storage_options}
+    for protocol in _PROTOCOLS_WITH_LISTINGS_CACHE.intersection(further_protocols):
+        options[protocol] = {
+            **_NO_LISTINGS_CACHE,
+            **options.get(protocol, {}),
+        }  # each part has its own options
+    return fsspec.url_to_fs(url, **options)
+
+
+def _connect_session(
+    protocol: str, url: str, storage_options: Mapping[str, Any]
+) -> tuple[SessionFileSystem[Any], str]:
+    """Log in to the FTP or SFTP server of a URL. Return the file system, and the path on the server."""
+    from fsspec.utils import infer_storage_options
+
+    options = dict(storage_options)
+    options |= options.pop(protocol, {})  # the options may be nested, as for a chained URL
+    options_in_url = infer_storage_options(url)
+    path = options_in_url.pop("path")
+    del options_in_url["protocol"]
+    fs = _create_session_file_system(protocol, options | options_in_url)
+    fs.connect()
+    return fs, fs._strip_protocol(path)
+
+
+def _create_session_file_system(protocol: str, options: Mapping[str, Any]) -> SessionFileSystem[Any]:
+    """Return our FTP or SFTP file system for these options, without connecting."""
+    login_options = {key: value for key, value in options.items() if key not in _NO_LISTINGS_CACHE}
     if protocol == "ftp":
         from xr_mueller._fs.ftp import FtpFileSystem
 
-        return FtpFileSystem(**login)
+        return FtpFileSystem(**login_options)
     from xr_mueller._fs.sftp import SftpFileSystem
 
-    return SftpFileSystem(**login)
+    return SftpFileSystem(**login_options)
 
 
-# ---
-# Web addresses, whose query belongs to every file below them, and the pages that list a folder.
+def append_to_url_path(url: str, suffix: str) -> str:
+    """Return an HTTP URL with `suffix` added to its path, before the query.
 
-
-def extended(url: str, more: str) -> str:
-    """
-    >>> extended("https://host/scan/?key=1", "/M")
+    >>> append_to_url_path("https://host/scan/?key=1", "/M")
     'https://host/scan/M?key=1'
     """
-    path, mark, query = url.partition("?")
-    return path.rstrip("/") + more + mark + query
+    address, question_mark, query = url.partition("?")
+    return address.rstrip("/") + suffix + question_mark + query
 
 
 def url_basename(url: str) -> str:
-    return unquote(url.partition("?")[0].rstrip("/").rpartition("/")[2])
+    """Return the last component of the path of an HTTP URL, with percent escapes decoded."""
+    address = url.partition("?")[0]
+    return unquote(address.rstrip("/").rpartition("/")[2])
 
 
-def entries(url: str, links: Iterable[dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    """What lies in a folder, from the links that fsspec finds on its page. Others sort it, or lead elsewhere."""
-    home, _, query = url.partition("?")
-    found = {}
+def parse_http_listing(url: str, links: Iterable[FileInfo]) -> dict[str, FileInfo]:
+    """Return the children of a folder on a web server by name, given the links that fsspec found on the folder's page.
+
+    Links that sort the listing, or that lead to anything but a direct child, are left out.
+    """
+    address, _, query = url.partition("?")
+    children = {}
     for link in links:
-        relative = link["name"].replace(f"?{query}/", "/").removeprefix(home)
-        name = re.split("[?#]", relative)[0].strip("/").removeprefix("./")
-        if name.strip(".") and "/" not in name:
-            found[unquote(name)] = link
-    return found
+        # fsspec appends a relative link to the whole URL, and so after the query.
+        relative_url = link["name"].replace(f"?{query}/", "/").removeprefix(address)
+        relative_path = re.split("[?#]", relative_url)[0]
+        name = relative_path.strip("/").removeprefix("./")
+        is_self_or_parent = not name.strip(".")
+        if not is_self_or_parent and "/" not in name:
+            children[unquote(name)] = link
+    return children
 
 
-# ---
-# Copies within Azure Blob Storage, which go on in the background after adlfs's `cp_file` has returned.
+def wait_for_azure_copy(fs: AzureBlobFileSystem, path: str, name: str) -> None:
+    """Wait until the copy to the blob at `path` is complete. Raise if the copy has failed or makes no progress.
 
-
-if TYPE_CHECKING:
-    from adlfs import AzureBlobFileSystem
-    from azure.storage.blob import CopyProperties
-
-POLL_S = 0.5
-STALL_S = 300.0  # without progress, after which a copy is given up. Azure itself would wait for two weeks
-
-
-def wait_for_copy(fs: "AzureBlobFileSystem", path: str) -> None:
-    """Return when the copy to this blob is complete. Raise if it has failed or stalled."""
+    Azure continues a copy in the background after adlfs's `cp_file` has returned. `name` is the blob's name in the log.
+    """
     from fsspec.asyn import sync
 
-    progress, deadline = None, time.monotonic() + STALL_S
+    fetch_state = partial(sync, fs.loop, _fetch_azure_copy_state, fs, path)
+    last_progress = None
+    deadline = time.monotonic() + STALL_S
     while True:
-        copy = with_retries(partial(sync, fs.loop, _ask_copy_state, fs, path))
-        if copy.status in ("success", None):  # None: the blob was not written by a copy
+        state = with_retries(fetch_state, f"check the copy to {name!r}")
+        if state.status in ("success", None):  # None: the blob was not written by a copy
             return
-        if copy.status != "pending":
-            reason = copy.status_description or "Azure gives no reason"
-            raise OSError(errno.EIO, f"the copy to {path!r} has the status {copy.status!r}: {reason}")
-        if copy.progress != progress:
-            progress, deadline = copy.progress, time.monotonic() + STALL_S
+        if state.status != "pending":
+            reason = state.status_description or "Azure gives no reason"
+            raise OSError(errno.EIO, f"the copy to {path!r} has the status {state.status!r}: {reason}")
+        if state.progress != last_progress:
+            last_progress = state.progress
+            deadline = time.monotonic() + STALL_S
         if time.monotonic() > deadline:
             raise TimeoutError(f"the copy to {path!r} has made no progress for {STALL_S:g} seconds")
         time.sleep(POLL_S)
 
 
-async def _ask_copy_state(fs: "AzureBlobFileSystem", path: str) -> "CopyProperties":
-    """adlfs leaves it out of `info`."""
+async def _fetch_azure_copy_state(fs: AzureBlobFileSystem, path: str) -> CopyProperties:
+    """Ask Azure's own client for the state of a copy, which adlfs leaves out of `info`."""
     container, blob, _version = fs.split_path(path)
     async with fs.service_client.get_blob_client(container, blob) as client:
-        return (await client.get_blob_properties()).copy
+        properties = await client.get_blob_properties()
+        return properties.copy
 
 
-# ---
-# Local copies of remote files that cannot be read in parts. They last as long as what was opened from them.
+class DownloadCache:
+    """Temporary local copies of the remote files of one opened source.
 
-
-class Downloads:
-    """Those of one opening of a source. A worker that it is sent to fetches each file once, for itself."""
+    The copies are removed when the cache is garbage-collected, and so last as long as the data that was opened from
+    them. Pickling sends only a token, so each worker process downloads a file once, for itself.
+    """
 
     def __init__(self, token: str = "") -> None:
-        self.token, self.lock = token or uuid.uuid4().hex, threading.RLock()
-        self.copies: dict[str, str] = {}
-        self.answers: dict[str, bool] = {}
+        self._token = token or uuid.uuid4().hex  # identifies this cache in all processes
+        self._lock = threading.RLock()
+        self._local_paths: dict[str, str] = {}  # by remote path
+        self.range_support: dict[str, bool] = {}  # by remote path: whether the server sends parts of the file
 
-    def __reduce__(self) -> Any:
-        return _shared, (self.token,)
+    def __reduce__(self) -> tuple[Callable[[str], DownloadCache], tuple[str]]:
+        return _get_unpickled_cache, (self._token,)
 
-    def remembered(self, path: str, question: Callable[[], bool]) -> bool:
-        if path not in self.answers:
-            self.answers[path] = question()
-        return self.answers[path]
+    def get_or_download(
+        self, remote_path: str, download: Callable[[str], None], fs_lock: AbstractContextManager[object]
+    ) -> str:
+        """Return the path of the local copy of a file. If there is no copy yet, call `download(local_path)` first.
 
-    def copy_of(self, path: str, fetch: Callable[[str], Any], turn: AbstractContextManager[Any]) -> str:
-        """`fetch` writes the file to the path that it is given, during a `turn` at its file system."""
+        `fs_lock` is the lock that `download` needs for its file system. It is taken before the cache's own lock, so
+        that all threads take the two locks in the same order.
+        """
         from multiprocessing.util import Finalize
 
-        with turn, self.lock:
-            if path not in self.copies:
+        with fs_lock, self._lock:
+            if remote_path not in self._local_paths:
                 folder = tempfile.mkdtemp(prefix="xr-mueller-")
-                # Unlike weakref.finalize, this also runs when a worker process ends, and not in a forked one.
-                _removals.add(Finalize(self, shutil.rmtree, (folder, True), exitpriority=0))
-                fetch(copy := os.path.join(folder, "copy"))
-                self.copies[path] = copy
-            return self.copies[path]
-
-
-_alive: "weakref.WeakValueDictionary[str, Downloads]" = weakref.WeakValueDictionary()
-_removals: "weakref.WeakSet[Any]" = weakref.WeakSet()
+                remove_folder = partial(shutil.rmtree, folder, ignore_errors=True)
+                # Unlike weakref.finalize, this also runs when a worker process ends, and never in a forked child.
+                _download_finalizers.add(Finalize(self, remove_folder, exitpriority=0))
+                local_path = os.path.join(folder, "copy")
+                download(local_path)
+                self._local_paths[remote_path] = local_path
+            return self._local_paths[remote_path]
 
 
 def remove_copies() -> None:
-    """For a process that is about to end abruptly."""
-    for remove in list(_removals):
-        remove()
+    """Remove all downloaded files now. Call this before a process ends without running its exit handlers."""
+    for finalizer in list(_download_finalizers):
+        finalizer()
 
 
-@lru_cache(32)  # keeps the latest alive between the tasks of a worker
-def _shared(token: str) -> Downloads:
-    return _alive.setdefault(token, Downloads(token))
+@lru_cache(32)  # keeps the latest caches alive between the tasks of a worker
+def _get_unpickled_cache(token: str) -> DownloadCache:
+    """Return this process's cache for a token, and create the cache on first use."""
+    return _unpickled_caches.setdefault(token, DownloadCache(token))

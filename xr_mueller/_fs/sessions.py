@@ -1,7 +1,7 @@
-"""The common part of our FTP and SFTP file systems: real folders, behind a connection that has a state.
+"""The base class of our FTP and SFTP file systems. Both have real folders, and a stateful connection: the session.
 
-fsspec's own classes for these protocols only log in for us. They do not connect again when the server has closed an
-idle connection, they write files in place, and the one for FTP reports most failures as a missing file.
+We use fsspec's classes for these protocols only to log in. Those classes do not reconnect after the server has closed
+an idle connection, and they write files in place. Its FTP class also reports most failures as a missing file.
 """
 
 import os
@@ -16,154 +16,144 @@ import fsspec
 from fsspec.utils import infer_storage_options
 
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.atomic import partial_name
+from xr_mueller._fs.atomic import make_partial_name
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 
-Client = TypeVar("Client")
-Info: TypeAlias = dict[str, Any]  # what fsspec's `info` returns
+FileInfo: TypeAlias = dict[str, Any]  # the result of fsspec's `info`: "name", "type", "size" and other keys
+_Client = TypeVar("_Client")  # `ftplib.FTP` or `paramiko.SFTPClient`
 
 
-class SessionFileSystem(fsspec.AbstractFileSystem, Generic[Client]):
-    """Threads take turns at one connection, which is opened when it is needed.
+class SessionFileSystem(fsspec.AbstractFileSystem, Generic[_Client]):
+    """A file system with one connection, which is opened on demand and used by one thread at a time.
 
-    A lost connection raises ConnectionError, so that `Place` repeats the request on a new one.
+    A lost connection raises `ConnectionError`, so that `FsPath` repeats the request on a new connection.
+    A subclass implements the abstract methods, and fsspec's `info`, `ls`, `cat_file`, `mv`, `rm_file` and `rmdir`.
     """
 
     root_marker = "/"
 
-    def __init__(self, **login_options: Any) -> None:
+    def __init__(self, **login_options: object) -> None:
         super().__init__(use_listings_cache=False)
-        self.login_options = login_options
+        self.login_options = login_options  # the arguments for fsspec's class
         self._lock = threading.RLock()
-        self._login: Any = None  # fsspec's file system, whose attribute `ftp` is the client
-        self._process = os.getpid()
+        # While connected: the file system of fsspec that has logged in. Its attribute `ftp` is the client.
+        self._connection: fsspec.AbstractFileSystem | None = None
+        self._owner_pid = os.getpid()
 
     @classmethod
     def _strip_protocol(cls, path: str) -> str:
+        """Return the absolute path on the server, for a URL or a path."""
         if path.startswith(("ftp://", "sftp://", "ssh://")):
             path = infer_storage_options(path)["path"]
         return "/" + path.strip("/")
 
-    def with_own_connection(self) -> Self:
-        return type(self)(**self.login_options, skip_instance_cache=True)
+    # What a subclass implements
+
+    @abstractmethod
+    def _log_in(self) -> fsspec.AbstractFileSystem:
+        """Connect with `login_options`, and return the file system of fsspec that holds the new connection."""
+
+    @abstractmethod
+    def _log_out(self, connection: fsspec.AbstractFileSystem) -> None:
+        """Close a connection that `_log_in` has returned."""
+
+    @abstractmethod
+    def _is_connection_lost(self, error: Exception) -> bool:
+        """Return True if the connection cannot be used after this error, and a new connection may help."""
+
+    @abstractmethod
+    def _download(self, path: str, file: BinaryIO) -> None:
+        """Write the content of a remote file to `file`."""
+
+    @abstractmethod
+    def _upload(self, path: str, data: bytes) -> None:
+        """Write a remote file in place. Its folder must exist."""
+
+    @abstractmethod
+    def _create_folder(self, path: str) -> None:
+        """Create one folder. Raise `OSError` if it exists, or if its parent does not."""
+
+    # The connection
 
     def connect(self) -> None:
-        with self._session():
+        """Log in, unless the connection is open already."""
+        with self._use_client():
             pass
 
     def disconnect(self) -> None:
+        """Close the connection, if it is open. The next request opens a new connection."""
         with self._lock:
-            login, self._login = self._login, None
-            if login is not None:
+            connection = self._connection
+            self._connection = None
+            if connection is not None:
                 with suppress(OSError, EOFError):
-                    self._log_out(login)
+                    self._log_out(connection)
+
+    def with_own_connection(self) -> Self:
+        """Return a new file system for the same server, which does not share this connection."""
+        return type(self)(**self.login_options, skip_instance_cache=True)
 
     @contextmanager
-    def _session(self) -> Iterator[Client]:
-        """The client, for this thread alone."""
-        if self._process != os.getpid():  # a forked process must not talk on the connection of its parent
-            self._lock, self._login, self._process = threading.RLock(), None, os.getpid()
+    def _use_client(self) -> Iterator[_Client]:
+        """Yield the connected client to this thread alone. Raise `ConnectionError` if the connection is lost."""
+        if self._owner_pid != os.getpid():  # a forked process must not use the connection of its parent
+            self._lock = threading.RLock()
+            self._connection = None
+            self._owner_pid = os.getpid()
         with self._lock:
             try:
-                if self._login is None:
-                    self._login = self._log_in()
-                yield self._login.ftp
+                if self._connection is None:
+                    self._connection = self._log_in()
+                yield self._connection.ftp
             except Exception as error:
                 if not self._is_connection_lost(error):
                     raise
                 self.disconnect()
                 raise ConnectionError(str(error) or "the server has closed the connection") from error
-            except BaseException:  # Ctrl-C, which may leave a reply unread
+            except BaseException:  # Ctrl-C may leave a reply unread, which the next request would receive
                 self.disconnect()
                 raise
 
-    @abstractmethod
-    def _log_in(self) -> fsspec.AbstractFileSystem: ...
-
-    @abstractmethod
-    def _log_out(self, login: fsspec.AbstractFileSystem) -> None: ...
-
-    @abstractmethod
-    def _is_connection_lost(self, error: Exception) -> bool: ...
-
-    @abstractmethod
-    def _download(self, path: str, file: BinaryIO) -> None: ...
-
-    @abstractmethod
-    def _upload(self, path: str, data: bytes) -> None: ...
-
-    @abstractmethod
-    def _make_folder(self, path: str) -> None: ...
+    # Files and folders
 
     def resolve_links(self, path: str) -> str:
-        """The path without symbolic links, if the protocol can tell."""
+        """Return the normalized path. A subclass also resolves symbolic links, if its protocol can."""
         return posixpath.normpath(self._strip_protocol(path))
 
-    def get_file(self, rpath: str, lpath: str, **_: Any) -> None:
+    def get_file(self, rpath: str, lpath: str, **_: object) -> None:
+        """Download the remote file `rpath` to the local file `lpath`."""
         with open(lpath, "wb") as file:
             self._download(self._strip_protocol(rpath), file)
 
     def makedirs(self, path: str, exist_ok: bool = True) -> None:
+        """Create a folder and its missing parents. An existing folder is no error, whatever `exist_ok` says."""
         path = self._strip_protocol(path)
-        if not self._is_there(path):
+        if not self._path_exists(path):
             self.makedirs(posixpath.dirname(path))
-            self._ensure_folder(path)
+            self._create_folder_if_missing(path)
 
-    def _is_there(self, path: str) -> bool:
-        """Unlike fsspec's `exists`, this does not take a failure for an absence."""
-        try:
-            self.info(path)
-        except NOT_FOUND_ERRORS:
-            return False
-        return True
+    def write_atomically(self, folder: str, name: str, data: bytes) -> None:
+        """Write the file `name` below `folder` completely or not at all, by an upload and a rename.
 
-    def _ensure_folder(self, path: str) -> None:
+        As in `atomic.atomic_create`, subfolders in `name` are created, but `folder` itself is never created.
+        """
+        folder = self._strip_protocol(folder)
+        partial_name = make_partial_name(name)
+        partial_path = posixpath.join(folder, partial_name)
         try:
-            self._make_folder(path)
-        except OSError:
-            if not self._is_there(path):  # servers have no common way to say that it exists
-                raise
-
-    def write_below(self, folder: str, name: str, data: bytes) -> None:
-        """Write a file whole or not at all. As with `disk.new_file`, `folder` itself is never made."""
-        folder, partial = self._strip_protocol(folder), partial_name(name)
-        try:
-            self._upload_below(folder, partial, data)
-            self._replace_file(posixpath.join(folder, partial), posixpath.join(folder, name))
+            self._upload_with_subfolders(folder, partial_name, data)
+            self._replace_file(partial_path, posixpath.join(folder, name))
         except Exception:
             with suppress(OSError):
-                self.rm_file(posixpath.join(folder, partial))
+                self.rm_file(partial_path)
             raise
-
-    def _upload_below(self, folder: str, name: str, data: bytes) -> None:
-        try:
-            self._upload(posixpath.join(folder, name), data)
-        except OSError as error:  # not every server says that a folder is missing
-            *steps, _ = name.split("/")
-            if not steps or isinstance(error, ConnectionError):
-                raise
-            for count in range(1, len(steps) + 1):
-                self._ensure_folder(posixpath.join(folder, *steps[:count]))
-            self._upload(posixpath.join(folder, name), data)
-
-    def _replace_file(self, new: str, path: str) -> None:
-        try:
-            self.mv(new, path)
-        except (ConnectionError, *NOT_FOUND_ERRORS):
-            raise
-        except OSError as error:
-            if not self._is_there(path):
-                raise
-            raise MuellerError(
-                f"The server does not rename a file over an existing one, such as {path!r}: {error}. Without that, "
-                "an interrupted run could lose data. Write to a disk, and copy the result to the server."
-            ) from error
 
     def remove_tree(self, path: str) -> None:
-        """Remove a file, a link, or a folder with its content. Links are not followed."""
+        """Remove a file, a link, or a folder with its content, if the path exists. Links are not followed."""
         with suppress(*NOT_FOUND_ERRORS):
             try:
-                self.rm_file(path)  # first, since an FTP listing may show a link as the folder behind it
+                # Try this first, because an FTP listing may show a link as the folder that the link points to.
+                self.rm_file(path)
             except OSError:
                 info = self.info(path)
                 if info["type"] != "directory" or info.get("islink"):
@@ -171,3 +161,45 @@ class SessionFileSystem(fsspec.AbstractFileSystem, Generic[Client]):
                 for child in self.ls(path, detail=False):
                     self.remove_tree(child)
                 self.rmdir(path)
+
+    def _path_exists(self, path: str) -> bool:
+        """Return True if the path exists. Unlike fsspec's `exists`, raise if the request fails."""
+        try:
+            self.info(path)
+        except NOT_FOUND_ERRORS:
+            return False
+        return True
+
+    def _create_folder_if_missing(self, path: str) -> None:
+        try:
+            self._create_folder(path)
+        except OSError:
+            if not self._path_exists(path):  # servers have no common reply for "the folder exists"
+                raise
+
+    def _upload_with_subfolders(self, folder: str, name: str, data: bytes) -> None:
+        """Upload a file. If that fails, create the subfolders in `name` and upload the file again."""
+        path = posixpath.join(folder, name)
+        try:
+            self._upload(path, data)
+        except OSError as error:  # any OSError, because not every server says that a folder is missing
+            subfolders = name.split("/")[:-1]
+            if not subfolders or isinstance(error, ConnectionError):
+                raise
+            for depth in range(1, len(subfolders) + 1):
+                self._create_folder_if_missing(posixpath.join(folder, *subfolders[:depth]))
+            self._upload(path, data)
+
+    def _replace_file(self, source: str, destination: str) -> None:
+        """Rename a file. Raise a `MuellerError` if the server refuses because `destination` exists."""
+        try:
+            self.mv(source, destination)
+        except (ConnectionError, *NOT_FOUND_ERRORS):
+            raise
+        except OSError as error:
+            if not self._path_exists(destination):
+                raise
+            raise MuellerError(
+                f"The server does not rename a file over an existing one, such as {destination!r}: {error}. "
+                "Without that, an interrupted run could lose data. Write to a disk, and copy the result to the server."
+            ) from error
