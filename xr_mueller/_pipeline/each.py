@@ -59,7 +59,7 @@ def run_each(job: Job, sources: AnySource, folder: PathLike, executor_options: E
             except Exception as error:
                 outcome = Outcome(FAILED, error=format_error(error))
             if outcome.error:
-                warn(SourceFailedWarning(redact(name), outcome.error))
+                warn(SourceFailedWarning(name, outcome.error))
             outcomes.append(outcome)
     return _collect_outcomes(names, targets, outcomes)
 
