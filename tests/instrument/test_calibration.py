@@ -96,7 +96,7 @@ def test_what_is_no_air_is_refused(frames, told, points):
 
 
 def test_a_fit_that_is_cut_short_is_refused(monkeypatch):
-    monkeypatch.setattr("xr_mueller._instrument.calibration._STEPS", 3)
+    monkeypatch.setattr("xr_mueller._instrument.calibration._MAX_ITERATIONS", 3)
     with pytest.raises(MuellerError, match="did not converge"):
         NOMINAL.calibrate_air(AIR)
 

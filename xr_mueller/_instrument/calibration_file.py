@@ -1,10 +1,11 @@
-"""The NetCDF file of an instrument. This is its format version 1."""
+"""Write and read the NetCDF file of an instrument, in format version 1. docs/calibration.md specifies the format."""
 
 import json
 import os
 import tempfile
+from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import xarray as xr
 
@@ -14,23 +15,97 @@ from xr_mueller._errors import MuellerError, MuellerFileExistsError, MuellerPerm
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import FsPath
-from xr_mueller._instrument.states import AXES, PARAMETERS, SIDES
+from xr_mueller._instrument.states import (
+    RETARDER_AXES,
+    RETARDER_PARAMETERS,
+    SIDE_NAMES,
+    has_rotating_retarders,
+)
 from xr_mueller._io.formats import get_reader
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.read import wrap_open_errors
 from xr_mueller._io.reader import FileSniffer
 from xr_mueller._version import __version__
 
-VERSION_ATTR, VERSION = "xr_mueller_instrument_format_version", 1
-_NEEDED = {"states": SIDES, "rotating_retarders": (*AXES, *PARAMETERS)}
-_MAKE_ONE = "Give a file that Polarimeter.save has written."
+_CALIBRATION_VERSION_ATTR = "xr_mueller_instrument_format_version"
+_CALIBRATION_VERSION = 1
+# The variables that a file must have, by the value of its attribute "model".
+_REQUIRED_VARIABLES = {"states": SIDE_NAMES, "rotating_retarders": (*RETARDER_AXES, *RETARDER_PARAMETERS)}
+_USE_SAVE_HINT = "Give a file that Polarimeter.save has written."
 
 
-def model_of(ds: xr.Dataset) -> str:
-    return "states" if SIDES[0] in ds.data_vars else "rotating_retarders"
+class StoredCalibration(NamedTuple):
+    """The contents of a calibration file. The values are not yet checked."""
+
+    ds: xr.Dataset  # the variables, in memory and without the file's attributes
+    state_dims: object  # the attribute "state_dims", parsed as JSON
+    name: str  # of the file, for messages
 
 
-def _place(path: Any, storage_options: Any) -> FsPath:
+def write_calibration(
+    ds: xr.Dataset,
+    state_dims: Dims,
+    target: str | os.PathLike[str],
+    storage_options: Mapping[str, object] | None,
+    *,
+    overwrite: bool,
+) -> None:
+    """Write the Dataset of an instrument atomically.
+
+    An empty file or another calibration is always replaced. Any other file is replaced only with `overwrite`.
+    """
+    path = _parse_calibration_path(target, storage_options)
+    attrs = {
+        _CALIBRATION_VERSION_ATTR: _CALIBRATION_VERSION,
+        "model": "rotating_retarders" if has_rotating_retarders(ds) else "states",
+        "state_dims": json.dumps(state_dims),
+        "source": f"xr-mueller {__version__}",
+    }
+    ds = ds.assign_attrs(attrs)
+    encoding = _make_netcdf_encoding(ds)
+    storage_hint = "Check that its folder exists, and that you may write there."
+    value_hint = "Rename or drop that label."
+    with wrap_errors(f"Cannot write {path.name!r}", storage_hint, value_hint):
+        if path.is_dir():
+            raise MuellerError(f"{path.name!r} is a folder. Name a file, such as 'calibration.nc'.")
+        if not overwrite and path.exists() and path.size() and not _is_calibration(path):
+            raise MuellerFileExistsError(
+                f"{path.name!r} exists, and is no calibration file. Choose another name, or give overwrite=True."
+            )
+        with tempfile.TemporaryDirectory() as folder:
+            local_file = Path(folder, "calibration.nc")
+            ds.to_netcdf(local_file, engine="netcdf4", encoding=encoding)
+            file_name = path.path.rpartition("/")[2]
+            path.parent.write_bytes(file_name, local_file.read_bytes(), atomic.fsync)
+
+
+def read_calibration(
+    source: str | os.PathLike[str], storage_options: Mapping[str, object] | None
+) -> StoredCalibration:
+    """Read a calibration file into memory. Raise if it has another format version, or lacks a part."""
+    path = _parse_calibration_path(source, storage_options)
+    with _open_raw_calibration(path) as raw, wrap_open_errors(path):
+        version = raw.attrs[_CALIBRATION_VERSION_ATTR]
+        if str(version) != str(_CALIBRATION_VERSION):
+            raise MuellerError(
+                f"{path.name!r} has format version {version}, and xr-mueller {__version__} reads version "
+                f"{_CALIBRATION_VERSION}. Upgrade xr-mueller."
+            )
+        ds = decode(raw, conventions=True).load().drop_encoding()
+        model = str(ds.attrs.get("model"))
+        dims_json = ds.attrs.get("state_dims")
+        if model not in _REQUIRED_VARIABLES or not isinstance(dims_json, str):
+            # `wrap_open_errors` reports this as a damaged file, and likewise invalid JSON.
+            raise ValueError("its attribute 'model' or 'state_dims' is missing or wrong")
+        state_dims = json.loads(dims_json)
+    missing = [name for name in _REQUIRED_VARIABLES[model] if name not in ds.data_vars]
+    if missing:
+        raise MuellerError(f"The calibration {path.name!r} lacks {format_names(missing)}. {_USE_SAVE_HINT}")
+    ds.set_close(None)
+    return StoredCalibration(ds.drop_attrs(deep=False), state_dims, path.name)
+
+
+def _parse_calibration_path(path: object, storage_options: Mapping[str, object] | None) -> FsPath:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise MuellerError(
             f"A calibration file is given by a path or a URL, such as 'cal.nc', not {path!r:.60}."
@@ -38,64 +113,38 @@ def _place(path: Any, storage_options: Any) -> FsPath:
     return FsPath.from_path(path, storage_options)
 
 
-def write(ds: xr.Dataset, dims: Dims, path: Any, overwrite: bool, storage_options: Any) -> None:
-    """Whole or not at all."""
-    place = _place(path, storage_options)
-    attrs = {VERSION_ATTR: VERSION, "model": model_of(ds), "state_dims": json.dumps(dims)}
-    ds = ds.assign_attrs(attrs, source=f"xr-mueller {__version__}")
-    encoding: dict[Any, dict[str, Any]] = {
-        name: {"fletcher32": True} for name, array in ds.data_vars.items() if array.ndim
-    }
-    encoding |= {name: {"_FillValue": None} for name in ds.indexes if ds[name].dtype.kind == "f"}  # CF 2.5.1
-    cure = "Check that its folder exists, and that you may write there."
-    with wrap_errors(f"Cannot write {place.name!r}", cure, "Rename or drop that label."):
-        if place.is_dir():
-            raise MuellerError(f"{place.name!r} is a folder. Name a file, such as 'calibration.nc'.")
-        if not overwrite and place.exists() and place.size() and not _is_calibration(place):
-            raise MuellerFileExistsError(
-                f"{place.name!r} exists, and is no calibration file. Choose another name, or give overwrite=True."
-            )
-        with tempfile.TemporaryDirectory() as folder:
-            ds.to_netcdf(file := Path(folder, "calibration.nc"), engine="netcdf4", encoding=encoding)
-            place.parent.write_bytes(place.path.rpartition("/")[2], file.read_bytes(), atomic.fsync)
+def _make_netcdf_encoding(ds: xr.Dataset) -> dict[Hashable, dict[str, object]]:
+    """Give each array a checksum, and give the labels of a dimension no fill value, as CF 2.5.1 demands."""
+    encoding: dict[Hashable, dict[str, object]] = {}
+    for name, array in ds.data_vars.items():
+        if array.ndim:
+            encoding[name] = {"fletcher32": True}
+    for name in ds.indexes:
+        if ds[name].dtype.kind == "f":
+            encoding[name] = {"_FillValue": None}
+    return encoding
 
 
-def _is_calibration(place: FsPath) -> bool:
+def _is_calibration(path: FsPath) -> bool:
+    """Return True for a calibration file of any version. Raise if access is denied, since the file may be one."""
     try:
-        with _opened(place):
+        with _open_raw_calibration(path):
             return True
-    except MuellerPermissionError:  # it may well be one
+    except MuellerPermissionError:
         raise
     except MuellerError:
         return False
 
 
-def _opened(place: FsPath) -> xr.Dataset:
-    with wrap_open_errors(place):
-        if FileSniffer(place).is_folder or not place.is_netcdf():
-            raise MuellerError(f"{place.name!r} is no NetCDF file, and so no calibration. {_MAKE_ONE}")
-        raw = get_reader("netcdf").open(place, ReadOptions()).open("")
-    if VERSION_ATTR not in raw.attrs:
+def _open_raw_calibration(path: FsPath) -> xr.Dataset:
+    """Open the file without decoding it. Raise unless it is a NetCDF file with our version attribute."""
+    with wrap_open_errors(path):
+        if FileSniffer(path).is_folder or not path.is_netcdf():
+            raise MuellerError(f"{path.name!r} is no NetCDF file, and so no calibration. {_USE_SAVE_HINT}")
+        raw = get_reader("netcdf").open(path, ReadOptions()).open("")
+    if _CALIBRATION_VERSION_ATTR not in raw.attrs:
         raw.close()
-        raise MuellerError(f"{place.name!r} is no calibration file: it lacks {VERSION_ATTR!r}. {_MAKE_ONE}")
+        raise MuellerError(
+            f"{path.name!r} is no calibration file: it lacks {_CALIBRATION_VERSION_ATTR!r}. {_USE_SAVE_HINT}"
+        )
     return raw
-
-
-def read(path: Any, storage_options: Any) -> tuple[xr.Dataset, Any, str]:
-    """Its variables, the dimensions of its states, and its name for messages."""
-    place = _place(path, storage_options)
-    with _opened(place) as raw, wrap_open_errors(place):
-        if str(version := raw.attrs[VERSION_ATTR]) != str(VERSION):
-            raise MuellerError(
-                f"{place.name!r} has format version {version}, and xr-mueller {__version__} reads version "
-                f"{VERSION}. Upgrade xr-mueller."
-            )
-        ds = decode(raw, conventions=True).load().drop_encoding()
-        model, dims = str(ds.attrs.get("model")), ds.attrs.get("state_dims")
-        if model not in _NEEDED or not isinstance(dims, str):
-            raise ValueError("its attribute 'model' or 'state_dims' is missing or wrong")
-        needed, dims = _NEEDED[model], json.loads(dims)
-    if lacking := [name for name in needed if name not in ds.data_vars]:
-        raise MuellerError(f"The calibration {place.name!r} lacks {format_names(lacking)}. {_MAKE_ONE}")
-    ds.set_close(None)
-    return ds.drop_attrs(deep=False), dims, place.name

@@ -1,4 +1,4 @@
-"""`Polarimeter`: typed methods, and their documentation."""
+"""The public class `Polarimeter`. Its methods check their arguments, and leave the work to the other modules."""
 
 from __future__ import annotations
 
@@ -13,27 +13,38 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mueller._core.apply import DimsOption, Outs, Var
+from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import fingerprint
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, check_flag
-from xr_mueller._instrument import calibration as air_fit
-from xr_mueller._instrument import calibration_file, eigenvalue_calibration
-from xr_mueller._instrument import states as rotating
-from xr_mueller._instrument.calibration import DEFAULT_MISFIT, MISFIT, check_misfit
-from xr_mueller._instrument.reduction import Reducer, cube_of
-from xr_mueller._instrument.states import SIDES, as_names, lasting, stated, tabulated
+from xr_mueller._instrument.air_calibration import calibrate_on_air
+from xr_mueller._instrument.calibration import CALIBRATION_MISFIT, DEFAULT_MISFIT, check_max_misfit
+from xr_mueller._instrument.calibration_file import read_calibration, write_calibration
+from xr_mueller._instrument.eigenvalue_calibration import calibrate_on_references, parse_references
+from xr_mueller._instrument.matching import CameraLevels, Frames, SignalLevel, make_frames_cube
+from xr_mueller._instrument.reduction import Reducer
+from xr_mueller._instrument.states import (
+    RETARDER_AXES,
+    RETARDER_PARAMETERS,
+    SIDE_NAMES,
+    build_states,
+    copy_with_stable_coords,
+    describe_explicit_states,
+    describe_rotating_retarders,
+    get_stokes_vectors,
+    has_rotating_retarders,
+    parse_state_dims,
+)
 from xr_mueller._io.frames import FRAME
 
-Level = float | np.ndarray | xr.DataArray
 Degrees = float | xr.DataArray
-Frames = xr.DataArray | xr.Dataset | ArrayLike
 
 # xarray's objects are ArrayLike too, so that overload comes last.
 # mypy: disable-error-code="overload-overlap"
 
 
 class Polarimeter:
-    """An instrument that records I = a · M · g in each frame. It never changes.
+    """An instrument that records I = a · M · g in each frame. The object is immutable.
 
     Parameters
     ----------
@@ -60,28 +71,8 @@ class Polarimeter:
     """
 
     def __init__(self, generator: ArrayLike, analyzer: ArrayLike, dims: str | Sequence[str] = FRAME) -> None:
-        self._take(stated(generator, analyzer, names := as_names(dims)), names)
-
-    def _take(self, ds: xr.Dataset, dims: Dims) -> None:
-        """`ds` is what a calibration file holds."""
-        self._ds, self._rotates = ds, calibration_file.model_of(ds) != "states"
-        self._reducer = Reducer((rotating.modelled if self._rotates else tabulated)(ds, dims))
-
-    @classmethod
-    def _of(cls, given: xr.Dataset, dims: Any) -> Polarimeter:
-        """Checked as a user's arguments are. All else in the Dataset is what a calibration has found."""
-        if calibration_file.model_of(given) == "states":
-            ds = stated(given[SIDES[0]], given[SIDES[1]], dims := as_names(dims))
-        else:
-            first, second = (given[name] for name in rotating.AXES)
-            ds, dims = rotating.described(
-                (first, second), {name: given[name] for name in rotating.PARAMETERS}
-            )
-        ds = ds.assign(lasting(given.drop_vars(ds.data_vars), dims).data_vars)
-        if MISFIT.name in ds:
-            ds[MISFIT.name].attrs = MISFIT.attrs()
-        (new := cls.__new__(cls))._take(ds, dims)
-        return new
+        state_dims = parse_state_dims(dims)
+        self._initialize(describe_explicit_states(generator, analyzer, state_dims), state_dims)
 
     @classmethod
     def rotating_retarders(
@@ -102,7 +93,8 @@ class Polarimeter:
             The fast axis of each retarder in each frame. DataArrays, whose dimensions become `dims`, or
             sequences along ``frame``.
         generator_retardance, analyzer_retardance, generator_offset, analyzer_offset
-            Of each retarder; its offset is added to its angles. Numbers, or DataArrays along ``wavelength``, say.
+            The retardance of each retarder, and an offset that is added to its angles. Numbers, or DataArrays along a
+            dimension such as ``wavelength``.
         polarizer_offset
             The angle of the analyzer's polarizer: 90 if it is crossed.
 
@@ -120,15 +112,15 @@ class Polarimeter:
             analyzer_offset,
             polarizer_offset,
         )
-        parameters = dict(zip(rotating.PARAMETERS, values, strict=True))
-        (new := cls.__new__(cls))._take(*rotating.described((generator_angle, analyzer_angle), parameters))
-        return new
+        parameters = dict(zip(RETARDER_PARAMETERS, values, strict=True))
+        ds, state_dims = describe_rotating_retarders(generator_angle, analyzer_angle, parameters)
+        return cls._from_checked_dataset(ds, state_dims)
 
     def calibrate_air(
         self,
         frames: Frames,
-        dark: Level = 0,
-        saturation: Level | None = None,
+        dark: SignalLevel = 0,
+        saturation: SignalLevel | None = None,
         *,
         misfit: float = DEFAULT_MISFIT,
     ) -> Polarimeter:
@@ -142,24 +134,26 @@ class Polarimeter:
         frames, dark, saturation
             As in `reduce`. They are read at once.
         misfit
-            The most that is accepted of the rms residual over the mean of the frames, and of the rms error of
-            the elements of air over its m00.
+            The largest misfit that is accepted. It limits both the rms residual over the mean of the frames, and
+            the rms error of the elements of air over its m00.
 
         Raises
         ------
         MuellerError
-            If it fits badly or does not converge at half of the points or more. At fewer, there is a warning,
-            and those points give no data.
+            If the fit is bad or does not converge at half of the points or more. At fewer points, there is a
+            warning, and those points give no data.
         """
-        if not self._rotates:
+        if not has_rotating_retarders(self._ds):
             raise MuellerError(
                 "Air alone calibrates only an instrument from Polarimeter.rotating_retarders. "
                 "For any other, use Polarimeter.calibrate_references."
             )
-        check_misfit(misfit)
+        check_max_misfit(misfit)
         reducer = self._reducer
-        found = air_fit.fitted(self._ds, reducer.states, reducer.inversion, frames, dark, saturation, misfit)
-        return self._of(lasting(found, ()).assign(self._ds[list(rotating.AXES)].data_vars), self.dims)
+        levels = CameraLevels(dark, saturation)
+        fitted = calibrate_on_air(self._ds, reducer.states, reducer.inversion, frames, levels, misfit)
+        angles = self._ds[list(RETARDER_AXES)].data_vars
+        return self._from_dataset(copy_with_stable_coords(fitted, dims=()).assign(angles), self.dims)
 
     @classmethod
     def calibrate_references(
@@ -169,14 +163,14 @@ class Polarimeter:
         retarders: Mapping[float, Frames],
         dims: Sequence[str] = ("a", "g"),
         *,
-        dark: Level = 0,
-        saturation: Level | None = None,
+        dark: SignalLevel = 0,
+        saturation: SignalLevel | None = None,
         misfit: float = DEFAULT_MISFIT,
     ) -> Polarimeter:
         """Any instrument, from frames of air and of references, by the eigenvalue calibration method.
 
         Each point of the other dimensions is calibrated on its own. Air then reduces to the identity, so that
-        m00 is a transmittance. What was found of the references is in `parameters`.
+        m00 is a transmittance. `parameters` has the angle, retardance and transmittance found for each reference.
 
         Parameters
         ----------
@@ -184,7 +178,7 @@ class Polarimeter:
             The frames without a sample, for each pair of at least four states on each side.
         polarizers, retarders
             Their frames by their rough angles in degrees, such as ``{0: ..., 90: ...}`` and ``{30: ...}``. The
-            first polarizer is taken to be exactly at its angle. A retarder's is that of its fast axis.
+            first polarizer is taken to be exactly at its angle. A retarder's angle is that of its fast axis.
         dims
             The dimensions of the analyzer's and of the generator's states. For numpy, they are the first two axes.
         dark, saturation
@@ -197,36 +191,40 @@ class Polarimeter:
         MuellerError
             As `calibrate_air` does; also if the references determine too little, or are over 25° from their keys.
         """
-        check_misfit(misfit)
-        names = as_names(dims)
-        return cls._of(
-            eigenvalue_calibration.calibrated(air, polarizers, retarders, names, dark, saturation, misfit),
-            names,
-        )
+        check_max_misfit(misfit)
+        state_dims = parse_state_dims(dims)
+        references = parse_references(polarizers, "polarizer") + parse_references(retarders, "retarder")
+        ds = calibrate_on_references(air, references, state_dims, CameraLevels(dark, saturation), misfit)
+        return cls._from_dataset(ds, state_dims)
 
     @overload
     def reduce(
         self,
         frames: xr.DataArray | xr.Dataset,
-        dark: Level = 0,
-        saturation: Level | None = None,
+        dark: SignalLevel = 0,
+        saturation: SignalLevel | None = None,
         *,
         var: Var = None,
     ) -> xr.Dataset: ...
     @overload
     def reduce(
-        self, frames: ArrayLike, dark: Level = 0, saturation: Level | None = None, *, out: Outs = None
+        self,
+        frames: ArrayLike,
+        dark: SignalLevel = 0,
+        saturation: SignalLevel | None = None,
+        *,
+        out: Outs = None,
     ) -> dict[str, np.ndarray]: ...
     def reduce(
         self,
         frames: Frames,
-        dark: Level = 0,
-        saturation: Level | None = None,
+        dark: SignalLevel = 0,
+        saturation: SignalLevel | None = None,
         *,
         var: Var = None,
         out: Outs = None,
     ) -> xr.Dataset | dict[str, np.ndarray]:
-        """The Mueller matrices that fit the frames best, and each pixel's noise from what is left over.
+        """The Mueller matrices that fit the frames best, and each pixel's noise from the residuals.
 
         The frames are read as they are. Integers of up to 16 bits and float32 give float32, and all else float64.
         A pixel with a NaN or a saturated value has no data.
@@ -234,14 +232,14 @@ class Polarimeter:
         Parameters
         ----------
         frames
-            A DataArray with the instrument's `dims`, matched by labels where both have them; lazy if it is.
-            Or a numpy array, with the frames first.
+            A DataArray with the instrument's `dims`, matched by labels where both have them. The result is lazy
+            if the DataArray is. Or a numpy array, with the frames first.
         dark
             Subtracted from the frames: a number, an image, or a value for each frame.
         saturation
             A value at or above this, before `dark` is taken off, is saturated. By default none is.
         var
-            The variable that holds the frames, where several of a Dataset could.
+            The variable that holds the frames, if a Dataset has several with the instrument's `dims`.
         out
             For numpy: what an earlier call returned, to be filled again.
 
@@ -251,14 +249,15 @@ class Polarimeter:
             ``mueller_matrix``, with NaN for a row or column that the instrument does not measure. With more
             frames than unknowns also ``noise``, relative to m00, as ``noise=`` takes it.
         """
-        _refuse_tree(frames)
+        _check_not_tree(frames)
+        levels = CameraLevels(dark, saturation)
         if not isinstance(frames, xr.DataArray | xr.Dataset):
-            return self._reducer.of_array(frames, dark, saturation, out)
+            return self._reducer.reduce_numpy(frames, levels, out)
         if out is not None:
             raise MuellerError(
                 "out= is for numpy input. Leave it out, or pass the array, with the frames first."
             )
-        return self._reducer.of_cube(cube_of(frames, self.dims, var), dark, saturation)
+        return self._reducer.reduce_xarray(make_frames_cube(frames, self.dims, var), levels)
 
     @overload
     def simulate(
@@ -269,9 +268,14 @@ class Polarimeter:
     def simulate(
         self, matrices: Frames, *, var: Var = None, dims: DimsOption = None
     ) -> xr.DataArray | np.ndarray:
-        """The frames that it would record of these matrices, without noise. They come first, and are lazy on dask."""
-        _refuse_tree(matrices)
-        return self._reducer.simulated(matrices, var, dims)
+        """The frames that the instrument would record of these matrices, without noise.
+
+        The instrument's `dims` come first in the result, which is lazy if the matrices are.
+        """
+        _check_not_tree(matrices)
+        if isinstance(matrices, xr.DataArray | xr.Dataset):
+            return self._reducer.simulate_xarray(Cube(matrices, var, dims))
+        return self._reducer.simulate_numpy(matrices, var, dims)
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -281,35 +285,30 @@ class Polarimeter:
     @property
     def generator(self) -> xr.DataArray:
         """The Stokes vectors that fall on the sample, along ``stokes``."""
-        return self._side(0)
+        return get_stokes_vectors(self._ds, self._reducer.states, "generator")
 
     @property
     def analyzer(self) -> xr.DataArray:
         """The first rows of the analyzer's Mueller matrices, along ``stokes``."""
-        return self._side(1)
-
-    def _side(self, side: int) -> xr.DataArray:
-        if self._rotates:
-            return rotating.vectors(self._ds, self._reducer.states, side)
-        return self._ds[SIDES[side]].copy()
+        return get_stokes_vectors(self._ds, self._reducer.states, "analyzer")
 
     @property
     def condition_number(self) -> xr.DataArray:
-        """At each point, that of the system of all frames: how unevenly it amplifies noise. The best is 3."""
+        """The condition number of the design matrix at each point: how unevenly it amplifies noise. The best is 3."""
         states = self._reducer.states
-        found = states.points.copy(data=self._reducer.inversion.condition_number(states.table.values))
-        return found.rename("condition_number").assign_attrs(long_name="condition number", units="1")
+        result = states.points.copy(data=self._reducer.inversion.condition_number(states.table.values))
+        return result.rename("condition_number").assign_attrs(long_name="condition number", units="1")
 
     @property
     def parameters(self) -> xr.Dataset:
-        """The five of a dual rotating retarder; or the angle, retardance and transmittance of each reference."""
-        hidden = (*SIDES, *rotating.AXES, MISFIT.name)
-        return self._ds[[name for name in self._ds.data_vars if name not in hidden]].copy(deep=True)
+        """The five parameters of rotating retarders; or the angle, retardance and transmittance of each reference."""
+        excluded = (*SIDE_NAMES, *RETARDER_AXES, CALIBRATION_MISFIT.name)
+        return self._ds[[name for name in self._ds.data_vars if name not in excluded]].copy(deep=True)
 
     @property
     def misfit(self) -> xr.DataArray | None:
-        """How well the calibration fits at each point; None for an instrument that has had none."""
-        return self._ds[MISFIT.name].copy() if MISFIT.name in self._ds else None
+        """How well the calibration fits at each point; None for an instrument that has not been calibrated."""
+        return self._ds[CALIBRATION_MISFIT.name].copy() if CALIBRATION_MISFIT.name in self._ds else None
 
     def save(
         self,
@@ -320,40 +319,76 @@ class Polarimeter:
     ) -> None:
         """Write a NetCDF file, whole or not at all. It replaces a calibration; any other file only with `overwrite`."""
         overwrite = check_flag("overwrite", overwrite)
-        calibration_file.write(self._ds, self.dims, path, overwrite, storage_options)
+        write_calibration(self._ds, self.dims, path, storage_options, overwrite=overwrite)
 
     @classmethod
     def open(
         cls, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
     ) -> Polarimeter:
         """Read what `save` has written, from a path or a URL. The file is not needed afterwards."""
-        ds, dims, name = calibration_file.read(path, storage_options)
+        stored = read_calibration(path, storage_options)
         try:
-            return cls._of(ds, dims)
+            return cls._from_dataset(stored.ds, stored.state_dims)
         except MuellerError as error:
-            raise MuellerError(f"The calibration {name!r} is of no use: {error}") from None
+            raise MuellerError(f"The calibration {stored.name!r} cannot be used: {error}") from None
+
+    def __repr__(self) -> str:
+        states = self._reducer.states
+        inversion = self._reducer.inversion
+        kind = "rotating retarders" if has_rotating_retarders(self._ds) else "states"
+        description = f"{kind} ({_format_dim_sizes(states.frame_numbers)})"
+        if states.points.ndim:
+            description += f" at each of ({_format_dim_sizes(states.points)})"
+        n_rows, n_columns = inversion.shape
+        return (
+            f"<xr_mueller.Polarimeter: {description}, {n_rows} × {n_columns} elements, "
+            f"{inversion.n_spare_frames} spare frames>"
+        )
 
     @cached_property
     def _digest(self) -> str:
-        """Of all that decides its results."""
-        names = (*rotating.AXES, *rotating.PARAMETERS) if self._rotates else SIDES
+        """A hash of all that decides the instrument's results. Users' targets store it, so it must never change."""
+        names = (*RETARDER_AXES, *RETARDER_PARAMETERS) if has_rotating_retarders(self._ds) else SIDE_NAMES
         parts = [repr(self.dims).encode(), *(fingerprint(self._ds[name]) for name in names)]
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
-    def __repr__(self) -> str:
-        states, inversion = self._reducer.states, self._reducer.inversion
-        along, points = (
-            ", ".join(f"{d}: {n}" for d, n in a.sizes.items()) for a in (states.frames, states.points)
-        )
-        facts = [
-            f"{'rotating retarders' if self._rotates else 'states'} ({along})"
-            + f" at each of ({points})" * bool(points),
-            "{} × {} elements".format(*inversion.shape),
-            f"{inversion.spare} spare frames",
-        ]
-        return f"<xr_mueller.Polarimeter: {', '.join(facts)}>"
+    def _initialize(self, ds: xr.Dataset, state_dims: Dims) -> None:
+        """Set the attributes. `ds` describes the instrument, and is what `save` writes."""
+        self._ds = ds
+        self._reducer = Reducer(build_states(ds, state_dims))
+
+    @classmethod
+    def _from_checked_dataset(cls, ds: xr.Dataset, state_dims: Dims) -> Polarimeter:
+        instrument = cls.__new__(cls)
+        instrument._initialize(ds, state_dims)
+        return instrument
+
+    @classmethod
+    def _from_dataset(cls, unchecked: xr.Dataset, dims: object) -> Polarimeter:
+        """Make an instrument from the result of a calibration, or from the contents of a file.
+
+        The variables that describe the states are checked as a user's arguments are. The other variables are results
+        of the calibration, and are kept. Rotating retarders ignore `dims`, since their angles tell the dimensions.
+        """
+        if has_rotating_retarders(unchecked):
+            generator_angle, analyzer_angle = (unchecked[name] for name in RETARDER_AXES)
+            parameters = {name: unchecked[name] for name in RETARDER_PARAMETERS}
+            ds, state_dims = describe_rotating_retarders(generator_angle, analyzer_angle, parameters)
+        else:
+            generator, analyzer = (unchecked[name] for name in SIDE_NAMES)
+            state_dims = parse_state_dims(dims)
+            ds = describe_explicit_states(generator, analyzer, state_dims)
+        calibration_results = copy_with_stable_coords(unchecked.drop_vars(ds.data_vars), state_dims)
+        ds = ds.assign(calibration_results.data_vars)
+        if CALIBRATION_MISFIT.name in ds:
+            ds[CALIBRATION_MISFIT.name].attrs = CALIBRATION_MISFIT.attrs()
+        return cls._from_checked_dataset(ds, state_dims)
 
 
-def _refuse_tree(given: Any) -> None:
-    if isinstance(given, xr.DataTree):
+def _check_not_tree(value: object) -> None:
+    if isinstance(value, xr.DataTree):
         raise MuellerError('An instrument takes one array, and no tree. Select it: tree["node"]["name"].')
+
+
+def _format_dim_sizes(array: xr.DataArray) -> str:
+    return ", ".join(f"{dim}: {size}" for dim, size in array.sizes.items())
