@@ -177,7 +177,7 @@ def test_a_geocoded_scene_keeps_its_place(tmp_path, out, crs, transform):
 
 @pytest.mark.parametrize("crs", [None, "EPSG:32633"])
 def test_past_four_gigabytes(tmp_path, monkeypatch, crs):
-    monkeypatch.setattr("xr_mueller._export.tiff._CLASSIC", 100)
+    monkeypatch.setattr("xr_mueller._export.tiff._MAX_CLASSIC_TIFF_BYTES", 100)
     if crs:
         with pytest.warns(UserWarning, match="BigTIFF"):
             export(cube().rio.write_crs(crs), tmp_path / "a.tif")
@@ -314,7 +314,7 @@ def test_values_that_a_float_would_round_and_dates_of_other_calendars(tmp_path):
 
 def test_a_truncated_tiff_has_no_tag_behind_its_pages(tmp_path, monkeypatch):
     """Past 4 GB, the offset of such a tag would not fit into its 32 bits."""
-    monkeypatch.setattr("xr_mueller._export.tiff._CLASSIC", 100)
+    monkeypatch.setattr("xr_mueller._export.tiff._MAX_CLASSIC_TIFF_BYTES", 100)
     ds = lapse(3)
     ds.x.attrs["units"] = ds.y.attrs["units"] = "µm"
     export(ds, tmp_path / "a.tif", var="m12")

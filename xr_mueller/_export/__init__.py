@@ -1,1 +1,5 @@
-"""Results for other programs. `quantities` chooses and reads, `csv_rows` and `tiff_stack` write."""
+"""Write results as CSV or TIFF files for other programs.
+
+`api` has the public function. `variables` chooses what is exported, and reads it a region at a time. `csv` and `tiff`
+write the files.
+"""

@@ -1,15 +1,18 @@
-"""A page for each quantity, as a hyperstack of ImageJ that is a GeoTIFF too.
+"""Write quantities as a TIFF file that is an ImageJ hyperstack, and also a GeoTIFF if the image lies on a map.
 
-The pages lie uncompressed one after the other, so each region is written to its place as it is read.
+There is a page for each quantity, and for each label of the dimensions beside the image. tifffile first writes a file
+with all tags and empty pages. The pages lie uncompressed one after the other, so each region of the source is then
+written to its offset as soon as it has been read.
 """
 
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from math import prod
-from typing import Any, BinaryIO
+from types import ModuleType
+from typing import BinaryIO, NamedTuple
 from xml.sax.saxutils import escape
 
 import numpy as np
@@ -26,229 +29,238 @@ from xr_mueller._io.geo import GRID_SHAPE, Transform, is_crs, read_crs
 from xr_mueller._io.lazy import load_variable
 from xr_mueller._io.reader import import_optional
 
-# ---
-# The tags of a TIFF file that say where an image lies: GeoTIFF for a map, and else the size of a pixel.
+_SOFTWARE = "xr-mueller"  # the value of the tag Software, by which we recognize our own files
+_MAX_EXPORTED_PAGES = 100_000
+_MAX_CLASSIC_TIFF_BYTES = 2**32 - 2**26  # of the pages of a file with 32-bit offsets
+_TAG_BYTES_PER_PAGE = 2048  # an estimate
+_MAX_IMAGEJ_PAGE_BYTES = 2**31
+_STRIP_BYTES = 2**18
+_MAX_LABEL_ERROR_PIXELS = 0.01  # by which evenly spaced labels may miss their positions
+
+# The codes of TIFF tags.
+_IMAGE_DESCRIPTION_TAG = 270
+_PAGE_NAME_TAG = 285
+_GEO_KEY_DIRECTORY_TAG = 34735
+_GEO_ASCII_PARAMS_TAG = 34737
+_GDAL_METADATA_TAG = 42112
+_GDAL_NODATA_TAG = 42113
+
+# The IDs of GeoTIFF keys, and the values of the first two.
+_MODEL_TYPE_KEY = 1024
+_RASTER_TYPE_KEY = 1025
+_GEOGRAPHIC_CRS_KEY = 2048
+_PROJECTED_CRS_KEY = 3072
+_PROJECTED_CITATION_KEY = 3073
+_MODEL_PROJECTED = 1
+_MODEL_GEOGRAPHIC = 2
+_RASTER_PIXEL_IS_AREA = 1
 
 
-# As tifffile takes one: code, type, count, value, only on the first page.
-Tag = tuple[int, str, int, Any, bool]
+class _ExtraTag(NamedTuple):
+    """A tag in the form that tifffile takes."""
 
-_KEYS, _TEXTS = 34735, 34737
-_MODEL, _RASTER, _GEOGRAPHIC, _PROJECTED, _CITATION = 1024, 1025, 2048, 3072, 3073
-_EVEN = 0.01  # of a pixel, by which a label may miss its place
-
-
-def axis_of(ds: xr.Dataset, dim: Hashable) -> tuple[float, float | None] | None:
-    """The first label and the step, which one label does not have. None unless they are evenly spaced numbers."""
-    if dim not in ds.coords or ds[dim].dtype.kind not in "iuf" or not ds.sizes[dim]:
-        return None
-    labels = load_variable(ds.variables[dim]).values
-    if len(labels) == 1:
-        return float(labels[0]), None
-    even, step = np.linspace(float(labels[0]), float(labels[-1]), len(labels), retstep=True)
-    slack = _EVEN * abs(step) + 2 * np.spacing(np.abs(labels).max())
-    return (float(labels[0]), float(step)) if step and (np.abs(labels - even) <= slack).all() else None
+    code: int
+    dtype: str  # "d" for doubles, "H" for 16-bit integers, "s" for text
+    n_values: int  # 0 for text
+    value: object
+    first_page_only: bool = False
 
 
-def map_tags(ds: xr.Dataset, y: Hashable, x: Hashable, about: xr.Variable) -> list[Tag]:
-    """None if the image is no map. `about` is one of its quantities."""
-    named = str(about.attrs.get("grid_mapping", about.encoding.get("grid_mapping"))).partition(":")[0]
-    mappings = {name: variable.attrs for name, variable in ds.variables.items() if is_crs(name, variable)}
-    if (attrs := mappings.get(named, next(iter(mappings.values()), None))) is None:
-        return []
-    tags = _crs_tags(attrs)
-    if (t := _transform(ds, y, x, attrs)) is None:
+class _GeoKey(NamedTuple):
+    """An entry of the GeoTIFF key directory."""
+
+    key_id: int
+    value: int  # the value itself; or its offset in the tag that holds it
+    location: int = 0  # the code of that tag, or 0
+    n_values: int = 1
+
+
+class _EvenAxis(NamedTuple):
+    """Evenly spaced labels."""
+
+    first: float
+    step: float | None  # None if there is only one label
+
+
+class _PixelSize(NamedTuple):
+    """The scale of an image that does not lie on a map."""
+
+    resolution: list[float]  # pixels per unit, along x and along y
+    unit: str  # as ImageJ spells it, with other characters than ASCII escaped
+
+
+def write_tiff(quantities: Quantities, path: str, report_progress: Callable[[int], object]) -> None:
+    """Write the file. `report_progress` is called with the number of bytes of the source that each region had."""
+    tifffile = import_optional("tifffile", "A TIFF file")
+    stack = _PageStack(quantities)
+    data_offset = _create_empty_tiff(tifffile, path, stack)
+    with open(path, "r+b") as file:
+        for region in quantities.tiles():
+            stack.write_region(file, data_offset, region)
+            report_progress(quantities.region_bytes(region))
+    if stack.changed_quantities:
         warn(
-            f"{x!r} and {y!r} are not evenly spaced, so the TIFF does not say where it lies. Resample the scene."
+            f"As float32, the widest type of ImageJ, values of {format_names(sorted(stack.changed_quantities))} "
+            "change. CSV keeps them."
         )
-    elif t[2] or t[4] or t[5] > 0 or t[1] < 0:
-        tags.append((MATRIX, "d", 16, (t[1], t[2], 0, t[0], t[4], t[5], 0, t[3], *[0] * 7, 1), False))
-    else:
-        tags += [(SCALE, "d", 3, (t[1], -t[5], 0), False), (TIE, "d", 6, (0, 0, 0, t[0], t[3], 0), False)]
-    return tags
-
-
-def _transform(ds: xr.Dataset, y: Hashable, x: Hashable, attrs: Any) -> Transform | None:
-    """By the coordinates, since cropping leaves the attribute as it was. A turned grid has only that."""
-    try:
-        stated = tuple(map(float, str(attrs.get("GeoTransform", "")).split()))
-    except ValueError:
-        stated = ()
-    if len(stated) == 6 and x not in ds.coords and y not in ds.coords:
-        if attrs.get(GRID_SHAPE, shape := f"{ds.sizes[y]} {ds.sizes[x]}") != shape:
-            warn(
-                "This rotated scene has been cropped or thinned since it was read, and the TIFF is placed by the "
-                "attribute GeoTransform of spatial_ref. Unless you have updated that, export the whole scene."
-            )
-        return stated
-    if (across := axis_of(ds, x)) is None or (down := axis_of(ds, y)) is None:
-        return None
-    width, height = (step or (len(stated) == 6 and stated[k]) for (_, step), k in ((across, 1), (down, 5)))
-    return (across[0] - width / 2, width, 0, down[0] - height / 2, 0, height) if width and height else None
-
-
-def _crs_tags(attrs: Any) -> list[Tag]:
-    """By its EPSG code, or else as WKT, in the way that GDAL and ArcGIS have for what the keys cannot say."""
-    wkt = attrs.get("crs_wkt") or attrs.get("spatial_ref")
-    if not wkt and "grid_mapping_name" not in attrs:
-        return []
-    crs = read_crs(lambda pyproj: pyproj.CRS(wkt) if wkt else pyproj.CRS.from_cf(attrs), "the source")
-    code, tags = crs and crs.to_epsg(min_confidence=100 if crs.is_compound else 70), list[Tag]()
-    if code and code < USER_DEFINED and len(crs.axis_info) == 2 and (crs.is_projected or crs.is_geographic):
-        keys = [
-            (_MODEL, 0, 1, 2 if crs.is_geographic else 1),
-            (_GEOGRAPHIC if crs.is_geographic else _PROJECTED, 0, 1, code),
-        ]
-    elif wkt := wkt or (crs and crs.to_wkt()):
-        text = f"ESRI PE String = {wkt.replace('|', ' ')}|".encode()
-        keys = [(_MODEL, 0, 1, USER_DEFINED), (_CITATION, _TEXTS, len(text), 0)]
-        tags.append((_TEXTS, "s", 0, text, False))
-    else:
-        return []
-    keys = sorted([*keys, (_RASTER, 0, 1, 1)])
-    directory = (1, 1, 0, len(keys), *(number for key in keys for number in key))
-    return [(_KEYS, "H", len(directory), directory, False), *tags]
-
-
-# ---
-# A page for each quantity, as a hyperstack of ImageJ that is a GeoTIFF too.
-#
-# The pages lie uncompressed one after the other, so each region is written to its place as it is read.
-
-
-PAGES = 100_000
-_SOFTWARE = "xr-mueller"
-_CLASSIC = 2**32 - 2**26  # bytes of pages that fit into a TIFF file with all their tags
-_IMAGEJ_PAGE = 2**31  # bytes
-_STRIP = 2**18  # bytes
-_DESCRIPTION, _PAGE_NAME, _GDAL_METADATA, _GDAL_NODATA = 270, 285, 42112, 42113
-
-
-class _Stack:
-    """Its pages run along `outer`, time first, and then along the quantities."""
-
-    def __init__(self, quantities: Quantities) -> None:
-        self.quantities, sizes = quantities, quantities.sizes
-        if len(sizes) < 2 or not all(sizes.values()):
-            along = ", ".join(f"{dim}: {size}" for dim, size in sizes.items()) or "one point"
-            raise MuellerError(f"The quantities are no images ({along}). Export them to CSV.")
-        self.image = named_image(quantities.ds, sizes) or tuple(sizes)[-2:]
-        self.outer = sorted(
-            (dim for dim in sizes if dim not in self.image), key=lambda dim: not is_time(quantities.ds, dim)
-        )
-        self.shape = [
-            *(sizes[dim] for dim in self.outer),
-            len(quantities.about),
-            *(sizes[d] for d in self.image),
-        ]
-        cure = "Choose fewer quantities with var=, or --var, or export a part."
-        checks.check("The TIFF", prod(self.shape[:-2]), PAGES, "pages", cure)
-        common = np.result_type(np.uint8, *(variable.dtype for variable in quantities.about.values()))
-        self.dtype = np.dtype(common if common in (np.uint8, np.uint16) else np.float32).newbyteorder("<")
-        self.rounded: set[str] = set()
-
-    def hyperstack(self) -> list[int]:
-        """Frames, slices and channels: ImageJ has no further dimensions."""
-        outer = self.shape[:-3]
-        frames = outer[0] if len(outer) > 1 or (outer and is_time(self.quantities.ds, self.outer[0])) else 1
-        return [frames, prod(outer) // frames, *self.shape[-3:]]
-
-    def labels(self) -> Iterator[str]:
-        coords = [load_variable(self.quantities.ds[dim].variable) for dim in self.outer]
-        settings = [
-            [setting(dim, label) for label in coord] for dim, coord in zip(self.outer, coords, strict=True)
-        ]
-        for *place, name in itertools.product(*settings, self.quantities.about):
-            yield escape_control_chars(", ".join([name, *place]))
-
-    def scale(self) -> tuple[Any, str]:
-        """Pixels to the unit, across and down, and that unit as ImageJ spells it, if the coordinates tell."""
-        ds = self.quantities.ds
-        steps = [axis and axis[1] for axis in (axis_of(ds, dim) for dim in reversed(self.image))]
-        (unit, *others) = {units_of(ds[dim].attrs) for dim in self.image}
-        if (
-            others
-            or not re.fullmatch(r"\w+", unit)
-            or not all(step and 1e-6 < abs(step) < 1e6 for step in steps)
-        ):
-            return None, ""
-        escaped = unit.encode("unicode_escape").decode().replace("\\x", "\\u00")
-        return [1 / abs(step or 1) for step in steps], escaped
-
-    def fill(self, file: BinaryIO, start: int, region: Region) -> None:
-        dims = list(self.quantities.sizes)
-        order = [dims.index(dim) for dim in (*self.outer, *self.image)]
-        spans = [region[dim] for dim in (*self.outer, *self.image)]
-        shape = [span.stop - span.start for span in spans]
-        for channel, (name, values) in enumerate(self.quantities.read(region)):
-            pages = np.broadcast_to(self._converted(name, values).transpose(order), shape)
-            for index in np.ndindex(*shape[:-2]):
-                place = [span.start + k for span, k in zip(spans, index, strict=False)]
-                first = int(
-                    np.ravel_multi_index([*place, channel, spans[-2].start, spans[-1].start], self.shape)
-                )
-                page = np.ascontiguousarray(pages[index])
-                for k, row in enumerate([page] if shape[-1] == self.shape[-1] else page):
-                    file.seek(start + (first + k * self.shape[-1]) * self.dtype.itemsize)
-                    file.write(row.data)
-
-    def _converted(self, name: str, values: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            converted = values.astype(self.dtype, copy=False)
-        if values.dtype.itemsize > 2 and values.dtype != self.dtype:
-            changed = (
-                converted != values if values.dtype.kind in "iu" else np.isinf(converted) != np.isinf(values)
-            )
-            if changed.any():
-                self.rounded.add(name)
-        return converted
 
 
 def is_our_tiff(path: str) -> bool:
-    """Whether `write_tiff` wrote this file."""
+    """Return True if `write_tiff` wrote this file."""
     tifffile = import_optional("tifffile", "A TIFF file")
     with suppress(tifffile.TiffFileError), tifffile.TiffFile(path) as tiff:
         return bool(tiff.pages) and tiff.pages.first.software == _SOFTWARE
     return False
 
 
-def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any]) -> None:
-    tifffile, stack = import_optional("tifffile", "A TIFF file"), _Stack(quantities)
-    labels, page = list(stack.labels()), prod(stack.shape[-2:]) * stack.dtype.itemsize
-    on_map = map_tags(quantities.ds, stack.image[0], stack.image[1], next(iter(quantities.about.values())))
-    resolution, unit = (None, "") if on_map else stack.scale()
-    metadata = {"axes": "TZCYXS", "Labels": labels, "mode": "grayscale"}
-    # ImageJ reads "\u00b5m" as µm. Some versions of tifffile escape such a backslash again, and others refuse
-    # the µ. So tifffile writes a placeholder of the same length, which is replaced below.
-    placeholder = "x" * len(unit)
-    if unit:
-        metadata["unit"] = placeholder
-    # Past 4 GB, ImageJ describes the first page alone, and finds the others behind it. A GIS does not.
-    large = len(labels) * (page + 2048) > _CLASSIC
-    big = large and (bool(on_map) or page >= _IMAGEJ_PAGE)
-    if big:
+class _PageStack:
+    """How the quantities are arranged as pages.
+
+    Attributes
+    ----------
+    image_dims
+        The vertical and the horizontal dimension of a page.
+    outer_dims
+        The other dimensions of the grid, time first.
+    shape, dtype
+        Those of all pixel data in the file. The axes are (*outer_dims, quantities, *image_dims).
+    changed_quantities
+        The names of the quantities that `dtype` has not been able to hold, in the regions written so far.
+    """
+
+    def __init__(self, quantities: Quantities) -> None:
+        self.quantities = quantities
+        sizes = quantities.sizes
+        if len(sizes) < 2 or not all(sizes.values()):
+            grid = ", ".join(f"{dim}: {size}" for dim, size in sizes.items()) or "one point"
+            raise MuellerError(f"The quantities are no images ({grid}). Export them to CSV.")
+        self.image_dims = named_image(quantities.ds, sizes) or tuple(sizes)[-2:]
+        other_dims = [dim for dim in sizes if dim not in self.image_dims]
+        self.outer_dims = sorted(other_dims, key=lambda dim: not is_time(quantities.ds, dim))
+        outer_shape = [sizes[dim] for dim in self.outer_dims]
+        image_shape = [sizes[dim] for dim in self.image_dims]
+        self.shape = [*outer_shape, len(quantities.about), *image_shape]
+        hint = "Choose fewer quantities with var=, or --var, or export a part."
+        checks.check("The TIFF", prod(self.shape[:-2]), _MAX_EXPORTED_PAGES, "pages", hint)
+
+        common_dtype = np.result_type(np.uint8, *(variable.dtype for variable in quantities.about.values()))
+        imagej_dtype = common_dtype if common_dtype in (np.uint8, np.uint16) else np.float32
+        self.dtype = np.dtype(imagej_dtype).newbyteorder("<")
+        self.changed_quantities: set[str] = set()
+
+    def hyperstack_shape(self) -> list[int]:
+        """Return the sizes of ImageJ's only axes: frames, slices, channels, height and width.
+
+        The first outer dimension gives the frames, if it is the time or if there are more. All others give the slices.
+        """
+        outer_shape = self.shape[:-3]
+        starts_with_time = bool(outer_shape) and is_time(self.quantities.ds, self.outer_dims[0])
+        n_frames = outer_shape[0] if starts_with_time or len(outer_shape) > 1 else 1
+        return [n_frames, prod(outer_shape) // n_frames, *self.shape[-3:]]
+
+    def page_labels(self) -> list[str]:
+        """Return a label for each page, such as "m12, wavelength = 550 nm"."""
+        settings_by_dim = []
+        for dim in self.outer_dims:
+            coord = load_variable(self.quantities.ds[dim].variable)
+            settings_by_dim.append([setting(dim, label) for label in coord])
+        return [
+            escape_control_chars(", ".join([name, *settings]))
+            for *settings, name in itertools.product(*settings_by_dim, self.quantities.about)
+        ]
+
+    def write_region(self, file: BinaryIO, data_offset: int, region: Region) -> None:
+        """Read a region of the grid, and write it into all pages that it touches. They start at `data_offset`."""
+        file_dims = (*self.outer_dims, *self.image_dims)
+        grid_dims = list(self.quantities.sizes)
+        axis_order = [grid_dims.index(dim) for dim in file_dims]
+        region_shape = [region[dim].stop - region[dim].start for dim in file_dims]
+        *outer_starts, top, left = (region[dim].start for dim in file_dims)
+        for channel, (name, values) in enumerate(self.quantities.read(region)):
+            patches = np.broadcast_to(self._cast(str(name), values).transpose(axis_order), region_shape)
+            for index in np.ndindex(*region_shape[:-2]):
+                outer_index = [start + k for start, k in zip(outer_starts, index, strict=True)]
+                first_pixel = int(np.ravel_multi_index([*outer_index, channel, top, left], self.shape))
+                self._write_patch(file, data_offset + first_pixel * self.dtype.itemsize, patches[index])
+
+    def _write_patch(self, file: BinaryIO, offset: int, patch: np.ndarray) -> None:
+        """Write a rectangle of one page: at once if it has the full width, and otherwise row by row."""
+        patch = np.ascontiguousarray(patch)
+        page_width = self.shape[-1]
+        contiguous_runs = [patch] if patch.shape[-1] == page_width else patch
+        for k, run in enumerate(contiguous_runs):
+            file.seek(offset + k * page_width * self.dtype.itemsize)
+            file.write(run.data)
+
+    def _cast(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Convert values to the file's dtype. Add the quantity to `changed_quantities` if that changes them."""
+        with np.errstate(over="ignore"):
+            converted = values.astype(self.dtype, copy=False)
+        if _cast_changed_values(values, converted):
+            self.changed_quantities.add(name)
+        return converted
+
+
+def _cast_changed_values(original: np.ndarray, converted: np.ndarray) -> bool:
+    """Return True if an integer was rounded or a float overflowed. The rounding of a float does not count."""
+    if original.dtype.itemsize <= 2 or original.dtype == converted.dtype:
+        return False
+    if original.dtype.kind in "iu":
+        return bool((converted != original).any())
+    return bool((np.isinf(converted) != np.isinf(original)).any())
+
+
+def _create_empty_tiff(tifffile: ModuleType, path: str, stack: _PageStack) -> int:
+    """Write a file with all tags and with empty pages. Return the offset of the first page's pixels."""
+    ds = stack.quantities.ds
+    labels = stack.page_labels()
+    y, x = stack.image_dims
+    geo_tags = _make_geo_tags(ds, y, x, next(iter(stack.quantities.about.values())))
+    pixel_size = None if geo_tags else _find_pixel_size(ds, y, x)
+
+    # Above 4 GB, ImageJ writes a "truncated" file: only the first page has tags, and ImageJ finds the others behind
+    # it. A GIS does not, so a map becomes a BigTIFF. So does a file whose pages are too large for ImageJ anyway.
+    page_bytes = prod(stack.shape[-2:]) * stack.dtype.itemsize
+    is_large = len(labels) * (page_bytes + _TAG_BYTES_PER_PAGE) > _MAX_CLASSIC_TIFF_BYTES
+    is_bigtiff = is_large and (bool(geo_tags) or page_bytes >= _MAX_IMAGEJ_PAGE_BYTES)
+    is_truncated = is_large and not is_bigtiff
+    if is_bigtiff:
         warn(
             "The file is a BigTIFF, since it has over 4 GB. Fiji opens that with Bio-Formats, and ImageJ does not."
         )
-    truncated = large and not big
-    # All pages start with the same tags, and would share a value that is too long to lie within its tag. So they
-    # are named afterwards. That puts the names at the end of the file, which a truncated file cannot address.
-    names = _names(labels[0]) if truncated else dict.fromkeys(_names(""), b"-")
-    tags = [*on_map, *((code, "s", 0, text, False) for code, text in names.items())]
-    tags += [(_GDAL_NODATA, "s", 0, "nan", False)] * (stack.dtype.kind == "f")
+
+    # tifffile gives all pages the same tags, and they would share a value that is too long to lie within its tag. So
+    # the pages get a short placeholder now, and their names afterwards. That puts the names at the end of the file,
+    # which a truncated file cannot address. Its single page gets its name at once.
+    name_tags = _make_page_name_tags(labels[0])
+    if not is_truncated:
+        name_tags = dict.fromkeys(name_tags, b"-")
+    tags = [*geo_tags, *(_ExtraTag(code, "s", 0, text) for code, text in name_tags.items())]
+    if stack.dtype.kind == "f":
+        tags.append(_ExtraTag(_GDAL_NODATA_TAG, "s", 0, "nan"))
+
+    # ImageJ reads "\u00b5m" as µm. Some versions of tifffile escape such a backslash again, and others refuse
+    # the µ. So tifffile writes a placeholder of the same length, which is replaced below.
+    unit = "" if pixel_size is None else pixel_size.unit
+    unit_placeholder = "x" * len(unit)
+    metadata = {"axes": "TZCYXS", "Labels": labels, "mode": "grayscale"}
+    if unit:
+        metadata["unit"] = unit_placeholder
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*nonconformant BigTIFF")
-        start, _ = tifffile.imwrite(
+        data_offset, _ = tifffile.imwrite(
             path,
-            shape=[*stack.hyperstack(), 1],  # or tifffile would take a width of 1 for the samples of a pixel
+            # Without the last axis, tifffile would take a width of 1 for the samples of a pixel.
+            shape=[*stack.hyperstack_shape(), 1],
             dtype=stack.dtype,
             byteorder="<",
             imagej=True,
-            bigtiff=big,
-            truncate=truncated,
+            bigtiff=is_bigtiff,
+            truncate=is_truncated,
             photometric="minisblack",
-            rowsperstrip=max(1, _STRIP // (stack.shape[-1] * stack.dtype.itemsize)),
-            resolution=resolution,
+            rowsperstrip=max(1, _STRIP_BYTES // (stack.shape[-1] * stack.dtype.itemsize)),
+            resolution=None if pixel_size is None else pixel_size.resolution,
             metadata=metadata,
             software=_SOFTWARE,
             extratags=tags,
@@ -256,23 +268,170 @@ def write_tiff(quantities: Quantities, path: str, advance: Callable[[int], Any])
         )
     with tifffile.TiffFile(path, mode="r+b") as tiff:
         if unit:
-            description = tiff.pages.first.tags[_DESCRIPTION]
-            description.overwrite(description.value.replace(f"unit={placeholder}", f"unit={unit}"))
-        for each, label in zip(tiff.pages, [] if truncated else labels, strict=False):
-            for code, text in _names(label).items():
-                each.tags[code].overwrite(text)
-    with open(path, "r+b") as file:
-        for region in quantities.tiles():
-            stack.fill(file, start, region)
-            advance(quantities.nbytes_of(region))
-    if stack.rounded:
-        warn(
-            f"As float32, the widest type of ImageJ, values of {format_names(sorted(stack.rounded))} change. "
-            "CSV keeps them."
-        )
+            description = tiff.pages.first.tags[_IMAGE_DESCRIPTION_TAG]
+            description.overwrite(description.value.replace(f"unit={unit_placeholder}", f"unit={unit}"))
+        if not is_truncated:
+            for page, label in zip(tiff.pages, labels, strict=False):
+                for code, text in _make_page_name_tags(label).items():
+                    page.tags[code].overwrite(text)
+    return data_offset
 
 
-def _names(label: str) -> dict[int, bytes]:
-    """The tags in which other programs look for the name of a page. GDAL unescapes its text twice."""
+def _make_page_name_tags(label: str) -> dict[int, bytes]:
+    """Return the tags in which other programs look for the name of a page. GDAL unescapes its text twice."""
     item = f'<Item name="DESCRIPTION" sample="0" role="description">{escape(escape(label))}</Item>'
-    return {_PAGE_NAME: label.encode(), _GDAL_METADATA: f"<GDALMetadata>{item}</GDALMetadata>".encode()}
+    return {
+        _PAGE_NAME_TAG: label.encode(),
+        _GDAL_METADATA_TAG: f"<GDALMetadata>{item}</GDALMetadata>".encode(),
+    }
+
+
+def _find_pixel_size(ds: xr.Dataset, y: Hashable, x: Hashable) -> _PixelSize | None:
+    """Return the scale of the image, if both axes are evenly spaced and have the same unit, which is one word."""
+    resolution = []
+    for dim in (x, y):
+        axis = _find_even_axis(ds, dim)
+        if axis is None or axis.step is None or not 1e-6 < abs(axis.step) < 1e6:
+            return None
+        resolution.append(1 / abs(axis.step))
+    unit = units_of(ds[x].attrs)
+    if unit != units_of(ds[y].attrs) or not re.fullmatch(r"\w+", unit):
+        return None
+    return _PixelSize(resolution, unit.encode("unicode_escape").decode().replace("\\x", "\\u00"))
+
+
+def _find_even_axis(ds: xr.Dataset, dim: Hashable) -> _EvenAxis | None:
+    """Return the first label and the step of a dimension, or None unless its labels are evenly spaced numbers."""
+    if dim not in ds.coords or ds[dim].dtype.kind not in "iuf" or not ds.sizes[dim]:
+        return None
+    labels = load_variable(ds.variables[dim]).values
+    first = float(labels[0])
+    if len(labels) == 1:
+        return _EvenAxis(first, None)
+    even_labels, step = np.linspace(first, float(labels[-1]), len(labels), retstep=True)
+    tolerance = _MAX_LABEL_ERROR_PIXELS * abs(step) + 2 * np.spacing(np.abs(labels).max())
+    if step and (np.abs(labels - even_labels) <= tolerance).all():
+        return _EvenAxis(first, float(step))
+    return None
+
+
+def _make_geo_tags(ds: xr.Dataset, y: Hashable, x: Hashable, quantity: xr.Variable) -> list[_ExtraTag]:
+    """Return the GeoTIFF tags for the reference system and the position. There are none if the image is no map.
+
+    The grid mapping is the one that `quantity` names, or else the first one of the Dataset.
+    """
+    grid_mappings = {
+        name: variable.attrs for name, variable in ds.variables.items() if is_crs(name, variable)
+    }
+    if not grid_mappings:
+        return []
+    reference = quantity.attrs.get("grid_mapping", quantity.encoding.get("grid_mapping"))
+    name = str(reference).partition(":")[0]  # CF also allows "name: x y"
+    grid_mapping = grid_mappings.get(name, next(iter(grid_mappings.values())))
+
+    crs_tags = _make_crs_tags(grid_mapping)
+    transform = _find_geo_transform(ds, y, x, grid_mapping)
+    if transform is None:
+        warn(
+            f"{x!r} and {y!r} are not evenly spaced, so the TIFF does not say where it lies. Resample the scene."
+        )
+        return crs_tags
+    return [*crs_tags, *_make_transform_tags(transform)]
+
+
+def _make_transform_tags(transform: Transform) -> list[_ExtraTag]:
+    """Return a pixel scale and a tie point for an image with north up and east right, and otherwise a matrix."""
+    x0, x_per_column, x_per_row, y0, y_per_column, y_per_row = transform
+    is_rotated = x_per_row or y_per_column
+    if is_rotated or y_per_row > 0 or x_per_column < 0:
+        matrix = (
+            x_per_column, x_per_row, 0, x0,
+            y_per_column, y_per_row, 0, y0,
+            0, 0, 0, 0,
+            0, 0, 0, 1,
+        )  # fmt: skip
+        return [_ExtraTag(MATRIX, "d", 16, matrix)]
+    return [
+        _ExtraTag(SCALE, "d", 3, (x_per_column, -y_per_row, 0)),
+        _ExtraTag(TIE, "d", 6, (0, 0, 0, x0, y0, 0)),
+    ]
+
+
+def _find_geo_transform(
+    ds: xr.Dataset, y: Hashable, x: Hashable, grid_mapping: Mapping[str, object]
+) -> Transform | None:
+    """Return the position of the image, or None if its coordinates do not give one.
+
+    The coordinates decide, because cropping does not update the attribute GeoTransform. That attribute is used for a
+    rotated grid, which has no coordinates, and for the step of an axis that has only one label.
+    """
+    stated = _parse_geo_transform(grid_mapping)
+    if stated is not None and x not in ds.coords and y not in ds.coords:
+        shape = f"{ds.sizes[y]} {ds.sizes[x]}"
+        if grid_mapping.get(GRID_SHAPE, shape) != shape:
+            warn(
+                "This rotated scene has been cropped or thinned since it was read, and the TIFF is placed by the "
+                "attribute GeoTransform of spatial_ref. Unless you have updated that, export the whole scene."
+            )
+        return stated
+
+    x_axis = _find_even_axis(ds, x)
+    y_axis = _find_even_axis(ds, y)
+    if x_axis is None or y_axis is None:
+        return None
+    x_step, y_step = x_axis.step, y_axis.step
+    if stated is not None:
+        x_step = x_step or stated[1]
+        y_step = y_step or stated[5]
+    if not x_step or not y_step:
+        return None
+    # The labels are at the centres of the pixels, and the transform starts at a corner.
+    return (x_axis.first - x_step / 2, x_step, 0, y_axis.first - y_step / 2, 0, y_step)
+
+
+def _parse_geo_transform(grid_mapping: Mapping[str, object]) -> Transform | None:
+    """Return the attribute GeoTransform, or None unless it consists of six numbers."""
+    try:
+        numbers = tuple(map(float, str(grid_mapping.get("GeoTransform", "")).split()))
+    except ValueError:
+        return None
+    return numbers if len(numbers) == 6 else None
+
+
+def _make_crs_tags(grid_mapping: Mapping[str, str]) -> list[_ExtraTag]:
+    """Return the tags for the reference system, or none if the grid mapping states no system.
+
+    The system is given by its EPSG code if it has one. Otherwise it is given as WKT in a citation, which is how GDAL
+    and ArcGIS store a system that the keys cannot describe.
+    """
+    wkt = grid_mapping.get("crs_wkt") or grid_mapping.get("spatial_ref")
+    if not wkt and "grid_mapping_name" not in grid_mapping:
+        return []
+    crs = read_crs(lambda pyproj: pyproj.CRS(wkt) if wkt else pyproj.CRS.from_cf(grid_mapping), "the source")
+    if crs is not None:  # it is None without pyproj
+        code = crs.to_epsg(min_confidence=100 if crs.is_compound else 70)
+        if code and code < USER_DEFINED and len(crs.axis_info) == 2:
+            if crs.is_geographic:
+                keys = [_GeoKey(_MODEL_TYPE_KEY, _MODEL_GEOGRAPHIC), _GeoKey(_GEOGRAPHIC_CRS_KEY, code)]
+                return [_make_key_directory(keys)]
+            if crs.is_projected:
+                keys = [_GeoKey(_MODEL_TYPE_KEY, _MODEL_PROJECTED), _GeoKey(_PROJECTED_CRS_KEY, code)]
+                return [_make_key_directory(keys)]
+        wkt = wkt or crs.to_wkt()
+    if not wkt:
+        return []
+    citation = f"ESRI PE String = {wkt.replace('|', ' ')}|".encode()  # "|" ends a text in that tag
+    keys = [
+        _GeoKey(_MODEL_TYPE_KEY, USER_DEFINED),
+        _GeoKey(_PROJECTED_CITATION_KEY, 0, location=_GEO_ASCII_PARAMS_TAG, n_values=len(citation)),
+    ]
+    return [_make_key_directory(keys), _ExtraTag(_GEO_ASCII_PARAMS_TAG, "s", 0, citation)]
+
+
+def _make_key_directory(crs_keys: Sequence[_GeoKey]) -> _ExtraTag:
+    """Return the tag that lists these keys and the raster type, sorted by their IDs."""
+    keys = sorted([*crs_keys, _GeoKey(_RASTER_TYPE_KEY, _RASTER_PIXEL_IS_AREA)])
+    directory = [1, 1, 0, len(keys)]  # the header: version 1, revision 1.0
+    for key in keys:
+        directory += [key.key_id, key.location, key.n_values, key.value]
+    return _ExtraTag(_GEO_KEY_DIRECTORY_TAG, "H", len(directory), tuple(directory))
