@@ -48,7 +48,7 @@ class Quantities:
     ----------
     ds, var, dims
         The source, and the arguments of `export`.
-    numbers
+    numeric_only
         Whether the target holds only numbers, so that text and times cannot be exported.
     client
         The client that computes the data, if the data lives on a cluster.
@@ -57,7 +57,7 @@ class Quantities:
     ----------
     ds
         The source in chunks, with numpy dtypes only.
-    about
+    source_variables
         For the name of each quantity, in the order of the export, the variable of `ds` that holds it.
     coords
         The coordinates that lie on the grid, without the reference system and without the quantities.
@@ -141,7 +141,7 @@ class Quantities:
             yield name, variable.set_dims(tuple(self.sizes)).values
 
     def read_flat_pieces(self, variable: xr.Variable) -> Iterator[np.ndarray]:
-        """Yield all values of a variable from `about` or `coords`, in flat pieces."""
+        """Yield all values of a variable from `source_variables` or `coords`, in flat pieces."""
         for region in _split_into_tiles(dict(variable.sizes), chunk_shape(variable), variable.dtype.itemsize):
             arrays = self._graphs.read({"values": variable}, region, self._scheduler_get)
             yield np.ravel(arrays["values"])
