@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from tests.io import files
 from tests.io.files import detect_format, matrices, styles, values
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._io.text.tokenize import to_number
+from xr_mueller._io.text.tokenize import parse_number
 
 seeds = st.integers(0, 1000)
 
@@ -125,7 +125,7 @@ def test_a_cut_anywhere_in_the_last_row_changes_no_number(tmp_path, delimiter):
     ],
 )
 def test_cells(tmp_path, cell, number):
-    assert_array_equal(to_number(cell, "."), number)
+    assert_array_equal(parse_number(cell, "."), number)
     path = files.put(tmp_path / "a.csv", ";".join(files.NAMES), ";".join([cell] + ["0.5"] * 15))
     if number is None:
         assert f"a.csv', line 2: {cell!r} in column 1" in files.refusal(path)

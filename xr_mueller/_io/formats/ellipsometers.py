@@ -1,9 +1,40 @@
-"""Woollam WVASE and CompleteEASE: a row for each element and point, tagged ``mm12`` to ``mm44``."""
+"""Read the text exports of three makers of spectroscopic ellipsometers.
+
+Woollam WVASE and CompleteEASE write a row for each element and point. A row has the tag of the element, the
+wavelength, the angle of incidence, the value, three cells that are not read, and perhaps the azimuth::
+
+    Film 7
+    VASEmethod[EllipsometerType=4, Revs=100]
+    nm
+    400.5  65.0  12.5  140.25  0.01  0.02           Psi and Delta: skipped, as are rows with other tags
+    mm12   400.5  65.0  -0.91  -0.91  0.01  0.01
+    mm13   400.5  65.0   0.02   0.02  0.01  0.01
+
+Horiba DeltaPsi writes sections. Those from ``# SPECTRUM:`` on are repeated for each spectrum::
+
+    ## NUMBER OF SPECTRUM:
+    1
+    # SPECTRUM:
+    # INCIDENCE ANGLE:
+    65.00 °
+    # NUMBER OF POINTS:
+    181
+    # DATA:
+    nm     Psi   Mueller11  ...  Mueller44
+    400.5  30.0  1.0        ...  0.7
+    # MINIMA:                                       only the section DATA holds measurements
+
+Sentech SpectraRay writes sixteen columns for each angle of incidence, and heads each with that angle::
+
+    ; WAVELENGTH  PSI   70.0  70.0   ...  70.0
+    400.5         20.5  1.0   -0.91  ...  0.7
+"""
 
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,190 +44,292 @@ from xr_mueller._core.axes import known_unit, name_and_unit, unit_attrs
 from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import MuellerError, NoMatrixError
 from xr_mueller._fs.path import FsPath
-from xr_mueller._io.formats import table as tabular
-from xr_mueller._io.formats.table import other_columns
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import FileSniffer, Listing, Reader
-from xr_mueller._io.text import tokenize as dialect
-from xr_mueller._io.text.cells import Cells, data_lines, rows_below
-from xr_mueller._io.text.grid import SIDES, Column, from_rows
-from xr_mueller._io.text.header import find_header
-from xr_mueller._io.text.tokenize import Line, Text, is_number, read_text, to_number, with_either_mark
+from xr_mueller._io.text.cells import Cells, Rows, select_data_rows, select_rows_below_header
+from xr_mueller._io.text.coordinates import read_coordinate_columns
+from xr_mueller._io.text.grid import SIDES, Column, build_dataset
+from xr_mueller._io.text.header import TableHeader, find_header
+from xr_mueller._io.text.lines import Line, Text, read_text
+from xr_mueller._io.text.tokenize import (
+    count_used_cells,
+    is_number,
+    parse_number,
+    sample_lines,
+    split_cells,
+    with_either_mark,
+)
 
-# ---
-# Woollam WVASE and CompleteEASE: a row for each element and point, tagged ``mm12`` to ``mm44``.
+# All patterns accept the quotes and delimiters that a spreadsheet adds when it saves an export again.
+_WOOLLAM_METHOD_LINE = re.compile(r'[\s"]*VASEmethod\[', re.IGNORECASE)  # "VASEmethod[Revs=100]"
+_WOOLLAM_ELEMENT_ROW = re.compile(r'[\s"]*mm[1-4][1-4][\s",;|]+[+\d.]', re.IGNORECASE)  # "mm12 400.5 ..."
+_WOOLLAM_LINE_PADDING = ' \t",;|'
+_WOOLLAM_TAG_COLUMN = 0
+_WOOLLAM_SPECTRAL_COLUMN = 1
+_WOOLLAM_ANGLE_COLUMN = 2
+_WOOLLAM_VALUE_COLUMN = 3
+_WOOLLAM_AZIMUTH_COLUMN = 7
+
+# "# DATA:", "## NUMBER OF SPECTRUM:", "# END SPECTRUM"
+_HORIBA_SECTION_HEADING = re.compile(
+    r"""
+    [\s"]* \#{1,2} [ ]?
+    ( [A-Z] [A-Z ]{2,40}? )     # the name of the section
+    [ ]* (?: : | [\s",;|]*$ )   # a colon, or the end of the line
+    """,
+    re.VERBOSE,
+)
+_HORIBA_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d+)?")  # the "65,00" in "65,00 °"
+_HORIBA_ANGLE_SECTIONS = {"angle": "INCIDENCE ANGLE", "azimuth": "THETA ANGLE"}
+# The lines of each section, by its name. The first line is the heading of the section.
+_HoribaSections = dict[str, list[Line]]
+
+_SENTECH_HEADER_START = re.compile(
+    r'[\s"]*;[\s";,|]*wavelength"?(?=[\s;,|])', re.IGNORECASE
+)  # "; WAVELENGTH"
+_SENTECH_DELIMITERS = "\t;| ,"  # the first wins a tie. The comma is last, since "70,2" is one angle
 
 
-_METHOD = re.compile(r'[\s"]*VASEmethod\[', re.IGNORECASE)
-_TAG = re.compile(r'[\s"]*mm[1-4][1-4][\s",;|]+[+\d.]', re.IGNORECASE)
-_PADDING = ' \t",;|'
+def is_woollam(sniffer: FileSniffer) -> bool:
+    return any(_WOOLLAM_METHOD_LINE.match(line) or _WOOLLAM_ELEMENT_ROW.match(line) for line in sniffer.lines)
 
 
-def is_woollam(probe: FileSniffer) -> bool:
-    return any(_METHOD.match(line) or _TAG.match(line) for line in probe.lines)
-
-
-def open_woollam(place: FsPath, options: ReadOptions) -> Listing:
-    text = read_text(place, options.encoding)
-    method = next((line for line in text.lines if _METHOD.match(line.text)), Line(0, ""))
-    tagged = [line for line in text.lines if line > method and _TAG.match(line.text)]
+def open_woollam(path: FsPath, options: ReadOptions) -> Listing:
+    """Open a Woollam export. It may have any of the elements, grouped by element or by wavelength."""
+    text = read_text(path, options.encoding)
+    top_of_file = Line(0, "")
+    method_line = next((line for line in text.lines if _WOOLLAM_METHOD_LINE.match(line.text)), top_of_file)
+    tagged = [line for line in text.lines if line > method_line and _WOOLLAM_ELEMENT_ROW.match(line.text)]
     if not tagged:
         raise NoMatrixError(
             f"{text.name!r} has no rows tagged mm12 to mm44. Export the Mueller matrix data, not Psi and Delta."
         )
-    lines, delimiter = data_lines(text, tagged, options)
-    _check_end(text, lines[-1], delimiter)
-    lines = _without_intensity(lines, delimiter)
-    cells = Cells(text, lines, delimiter, options)
-    width = max(dialect.filled(dialect.split(line.text, delimiter)) for line in dialect.sample(lines))
+    cells, has_azimuth = _parse_woollam_cells(text, tagged, options)
+
+    axis, unit = _find_woollam_spectral_axis([line for line in text.lines if method_line < line < tagged[0]])
+    coord_columns = [_WOOLLAM_SPECTRAL_COLUMN, _WOOLLAM_ANGLE_COLUMN]
+    coord_units = {axis: unit, "angle": "degree"}
+    if has_azimuth:
+        coord_columns.append(_WOOLLAM_AZIMUTH_COLUMN)
+        coord_units["azimuth"] = "degree"
+    names, values, point_coords = _pivot_woollam_rows(cells, coord_columns)
+    columns = {name: Column(point_coords[:, k], unit) for k, (name, unit) in enumerate(coord_units.items())}
+
+    ds = build_dataset(names, values, columns)
+    title = _find_woollam_title(text, method_line)
+    if title:
+        ds.attrs["title"] = title
+    return Listing(names, lambda chosen_names: ds, sparse=True)
+
+
+def _parse_woollam_cells(text: Text, tagged: list[Line], options: ReadOptions) -> tuple[Cells, bool]:
+    """Return the cells of the rows that hold elements, and whether the rows end with an azimuth."""
+    lines, delimiter = select_data_rows(text, tagged, options)
+    _check_woollam_last_line(text, lines[-1], delimiter)
+    lines = _drop_woollam_intensity(lines, delimiter)
+    cells = Cells(text, Rows(lines, delimiter), options)
+    width = max(count_used_cells(split_cells(line.text, delimiter)) for line in sample_lines(lines))
     if width not in (7, 8):
         text.fail(
             lines[0].number,
             f"the rows have {width} cells, and those of a Woollam export have 7 or 8. Export it again.",
         )
-    axis, unit = _spectral_axis([line for line in text.lines if method < line < tagged[0]])
-    keys = {axis: (1, unit), "angle": (2, "degree")} | ({"azimuth": (7, "degree")} if width == 8 else {})
-    where = cells.numbers([column for column, _ in keys.values()])
-    tags = np.array([tag.lower() for tag in cells.words(0)])
-    points = _points(cells, tags, where)
-    names, places = np.unique(tags, return_inverse=True)
-    rows = np.full((points.max() + 1, len(names)), np.nan)
-    rows[points, places] = cells.numbers([3])[:, 0]
-    firsts = where[np.unique(points, return_index=True)[1]]
-    columns = {name: Column(firsts[:, k], unit) for k, (name, (_, unit)) in enumerate(keys.items())}
-    titles = [line.text.strip(_PADDING) for line in text.lines if line < method and not line.is_comment]
-    title = next(filter(None, reversed(titles)), None)
-    ds = from_rows(names.tolist(), rows, columns).assign_attrs({"title": title} if title else {})
-    return Listing(names.tolist(), lambda wanted: ds, sparse=True)
+    return cells, width == 8
 
 
-def _without_intensity(lines: list[Line], delimiter: str) -> list[Line]:
-    """CompleteEASE tags a raw intensity mm11, and gives it no error. The elements are divided by it already."""
-    firsts = {line.number: line for line in lines if "mm11" in line.text[:40].lower()}
-    for cells in (dialect.split(line.text, delimiter) for line in dialect.sample(list(firsts.values()))):
-        if dialect.filled(cells) != 5 and not any(to_number(cell, ".") == math.inf for cell in cells[4:]):
+def _check_woollam_last_line(text: Text, last_element_row: Line, delimiter: str) -> None:
+    """Raise if the file ends with a cut row such as "mm", which would be skipped like a row with another tag."""
+    last_line = text.lines[-1]
+    if last_line <= last_element_row or last_line.number != text.unterminated_line or last_line.is_comment:
+        return
+    if count_used_cells(split_cells(last_line.text, delimiter)) in (1, 2):
+        text.fail(last_line.number, "the last row is truncated. Copy the file again.")
+
+
+def _drop_woollam_intensity(lines: list[Line], delimiter: str) -> list[Line]:
+    """Leave out the rows tagged mm11 if they are CompleteEASE's raw intensity.
+
+    The other elements are already divided by that intensity. Its rows have no error bars: they have five cells, or
+    an error of Infinity.
+    """
+    mm11_rows = [line for line in lines if "mm11" in line.text[:40].lower()]
+    for line in sample_lines(mm11_rows):
+        cells = split_cells(line.text, delimiter)
+        has_infinite_error = any(parse_number(cell, ".") == math.inf for cell in cells[4:])
+        if count_used_cells(cells) != 5 and not has_infinite_error:
             return lines
-    return [line for line in lines if line.number not in firsts]
+    dropped = {line.number for line in mm11_rows}
+    return [line for line in lines if line.number not in dropped]
 
 
-def _spectral_axis(header: list[Line]) -> tuple[str, str]:
-    units = (known_unit(line.text.strip(_PADDING)) for line in header)
-    return name_and_unit(next(filter(None, units), "wavelength"))
+def _find_woollam_spectral_axis(header_lines: list[Line]) -> tuple[str, str]:
+    """Return the name and the unit of the spectral axis, from the first line that is just a unit, such as "eV"."""
+    for line in header_lines:
+        unit = known_unit(line.text.strip(_WOOLLAM_LINE_PADDING))
+        if unit:
+            return name_and_unit(unit)
+    return "wavelength", ""
 
 
-def _check_end(text: Text, last: Line, delimiter: str) -> None:
-    """Rows with other tags are skipped, and the stump of a row must not pass for one."""
-    end = text.lines[-1]
-    skipped = end > last and end.number == text.unterminated and not end.is_comment
-    if skipped and 0 < dialect.filled(dialect.split(end.text, delimiter)) < 3:
-        text.fail(end.number, "the last row is truncated. Copy the file again.")
+def _find_woollam_title(text: Text, method_line: Line) -> str:
+    """Return the last line above the method line that is not a comment, or an empty string."""
+    title = ""
+    for line in text.lines:
+        if line >= method_line:
+            break
+        if not line.is_comment:
+            title = line.text.strip(_WOOLLAM_LINE_PADDING) or title
+    return title
 
 
-def _points(cells: Cells, tags: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """Number the points at which the rows were measured, and insist on every element at each of them."""
-    keys = pd.DataFrame(where)
-    spot = keys.groupby(list(keys), sort=False, dropna=False).ngroup()
-    # A point that was measured twice counts as two.
-    repeat = spot.groupby([spot, tags]).cumcount()
-    points = pd.factorize(spot * (repeat.max() + 1) + repeat)[0]
-    everywhere = set(tags.tolist())
-    lacking = np.bincount(points)[points] < len(everywhere)
-    if lacking.any():
-        row = int(lacking.argmax())
-        absent = min(everywhere - set(tags[points == points[row]].tolist()))
-        cells.text.fail(
-            cells.line_numbers[row],
-            f"{tags[row]} at {where[row, 0]:g} and {where[row, 1]:g}° has no {absent} to go with it. The file "
-            "is truncated, or a row is lost or doubled. Copy or export it again.",
-        )
-    return points
+def _pivot_woollam_rows(cells: Cells, coord_columns: list[int]) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Turn a row for each element and point into a row for each point.
+
+    Return the names of the elements, their values with the shape (points, elements), and the coordinates with the
+    shape (points, ``len(coord_columns)``).
+    """
+    row_coords = cells.read_numbers(coord_columns)
+    tags = np.array([tag.lower() for tag in cells.read_words(_WOOLLAM_TAG_COLUMN)])
+    point_indices = _number_woollam_points(tags, row_coords)
+    _check_woollam_points(cells, tags, row_coords, point_indices)
+    names, element_indices = np.unique(tags, return_inverse=True)
+    values = np.full((point_indices.max() + 1, len(names)), np.nan)
+    values[point_indices, element_indices] = cells.read_numbers([_WOOLLAM_VALUE_COLUMN])[:, 0]
+    _, first_rows = np.unique(point_indices, return_index=True)
+    return names.tolist(), values, row_coords[first_rows]
 
 
-WOOLLAM = Reader("woollam", "a Woollam WVASE or CompleteEASE export", open_woollam, is_woollam, kind="text")
+def _number_woollam_points(tags: np.ndarray, row_coords: np.ndarray) -> np.ndarray:
+    """Return the index of the point at which each row was measured. A repeated measurement is a new point."""
+    frame = pd.DataFrame(row_coords)
+    position = frame.groupby(list(frame), sort=False, dropna=False).ngroup()
+    repetition = position.groupby([position, tags]).cumcount()  # earlier rows with that position and tag
+    point_indices, _ = pd.factorize(position * (repetition.max() + 1) + repetition)
+    return point_indices
 
 
-# ---
-# Horiba DeltaPsi: sections headed by ``#``. In each spectrum, only ``# DATA:`` holds measurements.
+def _check_woollam_points(
+    cells: Cells, tags: np.ndarray, row_coords: np.ndarray, point_indices: np.ndarray
+) -> None:
+    """Raise if a point lacks an element that other points have."""
+    all_tags = set(tags.tolist())
+    is_incomplete = np.bincount(point_indices)[point_indices] < len(all_tags)
+    if not is_incomplete.any():
+        return
+    row = int(is_incomplete.argmax())
+    tags_at_point = set(tags[point_indices == point_indices[row]].tolist())
+    missing_tag = min(all_tags - tags_at_point)
+    cells.text.fail(
+        cells.line_numbers[row],
+        f"{tags[row]} at {row_coords[row, 0]:g} and {row_coords[row, 1]:g}° has no {missing_tag} to go with it. "
+        "The file is truncated, or a row is lost or doubled. Copy or export it again.",
+    )
 
 
-_HEADING = re.compile(r'[\s"]*#{1,2} ?([A-Z][A-Z ]{2,40}?) *(?::|[\s",;|]*$)')
-_ANGLES = {"INCIDENCE ANGLE": "angle", "THETA ANGLE": "azimuth"}
-Sections = dict[str, list[Line]]  # each starts with its heading
+def is_horiba(sniffer: FileSniffer) -> bool:
+    sections = {match[1] for match in map(_HORIBA_SECTION_HEADING.match, sniffer.lines) if match}
+    return "SPECTRUM TYPE" in sections or {"SPECTRUM", "DATA"} <= sections
 
 
-def is_horiba(probe: FileSniffer) -> bool:
-    names = {match[1] for match in map(_HEADING.match, probe.lines) if match}
-    return "SPECTRUM TYPE" in names or {"SPECTRUM", "DATA"} <= names
-
-
-def open_horiba(place: FsPath, options: ReadOptions) -> Listing:
-    text = read_text(place, options.encoding)
-    spectra = _spectra(text)
+def open_horiba(path: FsPath, options: ReadOptions) -> Listing:
+    """Open a Horiba export. Raise if it does not have the stated numbers of spectra and points."""
+    text = read_text(path, options.encoding)
+    spectra = _split_horiba_spectra(text)
     tables = [replace(text, lines=spectrum.get("DATA", [])[1:]) for spectrum in spectra]
-    headers = [find_header(table, options) for table in tables]
-    if tables and all(len(table.lines) > 1 for table in tables) and not any(headers):
+    headers = _find_horiba_headers(text, tables, options)
+    headings = headers[0].headings
+    rows_by_spectrum = [
+        select_rows_below_header(table, table.lines[header.index], headings, options)
+        for table, header in zip(tables, headers, strict=True)
+    ]
+    point_counts = [len(rows.lines) for rows in rows_by_spectrum]
+    for spectrum, count in zip(spectra, point_counts, strict=True):
+        _check_horiba_count(text, spectrum, "NUMBER OF POINTS", count)
+    all_lines = [line for rows in rows_by_spectrum for line in rows.lines]
+    cells = Cells(text, Rows(all_lines, rows_by_spectrum[0].delimiter), options, len(headings))
+    read = partial(_read_horiba_elements, cells, headings, spectra, point_counts)
+    return Listing(headings, read, tables[0].lines[headers[0].index].number)
+
+
+def _split_horiba_spectra(text: Text) -> list[_HoribaSections]:
+    """Return the sections of each spectrum. Raise if the file states another number of spectra."""
+    preamble: _HoribaSections = {}
+    spectra = []
+    current_sections = preamble
+    current_lines: list[Line] = []
+    for line in text.lines:
+        heading = _HORIBA_SECTION_HEADING.match(line.text)
+        if heading:
+            name = heading[1]
+            if name == "SPECTRUM":
+                current_sections = {}
+                spectra.append(current_sections)
+            current_lines = []
+            current_sections[name] = current_lines
+        current_lines.append(line)
+    _check_horiba_count(text, preamble, "NUMBER OF SPECTRUM", len(spectra))
+    return spectra
+
+
+def _find_horiba_headers(text: Text, tables: list[Text], options: ReadOptions) -> list[TableHeader]:
+    """Return the header of each DATA section. Raise unless all sections have the same columns of elements."""
+    results = [find_header(table, options) for table in tables]
+    headers = [header for header in results if header is not None]
+    if (
+        tables and not headers and all(len(table.lines) > 1 for table in tables)
+    ):  # sound, but of other quantities
         raise NoMatrixError(
             f"Found no Mueller matrix in {text.name!r}: it has no columns Mueller11 to Mueller44. Export the "
             "matrix, not Psi and Delta alone."
         )
-    if (
-        not headers
-        or (header := headers[0]) is None
-        or any(not h or h.headings != header.headings for h in headers)
-    ):
+    distinct_headings = {tuple(header.headings) for header in headers}
+    if len(headers) < len(tables) or len(distinct_headings) != 1:
         raise MuellerError(
             f"{text.name!r} does not have the columns Mueller11 to Mueller44 under each '# DATA:', or not the same "
             "ones. Export the Mueller matrix, not Psi and Delta alone; if it is truncated, copy it again."
         )
-    heading = tables[0].lines[header.place]
-    parts = [
-        rows_below(table, table.lines[h.place], h.headings, options)
-        for table, h in zip(tables, headers, strict=True)
-        if h
-    ]
-    counts = [len(rows) for rows, _ in parts]
-    for spectrum, count in zip(spectra, counts, strict=True):
-        _check_count(text, spectrum, "NUMBER OF POINTS", count)
-    cells = Cells(
-        text, [row for rows, _ in parts for row in rows], parts[0][1], options, len(header.headings)
-    )
-
-    def read(wanted: Sequence[str]) -> xr.Dataset:
-        others = {k: name for k, name in enumerate(header.headings) if name not in wanted}
-        columns = tabular.other_columns(cells, others, [])
-        angles = {axis: [_number(each, name) for each in spectra] for name, axis in _ANGLES.items()}
-        for axis, values in angles.items():
-            if None not in values:
-                columns[axis] = Column(np.array(values).repeat(counts), "degree")
-        if repeats := len(set(zip(*angles.values(), strict=True))) < len(spectra):
-            columns["sample"] = Column(np.repeat(np.arange(len(spectra)) + 1, counts))
-        ds = from_rows(wanted, cells.numbers([header.headings.index(name) for name in wanted]), columns)
-        return ds.rename(sample="spectrum") if repeats else ds
-
-    return Listing(header.headings, read, heading.number)
+    return headers
 
 
-def _spectra(text: Text) -> list[Sections]:
-    parts: list[Sections] = [{}]
-    section: list[Line] = []
-    for line in text.lines:
-        if match := _HEADING.match(line.text):
-            parts += [{}] * (match[1] == "SPECTRUM")
-            section = parts[-1][match[1]] = []
-        section.append(line)
-    _check_count(text, parts[0], "NUMBER OF SPECTRUM", len(parts) - 1)
-    return parts[1:]
+def _read_horiba_elements(
+    cells: Cells,
+    headings: list[str],
+    spectra: list[_HoribaSections],
+    point_counts: list[int],
+    names: Sequence[str],
+) -> xr.Dataset:
+    """Return the elements in `names`. The other columns and the angles of each spectrum become coordinates.
+
+    `cells` has the rows of all spectra, and `point_counts` has the number of rows of each. If the angles do not
+    tell the spectra apart, the spectra are numbered along `spectrum`.
+    """
+    other_headings = {index: heading for index, heading in enumerate(headings) if heading not in names}
+    columns = read_coordinate_columns(cells, other_headings)
+    angles_by_axis = {}
+    for axis, section in _HORIBA_ANGLE_SECTIONS.items():
+        angles = [_parse_horiba_number(spectrum, section) for spectrum in spectra]
+        angles_by_axis[axis] = angles
+        if None not in angles:
+            columns[axis] = Column(np.array(angles).repeat(point_counts), "degree")
+    distinct_geometries = set(zip(*angles_by_axis.values(), strict=True))
+    needs_numbering = len(distinct_geometries) < len(spectra)
+    if needs_numbering:  # under the name of an axis at first, so that the numbers can become a dimension
+        columns["sample"] = Column(np.repeat(np.arange(len(spectra)) + 1, point_counts))
+    ds = build_dataset(names, cells.read_numbers([headings.index(name) for name in names]), columns)
+    return ds.rename(sample="spectrum") if needs_numbering else ds
 
 
-def _number(sections: Sections, name: str) -> float | None:
-    """The one that follows a heading, on its line or on the next."""
-    words = " ".join(line.text for line in sections.get(name, [])[:2]).partition(":")[2]
-    match = re.search(r"[-+]?\d+(?:[.,]\d+)?", words)
-    return match and with_either_mark(match[0])
+def _parse_horiba_number(sections: _HoribaSections, name: str) -> float | None:
+    """Return the number after the heading of a section, on the same line or on the next. None if there is none."""
+    first_lines = " ".join(line.text for line in sections.get(name, [])[:2])
+    match = _HORIBA_NUMBER.search(first_lines.partition(":")[2])
+    return with_either_mark(match[0]) if match else None
 
 
-def _check_count(text: Text, sections: Sections, name: str, count: int) -> None:
-    if (stated := _number(sections, name)) not in (None, count):
+def _check_horiba_count(text: Text, sections: _HoribaSections, name: str, count: int) -> None:
+    """Raise if the section `name` states another number than `count`."""
+    stated = _parse_horiba_number(sections, name)
+    if stated is not None and stated != count:
         text.fail(
             sections[name][0].number,
             f"the {name.lower()} is given as {stated:g}, but there are {count}. If the file is truncated, copy it "
@@ -204,70 +337,76 @@ def _check_count(text: Text, sections: Sections, name: str, count: int) -> None:
         )
 
 
-HORIBA = Reader("horiba", "a Horiba DeltaPsi export", open_horiba, is_horiba, kind="text")
+def is_sentech(sniffer: FileSniffer) -> bool:
+    return any(map(_parse_sentech_header, sniffer.lines))
 
 
-# ---
-# Sentech SpectraRay: ``; WAVELENGTH``, then sixteen columns for each angle of incidence.
-
-
-_START = re.compile(r'[\s"]*;[\s";,|]*wavelength"?(?=[\s;,|])', re.IGNORECASE)
-
-
-def is_sentech(probe: FileSniffer) -> bool:
-    return any(map(_tokens, probe.lines))
-
-
-def _tokens(line: str) -> list[str]:
-    """The headings after the wavelength, if the line is the header: one in which some are angles."""
-    if not (start := _START.match(line)):
-        return []
-    rest = line[start.end() :]
-    splits = [[cell for cell in dialect.split(rest, mark) if cell] for mark in "\t;| ,"]
-    tokens = max(splits, key=lambda cells: sum(map(is_number, cells)) / max(1, len(cells)))
-    return tokens if any(map(is_number, tokens)) else []
-
-
-def open_sentech(place: FsPath, options: ReadOptions) -> xr.Dataset:
-    text = read_text(place, options.encoding)
-    header = next((line for line in text.lines if _tokens(line.text)), None)
-    if header is None:
+def open_sentech(path: FsPath, options: ReadOptions) -> xr.Dataset:
+    """Open a Sentech export. `angle` is a dimension if there are several angles, and otherwise a scalar."""
+    text = read_text(path, options.encoding)
+    header_line = next((line for line in text.lines if _parse_sentech_header(line.text)), None)
+    if header_line is None:
         raise MuellerError(
-            f"{text.name!r} has no line '; WAVELENGTH' with angles, so it is no SpectraRay export. "
+            f"{text.name!r} has no line '; WAVELENGTH' with angles, so it is not a SpectraRay export. "
             "Leave out format=, or --format."
         )
-    named, angles = {0: "wavelength (nm)"}, dict[float | None, list[int]]()
-    tokens = _tokens(header.text)
-    for column, token in enumerate(tokens, 1):
-        if is_number(token):
-            angles.setdefault(with_either_mark(token), []).append(column)
-        else:
-            named[column] = token
-    for angle, columns in angles.items():
-        if len(columns) != 16 or angle is None:
-            text.fail(
-                header.number,
-                f"{len(columns)} columns are headed by the angle {tokens[columns[0] - 1]}, and a Mueller "
-                "matrix has 16. Export the whole matrix, and nothing else under that angle.",
-            )
-    headings = ["WAVELENGTH", *tokens]
-    cells = Cells(text, *rows_below(text, header, headings, options), options, len(headings))
-    cells.numbers([0])  # refuses a wavelength that is no number
-    coords = {
-        name: ("wavelength", values, unit_attrs(unit))
-        for name, (values, unit) in other_columns(cells, named, []).items()
-    }
-    matrices = cells.numbers([column for columns in angles.values() for column in columns])
-    ds = xr.Dataset(
-        {
-            MUELLER.name: (
-                ("angle", "wavelength", *SIDES),
-                matrices.reshape(-1, len(angles), 4, 4).swapaxes(0, 1),
-            )
-        },
-        coords | {"angle": ("angle", list(angles), {"units": "degree"})},
+    headings = ["wavelength (nm)", *_parse_sentech_header(header_line.text)]
+    columns_by_angle = _group_sentech_columns(text, header_line, headings)
+    cells = Cells(
+        text, select_rows_below_header(text, header_line, headings, options), options, len(headings)
     )
+    cells.read_numbers([0])  # raises if a wavelength is not a number
+
+    named_columns = {index: heading for index, heading in enumerate(headings) if not is_number(heading)}
+    coords = {
+        name: xr.Variable("wavelength", column.values, unit_attrs(column.unit))
+        for name, column in read_coordinate_columns(cells, named_columns).items()
+    }
+    angles = list(columns_by_angle)
+    coords["angle"] = xr.Variable("angle", angles, {"units": "degree"})
+    values = cells.read_numbers([column for columns in columns_by_angle.values() for column in columns])
+    matrices = values.reshape(-1, len(angles), 4, 4).swapaxes(0, 1)
+    ds = xr.Dataset({MUELLER.name: (("angle", "wavelength", *SIDES), matrices)}, coords)
     return ds.squeeze("angle") if len(angles) == 1 else ds
 
 
+def _parse_sentech_header(line: str) -> list[str]:
+    """Return the headings after "; WAVELENGTH" if some of them are angles. For any other line, return an empty list.
+
+    >>> _parse_sentech_header("; WAVELENGTH PSI 70,2 70,2"), _parse_sentech_header("; Wavelength in nm")
+    (['PSI', '70,2', '70,2'], [])
+    """
+    start = _SENTECH_HEADER_START.match(line)
+    if not start:
+        return []
+    rest = line[start.end() :]
+    splits = [list(filter(None, split_cells(rest, delimiter))) for delimiter in _SENTECH_DELIMITERS]
+    headings = max(splits, key=_number_share)
+    return headings if any(map(is_number, headings)) else []
+
+
+def _number_share(cells: list[str]) -> float:
+    return sum(map(is_number, cells)) / max(1, len(cells))
+
+
+def _group_sentech_columns(
+    text: Text, header_line: Line, headings: list[str]
+) -> dict[float | None, list[int]]:
+    """Return the indices of the columns under each angle. Raise unless each angle heads sixteen columns."""
+    columns_by_angle: dict[float | None, list[int]] = {}
+    for index, heading in enumerate(headings):
+        if is_number(heading):
+            columns_by_angle.setdefault(with_either_mark(heading), []).append(index)
+    for angle, columns in columns_by_angle.items():
+        if len(columns) != 16 or angle is None:  # None stands for a number with thousands separators
+            text.fail(
+                header_line.number,
+                f"{len(columns)} columns are headed by the angle {headings[columns[0]]}, and a Mueller "
+                "matrix has 16. Export the whole matrix, and nothing else under that angle.",
+            )
+    return columns_by_angle
+
+
+WOOLLAM = Reader("woollam", "a Woollam WVASE or CompleteEASE export", open_woollam, is_woollam, kind="text")
+HORIBA = Reader("horiba", "a Horiba DeltaPsi export", open_horiba, is_horiba, kind="text")
 SENTECH = Reader("sentech", "a Sentech SpectraRay export", open_sentech, is_sentech, kind="text")

@@ -1,12 +1,21 @@
-"""Excel workbooks. A sheet is a table, or the image of the element that it is named after."""
+"""Read an Excel workbook, .xlsx or .xls.
+
+A workbook holds its matrices in one of two ways::
+
+    sheets "notes", "film"              one sheet has a table, anywhere on it; see `formats.table`
+    sheets "M11", "M12", ..., "M44"     each sheet is the image of the element that it is named after
+
+Each sheet is converted to a `Text` with tabs between its cells, and is then parsed like a text file.
+"""
 
 import io
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from datetime import date, time
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -14,145 +23,210 @@ from xr_mueller._core.names import families, is_meant
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names, warn
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import checks
-from xr_mueller._io.formats import table as tabular
+from xr_mueller._io.formats.table import parse_table
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import FileSniffer, Listing, Reader, import_optional
 from xr_mueller._io.text.blocks import margins, read_block, window_of
-from xr_mueller._io.text.tokenize import Line, Text
+from xr_mueller._io.text.lines import Line, Text
 
-_OLD = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"  # the container of .xls, and of a workbook with a password
-_ROWS = 2**20  # Excel has no more
-Sheets = dict[str, list[tuple[int, list[Any]]]]  # the rows that are not empty, with their numbers
+if TYPE_CHECKING:
+    from xlrd.sheet import Cell
+
+_OLE2_MAGIC = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"  # starts an .xls file, and any workbook with a password
+_XLSX_MAGIC = b"PK"  # an .xlsx file is a zip archive
+_MAX_SHEET_ROWS = 2**20  # the limit of Excel
+_EMPTY_CELL_VALUES = (None, "")
+
+# The rows of a sheet that are not empty, by their numbers from 1. Each row ends with its last filled cell.
+_Sheet = dict[int, list[object]]
 
 
-def recognises(probe: FileSniffer) -> bool:
-    return probe.head.startswith(_OLD) or "xl/workbook.xml" in probe.members
+def is_workbook(sniffer: FileSniffer) -> bool:
+    return sniffer.head.startswith(_OLE2_MAGIC) or "xl/workbook.xml" in sniffer.members
 
 
-def describe(place: FsPath, options: ReadOptions) -> Listing | xr.Dataset:
-    data = place.read_bytes()
-    if not data.startswith((_OLD, b"PK")):
-        raise MuellerError(
-            f"{place.name!r} is no workbook. Save it again as one; if it is text, open it with format='table', or "
-            "--format table."
-        )
-    sheets = _old(data, place.name) if data.startswith(_OLD) else _new(data, place.name)
-    texts = {name: _text(f"{place.name}:{name}", rows) for name, rows in sheets.items() if rows}
+def open_workbook(path: FsPath, options: ReadOptions) -> Listing | xr.Dataset:
+    """Open the sheets that are named like elements, or else the one sheet that has a table of matrices.
+
+    `options.group` chooses a sheet.
+    """
+    sheets = _read_sheets(path)
+    texts = {name: _convert_to_text(sheet, f"{path.name}:{name}") for name, sheet in sheets.items() if sheet}
     options = replace(options, delimiter="\t")
     if options.group is not None:
         if options.group not in texts:
             raise MuellerError(
-                f"{place.name!r} has no sheet {options.group!r}. Choose {format_names(texts, 'or')}."
+                f"{path.name!r} has no sheet {options.group!r}. Choose {format_names(texts, 'or')}."
             )
         texts = {options.group: texts[options.group]}
-    if any(is_meant(prefix, family) for prefix, family in families(texts).items()):
-        return Listing(list(texts), lambda wanted: _images({name: texts[name] for name in wanted}, options))
-    return _find_table(place.name, texts, options)
+    if any(is_meant(prefix, names) for prefix, names in families(texts).items()):
+        return Listing(list(texts), partial(_read_image_sheets, texts, options))
+    return _find_table_sheet(path.name, texts, options)
 
 
-def _find_table(file: str, texts: dict[str, Text], options: ReadOptions) -> Listing | xr.Dataset:
-    """Describe the one sheet that holds matrices."""
-    tables, refusals = {}, {}
+def _find_table_sheet(
+    file_name: str, texts: Mapping[str, Text], options: ReadOptions
+) -> Listing | xr.Dataset:
+    """Parse the one sheet that holds matrices. Warn of other sheets that look like damaged matrices.
+
+    If no sheet can be parsed, raise the error of the longest damaged sheet, or else that of the longest sheet.
+    """
+    if not texts:
+        raise NoMatrixError(f"{file_name!r} is empty, so it holds no Mueller matrix. Export it again.")
+    tables = {}
+    errors = {}
     for name, text in texts.items():
         try:
-            tables[name] = tabular.parse_table(text, options)
+            tables[name] = parse_table(text, options)
         except MuellerError as error:
-            refusals[name] = error
+            errors[name] = error
     if len(tables) > 1:
         raise MuellerError(
-            f"{file!r} has matrices on several sheets: {format_names(tables)}. Choose one with group=, or --group."
+            f"{file_name!r} has matrices on several sheets: {format_names(tables)}. Choose one with group=, or "
+            "--group."
         )
-    if not texts:
-        raise NoMatrixError(f"{file!r} is empty, so it holds no Mueller matrix. Export it again.")
-    damaged = [name for name, error in refusals.items() if not isinstance(error, NoMatrixError)]
+    damaged = [name for name, error in errors.items() if not isinstance(error, NoMatrixError)]
     if not tables:
-        raise refusals[max(damaged or refusals, key=lambda name: len(texts[name].lines))]
+        longest = max(damaged or errors, key=lambda name: len(texts[name].lines))
+        raise errors[longest]
     for name in damaged:
-        warn(f"The sheet {name!r} may hold matrices too, but is left out. {refusals[name]}")
-    return next(iter(tables.values()))
+        warn(f"The sheet {name!r} may hold matrices too, but is left out. {errors[name]}")
+    (table,) = tables.values()
+    return table
 
 
-def _images(texts: dict[str, Text], options: ReadOptions) -> xr.Dataset:
-    blocks = {text.name: read_block(text, options) for text in texts.values()}
-    window = window_of(blocks)
-    images = {name: (("y", "x"), blocks[text.name].values[window]) for name, text in texts.items()}
-    return xr.Dataset(images, margins(next(iter(blocks.values())), window))
+def _read_image_sheets(texts: Mapping[str, Text], options: ReadOptions, names: Sequence[str]) -> xr.Dataset:
+    """Return a Dataset with an image for each of the sheets in `names`."""
+    blocks = {name: read_block(texts[name], options) for name in names}
+    window = window_of({texts[name].name: block for name, block in blocks.items()})
+    images = {name: (("y", "x"), block.values[window]) for name, block in blocks.items()}
+    return xr.Dataset(images, margins(blocks[names[0]], window))
 
 
-def _new(data: bytes, name: str) -> Sheets:
-    openpyxl = import_optional("openpyxl", f"Reading {name!r}")
+def _read_sheets(path: FsPath) -> dict[str, _Sheet]:
+    """Return all sheets by their names. The content of the file tells its format, and not the suffix."""
+    data = path.read_bytes()
+    if data.startswith(_OLE2_MAGIC):
+        return _read_xls(data, path.name)
+    if data.startswith(_XLSX_MAGIC):
+        return _read_xlsx(data, path.name)
+    raise MuellerError(
+        f"{path.name!r} is no workbook. Save it again as one; if it is text, open it with format='table', or "
+        "--format table."
+    )
 
-    def read(*, values: bool) -> Sheets:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
-            book = openpyxl.load_workbook(
-                io.BytesIO(data), read_only=True, data_only=values, keep_links=False
-            )
-            with closing(book):
-                for sheet in book.worksheets:
-                    sheet.reset_dimensions()  # many writers state a wrong size
-                return {sheet.title: list(_filled(sheet.values, name)) for sheet in book.worksheets}
 
-    # A script stores a formula without its value. That must not pass for an empty cell.
-    sheets = read(values=False)
-    if any(_is_formula(cell) for rows in sheets.values() for _, row in rows for cell in row):
-        for title, computed in read(values=True).items():
-            known = dict(computed)
-            for number, row in sheets[title]:
-                for k, value in enumerate(known.get(number, ())):
-                    row[k] = row[k] if value is None else value
+def _read_xlsx(data: bytes, file_name: str) -> dict[str, _Sheet]:
+    """Return the sheets of an .xlsx file. A formula is replaced by the value that Excel has saved for it.
+
+    A script saves a formula without a value, which openpyxl would give as an empty cell. That must not pass as a
+    missing value, so such a cell keeps its formula.
+    """
+    sheets = _load_xlsx(data, file_name, saved_values=False)
+    if not any(map(_has_formula, sheets.values())):
+        return sheets
+    for name, saved_sheet in _load_xlsx(data, file_name, saved_values=True).items():
+        for number, row in sheets[name].items():
+            for column, value in enumerate(saved_sheet.get(number, ())):
+                if value is not None:
+                    row[column] = value
     return sheets
 
 
-def _is_formula(cell: Any) -> bool:
-    return cell.startswith("=") if isinstance(cell, str) else type(cell).__name__.endswith("Formula")
+def _load_xlsx(data: bytes, file_name: str, *, saved_values: bool) -> dict[str, _Sheet]:
+    """Read the sheets with openpyxl, which gives either the formulas or their `saved_values`, but not both."""
+    openpyxl = import_optional("openpyxl", f"Reading {file_name!r}")
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # openpyxl warns about styles
+        book = openpyxl.load_workbook(
+            io.BytesIO(data), read_only=True, data_only=saved_values, keep_links=False
+        )
+        with closing(book):
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # many writers state a wrong size
+            return {sheet.title: _collect_rows(sheet.values, file_name) for sheet in book.worksheets}
 
 
-def _old(data: bytes, name: str) -> Sheets:
+def _has_formula(sheet: _Sheet) -> bool:
+    return any(_is_formula(cell) for row in sheet.values() for cell in row)
+
+
+def _is_formula(cell: object) -> bool:
+    """Return True for a string such as "=B2/2", and for openpyxl's `ArrayFormula` and `DataTableFormula`."""
+    if isinstance(cell, str):
+        return cell.startswith("=")
+    return type(cell).__name__.endswith("Formula")
+
+
+def _read_xls(data: bytes, file_name: str) -> dict[str, _Sheet]:
+    """Return the sheets of an .xls file. Raise for a workbook with a password, which has the same container."""
     if "EncryptedPackage".encode("utf-16-le") in data:
-        raise MuellerError(f"{name!r} has a password. Save a copy without one.")
-    xlrd = import_optional("xlrd", f"Reading {name!r}")
+        raise MuellerError(f"{file_name!r} has a password. Save a copy without one.")
+    xlrd = import_optional("xlrd", f"Reading {file_name!r}")
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
 
-    def value(cell: Any) -> Any:
+    def convert_cell(cell: "Cell") -> object:
+        """Return the value of a cell. xlrd gives dates and errors such as #DIV/0! as plain numbers."""
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        return xlrd.error_text_from_code[cell.value] if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return cell.value
 
-    return {s.name: list(_filled((map(value, row) for row in s.get_rows()), name)) for s in book.sheets()}
+    sheets = {}
+    for sheet in book.sheets():
+        rows = (map(convert_cell, row) for row in sheet.get_rows())
+        sheets[sheet.name] = _collect_rows(rows, file_name)
+    return sheets
 
 
-def _filled(rows: Iterable[Iterable[Any]], name: str) -> Iterator[tuple[int, list[Any]]]:
+def _collect_rows(rows: Iterable[Iterable[object]], file_name: str) -> _Sheet:
+    """Number the rows of a sheet. Leave out the empty rows, and the empty cells at the end of each row."""
+    sheet = {}
+    subject = f"A sheet of {file_name!r}"
     for number, cells in enumerate(rows, 1):
-        checks.check(f"A sheet of {name!r}", number, _ROWS, "rows", "It is damaged: save it again.")
+        checks.check(subject, number, _MAX_SHEET_ROWS, "rows", "It is damaged: save it again.")
         row = list(cells)
-        while row and row[-1] in (None, ""):
+        while row and row[-1] in _EMPTY_CELL_VALUES:
             row.pop()
         if row:
-            yield number, row
+            sheet[number] = row
+    return sheet
 
 
-def _text(name: str, rows: Sequence[tuple[int, list[Any]]]) -> Text:
-    """The sheet as if it were saved with tabs, without the empty columns at its left."""
-    wide = [row for _, row in rows if len(row) > 1] or [row for _, row in rows]
-    left = min(next(k for k, cell in enumerate(row) if cell not in (None, "")) for row in wide)
-    width, cells = max(map(len, wide)), dict(rows)
-    checks.check(
-        repr(name), (rows[-1][0] - rows[0][0]) * width, checks.SHEET_CELLS, "cells", "Save it as CSV."
-    )
+def _convert_to_text(sheet: _Sheet, name: str) -> Text:
+    """Return a sheet as if it were saved with tabs, without the empty columns to the left of its table.
+
+    A title in the first column does not count as a part of the table. `name` is the name of the sheet in messages.
+    """
+    table_rows = [row for row in sheet.values() if len(row) > 1] or list(sheet.values())
+    indent = min(map(_find_first_filled_column, table_rows))
+    width = max(map(len, table_rows))
+    first_row, last_row = min(sheet), max(sheet)
+    checks.check(repr(name), (last_row - first_row) * width, checks.SHEET_CELLS, "cells", "Save it as CSV.")
     lines = []
-    for number in range(rows[0][0], rows[-1][0] + 1):  # an empty row of an image is a row
-        row = cells.get(number, [])
-        words = [*map(_word, row), *[""] * (width - len(row))]
-        lines.append(Line(number, "\t".join(words if any(words[:left]) else words[left:])))
-    return Text(name, lines, 0, False)
+    for number in range(first_row, last_row + 1):  # including the empty rows, which can be rows of an image
+        row = sheet.get(number, [])
+        cells = list(map(_format_cell, row)) + [""] * (width - len(row))
+        if not any(cells[:indent]):
+            cells = cells[indent:]
+        lines.append(Line(number, "\t".join(cells)))
+    return Text(name, lines)
 
 
-def _word(cell: Any) -> str:
+def _find_first_filled_column(row: list[object]) -> int:
+    return next(column for column, cell in enumerate(row) if cell not in _EMPTY_CELL_VALUES)
+
+
+def _format_cell(cell: object) -> str:
+    """Return a cell as text. Tabs, line ends and double quotes are replaced, since they would split the row."""
     if isinstance(cell, date | time):
         return cell.isoformat()
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
-        return str(int(cell))
-    return "" if cell is None else " ".join(str(getattr(cell, "text", cell)).replace('"', "'").split())
+        return str(int(cell))  # as Excel shows it; an .xls file has only floats
+    if cell is None:
+        return ""
+    content = str(getattr(cell, "text", cell))  # an array formula has its source in `text`
+    return " ".join(content.replace('"', "'").split())
 
 
-EXCEL = Reader("excel", "an Excel workbook", describe, recognises, "var group", ".xlsx .xlsm")
+EXCEL = Reader("excel", "an Excel workbook", open_workbook, is_workbook, "var group", ".xlsx .xlsm")
