@@ -1,24 +1,19 @@
-"""Excel, Horiba, NeXus, pBSDF, and the intensity rows of CompleteEASE."""
+"""The text exports of Horiba, Sentech and Woollam ellipsometers."""
 
-import datetime
 import json
-import sys
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
-import xlwt
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.io import files
-from tests.io.files import NAMES, found, matrices, put, refusal, styles, write_workbook
+from tests.io.files import found, matrices, put, refusal, styles
 from xr_mueller import open_mueller
 
 M = matrices(2, 5)
-ROWS = [[400 + k, *m.ravel().tolist()] for k, m in enumerate(M[0])]
-HEADER = ["Wavelength (nm)", *NAMES]
+SPECTRUM = matrices(6)
 
 
 @pytest.mark.parametrize("name", ["horiba.spe", "spectralon.pbsdf"])
@@ -65,75 +60,47 @@ def test_the_intensity_of_completeease_is_no_element(tmp_path, row):
     assert_array_equal(found(path), expected)
 
 
-def test_nexus(tmp_path):
-    m = matrices(16, 4)  # sizes that could hold the matrix too
-    ds = open_mueller(files.write_nexus(tmp_path / "a.nxs", m))
-    assert_array_equal(ds.mueller_matrix.transpose("angle", "wavelength", ...), m)
-    assert (ds.angle.units, ds.wavelength.units, ds.angle[-1]) == ("degree", "nm", 65)
+def test_sentech_with_named_columns_first(tmp_path):
+    rows = [[400 + k, -20.5, 130, *matrix.ravel()] for k, matrix in enumerate(SPECTRUM)]
+    ds = open_mueller(files.PLAIN.write(tmp_path / "a.txt", ["; WAVELENGTH PSI DELTA" + " 70.0" * 16], rows))
+    assert_array_equal(ds.mueller_matrix, SPECTRUM)
+    assert (ds.psi.values.tolist(), ds.wavelength.units) == ([-20.5] * 6, "nm")
 
 
-def test_nexus_with_several_entries(tmp_path):
-    path = files.write_nexus(tmp_path / "a.nxs", M, kind="Psi/Delta")
-    assert "holds 'Psi/Delta', and no Mueller matrix" in refusal(path)
-    assert_array_equal(found(files.write_nexus(path, 2 * M, entry="second", angles=70.0)), 2 * M)
-    assert open_mueller(path).angle == 70
-    assert "several matrices" in refusal(files.write_nexus(path, 3 * M, entry="third"))
-    assert_array_equal(found(path, group="third"), 3 * M)
+def test_exports_of_psi_and_delta_are_refused(tmp_path):
+    assert "line 1: 2 columns" in refusal(put(tmp_path / "a.txt", "; WAVELENGTH 70.0 70.0", "400 20 130"))
+    path = put(tmp_path / "b.dat", "Film", "VASEmethod[]", "nm", "400\t70\t20\t130\t0.1\t0.1")
+    assert "not Psi and Delta" in refusal(path)
 
 
-def test_pbsdf(tmp_path):
-    m = matrices(2, 4, 4, 3)
-    ds = open_mueller(path := files.write_pbsdf(tmp_path / "a.pbsdf", m))
-    assert_allclose(
-        ds.mueller_matrix.transpose("phi_d", "theta_d", "theta_h", "wavelength", ...), m, rtol=1e-6
+@pytest.mark.parametrize(
+    ("word", "axis", "unit"),
+    [("Angstroms", "wavelength", "angstrom"), ("eV", "energy", "eV"), ("1/cm", "wavenumber", "cm-1")],
+)
+def test_woollam_units_and_azimuth(tmp_path, word, axis, unit):
+    path = files.write_woollam(
+        tmp_path / "a.dat", SPECTRUM.reshape(2, 3, 4, 4), files.Style("\t"), unit=word, azimuth=[30]
     )
-    assert (ds.wavelength.values.tolist(), ds.theta_d.units, "phi_d" in ds.coords) == (
-        [450, 500, 550],
-        "rad",
-        False,
-    )
-    data = path.read_bytes()
-    for keep in (20, 60, -1):
-        path.write_bytes(data[:keep])
-        assert "truncated" in refusal(path)
+    assert "0.01000\t30" in path.read_text()
+    path.write_text(path.read_text().replace("0.01000\t30", "Infinity\t30", 1))
+    ds = open_mueller(path)
+    assert (ds[axis].units, ds.azimuth.item(), ds.title) == (unit, 30, "Film 7")
+    assert "missing_elements" not in ds.attrs
 
 
-def test_a_table_anywhere_on_its_sheet(tmp_path):
-    rows = [["Film 7, measured at 20 °C"], [], *([None, None, *row] for row in [HEADER, *ROWS])]
-    ds = open_mueller(write_workbook(tmp_path / "a", {"notes": [["Lamp", 3]], "empty": [], "film": rows}))
-    assert_array_equal(ds.mueller_matrix, M[0])
-    assert ds.wavelength.units == "nm"
+@pytest.mark.parametrize("by_element", [True, False])
+def test_woollam_rows_that_are_lost_or_doubled(tmp_path, by_element):
+    path = files.write_woollam(tmp_path / "a.dat", SPECTRUM.reshape(2, 3, 4, 4), by_element=by_element)
+    lines = path.read_text().splitlines()
+    for damaged in (lines[:-1], lines[:20] + lines[21:], lines[:21] + lines[20:]):
+        assert "to go with it" in refusal(put(path, *damaged))
+    path.write_text("\n".join([*lines, "mm"]))
+    assert f"line {len(lines) + 1}: the last row is truncated" in refusal(path)
 
 
-def test_cells_of_every_kind(tmp_path):
-    start = datetime.datetime(2024, 1, 31, 12)
-    rows = [[start + datetime.timedelta(hours=k), 'a "b"\tc', *row[1:]] for k, row in enumerate(ROWS)]
-    rows[1][3], rows[2][4], rows[3][17], rows[4][5] = None, "#DIV/0!", None, str(rows[4][5])
-    ds = open_mueller(write_workbook(tmp_path / "a.xlsx", {"film": [["time", "note", *NAMES], *rows]}))
-    expected = M[0].copy()
-    expected[1, 0, 1] = expected[2, 0, 2] = expected[3, 3, 3] = np.nan
-    assert_array_equal(ds.mueller_matrix, expected)
-    assert_array_equal(ds.time, pd.date_range(start, periods=5, freq="h"))
-
-
-def test_a_formula_that_was_never_computed_is_no_missing_value(tmp_path):
-    path = write_workbook(tmp_path / "a.xlsx", {"film": [HEADER, *ROWS, [405, "=B2/2", *ROWS[0][2:]]]})
-    assert "a.xlsx:film', line 7: '=B2/2'" in refusal(path)
-
-
-def test_several_sheets_with_a_matrix(tmp_path):
-    path = write_workbook(tmp_path / "a.xlsx", {"film": [HEADER, *ROWS], "air": np.eye(4).tolist()})
-    assert "'film' and 'air'. Choose one with group=" in refusal(path)
-    assert_array_equal(found(path, group="air"), np.eye(4))
-    assert "has no sheet 'glass'" in refusal(path, group="glass")
-
-
-def test_the_old_format_of_excel(tmp_path, monkeypatch):
-    book = xlwt.Workbook()
-    sheet = book.add_sheet("film")
-    for (i, j), cell in np.ndenumerate(np.array([HEADER, *ROWS], object)):
-        sheet.write(i + 2, j + 1, cell)
-    book.save(tmp_path / "a.xls")
-    assert_array_equal(found(tmp_path / "a.xls"), M[0])
-    monkeypatch.setitem(sys.modules, "xlrd", None)
-    assert "pip install xlrd" in refusal(tmp_path / "a.xls")
+def test_spectra_join_along_what_differs(tmp_path):
+    for name, angle in (("a.txt", 70), ("b.txt", 50)):
+        files.write_sentech(tmp_path / name, SPECTRUM[:, None] * (angle == 50), angles=[angle])
+    ds = open_mueller(tmp_path / "*.txt")
+    assert_array_equal(ds.mueller_matrix.sel(angle=50), SPECTRUM)
+    assert not ds.mueller_matrix.sel(angle=70).any()

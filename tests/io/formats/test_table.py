@@ -1,4 +1,4 @@
-"""Tables, SpectraRay and Woollam exports."""
+"""Tables with a column for each element."""
 
 import numpy as np
 import pandas as pd
@@ -166,47 +166,3 @@ def test_tables_without_a_header(tmp_path):
         assert "Add a header line" in refusal(path)
     np.savetxt(path, rows, header=" ".join("abcdefghijklmnop"), comments="")
     assert "Add a header line" in refusal(path)
-
-
-def test_sentech_with_named_columns_first(tmp_path):
-    rows = [[400 + k, -20.5, 130, *matrix.ravel()] for k, matrix in enumerate(M)]
-    ds = open_mueller(files.PLAIN.write(tmp_path / "a.txt", ["; WAVELENGTH PSI DELTA" + " 70.0" * 16], rows))
-    assert_array_equal(ds.mueller_matrix, M)
-    assert (ds.psi.values.tolist(), ds.wavelength.units) == ([-20.5] * 6, "nm")
-
-
-def test_exports_of_psi_and_delta_are_refused(tmp_path):
-    assert "line 1: 2 columns" in refusal(put(tmp_path / "a.txt", "; WAVELENGTH 70.0 70.0", "400 20 130"))
-    path = put(tmp_path / "b.dat", "Film", "VASEmethod[]", "nm", "400\t70\t20\t130\t0.1\t0.1")
-    assert "not Psi and Delta" in refusal(path)
-
-
-@pytest.mark.parametrize(
-    ("word", "axis", "unit"),
-    [("Angstroms", "wavelength", "angstrom"), ("eV", "energy", "eV"), ("1/cm", "wavenumber", "cm-1")],
-)
-def test_woollam_units_and_azimuth(tmp_path, word, axis, unit):
-    path = files.write_woollam(
-        tmp_path / "a.dat", M.reshape(2, 3, 4, 4), Style("\t"), unit=word, azimuth=[30]
-    )
-    ds = open_mueller(edit(path, "0.01000\t30", "Infinity\t30"))
-    assert (ds[axis].units, ds.azimuth.item(), ds.title) == (unit, 30, "Film 7")
-    assert "missing_elements" not in ds.attrs
-
-
-@pytest.mark.parametrize("by_element", [True, False])
-def test_woollam_rows_that_are_lost_or_doubled(tmp_path, by_element):
-    path = files.write_woollam(tmp_path / "a.dat", M.reshape(2, 3, 4, 4), by_element=by_element)
-    lines = path.read_text().splitlines()
-    for damaged in (lines[:-1], lines[:20] + lines[21:], lines[:21] + lines[20:]):
-        assert "to go with it" in refusal(put(path, *damaged))
-    path.write_text("\n".join([*lines, "mm"]))
-    assert f"line {len(lines) + 1}: the last row is truncated" in refusal(path)
-
-
-def test_spectra_join_along_what_differs(tmp_path):
-    for name, angle in (("a.txt", 70), ("b.txt", 50)):
-        files.write_sentech(tmp_path / name, M[:, None] * (angle == 50), angles=[angle])
-    ds = open_mueller(tmp_path / "*.txt")
-    assert_array_equal(ds.mueller_matrix.sel(angle=50), M)
-    assert not ds.mueller_matrix.sel(angle=70).any()
