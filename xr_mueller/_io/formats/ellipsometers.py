@@ -84,9 +84,8 @@ _HORIBA_ANGLE_SECTIONS = {"angle": "INCIDENCE ANGLE", "azimuth": "THETA ANGLE"}
 # The lines of each section, by its name. The first line is the heading of the section.
 _HoribaSections = dict[str, list[Line]]
 
-_SENTECH_HEADER_START = re.compile(
-    r'[\s"]*;[\s";,|]*wavelength"?(?=[\s;,|])', re.IGNORECASE
-)  # "; WAVELENGTH"
+# The start of "; WAVELENGTH 70.0 70.0"
+_SENTECH_HEADER_START = re.compile(r'[\s"]*;[\s";,|]*wavelength"?(?=[\s;,|])', re.IGNORECASE)
 _SENTECH_DELIMITERS = "\t;| ,"  # the first wins a tie. The comma is last, since "70,2" is one angle
 
 
@@ -275,9 +274,8 @@ def _find_horiba_headers(text: Text, tables: list[Text], options: ReadOptions) -
     """Return the header of each DATA section. Raise unless all sections have the same columns of elements."""
     results = [find_header(table, options) for table in tables]
     headers = [header for header in results if header is not None]
-    if (
-        tables and not headers and all(len(table.lines) > 1 for table in tables)
-    ):  # sound, but of other quantities
+    if tables and not headers and all(len(table.lines) > 1 for table in tables):
+        # Every section has rows, so the file is sound, and holds other quantities.
         raise NoMatrixError(
             f"Found no Mueller matrix in {text.name!r}: it has no columns Mueller11 to Mueller44. Export the "
             "matrix, not Psi and Delta alone."
@@ -352,9 +350,8 @@ def open_sentech(path: FsPath, options: ReadOptions) -> xr.Dataset:
         )
     headings = ["wavelength (nm)", *_parse_sentech_header(header_line.text)]
     columns_by_angle = _group_sentech_columns(text, header_line, headings)
-    cells = Cells(
-        text, select_rows_below_header(text, header_line, headings, options), options, len(headings)
-    )
+    rows = select_rows_below_header(text, header_line, headings, options)
+    cells = Cells(text, rows, options, len(headings))
     cells.read_numbers([0])  # raises if a wavelength is not a number
 
     named_columns = {index: heading for index, heading in enumerate(headings) if not is_number(heading)}

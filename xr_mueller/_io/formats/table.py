@@ -87,10 +87,8 @@ def _parse_cells(text: Text, header: TableHeader, options: ReadOptions) -> tuple
     """Return the cells of the measurements, and the row of units. That is empty if the table has none."""
     header_line = text.lines[header.index]
     width = len(header.headings)
-    without_labels = [line for line in text.lines if line <= header_line or not is_block_label(line)]
-    rows = select_rows_below_header(
-        replace(text, lines=without_labels), header_line, header.headings, options
-    )
+    lines = [line for line in text.lines if line <= header_line or not is_block_label(line)]
+    rows = select_rows_below_header(replace(text, lines=lines), header_line, header.headings, options)
     warn_if_title_could_be_data(text, text.lines[: header.index], rows.delimiter, width)
     if rows.lines and not _has_data_row(rows, width):
         raise NoMatrixError(

@@ -3,7 +3,7 @@
 A block may have any of these parts around its numbers::
 
     Sample 7, element M12       titles
-    3 4                         the numbers of rows and columns that follow, in either order
+    3,4                         the numbers of rows and columns that follow, in either order
     ,0.0,0.5,1.0                margins: a first row and a first column that hold the coordinates
     0.0,0.11,0.12,0.13,,
     0.5,0.21,0.22,0.23,,
@@ -109,12 +109,17 @@ def _split_off_titles(
 
     Blank rows after a title are dropped. Without a title they stay, since they can be the top of a masked image.
     """
-    titles: list[Line] = []
+    titles = []
     for line in filled_lines:
         if not _is_title(line, delimiter, width):
-            return titles, lines[lines.index(line) :] if titles else lines
+            break
         titles.append(line)
-    return titles, [] if titles else lines
+    if not titles:
+        return [], lines
+    if len(titles) == len(filled_lines):
+        return titles, []
+    first_row = filled_lines[len(titles)]
+    return titles, lines[lines.index(first_row) :]
 
 
 def _is_title(line: Line, delimiter: str, width: int) -> bool:
@@ -162,7 +167,7 @@ def _parse_stated_sizes(lines: list[Line], delimiter: str, width: int) -> list[i
 def _find_unpadded_shape(cells: Cells, values: np.ndarray) -> tuple[int, int]:
     """Return the shape of `values` without the empty rows and columns at its end. A written "NaN" is not empty.
 
-    A masked image has an empty border on all sides, which is no padding. So the empty rows at the end stay if the
+    A masked image has an empty border on all sides, which is not padding. So the empty rows at the end stay if the
     first row is empty too, and as many empty columns stay at the end as there are at the start.
     """
     height, width = values.shape

@@ -44,9 +44,7 @@ if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
 _BATCH_CHARS = 2**19  # parsed at a time, so that the parser's buffers stay in the processor's cache
 _END_OF_ROW = "7e-307"  # a sentinel: a number that nobody measures
 _UNUSED_SEPARATOR = "\x1e"  # tells pandas that each line has one column
-_UNQUOTED_DELIMITER = (
-    "\x1f"  # replaces the delimiter when quotes are removed, as a cell may contain the delimiter
-)
+_UNQUOTED_DELIMITER = "\x1f"  # used once the quotes are removed, since a cell may contain the delimiter
 _NUMERIC_KINDS = "fiu"  # of numpy's dtypes
 _NEIGHBOR_CELLS = 8  # to the left of the last cell and above it; they show how long the last cell should be
 
@@ -203,9 +201,8 @@ class Cells:
             for cells in reader:
                 if any("\n" in cell for cell in cells):
                     # A quote that is never closed would swallow the next rows. A strict reader raises for it.
-                    list(
-                        make_csv_reader(self.row_texts[start : reader.line_num], self.delimiter, strict=True)
-                    )
+                    spanned_lines = self.row_texts[start : reader.line_num]
+                    list(make_csv_reader(spanned_lines, self.delimiter, strict=True))
                 row_texts.append(_UNQUOTED_DELIMITER.join(cells).replace("\n", " "))
                 line_numbers.append(self.line_numbers[start])
                 start = reader.line_num
@@ -312,9 +309,7 @@ class Cells:
                 f"does not have the decimal mark {self._decimal!r}. Use one mark throughout, and check "
                 "decimal=, or --decimal."
             )
-        elif STATISTIC_WORD.search(shown) and not cell.startswith(
-            "="
-        ):  # "=SUM(...)" is a formula, not a label
+        elif STATISTIC_WORD.search(shown) and not cell.startswith("="):  # "=SUM(...)" is a formula
             problem = (
                 "is not a number. The row is not left out as a statistic, since its numbers do not follow "
                 "from the rows above. Delete the row, or correct it."

@@ -52,12 +52,13 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Text:
-    """The lines of a text file, or of a sheet of a workbook."""
+    """The lines of a text file, or of a sheet of a workbook.
+
+    The empty lines of a file are left out. A line of tabs stays, since it can be a row of empty cells.
+    """
 
     name: str  # of the file, as messages show it
-    lines: list[
-        Line
-    ]  # without the empty lines of a file. A line of tabs stays: it can be a row of empty cells
+    lines: list[Line]  # from top to bottom
     unterminated_line: int | None = None  # the number of the last line, if no line end follows it
     encoding_is_guessed: bool = False  # whether bytes that are not UTF-8 were read as Windows-1252
 

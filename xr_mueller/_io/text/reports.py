@@ -33,9 +33,8 @@ from xr_mueller._io.text.header import EXPANSION_TITLE, TableHeader, are_expansi
 from xr_mueller._io.text.lines import Line, Text
 
 _CELL_WITH_ANY_DELIMITER = re.compile(r'[^\s,;|"]+')  # "theta" and "11" in "theta, 11"
-_NUMBER_START = re.compile(
-    r"[-+.\d]|nan|inf|\*{3}", re.IGNORECASE
-)  # "-0.5"; Fortran prints "***" on overflow
+# The start of "-0.5" or "NaN", or the stars that Fortran prints for a number that is too wide.
+_NUMBER_START = re.compile(r"[-+.\d]|nan|inf|\*{3}", re.IGNORECASE)
 _WHOLE_CELL_NUMBER = re.compile(r"[-+.\deE]*\d")  # "30" and "1.5E-02", but not "22p"
 _ROW_COUNT = re.compile("[0-9]{1,9}")  # "181"
 _HORIZONTAL_RULE = re.compile(r'[\s"]*[-*=_]{3,}[-*=_\s",;|]*')  # "*****", "--- --- ---"

@@ -211,17 +211,15 @@ class _SummaryFinder:
         last_plain_row = max(set(range(len(self.lines))) - candidate_indices)
         kept = [candidate for candidate in candidates if candidate.label and candidate.index not in dropped]
         label_counts = Counter(candidate.label.casefold() for candidate in kept)
-        label_counts[self._find_label(self.first_measurement).casefold()] += (
-            1  # that row is never a candidate
-        )
+        first_label = self._find_label(self.first_measurement)  # that row is never a candidate
+        label_counts[first_label.casefold()] += 1
         doubtful = []
         for candidate in kept:
             cells = self.columns.rows[candidate.index]
             is_bare_word = bool(STATISTIC_WORD.fullmatch(candidate.label.strip(" :=.")))
             is_unique_word = is_bare_word and label_counts[candidate.label.casefold()] == 1
-            is_odd_ending = candidate.index > last_plain_row and (
-                is_unique_word or self._breaks_columns(cells)
-            )
+            ends_table = candidate.index > last_plain_row
+            is_odd_ending = ends_table and (is_unique_word or self._breaks_columns(cells))
             has_caption = candidate.caption is not None and not candidate.caption.is_comment
             if is_odd_ending or has_caption or self._lacks_coordinate(cells):
                 doubtful.append(candidate)
@@ -267,14 +265,14 @@ class _SummaryFinder:
             return bool(candidate.label)  # formulas of a workbook that were never computed
         statistics = find_statistics(candidate.label)
         stands_out = bool(candidate.label) and (self._breaks_columns(cells) or self._lacks_coordinate(cells))
-        for row in self._list_alignments(cells):
+        for row in self._iter_alignments(cells):
             matches = any(self.columns.is_statistic(row, group, statistic) for statistic in statistics)
             # A row that fits the table, and only repeats equal rows, may just as well be one more measurement.
             if matches and (stands_out or self.columns.has_spread(row, group)):
                 return True
         return False
 
-    def _list_alignments(self, cells: Sequence[str]) -> Iterator[list[str]]:
+    def _iter_alignments(self, cells: Sequence[str]) -> Iterator[list[str]]:
         """Yield the ways in which the cells of a row could line up with the columns.
 
         A label can add cells at the start, as "Mean value" does between blanks. And where blanks separate the
