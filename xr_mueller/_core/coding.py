@@ -1,7 +1,12 @@
-"""Which stored numbers are packed or missing, and what they stand for: in a store, a lab's file or memory."""
+"""Decode stored numbers: unpack them, and turn the missing ones into NaN.
+
+The same decoder serves a store, a lab's file and data in memory. A reader returns undecoded variables, and for
+each a `Storage` with what the file states outside the CF attributes. `decode` first rewrites a variable so that
+its CF attributes say everything, and then calls `xarray.decode_cf`. Every step is lazy.
+"""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,171 +15,45 @@ import xarray as xr
 
 from xr_mueller._compat.xarray import Key, as_lazy_array
 from xr_mueller._core.matrix_dims import may_be_matrix
+from xr_mueller._core.valid_range import Packing, ValidRange, parse_in_stored_type, replace_invalid
 from xr_mueller._errors import MuellerError
 
-# ---
-# Stored numbers that are no measurement, though no fill value says so: out of range, or never written.
-
+# The attributes that xarray decodes, each with the value at which it changes nothing.
+_PACKING_ATTRS: dict[str, Any] = {"scale_factor": 1, "add_offset": 0, "_Unsigned": None}
+_FILL_ATTRS = {"_FillValue": math.nan, "missing_value": math.nan}
+CODING = _PACKING_ATTRS | _FILL_ATTRS
 
 RANGES = ("valid_range", "valid_min", "valid_max")
-_FEWEST_STEPS = 100  # a packing has more; a plain range in whole numbers, such as -2 to 2, rarely does
-
-
-def in_stored_type(value: Any, dtype: np.dtype) -> np.ndarray:
-    """The numbers of an attribute, also if it is text. For floats, rounded as the stored ones were.
-
-    >>> in_stored_type("-9999.9", np.dtype("f4")) == np.float32(-9999.9), in_stored_type("none", np.dtype("f4")).size
-    (array([ True]), 0)
-    """
-    numbers = _numbers(value)
-    with np.errstate(over="ignore"):
-        return numbers.astype(dtype.newbyteorder("=")) if dtype.kind == "f" else numbers
-
-
-def _numbers(value: Any) -> np.ndarray:
-    numbers = np.ravel(value)
-    if numbers.dtype.kind in "iuf":
-        return numbers
-    try:
-        return np.array(" ".join(numbers.astype(str)).strip("[]{}() ").replace(",", " ").split(), float)
-    except ValueError:
-        return np.empty(0)
-
-
-@dataclass(frozen=True)
-class Validity:
-    """Valid are the numbers from `low` to `high`, but for `unwritten`. They are compared as `dtype`."""
-
-    dtype: np.dtype
-    low: Any
-    high: Any
-    unwritten: Any
-
-    @classmethod
-    def of(
-        cls, attrs: Mapping[Any, Any], dtype: np.dtype, packing: tuple[Any, Any] | None, unwritten: Any
-    ) -> "Validity | None":
-        """None if all are valid. `packing` is the scale and the offset, if the numbers have them."""
-        given = [*_numbers(attrs.get("valid_range", []))]
-        if len(given) != 2:
-            given = [next(iter(_numbers(attrs.get(key, []))), None) for key in RANGES[1:]]
-        stated = [bound for bound in given if bound is not None]
-        whole = all(bound.dtype.kind in "iu" for bound in stated)
-        if dtype.kind == "f" and whole and any(b.itemsize < 4 or abs(int(b)) > _FEWEST_STEPS for b in stated):
-            given = stated = []  # left over from the integers in which the values were once packed
-        if not stated and unwritten is None:
-            return None
-        low, high = -math.inf, math.inf
-        if stated:
-            low, high = (
-                end if x is None else _bound(x, dtype) for x, end in zip(given, (low, high), strict=True)
-            )
-        if low > high:
-            low, high = -math.inf, math.inf
-        if packing and packing[0] and not whole:
-            # Some writers state the range of the unpacked values. Only what lies outside both is missing.
-            ends = sorted((float(end) - packing[1]) / packing[0] for end in (low, high))
-            slack = 0.5 * (dtype.kind != "f")
-            low, high = min(low, ends[0] - slack), max(high, ends[1] + slack)
-        return cls(dtype, low, high, unwritten)
-
-    def absent(self, values: np.ndarray) -> np.ndarray:
-        found = np.zeros(values.shape, bool) if self.unwritten is None else values == self.unwritten
-        if (self.low, self.high) != (-math.inf, math.inf):
-            values = values.astype(self.dtype, copy=False)
-            found = found | (values < self.low) | (values > self.high)
-        return found
-
-
-def _bound(number: Any, dtype: np.dtype) -> Any:
-    if dtype.kind == "u" and number.dtype.kind == "i" and number.itemsize == dtype.itemsize:
-        return number.astype(dtype).item()  # signed like the values, for want of an unsigned type
-    return in_stored_type(number, dtype)[0].item()
-
-
-# ---
-# The decoder's steps that xarray has none for, as lazy as its own.
-
-
-def blank_for(fills: list[Any], stored: np.dtype, validity: Validity, packed: bool) -> Any:
-    """What takes the place of an invalid number: NaN, or for integers that xarray will decode, an invalid one."""
-    native = stored.newbyteorder("=")
-    if stored.kind == "f" or not (packed or fills):
-        return native.type(np.nan) if stored.kind == "f" else np.float64(np.nan)
-    limits = np.iinfo(native)
-    usable = [int(fill) for fill in fills if limits.min <= fill <= limits.max and fill == int(fill)]
-    others = np.array([validity.unwritten or 0, limits.min, limits.max, 0, limits.min and -1], native)
-    return next(map(native.type, [*usable, *others[validity.absent(others)]]), None)
-
-
-class ValidRangeMask:
-    """A variable with `blank` in place of its invalid numbers."""
-
-    def __init__(self, variable: xr.Variable, validity: Validity, blank: Any) -> None:
-        self.variable, self.validity, self.blank = variable, validity, blank
-        self.shape, self.dtype = variable.shape, blank.dtype
-
-    def __getitem__(self, key: Key) -> np.ndarray:
-        return _blanked(self.variable[key].values, self.validity, self.blank)
-
-    def over(self, chunked: Any) -> Any:
-        return chunked.map_blocks(_blanked, self.validity, self.blank, dtype=self.dtype)
-
-
-def _blanked(values: np.ndarray, validity: Validity, blank: Any) -> np.ndarray:
-    absent = validity.absent(values)
-    return (np.where(absent, blank, values) if absent.any() else values).astype(blank.dtype, copy=False)
-
-
-class Calibrated:
-    """A variable under a `decode.CALIBRATION`, with NaN for its `fills`, as precise as its plain values would be."""
-
-    def __init__(self, variable: xr.Variable, coefficients: Any, fills: list[Any]) -> None:
-        self.variable, self.coefficients, self.fills = variable, coefficients, fills
-        self.shape, self.dtype = variable.shape, np.result_type(variable.dtype, np.float32)
-
-    def __getitem__(self, key: Key) -> np.ndarray:
-        stored = self.variable[key].values
-        values: Any = np.zeros(stored.shape)
-        with np.errstate(all="ignore"):
-            for coefficient in reversed(self.coefficients):
-                values = values * stored + np.broadcast_to(coefficient, self.shape)[key]
-            return np.where(np.isin(stored, self.fills), np.nan, values).astype(self.dtype)
-
-
-# ---
-# Which stored numbers are packed or missing, and what they stand for: in a store, a lab's file or memory.
-
-
-# Each attribute with the value at which it changes nothing.
-_PACKING: dict[str, Any] = {"scale_factor": 1, "add_offset": 0, "_Unsigned": None}
-_FILLS = {"_FillValue": math.nan, "missing_value": math.nan}
-CODING = _PACKING | _FILLS
+"""The attributes that state which stored numbers are valid."""
 MEANING = (*CODING, *RANGES, "units", "calendar")
 """All the attributes that say what a stored number stands for."""
 
-FORMAT_ATTR = "xr_mueller_format"
-"""Marks a store that `filter_store` wrote. A range in it is that of its source, and a repair may exceed it."""
-OPTIONS_ATTR = "xr_mueller_options"
-"""In such a store, JSON text: the options that its other attributes do not state."""
-
-# What a reader may say in the encoding of a variable.
-COMPULSORY_FILL = "xr_mueller_compulsory_fill"
-"""Its format, or the usual writer, gives every array a _FillValue: 0, unless one was chosen."""
-UNWRITTEN = "xr_mueller_unwritten"
-"""The number that its format gives for what was never written."""
-CALIBRATION = "xr_mueller_calibration"
-"""The coefficients of a polynomial in the stored number, the constant first. Each broadcasts against the array."""
-
-_NETCDF_FLOAT_FILL = 9.969209968386869e36
-_SIFTED = "xr_mueller_sifted"  # in the encoding: its ranges and its unwritten values have been dealt with
-
-# The attributes of the CF conventions that name other variables. In some, "word:" labels the name that follows.
 LABELLED_REFERENCES = ("cell_measures", "formula_terms")
+"""The CF attributes in which a word that ends with a colon is only a label for the variable named next."""
 REFERENCES = (
     *LABELLED_REFERENCES, "coordinates", "grid_mapping", "bounds", "climatology", "ancillary_variables",
     "geometry", "node_coordinates", "node_count", "part_node_count", "interior_ring",
 )  # fmt: skip
+"""All the CF attributes that name other variables."""
+
+FORMAT_ATTR = "xr_mueller_format"
+"""Marks a store that `filter_store` wrote. Its valid ranges are ignored: they come from the source, and a
+repaired matrix may exceed them."""
+OPTIONS_ATTR = "xr_mueller_options"
+"""In such a store, JSON text with the options that its other attributes do not state."""
+
+UNWRITTEN = "xr_mueller_unwritten"
+"""The key under which the pipeline keeps `Storage.default_fill` in the encoding of a variable."""
+
+# In the encoding of a variable whose invalid and unwritten values are already masked. This is the only private
+# key that we put there. It cannot be an argument, because the user holds the Dataset between `open_mueller` and
+# the accessor, which must not apply a range a second time.
+_MASKED_KEY = "xr_mueller_masked"
+
+_NETCDF_FLOAT_FILL = 9.969209968386869e36
+
+Calibration = Sequence[float | np.ndarray]
+"""The coefficients of a polynomial in the stored number, the constant first. Each broadcasts against the array."""
 
 
 @dataclass(frozen=True)
@@ -185,6 +64,15 @@ class Storage:
     default_fill: np.generic | float | None = None
     # Whether the format, or its usual writer, gives every array a _FillValue: 0, unless one was chosen.
     has_compulsory_fill: bool = False
+    # The polynomial that turns a stored number into its value, as ImageJ, GDAL and ENVI state it.
+    calibration: Calibration | None = None
+    # The shape of the chunks on disk: all ones for a contiguous array. None for an array in memory, and for a
+    # variable that xarray has opened, which has its chunks in the usual keys of its encoding.
+    chunks: tuple[int, ...] | None = None
+    # Whether the first axis varies fastest on disk, as in Fortran and MATLAB.
+    is_column_major: bool = False
+    # For each dimension that has any, the paths of the arrays that label it, such as HDF5's dimension scales.
+    dimension_scales: Mapping[Hashable, Sequence[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -197,10 +85,25 @@ class RawVariable:
 
 @dataclass(frozen=True)
 class RawDataset:
-    """Undecoded variables. Those that `storage` does not name have the default `Storage()`."""
+    """Undecoded variables, with the description of their storage."""
 
     ds: xr.Dataset
+    # By the name of the variable. A variable that is not named here has the default `Storage()`.
     storage: Mapping[Hashable, Storage] = field(default_factory=dict)
+    # Images that are above 0 at the pixels that were measured. They apply to all data variables.
+    masks: Sequence[RawVariable] = ()
+
+    @classmethod
+    def from_variables(
+        cls,
+        variables: Mapping[str, RawVariable],
+        coords: Mapping[str, Any] | None = None,
+        attrs: Mapping[str, Any] | None = None,
+        masks: Sequence[RawVariable] = (),
+    ) -> "RawDataset":
+        """Build one from its data variables. `coords` and `attrs` are as for `xarray.Dataset`."""
+        ds = xr.Dataset({name: raw.variable for name, raw in variables.items()}, coords, attrs)
+        return cls(ds, {name: raw.storage for name, raw in variables.items()}, masks)
 
     def get_storage(self, name: Hashable) -> Storage:
         return self.storage.get(name, Storage())
@@ -213,19 +116,23 @@ def decode(
     conventions: bool = False,
     measured: Iterable[Hashable] | None = None,
 ) -> xr.Dataset:
-    """Values as they are meant, still lazy. With the CF `conventions`, also times, text and coordinates.
+    """Return the Dataset unpacked, and with NaN for its missing values. Nothing is read yet.
 
-    Ranges and unwritten values count only in the `measured` variables, which by default are all data variables.
+    With `conventions`, also decode times, text and coordinates by the CF conventions. Valid ranges, default fill
+    values and calibrations apply only to the `measured` variables, which by default are all data variables.
     """
-    ranged = FORMAT_ATTR not in raw.attrs
-    sifted = {
-        name: _sifted(raw.variables[name], ranged, storage.get(name, Storage()))
-        for name in (raw.data_vars if measured is None else measured)
-    }
-    if changed := {name: new for name, new in sifted.items() if new is not raw.variables[name]}:
+    use_ranges = FORMAT_ATTR not in raw.attrs
+    changed = {}
+    for name in raw.data_vars if measured is None else measured:
+        variable = raw.variables[name]
+        masked = _mask_and_calibrate(variable, storage.get(name, Storage()), use_ranges=use_ranges)
+        if masked is not variable:
+            changed[name] = masked
+    if changed:
         raw = raw.assign(changed)
+
     if not conventions:
-        if not any(map(_is_coded, raw.variables.values())):
+        if not any(map(_needs_decoding, raw.variables.values())):
             return raw
         return xr.decode_cf(raw, decode_times=False, decode_coords=False, decode_timedelta=False)
     raw = _protect_durations(raw)
@@ -236,14 +143,222 @@ def decode(
         return xr.decode_cf(raw, decode_times=False)
 
 
-class _CopyOnRead:
-    """A variable of which each read gives a new array."""
+def decode_measurements(raw: RawDataset) -> xr.Dataset:
+    """Decode what a reader has found in a file that is not a store. All its data variables are measurements."""
+    drop_compulsory_fills(raw.ds, raw.ds.data_vars, raw.storage)
+    return decode(raw.ds, raw.storage)
 
-    def __init__(self, variable: xr.Variable) -> None:
-        self.variable, self.shape, self.dtype = variable.to_base_variable(), variable.shape, variable.dtype
+
+def decode_masks(raw: RawDataset) -> list[xr.Variable]:
+    """Return the masks of the valid pixels, with NaN for their fill values."""
+    masks = []
+    for mask in raw.masks:
+        alone = RawDataset.from_variables({"mask": mask})
+        drop_compulsory_fills(alone.ds, (), alone.storage)
+        masks.append(decode(alone.ds, measured=()).variables["mask"])
+    return masks
+
+
+def decode_labels(raw: xr.Dataset) -> xr.Dataset:
+    """Decode only what is needed to find the matrix: which variables are coordinates, and characters as text."""
+    return xr.decode_cf(raw.copy(), mask_and_scale=False, decode_times=False, decode_timedelta=False)
+
+
+def decode_variable(
+    variable: xr.Variable, attrs: Mapping[Any, Any] = {}, storage: Storage = Storage()
+) -> xr.Variable:
+    """Decode one variable of a Dataset that has these `attrs`. We, xarray or the user may have made it.
+
+    If xarray has decoded the variable already, mask what xarray has left. A valid range then applies only while
+    the variable is as it came from a file: arithmetic keeps the attributes, but drops the encoding.
+    """
+    encoding = variable.encoding
+    use_ranges = FORMAT_ATTR not in attrs
+    try:
+        if _needs_decoding(variable):
+            alone = xr.Dataset({"m": variable}, attrs={} if use_ranges else attrs)
+            return decode(alone, {"m": storage}).variables["m"]
+        if not is_from_file(variable) or _MASKED_KEY in encoding or _is_packed(encoding):
+            return variable
+        if "source" in encoding and variable.dtype in ("f4", "f8"):
+            storage = Storage(default_fill=_find_fill_left_by_xarray(variable))
+        return _mask_and_calibrate(variable, storage, use_ranges=use_ranges)
+    except (TypeError, ValueError) as error:
+        raise MuellerError(
+            f"Cannot unpack the matrix by its attributes: {error} Correct or remove them."
+        ) from error
+
+
+def drop_compulsory_fills(
+    raw: xr.Dataset, measured: Iterable[Hashable], storage: Mapping[Hashable, Storage] = {}
+) -> None:
+    """Remove, in place, each _FillValue that is there only because the format requires one.
+
+    A zero in a matrix or on an axis is a number, and must not be masked. Nor must a boolean or a time.
+    """
+    for name, variable in raw.variables.items():
+        stated = storage.get(name, Storage())
+        if not stated.has_compulsory_fill or "_FillValue" not in variable.attrs:
+            continue
+        kind = variable.dtype.kind
+        is_packed = stated.calibration is not None or _is_packed(variable.attrs)
+        zero_is_data = kind == "c" or name in (*raw.dims, *measured) or may_be_matrix(name, variable.sizes)
+        if kind in "bmM" or (zero_is_data and not is_packed and variable.attrs["_FillValue"] == 0):
+            del variable.attrs["_FillValue"]
+
+
+def unwritten_as_fill(variable: xr.Variable, storage: Storage) -> None:
+    """Give an integer variable its format's default fill value as _FillValue, in place, unless it has one.
+
+    xarray then decodes integers of up to 16 bits to float32. Our own masking would give float64.
+    """
+    if variable.dtype.kind in "iu" and is_usable_fill(storage.default_fill):
+        variable.attrs.setdefault("_FillValue", storage.default_fill)
+
+
+def is_usable_fill(value: object) -> bool:
+    """Return True if a default fill value can mark missing data.
+
+    A value from -1 to 1 cannot, since an element of a normalized matrix can have it.
+    """
+    return isinstance(value, int | float | np.integer | np.floating) and 1 < abs(float(value)) < math.inf
+
+
+def is_from_file(variable: xr.Variable) -> bool:
+    """Return True if xarray or we have decoded the variable, and no arithmetic has dropped its encoding since."""
+    return "dtype" in variable.encoding or _MASKED_KEY in variable.encoding
+
+
+def get_unpacked_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
+    """Return the attributes to write with the unpacked values. A valid range in packed units would mask those."""
+    was_packed = _is_packed(variable.encoding)
+    return {key: value for key, value in variable.attrs.items() if not (was_packed and key in RANGES)}
+
+
+def _is_packed(attrs_or_encoding: Mapping[Any, Any]) -> bool:
+    """Look for the keys of a packing. xarray moves them from the attributes to the encoding when it unpacks."""
+    return not _PACKING_ATTRS.keys().isdisjoint(attrs_or_encoding)
+
+
+def _needs_decoding(variable: xr.Variable) -> bool:
+    """Return True if the variable has a packing or a fill value that would change its numbers."""
+    attrs = variable.attrs
+    if not attrs:
+        return False
+    for key, neutral in CODING.items():
+        # Compared as text, because an attribute may be text, an array or NaN.
+        if key in attrs and str(attrs[key]) not in (str(neutral), f"{neutral}.0"):
+            return True
+    return False
+
+
+def _find_fill_left_by_xarray(variable: xr.Variable) -> np.generic | None:
+    """Return the marker of missing values that xarray does not mask among the floats of a NetCDF file.
+
+    That is a `missing_value` in a wider type than the values, or else NetCDF's default fill value.
+    """
+    stated = np.ravel(variable.encoding.get("missing_value", []))
+    if stated.size == 1 and stated.dtype.kind == "f":
+        (rounded,) = parse_in_stored_type(stated, variable.dtype)
+        if math.isfinite(rounded) and float(rounded) != float(stated[0]):
+            return rounded
+    return None if "_FillValue" in variable.encoding else variable.dtype.type(_NETCDF_FLOAT_FILL)
+
+
+def _mask_and_calibrate(variable: xr.Variable, storage: Storage, *, use_ranges: bool) -> xr.Variable:
+    """Return the variable in a form that xarray decodes correctly: each missing value is NaN or a fill value.
+
+    A calibration is applied too. If there is nothing to do, the result is the same object.
+    """
+    if not _may_need_masking(variable, storage):
+        return variable
+    stored = variable.dtype
+    attrs = _parse_fill_attrs(variable.attrs, stored)
+    encoding = dict(variable.encoding)
+    fills = [fill for key in _FILL_ATTRS for fill in np.ravel(attrs.get(key, []))]
+    valid_range = _find_valid_range(attrs, stored, storage, use_ranges=use_ranges)
+
+    result = variable.to_base_variable().copy(deep=False)
+    if storage.calibration is not None:
+        attrs = {key: value for key, value in attrs.items() if key not in _FILL_ATTRS}
+        result.data = as_lazy_array(_CalibratedArray(variable, storage.calibration, fills))
+    elif valid_range is not None:
+        replacement = valid_range.choose_replacement(stored, fills, is_packed=_is_packed(attrs))
+        if replacement is not None:
+            if replacement.dtype.kind != "f" and replacement not in fills:
+                attrs["_FillValue"] = replacement
+            elif replacement.dtype.kind != stored.kind:  # the integers have become floats
+                encoding.pop("dtype", None)
+            result.data = replace_invalid(variable, valid_range, replacement)
+    result.attrs = attrs
+    result.encoding = encoding | {_MASKED_KEY: True}
+    return result
+
+
+def _may_need_masking(variable: xr.Variable, storage: Storage) -> bool:
+    if storage.calibration is not None:
+        return variable.dtype.kind in "iufc"
+    has_marker = storage.default_fill is not None or not {*_FILL_ATTRS, *RANGES}.isdisjoint(variable.attrs)
+    return has_marker and variable.dtype.kind in "iuf"
+
+
+def _parse_fill_attrs(attrs: Mapping[Hashable, Any], stored: np.dtype) -> dict[Hashable, Any]:
+    """Return a copy of the attributes with the fill values as numbers, rounded as the stored values were.
+
+    A fill value that is not a number is left out.
+    """
+    parsed = dict(attrs)
+    for key in _FILL_ATTRS:
+        if key in parsed:
+            numbers = parse_in_stored_type(parsed.pop(key), stored)
+            if numbers.size:
+                parsed[key] = numbers[0] if numbers.size == 1 else numbers
+    return parsed
+
+
+def _find_valid_range(
+    attrs: Mapping[Hashable, Any], stored: np.dtype, storage: Storage, *, use_ranges: bool
+) -> ValidRange | None:
+    """Return the range of a variable's valid numbers, or None if all are valid."""
+    packing = Packing(_parse_packing_attr(attrs, "scale_factor"), _parse_packing_attr(attrs, "add_offset"))
+    is_unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
+    use_default_fill = "_FillValue" not in attrs and is_usable_fill(storage.default_fill)
+    return ValidRange.from_attrs(
+        attrs if use_ranges else {},
+        dtype=np.dtype(f"u{stored.itemsize}") if is_unsigned else stored,
+        packing=None if packing == (1, 0) else packing,
+        default_fill=storage.default_fill if use_default_fill else None,
+    )
+
+
+def _parse_packing_attr(attrs: Mapping[Hashable, Any], key: str) -> float:
+    value = attrs.get(key, _PACKING_ATTRS[key])
+    try:
+        return float(np.ravel(value)[0])
+    except (IndexError, TypeError, ValueError):
+        raise ValueError(f"{key} is {value!r:.40}, and not a number.") from None
+
+
+class _CalibratedArray:
+    """A lazy array that applies a calibration to a variable, and has NaN for the variable's `fills`.
+
+    Its dtype is the smallest float that holds the stored numbers exactly.
+    """
+
+    def __init__(self, variable: xr.Variable, calibration: Calibration, fills: list[np.number]) -> None:
+        self.variable = variable
+        self.calibration = calibration
+        self.fills = fills
+        self.shape = variable.shape
+        self.dtype = np.result_type(variable.dtype, np.float32)
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        return self.variable[key].to_numpy().copy()
+        stored = self.variable[key].values
+        values: np.ndarray = np.zeros(stored.shape)
+        with np.errstate(all="ignore"):
+            for coefficient in reversed(self.calibration):  # Horner's method
+                values = values * stored + np.broadcast_to(coefficient, self.shape)[key]
+            return np.where(np.isin(stored, self.fills), np.nan, values).astype(self.dtype)
 
 
 def _protect_durations(raw: xr.Dataset) -> xr.Dataset:
@@ -265,136 +380,13 @@ def _protect_durations(raw: xr.Dataset) -> xr.Dataset:
     return raw.assign_coords(xr.Coordinates(coords, indexes={})).assign(copies)
 
 
-def decode_labels(raw: xr.Dataset) -> xr.Dataset:
-    """Only what it takes to find the matrix: coordinates told from variables, and text from characters."""
-    return xr.decode_cf(raw.copy(), mask_and_scale=False, decode_times=False, decode_timedelta=False)
+class _CopyOnRead:
+    """A lazy array that returns a new copy of a variable's values for each read."""
 
+    def __init__(self, variable: xr.Variable) -> None:
+        self.variable = variable.to_base_variable()
+        self.shape = variable.shape
+        self.dtype = variable.dtype
 
-def decode_variable(variable: xr.Variable, attrs: Any = ()) -> xr.Variable:
-    """`decode` for one variable of a Dataset with these `attrs`, whoever has opened or made it.
-
-    Its range counts only while it is as it came from a file: arithmetic keeps attributes, and drops the encoding.
-    """
-    encoding, ranged = variable.encoding, FORMAT_ATTR not in attrs
-    try:
-        if _is_coded(variable):
-            return decode(xr.Dataset({"m": variable}, attrs={} if ranged else attrs)).variables["m"]
-        if not is_from_file(variable) or _SIFTED in encoding or _is_packed(encoding):
-            return variable
-        if (
-            "source" in encoding
-            and variable.dtype in ("f4", "f8")
-            and (passed := _let_through(variable)) is not None
-        ):
-            variable = variable.copy(deep=False)
-            variable.encoding[UNWRITTEN] = passed
-        return _sifted(variable, ranged)
-    except (TypeError, ValueError) as error:
-        raise MuellerError(
-            f"Cannot unpack the matrix by its attributes: {error} Correct or remove them."
-        ) from error
-
-
-def _let_through(variable: xr.Variable) -> Any:
-    """The mark that xarray has left among the floats of a NetCDF file: one in a wider type, or the default."""
-    stated = np.ravel(variable.encoding.get("missing_value", []))
-    if stated.size == 1 and stated.dtype.kind == "f":
-        (rounded,) = in_stored_type(stated, variable.dtype)
-        if math.isfinite(rounded) and float(rounded) != float(stated[0]):
-            return rounded
-    return None if "_FillValue" in variable.encoding else variable.dtype.type(_NETCDF_FLOAT_FILL)
-
-
-def is_from_file(variable: xr.Variable) -> bool:
-    return "dtype" in variable.encoding or _SIFTED in variable.encoding
-
-
-def is_usable_fill(value: Any) -> bool:
-    """Whether the `UNWRITTEN` value tells. One that an element of a normalized matrix can have is taken as that."""
-    return isinstance(value, int | float | np.integer | np.floating) and 1 < abs(float(value)) < math.inf
-
-
-def unwritten_as_fill(variable: xr.Variable, storage: Storage) -> None:
-    """So that integers of up to 16 bits decode to float32, and not to float64."""
-    if variable.dtype.kind in "iu" and is_usable_fill(value := storage.default_fill):
-        variable.attrs.setdefault("_FillValue", value)
-
-
-def _is_packed(marks: Mapping[Any, Any]) -> bool:
-    """By a variable's attributes or, once xarray has unpacked it, by its encoding."""
-    return not _PACKING.keys().isdisjoint(marks)
-
-
-def _is_coded(variable: xr.Variable) -> bool:
-    attrs = variable.attrs
-    return bool(attrs) and any(
-        str(attrs[k]) not in (str(v), f"{v}.0") for k, v in CODING.items() if k in attrs
-    )
-
-
-def _sifted(variable: xr.Variable, ranged: bool, storage: Storage = Storage()) -> xr.Variable:
-    """The variable in a form that xarray decodes right: each missing value is NaN, or equals a fill value."""
-    stored, attrs, encoding = variable.dtype, dict(variable.attrs), dict(variable.encoding)
-    unwritten, calibration = encoding.pop(UNWRITTEN, storage.default_fill), encoding.pop(CALIBRATION, None)
-    told = unwritten is not None or calibration is not None or not attrs.keys().isdisjoint((*_FILLS, *RANGES))
-    if not told or stored.kind not in ("iuf" if calibration is None else "iufc"):
-        return variable
-    for key in _FILLS.keys() & attrs.keys():
-        if (numbers := in_stored_type(attrs.pop(key), stored)).size:
-            attrs[key] = numbers[0] if numbers.size == 1 else numbers
-    if "_FillValue" in attrs or not is_usable_fill(unwritten):
-        unwritten = None
-    packed, validity = _is_packed(attrs), _validity(attrs, stored, unwritten, ranged)
-    fills = [fill for key in _FILLS for fill in np.ravel(attrs.get(key, []))]
-    new = variable.to_base_variable().copy(deep=False)
-    if calibration is not None:
-        attrs = {key: value for key, value in attrs.items() if key not in _FILLS}
-        new.data = as_lazy_array(Calibrated(variable, calibration, fills))
-    elif validity and (blank := blank_for(fills, stored, validity, packed)) is not None:
-        if blank.dtype.kind != "f" and blank not in fills:
-            attrs["_FillValue"] = blank
-        elif blank.dtype.kind != stored.kind:
-            encoding.pop("dtype", None)
-        sieve = ValidRangeMask(variable, validity, blank)
-        new.data = as_lazy_array(sieve) if variable.chunks is None else sieve.over(variable.data)
-    new.attrs, new.encoding = attrs, encoding | {_SIFTED: True}
-    return new
-
-
-def _packing_number(attrs: Mapping[Any, Any], key: str) -> float:
-    value = attrs.get(key, _PACKING[key])
-    try:
-        return float(np.ravel(value)[0])
-    except (IndexError, TypeError, ValueError):
-        raise ValueError(f"{key} is {value!r:.40}, and not a number.") from None
-
-
-def _validity(attrs: dict[Any, Any], stored: np.dtype, unwritten: Any, ranged: bool) -> Validity | None:
-    scale, offset = (_packing_number(attrs, key) for key in ("scale_factor", "add_offset"))
-    unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
-    meant = np.dtype(f"u{stored.itemsize}") if unsigned else stored
-    return Validity.of(
-        attrs if ranged else {}, meant, None if (scale, offset) == (1, 0) else (scale, offset), unwritten
-    )
-
-
-def drop_compulsory_fills(
-    raw: xr.Dataset, measured: Iterable[Hashable], storage: Mapping[Hashable, Storage] = {}
-) -> None:
-    """Remove those that mark nothing as missing. A zero in a matrix or on an axis is a number."""
-    for name, variable in raw.variables.items():
-        if (
-            variable.encoding.pop(COMPULSORY_FILL, storage.get(name, Storage()).has_compulsory_fill)
-            and "_FillValue" in variable.attrs
-        ):
-            kind = variable.dtype.kind
-            packed = CALIBRATION in variable.encoding or _is_packed(variable.attrs)
-            numbers = kind == "c" or name in (*raw.dims, *measured) or may_be_matrix(name, variable.sizes)
-            if kind in "bmM" or (numbers and not packed and variable.attrs["_FillValue"] == 0):
-                del variable.attrs["_FillValue"]
-
-
-def get_unpacked_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
-    """The attributes for its values once they are stored unpacked. A range in packed units would mask them."""
-    packed = _is_packed(variable.encoding)
-    return {key: value for key, value in variable.attrs.items() if not (packed and key in RANGES)}
+    def __getitem__(self, key: Key) -> np.ndarray:
+        return self.variable[key].to_numpy().copy()

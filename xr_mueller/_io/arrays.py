@@ -1,135 +1,192 @@
-"""Arrays that stay on disk. They hold no open file, so they travel to any worker."""
+"""What the readers of binary formats share: lazy arrays on disk, and checks of their sizes.
 
+These arrays hold a path and no open file, so they can be pickled and sent to any worker.
+"""
+
+import io
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._compat.xarray import Key, LazyReadable, as_lazy_array, spans
-from xr_mueller._core.coding import CALIBRATION, COMPULSORY_FILL
+from xr_mueller._core.coding import Calibration, RawVariable, Storage
 from xr_mueller._core.matrix_dims import Unnamed
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import FsPath
 
-# In the encoding of a variable: the shape of the pieces in which it lies on disk, whether its axes are stored
-# in reverse, and for each dimension the paths of the arrays that label it.
-UNIT, REVERSED, SCALES = "stored_unit", "stored_reversed", "scales"
-VALID = "xr_mueller_valid"  # starts the name of a coordinate that is above 0 where a pixel was measured
-
-_WORTH_A_READ = 2**20  # bytes that cost no more to read than to skip
-_MOST_COMPRESSION = 100_000  # no codec shrinks a measurement that much
-
-
-def described(
-    array: LazyReadable, dims: Mapping[int, str] = {}, attrs: Mapping[str, Any] | None = None
-) -> xr.Variable:
-    """An array with what its file says about it. `dims` are the names that it gives to axes."""
-    given, axes = list(dims.values()), range(len(array.shape))
-    names = [dims[k] if given.count(dims.get(k, "")) == 1 else Unnamed(f"dim_{k}") for k in axes]
-    if isinstance(array, np.ndarray):
-        return xr.Variable(names, array, attrs)
-    encoding = {UNIT: _chunks_of(array), REVERSED: isinstance(array, Reversed)}
-    return xr.Variable(names, as_lazy_array(array), attrs, encoding)
-
-
-def with_marks(variable: xr.Variable, no_data: Any, calibration: Any) -> xr.Variable:
-    """Note what GDAL's and ENVI's no-data value, and a `decode.CALIBRATION`, say about an array."""
-    if no_data is not None:
-        variable.attrs["_FillValue"], variable.encoding[COMPULSORY_FILL] = no_data, True
-    if calibration is not None and not (
-        len(calibration) == 2 and np.all(calibration[0] == 0) and np.all(calibration[1] == 1)
-    ):
-        variable.encoding[CALIBRATION] = calibration
-    return variable
-
-
-def check_sizes(
-    shapes: Mapping[str, tuple[int, ...]],
-    what: str = "elements",
-    remedy: str = "If one is truncated, copy it again.",
-) -> None:
-    """Refuse arrays of different sizes, and name the odd one."""
-    counts = Counter(shapes.values())
-    usual = max(shapes, key=lambda name: counts[shapes[name]])
-    for name, shape in shapes.items():
-        if shape != shapes[usual]:
-            odd, common = (" × ".join(map(str, s)) or "one number" for s in (shape, shapes[usual]))
-            raise MuellerError(
-                f"The {what} differ in size: {name!r} is {odd}, but {usual!r} is {common}. {remedy}"
-            )
-
-
-@contextmanager
-def wrap_read_errors(place: FsPath) -> Iterator[None]:
-    """Name the file in whatever a library raises about it."""
-    with wrap_errors(f"Cannot read {place.name!r}", "If the file is truncated or damaged, copy it again."):
-        yield
-
-
-def check_claim(name: str, claimed: int, held: int, *, compressed: bool = False) -> None:
-    """Refuse a header that disagrees with the size of the data, before anything is allocated."""
-    if claimed > held * _MOST_COMPRESSION + 2**28 if compressed else claimed != held:
-        raise MuellerError(
-            f"{name!r} is {'truncated' if claimed > held else 'too long'}, or its header is wrong: the header "
-            f"describes {claimed:,} bytes, and there are {held:,}. Copy the file again, or correct the header."
-        )
+_CHEAP_READ_BYTES = 2**20  # reading this much costs no more than skipping it
+_MAX_COMPRESSION_RATIO = 100_000  # no codec shrinks a measurement that much
+_ALWAYS_PLAUSIBLE_BYTES = 2**28  # compressed data of any size may unpack to this much
 
 
 @dataclass(frozen=True)
 class Raw:
-    """Uncompressed numbers at an offset in a file, the last axis fastest."""
+    """A lazy array of uncompressed numbers that lie in one stretch of a file, in C order."""
 
-    place: FsPath
+    path: FsPath
+    # The position of the first number in the file, in bytes.
     offset: int
     shape: tuple[int, ...]
+    # With the byte order of the file.
     dtype: np.dtype
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        wanted = spans(key, self.shape)
-        out = np.empty([len(span) for span in wanted], self.dtype)
+        ranges = spans(key, self.shape)
+        out = np.empty([len(indices) for indices in ranges], self.dtype)
         if out.size:
-            with wrap_read_errors(self.place), self.place.open(cache_type="none") as file:
-                self._fill(file, out, wanted)
+            with wrap_read_errors(self.path), self.path.open(cache_type="none") as file:
+                self._fill(file, out, ranges)
         return out
 
-    def _fill(self, file: BinaryIO, out: np.ndarray, wanted: list[range]) -> None:
-        """Read from the first wanted byte to the last, or in halves if most of that is not wanted."""
-        strides = [self.dtype.itemsize * prod(self.shape[k + 1 :]) for k in range(len(self.shape))]
-        first, last = (sum(s[end] * n for s, n in zip(wanted, strides, strict=True)) for end in (0, -1))
-        length = last - first + self.dtype.itemsize
-        if length > max(_WORTH_A_READ, 2 * out.nbytes):
-            axis = next(k for k, span in enumerate(wanted) if len(span) > 1)
-            half = len(wanted[axis]) // 2
-            for part in (slice(half), slice(half, None)):
-                parts = [span[part] if k == axis else span for k, span in enumerate(wanted)]
-                self._fill(file, out[(slice(None),) * axis + (part,)], parts)
+    def _fill(self, file: io.BufferedIOBase, out: np.ndarray, ranges: list[range]) -> None:
+        """Read the values at `ranges`, which has the indices along each axis, into `out`.
+
+        One read runs from the first wanted byte to the last. If most of those bytes are not wanted, the
+        selection is split in two.
+        """
+        itemsize = self.dtype.itemsize
+        strides = [itemsize * prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        first = sum(indices[0] * stride for indices, stride in zip(ranges, strides, strict=True))
+        last = sum(indices[-1] * stride for indices, stride in zip(ranges, strides, strict=True))
+        length = last - first + itemsize
+        if length > max(_CHEAP_READ_BYTES, 2 * out.nbytes):
+            self._read_in_halves(file, out, ranges)
             return
-        direct = length == out.nbytes and out.flags.c_contiguous
-        buffer = out.reshape(-1).view(np.uint8) if direct else np.empty(length, np.uint8)
+
+        is_direct = length == out.nbytes and out.flags.c_contiguous
+        buffer = out.reshape(-1).view(np.uint8) if is_direct else np.empty(length, np.uint8)
         file.seek(self.offset + first)
-        if file.readinto(buffer.data) < length:  # type: ignore[attr-defined]
+        if file.readinto(buffer.data) < length:
             raise EOFError("it has become shorter since it was opened")
-        if not direct:
-            steps = [span.step * stride for span, stride in zip(wanted, strides, strict=True)]
+        if not is_direct:
+            steps = [indices.step * stride for indices, stride in zip(ranges, strides, strict=True)]
             out[...] = np.ndarray(out.shape, self.dtype, buffer.data, strides=steps)
 
+    def _read_in_halves(self, file: io.BufferedIOBase, out: np.ndarray, ranges: list[range]) -> None:
+        """Split the selection along the slowest axis that has several indices, and read each half."""
+        axis = next(axis for axis, indices in enumerate(ranges) if len(indices) > 1)
+        middle = len(ranges[axis]) // 2
+        for half in (slice(middle), slice(middle, None)):
+            half_ranges = list(ranges)
+            half_ranges[axis] = ranges[axis][half]
+            self._fill(file, out[(slice(None),) * axis + (half,)], half_ranges)
 
-class Reversed:
-    """An array that is stored with its axes in reverse, as Fortran and MATLAB do."""
+
+class ColumnMajorArray:
+    """The transpose of a lazy array. Fortran and MATLAB store the axes of an array in reverse order."""
 
     def __init__(self, stored: LazyReadable) -> None:
-        self.stored, self.shape, self.dtype = stored, stored.shape[::-1], stored.dtype
-        self.chunks = _chunks_of(stored)[::-1]
+        self.stored = stored
+        self.shape = stored.shape[::-1]
+        self.dtype = stored.dtype
+        self.chunks = _get_chunks(stored)[::-1]
 
     def __getitem__(self, key: Key) -> np.ndarray:
         return np.asarray(self.stored[key[::-1]]).T
 
 
-def _chunks_of(array: Any) -> tuple[int, ...]:
+def described(
+    array: LazyReadable,
+    dims: Mapping[int, str] = {},
+    attrs: Mapping[str, Any] | None = None,
+    default_fill: np.generic | float | None = None,
+) -> RawVariable:
+    """Wrap an array as an undecoded variable, without reading it.
+
+    `dims` has the names that the file gives to axes, by axis number. An axis without a name, or with the name of
+    another axis, gets a placeholder such as "dim_0". For `default_fill`, see `Storage`.
+    """
+    given = list(dims.values())
+    names = []
+    for axis in range(len(array.shape)):
+        has_own_name = axis in dims and given.count(dims[axis]) == 1
+        names.append(dims[axis] if has_own_name else Unnamed(f"dim_{axis}"))
+    if isinstance(array, np.ndarray):
+        return RawVariable(xr.Variable(names, array, attrs), Storage(default_fill))
+    storage = Storage(
+        default_fill, chunks=_get_chunks(array), is_column_major=isinstance(array, ColumnMajorArray)
+    )
+    return RawVariable(xr.Variable(names, as_lazy_array(array), attrs), storage)
+
+
+def _get_chunks(array: LazyReadable) -> tuple[int, ...]:
     return tuple(getattr(array, "chunks", None) or (1,) * len(array.shape))
+
+
+def with_dimension_scales(raw: RawVariable, scales: Mapping[Any, list[str]]) -> RawVariable:
+    """Return the variable with these `Storage.dimension_scales`."""
+    return RawVariable(raw.variable, replace(raw.storage, dimension_scales=scales))
+
+
+def with_nodata_and_calibration(
+    raw: RawVariable, nodata: float | None, calibration: Calibration | None
+) -> RawVariable:
+    """Return the variable with the no-data value and the calibration that GDAL, ENVI or ImageJ states for it."""
+    variable, storage = raw.variable, raw.storage
+    if nodata is not None:
+        variable = variable.copy(deep=False)
+        variable.attrs["_FillValue"] = nodata
+        storage = replace(storage, has_compulsory_fill=True)
+    if calibration is not None and not _is_identity(calibration):
+        storage = replace(storage, calibration=calibration)
+    return RawVariable(variable, storage)
+
+
+def _is_identity(calibration: Calibration) -> bool:
+    return bool(len(calibration) == 2 and np.all(calibration[0] == 0) and np.all(calibration[1] == 1))
+
+
+@contextmanager
+def wrap_read_errors(path: FsPath) -> Iterator[None]:
+    """Turn whatever a library raises about a file into a MuellerError that names the file."""
+    with wrap_errors(f"Cannot read {path.name!r}", "If the file is truncated or damaged, copy it again."):
+        yield
+
+
+def check_sizes(
+    shapes: Mapping[str, tuple[int, ...]],
+    what: str = "elements",
+    hint: str = "If one is truncated, copy it again.",
+) -> None:
+    """Raise if the named shapes differ, and name one that is not the most common. `what` is a plural noun."""
+    counts = Counter(shapes.values())
+    usual = max(shapes, key=lambda name: counts[shapes[name]])
+    for name, shape in shapes.items():
+        if shape != shapes[usual]:
+            raise MuellerError(
+                f"The {what} differ in size: {name!r} is {_format_shape(shape)}, but {usual!r} is "
+                f"{_format_shape(shapes[usual])}. {hint}"
+            )
+
+
+def _format_shape(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape)) or "one number"
+
+
+def check_data_size(name: str, stated_bytes: int, actual_bytes: int, *, compressed: bool = False) -> None:
+    """Raise if a header states another size than the data has. Call this before memory is allocated for the data.
+
+    If the data is `compressed`, raise only if no codec could have shrunk the stated size to the actual one.
+    """
+    if compressed:
+        is_plausible = stated_bytes <= actual_bytes * _MAX_COMPRESSION_RATIO + _ALWAYS_PLAUSIBLE_BYTES
+    else:
+        is_plausible = stated_bytes == actual_bytes
+    if not is_plausible:
+        problem = "truncated" if stated_bytes > actual_bytes else "too long"
+        raise MuellerError(
+            f"{name!r} is {problem}, or its header is wrong: the header describes {stated_bytes:,} bytes, and "
+            f"there are {actual_bytes:,}. Copy the file again, or correct the header."
+        )
+
+
+def check_not_truncated(name: str, needed_bytes: int, actual_bytes: int) -> None:
+    """Raise if there are fewer bytes than a header describes. There may be more."""
+    check_data_size(name, needed_bytes, min(needed_bytes, actual_bytes))

@@ -1,6 +1,7 @@
-"""`open_frames`: the files of a camera as one lazy array."""
+"""`open_frames`: open the PNG, TIFF or .npy files of a camera as one lazy array."""
 
 import os
+import struct
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any, Literal, NamedTuple
@@ -10,24 +11,30 @@ import xarray as xr
 
 from xr_mueller._compat.xarray import Key, as_lazy_array, spans
 from xr_mueller._core import chunking
-from xr_mueller._core.coding import CALIBRATION
+from xr_mueller._core.coding import RawDataset, RawVariable, decode_measurements
 from xr_mueller._core.operation import AS_INPUT, Output
 from xr_mueller._core.order import Dims, Variables
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._fs.glob import check_path
 from xr_mueller._fs.path import FsPath, map_paths
 from xr_mueller._fs.patterns import FileGrid, match_pattern
-from xr_mueller._io.arrays import UNIT, check_sizes, described, wrap_read_errors
-from xr_mueller._io.checks import DEPTH_ATTR, FLOATING_POINT, check_depths
-from xr_mueller._io.formats import images, tiff
+from xr_mueller._io.arrays import check_data_size, check_sizes, described, wrap_read_errors
+from xr_mueller._io.checks import DEPTH_ATTR, FLOATING_POINT, check_depths, describe_depth
 from xr_mueller._io.formats import numpy as npy
+from xr_mueller._io.formats import tiff
 from xr_mueller._io.lazy import align_to_stored_chunks, chunk_dataset, rechunk
-from xr_mueller._io.read import unpacked
-from xr_mueller._io.reader import FileSniffer
+from xr_mueller._io.reader import PNG_MAGIC, FileSniffer, import_optional
 
 INTENSITY = Output("intensity", "intensity", AS_INPUT)
 FRAME = "frame"
-_CHANNEL, _MOST_CHANNELS = "channel", 4
+"""The dimension along the frames of a file that holds a stack."""
+
+_CHANNEL_DIM = "channel"
+_MAX_CHANNELS = 4  # red, green, blue and alpha
+
+_PNG_CHANNELS = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # by the colour type; a palette gives three
+_PNG_PALETTE_TYPE = 3
+_PNG_PEEK_BYTES = 12  # the length and the type of a PNG chunk, and the first four bytes of its content
 
 
 def open_frames(
@@ -74,91 +81,82 @@ def open_frames(
     return open_frame_files(match_pattern(path, storage_options), chunks)
 
 
-def open_frame_files(grid: FileGrid, chunks: Any, together: Dims = ()) -> xr.DataArray:
-    """The dimensions that are needed `together` are the first to be joined into chunks."""
-    files = map_paths(_File.at, grid.files)
-    _check_alike(files)
-    inner = files[0].dims
-    if taken := [name for name in grid.labels if name in (*inner, INTENSITY.name)]:
-        raise MuellerError(
-            f"The frames need the name {format_names(taken)} themselves. Choose another in the pattern."
-        )
-    lead = tuple(map(len, grid.labels.values()))
-    variable = xr.Variable(
-        (*grid.labels, *inner), as_lazy_array(_Stack(files, lead)), {"long_name": INTENSITY.long_name}
-    )
-    if files[0].depth not in (None, FLOATING_POINT):
-        variable.attrs[DEPTH_ATTR] = files[0].depth
-    variable.encoding["preferred_chunks"] = dict(zip(inner, files[0].unit, strict=False))
-    ds = xr.Dataset({INTENSITY.name: variable}, grid.labels)
-    asked = chunking.check_chunks(chunks, ds.sizes)
-    where = f" of {grid.files[0].name!r}" + " and the others" * (len(files) > 1)
-    frames = chunk_dataset(ds, align_to_stored_chunks(ds, asked), where, together=together)[
-        INTENSITY.name
-    ].drop_encoding()
-    return frames.copy(data=rechunk(frames.variable, asked)) if asked else frames
+def open_frame_files(
+    grid: FileGrid, chunks: Mapping[Any, int] | str | None, together: Dims = ()
+) -> xr.DataArray:
+    """Open the files that match a pattern, as `open_frames` does.
+
+    `together` are the dimensions that a computation needs whole. Chunks are merged along them first.
+    """
+    files: list[_FrameFile] = map_paths(_open_frame_file, grid.files)
+    _check_files_match(files)
+    ds = xr.Dataset({INTENSITY.name: _stack_files(files, grid)}, grid.labels)
+
+    requested = chunking.check_chunks(chunks, ds.sizes)
+    where = f" of {grid.files[0].name!r}"
+    if len(files) > 1:
+        where += " and the others"
+    ds = chunk_dataset(ds, align_to_stored_chunks(ds, requested), where, together=together)
+    frames = ds[INTENSITY.name].drop_encoding()
+    return frames.copy(data=rechunk(frames.variable, requested)) if requested else frames
 
 
-def is_image(probe: FileSniffer) -> bool:
+def is_image(sniffer: FileSniffer) -> bool:
+    """Return True if a file is in one of the formats of frames."""
     return (
-        probe.head.startswith(images.PNG_MAGIC)
-        or npy.NPY.guess_can_open(probe)
-        or tiff.TIFF.guess_can_open(probe)
+        sniffer.head.startswith(PNG_MAGIC)
+        or npy.NPY.guess_can_open(sniffer)
+        or tiff.TIFF.guess_can_open(sniffer)
     )
 
 
-class _File(NamedTuple):
-    """One frame or a stack of them. `variable` ends in an axis of channels, or has none."""
+def find_frames_variable(data: Variables, dims: Dims, var: Hashable | None, whose: str) -> Hashable:
+    """Return the name of the variable that holds frames along an instrument's `dims`. `var` is the user's choice.
 
-    place: FsPath
-    variable: xr.Variable
-    unit: tuple[int, ...]
-    depth: str | None  # None where the file does not state a camera's depth
-
-    @classmethod
-    def at(cls, place: FsPath) -> "_File":
-        depth: str | None = None
-        with wrap_read_errors(place):
-            if not is_image(probe := FileSniffer(place)):
-                raise MuellerError(
-                    f"{place.name!r} is no PNG, TIFF or .npy file, or its start is damaged. Save the frames as one of "
-                    "those, without lossy compression."
-                )
-            if probe.head.startswith(images.PNG_MAGIC):
-                image = images.Png(place, probe.head)
-                variable = described(image, {2: _CHANNEL})
-                depth = image.depth
-            elif npy.NPY.guess_can_open(probe):
-                array = npy.open_array(place)
-                coloured = len(array.shape) == 3 and array.shape[2] <= _MOST_CHANNELS
-                variable = described(array, {2: _CHANNEL} if coloured else {})
-            else:
-                variable, depth = tiff.open_plane(place, {}, samples=_CHANNEL)
-        unit = dict(zip(variable.dims, variable.encoding[UNIT], strict=True))
-        if variable.attrs or CALIBRATION in variable.encoding:
-            variable = unpacked(xr.Dataset({FRAME: variable})).variables[FRAME]
-        variable = variable.transpose(..., _CHANNEL, missing_dims="ignore")
-        lone = [
-            dim
-            for dim in variable.dims[: -3 if _CHANNEL in variable.dims else -2]
-            if variable.sizes[dim] == 1
-        ]
-        variable = variable.squeeze(lone) if lone else variable
-        file = cls(place, variable, tuple(unit[dim] for dim in variable.dims), depth)
-        if len(file.shape) not in (2, 3) or not variable.size or variable.dtype.kind not in "iuf":
+    A variable with further dimensions is preferred, since one along `dims` alone may hold the instrument's angles.
+    `whose` is the subject of a message, such as "The source".
+    """
+    if var is not None:
+        if var not in data:
             raise MuellerError(
-                f"{place.name!r} holds {variable.dtype} values of shape {variable.shape}. "
-                "Give an image of intensities, or one stack of them."
+                f"{whose} has no variable {var!r}. Choose {format_names(data, 'or')} for var, or --var."
             )
-        return file
+        return var
+    along_dims = [name for name, variable in data.items() if set(dims) <= set(variable.dims)]
+    with_pixels = [name for name in along_dims if data[name].ndim > len(dims)]
+    found = with_pixels or along_dims
+    if len(found) > 1:
+        raise MuellerError(f"{whose} has frames in {format_names(found)}. Choose one with var=, or --var.")
+    if not found:
+        signatures = [f"{name}({', '.join(map(str, variable.dims))})" for name, variable in data.items()]
+        present = format_names(signatures, most=6) or "no variables"
+        raise MuellerError(
+            f"{whose} has no frames along the instrument's {format_names(dims)}; it has {present}. "
+            "Rename the dimensions of the frames, or give their instrument."
+        )
+    return found[0]
+
+
+class _FrameFile(NamedTuple):
+    """A file with one frame, or with a stack of frames."""
+
+    path: FsPath
+    # Lazy and decoded. If the file has colour channels, they are the last axis.
+    variable: xr.Variable
+    # The shape of the stored chunks, along the axes of `variable`.
+    chunks: tuple[int, ...]
+    # As `describe_depth` gives it. None if the file does not state a camera's bit depth.
+    depth: str | None
 
     @property
     def channels(self) -> int:
-        return self.variable.sizes.get(_CHANNEL, 0)
+        """The number of colour channels, or 0 if the file has no axis for them."""
+        return self.variable.sizes.get(_CHANNEL_DIM, 0)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.variable.shape[: -1 if self.channels else None]
+        """The shape without the channels."""
+        return self.variable.shape[:-1] if self.channels else self.variable.shape
 
     @property
     def dims(self) -> Dims:
@@ -169,66 +167,168 @@ class _File(NamedTuple):
         return self.variable.dtype.newbyteorder("=")
 
     def read(self, key: Key = ()) -> np.ndarray:
-        """Grey that was saved as colour loses nothing. Anything else is for the user to decide."""
+        """Read grey values. A file with channels must be grey and opaque, since any other would lose information."""
         values = self.variable[key].to_numpy()
         if not self.channels:
             return values
-        colours = values[..., : self.channels - (self.channels in (2, 4))]
-        opaque = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1
+        has_alpha = self.channels in (2, 4)
+        colour_count = self.channels - 1 if has_alpha else self.channels
+        colours, alpha = values[..., :colour_count], values[..., colour_count:]
         grey = np.broadcast_to(values[..., :1], colours.shape)
-        if (
-            not np.array_equal(colours, grey, equal_nan=True)
-            or (values[..., colours.shape[-1] :] != opaque).any()
-        ):
+        opaque = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1
+        if not np.array_equal(colours, grey, equal_nan=True) or (alpha != opaque).any():
             raise MuellerError(
-                f"{self.place.name!r} is a colour image: its {self.channels} channels differ. Save one channel as a "
+                f"{self.path.name!r} is a colour image: its {self.channels} channels differ. Save one channel as a "
                 "grey image, or load them yourself, as a DataArray with a dimension for the colour."
             )
         return values[..., 0]
 
 
-def _check_alike(files: list[_File]) -> None:
-    for file in {file.channels: file for file in reversed(files) if file.channels > 1}.values():
-        file.read()  # so that colour is refused now, and not when the work is under way
-    check_sizes({file.place.name: file.shape for file in files}, "frames")
-    ((usual, _),) = Counter(file.dtype for file in files).most_common(1)
-    if odd := next((file for file in files if file.dtype != usual), None):
+def _open_frame_file(path: FsPath) -> _FrameFile:
+    """Open a file lazily. Raise unless it holds one image of real numbers, or one stack of them."""
+    with wrap_read_errors(path):
+        raw, depth = _open_raw_image(path)
+    variable = raw.variable
+    chunks = dict(zip(variable.dims, raw.storage.chunks or (), strict=True))
+    if variable.attrs or raw.storage.calibration is not None:
+        variable = decode_measurements(RawDataset.from_variables({FRAME: raw})).variables[FRAME]
+
+    variable = variable.transpose(..., _CHANNEL_DIM, missing_dims="ignore")
+    image_ndim = 3 if _CHANNEL_DIM in variable.dims else 2
+    singleton_dims = [dim for dim in variable.dims[:-image_ndim] if variable.sizes[dim] == 1]
+    if singleton_dims:
+        variable = variable.squeeze(singleton_dims)
+
+    file = _FrameFile(path, variable, tuple(chunks[dim] for dim in variable.dims), depth)
+    if len(file.shape) not in (2, 3) or not variable.size or variable.dtype.kind not in "iuf":
         raise MuellerError(
-            f"The frames differ in type: {odd.place.name!r} is {odd.dtype}, and most are {usual}. "
-            "Their values may be on different scales. Save all at one depth."
+            f"{path.name!r} holds {variable.dtype} values of shape {variable.shape}. "
+            "Give an image of intensities, or one stack of them."
         )
-    check_depths({file.place.name: file.depth for file in files}, "frames")
+    return file
 
 
-class _Stack:
-    def __init__(self, files: list[_File], lead: tuple[int, ...]) -> None:
-        self.files, self.numbers = files, np.arange(len(files)).reshape(lead)
-        self.shape, self.dtype = (*lead, *files[0].shape), files[0].dtype
+def _open_raw_image(path: FsPath) -> tuple[RawVariable, str | None]:
+    """Return the undecoded array of a file, with its axis of channels named, and its bit depth."""
+    sniffer = FileSniffer(path)
+    if not is_image(sniffer):
+        raise MuellerError(
+            f"{path.name!r} is no PNG, TIFF or .npy file, or its start is damaged. Save the frames as one of "
+            "those, without lossy compression."
+        )
+    if sniffer.head.startswith(PNG_MAGIC):
+        png = _PngArray(path, sniffer.head)
+        return described(png, {2: _CHANNEL_DIM}), png.depth
+    if npy.NPY.guess_can_open(sniffer):
+        array = npy.open_npy_array(path)
+        has_channels = len(array.shape) == 3 and array.shape[2] <= _MAX_CHANNELS
+        return described(array, {2: _CHANNEL_DIM} if has_channels else {}), None
+    return tiff.open_single_image(path, tiff.SharedGrid(), sample_dim=_CHANNEL_DIM)
+
+
+def _check_files_match(files: list[_FrameFile]) -> None:
+    """Raise if the files differ in size, type or bit depth, or if the first file with channels is in colour."""
+    # Read the first file for each number of channels, so that colour is refused now and not during a run.
+    first_by_channels = {file.channels: file for file in reversed(files) if file.channels > 1}
+    for file in first_by_channels.values():
+        file.read()
+    check_sizes({file.path.name: file.shape for file in files}, "frames")
+    ((usual_dtype, _),) = Counter(file.dtype for file in files).most_common(1)
+    for file in files:
+        if file.dtype != usual_dtype:
+            raise MuellerError(
+                f"The frames differ in type: {file.path.name!r} is {file.dtype}, and most are {usual_dtype}. "
+                "Their values may be on different scales. Save all at one depth."
+            )
+    check_depths({file.path.name: file.depth for file in files}, "frames")
+
+
+def _stack_files(files: list[_FrameFile], grid: FileGrid) -> xr.Variable:
+    """Return the files as one lazy variable, with the dimensions of the pattern first."""
+    first = files[0]
+    reserved = [name for name in grid.labels if name in (*first.dims, INTENSITY.name)]
+    if reserved:
+        raise MuellerError(
+            f"The frames need the name {format_names(reserved)} themselves. Choose another in the pattern."
+        )
+    attrs = {"long_name": INTENSITY.long_name}
+    if first.depth is not None and first.depth != FLOATING_POINT:
+        attrs[DEPTH_ATTR] = first.depth
+    grid_shape = tuple(len(labels) for labels in grid.labels.values())
+    variable = xr.Variable((*grid.labels, *first.dims), as_lazy_array(_FileStack(files, grid_shape)), attrs)
+    variable.encoding["preferred_chunks"] = dict(zip(first.dims, first.chunks, strict=False))
+    return variable
+
+
+class _FileStack:
+    """A lazy array whose first axes, of shape `grid_shape`, run over files, and whose others run within a file."""
+
+    def __init__(self, files: list[_FrameFile], grid_shape: tuple[int, ...]) -> None:
+        self.files = files
+        self.file_indices = np.arange(len(files)).reshape(grid_shape)
+        self.shape = (*grid_shape, *files[0].shape)
+        self.dtype = files[0].dtype
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        lead = self.numbers.ndim
-        block = np.empty([len(span) for span in spans(key, self.shape)], self.dtype)
-        for index, number in np.ndenumerate(self.numbers[key[:lead]]):
-            block[index] = self.files[number].read(key[lead:])
+        grid_ndim = self.file_indices.ndim
+        block = np.empty([len(indices) for indices in spans(key, self.shape)], self.dtype)
+        for position, file_index in np.ndenumerate(self.file_indices[key[:grid_ndim]]):
+            block[position] = self.files[file_index].read(key[grid_ndim:])
         return block
 
 
-def find_frames_variable(data: Variables, dims: Dims, var: Hashable | None, whose: str) -> Hashable:
-    """The name of the variable that holds frames along `dims`. One along those alone may be their angles."""
-    if var is not None:
-        if var not in data:
-            raise MuellerError(
-                f"{whose} has no variable {var!r}. Choose {format_names(data, 'or')} for var, or --var."
-            )
-        return var
-    found = [name for name, variable in data.items() if {*dims} <= {*variable.dims}]
-    found = [name for name in found if data[name].ndim > len(dims)] or found
-    if len(found) > 1:
-        raise MuellerError(f"{whose} has frames in {format_names(found)}. Choose one with var=, or --var.")
-    if not found:
-        shown = format_names((f"{name}({', '.join(map(str, v.dims))})" for name, v in data.items()), most=6)
-        raise MuellerError(
-            f"{whose} has no frames along the instrument's {format_names(dims)}; it has {shown or 'no variables'}. "
-            "Rename the dimensions of the frames, or give their instrument."
-        )
-    return found[0]
+class _PngArray:
+    """A PNG image as a lazy array of shape (y, x, channels), at its full depth. Each read decodes all of it.
+
+    A PNG file is a series of chunks, each with a length, a type, its content and a checksum. The first chunk, IHDR,
+    gives the size, the bits per sample and the colour type. `head` is the start of the file.
+    """
+
+    def __init__(self, path: FsPath, head: bytes) -> None:
+        import_optional("imagecodecs", f"Reading {path.name!r}")
+        if head[12:16] != b"IHDR" or len(head) < 26 or head[25] not in _PNG_CHANNELS:
+            raise ValueError("it has no valid header")
+        width, height, bits, colour_type = struct.unpack(">IIBB", head[16:26])
+        if width == 0 or height == 0:
+            raise ValueError("its header gives it no pixels")
+        file_bytes = path.size()
+        leading_chunks = _read_leading_png_chunks(path, head, file_bytes)
+        if b"acTL" in leading_chunks:
+            raise ValueError("it is an animation, of which each frame would have to be a file")
+        check_data_size(path.name, width * height * bits // 8, file_bytes, compressed=True)
+
+        channels = _PNG_CHANNELS[colour_type]
+        self.path = path
+        self.dtype = np.dtype(np.uint16 if bits == 16 else np.uint8)
+        self.shape = self.chunks = (height, width, channels)
+        # The chunk sBIT has the significant bits of each colour, and then those of the alpha channel, if any.
+        colour_count = 3 if channels >= 3 else 1
+        significant_bits = max(leading_chunks.get(b"sBIT", b"")[:colour_count], default=None)
+        sample_bits = 8 if colour_type == _PNG_PALETTE_TYPE else bits
+        self.depth = describe_depth(self.dtype, sample_bits, significant_bits)
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        with wrap_read_errors(self.path):
+            imagecodecs = import_optional("imagecodecs", f"Reading {self.path.name!r}")
+            values = np.atleast_3d(imagecodecs.png_decode(self.path.read_bytes()))
+            # If one colour is marked as transparent, the decoder adds a channel that says nothing about the values.
+            values = values[..., : self.shape[2]]
+            if (values.shape, values.dtype) != (self.shape, self.dtype):
+                raise ValueError("its size or depth has changed since it was opened")
+        return values[key]
+
+
+def _read_leading_png_chunks(path: FsPath, head: bytes, file_bytes: int) -> dict[bytes, bytes]:
+    """Return the chunks that come before the pixels, by their type, each with up to four bytes of its content."""
+    chunks = {}
+    offset = len(PNG_MAGIC)
+    while offset + _PNG_PEEK_BYTES <= file_bytes:
+        end = offset + _PNG_PEEK_BYTES
+        start_of_chunk = head[offset:end] if end <= len(head) else path.read_bytes(offset, end)
+        length = int.from_bytes(start_of_chunk[:4], "big")
+        chunk_type = start_of_chunk[4:8]
+        if chunk_type == b"IDAT" or not chunk_type.isalpha():  # the decoder will report a damaged chunk
+            break
+        chunks[chunk_type] = start_of_chunk[8 : 8 + length]
+        offset += 12 + length  # the length, the type and the checksum have four bytes each
+    return chunks

@@ -1,130 +1,198 @@
-"""Radar matrices that are stored as planes: T11, T12_real, ..., the same with C, or s11 to s22."""
+"""Find the planes of a radar matrix, and convert them to Mueller matrices as they are read.
+
+Radar software stores a matrix as one image, or plane, for each element. The coherency matrices T3 and T4 have the
+planes T11, T12_real, T12_imag and so on, for the upper triangle. The covariance matrices C3 and C4 have the same
+with C. The scattering matrix S2 has the complex planes s11 to s22. Here, all names of planes are in lower case.
+"""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xr_mueller._core.coding import Storage
 from xr_mueller._core.layout import Finder
 from xr_mueller._core.order import Variables, labels_along
 from xr_mueller._errors import MuellerError, format_names
-from xr_mueller._io.assemble import Matrices
+from xr_mueller._io.assemble import MatrixArray
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._ops.conversions import from_coherency, from_covariance, from_jones
 
-PLANE = re.compile(r"([tc])[1-9]([1-9])(?:_real|_imag)?|(s)[12]([12])")  # in lower case
-MOST_PLANES = 36  # those of T6
-Planes = dict[str, tuple[Any, xr.Variable]]
-"""By their names in lower case, each with the name of the array that it is, or is a band of."""
+PLANE_NAME = re.compile(r"[tc][1-9][1-9](?:_real|_imag)?|s[12][12]")
+MAX_PLANES = 36  # those of T6
 
-_COUNTS = (4, 9, 16, MOST_PLANES)  # of the planes of a matrix
-_CONVERSIONS: dict[str, Any] = {"t": from_coherency, "c": from_covariance, "s": from_jones}
+_PLANE_COUNTS = (4, 9, 16, MAX_PLANES)  # how many planes a whole matrix can have
+_CONVERSIONS: dict[str, Callable[..., Any]] = {"t": from_coherency, "c": from_covariance, "s": from_jones}
 
 
-def kinds(names: Iterable[str]) -> dict[str, list[str]]:
-    """The matrices, such as "T3", of which these are some planes, each with all its planes."""
-    sizes: dict[str, int] = {}
-    for match in filter(None, map(PLANE.fullmatch, names)):
-        letter = match[1] or match[3]
-        sizes[letter] = max(sizes.get(letter, 2 if letter == "s" else 3), int(match[2] or match[4]))
-    return {f"{letter.upper()}{size}": _planes(letter, size) for letter, size in sizes.items()}
+class Plane(NamedTuple):
+    """One plane of a radar matrix."""
+
+    # The name of the array that is this plane, or that has it as a band.
+    array_name: Hashable
+    variable: xr.Variable
 
 
-def _planes(letter: str, size: int) -> list[str]:
-    pairs = [(i, j) for i in range(1, size + 1) for j in range(1, size + 1)]
-    if letter == "s":
-        return [f"s{i}{j}" for i, j in pairs]
-    return [
-        f"{letter}{i}{j}{part}" for i, j in pairs if i <= j for part in (("_real", "_imag"), ("",))[i == j]
-    ]
+def wanted(data: Variables, coords: Variables, options: ReadOptions, file: str) -> dict[str, Plane]:
+    """Return the planes of the radar matrix that is to be read, by their names. Raise if some are missing.
 
-
-def choose(names: Iterable[str], var: str | None, file: str) -> list[str]:
-    found = kinds(names)
-    chosen = [kind for kind in found if var is None or kind.startswith(var.upper())]
-    if len(chosen) != 1:
-        raise MuellerError(f"{file!r} holds {format_names(found)}. Choose one with var=, or --var.")
-    if (kind := chosen[0])[1] > "4":
-        raise MuellerError(
-            f"{file!r} holds {kind}, which relates several scenes and is no Mueller matrix. "
-            f"Export {kind[0]}3 or {kind[0]}4 of one scene."
-        )
-    return found[kind]
-
-
-def _stem(label: str) -> str:
-    return re.sub(r"\.(bin|tiff?|img)$", "", label.lower())
-
-
-def are_planes(labels: Sequence[str]) -> bool:
-    return all(PLANE.fullmatch(_stem(label)) for label in labels)
-
-
-def _among(data: Variables, coords: Variables) -> Planes:
-    """The planes among arrays, or among the labelled bands of one.
-
-    Mere names such as T11 or S12 are those of Mueller elements too. It takes "_real", or complex values.
+    The result is empty if there are no planes, or if `options` ask for something else. It is also empty if there
+    is a Mueller matrix beside the planes, unless `options.var` asks for the planes.
     """
-    dims = dict.fromkeys(dim for array in data.values() for dim, n in array.sizes.items() if n in _COUNTS)
-    labelled = {dim: [x for x in labels_along(dim, coords).values() if are_planes(x)] for dim in dims}
-    found = {}
-    for name, array in data.items():
-        bands = {str(name).rpartition("/")[2].lower(): array}
-        for dim in (dim for dim, size in array.sizes.items() if size in _COUNTS):
-            for labels in labelled[dim]:
-                bands = {_stem(label): array.isel({dim: k}) for k, label in enumerate(labels)}
-        for stem, band in bands.items():
-            if PLANE.fullmatch(stem):
-                found[stem] = None if stem in found else (name, band)  # of two scenes: they are for group=
-    planes = {stem: pair for stem, pair in found.items() if pair}
-    telling = {stem[0] for stem, (_, band) in planes.items() if "_" in stem or band.dtype.kind == "c"}
-    return {stem: pair for stem, pair in planes.items() if stem[0] in telling}
-
-
-def wanted(data: Variables, coords: Variables, options: ReadOptions, file: str) -> Planes:
-    """Those of one radar matrix; none where there is a Mueller matrix too, unless `var` asks for the planes."""
-    planes, var = _among(data, coords), options.var
+    planes = _find_planes(data, coords)
     if not planes or options.dims:
         return {}
-    if var is None or not any(kind.startswith(var.upper()) for kind in kinds(planes)):
-        sources = {name for name, _ in planes.values()}
-        others = {name: array for name, array in data.items() if name not in sources}
-        if var not in sources and (var is not None or Finder(others, coords, None, None, file).possible()):
+    var = options.var
+    array_names = {plane.array_name for plane in planes.values()}
+    if var is None:
+        others = {name: array for name, array in data.items() if name not in array_names}
+        if Finder(others, coords, None, None, file).possible():
             return {}
-        var = None
-    # A complex plane stands for its two parts.
-    whole = {stem for stem, (_, plane) in planes.items() if plane.dtype.kind == "c"}
-    stems = [stem[:3] if stem[:3] in whole else stem for stem in choose(planes, var, file)]
-    if missing := [stem.capitalize() for stem in stems if stem not in planes]:
+    elif not any(kind.startswith(var.upper()) for kind in find_matrix_kinds(planes)):
+        if var not in array_names:
+            return {}
+        var = None  # it names an array of planes, and not a kind of matrix
+
+    # A complex plane, such as t12, stands for both t12_real and t12_imag.
+    complex_names = {name for name, plane in planes.items() if plane.variable.dtype.kind == "c"}
+    names = [name[:3] if name[:3] in complex_names else name for name in choose_planes(planes, var, file)]
+    missing = [name.capitalize() for name in names if name not in planes]
+    if missing:
         raise MuellerError(
             f"Planes of the radar matrix are missing from {file!r}: {format_names(missing)}. Add them. "
             "Dual-polarisation data does not give a Mueller matrix."
         )
-    return {stem: planes[stem] for stem in stems}
+    return {name: planes[name] for name in names}
 
 
-def in_our_layout(ds: xr.Dataset) -> xr.Dataset:
-    """The planes of one matrix, converted as they are read."""
-    names = [str(name) for name in ds.data_vars]
-    dtype = np.result_type(np.complex64, *(ds[name].dtype for name in names))
-    planes = [ds.variables[name] for name in names]
-    return Matrices(planes, (), np.finfo(dtype).dtype, partial(_mueller, names, dtype)).in_place_of(ds)
+def in_our_layout(
+    ds: xr.Dataset, storage: Mapping[Hashable, Storage] = {}, masks: Sequence[xr.Variable] = ()
+) -> xr.Dataset:
+    """Return a Dataset of lazy Mueller matrices. The data variables of `ds` are the decoded planes of one matrix.
+
+    For `storage` and `masks`, see `RawDataset`.
+    """
+    planes = {name: ds.variables[name] for name in ds.data_vars}
+    complex_dtype = np.result_type(np.complex64, *(plane.dtype for plane in planes.values()))
+    convert = partial(_convert_to_mueller, [str(name) for name in planes], complex_dtype)
+    return MatrixArray(planes, (), np.finfo(complex_dtype).dtype, convert, storage, masks).to_dataset(ds)
 
 
-def _mueller(names: Sequence[str], dtype: np.dtype, planes: Sequence[np.ndarray]) -> np.ndarray:
+def choose_planes(names: Iterable[str], var: str | None, file: str) -> list[str]:
+    """Choose one of the matrices to which these planes belong, and return the names of all planes that it needs.
+
+    If there are several matrices, `var` must name one, as "T3" or "T" does.
+    """
+    matrices = find_matrix_kinds(names)
+    chosen = [kind for kind in matrices if var is None or kind.startswith(var.upper())]
+    if len(chosen) != 1:
+        raise MuellerError(f"{file!r} holds {format_names(matrices)}. Choose one with var=, or --var.")
+    (kind,) = chosen
+    letter, size = kind[0], int(kind[1])
+    if size > 4:
+        raise MuellerError(
+            f"{file!r} holds {kind}, which relates several scenes and is no Mueller matrix. "
+            f"Export {letter}3 or {letter}4 of one scene."
+        )
+    return matrices[kind]
+
+
+def find_matrix_kinds(names: Iterable[str]) -> dict[str, list[str]]:
+    """Return the kinds of matrix, such as "T3", to which these planes belong, each with the names of all its planes.
+
+    >>> find_matrix_kinds(["s12", "mask"])
+    {'S2': ['s11', 's12', 's21', 's22']}
+    """
+    sizes: dict[str, int] = {}
+    for name in filter(PLANE_NAME.fullmatch, names):
+        letter, column = name[0], int(name[2])
+        smallest = 2 if letter == "s" else 3
+        sizes[letter] = max(sizes.get(letter, smallest), column)
+    return {f"{letter.upper()}{size}": _list_plane_names(letter, size) for letter, size in sizes.items()}
+
+
+def are_planes(labels: Sequence[str]) -> bool:
+    """Return True if each label names a plane, or the file of a plane."""
+    return all(PLANE_NAME.fullmatch(_normalize_label(label)) for label in labels)
+
+
+def _normalize_label(label: str) -> str:
+    return re.sub(r"\.(bin|tiff?|img)$", "", label.lower())
+
+
+def _list_plane_names(letter: str, size: int) -> list[str]:
+    names = []
+    for row, column in product(range(1, size + 1), repeat=2):
+        name = f"{letter}{row}{column}"
+        if letter == "s" or row == column:
+            names.append(name)
+        elif row < column:
+            names += [f"{name}_real", f"{name}_imag"]
+    return names
+
+
+def _find_planes(data: Variables, coords: Variables) -> dict[str, Plane]:
+    """Return the planes among the arrays and among their labelled bands.
+
+    Names such as T11 or S12 can also be those of Mueller elements. So the planes with a letter count only if one
+    of them has "_real" or "_imag" in its name, or is complex.
+    """
+    band_labels = _find_band_labels(data, coords)
+    planes: dict[str, Plane] = {}
+    repeated = set()
+    for array_name, array in data.items():
+        for name, band in _split_into_bands(array_name, array, band_labels).items():
+            if name in planes:
+                repeated.add(name)
+            elif PLANE_NAME.fullmatch(name):
+                planes[name] = Plane(array_name, band)
+    # A name that occurs twice belongs to two scenes, between which the user must choose with group=.
+    planes = {name: plane for name, plane in planes.items() if name not in repeated}
+    letters = {name[0] for name, plane in planes.items() if "_" in name or plane.variable.dtype.kind == "c"}
+    return {name: plane for name, plane in planes.items() if name[0] in letters}
+
+
+def _find_band_labels(data: Variables, coords: Variables) -> dict[Hashable, list[str]]:
+    """Return the names of the planes along each dimension that a coordinate labels with such names."""
+    dims = [dim for array in data.values() for dim, size in array.sizes.items() if size in _PLANE_COUNTS]
+    band_labels = {}
+    for dim in dict.fromkeys(dims):
+        for labels in labels_along(dim, coords).values():
+            if are_planes(labels):
+                band_labels[dim] = [_normalize_label(label) for label in labels]
+    return band_labels
+
+
+def _split_into_bands(
+    name: Hashable, array: xr.Variable, band_labels: Mapping[Hashable, list[str]]
+) -> dict[str, xr.Variable]:
+    """Return the bands of an array by their labels. An array without labelled bands is returned whole."""
+    for dim, size in reversed(list(array.sizes.items())):
+        if size in _PLANE_COUNTS and dim in band_labels:
+            return {label: array.isel({dim: index}) for index, label in enumerate(band_labels[dim])}
+    return {str(name).rpartition("/")[2].lower(): array}
+
+
+def _convert_to_mueller(names: Sequence[str], dtype: np.dtype, planes: Sequence[np.ndarray]) -> np.ndarray:
+    """Put blocks of the named planes together as complex matrices of `dtype`, and convert those."""
     size = int(max(names)[1])
     matrix = np.zeros((*planes[0].shape, size, size), dtype)
     for name, values in zip(names, planes, strict=True):
         i, j = int(name[1]) - 1, int(name[2]) - 1
         if name.endswith("_real"):
-            matrix.real[..., i, j] = matrix.real[..., j, i] = values
+            matrix.real[..., i, j] = values
+            matrix.real[..., j, i] = values
         elif name.endswith("_imag"):
-            matrix.imag[..., i, j], matrix.imag[..., j, i] = values, -values
+            matrix.imag[..., i, j] = values
+            matrix.imag[..., j, i] = -values
         elif name[0] == "s":
             matrix[..., i, j] = values
         else:
-            matrix[..., j, i], matrix[..., i, j] = np.conj(values), values
-    return _CONVERSIONS[names[0][0]](matrix)
+            matrix[..., j, i] = np.conj(values)
+            matrix[..., i, j] = values
+    letter = names[0][0]
+    return _CONVERSIONS[letter](matrix)

@@ -1,14 +1,16 @@
-"""From what a reader describes to a Dataset: decoded, and with the matrix found."""
+"""Read one source: call its reader, decode what the reader describes, and find the matrix."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import xarray as xr
 
-from xr_mueller._core.coding import decode, drop_compulsory_fills
+from xr_mueller._core.coding import RawDataset, decode_masks, decode_measurements
 from xr_mueller._core.layout import Finder, split_variables
 from xr_mueller._core.names import Gaps, arrange
+from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import CHECK_URL_HINT, FsPath
@@ -17,7 +19,7 @@ from xr_mueller._io import radar
 from xr_mueller._io.arrays import wrap_read_errors
 from xr_mueller._io.assemble import in_our_layout
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.reader import Arrays, FileSniffer, Listing, Reader
+from xr_mueller._io.reader import Arrays, FileDescription, FileSniffer, Listing, Reader
 from xr_mueller._io.stores import existing, of_store, open_group
 from xr_mueller._io.unlabeled import UnlabeledArrays
 
@@ -28,79 +30,129 @@ FRAMES_FROM = (
 
 
 class Contents(NamedTuple):
+    """What was read from one source."""
+
     dataset: xr.Dataset
-    kept: bool = False  # whether it is a store, with its own layout and all its variables
-    gained: bool = False  # whether such a store has been given our matrix as well
+    kept: bool = False  # whether the source is a store, which keeps its layout and all its variables
+    gained: bool = False  # whether the matrix in our layout has been added to such a store
 
 
-def read(place: FsPath, format: Reader, options: ReadOptions) -> Contents:
-    """One source, without dask. A store keeps its own layout; any other is given ours."""
-    if format.kind == "store":
-        with wrap_open_errors(place):
-            store = format.open(place, options)
-            if loose := store.loose(existing(store, place.name, options.group)):
-                _refuse_as_frames(place, options, "a store without names for its dimensions")
-                return Contents(of_description(loose, place.name, options))
-            ds, gained = of_store(open_group(store, place.name, options.group), place.name, options)
+def read(path: FsPath, reader: Reader, options: ReadOptions) -> Contents:
+    """Open one source lazily, without dask. A store keeps its own layout. Any other source gets ours."""
+    if reader.kind == "store":
+        with wrap_open_errors(path):
+            store = reader.open_store(path, options)
+            unlabeled = store.loose(existing(store, path.name, options.group))
+            if unlabeled:
+                _check_no_frames_expected(path, options, "a store without names for its dimensions")
+                return Contents(of_description(unlabeled, path.name, options))
+            ds, gained = of_store(open_group(store, path.name, options.group), path.name, options)
             return Contents(ds, kept=True, gained=gained)
-    _refuse_as_frames(place, options, format.description)
-    with wrap_read_errors(place):
-        if (folder := FileSniffer(place).is_folder) != (format.kind == "folder"):
-            raise MuellerError(
-                f"{place.name!r} is a {'folder' if folder else 'file'}, and the format {format.name!r} is "
-                f"{format.description}. Check the path, or leave out format=, or --format."
-            )
-        for option in ("group", "dims"):
-            if getattr(options, option) and option not in format.takes:
-                raise MuellerError(
-                    f"{place.name!r} is {format.description}, to which {option}= and --{option} do not apply. "
-                    "Leave that out."
-                )
-        if "var" not in format.takes:  # it holds one matrix, whatever that is called
+    return Contents(_read_file(path, reader, options))
+
+
+def of_description(description: FileDescription, file: str, options: ReadOptions) -> xr.Dataset:
+    """Return the Mueller matrices that a reader describes, decoded and in our layout.
+
+    Only the arrays that hold the matrix are read and decoded. `file` names the source in messages.
+    """
+    if isinstance(description, Arrays):
+        return _load_arrays(description, file, options)
+    if isinstance(description, Listing):
+        return _load_listing(description, file, options)
+    return _decode_matrix(_as_raw_dataset(description), file)
+
+
+def wrap_open_errors(path: FsPath) -> AbstractContextManager[None]:
+    """Turn a failure to open a store into a MuellerError that names the store."""
+    hint = "It is damaged or not readable." if path.is_local else CHECK_URL_HINT
+    return wrap_errors(f"Cannot open {path.name!r}", hint)
+
+
+def _read_file(path: FsPath, reader: Reader, options: ReadOptions) -> xr.Dataset:
+    """Open a file or a folder that is not a store."""
+    _check_no_frames_expected(path, options, reader.description)
+    with wrap_read_errors(path):
+        _check_reader_applies(path, reader, options)
+        if "var" not in reader.takes:  # the format holds one matrix, whatever the user calls it
             options = replace(options, var=None)
-        # Text makes an object for each line, all of which the collector would visit again and again.
-        with pause_gc() if format.kind == "text" else nullcontext():
-            return Contents(of_description(format.open(place, options), place.name, options))
+        # Parsing text makes an object for each line, and the garbage collector would visit them all many times.
+        with pause_gc() if reader.kind == "text" else nullcontext():
+            return of_description(reader.open_file(path, options), path.name, options)
 
 
-def _refuse_as_frames(place: FsPath, options: ReadOptions, description: str) -> None:
+def _check_no_frames_expected(path: FsPath, options: ReadOptions, description: str) -> None:
     if options.frame_dims:
-        raise MuellerError(f"{place.name!r} is {description}. {FRAMES_FROM}")
+        raise MuellerError(f"{path.name!r} is {description}. {FRAMES_FROM}")
 
 
-def wrap_open_errors(place: FsPath) -> AbstractContextManager[None]:
-    cure = "It is damaged or not readable." if place.is_local else CHECK_URL_HINT
-    return wrap_errors(f"Cannot open {place.name!r}", cure)
+def _check_reader_applies(path: FsPath, reader: Reader, options: ReadOptions) -> None:
+    """Raise if the reader needs a folder and gets a file, or the reverse, or if an option does not apply to it."""
+    is_folder = FileSniffer(path).is_folder
+    if is_folder != (reader.kind == "folder"):
+        raise MuellerError(
+            f"{path.name!r} is a {'folder' if is_folder else 'file'}, and the format {reader.name!r} is "
+            f"{reader.description}. Check the path, or leave out format=, or --format."
+        )
+    for option in ("group", "dims"):
+        if getattr(options, option) and option not in reader.takes:
+            raise MuellerError(
+                f"{path.name!r} is {reader.description}, to which {option}= and --{option} do not apply. "
+                "Leave that out."
+            )
 
 
-def of_description(described: Any, file: str, options: ReadOptions) -> xr.Dataset:
-    """Of a Dataset, `Arrays` or a `Listing`. Only the arrays that are wanted are read and decoded."""
-    sparse, dims = isinstance(described, Listing) and described.sparse, None
-    gaps: Gaps = "any" if sparse else "planned"
-    if isinstance(described, Arrays):
-        loose = UnlabeledArrays(described, file, options)
-        if planes := radar.wanted(loose.data, loose.labels, options, file):
-            return radar.in_our_layout(unpacked(loose.of_planes(planes)))
-        raw, dims = loose.gathered()
-    elif not isinstance(described, Listing):
-        raw = described
-    elif described.radar:
-        return radar.in_our_layout(unpacked(described.read(radar.choose(described.names, options.var, file))))
-    else:
-        names = described.names
-        if not sparse:
-            chosen = set(Finder(dict.fromkeys(names), {}, options.var, None, file, gaps).choose())
-            names = [name for name in names if name in chosen]
-        where = f"{file!r}, line {described.line}" if described.line else repr(file)
-        raw = described.read([name for name in arrange(names, where, gaps) if name])
-    ds = unpacked(raw)
-    layout = Finder(*split_variables(ds), None, dims, file, gaps).layout(tuple(ds.data_vars))
-    ds = in_our_layout(ds, layout, file, sparse=sparse)
-    if isinstance(described, Arrays) and described.padded:
+def _load_arrays(arrays: Arrays, file: str, options: ReadOptions) -> xr.Dataset:
+    """Find a radar matrix or a Mueller matrix among a file's arrays, and return it in our layout."""
+    unlabeled = UnlabeledArrays(arrays, file, options)
+    planes = radar.wanted(unlabeled.data, unlabeled.labels, options, file)
+    if planes:
+        return _decode_planes(unlabeled.select_planes(planes))
+    raw, matrix_dims = unlabeled.select_matrix()
+    ds = _decode_matrix(raw, file, matrix_dims)
+    if arrays.has_padded_shapes:
         ds = ds.squeeze([dim for dim, size in ds.sizes.items() if size == 1 and dim not in ds.coords])
     return ds
 
 
-def unpacked(raw: xr.Dataset) -> xr.Dataset:
-    drop_compulsory_fills(raw, raw.data_vars)
-    return decode(raw)
+def _load_listing(listing: Listing, file: str, options: ReadOptions) -> xr.Dataset:
+    """Choose the columns or files that hold the matrix, read only those, and return the matrix in our layout."""
+    if listing.is_radar:
+        planes = listing.read(radar.choose_planes(listing.names, options.var, file))
+        return _decode_planes(_as_raw_dataset(planes))
+    elements = listing.read(_choose_elements(listing, file, options))
+    return _decode_matrix(_as_raw_dataset(elements), file, sparse=listing.sparse)
+
+
+def _choose_elements(listing: Listing, file: str, options: ReadOptions) -> Sequence[str]:
+    """Return the names of the elements of one matrix, row by row."""
+    gaps = _get_allowed_gaps(sparse=listing.sparse)
+    names = listing.names
+    if not listing.sparse:
+        chosen = set(Finder(dict.fromkeys(names), {}, options.var, None, file, gaps).choose())
+        names = [name for name in names if name in chosen]
+    where = f"{file!r}, line {listing.line}" if listing.line else repr(file)
+    return [name for name in arrange(names, where, gaps) if name]
+
+
+def _get_allowed_gaps(*, sparse: bool) -> Gaps:
+    return "any" if sparse else "planned"
+
+
+def _as_raw_dataset(ds: xr.Dataset | RawDataset) -> RawDataset:
+    return ds if isinstance(ds, RawDataset) else RawDataset(ds)
+
+
+def _decode_matrix(
+    raw: RawDataset, file: str, matrix_dims: Dims | None = None, *, sparse: bool = False
+) -> xr.Dataset:
+    """Decode a Dataset whose data variables are one matrix or its elements, and return it in our layout."""
+    ds = decode_measurements(raw)
+    gaps = _get_allowed_gaps(sparse=sparse)
+    layout = Finder(*split_variables(ds), None, matrix_dims, file, gaps).layout(tuple(ds.data_vars))
+    return in_our_layout(ds, layout, file, sparse=sparse, storage=raw.storage, masks=decode_masks(raw))
+
+
+def _decode_planes(raw: RawDataset) -> xr.Dataset:
+    """Decode a Dataset whose data variables are the planes of a radar matrix, and return its Mueller matrices."""
+    return radar.in_our_layout(decode_measurements(raw), raw.storage, decode_masks(raw))

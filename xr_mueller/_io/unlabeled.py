@@ -1,16 +1,20 @@
-"""Make a Dataset of loose arrays: the matrix, and the vectors beside it that label its axes."""
+"""Make a Dataset from a file's `Arrays`, which share no dimensions.
+
+The Dataset has the array or arrays that hold the matrix. Its dimension names and coordinates come from the
+dimension scales of those arrays, and from vectors beside them, such as `wavelength`.
+"""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cache
 from posixpath import basename, dirname
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._core.axes import AXES, is_pixel_name, known_unit, unit_attrs
-from xr_mueller._core.coding import decode_variable
+from xr_mueller._core.coding import RawDataset, RawVariable, Storage, decode_variable
 from xr_mueller._core.cube import find_free_name
 from xr_mueller._core.layout import Finder
 from xr_mueller._core.matrix_dims import Unnamed
@@ -18,166 +22,268 @@ from xr_mueller._core.names import FEW, parse_heading
 from xr_mueller._core.order import Dims, as_elements, as_text
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io import checks
-from xr_mueller._io.arrays import SCALES, UNIT, check_claim, check_sizes
+from xr_mueller._io.arrays import check_data_size, check_sizes
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.radar import MOST_PLANES, are_planes
+from xr_mueller._io.radar import MAX_PLANES, Plane, are_planes
 from xr_mueller._io.reader import Arrays
 
-Variables = Mapping[str, xr.Variable]
+_MAX_CHARACTERS_PER_LABEL = 200  # a longer text in an attribute is not a list of labels
+_LABEL_IN_TEXT = re.compile(r"""[^\s,;'"\[\]]+""")
 
 
 class UnlabeledArrays:
-    """The arrays of numbers in the chosen group, as `data`, with `labels` for those axes that names label."""
+    """The numeric arrays in the chosen group of a file, in the form in which the matrix is searched.
 
-    def __init__(self, described: Arrays, file: str, options: ReadOptions) -> None:
-        self.described, self.file, self.options = described, file, options
-        arrays = self.arrays = described.arrays
-        folder = options.folder
-        self.data = {
-            path[len(folder) :]: array.copy(deep=False)
-            for path, array in arrays.items()
-            if path.startswith(folder) and array.dtype.kind in "fiuc"
-        }
-        if not self.data and folder:
-            groups = sorted({dirname(key) for key in arrays} - {""})
-            there = f"Choose {format_names(groups, 'or')}" if groups else "It has no groups"
-            raise MuellerError(f"{file!r} has no numbers in a group {options.group!r}. {there}.")
-        self.texts: dict[tuple[str, int | None], list[str]] = {}
-        for path, array in arrays.items():
-            if array.dtype.kind in "SUT":
-                self.texts.setdefault((dirname(path), _length(array)), []).append(path)
-        self._read = cache(lambda path: _values(arrays[path]))
+    `data` has the arrays, by their paths below the group. `labels` has a coordinate for each axis that the file
+    labels with the names of elements or of radar planes.
+    """
+
+    def __init__(self, description: Arrays, file: str, options: ReadOptions) -> None:
+        self.description = description
+        self.file = file
+        self.options = options
+        arrays = self.arrays = description.arrays
+        self.data = self._select_numeric_arrays()
+        self._read_vector = cache(lambda path: _read_vector(arrays[path]))
+
+        # The paths of the arrays of text, by their group and their length.
+        self._text_paths: dict[tuple[str, int | None], list[str]] = {}
+        for path, raw in arrays.items():
+            if raw.variable.dtype.kind in "SUT":
+                self._text_paths.setdefault((dirname(path), _get_vector_length(raw)), []).append(path)
+
         self.labels: dict[str, xr.Variable] = {}
         for name, array in self.data.items():
-            self._label(name, array)
+            self._label_axes(name, array)
 
-    def _label(self, name: str, array: xr.Variable) -> None:
-        """Let the finder see the names on an axis that its size alone does not give away."""
-        for axis, (dim, size) in enumerate(array.sizes.items()):
-            if not FEW <= size <= MOST_PLANES or (array.ndim == 1 and len(self.data) > 1):
-                continue
-            for labels in self._labels(name, axis, unattached=dim in bands_of(array)):
-                if as_elements(words := as_text(labels)) or are_planes(words):
-                    own = Unnamed(f"{dim}_{len(self.labels)}") if isinstance(dim, Unnamed) else dim
-                    array.dims = (*array.dims[:axis], own, *array.dims[axis + 1 :])
-                    self.labels[f"labels_{len(self.labels)}"] = xr.Variable([own], labels)
-                    break
+    def select_matrix(self) -> tuple[RawDataset, Dims | None]:
+        """Find the matrix, and return its arrays with their decoded coordinates.
 
-    def _labels(self, name: str, axis: int, *, unattached: bool) -> list[np.ndarray]:
-        """What may label an axis: its scales; then, `unattached` to it, an attribute or a list beside the array."""
-        array = self.arrays[path := self.options.folder + name]
-        size, paths = array.shape[axis], array.encoding.get(SCALES, {}).get(array.dims[axis], ())
-        found = [
-            self._read(each) for each in paths if each in self.arrays and _length(self.arrays[each]) == size
-        ]
-        if unattached:
-            found += labels_in(array.attrs, size)
-            found += map(self._read, self.texts.get((dirname(path), size), ()))
-        return found
-
-    def gathered(self) -> tuple[xr.Dataset, Dims | None]:
-        """The Dataset of the matrix, undecoded but for its coordinates, and the dimensions that hold it."""
+        Also return the dimensions that hold the matrix, or None if each element is an array of its own.
+        """
         finder = Finder(self.data, self.labels, self.options.var, self.options.dims, self.file, "planned")
         names = finder.choose()
         check_sizes({f"{self.file}:{name}": self.data[name].shape for name in names})
-        self._check(names)
-        sides = finder.layout(names).matrix_dims if len(names) == 1 else ()
-        return self._dataset({name: (name, self.data[name]) for name in names}, sides)
+        self._check_limits(names)
+        matrix_dims = finder.layout(names).matrix_dims if len(names) == 1 else ()
+        chosen = {name: RawVariable(self.data[name], self._get_storage(name)) for name in names}
+        raw, new_matrix_dims = self._build_dataset(chosen, names[0], matrix_dims)
+        return raw, new_matrix_dims or None
 
-    def of_planes(self, planes: Mapping[str, tuple[str, xr.Variable]]) -> xr.Dataset:
-        """The same for the planes of a radar matrix, each with the name of the array that it is from."""
-        check_sizes({f"{self.file}:{stem}": plane.shape for stem, (_, plane) in planes.items()})
-        self._check({name for name, _ in planes.values()})
-        return self._dataset(planes, ())[0]
-
-    def _check(self, names: Iterable[str]) -> None:
-        for name in names:
-            array = self.data[name]
-            chunks = array.encoding.get(UNIT, ())
-            what = repr(f"{self.file}:{name}" if name else self.file)
-            checks.check_array(what, array.shape, chunks if max(chunks, default=1) > 1 else None)
-        if (held := self.described.held) is not None:
-            check_claim(self.file, sum(self.data[name].nbytes for name in names), held, compressed=True)
-
-    def _dataset(
-        self, chosen: Mapping[str, tuple[str, xr.Variable]], sides: Dims
-    ) -> tuple[xr.Dataset, Dims | None]:
-        name, first = next(iter(chosen.values()))
-        path, whole = self.options.folder + name, self.data[name]
-        dims, coords = _pixel_axes(self.arrays, path, [dim for dim in first.dims if dim not in sides])
-        given = xr.Coordinates(self.described.coords, indexes={}).variables
-        coords |= {str(key): coord for key, coord in given.items() if set(coord.dims) <= set(dims.values())}
-        for side in sides:
-            dims[side] = own = find_free_name(str(side), {*dims.values(), *coords})
-            for k, labels in enumerate(
-                self._labels(name, whole.get_axis_num(side), unattached=len(sides) == 1)
-            ):
-                coords[find_free_name("labels", {*dims.values(), *coords}) if k else own] = (own, labels)
-        variables = {
-            find_free_name(key, coords): variable.copy(deep=False) for key, (_, variable) in chosen.items()
+    def select_planes(self, planes: Mapping[str, Plane]) -> RawDataset:
+        """Return the planes of a radar matrix, which were found in `data`, with their decoded coordinates."""
+        check_sizes({f"{self.file}:{name}": plane.variable.shape for name, plane in planes.items()})
+        array_names = [str(plane.array_name) for plane in planes.values()]
+        self._check_limits(dict.fromkeys(array_names))
+        chosen = {
+            name: RawVariable(plane.variable, self._get_storage(str(plane.array_name)))
+            for name, plane in planes.items()
         }
-        for variable in variables.values():
-            variable.dims = tuple(dims[dim] for dim in first.dims)
-        return xr.Dataset(variables, coords), tuple(dims[side] for side in sides) or None
+        raw, _ = self._build_dataset(chosen, array_names[0], ())
+        return raw
+
+    def _select_numeric_arrays(self) -> dict[str, xr.Variable]:
+        """Return copies of the numeric arrays in the chosen group. Raise if the user chose a group that has none."""
+        prefix = self.options.folder
+        data = {
+            path.removeprefix(prefix): raw.variable.copy(deep=False)
+            for path, raw in self.arrays.items()
+            if path.startswith(prefix) and raw.variable.dtype.kind in "fiuc"
+        }
+        if not data and prefix:
+            groups = sorted({dirname(path) for path in self.arrays} - {""})
+            hint = f"Choose {format_names(groups, 'or')}" if groups else "It has no groups"
+            raise MuellerError(f"{self.file!r} has no numbers in a group {self.options.group!r}. {hint}.")
+        return data
+
+    def _get_storage(self, name: str) -> Storage:
+        return self.arrays[self.options.folder + name].storage
+
+    def _label_axes(self, name: str, array: xr.Variable) -> None:
+        """Add to `labels` the names of elements or planes along each axis of an array, if the file has any.
+
+        The finder needs them where the size of an axis does not show that it holds the matrix.
+        """
+        if array.ndim == 1 and len(self.data) > 1:
+            return
+        for axis, (dim, size) in enumerate(array.sizes.items()):
+            if not FEW <= size <= MAX_PLANES:
+                continue
+            for labels in self._find_labels(name, axis, include_unattached=dim in bands_of(array)):
+                words = as_text(labels)
+                if as_elements(words) or are_planes(words):
+                    number = len(self.labels)
+                    # Other arrays have the same placeholder, such as "dim_0", but not these labels.
+                    unique_dim = Unnamed(f"{dim}_{number}") if isinstance(dim, Unnamed) else dim
+                    array.dims = (*array.dims[:axis], unique_dim, *array.dims[axis + 1 :])
+                    self.labels[f"labels_{number}"] = xr.Variable([unique_dim], labels)
+                    break
+
+    def _find_labels(self, name: str, axis: int, *, include_unattached: bool) -> list[np.ndarray]:
+        """Return the vectors that may label an axis of an array, starting with its dimension scales.
+
+        With `include_unattached`, add the lists of text that only have the right length: those in the array's
+        attributes, and those in its group.
+        """
+        path = self.options.folder + name
+        variable, storage = self.arrays[path].variable, self.arrays[path].storage
+        size = variable.shape[axis]
+        found = [
+            self._read_vector(scale)
+            for scale in storage.dimension_scales.get(variable.dims[axis], ())
+            if scale in self.arrays and _get_vector_length(self.arrays[scale]) == size
+        ]
+        if include_unattached:
+            found += labels_in(variable.attrs, size)
+            found += map(self._read_vector, self._text_paths.get((dirname(path), size), ()))
+        return found
+
+    def _check_limits(self, names: Iterable[str]) -> None:
+        """Raise if one of these arrays is too large to open, or if together they cannot fit in the file."""
+        for name in names:
+            chunks = self._get_storage(name).chunks or ()
+            is_chunked = max(chunks, default=1) > 1
+            what = repr(f"{self.file}:{name}" if name else self.file)
+            checks.check_array_size(what, self.data[name].shape, chunks if is_chunked else None)
+        if self.description.file_bytes is not None:
+            stated_bytes = sum(self.data[name].nbytes for name in names)
+            check_data_size(self.file, stated_bytes, self.description.file_bytes, compressed=True)
+
+    def _build_dataset(
+        self, chosen: Mapping[str, RawVariable], array_name: str, matrix_dims: Dims
+    ) -> tuple[RawDataset, Dims]:
+        """Give variables of one shape the same dimensions, and coordinates. Also return the renamed `matrix_dims`.
+
+        `array_name` is the array in `data` from which the first variable comes.
+        """
+        old_dims = next(iter(chosen.values())).variable.dims
+        pixel_dims = [dim for dim in old_dims if dim not in matrix_dims]
+        new_dims, coords = _name_pixel_dims(self.arrays, self.options.folder + array_name, pixel_dims)
+        for name, coord in xr.Coordinates(self.description.coords, indexes={}).variables.items():
+            if set(coord.dims) <= set(new_dims.values()):
+                coords[str(name)] = coord
+
+        for old_dim in matrix_dims:
+            dim = find_free_name(str(old_dim), {*new_dims.values(), *coords})
+            new_dims[old_dim] = dim
+            axis = self.data[array_name].get_axis_num(old_dim)
+            for labels in self._find_labels(array_name, axis, include_unattached=len(matrix_dims) == 1):
+                name = find_free_name("labels", {*new_dims.values(), *coords}) if dim in coords else dim
+                coords[name] = (dim, labels)
+
+        variables = {}
+        for name, raw in chosen.items():
+            variable = raw.variable.copy(deep=False)
+            variable.dims = tuple(new_dims[dim] for dim in old_dims)
+            variables[find_free_name(name, coords)] = RawVariable(variable, raw.storage)
+        dataset = RawDataset.from_variables(variables, coords, masks=self.description.masks)
+        return dataset, tuple(new_dims[dim] for dim in matrix_dims)
 
 
 def bands_of(array: xr.Variable) -> list[Hashable]:
-    """The dimensions to which a list of their length must belong: no other has it, but for those of pixels."""
+    """Return the dimensions that a list of labels can be matched to by its length alone.
+
+    They are as long as a list of elements or planes can be, and no other dimension has their size. Dimensions
+    with the names of pixel axes are left out of both.
+    """
     sizes = {
-        dim: size
-        for dim, size in array.sizes.items()
-        if not is_pixel_name(dim) and FEW <= size <= MOST_PLANES
+        dim: size for dim, size in array.sizes.items() if not is_pixel_name(dim) and FEW <= size <= MAX_PLANES
     }
     return [dim for dim, size in sizes.items() if list(sizes.values()).count(size) == 1]
 
 
 def labels_in(attrs: Mapping[Any, Any], size: int) -> list[np.ndarray]:
-    """The attributes that list so many names, as a list or in one text."""
+    """Return the labels of each attribute that has exactly `size` of them, as a list or in one text."""
     found = []
     for value in attrs.values():
-        if isinstance(value, str) and len(value) < 200 * size:
-            value = re.findall(r"""[^\s,;'"\[\]]+""", value)
+        if isinstance(value, str) and len(value) < _MAX_CHARACTERS_PER_LABEL * size:
+            value = _LABEL_IN_TEXT.findall(value)
         words = np.ravel(np.array(value, object)) if isinstance(value, list | tuple | np.ndarray) else ()
         if len(words) == size and all(isinstance(word, str | bytes) for word in words):
             found.append(np.array(as_text(words)))
     return found
 
 
-def _pixel_axes(arrays: Variables, path: str, pixel_dims: list[Any]) -> tuple[dict[Any, str], dict[str, Any]]:
-    """Their names and coordinates: as the file has them, or from a vector such as `wavelength` that fits one."""
-    matrix, dims = arrays[path], {dim: str(dim) for dim in pixel_dims}
-    coords: dict[str, Any] = {}
-    scales = matrix.encoding.get(SCALES, {})
-    attached = {
-        s[0]: dim for dim, s in scales.items() if s[0] in arrays and (dim in dims or dim not in matrix.dims)
-    }
-    # From the array's own group up to the root.
-    near = [other for other in arrays if path.startswith(f"{dirname(other)}/".lstrip("/"))]
-    for other in [*attached, *sorted(near, key=lambda other: -other.count("/"))]:
-        vector, (name, unit) = arrays[other], parse_heading(basename(other))
-        if name in coords or vector.dtype.kind not in "fiu" or not (other in attached or name in AXES):
+class _Coordinate(NamedTuple):
+    """A coordinate along a dimension that still has its old name. `dim` is None for a scalar."""
+
+    dim: Hashable | None
+    values: np.ndarray
+    attrs: dict[str, str]
+
+
+def _name_pixel_dims(
+    arrays: Mapping[str, RawVariable], path: str, pixel_dims: Sequence[Hashable]
+) -> tuple[dict[Hashable, str], dict[str, Any]]:
+    """Return the new name of each pixel dimension of the array at `path`, and the coordinates.
+
+    A coordinate is a dimension scale, or a vector with the name of a known axis, such as `wavelength`. It must
+    fit exactly one dimension, or be a single number.
+    """
+    matrix = arrays[path].variable
+    new_dims = {dim: str(dim) for dim in pixel_dims}
+    scale_dims = _find_pixel_scales(arrays, path, pixel_dims)
+    found: dict[str, _Coordinate] = {}
+    for vector_path in [*scale_dims, *_list_arrays_in_scope(arrays, path)]:
+        vector = arrays[vector_path]
+        name, unit = parse_heading(basename(vector_path))
+        is_candidate = vector_path in scale_dims or name in AXES
+        if name in found or vector.variable.dtype.kind not in "fiu" or not is_candidate:
             continue
-        stated, length = vector.attrs.get("units", ""), _length(vector)
-        attrs = unit_attrs(known_unit(stated) or stated or unit)
-        fits = [dim for dim in dims if matrix.sizes[dim] == length]
-        own = [dim for dim in fits if dim == attached.get(other) or parse_heading(dims[dim])[0] == name]
-        if len(fits := own or fits) == 1 and (own or length != 1):
-            if own or dims[fits[0]].startswith("dim_"):
-                dims[fits[0]] = name
-            coords[name] = (fits[0], _values(vector), attrs)
+        stated_unit = vector.variable.attrs.get("units", "")
+        attrs = unit_attrs(known_unit(stated_unit) or stated_unit or unit)
+        length = _get_vector_length(vector)
+
+        by_length = [dim for dim in new_dims if matrix.sizes[dim] == length]
+        by_name = [
+            dim
+            for dim in by_length
+            if dim == scale_dims.get(vector_path) or parse_heading(new_dims[dim])[0] == name
+        ]
+        matches = by_name or by_length
+        if len(matches) == 1 and (by_name or length != 1):
+            (dim,) = matches
+            if by_name or new_dims[dim].startswith("dim_"):
+                new_dims[dim] = name
+            found[name] = _Coordinate(dim, _read_vector(vector), attrs)
         elif length == 1:
-            coords[name] = (None, _values(vector)[0], attrs)
-    if len(set(dims.values())) < len(dims):
-        dims = {dim: f"dim_{matrix.get_axis_num(dim)}" for dim in dims}
-    return dims, {name: (dims.get(dim, ()), *rest) for name, (dim, *rest) in coords.items()}
+            found[name] = _Coordinate(None, _read_vector(vector)[0], attrs)
+
+    if len(set(new_dims.values())) < len(new_dims):  # two dimensions have got the same name
+        new_dims = {dim: f"dim_{matrix.get_axis_num(dim)}" for dim in new_dims}
+    coords = {name: (new_dims.get(coord.dim, ()), coord.values, coord.attrs) for name, coord in found.items()}
+    return new_dims, coords
 
 
-def _length(array: xr.Variable) -> int | None:
-    """The length of a vector. MATLAB has none, only rows and columns."""
-    return array.size if array.size == max(array.shape, default=1) else None
+def _find_pixel_scales(
+    arrays: Mapping[str, RawVariable], path: str, pixel_dims: Sequence[Hashable]
+) -> dict[str, Hashable]:
+    """Return the path of the first dimension scale of each pixel dimension, with that dimension.
+
+    A scale of a dimension that the array lacks is included. NeXus states a single angle of incidence that way.
+    """
+    matrix = arrays[path]
+    return {
+        scales[0]: dim
+        for dim, scales in matrix.storage.dimension_scales.items()
+        if scales[0] in arrays and (dim in pixel_dims or dim not in matrix.variable.dims)
+    }
 
 
-def _values(vector: xr.Variable) -> np.ndarray:
-    checks.check_array("A coordinate", vector.shape, None, is_axis=True)
-    values = decode_variable(vector).values.ravel()
+def _list_arrays_in_scope(paths: Iterable[str], path: str) -> list[str]:
+    """Return the paths in the group of `path`, and then those in each group above it, up to the root."""
+    in_scope = [other for other in paths if path.startswith(f"{dirname(other)}/".lstrip("/"))]
+    return sorted(in_scope, key=lambda other: -other.count("/"))
+
+
+def _get_vector_length(raw: RawVariable) -> int | None:
+    """Return the length of a vector, or None for another array. A row or a column counts, as MATLAB has no other."""
+    variable = raw.variable
+    return variable.size if variable.size == max(variable.shape, default=1) else None
+
+
+def _read_vector(raw: RawVariable) -> np.ndarray:
+    """Read and decode a coordinate. The result has one axis, and the native byte order."""
+    checks.check_array_size("A coordinate", raw.variable.shape, None, is_index=True)
+    values = decode_variable(raw.variable, storage=raw.storage).values.ravel()
     return values.astype(values.dtype.newbyteorder("=")) if values.dtype.kind in "iuf" else values

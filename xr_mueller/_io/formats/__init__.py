@@ -1,51 +1,81 @@
-"""One file for each format, and the choice among them."""
+"""The readers of all formats, and the choice of a reader for a source. A reader is imported on first use."""
 
+from collections.abc import Iterator
 from importlib import import_module
-from itertools import chain
 
 from xr_mueller._errors import MuellerError, check_choice
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import FsPath
-from xr_mueller._io.formats import images as png
 from xr_mueller._io.options import FORMATS, ReadOptions
-from xr_mueller._io.reader import FileSniffer, Reader
+from xr_mueller._io.reader import PNG_MAGIC, FileSniffer, Reader
 
-# The module that holds the reader of each format. The reader has the name of the format, in capitals.
-_MODULES = {
-    "zarr": "zarr", "npy": "numpy", "excel": "excel", "npz": "numpy", "tiff": "tiff", "matlab": "matlab",
-    "netcdf": "netcdf", "nexus": "hdf5", "hdf5": "hdf5", "pbsdf": "pbsdf", "polsarpro": "polsarpro",
-    "images": "images", "horiba": "ellipsometers", "woollam": "ellipsometers", "sentech": "ellipsometers", "table": "table",
-}  # fmt: skip
+# For the name of each format: the module of this package that has its `Reader`, and the attribute of that module.
+_READERS = {
+    "zarr": ("zarr", "ZARR"),
+    "npy": ("numpy", "NPY"),
+    "excel": ("excel", "EXCEL"),
+    "npz": ("numpy", "NPZ"),
+    "tiff": ("tiff", "TIFF"),
+    "matlab": ("matlab", "MATLAB"),
+    "netcdf": ("netcdf", "NETCDF"),
+    "nexus": ("nexus", "NEXUS"),
+    "hdf5": ("hdf5", "HDF5"),
+    "pbsdf": ("pbsdf", "PBSDF"),
+    "polsarpro": ("polsarpro", "POLSARPRO"),
+    "images": ("images", "IMAGES"),
+    "horiba": ("ellipsometers", "HORIBA"),
+    "woollam": ("ellipsometers", "WOOLLAM"),
+    "sentech": ("ellipsometers", "SENTECH"),
+    "table": ("table", "TABLE"),
+}
+
+_UNSUPPORTED_SPREADSHEET_SUFFIXES = (".ods", ".xlsb", ".numbers")
 
 
 def get_reader(name: str) -> Reader:
-    """It is imported when it is first asked."""
+    """Return the reader of a format, and import its module if necessary."""
     check_choice("format", name, FORMATS)
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name.upper())
+    module, attribute = _READERS[name]
+    return getattr(import_module(f"{__name__}.{module}"), attribute)
 
 
-def detect_reader(place: FsPath, options: ReadOptions) -> Reader:
-    """The reader of a source: by its content, and by its suffix where that is all that is left."""
-    if options.format is not None and (format := get_reader(options.format)).kind != "store":
-        return format
-    probe = FileSniffer(place, options.encoding)
-    with wrap_errors(f"Cannot open {place.name!r}", "Check the path, and that you may read it."):
-        if options.format is not None:  # either name of a store stands for both
-            return get_reader("zarr" if get_reader("zarr").guess_can_open(probe) else "netcdf")
-        if probe.suffix in (".ods", ".xlsb", ".numbers") and not probe.is_folder:
-            raise MuellerError(
-                f"{place.name!r} is a spreadsheet in a form that is not read. Save it as .xlsx or CSV."
-            )
-        if probe.suffix == ".png" and probe.head.startswith(png.PNG_MAGIC):
-            raise MuellerError(
-                f"{place.name!r} is a PNG image: neither text nor in a format of matrices. If it is a camera frame, "
-                "give all by a pattern such as 'scan/{g}_{a}.png', and their calibration with --instrument."
-            )
-        marked = (
-            each for each in map(get_reader, FORMATS) if each.kind != "text" and each.guess_can_open(probe)
+def detect_reader(path: FsPath, options: ReadOptions) -> Reader:
+    """Return the reader for a source: the one that `options.format` names, or else one that recognizes it."""
+    if options.format is not None:
+        reader = get_reader(options.format)
+        if reader.kind != "store":
+            return reader
+    sniffer = FileSniffer(path, options.encoding)
+    with wrap_errors(f"Cannot open {path.name!r}", "Check the path, and that you may read it."):
+        if options.format is not None:  # "zarr" and "netcdf" each stand for both kinds of store
+            return get_reader("zarr" if get_reader("zarr").guess_can_open(sniffer) else "netcdf")
+        _check_supported(sniffer)
+        return next(_find_matching_readers(sniffer))
+
+
+def _check_supported(sniffer: FileSniffer) -> None:
+    """Raise for the unsupported formats for which there is specific advice."""
+    name = sniffer.path.name
+    if sniffer.suffix in _UNSUPPORTED_SPREADSHEET_SUFFIXES and not sniffer.is_folder:
+        raise MuellerError(f"{name!r} is a spreadsheet in a form that is not read. Save it as .xlsx or CSV.")
+    if sniffer.suffix == ".png" and sniffer.head.startswith(PNG_MAGIC):
+        raise MuellerError(
+            f"{name!r} is a PNG image: neither text nor in a format of matrices. If it is a camera frame, "
+            "give all by a pattern such as 'scan/{g}_{a}.png', and their calibration with --instrument."
         )
-        named = (each for each in map(get_reader, FORMATS) if each.claims(probe))
-        text = (
-            each for each in map(get_reader, FORMATS) if each.kind == "text" and each.guess_can_open(probe)
-        )
-        return next(chain(marked, named, text))
+
+
+def _find_matching_readers(sniffer: FileSniffer) -> Iterator[Reader]:
+    """Yield the readers that may open a source, the best first. The last, for tables, accepts any source.
+
+    Binary formats are recognized by their content, or else by their suffix. Whatever remains must be text.
+    """
+    for reader in map(get_reader, FORMATS):
+        if reader.kind != "text" and reader.guess_can_open(sniffer):
+            yield reader
+    for reader in map(get_reader, FORMATS):
+        if reader.matches_suffix(sniffer):
+            yield reader
+    for reader in map(get_reader, FORMATS):
+        if reader.kind == "text" and reader.guess_can_open(sniffer):
+            yield reader

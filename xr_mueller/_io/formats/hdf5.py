@@ -1,353 +1,395 @@
-"""Plain HDF5, and what MATLAB 7.3 and Octave keep in it."""
+"""Plain HDF5 files, and those that MATLAB 7.3 and Octave write.
+
+An HDF5 file is a tree of groups with arrays, called datasets, as its leaves. A dataset may have several paths,
+through hard links, soft links or links to other files. Dimension scales are datasets that label the axes of
+another. MATLAB and Octave store each array transposed. MATLAB marks its variables with the attribute MATLAB_class,
+and Octave keeps each variable in a group, as the dataset "value".
+"""
+
+from __future__ import annotations
 
 import posixpath
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
-from importlib.util import find_spec
 from math import prod
-from posixpath import basename, dirname
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from xr_mueller._compat.xarray import Key
 from xr_mueller._core.axes import AXES, name_and_unit, unit_attrs
-from xr_mueller._core.coding import MEANING, UNWRITTEN
+from xr_mueller._core.coding import MEANING, RawVariable
 from xr_mueller._core.names import FEW, terms
-from xr_mueller._core.order import as_text
-from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError
 from xr_mueller._fs.path import FsPath
 from xr_mueller._gc import pause_gc
-from xr_mueller._io.arrays import SCALES, Reversed, check_claim, described, wrap_read_errors
-from xr_mueller._io.formats.hdf5_links import Links
+from xr_mueller._io.arrays import (
+    ColumnMajorArray,
+    check_data_size,
+    described,
+    with_dimension_scales,
+    wrap_read_errors,
+)
+from xr_mueller._io.formats.hdf5_links import (
+    ExternalData,
+    find_external_data,
+    has_external_data,
+    make_unreachable_data_error,
+)
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.radar import PLANE
+from xr_mueller._io.radar import PLANE_NAME
 from xr_mueller._io.reader import Arrays, FileSniffer, Reader, import_optional
 
-# ---
-# The datasets of an HDF5 file by their paths, also those that only a link leads to.
-
-
-def list_datasets(root: Any, place: FsPath, named: str) -> dict[str, Any]:
-    """Each once, and again wherever a link calls it an element or an axis, or lies on the path that is `named`."""
+if TYPE_CHECKING:
     import h5py
 
-    found: dict[str, Any] = {}
-    aliases: dict[str, Any] = {}
-    seen, groups, links = {root.id}, [("", root)], list[tuple[str, Any, str]]()
+_MATLAB_NUMERIC_CLASSES = ("double", "single", "int", "uint")  # as prefixes, so that "int" covers "int16"
+_MAX_ELEMENT_LABELS = 16  # one for each element
+_MAX_MATLAB_LABEL_LENGTH = 256
 
-    def take(path: str, node: Any) -> None:
-        new = node.id not in seen
-        seen.add(node.id)
-        if isinstance(node, h5py.Dataset):
-            (found if new else aliases)[path] = node
-        elif isinstance(node, h5py.Group) and (new or f"{named}/".startswith(f"{path}/")):
-            groups.append((path, node))
-
-    # Links wait until all that is stored in its own right has been seen.
-    while groups or links:
-        if not groups:
-            path, group, name = links.pop()
-            if (node := _followed(group, name, path, place, named)) is not None:
-                take(path, node)
-            continue
-        folder, group = groups.pop()
-        for name in group:
-            path = posixpath.join(folder, name if isinstance(name, str) else name.decode(errors="replace"))
-            if group.get(name, getlink=True, getclass=True) is h5py.HardLink:
-                take(path, group[name])
-            else:
-                links.append((path, group, name))
-    return dict(sorted((found | _telling(aliases, found, named)).items()))
+# One thread at a time reads by URL. Otherwise their pauses could overlap, and the garbage collector never run.
+_REMOTE_READ_LOCK = threading.RLock()
 
 
-def _matters(path: str, named: str) -> bool:
-    name = posixpath.basename(path)
-    return bool(terms([name]) or PLANE.fullmatch(name.lower())) or _is_named(path, named)
-
-
-def _is_named(path: str, named: str) -> bool:
-    return bool(named) and (f"/{path}".endswith(f"/{named}") or f"{path}/".startswith(f"{named}/"))
-
-
-def _followed(group: Any, name: str, path: str, place: FsPath, named: str) -> Any:
-    """What a link leads to; None if that is nothing, and does not matter."""
-    link = group.get(name, getlink=True)
-    file = getattr(link, "filename", "")
-    error_type = MuellerError
-    try:
-        if place.is_local or not file:
-            return group[name]
-        problem = f"another file, {file!r}, which cannot be reached by URL. Copy both to a disk"
-    except (KeyError, OSError, RuntimeError):
-        problem = f"{f'{file}:{link.path}'.lstrip(':')!r}, which is missing. Restore it"
-        if file:
-            error_type = MuellerFileNotFoundError
-    if _matters(path, named):
-        raise error_type(f"{path!r} of {place.name!r} is a link to {problem}.")
-    return None
-
-
-def _telling(aliases: dict[str, Any], found: dict[str, Any], named: str) -> dict[str, Any]:
-    """The second names that say something new. A copy of a whole set of elements would only look like a rival."""
-    sets: dict[str, dict[Any, Any]] = {}
-    for path, term in terms(every := found | aliases).items():
-        sets.setdefault(term.element.prefix, {})[term.place] = path
-    own = {
-        frozenset((k, every[p].id) for k, p in each.items())
-        for each in sets.values()
-        if set(each.values()) <= found.keys()
-    }
-    rivals: set[str] = set()
-    for each in (each for each in sets.values() if set(each.values()) <= aliases.keys()):
-        if (key := frozenset((k, every[p].id) for k, p in each.items())) in own:
-            rivals.update(each.values())
-        own.add(key)
-    return {
-        path: node
-        for path, node in aliases.items()
-        if _is_named(path, named)
-        or name_and_unit(posixpath.basename(path))[0] in AXES
-        or node.dtype.kind in "SO"
-        or (_matters(path, "") and (path not in rivals or named))
-    }
-
-
-# ---
-# Plain HDF5, and what MATLAB 7.3 and Octave keep in it.
-
-
-_MATLAB_NUMBERS = ("double", "single", "int", "uint")
-_TURN = threading.RLock()  # so that the collector gets its turn between reads
+def open_hdf5(path: FsPath, options: ReadOptions) -> Arrays:
+    """Describe the datasets of a file, by their paths without the leading slash."""
+    chosen_path = "/".join(part.strip("/") for part in (options.group, options.var) if part)
+    arrays: dict[str, RawVariable] = {}
+    with open_h5py_file(path) as root:
+        datasets = _list_datasets(root, path, chosen_path)
+        # A dimension scale may lie behind a link, or in another file. So it is identified by its id, not its name.
+        names_by_id = {dataset.id: name for name, dataset in reversed(datasets.items())}
+        for name, dataset in datasets.items():
+            arrays.update(_describe_dataset(path, name, dataset, names_by_id))
+        uses_other_files = any(has_external_data(each) or each.file != root for each in datasets.values())
+    # Values that were never written read as zeros, so only the file's size can expose a shape that is far too large.
+    return Arrays(arrays, file_bytes=None if uses_other_files else path.size())
 
 
 @contextmanager
-def opened(place: FsPath) -> Iterator[Any]:
-    h5py = import_optional("h5py", f"Reading {place.name!r}")
-    with wrap_read_errors(place):
-        if place.is_local:
-            with h5py.File(place.path, "r") as root:
+def open_h5py_file(path: FsPath) -> Iterator[h5py.File]:
+    """Open a local or remote file with h5py. An error inside the block becomes one that names the file."""
+    library = import_optional("h5py", f"Reading {path.name!r}")
+    with wrap_read_errors(path):
+        if path.is_local:
+            with library.File(path.path, "r") as root:
                 yield root
         else:
-            # h5py holds its lock while fsspec's thread fetches. If that one freed an object of h5py's, both would hang.
-            with _TURN, pause_gc(), place.open() as file, h5py.File(file, "r") as root:
+            # h5py holds its global lock while fsspec's thread fetches. If the garbage collector freed an h5py
+            # object in that thread, the thread would wait for the lock, and both would hang.
+            with _REMOTE_READ_LOCK, pause_gc(), path.open() as file, library.File(file, "r") as root:
                 yield root
 
 
-class _Dataset:
-    """A dataset by its path. The file is open only during a read."""
+def _list_datasets(root: h5py.File, path: FsPath, chosen_path: str) -> dict[str, h5py.Dataset]:
+    """Return the datasets of a file, sorted by their paths, also those that only a link leads to.
 
-    def __init__(self, place: FsPath, node: Any, path: str) -> None:
-        self.place, self.path, self.shape, self.chunks = place, path, node.shape, node.chunks
-        self.held = None if Links.may_have(node) else node.id.get_storage_size()
-        self.links = Links.of(node) if place.is_local else None
-        self.dtype = node.dtype
-        if node.dtype.names == ("real", "imag"):
-            self.dtype = np.dtype(complex)
-        elif "vlen" in (node.dtype.metadata or ()) and node.dtype.metadata["vlen"] in (str, bytes):
-            self.dtype = np.dtype(str)
+    Each dataset is listed under its first path, and again under each alias that `_select_aliases` keeps.
+    `chosen_path` is what the user's `group` and `var` name, or "".
+    """
+    import h5py
 
-    def __getitem__(self, key: Key) -> np.ndarray:
-        if self.held is None and not self.place.is_local:  # the library would crash, or give the fill value
-            raise out_of_reach(self.place.name)
-        if self.held is not None:
-            claimed = prod(self.shape) * self.dtype.itemsize
-            check_claim(f"{self.place.name}:{self.path}", claimed, self.held, compressed=True)
-        with wrap_read_errors(self.place):
-            return self.links.read(key, partial(self._stored, key)) if self.links else self._stored(key)
+    datasets: dict[str, h5py.Dataset] = {}
+    aliases: dict[str, h5py.Dataset] = {}
+    seen = {root.id}
+    pending_groups = [("", root)]
+    pending_links: list[tuple[str, h5py.Group, str]] = []
 
-    def _stored(self, key: Key) -> np.ndarray:
-        with opened(self.place) as root:
-            node = root[self.path]
-            if any(now < before for now, before in zip(node.shape, self.shape, strict=True)):
-                raise EOFError(f"{self.path!r} has become smaller since it was opened")
-            self._load_filters(node)
-            return np.asarray(node[key])
+    def visit(node_path: str, node: h5py.HLObject) -> None:
+        is_new = node.id not in seen
+        seen.add(node.id)
+        if isinstance(node, h5py.Dataset):
+            if is_new:
+                datasets[node_path] = node
+            else:
+                aliases[node_path] = node
+        elif isinstance(node, h5py.Group) and (is_new or f"{chosen_path}/".startswith(f"{node_path}/")):
+            pending_groups.append((node_path, node))
 
-    def _load_filters(self, node: Any) -> None:
-        import h5py
+    # Soft and external links are followed last, so that a dataset's first path is the one where it is stored.
+    while pending_groups or pending_links:
+        if pending_groups:
+            group_path, group = pending_groups.pop()
+            for key in group:
+                name = key if isinstance(key, str) else key.decode(errors="replace")
+                node_path = posixpath.join(group_path, name)
+                if group.get(key, getlink=True, getclass=True) is h5py.HardLink:
+                    visit(node_path, group[key])
+                else:
+                    pending_links.append((node_path, group, key))
+        else:
+            link_path, group, key = pending_links.pop()
+            target = _follow_link(group, key, link_path, path, chosen_path)
+            if target is not None:
+                visit(link_path, target)
+    return dict(sorted((datasets | _select_aliases(aliases, datasets, chosen_path)).items()))
 
-        settings = node.id.get_create_plist()
-        for number, *_ in map(settings.get_filter, range(settings.get_nfilters())):
-            if not h5py.h5z.filter_avail(number):
-                import_optional(
-                    "hdf5plugin", f"The compression of {self.place.name!r} (HDF5 filter {number})"
-                )
+
+def _follow_link(
+    group: h5py.Group, key: str, link_path: str, path: FsPath, chosen_path: str
+) -> h5py.HLObject | None:
+    """Return the target of the link `group[key]`.
+
+    If the target cannot be reached, raise if the link may be part of the matrix, and return None otherwise.
+    """
+    link = group.get(key, getlink=True)
+    other_file = getattr(link, "filename", "")
+    error_type = MuellerError
+    if other_file and not path.is_local:
+        problem = f"another file, {other_file!r}, which cannot be reached by URL. Copy both to a disk"
+    else:
+        try:
+            return group[key]
+        except (KeyError, OSError, RuntimeError):
+            target = f"{other_file}:{link.path}".lstrip(":")
+            problem = f"{target!r}, which is missing. Restore it"
+            if other_file:
+                error_type = MuellerFileNotFoundError
+    if _names_element_or_plane(link_path) or _is_chosen(link_path, chosen_path):
+        raise error_type(f"{link_path!r} of {path.name!r} is a link to {problem}.")
+    return None
 
 
-def out_of_reach(name: str) -> MuellerError:
-    return MuellerError(
-        f"Values of {name!r} are in other files, which cannot be reached by URL. Copy all the files to a disk, "
-        "and open it there."
+def _names_element_or_plane(node_path: str) -> bool:
+    name = posixpath.basename(node_path)
+    return bool(terms([name]) or PLANE_NAME.fullmatch(name.lower()))
+
+
+def _is_chosen(node_path: str, chosen_path: str) -> bool:
+    """Return True if a path ends with the path that the user chose, or lies below that path."""
+    if not chosen_path:
+        return False
+    return f"/{node_path}".endswith(f"/{chosen_path}") or f"{node_path}/".startswith(f"{chosen_path}/")
+
+
+def _select_aliases(
+    aliases: Mapping[str, h5py.Dataset], datasets: Mapping[str, h5py.Dataset], chosen_path: str
+) -> dict[str, h5py.Dataset]:
+    """Return the aliases that add information: chosen ones, text, and those named as an axis, element or plane.
+
+    Aliases that only repeat a whole set of elements would look like a second matrix. They are left out, unless the
+    user has chosen a path.
+    """
+    repeated = _find_repeated_elements(aliases, datasets)
+    selected = {}
+    for alias, dataset in aliases.items():
+        is_axis = name_and_unit(posixpath.basename(alias))[0] in AXES
+        is_new_element = _names_element_or_plane(alias) and (chosen_path or alias not in repeated)
+        if _is_chosen(alias, chosen_path) or is_axis or dataset.dtype.kind in "SO" or is_new_element:
+            selected[alias] = dataset
+    return selected
+
+
+def _find_repeated_elements(
+    aliases: Mapping[str, h5py.Dataset], datasets: Mapping[str, h5py.Dataset]
+) -> set[str]:
+    """Return the aliases that form a set of elements with the same datasets, in the same order, as another set."""
+    everything = {**datasets, **aliases}
+    # For each prefix, the path of the element at each (row, column).
+    element_sets: dict[str, dict[tuple[int, int], str]] = {}
+    for node_path, term in terms(everything).items():
+        element_sets.setdefault(term.element.prefix, {})[term.place] = node_path
+
+    def identify(elements: Mapping[tuple[int, int], str]) -> frozenset[Hashable]:
+        return frozenset((position, everything[name].id) for position, name in elements.items())
+
+    seen = {identify(each) for each in element_sets.values() if set(each.values()) <= datasets.keys()}
+    repeated: set[str] = set()
+    for elements in element_sets.values():
+        if set(elements.values()) <= aliases.keys():
+            identity = identify(elements)
+            if identity in seen:
+                repeated.update(elements.values())
+            seen.add(identity)
+    return repeated
+
+
+def _describe_dataset(
+    path: FsPath,
+    name: str,
+    dataset: h5py.HLObject,
+    names_by_id: Mapping[Hashable, str],
+    stored_at: str = "",
+) -> dict[str, RawVariable]:
+    """Return the arrays that a dataset stands for, by their names: none, one, or sixteen for a MATLAB cell array.
+
+    `name` is the path under which the dataset is listed. `stored_at` is its path in the file, if that differs.
+    """
+    if getattr(dataset, "shape", None) is None or name.startswith("#"):  # no array, or internal to MATLAB
+        return {}
+    attrs = _read_attrs(dataset)
+    matlab_class = str(attrs.pop("MATLAB_class", ""))
+    unit = attrs.pop("units", attrs.pop("unit", ""))
+    attrs |= unit_attrs(unit if isinstance(unit, str) else "")
+
+    if matlab_class in ("cell", "char"):
+        return _describe_matlab_cells_or_text(path, name, dataset, matlab_class, names_by_id)
+    if matlab_class and (
+        not matlab_class.startswith(_MATLAB_NUMERIC_CLASSES) or "MATLAB_empty" in dataset.attrs
+    ):
+        return {}
+    array = _Hdf5Array(path, dataset, stored_at or f"/{name}")
+    if matlab_class:
+        return {name: described(ColumnMajorArray(array), attrs=attrs)}
+    if "OCTAVE_NEW_FORMAT" in dataset.parent.attrs:
+        if not name.endswith("/value"):
+            return {}
+        variable_name = posixpath.dirname(name).replace("/value/", "/")
+        return {variable_name: described(ColumnMajorArray(array))}
+    if dataset.is_scale and array.stored_bytes == 0:  # NetCDF makes such a scale only to name a dimension
+        return {}
+    return {name: _describe_plain_dataset(dataset, array, attrs, names_by_id)}
+
+
+def _describe_plain_dataset(
+    dataset: h5py.Dataset, array: _Hdf5Array, attrs: dict[str, Any], names_by_id: Mapping[Hashable, str]
+) -> RawVariable:
+    """Describe a dataset with its dimension scales. An axis is named by its label, or else by its first scale."""
+    scales_by_axis = {}
+    dims = {}
+    for axis, dim in enumerate(dataset.dims):
+        if len(dim):
+            scales = [names_by_id.get(scale.id, scale.name.lstrip("/")) for scale in dim.values()]
+            scales_by_axis[axis] = scales
+            dims[axis] = posixpath.basename(scales[0])
+        if dim.label:
+            dims[axis] = dim.label.replace("/", "_")
+    if any(FEW <= size <= _MAX_ELEMENT_LABELS for size in dataset.shape):
+        # An attribute of the group may name the elements.
+        group_attrs = {key: value for key, value in _read_attrs(dataset.parent).items() if key not in MEANING}
+        attrs = group_attrs | attrs
+    default_fill = dataset.fillvalue if dataset.dtype.kind in "iuf" else None
+    raw = described(array, dims, attrs, default_fill)
+    return with_dimension_scales(
+        raw, {raw.variable.dims[axis]: paths for axis, paths in scales_by_axis.items()}
     )
 
 
-def open_hdf5(place: FsPath, options: ReadOptions) -> Arrays:
-    arrays: dict[str, xr.Variable] = {}
-    with opened(place) as root:
-        named = "/".join(part.strip("/") for part in (options.group, options.var) if part)
-        datasets = list_datasets(root, place, named)
-        # Scales may lie behind a link, or in another file. They are known by the object, not by its name.
-        paths = {node.id: path for path, node in reversed(datasets.items())}
-        for path, node in datasets.items():
-            arrays.update(_arrays(place, path, node, paths))
-        linked = any(Links.may_have(node) or node.file != root for node in datasets.values())
-    # What was never written reads as zeros, however much of it the header promises.
-    return Arrays(arrays, held=None if linked else place.size())
+def _describe_matlab_cells_or_text(
+    path: FsPath, name: str, dataset: h5py.Dataset, matlab_class: str, names_by_id: Mapping[Hashable, str]
+) -> dict[str, RawVariable]:
+    """Describe a MATLAB variable of the class "cell" or "char", if it is a list of labels or 4 × 4 cells.
+
+    The cells get the names "name11" to "name44".
+    """
+    if (
+        matlab_class == "cell" and dataset.dtype.kind != "O"
+    ):  # an empty cell array holds its shape, not references
+        return {}
+    rows = _read_char_rows(dataset) if matlab_class == "char" else _read_char_cells(dataset)
+    if rows:
+        labels = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in rows]
+        return {name: described(np.array(labels))}
+
+    arrays = {}
+    if matlab_class == "cell" and dataset.shape == (4, 4):
+        for (column, row), reference in np.ndenumerate(dataset[()]):  # a cell array is transposed too
+            cell = dataset.file[reference]
+            arrays.update(
+                _describe_dataset(path, f"{name}{row + 1}{column + 1}", cell, names_by_id, cell.name)
+            )
+    return arrays
 
 
-def _arrays(
-    place: FsPath, path: str, node: Any, paths: dict[Any, str], at: str = ""
-) -> dict[str, xr.Variable]:
-    """A dataset under the name `path`, as MATLAB or Octave means it. It lies there, or `at` another."""
-    if getattr(node, "shape", None) is None or path.startswith("#"):  # empty, or MATLAB's own
-        return {}
-    attrs = _attributes(node)
-    kind, unit = str(attrs.pop("MATLAB_class", "")), attrs.pop("units", attrs.pop("unit", ""))
-    attrs |= unit_attrs(unit if isinstance(unit, str) else "")
-    if kind == "cell" and node.dtype.kind != "O":  # an empty cell array holds its shape, and no references
-        return {}
-    if kind in ("cell", "char") and (labels := _matlab_labels(node, kind)):
-        return {path: described(np.array(labels))}
-    if kind == "cell" and node.shape == (4, 4):
-        # The cell array is stored transposed too.
-        cells = {f"{path}{j + 1}{i + 1}": node.file[ref] for (i, j), ref in np.ndenumerate(node[()])}
-        return {
-            k: v
-            for name, cell in cells.items()
-            for k, v in _arrays(place, name, cell, paths, cell.name).items()
-        }
-    if kind and (not kind.startswith(_MATLAB_NUMBERS) or "MATLAB_empty" in node.attrs):
-        return {}
-    array = _Dataset(place, node, at or f"/{path}")
-    if kind:
-        return {path: described(Reversed(array), attrs=attrs)}
-    if "OCTAVE_NEW_FORMAT" in node.parent.attrs:
-        name = posixpath.dirname(path).replace("/value/", "/")
-        return {name: described(Reversed(array))} if path.endswith("/value") else {}
-    if node.is_scale and array.held == 0:  # never written, as NetCDF makes them: it only names a dimension
-        return {}
-    scales = {
-        k: [paths.get(x.id, x.name.lstrip("/")) for x in dim.values()]
-        for k, dim in enumerate(node.dims)
-        if len(dim)
-    }
-    dims = {k: posixpath.basename(scale[0]) for k, scale in scales.items()}
-    dims |= {k: dim.label.replace("/", "_") for k, dim in enumerate(node.dims) if dim.label}
-    if any(FEW <= size <= 16 for size in node.shape):  # an attribute of its group may name the elements
-        attrs = {k: v for k, v in _attributes(node.parent).items() if k not in MEANING} | attrs
-    variable = described(array, dims, attrs)
-    variable.encoding[SCALES] = {variable.dims[k]: scale for k, scale in scales.items()}
-    variable.encoding[UNWRITTEN] = node.fillvalue if node.dtype.kind in "iuf" else None
-    return {path: variable}
+def _read_char_rows(dataset: h5py.Dataset) -> list[np.ndarray]:
+    """Return the rows of a MATLAB matrix of characters, as UTF-16 codes, if they can be labels of the elements."""
+    if dataset.ndim != 2 or dataset.shape[1] > _MAX_ELEMENT_LABELS:
+        return []
+    if dataset.size >= _MAX_ELEMENT_LABELS * _MAX_MATLAB_LABEL_LENGTH:
+        return []
+    return list(dataset[()].T)
 
 
-def _attributes(node: Any) -> dict[str, Any]:
-    """Those that give the numbers their meaning, and those that are text."""
+def _read_char_cells(dataset: h5py.Dataset) -> list[np.ndarray]:
+    """Return the words in a MATLAB vector of cells, as UTF-16 codes, if they can be labels of the elements."""
+    is_vector = dataset.size == max(dataset.shape, default=0)
+    if not is_vector or dataset.size > _MAX_ELEMENT_LABELS:
+        return []
+    cells = [dataset.file[reference] for reference in dataset[()].flat]
+    for cell in cells:
+        is_text = str(_simplify_attr(cell.attrs.get("MATLAB_class"))) == "char"
+        if not is_text or cell.size >= _MAX_MATLAB_LABEL_LENGTH:
+            return []
+    return [cell[()].ravel() for cell in cells]
+
+
+def _read_attrs(node: h5py.HLObject) -> dict[str, Any]:
+    """Return the attributes that say what the stored numbers stand for, and those that are text."""
     attrs = {}
     for key in node.attrs:
-        with suppress(OSError, TypeError) if key not in MEANING else nullcontext():  # a type that numpy lacks
+        is_essential = key in MEANING
+        try:
             stored = node.attrs.get_id(key)
-            has_value = stored.shape is not None and 0 not in stored.shape
-            if has_value and (key in MEANING or (key != "DIMENSION_LIST" and stored.dtype.kind in "SO")):
-                attrs[key] = _plain(node.attrs[key])
-    return {k: v for k, v in attrs.items() if k in MEANING or isinstance(v, str | np.ndarray)}
+            if stored.shape is None or 0 in stored.shape:
+                continue
+            if is_essential or (key != "DIMENSION_LIST" and stored.dtype.kind in "SO"):
+                value = _simplify_attr(node.attrs[key])
+                if is_essential or isinstance(value, str | np.ndarray):
+                    attrs[key] = value
+        except (OSError, TypeError):  # the attribute has a type that numpy lacks
+            if is_essential:
+                raise
+    return attrs
 
 
-def _matlab_labels(node: Any, kind: str) -> list[str]:
-    """The rows of a matrix of characters, or the cells of a list of words, if there are at most sixteen."""
-    if kind == "char":
-        rows = list(node[()].T) if node.ndim == 2 and node.shape[1] <= 16 and node.size < 4096 else []
-    else:
-        cells = (
-            [node.file[ref] for ref in node[()].flat] if node.size == max(node.shape, default=0) <= 16 else []
-        )
-        words = all(str(_plain(x.attrs.get("MATLAB_class"))) == "char" and x.size < 256 for x in cells)
-        rows = [cell[()].ravel() for cell in cells] if words else []
-    return [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in rows]
-
-
-def _plain(value: Any) -> Any:
-    value = value.flat[0] if isinstance(value, np.ndarray) and value.size == 1 else value
+def _simplify_attr(value: object) -> object:
+    """Turn an array with one item into that item, and bytes into text."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.flat[0]
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-HDF5 = Reader("hdf5", "an HDF5 file", open_hdf5, FileSniffer.is_hdf5, "var group dims", ".h5 .hdf5")
+class _Hdf5Array:
+    """A dataset as a lazy array. The file is open only during a read. `name` is the dataset's path in the file."""
+
+    def __init__(self, path: FsPath, dataset: h5py.Dataset, name: str) -> None:
+        self.path = path
+        self.name = name
+        self.shape = dataset.shape
+        self.chunks = dataset.chunks
+        # None if the values are in other files.
+        self.stored_bytes: int | None = None if has_external_data(dataset) else dataset.id.get_storage_size()
+        self.external: ExternalData | None = find_external_data(dataset) if path.is_local else None
+        self.dtype = dataset.dtype
+        if dataset.dtype.names == ("real", "imag"):  # MATLAB's complex numbers
+            self.dtype = np.dtype(complex)
+        elif (dataset.dtype.metadata or {}).get("vlen") in (str, bytes):  # text of variable length
+            self.dtype = np.dtype(str)
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        if self.stored_bytes is not None:
+            stated_bytes = prod(self.shape) * self.dtype.itemsize
+            check_data_size(f"{self.path.name}:{self.name}", stated_bytes, self.stored_bytes, compressed=True)
+        elif not self.path.is_local:  # the HDF5 library would crash, or return the fill value
+            raise make_unreachable_data_error(self.path.name)
+        with wrap_read_errors(self.path):
+            if self.external is not None:
+                return self.external.read_checked(key, partial(self._read, key))
+            return self._read(key)
+
+    def _read(self, key: Key) -> np.ndarray:
+        with open_h5py_file(self.path) as root:
+            dataset = root[self.name]
+            if any(now < before for now, before in zip(dataset.shape, self.shape, strict=True)):
+                raise EOFError(f"{self.name!r} has become smaller since it was opened")
+            self._load_filter_plugins(dataset)
+            return np.asarray(dataset[key])
+
+    def _load_filter_plugins(self, dataset: h5py.Dataset) -> None:
+        """Import hdf5plugin, which registers further compression filters, if the dataset needs one of them."""
+        import h5py
+
+        properties = dataset.id.get_create_plist()
+        for index in range(properties.get_nfilters()):
+            filter_id = properties.get_filter(index)[0]
+            if not h5py.h5z.filter_avail(filter_id):
+                import_optional(
+                    "hdf5plugin", f"The compression of {self.path.name!r} (HDF5 filter {filter_id})"
+                )
 
 
-# ---
-# NeXus ellipsometry: ``measured_data`` is (measurement, observable, spectrum), and ``data_type`` says of what.
-
-
-_DATA = "measured_data"
-
-
-def recognises(probe: FileSniffer) -> bool:
-    if not probe.is_hdf5() or find_spec("h5py") is None:
-        return False
-    with opened(probe.place) as root:
-        entries = [entry for entry in _groups(root) if "definition" in entry]
-        return any({_DATA, "data_type"} <= set(group) for entry in entries for group in _groups(entry))
-
-
-def _groups(parent: Mapping[str, object]) -> list[Mapping[str, object]]:
-    hard = [name for name in parent if not hasattr(parent.get(name, getlink=True), "path")]  # type: ignore[call-overload]
-    return [node for node in map(parent.get, hard) if isinstance(node, Mapping)]
-
-
-def open_nexus(place: FsPath, options: ReadOptions) -> Arrays:
-    found = open_hdf5(place, options)
-    if options.var is not None and basename(options.var.rstrip("/")) != _DATA:
-        return found
-    arrays, within = dict(found.arrays), options.folder
-    paths = [
-        p
-        for p in arrays
-        if p.startswith(within) and f"/{p}".endswith(f"/{(options.var or _DATA).strip('/')}")
-    ]
-    kinds = {
-        p: " ".join(as_text(arrays[key].values.ravel())[:1])
-        for p in paths
-        if (key := f"{dirname(p)}/data_type") in arrays
-    }
-    matrices = [path for path, kind in kinds.items() if "mueller" in kind.lower()]
-    if not matrices:
-        raise MuellerError(
-            f"{place.name!r} holds {format_names(set(kinds.values())) or 'no measured_data'}, and no Mueller matrix. "
-            "Export the Mueller matrix data, or check group=, or --group."
-        )
-    kept = {path: array for path, array in arrays.items() if array.dtype.kind not in "iuf" or array.ndim < 2}
-    for path in matrices:
-        kept[path] = _labelled(path, arrays)
-        for dim, (scale,) in kept[path].encoding[SCALES].items():
-            # Under the name of its axis, since that is what names the coordinate.
-            kept[alias := f"#{path}/{dim}"] = arrays[scale]
-            kept[path].encoding[SCALES][dim] = [alias]
-    return found._replace(arrays=kept)
-
-
-def _labelled(path: str, arrays: Mapping[str, xr.Variable]) -> xr.Variable:
-    """The data with names for its axes, and with the fields that label them as their scales."""
-    data = arrays[path].copy(deep=False)
-    if data.ndim < 2 or data.shape[-2] != 16:  # not as the standard has it, so it is an array like any other
-        data.encoding = data.encoding | {SCALES: {}}
-        return data
-    dims, scales = [f"dim_{k}" for k in range(data.ndim - 3)] + ["measurement", "element", "spectrum"], {}
-    dims = dims[-data.ndim :]
-    for other, array in arrays.items():
-        if dirname(other) == dirname(path) and other.endswith("_spectrum") and array.shape == data.shape[-1:]:
-            dims[-1] = name_and_unit(basename(other).removesuffix("_spectrum"))[0] or "spectrum"
-            scales[dims[-1]] = [other]
-    angles = f"{path.partition('/')[0]}/instrument/angle_of_incidence"
-    if angles in arrays and data.ndim > 2 and arrays[angles].size == data.shape[-3]:
-        dims[-3], scales["angle"] = "angle", [angles]
-    elif angles in arrays and arrays[angles].size == 1:
-        scales["angle"] = [angles]
-    data.dims, data.encoding = tuple(dims), data.encoding | {SCALES: scales}
-    return data
-
-
-NEXUS = Reader("nexus", "a NeXus ellipsometry file", open_nexus, recognises, "var group dims")
+HDF5 = Reader(
+    "hdf5", "an HDF5 file", open_hdf5, FileSniffer.is_hdf5, takes="var group dims", suffixes=".h5 .hdf5"
+)

@@ -1,180 +1,244 @@
-"""The files behind an HDF5 dataset. For one that is missing or short, the library gives the fill value."""
+"""Find and check the other files on which an HDF5 or NetCDF-4 file depends.
+
+A virtual dataset maps parts of itself to datasets in other HDF5 files. An external dataset keeps its bytes in raw
+files. If such a file is missing or too short, the HDF5 library returns the fill value and no error. An external
+link makes a group or dataset of another file appear in this one.
+"""
+
+from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from xr_mueller._compat.xarray import Key
+from xr_mueller._errors import MuellerError
 from xr_mueller._fs.errors import VanishedError
 from xr_mueller._fs.path import HDF5_MAGIC, FsPath
 
-_DEEPEST = 16  # virtual datasets that are made of virtual datasets
+if TYPE_CHECKING:
+    import h5py
+
+_MAX_NESTING_DEPTH = 16  # of virtual datasets that are made of virtual datasets
 
 
 @dataclass(frozen=True)
-class _Part:
-    """A file that holds some of the values: those from `first` to `last`, or any."""
+class _SourceFile:
+    """A file that holds some values of a virtual or external dataset."""
 
     path: str
-    dataset: str | None  # None for raw bytes, up to `end`
-    end: int = 0
+    # The name of the dataset in this file. None for a file of raw bytes.
+    dataset: str | None
+    # The size that a file of raw bytes must have at least.
+    needed_bytes: int = 0
+    # The first and the last index, along each axis, of the values that it holds. Empty if they may be anywhere.
     first: tuple[int, ...] = ()
     last: tuple[int, ...] = ()
 
-    def touches(self, key: tuple[Any, ...], shape: tuple[int, ...]) -> bool:
-        spans = (
-            range(n)[k if isinstance(k, slice) else slice(k, k + 1)] for k, n in zip(key, shape, strict=False)
-        )
-        bounds = zip(spans, self.first, self.last, strict=False)
-        return all(span and span[0] <= last and span[-1] >= first for span, first, last in bounds)
+    def overlaps(self, key: Key, shape: tuple[int, ...]) -> bool:
+        """Return True if a read of `key`, from a dataset of that shape, may need this file."""
+        for part, size, first, last in zip(key, shape, self.first, self.last, strict=False):
+            indices = range(size)[part]
+            if not indices or indices[0] > last or indices[-1] < first:
+                return False
+        return True
 
     def check(self, depth: int = 0) -> None:
+        """Raise if this file, or a file on which it depends in turn, is missing, too short or unreadable."""
         import h5py
 
         if not os.path.isfile(self.path):
             raise VanishedError(f"its values are in {self.path!r}, which is missing")
         if self.dataset is None:
-            if os.path.getsize(self.path) < self.end:
+            if os.path.getsize(self.path) < self.needed_bytes:
                 raise OSError(f"its values are in {self.path!r}, which is truncated")
             return
-        if depth > _DEEPEST:
+        if depth > _MAX_NESTING_DEPTH:
             raise OSError(f"{self.path!r} refers to itself")
         try:
             with h5py.File(self.path, "r") as file:
-                inner = _parts(file[self.dataset])
+                nested = _list_source_files(file[self.dataset])
         except (OSError, KeyError) as error:
             raise OSError(
                 f"its values are in {self.dataset!r} of {self.path!r}, which does not open"
             ) from error
-        for part in inner:
-            part.check(depth + 1)
+        for source in nested:
+            source.check(depth + 1)
 
 
-class Links:
-    """Where the values of a virtual or an external dataset are."""
+class ExternalData:
+    """The files that hold the values of a virtual or external dataset."""
 
-    def __init__(self, node: Any) -> None:
-        self.parts, self.shape = _parts(node), node.shape
-        self.fill = np.array(0 if node.external else node.fillvalue)
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self.sources = _list_source_files(dataset)
+        self.shape = dataset.shape
+        # What the HDF5 library returns in place of the values of a missing file.
+        self.fill_value = np.array(0 if dataset.external else dataset.fillvalue)
 
-    @staticmethod
-    def may_have(node: Any) -> bool:
-        return bool(getattr(node, "is_virtual", False) or getattr(node, "external", None))
-
-    @classmethod
-    def of(cls, node: Any) -> "Links | None":
-        return cls(node) if cls.may_have(node) else None
-
-    def read(self, key: tuple[Any, ...], read: Callable[[], np.ndarray]) -> np.ndarray:
-        """What `read` gives, once it is certain that no fill value in it stands for a missing file."""
-        parts = [part for part in self.parts if part.touches(key, self.shape)]
+    def read_checked(self, key: Key, read: Callable[[], np.ndarray]) -> np.ndarray:
+        """Call `read` for the values at `key`. Raise if a fill value among them stands for a missing file."""
+        sources = [source for source in self.sources if source.overlaps(key, self.shape)]
         values = read()
-        numbers = values.dtype.kind in "fiu"
-        unsure = not numbers or np.any((values == self.fill) | np.isnan(values))
-        for part in parts:
-            if unsure or part.dataset is None:
-                part.check()
-        if unsure and not np.array_equal(values, read(), equal_nan=numbers):
+        is_numeric = values.dtype.kind in "fiu"
+        may_be_filled = not is_numeric or np.any((values == self.fill_value) | np.isnan(values))
+        for source in sources:
+            if may_be_filled or source.dataset is None:
+                source.check()
+        # A file may have been missing during the read, and have come back before the check.
+        if may_be_filled and not np.array_equal(values, read(), equal_nan=is_numeric):
             raise OSError("a file that holds its values was away, or has changed")
         return values
 
 
-def _parts(node: Any) -> list[_Part]:
-    file = node.file.filename
-    if node.external:
-        parts, left = [], node.size * node.dtype.itemsize
-        prefix = os.environ.get("HDF5_EXTFILE_PREFIX", "").replace("${ORIGIN}", os.path.dirname(file))
-        for name, offset, size in node.external:
-            if left > 0:
-                parts.append(
-                    _Part(os.path.abspath(os.path.join(prefix, name)), None, offset + min(size, left))
-                )
-            left -= size
-        return parts
-    sources = node.virtual_sources() if node.is_virtual else []
-    return [
-        _Part(_found(source.file_name, file), source.dset_name, 0, *_bounds(source.vspace))
-        for source in sources
-        if "%b" not in source.file_name + source.dset_name  # a numbered series, which ends where a file lacks
-    ]
-
-
-def _bounds(space: Any) -> tuple[tuple[int, ...], ...]:
-    try:
-        return space.get_select_bounds() or ((), ())
-    except (ValueError, RuntimeError):  # it is unlimited
-        return (), ()
-
-
-def _found(name: str, parent: str, prefixes: str = "HDF5_VDS_PREFIX") -> str:
-    """The path at which the library finds a file that `parent` names; if nowhere, the likeliest."""
-    if name == ".":
-        return parent
-    name, home = name.replace("%%", "%"), os.path.dirname(parent)
-    short = os.path.basename(name) if os.path.isabs(name) else name
-    prefixed = os.environ.get(prefixes, "").replace("${ORIGIN}", home).split(os.pathsep)
-    folders = [*filter(None, prefixed), home, ""]
-    tried = [name] * os.path.isabs(name) + [os.path.join(folder, short) for folder in folders]
-    return os.path.abspath(next(filter(os.path.exists, tried), os.path.join(home, name)))
-
-
-@contextmanager
-def _opened(place: FsPath) -> Iterator[Any]:
-    """None if it is no HDF5 file that h5py can open here. Its reader will say what is wrong with it."""
-    file = None
-    if place.is_local and place.is_file() and place.read_bytes(0, 8) == HDF5_MAGIC and find_spec("h5py"):
-        import h5py
-
-        for locking in (None, False):  # netCDF4 may hold the lock, and read the file all the same
-            with suppress(OSError):
-                file = h5py.File(place.path, "r", locking=locking)
-                break
-    with nullcontext() if file is None else file:
-        yield file
-
-
 class Survey(NamedTuple):
-    """What an HDF5 file draws on: the datasets with values elsewhere, by group and name, and all those files."""
+    """What one HDF5 file takes directly from other files."""
 
-    groups: dict[str, dict[str, Links]]
+    # The datasets that have their values elsewhere, by the path of their group and then by their name.
+    groups: dict[str, dict[str, ExternalData]]
+    # The paths of the files that hold those values, and of the files that external links lead to.
     files: list[str]
 
 
-def survey(place: FsPath, top: str = "") -> Survey:
-    """Of all below the group `top`, but for groups that are reached by a link."""
-    found = Survey({top: {}}, [])
-    with _opened(place) as file:
-        links: dict[str, Any] = {}
-        if file is not None:
-            file[top or "/"].visititems_links(links.__setitem__)
-        for name, link in links.items():
-            group, _, own = (path := f"{top}/{name}".lstrip("/")).rpartition("/")
+def has_external_data(node: h5py.HLObject) -> bool:
+    """Return True for a virtual or external dataset."""
+    return bool(getattr(node, "is_virtual", False) or getattr(node, "external", None))
+
+
+def find_external_data(node: h5py.HLObject) -> ExternalData | None:
+    return ExternalData(node) if has_external_data(node) else None
+
+
+def make_unreachable_data_error(name: str) -> MuellerError:
+    """Return the error for a remote file that has values in other files."""
+    return MuellerError(
+        f"Values of {name!r} are in other files, which cannot be reached by URL. Copy all the files to a disk, "
+        "and open it there."
+    )
+
+
+def scan_dependencies(path: FsPath, top_group: str = "") -> Survey:
+    """Find what a file takes from other files, in `top_group` and below. Linked groups are not entered.
+
+    Nothing is found in a file that h5py cannot open here. Its reader will say what is wrong with it.
+    """
+    found = Survey({top_group: {}}, [])
+    file = _try_open_local(path)
+    if file is None:
+        return found
+    with file:
+        links: dict[str, object] = {}
+        file[top_group or "/"].visititems_links(links.__setitem__)
+        for relative_path, link in links.items():
+            node_path = f"{top_group}/{relative_path}".lstrip("/")
+            group, _, name = node_path.rpartition("/")
             if hasattr(link, "filename"):
-                found.files.append(_found(link.filename, place.path, "HDF5_EXT_PREFIX"))
+                found.files.append(_resolve_file_name(link.filename, path.path, "HDF5_EXT_PREFIX"))
             datasets = found.groups.setdefault(group, {})
-            with suppress(KeyError, OSError, RuntimeError):  # a link that leads nowhere
-                if parts := Links.of(file[path]):
-                    datasets[own] = parts
-                    found.files.extend(part.path for part in parts.parts)
+            with suppress(KeyError, OSError, RuntimeError):  # a broken link
+                external = find_external_data(file[node_path])
+                if external is not None:
+                    datasets[name] = external
+                    found.files.extend(source.path for source in external.sources)
     return found
 
 
-def files_behind(place: FsPath, surveys: dict[str, Survey]) -> list[FsPath]:
-    """The other files that an HDF5 file draws on, directly or not. Each is noted in `surveys`, by its path."""
-    places = [place]
-    seen = {place.path}
-    for each in places:
-        if each.path not in surveys:
-            surveys[each.path] = survey(each)
-        new = {
-            other.path: other
-            for other in map(FsPath.from_path, surveys[each.path].files)
-            if other.path not in seen
-        }
-        places += new.values()
-        seen |= new.keys()
-    return places[1:]
+def files_behind(path: FsPath, surveys: dict[str, Survey]) -> list[FsPath]:
+    """Return the other files on which an HDF5 file depends, directly or indirectly.
+
+    `surveys` caches the result of `scan_dependencies` for each file, by its path. It is updated in place.
+    """
+    found = [path]
+    seen = {path.path}
+    for file in found:  # the list grows during the loop
+        if file.path not in surveys:
+            surveys[file.path] = scan_dependencies(file)
+        for other in map(FsPath.from_path, surveys[file.path].files):
+            if other.path not in seen:
+                seen.add(other.path)
+                found.append(other)
+    return found[1:]
+
+
+def _try_open_local(path: FsPath) -> h5py.File | None:
+    """Open a local HDF5 file. Return None for any other file, and if h5py is missing or fails."""
+    if not (path.is_local and path.is_file() and path.read_bytes(0, 8) == HDF5_MAGIC and find_spec("h5py")):
+        return None
+    import h5py
+
+    for locking in (None, False):  # netCDF4 may hold the file's lock, and can still read the file
+        with suppress(OSError):
+            return h5py.File(path.path, "r", locking=locking)
+    return None
+
+
+def _list_source_files(dataset: h5py.Dataset) -> list[_SourceFile]:
+    """Return the files that hold the values of a virtual or external dataset. Any other dataset has none."""
+    parent = dataset.file.filename
+    if dataset.external:
+        return _list_raw_files(dataset, parent)
+    if not dataset.is_virtual:
+        return []
+    sources = []
+    for source in dataset.virtual_sources():
+        if (
+            "%b" in source.file_name + source.dset_name
+        ):  # a numbered series, which ends at its first missing file
+            continue
+        first, last = _get_selection_bounds(source.vspace)
+        path = _resolve_file_name(source.file_name, parent, "HDF5_VDS_PREFIX")
+        sources.append(_SourceFile(path, source.dset_name, first=first, last=last))
+    return sources
+
+
+def _list_raw_files(dataset: h5py.Dataset, parent: str) -> list[_SourceFile]:
+    """Return the files of an external dataset in the file `parent`, without those that its values do not reach."""
+    prefix = _read_prefix_variable("HDF5_EXTFILE_PREFIX", parent)
+    remaining_bytes = dataset.size * dataset.dtype.itemsize
+    sources = []
+    for name, offset, size in dataset.external:
+        if remaining_bytes > 0:
+            path = os.path.abspath(os.path.join(prefix, name))
+            sources.append(_SourceFile(path, None, needed_bytes=offset + min(size, remaining_bytes)))
+        remaining_bytes -= size
+    return sources
+
+
+def _get_selection_bounds(space: h5py.h5s.SpaceID) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    try:
+        return space.get_select_bounds() or ((), ())
+    except (ValueError, RuntimeError):  # the selection is unlimited
+        return (), ()
+
+
+def _read_prefix_variable(variable: str, parent: str) -> str:
+    """Return an environment variable with HDF5's search path, in which ${ORIGIN} is the folder of `parent`."""
+    return os.environ.get(variable, "").replace("${ORIGIN}", os.path.dirname(parent))
+
+
+def _resolve_file_name(name: str, parent: str, prefix_variable: str) -> str:
+    """Return the path at which the HDF5 library finds a file that the file `parent` names.
+
+    The library tries an absolute name as it is. Then it tries the folders in the environment variable
+    `prefix_variable`, the folder of `parent`, and the working directory. If the file is in none of them, return
+    the most likely path.
+    """
+    if name == ".":
+        return parent
+    name = name.replace("%%", "%")
+    parent_folder = os.path.dirname(parent)
+    candidates = []
+    relative_name = name
+    if os.path.isabs(name):
+        candidates.append(name)
+        relative_name = os.path.basename(name)
+    prefixes = filter(None, _read_prefix_variable(prefix_variable, parent).split(os.pathsep))
+    candidates += [os.path.join(folder, relative_name) for folder in (*prefixes, parent_folder, "")]
+    for candidate in candidates:
+        if os.path.exists(candidate):
+            return os.path.abspath(candidate)
+    return os.path.abspath(os.path.join(parent_folder, name))

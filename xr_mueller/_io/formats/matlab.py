@@ -1,11 +1,17 @@
-"""MATLAB files. Version 7.3 is HDF5; the earlier ones are read whole, by scipy."""
+"""MATLAB's .mat files.
+
+A file of version 7.3 is HDF5, and is read lazily by `hdf5.py`. Versions 5 to 7 are read whole, by scipy. They have
+a header of 128 bytes, and then a data element for each variable. A data element is a tag, which gives its type and
+size, and then its content. The content of a variable is a series of further elements: the flags, the shape, the
+name and the values. Version 4 is refused.
+"""
 
 import io
 import struct
 import zlib
 from collections.abc import Iterator
 from math import prod
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,44 +22,73 @@ from xr_mueller._io.formats import hdf5
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import Arrays, FileSniffer, Reader, import_optional
 
-_HEADER = 128
-_MATRIX, _COMPRESSED = 14, 15
-_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CELL, _STRUCT, _CHAR, _NUMERIC = 1, 2, 4, range(6, 16)
-_COMPLEX = 0x800
+_MAT_HEADER_BYTES = 128
+_TAG_BYTES = 8
+
+# The last four bytes of the header: the version, and "MI" in the byte order of the file.
+_VERSION_5_ENDINGS = (b"\0\1IM", b"\1\0MI")
+_VERSION_73_ENDING = b"\0\2IM"
+
+# The types of data elements.
+_MATRIX_TYPE = 14  # a variable, a cell or a field
+_COMPRESSED_TYPE = 15
+_VALUE_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # numbers and characters
+
+# The classes of variables, which are in the lowest byte of their flags.
+_KNOWN_CLASSES = range(1, 18)
+_CELL_CLASS = 1
+_STRUCT_CLASS = 2
+_OBJECT_CLASS = 3
+_CHAR_CLASS = 4
+_SPARSE_CLASS = 5
+_NUMERIC_CLASSES = range(6, 16)
+_COMPLEX_FLAG = 0x800
 
 
-def recognises(probe: FileSniffer) -> bool:
-    # The text before the version is free, and Octave has its own.
-    titled = probe.head.startswith((b"MATLAB 7.3 MAT-file", b"MATLAB 5.0 MAT-file"))
-    return titled or probe.head[124:_HEADER] in (b"\0\1IM", b"\1\0MI", b"\0\2IM")
+class _DataElement(NamedTuple):
+    type: int
+    content: memoryview
 
 
-def describe(place: FsPath, options: ReadOptions) -> Arrays:
-    head = place.read_head(_HEADER)
-    if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.endswith(b"\0\2IM"):
-        return hdf5.open_hdf5(place, options)._replace(padded=True)
+def is_matlab(sniffer: FileSniffer) -> bool:
+    # The header starts with free text, and Octave writes its own there.
+    has_title = sniffer.head.startswith((b"MATLAB 7.3 MAT-file", b"MATLAB 5.0 MAT-file"))
+    ending = sniffer.head[_MAT_HEADER_BYTES - 4 : _MAT_HEADER_BYTES]
+    return has_title or ending in (*_VERSION_5_ENDINGS, _VERSION_73_ENDING)
+
+
+def open_matlab(path: FsPath, options: ReadOptions) -> Arrays:
+    """Describe the arrays of a file, also those in structs and in 4 × 4 cell arrays."""
+    head = path.read_head(_MAT_HEADER_BYTES)
+    if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.endswith(_VERSION_73_ENDING):
+        return hdf5.open_hdf5(path, options)._replace(has_padded_shapes=True)
     if _is_version_4(head):
-        raise MuellerError(f"{place.name!r} is a MATLAB file of version 4. Save it with -v7 or -v7.3.")
-    scipy_io = import_optional("scipy.io", f"Reading {place.name!r}")
-    content = scipy_io.loadmat(_checked(place.read_bytes()), struct_as_record=False)
-    arrays = {key: described(array) for name in content for key, array in _arrays(name, content[name])}
-    return Arrays(arrays, padded=True)
+        raise MuellerError(f"{path.name!r} is a MATLAB file of version 4. Save it with -v7 or -v7.3.")
+    scipy_io = import_optional("scipy.io", f"Reading {path.name!r}")
+    variables = scipy_io.loadmat(_decompress_and_check(path.read_bytes()), struct_as_record=False)
+    arrays = {}
+    for name, value in variables.items():
+        for array_path, array in _extract_arrays(name, value):
+            arrays[array_path] = described(array)
+    return Arrays(arrays, has_padded_shapes=True)
 
 
 def _is_version_4(head: bytes) -> bool:
-    """Such a file has no header. It starts with the type, size, complex flag and name length of a variable."""
+    """Recognize a file without a header, which starts with a variable's type, size, complex flag and name length."""
     if len(head) < 20:
         return False
-    for order in "<>":
-        kind, _, _, is_complex, name_length = struct.unpack_from(f"{order}5I", head)
-        if kind < 5000 and is_complex < 2 and 1 < name_length <= 64:
+    for byte_order in "<>":
+        type_code, _, _, is_complex, name_length = struct.unpack_from(f"{byte_order}5I", head)
+        if type_code < 5000 and is_complex < 2 and 1 < name_length <= 64:
             return True
     return False
 
 
-def _arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """The arrays of numbers in a variable, also inside structs and in a 4 × 4 cell array."""
+def _extract_arrays(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the arrays of numbers or text in a variable that scipy has loaded, each with its path.
+
+    A field of a struct has the path "name/field". The cells of a 4 × 4 cell array are "name11" to "name44".
+    """
     if not isinstance(value, np.ndarray) or name.startswith("__"):
         return
     if value.dtype.kind in "iu":  # MATLAB stores a double in the narrowest type that holds its values
@@ -63,73 +98,94 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     elif 4 < value.size <= 16 and all(np.asarray(cell).dtype.kind == "U" for cell in value.flat):
         yield name, np.array(["".join(np.ravel(cell)) for cell in value.flat])  # may name the elements
     elif value.dtype == object and value.shape == (4, 4):
-        for (i, j), cell in np.ndenumerate(value):
-            yield from _arrays(f"{name}{i + 1}{j + 1}", cell)
+        for (row, column), cell in np.ndenumerate(value):
+            yield from _extract_arrays(f"{name}{row + 1}{column + 1}", cell)
     elif value.dtype == object and value.size == 1:
         for field in getattr(value.item(), "_fieldnames", ()):
-            yield from _arrays(f"{name}/{field}", getattr(value.item(), field))
+            yield from _extract_arrays(f"{name}/{field}", getattr(value.item(), field))
 
 
-def _checked(data: bytes) -> io.BytesIO:
-    """The file with its variables unpacked, once every size and type in it has been checked.
+def _decompress_and_check(data: bytes) -> io.BytesIO:
+    """Return a copy of a file with its variables decompressed. Raise if any size or type in it is invalid.
 
-    scipy trusts them: it allocates what they claim, and an unknown type crashes the interpreter.
+    scipy trusts the sizes and types. It allocates whatever size is stated, and an unknown type crashes Python.
     """
-    order = {b"IM": "<", b"MI": ">"}.get(data[126:_HEADER])
-    if order is None:
+    byte_order = {b"IM": "<", b"MI": ">"}.get(data[_MAT_HEADER_BYTES - 2 : _MAT_HEADER_BYTES])
+    if byte_order is None:
         raise ValueError("it has no header of MATLAB 5 or later; save it with -v7 or -v7.3")
     out = io.BytesIO()
-    out.write(data[:_HEADER])
-    for kind, body in _elements_of(memoryview(data)[_HEADER:], order):
-        packed = kind == _COMPRESSED
-        parts = _elements_of(memoryview(zlib.decompress(body)), order) if packed else [(kind, body)]
-        for inner, matrix in parts:
-            if inner != _MATRIX:
-                raise ValueError("it holds something that is no variable")
-            _check_matrix(matrix, order)
-            out.write(struct.pack(f"{order}II", _MATRIX, len(matrix)))
-            out.write(matrix)
+    out.write(data[:_MAT_HEADER_BYTES])
+    for element in _iter_top_level_elements(memoryview(data)[_MAT_HEADER_BYTES:], byte_order):
+        if element.type != _MATRIX_TYPE:
+            raise ValueError("it holds something that is no variable")
+        _check_variable(element.content, byte_order)
+        out.write(struct.pack(f"{byte_order}II", _MATRIX_TYPE, len(element.content)))
+        out.write(element.content)
     out.seek(0)
     return out
 
 
-def _elements_of(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    at = 0
-    while at < len(data):
-        if at + 8 > len(data):
+def _iter_top_level_elements(data: memoryview, byte_order: str) -> Iterator[_DataElement]:
+    """Yield the data elements of a file, with the content of each compressed element in place of that element."""
+    for element in _iter_elements(data, byte_order):
+        if element.type == _COMPRESSED_TYPE:
+            yield from _iter_elements(memoryview(zlib.decompress(element.content)), byte_order)
+        else:
+            yield element
+
+
+def _iter_elements(data: memoryview, byte_order: str) -> Iterator[_DataElement]:
+    """Yield the data elements that follow each other in `data`. Raise if one reaches past the end."""
+    offset = 0
+    while offset < len(data):
+        if offset + _TAG_BYTES > len(data):
             raise ValueError("it ends inside a variable")
-        kind, size = struct.unpack_from(f"{order}II", data, at)
-        start, step = at + 8, 8 + size + (0 if kind == _COMPRESSED else -size % 8)
-        if kind >> 16:  # up to four bytes share eight with their tag
-            kind, size, start, step = kind & 0xFFFF, kind >> 16, at + 4, 8
-        if start + size > min(len(data), at + step):
+        element_type, size = struct.unpack_from(f"{byte_order}II", data, offset)
+        if element_type >> 16:
+            # In a small element, the size and the type share four bytes, and the content has the other four.
+            size = element_type >> 16
+            element_type &= 0xFFFF
+            start = offset + 4
+            next_offset = offset + _TAG_BYTES
+        else:
+            padding = 0 if element_type == _COMPRESSED_TYPE else -size % 8
+            start = offset + _TAG_BYTES
+            next_offset = start + size + padding
+        if start + size > min(len(data), next_offset):
             raise ValueError(f"a variable claims {size:,} bytes, and there are {len(data) - start:,}")
-        yield kind, data[start : start + size]
-        at += step
+        yield _DataElement(element_type, data[start : start + size])
+        offset = next_offset
 
 
-def _check_matrix(data: memoryview, order: str) -> None:
-    parts = list(_elements_of(data, order))
-    for kind, body in parts:
-        if kind == _MATRIX:
-            _check_matrix(body, order)
-        elif kind not in _DATA_TYPES:
-            raise ValueError(f"a variable has the unknown type {kind}")
-    if not parts:
+def _check_variable(data: memoryview, byte_order: str) -> None:
+    """Raise if a variable, or one nested in it, has an unknown type or class, or a shape that its data cannot fill."""
+    elements = list(_iter_elements(data, byte_order))
+    for element in elements:
+        if element.type == _MATRIX_TYPE:
+            _check_variable(element.content, byte_order)
+        elif element.type not in _VALUE_TYPES:
+            raise ValueError(f"a variable has the unknown type {element.type}")
+    if not elements:
         return
-    if len(parts) < 2:
+    if len(elements) < 2:
         raise ValueError("a variable is garbled")
-    (flags,) = struct.unpack_from(f"{order}I", parts[0][1])
-    if not 0 < (category := flags & 0xFF) < 18:
-        raise ValueError(f"a variable has the unknown class {category}")
-    if category in (*_NUMERIC, _CHAR, 5):  # 5 is sparse: indices, then values
-        expected = 4 + 2 * (category == 5) + bool(flags & _COMPLEX)
-        if len(parts) != expected or any(kind == _MATRIX for kind, _ in parts):
+
+    (flags,) = struct.unpack_from(f"{byte_order}I", elements[0].content)
+    array_class = flags & 0xFF
+    if array_class not in _KNOWN_CLASSES:
+        raise ValueError(f"a variable has the unknown class {array_class}")
+    if array_class in (*_NUMERIC_CLASSES, _CHAR_CLASS, _SPARSE_CLASS):
+        expected_count = 4  # the flags, the shape, the name and the values
+        if array_class == _SPARSE_CLASS:
+            expected_count += 2  # the indices of the rows and of the columns
+        if flags & _COMPLEX_FLAG:
+            expected_count += 1  # the imaginary parts
+        if len(elements) != expected_count or any(element.type == _MATRIX_TYPE for element in elements):
             raise ValueError("a variable is garbled")
-    if category in (*_NUMERIC, _CELL, _STRUCT, 3):  # 3 is an object
-        shape = np.frombuffer(parts[1][1], f"{order}i4").tolist()
+    if array_class in (*_NUMERIC_CLASSES, _CELL_CLASS, _STRUCT_CLASS, _OBJECT_CLASS):
+        shape = np.frombuffer(elements[1].content, f"{byte_order}i4").tolist()
         if min(shape, default=-1) < 0 or prod(shape) > len(data):
             raise ValueError(f"a variable claims the size {tuple(shape)}, and has {len(data):,} bytes")
 
 
-MATLAB = Reader("matlab", "a MATLAB file", describe, recognises, "var group dims", ".mat")
+MATLAB = Reader("matlab", "a MATLAB file", open_matlab, is_matlab, takes="var group dims", suffixes=".mat")

@@ -1,11 +1,20 @@
-"""NetCDF files."""
+"""NetCDF files, read through xarray and the netCDF4 library.
+
+A NetCDF-4 file is an HDF5 file with some marker attributes. A classic file has a header that lists the dimensions,
+the attributes and the variables, and then the values. Variables along the unlimited dimension come last, interleaved
+record by record. The library reads zeros past the end of a truncated classic file, so this module checks the size
+of the file itself.
+"""
+
+from __future__ import annotations
 
 import os
+from collections.abc import Hashable
 from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
 from math import prod
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,204 +24,295 @@ from xr_mueller._core.coding import RawDataset, Storage
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import CLASSIC_MAGIC, FsPath
 from xr_mueller._io import checks
-from xr_mueller._io.formats import hdf5
-from xr_mueller._io.formats.hdf5_links import Links, survey
+from xr_mueller._io.formats.hdf5 import open_h5py_file
+from xr_mueller._io.formats.hdf5_links import ExternalData, make_unreachable_data_error, scan_dependencies
 from xr_mueller._io.lazy import close_all
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import FileSniffer, Reader
 
-_MARKS = ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict")
-_TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
-
-
-def recognises(probe: FileSniffer) -> bool:
-    """A classic file, or one in HDF5 that the NetCDF library wrote."""
-    if not probe.is_hdf5():
-        return probe.head.startswith(CLASSIC_MAGIC)
-    if b"_NCProperties" in probe.head:
-        return True
-    if find_spec("h5py") is None:
-        return NETCDF.claims(probe) or b"_Netcdf4" in probe.head
-    with hdf5.opened(probe.place) as root:
-        nodes = [root, *(root.get(name) for name in root)]
-        return any(mark in node.attrs for node in nodes if node is not None for mark in _MARKS)
-
-
-class _File:
-    def __init__(self, place: FsPath, options: ReadOptions) -> None:
-        if FileSniffer(place).is_folder or not place.is_netcdf():
-            raise MuellerError(
-                f"{place.name!r} is neither a Zarr store nor a NetCDF file. "
-                "Give the folder that holds zarr.json or .zgroup, or name its format with format=, or --format."
-            )
-        self.origin, place = place, place.local_copy()  # the library reads nothing else
-        self.place, self.length = place, place.size()
-        with place.open() as file:
-            _check_length(file, place.name)
-        found = options.surveys.get(place.path) or survey(place)
-        if found.files and not self.origin.is_local:
-            raise hdf5.out_of_reach(place.name)
-        self.links = found.groups
-
-    def loose(self, path: str) -> None:
-        return None
-
-    def _backend(self, path: str, **options: Any) -> xr.backends.NetCDF4DataStore:
-        if self.origin.is_local:
-            # xarray shares one handle among those who open a path with the same arguments, also if the file has
-            # been replaced since. `clobber` means nothing to a reader, so it can tell the files apart.
-            status = os.stat(self.place.path)
-            options["clobber"] = (status.st_ino, status.st_mtime_ns, status.st_size)
-            return xr.backends.NetCDF4DataStore.open(self.place.path, group=path or None, **options)
-        manager = xr.backends.CachingFileManager(
-            _open_copy, self.origin, self.length, mode="r", kwargs=options
-        )
-        return xr.backends.NetCDF4DataStore(manager, group=path or None, mode="r")
-
-    def subgroups(self, path: str) -> list[str]:
-        with self._backend(path) as backend:
-            return sorted(backend.ds.groups)
-
-    def open(self, path: str) -> RawDataset:
-        from netCDF4 import VLType, default_fillvals
-
-        links = (self.links if path in self.links else survey(self.place, path).groups)[path]
-        options: dict[str, Any] = {"engine": "store", "decode_cf": False, "create_default_indexes": False}
-        opened = [xr.open_dataset(backend := self._backend(path), cache=False, **options)]
-        variables = dict(opened[0].variables)
-        # Asked for complex numbers, the library also makes them of any variable whose last dimension is "ri".
-        if pairs := [name for name, v in variables.items() if v.dtype.names or "_pfnc_complex" in v.dims]:
-            opened.append(xr.open_dataset(self._backend(path, auto_complex=True), cache=False, **options))
-            variables |= {name: opened[1].variables[name] for name in pairs}
-        storage = {}
-        for name, variable in variables.items():
-            what, chunks = f"{name!r} of {self.place.name!r}", variable.encoding.get("chunksizes")
-            checks.check_array(what, variable.shape, chunks, is_axis=variable.dims == (name,))
-            if (
-                "_FillValue" not in variable.attrs
-                and variable.dtype.kind in "iuf"
-                and variable.dtype.itemsize > 1
-            ):
-                storage[name] = Storage(
-                    default_fill=variable.dtype.type(default_fillvals[variable.dtype.str[1:]])
-                )
-            values = _Values(variable, self.place.path, self.length, links.get(str(name)))
-            if isinstance(backend.ds.variables[name].datatype, VLType) and variable.dtype.kind in "iuf":
-                values.dtype = np.dtype(object)  # rows of any length, which xarray takes for plain numbers
-            variables[name] = xr.Variable(
-                variable.dims, as_lazy_array(values), variable.attrs, variable.encoding
-            )
-        ds = xr.Dataset(variables, attrs=opened[0].attrs)
-        ds.encoding = opened[0].encoding
-        ds.set_close(partial(close_all, opened))
-        return RawDataset(ds, storage)
-
-
-def _open_copy(place: FsPath, length: int, **options: Any) -> Any:
-    """Open a remote file in whichever process needs it."""
+if TYPE_CHECKING:
     import netCDF4
 
-    if (copy := place.local_copy()).size() != length:
+# The NetCDF library leaves at least one of these attributes in an HDF5 file.
+_NETCDF4_MARKER_ATTRS = ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict")
+# The bytes of one value in a classic file, by the code of its type.
+_CLASSIC_ITEMSIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
+
+
+def is_netcdf_file(sniffer: FileSniffer) -> bool:
+    """Return True for a classic file, and for an HDF5 file that the NetCDF library wrote."""
+    if not sniffer.is_hdf5():
+        return sniffer.head.startswith(CLASSIC_MAGIC)
+    if b"_NCProperties" in sniffer.head:
+        return True
+    if find_spec("h5py") is None:
+        return NETCDF.matches_suffix(sniffer) or b"_Netcdf4" in sniffer.head
+    with open_h5py_file(sniffer.path) as root:
+        nodes = [node for node in (root, *map(root.get, root)) if node is not None]
+        return any(marker in node.attrs for node in nodes for marker in _NETCDF4_MARKER_ATTRS)
+
+
+class _NetcdfGroups:
+    """The `Groups` of a NetCDF file. A remote file is copied to disk, since the library reads only local files."""
+
+    def __init__(self, path: FsPath, options: ReadOptions) -> None:
+        if FileSniffer(path).is_folder or not path.is_netcdf():
+            raise MuellerError(
+                f"{path.name!r} is neither a Zarr store nor a NetCDF file. "
+                "Give the folder that holds zarr.json or .zgroup, or name its format with format=, or --format."
+            )
+        self.source = path
+        self.local = path.local_copy()
+        self.file_bytes = self.local.size()
+        with self.local.open() as file:
+            _check_classic_file_size(file, self.local.name)
+        dependencies = options.surveys.get(self.local.path) or scan_dependencies(self.local)
+        if dependencies.files and not self.source.is_local:
+            raise make_unreachable_data_error(self.local.name)
+        self.external_by_group: dict[str, dict[str, ExternalData]] = dependencies.groups
+
+    def subgroups(self, path: str) -> list[str]:
+        with self._open_backend(path) as backend:
+            return sorted(backend.ds.groups)
+
+    def loose(self, path: str) -> None:
+        """Return None, since every NetCDF variable names its dimensions."""
+        return None
+
+    def open(self, path: str) -> RawDataset:
+        """Open a group undecoded. Each read of a variable checks that the file still has its values."""
+        from netCDF4 import VLType
+
+        external = self._find_external_data(path)
+        backend = self._open_backend(path)
+        datasets = [_open_undecoded(backend)]
+        variables = dict(datasets[0].variables)
+        # With `auto_complex`, the library also makes complex numbers of any variable whose last dimension is "ri".
+        # So only the variables that are certainly complex are taken from a second opening with that option.
+        complex_names = [name for name, variable in variables.items() if _is_stored_as_pairs(variable)]
+        if complex_names:
+            datasets.append(_open_undecoded(self._open_backend(path, auto_complex=True)))
+            variables |= {name: datasets[1].variables[name] for name in complex_names}
+
+        storage: dict[Hashable, Storage] = {}
+        for name, variable in variables.items():
+            what = f"{name!r} of {self.local.name!r}"
+            chunks = variable.encoding.get("chunksizes")
+            checks.check_array_size(what, variable.shape, chunks, is_index=variable.dims == (name,))
+            storage[name] = Storage(default_fill=_get_default_fill(variable))
+            array = _CheckedVariable(variable, self.local.path, self.file_bytes, external.get(str(name)))
+            if isinstance(backend.ds.variables[name].datatype, VLType) and variable.dtype.kind in "iuf":
+                array.dtype = np.dtype(
+                    object
+                )  # rows of variable length, which xarray reports as plain numbers
+            variables[name] = xr.Variable(
+                variable.dims, as_lazy_array(array), variable.attrs, variable.encoding
+            )
+
+        ds = xr.Dataset(variables, attrs=datasets[0].attrs)
+        ds.encoding = datasets[0].encoding
+        ds.set_close(partial(close_all, datasets))
+        return RawDataset(ds, storage)
+
+    def _find_external_data(self, group: str) -> dict[str, ExternalData]:
+        if group in self.external_by_group:
+            return self.external_by_group[group]
+        # The scan of the whole file did not enter this group, which is empty or lies behind a link.
+        return scan_dependencies(self.local, group).groups[group]
+
+    def _open_backend(self, group: str, **options: Any) -> xr.backends.NetCDF4DataStore:
+        """Return xarray's store for a group. `options` are passed to `netCDF4.Dataset`."""
+        if self.source.is_local:
+            # xarray shares one handle among all who open a path with the same arguments, even if the file has been
+            # replaced since. `clobber` has no effect on reading, so we use it to tell the files apart.
+            status = os.stat(self.local.path)
+            options["clobber"] = (status.st_ino, status.st_mtime_ns, status.st_size)
+            return xr.backends.NetCDF4DataStore.open(self.local.path, group=group or None, **options)
+        manager: xr.backends.CachingFileManager[Any] = xr.backends.CachingFileManager(
+            _open_local_copy, self.source, self.file_bytes, mode="r", kwargs=options
+        )
+        return xr.backends.NetCDF4DataStore(manager, group=group or None, mode="r")
+
+
+def _open_undecoded(backend: xr.backends.NetCDF4DataStore) -> xr.Dataset:
+    return xr.open_dataset(
+        backend, engine="store", decode_cf=False, create_default_indexes=False, cache=False
+    )
+
+
+def _open_local_copy(path: FsPath, file_bytes: int, **options: Any) -> netCDF4.Dataset:
+    """Open a remote file in whichever process needs it. Raise unless it still has the size `file_bytes`."""
+    import netCDF4
+
+    copy = path.local_copy()
+    if copy.size() != file_bytes:
         raise EOFError("the file has changed since it was opened")
     return netCDF4.Dataset(copy.path, **options)
 
 
-class _Values:
-    """A variable whose reads fail if its file, or one behind it, no longer has them. The library gives zeros."""
+def _is_stored_as_pairs(variable: xr.Variable) -> bool:
+    """Return True for the two forms of complex numbers: a compound type, or netCDF4's dimension for the parts."""
+    return bool(variable.dtype.names) or "_pfnc_complex" in variable.dims
 
-    def __init__(self, variable: xr.Variable, path: str, length: int, links: Links | None) -> None:
-        self.variable, self.path, self.length, self.links = variable, path, length, links
-        self.shape, self.dtype = variable.shape, variable.dtype
+
+def _get_default_fill(variable: xr.Variable) -> np.generic | None:
+    """Return NetCDF's fill value for a numeric variable that states none. Bytes have none that means "missing"."""
+    from netCDF4 import default_fillvals
+
+    dtype = variable.dtype
+    if "_FillValue" in variable.attrs or dtype.kind not in "iuf" or dtype.itemsize == 1:
+        return None
+    return dtype.type(default_fillvals[dtype.str[1:]])
+
+
+class _CheckedVariable:
+    """A lazy array that raises if its file, or a file on which that depends, no longer has the values.
+
+    The NetCDF library would return zeros. `file_bytes` is the size that the file had when it was opened.
+    """
+
+    def __init__(
+        self, variable: xr.Variable, path: str, file_bytes: int, external: ExternalData | None
+    ) -> None:
+        self.variable = variable
+        self.path = path
+        self.file_bytes = file_bytes
+        self.external = external
+        self.shape = variable.shape
+        self.dtype = variable.dtype
 
     def __getitem__(self, key: Key) -> np.ndarray:
         def read() -> np.ndarray:
             return self.variable[key].to_numpy()
 
-        values = self.links.read(key, read) if self.links else read()
-        with suppress(FileNotFoundError):  # an open file outlives its name
-            if os.path.getsize(self.path) < self.length:
+        values = read() if self.external is None else self.external.read_checked(key, read)
+        with suppress(FileNotFoundError):  # a file that is open can still be read after it is deleted
+            if os.path.getsize(self.path) < self.file_bytes:
                 raise EOFError("the file has become shorter since it was opened")
         return values
 
 
-def _check_length(file: BinaryIO, name: str) -> None:
-    """The NetCDF library reads zeros past the end of a classic file, and says nothing."""
+def _check_classic_file_size(file: BinaryIO, name: str) -> None:
+    """Raise if a classic file is shorter than its header says. Do nothing for a NetCDF-4 file."""
     magic = file.read(4)
     if magic not in CLASSIC_MAGIC:
         return
-    length = os.fstat(file.fileno()).st_size
+    file_bytes = os.fstat(file.fileno()).st_size
     try:
-        needed = _Header(file, magic[3], length).end_of_data()
+        needed_bytes = _ClassicHeaderParser(file, magic[3], file_bytes).find_end_of_data()
     except (EOFError, LookupError):
         raise MuellerError(f"The header of {name!r} is truncated or damaged. Copy the file again.") from None
-    if needed > length:
+    if needed_bytes > file_bytes:
         raise MuellerError(
-            f"{name!r} is truncated: its header describes {needed:,} bytes, and it has {length:,}. "
+            f"{name!r} is truncated: its header describes {needed_bytes:,} bytes, and it has {file_bytes:,}. "
             "Copy the file again."
         )
 
 
-class _Header:
-    """Walks the header of a classic file: CDF-1, CDF-2 (wide offsets) or CDF-5 (wide counts too)."""
+class _VariableExtent(NamedTuple):
+    """Where the values of a variable lie in a classic file."""
 
-    def __init__(self, file: BinaryIO, version: int, length: int) -> None:
-        self.file, self.length = file, length
-        self.count_width = 8 if version == 5 else 4
-        self.offset_width = 4 if version == 1 else 8
+    offset: int
+    # In bytes. For a record variable, this is the size of one record.
+    size: int
+    # Whether the variable lies along the unlimited dimension.
+    is_record: bool
 
-    def end_of_data(self) -> int:
-        records = self._number()
-        dims = [self._dimension() for _ in self._list()]
+
+class _ClassicHeaderParser:
+    """Parses the header of a classic file, starting after its first four bytes.
+
+    `version` is 1 for CDF-1, 2 for CDF-2, which has 64-bit offsets, or 5 for CDF-5, which has 64-bit counts too.
+    A damaged header raises EOFError or LookupError.
+    """
+
+    def __init__(self, file: BinaryIO, version: int, file_bytes: int) -> None:
+        self.file = file
+        self.file_bytes = file_bytes
+        self.count_bytes = 8 if version == 5 else 4
+        self.offset_bytes = 4 if version == 1 else 8
+
+    def find_end_of_data(self) -> int:
+        """Return the offset at which the last value ends."""
+        record_count = self._read_count()
+        dim_sizes = [self._read_dimension_size() for _ in range(self._read_list_length())]
         self._skip_attributes()
-        variables = [self._variable(dims) for _ in self._list()]
-        slabs = [size for _, size, in_records in variables if in_records]
-        # Records are padded to four bytes, unless there is only one variable in them.
-        stride = slabs[0] if len(slabs) == 1 else sum(size + -size % 4 for size in slabs)
-        if records == 256**self.count_width - 1:  # streamed: the file's length gives the count
-            records = 0
-        ends = [
-            start + size + (stride * (records - 1) if in_records else 0)
-            for start, size, in_records in variables
-            if records or not in_records
-        ]
-        return max(ends, default=0)
+        variables = [self._read_variable(dim_sizes) for _ in range(self._read_list_length())]
+        if (
+            record_count == 256**self.count_bytes - 1
+        ):  # a streamed file, whose size gives the number of records
+            record_count = 0
 
-    def _dimension(self) -> int:
-        self._skip(self._number())
-        return self._number()
+        # In a record, each variable is padded to a multiple of four bytes, unless it is the only one.
+        sizes = [variable.size for variable in variables if variable.is_record]
+        record_bytes = sizes[0] if len(sizes) == 1 else sum(map(_pad_to_four_bytes, sizes))
+        end = 0
+        for variable in variables:
+            if not variable.is_record:
+                end = max(end, variable.offset + variable.size)
+            elif record_count:
+                end = max(end, variable.offset + record_bytes * (record_count - 1) + variable.size)
+        return end
 
-    def _variable(self, dims: list[int]) -> tuple[int, int, bool]:
-        """Its offset, its bytes (per record), and whether it lies along the unlimited dimension."""
-        self._skip(self._number())
-        shape = [dims[self._number()] for _ in range(self._number())]
+    def _read_dimension_size(self) -> int:
+        """Read the entry of a dimension. The unlimited dimension has the size 0."""
+        self._skip_name()
+        return self._read_count()
+
+    def _read_variable(self, dim_sizes: list[int]) -> _VariableExtent:
+        self._skip_name()
+        ndim = self._read_count()
+        shape = [dim_sizes[self._read_count()] for _ in range(ndim)]
         self._skip_attributes()
-        itemsize = _TYPE_SIZES[self._number(4)]
-        self._number()  # the stated size, which overflows at 4 GB
-        return self._number(self.offset_width), itemsize * prod(filter(None, shape)), 0 in shape
+        itemsize = self._read_itemsize()
+        self._read_count()  # the stated size, which is of no use because it overflows at 4 GB
+        offset = self._read_integer(self.offset_bytes)
+        return _VariableExtent(offset, itemsize * prod(filter(None, shape)), is_record=0 in shape)
 
     def _skip_attributes(self) -> None:
-        for _ in self._list():
-            self._skip(self._number())
-            self._skip(_TYPE_SIZES[self._number(4)] * self._number())
+        for _ in range(self._read_list_length()):
+            self._skip_name()
+            itemsize = self._read_itemsize()
+            self._skip_padded(itemsize * self._read_count())
 
-    def _list(self) -> range:
-        self._number(4)  # the tag
-        count = self._number()
-        if count > self.length:
+    def _skip_name(self) -> None:
+        self._skip_padded(self._read_count())
+
+    def _read_list_length(self) -> int:
+        self._read_integer(4)  # the tag that says what the list holds
+        length = self._read_count()
+        if length > self.file_bytes:
             raise EOFError
-        return range(count)
+        return length
 
-    def _number(self, width: int = 0) -> int:
-        width = width or self.count_width
-        data = self.file.read(width)
-        if len(data) < width:
+    def _read_itemsize(self) -> int:
+        return _CLASSIC_ITEMSIZES[self._read_integer(4)]
+
+    def _read_count(self) -> int:
+        return self._read_integer(self.count_bytes)
+
+    def _read_integer(self, size: int) -> int:
+        data = self.file.read(size)
+        if len(data) < size:
             raise EOFError
         return int.from_bytes(data, "big")
 
-    def _skip(self, size: int) -> None:
-        if size > self.length:
+    def _skip_padded(self, size: int) -> None:
+        if size > self.file_bytes:
             raise EOFError
-        self.file.seek(size + -size % 4, os.SEEK_CUR)
+        self.file.seek(_pad_to_four_bytes(size), os.SEEK_CUR)
 
 
-NETCDF = Reader("netcdf", "a NetCDF file", _File, recognises, "var group dims", ".nc .nc4", "store")
+def _pad_to_four_bytes(size: int) -> int:
+    return size + -size % 4
+
+
+NETCDF = Reader(
+    "netcdf",
+    "a NetCDF file",
+    _NetcdfGroups,
+    is_netcdf_file,
+    takes="var group dims",
+    suffixes=".nc .nc4",
+    kind="store",
+)

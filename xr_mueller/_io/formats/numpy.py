@@ -1,4 +1,9 @@
-"""NumPy's .npz archives."""
+"""NumPy's .npy files and .npz archives.
+
+A .npy file has a header with the shape, the order and the dtype of one array, and then the uncompressed values.
+A .npz file is a zip archive of .npy files, each of which may be compressed. Arrays of Python objects are stored as
+pickles, and are never loaded.
+"""
 
 import struct
 import zipfile
@@ -7,111 +12,129 @@ from math import prod
 from typing import IO, NamedTuple
 
 import numpy as np
-from numpy.lib import format as npy
+from numpy.lib import format as npy_format
 
 from xr_mueller._compat.xarray import Key, LazyReadable
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import FsPath
-from xr_mueller._io.arrays import Raw, Reversed, check_claim, described, wrap_read_errors
+from xr_mueller._io.arrays import ColumnMajorArray, Raw, check_data_size, described, wrap_read_errors
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.reader import Arrays, Reader
+from xr_mueller._io.reader import ZIP_MAGIC, Arrays, Reader
 
-# ---
-# NumPy's .npy files.
+_EMPTY_ZIP_MAGIC = b"PK\5\6"
+_ZIP_LOCAL_HEADER_BYTES = 30
+# An uncompressed member up to this size is read whole, so that its checksum is tested.
+_MAX_CHECKSUMMED_BYTES = 2**22
 
 
-class Header(NamedTuple):
+class NpyHeader(NamedTuple):
+    """The header of a .npy file."""
+
     shape: tuple[int, ...]
-    fortran: bool
+    is_column_major: bool
     dtype: np.dtype
-    length: int
-
-    def at(self, place: FsPath, start: int) -> LazyReadable:
-        """The array, where its header stands uncompressed at `start`."""
-        raw = Raw(place, start + self.length, self.shape[:: -1 if self.fortran else 1], self.dtype)
-        return Reversed(raw) if self.fortran else raw
+    # The size of the header itself. The values follow it.
+    header_bytes: int
 
 
-def read_header(file: IO[bytes], size: int, name: str) -> Header:
-    """Read the header, and hold it against the `size` of header and data."""
-    reader = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    header = Header(*reader(file), file.tell())
-    if min(header.shape, default=0) < 0:
-        raise ValueError("its header gives a negative size")
-    if not header.dtype.hasobject:
-        check_claim(name, prod(header.shape) * header.dtype.itemsize, size - header.length)
-    return header
+def open_npy(path: FsPath, options: ReadOptions) -> Arrays:
+    return Arrays({"": described(open_npy_array(path))})
 
 
-def open_array(place: FsPath) -> LazyReadable:
-    with place.open() as file:
-        header = read_header(file, place.size(), place.name)
+def open_npy_array(path: FsPath) -> LazyReadable:
+    """Return the array of a .npy file, of which only the header is read now."""
+    with path.open() as file:
+        header = read_header(file, path.size(), path.name)
     if header.dtype.hasobject:
         raise MuellerError(
-            f"{place.name!r} holds a pickle, which could run any code. Save it again as an array of numbers."
+            f"{path.name!r} holds a pickle, which could run any code. Save it again as an array of numbers."
         )
-    return header.at(place, 0)
+    return _open_uncompressed(path, header, header_offset=0)
 
 
-def open_npy(place: FsPath, options: ReadOptions) -> Arrays:
-    return Arrays({"": described(open_array(place))})
+def open_npz(path: FsPath, options: ReadOptions) -> Arrays:
+    """Describe the arrays of an archive. Pickles and members that are not .npy files are left out."""
+    arrays = {}
+    archive_bytes = path.size()
+    with path.open() as file, zipfile.ZipFile(file) as archive:
+        for info in archive.infolist():
+            if not info.filename.endswith(".npy") or info.filename.startswith("__MACOSX"):
+                continue
+            name = f"{path.name}:{info.filename}"
+            stored_bytes = min(info.compress_size, archive_bytes)
+            check_data_size(name, info.file_size, stored_bytes, compressed=bool(info.compress_type))
+            with archive.open(info) as member:
+                header = read_header(member, info.file_size, name)
+            array: LazyReadable
+            if info.compress_type == zipfile.ZIP_STORED and info.file_size > _MAX_CHECKSUMMED_BYTES:
+                array = _open_uncompressed(path, header, _find_member_offset(file, info))
+            else:
+                array = _ZipMember(path, info.filename, header)
+            if not header.dtype.hasobject:
+                arrays[info.filename.removesuffix(".npy")] = described(array)
+    if not arrays and not any(name.endswith(".npy") for name in archive.namelist()):
+        raise MuellerError(
+            f"{path.name!r} is a zip archive without NumPy arrays. Give a file or a folder in it, as in "
+            f"'zip://NAME::{path.name}'."
+        )
+    return Arrays(arrays)
 
 
-NPY = Reader("npy", "a NumPy .npy file", open_npy, (b"\x93NUMPY",), "dims", ".npy")
+def read_header(file: IO[bytes], file_bytes: int, name: str) -> NpyHeader:
+    """Read the header of a .npy file. Raise unless the header and its array take up exactly `file_bytes`."""
+    if npy_format.read_magic(file) == (1, 0):
+        shape, is_column_major, dtype = npy_format.read_array_header_1_0(file)
+    else:
+        shape, is_column_major, dtype = npy_format.read_array_header_2_0(file)
+    header_bytes = file.tell()
+    if min(shape, default=0) < 0:
+        raise ValueError("its header gives a negative size")
+    if not dtype.hasobject:
+        check_data_size(name, prod(shape) * dtype.itemsize, file_bytes - header_bytes)
+    return NpyHeader(shape, is_column_major, dtype, header_bytes)
 
 
-# ---
-# NumPy's .npz archives.
+def _open_uncompressed(path: FsPath, header: NpyHeader, header_offset: int) -> LazyReadable:
+    """Return the lazy array that follows a header. The header starts at `header_offset` in the file."""
+    offset = header_offset + header.header_bytes
+    if header.is_column_major:
+        return ColumnMajorArray(Raw(path, offset, header.shape[::-1], header.dtype))
+    return Raw(path, offset, header.shape, header.dtype)
 
 
-_CHECKED = 2**22  # bytes up to which a member is read whole, so that its checksum is tested
+def _find_member_offset(file: IO[bytes], info: zipfile.ZipInfo) -> int:
+    """Return the position in a zip archive at which the content of a member starts."""
+    # The local header ends with the lengths of the two fields that lie between it and the content.
+    header_end = info.header_offset + _ZIP_LOCAL_HEADER_BYTES
+    file.seek(header_end - 4)
+    name_bytes, extra_bytes = struct.unpack("<HH", file.read(4))
+    return header_end + name_bytes + extra_bytes
 
 
-class _Member:
-    """A member that is read whole, once, when it is first needed: compressed data allows nothing else."""
+class _ZipMember:
+    """A lazy array in a .npz archive. It is read whole on first use, as compressed data cannot be read in parts."""
 
-    def __init__(self, place: FsPath, name: str, header: Header) -> None:
-        self.place, self.name, self.shape, self.dtype = place, name, header.shape, header.dtype
-        self.chunks = header.shape  # lest each worker unpack all of it for its own part
+    def __init__(self, path: FsPath, name: str, header: NpyHeader) -> None:
+        self.path = path
+        self.name = name
+        self.shape = header.shape
+        self.dtype = header.dtype
+        self.chunks = header.shape  # with smaller chunks, each worker would decompress all of it for its part
 
     @cached_property
     def _values(self) -> np.ndarray:
         with (
-            wrap_read_errors(self.place),
-            self.place.open() as file,
+            wrap_read_errors(self.path),
+            self.path.open() as file,
             zipfile.ZipFile(file).open(self.name) as member,
         ):
-            return np.lib.format.read_array(member, allow_pickle=False)
+            return npy_format.read_array(member, allow_pickle=False)
 
     def __getitem__(self, key: Key) -> np.ndarray:
         return self._values[key]
 
 
-def open_npz(place: FsPath, options: ReadOptions) -> Arrays:
-    arrays = {}
-    size = place.size()
-    with place.open() as file, zipfile.ZipFile(file) as archive:
-        for info in archive.infolist():
-            if not info.filename.endswith(".npy") or info.filename.startswith("__MACOSX"):
-                continue
-            name = f"{place.name}:{info.filename}"
-            held = min(info.compress_size, size)
-            check_claim(name, info.file_size, held, compressed=bool(info.compress_type))
-            with archive.open(info) as member:
-                header = read_header(member, info.file_size, name)
-            array: LazyReadable = _Member(place, info.filename, header)
-            if info.compress_type == zipfile.ZIP_STORED and info.file_size > _CHECKED:
-                # The data follows a local header of 30 bytes, which ends with the lengths of two more fields.
-                file.seek(info.header_offset + 26)
-                array = header.at(place, info.header_offset + 30 + sum(struct.unpack("<HH", file.read(4))))
-            if not header.dtype.hasobject:
-                arrays[info.filename.removesuffix(".npy")] = described(array)
-    if not arrays and not any(name.endswith(".npy") for name in archive.namelist()):
-        raise MuellerError(
-            f"{place.name!r} is a zip archive without NumPy arrays. Give a file or a folder in it, as in "
-            f"'zip://NAME::{place.name}'."
-        )
-    return Arrays(arrays)
-
-
-NPZ = Reader("npz", "a NumPy .npz archive", open_npz, (b"PK\3\4", b"PK\5\6"), "var dims", ".npz")
+NPY = Reader("npy", "a NumPy .npy file", open_npy, (b"\x93NUMPY",), takes="dims", suffixes=".npy")
+NPZ = Reader(
+    "npz", "a NumPy .npz archive", open_npz, (ZIP_MAGIC, _EMPTY_ZIP_MAGIC), takes="var dims", suffixes=".npz"
+)

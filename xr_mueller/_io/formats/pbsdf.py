@@ -1,62 +1,79 @@
-"""Polarimetric BRDFs in Mitsuba's tensor file: a table of named arrays, and then their values."""
+"""Polarimetric BRDFs in the tensor file of the renderer Mitsuba.
+
+The file starts with a signature, a version and a table of named arrays, called fields. For each field, the table
+gives the name, the number of axes, the type, the offset of the values and the shape. All numbers are little-endian.
+The field M has the shape (phi_d, theta_d, theta_h, wavelength, 4, 4). Other fields hold its coordinates.
+"""
 
 import struct
 from math import prod
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
-import xarray as xr
 
+from xr_mueller._core.coding import RawDataset
 from xr_mueller._core.operation import MUELLER
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import FsPath
-from xr_mueller._io.arrays import Raw, check_claim, described
+from xr_mueller._io.arrays import Raw, check_not_truncated, described
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import Reader
-from xr_mueller._io.text.grid import SIDES
 
-_MARK = b"tensor_file\0"
-_TYPES = dict(enumerate(("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"), 1))
-_AXES = {"phi_d": "phi_d", "theta_d": "theta_d", "theta_h": "theta_h", "wvls": "wavelength"}
+_TENSOR_MAGIC = b"tensor_file\0"
+_DTYPES_BY_CODE = dict(enumerate(("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"), start=1))
+_MAX_FIELD_AXES = 32
+# The fields that label the first four axes of M, in the order of those axes, each with our name for the axis.
+_DIMS_BY_FIELD = {"phi_d": "phi_d", "theta_d": "theta_d", "theta_h": "theta_h", "wvls": "wavelength"}
 
 
-def describe(place: FsPath, options: ReadOptions) -> xr.Dataset:
-    fields = _fields(place)
-    if (matrix := fields.get("M")) is None or matrix.shape[len(_AXES) :] != (4, 4):
+def open_pbsdf(path: FsPath, options: ReadOptions) -> RawDataset:
+    """Describe the field M, with the coordinates that the file has for it."""
+    fields = _read_field_table(path)
+    matrix = fields.get("M")
+    if matrix is None or matrix.shape[len(_DIMS_BY_FIELD) :] != (4, 4):
         raise MuellerError(
-            f"{place.name!r} has no field M with four axes and 4 × 4, so it is no polarimetric BRDF."
+            f"{path.name!r} has no field M with four axes and 4 × 4, so it is no polarimetric BRDF."
         )
     coords = {}
-    for (field, dim), size in zip(_AXES.items(), matrix.shape, strict=False):
-        if (axis := fields.get(field)) and (count := prod(axis.shape)):
-            if count != size:
-                raise ValueError(f"{field} has {count} values, and M has {size} along it")
-            values = axis[(slice(None),) * len(axis.shape)].ravel().astype(float)
-            coords[dim] = (dim, values, {"units": "nm" if dim == "wavelength" else "rad"})
-    return xr.Dataset({MUELLER.name: described(matrix, dict(enumerate((*_AXES.values(), *SIDES))))}, coords)
+    for (name, dim), size in zip(_DIMS_BY_FIELD.items(), matrix.shape, strict=False):
+        field = fields.get(name)
+        if field is None or 0 in field.shape:
+            continue
+        count = prod(field.shape)
+        if count != size:
+            raise ValueError(f"{name} has {count} values, and M has {size} along it")
+        values = field[(slice(None),) * len(field.shape)].ravel().astype(float)
+        coords[dim] = (dim, values, {"units": "nm" if dim == "wavelength" else "rad"})
+    dims = (*_DIMS_BY_FIELD.values(), "mueller_row", "mueller_col")
+    return RawDataset.from_variables({MUELLER.name: described(matrix, dict(enumerate(dims)))}, coords)
 
 
-def _fields(place: FsPath) -> dict[str, Raw]:
-    fields, size = {}, place.size()
-    with place.open() as file:
-
-        def take(layout: str) -> tuple[Any, ...]:
-            if len(data := file.read(length := struct.calcsize(f"<{layout}"))) < length:
-                raise EOFError("it ends inside its header")
-            return struct.unpack(f"<{layout}", data)
-
-        mark, count = take(f"{len(_MARK)}s2xI")
-        if mark != _MARK:
+def _read_field_table(path: FsPath) -> dict[str, Raw]:
+    """Return the fields of a file as lazy arrays, by their names."""
+    fields = {}
+    file_bytes = path.size()
+    with path.open() as file:
+        magic, field_count = _read_struct(file, f"<{len(_TENSOR_MAGIC)}s2xI")
+        if magic != _TENSOR_MAGIC:
             raise ValueError("it does not start as a tensor file does")
-        for _ in range(count):
-            name, axes, kind, offset = take(f"{take('H')[0]}sHBQ")
-            if kind not in _TYPES or axes > 32:
+        for _ in range(field_count):
+            (name_bytes,) = _read_struct(file, "<H")
+            name, ndim, type_code, offset = _read_struct(file, f"<{name_bytes}sHBQ")
+            if type_code not in _DTYPES_BY_CODE or ndim > _MAX_FIELD_AXES:
                 raise ValueError("its header is garbled")
-            field = Raw(place, offset, take(f"{axes}Q"), np.dtype(f"<{_TYPES[kind]}"))
-            end = offset + prod(field.shape) * field.dtype.itemsize
-            check_claim(place.name, end, min(end, size))
-            fields[name.decode(errors="replace")] = field
+            shape = _read_struct(file, f"<{ndim}Q")
+            dtype = np.dtype(f"<{_DTYPES_BY_CODE[type_code]}")
+            check_not_truncated(path.name, offset + prod(shape) * dtype.itemsize, file_bytes)
+            fields[name.decode(errors="replace")] = Raw(path, offset, shape, dtype)
     return fields
 
 
-PBSDF = Reader("pbsdf", "a polarimetric BRDF of Mitsuba", describe, (_MARK,), suffixes=".pbsdf")
+def _read_struct(file: IO[bytes], layout: str) -> tuple[Any, ...]:
+    size = struct.calcsize(layout)
+    data = file.read(size)
+    if len(data) < size:
+        raise EOFError("it ends inside its header")
+    return struct.unpack(layout, data)
+
+
+PBSDF = Reader("pbsdf", "a polarimetric BRDF of Mitsuba", open_pbsdf, (_TENSOR_MAGIC,), suffixes=".pbsdf")

@@ -1,18 +1,25 @@
-"""Zarr stores. The library is imported with the first."""
+"""Zarr stores of format 2 and 3. The library is imported when the first store is opened.
+
+A store maps keys to the metadata of groups and arrays, and to their chunks. The keys may be the files of a folder,
+the members of a zip archive, or the entries of a JSON file of references. A store may also have consolidated
+metadata, a copy of all metadata under one key. That copy may be out of date, so it is used only for names.
+"""
+
+from __future__ import annotations
 
 import posixpath
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cache
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._compat.xarray import Key
-from xr_mueller._core.coding import MEANING, UNWRITTEN, RawDataset, Storage
+from xr_mueller._core.coding import MEANING, RawDataset, RawVariable, Storage
 from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, warn
 from xr_mueller._fs.errors import is_transient, must_propagate
@@ -20,63 +27,115 @@ from xr_mueller._fs.nested import open_reference_root, open_zip_root
 from xr_mueller._fs.path import ZARR_ROOTS, FsPath
 from xr_mueller._io import checks
 from xr_mueller._io.arrays import described, wrap_read_errors
-from xr_mueller._io.formats.zarr_store import stored_shape
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import Arrays, FileSniffer, Reader
 
-# ---
-# Where the keys of a Zarr store are: in a folder, in a zip archive, or behind a file of references.
+if TYPE_CHECKING:
+    import zarr
+
+# The start of a JSON object that has the key "refs", or the key of a Zarr metadata file.
+_REFERENCE_FILE_START = re.compile(
+    rb'\s*\{.*?"(?:refs|[^"]*\.zgroup|[^"]*\.zarray|zarr\.json)"\s*:', re.DOTALL
+)
+_REFERENCE_HEAD_BYTES = 4096
 
 
-_REFERENCES = re.compile(rb'\s*\{.*?"(?:refs|[^"]*\.zgroup|[^"]*\.zarray|zarr\.json)"\s*:', re.DOTALL)
+def is_zarr_source(sniffer: FileSniffer) -> bool:
+    """Return True for a store in a folder, in a zip archive, or behind a file of references."""
+    if sniffer.path.is_zarr():
+        return True
+    return not sniffer.is_folder and (_find_root_in_zip(sniffer) is not None or refers(sniffer.path))
 
 
-def holds_store(probe: FileSniffer) -> bool:
-    return probe.place.is_zarr() or (
-        not probe.is_folder and (_zipped(probe) is not None or refers(probe.place))
-    )
-
-
-def _zipped(probe: FileSniffer) -> str | None:
-    """The folder of a zip archive that is the root of a store, if there is just one."""
-    roots = {posixpath.dirname(name) for name in probe.members if posixpath.basename(name) in ZARR_ROOTS}
-    top = min(roots, key=len, default=None)
-    return top if top == "" or all(f"{root}/".startswith(f"{top}/") for root in roots) else None
-
-
-def refers(place: FsPath) -> bool:
-    """Whether it is a JSON file of references, as kerchunk and VirtualiZarr write them."""
+def refers(path: FsPath) -> bool:
+    """Return True for a JSON file of references, as kerchunk and VirtualiZarr write them."""
     return (
-        place.basename.lower().endswith(".json")
-        and place.is_file()
-        and bool(_REFERENCES.match(place.read_head(4096)))
+        path.basename.lower().endswith(".json")
+        and path.is_file()
+        and bool(_REFERENCE_FILE_START.match(path.read_head(_REFERENCE_HEAD_BYTES)))
     )
 
 
-def root_of(place: FsPath) -> FsPath:
-    probe = FileSniffer(place)
-    if place.is_zarr() or probe.is_folder:
-        return place
-    if (folder := _zipped(probe)) is not None:
-        return replace(open_zip_root(place) / folder, name=place.name)
-    return open_reference_root(place)
+def _find_root_in_zip(sniffer: FileSniffer) -> str | None:
+    """Return the folder of a zip archive that is the root of a store. Return None unless there is exactly one."""
+    nodes = {posixpath.dirname(name) for name in sniffer.members if posixpath.basename(name) in ZARR_ROOTS}
+    root = min(nodes, key=len, default=None)
+    contains_all = root == "" or all(f"{node}/".startswith(f"{root}/") for node in nodes)
+    return root if contains_all else None
 
 
-# ---
-# Zarr stores. The library is imported with the first.
+def _find_store_root(path: FsPath) -> FsPath:
+    """Return a path below which the keys of a store can be read as files."""
+    sniffer = FileSniffer(path)
+    if path.is_zarr() or sniffer.is_folder:
+        return path
+    folder = _find_root_in_zip(sniffer)
+    if folder is not None:
+        return replace(open_zip_root(path) / folder, name=path.name)
+    return open_reference_root(path)
 
 
-class _Store:
-    def __init__(self, place: FsPath, options: ReadOptions) -> None:
+class _ZarrGroups:
+    """The `Groups` of a Zarr store. If the root of the store is an array, that is the member "" of the group ""."""
+
+    def __init__(self, path: FsPath, options: ReadOptions) -> None:
         from xr_mueller._io.formats.zarr_store import CheckedStore
 
-        self.name, self.store = place.name, CheckedStore(root_of(place))
-        # Each is asked for more than once, and costs requests.
-        self._node, self._members = cache(self._open_node), cache(self._list_members)
-        self._consolidated, self._arrays = cache(self._list_consolidated), cache(self._checked_arrays)
+        self.name = path.name
+        self.store = CheckedStore(_find_store_root(path))
+        # Each of these is needed more than once for a group, and costs requests.
+        self._get_node = cache(self._open_node)
+        self._get_members = cache(self._list_members)
+        self._get_consolidated_members = cache(self._list_consolidated_members)
+        self._get_arrays = cache(self._list_checked_arrays)
 
-    def _open_node(self, path: str) -> Any:
-        """By its own metadata: what is consolidated may be out of date."""
+    def subgroups(self, path: str) -> list[str]:
+        import zarr
+
+        return sorted(name for name, node in self._get_members(path).items() if isinstance(node, zarr.Group))
+
+    def loose(self, path: str) -> Arrays | None:
+        arrays = self._get_arrays(path)
+        if all(name and _get_dimension_names(array) is not None for name, array in arrays.items()):
+            return None
+        self._check_no_array_vanished(path)
+        group_attrs = self._get_node(path).attrs.asdict()
+        return Arrays(
+            {
+                posixpath.join(path, name): self._describe_array(array, group_attrs)
+                for name, array in arrays.items()
+            }
+        )
+
+    def open(self, path: str) -> RawDataset:
+        """Open a group undecoded, through xarray's backend."""
+        import zarr
+
+        from xr_mueller._compat.zarr import with_known_arrays
+
+        arrays = self._get_arrays(path)
+        group = self._get_node(path)
+        if not isinstance(group, zarr.Group):
+            raise ValueError("it is one array, and not a group of variables")
+        self._check_no_array_vanished(path)
+        # Format 2 has one fill value for both unwritten and missing values, and xarray makes it the _FillValue.
+        is_format_2 = group.metadata.zarr_format == 2
+        backend = xr.backends.ZarrStore(
+            with_known_arrays(group, arrays), mode="r", use_zarr_fill_value_as_mask=is_format_2
+        )
+        ds = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
+        storage: dict[Hashable, Storage] = {}
+        for name in arrays.keys() & ds.variables.keys():
+            if is_format_2:
+                storage[name] = Storage(has_compulsory_fill=True)
+            else:
+                fill_value = arrays[name].fill_value
+                storage[name] = Storage(default_fill=fill_value)
+                ds.variables[name].encoding["fill_value"] = fill_value  # older xarray leaves it out
+        return RawDataset(ds, storage)
+
+    def _open_node(self, path: str) -> zarr.Group | zarr.Array:
+        """Open a group, or an array at the root, by its own metadata."""
         import zarr
 
         try:
@@ -86,10 +145,13 @@ class _Store:
                 raise
             return zarr.open_array(self.store, mode="r")
 
-    def _list_members(self, path: str) -> dict[str, Any]:
-        node = self._node(path)
-        _check_attributes(node)
-        if not hasattr(node, "members"):
+    def _list_members(self, path: str) -> dict[str, zarr.Group | zarr.Array]:
+        """Return the groups and arrays directly below a group, by their names."""
+        import zarr
+
+        node = self._get_node(path)
+        _check_attrs_are_mapping(node)
+        if isinstance(node, zarr.Array):
             return {"": node}
         try:
             return dict(node.members())
@@ -97,108 +159,94 @@ class _Store:
             if self.store.place.is_local or is_transient(error) or must_propagate(error):
                 raise
             # Where a store cannot be listed, the consolidated metadata gives at least the names.
-            names = self._consolidated(path)
+            names = self._get_consolidated_members(path)
             if not names:
                 raise
             return {name: node[name] for name in names if name in node}
 
-    def _list_consolidated(self, path: str) -> dict[str, Any]:
+    def _list_consolidated_members(self, path: str) -> dict[str, zarr.Group | zarr.Array]:
+        """Return the members of a group as the consolidated metadata lists them, or none if that is unusable."""
         import zarr
 
         try:
-            listed = zarr.open_group(self.store, mode="r", use_consolidated=True).members(max_depth=None)
+            members = zarr.open_group(self.store, mode="r", use_consolidated=True).members(max_depth=None)
         except (ValueError, TypeError, LookupError) as error:
             if must_propagate(error):
                 raise
-            return {}  # there is none, or it is of no use
-        return {node.basename: node for name, node in listed if posixpath.dirname(name) == path}
+            return {}
+        return {node.basename: node for name, node in members if posixpath.dirname(name) == path}
 
-    def subgroups(self, path: str) -> list[str]:
-        return sorted(name for name, node in self._members(path).items() if not hasattr(node, "shape"))
+    def _list_checked_arrays(self, path: str) -> dict[str, zarr.Array]:
+        """Return the arrays of a group, after checking their metadata and registering them with the store."""
+        import zarr
 
-    def _checked_arrays(self, path: str) -> dict[str, Any]:
-        arrays = {name: node for name, node in self._members(path).items() if hasattr(node, "shape")}
+        arrays = {
+            name: node for name, node in self._get_members(path).items() if isinstance(node, zarr.Array)
+        }
         for name, array in arrays.items():
-            self._inspect(name, array)
+            self._check_array(name, array)
         self.store.watch(arrays.values())
         return arrays
 
-    def loose(self, path: str) -> Arrays | None:
-        arrays = self._arrays(path)
-        if all(name and _dimensions(array) is not None for name, array in arrays.items()):
-            return None
-        self._miss_nothing(path, arrays)
-        group = self._node(path).attrs.asdict()
-        variables = {
-            posixpath.join(path, name): self._variable(array, group) for name, array in arrays.items()
-        }
-        return Arrays(variables)
+    def _check_array(self, name: str, array: zarr.Array) -> None:
+        """Raise if an array is stored as a pickle, or exceeds a limit."""
+        from xr_mueller._io.formats.zarr_store import get_file_shape
 
-    def _variable(self, array: Any, group: dict[str, Any]) -> xr.Variable:
-        # An attribute of the group may name the elements; OME-Zarr names its channels there.
-        attrs = {key: value for key, value in group.items() if key not in MEANING} | array.attrs.asdict()
-        attrs["channels"] = _channel_labels(group) or attrs.get("channels")
-        if isinstance(attrs.get("_FillValue"), str):  # xarray's own encoding of the array's fill value
-            attrs["_FillValue"] = array.fill_value
-        variable = described(
-            _Array(array, self.store.place), dict(enumerate(_dimensions(array) or ())), attrs
-        )
-        variable.encoding[UNWRITTEN] = array.fill_value
-        return variable
-
-    def open(self, path: str) -> RawDataset:
-        from xr_mueller._compat.zarr import with_known_arrays
-
-        arrays, group = self._arrays(path), self._node(path)
-        self._miss_nothing(path, arrays)
-        version_2 = group.metadata.zarr_format == 2
-        backend = xr.backends.ZarrStore(
-            with_known_arrays(group, arrays), mode="r", use_zarr_fill_value_as_mask=version_2
-        )
-        ds = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
-        storage: dict[Hashable, Storage] = {}
-        for name in arrays.keys() & ds.variables.keys():
-            if version_2:
-                storage[name] = Storage(has_compulsory_fill=True)
-            else:
-                storage[name] = Storage(default_fill=arrays[name].fill_value)
-                ds.variables[name].encoding["fill_value"] = arrays[
-                    name
-                ].fill_value  # older xarray leaves it out
-        return RawDataset(ds, storage)
-
-    def _inspect(self, name: str, array: Any) -> None:
-        _check_attributes(array)
-        codecs = [type(codec).__name__ for codec in (*array.filters, *array.compressors)]
-        if "Pickle" in codecs:
+        _check_attrs_are_mapping(array)
+        what = f"{name!r} of {self.name!r}"
+        if any(type(codec).__name__ == "Pickle" for codec in (*array.filters, *array.compressors)):
             raise MuellerError(
-                f"{name!r} of {self.name!r} is stored as a pickle, which could run any code. "
+                f"{what} is stored as a pickle, which could run any code. "
                 "If you trust it, open it with xarray and pass the Dataset."
             )
-        what, chunks = f"{name!r} of {self.name!r}", stored_shape(array)
-        checks.check_array(what, array.shape, chunks, is_axis=_dimensions(array) == (name,))
-        size = prod(array.chunks) * array.dtype.itemsize if chunks else 0
-        checks.check(f"A chunk of {what}", size, checks.CHUNK_BYTES, "bytes", "Store it in smaller chunks.")
+        file_shape = get_file_shape(array)
+        checks.check_array_size(
+            what, array.shape, file_shape, is_index=_get_dimension_names(array) == (name,)
+        )
+        if file_shape:
+            chunk_bytes = prod(array.chunks) * array.dtype.itemsize
+            hint = "Store it in smaller chunks."
+            checks.check(f"A chunk of {what}", chunk_bytes, checks.MAX_ZARR_CHUNK_BYTES, "bytes", hint)
 
-    def _miss_nothing(self, path: str, arrays: dict[str, Any]) -> None:
-        """Consolidated metadata remembers an array that has gone. A user may have deleted it on purpose."""
-        for name, node in self._consolidated(path).items():
-            if hasattr(node, "shape") and name not in arrays:
-                news = f"The array {node.path!r} of {self.name!r} has gone. Restore it. If it was deleted on purpose, "
-                news += "bring the store's list up to date with zarr.consolidate_metadata."
+    def _check_no_array_vanished(self, path: str) -> None:
+        """Report each array of a group that the consolidated metadata lists, but that is no longer there.
+
+        Raise if the array may be the matrix. Otherwise only warn, since the user may have deleted it on purpose.
+        """
+        import zarr
+
+        arrays = self._get_arrays(path)
+        for name, node in self._get_consolidated_members(path).items():
+            if isinstance(node, zarr.Array) and name not in arrays:
+                message = (
+                    f"The array {node.path!r} of {self.name!r} has gone. Restore it. If it was deleted on purpose, "
+                    "bring the store's list up to date with zarr.consolidate_metadata."
+                )
                 if may_be_matrix(node.basename, dict(enumerate(node.shape))):
-                    raise MuellerFileNotFoundError(news)
-                warn(news)
+                    raise MuellerFileNotFoundError(message)
+                warn(message)
+
+    def _describe_array(self, array: zarr.Array, group_attrs: Mapping[str, Any]) -> RawVariable:
+        """Describe an array of a group that xarray cannot open, because not all dimensions have names."""
+        # An attribute of the group may name the elements. OME-Zarr names its channels there.
+        attrs = {
+            key: value for key, value in group_attrs.items() if key not in MEANING
+        } | array.attrs.asdict()
+        attrs["channels"] = _get_ome_channel_labels(group_attrs) or attrs.get("channels")
+        if isinstance(attrs.get("_FillValue"), str):  # xarray's own encoding of the array's fill value
+            attrs["_FillValue"] = array.fill_value
+        dims = dict(enumerate(_get_dimension_names(array) or ()))
+        return described(_ZarrArray(array, self.store.place), dims, attrs, array.fill_value)
 
 
-def _check_attributes(node: Any) -> None:
-    """Zarr takes any JSON value for the attributes of an array or a group."""
+def _check_attrs_are_mapping(node: zarr.Group | zarr.Array) -> None:
+    """Raise for attributes that are another JSON value than an object. Zarr accepts any."""
     if not isinstance(node.metadata.attributes, dict):
         raise ValueError(f"the attributes of {node.name!r} are not a mapping of names to values")
 
 
-def _channel_labels(group_attrs: dict[str, Any]) -> list[Any]:
-    """The names that OME-Zarr gives to the channels, if the attributes of a group have them."""
+def _get_ome_channel_labels(group_attrs: Mapping[str, Any]) -> list[Any]:
+    """Return the names that OME-Zarr gives to the channels, if the attributes of a group have them."""
     omero = group_attrs.get("omero")
     channels = omero.get("channels") if isinstance(omero, dict) else None
     if not isinstance(channels, list):
@@ -206,29 +254,38 @@ def _channel_labels(group_attrs: dict[str, Any]) -> list[Any]:
     return [channel.get("label") if isinstance(channel, dict) else None for channel in channels]
 
 
-def _dimensions(array: Any) -> tuple[Any, ...] | None:
-    """None if the array does not name them all. NCZarr names them in a way that is left to xarray."""
+def _get_dimension_names(array: zarr.Array) -> tuple[str, ...] | None:
+    """Return the names of an array's dimensions, or None if it does not name them all.
+
+    For an array of NCZarr, return (). It has names, but in a form that is left to xarray to read.
+    """
+    names: Any
     if array.metadata.zarr_format == 3:
         names = array.metadata.dimension_names or ()
     elif any(key.lower().startswith("_nc") for key in array.attrs) and "_ARRAY_DIMENSIONS" not in array.attrs:
         return ()
-    elif (names := array.attrs.get("_ARRAY_DIMENSIONS")) is None:
-        return None
+    else:
+        names = array.attrs.get("_ARRAY_DIMENSIONS")
+        if names is None:
+            return None
     if not isinstance(names, list | tuple) or not all(isinstance(name, str | None) for name in names):
         raise ValueError(f"the dimensions of {array.path!r} are {names!r:.60}, and not a list of names")
     return tuple(names) if len(names) == array.ndim and all(names) else None
 
 
-class _Array:
-    """An array whose failures name its store."""
+class _ZarrArray:
+    """A Zarr array as a lazy array whose errors name the store at `path`."""
 
-    def __init__(self, array: Any, place: FsPath) -> None:
-        self.array, self.place = array, place
-        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+    def __init__(self, array: zarr.Array, path: FsPath) -> None:
+        self.array = array
+        self.path = path
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.chunks = array.chunks
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        with wrap_read_errors(self.place):
+        with wrap_read_errors(self.path):
             return np.asarray(self.array[key])
 
 
-ZARR = Reader("zarr", "a Zarr store", _Store, holds_store, "var group dims", kind="store")
+ZARR = Reader("zarr", "a Zarr store", _ZarrGroups, is_zarr_source, takes="var group dims", kind="store")

@@ -1,8 +1,11 @@
-"""A Zarr store that tells a chunk that was never written from one that has gone, or was cut short.
+"""A read-only Zarr store that tells a chunk that was never written from one that has vanished or is truncated.
 
-Zarr's own stores answer "no such key" whether the chunk, the array or the whole disk is missing, and Zarr
-then fills in "no data". This one has no synchronous methods, so no setting of Zarr reads around it.
+Zarr's own stores answer "no such key" whether the chunk, the array or the whole disk is missing, and Zarr then
+returns the fill value. Zarr and Blosc also read past the end of a truncated chunk, and return noise.
+`CheckedStore` raises in these cases. Importing this module imports Zarr.
 """
+
+from __future__ import annotations
 
 import asyncio
 import os
@@ -13,139 +16,45 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
+from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store, SuffixByteRequest
 
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, VanishedError, is_transient, must_propagate
 from xr_mueller._fs.path import MAX_CONCURRENT_REQUESTS, ZARR_METADATA, ZARR_ROOTS, FsPath
+from xr_mueller._io.checks import count_chunks
 
-# ---
-# Refuse a stored chunk that was cut short. Zarr and Blosc would read on past its end, and return noise.
+if TYPE_CHECKING:
+    import zarr
+    from zarr.abc.buffer import Buffer, BufferPrototype
+    from zarr.abc.store import ByteRequest
 
+MAX_LISTED_CHUNKS = 512
+"""If an array has at most this many chunks, they are all listed when it is opened."""
 
-_UNWRITTEN = 2**64 - 1
-_BLOSC_HEADER = 16
+_BLOSC_HEADER_BYTES = 16  # its last four bytes give the size of the compressed chunk
+_INDEX_ENTRY_BYTES = 16  # in the index of a shard: the offset and the size of one chunk
+_CHECKSUM_BYTES = 4
+_EMPTY_INDEX_VALUE = 2**64 - 1  # the offset and the size of a chunk that was never written
 
-
-def stored_shape(array: Any) -> tuple[int, ...] | None:
-    """Of what one file holds, a chunk or a shard. None if they are uneven."""
-    if array.metadata.zarr_format == 2:
-        return tuple(array.metadata.chunks)
-    return getattr(array.metadata.chunk_grid, "chunk_shape", None)
-
-
-@dataclass(frozen=True)
-class Framing:
-    """How the chunks of an array state their length. A shard has an index, and chunks within it."""
-
-    blosc: bool = False
-    inner: "Framing | None" = None
-    count: int = 0  # of the chunks in a shard
-    index_size: int = 0
-    index_first: bool = False
-    index_type: str = "<u8"
-
-    @classmethod
-    def of(cls, array: Any) -> "Framing":
-        if array.metadata.zarr_format == 2:
-            return cls._of_codecs([*array.filters, *array.compressors], ())
-        return cls._of_codecs(array.metadata.codecs, stored_shape(array) or ())
-
-    @classmethod
-    def _of_codecs(cls, codecs: Sequence[Any], shape: tuple[int, ...]) -> "Framing":
-        last = codecs[-1] if codecs else None
-        if type(last).__name__ != "ShardingCodec" or not shape:
-            return cls(blosc=type(last).__name__.startswith("Blosc"))
-        settings = codecs[-1].to_dict()["configuration"]
-        index_codecs = {codec["name"]: codec.get("configuration", {}) for codec in settings["index_codecs"]}
-        if not set(index_codecs) <= {"bytes", "crc32c"}:
-            return cls()
-        if "bytes" not in index_codecs or 0 in settings["chunk_shape"]:
-            raise ValueError("the metadata of its shards gives no valid index or chunk shape")
-        count = prod(shape) // prod(settings["chunk_shape"])
-        return cls(
-            inner=cls._of_codecs(codecs[-1].codecs, tuple(settings["chunk_shape"])),
-            count=count,
-            index_size=16 * count + 4 * ("crc32c" in index_codecs),
-            index_first=settings["index_location"] == "start",
-            index_type=">u8" if index_codecs["bytes"].get("endian") == "big" else "<u8",
-        )
-
-    def is_whole(self, data: bytes | memoryview) -> bool:
-        """Whether these are all the bytes of a chunk, or of a shard."""
-        if self.inner is None:
-            stated = max(int.from_bytes(data[12:16], "little"), _BLOSC_HEADER) if self.blosc else 1
-            return len(data) >= stated
-        view = memoryview(data)
-        spans = self.spans(
-            view[: self.index_size] if self.index_first else view[-self.index_size :], len(view)
-        )
-        return spans is not None and all(self.inner.is_whole(view[start:end]) for start, end in spans)
-
-    def spans(self, index: bytes | memoryview, size: int) -> list[tuple[int, int]] | None:
-        """Where the chunks lie in a shard of `size` bytes. None if its index cannot be true."""
-        if len(index) != self.index_size:
-            return None
-        pairs = np.frombuffer(index, self.index_type, 2 * self.count).reshape(-1, 2).tolist()
-        spans = [(start, start + length) for start, length in pairs if not start == length == _UNWRITTEN]
-        first, last = (self.index_size, size) if self.index_first else (0, size - self.index_size)
-        return spans if all(first <= start < end <= last for start, end in spans) else None
-
-
-# ---
-# A Zarr store that tells a chunk that was never written from one that has gone, or was cut short.
-#
-# Zarr's own stores answer "no such key" whether the chunk, the array or the whole disk is missing, and Zarr
-# then fills in "no data". This one has no synchronous methods, so no setting of Zarr reads around it.
-
-
-MAX_LISTED_CHUNKS = 512  # chunks up to which an array is listed when it is opened
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(MAX_CONCURRENT_REQUESTS, "xr-mueller-read")
-
-
-class _Watched:
-    """An array as it was opened. `seen` are keys that it had, and `witnesses` show that it is still there."""
-
-    def __init__(self, array: Any, root: FsPath) -> None:
-        self.framing, prefix = Framing.of(array), f"{array.path}/".lstrip("/")
-        self.seen = {prefix + name for name in self._chunks(array, root / array.path)}
-        metadata = prefix + ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
-        self.witnesses = [metadata, *sorted(self.seen)[:1]]
-
-    @staticmethod
-    def _chunks(array: Any, folder: FsPath) -> list[str]:
-        """All chunks of a small array; of a large one, the first and the last, or else their folder."""
-        shape = stored_shape(array) or (1,) * array.ndim
-        grid = [-(-size // max(1, step)) for size, step in zip(array.shape, shape, strict=True)]
-        ends = {array.metadata.encode_chunk_key(tuple((n - 1) * end for n in grid)) for end in (0, 1)}
-        try:
-            if len(ends) > 1 and array.size <= MAX_LISTED_CHUNKS * prod(shape) and not folder.is_http:
-                return [name for name in folder.list_files() if name[-1].isdigit()]
-            found = [name for name in ends if (folder / name).exists()]
-            return found or ["c"] * (folder / "c").is_dir()
-        except Exception as error:
-            if folder.is_local or is_transient(error) or must_propagate(error):
-                raise
-            return []  # a bucket that may be read but not listed
+_Result = TypeVar("_Result")
 
 
 class CheckedStore(Store):
-    """Reads a place. Tell it to `watch` each array before that is read."""
+    """A store over an `FsPath`. Call `watch` for each array before the array is read.
 
-    supports_writes = supports_deletes = False
+    It has no synchronous methods, so that no setting of Zarr can bypass its checks.
+    """
+
+    supports_writes = False
+    supports_deletes = False
     supports_listing = True
 
     def __init__(self, place: FsPath) -> None:
         super().__init__(read_only=True)
         self.place = place
-        self.arrays: dict[str, _Watched] = {}
+        self._snapshots: dict[str, _ArraySnapshot] = {}  # by the path of the array
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CheckedStore) and other.place == self.place
@@ -153,99 +62,112 @@ class CheckedStore(Store):
     def __repr__(self) -> str:
         return self.place.name
 
-    def watch(self, arrays: Iterable[Any]) -> None:
-        new = {array.path: array for array in arrays if array.path not in self.arrays}
-        each = map if self.place.is_local else _pool(os.getpid()).map
-        self.arrays.update(zip(new, each(partial(_Watched, root=self.place), new.values()), strict=True))
+    def watch(self, arrays: Iterable[zarr.Array]) -> None:
+        """Record which chunks these arrays have now, and how they are encoded, to check later reads against that."""
+        new = {array.path: array for array in arrays if array.path not in self._snapshots}
+        take_snapshot = partial(_ArraySnapshot, root=self.place)
+        if self.place.is_local:
+            snapshots: Iterable[_ArraySnapshot] = map(take_snapshot, new.values())
+        else:
+            snapshots = _get_thread_pool(os.getpid()).map(take_snapshot, new.values())
+        self._snapshots.update(zip(new, snapshots, strict=True))
 
-    def _array_of(self, key: str) -> _Watched | None:
-        """The array of which this is a chunk."""
+    def _find_snapshot(self, key: str) -> _ArraySnapshot | None:
+        """Return the snapshot of the array of which `key` is a chunk, or None if it is no chunk of a watched array."""
         while key and posixpath.basename(key) not in ZARR_METADATA:
-            if (key := posixpath.dirname(key)) in self.arrays:
-                return self.arrays[key]
+            key = posixpath.dirname(key)
+            if key in self._snapshots:
+                return self._snapshots[key]
         return None
 
-    def _read(self, key: str, request: Any) -> bytes | None:
-        array = self._array_of(key)
+    def _read(self, key: str, request: ByteRequest | None) -> bytes | None:
+        """Return the requested bytes of a key, or None if the key was never written. Raise if it has vanished."""
+        snapshot = self._find_snapshot(key)
         with suppress(*NOT_FOUND_ERRORS, IsADirectoryError):
-            return self._checked(key, request, array)
-        # Only chunks that the index of a shard lists are asked for by a range that starts after it.
-        listed = isinstance(request, RangeByteRequest) and not self._is_index(request, array)
-        self._vouch(array)
-        if (self.place / key).is_file():  # it was away for a moment
-            return self._checked(key, request, array)
-        if listed or (array and key in array.seen):
+            return self._read_complete(key, request, snapshot)
+
+        self._assert_present(snapshot)
+        if (self.place / key).is_file():  # it was missing only for a moment
+            return self._read_complete(key, request, snapshot)
+        # Zarr asks for a range other than the index of a shard only after it has read that index.
+        was_in_index = isinstance(request, RangeByteRequest) and not _is_index_request(request, snapshot)
+        if was_in_index or (snapshot is not None and key in snapshot.known_keys):
             raise VanishedError(f"the chunk {key} has gone")
-        self._vouch(array)
+        self._assert_present(snapshot)  # the array may have vanished just before the second look for the key
         return None
 
-    def _vouch(self, array: _Watched | None) -> None:
-        """A key may be taken as never written only while what surrounds it is there."""
-        if array is None and not self.place.is_zarr():
-            raise VanishedError("the store has gone")
-        for key in array.witnesses if array else ():
+    def _assert_present(self, snapshot: _ArraySnapshot | None) -> None:
+        """Raise if the array has vanished, or the store if there is no `snapshot`.
+
+        A missing key counts as never written only while these are still there.
+        """
+        if snapshot is None:
+            if not self.place.is_zarr():
+                raise VanishedError("the store has gone")
+            return
+        for key in snapshot.sentinel_keys:
             if not (self.place / key).exists():
                 raise VanishedError(f"{key} has gone")
 
-    @staticmethod
-    def _is_index(request: Any, array: _Watched | None) -> bool:
-        if array is None or request is None or array.framing.inner is None:
-            return False
-        if array.framing.index_first:
-            return request == RangeByteRequest(0, array.framing.index_size)
-        return getattr(request, "suffix", None) == array.framing.index_size
-
-    def _checked(self, key: str, request: Any, array: _Watched | None) -> bytes:
+    def _read_complete(self, key: str, request: ByteRequest | None, snapshot: _ArraySnapshot | None) -> bytes:
+        """Return the requested bytes of a key. Raise if they show that the file is truncated."""
         file = self.place / key
         if request is None:
             data = file.read_bytes()
-            whole = array is None or array.framing.is_whole(data)
+            is_complete = snapshot is None or snapshot.framing.is_whole(data)
         elif isinstance(request, OffsetByteRequest):
-            data, whole = file.read_bytes(request.offset), True
+            return file.read_bytes(request.offset)
         else:
-            ranged = isinstance(request, RangeByteRequest)
-            start, end = (request.start, request.end) if ranged else (-request.suffix, None)
-            data = file.read_bytes(start, end)
-            whole = len(data) == (end or 0) - start
-            if whole and array and self._is_index(request, array):
-                whole = array.framing.spans(data, file.size()) is not None
-        if not whole:
+            if isinstance(request, RangeByteRequest):
+                data = file.read_bytes(request.start, request.end)
+                is_complete = len(data) == request.end - request.start
+            else:
+                data = file.read_bytes(-request.suffix, None)
+                is_complete = len(data) == request.suffix
+            if is_complete and snapshot is not None and _is_index_request(request, snapshot):
+                is_complete = snapshot.framing.parse_index(data, file.size()) is not None
+        if not is_complete:
             raise ValueError(f"the chunk {key} is truncated or garbled")
         return data
 
-    def _children(self, prefix: str) -> list[str]:
+    def _list_group(self, prefix: str) -> list[str]:
+        """Return the names in the folder of a group. Raise if the listing cannot be that of a group."""
         folder = self.place / prefix.strip("/")
         names = folder.listdir()
-        # A group has at least its own metadata, though a web server may hide names that start with a dot.
-        if not set(names) & set(ZARR_ROOTS) and not any((folder / name).is_zarr() for name in names):
+        # A group has at least its own metadata. But a web server may hide the names that start with a dot.
+        if set(names).isdisjoint(ZARR_ROOTS) and not any((folder / name).is_zarr() for name in names):
             raise OSError("its content cannot be listed, and it has no consolidated metadata")
         return names
 
-    async def _in_thread(self, function: Callable[..., Any], *args: Any) -> Any:
-        # The loop's own pool is too small to wait on a network.
-        pool = None if self.place.is_local else _pool(os.getpid())
+    async def _run_in_thread(self, function: Callable[..., _Result], *args: object) -> _Result:
+        # The event loop's own pool has too few threads to wait on a network.
+        pool = None if self.place.is_local else _get_thread_pool(os.getpid())
         return await asyncio.get_running_loop().run_in_executor(pool, function, *args)
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        data = await self._in_thread(self._read, key, byte_range)
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        data = await self._run_in_thread(self._read, key, byte_range)
         return None if data is None else prototype.buffer.from_bytes(data)
 
-    async def get_partial_values(self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]) -> list[Any]:
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
         return await asyncio.gather(*(self.get(key, prototype, request) for key, request in key_ranges))
 
     async def exists(self, key: str) -> bool:
-        return await self._in_thread((self.place / key).is_file)
+        return await self._run_in_thread((self.place / key).is_file)
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        for name in await self._in_thread(self._children, prefix):
+        for name in await self._run_in_thread(self._list_group, prefix):
             yield name
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        for key in await self._in_thread(self.place.list_files):
+        for key in await self._run_in_thread(self.place.list_files):
             if key.startswith(prefix):
                 yield key
 
-    async def set(self, key: str, value: Any) -> None:
+    async def set(self, key: str, value: Buffer) -> None:
         self._check_writable()
 
     async def delete(self, key: str) -> None:
@@ -253,3 +175,139 @@ class CheckedStore(Store):
 
     def list(self) -> AsyncIterator[str]:
         return self.list_prefix("")
+
+
+def get_file_shape(array: zarr.Array) -> tuple[int, ...] | None:
+    """Return the shape of what one file holds: a shard, or else a chunk. Return None if the grid is irregular."""
+    if array.metadata.zarr_format == 2:
+        return tuple(array.metadata.chunks)
+    return getattr(array.metadata.chunk_grid, "chunk_shape", None)
+
+
+@cache
+def _get_thread_pool(process_id: int) -> ThreadPoolExecutor:
+    """Return the pool for remote reads. Each process has its own, since threads do not survive a fork."""
+    return ThreadPoolExecutor(MAX_CONCURRENT_REQUESTS, "xr-mueller-read")
+
+
+class _ArraySnapshot:
+    """What was known about an array when it was opened.
+
+    `known_keys` are some or all of the chunks that it had. While all `sentinel_keys` exist, the array is still there.
+    """
+
+    def __init__(self, array: zarr.Array, root: FsPath) -> None:
+        self.framing = Framing.from_array(array)
+        prefix = f"{array.path}/".lstrip("/")
+        self.known_keys = {prefix + name for name in _sample_chunk_keys(array, root / array.path)}
+        metadata_key = prefix + ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
+        self.sentinel_keys = [metadata_key, *sorted(self.known_keys)[:1]]
+
+
+def _sample_chunk_keys(array: zarr.Array, folder: FsPath) -> list[str]:
+    """Return keys that exist in the folder of an array.
+
+    For a small array, these are all its chunks. For a large one, they are the first and the last chunk, or the
+    folder of the chunks if neither was written.
+    """
+    file_shape = get_file_shape(array) or (1,) * array.ndim
+    last_index = tuple(count - 1 for count in count_chunks(array.shape, file_shape))
+    corner_keys = {array.metadata.encode_chunk_key(index) for index in ((0,) * array.ndim, last_index)}
+    is_small = array.size <= MAX_LISTED_CHUNKS * prod(file_shape)
+    try:
+        if len(corner_keys) > 1 and is_small and not folder.is_http:
+            return [name for name in folder.list_files() if name[-1].isdigit()]
+        existing = [key for key in corner_keys if (folder / key).exists()]
+        if not existing and (folder / "c").is_dir():
+            return ["c"]
+        return existing
+    except Exception as error:
+        if folder.is_local or is_transient(error) or must_propagate(error):
+            raise
+        return []  # a bucket that may be read, but not listed
+
+
+def _is_index_request(request: ByteRequest, snapshot: _ArraySnapshot | None) -> bool:
+    """Return True if a request asks for exactly the index of a shard."""
+    if snapshot is None or snapshot.framing.inner is None:
+        return False
+    framing = snapshot.framing
+    if framing.is_index_first:
+        return request == RangeByteRequest(0, framing.index_bytes)
+    return request == SuffixByteRequest(framing.index_bytes)
+
+
+@dataclass(frozen=True)
+class Framing:
+    """How the files of an array state their own length, so that a truncated file can be recognized.
+
+    A chunk that Blosc compressed has its length in its header. A shard has an index of the chunks in it. Of any
+    other chunk, we know only that it is not empty.
+    """
+
+    # Whether Blosc is the last codec.
+    is_blosc: bool = False
+    # For a shard, the framing of the chunks in it. None for a chunk, which uses none of the fields below.
+    inner: Framing | None = None
+    # The number of chunks in a shard.
+    chunk_count: int = 0
+    # The size of the index, with its checksum.
+    index_bytes: int = 0
+    # Whether the index is at the start of the shard, and not at its end.
+    is_index_first: bool = False
+    # The type of the offsets and sizes in the index.
+    index_dtype: str = "<u8"
+
+    @classmethod
+    def from_array(cls, array: zarr.Array) -> Framing:
+        if array.metadata.zarr_format == 2:
+            return cls._from_codecs([*array.filters, *array.compressors], ())
+        return cls._from_codecs(array.metadata.codecs, get_file_shape(array) or ())
+
+    @classmethod
+    def _from_codecs(cls, codecs: Sequence[Any], shape: tuple[int, ...]) -> Framing:
+        """Return the framing of a chunk or shard of `shape`, which the last of its codecs determines."""
+        last_name = type(codecs[-1]).__name__ if codecs else ""
+        if last_name != "ShardingCodec" or not shape:
+            return cls(is_blosc=last_name.startswith("Blosc"))
+        sharding = codecs[-1]
+        settings = sharding.to_dict()["configuration"]
+        index_codecs = {codec["name"]: codec.get("configuration", {}) for codec in settings["index_codecs"]}
+        if not set(index_codecs) <= {"bytes", "crc32c"}:  # an index that we cannot parse
+            return cls()
+        chunk_shape = tuple(settings["chunk_shape"])
+        if "bytes" not in index_codecs or 0 in chunk_shape:
+            raise ValueError("the metadata of its shards gives no valid index or chunk shape")
+        chunk_count = prod(shape) // prod(chunk_shape)
+        checksum_bytes = _CHECKSUM_BYTES if "crc32c" in index_codecs else 0
+        return cls(
+            inner=cls._from_codecs(sharding.codecs, chunk_shape),
+            chunk_count=chunk_count,
+            index_bytes=_INDEX_ENTRY_BYTES * chunk_count + checksum_bytes,
+            is_index_first=settings["index_location"] == "start",
+            index_dtype=">u8" if index_codecs["bytes"].get("endian") == "big" else "<u8",
+        )
+
+    def is_whole(self, data: bytes | memoryview) -> bool:
+        """Return False if `data`, which should be a whole chunk or shard, is truncated."""
+        if self.inner is None:
+            if not self.is_blosc:
+                return len(data) > 0
+            stated_bytes = int.from_bytes(data[_BLOSC_HEADER_BYTES - 4 : _BLOSC_HEADER_BYTES], "little")
+            return len(data) >= max(stated_bytes, _BLOSC_HEADER_BYTES)
+        shard = memoryview(data)
+        index = shard[: self.index_bytes] if self.is_index_first else shard[-self.index_bytes :]
+        ranges = self.parse_index(index, len(shard))
+        return ranges is not None and all(self.inner.is_whole(shard[start:end]) for start, end in ranges)
+
+    def parse_index(self, index: bytes | memoryview, shard_bytes: int) -> list[tuple[int, int]] | None:
+        """Return the start and end of each written chunk in a shard, or None if they do not all fit in the shard."""
+        if len(index) != self.index_bytes:
+            return None
+        entries = np.frombuffer(index, self.index_dtype, 2 * self.chunk_count).reshape(-1, 2).tolist()
+        ranges = [(start, start + size) for start, size in entries if not start == size == _EMPTY_INDEX_VALUE]
+        if self.is_index_first:
+            data_start, data_end = self.index_bytes, shard_bytes
+        else:
+            data_start, data_end = 0, shard_bytes - self.index_bytes
+        return ranges if all(data_start <= start < end <= data_end for start, end in ranges) else None
