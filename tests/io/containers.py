@@ -8,7 +8,7 @@ import xarray as xr
 import zarr
 
 from tests.io.files import PLAIN, write_gdal, write_workbook
-from tests.io.test_arrays import save_hdf5, save_matlab_73
+from tests.io.test_formats_binary import save_hdf5, save_matlab_73
 
 
 def _stack(planes):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.io import files
 from tests.io.files import detect_format, put, refusal, values
 from tests.io.formats import test_polsarpro
-from tests.io.test_arrays import SINGLES, M
+from tests.io.test_formats_binary import SINGLES, M
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._fs.glob import expand_paths
 from xr_mueller._io.formats import get_reader

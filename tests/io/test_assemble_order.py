@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from tests.io.containers import AS_BANDS, AS_COLUMNS, EVERY, saved
 from tests.io.files import BY_COLUMN, NAMES, PLAIN, found, physical, planes_of, put, refusal
-from tests.io.test_arrays import save_hdf5
+from tests.io.test_formats_binary import save_hdf5
 from xr_mueller import MuellerError, filter_store, open_mueller
 
 M = physical(5, 6)

@@ -13,8 +13,8 @@ from PIL import Image
 
 from tests.io import files
 from tests.io.formats.test_polsarpro import UTM, write_scene
-from tests.io.test_arrays import CONTAINERS, SINGLES
-from tests.io.test_parts import TEN, report
+from tests.io.test_assemble_partial import TEN, report
+from tests.io.test_formats_binary import CONTAINERS, SINGLES
 from xr_mueller import MuellerError, open_frames, open_mueller
 
 ROUNDS = int(os.environ.get("XR_MUELLER_FUZZ", 60))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from tests.io.containers import AS_VARIABLES, EVERY, saved
 from tests.io.files import NAMES, found, physical, planes_of, put, refusal
-from tests.io.test_arrays import save_hdf5
+from tests.io.test_formats_binary import save_hdf5
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._pipeline.api import convert_store
 

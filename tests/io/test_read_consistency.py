@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from tests.io.files import NAMES, matrices, refusal, values
-from tests.io.test_arrays import CONTAINERS
+from tests.io.test_formats_binary import CONTAINERS
 from xr_mueller import MuellerError, open_mueller
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

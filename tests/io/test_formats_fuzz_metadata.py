@@ -20,8 +20,8 @@ import xarray as xr
 import zarr
 
 from tests.io import files
-from tests.io.test_arrays import save_matlab_73
-from tests.io.test_fuzz import imagej, read_matrices
+from tests.io.test_formats_binary import save_matlab_73
+from tests.io.test_formats_fuzz import imagej, read_matrices
 from xr_mueller import MuellerError, Polarimeter
 
 ROUNDS = int(os.environ.get("XR_MUELLER_FUZZ", 40))
