@@ -112,6 +112,15 @@ def test_the_scattering_matrix_in_complex_planes(tmp_path, container):
     )
 
 
+@pytest.mark.parametrize("interleave", ["band", "pixel"])
+def test_each_radar_band_has_its_own_scale_and_offset(tmp_path, interleave):
+    planes = radar_planes(tmp_path)
+    scales, offsets = np.arange(1.0, 10), np.arange(9) / 8
+    bands = (np.stack(list(planes.values())) - offsets[:, None, None]) / scales[:, None, None]
+    path = write_gdal(tmp_path / "a.tif", bands, list(planes), scales, offsets, interleave=interleave)
+    assert_allclose(found(path), mueller(scattering("T3")), atol=1e-5)
+
+
 def test_a_coherency_matrix_in_complex_planes(tmp_path):
     real = radar_planes(tmp_path)
     planes = {

@@ -7,7 +7,7 @@ its CF attributes say everything, and then calls `xarray.decode_cf`. Every step 
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,8 @@ _MASKED_KEY = "xr_mueller_masked"
 _NETCDF_FLOAT_FILL = 9.969209968386869e36
 
 Calibration = Sequence[float | np.ndarray]
-"""The coefficients of a polynomial in the stored number, the constant first. Each broadcasts against the array."""
+"""The coefficients of a polynomial in the stored number, the constant first. Each is a number, or has all the axes
+of the array and broadcasts against it."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,18 @@ class Storage:
     is_column_major: bool = False
     # For each dimension that has any, the paths of the arrays that label it, such as HDF5's dimension scales.
     dimension_scales: Mapping[Hashable, Sequence[str]] = field(default_factory=dict)
+
+    def select_band(self, axis: int, index: int) -> "Storage":
+        """Return the storage of the slice of the array at `index` along `axis`, which the slice does not have."""
+        chunks = None if self.chunks is None else self.chunks[:axis] + self.chunks[axis + 1 :]
+        if self.calibration is None:
+            return replace(self, chunks=chunks)
+        # Along an axis of size 1, "clip" gives the one coefficient that all slices share.
+        calibration = [
+            coefficient.take(index, axis, mode="clip") if isinstance(coefficient, np.ndarray) else coefficient
+            for coefficient in self.calibration
+        ]
+        return replace(self, chunks=chunks, calibration=calibration)
 
 
 @dataclass(frozen=True)

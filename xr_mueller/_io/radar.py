@@ -120,6 +120,17 @@ def are_planes(labels: Sequence[str]) -> bool:
     return all(PLANE_NAME.fullmatch(_normalize_label(label)) for label in labels)
 
 
+def find_band_labels(data: Variables, coords: Variables) -> dict[Hashable, list[str]]:
+    """Return the names of the planes along each dimension that a coordinate labels with such names."""
+    dims = [dim for array in data.values() for dim, size in array.sizes.items() if size in _PLANE_COUNTS]
+    band_labels = {}
+    for dim in dict.fromkeys(dims):
+        for labels in labels_along(dim, coords).values():
+            if are_planes(labels):
+                band_labels[dim] = [_normalize_label(label) for label in labels]
+    return band_labels
+
+
 def _normalize_label(label: str) -> str:
     return re.sub(r"\.(bin|tiff?|img)$", "", label.lower())
 
@@ -141,7 +152,7 @@ def _find_planes(data: Variables, coords: Variables) -> dict[str, Plane]:
     Names such as T11 or S12 can also be those of Mueller elements. So the planes with a letter count only if one
     of them has "_real" or "_imag" in its name, or is complex.
     """
-    band_labels = _find_band_labels(data, coords)
+    band_labels = find_band_labels(data, coords)
     planes: dict[str, Plane] = {}
     repeated = set()
     for array_name, array in data.items():
@@ -154,17 +165,6 @@ def _find_planes(data: Variables, coords: Variables) -> dict[str, Plane]:
     planes = {name: plane for name, plane in planes.items() if name not in repeated}
     letters = {name[0] for name, plane in planes.items() if "_" in name or plane.variable.dtype.kind == "c"}
     return {name: plane for name, plane in planes.items() if name[0] in letters}
-
-
-def _find_band_labels(data: Variables, coords: Variables) -> dict[Hashable, list[str]]:
-    """Return the names of the planes along each dimension that a coordinate labels with such names."""
-    dims = [dim for array in data.values() for dim, size in array.sizes.items() if size in _PLANE_COUNTS]
-    band_labels = {}
-    for dim in dict.fromkeys(dims):
-        for labels in labels_along(dim, coords).values():
-            if are_planes(labels):
-                band_labels[dim] = [_normalize_label(label) for label in labels]
-    return band_labels
 
 
 def _split_into_bands(

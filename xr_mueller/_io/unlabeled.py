@@ -24,7 +24,7 @@ from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io import checks
 from xr_mueller._io.arrays import check_data_size, check_sizes
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.radar import MAX_PLANES, Plane, are_planes
+from xr_mueller._io.radar import MAX_PLANES, Plane, are_planes, find_band_labels
 from xr_mueller._io.reader import Arrays
 
 _MAX_CHARACTERS_PER_LABEL = 200  # a longer text in an attribute is not a list of labels
@@ -76,7 +76,7 @@ class UnlabeledArrays:
         array_names = [str(plane.array_name) for plane in planes.values()]
         self._check_limits(dict.fromkeys(array_names))
         chosen = {
-            name: RawVariable(plane.variable, self._get_storage(str(plane.array_name)))
+            name: RawVariable(plane.variable, self._get_plane_storage(name, plane))
             for name, plane in planes.items()
         }
         raw, _ = self._build_dataset(chosen, array_names[0], ())
@@ -98,6 +98,17 @@ class UnlabeledArrays:
 
     def _get_storage(self, name: str) -> Storage:
         return self.arrays[self.options.folder + name].storage
+
+    def _get_plane_storage(self, name: str, plane: Plane) -> Storage:
+        """Return the storage of a plane. If the plane is a band of an array, that is the storage of this band."""
+        array_name = str(plane.array_name)
+        storage = self._get_storage(array_name)
+        for axis, dim in enumerate(self.data[array_name].dims):
+            if dim not in plane.variable.dims:
+                labels = find_band_labels(self.data, self.labels)[dim]
+                indices = {label: index for index, label in enumerate(labels)}
+                return storage.select_band(axis, indices[name])
+        return storage
 
     def _label_axes(self, name: str, array: xr.Variable) -> None:
         """Add to `labels` the names of elements or planes along each axis of an array, if the file has any.
