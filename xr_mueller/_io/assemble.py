@@ -36,7 +36,7 @@ SCATTERING = re.compile(r"(?:.*/)?[sfpz]?")
 _MATRIX_CHUNK_BYTES = 32 * 2**20  # the size to aim at for a chunk of assembled matrices
 _MAX_SAMPLED_PIXELS = 4096  # of the line of pixels that shows whether the matrices are normalized
 
-_DIAGONAL = {0, 5, 10, 15}
+_DIAGONAL_INDICES = {0, 5, 10, 15}
 _UPPER_TRIANGLE = list(combinations(range(4), 2))  # as (row, column)
 _UPPER_BLOCK_DIAGONAL = [(0, 1), (2, 3)]  # the part of it that is not zero for a mirror-symmetric ensemble
 
@@ -294,7 +294,7 @@ def _fill_by_reciprocity(given: set[int]) -> list[_FillRule]:
     diagonal blocks. In the second case, the other four pairs are zero.
     """
     counts = {(i, j): len({4 * i + j, 4 * j + i} & given) for i, j in _UPPER_TRIANGLE}
-    if not given >= _DIAGONAL or 2 in counts.values():
+    if not given >= _DIAGONAL_INDICES or 2 in counts.values():
         return []
     given_once = [pair for pair, count in counts.items() if count == 1]
     if given_once not in (_UPPER_TRIANGLE, _UPPER_BLOCK_DIAGONAL):

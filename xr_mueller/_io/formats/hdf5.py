@@ -98,6 +98,7 @@ def _list_datasets(root: h5py.File, path: FsPath, chosen_path: str) -> dict[str,
     pending_links: list[tuple[str, h5py.Group, str]] = []
 
     def visit(node_path: str, node: h5py.HLObject) -> None:
+        """Record a dataset, or queue a group. A group is entered a second time only on the way to the chosen path."""
         is_new = node.id not in seen
         seen.add(node.id)
         if isinstance(node, h5py.Dataset):

@@ -163,10 +163,11 @@ class _LazyTextImage:
         return values[key]
 
 
-def _is_folder(sniffer: FileSniffer) -> bool:
+def _is_image_folder(sniffer: FileSniffer) -> bool:
+    """Accept any folder. The readers of other folders are asked first."""
     return sniffer.is_folder
 
 
 IMAGES = Reader(
-    "images", "a folder of element images", open_image_folder, _is_folder, takes="var", kind="folder"
+    "images", "a folder of element images", open_image_folder, _is_image_folder, takes="var", kind="folder"
 )

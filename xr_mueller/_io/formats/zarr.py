@@ -95,6 +95,7 @@ class _ZarrGroups:
         return sorted(name for name, node in self._get_members(path).items() if isinstance(node, zarr.Group))
 
     def loose(self, path: str) -> Arrays | None:
+        """Describe a bare array, or a group in which some array has unnamed dimensions. Else return None."""
         arrays = self._get_arrays(path)
         if all(name and _get_dimension_names(array) is not None for name, array in arrays.items()):
             return None
