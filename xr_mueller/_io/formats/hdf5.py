@@ -275,9 +275,8 @@ def _describe_matlab_cells_or_text(
 
     The cells get the names "name11" to "name44".
     """
-    if (
-        matlab_class == "cell" and dataset.dtype.kind != "O"
-    ):  # an empty cell array holds its shape, not references
+    # An empty cell array holds its shape, not references.
+    if matlab_class == "cell" and dataset.dtype.kind != "O":
         return {}
     rows = _read_char_rows(dataset) if matlab_class == "char" else _read_char_cells(dataset)
     if rows:

@@ -185,9 +185,8 @@ def _list_source_files(dataset: h5py.Dataset) -> list[_SourceFile]:
         return []
     sources = []
     for source in dataset.virtual_sources():
-        if (
-            "%b" in source.file_name + source.dset_name
-        ):  # a numbered series, which ends at its first missing file
+        # A numbered series, which ends at its first missing file.
+        if "%b" in source.file_name + source.dset_name:
             continue
         first, last = _get_selection_bounds(source.vspace)
         path = _resolve_file_name(source.file_name, parent, "HDF5_VDS_PREFIX")

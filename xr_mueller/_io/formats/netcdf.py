@@ -102,9 +102,8 @@ class _NetcdfGroups:
             storage[name] = Storage(default_fill=_get_default_fill(variable))
             array = _CheckedVariable(variable, self.local.path, self.file_bytes, external.get(str(name)))
             if isinstance(backend.ds.variables[name].datatype, VLType) and variable.dtype.kind in "iuf":
-                array.dtype = np.dtype(
-                    object
-                )  # rows of variable length, which xarray reports as plain numbers
+                # Rows of variable length, which xarray reports as plain numbers.
+                array.dtype = np.dtype(object)
             variables[name] = xr.Variable(
                 variable.dims, as_lazy_array(array), variable.attrs, variable.encoding
             )
@@ -238,9 +237,8 @@ class _ClassicHeaderParser:
         dim_sizes = [self._read_dimension_size() for _ in range(self._read_list_length())]
         self._skip_attributes()
         variables = [self._read_variable(dim_sizes) for _ in range(self._read_list_length())]
-        if (
-            record_count == 256**self.count_bytes - 1
-        ):  # a streamed file, whose size gives the number of records
+        # A streamed file, whose size gives the number of records.
+        if record_count == 256**self.count_bytes - 1:
             record_count = 0
 
         # In a record, each variable is padded to a multiple of four bytes, unless it is the only one.

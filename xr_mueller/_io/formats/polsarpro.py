@@ -42,12 +42,8 @@ from xr_mueller._io.text.tokenize import read_text
 if TYPE_CHECKING:
     from pyproj import CRS
 
-_PLANE_SUFFIXES = (
-    ".bin",
-    ".img",
-    ".tif",
-    ".tiff",
-)  # if a plane is there in several forms, the first is taken
+# If a plane is there in several forms, the first is taken.
+_PLANE_SUFFIXES = (".bin", ".img", ".tif", ".tiff")
 _MASK_STEM = "mask_valid_pixels"
 
 # A key, and a value that either is in braces, where it may span lines, or runs to the end of the line.

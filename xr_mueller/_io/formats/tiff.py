@@ -52,15 +52,8 @@ _GEOGRAPHIC_MODEL = 2  # a value of GTModelTypeGeoKey
 
 _TIFF_MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # TIFF and BigTIFF, in both byte orders
 _DIMS_BY_AXIS_LETTER = {"Y": "y", "X": "x", "T": "time"}
-_IMAGEJ_POLYNOMIALS = (
-    0,
-    1,
-    2,
-    3,
-    17,
-    18,
-    19,
-)  # the codes of ImageJ's calibration functions that are polynomials
+# The codes of ImageJ's calibration functions that are polynomials.
+_IMAGEJ_POLYNOMIALS = (0, 1, 2, 3, 17, 18, 19)
 
 
 @dataclass
@@ -357,9 +350,8 @@ def _read_geotiff_coords(page: TiffPage, path: FsPath) -> dict[str, Any]:
         y_origin = y - row * y_per_row
     else:
         return {}
-    if (
-        geo_keys.get("GTRasterTypeGeoKey") == _PIXEL_IS_POINT
-    ):  # the origin is a pixel's centre, not its corner
+    # The origin is a pixel's centre, not its corner.
+    if geo_keys.get("GTRasterTypeGeoKey") == _PIXEL_IS_POINT:
         x_origin = x_origin - (x_per_column + x_per_row) / 2
         y_origin = y_origin - (y_per_column + y_per_row) / 2
     transform = (x_origin, x_per_column, x_per_row, y_origin, y_per_column, y_per_row)

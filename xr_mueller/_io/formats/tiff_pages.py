@@ -131,9 +131,8 @@ class PageStack:
         with open_tifffile(self.path) as tiff:
             for index in indices.ravel():
                 page = cast("TiffPage", tiff.pages[int(index)])
-                _check_page(
-                    tiff, page, self.path.name
-                )  # the file may have been truncated since it was opened
+                # The file may have been truncated since it was opened.
+                _check_page(tiff, page, self.path.name)
                 blocks.append(_read_from_page(tiff, page, key[stack_ndim:]))
         return np.stack(blocks).reshape(*indices.shape, *blocks[0].shape)
 
