@@ -225,7 +225,7 @@ def _list_groups(path: FsPath, reader: Reader) -> list[str]:
     groups = [""]
     if reader.kind == "store":
         with wrap_open_errors(path):
-            store = reader.open(path, ReadOptions())
+            store = reader.open_store(path, ReadOptions())
             for group in groups:  # the list grows during the loop
                 groups += [f"{group}/{name}".lstrip("/") for name in store.subgroups(group)]
     return groups

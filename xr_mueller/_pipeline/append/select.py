@@ -70,7 +70,7 @@ def open_existing_store(path: FsPath, dim: str) -> ExistingStore:
     with wrap_open_errors(path):
         recover_metadata_replace(path)
         root_digest = hash_root_metadata(path)
-        store: Any = get_reader("zarr").open(path, ReadOptions())
+        store = get_reader("zarr").open_store(path, ReadOptions())
         raw = xr.Dataset() if store.loose("") else store.open("").ds
         _check_appendable(raw, store.subgroups(""), path.name, dim)
         ds = chunk_dataset(decode_target(raw), {}, f" of {path.name!r}")
