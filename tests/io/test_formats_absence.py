@@ -15,7 +15,7 @@ import xarray as xr
 from tests.fs import servers
 from tests.io.stores import WRITERS, cube, matrices, sixteen
 from xr_mueller import MuellerError, open_mueller
-from xr_mueller._fs import errors
+from xr_mueller._fs import retry
 from xr_mueller._io.formats import zarr_store
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -27,7 +27,7 @@ FRAMES = {"M": {"chunks": (1, 10, 12, 4, 4)}}
 @pytest.fixture(autouse=True)
 def _in_a_folder_and_in_a_hurry(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(errors, "FIRST_RETRY_DELAY_S", 0.01)
+    monkeypatch.setattr(retry, "FIRST_RETRY_DELAY_S", 0.01)
 
 
 @pytest.mark.parametrize("kind", ZARRS)
@@ -174,7 +174,7 @@ def test_passing_faults_of_a_web_server_are_waited_out(tmp_path, name, status):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("status", "tries"), [(503, errors.TRIES), (403, 1)])
+@pytest.mark.parametrize(("status", "tries"), [(503, retry.TRIES), (403, 1)])
 def test_a_lasting_fault_is_named_after_a_few_tries(tmp_path, status, tries):
     cube().to_zarr("a.zarr", encoding=FRAMES)
     with servers.web(tmp_path) as server:

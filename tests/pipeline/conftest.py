@@ -36,7 +36,7 @@ def _s3():
 @pytest.fixture
 def s3(_s3, monkeypatch):
     """An S3 server on loopback. Retries and claims wait less than they do for users."""
-    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_RETRY_DELAY_S", 0.01)
+    monkeypatch.setattr("xr_mueller._fs.retry.FIRST_RETRY_DELAY_S", 0.01)
     monkeypatch.setattr("xr_mueller._pipeline.locks.HEARTBEAT_S", 0.2)
     monkeypatch.setattr("xr_mueller._pipeline.locks.LEASE_TIMEOUT_S", 2)
     yield _s3

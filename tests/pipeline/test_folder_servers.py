@@ -43,7 +43,7 @@ def root(tmp_path):
 
 @pytest.fixture(params=SERVERS)
 def server(request, root, monkeypatch):
-    monkeypatch.setattr("xr_mueller._fs.errors.FIRST_RETRY_DELAY_S", 0.01)
+    monkeypatch.setattr("xr_mueller._fs.retry.FIRST_RETRY_DELAY_S", 0.01)
     monkeypatch.setattr(locks, "HEARTBEAT_S", 0.2)
     monkeypatch.setattr(locks, "LEASE_TIMEOUT_S", 2)
     with SERVERS[request.param](root) as server:

@@ -17,7 +17,7 @@ from tests.io.stores import CHUNKS, cube
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
 from xr_mueller import MuellerError, filter_store, open_mueller
-from xr_mueller._fs import errors
+from xr_mueller._fs import retry
 from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline import locks
 
@@ -115,7 +115,7 @@ def test_a_lasting_fault_is_neither_an_absent_chunk_nor_an_empty_store(
     s3.interfere = lambda method, path: part in path and (asked.update([(method, path)]) or status)
     with pytest.raises(MuellerError, match=r"s3://\w+/scan\.zarr"):
         filter_store(f"{bucket}/scan.zarr", out, storage_options=options)
-    assert max(asked.values()) <= 2 * errors.TRIES
+    assert max(asked.values()) <= 2 * retry.TRIES
     assert not out.exists()
 
 

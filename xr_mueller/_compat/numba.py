@@ -8,7 +8,6 @@ Two kinds of internals are used:
   not export them. No kernel can be compiled without them.
 """
 
-import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple, Protocol
@@ -19,7 +18,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils
 
-logger = logging.getLogger("xr_mueller")
+from xr_mueller._errors import logger
 
 # What is raised when an internal has moved, or takes or returns something else.
 _CHANGED_INTERNAL_ERRORS = (ImportError, AttributeError, TypeError)

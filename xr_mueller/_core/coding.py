@@ -42,9 +42,6 @@ repaired matrix may exceed them."""
 OPTIONS_ATTR = "xr_mueller_options"
 """In such a store, JSON text with the options that its other attributes do not state."""
 
-UNWRITTEN = "xr_mueller_unwritten"
-"""The key under which the pipeline keeps `Storage.default_fill` in the encoding of a variable."""
-
 # In the encoding of a variable whose invalid and unwritten values are already masked. This is the only private
 # key that we put there. It cannot be an argument, because the user holds the Dataset between `open_mueller` and
 # the accessor, which must not apply a range a second time.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from xr_mueller._core.coding import decode
+from xr_mueller._core.coding import RawDataset, decode
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, MuellerPermissionError, format_names
 from xr_mueller._fs import atomic
@@ -84,14 +84,15 @@ def read_calibration(
 ) -> StoredCalibration:
     """Read a calibration file into memory. Raise if it has another format version, or lacks a part."""
     path = _parse_calibration_path(source, storage_options)
-    with _open_raw_calibration(path) as raw, wrap_open_errors(path):
-        version = raw.attrs[_CALIBRATION_VERSION_ATTR]
+    raw = _open_raw_calibration(path)
+    with raw.ds, wrap_open_errors(path):
+        version = raw.ds.attrs[_CALIBRATION_VERSION_ATTR]
         if str(version) != str(_CALIBRATION_VERSION):
             raise MuellerError(
                 f"{path.name!r} has format version {version}, and xr-mueller {__version__} reads version "
                 f"{_CALIBRATION_VERSION}. Upgrade xr-mueller."
             )
-        ds = decode(raw, conventions=True).load().drop_encoding()
+        ds = decode(raw.ds, raw.storage, conventions=True).load().drop_encoding()
         model = str(ds.attrs.get("model"))
         dims_json = ds.attrs.get("state_dims")
         if model not in _REQUIRED_VARIABLES or not isinstance(dims_json, str):
@@ -128,7 +129,7 @@ def _make_netcdf_encoding(ds: xr.Dataset) -> dict[Hashable, dict[str, object]]:
 def _is_calibration(path: FsPath) -> bool:
     """Return True for a calibration file of any version. Raise if access is denied, since the file may be one."""
     try:
-        with _open_raw_calibration(path):
+        with _open_raw_calibration(path).ds:
             return True
     except MuellerPermissionError:
         raise
@@ -136,14 +137,14 @@ def _is_calibration(path: FsPath) -> bool:
         return False
 
 
-def _open_raw_calibration(path: FsPath) -> xr.Dataset:
+def _open_raw_calibration(path: FsPath) -> RawDataset:
     """Open the file without decoding it. Raise unless it is a NetCDF file with our version attribute."""
     with wrap_open_errors(path):
         if FileSniffer(path).is_folder or not path.is_netcdf():
             raise MuellerError(f"{path.name!r} is no NetCDF file, and so no calibration. {_USE_SAVE_HINT}")
-        raw = get_reader("netcdf").open(path, ReadOptions()).open("")
-    if _CALIBRATION_VERSION_ATTR not in raw.attrs:
-        raw.close()
+        raw = get_reader("netcdf").open_store(path, ReadOptions()).open("")
+    if _CALIBRATION_VERSION_ATTR not in raw.ds.attrs:
+        raw.ds.close()
         raise MuellerError(
             f"{path.name!r} is no calibration file: it lacks {_CALIBRATION_VERSION_ATTR!r}. {_USE_SAVE_HINT}"
         )

@@ -38,7 +38,7 @@ from xr_mueller._pipeline.source import (
 )
 from xr_mueller._pipeline.target import Target, parse_target_path, resolve_target
 from xr_mueller._pipeline.transaction import RECORD_FILE, WriteTransaction
-from xr_mueller._pipeline.write import WritePlan, make_task_batches, sum_block_counts, write_missing_blocks
+from xr_mueller._pipeline.write import WritePlan, make_task_batches, count_written_flags, write_missing_blocks
 from xr_mueller._pipeline.writers import wrap_write_errors
 from xr_mueller._version import __version__, hash_source_code
 
@@ -249,7 +249,7 @@ def _write_result(
             return None
         with wrap_write_errors(run.target.path.name):
             transaction.target_lock.check()
-            counts = sum_block_counts(batches, writer, transaction)
+            counts = count_written_flags(batches, writer, transaction)
             writer.finish(executor.call)
     return counts
 

@@ -186,7 +186,7 @@ class _PageWriter:
         advance(nbytes)
 
 
-def sum_block_counts(batches: TaskBatches, writer: Writer, transaction: WriteTransaction) -> list[int]:
+def count_written_flags(batches: TaskBatches, writer: Writer, transaction: WriteTransaction) -> list[int]:
     """Return the number of each status flag in all blocks. Raise if a block lacks its checkpoint or a chunk."""
     checkpoints = transaction.checkpoints
     totals = [0] * len(FLAGS)
