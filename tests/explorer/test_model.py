@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 import xr_mueller
 from tests.explorer.using import User, counted
 from tests.plot.looking import BAD, GOOD, uniform
-from tests.plot.test_size import large
+from tests.plot.test_data import large
 from xr_mueller._explorer import model, survey, worker
 
 
