@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib import pyplot
 
 import xr_mueller
 from tests.plot.looking import BAD, GOOD, dots_of, rendered, texts, uniform
@@ -145,12 +146,11 @@ def test_all_nonphysical_fills_the_map():
         (lambda c: xr.DataTree.from_dict({"a": c, "b": c}).mueller.plot.status(), "'/a' and '/b'"),
     ],
 )
-def test_errors_name_the_cure_and_leave_no_figure(cube, draw, message):
-    from matplotlib import pyplot
-
+def test_errors_name_the_remedy_and_leave_no_figure(cube, draw, message):
+    already_open = pyplot.get_fignums()
     with pytest.raises(MuellerError, match=message):
         draw(cube)
-    assert not pyplot.get_fignums()
+    assert pyplot.get_fignums() == already_open
 
 
 def test_every_layout_and_choice_gives_one_map(image):
