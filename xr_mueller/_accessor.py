@@ -1,4 +1,7 @@
-"""``.mueller`` on Dataset, DataArray and DataTree. Each method calls the free function of its name."""
+"""The accessor ``.mueller`` on Dataset, DataArray and DataTree.
+
+Each method calls the free function of the same name, and gets that function's docstring when this module is imported.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import xarray as xr
 
 from xr_mueller._core.apply import DimsOption, Var
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
-from xr_mueller._explorer import explorer
+from xr_mueller._explorer import create_explorer
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops.conversions import (
     Size,
@@ -38,11 +41,12 @@ from xr_mueller._ops.realizability import (
 )
 from xr_mueller._ops.repair import Repair, repair
 from xr_mueller._ops.rolling import coarsen, joined_windows, smooth
-from xr_mueller._plot import Plots
+from xr_mueller._plot.accessor import Plots
 
 if TYPE_CHECKING:
     from panel import Column
 
+# What a method returns depends on the object: its own type, or a DataArray, or a Dataset. A tree always gives a tree.
 SameT = TypeVar("SameT", bound=xr.Dataset | xr.DataArray | xr.DataTree)
 ArrayT = TypeVar("ArrayT", bound=xr.DataArray | xr.DataTree)
 DatasetT = TypeVar("DatasetT", bound=xr.Dataset | xr.DataTree)
@@ -84,17 +88,24 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
     ) -> None: ...
     def __init__(self, obj: Any, var: Var = None, dims: DimsOption = None) -> None:
         self._obj = obj
-        self._choice: dict[str, Any] = {"var": var, "dims": dims}
+        self._var_and_dims: dict[str, Any] = {"var": var, "dims": dims}
 
     def __call__(self, var: Var = None, dims: DimsOption = None) -> Self:
-        """An accessor for this variable, or prefix of sixteen, and these matrix dimensions, row first."""
-        var = self._choice["var"] if var is None else var
-        return type(self)(self._obj, var, self._choice["dims"] if dims is None else dims)
+        """Return an accessor that knows where the matrices are.
+
+        `var` names their variable, or is the common prefix of sixteen variables. `dims` names the dimensions of a
+        matrix, row first. An argument that is left out keeps its present value.
+        """
+        if var is None:
+            var = self._var_and_dims["var"]
+        if dims is None:
+            dims = self._var_and_dims["dims"]
+        return type(self)(self._obj, var, dims)
 
     @property
     def plot(self) -> Plots:
         """The figures: ``plot.elements()``, ``plot.status()``, ``plot.maps()`` and others."""
-        return Plots(self._obj, **self._choice)
+        return Plots(self._obj, **self._var_and_dims)
 
     def explore(
         self,
@@ -115,7 +126,7 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
             As for `physical_mask`: the test that the controls start with. `noise` may also be "auto", as for
             `filter_store`.
         over
-            Two dimensions for a map, the vertical one first, or one for a curve. Each other one gets a slider.
+            Two dimensions for a map, the vertical one first, or one for a curve. Each other dimension gets a slider.
 
         Examples
         --------
@@ -124,8 +135,8 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
         >>> explorer.select(panel.widgets.IntSlider)[0].label
         'wavelength = 450 nm'
         """
-        test = {"method": method, "tol": tol, "noise": noise, "partial": partial}
-        return explorer(self._obj, self._choice, over=over, **test)
+        keywords = {"method": method, "tol": tol, "noise": noise, "partial": partial, **self._var_and_dims}
+        return create_explorer(self._obj, keywords, over)
 
     def physical_mask(
         self,
@@ -135,7 +146,7 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
         noise: Tolerance | None = None,
         partial: bool = False,
     ) -> ArrayT:
-        return physical_mask(self._obj, method, tol, noise=noise, partial=partial, **self._choice)
+        return physical_mask(self._obj, method, tol, noise=noise, partial=partial, **self._var_and_dims)
 
     def status(
         self,
@@ -145,7 +156,7 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
         noise: Tolerance | None = None,
         partial: bool = False,
     ) -> ArrayT:
-        return status(self._obj, method, tol, noise=noise, partial=partial, **self._choice)
+        return status(self._obj, method, tol, noise=noise, partial=partial, **self._var_and_dims)
 
     def summary(
         self,
@@ -156,7 +167,7 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
         noise: Tolerance | None = None,
         partial: bool = False,
     ) -> DatasetT:
-        return summary(self._obj, by, method, tol, noise=noise, partial=partial, **self._choice)
+        return summary(self._obj, by, method, tol, noise=noise, partial=partial, **self._var_and_dims)
 
     def filter(
         self,
@@ -166,88 +177,89 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
         noise: Tolerance | None = None,
         partial: bool = False,
     ) -> SameT:
-        return filter(self._obj, method, tol, noise=noise, partial=partial, **self._choice)
+        return filter(self._obj, method, tol, noise=noise, partial=partial, **self._var_and_dims)
 
     def repair(
         self, method: Repair = "nearest", tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None
     ) -> SameT:
-        return repair(self._obj, method, tol, noise=noise, **self._choice)
+        return repair(self._obj, method, tol, noise=noise, **self._var_and_dims)
 
     def margin(self, *, partial: bool = False) -> ArrayT:
-        return margin(self._obj, partial=partial, **self._choice)
+        return margin(self._obj, partial=partial, **self._var_and_dims)
 
     def passive_mask(self, tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None) -> ArrayT:
-        return passive_mask(self._obj, tol, noise=noise, **self._choice)
+        return passive_mask(self._obj, tol, noise=noise, **self._var_and_dims)
 
     def stokes_mask(self, tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None) -> ArrayT:
-        return stokes_mask(self._obj, tol, noise=noise, **self._choice)
+        return stokes_mask(self._obj, tol, noise=noise, **self._var_and_dims)
 
     def diagnose(
         self, tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None, partial: bool = False
     ) -> list[Advice]:
-        return diagnose(self._obj, tol, noise=noise, partial=partial, **self._choice)
+        return diagnose(self._obj, tol, noise=noise, partial=partial, **self._var_and_dims)
 
     def estimate_noise(self, dim: Hashable | None = None) -> ArrayT:
-        return estimate_noise(self._obj, dim, **self._choice)
+        return estimate_noise(self._obj, dim, **self._var_and_dims)
 
     def complete(self, tol: Tolerance = MISFIT, *, noise: Tolerance | None = None) -> SameT:
-        return complete(self._obj, tol, noise=noise, **self._choice)
+        return complete(self._obj, tol, noise=noise, **self._var_and_dims)
 
     def coarsen(self, windows: Mapping[Any, int] | None = None, **named: int) -> SameT:
-        return coarsen(self._obj, joined_windows("coarsen", windows, named), **self._choice)
+        return coarsen(self._obj, joined_windows("coarsen", windows, named), **self._var_and_dims)
 
     def smooth(self, windows: Mapping[Any, int] | None = None, **named: int) -> SameT:
-        return smooth(self._obj, joined_windows("smooth", windows, named), **self._choice)
+        return smooth(self._obj, joined_windows("smooth", windows, named), **self._var_and_dims)
 
     def eigenvalues(self) -> ArrayT:
-        return eigenvalues(self._obj, **self._choice)
+        return eigenvalues(self._obj, **self._var_and_dims)
 
     def coherency(self) -> ArrayT:
-        return coherency(self._obj, **self._choice)
+        return coherency(self._obj, **self._var_and_dims)
 
     def cloude(self) -> DatasetT:
-        return cloude(self._obj, **self._choice)
+        return cloude(self._obj, **self._var_and_dims)
 
     def purity(self, tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None) -> DatasetT:
-        return purity(self._obj, tol, noise=noise, **self._choice)
+        return purity(self._obj, tol, noise=noise, **self._var_and_dims)
 
     def lu_chipman(
         self, factors: bool = False, *, reflection: bool = False, reverse: bool = False
     ) -> DatasetT:
-        return lu_chipman(self._obj, factors, reflection=reflection, reverse=reverse, **self._choice)
+        return lu_chipman(self._obj, factors, reflection=reflection, reverse=reverse, **self._var_and_dims)
 
     def differential(self, *, reflection: bool = False) -> DatasetT:
-        return differential(self._obj, reflection=reflection, **self._choice)
+        return differential(self._obj, reflection=reflection, **self._var_and_dims)
 
     def psi_delta(self) -> DatasetT:
-        return psi_delta(self._obj, **self._choice)
+        return psi_delta(self._obj, **self._var_and_dims)
 
     def h_a_alpha(self) -> DatasetT:
-        return h_a_alpha(self._obj, **self._choice)
+        return h_a_alpha(self._obj, **self._var_and_dims)
 
     def normalize(self) -> SameT:
-        return normalize(self._obj, **self._choice)
+        return normalize(self._obj, **self._var_and_dims)
 
     def to_matrix(self) -> ArrayT:
-        return to_matrix(self._obj, **self._choice)
+        return to_matrix(self._obj, **self._var_and_dims)
 
     def to_elements(self) -> DatasetT:
-        return to_elements(self._obj, **self._choice)
+        return to_elements(self._obj, **self._var_and_dims)
 
     def to_jones(self) -> ArrayT:
-        return to_jones(self._obj, **self._choice)
+        return to_jones(self._obj, **self._var_and_dims)
 
     def to_coherency(self, size: Size = 3) -> ArrayT:
-        return to_coherency(self._obj, size, **self._choice)
+        return to_coherency(self._obj, size, **self._var_and_dims)
 
     def to_covariance(self, size: Size = 3) -> ArrayT:
-        return to_covariance(self._obj, size, **self._choice)
+        return to_covariance(self._obj, size, **self._var_and_dims)
 
     def from_partial(self, dims: DimsOption = None) -> ArrayT:
-        return from_partial(self._obj, **self(dims=dims)._choice)
+        return from_partial(self._obj, **self(dims=dims)._var_and_dims)
 
 
-# A class for each, so that the completion in a notebook, which looks at the object, knows what a method gives.
+# Each xarray type has its own subclass. Tab completion in a notebook inspects the object, and so learns from its class
+# what each method returns.
 @xr.register_dataset_accessor("mueller")
 class DatasetAccessor(MuellerAccessor[xr.Dataset, xr.DataArray, xr.Dataset]):
     pass
@@ -263,6 +275,11 @@ class DataTreeAccessor(MuellerAccessor[xr.DataTree, xr.DataTree, xr.DataTree]):
     pass
 
 
-# So that help(ds.mueller.filter) shows the whole text, which is written once.
-for _name in set(vars(MuellerAccessor)) & {name for name in globals() if not name.startswith("_")}:
-    getattr(MuellerAccessor, _name).__doc__ = globals()[_name].__doc__
+def _copy_docstrings() -> None:
+    """Give each method the docstring of the imported function of its name, for ``help(ds.mueller.filter)``."""
+    for name, method in vars(MuellerAccessor).items():
+        if not name.startswith("_") and name in globals():
+            method.__doc__ = globals()[name].__doc__
+
+
+_copy_docstrings()

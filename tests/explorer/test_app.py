@@ -16,8 +16,9 @@ from tests.plot.looking import BAD, uniform
 from xr_mueller import MuellerError
 from xr_mueller._cli import main
 from xr_mueller._explorer.app import Dashboard
-from xr_mueller._explorer.model import ExplorerModel, Origin
+from xr_mueller._explorer.model import DataOrigin, ExplorerModel
 from xr_mueller._ops import additions
+from xr_mueller._pipeline.options import FilterOptions
 
 
 def test_the_map_and_the_counts_follow_the_slider_and_the_test(cube):
@@ -56,23 +57,23 @@ def test_every_quantity_is_on_the_menu(cube):
     assert_allclose(user.image(), image.mueller.lu_chipman(reflection=True).retardance)
 
 
-def test_a_click_shows_the_matrix_its_eigenvalues_its_repair_and_its_course(cube):
+def test_a_click_shows_the_matrix_its_eigenvalues_its_repair_and_its_series(cube):
     user = User(cube.chunk(wavelength=1).mueller.explore())
     user.set("wavelength", 1)
     user.set("Quantity", "margin")
     y, x = np.argwhere(cube.nonphysical.values[1])[0]
     user.click(x + 0.4, y - 0.4)
-    course = cube.mueller_matrix.values[:, y, x].astype(float)
+    series = cube.mueller_matrix.values[:, y, x].astype(float)
     assert f"wavelength = 550 nm, y = {y}, x = {x}\n" in user.text("pixel")
     assert (
-        f"nonphysical: its margin, {oracle.margin(course[1]):.5g}, is below −tol\xa0=\xa0-1e-06"
+        f"nonphysical: its margin, {oracle.margin(series[1]):.5g}, is below −tol\xa0=\xa0-1e-06"
         in user.text("pixel")
     )
-    assert_allclose(user.table("matrix"), course[1], 1e-4)
-    assert_allclose(user.table("eigenvalues"), np.sort(oracle.eigenvalues(course[1]))[::-1], 1e-4)
-    assert_allclose(user.table("repair"), xr_mueller.repair(course[1]), 1e-4)
-    assert_allclose(user.data("course", 1)["y"], oracle.margin(course), atol=1e-6)
-    assert_array_equal(user.data("marks of course", 1)["x"], cube.wavelength[cube.nonphysical[:, y, x]])
+    assert_allclose(user.table("matrix"), series[1], 1e-4)
+    assert_allclose(user.table("eigenvalues"), np.sort(oracle.eigenvalues(series[1]))[::-1], 1e-4)
+    assert_allclose(user.table("repair"), xr_mueller.repair(series[1]), 1e-4)
+    assert_allclose(user.data("pixel series", 1)["y"], oracle.margin(series), atol=1e-6)
+    assert_array_equal(user.data("marks of pixel series", 1)["x"], cube.wavelength[cube.nonphysical[:, y, x]])
 
     user.set("of m00", 0.5)
     assert "\nphysical: " in user.text("pixel")
@@ -81,7 +82,7 @@ def test_a_click_shows_the_matrix_its_eigenvalues_its_repair_and_its_course(cube
     assert user.widget("wavelength").value == 1
     user.click(640, figure=1)
     assert user.widget("wavelength").value == 2
-    assert_allclose(user.table("matrix"), course[2], 1e-4)
+    assert_allclose(user.table("matrix"), series[2], 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -96,15 +97,15 @@ def test_one_matrix_needs_no_click(matrix, words):
     assert words in User(xr.DataArray(matrix).mueller.explore()).text("pixel")
 
 
-def test_the_course_runs_along_the_spectrum_or_along_the_time():
+def test_the_pixel_series_runs_along_the_spectrum_or_along_the_time():
     cube = xr_mueller.phantom({"time": 5, "wavelength": 3, "y": 6, "x": 7}).compute()
     user, m00 = User(cube.mueller.explore()), cube.mueller_matrix[..., 2, 4, 0, 0]
     user.set("time", 3)
     user.click(4, 2)
-    assert_array_equal(user.data("course", 2)["y"], m00[3])
+    assert_array_equal(user.data("pixel series", 2)["y"], m00[3])
     along = user.explorer.select(pn.widgets.Select)[-1]
     along.value = along.options["Along time"]
-    assert_array_equal(user.data("course", 1)["y"], m00[:, 0])
+    assert_array_equal(user.data("pixel series", 1)["y"], m00[:, 0])
 
 
 def test_the_scale_follows_the_picture_unless_it_is_held():
@@ -205,7 +206,7 @@ def test_spectra_get_curves_in_the_order_of_their_coordinate():
     assert user.data("marks of values")["x"].tolist() == [600]
     user.click(590)
     assert_array_equal(user.table("matrix"), BAD)
-    assert_array_equal(user.data("course", 1)["x"], times.astype("M8[ms]").astype(float))
+    assert_array_equal(user.data("pixel series", 1)["x"], times.astype("M8[ms]").astype(float))
 
 
 @pytest.mark.slow
@@ -245,7 +246,8 @@ def test_the_line_and_the_command_filter_as_the_page_shows(cube, settings, tmp_p
     monkeypatch.chdir(tmp_path)
     ds, name = xr.Dataset({"M": cube.mueller_matrix[0], "other": 2 * cube.mueller_matrix[0]}), "it's $HOME.nc"
     ds.to_netcdf(name)
-    from_file = Dashboard(ExplorerModel(ds, "M"), Origin([name], {"var": "M", "group": None})).layout
+    options = FilterOptions(var="M")
+    from_file = Dashboard(ExplorerModel(ds, options), DataOrigin(options, [name])).layout
     for user in (User(ds.mueller(var="M").explore()), User(from_file)):
         for label, value in settings.items():
             user.set(label, value)
@@ -268,8 +270,9 @@ def test_a_completed_film_is_judged_as_its_line_judges_it(rng, tmp_path, monkeyp
     m = oracle.retarder(np.linspace(40, 80, 200), 20) + rng.normal(0, 0.002, (200, 4, 4))
     m[:, 3] = np.nan
     xr.DataArray(m, dims=("wavelength", "i", "j"), name="M").to_netcdf("film.nc")
-    subject = ExplorerModel(xr_mueller.open_mueller("film.nc"), noise="auto", complete=True)
-    user = User(Dashboard(subject, Origin(["film.nc"], {"complete": True})).layout)
+    options = FilterOptions(noise="auto", complete=True)
+    model = ExplorerModel(xr_mueller.open_mueller("film.nc"), options)
+    user = User(Dashboard(model, DataOrigin(options, ["film.nc"])).layout)
     result = eval(user.text("code").splitlines()[0], {"xr_mueller": xr_mueller})
     assert user.counts() == [result.physical, result.nonphysical, result.no_data]
     assert result.physical > 150
@@ -281,8 +284,9 @@ def test_the_completion_follows_the_noise(rng, tmp_path, monkeypatch):
     m = oracle.retarder(np.linspace(40, 80, 200), 20) + rng.normal(0, 0.02, (200, 4, 4))
     m[:, 3] = np.nan
     xr.DataArray(m, dims=("wavelength", "i", "j"), name="M").to_netcdf("film.nc")
-    subject = ExplorerModel(xr_mueller.open_mueller("film.nc"), noise=0.02, complete=True)
-    user = User(Dashboard(subject, Origin(["film.nc"], {"complete": True})).layout)
+    options = FilterOptions(noise=0.02, complete=True)
+    model = ExplorerModel(xr_mueller.open_mueller("film.nc"), options)
+    user = User(Dashboard(model, DataOrigin(options, ["film.nc"])).layout)
     counts = xr_mueller.filter_store("film.nc", "clean.zarr", complete=True, noise=0.02)
     assert user.counts() == [counts.physical, counts.nonphysical, counts.no_data]
     assert counts.physical > 190
@@ -290,12 +294,22 @@ def test_the_completion_follows_the_noise(rng, tmp_path, monkeypatch):
     assert filtered.M.notnull().all(["i", "j"]).sum() == counts.physical
 
 
+def test_the_line_and_the_command_have_every_option_that_is_not_at_its_default(cube):
+    options = FilterOptions(tol=0.01, complete=True, zarr_format=2, group="scan")
+    user = User(Dashboard(ExplorerModel(cube, options), DataOrigin(options, ["a.nc"])).layout)
+    assert user.text("code").splitlines() == [
+        "xr_mueller.filter_store('a.nc', 'clean.zarr', group='scan', zarr_format=2, complete=True, tol=0.01)",
+        "xr-mueller filter a.nc clean.zarr --group scan --zarr-format 2 --complete --tol 0.01",
+    ]
+
+
 def test_no_secret_is_shown(cube):
-    origin = Origin(
+    origin = DataOrigin(
+        FilterOptions(),
         ["https://me:hunter2@example.org/a.zarr?key=hunter2"],
-        {"storage_options": {"secret": "hunter2", "anon": False}},
+        {"secret": "hunter2", "anon": False},
     )
-    user = User(Dashboard(ExplorerModel(cube), origin).layout)
+    user = User(Dashboard(ExplorerModel(cube, origin.options), origin).layout)
     assert "hunter2" not in user.html("code") + user.html("heading")
     assert "storage_options={'secret': '***', 'anon': False}" in user.text("code")
 

@@ -91,9 +91,9 @@ def slide_and_click(page, cube):
     assert_allclose(numbers(page, ".eigenvalues"), xr_mueller.eigenvalues(m[1, y, x]), 1e-4)
     assert_allclose(numbers(page, ".repair"), xr_mueller.repair(m[1, y, x]).ravel(), 1e-4)
     expect(page.locator(".bk-Figure").nth(1)).to_be_visible(timeout=_WAIT)
-    course = 'Bokeh.documents.map(d => d.get_model_by_name("course")).find(Boolean)?.data.y'
+    series = 'Bokeh.documents.map(d => d.get_model_by_name("pixel series")).find(Boolean)?.data.y'
     assert_allclose(
-        page.wait_for_function(f"{course}?.length && [...{course}]").json_value(), m[:, y, x, 0, 0]
+        page.wait_for_function(f"{series}?.length && [...{series}]").json_value(), m[:, y, x, 0, 0]
     )
 
     page.get_by_role("button", name="Count in a box").or_(page.get_by_title("Count in a box")).first.click()

@@ -16,7 +16,7 @@ import xr_mueller
 from tests.explorer.using import User, counted
 from tests.plot.looking import BAD, GOOD, uniform
 from tests.plot.test_data import large
-from xr_mueller._explorer import model, survey, worker
+from xr_mueller._explorer import compute, model, worker
 
 
 class Watched:
@@ -79,9 +79,9 @@ def test_a_terabyte_costs_one_frame():
 
 
 @pytest.mark.slow
-def test_a_course_through_many_chunks_starts_with_those_about_the_slider(monkeypatch):
-    monkeypatch.setattr("xr_mueller._explorer.app.COURSE_BYTES", 20 * 64 * 81)
-    monkeypatch.setattr(model, "_TILE", 0)
+def test_a_pixel_series_through_many_chunks_starts_with_those_about_the_slider(monkeypatch):
+    monkeypatch.setattr("xr_mueller._explorer.app.MAX_SERIES_READ_BYTES", 20 * 64 * 81)
+    monkeypatch.setattr(model, "TARGET_TILE_BYTES", 0)
     source = Watched(np.tile(GOOD, (300, 9, 9, 1, 1)))
     user = User(source.lazy((1, 9, 9)).mueller.explore())
     user.set("time", 100)
@@ -89,7 +89,7 @@ def test_a_course_through_many_chunks_starts_with_those_about_the_slider(monkeyp
     user.click(4, 4)
     assert np.flatnonzero(source.take().any((1, 2))).tolist() == list(range(90, 110))
     user.figures[1].x_range.update(start=0, end=299)
-    assert user.data("course", 1)["x"].tolist() == list(range(300))
+    assert user.data("pixel series", 1)["x"].tolist() == list(range(300))
 
 
 @pytest.mark.slow
@@ -125,7 +125,7 @@ def test_a_lone_bad_point_of_a_long_curve_is_marked():
 
 
 def test_what_is_kept_is_bounded(cube, monkeypatch):
-    monkeypatch.setattr(model, "KEPT", 2.1 * 64 * 60 * 70)
+    monkeypatch.setattr(model, "MAX_CACHE_BYTES", 2.1 * 64 * 60 * 70)
     source = Watched(cube.mueller_matrix.values)
     user = User(source.lazy((1, 60, 70)).mueller.explore())
     for k in (1, 0, 2, 0, 1):
@@ -140,7 +140,7 @@ def test_a_chunk_that_cannot_be_read_is_told_and_the_rest_is_shown(cube, tmp_pat
         xr_mueller.open_mueller(tmp_path / "a.zarr", chunks={"wavelength": 1, "y": 20}).mueller.explore()
     )
     user.click(3, 50)
-    assert "Cannot read 'mueller_matrix'" in user.text("errors")  # for the course
+    assert "Cannot read 'mueller_matrix'" in user.text("errors")  # for the pixel series
     user.set("wavelength", 1)
     assert "wavelength=1:2, y=40:60" in user.text("errors")
     assert user.counts() == counted(cube.mueller_matrix[1, :40])
@@ -167,9 +167,9 @@ def test_data_that_lives_on_a_cluster(cube):
 
 
 def test_a_notebook_is_not_held_up_and_only_its_last_wish_counts(cube, monkeypatch):
-    monkeypatch.setattr(worker, "_PATIENCE", 0)
-    monkeypatch.setattr(survey, "_PAUSE", 0)
-    monkeypatch.setattr(model, "_TILE", 0)
+    monkeypatch.setattr(worker, "MAX_NOTEBOOK_WAIT_S", 0)
+    monkeypatch.setattr(compute, "PROGRESS_INTERVAL_S", 0)
+    monkeypatch.setattr(model, "TARGET_TILE_BYTES", 0)
     source = Watched(cube.mueller_matrix.values)
 
     async def shown(user, words):
@@ -192,4 +192,4 @@ def test_a_notebook_is_not_held_up_and_only_its_last_wish_counts(cube, monkeypat
         assert "Reading…" not in user.text("counts")
 
     asyncio.run(asyncio.wait_for(notebook(), 100))
-    assert worker.have_ended(30)
+    assert worker.wait_for_workers(30)

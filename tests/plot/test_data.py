@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 from tests.plot.looking import BAD, GOOD, dots_of, texts, uniform
-from xr_mueller._plot import data as reduce
-from xr_mueller._plot.scales import VERDICT_COLOURS
+from xr_mueller._plot.data import coarsen_to_severity, count_verdicts_along
+from xr_mueller._plot.scales import VERDICT_COLORS
 
 
 def large(side, odd):
@@ -34,7 +34,7 @@ def test_lone_pixels_of_4000_by_4000_are_in_the_rendered_figure():
     for ring in ax.lines:
         ring.set_visible(False)  # so that only the pixels themselves can pass
     for dpi in (37, 72, 100, 300):
-        for colour, places in ((VERDICT_COLOURS[2], bad), (VERDICT_COLOURS[1], [(1999, 1999)])):
+        for colour, places in ((VERDICT_COLORS[2], bad), (VERDICT_COLORS[1], [(1999, 1999)])):
             dots = dots_of(colour, ax, dpi)
             for y, x in places:
                 assert np.abs(dots - [x / 4000, y / 4000]).max(-1).min() < 0.02, (dpi, y, x)
@@ -43,7 +43,7 @@ def test_lone_pixels_of_4000_by_4000_are_in_the_rendered_figure():
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ["status", "margin", "lu_chipman"])
 def test_a_store_opened_without_chunks_is_not_loaded(name, store, monkeypatch):
-    monkeypatch.setattr(reduce, "_IMAGE_SIDE", 100)
+    monkeypatch.setattr("xr_mueller._plot.data.MAX_IMAGE_SIDE_CELLS", 100)
     monkeypatch.setattr("xr_mueller._core.chunking.TARGET_CHUNK_BYTES", 2**20)
     with dask.config.set(scheduler="synchronous"), xr.open_dataset(store, engine="zarr") as ds:
         getattr(ds.isel(y=slice(9), x=slice(9)).mueller.plot, name)()  # compiles, and imports
@@ -67,7 +67,7 @@ def test_a_long_series_keeps_its_lone_pixel():
     data = uniform(t=100_003)
     data[70_001] = BAD
     (ax,) = data.chunk(t=9_999).mueller.plot.status().axes
-    assert np.abs(dots_of(VERDICT_COLOURS[2], ax)[:, 0] - 0.7).max() < 0.02
+    assert np.abs(dots_of(VERDICT_COLORS[2], ax)[:, 0] - 0.7).max() < 0.02
     (curve,) = data.mueller.plot.lu_chipman("depolarization").axes[0].lines
     assert len(curve.get_xdata()) <= 20_000
 
@@ -79,6 +79,6 @@ def test_reductions_do_not_depend_on_the_chunks(chunks):
     status = status.chunk(chunks) if chunks else status
     cells = [[set(flags[y : y + 4, x : x + 3].flat) for x in range(0, 31, 3)] for y in range(0, 23, 4)]
     expected = [[2 if 2 in cell else int(3 in cell) for cell in row] for row in cells]
-    assert reduce.worst(status, {"y": 4, "x": 3}).values.tolist() == expected
+    assert coarsen_to_severity(status, {"y": 4, "x": 3}).values.tolist() == expected
     halves = [[(part == flag).sum() for part in (flags[:, :16], flags[:, 16:])] for flag in (1, 3, 2)]
-    assert reduce.tally(status, "x", 2).values.tolist() == halves
+    assert count_verdicts_along(status, "x", 2).values.tolist() == halves

@@ -5,6 +5,7 @@ import tifffile
 
 import xr_mueller as xm
 from xr_mueller._explorer.model import ExplorerModel
+from xr_mueller._pipeline.options import FilterOptions
 
 SPECTRA = [
     *(
@@ -24,7 +25,7 @@ def cube(sizes, name, attrs):
 @pytest.mark.parametrize(("name", "attrs"), SPECTRA)
 def test_a_curve_runs_along_the_spectrum(name, attrs):
     ds = cube({"angle": 12, "?": 10}, name, attrs)
-    assert ExplorerModel(ds).over == (name,)
+    assert ExplorerModel(ds, FilterOptions()).over == (name,)
 
 
 def test_psi_and_delta_are_drawn_against_wl():
@@ -35,7 +36,7 @@ def test_psi_and_delta_are_drawn_against_wl():
 @pytest.mark.parametrize(("name", "attrs"), TIMES)
 def test_time_is_a_slider_and_the_frames_of_a_tiff(tmp_path, name, attrs):
     ds = cube({"?": 12, "u": 9, "v": 10}, name, attrs)
-    assert ExplorerModel(ds).over == ("u", "v")
+    assert ExplorerModel(ds, FilterOptions()).over == ("u", "v")
     xm.export(ds, tmp_path / "a.tif", var="m00")
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
         assert tiff.series[0].axes == "TYX"
@@ -52,6 +53,6 @@ def test_time_is_a_slider_and_the_frames_of_a_tiff(tmp_path, name, attrs):
 def test_the_image_is_found_and_stands_upright(tmp_path, across, down):
     ds = xm.phantom({across[0]: 3, down[0]: 2, "k": 12})
     ds = ds.assign_coords({dim: (dim, range(ds.sizes[dim]), attrs) for dim, attrs in (across, down)})
-    assert ExplorerModel(ds).over == (down[0], across[0])
+    assert ExplorerModel(ds, FilterOptions()).over == (down[0], across[0])
     xm.export(ds, tmp_path / "a.tif", var="m00")
     assert tifffile.imread(tmp_path / "a.tif").shape == (12, 2, 3)

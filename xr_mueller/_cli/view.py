@@ -1,4 +1,4 @@
-"""``xr-mueller view``."""
+"""``xr-mueller view``: open a source, and serve the explorer on a local port until Ctrl-C."""
 
 import asyncio
 import errno
@@ -9,62 +9,82 @@ import socket
 import threading
 import webbrowser
 from argparse import Namespace
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 
 import xarray as xr
 
 from xr_mueller._cli import terminal
-from xr_mueller._cli.parser import CAMERA, READING, chosen
-from xr_mueller._cli.reading import opened_source
+from xr_mueller._cli.parser import chosen
+from xr_mueller._cli.reading import filter_options, opened_source
 from xr_mueller._errors import MuellerError
 from xr_mueller._explorer import require_explorer
-from xr_mueller._explorer.model import ExplorerModel, Origin
-from xr_mueller._explorer.worker import have_ended
+from xr_mueller._explorer.model import DataOrigin, ExplorerModel
+from xr_mueller._explorer.worker import wait_for_workers
 from xr_mueller._fs.remote import remove_copies
 
-_HOST = "127.0.0.1"
-_ENDS = (signal.SIGINT, signal.SIGTERM)  # a shell starts its background jobs deaf to the first
-_GRACE = 1  # seconds for work that is under way
+_LOOPBACK_HOST = "127.0.0.1"
+_SHUTDOWN_TIMEOUT_S = 1  # how long to wait for computations that are under way
 
 
-def view(options: Namespace) -> None:
+def view(arguments: Namespace) -> None:
+    """Run the command. Errors in the arguments or the source are raised before the address is printed."""
     require_explorer()
-    with suppress(KeyboardInterrupt), ExitStack() as stack:
-        for number in _ENDS if threading.current_thread() is threading.main_thread() else ():
-            stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
-        listener = stack.enter_context(_listener(options.port))
-        stack.callback(_close, ds := opened_source(options, options.source))
-        subject = ExplorerModel(
-            ds, **chosen(options, "method", "tol", "noise", "partial", "complete", "over")
-        )
-        origin = Origin(options.source, chosen(options, *READING, *CAMERA, "complete"))
-        address = f"http://{_HOST}:{listener.getsockname()[1]}/"
+    with suppress(KeyboardInterrupt), _interrupt_on_signals(), ExitStack() as stack:
+        listener = stack.enter_context(_listen(arguments.port))
+        ds = opened_source(arguments, arguments.source)
+        stack.callback(_close_or_exit, ds)
+        options = filter_options(arguments)
+        # Opening the source has applied `var` and `dims`. The model must not apply them again.
+        model = ExplorerModel(ds, replace(options, var=None, dims=None), over=arguments.over)
+        origin = DataOrigin(options, arguments.source, **chosen(arguments, "storage_options"))
+        address = f"http://{_LOOPBACK_HOST}:{listener.getsockname()[1]}/"
         terminal.show(address)
         terminal.note("Ctrl-C ends it.")
 
         from xr_mueller._explorer.server import serve
 
-        # They would tell of each refused request, and of each tab that is closed early.
+        # These loggers would report each refused request, and each tab that is closed early.
         logging.getLogger("tornado.access").setLevel(logging.ERROR)
         logging.getLogger("bokeh").setLevel(logging.ERROR)
-        browse = threading.Thread(target=webbrowser.open, args=[address], daemon=True)
-        asyncio.run(serve(subject, origin, listener, browse.start if options.browser else lambda: None))
+
+        def open_browser() -> None:
+            if arguments.browser:
+                threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
+
+        asyncio.run(serve(model, origin, listener, on_ready=open_browser))
 
 
-def _close(ds: xr.Dataset) -> None:
-    """Python's own end would wait for a read that hangs, and crash under a kernel that is still compiling."""
-    with suppress(KeyboardInterrupt):
-        if have_ended(_GRACE):
-            return ds.close()
-    remove_copies()
-    os._exit(0)
+@contextmanager
+def _interrupt_on_signals() -> Iterator[None]:
+    """Make SIGINT and SIGTERM raise KeyboardInterrupt. A shell starts its background jobs with SIGINT ignored."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():  # no other thread may set a handler
+            for number in (signal.SIGINT, signal.SIGTERM):
+                previous_handler = signal.signal(number, signal.default_int_handler)
+                stack.callback(signal.signal, number, previous_handler)
+        yield
 
 
-def _listener(port: int) -> socket.socket:
+def _listen(port: int) -> socket.socket:
     try:
-        return socket.create_server((_HOST, port))
+        return socket.create_server((_LOOPBACK_HOST, port))
     except OSError as error:
         cause = "it is in use" if error.errno == errno.EADDRINUSE else "that is not allowed"
         raise MuellerError(
             f"Cannot listen on port {port}: {cause}. Give another --port, or none for any that is free."
         ) from error
+
+
+def _close_or_exit(ds: xr.Dataset) -> None:
+    """Close the source once the workers have ended. If they do not end in time, exit the process at once.
+
+    Python's normal exit would wait for a read that hangs, and would crash while a kernel is still compiling.
+    """
+    with suppress(KeyboardInterrupt):
+        if wait_for_workers(_SHUTDOWN_TIMEOUT_S):
+            ds.close()
+            return
+    remove_copies()
+    os._exit(0)

@@ -1,19 +1,37 @@
-"""Numbers and words as HTML. All that a file or a user has written goes through `text`."""
+"""The text on the explorer's page: its panes as HTML, and the code that would filter the data as it is shown.
+
+All text that comes from a file or from the user goes through `_escape`.
+"""
 
 import html
+import json
 import math
+import shlex
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
+from typing import NamedTuple
 
 import numpy as np
 
 from xr_mueller._core.formatting import percent, shorten
-from xr_mueller._explorer.charts import MARKS
-from xr_mueller._explorer.survey import Closeup, Picture, menu
-from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL
-from xr_mueller._plot.data import VERDICTS, Pixels
-from xr_mueller._plot.panels import KEY_ORDER, WORST
+from xr_mueller._errors import REDACTED, redact
+from xr_mueller._explorer.charts import MARK_COLORS
+from xr_mueller._explorer.compute import PixelDetails, ViewResult
+from xr_mueller._explorer.model import AS_GIVEN, DataOrigin, VerdictSettings, count_pixels
+from xr_mueller._io.options import READ_OPTION_NAMES
+from xr_mueller._math.realizability import DEFAULT_METHOD, NO_DATA, NONPHYSICAL
+from xr_mueller._ops.noise import AUTO
+from xr_mueller._pipeline.options import FilterOptions
+from xr_mueller._plot.data import (
+    SEVERITY_NONPHYSICAL,
+    SEVERITY_PHYSICAL,
+    STATUS_BY_SEVERITY,
+    VERDICT_NAMES,
+    PixelData,
+)
+from xr_mueller._plot.panels import LEGEND_ORDER
 
-STYLE = """
+STYLESHEET = """
 :host { font-size: 13px; line-height: 1.35; overflow-wrap: anywhere }
 h2 { font-size: 16px; margin: 0; display: inline }
 h3 { font-size: 13px; margin: 7px 0 1px }
@@ -31,119 +49,263 @@ th { font-weight: 600 }
 .error { color: #8a1500; background: #fdece8; padding: 4px 8px }
 code { display: block; background: #f2f2f2; color: #222; padding: 3px 8px; margin: 3px 0; user-select: all }
 """
-_ERRORS = 3
+_MAX_SHOWN_ERRORS = 3
+_EXAMPLE_TARGET = "clean.zarr"
+_OPTIONS_SET_BY_CONTROLS = ("method", "tol", "noise", "partial")
 
 
-def text(words: object, most: int | None = 200) -> str:
-    return html.escape(shorten(words, most))
+def render_heading(pixels: PixelData, names: Iterable[object]) -> str:
+    """Return the first non-empty name as the title, followed by the other names, the sizes and the selection."""
+    title, *other_names = [name for name in names if name] or ["Mueller matrices"]
+    facts = [*other_names, pixels.format_sizes() or "one matrix", *pixels.format_scalar_coords()[:8]]
+    return f'<h2>{_escape(title)}</h2> <span class="note">{" · ".join(map(_escape, facts))}</span>'
 
 
-def heading(pixels: Pixels, names: Iterable[object]) -> str:
-    title, *more = [name for name in names if name] or ["Mueller matrices"]
-    sizes = ", ".join(f"{dim}: {pixels.ds.sizes[dim]}" for dim in pixels.dims) or "one matrix"
-    facts = " · ".join(map(text, [*more, sizes, *pixels.selection()[:8]]))
-    return f'<h2>{text(title)}</h2> <span class="note">{facts}</span>'
-
-
-def hint(image: bool) -> str:
-    point, box = ("pixel", "box") if image else ("point", "band")
+def render_instructions(*, is_map: bool) -> str:
+    point, box = ("pixel", "box") if is_map else ("point", "band")
     return (
-        f'<p class="note">Click a {point} to see its matrix.</p><p class="note">Scroll to zoom, and drag to pan.</p>'
+        f'<p class="note">Click a {point} to see its matrix.</p>'
+        '<p class="note">Scroll to zoom, and drag to pan.</p>'
         f'<p class="note">With the dashed tool, draw a {box} to get its counts.</p>'
     )
 
 
-def errors(messages: Sequence[str]) -> str:
+def render_errors(messages: Sequence[str]) -> str:
+    """Return the first few distinct messages, and the number of the others."""
     distinct = list(dict.fromkeys(messages))
-    shown = distinct[:_ERRORS] + [f"And {len(distinct) - _ERRORS:,} more."] * (len(distinct) > _ERRORS)
-    return "".join(f'<p class="error" role="alert">{text(message, 1000)}</p>' for message in shown)
+    shown = distinct[:_MAX_SHOWN_ERRORS]
+    if len(distinct) > _MAX_SHOWN_ERRORS:
+        shown.append(f"And {len(distinct) - _MAX_SHOWN_ERRORS:,} more.")
+    return "".join(f'<p class="error" role="alert">{_escape(message, 1000)}</p>' for message in shown)
 
 
-def code(*lines: str) -> str:
-    return "".join(f"<code>{text(line, 2000)}</code>" for line in lines)
+def render_counts(pixels: PixelData, results: Mapping[str, ViewResult], *, is_waiting: bool) -> str:
+    """Return a table with a row for each named result.
+
+    A note for each row says what was counted, because a result may lag behind the controls.
+    """
+    waiting_note = '<span class="note waiting">Reading…</span>' if is_waiting else ""
+    if not results:
+        return waiting_note
+    verdict_headers = [_render_swatch(severity) + VERDICT_NAMES[severity] for severity in LEGEND_ORDER]
+    rows = [_wrap_each("th", [waiting_note, *verdict_headers, "failing"])]
+    notes = []
+    for k, (name, result) in enumerate(results.items()):
+        counts = result.counts.tolist()
+        n_with_data = counts[SEVERITY_PHYSICAL] + counts[SEVERITY_NONPHYSICAL]
+        cells = [f"{counts[severity]:,}" for severity in LEGEND_ORDER]
+        cells.append(percent(counts[SEVERITY_NONPHYSICAL], n_with_data))
+        rows.append(f"<th>{name}</th>{_wrap_each('td', cells)}")
+        notes.append(_render_count_note(pixels, name, result, with_settings=k == 0))
+    return f'<table class="counts">{_wrap_each("tr", rows)}</table>{"".join(notes)}'
 
 
-def _swatch(severity: int) -> str:
-    return f'<span class="swatch" style="background: {MARKS[severity]}"></span>' if severity else ""
-
-
-def counts(pixels: Pixels, pictures: Mapping[str, Picture], waiting: bool) -> str:
-    """A row for each, with what it has counted, since it may lag behind the controls."""
-    names, state = list(VERDICTS.values()), '<span class="note waiting">Reading…</span>' * waiting
-    if not pictures:
-        return state
-    rows = [
-        f"<th>{state}</th>"
-        + "".join(f"<th>{_swatch(k)}{names[k]}</th>" for k in KEY_ORDER)
-        + "<th>failing</th>"
-    ]
-    notes: list[str] = []
-    for name, picture in pictures.items():
-        found, view = picture.counts.tolist(), picture.view
-        cells = [*(f"{found[k]:,}" for k in KEY_ORDER), percent(found[WORST], found[0] + found[WORST])]
-        rows.append(f"<th>{name}</th>" + "".join(f"<td>{cell}</td>" for cell in cells))
-        facts = [f"{dim}[{span.start}:{span.stop}]" for dim, span in view.window.items()]
-        if not notes:
-            tol = picture.tolerance
-            facts += [
-                *pixels.settings(view.place),
-                "each its own tol" if isinstance(tol, str) else f"tol = {tol:.3g}",
-            ]
-        left = picture.total - sum(found)
-        state = "" if not left else f" <b>{left:,} {'could not be read' if picture.whole else 'to go…'}</b>"
-        notes.append(f'<p class="note">{name}: {", ".join(map(text, facts))}{state}</p>')
-    return f'<table class="counts">{"".join(f"<tr>{row}</tr>" for row in rows)}</table>{"".join(notes)}'
-
-
-def _number(value: float) -> str:
-    return "NaN" if math.isnan(value) else f"{value:.5g}"
-
-
-def _table(name: str, values: np.ndarray) -> str:
-    rows = ("".join(f"<td>{_number(value)}</td>" for value in row) for row in np.atleast_2d(values).tolist())
-    return f'<table class="numbers {name}">{"".join(f"<tr>{row}</tr>" for row in rows)}</table>'
-
-
-def pixel(pixels: Pixels, seen: Closeup) -> str:
-    place = {**seen.view.place, **seen.view.corner}
-    place = {dim: place[dim] for dim in pixels.dims}
-    indices = ", ".join(f"{dim}={k}" for dim, k in place.items())
-    scale, severity = menu()[str(seen.view.quantity)].scale, list(VERDICTS).index(seen.verdict)
-    parts = [
-        f'<h3 class="place">{", ".join(map(text, pixels.settings(place)))}</h3>',
-        f'<p class="note">isel({text(indices)})</p>',
-        f'<p class="verdict">{_swatch(severity)}<b>{VERDICTS[seen.verdict]}</b>: {_reason(seen)}</p>',
-        f"<p>{seen.view.quantity} = {_number(seen.value)}{scale.units}</p>",
-        "<h3>Matrix</h3>",
-        _table("matrix", seen.matrix),
-    ]
-    if np.isfinite(seen.eigenvalues).all():
-        parts += [
-            '<h3>Eigenvalues <span class="note">which sum to m00</span></h3>',
-            _table("eigenvalues", seen.eigenvalues),
-        ]
-    if seen.verdict == NONPHYSICAL and np.isfinite(seen.repaired).all():
-        change = np.abs(seen.repaired - seen.matrix).max() / seen.matrix[0, 0]
-        parts += [f'<h3>Repair <span class="note">moves an element by up to {change:.2g} m00</span></h3>']
-        parts += [_table("repair", seen.repaired)]
-    elif seen.verdict != NO_DATA:
-        how = (
-            "There is none: it takes a whole matrix with m00 above 0."
-            if seen.verdict == NONPHYSICAL
-            else "It needs none."
+def _render_count_note(pixels: PixelData, name: str, result: ViewResult, *, with_settings: bool) -> str:
+    """Return the window of a result, optionally its sliders and tolerance, and how many pixels it lacks."""
+    request = result.request
+    facts = [f"{dim}[{span.start}:{span.stop}]" for dim, span in request.window.items()]
+    if with_settings:
+        facts += pixels.format_coords(request.fixed_index)
+        facts.append(
+            "each its own tol" if isinstance(result.tolerance, str) else f"tol = {result.tolerance:.3g}"
         )
-        parts += [f"<h3>Repair</h3><p>{how}</p>"]
+    text = ", ".join(map(_escape, facts))
+    n_uncounted = count_pixels(request.window) - int(result.counts.sum())
+    if n_uncounted:
+        reason = "could not be read" if result.is_complete else "to go…"
+        text += f" <b>{n_uncounted:,} {reason}</b>"
+    return f'<p class="note">{name}: {text}</p>'
+
+
+def render_pixel(pixels: PixelData, details: PixelDetails) -> str:
+    """Return the position, the verdict, the matrix, the eigenvalues and the repair of one pixel."""
+    request = details.request
+    unordered_index = {**request.fixed_index, **request.first_pixel}
+    index = {dim: unordered_index[dim] for dim in pixels.dims}
+    indexers = ", ".join(f"{dim}={k}" for dim, k in index.items())
+    severity = STATUS_BY_SEVERITY.index(details.status)
+    verdict = f"{_render_swatch(severity)}<b>{VERDICT_NAMES[severity]}</b>"
+    parts = [
+        f'<h3 class="place">{", ".join(map(_escape, pixels.format_coords(index)))}</h3>',
+        f'<p class="note">isel({_escape(indexers)})</p>',
+        f'<p class="verdict">{verdict}: {_explain_verdict(details)}</p>',
+        f"<p>{request.quantity} = {_format_value(details.value)}{request.scale.units}</p>",
+        "<h3>Matrix</h3>",
+        _render_numbers("matrix", details.matrix),
+    ]
+    if np.isfinite(details.eigenvalues).all():
+        parts.append('<h3>Eigenvalues <span class="note">which sum to m00</span></h3>')
+        parts.append(_render_numbers("eigenvalues", details.eigenvalues))
+    if details.status != NO_DATA:
+        parts.append(_render_repair(details))
     return "".join(parts)
 
 
-def _reason(seen: Closeup) -> str:
-    if seen.verdict != NO_DATA:
-        side = "is below" if seen.verdict == NONPHYSICAL else "is not below"
-        return f"its margin, {_number(seen.margin)}, {side} −tol&nbsp;=&nbsp;{_number(-seen.tol or 0)}."
-    if missing := int((~np.isfinite(seen.matrix)).sum()):
-        rim = np.isfinite(seen.matrix[:3, :3]).all() and not seen.view.judgement.partial
-        return (
-            f"{missing} of the 16 elements have no value."
-            + " “Partial matrices” may give a verdict." * bool(rim)
-        )
-    return "it has no tolerance." if math.isnan(seen.tol) else "all elements are zero."
+def _explain_verdict(details: PixelDetails) -> str:
+    """Return the reason for the verdict, as the end of a sentence."""
+    if details.status != NO_DATA:
+        relation = "is below" if details.status == NONPHYSICAL else "is not below"
+        threshold = -details.tol or 0  # not −0
+        return f"its margin, {_format_value(details.margin)}, {relation} −tol&nbsp;=&nbsp;{_format_value(threshold)}."
+    n_missing = int((~np.isfinite(details.matrix)).sum())
+    if n_missing:
+        reason = f"{n_missing} of the 16 elements have no value."
+        lacks_only_last_row_or_column = np.isfinite(details.matrix[:3, :3]).all()
+        if lacks_only_last_row_or_column and not details.request.settings.partial:
+            reason += " “Partial matrices” may give a verdict."
+        return reason
+    return "it has no tolerance." if math.isnan(details.tol) else "all elements are zero."
+
+
+def _render_repair(details: PixelDetails) -> str:
+    if details.status != NONPHYSICAL:
+        return "<h3>Repair</h3><p>It needs none.</p>"
+    if not np.isfinite(details.repaired).all():
+        return "<h3>Repair</h3><p>There is none: it takes a whole matrix with m00 above 0.</p>"
+    change = np.abs(details.repaired - details.matrix).max() / details.matrix[0, 0]
+    heading = f'<h3>Repair <span class="note">moves an element by up to {change:.2g} m00</span></h3>'
+    return heading + _render_numbers("repair", details.repaired)
+
+
+def _render_numbers(css_class: str, values: np.ndarray) -> str:
+    rows = [_wrap_each("td", map(_format_value, row)) for row in np.atleast_2d(values).tolist()]
+    return f'<table class="numbers {css_class}">{_wrap_each("tr", rows)}</table>'
+
+
+def _render_swatch(severity: int) -> str:
+    """Return a square in the color of this verdict's marks. Physical matrices are not marked."""
+    if severity == SEVERITY_PHYSICAL:
+        return ""
+    return f'<span class="swatch" style="background: {MARK_COLORS[severity]}"></span>'
+
+
+def _wrap_each(tag: str, contents: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{content}</{tag}>" for content in contents)
+
+
+def _format_value(value: float) -> str:
+    return "NaN" if math.isnan(value) else f"{value:.5g}"
+
+
+def _escape(text: object, max_length: int = 200) -> str:
+    return html.escape(shorten(text, max_length))
+
+
+class _CodeKeywords(NamedTuple):
+    """The keywords of `filter_store` that the code on the page needs, grouped by the step that takes them."""
+
+    opening: dict[str, object]  # `open_mueller` takes these too
+    pipeline_only: dict[str, object]  # only `filter_store` takes these, such as `instrument`
+    completion: dict[str, object]  # `complete`, if it is set
+    test: dict[str, object]  # the accessor's `filter` takes these too
+
+    def merge(self) -> dict[str, object]:
+        return self.opening | self.pipeline_only | self.completion | self.test
+
+
+class _VariableName(str):
+    """A value that appears in code as a bare name, without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def render_code(origin: DataOrigin, settings: VerdictSettings, given_keyword: str) -> str:
+    """Return a line of Python and a command that filter the data with the present settings.
+
+    `given_keyword` is "tol" or "noise": the keyword under which the user may have given an array.
+    """
+    keywords = _collect_keywords(origin, settings, given_keyword)
+    python_line = _format_python_line(origin.paths, keywords, needs_pipeline=settings.mode == AUTO)
+    if settings.mode == AS_GIVEN:
+        command = "# No option takes an array. Store it as the variable noise, and give --noise auto."
+    else:
+        command = _format_command_line(origin.paths, keywords.merge())
+    return _wrap_each("code", [_escape(python_line, 2000), _escape(command, 2000)])
+
+
+def _collect_keywords(origin: DataOrigin, settings: VerdictSettings, given_keyword: str) -> _CodeKeywords:
+    """Return the options that differ from their defaults, without secrets. The test comes from the controls."""
+    defaults = FilterOptions()
+    changed = {}
+    for field in fields(FilterOptions):
+        value, default = getattr(origin.options, field.name), getattr(defaults, field.name)
+        is_default = value is None if default is None else value == default
+        if field.name not in _OPTIONS_SET_BY_CONTROLS and not is_default:
+            changed[field.name] = redact(value) if isinstance(value, str) else value
+
+    opening = {name: changed.pop(name) for name in READ_OPTION_NAMES if name in changed}
+    if origin.storage_options is not None:
+        # Any storage option but a switch may be a secret.
+        opening["storage_options"] = {
+            key: value if isinstance(value, bool) else REDACTED
+            for key, value in origin.storage_options.items()
+        }
+    completion = {"complete": changed.pop("complete")} if "complete" in changed else {}
+    return _CodeKeywords(opening, changed, completion, _collect_test_keywords(settings, given_keyword))
+
+
+def _collect_test_keywords(settings: VerdictSettings, given_keyword: str) -> dict[str, object]:
+    """Return the keywords for the state of the controls. The tolerance is always among them."""
+    keywords: dict[str, object] = {}
+    if settings.method != DEFAULT_METHOD:
+        keywords["method"] = settings.method
+    if settings.mode == AUTO:
+        keywords["noise"] = AUTO
+    elif settings.mode == AS_GIVEN:
+        keywords[given_keyword] = _VariableName(given_keyword)
+    else:
+        keywords[settings.mode] = settings.level
+    if settings.partial:
+        keywords["partial"] = True
+    return keywords
+
+
+def _format_python_line(paths: Sequence[str], keywords: _CodeKeywords, *, needs_pipeline: bool) -> str:
+    """Return a chain of accessor calls, or a call of `filter_store` where only that can do the work."""
+    paths = [redact(path) for path in paths]
+    source = "ds"
+    if paths:
+        source = repr(paths[0] if len(paths) == 1 else paths)
+    if needs_pipeline or keywords.pipeline_only:
+        return _format_call("xr_mueller.filter_store", [source, repr(_EXAMPLE_TARGET)], keywords.merge())
+
+    if paths:
+        accessor = _format_call("xr_mueller.open_mueller", [source], keywords.opening) + ".mueller"
+    elif keywords.opening:
+        accessor = _format_call("ds.mueller", [], keywords.opening)
+    else:
+        accessor = "ds.mueller"
+    if keywords.completion:
+        noise = {"noise": keywords.test["noise"]} if "noise" in keywords.test else {}
+        accessor = _format_call(f"{accessor}.complete", [], noise) + ".mueller"
+    return _format_call(f"{accessor}.filter", [], keywords.test)
+
+
+def _format_call(function: str, arguments: Sequence[str], keywords: Mapping[str, object]) -> str:
+    keyword_arguments = [f"{name}={value!r}" for name, value in keywords.items()]
+    return f"{function}({', '.join([*arguments, *keyword_arguments])})"
+
+
+def _format_command_line(paths: Sequence[str], keywords: Mapping[str, object]) -> str:
+    """Return an ``xr-mueller filter`` command, quoted for a shell."""
+    # A path that starts with a dash would be read as a flag.
+    sources = [redact(f"./{path}" if path.startswith("-") else path) for path in paths]
+    words = ["xr-mueller", "filter", *(sources or ["SOURCE"]), _EXAMPLE_TARGET]
+    for name, value in keywords.items():
+        words += _format_flag(name, value)
+    return shlex.join(words)
+
+
+def _format_flag(name: str, value: object) -> list[str]:
+    """Return the words that give a keyword of `filter_store` on the command line."""
+    flag = f"--{name.replace('_', '-')}"
+    if value is True:
+        return [flag]
+    if isinstance(value, dict):
+        text = json.dumps(value)
+    elif isinstance(value, list | tuple):
+        text = ",".join(map(str, value))
+    else:
+        text = str(value)
+    return [f"{flag}={text}"] if text.startswith("-") else [flag, text]

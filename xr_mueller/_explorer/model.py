@@ -1,11 +1,14 @@
-"""Reading parts of a cube at a cost that follows their size, and keeping the latest."""
+"""The data of the explorer: the matrices, how they are tested, and a reader that fetches parts of them.
+
+The cost of a read depends on the size of the part, not on the size of the cube. This module imports neither Panel
+nor Bokeh nor matplotlib.
+"""
 
 import itertools
-import json
-import shlex
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from math import prod
 from typing import Any, NamedTuple, TypeAlias
@@ -15,8 +18,7 @@ import xarray as xr
 from dask.base import get_scheduler
 
 from xr_mueller._core.align import align_input
-from xr_mueller._core.apply import DimsOption
-from xr_mueller._core.axes import is_time, named_image
+from xr_mueller._core.apply import Matrices
 from xr_mueller._core.chunking import full_region
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import as_dask
@@ -24,343 +26,345 @@ from xr_mueller._core.formatting import format_source_name
 from xr_mueller._core.graphs import Graphs, cells_met
 from xr_mueller._core.operation import DEFAULT_TOL, TOL, numbers_of
 from xr_mueller._core.order import Dims
-from xr_mueller._errors import REDACTED, MuellerError, check_choice, check_flag, format_names, redact
+from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io.lazy import chunk_shape
-from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
+from xr_mueller._math.realizability import Method
 from xr_mueller._ops.conversions import to_matrix
-from xr_mueller._ops.noise import AUTO, NOISE, noise_tolerance, resolve_auto_noise, resolve_tolerance_or_auto
-from xr_mueller._ops.partial import MISFIT, misfit_for_tolerance
-from xr_mueller._ops.partial import complete as completion
-from xr_mueller._plot.data import Scene, computed, on_demand
+from xr_mueller._ops.noise import AUTO, NOISE, noise_tolerance, resolve_auto_noise
+from xr_mueller._ops.partial import MISFIT, complete, misfit_for_tolerance
+from xr_mueller._pipeline.options import FilterOptions
+from xr_mueller._plot.data import PixelIndex, Scene, chunk_if_not_in_memory, compute_with_thread_limit
 
-# ---
-# Reading parts of a cube at a cost that follows their size, and keeping the latest.
+MAX_CACHE_BYTES = 2**29
+TARGET_TILE_BYTES = 2**22  # small chunks are read together up to this size
+_IN_MEMORY_TILE_PIXELS = 2**19  # for data without chunks
+_MAX_MATRIX_BYTES = 128  # sixteen float64 values
+_TILE_OVERHEAD_BYTES = 2**12  # what even the smallest tile counts for in the cache
 
+AS_GIVEN = "as given"  # the mode of a tolerance that the user gave as an array
 
-Place: TypeAlias = Mapping[Hashable, int]
 Window: TypeAlias = dict[Hashable, range]
-"""A `Region` whose spans can be counted, searched and hashed, as slices cannot."""
+"""A box of pixels. It has ranges where a `Region` has slices, because ranges can be counted, searched and hashed."""
 
-KEPT = 2**29  # bytes
-_MATRIX = 128  # bytes, at the most
-_OVERHEAD = 2**12  # bytes that the least tile counts for
-_TILE = 2**22  # bytes, up to which small chunks are read together
-_IN_MEMORY = 2**19  # pixels of a tile, where there are no chunks
+ResolvedTol: TypeAlias = float | str
+"""One tolerance for all pixels, or the key in `Tile.tolerances` of an array with one for each pixel."""
 
 
-class Tile(NamedTuple):
-    """The arrays lie along the dimensions of the window, in its order."""
+class VerdictSettings(NamedTuple):
+    """The state of the controls that decide each verdict."""
 
-    window: Window
-    matrices: np.ndarray
-    varying: dict[str, np.ndarray]
-
-    def within(self, window: Window) -> "Tile":
-        cuts: Any = tuple(
-            slice(span.start - self.window[dim].start, span.stop - self.window[dim].start)
-            for dim, span in window.items()
-        )
-        return Tile(
-            window, self.matrices[cuts], {key: each[(*cuts, ...)] for key, each in self.varying.items()}
-        )
-
-    def tol(self, tolerance: float | str) -> Any:
-        return self.varying[tolerance] if isinstance(tolerance, str) else tolerance
-
-    @property
-    def nbytes(self) -> int:
-        return _OVERHEAD + sum(each.nbytes for each in (self.matrices, *self.varying.values()))
+    mode: str  # what sets the tolerance: "tol", "noise", AUTO or AS_GIVEN
+    level: float  # the number for the modes "tol" and "noise"
+    partial: bool  # as for `physical_mask`
+    method: Method  # as for `physical_mask`
 
 
-class Tiles:
-    """`varying` are tolerances, which are read with the matrices since they may come of the same work."""
+class DataOrigin(NamedTuple):
+    """Where the data came from. The page names it, and shows the code that would filter it."""
 
-    def __init__(self, scene: Scene, varying: Mapping[str, xr.Variable]) -> None:
-        self._scene, self.varying = scene, dict(varying)
-        named = {(True, name): scene.ds.variables[name] for name in scene.layout.names}
-        self._variables = {
-            key: variable if variable.chunks is None else variable.copy(data=as_dask(variable.data))
-            for key, variable in (named | {(False, name): each for name, each in varying.items()}).items()
-        }
-        self._graphs = Graphs(self._variables.values())
-        first = self._variables[True, scene.layout.names[0]]
-        self._lazy, self._chunk = first.chunks is not None, chunk_shape(first)
-        self._edges = (
-            dict(zip(first.dims, self._graphs.edges[first.data.name], strict=True)) if self._lazy else {}
-        )
-        self.chunk_bytes = 16 * first.dtype.itemsize * prod(self._chunk.get(dim, 1) for dim in scene.dims)
-        inner = {*scene.layout.matrix_dims}
-        self._labels = {
-            name: xr.Variable(coord.dims, coord.values, coord.attrs)  # threads must not share a pandas Index
-            for name, coord in scene.ds.coords.variables.items()
-            if coord.dims and {*coord.dims} <= inner
-        }
-        self._kept: OrderedDict[Any, Tile] = OrderedDict()
-        self._bytes, self._lock, self._grid = 0, threading.Lock(), cache(self._new_grid)
-
-    def chunk_length(self, dim: Hashable) -> int:
-        return self._chunk.get(dim, self._scene.ds.sizes[dim])
-
-    def _new_grid(self, dims: Dims, merged: bool) -> dict[Hashable, np.ndarray]:
-        """The edges of the tiles."""
-        sizes = self._scene.ds.sizes
-        if not self._lazy:
-            side = round(_IN_MEMORY ** (1 / max(1, len(dims))))
-            return {dim: np.append(np.arange(0, sizes[dim], side), sizes[dim]) for dim in dims}
-        room, grid = max(1, _TILE // self.chunk_bytes) if merged else 1, {}
-        for dim in reversed(dims):
-            edges = np.unique(self._edges[dim])
-            count = min(room, len(edges) - 1)
-            room, grid[dim] = room // count, np.append(edges[:-1:count], sizes[dim])
-        return grid
-
-    def cover(self, window: Window, merged: bool = True) -> Iterator[Window]:
-        """The window in parts, each within one tile; or unless `merged`, within one chunk."""
-        grid = self._grid(tuple(window), merged)
-        spans = []
-        for dim, span in window.items():
-            inside = grid[dim][(grid[dim] > span.start) & (grid[dim] < span.stop)].tolist()
-            spans.append(list(itertools.starmap(range, itertools.pairwise([span.start, *inside, span.stop]))))
-        return (dict(zip(window, part, strict=True)) for part in itertools.product(*spans))
-
-    def read(self, place: Place, window: Window) -> Tile:
-        """A part of `cover`. `place` has the index along each other dimension. The chunks that it meets are kept."""
-        if not self._lazy:
-            return self._read(place, window)
-        grid = self._grid(tuple(window), True)
-        key = *place.items(), *((dim, _widened(span, grid[dim])) for dim, span in window.items())
-        with self._lock:
-            if (tile := self._kept.get(key)) and all(
-                _holds(tile.window[d], span) for d, span in window.items()
-            ):
-                self._kept.move_to_end(key)
-                return tile.within(window)
-        wider = {dim: _widened(span, self._edges[dim]) for dim, span in window.items()}
-        tile = self._read(place, window if _MATRIX * prod(map(len, wider.values())) > KEPT else wider)
-        if tile.nbytes <= KEPT:
-            self._keep(key, tile)
-        return tile.within(window)
-
-    def _keep(self, key: Any, tile: Tile) -> None:
-        with self._lock:
-            self._bytes += tile.nbytes - getattr(self._kept.pop(key, None), "nbytes", 0)
-            self._kept[key] = tile
-            while self._bytes > KEPT:
-                self._bytes -= self._kept.popitem(last=False)[1].nbytes
-
-    def _read(self, place: Place, window: Window) -> Tile:
-        scene, points = self._scene, {**self._scene.single, **place}
-        spans = window_of(points) | window
-        region = full_region(scene.ds.sizes) | {
-            dim: slice(span.start, span.stop) for dim, span in spans.items()
-        }
-        arrays = self._graphs.read(self._variables, region, get_scheduler())
-        sizes, elements, varying = {dim: len(span) for dim, span in window.items()}, {}, {}
-        for (is_matrix, name), variable in self._variables.items():
-            values = arrays[is_matrix, name]
-            if self._lazy and getattr(values.base, "nbytes", 0) > values.nbytes:
-                values = values.copy()  # a view would keep all of its chunk in memory
-            part = xr.Variable(variable.dims, values, variable.attrs, variable.encoding)
-            part = part.isel(dict.fromkeys(points, 0), missing_dims="ignore")
-            if is_matrix:
-                elements[name] = part
-            else:
-                varying[name] = part.set_dims(sizes).transpose(*sizes).values
-        matrices = to_matrix(xr.Dataset(elements, self._labels, scene.ds.attrs), dims=scene.matrix_dims)
-        return Tile(window, matrices.variable.transpose(*window, ...).values, varying)
-
-
-def window_of(pixel: Place) -> Window:
-    return {dim: range(k, k + 1) for dim, k in pixel.items()}
-
-
-def _holds(outer: range, inner: range) -> bool:
-    return outer.start <= inner.start and inner.stop <= outer.stop
-
-
-def _widened(span: range, edges: np.ndarray) -> range:
-    met = cells_met(edges, span)
-    return range(edges[met.start], edges[met.stop])
-
-
-# ---
-# What is explored: the matrices, how they lie on the screen, and how they are tested.
-
-
-GIVEN = "as given"
-
-
-class Judgement(NamedTuple):
-    """The tolerance is set `by` "tol" or "noise" at that `level`, by AUTO, or by the array that was GIVEN."""
-
-    by: str
-    level: float
-    partial: bool
-    method: Method
-
-
-class ExplorerModel:
-    """The chart lies over the dimensions `over`, and each of the `others` gets a slider."""
-
-    def __init__(
-        self,
-        obj: Any,
-        var: Hashable | None = None,
-        dims: DimsOption = None,
-        *,
-        method: Method = DEFAULT_METHOD,
-        tol: Any = DEFAULT_TOL,
-        noise: Any = None,
-        partial: bool = False,
-        complete: bool = False,
-        over: Hashable | Sequence[Hashable] | None = None,
-    ) -> None:
-        check_choice("method", method, CRITERIA)
-        partial = check_flag("partial", partial)
-        self.scene = scene = Scene(obj, var, dims)
-        self._completes = complete
-        self._cube = Cube(on_demand(scene.given), layout=scene.layout)
-        self.over = _usual_dims(scene) if over is None else _chosen_dims(scene, over)
-        self.others = tuple(dim for dim in scene.dims if dim not in self.over)
-        self.keyword = "tol" if noise is None else "noise"
-
-        varying: dict[str, xr.Variable] = {}
-        tol, noise = _settled(tol), _settled(noise)
-        by, level = self.keyword, DEFAULT_TOL
-        if (tolerance := resolve_tolerance_or_auto(tol, noise)) is AUTO:
-            by = AUTO
-        elif isinstance(tolerance := align_input(tolerance, TOL, self._cube, False), xr.Variable):
-            by, varying[GIVEN] = GIVEN, tolerance
-        else:
-            level = float(tolerance if noise is None else TOL.check(noise))
-        if self._cube.label(NOISE.name) is not None:
-            try:
-                varying[AUTO] = resolve_auto_noise(self._cube, computed)[0].variable
-            except MuellerError:  # told again if it is chosen
-                if by == AUTO:
-                    raise
-        self.first = Judgement(by, level, partial, method)
-        self.ways = ["tol", "noise", AUTO, *[GIVEN] * (GIVEN in varying)]
-        self.tiles = Tiles(scene, varying)
-
-    def tolerance(self, judgement: Judgement) -> float | str:
-        """A number, or the name under which each tile has its own. An estimate of the noise reads a sample."""
-        if judgement.by in self.tiles.varying:
-            return judgement.by
-        if judgement.by == AUTO:
-            return self._estimated
-        return judgement.level if judgement.by == "tol" else noise_tolerance(judgement.level)
-
-    def read(self, judgement: Judgement, place: Place, window: Window) -> Tile:
-        """A tile as it is judged. If it is completed, then at the noise of the judgement, as the pipeline does."""
-        tile = self.tiles.read(place, window)
-        if not self._completes:
-            return tile
-        by = self.keyword if judgement.by == GIVEN else judgement.by
-        misfit = MISFIT if by == "tol" else misfit_for_tolerance(tile.tol(self.tolerance(judgement)))
-        return tile._replace(matrices=completion(tile.matrices, misfit))
-
-    @cached_property
-    def _estimated(self) -> float:
-        return resolve_auto_noise(self._cube, computed)[0]
-
-
-def _settled(level: Any) -> Any:
-    """One lazy number, such as an estimate of the noise, would be computed anew with each tile."""
-    return float(numbers_of(level)) if isinstance(level, xr.DataArray) and not level.ndim else level
-
-
-def _usual_dims(scene: Scene) -> Dims:
-    """An image, if there is one beside the spectrum and the time; or else one dimension, for a curve."""
-    spectral = scene.spectral()
-    places = tuple(dim for dim in scene.dims if dim not in spectral and not is_time(scene.ds, dim))
-    if len(image := named_image(scene.ds, scene.dims) or scene.picture_dims(places)) == 2:
-        return image
-    return (scene.curve_dim(),) if scene.dims else ()
-
-
-def _chosen_dims(scene: Scene, over: Any) -> Dims:
-    dims = tuple(over) if isinstance(over, list | tuple) else (over,)
-    if not all(dim in scene.dims for dim in dims) or not 0 < len(dims) == len(set(dims)) <= 2:
-        raise MuellerError(
-            f"Cannot draw over {over!r}. Give over=, or --over, one dimension for a curve or two for a map, "
-            f"among {format_names(scene.dims) or 'those longer than 1'}."
-        )
-    return dims
-
-
-# ---
-# The line of Python, and the command, that filter with the present settings.
-
-
-_TARGET = "clean.zarr"
-
-
-class Origin(NamedTuple):
-    """The `paths` of the data, if they are known, and the keywords of `filter_store` that make it of them."""
-
-    paths: Sequence[str] = ()
-    options: Mapping[str, Any] = {}
+    options: FilterOptions  # with which `filter_store` would get these matrices from the source
+    paths: Sequence[str] = ()  # empty for an xarray object
+    storage_options: Mapping[str, object] | None = None  # for fsspec
 
     @property
     def name(self) -> str:
         return format_source_name(self.paths) if self.paths else ""
 
 
-def python_line(origin: Origin, judgement: Judgement, keyword: str) -> str:
-    """`keyword` is the one that an array was given as."""
-    options, test = _given(origin.options), _test(judgement, keyword)
-    paths = [redact(path) for path in origin.paths]
-    source = repr(paths[0] if len(paths) == 1 else paths) if paths else "ds"
-    if judgement.by == AUTO or "instrument" in options:
-        return _call("xr_mueller.filter_store", source, repr(_TARGET), **options, **test)
-    if not paths:
-        return _call(f"ds.{_call('mueller', **options) if options else 'mueller'}.filter", **test)
-    noise = {name: level for name, level in test.items() if name == "noise"}
-    completed = _call(".mueller.complete", **noise) if options.pop("complete", False) else ""
-    return _call(f"{_call('xr_mueller.open_mueller', source, **options)}{completed}.mueller.filter", **test)
+class Tile(NamedTuple):
+    """The loaded data of a window. The arrays lie along the dimensions of the window, in its order."""
+
+    window: Window
+    matrices: np.ndarray  # (..., 4, 4)
+    tolerances: dict[str, np.ndarray]  # by mode, for the modes in which each pixel has its own
+
+    def crop(self, window: Window) -> "Tile":
+        """Return a view of a window that lies inside this tile."""
+        slices = []
+        for dim, span in window.items():
+            offset = self.window[dim].start
+            slices.append(slice(span.start - offset, span.stop - offset))
+        key: tuple[Any, ...] = (*slices, ...)  # the ellipsis keeps a 0-d array an array
+        return Tile(window, self.matrices[key], {mode: tol[key] for mode, tol in self.tolerances.items()})
+
+    def get_tol(self, tolerance: ResolvedTol) -> float | np.ndarray:
+        return self.tolerances[tolerance] if isinstance(tolerance, str) else tolerance
+
+    @property
+    def nbytes(self) -> int:
+        return (
+            _TILE_OVERHEAD_BYTES + self.matrices.nbytes + sum(tol.nbytes for tol in self.tolerances.values())
+        )
 
 
-def command_line(origin: Origin, judgement: Judgement) -> str:
-    if judgement.by == GIVEN:
-        return "# No option takes an array. Store it as the variable noise, and give --noise auto."
-    paths = [redact(f"./{path}" if path.startswith("-") else path) for path in origin.paths]
-    words = ["xr-mueller", "filter", *(paths or ["SOURCE"]), _TARGET]
-    for name, value in (_given(origin.options) | _test(judgement, "")).items():
-        flag = f"--{name.replace('_', '-')}"
-        text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-        text = json.dumps(value) if isinstance(value, dict) else text
-        words += [flag] if value is True else [f"{flag}={text}"] if text.startswith("-") else [flag, text]
-    return shlex.join(words)
+class ExplorerModel:
+    """The matrices to explore, and the test that the page starts with. All tabs of a browser share one model.
+
+    Attributes
+    ----------
+    over
+        The dimensions of the main chart: two for a map, one for a curve, and none for a single matrix.
+    slider_dims
+        The other dimensions of the pixels.
+    given_keyword
+        "tol" or "noise": the option with which the user set the tolerance.
+    modes
+        The values that `VerdictSettings.mode` may take.
+    """
+
+    def __init__(
+        self, obj: Matrices, options: FilterOptions, *, over: Hashable | Sequence[Hashable] | None = None
+    ) -> None:
+        self.data = Scene(obj, options.var, options.dims)
+        self._cube = Cube(chunk_if_not_in_memory(self.data.full_ds), layout=self.data.layout)
+        self._complete = options.complete
+        self.over = self.data.choose_chart_dims() if over is None else _parse_over(over, self.data.dims)
+        self.slider_dims = tuple(dim for dim in self.data.dims if dim not in self.over)
+        self.given_keyword = "tol" if options.noise is None else "noise"
+
+        self.initial_settings, tolerances = self._read_tolerance_options(options)
+        stored_noise_tolerance = self._find_stored_noise_tolerance()
+        if stored_noise_tolerance is not None:
+            tolerances[AUTO] = stored_noise_tolerance
+        self.modes = ["tol", "noise", AUTO]
+        if AS_GIVEN in tolerances:
+            self.modes.append(AS_GIVEN)
+        self.tiles = TileReader(self.data, tolerances)
+
+    def _read_tolerance_options(
+        self, options: FilterOptions
+    ) -> tuple[VerdictSettings, dict[str, xr.Variable]]:
+        """Return the settings that the options ask for, and by mode the tolerance if it is an array."""
+        given = getattr(options, self.given_keyword)
+        if isinstance(given, xr.DataArray) and given.ndim == 0:
+            # A lazy scalar, such as an estimate of the noise, would be computed again for each tile.
+            number: dict[str, Any] = {self.given_keyword: float(numbers_of(given))}
+            options = replace(options, **number)
+
+        settings = VerdictSettings(self.given_keyword, DEFAULT_TOL, options.partial, options.method)
+        tolerance = options.tolerance
+        if tolerance is AUTO:
+            return settings._replace(mode=AUTO), {}
+        tolerance = align_input(tolerance, TOL, self._cube, may_add_dims=False)
+        if isinstance(tolerance, xr.Variable):
+            return settings._replace(mode=AS_GIVEN), {AS_GIVEN: tolerance}
+        level = tolerance if options.noise is None else TOL.check(options.noise)
+        return settings._replace(level=float(level)), {}
+
+    def _find_stored_noise_tolerance(self) -> xr.Variable | None:
+        """Return the tolerance that follows from the Dataset's variable `noise`, if it has a usable one."""
+        if self._cube.label(NOISE.name) is None:
+            return None
+        try:
+            return resolve_auto_noise(self._cube, compute_with_thread_limit)[0].variable
+        except MuellerError:
+            if self.initial_settings.mode == AUTO:
+                raise
+            return None  # the page shows the same error if the user chooses AUTO later
+
+    def resolve_tol(self, settings: VerdictSettings) -> ResolvedTol:
+        """Return the tolerance for these settings. The first call with AUTO may read a sample of the data."""
+        if settings.mode in self.tiles.tolerance_modes:
+            return settings.mode
+        if settings.mode == AUTO:
+            return self._estimated_tol
+        return settings.level if settings.mode == "tol" else noise_tolerance(settings.level)
+
+    @cached_property
+    def _estimated_tol(self) -> float:
+        return resolve_auto_noise(self._cube, compute_with_thread_limit)[0]
+
+    def read_tile(self, settings: VerdictSettings, index: PixelIndex, window: Window) -> Tile:
+        """Return the matrices to test. With `complete`, they are completed at the present noise, as in a run."""
+        tile = self.tiles.read(index, window)
+        if not self._complete:
+            return tile
+        mode = self.given_keyword if settings.mode == AS_GIVEN else settings.mode
+        misfit = MISFIT if mode == "tol" else misfit_for_tolerance(tile.get_tol(self.resolve_tol(settings)))
+        return tile._replace(matrices=complete(tile.matrices, misfit))
 
 
-def _given(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Of storage options, all but a switch may be a secret."""
-    given = {name: value for name, value in options.items() if value is not None and value is not False}
-    for name, value in given.items():
-        if isinstance(value, Mapping):
-            given[name] = {key: each if isinstance(each, bool) else REDACTED for key, each in value.items()}
-        elif isinstance(value, str):
-            given[name] = redact(value)
-    return given
+def _parse_over(over: Hashable | Sequence[Hashable], pixel_dims: Dims) -> Dims:
+    """Return the argument `over` as a tuple. Raise unless it names one or two different dimensions."""
+    dims = tuple(over) if isinstance(over, list | tuple) else (over,)
+    is_valid = all(dim in pixel_dims for dim in dims) and len(dims) in (1, 2) and len(set(dims)) == len(dims)
+    if not is_valid:
+        raise MuellerError(
+            f"Cannot draw over {over!r}. Give over=, or --over, one dimension for a curve or two for a map, "
+            f"among {format_names(pixel_dims) or 'those longer than 1'}."
+        )
+    return dims
 
 
-class _Name(str):
-    def __repr__(self) -> str:
-        return str(self)
+class _VariableKey(NamedTuple):
+    """Names a variable that is read. The flag keeps a mode apart from a variable of the same name."""
+
+    is_matrix: bool  # False for a tolerance
+    name: Any  # of the variable in the Dataset, or the mode of the tolerance
 
 
-def _test(judgement: Judgement, keyword: str) -> dict[str, Any]:
-    test: dict[str, Any] = {} if judgement.method == DEFAULT_METHOD else {"method": judgement.method}
-    special: dict[str, Any] = {AUTO: {"noise": AUTO}, GIVEN: {keyword: _Name(keyword)}}
-    return (
-        test
-        | special.get(judgement.by, {judgement.by: judgement.level})
-        | _given({"partial": judgement.partial})
-    )
+class TileReader:
+    """Reads windows of the matrices, and caches the latest. Several threads may use it at once.
+
+    A tile is one chunk, or several small chunks. `tolerances` are arrays by mode. They are read together with the
+    matrices, because both may come from the same dask tasks.
+    """
+
+    def __init__(self, data: Scene, tolerances: Mapping[str, xr.Variable]) -> None:
+        self._data = data
+        self.tolerance_modes = frozenset(tolerances)
+        self._variables: dict[_VariableKey, xr.Variable] = {}
+        for name in data.layout.names:
+            self._variables[_VariableKey(is_matrix=True, name=name)] = _to_dask_if_chunked(
+                data.ds.variables[name]
+            )
+        for mode, variable in tolerances.items():
+            self._variables[_VariableKey(is_matrix=False, name=mode)] = _to_dask_if_chunked(variable)
+        self._graphs = Graphs(self._variables.values())
+
+        first = next(iter(self._variables.values()))
+        self._is_lazy = first.chunks is not None
+        self._chunk_shape = chunk_shape(first)
+        self._chunk_edges: dict[Hashable, np.ndarray] = {}
+        if self._is_lazy:
+            self._chunk_edges = dict(zip(first.dims, self._graphs.edges[first.data.name], strict=True))
+        chunk_pixels = prod(self._chunk_shape.get(dim, 1) for dim in data.dims)
+        self.chunk_bytes = 16 * first.dtype.itemsize * chunk_pixels
+
+        # The labels of the rows and columns, as plain variables: threads must not share a pandas Index.
+        self._matrix_coords = {
+            name: xr.Variable(coord.dims, coord.values, coord.attrs)
+            for name, coord in data.ds.coords.variables.items()
+            if coord.dims and set(coord.dims) <= set(data.layout.matrix_dims)
+        }
+        self._cache = _TileCache()
+        self._get_tile_edges = cache(self._compute_tile_edges)
+
+    def chunk_length(self, dim: Hashable) -> int:
+        return self._chunk_shape.get(dim, self._data.dim_size(dim))
+
+    def split_window(self, window: Window, *, merge_chunks: bool = True) -> Iterator[Window]:
+        """Split a window into parts that each lie in one tile; or in one chunk, without `merge_chunks`."""
+        edges_by_dim = self._get_tile_edges(tuple(window), merge_chunks=merge_chunks)
+        spans_by_dim = []
+        for dim, span in window.items():
+            edges = edges_by_dim[dim]
+            inner_edges = edges[(edges > span.start) & (edges < span.stop)].tolist()
+            bounds = itertools.pairwise([span.start, *inner_edges, span.stop])
+            spans_by_dim.append([range(start, stop) for start, stop in bounds])
+        return (dict(zip(window, spans, strict=True)) for spans in itertools.product(*spans_by_dim))
+
+    def _compute_tile_edges(self, dims: Dims, *, merge_chunks: bool) -> dict[Hashable, np.ndarray]:
+        """Return the edges of the tiles along each dimension. Chunks are merged along the last dimension first."""
+        sizes = self._data.ds.sizes
+        if not self._is_lazy:
+            side = round(_IN_MEMORY_TILE_PIXELS ** (1 / max(1, len(dims))))
+            return {dim: np.append(np.arange(0, sizes[dim], side), sizes[dim]) for dim in dims}
+        max_chunks = max(1, TARGET_TILE_BYTES // self.chunk_bytes) if merge_chunks else 1
+        tile_edges = {}
+        for dim in reversed(dims):
+            chunk_edges = np.unique(self._chunk_edges[dim])  # without empty chunks
+            n_merged = min(max_chunks, len(chunk_edges) - 1)
+            tile_edges[dim] = np.append(chunk_edges[:-1:n_merged], sizes[dim])
+            max_chunks //= n_merged
+        return tile_edges
+
+    def read(self, index: PixelIndex, window: Window) -> Tile:
+        """Return a part from `split_window`, at this index of the other dimensions.
+
+        All of the chunks that the part touches are read and cached, if they fit in the cache.
+        """
+        if not self._is_lazy:
+            return self._read_uncached(index, window)
+        tile_edges = self._get_tile_edges(tuple(window), merge_chunks=True)
+        key = (*index.items(), *_expand_to_edges(window, tile_edges).items())
+        tile = self._cache.get(key, window)
+        if tile is None:
+            whole_chunks = _expand_to_edges(window, self._chunk_edges)
+            fits_in_cache = _MAX_MATRIX_BYTES * count_pixels(whole_chunks) <= MAX_CACHE_BYTES
+            tile = self._read_uncached(index, whole_chunks if fits_in_cache else window)
+            self._cache.put(key, tile)
+        return tile.crop(window)
+
+    def _read_uncached(self, index: PixelIndex, window: Window) -> Tile:
+        """Read a window, and bring the matrices from their layout into the shape (..., 4, 4)."""
+        data = self._data
+        fixed_index = {**data.squeezed, **index}
+        region = full_region(data.ds.sizes)
+        for dim, span in (pixel_to_window(fixed_index) | window).items():
+            region[dim] = slice(span.start, span.stop)
+        arrays = self._graphs.read(self._variables, region, get_scheduler())
+
+        window_sizes = {dim: len(span) for dim, span in window.items()}
+        matrix_variables = {}
+        tolerances = {}
+        for key, variable in self._variables.items():
+            values = arrays[key]
+            if self._is_lazy and getattr(values.base, "nbytes", 0) > values.nbytes:
+                values = values.copy()  # a view would keep its whole chunk in memory
+            part = xr.Variable(variable.dims, values, variable.attrs, variable.encoding)
+            part = part.isel(dict.fromkeys(fixed_index, 0), missing_dims="ignore")
+            if key.is_matrix:
+                matrix_variables[key.name] = part
+            else:
+                tolerances[key.name] = part.set_dims(window_sizes).transpose(*window).values
+        ds = xr.Dataset(matrix_variables, self._matrix_coords, data.ds.attrs)
+        matrices = to_matrix(ds, dims=data.matrix_dims).variable.transpose(*window, ...)
+        return Tile(window, matrices.values, tolerances)
 
 
-def _call(function: str, /, *arguments: str, **keywords: Any) -> str:
-    return (
-        f"{function}({', '.join([*arguments, *(f'{name}={value!r}' for name, value in keywords.items())])})"
-    )
+class _TileCache:
+    """A thread-safe LRU cache of up to `MAX_CACHE_BYTES`."""
+
+    def __init__(self) -> None:
+        self._tiles: OrderedDict[Hashable, Tile] = OrderedDict()  # the least recently used first
+        self._nbytes = 0
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, window: Window) -> Tile | None:
+        """Return the tile under this key, if it contains the whole window."""
+        with self._lock:
+            tile = self._tiles.get(key)
+            if tile is None or not _contains_window(tile.window, window):
+                return None
+            self._tiles.move_to_end(key)
+            return tile
+
+    def put(self, key: Hashable, tile: Tile) -> None:
+        """Store a tile unless it is larger than the cache, and evict the least recently used ones."""
+        if tile.nbytes > MAX_CACHE_BYTES:
+            return
+        with self._lock:
+            if key in self._tiles:
+                self._nbytes -= self._tiles.pop(key).nbytes
+            self._tiles[key] = tile
+            self._nbytes += tile.nbytes
+            while self._nbytes > MAX_CACHE_BYTES:
+                _, evicted = self._tiles.popitem(last=False)
+                self._nbytes -= evicted.nbytes
+
+
+def pixel_to_window(pixel: PixelIndex) -> Window:
+    return {dim: range(k, k + 1) for dim, k in pixel.items()}
+
+
+def count_pixels(window: Window) -> int:
+    return prod(len(span) for span in window.values())
+
+
+def _contains_window(outer: Window, inner: Window) -> bool:
+    return all(outer[dim].start <= span.start and span.stop <= outer[dim].stop for dim, span in inner.items())
+
+
+def _expand_to_edges(window: Window, edges_by_dim: Mapping[Hashable, np.ndarray]) -> Window:
+    """Return the smallest window that contains this one and ends on these edges."""
+    expanded = {}
+    for dim, span in window.items():
+        edges = edges_by_dim[dim]
+        cells = cells_met(edges, span)
+        expanded[dim] = range(edges[cells.start], edges[cells.stop])
+    return expanded
+
+
+def _to_dask_if_chunked(variable: xr.Variable) -> xr.Variable:
+    return variable if variable.chunks is None else variable.copy(data=as_dask(variable.data))

@@ -1,97 +1,155 @@
-"""Work that runs aside, so that the page and the notebook stay responsive. Only the latest request counts."""
+"""Run the explorer's computations in a background thread, so that the page and the notebook stay responsive."""
 
 import asyncio
 import math
-import operator
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing, suppress
 from functools import partial
-from typing import Any
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from xr_mueller._errors import format_error
 
-_THREAD = "xr-mueller explorer"
-_PATIENCE = 3  # seconds that a notebook's cell waits for a picture. The rest follows once it is shown
+MAX_NOTEBOOK_WAIT_S = 3  # how long a cell waits for a whole result. The rest follows once the page is shown
+_THREAD_NAME = "xr-mueller explorer"
 
-Courier = Callable[[Callable[[], None]], Any]
-"""Takes a change of the page from another thread, and has it made where that is safe."""
+PageUpdate: TypeAlias = Callable[[], None]
+
+Dispatcher: TypeAlias = Callable[[PageUpdate], object]
+"""Takes an update of the page from any thread, and runs it on the thread where that is safe."""
 
 
-def running_loop() -> asyncio.AbstractEventLoop | None:
-    """A notebook has one, and a script has none."""
+class WorkResult(Protocol):
+    @property
+    def is_complete(self) -> bool:
+        """False for a partial result, which others will follow."""
+
+
+_ResultT = TypeVar("_ResultT", bound=WorkResult)
+
+
+class _Step(NamedTuple):
+    """One step of some work."""
+
+    update: PageUpdate | None  # shows its result or its error, if it has one
+    is_last: bool
+
+
+class _PendingWork(NamedTuple):
+    """Work that waits for the background thread."""
+
+    steps: Generator[_Step, None, None] | None  # None only interrupts the work that is running
+    dispatch: Dispatcher | None = None
+
+
+class LatestOnlyWorker(Generic[_ResultT]):
+    """Runs one request at a time. A new request interrupts the running one, and replaces any that waits.
+
+    Parameters
+    ----------
+    on_result
+        Shows each result.
+    on_error
+        Shows the message of an error.
+    get_dispatcher
+        Is called for each request. It returns None if no browser shows the page. The work then runs at once, in
+        the calling thread.
+    """
+
+    def __init__(
+        self,
+        on_result: Callable[[_ResultT], None],
+        on_error: Callable[[str], None],
+        get_dispatcher: Callable[[], Dispatcher | None],
+    ) -> None:
+        self._on_result = on_result
+        self._on_error = on_error
+        self._get_dispatcher = get_dispatcher
+        self._last_request: object = None
+        self._lock = threading.Lock()  # guards the next two
+        self._pending: _PendingWork | None = None
+        self._is_running = False
+
+    def submit(self, request: object, work: Callable[[], Iterable[_ResultT | None]]) -> None:
+        """Run `work`, unless the last request was equal. `work` yields results, or None as a chance to stop it."""
+        if request == self._last_request:
+            return
+        self._last_request = request
+        dispatch = self._get_dispatcher()
+        if dispatch is None:
+            self._run_in_this_thread(self._generate_steps(work))
+            return
+        with self._lock:
+            self._pending = _PendingWork(self._generate_steps(work), dispatch)
+            if not self._is_running:
+                self._is_running = True
+                threading.Thread(target=self._run_pending_work, name=_THREAD_NAME, daemon=True).start()
+
+    def cancel(self) -> None:
+        """Interrupt the running work, and forget the last request."""
+        with self._lock:
+            self._last_request = None
+            self._pending = _PendingWork(steps=None) if self._is_running else None
+
+    def _generate_steps(self, work: Callable[[], Iterable[_ResultT | None]]) -> Generator[_Step, None, None]:
+        """Run the work step by step. An error in the work ends it, and is shown on the page."""
+        try:
+            for result in work():
+                if result is None:
+                    yield _Step(update=None, is_last=False)
+                else:
+                    yield _Step(partial(self._on_result, result), is_last=result.is_complete)
+        except Exception as error:
+            yield _Step(partial(self._on_error, format_error(error)), is_last=True)
+
+    def _run_in_this_thread(self, steps: Generator[_Step, None, None]) -> None:
+        """Run the work to its end. In a notebook, stop at the first partial result after `MAX_NOTEBOOK_WAIT_S`."""
+        deadline = time.monotonic() + (MAX_NOTEBOOK_WAIT_S if get_event_loop_if_running() else math.inf)
+        with closing(steps):
+            for step in steps:
+                if step.update is None:
+                    continue
+                step.update()
+                if not step.is_last and time.monotonic() > deadline:
+                    self._last_request = None  # so that the same request runs again once the page is shown
+                    return
+
+    def _run_pending_work(self) -> None:
+        """Run in the background thread until no work is pending."""
+        while True:
+            with self._lock:
+                pending = self._pending
+                self._pending = None
+                if pending is None:
+                    self._is_running = False
+                    return
+            if pending.steps is not None and pending.dispatch is not None:
+                # The dispatcher raises these if the page or the kernel has gone.
+                with suppress(RuntimeError, AttributeError):
+                    self._run_until_interrupted(pending.steps, pending.dispatch)
+
+    def _run_until_interrupted(self, steps: Generator[_Step, None, None], dispatch: Dispatcher) -> None:
+        with closing(steps):
+            for step in steps:
+                if step.update is not None:
+                    dispatch(step.update)
+                if not step.is_last and self._pending is not None:
+                    return
+
+
+def get_event_loop_if_running() -> asyncio.AbstractEventLoop | None:
+    """Return the running event loop. A notebook has one, and a script has none."""
     try:
         return asyncio.get_running_loop()
     except RuntimeError:
         return None
 
 
-def have_ended(within: float) -> bool:
-    """Wait so many seconds for all errands."""
-    deadline = time.monotonic() + within
-    ours = [each for each in threading.enumerate() if each.name == _THREAD]
-    for thread in ours:
+def wait_for_workers(timeout: float) -> bool:
+    """Wait up to `timeout` seconds for the threads of all workers. Return whether they have ended."""
+    deadline = time.monotonic() + timeout
+    threads = [thread for thread in threading.enumerate() if thread.name == _THREAD_NAME]
+    for thread in threads:
         thread.join(max(0, deadline - time.monotonic()))
-    return not any(thread.is_alive() for thread in ours)
-
-
-class LatestOnlyWorker:
-    """`show` gets each result of the work, and `fail` the text of an error. `courier` is asked at each request."""
-
-    def __init__(
-        self, show: Callable[[Any], None], fail: Callable[[str], None], courier: Callable[[], Courier | None]
-    ) -> None:
-        self._show, self._fail, self._courier = show, fail, courier
-        self._lock, self._running = threading.Lock(), False
-        self._waiting: tuple[Callable[[], Iterable[Any]], Courier] | None = None
-        self._asked: Any = None
-
-    def ask(self, request: Any, work: Callable[[], Iterable[Any]]) -> None:
-        """Unless the last request was the same. The work gives results, and None where it may be stopped."""
-        if request == self._asked:
-            return
-        self._asked = request
-        if (courier := self._courier()) is None:
-            deadline = time.monotonic() + (_PATIENCE if running_loop() else math.inf)
-            if not self._do(work, operator.call, lambda shown: shown and time.monotonic() > deadline):
-                self._asked = None
-            return
-        with self._lock:
-            self._waiting = work, courier
-            if not self._running:
-                self._running = True
-                threading.Thread(target=self._serve, name=_THREAD, daemon=True).start()
-
-    def stop(self) -> None:
-        with self._lock:
-            self._asked, self._waiting = None, (tuple, lambda _: None) if self._running else None
-
-    def _serve(self) -> None:
-        while True:
-            with self._lock:
-                waiting, self._waiting = self._waiting, None
-                if waiting is None:
-                    self._running = False
-                    return
-            with suppress(RuntimeError, AttributeError):  # from the courier: the page or the kernel has gone
-                self._do(*waiting, lambda _: self._waiting is not None)
-
-    def _do(
-        self, work: Callable[[], Iterable[Any]], courier: Courier, enough: Callable[[bool], bool]
-    ) -> bool:
-        """Whether it came to its end. `enough` is told whether something was shown just now."""
-        with closing(_guarded(work)) as results:
-            for result in results:
-                if result is not None:
-                    courier(partial(self._fail if isinstance(result, str) else self._show, result))
-                if not getattr(result, "whole", result is not None) and enough(result is not None):
-                    return False
-        return True
-
-
-def _guarded(work: Callable[[], Iterable[Any]]) -> Any:
-    try:
-        yield from work()
-    except Exception as error:
-        yield format_error(error)
+    return not any(thread.is_alive() for thread in threads)

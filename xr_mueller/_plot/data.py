@@ -1,289 +1,400 @@
-"""The dimensions of what is drawn, and which of them goes where."""
+"""Find the data that a figure draws, and reduce it to the size of the figure.
 
+The reductions keep lazy data lazy and work chunk by chunk, so that only their small results are loaded.
+"""
+
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import dask.array
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core import counts as counting
 from xr_mueller._core.align import find_required_labels
-from xr_mueller._core.apply import DimsOption, nodes_with_matrices
-from xr_mueller._core.axes import is_spectral, named_image
+from xr_mueller._core.apply import DimsOption, Matrices, Var, nodes_with_matrices
+from xr_mueller._core.axes import is_spectral, is_time, named_image
+from xr_mueller._core.counts import count_flags, summed
 from xr_mueller._core.cube import without_pint
 from xr_mueller._core.duck_arrays import is_in_memory
 from xr_mueller._core.formatting import literal, setting
 from xr_mueller._core.layout import find_layout
 from xr_mueller._core.numpy_arrays import labelled_array
+from xr_mueller._core.operation import Tolerance, numbers_of
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, check_flag, format_names
 from xr_mueller._io.geo import is_crs
 from xr_mueller._io.lazy import chunk_dataset
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, Method
 from xr_mueller._ops.conversions import to_matrix
+from xr_mueller._ops.noise import Compute
 from xr_mueller._ops.realizability import margin, status
 from xr_mueller._options import thread_limit
 
-# ---
-# Shrinking arrays to what a figure can show. What is lazy stays lazy, and is reduced chunk by chunk.
+MAX_IMAGE_SIDE_CELLS = 1024
+MAX_CURVE_POINTS = 20_000
+MAX_BY_LABELS = 24  # each label of `by` gets a panel or a curve
+MAX_NARROW_DIM_SIZE = 8  # a dimension this short is not a side of an image, unless `_core.axes` says so
+MAX_UNCHUNKED_BYTES = 2**20  # a variable this small is not worth chunks
+
+# A verdict's severity ranks it from the best to the worst. Where pixels share a cell, the highest severity shows.
+SEVERITY_PHYSICAL, SEVERITY_NO_DATA, SEVERITY_NONPHYSICAL = 0, 1, 2
+STATUS_BY_SEVERITY = (PHYSICAL, NO_DATA, NONPHYSICAL)
+VERDICT_NAMES = ("physical", "no data", "nonphysical")  # by severity
+_SEVERITY_BY_STATUS = np.zeros(max(STATUS_BY_SEVERITY) + 1, np.uint8)
+_SEVERITY_BY_STATUS[list(STATUS_BY_SEVERITY)] = range(len(STATUS_BY_SEVERITY))
+
+# The bins of the margin's histogram: twenty per decade on both sides of zero. They are fixed, so that no first pass
+# over the data is needed to find its range.
+_POSITIVE_BIN_EDGES = 10.0 ** (np.arange(-340, 61) / 20)
+MARGIN_BIN_EDGES = np.concatenate([-_POSITIVE_BIN_EDGES[::-1], [0], _POSITIVE_BIN_EDGES])
+
+Strides: TypeAlias = Mapping[Hashable, int]
+"""For each dimension, the number of pixels that make one cell of an image or one point of a curve."""
+
+PixelIndex: TypeAlias = Mapping[Hashable, int]
+"""An index along each of some dimensions, as `isel` takes it."""
+
+_NameT = TypeVar("_NameT", bound=Hashable)
 
 
-Steps = Mapping[Hashable, int]
+class PixelData:
+    """A Dataset to draw, and the dimensions of its pixels.
 
-VERDICTS = {PHYSICAL: "physical", NO_DATA: "no data", NONPHYSICAL: "nonphysical"}
-"""From the best to the worst. A verdict's place here is its severity."""
-
-_SEVERITY = np.zeros(max(VERDICTS) + 1, np.uint8)
-_SEVERITY[list(VERDICTS)] = range(len(VERDICTS))
-
-_IMAGE_SIDE, _CURVE_POINTS = 1024, 20_000
-
-# Fixed bins need no first pass to find the range: twenty a decade, on either side of zero.
-_MAGNITUDES = 10.0 ** (np.arange(-340, 61) / 20)
-EDGES = np.concatenate([-_MAGNITUDES[::-1], [0], _MAGNITUDES])
-
-
-def steps_for(sizes: Mapping[Hashable, int], dims: tuple[Hashable, ...]) -> Steps:
-    """How many pixels along each of `dims` make one cell of an image, or one point of a curve."""
-    most = _IMAGE_SIDE if len(dims) > 1 else _CURVE_POINTS
-    return {dim: -(-sizes[dim] // most) for dim in dims}
-
-
-def worst(status: xr.Variable, steps: Steps) -> xr.Variable:
-    """The severity of the worst verdict in each cell."""
-    data, along = status.data, tuple(steps.get(dim, 1) for dim in status.dims)
-    if status.chunks is None:
-        return xr.Variable(status.dims, _worst(data, along))
-    data = data.rechunk({k: -(-data.chunksize[k] // n) * n for k, n in enumerate(along) if n > 1})
-    chunks = [tuple(-(-size // n) for size in sizes) for sizes, n in zip(data.chunks, along, strict=True)]
-    return xr.Variable(
-        status.dims, data.map_blocks(_worst, along, chunks=chunks, meta=np.empty((0,) * data.ndim, np.uint8))
-    )
-
-
-def _worst(status: np.ndarray, steps: tuple[int, ...]) -> np.ndarray:
-    return pooled(status, [np.arange(0, size, step) for size, step in zip(status.shape, steps, strict=True)])
-
-
-def pooled(status: np.ndarray, starts: Sequence[np.ndarray]) -> np.ndarray:
-    """The same for cells that start at these indices along each axis."""
-    severity = _SEVERITY[status]
-    for axis, indices in enumerate(starts):
-        if len(indices) < severity.shape[axis]:
-            severity = np.maximum.reduceat(severity, indices, axis)
-    return severity
-
-
-def tally(status: xr.Variable, along: Hashable | None = None, windows: int = 1) -> xr.Variable:
-    """The counts of the verdicts, from the best to the worst; with `along`, in that many windows of it."""
-    if along is None:
-        return _summed(partial(_tally, 1), (len(VERDICTS), 1), status, xr.Variable((), 0))[:, 0]
-    size = status.sizes[along]
-    places = dask.array.arange(size, chunks=(status.chunksizes[along],)) if status.chunks else np.arange(size)
-    window = xr.Variable((along,), places * windows // size)
-    return _summed(partial(_tally, windows), (len(VERDICTS), windows), status, window)
-
-
-def _tally(windows: int, status: np.ndarray, window: np.ndarray) -> Any:
-    counts = counting.count_flags(
-        status, tuple(k for k, size in enumerate(window.shape) if size == 1), list(VERDICTS)
-    )
-    return [np.bincount(window.ravel(), count, windows) for count in counts.reshape(-1, len(VERDICTS)).T]
-
-
-def histogram(margin: xr.Variable, status: xr.Variable) -> xr.Variable:
-    """The counts between `EDGES` of the physical matrices, and of the nonphysical ones."""
-    return _summed(_histogram, (2, len(EDGES) - 1), status, margin)
-
-
-def _histogram(status: np.ndarray, margin: np.ndarray) -> Any:
-    inside = np.clip(np.asarray(margin, np.float64), EDGES[0], EDGES[-1])
-    return [np.histogram(inside[status == flag], EDGES)[0] for flag in (PHYSICAL, NONPHYSICAL)]
-
-
-def _summed(count: Any, shape: tuple[int, int], status: xr.Variable, other: xr.Variable) -> xr.Variable:
-    return xr.Variable(
-        ("verdict", "bin"), counting.summed(count, shape, tuple(range(status.ndim)), status, other)
-    )
-
-
-def computed(*arrays: Any) -> tuple[Any, ...]:
-    """As `dask.compute`. Unless the user has told dask how many threads to use, our limit holds."""
-    return dask.compute(*arrays, num_workers=dask.config.get("num_workers", None) or thread_limit())
-
-
-def loaded(lazy: Mapping[Any, xr.Variable], compute: Any = computed) -> dict[Any, np.ndarray]:
-    """Compute side by side, so that each chunk of the source is read once."""
-    # As bare arrays: of a Dataset, dask.compute loses a variable that another one is derived from.
-    results = compute(*(variable.data for variable in lazy.values()))
-    return {name: np.asarray(result) for name, result in zip(lazy, results, strict=True)}
-
-
-# ---
-# The dimensions of what is drawn, and which of them goes where.
-
-
-MOST_LABELS = 24  # panels, or curves in a panel
-_NARROW = 8  # a dimension this short is no side of an image, unless its name says so
-_SMALL = 2**20  # bytes that are not worth chunks
-
-
-class Pixels:
-    """The variables of `ds` lie along `dims`, and along further ones of length 1, which do not count."""
+    Attributes
+    ----------
+    ds
+        The variables. Those that are not in memory are chunked.
+    dims
+        The dimensions of the pixels that are longer than 1.
+    squeezed
+        The index 0 for each dimension of the pixels that has length 1. A figure ignores these dimensions.
+    """
 
     def __init__(self, ds: xr.Dataset, dims: Dims) -> None:
-        if empty := [dim for dim in dims if not ds.sizes[dim]]:
-            raise MuellerError(f"There is nothing to plot: {format_names(empty)} has length 0. Select more.")
-        self.ds, self.single = on_demand(ds), {dim: 0 for dim in dims if ds.sizes[dim] == 1}
-        self.dims = tuple(dim for dim in dims if dim not in self.single)
+        empty_dims = [dim for dim in dims if ds.sizes[dim] == 0]
+        if empty_dims:
+            raise MuellerError(
+                f"There is nothing to plot: {format_names(empty_dims)} has length 0. Select more."
+            )
+        self.ds = chunk_if_not_in_memory(ds)
+        self.squeezed = {dim: 0 for dim in dims if ds.sizes[dim] == 1}
+        self.dims = tuple(dim for dim in dims if dim not in self.squeezed)
 
-    def thinned(self, steps: Steps) -> xr.Dataset:
-        """Every n-th pixel, along `dims` alone."""
-        every = {dim: slice(None, None, step) for dim, step in steps.items() if step > 1}
-        return self.ds.isel({**self.single, **every})
+    def dim_size(self, dim: Hashable) -> int:
+        return self.ds.sizes[dim]
 
-    def image_dims(self, among: Dims | None = None) -> Dims:
-        """The two dimensions that are most like an image, the vertical one first; or all, if they are fewer."""
-        among = self.dims if among is None else among
-        if named := named_image(self.ds, among):
-            return named
-        longest = sorted(among, key=self.ds.sizes.__getitem__)[-2:]
-        return tuple(dim for dim in among if dim in longest)
+    def subsample(self, strides: Strides) -> xr.Dataset:
+        """Return every n-th pixel, without the dimensions of length 1."""
+        slices = {dim: slice(None, None, stride) for dim, stride in strides.items() if stride > 1}
+        return self.ds.isel({**self.squeezed, **slices})
 
-    def picture_dims(self, among: Dims | None = None) -> Dims:
-        """The same, but the longer alone where they make no image."""
-        dims, sizes = self.image_dims(among), self.ds.sizes
-        if len(dims) == 2 and not named_image(self.ds, dims) and min(sizes[dim] for dim in dims) <= _NARROW:
-            return (max(dims, key=sizes.__getitem__),)
+    def choose_image_dims(self, candidates: Dims) -> Dims:
+        """Return the two dimensions to draw as an image, the vertical one first; or all, if there are fewer.
+
+        If `_core.axes` knows of no image among the candidates, the two longest are drawn.
+        """
+        image_dims = named_image(self.ds, candidates)
+        if image_dims:
+            return image_dims
+        longest_two = sorted(candidates, key=self.dim_size)[-2:]
+        return tuple(dim for dim in candidates if dim in longest_two)
+
+    def choose_image_or_curve_dims(self, candidates: Dims) -> Dims:
+        """Return the same as `choose_image_dims`, but only the longer dimension if the other is very short."""
+        dims = self.choose_image_dims(candidates)
+        if len(dims) < 2 or named_image(self.ds, dims):
+            return dims
+        if min(map(self.dim_size, dims)) <= MAX_NARROW_DIM_SIZE:
+            return (max(dims, key=self.dim_size),)
         return dims
 
-    def spectral(self) -> Dims:
-        """The dimensions that run through a spectrum."""
-        return tuple(dim for dim in self.dims if is_spectral(self.ds, dim))
+    def choose_curve_dim(self) -> Hashable:
+        """Return the dimension to draw a curve along: the longest spectral one, or else the longest."""
+        spectral_dims = [dim for dim in self.dims if is_spectral(self.ds, dim)]
+        return sorted(spectral_dims or self.dims, key=self.dim_size)[-1]
 
-    def curve_dim(self) -> Hashable:
-        """The longest spectrum, or else the longest dimension."""
-        return sorted(self.spectral() or self.dims, key=self.ds.sizes.__getitem__)[-1]
+    def choose_chart_dims(self) -> Dims:
+        """Return the explorer's default: an image that leaves out the spectrum and the time, or else a curve."""
+        spatial_dims = tuple(
+            dim for dim in self.dims if not is_spectral(self.ds, dim) and not is_time(self.ds, dim)
+        )
+        image_dims = named_image(self.ds, self.dims) or self.choose_image_or_curve_dims(spatial_dims)
+        if len(image_dims) == 2:
+            return image_dims
+        return (self.choose_curve_dim(),) if self.dims else ()
 
-    def split(self, figure: str, by: Hashable | None, most: int) -> Dims:
-        """The dimensions beside `by`, of which a panel of that figure can show `most`."""
-        if by is not None and by not in (*self.dims, *self.single):
-            cure = (
-                f"Choose {format_names(self.dims, 'or')}"
-                if self.dims
-                else "There is one matrix: leave it out"
-            )
-            raise MuellerError(f"by is {by!r}, which is no dimension of the pixels. {cure}.")
-        image = self.image_dims()
-        rest = [dim for dim in (*(d for d in self.dims if d not in image), *image) if dim != by]
-        if extra := rest[:-most]:
-            sizes = ", ".join(f"{dim}: {self.ds.sizes[dim]}" for dim in self.dims)
+    def choose_panel_dims(self, method_name: str, by: Hashable | None, *, max_dims: int) -> Dims:
+        """Return the dimensions that each panel shows: all but `by`, with those of the image last.
+
+        Raise if they are more than `max_dims`, or if `by` is unknown or too long. `method_name` is the method of
+        ``ds.mueller.plot`` that the messages name.
+        """
+        if by is not None:
+            self._check_is_dim(by)
+        image_dims = self.choose_image_dims(self.dims)
+        other_dims = [dim for dim in self.dims if dim not in image_dims]
+        panel_dims = tuple(dim for dim in (*other_dims, *image_dims) if dim != by)
+        excess_dims = panel_dims[:-max_dims]
+        if excess_dims:
+            indexers = _format_indexers(dict.fromkeys(excess_dims, "0"))
             raise MuellerError(
-                f"plot.{figure}() cannot show so many dimensions ({sizes}). "
-                f"Select first: ds.isel({_keywords(dict.fromkeys(extra, '0'))}).mueller.plot.{figure}()."
+                f"plot.{method_name}() cannot show so many dimensions ({self.format_sizes()}). "
+                f"Select first: ds.isel({indexers}).mueller.plot.{method_name}()."
             )
-        if by is not None and (size := self.ds.sizes.get(by, 1)) > MOST_LABELS:
-            fewer = _keywords({by: f"slice(None, None, {-(-size // MOST_LABELS)})"})
+        if by is not None:
+            self._check_label_count(method_name, by)
+        return panel_dims
+
+    def _check_is_dim(self, by: Hashable) -> None:
+        if by in self.dims or by in self.squeezed:
+            return
+        hint = f"Choose {format_names(self.dims, 'or')}" if self.dims else "There is one matrix: leave it out"
+        raise MuellerError(f"by is {by!r}, which is not a dimension of the pixels. {hint}.")
+
+    def _check_label_count(self, method_name: str, by: Hashable) -> None:
+        size = self.dim_size(by)
+        if size > MAX_BY_LABELS:
+            indexers = _format_indexers({by: f"slice(None, None, {math.ceil(size / MAX_BY_LABELS)})"})
             raise MuellerError(
-                f"plot.{figure}() shows up to {MOST_LABELS} labels of {by!r}, and there are {size}. "
-                f"Select some first: ds.isel({fewer})."
+                f"plot.{method_name}() shows up to {MAX_BY_LABELS} labels of {by!r}, and there are {size}. "
+                f"Select some first: ds.isel({indexers})."
             )
-        return tuple(rest)
 
-    def settings(self, place: Mapping[Hashable, int]) -> list[str]:
-        """Such as "wavelength = 550 nm", for these indices."""
-        return [setting(dim, self.ds[dim].variable[k]) for dim, k in place.items()]
+    def format_sizes(self) -> str:
+        """Return text such as "y: 60, x: 70"."""
+        return ", ".join(f"{dim}: {self.dim_size(dim)}" for dim in self.dims)
 
-    def selection(self) -> list[str]:
-        """The same for what has been selected."""
+    def format_coords(self, index: PixelIndex) -> list[str]:
+        """Return text such as "wavelength = 550 nm" for each dimension of the index."""
+        return [setting(dim, self.ds[dim].variable[k]) for dim, k in index.items()]
+
+    def format_scalar_coords(self) -> list[str]:
+        """Return the same kind of text for each coordinate with one value, as a selection leaves behind."""
         return [
             setting(name, coord.squeeze())
             for name, coord in self.ds.coords.variables.items()
-            if {*coord.dims} <= {*self.single} and not is_crs(name, coord)
+            if set(coord.dims) <= set(self.squeezed) and not is_crs(name, coord)
         ]
 
-    def label(self, place: Mapping[Hashable, int]) -> str:
-        """The name of one panel or curve."""
-        return ", ".join(map(literal, self.settings(place)))
+    def format_panel_label(self, index: PixelIndex) -> str:
+        """Return the name of the panel or curve at this index, escaped for matplotlib."""
+        return ", ".join(literal(text) for text in self.format_coords(index))
 
-    def title(self) -> str:
-        return literal(", ".join(self.selection()), 80)
-
-
-def on_demand(ds: xr.Dataset) -> xr.Dataset:
-    """A store that was opened without chunks is lazy too, but would be loaded whole."""
-    if all(v.chunks or is_in_memory(v) for v in ds.data_vars.variables.values()):
-        return ds
-    return chunk_dataset(ds, {}, least=_SMALL)
+    def format_title(self) -> str:
+        """Return the title of the figure, escaped for matplotlib."""
+        return literal(", ".join(self.format_scalar_coords()), 80)
 
 
-def _keywords(values: Mapping[Hashable, str]) -> str:
-    if all(isinstance(dim, str) and dim.isidentifier() for dim in values):
-        return ", ".join(f"{dim}={value}" for dim, value in values.items())
-    return "{" + ", ".join(f"{dim!r}: {value}" for dim, value in values.items()) + "}"
+class Scene(PixelData):
+    """Mueller matrices to draw. `partial` is the argument of `physical_mask`.
 
-
-# ---
-# The one Dataset that a figure draws, of whatever kind of object it is given.
-
-
-def one_dataset(
-    obj: xr.Dataset | xr.DataArray | xr.DataTree,
-    name: str,
-    held: str,
-    nodes_of: Callable[[xr.DataTree], Mapping[str, xr.Dataset]],
-) -> xr.Dataset:
-    """An array without a name of its own gets `name`. `nodes_of` gives the nodes in which something is `held`."""
-    if isinstance(obj, xr.Dataset):
-        return obj
-    if isinstance(obj, xr.DataArray):
-        return obj.to_dataset(name=name if obj.name in (None, *obj.coords) else obj.name)
-    nodes = nodes_of(obj)
-    if len(nodes) > 1:
-        raise MuellerError(
-            f"A figure shows one node, and {format_names(nodes)} hold {held}. "
-            f"Select one: tree[{next(iter(nodes))!r}].to_dataset().mueller.plot."
-        )
-    return next(iter(nodes.values()), xr.Dataset())
-
-
-# ---
-# The matrices to be drawn.
-
-
-class Scene(Pixels):
-    """`ds` has the matrices alone, and `given` all that came with them. `partial` is that of `physical_mask`."""
+    Attributes
+    ----------
+    ds
+        Only the variables that hold the matrices.
+    full_ds
+        The matrices and all other variables that came with them.
+    has_m00
+        False if the matrices are normalized and m00 is not stored.
+    """
 
     def __init__(
-        self, obj: Any, var: Hashable | None = None, dims: DimsOption = None, partial: bool = False
+        self, obj: Matrices, var: Var = None, dims: DimsOption = None, *, partial: bool = False
     ) -> None:
         self._partial = check_flag("partial", partial)
-        self.given = without_pint(_as_dataset(obj, var, dims), var, dims)
-        self.layout = layout = find_layout(self.given, var, dims)
-        super().__init__(self.given[list(layout.names)], layout.pixel_dims)
-        self.matrix_dims = layout.matrix_dims or None
-        self.matrix_attrs = self.ds[layout.names[0]].attrs if layout.order[0] is not None else {}
+        self.full_ds = without_pint(_matrices_to_dataset(obj, var, dims), var, dims)
+        self.layout = find_layout(self.full_ds, var, dims)
+        super().__init__(self.full_ds[list(self.layout.names)], self.layout.pixel_dims)
+        self.matrix_dims = self.layout.matrix_dims or None
+        self.has_m00 = self.layout.order[0] is not None
+        self.matrix_attrs = self.ds[self.layout.names[0]].attrs if self.has_m00 else {}
 
-    def status(self, method: Method, tol: Any) -> xr.Variable:
-        labelled = self.ds.assign_coords(find_required_labels(tol, self.given))
-        flags = status(labelled, method, tol, partial=self._partial, dims=self.matrix_dims).variable.squeeze()
-        if extra := [dim for dim in flags.dims if dim not in self.dims]:
+    def status(self, method: Method, tol: Tolerance) -> xr.Variable:
+        """Return the status flag of each matrix. Raise if `tol` has a dimension that the matrices lack."""
+        ds = self.ds.assign_coords(find_required_labels(tol, self.full_ds))
+        flags = status(ds, method, tol, partial=self._partial, dims=self.matrix_dims).variable.squeeze()
+        extra_dims = [dim for dim in flags.dims if dim not in self.dims]
+        if extra_dims:
             raise MuellerError(
-                f"tol varies along {format_names(extra)}, and the matrices do not. Select one value for a figure."
+                f"tol varies along {format_names(extra_dims)}, and the matrices do not. "
+                "Select one value for a figure."
             )
         return flags
 
     def margin(self) -> xr.Variable:
         return margin(self.ds, partial=self._partial, dims=self.matrix_dims).variable.squeeze()
 
-    def matrices(self, steps: Steps, order: Dims) -> xr.Variable:
-        """Every n-th matrix, as (*order, 4, 4). A mean would be more depolarizing than any of its parts."""
-        return to_matrix(self.thinned(steps), dims=self.matrix_dims).variable.transpose(*order, ...)
+    def subsample_matrices(self, strides: Strides, dim_order: Dims) -> xr.Variable:
+        """Return every n-th matrix, with the shape (*dim_order, 4, 4).
+
+        The matrices are not averaged, because a mean is more depolarizing than any of its parts.
+        """
+        matrices = to_matrix(self.subsample(strides), dims=self.matrix_dims)
+        return matrices.variable.transpose(*dim_order, ...)
 
 
-def _as_dataset(obj: Any, var: Hashable | None, dims: DimsOption) -> xr.Dataset:
+def to_single_dataset(
+    obj: xr.Dataset | xr.DataArray | xr.DataTree,
+    *,
+    default_name: str,
+    find_nodes: Callable[[xr.DataTree], Mapping[str, xr.Dataset]],
+    contents: str,
+) -> xr.Dataset:
+    """Return the one Dataset that a figure draws.
+
+    A DataArray without a usable name gets `default_name`. Of a tree, `find_nodes` returns the nodes that could be
+    drawn, by path. Several are an error, whose message calls what they hold `contents`.
+    """
+    if isinstance(obj, xr.Dataset):
+        return obj
+    if isinstance(obj, xr.DataArray):
+        has_usable_name = obj.name is not None and obj.name not in obj.coords
+        return obj.to_dataset(name=obj.name if has_usable_name else default_name)
+    nodes = find_nodes(obj)
+    if len(nodes) > 1:
+        raise MuellerError(
+            f"A figure shows one node, and {format_names(nodes)} hold {contents}. "
+            f"Select one: tree[{next(iter(nodes))!r}].to_dataset().mueller.plot."
+        )
+    return next(iter(nodes.values()), xr.Dataset())
+
+
+def _matrices_to_dataset(obj: Matrices, var: Var, dims: DimsOption) -> xr.Dataset:
     if not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
         obj = labelled_array(obj, var, dims)
-    return one_dataset(obj, "mueller_matrix", "matrices", lambda tree: nodes_with_matrices(tree, var, dims))
+    return to_single_dataset(
+        obj,
+        default_name="mueller_matrix",
+        find_nodes=lambda tree: nodes_with_matrices(tree, var, dims),
+        contents="matrices",
+    )
+
+
+def chunk_if_not_in_memory(ds: xr.Dataset) -> xr.Dataset:
+    """Give dask the variables of a store that was opened without chunks. xarray would load them whole."""
+    if all(variable.chunks or is_in_memory(variable) for variable in ds.data_vars.variables.values()):
+        return ds
+    return chunk_dataset(ds, {}, least=MAX_UNCHUNKED_BYTES)
+
+
+def _format_indexers(indexers: Mapping[Hashable, str]) -> str:
+    """Return the arguments of `isel` as source code: keywords if the names allow it, or else a dict."""
+    if all(isinstance(dim, str) and dim.isidentifier() for dim in indexers):
+        return ", ".join(f"{dim}={code}" for dim, code in indexers.items())
+    return "{" + ", ".join(f"{dim!r}: {code}" for dim, code in indexers.items()) + "}"
+
+
+def choose_strides(sizes: Mapping[Hashable, int], dims: Dims) -> Strides:
+    """Return the strides that shrink an image or a curve over `dims` to what a figure can show."""
+    max_size = MAX_IMAGE_SIDE_CELLS if len(dims) > 1 else MAX_CURVE_POINTS
+    return {dim: math.ceil(sizes[dim] / max_size) for dim in dims}
+
+
+def coarsen_to_severity(flags: xr.Variable, strides: Strides) -> xr.Variable:
+    """Return the highest severity of the status flags in each cell of `strides` pixels."""
+    data = flags.data
+    cell_shape = tuple(strides.get(dim, 1) for dim in flags.dims)
+    if flags.chunks is None:
+        return xr.Variable(flags.dims, _coarsen_block(data, cell_shape))
+
+    # Round the chunks up to whole cells, so that no cell spans two chunks.
+    aligned_chunks = {
+        axis: math.ceil(data.chunksize[axis] / stride) * stride
+        for axis, stride in enumerate(cell_shape)
+        if stride > 1
+    }
+    data = data.rechunk(aligned_chunks)
+    result_chunks = []
+    for chunk_sizes, stride in zip(data.chunks, cell_shape, strict=True):
+        result_chunks.append(tuple(math.ceil(size / stride) for size in chunk_sizes))
+    meta = np.empty((0,) * data.ndim, np.uint8)
+    return xr.Variable(
+        flags.dims, data.map_blocks(_coarsen_block, cell_shape, chunks=result_chunks, meta=meta)
+    )
+
+
+def _coarsen_block(flags: np.ndarray, cell_shape: tuple[int, ...]) -> np.ndarray:
+    starts = [np.arange(0, size, stride) for size, stride in zip(flags.shape, cell_shape, strict=True)]
+    return pool_severity(flags, starts)
+
+
+def pool_severity(flags: np.ndarray, cell_starts: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the highest severity of the status flags in the cells that start at these indices of each axis."""
+    severity = _SEVERITY_BY_STATUS[flags]
+    for axis, starts in enumerate(cell_starts):
+        if len(starts) < severity.shape[axis]:
+            severity = np.maximum.reduceat(severity, starts, axis)
+    return severity
+
+
+def count_verdicts(flags: xr.Variable) -> xr.Variable:
+    """Return the number of matrices of each severity."""
+    return _count_verdicts_by_bin(flags, xr.Variable((), 0), n_bins=1)[:, 0]
+
+
+def count_verdicts_along(flags: xr.Variable, dim: Hashable, n_bins: int) -> xr.Variable:
+    """Return the number of matrices of each severity in equal bins of `dim`, with the shape (3, n_bins)."""
+    size = flags.sizes[dim]
+    indices = dask.array.arange(size, chunks=(flags.chunksizes[dim],)) if flags.chunks else np.arange(size)
+    return _count_verdicts_by_bin(flags, xr.Variable((dim,), indices * n_bins // size), n_bins)
+
+
+def _count_verdicts_by_bin(flags: xr.Variable, bin_numbers: xr.Variable, n_bins: int) -> xr.Variable:
+    count_block = partial(_count_verdicts_in_block, n_bins)
+    return _sum_over_blocks(count_block, (len(STATUS_BY_SEVERITY), n_bins), flags, bin_numbers)
+
+
+def _count_verdicts_in_block(n_bins: int, flags: np.ndarray, bin_numbers: np.ndarray) -> list[np.ndarray]:
+    """Return the counts by severity and bin. `bin_numbers` has length 1 along all but the binned axis."""
+    other_axes = tuple(axis for axis, size in enumerate(bin_numbers.shape) if size == 1)
+    counts = count_flags(flags, other_axes, STATUS_BY_SEVERITY).reshape(-1, len(STATUS_BY_SEVERITY))
+    return [np.bincount(bin_numbers.ravel(), weights=column, minlength=n_bins) for column in counts.T]
+
+
+def count_margins(margins: xr.Variable, flags: xr.Variable) -> xr.Variable:
+    """Return two histograms over `MARGIN_BIN_EDGES`: of the physical matrices, and of the nonphysical ones."""
+    return _sum_over_blocks(_count_margins_in_block, (2, len(MARGIN_BIN_EDGES) - 1), flags, margins)
+
+
+def _count_margins_in_block(flags: np.ndarray, margins: np.ndarray) -> list[np.ndarray]:
+    # A margin beyond the outermost edges counts in the outermost bin.
+    clipped = np.clip(np.asarray(margins, np.float64), MARGIN_BIN_EDGES[0], MARGIN_BIN_EDGES[-1])
+    return [np.histogram(clipped[flags == flag], MARGIN_BIN_EDGES)[0] for flag in (PHYSICAL, NONPHYSICAL)]
+
+
+def _sum_over_blocks(
+    count_block: Callable[[np.ndarray, np.ndarray], list[np.ndarray]],
+    shape: tuple[int, int],
+    flags: xr.Variable,
+    other: xr.Variable,
+) -> xr.Variable:
+    """Add up the tables of this shape that `count_block` returns for each block of the two variables."""
+    all_axes = tuple(range(flags.ndim))
+    return xr.Variable(("verdict", "bin"), summed(count_block, shape, all_axes, flags, other))
+
+
+def find_tolerance_range(tol: Tolerance) -> xr.Variable:
+    """Return the smallest and the largest tolerance, or zeros if all are NaN.
+
+    The result is lazy if `tol` is. Each pixel may have its own tolerance, computed in the same pass as the data.
+    """
+    values = np.atleast_1d(numbers_of(tol))
+    smallest = np.where(np.isnan(values), math.inf, values).min()
+    largest = np.where(np.isnan(values), -math.inf, values).max()
+    return xr.Variable("end", np.where(smallest < math.inf, np.stack([smallest, largest]), 0))
+
+
+def compute_with_thread_limit(*arrays: object) -> tuple[np.ndarray, ...]:
+    """Call `dask.compute`. Our thread limit applies unless the user has set dask's `num_workers`."""
+    return dask.compute(*arrays, num_workers=dask.config.get("num_workers", None) or thread_limit())
+
+
+def loaded(
+    variables: Mapping[_NameT, xr.Variable], compute: Compute = compute_with_thread_limit
+) -> dict[_NameT, np.ndarray]:
+    """Compute the variables together, so that each chunk of the source is read once."""
+    # Pass bare arrays: given a Dataset, dask.compute loses a variable that another one is derived from.
+    results = compute(*(variable.data for variable in variables.values()))
+    return {name: np.asarray(result) for name, result in zip(variables, results, strict=True)}

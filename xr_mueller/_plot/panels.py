@@ -1,336 +1,493 @@
-"""What one pair of axes can hold: an image, a map of verdicts, or curves."""
+"""Draw one panel of a figure: an image, a map of verdicts or curves, with its ticks, legend and color bar."""
 
+import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from textwrap import fill
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib import dates, ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.backend_bases import RendererBase
+from matplotlib.colors import Colormap, ListedColormap, Normalize
+from matplotlib.figure import FigureBase
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.transforms import Affine2D
 
 from xr_mueller._core.axes import named_image, runs_north
 from xr_mueller._core.formatting import format_label, literal, percent, units_of, with_units
 from xr_mueller._core.order import Dims
-from xr_mueller._plot.data import VERDICTS, Pixels, steps_for
-from xr_mueller._plot.scales import VERDICT_COLOURS, VERMILION, line_colours
+from xr_mueller._plot.data import (
+    SEVERITY_NO_DATA,
+    SEVERITY_NONPHYSICAL,
+    SEVERITY_PHYSICAL,
+    VERDICT_NAMES,
+    PixelData,
+    choose_strides,
+)
+from xr_mueller._plot.scales import VERDICT_COLORS, VERMILION, Limits, choose_line_colors
 
-# ---
-# Laying a dimension along an axis, whatever its coordinate holds.
+LEGEND_ORDER = (SEVERITY_PHYSICAL, SEVERITY_NONPHYSICAL, SEVERITY_NO_DATA)
+LEGEND_COLUMNS = 3
+MAX_CIRCLED_CELLS = 10  # if a verdict has no more cells than this, each gets a circle
+TRANSPARENT = "none"
+
+_MAX_FULLY_LABELLED_SIZE = 6  # a dimension this short gets a tick for each label
+_MAX_DOTTED_POINTS = 30  # a curve this short gets a dot at each point
+_MIN_CELL_DOTS = 1.5  # device pixels per cell of verdicts. With fewer, rounding can lose a cell at the edge
+_ZORDER_ABOVE_SPINES = 3
+_MARKER_STYLE: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 5, "markeredgewidth": 0}
 
 
-_FEW = 6  # so many labels are each written out
+class CoordinateAxis:
+    """How one dimension lies along a plot axis, whether its coordinate holds numbers, dates or text.
 
-
-class Ruler:
-    """One dimension. In an image every pixel gets the same room; a curve is drawn to scale where it can be."""
+    In an image all pixels have the same width, so the axis is in the coordinate's units only if the coordinate is
+    evenly spaced, and otherwise in indices. A curve is drawn to scale for any numbers or dates.
+    """
 
     def __init__(self, ds: xr.Dataset, dim: Hashable) -> None:
         coord = ds[dim]
-        self.values, self.size, self.units = coord.values, coord.size, units_of(coord.attrs)
+        self.values = coord.values
+        self.size = coord.size
+        self.units = units_of(coord.attrs)
         self.name = with_units(coord.attrs.get("long_name", dim), coord.attrs)
-        self.label = literal(self.name)
-        self._integers = self.values.dtype.kind in "iu"
-        self.numbers = self.values.dtype.kind in "iuf" and bool(np.isfinite(self.values).all())
-        self.dates = self.values.dtype.kind == "M" and not np.isnat(self.values).any()
-        self.is_north = runs_north(ds, dim)
+        self.label = literal(self.name)  # escaped for matplotlib
+        self.is_integer = self.values.dtype.kind in "iu"
+        self.is_numeric = self.values.dtype.kind in "iuf" and bool(np.isfinite(self.values).all())
+        self.is_datetime = self.values.dtype.kind == "M" and not np.isnat(self.values).any()
+        self.runs_north = runs_north(ds, dim)
 
     @cached_property
     def step(self) -> float | None:
-        """None unless it is even."""
-        if not self.numbers or self.size <= _FEW:
+        """The spacing of the coordinate. None if it is uneven, not numeric, or short enough to label in full."""
+        if not self.is_numeric or self.size <= _MAX_FULLY_LABELLED_SIZE:
             return None
-        even, step = np.linspace(float(self.values[0]), float(self.values[-1]), self.size, retstep=True)
-        return float(step) if np.abs(self.values - even).max() < abs(step) / 4 else None
+        even_values, step = np.linspace(
+            float(self.values[0]), float(self.values[-1]), self.size, retstep=True
+        )
+        is_even = np.abs(self.values - even_values).max() < abs(step) / 4
+        return float(step) if is_even else None
 
-    def ends(self) -> tuple[float, float]:
-        """The outer edges of the first and of the last pixel."""
-        first, step = (float(self.values[0]), self.step) if self.step else (0, 1)
-        return first - step / 2, first + (self.size - 0.5) * step
-
-    def mark_pixels(self, axis: Axis, ticks: int) -> None:
-        """Tick an axis that runs between the `ends`."""
+    def image_edges(self) -> tuple[float, float]:
+        """Return the outer edges of the first and of the last pixel."""
         if self.step:
-            self._mark_numbers(axis, ticks)
-        elif self.numbers and self.size > _FEW and (places := self._round_places(ticks)):
-            axis.set_ticks(list(places.values()), [format_label(value) for value in places])
+            first = float(self.values[0])
+            return first - self.step / 2, first + (self.size - 0.5) * self.step
+        return -0.5, self.size - 0.5
+
+    def set_image_ticks(self, axis: Axis, n_ticks: int) -> None:
+        """Put about `n_ticks` ticks on an axis that runs between the `image_edges`."""
+        if self.step:
+            self._set_numeric_ticks(axis, n_ticks)
+            return
+        index_by_value = self._locate_round_values(n_ticks)
+        if index_by_value:
+            axis.set_ticks(list(index_by_value.values()), [format_label(value) for value in index_by_value])
         else:
-            self._mark_labels(axis, ticks)
+            self._set_label_ticks(axis, n_ticks)
 
     def curve_label(self) -> str:
-        """The ticks of dates leave out what they have in common."""
-        return f"{self.label} from {self.values.min().astype('datetime64[D]')}" if self.dates else self.label
+        """Return the axis label of a curve. It names the first day, which the ticks of dates leave out."""
+        if self.is_datetime:
+            return f"{self.label} from {self.values.min().astype('datetime64[D]')}"
+        return self.label
 
-    def positions(self, step: int) -> np.ndarray:
-        """Where every n-th point of a curve lies."""
-        return self.values[::step] if self.numbers or self.dates else np.arange(0, self.size, step)
+    def curve_positions(self, stride: int) -> np.ndarray:
+        """Return the position of every n-th point of a curve."""
+        if self.is_numeric or self.is_datetime:
+            return self.values[::stride]
+        return np.arange(0, self.size, stride)
 
-    def mark_positions(self, axis: Axis, ticks: int) -> None:
-        """Tick an axis that has `positions` on it."""
-        if self.numbers:
-            self._mark_numbers(axis, ticks)
-        elif self.dates:
-            axis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=ticks + 2))
+    def set_curve_ticks(self, axis: Axis, n_ticks: int) -> None:
+        """Put about `n_ticks` ticks on an axis that holds the `curve_positions`."""
+        if self.is_numeric:
+            self._set_numeric_ticks(axis, n_ticks)
+        elif self.is_datetime:
+            locator = dates.AutoDateLocator(minticks=2, maxticks=n_ticks + 2)
+            axis.set_major_locator(locator)
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False, usetex=False))
         else:
-            self._mark_labels(axis, ticks)
+            self._set_label_ticks(axis, n_ticks)
 
-    def _mark_numbers(self, axis: Axis, ticks: int) -> None:
-        digits = max(len(f"{float(value):.7g}") for value in self.values[[0, -1]])
-        close = np.ptp(self.values.astype(float)) < np.abs(self.values.astype(float)).max() / 100
-        if close and digits > 4 and isinstance(axis, XAxis):  # long labels, such as those of a map
-            axis.set_tick_params(labelrotation=90 if ticks < 3 else 0)
-            ticks = max(2, ticks // 2)
-        axis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=self._integers))
+    def _set_numeric_ticks(self, axis: Axis, n_ticks: int) -> None:
+        """Tick round numbers, written in full. Long labels, such as map coordinates, get fewer ticks."""
+        values = self.values.astype(float)
+        n_digits = max(len(f"{value:.7g}") for value in values[[0, -1]])
+        is_narrow_range = np.ptp(values) < np.abs(values).max() / 100
+        if is_narrow_range and n_digits > 4 and isinstance(axis, XAxis):
+            axis.set_tick_params(labelrotation=90 if n_ticks < 3 else 0)
+            n_ticks = max(2, n_ticks // 2)
+        axis.set_major_locator(ticker.MaxNLocator(n_ticks, steps=[1, 2, 5, 10], integer=self.is_integer))
         formatter = ticker.ScalarFormatter(useOffset=False, usetex=False)
         formatter.set_powerlimits((-4, 8))
         axis.set_major_formatter(formatter)
 
-    def _round_places(self, ticks: int) -> dict[float, float]:
-        """Round values, and where they fall among the pixels of a coordinate that only rises, or only falls."""
-        values, places = self.values.astype(float), np.arange(self.size)
+    def _locate_round_values(self, n_ticks: int) -> dict[float, float]:
+        """Return round values of an unevenly spaced coordinate, each with its fractional index.
+
+        The result is empty unless the coordinate is long, numeric and strictly monotonic, and has two such values.
+        """
+        if not self.is_numeric or self.size <= _MAX_FULLY_LABELLED_SIZE:
+            return {}
+        values = self.values.astype(float)
+        indices = np.arange(self.size)
         if values[0] > values[-1]:
-            values, places = values[::-1], places[::-1]
+            values, indices = values[::-1], indices[::-1]
         if not (np.diff(values) > 0).all():
             return {}
-        found: dict[float, float] = {}
-        roundest_first = [ticker.MaxNLocator(n, steps=[1, 5, 10]) for n in (ticks, 3 * ticks, 9 * ticks)]
-        for value in np.concatenate([each.tick_values(values[0], values[-1]) for each in roundest_first]):
-            place = float(np.interp(value, values, places, np.nan, np.nan))
-            if place >= 0 and all(abs(place - other) > 0.8 * self.size / ticks for other in found.values()):
-                found[value] = place
-        return dict(sorted(found.items())) if len(found) > 1 else {}
 
-    def _mark_labels(self, axis: Axis, ticks: int) -> None:
-        places = range(0, self.size, 1 if self.size <= _FEW else -(-self.size // ticks))
-        labels = [literal(format_label(self.values[k]), 24) for k in places]
-        crowded = isinstance(axis, XAxis) and len(labels) * max(map(len, labels)) > 5 * ticks
-        slant: Any = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        axis.set_ticks(list(places), labels, **slant)
+        min_distance = 0.8 * self.size / n_ticks
+        index_by_value: dict[float, float] = {}
+        for n_candidates in (n_ticks, 3 * n_ticks, 9 * n_ticks):  # the roundest values first
+            locator = ticker.MaxNLocator(n_candidates, steps=[1, 5, 10])
+            for value in locator.tick_values(values[0], values[-1]):
+                index = float(np.interp(value, values, indices, left=np.nan, right=np.nan))
+                has_room = all(abs(index - other) > min_distance for other in index_by_value.values())
+                if not math.isnan(index) and has_room:
+                    index_by_value[value] = index
+        return dict(sorted(index_by_value.items())) if len(index_by_value) > 1 else {}
 
-
-# ---
-# What one pair of axes can hold: an image, a map of verdicts, or curves.
-
-
-WORST = len(VERDICTS) - 1
-KEY_ORDER = (0, WORST, 1)  # in which the severities are listed
-LONE = 10  # up to so many cells of one verdict get a ring each
-_DOTS = 1.5  # of the device, for a cell: with fewer, rounding can lose one at the rim
-_ABOVE_FRAME = 3
-_MARK: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 5, "markeredgewidth": 0}
+    def _set_label_ticks(self, axis: Axis, n_ticks: int) -> None:
+        """Tick some indices with their labels, which are slanted if they would overlap."""
+        stride = 1 if self.size <= _MAX_FULLY_LABELLED_SIZE else math.ceil(self.size / n_ticks)
+        indices = list(range(0, self.size, stride))
+        labels = [literal(format_label(self.values[k]), 24) for k in indices]
+        if isinstance(axis, XAxis) and len(labels) * max(map(len, labels)) > 5 * n_ticks:
+            axis.set_ticks(indices, labels, rotation=40, ha="right", rotation_mode="anchor")
+        else:
+            axis.set_ticks(indices, labels)
 
 
-class Images:
-    """The geometry that images over the same dimensions share. One dimension makes a strip."""
+class Extent(NamedTuple):
+    """The outer edges of an image in data coordinates, in the order of `imshow`."""
 
-    def __init__(self, scene: Pixels, dims: Dims) -> None:
-        rulers = [Ruler(scene.ds, dim) for dim in dims]
-        self.y, self.x = [None, None, *rulers][-2:]
-        self.steps = steps_for(scene.ds.sizes, dims)
-        self.extent = (*(self.x.ends() if self.x else (0, 1)), *(self.y.ends()[::-1] if self.y else (1, 0)))
-        self.aspect = 0.15 if len(dims) == 1 else 1.0
-        self.upwards = False
+    left: float  # of the first column
+    right: float  # of the last column
+    bottom: float  # of the last row
+    top: float  # of the first row
+
+    def to_data_coords(self, down: np.ndarray, across: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return x and y of the points at these fractions of the rows and of the columns."""
+        return self.left + across * (self.right - self.left), self.top + down * (self.bottom - self.top)
+
+
+class ImagePanels:
+    """Draws images over the same dimensions. One dimension makes a strip, and none makes a single square.
+
+    Attributes
+    ----------
+    x, y
+        The horizontal and the vertical dimension, or None.
+    aspect
+        The height of a panel divided by its width.
+    y_increases_upward
+        True for maps, which have north at the top, and for graphs. Photographs have their first row at the top.
+    """
+
+    def __init__(self, pixels: PixelData, dims: Dims) -> None:
+        self.y = CoordinateAxis(pixels.ds, dims[0]) if len(dims) == 2 else None
+        self.x = CoordinateAxis(pixels.ds, dims[-1]) if dims else None
+        self.strides = choose_strides(pixels.ds.sizes, dims)
+        left, right = self.x.image_edges() if self.x else (0, 1)
+        top, bottom = self.y.image_edges() if self.y else (0, 1)
+        self.extent = Extent(left, right, bottom, top)
         if self.y and self.x:
-            picture, self.aspect = bool(named_image(scene.ds, dims)), self.y.size / self.x.size
-            alike = self.y.units[:1] == "°" == self.x.units[:1] or self.y.units == self.x.units
-            if self.y.step and self.x.step and alike and (picture or self.y.units):
-                self.aspect *= abs(self.y.step / self.x.step)
-            if not 1 / 4 <= self.aspect <= 3:
-                self.aspect = 0.75 if self.y.size > 4 else 0.4
-            # Pictures have their first row at the top; maps have north there, and graphs the large values.
-            self.upwards = self.y.is_north or (not picture and dims[0] in scene.ds.coords)
+            is_spatial = bool(named_image(pixels.ds, dims))
+            is_graph = not is_spatial and dims[0] in pixels.ds.coords
+            self.aspect = _choose_aspect(self.y, self.x, is_spatial=is_spatial)
+            self.y_increases_upward = self.y.runs_north or is_graph
+        else:
+            self.aspect = 0.15 if self.x else 1.0
+            self.y_increases_upward = False
 
-    def frame(self, ax: Axes, ticks: int, left: bool = True, bottom: bool = True) -> None:
-        """Shape the axes, and label those two sides."""
-        ax.set(xlim=self.extent[:2], ylim=sorted(self.extent[2:]) if self.upwards else self.extent[2:])
+    @property
+    def xlim(self) -> Limits:
+        return self.extent.left, self.extent.right
+
+    @property
+    def ylim(self) -> Limits:
+        """The y coordinate at the lower and at the upper edge of a panel."""
+        edges = self.extent.bottom, self.extent.top
+        return (min(edges), max(edges)) if self.y_increases_upward else edges
+
+    def format_axes(
+        self, ax: Axes, n_ticks: int, *, label_left: bool = True, label_bottom: bool = True
+    ) -> None:
+        """Set the limits and the shape of the axes, and label the chosen sides."""
+        ax.set(xlim=self.xlim, ylim=self.ylim)
         ax.set_box_aspect(self.aspect)
-        upright = max(3, round(ticks * min(self.aspect, 2)))
-        for ruler, axis, shown, room in (
-            (self.x, ax.xaxis, bottom, ticks),
-            (self.y, ax.yaxis, left, upright),
-        ):
-            if ruler and shown:
-                ruler.mark_pixels(axis, room)
-                axis.set_label_text(ruler.label if ticks > 2 else fill(ruler.label, 14))
-            else:
+        n_y_ticks = max(3, round(n_ticks * min(self.aspect, 2)))
+        sides = [
+            (ax.xaxis, self.x if label_bottom else None, n_ticks),
+            (ax.yaxis, self.y if label_left else None, n_y_ticks),
+        ]
+        is_small_panel = n_ticks <= 2
+        for axis, coordinate, n_side_ticks in sides:
+            if coordinate is None:
                 axis.set_ticks([])
-        sized(ax)
+            else:
+                coordinate.set_image_ticks(axis, n_side_ticks)
+                axis.set_label_text(fill(coordinate.label, 14) if is_small_panel else coordinate.label)
+        style_ticks(ax)
 
-    def values(self, ax: Axes, values: np.ndarray, colours: Any, limits: tuple[float, float]) -> AxesImage:
-        """An image, through whose gaps a hatching shows: no colour of a scale can be taken for that."""
+    def draw_values(
+        self, ax: Axes, values: np.ndarray, colormap: Colormap | str, limits: Limits
+    ) -> AxesImage:
+        """Draw an image. Missing values show a hatching, which cannot be mistaken for a color of the scale."""
         if not np.isfinite(values).all():
             ax.patch.set(facecolor="0.85", edgecolor="0.45", hatch="//////")
-        elif not values.ndim:
-            say(ax, f"{values:.4g}", "black")
-        look: Any = {"aspect": "auto", "interpolation": "nearest", "origin": "upper", "extent": self.extent}
-        return ax.imshow(np.atleast_2d(values), colours, Normalize(*limits), **look)
+        elif values.ndim == 0:
+            draw_note(ax, f"{values:.4g}", color="black")
+        return ax.imshow(
+            np.atleast_2d(values),
+            colormap,
+            Normalize(*limits),
+            aspect="auto",
+            interpolation="nearest",
+            origin="upper",
+            extent=self.extent,
+        )
 
-    def verdicts(self, ax: Axes, severity: np.ndarray, colours: Sequence[str] = VERDICT_COLOURS) -> None:
-        """A colour for each severity. Rings lead the eye to lone cells."""
+    def draw_verdicts(self, ax: Axes, severity: np.ndarray, colors: Sequence[str] = VERDICT_COLORS) -> None:
+        """Draw a color for each severity. In a large image, circle the cells of a rare verdict."""
         severity = np.atleast_2d(severity)
-        # Above the frame, which would hide the outermost pixels; that in turn grows by what it loses.
-        ax.add_image(_WorstImage(ax, severity, colours, self.extent)).set_zorder(_ABOVE_FRAME)
-        if "none" not in colours:
+        # The image lies above the spines, which would hide its outermost pixels. An opaque image covers half of
+        # each spine, so the spines get twice the width.
+        ax.add_image(_SeverityImage(ax, severity, colors, self.extent)).set_zorder(_ZORDER_ABOVE_SPINES)
+        if TRANSPARENT not in colors:
             ax.spines[:].set_linewidth(1.2)
-        left, right, bottom, top = self.extent
-        for level, colour in enumerate(colours):
-            if level and colour != "none" and max(severity.shape) > 100:
-                cells = np.argwhere(severity == level)
-                if 0 < len(cells) <= LONE:
-                    down, across = ((cells + 0.5) / severity.shape).T
-                    x, y = left + across * (right - left), top + down * (bottom - top)
-                    ring = Line2D(x, y, ls="", marker="o", ms=9, mfc="none", mec=colour, clip_on=False)
-                    ring.set(in_layout=False, zorder=_ABOVE_FRAME)
-                    ax.add_artist(ring)
+        if max(severity.shape) > 100:
+            for level in (SEVERITY_NO_DATA, SEVERITY_NONPHYSICAL):
+                if colors[level] != TRANSPARENT:
+                    self._circle_if_rare(ax, severity == level, colors[level])
+
+    def _circle_if_rare(self, ax: Axes, mask: np.ndarray, color: str) -> None:
+        cells = np.argwhere(mask)
+        if 0 < len(cells) <= MAX_CIRCLED_CELLS:
+            down, across = ((cells + 0.5) / mask.shape).T
+            x, y = self.extent.to_data_coords(down, across)
+            circles = Line2D(x, y, ls="", marker="o", ms=9, mfc=TRANSPARENT, mec=color, clip_on=False)
+            circles.set(in_layout=False, zorder=_ZORDER_ABOVE_SPINES)
+            ax.add_artist(circles)
 
 
-class _WorstImage(AxesImage):
-    """Pools its cells to the resolution of each rendering. Resampling would drop some of them instead."""
+def _choose_aspect(y: CoordinateAxis, x: CoordinateAxis, *, is_spatial: bool) -> float:
+    """Return height / width of an image: true to scale where the units allow, unless that is too extreme."""
+    aspect = y.size / x.size
+    has_same_units = y.units == x.units or (y.units.startswith("°") and x.units.startswith("°"))
+    if y.step and x.step and has_same_units and (is_spatial or y.units):
+        aspect *= abs(y.step / x.step)
+    if 1 / 4 <= aspect <= 3:
+        return aspect
+    return 0.75 if y.size > 4 else 0.4
 
-    def __init__(self, ax: Axes, severity: np.ndarray, colours: Sequence[str], extent: Any) -> None:
-        scale = {"cmap": ListedColormap(list(colours)), "norm": Normalize(-0.5, WORST + 0.5)}
-        super().__init__(ax, interpolation="nearest", origin="upper", extent=extent, **scale)  # type: ignore[arg-type]
+
+class _SeverityImage(AxesImage):
+    """An image that max-pools its cells to the resolution of each rendering. Resampling would drop some cells."""
+
+    def __init__(self, ax: Axes, severity: np.ndarray, colors: Sequence[str], extent: Extent) -> None:
+        super().__init__(
+            ax,
+            cmap=ListedColormap(list(colors)),
+            norm=Normalize(-0.5, SEVERITY_NONPHYSICAL + 0.5),
+            interpolation="nearest",
+            origin="upper",
+            extent=extent,
+        )
         self._severity = severity
         self.set_data(severity)
 
-    def make_image(self, renderer: Any, magnification: float = 1.0, unsampled: bool = False) -> Any:
-        box, pooled = self.get_window_extent(renderer), self._severity
-        for axis, dots in enumerate((box.height, box.width)):
-            room = max(1, int(abs(dots) * magnification / _DOTS))
-            if room < pooled.shape[axis]:
-                pooled = np.maximum.reduceat(pooled, np.arange(room) * pooled.shape[axis] // room, axis)
+    def make_image(
+        self, renderer: RendererBase, magnification: float = 1.0, unsampled: bool = False
+    ) -> tuple[np.ndarray, float, float, Affine2D]:
+        """Pool the cells for this renderer, and then render as usual."""
+        box = self.get_window_extent(renderer)
+        pooled = self._severity
+        for axis, n_dots in enumerate((box.height, box.width)):
+            n_cells = max(1, int(abs(n_dots) * magnification / _MIN_CELL_DOTS))
+            if n_cells < pooled.shape[axis]:
+                cell_starts = np.arange(n_cells) * pooled.shape[axis] // n_cells
+                pooled = np.maximum.reduceat(pooled, cell_starts, axis)
         if pooled.shape != self.get_size():
             self.set_data(pooled)
         return super().make_image(renderer, magnification, unsampled)
 
 
-class Curves:
-    """The same for curves along `dim`, one for each label of `by`."""
+class CurvePanels:
+    """Draws curves along `dim`, one for each label of `by`. The points are sorted by their coordinate."""
 
-    def __init__(self, scene: Pixels, dim: Hashable, by: Hashable | None = None) -> None:
-        self.x, self.steps = Ruler(scene.ds, dim), steps_for(scene.ds.sizes, (dim,))
-        positions = self.x.positions(self.steps[dim])
-        self._order = np.argsort(positions, kind="stable")
-        self._positions = positions[self._order]
-        self._labels = [scene.label({by: k}) for k in range(scene.ds.sizes[by])] if by in scene.dims else []
-        self._colours = line_colours(len(self._labels) or 1)
+    def __init__(self, pixels: PixelData, dim: Hashable, by: Hashable | None = None) -> None:
+        self.x = CoordinateAxis(pixels.ds, dim)
+        self.strides = choose_strides(pixels.ds.sizes, (dim,))
+        positions = self.x.curve_positions(self.strides[dim])
+        self._sort_order = np.argsort(positions, kind="stable")
+        self._positions = positions[self._sort_order]
+        n_labels = pixels.dim_size(by) if by in pixels.dims else 0
+        self._labels = [pixels.format_panel_label({by: k}) for k in range(n_labels)]
+        self._colors = choose_line_colors(max(1, n_labels))
+        self._marker_color = "black" if self._labels else VERMILION
 
-    def frame(self, ax: Axes, ticks: int, left: bool = True, bottom: bool = True) -> None:
+    def format_axes(
+        self, ax: Axes, n_ticks: int, *, label_left: bool = True, label_bottom: bool = True
+    ) -> None:
+        """Set the limits and the ticks of the x axis. `label_left` is ignored: each panel has its own y axis."""
         if len(self._positions) > 12 and self._positions[0] < self._positions[-1]:
             ax.set_xlim(self._positions[0], self._positions[-1])
-        self.x.mark_positions(ax.xaxis, ticks)
-        ax.tick_params(labelbottom=bottom)
-        ax.xaxis.get_offset_text().set_visible(bottom)
-        ax.set_xlabel(self.x.curve_label() if bottom else "")
-        sized(ax)
+        self.x.set_curve_ticks(ax.xaxis, n_ticks)
+        ax.tick_params(labelbottom=label_bottom)
+        ax.xaxis.get_offset_text().set_visible(label_bottom)
+        ax.set_xlabel(self.x.curve_label() if label_bottom else "")
+        style_ticks(ax)
 
-    def values(
-        self, ax: Axes, values: np.ndarray, marked: np.ndarray | None = None, period: float = 0, **style: Any
+    def draw_values(
+        self,
+        ax: Axes,
+        values: np.ndarray,
+        *,
+        marked: np.ndarray | None = None,
+        period: float = 0,
+        **line_style: object,
     ) -> None:
-        """With a `period`, a line breaks where it wraps around."""
-        curves = np.atleast_2d(values)[:, self._order]
+        """Draw the curves, and a marker where `marked` is True. With a `period`, a line breaks where it wraps."""
+        curves = np.atleast_2d(values)[:, self._sort_order]
         for k, curve in enumerate(curves):
-            x, y = broken(self._positions, curve, period)
-            usual = {"color": self._colours[k], "marker": ".", "markersize": 4, "markevery": dotted(y)}
-            ax.plot(x, y, **(usual | style))
+            x, y = break_at_wraps(self._positions, curve, period)
+            style: dict[str, Any] = {
+                "color": self._colors[k],
+                "marker": ".",
+                "markersize": 4,
+                "markevery": needs_dot(y),
+                **line_style,
+            }
+            ax.plot(x, y, **style)
             if marked is not None:
-                bad = np.atleast_2d(marked)[k, self._order]
-                ax.plot(self._positions[bad], curve[bad], color=self.mark_colour, zorder=3, **_MARK)
+                mask = np.atleast_2d(marked)[k, self._sort_order]
+                ax.plot(
+                    self._positions[mask], curve[mask], color=self._marker_color, zorder=3, **_MARKER_STYLE
+                )
         if not np.isfinite(curves).any():
-            say(ax, "no data")
+            draw_note(ax, "no data")
 
-    @property
-    def mark_colour(self) -> str:
-        return "black" if self._labels else VERMILION
-
-    def key(self, marked: str | None = None) -> list[Any]:
-        """Entries for a legend."""
-        lines = [
-            Line2D([], [], color=c, label=text) for c, text in zip(self._colours, self._labels, strict=False)
+    def legend_handles(self, marker_label: str | None = None) -> list[Artist]:
+        """Return a legend entry for each labelled curve, and one for the markers if they have a label."""
+        handles: list[Artist] = [
+            Line2D([], [], color=color, label=label)
+            for color, label in zip(self._colors, self._labels, strict=False)
         ]
-        return lines + [Line2D([], [], color=self.mark_colour, label=marked, **_MARK)] * bool(marked)
+        if marker_label:
+            handles.append(Line2D([], [], color=self._marker_color, label=marker_label, **_MARKER_STYLE))
+        return handles
 
 
-def broken(x: np.ndarray, y: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """With a gap wherever the shorter way between two values leads over the end of the period."""
+def choose_panels(
+    pixels: PixelData, method_name: str, by: Hashable | None
+) -> tuple[ImagePanels | CurvePanels, Dims]:
+    """Return the kind of panel that suits the dimensions, and the order of dimensions that it draws."""
+    dims = pixels.choose_panel_dims(method_name, by, max_dims=2 if by is None else 1)
+    if by in pixels.dims:
+        if dims:
+            return CurvePanels(pixels, dims[0], by), (by, *dims)
+        dims = (by,)  # `by` is the only dimension, so one curve runs along it
+    if len(dims) == 1:
+        return CurvePanels(pixels, dims[0]), dims
+    return ImagePanels(pixels, dims), dims
+
+
+def break_at_wraps(x: np.ndarray, y: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """Insert a NaN wherever a cyclic `y` jumps by over half its period. A period of 0 inserts none."""
     jumps = np.flatnonzero(np.abs(np.diff(y)) > period / 2) + 1 if period else np.array([], int)
     return np.insert(x, jumps, x[jumps]), np.insert(y, jumps, np.nan)
 
 
-def dotted(curve: np.ndarray) -> np.ndarray:
-    """The points that get a dot: all of a few, and else those without a neighbour, which no line shows."""
-    there = np.pad(np.isfinite(curve), 1)
-    return there[1:-1] & (~(there[:-2] | there[2:]) | (len(curve) <= 30))
+def needs_dot(curve: np.ndarray) -> np.ndarray:
+    """Return which points get a dot: all of a short curve, or else the isolated ones, which no line shows."""
+    is_finite = np.isfinite(curve)
+    if len(curve) <= _MAX_DOTTED_POINTS:
+        return is_finite
+    padded = np.pad(is_finite, 1)
+    has_neighbor = padded[:-2] | padded[2:]
+    return is_finite & ~has_neighbor
 
 
-def images_or_curves(scene: Pixels, figure: str, by: Hashable | None) -> tuple[Images | Curves, Dims]:
-    """The kind of panel that suits the dimensions, and the order in which it wants them."""
-    dims = scene.split(figure, by, 2 if by is None else 1)
-    if by in scene.dims and not dims:
-        dims, by = (by,), None
-    if len(dims) != 1:
-        return Images(scene, dims), dims
-    return Curves(scene, dims[0], by), (by, *dims) if by in scene.dims else dims
-
-
-def sized(ax: Axes) -> None:
-    """Ticks that are made as the figure is drawn would not get our style."""
+def style_ticks(ax: Axes) -> None:
+    """Fix the style of the ticks now. matplotlib creates some only when it renders, outside `use_style`."""
     ax.tick_params(labelsize=mpl.rcParams["xtick.labelsize"], length=2.5, width=0.6, pad=2)
 
 
-def say(ax: Axes, text: str, colour: str = "0.4") -> None:
-    """A note in place of data."""
-    look = {"ha": "center", "va": "center", "color": colour, "backgroundcolor": "white"}
-    ax.text(0.5, 0.5, text, look, transform=ax.transAxes)
+def draw_note(ax: Axes, text: str, color: str = "0.4") -> None:
+    """Write a note in the middle of a panel, in place of data."""
+    ax.text(
+        0.5, 0.5, text, ha="center", va="center", color=color, backgroundcolor="white", transform=ax.transAxes
+    )
     ax.set_yticks([])
 
 
-def widen(ax: Axes, least: float) -> None:
-    """Keep the rounding error of a constant curve from filling the panel."""
+def widen_ylim(ax: Axes, min_span: float) -> None:
+    """Widen the y axis to `min_span`, so that the rounding error of a constant curve does not fill the panel."""
     low, high = ax.get_ylim()
-    if high - low < least:
-        ax.set_ylim((low + high - least) / 2, (low + high + least) / 2)
+    if high - low < min_span:
+        ax.set_ylim((low + high - min_span) / 2, (low + high + min_span) / 2)
 
 
-def legend(where: Any, handles: Sequence[Any], columns: int = 3, title: str | None = None) -> None:
-    """Beneath a figure of our own, or with the user's axes: there beside an image, of which it must hide nothing."""
-    if handles:
-        look: Any = {"loc": "outside lower center", "ncols": columns}
-        if isinstance(where, Axes):
-            look = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if where.images else {"loc": "best"}
-            look |= {"fontsize": "x-small", "title_fontsize": "x-small"}
-        # Given apart, labels that start with an underscore are shown too.
-        where.legend(handles, [handle.get_label() for handle in handles], title=title, **look)
+def draw_legend(parent: FigureBase | Axes, handles: Sequence[Artist], title: str | None = None) -> None:
+    """Draw a legend below a figure of ours, or on the user's axes. It goes beside an image, to hide no pixel."""
+    if not handles:
+        return
+    options: dict[str, Any]
+    if isinstance(parent, Axes):
+        options = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if parent.images else {"loc": "best"}
+        options.update(fontsize="x-small", title_fontsize="x-small")
+    else:
+        options = {"loc": "outside lower center", "ncols": LEGEND_COLUMNS}
+    # matplotlib hides labels that start with an underscore, unless they are passed separately.
+    labels = [str(handle.get_label()) for handle in handles]
+    parent.legend(handles, labels, title=title, **options)
 
 
-def verdict_key(counts: np.ndarray) -> list[Patch]:
-    """Entries for a legend, from the counts of `tally`."""
-    names, total = list(VERDICTS.values()), counts.sum()
-    return [
-        Patch(color=VERDICT_COLOURS[k], label=f"{names[k]}: {counts[k]:,} ({percent(counts[k], total)})")
-        for k in KEY_ORDER
-    ]
+def legend_height(n_handles: int) -> float:
+    """Return the inches that a figure needs for a legend below it."""
+    return 0.2 * math.ceil(n_handles / LEGEND_COLUMNS)
 
 
-def beside(ax: Axes) -> Axes:
-    """A place for its colour bar."""
+def verdict_legend_handles(counts: np.ndarray) -> list[Patch]:
+    """Return a legend entry for each verdict, from the result of `count_verdicts`."""
+    handles = []
+    for severity in LEGEND_ORDER:
+        label = format_verdict_count(severity, counts[severity], counts.sum())
+        handles.append(Patch(color=VERDICT_COLORS[severity], label=label))
+    return handles
+
+
+def format_verdict_count(severity: int, count: int, total: int) -> str:
+    return f"{VERDICT_NAMES[severity]}: {count:,} ({percent(count, total)})"
+
+
+def add_colorbar_axes(ax: Axes) -> Axes:
+    """Return new axes for a color bar, to the right of a panel."""
     return ax.inset_axes((1.04, 0, 0.05, 1))
 
 
-def colour_bar(ax: Any, image: AxesImage, values: np.ndarray, **options: Any) -> Any:
-    """A bar whose ends are pointed where values lie beyond them. `ax` is the bar's own."""
+def draw_colorbar(bar_ax: Axes, image: AxesImage, values: np.ndarray, **options: Any) -> None:
+    """Draw the color bar of an image. An end of the bar is pointed if some values lie beyond it."""
     low, high = image.get_clim()
     slack = (high - low) / 500
-    below, above = bool((values < low - slack).any()), bool((values > high + slack).any())
-    extend = ("neither", "min", "max", "both")[below + 2 * above]
-    bar = ax.figure.colorbar(image, cax=ax, extend=extend, **options)
-    sized(ax)
-    return bar
+    has_lower = (values < low - slack).any()
+    has_higher = (values > high + slack).any()
+    if has_lower and has_higher:
+        extend = "both"
+    elif has_lower:
+        extend = "min"
+    elif has_higher:
+        extend = "max"
+    else:
+        extend = "neither"
+    bar_ax.figure.colorbar(image, cax=bar_ax, extend=extend, **options)
+    style_ticks(bar_ax)

@@ -1,0 +1,337 @@
+"""``ds.mueller.plot``: the public methods that draw figures.
+
+``import xr_mueller`` imports this module. So each method imports its drawing code, and with it matplotlib, only when
+it is called.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from xr_mueller._core.apply import DimsOption, Matrices, Var
+from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
+from xr_mueller._errors import MuellerError, check_flag
+from xr_mueller._math.realizability import DEFAULT_METHOD, Method
+from xr_mueller._ops.noise import resolve_tolerance
+from xr_mueller._plot import require_matplotlib
+
+if TYPE_CHECKING:
+    import numpy as np
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from xr_mueller._plot.data import Scene
+    from xr_mueller._plot.maps import QuantitySource
+    from xr_mueller._plot.scales import UserAxes
+
+
+class Plots:
+    """``ds.mueller.plot``. Each method computes at once, and returns a matplotlib Figure.
+
+    Dimensions of length 1 do not count. Large input is reduced chunk by chunk before it is loaded. Each
+    method takes `ax`: your own Axes, one for each panel. It then draws on those Axes, and returns their figure.
+    """
+
+    def __init__(self, obj: Matrices, var: Var = None, dims: DimsOption = None) -> None:
+        self._obj = obj
+        self._var = var
+        self._dims = dims
+
+    def __call__(self, *args: object, **kwargs: object) -> None:
+        raise MuellerError(
+            "Choose a figure: plot.elements(), plot.status(), plot.margin(), plot.lu_chipman(), plot.maps(), "
+            "plot.fast_axis(), plot.h_alpha() or plot.psi_delta()."
+        )
+
+    def elements(
+        self,
+        *,
+        diagonal: float | None = None,
+        off_diagonal: float | None = None,
+        mark_nonphysical: bool = False,
+        by: Hashable | None = None,
+        tol: Tolerance = DEFAULT_TOL,
+        noise: Tolerance | None = None,
+        partial: bool = False,
+        ax: UserAxes | None = None,
+    ) -> Figure:
+        """The 4 × 4 grid: m00 in grey, the other elements divided by m00. Images in 2-D, curves in 1-D.
+
+        Parameters
+        ----------
+        diagonal, off_diagonal
+            The scale of these elements runs from minus this limit to plus this limit. In images, the default
+            is 1 for the diagonal, and a limit that covers 99 % of the values for the other elements. Each
+            curve has its own range by default.
+        mark_nonphysical
+            Mark the matrices that are nonphysical at `tol`.
+        by
+            For data with two dimensions: draw a curve for each label of this dimension, in place of images.
+        tol, noise, partial
+            As for `physical_mask`.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> image = xr_mueller.phantom({"y": 60, "x": 70})
+        >>> figure = image.mueller.plot.elements(off_diagonal=0.3, mark_nonphysical=True)
+        >>> figure.axes[1].images[0].get_clim()
+        (-0.3, 0.3)
+        """
+        data = self._find_matrices(partial=partial)
+        tol = resolve_tolerance(tol, noise)
+        mark_nonphysical = check_flag("mark_nonphysical", mark_nonphysical)
+        with _plot_context(ax):
+            from xr_mueller._plot.figures import ElementLimits, plot_elements
+
+            limits = ElementLimits(diagonal, off_diagonal)
+            return plot_elements(data, limits, mark_nonphysical=mark_nonphysical, by=by, tol=tol, ax=ax)
+
+    def status(
+        self,
+        method: Method = DEFAULT_METHOD,
+        tol: Tolerance = DEFAULT_TOL,
+        *,
+        by: Hashable | None = None,
+        noise: Tolerance | None = None,
+        partial: bool = False,
+        ax: UserAxes | None = None,
+    ) -> Figure:
+        """Where the matrices are physical, nonphysical or without data, with their counts in the legend.
+
+        Where several matrices share a dot of the figure, the dot shows the worst verdict, so no failure is hidden.
+
+        Parameters
+        ----------
+        method, tol, noise, partial
+            As for `physical_mask`.
+        by
+            Draw a panel for each label of this dimension. For data with three dimensions, the default is the
+            dimension that is not a side of the image.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> cube = xr_mueller.phantom({"wavelength": 3, "y": 60, "x": 70})
+        >>> len(cube.mueller.plot.status().axes)
+        3
+        """
+        data = self._find_matrices(partial=partial)
+        tol = resolve_tolerance(tol, noise)
+        with _plot_context(ax):
+            from xr_mueller._plot.figures import plot_status
+
+            return plot_status(data, method, tol, by=by, ax=ax)
+
+    def margin(
+        self,
+        tol: Tolerance = DEFAULT_TOL,
+        *,
+        noise: Tolerance | None = None,
+        partial: bool = False,
+        ax: UserAxes | None = None,
+    ) -> Figure:
+        """The histogram of λ_min / m00 with the tolerance marked, and the share that each `tol` would reject.
+
+        It counts every matrix, in any number of dimensions.
+
+        Parameters
+        ----------
+        tol, noise, partial
+            As for `physical_mask`. A tolerance that varies is marked as a band.
+        ax
+            One Axes for the histogram, or two for the histogram and its running sum.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> figure = xr_mueller.phantom({"y": 60, "x": 70}).mueller.plot.margin(tol=0.01)
+        >>> figure.axes[0].get_xscale()
+        'symlog'
+        """
+        data = self._find_matrices(partial=partial)
+        tol = resolve_tolerance(tol, noise)
+        with _plot_context(ax):
+            from xr_mueller._plot.figures import plot_margin
+
+            return plot_margin(data, tol, ax=ax)
+
+    def lu_chipman(
+        self,
+        quantities: str | Sequence[str] = ("depolarization", "diattenuation", "retardance", "azimuth"),
+        *,
+        limits: Mapping[str, tuple[float, float]] | None = None,
+        by: Hashable | None = None,
+        reflection: bool = False,
+        reverse: bool = False,
+        ax: UserAxes | None = None,
+    ) -> Figure:
+        """Maps, or curves for one dimension, of the Lu–Chipman decomposition. Azimuths have cyclic colours.
+
+        Nonphysical matrices are decomposed too: call `filter` or `repair` first to leave them out.
+
+        Parameters
+        ----------
+        quantities
+            Which variables of `lu_chipman` to show.
+        limits
+            The ends of the scale, by quantity. By default a map's scale holds 99 % of its values.
+        by
+            As for `elements`.
+        reflection, reverse
+            As for `lu_chipman`.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> image = xr_mueller.phantom({"y": 60, "x": 70})
+        >>> figure = image.mueller.plot.lu_chipman(limits={"retardance": (0, 90)})
+        >>> figure.axes[2].get_title()
+        'Total retardance'
+        """
+        source = self._find_quantities("lu_chipman", quantities, reflection=reflection, reverse=reverse)
+        with _plot_context(ax):
+            from xr_mueller._plot.maps import plot_maps
+
+            return plot_maps(source, "lu_chipman", limits=limits or None, by=by, ax=ax)
+
+    def maps(
+        self,
+        results: xr.Dataset | xr.DataArray | xr.DataTree | Mapping[str, np.ndarray] | None = None,
+        quantities: str | Sequence[str] | None = None,
+        *,
+        limits: Mapping[str, tuple[float, float]] | None = None,
+        by: Hashable | None = None,
+        ax: UserAxes | None = None,
+    ) -> Figure:
+        """Maps, or curves for one dimension, of derived quantities, each on the scale that suits it.
+
+        Parameters
+        ----------
+        results
+            What `purity`, `lu_chipman`, `differential`, `psi_delta`, `h_a_alpha`, `cloude`, `eigenvalues` or
+            `margin` gave, or a store with such variables. By default, the object itself.
+        quantities
+            Which variables to show; by default all derived quantities.
+        limits, by
+            As for `plot.lu_chipman`.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> image = xr_mueller.phantom({"y": 60, "x": 70})
+        >>> figure = image.mueller.plot.maps(image.mueller.psi_delta(), ["psi", "delta"])
+        >>> figure.axes[1].images[0].get_clim()
+        (0.0, 360.0)
+        """
+        with _plot_context(ax):
+            from xr_mueller._plot.maps import StoredQuantities, plot_maps
+
+            source = StoredQuantities(self._obj if results is None else results, quantities)
+            return plot_maps(source, "maps", limits=limits, by=by, ax=ax)
+
+    def fast_axis(
+        self,
+        over: str | None = "linear_retardance",
+        *,
+        every: int | None = None,
+        mirror: bool = False,
+        limits: Mapping[str, tuple[float, float]] | None = None,
+        reflection: bool = False,
+        reverse: bool = False,
+        ax: UserAxes | None = None,
+    ) -> Figure:
+        """The fast axis as short lines over a map. It takes matrices, or the results of `lu_chipman`.
+
+        A line is the mean orientation of its cell, so that 1° and 179° give 0°. It is shorter where the pixels
+        disagree. Angles run from the x axis towards larger y.
+
+        Parameters
+        ----------
+        over
+            The quantity of the map. With None, the lines go over whatever `ax` holds.
+        every
+            The pixels along a side of a cell. By default there are 32 cells along the longer side.
+        mirror
+            For an instrument whose angles run the other way.
+        limits, reflection, reverse
+            As for `plot.lu_chipman`.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> figure = xr_mueller.phantom({"y": 60, "x": 70}).mueller.plot.fast_axis(every=10)
+        >>> figure.axes[0].collections[0].N
+        42
+        """
+        names = ["azimuth"] if over is None else ["azimuth", over]
+        source = self._find_quantities("lu_chipman", names, reflection=reflection, reverse=reverse)
+        mirror = check_flag("mirror", mirror)
+        with _plot_context(ax):
+            from xr_mueller._plot.maps import plot_fast_axis
+
+            return plot_fast_axis(source, over, every=every, mirror=mirror, limits=limits, ax=ax)
+
+    def h_alpha(self, *, ax: UserAxes | None = None) -> Figure:
+        """Radar's H–α plane, with Cloude and Pottier's nine zones. It takes matrices, or the results of `h_a_alpha`.
+
+        It counts every matrix, in any number of dimensions. A single look has no entropy: `smooth` first.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> xr_mueller.phantom({"y": 60, "x": 70}).mueller.repair().mueller.plot.h_alpha().axes[0].get_title()
+        '4,200 of 4,200 matrices'
+        """
+        source = self._find_quantities("h_a_alpha", ["radar_entropy", "alpha"])
+        with _plot_context(ax):
+            from xr_mueller._plot.maps import plot_h_alpha
+
+            return plot_h_alpha(source, ax=ax)
+
+    def psi_delta(self, *, by: Hashable | None = None, ax: UserAxes | None = None) -> Figure:
+        """Ψ and Δ against wavelength, or as maps for an image. It takes matrices, or the results of `psi_delta`.
+
+        Parameters
+        ----------
+        by
+            For data with two dimensions: draw a curve for each label of this dimension. The default is the
+            dimension that is not the spectrum.
+
+        Examples
+        --------
+        >>> import xr_mueller
+        >>> figure = xr_mueller.phantom({"angle": 3, "wavelength": 50}).mueller.plot.psi_delta()
+        >>> figure.axes[1].get_ylabel(), len(figure.axes[1].lines)
+        ('Δ (°)', 3)
+        """
+        source = self._find_quantities("psi_delta", ["psi", "delta"])
+        with _plot_context(ax):
+            from xr_mueller._plot.maps import plot_psi_delta
+
+            return plot_psi_delta(source, by=by, ax=ax)
+
+    def _find_matrices(self, *, partial: bool) -> Scene:
+        from xr_mueller._plot.data import Scene
+
+        return Scene(self._obj, self._var, self._dims, partial=partial)
+
+    def _find_quantities(self, operation: str, names: str | Sequence[str], **flags: bool) -> QuantitySource:
+        """Return the source of these outputs of an operation. `flags` are options of the operation."""
+        require_matplotlib()
+        from xr_mueller._plot.maps import find_quantities
+
+        flags = {name: check_flag(name, value) for name, value in flags.items()}
+        return find_quantities(self._obj, self._var, self._dims, operation, names, flags)
+
+
+@contextmanager
+def _plot_context(ax: UserAxes | None) -> Iterator[None]:
+    """Check that matplotlib is installed, and apply our style. The user's own axes keep their font sizes."""
+    require_matplotlib()
+    from xr_mueller._plot.scales import use_style
+
+    with use_style(set_sizes=ax is None):
+        yield
