@@ -1,41 +1,50 @@
-"""The explorer: its first picture, a step of its slider, and what follows."""
+"""Time the explorer: its first picture, a step of a slider, and a change of the tolerance."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import count, cycle
-from typing import Any
 
 import panel as pn
 
 import xr_mueller
 from benchmarks.measure import Row, best_times
 
-FRAME = {"y": 600, "x": 700}
-TERABYTE = {"time": 12_500, "wavelength": 3, **FRAME}
+FRAME_SIZES = {"y": 600, "x": 700}
+TERABYTE_SIZES = {"time": 12_500, "wavelength": 3, **FRAME_SIZES}
 
 
-def widget(explorer: Any, label: str) -> Any:
-    return next(each for each in explorer.select(pn.widgets.Widget) if each.label.startswith(label))
+def make_widget_setter(explorer: pn.Column, label: str, values: Iterator[float]) -> Callable[[], None]:
+    """Return a function that sets the widget whose label starts with `label` to the next of the values."""
+    widget = next(widget for widget in explorer.select(pn.widgets.Widget) if widget.label.startswith(label))
+
+    def set_next_value() -> None:
+        widget.value = next(values)
+
+    return set_next_value
 
 
 def rows() -> Iterable[Row]:
-    cube, frame = xr_mueller.phantom(TERABYTE), xr_mueller.phantom(FRAME)
+    """Measure on a lazy phantom of 1 TB, and compare with a phantom of one frame."""
+    cube = xr_mueller.phantom(TERABYTE_SIZES)
+    frame = xr_mueller.phantom(FRAME_SIZES)
+    # The first calls import Panel and compile the kernels.
     explorer = cube.mueller.explore()
     frame.mueller.explore()
-    whole, one = best_times(cube.mueller.explore, frame.mueller.explore)
-    detail = f"{whole:.2f} s against {one:.2f} s"
+
+    cube_s, frame_s = best_times(cube.mueller.explore, frame.mueller.explore)
     yield Row(
         "The first picture of 1 TB, in 37,500 chunks, against that of one frame",
-        whole / one,
+        cube_s / frame_s,
         at_most=2,
-        detail=detail,
+        detail=f"{cube_s:.2f} s against {frame_s:.2f} s",
     )
 
-    time, level = widget(explorer, "time"), widget(explorer, "of m00")
-    new, seen, levels = count(100, 1000), cycle([1, 0]), cycle([0.01, 0.02])
-    step, read = best_times(lambda: setattr(time, "value", next(new)), frame.mueller_matrix.compute)
-    detail = f"{step:.2f} s against {read:.2f} s"
-    yield Row("A step of the slider there, against reading one frame", step / read, detail=detail)
-    (back,) = best_times(lambda: setattr(time, "value", next(seen)))
-    yield Row("A step back to a frame that was seen", 1e3 * back, "ms")
-    (test,) = best_times(lambda: setattr(level, "value", next(levels)))
-    yield Row("A change of the tolerance", 1e3 * test, "ms")
+    step_to_new_frame = make_widget_setter(explorer, "time", count(100, 1000))
+    step_s, read_s = best_times(step_to_new_frame, frame.mueller_matrix.compute)
+    detail = f"{step_s:.2f} s against {read_s:.2f} s"
+    yield Row("A step of the slider there, against reading one frame", step_s / read_s, detail=detail)
+
+    (step_back_s,) = best_times(make_widget_setter(explorer, "time", cycle([1, 0])))
+    yield Row("A step back to a frame that was seen", 1e3 * step_back_s, "ms")
+
+    (retest_s,) = best_times(make_widget_setter(explorer, "of m00", cycle([0.01, 0.02])))
+    yield Row("A change of the tolerance", 1e3 * retest_s, "ms")

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import matplotlib
+import xarray as xr
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from PIL import Image
@@ -18,25 +19,25 @@ from playwright.sync_api import sync_playwright
 import xr_mueller
 from xr_mueller._cli import main
 
-HERE = Path(__file__).resolve().parent
+IMAGES_DIR = Path(__file__).resolve().parent
 
 
-def picture(figure: Figure, dpi: int = 100) -> Image.Image:
+def render_figure(figure: Figure, dpi: int = 100) -> Image.Image:
     file = io.BytesIO()
     figure.savefig(file, dpi=dpi)
     return Image.open(file).convert("RGB")
 
 
-def save(image: Image.Image, name: str, shrink: float = 1) -> None:
-    """With a palette, which takes a third of the bytes."""
+def save_png(image: Image.Image, name: str, *, shrink: float = 1) -> None:
+    """Save an image with a palette of 256 colors, which takes a third of the bytes."""
     image = image.resize((round(image.width / shrink), round(image.height / shrink)), Image.Resampling.BOX)
     palette = image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3, dither=Image.Dither.NONE)
-    palette.save(HERE / f"{name}.png", optimize=True)
+    palette.save(IMAGES_DIR / f"{name}.png", optimize=True)
 
 
-def overview(*figures: Figure) -> Image.Image:
-    """The first figure on the left, and the other two above each other on the right."""
-    left, upper, lower = (picture(figure, 200) for figure in figures)
+def compose_overview(*figures: Figure) -> Image.Image:
+    """Put the first figure on the left, and the other two above each other on the right."""
+    left, upper, lower = (render_figure(figure, 200) for figure in figures)
     sheet = Image.new("RGB", (left.width + 80 + max(upper.width, lower.width), left.height), "white")
     sheet.paste(left)
     sheet.paste(upper, (left.width + 80, 0))
@@ -44,15 +45,17 @@ def overview(*figures: Figure) -> Image.Image:
     return sheet
 
 
-def examples(page: str) -> list[Figure]:
-    """The figures that the code on a page of the manual draws."""
+def run_examples(page: str) -> list[Figure]:
+    """Run the Python code on a page of the manual, and return the figures that it draws."""
     pyplot.close("all")
-    exec("".join(re.findall(r"```python\n(.*?)```", (HERE.parent / page).read_text("utf-8"), re.DOTALL)), {})
+    text = (IMAGES_DIR.parent / page).read_text("utf-8")
+    code_blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    exec("".join(code_blocks), {})
     return [pyplot.figure(number) for number in pyplot.get_fignums()]
 
 
-def explorer(source: str) -> Image.Image:
-    """With a glint clicked. It takes chromium."""
+def screenshot_explorer(source: str) -> Image.Image:
+    """Return a screenshot of ``xr-mueller view``, after a click on a nonphysical glint. This needs chromium."""
     command = [sys.executable, "-m", "xr_mueller", "view", source, "--no-browser"]
     with (
         subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server,
@@ -66,25 +69,24 @@ def explorer(source: str) -> Image.Image:
             page.get_by_role("slider").first.press("PageUp")
             page.get_by_text("In view").first.wait_for()
             page.wait_for_timeout(8000)
-            page.mouse.click(405, 381)
+            page.mouse.click(405, 381)  # the glint
             page.locator(".repair").wait_for()
-            page.mouse.click(800, 15)
+            page.mouse.click(800, 15)  # an empty spot, to take the pointer off the map
             page.wait_for_timeout(5000)
             return Image.open(io.BytesIO(page.screenshot())).convert("RGB")
         finally:
             server.terminate()
 
 
-def draw() -> None:
-    matplotlib.use("agg")
-    cube = xr_mueller.phantom().compute()
+def draw_plots(cube: xr.Dataset) -> None:
+    """Draw the figures of ``ds.mueller.plot``, and the README's overview of three of them."""
     image = cube.sel(wavelength=550, drop=True)
     repaired = image.mueller.repair()
-    save(picture(image.mueller.plot.elements(mark_nonphysical=True), 200), "elements", 2)
-    save(picture(repaired.mueller.plot.lu_chipman()), "lu_chipman")
-    save(picture(cube.mueller.plot.status(tol=0.01)), "status")
-    save(picture(cube.mueller.plot.margin(tol=0.01)), "margin")
-    save(picture(repaired.mueller.plot.fast_axis(), 160), "fast_axis", 2)
+    save_png(render_figure(image.mueller.plot.elements(mark_nonphysical=True), 200), "elements", shrink=2)
+    save_png(render_figure(repaired.mueller.plot.lu_chipman()), "lu_chipman")
+    save_png(render_figure(cube.mueller.plot.status(tol=0.01)), "status")
+    save_png(render_figure(cube.mueller.plot.margin(tol=0.01)), "margin")
+    save_png(render_figure(repaired.mueller.plot.fast_axis(), 160), "fast_axis", shrink=2)
 
     figures = {
         "The Mueller matrix of a synthetic tissue": image.mueller.plot.elements(),
@@ -94,20 +96,27 @@ def draw() -> None:
     for title, figure in figures.items():
         figure.suptitle(title, size=13)
         figure.set_figheight(figure.get_figheight() + 0.3)
-    save(overview(*figures.values()), "overview", 2)
+    save_png(compose_overview(*figures.values()), "overview", shrink=2)
 
+
+def draw_commands_and_examples(cube: xr.Dataset) -> None:
+    """Draw the pictures whose commands or examples write files, in a temporary folder."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         cube.to_zarr("scan.zarr", zarr_format=2)
-        if status := main(["check", "scan.zarr", "--plot", "quality.png"]):
-            raise SystemExit(status)
+        exit_status = main(["check", "scan.zarr", "--plot", "quality.png"])
+        if exit_status:
+            raise SystemExit(exit_status)
         with Image.open("quality.png") as page:
-            save(page.convert("RGB"), "quality", 1.5)
-        for name, figure in zip(("radar", "h_alpha"), examples("radar.md"), strict=True):
-            save(picture(figure, 110), name)
-        save(picture(*examples("ellipsometry.md")), "ellipsometry")
+            save_png(page.convert("RGB"), "quality", shrink=1.5)
+        for name, figure in zip(("radar", "h_alpha"), run_examples("radar.md"), strict=True):
+            save_png(render_figure(figure, 110), name)
+        save_png(render_figure(*run_examples("ellipsometry.md")), "ellipsometry")
         xr_mueller.phantom({"wavelength": 21, "y": 600, "x": 700}).to_zarr("tissue.zarr", zarr_format=2)
-        save(explorer("tissue.zarr"), "explorer")
+        save_png(screenshot_explorer("tissue.zarr"), "explorer")
 
 
 if __name__ == "__main__":
-    draw()
+    matplotlib.use("agg")
+    phantom = xr_mueller.phantom().compute()
+    draw_plots(phantom)
+    draw_commands_and_examples(phantom)
