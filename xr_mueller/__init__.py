@@ -24,7 +24,7 @@ from xr_mueller._ops.conversions import (
 from xr_mueller._ops.decompositions import cloude, differential, eigenvalues, h_a_alpha, psi_delta, purity
 from xr_mueller._ops.diagnose import diagnose
 from xr_mueller._ops.lu_chipman import lu_chipman
-from xr_mueller._ops.noise import estimate_noise, noise_tolerance
+from xr_mueller._ops.noise import estimate_noise
 from xr_mueller._ops.optics import polarizer, product, retarder, rotator
 from xr_mueller._ops.partial import complete, from_partial
 from xr_mueller._ops.phantom import phantom
@@ -39,6 +39,7 @@ from xr_mueller._ops.realizability import (
 )
 from xr_mueller._ops.repair import repair
 from xr_mueller._ops.rolling import coarsen, smooth
+from xr_mueller._ops.tolerance import noise_tolerance
 from xr_mueller._options import set_options
 from xr_mueller._show_versions import show_versions
 from xr_mueller._version import __version__

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, overload
 
 import xarray as xr
 
-from xr_mueller._core.apply import DimsOption, Var
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
+from xr_mueller._core.signatures import DimsOption, Var
 from xr_mueller._explorer import create_explorer
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops.conversions import (

@@ -24,9 +24,10 @@ from xr_mueller._fs.glob import expand_paths_keeping_failures
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.api import open_mueller
 from xr_mueller._ops.diagnose import advise
-from xr_mueller._ops.noise import AUTO, resolve_auto_noise
+from xr_mueller._ops.noise import resolve_auto_noise
 from xr_mueller._ops.partial import complete, misfit_for_tolerance
 from xr_mueller._ops.realizability import summary
+from xr_mueller._ops.tolerance import AUTO
 from xr_mueller._pipeline.executors import Executor, ExecutorOptions, start_executor
 from xr_mueller._pipeline.options import FilterOptions, StorageOptions
 from xr_mueller._plot import require_matplotlib

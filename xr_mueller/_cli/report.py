@@ -12,7 +12,7 @@ from xr_mueller._cli import terminal
 from xr_mueller._core.counts import FLAGS, SUMMARY_NAMES, VERDICTS, get_totals
 from xr_mueller._core.formatting import escape_control_chars, format_label, percent, with_units
 from xr_mueller._errors import MuellerError, format_names
-from xr_mueller._ops.noise import AUTO, automatic_tolerance
+from xr_mueller._ops.tolerance import AUTO, automatic_tolerance
 from xr_mueller._pipeline.options import FilterOptions
 
 Record: TypeAlias = Mapping[str, Any]  # numbers and text, as the JSON output has them

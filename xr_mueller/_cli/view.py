@@ -16,32 +16,32 @@ from dataclasses import replace
 import xarray as xr
 
 from xr_mueller._cli import terminal
-from xr_mueller._cli.parser import chosen
-from xr_mueller._cli.reading import filter_options, opened_source
+from xr_mueller._cli.check import open_matrices
 from xr_mueller._errors import MuellerError
 from xr_mueller._explorer import require_explorer
 from xr_mueller._explorer.model import DataOrigin, ExplorerModel
 from xr_mueller._explorer.worker import wait_for_workers
 from xr_mueller._fs.remote import remove_copies
+from xr_mueller._pipeline.options import FilterOptions
 
 _LOOPBACK_HOST = "127.0.0.1"
 _SHUTDOWN_TIMEOUT_S = 1  # how long to wait for computations that are under way
 
 
-def view(arguments: Namespace) -> None:
+def run_view(arguments: Namespace) -> None:
     """Run the command. Errors in the arguments or the source are raised before the address is printed."""
     require_explorer()
     with suppress(KeyboardInterrupt), _interrupt_on_signals(), ExitStack() as stack:
         listener = stack.enter_context(_listen(arguments.port))
-        ds = opened_source(arguments, arguments.source)
+        options = FilterOptions.from_keywords(vars(arguments))
+        ds = open_matrices(arguments.source, options, arguments.storage_options)
         stack.callback(_close_or_exit, ds)
-        options = filter_options(arguments)
         # Opening the source has applied `var` and `dims`. The model must not apply them again.
         model = ExplorerModel(ds, replace(options, var=None, dims=None), over=arguments.over)
-        origin = DataOrigin(options, arguments.source, **chosen(arguments, "storage_options"))
+        origin = DataOrigin(options, arguments.source, storage_options=arguments.storage_options)
         address = f"http://{_LOOPBACK_HOST}:{listener.getsockname()[1]}/"
-        terminal.show(address)
-        terminal.note("Ctrl-C ends it.")
+        terminal.print_result(address)
+        terminal.print_message("Ctrl-C ends it.")
 
         from xr_mueller._explorer.server import serve
 

@@ -24,20 +24,6 @@ from xr_mueller._core.layout import find_core_layout, find_layout
 from xr_mueller._core.numpy_arrays import apply_to_array, check_numeric_input, get_core_shape
 from xr_mueller._core.operation import MATRIX, BoundOperation, Operation, Output
 from xr_mueller._core.order import Dims, Order, in_basis_order
-from xr_mueller._core.signatures import (  # noqa: F401  REEXPORT
-    AnyArray,
-    ArrayResult,
-    DatasetResult,
-    DimsOption,
-    Matrices,
-    Out,
-    Outs,
-    Var,
-    converts,
-    gives_array,
-    gives_dataset,
-    gives_same,
-)
 from xr_mueller._engine.kernel import Axes, dtype_of, rewritten_like, working_dtype
 from xr_mueller._engine.runner import run
 from xr_mueller._errors import MuellerError, NoMatrixError
@@ -330,7 +316,7 @@ def _run_kernel(
     num_stored = len(blocks) - sum(constant is None for constant in constants)
     stored = [np.asarray(block) for block in blocks[:num_stored]]
     varying = iter(blocks[num_stored:])
-    others = list(constants)
+    others: list[Any] = list(constants)
     for position, constant in enumerate(constants):
         if constant is None:
             spec = bound.operation.inputs[1 + position]

@@ -10,6 +10,8 @@ from math import prod
 from numbers import Integral
 from typing import TypeAlias
 
+import numpy as np
+
 from xr_mueller._core.order import Sizes
 from xr_mueller._errors import MuellerError, format_names, is_positive_int
 
@@ -202,3 +204,8 @@ def _ceil_divide(numerator: int, denominator: int) -> int:
 
 def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
+
+
+def evenly(length: int, max_count: int) -> np.ndarray:
+    """Return all indices below `length`, or `max_count` evenly spaced ones that include the first and the last."""
+    return np.linspace(0, length - 1, min(max_count, length)).round().astype(int)

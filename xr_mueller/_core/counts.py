@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xr_mueller._core.align import align_input
 from xr_mueller._core.cube import Cube
@@ -125,7 +126,7 @@ def _count_by_region(axes: Axes, table_shape: Axes, status: np.ndarray, *codes: 
     return np.bincount(np.asarray(counter)[is_counted], minlength=math.prod([*outer_shape, *table_shape]))
 
 
-def summed(function: Callable[..., np.ndarray], shape: Axes, axes: Axes, *variables: xr.Variable) -> Any:
+def summed(function: Callable[..., ArrayLike], shape: Axes, axes: Axes, *variables: xr.Variable) -> Any:
     """Count in each block of the variables, and add up the counts along `axes`. It is lazy if the first variable is.
 
     `function` takes a block of each variable. For each position along the remaining axes, it returns a table of
@@ -155,7 +156,7 @@ def summed(function: Callable[..., np.ndarray], shape: Axes, axes: Axes, *variab
 
 
 def _count_block(
-    function: Callable[..., np.ndarray], table_shape: Axes, axes: Axes, *blocks: np.ndarray
+    function: Callable[..., ArrayLike], table_shape: Axes, axes: Axes, *blocks: np.ndarray
 ) -> np.ndarray:
     """Return the counts of one block, with a length of 1 along `axes`, followed by the axes of the table."""
     outer_shape = _collapse_axes(blocks[0].shape, axes)

@@ -24,9 +24,9 @@ from xr_mueller._compat.numba import (
     cache_beside_source,
     compiler_lock,
     describe_toolchain,
-    logger,
     skip_compiler_setup,
 )
+from xr_mueller._errors import logger
 from xr_mueller._options import IMPORTED_AT, cache_folder
 
 # All source that shapes a kernel. A change to any other file leaves the cached kernels valid.

@@ -14,8 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_mueller._engine.runs import pieces  # noqa: F401  REEXPORT
-
 Axes = tuple[int, ...]  # one integer for each axis: a shape, strides, or an order of the axes
 
 # The two orders of the elements of a 4 × 4 matrix that strides can express.

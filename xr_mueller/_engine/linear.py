@@ -10,8 +10,6 @@ from xr_mueller._engine.program import MAX_SLOT_BYTES, UNKNOWNS_SHAPE, Program
 from xr_mueller._engine.runner import broadcast_array, call_gufunc, compile_once
 from xr_mueller._engine.runs import memory_order, view_as_runs
 
-from xr_mueller._engine.program import UNKNOWN, Slots, packed  # noqa: F401  REEXPORT  # isort: skip
-
 _MIN_FIT_PIXELS_PER_THREAD = 8192
 _RESULT_SPECS = (CoreSpec(UNKNOWNS_SHAPE), CoreSpec())  # the unknowns and the scatter
 

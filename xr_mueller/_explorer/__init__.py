@@ -15,7 +15,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from xr_mueller._core.apply import Matrices
+from xr_mueller._core.signatures import Matrices
 from xr_mueller._errors import MuellerImportError, format_names
 
 if TYPE_CHECKING:

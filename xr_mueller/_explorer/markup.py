@@ -20,7 +20,7 @@ from xr_mueller._explorer.compute import PixelDetails, ViewResult
 from xr_mueller._explorer.model import AS_GIVEN, DataOrigin, VerdictSettings, count_pixels
 from xr_mueller._io.options import READ_OPTION_NAMES
 from xr_mueller._math.realizability import DEFAULT_METHOD, NO_DATA, NONPHYSICAL
-from xr_mueller._ops.noise import AUTO
+from xr_mueller._ops.tolerance import AUTO
 from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._plot.data import (
     SEVERITY_NONPHYSICAL,

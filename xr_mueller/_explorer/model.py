@@ -18,7 +18,6 @@ import xarray as xr
 from dask.base import get_scheduler
 
 from xr_mueller._core.align import align_input
-from xr_mueller._core.apply import Matrices
 from xr_mueller._core.chunking import full_region
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import as_dask
@@ -26,12 +25,14 @@ from xr_mueller._core.formatting import format_source_name
 from xr_mueller._core.graphs import Graphs, cells_met
 from xr_mueller._core.operation import DEFAULT_TOL, TOL, numbers_of
 from xr_mueller._core.order import Dims
+from xr_mueller._core.signatures import Matrices
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io.lazy import chunk_shape
 from xr_mueller._math.realizability import Method
 from xr_mueller._ops.conversions import to_matrix
-from xr_mueller._ops.noise import AUTO, NOISE, noise_tolerance, resolve_auto_noise
+from xr_mueller._ops.noise import NOISE, resolve_auto_noise
 from xr_mueller._ops.partial import MISFIT, complete, misfit_for_tolerance
+from xr_mueller._ops.tolerance import AUTO, noise_tolerance
 from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._plot.data import PixelIndex, Scene, chunk_if_not_in_memory, compute_with_thread_limit
 

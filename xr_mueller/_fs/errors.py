@@ -32,9 +32,6 @@ from xr_mueller._errors import (
 )
 from xr_mueller._fs.retry import get_http_status, is_transient, iter_causes
 
-# isort: split
-from xr_mueller._fs.retry import FIRST_RETRY_DELAY_S, TRIES  # noqa: F401  REEXPORT
-
 NOT_FOUND_ERRORS = (FileNotFoundError, NotADirectoryError)  # both mean that nothing exists at a path
 RESTORE_HINT = "The data there is damaged or cannot be reached. Restore it, and run again."
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xr_mueller._core.chunking import evenly
 from xr_mueller._instrument import matching
 from xr_mueller._instrument.calibration import (
     ANGLE_SCALE_DEG,
@@ -36,7 +37,6 @@ from xr_mueller._instrument.states import (
     analyzer_vectors,
     generator_vectors,
 )
-from xr_mueller._ops.diagnose import evenly
 
 _N_PARAMETERS = len(RETARDER_PARAMETERS)
 _PARAMETER_PERIODS_DEG = np.array([360, 360, 180, 180, 180])

@@ -14,14 +14,14 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
+from xr_mueller._core.chunking import evenly
 from xr_mueller._engine import runner
-from xr_mueller._engine.linear import UNKNOWN, Program, packed
+from xr_mueller._engine.program import UNKNOWN, Program, packed
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._instrument.lstsq_plans import MAX_CONDITION_NUMBER, GeneralPlan, choose_plan
 from xr_mueller._instrument.states import MatrixShape, StateModel, States, format_point
 from xr_mueller._math.coherency import LEXICOGRAPHIC, of_moments
-from xr_mueller._ops.diagnose import evenly
-from xr_mueller._ops.noise import noise_tolerance
+from xr_mueller._ops.tolerance import noise_tolerance
 
 _MAX_CHECKED_POINTS = 1024  # at which the states of a new instrument are checked
 _MAX_INFLATION_POINTS = 4  # at which the noise inflation is computed

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from xr_mueller._engine.linear import Program, Slots
+from xr_mueller._engine.program import Program, Slots
 from xr_mueller._instrument.states import MatrixShape, StateModel
 
 MAX_CONDITION_NUMBER = 1e6  # above this, a design matrix counts as singular

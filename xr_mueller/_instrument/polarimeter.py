@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_mueller._core.apply import DimsOption, Outs, Var
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import fingerprint
 from xr_mueller._core.order import Dims
+from xr_mueller._core.signatures import DimsOption, Outs, Var
 from xr_mueller._errors import MuellerError, check_flag
 from xr_mueller._instrument.air_calibration import calibrate_on_air
 from xr_mueller._instrument.calibration import CALIBRATION_MISFIT, DEFAULT_MISFIT, check_max_misfit

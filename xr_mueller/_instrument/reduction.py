@@ -9,15 +9,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mueller._core import chunking
-from xr_mueller._core.apply import DimsOption, Outs, Var, over_pixels
+from xr_mueller._core.apply import over_pixels
 from xr_mueller._core.cube import Cube, in_order, stacked
 from xr_mueller._core.duck_arrays import as_dask, get_pint_units, strip_units, with_units
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR, NAMES
 from xr_mueller._core.numpy_arrays import as_matrices, checked_out
 from xr_mueller._core.operation import MUELLER, SIDES, Output
 from xr_mueller._core.order import Dims
+from xr_mueller._core.signatures import DimsOption, Outs, Var
 from xr_mueller._engine.kernel import working_dtype
-from xr_mueller._engine.linear import Program, fit, precision_for
+from xr_mueller._engine.linear import fit, precision_for
+from xr_mueller._engine.program import Program
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._instrument import matching
 from xr_mueller._instrument.inversion import Inversion

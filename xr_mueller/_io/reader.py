@@ -21,7 +21,7 @@ from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, MuellerIm
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import HDF5_MAGIC, STAGING_SUFFIX, FsPath
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.text.tokenize import decode
+from xr_mueller._io.text.lines import decode
 
 PNG_MAGIC = b"\x89PNG\r\n\x1a\n"
 ZIP_MAGIC = b"PK\3\4"

@@ -15,8 +15,9 @@ import pkgutil
 from functools import cache
 from typing import Any, Literal
 
-from xr_mueller._core.apply import Matrices, apply
+from xr_mueller._core.apply import apply
 from xr_mueller._core.operation import MATRIX, TESTED, TOL, Operation, Tolerance
+from xr_mueller._core.signatures import Matrices
 
 Addition = Literal["purity", "lu_chipman", "differential", "psi_delta", "h_a_alpha"]
 """The names that `add=` accepts, spelled out for type checkers."""

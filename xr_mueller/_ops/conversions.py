@@ -9,7 +9,14 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.apply import (
+from xr_mueller._core.apply import apply
+from xr_mueller._core.cube import Cube, in_order, is_split, stacked
+from xr_mueller._core.duck_arrays import get_pint_units, with_units
+from xr_mueller._core.names import NAMES
+from xr_mueller._core.numpy_arrays import as_matrices
+from xr_mueller._core.operation import AS_INPUT, MUELLER, SIDES, Input, Output, operation, square_axes
+from xr_mueller._core.order import COHERENCY, COVARIANCE, JONES
+from xr_mueller._core.signatures import (
     AnyArray,
     ArrayResult,
     DatasetResult,
@@ -17,18 +24,11 @@ from xr_mueller._core.apply import (
     Matrices,
     Out,
     Var,
-    apply,
     converts,
     gives_array,
     gives_dataset,
     gives_same,
 )
-from xr_mueller._core.cube import Cube, in_order, is_split, stacked
-from xr_mueller._core.duck_arrays import get_pint_units, with_units
-from xr_mueller._core.names import NAMES
-from xr_mueller._core.numpy_arrays import as_matrices
-from xr_mueller._core.operation import AS_INPUT, MUELLER, SIDES, Input, Output, operation, square_axes
-from xr_mueller._core.order import COHERENCY, COVARIANCE, JONES
 from xr_mueller._engine import KernelProfile, Lanes, sqrt, where
 from xr_mueller._engine.kernel import BY_ROWS, working_dtype
 from xr_mueller._errors import MuellerError

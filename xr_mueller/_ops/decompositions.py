@@ -6,18 +6,7 @@ and the differential decomposition. Lu and Chipman's decomposition is in the mod
 
 import math
 
-from xr_mueller._core.apply import (
-    ArrayResult,
-    DatasetResult,
-    DimsOption,
-    Matrices,
-    Out,
-    Outs,
-    Var,
-    apply,
-    gives_array,
-    gives_dataset,
-)
+from xr_mueller._core.apply import apply
 from xr_mueller._core.operation import (
     AS_INPUT,
     COMPONENT,
@@ -29,6 +18,17 @@ from xr_mueller._core.operation import (
     Output,
     Tolerance,
     operation,
+)
+from xr_mueller._core.signatures import (
+    ArrayResult,
+    DatasetResult,
+    DimsOption,
+    Matrices,
+    Out,
+    Outs,
+    Var,
+    gives_array,
+    gives_dataset,
 )
 from xr_mueller._engine import KernelProfile, Lanes, Loaded, maximum, minimum, sqrt, when, where
 from xr_mueller._math.algebra import (

@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.apply import DimsOption, Matrices, Var, nodes_with_matrices
+from xr_mueller._core.apply import nodes_with_matrices
 from xr_mueller._core.counts import get_totals
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR, NAMES
 from xr_mueller._core.numpy_arrays import labelled_array
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance, numbers_of
+from xr_mueller._core.signatures import DimsOption, Matrices, Var
 from xr_mueller._ops.conversions import cube_to_matrix
 from xr_mueller._ops.noise import ComputeArrays, compute_noise
 from xr_mueller._ops.realizability import margin, status, summary
@@ -352,8 +353,3 @@ def _choose_steps(sizes: Mapping[Hashable, int], max_points: int) -> dict[Hashab
         steps[dim] = math.ceil(sizes[dim] / points_per_dim)
         max_points //= math.ceil(sizes[dim] / steps[dim])
     return steps
-
-
-def evenly(length: int, max_count: int) -> np.ndarray:
-    """Return all indices below `length`, or `max_count` evenly spaced ones that include the first and the last."""
-    return np.linspace(0, length - 1, min(max_count, length)).round().astype(int)

@@ -11,8 +11,9 @@ The reverse decomposition M = M_D M_R M_Δ is the decomposition of Mᵀ, with ea
 import math
 from typing import NamedTuple
 
-from xr_mueller._core.apply import DatasetResult, DimsOption, Matrices, Outs, Var, apply, gives_dataset
+from xr_mueller._core.apply import apply
 from xr_mueller._core.operation import AS_INPUT, SIDES, SIGNED, ColorRange, Output, operation
+from xr_mueller._core.signatures import DatasetResult, DimsOption, Matrices, Outs, Var, gives_dataset
 from xr_mueller._engine import (
     KernelProfile,
     Lanes,

@@ -17,22 +17,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Var, blockwise, gives_array, over_pixels
+from xr_mueller._core.apply import blockwise, over_pixels
 from xr_mueller._core.chunking import Region, Tiling, full_region
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import as_dask
 from xr_mueller._core.matrix_dims import with_positions
 from xr_mueller._core.numpy_arrays import labelled_array
 from xr_mueller._core.operation import Output, register_results
+from xr_mueller._core.signatures import ArrayResult, DimsOption, Matrices, Var, gives_array
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._ops.conversions import cube_to_matrix
 from xr_mueller._ops.rolling import sum_over_bins
-from xr_mueller._ops.tolerance import automatic_tolerance
-
-# isort: off
-from xr_mueller._ops.tolerance import AUTO, noise_tolerance, resolve_tolerance  # noqa: F401  REEXPORT
-from xr_mueller._ops.tolerance import resolve_tolerance_or_auto  # noqa: F401  REEXPORT
-# isort: on
+from xr_mueller._ops.tolerance import (
+    automatic_tolerance,
+)
 
 if TYPE_CHECKING:
     import dask.array as da

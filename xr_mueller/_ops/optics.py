@@ -15,11 +15,12 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.align import in_degrees, together
-from xr_mueller._core.apply import AnyArray, over_pixels
+from xr_mueller._core.apply import over_pixels
 from xr_mueller._core.cube import free_sides, matrix_array
 from xr_mueller._core.duck_arrays import get_pint_units, strip_units, with_units
 from xr_mueller._core.numpy_arrays import labelled_array
 from xr_mueller._core.operation import MUELLER
+from xr_mueller._core.signatures import AnyArray
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math import optics

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.apply import ArrayResult, DimsOption, Matrices, Out, Var, apply, gives_array, gives_same
+from xr_mueller._core.apply import apply
 from xr_mueller._core.cube import Cube, stand_in
 from xr_mueller._core.duck_arrays import get_pint_units, with_units
 from xr_mueller._core.layout import WHOLE_OR_PART, Finder, check_real, split_variables
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
 from xr_mueller._core.numpy_arrays import without_names
 from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Tolerance, operation
+from xr_mueller._core.signatures import ArrayResult, DimsOption, Matrices, Out, Var, gives_array, gives_same
 from xr_mueller._engine import KernelProfile, Lanes, Mask, iterate, largest_magnitude, maximum, sqrt, where
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from xr_mueller._core.cube import axis_coordinate, free_dims
 from xr_mueller._core.operation import MUELLER, SIDES
-from xr_mueller._engine.kernel import pieces
+from xr_mueller._engine.runs import pieces
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math.optics import linear_retarder
 

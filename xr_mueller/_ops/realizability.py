@@ -10,19 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.apply import (
-    ArrayResult,
-    DatasetResult,
-    DimsOption,
-    Matrices,
-    Out,
-    Var,
-    apply,
-    apply_to_cube,
-    gives_array,
-    gives_dataset,
-    gives_same,
-)
+from xr_mueller._core.apply import apply, apply_to_cube
 from xr_mueller._core.counts import (
     SUMMARY_NAMES,
     VERDICTS,
@@ -34,6 +22,17 @@ from xr_mueller._core.counts import (
 )
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, SIGNED, TESTED, Output, Tolerance, operation
+from xr_mueller._core.signatures import (
+    ArrayResult,
+    DatasetResult,
+    DimsOption,
+    Matrices,
+    Out,
+    Var,
+    gives_array,
+    gives_dataset,
+    gives_same,
+)
 from xr_mueller._engine import Blanked, KernelProfile, Lanes, Loaded, Mask, minimum, sqrt, when
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.algebra import flat, norm2, rows

@@ -12,9 +12,10 @@ import math
 from itertools import accumulate
 from typing import Literal, get_args
 
-from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, apply, gives_same
+from xr_mueller._core.apply import apply
 from xr_mueller._core.counts import FLAGS, VERDICTS, flag_output
 from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Output, Tolerance, operation
+from xr_mueller._core.signatures import DimsOption, Matrices, Out, Var, gives_same
 from xr_mueller._engine import (
     Blanked,
     KernelProfile,

@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._core.apply import DimsOption, Matrices, Out, Var, apply_to_cube, gives_same, refuse_out
+from xr_mueller._core.apply import apply_to_cube, refuse_out
 from xr_mueller._core.cube import Cube, Result
 from xr_mueller._core.duck_arrays import as_dask, get_pint_units, is_chunked, strip_units, with_units
 from xr_mueller._core.layout import split_variables
 from xr_mueller._core.matrix_dims import with_positions
 from xr_mueller._core.numpy_arrays import check_out, labelled_array
 from xr_mueller._core.operation import MUELLER, Output, operation
+from xr_mueller._core.signatures import DimsOption, Matrices, Out, Var, gives_same
 from xr_mueller._engine import KernelProfile, Lanes, Mask, largest_magnitude
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError, format_names, is_positive_int

@@ -16,8 +16,9 @@ from typing import NamedTuple, TypeAlias
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs import atomic
-from xr_mueller._fs.errors import NOT_FOUND_ERRORS, is_transient, wrap_errors
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
 from xr_mueller._fs.path import ZARR_METADATA, FsPath, is_local_path, map_paths
+from xr_mueller._fs.retry import is_transient
 from xr_mueller._pipeline.options import FilterOptions, StorageOptions
 
 # By the path of each file: its size, and its modification time or the version that its service gives it.

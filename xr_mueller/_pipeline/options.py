@@ -21,8 +21,8 @@ from xr_mueller._errors import MuellerError, check_choice, check_flag, format_na
 from xr_mueller._io.options import READ_OPTION_NAMES, ReadOptions
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._ops import additions
-from xr_mueller._ops.noise import AUTO, resolve_tolerance_or_auto
 from xr_mueller._ops.repair import REPAIRS
+from xr_mueller._ops.tolerance import AUTO, resolve_tolerance_or_auto
 from xr_mueller._pipeline.encoding import to_json_value
 from xr_mueller._pipeline.writers import COMPRESSIONS, TARGET_FORMATS
 

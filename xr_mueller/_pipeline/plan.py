@@ -26,7 +26,8 @@ from xr_mueller._core.operation import TOL, TOL_VARIABLE
 from xr_mueller._core.order import Dims
 from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, chunk_shape, load_variable
 from xr_mueller._io.raw import SourceData
-from xr_mueller._ops.noise import AUTO, resolve_auto_noise
+from xr_mueller._ops.noise import resolve_auto_noise
+from xr_mueller._ops.tolerance import AUTO
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.executors import Executor
 from xr_mueller._pipeline.options import FilterOptions, Level

@@ -38,7 +38,7 @@ from xr_mueller._pipeline.source import (
 )
 from xr_mueller._pipeline.target import Target, parse_target_path, resolve_target
 from xr_mueller._pipeline.transaction import RECORD_FILE, WriteTransaction
-from xr_mueller._pipeline.write import WritePlan, make_task_batches, count_written_flags, write_missing_blocks
+from xr_mueller._pipeline.write import WritePlan, count_written_flags, make_task_batches, write_missing_blocks
 from xr_mueller._pipeline.writers import wrap_write_errors
 from xr_mueller._version import __version__, hash_source_code
 

@@ -10,11 +10,11 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from xr_mueller._core.apply import DimsOption, Matrices, Var
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
+from xr_mueller._core.signatures import DimsOption, Matrices, Var
 from xr_mueller._errors import MuellerError, check_flag
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
-from xr_mueller._ops.noise import resolve_tolerance
+from xr_mueller._ops.tolerance import resolve_tolerance
 from xr_mueller._plot import require_matplotlib
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.align import find_required_labels
-from xr_mueller._core.apply import DimsOption, Matrices, Var, nodes_with_matrices
+from xr_mueller._core.apply import nodes_with_matrices
 from xr_mueller._core.axes import is_spectral, is_time, named_image
 from xr_mueller._core.counts import count_flags, summed
 from xr_mueller._core.cube import without_pint
@@ -23,12 +23,13 @@ from xr_mueller._core.layout import find_layout
 from xr_mueller._core.numpy_arrays import labelled_array
 from xr_mueller._core.operation import Tolerance, numbers_of
 from xr_mueller._core.order import Dims
+from xr_mueller._core.signatures import DimsOption, Matrices, Var
 from xr_mueller._errors import MuellerError, check_flag, format_names
 from xr_mueller._io.geo import is_crs
 from xr_mueller._io.lazy import chunk_dataset
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, Method
 from xr_mueller._ops.conversions import to_matrix
-from xr_mueller._ops.noise import Compute
+from xr_mueller._ops.noise import ComputeArrays
 from xr_mueller._ops.realizability import margin, status
 from xr_mueller._options import thread_limit
 
@@ -392,7 +393,7 @@ def compute_with_thread_limit(*arrays: object) -> tuple[np.ndarray, ...]:
 
 
 def loaded(
-    variables: Mapping[_NameT, xr.Variable], compute: Compute = compute_with_thread_limit
+    variables: Mapping[_NameT, xr.Variable], compute: ComputeArrays = compute_with_thread_limit
 ) -> dict[_NameT, np.ndarray]:
     """Compute the variables together, so that each chunk of the source is read once."""
     # Pass bare arrays: given a Dataset, dask.compute loses a variable that another one is derived from.

@@ -16,7 +16,6 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from xr_mueller._core.apply import DimsOption, Matrices, Var
 from xr_mueller._core.axes import named_image
 from xr_mueller._core.coding import decode_variable
 from xr_mueller._core.counts import summed
@@ -24,6 +23,7 @@ from xr_mueller._core.duck_arrays import dequantify
 from xr_mueller._core.formatting import literal
 from xr_mueller._core.operation import COMPONENT, DEFAULT_TOL, SIDES
 from xr_mueller._core.order import Dims
+from xr_mueller._core.signatures import DimsOption, Matrices, Var
 from xr_mueller._errors import MuellerError, NoMatrixError, check_choice, format_names, is_positive_int
 from xr_mueller._io.geo import is_crs
 from xr_mueller._ops import derive, operations

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from xr_mueller._core.chunking import evenly
 from xr_mueller._core.formatting import escape_control_chars, literal
 from xr_mueller._core.operation import Tolerance
 from xr_mueller._math.realizability import Method
-from xr_mueller._ops.diagnose import evenly
 from xr_mueller._plot import panels
 from xr_mueller._plot.data import (
     SEVERITY_NO_DATA,

@@ -22,7 +22,7 @@ from xr_mueller._io.formats import tiff
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import FileSniffer, Listing, Reader
 from xr_mueller._io.text.blocks import Block, margins, read_block, window_of
-from xr_mueller._io.text.tokenize import read_text
+from xr_mueller._io.text.lines import read_text
 
 _IMAGE_SUFFIXES = ("", ".dat", ".txt", ".csv", ".tsv", ".asc", ".npy", ".tif", ".tiff")
 

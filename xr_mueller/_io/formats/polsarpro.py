@@ -37,7 +37,7 @@ from xr_mueller._io.arrays import (
 from xr_mueller._io.formats import tiff
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import FileSniffer, Listing, Reader
-from xr_mueller._io.text.tokenize import read_text
+from xr_mueller._io.text.lines import read_text
 
 if TYPE_CHECKING:
     from pyproj import CRS

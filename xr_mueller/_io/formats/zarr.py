@@ -22,9 +22,10 @@ from xr_mueller._compat.xarray import Key
 from xr_mueller._core.coding import MEANING, RawDataset, RawVariable, Storage
 from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, warn
-from xr_mueller._fs.errors import is_transient, must_propagate
+from xr_mueller._fs.errors import must_propagate
 from xr_mueller._fs.nested import open_reference_root, open_zip_root
 from xr_mueller._fs.path import ZARR_ROOTS, FsPath
+from xr_mueller._fs.retry import is_transient
 from xr_mueller._io import checks
 from xr_mueller._io.arrays import described, wrap_read_errors
 from xr_mueller._io.options import ReadOptions

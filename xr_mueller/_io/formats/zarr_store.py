@@ -21,8 +21,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store, SuffixByteRequest
 
-from xr_mueller._fs.errors import NOT_FOUND_ERRORS, VanishedError, is_transient, must_propagate
+from xr_mueller._fs.errors import NOT_FOUND_ERRORS, VanishedError, must_propagate
 from xr_mueller._fs.path import MAX_CONCURRENT_REQUESTS, ZARR_METADATA, ZARR_ROOTS, FsPath
+from xr_mueller._fs.retry import is_transient
 from xr_mueller._io.checks import count_chunks
 
 if TYPE_CHECKING:

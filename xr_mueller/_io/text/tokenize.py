@@ -12,9 +12,6 @@ from typing import NamedTuple, Protocol, Self
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text.lines import Line, Text
 
-# isort: split
-from xr_mueller._io.text.lines import decode, read_text  # noqa: F401  REEXPORT
-
 # The delimiters that are detected. The first wins a tie. A blank stands for any run of blanks and tabs.
 DELIMITERS = "\t;|, "
 _DECIMAL_MARKS = ".,"

@@ -13,8 +13,9 @@ from xr_mueller._core.chunking import check_chunks
 from xr_mueller._errors import format_names, logger, warn
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._io.raw import SourceData
-from xr_mueller._ops.noise import AUTO, NOISE, noise_tolerance
+from xr_mueller._ops.noise import NOISE
 from xr_mueller._ops.partial import MISFIT
+from xr_mueller._ops.tolerance import AUTO, noise_tolerance
 from xr_mueller._pipeline.append import select
 from xr_mueller._pipeline.append.commit import AppendCommit
 from xr_mueller._pipeline.append.schema import MergedSchema, merge_schemas
