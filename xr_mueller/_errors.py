@@ -169,7 +169,7 @@ def format_error(error: Exception) -> str:
     return redact(f"{type(error).__name__}: {error}")
 
 
-def format_names(items: Iterable[object], conjunction: str = "and", most: int = 16) -> str:
+def format_names(items: Iterable[object], conjunction: str = "and", max_items: int = 16) -> str:
     """Return the items quoted and joined, for a message. Items after the first `max_items` are only counted.
 
     >>> format_names(["a", "b", "c"], "or")
@@ -178,8 +178,8 @@ def format_names(items: Iterable[object], conjunction: str = "and", most: int = 
     "'a', 'b' and 3 more"
     """
     names = [repr(str(item)) for item in items]
-    if len(names) > most:
-        names = [*names[:most], f"{len(names) - most} more"]
+    if len(names) > max_items:
+        names = [*names[:max_items], f"{len(names) - max_items} more"]
     if len(names) <= 1:
         return "".join(names)
     return f"{', '.join(names[:-1])} {conjunction} {names[-1]}"

@@ -66,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             EXIT_FAILURE, f"error: Cannot write the output: {error.__cause__}. Redirect it elsewhere."
         )
     except OSError as error:
-        hint = diagnose_failure(error, "Check the path, and run again.").remedy
+        hint = diagnose_failure(error, "Check the path, and run again.").hint
         return _fail(EXIT_FAILURE, f"error: {error}. {hint}")
     except MemoryError:
         return _fail(EXIT_FAILURE, "error: Out of memory. Use smaller --chunks, or fewer --workers.")

@@ -108,7 +108,7 @@ class _Checker(NamedTuple):
                 from xr_mueller._plot.page import Page
 
                 page = Page(Scene(ds, partial=options.partial), options.method, tol, by)
-                lazy |= page.lazy
+                lazy |= page.lazy_variables
             values = loaded(lazy, partial(self.executor.compute, progress=self.shows_progress))
             counts = counts.copy(data={name: values[str(name)] for name in counts.data_vars})
             totals = get_totals(counts)

@@ -31,7 +31,7 @@ from xr_mueller._errors import MuellerError, format_names
 _RADIAN_UNITS = ("rad", "radian", "radians")
 
 
-def align_input(value: object, wanted: Input, cube: Cube, may_add_dims: bool) -> Any:
+def align_input(value: object, spec: Input, cube: Cube, may_add_dims: bool) -> Any:
     """Check the value of a further input, and match it to the pixels of a cube.
 
     Return a number or a numpy array if one value applies to all pixels. For a DataArray, return a variable in the
@@ -40,10 +40,10 @@ def align_input(value: object, wanted: Input, cube: Cube, may_add_dims: bool) ->
     With `may_add_dims`, the value may have dimensions that the cube lacks. The results then gain those dimensions,
     and their coordinates are added to `cube.extra_coords`.
     """
-    name = wanted.name
+    name = spec.name
     if not isinstance(value, xr.DataArray):
-        constant = wanted.check(value)
-        if np.ndim(constant) > wanted.rank:
+        constant = spec.check(value)
+        if np.ndim(constant) > spec.core_ndim:
             raise MuellerError(
                 f"{name} is an array without dimension names, which could be matched to the wrong axis. "
                 f'Name them, for example: xr.DataArray({name}, dims="wavelength").'
@@ -53,11 +53,11 @@ def align_input(value: object, wanted: Input, cube: Cube, may_add_dims: bool) ->
     data = as_number(value.data, name)
     check_runnable(data, name)
     if not is_chunked(data):
-        wanted.check(np.asarray(data))
+        spec.check(np.asarray(data))
     variable = xr.Variable(value.dims, data)
 
     pixel_dims = cube.layout.pixel_dims
-    outer_dims = value.dims[: value.ndim - wanted.rank]  # all but the core dimensions
+    outer_dims = value.dims[: value.ndim - spec.core_ndim]  # all but the core dimensions
     keys_by_dim = {}
     for dim in outer_dims:
         keys = _find_lookup_keys(value, dim, cube, name)
@@ -156,10 +156,10 @@ def _find_lookup_keys(value: xr.DataArray, dim: Hashable, cube: Cube, name: str)
     The list is empty if the dimension is matched by position, or if it is new to the cube.
     """
     own_coords = [key for key, coord in value.coords.variables.items() if coord.dims == (dim,)]
-    shared_coords = [key for key in own_coords if cube.label(key) is not None]
+    shared_coords = [key for key in own_coords if cube.get_label(key) is not None]
     if dim in cube.layout.pixel_dims:
         return [dim] if dim in shared_coords else []
-    if dim not in own_coords and cube.label(dim) is not None:
+    if dim not in own_coords and cube.get_label(dim) is not None:
         raise MuellerError(
             f"The matrices have a coordinate {dim!r}, but {name} has no labels along {dim!r} to match it. "
             f"Give them: {name}.assign_coords({dim}=...)."
@@ -188,7 +188,7 @@ def _make_indexer(value: xr.DataArray, keys: list[Hashable], cube: Cube, name: s
     cube_labels = []
     value_labels = []
     for key in keys:
-        label = cube.label(key)
+        label = cube.get_label(key)
         cube_data = label.data
         value_data = value.coords.variables[key].data
         if get_pint_units(cube_data) is not None and get_pint_units(value_data) is not None:

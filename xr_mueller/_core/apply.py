@@ -55,7 +55,9 @@ def apply(
         return apply_to_cube(op, cube, *others, **options)
 
     if not isinstance(obj, xr.DataArray):
-        raise MuellerError(f'{op.name} takes one array of {spec.spans()}. Select it: {op.name}(ds["name"]).')
+        raise MuellerError(
+            f'{op.name} takes one array of {spec.format_shapes()}. Select it: {op.name}(ds["name"]).'
+        )
     check_numeric_input(op, obj.dtype)
     array = stand_in(obj, dims, spec)
     layout = find_core_layout(array, spec, dims, op.name)
@@ -85,28 +87,28 @@ def apply_to_cube(op: Operation, cube: Cube, *others: object, **options: object)
     bound = op.bind((core_shape, *map(get_core_shape, op.inputs[1:], others)), options)
     bound.check_units(cube.pint_units)
     aligned = [
-        align_input(value, spec, cube, may_add_dims=not bound.rewrites)
+        align_input(value, spec, cube, may_add_dims=not bound.rewrites_input)
         for value, spec in zip(others, op.inputs[1:], strict=True)
     ]
 
     # An output that replaces the matrices comes first, with one result for each of their variables.
-    num_replaced = len(variables) if bound.rewrites else 0
-    new_outputs = bound.outputs[1:] if bound.rewrites else bound.outputs
-    new_dims = cube.new_dims(axis for output in new_outputs for axis in output.axes)
+    num_replaced = len(variables) if bound.rewrites_input else 0
+    new_outputs = bound.outputs[1:] if bound.rewrites_input else bound.outputs
+    new_dims = cube.name_new_dims(axis for output in new_outputs for axis in output.axes)
     result_dims = [core_dims] * num_replaced
     result_dims += [tuple(new_dims[axis] for axis in output.axes) for output in new_outputs]
     results = _apply_kernel(bound, cube, variables, core_dims, aligned, result_dims)
 
     new_variables = {
-        output.name: cube.described(result, output)
+        output.name: cube.attach_attrs(result, output)
         for output, result in zip(new_outputs, results[num_replaced:], strict=True)
     }
-    if not bound.rewrites:
-        return cube.labelled(new_variables, new_dims, dataset=len(new_variables) > 1)
+    if not bound.rewrites_input:
+        return cube.wrap_results(new_variables, new_dims, as_dataset=len(new_variables) > 1)
     obj = _replace_matrices(cube, variables, results[:num_replaced], bound.outputs[0])
     if not new_variables:
         return obj
-    return obj.assign(cube.labelled(new_variables, new_dims, dataset=True).data_vars.variables)
+    return obj.assign(cube.wrap_results(new_variables, new_dims, as_dataset=True).data_vars.variables)
 
 
 def over_pixels(
@@ -201,7 +203,7 @@ def nodes_with_matrices(tree: xr.DataTree, var: Hashable, dims: object) -> dict[
 
 def _replace_matrices(cube: Cube, variables: list[xr.Variable], results: list[Result], output: Output) -> Any:
     """Return the cube's object with new matrices. `results` has one item for each of the kernel's input `variables`."""
-    if output.copies and len({variable.dtype for variable in variables}) > 1:
+    if output.copies_values and len({variable.dtype for variable in variables}) > 1:
         # The kernel has computed in the widest dtype. Each variable gets its own precision back.
         results = [
             (dims, array.astype(working_dtype([variable.dtype])))
@@ -210,7 +212,7 @@ def _replace_matrices(cube: Cube, variables: list[xr.Variable], results: list[Re
     if len(variables) > len(cube.variables):  # one variable was taken apart into its elements
         joined = stacked([xr.Variable(*result) for result in results], cube.layout.matrix_dims)
         results = [(joined.dims, joined.data)]
-    return cube.replaced(results, output)
+    return cube.replace_matrices(results, output)
 
 
 def _apply_kernel(
@@ -228,11 +230,11 @@ def _apply_kernel(
     operands = list(variables)
     input_dims = [core_dims] * len(variables)
     constants: list[object] = []  # for each further input, its value, or None if it is among the operands
-    is_lazy = cube.lazy
+    is_lazy = cube.is_lazy
     for position, value in enumerate(others, 1):
         if isinstance(value, xr.Variable):
             operands.append(value)
-            input_dims.append(value.dims[value.ndim - bound.operation.inputs[position].rank :])
+            input_dims.append(value.dims[value.ndim - bound.operation.inputs[position].core_ndim :])
             constants.append(None)
             is_lazy = is_lazy or is_chunked(value.data)
         else:
@@ -254,7 +256,7 @@ def _predict_results(
     """Return the core shape and the dtype of each array that `_run_kernel` returns for these variables."""
     dtype = working_dtype([variable.dtype for variable in variables])
     specs = [(result.shape, dtype_of(result, dtype)) for result in bound.results]
-    if bound.rewrites:
+    if bound.rewrites_input:
         stored_shape = tuple(variables[0].sizes[dim] for dim in core_dims)
         return [(stored_shape, dtype)] * len(variables) + specs[1:]
     return specs
@@ -324,7 +326,7 @@ def _run_kernel(
 
     dtype = working_dtype([array.dtype for array in stored])
     first_input = row_by_row(stored, order, core_ndim, dtype) if order else stored
-    if not bound.rewrites:
+    if not bound.rewrites_input:
         results = run(bound, first_input, others)
     elif core_ndim:
         # The new matrices get the layout of the old ones. The kernel writes them through views, row by row.

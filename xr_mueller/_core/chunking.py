@@ -27,25 +27,25 @@ Region: TypeAlias = dict[Hashable, slice]
 
 def merge_chunks(
     sizes: Sizes,
-    unit: Sizes,
+    base_shape: Sizes,
     itemsize: int,
     *,
-    whole: Collection[Hashable] = (),
-    fixed: Collection[Hashable] = (),
+    whole_dims: Collection[Hashable] = (),
+    fixed_dims: Collection[Hashable] = (),
 ) -> ChunkShape:
-    """Return a chunk shape of about `TARGET_CHUNK_BYTES`, made by merging chunks of the shape `unit`.
+    """Return a chunk shape of about `TARGET_CHUNK_BYTES`, made by merging chunks of the shape `base_shape`.
 
-    `sizes` are those of the array. The dimensions in `whole` are merged first and entirely, unless that exceeds
-    `MAX_CHUNK_BYTES`. The other dimensions follow, from the last to the first. Those in `fixed` are never merged.
+    `sizes` are those of the array. The dimensions in `whole_dims` are merged first and entirely, unless that exceeds
+    `MAX_CHUNK_BYTES`. The other dimensions follow, from the last to the first. Those in `fixed_dims` are never merged.
 
     >>> merge_chunks({"t": 100, "y": 512, "x": 512}, {"t": 1, "y": 16, "x": 16}, 16)
     {'t': 4, 'y': 512, 'x': 512}
     """
-    shape = {dim: max(1, min(unit.get(dim, 1), size)) for dim, size in sizes.items()}
-    with_entire_dims = shape | {dim: sizes[dim] for dim in whole if dim not in fixed}
+    shape = {dim: max(1, min(base_shape.get(dim, 1), size)) for dim, size in sizes.items()}
+    with_entire_dims = shape | {dim: sizes[dim] for dim in whole_dims if dim not in fixed_dims}
     if prod(with_entire_dims.values()) * itemsize <= MAX_CHUNK_BYTES:
         shape = with_entire_dims
-    for dim in reversed([dim for dim in sizes if dim not in fixed]):
+    for dim in reversed([dim for dim in sizes if dim not in fixed_dims]):
         max_factor = TARGET_CHUNK_BYTES // (prod(shape.values()) * itemsize)
         if max_factor > 1 and sizes[dim] > shape[dim]:
             num_chunks = _ceil_divide(sizes[dim], shape[dim])
@@ -53,10 +53,10 @@ def merge_chunks(
     return shape
 
 
-def split_chunks(shape: Sizes, itemsize: int, *, fixed: Collection[Hashable] = ()) -> ChunkShape:
+def split_chunks(shape: Sizes, itemsize: int, *, fixed_dims: Collection[Hashable] = ()) -> ChunkShape:
     """Cut a chunk shape down to about `TARGET_CHUNK_BYTES`, if it exceeds `MAX_CHUNK_BYTES`.
 
-    The dimensions are cut from the first to the last. Those in `fixed` are never cut.
+    The dimensions are cut from the first to the last. Those in `fixed_dims` are never cut.
 
     >>> split_chunks({"t": 10, "y": 4000, "x": 1000}, 64)
     {'t': 1, 'y': 250, 'x': 1000}
@@ -65,7 +65,7 @@ def split_chunks(shape: Sizes, itemsize: int, *, fixed: Collection[Hashable] = (
     if prod(shape.values()) * itemsize <= MAX_CHUNK_BYTES:
         return shape
     for dim in shape:
-        if dim not in fixed:
+        if dim not in fixed_dims:
             bytes_per_index = prod(shape.values()) // shape[dim] * itemsize
             shape[dim] = _even_piece_size(shape[dim], max(1, TARGET_CHUNK_BYTES // bytes_per_index))
     return shape
@@ -121,12 +121,12 @@ class Tiling:
     shape: Sizes  # of a tile that is not clipped
 
     @property
-    def counts(self) -> dict[Hashable, int]:
+    def tile_counts(self) -> dict[Hashable, int]:
         """The number of tiles along each dimension."""
         return {dim: len(self._grid_indices(dim)) for dim in self.region}
 
     def __len__(self) -> int:
-        return prod(self.counts.values())
+        return prod(self.tile_counts.values())
 
     def __iter__(self) -> Iterator[Region]:
         return map(self.__getitem__, range(len(self)))
@@ -157,7 +157,7 @@ class Tiling:
         for number, spans in zip(numbers, itertools.product(*spans_by_dim), strict=True):
             yield number, dict(zip(self.region, spans, strict=True))
 
-    def covered_from(self, part: Mapping[Hashable, slice]) -> Region:
+    def get_covered_region(self, part: Mapping[Hashable, slice]) -> Region:
         """Return the region that is covered by the tiles whose first corner lies in `part`."""
         covered = {}
         for dim in self.region:

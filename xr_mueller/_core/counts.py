@@ -72,7 +72,7 @@ def flag_output(flags: Sequence[int]) -> Output:
         "flag_values": np.array(flags, np.uint8),
         "flag_meanings": " ".join(FLAGS[flag] for flag in flags),
     }
-    return Output("mueller_status", "realizability of the Mueller matrix", dtype="uint8", more=attrs)
+    return Output("mueller_status", "realizability of the Mueller matrix", dtype="uint8", extra_attrs=attrs)
 
 
 def count(
@@ -240,9 +240,9 @@ def groupings(by: object, cube: Cube, dims: Dims) -> list[Any]:
 
 def _find_cube_regions(name: Hashable, cube: Cube, dims: Dims) -> Regions:
     """Return the regions of the cube's own label `name`. The error for an unknown name also offers the `dims`."""
-    variable = cube.label(name)
+    variable = cube.get_label(name)
     if variable is None:
-        choices = [*dims, *(label for label in cube.label_names() if label not in dims)]
+        choices = [*dims, *(label for label in cube.list_label_names() if label not in dims)]
         hint = f"Choose among {format_names(choices)}" if choices else "There is one matrix, so leave it out"
         raise MuellerError(
             f"Cannot count by {format_names([name])}: the pixels have no such dimension or labels. {hint}."

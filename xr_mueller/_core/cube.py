@@ -81,7 +81,7 @@ class Cube:
         if layout is None:
             obj = stand_in(obj, dims)
         data, coords = split_variables(obj)
-        self.layout = layout or Finder(data, coords, var, dims).layout()
+        self.layout = layout or Finder(data, coords, var, dims).find_layout()
         if _has_storage_encoding(data) or _has_storage_encoding(coords):
             obj = _drop_storage_encoding(obj)
             data, coords = split_variables(obj)
@@ -92,7 +92,7 @@ class Cube:
         unwrapped = [unwrap_variable(data[name], "the matrix") for name in self.layout.names]
         variables, arrays, element_units = zip(*unwrapped, strict=True)
         self.variables = [decode_variable(variable, obj.attrs) for variable in variables]
-        self.lazy = any(map(is_chunked, arrays))
+        self.is_lazy = any(map(is_chunked, arrays))
         self.units = self.variables[0].attrs.get("units", "1")
         self.pint_units = get_common_units(element_units)
         if self.layout.order and self.layout.order[0] is None:
@@ -102,7 +102,7 @@ class Cube:
     def pixel_sizes(self) -> dict[Hashable, int]:
         return {dim: self.obj.sizes[dim] for dim in self.layout.pixel_dims}
 
-    def label(self, name: Hashable) -> Any:
+    def get_label(self, name: Hashable) -> Any:
         """Return the coordinate or data variable of this name, if it has one value for each matrix, or else None."""
         variable = self._coords.get(name)
         if variable is None and name not in self.layout.names:
@@ -111,25 +111,29 @@ class Cube:
             return None
         return variable
 
-    def label_names(self) -> list[Hashable]:
+    def list_label_names(self) -> list[Hashable]:
         """Return the names of all variables that have one value for each matrix."""
-        return [name for name in (*self._coords, *self._data) if self.label(name) is not None]
+        return [name for name in (*self._coords, *self._data) if self.get_label(name) is not None]
 
-    def new_dims(self, axes: Iterable[Axis]) -> NewDims:
+    def name_new_dims(self, axes: Iterable[Axis]) -> NewDims:
         """Return a name for each new axis of a result, which clashes with no label of the pixels."""
         axes = list(axes)
         return free_dims(axes, self._get_taken_names()) if axes else {}
 
-    def add_labels(
-        self, name: Hashable, labels: ArrayLike, attrs: Mapping[Any, object], beside: Collection[Hashable]
+    def add_labelled_dim(
+        self,
+        name: Hashable,
+        labels: ArrayLike,
+        attrs: Mapping[Any, object],
+        other_names: Collection[Hashable],
     ) -> Hashable:
         """Give later results a new dimension with these labels, and return the name of that dimension.
 
-        `beside` are the dimensions and variables that the results also have. If `name` clashes with one of them or
+        `other_names` are the dimensions and variables that the results also have. If `name` clashes with one of them or
         with their coordinates, it gets a prefix. Otherwise it replaces the input's coordinate of that name.
         """
-        kept_coords = [key for key in self._get_coord_names(beside) if self._coords[key].dims]
-        taken = {*beside, *kept_coords, *self.extra_coords}
+        kept_coords = [key for key in self._get_coord_names(other_names) if self._coords[key].dims]
+        taken = {*other_names, *kept_coords, *self.extra_coords}
         if name in taken:
             name = find_free_name(str(name), taken)
         self._coords = {key: coord for key, coord in self._coords.items() if key != name}
@@ -138,37 +142,42 @@ class Cube:
         self.extra_coords[name] = xr.Dataset(coords={name: ((name,), labels, attrs)})[name]
         return name
 
-    def described(self, result: Result, output: Output) -> tuple[Dims, Any, dict[str, Any]]:
+    def attach_attrs(self, result: Result, output: Output) -> tuple[Dims, Any, dict[str, Any]]:
         """Return the dimensions, the array and the attributes of the variable for an output."""
         dims, array = result
         attrs = output.attrs(self.units)
         return dims, self._move_units_to_array(array, attrs, output), attrs
 
-    def labelled(
-        self, results: Mapping[str, Any], new_dims: NewDims, *, dataset: bool, on_grid: bool = True
+    def wrap_results(
+        self,
+        results: Mapping[str, Any],
+        new_dims: NewDims,
+        *,
+        as_dataset: bool,
+        keep_grid_mapping: bool = True,
     ) -> Any:
         """Return results as an xarray object, with those coordinates of the input that still apply.
 
-        `results` holds the dimensions, the array and the attributes of each variable. With `dataset`, return a
-        Dataset, and otherwise the DataArray of the one result. With `on_grid`, the results lie on the grid of the
+        `results` holds the dimensions, the array and the attributes of each variable. With `as_dataset`, return a
+        Dataset, and otherwise the DataArray of the one result. With `keep_grid_mapping`, the results lie on the grid of the
         input, and get its CF grid mapping. A result whose name is taken by a coordinate gets a prefix.
         """
         used_dims = {dim for dims, _, _ in results.values() for dim in dims}
         coords, indexes = self._collect_coords(used_dims, new_dims)
         grid_mappings: Variables = {}
-        if on_grid:
+        if keep_grid_mapping:
             results, grid_mappings = self._attach_grid_mapping(results)
 
         has_clash = any(name in coords or name in used_dims for name in results)
         taken = self._get_taken_names() if has_clash else ()
         variables = {find_free_name(name, taken): result for name, result in results.items()}
-        if dataset:
+        if as_dataset:
             variables.update(grid_mappings)
 
         # The constructors of Dataset and DataArray would align and copy every coordinate, which takes longer than
         # the mask of a small frame. So everything starts as a coordinate, and the results are then taken out.
         ds = xr.Coordinates(variables | coords, indexes).to_dataset()
-        if dataset:
+        if as_dataset:
             ds = ds.reset_coords(list(variables))
             ds.attrs = self.obj.attrs if isinstance(self.obj, xr.Dataset) else {}
             return ds
@@ -177,7 +186,7 @@ class Cube:
         del array.coords[name]
         return array
 
-    def replaced(self, results: list[Result], output: Output) -> Any:
+    def replace_matrices(self, results: list[Result], output: Output) -> Any:
         """Return a copy of the input with new values in the variables of the matrix, one result for each.
 
         The attributes and the encoding that describe the old values are dropped.
@@ -287,7 +296,7 @@ def _get_surviving_attrs(old: xr.Variable, output: Output) -> dict[Any, Any]:
     The packing never holds. A valid range is dropped if the units change. The range of a file is also dropped if the
     values are new, because readers would mask the new values that exceed it.
     """
-    is_range_stale = output.units or (is_from_file(old) and not output.copies)
+    is_range_stale = output.units or (is_from_file(old) and not output.copies_values)
     stale_keys = (*CODING, *RANGES) if is_range_stale else CODING
     return {key: value for key, value in get_unpacked_attrs(old).items() if key not in stale_keys}
 
@@ -342,14 +351,14 @@ def matrix_array(result: Result, labels: xr.Dataset, attrs: Mapping[str, object]
 def is_split(cube: Cube) -> bool:
     """Return whether the matrices lie in one variable that has several chunks along a dimension of the matrix."""
     variable = cube.variables[0]
-    return cube.lazy and any(len(variable.chunksizes[dim]) > 1 for dim in cube.layout.matrix_dims)
+    return cube.is_lazy and any(len(variable.chunksizes[dim]) > 1 for dim in cube.layout.matrix_dims)
 
 
 def get_stored_elements(cube: Cube) -> list[xr.Variable]:
     """Return one variable for each stored element, in the stored order. They are views, or lazy."""
     matrix_dims = cube.layout.matrix_dims
     if not matrix_dims:
-        return _limit_chunk_size(cube.variables) if cube.lazy else cube.variables
+        return _limit_chunk_size(cube.variables) if cube.is_lazy else cube.variables
     (variable,) = cube.variables
     indices = np.ndindex(*(variable.sizes[dim] for dim in matrix_dims))
     return _limit_chunk_size([variable.isel(dict(zip(matrix_dims, index, strict=True))) for index in indices])
@@ -406,18 +415,18 @@ def stacked(elements: Sequence[xr.Variable], dims: Dims) -> xr.Variable:
     return xr.Variable((*dims, *elements[0].dims), np.stack(arrays))
 
 
-def row_by_row(stored: list[np.ndarray], order: Order, axes: int, dtype: np.dtype | None) -> list[Any]:
+def row_by_row(stored: list[np.ndarray], order: Order, core_ndim: int, dtype: np.dtype | None) -> list[Any]:
     """Return views of the elements, row by row: one of shape (..., 4, 4) if strides allow that, or else sixteen.
 
-    `stored` is one array that ends in `axes` matrix axes. If `axes` is 0, it has an array for each stored element.
+    `stored` is one array that ends in `core_ndim` matrix axes. If `core_ndim` is 0, it has an array for each stored element.
     An absent element becomes a constant of this `dtype`, 1 for m00 and otherwise NaN. Without a `dtype` it is None.
     """
-    if axes:
+    if core_ndim:
         (array,) = stored
         if order in (BY_ROWS, BY_COLUMNS):
-            square = array if axes == 2 else array.reshape(*array.shape[:-1], 4, 4)
+            square = array if core_ndim == 2 else array.reshape(*array.shape[:-1], 4, 4)
             return [square if order == BY_ROWS else square.swapaxes(-1, -2)]
-        stored = [array[(..., *index)] for index in np.ndindex(array.shape[-axes:])]
+        stored = [array[(..., *index)] for index in np.ndindex(array.shape[-core_ndim:])]
     nan = None if dtype is None else np.array(np.nan, dtype)
     views = [nan if position is None else stored[position] for position in order]
     if order[0] is None and dtype is not None:
@@ -429,19 +438,17 @@ def row_by_row(stored: list[np.ndarray], order: Order, axes: int, dtype: np.dtyp
 def stand_in(obj: xr.DataArray, dims: object, wanted: Input = ...) -> xr.DataArray: ...
 @overload
 def stand_in(obj: xr.Dataset, dims: object, wanted: Input = ...) -> xr.Dataset: ...
-def stand_in(
-    obj: xr.Dataset | xr.DataArray, dims: object, wanted: Input = MATRIX
-) -> xr.Dataset | xr.DataArray:
+def stand_in(obj: xr.Dataset | xr.DataArray, dims: object, spec: Input = MATRIX) -> xr.Dataset | xr.DataArray:
     """Give the dimensions of the matrix their sizes back, if `obj` is the trial input of `xr.map_blocks`.
 
     `xr.map_blocks` learns what a function returns by calling it with every dimension empty, those of the matrix too.
-    For such an object, return zeros with the core shape of `wanted` and no pixels. Return any other object as it is.
+    For such an object, return zeros with the core shape of `spec` and no pixels. Return any other object as it is.
     """
     sizes = obj.sizes
-    if any(sizes.values()) or not sizes or not wanted.rank:
+    if any(sizes.values()) or not sizes or not spec.core_ndim:
         return obj
     data, coords = split_variables(obj)
-    core_sizes = _guess_core_sizes(data, dims, [size or 1 for size in wanted.shapes[0]])
+    core_sizes = _guess_core_sizes(data, dims, [size or 1 for size in spec.shapes[0]])
     if not core_sizes and len(data) == 1:
         raise MuellerError(
             f"Every dimension is empty, as when map_blocks tries a function, and the names {format_names(sizes)} "

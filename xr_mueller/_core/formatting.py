@@ -33,18 +33,18 @@ def _escape_char(char: str) -> str:
     return " " if char.isspace() else ascii(char)[1:-1]
 
 
-def shorten(text: object, most: int | None) -> str:
-    """Return the text on one line. If it is longer than `most` characters, replace its middle by an ellipsis."""
+def shorten(text: object, max_chars: int | None) -> str:
+    """Return the text on one line. If it is longer than `max_chars` characters, replace its middle by an ellipsis."""
     line = escape_control_chars(text)
-    if not most or len(line) <= most:
+    if not max_chars or len(line) <= max_chars:
         return line
-    half = most // 2
+    half = max_chars // 2
     return f"{line[:half]}…{line[1 - half :]}"
 
 
-def literal(text: object, most: int | None = 48) -> str:
-    """Shorten text to `most` characters, and escape it so that matplotlib does not take it for a formula."""
-    return shorten(text, most).replace("$", r"\$")
+def literal(text: object, max_chars: int | None = 48) -> str:
+    """Shorten text to `max_chars` characters, and escape it so that matplotlib does not take it for a formula."""
+    return shorten(text, max_chars).replace("$", r"\$")
 
 
 def format_source_name(sources: Sequence[str]) -> str:

@@ -74,9 +74,9 @@ class Graphs:
             layers.update(get_layer_names(array))
 
         # The number of tasks behind all variables.
-        self.size = sum(map(len, layers.values()))
+        self.num_tasks = sum(map(len, layers.values()))
         # By the name of a dask array: for each axis, the positions at which its chunks start and end.
-        self.edges = {array.name: [_chunk_edges(chunks) for chunks in array.chunks] for array in arrays}
+        self.chunk_edges = {array.name: [_chunk_edges(chunks) for chunks in array.chunks] for array in arrays}
         # Layers whose tasks are made on demand, by the first item of their keys.
         self._blockwise_layers: dict[str, BlockwiseLayer] = {}
         # The tasks of all other layers.
@@ -119,14 +119,19 @@ class Graphs:
         from dask.task_spec import Task
 
         graph: Graph = {}
-        arguments = [self.part(variable, region, graph, sole_reader=True) for variable in variables.values()]
+        arguments = [
+            self.make_region_argument(variable, region, graph, sole_reader=True)
+            for variable in variables.values()
+        ]
         key = f"mueller-read-{uuid.uuid4().hex}"
         graph[key] = Task(key, _as_numpy_arrays, *arguments)
         compute = get or get_sync
-        arrays = compute(self.with_annotations(self.completed(graph)), key)
+        arrays = compute(self.with_annotations(self.with_dependencies(graph)), key)
         return dict(zip(variables, arrays, strict=True))
 
-    def part(self, variable: xr.Variable, region: Region, graph: Graph, *, sole_reader: bool = False) -> Any:
+    def make_region_argument(
+        self, variable: xr.Variable, region: Region, graph: Graph, *, sole_reader: bool = False
+    ) -> Any:
         """Return an argument for a `Task` that stands for the values of a variable in a region.
 
         Where the region covers only a part of a chunk, a task that slices the chunk is added to `graph`.
@@ -140,7 +145,7 @@ class Graphs:
         name = variable.data.name
         overlaps_by_axis = [
             _find_overlaps(edges, region[dim])
-            for edges, dim in zip(self.edges[name], variable.dims, strict=True)
+            for edges, dim in zip(self.chunk_edges[name], variable.dims, strict=True)
         ]
         pieces = []
         for overlaps in itertools.product(*overlaps_by_axis):
@@ -171,7 +176,7 @@ class Graphs:
                 return narrowed
         return Task(key, get_slice_function(), TaskRef(chunk_key), DataNode(None, index))
 
-    def completed(self, graph: Graph) -> Graph:
+    def with_dependencies(self, graph: Graph) -> Graph:
         """Return a copy of the graph with every task added that its tasks depend on, directly or indirectly."""
         complete = dict(graph)
         added = graph

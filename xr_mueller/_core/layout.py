@@ -84,7 +84,7 @@ class _Candidate(NamedTuple):
 
 def find_layout(obj: xr.Dataset | xr.DataArray, var: Hashable = None, dims: object = None) -> Layout:
     """Return where an xarray object holds its Mueller matrix. `var` and `dims` are the user's arguments."""
-    return Finder(*split_variables(obj), var, dims).layout()
+    return Finder(*split_variables(obj), var, dims).find_layout()
 
 
 def find_core_layout(array: xr.DataArray, spec: Input, dims: object, function_name: str) -> Layout:
@@ -97,14 +97,14 @@ def find_core_layout(array: xr.DataArray, spec: Input, dims: object, function_na
     core_dims = normalize_dims(dims)
     if core_dims:
         core_dims = check_chosen_dims(core_dims, sizes, where, spec)
-    elif spec.rank:
+    elif spec.core_ndim:
         candidates = []
         for shape in spec.shapes:
-            if spec.rank == 2 and shape[0] and shape[0] == shape[1]:
+            if spec.core_ndim == 2 and shape[0] and shape[0] == shape[1]:
                 candidates += find_square_candidates(sizes, shape[0])
         if not candidates:
             raise MuellerError(
-                f"Found no {spec.spans()} matrix in {where}, with sizes {dict(sizes)}. Name its dims, row first."
+                f"Found no {spec.format_shapes()} matrix in {where}, with sizes {dict(sizes)}. Name its dims, row first."
             )
         core_dims = require_one_candidate(
             select_strongest(candidates), sizes, where, call_start=f"{function_name}(array, ", has_flag=False
@@ -161,15 +161,15 @@ class Finder:
         self._gaps = gaps
         self._in_file = f" in {file!r}" if file else ""  # for errors
 
-    def layout(self, names: ArrayNames = ()) -> Layout:
+    def find_layout(self, names: ArrayNames = ()) -> Layout:
         """Return the layout of the matrix in the arrays with these `names`. By default, choose the arrays first."""
-        names = names or self.choose()
+        names = names or self.choose_arrays()
         # With any gaps allowed, a single array is one element, and not a whole matrix.
         if len(names) == 1 and self._gaps != "any":
             return self._find_array_layout(names[0])
         return self._find_family_layout(names)
 
-    def choose(self) -> ArrayNames:
+    def choose_arrays(self) -> ArrayNames:
         """Return the name of the array that holds the matrices, or the names of the arrays of their elements."""
         if self._var is not None:
             candidates = self._match_var()
@@ -190,7 +190,7 @@ class Finder:
             f'Name it: ds.mueller(var="{labels[0]}"), or --var {labels[0]}.'
         )
 
-    def possible(self) -> list[Hashable]:
+    def list_possible_arrays(self) -> list[Hashable]:
         """Return the names of all arrays that could hold a matrix or an element, except plain vectors."""
         candidates = [candidate for candidate in self._list_candidates() if not candidate.is_vector]
         return [name for candidate in candidates for name in candidate.names]
@@ -451,7 +451,7 @@ class Finder:
         shown = [
             f"{name}{'' if array is None else _format_sizes(array)}" for name, array in self._data.items()
         ]
-        return f"The variables are {format_names(shown, most=6)}."
+        return f"The variables are {format_names(shown, max_items=6)}."
 
     def _suggest_hint(self, name: Hashable) -> str:
         """Return the most likely remedy for an array that holds no Mueller matrix."""

@@ -212,7 +212,7 @@ def check_chosen_dims(chosen: Dims, sizes: Sizes, where: str, spec: Input | None
     if not spec.fits(shape):
         raise MuellerError(
             f"The matrix cannot lie along {format_names(chosen)} of {where}: they span {' × '.join(map(str, shape))}. "
-            f"Name dimensions that span {spec.spans()}."
+            f"Name dimensions that span {spec.format_shapes()}."
         )
     return dims
 

@@ -98,13 +98,13 @@ class Element(NamedTuple):
 class Term(NamedTuple):
     """What a name such as "-F12/F11" stands for."""
 
-    plain: str  # the name without its sign and its denominator: "F12"
+    plain_name: str  # the name without its sign and its denominator: "F12"
     element: Element  # the parts of that name
     sign: int = 1  # 1 or -1
-    relative: bool = False  # whether the element is divided by another, usually the first
+    is_ratio: bool = False  # whether the element is divided by another, usually the first
 
     @property
-    def place(self) -> tuple[int, int]:
+    def row_col(self) -> tuple[int, int]:
         """The row and the column, as written."""
         return self.element.row, self.element.col
 
@@ -148,7 +148,7 @@ def terms(names: Iterable[object]) -> dict[str, Term]:
     compound_names = [name for name in found if "/" in name or name[0] in "-+"]
     if compound_names:
         # A denominator is the first element. So a prefix that also occurs with another element belongs to a path.
-        path_prefixes = {term.element.prefix for term in found.values() if term.place not in _FIRST_ELEMENT}
+        path_prefixes = {term.element.prefix for term in found.values() if term.row_col not in _FIRST_ELEMENT}
         for name in compound_names:
             may_be_ratio = found[name].element.prefix not in path_prefixes
             found[name] = _parse_compound(name, may_be_ratio=may_be_ratio) or found[name]
@@ -168,7 +168,7 @@ def _parse_compound(name: str, *, may_be_ratio: bool) -> Term | None:
         numerator, denominator = parse(ratio[1]), parse(ratio[2])
         # The numerator may begin with a path, as in "run/F12/F11".
         if numerator and denominator and numerator.prefix.rpartition("/")[2] == denominator.prefix:
-            return Term(ratio[1], numerator, sign, relative=True)
+            return Term(ratio[1], numerator, sign, is_ratio=True)
 
     element = parse(unsigned)
     return None if element is None else Term(unsigned, element, sign)
@@ -191,9 +191,9 @@ def families(names: Iterable[object]) -> dict[str, list[str]]:
 
 def _select_members(group: dict[str, Term]) -> list[str]:
     """Return those of the names with one prefix that belong to the matrix."""
-    plain_positions = {term.place for term in group.values() if not term.relative}
+    plain_positions = {term.row_col for term in group.values() if not term.is_ratio}
     group = {
-        name: term for name, term in group.items() if not (term.relative and term.place in plain_positions)
+        name: term for name, term in group.items() if not (term.is_ratio and term.row_col in plain_positions)
     }
     if 16 < len(group) < 20:
         for first_index, is_upper in product((1, 0), (True, False)):
@@ -213,15 +213,15 @@ def _find_complete_set(group: dict[str, Term], first_index: int, *, is_upper: bo
     members = []
     for name, term in group.items():
         has_same_case = name.rpartition("/")[2].isupper() == is_upper
-        if has_same_case and term.place in all_positions:
+        if has_same_case and term.row_col in all_positions:
             members.append(name)
             continue
-        is_zero_intensity = first_index == 1 and term.place == (0, 0)  # "M00" with M11 to M44
-        could_be_later_element = term.place in all_positions and term.place != first
+        is_zero_intensity = first_index == 1 and term.row_col == (0, 0)  # "M00" with M11 to M44
+        could_be_later_element = term.row_col in all_positions and term.row_col != first
         is_other_quantity = not has_same_case and not could_be_later_element  # "m11" with M11 to M44
         if not (is_zero_intensity or is_other_quantity):
             return None
-    member_positions = {group[name].place for name in members}
+    member_positions = {group[name].row_col for name in members}
     return members if len(members) == len(member_positions) == 16 else None
 
 
@@ -236,7 +236,7 @@ def is_meant(prefix: str, family: Sequence[str]) -> bool:
     False
     """
     if FEW <= len(family) < SEVERAL and _MATRIX_PREFIX.fullmatch(prefix):
-        digits = {digit for term in terms(family).values() for digit in term.place}
+        digits = {digit for term in terms(family).values() for digit in term.row_col}
         return len(digits) > 2
     return len(family) >= (SEVERAL if prefix else _MIN_BARE_ELEMENTS)
 
@@ -288,7 +288,7 @@ def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str |
     if gaps in ("none", "edge"):
         for name, term in term_by_name.items():
             # Without a first element, which is then 1, a ratio equals its element.
-            if term.sign < 0 or (term.relative and order[0]):
+            if term.sign < 0 or (term.is_ratio and order[0]):
                 raise MuellerError(
                     f"{name!r} of {where} is a ratio or has a sign, and is not the element itself. Compute the "
                     "elements and name them plainly, or read the file with open_mueller, which does that."
@@ -300,7 +300,7 @@ def _place_elements(named_terms: list[tuple[str, Term]], where: str) -> list[str
     """Put each name at its flat position in a list of sixteen. Raise if that position is unclear or taken."""
     first_name_by_digit: dict[int, str] = {}
     for name, term in named_terms:
-        for digit in term.place:
+        for digit in term.row_col:
             first_name_by_digit.setdefault(digit, name)
     if 0 in first_name_by_digit and 4 in first_name_by_digit:
         examples = [first_name_by_digit[0], first_name_by_digit[4]]
@@ -312,7 +312,7 @@ def _place_elements(named_terms: list[tuple[str, Term]], where: str) -> list[str
 
     order: list[str | None] = [None] * 16
     for name, term in named_terms:
-        row, col = term.place
+        row, col = term.row_col
         position = 4 * (row - first_index) + col - first_index
         if order[position] is not None:
             raise MuellerError(
@@ -360,7 +360,7 @@ def missing(order: Sequence[str | None]) -> list[str]:
     absent_names = []
     for position in _find_absent_positions(order):
         row, col = position // 4 + first_index, position % 4 + first_index
-        absent_names.append(_TRAILING_DIGITS.sub(rf"{row}\g<1>{col}\g<2>", example.plain))
+        absent_names.append(_TRAILING_DIGITS.sub(rf"{row}\g<1>{col}\g<2>", example.plain_name))
     return absent_names
 
 

@@ -56,7 +56,7 @@ def apply_to_array(
         value = spec.check(other)
         other_values.append(value)
         if type(value) is not float:
-            pixel_shape = _broadcast_pixels(pixel_shape, spec, value.shape, may_grow=not bound.rewrites)
+            pixel_shape = _broadcast_pixels(pixel_shape, spec, value.shape, may_grow=not bound.rewrites_input)
 
     units = None if array is obj else get_pint_units(obj)
     if units is not None:
@@ -65,7 +65,7 @@ def apply_to_array(
     out_arrays = None
     if out is not None:
         result_specs = _get_result_specs(bound, pixel_shape, array.dtype)
-        out_arrays = checked_out(result_specs, out, lone=len(result_specs) == 1)
+        out_arrays = checked_out(result_specs, out, is_single=len(result_specs) == 1)
 
     results = run(bound, [array], other_values, out_arrays)
     if not pixel_shape and out is None:
@@ -119,37 +119,37 @@ def check_numeric_input(op: Operation, dtype: np.dtype) -> None:
 
 def get_core_shape(spec: Input, value: Any) -> Axes:
     """Return the shape of the core axes, which are the last axes of the value. Raise unless `spec` allows it."""
-    if not spec.rank:
+    if not spec.core_ndim:
         return ()
     shape = np.shape(value)
-    core_shape = shape[-spec.rank :]
+    core_shape = shape[-spec.core_ndim :]
     if not spec.fits(core_shape):
         raise MuellerError(
-            f"{spec.name} has shape {shape}. Give {spec.spans()} in its last axes, with np.moveaxis."
+            f"{spec.name} has shape {shape}. Give {spec.format_shapes()} in its last axes, with np.moveaxis."
         )
     return core_shape
 
 
 def checked_out(
-    forms: Mapping[str, tuple[Axes, np.dtype]], out: object, *, lone: bool
+    specs: Mapping[str, tuple[Axes, np.dtype]], out: object, *, is_single: bool
 ) -> list[np.ndarray | None]:
     """Check the user's `out`, and return its array for each result, or None for a result that it lacks.
 
-    `forms` holds the shape and the dtype of each result, by name. With `lone`, `out` is the array for the only
+    `specs` holds the shape and the dtype of each result, by name. With `is_single`, `out` is the array for the only
     result. Otherwise it is a dict of arrays by name.
     """
     arrays: Mapping[str, Any]
-    if lone:
-        arrays = dict.fromkeys(forms, out)
-    elif isinstance(out, Mapping) and out.keys() <= forms.keys():
+    if is_single:
+        arrays = dict.fromkeys(specs, out)
+    elif isinstance(out, Mapping) and out.keys() <= specs.keys():
         arrays = out
     else:
         raise MuellerError(
-            f"out must be a dict of arrays with keys among {format_names(forms)}. Pass what an earlier call returned."
+            f"out must be a dict of arrays with keys among {format_names(specs)}. Pass what an earlier call returned."
         )
     for name, array in arrays.items():
-        check_out(name, array, *forms[name])
-    return list(map(arrays.get, forms))
+        check_out(name, array, *specs[name])
+    return list(map(arrays.get, specs))
 
 
 def check_out(name: str, array: object, shape: Axes, dtype: np.dtype) -> None:
@@ -193,7 +193,7 @@ def _broadcast_pixels(pixel_shape: Axes, spec: Input, shape: Axes, *, may_grow: 
 
     Unless the pixels `may_grow`, the input must broadcast to their present shape.
     """
-    input_pixels = shape[: len(shape) - spec.rank]
+    input_pixels = shape[: len(shape) - spec.core_ndim]
     fits = may_grow or len(input_pixels) <= len(pixel_shape)
     for size, input_size in zip(reversed(pixel_shape), reversed(input_pixels), strict=False):
         if input_size not in (size, 1) and not (may_grow and size == 1):

@@ -60,20 +60,20 @@ class Input(NamedTuple):
     basis: Basis | None = None
 
     @property
-    def rank(self) -> int:
+    def core_ndim(self) -> int:
         """The number of core axes."""
         return len(self.shapes[0])
 
     def fits(self, core_shape: Axes) -> bool:
         """Return whether the input may have this core shape."""
-        if len(core_shape) != self.rank:
+        if len(core_shape) != self.core_ndim:
             return False
         for shape in self.shapes:
             if all(allowed in (None, size) for allowed, size in zip(shape, core_shape, strict=True)):
                 return True
         return False
 
-    def spans(self) -> str:
+    def format_shapes(self) -> str:
         """Format the allowed core shapes for a message: "3 × 3 or 4 × 4"."""
         return " or ".join(" × ".join(str(size or "n") for size in shape) for shape in self.shapes)
 
@@ -81,7 +81,7 @@ class Input(NamedTuple):
 class ColorRange(NamedTuple):
     """How a figure maps a quantity to colours."""
 
-    ends: tuple[float, float] | None = None  # the lowest and the highest value. None: follow the data
+    limits: tuple[float, float] | None = None  # the lowest and the highest value. None: follow the data
     cyclic: bool = False  # the lowest and the highest value mean the same, as 0° and 180° of an azimuth do
     signed: bool = False  # zero belongs in the middle of the scale
 
@@ -98,29 +98,29 @@ class Output(NamedTuple):
     # None is the dtype of the first input, as a float.
     dtype: str | None = None
     # Further attributes.
-    more: Mapping[str, Any] = {}
+    extra_attrs: Mapping[str, Any] = {}
     # For the first output only: it takes the place of the input matrices, in their layout.
-    rewrites: bool = False
+    replaces_matrices: bool = False
     # Each value is either the value of the input or NaN, so each variable may keep its own precision.
-    copies: bool = False
+    copies_values: bool = False
     # If this is not 0, the output has the pint units of the input to this power, whatever `units` says.
-    power: float = 0
+    units_power: float = 0
     # The formula compares the input with 1, so an input in percent is refused.
-    absolute: bool = False
+    compares_with_one: bool = False
     # How figures show it.
-    span: ColorRange = ColorRange()
+    color_range: ColorRange = ColorRange()
 
     def pint_units(self, input_units: Unit | None) -> Any:
         """Return the pint units that follow from those of the input, or None if the output is no Quantity."""
         if input_units is None:
             return None
-        if self.power:
-            return input_units**self.power
+        if self.units_power:
+            return input_units**self.units_power
         return input_units if self.units is AS_INPUT else None
 
     def attrs(self, input_units: object = "1") -> dict[str, Any]:
         """Return the attributes of the variable. They are copies, so that no two results share a value."""
-        further = {key: copy(value) for key, value in self.more.items()}
+        further = {key: copy(value) for key, value in self.extra_attrs.items()}
         return {"long_name": self.long_name, "units": self.units or input_units, **further}
 
 
@@ -144,17 +144,17 @@ MUELLER = Output("mueller_matrix", "Mueller matrix", AS_INPUT, SIDES)
 def operation(
     outputs: DeclaredOutputs | Callable[..., DeclaredOutputs],
     inputs: tuple[Input, ...] = (MATRIX,),
-    pace: KernelProfile | Callable[..., KernelProfile] = KernelProfile.MEMORY,
+    profile: KernelProfile | Callable[..., KernelProfile] = KernelProfile.LIGHT,
 ) -> Callable[[Callable[..., Any]], Operation]:
     """Return a decorator that turns a formula into an `Operation`.
 
     The formula takes a value for each of the `inputs`. It returns the value of its one output, or a list with a value
-    for each of the `outputs`; `Kernel` describes these values. `outputs` and `pace` may be functions, which are
+    for each of the `outputs`; `Kernel` describes these values. `outputs` and `profile` may be functions, which are
     called with the options as keywords.
     """
 
     def decorate(formula: Callable[..., Any]) -> Operation:
-        return Operation(formula, inputs, outputs, pace)
+        return Operation(formula, inputs, outputs, profile)
 
     return decorate
 
@@ -238,7 +238,7 @@ class Operation:
             input_specs,
             result_specs,
             profile,
-            outputs[0].rewrites,
+            outputs[0].replaces_matrices,
             cache_key,
             self,
             options,
@@ -256,7 +256,7 @@ class BoundOperation(Kernel):
 
     def check_units(self, units: Unit | None) -> None:
         """Raise if the input is in a scaled ratio, such as percent, and the formula compares it with 1."""
-        if units is not None and any(output.absolute for output in self.outputs):
+        if units is not None and any(output.compares_with_one for output in self.outputs):
             check_unscaled(units, f"{self.operation.name} compares it with 1")
 
     def __reduce__(self) -> tuple[Callable[..., BoundOperation], tuple[object, ...]]:

@@ -131,7 +131,7 @@ def _find_unnamed_order(dim: Hashable, coords: Variables, where: str) -> Order:
     for labels in labels_along(dim, coords).values():
         if are_foreign(labels):
             raise NoMatrixError(
-                f"The labels on {dim!r} of {where} are {format_names(labels, most=4)}, so it holds no Mueller matrix. "
+                f"The labels on {dim!r} of {where} are {format_names(labels, max_items=4)}, so it holds no Mueller matrix. "
                 "Export the matrix itself; for radar data, convert with from_coherency or from_covariance."
             )
     if dim not in coords:
@@ -142,7 +142,7 @@ def _find_unnamed_order(dim: Hashable, coords: Variables, where: str) -> Order:
         return tuple(map(positions.index, range(16)))
     if any(labels) and _is_text(coords[dim]):
         warn(
-            f"The labels on {dim!r} of {where} are {format_names(labels, most=4)}, which name no elements, so the "
+            f"The labels on {dim!r} of {where} are {format_names(labels, max_items=4)}, which name no elements, so the "
             f"elements are taken row by row. To give their order, label them {_FLAT_BASIS.example}."
         )
     return BY_ROWS
@@ -337,7 +337,7 @@ def _are_element_names(labels: list[str]) -> bool:
     So "s01" to "s16" are not elements: only nine of them could be.
     """
     term_by_name = terms(labels)
-    positions = {term.place for term in term_by_name.values()}
+    positions = {term.row_col for term in term_by_name.values()}
     digits = {digit for position in positions for digit in position}
     if len(labels) == len(positions) == 16 and len(digits) == 4:
         return True

@@ -45,18 +45,18 @@ class KernelProfile(Enum):
         The formula has much arithmetic. Threads pay off on fewer pixels, and it may use `defer_lanes`.
     """
 
-    MEMORY = 8, False, False  # little arithmetic, in float64
+    LIGHT = 8, False, False  # little arithmetic, in float64
     COPY = 0, True, False  # almost no arithmetic
     TEST = 4, True, False  # a test that tries float32 first, whatever the dtype of the input
-    MEND = 4, True, True  # such a test, and much arithmetic for the pixels that fail it
+    TEST_AND_REPAIR = 4, True, True  # such a test, and much arithmetic for the pixels that fail it
     HEAVY = 8, False, True  # much arithmetic, in float64
-    HEAVY_AS_GIVEN = 0, False, True  # much arithmetic, in the dtype of the input
+    HEAVY_INPUT_DTYPE = 0, False, True  # much arithmetic, in the dtype of the input
     NUMPY = None, False, False  # not compiled: the formula takes and returns whole numpy arrays
 
     def __init__(self, lane_bytes: int | None, is_memory_bound: bool, is_heavy: bool) -> None:
         self.lane_bytes = lane_bytes
         self.is_memory_bound = is_memory_bound
-        self.heavy = is_heavy
+        self.is_heavy = is_heavy
 
 
 class CoreSpec(NamedTuple):
@@ -75,11 +75,11 @@ class Kernel:
     formula: Callable[..., Sequence[Any]]
     inputs: tuple[CoreSpec, ...]  # one for each argument of the formula
     results: tuple[CoreSpec, ...]  # one for each value that the formula returns
-    pace: KernelProfile  # how the formula is compiled and run
+    profile: KernelProfile  # how the formula is compiled and run
     # Whether the first result has the layout of the first input: one array, or one array for each component.
-    rewrites: bool
+    rewrites_input: bool
     # The name and the options of the formula. None if its source is not ours, so that it cannot be cached on disk.
-    identity: str | None
+    cache_key: str | None
 
 
 class Operand(NamedTuple):
@@ -133,7 +133,7 @@ def allocate_results(
     """
     if out and not any(map(is_, out, repeat(None))):  # no item is None; a generator would be slower
         return list(out)
-    if not kernel.rewrites:
+    if not kernel.rewrites_input:
         results = []
         other_specs = kernel.results
     else:

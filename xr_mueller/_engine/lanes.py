@@ -46,7 +46,7 @@ class Mask(_LaneValue):
     def __invert__(self) -> Mask:
         return Mask(self.builder, self.builder.not_(self.value))
 
-    def never(self) -> Mask:
+    def all_false(self) -> Mask:
         """Return a mask with as many lanes, which is False in all of them."""
         return Mask(self.builder, self.value.type(None))
 
@@ -78,23 +78,23 @@ class Lanes(_LaneValue):
         self._factors = factors  # of a product, which a later addition fuses
 
     @property
-    def single(self) -> bool:
+    def is_float32(self) -> bool:
         """Whether the numbers are float32. Otherwise they are float64."""
         return bool(self.value.type.element == IR_FLOAT32)
 
     @property
     def epsilon(self) -> float:
         """The machine epsilon: the distance from 1 to the next number in this precision."""
-        return 2.0**-23 if self.single else 2.0**-52
+        return 2.0**-23 if self.is_float32 else 2.0**-52
 
     def like(self, other: Lanes | float) -> Lanes:
         """Return `other`, which may be a constant, as lanes in the precision of this value."""
         vector_type = self.value.type
         if not isinstance(other, Lanes):
             return Lanes(self.builder, vector_type([float(other)] * vector_type.count))
-        if other.single == self.single:
+        if other.is_float32 == self.is_float32:
             return other
-        convert = self.builder.fptrunc if self.single else self.builder.fpext
+        convert = self.builder.fptrunc if self.is_float32 else self.builder.fpext
         return Lanes(self.builder, convert(other.value, vector_type))
 
     def to_float32(self) -> Lanes:
@@ -113,8 +113,8 @@ class Lanes(_LaneValue):
 
         Zero and subnormal numbers give the smallest normal number.
         """
-        exponent_mask = 0xFF << 23 if self.single else 0x7FF << 52
-        smallest_normal = 2.0**-126 if self.single else 2.0**-1022
+        exponent_mask = 0xFF << 23 if self.is_float32 else 0x7FF << 52
+        smallest_normal = 2.0**-126 if self.is_float32 else 2.0**-1022
         bits = self._view_as_integers()
         power = self.builder.and_(bits, bits.type([exponent_mask] * bits.type.count))
         return maximum(Lanes(self.builder, self.builder.bitcast(power, self.value.type)), smallest_normal)
@@ -201,11 +201,11 @@ class Lanes(_LaneValue):
         return other if isinstance(other, Lanes) else self.like(other)
 
     def _view_as_integers(self) -> ir.Value:
-        return self.builder.bitcast(self.value, self._vector_type(ir.IntType(32 if self.single else 64)))
+        return self.builder.bitcast(self.value, self._vector_type(ir.IntType(32 if self.is_float32 else 64)))
 
     def _call_float_intrinsic(self, operation: str, *arguments: Lanes) -> Lanes:
         vector_type = self.value.type
-        name = f"llvm.{operation}.v{vector_type.count}f{32 if self.single else 64}"
+        name = f"llvm.{operation}.v{vector_type.count}f{32 if self.is_float32 else 64}"
         values = [argument.value for argument in arguments]
         return Lanes(self.builder, call_intrinsic(self.builder, name, vector_type, values))
 
@@ -250,7 +250,7 @@ class Loaded(list[Lanes]):
         if self._record_deferred is not None:
             emit_compiler_barrier(self._builder)
 
-    def blanked(self, condition: Mask) -> Blanked:
+    def masked_copy(self, condition: Mask) -> Blanked:
         """Return this input as a result, with NaN where `condition` holds. It is copied without any shuffle."""
         return Blanked(self, condition)
 
@@ -345,12 +345,12 @@ def skip_if_any(rare: Mask, compute: Callable[[], list[Any]], otherwise: list[An
 def iterate(
     step: Callable[[list[Lanes]], list[Any]],
     state: list[Any],
-    unfinished: Callable[[list[Lanes]], Mask],
-    most: int,
+    is_unfinished: Callable[[list[Lanes]], Mask],
+    max_steps: int,
 ) -> list[Lanes]:
     """Repeat ``state = step(state)`` in each lane while ``unfinished(state)``, and return the final state.
 
-    The loop ends after `most` steps at the latest. A lane that has finished keeps its state while the others go
+    The loop ends after `max_steps` steps at the latest. A lane that has finished keeps its state while the others go
     on. The first value of the initial `state` must be lanes, and the other values may be constants.
     """
     first = state[0]
@@ -365,8 +365,8 @@ def iterate(
     initial_values = [first.like(value).value for value in state]
     step_count, *nodes = emit_phi_nodes(builder, [([IR_INT32(0), *initial_values], entry_block)])
     state = [Lanes(builder, node) for node in nodes]
-    active = unfinished(state)
-    keep_going = builder.and_(active.any(), builder.icmp_signed("<", step_count, IR_INT32(most)))
+    active = is_unfinished(state)
+    keep_going = builder.and_(active.any(), builder.icmp_signed("<", step_count, IR_INT32(max_steps)))
     builder.cbranch(keep_going, step_block, exit_block)
 
     builder.position_at_end(step_block)

@@ -73,7 +73,7 @@ def fit(
         values,
         broadcast_array(np.asarray(offset, working), pixel_shape + slots.shape),
         broadcast_array(np.asarray(limit, working), pixel_shape),
-        broadcast_array(np.asarray(weights, working), (*pixel_shape, program.weights)),
+        broadcast_array(np.asarray(weights, working), (*pixel_shape, program.weight_count)),
     ]
     for runs in view_as_runs(inputs + results, order):
         call_gufunc(call_with_scratch, runs, copied_count, value_dtype, _MIN_FIT_PIXELS_PER_THREAD)

@@ -66,12 +66,12 @@ _Target = PlanarPixels | PackedPixels | _ScalarTarget
 
 def compile_kernel(kernel: Kernel, inputs: list[Operand], outputs: list[Operand]) -> Callable[..., object]:
     """Return the gufunc of a kernel for these operands. It is cached on disk if the kernel has a cache key."""
-    width = register_bytes() // (kernel.pace.lane_bytes or inputs[0].dtype.itemsize)
+    width = register_bytes() // (kernel.profile.lane_bytes or inputs[0].dtype.itemsize)
 
     def emit_loop(builder: ir.IRBuilder, arrays: list[ArrayStruct]) -> None:
         _FormulaLoop(kernel, inputs, outputs, width, builder, arrays).emit()
 
-    cache_key = (kernel.identity, width) if kernel.identity else None
+    cache_key = (kernel.cache_key, width) if kernel.cache_key else None
     return build_gufunc(emit_loop, inputs, outputs, cache_key)
 
 
@@ -148,11 +148,11 @@ class _FormulaLoop:
         self.outputs = outputs
         self.builder = builder
         self.arrays = arrays
-        profile = kernel.pace
+        profile = kernel.profile
         itemsize = inputs[0].dtype.itemsize
 
         strided_width = width
-        if profile.is_memory_bound and kernel.rewrites:
+        if profile.is_memory_bound and kernel.rewrites_input:
             strided_width = max(
                 width, CACHE_LINE_BYTES // itemsize
             )  # planes are copied fastest in whole lines
@@ -160,11 +160,11 @@ class _FormulaLoop:
         self.dense = self.strided if strided_width == width else self._create_accesses(width)
 
         self.block_pixels = _STREAMS_PER_BLOCK * (
-            _STREAM_PIXELS_IF_HEAVY if profile.heavy else _STREAM_PIXELS
+            _STREAM_PIXELS_IF_HEAVY if profile.is_heavy else _STREAM_PIXELS
         )
         # The indices of the deferred pixels: up to one block, and less than a vector from the block before.
         self.deferred = (
-            allocate_on_stack(builder, INT64, self.block_pixels + width) if profile.heavy else None
+            allocate_on_stack(builder, INT64, self.block_pixels + width) if profile.is_heavy else None
         )
         self.deferred_count = allocate_on_stack(builder, INT64)
         builder.store(INT64(0), self.deferred_count)
@@ -178,7 +178,7 @@ class _FormulaLoop:
         """Emit the loop over the blocks."""
         b = self.builder
         has_dense_loop = (
-            self.kernel.pace.is_memory_bound
+            self.kernel.profile.is_memory_bound
             and self.inputs[0].shape == (4, 4)
             and all(access.is_scalar for access in self.dense.inputs[1:])
         )
@@ -215,7 +215,7 @@ class _FormulaLoop:
         """
         b = self.builder
         (matrices, *other_inputs), outputs, width = self.dense
-        dense_outputs = outputs[:1] if self.kernel.rewrites else []
+        dense_outputs = outputs[:1] if self.kernel.rewrites_input else []
         planar_outputs = outputs[len(dense_outputs) :]
         conditions = [access.is_dense for access in (matrices, *dense_outputs)]
         conditions += [access.is_shared() for access in other_inputs]
@@ -235,7 +235,7 @@ class _FormulaLoop:
             for_slice(b, start_in_first_stream, stop, stream_pixels) as start,
         ):
             pixels = matrices.dense_pixels(start)
-            if self.kernel.pace.lane_bytes == 4:
+            if self.kernel.profile.lane_bytes == 4:
                 # Prefetch between the loads. All lines at once would stall the arithmetic.
                 pixels.prefetch_distance = prefetch_distance
             else:

@@ -55,26 +55,26 @@ class Program:
 
     def __init__(self, value_count: int) -> None:
         self.slot_count = _DISCARD_SLOT + 1
-        self.weights = FLOOR_INDEX + 1  # the number of weights so far
-        self.values = self._allocate_slots(value_count)  # the slots of the input values
+        self.weight_count = FLOOR_INDEX + 1  # the number of weights so far
+        self.value_slots = self._allocate_slots(value_count)  # the slots of the input values
         self._steps: list[int] = []
 
-    def matrix(self, rows: int, columns: int) -> WeightMatrix:
+    def add_matrix(self, rows: int, columns: int) -> WeightMatrix:
         """Reserve the weights for one more matrix. `pack_weights` takes the matrices in the same order."""
-        start = self.weights
-        self.weights += (rows + _padding_rows(rows)) * columns
+        start = self.weight_count
+        self.weight_count += (rows + _padding_rows(rows)) * columns
         return WeightMatrix(start, rows, columns)
 
-    def times(self, matrix: WeightMatrix, vector: Slots, onto: Slots | None = None) -> Slots:
+    def multiply(self, matrix: WeightMatrix, vector: Slots, add_to: Slots | None = None) -> Slots:
         """Add the steps for ``matrix @ vector``, and return the slots of the result.
 
-        With `onto`, the product is added to those slots in place. Otherwise it gets new slots.
+        With `add_to`, the product is added to those slots in place. Otherwise it gets new slots.
         """
-        if onto is None:
+        if add_to is None:
             result: Slots = self._allocate_slots(matrix.rows)
             initial: Slots = []
         else:
-            result = initial = onto
+            result = initial = add_to
         for row in range(0, matrix.rows, ROWS_PER_STEP):
             first_weight = matrix.start + row * matrix.columns
             starts = _take_step_slots(initial, row, fill=ZERO_SLOT)

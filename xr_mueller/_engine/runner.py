@@ -78,7 +78,7 @@ def run(
     """
     array_count = len(first)
     dtype = working_dtype(map(_get_dtype, first))
-    if kernel.pace is KernelProfile.NUMPY:
+    if kernel.profile is KernelProfile.NUMPY:
         whole = joined(list(first), kernel.inputs[0].shape, dtype) if array_count > 1 else first[0]
         with np.errstate(invalid="ignore"):
             return list(kernel.formula(whole, *others))
@@ -113,7 +113,7 @@ def run(
                 # Not simply in place: one piece could overwrite what another piece has not read yet.
                 inputs[k] = array.copy()
 
-    min_pixels = _MIN_PIXELS_PER_THREAD_IF_HEAVY if kernel.pace.heavy else _MIN_PIXELS_PER_THREAD
+    min_pixels = _MIN_PIXELS_PER_THREAD_IF_HEAVY if kernel.profile.is_heavy else _MIN_PIXELS_PER_THREAD
     for runs in view_as_runs(inputs + outputs, order):
         call_gufunc(gufunc, runs, copied_count, dtype, min_pixels)
     return results
@@ -219,7 +219,7 @@ def _compile_for_arrays(
     outputs = [Operand(dtype_of(spec, working), spec.shape) for spec in kernel.results]
     if array_count > 1:
         inputs[0] = Operand(working, array_count=array_count)
-    if kernel.rewrites:
+    if kernel.rewrites_input:
         outputs[0] = inputs[0]
     all_real = all(output.dtype.kind != "c" for output in outputs)
     return compile_kernel(kernel, inputs, outputs), all_real

@@ -154,7 +154,7 @@ class ExplorerModel:
 
     def _find_stored_noise_tolerance(self) -> xr.Variable | None:
         """Return the tolerance that follows from the Dataset's variable `noise`, if it has a usable one."""
-        if self._cube.label(NOISE.name) is None:
+        if self._cube.get_label(NOISE.name) is None:
             return None
         try:
             return resolve_auto_noise(self._cube, compute_with_thread_limit)[0].variable
@@ -228,7 +228,7 @@ class TileReader:
         self._chunk_shape = chunk_shape(first)
         self._chunk_edges: dict[Hashable, np.ndarray] = {}
         if self._is_lazy:
-            self._chunk_edges = dict(zip(first.dims, self._graphs.edges[first.data.name], strict=True))
+            self._chunk_edges = dict(zip(first.dims, self._graphs.chunk_edges[first.data.name], strict=True))
         chunk_pixels = prod(self._chunk_shape.get(dim, 1) for dim in data.dims)
         self.chunk_bytes = 16 * first.dtype.itemsize * chunk_pixels
 

@@ -93,15 +93,15 @@ def export(
     write = _WRITERS_BY_SUFFIX.get(os.path.splitext(path.basename)[1].lower())
     if write is None:
         raise MuellerError(
-            f"Cannot tell the kind of file from {path.name!r}. End it in '.csv' or '.tif'. "
+            f"Cannot tell the kind of file from {path.display_name!r}. End it in '.csv' or '.tif'. "
             "For Zarr and NetCDF there is 'xr-mueller convert'."
         )
     if not path.is_local:
-        raise MuellerError(f"Only Zarr is written by URL. Write {path.name!r} to a disk.")
+        raise MuellerError(f"Only Zarr is written by URL. Write {path.display_name!r} to a disk.")
 
     options = FilterOptions(**read_keywords)
     resolved = resolve_source(list_source(source, options, storage_options), options)
-    with wrap_write_errors(path.name):
+    with wrap_write_errors(path.display_name):
         check_no_overlap(resolved, path, max_files=0)
         _check_file_replaceable(resolved, path, overwrite=overwrite)
     fingerprint = fingerprint_source(resolved)
@@ -110,16 +110,21 @@ def export(
     executor_options = ExecutorOptions(workers=None if resolved.needs_cluster else 1)
     with data.ds as ds, start_executor(executor_options, needs_cluster=resolved.needs_cluster) as executor:
         matrix_dims = dims if data.needs_layout else None  # a reader has applied them already
-        quantities = Quantities(ds, var, matrix_dims, numbers=write is write_tiff, client=executor.client)
-        logger.info("Writing %d bytes of values to %s", quantities.nbytes, path.name)
-        with show_progress(shows_progress, total=quantities.nbytes) as advance, wrap_write_errors(path.name):
-            path.parent.mkdir()
+        quantities = Quantities(
+            ds, var, matrix_dims, numeric_only=write is write_tiff, client=executor.client
+        )
+        logger.info("Writing %d bytes of values to %s", quantities.nbytes, path.display_name)
+        with (
+            show_progress(shows_progress, total=quantities.nbytes) as advance,
+            wrap_write_errors(path.display_name),
+        ):
+            path.parent.makedirs()
             with atomic.atomic_create(*os.path.split(path.path)) as partial_path:
                 write(quantities, partial_path, advance)
                 fingerprint.check_unchanged(fingerprint.taken_at_ns)
                 atomic.sync_path(partial_path)
                 _check_file_replaceable(resolved, path, overwrite=overwrite)
-    return list(quantities.about)
+    return list(quantities.source_variables)
 
 
 def _check_file_replaceable(source: Source, target: FsPath, *, overwrite: bool) -> None:
@@ -128,20 +133,20 @@ def _check_file_replaceable(source: Source, target: FsPath, *, overwrite: bool) 
         return
     if not target.is_file():
         raise MuellerFileExistsError(
-            f"{target.name!r} exists and is no file, so it is never replaced. {OTHER_TARGET_HINT}"
+            f"{target.display_name!r} exists and is no file, so it is never replaced. {OTHER_TARGET_HINT}"
         )
     for path in source.paths:
         if is_within(target, path):
             raise MuellerError(
-                f"{target.name!r} may be a part of the source {path.name!r}. {OTHER_TARGET_HINT}"
+                f"{target.display_name!r} may be a part of the source {path.display_name!r}. {OTHER_TARGET_HINT}"
             )
     if not overwrite:
         raise MuellerFileExistsError(
-            f"{target.name!r} exists. To replace it, use overwrite=True, or --overwrite."
+            f"{target.display_name!r} exists. To replace it, use overwrite=True, or --overwrite."
         )
     if source.has_unknown_paths and _may_be_measurement(target):
         raise MuellerError(
-            f"{target.name!r} is not replaced: it may be one of the files behind the xarray object, which cannot "
+            f"{target.display_name!r} is not replaced: it may be one of the files behind the xarray object, which cannot "
             "all be told. If it is none of them, delete it first. Or give the source by its path."
         )
 

@@ -54,7 +54,10 @@ def write_csv(quantities: Quantities, path: str, report_progress: Callable[[int]
 def _list_columns(quantities: Quantities) -> list[Hashable]:
     """Return the names of the dimensions, of the other coordinates, and of the quantities, each once."""
     labels = dict.fromkeys([*quantities.sizes, *quantities.coords])
-    return [*(name for name in labels if name not in quantities.about), *quantities.about]
+    return [
+        *(name for name in labels if name not in quantities.source_variables),
+        *quantities.source_variables,
+    ]
 
 
 def _tile_in_row_order(sizes: ChunkShape, max_points: int, chunks: ChunkShape) -> Tiling:
@@ -181,7 +184,7 @@ def _convert_to_time_zone(dates_in_utc: np.ndarray, zone: tzinfo) -> np.ndarray:
 
 def _find_column_date_unit(quantities: Quantities, name: Hashable) -> DateUnit:
     """Return the unit for the dates of a column. A column that may hold dates is read an extra time for this."""
-    variable = quantities.about.get(str(name), quantities.coords.get(name))
+    variable = quantities.source_variables.get(str(name), quantities.coords.get(name))
     if variable is None or variable.dtype.kind not in "MO":
         return "s"
     return _find_date_unit(quantities.read_flat_pieces(variable))

@@ -139,11 +139,13 @@ class _PageStack:
         self.outer_dims = sorted(other_dims, key=lambda dim: not is_time(quantities.ds, dim))
         outer_shape = [sizes[dim] for dim in self.outer_dims]
         image_shape = [sizes[dim] for dim in self.image_dims]
-        self.shape = [*outer_shape, len(quantities.about), *image_shape]
+        self.shape = [*outer_shape, len(quantities.source_variables), *image_shape]
         hint = "Choose fewer quantities with var=, or --var, or export a part."
         checks.check("The TIFF", prod(self.shape[:-2]), _MAX_EXPORTED_PAGES, "pages", hint)
 
-        common_dtype = np.result_type(np.uint8, *(variable.dtype for variable in quantities.about.values()))
+        common_dtype = np.result_type(
+            np.uint8, *(variable.dtype for variable in quantities.source_variables.values())
+        )
         imagej_dtype = common_dtype if common_dtype in (np.uint8, np.uint16) else np.float32
         self.dtype = np.dtype(imagej_dtype).newbyteorder("<")
         self.changed_quantities: set[str] = set()
@@ -166,7 +168,7 @@ class _PageStack:
             settings_by_dim.append([setting(dim, label) for label in coord])
         return [
             escape_control_chars(", ".join([name, *settings]))
-            for *settings, name in itertools.product(*settings_by_dim, self.quantities.about)
+            for *settings, name in itertools.product(*settings_by_dim, self.quantities.source_variables)
         ]
 
     def write_region(self, file: BinaryIO, data_offset: int, region: Region) -> None:
@@ -215,7 +217,7 @@ def _create_empty_tiff(tifffile: ModuleType, path: str, stack: _PageStack) -> in
     ds = stack.quantities.ds
     labels = stack.page_labels()
     y, x = stack.image_dims
-    geo_tags = _make_geo_tags(ds, y, x, next(iter(stack.quantities.about.values())))
+    geo_tags = _make_geo_tags(ds, y, x, next(iter(stack.quantities.source_variables.values())))
     pixel_size = None if geo_tags else _find_pixel_size(ds, y, x)
 
     # Above 4 GB, ImageJ writes a "truncated" file: only the first page has tags, and ImageJ finds the others behind

@@ -75,22 +75,24 @@ class Quantities:
         var: str | Iterable[str] | None,
         dims: Sequence[str] | None,
         *,
-        numbers: bool,
+        numeric_only: bool,
         client: "Client | None",
     ) -> None:
         self._scheduler_get = None if client is None else client.get
         self.time_zones = _find_time_zones(ds)
-        if not numbers:
+        if not numeric_only:
             ds = _convert_nullable_integers(ds)
         self.ds = chunk_dataset(encoding.plain(ds), {})
 
         catalog = self._catalog = _NameCatalog(self.ds, dims)
         if var is None:
-            names = catalog.select_default(numeric_only=numbers)
+            names = catalog.select_default(numeric_only=numeric_only)
         else:
-            names = catalog.select_named(var, numeric_only=numbers)
+            names = catalog.select_named(var, numeric_only=numeric_only)
         self._sources = catalog.split_complex(names)
-        self.about = {key: catalog.get_variable(source.name) for key, source in self._sources.items()}
+        self.source_variables = {
+            key: catalog.get_variable(source.name) for key, source in self._sources.items()
+        }
 
         grid = catalog.find_grid(names)
         self.sizes = {dim: self.ds.sizes[dim] for dim in grid}
@@ -218,7 +220,7 @@ class _NameCatalog:
         unknown = [name for name in names if name not in available]
         if unknown or not names:
             cause = f"The source has no variable {format_names(unknown)}" if unknown else "var is empty"
-            choices = format_names(self._ds.data_vars, "or", most=40)
+            choices = format_names(self._ds.data_vars, "or", max_items=40)
             if self._elements:
                 choices += ", or an element from 'm00' to 'm33'"
             raise MuellerError(f"{cause}. Choose {choices}.")

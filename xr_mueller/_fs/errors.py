@@ -80,7 +80,7 @@ class VanishedError(OSError):
 class Diagnosis(NamedTuple):
     """How to report one kind of failure."""
 
-    remedy: str  # what the user can do, as the last sentences of the message
+    hint: str  # what the user can do, as the last sentences of the message
     error_type: type[MuellerError] = MuellerError  # the type of error to raise
 
 
@@ -243,7 +243,7 @@ def _build_mueller_error(error: Exception, failure: str, hint: str, value_hint: 
     # If the URL has a secret, the file system may have put that secret into its message without the scheme.
     reason = redact(reason, without_scheme=REDACTED in failure).rstrip(".")
     diagnosis = diagnose_failure(error, hint)
-    return diagnosis.error_type(f"{failure}: {reason}. {diagnosis.remedy}")
+    return diagnosis.error_type(f"{failure}: {reason}. {diagnosis.hint}")
 
 
 def _is_safe_to_chain(error: BaseException) -> bool:

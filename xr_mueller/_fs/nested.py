@@ -41,8 +41,8 @@ class _ArchiveOpener:
         if archive.is_local or not archive.supports_range_reads():
             return self._open_files.enter_context(archive.open())
         # `FsPath.open` would hold the file system's lock for as long as the archive stays open.
-        file = with_retries(partial(archive.fs.open, archive.path, "rb"), f"open {archive.name!r}")
-        return RetryingFile(self._open_files.enter_context(file), archive.name)
+        file = with_retries(partial(archive.fs.open, archive.path, "rb"), f"open {archive.display_name!r}")
+        return RetryingFile(self._open_files.enter_context(file), archive.display_name)
 
     def __exit__(self, *_: object) -> None:
         self._open_files.close()
@@ -53,7 +53,7 @@ def open_zip_root(archive: FsPath) -> FsPath:
     import fsspec
 
     fs = fsspec.filesystem("zip", fo=_ArchiveOpener(archive))
-    return FsPath(fs, "", archive.name)
+    return FsPath(fs, "", archive.display_name)
 
 
 def open_reference_root(file: FsPath) -> FsPath:
@@ -63,11 +63,11 @@ def open_reference_root(file: FsPath) -> FsPath:
     references = json.loads(file.read_bytes())
     if references.get("gen"):  # fsspec would run these entries as Jinja templates
         raise MuellerError(
-            f"{file.name!r} generates its references from templates, which could run any code. If you trust it, "
-            f"open 'reference://' with storage_options={{'fo': {file.name!r}}}."
+            f"{file.display_name!r} generates its references from templates, which could run any code. If you trust it, "
+            f"open 'reference://' with storage_options={{'fo': {file.display_name!r}}}."
         )
     fs = fsspec.filesystem("reference", fo=references, skip_instance_cache=True)
-    return FsPath(fs, "", file.name)
+    return FsPath(fs, "", file.display_name)
 
 
 def is_within(inner: FsPath, outer: FsPath) -> bool:
@@ -89,16 +89,16 @@ def unwrap_path(path: FsPath) -> FsPath:
         inner_path = path.path
     else:
         return _resolve_all_links(path)
-    return unwrap_path(FsPath(inner_fs, inner_fs._strip_protocol(inner_path).rstrip("/"), path.name))
+    return unwrap_path(FsPath(inner_fs, inner_fs._strip_protocol(inner_path).rstrip("/"), path.display_name))
 
 
 def _resolve_all_links(path: FsPath) -> FsPath:
     """Return the path without symbolic links, even if fsspec and not `FsPath.from_path` created its file system."""
     if path.protocols & SESSION_PROTOCOLS:
-        with wrap_errors(f"Cannot use {path.name!r}", "Check the path."):
+        with wrap_errors(f"Cannot use {path.display_name!r}", "Check the path."):
             return replace(path, fs=to_session_file_system(path.fs)).resolve_links()
     if path.is_local:
-        return replace(FsPath.from_path(path.path), name=path.name)
+        return replace(FsPath.from_path(path.path), display_name=path.display_name)
     return path
 
 

@@ -64,7 +64,7 @@ class FsPath:
 
     fs: AbstractFileSystem = field(repr=False)  # the file system, which holds the credentials
     path: str = field(repr=False)  # the path on `fs`. For HTTP this is the whole URL, with any secrets
-    name: str  # for messages: the path or URL as the user gave it, without secrets
+    display_name: str  # for messages: the path or URL as the user gave it, without secrets
     # The local copies of remote files. All paths that are derived from this path share the cache.
     downloads: remote.DownloadCache = field(default_factory=remote.DownloadCache, repr=False, compare=False)
 
@@ -98,35 +98,39 @@ class FsPath:
         """Return the path of `child`, which is a name or a relative path with "/" between its components."""
         if not child:
             return self
-        return replace(self, path=self._join(self.path, child), name=self._join(self.name, child))
+        return replace(
+            self, path=self._join(self.path, child), display_name=self._join(self.display_name, child)
+        )
 
     @property
     def parent(self) -> FsPath:
         """The folder that holds this path."""
-        return replace(self, path=self.path.rpartition("/")[0] or "/", name=f"the folder of {self.name}")
+        return replace(
+            self, path=self.path.rpartition("/")[0] or "/", display_name=f"the folder of {self.display_name}"
+        )
 
     @property
     def staging_path(self) -> FsPath:
         """The folder beside this path in which a target is built, before it is moved to this path."""
-        name = self.name.rstrip("/\\") + STAGING_SUFFIX
+        name = self.display_name.rstrip("/\\") + STAGING_SUFFIX
         if self.is_http:
-            return replace(self, path=remote.append_to_url_path(self.path, STAGING_SUFFIX), name=name)
-        return replace(self, path=self.path + STAGING_SUFFIX, name=name)
+            return replace(self, path=remote.append_to_url_path(self.path, STAGING_SUFFIX), display_name=name)
+        return replace(self, path=self.path + STAGING_SUFFIX, display_name=name)
 
     def resolve_links(self) -> FsPath:
         """Return this path with the links on an SFTP server resolved. `from_path` has resolved local links already."""
-        if not self.is_session:
+        if not self.is_ftp_or_sftp:
             return self
         real_path = self._request("resolve", self.fs.resolve_links, self.path)
         return replace(self, path=real_path.rstrip("/"))
 
     @contextmanager
-    def with_own_connection(self) -> Iterator[FsPath]:
+    def use_own_connection(self) -> Iterator[FsPath]:
         """Yield this path on a separate FTP or SFTP connection, for requests that must not wait for long transfers.
 
         On any other file system, yield the path unchanged.
         """
-        if not self.is_session:
+        if not self.is_ftp_or_sftp:
             yield self
             return
         fs = self.fs.with_own_connection()
@@ -142,7 +146,7 @@ class FsPath:
         """The last component of the path, without the query of an HTTP URL. A link keeps its own name."""
         if self.is_http:
             return remote.url_basename(self.path)
-        unresolved_path = self.name.replace("\\", "/") if self.is_local else self.path
+        unresolved_path = self.display_name.replace("\\", "/") if self.is_local else self.path
         return unresolved_path.rstrip("/").rpartition("/")[2]
 
     @property
@@ -162,17 +166,17 @@ class FsPath:
         return self.path.startswith(("http://", "https://"))
 
     @property
-    def is_session(self) -> bool:
+    def is_ftp_or_sftp(self) -> bool:
         """Whether the path is on an FTP or SFTP server, and is reached through our own `SessionFileSystem`."""
         return bool(self.protocols & remote.SESSION_PROTOCOLS) and hasattr(self.fs, "with_own_connection")
 
     @property
     def has_directories(self) -> bool:
         """Whether folders really exist and can be renamed. On an object store, a folder is only a prefix of keys."""
-        return self.is_local or self.is_session
+        return self.is_local or self.is_ftp_or_sftp
 
     @property
-    def can_hold_target(self) -> bool:
+    def can_rename_or_copy(self) -> bool:
         """Whether a finished result can be moved to this path: by a rename, or by a copy within the service."""
         from fsspec import AbstractFileSystem
 
@@ -287,7 +291,7 @@ class FsPath:
         if self.is_local:
             return self
         local_path = self.downloads.get_or_download(self.path, self._download, self._get_lock())
-        return replace(FsPath.from_path(local_path), name=self.name)
+        return replace(FsPath.from_path(local_path), display_name=self.display_name)
 
     # Listing
 
@@ -295,7 +299,7 @@ class FsPath:
         """Return the sorted names in this folder. Return an empty list if the path is not a folder."""
         if self.is_local:
             return sorted(os.listdir(self.path)) if self.is_dir() else []
-        if not self.is_session:
+        if not self.is_ftp_or_sftp:
             return sorted(self._list_child_info())
         try:
             # On FTP and SFTP, the details can cost one request for each name.
@@ -332,26 +336,26 @@ class FsPath:
 
     # Writing
 
-    def mkdir(self) -> None:
+    def makedirs(self) -> None:
         """Create this folder and its parents, where they are missing. Do nothing unless `has_directories`."""
         if self.is_local:
             os.makedirs(self.path, exist_ok=True)
-        elif self.is_session:
+        elif self.is_ftp_or_sftp:
             self._request("create", self.fs.makedirs, self.path)
 
-    def write_bytes(
-        self, name: str, data: bytes | np.ndarray, then: atomic.SyncFunction | None = None
+    def write_child(
+        self, name: str, data: bytes | np.ndarray, sync: atomic.SyncFunction | None = None
     ) -> None:
-        """Write the file `name` below this folder, completely or not at all.
+        """Write the file `display_name` below this folder, completely or not at all.
 
-        If the file system `has_directories`, this folder must exist. Subfolders in `name` are created.
+        If the file system `has_directories`, this folder must exist. Subfolders in `display_name` are created.
         `sync` sends a local file to the disk: see `atomic.atomic_write`.
         """
         if self.is_local:
-            atomic.atomic_write(self.path, name, data, then)
+            atomic.atomic_write(self.path, name, data, sync)
             return
         child = self / name
-        if self.is_session:
+        if self.is_ftp_or_sftp:
             child._request("write", self.fs.write_atomically, self.path, name, bytes(data))
         else:
             child._request("write", self.fs.pipe_file, child.path, bytes(data))
@@ -376,10 +380,10 @@ class FsPath:
         """Remove this folder, which must be empty. Do nothing unless `has_directories`."""
         if self.is_local:
             os.rmdir(self.path)
-        elif self.is_session:
+        elif self.is_ftp_or_sftp:
             self._request("remove", self.fs.rmdir, self.path)
 
-    def remove(self) -> None:
+    def remove_tree(self) -> None:
         """Remove this file, or this folder with all its content. Do nothing if the path does not exist."""
         if self.is_local:
             if os.path.isdir(self.path):
@@ -387,7 +391,7 @@ class FsPath:
             else:
                 with suppress(*NOT_FOUND_ERRORS):
                     os.remove(self.path)
-        elif self.is_session:
+        elif self.is_ftp_or_sftp:
             self._request("remove", self.fs.remove_tree, self.path)
         elif self.exists():
             self._request("remove", self._remove_objects)
@@ -403,13 +407,13 @@ class FsPath:
             return function(*args, **kwargs)
         try:
             with self._get_lock():
-                return with_retries(partial(function, *args, **kwargs), f"{verb} {self.name!r}")
+                return with_retries(partial(function, *args, **kwargs), f"{verb} {self.display_name!r}")
         except KeyError as error:
             if self.protocols & {
                 "zip",
                 "tar",
             }:  # how older versions of fsspec report a missing archive member
-                raise FileNotFoundError(self.name) from error
+                raise FileNotFoundError(self.display_name) from error
             raise
 
     def _get_lock(self) -> AbstractContextManager[object]:
@@ -434,7 +438,9 @@ class FsPath:
             archive = self.fs.tar
             archive.fileobj.seek(archive.offset)
             if archive.fileobj.read(_TAR_BLOCK_BYTES) != bytes(_TAR_BLOCK_BYTES):
-                raise MuellerError(f"The archive of {self.name!r} is truncated or damaged. Copy it again.")
+                raise MuellerError(
+                    f"The archive of {self.display_name!r} is truncated or damaged. Copy it again."
+                )
 
     def _classify_html_page(self, info: FileInfo) -> FileInfo:
         """Return the `info` of an HTML page, as a folder if the page links to children. fsspec sees only files there.
@@ -466,10 +472,10 @@ class FsPath:
         if "blockcache" in self.protocols:  # that file system chooses its own options
             options = {}
         with self._get_lock(), self._request("open", self.fs.open, self.path, "rb", **options) as file:
-            yield RetryingFile(file, self.name)
+            yield RetryingFile(file, self.display_name)
 
     def _download(self, local_path: str) -> None:
-        logger.info("Downloading %r to the temporary file %r", self.name, local_path)
+        logger.info("Downloading %r to the temporary file %r", self.display_name, local_path)
         self._request("download", self.fs.get_file, self.path, local_path)
 
     def _list_child_info(self) -> dict[str, FileInfo]:
@@ -510,11 +516,11 @@ class FsPath:
         is_azure = "abfs" in self.protocols
         if is_azure and copy.exists():
             # Azure would empty the old blob when the copy starts, and leave it empty if the copy fails.
-            destination.write_bytes(name, original.read_bytes())
+            destination.write_child(name, original.read_bytes())
             return
         original._request("copy", self.fs.cp_file, original.path, copy.path)
         if is_azure:
-            remote.wait_for_azure_copy(self.fs, copy.path, copy.name)
+            remote.wait_for_azure_copy(self.fs, copy.path, copy.display_name)
 
     def _remove_objects(self) -> None:
         """Remove this path from a file system without real folders. Raise a transient error if any file remains."""
@@ -530,7 +536,7 @@ class FsPath:
         remaining_files = self.list_files()
         if remaining_files or self.is_file():
             example = self / remaining_files[0] if remaining_files else self
-            raise OSError(errno.EBUSY, f"{example.name!r} could not be deleted")
+            raise OSError(errno.EBUSY, f"{example.display_name!r} could not be deleted")
 
 
 def is_local_path(name: str) -> bool:

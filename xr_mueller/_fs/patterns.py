@@ -78,7 +78,7 @@ def is_pattern(source: object, storage_options: Mapping[str, Any] | None) -> boo
         return False
     if len(paths) > 1:
         raise MuellerError(
-            f"There are several sources, {format_names(paths, most=3)}, but a pattern stands alone. "
+            f"There are several sources, {format_names(paths, max_items=3)}, but a pattern stands alone. "
             "Give one pattern, with another {name} where the sources differ."
         )
     return True

@@ -65,18 +65,18 @@ def write_calibration(
     encoding = _make_netcdf_encoding(ds)
     storage_hint = "Check that its folder exists, and that you may write there."
     value_hint = "Rename or drop that label."
-    with wrap_errors(f"Cannot write {path.name!r}", storage_hint, value_hint):
+    with wrap_errors(f"Cannot write {path.display_name!r}", storage_hint, value_hint):
         if path.is_dir():
-            raise MuellerError(f"{path.name!r} is a folder. Name a file, such as 'calibration.nc'.")
+            raise MuellerError(f"{path.display_name!r} is a folder. Name a file, such as 'calibration.nc'.")
         if not overwrite and path.exists() and path.size() and not _is_calibration(path):
             raise MuellerFileExistsError(
-                f"{path.name!r} exists, and is no calibration file. Choose another name, or give overwrite=True."
+                f"{path.display_name!r} exists, and is no calibration file. Choose another name, or give overwrite=True."
             )
         with tempfile.TemporaryDirectory() as folder:
             local_file = Path(folder, "calibration.nc")
             ds.to_netcdf(local_file, engine="netcdf4", encoding=encoding)
             file_name = path.path.rpartition("/")[2]
-            path.parent.write_bytes(file_name, local_file.read_bytes(), atomic.fsync)
+            path.parent.write_child(file_name, local_file.read_bytes(), atomic.fsync)
 
 
 def read_calibration(
@@ -89,7 +89,7 @@ def read_calibration(
         version = raw.ds.attrs[_CALIBRATION_VERSION_ATTR]
         if str(version) != str(_CALIBRATION_VERSION):
             raise MuellerError(
-                f"{path.name!r} has format version {version}, and xr-mueller {__version__} reads version "
+                f"{path.display_name!r} has format version {version}, and xr-mueller {__version__} reads version "
                 f"{_CALIBRATION_VERSION}. Upgrade xr-mueller."
             )
         ds = decode(raw.ds, raw.storage, conventions=True).load().drop_encoding()
@@ -101,9 +101,11 @@ def read_calibration(
         state_dims = json.loads(dims_json)
     missing = [name for name in _REQUIRED_VARIABLES[model] if name not in ds.data_vars]
     if missing:
-        raise MuellerError(f"The calibration {path.name!r} lacks {format_names(missing)}. {_USE_SAVE_HINT}")
+        raise MuellerError(
+            f"The calibration {path.display_name!r} lacks {format_names(missing)}. {_USE_SAVE_HINT}"
+        )
     ds.set_close(None)
-    return StoredCalibration(ds.drop_attrs(deep=False), state_dims, path.name)
+    return StoredCalibration(ds.drop_attrs(deep=False), state_dims, path.display_name)
 
 
 def _parse_calibration_path(path: object, storage_options: Mapping[str, object] | None) -> FsPath:
@@ -141,11 +143,13 @@ def _open_raw_calibration(path: FsPath) -> RawDataset:
     """Open the file without decoding it. Raise unless it is a NetCDF file with our version attribute."""
     with wrap_open_errors(path):
         if FileSniffer(path).is_folder or not path.is_netcdf():
-            raise MuellerError(f"{path.name!r} is no NetCDF file, and so no calibration. {_USE_SAVE_HINT}")
+            raise MuellerError(
+                f"{path.display_name!r} is no NetCDF file, and so no calibration. {_USE_SAVE_HINT}"
+            )
         raw = get_reader("netcdf").open_store(path, ReadOptions()).open("")
     if _CALIBRATION_VERSION_ATTR not in raw.ds.attrs:
         raw.ds.close()
         raise MuellerError(
-            f"{path.name!r} is no calibration file: it lacks {_CALIBRATION_VERSION_ATTR!r}. {_USE_SAVE_HINT}"
+            f"{path.display_name!r} is no calibration file: it lacks {_CALIBRATION_VERSION_ATTR!r}. {_USE_SAVE_HINT}"
         )
     return raw

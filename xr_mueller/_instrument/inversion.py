@@ -100,7 +100,7 @@ class Inversion:
             weights = packed(noise_gain, noise_floor, matrices)
             return np.where(condition[:, None] < MAX_CONDITION_NUMBER, weights, np.nan)
 
-        return self._map_points(compute_batch, table, self.program.weights, dtype)
+        return self._map_points(compute_batch, table, self.program.weight_count, dtype)
 
     def condition_number(self, table: np.ndarray) -> np.ndarray:
         """Return the condition number of the design matrix for each row of the table; NaN unless the row is finite."""

@@ -73,7 +73,7 @@ class GeneralPlan(NamedTuple):
     shape: MatrixShape
 
     def write_program(self, program: Program) -> SolutionSlots:
-        return _LinearSolver(program, len(program.values), prod(self.shape)).solve(program.values)
+        return _LinearSolver(program, len(program.value_slots), prod(self.shape)).solve(program.value_slots)
 
     def factorize(self, table: np.ndarray) -> Factorization:
         factorization, _ = _factorize_design(self.model.design_matrix(table, self.shape))
@@ -100,16 +100,16 @@ class GridPlan(NamedTuple):
         generator_solver = _LinearSolver(program, n_generator_states, n_columns)
 
         # For each state of the generator, the Stokes vector that leaves the sample: a column of M W.
-        frames_by_state = np.take(program.values, self.frame_grid).tolist()
+        frames_by_state = np.take(program.value_slots, self.frame_grid).tolist()
         outgoing = [analyzer_solver.solve(frames) for frames in frames_by_state]
         rows_of_mw = zip(*(column.unknowns for column in outgoing), strict=True)
         rows_of_m = [generator_solver.solve(row) for row in rows_of_mw]
 
         # The residuals of the second step are Stokes vectors. Multiplied by the R of A = Q R, they get the length
         # that they have as frames.
-        r = program.matrix(n_rows, n_rows)
+        r = program.add_matrix(n_rows, n_rows)
         stokes_residuals = zip(*(row.residuals for row in rows_of_m), strict=True)
-        frame_residuals = [program.times(r, vector) for vector in stokes_residuals]
+        frame_residuals = [program.multiply(r, vector) for vector in stokes_residuals]
         return SolutionSlots(
             unknowns=_concatenate_slots([row.unknowns for row in rows_of_m]),
             residuals=_concatenate_slots([*(column.residuals for column in outgoing), *frame_residuals]),
@@ -142,9 +142,9 @@ class MirrorPlan(NamedTuple):
 
     def write_program(self, program: Program) -> SolutionSlots:
         """Form the sum and the difference of each pair, and solve the two smaller systems."""
-        sum_and_difference = program.matrix(2, 2)
-        pairs = np.take(program.values, [self.first_frames, self.second_frames]).T.tolist()
-        sums, differences = zip(*[program.times(sum_and_difference, pair) for pair in pairs], strict=True)
+        sum_and_difference = program.add_matrix(2, 2)
+        pairs = np.take(program.value_slots, [self.first_frames, self.second_frames]).T.tolist()
+        sums, differences = zip(*[program.multiply(sum_and_difference, pair) for pair in pairs], strict=True)
         even = _LinearSolver(program, len(pairs), len(_EVEN_ELEMENTS)).solve(sums)
         odd = _LinearSolver(program, len(pairs), len(_ODD_ELEMENTS)).solve(differences)
         row_by_row = np.argsort(np.concatenate([_EVEN_ELEMENTS, _ODD_ELEMENTS]))
@@ -202,23 +202,23 @@ class _LinearSolver:
 
     def __init__(self, program: Program, n_equations: int, n_unknowns: int) -> None:
         self._program = program
-        self._pseudo_inverse = program.matrix(n_unknowns, n_equations)
+        self._pseudo_inverse = program.add_matrix(n_unknowns, n_equations)
         self._complement = None
         self._negated_design = None
         if n_equations == n_unknowns:  # there are no residuals
             return
         if _prefers_complement(n_equations, n_unknowns):
-            self._complement = program.matrix(n_equations - n_unknowns, n_equations)
+            self._complement = program.add_matrix(n_equations - n_unknowns, n_equations)
         else:
-            self._negated_design = program.matrix(n_equations, n_unknowns)
+            self._negated_design = program.add_matrix(n_equations, n_unknowns)
 
     def solve(self, b: Slots) -> SolutionSlots:
         """Add the products for one right-hand side. Its slots may be overwritten with the residuals."""
-        x = self._program.times(self._pseudo_inverse, b)
+        x = self._program.multiply(self._pseudo_inverse, b)
         if self._complement is not None:
-            return SolutionSlots(x, self._program.times(self._complement, b))
+            return SolutionSlots(x, self._program.multiply(self._complement, b))
         if self._negated_design is not None:
-            return SolutionSlots(x, self._program.times(self._negated_design, x, b))  # b − A x
+            return SolutionSlots(x, self._program.multiply(self._negated_design, x, b))  # b − A x
         return SolutionSlots(x, [])
 
 

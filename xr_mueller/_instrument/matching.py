@@ -105,7 +105,7 @@ def align_table(states: States, cube: Cube, *, may_add_dims: bool = False) -> xr
         return states.table.variable
     hint = "Give data with the same size and labels there, or with some of those labels."
     missing_dims = [
-        dim for dim in points.dims if dim not in cube.layout.pixel_dims and cube.label(dim) is None
+        dim for dim in points.dims if dim not in cube.layout.pixel_dims and cube.get_label(dim) is None
     ]
     if missing_dims and not may_add_dims:
         raise MuellerError(

@@ -84,12 +84,12 @@ class Reducer:
         dark, saturation = matching.align_levels(cube, levels)
         dims_not_in_dark = [dim for dim in dims if dim not in dark.dims]
         dark = dark.set_dims([*dims_not_in_dark, *dark.dims])
-        if cube.lazy:
+        if cube.is_lazy:
             frames = _rechunk_frames(frames, dims, dtype)
         weights = self._align_weights(cube, frames, dtype)
 
         operands = [(frames, dims), (dark, dims), (saturation, ()), (weights, (ENTRY_DIM,))]
-        matrix_dims = cube.new_dims(SIDES)
+        matrix_dims = cube.name_new_dims(SIDES)
         result_specs = []
         for output in outputs:
             core_sizes = {matrix_dims[axis]: axis.size for axis in output.axes}
@@ -99,10 +99,10 @@ class Reducer:
         results = over_pixels(solve, "reduce", operands, result_specs)
 
         variables = {
-            output.name: cube.described(result, output)
+            output.name: cube.attach_attrs(result, output)
             for output, result in zip(outputs, results, strict=True)
         }
-        ds = cube.labelled(variables, matrix_dims, dataset=True)
+        ds = cube.wrap_results(variables, matrix_dims, as_dataset=True)
         n_rows, n_columns = self.inversion.shape
         unmeasured = [name for k, name in enumerate(NAMES) if k // 4 >= n_rows or k % 4 >= n_columns]
         return ds.assign_attrs({MISSING_ELEMENTS_ATTR: " ".join(unmeasured)}) if unmeasured else ds
@@ -127,7 +127,9 @@ class Reducer:
         """Return the frames of a cube of matrices, with the states' dimensions first. They are lazy if the cube is."""
         frame_numbers = self.states.frame_numbers
         clashes = [
-            dim for dim in self.states.dims if dim in cube.layout.pixel_dims or cube.label(dim) is not None
+            dim
+            for dim in self.states.dims
+            if dim in cube.layout.pixel_dims or cube.get_label(dim) is not None
         ]
         if clashes:
             raise MuellerError(
@@ -139,7 +141,9 @@ class Reducer:
         result_spec = (frame_numbers.sizes, working_dtype([matrices.dtype]))
         simulate = partial(_simulate_block, self.inversion, frame_numbers.shape)
         (result,) = over_pixels(simulate, "simulate", operands, [result_spec])
-        frames = cube.labelled({INTENSITY.name: cube.described(result, INTENSITY)}, {}, dataset=False)
+        frames = cube.wrap_results(
+            {INTENSITY.name: cube.attach_attrs(result, INTENSITY)}, {}, as_dataset=False
+        )
         return frames.assign_coords(frame_numbers.coords).transpose(*self.states.dims, ...)
 
     def _list_outputs(self) -> list[Output]:
@@ -148,7 +152,7 @@ class Reducer:
         if not n_spare_frames:
             return [MUELLER]
         attrs = {"spare_frames": n_spare_frames, "allowance": self.inversion.noise_inflation}
-        return [MUELLER, NOISE._replace(more=attrs)]
+        return [MUELLER, NOISE._replace(extra_attrs=attrs)]
 
     def _get_cached_weights(self, dtype: np.dtype) -> np.ndarray:
         """Return the weights at all points of the instrument. They are computed on first use."""
@@ -165,13 +169,13 @@ class Reducer:
         table = matching.align_table(self.states, cube)
         is_whole_table = table.data is self.states.table.data
         is_single_point = table.ndim == 1
-        if is_whole_table and (is_single_point or not cube.lazy):
+        if is_whole_table and (is_single_point or not cube.is_lazy):
             return xr.Variable(table.dims, self._get_cached_weights(dtype))
-        if cube.lazy:
+        if cube.is_lazy:
             table = table.chunk({dim: frames.chunksizes.get(dim, -1) for dim in table.dims})
         _ = self.inversion.noise_inflation  # Cache it now, so that the workers do not each compute it.
         compute = partial(self.inversion.compute_weights, dtype=dtype)
-        result_spec = ({ENTRY_DIM: self.inversion.program.weights}, dtype)
+        result_spec = ({ENTRY_DIM: self.inversion.program.weight_count}, dtype)
         (weights,) = over_pixels(compute, "weights", [(table, (ENTRY_DIM,))], [result_spec])
         return xr.Variable(*weights)
 
@@ -188,7 +192,7 @@ def _parse_out(
         out = {}
     elif isinstance(out, Mapping):
         out = {name: strip_units(array) for name, array in out.items()}
-    return checked_out(specs, out, lone=len(outputs) == 1 and isinstance(out, np.ndarray))
+    return checked_out(specs, out, is_single=len(outputs) == 1 and isinstance(out, np.ndarray))
 
 
 def _rechunk_frames(frames: xr.Variable, state_dims: Dims, result_dtype: np.dtype) -> xr.Variable:
@@ -217,7 +221,7 @@ def _solve_block(
     """
     frames, dark, saturation, weights = map(np.asarray, (frames, dark, saturation, weights))
     n_state_axes = frame_numbers.ndim
-    slots = np.take(program.values, frame_numbers).reshape(-1, frame_numbers.shape[-1])
+    slots = np.take(program.value_slots, frame_numbers).reshape(-1, frame_numbers.shape[-1])
     # The engine takes exactly two axes of states. If the dark signal varies along any of the axes that are merged
     # into the first of those, it needs their full size.
     if n_state_axes > 2 and any(size != 1 for size in dark.shape[-n_state_axes:-1]):

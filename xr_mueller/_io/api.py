@@ -135,36 +135,36 @@ def open_paths(
         use_dask = prefer_dask or first.is_store or bool(options.concat_dim) or len(parts) > 1
 
     if use_dask:
-        names = [path.name for path in paths[: len(parts)]]
+        names = [path.display_name for path in paths[: len(parts)]]
         data = _chunk_and_combine(parts, names, options, chunks, append_dim)
     else:
         data = replace(first, ds=first.ds.copy())
-    data.ds.encoding["source"] = paths[0].path if paths[0].is_local else paths[0].name
+    data.ds.encoding["source"] = paths[0].path if paths[0].is_local else paths[0].display_name
     data.ds.set_close(partial(close_all, [part.ds for part in parts if part.is_store]))
     if data.needs_layout and not keep_layout:
-        return apply_layout_options(data, paths[0].name, options)
+        return apply_layout_options(data, paths[0].display_name, options)
     return data
 
 
 def _read_files(paths: Sequence[FsPath], options: ReadOptions) -> list[SourceData]:
     """Read each file without dask. Files that are the elements of one image make a single part."""
     if options.format in (None, "images") and not options.frame_dims and images.are_elements(paths):
-        folder = os.path.dirname(paths[0].name) or "."
+        folder = os.path.dirname(paths[0].display_name) or "."
         return [SourceData(of_description(images.listed(paths, folder, options), folder, options))]
 
     readers = [detect_reader(path, options) for path in paths]
     parts: list[SourceData] = []
     total_bytes = 0
     for path, reader in zip(paths, readers, strict=True):
-        part = read(path, reader, replace(options, hold=total_bytes < _MAX_PARSED_BYTES))
+        part = read(path, reader, replace(options, keep_in_memory=total_bytes < _MAX_PARSED_BYTES))
         parts.append(part)
         total_bytes += part.ds.nbytes
         if part.is_store != parts[0].is_store:
             close_all(each.ds for each in parts)
             store, other = (path, paths[0]) if part.is_store else (paths[0], path)
             raise MuellerError(
-                f"Cannot join the store {store.name!r} and {other.name!r}: Zarr and NetCDF files combine only "
-                f"with each other. Convert {other.name!r} first, or narrow the glob."
+                f"Cannot join the store {store.display_name!r} and {other.display_name!r}: Zarr and NetCDF files combine only "
+                f"with each other. Convert {other.display_name!r} first, or narrow the glob."
             )
     return parts
 

@@ -42,10 +42,10 @@ class Raw:
         out = np.empty([len(indices) for indices in ranges], self.dtype)
         if out.size:
             with wrap_read_errors(self.path), self.path.open(cache_type="none") as file:
-                self._fill(file, out, ranges)
+                self._read_into(file, out, ranges)
         return out
 
-    def _fill(self, file: io.BufferedIOBase, out: np.ndarray, ranges: list[range]) -> None:
+    def _read_into(self, file: io.BufferedIOBase, out: np.ndarray, ranges: list[range]) -> None:
         """Read the values at `ranges`, which has the indices along each axis, into `out`.
 
         One read runs from the first wanted byte to the last. If most of those bytes are not wanted, the
@@ -76,7 +76,7 @@ class Raw:
         for half in (slice(middle), slice(middle, None)):
             half_ranges = list(ranges)
             half_ranges[axis] = ranges[axis][half]
-            self._fill(file, out[(slice(None),) * axis + (half,)], half_ranges)
+            self._read_into(file, out[(slice(None),) * axis + (half,)], half_ranges)
 
 
 class ColumnMajorArray:
@@ -146,7 +146,9 @@ def _is_identity(calibration: Calibration) -> bool:
 @contextmanager
 def wrap_read_errors(path: FsPath) -> Iterator[None]:
     """Turn whatever a library raises about a file into a MuellerError that names the file."""
-    with wrap_errors(f"Cannot read {path.name!r}", "If the file is truncated or damaged, copy it again."):
+    with wrap_errors(
+        f"Cannot read {path.display_name!r}", "If the file is truncated or damaged, copy it again."
+    ):
         yield
 
 

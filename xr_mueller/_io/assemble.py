@@ -67,7 +67,7 @@ class Completion:
     fill_rules: tuple[_FillRule, ...]
 
     @classmethod
-    def of(cls, names: Sequence[str | None], *, symmetric: bool) -> "Completion":
+    def from_names(cls, names: Sequence[str | None], *, symmetric: bool) -> "Completion":
         """Work out the steps from the sixteen names of the elements, with None for an absent element.
 
         With `symmetric`, absent elements are filled by symmetry if the names are those of a scattering code.
@@ -77,10 +77,10 @@ class Completion:
         fill_rules: list[_FillRule] = []
         if symmetric and all(SCATTERING.fullmatch(term.element.prefix) for term in given.values()):
             fill_rules = _fill_by_reciprocity({0, *given}) or _fill_for_spheres(set(given))
-        has_absolute_first = 0 in given and not given[0].relative
+        has_absolute_first = 0 in given and not given[0].is_ratio
         return cls(
             negated=tuple(index for index, term in given.items() if term.sign < 0),
-            relative=tuple(index for index, term in given.items() if term.relative and has_absolute_first),
+            relative=tuple(index for index, term in given.items() if term.is_ratio and has_absolute_first),
             fill_rules=tuple(fill_rules),
         )
 
@@ -205,7 +205,7 @@ def in_our_layout(
         matrix_dims = stacked.dims[-2:]
         convert = itemgetter(0)
 
-    completion = Completion.of(element_names, symmetric=not sparse)
+    completion = Completion.from_names(element_names, symmetric=not sparse)
     if completion:
         convert = partial(_convert_and_complete, convert, completion, dtype)
     if completion.assumes_spheres:

@@ -33,10 +33,10 @@ FLOATING_POINT = "floating point"
 """The depth of an image that does not hold integers."""
 
 
-def check(what: str, count: int, limit: int, unit: str, cure: str) -> None:
+def check(what: str, count: int, limit: int, unit: str, hint: str) -> None:
     """Raise if `what` has more than `limit` of something. `unit` is the plural noun for what is counted."""
     if count > limit:
-        raise MuellerError(f"{what} has {count:,} {unit}, and the limit is {limit:,}. {cure}")
+        raise MuellerError(f"{what} has {count:,} {unit}, and the limit is {limit:,}. {hint}")
 
 
 def check_array_size(

@@ -93,10 +93,10 @@ def open_frame_files(
     ds = xr.Dataset({INTENSITY.name: _stack_files(files, grid)}, grid.labels)
 
     requested = chunking.check_chunks(chunks, ds.sizes)
-    where = f" of {grid.files[0].name!r}"
+    where = f" of {grid.files[0].display_name!r}"
     if len(files) > 1:
         where += " and the others"
-    ds = chunk_dataset(ds, align_to_stored_chunks(ds, requested), where, together=together)
+    ds = chunk_dataset(ds, align_to_stored_chunks(ds, requested), where, merge_first=together)
     frames = ds[INTENSITY.name].drop_encoding()
     return frames.copy(data=rechunk(frames.variable, requested)) if requested else frames
 
@@ -110,28 +110,28 @@ def is_image(sniffer: FileSniffer) -> bool:
     )
 
 
-def find_frames_variable(data: Variables, dims: Dims, var: Hashable | None, whose: str) -> Hashable:
+def find_frames_variable(data: Variables, dims: Dims, var: Hashable | None, subject: str) -> Hashable:
     """Return the name of the variable that holds frames along an instrument's `dims`. `var` is the user's choice.
 
     A variable with further dimensions is preferred, since one along `dims` alone may hold the instrument's angles.
-    `whose` is the subject of a message, such as "The source".
+    `subject` is the subject of a message, such as "The source".
     """
     if var is not None:
         if var not in data:
             raise MuellerError(
-                f"{whose} has no variable {var!r}. Choose {format_names(data, 'or')} for var, or --var."
+                f"{subject} has no variable {var!r}. Choose {format_names(data, 'or')} for var, or --var."
             )
         return var
     along_dims = [name for name, variable in data.items() if set(dims) <= set(variable.dims)]
     with_pixels = [name for name in along_dims if data[name].ndim > len(dims)]
     found = with_pixels or along_dims
     if len(found) > 1:
-        raise MuellerError(f"{whose} has frames in {format_names(found)}. Choose one with var=, or --var.")
+        raise MuellerError(f"{subject} has frames in {format_names(found)}. Choose one with var=, or --var.")
     if not found:
         signatures = [f"{name}({', '.join(map(str, variable.dims))})" for name, variable in data.items()]
-        present = format_names(signatures, most=6) or "no variables"
+        present = format_names(signatures, max_items=6) or "no variables"
         raise MuellerError(
-            f"{whose} has no frames along the instrument's {format_names(dims)}; it has {present}. "
+            f"{subject} has no frames along the instrument's {format_names(dims)}; it has {present}. "
             "Rename the dimensions of the frames, or give their instrument."
         )
     return found[0]
@@ -178,7 +178,7 @@ class _FrameFile(NamedTuple):
         opaque = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1
         if not np.array_equal(colours, grey, equal_nan=True) or (alpha != opaque).any():
             raise MuellerError(
-                f"{self.path.name!r} is a colour image: its {self.channels} channels differ. Save one channel as a "
+                f"{self.path.display_name!r} is a colour image: its {self.channels} channels differ. Save one channel as a "
                 "grey image, or load them yourself, as a DataArray with a dimension for the colour."
             )
         return values[..., 0]
@@ -202,7 +202,7 @@ def _open_frame_file(path: FsPath) -> _FrameFile:
     file = _FrameFile(path, variable, tuple(chunks[dim] for dim in variable.dims), depth)
     if len(file.shape) not in (2, 3) or not variable.size or variable.dtype.kind not in "iuf":
         raise MuellerError(
-            f"{path.name!r} holds {variable.dtype} values of shape {variable.shape}. "
+            f"{path.display_name!r} holds {variable.dtype} values of shape {variable.shape}. "
             "Give an image of intensities, or one stack of them."
         )
     return file
@@ -213,7 +213,7 @@ def _open_raw_image(path: FsPath) -> tuple[RawVariable, str | None]:
     sniffer = FileSniffer(path)
     if not is_image(sniffer):
         raise MuellerError(
-            f"{path.name!r} is no PNG, TIFF or .npy file, or its start is damaged. Save the frames as one of "
+            f"{path.display_name!r} is no PNG, TIFF or .npy file, or its start is damaged. Save the frames as one of "
             "those, without lossy compression."
         )
     if sniffer.head.startswith(PNG_MAGIC):
@@ -232,15 +232,15 @@ def _check_files_match(files: list[_FrameFile]) -> None:
     first_by_channels = {file.channels: file for file in reversed(files) if file.channels > 1}
     for file in first_by_channels.values():
         file.read()
-    check_sizes({file.path.name: file.shape for file in files}, "frames")
+    check_sizes({file.path.display_name: file.shape for file in files}, "frames")
     ((usual_dtype, _),) = Counter(file.dtype for file in files).most_common(1)
     for file in files:
         if file.dtype != usual_dtype:
             raise MuellerError(
-                f"The frames differ in type: {file.path.name!r} is {file.dtype}, and most are {usual_dtype}. "
+                f"The frames differ in type: {file.path.display_name!r} is {file.dtype}, and most are {usual_dtype}. "
                 "Their values may be on different scales. Save all at one depth."
             )
-    check_depths({file.path.name: file.depth for file in files}, "frames")
+    check_depths({file.path.display_name: file.depth for file in files}, "frames")
 
 
 def _stack_files(files: list[_FrameFile], grid: FileGrid) -> xr.Variable:
@@ -285,7 +285,7 @@ class _PngArray:
     """
 
     def __init__(self, path: FsPath, head: bytes) -> None:
-        import_optional("imagecodecs", f"Reading {path.name!r}")
+        import_optional("imagecodecs", f"Reading {path.display_name!r}")
         if head[12:16] != b"IHDR" or len(head) < 26 or head[25] not in _PNG_CHANNELS:
             raise ValueError("it has no valid header")
         width, height, bits, colour_type = struct.unpack(">IIBB", head[16:26])
@@ -295,7 +295,7 @@ class _PngArray:
         leading_chunks = _read_leading_png_chunks(path, head, file_bytes)
         if b"acTL" in leading_chunks:
             raise ValueError("it is an animation, of which each frame would have to be a file")
-        check_data_size(path.name, width * height * bits // 8, file_bytes, compressed=True)
+        check_data_size(path.display_name, width * height * bits // 8, file_bytes, compressed=True)
 
         channels = _PNG_CHANNELS[colour_type]
         self.path = path
@@ -309,7 +309,7 @@ class _PngArray:
 
     def __getitem__(self, key: Key) -> np.ndarray:
         with wrap_read_errors(self.path):
-            imagecodecs = import_optional("imagecodecs", f"Reading {self.path.name!r}")
+            imagecodecs = import_optional("imagecodecs", f"Reading {self.path.display_name!r}")
             values = np.atleast_3d(imagecodecs.png_decode(self.path.read_bytes()))
             # If one colour is marked as transparent, the decoder adds a channel that says nothing about the values.
             values = values[..., : self.shape[2]]

@@ -24,7 +24,7 @@ def find_group(store: Groups, file: str, group: str | None) -> str:
     """Return the path of a group, without slashes at its ends. Raise if the store has no such group."""
     path = ""
     for step in filter(None, (group or "").split("/")):
-        subgroups = store.subgroups(path)
+        subgroups = store.list_subgroups(path)
         if step not in subgroups:
             hint = f"Choose {format_names(subgroups, 'or')}" if subgroups else "It has no groups"
             location = f" in {path!r}" if path else ""
@@ -50,7 +50,7 @@ def open_group(store: Groups, file: str, path: str) -> RawDataset:
     ds.set_close(partial(close_all, [group.ds for group in opened.values()]))
 
     has_only_coords = set(opened[collector.path].ds.variables) <= set(_list_coords(ds))
-    subgroups = store.subgroups(path) if has_only_coords else []
+    subgroups = store.list_subgroups(path) if has_only_coords else []
     if subgroups:
         choices = format_names(f"{path}/{name}".lstrip("/") for name in subgroups)
         raise NoMatrixError(

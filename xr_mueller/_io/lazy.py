@@ -57,25 +57,25 @@ class VariableReader:
 def chunk_dataset(
     ds: xr.Dataset,
     chunks: Mapping[Hashable, int],
-    where: str = "",
+    origin: str = "",
     *,
-    least: int = 0,
-    coords: bool = True,
-    together: Dims = (),
+    min_bytes: int = 0,
+    include_coords: bool = True,
+    merge_first: Dims = (),
 ) -> xr.Dataset:
-    """Return a copy in which dask has every variable of more than `least` bytes.
+    """Return a copy in which dask has every variable of more than `min_bytes` bytes.
 
     `chunks` are the sizes that the user asks for. Along other dimensions, stored chunks are merged up to a good
-    size, first along `together`: by default, the dimensions that may hold a matrix. Errors name a variable,
-    followed by `where`. Indexes and labels stay as they are, and so do all coordinates unless `coords` is set.
+    size, first along `merge_first`: by default, the dimensions that may hold a matrix. Errors name a variable,
+    followed by `origin`. Indexes and labels stay as they are, and so do all coordinates unless `include_coords` is set.
     """
 
     def needs_dask(name: Hashable, variable: xr.Variable) -> bool:
         if variable.chunks is not None or name in ds.xindexes or not isinstance(variable.dtype, np.dtype):
             return False
-        if name in ds.coords and not (coords and variable.size > MAX_LABEL_SIZE):
+        if name in ds.coords and not (include_coords and variable.size > MAX_LABEL_SIZE):
             return False
-        return variable.nbytes > least
+        return variable.nbytes > min_bytes
 
     variables = {name: variable for name, variable in ds.variables.items() if needs_dask(name, variable)}
     # Variables with the same dimensions, such as sixteen elements, are read side by side. So they share the
@@ -86,8 +86,8 @@ def chunk_dataset(
 
     result = ds.copy()
     for name, variable in variables.items():
-        shape = _choose_chunks(variable, chunks, itemsizes[variable.dims], together)
-        result.variables[name].data = to_dask_array(variable, shape, f"{name!r}{where}")
+        shape = _choose_chunks(variable, chunks, itemsizes[variable.dims], merge_first)
+        result.variables[name].data = to_dask_array(variable, shape, f"{name!r}{origin}")
     return result
 
 
@@ -97,10 +97,10 @@ def _choose_chunks(
     first = [dim for dim in merge_first if dim in variable.dims] or list(matrix_like(variable.sizes))
     stored = _get_read_unit(variable, itemsize)
     unit = stored | dict(requested)
-    shape = chunking.merge_chunks(variable.sizes, unit, itemsize, whole=first, fixed=requested)
+    shape = chunking.merge_chunks(variable.sizes, unit, itemsize, whole_dims=first, fixed_dims=requested)
     if any(size > stored.get(dim, 1) for dim, size in requested.items() if dim in variable.dims):
         # The requested chunks span several stored ones. Reading those twice is better than running out of memory.
-        shape = chunking.split_chunks(shape, itemsize, fixed=[*requested, *first])
+        shape = chunking.split_chunks(shape, itemsize, fixed_dims=[*requested, *first])
     return shape
 
 
@@ -153,14 +153,14 @@ def chunk_shape(variable: xr.Variable) -> ChunkShape:
     return {dim: max(chunks) for dim, chunks in variable.chunksizes.items()}
 
 
-def rechunk(variable: xr.Variable, chunks: Mapping[Hashable, int], *, anywhere: bool = True) -> Any:
+def rechunk(variable: xr.Variable, chunks: Mapping[Hashable, int], *, force_tasks: bool = True) -> Any:
     """Return the variable's dask array in other chunks.
 
-    While a Client is active, dask may choose peer-to-peer rechunking, which only a cluster can run. `anywhere`
+    While a Client is active, dask may choose peer-to-peer rechunking, which only a cluster can run. `force_tasks`
     prevents that.
     """
     sizes = {axis: chunks[dim] for axis, dim in enumerate(variable.dims) if dim in chunks}
-    return variable.data.rechunk(sizes, method="tasks" if anywhere else None)
+    return variable.data.rechunk(sizes, method="tasks" if force_tasks else None)
 
 
 def load_variable(variable: xr.Variable, scheduler: str | Client = "synchronous") -> xr.Variable:

@@ -34,7 +34,7 @@ class ReadOptions:
     delimiter: str | None = None
 
     # The package sets the fields below.
-    hold: bool = True  # whether parsed text images may stay in memory
+    keep_in_memory: bool = True  # whether parsed text images may stay in memory
     keep_raw: bool = False  # whether the raw variables of a store are returned beside the decoded ones
     frame_dims: tuple[Hashable, ...] = ()  # the dimensions of an instrument, if the source holds its frames
     surveys: Mapping[str, Any] = field(
@@ -53,7 +53,7 @@ class ReadOptions:
             object.__setattr__(self, "delimiter", _parse_delimiter(self.delimiter))
 
     @property
-    def folder(self) -> str:
+    def group_prefix(self) -> str:
         """The start of the path of each array in the chosen group, such as "scan/". It is "" for the root."""
         return f"{(self.group or '').strip('/')}/".lstrip("/")
 

@@ -50,7 +50,7 @@ def wanted(data: Variables, coords: Variables, options: ReadOptions, file: str) 
     array_names = {plane.array_name for plane in planes.values()}
     if var is None:
         others = {name: array for name, array in data.items() if name not in array_names}
-        if Finder(others, coords, None, None, file).possible():
+        if Finder(others, coords, None, None, file).list_possible_arrays():
             return {}
     elif not any(kind.startswith(var.upper()) for kind in find_matrix_kinds(planes)):
         if var not in array_names:

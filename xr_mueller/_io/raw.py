@@ -79,7 +79,7 @@ class SourceData:
         `file` is the name by which errors refer to the source.
         """
         origin = f" of {file!r}"
-        ds = chunk_dataset(self.ds, chunks, origin, coords=include_coords, together=merge_first)
+        ds = chunk_dataset(self.ds, chunks, origin, include_coords=include_coords, merge_first=merge_first)
         raw = dict(self.raw)
         for name, old in self.raw.items():
             decoded = ds.variables[name]

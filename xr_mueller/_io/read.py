@@ -35,12 +35,12 @@ def read(path: FsPath, reader: Reader, options: ReadOptions) -> SourceData:
     if reader.kind == "store":
         with wrap_open_errors(path):
             store = reader.open_store(path, options)
-            group = find_group(store, path.name, options.group)
-            unlabeled = store.loose(group)
+            group = find_group(store, path.display_name, options.group)
+            unlabeled = store.open_unlabeled(group)
             if unlabeled:
                 _check_no_frames_expected(path, options, "a store without names for its dimensions")
-                return SourceData(of_description(unlabeled, path.name, options))
-            return decode_store(open_group(store, path.name, group), path.name, options)
+                return SourceData(of_description(unlabeled, path.display_name, options))
+            return decode_store(open_group(store, path.display_name, group), path.display_name, options)
     return SourceData(_read_file(path, reader, options))
 
 
@@ -59,7 +59,7 @@ def of_description(description: FileDescription, file: str, options: ReadOptions
 def wrap_open_errors(path: FsPath) -> AbstractContextManager[None]:
     """Turn a failure to open a store into a MuellerError that names the store."""
     hint = "It is damaged or not readable." if path.is_local else CHECK_URL_HINT
-    return wrap_errors(f"Cannot open {path.name!r}", hint)
+    return wrap_errors(f"Cannot open {path.display_name!r}", hint)
 
 
 def _read_file(path: FsPath, reader: Reader, options: ReadOptions) -> xr.Dataset:
@@ -67,16 +67,16 @@ def _read_file(path: FsPath, reader: Reader, options: ReadOptions) -> xr.Dataset
     _check_no_frames_expected(path, options, reader.description)
     with wrap_read_errors(path):
         _check_reader_applies(path, reader, options)
-        if "var" not in reader.takes:  # the format holds one matrix, whatever the user calls it
+        if "var" not in reader.supported_options:  # the format holds one matrix, whatever the user calls it
             options = replace(options, var=None)
         # Parsing text makes an object for each line, and the garbage collector would visit them all many times.
         with pause_gc() if reader.kind == "text" else nullcontext():
-            return of_description(reader.open_file(path, options), path.name, options)
+            return of_description(reader.open_file(path, options), path.display_name, options)
 
 
 def _check_no_frames_expected(path: FsPath, options: ReadOptions, description: str) -> None:
     if options.frame_dims:
-        raise MuellerError(f"{path.name!r} is {description}. {FRAMES_FROM}")
+        raise MuellerError(f"{path.display_name!r} is {description}. {FRAMES_FROM}")
 
 
 def _check_reader_applies(path: FsPath, reader: Reader, options: ReadOptions) -> None:
@@ -84,13 +84,13 @@ def _check_reader_applies(path: FsPath, reader: Reader, options: ReadOptions) ->
     is_folder = FileSniffer(path).is_folder
     if is_folder != (reader.kind == "folder"):
         raise MuellerError(
-            f"{path.name!r} is a {'folder' if is_folder else 'file'}, and the format {reader.name!r} is "
+            f"{path.display_name!r} is a {'folder' if is_folder else 'file'}, and the format {reader.name!r} is "
             f"{reader.description}. Check the path, or leave out format=, or --format."
         )
     for option in ("group", "dims"):
-        if getattr(options, option) and option not in reader.takes:
+        if getattr(options, option) and option not in reader.supported_options:
             raise MuellerError(
-                f"{path.name!r} is {reader.description}, to which {option}= and --{option} do not apply. "
+                f"{path.display_name!r} is {reader.description}, to which {option}= and --{option} do not apply. "
                 "Leave that out."
             )
 
@@ -114,15 +114,15 @@ def _load_listing(listing: Listing, file: str, options: ReadOptions) -> xr.Datas
         planes = listing.read(radar.choose_planes(listing.names, options.var, file))
         return _decode_planes(_as_raw_dataset(planes))
     elements = listing.read(_choose_elements(listing, file, options))
-    return _decode_matrix(_as_raw_dataset(elements), file, sparse=listing.sparse)
+    return _decode_matrix(_as_raw_dataset(elements), file, sparse=listing.is_sparse)
 
 
 def _choose_elements(listing: Listing, file: str, options: ReadOptions) -> Sequence[str]:
     """Return the names of the elements of one matrix, row by row."""
-    gaps = _get_allowed_gaps(sparse=listing.sparse)
+    gaps = _get_allowed_gaps(sparse=listing.is_sparse)
     names = listing.names
-    if not listing.sparse:
-        chosen = set(Finder(dict.fromkeys(names), {}, options.var, None, file, gaps).choose())
+    if not listing.is_sparse:
+        chosen = set(Finder(dict.fromkeys(names), {}, options.var, None, file, gaps).choose_arrays())
         names = [name for name in names if name in chosen]
     where = f"{file!r}, line {listing.line}" if listing.line else repr(file)
     return [name for name in arrange(names, where, gaps) if name]
@@ -142,7 +142,7 @@ def _decode_matrix(
     """Decode a Dataset whose data variables are one matrix or its elements, and return it in our layout."""
     ds = decode_measurements(raw)
     gaps = _get_allowed_gaps(sparse=sparse)
-    layout = Finder(*split_variables(ds), None, matrix_dims, file, gaps).layout(tuple(ds.data_vars))
+    layout = Finder(*split_variables(ds), None, matrix_dims, file, gaps).find_layout(tuple(ds.data_vars))
     return in_our_layout(ds, layout, file, sparse=sparse, storage=raw.storage, masks=decode_masks(raw))
 
 

@@ -54,7 +54,7 @@ class Listing(NamedTuple):
     # The number of the line that holds the names, for messages. 0 if there is none.
     line: int = 0
     # Whether the format lists only the elements that were measured, so that any element may be absent.
-    sparse: bool = False
+    is_sparse: bool = False
     # Whether the names are those of the planes of a radar matrix.
     is_radar: bool = False
 
@@ -62,13 +62,13 @@ class Listing(NamedTuple):
 class Groups(Protocol):
     """A Zarr or NetCDF store, whose variables keep their layout. The root group has the path ""."""
 
-    def subgroups(self, path: str) -> list[str]:
+    def list_subgroups(self, path: str) -> list[str]:
         """Return the sorted names of the groups directly below a group."""
 
     def open(self, path: str) -> RawDataset:
         """Open a group, undecoded."""
 
-    def loose(self, path: str) -> Arrays | None:
+    def open_unlabeled(self, path: str) -> Arrays | None:
         """Open a group whose arrays do not all name their dimensions, so that it has no layout to keep.
 
         Return None for any other group.
@@ -96,13 +96,15 @@ class FileSniffer:
             return False
         if self._is_unfinished_output():
             raise MuellerError(
-                f"{path.name!r} is unfinished: the run that writes it is still going, or was interrupted. "
+                f"{path.display_name!r} is unfinished: the run that writes it is still going, or was interrupted. "
                 "Wait for it, or run the same command again to complete it."
             )
         if not info:
-            raise MuellerFileNotFoundError(f"{path.name!r} does not exist. Check the path.")
+            raise MuellerFileNotFoundError(f"{path.display_name!r} does not exist. Check the path.")
         if info["type"] != "directory":
-            raise MuellerError(f"{path.name!r} is neither a file nor a folder. Save its content to a file.")
+            raise MuellerError(
+                f"{path.display_name!r} is neither a file nor a folder. Save its content to a file."
+            )
         return True
 
     def _is_unfinished_output(self) -> bool:
@@ -119,7 +121,7 @@ class FileSniffer:
         return b"" if self.is_folder else self.path.read_head(_HEAD_BYTES)
 
     @cached_property
-    def members(self) -> list[str]:
+    def zip_members(self) -> list[str]:
         """The names in a zip archive. Empty if the source is not a zip archive, or is a damaged one."""
         if self.head.startswith(ZIP_MAGIC):
             with suppress(zipfile.BadZipFile), self.path.open() as file:
@@ -132,8 +134,8 @@ class FileSniffer:
     @cached_property
     def lines(self) -> list[str]:
         """The first lines of a text file. Raises for a binary file, so ask the readers of binary formats first."""
-        name = self.path.name
-        text = decode(io.BytesIO(self.head), self.encoding, name, whole=False)
+        name = self.path.display_name
+        text = decode(io.BytesIO(self.head), self.encoding, name, is_whole_file=False)
         lines = [line.text for line in text.lines]
         if any("\0" in line for line in lines[:3]):
             raise MuellerError(
@@ -153,9 +155,9 @@ class Reader(NamedTuple):
     # Returns `Groups` if `kind` is "store", and a `FileDescription` otherwise.
     open: Callable[[FsPath, ReadOptions], FileDescription | Groups]
     # The bytes with which such a file may start, or a function that recognizes the format.
-    mark: tuple[bytes, ...] | Callable[[FileSniffer], bool]
+    signature: tuple[bytes, ...] | Callable[[FileSniffer], bool]
     # Which of the options "var group dims" apply to the format, separated by spaces.
-    takes: str = ""
+    supported_options: str = ""
     # The usual suffixes, separated by spaces. A file that has one, but that no reader recognizes, is given to
     # this reader, which can then say how the file is damaged.
     suffixes: str = ""
@@ -164,7 +166,9 @@ class Reader(NamedTuple):
 
     def guess_can_open(self, sniffer: FileSniffer) -> bool:
         """Return True if the content of a source looks like this format."""
-        return self.mark(sniffer) if callable(self.mark) else sniffer.head.startswith(self.mark)
+        return (
+            self.signature(sniffer) if callable(self.signature) else sniffer.head.startswith(self.signature)
+        )
 
     def matches_suffix(self, sniffer: FileSniffer) -> bool:
         return sniffer.suffix in self.suffixes.split()

@@ -55,7 +55,7 @@ def decode_store(group: RawDataset, file: str, options: ReadOptions) -> SourceDa
         measured = {name for name, _ in planes.values()} | ({options.var} & data_vars.keys())
         if not is_radar:
             for dims in {None, options.dims}:
-                measured.update(Finder(data_vars, coords, None, dims, gaps="planned").possible())
+                measured.update(Finder(data_vars, coords, None, dims, gaps="planned").list_possible_arrays())
 
     data = _decode_variables(replace(group, ds=raw), measured, keep_raw=options.keep_raw)
     if is_radar:
@@ -124,10 +124,10 @@ def _add_completed_matrix(data: SourceData, file: str, options: ReadOptions) -> 
     """Add the matrix if elements are absent, negated or given as ratios. The accessor reports other faults."""
     ds = data.ds
     try:
-        layout = Finder(*split_variables(ds), options.var, options.dims, file, "planned").layout()
+        layout = Finder(*split_variables(ds), options.var, options.dims, file, "planned").find_layout()
     except MuellerError:
         return data
-    if None not in layout.order[1:] and not Completion.of(spelled(ds, layout), symmetric=False):
+    if None not in layout.order[1:] and not Completion.from_names(spelled(ds, layout), symmetric=False):
         return data
     matrix = in_our_layout(ds[list(layout.names)], layout, file)
     if layout.matrix_dims:  # elements that are variables of their own stay beside the matrix
@@ -140,7 +140,7 @@ def apply_layout_options(data: SourceData, file: str, options: ReadOptions) -> S
     unchanged = replace(data, needs_layout=False)
     if options.var is None and options.dims is None:
         return unchanged
-    layout = Finder(*split_variables(data.ds), options.var, options.dims, file).layout()
+    layout = Finder(*split_variables(data.ds), options.var, options.dims, file).find_layout()
     with suppress(MuellerError):
         if find_layout(data.ds) == layout:
             return unchanged

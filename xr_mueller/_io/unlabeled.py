@@ -62,10 +62,10 @@ class UnlabeledArrays:
         Also return the dimensions that hold the matrix, or None if each element is an array of its own.
         """
         finder = Finder(self.data, self.labels, self.options.var, self.options.dims, self.file, "planned")
-        names = finder.choose()
+        names = finder.choose_arrays()
         check_sizes({f"{self.file}:{name}": self.data[name].shape for name in names})
         self._check_limits(names)
-        matrix_dims = finder.layout(names).matrix_dims if len(names) == 1 else ()
+        matrix_dims = finder.find_layout(names).matrix_dims if len(names) == 1 else ()
         chosen = {name: RawVariable(self.data[name], self._get_storage(name)) for name in names}
         raw, new_matrix_dims = self._build_dataset(chosen, names[0], matrix_dims)
         return raw, new_matrix_dims or None
@@ -84,7 +84,7 @@ class UnlabeledArrays:
 
     def _select_numeric_arrays(self) -> dict[str, xr.Variable]:
         """Return copies of the numeric arrays in the chosen group. Raise if the user chose a group that has none."""
-        prefix = self.options.folder
+        prefix = self.options.group_prefix
         data = {
             path.removeprefix(prefix): raw.variable.copy(deep=False)
             for path, raw in self.arrays.items()
@@ -97,7 +97,7 @@ class UnlabeledArrays:
         return data
 
     def _get_storage(self, name: str) -> Storage:
-        return self.arrays[self.options.folder + name].storage
+        return self.arrays[self.options.group_prefix + name].storage
 
     def _get_plane_storage(self, name: str, plane: Plane) -> Storage:
         """Return the storage of a plane. If the plane is a band of an array, that is the storage of this band."""
@@ -136,7 +136,7 @@ class UnlabeledArrays:
         With `include_unattached`, add the lists of text that only have the right length: those in the array's
         attributes, and those in its group.
         """
-        path = self.options.folder + name
+        path = self.options.group_prefix + name
         variable, storage = self.arrays[path].variable, self.arrays[path].storage
         size = variable.shape[axis]
         found = [
@@ -169,7 +169,7 @@ class UnlabeledArrays:
         """
         old_dims = next(iter(chosen.values())).variable.dims
         pixel_dims = [dim for dim in old_dims if dim not in matrix_dims]
-        new_dims, coords = _name_pixel_dims(self.arrays, self.options.folder + array_name, pixel_dims)
+        new_dims, coords = _name_pixel_dims(self.arrays, self.options.group_prefix + array_name, pixel_dims)
         for name, coord in xr.Coordinates(self.description.coords, indexes={}).variables.items():
             if set(coord.dims) <= set(new_dims.values()):
                 coords[str(name)] = coord

@@ -190,7 +190,7 @@ def atan2_degrees(y: Lanes, x: Lanes) -> Lanes:
     small, large = minimum(abs(y), abs(x)), maximum(abs(x), abs(y))
     is_near_45 = small > large * math.tan(math.pi / 8)
     z: Lanes = where(is_near_45, small - large, small) / where(is_near_45, small + large, large)
-    radians = _odd_series(z, sign=-1, terms=8 if z.single else 20)
+    radians = _odd_series(z, sign=-1, terms=8 if z.is_float32 else 20)
     angle = radians * (180 / math.pi) + where(is_near_45, z.like(45), 0)
     # Undo the reduction.
     angle = where(abs(y) > abs(x), 90 - angle, angle)

@@ -55,7 +55,7 @@ class CubicEigenvalues:
         c = pfaffian(m) / (a * b)
         self._rates = a, b, c
         self.values = [m[0] + dot(signs, self._rates) for signs in transposed(_RATE_SIGNS)]
-        self.is_accurate = (b > a / (8 if a.single else 16)) & (a > 1e-6) & (norm2(gram[6:]) > 0)
+        self.is_accurate = (b > a / (8 if a.is_float32 else 16)) & (a > 1e-6) & (norm2(gram[6:]) > 0)
 
     def rebuild_matrix(self, new_values: Vector) -> tuple[list[Real], Mask]:
         """Return the Mueller matrix whose 4 H has `new_values` in place of `values`, and where it is accurate.
@@ -107,7 +107,7 @@ def _solve_cubic(s: list[Lanes], s_squared: Vector) -> list[Real]:
     does not determine φ accurately. So sin 3φ is used too: W = S² − r/2 cos 3φ S − r²/2 I has the length
     √3/2 r² sin 3φ.
     """
-    r2: Real = sum(s_squared[:6]) / 3 + (1e-30 if s[0].single else 1e-100)  # never zero
+    r2: Real = sum(s_squared[:6]) / 3 + (1e-30 if s[0].is_float32 else 1e-100)  # never zero
     r = sqrt(r2)
     inverse_r2 = 1 / r2
     half_r_cos3 = _trace_of_product(s_squared, s) * inverse_r2 / 3  # r/2 cos 3φ
@@ -129,7 +129,7 @@ def _cos_third_angle(cos3: Lanes) -> Lanes:
     """
     at_90, at_60, at_0 = (math.cos(math.acos(value) / 3) for value in (0, 0.5, 1))
     x = (cos3 * (2 * (at_90 + at_0) - 4 * at_60) + (4 * at_60 - 3 * at_90 - at_0)) * cos3 + at_90
-    for _ in range(2 if cos3.single else 3):
+    for _ in range(2 if cos3.is_float32 else 3):
         x2 = x * x
         x = (8 * x * x2 + cos3) / (12 * x2 - 3)
     return x

@@ -160,7 +160,7 @@ def _apply_criteria(
     """
     if not attempts:
         return _run_final_test(m, gain)
-    all_false = (gain > 0).never()
+    all_false = (gain > 0).all_false()
 
     def run_first_attempt() -> list[Mask]:
         """Return where the matrix is certainly physical, and where it is undecided."""
@@ -188,7 +188,7 @@ def _apply_criteria(
 def _run_final_test(m: list[Lanes], gain: Lanes) -> Mask:
     """Return where the matrix is physical, by LDLᴴ in float64."""
     elements = [value.to_float64() for value in m]
-    if not m[0].single:  # products of float32 values cannot leave the range of float64
+    if not m[0].is_float32:  # products of float32 values cannot leave the range of float64
         elements = scaled(elements, 1 / elements[0].floor_power_of_two())
     return _are_pivots_positive(elements, gain) & (m[0] < math.inf)
 
@@ -201,7 +201,7 @@ def _decide_by_pivots(m: Loaded, gain: Lanes) -> Decision:
 
     def no() -> Mask:
         # Reading float32 input again costs less than keeping it in registers. Rounding float64 again costs more.
-        elements = m.read_float32() if m[0].single else rounded
+        elements = m.read_float32() if m[0].is_float32 else rounded
         return ~_are_pivots_positive(elements, gain * (1 + _FLOAT32_PIVOT_MARGIN)) & in_range
 
     yes = _are_pivots_positive(rounded, gain * (1 - _FLOAT32_PIVOT_MARGIN)) & in_range
@@ -257,7 +257,7 @@ def _raise_m00(m: list[Lanes], gain: Lanes) -> tuple[list[Lanes], Mask]:
 
 def _is_in_safe_range(m00: Lanes, gain: Lanes, *, degree: int) -> Mask:
     """Return where products of `degree` elements are far from overflow and underflow, as error bounds assume."""
-    limit = (_FLOAT32_SAFE_RANGE if m00.single else _FLOAT64_SAFE_RANGE) ** (1 / degree)
+    limit = (_FLOAT32_SAFE_RANGE if m00.is_float32 else _FLOAT64_SAFE_RANGE) ** (1 / degree)
     return (m00 > 1 / limit) & (m00 * gain < limit)
 
 

@@ -63,7 +63,7 @@ def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> Arr
 def cube_to_matrix(cube: Cube) -> xr.DataArray:
     """Return the matrices of a cube as a DataArray (..., row, col), with each matrix within one chunk."""
     layout = cube.layout
-    new_dims = cube.new_dims(SIDES)
+    new_dims = cube.name_new_dims(SIDES)
     matrix_dims = tuple(new_dims.values())
     if len(layout.matrix_dims) == 2 and layout.order == BY_ROWS and not is_split(cube):
         variable = cube.variables[0].transpose(*layout.pixel_dims, *layout.matrix_dims)
@@ -71,8 +71,8 @@ def cube_to_matrix(cube: Cube) -> xr.DataArray:
         variable = stacked(in_order(cube), matrix_dims).transpose(..., *matrix_dims)
         if variable.chunks:
             variable = variable.chunk(dict.fromkeys(matrix_dims, -1))
-    matrix = cube.described(((*layout.pixel_dims, *matrix_dims), variable.data), MUELLER)
-    return cube.labelled({MUELLER.name: matrix}, new_dims, dataset=False)
+    matrix = cube.attach_attrs(((*layout.pixel_dims, *matrix_dims), variable.data), MUELLER)
+    return cube.wrap_results({MUELLER.name: matrix}, new_dims, as_dataset=False)
 
 
 @gives_dataset
@@ -92,11 +92,11 @@ def to_elements(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> D
     elements = {}
     for name, element in zip(NAMES, in_order(cube), strict=True):
         output = Output(name, f"Mueller matrix element {name}", AS_INPUT)
-        elements[name] = cube.described((element.dims, element.data), output)
-    return cube.labelled(elements, {}, dataset=True)
+        elements[name] = cube.attach_attrs((element.dims, element.data), output)
+    return cube.wrap_results(elements, {}, as_dataset=True)
 
 
-@operation(MUELLER._replace(units="1", rewrites=True), pace=KernelProfile.COPY)
+@operation(MUELLER._replace(units="1", replaces_matrices=True), profile=KernelProfile.COPY)
 def _normalize(m: list[Lanes]) -> list[Lanes]:
     """Compute M / m00. It is NaN unless m00 is positive and finite."""
     # Dividing by a negative intensity could make an impossible matrix look physical.
@@ -147,7 +147,7 @@ def coherency(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
 _JONES_INPUT = Input("obj", ((2, 2),), "complex", basis=JONES)
 
 
-@operation(MUELLER._replace(units="1", power=2), (_JONES_INPUT,), KernelProfile.NUMPY)
+@operation(MUELLER._replace(units="1", units_power=2), (_JONES_INPUT,), KernelProfile.NUMPY)
 def _from_jones(jones: np.ndarray) -> np.ndarray:
     """Compute the Mueller matrix of H = ½ v vᴴ, with v = (J00, J01, J10, J11)."""
     v = jones.reshape(*jones.shape[:-2], 4).astype(np.complex128)
@@ -182,14 +182,14 @@ _JONES_OUTPUT = Output(
     "1",
     square_axes("Jones", 2),
     "complex",
-    power=0.5,
+    units_power=0.5,
 )
 # The smallest element that may fix the common phase, relative to the norm of J. The phase of a smaller element
 # could be noise.
 _MIN_PHASE_REFERENCE = 1e-3
 
 
-@operation(_JONES_OUTPUT, pace=KernelProfile.HEAVY)
+@operation(_JONES_OUTPUT, profile=KernelProfile.HEAVY)
 def _to_jones(m: list[Lanes]) -> ComplexParts:
     """Compute J = √(2 λ) u, from the largest eigenvalue λ of H and its eigenvector u.
 
@@ -275,7 +275,7 @@ def from_covariance(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     return apply(_from_covariance, obj, dims=dims)
 
 
-@operation(MUELLER, pace=KernelProfile.NUMPY)
+@operation(MUELLER, profile=KernelProfile.NUMPY)
 def _from_kennaugh(k: np.ndarray) -> np.ndarray:
     """Compute M = diag(1, 1, 1, −1) K."""
     row_signs = np.array([[1], [1], [1], [-1]], working_dtype([k.dtype]))

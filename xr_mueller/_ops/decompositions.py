@@ -56,7 +56,7 @@ from xr_mueller._ops.tolerance import resolve_tolerance
 _EIGENVALUES_OUTPUT = Output("eigenvalues", "eigenvalues of the coherency matrix", AS_INPUT, (COMPONENT,))
 
 
-@operation(_EIGENVALUES_OUTPUT, pace=KernelProfile.HEAVY_AS_GIVEN)
+@operation(_EIGENVALUES_OUTPUT, profile=KernelProfile.HEAVY_INPUT_DTYPE)
 def _eigenvalues(m: Loaded) -> list[Lanes]:
     """Compute the eigenvalues of H, largest first.
 
@@ -66,7 +66,7 @@ def _eigenvalues(m: Loaded) -> list[Lanes]:
     def compute_in_float64() -> list[Lanes]:
         return _sort_eigenvalues(spectrum(m))
 
-    if not m[0].single:
+    if not m[0].is_float32:
         return compute_in_float64()
     in_float32, inaccurate = single_spectrum(m)
     return m.defer_lanes(inaccurate, compute_in_float64, _sort_eigenvalues(in_float32))
@@ -99,7 +99,7 @@ _CLOUDE_OUTPUTS = (
 )
 
 
-@operation(_CLOUDE_OUTPUTS, pace=KernelProfile.HEAVY)
+@operation(_CLOUDE_OUTPUTS, profile=KernelProfile.HEAVY)
 def _cloude(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
     """Compute the weights λ_k / m00 and the Mueller matrices of u_k u_kᴴ, from H = Σ λ_k u_k u_kᴴ."""
     eigen = spectrum(m, vectors=True)
@@ -193,13 +193,13 @@ def purity(
 
 
 _H_A_ALPHA_OUTPUTS = (
-    Output("radar_entropy", "Cloude-Pottier entropy", span=ColorRange((0, 1))),
-    Output("anisotropy", "Cloude-Pottier anisotropy", span=ColorRange((0, 1))),
-    Output("alpha", "mean Cloude-Pottier alpha angle", "degree", span=ColorRange((0, 90))),
+    Output("radar_entropy", "Cloude-Pottier entropy", color_range=ColorRange((0, 1))),
+    Output("anisotropy", "Cloude-Pottier anisotropy", color_range=ColorRange((0, 1))),
+    Output("alpha", "mean Cloude-Pottier alpha angle", "degree", color_range=ColorRange((0, 90))),
 )
 
 
-@operation(_H_A_ALPHA_OUTPUTS, pace=KernelProfile.HEAVY)
+@operation(_H_A_ALPHA_OUTPUTS, profile=KernelProfile.HEAVY)
 def _h_a_alpha(m: list[Lanes]) -> list[Lanes]:
     """Compute the entropy, the anisotropy and alpha from the eigenvalues and eigenvectors u_k of T3.
 
@@ -273,15 +273,15 @@ def h_a_alpha(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
 _DELTA_RANGE = ColorRange((0, 360), cyclic=True)
 _PSI_DELTA_OUTPUTS = (
     Output("psi", "Psi of J00 / J11", "degree"),
-    Output("delta", "Delta of J00 / J11", "degree", span=_DELTA_RANGE),
+    Output("delta", "Delta of J00 / J11", "degree", color_range=_DELTA_RANGE),
     Output("psi_ps", "Psi of J01 / J11", "degree"),
-    Output("delta_ps", "Delta of J01 / J11", "degree", span=_DELTA_RANGE),
+    Output("delta_ps", "Delta of J01 / J11", "degree", color_range=_DELTA_RANGE),
     Output("psi_sp", "Psi of J10 / J11", "degree"),
-    Output("delta_sp", "Delta of J10 / J11", "degree", span=_DELTA_RANGE),
+    Output("delta_sp", "Delta of J10 / J11", "degree", color_range=_DELTA_RANGE),
 )
 
 
-@operation(_PSI_DELTA_OUTPUTS, pace=KernelProfile.HEAVY)
+@operation(_PSI_DELTA_OUTPUTS, profile=KernelProfile.HEAVY)
 def _psi_delta(m: list[Lanes]) -> list[Lanes]:
     """Compute Ψ and Δ of j / J11 = tan Ψ exp(iΔ), for j = J00, J01 and J10 of the dominant Jones matrix."""
     rounding = negligible(m[0].epsilon)
@@ -320,19 +320,19 @@ def psi_delta(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
 
 
 _DIFFERENTIAL_OUTPUTS = (
-    Output("linear_dichroism", "linear dichroism", span=SIGNED),
-    Output("linear_dichroism_45", "linear dichroism at 45 degrees", span=SIGNED),
-    Output("circular_dichroism", "circular dichroism", span=SIGNED),
-    Output("linear_birefringence", "linear birefringence", "degree", span=SIGNED),
-    Output("linear_birefringence_45", "linear birefringence at 45 degrees", "degree", span=SIGNED),
-    Output("circular_birefringence", "circular birefringence", "degree", span=SIGNED),
+    Output("linear_dichroism", "linear dichroism", color_range=SIGNED),
+    Output("linear_dichroism_45", "linear dichroism at 45 degrees", color_range=SIGNED),
+    Output("circular_dichroism", "circular dichroism", color_range=SIGNED),
+    Output("linear_birefringence", "linear birefringence", "degree", color_range=SIGNED),
+    Output("linear_birefringence_45", "linear birefringence at 45 degrees", "degree", color_range=SIGNED),
+    Output("circular_birefringence", "circular birefringence", "degree", color_range=SIGNED),
     Output("linear_depolarization", "linear depolarization"),
     Output("linear_depolarization_45", "linear depolarization at 45 degrees"),
     Output("circular_depolarization", "circular depolarization"),
 )
 
 
-@operation(_DIFFERENTIAL_OUTPUTS, pace=KernelProfile.HEAVY)
+@operation(_DIFFERENTIAL_OUTPUTS, profile=KernelProfile.HEAVY)
 def _differential(m: list[Lanes], *, reflection: bool = False) -> list[Lanes]:
     """Compute the differential decomposition from L = log(M / m00) and Lm = (L − G Lᵀ G) / 2.
 

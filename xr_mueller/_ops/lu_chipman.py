@@ -51,14 +51,14 @@ _AZIMUTH_RANGE = ColorRange((0, 180), cyclic=True)
 _PARAMETER_OUTPUTS = (
     Output("diattenuation", "diattenuation"),
     Output("linear_diattenuation", "linear diattenuation"),
-    Output("circular_diattenuation", "circular diattenuation", span=SIGNED),
-    Output("diattenuation_azimuth", "azimuth of greatest transmission", "degree", span=_AZIMUTH_RANGE),
+    Output("circular_diattenuation", "circular diattenuation", color_range=SIGNED),
+    Output("diattenuation_azimuth", "azimuth of greatest transmission", "degree", color_range=_AZIMUTH_RANGE),
     Output("polarizance", "polarizance"),
     Output("depolarization", "depolarization"),
     Output("retardance", "total retardance", "degree"),
     Output("linear_retardance", "linear retardance", "degree"),
-    Output("azimuth", "fast-axis azimuth", "degree", span=_AZIMUTH_RANGE),
-    Output("optical_rotation", "optical rotation", "degree", span=SIGNED),
+    Output("azimuth", "fast-axis azimuth", "degree", color_range=_AZIMUTH_RANGE),
+    Output("optical_rotation", "optical rotation", "degree", color_range=SIGNED),
 )
 _FACTOR_OUTPUTS = (
     Output("depolarizer", "depolarizer of the Lu-Chipman decomposition", "1", SIDES),
@@ -89,10 +89,10 @@ def _lu_chipman_outputs(*, factors: bool, **_: object) -> tuple[Output, ...]:
 
 
 def _lu_chipman_profile(*, factors: bool, **_: object) -> KernelProfile:
-    return KernelProfile.HEAVY if factors else KernelProfile.HEAVY_AS_GIVEN
+    return KernelProfile.HEAVY if factors else KernelProfile.HEAVY_INPUT_DTYPE
 
 
-@operation(_lu_chipman_outputs, pace=_lu_chipman_profile)
+@operation(_lu_chipman_outputs, profile=_lu_chipman_profile)
 def _lu_chipman(
     m: Loaded, *, factors: bool = False, reflection: bool = False, reverse: bool = False
 ) -> _Results:
@@ -108,7 +108,7 @@ def _lu_chipman(
     def compute_in_float64() -> _Results:
         return _decompose_in_float64(elements, factors=factors, reverse=reverse)
 
-    if factors or not m[0].single:
+    if factors or not m[0].is_float32:
         return compute_in_float64()
     in_float32, inaccurate = _decompose_in_float32(elements, reverse=reverse)
     return m.defer_lanes(inaccurate, compute_in_float64, in_float32)

@@ -77,8 +77,8 @@ def estimate_noise(
         (dim,) = with_positions((dim,), cube.layout.pixel_dims)
         return _estimate_as_array(cube, dim)[()]
     cube = Cube(obj, var, dims)
-    noise = cube.described(((), _estimate_as_array(cube, dim)), NOISE)
-    return cube.labelled({NOISE.name: noise}, {}, dataset=False, on_grid=False)
+    noise = cube.attach_attrs(((), _estimate_as_array(cube, dim)), NOISE)
+    return cube.wrap_results({NOISE.name: noise}, {}, as_dataset=False, keep_grid_mapping=False)
 
 
 def compute_noise(cube: Cube, compute: ComputeArrays) -> float:
@@ -95,7 +95,7 @@ def resolve_auto_noise(cube: Cube, compute: ComputeArrays) -> tuple[Any, float |
 
     If the source has a variable `noise`, the tolerance is a DataArray made from it, and the estimate is None.
     """
-    stored_noise = cube.label(NOISE.name)
+    stored_noise = cube.get_label(NOISE.name)
     if stored_noise is None:
         estimate = compute_noise(cube, compute)
         if math.isnan(estimate):
@@ -120,7 +120,7 @@ class _BoxSampler:
 
     def __init__(self, cube: Cube, dim: Hashable) -> None:
         self.dim = dim
-        self.is_lazy = cube.lazy
+        self.is_lazy = cube.is_lazy
         self.sizes = cube.pixel_sizes()
         self._ds = xr.Dataset(dict(zip(cube.layout.names, cube.variables, strict=True)))
         self._layout = cube.layout
@@ -187,7 +187,7 @@ class _BoxSampler:
         box_shape = dict(self.boxes.shape)
         largest = self._grow_shape(box_shape, _MAX_SAMPLE_BOXES * _MAX_BOX_MATRICES)
         tile_shape = {dim: max(1, largest[dim] // side) * side for dim, side in box_shape.items()}
-        n_varying = np.zeros(tuple(self.boxes.counts.values()))
+        n_varying = np.zeros(tuple(self.boxes.tile_counts.values()))
         n_triples = np.zeros_like(n_varying)
         for tile in Tiling(full_region(self.sizes), tile_shape):
             boxes_in_tile = tuple(

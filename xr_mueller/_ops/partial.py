@@ -83,12 +83,12 @@ def from_partial(obj: Matrices, dims: DimsOption = None, *, var: Var = None) -> 
     """
     if isinstance(obj, xr.Dataset | xr.DataArray):
         obj = stand_in(obj, dims)
-        layout = Finder(*split_variables(obj), var, dims, gaps="edge").layout()
+        layout = Finder(*split_variables(obj), var, dims, gaps="edge").find_layout()
         return cube_to_matrix(Cube(obj, layout=layout))
     measured = without_names(obj, var, dims)
     if not WHOLE_OR_PART.fits(measured.shape[-2:]):
         raise MuellerError(
-            f"The array has shape {measured.shape}. Give {WHOLE_OR_PART.spans()} in its last axes."
+            f"The array has shape {measured.shape}. Give {WHOLE_OR_PART.format_shapes()} in its last axes."
         )
     check_real(measured.dtype, "the array")
     *pixel_shape, n_rows, n_cols = measured.shape
@@ -97,7 +97,7 @@ def from_partial(obj: Matrices, dims: DimsOption = None, *, var: Var = None) -> 
     return with_units(padded, get_pint_units(obj))
 
 
-@operation(MUELLER._replace(rewrites=True), TESTED, KernelProfile.HEAVY)
+@operation(MUELLER._replace(replaces_matrices=True), TESTED, KernelProfile.HEAVY)
 def _complete(m: list[Lanes], tol: Lanes) -> list[Lanes]:
     """Fill in the last row from the best pure fit, where the misfit is at most `tol` and the row is unique.
 

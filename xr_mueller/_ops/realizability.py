@@ -141,13 +141,13 @@ def status(
     return apply(_status, obj, tol, var=var, dims=dims, out=out, method=method, partial=partial)
 
 
-FILTERED_OUTPUT = MUELLER._replace(rewrites=True, copies=True)
+FILTERED_OUTPUT = MUELLER._replace(replaces_matrices=True, copies_values=True)
 
 
 @operation(FILTERED_OUTPUT, TESTED, pace_of)
 def _filter(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Blanked:
     """Copy the matrix if it is physical, and otherwise give NaN for all its elements."""
-    return m.blanked(~physical(m, tol, method, partial=partial))
+    return m.masked_copy(~physical(m, tol, method, partial=partial))
 
 
 @gives_same
@@ -228,7 +228,7 @@ def _summarize_cube(cube: Cube, statuses: xr.Variable, by: By) -> xr.Dataset:
     region_codes = {}
     for group in [*groups, *tol_only_dims]:
         if isinstance(group, Regions):
-            dim = cube.add_labels(group.name, group.labels, group.attrs, [*kept_dims, *SUMMARY_NAMES])
+            dim = cube.add_labelled_dim(group.name, group.labels, group.attrs, [*kept_dims, *SUMMARY_NAMES])
             region_codes[dim] = (group.codes, len(group.labels))
             result_dims.append(dim)
         else:
@@ -237,7 +237,7 @@ def _summarize_cube(cube: Cube, statuses: xr.Variable, by: By) -> xr.Dataset:
     counts = count(statuses, result_dims, region_codes)
     # A grid mapping can apply only to a result that keeps at least two dimensions of the input.
     on_grid = len(result_dims) - len(region_codes) > 1
-    return cube.labelled(counts, {}, dataset=True, on_grid=on_grid)
+    return cube.wrap_results(counts, {}, as_dataset=True, keep_grid_mapping=on_grid)
 
 
 def _summarize_array(statuses: np.ndarray, by: By) -> dict[str, np.ndarray]:
@@ -269,10 +269,10 @@ def _summarize_array(statuses: np.ndarray, by: By) -> dict[str, np.ndarray]:
     return {name: values[()] for name, (_, values, _) in counts.items()}
 
 
-MARGIN = Output("margin", "smallest eigenvalue of the coherency matrix over m00", span=SIGNED)
+MARGIN = Output("margin", "smallest eigenvalue of the coherency matrix over m00", color_range=SIGNED)
 
 
-@operation(MARGIN, pace=KernelProfile.HEAVY)
+@operation(MARGIN, profile=KernelProfile.HEAVY)
 def _margin(m: Loaded, *, partial: bool = False) -> Lanes:
     """Compute λ_min / |m00|.
 
@@ -345,7 +345,9 @@ def stokes_mask(
     return apply(_stokes_mask, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
 
 
-@operation(Output("passive", "physically realizable and passive", dtype="bool", absolute=True), TESTED)
+@operation(
+    Output("passive", "physically realizable and passive", dtype="bool", compares_with_one=True), TESTED
+)
 def _passive_mask(m: Loaded, tol: Lanes) -> Mask:
     """Test that M is physical, and that m00 + √D and m00 + √F are at most 1 + tol.
 

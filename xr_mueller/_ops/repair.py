@@ -51,11 +51,11 @@ REPAIRS = get_args(Repair)
 _Elements = list[Lanes] | Blanked
 """The sixteen elements of a result: computed values, or a copy of the input with NaN for some pixels."""
 
-_REPAIRED_OUTPUT = MUELLER._replace(rewrites=True)
+_REPAIRED_OUTPUT = MUELLER._replace(replaces_matrices=True)
 
 
 def _repair_profile(repair: str, **_: object) -> KernelProfile:
-    return KernelProfile.HEAVY if repair == "dominant" else KernelProfile.MEND
+    return KernelProfile.HEAVY if repair == "dominant" else KernelProfile.TEST_AND_REPAIR
 
 
 @operation(_REPAIRED_OUTPUT, TESTED, _repair_profile)
@@ -105,7 +105,7 @@ def _screen_outputs(repair: str, **_: object) -> tuple[Output, ...]:
 def _screen_profile(*, method: Method, repair: str, partial: bool, **_: object) -> KernelProfile:
     """Return the profile of the test, or that of the repair if the repair is the heavier work."""
     test_profile = pace_of(method, partial=partial)
-    if repair == "none" or test_profile.heavy:
+    if repair == "none" or test_profile.is_heavy:
         return test_profile
     return _repair_profile(repair)
 
@@ -124,7 +124,7 @@ def screen(
     passed = physical(m, tol, method, partial=partial)
     status = flags(m, tol, passed, partial=partial)
     if repair == "none":
-        return m.blanked(~passed), status
+        return m.masked_copy(~passed), status
     elements, was_repaired = _repair_matrix(m, tol, passed, repair, keep_m00_at_one=normalised)
     return elements, where(was_repaired, REPAIRED, status)
 
@@ -144,7 +144,7 @@ def _repair_matrix(
         scale = where(has_repair, 1 / m00 if keep_m00_at_one else unit, math.nan)
         # A repaired matrix lies on the boundary. If the tolerance is finer than float32, move the matrix inside
         # by as much as rounding to float32 can move it outside.
-        shrink = 1 - 4 * maximum(m[0].epsilon - tol, 0) if m[0].single else 1
+        shrink = 1 - 4 * maximum(m[0].epsilon - tol, 0) if m[0].is_float32 else 1
         elements = [m[0].like(value) for value in (m00 * scale, *scaled(others, scale * shrink))]
         return elements, ~passed & has_data(largest_magnitude(elements))
 
@@ -166,9 +166,9 @@ def _repair_matrix(
         return where(passed & ~is_mixed, m, pure), was_repaired
 
     # Only the matrices that failed and have data need a repair. Of the others, those without data become NaN.
-    needs_repair = when(~passed, lambda: has_data(largest_magnitude(m.reload())), passed.never())
-    unrepaired = m.blanked(~(passed | needs_repair))
-    return m.defer_lanes(needs_repair, replace_eigenvalues, (unrepaired, passed.never()))
+    needs_repair = when(~passed, lambda: has_data(largest_magnitude(m.reload())), passed.all_false())
+    unrepaired = m.masked_copy(~(passed | needs_repair))
+    return m.defer_lanes(needs_repair, replace_eigenvalues, (unrepaired, passed.all_false()))
 
 
 def _shift_and_clip_eigenvalues(values: list[Lanes], m00: Lanes) -> list[Lanes]:

@@ -29,7 +29,7 @@ from xr_mueller._math.realizability import has_data
 Windows = Mapping[Hashable, int]
 """The size of a window in pixels, by dimension."""
 
-_MEAN_OUTPUT = MUELLER._replace(rewrites=True)
+_MEAN_OUTPUT = MUELLER._replace(replaces_matrices=True)
 
 
 @gives_same
@@ -91,7 +91,7 @@ def _coarsen_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
             centres[name] = _mean_over_bins(coord, windows)
 
     binned_cube = Cube(binned.assign_coords(centres), layout=cube.layout)
-    return binned_cube.replaced(_average_matrices(cube, sum_over_bins, windows), _MEAN_OUTPUT)
+    return binned_cube.replace_matrices(_average_matrices(cube, sum_over_bins, windows), _MEAN_OUTPUT)
 
 
 def _has_window(variable: xr.Variable, windows: Windows) -> bool:
@@ -153,7 +153,7 @@ def _smooth_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
             raise MuellerError(
                 f"The window along {dim!r} is {size}, which has no centre. Give an odd number, such as {size - 1}."
             )
-    return cube.replaced(_average_matrices(cube, _sum_over_moving_windows, windows), _MEAN_OUTPUT)
+    return cube.replace_matrices(_average_matrices(cube, _sum_over_moving_windows, windows), _MEAN_OUTPUT)
 
 
 def joined_windows(function_name: str, windows: object, named: Mapping[str, int]) -> dict[Any, int]:
@@ -212,7 +212,7 @@ def _validate_windows(windows: Windows, cube: Cube, function_name: str) -> Windo
     return {dim: int(windows[dim]) for dim in sizes if dim in windows}
 
 
-@operation(Output("present", "has data", dtype="bool"), pace=KernelProfile.COPY)
+@operation(Output("present", "has data", dtype="bool"), profile=KernelProfile.COPY)
 def _averaging(m: list[Lanes]) -> Mask:
     """Test whether a matrix has data, and so takes part in an average."""
     return has_data(largest_magnitude(m))

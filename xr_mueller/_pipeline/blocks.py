@@ -48,10 +48,10 @@ class CheckpointFolder:
     path: FsPath
 
     def add(self, checkpoint: BlockCheckpoint) -> None:
-        self.path.write_bytes(checkpoint.path, b"")
+        self.path.write_child(checkpoint.path, b"")
 
     def remove(self, checkpoint: BlockCheckpoint) -> None:
-        (self.path / checkpoint.path).remove()
+        (self.path / checkpoint.path).remove_tree()
 
     def read_page(self, page: int) -> list[BlockCheckpoint]:
         folder = self.path / str(page) if page else self.path
@@ -171,7 +171,10 @@ class Block(NamedTuple):
         in_source = {
             dim: slice(span.start - offset[dim], span.stop - offset[dim]) for dim, span in self.region.items()
         }
-        inputs = [graphs.part(variable, in_source, slicing_tasks) for variable in self.group.inputs.values()]
+        inputs = [
+            graphs.make_region_argument(variable, in_source, slicing_tasks)
+            for variable in self.group.inputs.values()
+        ]
         key = (f"mueller-{self.group.name}-{self.group.task.token}", self.name)
         return Task(key, self.group.task.write, self.page, self.name, DataNode(None, self.region), *inputs)
 

@@ -51,7 +51,7 @@ class Camera:
         """Replace the frames by their matrices. Variables that do not change from frame to frame are kept."""
         ds, frame_dims = frames.ds, self.instrument.dims
         name = find_frames_variable(ds.data_vars.variables, frame_dims, var, "The source")
-        intensities = chunk_dataset(ds[[name]], {}, coords=False, together=frame_dims)[name]
+        intensities = chunk_dataset(ds[[name]], {}, include_coords=False, merge_first=frame_dims)[name]
         reduced = self.instrument.reduce(intensities, **self.levels)
 
         rest = ds.drop_dims(frame_dims)
@@ -101,5 +101,5 @@ def find_image_stack(paths: Sequence[FsPath]) -> FileGrid | None:
         if first.is_zarr() or not is_image(FileSniffer(first)):
             return None
     if len(paths) > 1:
-        raise MuellerError(f"{first.name!r} is one of {len(paths)} images. {FRAMES_FROM}")
+        raise MuellerError(f"{first.display_name!r} is one of {len(paths)} images. {FRAMES_FROM}")
     return FileGrid({}, list(paths))

@@ -72,7 +72,7 @@ def _run_unless_done(run: Run, executor_options: ExecutorOptions) -> Outcome:
 
     run = replace(run, is_recorded=True)
     path = run.target.path
-    with wrap_write_errors(path.name):
+    with wrap_write_errors(path.display_name):
         manifest = read_manifest(path)
         earlier = manifest.run if _is_same_request(manifest, run) else None
         has_staging_folder = earlier is not None and path.staging_path.exists()
@@ -85,7 +85,7 @@ def _run_unless_done(run: Run, executor_options: ExecutorOptions) -> Outcome:
             and earlier.stamps == digest
             and run.fingerprint.find_last_chunk_change(earlier.since) is None
         ):
-            logger.info("Skipping %s: %s is up to date", run.source.name, path.name)
+            logger.info("Skipping %s: %s is up to date", run.source.name, path.display_name)
             if has_staging_folder:
                 WriteTransaction(run.target, run.source).remove_staging_folder()
             return Outcome(UNCHANGED, earlier.counts)
@@ -106,11 +106,11 @@ def _is_same_request(manifest: Manifest, run: Run) -> bool:
 
 
 def _choose_targets(names: Sequence[str], folder: FsPath) -> list[FsPath]:
-    with wrap_errors(f"Cannot use {folder.name!r}", "Check the path."):
-        has_store_suffix = folder.name.rstrip("/\\").lower().endswith((".nc", ".zarr"))
+    with wrap_errors(f"Cannot use {folder.display_name!r}", "Check the path."):
+        has_store_suffix = folder.display_name.rstrip("/\\").lower().endswith((".nc", ".zarr"))
         if folder.is_file() or folder.is_zarr() or has_store_suffix:
             raise MuellerError(
-                f"{folder.name!r} names a file or a store. With each=True, or --each, the target is a folder "
+                f"{folder.display_name!r} names a file or a store. With each=True, or --each, the target is a folder "
                 "that gets a store for each source. Name one after the last source."
             )
         return [folder / f"{get_source_stem(name)}.zarr" for name in names]
@@ -154,7 +154,7 @@ def _check_unique_targets(names: Sequence[str], targets: Sequence[FsPath]) -> No
         if key in source_by_target:
             raise MuellerError(
                 f"{source_by_target[key]!r} and {name!r} have one stem, and both would be written to "
-                f"{target.name!r}. Rename one, or run them into two folders."
+                f"{target.display_name!r}. Rename one, or run them into two folders."
             )
         source_by_target[key] = name
 
@@ -174,7 +174,7 @@ def _check_no_source_in_other_target(names: Sequence[str], targets: Sequence[FsP
                 other_name, target = writers[ancestor]
                 if other_name != name:
                     raise MuellerError(
-                        f"Writing {target.name!r} would destroy the source {name!r}. Choose another folder."
+                        f"Writing {target.display_name!r} would destroy the source {name!r}. Choose another folder."
                     )
 
 
@@ -188,7 +188,7 @@ def _collect_outcomes(
         found = [outcome.counts.get(name) for outcome in outcomes]
         values = [default if value is None else value for value in found]
         ds[name] = "source", values, {"long_name": SUMMARY_NAMES.get(name, name), "units": "1"}
-    ds["target"] = "source", [target.name for target in targets]
+    ds["target"] = "source", [target.display_name for target in targets]
     ds["result"] = "source", [outcome.result for outcome in outcomes]
     ds["error"] = "source", [outcome.error for outcome in outcomes]
     return ds

@@ -172,7 +172,7 @@ def hash_values(*values: object) -> str:
 
 
 def _wrap_listing(path: FsPath) -> AbstractContextManager[None]:
-    return wrap_errors(f"Cannot list {path.name!r}", "Check the path.")
+    return wrap_errors(f"Cannot list {path.display_name!r}", "Check the path.")
 
 
 def _wrap_second_look() -> AbstractContextManager[None]:

@@ -46,9 +46,9 @@ def lock_target(folder: FsPath, target_name: str) -> Iterator["TargetLock"]:
     """Make the staging folder, and keep other runs out of it. It is removed afterwards if it is empty."""
     with ExitStack() as stack:
         folder = stack.enter_context(
-            folder.with_own_connection()
+            folder.use_own_connection()
         )  # a heartbeat must not wait behind a transfer
-        folder.mkdir()
+        folder.makedirs()
         stack.callback(_remove_if_empty, folder)
         file_lock_id = stack.enter_context(_hold_file_lock(folder, target_name)) if folder.is_local else None
         lock = stack.enter_context(TargetLock(folder, target_name, file_lock_id).hold())
@@ -93,7 +93,7 @@ class TargetLock:
             if heartbeat.is_alive():
                 heartbeat.join()
             with suppress(Exception):  # then the next run waits until the lease has expired
-                (self.folder / self.name).remove()
+                (self.folder / self.name).remove_tree()
 
     def check(self) -> None:
         """Read the lease files, and raise if another run has taken over."""
@@ -109,7 +109,7 @@ class TargetLock:
         """Raise if an earlier check has found that another run has taken over. This reads no file."""
         if self.is_lost:
             raise MuellerError(
-                f"Another run has taken over {self.target_name!r}, or {self.folder.name!r} was deleted, so this one "
+                f"Another run has taken over {self.target_name!r}, or {self.folder.display_name!r} was deleted, so this one "
                 "has stopped. Wait for that run if there is one, and run again."
             )
 
@@ -127,8 +127,8 @@ class TargetLock:
         if self.folder.has_directories:
             stale_files += filter(_PARTIAL_LEASE_FILE.fullmatch, self.folder.listdir())
         for name in stale_files:
-            (self.folder / name).remove()
-        if self.folder.is_session:
+            (self.folder / name).remove_tree()
+        if self.folder.is_ftp_or_sftp:
             self._write_lease()  # a server that cannot replace a file fails now, and not when the work is done
 
     def _wait_for_other_leases(self, *, has_own_lease: bool) -> bool:
@@ -171,7 +171,7 @@ class TargetLock:
     def _write_lease(self) -> None:
         content = " ".join([uuid.uuid4().hex, *self.expired, self.file_lock_id or ""])
         with self._file_access:
-            self.folder.write_bytes(self.name, content.encode())
+            self.folder.write_child(self.name, content.encode())
 
     def _list_leases(self) -> set[str]:
         return set(filter(_LEASE_FILE.fullmatch, self.folder.listdir())) - self.expired

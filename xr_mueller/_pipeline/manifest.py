@@ -65,7 +65,7 @@ def write_manifest(store: FsPath, manifest: Manifest) -> None:
     # Facts about frames hold only as long as nobody edits the store.
     describes_frames = manifest.files or manifest.run or manifest.last_frame
     content = asdict(manifest) | {"root": hash_root_metadata(store) if describes_frames else None}
-    store.write_bytes(f"{arrays[0]}/{MANIFEST_NAME}", json.dumps(content).encode(), atomic.fsync)
+    store.write_child(f"{arrays[0]}/{MANIFEST_NAME}", json.dumps(content).encode(), atomic.fsync)
     if store.is_local:
         atomic.sync_path((store / arrays[0]).path)
 
@@ -83,7 +83,7 @@ def read_manifest(store: FsPath) -> Manifest:
 
 def read_current_manifest(store: FsPath) -> Manifest:
     """Return the manifest, without its facts about frames if the store was edited after it was written."""
-    with wrap_errors(f"Cannot use {store.name!r}", "Check the path."):
+    with wrap_errors(f"Cannot use {store.display_name!r}", "Check the path."):
         manifest = read_manifest(store)
         return manifest if manifest.is_current(store) else Manifest(records_options=manifest.records_options)
 

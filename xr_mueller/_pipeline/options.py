@@ -153,7 +153,7 @@ class FilterOptions:
         read_options = ReadOptions(**self.read_keywords)
         values["dims"] = read_options.dims
         values["delimiter"] = read_options.delimiter
-        values["group"] = read_options.folder.strip("/") or None
+        values["group"] = read_options.group_prefix.strip("/") or None
         values["add"] = sorted(self.add)
         values["compression"] = self.compression or TARGET_FORMATS["zarr"].default_compression
         values["chunks"] = dict(self.chunks) if isinstance(self.chunks, Mapping) else {}

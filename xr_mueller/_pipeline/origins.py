@@ -188,7 +188,7 @@ class _InspectingPickler(pickle.Pickler):
     def _inspect_zarr_array(self, array: zarr.Array) -> None:
         if _is_replaceable(array.store):
             store = self._get_checked_store(array.store)
-            with _name_store_in_errors(store.place):
+            with _name_store_in_errors(store.fs_path):
                 store.watch([array])
         elif not _is_transparent_store(array.store):
             self.unlocated_arrays.append(array)
@@ -237,12 +237,12 @@ class _NamedStore(CheckedStore):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        with _name_store_in_errors(self.place):
+        with _name_store_in_errors(self.fs_path):
             return await super().get(key, prototype, byte_range)
 
 
 def _name_store_in_errors(path: FsPath) -> AbstractContextManager[None]:
-    return wrap_errors(f"Cannot read {path.name!r}", RESTORE_HINT)
+    return wrap_errors(f"Cannot read {path.display_name!r}", RESTORE_HINT)
 
 
 def _is_replaceable(obj: object) -> TypeGuard[LocalStore | FsspecStore]:

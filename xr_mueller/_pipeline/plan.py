@@ -55,7 +55,7 @@ class FilterStep:
     def summarize(self, counts: Sequence[int]) -> xr.Dataset:
         """Return what `summary` gives for the source, and `repaired`, from the number of each status flag."""
         variables = make_summary_variables(np.array(counts, np.int64))
-        return self.cube.labelled(variables, {}, dataset=True, on_grid=False)
+        return self.cube.wrap_results(variables, {}, as_dataset=True, keep_grid_mapping=False)
 
 
 class CopyStep(NamedTuple):
@@ -123,7 +123,7 @@ class Planner:
                 raw = {name: each for name, each in raw.items() if name != TOLERANCE}
 
         raw = {name: encoding.prepare_raw_variable(raw[name]) for name in rest.variables if name in raw}
-        rest = _use_raw_variables(chunk_dataset(rest, requested, least=MAX_EAGER_BYTES), raw)
+        rest = _use_raw_variables(chunk_dataset(rest, requested, min_bytes=MAX_EAGER_BYTES), raw)
         copies, copy_chunks = self._plan_copies(rest, requested)
 
         template = rest.assign(outputs)
@@ -269,8 +269,8 @@ def choose_block_shape(
     )
     itemsize = max(1, bytes_per_pixel)
     unit = chunk_shape(max(variables, key=lambda variable: variable.size)) | requested
-    shape = chunking.merge_chunks(pixel_sizes, unit, itemsize, fixed=requested)
-    shape = chunking.split_chunks(shape, itemsize, fixed=requested)
+    shape = chunking.merge_chunks(pixel_sizes, unit, itemsize, fixed_dims=requested)
+    shape = chunking.split_chunks(shape, itemsize, fixed_dims=requested)
     return {dim: shape.get(dim, max(1, size)) for dim, size in sizes.items()}
 
 

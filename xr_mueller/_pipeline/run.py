@@ -121,7 +121,7 @@ def execute_run(run: Run, executor_options: ExecutorOptions) -> xr.Dataset:
         else:
             write_plan = WritePlan.for_new_target(planner.make_plan(data), run.target)
             stack.enter_context(transaction.lock())
-        logger.info("Planned %s, with the chunks %s", run.target.path.name, write_plan.plan.chunks)
+        logger.info("Planned %s, with the chunks %s", run.target.path.display_name, write_plan.plan.chunks)
         if write_plan.is_up_to_date:
             return _summarize(run, write_plan, [0] * len(FLAGS))
 
@@ -145,7 +145,7 @@ def execute_run(run: Run, executor_options: ExecutorOptions) -> xr.Dataset:
         data.ds.close()  # Windows cannot move a folder while a file in it is open
 
         summary = _summarize(run, write_plan, counts)
-        with wrap_write_errors(run.target.path.name):
+        with wrap_write_errors(run.target.path.display_name):
             if run.target.format.has_manifest and (run.job.is_filter or run.is_recorded):
                 write_manifest(
                     transaction.result, _make_manifest(run, write_plan, summary, transaction.record.since)
@@ -236,7 +236,7 @@ def _write_result(
     """Make the result whole, and return the counts of all blocks. Return None if earlier checkpoints are stale."""
     on_cluster = executor.client is not None
     with ExitStack() as stack:
-        with wrap_write_errors(run.target.path.name):
+        with wrap_write_errors(run.target.path.display_name):
             writer = stack.enter_context(
                 closing(write_plan.open_writer(transaction.folder, on_cluster=on_cluster))
             )
@@ -247,7 +247,7 @@ def _write_result(
         write_missing_blocks(batches, transaction, executor, progress=progress)
         if not run.fingerprint.check_unchanged(transaction.record.since, write_plan.is_unread):
             return None
-        with wrap_write_errors(run.target.path.name):
+        with wrap_write_errors(run.target.path.display_name):
             transaction.target_lock.check()
             counts = count_written_flags(batches, writer, transaction)
             writer.finish(executor.call)

@@ -93,7 +93,7 @@ class Source:
 
     @property
     def name(self) -> str:
-        return self.given_paths[0].name if self.given_paths else "the source"
+        return self.given_paths[0].display_name if self.given_paths else "the source"
 
     @property
     def has_unknown_paths(self) -> bool:
@@ -167,7 +167,9 @@ def resolve_source(
     hdf5_links: dict[str, Survey] = {}
     if grid is None:
         for path in paths:
-            with wrap_errors(f"Cannot open {path.name!r}", "Check the path, and that you may read it."):
+            with wrap_errors(
+                f"Cannot open {path.display_name!r}", "Check the path, and that you may read it."
+            ):
                 linked_paths += files_behind(path, hdf5_links)
                 if refers(path):
                     linked_paths.append(open_reference_root(path))

@@ -58,11 +58,11 @@ def parse_target_path(path: PathLike | FsPath, storage_options: StorageOptions) 
 def resolve_target(path: FsPath, source: Source, *, overwrite: bool) -> Target:
     """Choose the format by the name. Raise if the options do not suit it, or if the target overlaps the source."""
     options = source.options
-    target_format = find_target_format(path.name)
+    target_format = find_target_format(path.display_name)
     compression = options.compression or target_format.default_compression
     if options.append and not target_format.supports_append:
         raise MuellerError(
-            f"A {target_format.title} file cannot grow safely, so nothing is appended to {path.name!r}. "
+            f"A {target_format.title} file cannot grow safely, so nothing is appended to {path.display_name!r}. "
             "Name a Zarr target. If it holds results, make one of it with 'xr-mueller convert'."
         )
     if compression not in target_format.compressions:
@@ -71,9 +71,9 @@ def resolve_target(path: FsPath, source: Source, *, overwrite: bool) -> Target:
             "Use compression='zlib', or --compression zlib, or write Zarr."
         )
     if not path.is_local and not target_format.supports_urls:
-        raise MuellerError(f"Only Zarr is written by URL. Write {path.name!r} to a disk, or as Zarr.")
+        raise MuellerError(f"Only Zarr is written by URL. Write {path.display_name!r} to a disk, or as Zarr.")
 
-    with wrap_errors(f"Cannot use {path.name!r}", "Check the path."):
+    with wrap_errors(f"Cannot use {path.display_name!r}", "Check the path."):
         _check_target_name(path)
         check_no_overlap(source, path, max_files=0 if options.append else _MAX_FILES_SEARCHED)
         if overwrite:
@@ -91,20 +91,22 @@ def check_replaceable(target: Target) -> None:
     children = [name for name in path.listdir() if name not in _SYSTEM_FILES]
     if not children and not path.is_file():
         if not path.is_dir():
-            raise MuellerFileExistsError(f"{path.name!r} is neither a file nor a folder. {OTHER_TARGET_HINT}")
+            raise MuellerFileExistsError(
+                f"{path.display_name!r} is neither a file nor a folder. {OTHER_TARGET_HINT}"
+            )
         return
     if not path.is_zarr() and not path.is_netcdf():
         raise MuellerFileExistsError(
-            f"{path.name!r} exists and is no Zarr store or NetCDF file, so it is never replaced. {OTHER_TARGET_HINT}"
+            f"{path.display_name!r} exists and is no Zarr store or NetCDF file, so it is never replaced. {OTHER_TARGET_HINT}"
         )
     if not target.overwrite:
         raise MuellerFileExistsError(
-            f"{path.name!r} exists. To replace it, use overwrite=True, or --overwrite."
+            f"{path.display_name!r} exists. To replace it, use overwrite=True, or --overwrite."
         )
     others = [name for name in children if name not in ZARR_METADATA and not (path / name).is_zarr()]
     if others:
         raise MuellerFileExistsError(
-            f"{path.name!r} holds more than a Zarr store: {format_names(others)}. "
+            f"{path.display_name!r} holds more than a Zarr store: {format_names(others)}. "
             f"Move that away, or {OTHER_TARGET_HINT.lower()}"
         )
 
@@ -120,13 +122,13 @@ def check_no_overlap(source: Source, target: FsPath, *, max_files: int | None = 
         links = _find_link_targets(unwrap_path(path), max_files) if search_links else ()
         if any(is_within(part, each) for part in chain([path], links) for each in replaced):
             raise MuellerError(
-                f"Writing {target.name!r} would destroy the source {path.name!r}, which is never changed. "
+                f"Writing {target.display_name!r} would destroy the source {path.display_name!r}, which is never changed. "
                 f"{OTHER_TARGET_HINT}"
             )
         # A folder of images is not a store, so the target may lie inside it.
         if is_within(target, path) and (path.is_zarr() or path.is_file()):
             raise MuellerError(
-                f"{target.name!r} lies inside the source {path.name!r}, which is never changed. {OTHER_TARGET_HINT}"
+                f"{target.display_name!r} lies inside the source {path.display_name!r}, which is never changed. {OTHER_TARGET_HINT}"
             )
 
 
@@ -143,13 +145,15 @@ def _check_target_name(path: FsPath) -> None:
             f"A name that ends in {STAGING_SUFFIX!r} is kept for work in progress. {OTHER_TARGET_HINT}"
         )
     if not path.is_local and any(char in path.path for char in "*?["):  # fsspec would remove all that matches
-        raise MuellerError(f"{path.name!r} reads as a pattern. Choose a URL without '*', '?' and '['.")
+        raise MuellerError(
+            f"{path.display_name!r} reads as a pattern. Choose a URL without '*', '?' and '['."
+        )
     # The store is built beside its final place, and then moved there.
     is_root = os.path.ismount(path.path) if path.is_local else "/" not in path.path
     if is_root:
         raise MuellerError(
-            f"{path.name!r} is the top of a disk or a bucket. "
-            f"Name a store inside it, such as {(path / 'clean.zarr').name!r}."
+            f"{path.display_name!r} is the top of a disk or a bucket. "
+            f"Name a store inside it, such as {(path / 'clean.zarr').display_name!r}."
         )
 
 
@@ -162,7 +166,7 @@ def _check_not_read_by_options(source: Source, target: FsPath) -> None:
         _check_no_identical_array(origins.unlocated_arrays, target)
         if any(is_within(path, target) for path in origins.paths):
             raise MuellerError(
-                f"{target.name!r} is not replaced: an option of this run is read from it. "
+                f"{target.display_name!r} is not replaced: an option of this run is read from it. "
                 f"Load that array first, with .load(). Or {OTHER_TARGET_HINT.lower()}"
             )
 
@@ -181,7 +185,7 @@ def _check_no_identical_array(unlocated_arrays: Sequence[zarr.Array], target: Fs
         in_target = zarr.open(CheckedStore(target), path=array.basename, mode="r")
         if _dump_metadata(in_target) == _dump_metadata(array):
             raise MuellerError(
-                f"{target.name!r} is not replaced: the xarray object reads an array {array.basename!r} just "
+                f"{target.display_name!r} is not replaced: the xarray object reads an array {array.basename!r} just "
                 "like the one there, from a store whose location cannot be told. If the target is not that "
                 "store, delete it first. Or give the source by its path."
             )
@@ -208,7 +212,7 @@ def _check_no_foreign_matrices(source: Source, target: FsPath) -> None:
         return
     if may_hold_measurements(target, reader):
         raise MuellerError(
-            f"{target.name!r} is not replaced: it holds Mueller matrices that xr-mueller did not write, "
+            f"{target.display_name!r} is not replaced: it holds Mueller matrices that xr-mueller did not write, "
             f"and {cause}. {hint}"
         )
 
@@ -227,7 +231,7 @@ def _list_groups(path: FsPath, reader: Reader) -> list[str]:
         with wrap_open_errors(path):
             store = reader.open_store(path, ReadOptions())
             for group in groups:  # the list grows during the loop
-                groups += [f"{group}/{name}".lstrip("/") for name in store.subgroups(group)]
+                groups += [f"{group}/{name}".lstrip("/") for name in store.list_subgroups(group)]
     return groups
 
 

@@ -46,14 +46,14 @@ class TaskBatches:
 
     def count_page_bytes(self, page: int) -> int:
         regions = self._iter_page_regions(page)
-        return sum(group.count_bytes(group.tiles.covered_from(region)) for group, region in regions)
+        return sum(group.count_bytes(group.tiles.get_covered_region(region)) for group, region in regions)
 
     def iter_write_batches(self, pages: Iterable[list[Block]], min_tasks: int) -> Iterator[Batch]:
         """Yield the graphs that write these blocks. A page is never split, so that its chunks are read once."""
         pages = iter(pages)
         for blocks in merge_pages(pages, self.n_blocks if self.single_graph else min_tasks):
             batch, n_source_tasks = self._make_write_batch(blocks)
-            fair_share = len(blocks) * self.graphs.size / self.n_blocks
+            fair_share = len(blocks) * self.graphs.num_tasks / self.n_blocks
             if n_source_tasks > _MAX_TASK_SHARE * fair_share + BLOCKS_PER_PAGE:
                 # This happens with a mean over the whole source, which every page would compute again.
                 batch, _ = self._make_write_batch([*blocks, *(block for page in pages for block in page)])
@@ -64,7 +64,7 @@ class TaskBatches:
         """Return the batch, and how many of its tasks come from the graph of the source."""
         slicing_tasks: Graph = {}
         own = make_batch([block.make_write_task(self.graphs, slicing_tasks) for block in blocks], blocks)
-        graph = self.graphs.completed({**own.graph, **slicing_tasks})
+        graph = self.graphs.with_dependencies({**own.graph, **slicing_tasks})
         return Batch(graph, own.weights), len(graph) - len(slicing_tasks) - len(blocks)
 
     def _iter_page_regions(self, page: int) -> Iterator[tuple[VariableGroup, Region]]:
@@ -98,7 +98,7 @@ def merge_pages(pages: Iterable[list[Item]], min_items: int) -> Iterator[list[It
 
 def _get_split_dims(group: VariableGroup) -> set[Hashable]:
     """Return the dimensions along which a group has more than one block."""
-    return {dim for dim, count in group.tiles.counts.items() if count > 1}
+    return {dim for dim, count in group.tiles.tile_counts.items() if count > 1}
 
 
 def _find_related_groups(groups: Sequence[VariableGroup]) -> list[list[VariableGroup]]:
@@ -139,11 +139,11 @@ def _tile_into_pages(related: Sequence[VariableGroup]) -> Tiling:
 
     # Pages are chosen like chunks, with a block in the role of one value.
     itemsize = chunking.TARGET_CHUNK_BYTES // BLOCKS_PER_PAGE
-    counts = chunking.split_chunks(chunking.merge_chunks(blocks.counts, unit, itemsize), itemsize)
+    counts = chunking.split_chunks(chunking.merge_chunks(blocks.tile_counts, unit, itemsize), itemsize)
     page_shape = {}
     for dim, count in counts.items():
         # A page that takes all blocks along a dimension does so wherever the region starts.
         page_shape[dim] = (
-            blocks.region[dim].stop if count == blocks.counts[dim] else count * blocks.shape[dim]
+            blocks.region[dim].stop if count == blocks.tile_counts[dim] else count * blocks.shape[dim]
         )
     return Tiling(blocks.region, page_shape)

@@ -102,8 +102,8 @@ class WriteTransaction:
     @contextmanager
     def lock(self) -> Iterator[None]:
         """Keep other runs out. Afterwards, remove the staging folder, unless a later run can resume from it."""
-        name = self.target.path.name
-        if not self.staging.can_hold_target:
+        name = self.target.path.display_name
+        if not self.staging.can_rename_or_copy:
             raise MuellerError(
                 f"Cannot write {name!r}: a finished store can be neither renamed nor copied on this kind of file "
                 "system. Mount it as a disk, or write to a disk and copy the result."
@@ -112,7 +112,7 @@ class WriteTransaction:
             with wrap_write_errors(name):
                 if self.staging.is_file() or not all(map(_ALLOWED_NAME.fullmatch, self.staging.listdir())):
                     raise MuellerError(
-                        f"{self.staging.name!r} is needed for the work in progress, but holds something else. "
+                        f"{self.staging.display_name!r} is needed for the work in progress, but holds something else. "
                         "Move it away, or choose another target."
                     )
                 self.target_lock = stack.enter_context(lock_target(self.staging, name))
@@ -136,7 +136,7 @@ class WriteTransaction:
         `since` is when the source's fingerprint was taken. If an earlier run has completed this very job, it is
         committed, and `record.counts` is set.
         """
-        with wrap_write_errors(self.target.path.name):
+        with wrap_write_errors(self.target.path.display_name):
             earlier = self._record = self._read_record()
             is_same_job = earlier is not None and job is not None and earlier.job == job
             if earlier is not None and earlier.state != WRITING:
@@ -161,7 +161,7 @@ class WriteTransaction:
 
     def restart(self, since: int) -> None:
         """Discard all checkpoints, because the source has changed since they were written."""
-        with wrap_write_errors(self.target.path.name):
+        with wrap_write_errors(self.target.path.display_name):
             self._start(self.record.job, since, discards_work=True)
 
     def commit(self, counts: list[int], append: AppendCommit | None) -> None:
@@ -179,7 +179,7 @@ class WriteTransaction:
 
     def recover_interrupted_commit(self) -> None:
         """Finish the commit of an earlier run, so that the target can be read as it will stay."""
-        with wrap_write_errors(self.target.path.name):
+        with wrap_write_errors(self.target.path.display_name):
             earlier = self._read_record()
             if earlier is not None and earlier.state != WRITING:
                 self._record = earlier
@@ -203,7 +203,7 @@ class WriteTransaction:
     def _start(self, job: str | None, since: int, *, discards_work: bool) -> None:
         if discards_work:
             warn(
-                f"The unfinished run for {self.target.path.name!r} had another source, other options "
+                f"The unfinished run for {self.target.path.display_name!r} had another source, other options "
                 "or another version. Starting again."
             )
         self._record = None
@@ -215,7 +215,7 @@ class WriteTransaction:
 
         An object store cannot rename. There, those workers write the same chunks as this run.
         """
-        logger.info("Resuming the unfinished run in %s", self.staging.name)
+        logger.info("Resuming the unfinished run in %s", self.staging.display_name)
         self._record = earlier
         old_folder = self.folder
         if old_folder.has_directories and old_folder.exists():
@@ -228,7 +228,7 @@ class WriteTransaction:
 
     def _prepare_work_folder(self) -> None:
         self._remove_leftovers(keep=self.record.folder)
-        self.checkpoints.path.mkdir()
+        self.checkpoints.path.makedirs()
 
     # The record
 
@@ -251,7 +251,7 @@ class WriteTransaction:
 
     def _write_record(self, record: TransactionRecord) -> None:
         self.target_lock.check()
-        self.staging.write_bytes(RECORD_FILE, record.to_json(), atomic.fsync)
+        self.staging.write_child(RECORD_FILE, record.to_json(), atomic.fsync)
         if self.staging.is_local:
             atomic.sync_path(self.staging.path)
         self._record = record
@@ -261,7 +261,7 @@ class WriteTransaction:
     def _publish(self) -> None:
         if self.record.state == PUBLISHED:
             return
-        logger.info("Committing %s", self.target.path.name)
+        logger.info("Committing %s", self.target.path.display_name)
         if self.record.graft is not None:
             self._append_result(self.record.graft)
         elif not self.staging.has_directories:
@@ -278,7 +278,7 @@ class WriteTransaction:
         if current not in (append.before, append.after) and not is_root_being_replaced:
             self._clear()
             raise MuellerError(
-                f"{target.name!r} has changed since a new part was made for it, so that is dropped. Run again."
+                f"{target.display_name!r} has changed since a new part was made for it, so that is dropped. Run again."
             )
         self._list_intact_result()
         self._update_record(state=REPLACING)
@@ -307,7 +307,7 @@ class WriteTransaction:
             self._update_record(state=REPLACING)
         for old in (*(target / name for name in ZARR_METADATA), target):
             self.target_lock.check()
-            old.remove()
+            old.remove_tree()
         others = [name for name in names if name not in ZARR_METADATA]
         copy_in_batches(self.result, others, target, self.target_lock.check)
         for name in reversed(ZARR_METADATA):
@@ -323,7 +323,7 @@ class WriteTransaction:
         if len(names) < n_expected or not set(names) & set(ZARR_ROOTS):
             self._update_record(state=WRITING, counts=None)
             raise MuellerError(
-                f"Files have gone from {self.staging.name!r}, so {self.target.path.name!r} is left as it is. "
+                f"Files have gone from {self.staging.display_name!r}, so {self.target.path.display_name!r} is left as it is. "
                 "Check that nothing else uses that folder, and run again."
             )
         return names
@@ -342,12 +342,12 @@ class WriteTransaction:
                 renamed = self.staging / _make_folder_name()
                 leftover.rename(renamed)
                 leftover = renamed
-            leftover.remove()
+            leftover.remove_tree()
 
     def _clear(self) -> None:
         self._remove_leftovers()
         self.target_lock.check()
-        (self.staging / RECORD_FILE).remove()
+        (self.staging / RECORD_FILE).remove_tree()
         self._record = None
 
     def _clean_up_after_error(self) -> None:
@@ -358,12 +358,12 @@ class WriteTransaction:
         if self.target_lock.is_lost:
             current = self._read_record()
             if current is None or current.folder != record.folder:  # the new owner does not use our folder
-                self.folder.remove()
+                self.folder.remove_tree()
         elif record.state == PUBLISHED or (record.state == WRITING and record.job is None):
             self._clear()
 
     def _clean_up_after_commit(self) -> None:
-        failure = f"{self.target.path.name!r} is complete, but {self.staging.name!r} cannot be removed"
+        failure = f"{self.target.path.display_name!r} is complete, but {self.staging.display_name!r} cannot be removed"
         try:
             with wrap_errors(failure, "Delete it, or run again."):
                 self._clear()

@@ -73,7 +73,7 @@ def make_task_batches(
         for key, variable in inputs.items():
             if needs_rechunk(variable, block_shape):
                 inputs[key] = variable.copy(
-                    deep=False, data=rechunk(variable, block_shape, anywhere=not on_cluster)
+                    deep=False, data=rechunk(variable, block_shape, force_tasks=not on_cluster)
                 )
                 was_rechunked = True
         task = BlockTask(
@@ -83,7 +83,7 @@ def make_task_batches(
                 for key in output_names
             },
             checkpoints=transaction.checkpoints,
-            target_name=transaction.target.path.name,
+            target_name=transaction.target.path.display_name,
             recipe=recipe,
             labels=labels or {},
         )
@@ -112,7 +112,7 @@ def write_missing_blocks(
     A resumed run first goes on where the last one stopped. It verifies the pages before that only afterwards, which
     takes as long as reading them. So a job that gets a few hours at a time makes progress in each.
     """
-    with wrap_write_errors(transaction.target.path.name):
+    with wrap_write_errors(transaction.target.path.display_name):
         n_started = min(batches.n_pages, transaction.checkpoints.count_started_pages())
     logger.info(
         "Writing %d blocks (%d bytes) in %d pages; an earlier run started %d of the pages",
@@ -170,7 +170,7 @@ class _PageWriter:
     def _read_checkpoints(self, page: int) -> list[BlockCheckpoint]:
         if page >= self.n_started:
             return []
-        with wrap_write_errors(self.transaction.target.path.name):
+        with wrap_write_errors(self.transaction.target.path.display_name):
             return self.transaction.checkpoints.read_page(page)
 
     def _list_written_blocks(self, page: int) -> list[tuple[Block, BlockCheckpoint]]:
@@ -203,7 +203,7 @@ def count_written_flags(batches: TaskBatches, writer: Writer, transaction: Write
                 totals[index] += count
     if n_incomplete:
         raise MuellerError(
-            f"{n_incomplete} blocks were written, but are not in {transaction.staging.name!r}. "
+            f"{n_incomplete} blocks were written, but are not in {transaction.staging.display_name!r}. "
             "Check that all workers share that folder and nothing else uses it, and run again."
         )
     return totals

@@ -277,7 +277,7 @@ def chunk_if_not_in_memory(ds: xr.Dataset) -> xr.Dataset:
     """Give dask the variables of a store that was opened without chunks. xarray would load them whole."""
     if all(variable.chunks or is_in_memory(variable) for variable in ds.data_vars.variables.values()):
         return ds
-    return chunk_dataset(ds, {}, least=MAX_UNCHUNKED_BYTES)
+    return chunk_dataset(ds, {}, min_bytes=MAX_UNCHUNKED_BYTES)
 
 
 def _format_indexers(indexers: Mapping[Hashable, str]) -> str:

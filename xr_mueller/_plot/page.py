@@ -39,7 +39,7 @@ _MAX_PROFILE_BARS = 64
 class Page:
     """One page on the quality of a data set.
 
-    The caller computes the variables in `lazy`, in one pass with whatever else it needs, and gives the results to
+    The caller computes the variables in `lazy_variables`, in one pass with whatever else it needs, and gives the results to
     `draw`. A frame is one image or one spectrum. The page maps a few frames, but counts all. Its profile is a bar
     chart of the verdicts along the longest dimension in `by`, or else along the longest one that numbers the frames.
     """
@@ -54,7 +54,7 @@ class Page:
         self._mapped_frames = self._choose_mapped_frames()
         candidates = [dim for dim in by if dim in data.dims] or self._outer_dims or self._frame_dims
         self._profile_dim = max(reversed(candidates), key=data.dim_size, default=None)
-        self.lazy = self._make_lazy_variables(method, tol)
+        self.lazy_variables = self._make_lazy_variables(method, tol)
 
     def _choose_mapped_frames(self) -> list[PixelIndex]:
         """Return the indices of a few frames, spread evenly from the first to the last."""

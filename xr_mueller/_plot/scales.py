@@ -68,7 +68,7 @@ class Scale(NamedTuple):
     @classmethod
     def from_output(cls, output: Output) -> Self:
         magnitude = None if output.units is AS_INPUT else 1
-        return cls(output.long_name, units_of(output.attrs()), output.span, magnitude)
+        return cls(output.long_name, units_of(output.attrs()), output.color_range, magnitude)
 
     @classmethod
     def from_variable(cls, name: Hashable, attrs: Mapping[Hashable, object]) -> Self:
@@ -93,22 +93,22 @@ class Scale(NamedTuple):
     @property
     def period(self) -> float:
         """The period of a cyclic quantity, or else 0."""
-        if self.color_range.cyclic and self.color_range.ends:
-            low, high = self.color_range.ends
+        if self.color_range.cyclic and self.color_range.limits:
+            low, high = self.color_range.limits
             return high - low
         return 0
 
     @property
     def cyclic_ticks(self) -> np.ndarray | None:
         """Ticks at the quarters of the period, or None if the quantity is not cyclic."""
-        if self.color_range.cyclic and self.color_range.ends:
-            return np.linspace(*self.color_range.ends, 5)
+        if self.color_range.cyclic and self.color_range.limits:
+            return np.linspace(*self.color_range.limits, 5)
         return None
 
     def choose_limits(self, values: np.ndarray) -> Limits:
         """Return the declared limits, or else round ones that cover 99 % of the values."""
-        if self.color_range.ends:
-            return self.color_range.ends
+        if self.color_range.limits:
+            return self.color_range.limits
         finite = values[np.isfinite(values)].astype(float)
         magnitude = self.magnitude or robust_max(values)
         low, high = 0.0, 1.0  # in units of the magnitude

@@ -46,7 +46,7 @@ def detect_reader(path: FsPath, options: ReadOptions) -> Reader:
         if reader.kind != "store":
             return reader
     sniffer = FileSniffer(path, options.encoding)
-    with wrap_errors(f"Cannot open {path.name!r}", "Check the path, and that you may read it."):
+    with wrap_errors(f"Cannot open {path.display_name!r}", "Check the path, and that you may read it."):
         if options.format is not None:  # "zarr" and "netcdf" each stand for both kinds of store
             return get_reader("zarr" if get_reader("zarr").guess_can_open(sniffer) else "netcdf")
         _check_supported(sniffer)
@@ -55,7 +55,7 @@ def detect_reader(path: FsPath, options: ReadOptions) -> Reader:
 
 def _check_supported(sniffer: FileSniffer) -> None:
     """Raise for the unsupported formats for which there is specific advice."""
-    name = sniffer.path.name
+    name = sniffer.path.display_name
     if sniffer.suffix in _UNSUPPORTED_SPREADSHEET_SUFFIXES and not sniffer.is_folder:
         raise MuellerError(f"{name!r} is a spreadsheet in a form that is not read. Save it as .xlsx or CSV.")
     if sniffer.suffix == ".png" and sniffer.head.startswith(PNG_MAGIC):

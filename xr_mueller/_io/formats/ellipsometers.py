@@ -118,7 +118,7 @@ def open_woollam(path: FsPath, options: ReadOptions) -> Listing:
     title = _find_woollam_title(text, method_line)
     if title:
         ds.attrs["title"] = title
-    return Listing(names, lambda chosen_names: ds, sparse=True)
+    return Listing(names, lambda chosen_names: ds, is_sparse=True)
 
 
 def _parse_woollam_cells(text: Text, tagged: list[Line], options: ReadOptions) -> tuple[Cells, bool]:

@@ -42,7 +42,7 @@ _Sheet = dict[int, list[object]]
 
 
 def is_workbook(sniffer: FileSniffer) -> bool:
-    return sniffer.head.startswith(_OLE2_MAGIC) or "xl/workbook.xml" in sniffer.members
+    return sniffer.head.startswith(_OLE2_MAGIC) or "xl/workbook.xml" in sniffer.zip_members
 
 
 def open_workbook(path: FsPath, options: ReadOptions) -> Listing | xr.Dataset:
@@ -51,17 +51,21 @@ def open_workbook(path: FsPath, options: ReadOptions) -> Listing | xr.Dataset:
     `options.group` chooses a sheet.
     """
     sheets = _read_sheets(path)
-    texts = {name: _convert_to_text(sheet, f"{path.name}:{name}") for name, sheet in sheets.items() if sheet}
+    texts = {
+        name: _convert_to_text(sheet, f"{path.display_name}:{name}")
+        for name, sheet in sheets.items()
+        if sheet
+    }
     options = replace(options, delimiter="\t")
     if options.group is not None:
         if options.group not in texts:
             raise MuellerError(
-                f"{path.name!r} has no sheet {options.group!r}. Choose {format_names(texts, 'or')}."
+                f"{path.display_name!r} has no sheet {options.group!r}. Choose {format_names(texts, 'or')}."
             )
         texts = {options.group: texts[options.group]}
     if any(is_meant(prefix, names) for prefix, names in families(texts).items()):
         return Listing(list(texts), partial(_read_image_sheets, texts, options))
-    return _find_table_sheet(path.name, texts, options)
+    return _find_table_sheet(path.display_name, texts, options)
 
 
 def _find_table_sheet(
@@ -107,11 +111,11 @@ def _read_sheets(path: FsPath) -> dict[str, _Sheet]:
     """Return all sheets by their names. The content of the file tells its format, and not the suffix."""
     data = path.read_bytes()
     if data.startswith(_OLE2_MAGIC):
-        return _read_xls(data, path.name)
+        return _read_xls(data, path.display_name)
     if data.startswith(_XLSX_MAGIC):
-        return _read_xlsx(data, path.name)
+        return _read_xlsx(data, path.display_name)
     raise MuellerError(
-        f"{path.name!r} is no workbook. Save it again as one; if it is text, open it with format='table', or "
+        f"{path.display_name!r} is no workbook. Save it again as one; if it is text, open it with format='table', or "
         "--format table."
     )
 

@@ -71,7 +71,7 @@ def open_hdf5(path: FsPath, options: ReadOptions) -> Arrays:
 @contextmanager
 def open_h5py_file(path: FsPath) -> Iterator[h5py.File]:
     """Open a local or remote file with h5py. An error inside the block becomes one that names the file."""
-    library = import_optional("h5py", f"Reading {path.name!r}")
+    library = import_optional("h5py", f"Reading {path.display_name!r}")
     with wrap_read_errors(path):
         if path.is_local:
             with library.File(path.path, "r") as root:
@@ -149,7 +149,7 @@ def _follow_link(
             if other_file:
                 error_type = MuellerFileNotFoundError
     if _names_element_or_plane(link_path) or _is_chosen(link_path, chosen_path):
-        raise error_type(f"{link_path!r} of {path.name!r} is a link to {problem}.")
+        raise error_type(f"{link_path!r} of {path.display_name!r} is a link to {problem}.")
     return None
 
 
@@ -191,7 +191,7 @@ def _find_repeated_elements(
     # For each prefix, the path of the element at each (row, column).
     element_sets: dict[str, dict[tuple[int, int], str]] = {}
     for node_path, term in terms(everything).items():
-        element_sets.setdefault(term.element.prefix, {})[term.place] = node_path
+        element_sets.setdefault(term.element.prefix, {})[term.row_col] = node_path
 
     def identify(elements: Mapping[tuple[int, int], str]) -> frozenset[Hashable]:
         return frozenset((position, everything[name].id) for position, name in elements.items())
@@ -361,9 +361,11 @@ class _Hdf5Array:
     def __getitem__(self, key: Key) -> np.ndarray:
         if self.stored_bytes is not None:
             stated_bytes = prod(self.shape) * self.dtype.itemsize
-            check_data_size(f"{self.path.name}:{self.name}", stated_bytes, self.stored_bytes, compressed=True)
+            check_data_size(
+                f"{self.path.display_name}:{self.name}", stated_bytes, self.stored_bytes, compressed=True
+            )
         elif not self.path.is_local:  # the HDF5 library would crash, or return the fill value
-            raise make_unreachable_data_error(self.path.name)
+            raise make_unreachable_data_error(self.path.display_name)
         with wrap_read_errors(self.path):
             if self.external is not None:
                 return self.external.read_checked(key, partial(self._read, key))
@@ -386,10 +388,15 @@ class _Hdf5Array:
             filter_id = properties.get_filter(index)[0]
             if not h5py.h5z.filter_avail(filter_id):
                 import_optional(
-                    "hdf5plugin", f"The compression of {self.path.name!r} (HDF5 filter {filter_id})"
+                    "hdf5plugin", f"The compression of {self.path.display_name!r} (HDF5 filter {filter_id})"
                 )
 
 
 HDF5 = Reader(
-    "hdf5", "an HDF5 file", open_hdf5, FileSniffer.is_hdf5, takes="var group dims", suffixes=".h5 .hdf5"
+    "hdf5",
+    "an HDF5 file",
+    open_hdf5,
+    FileSniffer.is_hdf5,
+    supported_options="var group dims",
+    suffixes=".h5 .hdf5",
 )

@@ -147,17 +147,17 @@ def scan_dependencies(path: FsPath, top_group: str = "") -> Survey:
     return found
 
 
-def files_behind(path: FsPath, surveys: dict[str, Survey]) -> list[FsPath]:
+def files_behind(path: FsPath, cache: dict[str, Survey]) -> list[FsPath]:
     """Return the other files on which an HDF5 file depends, directly or indirectly.
 
-    `surveys` caches the result of `scan_dependencies` for each file, by its path. It is updated in place.
+    `cache` caches the result of `scan_dependencies` for each file, by its path. It is updated in place.
     """
     found = [path]
     seen = {path.path}
     for file in found:  # the list grows during the loop
-        if file.path not in surveys:
-            surveys[file.path] = scan_dependencies(file)
-        for other in map(FsPath.from_path, surveys[file.path].files):
+        if file.path not in cache:
+            cache[file.path] = scan_dependencies(file)
+        for other in map(FsPath.from_path, cache[file.path].files):
             if other.path not in seen:
                 seen.add(other.path)
                 found.append(other)

@@ -29,7 +29,7 @@ _IMAGE_SUFFIXES = ("", ".dat", ".txt", ".csv", ".tsv", ".asc", ".npy", ".tif", "
 
 def open_image_folder(path: FsPath, options: ReadOptions) -> Listing:
     files = [path / name for name in path.listdir() if not name.startswith((".", "~"))]
-    return listed(files, path.name, options)
+    return listed(files, path.display_name, options)
 
 
 def listed(files: Sequence[FsPath], folder: str, options: ReadOptions) -> Listing:
@@ -52,7 +52,7 @@ def are_elements(files: Sequence[FsPath]) -> bool:
     if len(families) != 1 or len(parsed) != len(files) or len(set(parsed)) < elements.SEVERAL:
         return False
     with wrap_read_errors(files[0]):
-        folders = {posixpath.dirname(file.name.replace("\\", "/")) for file in files}
+        folders = {posixpath.dirname(file.display_name.replace("\\", "/")) for file in files}
         return len(folders) == 1 and all(file.is_file() for file in files)
 
 
@@ -69,7 +69,7 @@ def _open_elements(
     chosen = _choose_files(files, stems, folder)
     by_file_name, grid = _open_images(list(chosen.values()), options)
     check_sizes({name: raw.variable.shape for name, raw in by_file_name.items()})
-    variables = {stem: by_file_name[file.name] for stem, file in chosen.items()}
+    variables = {stem: by_file_name[file.display_name] for stem, file in chosen.items()}
     ndim = variables[stems[0]].variable.ndim
     for raw in variables.values():
         raw.variable.dims = ("y", "x") if ndim == 2 else tuple(f"dim_{axis}" for axis in range(ndim))
@@ -87,9 +87,9 @@ def _choose_files(files: Sequence[FsPath], stems: Sequence[str], folder: str) ->
             continue
         first = by_stem.setdefault(stem, file)
         if first is not file:
-            pattern = f"{folder.rstrip('/')}/*{posixpath.splitext(first.name)[1]}"
+            pattern = f"{folder.rstrip('/')}/*{posixpath.splitext(first.display_name)[1]}"
             raise MuellerError(
-                f"An element is doubled: there are both {first.name!r} and {file.name!r}. Remove one of them, or "
+                f"An element is doubled: there are both {first.display_name!r} and {file.display_name!r}. Remove one of them, or "
                 f"choose with a glob such as {pattern!r}."
             )
     return {stem: by_stem[stem] for stem in stems}
@@ -100,26 +100,28 @@ def _open_images(files: list[FsPath], options: ReadOptions) -> tuple[dict[str, R
     grid = tiff.SharedGrid()
     images: dict[str, RawVariable] = {}
     text_blocks: dict[str, Block] = {}
-    depths: dict[str, str | None] = dict.fromkeys(file.name for file in files)
+    depths: dict[str, str | None] = dict.fromkeys(file.display_name for file in files)
     for file in files:
         with wrap_read_errors(file):
             reader = _detect_binary_reader(file)
             if reader is npy.NPY:
-                images[file.name] = described(npy.open_npy_array(file))
+                images[file.display_name] = described(npy.open_npy_array(file))
             elif reader is tiff.TIFF:
-                images[file.name], depths[file.name] = tiff.open_single_image(file, grid)
+                images[file.display_name], depths[file.display_name] = tiff.open_single_image(file, grid)
             else:
-                text_blocks[file.name] = _parse_text_image(file, options)
+                text_blocks[file.display_name] = _parse_text_image(file, options)
     check_element_depths(depths)
 
     if text_blocks:
         # Which rows and columns are coordinates or padding shows only when all text images are compared.
         window = window_of(text_blocks)
         for file in files:
-            if file.name in text_blocks:
-                values = text_blocks[file.name].values[window]
-                array = values if options.hold else _LazyTextImage(file, options, window, values.shape)
-                images[file.name] = described(array)
+            if file.display_name in text_blocks:
+                values = text_blocks[file.display_name].values[window]
+                array = (
+                    values if options.keep_in_memory else _LazyTextImage(file, options, window, values.shape)
+                )
+                images[file.display_name] = described(array)
         grid.coords |= margins(next(iter(text_blocks.values())), window)
     return images, grid
 
@@ -169,5 +171,10 @@ def _is_image_folder(sniffer: FileSniffer) -> bool:
 
 
 IMAGES = Reader(
-    "images", "a folder of element images", open_image_folder, _is_image_folder, takes="var", kind="folder"
+    "images",
+    "a folder of element images",
+    open_image_folder,
+    _is_image_folder,
+    supported_options="var",
+    kind="folder",
 )

@@ -58,24 +58,24 @@ class _NetcdfGroups:
     def __init__(self, path: FsPath, options: ReadOptions) -> None:
         if FileSniffer(path).is_folder or not path.is_netcdf():
             raise MuellerError(
-                f"{path.name!r} is neither a Zarr store nor a NetCDF file. "
+                f"{path.display_name!r} is neither a Zarr store nor a NetCDF file. "
                 "Give the folder that holds zarr.json or .zgroup, or name its format with format=, or --format."
             )
         self.source = path
         self.local = path.local_copy()
         self.file_bytes = self.local.size()
         with self.local.open() as file:
-            _check_classic_file_size(file, self.local.name)
+            _check_classic_file_size(file, self.local.display_name)
         dependencies = options.surveys.get(self.local.path) or scan_dependencies(self.local)
         if dependencies.files and not self.source.is_local:
-            raise make_unreachable_data_error(self.local.name)
+            raise make_unreachable_data_error(self.local.display_name)
         self.external_by_group: dict[str, dict[str, ExternalData]] = dependencies.groups
 
-    def subgroups(self, path: str) -> list[str]:
+    def list_subgroups(self, path: str) -> list[str]:
         with self._open_backend(path) as backend:
             return sorted(backend.ds.groups)
 
-    def loose(self, path: str) -> None:
+    def open_unlabeled(self, path: str) -> None:
         """Return None, since every NetCDF variable names its dimensions."""
         return None
 
@@ -96,7 +96,7 @@ class _NetcdfGroups:
 
         storage: dict[Hashable, Storage] = {}
         for name, variable in variables.items():
-            what = f"{name!r} of {self.local.name!r}"
+            what = f"{name!r} of {self.local.display_name!r}"
             chunks = variable.encoding.get("chunksizes")
             checks.check_array_size(what, variable.shape, chunks, is_index=variable.dims == (name,))
             storage[name] = Storage(default_fill=_get_default_fill(variable))
@@ -310,7 +310,7 @@ NETCDF = Reader(
     "a NetCDF file",
     _NetcdfGroups,
     is_netcdf_file,
-    takes="var group dims",
+    supported_options="var group dims",
     suffixes=".nc .nc4",
     kind="store",
 )

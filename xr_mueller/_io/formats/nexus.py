@@ -55,7 +55,7 @@ def open_nexus(path: FsPath, options: ReadOptions) -> Arrays:
         for name, raw in arrays.items()
         if raw.variable.dtype.kind not in "iuf" or raw.variable.ndim < 2
     }
-    for name in _find_mueller_data(arrays, path.name, options):
+    for name in _find_mueller_data(arrays, path.display_name, options):
         raw, scales = _name_axes(name, arrays)
         # A coordinate is named after its dimension scale, so each scale gets an alias with the name of its axis.
         aliases = {dim: f"#{name}/{dim}" for dim in scales}
@@ -77,7 +77,7 @@ def _find_mueller_data(arrays: Mapping[str, RawVariable], file: str, options: Re
     data_types = {}
     for name in arrays:
         type_field = f"{dirname(name)}/{_TYPE_FIELD}"
-        if name.startswith(options.folder) and f"/{name}".endswith(ending) and type_field in arrays:
+        if name.startswith(options.group_prefix) and f"/{name}".endswith(ending) and type_field in arrays:
             words = as_text(arrays[type_field].variable.values.ravel())
             data_types[name] = words[0] if words else ""
     found = [name for name, data_type in data_types.items() if "mueller" in data_type.lower()]
@@ -117,4 +117,4 @@ def _name_axes(name: str, arrays: Mapping[str, RawVariable]) -> tuple[RawVariabl
     return RawVariable(data, arrays[name].storage), scales
 
 
-NEXUS = Reader("nexus", "a NeXus ellipsometry file", open_nexus, is_nexus, takes="var group dims")
+NEXUS = Reader("nexus", "a NeXus ellipsometry file", open_nexus, is_nexus, supported_options="var group dims")

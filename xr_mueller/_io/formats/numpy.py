@@ -44,10 +44,10 @@ def open_npy(path: FsPath, options: ReadOptions) -> Arrays:
 def open_npy_array(path: FsPath) -> LazyReadable:
     """Return the array of a .npy file, of which only the header is read now."""
     with path.open() as file:
-        header = read_header(file, path.size(), path.name)
+        header = read_header(file, path.size(), path.display_name)
     if header.dtype.hasobject:
         raise MuellerError(
-            f"{path.name!r} holds a pickle, which could run any code. Save it again as an array of numbers."
+            f"{path.display_name!r} holds a pickle, which could run any code. Save it again as an array of numbers."
         )
     return _open_uncompressed(path, header, header_offset=0)
 
@@ -60,7 +60,7 @@ def open_npz(path: FsPath, options: ReadOptions) -> Arrays:
         for info in archive.infolist():
             if not info.filename.endswith(".npy") or info.filename.startswith("__MACOSX"):
                 continue
-            name = f"{path.name}:{info.filename}"
+            name = f"{path.display_name}:{info.filename}"
             stored_bytes = min(info.compress_size, archive_bytes)
             check_data_size(name, info.file_size, stored_bytes, compressed=bool(info.compress_type))
             with archive.open(info) as member:
@@ -74,8 +74,8 @@ def open_npz(path: FsPath, options: ReadOptions) -> Arrays:
                 arrays[info.filename.removesuffix(".npy")] = described(array)
     if not arrays and not any(name.endswith(".npy") for name in archive.namelist()):
         raise MuellerError(
-            f"{path.name!r} is a zip archive without NumPy arrays. Give a file or a folder in it, as in "
-            f"'zip://NAME::{path.name}'."
+            f"{path.display_name!r} is a zip archive without NumPy arrays. Give a file or a folder in it, as in "
+            f"'zip://NAME::{path.display_name}'."
         )
     return Arrays(arrays)
 
@@ -134,7 +134,12 @@ class _ZipMember:
         return self._values[key]
 
 
-NPY = Reader("npy", "a NumPy .npy file", open_npy, (b"\x93NUMPY",), takes="dims", suffixes=".npy")
+NPY = Reader("npy", "a NumPy .npy file", open_npy, (b"\x93NUMPY",), supported_options="dims", suffixes=".npy")
 NPZ = Reader(
-    "npz", "a NumPy .npz archive", open_npz, (ZIP_MAGIC, _EMPTY_ZIP_MAGIC), takes="var dims", suffixes=".npz"
+    "npz",
+    "a NumPy .npz archive",
+    open_npz,
+    (ZIP_MAGIC, _EMPTY_ZIP_MAGIC),
+    supported_options="var dims",
+    suffixes=".npz",
 )

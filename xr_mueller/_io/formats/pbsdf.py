@@ -32,7 +32,7 @@ def open_pbsdf(path: FsPath, options: ReadOptions) -> RawDataset:
     matrix = fields.get("M")
     if matrix is None or matrix.shape[len(_DIMS_BY_FIELD) :] != (4, 4):
         raise MuellerError(
-            f"{path.name!r} has no field M with four axes and 4 × 4, so it is no polarimetric BRDF."
+            f"{path.display_name!r} has no field M with four axes and 4 × 4, so it is no polarimetric BRDF."
         )
     coords = {}
     for (name, dim), size in zip(_DIMS_BY_FIELD.items(), matrix.shape, strict=False):
@@ -63,7 +63,7 @@ def _read_field_table(path: FsPath) -> dict[str, Raw]:
                 raise ValueError("its header is garbled")
             shape = _read_struct(file, f"<{ndim}Q")
             dtype = np.dtype(f"<{_DTYPES_BY_CODE[type_code]}")
-            check_not_truncated(path.name, offset + prod(shape) * dtype.itemsize, file_bytes)
+            check_not_truncated(path.display_name, offset + prod(shape) * dtype.itemsize, file_bytes)
             fields[name.decode(errors="replace")] = Raw(path, offset, shape, dtype)
     return fields
 

@@ -106,7 +106,7 @@ def open_radar_folder(path: FsPath, options: ReadOptions) -> Listing:
     suffixes = _find_plane_suffixes(path)
     if not suffixes:
         raise MuellerError(
-            f"{path.name!r} has no T11.bin, C11.bin or s11.bin, nor those as .img or .tif. Give the folder that "
+            f"{path.display_name!r} has no T11.bin, C11.bin or s11.bin, nor those as .img or .tif. Give the folder that "
             "holds them."
         )
     return Listing(list(suffixes), partial(_open_planes, path, suffixes), is_radar=True)
@@ -116,7 +116,9 @@ def data_folder(path: FsPath) -> FsPath:
     """For SNAP's file NAME.dim, return the folder NAME.data, which has its planes. Return any other path as it is."""
     if not path.basename.endswith(".dim"):
         return path
-    folder = replace(path, path=_replace_dim_suffix(path.path), name=_replace_dim_suffix(path.name))
+    folder = replace(
+        path, path=_replace_dim_suffix(path.path), display_name=_replace_dim_suffix(path.display_name)
+    )
     with wrap_read_errors(path):
         return folder if folder.is_dir() else path
 
@@ -153,7 +155,7 @@ def _open_planes(folder: FsPath, suffixes: Mapping[str, str], stems: Sequence[st
         if kind != "S2":
             missing = [name.capitalize() for name in missing]
         raise MuellerFileNotFoundError(
-            f"Files are missing from the {kind} folder {folder.name!r}: {format_names(missing)}. "
+            f"Files are missing from the {kind} folder {folder.display_name!r}: {format_names(missing)}. "
             "Copy them there. Dual-polarisation data does not give a Mueller matrix."
         )
 
@@ -161,10 +163,10 @@ def _open_planes(folder: FsPath, suffixes: Mapping[str, str], stems: Sequence[st
     grid = tiff.SharedGrid()
     if suffix.startswith(".tif"):
         planes = {stem: tiff.open_single_image(path, grid)[0] for stem, path in paths.items()}
-        check_sizes({paths[stem].name: raw.variable.shape for stem, raw in planes.items()})
+        check_sizes({paths[stem].display_name: raw.variable.shape for stem, raw in planes.items()})
     else:
         headers = _read_envi_headers(files, paths, suffix)
-        shape = _read_scene_shape(files.get("config.txt"), headers.values(), folder.name)
+        shape = _read_scene_shape(files.get("config.txt"), headers.values(), folder.display_name)
         planes = {
             stem: _open_raw_plane(
                 path, headers.get(stem, _EnviHeader("", {})), shape, is_complex=stem[0] == "s"
@@ -179,7 +181,7 @@ def _open_planes(folder: FsPath, suffixes: Mapping[str, str], stems: Sequence[st
         grid.masks.append(planes.pop(_MASK_STEM))
 
     for stem, raw in planes.items():
-        _check_real_or_complex(raw, kind, paths[stem].name)
+        _check_real_or_complex(raw, kind, paths[stem].display_name)
         if grid.coords:
             raw.variable.attrs.update(geo.GRID_MAPPING_ATTRS)
     return RawDataset.from_variables(planes, grid.coords, {"source": f"PolSARpro {kind}"}, grid.masks)
@@ -203,7 +205,7 @@ def _read_envi_headers(
             fields = {}
             for key, in_braces, plain in _ENVI_FIELD.findall(str(read_text(path, None))):
                 fields[" ".join(key.lower().split())] = (in_braces or plain).strip()
-            headers[stem] = _EnviHeader(path.name, fields)
+            headers[stem] = _EnviHeader(path.display_name, fields)
     return headers
 
 
@@ -212,7 +214,7 @@ def _read_scene_shape(config: FsPath | None, headers: Iterable[_EnviHeader], fol
     stated = {}
     if config is not None:  # it has each value on the line after its key
         next_word = dict(pairwise(str(read_text(config, None)).lower().split()))
-        stated[config.name] = (next_word.get("nrow", ""), next_word.get("ncol", ""))
+        stated[config.display_name] = (next_word.get("nrow", ""), next_word.get("ncol", ""))
     for header in headers:
         stated[header.name] = (header.fields.get("lines", ""), header.fields.get("samples", ""))
     if not stated:
@@ -245,7 +247,7 @@ def _open_raw_plane(
     if not offset.isdecimal():
         raise MuellerError(f"{header.name!r} says header offset = {offset}. Correct it to a number of bytes.")
     dtype = np.dtype(_ENVI_BYTE_ORDERS[byte_order] + types[data_type])
-    check_data_size(path.name, int(offset) + math.prod(shape) * dtype.itemsize, path.size())
+    check_data_size(path.display_name, int(offset) + math.prod(shape) * dtype.itemsize, path.size())
 
     nodata = header.parse_number("data ignore value")
     gain = header.parse_number("data gain values")
@@ -340,5 +342,10 @@ def _make_named_crs(map_info: list[str], pyproj: ModuleType) -> CRS | None:
 
 
 POLSARPRO = Reader(
-    "polsarpro", "a folder of radar planes", open_radar_folder, is_radar_folder, takes="var", kind="folder"
+    "polsarpro",
+    "a folder of radar planes",
+    open_radar_folder,
+    is_radar_folder,
+    supported_options="var",
+    kind="folder",
 )

@@ -56,7 +56,7 @@ def parse_table(text: Text, options: ReadOptions) -> Listing | xr.Dataset:
     read = partial(_read_elements, text, header, options)
     line_number = text.lines[header.index].number
     if _is_from_scattering_code(header) and is_ddscat_report(text, header):
-        return Listing(header.family.names, read, line_number, sparse=True)
+        return Listing(header.family.names, read, line_number, is_sparse=True)
     return Listing(header.names, read, line_number)
 
 

@@ -77,10 +77,10 @@ def open_tiff(path: FsPath, options: ReadOptions) -> Arrays:
     """Describe a file that holds a whole matrix, with the labels of its pages or bands."""
     grid = SharedGrid()
     with open_tifffile(path) as tiff:
-        image, labelled = _find_labelled_axis(tiff, read_image_layout(tiff, path), path.name)
+        image, labelled = _find_labelled_axis(tiff, read_image_layout(tiff, path), path.display_name)
         dims = _name_known_axes(image, _DIMS_BY_AXIS_LETTER)
         if labelled is None:
-            dims = _name_unlabelled_axes(image.array.shape, dims, path.name, options)
+            dims = _name_unlabelled_axes(image.array.shape, dims, path.display_name, options)
         else:
             dims.pop(labelled.axis, None)
         raw = _describe_image(tiff, image, dims, path, grid)
@@ -124,7 +124,7 @@ def _describe_image(
         if image.mask is not None:
             grid.masks.append(described(image.mask, {0: "y", 1: "x"}))
     nodata = _read_nodata(image.pages[0])
-    return with_nodata_and_calibration(raw, nodata, _read_calibration(tiff, image, path.name))
+    return with_nodata_and_calibration(raw, nodata, _read_calibration(tiff, image, path.display_name))
 
 
 def _describe_page_depths(image: TiffImage, path: FsPath) -> dict[str, str]:
@@ -355,7 +355,7 @@ def _read_geotiff_coords(page: TiffPage, path: FsPath) -> dict[str, Any]:
         x_origin = x_origin - (x_per_column + x_per_row) / 2
         y_origin = y_origin - (y_per_column + y_per_row) / 2
     transform = (x_origin, x_per_column, x_per_row, y_origin, y_per_column, y_per_row)
-    crs = geo.read_crs(partial(_make_geotiff_crs, geo_keys, path), path.name)
+    crs = geo.read_crs(partial(_make_geotiff_crs, geo_keys, path), path.display_name)
     return geo.build_map_coords(transform, (page.imagelength, page.imagewidth), crs)
 
 
@@ -370,7 +370,7 @@ def _make_geotiff_crs(geo_keys: dict[str, Any], path: FsPath, pyproj: ModuleType
     if not model:
         return None
     try:
-        purpose = f"The coordinate reference system of {path.name!r}, which has no EPSG code,"
+        purpose = f"The coordinate reference system of {path.display_name!r}, which has no EPSG code,"
         rasterio = import_optional("rasterio", purpose)
     except MuellerError as error:
         warn(str(error))
@@ -380,5 +380,10 @@ def _make_geotiff_crs(geo_keys: dict[str, Any], path: FsPath, pyproj: ModuleType
 
 
 TIFF = Reader(
-    "tiff", "a TIFF file with sixteen pages", open_tiff, _TIFF_MAGICS, takes="dims", suffixes=".tif .tiff"
+    "tiff",
+    "a TIFF file with sixteen pages",
+    open_tiff,
+    _TIFF_MAGICS,
+    supported_options="dims",
+    suffixes=".tif .tiff",
 )

@@ -54,7 +54,7 @@ def open_tifffile(path: FsPath) -> Iterator[TiffFile]:
 
     Logging may be turned off, so `read_image_layout` also checks for a truncated file by itself.
     """
-    tifffile = import_optional("tifffile", f"Reading {path.name!r}")
+    tifffile = import_optional("tifffile", f"Reading {path.display_name!r}")
     this_thread = threading.get_ident()
     errors = []
 
@@ -86,7 +86,7 @@ def read_image_layout(tiff: TiffFile, path: FsPath) -> TiffImage:
     if _read_directory(tiff, tiff.pages[-1]).next_offset:
         raise ValueError(f"it ends after page {len(tiff.pages)}, which points to another")
     for page in full_size_pages:
-        _check_page(tiff, page, path.name)
+        _check_page(tiff, page, path.display_name)
     shapes = {name_page(path, page): page.shape for page in pages}
     check_sizes(
         shapes, "pages", "A Mueller image or a stack of frames has pages of one size. Save only those."
@@ -97,7 +97,7 @@ def read_image_layout(tiff: TiffFile, path: FsPath) -> TiffImage:
     if tiff.is_ome:
         pages = _sort_by_ome_description(tiff, pages)
     array, axes = _combine_pages(tiff, path, pages, first)
-    _check_codec(tiff, first, path.name)
+    _check_codec(tiff, first, path.display_name)
 
     image_shape = (first.imagelength, first.imagewidth)
     masks = [page for page in full_size_pages if page.is_mask and page.shape == image_shape]
@@ -106,7 +106,7 @@ def read_image_layout(tiff: TiffFile, path: FsPath) -> TiffImage:
 
 def name_page(path: FsPath, page: TiffPage) -> str:
     """Return the name of a page for messages."""
-    return f"{path.name}, page {page.index + 1}"
+    return f"{path.display_name}, page {page.index + 1}"
 
 
 class PageStack:
@@ -132,7 +132,7 @@ class PageStack:
             for index in indices.ravel():
                 page = cast("TiffPage", tiff.pages[int(index)])
                 # The file may have been truncated since it was opened.
-                _check_page(tiff, page, self.path.name)
+                _check_page(tiff, page, self.path.display_name)
                 blocks.append(_read_from_page(tiff, page, key[stack_ndim:]))
         return np.stack(blocks).reshape(*indices.shape, *blocks[0].shape)
 
@@ -216,7 +216,7 @@ def _combine_pages(
     series = tiff.series[0]
     if _is_contiguous(tiff, pages):
         assert series.dataoffset is not None
-        check_not_truncated(path.name, series.dataoffset + series.nbytes, tiff.filehandle.size)
+        check_not_truncated(path.display_name, series.dataoffset + series.nbytes, tiff.filehandle.size)
         return Raw(
             path, series.dataoffset, series.shape, series.dtype.newbyteorder(tiff.byteorder)
         ), series.axes

@@ -59,7 +59,9 @@ def refers(path: FsPath) -> bool:
 
 def _find_root_in_zip(sniffer: FileSniffer) -> str | None:
     """Return the folder of a zip archive that is the root of a store. Return None unless there is exactly one."""
-    nodes = {posixpath.dirname(name) for name in sniffer.members if posixpath.basename(name) in ZARR_ROOTS}
+    nodes = {
+        posixpath.dirname(name) for name in sniffer.zip_members if posixpath.basename(name) in ZARR_ROOTS
+    }
     root = min(nodes, key=len, default=None)
     contains_all = root == "" or all(f"{node}/".startswith(f"{root}/") for node in nodes)
     return root if contains_all else None
@@ -72,7 +74,7 @@ def _find_store_root(path: FsPath) -> FsPath:
         return path
     folder = _find_root_in_zip(sniffer)
     if folder is not None:
-        return replace(open_zip_root(path) / folder, name=path.name)
+        return replace(open_zip_root(path) / folder, display_name=path.display_name)
     return open_reference_root(path)
 
 
@@ -82,7 +84,7 @@ class _ZarrGroups:
     def __init__(self, path: FsPath, options: ReadOptions) -> None:
         from xr_mueller._io.formats.zarr_store import CheckedStore
 
-        self.name = path.name
+        self.name = path.display_name
         self.store = CheckedStore(_find_store_root(path))
         # Each of these is needed more than once for a group, and costs requests.
         self._get_node = cache(self._open_node)
@@ -90,12 +92,12 @@ class _ZarrGroups:
         self._get_consolidated_members = cache(self._list_consolidated_members)
         self._get_arrays = cache(self._list_checked_arrays)
 
-    def subgroups(self, path: str) -> list[str]:
+    def list_subgroups(self, path: str) -> list[str]:
         import zarr
 
         return sorted(name for name, node in self._get_members(path).items() if isinstance(node, zarr.Group))
 
-    def loose(self, path: str) -> Arrays | None:
+    def open_unlabeled(self, path: str) -> Arrays | None:
         """Describe a bare array, or a group in which some array has unnamed dimensions. Else return None."""
         arrays = self._get_arrays(path)
         if all(name and _get_dimension_names(array) is not None for name, array in arrays.items()):
@@ -158,7 +160,7 @@ class _ZarrGroups:
         try:
             return dict(node.members())
         except Exception as error:
-            if self.store.place.is_local or is_transient(error) or must_propagate(error):
+            if self.store.fs_path.is_local or is_transient(error) or must_propagate(error):
                 raise
             # Where a store cannot be listed, the consolidated metadata gives at least the names.
             names = self._get_consolidated_members(path)
@@ -238,7 +240,7 @@ class _ZarrGroups:
         if isinstance(attrs.get("_FillValue"), str):  # xarray's own encoding of the array's fill value
             attrs["_FillValue"] = array.fill_value
         dims = dict(enumerate(_get_dimension_names(array) or ()))
-        return described(_ZarrArray(array, self.store.place), dims, attrs, array.fill_value)
+        return described(_ZarrArray(array, self.store.fs_path), dims, attrs, array.fill_value)
 
 
 def _check_attrs_are_mapping(node: zarr.Group | zarr.Array) -> None:
@@ -290,4 +292,6 @@ class _ZarrArray:
             return np.asarray(self.array[key])
 
 
-ZARR = Reader("zarr", "a Zarr store", _ZarrGroups, is_zarr_source, takes="var group dims", kind="store")
+ZARR = Reader(
+    "zarr", "a Zarr store", _ZarrGroups, is_zarr_source, supported_options="var group dims", kind="store"
+)

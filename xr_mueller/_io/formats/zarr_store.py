@@ -52,22 +52,22 @@ class CheckedStore(Store):
     supports_deletes = False
     supports_listing = True
 
-    def __init__(self, place: FsPath) -> None:
+    def __init__(self, fs_path: FsPath) -> None:
         super().__init__(read_only=True)
-        self.place = place
+        self.fs_path = fs_path
         self._snapshots: dict[str, _ArraySnapshot] = {}  # by the path of the array
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, CheckedStore) and other.place == self.place
+        return isinstance(other, CheckedStore) and other.fs_path == self.fs_path
 
     def __repr__(self) -> str:
-        return self.place.name
+        return self.fs_path.display_name
 
     def watch(self, arrays: Iterable[zarr.Array]) -> None:
         """Record which chunks these arrays have now, and how they are encoded, to check later reads against that."""
         new = {array.path: array for array in arrays if array.path not in self._snapshots}
-        take_snapshot = partial(_ArraySnapshot, root=self.place)
-        if self.place.is_local:
+        take_snapshot = partial(_ArraySnapshot, root=self.fs_path)
+        if self.fs_path.is_local:
             snapshots: Iterable[_ArraySnapshot] = map(take_snapshot, new.values())
         else:
             snapshots = _get_thread_pool(os.getpid()).map(take_snapshot, new.values())
@@ -88,7 +88,7 @@ class CheckedStore(Store):
             return self._read_complete(key, request, snapshot)
 
         self._assert_present(snapshot)
-        if (self.place / key).is_file():  # it was missing only for a moment
+        if (self.fs_path / key).is_file():  # it was missing only for a moment
             return self._read_complete(key, request, snapshot)
         # Zarr asks for a range other than the index of a shard only after it has read that index.
         was_in_index = isinstance(request, RangeByteRequest) and not _is_index_request(request, snapshot)
@@ -103,19 +103,19 @@ class CheckedStore(Store):
         A missing key counts as never written only while these are still there.
         """
         if snapshot is None:
-            if not self.place.is_zarr():
+            if not self.fs_path.is_zarr():
                 raise VanishedError("the store has gone")
             return
         for key in snapshot.sentinel_keys:
-            if not (self.place / key).exists():
+            if not (self.fs_path / key).exists():
                 raise VanishedError(f"{key} has gone")
 
     def _read_complete(self, key: str, request: ByteRequest | None, snapshot: _ArraySnapshot | None) -> bytes:
         """Return the requested bytes of a key. Raise if they show that the file is truncated."""
-        file = self.place / key
+        file = self.fs_path / key
         if request is None:
             data = file.read_bytes()
-            is_complete = snapshot is None or snapshot.framing.is_whole(data)
+            is_complete = snapshot is None or snapshot.framing.is_complete(data)
         elif isinstance(request, OffsetByteRequest):
             return file.read_bytes(request.offset)
         else:
@@ -133,7 +133,7 @@ class CheckedStore(Store):
 
     def _list_group(self, prefix: str) -> list[str]:
         """Return the names in the folder of a group. Raise if the listing cannot be that of a group."""
-        folder = self.place / prefix.strip("/")
+        folder = self.fs_path / prefix.strip("/")
         names = folder.listdir()
         # A group has at least its own metadata. But a web server may hide the names that start with a dot.
         if set(names).isdisjoint(ZARR_ROOTS) and not any((folder / name).is_zarr() for name in names):
@@ -142,7 +142,7 @@ class CheckedStore(Store):
 
     async def _run_in_thread(self, function: Callable[..., _Result], *args: object) -> _Result:
         # The event loop's own pool has too few threads to wait on a network.
-        pool = None if self.place.is_local else _get_thread_pool(os.getpid())
+        pool = None if self.fs_path.is_local else _get_thread_pool(os.getpid())
         return await asyncio.get_running_loop().run_in_executor(pool, function, *args)
 
     async def get(
@@ -157,14 +157,14 @@ class CheckedStore(Store):
         return await asyncio.gather(*(self.get(key, prototype, request) for key, request in key_ranges))
 
     async def exists(self, key: str) -> bool:
-        return await self._run_in_thread((self.place / key).is_file)
+        return await self._run_in_thread((self.fs_path / key).is_file)
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         for name in await self._run_in_thread(self._list_group, prefix):
             yield name
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        for key in await self._run_in_thread(self.place.list_files):
+        for key in await self._run_in_thread(self.fs_path.list_files):
             if key.startswith(prefix):
                 yield key
 
@@ -289,7 +289,7 @@ class Framing:
             index_dtype=">u8" if index_codecs["bytes"].get("endian") == "big" else "<u8",
         )
 
-    def is_whole(self, data: bytes | memoryview) -> bool:
+    def is_complete(self, data: bytes | memoryview) -> bool:
         """Return False if `data`, which should be a whole chunk or shard, is truncated."""
         if self.inner is None:
             if not self.is_blosc:
@@ -299,7 +299,7 @@ class Framing:
         shard = memoryview(data)
         index = shard[: self.index_bytes] if self.is_index_first else shard[-self.index_bytes :]
         ranges = self.parse_index(index, len(shard))
-        return ranges is not None and all(self.inner.is_whole(shard[start:end]) for start, end in ranges)
+        return ranges is not None and all(self.inner.is_complete(shard[start:end]) for start, end in ranges)
 
     def parse_index(self, index: bytes | memoryview, shard_bytes: int) -> list[tuple[int, int]] | None:
         """Return the start and end of each written chunk in a shard, or None if they do not all fit in the shard."""

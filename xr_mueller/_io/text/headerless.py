@@ -214,7 +214,7 @@ def _refuse_other_quantities(text: Text, width: int) -> None:
             headings = split_headings(line, delimiter)
             if len(headings) >= width - 1 and are_foreign(headings):  # one column may lack a heading
                 raise NoMatrixError(
-                    f"{text.name!r}, line {line.number}: the columns are {format_names(headings, most=4)}, so "
+                    f"{text.name!r}, line {line.number}: the columns are {format_names(headings, max_items=4)}, so "
                     "the file holds no Mueller matrix. Export the matrix itself."
                 )
 

@@ -73,7 +73,7 @@ class Text:
 def read_text(path: FsPath, encoding: str | None) -> Text:
     """Read a whole text file. Raise if it is empty or binary. If `encoding` is None, it is detected."""
     with path.open() as file:
-        text = decode(file, encoding, path.name)
+        text = decode(file, encoding, path.display_name)
     for line in text.lines:
         if "\0" in line.text:
             text.fail(
@@ -81,11 +81,11 @@ def read_text(path: FsPath, encoding: str | None) -> Text:
                 "there is a zero byte, so the file is damaged or is not text. Copy or export it again.",
             )
     if not text.lines:
-        raise MuellerError(f"{path.name!r} is empty. Copy or export it again.")
+        raise MuellerError(f"{path.display_name!r} is empty. Copy or export it again.")
     return text
 
 
-def decode(file: IO[bytes], encoding: str | None, name: str, *, whole: bool = True) -> Text:
+def decode(file: IO[bytes], encoding: str | None, name: str, *, is_whole_file: bool = True) -> Text:
     r"""Decode a file line by line, so that a large file is never in memory twice.
 
     If `encoding` is None, UTF-16 and UTF-32 are detected. Any other file is read as UTF-8, and its invalid bytes
@@ -101,7 +101,7 @@ def decode(file: IO[bytes], encoding: str | None, name: str, *, whole: bool = Tr
     file.seek(0)
     if encoding is None:
         error_handler = "surrogateescape"
-    elif whole:
+    elif is_whole_file:
         error_handler = "strict"
     else:
         error_handler = "replace"

@@ -150,9 +150,9 @@ class Report:
         docs/formats.md.
         """
         first, *others = terms(names).values()
-        if first.place not in ((0, 0), (1, 1)) or first.sign < 0:  # there is no first element to divide by
+        if first.row_col not in ((0, 0), (1, 1)) or first.sign < 0:  # there is no first element to divide by
             return False
-        if any(term.relative for term in others):  # names such as "S12/S11" already say which are ratios
+        if any(term.is_ratio for term in others):  # names such as "S12/S11" already say which are ratios
             return False
         if (rows[:, 0] == 1).all():  # both readings give the same matrices
             return False

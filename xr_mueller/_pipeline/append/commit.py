@@ -50,7 +50,7 @@ def commit_append(result: FsPath, target: FsPath, replaced: Collection[str], che
         _move_local_files(result, target, skip=is_visible)
     names = result.list_files()
     chunks = [name for name in names if not is_visible(name)]
-    if target.is_session:
+    if target.is_ftp_or_sftp:
         _rename_on_server(result, chunks, target, check_lock)
     else:
         copy_in_batches(result, chunks, target, check_lock)
@@ -59,7 +59,7 @@ def commit_append(result: FsPath, target: FsPath, replaced: Collection[str], che
     _replace_visible_files(visible_files, target, result.parent, check_lock)
     for array in replaced:
         for old_chunk in set((target / array).listdir()) - set((result / array).listdir()):
-            (target / array / old_chunk).remove()
+            (target / array / old_chunk).remove_tree()
 
 
 def copy_in_batches(result: FsPath, names: Sequence[str], target: FsPath, check_lock: LockCheck) -> None:
@@ -85,18 +85,18 @@ def _replace_visible_files(
         # The old metadata would misread a chunk that is replaced. So the store must not open until the end.
         for name in ZARR_METADATA:
             check_lock()
-            (target / name).remove()
+            (target / name).remove_tree()
         changed |= {name: files[name] for name in ZARR_METADATA if name in files}
     for name in sorted(changed, key=_get_write_order):
         check_lock()
         if (
-            target.is_session
+            target.is_ftp_or_sftp
         ):  # by way of the work folder, so that a kill leaves no partial file in the target
-            work_folder.write_bytes("next", changed[name])
-            (target / name).parent.mkdir()
+            work_folder.write_child("next", changed[name])
+            (target / name).parent.makedirs()
             (work_folder / "next").rename(target / name)
         else:
-            target.write_bytes(name, changed[name], atomic.fsync)
+            target.write_child(name, changed[name], atomic.fsync)
         if target.is_local:
             atomic.sync_path((target / name).parent.path)
 
@@ -112,7 +112,7 @@ def _rename_on_server(result: FsPath, names: Sequence[str], target: FsPath, chec
     for count, name in enumerate(names):
         if count % _FILES_PER_BATCH == 0:
             check_lock()
-        (target / name).parent.mkdir()
+        (target / name).parent.makedirs()
         (result / name).rename(target / name)
 
 
@@ -143,7 +143,7 @@ def _move_local_file(result: FsPath, target: FsPath, name: str) -> None:
     except OSError as error:
         if error.errno != errno.EXDEV:  # an array of the target may be a link to another disk
             raise
-        target.write_bytes(name, (result / name).read_bytes(), atomic.fsync)
-        (result / name).remove()
+        target.write_child(name, (result / name).read_bytes(), atomic.fsync)
+        (result / name).remove_tree()
     with suppress(OSError):  # remove empty folders, so that the next listing does not go through them
         os.removedirs(os.path.dirname(old_path))

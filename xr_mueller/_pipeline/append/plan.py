@@ -40,7 +40,7 @@ def plan_append(planner: Planner, data: SourceData, source: Source, target: Targ
     dim = planner.options.append
     assert dim is not None
     data = select.add_append_dim(data, dim, source.name)
-    with wrap_errors(f"Cannot use {target.path.name!r}", "Check the path."):
+    with wrap_errors(f"Cannot use {target.path.display_name!r}", "Check the path."):
         has_store = target.path.is_zarr()
     if has_store:
         return _plan_new_frames(planner, data, source, target, select.open_existing_store(target.path, dim))
@@ -85,7 +85,9 @@ def _plan_new_frames(
     positions = select.find_frames_in_target(ds, store)
     new_frames = np.flatnonzero(positions < 0)
     n_new = len(new_frames)
-    logger.info("%s holds %d frames along %s, and %d are new", store.path.name, store.length, dim, n_new)
+    logger.info(
+        "%s holds %d frames along %s, and %d are new", store.path.display_name, store.length, dim, n_new
+    )
     by_file_names = select.is_labelled_by_file_names(ds, source, dim)
 
     # If nothing is new, the last frame is planned instead, so that the options and the schema are still checked.
@@ -101,7 +103,7 @@ def _plan_new_frames(
     FrameVerifier(source, data, store, manifest, positions, plan_frames, planner.load, by_file_names).verify()
     if unchecked_options and n_new:
         warn(
-            f"{store.path.name!r} does not record the values of {format_names(unchecked_options)}. "
+            f"{store.path.display_name!r} does not record the values of {format_names(unchecked_options)}. "
             "They are taken to be those of this run. If they were not, write the target anew."
         )
 

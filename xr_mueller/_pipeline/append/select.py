@@ -62,7 +62,7 @@ class ExistingStore:
         return int(status.shape[self.raw[STATUS].get_axis_num(self.dim)])
 
     def make_error(self, cause: str, hint: str = OTHER_TARGET_HINT) -> MuellerError:
-        return MuellerError(f"Cannot append to {self.path.name!r}: {cause}. {hint} {_REWRITE_HINT}")
+        return MuellerError(f"Cannot append to {self.path.display_name!r}: {cause}. {hint} {_REWRITE_HINT}")
 
 
 def open_existing_store(path: FsPath, dim: str) -> ExistingStore:
@@ -71,9 +71,9 @@ def open_existing_store(path: FsPath, dim: str) -> ExistingStore:
         recover_metadata_replace(path)
         root_digest = hash_root_metadata(path)
         store = get_reader("zarr").open_store(path, ReadOptions())
-        raw = xr.Dataset() if store.loose("") else store.open("").ds
-        _check_appendable(raw, store.subgroups(""), path.name, dim)
-        ds = chunk_dataset(decode_target(raw), {}, f" of {path.name!r}")
+        raw = xr.Dataset() if store.open_unlabeled("") else store.open("").ds
+        _check_appendable(raw, store.list_subgroups(""), path.display_name, dim)
+        ds = chunk_dataset(decode_target(raw), {}, f" of {path.display_name!r}")
         zarr_format = 3 if (path / "zarr.json").is_file() else 2
         metadata_files = _read_metadata_files(path, raw, zarr_format)
     return ExistingStore(path, dim, raw, ds, zarr_format, metadata_files, root_digest)
@@ -185,7 +185,7 @@ def make_unread_filter(ds: xr.Dataset, dim: str, start: int, group_folder: str) 
 
 def is_labelled_by_file_names(ds: xr.Dataset, source: Source, dim: str) -> bool:
     """Return True if the labels along `dim` are just the names of the files. Raise if two files share a name."""
-    opened = [path.name for path in source.given_paths]
+    opened = [path.display_name for path in source.given_paths]
     if ds.sizes[dim] != len(opened) or dim not in ds.indexes:
         return False
     if ds.indexes[dim].tolist() not in (opened, [PurePath(name).name for name in opened]):

@@ -89,7 +89,8 @@ class FrameVerifier:
         paths, ids = self.source.given_paths, self.source.files.ids
         if ids and self.data.extents:
             parts = [
-                (paths[k].name, paths[k : k + 1], ids[k : k + 1], length) for k, length in self.data.extents
+                (paths[k].display_name, paths[k : k + 1], ids[k : k + 1], length)
+                for k, length in self.data.extents
             ]
         else:
             parts = [(self.source.name, paths, ids, self.data.ds.sizes[self.store.dim])]
@@ -177,7 +178,7 @@ class FrameVerifier:
         if self.is_labelled_by_file_names and self.manifest.files:
             self._raise_other_series("it was written from other files with the same names")
         warn(
-            f"{self.store.path.name!r} has only verdicts, and no labels along {self.store.dim!r}. The source is "
+            f"{self.store.path.display_name!r} has only verdicts, and no labels along {self.store.dim!r}. The source is "
             f"taken to start with the same {self.store.length} frames, since their verdicts agree. "
             f"To be sure, give the source a coordinate {self.store.dim!r}."
         )
@@ -185,9 +186,9 @@ class FrameVerifier:
     def _warn_of_changes(self, files: Sequence[_SourceFile], first_frame: int) -> None:
         dim = self.store.dim
         label = format_label(self.data.ds.indexes[dim].values[first_frame])
-        names = format_names((file.name for file in files), most=4)
+        names = format_names((file.name for file in files), max_items=4)
         warn(
-            f"{names} changed under labels that {self.store.path.name!r} already holds, first at {dim}={label}. "
+            f"{names} changed under labels that {self.store.path.display_name!r} already holds, first at {dim}={label}. "
             "The target keeps the earlier values. For the new ones, write it anew from all sources, with "
             "overwrite=True, or --overwrite, in place of append."
         )

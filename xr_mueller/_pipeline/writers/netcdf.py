@@ -53,12 +53,12 @@ class NetCDFWriter:
 
     def __init__(self, plan: Plan, target: Target, folder: FsPath, *, on_cluster: bool) -> None:
         self.folder = folder
-        self.target_name = target.path.name
+        self.target_name = target.path.display_name
         self.pieces: set[str] = set()
         template = _prepare_template(plan, target.compression)
         self.late_attrs = _pop_rounding_attrs(template)
 
-        (folder / "pieces").mkdir()
+        (folder / "pieces").makedirs()
         path = (folder / ("layout" if on_cluster else "result")).path
         store = VerbatimNetCDFStore.open(path, "w", lock=_NETCDF_LOCK, auto_complex=True)
         with store, warnings.catch_warnings():

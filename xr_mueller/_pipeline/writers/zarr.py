@@ -39,7 +39,7 @@ class ZarrWriter:
     def __init__(self, plan: Plan, target: Target, folder: FsPath, *, on_cluster: bool) -> None:
         self.target = target
         self.store = folder / "result"
-        self.store.mkdir()
+        self.store.makedirs()
         self.syncer = atomic.BackgroundSyncer()
         # The workers of a cluster sync what they write, since no other machine can do that for them.
         self.sync = atomic.fsync if on_cluster else self.syncer
@@ -83,12 +83,12 @@ class ZarrWriter:
 
     def finish(self, call_on_worker: Callable[..., None]) -> None:
         for name in sorted(self.memory_files, key=lambda name: name in ZARR_METADATA):  # the root comes last
-            self.store.write_bytes(name, self.memory_files[name].to_bytes(), self.sync)
+            self.store.write_child(name, self.memory_files[name].to_bytes(), self.sync)
         self.syncer.finish()
         if self.store.is_local:
-            call_on_worker(_sync_store, self.store.path, self.target.path.name)
+            call_on_worker(_sync_store, self.store.path, self.target.path.display_name)
         for name in self.remote_partial_files:  # of a writer that was killed
-            (self.store / name).remove()
+            (self.store / name).remove_tree()
 
     def close(self) -> None:
         self.syncer.close()

@@ -118,7 +118,7 @@ class ChunkWriter:
         for path, region in self.iter_chunks(key):
             encoded = self._encode(self._assemble_chunk(region, key, data))
             checksums.append(_compute_checksum(encoded))
-            self.store.write_bytes(path, encoded, self.sync)
+            self.store.write_child(path, encoded, self.sync)
         return checksums
 
     def read_checksums(self, key: Key) -> list[int]:
