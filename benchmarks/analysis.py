@@ -9,7 +9,7 @@ from benchmarks.measure import Row, best_times, in_new_process, speed_up
 
 _FIRST_CALLS = """
 import itertools, json, time, numpy, xr_mueller
-from xr_mueller._core.operation import MATRIX
+from xr_mueller._core.operation import MATRIX_INPUT
 from xr_mueller._core.apply import apply
 from xr_mueller._ops import operations
 times, smaller = [], {"eigenvalues", "sylvester", "charpoly", "clip"}  # than another choice

@@ -22,7 +22,7 @@ def outputs(name: str) -> str:
         f"| `{key}` | {output.long_name}{condition} | {output.units or 'as the input'} | "
         f"{', '.join(f'`{axis.name}`' for axis in output.axes)} |"
         for key, (output, condition) in found.items()
-        if not output.rewrites
+        if not output.replaces_matrices
     ]
     return (
         "\n".join(["\n\n| Result | Is | Units | New dimensions |", "|---|---|---|---|", *rows])

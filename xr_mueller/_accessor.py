@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, overload
 import xarray as xr
 
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
-from xr_mueller._core.signatures import DimsOption, Var
+from xr_mueller._core.signatures import DimsOption, VarOption
 from xr_mueller._explorer import create_explorer
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops.conversions import (
@@ -28,7 +28,7 @@ from xr_mueller._ops.decompositions import cloude, differential, eigenvalues, h_
 from xr_mueller._ops.diagnose import Advice, diagnose
 from xr_mueller._ops.lu_chipman import lu_chipman
 from xr_mueller._ops.noise import estimate_noise
-from xr_mueller._ops.partial import MISFIT, complete, from_partial
+from xr_mueller._ops.partial import DEFAULT_MAX_MISFIT, complete, from_partial
 from xr_mueller._ops.realizability import (
     By,
     filter,
@@ -39,8 +39,8 @@ from xr_mueller._ops.realizability import (
     stokes_mask,
     summary,
 )
-from xr_mueller._ops.repair import Repair, repair
-from xr_mueller._ops.rolling import coarsen, joined_windows, smooth
+from xr_mueller._ops.repair import RepairMethod, repair
+from xr_mueller._ops.rolling import coarsen, merge_windows, smooth
 from xr_mueller._plot.accessor import Plots
 
 if TYPE_CHECKING:
@@ -69,28 +69,28 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
     def __init__(
         self: MuellerAccessor[xr.Dataset, xr.DataArray, xr.Dataset],
         obj: xr.Dataset,
-        var: Var = None,
+        var: VarOption = None,
         dims: DimsOption = None,
     ) -> None: ...
     @overload
     def __init__(
         self: MuellerAccessor[xr.DataArray, xr.DataArray, xr.Dataset],
         obj: xr.DataArray,
-        var: Var = None,
+        var: VarOption = None,
         dims: DimsOption = None,
     ) -> None: ...
     @overload
     def __init__(
         self: MuellerAccessor[xr.DataTree, xr.DataTree, xr.DataTree],
         obj: xr.DataTree,
-        var: Var = None,
+        var: VarOption = None,
         dims: DimsOption = None,
     ) -> None: ...
-    def __init__(self, obj: Any, var: Var = None, dims: DimsOption = None) -> None:
+    def __init__(self, obj: Any, var: VarOption = None, dims: DimsOption = None) -> None:
         self._obj = obj
         self._var_and_dims: dict[str, Any] = {"var": var, "dims": dims}
 
-    def __call__(self, var: Var = None, dims: DimsOption = None) -> Self:
+    def __call__(self, var: VarOption = None, dims: DimsOption = None) -> Self:
         """Return an accessor that knows where the matrices are.
 
         `var` names their variable, or is the common prefix of sixteen variables. `dims` names the dimensions of a
@@ -180,7 +180,11 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
         return filter(self._obj, method, tol, noise=noise, partial=partial, **self._var_and_dims)
 
     def repair(
-        self, method: Repair = "nearest", tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None
+        self,
+        method: RepairMethod = "nearest",
+        tol: Tolerance = DEFAULT_TOL,
+        *,
+        noise: Tolerance | None = None,
     ) -> SameT:
         return repair(self._obj, method, tol, noise=noise, **self._var_and_dims)
 
@@ -201,14 +205,14 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
     def estimate_noise(self, dim: Hashable | None = None) -> ArrayT:
         return estimate_noise(self._obj, dim, **self._var_and_dims)
 
-    def complete(self, tol: Tolerance = MISFIT, *, noise: Tolerance | None = None) -> SameT:
+    def complete(self, tol: Tolerance = DEFAULT_MAX_MISFIT, *, noise: Tolerance | None = None) -> SameT:
         return complete(self._obj, tol, noise=noise, **self._var_and_dims)
 
     def coarsen(self, windows: Mapping[Any, int] | None = None, **named: int) -> SameT:
-        return coarsen(self._obj, joined_windows("coarsen", windows, named), **self._var_and_dims)
+        return coarsen(self._obj, merge_windows("coarsen", windows, named), **self._var_and_dims)
 
     def smooth(self, windows: Mapping[Any, int] | None = None, **named: int) -> SameT:
-        return smooth(self._obj, joined_windows("smooth", windows, named), **self._var_and_dims)
+        return smooth(self._obj, merge_windows("smooth", windows, named), **self._var_and_dims)
 
     def eigenvalues(self) -> ArrayT:
         return eigenvalues(self._obj, **self._var_and_dims)

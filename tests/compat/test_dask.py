@@ -14,7 +14,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from numpy.testing import assert_array_equal
 
 from xr_mueller._compat import dask as compat
-from xr_mueller._core.graphs import Graphs, fused
+from xr_mueller._core.graphs import TaskIndex, fuse_tasks
 
 VALUES = np.arange(48.0).reshape(6, 8)
 INDEX = (slice(1, 5), slice(3, 6))  # a part of each of four chunks
@@ -54,7 +54,7 @@ def get_last_layer(array):
 
 def read_region(array):
     variable = xr.Variable(("y", "x"), array)
-    return Graphs([variable]).read({"values": variable}, REGION)["values"]
+    return TaskIndex([variable]).read({"values": variable}, REGION)["values"]
 
 
 @pytest.fixture(params=["name", "module"])
@@ -137,7 +137,7 @@ def test_a_task_runs_its_inlined_dependency():
     chain = make_chain()
     assert compat.can_inline_tasks()
     assert set(compat.get_task_dependencies(chain["b"])) == {"a"}
-    graph = fused(chain, ["b"], keep=lambda key: False)
+    graph = fuse_tasks(chain, ["b"], keep=lambda key: False)
     assert list(graph) == ["b"]
     assert get_sync(graph, "b") == -2
 
@@ -145,7 +145,7 @@ def test_a_task_runs_its_inlined_dependency():
 def test_without_inlining_the_tasks_stay_separate(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Task, "substitute", None)
-        graph = fused(make_chain(), ["b"], keep=lambda key: False)
+        graph = fuse_tasks(make_chain(), ["b"], keep=lambda key: False)
     assert list(graph) == ["a", "b"]
     assert get_sync(graph, "b") == -2
 
@@ -195,6 +195,6 @@ def test_annotations_survive_without_blockwise_layers(hide):
     plain = open_lazily(RecordingFile())
     with dask.annotate(retries=2):
         annotated = plain + 1
-    tasks = Graphs([xr.Variable(("y", "x"), annotated)])
+    tasks = TaskIndex([xr.Variable(("y", "x"), annotated)])
     assert tasks.is_annotated((annotated.name, 0, 0))
     assert not tasks.is_annotated((plain.name, 0, 0))

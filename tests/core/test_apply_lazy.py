@@ -94,10 +94,10 @@ def test_on_worker_processes():
     ):
         for method in ("cholesky", "pauli"):
             np.testing.assert_array_equal(lazy.mueller.physical_mask(method), oracle.margin(m) >= -1e-6)
-        from xr_mueller._engine.runner import available
+        from xr_mueller._engine.runner import available_threads
 
         client.run(xm.set_options, threads=4)
-        assert client.submit(available).result() == 1
+        assert client.submit(available_threads).result() == 1
 
 
 def test_lazy_coordinates_are_read_only_if_they_may_order_the_elements():

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from tests.core.cubes import some_region
-from xr_mueller._core.graphs import Graphs
+from xr_mueller._core.graphs import TaskIndex
 
 
 @pytest.mark.parametrize(
@@ -24,7 +24,7 @@ def test_a_region_has_the_values_of_its_slice(rng, make):
     values = rng.random((11, 7, 5))
     lazy = xr.Variable(("t", "y", "x"), make(dask.array.from_array(values, ((3, 1, 5, 2), 4, 5))))
     variables = {"lazy": lazy, "row": lazy[0], "held": xr.Variable("y", np.arange(7))}
-    graphs, expected = Graphs(variables.values()), make(values)
+    graphs, expected = TaskIndex(variables.values()), make(values)
     for _ in range(10):
         t, y, x = (region := some_region(rng, lazy.sizes)).values()
         found = graphs.read(variables, region)
@@ -36,4 +36,4 @@ def test_a_region_has_the_values_of_its_slice(rng, make):
 def test_a_region_of_a_billion_chunks_is_read_at_once():
     cube = xr.Variable(("t", "y", "x"), dask.array.ones((1000, 1000, 1000), chunks=1) + 1)
     region = dict.fromkeys(cube.dims, slice(500, 502))
-    assert_array_equal(Graphs([cube]).read({"cube": cube}, region)["cube"], np.full((2, 2, 2), 2))
+    assert_array_equal(TaskIndex([cube]).read({"cube": cube}, region)["cube"], np.full((2, 2, 2), 2))

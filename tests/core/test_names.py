@@ -3,10 +3,10 @@
 import pytest
 
 from xr_mueller import MuellerError
-from xr_mueller._core.names import arrange
+from xr_mueller._core.names import order_elements
 
 
 @pytest.mark.parametrize("gaps", ["none", "edge", "planned", "any"])
 def test_names_without_any_element_are_refused(gaps):
     with pytest.raises(MuellerError, match="No name in the file is that of an element"):
-        arrange(["Psi", "Delta"], "the file", gaps)
+        order_elements(["Psi", "Delta"], "the file", gaps)

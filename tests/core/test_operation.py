@@ -12,21 +12,23 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.core.cubes import LAYOUTS, M, refuse
 from xr_mueller import MuellerError
 from xr_mueller._core.apply import apply
-from xr_mueller._core.operation import MATRIX, MUELLER, Axis, Input, Output, operation
-from xr_mueller._math.algebra import dot, rows
-from xr_mueller._ops import additions, operations
+from xr_mueller._core.operation import MATRIX_INPUT, MUELLER_OUTPUT, Axis, Input, Output, operation
+from xr_mueller._math.algebra import dot, to_rows
+from xr_mueller._ops import get_addable_operations, operations
 
 STOKES = Axis("stokes", "Stokes component")
 SUM = Output("sum", "of the frames", None)
 
 
-@operation((MUELLER, SUM), (Input("frames", ((None,),)), Input("weights", ((16, None),)), Input("dark")))
+@operation(
+    (MUELLER_OUTPUT, SUM), (Input("frames", ((None,),)), Input("weights", ((16, None),)), Input("dark"))
+)
 def _reduce(frames, weights, dark):
     frames = [frame - dark for frame in frames]
-    return [[dot(row, frames) for row in rows(weights, len(frames))], sum(frames)]
+    return [[dot(row, frames) for row in to_rows(weights, len(frames))], sum(frames)]
 
 
-@operation(Output("light", "what comes out", None, (STOKES,)), (MATRIX, Input("light", ((4,),))))
+@operation(Output("light", "what comes out", None, (STOKES,)), (MATRIX_INPUT, Input("light", ((4,),))))
 def _send(m, light, *, way: Literal["forth", "back"] = "forth"):
     return [dot(m[4 * k : 4 * k + 4] if way == "forth" else m[k::4], light) for k in range(4)]
 
@@ -102,4 +104,10 @@ def test_a_job_goes_into_a_graph_by_reference():
 
 
 def test_those_that_give_a_dataset_of_scalars_can_be_added():
-    assert list(additions()) == ["h_a_alpha", "purity", "psi_delta", "differential", "lu_chipman"]
+    assert list(get_addable_operations()) == [
+        "h_a_alpha",
+        "purity",
+        "psi_delta",
+        "differential",
+        "lu_chipman",
+    ]

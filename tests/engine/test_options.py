@@ -44,13 +44,13 @@ def test_the_quota_of_a_container(tmp_path, groups, files, expected):
 
 def test_a_quota_limits_the_threads(monkeypatch):
     monkeypatch.setattr(_options, "read_cpu_quota", lambda root: 1)
-    assert runner.available() == 1
+    assert runner.available_threads() == 1
 
 
 def test_a_setting_leaves_the_others_as_they_are():
     with xm.set_options(threads=3):
         with xm.set_options(cache=False):
-            assert (runner.available(), _options.cache_folder()) == (3, None)
+            assert (runner.available_threads(), _options.cache_folder()) == (3, None)
         assert _options.cache_folder() == Path(os.environ["XR_MUELLER_CACHE"])
     with pytest.raises(xm.MuellerError, match="XR_MUELLER_CACHE"):
         xm.set_options(cache="some/folder")

@@ -149,11 +149,11 @@ def test_threads_follow_the_affinity_and_survive_a_fork():
 def test_the_environment_limits_the_threads_unless_the_user_names_a_number(variable):
     code = """
         import threading, numpy as np, xr_mueller
-        from xr_mueller._pipeline.executors import Threads
+        from xr_mueller._pipeline.executors import ThreadsExecutor
         for threads in (None, 2):
             xr_mueller.set_options(threads=threads)
             xr_mueller.physical_mask(np.ones((100_000, 4, 4)))
-            print(threading.active_count(), Threads(None).count)
+            print(threading.active_count(), ThreadsExecutor(None).n_threads)
     """
     assert python(code, **{variable: "1"}).split() == ["1", "1", "2", "2"]
 
@@ -170,8 +170,8 @@ def test_threads_change_no_result(shape):
 @pytest.mark.parametrize("scheduler", ["threads", "synchronous"])
 def test_one_thread_inside_a_dask_task(scheduler):
     with xm.set_options(threads=4):
-        assert runner.available() == 4
-        assert dask.delayed(runner.available)().compute(scheduler=scheduler) == 1
+        assert runner.available_threads() == 4
+        assert dask.delayed(runner.available_threads)().compute(scheduler=scheduler) == 1
 
 
 def test_an_error_in_another_thread_reaches_the_caller():
@@ -184,4 +184,4 @@ def test_an_error_in_another_thread_reaches_the_caller():
 
     caller = threading.current_thread()
     with pytest.raises(MemoryError):
-        runner.share(work, range(2), 2)
+        runner.run_in_threads(work, range(2), 2)

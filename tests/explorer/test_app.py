@@ -17,7 +17,7 @@ from xr_mueller import MuellerError
 from xr_mueller._cli import main
 from xr_mueller._explorer.app import Dashboard
 from xr_mueller._explorer.model import DataOrigin, ExplorerModel
-from xr_mueller._ops import additions
+from xr_mueller._ops import get_addable_operations
 from xr_mueller._pipeline.options import FilterOptions
 
 
@@ -46,7 +46,7 @@ def test_every_quantity_is_on_the_menu(cube):
         f"eigenvalue {k}": np.sort(oracle.eigenvalues(m.astype(float)))[..., 3 - k] for k in range(4)
     }
     expected["margin"] = oracle.margin(m.astype(float))
-    for name in additions():
+    for name in get_addable_operations():
         expected |= getattr(image.mueller, name)(**({"tol": 0.01} if name == "purity" else {})).data_vars
     assert set(user.widget("Quantity").values) == set(expected)
     for name, values in expected.items():

@@ -8,4 +8,4 @@ __all__ = ["_quiet_zarr", "out", "scan"]
 @pytest.fixture
 def small_pieces(monkeypatch):
     monkeypatch.setattr("xr_mueller._core.chunking.TARGET_CHUNK_BYTES", 1000)
-    monkeypatch.setattr("xr_mueller._export.csv._CELLS", 200)
+    monkeypatch.setattr("xr_mueller._export.csv._MAX_TEXT_CELLS", 200)

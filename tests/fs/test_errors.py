@@ -74,9 +74,9 @@ def explain(error):
 @pytest.mark.parametrize(
     ("owner", "name", "source"),
     [
-        (npy, "read_header", "a.npy"),
-        (arrays.Raw, "_fill", "a.npy"),
-        (zarr_store.Framing, "is_whole", "a.zarr"),
+        (npy, "read_npy_header", "a.npy"),
+        (arrays.ContiguousArray, "_read_into", "a.npy"),
+        (zarr_store.Framing, "is_complete", "a.zarr"),
     ],
     ids=["opening", "reading", "called by zarr"],
 )
@@ -104,7 +104,7 @@ def test_a_bug_is_not_passed_over_while_looking_for_an_unfinished_run(monkeypatc
 
 def test_our_wrong_use_of_xarray_propagates(monkeypatch):
     np.save("a.npy", M)
-    monkeypatch.setattr(npy, "described", DS.__getitem__)
+    monkeypatch.setattr(npy, "to_raw_variable", DS.__getitem__)
     with pytest.raises(KeyError):
         open_mueller("a.npy")
 

@@ -12,8 +12,8 @@ from xr_mueller._fs.path import FsPath
 def test_removing_a_remote_folder_with_brackets_leaves_its_neighbour():
     root = FsPath.from_path(f"memory://{uuid.uuid4().hex}")
     for name in ("T[K]/c/0", "TK/c/0"):
-        root.write_bytes(name, b"chunk")
-    (root / "T[K]/c").remove()
+        root.write_child(name, b"chunk")
+    (root / "T[K]/c").remove_tree()
     assert root.list_files() == ["TK/c/0"]
 
 

@@ -68,8 +68,8 @@ def test_the_last_failure_is_raised_and_not_logged(caplog):
     attempts = []
     with pytest.raises(TimeoutError):
         retry.with_retries(failing_request(TimeoutError(), attempts), "read 'a'")
-    assert len(attempts) == retry.TRIES
-    assert len(caplog.records) == retry.TRIES - 1
+    assert len(attempts) == retry.MAX_ATTEMPTS
+    assert len(caplog.records) == retry.MAX_ATTEMPTS - 1
 
 
 def test_after_the_deadline_there_is_only_one_retry(monkeypatch):

@@ -6,11 +6,11 @@ import tifffile
 import xarray as xr
 from numpy.testing import assert_allclose
 
+from tests.command import convert
 from tests.io.containers import AS_VARIABLES, EVERY, saved
 from tests.io.files import NAMES, found, physical, planes_of, put, refusal
 from tests.io.test_formats_binary import save_hdf5
 from xr_mueller import MuellerError, filter_store, open_mueller
-from xr_mueller._pipeline.api import convert_store
 
 M = physical(5, 7)
 PLANES = planes_of(M)
@@ -93,7 +93,7 @@ def test_axes_of_a_part_that_leave_a_doubt(tmp_path):
 
 def test_a_store_with_a_part_keeps_its_variables_through_a_run(tmp_path):
     source = saved(tmp_path, "netcdf", dict(zip(NAMES[:12], PLANES, strict=False)))
-    convert_store(source, tmp_path / "copy.zarr")
+    convert(source, tmp_path / "copy.zarr")
     assert_allclose(found(tmp_path / "copy.zarr"), only(range(12)))
     assert filter_store(source, tmp_path / "out.nc", var="M").no_data == 35
     assert_allclose(xr.load_dataset(tmp_path / "out.nc").M34, PLANES[11])

@@ -174,7 +174,7 @@ def test_passing_faults_of_a_web_server_are_waited_out(tmp_path, name, status):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("status", "tries"), [(503, retry.TRIES), (403, 1)])
+@pytest.mark.parametrize(("status", "tries"), [(503, retry.MAX_ATTEMPTS), (403, 1)])
 def test_a_lasting_fault_is_named_after_a_few_tries(tmp_path, status, tries):
     cube().to_zarr("a.zarr", encoding=FRAMES)
     with servers.web(tmp_path) as server:

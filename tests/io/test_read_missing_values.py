@@ -9,10 +9,10 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
+from tests.command import convert
 from tests.io.files import NAMES, found, physical, planes_of, put, refusal, write_gdal
 from tests.io.formats.test_polsarpro import UTM, write_scene
 from xr_mueller import filter_store, open_mueller
-from xr_mueller._pipeline.api import convert_store
 
 M = physical(5, 6)
 DIMS = ("y", "x", "row", "col")
@@ -159,7 +159,7 @@ def test_what_was_never_written_stays_missing_in_a_copy(tmp_path, container, dty
     expected = unwritten(tmp_path / "a", container, dtype)
     assert_array_equal(found(tmp_path / "a"), expected)
     for target, version in [("b.nc", 3), ("b.zarr", 3), ("c.zarr", 2)]:
-        convert_store(tmp_path / "a", tmp_path / target, zarr_format=version)
+        convert(tmp_path / "a", tmp_path / target, zarr_format=version)
         assert_array_equal(found(tmp_path / target), expected)
 
 

@@ -10,8 +10,8 @@ from hypothesis.extra.numpy import arrays
 import xr_mueller as xm
 from tests import oracle
 from xr_mueller._core.apply import apply
-from xr_mueller._core.operation import TESTED, Output, operation
-from xr_mueller._math.realizability import CRITERIA, Method, gain_of
+from xr_mueller._core.operation import MATRIX_AND_TOL_INPUTS, Output, operation
+from xr_mueller._math.realizability import CRITERIA, Method, m00_gain
 
 every_method = pytest.mark.parametrize("method", oracle.METHODS)
 both_dtypes = pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -152,9 +152,9 @@ def test_any_numbers_at_all(dtype, data):
     assert [xm.physical_mask(m, method) for method in oracle.METHODS] == [expected] * 5
 
 
-@operation((Output("yes", "", dtype="bool"), Output("no", "", dtype="bool")), TESTED)
+@operation((Output("yes", "", dtype="bool"), Output("no", "", dtype="bool")), MATRIX_AND_TOL_INPUTS)
 def _opinion(m, tol, *, method: Method = "cholesky"):
-    opinions = [judge(m, gain_of(tol)) for judge in CRITERIA[method]]
+    opinions = [judge(m, m00_gain(tol)) for judge in CRITERIA[method]]
     return reduce(or_, [each.yes for each in opinions]), reduce(or_, [each.no() for each in opinions])
 
 

@@ -11,7 +11,7 @@ from tests.io.stores import cube
 from tests.pipeline.checks import FRAMES, assert_filtered, compute
 from xr_mueller import export, filter_store
 from xr_mueller._core.chunking import full_region
-from xr_mueller._core.graphs import Graphs
+from xr_mueller._core.graphs import TaskIndex
 
 ANNOTATIONS = {"resources": {"gpu": 1}, "workers": ("gpu",), "priority": 7, "retries": 2}
 
@@ -68,7 +68,7 @@ def test_on_a_cluster(client, out, kind):
     ds = annotated_cube(kind)
     assert_filtered(out, filter_store(ds, out, chunks=FRAMES, scheduler=client))
     region = full_region(ds.sizes) | {"y": slice(2, 5)}
-    part = Graphs([ds.M.variable]).read({"M": ds.M.variable}, region, client.get)["M"]
+    part = TaskIndex([ds.M.variable]).read({"M": ds.M.variable}, region, client.get)["M"]
     np.testing.assert_array_equal(part, cube().M[:, 2:5])
     (negated,) = compute(-ds.M.data, scheduler=client)
     np.testing.assert_array_equal(negated, -cube().M)

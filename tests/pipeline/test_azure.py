@@ -159,7 +159,7 @@ class SlowCopies(MemoryFileSystem):
 @pytest.fixture
 def slow_target(monkeypatch):
     """A place on `SlowCopies`, and the URL under which xarray finds the same files."""
-    monkeypatch.setattr(remote, "POLL_S", 0.001)
+    monkeypatch.setattr(remote, "AZURE_POLL_INTERVAL_S", 0.001)
     folder = f"/{uuid.uuid4().hex}"
     yield FsPath(SlowCopies(), f"{folder}/out.zarr", "abfs://lab/out.zarr"), f"memory://{folder}/out.zarr"
     MemoryFileSystem().rm(folder, recursive=True)
@@ -177,7 +177,7 @@ def test_a_copy_that_does_not_end_well_keeps_its_original(scan, slow_target, mon
     place, url = slow_target
     place.fs.outcome = outcome
     with monkeypatch.context() as patch:
-        patch.setattr(remote, "STALL_S", 0.02)
+        patch.setattr(remote, "AZURE_STALL_TIMEOUT_S", 0.02)
         with pytest.raises(MuellerError, match=cause):
             filter_store(scan, place)
     assert not place.is_zarr()

@@ -16,7 +16,7 @@ from tests.instrument import bench
 from tests.io.stores import cube
 from tests.pipeline.checks import assert_filtered, load
 from xr_mueller import filter_store, open_mueller
-from xr_mueller._fs.path import ZARR_METADATA
+from xr_mueller._fs.path import ZARR_METADATA_FILES
 from xr_mueller._pipeline.writers import COMPRESSIONS
 from xr_mueller._pipeline.writers import zarr as zarr_writer
 
@@ -35,7 +35,7 @@ def by_netcdf_library(store):
 
 
 def assert_strict_json(store):
-    documents = [path for path in store.rglob("*") if path.name in ZARR_METADATA]
+    documents = [path for path in store.rglob("*") if path.name in ZARR_METADATA_FILES]
     assert len(documents) > 2
     for path in documents:
         json.loads(path.read_bytes(), parse_constant=pytest.fail)

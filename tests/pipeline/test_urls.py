@@ -115,7 +115,7 @@ def test_a_lasting_fault_is_neither_an_absent_chunk_nor_an_empty_store(
     s3.interfere = lambda method, path: part in path and (asked.update([(method, path)]) or status)
     with pytest.raises(MuellerError, match=r"s3://\w+/scan\.zarr"):
         filter_store(f"{bucket}/scan.zarr", out, storage_options=options)
-    assert max(asked.values()) <= 2 * retry.TRIES
+    assert max(asked.values()) <= 2 * retry.MAX_ATTEMPTS
     assert not out.exists()
 
 
@@ -266,9 +266,9 @@ def test_frames_and_their_calibration_in_a_bucket(bucket, fs, options, out):
 
 def test_of_claims_that_arrive_in_any_order_exactly_one_is_granted(monkeypatch, rng):
     monkeypatch.setattr(locks, "HEARTBEAT_S", 0.06)
-    put = FsPath.write_bytes
+    put = FsPath.write_child
     monkeypatch.setattr(
-        FsPath, "write_bytes", lambda *args: (time.sleep(pauses.pop()), put(*args), time.sleep(pauses.pop()))
+        FsPath, "write_child", lambda *args: (time.sleep(pauses.pop()), put(*args), time.sleep(pauses.pop()))
     )
 
     def granted(folder, decided):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xr_mueller
 from tests.plot.looking import rendered, texts, uniform
 from xr_mueller import MuellerError
-from xr_mueller._ops import additions
+from xr_mueller._ops import get_addable_operations
 
 
 def panels(figure):
@@ -16,7 +16,7 @@ def panels(figure):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", additions())
+@pytest.mark.parametrize("name", get_addable_operations())
 def test_maps_show_every_variable_of_a_result(image, name):
     results = getattr(image.mueller.repair().mueller, name)()
     figure = image.mueller.plot.maps(results.chunk(y=17).transpose("x", "y"))

@@ -45,7 +45,7 @@ def pieces_of(cells):
     """Make `export` read and format a few values at a time, as it does with a large source."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("xr_mueller._core.chunking.TARGET_CHUNK_BYTES", 8 * cells)
-        patch.setattr("xr_mueller._export.csv._CELLS", cells)
+        patch.setattr("xr_mueller._export.csv._MAX_TEXT_CELLS", cells)
         yield
 
 

@@ -14,7 +14,7 @@ import xarray as xr
 
 from xr_mueller._cli import report, terminal
 from xr_mueller._cli.parser import select_keywords
-from xr_mueller._core.counts import get_totals
+from xr_mueller._core.counts import compute_totals
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.formatting import escape_control_chars, format_source_name
 from xr_mueller._core.layout import find_layout
@@ -27,11 +27,11 @@ from xr_mueller._ops.diagnose import advise
 from xr_mueller._ops.noise import resolve_auto_noise
 from xr_mueller._ops.partial import complete, misfit_for_tolerance
 from xr_mueller._ops.realizability import summary
-from xr_mueller._ops.tolerance import AUTO
+from xr_mueller._ops.tolerance import AUTO_NOISE
 from xr_mueller._pipeline.executors import Executor, ExecutorOptions, start_executor
 from xr_mueller._pipeline.options import FilterOptions, StorageOptions
 from xr_mueller._plot import require_matplotlib
-from xr_mueller._plot.data import Scene, loaded
+from xr_mueller._plot.data import MatrixData, compute_variables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,7 +95,7 @@ class _Checker(NamedTuple):
         options, by = self.options, self.arguments.by
         with open_matrices(sources, options, self.arguments.storage_options, picture) as opened:
             tol, noise_estimate = options.tolerance, None
-            if tol is AUTO:
+            if tol is AUTO_NOISE:
                 tol, noise_estimate = resolve_auto_noise(Cube(opened), self.executor.compute)
             ds = opened
             if options.complete:
@@ -105,13 +105,13 @@ class _Checker(NamedTuple):
             counts = summary(ds, by, options.method, tol, partial=options.partial)
             lazy = {str(name): variable for name, variable in counts.data_vars.variables.items()}
             if picture:
-                from xr_mueller._plot.page import Page
+                from xr_mueller._plot.page import QualityPage
 
-                page = Page(Scene(ds, partial=options.partial), options.method, tol, by)
+                page = QualityPage(MatrixData(ds, partial=options.partial), options.method, tol, by)
                 lazy |= page.lazy_variables
-            values = loaded(lazy, partial(self.executor.compute, progress=self.shows_progress))
+            values = compute_variables(lazy, partial(self.executor.compute, progress=self.shows_progress))
             counts = counts.copy(data={name: values[str(name)] for name in counts.data_vars})
-            totals = get_totals(counts)
+            totals = compute_totals(counts)
             advice = advise(
                 Cube(ds), totals, tol, _get_tolerance_flag(options), self.executor.compute, options.partial
             )

@@ -16,7 +16,7 @@ from xr_mueller._core.formatting import escape_control_chars, format_source_name
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, format_names, redact
 from xr_mueller._io.api import open_mueller
 from xr_mueller._ops import diagnose
-from xr_mueller._ops.noise import NOISE
+from xr_mueller._ops.noise import NOISE_OUTPUT
 from xr_mueller._ops.phantom import phantom
 from xr_mueller._pipeline.api import convert_store, filter_store
 from xr_mueller._pipeline.options import FilterOptions
@@ -40,7 +40,7 @@ def run_filter(arguments: Namespace) -> None:
         terminal.print_message(
             "warning: No matrix has all sixteen elements. 'xr-mueller check' says what is missing."
         )
-    elif (counts["nonphysical_fraction"] or 0) >= diagnose.MOST:
+    elif (counts["nonphysical_fraction"] or 0) >= diagnose.MIN_FAILED_FRACTION_FOR_ADVICE:
         terminal.print_message(
             "warning: At least half of the matrices fail. 'xr-mueller check' looks for the cause."
         )
@@ -111,7 +111,7 @@ def _print_summary(
     summary: xr.Dataset, sources: list[str], target: str, options: FilterOptions, *, as_json: bool
 ) -> None:
     counts = summary_to_dict(summary)
-    settings = report.describe_test(options, counts.pop(NOISE.name, None))
+    settings = report.describe_test(options, counts.pop(NOISE_OUTPUT.name, None))
     if as_json:
         terminal.print_result(report.format_json(counts | settings | {"target": redact(target)}))
         return
@@ -141,7 +141,9 @@ def _list_sources(summary: xr.Dataset, options: FilterOptions | None) -> list[re
             continue
         if options is not None:
             counts = summary_to_dict(row)
-            estimate = counts.pop(NOISE.name, math.nan)  # NaN if the source has its own variable `noise`
+            estimate = counts.pop(
+                NOISE_OUTPUT.name, math.nan
+            )  # NaN if the source has its own variable `noise`
             record |= counts | report.describe_test(options, None if math.isnan(estimate) else estimate)
         records.append(record | {"target": row["target"].item()})
     return records

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeAlias
 from xr_mueller._core.operation import DEFAULT_TOL
 from xr_mueller._io.options import FORMATS
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD
-from xr_mueller._ops import additions
-from xr_mueller._ops.repair import REPAIRS
+from xr_mueller._ops import get_addable_operations
+from xr_mueller._ops.repair import REPAIR_METHODS
 from xr_mueller._pipeline.writers import COMPRESSIONS
 
 DEMO_FOLDER = "xr-mueller-demo"
@@ -52,10 +52,10 @@ def _add_filter_flags(parser: ArgumentParser) -> None:
     _add_source_flags(parser)
     _add_test_flags(parser)
     add = parser.add_argument_group("what is written").add_argument
-    text = f"replace nonphysical matrices: {', '.join(REPAIRS)} (alone: nearest)"
-    add("--repair", metavar="METHOD", nargs="?", const="nearest", choices=REPAIRS, help=text)
+    text = f"replace nonphysical matrices: {', '.join(REPAIR_METHODS)} (alone: nearest)"
+    add("--repair", metavar="METHOD", nargs="?", const="nearest", choices=REPAIR_METHODS, help=text)
     add("--mask-only", action="store_true", help="write the verdicts without the matrices")
-    text = f"also write these quantities: {', '.join(additions())}"
+    text = f"also write these quantities: {', '.join(get_addable_operations())}"
     add("--add", metavar="NAMES", type=parse_names, action="extend", default=[], help=text)
     add("--reflection", action="store_true", help="take out the mirror first, in the quantities that can")
     add = _add_target_flags(parser)

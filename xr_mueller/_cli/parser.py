@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from xr_mueller._cli import terminal
 from xr_mueller._cli.flags import COMMANDS
 from xr_mueller._errors import format_names
-from xr_mueller._ops.repair import REPAIRS
+from xr_mueller._ops.repair import REPAIR_METHODS
 from xr_mueller._version import __version__
 
 _NEGATIVE_NUMBER = re.compile(r"-\.?\d")
@@ -114,7 +114,7 @@ def _complete_bare_repair(words: list[str]) -> list[str]:
     """In ``--repair scan.nc clean.zarr``, argparse would take the path for the method."""
     result = []
     for word, next_word in zip_longest(words, words[1:], fillvalue=""):
-        is_bare = word == "--repair" and next_word not in REPAIRS and _looks_like_path(next_word)
+        is_bare = word == "--repair" and next_word not in REPAIR_METHODS and _looks_like_path(next_word)
         result.append("--repair=nearest" if is_bare else word)
     return result
 

@@ -9,10 +9,15 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._cli import terminal
-from xr_mueller._core.counts import FLAGS, SUMMARY_NAMES, VERDICTS, get_totals
-from xr_mueller._core.formatting import escape_control_chars, format_label, percent, with_units
+from xr_mueller._core.counts import FLAG_NAMES, SUMMARY_LONG_NAMES, VERDICT_FLAGS, compute_totals
+from xr_mueller._core.formatting import (
+    escape_control_chars,
+    format_label,
+    format_name_with_units,
+    format_percent,
+)
 from xr_mueller._errors import MuellerError, format_names
-from xr_mueller._ops.tolerance import AUTO, automatic_tolerance
+from xr_mueller._ops.tolerance import AUTO_NOISE, tolerance_for_auto_noise
 from xr_mueller._pipeline.options import FilterOptions
 
 Record: TypeAlias = Mapping[str, Any]  # numbers and text, as the JSON output has them
@@ -27,12 +32,12 @@ def format_json(record: Record) -> str:
 
 def describe_test(options: FilterOptions, noise_estimate: float | None = None) -> dict[str, Any]:
     """Return the settings of the test, for the output. "tol" is None where each matrix has its own."""
-    tolerance = options.tolerance if noise_estimate is None else automatic_tolerance(noise_estimate)
+    tolerance = options.tolerance if noise_estimate is None else tolerance_for_auto_noise(noise_estimate)
     settings: dict[str, Any] = {
         "method": options.method,
         "tol": tolerance if isinstance(tolerance, float) else None,
     }
-    if options.tolerance is AUTO:
+    if options.tolerance is AUTO_NOISE:
         settings["noise"] = noise_estimate
     if options.complete:
         settings["complete"] = True
@@ -66,7 +71,7 @@ def format_totals(counts: Record) -> str:
     names = [*_COUNT_NAMES, "repaired"] if counts.get("repaired") else _COUNT_NAMES
     rows = []
     for name in names:
-        share = "" if name == "total" else percent(counts[name], counts["total"])
+        share = "" if name == "total" else format_percent(counts[name], counts["total"])
         rows.append([name.replace("_", " "), f"{counts[name]:,}", share])
     return _align_columns(rows, n_text_columns=1)
 
@@ -74,7 +79,12 @@ def format_totals(counts: Record) -> str:
 def format_groups(summary: xr.Dataset) -> str:
     """Return a table with a row for each group of ``--by``."""
     dims = summary["total"].dims
-    rows = [[*(escape_control_chars(with_units(dim, summary[dim].attrs)) for dim in dims), *_COUNT_HEADINGS]]
+    rows = [
+        [
+            *(escape_control_chars(format_name_with_units(dim, summary[dim].attrs)) for dim in dims),
+            *_COUNT_HEADINGS,
+        ]
+    ]
     for labels, counts in _iter_groups(summary):
         rows.append(
             [*(escape_control_chars(format_label(label)) for label in labels), *_format_counts(counts)]
@@ -96,8 +106,11 @@ def print_sources(records: Sequence[Record], settings: Record, *, as_json: bool)
     failed = [record["source"] for record in records if "error" in record]
     totals = {}
     if settings:
-        totals = get_totals(
-            {FLAGS[flag]: sum(record.get(FLAGS[flag], 0) for record in records) for flag in VERDICTS}
+        totals = compute_totals(
+            {
+                FLAG_NAMES[flag]: sum(record.get(FLAG_NAMES[flag], 0) for record in records)
+                for flag in VERDICT_FLAGS
+            }
         )
 
     if as_json:
@@ -134,7 +147,7 @@ def _format_sources(records: Sequence[Record], totals: Record) -> str:
 def _iter_groups(summary: xr.Dataset) -> Iterator[tuple[list[object], Record]]:
     """Yield the labels and the counts of each group. NaN becomes None."""
     labels_by_dim = [summary[dim].values for dim in summary["total"].dims]
-    arrays = {name: summary[name].values for name in SUMMARY_NAMES if name in summary.data_vars}
+    arrays = {name: summary[name].values for name in SUMMARY_LONG_NAMES if name in summary.data_vars}
     for index in np.ndindex(summary["total"].shape):
         labels = [each[position] for each, position in zip(labels_by_dim, index, strict=True)]
         yield (
@@ -157,7 +170,7 @@ def _label_to_json(label: object) -> object:
 
 def _format_counts(counts: Record) -> list[str]:
     n_tested = counts["physical"] + counts["nonphysical"]
-    failing_share = percent(counts["nonphysical"], n_tested) if n_tested else "-"
+    failing_share = format_percent(counts["nonphysical"], n_tested) if n_tested else "-"
     return [*(f"{counts[name]:,}" for name in _COUNT_NAMES), failing_share]
 
 

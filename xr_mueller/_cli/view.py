@@ -21,7 +21,7 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._explorer import require_explorer
 from xr_mueller._explorer.model import DataOrigin, ExplorerModel
 from xr_mueller._explorer.worker import wait_for_workers
-from xr_mueller._fs.remote import remove_copies
+from xr_mueller._fs.remote import remove_downloads
 from xr_mueller._pipeline.options import FilterOptions
 
 _LOOPBACK_HOST = "127.0.0.1"
@@ -86,5 +86,5 @@ def _close_or_exit(ds: xr.Dataset) -> None:
         if wait_for_workers(_SHUTDOWN_TIMEOUT_S):
             ds.close()
             return
-    remove_copies()
+    remove_downloads()
     os._exit(0)

@@ -11,7 +11,7 @@ from xarray.backends import AbstractDataStore, BackendArray
 from xarray.conventions import encode_cf_variable
 from xarray.core import indexing
 
-Key = tuple[slice, ...]
+SliceKey = tuple[slice, ...]
 
 
 class LazyReadable(Protocol):
@@ -24,7 +24,7 @@ class LazyReadable(Protocol):
     def shape(self) -> tuple[int, ...]: ...
     @property
     def dtype(self) -> np.dtype: ...
-    def __getitem__(self, key: Key, /) -> np.ndarray: ...
+    def __getitem__(self, key: SliceKey, /) -> np.ndarray: ...
 
 
 def as_lazy_array(array: LazyReadable) -> Any:
@@ -35,7 +35,7 @@ def as_lazy_array(array: LazyReadable) -> Any:
     return indexing.LazilyIndexedArray(_SlicedBackendArray(array))
 
 
-def spans(key: Key, shape: tuple[int, ...]) -> list[range]:
+def key_to_ranges(key: SliceKey, shape: tuple[int, ...]) -> list[range]:
     """Return the indices that a key selects along each axis."""
     return [range(size)[part] for part, size in zip(key, shape, strict=True)]
 
@@ -54,7 +54,7 @@ class _SlicedBackendArray(BackendArray):
     def _read(self, key: tuple[slice | int, ...]) -> np.ndarray:
         # The index -1 becomes slice(-1, None).
         slices = tuple(k if isinstance(k, slice) else slice(k, k + 1 or None) for k in key)
-        shape = [len(indices) for indices in spans(slices, self.shape)]
+        shape = [len(indices) for indices in key_to_ranges(slices, self.shape)]
         block = np.asarray(self.array[slices]) if all(shape) else np.empty(shape, self.dtype)
         without_integer_axes = tuple(slice(None) if isinstance(k, slice) else 0 for k in key)
         return block[(*without_integer_axes, ...)]

@@ -16,7 +16,7 @@ import xarray as xr
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import (
     as_indexable,
-    as_number,
+    as_plain_ratio,
     check_runnable,
     get_pint_units,
     get_values,
@@ -50,7 +50,7 @@ def align_input(value: object, spec: Input, cube: Cube, may_add_dims: bool) -> A
             )
         return constant
 
-    data = as_number(value.data, name)
+    data = as_plain_ratio(value.data, name)
     check_runnable(data, name)
     if not is_chunked(data):
         spec.check(np.asarray(data))
@@ -99,7 +99,7 @@ def find_required_labels(value: object, ds: xr.Dataset) -> dict[Hashable, xr.Var
     return {name: ds.variables[name] for name in ds.data_vars if name in names}
 
 
-def together(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
+def merge_aligned(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
     """Merge arrays of equal standing into a Dataset. Raise if two differ in size or labels along a shared dimension.
 
     The keys of `arrays` name the variables, also in errors.
@@ -120,7 +120,7 @@ def together(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
     return xr.merge(datasets, compat="minimal", join="exact", combine_attrs="override")
 
 
-def in_degrees(value: object, name: str) -> Any:
+def as_degrees(value: object, name: str) -> Any:
     """Check an angle, and return it in degrees as float64. `name` is the name of the argument.
 
     A DataArray stays a DataArray, and stays lazy if it is. Any other value becomes a numpy array.

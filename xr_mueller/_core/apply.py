@@ -18,14 +18,22 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from xr_mueller._core.align import align_input
-from xr_mueller._core.cube import Cube, Result, get_stored_elements, is_split, row_by_row, stacked, stand_in
+from xr_mueller._core.cube import (
+    Cube,
+    DimsAndArray,
+    get_stored_elements,
+    has_split_matrices,
+    restore_core_sizes,
+    stack_elements,
+    view_row_by_row,
+)
 from xr_mueller._core.duck_arrays import as_dask, is_chunked
 from xr_mueller._core.layout import find_core_layout, find_layout
 from xr_mueller._core.numpy_arrays import apply_to_array, check_numeric_input, get_core_shape
-from xr_mueller._core.operation import MATRIX, BoundOperation, Operation, Output
-from xr_mueller._core.order import Dims, Order, in_basis_order
-from xr_mueller._engine.kernel import Axes, dtype_of, rewritten_like, working_dtype
-from xr_mueller._engine.runner import run
+from xr_mueller._core.operation import MATRIX_INPUT, BoundOperation, Operation, Output
+from xr_mueller._core.order import Dims, Order, sort_by_basis
+from xr_mueller._engine.kernel import Axes, allocate_like_input, resolve_dtype, working_dtype
+from xr_mueller._engine.runner import run_kernel
 from xr_mueller._errors import MuellerError, NoMatrixError
 
 ResultSpec = tuple[Axes, np.dtype]
@@ -50,7 +58,7 @@ def apply(
         return apply_to_array(op, obj, others, var, dims, out, options)
     refuse_out(out)
     spec = op.inputs[0]
-    if spec is MATRIX:
+    if spec is MATRIX_INPUT:
         cube = Cube(obj, var, dims)  # type: ignore[arg-type]  # the decorators take a DataTree apart
         return apply_to_cube(op, cube, *others, **options)
 
@@ -59,10 +67,10 @@ def apply(
             f'{op.name} takes one array of {spec.format_shapes()}. Select it: {op.name}(ds["name"]).'
         )
     check_numeric_input(op, obj.dtype)
-    array = stand_in(obj, dims, spec)
+    array = restore_core_sizes(obj, dims, spec)
     layout = find_core_layout(array, spec, dims, op.name)
     if spec.basis is not None:
-        array = in_basis_order(array, layout.matrix_dims, spec.basis)
+        array = sort_by_basis(array, layout.matrix_dims, spec.basis)
     return apply_to_cube(op, Cube(array, layout=layout), *others, **options)
 
 
@@ -77,9 +85,9 @@ def apply_to_cube(op: Operation, cube: Cube, *others: object, **options: object)
 
     variables = cube.variables
     core_dims = layout.matrix_dims
-    if op.inputs[0] is MATRIX:
+    if op.inputs[0] is MATRIX_INPUT:
         core_shape: Axes = (4, 4)
-        if not core_dims or is_split(cube):  # the kernel gets one array for each element
+        if not core_dims or has_split_matrices(cube):  # the kernel gets one array for each element
             variables = get_stored_elements(cube)
             core_dims = ()
     else:
@@ -111,12 +119,12 @@ def apply_to_cube(op: Operation, cube: Cube, *others: object, **options: object)
     return obj.assign(cube.wrap_results(new_variables, new_dims, as_dataset=True).data_vars.variables)
 
 
-def over_pixels(
+def apply_over_pixels(
     function: Callable[..., object],
     name: str,
     operands: Sequence[tuple[xr.Variable, Dims]],
     results: Sequence[tuple[Mapping[Any, int], DTypeLike]],
-) -> list[Result]:
+) -> list[DimsAndArray]:
     """Apply a function of numpy arrays to variables, for work that no declared operation can do.
 
     `operands` are the variables, each with its core dimensions. `results` holds the core sizes and the dtype of each
@@ -132,7 +140,7 @@ def over_pixels(
     return _apply_ufunc(function, name, variables, input_dims, result_dims, result_specs)
 
 
-def blockwise(
+def apply_blockwise(
     function: Callable[..., object],
     name: str,
     ranks: list[int],
@@ -188,7 +196,7 @@ def refuse_out(out: object) -> None:
         )
 
 
-def nodes_with_matrices(tree: xr.DataTree, var: Hashable, dims: object) -> dict[str, xr.Dataset]:
+def find_matrix_nodes(tree: xr.DataTree, var: Hashable, dims: object) -> dict[str, xr.Dataset]:
     """Return the nodes of a tree that hold a Mueller matrix, by their paths. Raise if there is none."""
     nodes = {}
     for node in tree.subtree:
@@ -201,7 +209,9 @@ def nodes_with_matrices(tree: xr.DataTree, var: Hashable, dims: object) -> dict[
     return nodes
 
 
-def _replace_matrices(cube: Cube, variables: list[xr.Variable], results: list[Result], output: Output) -> Any:
+def _replace_matrices(
+    cube: Cube, variables: list[xr.Variable], results: list[DimsAndArray], output: Output
+) -> Any:
     """Return the cube's object with new matrices. `results` has one item for each of the kernel's input `variables`."""
     if output.copies_values and len({variable.dtype for variable in variables}) > 1:
         # The kernel has computed in the widest dtype. Each variable gets its own precision back.
@@ -210,7 +220,7 @@ def _replace_matrices(cube: Cube, variables: list[xr.Variable], results: list[Re
             for (dims, array), variable in zip(results, variables, strict=True)
         ]
     if len(variables) > len(cube.variables):  # one variable was taken apart into its elements
-        joined = stacked([xr.Variable(*result) for result in results], cube.layout.matrix_dims)
+        joined = stack_elements([xr.Variable(*result) for result in results], cube.layout.matrix_dims)
         results = [(joined.dims, joined.data)]
     return cube.replace_matrices(results, output)
 
@@ -222,7 +232,7 @@ def _apply_kernel(
     core_dims: Dims,
     others: list[Any],
     result_dims: Sequence[Dims],
-) -> list[Result]:
+) -> list[DimsAndArray]:
     """Apply a kernel to the `variables` of its first input, and to its further inputs, which have been aligned.
 
     `core_dims` are those of each of the `variables`, and `result_dims` has the core dimensions of each result.
@@ -255,7 +265,7 @@ def _predict_results(
 ) -> list[ResultSpec]:
     """Return the core shape and the dtype of each array that `_run_kernel` returns for these variables."""
     dtype = working_dtype([variable.dtype for variable in variables])
-    specs = [(result.shape, dtype_of(result, dtype)) for result in bound.results]
+    specs = [(result.shape, resolve_dtype(result, dtype)) for result in bound.results]
     if bound.rewrites_input:
         stored_shape = tuple(variables[0].sizes[dim] for dim in core_dims)
         return [(stored_shape, dtype)] * len(variables) + specs[1:]
@@ -269,14 +279,14 @@ def _apply_ufunc(
     input_dims: list[Dims],
     result_dims: Sequence[Dims],
     result_specs: list[ResultSpec] | None,
-) -> list[Result]:
+) -> list[DimsAndArray]:
     """Broadcast the operands, move their core dimensions last, and call a function of their arrays.
 
     `input_dims` and `result_dims` hold the core dimensions of each operand and of each result. If `result_specs` is
     given, the function is applied lazily, block by block.
     """
     if result_specs is not None:
-        function = partial(blockwise, function, name, [len(dims) for dims in input_dims], result_specs)
+        function = partial(apply_blockwise, function, name, [len(dims) for dims in input_dims], result_specs)
     else:
         pixel_dims = _find_common_pixel_dims(operands, input_dims)
         if pixel_dims is not None:
@@ -325,18 +335,18 @@ def _run_kernel(
             others[position] = spec.check(np.asarray(next(varying)))
 
     dtype = working_dtype([array.dtype for array in stored])
-    first_input = row_by_row(stored, order, core_ndim, dtype) if order else stored
+    first_input = view_row_by_row(stored, order, core_ndim, dtype) if order else stored
     if not bound.rewrites_input:
-        results = run(bound, first_input, others)
+        results = run_kernel(bound, first_input, others)
     elif core_ndim:
         # The new matrices get the layout of the old ones. The kernel writes them through views, row by row.
-        matrices = rewritten_like(stored[0], dtype)
-        out = row_by_row([matrices], order, core_ndim, dtype=None) + [None] * (len(bound.results) - 1)
-        other_results = run(bound, first_input, others, out, disjoint=True)[len(first_input) :]
+        matrices = allocate_like_input(stored[0], dtype)
+        out = view_row_by_row([matrices], order, core_ndim, dtype=None) + [None] * (len(bound.results) - 1)
+        other_results = run_kernel(bound, first_input, others, out, disjoint=True)[len(first_input) :]
         results = [matrices, *other_results]
     else:
         # The kernel returns all sixteen elements, row by row. Keep those that were stored, in their stored order.
-        results = run(bound, first_input, others)
+        results = run_kernel(bound, first_input, others)
         results[:16] = [results[order.index(position)] for position in range(num_stored)]
     return tuple(results) if len(results) > 1 else results[0]
 

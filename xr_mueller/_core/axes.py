@@ -30,8 +30,8 @@ _AXIS_SPELLINGS = {
     "col": "col column",
 }
 _AXIS_BY_SPELLING = {word: axis for axis, words in _AXIS_SPELLINGS.items() for word in words.split()}
-AXES = tuple(_AXIS_SPELLINGS)
-SPECTRAL = ("wavelength", "energy", "wavenumber", "frequency")
+AXIS_NAMES = tuple(_AXIS_SPELLINGS)
+SPECTRAL_AXES = ("wavelength", "energy", "wavenumber", "frequency")
 # Joining and appending prefer the dimension of this name, and require its labels to increase. They go by the
 # name alone, unlike `is_time`: the shape of a joined cube must not depend on attributes.
 TIME_DIM = "time"
@@ -72,7 +72,7 @@ _COL_WORDS = {col for _, col in _ROW_COL_WORDS}
 _ELEMENT_WORDS = {"element", "elements", "elem", "mueller", "mm", "ij"}
 # Dimensions that do not hold a matrix. "row" and "col" may belong to a matrix or to an image.
 _PIXEL_NAMES = {
-    *AXES, "lat", "latitude", "lon", "longitude", "range", "frame", "pixel", "height", "width", "depth",
+    *AXIS_NAMES, "lat", "latitude", "lon", "longitude", "range", "frame", "pixel", "height", "width", "depth",
     "component", "mueller_component",
 } - {"row", "col"}  # fmt: skip
 
@@ -128,29 +128,29 @@ def _axis_kind_from_name(dim: Hashable) -> str:
     >>> [_axis_kind_from_name(name) for name in ("WL", "λ (nm)", "pump_wl", "t", "X_mm", "Latitude", "bowl")]
     ['wavelength', 'wavelength', 'wavelength', 'time', 'x', 'lat', 'bowl']
     """
-    name, _ = name_and_unit(str(dim))
+    name, _ = parse_name_and_unit(str(dim))
     axes_of_words = {_AXIS_BY_SPELLING.get(word) for word in split_words(dim)}
-    for kind in SPECTRAL:
+    for kind in SPECTRAL_AXES:
         if kind in name or kind in axes_of_words:
             return kind
     return _AXIS_BY_STANDARD_NAME.get(name, name)
 
 
 def is_spectral(ds: xr.Dataset, dim: Hashable) -> bool:
-    return axis_kind(ds, dim) in SPECTRAL
+    return axis_kind(ds, dim) in SPECTRAL_AXES
 
 
 def is_time(ds: xr.Dataset, dim: Hashable) -> bool:
     return axis_kind(ds, dim) == "time"
 
 
-def runs_north(ds: xr.Dataset, dim: Hashable) -> bool:
+def is_north_axis(ds: xr.Dataset, dim: Hashable) -> bool:
     """Return whether a dimension is the vertical side of a map, so that its larger values belong at the top."""
     is_projected = dim in ds.variables and ds[dim].attrs.get("standard_name") == "projection_y_coordinate"
     return is_projected or axis_kind(ds, dim) == "lat"
 
 
-def named_image(ds: xr.Dataset, dims: Iterable[Hashable]) -> tuple[Hashable, ...]:
+def find_image_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> tuple[Hashable, ...]:
     """Return the two of `dims` that are known to span an image, the vertical one first, or else an empty tuple."""
     dims = tuple(dims)
     by_attributes = {axis_kind(ds, dim): dim for dim in dims}
@@ -166,7 +166,7 @@ def named_image(ds: xr.Dataset, dims: Iterable[Hashable]) -> tuple[Hashable, ...
 @lru_cache(1024)
 def is_pixel_name(dim: Hashable) -> bool:
     """Return whether a name, such as "x" or "time", shows that its dimension does not hold a matrix."""
-    name, _ = name_and_unit(str(dim))
+    name, _ = parse_name_and_unit(str(dim))
     return name in _PIXEL_NAMES
 
 
@@ -221,14 +221,14 @@ def split_words(name: Hashable) -> tuple[str, ...]:
     return tuple(word.lower() for word in _WORD_OR_NUMBER.findall(str(name)))
 
 
-def name_and_unit(heading: str) -> tuple[str, str]:
+def parse_name_and_unit(heading: str) -> tuple[str, str]:
     """Return the name and the unit of the coordinate that a heading describes. Every store accepts that name.
 
-    >>> name_and_unit("Angle of incidence (°)"), name_and_unit("eV"), name_and_unit("Psi/Delta")
+    >>> parse_name_and_unit("Angle of incidence (°)"), parse_name_and_unit("eV"), parse_name_and_unit("Psi/Delta")
     (('angle', 'degree'), ('energy', 'eV'), ('psi_delta', ''))
     """
     name, unit = split_unit(heading)
-    name_as_unit = known_unit(name or unit)
+    name_as_unit = look_up_unit(name or unit)
     if name_as_unit is not None and name_as_unit in _AXIS_BY_UNIT:
         return _AXIS_BY_UNIT[name_as_unit], name_as_unit
     name = to_snake_case(name)
@@ -251,20 +251,20 @@ def split_unit(heading: str) -> tuple[str, str]:
     heading = unicodedata.normalize("NFKC", heading[:MAX_HEADING_CHARS]).strip()
     match = _UNIT_IN_BRACKETS.fullmatch(heading)
     if match:
-        return match[1].strip(), known_unit(match[2]) or match[2].strip()
+        return match[1].strip(), look_up_unit(match[2]) or match[2].strip()
     match = _UNIT_AS_SUFFIX.fullmatch(heading)
     if match:
-        unit = known_unit(match[2])
+        unit = look_up_unit(match[2])
         if unit:
             return match[1].strip(), unit
     return heading, ""
 
 
-def known_unit(word: str) -> str | None:
+def look_up_unit(word: str) -> str | None:
     """Return our spelling of a unit, such as "um" for "[Microns]", or None if the word is no known unit."""
     return _UNIT_BY_SPELLING.get(unicodedata.normalize("NFKC", word).casefold().strip("()[] "))
 
 
-def unit_attrs(unit: str) -> dict[str, str]:
+def make_unit_attrs(unit: str) -> dict[str, str]:
     """Return the attributes that state a unit. An empty unit gives no attribute."""
     return {"units": unit} if unit else {}

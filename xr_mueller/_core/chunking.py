@@ -206,6 +206,6 @@ def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def evenly(length: int, max_count: int) -> np.ndarray:
+def spread_indices(length: int, max_count: int) -> np.ndarray:
     """Return all indices below `length`, or `max_count` evenly spaced ones that include the first and the last."""
     return np.linspace(0, length - 1, min(max_count, length)).round().astype(int)

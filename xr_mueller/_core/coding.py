@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key, as_lazy_array
+from xr_mueller._compat.xarray import SliceKey, as_lazy_array
 from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._core.valid_range import Packing, ValidRange, parse_in_stored_type, replace_invalid
 from xr_mueller._errors import MuellerError
@@ -21,17 +21,17 @@ from xr_mueller._errors import MuellerError
 # The attributes that xarray decodes, each with the value at which it changes nothing.
 _PACKING_ATTRS: dict[str, Any] = {"scale_factor": 1, "add_offset": 0, "_Unsigned": None}
 _FILL_ATTRS = {"_FillValue": math.nan, "missing_value": math.nan}
-CODING = _PACKING_ATTRS | _FILL_ATTRS
+CODING_ATTRS = _PACKING_ATTRS | _FILL_ATTRS
 
-RANGES = ("valid_range", "valid_min", "valid_max")
+RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 """The attributes that state which stored numbers are valid."""
-MEANING = (*CODING, *RANGES, "units", "calendar")
+VALUE_ATTRS = (*CODING_ATTRS, *RANGE_ATTRS, "units", "calendar")
 """All the attributes that say what a stored number stands for."""
 
-LABELLED_REFERENCES = ("cell_measures", "formula_terms")
+LABELLED_REFERENCE_ATTRS = ("cell_measures", "formula_terms")
 """The CF attributes in which a word that ends with a colon is only a label for the variable named next."""
-REFERENCES = (
-    *LABELLED_REFERENCES, "coordinates", "grid_mapping", "bounds", "climatology", "ancillary_variables",
+REFERENCE_ATTRS = (
+    *LABELLED_REFERENCE_ATTRS, "coordinates", "grid_mapping", "bounds", "climatology", "ancillary_variables",
     "geometry", "node_coordinates", "node_count", "part_node_count", "interior_ring",
 )  # fmt: skip
 """All the CF attributes that name other variables."""
@@ -119,7 +119,7 @@ class RawDataset:
         return self.storage.get(name, Storage())
 
 
-def decode(
+def decode_dataset(
     raw: xr.Dataset,
     storage: Mapping[Hashable, Storage] = {},
     *,
@@ -156,7 +156,7 @@ def decode(
 def decode_measurements(raw: RawDataset) -> xr.Dataset:
     """Decode what a reader has found in a file that is not a store. All its data variables are measurements."""
     drop_compulsory_fills(raw.ds, raw.ds.data_vars, raw.storage)
-    return decode(raw.ds, raw.storage)
+    return decode_dataset(raw.ds, raw.storage)
 
 
 def decode_masks(raw: RawDataset) -> list[xr.Variable]:
@@ -165,7 +165,7 @@ def decode_masks(raw: RawDataset) -> list[xr.Variable]:
     for mask in raw.masks:
         alone = RawDataset.from_variables({"mask": mask})
         drop_compulsory_fills(alone.ds, (), alone.storage)
-        masks.append(decode(alone.ds, measured=()).variables["mask"])
+        masks.append(decode_dataset(alone.ds, measured=()).variables["mask"])
     return masks
 
 
@@ -187,7 +187,7 @@ def decode_variable(
     try:
         if _needs_decoding(variable):
             alone = xr.Dataset({"m": variable}, attrs={} if use_ranges else attrs)
-            return decode(alone, {"m": storage}).variables["m"]
+            return decode_dataset(alone, {"m": storage}).variables["m"]
         if not is_from_file(variable) or _MASKED_KEY in encoding or _is_packed(encoding):
             return variable
         if "source" in encoding and variable.dtype in ("f4", "f8"):
@@ -217,7 +217,7 @@ def drop_compulsory_fills(
             del variable.attrs["_FillValue"]
 
 
-def unwritten_as_fill(variable: xr.Variable, storage: Storage) -> None:
+def promote_default_fill(variable: xr.Variable, storage: Storage) -> None:
     """Give an integer variable its format's default fill value as _FillValue, in place, unless it has one.
 
     xarray then decodes integers of up to 16 bits to float32. Our own masking would give float64.
@@ -242,7 +242,7 @@ def is_from_file(variable: xr.Variable) -> bool:
 def get_unpacked_attrs(variable: xr.Variable) -> dict[Hashable, Any]:
     """Return the attributes to write with the unpacked values. A valid range in packed units would mask those."""
     was_packed = _is_packed(variable.encoding)
-    return {key: value for key, value in variable.attrs.items() if not (was_packed and key in RANGES)}
+    return {key: value for key, value in variable.attrs.items() if not (was_packed and key in RANGE_ATTRS)}
 
 
 def _is_packed(attrs_or_encoding: Mapping[Any, Any]) -> bool:
@@ -255,7 +255,7 @@ def _needs_decoding(variable: xr.Variable) -> bool:
     attrs = variable.attrs
     if not attrs:
         return False
-    for key, neutral in CODING.items():
+    for key, neutral in CODING_ATTRS.items():
         # Compared as text, because an attribute may be text, an array or NaN.
         if key in attrs and str(attrs[key]) not in (str(neutral), f"{neutral}.0"):
             return True
@@ -308,7 +308,9 @@ def _mask_and_calibrate(variable: xr.Variable, storage: Storage, *, use_ranges: 
 def _may_need_masking(variable: xr.Variable, storage: Storage) -> bool:
     if storage.calibration is not None:
         return variable.dtype.kind in "iufc"
-    has_marker = storage.default_fill is not None or not {*_FILL_ATTRS, *RANGES}.isdisjoint(variable.attrs)
+    has_marker = storage.default_fill is not None or not {*_FILL_ATTRS, *RANGE_ATTRS}.isdisjoint(
+        variable.attrs
+    )
     return has_marker and variable.dtype.kind in "iuf"
 
 
@@ -362,7 +364,7 @@ class _CalibratedArray:
         self.shape = variable.shape
         self.dtype = np.result_type(variable.dtype, np.float32)
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         stored = self.variable[key].values
         values: np.ndarray = np.zeros(stored.shape)
         with np.errstate(all="ignore"):
@@ -398,5 +400,5 @@ class _CopyOnRead:
         self.shape = variable.shape
         self.dtype = variable.dtype
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         return self.variable[key].to_numpy().copy()

@@ -24,13 +24,13 @@ from xr_mueller._engine.kernel import Axes
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, REPAIRED
 
-FLAGS = {PHYSICAL: "physical", NONPHYSICAL: "nonphysical", NO_DATA: "no_data", REPAIRED: "repaired"}
+FLAG_NAMES = {PHYSICAL: "physical", NONPHYSICAL: "nonphysical", NO_DATA: "no_data", REPAIRED: "repaired"}
 """The name of each status flag. Counts have the flags in this order."""
 
-VERDICTS = (PHYSICAL, NONPHYSICAL, NO_DATA)
+VERDICT_FLAGS = (PHYSICAL, NONPHYSICAL, NO_DATA)
 """The flags that a test can give. They are consecutive numbers. Only a repair gives the fourth flag."""
 
-SUMMARY_NAMES = {
+SUMMARY_LONG_NAMES = {
     "total": "number of matrices",
     "physical": "number of physical matrices",
     "nonphysical": "number of nonphysical matrices",
@@ -39,11 +39,11 @@ SUMMARY_NAMES = {
     "repaired": "number of nonphysical matrices that were repaired",
 }
 """The variables of a summary, with their long names."""
-register_results(*(Output(name, long_name) for name, long_name in SUMMARY_NAMES.items()))
+register_results(*(Output(name, long_name) for name, long_name in SUMMARY_LONG_NAMES.items()))
 
 # The flags whose counts add up to each variable of a summary.
 _FLAGS_BY_VARIABLE = {
-    "total": tuple(FLAGS),
+    "total": tuple(FLAG_NAMES),
     "physical": (PHYSICAL,),
     "nonphysical": (NONPHYSICAL, REPAIRED),
     "no_data": (NO_DATA,),
@@ -66,16 +66,16 @@ class Regions(NamedTuple):
     codes: xr.Variable  # for each matrix, the position of its label in `labels`, or −1 if it has no label
 
 
-def flag_output(flags: Sequence[int]) -> Output:
+def make_status_output(flags: Sequence[int]) -> Output:
     """Declare `mueller_status` with these flags, by the CF conventions. The value 0 is kept for "not evaluated"."""
     attrs = {
         "flag_values": np.array(flags, np.uint8),
-        "flag_meanings": " ".join(FLAGS[flag] for flag in flags),
+        "flag_meanings": " ".join(FLAG_NAMES[flag] for flag in flags),
     }
     return Output("mueller_status", "realizability of the Mueller matrix", dtype="uint8", extra_attrs=attrs)
 
 
-def count(
+def summarize_status(
     status: xr.Variable, keep: list[Any], regions: Mapping[Any, tuple[xr.Variable, int]] = {}
 ) -> SummaryVariables:
     """Return the summary of a status, counted over all dimensions except those in `keep`. It is lazy if the status is.
@@ -84,13 +84,15 @@ def count(
     For each of those, `regions` holds the code of every matrix, and the number of codes.
     """
     summed_axes = tuple(axis for axis, dim in enumerate(status.dims) if dim not in keep or dim in regions)
-    table_shape = (*(num_codes for _, num_codes in regions.values()), len(VERDICTS))
+    table_shape = (*(num_codes for _, num_codes in regions.values()), len(VERDICT_FLAGS))
     count_block: Callable[..., np.ndarray]
     if regions:
         count_block = partial(_count_by_region, summed_axes, table_shape)
     else:
         count_block = partial(count_flags, axes=summed_axes)
-    counts = summed(count_block, table_shape, summed_axes, status, *(codes for codes, _ in regions.values()))
+    counts = sum_block_counts(
+        count_block, table_shape, summed_axes, status, *(codes for codes, _ in regions.values())
+    )
 
     remaining_dims = [dim for axis, dim in enumerate(status.dims) if axis not in summed_axes]
     count_dims = [*remaining_dims, *regions]
@@ -98,7 +100,9 @@ def count(
     return make_summary_variables(counts.transpose(*map(count_dims.index, keep), flag_axis), keep)
 
 
-def count_flags(status: np.ndarray, axes: Axes | None = None, flags: Sequence[int] = VERDICTS) -> np.ndarray:
+def count_flags(
+    status: np.ndarray, axes: Axes | None = None, flags: Sequence[int] = VERDICT_FLAGS
+) -> np.ndarray:
     """Count each flag along `axes`, by default along all. These axes keep a length of 1; the flags are a new last axis.
 
     >>> count_flags(np.array([PHYSICAL, NO_DATA, PHYSICAL])).tolist()
@@ -120,13 +124,15 @@ def _count_by_region(axes: Axes, table_shape: Axes, status: np.ndarray, *codes: 
     # For each matrix, the flat position of its counter in an array of shape (*outer_shape, *table_shape).
     counter = np.arange(math.prod(outer_shape)).reshape(outer_shape)
     is_counted = np.ones(status.shape, bool)
-    for code, size in zip([*codes, status - VERDICTS[0]], table_shape, strict=True):
+    for code, size in zip([*codes, status - VERDICT_FLAGS[0]], table_shape, strict=True):
         counter = counter * size + code
         is_counted = is_counted & (code >= 0)
     return np.bincount(np.asarray(counter)[is_counted], minlength=math.prod([*outer_shape, *table_shape]))
 
 
-def summed(function: Callable[..., ArrayLike], shape: Axes, axes: Axes, *variables: xr.Variable) -> Any:
+def sum_block_counts(
+    function: Callable[..., ArrayLike], shape: Axes, axes: Axes, *variables: xr.Variable
+) -> Any:
     """Count in each block of the variables, and add up the counts along `axes`. It is lazy if the first variable is.
 
     `function` takes a block of each variable. For each position along the remaining axes, it returns a table of
@@ -174,8 +180,8 @@ def make_summary_variables(counts: Any, dims: Sequence[Hashable] = ()) -> Summar
     """
     num_flags = counts.shape[-1]
     variables: SummaryVariables = {}
-    for name, long_name in SUMMARY_NAMES.items():
-        if name == "repaired" and num_flags != len(FLAGS):
+    for name, long_name in SUMMARY_LONG_NAMES.items():
+        if name == "repaired" and num_flags != len(FLAG_NAMES):
             continue
         if isinstance(counts, np.ndarray):
             data = _compute_summary_values(counts, name)
@@ -193,14 +199,14 @@ def _compute_summary_values(counts: np.ndarray, name: str) -> np.ndarray:
         physical = _compute_summary_values(counts, "physical")
         with np.errstate(invalid="ignore"):
             return np.asarray(nonphysical / (physical + nonphysical))
-    counted_flags = list(FLAGS)[: counts.shape[-1]]
+    counted_flags = list(FLAG_NAMES)[: counts.shape[-1]]
     columns = [column for column, flag in enumerate(counted_flags) if flag in _FLAGS_BY_VARIABLE[name]]
     return np.asarray(counts[..., columns].sum(-1))
 
 
-def get_totals(summary: xr.Dataset | Mapping[Any, Any]) -> dict[str, Any]:
+def compute_totals(summary: xr.Dataset | Mapping[Any, Any]) -> dict[str, Any]:
     """Add up a summary over all its dimensions, and return Python numbers. An undefined fraction is None."""
-    counts = np.array([np.sum(summary[FLAGS[flag]]) for flag in VERDICTS])
+    counts = np.array([np.sum(summary[FLAG_NAMES[flag]]) for flag in VERDICT_FLAGS])
     totals = {}
     for name, (_, value, _) in make_summary_variables(counts).items():
         totals[name] = None if np.isnan(value) else value.item()
@@ -209,7 +215,7 @@ def get_totals(summary: xr.Dataset | Mapping[Any, Any]) -> dict[str, Any]:
     return totals
 
 
-def groupings(by: object, cube: Cube, dims: Dims) -> list[Any]:
+def resolve_groupings(by: object, cube: Cube, dims: Dims) -> list[Any]:
     """Resolve the user's `by` argument: return a dimension, or `Regions`, for each distinct item in it.
 
     An item may be one of the `dims` of the status, the name of a label of the cube, or a DataArray of labels.
@@ -247,19 +253,19 @@ def _find_cube_regions(name: Hashable, cube: Cube, dims: Dims) -> Regions:
         raise MuellerError(
             f"Cannot count by {format_names([name])}: the pixels have no such dimension or labels. {hint}."
         )
-    return regions_of(name, variable.to_base_variable())
+    return find_regions(name, variable.to_base_variable())
 
 
 def _align_regions(labels: xr.DataArray, cube: Cube) -> Regions:
     """Return the regions of labels that the user has passed, matched to the pixels of the cube."""
     if labels.name is None:
         raise MuellerError('The labels to count by have no name. Give one: labels.rename("region").')
-    regions = regions_of(labels.name, labels.variable.to_base_variable())
+    regions = find_regions(labels.name, labels.variable.to_base_variable())
     codes = xr.DataArray(regions.codes, labels.coords)
     return regions._replace(codes=align_input(codes, Input("by"), cube, may_add_dims=False))
 
 
-def regions_of(name: Hashable, variable: xr.Variable) -> Regions:
+def find_regions(name: Hashable, variable: xr.Variable) -> Regions:
     """Find the distinct labels in a variable, and give each matrix the code of its label.
 
     Lazy labels are read once here, because their number is the shape of the summary. The codes stay lazy.

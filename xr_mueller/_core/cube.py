@@ -16,20 +16,26 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mueller._core.axes import has_element_word, is_pixel_name, is_row_col_pair
-from xr_mueller._core.coding import CODING, RANGES, decode_variable, get_unpacked_attrs, is_from_file
+from xr_mueller._core.coding import (
+    CODING_ATTRS,
+    RANGE_ATTRS,
+    decode_variable,
+    get_unpacked_attrs,
+    is_from_file,
+)
 from xr_mueller._core.duck_arrays import (
+    attach_units,
     check_unscaled,
     dequantify,
     get_common_units,
     is_chunked,
     unwrap_variable,
-    with_units,
 )
-from xr_mueller._core.layout import Finder, Layout, split_variables
-from xr_mueller._core.matrix_dims import normalize_dims, with_positions
-from xr_mueller._core.operation import MATRIX, MUELLER, SIDES, Axis, Input, Output
+from xr_mueller._core.layout import Layout, MatrixFinder, split_variables
+from xr_mueller._core.matrix_dims import normalize_dims, resolve_dim_positions
+from xr_mueller._core.operation import MATRIX_AXES, MATRIX_INPUT, MUELLER_OUTPUT, Axis, Input, Output
 from xr_mueller._core.order import Dims, Order, Variables
-from xr_mueller._engine.kernel import BY_COLUMNS, BY_ROWS, working_dtype
+from xr_mueller._engine.kernel import COLUMN_MAJOR, ROW_MAJOR, working_dtype
 from xr_mueller._errors import MuellerError, format_names
 
 # The keys of an encoding that describe the chunks and codecs of one store. On a result, they make the next write fail.
@@ -42,7 +48,7 @@ _STORAGE_ENCODING_KEYS = {
 NewDims = dict[Axis, str]
 """The name of the dimension that each new axis of a result gets."""
 
-Result = tuple[Dims, Any]
+DimsAndArray = tuple[Dims, Any]
 """The dimensions and the array of a future variable.
 
 This is not an `xr.Variable`, because building each variable twice would slow down a loop over live frames.
@@ -79,9 +85,9 @@ class Cube:
         layout: Layout | None = None,
     ) -> None:
         if layout is None:
-            obj = stand_in(obj, dims)
+            obj = restore_core_sizes(obj, dims)
         data, coords = split_variables(obj)
-        self.layout = layout or Finder(data, coords, var, dims).find_layout()
+        self.layout = layout or MatrixFinder(data, coords, var, dims).find_layout()
         if _has_storage_encoding(data) or _has_storage_encoding(coords):
             obj = _drop_storage_encoding(obj)
             data, coords = split_variables(obj)
@@ -118,7 +124,7 @@ class Cube:
     def name_new_dims(self, axes: Iterable[Axis]) -> NewDims:
         """Return a name for each new axis of a result, which clashes with no label of the pixels."""
         axes = list(axes)
-        return free_dims(axes, self._get_taken_names()) if axes else {}
+        return find_free_dims(axes, self._get_taken_names()) if axes else {}
 
     def add_labelled_dim(
         self,
@@ -142,7 +148,7 @@ class Cube:
         self.extra_coords[name] = xr.Dataset(coords={name: ((name,), labels, attrs)})[name]
         return name
 
-    def attach_attrs(self, result: Result, output: Output) -> tuple[Dims, Any, dict[str, Any]]:
+    def attach_attrs(self, result: DimsAndArray, output: Output) -> tuple[Dims, Any, dict[str, Any]]:
         """Return the dimensions, the array and the attributes of the variable for an output."""
         dims, array = result
         attrs = output.attrs(self.units)
@@ -186,7 +192,7 @@ class Cube:
         del array.coords[name]
         return array
 
-    def replace_matrices(self, results: list[Result], output: Output) -> Any:
+    def replace_matrices(self, results: list[DimsAndArray], output: Output) -> Any:
         """Return a copy of the input with new values in the variables of the matrix, one result for each.
 
         The attributes and the encoding that describe the old values are dropped.
@@ -218,7 +224,7 @@ class Cube:
         if units is None:
             return array
         attrs.pop("units", None)
-        return with_units(array, units)
+        return attach_units(array, units)
 
     def _get_coord_names(self, dims: Iterable[Hashable]) -> list[Hashable]:
         """Return the names of the coordinates that have no other dimensions than these."""
@@ -240,7 +246,7 @@ class Cube:
         indexes = {name: all_indexes[name] for name in kept if name in all_indexes}
         for axis, dim in new_dims.items():
             if dim in used_dims:
-                coords[dim], indexes[dim] = axis_coordinate(axis, dim)
+                coords[dim], indexes[dim] = get_axis_coord(axis, dim)
         for name, coord in self.extra_coords.items():
             if used_dims.issuperset(coord.dims):
                 coords[name] = coord.variable
@@ -297,11 +303,11 @@ def _get_surviving_attrs(old: xr.Variable, output: Output) -> dict[Any, Any]:
     values are new, because readers would mask the new values that exceed it.
     """
     is_range_stale = output.units or (is_from_file(old) and not output.copies_values)
-    stale_keys = (*CODING, *RANGES) if is_range_stale else CODING
+    stale_keys = (*CODING_ATTRS, *RANGE_ATTRS) if is_range_stale else CODING_ATTRS
     return {key: value for key, value in get_unpacked_attrs(old).items() if key not in stale_keys}
 
 
-def without_pint(ds: xr.Dataset, var: Hashable, dims: object) -> xr.Dataset:
+def dequantify_matrices(ds: xr.Dataset, var: Hashable, dims: object) -> xr.Dataset:
     """Move pint's units into attributes, for stores and figures. Raise on units that the matrix cannot have."""
     plain = dequantify(ds)
     if plain is not ds:
@@ -321,34 +327,34 @@ def find_free_name(name: str, taken: Collection[Hashable], partner: str = "") ->
     return prefix + name
 
 
-def free_dims(axes: Iterable[Axis], taken: Collection[Hashable]) -> NewDims:
+def find_free_dims(axes: Iterable[Axis], taken: Collection[Hashable]) -> NewDims:
     """Return a name for each axis that is not among the `taken` names."""
     return {axis: find_free_name(axis.name, taken, axis.partner) for axis in axes}
 
 
-def free_sides(labels: xr.Dataset) -> dict[str, int]:
+def make_matrix_sizes(labels: xr.Dataset) -> dict[str, int]:
     """Return the sizes of a row and a column dimension whose names are free in the Dataset `labels`."""
-    return dict.fromkeys(free_dims(SIDES, {*labels.dims, *labels.coords}).values(), 4)
+    return dict.fromkeys(find_free_dims(MATRIX_AXES, {*labels.dims, *labels.coords}).values(), 4)
 
 
 @cache
-def axis_coordinate(axis: Axis, dim: str) -> tuple[xr.Variable, xr.Index]:
+def get_axis_coord(axis: Axis, dim: str) -> tuple[xr.Variable, xr.Index]:
     """Return the coordinate of a new axis, which counts from 0, and its index."""
     coords = xr.Coordinates({dim: (dim, np.arange(axis.size), {"long_name": axis.long_name, "units": "1"})})
     return coords.variables[dim], coords.xindexes[dim]
 
 
-def matrix_array(result: Result, labels: xr.Dataset, attrs: Mapping[str, object]) -> xr.DataArray:
+def make_matrix_array(result: DimsAndArray, labels: xr.Dataset, attrs: Mapping[str, object]) -> xr.DataArray:
     """Return matrices that come from no single cube as a DataArray in our layout, with the coordinates of `labels`."""
     dims, array = result
-    matrices = xr.DataArray(xr.Variable(dims, array, attrs), labels.coords, name=MUELLER.name)
+    matrices = xr.DataArray(xr.Variable(dims, array, attrs), labels.coords, name=MUELLER_OUTPUT.name)
     matrix_coords = {
-        dim: axis_coordinate(axis, str(dim))[0] for axis, dim in zip(SIDES, dims[-2:], strict=True)
+        dim: get_axis_coord(axis, str(dim))[0] for axis, dim in zip(MATRIX_AXES, dims[-2:], strict=True)
     }
     return matrices.assign_coords(matrix_coords)
 
 
-def is_split(cube: Cube) -> bool:
+def has_split_matrices(cube: Cube) -> bool:
     """Return whether the matrices lie in one variable that has several chunks along a dimension of the matrix."""
     variable = cube.variables[0]
     return cube.is_lazy and any(len(variable.chunksizes[dim]) > 1 for dim in cube.layout.matrix_dims)
@@ -389,7 +395,7 @@ def _limit_chunk_size(elements: list[xr.Variable]) -> list[xr.Variable]:
     ]
 
 
-def in_order(cube: Cube) -> list[xr.Variable]:
+def get_elements(cube: Cube) -> list[xr.Variable]:
     """Return m00 to m33, all with the same dimensions. An absent m00 is 1, and any other absent element is NaN."""
     stored = get_stored_elements(cube)
     sizes = {dim: size for element in stored for dim, size in element.sizes.items()}
@@ -407,7 +413,7 @@ def in_order(cube: Cube) -> list[xr.Variable]:
     return elements
 
 
-def stacked(elements: Sequence[xr.Variable], dims: Dims) -> xr.Variable:
+def stack_elements(elements: Sequence[xr.Variable], dims: Dims) -> xr.Variable:
     """Stack variables of one shape along new leading `dims`: along one, or row by row along two of size 4."""
     arrays = [element.data for element in elements]
     if len(dims) == 2:
@@ -415,7 +421,9 @@ def stacked(elements: Sequence[xr.Variable], dims: Dims) -> xr.Variable:
     return xr.Variable((*dims, *elements[0].dims), np.stack(arrays))
 
 
-def row_by_row(stored: list[np.ndarray], order: Order, core_ndim: int, dtype: np.dtype | None) -> list[Any]:
+def view_row_by_row(
+    stored: list[np.ndarray], order: Order, core_ndim: int, dtype: np.dtype | None
+) -> list[Any]:
     """Return views of the elements, row by row: one of shape (..., 4, 4) if strides allow that, or else sixteen.
 
     `stored` is one array that ends in `core_ndim` matrix axes. If `core_ndim` is 0, it has an array for each stored element.
@@ -423,9 +431,9 @@ def row_by_row(stored: list[np.ndarray], order: Order, core_ndim: int, dtype: np
     """
     if core_ndim:
         (array,) = stored
-        if order in (BY_ROWS, BY_COLUMNS):
+        if order in (ROW_MAJOR, COLUMN_MAJOR):
             square = array if core_ndim == 2 else array.reshape(*array.shape[:-1], 4, 4)
-            return [square if order == BY_ROWS else square.swapaxes(-1, -2)]
+            return [square if order == ROW_MAJOR else square.swapaxes(-1, -2)]
         stored = [array[(..., *index)] for index in np.ndindex(array.shape[-core_ndim:])]
     nan = None if dtype is None else np.array(np.nan, dtype)
     views = [nan if position is None else stored[position] for position in order]
@@ -435,10 +443,12 @@ def row_by_row(stored: list[np.ndarray], order: Order, core_ndim: int, dtype: np
 
 
 @overload
-def stand_in(obj: xr.DataArray, dims: object, wanted: Input = ...) -> xr.DataArray: ...
+def restore_core_sizes(obj: xr.DataArray, dims: object, spec: Input = ...) -> xr.DataArray: ...
 @overload
-def stand_in(obj: xr.Dataset, dims: object, wanted: Input = ...) -> xr.Dataset: ...
-def stand_in(obj: xr.Dataset | xr.DataArray, dims: object, spec: Input = MATRIX) -> xr.Dataset | xr.DataArray:
+def restore_core_sizes(obj: xr.Dataset, dims: object, spec: Input = ...) -> xr.Dataset: ...
+def restore_core_sizes(
+    obj: xr.Dataset | xr.DataArray, dims: object, spec: Input = MATRIX_INPUT
+) -> xr.Dataset | xr.DataArray:
     """Give the dimensions of the matrix their sizes back, if `obj` is the trial input of `xr.map_blocks`.
 
     `xr.map_blocks` learns what a function returns by calling it with every dimension empty, those of the matrix too.
@@ -468,7 +478,7 @@ def _guess_core_sizes(data: Variables, dims: object, core_shape: list[int]) -> d
         if dims is None:
             groups = _guess_matrix_dims(variable_dims)
         else:
-            groups = [with_positions(normalize_dims(dims), variable_dims)]
+            groups = [resolve_dim_positions(normalize_dims(dims), variable_dims)]
         for group in groups:
             shape = core_shape if len(group) == len(core_shape) else [math.prod(core_shape)]
             core_sizes.update(zip(group, shape, strict=False))

@@ -86,7 +86,7 @@ def get_values(variable: xr.Variable) -> np.ndarray:
     return np.asarray(strip_units(variable.data))
 
 
-def fingerprint(value: object) -> bytes:
+def hash_number_or_array(value: object) -> bytes:
     """Return the SHA-256 digest of a number, or of a DataArray in memory with its labels and units."""
     if not isinstance(value, xr.DataArray):
         return hashlib.sha256(repr(value).encode()).digest()
@@ -113,7 +113,7 @@ def strip_units(array: object) -> Any:
     return array.magnitude if _is_quantity(array) else array
 
 
-def with_units(array: object, units: Any) -> Any:
+def attach_units(array: object, units: Any) -> Any:
     """Return a pint Quantity with these pint units, or the array itself if `units` is None."""
     if units is None:
         return array
@@ -121,7 +121,7 @@ def with_units(array: object, units: Any) -> Any:
     return quantity_class(array, units)
 
 
-def as_number(array: object, name: str) -> Any:
+def as_plain_ratio(array: object, name: str) -> Any:
     """Convert a dimensionless Quantity to plain numbers, so that 1 % becomes 0.01.
 
     Return any object without pint units as it is. `name` is the name of the argument, for the error.

@@ -42,7 +42,7 @@ def shorten(text: object, max_chars: int | None) -> str:
     return f"{line[:half]}…{line[1 - half :]}"
 
 
-def literal(text: object, max_chars: int | None = 48) -> str:
+def format_for_matplotlib(text: object, max_chars: int | None = 48) -> str:
     """Shorten text to `max_chars` characters, and escape it so that matplotlib does not take it for a formula."""
     return shorten(text, max_chars).replace("$", r"\$")
 
@@ -73,29 +73,29 @@ def format_label(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def units_of(attrs: Mapping[Any, object]) -> str:
+def format_units(attrs: Mapping[Any, object]) -> str:
     """Return the `units` attribute as a symbol, such as "°". It is empty for a dimensionless quantity."""
     units = str(attrs.get("units", ""))
     return _UNIT_SYMBOLS.get(units, units)
 
 
-def with_units(name: object, attrs: Mapping[Any, object]) -> str:
+def format_name_with_units(name: object, attrs: Mapping[Any, object]) -> str:
     """Return a name followed by the units in `attrs`, if there are any: "wavelength (nm)"."""
-    units = units_of(attrs)
+    units = format_units(attrs)
     return f"{name} ({units})" if units else str(name)
 
 
-def setting(name: Hashable, coord: xr.DataArray | xr.Variable) -> str:
+def format_scalar_coord(name: Hashable, coord: xr.DataArray | xr.Variable) -> str:
     """Format a scalar coordinate, such as "wavelength = 550 nm"."""
-    units = units_of(coord.attrs)
+    units = format_units(coord.attrs)
     space = " " if units and not units.startswith("°") else ""
     return f"{name} = {format_label(coord.values[()])}{space}{units}"
 
 
-def percent(part: float, whole: float) -> str:
+def format_percent(part: float, whole: float) -> str:
     """Format a share in percent, with enough digits that it reads as 0 % or 100 % only if it is exactly that.
 
-    >>> percent(1, 16_000_000), percent(1, 3), percent(65_535, 65_536), percent(0, 0)
+    >>> format_percent(1, 16_000_000), format_percent(1, 3), format_percent(65_535, 65_536), format_percent(0, 0)
     ('0.0000063 %', '33.3 %', '99.998 %', '0 %')
     """
     if part == 0:

@@ -59,7 +59,7 @@ class _Overlap(NamedTuple):
     span: slice  # counted from the start of the chunk; _WHOLE_AXIS if all of the chunk lies in the region
 
 
-class Graphs:
+class TaskIndex:
     """An index of all tasks behind some variables, from which small graphs for single regions are built.
 
     To build such a graph, call `make_region_argument` for each input of your tasks, then `with_dependencies`, and
@@ -71,7 +71,7 @@ class Graphs:
         arrays = [variable.data for variable in variables if variable.chunks is not None]
         layers: dict[str, Layer] = {}
         for array in arrays:
-            layers.update(get_layer_names(array))
+            layers.update(get_array_layers(array))
 
         # The number of tasks behind all variables.
         self.num_tasks = sum(map(len, layers.values()))
@@ -224,7 +224,7 @@ class Graphs:
         return None
 
 
-def fused(graph: Mapping[Any, Any], keys: Iterable[Hashable], keep: Callable[[Any], bool]) -> Graph:
+def fuse_tasks(graph: Mapping[Any, Any], keys: Iterable[Hashable], keep: Callable[[Any], bool]) -> Graph:
     """Return a graph in which each task of `keys` itself runs the dependencies that no other task needs.
 
     That halves the work of a scheduler, and no data moves between workers. A dependency for whose key `keep`
@@ -250,7 +250,7 @@ def fused(graph: Mapping[Any, Any], keys: Iterable[Hashable], keep: Callable[[An
     return tasks
 
 
-def get_layer_names(array: Array) -> Mapping[str, Layer]:
+def get_array_layers(array: Array) -> Mapping[str, Layer]:
     """Return the layers of a dask array by name. A graph without layers counts as one layer."""
     graph = array.__dask_graph__()
     return get_graph_layers(graph) or {array.name: graph}
@@ -268,7 +268,7 @@ def has_annotations(collection: object) -> bool:
 
 def is_tied_to_workers(array: Array) -> bool:
     """Return whether a task of a dask array is annotated to run only on certain workers of a cluster."""
-    all_annotations = map(get_layer_annotations, get_layer_names(array).values())
+    all_annotations = map(get_layer_annotations, get_array_layers(array).values())
     return any("workers" in annotations or "resources" in annotations for annotations in all_annotations)
 
 
@@ -285,10 +285,10 @@ def needs_rechunk(variable: xr.Variable, shape: Sizes) -> bool:
     return num_pieces > _MAX_PIECES_PER_CHUNK * (prod(old_counts) + prod(new_counts))
 
 
-def cells_met(edges: np.ndarray, span: slice | range) -> slice:
+def find_overlapping_cells(edges: np.ndarray, span: slice | range) -> slice:
     """Return the numbers of the cells that overlap a span. The cells, such as chunks, lie between the `edges`.
 
-    >>> cells_met(np.array([0, 4, 8, 12]), range(3, 8))
+    >>> find_overlapping_cells(np.array([0, 4, 8, 12]), range(3, 8))
     slice(0, 2, None)
     """
     first = int(edges.searchsorted(span.start, "right")) - 1
@@ -301,7 +301,7 @@ def _chunk_edges(chunks: tuple[int, ...]) -> np.ndarray:
 
 def _find_overlaps(edges: np.ndarray, span: slice) -> list[_Overlap]:
     """Return the chunks that overlap a span along one axis, each with its part that lies in the span."""
-    numbers = cells_met(edges, span)
+    numbers = find_overlapping_cells(edges, span)
     overlaps = []
     for number in range(numbers.start, numbers.stop):
         start = int(edges[number])

@@ -25,7 +25,7 @@ from xr_mueller._core.axes import is_pixel_name
 from xr_mueller._core.matrix_dims import (
     DimsCandidates,
     Evidence,
-    Unnamed,
+    UnnamedDim,
     check_chosen_dims,
     find_edgeless_candidates,
     find_matrix_candidates,
@@ -33,26 +33,32 @@ from xr_mueller._core.matrix_dims import (
     find_square_candidates,
     normalize_dims,
     require_one_candidate,
+    resolve_dim_positions,
     select_strongest,
-    with_positions,
 )
 from xr_mueller._core.names import (
-    FEW,
-    SEVERAL,
-    Gaps,
-    are_foreign,
-    arrange,
-    families,
+    MIN_ELEMENTS,
+    MIN_PREFIXED_ELEMENTS,
+    AllowedGaps,
+    are_other_quantities,
     find_uncertainty_names,
-    is_meant,
+    group_families,
+    is_matrix_family,
     normalize_prefix,
-    parse,
+    order_elements,
+    parse_element,
 )
-from xr_mueller._core.operation import MATRIX, MUELLER, Input, is_known_result, resembles_known_result
+from xr_mueller._core.operation import (
+    MATRIX_INPUT,
+    MUELLER_OUTPUT,
+    Input,
+    is_known_result,
+    resembles_known_result,
+)
 from xr_mueller._core.order import Dims, Order, Variables, find_element_order, has_stokes_labels
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names
 
-WHOLE_OR_PART = Input("obj", ((4, 4), (3, 4), (4, 3), (3, 3)))
+PARTIAL_MATRIX_INPUT = Input("obj", ((4, 4), (3, 4), (4, 3), (3, 3)))
 """A Mueller matrix whose last row or column may be missing."""
 
 _LAYOUTS_HINT = (
@@ -84,7 +90,7 @@ class _Candidate(NamedTuple):
 
 def find_layout(obj: xr.Dataset | xr.DataArray, var: Hashable = None, dims: object = None) -> Layout:
     """Return where an xarray object holds its Mueller matrix. `var` and `dims` are the user's arguments."""
-    return Finder(*split_variables(obj), var, dims).find_layout()
+    return MatrixFinder(*split_variables(obj), var, dims).find_layout()
 
 
 def find_core_layout(array: xr.DataArray, spec: Input, dims: object, function_name: str) -> Layout:
@@ -136,7 +142,7 @@ def check_real(dtype: np.dtype, where: str) -> None:
         )
 
 
-class Finder:
+class MatrixFinder:
     """A search for the matrix among some arrays.
 
     `data` holds the variables by name. An array that has not been read is None: it can be found only as an element,
@@ -151,7 +157,7 @@ class Finder:
         var: Hashable,
         dims: object,
         file: str = "",
-        gaps: Gaps = "none",
+        gaps: AllowedGaps = "none",
     ) -> None:
         self._data = data
         self._coords = coords
@@ -216,15 +222,15 @@ class Finder:
         if matches:
             return [_Candidate(Evidence.NAME, name, (name,)) for name in matches]
 
-        by_prefix = self._get_families(min_size=2 if self._file else SEVERAL)
+        by_prefix = self._get_families(min_size=2 if self._file else MIN_ELEMENTS)
         prefix = normalize_prefix(text)
-        element = parse(text)
+        element = parse_element(text)
         if prefix not in by_prefix and element is not None:
             prefix = element.prefix
         if prefix in by_prefix:
             return [_Candidate(Evidence.NAME, prefix, by_prefix[prefix])]
 
-        by_prefix = self._get_families(min_size=SEVERAL) or by_prefix
+        by_prefix = self._get_families(min_size=MIN_ELEMENTS) or by_prefix
         members = {name for family in by_prefix.values() for name in family}
         choices = [name for name in array_names if name not in members]
         raise NoMatrixError(
@@ -257,7 +263,7 @@ class Finder:
         """Return every family and every other array that could hold the matrix."""
         candidates = []
         members: set[Hashable] = set()
-        for prefix, family in self._get_families(min_size=SEVERAL).items():
+        for prefix, family in self._get_families(min_size=MIN_ELEMENTS).items():
             members.update(family)
             # `dims` asks for a matrix within one array. That rules a family out, unless its axes have no names.
             if not self._dims or self._has_unnamed_dims(family[0]):
@@ -283,10 +289,10 @@ class Finder:
         """
         by_prefix = {
             prefix: family
-            for prefix, family in self._get_families(min_size=FEW).items()
-            if is_meant(prefix, family)
+            for prefix, family in self._get_families(min_size=MIN_PREFIXED_ELEMENTS).items()
+            if is_matrix_family(prefix, family)
         }
-        members = {name for family in by_prefix.values() if len(family) < SEVERAL for name in family}
+        members = {name for family in by_prefix.values() if len(family) < MIN_ELEMENTS for name in family}
         if any(not whole.is_vector and whole.names[0] not in members for whole in whole_candidates):
             return []
 
@@ -308,7 +314,7 @@ class Finder:
         """Return the evidence that one array holds whole matrices, or None if it cannot."""
         variable = self._data[name]
         if self._dims:
-            dims = with_positions(self._dims, variable.dims)
+            dims = resolve_dim_positions(self._dims, variable.dims)
             if not set(dims) <= set(variable.dims):
                 return None
             fits = [variable.sizes[dim] for dim in dims] in ([4, 4], [16])
@@ -323,7 +329,7 @@ class Finder:
             return None
         if variable.dtype.kind not in "iuf":  # chosen only as a last resort, and then refused for its dtype
             return Evidence.SHAPE
-        return Evidence.OURS if name == MUELLER.name else evidence
+        return Evidence.OURS if name == MUELLER_OUTPUT.name else evidence
 
     def _select_best(self, candidates: list[_Candidate]) -> list[_Candidate]:
         """Drop the minor candidates that lose to a major one, and return the strongest of the rest.
@@ -353,7 +359,7 @@ class Finder:
         return _group_families(tuple(self._data), min_size)
 
     def _has_unnamed_dims(self, name: Hashable) -> bool:
-        return any(isinstance(dim, Unnamed) for dim in getattr(self._data[name], "dims", ()))
+        return any(isinstance(dim, UnnamedDim) for dim in getattr(self._data[name], "dims", ()))
 
     def _is_other_quantity(self, name: Hashable) -> bool:
         """Return whether a file names an array as another quantity, such as Psi.
@@ -362,7 +368,7 @@ class Finder:
         """
         if not self._file or self._dims:
             return False
-        return are_foreign([str(name).rpartition("/")[2]]) and self._data[name].shape.count(4) < 2
+        return are_other_quantities([str(name).rpartition("/")[2]]) and self._data[name].shape.count(4) < 2
 
     def _find_array_layout(self, name: Hashable) -> Layout:
         """Return the layout of a matrix that lies within one array."""
@@ -377,7 +383,9 @@ class Finder:
         # A complex 3 × 3 matrix is radar data, and not a part of a Mueller matrix.
         allow_partial = self._gaps != "none" and variable.dtype.kind != "c"
         if len(self._dims) == 2:
-            dims = check_chosen_dims(self._dims, sizes, where, WHOLE_OR_PART if allow_partial else MATRIX)
+            dims = check_chosen_dims(
+                self._dims, sizes, where, PARTIAL_MATRIX_INPUT if allow_partial else MATRIX_INPUT
+            )
         elif self._dims:  # the size of a single dimension is checked together with its labels
             dims = check_chosen_dims(self._dims, sizes, where, spec=None)
         else:
@@ -478,13 +486,15 @@ def _loses_to_major(minor: _Candidate, major: _Candidate) -> bool:
 @lru_cache(64)
 def _group_families(names: ArrayNames, min_size: int) -> dict[str, ArrayNames]:
     """Return the families of at least `min_size` names, by prefix. Cached, because every call asks for them."""
-    return {prefix: tuple(family) for prefix, family in families(names).items() if len(family) >= min_size}
+    return {
+        prefix: tuple(family) for prefix, family in group_families(names).items() if len(family) >= min_size
+    }
 
 
 @lru_cache(64)
-def _sort_family(family: ArrayNames, where: str, gaps: Gaps) -> tuple[ArrayNames, Order]:
+def _sort_family(family: ArrayNames, where: str, gaps: AllowedGaps) -> tuple[ArrayNames, Order]:
     """Return the names of a family row by row, and the position of each of the sixteen elements among them."""
-    sixteen = arrange(family, where, gaps)
+    sixteen = order_elements(family, where, gaps)
     names = tuple(name for name in sixteen if name)
     return names, tuple(names.index(name) if name else None for name in sixteen)
 

@@ -25,9 +25,15 @@ from xr_mueller._core.axes import (
     sort_row_first,
     split_words,
 )
-from xr_mueller._core.names import FEW, SEVERAL, families, is_meant, parse
+from xr_mueller._core.names import (
+    MIN_ELEMENTS,
+    MIN_PREFIXED_ELEMENTS,
+    group_families,
+    is_matrix_family,
+    parse_element,
+)
 from xr_mueller._core.operation import Input
-from xr_mueller._core.order import Dims, Sizes, Variables, element_labels
+from xr_mueller._core.order import Dims, Sizes, Variables, find_element_labels
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names
 
 # A dimension with a few other labels among the elements is still a candidate, so that the error can name those labels.
@@ -49,7 +55,7 @@ DimsCandidates = list[tuple[Evidence, Dims]]
 """Dimensions that could hold the matrix: one dimension, or two with the row first."""
 
 
-class Unnamed(str):
+class UnnamedDim(str):
     """A placeholder name, such as "dim_0", for an axis that has no name in its file."""
 
 
@@ -59,12 +65,12 @@ def find_matrix_candidates(sizes: Sizes, coords: Variables) -> DimsCandidates:
     for dim, size in sizes.items():
         if size == 16 and has_element_word(dim):
             candidates.append((Evidence.NAME, (dim,)))
-        elif SEVERAL <= size <= _MAX_LABELLED_SIZE and element_labels(dim, coords):
+        elif MIN_ELEMENTS <= size <= _MAX_LABELLED_SIZE and find_element_labels(dim, coords):
             # A stacked image of 4 × 4 pixels has the same labels as a stacked matrix, but on coordinates like y and x.
             non_pixel = {
                 name: coord for name, coord in coords.items() if name == dim or not is_pixel_name(name)
             }
-            evidence = Evidence.NAME if element_labels(dim, non_pixel) else Evidence.SHAPE
+            evidence = Evidence.NAME if find_element_labels(dim, non_pixel) else Evidence.SHAPE
             candidates.append((evidence, (dim,)))
         elif size == 16 and not _is_pixel_dim(dim, sizes):
             candidates.append((Evidence.SIZE, (dim,)))
@@ -105,15 +111,15 @@ def find_partial_candidates(sizes: Sizes, coords: Variables) -> DimsCandidates:
     candidates = []
     for first, second in combinations([dim for dim in dims if sizes[dim] in (3, 4)], 2):
         pair = sort_row_first(first, second)
-        are_unnamed = isinstance(first, Unnamed) and isinstance(second, Unnamed)
+        are_unnamed = isinstance(first, UnnamedDim) and isinstance(second, UnnamedDim)
         if is_row_col_pair(*pair):
             candidates.append((Evidence.NAME, pair))
         elif are_unnamed and len(dims) > 2 and dims.index(second) == dims.index(first) + 1:
             candidates.append((Evidence.SIZE, pair))
     for dim in dims:
-        if FEW <= sizes[dim] < SEVERAL:
-            by_prefix = families(element_labels(dim, coords) or ())
-            if any(is_meant(prefix, family) for prefix, family in by_prefix.items()):
+        if MIN_PREFIXED_ELEMENTS <= sizes[dim] < MIN_ELEMENTS:
+            by_prefix = group_families(find_element_labels(dim, coords) or ())
+            if any(is_matrix_family(prefix, family) for prefix, family in by_prefix.items()):
                 candidates.append((Evidence.NAME, (dim,)))
     return candidates
 
@@ -177,19 +183,19 @@ def normalize_dims(dims: object) -> Dims:
     return chosen
 
 
-def with_positions(chosen: Dims, dims: Dims) -> Dims:
+def resolve_dim_positions(chosen: Dims, dims: Dims) -> Dims:
     """Return `chosen` with each position replaced by the dimension at that position in `dims`.
 
     A position is written as 2, "-1" or "dim_2". A real name comes first, and an unknown name stays as it is.
 
-    >>> with_positions(("x", -1, "dim_0", "z"), ("y", "x", "k"))
+    >>> resolve_dim_positions(("x", -1, "dim_0", "z"), ("y", "x", "k"))
     ('x', 'k', 'y', 'z')
     """
     dim_by_position = {}
     for position, dim in enumerate(dims):
         for spelling in (position, position - len(dims), f"dim_{position}"):
             dim_by_position[str(spelling)] = dim
-    # A name is taken from `dims`, so that it keeps its type if it is an `Unnamed`.
+    # A name is taken from `dims`, so that it keeps its type if it is an `UnnamedDim`.
     return tuple(
         dims[dims.index(name)] if name in dims else dim_by_position.get(str(name), name) for name in chosen
     )
@@ -197,7 +203,7 @@ def with_positions(chosen: Dims, dims: Dims) -> Dims:
 
 def check_chosen_dims(chosen: Dims, sizes: Sizes, where: str, spec: Input | None) -> Dims:
     """Return the dimensions that the user has chosen. Raise unless they exist and have a shape that `spec` allows."""
-    dims = with_positions(chosen, tuple(sizes))
+    dims = resolve_dim_positions(chosen, tuple(sizes))
     absent = [dim for dim in dims if dim not in sizes]
     if absent:
         raise NoMatrixError(
@@ -217,10 +223,10 @@ def check_chosen_dims(chosen: Dims, sizes: Sizes, where: str, spec: Input | None
     return dims
 
 
-def matrix_like(sizes: Sizes) -> list[Hashable]:
+def find_matrix_sized_dims(sizes: Sizes) -> list[Hashable]:
     """Return the dimensions that could hold a matrix, judged by their sizes alone.
 
-    >>> matrix_like({"y": 9, "i": 4, "j": 4}), matrix_like({"band": 4, "y": 9})
+    >>> find_matrix_sized_dims({"y": 9, "i": 4, "j": 4}), find_matrix_sized_dims({"band": 4, "y": 9})
     (['i', 'j'], [])
     """
     of_size_4 = [dim for dim, size in sizes.items() if size == 4]
@@ -229,4 +235,4 @@ def matrix_like(sizes: Sizes) -> list[Hashable]:
 
 def may_be_matrix(name: Hashable, sizes: Sizes) -> bool:
     """Return whether some choice of `var` and `dims` would take this array for the matrix, or for an element."""
-    return bool(parse(name) or matrix_like(sizes))
+    return bool(parse_element(name) or find_matrix_sized_dims(sizes))

@@ -16,28 +16,28 @@ from itertools import product
 from typing import Literal, NamedTuple
 
 from xr_mueller._core.axes import (
-    AXES,
+    AXIS_NAMES,
     MAX_HEADING_CHARS,
-    known_unit,
-    name_and_unit,
+    look_up_unit,
+    parse_name_and_unit,
     split_unit,
     to_snake_case,
 )
 from xr_mueller._errors import MuellerError, format_names
 
-NAMES = tuple(f"m{i}{j}" for i in range(4) for j in range(4))
+ELEMENT_NAMES = tuple(f"m{i}{j}" for i in range(4) for j in range(4))
 MISSING_ELEMENTS_ATTR = "missing_elements"  # the attribute that lists the elements that were not measured
 
 # A family of this many names is meant as a matrix, whatever its prefix: the smallest instruments measure 3 × 3.
-SEVERAL = 9
+MIN_ELEMENTS = 9
 # A family of this many names is meant as a matrix if its prefix says so, as "M" does.
-FEW = 3
+MIN_PREFIXED_ELEMENTS = 3
 # The same for names without a prefix: a scattering code may head its six columns "11", "12", "22" and so on.
 _MIN_BARE_ELEMENTS = 6
 # If this many elements are absent, that is no accident, as the loss of one file would be.
 _MIN_PLANNED_GAPS = 4
 
-Gaps = Literal["none", "edge", "planned", "any"]
+AllowedGaps = Literal["none", "edge", "planned", "any"]
 """Which elements may be absent. The first element always may, and is then 1.
 
 - "none": no other element.
@@ -109,10 +109,10 @@ class Term(NamedTuple):
         return self.element.row, self.element.col
 
 
-def parse(name: object) -> Element | None:
+def parse_element(name: object) -> Element | None:
     """Split the name of an element into its parts. Return None for any other name.
 
-    >>> parse("MM_12")
+    >>> parse_element("MM_12")
     Element(prefix='mm', row=1, col=2)
     """
     match = _ELEMENT_NAME.fullmatch(name.strip()) if isinstance(name, str) else None
@@ -126,22 +126,22 @@ def normalize_prefix(prefix: str) -> str:
     return prefix.casefold().rstrip("_-.([/ ")
 
 
-def terms(names: Iterable[object]) -> dict[str, Term]:
+def parse_terms(names: Iterable[object]) -> dict[str, Term]:
     """Return a `Term` for each name that stands for an element. Leave out all other names.
 
-    >>> terms(["-F12/F11", "angle"])["-F12/F11"][::2]
+    >>> parse_terms(["-F12/F11", "angle"])["-F12/F11"][::2]
     ('F12', -1)
 
     A path in a file can look like a ratio. "m12/m11" is a path if its group "m12" holds further elements:
 
-    >>> terms(["m12/m11"])["m12/m11"].element
+    >>> parse_terms(["m12/m11"])["m12/m11"].element
     Element(prefix='m', row=1, col=2)
-    >>> terms(["m12/m11", "m12/m12"])["m12/m11"].element
+    >>> parse_terms(["m12/m11", "m12/m12"])["m12/m11"].element
     Element(prefix='m12/m', row=1, col=1)
     """
     found = {}
     for name in names:
-        element = parse(name)
+        element = parse_element(name)
         if element is not None:
             found[str(name)] = Term(str(name), element)
 
@@ -165,26 +165,26 @@ def _parse_compound(name: str, *, may_be_ratio: bool) -> Term | None:
 
     ratio = _RATIO.fullmatch(unsigned.strip()) if may_be_ratio else None
     if ratio:
-        numerator, denominator = parse(ratio[1]), parse(ratio[2])
+        numerator, denominator = parse_element(ratio[1]), parse_element(ratio[2])
         # The numerator may begin with a path, as in "run/F12/F11".
         if numerator and denominator and numerator.prefix.rpartition("/")[2] == denominator.prefix:
             return Term(ratio[1], numerator, sign, is_ratio=True)
 
-    element = parse(unsigned)
+    element = parse_element(unsigned)
     return None if element is None else Term(unsigned, element, sign)
 
 
-def families(names: Iterable[object]) -> dict[str, list[str]]:
+def group_families(names: Iterable[object]) -> dict[str, list[str]]:
     """Group the names of elements by their prefix. Leave out all other names.
 
     Also left out are a ratio whose element is there too, and an intensity such as m00 or m11 that comes with all of
     M11 to M44.
 
-    >>> families(["M11", "M12", "M12/M11", "err_11", "angle"])
+    >>> group_families(["M11", "M12", "M12/M11", "err_11", "angle"])
     {'m': ['M11', 'M12'], 'err': ['err_11']}
     """
     groups: dict[str, dict[str, Term]] = {}
-    for name, term in terms(names).items():
+    for name, term in parse_terms(names).items():
         groups.setdefault(term.element.prefix, {})[name] = term
     return {prefix: _select_members(group) for prefix, group in groups.items()}
 
@@ -225,20 +225,20 @@ def _find_complete_set(group: dict[str, Term], first_index: int, *, is_upper: bo
     return members if len(members) == len(member_positions) == 16 else None
 
 
-def is_meant(prefix: str, family: Sequence[str]) -> bool:
+def is_matrix_family(prefix: str, family: Sequence[str]) -> bool:
     """Return whether a family of names is meant as a Mueller matrix, or as a part of one.
 
     Nine names are enough. Three are enough with a prefix such as "m", unless they fit in a 2 × 2 Jones matrix.
 
-    >>> is_meant("m", ["M11", "M12", "M33"]), is_meant("m", ["M11", "M12", "M22"])
+    >>> is_matrix_family("m", ["M11", "M12", "M33"]), is_matrix_family("m", ["M11", "M12", "M22"])
     (True, False)
-    >>> is_meant("run", ["run11", "run12", "run33"])
+    >>> is_matrix_family("run", ["run11", "run12", "run33"])
     False
     """
-    if FEW <= len(family) < SEVERAL and _MATRIX_PREFIX.fullmatch(prefix):
-        digits = {digit for term in terms(family).values() for digit in term.row_col}
+    if MIN_PREFIXED_ELEMENTS <= len(family) < MIN_ELEMENTS and _MATRIX_PREFIX.fullmatch(prefix):
+        digits = {digit for term in parse_terms(family).values() for digit in term.row_col}
         return len(digits) > 2
-    return len(family) >= (SEVERAL if prefix else _MIN_BARE_ELEMENTS)
+    return len(family) >= (MIN_ELEMENTS if prefix else _MIN_BARE_ELEMENTS)
 
 
 def find_uncertainty_names(names: Sequence[Hashable]) -> list[Hashable]:
@@ -258,18 +258,18 @@ def find_uncertainty_names(names: Sequence[Hashable]) -> list[Hashable]:
     ]
 
 
-def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str | None]:
+def order_elements(names: Iterable[str], where: str, gaps: AllowedGaps = "none") -> list[str | None]:
     """Return one family of names as a list of sixteen, row by row, with None for an absent element.
 
     Raise if an element is doubled, or if more are absent than `gaps` allows. With "none" and "edge", also raise on
     a sign or a ratio: only the readers of files, which allow more gaps, convert those. `where` names the family in
     errors.
 
-    >>> arrange(["M21", "M12", "M11"], "the file", "any")[:5]
+    >>> order_elements(["M21", "M12", "M11"], "the file", "any")[:5]
     ['M11', 'M12', None, None, 'M21']
     """
     names = list(names)
-    term_by_name = terms(names)
+    term_by_name = parse_terms(names)
     if not term_by_name:
         raise MuellerError(f"No name in {where} is that of an element. Name them m00 to m33, or M11 to M44.")
     order = _place_elements([(name, term_by_name[name]) for name in names if name in term_by_name], where)
@@ -277,11 +277,11 @@ def arrange(names: Iterable[str], where: str, gaps: Gaps = "none") -> list[str |
     if not _allows_gaps(gaps, order, term_by_name):
         hint = (
             "If a whole last row or column was not measured, use from_partial"
-            if is_edge(order)
+            if lacks_only_edge(order)
             else "Add them"
         )
         raise MuellerError(
-            f"Elements are missing from {where}: {format_names(missing(order))}. A Mueller matrix needs all sixteen "
+            f"Elements are missing from {where}: {format_names(list_missing_elements(order))}. A Mueller matrix needs all sixteen "
             f"(only the first may be left out, and is then 1). {hint}, or check their names."
         )
 
@@ -323,19 +323,19 @@ def _place_elements(named_terms: list[tuple[str, Term]], where: str) -> list[str
     return order
 
 
-def _allows_gaps(gaps: Gaps, order: Sequence[str | None], term_by_name: dict[str, Term]) -> bool:
+def _allows_gaps(gaps: AllowedGaps, order: Sequence[str | None], term_by_name: dict[str, Term]) -> bool:
     """Return whether the elements that are absent from `order` may be absent."""
     absent = _find_absent_positions(order)
     if not absent or gaps == "any":
         return True
     if gaps == "none":
         return False
-    if is_edge(order):
+    if lacks_only_edge(order):
         return True
     if gaps == "edge" or len(absent) < _MIN_PLANNED_GAPS:
         return False
     prefix = next(iter(term_by_name.values())).element.prefix
-    return is_meant(prefix, list(term_by_name))
+    return is_matrix_family(prefix, list(term_by_name))
 
 
 def _find_absent_positions(order: Sequence[object]) -> list[int]:
@@ -343,19 +343,19 @@ def _find_absent_positions(order: Sequence[object]) -> list[int]:
     return [position for position in range(1, 16) if order[position] is None]
 
 
-def is_edge(order: Sequence[object]) -> bool:
+def lacks_only_edge(order: Sequence[object]) -> bool:
     """Return whether the absent elements are exactly the last row, the last column, or both."""
     return set(_find_absent_positions(order)) in _EDGE_POSITIONS
 
 
-def missing(order: Sequence[str | None]) -> list[str]:
+def list_missing_elements(order: Sequence[str | None]) -> list[str]:
     """Return the names of the absent elements, except the first, spelled like the names that are there.
 
-    >>> missing(arrange([f"M_{i}{j}" for i in "123" for j in "1234"], "the file", "edge"))
+    >>> list_missing_elements(order_elements([f"M_{i}{j}" for i in "123" for j in "1234"], "the file", "edge"))
     ['M_41', 'M_42', 'M_43', 'M_44']
     """
     example_position, example_name = next((k, name) for k, name in enumerate(order) if name)
-    example = terms(order)[example_name]
+    example = parse_terms(order)[example_name]
     first_index = example.element.row - example_position // 4
     absent_names = []
     for position in _find_absent_positions(order):
@@ -370,29 +370,29 @@ def parse_heading(heading: str) -> tuple[str, str]:
     >>> parse_heading("cos(theta)"), parse_heading("Gain(lambda)"), parse_heading("Field (T)")
     (('cos_theta', ''), ('gain', ''), ('field', 'T'))
     """
-    name, unit = name_and_unit(heading)
-    if not unit or known_unit(unit):
+    name, unit = parse_name_and_unit(heading)
+    if not unit or look_up_unit(unit):
         return name, unit
     if name in _FUNCTION_NAMES:
         return to_snake_case(f"{name}_{unit}"), ""
     could_be_symbol = len(unit) == 1 and unit.isascii()  # T is a tesla, although t is a time
-    if name_and_unit(unit)[0] in AXES and not could_be_symbol:
+    if parse_name_and_unit(unit)[0] in AXIS_NAMES and not could_be_symbol:
         return name, ""
     return name, unit
 
 
-def unadorned(heading: str) -> str:
+def clean_element_name(heading: str) -> str:
     """Rewrite a heading or a label so that `parse_terms` recognises the element in it, if there is one.
 
     The unit is removed, unless it marks an uncertainty.
 
-    >>> [unadorned(heading) for heading in ("M12 (a.u.)", "M12/I00", "m[1][2]", "M(1,2)", "M12 (std)")]
+    >>> [clean_element_name(heading) for heading in ("M12 (a.u.)", "M12/I00", "m[1][2]", "M(1,2)", "M12 (std)")]
     ['M12', 'M12/M00', 'm[1,2]', 'M(1,2)', 'M12 (std)']
     """
     name = heading[:MAX_HEADING_CHARS]
     name = re.sub(r"(?<=\d)\]\[(?=\d\])|(?<=\d), (?=\d[)\]])", ",", name)  # "m[1][2]" or "M(1, 2)"
     name = re.sub(r"^-\(([^()]*)\)$", r"-\1", name)  # "-(F12/F11)"
-    if not parse(name):
+    if not parse_element(name):
         name, unit = split_unit(name)
         if _UNCERTAINTY_WORD.search(unit.casefold()):
             return heading
@@ -405,7 +405,7 @@ def iter_label_rewrites(labels: list[str]) -> Iterator[list[str]]:
     yield labels
 
     first_lines = [label.partition("\n")[0] for label in labels]
-    yield [unadorned(label) for label in first_lines]
+    yield [clean_element_name(label) for label in first_lines]
 
     # Without a common ending: "M11.tif", "M12.tif".
     suffix_length = _count_shared_last_chars(first_lines)
@@ -432,10 +432,10 @@ def _count_shared_last_chars(labels: list[str]) -> int:
     return count
 
 
-def are_foreign(names: Sequence[object]) -> bool:
+def are_other_quantities(names: Sequence[object]) -> bool:
     """Return whether most of these names stand for other quantities than the elements of a Mueller matrix.
 
-    >>> are_foreign(["Psi_45", "Delta (deg)"]), are_foreign(["HH", "HV"]), are_foreign(["delta_M"])
+    >>> are_other_quantities(["Psi_45", "Delta (deg)"]), are_other_quantities(["HH", "HV"]), are_other_quantities(["delta_M"])
     (True, True, False)
     """
     num_matches = sum(_is_other_quantity(str(name)) for name in names)

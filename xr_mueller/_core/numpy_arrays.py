@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.duck_arrays import (
+    attach_units,
     check_runnable,
     get_array_library,
     get_pint_units,
@@ -15,12 +16,11 @@ from xr_mueller._core.duck_arrays import (
     is_dask,
     masked_to_nan,
     strip_units,
-    with_units,
 )
 from xr_mueller._core.layout import check_real
-from xr_mueller._core.operation import MATRIX, MUELLER, BoundOperation, Input, Operation
-from xr_mueller._engine.kernel import Axes, dtype_of, working_dtype
-from xr_mueller._engine.runner import run
+from xr_mueller._core.operation import MATRIX_INPUT, MUELLER_OUTPUT, BoundOperation, Input, Operation
+from xr_mueller._engine.kernel import Axes, resolve_dtype, working_dtype
+from xr_mueller._engine.runner import run_kernel
 from xr_mueller._errors import MuellerError, format_names
 
 # What `out=` accepts. Other subclasses, such as masked arrays, have state that a kernel would not update.
@@ -40,11 +40,11 @@ def apply_to_array(
 
     Return one array, or a dict of arrays by name if the operation has several outputs.
     """
-    if op.inputs[0] is MATRIX:
+    if op.inputs[0] is MATRIX_INPUT:
         array = as_matrices(obj, var, dims)
         core_shape = array.shape[-2:]
     else:
-        array = without_names(obj, var, dims)
+        array = as_numpy_input(obj, var, dims)
         check_numeric_input(op, array.dtype)
         core_shape = get_core_shape(op.inputs[0], array)
     bound = op.bind((core_shape, *map(get_core_shape, op.inputs[1:], others)), options)
@@ -65,14 +65,14 @@ def apply_to_array(
     out_arrays = None
     if out is not None:
         result_specs = _get_result_specs(bound, pixel_shape, array.dtype)
-        out_arrays = checked_out(result_specs, out, is_single=len(result_specs) == 1)
+        out_arrays = resolve_out(result_specs, out, is_single=len(result_specs) == 1)
 
-    results = run(bound, [array], other_values, out_arrays)
+    results = run_kernel(bound, [array], other_values, out_arrays)
     if not pixel_shape and out is None:
         results = [result[()] for result in results]  # a single matrix gives numpy scalars
     if units is not None:
         results = [
-            with_units(result, output.pint_units(units))
+            attach_units(result, output.pint_units(units))
             for output, result in zip(bound.outputs, results, strict=True)
         ]
     if len(results) == 1:
@@ -80,7 +80,7 @@ def apply_to_array(
     return {output.name: result for output, result in zip(bound.outputs, results, strict=True)}
 
 
-def without_names(obj: object, var: object, dims: object) -> np.ndarray:
+def as_numpy_input(obj: object, var: object, dims: object) -> np.ndarray:
     """Return input that is not an xarray object as a numpy array. Raise if `var` or `dims` is given with it."""
     array = obj if type(obj) is np.ndarray else _convert_to_numpy(obj)
     if var is not None or dims is not None:
@@ -92,7 +92,7 @@ def without_names(obj: object, var: object, dims: object) -> np.ndarray:
 
 def as_matrices(obj: object, var: object = None, dims: object = None) -> np.ndarray:
     """Return input that is not an xarray object as a numpy array. Raise unless it is real, of shape (..., 4, 4)."""
-    array = without_names(obj, var, dims)
+    array = as_numpy_input(obj, var, dims)
     if array.shape[-2:] != (4, 4):
         raise MuellerError(
             f"A Mueller matrix is 4 × 4, but the array has shape {array.shape}. Give the shape (..., 4, 4), with "
@@ -102,11 +102,11 @@ def as_matrices(obj: object, var: object = None, dims: object = None) -> np.ndar
     return array
 
 
-def labelled_array(obj: object, var: object = None, dims: object = None) -> xr.DataArray:
+def wrap_numpy_matrices(obj: object, var: object = None, dims: object = None) -> xr.DataArray:
     """Return numpy matrices as a DataArray in our layout. Its pixel dimensions are dim_0, dim_1 and so on."""
     matrices = as_matrices(obj, var, dims)
     pixel_dims = [f"dim_{axis}" for axis in range(matrices.ndim - 2)]
-    return xr.DataArray(matrices, dims=[*pixel_dims, "row", "col"], name=MUELLER.name)
+    return xr.DataArray(matrices, dims=[*pixel_dims, "row", "col"], name=MUELLER_OUTPUT.name)
 
 
 def check_numeric_input(op: Operation, dtype: np.dtype) -> None:
@@ -130,7 +130,7 @@ def get_core_shape(spec: Input, value: Any) -> Axes:
     return core_shape
 
 
-def checked_out(
+def resolve_out(
     specs: Mapping[str, tuple[Axes, np.dtype]], out: object, *, is_single: bool
 ) -> list[np.ndarray | None]:
     """Check the user's `out`, and return its array for each result, or None for a result that it lacks.
@@ -148,11 +148,11 @@ def checked_out(
             f"out must be a dict of arrays with keys among {format_names(specs)}. Pass what an earlier call returned."
         )
     for name, array in arrays.items():
-        check_out(name, array, *specs[name])
+        check_out_array(name, array, *specs[name])
     return list(map(arrays.get, specs))
 
 
-def check_out(name: str, array: object, shape: Axes, dtype: np.dtype) -> None:
+def check_out_array(name: str, array: object, shape: Axes, dtype: np.dtype) -> None:
     """Raise unless the result `name`, which has this shape and dtype, can be written into the array."""
     if (
         not isinstance(array, np.ndarray)
@@ -218,6 +218,6 @@ def _get_result_specs(
     """Return the shape and the dtype of each result, by name."""
     dtype = working_dtype([input_dtype])
     return {
-        output.name: (pixel_shape + spec.shape, dtype_of(spec, dtype))
+        output.name: (pixel_shape + spec.shape, resolve_dtype(spec, dtype))
         for output, spec in zip(bound.outputs, bound.results, strict=True)
     }

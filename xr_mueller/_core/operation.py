@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.duck_arrays import as_number, check_unscaled, masked_to_nan
+from xr_mueller._core.duck_arrays import as_plain_ratio, check_unscaled, masked_to_nan
 from xr_mueller._core.order import Basis
 from xr_mueller._engine.kernel import Axes, CoreSpec, Kernel, KernelProfile
 from xr_mueller._errors import MuellerError, check_choice, check_flag
@@ -25,7 +25,7 @@ from xr_mueller._errors import MuellerError, check_choice, check_flag
 if TYPE_CHECKING:
     from pint import Unit
 
-AS_INPUT = None
+INPUT_UNITS = None
 """As the `units` of an `Output`: the output has the units of the first input."""
 
 DEFAULT_TOL = 1e-6
@@ -91,7 +91,7 @@ class Output(NamedTuple):
 
     name: str
     long_name: str
-    # The `units` attribute, or `AS_INPUT`.
+    # The `units` attribute, or `INPUT_UNITS`.
     units: str | None = "1"
     # The dimensions that it has in addition to those of the pixels.
     axes: tuple[Axis, ...] = ()
@@ -116,7 +116,7 @@ class Output(NamedTuple):
             return None
         if self.units_power:
             return input_units**self.units_power
-        return input_units if self.units is AS_INPUT else None
+        return input_units if self.units is INPUT_UNITS else None
 
     def attrs(self, input_units: object = "1") -> dict[str, Any]:
         """Return the attributes of the variable. They are copies, so that no two results share a value."""
@@ -126,24 +126,24 @@ class Output(NamedTuple):
 
 DeclaredOutputs = Output | tuple[Output, ...]
 
-SIDES = (
+MATRIX_AXES = (
     Axis("row", "outgoing Stokes component", partner="col"),
     Axis("col", "incoming Stokes component", partner="row"),
 )
 """The two dimensions of a Mueller matrix."""
 
-COMPONENT = Axis("component", "rank of the eigenvalue, largest first")
-SIGNED = ColorRange(signed=True)
+COMPONENT_AXIS = Axis("component", "rank of the eigenvalue, largest first")
+SIGNED_RANGE = ColorRange(signed=True)
 
-MATRIX = Input("obj", ((4, 4),))
+MATRIX_INPUT = Input("obj", ((4, 4),))
 """As the first input: Mueller matrices in any layout. The formula gets their elements, row by row."""
 
-MUELLER = Output("mueller_matrix", "Mueller matrix", AS_INPUT, SIDES)
+MUELLER_OUTPUT = Output("mueller_matrix", "Mueller matrix", INPUT_UNITS, MATRIX_AXES)
 
 
 def operation(
     outputs: DeclaredOutputs | Callable[..., DeclaredOutputs],
-    inputs: tuple[Input, ...] = (MATRIX,),
+    inputs: tuple[Input, ...] = (MATRIX_INPUT,),
     profile: KernelProfile | Callable[..., KernelProfile] = KernelProfile.LIGHT,
 ) -> Callable[[Callable[..., Any]], Operation]:
     """Return a decorator that turns a formula into an `Operation`.
@@ -264,7 +264,7 @@ class BoundOperation(Kernel):
         return self.operation.bind, (core_shapes, self.options)
 
 
-def square_axes(kind: str, size: int) -> tuple[Axis, Axis]:
+def make_square_axes(kind: str, size: int) -> tuple[Axis, Axis]:
     """Return the row and the column of another `kind` of matrix, such as "Jones".
 
     They have names of their own, so that this matrix and a Mueller matrix fit in one Dataset.
@@ -286,7 +286,7 @@ def is_known_result(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:
 
     One of the two is not enough: arithmetic can pass the attributes of a result on to a matrix.
     """
-    if name == MUELLER.name or not attrs:  # the usual cases, which need no search
+    if name == MUELLER_OUTPUT.name or not attrs:  # the usual cases, which need no search
         return False
     long_name = str(attrs.get("long_name"))
     return any(
@@ -310,14 +310,14 @@ def _has_result_name(name: Hashable, result_name: str) -> bool:
     return result_name in (base_name, base_name.removeprefix("mueller_"))
 
 
-def checked(value: object, name: str = "tol") -> Any:
+def check_tolerance(value: object, name: str = "tol") -> Any:
     """Return a tolerance as a float or a numpy array. Raise unless its values are finite and not negative.
 
     An array may hold NaN, which stands for no data. A single number may not be NaN.
     """
     if type(value) is float and 0 <= value < math.inf:
         return value
-    plain = as_number(value, name)
+    plain = as_plain_ratio(value, name)
     is_number = isinstance(plain, Real) and not isinstance(plain, bool)
     values = masked_to_nan(float(plain) if is_number else plain)
     if values.dtype.kind not in "iuf":
@@ -332,15 +332,15 @@ def checked(value: object, name: str = "tol") -> Any:
     return values if values.ndim else float(values)
 
 
-def numbers_of(tol: object) -> Any:
+def get_tolerance_values(tol: object) -> Any:
     """Return the values of a tolerance without labels or units. A lazy tolerance stays lazy."""
-    return as_number(tol.data if isinstance(tol, xr.DataArray) else tol, "tol")
+    return as_plain_ratio(tol.data if isinstance(tol, xr.DataArray) else tol, "tol")
 
 
-TOL = Input("tol", dtype="float64", check=checked)
+TOL_INPUT = Input("tol", dtype="float64", check=check_tolerance)
 
-TESTED = (MATRIX, TOL)
+MATRIX_AND_TOL_INPUTS = (MATRIX_INPUT, TOL_INPUT)
 """The inputs of an operation that tests the matrices."""
 
-TOL_VARIABLE = Output("tol", "tolerance on the smallest eigenvalue over m00")
-register_results(TOL_VARIABLE)
+TOL_OUTPUT = Output("tol", "tolerance on the smallest eigenvalue over m00")
+register_results(TOL_OUTPUT)

@@ -17,8 +17,16 @@ from numpy.typing import ArrayLike
 
 from xr_mueller._core.axes import has_col_word, has_element_word, has_row_word, is_pixel_name, sort_row_first
 from xr_mueller._core.duck_arrays import get_values
-from xr_mueller._core.names import SEVERAL, Gaps, are_foreign, arrange, families, iter_label_rewrites, terms
-from xr_mueller._engine.kernel import BY_ROWS
+from xr_mueller._core.names import (
+    MIN_ELEMENTS,
+    AllowedGaps,
+    are_other_quantities,
+    group_families,
+    iter_label_rewrites,
+    order_elements,
+    parse_terms,
+)
+from xr_mueller._engine.kernel import ROW_MAJOR
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names, warn
 
 Dims = tuple[Hashable, ...]
@@ -76,7 +84,7 @@ COHERENCY = Basis("HH+VV, HH-VV, HV+VH and, as the fourth, HV-VH", (*_PAULI_3, *
 _FLAT_BASIS = Basis("m00 to m33", ())
 
 
-def find_element_order(dims: Dims, sizes: Sizes, coords: Variables, where: str, gaps: Gaps) -> Order:
+def find_element_order(dims: Dims, sizes: Sizes, coords: Variables, where: str, gaps: AllowedGaps) -> Order:
     """Return where each element of a Mueller matrix is stored along `dims`, which are one dimension or two.
 
     `where` names the variable in errors.
@@ -84,7 +92,7 @@ def find_element_order(dims: Dims, sizes: Sizes, coords: Variables, where: str, 
     if len(dims) == 2:
         return _find_square_order(dims, sizes, coords)
     (dim,) = dims
-    labels = element_labels(dim, coords)
+    labels = find_element_labels(dim, coords)
     if labels:
         return _find_named_order(dim, labels, where, gaps)
     if sizes[dim] != 16:
@@ -110,9 +118,9 @@ def _locate_stokes_components(dim: Hashable, size: int, coords: Variables) -> li
     return [components.index(k) if k in components else None for k in range(4)]
 
 
-def _find_named_order(dim: Hashable, labels: list[str], where: str, gaps: Gaps) -> Order:
+def _find_named_order(dim: Hashable, labels: list[str], where: str, gaps: AllowedGaps) -> Order:
     """Return the order of a matrix on one dimension whose `labels` are the names of its elements."""
-    names = arrange(labels, f"the labels on {dim!r} of {where}", gaps)
+    names = order_elements(labels, f"the labels on {dim!r} of {where}", gaps)
     unknown = [label for label in labels if label not in names]
     if unknown:
         raise MuellerError(
@@ -128,14 +136,14 @@ def _find_unnamed_order(dim: Hashable, coords: Variables, where: str) -> Order:
     Labels that count from 0 or from 1 give the order. Labels that name other quantities are an error. Otherwise the
     values are taken row by row, with a warning if the labels are text.
     """
-    for labels in labels_along(dim, coords).values():
-        if are_foreign(labels):
+    for labels in read_labels_along(dim, coords).values():
+        if are_other_quantities(labels):
             raise NoMatrixError(
                 f"The labels on {dim!r} of {where} are {format_names(labels, max_items=4)}, so it holds no Mueller matrix. "
                 "Export the matrix itself; for radar data, convert with from_coherency or from_covariance."
             )
     if dim not in coords:
-        return BY_ROWS
+        return ROW_MAJOR
     labels = _read_labels(coords[dim])
     positions = find_label_positions(labels, _FLAT_BASIS)
     if positions is not None and len(set(positions)) == 16:
@@ -145,10 +153,10 @@ def _find_unnamed_order(dim: Hashable, coords: Variables, where: str) -> Order:
             f"The labels on {dim!r} of {where} are {format_names(labels, max_items=4)}, which name no elements, so the "
             f"elements are taken row by row. To give their order, label them {_FLAT_BASIS.example}."
         )
-    return BY_ROWS
+    return ROW_MAJOR
 
 
-def in_basis_order(array: xr.DataArray, dims: Dims, basis: Basis) -> xr.DataArray:
+def sort_by_basis(array: xr.DataArray, dims: Dims, basis: Basis) -> xr.DataArray:
     """Sort an array along `dims`, so that its components are in the order of the basis. Raise on unknown labels."""
     for dim in dims:
         components = _read_components(dim, array.sizes[dim], array.coords.variables, basis, strict=True)
@@ -272,13 +280,13 @@ def has_stokes_labels(coord: xr.Variable) -> bool:
     return find_label_positions(_read_labels(coord), STOKES) is not None
 
 
-def element_labels(dim: Hashable, coords: Variables) -> list[str] | None:
+def find_element_labels(dim: Hashable, coords: Variables) -> list[str] | None:
     """Return the name of the element at each position along a dimension, or None if its labels name no elements.
 
     The names come from one coordinate, preferably the dimension's own, or from the two that xarray's `stack` leaves
     of the row and the column.
     """
-    labels_by_coord = labels_along(dim, coords)
+    labels_by_coord = read_labels_along(dim, coords)
     stacked_names = _name_stacked_elements(labels_by_coord)
     if stacked_names is not None:
         return stacked_names
@@ -287,7 +295,7 @@ def element_labels(dim: Hashable, coords: Variables) -> list[str] | None:
         if coords[name].dtype.kind in "iuf":
             names = _name_numbered_elements(name, labels_by_coord[name])
         else:
-            names = as_elements(labels_by_coord[name])
+            names = as_element_names(labels_by_coord[name])
         if names:
             return names
     return None
@@ -316,14 +324,14 @@ def _name_numbered_elements(coord_name: Hashable, labels: list[str]) -> list[str
     "element", or the like.
     """
     names = [label.zfill(2) for label in labels]
-    may_be_part = SEVERAL <= len(names) < 16 and has_element_word(coord_name)
+    may_be_part = MIN_ELEMENTS <= len(names) < 16 and has_element_word(coord_name)
     for whole_set in _ELEMENT_NUMBER_SETS:
         if set(names) == whole_set or (may_be_part and set(names) < whole_set):
             return names
     return None
 
 
-def as_elements(labels: list[str]) -> list[str] | None:
+def as_element_names(labels: list[str]) -> list[str] | None:
     """Return text labels as plain names of elements, such as "M11" for "M11.tif", or None if they name none."""
     for rewritten in iter_label_rewrites(labels):
         if _are_element_names(rewritten):
@@ -336,19 +344,19 @@ def _are_element_names(labels: list[str]) -> bool:
 
     So "s01" to "s16" are not elements: only nine of them could be.
     """
-    term_by_name = terms(labels)
+    term_by_name = parse_terms(labels)
     positions = {term.row_col for term in term_by_name.values()}
     digits = {digit for position in positions for digit in position}
     if len(labels) == len(positions) == 16 and len(digits) == 4:
         return True
-    for family in families(labels).values():
+    for family in group_families(labels).values():
         rows = {term_by_name[name].element.row for name in family}
         if len(family) >= len(labels) - 2 and len(rows) >= 3:
             return True
     return False
 
 
-def labels_along(dim: Hashable, coords: Variables) -> dict[Hashable, list[str]]:
+def read_labels_along(dim: Hashable, coords: Variables) -> dict[Hashable, list[str]]:
     """Return the labels of each coordinate along a dimension, as text.
 
     A lazy coordinate is left out, unless the order of the elements may depend on it.
@@ -366,7 +374,7 @@ def _may_order_elements(dim: Hashable, name: Hashable, coord: xr.Variable) -> bo
     return is_promising and coord.size in (15, 16) and not is_pixel_name(dim)
 
 
-def as_text(labels: ArrayLike) -> list[str]:
+def labels_to_text(labels: ArrayLike) -> list[str]:
     """Return labels as text, without white space around them. The float 1.0 becomes "1"."""
     array = np.asanyarray(labels)
     values = array.tolist()
@@ -377,7 +385,7 @@ def as_text(labels: ArrayLike) -> list[str]:
 
 
 def _read_labels(coord: xr.Variable) -> list[str]:
-    return as_text(get_values(coord))
+    return labels_to_text(get_values(coord))
 
 
 def _is_text(coord: xr.Variable) -> bool:

@@ -22,15 +22,15 @@ Matrices = xr.Dataset | xr.DataArray | xr.DataTree | np.ndarray
 AnyArray = xr.DataArray | np.ndarray
 
 # The keywords `var` and `dims`.
-Var = Hashable | None
+VarOption = Hashable | None
 DimsOption = str | Sequence[Hashable] | None
 
 # The keyword `out` and the result, for an operation with one output.
-Out = np.ndarray | None
+OutArray = np.ndarray | None
 ArrayResult = xr.DataArray | xr.DataTree | np.ndarray
 
 # The keyword `out` and the result, for an operation with several outputs.
-Outs = Mapping[str, np.ndarray] | None
+OutArrays = Mapping[str, np.ndarray] | None
 DatasetResult = xr.Dataset | xr.DataTree | dict[str, np.ndarray]
 
 P = ParamSpec("P")
@@ -81,22 +81,22 @@ class ConvertsArray(Protocol[P]):
     def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
 
 
-def gives_array(function: Callable[Concatenate[Matrices, P], ArrayResult]) -> ReturnsArray[P]:
+def returns_array(function: Callable[Concatenate[Matrices, P], ArrayResult]) -> ReturnsArray[P]:
     """Decorate a function of Mueller matrices that has one output."""
     return _map_over_tree(function, keep_other_nodes=False)
 
 
-def gives_dataset(function: Callable[Concatenate[Matrices, P], DatasetResult]) -> ReturnsDataset[P]:
+def returns_dataset(function: Callable[Concatenate[Matrices, P], DatasetResult]) -> ReturnsDataset[P]:
     """Decorate a function of Mueller matrices that has several outputs."""
     return _map_over_tree(function, keep_other_nodes=False)
 
 
-def gives_same(function: Callable[Concatenate[Matrices, P], Matrices]) -> ReturnsSameType[P]:
+def returns_same_type(function: Callable[Concatenate[Matrices, P], Matrices]) -> ReturnsSameType[P]:
     """Decorate a function that returns its input with new values in the matrices."""
     return _map_over_tree(function, keep_other_nodes=True)
 
 
-def converts(function: Callable[Concatenate[AnyArray, P], AnyArray]) -> ConvertsArray[P]:
+def converts_array(function: Callable[Concatenate[AnyArray, P], AnyArray]) -> ConvertsArray[P]:
     """Decorate a function of one array that holds no Mueller matrices. Such a function takes no DataTree."""
     return cast(ConvertsArray[P], function)
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key, as_lazy_array
+from xr_mueller._compat.xarray import SliceKey, as_lazy_array
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -174,7 +174,7 @@ class _ValidRangeMask:
         self.shape = variable.shape
         self.dtype = replacement.dtype
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         return _replace_in_block(self.variable[key].values, self.valid_range, self.replacement)
 
 

@@ -22,10 +22,10 @@ kernel is needed.
 
 from xr_mueller._engine.kernel import KernelProfile
 from xr_mueller._engine.lanes import (
-    Blanked,
+    InputLanes,
     Lanes,
-    Loaded,
     Mask,
+    MaskedCopy,
     iterate,
     largest_magnitude,
     maximum,
@@ -37,11 +37,11 @@ from xr_mueller._engine.lanes import (
 )
 
 __all__ = [
-    "Blanked",
+    "InputLanes",
     "KernelProfile",
     "Lanes",
-    "Loaded",
     "Mask",
+    "MaskedCopy",
     "iterate",
     "largest_magnitude",
     "maximum",

@@ -17,8 +17,8 @@ import numpy as np
 Axes = tuple[int, ...]  # one integer for each axis: a shape, strides, or an order of the axes
 
 # The two orders of the elements of a 4 × 4 matrix that strides can express.
-BY_ROWS = tuple(range(16))
-BY_COLUMNS = tuple(4 * row + column for column in range(4) for row in range(4))
+ROW_MAJOR = tuple(range(16))
+COLUMN_MAJOR = tuple(4 * row + column for column in range(4) for row in range(4))
 
 FLOAT32 = np.dtype(np.float32)
 FLOAT64 = np.dtype(np.float64)
@@ -111,7 +111,7 @@ def working_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
 
 
 @cache
-def dtype_of(spec: CoreSpec, working: np.dtype) -> np.dtype:
+def resolve_dtype(spec: CoreSpec, working: np.dtype) -> np.dtype:
     """Return the dtype that `spec` stands for, given the `working` dtype."""
     if spec.dtype == "complex":
         return np.result_type(working, np.complex64)
@@ -140,7 +140,7 @@ def allocate_results(
         if array_count > 1:
             results = _allocate_planes(array_count, working, template, order)
         else:
-            results = [rewritten_like(template, working)]
+            results = [allocate_like_input(template, working)]
         other_specs = kernel.results[1:]
     results += [allocate_planar(spec, working, template, order) for spec in other_specs]
     if not out:
@@ -148,7 +148,7 @@ def allocate_results(
     return [new if given is None else given for new, given in zip(results, out, strict=True)]
 
 
-def rewritten_like(template: np.ndarray, working: np.dtype) -> np.ndarray:
+def allocate_like_input(template: np.ndarray, working: np.dtype) -> np.ndarray:
     """Return an empty array with the layout of `template`, placed so that a large copy runs at full speed.
 
     Non-temporal stores need whole cache lines, so a large C-contiguous array starts on a line. It also starts half
@@ -171,7 +171,7 @@ def allocate_planar(spec: CoreSpec, working: np.dtype, template: np.ndarray, ord
     """
     core_ndim = len(spec.shape)
     pixel_ndim = len(order)
-    dtype = dtype_of(spec, working)
+    dtype = resolve_dtype(spec, working)
     if not core_ndim and order == tuple(range(pixel_ndim)):
         return np.empty(template.shape[:pixel_ndim], dtype)
     array = np.empty(spec.shape + tuple(template.shape[axis] for axis in order), dtype)
@@ -179,7 +179,7 @@ def allocate_planar(spec: CoreSpec, working: np.dtype, template: np.ndarray, ord
     return array.transpose(*pixel_axes, *range(core_ndim))
 
 
-def joined(planes: list[np.ndarray], core: Axes, dtype: np.dtype) -> np.ndarray:
+def stack_planes(planes: list[np.ndarray], core: Axes, dtype: np.dtype) -> np.ndarray:
     """Return one array from a plane for each component, with the `core` shape last. The planes are broadcast.
 
     The list is emptied, so that each plane can be freed as soon as it has been copied.

@@ -217,7 +217,7 @@ class ReadablePixels(Protocol):
         """Emit the loads, and return a vector for each component."""
 
 
-class Loaded(list[Lanes]):
+class InputLanes(list[Lanes]):
     """The components of an input of a formula: a list of lanes that can also be read again from memory.
 
     `pixels` is the memory of the components. `record_deferred` records the lanes of a mask for the second pass
@@ -232,13 +232,13 @@ class Loaded(list[Lanes]):
         self._record_deferred = record_deferred
         super().__init__(Lanes(builder, value) for value in pixels.read())
 
-    def reload(self) -> Loaded:
+    def reload(self) -> InputLanes:
         """Return the same values, read again from memory.
 
         Use this in a rare branch. The values then need not stay in registers that the common path needs.
         """
         self.force_new_loads()
-        return Loaded(self._builder, self.pixels, self._record_deferred)
+        return InputLanes(self._builder, self.pixels, self._record_deferred)
 
     def read_float32(self) -> list[Lanes]:
         """Return the values read again as float32, which is faster than rounding them one by one."""
@@ -250,9 +250,9 @@ class Loaded(list[Lanes]):
         if self._record_deferred is not None:
             emit_compiler_barrier(self._builder)
 
-    def masked_copy(self, condition: Mask) -> Blanked:
+    def masked_copy(self, condition: Mask) -> MaskedCopy:
         """Return this input as a result, with NaN where `condition` holds. It is copied without any shuffle."""
-        return Blanked(self, condition)
+        return MaskedCopy(self, condition)
 
     def defer_lanes(self, condition: Mask, compute: Callable[[], object], otherwise: object) -> Any:
         """Return ``where(condition, compute(), otherwise)``, for work that is long, rare and in float64.
@@ -269,10 +269,10 @@ class Loaded(list[Lanes]):
         return otherwise
 
 
-class Blanked(NamedTuple):
+class MaskedCopy(NamedTuple):
     """A result of a formula that is a copy of an input, with NaN for some pixels."""
 
-    source: Loaded
+    source: InputLanes
     condition: Mask  # True for the pixels that become NaN
 
 

@@ -14,7 +14,7 @@ _MIN_FIT_PIXELS_PER_THREAD = 8192
 _RESULT_SPECS = (CoreSpec(UNKNOWNS_SHAPE), CoreSpec())  # the unknowns and the scatter
 
 
-def fit(
+def fit_pixels(
     program: Program,
     slots: np.ndarray,
     values: np.ndarray,
@@ -41,7 +41,7 @@ def fit(
         One entry for the unknowns, and a second entry if the scatter is wanted. Each is the array to write to, or
         None to allocate one.
     """
-    working = precision_for(values.dtype)
+    working = choose_fit_dtype(values.dtype)
     pixel_shape = values.shape[:-2]
     order = memory_order(values.strides[:-2])
     results = [
@@ -80,7 +80,7 @@ def fit(
     return results
 
 
-def precision_for(dtype: np.dtype) -> np.dtype:
+def choose_fit_dtype(dtype: np.dtype) -> np.dtype:
     """Return the working dtype of a fit: float32 if it holds every value of `dtype` exactly, else float64."""
     max_itemsize = 4 if dtype.kind == "f" else 2
     return FLOAT32 if dtype.itemsize <= max_itemsize else FLOAT64
@@ -94,7 +94,7 @@ def _get_fit_gufunc(
     def build() -> Callable[..., object]:
         from xr_mueller._engine.linear_loop import compile_fit
 
-        working = precision_for(value_dtype)
+        working = choose_fit_dtype(value_dtype)
         return compile_fit(
             value_dtype, working, with_offset_and_limit=with_offset_and_limit, with_scatter=with_scatter
         )

@@ -17,10 +17,10 @@ from xr_mueller._engine.program import (
     FLOOR_INDEX,
     GAIN_INDEX,
     MAX_SLOT_BYTES,
+    NAN_SLOT,
     RESIDUAL_COUNT_INDEX,
     ROWS_PER_STEP,
     STEP_HEADER_LENGTH,
-    UNKNOWN,
     UNKNOWNS_SHAPE,
     ZERO_SLOT,
 )
@@ -108,7 +108,7 @@ class _FitLoop:
         self.first_slot_address = builder.and_(rounded_up, INT64(-MAX_SLOT_BYTES))
         self.zero = Lanes(builder, self._input_access(arrays.unknowns, working).vector_type(None))
         self._store_slot(INT64(ZERO_SLOT), self.zero)
-        self._store_slot(INT64(UNKNOWN), self.zero.like(math.nan))
+        self._store_slot(INT64(NAN_SLOT), self.zero.like(math.nan))
 
     def emit(self) -> None:
         """Emit the loop. Its vectors are aligned with the plane of the first unknown."""

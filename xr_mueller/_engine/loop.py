@@ -24,7 +24,7 @@ from xr_mueller._compat.numba import (
 )
 from xr_mueller._engine.cache import FunctionSource, load_or_compile
 from xr_mueller._engine.kernel import CACHE_LINE_BYTES, MIN_NONTEMPORAL_BYTES, Kernel, Operand
-from xr_mueller._engine.lanes import Blanked, Lanes, Loaded, Mask
+from xr_mueller._engine.lanes import InputLanes, Lanes, Mask, MaskedCopy
 from xr_mueller._engine.memory import Component, InputAccess, OperandAccess, OutputAccess, register_bytes
 from xr_mueller._engine.registers import INT64, PackedPixels, PlanarPixels
 
@@ -319,7 +319,7 @@ class _FormulaLoop:
         """
         b = self.builder
         arguments = [
-            Lanes(b, source) if isinstance(source, ir.Value) else Loaded(b, source, record_deferred)
+            Lanes(b, source) if isinstance(source, ir.Value) else InputLanes(b, source, record_deferred)
             for source in sources
         ]
         real_results = []
@@ -333,9 +333,9 @@ class _FormulaLoop:
                 _write_result(target, result)
 
 
-def _write_result(target: _Target, result: Blanked | Lanes | Mask | Sequence[Lanes]) -> None:
+def _write_result(target: _Target, result: MaskedCopy | Lanes | Mask | Sequence[Lanes]) -> None:
     """Emit the stores of one result of a formula."""
-    if not isinstance(result, Blanked):
+    if not isinstance(result, MaskedCopy):
         values = [result] if isinstance(result, Lanes | Mask) else result
         target.write([_convert_for_output(value, target.vector_type) for value in values])
         return

@@ -26,7 +26,7 @@ from llvmlite import ir
 
 from xr_mueller._compat import numba as numba_compat
 from xr_mueller._compat.numba import allocate_on_stack, for_range
-from xr_mueller._engine.kernel import BY_COLUMNS, BY_ROWS, CACHE_LINE_BYTES, Axes
+from xr_mueller._engine.kernel import CACHE_LINE_BYTES, COLUMN_MAJOR, ROW_MAJOR, Axes
 from xr_mueller._engine.lanes import IR_FLOAT32, IR_FLOAT64, emit_phi_nodes
 from xr_mueller._engine.registers import (
     INT64,
@@ -108,14 +108,14 @@ class OperandAccess:
         self.is_planar = self._all_strides_equal(self.itemsize)
         self.is_packed = self.is_dense = IR_FALSE
         if shape == (4, 4):
-            by_rows = self._is_packed_in_order(BY_ROWS)
-            by_columns = self._is_packed_in_order(BY_COLUMNS)
+            by_rows = self._is_packed_in_order(ROW_MAJOR)
+            by_columns = self._is_packed_in_order(COLUMN_MAJOR)
             self.is_packed = builder.or_(by_rows, by_columns)
             self.is_dense = builder.and_(by_rows, self._all_strides_equal(16 * self.itemsize))
             # A matrix that is packed by columns enters the tile in that order, so its table is transposed.
             tile_addresses = [
                 builder.select(by_columns, tile_addresses[k], address)
-                for k, address in zip(BY_COLUMNS, tile_addresses, strict=True)
+                for k, address in zip(COLUMN_MAJOR, tile_addresses, strict=True)
             ]
         self._tile_table = self._store_table(tile_addresses)
 

@@ -30,7 +30,7 @@ GAIN_INDEX, FLOOR_INDEX = range(2)  # in the weights
 
 # The slots that every program has.
 ZERO_SLOT = 0  # holds 0
-UNKNOWN = 1  # holds NaN, for an unknown that the values do not determine
+NAN_SLOT = 1  # holds NaN, for an unknown that the values do not determine
 _DISCARD_SLOT = 2  # takes the sums of rows that are only padding
 MAX_SLOT_BYTES = 256  # a slot holds a vector of pixels, which is four registers of up to 64 bytes
 
@@ -92,7 +92,7 @@ class Program:
         return list(range(first, self.slot_count))
 
 
-def packed(gain: np.ndarray, floor: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+def pack_weights(gain: np.ndarray, floor: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
     """Return the weights of a program, along the last axis. All arguments have the same leading axes.
 
     Each matrix is padded with rows of zeros and cut into steps. Within a step, it is stored column by column.

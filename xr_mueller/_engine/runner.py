@@ -27,11 +27,11 @@ from xr_mueller._engine.kernel import (
     KernelProfile,
     Operand,
     allocate_results,
-    dtype_of,
-    joined,
+    resolve_dtype,
+    stack_planes,
     working_dtype,
 )
-from xr_mueller._engine.runs import Runs, memory_order, pieces, view_as_runs
+from xr_mueller._engine.runs import Runs, memory_order, split_into_pieces, view_as_runs
 from xr_mueller._gc import pause_gc
 from xr_mueller._options import thread_limit
 
@@ -55,7 +55,7 @@ _compile_lock = threading.Lock()
 _thread_pool: ThreadPoolExecutor
 
 
-def run(
+def run_kernel(
     kernel: Kernel,
     first: Sequence[np.ndarray],
     others: Sequence[ArrayLike] = (),
@@ -79,7 +79,7 @@ def run(
     array_count = len(first)
     dtype = working_dtype(map(_get_dtype, first))
     if kernel.profile is KernelProfile.NUMPY:
-        whole = joined(list(first), kernel.inputs[0].shape, dtype) if array_count > 1 else first[0]
+        whole = stack_planes(list(first), kernel.inputs[0].shape, dtype) if array_count > 1 else first[0]
         with np.errstate(invalid="ignore"):
             return list(kernel.formula(whole, *others))
 
@@ -127,7 +127,7 @@ def call_gufunc(
     The first `copied_count` views may need a copy. Each piece of them is made an aligned array of `dtype`.
     """
     pixel_count = math.prod(runs.shape)
-    threads = available() if pixel_count >= 2 * min_pixels_per_thread else 1
+    threads = available_threads() if pixel_count >= 2 * min_pixels_per_thread else 1
     if not copied_count and threads == 1:
         gufunc(*runs.views)
         return
@@ -141,10 +141,10 @@ def call_gufunc(
         piece_pixels = _MAX_COPIED_PIXELS
     else:
         piece_pixels = max(min_pixels_per_thread, pixel_count // (_PIECES_PER_THREAD * threads))
-    share(call_on_piece, pieces(runs.shape, piece_pixels), threads)
+    run_in_threads(call_on_piece, split_into_pieces(runs.shape, piece_pixels), threads)
 
 
-def available() -> int:
+def available_threads() -> int:
     """Return how many threads this call may use: 1 inside a dask task, even within a user's own function."""
     frame: FrameType | None = sys._getframe()
     while frame:
@@ -154,7 +154,7 @@ def available() -> int:
     return thread_limit()
 
 
-def share(work: Callable[[_Piece], object], pieces: Iterable[_Piece], threads: int) -> None:
+def run_in_threads(work: Callable[[_Piece], object], pieces: Iterable[_Piece], threads: int) -> None:
     """Call `work` on every piece, in up to `threads` threads, which include the calling thread.
 
     Each thread takes the next piece until none is left. An error in any thread is raised here. `work` should
@@ -215,8 +215,8 @@ def _compile_for_arrays(
     """Return the gufunc for a first input of `array_count` arrays, and whether all its results are real."""
     from xr_mueller._engine.loop import compile_kernel
 
-    inputs = [Operand(dtype_of(spec, working), spec.shape) for spec in kernel.inputs]
-    outputs = [Operand(dtype_of(spec, working), spec.shape) for spec in kernel.results]
+    inputs = [Operand(resolve_dtype(spec, working), spec.shape) for spec in kernel.inputs]
+    outputs = [Operand(resolve_dtype(spec, working), spec.shape) for spec in kernel.results]
     if array_count > 1:
         inputs[0] = Operand(working, array_count=array_count)
     if kernel.rewrites_input:

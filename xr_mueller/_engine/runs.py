@@ -53,7 +53,7 @@ def view_as_runs(arrays: list[np.ndarray], order: tuple[int, ...]) -> list[Runs]
     return _run_along_longer_axis(arrays, shape)
 
 
-def pieces(shape: tuple[int, ...], max_pixels: int) -> Iterator[tuple[slice, ...]]:
+def split_into_pieces(shape: tuple[int, ...], max_pixels: int) -> Iterator[tuple[slice, ...]]:
     """Yield indices that cut a shape into pieces of at most about `max_pixels` pixels.
 
     Along the last axis, the length of a piece is rounded up to a multiple of 64.

@@ -26,7 +26,7 @@ from xr_mueller._explorer.compute import (
 )
 from xr_mueller._explorer.model import DataOrigin, ExplorerModel, VerdictSettings, Window, pixel_to_window
 from xr_mueller._explorer.worker import Dispatcher, LatestOnlyWorker, PageUpdate, get_event_loop_if_running
-from xr_mueller._ops.realizability import MARGIN
+from xr_mueller._ops.realizability import MARGIN_OUTPUT
 from xr_mueller._plot.data import PixelIndex
 
 # A pixel series first shows only as many chunks as fit in these bytes, within the two limits on their number.
@@ -67,7 +67,7 @@ class Controls:
         menu_groups: dict[str, list[str]] = {}
         for name, quantity in quantity_menu().items():
             menu_groups.setdefault(quantity.group, []).append(name)
-        first_quantity = M00_QUANTITY if len(model.over) == 2 and data.has_m00 else MARGIN.name
+        first_quantity = M00_QUANTITY if len(model.over) == 2 and data.has_m00 else MARGIN_OUTPUT.name
         self.quantity = widgets.Select(label="Quantity", groups=menu_groups, value=first_quantity, width=190)
         self.sliders = {
             dim: widgets.IntSlider(start=0, end=data.dim_size(dim) - 1, show_value=False, width=200)

@@ -12,7 +12,7 @@ import numpy as np
 from bokeh import events, models
 from bokeh.plotting import figure
 
-from xr_mueller._core.formatting import format_label, shorten, with_units
+from xr_mueller._core.formatting import format_label, format_name_with_units, shorten
 from xr_mueller._core.order import Dims
 from xr_mueller._explorer.compute import M00_QUANTITY, Resolution, ViewResult
 from xr_mueller._explorer.model import Window
@@ -264,7 +264,7 @@ class MapChart(Chart):
         self._color_mapper.update(palette=palette, low=low, high=high)
         ticks = scale.cyclic_ticks
         self._color_bar.ticker = "auto" if ticks is None else models.FixedTicker(ticks=ticks)
-        self._color_bar.title = with_units(scale.title, {"units": scale.units})
+        self._color_bar.title = format_name_with_units(scale.title, {"units": scale.units})
 
     def show_cursor(self, pixel: PixelIndex) -> None:
         y_dim, x_dim = self.dims
@@ -389,7 +389,7 @@ class CurveChart(Chart):
         x, y = break_at_wraps(x, y, request.scale.period)
         self._line_source.data = {"x": x, "y": y, "size": np.where(needs_dot(y), 5, 0)}
         label = request.quantity if self._is_small else request.scale.title
-        self.figure.yaxis.axis_label = with_units(label, {"units": request.scale.units})
+        self.figure.yaxis.axis_label = format_name_with_units(label, {"units": request.scale.units})
 
     def _update_y_range(self, result: ViewResult) -> None:
         """Fit the y axis to the values, with extra room for the marks at the bottom."""

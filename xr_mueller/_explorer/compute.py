@@ -14,14 +14,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from xr_mueller._core.counts import count_flags
-from xr_mueller._core.graphs import cells_met
-from xr_mueller._core.operation import SIGNED, Operation
+from xr_mueller._core.graphs import find_overlapping_cells
+from xr_mueller._core.operation import SIGNED_RANGE, Operation
 from xr_mueller._errors import format_error
 from xr_mueller._explorer.model import ExplorerModel, ResolvedTol, Tile, VerdictSettings, Window
 from xr_mueller._math.realizability import NONPHYSICAL
-from xr_mueller._ops import additions, derive
+from xr_mueller._ops import apply_addable_operation, get_addable_operations
 from xr_mueller._ops.decompositions import eigenvalues
-from xr_mueller._ops.realizability import MARGIN, margin, status
+from xr_mueller._ops.realizability import MARGIN_OUTPUT, margin, status
 from xr_mueller._ops.repair import repair
 from xr_mueller._options import thread_limit
 from xr_mueller._plot.data import STATUS_BY_SEVERITY, PixelIndex, pool_severity
@@ -150,14 +150,16 @@ def quantity_menu() -> dict[str, MenuQuantity]:
     menu = {}
     for i, j in np.ndindex(4, 4):
         name = f"m{i}{j}"
-        scale = Scale(name, "") if name == M00_QUANTITY else Scale(f"{name} / m00", "", SIGNED, magnitude=1)
+        scale = (
+            Scale(name, "") if name == M00_QUANTITY else Scale(f"{name} / m00", "", SIGNED_RANGE, magnitude=1)
+        )
         menu[name] = MenuQuantity("elements", scale, partial(_compute_element, i, j))
-    margin_scale = Scale.from_output(MARGIN)._replace(title="margin, λ min / m00")
-    menu[MARGIN.name] = MenuQuantity("eigenvalues", margin_scale, _compute_margin)
+    margin_scale = Scale.from_output(MARGIN_OUTPUT)._replace(title="margin, λ min / m00")
+    menu[MARGIN_OUTPUT.name] = MenuQuantity("eigenvalues", margin_scale, _compute_margin)
     for rank in range(4):
         name = f"eigenvalue {rank}"
         menu[name] = MenuQuantity("eigenvalues", Scale(name, ""), partial(_compute_eigenvalue, rank))
-    for operation in additions().values():
+    for operation in get_addable_operations().values():
         for output in operation.outputs():
             menu[output.name] = MenuQuantity(
                 operation.name,
@@ -183,7 +185,7 @@ def _compute_eigenvalue(rank: int, matrices: np.ndarray, tol: float | np.ndarray
 def _compute_output(
     operation: Operation, name: str, matrices: np.ndarray, tol: float | np.ndarray, **flags: bool
 ) -> np.ndarray:
-    return derive(operation, matrices, tol, **flags)[name]
+    return apply_addable_operation(operation, matrices, tol, **flags)[name]
 
 
 def scan_view(model: ExplorerModel, request: ViewRequest) -> Iterator[ViewResult | None]:
@@ -249,7 +251,7 @@ class _Scan:
         cells_by_axis = []
         starts_by_axis = []
         for span, edges in zip(window.values(), self._mark_edges, strict=True):
-            cells = cells_met(edges, span)
+            cells = find_overlapping_cells(edges, span)
             cells_by_axis.append(cells)
             starts_by_axis.append(np.maximum(edges[cells] - span.start, 0))
         return _Patch(tuple(cells_by_axis), pool_severity(flags, starts_by_axis))

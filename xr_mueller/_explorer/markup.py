@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mueller._core.formatting import percent, shorten
+from xr_mueller._core.formatting import format_percent, shorten
 from xr_mueller._errors import REDACTED, redact
 from xr_mueller._explorer.charts import MARK_COLORS
 from xr_mueller._explorer.compute import PixelDetails, ViewResult
 from xr_mueller._explorer.model import AS_GIVEN, DataOrigin, VerdictSettings, count_pixels
 from xr_mueller._io.options import READ_OPTION_NAMES
 from xr_mueller._math.realizability import DEFAULT_METHOD, NO_DATA, NONPHYSICAL
-from xr_mueller._ops.tolerance import AUTO
+from xr_mueller._ops.tolerance import AUTO_NOISE
 from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._plot.data import (
     SEVERITY_NONPHYSICAL,
@@ -94,7 +94,7 @@ def render_counts(pixels: PixelData, results: Mapping[str, ViewResult], *, is_wa
         counts = result.counts.tolist()
         n_with_data = counts[SEVERITY_PHYSICAL] + counts[SEVERITY_NONPHYSICAL]
         cells = [f"{counts[severity]:,}" for severity in LEGEND_ORDER]
-        cells.append(percent(counts[SEVERITY_NONPHYSICAL], n_with_data))
+        cells.append(format_percent(counts[SEVERITY_NONPHYSICAL], n_with_data))
         rows.append(f"<th>{name}</th>{_wrap_each('td', cells)}")
         notes.append(_render_count_note(pixels, name, result, with_settings=k == 0))
     return f'<table class="counts">{_wrap_each("tr", rows)}</table>{"".join(notes)}'
@@ -216,7 +216,7 @@ def render_code(origin: DataOrigin, settings: VerdictSettings, given_keyword: st
     `given_keyword` is "tol" or "noise": the keyword under which the user may have given an array.
     """
     keywords = _collect_keywords(origin, settings, given_keyword)
-    python_line = _format_python_line(origin.paths, keywords, needs_pipeline=settings.mode == AUTO)
+    python_line = _format_python_line(origin.paths, keywords, needs_pipeline=settings.mode == AUTO_NOISE)
     if settings.mode == AS_GIVEN:
         command = "# No option takes an array. Store it as the variable noise, and give --noise auto."
     else:
@@ -250,8 +250,8 @@ def _collect_test_keywords(settings: VerdictSettings, given_keyword: str) -> dic
     keywords: dict[str, object] = {}
     if settings.method != DEFAULT_METHOD:
         keywords["method"] = settings.method
-    if settings.mode == AUTO:
-        keywords["noise"] = AUTO
+    if settings.mode == AUTO_NOISE:
+        keywords["noise"] = AUTO_NOISE
     elif settings.mode == AS_GIVEN:
         keywords[given_keyword] = _VariableName(given_keyword)
     else:

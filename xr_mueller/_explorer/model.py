@@ -22,19 +22,19 @@ from xr_mueller._core.chunking import full_region
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import as_dask
 from xr_mueller._core.formatting import format_source_name
-from xr_mueller._core.graphs import Graphs, cells_met
-from xr_mueller._core.operation import DEFAULT_TOL, TOL, numbers_of
+from xr_mueller._core.graphs import TaskIndex, find_overlapping_cells
+from xr_mueller._core.operation import DEFAULT_TOL, TOL_INPUT, get_tolerance_values
 from xr_mueller._core.order import Dims
 from xr_mueller._core.signatures import Matrices
 from xr_mueller._errors import MuellerError, format_names
-from xr_mueller._io.lazy import chunk_shape
+from xr_mueller._io.lazy import get_chunk_shape
 from xr_mueller._math.realizability import Method
 from xr_mueller._ops.conversions import to_matrix
-from xr_mueller._ops.noise import NOISE, resolve_auto_noise
-from xr_mueller._ops.partial import MISFIT, complete, misfit_for_tolerance
-from xr_mueller._ops.tolerance import AUTO, noise_tolerance
+from xr_mueller._ops.noise import NOISE_OUTPUT, resolve_auto_noise
+from xr_mueller._ops.partial import DEFAULT_MAX_MISFIT, complete, misfit_for_tolerance
+from xr_mueller._ops.tolerance import AUTO_NOISE, noise_tolerance
 from xr_mueller._pipeline.options import FilterOptions
-from xr_mueller._plot.data import PixelIndex, Scene, chunk_if_not_in_memory, compute_with_thread_limit
+from xr_mueller._plot.data import MatrixData, PixelIndex, chunk_if_not_in_memory, compute_with_thread_limit
 
 MAX_CACHE_BYTES = 2**29
 TARGET_TILE_BYTES = 2**22  # small chunks are read together up to this size
@@ -116,7 +116,7 @@ class ExplorerModel:
     def __init__(
         self, obj: Matrices, options: FilterOptions, *, over: Hashable | Sequence[Hashable] | None = None
     ) -> None:
-        self.data = Scene(obj, options.var, options.dims)
+        self.data = MatrixData(obj, options.var, options.dims)
         self._cube = Cube(chunk_if_not_in_memory(self.data.full_ds), layout=self.data.layout)
         self._complete = options.complete
         self.over = self.data.choose_chart_dims() if over is None else _parse_over(over, self.data.dims)
@@ -126,8 +126,8 @@ class ExplorerModel:
         self.initial_settings, tolerances = self._read_tolerance_options(options)
         stored_noise_tolerance = self._find_stored_noise_tolerance()
         if stored_noise_tolerance is not None:
-            tolerances[AUTO] = stored_noise_tolerance
-        self.modes = ["tol", "noise", AUTO]
+            tolerances[AUTO_NOISE] = stored_noise_tolerance
+        self.modes = ["tol", "noise", AUTO_NOISE]
         if AS_GIVEN in tolerances:
             self.modes.append(AS_GIVEN)
         self.tiles = TileReader(self.data, tolerances)
@@ -139,27 +139,27 @@ class ExplorerModel:
         given = getattr(options, self.given_keyword)
         if isinstance(given, xr.DataArray) and given.ndim == 0:
             # A lazy scalar, such as an estimate of the noise, would be computed again for each tile.
-            number: dict[str, Any] = {self.given_keyword: float(numbers_of(given))}
+            number: dict[str, Any] = {self.given_keyword: float(get_tolerance_values(given))}
             options = replace(options, **number)
 
         settings = VerdictSettings(self.given_keyword, DEFAULT_TOL, options.partial, options.method)
         tolerance = options.tolerance
-        if tolerance is AUTO:
-            return settings._replace(mode=AUTO), {}
-        tolerance = align_input(tolerance, TOL, self._cube, may_add_dims=False)
+        if tolerance is AUTO_NOISE:
+            return settings._replace(mode=AUTO_NOISE), {}
+        tolerance = align_input(tolerance, TOL_INPUT, self._cube, may_add_dims=False)
         if isinstance(tolerance, xr.Variable):
             return settings._replace(mode=AS_GIVEN), {AS_GIVEN: tolerance}
-        level = tolerance if options.noise is None else TOL.check(options.noise)
+        level = tolerance if options.noise is None else TOL_INPUT.check(options.noise)
         return settings._replace(level=float(level)), {}
 
     def _find_stored_noise_tolerance(self) -> xr.Variable | None:
         """Return the tolerance that follows from the Dataset's variable `noise`, if it has a usable one."""
-        if self._cube.get_label(NOISE.name) is None:
+        if self._cube.get_label(NOISE_OUTPUT.name) is None:
             return None
         try:
             return resolve_auto_noise(self._cube, compute_with_thread_limit)[0].variable
         except MuellerError:
-            if self.initial_settings.mode == AUTO:
+            if self.initial_settings.mode == AUTO_NOISE:
                 raise
             return None  # the page shows the same error if the user chooses AUTO later
 
@@ -167,7 +167,7 @@ class ExplorerModel:
         """Return the tolerance for these settings. The first call with AUTO may read a sample of the data."""
         if settings.mode in self.tiles.tolerance_modes:
             return settings.mode
-        if settings.mode == AUTO:
+        if settings.mode == AUTO_NOISE:
             return self._estimated_tol
         return settings.level if settings.mode == "tol" else noise_tolerance(settings.level)
 
@@ -181,7 +181,11 @@ class ExplorerModel:
         if not self._complete:
             return tile
         mode = self.given_keyword if settings.mode == AS_GIVEN else settings.mode
-        misfit = MISFIT if mode == "tol" else misfit_for_tolerance(tile.get_tol(self.resolve_tol(settings)))
+        misfit = (
+            DEFAULT_MAX_MISFIT
+            if mode == "tol"
+            else misfit_for_tolerance(tile.get_tol(self.resolve_tol(settings)))
+        )
         return tile._replace(matrices=complete(tile.matrices, misfit))
 
 
@@ -211,7 +215,7 @@ class TileReader:
     matrices, because both may come from the same dask tasks.
     """
 
-    def __init__(self, data: Scene, tolerances: Mapping[str, xr.Variable]) -> None:
+    def __init__(self, data: MatrixData, tolerances: Mapping[str, xr.Variable]) -> None:
         self._data = data
         self.tolerance_modes = frozenset(tolerances)
         self._variables: dict[_VariableKey, xr.Variable] = {}
@@ -221,11 +225,11 @@ class TileReader:
             )
         for mode, variable in tolerances.items():
             self._variables[_VariableKey(is_matrix=False, name=mode)] = _to_dask_if_chunked(variable)
-        self._graphs = Graphs(self._variables.values())
+        self._graphs = TaskIndex(self._variables.values())
 
         first = next(iter(self._variables.values()))
         self._is_lazy = first.chunks is not None
-        self._chunk_shape = chunk_shape(first)
+        self._chunk_shape = get_chunk_shape(first)
         self._chunk_edges: dict[Hashable, np.ndarray] = {}
         if self._is_lazy:
             self._chunk_edges = dict(zip(first.dims, self._graphs.chunk_edges[first.data.name], strict=True))
@@ -362,7 +366,7 @@ def _expand_to_edges(window: Window, edges_by_dim: Mapping[Hashable, np.ndarray]
     expanded = {}
     for dim, span in window.items():
         edges = edges_by_dim[dim]
-        cells = cells_met(edges, span)
+        cells = find_overlapping_cells(edges, span)
         expanded[dim] = range(edges[cells.start], edges[cells.stop])
     return expanded
 

@@ -18,7 +18,7 @@ from xr_mueller._core.chunking import ChunkShape, Region, Tiling, full_region, r
 from xr_mueller._errors import warn
 from xr_mueller._export.variables import MIN_POINT_BYTES, Quantities
 
-_CELLS = 2**17  # the most cells that are held as text at one time
+_MAX_TEXT_CELLS = 2**17  # the most cells that are held as text at one time
 _MAX_SPREADSHEET_ROWS = 2**20 - 1  # below the header
 
 # The start of text that a spreadsheet would run as a formula. Spreadsheets skip blanks before a formula, and some also
@@ -46,7 +46,7 @@ def write_csv(quantities: Quantities, path: str, report_progress: Callable[[int]
         file.write(",".join(map(_format_text_cell, names)) + "\n")
         for region in _tile_in_row_order(quantities.sizes, max_points, quantities.chunks):
             columns = _read_columns(quantities, region)
-            for part in _tile_in_row_order(region_sizes(region), _CELLS // len(names), chunks={}):
+            for part in _tile_in_row_order(region_sizes(region), _MAX_TEXT_CELLS // len(names), chunks={}):
                 file.writelines(_format_csv_lines(columns, part, date_units))
             report_progress(quantities.region_bytes(region))
 

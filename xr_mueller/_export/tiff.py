@@ -18,14 +18,14 @@ from xml.sax.saxutils import escape
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.axes import is_time, named_image
+from xr_mueller._core.axes import find_image_dims, is_time
 from xr_mueller._core.chunking import Region
-from xr_mueller._core.formatting import escape_control_chars, setting, units_of
+from xr_mueller._core.formatting import escape_control_chars, format_scalar_coord, format_units
 from xr_mueller._errors import MuellerError, format_names, warn
 from xr_mueller._export.variables import Quantities
 from xr_mueller._io import checks
-from xr_mueller._io.formats.tiff import MATRIX, SCALE, TIE, USER_DEFINED
-from xr_mueller._io.geo import GRID_SHAPE, Transform, is_crs, read_crs
+from xr_mueller._io.formats.tiff import PIXEL_SCALE_TAG, TIE_POINT_TAG, TRANSFORMATION_TAG, USER_DEFINED_CRS
+from xr_mueller._io.geo import GRID_SHAPE_ATTR, Transform, is_crs_variable, read_crs
 from xr_mueller._io.lazy import load_variable
 from xr_mueller._io.reader import import_optional
 
@@ -134,14 +134,14 @@ class _PageStack:
         if len(sizes) < 2 or not all(sizes.values()):
             grid = ", ".join(f"{dim}: {size}" for dim, size in sizes.items()) or "one point"
             raise MuellerError(f"The quantities are no images ({grid}). Export them to CSV.")
-        self.image_dims = named_image(quantities.ds, sizes) or tuple(sizes)[-2:]
+        self.image_dims = find_image_dims(quantities.ds, sizes) or tuple(sizes)[-2:]
         other_dims = [dim for dim in sizes if dim not in self.image_dims]
         self.outer_dims = sorted(other_dims, key=lambda dim: not is_time(quantities.ds, dim))
         outer_shape = [sizes[dim] for dim in self.outer_dims]
         image_shape = [sizes[dim] for dim in self.image_dims]
         self.shape = [*outer_shape, len(quantities.source_variables), *image_shape]
         hint = "Choose fewer quantities with var=, or --var, or export a part."
-        checks.check("The TIFF", prod(self.shape[:-2]), _MAX_EXPORTED_PAGES, "pages", hint)
+        checks.check_limit("The TIFF", prod(self.shape[:-2]), _MAX_EXPORTED_PAGES, "pages", hint)
 
         common_dtype = np.result_type(
             np.uint8, *(variable.dtype for variable in quantities.source_variables.values())
@@ -165,7 +165,7 @@ class _PageStack:
         settings_by_dim = []
         for dim in self.outer_dims:
             coord = load_variable(self.quantities.ds[dim].variable)
-            settings_by_dim.append([setting(dim, label) for label in coord])
+            settings_by_dim.append([format_scalar_coord(dim, label) for label in coord])
         return [
             escape_control_chars(", ".join([name, *settings]))
             for *settings, name in itertools.product(*settings_by_dim, self.quantities.source_variables)
@@ -296,8 +296,8 @@ def _find_pixel_size(ds: xr.Dataset, y: Hashable, x: Hashable) -> _PixelSize | N
         if axis is None or axis.step is None or not 1e-6 < abs(axis.step) < 1e6:
             return None
         resolution.append(1 / abs(axis.step))
-    unit = units_of(ds[x].attrs)
-    if unit != units_of(ds[y].attrs) or not re.fullmatch(r"\w+", unit):
+    unit = format_units(ds[x].attrs)
+    if unit != format_units(ds[y].attrs) or not re.fullmatch(r"\w+", unit):
         return None
     return _PixelSize(resolution, unit.encode("unicode_escape").decode().replace("\\x", "\\u00"))
 
@@ -323,7 +323,7 @@ def _make_geo_tags(ds: xr.Dataset, y: Hashable, x: Hashable, quantity: xr.Variab
     The grid mapping is the one that `quantity` names, or else the first one of the Dataset.
     """
     grid_mappings = {
-        name: variable.attrs for name, variable in ds.variables.items() if is_crs(name, variable)
+        name: variable.attrs for name, variable in ds.variables.items() if is_crs_variable(name, variable)
     }
     if not grid_mappings:
         return []
@@ -352,10 +352,10 @@ def _make_transform_tags(transform: Transform) -> list[_ExtraTag]:
             0, 0, 0, 0,
             0, 0, 0, 1,
         )  # fmt: skip
-        return [_ExtraTag(MATRIX, "d", 16, matrix)]
+        return [_ExtraTag(TRANSFORMATION_TAG, "d", 16, matrix)]
     return [
-        _ExtraTag(SCALE, "d", 3, (x_per_column, -y_per_row, 0)),
-        _ExtraTag(TIE, "d", 6, (0, 0, 0, x0, y0, 0)),
+        _ExtraTag(PIXEL_SCALE_TAG, "d", 3, (x_per_column, -y_per_row, 0)),
+        _ExtraTag(TIE_POINT_TAG, "d", 6, (0, 0, 0, x0, y0, 0)),
     ]
 
 
@@ -370,7 +370,7 @@ def _find_geo_transform(
     stated = _parse_geo_transform(grid_mapping)
     if stated is not None and x not in ds.coords and y not in ds.coords:
         shape = f"{ds.sizes[y]} {ds.sizes[x]}"
-        if grid_mapping.get(GRID_SHAPE, shape) != shape:
+        if grid_mapping.get(GRID_SHAPE_ATTR, shape) != shape:
             warn(
                 "This rotated scene has been cropped or thinned since it was read, and the TIFF is placed by the "
                 "attribute GeoTransform of spatial_ref. Unless you have updated that, export the whole scene."
@@ -412,7 +412,7 @@ def _make_crs_tags(grid_mapping: Mapping[str, str]) -> list[_ExtraTag]:
     crs = read_crs(lambda pyproj: pyproj.CRS(wkt) if wkt else pyproj.CRS.from_cf(grid_mapping), "the source")
     if crs is not None:  # it is None without pyproj
         code = crs.to_epsg(min_confidence=100 if crs.is_compound else 70)
-        if code and code < USER_DEFINED and len(crs.axis_info) == 2:
+        if code and code < USER_DEFINED_CRS and len(crs.axis_info) == 2:
             if crs.is_geographic:
                 keys = [_GeoKey(_MODEL_TYPE_KEY, _MODEL_GEOGRAPHIC), _GeoKey(_GEOGRAPHIC_CRS_KEY, code)]
                 return [_make_key_directory(keys)]
@@ -424,7 +424,7 @@ def _make_crs_tags(grid_mapping: Mapping[str, str]) -> list[_ExtraTag]:
         return []
     citation = f"ESRI PE String = {wkt.replace('|', ' ')}|".encode()  # "|" ends a text in that tag
     keys = [
-        _GeoKey(_MODEL_TYPE_KEY, USER_DEFINED),
+        _GeoKey(_MODEL_TYPE_KEY, USER_DEFINED_CRS),
         _GeoKey(_PROJECTED_CITATION_KEY, 0, location=_GEO_ASCII_PARAMS_TAG, n_values=len(citation)),
     ]
     return [_make_key_directory(keys), _ExtraTag(_GEO_ASCII_PARAMS_TAG, "s", 0, citation)]

@@ -18,13 +18,13 @@ from xr_mueller._core import chunking
 from xr_mueller._core.axes import is_pixel_name
 from xr_mueller._core.chunking import ChunkShape, Region, Tiling, full_region, region_sizes
 from xr_mueller._core.cube import find_free_name
-from xr_mueller._core.graphs import Graphs
+from xr_mueller._core.graphs import TaskIndex
 from xr_mueller._core.layout import Layout, find_layout
-from xr_mueller._core.names import NAMES
+from xr_mueller._core.names import ELEMENT_NAMES
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names, warn
-from xr_mueller._io.geo import is_crs
-from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, chunk_shape, load_variable
+from xr_mueller._io.geo import is_crs_variable
+from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, get_chunk_shape, load_variable
 from xr_mueller._ops.conversions import to_elements
 from xr_mueller._pipeline import encoding
 
@@ -82,7 +82,7 @@ class Quantities:
         self.time_zones = _find_time_zones(ds)
         if not numeric_only:
             ds = _convert_nullable_integers(ds)
-        self.ds = chunk_dataset(encoding.plain(ds), {})
+        self.ds = chunk_dataset(encoding.to_storable_dataset(ds), {})
 
         catalog = self._catalog = _NameCatalog(self.ds, dims)
         if var is None:
@@ -99,13 +99,13 @@ class Quantities:
         self.coords = {
             name: coord
             for name, coord in self.ds.coords.variables.items()
-            if set(coord.dims) <= set(grid) and not is_crs(name, coord) and name not in names
+            if set(coord.dims) <= set(grid) and not is_crs_variable(name, coord) and name not in names
         }
 
         # Each variable is read once, also if it holds several quantities.
         self._variables = {catalog.get_variable_name(name): catalog.get_variable(name) for name in names}
-        self.chunks = chunk_shape(max(self._variables.values(), key=lambda variable: variable.size))
-        self._graphs = Graphs([*self._variables.values(), *self.coords.values()])
+        self.chunks = get_chunk_shape(max(self._variables.values(), key=lambda variable: variable.size))
+        self._graphs = TaskIndex([*self._variables.values(), *self.coords.values()])
         self.point_bytes = 0
         for variable in self._variables.values():
             values_per_point = prod(size for dim, size in variable.sizes.items() if dim not in grid)
@@ -144,7 +144,9 @@ class Quantities:
 
     def read_flat_pieces(self, variable: xr.Variable) -> Iterator[np.ndarray]:
         """Yield all values of a variable from `source_variables` or `coords`, in flat pieces."""
-        for region in _split_into_tiles(dict(variable.sizes), chunk_shape(variable), variable.dtype.itemsize):
+        for region in _split_into_tiles(
+            dict(variable.sizes), get_chunk_shape(variable), variable.dtype.itemsize
+        ):
             arrays = self._graphs.read({"values": variable}, region, self._scheduler_get)
             yield np.ravel(arrays["values"])
 
@@ -158,7 +160,7 @@ class _NameCatalog:
         # From the exported name of each element to its standard name. They differ if a variable has the standard name.
         self._elements: dict[str, str] = {}
         if self._layout is not None:
-            self._elements = {find_free_name(name, ds.variables): name for name in NAMES}
+            self._elements = {find_free_name(name, ds.variables): name for name in ELEMENT_NAMES}
 
     def get_variable_name(self, name: str) -> Hashable:
         """Return the name of the matrix for an element, and otherwise the name itself."""
@@ -182,7 +184,7 @@ class _NameCatalog:
         """
         data_vars = self._ds.data_vars.variables
         names = self._expand_matrix(
-            name for name, variable in data_vars.items() if not is_crs(name, variable)
+            name for name, variable in data_vars.items() if not is_crs_variable(name, variable)
         )
         if not names:
             raise MuellerError(

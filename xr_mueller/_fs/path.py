@@ -34,13 +34,25 @@ if TYPE_CHECKING:
     from xr_mueller._fs.sessions import FileInfo
 
 STAGING_SUFFIX = ".unfinished"  # a target is built in a folder that has the target's name and this suffix
-ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")  # a folder with one of these files is a Zarr group or array
-ZARR_METADATA = (".zmetadata", *ZARR_ROOTS, ".zattrs")  # the names of all metadata files of Zarr 2 and 3
-CLASSIC_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")  # the first bytes of a classic NetCDF file, by variant
+ZARR_ROOT_FILES = (
+    "zarr.json",
+    ".zgroup",
+    ".zarray",
+)  # a folder with one of these files is a Zarr group or array
+ZARR_METADATA_FILES = (
+    ".zmetadata",
+    *ZARR_ROOT_FILES,
+    ".zattrs",
+)  # the names of all metadata files of Zarr 2 and 3
+NETCDF_CLASSIC_MAGIC = (
+    b"CDF\x01",
+    b"CDF\x02",
+    b"CDF\x05",
+)  # the first bytes of a classic NetCDF file, by variant
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"  # the first bytes of an HDF5 or NetCDF-4 file
 MAX_CONCURRENT_REQUESTS = 32  # to one remote service
 CHECK_URL_HINT = "Check the URL and storage_options=, or --storage-options."
-URL_PATTERN = re.compile(r"[A-Za-z][\w+.-]+(://|::)")  # matches the start of a URL, but no Windows drive
+URL_REGEX = re.compile(r"[A-Za-z][\w+.-]+(://|::)")  # matches the start of a URL, but no Windows drive
 
 ASYNC_WRAPPER_PROTOCOLS = {"asyncwrapper", "async_wrapper"}
 # These file systems wrap another one. They declare themselves asynchronous, even if the wrapped one is not.
@@ -214,7 +226,7 @@ class FsPath:
         """Return True if this is the folder of a Zarr group or array."""
         if self.is_local and os.path.isfile(self.path):
             return False
-        for name in ZARR_ROOTS:
+        for name in ZARR_ROOT_FILES:
             try:
                 if (self / name).is_file():
                     return True
@@ -226,7 +238,7 @@ class FsPath:
 
     def is_netcdf(self) -> bool:
         """Return True if this is a file that starts as a NetCDF file does. Any HDF5 file counts too."""
-        return self.is_file() and self.read_head(8).startswith((*CLASSIC_MAGIC, HDF5_MAGIC))
+        return self.is_file() and self.read_head(8).startswith((*NETCDF_CLASSIC_MAGIC, HDF5_MAGIC))
 
     def size(self) -> int:
         """Return the size of the file in bytes. If a web server does not report the size, download the file."""
@@ -541,7 +553,7 @@ class FsPath:
 
 def is_local_path(name: str) -> bool:
     """Return True for a plain path or a "file://" URL, and False for any other URL."""
-    return name.startswith(("file://", "local://")) or not URL_PATTERN.match(name)
+    return name.startswith(("file://", "local://")) or not URL_REGEX.match(name)
 
 
 def map_paths(function: Callable[[FsPath], _PathResult], paths: Sequence[FsPath]) -> list[_PathResult]:

@@ -18,9 +18,9 @@ from urllib.parse import unquote
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import PathSource, expand_paths, natural_sort_key
-from xr_mueller._fs.path import URL_PATTERN, FsPath
+from xr_mueller._fs.path import URL_REGEX, FsPath
 
-PLACEHOLDER = re.compile(r"\{[^\W\d]\w*(:[^{}]*)?\}")  # a field: "{name}" or "{name:spec}"
+FIELD_REGEX = re.compile(r"\{[^\W\d]\w*(:[^{}]*)?\}")  # a field: "{name}" or "{name:spec}"
 
 _MAX_FIELDS_AND_STARS = 8
 _MAX_MISSING_FRAMES_SHOWN = 3
@@ -66,7 +66,7 @@ class _Segment(NamedTuple):
     field_type: str = ""  # from the field's format spec: "d", "f", "s" or ""
 
 
-def is_pattern(source: object, storage_options: Mapping[str, Any] | None) -> bool:
+def is_frame_pattern(source: object, storage_options: Mapping[str, Any] | None) -> bool:
     """Return True if the source is one path with a `{name}`, unless a path with these very braces exists.
 
     Raise if the source is a list of several paths, and one of them is a pattern.
@@ -84,12 +84,12 @@ def is_pattern(source: object, storage_options: Mapping[str, Any] | None) -> boo
     return True
 
 
-def match_pattern(pattern: str, storage_options: Mapping[str, Any] | None) -> FileGrid:
+def match_frame_pattern(pattern: str, storage_options: Mapping[str, Any] | None) -> FileGrid:
     """Return the grid of files that a pattern matches. Raise if a frame is missing, or if two files have its labels.
 
     A pattern without fields must match exactly one file.
     """
-    with_slashes = pattern if URL_PATTERN.match(pattern) else pattern.replace(os.sep, "/")
+    with_slashes = pattern if URL_REGEX.match(pattern) else pattern.replace(os.sep, "/")
     segments = _parse_pattern(_escape_literal_braces(with_slashes, storage_options))
     fields = list(dict.fromkeys(segment.field for segment in segments if segment.field))
     if not fields:
@@ -108,7 +108,7 @@ def match_pattern(pattern: str, storage_options: Mapping[str, Any] | None) -> Fi
 
 
 def _has_field(path: object) -> bool:
-    return isinstance(path, str | os.PathLike) and bool(PLACEHOLDER.search(os.fspath(path)))
+    return isinstance(path, str | os.PathLike) and bool(FIELD_REGEX.search(os.fspath(path)))
 
 
 def _all_exist_literally(source: PathSource, storage_options: Mapping[str, Any] | None) -> bool:
@@ -126,7 +126,7 @@ def _escape_literal_braces(pattern: str, storage_options: Mapping[str, Any] | No
     literal_end = 0
     for component in _BRACE_TO_COMPONENT_END.finditer(pattern):
         folder = pattern[: component.end()]
-        if URL_PATTERN.match(pattern):
+        if URL_REGEX.match(pattern):
             tail = _URL_TAIL.search(pattern, component.end())
             if tail:
                 folder += tail[0]
@@ -191,7 +191,7 @@ def _find_files(
     A glob finds the candidates. Regular expressions then split each candidate into its fields.
     """
     is_http = bool(re.search("https?://", pattern))
-    glob = _build_glob(segments, is_url=bool(URL_PATTERN.match(pattern)), is_http=is_http)
+    glob = _build_glob(segments, is_url=bool(URL_REGEX.match(pattern)), is_http=is_http)
     try:
         candidates = expand_paths(glob, storage_options)
     except MuellerFileNotFoundError as error:

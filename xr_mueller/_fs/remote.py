@@ -37,8 +37,10 @@ if TYPE_CHECKING:
 
 SESSION_PROTOCOLS = {"ftp", "sftp", "ssh"}  # for these we have our own file systems: see `sessions`
 
-POLL_S = 0.5  # between two questions about the state of a copy on Azure
-STALL_S = 300.0  # a copy on Azure fails after this time without progress. Azure itself would wait two weeks
+AZURE_POLL_INTERVAL_S = 0.5  # between two questions about the state of a copy on Azure
+AZURE_STALL_TIMEOUT_S = (
+    300.0  # a copy on Azure fails after this time without progress. Azure itself would wait two weeks
+)
 
 _PROTOCOLS_WITH_LISTINGS_CACHE = {"s3", "s3a", "gs", "gcs", "abfs", "abfss", "az", "ftp"}
 # A cached listing would hide that a source has changed, and hide what workers and other runs have written since.
@@ -174,7 +176,7 @@ def wait_for_azure_copy(fs: AzureBlobFileSystem, path: str, name: str) -> None:
 
     fetch_state = partial(sync, fs.loop, _fetch_azure_copy_state, fs, path)
     last_progress = None
-    deadline = time.monotonic() + STALL_S
+    deadline = time.monotonic() + AZURE_STALL_TIMEOUT_S
     while True:
         state = with_retries(fetch_state, f"check the copy to {name!r}")
         if state.status in ("success", None):  # None: the blob was not written by a copy
@@ -184,10 +186,12 @@ def wait_for_azure_copy(fs: AzureBlobFileSystem, path: str, name: str) -> None:
             raise OSError(errno.EIO, f"the copy to {path!r} has the status {state.status!r}: {reason}")
         if state.progress != last_progress:
             last_progress = state.progress
-            deadline = time.monotonic() + STALL_S
+            deadline = time.monotonic() + AZURE_STALL_TIMEOUT_S
         if time.monotonic() > deadline:
-            raise TimeoutError(f"the copy to {path!r} has made no progress for {STALL_S:g} seconds")
-        time.sleep(POLL_S)
+            raise TimeoutError(
+                f"the copy to {path!r} has made no progress for {AZURE_STALL_TIMEOUT_S:g} seconds"
+            )
+        time.sleep(AZURE_POLL_INTERVAL_S)
 
 
 async def _fetch_azure_copy_state(fs: AzureBlobFileSystem, path: str) -> CopyProperties:
@@ -236,7 +240,7 @@ class DownloadCache:
             return self._local_paths[remote_path]
 
 
-def remove_copies() -> None:
+def remove_downloads() -> None:
     """Remove all downloaded files now. Call this before a process ends without running its exit handlers."""
     for finalizer in list(_download_finalizers):
         finalizer()

@@ -13,7 +13,7 @@ from xr_mueller._errors import REDACTED, format_error, logger, redact
 if TYPE_CHECKING:
     from typing_extensions import Buffer
 
-TRIES = 5  # the largest number of attempts at one request, including the first
+MAX_ATTEMPTS = 5  # the largest number of attempts at one request, including the first
 FIRST_RETRY_DELAY_S = 0.2  # each further delay is twice as long
 # After this time, no third or later attempt starts. A file system that takes so long has retried by itself.
 RETRY_DEADLINE_S = 20
@@ -35,7 +35,7 @@ def with_retries(request: Callable[[], _Response], action: str) -> _Response:
     `action` describes the request in the log. It is a verb and a redacted name, such as "read 's3://lab/a.nc'".
     """
     start = time.monotonic()
-    for attempt in range(1, TRIES):
+    for attempt in range(1, MAX_ATTEMPTS):
         try:
             return _call_with_true_error(request)
         except Exception as error:
@@ -50,7 +50,7 @@ def with_retries(request: Callable[[], _Response], action: str) -> _Response:
             "Retrying in %.2f s, because attempt %d of %d to %s failed: %s",
             delay,
             attempt,
-            TRIES,
+            MAX_ATTEMPTS,
             action,
             reason,
         )

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.chunking import evenly
+from xr_mueller._core.chunking import spread_indices
 from xr_mueller._instrument import matching
 from xr_mueller._instrument.calibration import (
     ANGLE_SCALE_DEG,
@@ -205,7 +205,7 @@ def _fit_all_points(problem: _AirProblem, has_data: np.ndarray, max_misfit: floa
 def _subsample_mask(mask: np.ndarray, max_count: int) -> np.ndarray:
     """Return a mask with at most `max_count` of the True values of `mask`, evenly spread."""
     subsample = np.zeros_like(mask)
-    subsample[np.flatnonzero(mask)[evenly(mask.sum(), max_count)]] = True
+    subsample[np.flatnonzero(mask)[spread_indices(mask.sum(), max_count)]] = True
     return subsample
 
 

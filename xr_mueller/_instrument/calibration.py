@@ -115,7 +115,7 @@ def calibrate_in_batches(
         with np.errstate(all="ignore"):
             batches[start] = calibrate_batch(indices[start : start + batch_size])
 
-    runner.share(run_batch, starts, runner.available())
+    runner.run_in_threads(run_batch, starts, runner.available_threads())
     results = []
     for parts in zip(*(batches[start] for start in starts), strict=True):
         fill_value = np.nan if parts[0].dtype.kind == "f" else False

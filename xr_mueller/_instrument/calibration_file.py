@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from xr_mueller._core.coding import RawDataset, decode
+from xr_mueller._core.coding import RawDataset, decode_dataset
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, MuellerPermissionError, format_names
 from xr_mueller._fs import atomic
@@ -92,7 +92,7 @@ def read_calibration(
                 f"{path.display_name!r} has format version {version}, and xr-mueller {__version__} reads version "
                 f"{_CALIBRATION_VERSION}. Upgrade xr-mueller."
             )
-        ds = decode(raw.ds, raw.storage, conventions=True).load().drop_encoding()
+        ds = decode_dataset(raw.ds, raw.storage, conventions=True).load().drop_encoding()
         model = str(ds.attrs.get("model"))
         dims_json = ds.attrs.get("state_dims")
         if model not in _REQUIRED_VARIABLES or not isinstance(dims_json, str):

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.align import together
+from xr_mueller._core.align import merge_aligned
 from xr_mueller._core.operation import Output
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError
@@ -169,7 +169,7 @@ def _load_all_frames(
     arrays = {"the frames of air": air_frames}
     for reference in references:
         arrays[f"those of the {reference.name}"] = _load_reference(reference, frame_numbers, levels)
-    ds = together(arrays)
+    ds = merge_aligned(arrays)
     if _REFERENCE_DIM in ds.dims or _REFERENCE_DIM in ds.coords:
         raise MuellerError(f"The frames have {_REFERENCE_DIM!r}, a name that the result needs. Rename it.")
     return ds.to_dataarray(_REFERENCE_DIM).drop_vars(_REFERENCE_DIM).transpose(..., _REFERENCE_DIM, *dims)
@@ -272,7 +272,7 @@ def _calibrate_batch(
         angles = _join_angles(first_angle, scaled_angles)
         w_inverse = np.linalg.pinv(solution.w)
         measured = solution.w[:, None] @ c @ w_inverse[:, None]
-        rotated_back = optics.rotator(-angles) @ measured @ optics.rotator(angles)
+        rotated_back = optics.ideal_rotator(-angles) @ measured @ optics.ideal_rotator(angles)
         signed_m01 = np.copysign(abs_m01, rotated_back[..., 0, 1] + rotated_back[..., 1, 0])
         m01 = np.where(is_retarder, signed_m01, abs_m01)
 
@@ -308,7 +308,7 @@ def _infer_references(c: np.ndarray, is_retarder: np.ndarray) -> tuple[np.ndarra
 def _make_unrotated_references(m00: np.ndarray, m01: np.ndarray, retardance: np.ndarray) -> np.ndarray:
     """Return the matrices of diattenuating retarders at 0°. A polarizer is the case m01 = m00."""
     geometric_mean = np.sqrt(np.maximum(m00**2 - m01**2, 0))  # √(t1 t2)
-    matrices = optics.retarder(retardance, 0) * geometric_mean[..., None, None]
+    matrices = optics.ideal_retarder(retardance, 0) * geometric_mean[..., None, None]
     matrices[..., 0, 0] = matrices[..., 1, 1] = m00
     matrices[..., 0, 1] = matrices[..., 1, 0] = m01
     return matrices
@@ -337,7 +337,7 @@ def _solve_null_space(
     eigenvalues λ_j and the eigenvectors v_j, and W is v_0.
     """
     n_points, n_references = c.shape[:2]
-    rotators = optics.rotator(_join_angles(first_angle, np.nan_to_num(scaled_angles)))
+    rotators = optics.ideal_rotator(_join_angles(first_angle, np.nan_to_num(scaled_angles)))
     m = rotators @ unrotated @ rotators.mT
     identity = np.eye(4)
     e = np.einsum("pkac,bd->pkabcd", m, identity) - np.einsum("ac,pkdb->pkabcd", identity, c)

@@ -14,13 +14,13 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xr_mueller._core.chunking import evenly
+from xr_mueller._core.chunking import spread_indices
 from xr_mueller._engine import runner
-from xr_mueller._engine.program import UNKNOWN, Program, packed
+from xr_mueller._engine.program import NAN_SLOT, Program, pack_weights
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._instrument.lstsq_plans import MAX_CONDITION_NUMBER, GeneralPlan, choose_plan
 from xr_mueller._instrument.states import MatrixShape, StateModel, States, format_point
-from xr_mueller._math.coherency import LEXICOGRAPHIC, of_moments
+from xr_mueller._math.coherency import LEXICOGRAPHIC_BASES, mueller_from_moments
 from xr_mueller._ops.tolerance import noise_tolerance
 
 _MAX_CHECKED_POINTS = 1024  # at which the states of a new instrument are checked
@@ -61,7 +61,7 @@ class Inversion:
                 "The states hold NaN or an infinity, or are empty. Give numbers for every frame."
             )
         max_checked = min(_MAX_CHECKED_POINTS, 4 * self._batch_size)
-        checked_points = finite_points[evenly(len(finite_points), max_checked)]
+        checked_points = finite_points[spread_indices(len(finite_points), max_checked)]
         rows = table[checked_points]
 
         self.shape = _find_measured_shape(self.model, rows)
@@ -78,7 +78,9 @@ class Inversion:
                 f"The states determine too little{where}, as when a retardance is near 0° or 180°. "
                 "Such points give no data."
             )
-        self._inflation_rows = rows[is_solvable][evenly(int(is_solvable.sum()), _MAX_INFLATION_POINTS)]
+        self._inflation_rows = rows[is_solvable][
+            spread_indices(int(is_solvable.sum()), _MAX_INFLATION_POINTS)
+        ]
         self.program = self._write_program()
 
     def compute_weights(self, table: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -97,7 +99,7 @@ class Inversion:
             rounding = _NOISE_FLOOR_EPSILONS * np.finfo(dtype).eps * generator_intensity * analyzer_intensity
             noise_gain = np.sqrt(variance) * noise_scale  # multiplies sqrt(RSS) / |m00|
             noise_floor = np.sqrt(variance) * rounding
-            weights = packed(noise_gain, noise_floor, matrices)
+            weights = pack_weights(noise_gain, noise_floor, matrices)
             return np.where(condition[:, None] < MAX_CONDITION_NUMBER, weights, np.nan)
 
         return self._map_points(compute_batch, table, self.program.weight_count, dtype)
@@ -144,7 +146,7 @@ class Inversion:
         program = Program(self.n_frames)
         solution = self._plan.write_program(program)
         n_rows, n_columns = self.shape
-        element_slots = np.full((4, 4), UNKNOWN)
+        element_slots = np.full((4, 4), NAN_SLOT)
         element_slots[:n_rows, :n_columns] = np.reshape(solution.unknowns, self.shape)
         program.finish(element_slots.ravel().tolist(), solution.residuals)
         return program
@@ -174,7 +176,7 @@ class Inversion:
             with np.errstate(all="ignore"):
                 planes[:, batch] = compute_batch(rows[batch]).T
 
-        runner.share(fill_batch, range(0, max(1, len(rows)), batch_size), runner.available())
+        runner.run_in_threads(fill_batch, range(0, max(1, len(rows)), batch_size), runner.available_threads())
         return np.moveaxis(planes.reshape(n_outputs, *table.shape[:-1]), 0, -1)
 
 
@@ -233,8 +235,8 @@ def _make_noise_trials() -> tuple[np.ndarray, np.ndarray]:
     bases = [np.linalg.qr(rng.normal(size=(16, 16))).Q for _ in range(_N_NOISE_DIRECTIONS // 16)]
     null_spaces = np.linalg.svd(_make_pure_samples().reshape(-1, 4, 1)).U[..., 1:]
     outer_products = np.einsum("sib,sja->sabij", null_spaces, null_spaces.conj())
-    real = of_moments(outer_products, LEXICOGRAPHIC[4], outer_products.dtype)
-    imaginary = of_moments(-1j * outer_products, LEXICOGRAPHIC[4], outer_products.dtype)
+    real = mueller_from_moments(outer_products, LEXICOGRAPHIC_BASES[4], outer_products.dtype)
+    imaginary = mueller_from_moments(-1j * outer_products, LEXICOGRAPHIC_BASES[4], outer_products.dtype)
     blocks = np.moveaxis((real + 1j * imaginary).reshape(-1, 3, 3, 16), -1, 1) / 2
     return np.concatenate(bases), blocks
 

@@ -18,7 +18,7 @@ from xr_mueller._core.align import align_input
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import get_pint_units, get_values, masked_to_nan, strip_units
 from xr_mueller._core.layout import Layout
-from xr_mueller._core.numpy_arrays import without_names
+from xr_mueller._core.numpy_arrays import as_numpy_input
 from xr_mueller._core.operation import Input
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, format_names, warn
@@ -65,7 +65,7 @@ def make_frames_array(frames: object, state_shape: tuple[int, ...]) -> np.ndarra
 
     The user may also give all frames along a single first axis.
     """
-    array = without_names(frames, None, None)
+    array = as_numpy_input(frames, None, None)
     _check_frames_dtype(array.dtype)
     if array.shape[: len(state_shape)] == state_shape:
         return array

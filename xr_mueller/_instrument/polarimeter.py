@@ -13,9 +13,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.duck_arrays import fingerprint
+from xr_mueller._core.duck_arrays import hash_number_or_array
 from xr_mueller._core.order import Dims
-from xr_mueller._core.signatures import DimsOption, Outs, Var
+from xr_mueller._core.signatures import DimsOption, OutArrays, VarOption
 from xr_mueller._errors import MuellerError, check_flag
 from xr_mueller._instrument.air_calibration import calibrate_on_air
 from xr_mueller._instrument.calibration import CALIBRATION_MISFIT, DEFAULT_MISFIT, check_max_misfit
@@ -35,7 +35,7 @@ from xr_mueller._instrument.states import (
     has_rotating_retarders,
     parse_state_dims,
 )
-from xr_mueller._io.frames import FRAME
+from xr_mueller._io.frames import FRAME_DIM
 
 Degrees = float | xr.DataArray
 
@@ -70,7 +70,9 @@ class Polarimeter:
     60.0
     """
 
-    def __init__(self, generator: ArrayLike, analyzer: ArrayLike, dims: str | Sequence[str] = FRAME) -> None:
+    def __init__(
+        self, generator: ArrayLike, analyzer: ArrayLike, dims: str | Sequence[str] = FRAME_DIM
+    ) -> None:
         state_dims = parse_state_dims(dims)
         self._initialize(describe_explicit_states(generator, analyzer, state_dims), state_dims)
 
@@ -204,7 +206,7 @@ class Polarimeter:
         dark: SignalLevel = 0,
         saturation: SignalLevel | None = None,
         *,
-        var: Var = None,
+        var: VarOption = None,
     ) -> xr.Dataset: ...
     @overload
     def reduce(
@@ -213,7 +215,7 @@ class Polarimeter:
         dark: SignalLevel = 0,
         saturation: SignalLevel | None = None,
         *,
-        out: Outs = None,
+        out: OutArrays = None,
     ) -> dict[str, np.ndarray]: ...
     def reduce(
         self,
@@ -221,8 +223,8 @@ class Polarimeter:
         dark: SignalLevel = 0,
         saturation: SignalLevel | None = None,
         *,
-        var: Var = None,
-        out: Outs = None,
+        var: VarOption = None,
+        out: OutArrays = None,
     ) -> xr.Dataset | dict[str, np.ndarray]:
         """The Mueller matrices that fit the frames best, and each pixel's noise from the residuals.
 
@@ -261,12 +263,12 @@ class Polarimeter:
 
     @overload
     def simulate(
-        self, matrices: xr.DataArray | xr.Dataset, *, var: Var = None, dims: DimsOption = None
+        self, matrices: xr.DataArray | xr.Dataset, *, var: VarOption = None, dims: DimsOption = None
     ) -> xr.DataArray: ...
     @overload
     def simulate(self, matrices: ArrayLike) -> np.ndarray: ...
     def simulate(
-        self, matrices: Frames, *, var: Var = None, dims: DimsOption = None
+        self, matrices: Frames, *, var: VarOption = None, dims: DimsOption = None
     ) -> xr.DataArray | np.ndarray:
         """The frames that the instrument would record of these matrices, without noise.
 
@@ -349,7 +351,7 @@ class Polarimeter:
     def _digest(self) -> str:
         """A hash of all that decides the instrument's results. Users' targets store it, so it must never change."""
         names = (*RETARDER_AXES, *RETARDER_PARAMETERS) if has_rotating_retarders(self._ds) else SIDE_NAMES
-        parts = [repr(self.dims).encode(), *(fingerprint(self._ds[name]) for name in names)]
+        parts = [repr(self.dims).encode(), *(hash_number_or_array(self._ds[name]) for name in names)]
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
     def _initialize(self, ds: xr.Dataset, state_dims: Dims) -> None:

@@ -9,16 +9,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mueller._core import chunking
-from xr_mueller._core.apply import over_pixels
-from xr_mueller._core.cube import Cube, in_order, stacked
-from xr_mueller._core.duck_arrays import as_dask, get_pint_units, strip_units, with_units
-from xr_mueller._core.names import MISSING_ELEMENTS_ATTR, NAMES
-from xr_mueller._core.numpy_arrays import as_matrices, checked_out
-from xr_mueller._core.operation import MUELLER, SIDES, Output
+from xr_mueller._core.apply import apply_over_pixels
+from xr_mueller._core.cube import Cube, get_elements, stack_elements
+from xr_mueller._core.duck_arrays import as_dask, attach_units, get_pint_units, strip_units
+from xr_mueller._core.names import ELEMENT_NAMES, MISSING_ELEMENTS_ATTR
+from xr_mueller._core.numpy_arrays import as_matrices, resolve_out
+from xr_mueller._core.operation import MATRIX_AXES, MUELLER_OUTPUT, Output
 from xr_mueller._core.order import Dims
-from xr_mueller._core.signatures import DimsOption, Outs, Var
+from xr_mueller._core.signatures import DimsOption, OutArrays, VarOption
 from xr_mueller._engine.kernel import working_dtype
-from xr_mueller._engine.linear import fit, precision_for
+from xr_mueller._engine.linear import choose_fit_dtype, fit_pixels
 from xr_mueller._engine.program import Program
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._instrument import matching
@@ -27,7 +27,7 @@ from xr_mueller._instrument.matching import CameraLevels
 from xr_mueller._instrument.states import ENTRY_DIM, States
 from xr_mueller._io.frames import INTENSITY
 from xr_mueller._io.lazy import rechunk
-from xr_mueller._ops.noise import NOISE
+from xr_mueller._ops.noise import NOISE_OUTPUT
 
 _RESULT_VALUES_PER_PIXEL = 17  # sixteen elements and the noise
 _TEMPORARY_MATRIX_DIMS = ("xr_mueller_row", "xr_mueller_col")  # names that no dimension of the user has
@@ -45,14 +45,14 @@ class Reducer:
         """Leave the cached weights out of a pickle."""
         return vars(self) | {"_weights_by_dtype": {}}
 
-    def reduce_numpy(self, frames: ArrayLike, levels: CameraLevels, out: Outs) -> dict[str, np.ndarray]:
+    def reduce_numpy(self, frames: ArrayLike, levels: CameraLevels, out: OutArrays) -> dict[str, np.ndarray]:
         """Reduce an array whose first axes are the frames. Return the results by name, in `out` where it has them."""
         frame_numbers = self.states.frame_numbers.values
         n_state_axes = frame_numbers.ndim
         units = get_pint_units(frames)
         array = matching.make_frames_array(frames, frame_numbers.shape)
         pixel_shape = array.shape[n_state_axes:]
-        dtype = precision_for(array.dtype)
+        dtype = choose_fit_dtype(array.dtype)
         outputs = self._list_outputs()
         dark, saturation = matching.broadcast_levels(array, n_state_axes, levels, units)
         matching.check_broadcasts_to_frames("The calibration", self.states.table.shape[:-1], pixel_shape)
@@ -70,7 +70,7 @@ class Reducer:
         )
         results = solution if isinstance(solution, tuple) else (solution,)
         return {
-            output.name: with_units(result, output.pint_units(units))
+            output.name: attach_units(result, output.pint_units(units))
             for output, result in zip(outputs, results, strict=True)
         }
 
@@ -80,7 +80,7 @@ class Reducer:
         outputs = self._list_outputs()
         frames = cube.variables[0].to_base_variable()
         frame_numbers = matching.match_frames(cube.obj, self.states.frame_numbers)
-        dtype = precision_for(frames.dtype)
+        dtype = choose_fit_dtype(frames.dtype)
         dark, saturation = matching.align_levels(cube, levels)
         dims_not_in_dark = [dim for dim in dims if dim not in dark.dims]
         dark = dark.set_dims([*dims_not_in_dark, *dark.dims])
@@ -89,14 +89,14 @@ class Reducer:
         weights = self._align_weights(cube, frames, dtype)
 
         operands = [(frames, dims), (dark, dims), (saturation, ()), (weights, (ENTRY_DIM,))]
-        matrix_dims = cube.name_new_dims(SIDES)
+        matrix_dims = cube.name_new_dims(MATRIX_AXES)
         result_specs = []
         for output in outputs:
             core_sizes = {matrix_dims[axis]: axis.size for axis in output.axes}
             result_specs.append((core_sizes, dtype))
         no_out_arrays = [None] * len(outputs)
         solve = partial(_solve_block, self.inversion.program, frame_numbers, no_out_arrays)
-        results = over_pixels(solve, "reduce", operands, result_specs)
+        results = apply_over_pixels(solve, "reduce", operands, result_specs)
 
         variables = {
             output.name: cube.attach_attrs(result, output)
@@ -104,10 +104,10 @@ class Reducer:
         }
         ds = cube.wrap_results(variables, matrix_dims, as_dataset=True)
         n_rows, n_columns = self.inversion.shape
-        unmeasured = [name for k, name in enumerate(NAMES) if k // 4 >= n_rows or k % 4 >= n_columns]
+        unmeasured = [name for k, name in enumerate(ELEMENT_NAMES) if k // 4 >= n_rows or k % 4 >= n_columns]
         return ds.assign_attrs({MISSING_ELEMENTS_ATTR: " ".join(unmeasured)}) if unmeasured else ds
 
-    def simulate_numpy(self, matrices: ArrayLike, var: Var, dims: DimsOption) -> np.ndarray:
+    def simulate_numpy(self, matrices: ArrayLike, var: VarOption, dims: DimsOption) -> np.ndarray:
         """Return the frames of an array of matrices, with the states' axes first. `var` and `dims` must be None."""
         array = as_matrices(matrices, var, dims)
         table = self.states.table.values
@@ -121,7 +121,7 @@ class Reducer:
         state_shape = self.states.frame_numbers.shape
         frames = _simulate_block(self.inversion, state_shape, array, table)
         states_first = np.moveaxis(frames, range(-len(state_shape), 0), range(len(state_shape)))
-        return with_units(states_first, get_pint_units(matrices))
+        return attach_units(states_first, get_pint_units(matrices))
 
     def simulate_xarray(self, cube: Cube) -> xr.DataArray:
         """Return the frames of a cube of matrices, with the states' dimensions first. They are lazy if the cube is."""
@@ -135,12 +135,12 @@ class Reducer:
             raise MuellerError(
                 f"The matrices have {format_names(clashes)}, along which the states change. Rename it."
             )
-        matrices = stacked(in_order(cube), _TEMPORARY_MATRIX_DIMS)
+        matrices = stack_elements(get_elements(cube), _TEMPORARY_MATRIX_DIMS)
         table = matching.align_table(self.states, cube, may_add_dims=True)
         operands = [(matrices, _TEMPORARY_MATRIX_DIMS), (table, (ENTRY_DIM,))]
         result_spec = (frame_numbers.sizes, working_dtype([matrices.dtype]))
         simulate = partial(_simulate_block, self.inversion, frame_numbers.shape)
-        (result,) = over_pixels(simulate, "simulate", operands, [result_spec])
+        (result,) = apply_over_pixels(simulate, "simulate", operands, [result_spec])
         frames = cube.wrap_results(
             {INTENSITY.name: cube.attach_attrs(result, INTENSITY)}, {}, as_dataset=False
         )
@@ -150,9 +150,9 @@ class Reducer:
         """Return the matrix, and also the noise if there are spare frames to estimate it from."""
         n_spare_frames = self.inversion.n_spare_frames
         if not n_spare_frames:
-            return [MUELLER]
+            return [MUELLER_OUTPUT]
         attrs = {"spare_frames": n_spare_frames, "allowance": self.inversion.noise_inflation}
-        return [MUELLER, NOISE._replace(extra_attrs=attrs)]
+        return [MUELLER_OUTPUT, NOISE_OUTPUT._replace(extra_attrs=attrs)]
 
     def _get_cached_weights(self, dtype: np.dtype) -> np.ndarray:
         """Return the weights at all points of the instrument. They are computed on first use."""
@@ -176,7 +176,7 @@ class Reducer:
         _ = self.inversion.noise_inflation  # Cache it now, so that the workers do not each compute it.
         compute = partial(self.inversion.compute_weights, dtype=dtype)
         result_spec = ({ENTRY_DIM: self.inversion.program.weight_count}, dtype)
-        (weights,) = over_pixels(compute, "weights", [(table, (ENTRY_DIM,))], [result_spec])
+        (weights,) = apply_over_pixels(compute, "weights", [(table, (ENTRY_DIM,))], [result_spec])
         return xr.Variable(*weights)
 
 
@@ -192,7 +192,7 @@ def _parse_out(
         out = {}
     elif isinstance(out, Mapping):
         out = {name: strip_units(array) for name, array in out.items()}
-    return checked_out(specs, out, is_single=len(outputs) == 1 and isinstance(out, np.ndarray))
+    return resolve_out(specs, out, is_single=len(outputs) == 1 and isinstance(out, np.ndarray))
 
 
 def _rechunk_frames(frames: xr.Variable, state_dims: Dims, result_dtype: np.dtype) -> xr.Variable:
@@ -228,7 +228,7 @@ def _solve_block(
         dark = np.broadcast_to(dark, (*dark.shape[:-n_state_axes], *frame_numbers.shape))
     frames = _reshape_to_two_state_axes(frames, n_state_axes)
     dark = _reshape_to_two_state_axes(dark, n_state_axes)
-    results = fit(program, slots, frames, dark, saturation, weights, out_arrays)
+    results = fit_pixels(program, slots, frames, dark, saturation, weights, out_arrays)
     return tuple(results) if len(results) > 1 else results[0]
 
 

@@ -20,12 +20,12 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core import order
-from xr_mueller._core.align import in_degrees, together
+from xr_mueller._core.align import as_degrees, merge_aligned
 from xr_mueller._core.duck_arrays import get_values, masked_to_nan
-from xr_mueller._core.order import Dims, in_basis_order
+from xr_mueller._core.order import Dims, sort_by_basis
 from xr_mueller._errors import MuellerError, format_names
-from xr_mueller._io.frames import FRAME
-from xr_mueller._math.optics import cos_sin, linear_retarder, vector_of
+from xr_mueller._io.frames import FRAME_DIM
+from xr_mueller._math.optics import cos_sin, linear_retarder, stack_components
 
 STOKES_DIM = "stokes"
 ENTRY_DIM = "xr_mueller_entry"  # along the numbers that belong to one point
@@ -98,7 +98,7 @@ class States:
 def describe_explicit_states(generator: object, analyzer: object, dims: Dims) -> xr.Dataset:
     """Check the arguments of `Polarimeter`, and return the Dataset that describes the instrument."""
     sides = zip(SIDE_NAMES, (generator, analyzer), strict=True)
-    ds = together({name: _parse_stokes_vectors(value, name, dims) for name, value in sides})
+    ds = merge_aligned({name: _parse_stokes_vectors(value, name, dims) for name, value in sides})
     missing_dims = [dim for dim in dims if dim not in ds.dims]
     if missing_dims:
         choices = format_names(dim for dim in ds.dims if dim != STOKES_DIM) or "none"
@@ -128,7 +128,7 @@ def describe_rotating_retarders(
         arrays[f"the {name}"] = _parse_retarder_parameter(value, name, dims)
 
     names = [*RETARDER_AXES, *RETARDER_PARAMETERS]
-    ds = copy_with_stable_coords(together(arrays), parse_state_dims(dims))
+    ds = copy_with_stable_coords(merge_aligned(arrays), parse_state_dims(dims))
     ds = ds.rename(dict(zip(arrays, names, strict=True)))
     for name in names:
         ds[name].attrs = {"long_name": name.replace("_", " "), "units": "degree"}
@@ -173,7 +173,7 @@ def generator_vectors(angles: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     offset = parameters[..., 2:3]
     rotation = linear_retarder(*cos_sin(2 * (angles + offset)), *cos_sin(retardance))
     first_column = [row[0] for row in rotation]
-    return vector_of([1, *first_column])
+    return stack_components([1, *first_column])
 
 
 def analyzer_vectors(angles: np.ndarray, parameters: np.ndarray) -> np.ndarray:
@@ -184,7 +184,7 @@ def analyzer_vectors(angles: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     rotation = linear_retarder(*cos_sin(2 * (angles + offset)), *cos_sin(retardance))
     cos, sin = cos_sin(2 * polarizer_offset)
     polarized_part = [cos * rotation[0][j] + sin * rotation[1][j] for j in range(3)]
-    return vector_of([1, *polarized_part]) / 2
+    return stack_components([1, *polarized_part]) / 2
 
 
 def parse_state_dims(dims: object) -> Dims:
@@ -235,7 +235,7 @@ def _parse_stokes_vectors(value: object, side: str, dims: Dims) -> xr.DataArray:
         raise MuellerError(
             f"The {side} holds {vectors.dtype} values. Give Stokes vectors, which are real numbers."
         )
-    vectors = in_basis_order(vectors, (STOKES_DIM,), order.STOKES)
+    vectors = sort_by_basis(vectors, (STOKES_DIM,), order.STOKES)
     values = get_values(vectors.variable).astype(float)
     vectors = xr.DataArray(values, vectors.coords, vectors.dims, attrs=_stokes_vector_attrs(side))
     return vectors.drop_vars(STOKES_DIM, errors="ignore").transpose(..., STOKES_DIM)
@@ -261,13 +261,13 @@ def _stokes_vector_attrs(side: str) -> dict[str, str]:
 
 def _parse_retarder_angles(value: object, name: str) -> xr.DataArray:
     """Check the angles of one retarder, and return them in degrees. A plain sequence lies along "frame"."""
-    angles = in_degrees(value, name)
+    angles = as_degrees(value, name)
     if not isinstance(angles, xr.DataArray):
         if angles.ndim > 1:
             raise MuellerError(
                 f"{name} has shape {angles.shape}. Give one angle for each frame, or a DataArray."
             )
-        angles = xr.DataArray(angles, dims=[FRAME] if angles.ndim else [])
+        angles = xr.DataArray(angles, dims=[FRAME_DIM] if angles.ndim else [])
     if not np.isfinite(angles).all():
         raise MuellerError(f"{name} holds NaN or an infinity. Leave out the frames without an angle.")
     return angles
@@ -275,7 +275,7 @@ def _parse_retarder_angles(value: object, name: str) -> xr.DataArray:
 
 def _parse_retarder_parameter(value: object, name: str, state_dims: Dims) -> xr.DataArray:
     """Check one of the `RETARDER_PARAMETERS`, and return it in degrees. It must be the same in all frames."""
-    degrees = in_degrees(value, name)
+    degrees = as_degrees(value, name)
     if degrees.ndim and not isinstance(degrees, xr.DataArray):
         raise MuellerError(
             f'{name} is an array without dimension names. Name them: xr.DataArray({name}, dims="wavelength").'

@@ -12,13 +12,13 @@ from xr_mueller._core.chunking import check_chunks
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.glob import PathSource, expand_paths
 from xr_mueller._fs.path import FsPath
-from xr_mueller._fs.patterns import is_pattern
+from xr_mueller._fs.patterns import is_frame_pattern
 from xr_mueller._io.combine import combine_files
 from xr_mueller._io.formats import detect_reader, images, polsarpro
 from xr_mueller._io.lazy import align_to_stored_chunks, close_all, rechunk
 from xr_mueller._io.options import Decimal, FormatName, ReadOptions
 from xr_mueller._io.raw import SourceData
-from xr_mueller._io.read import of_description, read
+from xr_mueller._io.read import load_description, read_source
 from xr_mueller._io.stores import apply_layout_options
 
 ChunksOption: TypeAlias = Mapping[str, int] | Literal["auto"] | None
@@ -99,7 +99,7 @@ def open_mueller(
 
 def list_matrix_files(source: PathSource, storage_options: Mapping[str, Any] | None) -> list[str]:
     """Expand globs and lists into paths. Raise for a pattern of camera frames."""
-    if is_pattern(source, storage_options):
+    if is_frame_pattern(source, storage_options):
         raise MuellerError(
             "The source is a pattern of camera frames, and no matrices. Give their calibration with --instrument, "
             "or instrument=; or in Python, Polarimeter.reduce(open_frames(pattern))."
@@ -109,7 +109,7 @@ def list_matrix_files(source: PathSource, storage_options: Mapping[str, Any] | N
 
 def resolve_paths(names: Sequence[str], storage_options: Mapping[str, Any] | None) -> list[FsPath]:
     """Return the path that holds the data of each source. For a product of SNAP, that is a folder beside it."""
-    return [polsarpro.data_folder(FsPath.from_path(name, storage_options)) for name in names]
+    return [polsarpro.resolve_snap_folder(FsPath.from_path(name, storage_options)) for name in names]
 
 
 def open_paths(
@@ -148,15 +148,17 @@ def open_paths(
 
 def _read_files(paths: Sequence[FsPath], options: ReadOptions) -> list[SourceData]:
     """Read each file without dask. Files that are the elements of one image make a single part."""
-    if options.format in (None, "images") and not options.frame_dims and images.are_elements(paths):
+    if options.format in (None, "images") and not options.frame_dims and images.are_element_files(paths):
         folder = os.path.dirname(paths[0].display_name) or "."
-        return [SourceData(of_description(images.listed(paths, folder, options), folder, options))]
+        return [
+            SourceData(load_description(images.list_element_files(paths, folder, options), folder, options))
+        ]
 
     readers = [detect_reader(path, options) for path in paths]
     parts: list[SourceData] = []
     total_bytes = 0
     for path, reader in zip(paths, readers, strict=True):
-        part = read(path, reader, replace(options, keep_in_memory=total_bytes < _MAX_PARSED_BYTES))
+        part = read_source(path, reader, replace(options, keep_in_memory=total_bytes < _MAX_PARSED_BYTES))
         parts.append(part)
         total_bytes += part.ds.nbytes
         if part.is_store != parts[0].is_store:

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key, LazyReadable, as_lazy_array, spans
+from xr_mueller._compat.xarray import LazyReadable, SliceKey, as_lazy_array, key_to_ranges
 from xr_mueller._core.coding import Calibration, RawVariable, Storage
-from xr_mueller._core.matrix_dims import Unnamed
+from xr_mueller._core.matrix_dims import UnnamedDim
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import FsPath
@@ -27,7 +27,7 @@ _ALWAYS_PLAUSIBLE_BYTES = 2**28  # compressed data of any size may unpack to thi
 
 
 @dataclass(frozen=True)
-class Raw:
+class ContiguousArray:
     """A lazy array of uncompressed numbers that lie in one stretch of a file, in C order."""
 
     path: FsPath
@@ -37,8 +37,8 @@ class Raw:
     # With the byte order of the file.
     dtype: np.dtype
 
-    def __getitem__(self, key: Key) -> np.ndarray:
-        ranges = spans(key, self.shape)
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
+        ranges = key_to_ranges(key, self.shape)
         out = np.empty([len(indices) for indices in ranges], self.dtype)
         if out.size:
             with wrap_read_errors(self.path), self.path.open(cache_type="none") as file:
@@ -88,11 +88,11 @@ class ColumnMajorArray:
         self.dtype = stored.dtype
         self.chunks = _get_chunks(stored)[::-1]
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         return np.asarray(self.stored[key[::-1]]).T
 
 
-def described(
+def to_raw_variable(
     array: LazyReadable,
     dims: Mapping[int, str] = {},
     attrs: Mapping[str, Any] | None = None,
@@ -107,7 +107,7 @@ def described(
     names = []
     for axis in range(len(array.shape)):
         has_own_name = axis in dims and given.count(dims[axis]) == 1
-        names.append(dims[axis] if has_own_name else Unnamed(f"dim_{axis}"))
+        names.append(dims[axis] if has_own_name else UnnamedDim(f"dim_{axis}"))
     if isinstance(array, np.ndarray):
         return RawVariable(xr.Variable(names, array, attrs), Storage(default_fill))
     storage = Storage(

@@ -16,21 +16,27 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key, as_lazy_array
+from xr_mueller._compat.xarray import SliceKey, as_lazy_array
 from xr_mueller._core import chunking
 from xr_mueller._core.coding import Storage
-from xr_mueller._core.cube import free_dims, row_by_row
+from xr_mueller._core.cube import find_free_dims, view_row_by_row
 from xr_mueller._core.layout import Layout
-from xr_mueller._core.names import MISSING_ELEMENTS_ATTR, NAMES, is_edge, missing, terms
-from xr_mueller._core.operation import MUELLER, SIDES
-from xr_mueller._core.order import Dims, Order, element_labels
-from xr_mueller._engine.kernel import joined
+from xr_mueller._core.names import (
+    ELEMENT_NAMES,
+    MISSING_ELEMENTS_ATTR,
+    lacks_only_edge,
+    list_missing_elements,
+    parse_terms,
+)
+from xr_mueller._core.operation import MATRIX_AXES, MUELLER_OUTPUT
+from xr_mueller._core.order import Dims, Order, find_element_labels
+from xr_mueller._engine.kernel import stack_planes
 from xr_mueller._errors import format_names, warn
-from xr_mueller._io.lazy import preferred_chunks
+from xr_mueller._io.lazy import get_preferred_chunks
 
-FILLED = "filled_elements"
+FILLED_ELEMENTS_ATTR = "filled_elements"
 """The attribute that names the elements that were filled in from a symmetry."""
-SCATTERING = re.compile(r"(?:.*/)?[sfpz]?")
+SCATTERING_PREFIX = re.compile(r"(?:.*/)?[sfpz]?")
 """Matches the prefixes that scattering codes give to elements, as in S11, F11, P11 and Z11."""
 
 _MATRIX_CHUNK_BYTES = 32 * 2**20  # the size to aim at for a chunk of assembled matrices
@@ -72,10 +78,10 @@ class Completion:
 
         With `symmetric`, absent elements are filled by symmetry if the names are those of a scattering code.
         """
-        parsed = terms(names)
+        parsed = parse_terms(names)
         given = {index: parsed[name] for index, name in enumerate(names) if name}
         fill_rules: list[_FillRule] = []
-        if symmetric and all(SCATTERING.fullmatch(term.element.prefix) for term in given.values()):
+        if symmetric and all(SCATTERING_PREFIX.fullmatch(term.element.prefix) for term in given.values()):
             fill_rules = _fill_by_reciprocity({0, *given}) or _fill_for_spheres(set(given))
         has_absolute_first = 0 in given and not given[0].is_ratio
         return cls(
@@ -96,7 +102,9 @@ class Completion:
         """The attributes that record which elements were filled."""
         if not self.fill_rules:
             return {}
-        return {FILLED: " ".join(NAMES[rule.target] for rule in sorted(self.fill_rules))}
+        return {
+            FILLED_ELEMENTS_ATTR: " ".join(ELEMENT_NAMES[rule.target] for rule in sorted(self.fill_rules))
+        }
 
     def apply(self, matrices: np.ndarray) -> np.ndarray:
         """Return a completed copy of matrices of shape (..., 4, 4)."""
@@ -137,7 +145,7 @@ class MatrixArray:
         self.shape = (*(self.template.sizes[dim] for dim in self.pixel_dims), 4, 4)
         self.masks = [mask for mask in masks if set(mask.dims) <= set(self.pixel_dims)]
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         pixels = dict(zip(self.pixel_dims, key, strict=False))
         dims = (*self.pixel_dims, *self.matrix_dims)
         matrices = self.convert([_read_block(variable, pixels, dims) for variable in self.variables])
@@ -155,27 +163,29 @@ class MatrixArray:
             for name, coord in source.coords.items()
             if set(coord.dims) <= set(self.pixel_dims)
         }
-        row_and_col = list(free_dims(SIDES, {*self.pixel_dims, *coords}).values())
+        row_and_col = list(find_free_dims(MATRIX_AXES, {*self.pixel_dims, *coords}).values())
         stated = self.template.attrs
-        attrs = {"long_name": MUELLER.long_name}
+        attrs = {"long_name": MUELLER_OUTPUT.long_name}
         attrs |= {key: stated[key] for key in ("units", "grid_mapping") if key in stated}
         matrix = xr.Variable((*self.pixel_dims, *row_and_col), as_lazy_array(self), attrs)
         matrix.encoding["preferred_chunks"] = self._choose_chunks() | dict.fromkeys(row_and_col, 4)
         labels = dict.fromkeys(row_and_col, np.arange(4))
-        return xr.Dataset({MUELLER.name: matrix}, coords | labels, source.attrs)
+        return xr.Dataset({MUELLER_OUTPUT.name: matrix}, coords | labels, source.attrs)
 
     def _choose_chunks(self) -> chunking.ChunkShape:
         """Merge the stored chunks, along the fastest axis first, so that a chunk is one stretch of the file."""
         variable, storage = self.template, self.storage
         slowest_first = self.pixel_dims[::-1] if storage.is_column_major else self.pixel_dims
         sizes = {dim: variable.sizes[dim] for dim in slowest_first}
-        stored = preferred_chunks(variable) or dict(zip(variable.dims, storage.chunks or (), strict=False))
+        stored = get_preferred_chunks(variable) or dict(
+            zip(variable.dims, storage.chunks or (), strict=False)
+        )
         # `merge_chunks` aims at TARGET_CHUNK_BYTES. Scaling the size of a pixel makes it aim at our size.
         pixel_bytes = 16 * self.dtype.itemsize * chunking.TARGET_CHUNK_BYTES // _MATRIX_CHUNK_BYTES
         return chunking.merge_chunks(sizes, stored, max(1, pixel_bytes))
 
 
-def in_our_layout(
+def assemble_matrix(
     ds: xr.Dataset,
     layout: Layout,
     file: str,
@@ -192,7 +202,7 @@ def in_our_layout(
     """
     fits_float32 = all(np.can_cast(ds.variables[name].dtype, np.float32) for name in layout.names)
     dtype = np.dtype(np.float32 if fits_float32 else np.float64)
-    element_names = spelled(ds, layout)
+    element_names = list_element_names(ds, layout)
 
     convert: BlockConverter
     if layout.matrix_dims or any(_is_lazy(ds, name, storage) for name in layout.names):
@@ -201,7 +211,7 @@ def in_our_layout(
         convert = partial(_arrange_blocks, order=layout.order, matrix_ndim=len(matrix_dims), dtype=dtype)
     else:
         stacked = _move_into_one_variable(ds, layout, dtype)
-        variables = {MUELLER.name: stacked}
+        variables = {MUELLER_OUTPUT.name: stacked}
         matrix_dims = stacked.dims[-2:]
         convert = itemgetter(0)
 
@@ -218,16 +228,16 @@ def in_our_layout(
     matrices = MatrixArray(variables, matrix_dims, dtype, convert, storage, masks)
     result = matrices.to_dataset(ds).assign_attrs(completion.attrs)
     if None in layout.order[1:] and not completion.fill_rules:
-        absent = " ".join("".join(name.split()) for name in missing(element_names))
+        absent = " ".join("".join(name.split()) for name in list_missing_elements(element_names))
         result.attrs[MISSING_ELEMENTS_ATTR] = absent
-        if not (sparse or is_edge(layout.order)):
+        if not (sparse or lacks_only_edge(layout.order)):
             warn(f"{file!r} lacks the elements {absent}. They are taken as not measured.")
     if layout.order[0] is None and 0 not in matrices.shape:
         _warn_unless_normalized(matrices, file)
     return result
 
 
-def spelled(ds: xr.Dataset, layout: Layout) -> list[str | None]:
+def list_element_names(ds: xr.Dataset, layout: Layout) -> list[str | None]:
     """Return the source's name for each of the sixteen elements, row by row, with None for an absent element.
 
     Where the source has no names for its elements, they are "m00" to "m33".
@@ -236,14 +246,14 @@ def spelled(ds: xr.Dataset, layout: Layout) -> list[str | None]:
     if not layout.matrix_dims:
         stated = layout.names
     elif len(layout.matrix_dims) == 1:
-        stated = element_labels(layout.matrix_dims[0], ds.coords.variables)
+        stated = find_element_labels(layout.matrix_dims[0], ds.coords.variables)
 
     names: list[str | None] = []
     for index, position in enumerate(layout.order):
         if position is None:
             names.append(None)
         else:
-            names.append(stated[position] if stated else NAMES[index])
+            names.append(stated[position] if stated else ELEMENT_NAMES[index])
     return names
 
 
@@ -256,8 +266,8 @@ def _move_into_one_variable(ds: xr.Dataset, layout: Layout, dtype: np.dtype) -> 
     """Remove the elements from `ds`, and return them as one variable with two matrix dimensions last."""
     attrs = ds.variables[layout.names[0]].attrs
     # `joined` frees each element once it is copied, so nothing else may refer to the elements.
-    elements = row_by_row([_pop_values(ds, name) for name in layout.names], layout.order, 0, dtype)
-    matrices = joined(elements, (4, 4), dtype)
+    elements = view_row_by_row([_pop_values(ds, name) for name in layout.names], layout.order, 0, dtype)
+    matrices = stack_planes(elements, (4, 4), dtype)
     return xr.Variable((*layout.pixel_dims, "mueller_row", "mueller_col"), matrices, attrs)
 
 
@@ -276,8 +286,8 @@ def _read_block(variable: xr.Variable, pixels: Mapping[Hashable, slice], dims: D
 
 def _arrange_blocks(blocks: list[np.ndarray], order: Order, matrix_ndim: int, dtype: np.dtype) -> np.ndarray:
     """Return the blocks as matrices of shape (..., 4, 4): a view if strides can express the order, else a copy."""
-    views = row_by_row(blocks, order, matrix_ndim, dtype)
-    return views[0] if len(views) == 1 else joined(views, (4, 4), dtype)
+    views = view_row_by_row(blocks, order, matrix_ndim, dtype)
+    return views[0] if len(views) == 1 else stack_planes(views, (4, 4), dtype)
 
 
 def _convert_and_complete(

@@ -21,11 +21,11 @@ MAX_STORED_CHUNKS = 10**11  # of one array: a petabyte in chunks of 10 kB
 MAX_ZARR_CHUNK_BYTES = 2**34  # a chunk is read whole
 MAX_SPARSE_TILE_BYTES = 2**28  # of a strip or tile, in a TIFF file that leaves some of them out
 MAX_INDEX_LABELS = 10**8  # the coordinate of a dimension is read when the source is opened
-TASKS = 10**9  # dask chunks of one array
-TASKS_ALONG = 10**7  # dask chunks along one dimension, for which dask keeps a list
-LINE = 2**24  # characters in one line of text
-CELLS = 2**18  # cells in one line of text
-SHEET_CELLS = 10**8  # from the first filled cell of a worksheet to the last
+MAX_DASK_CHUNKS = 10**9  # dask chunks of one array
+MAX_DASK_CHUNKS_PER_DIM = 10**7  # dask chunks along one dimension, for which dask keeps a list
+MAX_LINE_CHARACTERS = 2**24  # characters in one line of text
+MAX_LINE_CELLS = 2**18  # cells in one line of text
+MAX_SHEET_CELLS = 10**8  # from the first filled cell of a worksheet to the last
 
 DEPTH_ATTR = "bit_depth"
 """The attribute of frames that come from PNG or TIFF files with integers."""
@@ -33,7 +33,7 @@ FLOATING_POINT = "floating point"
 """The depth of an image that does not hold integers."""
 
 
-def check(what: str, count: int, limit: int, unit: str, hint: str) -> None:
+def check_limit(what: str, count: int, limit: int, unit: str, hint: str) -> None:
     """Raise if `what` has more than `limit` of something. `unit` is the plural noun for what is counted."""
     if count > limit:
         raise MuellerError(f"{what} has {count:,} {unit}, and the limit is {limit:,}. {hint}")
@@ -47,12 +47,14 @@ def check_array_size(
     Sixteen values count as a pixel. `is_index` says that the array labels a dimension, and so will be read whole.
     """
     hint = "If its header is right, split it into several sources."
-    check(what, prod(shape) // 16, MAX_PIXELS, "pixels", hint)
+    check_limit(what, prod(shape) // 16, MAX_PIXELS, "pixels", hint)
     if is_index:
-        check(what, prod(shape), MAX_INDEX_LABELS, "labels", hint)
+        check_limit(what, prod(shape), MAX_INDEX_LABELS, "labels", hint)
     if chunks:
         count = prod(count_chunks(shape, chunks))
-        check(what, count, MAX_STORED_CHUNKS, "chunks", "If its header is right, store it in larger chunks.")
+        check_limit(
+            what, count, MAX_STORED_CHUNKS, "chunks", "If its header is right, store it in larger chunks."
+        )
 
 
 def count_chunks(shape: Sequence[int], chunks: Sequence[int]) -> list[int]:

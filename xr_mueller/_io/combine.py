@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_mueller._core.axes import TIME_DIM
-from xr_mueller._core.coding import CODING, RawVariable, get_unpacked_attrs
+from xr_mueller._core.coding import CODING_ATTRS, RawVariable, get_unpacked_attrs
 from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io import schema
@@ -20,7 +20,7 @@ from xr_mueller._io.schema import Schema
 
 FILE_DIM = "file"  # files that differ in no coordinate are stacked along this new dimension
 
-_STORAGE_ENCODING = ("dtype", "units", *CODING)
+_STORAGE_ENCODING = ("dtype", "units", *CODING_ATTRS)
 _CONCAT_DIM_HINT = "Name the dimension with concat_dim=, or --concat-dim."
 
 Parts = Sequence[SourceData]

@@ -9,24 +9,24 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key, as_lazy_array, spans
+from xr_mueller._compat.xarray import SliceKey, as_lazy_array, key_to_ranges
 from xr_mueller._core import chunking
 from xr_mueller._core.coding import RawDataset, RawVariable, decode_measurements
-from xr_mueller._core.operation import AS_INPUT, Output
+from xr_mueller._core.operation import INPUT_UNITS, Output
 from xr_mueller._core.order import Dims, Variables
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._fs.glob import check_path
 from xr_mueller._fs.path import FsPath, map_paths
-from xr_mueller._fs.patterns import FileGrid, match_pattern
-from xr_mueller._io.arrays import check_data_size, check_sizes, described, wrap_read_errors
+from xr_mueller._fs.patterns import FileGrid, match_frame_pattern
+from xr_mueller._io.arrays import check_data_size, check_sizes, to_raw_variable, wrap_read_errors
 from xr_mueller._io.checks import DEPTH_ATTR, FLOATING_POINT, check_depths, describe_depth
 from xr_mueller._io.formats import numpy as npy
 from xr_mueller._io.formats import tiff
 from xr_mueller._io.lazy import align_to_stored_chunks, chunk_dataset, rechunk
 from xr_mueller._io.reader import PNG_MAGIC, FileSniffer, import_optional
 
-INTENSITY = Output("intensity", "intensity", AS_INPUT)
-FRAME = "frame"
+INTENSITY = Output("intensity", "intensity", INPUT_UNITS)
+FRAME_DIM = "frame"
 """The dimension along the frames of a file that holds a stack."""
 
 _CHANNEL_DIM = "channel"
@@ -78,7 +78,7 @@ def open_frames(
     (('angle', 'y', 'x'), [0.0, 22.5, 135.0])
     """
     path = check_path(pattern, "Give one pattern, such as 'scan/{g}_{a}.png'.")
-    return open_frame_files(match_pattern(path, storage_options), chunks)
+    return open_frame_files(match_frame_pattern(path, storage_options), chunks)
 
 
 def open_frame_files(
@@ -101,7 +101,7 @@ def open_frame_files(
     return frames.copy(data=rechunk(frames.variable, requested)) if requested else frames
 
 
-def is_image(sniffer: FileSniffer) -> bool:
+def is_frame_file(sniffer: FileSniffer) -> bool:
     """Return True if a file is in one of the formats of frames."""
     return (
         sniffer.head.startswith(PNG_MAGIC)
@@ -160,13 +160,13 @@ class _FrameFile(NamedTuple):
 
     @property
     def dims(self) -> Dims:
-        return (FRAME, "y", "x")[-len(self.shape) :]
+        return (FRAME_DIM, "y", "x")[-len(self.shape) :]
 
     @property
     def dtype(self) -> np.dtype:
         return self.variable.dtype.newbyteorder("=")
 
-    def read(self, key: Key = ()) -> np.ndarray:
+    def read(self, key: SliceKey = ()) -> np.ndarray:
         """Read grey values. A file with channels must be grey and opaque, since any other would lose information."""
         values = self.variable[key].to_numpy()
         if not self.channels:
@@ -191,7 +191,7 @@ def _open_frame_file(path: FsPath) -> _FrameFile:
     variable = raw.variable
     chunks = dict(zip(variable.dims, raw.storage.chunks or (), strict=True))
     if variable.attrs or raw.storage.calibration is not None:
-        variable = decode_measurements(RawDataset.from_variables({FRAME: raw})).variables[FRAME]
+        variable = decode_measurements(RawDataset.from_variables({FRAME_DIM: raw})).variables[FRAME_DIM]
 
     variable = variable.transpose(..., _CHANNEL_DIM, missing_dims="ignore")
     image_ndim = 3 if _CHANNEL_DIM in variable.dims else 2
@@ -211,18 +211,18 @@ def _open_frame_file(path: FsPath) -> _FrameFile:
 def _open_raw_image(path: FsPath) -> tuple[RawVariable, str | None]:
     """Return the undecoded array of a file, with its axis of channels named, and its bit depth."""
     sniffer = FileSniffer(path)
-    if not is_image(sniffer):
+    if not is_frame_file(sniffer):
         raise MuellerError(
             f"{path.display_name!r} is no PNG, TIFF or .npy file, or its start is damaged. Save the frames as one of "
             "those, without lossy compression."
         )
     if sniffer.head.startswith(PNG_MAGIC):
         png = _PngArray(path, sniffer.head)
-        return described(png, {2: _CHANNEL_DIM}), png.depth
+        return to_raw_variable(png, {2: _CHANNEL_DIM}), png.depth
     if npy.NPY.guess_can_open(sniffer):
         array = npy.open_npy_array(path)
         has_channels = len(array.shape) == 3 and array.shape[2] <= _MAX_CHANNELS
-        return described(array, {2: _CHANNEL_DIM} if has_channels else {}), None
+        return to_raw_variable(array, {2: _CHANNEL_DIM} if has_channels else {}), None
     return tiff.open_single_image(path, tiff.SharedGrid(), sample_dim=_CHANNEL_DIM)
 
 
@@ -269,9 +269,9 @@ class _FileStack:
         self.shape = (*grid_shape, *files[0].shape)
         self.dtype = files[0].dtype
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         grid_ndim = self.file_indices.ndim
-        block = np.empty([len(indices) for indices in spans(key, self.shape)], self.dtype)
+        block = np.empty([len(indices) for indices in key_to_ranges(key, self.shape)], self.dtype)
         for position, file_index in np.ndenumerate(self.file_indices[key[:grid_ndim]]):
             block[position] = self.files[file_index].read(key[grid_ndim:])
         return block
@@ -307,7 +307,7 @@ class _PngArray:
         sample_bits = 8 if colour_type == _PNG_PALETTE_TYPE else bits
         self.depth = describe_depth(self.dtype, sample_bits, significant_bits)
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         with wrap_read_errors(self.path):
             imagecodecs = import_optional("imagecodecs", f"Reading {self.path.display_name!r}")
             values = np.atleast_3d(imagecodecs.png_decode(self.path.read_bytes()))

@@ -20,14 +20,14 @@ CRS_COORD = "spatial_ref"
 """The scalar coordinate whose attributes hold the CRS and the transform."""
 GRID_MAPPING_ATTRS = {"grid_mapping": CRS_COORD}
 """The attributes of each array that is georeferenced."""
-GRID_SHAPE = "GeoTransform_shape"
+GRID_SHAPE_ATTR = "GeoTransform_shape"
 """The attribute with the shape of a rotated grid. It reveals a later crop, which makes the transform wrong."""
 
 Transform = tuple[float, ...]
 """GDAL's six numbers: x = t0 + t1 · column + t2 · row, and y = t3 + t4 · column + t5 · row, at a pixel's corner."""
 
 
-def is_crs(name: Hashable, variable: xr.Variable | xr.DataArray) -> bool:
+def is_crs_variable(name: Hashable, variable: xr.Variable | xr.DataArray) -> bool:
     """Return True if a variable exists only for its attributes, which state a CRS."""
     has_crs_name = not {"crs_wkt", "grid_mapping_name", CRS_COORD}.isdisjoint({name, *variable.attrs})
     return has_crs_name and variable.ndim < 2
@@ -71,7 +71,7 @@ def build_map_coords(
     rows, columns = shape
     x_origin, x_per_column, x_per_row, y_origin, y_per_column, y_per_row = transform
     if x_per_row or y_per_column:
-        return {CRS_COORD: ((), 0, attrs | {GRID_SHAPE: f"{rows} {columns}"})}
+        return {CRS_COORD: ((), 0, attrs | {GRID_SHAPE_ATTR: f"{rows} {columns}"})}
     checks.check_array_size("An axis of the map", [max(shape)], None, is_index=True)
     return {
         CRS_COORD: ((), 0, attrs),

@@ -11,7 +11,7 @@ from typing import Any
 
 import xarray as xr
 
-from xr_mueller._core.coding import LABELLED_REFERENCES, REFERENCES, RawDataset
+from xr_mueller._core.coding import LABELLED_REFERENCE_ATTRS, REFERENCE_ATTRS, RawDataset
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names
 from xr_mueller._io.lazy import close_all
 from xr_mueller._io.reader import Groups
@@ -112,7 +112,7 @@ class _VariableCollector:
     def _resolve_references(self, name: Hashable, path: str) -> None:
         """Copy in the variables that one variable refers to, and rewrite its references to their local names."""
         for kind in ("attrs", "encoding"):
-            for attr in REFERENCES:
+            for attr in REFERENCE_ATTRS:
                 # Looked up each time, since adding a variable to a Dataset replaces its other Variable objects.
                 text = self._get_metadata(name, kind).get(attr)
                 if isinstance(text, str):
@@ -126,7 +126,7 @@ class _VariableCollector:
     def _resolve_word(self, word: str, attr: str, path: str) -> str:
         if not word.endswith(":"):
             return self._import_variable(word, path)
-        if attr in LABELLED_REFERENCES:  # here, "word:" is a label and not a variable
+        if attr in LABELLED_REFERENCE_ATTRS:  # here, "word:" is a label and not a variable
             return word
         return f"{self._import_variable(word[:-1], path)}:"
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xr_mueller._core import chunking
 from xr_mueller._core.chunking import ChunkShape
-from xr_mueller._core.matrix_dims import matrix_like
+from xr_mueller._core.matrix_dims import find_matrix_sized_dims
 from xr_mueller._core.order import Dims
 from xr_mueller._fs.errors import RESTORE_HINT, wrap_errors
 from xr_mueller._io import checks
@@ -94,7 +94,9 @@ def chunk_dataset(
 def _choose_chunks(
     variable: xr.Variable, requested: Mapping[Hashable, int], itemsize: int, merge_first: Dims
 ) -> ChunkShape:
-    first = [dim for dim in merge_first if dim in variable.dims] or list(matrix_like(variable.sizes))
+    first = [dim for dim in merge_first if dim in variable.dims] or list(
+        find_matrix_sized_dims(variable.sizes)
+    )
     stored = _get_read_unit(variable, itemsize)
     unit = stored | dict(requested)
     shape = chunking.merge_chunks(variable.sizes, unit, itemsize, whole_dims=first, fixed_dims=requested)
@@ -110,8 +112,10 @@ def to_dask_array(variable: xr.Variable, shape: ChunkShape, label: str) -> Any:
 
     counts = [-(-size // max(1, shape.get(dim, size))) for dim, size in variable.sizes.items()]
     hint = "Ask for larger chunks, or split it into several sources."
-    checks.check(label, prod(counts), checks.TASKS, "chunks", hint)
-    checks.check(label, max(counts, default=0), checks.TASKS_ALONG, "chunks along one dimension", hint)
+    checks.check_limit(label, prod(counts), checks.MAX_DASK_CHUNKS, "chunks", hint)
+    checks.check_limit(
+        label, max(counts, default=0), checks.MAX_DASK_CHUNKS_PER_DIM, "chunks along one dimension", hint
+    )
     return dask.array.from_array(
         VariableReader(variable, label),
         chunks=tuple(shape.get(dim, -1) for dim in variable.dims),
@@ -140,15 +144,15 @@ def _get_read_unit(variable: xr.Variable, itemsize: int) -> ChunkShape:
     is_regular = len(shards) == variable.ndim and all(isinstance(size, int) for size in shards)
     if shards and is_regular and prod(shards) * itemsize <= chunking.MAX_CHUNK_BYTES:
         return dict(zip(variable.dims, shards, strict=True))
-    return preferred_chunks(variable)
+    return get_preferred_chunks(variable)
 
 
-def preferred_chunks(variable: xr.Variable) -> ChunkShape:
+def get_preferred_chunks(variable: xr.Variable) -> ChunkShape:
     """Return the size of the stored chunks along each dimension, as xarray's backends state it."""
     return {dim: int(np.max(size)) for dim, size in variable.encoding.get("preferred_chunks", {}).items()}
 
 
-def chunk_shape(variable: xr.Variable) -> ChunkShape:
+def get_chunk_shape(variable: xr.Variable) -> ChunkShape:
     """Return the size of the largest dask chunk along each dimension."""
     return {dim: max(chunks) for dim, chunks in variable.chunksizes.items()}
 

@@ -15,8 +15,8 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.coding import Storage
-from xr_mueller._core.layout import Finder
-from xr_mueller._core.order import Variables, labels_along
+from xr_mueller._core.layout import MatrixFinder
+from xr_mueller._core.order import Variables, read_labels_along
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io.assemble import MatrixArray
 from xr_mueller._io.options import ReadOptions
@@ -37,7 +37,9 @@ class Plane(NamedTuple):
     variable: xr.Variable
 
 
-def wanted(data: Variables, coords: Variables, options: ReadOptions, file: str) -> dict[str, Plane]:
+def find_radar_planes(
+    data: Variables, coords: Variables, options: ReadOptions, file: str
+) -> dict[str, Plane]:
     """Return the planes of the radar matrix that is to be read, by their names. Raise if some are missing.
 
     The result is empty if there are no planes, or if `options` ask for something else. It is also empty if there
@@ -50,7 +52,7 @@ def wanted(data: Variables, coords: Variables, options: ReadOptions, file: str) 
     array_names = {plane.array_name for plane in planes.values()}
     if var is None:
         others = {name: array for name, array in data.items() if name not in array_names}
-        if Finder(others, coords, None, None, file).list_possible_arrays():
+        if MatrixFinder(others, coords, None, None, file).list_possible_arrays():
             return {}
     elif not any(kind.startswith(var.upper()) for kind in find_matrix_kinds(planes)):
         if var not in array_names:
@@ -69,7 +71,7 @@ def wanted(data: Variables, coords: Variables, options: ReadOptions, file: str) 
     return {name: planes[name] for name in names}
 
 
-def in_our_layout(
+def convert_planes(
     ds: xr.Dataset, storage: Mapping[Hashable, Storage] = {}, masks: Sequence[xr.Variable] = ()
 ) -> xr.Dataset:
     """Return a Dataset of lazy Mueller matrices. The data variables of `ds` are the decoded planes of one matrix.
@@ -115,7 +117,7 @@ def find_matrix_kinds(names: Iterable[str]) -> dict[str, list[str]]:
     return {f"{letter.upper()}{size}": _list_plane_names(letter, size) for letter, size in sizes.items()}
 
 
-def are_planes(labels: Sequence[str]) -> bool:
+def are_plane_names(labels: Sequence[str]) -> bool:
     """Return True if each label names a plane, or the file of a plane."""
     return all(PLANE_NAME.fullmatch(_normalize_label(label)) for label in labels)
 
@@ -125,8 +127,8 @@ def find_band_labels(data: Variables, coords: Variables) -> dict[Hashable, list[
     dims = [dim for array in data.values() for dim, size in array.sizes.items() if size in _PLANE_COUNTS]
     band_labels = {}
     for dim in dict.fromkeys(dims):
-        for labels in labels_along(dim, coords).values():
-            if are_planes(labels):
+        for labels in read_labels_along(dim, coords).values():
+            if are_plane_names(labels):
                 band_labels[dim] = [_normalize_label(label) for label in labels]
     return band_labels
 

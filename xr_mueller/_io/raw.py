@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.coding import MEANING, RawVariable
+from xr_mueller._core.coding import VALUE_ATTRS, RawVariable
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError
-from xr_mueller._io.lazy import chunk_dataset, chunk_shape, to_dask_array
+from xr_mueller._io.lazy import chunk_dataset, get_chunk_shape, to_dask_array
 
 _MAX_EXACT_INTEGER = 2**53  # in float64
 
@@ -84,7 +84,7 @@ class SourceData:
         for name, old in self.raw.items():
             decoded = ds.variables[name]
             if decoded.chunks is not None and old.variable.chunks is None:
-                array = to_dask_array(old.variable, chunk_shape(decoded), f"{name!r}{origin}")
+                array = to_dask_array(old.variable, get_chunk_shape(decoded), f"{name!r}{origin}")
                 raw[name] = replace(old, variable=old.variable.copy(deep=False, data=array))
         return replace(self, ds=ds, raw=raw)
 
@@ -104,7 +104,7 @@ def _describe_coding(raw: xr.Variable, decoded: xr.Variable) -> str:
     """Return text that is equal for two variables if their stored numbers have the same meaning."""
     dtype = raw.dtype.str[1:]  # without the byte order
     text_length = raw.shape[decoded.ndim :]
-    attrs = [np.asarray(raw.attrs.get(key)).tolist() for key in MEANING]
+    attrs = [np.asarray(raw.attrs.get(key)).tolist() for key in VALUE_ATTRS]
     # The bounds of a time coordinate have no attributes. xarray puts the epoch into their encoding.
     epoch = [decoded.encoding.get(key) for key in ("units", "calendar")]
     return repr([dtype, text_length, attrs, epoch])

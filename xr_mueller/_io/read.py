@@ -7,8 +7,8 @@ from dataclasses import replace
 import xarray as xr
 
 from xr_mueller._core.coding import RawDataset, decode_masks, decode_measurements
-from xr_mueller._core.layout import Finder, split_variables
-from xr_mueller._core.names import Gaps, arrange
+from xr_mueller._core.layout import MatrixFinder, split_variables
+from xr_mueller._core.names import AllowedGaps, order_elements
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.errors import wrap_errors
@@ -16,7 +16,7 @@ from xr_mueller._fs.path import CHECK_URL_HINT, FsPath
 from xr_mueller._gc import pause_gc
 from xr_mueller._io import radar
 from xr_mueller._io.arrays import wrap_read_errors
-from xr_mueller._io.assemble import in_our_layout
+from xr_mueller._io.assemble import assemble_matrix
 from xr_mueller._io.groups import find_group, open_group
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.raw import SourceData
@@ -24,13 +24,13 @@ from xr_mueller._io.reader import Arrays, FileDescription, FileSniffer, Listing,
 from xr_mueller._io.stores import decode_store
 from xr_mueller._io.unlabeled import UnlabeledArrays
 
-FRAMES_FROM = (
+FRAMES_SOURCE_HINT = (
     "With an instrument, give the frames by a pattern such as 'scan/{g}_{a}.png', in a Zarr or NetCDF store, or as "
     "a DataArray."
 )
 
 
-def read(path: FsPath, reader: Reader, options: ReadOptions) -> SourceData:
+def read_source(path: FsPath, reader: Reader, options: ReadOptions) -> SourceData:
     """Open one source lazily, without dask. A store keeps its own layout. Any other source gets ours."""
     if reader.kind == "store":
         with wrap_open_errors(path):
@@ -39,12 +39,12 @@ def read(path: FsPath, reader: Reader, options: ReadOptions) -> SourceData:
             unlabeled = store.open_unlabeled(group)
             if unlabeled:
                 _check_no_frames_expected(path, options, "a store without names for its dimensions")
-                return SourceData(of_description(unlabeled, path.display_name, options))
+                return SourceData(load_description(unlabeled, path.display_name, options))
             return decode_store(open_group(store, path.display_name, group), path.display_name, options)
     return SourceData(_read_file(path, reader, options))
 
 
-def of_description(description: FileDescription, file: str, options: ReadOptions) -> xr.Dataset:
+def load_description(description: FileDescription, file: str, options: ReadOptions) -> xr.Dataset:
     """Return the Mueller matrices that a reader describes, decoded and in our layout.
 
     Only the arrays that hold the matrix are read and decoded. `file` names the source in messages.
@@ -71,12 +71,12 @@ def _read_file(path: FsPath, reader: Reader, options: ReadOptions) -> xr.Dataset
             options = replace(options, var=None)
         # Parsing text makes an object for each line, and the garbage collector would visit them all many times.
         with pause_gc() if reader.kind == "text" else nullcontext():
-            return of_description(reader.open_file(path, options), path.display_name, options)
+            return load_description(reader.open_file(path, options), path.display_name, options)
 
 
 def _check_no_frames_expected(path: FsPath, options: ReadOptions, description: str) -> None:
     if options.frame_dims:
-        raise MuellerError(f"{path.display_name!r} is {description}. {FRAMES_FROM}")
+        raise MuellerError(f"{path.display_name!r} is {description}. {FRAMES_SOURCE_HINT}")
 
 
 def _check_reader_applies(path: FsPath, reader: Reader, options: ReadOptions) -> None:
@@ -98,7 +98,7 @@ def _check_reader_applies(path: FsPath, reader: Reader, options: ReadOptions) ->
 def _load_arrays(arrays: Arrays, file: str, options: ReadOptions) -> xr.Dataset:
     """Find a radar matrix or a Mueller matrix among a file's arrays, and return it in our layout."""
     unlabeled = UnlabeledArrays(arrays, file, options)
-    planes = radar.wanted(unlabeled.data, unlabeled.labels, options, file)
+    planes = radar.find_radar_planes(unlabeled.data, unlabeled.labels, options, file)
     if planes:
         return _decode_planes(unlabeled.select_planes(planes))
     raw, matrix_dims = unlabeled.select_matrix()
@@ -122,13 +122,13 @@ def _choose_elements(listing: Listing, file: str, options: ReadOptions) -> Seque
     gaps = _get_allowed_gaps(sparse=listing.is_sparse)
     names = listing.names
     if not listing.is_sparse:
-        chosen = set(Finder(dict.fromkeys(names), {}, options.var, None, file, gaps).choose_arrays())
+        chosen = set(MatrixFinder(dict.fromkeys(names), {}, options.var, None, file, gaps).choose_arrays())
         names = [name for name in names if name in chosen]
     where = f"{file!r}, line {listing.line}" if listing.line else repr(file)
-    return [name for name in arrange(names, where, gaps) if name]
+    return [name for name in order_elements(names, where, gaps) if name]
 
 
-def _get_allowed_gaps(*, sparse: bool) -> Gaps:
+def _get_allowed_gaps(*, sparse: bool) -> AllowedGaps:
     return "any" if sparse else "planned"
 
 
@@ -142,10 +142,12 @@ def _decode_matrix(
     """Decode a Dataset whose data variables are one matrix or its elements, and return it in our layout."""
     ds = decode_measurements(raw)
     gaps = _get_allowed_gaps(sparse=sparse)
-    layout = Finder(*split_variables(ds), None, matrix_dims, file, gaps).find_layout(tuple(ds.data_vars))
-    return in_our_layout(ds, layout, file, sparse=sparse, storage=raw.storage, masks=decode_masks(raw))
+    layout = MatrixFinder(*split_variables(ds), None, matrix_dims, file, gaps).find_layout(
+        tuple(ds.data_vars)
+    )
+    return assemble_matrix(ds, layout, file, sparse=sparse, storage=raw.storage, masks=decode_masks(raw))
 
 
 def _decode_planes(raw: RawDataset) -> xr.Dataset:
     """Decode a Dataset whose data variables are the planes of a radar matrix, and return its Mueller matrices."""
-    return radar.in_our_layout(decode_measurements(raw), raw.storage, decode_masks(raw))
+    return radar.convert_planes(decode_measurements(raw), raw.storage, decode_masks(raw))

@@ -21,7 +21,7 @@ from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, MuellerIm
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import HDF5_MAGIC, STAGING_SUFFIX, FsPath
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.text.lines import decode
+from xr_mueller._io.text.lines import decode_lines
 
 PNG_MAGIC = b"\x89PNG\r\n\x1a\n"
 ZIP_MAGIC = b"PK\3\4"
@@ -135,7 +135,7 @@ class FileSniffer:
     def lines(self) -> list[str]:
         """The first lines of a text file. Raises for a binary file, so ask the readers of binary formats first."""
         name = self.path.display_name
-        text = decode(io.BytesIO(self.head), self.encoding, name, is_whole_file=False)
+        text = decode_lines(io.BytesIO(self.head), self.encoding, name, is_whole_file=False)
         lines = [line.text for line in text.lines]
         if any("\0" in line for line in lines[:3]):
             raise MuellerError(

@@ -18,7 +18,7 @@ import xarray as xr
 
 from xr_mueller._core.coding import OPTIONS_ATTR
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
-from xr_mueller._io.assemble import FILLED
+from xr_mueller._io.assemble import FILLED_ELEMENTS_ATTR
 from xr_mueller._io.lazy import load_variable
 
 Attrs = Mapping[Hashable, Any]
@@ -26,7 +26,7 @@ Attrs = Mapping[Hashable, Any]
 MAX_LOADED_BYTES = 2**20  # a larger variable is compared chunk by chunk
 _MAX_LABEL_LENGTH = 200  # characters of a text attribute that may become a label
 # These list elements by name. The merged attribute lists the elements that any part lists.
-_ELEMENT_LIST_ATTRS = (MISSING_ELEMENTS_ATTR, FILLED)
+_ELEMENT_LIST_ATTRS = (MISSING_ELEMENTS_ATTR, FILLED_ELEMENTS_ATTR)
 _NEVER_PROMOTED = ("history", "coordinates", OPTIONS_ATTR, *_ELEMENT_LIST_ATTRS)
 
 

@@ -13,23 +13,23 @@ import xarray as xr
 from xr_mueller._core.coding import (
     RawDataset,
     RawVariable,
-    decode,
+    decode_dataset,
     decode_labels,
     drop_compulsory_fills,
-    unwritten_as_fill,
+    promote_default_fill,
 )
 from xr_mueller._core.cube import find_free_name
-from xr_mueller._core.layout import Finder, Layout, find_layout, split_variables
-from xr_mueller._core.names import are_foreign
-from xr_mueller._core.operation import MUELLER
-from xr_mueller._core.order import Variables, as_elements, as_text, element_labels
+from xr_mueller._core.layout import Layout, MatrixFinder, find_layout, split_variables
+from xr_mueller._core.names import are_other_quantities
+from xr_mueller._core.operation import MUELLER_OUTPUT
+from xr_mueller._core.order import Variables, as_element_names, find_element_labels, labels_to_text
 from xr_mueller._errors import MuellerError
 from xr_mueller._io import radar
-from xr_mueller._io.assemble import Completion, in_our_layout, spelled
+from xr_mueller._io.assemble import Completion, assemble_matrix, list_element_names
 from xr_mueller._io.lazy import MAX_LABEL_SIZE
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.raw import SourceData
-from xr_mueller._io.unlabeled import bands_of, labels_in
+from xr_mueller._io.unlabeled import find_band_dims, find_labels_in_attrs
 from xr_mueller._ops.conversions import to_matrix
 
 # The indices of the sixteen elements, row by row: from "00" to "33", and from "11" to "44".
@@ -44,18 +44,20 @@ def decode_store(group: RawDataset, file: str, options: ReadOptions) -> SourceDa
     if options.frame_dims:  # these are camera frames, however much they may look like a matrix
         measured = {name for name, variable in data_vars.items() if {*options.frame_dims} <= {*variable.dims}}
         for name in measured:
-            unwritten_as_fill(raw.variables[name], group.get_storage(name))
+            promote_default_fill(raw.variables[name], group.get_storage(name))
     else:
         band_labels = _find_labels_in_attrs(data_vars, coords)
         if band_labels:
             raw = raw.assign_coords(band_labels)
             coords = {**coords, **band_labels}
-        planes = radar.wanted(data_vars, coords, options, file)
+        planes = radar.find_radar_planes(data_vars, coords, options, file)
         is_radar = bool(planes)
         measured = {name for name, _ in planes.values()} | ({options.var} & data_vars.keys())
         if not is_radar:
             for dims in {None, options.dims}:
-                measured.update(Finder(data_vars, coords, None, dims, gaps="planned").list_possible_arrays())
+                measured.update(
+                    MatrixFinder(data_vars, coords, None, dims, gaps="planned").list_possible_arrays()
+                )
 
     data = _decode_variables(replace(group, ds=raw), measured, keep_raw=options.keep_raw)
     if is_radar:
@@ -69,7 +71,7 @@ def decode_store(group: RawDataset, file: str, options: ReadOptions) -> SourceDa
 def _decode_variables(group: RawDataset, measured: set[Hashable], *, keep_raw: bool) -> SourceData:
     """Decode lazily, and load the labels. Valid ranges and default fills count only in the `measured` variables."""
     drop_compulsory_fills(group.ds, measured, group.storage)
-    ds = decode(group.ds.copy(), group.storage, conventions=True, measured=measured)
+    ds = decode_dataset(group.ds.copy(), group.storage, conventions=True, measured=measured)
     raw = {}
     for name, variable in ds.variables.items():
         is_label = name in ds.xindexes or (name in ds.coords and variable.size <= MAX_LABEL_SIZE)
@@ -91,23 +93,23 @@ def _find_labels_in_attrs(data_vars: Variables, coords: Variables) -> dict[str, 
     rioxarray keeps the names of bands in that way. Names in the default order need no coordinate.
     """
     for variable in data_vars.values():
-        for dim in bands_of(variable):
-            for labels in labels_in(variable.attrs, variable.sizes[dim]):
-                if _changes_meaning(as_text(labels)) and not element_labels(dim, coords):
+        for dim in find_band_dims(variable):
+            for labels in find_labels_in_attrs(variable.attrs, variable.sizes[dim]):
+                if _changes_meaning(labels_to_text(labels)) and not find_element_labels(dim, coords):
                     return {find_free_name("labels", {*data_vars, *coords}): xr.Variable([dim], labels)}
     return {}
 
 
 def _changes_meaning(labels: list[str]) -> bool:
     """Return True if bands with these labels are known not to be the elements in row-major order."""
-    elements = as_elements(labels)
+    elements = as_element_names(labels)
     if elements:
         return [name[-2:] for name in elements] not in _ROW_MAJOR_INDICES
-    return radar.are_planes(labels) or (len(labels) == 16 and are_foreign(labels))
+    return radar.are_plane_names(labels) or (len(labels) == 16 and are_other_quantities(labels))
 
 
 def _add_radar_matrix(data: SourceData, file: str, options: ReadOptions) -> SourceData:
-    found = radar.wanted(*split_variables(data.ds), options, file)
+    found = radar.find_radar_planes(*split_variables(data.ds), options, file)
     planes = {stem: plane for stem, (_, plane) in found.items()}
     grid_mapping = str(next(iter(planes.values())).attrs.get("grid_mapping"))
     if grid_mapping in data.ds.data_vars:
@@ -116,23 +118,25 @@ def _add_radar_matrix(data: SourceData, file: str, options: ReadOptions) -> Sour
     coords = {
         name: coord for name, coord in data.ds.coords.variables.items() if plane_dims.issuperset(coord.dims)
     }
-    matrix = radar.in_our_layout(xr.Dataset(planes, coords))
-    return add_matrix(data, matrix[[MUELLER.name]], matrix.attrs)
+    matrix = radar.convert_planes(xr.Dataset(planes, coords))
+    return add_matrix(data, matrix[[MUELLER_OUTPUT.name]], matrix.attrs)
 
 
 def _add_completed_matrix(data: SourceData, file: str, options: ReadOptions) -> SourceData:
     """Add the matrix if elements are absent, negated or given as ratios. The accessor reports other faults."""
     ds = data.ds
     try:
-        layout = Finder(*split_variables(ds), options.var, options.dims, file, "planned").find_layout()
+        layout = MatrixFinder(*split_variables(ds), options.var, options.dims, file, "planned").find_layout()
     except MuellerError:
         return data
-    if None not in layout.order[1:] and not Completion.from_names(spelled(ds, layout), symmetric=False):
+    if None not in layout.order[1:] and not Completion.from_names(
+        list_element_names(ds, layout), symmetric=False
+    ):
         return data
-    matrix = in_our_layout(ds[list(layout.names)], layout, file)
+    matrix = assemble_matrix(ds[list(layout.names)], layout, file)
     if layout.matrix_dims:  # elements that are variables of their own stay beside the matrix
         data = _drop_matrix(data, layout)
-    return add_matrix(data, matrix[[MUELLER.name]], matrix.attrs)
+    return add_matrix(data, matrix[[MUELLER_OUTPUT.name]], matrix.attrs)
 
 
 def apply_layout_options(data: SourceData, file: str, options: ReadOptions) -> SourceData:
@@ -140,11 +144,11 @@ def apply_layout_options(data: SourceData, file: str, options: ReadOptions) -> S
     unchanged = replace(data, needs_layout=False)
     if options.var is None and options.dims is None:
         return unchanged
-    layout = Finder(*split_variables(data.ds), options.var, options.dims, file).find_layout()
+    layout = MatrixFinder(*split_variables(data.ds), options.var, options.dims, file).find_layout()
     with suppress(MuellerError):
         if find_layout(data.ds) == layout:
             return unchanged
-    matrix = to_matrix(data.ds, var=options.var, dims=options.dims).to_dataset(name=MUELLER.name)
+    matrix = to_matrix(data.ds, var=options.var, dims=options.dims).to_dataset(name=MUELLER_OUTPUT.name)
     result = add_matrix(_drop_matrix(data, layout), matrix, {})
     result.ds.set_close(data.ds.close)
     return result
@@ -163,7 +167,7 @@ def add_matrix(data: SourceData, matrix: xr.Dataset, attrs: Mapping[Hashable, ob
 
     A variable or dimension of `data` whose name is needed gets the prefix ``other_``.
     """
-    needed = (*matrix.data_vars, *matrix[MUELLER.name].dims[-2:])
+    needed = (*matrix.data_vars, *matrix[MUELLER_OUTPUT.name].dims[-2:])
     taken = {*data.ds.variables, *data.ds.dims}
     rest = data.rename({name: f"other_{name}" for name in needed if name in taken})
     ds = rest.ds.assign(matrix.data_vars).assign_attrs(attrs)

@@ -13,18 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.axes import AXES, is_pixel_name, known_unit, unit_attrs
+from xr_mueller._core.axes import AXIS_NAMES, is_pixel_name, look_up_unit, make_unit_attrs
 from xr_mueller._core.coding import RawDataset, RawVariable, Storage, decode_variable
 from xr_mueller._core.cube import find_free_name
-from xr_mueller._core.layout import Finder
-from xr_mueller._core.matrix_dims import Unnamed
-from xr_mueller._core.names import FEW, parse_heading
-from xr_mueller._core.order import Dims, as_elements, as_text
+from xr_mueller._core.layout import MatrixFinder
+from xr_mueller._core.matrix_dims import UnnamedDim
+from xr_mueller._core.names import MIN_PREFIXED_ELEMENTS, parse_heading
+from xr_mueller._core.order import Dims, as_element_names, labels_to_text
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io import checks
 from xr_mueller._io.arrays import check_data_size, check_sizes
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.radar import MAX_PLANES, Plane, are_planes, find_band_labels
+from xr_mueller._io.radar import MAX_PLANES, Plane, are_plane_names, find_band_labels
 from xr_mueller._io.reader import Arrays
 
 _MAX_CHARACTERS_PER_LABEL = 200  # a longer text in an attribute is not a list of labels
@@ -61,7 +61,9 @@ class UnlabeledArrays:
 
         Also return the dimensions that hold the matrix, or None if each element is an array of its own.
         """
-        finder = Finder(self.data, self.labels, self.options.var, self.options.dims, self.file, "planned")
+        finder = MatrixFinder(
+            self.data, self.labels, self.options.var, self.options.dims, self.file, "planned"
+        )
         names = finder.choose_arrays()
         check_sizes({f"{self.file}:{name}": self.data[name].shape for name in names})
         self._check_limits(names)
@@ -118,14 +120,14 @@ class UnlabeledArrays:
         if array.ndim == 1 and len(self.data) > 1:
             return
         for axis, (dim, size) in enumerate(array.sizes.items()):
-            if not FEW <= size <= MAX_PLANES:
+            if not MIN_PREFIXED_ELEMENTS <= size <= MAX_PLANES:
                 continue
-            for labels in self._find_labels(name, axis, include_unattached=dim in bands_of(array)):
-                words = as_text(labels)
-                if as_elements(words) or are_planes(words):
+            for labels in self._find_labels(name, axis, include_unattached=dim in find_band_dims(array)):
+                words = labels_to_text(labels)
+                if as_element_names(words) or are_plane_names(words):
                     number = len(self.labels)
                     # Other arrays have the same placeholder, such as "dim_0", but not these labels.
-                    unique_dim = Unnamed(f"{dim}_{number}") if isinstance(dim, Unnamed) else dim
+                    unique_dim = UnnamedDim(f"{dim}_{number}") if isinstance(dim, UnnamedDim) else dim
                     array.dims = (*array.dims[:axis], unique_dim, *array.dims[axis + 1 :])
                     self.labels[f"labels_{number}"] = xr.Variable([unique_dim], labels)
                     break
@@ -145,7 +147,7 @@ class UnlabeledArrays:
             if scale in self.arrays and _get_vector_length(self.arrays[scale]) == size
         ]
         if include_unattached:
-            found += labels_in(variable.attrs, size)
+            found += find_labels_in_attrs(variable.attrs, size)
             found += map(self._read_vector, self._text_paths.get((dirname(path), size), ()))
         return found
 
@@ -191,19 +193,21 @@ class UnlabeledArrays:
         return dataset, tuple(new_dims[dim] for dim in matrix_dims)
 
 
-def bands_of(array: xr.Variable) -> list[Hashable]:
+def find_band_dims(array: xr.Variable) -> list[Hashable]:
     """Return the dimensions that a list of labels can be matched to by its length alone.
 
     They are as long as a list of elements or planes can be, and no other dimension has their size. Dimensions
     with the names of pixel axes are left out of both.
     """
     sizes = {
-        dim: size for dim, size in array.sizes.items() if not is_pixel_name(dim) and FEW <= size <= MAX_PLANES
+        dim: size
+        for dim, size in array.sizes.items()
+        if not is_pixel_name(dim) and MIN_PREFIXED_ELEMENTS <= size <= MAX_PLANES
     }
     return [dim for dim, size in sizes.items() if list(sizes.values()).count(size) == 1]
 
 
-def labels_in(attrs: Mapping[Any, Any], size: int) -> list[np.ndarray]:
+def find_labels_in_attrs(attrs: Mapping[Any, Any], size: int) -> list[np.ndarray]:
     """Return the labels of each attribute that has exactly `size` of them, as a list or in one text."""
     found = []
     for value in attrs.values():
@@ -211,7 +215,7 @@ def labels_in(attrs: Mapping[Any, Any], size: int) -> list[np.ndarray]:
             value = _LABEL_IN_TEXT.findall(value)
         words = np.ravel(np.array(value, object)) if isinstance(value, list | tuple | np.ndarray) else ()
         if len(words) == size and all(isinstance(word, str | bytes) for word in words):
-            found.append(np.array(as_text(words)))
+            found.append(np.array(labels_to_text(words)))
     return found
 
 
@@ -238,11 +242,11 @@ def _name_pixel_dims(
     for vector_path in [*scale_dims, *_list_arrays_in_scope(arrays, path)]:
         vector = arrays[vector_path]
         name, unit = parse_heading(basename(vector_path))
-        is_candidate = vector_path in scale_dims or name in AXES
+        is_candidate = vector_path in scale_dims or name in AXIS_NAMES
         if name in found or vector.variable.dtype.kind not in "fiu" or not is_candidate:
             continue
         stated_unit = vector.variable.attrs.get("units", "")
-        attrs = unit_attrs(known_unit(stated_unit) or stated_unit or unit)
+        attrs = make_unit_attrs(look_up_unit(stated_unit) or stated_unit or unit)
         length = _get_vector_length(vector)
 
         by_length = [dim for dim in new_dims if matrix.sizes[dim] == length]

@@ -78,39 +78,39 @@ class Hermitian:
 
     def to_list(self) -> list[Real]:
         """Return sixteen real numbers: the diagonal, and then the two parts of each upper entry."""
-        return self.diagonal + split(self._upper.values())
+        return self.diagonal + split_complex(self._upper.values())
 
     @classmethod
     def from_list(cls, reals: Sequence[Real]) -> Hermitian:
         """Return the matrix whose `to_list` gives the first sixteen of these numbers."""
-        return cls(reals[:4], pair(reals[4:16]))
+        return cls(reals[:4], join_complex(reals[4:16]))
 
 
-def split(numbers: Iterable[Complex]) -> list[Real]:
+def split_complex(numbers: Iterable[Complex]) -> list[Real]:
     """Return the real and the imaginary part of each number, in one flat list."""
     return [part for z in numbers for part in (z.re, z.im)]
 
 
-def pair(reals: Sequence[Real]) -> list[Complex]:
+def join_complex(reals: Sequence[Real]) -> list[Complex]:
     """Return complex numbers from a flat list in which real and imaginary parts alternate."""
     return [Complex(re, im) for re, im in zip(reals[::2], reals[1::2], strict=True)]
 
 
-def rows(values: Sequence[object], length: int) -> list[Sequence[Any]]:
+def to_rows(values: Sequence[object], length: int) -> list[Sequence[Any]]:
     """Cut a flat list into rows of that `length`."""
     return [values[k : k + length] for k in range(0, len(values), length)]
 
 
-def flat(matrix: Iterable[Iterable[Real]]) -> list[Real]:
+def flatten(matrix: Iterable[Iterable[Real]]) -> list[Real]:
     """Return the elements of a matrix, row by row."""
     return [value for row in matrix for value in row]
 
 
-def transposed(matrix: Matrix) -> Matrix:
+def transpose(matrix: Matrix) -> Matrix:
     return list(zip(*matrix, strict=True))
 
 
-def scaled(a: Vector, factor: Real) -> list[Real]:
+def scale_by(a: Vector, factor: Real) -> list[Real]:
     """Return ``a * factor``."""
     return [x * factor for x in a]
 
@@ -158,15 +158,15 @@ def adjugate(m: Matrix) -> tuple[Matrix, Real]:
     """Return the adjugate and the determinant of a 4 × 4 matrix."""
     a, b, c, d = m
     cofactor_rows = [
-        scaled(cross4(c, d, b), -1),
+        scale_by(cross4(c, d, b), -1),
         cross4(c, d, a),
-        scaled(cross4(a, b, d), -1),
+        scale_by(cross4(a, b, d), -1),
         cross4(a, b, c),
     ]
-    return transposed(cofactor_rows), dot(d, cofactor_rows[3])
+    return transpose(cofactor_rows), dot(d, cofactor_rows[3])
 
 
-def negligible(epsilon: float) -> float:
+def zero_threshold(epsilon: float) -> float:
     """Return the size below which a result of order one counts as zero, for data with that machine `epsilon`."""
     return max(1e-13, 4 * epsilon)
 

@@ -18,8 +18,11 @@ _SQRT_HALF = np.sqrt(0.5)
 _PAULI_ROWS = _SQRT_HALF * np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0], [0, 1j, -1j, 0]])
 
 # The matrices B, by the length of k.
-PAULI = {3: _PAULI_ROWS[:3], 4: _PAULI_ROWS}
-LEXICOGRAPHIC = {3: np.array([[1, 0, 0, 0], [0, _SQRT_HALF, _SQRT_HALF, 0], [0, 0, 0, 1]]), 4: np.eye(4)}
+PAULI_BASES = {3: _PAULI_ROWS[:3], 4: _PAULI_ROWS}
+LEXICOGRAPHIC_BASES = {
+    3: np.array([[1, 0, 0, 0], [0, _SQRT_HALF, _SQRT_HALF, 0], [0, 0, 0, 1]]),
+    4: np.eye(4),
+}
 
 _MAX_ASYMMETRY = 1e-4  # of a matrix that counts as Hermitian, relative to its largest entry
 
@@ -51,7 +54,7 @@ def mueller_from_h(h: Hermitian) -> list[Real]:
     ]
 
 
-def mixture(weights: Vector, vectors: Sequence[Sequence[Complex]]) -> list[Real]:
+def mueller_from_eigenpairs(weights: Vector, vectors: Sequence[Sequence[Complex]]) -> list[Real]:
     """Return the Mueller matrix of H = Σ λ_k u_k u_kᴴ, from the `weights` λ_k and the `vectors` u_k."""
     h = Hermitian([0] * 4, [Complex(0)] * 6)
     for weight, u in zip(weights, vectors, strict=True):
@@ -63,7 +66,7 @@ def mixture(weights: Vector, vectors: Sequence[Sequence[Complex]]) -> list[Real]
     return mueller_from_h(h)
 
 
-def moments_of(m: Vector, basis: np.ndarray) -> list[list[Complex]]:
+def moments_from_mueller(m: Vector, basis: np.ndarray) -> list[list[Complex]]:
     """Return the second moments 2 B H Bᴴ in the `basis` B. This is a formula, for one pixel."""
     weights = np.stack([_element_weights(basis, i, j) for i, j in np.ndindex(4, 4)], -1)
 
@@ -73,7 +76,7 @@ def moments_of(m: Vector, basis: np.ndarray) -> list[list[Complex]]:
     return [[Complex(weighted_sum(entry.real), weighted_sum(entry.imag)) for entry in row] for row in weights]
 
 
-def of_hermitian(matrix: np.ndarray, basis: np.ndarray, kind: str) -> np.ndarray:
+def mueller_from_hermitian(matrix: np.ndarray, basis: np.ndarray, kind: str) -> np.ndarray:
     """Return the Mueller matrices of an array of second moments. Raise if the moments are not Hermitian.
 
     `kind` names the matrix in the message, such as "coherency".
@@ -84,10 +87,10 @@ def of_hermitian(matrix: np.ndarray, basis: np.ndarray, kind: str) -> np.ndarray
             f"A {kind} matrix is Hermitian, and these are not. If only one triangle is filled, "
             "set the other to its complex conjugate."
         )
-    return of_moments(matrix, basis, matrix.dtype)
+    return mueller_from_moments(matrix, basis, matrix.dtype)
 
 
-def of_moments(moments: np.ndarray, basis: np.ndarray, precision: np.dtype) -> np.ndarray:
+def mueller_from_moments(moments: np.ndarray, basis: np.ndarray, precision: np.dtype) -> np.ndarray:
     """Return the Mueller matrices m_ij = tr(H (σ_i ⊗ σ_jᵀ)) with H = Bᴴ · moments · B / 2, for the `basis` B.
 
     The result has the working dtype for data of the dtype `precision`.

@@ -13,7 +13,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement
 
-from xr_mueller._math.algebra import Complex, Hermitian, Real, Vector, add, cofactors, dot, norm2, rows, split
+from xr_mueller._math.algebra import (
+    Complex,
+    Hermitian,
+    Real,
+    Vector,
+    add,
+    cofactors,
+    dot,
+    norm2,
+    split_complex,
+    to_rows,
+)
 from xr_mueller._math.coherency import four_h
 
 CriterionFormula = Callable[[Vector], list[Real]]
@@ -65,7 +76,7 @@ def pauli(m: Vector) -> list[Real]:
 def traces(m: Vector) -> list[Real]:
     """Return tr H, tr H², tr H³ and tr H⁴, straight from M. The letters are those of docs/criteria.md."""
     m00, *left = m[::4]
-    top, *T = (row[1:] for row in rows(m, 4))
+    top, *T = (row[1:] for row in to_rows(m, 4))
 
     S_i = [norm2(row) for row in T]
     S, D, F = sum(S_i), norm2(top), norm2(left)
@@ -91,7 +102,7 @@ def other_squares(m: Vector) -> Real:
 
     The terms are grouped as in `traces`, so that the compiler computes each group only once.
     """
-    top, *T = (row[1:] for row in rows(m, 4))
+    top, *T = (row[1:] for row in to_rows(m, 4))
     return sum(norm2(row) for row in T) + (norm2(m[4::4]) + norm2(top))
 
 
@@ -125,7 +136,9 @@ class _BorderedMatrix:
         """Return bᴴ X b, for a Hermitian 3 × 3 matrix X."""
         above = list(combinations(range(3), 2))
         on_diagonal = sum(x[k, k].re * self.outer[k, k].re for k in range(3))
-        above_diagonal = dot(split(x[index] for index in above), split(self.outer[index] for index in above))
+        above_diagonal = dot(
+            split_complex(x[index] for index in above), split_complex(self.outer[index] for index in above)
+        )
         return on_diagonal + 2 * above_diagonal
 
     def determinant(self) -> Real:

@@ -15,7 +15,18 @@ import math
 from itertools import combinations
 
 from xr_mueller._engine import Lanes, Mask, maximum, minimum, sqrt, where
-from xr_mueller._math.algebra import Matrix, Real, Vector, add, cross, dot, norm2, rows, scaled, transposed
+from xr_mueller._math.algebra import (
+    Matrix,
+    Real,
+    Vector,
+    add,
+    cross,
+    dot,
+    norm2,
+    scale_by,
+    to_rows,
+    transpose,
+)
 
 # The row and the column of A for each element of M other than m00.
 _GENERATOR_INDICES = [
@@ -54,7 +65,7 @@ class CubicEigenvalues:
         a, b = (sqrt(mean + root) for root in self._roots[:2])
         c = pfaffian(m) / (a * b)
         self._rates = a, b, c
-        self.values = [m[0] + dot(signs, self._rates) for signs in transposed(_RATE_SIGNS)]
+        self.values = [m[0] + dot(signs, self._rates) for signs in transpose(_RATE_SIGNS)]
         self.is_accurate = (b > a / (8 if a.is_float32 else 16)) & (a > 1e-6) & (norm2(gram[6:]) > 0)
 
     def rebuild_matrix(self, new_values: Vector) -> tuple[list[Real], Mask]:
@@ -80,7 +91,7 @@ class CubicEigenvalues:
         constant = g1 - s1 * (slope12 - quadratic * s2)
 
         # G = quadratic S² + linear S + constant I
-        g = add(scaled(self._s_squared, quadratic), self._s, linear)
+        g = add(scale_by(self._s_squared, quadratic), self._s, linear)
         g = add(g, _PACKED_IDENTITY, constant)
         g_rows = _unpack_symmetric(g)
         others = [dot(self._generator[i], g_rows[j]) for i, j in _GENERATOR_INDICES]
@@ -96,7 +107,7 @@ def rotation_generator(m: Vector) -> Matrix:
 
 def pfaffian(m: Vector) -> Real:
     """Return the Pfaffian of A, which is det T + W in the letters of `criteria.traces`."""
-    top, *t = (row[1:] for row in rows(m, 4))
+    top, *t = (row[1:] for row in to_rows(m, 4))
     return dot(t[0], cross(t[1], t[2])) + dot(m[4::4], [dot(row, top) for row in t])
 
 

@@ -17,12 +17,12 @@ from xr_mueller._math.algebra import (
     Matrix,
     Real,
     add,
-    flat,
+    flatten,
+    join_complex,
     norm2,
-    pair,
-    rows,
-    scaled,
-    split,
+    scale_by,
+    split_complex,
+    to_rows,
 )
 
 # The entries in the order of a sweep. The two rotations of each pair are independent. Both are computed before
@@ -55,7 +55,7 @@ def diagonalise(
 
     # The state of the loop is a flat list: the sixteen numbers of the matrix, and then those of the eigenvectors.
     def unpack_vectors(state: list[Lanes]) -> Eigenvectors:
-        return [list(vector) for vector in rows(pair(state[16:]), 4)]
+        return [list(vector) for vector in to_rows(join_complex(state[16:]), 4)]
 
     def sweep(state: list[Lanes]) -> list[Real]:
         h = Hermitian.from_list(state)
@@ -64,7 +64,7 @@ def diagonalise(
             rotations = [_find_rotation(h.diagonal[p], h.diagonal[q], h[p, q].abs2()) for p, q in entries]
             for (p, q), rotation in zip(entries, rotations, strict=True):
                 _apply_rotation(h, u, p, q, rotation)
-        return h.to_list() + split(flat(u))
+        return h.to_list() + split_complex(flatten(u))
 
     def is_unfinished(state: list[Lanes]) -> Mask:
         h = Hermitian.from_list(state)
@@ -75,7 +75,7 @@ def diagonalise(
         return _can_move_an_eigenvalue(h)
 
     identity = [Complex(int(i == j)) for i in range(4) for j in range(4)] if vectors else []
-    state = iterate(sweep, h.to_list() + split(identity), is_unfinished, _MAX_SWEEPS)
+    state = iterate(sweep, h.to_list() + split_complex(identity), is_unfinished, _MAX_SWEEPS)
     return Hermitian.from_list(state), unpack_vectors(state)
 
 
@@ -90,7 +90,7 @@ def diagonalise_real(a: Matrix, carried: Matrix) -> tuple[list[Lanes], Matrix]:
     carried_start = n + len(pairs)
 
     def unpack_carried(state: list[Lanes]) -> list[Real]:
-        return rows(state[carried_start:], len(carried[0]))
+        return to_rows(state[carried_start:], len(carried[0]))
 
     def sweep(state: list[Lanes]) -> list[Real]:
         """Return the state after one rotation for each entry above the diagonal."""
@@ -103,31 +103,33 @@ def diagonalise_real(a: Matrix, carried: Matrix) -> tuple[list[Lanes], Matrix]:
             diagonal[p], diagonal[q] = diagonal[p] - shift, diagonal[q] + shift
             off[p, q] = 0
             sin = entry * sin_over_entry
-            u[p], u[q] = add(scaled(u[p], cos), u[q], -sin), add(scaled(u[q], cos), u[p], sin)
+            u[p], u[q] = add(scale_by(u[p], cos), u[q], -sin), add(scale_by(u[q], cos), u[p], sin)
             for k in range(n):
                 if k not in (p, q):
                     kp, kq = (min(k, p), max(k, p)), (min(k, q), max(k, q))
                     off[kp], off[kq] = off[kp] * cos - off[kq] * sin, off[kq] * cos + off[kp] * sin
-        return [*diagonal, *off.values(), *flat(u)]
+        return [*diagonal, *off.values(), *flatten(u)]
 
     def is_unfinished(state: list[Lanes]) -> Mask:
         return norm2(state[n:carried_start]) > _JACOBI_TOLERANCE**2
 
-    state = sweep([*(a[k][k] for k in range(n)), *(a[p][q] for p, q in pairs), *flat(carried)])
+    state = sweep([*(a[k][k] for k in range(n)), *(a[p][q] for p, q in pairs), *flatten(carried)])
     if n > 2:  # one rotation diagonalises a 2 × 2 matrix
         state = iterate(sweep, state, is_unfinished, _MAX_SWEEPS)
     return state[:n], unpack_carried(state)
 
 
-def descending(values: list[Lanes], vectors: Eigenvectors | None = None) -> tuple[list[Lanes], Eigenvectors]:
+def sort_descending(
+    values: list[Lanes], vectors: Eigenvectors | None = None
+) -> tuple[list[Lanes], Eigenvectors]:
     """Sort four eigenvalues, largest first, and their vectors with them."""
     items = [[value] for value in values]
     for item, vector in zip(items, vectors or [], strict=False):
-        item.extend(split(vector))
+        item.extend(split_complex(vector))
     for i, j in _SORTING_NETWORK:
         swap = items[i][0] < items[j][0]
         items[i], items[j] = where(swap, items[j], items[i]), where(swap, items[i], items[j])
-    return [item[0] for item in items], [pair(item[1:]) for item in items]
+    return [item[0] for item in items], [join_complex(item[1:]) for item in items]
 
 
 def off_diagonal_norm2(h: Hermitian) -> Lanes:

@@ -11,7 +11,18 @@ from fractions import Fraction
 from itertools import zip_longest
 
 from xr_mueller._engine import Lanes, Mask, iterate, largest_magnitude, sqrt, when, where
-from xr_mueller._math.algebra import Matrix, Vector, add, adjugate, dot, flat, norm2, rows, scaled, transposed
+from xr_mueller._math.algebra import (
+    Matrix,
+    Vector,
+    add,
+    adjugate,
+    dot,
+    flatten,
+    norm2,
+    scale_by,
+    to_rows,
+    transpose,
+)
 
 _FLAT_IDENTITY = [int(i == j) for i in range(4) for j in range(4)]
 # The approximant of this degree is within 1e-13 of atanh z, for |z| up to _MAX_PADE_ARGUMENT.
@@ -27,11 +38,11 @@ def traceless_logarithm(matrix: Matrix, epsilon: float) -> Matrix:
     The result is NaN where an eigenvalue is real and negative, or where A is singular within `epsilon`, the machine
     epsilon of the original data.
     """
-    a = flat(matrix)
+    a = flatten(matrix)
     *inverse, det = _inverse_and_determinant(a)
     is_regular = (det > 0) & (largest_magnitude(inverse) * largest_magnitude(a) * epsilon < 1 / 16)
     # A determinant of 1 makes the trace of the logarithm zero.
-    a = scaled(a, where(is_regular, 1 / sqrt(sqrt(det)), math.nan))
+    a = scale_by(a, where(is_regular, 1 / sqrt(sqrt(det)), math.nan))
 
     # The state of the loop is the current root of A, and then the factor that turns atanh Z into log A.
     # The loop's test runs last on the final state, so the powers of Z that it computes can be used afterwards.
@@ -59,7 +70,7 @@ def traceless_logarithm(matrix: Matrix, epsilon: float) -> Matrix:
     p, q = (_evaluate_polynomial(coefficients, even_powers) for coefficients in _pade_coefficients())
     factor = where(_is_within_pade_range(z8), factor, math.nan)
     atanh_z = _matmul(_matmul(z, p), _invert_by_cofactors(q)[:16])
-    return rows(scaled(atanh_z, factor), 4)
+    return to_rows(scale_by(atanh_z, factor), 4)
 
 
 def _is_within_pade_range(z8: Vector) -> Mask:
@@ -86,7 +97,7 @@ def _pade_coefficients() -> tuple[list[float], list[float]]:
 
 def _evaluate_polynomial(c: list[float], powers: list[Vector]) -> list[Lanes]:
     """Return Σ c_k X^k for k = 0..8, from the `powers` I, X, X², X³ and X⁴, with one more matrix product."""
-    by_element = transposed(powers)
+    by_element = transpose(powers)
     upper_terms = _matmul([dot(c[5:], element[1:]) for element in by_element], powers[4])
     lower_terms = [dot(c[:5], element) for element in by_element]
     return add(upper_terms, lower_terms)
@@ -102,8 +113,8 @@ def _square_root(a: Vector) -> list[Lanes]:
     # until Y has converged.
     def step(state: list[Lanes]) -> list[Lanes]:
         y, z = state[:16], state[16:32]
-        new_y = scaled(add(y, _inverse_and_determinant(z)[:16]), 1 / 2)
-        new_z = scaled(add(z, _inverse_and_determinant(y)[:16]), 1 / 2)
+        new_y = scale_by(add(y, _inverse_and_determinant(z)[:16]), 1 / 2)
+        new_z = scale_by(add(z, _inverse_and_determinant(y)[:16]), 1 / 2)
         # The error after a step is the square of the change in that step.
         excess_change = _squared_norm(add(new_y, y, -1)) - 1e-15 * _squared_norm(y)
         return [*new_y, *new_z, excess_change]
@@ -133,8 +144,8 @@ def _inverse_and_determinant(a: Vector) -> list[Lanes]:
 
 def _invert_by_cofactors(a: Vector) -> list[Lanes]:
     """Return the inverse and then the determinant. This is fast, but loses digits for a nearly singular matrix."""
-    adjugate_rows, det = adjugate(rows(a, 4))
-    return [*scaled(flat(adjugate_rows), 1 / det), det]
+    adjugate_rows, det = adjugate(to_rows(a, 4))
+    return [*scale_by(flatten(adjugate_rows), 1 / det), det]
 
 
 def _invert_by_elimination(a: Vector) -> list[Lanes]:
@@ -142,7 +153,7 @@ def _invert_by_elimination(a: Vector) -> list[Lanes]:
     det = a[0].like(1)
     # The rows of (A | I). Each step drops the column that it has eliminated, so the pivot is always in column 0.
     table = []
-    for row, identity_row in zip(rows(a, 4), rows(_FLAT_IDENTITY, 4), strict=True):
+    for row, identity_row in zip(to_rows(a, 4), to_rows(_FLAT_IDENTITY, 4), strict=True):
         table.append([*row, *map(det.like, identity_row)])
     for k in range(4):
         for i in range(k + 1, 4):
@@ -150,13 +161,13 @@ def _invert_by_elimination(a: Vector) -> list[Lanes]:
             table[k], table[i] = where(swap, table[i], table[k]), where(swap, table[k], table[i])
             det = where(swap, -det, det)
         det = det * table[k][0]
-        pivot_row = scaled(table[k][1:], 1 / table[k][0])
+        pivot_row = scale_by(table[k][1:], 1 / table[k][0])
         table = [pivot_row if i == k else add(row[1:], pivot_row, -row[0]) for i, row in enumerate(table)]
-    return [*flat(table), det]
+    return [*flatten(table), det]
 
 
 def _matmul(a: Vector, b: Vector) -> list[Lanes]:
-    return [dot(row, column) for row in rows(a, 4) for column in transposed(rows(b, 4))]
+    return [dot(row, column) for row in to_rows(a, 4) for column in transpose(to_rows(b, 4))]
 
 
 def _trace(a: Vector) -> Lanes:
@@ -165,4 +176,4 @@ def _trace(a: Vector) -> Lanes:
 
 def _squared_norm(a: Vector) -> Lanes:
     """Return the square of the Frobenius norm."""
-    return sum(map(norm2, rows(a, 4)))
+    return sum(map(norm2, to_rows(a, 4)))

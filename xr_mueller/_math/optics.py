@@ -5,21 +5,21 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xr_mueller._math.algebra import Matrix, Real, flat
+from xr_mueller._math.algebra import Matrix, Real, flatten
 
 
-def polarizer(angle: float | np.ndarray) -> np.ndarray:
+def ideal_polarizer(angle: float | np.ndarray) -> np.ndarray:
     """Return the linear polarizer ½ v vᵀ, with v = (1, cos 2θ, sin 2θ, 0) for the `angle` θ."""
-    v = vector_of([1, *cos_sin(2 * angle), 0])
+    v = stack_components([1, *cos_sin(2 * angle), 0])
     return v[..., :, None] * v[..., None, :] / 2 + 0.0  # adding zero turns −0.0 into 0.0
 
 
-def retarder(retardance: float | np.ndarray, angle: float | np.ndarray) -> np.ndarray:
+def ideal_retarder(retardance: float | np.ndarray, angle: float | np.ndarray) -> np.ndarray:
     """Return the linear retarder L(δ, θ), for the `retardance` δ and the `angle` θ of its fast axis."""
     return _mueller_from_rotation(linear_retarder(*cos_sin(2 * angle), *cos_sin(retardance)))
 
 
-def rotator(angle: float | np.ndarray) -> np.ndarray:
+def ideal_rotator(angle: float | np.ndarray) -> np.ndarray:
     """Return the rotator Q(ψ), which turns the plane of polarization by the `angle` ψ."""
     c, s = cos_sin(2 * angle)
     return _mueller_from_rotation([[c, -s, 0], [s, c, 0], [0, 0, 1]])
@@ -42,12 +42,12 @@ def cos_sin(angle: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     return cos * (abs(cos) > 1e-15), sin * (abs(sin) > 1e-15)
 
 
-def vector_of(parts: Iterable[ArrayLike]) -> np.ndarray:
+def stack_components(parts: Iterable[ArrayLike]) -> np.ndarray:
     """Broadcast numbers and arrays, and stack them as floats along a new last axis. −0.0 becomes 0.0."""
     return np.stack(np.broadcast_arrays(*parts), -1) + 0.0
 
 
 def _mueller_from_rotation(rotation: Matrix) -> np.ndarray:
     """Return the Mueller matrix with m00 = 1 and a 3 × 3 rotation as its lower right block."""
-    elements = vector_of([1, 0, 0, 0, *flat([0, *row] for row in rotation)])
+    elements = stack_components([1, 0, 0, 0, *flatten([0, *row] for row in rotation)])
     return elements.reshape(*elements.shape[:-1], 4, 4)

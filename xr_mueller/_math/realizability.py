@@ -16,9 +16,9 @@ from operator import and_, gt, lt, or_
 from typing import Literal, NamedTuple
 
 from xr_mueller._engine import (
+    InputLanes,
     KernelProfile,
     Lanes,
-    Loaded,
     Mask,
     largest_magnitude,
     minimum,
@@ -27,11 +27,11 @@ from xr_mueller._engine import (
     where,
 )
 from xr_mueller._math import criteria
-from xr_mueller._math.algebra import Hermitian, Matrix, flat, rows, scaled, transposed
+from xr_mueller._math.algebra import Hermitian, Matrix, flatten, scale_by, to_rows, transpose
 from xr_mueller._math.coherency import four_h
 from xr_mueller._math.criteria import CriterionFormula, error_bounds
 from xr_mueller._math.jacobi import diagonalise, off_diagonal_norm2
-from xr_mueller._math.stokes import keeps_stokes
+from xr_mueller._math.stokes import passes_stokes_test
 
 # The values of a status flag.
 PHYSICAL, NONPHYSICAL, NO_DATA, REPAIRED = 1, 2, 3, 4
@@ -41,7 +41,7 @@ DEFAULT_METHOD: Method = "cholesky"
 
 # This is added to tol. It is far above the rounding error of the final test, so that a matrix exactly on the boundary
 # is physical. It is below 1e-12, the distance from the boundary within which no exact verdict is promised.
-SLACK = 1e-13
+TOL_SLACK = 1e-13
 
 # LDLᴴ in float32 is the exact factorisation of a matrix within 9 u tr H of H, with u = 2⁻²⁴: 2.5 u from forming H,
 # 4.3 u from the products and 2 u from the differences. Rounding float64 input to float32 adds 1 u, and raising m00
@@ -72,7 +72,7 @@ class Decision(NamedTuple):
     ]  # certainly not physical. A function, so that it is computed only where it is needed
 
 
-Criterion = Callable[[Loaded, Lanes], Decision]  # takes the elements and the gain of m00
+Criterion = Callable[[InputLanes, Lanes], Decision]  # takes the elements and the gain of m00
 
 
 class MeasuredPart(NamedTuple):
@@ -87,44 +87,44 @@ class MeasuredPart(NamedTuple):
 
     def three_rows(self) -> Matrix:
         """Return all measured elements as a 3 × 4 matrix. Where only the column is lacking, it is transposed."""
-        by_columns = flat(transposed(rows(self.elements, 4)))
-        return rows(where(self.lacks_row, self.elements[:12], by_columns[:12]), 4)
+        by_columns = flatten(transpose(to_rows(self.elements, 4)))
+        return to_rows(where(self.lacks_row, self.elements[:12], by_columns[:12]), 4)
 
 
-def physical(m: Loaded, tol: Lanes, method: Method = DEFAULT_METHOD, partial: bool = False) -> Mask:
+def is_physical(m: InputLanes, tol: Lanes, method: Method = DEFAULT_METHOD, partial: bool = False) -> Mask:
     """Return where the matrix is physical within `tol`.
 
     With `partial`, a matrix that lacks its last row or column passes if some values for the missing elements would
     make it physical. That is the case if it passes the Stokes test with zeros for those elements.
     """
-    gain = gain_of(tol)
+    gain = m00_gain(tol)
     passed = _apply_criteria(m, gain, CRITERIA[method], min_m00=_MIN_FLOAT32_M00.get(method))
     if not partial:
         return passed
-    part = part_of(m.reload())
-    return when(part.is_partial(), lambda: keeps_stokes(part.three_rows(), gain), passed)
+    part = find_measured_part(m.reload())
+    return when(part.is_partial(), lambda: passes_stokes_test(part.three_rows(), gain), passed)
 
 
-def flags(m: Loaded, tol: Lanes, passed: Mask, partial: bool = False) -> Lanes:
+def status_flags(m: InputLanes, tol: Lanes, passed: Mask, partial: bool = False) -> Lanes:
     """Return PHYSICAL, NONPHYSICAL or NO_DATA, given which matrices have `passed` the test."""
     as_flag = m[0].to_float32().like
 
     def classify_failures() -> Lanes:
-        elements = part_of(m.reload()).elements if partial else m.reload()
-        was_tested = has_data(largest_magnitude(elements)) & is_given(tol)
+        elements = find_measured_part(m.reload()).elements if partial else m.reload()
+        was_tested = has_data(largest_magnitude(elements)) & has_tolerance(tol)
         return where(was_tested, as_flag(NONPHYSICAL), as_flag(NO_DATA))
 
     return when(~passed, classify_failures, as_flag(PHYSICAL))
 
 
-def pace_of(method: Method, partial: bool = False) -> KernelProfile:
+def choose_test_profile(method: Method, partial: bool = False) -> KernelProfile:
     """Return the profile of a kernel that runs the test with these options."""
     return KernelProfile.HEAVY if partial or method == "eigenvalues" else KernelProfile.TEST
 
 
-def gain_of(tol: Lanes) -> Lanes:
+def m00_gain(tol: Lanes) -> Lanes:
     """Return the factor 1 + 4 (tol + TOL_SLACK), by which m00 is raised."""
-    return 4 * tol + (1 + 4 * SLACK)
+    return 4 * tol + (1 + 4 * TOL_SLACK)
 
 
 def has_data(largest: Lanes) -> Mask:
@@ -132,12 +132,12 @@ def has_data(largest: Lanes) -> Mask:
     return (largest > 0) & (largest < math.inf)
 
 
-def is_given(tol: Lanes) -> Mask:
+def has_tolerance(tol: Lanes) -> Mask:
     """Return where the tolerance is not NaN. With NaN, a pixel counts as having no data, and passes no criterion."""
     return tol >= 0
 
 
-def part_of(m: list[Lanes]) -> MeasuredPart:
+def find_measured_part(m: list[Lanes]) -> MeasuredPart:
     """Return the matrix as a `MeasuredPart`, which tells whether its last row or column is missing."""
     lacks_row = _are_all_nan(m[12:])
     lacks_column = _are_all_nan(m[3::4])
@@ -152,7 +152,7 @@ def _are_all_nan(values: list[Lanes]) -> Mask:
 
 
 def _apply_criteria(
-    m: Loaded, gain: Lanes, attempts: list[Criterion], *, min_m00: float | None = None
+    m: InputLanes, gain: Lanes, attempts: list[Criterion], *, min_m00: float | None = None
 ) -> Mask:
     """Return where the matrix is physical. Each attempt, and last the final test, decides what is still undecided.
 
@@ -189,11 +189,11 @@ def _run_final_test(m: list[Lanes], gain: Lanes) -> Mask:
     """Return where the matrix is physical, by LDLᴴ in float64."""
     elements = [value.to_float64() for value in m]
     if not m[0].is_float32:  # products of float32 values cannot leave the range of float64
-        elements = scaled(elements, 1 / elements[0].floor_power_of_two())
+        elements = scale_by(elements, 1 / elements[0].floor_power_of_two())
     return _are_pivots_positive(elements, gain) & (m[0] < math.inf)
 
 
-def _decide_by_pivots(m: Loaded, gain: Lanes) -> Decision:
+def _decide_by_pivots(m: InputLanes, gain: Lanes) -> Decision:
     """Decide by LDLᴴ in float32, which leaves a narrow band around the boundary undecided."""
     rounded = m.read_float32()
     gain = rounded[0].like(gain)
@@ -209,7 +209,7 @@ def _decide_by_pivots(m: Loaded, gain: Lanes) -> Decision:
 
 
 def _decide_by_polynomials(
-    m: Loaded, gain: Lanes, *, formula: CriterionFormula, in_float32: bool
+    m: InputLanes, gain: Lanes, *, formula: CriterionFormula, in_float32: bool
 ) -> Decision:
     """Decide by the signs of polynomials. A sign counts where the value exceeds the bound on its rounding error."""
     elements = m.read_float32() if in_float32 else [value.to_float64() for value in m]
@@ -219,27 +219,27 @@ def _decide_by_polynomials(
     bounds = [error * raised[0] ** degree for degree, error in enumerate(errors, 1)]
 
     def any_negative() -> Mask:
-        return reduce(or_, map(lt, values, scaled(bounds, -1)))
+        return reduce(or_, map(lt, values, scale_by(bounds, -1)))
 
     all_positive = reduce(and_, map(gt, values, bounds))
     return _restrict_to_error_bounds(Decision(all_positive, any_negative), raised, in_range)
 
 
-def _decide_by_eigenvalues(m: Loaded, gain: Lanes) -> Decision:
+def _decide_by_eigenvalues(m: InputLanes, gain: Lanes) -> Decision:
     """Decide by rotating H until the interval that holds its smallest eigenvalue lies on one side of zero."""
     raised, in_range = _raise_m00([value.to_float64() for value in m], gain)
 
     def find_sign(h: Hermitian) -> tuple[Mask, Mask]:
         """Return where the smallest eigenvalue is certainly positive, and where it is certainly negative."""
         smallest = minimum(*h.diagonal)
-        is_positive = (smallest > SLACK) & ((smallest - SLACK) ** 2 > off_diagonal_norm2(h))
-        return is_positive, smallest < -SLACK
+        is_positive = (smallest > TOL_SLACK) & ((smallest - TOL_SLACK) ** 2 > off_diagonal_norm2(h))
+        return is_positive, smallest < -TOL_SLACK
 
     def is_undecided(h: Hermitian) -> Mask:
         is_positive, is_negative = find_sign(h)
         return ~(is_positive | is_negative)
 
-    normalised = [1, *scaled(raised[1:], 1 / raised[0])]
+    normalised = [1, *scale_by(raised[1:], 1 / raised[0])]
     h, _ = diagonalise(four_h(normalised), is_undecided=is_undecided)
     is_positive, is_negative = find_sign(h)
     return _restrict_to_error_bounds(Decision(is_positive, lambda: is_negative), raised, in_range)

@@ -11,15 +11,15 @@ from xr_mueller._math.algebra import (
     atan2_degrees,
     cofactors,
     dot,
-    flat,
-    negligible,
+    flatten,
     norm2,
-    rows,
-    scaled,
-    transposed,
+    scale_by,
+    to_rows,
+    transpose,
+    zero_threshold,
 )
 
-IDENTITY = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
+IDENTITY_3X3 = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
 _MAX_POLAR_STEPS = 12
 
 
@@ -28,30 +28,30 @@ def polar_rotation(a: Matrix, epsilon: float) -> Matrix:
 
     `epsilon` is the machine epsilon of the original data. A singular value below it counts as zero.
     """
-    x = rows(direction(flat(a), scaled(flat(IDENTITY), 1 / math.sqrt(3))), 3)
+    x = to_rows(unit_vector(flatten(a), scale_by(flatten(IDENTITY_3X3), 1 / math.sqrt(3))), 3)
     c = cofactors(x)
     cofactor_norm = sqrt(_frobenius2(c))  # about the second singular value, since x has the norm 1
     has_negative_det = dot(x[0], c[0]) < -(2e-15 + 2 * epsilon * cofactor_norm)
-    start = where(has_negative_det, [-value for value in flat(x)], flat(x))
+    start = where(has_negative_det, [-value for value in flatten(x)], flatten(x))
     has_rank_one = cofactor_norm < max(3e-7, 32 * epsilon)
-    start = when(has_rank_one, lambda: flat(_rank_one_rotation(x)), start)
+    start = when(has_rank_one, lambda: flatten(_rank_one_rotation(x)), start)
 
     # The state is the nine elements, and then a number that stays positive until they have converged.
     def newton_step(state: list[Lanes]) -> list[Lanes]:
         """Take Higham's scaled Newton step. The cofactors replace the inverse, because they exist at rank two."""
-        x = rows(state[:9], 3)
+        x = to_rows(state[:9], 3)
         c = cofactors(x)
         x2, c2 = _frobenius2(x), _frobenius2(c)
         # x2² − 3 c2 is zero for a multiple of a rotation. It goes with the square of the error before the step,
         # and so does the error after the step.
         excess_error = (x2 * x2 - 3 * c2) - 1e-14 * x2 * x2
-        return [*add(flat(x), flat(c), sqrt(x2 / c2)), excess_error]
+        return [*add(flatten(x), flatten(c), sqrt(x2 / c2)), excess_error]
 
     *result, _ = iterate(newton_step, [*start, 1], lambda state: state[9] > 0, _MAX_POLAR_STEPS)
-    return rows(scaled(result, sqrt(3 / _frobenius2(rows(result, 3)))), 3)
+    return to_rows(scale_by(result, sqrt(3 / _frobenius2(to_rows(result, 3)))), 3)
 
 
-def direct_polar_rotation(a: Matrix) -> tuple[Matrix, Lanes, Lanes, Lanes]:
+def closed_form_polar_rotation(a: Matrix) -> tuple[Matrix, Lanes, Lanes, Lanes]:
     """Return the R of `polar_rotation` by Markley's closed form, for a matrix of order one that is far from singular.
 
     With the singular values σ1, σ2 and σ3, the four results are:
@@ -77,11 +77,15 @@ def direct_polar_rotation(a: Matrix) -> tuple[Matrix, Lanes, Lanes, Lanes]:
     z = s * e - det
 
     # R = ± ((a2 + e) I − a aᵀ) a / z + s c / z. With the indices in order, the compiler sees that a aᵀ is symmetric.
-    left = [[(a2 + e) * IDENTITY[i][j] - dot(a[min(i, j)], a[max(i, j)]) for j in range(3)] for i in range(3)]
-    product = [[dot(row, column) for column in transposed(a)] for row in left]
+    left = [
+        [(a2 + e) * IDENTITY_3X3[i][j] - dot(a[min(i, j)], a[max(i, j)]) for j in range(3)] for i in range(3)
+    ]
+    product = [[dot(row, column) for column in transpose(a)] for row in left]
     inverse_z = 1 / z
-    r = add(scaled(flat(c), s * inverse_z), flat(product), where(signed_det < 0, -inverse_z, inverse_z))
-    return rows(r, 3), s, det, z
+    r = add(
+        scale_by(flatten(c), s * inverse_z), flatten(product), where(signed_det < 0, -inverse_z, inverse_z)
+    )
+    return to_rows(r, 3), s, det, z
 
 
 def retarder_angles(r: Matrix, epsilon: float) -> list[Lanes]:
@@ -96,7 +100,7 @@ def retarder_angles(r: Matrix, epsilon: float) -> list[Lanes]:
     delta = 2 * atan2_degrees(sin_half_delta, cos_half_delta)
 
     # At δ = 180°, only 2θ − ψ is defined. Take ψ = 0, and of the two θ that remain, take the one below 90°.
-    threshold = negligible(epsilon)
+    threshold = zero_threshold(epsilon)
     is_half_wave = cos_half_delta < threshold
     w_if_half_wave = where(y > 0, y.like(-1), where(y < 0, y.like(1), -x))
     w, z = where(is_half_wave, [w_if_half_wave, 0], [w, z])
@@ -114,26 +118,26 @@ def half_angle(y: Lanes, x: Lanes, epsilon: float) -> Lanes:
     return where(angle < -max(1e-10, 128 * epsilon), angle + 180, where(angle < 0, 0, angle))
 
 
-def shortest_turn(start: Vector, end: Vector) -> list[list[Lanes]]:
+def shortest_rotation(start: Vector, end: Vector) -> list[list[Lanes]]:
     """Return the smallest rotation that takes the unit vector `start` to `end`, as the product of two reflections."""
     halfway = add(start, end)
     # Between opposite vectors, any perpendicular vector lies halfway.
     x, y, z = start
     perpendicular = where(abs(z) < 0.9, [-y, x, 0], [0, -z, y])
-    halfway = direction(where(norm2(halfway) > 1e-16, halfway, perpendicular), start)
-    rotation: list[list[Real]] = IDENTITY
+    halfway = unit_vector(where(norm2(halfway) > 1e-16, halfway, perpendicular), start)
+    rotation: list[list[Real]] = IDENTITY_3X3
     for normal in (end, halfway):
         rotation = [add(row, normal, -2 * dot(row, normal)) for row in rotation]
     return rotation
 
 
-def direction(v: Vector, otherwise: Vector) -> list[Lanes]:
+def unit_vector(v: Vector, otherwise: Vector) -> list[Lanes]:
     """Return the unit vector along `v`, or `otherwise` where the length of `v` is zero."""
     length2 = norm2(v)
-    return where(length2 > 1e-200, scaled(v, 1 / sqrt(length2)), otherwise)
+    return where(length2 > 1e-200, scale_by(v, 1 / sqrt(length2)), otherwise)
 
 
-def unmirrored(m: list[Lanes]) -> list[Lanes]:
+def remove_mirror(m: list[Lanes]) -> list[Lanes]:
     """Return diag(1, 1, −1, −1) · M, which turns a plain mirror into the identity."""
     return [*m[:8], *(-value for value in m[8:])]
 
@@ -153,9 +157,9 @@ def _unnormalised_quaternion(r: Matrix) -> Vector:
 def _rank_one_rotation(x: Matrix) -> list[list[Lanes]]:
     """Return a rotation for the polar decomposition of x = u vᵀ. Any rotation from v to u is valid."""
     longest_row = _select_largest([norm2(row) for row in x], x)
-    v = direction(longest_row, IDENTITY[0])
-    u = direction([dot(row, v) for row in x], v)
-    return shortest_turn(v, u)
+    v = unit_vector(longest_row, IDENTITY_3X3[0])
+    u = unit_vector([dot(row, v) for row in x], v)
+    return shortest_rotation(v, u)
 
 
 def _select_largest(sizes: list[Lanes], vectors: Matrix) -> Vector:

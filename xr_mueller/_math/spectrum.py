@@ -9,17 +9,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from xr_mueller._engine import Lanes, Mask, largest_magnitude, sqrt, when, where
-from xr_mueller._math.algebra import Complex, negligible, scaled
-from xr_mueller._math.coherency import four_h, mixture
+from xr_mueller._math.algebra import Complex, scale_by, zero_threshold
+from xr_mueller._math.coherency import four_h, mueller_from_eigenpairs
 from xr_mueller._math.eigen_cubic import CubicEigenvalues
-from xr_mueller._math.jacobi import Eigenvectors, descending, diagonalise
+from xr_mueller._math.jacobi import Eigenvectors, diagonalise, sort_descending
 from xr_mueller._math.realizability import has_data
 
 # In float32, m00 is scaled to about this. At order one, the squares of rounding errors would be subnormal, and slow.
 _FLOAT32_M00_SCALE = 2.0**9
 
 
-class Spectrum(NamedTuple):
+class Eigensystem(NamedTuple):
     """The eigenvalues and eigenvectors of H. All numbers are NaN where the matrix has no data."""
 
     values: list[Lanes]  # not sorted, in multiples of `unit`
@@ -28,12 +28,12 @@ class Spectrum(NamedTuple):
     unit: Lanes  # the power of two by which the matrix was divided
 
 
-def spectrum(m: list[Lanes], *, vectors: bool = False) -> Spectrum:
+def compute_eigensystem(m: list[Lanes], *, vectors: bool = False) -> Eigensystem:
     """Return the eigenvalues of H in float64, and with `vectors` also the eigenvectors."""
-    m, unit = of_order_one(m)
+    m, unit = scale_to_order_one(m)
     if vectors:
         h, u = diagonalise(four_h(m), vectors=True)
-        return Spectrum(scaled(h.diagonal, 1 / 4), u, m[0], unit)
+        return Eigensystem(scale_by(h.diagonal, 1 / 4), u, m[0], unit)
 
     def by_jacobi() -> list[Lanes]:
         h, _ = diagonalise(four_h(m))
@@ -41,10 +41,10 @@ def spectrum(m: list[Lanes], *, vectors: bool = False) -> Spectrum:
 
     cubic = CubicEigenvalues(m)
     values = when(~cubic.is_accurate & (unit > 0), by_jacobi, cubic.values)
-    return Spectrum(scaled(values, 1 / 4), [], m[0], unit)
+    return Eigensystem(scale_by(values, 1 / 4), [], m[0], unit)
 
 
-def single_spectrum(m: list[Lanes]) -> tuple[Spectrum, Mask]:
+def compute_eigenvalues_float32(m: list[Lanes]) -> tuple[Eigensystem, Mask]:
     """Return the eigenvalues of H in float32, and where their error may exceed 2e-6 m00.
 
     The error is proportional to the largest element, which in a physical matrix is m00.
@@ -52,12 +52,12 @@ def single_spectrum(m: list[Lanes]) -> tuple[Spectrum, Mask]:
     largest = largest_magnitude(m)
     is_suitable = (largest < 1.25 * m[0]) & (m[0] > 1e-20) & (m[0] < 1e30)
     unit = where(is_suitable, m[0].floor_power_of_two() / _FLOAT32_M00_SCALE, math.nan)
-    m = scaled(m, 1 / unit)
+    m = scale_by(m, 1 / unit)
     cubic = CubicEigenvalues(m)
-    return Spectrum(scaled(cubic.values, 1 / 4), [], m[0], unit), ~cubic.is_accurate & has_data(largest)
+    return Eigensystem(scale_by(cubic.values, 1 / 4), [], m[0], unit), ~cubic.is_accurate & has_data(largest)
 
 
-def reweighted(m: list[Lanes], weights: Callable[[list[Lanes], Lanes], list[Lanes]]) -> list[Lanes]:
+def map_eigenvalues(m: list[Lanes], weights: Callable[[list[Lanes], Lanes], list[Lanes]]) -> list[Lanes]:
     """Return a matrix of order one with the eigenvalues of its H replaced.
 
     `weights` takes the old eigenvalues and m00, and returns the new eigenvalues. It must be continuous.
@@ -65,32 +65,32 @@ def reweighted(m: list[Lanes], weights: Callable[[list[Lanes], Lanes], list[Lane
 
     def by_jacobi() -> list[Lanes]:
         h, u = diagonalise(four_h(m), vectors=True)
-        return mixture(weights(scaled(h.diagonal, 1 / 4), m[0]), u)
+        return mueller_from_eigenpairs(weights(scale_by(h.diagonal, 1 / 4), m[0]), u)
 
     cubic = CubicEigenvalues(m)
-    new_values = weights(scaled(cubic.values, 1 / 4), m[0])
-    by_cubic, is_accurate = cubic.rebuild_matrix(scaled(new_values, 4))
+    new_values = weights(scale_by(cubic.values, 1 / 4), m[0])
+    by_cubic, is_accurate = cubic.rebuild_matrix(scale_by(new_values, 4))
     return when(~is_accurate & (m[0] > 0), by_jacobi, by_cubic)
 
 
-def dominant(m: list[Lanes]) -> tuple[list[Complex], Lanes]:
+def dominant_jones_vector(m: list[Lanes]) -> tuple[list[Complex], Lanes]:
     """Return the Jones matrix J = √(2 λ) u of the dominant pure component, as the unit vector u and √(2 λ).
 
     u holds J row by row, with an arbitrary phase. It is NaN where m00 is not positive, or where the two largest
     eigenvalues are equal within rounding.
     """
-    eigen = spectrum(m, vectors=True)
-    values, vectors = descending(eigen.values, eigen.vectors)
-    is_unique = (eigen.m00 > 0) & (values[0] - values[1] > negligible(m[0].epsilon) * values[0])
+    eigen = compute_eigensystem(m, vectors=True)
+    values, vectors = sort_descending(eigen.values, eigen.vectors)
+    is_unique = (eigen.m00 > 0) & (values[0] - values[1] > zero_threshold(m[0].epsilon) * values[0])
     one_or_nan = where(is_unique, eigen.m00.like(1), math.nan)
     return [z * one_or_nan for z in vectors[0]], sqrt(2 * values[0]) * sqrt(eigen.unit)
 
 
-def of_order_one(m: list[Lanes]) -> tuple[list[Lanes], Lanes]:
+def scale_to_order_one(m: list[Lanes]) -> tuple[list[Lanes], Lanes]:
     """Return the elements in float64, divided by a power of two so that the largest is below 2, and that power.
 
     Both are NaN where the matrix has no data.
     """
     largest = largest_magnitude(m).to_float64()
     unit = where(has_data(largest), largest.floor_power_of_two(), math.nan)
-    return scaled([value.to_float64() for value in m], 1 / unit), unit
+    return scale_by([value.to_float64() for value in m], 1 / unit), unit

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from xr_mueller._engine import Lanes, Mask, iterate, maximum, minimum, sqrt, where
-from xr_mueller._math.algebra import Matrix, Vector, dot, minkowski, norm2, scaled
+from xr_mueller._math.algebra import Matrix, Vector, dot, minkowski, norm2, scale_by
 from xr_mueller._math.jacobi import diagonalise_real
 
 # The rounding error of w G wᵀ. Behind a polarizer, w G wᵀ is the square of 4 × the margin, so the margin is then
@@ -28,13 +28,13 @@ class _MinimumEstimate(NamedTuple):
     point: list[Lanes]  # tends to the a at which the minimum lies
 
 
-def keeps_stokes(m: Matrix, gain: Lanes) -> Mask:
+def passes_stokes_test(m: Matrix, gain: Lanes) -> Mask:
     """Return where a float64 matrix passes the Stokes test, after its m00 has been multiplied by `gain`."""
     # Divide by the raised m00. Scaling by a power of two first avoids overflow and underflow.
     m00 = m[0][0]
     unit = 1 / m00.floor_power_of_two()
     inverse = 1 / (m00 * unit * gain)
-    top, *lower = (scaled(scaled(row, unit), inverse) for row in m)
+    top, *lower = (scale_by(scale_by(row, unit), inverse) for row in m)
     has_valid_intensity = (m00 > 0) & (inverse > 0) & (norm2([row[0] for row in lower]) <= 1)  # w0 ≥ 0
 
     def is_undecided(estimate: _MinimumEstimate) -> Mask:
@@ -47,7 +47,7 @@ def keeps_stokes(m: Matrix, gain: Lanes) -> Mask:
     return has_valid_intensity & (estimate.lower_bound >= -_QUADRATIC_ROUNDING)
 
 
-def least_intensity(m: Matrix) -> Lanes:
+def min_intensity(m: Matrix) -> Lanes:
     """Return the minimum of (1, a) · M · (1, s) over unit vectors a and s, for three float64 rows of order one.
 
     The minimum is the largest c for which M passes the Stokes test with m00 − c in place of m00. Dinkelbach's method
@@ -129,4 +129,4 @@ def _move_onto_circle(a: list[Lanes], curvatures: list[Lanes]) -> list[Lanes]:
     rest = where(where(first_is_flatter, a[0], a[1]) < 0, -rest, rest)
     is_inside = norm2(a) < 1
     completed = where(first_is_flatter, [rest, steep], [steep, rest])
-    return where(is_inside, completed, scaled(a, 1 / sqrt(norm2(a))))
+    return where(is_inside, completed, scale_by(a, 1 / sqrt(norm2(a))))

@@ -16,7 +16,7 @@ from functools import cache
 from typing import Any, Literal
 
 from xr_mueller._core.apply import apply
-from xr_mueller._core.operation import MATRIX, TESTED, TOL, Operation, Tolerance
+from xr_mueller._core.operation import MATRIX_AND_TOL_INPUTS, MATRIX_INPUT, TOL_INPUT, Operation, Tolerance
 from xr_mueller._core.signatures import Matrices
 
 Addition = Literal["purity", "lu_chipman", "differential", "psi_delta", "h_a_alpha"]
@@ -35,23 +35,25 @@ def operations() -> dict[str, Operation]:
     return by_name
 
 
-def additions() -> dict[str, Operation]:
+def get_addable_operations() -> dict[str, Operation]:
     """Return the operations that `add=` of `filter_store` accepts, by name, with the fewest outputs first."""
     addable = [op for op in operations().values() if _is_addable(op)]
     addable.sort(key=lambda op: len(op.outputs()))
     return {op.name: op for op in addable}
 
 
-def derive(op: Operation, obj: Matrices, tol: Tolerance, dims: Any = None, **options: Any) -> Any:
+def apply_addable_operation(
+    op: Operation, obj: Matrices, tol: Tolerance, dims: Any = None, **options: Any
+) -> Any:
     """Apply an operation that `add=` accepts. It gets `tol` and each of the `options` only if it takes them."""
-    other_inputs = [tol] if TOL in op.inputs else []
+    other_inputs = [tol] if TOL_INPUT in op.inputs else []
     known_options = {name: value for name, value in options.items() if name in op.options}
     return apply(op, obj, *other_inputs, dims=dims, **known_options)
 
 
 def _is_addable(op: Operation) -> bool:
     """Return True if the operation takes Mueller matrices and gives a Dataset of scalars for each matrix."""
-    if op.inputs not in ((MATRIX,), TESTED):
+    if op.inputs not in ((MATRIX_INPUT,), MATRIX_AND_TOL_INPUTS):
         return False
     outputs = op.outputs()
     return len(outputs) > 1 and not any(output.axes for output in outputs)

@@ -10,11 +10,19 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.apply import apply
-from xr_mueller._core.cube import Cube, in_order, is_split, stacked
-from xr_mueller._core.duck_arrays import get_pint_units, with_units
-from xr_mueller._core.names import NAMES
+from xr_mueller._core.cube import Cube, get_elements, has_split_matrices, stack_elements
+from xr_mueller._core.duck_arrays import attach_units, get_pint_units
+from xr_mueller._core.names import ELEMENT_NAMES
 from xr_mueller._core.numpy_arrays import as_matrices
-from xr_mueller._core.operation import AS_INPUT, MUELLER, SIDES, Input, Output, operation, square_axes
+from xr_mueller._core.operation import (
+    INPUT_UNITS,
+    MATRIX_AXES,
+    MUELLER_OUTPUT,
+    Input,
+    Output,
+    make_square_axes,
+    operation,
+)
 from xr_mueller._core.order import COHERENCY, COVARIANCE, JONES
 from xr_mueller._core.signatures import (
     AnyArray,
@@ -22,19 +30,26 @@ from xr_mueller._core.signatures import (
     DatasetResult,
     DimsOption,
     Matrices,
-    Out,
-    Var,
-    converts,
-    gives_array,
-    gives_dataset,
-    gives_same,
+    OutArray,
+    VarOption,
+    converts_array,
+    returns_array,
+    returns_dataset,
+    returns_same_type,
 )
 from xr_mueller._engine import KernelProfile, Lanes, sqrt, where
-from xr_mueller._engine.kernel import BY_ROWS, working_dtype
+from xr_mueller._engine.kernel import ROW_MAJOR, working_dtype
 from xr_mueller._errors import MuellerError
-from xr_mueller._math.algebra import Complex, flat
-from xr_mueller._math.coherency import LEXICOGRAPHIC, PAULI, four_h, moments_of, of_hermitian, of_moments
-from xr_mueller._math.spectrum import dominant, of_order_one
+from xr_mueller._math.algebra import Complex, flatten
+from xr_mueller._math.coherency import (
+    LEXICOGRAPHIC_BASES,
+    PAULI_BASES,
+    four_h,
+    moments_from_mueller,
+    mueller_from_hermitian,
+    mueller_from_moments,
+)
+from xr_mueller._math.spectrum import dominant_jones_vector, scale_to_order_one
 
 Size = Literal[3, 4]
 """The number of rows of a radar coherency or covariance matrix."""
@@ -43,8 +58,8 @@ ComplexParts = tuple[list[Lanes], list[Lanes]]
 """How a formula returns a complex matrix: the real parts and the imaginary parts, each row by row."""
 
 
-@gives_array
-def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> ArrayResult:
+@returns_array
+def to_matrix(obj: Matrices, *, var: VarOption = None, dims: DimsOption = None) -> ArrayResult:
     """The matrices as a DataArray `mueller_matrix` with the dimensions (..., row, col), labelled 0 to 3.
 
     If the image already uses the names `row` or `col`, the dimensions are `mueller_row` and `mueller_col`.
@@ -56,27 +71,27 @@ def to_matrix(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> Arr
     ('x', 'row', 'col')
     """
     if not isinstance(obj, xr.Dataset | xr.DataArray):
-        return with_units(as_matrices(obj, var, dims), get_pint_units(obj))
+        return attach_units(as_matrices(obj, var, dims), get_pint_units(obj))
     return cube_to_matrix(Cube(obj, var, dims))
 
 
 def cube_to_matrix(cube: Cube) -> xr.DataArray:
     """Return the matrices of a cube as a DataArray (..., row, col), with each matrix within one chunk."""
     layout = cube.layout
-    new_dims = cube.name_new_dims(SIDES)
+    new_dims = cube.name_new_dims(MATRIX_AXES)
     matrix_dims = tuple(new_dims.values())
-    if len(layout.matrix_dims) == 2 and layout.order == BY_ROWS and not is_split(cube):
+    if len(layout.matrix_dims) == 2 and layout.order == ROW_MAJOR and not has_split_matrices(cube):
         variable = cube.variables[0].transpose(*layout.pixel_dims, *layout.matrix_dims)
     else:
-        variable = stacked(in_order(cube), matrix_dims).transpose(..., *matrix_dims)
+        variable = stack_elements(get_elements(cube), matrix_dims).transpose(..., *matrix_dims)
         if variable.chunks:
             variable = variable.chunk(dict.fromkeys(matrix_dims, -1))
-    matrix = cube.attach_attrs(((*layout.pixel_dims, *matrix_dims), variable.data), MUELLER)
-    return cube.wrap_results({MUELLER.name: matrix}, new_dims, as_dataset=False)
+    matrix = cube.attach_attrs(((*layout.pixel_dims, *matrix_dims), variable.data), MUELLER_OUTPUT)
+    return cube.wrap_results({MUELLER_OUTPUT.name: matrix}, new_dims, as_dataset=False)
 
 
-@gives_dataset
-def to_elements(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> DatasetResult:
+@returns_dataset
+def to_elements(obj: Matrices, *, var: VarOption = None, dims: DimsOption = None) -> DatasetResult:
     """The matrices as a Dataset of sixteen variables, `m00` to `m33`.
 
     Examples
@@ -86,17 +101,17 @@ def to_elements(obj: Matrices, *, var: Var = None, dims: DimsOption = None) -> D
     ('wavelength', 'y', 'x')
     """
     if not isinstance(obj, xr.Dataset | xr.DataArray):
-        matrices = with_units(as_matrices(obj, var, dims), get_pint_units(obj))
-        return {name: matrices[..., k // 4, k % 4] for k, name in enumerate(NAMES)}
+        matrices = attach_units(as_matrices(obj, var, dims), get_pint_units(obj))
+        return {name: matrices[..., k // 4, k % 4] for k, name in enumerate(ELEMENT_NAMES)}
     cube = Cube(obj, var, dims)
     elements = {}
-    for name, element in zip(NAMES, in_order(cube), strict=True):
-        output = Output(name, f"Mueller matrix element {name}", AS_INPUT)
+    for name, element in zip(ELEMENT_NAMES, get_elements(cube), strict=True):
+        output = Output(name, f"Mueller matrix element {name}", INPUT_UNITS)
         elements[name] = cube.attach_attrs((element.dims, element.data), output)
     return cube.wrap_results(elements, {}, as_dataset=True)
 
 
-@operation(MUELLER._replace(units="1", replaces_matrices=True), profile=KernelProfile.COPY)
+@operation(MUELLER_OUTPUT._replace(units="1", replaces_matrices=True), profile=KernelProfile.COPY)
 def _normalize(m: list[Lanes]) -> list[Lanes]:
     """Compute M / m00. It is NaN unless m00 is positive and finite."""
     # Dividing by a negative intensity could make an impossible matrix look physical.
@@ -104,8 +119,10 @@ def _normalize(m: list[Lanes]) -> list[Lanes]:
     return [value / m00 for value in m]
 
 
-@gives_same
-def normalize(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> Matrices:
+@returns_same_type
+def normalize(
+    obj: Matrices, *, var: VarOption = None, dims: DimsOption = None, out: OutArray = None
+) -> Matrices:
     """Divide each matrix by its m00.
 
     Where m00 is not positive the matrix becomes NaN, since dividing could make it look physical.
@@ -119,7 +136,7 @@ def normalize(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
     return apply(_normalize, obj, var=var, dims=dims, out=out)
 
 
-@operation(Output("coherency", "coherency matrix", AS_INPUT, SIDES, "complex", {"basis": "jones"}))
+@operation(Output("coherency", "coherency matrix", INPUT_UNITS, MATRIX_AXES, "complex", {"basis": "jones"}))
 def _coherency(m: list[Lanes]) -> ComplexParts:
     """Compute H = 1/4 Σ m_ij (σ_i ⊗ σ_jᵀ), in float64."""
     quarters = [value.to_float64() / 4 for value in m]
@@ -129,8 +146,10 @@ def _coherency(m: list[Lanes]) -> ComplexParts:
     return [z.re for z in entries], [quarters[0].like(z.im) for z in entries]
 
 
-@gives_array
-def coherency(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> ArrayResult:
+@returns_array
+def coherency(
+    obj: Matrices, *, var: VarOption = None, dims: DimsOption = None, out: OutArray = None
+) -> ArrayResult:
     """The complex coherency matrix H = 1/4 Σ m_ij (σ_i ⊗ σ_jᵀ), along `row` and `col`.
 
     Its basis is that of the Jones elements, so the inverse is ``from_covariance(2 * H)``.
@@ -147,15 +166,15 @@ def coherency(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
 _JONES_INPUT = Input("obj", ((2, 2),), "complex", basis=JONES)
 
 
-@operation(MUELLER._replace(units="1", units_power=2), (_JONES_INPUT,), KernelProfile.NUMPY)
+@operation(MUELLER_OUTPUT._replace(units="1", units_power=2), (_JONES_INPUT,), KernelProfile.NUMPY)
 def _from_jones(jones: np.ndarray) -> np.ndarray:
     """Compute the Mueller matrix of H = ½ v vᴴ, with v = (J00, J01, J10, J11)."""
     v = jones.reshape(*jones.shape[:-2], 4).astype(np.complex128)
     outer_product = v[..., :, None] * v[..., None, :].conj()
-    return of_moments(outer_product, LEXICOGRAPHIC[4], jones.dtype)
+    return mueller_from_moments(outer_product, LEXICOGRAPHIC_BASES[4], jones.dtype)
 
 
-@converts
+@converts_array
 def from_jones(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     """The pure Mueller matrices m_ij = ½ tr(σ_i J σ_j Jᴴ) of Jones, or radar scattering, matrices.
 
@@ -180,7 +199,7 @@ _JONES_OUTPUT = Output(
     "jones_matrix",
     "Jones matrix of the dominant component",
     "1",
-    square_axes("Jones", 2),
+    make_square_axes("Jones", 2),
     "complex",
     units_power=0.5,
 )
@@ -195,7 +214,7 @@ def _to_jones(m: list[Lanes]) -> ComplexParts:
 
     The common phase is chosen so that the first element that is large enough becomes real and positive.
     """
-    u, amplitude = dominant(m)
+    u, amplitude = dominant_jones_vector(m)
     reference = [u[3].re, u[3].im]
     for z in reversed(u[:3]):
         reference = where(z.abs2() > _MIN_PHASE_REFERENCE**2, [z.re, z.im], reference)
@@ -204,8 +223,10 @@ def _to_jones(m: list[Lanes]) -> ComplexParts:
     return [z.re for z in jones], [z.im for z in jones]
 
 
-@gives_array
-def to_jones(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> ArrayResult:
+@returns_array
+def to_jones(
+    obj: Matrices, *, var: VarOption = None, dims: DimsOption = None, out: OutArray = None
+) -> ArrayResult:
     """The complex 2 × 2 Jones matrix of the dominant pure component. `from_jones` converts it back.
 
     Its common phase is free: the first element above a thousandth of the norm is made real and positive. The
@@ -220,13 +241,13 @@ def to_jones(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Ou
     return apply(_to_jones, obj, var=var, dims=dims, out=out)
 
 
-@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COHERENCY),), KernelProfile.NUMPY)
+@operation(MUELLER_OUTPUT, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COHERENCY),), KernelProfile.NUMPY)
 def _from_coherency(t: np.ndarray) -> np.ndarray:
     """Compute the Mueller matrix of H = Bᴴ T B / 2, where B is the Pauli basis."""
-    return of_hermitian(t, PAULI[t.shape[-1]], "coherency")
+    return mueller_from_hermitian(t, PAULI_BASES[t.shape[-1]], "coherency")
 
 
-@converts
+@converts_array
 def from_coherency(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     """Mueller matrices from radar coherency matrices in the Pauli basis, T3 or T4, with m00 = tr T / 2.
 
@@ -250,13 +271,15 @@ def from_coherency(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     return apply(_from_coherency, obj, dims=dims)
 
 
-@operation(MUELLER, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COVARIANCE),), KernelProfile.NUMPY)
+@operation(
+    MUELLER_OUTPUT, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COVARIANCE),), KernelProfile.NUMPY
+)
 def _from_covariance(c: np.ndarray) -> np.ndarray:
     """Compute the Mueller matrix of H = Bᴴ C B / 2, where B is the lexicographic basis."""
-    return of_hermitian(c, LEXICOGRAPHIC[c.shape[-1]], "covariance")
+    return mueller_from_hermitian(c, LEXICOGRAPHIC_BASES[c.shape[-1]], "covariance")
 
 
-@converts
+@converts_array
 def from_covariance(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     """Mueller matrices from radar covariance matrices, C3 or C4, with m00 = tr C / 2.
 
@@ -275,15 +298,15 @@ def from_covariance(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     return apply(_from_covariance, obj, dims=dims)
 
 
-@operation(MUELLER, profile=KernelProfile.NUMPY)
+@operation(MUELLER_OUTPUT, profile=KernelProfile.NUMPY)
 def _from_kennaugh(k: np.ndarray) -> np.ndarray:
     """Compute M = diag(1, 1, 1, −1) K."""
     row_signs = np.array([[1], [1], [1], [-1]], working_dtype([k.dtype]))
     return k.astype(row_signs.dtype, copy=False) * row_signs
 
 
-@gives_array
-def from_kennaugh(obj: Matrices, dims: DimsOption = None, *, var: Var = None) -> ArrayResult:
+@returns_array
+def from_kennaugh(obj: Matrices, dims: DimsOption = None, *, var: VarOption = None) -> ArrayResult:
     """Mueller matrices M = diag(1, 1, 1, −1) K from Kennaugh matrices.
 
     The input may have any layout. The result has the layout that `to_matrix` gives.
@@ -299,26 +322,26 @@ def from_kennaugh(obj: Matrices, dims: DimsOption = None, *, var: Var = None) ->
 
 def _radar_output(kind: str, basis: str, size: int) -> Output:
     """Return the output for a radar matrix. `kind` is "coherency" or "covariance"."""
-    axes = square_axes(kind, size)
-    return Output(f"{kind}_matrix", f"radar {kind} matrix", AS_INPUT, axes, "complex", {"basis": basis})
+    axes = make_square_axes(kind, size)
+    return Output(f"{kind}_matrix", f"radar {kind} matrix", INPUT_UNITS, axes, "complex", {"basis": basis})
 
 
 def _radar_matrix(m: list[Lanes], basis: np.ndarray) -> ComplexParts:
     """Compute 2 B H Bᴴ for the basis B. The matrix is scaled to order one first, and the result is scaled back."""
-    m, unit = of_order_one(m)
-    entries = flat(moments_of(m, basis))
+    m, unit = scale_to_order_one(m)
+    entries = flatten(moments_from_mueller(m, basis))
     return [z.re * unit for z in entries], [unit.like(z.im) * unit for z in entries]
 
 
 @operation(lambda size: _radar_output("coherency", "pauli", size))
 def _to_coherency(m: list[Lanes], *, size: Size = 3) -> ComplexParts:
     """Compute T = 2 B H Bᴴ, where B is the Pauli basis."""
-    return _radar_matrix(m, PAULI[size])
+    return _radar_matrix(m, PAULI_BASES[size])
 
 
-@gives_array
+@returns_array
 def to_coherency(
-    obj: Matrices, size: Size = 3, *, var: Var = None, dims: DimsOption = None, out: Out = None
+    obj: Matrices, size: Size = 3, *, var: VarOption = None, dims: DimsOption = None, out: OutArray = None
 ) -> ArrayResult:
     """The radar coherency matrix T3 or T4, in the Pauli basis: the inverse of `from_coherency`.
 
@@ -336,12 +359,12 @@ def to_coherency(
 @operation(lambda size: _radar_output("covariance", "lexicographic", size))
 def _to_covariance(m: list[Lanes], *, size: Size = 3) -> ComplexParts:
     """Compute C = 2 B H Bᴴ, where B is the lexicographic basis."""
-    return _radar_matrix(m, LEXICOGRAPHIC[size])
+    return _radar_matrix(m, LEXICOGRAPHIC_BASES[size])
 
 
-@gives_array
+@returns_array
 def to_covariance(
-    obj: Matrices, size: Size = 3, *, var: Var = None, dims: DimsOption = None, out: Out = None
+    obj: Matrices, size: Size = 3, *, var: VarOption = None, dims: DimsOption = None, out: OutArray = None
 ) -> ArrayResult:
     """The radar covariance matrix C3 or C4: the inverse of `from_covariance`. See also `to_coherency`.
 

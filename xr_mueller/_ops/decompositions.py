@@ -8,12 +8,12 @@ import math
 
 from xr_mueller._core.apply import apply
 from xr_mueller._core.operation import (
-    AS_INPUT,
-    COMPONENT,
+    COMPONENT_AXIS,
     DEFAULT_TOL,
-    SIDES,
-    SIGNED,
-    TESTED,
+    INPUT_UNITS,
+    MATRIX_AND_TOL_INPUTS,
+    MATRIX_AXES,
+    SIGNED_RANGE,
     ColorRange,
     Output,
     Tolerance,
@@ -24,62 +24,72 @@ from xr_mueller._core.signatures import (
     DatasetResult,
     DimsOption,
     Matrices,
-    Out,
-    Outs,
-    Var,
-    gives_array,
-    gives_dataset,
+    OutArray,
+    OutArrays,
+    VarOption,
+    returns_array,
+    returns_dataset,
 )
-from xr_mueller._engine import KernelProfile, Lanes, Loaded, maximum, minimum, sqrt, when, where
+from xr_mueller._engine import InputLanes, KernelProfile, Lanes, maximum, minimum, sqrt, when, where
 from xr_mueller._math.algebra import (
     Complex,
     Matrix,
     atan2_degrees,
     dot,
     entropy,
-    flat,
-    negligible,
+    flatten,
+    join_complex,
     norm2,
-    pair,
-    rows,
-    scaled,
-    split,
+    scale_by,
+    split_complex,
+    to_rows,
+    zero_threshold,
 )
-from xr_mueller._math.coherency import PAULI, mixture, moments_of
-from xr_mueller._math.jacobi import descending, diagonalise_real
+from xr_mueller._math.coherency import PAULI_BASES, moments_from_mueller, mueller_from_eigenpairs
+from xr_mueller._math.jacobi import diagonalise_real, sort_descending
 from xr_mueller._math.logarithm import traceless_logarithm
-from xr_mueller._math.realizability import SLACK, is_given, physical
-from xr_mueller._math.rotations import direction, half_angle, unmirrored
-from xr_mueller._math.spectrum import Spectrum, dominant, of_order_one, single_spectrum, spectrum
+from xr_mueller._math.realizability import TOL_SLACK, has_tolerance, is_physical
+from xr_mueller._math.rotations import half_angle, remove_mirror, unit_vector
+from xr_mueller._math.spectrum import (
+    Eigensystem,
+    compute_eigensystem,
+    compute_eigenvalues_float32,
+    dominant_jones_vector,
+    scale_to_order_one,
+)
 from xr_mueller._ops.tolerance import resolve_tolerance
 
-_EIGENVALUES_OUTPUT = Output("eigenvalues", "eigenvalues of the coherency matrix", AS_INPUT, (COMPONENT,))
+_EIGENVALUES_OUTPUT = Output(
+    "eigenvalues", "eigenvalues of the coherency matrix", INPUT_UNITS, (COMPONENT_AXIS,)
+)
 
 
 @operation(_EIGENVALUES_OUTPUT, profile=KernelProfile.HEAVY_INPUT_DTYPE)
-def _eigenvalues(m: Loaded) -> list[Lanes]:
+def _eigenvalues(m: InputLanes) -> list[Lanes]:
     """Compute the eigenvalues of H, largest first.
 
     float32 data is computed in float32. The pixels for which that may be inaccurate are repeated in float64.
     """
 
     def compute_in_float64() -> list[Lanes]:
-        return _sort_eigenvalues(spectrum(m))
+        return _sort_eigenvalues(compute_eigensystem(m))
 
     if not m[0].is_float32:
         return compute_in_float64()
-    in_float32, inaccurate = single_spectrum(m)
+    in_float32, inaccurate = compute_eigenvalues_float32(m)
     return m.defer_lanes(inaccurate, compute_in_float64, _sort_eigenvalues(in_float32))
 
 
-def _sort_eigenvalues(eigen: Spectrum) -> list[Lanes]:
+def _sort_eigenvalues(eigen: Eigensystem) -> list[Lanes]:
     """Return the eigenvalues in the units of the input, largest first."""
-    values, _ = descending(eigen.values)
-    return scaled(values, eigen.unit)
+    values, _ = sort_descending(eigen.values)
+    return scale_by(values, eigen.unit)
 
 
-@gives_array
-def eigenvalues(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Out = None) -> ArrayResult:
+@returns_array
+def eigenvalues(
+    obj: Matrices, *, var: VarOption = None, dims: DimsOption = None, out: OutArray = None
+) -> ArrayResult:
     """The eigenvalues of H along `component`: largest first, signs kept, summing to m00. NaN for no data.
 
     For float32 data they are within 2e-6 m00 of what float64 gives. `margin` is always computed in float64.
@@ -94,28 +104,30 @@ def eigenvalues(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out:
 
 
 _CLOUDE_OUTPUTS = (
-    Output("weight", "weight of the pure component", axes=(COMPONENT,)),
-    Output("mueller_matrix", "pure component of the Mueller matrix", axes=(COMPONENT, *SIDES)),
+    Output("weight", "weight of the pure component", axes=(COMPONENT_AXIS,)),
+    Output("mueller_matrix", "pure component of the Mueller matrix", axes=(COMPONENT_AXIS, *MATRIX_AXES)),
 )
 
 
 @operation(_CLOUDE_OUTPUTS, profile=KernelProfile.HEAVY)
 def _cloude(m: list[Lanes]) -> tuple[list[Lanes], list[Lanes]]:
     """Compute the weights λ_k / m00 and the Mueller matrices of u_k u_kᴴ, from H = Σ λ_k u_k u_kᴴ."""
-    eigen = spectrum(m, vectors=True)
-    values, vectors = descending(eigen.values, eigen.vectors)
+    eigen = compute_eigensystem(m, vectors=True)
+    values, vectors = sort_descending(eigen.values, eigen.vectors)
     one_or_nan = where(abs(eigen.m00) > 0, eigen.m00.like(1), math.nan)
     components = []
     for u in vectors:
-        pure = mixture([1], [u])
+        pure = mueller_from_eigenpairs([1], [u])
         # The m00 of a component is 1 within rounding. Make it exactly 1.
-        components.append([one_or_nan, *scaled(pure[1:], one_or_nan)])
-    weights = scaled(values, one_or_nan / eigen.m00)
-    return weights, flat(components)
+        components.append([one_or_nan, *scale_by(pure[1:], one_or_nan)])
+    weights = scale_by(values, one_or_nan / eigen.m00)
+    return weights, flatten(components)
 
 
-@gives_dataset
-def cloude(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Outs = None) -> DatasetResult:
+@returns_dataset
+def cloude(
+    obj: Matrices, *, var: VarOption = None, dims: DimsOption = None, out: OutArrays = None
+) -> DatasetResult:
     """Cloude's decomposition into four pure matrices: M = m00 Σ weight · mueller_matrix.
 
     Returns
@@ -140,20 +152,20 @@ _PURITY_OUTPUTS = (
 )
 
 
-@operation(_PURITY_OUTPUTS, TESTED, KernelProfile.HEAVY)
-def _purity(m: Loaded, tol: Lanes) -> list[Lanes]:
+@operation(_PURITY_OUTPUTS, MATRIX_AND_TOL_INPUTS, KernelProfile.HEAVY)
+def _purity(m: InputLanes, tol: Lanes) -> list[Lanes]:
     """Compute P1, P2, P3, the depolarization index and the entropy. They are NaN unless the matrix is physical.
 
     l0 ≥ l1 ≥ l2 ≥ l3 are the eigenvalues of H, divided by their sum. An eigenvalue that is negative within the
     tolerance counts as zero, which keeps all five results within [0, 1].
     """
-    eigen = spectrum(m)
-    values, _ = descending(eigen.values)
+    eigen = compute_eigensystem(m)
+    values, _ = sort_descending(eigen.values)
     # A matrix whose smallest eigenvalue is clearly positive needs no further test.
-    clearly_physical = (values[3] > SLACK * abs(eigen.m00)) & is_given(tol)
-    valid = when(~clearly_physical, lambda: physical(m, tol), clearly_physical)
+    clearly_physical = (values[3] > TOL_SLACK * abs(eigen.m00)) & has_tolerance(tol)
+    valid = when(~clearly_physical, lambda: is_physical(m, tol), clearly_physical)
     values = [maximum(value, 0) for value in values]
-    shares = scaled(values, where(valid, 1 / sum(values), math.nan))
+    shares = scale_by(values, where(valid, 1 / sum(values), math.nan))
 
     l0, l1, l2, l3 = shares
     p1 = l0 - l1
@@ -164,15 +176,15 @@ def _purity(m: Loaded, tol: Lanes) -> list[Lanes]:
     return [minimum(abs(value), 1) for value in results]  # rounding can leave a result just outside [0, 1]
 
 
-@gives_dataset
+@returns_dataset
 def purity(
     obj: Matrices,
     tol: Tolerance = DEFAULT_TOL,
     *,
     noise: Tolerance | None = None,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
-    out: Outs = None,
+    out: OutArrays = None,
 ) -> DatasetResult:
     """The indices of polarimetric purity, the depolarization index and the entropy, all from 0 to 1.
 
@@ -207,16 +219,16 @@ def _h_a_alpha(m: list[Lanes]) -> list[Lanes]:
 
         radar_entropy = −Σ p_k log3 p_k      anisotropy = (p2 − p3) / (p2 + p3)      alpha = Σ p_k arccos |u_k[0]|
     """
-    rounding = negligible(m[0].epsilon)
-    m, _ = of_order_one(m)
-    t3 = _to_real_tridiagonal(moments_of(m, PAULI[3]))
+    rounding = zero_threshold(m[0].epsilon)
+    m, _ = scale_to_order_one(m)
+    t3 = _to_real_tridiagonal(moments_from_mueller(m, PAULI_BASES[3]))
     # Projecting the first axis on the eigenvectors gives u_k[0], without the other components.
     values, projections = diagonalise_real(t3, [[1], [0], [0]])
     u0 = [projection[0] for projection in projections]
 
     valid = (minimum(*values) >= -2 * DEFAULT_TOL * m[0]) & (sum(values) > rounding)  # tr T3 is up to 2 m00
     values = [maximum(value, 0) for value in values]
-    shares = scaled(values, where(valid, 1 / sum(values), math.nan))
+    shares = scale_by(values, where(valid, 1 / sum(values), math.nan))
     a, b, c = shares  # in no order
     p2 = maximum(minimum(a, b), minimum(maximum(a, b), c))  # the median
     p3 = minimum(a, b, c)
@@ -239,18 +251,20 @@ def _to_real_tridiagonal(t: list[list[Complex]]) -> Matrix:
     The first axis stays, so the eigenvalues and each |u_k[0]| stay too. The second axis v lies along the first
     column of T3 below the diagonal. The third axis w is perpendicular to v.
     """
-    column = split([t[1][0], t[2][0]])
-    v = pair(direction(column, [1, 0, 0, 0]))
+    column = split_complex([t[1][0], t[2][0]])
+    v = join_complex(unit_vector(column, [1, 0, 0, 0]))
     tv = [t[k][1] * v[0] + t[k][2] * v[1] for k in (1, 2)]  # the lower right 2 × 2 block times v
     t_v0 = sqrt(norm2(column))
-    t_vv = dot(split(v), split(tv))
+    t_vv = dot(split_complex(v), split_complex(tv))
     t_wv = sqrt((v[0] * tv[1] - v[1] * tv[0]).abs2())
     t_ww = t[1][1].re + t[2][2].re - t_vv  # the trace does not change
     return [[t[0][0].re, t_v0, 0], [t_v0, t_vv, t_wv], [0, t_wv, t_ww]]
 
 
-@gives_dataset
-def h_a_alpha(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Outs = None) -> DatasetResult:
+@returns_dataset
+def h_a_alpha(
+    obj: Matrices, *, var: VarOption = None, dims: DimsOption = None, out: OutArrays = None
+) -> DatasetResult:
     """Cloude and Pottier's entropy, anisotropy and mean alpha angle, of the coherency matrix T3.
 
     All are NaN where T3 has a negative eigenvalue beyond the default tolerance. The anisotropy is NaN for a pure
@@ -284,8 +298,8 @@ _PSI_DELTA_OUTPUTS = (
 @operation(_PSI_DELTA_OUTPUTS, profile=KernelProfile.HEAVY)
 def _psi_delta(m: list[Lanes]) -> list[Lanes]:
     """Compute Ψ and Δ of j / J11 = tan Ψ exp(iΔ), for j = J00, J01 and J10 of the dominant Jones matrix."""
-    rounding = negligible(m[0].epsilon)
-    (j00, j01, j10, j11), _ = dominant(m)
+    rounding = zero_threshold(m[0].epsilon)
+    (j00, j01, j10, j11), _ = dominant_jones_vector(m)
     abs_j11 = sqrt(j11.abs2())
     results = []
     for j in (j00, j01, j10):
@@ -298,8 +312,10 @@ def _psi_delta(m: list[Lanes]) -> list[Lanes]:
     return results
 
 
-@gives_dataset
-def psi_delta(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: Outs = None) -> DatasetResult:
+@returns_dataset
+def psi_delta(
+    obj: Matrices, *, var: VarOption = None, dims: DimsOption = None, out: OutArrays = None
+) -> DatasetResult:
     """Ψ in [0°, 90°] and Δ in [0°, 360°), of J00 / J11 = tan Ψ exp(iΔ), with J as `to_jones` gives it.
 
     Index 0 is p, and 1 is s. Δ is NaN where either element is zero, and Ψ where both are.
@@ -320,12 +336,14 @@ def psi_delta(obj: Matrices, *, var: Var = None, dims: DimsOption = None, out: O
 
 
 _DIFFERENTIAL_OUTPUTS = (
-    Output("linear_dichroism", "linear dichroism", color_range=SIGNED),
-    Output("linear_dichroism_45", "linear dichroism at 45 degrees", color_range=SIGNED),
-    Output("circular_dichroism", "circular dichroism", color_range=SIGNED),
-    Output("linear_birefringence", "linear birefringence", "degree", color_range=SIGNED),
-    Output("linear_birefringence_45", "linear birefringence at 45 degrees", "degree", color_range=SIGNED),
-    Output("circular_birefringence", "circular birefringence", "degree", color_range=SIGNED),
+    Output("linear_dichroism", "linear dichroism", color_range=SIGNED_RANGE),
+    Output("linear_dichroism_45", "linear dichroism at 45 degrees", color_range=SIGNED_RANGE),
+    Output("circular_dichroism", "circular dichroism", color_range=SIGNED_RANGE),
+    Output("linear_birefringence", "linear birefringence", "degree", color_range=SIGNED_RANGE),
+    Output(
+        "linear_birefringence_45", "linear birefringence at 45 degrees", "degree", color_range=SIGNED_RANGE
+    ),
+    Output("circular_birefringence", "circular birefringence", "degree", color_range=SIGNED_RANGE),
     Output("linear_depolarization", "linear depolarization"),
     Output("linear_depolarization_45", "linear depolarization at 45 degrees"),
     Output("circular_depolarization", "circular depolarization"),
@@ -340,20 +358,25 @@ def _differential(m: list[Lanes], *, reflection: bool = False) -> list[Lanes]:
     L00 − Lkk. A multiple of I in L changes none of them, so M may have any scale, and L may be traceless.
     """
     if reflection:
-        m = unmirrored(m)
-    elements, _ = of_order_one(m)
+        m = remove_mirror(m)
+    elements, _ = scale_to_order_one(m)
     elements[0] = where(elements[0] > 0, elements[0], math.nan)
-    L = traceless_logarithm(rows(elements, 4), m[0].epsilon)
+    L = traceless_logarithm(to_rows(elements, 4), m[0].epsilon)
     dichroism = [(L[0][k] + L[k][0]) / 2 for k in (1, 2, 3)]
     birefringence_rad = [(L[i][j] - L[j][i]) / 2 for i, j in ((2, 3), (3, 1), (2, 1))]
-    birefringence = scaled(birefringence_rad, 180 / math.pi)
+    birefringence = scale_by(birefringence_rad, 180 / math.pi)
     depolarization = [L[0][0] - L[k][k] for k in (1, 2, 3)]
     return [*dichroism, *birefringence, *depolarization]
 
 
-@gives_dataset
+@returns_dataset
 def differential(
-    obj: Matrices, *, reflection: bool = False, var: Var = None, dims: DimsOption = None, out: Outs = None
+    obj: Matrices,
+    *,
+    reflection: bool = False,
+    var: VarOption = None,
+    dims: DimsOption = None,
+    out: OutArrays = None,
 ) -> DatasetResult:
     """Dichroism, birefringence and depolarization from the logarithm of the matrix, as if they acted at once.
 

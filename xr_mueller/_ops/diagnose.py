@@ -13,19 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.apply import nodes_with_matrices
-from xr_mueller._core.counts import get_totals
+from xr_mueller._core.apply import find_matrix_nodes
+from xr_mueller._core.counts import compute_totals
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.names import MISSING_ELEMENTS_ATTR, NAMES
-from xr_mueller._core.numpy_arrays import labelled_array
-from xr_mueller._core.operation import DEFAULT_TOL, Tolerance, numbers_of
-from xr_mueller._core.signatures import DimsOption, Matrices, Var
+from xr_mueller._core.names import ELEMENT_NAMES, MISSING_ELEMENTS_ATTR
+from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
+from xr_mueller._core.operation import DEFAULT_TOL, Tolerance, get_tolerance_values
+from xr_mueller._core.signatures import DimsOption, Matrices, VarOption
 from xr_mueller._ops.conversions import cube_to_matrix
 from xr_mueller._ops.noise import ComputeArrays, compute_noise
 from xr_mueller._ops.realizability import margin, status, summary
 from xr_mueller._ops.tolerance import noise_tolerance, resolve_tolerance
 
-MOST = 0.5  # failures get advice if at least this fraction of the matrices with data fails
+MIN_FAILED_FRACTION_FOR_ADVICE = (
+    0.5  # failures get advice if at least this fraction of the matrices with data fails
+)
 
 _MAX_SAMPLE_MATRICES = 2**16
 _MAX_SAMPLE_CHUNKS = 32
@@ -58,7 +60,7 @@ def diagnose(
     *,
     noise: Tolerance | None = None,
     partial: bool = False,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
 ) -> list[Advice]:
     """Why many matrices fail, or have no data: the advice of ``xr-mueller check``. It is not lazy.
@@ -80,7 +82,7 @@ def diagnose(
     """
     if isinstance(obj, xr.DataTree):
         findings = []
-        for path, ds in nodes_with_matrices(obj, var, dims).items():
+        for path, ds in find_matrix_nodes(obj, var, dims).items():
             for advice in diagnose(ds, tol, noise=noise, partial=partial, var=var, dims=dims):
                 findings.append(advice._replace(message=f"In {path!r}: {advice.message}"))
         return findings
@@ -94,11 +96,11 @@ def diagnose(
     tol = resolve_tolerance(tol, noise)
 
     if isinstance(obj, xr.Dataset | xr.DataArray):
-        totals = get_totals(summary(obj, tol=tol, partial=partial, var=var, dims=dims).compute())
+        totals = compute_totals(summary(obj, tol=tol, partial=partial, var=var, dims=dims).compute())
         cube = Cube(obj, var, dims)
     else:
-        totals = get_totals(summary(obj, tol=tol, partial=partial, var=var, dims=dims))
-        cube = Cube(labelled_array(obj, var, dims))
+        totals = compute_totals(summary(obj, tol=tol, partial=partial, var=var, dims=dims))
+        cube = Cube(wrap_numpy_matrices(obj, var, dims))
     return advise(cube, totals, tol, tol_option, dask.compute, partial=partial)
 
 
@@ -117,8 +119,8 @@ def advise(
     """
     findings = [_explain_missing_data(cube, totals, compute, partial=partial)]
     failed_fraction = totals["nonphysical_fraction"] or 0  # None if no matrix has data
-    if failed_fraction >= MOST:
-        (mean_tol,) = compute(np.nanmean(numbers_of(tol)))
+    if failed_fraction >= MIN_FAILED_FRACTION_FOR_ADVICE:
+        (mean_tol,) = compute(np.nanmean(get_tolerance_values(tol)))
         findings.append(_explain_failures(cube, float(mean_tol), tol_option, compute, partial=partial))
     return [advice for advice in findings if advice is not None]
 
@@ -157,7 +159,7 @@ def _find_missing_elements(matrices: np.ndarray) -> list[str]:
     is_present = np.isfinite(matrices).any(axis=0).ravel()
     if is_present.all() or not is_present.any():
         return []
-    names = [name for name, present in zip(NAMES, is_present, strict=True) if not present]
+    names = [name for name, present in zip(ELEMENT_NAMES, is_present, strict=True) if not present]
     names[-1] += " (counted from 0)"
     return names
 

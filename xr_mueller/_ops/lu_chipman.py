@@ -12,12 +12,19 @@ import math
 from typing import NamedTuple
 
 from xr_mueller._core.apply import apply
-from xr_mueller._core.operation import AS_INPUT, SIDES, SIGNED, ColorRange, Output, operation
-from xr_mueller._core.signatures import DatasetResult, DimsOption, Matrices, Outs, Var, gives_dataset
+from xr_mueller._core.operation import INPUT_UNITS, MATRIX_AXES, SIGNED_RANGE, ColorRange, Output, operation
+from xr_mueller._core.signatures import (
+    DatasetResult,
+    DimsOption,
+    Matrices,
+    OutArrays,
+    VarOption,
+    returns_dataset,
+)
 from xr_mueller._engine import (
+    InputLanes,
     KernelProfile,
     Lanes,
-    Loaded,
     Mask,
     largest_magnitude,
     maximum,
@@ -26,16 +33,16 @@ from xr_mueller._engine import (
     when,
     where,
 )
-from xr_mueller._math.algebra import Matrix, Vector, add, dot, flat, norm2, rows, scaled, transposed
+from xr_mueller._math.algebra import Matrix, Vector, add, dot, flatten, norm2, scale_by, to_rows, transpose
 from xr_mueller._math.rotations import (
-    IDENTITY,
-    direct_polar_rotation,
-    direction,
+    IDENTITY_3X3,
+    closed_form_polar_rotation,
     half_angle,
     polar_rotation,
+    remove_mirror,
     retarder_angles,
-    shortest_turn,
-    unmirrored,
+    shortest_rotation,
+    unit_vector,
 )
 
 # How far a matrix that is physical at the default tolerance can miss the conditions of an ideal polarizer.
@@ -51,19 +58,19 @@ _AZIMUTH_RANGE = ColorRange((0, 180), cyclic=True)
 _PARAMETER_OUTPUTS = (
     Output("diattenuation", "diattenuation"),
     Output("linear_diattenuation", "linear diattenuation"),
-    Output("circular_diattenuation", "circular diattenuation", color_range=SIGNED),
+    Output("circular_diattenuation", "circular diattenuation", color_range=SIGNED_RANGE),
     Output("diattenuation_azimuth", "azimuth of greatest transmission", "degree", color_range=_AZIMUTH_RANGE),
     Output("polarizance", "polarizance"),
     Output("depolarization", "depolarization"),
     Output("retardance", "total retardance", "degree"),
     Output("linear_retardance", "linear retardance", "degree"),
     Output("azimuth", "fast-axis azimuth", "degree", color_range=_AZIMUTH_RANGE),
-    Output("optical_rotation", "optical rotation", "degree", color_range=SIGNED),
+    Output("optical_rotation", "optical rotation", "degree", color_range=SIGNED_RANGE),
 )
 _FACTOR_OUTPUTS = (
-    Output("depolarizer", "depolarizer of the Lu-Chipman decomposition", "1", SIDES),
-    Output("retarder", "retarder of the Lu-Chipman decomposition", "1", SIDES),
-    Output("diattenuator", "diattenuator of the Lu-Chipman decomposition", AS_INPUT, SIDES),
+    Output("depolarizer", "depolarizer of the Lu-Chipman decomposition", "1", MATRIX_AXES),
+    Output("retarder", "retarder of the Lu-Chipman decomposition", "1", MATRIX_AXES),
+    Output("diattenuator", "diattenuator of the Lu-Chipman decomposition", INPUT_UNITS, MATRIX_AXES),
 )
 
 _Results = list[Lanes | list[Lanes]]
@@ -94,14 +101,14 @@ def _lu_chipman_profile(*, factors: bool, **_: object) -> KernelProfile:
 
 @operation(_lu_chipman_outputs, profile=_lu_chipman_profile)
 def _lu_chipman(
-    m: Loaded, *, factors: bool = False, reflection: bool = False, reverse: bool = False
+    m: InputLanes, *, factors: bool = False, reflection: bool = False, reverse: bool = False
 ) -> _Results:
     """Compute the ten parameters of the decomposition, and with `factors` also its three matrices.
 
     Without `factors`, float32 data is computed in float32. The pixels for which that may be inaccurate are
     repeated in float64.
     """
-    elements = unmirrored(m) if reflection else m
+    elements = remove_mirror(m) if reflection else m
     if reverse:
         elements = _transpose_elements(elements)
 
@@ -114,16 +121,16 @@ def _lu_chipman(
     return m.defer_lanes(inaccurate, compute_in_float64, in_float32)
 
 
-@gives_dataset
+@returns_dataset
 def lu_chipman(
     obj: Matrices,
     factors: bool = False,
     *,
     reflection: bool = False,
     reverse: bool = False,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
-    out: Outs = None,
+    out: OutArrays = None,
 ) -> DatasetResult:
     """Lu and Chipman's decomposition M = depolarizer · retarder · diattenuator.
 
@@ -169,12 +176,12 @@ def _decompose_in_float64(m: list[Lanes], *, factors: bool, reverse: bool) -> _R
     threshold = _zero_threshold(epsilon)
     terms = _remove_diattenuator([value.to_float64() for value in m])
     is_polarizer = terms.a2 < threshold
-    regular = [sqrt(terms.a2), *flat(terms.m_prime)]
+    regular = [sqrt(terms.a2), *flatten(terms.m_prime)]
     a, *m_prime_elements = when(is_polarizer, lambda: _solve_for_polarizer(terms, threshold), regular)
-    m_prime = rows(m_prime_elements, 3)
+    m_prime = to_rows(m_prime_elements, 3)
 
     one = where(a >= 0, a.like(1), math.nan)  # NaN where there is no decomposition
-    m_r = [scaled(row, one) for row in polar_rotation(m_prime, epsilon)]
+    m_r = [scale_by(row, one) for row in polar_rotation(m_prime, epsilon)]
     m_delta = [[dot(row, r_row) for r_row in m_r] for row in m_prime]  # m′ m_Rᵀ
     trace = m_delta[0][0] + m_delta[1][1] + m_delta[2][2]
     parameters = _compute_parameters(terms, trace, m_r, epsilon, reverse=reverse)
@@ -184,11 +191,11 @@ def _decompose_in_float64(m: list[Lanes], *, factors: bool, reverse: bool) -> _R
     d, p = terms.d, terms.p
     zeros = [0.0 * one] * 3
     p_delta = [p[i] - dot(m_prime[i], d) for i in range(3)]
-    n = direction(d, [0, 0, 0])
-    m_d = [add(scaled(IDENTITY[i], a), n, (1 - a) * n[i]) for i in range(3)]  # a I + (1 − a) n nᵀ
+    n = unit_vector(d, [0, 0, 0])
+    m_d = [add(scale_by(IDENTITY_3X3[i], a), n, (1 - a) * n[i]) for i in range(3)]  # a I + (1 − a) n nᵀ
     depolarizer = _join_blocks(one, zeros, p_delta, m_delta)
     retarder = _join_blocks(one, zeros, zeros, m_r)
-    diattenuator = scaled(_join_blocks(one, d, d, m_d), terms.m00 * one)
+    diattenuator = scale_by(_join_blocks(one, d, d, m_d), terms.m00 * one)
     if reverse:  # the diattenuator is symmetric
         depolarizer = _transpose_elements(depolarizer)
         retarder = _transpose_elements(retarder)
@@ -203,7 +210,7 @@ def _decompose_in_float32(m: list[Lanes], *, reverse: bool) -> tuple[list[Lanes]
     epsilon = m[0].epsilon
     terms = _remove_diattenuator(m)
     # With the singular values σ of m′: trace = σ1 + σ2 + σ3, and z = (σ1 + σ2) (σ1 + σ3) (σ2 + σ3).
-    m_r, trace, det, z = direct_polar_rotation(terms.m_prime)
+    m_r, trace, det, z = closed_form_polar_rotation(terms.m_prime)
     parameters = _compute_parameters(terms, trace, m_r, epsilon, reverse=reverse)
     diattenuation, linear_diattenuation, *_, delta, theta, psi = parameters
 
@@ -232,14 +239,14 @@ def _decompose_in_float32(m: list[Lanes], *, reverse: bool) -> tuple[list[Lanes]
 def _remove_diattenuator(m: list[Lanes]) -> _Terms:
     """Normalize the matrix, and compute m′ = e / a + e d dᵀ / (a² (1 + a))."""
     m00 = where((m[0] > 0) & (largest_magnitude(m) < math.inf), m[0], math.nan)
-    first_row, *lower_rows = rows(scaled(m, 1 / m00), 4)
+    first_row, *lower_rows = to_rows(scale_by(m, 1 / m00), 4)
     d = first_row[1:]
     p = [row[0] for row in lower_rows]
     e = [add(row[1:], d, -row[0]) for row in lower_rows]
     a2 = 1 - norm2(d)
     a = sqrt(a2)
     inverse = 1 / (a2 * (1 + a))  # one division serves both terms: 1 / a = a (1 + a) · inverse
-    m_prime = [add(scaled(row, a * (1 + a) * inverse), d, dot(row, d) * inverse) for row in e]
+    m_prime = [add(scale_by(row, a * (1 + a) * inverse), d, dot(row, d) * inverse) for row in e]
     return _Terms(m00, d, p, e, a2, m_prime)
 
 
@@ -251,20 +258,22 @@ def _solve_for_polarizer(terms: _Terms, threshold: float) -> list[Lanes]:
     polarizance. All values are NaN if no factors exist.
     """
     d, p, e = terms.d, terms.p, terms.e
-    n = direction(d, IDENTITY[0])
+    n = unit_vector(d, IDENTITY_3X3[0])
     polarizance = sqrt(norm2(p))
-    leak = sqrt(norm2(flat(e)) / 2)
+    leak = sqrt(norm2(flatten(e)) / 2)
     is_ideal = leak < threshold
     a = where(is_ideal, 0, minimum(leak / polarizance, 1))
-    rotation = shortest_turn(n, direction(p, n))
-    across = rows(where(is_ideal, scaled(flat(rotation), polarizance), scaled(flat(e), 1 / a)), 3)
+    rotation = shortest_rotation(n, unit_vector(p, n))
+    across = to_rows(
+        where(is_ideal, scale_by(flatten(rotation), polarizance), scale_by(flatten(e), 1 / a)), 3
+    )
     m_prime = [add(across[i], n, p[i] - dot(across[i], n)) for i in range(3)]
 
     # Factors exist only if D ≤ 1 and e n = 0.
     d_is_possible = norm2(d) < 1 + _POLARIZER_TOLERANCE
     e_is_possible = norm2([dot(row, n) for row in e]) < _POLARIZER_TOLERANCE**2
     has_factors = d_is_possible & e_is_possible
-    return [where(has_factors, value, math.nan) for value in (a, *flat(m_prime))]
+    return [where(has_factors, value, math.nan) for value in (a, *flatten(m_prime))]
 
 
 def _compute_parameters(
@@ -280,7 +289,7 @@ def _compute_parameters(
     # With `reverse`, the terms come from Mᵀ, so d is the first column of the user's matrix.
     polarizance = sqrt(norm2(d if reverse else terms.p))
     depolarization = 1 - abs(trace) / 3
-    retardance, delta, theta, psi = retarder_angles(transposed(m_r) if reverse else m_r, epsilon)
+    retardance, delta, theta, psi = retarder_angles(transpose(m_r) if reverse else m_r, epsilon)
     return [
         diattenuation,
         linear_diattenuation,
@@ -302,7 +311,7 @@ def _zero_threshold(epsilon: float) -> float:
 
 def _transpose_elements(m: list[Lanes]) -> list[Lanes]:
     """Return the sixteen elements of Mᵀ, row by row."""
-    return flat(transposed(rows(m, 4)))
+    return flatten(transpose(to_rows(m, 4)))
 
 
 def _join_blocks(corner: Lanes, top: Vector, left: Vector, block: Matrix) -> list[Lanes]:

@@ -17,26 +17,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.apply import blockwise, over_pixels
+from xr_mueller._core.apply import apply_blockwise, apply_over_pixels
 from xr_mueller._core.chunking import Region, Tiling, full_region
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import as_dask
-from xr_mueller._core.matrix_dims import with_positions
-from xr_mueller._core.numpy_arrays import labelled_array
+from xr_mueller._core.matrix_dims import resolve_dim_positions
+from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
 from xr_mueller._core.operation import Output, register_results
-from xr_mueller._core.signatures import ArrayResult, DimsOption, Matrices, Var, gives_array
+from xr_mueller._core.signatures import ArrayResult, DimsOption, Matrices, VarOption, returns_array
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._ops.conversions import cube_to_matrix
 from xr_mueller._ops.rolling import sum_over_bins
 from xr_mueller._ops.tolerance import (
-    automatic_tolerance,
+    tolerance_for_auto_noise,
 )
 
 if TYPE_CHECKING:
     import dask.array as da
 
-NOISE = Output("noise", "noise of an element relative to m00")
-register_results(NOISE)
+NOISE_OUTPUT = Output("noise", "noise of an element relative to m00")
+register_results(NOISE_OUTPUT)
 
 # The kinds of triple. They are in ascending order, so that the kind of a triple is the minimum over its matrices.
 _NO_TRIPLE, _CONSTANT, _VARYING = 0, 1, 2
@@ -50,9 +50,9 @@ ComputeArrays = Callable[..., tuple[Any, ...]]
 """A function like `dask.compute`: it takes arrays that may be lazy, and returns a numpy array for each."""
 
 
-@gives_array
+@returns_array
 def estimate_noise(
-    obj: Matrices, dim: Hashable | None = None, *, var: Var = None, dims: DimsOption = None
+    obj: Matrices, dim: Hashable | None = None, *, var: VarOption = None, dims: DimsOption = None
 ) -> ArrayResult:
     """The noise of an element relative to m00, as `noise=` takes it, from the scatter between neighbours.
 
@@ -73,12 +73,12 @@ def estimate_noise(
     0.01
     """
     if not isinstance(obj, xr.Dataset | xr.DataArray):
-        cube = Cube(labelled_array(obj, var, dims))
-        (dim,) = with_positions((dim,), cube.layout.pixel_dims)
+        cube = Cube(wrap_numpy_matrices(obj, var, dims))
+        (dim,) = resolve_dim_positions((dim,), cube.layout.pixel_dims)
         return _estimate_as_array(cube, dim)[()]
     cube = Cube(obj, var, dims)
-    noise = cube.attach_attrs(((), _estimate_as_array(cube, dim)), NOISE)
-    return cube.wrap_results({NOISE.name: noise}, {}, as_dataset=False, keep_grid_mapping=False)
+    noise = cube.attach_attrs(((), _estimate_as_array(cube, dim)), NOISE_OUTPUT)
+    return cube.wrap_results({NOISE_OUTPUT.name: noise}, {}, as_dataset=False, keep_grid_mapping=False)
 
 
 def compute_noise(cube: Cube, compute: ComputeArrays) -> float:
@@ -95,21 +95,21 @@ def resolve_auto_noise(cube: Cube, compute: ComputeArrays) -> tuple[Any, float |
 
     If the source has a variable `noise`, the tolerance is a DataArray made from it, and the estimate is None.
     """
-    stored_noise = cube.get_label(NOISE.name)
+    stored_noise = cube.get_label(NOISE_OUTPUT.name)
     if stored_noise is None:
         estimate = compute_noise(cube, compute)
         if math.isnan(estimate):
             raise MuellerError(
                 "Cannot estimate the noise: no three neighbours have data. Give it as a number."
             )
-        return automatic_tolerance(estimate), estimate
+        return tolerance_for_auto_noise(estimate), estimate
     units = str(stored_noise.attrs.get("units", "1"))
     if units not in ("1", "", "dimensionless"):
         raise MuellerError(
             f"The variable 'noise' is in {units!r}, not relative to m00. "
             "Divide it by m00, or give the noise as a number."
         )
-    return automatic_tolerance(xr.DataArray(stored_noise.data, dims=stored_noise.dims)), None
+    return tolerance_for_auto_noise(xr.DataArray(stored_noise.data, dims=stored_noise.dims)), None
 
 
 class _BoxSampler:
@@ -171,7 +171,7 @@ class _BoxSampler:
         """Return the numbers of varying triples and of all triples in each box of a lazy cube."""
         matrices = self._select({})
         operand = (matrices, matrices.dims[-2:])
-        ((dims, checksums),) = over_pixels(_compute_checksums, "checksums", [operand], [({}, float)])
+        ((dims, checksums),) = apply_over_pixels(_compute_checksums, "checksums", [operand], [({}, float)])
         depth = {len(dims) - 1: min(_MAX_TRIPLE_DISTANCE, self.sizes[self.dim])}
         meta = np.empty((0,) * len(dims), np.uint8)
         kinds = as_dask(checksums).map_overlap(_classify_triples, depth, "none", meta=meta)
@@ -270,7 +270,9 @@ def _estimate_from_random_sample(sampler: _BoxSampler) -> "np.ndarray | da.Array
     if not sampler.is_lazy:
         return _estimate_from_boxes(*map(np.asarray, boxes))
     core_ndims = [box.ndim for box in boxes]  # one task gets all boxes whole
-    return blockwise(_estimate_from_boxes, NOISE.name, core_ndims, [((2,), np.dtype(float))], *boxes)
+    return apply_blockwise(
+        _estimate_from_boxes, NOISE_OUTPUT.name, core_ndims, [((2,), np.dtype(float))], *boxes
+    )
 
 
 def _refine_estimate(first_estimate: np.ndarray, sampler: _BoxSampler, compute: ComputeArrays) -> np.ndarray:

@@ -14,12 +14,12 @@ from typing import Any, overload
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.align import in_degrees, together
-from xr_mueller._core.apply import over_pixels
-from xr_mueller._core.cube import free_sides, matrix_array
-from xr_mueller._core.duck_arrays import get_pint_units, strip_units, with_units
-from xr_mueller._core.numpy_arrays import labelled_array
-from xr_mueller._core.operation import MUELLER
+from xr_mueller._core.align import as_degrees, merge_aligned
+from xr_mueller._core.apply import apply_over_pixels
+from xr_mueller._core.cube import make_matrix_array, make_matrix_sizes
+from xr_mueller._core.duck_arrays import attach_units, get_pint_units, strip_units
+from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
+from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._core.signatures import AnyArray
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError, format_names
@@ -45,7 +45,7 @@ def polarizer(angle: Angle | np.ndarray = 0) -> AnyArray:
     >>> xr_mueller.polarizer(45).values[0]
     array([0.5, 0. , 0.5, 0. ])
     """
-    return _make_element(optics.polarizer, angle=angle)
+    return _make_element(optics.ideal_polarizer, angle=angle)
 
 
 @overload
@@ -61,7 +61,7 @@ def retarder(retardance: Angle | np.ndarray, angle: Angle | np.ndarray = 0) -> A
     >>> xr_mueller.retarder(90, 45).values @ [1, 1, 0, 0]
     array([1., 0., 0., 1.])
     """
-    return _make_element(optics.retarder, retardance=retardance, angle=angle)
+    return _make_element(optics.ideal_retarder, retardance=retardance, angle=angle)
 
 
 @overload
@@ -77,7 +77,7 @@ def rotator(angle: Angle | np.ndarray) -> AnyArray:
     >>> xr_mueller.rotator(45).values @ [1, 1, 0, 0]
     array([1., 0., 1., 0.])
     """
-    return _make_element(optics.rotator, angle=angle)
+    return _make_element(optics.ideal_rotator, angle=angle)
 
 
 def _make_element(formula: Callable[..., np.ndarray], **arguments: Angle | np.ndarray) -> AnyArray:
@@ -86,13 +86,13 @@ def _make_element(formula: Callable[..., np.ndarray], **arguments: Angle | np.nd
     `arguments` are the angles in the order in which `formula` takes them. Their names appear in error messages.
     The result is a DataArray, unless an angle is a numpy array with at least one axis.
     """
-    angles = {name: in_degrees(value, name) for name, value in arguments.items()}
+    angles = {name: as_degrees(value, name) for name, value in arguments.items()}
     unlabelled = [name for name, value in angles.items() if isinstance(value, np.ndarray) and value.ndim]
     if not unlabelled:
-        ds = together({f"the {name}": xr.DataArray(value) for name, value in angles.items()})
+        ds = merge_aligned({f"the {name}": xr.DataArray(value) for name, value in angles.items()})
         operands = [(array.variable, ()) for array in ds.data_vars.values()]
-        (result,) = over_pixels(formula, formula.__name__, operands, [(free_sides(ds), float)])
-        return matrix_array(result, ds, MUELLER.attrs())
+        (result,) = apply_over_pixels(formula, formula.__name__, operands, [(make_matrix_sizes(ds), float)])
+        return make_matrix_array(result, ds, MUELLER_OUTPUT.attrs())
 
     if any(isinstance(value, xr.DataArray) for value in angles.values()):
         raise MuellerError(
@@ -139,7 +139,7 @@ def product(*factors: xr.Dataset | xr.DataArray | np.ndarray) -> AnyArray:
     if any(isinstance(m, xr.DataArray) for m in matrices):
         return _multiply_labelled(matrices, dtype, pint_units)
     try:
-        return with_units(_multiply_arrays(*map(strip_units, arrays), dtype=dtype), pint_units)
+        return attach_units(_multiply_arrays(*map(strip_units, arrays), dtype=dtype), pint_units)
     except ValueError:
         shapes = ", ".join(str(array.shape) for array in arrays)
         raise MuellerError(f"The shapes {shapes} do not broadcast. Give the factors one shape.") from None
@@ -152,21 +152,21 @@ def _multiply_labelled(matrices: list[AnyArray], dtype: np.dtype, pint_units: An
     other attributes and its encoding from the largest factor.
     """
     factors = {f"factor {number}": _label_factor(m, number) for number, m in enumerate(matrices, 1)}
-    ds = together(factors)
+    ds = merge_aligned(factors)
     operands = [
         (xr.Variable(factor.dims, strip_units(factor.data)), factor.dims[-2:])
         for factor in ds.data_vars.values()
     ]
     multiply = partial(_multiply_arrays, dtype=dtype)
-    ((dims, data),) = over_pixels(multiply, "product", operands, [(free_sides(ds), dtype)])
+    ((dims, data),) = apply_over_pixels(multiply, "product", operands, [(make_matrix_sizes(ds), dtype)])
 
     largest = max(factors.values(), key=lambda factor: factor.size)
     stated_units = [factor.attrs.get("units", "1") for factor in factors.values()]
     units_attr = " ".join(str(units) for units in stated_units if units != "1")
-    attrs = {**largest.attrs, **MUELLER.attrs(units_attr or "1")}
+    attrs = {**largest.attrs, **MUELLER_OUTPUT.attrs(units_attr or "1")}
     if pint_units is not None:  # the array carries the units
         del attrs["units"]
-    result = matrix_array((dims, with_units(data, pint_units)), ds, attrs)
+    result = make_matrix_array((dims, attach_units(data, pint_units)), ds, attrs)
     result.encoding = largest.encoding
     return result
 
@@ -178,7 +178,7 @@ def _label_factor(matrix: AnyArray, number: int) -> xr.DataArray:
             raise MuellerError(
                 f"Factor {number} has no dimension names. Make it a DataArray, as the others are."
             )
-        matrix = labelled_array(matrix)
+        matrix = wrap_numpy_matrices(matrix)
     row_dim, col_dim = matrix.dims[-2:]
     new_names = {row_dim: f"rows of {number}", col_dim: f"columns of {number}"}
     return matrix.drop_vars(new_names, errors="ignore").rename(new_names)

@@ -11,13 +11,27 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.apply import apply
-from xr_mueller._core.cube import Cube, stand_in
-from xr_mueller._core.duck_arrays import get_pint_units, with_units
-from xr_mueller._core.layout import WHOLE_OR_PART, Finder, check_real, split_variables
+from xr_mueller._core.cube import Cube, restore_core_sizes
+from xr_mueller._core.duck_arrays import attach_units, get_pint_units
+from xr_mueller._core.layout import PARTIAL_MATRIX_INPUT, MatrixFinder, check_real, split_variables
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
-from xr_mueller._core.numpy_arrays import without_names
-from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Tolerance, operation
-from xr_mueller._core.signatures import ArrayResult, DimsOption, Matrices, Out, Var, gives_array, gives_same
+from xr_mueller._core.numpy_arrays import as_numpy_input
+from xr_mueller._core.operation import (
+    DEFAULT_TOL,
+    MATRIX_AND_TOL_INPUTS,
+    MUELLER_OUTPUT,
+    Tolerance,
+    operation,
+)
+from xr_mueller._core.signatures import (
+    ArrayResult,
+    DimsOption,
+    Matrices,
+    OutArray,
+    VarOption,
+    returns_array,
+    returns_same_type,
+)
 from xr_mueller._engine import KernelProfile, Lanes, Mask, iterate, largest_magnitude, maximum, sqrt, where
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError
@@ -28,17 +42,17 @@ from xr_mueller._math.algebra import (
     adjugate,
     cross4,
     dot,
-    flat,
+    flatten,
     minkowski,
     norm2,
-    scaled,
+    scale_by,
 )
-from xr_mueller._math.realizability import part_of
-from xr_mueller._math.spectrum import reweighted
+from xr_mueller._math.realizability import find_measured_part
+from xr_mueller._math.spectrum import map_eigenvalues
 from xr_mueller._ops.conversions import cube_to_matrix
 from xr_mueller._ops.tolerance import resolve_tolerance
 
-MISFIT = 0.05  # the default for the largest misfit at which `complete` takes a sample as pure
+DEFAULT_MAX_MISFIT = 0.05  # the default for the largest misfit at which `complete` takes a sample as pure
 # Noise gives a pure matrix a misfit of up to this many times the tolerance that it needs in the realizability test.
 _MAX_MISFIT_PER_TOL = 4
 # Noise gives a polarizer a q of at most this many times the misfit.
@@ -61,8 +75,8 @@ class _PureFit(NamedTuple):
     converged: Mask  # where the other fields are valid
 
 
-@gives_array
-def from_partial(obj: Matrices, dims: DimsOption = None, *, var: Var = None) -> ArrayResult:
+@returns_array
+def from_partial(obj: Matrices, dims: DimsOption = None, *, var: VarOption = None) -> ArrayResult:
     """3 × 4, 4 × 3 or 3 × 3 matrices as 4 × 4, with NaN for the last row or column, in the layout of `to_matrix`.
 
     `open_mueller` does this for files. Test the result with ``partial=True``, or `complete` it.
@@ -82,22 +96,22 @@ def from_partial(obj: Matrices, dims: DimsOption = None, *, var: Var = None) -> 
            [nan, nan, nan, nan]])
     """
     if isinstance(obj, xr.Dataset | xr.DataArray):
-        obj = stand_in(obj, dims)
-        layout = Finder(*split_variables(obj), var, dims, gaps="edge").find_layout()
+        obj = restore_core_sizes(obj, dims)
+        layout = MatrixFinder(*split_variables(obj), var, dims, gaps="edge").find_layout()
         return cube_to_matrix(Cube(obj, layout=layout))
-    measured = without_names(obj, var, dims)
-    if not WHOLE_OR_PART.fits(measured.shape[-2:]):
+    measured = as_numpy_input(obj, var, dims)
+    if not PARTIAL_MATRIX_INPUT.fits(measured.shape[-2:]):
         raise MuellerError(
-            f"The array has shape {measured.shape}. Give {WHOLE_OR_PART.format_shapes()} in its last axes."
+            f"The array has shape {measured.shape}. Give {PARTIAL_MATRIX_INPUT.format_shapes()} in its last axes."
         )
     check_real(measured.dtype, "the array")
     *pixel_shape, n_rows, n_cols = measured.shape
     padded = np.full((*pixel_shape, 4, 4), np.nan, working_dtype([measured.dtype]))
     padded[..., :n_rows, :n_cols] = measured
-    return with_units(padded, get_pint_units(obj))
+    return attach_units(padded, get_pint_units(obj))
 
 
-@operation(MUELLER._replace(replaces_matrices=True), TESTED, KernelProfile.HEAVY)
+@operation(MUELLER_OUTPUT._replace(replaces_matrices=True), MATRIX_AND_TOL_INPUTS, KernelProfile.HEAVY)
 def _complete(m: list[Lanes], tol: Lanes) -> list[Lanes]:
     """Fill in the last row from the best pure fit, where the misfit is at most `tol` and the row is unique.
 
@@ -107,7 +121,7 @@ def _complete(m: list[Lanes], tol: Lanes) -> list[Lanes]:
 
     A missing column is the missing row of Mᵀ.
     """
-    part = part_of(m)
+    part = find_measured_part(m)
     m00 = where(m[0] > 0, m[0], math.nan).to_float64()
     R = [[value / m00 for value in row] for row in part.three_rows()]
     S = {(i, j): minkowski(R[i], R[j]) for i in range(3) for j in range(i, 3)}
@@ -124,22 +138,22 @@ def _complete(m: list[Lanes], tol: Lanes) -> list[Lanes]:
     q_exceeds_residual = fit.q > _MAX_POLARIZER_Q_PER_RESIDUAL2 * fit.residual2 + rounding
     is_unique = q_exceeds_misfit | q_exceeds_residual
 
-    fitted = [m[0].like(value) for value in scaled(fit.last_row, m00)]
+    fitted = [m[0].like(value) for value in scale_by(fit.last_row, m00)]
     result = list(m)
     result[12:] = where(fit.converged & is_unique & lacks_only_row, fitted, result[12:])
     result[3::4] = where(fit.converged & is_unique & lacks_only_column, fitted, result[3::4])
     return result
 
 
-@gives_same
+@returns_same_type
 def complete(
     obj: Matrices,
-    tol: Tolerance = MISFIT,
+    tol: Tolerance = DEFAULT_MAX_MISFIT,
     *,
     noise: Tolerance | None = None,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
-    out: Out = None,
+    out: OutArray = None,
 ) -> Matrices:
     """Fill in the missing last row, or last column, of a sample that does not depolarize.
 
@@ -162,7 +176,7 @@ def complete(
     >>> xr_mueller.complete(measured)[3, 2:]
     array([-0.8,  0.6])
     """
-    tol = resolve_tolerance(tol, noise, MISFIT)
+    tol = resolve_tolerance(tol, noise, DEFAULT_MAX_MISFIT)
     if noise is not None:
         tol = misfit_for_tolerance(tol)
     result = apply(_complete, obj, tol, var=var, dims=dims, out=out)
@@ -184,17 +198,17 @@ def _fit_pure_matrix(three_rows: Matrix, wanted: Mask) -> _PureFit:
 
     The rows are in float64, with m00 = 1. A pixel that is not `wanted` takes no step, and has not converged.
     """
-    measured = flat(three_rows)
+    measured = flatten(three_rows)
 
     # The state of the iteration has eleven values: x (four), the next correction of x (four), q, the squared
     # residual, and the excess of the squared gap over its limit.
     def step(state: list[Lanes]) -> list[Lanes]:
         x = add(state[:4], state[4:8])
-        pure = reweighted([*measured, *x], _keep_largest_eigenvalue)
+        pure = map_eigenvalues([*measured, *x], _keep_largest_eigenvalue)
         gap = add(pure[12:], x, -1)
         residual2 = norm2(add(pure[:12], measured, -1))
         excess = norm2(gap) - (_FIT_RTOL**2 * residual2 + _FIT_ATOL**2)
-        correction = _gauss_newton_step(scaled(pure, 1 / pure[0]), gap)
+        correction = _gauss_newton_step(scale_by(pure, 1 / pure[0]), gap)
         q = minkowski(pure[:4], pure[:4])
         return [*x, *correction, q, residual2, excess]
 
@@ -216,8 +230,8 @@ def _guess_last_row(three_rows: Matrix) -> list[Lanes]:
     noise, so c gives only the direction. The length follows from Σ m_ij² = 4 m00², which holds for a pure matrix.
     """
     c = cross4(*three_rows)
-    length2 = maximum(4 - norm2(flat(three_rows)), 0)
-    return scaled([-c[0], *c[1:]], sqrt(length2 / maximum(norm2(c), 1e-200)))
+    length2 = maximum(4 - norm2(flatten(three_rows)), 0)
+    return scale_by([-c[0], *c[1:]], sqrt(length2 / maximum(norm2(c), 1e-200)))
 
 
 def _keep_largest_eigenvalue(values: list[Lanes], _m00: Lanes) -> list[Lanes]:
@@ -239,4 +253,4 @@ def _gauss_newton_step(pure: Vector, gap: Vector) -> list[Lanes]:
     for k in range(1, 4):
         W[0][k] = W[k][0] = W[0][k] - pure[k] / 2
     adj_W, det_W = adjugate(W)
-    return scaled([dot(row, gap) for row in adj_W], 1 / det_W)
+    return scale_by([dot(row, gap) for row in adj_W], 1 / det_W)

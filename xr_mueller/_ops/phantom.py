@@ -14,9 +14,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from xr_mueller._core.cube import axis_coordinate, free_dims
-from xr_mueller._core.operation import MUELLER, SIDES
-from xr_mueller._engine.runs import pieces
+from xr_mueller._core.cube import find_free_dims, get_axis_coord
+from xr_mueller._core.operation import MATRIX_AXES, MUELLER_OUTPUT
+from xr_mueller._engine.runs import split_into_pieces
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math.optics import linear_retarder
 
@@ -84,9 +84,11 @@ def phantom(
     matrices = _PhantomArray(tuple(sizes.items()), int(seed), np.dtype(dtype)).to_dask(chunk_shape)
     glints = _PhantomArray(tuple(sizes.items()), int(seed), np.dtype(bool)).to_dask(chunk_shape)
     pixel_coords = {dim: _make_coordinate(dim, size) for dim, size in sizes.items()}
-    matrix_coords = {dim: axis_coordinate(axis, dim)[0] for axis, dim in free_dims(SIDES, sizes).items()}
+    matrix_coords = {
+        dim: get_axis_coord(axis, dim)[0] for axis, dim in find_free_dims(MATRIX_AXES, sizes).items()
+    }
     variables = {
-        MUELLER.name: ((*sizes, *matrix_coords), matrices, MUELLER.attrs()),
+        MUELLER_OUTPUT.name: ((*sizes, *matrix_coords), matrices, MUELLER_OUTPUT.attrs()),
         "nonphysical": (tuple(sizes), glints, {"long_name": "made nonphysical on purpose", "units": "1"}),
     }
     attrs = {"title": "Synthetic tissue phantom", "source": "xr_mueller.phantom"}
@@ -187,7 +189,7 @@ class _PhantomArray:
         block = np.empty(shape + self._core_shape, self.dtype)
         if not block.size:
             return block
-        for piece in pieces(shape, _PIXELS_PER_PASS):
+        for piece in split_into_pieces(shape, _PIXELS_PER_PASS):
             piece_indices = list(indices)
             for axis, span in enumerate(piece):  # a piece has slices only for the first axes
                 piece_indices[axis] = indices[axis][span]

@@ -12,55 +12,67 @@ import xarray as xr
 
 from xr_mueller._core.apply import apply, apply_to_cube
 from xr_mueller._core.counts import (
-    SUMMARY_NAMES,
-    VERDICTS,
+    SUMMARY_LONG_NAMES,
+    VERDICT_FLAGS,
     Regions,
-    count,
-    flag_output,
-    groupings,
-    regions_of,
+    find_regions,
+    make_status_output,
+    resolve_groupings,
+    summarize_status,
 )
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, SIGNED, TESTED, Output, Tolerance, operation
+from xr_mueller._core.operation import (
+    DEFAULT_TOL,
+    MATRIX_AND_TOL_INPUTS,
+    MUELLER_OUTPUT,
+    SIGNED_RANGE,
+    Output,
+    Tolerance,
+    operation,
+)
 from xr_mueller._core.signatures import (
     ArrayResult,
     DatasetResult,
     DimsOption,
     Matrices,
-    Out,
-    Var,
-    gives_array,
-    gives_dataset,
-    gives_same,
+    OutArray,
+    VarOption,
+    returns_array,
+    returns_dataset,
+    returns_same_type,
 )
-from xr_mueller._engine import Blanked, KernelProfile, Lanes, Loaded, Mask, minimum, sqrt, when
+from xr_mueller._engine import InputLanes, KernelProfile, Lanes, Mask, MaskedCopy, minimum, sqrt, when
 from xr_mueller._errors import MuellerError
-from xr_mueller._math.algebra import flat, norm2, rows
+from xr_mueller._math.algebra import flatten, norm2, to_rows
 from xr_mueller._math.realizability import (
     DEFAULT_METHOD,
-    SLACK,
+    TOL_SLACK,
     Method,
-    flags,
-    gain_of,
-    pace_of,
-    part_of,
-    physical,
+    choose_test_profile,
+    find_measured_part,
+    is_physical,
+    m00_gain,
+    status_flags,
 )
-from xr_mueller._math.spectrum import of_order_one, spectrum
-from xr_mueller._math.stokes import keeps_stokes, least_intensity
+from xr_mueller._math.spectrum import compute_eigensystem, scale_to_order_one
+from xr_mueller._math.stokes import min_intensity, passes_stokes_test
 from xr_mueller._ops.tolerance import resolve_tolerance
 
 By = Hashable | xr.DataArray | np.ndarray | Sequence[Any] | None
 """What `summary` groups its counts by."""
 
 
-@operation(Output("physical", "physically realizable", dtype="bool"), TESTED, pace_of)
-def _physical_mask(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Mask:
+@operation(
+    Output("physical", "physically realizable", dtype="bool"), MATRIX_AND_TOL_INPUTS, choose_test_profile
+)
+def _physical_mask(
+    m: InputLanes, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False
+) -> Mask:
     """Test λ_min(H) ≥ −tol · m00 with the criterion `method`."""
-    return physical(m, tol, method, partial=partial)
+    return is_physical(m, tol, method, partial=partial)
 
 
-@gives_array
+@returns_array
 def physical_mask(
     obj: Matrices,
     method: Method = DEFAULT_METHOD,
@@ -68,9 +80,9 @@ def physical_mask(
     *,
     noise: Tolerance | None = None,
     partial: bool = False,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
-    out: Out = None,
+    out: OutArray = None,
 ) -> ArrayResult:
     """True where the matrix is physically realizable: λ_min(H) ≥ −tol · m00.
 
@@ -110,14 +122,14 @@ def physical_mask(
     return apply(_physical_mask, obj, tol, var=var, dims=dims, out=out, method=method, partial=partial)
 
 
-@operation(flag_output(VERDICTS), TESTED, pace_of)
-def _status(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Lanes:
+@operation(make_status_output(VERDICT_FLAGS), MATRIX_AND_TOL_INPUTS, choose_test_profile)
+def _status(m: InputLanes, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Lanes:
     """Compute the status flag: physical, nonphysical or no data."""
-    passed = physical(m, tol, method, partial=partial)
-    return flags(m, tol, passed, partial=partial)
+    passed = is_physical(m, tol, method, partial=partial)
+    return status_flags(m, tol, passed, partial=partial)
 
 
-@gives_array
+@returns_array
 def status(
     obj: Matrices,
     method: Method = DEFAULT_METHOD,
@@ -125,9 +137,9 @@ def status(
     *,
     noise: Tolerance | None = None,
     partial: bool = False,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
-    out: Out = None,
+    out: OutArray = None,
 ) -> ArrayResult:
     """CF flags as uint8: 1 physical, 2 nonphysical, 3 no data. Arguments as for `physical_mask`.
 
@@ -141,16 +153,18 @@ def status(
     return apply(_status, obj, tol, var=var, dims=dims, out=out, method=method, partial=partial)
 
 
-FILTERED_OUTPUT = MUELLER._replace(replaces_matrices=True, copies_values=True)
+FILTERED_OUTPUT = MUELLER_OUTPUT._replace(replaces_matrices=True, copies_values=True)
 
 
-@operation(FILTERED_OUTPUT, TESTED, pace_of)
-def _filter(m: Loaded, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False) -> Blanked:
+@operation(FILTERED_OUTPUT, MATRIX_AND_TOL_INPUTS, choose_test_profile)
+def _filter(
+    m: InputLanes, tol: Lanes, *, method: Method = DEFAULT_METHOD, partial: bool = False
+) -> MaskedCopy:
     """Copy the matrix if it is physical, and otherwise give NaN for all its elements."""
-    return m.masked_copy(~physical(m, tol, method, partial=partial))
+    return m.masked_copy(~is_physical(m, tol, method, partial=partial))
 
 
-@gives_same
+@returns_same_type
 def filter(
     obj: Matrices,
     method: Method = DEFAULT_METHOD,
@@ -158,9 +172,9 @@ def filter(
     *,
     noise: Tolerance | None = None,
     partial: bool = False,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
-    out: Out = None,
+    out: OutArray = None,
 ) -> Matrices:
     """Set every matrix that is not physical to NaN, and leave all else bit for bit as it was.
 
@@ -177,7 +191,7 @@ def filter(
     return apply(_filter, obj, tol, var=var, dims=dims, out=out, method=method, partial=partial)
 
 
-@gives_dataset
+@returns_dataset
 def summary(
     obj: Matrices,
     by: By = None,
@@ -186,7 +200,7 @@ def summary(
     *,
     noise: Tolerance | None = None,
     partial: bool = False,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
 ) -> DatasetResult:
     """Count the matrices of each status. Other arguments as for `physical_mask`.
@@ -220,7 +234,7 @@ def summary(
 
 def _summarize_cube(cube: Cube, statuses: xr.Variable, by: By) -> xr.Dataset:
     """Count the status flags of a cube. Each set of region labels in `by` becomes a dimension of the result."""
-    groups = groupings(by, cube, statuses.dims)
+    groups = resolve_groupings(by, cube, statuses.dims)
     kept_dims = [group for group in groups if not isinstance(group, Regions)]
     tol_only_dims = [dim for dim in statuses.dims if dim not in (*cube.layout.pixel_dims, *kept_dims)]
 
@@ -228,13 +242,15 @@ def _summarize_cube(cube: Cube, statuses: xr.Variable, by: By) -> xr.Dataset:
     region_codes = {}
     for group in [*groups, *tol_only_dims]:
         if isinstance(group, Regions):
-            dim = cube.add_labelled_dim(group.name, group.labels, group.attrs, [*kept_dims, *SUMMARY_NAMES])
+            dim = cube.add_labelled_dim(
+                group.name, group.labels, group.attrs, [*kept_dims, *SUMMARY_LONG_NAMES]
+            )
             region_codes[dim] = (group.codes, len(group.labels))
             result_dims.append(dim)
         else:
             result_dims.append(group)
 
-    counts = count(statuses, result_dims, region_codes)
+    counts = summarize_status(statuses, result_dims, region_codes)
     # A grid mapping can apply only to a result that keeps at least two dimensions of the input.
     on_grid = len(result_dims) - len(region_codes) > 1
     return cube.wrap_results(counts, {}, as_dataset=True, keep_grid_mapping=on_grid)
@@ -251,7 +267,7 @@ def _summarize_array(statuses: np.ndarray, by: By) -> dict[str, np.ndarray]:
     region_codes: dict[Hashable, tuple[xr.Variable, int]] = {}
     for group in groups:
         if isinstance(group, np.ndarray) and group.shape == statuses.shape:
-            regions = regions_of("by", xr.Variable(axes, group))
+            regions = find_regions("by", xr.Variable(axes, group))
             dim = f"by {len(result_dims)}"
             region_codes[dim] = (regions.codes, len(regions.labels))
             result_dims.append(dim)
@@ -265,37 +281,44 @@ def _summarize_array(statuses: np.ndarray, by: By) -> dict[str, np.ndarray]:
             )
 
     unique_dims = list(dict.fromkeys(result_dims))
-    counts = count(xr.Variable(axes, statuses), unique_dims, region_codes)
+    counts = summarize_status(xr.Variable(axes, statuses), unique_dims, region_codes)
     return {name: values[()] for name, (_, values, _) in counts.items()}
 
 
-MARGIN = Output("margin", "smallest eigenvalue of the coherency matrix over m00", color_range=SIGNED)
+MARGIN_OUTPUT = Output(
+    "margin", "smallest eigenvalue of the coherency matrix over m00", color_range=SIGNED_RANGE
+)
 
 
-@operation(MARGIN, profile=KernelProfile.HEAVY)
-def _margin(m: Loaded, *, partial: bool = False) -> Lanes:
+@operation(MARGIN_OUTPUT, profile=KernelProfile.HEAVY)
+def _margin(m: InputLanes, *, partial: bool = False) -> Lanes:
     """Compute λ_min / |m00|.
 
     With `partial`, a matrix that lacks its last row or column gets its Stokes margin instead: the minimum of
     (1, a) · M · (1, s) / (4 |m00|) over unit vectors a and s, with zeros for the missing elements. That is the
     largest margin that any completion reaches.
     """
-    eigen = spectrum(m)
+    eigen = compute_eigensystem(m)
     eigenvalue_margin = minimum(*eigen.values) / abs(eigen.m00)
     if not partial:
         return eigenvalue_margin
-    part = part_of(m.reload())
+    part = find_measured_part(m.reload())
 
     def stokes_margin() -> Lanes:
-        measured, _ = of_order_one(flat(part.three_rows()))
-        return least_intensity(rows(measured, 4)) / (4 * abs(measured[0]))
+        measured, _ = scale_to_order_one(flatten(part.three_rows()))
+        return min_intensity(to_rows(measured, 4)) / (4 * abs(measured[0]))
 
     return when(part.is_partial(), stokes_margin, eigenvalue_margin)
 
 
-@gives_array
+@returns_array
 def margin(
-    obj: Matrices, *, partial: bool = False, var: Var = None, dims: DimsOption = None, out: Out = None
+    obj: Matrices,
+    *,
+    partial: bool = False,
+    var: VarOption = None,
+    dims: DimsOption = None,
+    out: OutArray = None,
 ) -> ArrayResult:
     """λ_min / m00: how far inside (positive) or outside (negative) a matrix lies.
 
@@ -315,22 +338,22 @@ def margin(
 _STOKES_OUTPUT = Output("stokes", "maps Stokes vectors to Stokes vectors", dtype="bool")
 
 
-@operation(_STOKES_OUTPUT, TESTED, KernelProfile.HEAVY)
+@operation(_STOKES_OUTPUT, MATRIX_AND_TOL_INPUTS, KernelProfile.HEAVY)
 def _stokes_mask(m: list[Lanes], tol: Lanes) -> Mask:
     """Test that M maps every Stokes vector to a Stokes vector, after m00 is multiplied by 1 + 4 tol."""
     m64 = [value.to_float64() for value in m]
-    return keeps_stokes(rows(m64, 4), gain_of(tol))
+    return passes_stokes_test(to_rows(m64, 4), m00_gain(tol))
 
 
-@gives_array
+@returns_array
 def stokes_mask(
     obj: Matrices,
     tol: Tolerance = DEFAULT_TOL,
     *,
     noise: Tolerance | None = None,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
-    out: Out = None,
+    out: OutArray = None,
 ) -> ArrayResult:
     """True where the matrix maps every Stokes vector to a Stokes vector: the test of Givens and Kostinski.
 
@@ -346,9 +369,10 @@ def stokes_mask(
 
 
 @operation(
-    Output("passive", "physically realizable and passive", dtype="bool", compares_with_one=True), TESTED
+    Output("passive", "physically realizable and passive", dtype="bool", compares_with_one=True),
+    MATRIX_AND_TOL_INPUTS,
 )
-def _passive_mask(m: Loaded, tol: Lanes) -> Mask:
+def _passive_mask(m: InputLanes, tol: Lanes) -> Mask:
     """Test that M is physical, and that m00 + √D and m00 + √F are at most 1 + tol.
 
     D = Σ m_0i² and F = Σ m_i0², for i from 1 to 3.
@@ -356,19 +380,19 @@ def _passive_mask(m: Loaded, tol: Lanes) -> Mask:
     m64 = [value.to_float64() for value in m]
     forward_gain = m64[0] + sqrt(norm2(m64[1:4]))
     reverse_gain = m64[0] + sqrt(norm2(m64[4::4]))
-    max_gain = tol + (1 + SLACK)
-    return physical(m, tol) & (forward_gain <= max_gain) & (reverse_gain <= max_gain)
+    max_gain = tol + (1 + TOL_SLACK)
+    return is_physical(m, tol) & (forward_gain <= max_gain) & (reverse_gain <= max_gain)
 
 
-@gives_array
+@returns_array
 def passive_mask(
     obj: Matrices,
     tol: Tolerance = DEFAULT_TOL,
     *,
     noise: Tolerance | None = None,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
-    out: Out = None,
+    out: OutArray = None,
 ) -> ArrayResult:
     """True where the matrix is physical and amplifies no input, forwards or backwards.
 

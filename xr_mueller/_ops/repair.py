@@ -13,68 +13,77 @@ from itertools import accumulate
 from typing import Literal, get_args
 
 from xr_mueller._core.apply import apply
-from xr_mueller._core.counts import FLAGS, VERDICTS, flag_output
-from xr_mueller._core.operation import DEFAULT_TOL, MUELLER, TESTED, Output, Tolerance, operation
-from xr_mueller._core.signatures import DimsOption, Matrices, Out, Var, gives_same
+from xr_mueller._core.counts import FLAG_NAMES, VERDICT_FLAGS, make_status_output
+from xr_mueller._core.operation import (
+    DEFAULT_TOL,
+    MATRIX_AND_TOL_INPUTS,
+    MUELLER_OUTPUT,
+    Output,
+    Tolerance,
+    operation,
+)
+from xr_mueller._core.signatures import DimsOption, Matrices, OutArray, VarOption, returns_same_type
 from xr_mueller._engine import (
-    Blanked,
+    InputLanes,
     KernelProfile,
     Lanes,
-    Loaded,
     Mask,
+    MaskedCopy,
     largest_magnitude,
     maximum,
     when,
     where,
 )
-from xr_mueller._math.algebra import scaled
-from xr_mueller._math.coherency import mixture
-from xr_mueller._math.jacobi import descending
+from xr_mueller._math.algebra import scale_by
+from xr_mueller._math.coherency import mueller_from_eigenpairs
+from xr_mueller._math.jacobi import sort_descending
 from xr_mueller._math.realizability import (
     DEFAULT_METHOD,
     REPAIRED,
-    SLACK,
+    TOL_SLACK,
     Method,
-    flags,
+    choose_test_profile,
     has_data,
-    is_given,
-    pace_of,
-    physical,
+    has_tolerance,
+    is_physical,
+    status_flags,
 )
-from xr_mueller._math.spectrum import of_order_one, reweighted, spectrum
+from xr_mueller._math.spectrum import compute_eigensystem, map_eigenvalues, scale_to_order_one
 from xr_mueller._ops.realizability import FILTERED_OUTPUT
 from xr_mueller._ops.tolerance import resolve_tolerance
 
-Repair = Literal["nearest", "clip", "dominant"]
-REPAIRS = get_args(Repair)
+RepairMethod = Literal["nearest", "clip", "dominant"]
+REPAIR_METHODS = get_args(RepairMethod)
 
-_Elements = list[Lanes] | Blanked
+_Elements = list[Lanes] | MaskedCopy
 """The sixteen elements of a result: computed values, or a copy of the input with NaN for some pixels."""
 
-_REPAIRED_OUTPUT = MUELLER._replace(replaces_matrices=True)
+_REPAIRED_OUTPUT = MUELLER_OUTPUT._replace(replaces_matrices=True)
 
 
 def _repair_profile(repair: str, **_: object) -> KernelProfile:
     return KernelProfile.HEAVY if repair == "dominant" else KernelProfile.TEST_AND_REPAIR
 
 
-@operation(_REPAIRED_OUTPUT, TESTED, _repair_profile)
-def _repair(m: Loaded, tol: Lanes, *, repair: Repair = "nearest", normalised: bool = False) -> _Elements:
+@operation(_REPAIRED_OUTPUT, MATRIX_AND_TOL_INPUTS, _repair_profile)
+def _repair(
+    m: InputLanes, tol: Lanes, *, repair: RepairMethod = "nearest", normalised: bool = False
+) -> _Elements:
     """Test the matrix, and compute its repair by the method `repair`."""
-    elements, _ = _repair_matrix(m, tol, physical(m, tol), repair, keep_m00_at_one=normalised)
+    elements, _ = _repair_matrix(m, tol, is_physical(m, tol), repair, keep_m00_at_one=normalised)
     return elements
 
 
-@gives_same
+@returns_same_type
 def repair(
     obj: Matrices,
-    method: Repair = "nearest",
+    method: RepairMethod = "nearest",
     tol: Tolerance = DEFAULT_TOL,
     *,
     noise: Tolerance | None = None,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
-    out: Out = None,
+    out: OutArray = None,
 ) -> Matrices:
     """Replace each nonphysical matrix by a physical one close to it.
 
@@ -98,31 +107,31 @@ def repair(
 
 def _screen_outputs(repair: str, **_: object) -> tuple[Output, ...]:
     if repair == "none":
-        return FILTERED_OUTPUT, flag_output(VERDICTS)
-    return _REPAIRED_OUTPUT, flag_output(list(FLAGS))
+        return FILTERED_OUTPUT, make_status_output(VERDICT_FLAGS)
+    return _REPAIRED_OUTPUT, make_status_output(list(FLAG_NAMES))
 
 
 def _screen_profile(*, method: Method, repair: str, partial: bool, **_: object) -> KernelProfile:
     """Return the profile of the test, or that of the repair if the repair is the heavier work."""
-    test_profile = pace_of(method, partial=partial)
+    test_profile = choose_test_profile(method, partial=partial)
     if repair == "none" or test_profile.is_heavy:
         return test_profile
     return _repair_profile(repair)
 
 
-@operation(_screen_outputs, TESTED, _screen_profile)
+@operation(_screen_outputs, MATRIX_AND_TOL_INPUTS, _screen_profile)
 def screen(
-    m: Loaded,
+    m: InputLanes,
     tol: Lanes,
     *,
     method: Method = DEFAULT_METHOD,
-    repair: Literal["none", Repair] = "none",
+    repair: Literal["none", RepairMethod] = "none",
     normalised: bool = False,
     partial: bool = False,
 ) -> tuple[_Elements, Lanes]:
     """Compute the filtered or repaired matrix and its status flag, from a single test."""
-    passed = physical(m, tol, method, partial=partial)
-    status = flags(m, tol, passed, partial=partial)
+    passed = is_physical(m, tol, method, partial=partial)
+    status = status_flags(m, tol, passed, partial=partial)
     if repair == "none":
         return m.masked_copy(~passed), status
     elements, was_repaired = _repair_matrix(m, tol, passed, repair, keep_m00_at_one=normalised)
@@ -130,7 +139,7 @@ def screen(
 
 
 def _repair_matrix(
-    m: Loaded, tol: Lanes, passed: Mask, method: Repair, *, keep_m00_at_one: bool
+    m: InputLanes, tol: Lanes, passed: Mask, method: RepairMethod, *, keep_m00_at_one: bool
 ) -> tuple[_Elements, Mask]:
     """Return the elements after the repair, and a mask of the matrices that had failed and are now repaired.
 
@@ -140,27 +149,29 @@ def _repair_matrix(
     def convert_back(repaired: list[Lanes], old_m00: Lanes, unit: Lanes) -> tuple[list[Lanes], Mask]:
         """Convert a repaired matrix, given in multiples of `unit`, to the scale and precision of the input."""
         m00, *others = repaired
-        has_repair = (old_m00 > 0) & is_given(tol)
+        has_repair = (old_m00 > 0) & has_tolerance(tol)
         scale = where(has_repair, 1 / m00 if keep_m00_at_one else unit, math.nan)
         # A repaired matrix lies on the boundary. If the tolerance is finer than float32, move the matrix inside
         # by as much as rounding to float32 can move it outside.
         shrink = 1 - 4 * maximum(m[0].epsilon - tol, 0) if m[0].is_float32 else 1
-        elements = [m[0].like(value) for value in (m00 * scale, *scaled(others, scale * shrink))]
+        elements = [m[0].like(value) for value in (m00 * scale, *scale_by(others, scale * shrink))]
         return elements, ~passed & has_data(largest_magnitude(elements))
 
     def replace_eigenvalues() -> tuple[list[Lanes], Mask]:
-        old, unit = of_order_one(m)
+        old, unit = scale_to_order_one(m)
         if method == "clip":
-            new = reweighted(old, _clip_eigenvalues)
+            new = map_eigenvalues(old, _clip_eigenvalues)
         else:
-            new = [old[0], *reweighted(old, _shift_and_clip_eigenvalues)[1:]]  # m00 stays exactly
+            new = [old[0], *map_eigenvalues(old, _shift_and_clip_eigenvalues)[1:]]  # m00 stays exactly
         return convert_back(new, old[0], unit)
 
     if method == "dominant":
-        eigen = spectrum(m, vectors=True)
-        values, vectors = descending(eigen.values, eigen.vectors)
-        is_mixed = largest_magnitude(values[1:]) >= max(2 * m[0].epsilon, SLACK) * eigen.m00
-        pure, was_repaired = convert_back(mixture(values[:1], vectors[:1]), eigen.m00, eigen.unit)
+        eigen = compute_eigensystem(m, vectors=True)
+        values, vectors = sort_descending(eigen.values, eigen.vectors)
+        is_mixed = largest_magnitude(values[1:]) >= max(2 * m[0].epsilon, TOL_SLACK) * eigen.m00
+        pure, was_repaired = convert_back(
+            mueller_from_eigenpairs(values[:1], vectors[:1]), eigen.m00, eigen.unit
+        )
         # A matrix that is pure within rounding stays as it is, so that a second repair changes nothing. A partial
         # matrix that has passed stays too: its eigenvalues are NaN, so `is_mixed` is False.
         return where(passed & ~is_mixed, m, pure), was_repaired
@@ -179,7 +190,7 @@ def _shift_and_clip_eigenvalues(values: list[Lanes], m00: Lanes) -> list[Lanes]:
     # Subtract the largest eigenvalue first, so that a small m00 is not lost in rounding beside large eigenvalues.
     largest = maximum(*values)
     offsets = [value - largest for value in values]
-    sorted_offsets, _ = descending(offsets)
+    sorted_offsets, _ = sort_descending(offsets)
     candidates = [(total - m00) / k for k, total in enumerate(accumulate(sorted_offsets), 1)]
     theta = maximum(*candidates)
     return [maximum(offset - theta, 0) for offset in offsets]

@@ -14,13 +14,13 @@ import pandas as pd
 import xarray as xr
 
 from xr_mueller._core.apply import apply_to_cube, refuse_out
-from xr_mueller._core.cube import Cube, Result
-from xr_mueller._core.duck_arrays import as_dask, get_pint_units, is_chunked, strip_units, with_units
+from xr_mueller._core.cube import Cube, DimsAndArray
+from xr_mueller._core.duck_arrays import as_dask, attach_units, get_pint_units, is_chunked, strip_units
 from xr_mueller._core.layout import split_variables
-from xr_mueller._core.matrix_dims import with_positions
-from xr_mueller._core.numpy_arrays import check_out, labelled_array
-from xr_mueller._core.operation import MUELLER, Output, operation
-from xr_mueller._core.signatures import DimsOption, Matrices, Out, Var, gives_same
+from xr_mueller._core.matrix_dims import resolve_dim_positions
+from xr_mueller._core.numpy_arrays import check_out_array, wrap_numpy_matrices
+from xr_mueller._core.operation import MUELLER_OUTPUT, Output, operation
+from xr_mueller._core.signatures import DimsOption, Matrices, OutArray, VarOption, returns_same_type
 from xr_mueller._engine import KernelProfile, Lanes, Mask, largest_magnitude
 from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError, format_names, is_positive_int
@@ -29,17 +29,17 @@ from xr_mueller._math.realizability import has_data
 Windows = Mapping[Hashable, int]
 """The size of a window in pixels, by dimension."""
 
-_MEAN_OUTPUT = MUELLER._replace(replaces_matrices=True)
+_MEAN_OUTPUT = MUELLER_OUTPUT._replace(replaces_matrices=True)
 
 
-@gives_same
+@returns_same_type
 def coarsen(
     obj: Matrices,
     windows: Mapping[Any, int] | None = None,
     *,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
-    out: Out = None,
+    out: OutArray = None,
     **named: int,
 ) -> Matrices:
     """Bin the matrices, without normalizing them: each bin gets the mean of its matrices that have data.
@@ -57,7 +57,7 @@ def coarsen(
     >>> xr_mueller.coarsen(xr_mueller.phantom({"y": 60, "x": 70}), y=2, x=2).mueller_matrix.shape
     (30, 35, 4, 4)
     """
-    windows = joined_windows("coarsen", windows, named)
+    windows = merge_windows("coarsen", windows, named)
     return _apply_average(_coarsen_cube, "coarsen", obj, windows, var=var, dims=dims, out=out)
 
 
@@ -119,17 +119,17 @@ def _mean_over_bins(variable: xr.Variable, windows: Windows) -> xr.Variable:
         counts = sum_over_bins(values.notnull(), windows)
         mean = sum_over_bins(values.fillna(0), windows) / counts.where(counts > 0)
         mean = mean.astype(variable.dtype if variable.dtype.kind == "f" else np.float64)
-    return xr.Variable(variable.dims, with_units(mean.data, get_pint_units(variable.data)), variable.attrs)
+    return xr.Variable(variable.dims, attach_units(mean.data, get_pint_units(variable.data)), variable.attrs)
 
 
-@gives_same
+@returns_same_type
 def smooth(
     obj: Matrices,
     windows: Mapping[Any, int] | None = None,
     *,
-    var: Var = None,
+    var: VarOption = None,
     dims: DimsOption = None,
-    out: Out = None,
+    out: OutArray = None,
     **named: int,
 ) -> Matrices:
     """The mean of the matrices that have data, in a window around each matrix. Arguments as for `coarsen`.
@@ -142,7 +142,7 @@ def smooth(
     >>> xr_mueller.smooth(np.multiply.outer([1, 2, 6], np.eye(4)), {0: 3})[:, 0, 0]
     array([1.5, 3. , 4. ])
     """
-    windows = joined_windows("smooth", windows, named)
+    windows = merge_windows("smooth", windows, named)
     return _apply_average(_smooth_cube, "smooth", obj, windows, var=var, dims=dims, out=out)
 
 
@@ -156,7 +156,7 @@ def _smooth_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
     return cube.replace_matrices(_average_matrices(cube, _sum_over_moving_windows, windows), _MEAN_OUTPUT)
 
 
-def joined_windows(function_name: str, windows: object, named: Mapping[str, int]) -> dict[Any, int]:
+def merge_windows(function_name: str, windows: object, named: Mapping[str, int]) -> dict[Any, int]:
     """Merge the windows that were given as a mapping with those that were given as keywords."""
     if not isinstance(windows, Mapping | None):
         raise MuellerError(
@@ -171,9 +171,9 @@ def _apply_average(
     obj: Matrices,
     windows: Windows,
     *,
-    var: Var,
+    var: VarOption,
     dims: DimsOption,
-    out: Out,
+    out: OutArray,
 ) -> Matrices:
     """Check the windows, and apply `average` to xarray or numpy input. For numpy, the windows are given by axis."""
     if isinstance(obj, xr.Dataset | xr.DataArray):
@@ -181,16 +181,16 @@ def _apply_average(
         cube = Cube(obj, var, dims)
         return average(cube, _validate_windows(windows, cube, function_name))
 
-    cube = Cube(labelled_array(obj, var, dims))
-    window_dims = with_positions(tuple(windows), cube.layout.pixel_dims)
+    cube = Cube(wrap_numpy_matrices(obj, var, dims))
+    window_dims = resolve_dim_positions(tuple(windows), cube.layout.pixel_dims)
     windows = dict(zip(window_dims, windows.values(), strict=True))
     result = average(cube, _validate_windows(windows, cube, function_name)).data
     if out is not None:
         target = strip_units(out)
-        check_out(_MEAN_OUTPUT.name, target, result.shape, result.dtype)
+        check_out_array(_MEAN_OUTPUT.name, target, result.shape, result.dtype)
         target[...] = result
         result = target
-    return with_units(result, get_pint_units(obj))
+    return attach_units(result, get_pint_units(obj))
 
 
 def _validate_windows(windows: Windows, cube: Cube, function_name: str) -> Windows:
@@ -220,7 +220,7 @@ def _averaging(m: list[Lanes]) -> Mask:
 
 def _average_matrices(
     cube: Cube, sum_over_windows: Callable[[xr.Variable, Windows], xr.Variable], windows: Windows
-) -> list[Result]:
+) -> list[DimsAndArray]:
     """Return the means of each variable that holds matrix elements. A window without data gives NaN."""
     is_present = apply_to_cube(_averaging, cube).variable
     counts = sum_over_windows(is_present, windows)

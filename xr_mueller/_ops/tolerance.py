@@ -12,11 +12,13 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.duck_arrays import as_number, is_chunked
-from xr_mueller._core.operation import DEFAULT_TOL, TOL_VARIABLE, Tolerance, checked
+from xr_mueller._core.duck_arrays import as_plain_ratio, is_chunked
+from xr_mueller._core.operation import DEFAULT_TOL, TOL_OUTPUT, Tolerance, check_tolerance
 from xr_mueller._errors import MuellerError
 
-AUTO = "auto"  # the value of `noise` that tells a pipeline or a command to take the noise level from the data
+AUTO_NOISE = (
+    "auto"  # the value of `noise` that tells a pipeline or a command to take the noise level from the data
+)
 
 NoiseLevel = TypeVar("NoiseLevel", float, np.ndarray, xr.DataArray)
 
@@ -44,12 +46,12 @@ def noise_tolerance(sigma: NoiseLevel, confidence: float = 0.999) -> NoiseLevel:
         raise MuellerError(f"confidence is {confidence!r}. Give a fraction between 0 and 1, such as 0.999.")
     factor = _margin_quantile(float(confidence))
     if not isinstance(sigma, xr.DataArray):
-        return checked(sigma, "The noise level") * factor
-    data = as_number(sigma.data, "The noise level")
+        return check_tolerance(sigma, "The noise level") * factor
+    data = as_plain_ratio(sigma.data, "The noise level")
     if not is_chunked(data):
-        checked(np.asarray(data), "The noise level")
+        check_tolerance(np.asarray(data), "The noise level")
     tol = (sigma.copy(deep=False, data=data) * factor).rename("tol")
-    tol.attrs = TOL_VARIABLE.attrs()
+    tol.attrs = TOL_OUTPUT.attrs()
     return tol
 
 
@@ -72,12 +74,12 @@ def resolve_tolerance_or_auto(tol: Tolerance | None, noise: Tolerance | str | No
     if noise is None:
         return DEFAULT_TOL if tol is None else tol
     _check_tol_not_given(tol, DEFAULT_TOL)
-    if isinstance(noise, str) and noise == AUTO:
-        return AUTO
+    if isinstance(noise, str) and noise == AUTO_NOISE:
+        return AUTO_NOISE
     return noise_tolerance(noise)  # type: ignore[type-var]  # it raises for any other string
 
 
-def automatic_tolerance(noise: NoiseLevel) -> Tolerance:
+def tolerance_for_auto_noise(noise: NoiseLevel) -> Tolerance:
     """Return the tolerance for a noise level that was taken from the data.
 
     It is at least the default tolerance, because data without noise still has rounding errors.

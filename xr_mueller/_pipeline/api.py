@@ -10,7 +10,7 @@ from xr_mueller._errors import check_flag
 from xr_mueller._io.options import Decimal, FormatName
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops import Addition
-from xr_mueller._ops.repair import Repair
+from xr_mueller._ops.repair import RepairMethod
 from xr_mueller._pipeline.each import run_each
 from xr_mueller._pipeline.executors import ExecutorOptions
 from xr_mueller._pipeline.options import FilterOptions, PathLike, StorageOptions
@@ -31,7 +31,7 @@ def filter_store(
     noise: float | xr.DataArray | Literal["auto"] | None = None,
     partial: bool = False,
     complete: bool = False,
-    repair: Repair | bool | None = None,
+    repair: RepairMethod | bool | None = None,
     mask_only: bool = False,
     add: Addition | Iterable[Addition] = (),
     reflection: bool = False,

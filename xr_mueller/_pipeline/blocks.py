@@ -15,8 +15,8 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.chunking import Region, Tiling, region_sizes
-from xr_mueller._core.counts import FLAGS, count_flags
-from xr_mueller._core.graphs import Graph, Graphs
+from xr_mueller._core.counts import FLAG_NAMES, count_flags
+from xr_mueller._core.graphs import Graph, TaskIndex
 from xr_mueller._core.order import Dims
 from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline.recipe import STATUS, Recipe
@@ -93,7 +93,7 @@ class BlockTask:
         counts = []
         if self.recipe is not None:
             variables = self.recipe.apply(xr.Dataset(variables, self.labels))
-            counts = count_flags(variables[STATUS].values, flags=list(FLAGS)).ravel().tolist()
+            counts = count_flags(variables[STATUS].values, flags=list(FLAG_NAMES)).ravel().tolist()
 
         keys = self.get_output_keys(region)
         with wrap_write_errors(self.target_name):
@@ -163,7 +163,7 @@ class Block(NamedTuple):
     def nbytes(self) -> int:
         return self.group.count_bytes(self.region)
 
-    def make_write_task(self, graphs: Graphs, slicing_tasks: Graph) -> Task:
+    def make_write_task(self, graphs: TaskIndex, slicing_tasks: Graph) -> Task:
         """Return the task that writes this block. Tasks that slice its inputs are added to `slicing_tasks`."""
         from dask.task_spec import DataNode, Task
 

@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.duck_arrays import is_chunked, strip_units
-from xr_mueller._core.operation import MUELLER
+from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import FsPath
-from xr_mueller._fs.patterns import FileGrid, match_pattern
+from xr_mueller._fs.patterns import FileGrid, match_frame_pattern
 from xr_mueller._instrument.polarimeter import Polarimeter
 from xr_mueller._io.arrays import wrap_read_errors
-from xr_mueller._io.frames import find_frames_variable, is_image, open_frame_files
+from xr_mueller._io.frames import find_frames_variable, is_frame_file, open_frame_files
 from xr_mueller._io.lazy import chunk_dataset
 from xr_mueller._io.raw import SourceData
-from xr_mueller._io.read import FRAMES_FROM
+from xr_mueller._io.read import FRAMES_SOURCE_HINT
 from xr_mueller._io.reader import FileSniffer
 from xr_mueller._io.stores import add_matrix
 from xr_mueller._pipeline.options import FilterOptions, Level, PathLike, StorageOptions
@@ -60,7 +60,7 @@ class Camera:
             key: level for key, level in self.levels.items() if isinstance(level, int | float | np.number)
         }
         provenance = {"instrument_digest": self.instrument._digest[:16], **numbers, **self.file_names}
-        result.ds[MUELLER.name].attrs |= provenance
+        result.ds[MUELLER_OUTPUT.name].attrs |= provenance
         result.ds.set_close(ds.close)
         return result
 
@@ -79,7 +79,7 @@ def open_camera(options: FilterOptions, get_storage_options: Callable[[PathLike]
 
     dark = 0 if options.dark is None else options.dark
     if isinstance(dark, str | os.PathLike):
-        grid = match_pattern(os.fspath(dark), get_storage_options(dark))
+        grid = match_frame_pattern(os.fspath(dark), get_storage_options(dark))
         paths += grid.files
         file_names["dark"] = os.path.basename(os.fspath(dark).partition("?")[0])  # without the query of a URL
         dark = open_frame_files(grid, None)
@@ -98,8 +98,8 @@ def find_image_stack(paths: Sequence[FsPath]) -> FileGrid | None:
         return None
     first = paths[0]
     with wrap_read_errors(first):
-        if first.is_zarr() or not is_image(FileSniffer(first)):
+        if first.is_zarr() or not is_frame_file(FileSniffer(first)):
             return None
     if len(paths) > 1:
-        raise MuellerError(f"{first.display_name!r} is one of {len(paths)} images. {FRAMES_FROM}")
+        raise MuellerError(f"{first.display_name!r} is one of {len(paths)} images. {FRAMES_SOURCE_HINT}")
     return FileGrid({}, list(paths))

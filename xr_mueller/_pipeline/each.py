@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.counts import SUMMARY_NAMES
+from xr_mueller._core.counts import SUMMARY_LONG_NAMES
 from xr_mueller._errors import MuellerError, SourceFailedWarning, format_error, logger, redact, warn
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import expand_paths_keeping_failures
 from xr_mueller._fs.path import FsPath, is_local_path
-from xr_mueller._fs.patterns import PLACEHOLDER
+from xr_mueller._fs.patterns import FIELD_REGEX
 from xr_mueller._fs.remote import url_basename
-from xr_mueller._ops.noise import NOISE
+from xr_mueller._ops.noise import NOISE_OUTPUT
 from xr_mueller._pipeline.executors import ExecutorOptions, share_connection
 from xr_mueller._pipeline.manifest import Manifest, read_manifest
 from xr_mueller._pipeline.options import PathLike
@@ -136,7 +136,7 @@ def get_source_stem(name: str) -> str:
 
     path = name
     is_folder = False
-    placeholder = PLACEHOLDER.search(path)
+    placeholder = FIELD_REGEX.search(path)
     if placeholder and not os.path.exists(path):
         path = posixpath.dirname(path[: placeholder.start()].replace(os.sep, "/"))
         is_folder = True
@@ -183,11 +183,13 @@ def _collect_outcomes(
 ) -> xr.Dataset:
     """A source that has failed has the counts 0, and NaN for its fraction and its noise."""
     ds = xr.Dataset(coords={"source": [redact(name) for name in names]})
-    for name in dict.fromkeys([*SUMMARY_NAMES, *(name for outcome in outcomes for name in outcome.counts)]):
-        default = np.nan if name in ("nonphysical_fraction", NOISE.name) else 0
+    for name in dict.fromkeys(
+        [*SUMMARY_LONG_NAMES, *(name for outcome in outcomes for name in outcome.counts)]
+    ):
+        default = np.nan if name in ("nonphysical_fraction", NOISE_OUTPUT.name) else 0
         found = [outcome.counts.get(name) for outcome in outcomes]
         values = [default if value is None else value for value in found]
-        ds[name] = "source", values, {"long_name": SUMMARY_NAMES.get(name, name), "units": "1"}
+        ds[name] = "source", values, {"long_name": SUMMARY_LONG_NAMES.get(name, name), "units": "1"}
     ds["target"] = "source", [target.display_name for target in targets]
     ds["result"] = "source", [outcome.result for outcome in outcomes]
     ds["error"] = "source", [outcome.error for outcome in outcomes]

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._core.coding import REFERENCES, RawVariable, get_unpacked_attrs, is_usable_fill
+from xr_mueller._core.coding import REFERENCE_ATTRS, RawVariable, get_unpacked_attrs, is_usable_fill
 from xr_mueller._core.cube import find_free_name
 from xr_mueller._errors import MuellerError
 
 _STORABLE_TYPES = (str, bytes, int, float, date, timedelta, np.number, np.bool_, np.datetime64)
 
 
-def plain(ds: xr.Dataset) -> xr.Dataset:
+def to_storable_dataset(ds: xr.Dataset) -> xr.Dataset:
     """Convert what only pandas can hold to numpy. Raise for a name that a store would take for a path."""
     stacked_dims = [dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)]
     ds = ds.reset_index(stacked_dims)
@@ -87,7 +87,9 @@ def reset_encoding(variable: xr.Variable) -> None:
     """Forget, in place, how the source stored a decoded variable: its chunks, codecs, packing and epoch."""
     variable.attrs = get_unpacked_attrs(variable)
     # xarray keeps references to other variables in the encoding. It writes "coordinates" anew.
-    variable.encoding = {k: v for k, v in variable.encoding.items() if k in REFERENCES and k != "coordinates"}
+    variable.encoding = {
+        k: v for k, v in variable.encoding.items() if k in REFERENCE_ATTRS and k != "coordinates"
+    }
 
 
 def prepare_raw_variable(raw: RawVariable) -> RawVariable:

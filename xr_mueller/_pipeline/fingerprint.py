@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeAlias
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
-from xr_mueller._fs.path import ZARR_METADATA, FsPath, is_local_path, map_paths
+from xr_mueller._fs.path import ZARR_METADATA_FILES, FsPath, is_local_path, map_paths
 from xr_mueller._fs.retry import is_transient
 from xr_mueller._pipeline.options import FilterOptions, StorageOptions
 
@@ -264,4 +264,4 @@ def _list_metadata_files(store: str, group: str) -> Iterator[str]:
         if not os.path.exists(f"{folder}/.zarray"):  # the folder of a Zarr 2 array holds all its chunks
             nodes += [f"{folder}/{name}" for name in os.listdir(folder)]
         for node in nodes:
-            yield from (f"{node}/{name}" for name in ZARR_METADATA)
+            yield from (f"{node}/{name}" for name in ZARR_METADATA_FILES)

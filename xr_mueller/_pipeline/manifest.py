@@ -12,7 +12,7 @@ from typing import Any
 
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
-from xr_mueller._fs.path import ZARR_METADATA, FsPath
+from xr_mueller._fs.path import ZARR_METADATA_FILES, FsPath
 from xr_mueller._pipeline.fingerprint import hash_values
 from xr_mueller._pipeline.recipe import STATUS
 
@@ -90,5 +90,5 @@ def read_current_manifest(store: FsPath) -> Manifest:
 
 def _list_arrays(store: FsPath) -> list[str]:
     """Return the folders that may hold the manifest. That of the status variable comes first."""
-    names = [name for name in store.listdir() if name not in ZARR_METADATA]
+    names = [name for name in store.listdir() if name not in ZARR_METADATA_FILES]
     return sorted(names, key=lambda name: name != STATUS)

@@ -7,7 +7,7 @@ results must never change.
 import hashlib
 from collections.abc import Mapping
 
-from xr_mueller._core.duck_arrays import fingerprint
+from xr_mueller._core.duck_arrays import hash_number_or_array
 from xr_mueller._pipeline.camera import Camera, is_lazy_level
 from xr_mueller._pipeline.fingerprint import hash_values
 from xr_mueller._pipeline.options import FilterOptions
@@ -42,7 +42,7 @@ def hash_request_v1(source: Source, *, is_filter: bool) -> str | None:
         sorted(options.read_keywords.items()),
         camera_digest,
         source.grid.labels if source.grid else None,
-        (_format_recipe(options), fingerprint(tolerance)) if is_filter else None,
+        (_format_recipe(options), hash_number_or_array(tolerance)) if is_filter else None,
         sorted(map(repr, options.chunks.items())) if isinstance(options.chunks, Mapping) else None,
         (options.compression or "lz4", int(options.zarr_format), None),
     )
@@ -62,7 +62,7 @@ def _hash_camera(camera: Camera) -> str | None:
     digest = hashlib.sha256(camera.instrument._digest.encode())
     for name, level in camera.levels.items():
         if not is_lazy_level(level):
-            digest.update(fingerprint(level))
+            digest.update(hash_number_or_array(level))
         elif name not in camera.file_names:  # no file shows whether this lazy array has changed
             return None
     return digest.hexdigest()

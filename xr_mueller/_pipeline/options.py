@@ -20,9 +20,9 @@ from xr_mueller._core.duck_arrays import get_pint_units, get_values, is_chunked,
 from xr_mueller._errors import MuellerError, check_choice, check_flag, format_names
 from xr_mueller._io.options import READ_OPTION_NAMES, ReadOptions
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
-from xr_mueller._ops import additions
-from xr_mueller._ops.repair import REPAIRS
-from xr_mueller._ops.tolerance import AUTO, resolve_tolerance_or_auto
+from xr_mueller._ops import get_addable_operations
+from xr_mueller._ops.repair import REPAIR_METHODS
+from xr_mueller._ops.tolerance import AUTO_NOISE, resolve_tolerance_or_auto
 from xr_mueller._pipeline.encoding import to_json_value
 from xr_mueller._pipeline.writers import COMPRESSIONS, TARGET_FORMATS
 
@@ -34,7 +34,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Level: TypeAlias = float | xr.DataArray  # one value for all pixels, or a map
 StorageOptions: TypeAlias = Mapping[str, Any] | None
 
-ADDITIONS = additions()
+ADDITIONS = get_addable_operations()
 _ADDITIONS_WITH_REFLECTION = [
     name for name, operation in ADDITIONS.items() if "reflection" in operation.options
 ]
@@ -159,7 +159,7 @@ class FilterOptions:
         values["chunks"] = dict(self.chunks) if isinstance(self.chunks, Mapping) else {}
         # A noise level is another spelling of a tolerance, unless the completion uses it too.
         tolerance = self.tolerance
-        if self.noise is None or not (self.complete or tolerance is AUTO):
+        if self.noise is None or not (self.complete or tolerance is AUTO_NOISE):
             values["tol"] = tolerance
             values["noise"] = None
         values["dark"] = 0 if self.dark is None else self.dark
@@ -190,7 +190,7 @@ def find_lazy_arrays(options: CanonicalOptions) -> set[str]:
 def _parse_repair(repair: str | bool | None) -> str | None:
     if repair is None or isinstance(repair, bool | np.bool_):
         return "nearest" if repair else None
-    check_choice("repair", repair, REPAIRS)
+    check_choice("repair", repair, REPAIR_METHODS)
     return repair
 
 

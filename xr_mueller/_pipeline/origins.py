@@ -24,7 +24,7 @@ from xr_mueller._core.graphs import is_tied_to_workers
 from xr_mueller._errors import redact
 from xr_mueller._fs.errors import RESTORE_HINT, wrap_errors
 from xr_mueller._fs.nested import unwrap_path
-from xr_mueller._fs.path import URL_PATTERN, FsPath
+from xr_mueller._fs.path import URL_REGEX, FsPath
 from xr_mueller._io.formats.zarr_store import CheckedStore
 
 # Objects of these packages read a file only by a name that they hold. Other code may read anything.
@@ -180,7 +180,7 @@ class _InspectingPickler(pickle.Pickler):
 
     def _inspect_string(self, text: str) -> None:
         # "from-value-" names an array from `dask.delayed`, which may call anything.
-        if text.startswith("from-value-") or URL_PATTERN.match(text):
+        if text.startswith("from-value-") or URL_REGEX.match(text):
             self.is_complete = False
         elif text.strip("./") and ("." in text or os.sep in text):
             self.possible_paths.add(text)

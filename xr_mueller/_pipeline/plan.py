@@ -20,14 +20,14 @@ from xr_mueller._core.coding import FORMAT_ATTR, OPTIONS_ATTR, RawVariable, Stor
 from xr_mueller._core.counts import make_summary_variables
 from xr_mueller._core.cube import Cube, find_free_name
 from xr_mueller._core.layout import find_layout
-from xr_mueller._core.matrix_dims import matrix_like
+from xr_mueller._core.matrix_dims import find_matrix_sized_dims
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
-from xr_mueller._core.operation import TOL, TOL_VARIABLE
+from xr_mueller._core.operation import TOL_INPUT, TOL_OUTPUT
 from xr_mueller._core.order import Dims
-from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, chunk_shape, load_variable
+from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, get_chunk_shape, load_variable
 from xr_mueller._io.raw import SourceData
 from xr_mueller._ops.noise import resolve_auto_noise
-from xr_mueller._ops.tolerance import AUTO
+from xr_mueller._ops.tolerance import AUTO_NOISE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.executors import Executor
 from xr_mueller._pipeline.options import FilterOptions, Level
@@ -106,7 +106,7 @@ class Planner:
 
     def make_plan(self, data: SourceData) -> Plan:
         requested = self._check_chunks(data.ds)
-        rest = encoding.plain(data.ds).copy()
+        rest = encoding.to_storable_dataset(data.ds).copy()
         for name, variable in rest.variables.items():
             if name in rest.coords and variable.size <= MAX_LABEL_SIZE:  # it may label the matrix
                 self._load_in_place(variable)
@@ -172,10 +172,10 @@ class Planner:
             used_dims = {dim for array in rest.data_vars.values() for dim in array.dims}
             rest = rest.drop_dims(set(layout.matrix_dims) - used_dims, errors="ignore")
 
-        tol: Any = align_input(tolerance, TOL, cube, may_add_dims=False)
+        tol: Any = align_input(tolerance, TOL_INPUT, cube, may_add_dims=False)
         is_variable = np.ndim(tol) > 0 or np.isnan(float(tol))  # only a variable may hold NaN, for "no data"
         if is_variable:
-            inputs[TOLERANCE] = rest[TOLERANCE] = (tol.dims, tol.data, TOL_VARIABLE.attrs())
+            inputs[TOLERANCE] = rest[TOLERANCE] = (tol.dims, tol.data, TOL_OUTPUT.attrs())
         inputs = chunk_dataset(inputs, requested)
 
         recipe = Recipe(
@@ -201,7 +201,7 @@ class Planner:
 
     def _resolve_tolerance(self, ds: xr.Dataset) -> tuple[Level, float | None]:
         """Return the tolerance, and the estimate of the noise if it comes from one."""
-        if self.tolerance is not AUTO:
+        if self.tolerance is not AUTO_NOISE:
             return self.tolerance, None
         tolerance, estimate = resolve_auto_noise(
             Cube(ds, self.options.var, self.options.dims), self.executor.compute
@@ -231,7 +231,9 @@ class Planner:
         copies = []
         for names in names_by_dims.values():
             variables = [rest.variables[name] for name in names]
-            matrix_dims = [dim for dim in matrix_like(variables[0].sizes)[-2:] if dim not in requested]
+            matrix_dims = [
+                dim for dim in find_matrix_sized_dims(variables[0].sizes)[-2:] if dim not in requested
+            ]
             block_shape = choose_block_shape(variables, matrix_dims, requested)
             copies.append(CopyStep(names, block_shape))
             chunks |= dict.fromkeys(
@@ -268,7 +270,7 @@ def choose_block_shape(
         v.dtype.itemsize * prod(v.sizes.get(dim, 1) for dim in whole_dims) for v in variables
     )
     itemsize = max(1, bytes_per_pixel)
-    unit = chunk_shape(max(variables, key=lambda variable: variable.size)) | requested
+    unit = get_chunk_shape(max(variables, key=lambda variable: variable.size)) | requested
     shape = chunking.merge_chunks(pixel_sizes, unit, itemsize, fixed_dims=requested)
     shape = chunking.split_chunks(shape, itemsize, fixed_dims=requested)
     return {dim: shape.get(dim, max(1, size)) for dim, size in sizes.items()}

@@ -9,8 +9,8 @@ import xarray as xr
 from xr_mueller._core.apply import apply
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
 from xr_mueller._core.order import Dims
-from xr_mueller._ops import derive
-from xr_mueller._ops.partial import MISFIT, complete, misfit_for_tolerance
+from xr_mueller._ops import apply_addable_operation
+from xr_mueller._ops.partial import DEFAULT_MAX_MISFIT, complete, misfit_for_tolerance
 from xr_mueller._ops.realizability import status
 from xr_mueller._ops.repair import screen
 from xr_mueller._pipeline.options import ADDITIONS, FilterOptions, Level
@@ -50,7 +50,9 @@ class Recipe:
             # A repaired matrix lies on the boundary, and rounding can leave it just outside.
             add_tol = np.maximum(tol, DEFAULT_TOL)
             results.append(
-                derive(ADDITIONS[name], matrices, add_tol, self.matrix_dims, reflection=options.reflection)
+                apply_addable_operation(
+                    ADDITIONS[name], matrices, add_tol, self.matrix_dims, reflection=options.reflection
+                )
             )
         outputs: dict[Hashable, xr.Variable] = {}
         for result in results:
@@ -80,7 +82,7 @@ class Recipe:
         return result.drop_vars(STATUS), result.variables[STATUS]
 
     def _get_max_misfit(self, tol: Level) -> Tolerance:
-        return misfit_for_tolerance(tol) if self.complete_at_noise else MISFIT
+        return misfit_for_tolerance(tol) if self.complete_at_noise else DEFAULT_MAX_MISFIT
 
     def _make_status_attrs(self) -> dict[str, object]:
         options = self.options
@@ -92,7 +94,7 @@ class Recipe:
         if options.partial:
             attrs["partial"] = 1
         if options.complete and self.tol is None:
-            attrs["complete"] = TOLERANCE if self.complete_at_noise else MISFIT
+            attrs["complete"] = TOLERANCE if self.complete_at_noise else DEFAULT_MAX_MISFIT
         elif options.complete and self.tol is not None:
             attrs["complete"] = float(self._get_max_misfit(self.tol))
         if options.reflection:

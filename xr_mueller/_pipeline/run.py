@@ -8,12 +8,12 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from xr_mueller._core.counts import FLAGS, get_totals
-from xr_mueller._core.operation import MUELLER
+from xr_mueller._core.counts import FLAG_NAMES, compute_totals
+from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._errors import MuellerError, check_flag, logger
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.raw import SourceData
-from xr_mueller._ops.noise import NOISE
+from xr_mueller._ops.noise import NOISE_OUTPUT
 from xr_mueller._pipeline.executors import Executor, ExecutorOptions, start_executor
 from xr_mueller._pipeline.fingerprint import SourceFingerprint, hash_values
 from xr_mueller._pipeline.manifest import Manifest, RunRecord, read_current_manifest, write_manifest
@@ -123,7 +123,7 @@ def execute_run(run: Run, executor_options: ExecutorOptions) -> xr.Dataset:
             stack.enter_context(transaction.lock())
         logger.info("Planned %s, with the chunks %s", run.target.path.display_name, write_plan.plan.chunks)
         if write_plan.is_up_to_date:
-            return _summarize(run, write_plan, [0] * len(FLAGS))
+            return _summarize(run, write_plan, [0] * len(FLAG_NAMES))
 
         is_unchanged_since = partial(run.fingerprint.check_unchanged, is_unread=write_plan.is_unread)
         is_append = write_plan.append_commit is not None
@@ -156,9 +156,9 @@ def execute_run(run: Run, executor_options: ExecutorOptions) -> xr.Dataset:
 
 def summary_to_dict(summary: xr.Dataset) -> dict[str, Any]:
     """Return the result of a run as Python's numbers."""
-    numbers = get_totals(summary) if summary.data_vars else {}
+    numbers = compute_totals(summary) if summary.data_vars else {}
     return numbers | {
-        name: summary[name].item() for name in (NOISE.name, APPENDED) if name in summary.data_vars
+        name: summary[name].item() for name in (NOISE_OUTPUT.name, APPENDED) if name in summary.data_vars
     }
 
 
@@ -216,7 +216,7 @@ def _make_planner(run: Run, data: SourceData, executor: Executor) -> Planner:
         if data.needs_layout:
             canonical = drop_redundant_layout_options(canonical, data.ds, options)
         else:  # the reader or the instrument has applied `var` and `dims`
-            options = replace(options, var=MUELLER.name if run.source.camera else None, dims=None)
+            options = replace(options, var=MUELLER_OUTPUT.name if run.source.camera else None, dims=None)
     cluster_client = executor.client if run.source.needs_cluster else None
     return Planner(
         options=options,
@@ -274,7 +274,7 @@ def _summarize(run: Run, write_plan: WritePlan, counts: Sequence[int]) -> xr.Dat
         return xr.Dataset()
     summary = step.summarize(counts)
     if step.noise_estimate is not None:
-        summary[NOISE.name] = (), step.noise_estimate, NOISE.attrs()
+        summary[NOISE_OUTPUT.name] = (), step.noise_estimate, NOISE_OUTPUT.attrs()
     dim = run.job.options.append
     if dim:
         n_appended = 0 if write_plan.is_up_to_date else write_plan.plan.template.sizes[dim]

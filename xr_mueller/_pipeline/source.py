@@ -14,19 +14,19 @@ from typing import TYPE_CHECKING, TypeAlias
 import xarray as xr
 
 from xr_mueller._core.chunking import TARGET_CHUNK_BYTES
-from xr_mueller._core.cube import without_pint
+from xr_mueller._core.cube import dequantify_matrices
 from xr_mueller._core.duck_arrays import dequantify, get_array_library, is_dask, is_in_memory
-from xr_mueller._core.operation import MUELLER, SIDES
+from xr_mueller._core.operation import MATRIX_AXES, MUELLER_OUTPUT
 from xr_mueller._errors import MuellerError, format_names, logger
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import PathSource
 from xr_mueller._fs.nested import open_reference_root
 from xr_mueller._fs.path import FsPath, is_local_path
-from xr_mueller._fs.patterns import FileGrid, is_pattern, match_pattern
+from xr_mueller._fs.patterns import FileGrid, is_frame_pattern, match_frame_pattern
 from xr_mueller._io.api import list_matrix_files, open_paths, resolve_paths
-from xr_mueller._io.formats.hdf5_links import Survey, files_behind
-from xr_mueller._io.formats.images import are_elements
-from xr_mueller._io.formats.zarr import refers
+from xr_mueller._io.formats.hdf5_links import FileDependencies, find_linked_files
+from xr_mueller._io.formats.images import are_element_files
+from xr_mueller._io.formats.zarr import is_reference_file
 from xr_mueller._io.groups import add_inherited_variables
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.raw import SourceData
@@ -82,7 +82,7 @@ class Source:
     origins: Origins | None  # for an xarray object
     grid: FileGrid | None  # for frames in image files
     camera: Camera | None  # with an instrument
-    hdf5_links: Mapping[str, Survey] = field(
+    hdf5_links: Mapping[str, FileDependencies] = field(
         default_factory=dict
     )  # by path, so that no file is scanned twice
 
@@ -128,9 +128,9 @@ def list_source(
         )
     if isinstance(given, XarrayObject):
         return SourceListing(storage_options, obj=given)
-    if (has_instrument or not for_filter) and is_pattern(given, storage_options):
+    if (has_instrument or not for_filter) and is_frame_pattern(given, storage_options):
         pattern = os.fspath(given[0] if isinstance(given, list | tuple) else given)  # type: ignore[arg-type]
-        return SourceListing(storage_options, [pattern], grid=match_pattern(pattern, storage_options))
+        return SourceListing(storage_options, [pattern], grid=match_frame_pattern(pattern, storage_options))
     return SourceListing(storage_options, list_matrix_files(given, storage_options))
 
 
@@ -164,14 +164,14 @@ def resolve_source(
     _check_read_options_apply(options, is_images=grid is not None)
 
     linked_paths = list(camera.paths) if camera else []
-    hdf5_links: dict[str, Survey] = {}
+    hdf5_links: dict[str, FileDependencies] = {}
     if grid is None:
         for path in paths:
             with wrap_errors(
                 f"Cannot open {path.display_name!r}", "Check the path, and that you may read it."
             ):
-                linked_paths += files_behind(path, hdf5_links)
-                if refers(path):
+                linked_paths += find_linked_files(path, hdf5_links)
+                if is_reference_file(path):
                     linked_paths.append(open_reference_root(path))
     return Source(options, paths, linked_paths, files, origins, grid, camera, hdf5_links)
 
@@ -185,7 +185,7 @@ def _select_new_files(
     chosen = [index for index, file_id in enumerate(ids) if file_id not in known] or [len(ids) - 1]
     paths = resolve_paths([listing.names[index] for index in chosen], listing.storage_options)
     # Files that are the elements of one image are needed together.
-    chosen_ids = [] if are_elements(paths) else [ids[index] for index in chosen]
+    chosen_ids = [] if are_element_files(paths) else [ids[index] for index in chosen]
     return paths, FileSelection(listing.names, chosen_ids, len(ids) - len(chosen), known)
 
 
@@ -203,7 +203,11 @@ def _trace_object(obj: XarrayObject, options: FilterOptions) -> Origins:
     from xr_mueller._pipeline.origins import find_origins  # it imports Zarr
 
     ds = _to_dataset(obj, options.group)
-    ds = dequantify(ds) if options.instrument is not None else without_pint(ds, options.var, options.dims)
+    ds = (
+        dequantify(ds)
+        if options.instrument is not None
+        else dequantify_matrices(ds, options.var, options.dims)
+    )
     for name, variable in ds.variables.items():
         if variable.chunks is not None and not is_dask(variable.data):
             raise MuellerError(
@@ -216,7 +220,7 @@ def _trace_object(obj: XarrayObject, options: FilterOptions) -> Origins:
 def _to_dataset(obj: XarrayObject, group: str | None) -> xr.Dataset:
     """For a DataTree, return the node that `group` names, or else its only node with data."""
     if isinstance(obj, xr.DataArray):
-        return obj.to_dataset(name=MUELLER.name if obj.name is None else obj.name)
+        return obj.to_dataset(name=MUELLER_OUTPUT.name if obj.name is None else obj.name)
     if isinstance(obj, xr.Dataset):
         return obj
 
@@ -273,7 +277,7 @@ def _open_stored_data(source: Source, *, keep_layout: bool) -> SourceData:
     chunks = options.chunks
     if isinstance(chunks, Mapping):
         # A single frame lacks the append dimension, and camera frames lack the dimensions of the matrix.
-        absent_dims = [options.append, *(axis.name for axis in SIDES if source.camera)]
+        absent_dims = [options.append, *(axis.name for axis in MATRIX_AXES if source.camera)]
         chunks = {dim: size for dim, size in chunks.items() if dim not in absent_dims}
     if source.grid is not None:
         from xr_mueller._io.frames import open_frame_files

@@ -18,10 +18,10 @@ from xr_mueller._errors import MuellerError, MuellerFileExistsError, NoMatrixErr
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.nested import is_within, unwrap_path
-from xr_mueller._fs.path import STAGING_SUFFIX, ZARR_METADATA, FsPath
+from xr_mueller._fs.path import STAGING_SUFFIX, ZARR_METADATA_FILES, FsPath
 from xr_mueller._io.formats import detect_reader
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.read import read, wrap_open_errors
+from xr_mueller._io.read import read_source, wrap_open_errors
 from xr_mueller._io.reader import Reader
 from xr_mueller._pipeline.options import PathLike, StorageOptions
 from xr_mueller._pipeline.source import Source
@@ -103,7 +103,7 @@ def check_replaceable(target: Target) -> None:
         raise MuellerFileExistsError(
             f"{path.display_name!r} exists. To replace it, use overwrite=True, or --overwrite."
         )
-    others = [name for name in children if name not in ZARR_METADATA and not (path / name).is_zarr()]
+    others = [name for name in children if name not in ZARR_METADATA_FILES and not (path / name).is_zarr()]
     if others:
         raise MuellerFileExistsError(
             f"{path.display_name!r} holds more than a Zarr store: {format_names(others)}. "
@@ -237,7 +237,7 @@ def _list_groups(path: FsPath, reader: Reader) -> list[str]:
 
 def _group_holds_measurements(path: FsPath, reader: Reader, group: str) -> bool:
     try:
-        with read(path, reader, ReadOptions(group=group)).ds as ds:
+        with read_source(path, reader, ReadOptions(group=group)).ds as ds:
             return not _is_our_output(ds) and bool(find_layout(ds))
     except NoMatrixError:
         return False

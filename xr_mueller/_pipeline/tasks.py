@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 from xr_mueller._core import chunking
 from xr_mueller._core.chunking import Region, Tiling
-from xr_mueller._core.graphs import Graph, Graphs, fused, get_layer_names
-from xr_mueller._io.lazy import chunk_shape
+from xr_mueller._core.graphs import Graph, TaskIndex, fuse_tasks, get_array_layers
+from xr_mueller._io.lazy import get_chunk_shape
 from xr_mueller._pipeline.blocks import Block, VariableGroup
 from xr_mueller._pipeline.executors import Batch
 
@@ -32,7 +32,7 @@ class TaskBatches:
 
     def __init__(self, groups: Sequence[VariableGroup], *, single_graph: bool) -> None:
         self.single_graph = single_graph
-        self.graphs = Graphs(variable for group in groups for variable in group.inputs.values())
+        self.graphs = TaskIndex(variable for group in groups for variable in group.inputs.values())
         # Groups that read the same chunks share their pages, so that each chunk is read once.
         self.page_grids = [(_tile_into_pages(related), related) for related in _find_related_groups(groups)]
         self.n_pages = max((len(grid) for grid, _ in self.page_grids), default=0)
@@ -57,7 +57,7 @@ class TaskBatches:
             if n_source_tasks > _MAX_TASK_SHARE * fair_share + BLOCKS_PER_PAGE:
                 # This happens with a mean over the whole source, which every page would compute again.
                 batch, _ = self._make_write_batch([*blocks, *(block for page in pages for block in page)])
-            graph = fused(batch.graph, batch.weights, keep=self.graphs.is_annotated)
+            graph = fuse_tasks(batch.graph, batch.weights, keep=self.graphs.is_annotated)
             yield Batch(self.graphs.with_annotations(graph), batch.weights)
 
     def _make_write_batch(self, blocks: Sequence[Block]) -> tuple[Batch, int]:
@@ -119,7 +119,7 @@ def _find_related_groups(groups: Sequence[VariableGroup]) -> list[list[VariableG
 
 def _can_share_pages(one: VariableGroup, other: VariableGroup) -> bool:
     def get_layers(group: VariableGroup) -> set[str]:
-        return {name for variable in group.inputs.values() for name in get_layer_names(variable.data)}
+        return {name for variable in group.inputs.values() for name in get_array_layers(variable.data)}
 
     dims_match = (
         _get_split_dims(one) <= other.tiles.region.keys()
@@ -133,7 +133,7 @@ def _tile_into_pages(related: Sequence[VariableGroup]) -> Tiling:
     blocks = related[0].tiles
     split_dims = _get_split_dims(related[0])
     inputs = [v for group in related for v in group.inputs.values() if split_dims <= set(v.dims)]
-    shapes = [*(group.tiles.shape for group in related), *map(chunk_shape, inputs)]
+    shapes = [*(group.tiles.shape for group in related), *map(get_chunk_shape, inputs)]
     # The smallest page, counted in blocks, at whose edges all those shapes end.
     unit = {dim: lcm(*(shape.get(dim, 1) for shape in shapes)) // blocks.shape[dim] for dim in split_dims}
 

@@ -24,7 +24,7 @@ from typing import Any, Self
 from xr_mueller._errors import MuellerError, logger, warn
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
-from xr_mueller._fs.path import ZARR_METADATA, ZARR_ROOTS, FsPath
+from xr_mueller._fs.path import ZARR_METADATA_FILES, ZARR_ROOT_FILES, FsPath
 from xr_mueller._pipeline.append.commit import AppendCommit, commit_append, copy_in_batches
 from xr_mueller._pipeline.blocks import CheckpointFolder
 from xr_mueller._pipeline.locks import LOCK_FILE_NAMES, TargetLock, lock_target
@@ -305,12 +305,12 @@ class WriteTransaction:
         if self.record.state == COMPLETE:
             check_replaceable(self.target)
             self._update_record(state=REPLACING)
-        for old in (*(target / name for name in ZARR_METADATA), target):
+        for old in (*(target / name for name in ZARR_METADATA_FILES), target):
             self.target_lock.check()
             old.remove_tree()
-        others = [name for name in names if name not in ZARR_METADATA]
+        others = [name for name in names if name not in ZARR_METADATA_FILES]
         copy_in_batches(self.result, others, target, self.target_lock.check)
-        for name in reversed(ZARR_METADATA):
+        for name in reversed(ZARR_METADATA_FILES):
             if name in names:
                 copy_in_batches(self.result, [name], target, self.target_lock.check)
 
@@ -320,7 +320,7 @@ class WriteTransaction:
         names = result.listdir() if result.is_local else result.list_files()
         is_partly_moved = result.has_directories and self.record.state == REPLACING
         n_expected = 0 if is_partly_moved else self.record.files
-        if len(names) < n_expected or not set(names) & set(ZARR_ROOTS):
+        if len(names) < n_expected or not set(names) & set(ZARR_ROOT_FILES):
             self._update_record(state=WRITING, counts=None)
             raise MuellerError(
                 f"Files have gone from {self.staging.display_name!r}, so {self.target.path.display_name!r} is left as it is. "

@@ -8,7 +8,7 @@ from typing import Self
 import xarray as xr
 
 from xr_mueller._core.chunking import ChunkShape, Tiling
-from xr_mueller._core.counts import FLAGS
+from xr_mueller._core.counts import FLAG_NAMES
 from xr_mueller._core.graphs import needs_rechunk
 from xr_mueller._core.layout import split_variables
 from xr_mueller._errors import MuellerError, logger
@@ -189,7 +189,7 @@ class _PageWriter:
 def count_written_flags(batches: TaskBatches, writer: Writer, transaction: WriteTransaction) -> list[int]:
     """Return the number of each status flag in all blocks. Raise if a block lacks its checkpoint or a chunk."""
     checkpoints = transaction.checkpoints
-    totals = [0] * len(FLAGS)
+    totals = [0] * len(FLAG_NAMES)
     n_incomplete = 0
     writer.list_chunks()
     for page in range(batches.n_pages):

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance
-from xr_mueller._core.signatures import DimsOption, Matrices, Var
+from xr_mueller._core.signatures import DimsOption, Matrices, VarOption
 from xr_mueller._errors import MuellerError, check_flag
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops.tolerance import resolve_tolerance
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from xr_mueller._plot.data import Scene
+    from xr_mueller._plot.data import MatrixData
     from xr_mueller._plot.maps import QuantitySource
     from xr_mueller._plot.scales import UserAxes
 
@@ -34,7 +34,7 @@ class Plots:
     method takes `ax`: your own Axes, one for each panel. It then draws on those Axes, and returns their figure.
     """
 
-    def __init__(self, obj: Matrices, var: Var = None, dims: DimsOption = None) -> None:
+    def __init__(self, obj: Matrices, var: VarOption = None, dims: DimsOption = None) -> None:
         self._obj = obj
         self._var = var
         self._dims = dims
@@ -313,10 +313,10 @@ class Plots:
 
             return plot_psi_delta(source, by=by, ax=ax)
 
-    def _find_matrices(self, *, partial: bool) -> Scene:
-        from xr_mueller._plot.data import Scene
+    def _find_matrices(self, *, partial: bool) -> MatrixData:
+        from xr_mueller._plot.data import MatrixData
 
-        return Scene(self._obj, self._var, self._dims, partial=partial)
+        return MatrixData(self._obj, self._var, self._dims, partial=partial)
 
     def _find_quantities(self, operation: str, names: str | Sequence[str], **flags: bool) -> QuantitySource:
         """Return the source of these outputs of an operation. `flags` are options of the operation."""

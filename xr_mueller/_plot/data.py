@@ -13,19 +13,19 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.align import find_required_labels
-from xr_mueller._core.apply import nodes_with_matrices
-from xr_mueller._core.axes import is_spectral, is_time, named_image
-from xr_mueller._core.counts import count_flags, summed
-from xr_mueller._core.cube import without_pint
+from xr_mueller._core.apply import find_matrix_nodes
+from xr_mueller._core.axes import find_image_dims, is_spectral, is_time
+from xr_mueller._core.counts import count_flags, sum_block_counts
+from xr_mueller._core.cube import dequantify_matrices
 from xr_mueller._core.duck_arrays import is_in_memory
-from xr_mueller._core.formatting import literal, setting
+from xr_mueller._core.formatting import format_for_matplotlib, format_scalar_coord
 from xr_mueller._core.layout import find_layout
-from xr_mueller._core.numpy_arrays import labelled_array
-from xr_mueller._core.operation import Tolerance, numbers_of
+from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
+from xr_mueller._core.operation import Tolerance, get_tolerance_values
 from xr_mueller._core.order import Dims
-from xr_mueller._core.signatures import DimsOption, Matrices, Var
+from xr_mueller._core.signatures import DimsOption, Matrices, VarOption
 from xr_mueller._errors import MuellerError, check_flag, format_names
-from xr_mueller._io.geo import is_crs
+from xr_mueller._io.geo import is_crs_variable
 from xr_mueller._io.lazy import chunk_dataset
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, Method
 from xr_mueller._ops.conversions import to_matrix
@@ -96,7 +96,7 @@ class PixelData:
 
         If `_core.axes` knows of no image among the candidates, the two longest are drawn.
         """
-        image_dims = named_image(self.ds, candidates)
+        image_dims = find_image_dims(self.ds, candidates)
         if image_dims:
             return image_dims
         longest_two = sorted(candidates, key=self.dim_size)[-2:]
@@ -105,7 +105,7 @@ class PixelData:
     def choose_image_or_curve_dims(self, candidates: Dims) -> Dims:
         """Return the same as `choose_image_dims`, but only the longer dimension if the other is very short."""
         dims = self.choose_image_dims(candidates)
-        if len(dims) < 2 or named_image(self.ds, dims):
+        if len(dims) < 2 or find_image_dims(self.ds, dims):
             return dims
         if min(map(self.dim_size, dims)) <= MAX_NARROW_DIM_SIZE:
             return (max(dims, key=self.dim_size),)
@@ -121,7 +121,7 @@ class PixelData:
         spatial_dims = tuple(
             dim for dim in self.dims if not is_spectral(self.ds, dim) and not is_time(self.ds, dim)
         )
-        image_dims = named_image(self.ds, self.dims) or self.choose_image_or_curve_dims(spatial_dims)
+        image_dims = find_image_dims(self.ds, self.dims) or self.choose_image_or_curve_dims(spatial_dims)
         if len(image_dims) == 2:
             return image_dims
         return (self.choose_curve_dim(),) if self.dims else ()
@@ -169,26 +169,26 @@ class PixelData:
 
     def format_coords(self, index: PixelIndex) -> list[str]:
         """Return text such as "wavelength = 550 nm" for each dimension of the index."""
-        return [setting(dim, self.ds[dim].variable[k]) for dim, k in index.items()]
+        return [format_scalar_coord(dim, self.ds[dim].variable[k]) for dim, k in index.items()]
 
     def format_scalar_coords(self) -> list[str]:
         """Return the same kind of text for each coordinate with one value, as a selection leaves behind."""
         return [
-            setting(name, coord.squeeze())
+            format_scalar_coord(name, coord.squeeze())
             for name, coord in self.ds.coords.variables.items()
-            if set(coord.dims) <= set(self.squeezed) and not is_crs(name, coord)
+            if set(coord.dims) <= set(self.squeezed) and not is_crs_variable(name, coord)
         ]
 
     def format_panel_label(self, index: PixelIndex) -> str:
         """Return the name of the panel or curve at this index, escaped for matplotlib."""
-        return ", ".join(literal(text) for text in self.format_coords(index))
+        return ", ".join(format_for_matplotlib(text) for text in self.format_coords(index))
 
     def format_title(self) -> str:
         """Return the title of the figure, escaped for matplotlib."""
-        return literal(", ".join(self.format_scalar_coords()), 80)
+        return format_for_matplotlib(", ".join(self.format_scalar_coords()), 80)
 
 
-class Scene(PixelData):
+class MatrixData(PixelData):
     """Mueller matrices to draw. `partial` is the argument of `physical_mask`.
 
     Attributes
@@ -202,10 +202,10 @@ class Scene(PixelData):
     """
 
     def __init__(
-        self, obj: Matrices, var: Var = None, dims: DimsOption = None, *, partial: bool = False
+        self, obj: Matrices, var: VarOption = None, dims: DimsOption = None, *, partial: bool = False
     ) -> None:
         self._partial = check_flag("partial", partial)
-        self.full_ds = without_pint(_matrices_to_dataset(obj, var, dims), var, dims)
+        self.full_ds = dequantify_matrices(_matrices_to_dataset(obj, var, dims), var, dims)
         self.layout = find_layout(self.full_ds, var, dims)
         super().__init__(self.full_ds[list(self.layout.names)], self.layout.pixel_dims)
         self.matrix_dims = self.layout.matrix_dims or None
@@ -262,13 +262,13 @@ def to_single_dataset(
     return next(iter(nodes.values()), xr.Dataset())
 
 
-def _matrices_to_dataset(obj: Matrices, var: Var, dims: DimsOption) -> xr.Dataset:
+def _matrices_to_dataset(obj: Matrices, var: VarOption, dims: DimsOption) -> xr.Dataset:
     if not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
-        obj = labelled_array(obj, var, dims)
+        obj = wrap_numpy_matrices(obj, var, dims)
     return to_single_dataset(
         obj,
         default_name="mueller_matrix",
-        find_nodes=lambda tree: nodes_with_matrices(tree, var, dims),
+        find_nodes=lambda tree: find_matrix_nodes(tree, var, dims),
         contents="matrices",
     )
 
@@ -373,7 +373,7 @@ def _sum_over_blocks(
 ) -> xr.Variable:
     """Add up the tables of this shape that `count_block` returns for each block of the two variables."""
     all_axes = tuple(range(flags.ndim))
-    return xr.Variable(("verdict", "bin"), summed(count_block, shape, all_axes, flags, other))
+    return xr.Variable(("verdict", "bin"), sum_block_counts(count_block, shape, all_axes, flags, other))
 
 
 def find_tolerance_range(tol: Tolerance) -> xr.Variable:
@@ -381,7 +381,7 @@ def find_tolerance_range(tol: Tolerance) -> xr.Variable:
 
     The result is lazy if `tol` is. Each pixel may have its own tolerance, computed in the same pass as the data.
     """
-    values = np.atleast_1d(numbers_of(tol))
+    values = np.atleast_1d(get_tolerance_values(tol))
     smallest = np.where(np.isnan(values), math.inf, values).min()
     largest = np.where(np.isnan(values), -math.inf, values).max()
     return xr.Variable("end", np.where(smallest < math.inf, np.stack([smallest, largest]), 0))
@@ -392,7 +392,7 @@ def compute_with_thread_limit(*arrays: object) -> tuple[np.ndarray, ...]:
     return dask.compute(*arrays, num_workers=dask.config.get("num_workers", None) or thread_limit())
 
 
-def loaded(
+def compute_variables(
     variables: Mapping[_NameT, xr.Variable], compute: ComputeArrays = compute_with_thread_limit
 ) -> dict[_NameT, np.ndarray]:
     """Compute the variables together, so that each chunk of the source is read once."""

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
-from xr_mueller._core.formatting import literal, units_of
+from xr_mueller._core.formatting import format_for_matplotlib, format_units
 from xr_mueller._core.operation import Tolerance
 from xr_mueller._errors import MuellerError
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
@@ -22,12 +22,12 @@ from xr_mueller._plot.data import (
     MARGIN_BIN_EDGES,
     SEVERITY_NONPHYSICAL,
     SEVERITY_PHYSICAL,
-    Scene,
+    MatrixData,
     coarsen_to_severity,
+    compute_variables,
     count_margins,
     count_verdicts,
     find_tolerance_range,
-    loaded,
 )
 from xr_mueller._plot.panels import TRANSPARENT, CurvePanels, ImagePanels
 from xr_mueller._plot.scales import (
@@ -70,7 +70,7 @@ class _Elements(NamedTuple):
 
 
 def plot_elements(
-    data: Scene,
+    data: MatrixData,
     limits: ElementLimits,
     *,
     mark_nonphysical: bool,
@@ -94,11 +94,11 @@ def plot_elements(
     if mark_nonphysical:
         flags = data.status(DEFAULT_METHOD, tol)
         variables["severity"] = coarsen_to_severity(flags, drawer.strides).transpose(*dim_order)
-    arrays = loaded(variables)
+    arrays = compute_variables(variables)
 
     matrices = arrays["matrices"]
     planes = [normalize_element(matrices, i, j) for i, j in np.ndindex(4, 4)]
-    units = literal(units_of(data.matrix_attrs), 24)
+    units = format_for_matplotlib(format_units(data.matrix_attrs), 24)
     elements = _Elements(
         values=np.stack(planes, -1).reshape(matrices.shape),
         severity=arrays.get("severity"),
@@ -228,7 +228,7 @@ class _StatusGrid(NamedTuple):
 
 
 def plot_status(
-    data: Scene, method: Method, tol: Tolerance, *, by: Hashable | None, ax: UserAxes | None
+    data: MatrixData, method: Method, tol: Tolerance, *, by: Hashable | None, ax: UserAxes | None
 ) -> Figure:
     """Draw a map of the verdicts, with a panel for each label of `by`. See `Plots.status`."""
     if by is None and len(data.dims) > 2:
@@ -244,7 +244,7 @@ def plot_status(
         grid = _StatusGrid(take_user_axes(ax, n_panels, f"Give axes for each label of {by!r}, or select one"))
 
     dim_order = (by, *dims) if has_facets else dims
-    arrays = loaded(
+    arrays = compute_variables(
         {
             "severity": coarsen_to_severity(flags, drawer.strides).transpose(*dim_order),
             "counts": count_verdicts(flags),
@@ -303,7 +303,7 @@ def _format_tolerance_range(tol_range: np.ndarray) -> str:
     return f"tol = {low:.3g} to {high:.3g}" if high > low else f"tol = {low:.3g}"
 
 
-def plot_margin(data: Scene, tol: Tolerance, *, ax: UserAxes | None) -> Figure:
+def plot_margin(data: MatrixData, tol: Tolerance, *, ax: UserAxes | None) -> Figure:
     """Draw the histogram of the margin and its running sum. See `Plots.margin`."""
     axes = None
     if ax is not None:
@@ -311,7 +311,7 @@ def plot_margin(data: Scene, tol: Tolerance, *, ax: UserAxes | None) -> Figure:
         n_panels = 1 if np.array(ax, dtype=object).size == 1 else 2
         axes = take_user_axes(ax, n_panels, hint, allow_extra=False)
     counts = count_margins(data.margin(), data.status(DEFAULT_METHOD, tol))
-    arrays = loaded({"counts": counts, "tol": find_tolerance_range(tol)})
+    arrays = compute_variables({"counts": counts, "tol": find_tolerance_range(tol)})
     if axes is None:
         axes = list(
             create_figure(6, 4.2, data.format_title()).subplots(2, 1, sharex=True, height_ratios=[2, 1])

@@ -16,26 +16,26 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from xr_mueller._core.axes import named_image
+from xr_mueller._core.axes import find_image_dims
 from xr_mueller._core.coding import decode_variable
-from xr_mueller._core.counts import summed
+from xr_mueller._core.counts import sum_block_counts
 from xr_mueller._core.duck_arrays import dequantify
-from xr_mueller._core.formatting import literal
-from xr_mueller._core.operation import COMPONENT, DEFAULT_TOL, SIDES
+from xr_mueller._core.formatting import format_for_matplotlib
+from xr_mueller._core.operation import COMPONENT_AXIS, DEFAULT_TOL, MATRIX_AXES
 from xr_mueller._core.order import Dims
-from xr_mueller._core.signatures import DimsOption, Matrices, Var
+from xr_mueller._core.signatures import DimsOption, Matrices, VarOption
 from xr_mueller._errors import MuellerError, NoMatrixError, check_choice, format_names, is_positive_int
-from xr_mueller._io.geo import is_crs
-from xr_mueller._ops import derive, operations
+from xr_mueller._io.geo import is_crs_variable
+from xr_mueller._ops import apply_addable_operation, operations
 from xr_mueller._ops.conversions import from_coherency
 from xr_mueller._ops.decompositions import h_a_alpha
 from xr_mueller._plot import panels
 from xr_mueller._plot.data import (
+    MatrixData,
     PixelData,
-    Scene,
     Strides,
+    compute_variables,
     compute_with_thread_limit,
-    loaded,
     to_single_dataset,
 )
 from xr_mueller._plot.panels import CurvePanels, Extent, ImagePanels
@@ -89,10 +89,10 @@ class StoredQuantities:
             variable = decode_variable(ds.variables[name], ds.attrs)
             scale = Scale.from_variable(name, variable.attrs)
             output = plottable_outputs().get(name)
-            if output is not None and output.axes and COMPONENT.name in variable.dims:
-                for k, label in enumerate(ds[COMPONENT.name].values):
+            if output is not None and output.axes and COMPONENT_AXIS.name in variable.dims:
+                for k, label in enumerate(ds[COMPONENT_AXIS.name].values):
                     component_name = f"{name} {label}"
-                    variables[component_name] = variable[{COMPONENT.name: k}]
+                    variables[component_name] = variable[{COMPONENT_AXIS.name: k}]
                     self.scales[component_name] = scale._replace(title=component_name)
             else:
                 variables[name] = variable
@@ -113,7 +113,9 @@ class StoredQuantities:
 
     def load_subsample(self, strides: Strides, dim_order: Dims) -> dict[Hashable, np.ndarray]:
         variables = self.pixels.subsample(strides).data_vars.variables
-        arrays = loaded({name: variable.transpose(*dim_order) for name, variable in variables.items()})
+        arrays = compute_variables(
+            {name: variable.transpose(*dim_order) for name, variable in variables.items()}
+        )
         return {name: values.astype(np.result_type(values, np.float32)) for name, values in arrays.items()}
 
 
@@ -121,7 +123,7 @@ class ComputedQuantities:
     """Outputs of an operation on the matrices. The matrices are subsampled first, so that few are decomposed."""
 
     def __init__(
-        self, data: Scene, operation: str, names: str | Sequence[str], flags: Mapping[str, bool]
+        self, data: MatrixData, operation: str, names: str | Sequence[str], flags: Mapping[str, bool]
     ) -> None:
         self.pixels = data
         self._operation = operations()[operation]
@@ -133,18 +135,22 @@ class ComputedQuantities:
 
     def full_variables(self) -> dict[Hashable, xr.Variable]:
         matrices = self.pixels.subsample({})
-        results = derive(self._operation, matrices, DEFAULT_TOL, self.pixels.matrix_dims, **self._flags)
+        results = apply_addable_operation(
+            self._operation, matrices, DEFAULT_TOL, self.pixels.matrix_dims, **self._flags
+        )
         return {name: results[name].variable for name in self.scales}
 
     def load_subsample(self, strides: Strides, dim_order: Dims) -> dict[Hashable, np.ndarray]:
-        matrices = loaded({"matrices": self.pixels.subsample_matrices(strides, dim_order)})["matrices"]
-        results = derive(self._operation, matrices, DEFAULT_TOL, None, **self._flags)
+        matrices = compute_variables({"matrices": self.pixels.subsample_matrices(strides, dim_order)})[
+            "matrices"
+        ]
+        results = apply_addable_operation(self._operation, matrices, DEFAULT_TOL, None, **self._flags)
         return {name: np.asarray(results[name]) for name in self.scales}
 
 
 def find_quantities(
     obj: Matrices,
-    var: Var,
+    var: VarOption,
     dims: DimsOption,
     operation: str,
     names: str | Sequence[str],
@@ -152,7 +158,7 @@ def find_quantities(
 ) -> QuantitySource:
     """Return the source of these outputs of an operation: the matrices in `obj`, or else the results in `obj`."""
     try:
-        return ComputedQuantities(Scene(obj, var, dims), operation, names, flags)
+        return ComputedQuantities(MatrixData(obj, var, dims), operation, names, flags)
     except NoMatrixError:
         holds_results = isinstance(obj, xr.Dataset) and any(
             name in plottable_outputs() for name in obj.data_vars
@@ -190,7 +196,7 @@ def _select_variables(ds: xr.Dataset, names: str | Sequence[str] | None) -> Sequ
     numeric_names = [
         name
         for name, variable in ds.data_vars.variables.items()
-        if variable.dtype.kind in "biuf" and not is_crs(name, variable)
+        if variable.dtype.kind in "biuf" and not is_crs_variable(name, variable)
     ]
     if names is not None:
         return _parse_quantity_names(names, numeric_names)
@@ -198,7 +204,7 @@ def _select_variables(ds: xr.Dataset, names: str | Sequence[str] | None) -> Sequ
     if output_names:
         return output_names
 
-    matrix_dims = {side.name for side in SIDES}
+    matrix_dims = {side.name for side in MATRIX_AXES}
     other_names = [name for name in numeric_names if not matrix_dims <= set(ds[name].dims)]
     if not other_names:
         raise MuellerError(
@@ -301,7 +307,7 @@ def _create_map_grid(n_panels: int, aspect: float, title: str, n_legend_handles:
 def _format_quantity_title(scale: Scale) -> str:
     """Return the capitalized title with its units. Degrees are left out, because the ticks show them."""
     title = scale.title[:1].upper() + scale.title[1:]
-    return literal(title if scale.units in ("", "°") else f"{title} ({scale.units})", 60)
+    return format_for_matplotlib(title if scale.units in ("", "°") else f"{title} ({scale.units})", 60)
 
 
 def _tick_format(scale: Scale) -> str:
@@ -445,7 +451,9 @@ def plot_h_alpha(source: QuantitySource, *, ax: UserAxes | None) -> Figure:
     panel = None if ax is None else _take_single_user_axes(ax)
     entropy, alpha = source.full_variables().values()
     all_axes = tuple(range(entropy.ndim))
-    (counts,) = compute_with_thread_limit(summed(_count_h_alpha, _H_ALPHA_BINS, all_axes, entropy, alpha))
+    (counts,) = compute_with_thread_limit(
+        sum_block_counts(_count_h_alpha, _H_ALPHA_BINS, all_axes, entropy, alpha)
+    )
     if panel is None:
         panel = create_figure(5.2, 4.2, source.pixels.format_title()).subplots()
     image = panel.imshow(
@@ -495,7 +503,7 @@ def _draw_h_alpha_zones(ax: Axes) -> None:
 def plot_psi_delta(source: QuantitySource, *, by: Hashable | None, ax: UserAxes | None) -> Figure:
     """Draw Ψ above Δ as curves, or as maps for an image. See `Plots.psi_delta`."""
     pixels = source.pixels
-    if by is None and len(pixels.dims) == 2 and not named_image(pixels.ds, pixels.dims):
+    if by is None and len(pixels.dims) == 2 and not find_image_dims(pixels.ds, pixels.dims):
         by = next(dim for dim in pixels.dims if dim != pixels.choose_curve_dim())
     drawer, dim_order = panels.choose_panels(pixels, "psi_delta", by)
     if isinstance(drawer, ImagePanels):

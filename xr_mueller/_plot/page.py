@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from xr_mueller._core.chunking import evenly
-from xr_mueller._core.formatting import escape_control_chars, literal
+from xr_mueller._core.chunking import spread_indices
+from xr_mueller._core.formatting import escape_control_chars, format_for_matplotlib
 from xr_mueller._core.operation import Tolerance
 from xr_mueller._math.realizability import Method
 from xr_mueller._plot import panels
@@ -19,8 +19,8 @@ from xr_mueller._plot.data import (
     SEVERITY_NO_DATA,
     SEVERITY_NONPHYSICAL,
     VERDICT_NAMES,
+    MatrixData,
     PixelIndex,
-    Scene,
     coarsen_to_severity,
     count_margins,
     count_verdicts,
@@ -36,7 +36,7 @@ _MAX_MAPPED_FRAMES = 4
 _MAX_PROFILE_BARS = 64
 
 
-class Page:
+class QualityPage:
     """One page on the quality of a data set.
 
     The caller computes the variables in `lazy_variables`, in one pass with whatever else it needs, and gives the results to
@@ -44,7 +44,7 @@ class Page:
     chart of the verdicts along the longest dimension in `by`, or else along the longest one that numbers the frames.
     """
 
-    def __init__(self, data: Scene, method: Method, tol: Tolerance, by: Sequence[Hashable] = ()) -> None:
+    def __init__(self, data: MatrixData, method: Method, tol: Tolerance, by: Sequence[Hashable] = ()) -> None:
         self._data = data
         self._frame_dims = data.choose_image_or_curve_dims(data.dims)
         self._outer_dims = tuple(dim for dim in data.dims if dim not in self._frame_dims)
@@ -60,7 +60,7 @@ class Page:
         """Return the indices of a few frames, spread evenly from the first to the last."""
         shape = [self._data.dim_size(dim) for dim in self._outer_dims]
         frames: list[PixelIndex] = []
-        for frame_number in evenly(self._n_frames, _MAX_MAPPED_FRAMES):
+        for frame_number in spread_indices(self._n_frames, _MAX_MAPPED_FRAMES):
             indices = map(int, np.unravel_index(frame_number, shape))
             frames.append(dict(zip(self._outer_dims, indices, strict=True)))
         return frames
@@ -106,11 +106,13 @@ class Page:
             header, maps, statistics, footer = np.ravel(
                 figure.subfigures(4, 1, height_ratios=heights, squeeze=False)
             )
-            header.text(0.02, 0.85, literal(title, 80), va="top", size=FONT_SIZE_PT + 4, weight="bold")
-            header.text(0.02, 0.4, literal(subtitle, 136), va="top")
+            header.text(
+                0.02, 0.85, format_for_matplotlib(title, 80), va="top", size=FONT_SIZE_PT + 4, weight="bold"
+            )
+            header.text(0.02, 0.4, format_for_matplotlib(subtitle, 136), va="top")
             self._draw_maps(maps, arrays)
             self._draw_statistics(statistics, arrays)
-            advice_text = "\n".join(literal(line, None) for line in advice_lines)
+            advice_text = "\n".join(format_for_matplotlib(line, None) for line in advice_lines)
             footer.text(0.02, 0.95, advice_text, va="top", linespacing=1.3)
         return figure
 

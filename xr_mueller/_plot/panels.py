@@ -21,8 +21,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.transforms import Affine2D
 
-from xr_mueller._core.axes import named_image, runs_north
-from xr_mueller._core.formatting import format_label, literal, percent, units_of, with_units
+from xr_mueller._core.axes import find_image_dims, is_north_axis
+from xr_mueller._core.formatting import (
+    format_for_matplotlib,
+    format_label,
+    format_name_with_units,
+    format_percent,
+    format_units,
+)
 from xr_mueller._core.order import Dims
 from xr_mueller._plot.data import (
     SEVERITY_NO_DATA,
@@ -57,13 +63,13 @@ class CoordinateAxis:
         coord = ds[dim]
         self.values = coord.values
         self.size = coord.size
-        self.units = units_of(coord.attrs)
-        self.name = with_units(coord.attrs.get("long_name", dim), coord.attrs)
-        self.label = literal(self.name)  # escaped for matplotlib
+        self.units = format_units(coord.attrs)
+        self.name = format_name_with_units(coord.attrs.get("long_name", dim), coord.attrs)
+        self.label = format_for_matplotlib(self.name)  # escaped for matplotlib
         self.is_integer = self.values.dtype.kind in "iu"
         self.is_numeric = self.values.dtype.kind in "iuf" and bool(np.isfinite(self.values).all())
         self.is_datetime = self.values.dtype.kind == "M" and not np.isnat(self.values).any()
-        self.runs_north = runs_north(ds, dim)
+        self.runs_north = is_north_axis(ds, dim)
 
     @cached_property
     def step(self) -> float | None:
@@ -159,7 +165,7 @@ class CoordinateAxis:
         """Tick some indices with their labels, which are slanted if they would overlap."""
         stride = 1 if self.size <= _MAX_FULLY_LABELLED_SIZE else math.ceil(self.size / n_ticks)
         indices = list(range(0, self.size, stride))
-        labels = [literal(format_label(self.values[k]), 24) for k in indices]
+        labels = [format_for_matplotlib(format_label(self.values[k]), 24) for k in indices]
         if isinstance(axis, XAxis) and len(labels) * max(map(len, labels)) > 5 * n_ticks:
             axis.set_ticks(indices, labels, rotation=40, ha="right", rotation_mode="anchor")
         else:
@@ -200,7 +206,7 @@ class ImagePanels:
         top, bottom = self.y.image_edges() if self.y else (0, 1)
         self.extent = Extent(left, right, bottom, top)
         if self.y and self.x:
-            is_spatial = bool(named_image(pixels.ds, dims))
+            is_spatial = bool(find_image_dims(pixels.ds, dims))
             is_graph = not is_spatial and dims[0] in pixels.ds.coords
             self.aspect = _choose_aspect(self.y, self.x, is_spatial=is_spatial)
             self.y_increases_upward = self.y.runs_north or is_graph
@@ -467,7 +473,7 @@ def verdict_legend_handles(counts: np.ndarray) -> list[Patch]:
 
 
 def format_verdict_count(severity: int, count: int, total: int) -> str:
-    return f"{VERDICT_NAMES[severity]}: {count:,} ({percent(count, total)})"
+    return f"{VERDICT_NAMES[severity]}: {count:,} ({format_percent(count, total)})"
 
 
 def add_colorbar_axes(ax: Axes) -> Axes:

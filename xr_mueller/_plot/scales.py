@@ -13,8 +13,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
-from xr_mueller._core.formatting import units_of
-from xr_mueller._core.operation import AS_INPUT, COMPONENT, ColorRange, Output
+from xr_mueller._core.formatting import format_units
+from xr_mueller._core.operation import COMPONENT_AXIS, INPUT_UNITS, ColorRange, Output
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops import operations
 
@@ -67,13 +67,13 @@ class Scale(NamedTuple):
 
     @classmethod
     def from_output(cls, output: Output) -> Self:
-        magnitude = None if output.units is AS_INPUT else 1
-        return cls(output.long_name, units_of(output.attrs()), output.color_range, magnitude)
+        magnitude = None if output.units is INPUT_UNITS else 1
+        return cls(output.long_name, format_units(output.attrs()), output.color_range, magnitude)
 
     @classmethod
     def from_variable(cls, name: Hashable, attrs: Mapping[Hashable, object]) -> Self:
         """Return the scale of our output of this name. Other names, or other units, get a plain scale."""
-        plain_scale = cls(str(attrs.get("long_name", name)), units_of(attrs))
+        plain_scale = cls(str(attrs.get("long_name", name)), format_units(attrs))
         output = plottable_outputs().get(name)
         if output is None:
             return plain_scale
@@ -129,7 +129,7 @@ def plottable_outputs() -> dict[Hashable, Output]:
     outputs: dict[Hashable, Output] = {}
     for operation in operations().values():
         for output in operation.outputs():
-            if output.axes in ((), (COMPONENT,)) and not output.dtype:
+            if output.axes in ((), (COMPONENT_AXIS,)) and not output.dtype:
                 outputs[output.name] = output
     return outputs
 

@@ -40,24 +40,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._core.axes import known_unit, name_and_unit, unit_attrs
-from xr_mueller._core.operation import MUELLER
+from xr_mueller._core.axes import look_up_unit, make_unit_attrs, parse_name_and_unit
+from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._errors import MuellerError, NoMatrixError
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import FileSniffer, Listing, Reader
 from xr_mueller._io.text.cells import Cells, Rows, select_data_rows, select_rows_below_header
 from xr_mueller._io.text.coordinates import read_coordinate_columns
-from xr_mueller._io.text.grid import SIDES, Column, build_dataset
+from xr_mueller._io.text.grid import READER_MATRIX_DIMS, Column, build_dataset
 from xr_mueller._io.text.header import TableHeader, find_header
 from xr_mueller._io.text.lines import Line, Text, read_text
 from xr_mueller._io.text.tokenize import (
     count_used_cells,
     is_number,
     parse_number,
+    parse_number_either_mark,
     sample_lines,
     split_cells,
-    with_either_mark,
 )
 
 # All patterns accept the quotes and delimiters that a spreadsheet adds when it saves an export again.
@@ -164,9 +164,9 @@ def _drop_woollam_intensity(lines: list[Line], delimiter: str) -> list[Line]:
 def _find_woollam_spectral_axis(header_lines: list[Line]) -> tuple[str, str]:
     """Return the name and the unit of the spectral axis, from the first line that is just a unit, such as "eV"."""
     for line in header_lines:
-        unit = known_unit(line.text.strip(_WOOLLAM_LINE_PADDING))
+        unit = look_up_unit(line.text.strip(_WOOLLAM_LINE_PADDING))
         if unit:
-            return name_and_unit(unit)
+            return parse_name_and_unit(unit)
     return "wavelength", ""
 
 
@@ -321,7 +321,7 @@ def _parse_horiba_number(sections: _HoribaSections, name: str) -> float | None:
     """Return the number after the heading of a section, on the same line or on the next. None if there is none."""
     first_lines = " ".join(line.text for line in sections.get(name, [])[:2])
     match = _HORIBA_NUMBER.search(first_lines.partition(":")[2])
-    return with_either_mark(match[0]) if match else None
+    return parse_number_either_mark(match[0]) if match else None
 
 
 def _check_horiba_count(text: Text, sections: _HoribaSections, name: str, count: int) -> None:
@@ -356,14 +356,14 @@ def open_sentech(path: FsPath, options: ReadOptions) -> xr.Dataset:
 
     named_columns = {index: heading for index, heading in enumerate(headings) if not is_number(heading)}
     coords = {
-        name: xr.Variable("wavelength", column.values, unit_attrs(column.unit))
+        name: xr.Variable("wavelength", column.values, make_unit_attrs(column.unit))
         for name, column in read_coordinate_columns(cells, named_columns).items()
     }
     angles = list(columns_by_angle)
     coords["angle"] = xr.Variable("angle", angles, {"units": "degree"})
     values = cells.read_numbers([column for columns in columns_by_angle.values() for column in columns])
     matrices = values.reshape(-1, len(angles), 4, 4).swapaxes(0, 1)
-    ds = xr.Dataset({MUELLER.name: (("angle", "wavelength", *SIDES), matrices)}, coords)
+    ds = xr.Dataset({MUELLER_OUTPUT.name: (("angle", "wavelength", *READER_MATRIX_DIMS), matrices)}, coords)
     return ds.squeeze("angle") if len(angles) == 1 else ds
 
 
@@ -393,7 +393,7 @@ def _group_sentech_columns(
     columns_by_angle: dict[float | None, list[int]] = {}
     for index, heading in enumerate(headings):
         if is_number(heading):
-            columns_by_angle.setdefault(with_either_mark(heading), []).append(index)
+            columns_by_angle.setdefault(parse_number_either_mark(heading), []).append(index)
     for angle, columns in columns_by_angle.items():
         if len(columns) != 16 or angle is None:  # None stands for a number with thousands separators
             text.fail(

@@ -19,14 +19,14 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from xr_mueller._core.names import families, is_meant
+from xr_mueller._core.names import group_families, is_matrix_family
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names, warn
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import checks
 from xr_mueller._io.formats.table import parse_table
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import FileSniffer, Listing, Reader, import_optional
-from xr_mueller._io.text.blocks import margins, read_block, window_of
+from xr_mueller._io.text.blocks import find_image_window, read_block, read_margin_coords
 from xr_mueller._io.text.lines import Line, Text
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def open_workbook(path: FsPath, options: ReadOptions) -> Listing | xr.Dataset:
                 f"{path.display_name!r} has no sheet {options.group!r}. Choose {format_names(texts, 'or')}."
             )
         texts = {options.group: texts[options.group]}
-    if any(is_meant(prefix, names) for prefix, names in families(texts).items()):
+    if any(is_matrix_family(prefix, names) for prefix, names in group_families(texts).items()):
         return Listing(list(texts), partial(_read_image_sheets, texts, options))
     return _find_table_sheet(path.display_name, texts, options)
 
@@ -102,9 +102,9 @@ def _find_table_sheet(
 def _read_image_sheets(texts: Mapping[str, Text], options: ReadOptions, names: Sequence[str]) -> xr.Dataset:
     """Return a Dataset with an image for each of the sheets in `names`."""
     blocks = {name: read_block(texts[name], options) for name in names}
-    window = window_of({texts[name].name: block for name, block in blocks.items()})
+    window = find_image_window({texts[name].name: block for name, block in blocks.items()})
     images = {name: (("y", "x"), block.values[window]) for name, block in blocks.items()}
-    return xr.Dataset(images, margins(blocks[names[0]], window))
+    return xr.Dataset(images, read_margin_coords(blocks[names[0]], window))
 
 
 def _read_sheets(path: FsPath) -> dict[str, _Sheet]:
@@ -188,7 +188,7 @@ def _collect_rows(rows: Iterable[Iterable[object]], file_name: str) -> _Sheet:
     sheet = {}
     subject = f"A sheet of {file_name!r}"
     for number, cells in enumerate(rows, 1):
-        checks.check(subject, number, _MAX_SHEET_ROWS, "rows", "It is damaged: save it again.")
+        checks.check_limit(subject, number, _MAX_SHEET_ROWS, "rows", "It is damaged: save it again.")
         row = list(cells)
         while row and row[-1] in _EMPTY_CELL_VALUES:
             row.pop()
@@ -206,7 +206,9 @@ def _convert_to_text(sheet: _Sheet, name: str) -> Text:
     indent = min(map(_find_first_filled_column, table_rows))
     width = max(map(len, table_rows))
     first_row, last_row = min(sheet), max(sheet)
-    checks.check(repr(name), (last_row - first_row) * width, checks.SHEET_CELLS, "cells", "Save it as CSV.")
+    checks.check_limit(
+        repr(name), (last_row - first_row) * width, checks.MAX_SHEET_CELLS, "cells", "Save it as CSV."
+    )
     lines = []
     for number in range(first_row, last_row + 1):  # including the empty rows, which can be rows of an image
         row = sheet.get(number, [])

@@ -18,17 +18,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xr_mueller._compat.xarray import Key
-from xr_mueller._core.axes import AXES, name_and_unit, unit_attrs
-from xr_mueller._core.coding import MEANING, RawVariable
-from xr_mueller._core.names import FEW, terms
+from xr_mueller._compat.xarray import SliceKey
+from xr_mueller._core.axes import AXIS_NAMES, make_unit_attrs, parse_name_and_unit
+from xr_mueller._core.coding import VALUE_ATTRS, RawVariable
+from xr_mueller._core.names import MIN_PREFIXED_ELEMENTS, parse_terms
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError
 from xr_mueller._fs.path import FsPath
 from xr_mueller._gc import pause_gc
 from xr_mueller._io.arrays import (
     ColumnMajorArray,
     check_data_size,
-    described,
+    to_raw_variable,
     with_dimension_scales,
     wrap_read_errors,
 )
@@ -155,7 +155,7 @@ def _follow_link(
 
 def _names_element_or_plane(node_path: str) -> bool:
     name = posixpath.basename(node_path)
-    return bool(terms([name]) or PLANE_NAME.fullmatch(name.lower()))
+    return bool(parse_terms([name]) or PLANE_NAME.fullmatch(name.lower()))
 
 
 def _is_chosen(node_path: str, chosen_path: str) -> bool:
@@ -176,7 +176,7 @@ def _select_aliases(
     repeated = _find_repeated_elements(aliases, datasets)
     selected = {}
     for alias, dataset in aliases.items():
-        is_axis = name_and_unit(posixpath.basename(alias))[0] in AXES
+        is_axis = parse_name_and_unit(posixpath.basename(alias))[0] in AXIS_NAMES
         is_new_element = _names_element_or_plane(alias) and (chosen_path or alias not in repeated)
         if _is_chosen(alias, chosen_path) or is_axis or dataset.dtype.kind in "SO" or is_new_element:
             selected[alias] = dataset
@@ -190,7 +190,7 @@ def _find_repeated_elements(
     everything = {**datasets, **aliases}
     # For each prefix, the path of the element at each (row, column).
     element_sets: dict[str, dict[tuple[int, int], str]] = {}
-    for node_path, term in terms(everything).items():
+    for node_path, term in parse_terms(everything).items():
         element_sets.setdefault(term.element.prefix, {})[term.row_col] = node_path
 
     def identify(elements: Mapping[tuple[int, int], str]) -> frozenset[Hashable]:
@@ -223,7 +223,7 @@ def _describe_dataset(
     attrs = _read_attrs(dataset)
     matlab_class = str(attrs.pop("MATLAB_class", ""))
     unit = attrs.pop("units", attrs.pop("unit", ""))
-    attrs |= unit_attrs(unit if isinstance(unit, str) else "")
+    attrs |= make_unit_attrs(unit if isinstance(unit, str) else "")
 
     if matlab_class in ("cell", "char"):
         return _describe_matlab_cells_or_text(path, name, dataset, matlab_class, names_by_id)
@@ -233,12 +233,12 @@ def _describe_dataset(
         return {}
     array = _Hdf5Array(path, dataset, stored_at or f"/{name}")
     if matlab_class:
-        return {name: described(ColumnMajorArray(array), attrs=attrs)}
+        return {name: to_raw_variable(ColumnMajorArray(array), attrs=attrs)}
     if "OCTAVE_NEW_FORMAT" in dataset.parent.attrs:
         if not name.endswith("/value"):
             return {}
         variable_name = posixpath.dirname(name).replace("/value/", "/")
-        return {variable_name: described(ColumnMajorArray(array))}
+        return {variable_name: to_raw_variable(ColumnMajorArray(array))}
     if dataset.is_scale and array.stored_bytes == 0:  # NetCDF makes such a scale only to name a dimension
         return {}
     return {name: _describe_plain_dataset(dataset, array, attrs, names_by_id)}
@@ -257,12 +257,14 @@ def _describe_plain_dataset(
             dims[axis] = posixpath.basename(scales[0])
         if dim.label:
             dims[axis] = dim.label.replace("/", "_")
-    if any(FEW <= size <= _MAX_ELEMENT_LABELS for size in dataset.shape):
+    if any(MIN_PREFIXED_ELEMENTS <= size <= _MAX_ELEMENT_LABELS for size in dataset.shape):
         # An attribute of the group may name the elements.
-        group_attrs = {key: value for key, value in _read_attrs(dataset.parent).items() if key not in MEANING}
+        group_attrs = {
+            key: value for key, value in _read_attrs(dataset.parent).items() if key not in VALUE_ATTRS
+        }
         attrs = group_attrs | attrs
     default_fill = dataset.fillvalue if dataset.dtype.kind in "iuf" else None
-    raw = described(array, dims, attrs, default_fill)
+    raw = to_raw_variable(array, dims, attrs, default_fill)
     return with_dimension_scales(
         raw, {raw.variable.dims[axis]: paths for axis, paths in scales_by_axis.items()}
     )
@@ -281,7 +283,7 @@ def _describe_matlab_cells_or_text(
     rows = _read_char_rows(dataset) if matlab_class == "char" else _read_char_cells(dataset)
     if rows:
         labels = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in rows]
-        return {name: described(np.array(labels))}
+        return {name: to_raw_variable(np.array(labels))}
 
     arrays = {}
     if matlab_class == "cell" and dataset.shape == (4, 4):
@@ -319,7 +321,7 @@ def _read_attrs(node: h5py.HLObject) -> dict[str, Any]:
     """Return the attributes that say what the stored numbers stand for, and those that are text."""
     attrs = {}
     for key in node.attrs:
-        is_essential = key in MEANING
+        is_essential = key in VALUE_ATTRS
         try:
             stored = node.attrs.get_id(key)
             if stored.shape is None or 0 in stored.shape:
@@ -358,7 +360,7 @@ class _Hdf5Array:
         elif (dataset.dtype.metadata or {}).get("vlen") in (str, bytes):  # text of variable length
             self.dtype = np.dtype(str)
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         if self.stored_bytes is not None:
             stated_bytes = prod(self.shape) * self.dtype.itemsize
             check_data_size(
@@ -371,7 +373,7 @@ class _Hdf5Array:
                 return self.external.read_checked(key, partial(self._read, key))
             return self._read(key)
 
-    def _read(self, key: Key) -> np.ndarray:
+    def _read(self, key: SliceKey) -> np.ndarray:
         with open_h5py_file(self.path) as root:
             dataset = root[self.name]
             if any(now < before for now, before in zip(dataset.shape, self.shape, strict=True)):

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from xr_mueller._compat.xarray import Key
+from xr_mueller._compat.xarray import SliceKey
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.errors import VanishedError
 from xr_mueller._fs.path import HDF5_MAGIC, FsPath
@@ -40,7 +40,7 @@ class _SourceFile:
     first: tuple[int, ...] = ()
     last: tuple[int, ...] = ()
 
-    def overlaps(self, key: Key, shape: tuple[int, ...]) -> bool:
+    def overlaps(self, key: SliceKey, shape: tuple[int, ...]) -> bool:
         """Return True if a read of `key`, from a dataset of that shape, may need this file."""
         for part, size, first, last in zip(key, shape, self.first, self.last, strict=False):
             indices = range(size)[part]
@@ -80,7 +80,7 @@ class ExternalData:
         # What the HDF5 library returns in place of the values of a missing file.
         self.fill_value = np.array(0 if dataset.external else dataset.fillvalue)
 
-    def read_checked(self, key: Key, read: Callable[[], np.ndarray]) -> np.ndarray:
+    def read_checked(self, key: SliceKey, read: Callable[[], np.ndarray]) -> np.ndarray:
         """Call `read` for the values at `key`. Raise if a fill value among them stands for a missing file."""
         sources = [source for source in self.sources if source.overlaps(key, self.shape)]
         values = read()
@@ -95,7 +95,7 @@ class ExternalData:
         return values
 
 
-class Survey(NamedTuple):
+class FileDependencies(NamedTuple):
     """What one HDF5 file takes directly from other files."""
 
     # The datasets that have their values elsewhere, by the path of their group and then by their name.
@@ -121,12 +121,12 @@ def make_unreachable_data_error(name: str) -> MuellerError:
     )
 
 
-def scan_dependencies(path: FsPath, top_group: str = "") -> Survey:
+def scan_dependencies(path: FsPath, top_group: str = "") -> FileDependencies:
     """Find what a file takes from other files, in `top_group` and below. Linked groups are not entered.
 
     Nothing is found in a file that h5py cannot open here. Its reader will say what is wrong with it.
     """
-    found = Survey({top_group: {}}, [])
+    found = FileDependencies({top_group: {}}, [])
     file = _try_open_local(path)
     if file is None:
         return found
@@ -147,7 +147,7 @@ def scan_dependencies(path: FsPath, top_group: str = "") -> Survey:
     return found
 
 
-def files_behind(path: FsPath, cache: dict[str, Survey]) -> list[FsPath]:
+def find_linked_files(path: FsPath, cache: dict[str, FileDependencies]) -> list[FsPath]:
     """Return the other files on which an HDF5 file depends, directly or indirectly.
 
     `cache` caches the result of `scan_dependencies` for each file, by its path. It is updated in place.

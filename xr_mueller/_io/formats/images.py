@@ -10,18 +10,18 @@ from functools import partial
 
 import numpy as np
 
-from xr_mueller._compat.xarray import Key
+from xr_mueller._compat.xarray import SliceKey
 from xr_mueller._core import names as elements
 from xr_mueller._core.coding import RawDataset, RawVariable
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import FsPath
-from xr_mueller._io.arrays import check_sizes, described, wrap_read_errors
+from xr_mueller._io.arrays import check_sizes, to_raw_variable, wrap_read_errors
 from xr_mueller._io.checks import check_element_depths
 from xr_mueller._io.formats import numpy as npy
 from xr_mueller._io.formats import tiff
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import FileSniffer, Listing, Reader
-from xr_mueller._io.text.blocks import Block, margins, read_block, window_of
+from xr_mueller._io.text.blocks import NumberBlock, find_image_window, read_block, read_margin_coords
 from xr_mueller._io.text.lines import read_text
 
 _IMAGE_SUFFIXES = ("", ".dat", ".txt", ".csv", ".tsv", ".asc", ".npy", ".tif", ".tiff")
@@ -29,12 +29,12 @@ _IMAGE_SUFFIXES = ("", ".dat", ".txt", ".csv", ".tsv", ".asc", ".npy", ".tif", "
 
 def open_image_folder(path: FsPath, options: ReadOptions) -> Listing:
     files = [path / name for name in path.listdir() if not name.startswith((".", "~"))]
-    return listed(files, path.display_name, options)
+    return list_element_files(files, path.display_name, options)
 
 
-def listed(files: Sequence[FsPath], folder: str, options: ReadOptions) -> Listing:
+def list_element_files(files: Sequence[FsPath], folder: str, options: ReadOptions) -> Listing:
     """List the files that are named like elements, without their suffixes. `folder` names them all in messages."""
-    files = [file for file in files if elements.parse(_get_image_stem(file)) and not file.is_dir()]
+    files = [file for file in files if elements.parse_element(_get_image_stem(file)) and not file.is_dir()]
     if not files:
         raise MuellerError(
             f"Found no Mueller matrix in {folder!r}: it is no Zarr store and no PolSARpro folder, and has no files "
@@ -45,11 +45,11 @@ def listed(files: Sequence[FsPath], folder: str, options: ReadOptions) -> Listin
     return Listing(stems, partial(_open_elements, files, folder, options))
 
 
-def are_elements(files: Sequence[FsPath]) -> bool:
+def are_element_files(files: Sequence[FsPath]) -> bool:
     """Return True if the files that a glob has found are the elements of one matrix, and not several sources."""
-    families = elements.families(map(_get_image_stem, files))
-    parsed = [elements.parse(stem) for family in families.values() for stem in family]
-    if len(families) != 1 or len(parsed) != len(files) or len(set(parsed)) < elements.SEVERAL:
+    families = elements.group_families(map(_get_image_stem, files))
+    parsed = [elements.parse_element(stem) for family in families.values() for stem in family]
+    if len(families) != 1 or len(parsed) != len(files) or len(set(parsed)) < elements.MIN_ELEMENTS:
         return False
     with wrap_read_errors(files[0]):
         folders = {posixpath.dirname(file.display_name.replace("\\", "/")) for file in files}
@@ -99,13 +99,13 @@ def _open_images(files: list[FsPath], options: ReadOptions) -> tuple[dict[str, R
     """Return the images by the names of their files, and their coordinates and masks."""
     grid = tiff.SharedGrid()
     images: dict[str, RawVariable] = {}
-    text_blocks: dict[str, Block] = {}
+    text_blocks: dict[str, NumberBlock] = {}
     depths: dict[str, str | None] = dict.fromkeys(file.display_name for file in files)
     for file in files:
         with wrap_read_errors(file):
             reader = _detect_binary_reader(file)
             if reader is npy.NPY:
-                images[file.display_name] = described(npy.open_npy_array(file))
+                images[file.display_name] = to_raw_variable(npy.open_npy_array(file))
             elif reader is tiff.TIFF:
                 images[file.display_name], depths[file.display_name] = tiff.open_single_image(file, grid)
             else:
@@ -114,15 +114,15 @@ def _open_images(files: list[FsPath], options: ReadOptions) -> tuple[dict[str, R
 
     if text_blocks:
         # Which rows and columns are coordinates or padding shows only when all text images are compared.
-        window = window_of(text_blocks)
+        window = find_image_window(text_blocks)
         for file in files:
             if file.display_name in text_blocks:
                 values = text_blocks[file.display_name].values[window]
                 array = (
                     values if options.keep_in_memory else _LazyTextImage(file, options, window, values.shape)
                 )
-                images[file.display_name] = described(array)
-        grid.coords |= margins(next(iter(text_blocks.values())), window)
+                images[file.display_name] = to_raw_variable(array)
+        grid.coords |= read_margin_coords(next(iter(text_blocks.values())), window)
     return images, grid
 
 
@@ -139,7 +139,7 @@ def _detect_binary_reader(file: FsPath) -> Reader | None:
     return None
 
 
-def _parse_text_image(file: FsPath, options: ReadOptions) -> Block:
+def _parse_text_image(file: FsPath, options: ReadOptions) -> NumberBlock:
     return read_block(read_text(file, options.encoding), options)
 
 
@@ -151,13 +151,13 @@ class _LazyTextImage:
 
     dtype = np.dtype(float)
 
-    def __init__(self, path: FsPath, options: ReadOptions, window: Key, shape: tuple[int, ...]) -> None:
+    def __init__(self, path: FsPath, options: ReadOptions, window: SliceKey, shape: tuple[int, ...]) -> None:
         self.path = path
         self.options = options
         self.window = window
         self.shape = self.chunks = shape
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         with wrap_read_errors(self.path):
             values = _parse_text_image(self.path, self.options).values[self.window]
             if values.shape != self.shape:

@@ -17,7 +17,7 @@ import numpy as np
 
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import FsPath
-from xr_mueller._io.arrays import described
+from xr_mueller._io.arrays import to_raw_variable
 from xr_mueller._io.formats import hdf5
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import Arrays, FileSniffer, Reader, import_optional
@@ -69,7 +69,7 @@ def open_matlab(path: FsPath, options: ReadOptions) -> Arrays:
     arrays = {}
     for name, value in variables.items():
         for array_path, array in _extract_arrays(name, value):
-            arrays[array_path] = described(array)
+            arrays[array_path] = to_raw_variable(array)
     return Arrays(arrays, has_padded_shapes=True)
 
 

@@ -19,10 +19,10 @@ from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key, as_lazy_array
+from xr_mueller._compat.xarray import SliceKey, as_lazy_array
 from xr_mueller._core.coding import RawDataset, Storage
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs.path import CLASSIC_MAGIC, FsPath
+from xr_mueller._fs.path import NETCDF_CLASSIC_MAGIC, FsPath
 from xr_mueller._io import checks
 from xr_mueller._io.formats.hdf5 import open_h5py_file
 from xr_mueller._io.formats.hdf5_links import ExternalData, make_unreachable_data_error, scan_dependencies
@@ -42,7 +42,7 @@ _CLASSIC_ITEMSIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 def is_netcdf_file(sniffer: FileSniffer) -> bool:
     """Return True for a classic file, and for an HDF5 file that the NetCDF library wrote."""
     if not sniffer.is_hdf5():
-        return sniffer.head.startswith(CLASSIC_MAGIC)
+        return sniffer.head.startswith(NETCDF_CLASSIC_MAGIC)
     if b"_NCProperties" in sniffer.head:
         return True
     if find_spec("h5py") is None:
@@ -180,7 +180,7 @@ class _CheckedVariable:
         self.shape = variable.shape
         self.dtype = variable.dtype
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         def read() -> np.ndarray:
             return self.variable[key].to_numpy()
 
@@ -194,7 +194,7 @@ class _CheckedVariable:
 def _check_classic_file_size(file: BinaryIO, name: str) -> None:
     """Raise if a classic file is shorter than its header says. Do nothing for a NetCDF-4 file."""
     magic = file.read(4)
-    if magic not in CLASSIC_MAGIC:
+    if magic not in NETCDF_CLASSIC_MAGIC:
         return
     file_bytes = os.fstat(file.fileno()).st_size
     try:

@@ -13,9 +13,9 @@ from importlib.util import find_spec
 from posixpath import basename, dirname
 from typing import TYPE_CHECKING
 
-from xr_mueller._core.axes import name_and_unit
+from xr_mueller._core.axes import parse_name_and_unit
 from xr_mueller._core.coding import RawVariable
-from xr_mueller._core.order import as_text
+from xr_mueller._core.order import labels_to_text
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.arrays import with_dimension_scales
@@ -78,7 +78,7 @@ def _find_mueller_data(arrays: Mapping[str, RawVariable], file: str, options: Re
     for name in arrays:
         type_field = f"{dirname(name)}/{_TYPE_FIELD}"
         if name.startswith(options.group_prefix) and f"/{name}".endswith(ending) and type_field in arrays:
-            words = as_text(arrays[type_field].variable.values.ravel())
+            words = labels_to_text(arrays[type_field].variable.values.ravel())
             data_types[name] = words[0] if words else ""
     found = [name for name, data_type in data_types.items() if "mueller" in data_type.lower()]
     if not found:
@@ -101,7 +101,7 @@ def _name_axes(name: str, arrays: Mapping[str, RawVariable]) -> tuple[RawVariabl
     for other, raw in arrays.items():
         is_spectrum = dirname(other) == dirname(name) and other.endswith("_spectrum")
         if is_spectrum and raw.variable.shape == data.shape[-1:]:
-            dims[-1] = name_and_unit(basename(other).removesuffix("_spectrum"))[0] or "spectrum"
+            dims[-1] = parse_name_and_unit(basename(other).removesuffix("_spectrum"))[0] or "spectrum"
             scales[dims[-1]] = other
 
     entry = name.partition("/")[0]

@@ -14,10 +14,16 @@ from typing import IO, NamedTuple
 import numpy as np
 from numpy.lib import format as npy_format
 
-from xr_mueller._compat.xarray import Key, LazyReadable
+from xr_mueller._compat.xarray import LazyReadable, SliceKey
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import FsPath
-from xr_mueller._io.arrays import ColumnMajorArray, Raw, check_data_size, described, wrap_read_errors
+from xr_mueller._io.arrays import (
+    ColumnMajorArray,
+    ContiguousArray,
+    check_data_size,
+    to_raw_variable,
+    wrap_read_errors,
+)
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import ZIP_MAGIC, Arrays, Reader
 
@@ -38,13 +44,13 @@ class NpyHeader(NamedTuple):
 
 
 def open_npy(path: FsPath, options: ReadOptions) -> Arrays:
-    return Arrays({"": described(open_npy_array(path))})
+    return Arrays({"": to_raw_variable(open_npy_array(path))})
 
 
 def open_npy_array(path: FsPath) -> LazyReadable:
     """Return the array of a .npy file, of which only the header is read now."""
     with path.open() as file:
-        header = read_header(file, path.size(), path.display_name)
+        header = read_npy_header(file, path.size(), path.display_name)
     if header.dtype.hasobject:
         raise MuellerError(
             f"{path.display_name!r} holds a pickle, which could run any code. Save it again as an array of numbers."
@@ -64,14 +70,14 @@ def open_npz(path: FsPath, options: ReadOptions) -> Arrays:
             stored_bytes = min(info.compress_size, archive_bytes)
             check_data_size(name, info.file_size, stored_bytes, compressed=bool(info.compress_type))
             with archive.open(info) as member:
-                header = read_header(member, info.file_size, name)
+                header = read_npy_header(member, info.file_size, name)
             array: LazyReadable
             if info.compress_type == zipfile.ZIP_STORED and info.file_size > _MAX_CHECKSUMMED_BYTES:
                 array = _open_uncompressed(path, header, _find_member_offset(file, info))
             else:
                 array = _ZipMember(path, info.filename, header)
             if not header.dtype.hasobject:
-                arrays[info.filename.removesuffix(".npy")] = described(array)
+                arrays[info.filename.removesuffix(".npy")] = to_raw_variable(array)
     if not arrays and not any(name.endswith(".npy") for name in archive.namelist()):
         raise MuellerError(
             f"{path.display_name!r} is a zip archive without NumPy arrays. Give a file or a folder in it, as in "
@@ -80,7 +86,7 @@ def open_npz(path: FsPath, options: ReadOptions) -> Arrays:
     return Arrays(arrays)
 
 
-def read_header(file: IO[bytes], file_bytes: int, name: str) -> NpyHeader:
+def read_npy_header(file: IO[bytes], file_bytes: int, name: str) -> NpyHeader:
     """Read the header of a .npy file. Raise unless the header and its array take up exactly `file_bytes`."""
     if npy_format.read_magic(file) == (1, 0):
         shape, is_column_major, dtype = npy_format.read_array_header_1_0(file)
@@ -98,8 +104,8 @@ def _open_uncompressed(path: FsPath, header: NpyHeader, header_offset: int) -> L
     """Return the lazy array that follows a header. The header starts at `header_offset` in the file."""
     offset = header_offset + header.header_bytes
     if header.is_column_major:
-        return ColumnMajorArray(Raw(path, offset, header.shape[::-1], header.dtype))
-    return Raw(path, offset, header.shape, header.dtype)
+        return ColumnMajorArray(ContiguousArray(path, offset, header.shape[::-1], header.dtype))
+    return ContiguousArray(path, offset, header.shape, header.dtype)
 
 
 def _find_member_offset(file: IO[bytes], info: zipfile.ZipInfo) -> int:
@@ -130,7 +136,7 @@ class _ZipMember:
         ):
             return npy_format.read_array(member, allow_pickle=False)
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         return self._values[key]
 
 

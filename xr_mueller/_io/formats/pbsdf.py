@@ -12,10 +12,10 @@ from typing import IO, Any
 import numpy as np
 
 from xr_mueller._core.coding import RawDataset
-from xr_mueller._core.operation import MUELLER
+from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import FsPath
-from xr_mueller._io.arrays import Raw, check_not_truncated, described
+from xr_mueller._io.arrays import ContiguousArray, check_not_truncated, to_raw_variable
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import Reader
 
@@ -45,10 +45,12 @@ def open_pbsdf(path: FsPath, options: ReadOptions) -> RawDataset:
         values = field[(slice(None),) * len(field.shape)].ravel().astype(float)
         coords[dim] = (dim, values, {"units": "nm" if dim == "wavelength" else "rad"})
     dims = (*_DIMS_BY_FIELD.values(), "mueller_row", "mueller_col")
-    return RawDataset.from_variables({MUELLER.name: described(matrix, dict(enumerate(dims)))}, coords)
+    return RawDataset.from_variables(
+        {MUELLER_OUTPUT.name: to_raw_variable(matrix, dict(enumerate(dims)))}, coords
+    )
 
 
-def _read_field_table(path: FsPath) -> dict[str, Raw]:
+def _read_field_table(path: FsPath) -> dict[str, ContiguousArray]:
     """Return the fields of a file as lazy arrays, by their names."""
     fields = {}
     file_bytes = path.size()
@@ -64,7 +66,7 @@ def _read_field_table(path: FsPath) -> dict[str, Raw]:
             shape = _read_struct(file, f"<{ndim}Q")
             dtype = np.dtype(f"<{_DTYPES_BY_CODE[type_code]}")
             check_not_truncated(path.display_name, offset + prod(shape) * dtype.itemsize, file_bytes)
-            fields[name.decode(errors="replace")] = Raw(path, offset, shape, dtype)
+            fields[name.decode(errors="replace")] = ContiguousArray(path, offset, shape, dtype)
     return fields
 
 

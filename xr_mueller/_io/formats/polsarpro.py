@@ -22,15 +22,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from xr_mueller._core.coding import RawDataset, RawVariable
-from xr_mueller._core.names import SEVERAL, parse
+from xr_mueller._core.names import MIN_ELEMENTS, parse_element
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import geo, radar
 from xr_mueller._io.arrays import (
-    Raw,
+    ContiguousArray,
     check_data_size,
     check_sizes,
-    described,
+    to_raw_variable,
     with_nodata_and_calibration,
     wrap_read_errors,
 )
@@ -112,7 +112,7 @@ def open_radar_folder(path: FsPath, options: ReadOptions) -> Listing:
     return Listing(list(suffixes), partial(_open_planes, path, suffixes), is_radar=True)
 
 
-def data_folder(path: FsPath) -> FsPath:
+def resolve_snap_folder(path: FsPath) -> FsPath:
     """For SNAP's file NAME.dim, return the folder NAME.data, which has its planes. Return any other path as it is."""
     if not path.basename.endswith(".dim"):
         return path
@@ -141,8 +141,8 @@ def _find_plane_suffixes(folder: FsPath) -> dict[str, str]:
         return suffixes
     if sorted(suffixes) != ["s11", "s12", "s21", "s22"]:
         return {}
-    named_like_elements = [stem for stem, _ in files if parse(stem)]
-    return suffixes if len(named_like_elements) < SEVERAL else {}
+    named_like_elements = [stem for stem, _ in files if parse_element(stem)]
+    return suffixes if len(named_like_elements) < MIN_ELEMENTS else {}
 
 
 def _open_planes(folder: FsPath, suffixes: Mapping[str, str], stems: Sequence[str]) -> RawDataset:
@@ -253,7 +253,7 @@ def _open_raw_plane(
     gain = header.parse_number("data gain values")
     value_offset = header.parse_number("data offset values")
     calibration = (value_offset or 0, 1 if gain is None else gain)
-    raw = described(Raw(path, int(offset), shape, dtype), {0: "y", 1: "x"})
+    raw = to_raw_variable(ContiguousArray(path, int(offset), shape, dtype), {0: "y", 1: "x"})
     return with_nodata_and_calibration(raw, nodata, calibration)
 
 

@@ -17,11 +17,11 @@ from functools import partial
 
 import xarray as xr
 
-from xr_mueller._core.axes import known_unit
-from xr_mueller._core.names import FEW, SEVERAL, families
+from xr_mueller._core.axes import look_up_unit
+from xr_mueller._core.names import MIN_ELEMENTS, MIN_PREFIXED_ELEMENTS, group_families
 from xr_mueller._errors import NoMatrixError
 from xr_mueller._fs.path import FsPath
-from xr_mueller._io.assemble import SCATTERING
+from xr_mueller._io.assemble import SCATTERING_PREFIX
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import FileSniffer, Listing, Reader
 from xr_mueller._io.text.cells import Cells, Rows, select_rows_below_header
@@ -62,7 +62,7 @@ def parse_table(text: Text, options: ReadOptions) -> Listing | xr.Dataset:
 
 def _is_from_scattering_code(header: TableHeader) -> bool:
     """Return True for names such as S11 or F11, and for bare indices."""
-    return bool(SCATTERING.fullmatch(header.family.prefix))
+    return bool(SCATTERING_PREFIX.fullmatch(header.family.prefix))
 
 
 def _read_elements(text: Text, header: TableHeader, options: ReadOptions, names: Sequence[str]) -> xr.Dataset:
@@ -109,7 +109,7 @@ def _has_data_row(rows: Rows, width: int) -> bool:
     """Return True if some line has `width` cells or a few numbers. Notes that mention the elements have neither."""
     for line in rows.lines:
         cells = split_cells(line.text, rows.delimiter)
-        if count_used_cells(cells) == width or sum(map(is_number, cells)) >= FEW:
+        if count_used_cells(cells) == width or sum(map(is_number, cells)) >= MIN_PREFIXED_ELEMENTS:
             return True
     return False
 
@@ -119,7 +119,7 @@ def _parse_row_of_units(rows: Rows) -> list[str]:
     if not rows.lines:
         return []
     cells = split_cells(rows.lines[0].text, rows.delimiter)
-    has_unit = any(known_unit(cell) or cell.strip("[]() ") in _DIMENSIONLESS_UNITS for cell in cells)
+    has_unit = any(look_up_unit(cell) or cell.strip("[]() ") in _DIMENSIONLESS_UNITS for cell in cells)
     return cells if has_unit and not any(map(is_number, cells)) else []
 
 
@@ -128,7 +128,7 @@ def _refuse_rows_in_comments(text: Text, header: TableHeader, delimiter: str) ->
 
     In such a table, a line that starts with "#2" may be the sample "#2", or a row that was commented out.
     """
-    min_numbers = min(SEVERAL, len(header.family.names))
+    min_numbers = min(MIN_ELEMENTS, len(header.family.names))
     for line in text.lines[header.index + 1 :]:
         if line.is_comment and sum(map(is_number, split_cells(line.text, delimiter))) >= min_numbers:
             text.fail(line.number, "this could be a row or a comment. Change its label, or delete it.")
@@ -143,8 +143,8 @@ def _select_coordinate_headings(
     a heading that is empty or only counts the rows.
     """
     excluded = set(element_names)
-    for family in families(header.names).values():
-        if len(family) >= SEVERAL:
+    for family in group_families(header.names).values():
+        if len(family) >= MIN_ELEMENTS:
             excluded.update(family)
     headings = {}
     for index, (heading, name) in enumerate(zip(header.headings, header.names, strict=True)):

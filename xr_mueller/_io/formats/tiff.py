@@ -18,12 +18,17 @@ from xml.etree import ElementTree
 import numpy as np
 
 from xr_mueller._core.coding import Calibration, RawVariable
-from xr_mueller._core.names import are_foreign
-from xr_mueller._core.order import as_elements
+from xr_mueller._core.names import are_other_quantities
+from xr_mueller._core.order import as_element_names
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import geo
-from xr_mueller._io.arrays import Raw, described, with_dimension_scales, with_nodata_and_calibration
+from xr_mueller._io.arrays import (
+    ContiguousArray,
+    to_raw_variable,
+    with_dimension_scales,
+    with_nodata_and_calibration,
+)
 from xr_mueller._io.checks import check_depths, check_element_depths, describe_depth
 from xr_mueller._io.formats.tiff_pages import (
     PageStack,
@@ -33,19 +38,19 @@ from xr_mueller._io.formats.tiff_pages import (
     read_image_layout,
 )
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.radar import MAX_PLANES, are_planes
+from xr_mueller._io.radar import MAX_PLANES, are_plane_names
 from xr_mueller._io.reader import Arrays, Reader, import_optional
-from xr_mueller._io.text.tokenize import with_either_mark
+from xr_mueller._io.text.tokenize import parse_number_either_mark
 
 if TYPE_CHECKING:
     from pyproj import CRS
     from tifffile import TiffFile, TiffPage
 
 # The GeoTIFF tags that place an image on the map: ModelPixelScale, ModelTiepoint and ModelTransformation.
-SCALE = 33550
-TIE = 33922
-MATRIX = 34264
-USER_DEFINED = 32767  # GeoTIFF's value in place of an EPSG code
+PIXEL_SCALE_TAG = 33550
+TIE_POINT_TAG = 33922
+TRANSFORMATION_TAG = 34264
+USER_DEFINED_CRS = 32767  # GeoTIFF's value in place of an EPSG code
 
 _PIXEL_IS_POINT = 2  # a value of GTRasterTypeGeoKey
 _GEOGRAPHIC_MODEL = 2  # a value of GTModelTypeGeoKey
@@ -89,7 +94,7 @@ def open_tiff(path: FsPath, options: ReadOptions) -> Arrays:
     arrays = {"": raw}
     if labelled is not None:
         arrays[""] = with_dimension_scales(raw, {raw.variable.dims[labelled.axis]: ["labels"]})
-        arrays["labels"] = described(np.array(labelled.labels))
+        arrays["labels"] = to_raw_variable(np.array(labelled.labels))
     return Arrays(arrays, coords=grid.coords, masks=grid.masks)
 
 
@@ -115,14 +120,14 @@ def _describe_image(
     tiff: TiffFile, image: TiffImage, dims: dict[int, str], path: FsPath, grid: SharedGrid
 ) -> RawVariable:
     """Describe an image with its no-data value and its calibration. Add its map coordinates and mask to `grid`."""
-    raw = described(image.array, dims)
+    raw = to_raw_variable(image.array, dims)
     if {"y", "x"} <= set(raw.variable.dims):
         if not grid.coords:
             grid.coords = _read_geotiff_coords(image.pages[0], path)
         if grid.coords:
             raw.variable.attrs.update(geo.GRID_MAPPING_ATTRS)
         if image.mask is not None:
-            grid.masks.append(described(image.mask, {0: "y", 1: "x"}))
+            grid.masks.append(to_raw_variable(image.mask, {0: "y", 1: "x"}))
     nodata = _read_nodata(image.pages[0])
     return with_nodata_and_calibration(raw, nodata, _read_calibration(tiff, image, path.display_name))
 
@@ -201,14 +206,14 @@ def _find_labelled_axis(
 def _are_meaningful(labels: list[str]) -> bool:
     """Return True if labels name elements, radar planes, or quantities that are known not to be elements."""
     return len(labels) <= MAX_PLANES and bool(
-        as_elements(labels) or are_foreign(labels) or are_planes(labels)
+        as_element_names(labels) or are_other_quantities(labels) or are_plane_names(labels)
     )
 
 
 def _check_same_element_order(label_rows: list[list[str]], file: str) -> None:
     orders = set()
     for labels in label_rows:
-        element_names = as_elements(labels) or []
+        element_names = as_element_names(labels) or []
         orders.add(tuple(name[-2:] for name in element_names))
     if len(orders) > 1:
         raise MuellerError(
@@ -220,7 +225,7 @@ def _merge_leading_axes(image: TiffImage, count: int) -> TiffImage:
     """Return the image with its first `count` axes merged into one."""
     array = image.array
     size = prod(array.shape[:count])
-    if isinstance(array, Raw):
+    if isinstance(array, ContiguousArray):
         merged = replace(array, shape=(size, *array.shape[count:]))
         return image._replace(array=merged, axes="Q" + image.axes[count:])
     assert isinstance(array, PageStack)
@@ -298,7 +303,7 @@ def _read_gdal_band_items(page: TiffPage, role: str) -> list[str]:
 
 def _read_nodata(page: TiffPage) -> float | None:
     text = _read_text_tag(page, "GDAL_NODATA").strip()
-    return with_either_mark(text) if text else None
+    return parse_number_either_mark(text) if text else None
 
 
 def _read_calibration(tiff: TiffFile, image: TiffImage, file: str) -> Calibration | None:
@@ -336,9 +341,9 @@ def _parse_imagej_calibration(metadata: dict[str, Any], dtype: np.dtype, file: s
 def _read_geotiff_coords(page: TiffPage, path: FsPath) -> dict[str, Any]:
     """Return the coordinates of `geo.build_map_coords`, or none if the page is not georeferenced."""
     geo_keys = page.geotiff_tags or {}
-    tie_point = _read_number_tag(page, TIE, min_count=0)
-    scale = _read_number_tag(page, SCALE, min_count=2)
-    matrix = _read_number_tag(page, MATRIX, min_count=8)
+    tie_point = _read_number_tag(page, TIE_POINT_TAG, min_count=0)
+    scale = _read_number_tag(page, PIXEL_SCALE_TAG, min_count=2)
+    matrix = _read_number_tag(page, TRANSFORMATION_TAG, min_count=8)
     if matrix is not None:  # the rows of a 4 × 4 matrix that maps (column, row, z, 1) to (x, y, z, 1)
         x_per_column, x_per_row, _, x_origin = matrix[:4]
         y_per_column, y_per_row, _, y_origin = matrix[4:8]
@@ -365,7 +370,7 @@ def _make_geotiff_crs(geo_keys: dict[str, Any], path: FsPath, pyproj: ModuleType
     code = geo_keys.get("GeographicTypeGeoKey" if model == _GEOGRAPHIC_MODEL else "ProjectedCSTypeGeoKey", 0)
     if not isinstance(code, int | float):
         raise ValueError("the code of its coordinate reference system is no number")
-    if code and code != USER_DEFINED:
+    if code and code != USER_DEFINED_CRS:
         return pyproj.CRS.from_epsg(int(code))
     if not model:
         return None

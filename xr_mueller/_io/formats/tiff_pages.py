@@ -21,11 +21,17 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from xr_mueller._compat.xarray import Key, LazyReadable, spans
+from xr_mueller._compat.xarray import LazyReadable, SliceKey, key_to_ranges
 from xr_mueller._errors import MuellerImportError, is_positive_int
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import checks
-from xr_mueller._io.arrays import Raw, check_data_size, check_not_truncated, check_sizes, wrap_read_errors
+from xr_mueller._io.arrays import (
+    ContiguousArray,
+    check_data_size,
+    check_not_truncated,
+    check_sizes,
+    wrap_read_errors,
+)
 from xr_mueller._io.reader import import_optional
 
 if TYPE_CHECKING:
@@ -124,7 +130,7 @@ class PageStack:
         segment_sizes = dict(zip("YX", _get_segment_shape(first), strict=True))
         self.chunks = (1,) * len(stack_shape) + tuple(segment_sizes.get(axis, 1) for axis in first.axes)
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         stack_ndim = self.page_indices.ndim
         indices = np.asarray(self.page_indices[key[:stack_ndim]])
         blocks = []
@@ -142,7 +148,7 @@ def _get_segment_shape(page: TiffPage) -> tuple[int, int]:
     return page.tilelength or page.rowsperstrip, page.tilewidth or page.imagewidth
 
 
-def _read_from_page(tiff: TiffFile, page: TiffPage, key: Key) -> np.ndarray:
+def _read_from_page(tiff: TiffFile, page: TiffPage, key: SliceKey) -> np.ndarray:
     """Read part of a page. `key` has a slice for each of `page.axes`."""
     if page.axes == "YX":
         return _read_window(tiff, page, key, plane=0)[..., 0]
@@ -154,13 +160,13 @@ def _read_from_page(tiff: TiffFile, page: TiffPage, key: Key) -> np.ndarray:
     return page.asarray(maxworkers=1)[key]
 
 
-def _read_window(tiff: TiffFile, page: TiffPage, key: Key, plane: int) -> np.ndarray:
+def _read_window(tiff: TiffFile, page: TiffPage, key: SliceKey, plane: int) -> np.ndarray:
     """Read the rows and columns in `key`. The result has a third axis, for the samples that are stored together.
 
     If each sample is stored in a plane of its own, `plane` is the sample to read.
     """
     image_shape = (page.imagelength, page.imagewidth)
-    rows, columns = spans(key, image_shape)
+    rows, columns = key_to_ranges(key, image_shape)
     height, width = _get_segment_shape(page)
     segments_down, segments_across = checks.count_chunks(image_shape, (height, width))
     segment_rows = range(rows[0] // height, rows[-1] // height + 1)
@@ -217,7 +223,7 @@ def _combine_pages(
     if _is_contiguous(tiff, pages):
         assert series.dataoffset is not None
         check_not_truncated(path.display_name, series.dataoffset + series.nbytes, tiff.filehandle.size)
-        return Raw(
+        return ContiguousArray(
             path, series.dataoffset, series.shape, series.dtype.newbyteorder(tiff.byteorder)
         ), series.axes
     if series.size == len(pages) * first.size and series.shape[-first.ndim :] == first.shape:
@@ -311,7 +317,7 @@ def _check_page(tiff: TiffFile, page: TiffPage, name: str) -> None:
     else:
         segment_bytes = prod(page.chunks) * page.bitspersample // 8
         hint = "Save it in smaller ones."
-        checks.check(
+        checks.check_limit(
             f"A strip or tile of {name!r}", segment_bytes, checks.MAX_SPARSE_TILE_BYTES, "bytes", hint
         )
 

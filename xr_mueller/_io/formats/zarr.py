@@ -18,16 +18,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import Key
-from xr_mueller._core.coding import MEANING, RawDataset, RawVariable, Storage
+from xr_mueller._compat.xarray import SliceKey
+from xr_mueller._core.coding import VALUE_ATTRS, RawDataset, RawVariable, Storage
 from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, warn
 from xr_mueller._fs.errors import must_propagate
 from xr_mueller._fs.nested import open_reference_root, open_zip_root
-from xr_mueller._fs.path import ZARR_ROOTS, FsPath
+from xr_mueller._fs.path import ZARR_ROOT_FILES, FsPath
 from xr_mueller._fs.retry import is_transient
 from xr_mueller._io import checks
-from xr_mueller._io.arrays import described, wrap_read_errors
+from xr_mueller._io.arrays import to_raw_variable, wrap_read_errors
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import Arrays, FileSniffer, Reader
 
@@ -45,10 +45,12 @@ def is_zarr_source(sniffer: FileSniffer) -> bool:
     """Return True for a store in a folder, in a zip archive, or behind a file of references."""
     if sniffer.path.is_zarr():
         return True
-    return not sniffer.is_folder and (_find_root_in_zip(sniffer) is not None or refers(sniffer.path))
+    return not sniffer.is_folder and (
+        _find_root_in_zip(sniffer) is not None or is_reference_file(sniffer.path)
+    )
 
 
-def refers(path: FsPath) -> bool:
+def is_reference_file(path: FsPath) -> bool:
     """Return True for a JSON file of references, as kerchunk and VirtualiZarr write them."""
     return (
         path.basename.lower().endswith(".json")
@@ -60,7 +62,7 @@ def refers(path: FsPath) -> bool:
 def _find_root_in_zip(sniffer: FileSniffer) -> str | None:
     """Return the folder of a zip archive that is the root of a store. Return None unless there is exactly one."""
     nodes = {
-        posixpath.dirname(name) for name in sniffer.zip_members if posixpath.basename(name) in ZARR_ROOTS
+        posixpath.dirname(name) for name in sniffer.zip_members if posixpath.basename(name) in ZARR_ROOT_FILES
     }
     root = min(nodes, key=len, default=None)
     contains_all = root == "" or all(f"{node}/".startswith(f"{root}/") for node in nodes)
@@ -210,7 +212,7 @@ class _ZarrGroups:
         if file_shape:
             chunk_bytes = prod(array.chunks) * array.dtype.itemsize
             hint = "Store it in smaller chunks."
-            checks.check(f"A chunk of {what}", chunk_bytes, checks.MAX_ZARR_CHUNK_BYTES, "bytes", hint)
+            checks.check_limit(f"A chunk of {what}", chunk_bytes, checks.MAX_ZARR_CHUNK_BYTES, "bytes", hint)
 
     def _check_no_array_vanished(self, path: str) -> None:
         """Report each array of a group that the consolidated metadata lists, but that is no longer there.
@@ -234,13 +236,13 @@ class _ZarrGroups:
         """Describe an array of a group that xarray cannot open, because not all dimensions have names."""
         # An attribute of the group may name the elements. OME-Zarr names its channels there.
         attrs = {
-            key: value for key, value in group_attrs.items() if key not in MEANING
+            key: value for key, value in group_attrs.items() if key not in VALUE_ATTRS
         } | array.attrs.asdict()
         attrs["channels"] = _get_ome_channel_labels(group_attrs) or attrs.get("channels")
         if isinstance(attrs.get("_FillValue"), str):  # xarray's own encoding of the array's fill value
             attrs["_FillValue"] = array.fill_value
         dims = dict(enumerate(_get_dimension_names(array) or ()))
-        return described(_ZarrArray(array, self.store.fs_path), dims, attrs, array.fill_value)
+        return to_raw_variable(_ZarrArray(array, self.store.fs_path), dims, attrs, array.fill_value)
 
 
 def _check_attrs_are_mapping(node: zarr.Group | zarr.Array) -> None:
@@ -287,7 +289,7 @@ class _ZarrArray:
         self.dtype = array.dtype
         self.chunks = array.chunks
 
-    def __getitem__(self, key: Key) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
         with wrap_read_errors(self.path):
             return np.asarray(self.array[key])
 

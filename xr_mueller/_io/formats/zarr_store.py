@@ -22,7 +22,7 @@ import numpy as np
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store, SuffixByteRequest
 
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, VanishedError, must_propagate
-from xr_mueller._fs.path import MAX_CONCURRENT_REQUESTS, ZARR_METADATA, ZARR_ROOTS, FsPath
+from xr_mueller._fs.path import MAX_CONCURRENT_REQUESTS, ZARR_METADATA_FILES, ZARR_ROOT_FILES, FsPath
 from xr_mueller._fs.retry import is_transient
 from xr_mueller._io.checks import count_chunks
 
@@ -75,7 +75,7 @@ class CheckedStore(Store):
 
     def _find_snapshot(self, key: str) -> _ArraySnapshot | None:
         """Return the snapshot of the array of which `key` is a chunk, or None if it is no chunk of a watched array."""
-        while key and posixpath.basename(key) not in ZARR_METADATA:
+        while key and posixpath.basename(key) not in ZARR_METADATA_FILES:
             key = posixpath.dirname(key)
             if key in self._snapshots:
                 return self._snapshots[key]
@@ -136,7 +136,7 @@ class CheckedStore(Store):
         folder = self.fs_path / prefix.strip("/")
         names = folder.listdir()
         # A group has at least its own metadata. But a web server may hide the names that start with a dot.
-        if set(names).isdisjoint(ZARR_ROOTS) and not any((folder / name).is_zarr() for name in names):
+        if set(names).isdisjoint(ZARR_ROOT_FILES) and not any((folder / name).is_zarr() for name in names):
             raise OSError("its content cannot be listed, and it has no consolidated metadata")
         return names
 

@@ -10,7 +10,7 @@ A block may have any of these parts around its numbers::
     ,,,,,                       padding: empty rows and columns at the end, as a spreadsheet saves them
 
 `read_block` handles the titles and the sizes. Margins and padding can be told from data only by comparing the
-images of all elements, which `window_of` does.
+images of all elements, which `find_image_window` does.
 """
 
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mueller._compat.xarray import Key
+from xr_mueller._compat.xarray import SliceKey
 from xr_mueller._io.arrays import check_sizes
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text.cells import Cells, Rows, select_data_rows
@@ -35,7 +35,7 @@ from xr_mueller._io.text.tokenize import (
 _MAX_SIZE_DIGITS = 19  # of a stated size
 
 
-class Block(NamedTuple):
+class NumberBlock(NamedTuple):
     """The numbers of a file without column names."""
 
     values: np.ndarray  # every cell, including the margins and the padding
@@ -45,7 +45,7 @@ class Block(NamedTuple):
     first_line: Line  # of the numbers
 
 
-def read_block(text: Text, options: ReadOptions) -> Block:
+def read_block(text: Text, options: ReadOptions) -> NumberBlock:
     """Parse all rows below the titles as numbers. Raise for a bad cell, a ragged row, or a wrong stated size."""
     lines, delimiter = select_data_rows(text, text.lines, options)
     filled_lines = [line for line in lines if not is_blank_row(line, delimiter)]
@@ -68,10 +68,10 @@ def read_block(text: Text, options: ReadOptions) -> Block:
             f"the size is given as {stated_sizes[0]} by {stated_sizes[1]}, but the file has {shape[0]} rows of "
             f"{shape[1]}. Copy it again or, if that line is not a size, start it with #.",
         )
-    return Block(values, shape, _find_headings(titles, delimiter, shape[1]), titles, number_lines[0])
+    return NumberBlock(values, shape, _find_headings(titles, delimiter, shape[1]), titles, number_lines[0])
 
 
-def window_of(blocks: Mapping[str, Block]) -> Key:
+def find_image_window(blocks: Mapping[str, NumberBlock]) -> SliceKey:
     """Return the slices of rows and columns that leave out the margins and the padding of all element images.
 
     `blocks` has the images by the names of their files. Raise if the sizes of the images differ.
@@ -86,7 +86,7 @@ def window_of(blocks: Mapping[str, Block]) -> Key:
     return slice(top, height), slice(left, width)
 
 
-def margins(block: Block, window: Key) -> dict[str, np.ndarray]:
+def read_margin_coords(block: NumberBlock, window: SliceKey) -> dict[str, np.ndarray]:
     """Return the coordinates `y` and `x` from the margins that `window` leaves out, if there are any."""
     rows, columns = window
     coords = {}

@@ -18,13 +18,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from xr_mueller._core.axes import AXES, known_unit, name_and_unit
+from xr_mueller._core.axes import AXIS_NAMES, look_up_unit, parse_name_and_unit
 from xr_mueller._core.names import parse_heading
 from xr_mueller._errors import warn
 from xr_mueller._io.text.cells import Cells
 from xr_mueller._io.text.grid import RESERVED_NAMES, Column
 from xr_mueller._io.text.lines import Line, Text
-from xr_mueller._io.text.tokenize import with_either_mark
+from xr_mueller._io.text.tokenize import parse_number_either_mark
 
 _YEAR_FIRST_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d")  # "2024-01-31", "2024/01/31"
 # A date with dots has the day first in every country that uses it.
@@ -34,7 +34,13 @@ _DATE_FORMATS = (
 _TIME_OF_DAY_FORMATS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 
 _MAX_BLOCK_LABEL_CHARS = 300
-_BLOCK_LABEL_AXES = set(AXES) - {"x", "y", "z", "row", "col"}  # in a report, "x = 3" is the size parameter
+_BLOCK_LABEL_AXES = set(AXIS_NAMES) - {
+    "x",
+    "y",
+    "z",
+    "row",
+    "col",
+}  # in a report, "x = 3" is the size parameter
 _BLOCK_LABEL_PADDING = ' \t,;|"'
 _MAX_UNIT_SYMBOL_CHARS = 3
 # "lambda [um] = 0.4", "AOI: 70 deg"
@@ -60,7 +66,7 @@ class _AxisValue(NamedTuple):
     """The value that a block label gives to an axis."""
 
     line_number: int  # of the label
-    axis: str  # one of the `AXES`
+    axis: str  # one of the `AXIS_NAMES`
     value: float
     unit: str  # empty if the label states none
 
@@ -78,11 +84,11 @@ def read_coordinate_columns(
         name, unit = parse_heading(heading)
         if not name or name in columns or name in RESERVED_NAMES:
             name = f"{name or 'column'}_{index + 1}"
-        values = cells.read_numbers_or_words(index, expect_numbers=name in AXES and name != "sample")
+        values = cells.read_numbers_or_words(index, expect_numbers=name in AXIS_NAMES and name != "sample")
         if values.dtype == object:
             values = _convert_words(values, name, cells.text)
         if not unit and index < len(units):
-            unit = known_unit(units[index]) or units[index].strip("()[] ")
+            unit = look_up_unit(units[index]) or units[index].strip("()[] ")
         columns[name] = Column(values, unit if values.dtype.kind == "f" else "")
     return columns
 
@@ -191,8 +197,8 @@ def _parse_axis_values(line: Line) -> list[_AxisValue]:
         return []
     values = []
     for match in _NAME_VALUE_UNIT.finditer(line.text):
-        axis, unit = name_and_unit(match["name"])
-        value = with_either_mark(match["value"])
+        axis, unit = parse_name_and_unit(match["name"])
+        value = parse_number_either_mark(match["value"])
         if axis in _BLOCK_LABEL_AXES and value is not None:
             unit = unit or _parse_unit_after_value(match["unit"] or "")
             values.append(_AxisValue(line.number, axis, value, unit))
@@ -202,7 +208,7 @@ def _parse_axis_values(line: Line) -> list[_AxisValue]:
 def _parse_unit_after_value(word: str) -> str:
     """Return the unit that a word names, or an empty string. An unknown word counts if it is as short as a symbol."""
     symbol = word.strip("()[]")
-    unit = known_unit(symbol)
+    unit = look_up_unit(symbol)
     if unit:
         return unit
     return symbol if len(symbol) <= _MAX_UNIT_SYMBOL_CHARS else ""

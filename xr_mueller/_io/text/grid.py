@@ -13,11 +13,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._core.axes import AXES, SPECTRAL, unit_attrs
-from xr_mueller._core.operation import MUELLER
+from xr_mueller._core.axes import AXIS_NAMES, SPECTRAL_AXES, make_unit_attrs
+from xr_mueller._core.operation import MUELLER_OUTPUT
 
-SIDES = ("mueller_row", "mueller_col")  # the dimensions of a matrix that a reader returns whole
-RESERVED_NAMES = (MUELLER.name, *SIDES, "mueller_status", "point")  # no column of a table may take these
+READER_MATRIX_DIMS = ("mueller_row", "mueller_col")  # the dimensions of a matrix that a reader returns whole
+RESERVED_NAMES = (
+    MUELLER_OUTPUT.name,
+    *READER_MATRIX_DIMS,
+    "mueller_status",
+    "point",
+)  # no column of a table may take these
 
 
 class Column(NamedTuple):
@@ -37,7 +42,7 @@ class _GridAxis(NamedTuple):
 def build_dataset(names: Sequence[str], rows: np.ndarray, columns: Mapping[str, Column]) -> xr.Dataset:
     """Return a Dataset with a variable for each of the `names`, and a coordinate for each of the `columns`.
 
-    `rows` has the shape (number of rows, ``len(names)``). Only a column that is named like one of the `AXES`
+    `rows` has the shape (number of rows, ``len(names)``). Only a column that is named like one of the `AXIS_NAMES`
     can become a dimension.
     """
     axes = _find_axes(columns)
@@ -51,8 +56,8 @@ def build_dataset(names: Sequence[str], rows: np.ndarray, columns: Mapping[str, 
         row_order = np.arange(len(rows))
     coords = {}
     for name, column in columns.items():
-        coord = xr.Variable(dims, column.values[row_order].reshape(shape), unit_attrs(column.unit))
-        coords[name] = _drop_constant_dims(coord, name) if name in AXES else coord
+        coord = xr.Variable(dims, column.values[row_order].reshape(shape), make_unit_attrs(column.unit))
+        coords[name] = _drop_constant_dims(coord, name) if name in AXIS_NAMES else coord
     variables = {name: (dims, rows[row_order, k].reshape(shape)) for k, name in enumerate(names)}
     return xr.Dataset(variables, coords)
 
@@ -63,13 +68,13 @@ def is_row_counter(values: np.ndarray) -> bool:
 
 
 def _find_axes(columns: Mapping[str, Column]) -> dict[str, _GridAxis]:
-    """Return the columns that are named like an axis and have a value in every row, in the order of `AXES`.
+    """Return the columns that are named like an axis and have a value in every row, in the order of `AXIS_NAMES`.
 
     Labels keep the order in which they first appear. But numbers and times that repeat are sorted, unless they
     fall throughout, because the rows of a grid may be shuffled.
     """
     axes = {}
-    for name in AXES:
+    for name in AXIS_NAMES:
         if name not in columns:
             continue
         values = columns[name].values
@@ -89,12 +94,12 @@ def _choose_grid_dims(axes: Mapping[str, _GridAxis], row_count: int) -> list[str
     Among equally many, a spectral axis is preferred.
     """
     candidates = [name for name, axis in axes.items() if len(axis.labels) > 1 or row_count == 1]
-    candidates.sort(key=lambda name: name not in SPECTRAL)
+    candidates.sort(key=lambda name: name not in SPECTRAL_AXES)
     max_ndim = row_count.bit_length() - 1 or 1  # each dimension at least doubles the number of rows
     for ndim in range(min(len(candidates), max_ndim), 0, -1):
         for names in combinations(candidates, ndim):
             if _fills_grid([axes[name] for name in names], row_count):
-                return sorted(names, key=AXES.index)
+                return sorted(names, key=AXIS_NAMES.index)
     return []
 
 

@@ -15,7 +15,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from xr_mueller._core.names import FEW, SEVERAL, families, is_meant, unadorned
+from xr_mueller._core.names import (
+    MIN_ELEMENTS,
+    MIN_PREFIXED_ELEMENTS,
+    clean_element_name,
+    group_families,
+    is_matrix_family,
+)
 from xr_mueller._errors import warn
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text.lines import Line, Text
@@ -23,9 +29,9 @@ from xr_mueller._io.text.tokenize import (
     DELIMITERS,
     count_used_cells,
     is_number,
+    parse_number_either_mark,
     sample_lines,
     split_cells,
-    with_either_mark,
 )
 
 _MAX_FULL_HEADER_LINES = 1000  # searched for a full header. A short header may be anywhere in a long report
@@ -93,7 +99,7 @@ class TableHeader:
     @cached_property
     def names(self) -> list[str]:
         """The headings without their units: "M12" for "M12 (a.u.)"."""
-        return [unadorned(heading) for heading in self.headings]
+        return [clean_element_name(heading) for heading in self.headings]
 
     @cached_property
     def family(self) -> ElementFamily:
@@ -104,7 +110,7 @@ class TableHeader:
 def find_header(text: Text, options: ReadOptions) -> TableHeader | None:
     """Return the header of a table, or None if no line names the elements.
 
-    A full header names at least `SEVERAL` elements, which is evidence enough. A short header names fewer, or gives
+    A full header names at least `MIN_ELEMENTS` elements, which is evidence enough. A short header names fewer, or gives
     bare indices such as 12, and counts only if rows of its width follow.
     """
     full_header = _find_full_header(text, options)
@@ -114,7 +120,7 @@ def find_header(text: Text, options: ReadOptions) -> TableHeader | None:
         prefix, names = full_header.family
         # Accept a whole matrix, or a prefix such as "M" that would convince with fewer names too. Otherwise the
         # line may head a later table of a report, of a11 and the like, and a short header above it comes first.
-        if len(names) >= 15 or is_meant(prefix, names[: SEVERAL - 1]):
+        if len(names) >= 15 or is_matrix_family(prefix, names[: MIN_ELEMENTS - 1]):
             return full_header
     stop = full_header.index if full_header else len(text.lines)
     for header in _find_short_headers(text, stop, options):
@@ -204,7 +210,7 @@ def warn_if_title_could_be_data(text: Text, titles: Sequence[Line], delimiter: s
         if line.is_comment or abs(count_used_cells(cells) - width) > 1:
             continue
         numbers = [cell for cell in cells if is_number(cell)]
-        if len(numbers) >= SEVERAL and any(map(_MARK_BETWEEN_DIGITS.search, numbers)):
+        if len(numbers) >= MIN_ELEMENTS and any(map(_MARK_BETWEEN_DIGITS.search, numbers)):
             warn(
                 f"{text.name!r}, line {line.number}: this row of numbers stands above the table, and is left "
                 "out. If it is a measurement, move it into the table. Otherwise start the line with #."
@@ -213,20 +219,20 @@ def warn_if_title_could_be_data(text: Text, titles: Sequence[Line], delimiter: s
 
 
 def _find_full_header(text: Text, options: ReadOptions) -> TableHeader | None:
-    """Return the last line before the numbers that names at least `SEVERAL` elements.
+    """Return the last line before the numbers that names at least `MIN_ELEMENTS` elements.
 
     The last line wins because a title may list the elements too. But a comment never replaces a header that is
     not a comment.
     """
     header = None
     for index, line in enumerate(text.lines[:_MAX_FULL_HEADER_LINES]):
-        if len(_INDICES_AFTER_LETTER.findall(line.text[:_MAX_HEADER_CHARS])) >= SEVERAL:
+        if len(_INDICES_AFTER_LETTER.findall(line.text[:_MAX_HEADER_CHARS])) >= MIN_ELEMENTS:
             headings = max(_split_with_each_delimiter(line, options), key=_count_named_elements)
-            if _count_named_elements(headings) >= SEVERAL:
+            if _count_named_elements(headings) >= MIN_ELEMENTS:
                 if header is None or not line.is_comment or text.lines[header.index].is_comment:
                     header = TableHeader(index, headings)
                 continue
-        if header and not line.is_comment and len(_DIGIT_RUN.findall(line.text)) >= SEVERAL:
+        if header and not line.is_comment and len(_DIGIT_RUN.findall(line.text)) >= MIN_ELEMENTS:
             break  # the numbers have started
     return header
 
@@ -243,7 +249,7 @@ def _find_short_headers(text: Text, stop: int, options: ReadOptions) -> Iterator
         if len(line.text) > _MAX_HEADER_CHARS:
             continue
         if (
-            len(_INDICES_AFTER_LETTER.findall(line.text)) < FEW
+            len(_INDICES_AFTER_LETTER.findall(line.text)) < MIN_PREFIXED_ELEMENTS
             and len(_BARE_INDICES.findall(line.text)) < _MIN_BARE_INDICES
         ):
             continue
@@ -261,7 +267,7 @@ def _find_short_headers(text: Text, stop: int, options: ReadOptions) -> Iterator
 
 def _normalize_bare_indices(heading: str) -> str:
     """Spell bare indices with two digits. A spreadsheet turns "01" into "1", and a script turns "11" into "11.0"."""
-    number = with_either_mark(heading)
+    number = parse_number_either_mark(heading)
     return f"{number:02.0f}" if number in range(45) else heading
 
 
@@ -273,12 +279,12 @@ def _names_matrix(header: TableHeader) -> bool:
     """
     prefix, names = header.family
     if prefix:
-        return is_meant(prefix, names)
+        return is_matrix_family(prefix, names)
     numbers = [heading for heading in header.headings if is_number(heading)]
     if numbers != names or len(set(names)) != len(names) or len(names) < _MIN_BARE_INDICES:
         return False
     diagonal_count = sum(name[0] == name[-1] for name in names)
-    min_diagonal_count = 3 if len(names) < SEVERAL else 2
+    min_diagonal_count = 3 if len(names) < MIN_ELEMENTS else 2
     return diagonal_count >= min_diagonal_count
 
 
@@ -295,11 +301,11 @@ def _split_with_each_delimiter(line: Line, options: ReadOptions) -> list[list[st
 
 def _count_named_elements(headings: list[str]) -> int:
     """Return the size of the largest family of elements, not counting bare indices."""
-    names = [unadorned(heading) for heading in headings if not is_number(heading)]
+    names = [clean_element_name(heading) for heading in headings if not is_number(heading)]
     return len(_find_largest_family(names).names)
 
 
 def _find_largest_family(names: list[str]) -> ElementFamily:
     """Return the family with the most elements. It is empty if no name is that of an element."""
-    candidates = [ElementFamily(prefix, members) for prefix, members in families(names).items()]
+    candidates = [ElementFamily(prefix, members) for prefix, members in group_families(names).items()]
     return max(candidates, key=lambda family: len(family.names), default=ElementFamily("", []))

@@ -21,14 +21,21 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.axes import AXES
-from xr_mueller._core.names import NAMES, SEVERAL, are_foreign, families, parse_heading, unadorned
-from xr_mueller._core.operation import MUELLER
+from xr_mueller._core.axes import AXIS_NAMES
+from xr_mueller._core.names import (
+    ELEMENT_NAMES,
+    MIN_ELEMENTS,
+    are_other_quantities,
+    clean_element_name,
+    group_families,
+    parse_heading,
+)
+from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.text.blocks import Block, is_strictly_monotonic, read_block
+from xr_mueller._io.text.blocks import NumberBlock, is_strictly_monotonic, read_block
 from xr_mueller._io.text.cells import select_data_rows
-from xr_mueller._io.text.grid import RESERVED_NAMES, SIDES, Column, build_dataset, is_row_counter
+from xr_mueller._io.text.grid import READER_MATRIX_DIMS, RESERVED_NAMES, Column, build_dataset, is_row_counter
 from xr_mueller._io.text.header import (
     EXPANSION_TITLE,
     is_column_numbering,
@@ -108,19 +115,19 @@ def _extract_index_heading(lines: list[Line], delimiter: str) -> tuple[str, list
     return _UNNAMED_AXIS, lines
 
 
-def _find_matrices(text: Text, block: Block, axis_heading: str) -> _Matrices:
+def _find_matrices(text: Text, block: NumberBlock, axis_heading: str) -> _Matrices:
     """Remove a numbering row and an index column from a block, and read the rest as one of the three shapes."""
     height, width = block.shape
     values = block.values[:height, :width]
     if block.shape == (4, 4):
         _refuse_table_with_axis(text, block.headings, values)
-        return _Matrices(xr.Dataset({MUELLER.name: (SIDES, values)}), has_numbering=False)
+        return _Matrices(xr.Dataset({MUELLER_OUTPUT.name: (READER_MATRIX_DIMS, values)}), has_numbering=False)
     _refuse_other_quantities(text, width)
     if not values.size:
         raise _explain_missing_matrix(text)
 
     # The first row may give the bare indices of the elements, or number the columns.
-    names = list(NAMES)
+    names = list(ELEMENT_NAMES)
     first_row = values[0].tolist()
     has_numbering = height > 1 and _numbers_columns(first_row)
     if height > 1 and set(first_row[-16:]) in _BARE_INDEX_SETS:
@@ -140,11 +147,11 @@ def _find_matrices(text: Text, block: Block, axis_heading: str) -> _Matrices:
             columns["index"] = Column(index)
 
     if values.shape == (4, 4):
-        return _Matrices(xr.Dataset({MUELLER.name: (SIDES, values)}), has_numbering)
+        return _Matrices(xr.Dataset({MUELLER_OUTPUT.name: (READER_MATRIX_DIMS, values)}), has_numbering)
     # Headings that someone has chosen, and that name no elements, suggest other quantities.
     has_own_headings = bool(block.headings) and not is_column_numbering(heading_numbers)
     if has_own_headings or not _has_matrix_per_row(values):
-        if values.shape[1] < SEVERAL:
+        if values.shape[1] < MIN_ELEMENTS:
             raise _explain_missing_matrix(text)
         raise NoMatrixError(
             f"Cannot tell which of the {width} columns of {text.name!r} hold the Mueller matrix. {_ADD_HEADER_HINT}"
@@ -196,7 +203,7 @@ def _refuse_table_with_axis(text: Text, headings: list[str], values: np.ndarray)
     if count_used_cells(headings) != 4 or any(map(is_number, headings)):
         return
     name, _ = parse_heading(headings[0])
-    if name in AXES and name not in ("sample", "row", "col") and is_strictly_monotonic(values[:, 0]):
+    if name in AXIS_NAMES and name not in ("sample", "row", "col") and is_strictly_monotonic(values[:, 0]):
         raise NoMatrixError(
             f"The columns of {text.name!r} are {format_names(headings[:4])}, so it holds no Mueller matrix. If "
             "its 4 × 4 numbers are a Mueller matrix, start the line above them with #."
@@ -205,14 +212,14 @@ def _refuse_table_with_axis(text: Text, headings: list[str], values: np.ndarray)
 
 def _refuse_other_quantities(text: Text, width: int) -> None:
     """Raise if a title or a comment names the columns as something else, such as Psi and Delta at eight angles."""
-    if width <= SEVERAL:
+    if width <= MIN_ELEMENTS:
         return
     for line in text.lines[:_MAX_TITLE_LINES]:
         if len(line.text) >= _MAX_EXAMINED_CHARS:
             continue
         for delimiter in DELIMITERS:
             headings = split_headings(line, delimiter)
-            if len(headings) >= width - 1 and are_foreign(headings):  # one column may lack a heading
+            if len(headings) >= width - 1 and are_other_quantities(headings):  # one column may lack a heading
                 raise NoMatrixError(
                     f"{text.name!r}, line {line.number}: the columns are {format_names(headings, max_items=4)}, so "
                     "the file holds no Mueller matrix. Export the matrix itself."
@@ -268,5 +275,5 @@ def _is_shaped_like_matrices(text: Text, options: ReadOptions) -> bool:
 def _is_transposed_table(text: Text) -> bool:
     """Return True if names such as M11 or MM11 run down the first column."""
     matches = (_FIRST_CELL.match(line.text) for line in text.lines[:_MAX_SHORT_FILE_LINES])
-    names_by_prefix = families(unadorned(match[1]) for match in matches if match)
-    return any(len(names_by_prefix.get(prefix, [])) >= SEVERAL for prefix in ("m", "mm"))
+    names_by_prefix = group_families(clean_element_name(match[1]) for match in matches if match)
+    return any(len(names_by_prefix.get(prefix, [])) >= MIN_ELEMENTS for prefix in ("m", "mm"))

@@ -73,7 +73,7 @@ class Text:
 def read_text(path: FsPath, encoding: str | None) -> Text:
     """Read a whole text file. Raise if it is empty or binary. If `encoding` is None, it is detected."""
     with path.open() as file:
-        text = decode(file, encoding, path.display_name)
+        text = decode_lines(file, encoding, path.display_name)
     for line in text.lines:
         if "\0" in line.text:
             text.fail(
@@ -85,7 +85,7 @@ def read_text(path: FsPath, encoding: str | None) -> Text:
     return text
 
 
-def decode(file: IO[bytes], encoding: str | None, name: str, *, is_whole_file: bool = True) -> Text:
+def decode_lines(file: IO[bytes], encoding: str | None, name: str, *, is_whole_file: bool = True) -> Text:
     r"""Decode a file line by line, so that a large file is never in memory twice.
 
     If `encoding` is None, UTF-16 and UTF-32 are detected. Any other file is read as UTF-8, and its invalid bytes
@@ -94,7 +94,7 @@ def decode(file: IO[bytes], encoding: str | None, name: str, *, is_whole_file: b
     `name` is the name of the file in messages. Pass ``whole=False`` for the first bytes of a longer file, which
     may end inside a character.
 
-    >>> decode(io.BytesIO("1\r\n\r\n2".encode("utf-16")), None, "a.txt").lines
+    >>> decode_lines(io.BytesIO("1\r\n\r\n2".encode("utf-16")), None, "a.txt").lines
     [Line(number=1, text='1'), Line(number=3, text='2')]
     """
     encoding = encoding or _detect_utf16_or_utf32(file.read(_ENCODING_SAMPLE_BYTES))
@@ -138,9 +138,11 @@ def _collect_lines(stream: IO[str], name: str) -> Text:
     lines = []
     unterminated_line = None
     encoding_is_guessed = False
-    read_line = partial(stream.readline, checks.LINE + 1)  # a file without line ends must not fill the memory
+    read_line = partial(
+        stream.readline, checks.MAX_LINE_CHARACTERS + 1
+    )  # a file without line ends must not fill the memory
     for number, line in enumerate(iter(read_line, ""), 1):
-        if len(line) > checks.CELLS:  # a shorter line cannot exceed either limit
+        if len(line) > checks.MAX_LINE_CELLS:  # a shorter line cannot exceed either limit
             _check_line_size(line, f"{name!r}, line {number}")
         if not line.isascii():
             translated = line.translate(_SURROGATES_TO_CP1252)
@@ -157,9 +159,11 @@ def _collect_lines(stream: IO[str], name: str) -> Text:
 def _check_line_size(line: str, location: str) -> None:
     """Raise if a line has too many characters, or too many cells with any of the usual delimiters."""
     hint = "Give each row a line of its own, or save the array as .npy."
-    if len(line.rstrip("\n")) > checks.LINE:
-        raise MuellerError(f"{location} is longer than the limit of {checks.LINE:,} characters. {hint}")
-    word_count = len(line.split(None, checks.CELLS))
+    if len(line.rstrip("\n")) > checks.MAX_LINE_CHARACTERS:
+        raise MuellerError(
+            f"{location} is longer than the limit of {checks.MAX_LINE_CHARACTERS:,} characters. {hint}"
+        )
+    word_count = len(line.split(None, checks.MAX_LINE_CELLS))
     delimiter_count = max(line.count(delimiter) for delimiter in "\t;|,")
-    if max(word_count, delimiter_count) > checks.CELLS:
-        raise MuellerError(f"{location} has more cells than the limit of {checks.CELLS:,}. {hint}")
+    if max(word_count, delimiter_count) > checks.MAX_LINE_CELLS:
+        raise MuellerError(f"{location} has more cells than the limit of {checks.MAX_LINE_CELLS:,}. {hint}")

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mueller._core.names import FEW, families, terms
+from xr_mueller._core.names import MIN_PREFIXED_ELEMENTS, group_families, parse_terms
 from xr_mueller._errors import warn
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text.coordinates import is_block_label
@@ -149,7 +149,7 @@ class Report:
         `rows` has a column for each of the `names`. The rules are listed under "Scattering codes" in
         docs/formats.md.
         """
-        first, *others = terms(names).values()
+        first, *others = parse_terms(names).values()
         if first.row_col not in ((0, 0), (1, 1)) or first.sign < 0:  # there is no first element to divide by
             return False
         if any(term.is_ratio for term in others):  # names such as "S12/S11" already say which are ratios
@@ -204,9 +204,9 @@ class Report:
     def _is_header(self, cells: list[str]) -> bool:
         """Return True if the cells name elements, or expansion coefficients, with the prefix of the first header."""
         headings = _drop_comment_mark(cells)
-        element_names = families(headings).get(self._header.family.prefix, [])
+        element_names = group_families(headings).get(self._header.family.prefix, [])
         if (
-            len(set(element_names)) <= FEW
+            len(set(element_names)) <= MIN_PREFIXED_ELEMENTS
             or len(headings) > len(element_names) + _MAX_COLUMNS_BESIDE_ELEMENTS
         ):
             return False

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_mueller._io.text.tokenize import parse_number, with_either_mark
+from xr_mueller._io.text.tokenize import parse_number, parse_number_either_mark
 
 _DECIMAL_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?", re.ASCII)  # "0.125", "-1.5e-03"
 _WHOLE_NUMBER = re.compile(r"[-+]?\d+(?:\.0)?")  # "400", "400.0"
@@ -157,7 +157,7 @@ def parse_number_or_nan(cell: str) -> float:
     try:
         return float(cell)
     except ValueError:
-        readings = (with_either_mark(cell), parse_number(cell, "."), parse_number(cell, ","))
+        readings = (parse_number_either_mark(cell), parse_number(cell, "."), parse_number(cell, ","))
         return next((value for value in readings if value is not None), math.nan)
 
 

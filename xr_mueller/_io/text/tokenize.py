@@ -112,7 +112,7 @@ def parse_number(cell: str, decimal: str, *, decimal_is_certain: bool = True) ->
     return None
 
 
-def with_either_mark(cell: str) -> float | None:
+def parse_number_either_mark(cell: str) -> float | None:
     """Like `parse_number`, but take both a point and a comma as the decimal mark.
 
     Use this where thousands are never separated, as in a heading or a tag.

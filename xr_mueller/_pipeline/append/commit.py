@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from xr_mueller._fs import atomic
-from xr_mueller._fs.path import ZARR_METADATA, FsPath
+from xr_mueller._fs.path import ZARR_METADATA_FILES, FsPath
 from xr_mueller._pipeline.manifest import MANIFEST_NAME
 from xr_mueller._pipeline.recipe import STATUS
 
@@ -21,7 +21,7 @@ LockCheck = Callable[[], None]  # raises if another run has taken over the targe
 
 _FILES_PER_BATCH = 1000  # that are moved between two checks of the lock
 _REPLACE_FOLDER = f"{STATUS}/.switch"  # inside the target, for `atomic_replace_many`
-_METADATA_NAMES = (*ZARR_METADATA, MANIFEST_NAME)
+_METADATA_NAMES = (*ZARR_METADATA_FILES, MANIFEST_NAME)
 
 
 @dataclass(frozen=True)
@@ -83,10 +83,10 @@ def _replace_visible_files(
 
     if any(old[name] and not _is_metadata(name) for name in changed):
         # The old metadata would misread a chunk that is replaced. So the store must not open until the end.
-        for name in ZARR_METADATA:
+        for name in ZARR_METADATA_FILES:
             check_lock()
             (target / name).remove_tree()
-        changed |= {name: files[name] for name in ZARR_METADATA if name in files}
+        changed |= {name: files[name] for name in ZARR_METADATA_FILES if name in files}
     for name in sorted(changed, key=_get_write_order):
         check_lock()
         if (
@@ -103,8 +103,8 @@ def _replace_visible_files(
 
 def _get_write_order(name: str) -> int:
     """Chunks come first, then the metadata of arrays, and then the root. The consolidated metadata comes last."""
-    if name in ZARR_METADATA:
-        return 1 + len(ZARR_METADATA) - ZARR_METADATA.index(name)
+    if name in ZARR_METADATA_FILES:
+        return 1 + len(ZARR_METADATA_FILES) - ZARR_METADATA_FILES.index(name)
     return 1 if _is_metadata(name) else 0
 
 

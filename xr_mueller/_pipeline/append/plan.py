@@ -13,9 +13,9 @@ from xr_mueller._core.chunking import check_chunks
 from xr_mueller._errors import format_names, logger, warn
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._io.raw import SourceData
-from xr_mueller._ops.noise import NOISE
-from xr_mueller._ops.partial import MISFIT
-from xr_mueller._ops.tolerance import AUTO, noise_tolerance
+from xr_mueller._ops.noise import NOISE_OUTPUT
+from xr_mueller._ops.partial import DEFAULT_MAX_MISFIT
+from xr_mueller._ops.tolerance import AUTO_NOISE, noise_tolerance
 from xr_mueller._pipeline.append import select
 from xr_mueller._pipeline.append.commit import AppendCommit
 from xr_mueller._pipeline.append.schema import MergedSchema, merge_schemas
@@ -153,8 +153,8 @@ def _adopt_test(planner: Planner, ds: xr.Dataset, store: ExistingStore) -> Plann
     """Return a planner that tests the new frames as the target's were tested, and leaves the chunks to the target."""
     status_attrs = store.raw[STATUS].attrs
     # Some releases completed at the default misfit, whatever the noise. Such a target goes on in that way.
-    complete_at_noise = planner.complete_at_noise and status_attrs.get("complete") != MISFIT
-    if planner.tolerance is AUTO and NOISE.name not in ds.variables:
+    complete_at_noise = planner.complete_at_noise and status_attrs.get("complete") != DEFAULT_MAX_MISFIT
+    if planner.tolerance is AUTO_NOISE and NOISE_OUTPUT.name not in ds.variables:
         tol = status_attrs.get("tolerance")
         if complete_at_noise and isinstance(tol, float):
             hint = f"Give its noise, {tol / noise_tolerance(1.0)}, with noise=, or --noise."

@@ -13,18 +13,18 @@ import xarray as xr
 
 from xr_mueller._compat.xarray import encode_variable
 from xr_mueller._core.chunking import MAX_CHUNK_BYTES
-from xr_mueller._core.coding import CODING
+from xr_mueller._core.coding import CODING_ATTRS
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io.lazy import load_variable
 from xr_mueller._io.raw import guard_against_rounding
 from xr_mueller._io.schema import Schema, are_variables_equal, compare_schemas, get_frame_sizes, promote_attrs
-from xr_mueller._ops.noise import NOISE
+from xr_mueller._ops.noise import NOISE_OUTPUT
 from xr_mueller._pipeline.append.select import ExistingStore, decode_target, describe_kind
 from xr_mueller._pipeline.encoding import convert_attrs, reset_encoding, to_json_value
 from xr_mueller._pipeline.plan import MAX_EAGER_BYTES, Plan
 from xr_mueller._pipeline.recipe import TOLERANCE
 
-_CODING_KEYS = (*CODING, "units", "calendar", "_Encoding")
+_CODING_KEYS = (*CODING_ATTRS, "units", "calendar", "_Encoding")
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ class _ArrayMerger:
         A scalar reading may. A map or a label that differs points to another series, unless the target has one frame.
         """
         if (
-            name == TOLERANCE and NOISE.name not in self.old.variables
+            name == TOLERANCE and NOISE_OUTPUT.name not in self.old.variables
         ):  # it comes from an option, not from the source
             return False
         if self.is_whole_series and self.dim not in new.dims:

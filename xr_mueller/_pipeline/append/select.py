@@ -13,14 +13,14 @@ import zarr
 
 from xr_mueller._core.axes import TIME_DIM
 from xr_mueller._core.chunking import ChunkShape, check_chunks
-from xr_mueller._core.coding import FORMAT_ATTR, decode
+from xr_mueller._core.coding import FORMAT_ATTR, decode_dataset
 from xr_mueller._core.formatting import format_label
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.combine import FILE_DIM, combine_files, get_calendar
 from xr_mueller._io.formats import get_reader
 from xr_mueller._io.formats.zarr_store import CheckedStore
-from xr_mueller._io.lazy import align_to_stored_chunks, chunk_dataset, preferred_chunks
+from xr_mueller._io.lazy import align_to_stored_chunks, chunk_dataset, get_preferred_chunks
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.raw import SourceData
 from xr_mueller._io.read import wrap_open_errors
@@ -81,7 +81,7 @@ def open_existing_store(path: FsPath, dim: str) -> ExistingStore:
 
 def decode_target(raw: xr.Dataset) -> xr.Dataset:
     """Decode the variables of a target by the CF conventions. Valid ranges are not applied."""
-    return decode(raw.copy(), conventions=True, measured=())
+    return decode_dataset(raw.copy(), conventions=True, measured=())
 
 
 def _check_appendable(raw: xr.Dataset, groups: list[str], name: str, dim: str) -> None:
@@ -137,7 +137,7 @@ def select_frames(
     """
     first, stop = (int(frames[0]), int(frames[-1]) + 1) if frames.size else (0, 0)
     largest = max(data.ds.variables.values(), key=lambda variable: variable.size)
-    chunk_start = first - first % preferred_chunks(largest).get(dim, 1)
+    chunk_start = first - first % get_preferred_chunks(largest).get(dim, 1)
     data = data.isel(dim, slice(chunk_start, stop))
     data = data.chunk(align_to_stored_chunks(data.ds, check_chunks(chunks, data.ds.sizes)), source_name)
     has_gaps = len(frames) < stop - first

@@ -10,7 +10,7 @@ from zarr.abc.buffer import Buffer
 from zarr.storage import MemoryStore
 
 from xr_mueller._compat.zarr import open_array_writing_empty_chunks
-from xr_mueller._core.coding import FORMAT_ATTR, MEANING, OPTIONS_ATTR, REFERENCES
+from xr_mueller._core.coding import FORMAT_ATTR, OPTIONS_ATTR, REFERENCE_ATTRS, VALUE_ATTRS
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.lazy import VariableReader
 from xr_mueller._io.schema import merge_attrs, merge_element_lists
@@ -32,7 +32,7 @@ from xr_mueller._pipeline.writers.zarr_chunks import ChunkWriter
 Documents = dict[str, Any]
 
 # These attributes say how the stored numbers are read, so the target keeps its own.
-_PROTECTED_ATTRS = (*MEANING, *REFERENCES, FORMAT_ATTR, "dtype", "_Encoding")
+_PROTECTED_ATTRS = (*VALUE_ATTRS, *REFERENCE_ATTRS, FORMAT_ATTR, "dtype", "_Encoding")
 
 
 class AppendWriter(ZarrWriter):

@@ -21,7 +21,7 @@ import numpy as np
 import xarray as xr
 from dask import is_dask_collection
 
-from xr_mueller._compat.xarray import Key, VerbatimNetCDFStore, create_variables, get_netcdf_lock
+from xr_mueller._compat.xarray import SliceKey, VerbatimNetCDFStore, create_variables, get_netcdf_lock
 from xr_mueller._core.coding import Storage
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs import atomic
@@ -84,7 +84,7 @@ class NetCDFWriter:
     def list_chunks(self) -> None:
         self.pieces = set((self.folder / "pieces").listdir())
 
-    def has_chunk(self, name: Hashable, key: Key) -> bool:
+    def has_chunk(self, name: Hashable, key: SliceKey) -> bool:
         return self.file is not None or self.get_array_writer(name).get_piece_name(key) in self.pieces
 
     def finish(self, call_on_worker: Callable[..., None]) -> None:
@@ -112,7 +112,7 @@ class _RawFile:
             for variable in self.dataset.variables.values():
                 variable.set_var_chunk_cache(size=1)  # whole chunks are written, and none is read
 
-    def write(self, name: Hashable, key: Key, data: np.ndarray) -> None:
+    def write(self, name: Hashable, key: SliceKey, data: np.ndarray) -> None:
         with _NETCDF_LOCK:
             variable = self.dataset.variables[str(name)]
             if data.dtype.kind == "c":  # stored as a compound type
@@ -146,11 +146,11 @@ class _VariableWriter:
     file: _RawFile | None
     pieces_folder: str
 
-    def get_piece_name(self, key: Key) -> str:
+    def get_piece_name(self, key: SliceKey) -> str:
         """Return the number of the variable and the start of the block along each axis, such as "0_512_0"."""
         return "_".join(map(str, [self.number, *(span.start for span in key)]))
 
-    def write(self, key: Key, data: np.ndarray) -> list[int]:
+    def write(self, key: SliceKey, data: np.ndarray) -> list[int]:
         if self.file:
             self.file.write(self.name, key, data)
         else:
@@ -163,7 +163,7 @@ class _VariableWriter:
                 )  # the view drops the labels of an enum
         return []
 
-    def read_checksums(self, key: Key) -> list[int]:
+    def read_checksums(self, key: SliceKey) -> list[int]:
         return []
 
 

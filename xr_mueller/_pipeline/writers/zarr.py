@@ -18,11 +18,11 @@ from zarr.abc.buffer import Buffer
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from xr_mueller._compat.xarray import Key, PendingWrite, VerbatimZarrStore, create_variables
+from xr_mueller._compat.xarray import PendingWrite, SliceKey, VerbatimZarrStore, create_variables
 from xr_mueller._core.coding import Storage
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
-from xr_mueller._fs.path import ZARR_METADATA, FsPath
+from xr_mueller._fs.path import ZARR_METADATA_FILES, FsPath
 from xr_mueller._pipeline.encoding import convert_attrs, get_enum_members, to_json_value
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.target import Target
@@ -72,7 +72,7 @@ class ZarrWriter:
             self.remote_chunks = {name for name, info in infos.items() if info["size"]}
             self.remote_partial_files = [name for name in infos if name.endswith(atomic.PARTIAL_SUFFIX)]
 
-    def has_chunk(self, name: Hashable, key: Key) -> bool:
+    def has_chunk(self, name: Hashable, key: SliceKey) -> bool:
         paths = (path for path, _ in self.chunk_writers[name].iter_chunks(key))
         if not self.store.is_local:
             return self.remote_chunks.issuperset(paths)
@@ -82,7 +82,9 @@ class ZarrWriter:
             return False
 
     def finish(self, call_on_worker: Callable[..., None]) -> None:
-        for name in sorted(self.memory_files, key=lambda name: name in ZARR_METADATA):  # the root comes last
+        for name in sorted(
+            self.memory_files, key=lambda name: name in ZARR_METADATA_FILES
+        ):  # the root comes last
             self.store.write_child(name, self.memory_files[name].to_bytes(), self.sync)
         self.syncer.finish()
         if self.store.is_local:
@@ -172,7 +174,7 @@ def _make_missing_value_finite(variable: xr.Variable) -> None:
 def _make_metadata_strict(files: dict[str, Buffer]) -> None:
     """Rewrite the metadata files that are not strict JSON. The others keep their bytes."""
     for name, buffer in files.items():
-        if name.rpartition("/")[2] in ZARR_METADATA:
+        if name.rpartition("/")[2] in ZARR_METADATA_FILES:
             document = json.loads(buffer.to_bytes())
             strict = to_strict_metadata(document)
             if strict != document:

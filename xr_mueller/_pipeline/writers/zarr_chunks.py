@@ -13,7 +13,7 @@ from numcodecs.abc import Codec
 from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import BloscCodec, GzipCodec
 
-from xr_mueller._compat.xarray import Key, LazyReadable
+from xr_mueller._compat.xarray import LazyReadable, SliceKey
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.atomic import SyncFunction
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
@@ -103,7 +103,7 @@ class ChunkWriter:
         self.dtype = array.dtype if is_version_2 else array.dtype.newbyteorder("<")
         self.order = array.order if is_version_2 else "C"
 
-    def iter_chunks(self, key: Key) -> Iterator[tuple[str, Key]]:
+    def iter_chunks(self, key: SliceKey) -> Iterator[tuple[str, SliceKey]]:
         """Yield the path and the region of each chunk that a block touches. Regions end where the block ends."""
         spans_by_axis = []
         for span, size in zip(key, self.chunks, strict=True):
@@ -113,7 +113,7 @@ class ChunkWriter:
             index = tuple(span.start // size for span, size in zip(region, self.chunks, strict=True))
             yield f"{self.name}/{self.metadata.encode_chunk_key(index)}", region
 
-    def write(self, key: Key, data: np.ndarray) -> list[int]:
+    def write(self, key: SliceKey, data: np.ndarray) -> list[int]:
         checksums = []
         for path, region in self.iter_chunks(key):
             encoded = self._encode(self._assemble_chunk(region, key, data))
@@ -121,13 +121,13 @@ class ChunkWriter:
             self.store.write_child(path, encoded, self.sync)
         return checksums
 
-    def read_checksums(self, key: Key) -> list[int]:
+    def read_checksums(self, key: SliceKey) -> list[int]:
         try:
             return [_compute_checksum((self.store / path).read_bytes()) for path, _ in self.iter_chunks(key)]
         except NOT_FOUND_ERRORS:
             return []
 
-    def _assemble_chunk(self, region: Key, block_key: Key, block: np.ndarray) -> np.ndarray:
+    def _assemble_chunk(self, region: SliceKey, block_key: SliceKey, block: np.ndarray) -> np.ndarray:
         """Return the whole chunk at `region`: its part of the block, any existing values before that, and padding."""
         pairs = list(zip(region, block_key, strict=True))
         in_block = tuple(slice(max(0, own.start - span.start), own.stop - span.start) for own, span in pairs)
