@@ -1,5 +1,6 @@
 """What has been released keeps working. Add to interface.txt; never take from it."""
 
+import argparse
 import inspect
 from pathlib import Path
 
@@ -31,11 +32,16 @@ def interface():
             name = f"Polarimeter.{name}"
             yield from [name] if isinstance(member, property) else parameters(name, member)
     for command, parser in build_parsers()[1].items():
-        yield from (f"xr-mueller {command} {flag}" for flag in parser.flags)
+        for flag, action in parser.flags.items():
+            default = "" if action.default in (None, argparse.SUPPRESS) else f"={action.default!r}"
+            yield f"xr-mueller {command} {flag}{default}"
+            yield from (f"xr-mueller {command} {flag} {choice}" for choice in action.choices or ())
+            if action.nargs == "?":
+                yield f"xr-mueller {command} {flag} alone={action.const!r}"
 
 
 def released():
-    """A line is a name, then its parameters or flags between bars."""
+    """A line is a name, then its parameters between bars; or its flags with their defaults, and each of their choices."""
     for line in Path(__file__).with_name("interface.txt").read_text(encoding="utf-8").splitlines():
         name, *parts = line.split(" | ")
         yield from (f"{name} {part}" for part in parts)

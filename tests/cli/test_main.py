@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -114,3 +115,14 @@ def test_ctrl_c_is_one_line(scan, tmp_path):
     )
     assert "Traceback" not in err
     assert not (tmp_path / "out.zarr").exists()
+
+
+@pytest.mark.parametrize(
+    "words", ["check a.nc", "filter a.nc b.zarr", "convert a.nc b.nc", "export a.nc b.csv"]
+)
+def test_verbose_logs_on_standard_error_and_changes_nothing_else(run, cube, words):
+    cube.to_netcdf("a.nc")
+    words = [*words.split(), *([] if words.startswith("check") else ["--overwrite"])]
+    verbose, quiet = run(*words, "--verbose"), run(*words)
+    assert (verbose.status, verbose.out, quiet.err) == (0, quiet.out, "")
+    assert re.search(r"(?m)^xr-mueller: \d\d:\d\d:\d\d Opening a\.nc", verbose.err)

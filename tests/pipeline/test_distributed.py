@@ -144,6 +144,13 @@ def test_another_version_is_refused(client, scan, out, monkeypatch):
 
 
 @pytest.mark.slow
+def test_other_code_under_the_same_version_is_refused(client, scan, out, monkeypatch):
+    monkeypatch.setattr(cluster, "hash_source_code", lambda: str(os.getpid()))
+    with pytest.raises(MuellerError, match="source code differs"):
+        filter_store(scan, out, scheduler=client)
+
+
+@pytest.mark.slow
 def test_a_path_that_workers_cannot_see_is_refused(client, tmp_path):
     with pytest.raises(MuellerError, match=r"cannot see .*elsewhere"):
         cluster.DistributedExecutor(client).check_paths_visible([str(tmp_path), str(tmp_path / "elsewhere")])
