@@ -41,7 +41,7 @@ def interface():
 
 
 def released():
-    """A line is a name, then its parameters between bars; or its flags with their defaults, and each of their choices."""
+    """A line is a name, then between bars its parameters, or its flags with their defaults and choices."""
     for line in Path(__file__).with_name("interface.txt").read_text(encoding="utf-8").splitlines():
         name, *parts = line.split(" | ")
         yield from (f"{name} {part}" for part in parts)

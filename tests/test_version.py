@@ -3,6 +3,7 @@
 import importlib.metadata
 import io
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -16,6 +17,7 @@ import xr_mueller
 from xr_mueller._version import hash_source_code
 
 ROOT = Path(__file__).parents[1]
+LAST_RELEASE = Version(re.search(r"(?m)^version: (.+)", (ROOT / "CITATION.cff").read_text("utf-8"))[1])
 
 
 @pytest.fixture
@@ -59,7 +61,7 @@ def commit(project):
 
 @pytest.mark.slow
 def test_a_build_without_git_has_the_last_release_as_its_version(project):
-    assert get_build_version(project) == Version("0.1.0")
+    assert get_build_version(project) == LAST_RELEASE
 
 
 @pytest.mark.slow
@@ -71,7 +73,7 @@ def test_each_commit_has_a_later_version(project):
         commit(project)
         versions.append(get_build_version(project))
         assert run(project, "git", "rev-parse", "HEAD").startswith(versions[-1].local.removeprefix("g"))
-    assert Version("0.1.0") < versions[0] < versions[1]
+    assert LAST_RELEASE < versions[0] < versions[1]
 
 
 @pytest.mark.slow

@@ -20,9 +20,10 @@ def interrupt(scan, out):
             raise MuellerError("stopped")
         added.append(add(self, checkpoint))
 
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(MuellerError, match="stopped"):
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(CheckpointFolder, "add", add_two)
-        filter_store(scan, out, chunks=FRAMES, workers=1)
+        with pytest.raises(MuellerError, match="stopped"):
+            filter_store(scan, out, chunks=FRAMES, workers=1)
 
 
 def test_the_log_tells_each_stage(scan, out, caplog):

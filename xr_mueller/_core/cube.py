@@ -165,8 +165,8 @@ class Cube:
         """Return results as an xarray object, with those coordinates of the input that still apply.
 
         `results` holds the dimensions, the array and the attributes of each variable. With `as_dataset`, return a
-        Dataset, and otherwise the DataArray of the one result. With `keep_grid_mapping`, the results lie on the grid of the
-        input, and get its CF grid mapping. A result whose name is taken by a coordinate gets a prefix.
+        Dataset, and otherwise the DataArray of the one result. With `keep_grid_mapping`, the results lie on the grid
+        of the input, and get its CF grid mapping. A result whose name is taken by a coordinate gets a prefix.
         """
         used_dims = {dim for dims, _, _ in results.values() for dim in dims}
         coords, indexes = self._collect_coords(used_dims, new_dims)
@@ -426,8 +426,9 @@ def view_row_by_row(
 ) -> list[Any]:
     """Return views of the elements, row by row: one of shape (..., 4, 4) if strides allow that, or else sixteen.
 
-    `stored` is one array that ends in `core_ndim` matrix axes. If `core_ndim` is 0, it has an array for each stored element.
-    An absent element becomes a constant of this `dtype`, 1 for m00 and otherwise NaN. Without a `dtype` it is None.
+    `stored` is one array that ends in `core_ndim` matrix axes. If `core_ndim` is 0, it has an array for each stored
+    element. An absent element becomes a constant of this `dtype`, 1 for m00 and otherwise NaN. Without a `dtype` it
+    is None.
     """
     if core_ndim:
         (array,) = stored

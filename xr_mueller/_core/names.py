@@ -281,8 +281,8 @@ def order_elements(names: Iterable[str], where: str, gaps: AllowedGaps = "none")
             else "Add them"
         )
         raise MuellerError(
-            f"Elements are missing from {where}: {format_names(list_missing_elements(order))}. A Mueller matrix needs all sixteen "
-            f"(only the first may be left out, and is then 1). {hint}, or check their names."
+            f"Elements are missing from {where}: {format_names(list_missing_elements(order))}. A Mueller matrix "
+            f"needs all sixteen (only the first may be left out, and is then 1). {hint}, or check their names."
         )
 
     if gaps in ("none", "edge"):

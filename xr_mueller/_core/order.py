@@ -139,8 +139,8 @@ def _find_unnamed_order(dim: Hashable, coords: Variables, where: str) -> Order:
     for labels in read_labels_along(dim, coords).values():
         if are_other_quantities(labels):
             raise NoMatrixError(
-                f"The labels on {dim!r} of {where} are {format_names(labels, max_items=4)}, so it holds no Mueller matrix. "
-                "Export the matrix itself; for radar data, convert with from_coherency or from_covariance."
+                f"The labels on {dim!r} of {where} are {format_names(labels, max_items=4)}, so it holds no Mueller "
+                "matrix. Export the matrix itself; for radar data, convert with from_coherency or from_covariance."
             )
     if dim not in coords:
         return ROW_MAJOR

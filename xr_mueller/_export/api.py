@@ -128,7 +128,7 @@ def export(
 
 
 def _check_file_replaceable(source: Source, target: FsPath, *, overwrite: bool) -> None:
-    """Raise unless the target is absent, or is a file that the user wants replaced and that the source does not read."""
+    """Raise unless the target is absent, or is a file that the user wants replaced and that is not read."""
     if not target.exists():
         return
     if not target.is_file():
@@ -146,8 +146,8 @@ def _check_file_replaceable(source: Source, target: FsPath, *, overwrite: bool) 
         )
     if source.has_unknown_paths and _may_be_measurement(target):
         raise MuellerError(
-            f"{target.display_name!r} is not replaced: it may be one of the files behind the xarray object, which cannot "
-            "all be told. If it is none of them, delete it first. Or give the source by its path."
+            f"{target.display_name!r} is not replaced: it may be one of the files behind the xarray object, which "
+            "cannot all be told. If it is none of them, delete it first. Or give the source by its path."
         )
 
 

@@ -63,8 +63,8 @@ def open_reference_root(file: FsPath) -> FsPath:
     references = json.loads(file.read_bytes())
     if references.get("gen"):  # fsspec would run these entries as Jinja templates
         raise MuellerError(
-            f"{file.display_name!r} generates its references from templates, which could run any code. If you trust it, "
-            f"open 'reference://' with storage_options={{'fo': {file.display_name!r}}}."
+            f"{file.display_name!r} generates its references from templates, which could run any code. If you "
+            f"trust it, open 'reference://' with storage_options={{'fo': {file.display_name!r}}}."
         )
     fs = fsspec.filesystem("reference", fo=references, skip_instance_cache=True)
     return FsPath(fs, "", file.display_name)

@@ -70,7 +70,8 @@ def write_calibration(
             raise MuellerError(f"{path.display_name!r} is a folder. Name a file, such as 'calibration.nc'.")
         if not overwrite and path.exists() and path.size() and not _is_calibration(path):
             raise MuellerFileExistsError(
-                f"{path.display_name!r} exists, and is no calibration file. Choose another name, or give overwrite=True."
+                f"{path.display_name!r} exists, and is no calibration file. Choose another name, or give "
+                "overwrite=True."
             )
         with tempfile.TemporaryDirectory() as folder:
             local_file = Path(folder, "calibration.nc")

@@ -178,8 +178,8 @@ class _FrameFile(NamedTuple):
         opaque = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1
         if not np.array_equal(colours, grey, equal_nan=True) or (alpha != opaque).any():
             raise MuellerError(
-                f"{self.path.display_name!r} is a colour image: its {self.channels} channels differ. Save one channel as a "
-                "grey image, or load them yourself, as a DataArray with a dimension for the colour."
+                f"{self.path.display_name!r} is a colour image: its {self.channels} channels differ. Save one "
+                "channel as a grey image, or load them yourself, as a DataArray with a dimension for the colour."
             )
         return values[..., 0]
 

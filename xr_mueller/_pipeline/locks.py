@@ -109,8 +109,8 @@ class TargetLock:
         """Raise if an earlier check has found that another run has taken over. This reads no file."""
         if self.is_lost:
             raise MuellerError(
-                f"Another run has taken over {self.target_name!r}, or {self.folder.display_name!r} was deleted, so this one "
-                "has stopped. Wait for that run if there is one, and run again."
+                f"Another run has taken over {self.target_name!r}, or {self.folder.display_name!r} was deleted, so "
+                "this one has stopped. Wait for that run if there is one, and run again."
             )
 
     def _acquire(self) -> None:

@@ -97,7 +97,8 @@ def check_replaceable(target: Target) -> None:
         return
     if not path.is_zarr() and not path.is_netcdf():
         raise MuellerFileExistsError(
-            f"{path.display_name!r} exists and is no Zarr store or NetCDF file, so it is never replaced. {OTHER_TARGET_HINT}"
+            f"{path.display_name!r} exists and is no Zarr store or NetCDF file, so it is never replaced. "
+            f"{OTHER_TARGET_HINT}"
         )
     if not target.overwrite:
         raise MuellerFileExistsError(
@@ -122,13 +123,14 @@ def check_no_overlap(source: Source, target: FsPath, *, max_files: int | None = 
         links = _find_link_targets(unwrap_path(path), max_files) if search_links else ()
         if any(is_within(part, each) for part in chain([path], links) for each in replaced):
             raise MuellerError(
-                f"Writing {target.display_name!r} would destroy the source {path.display_name!r}, which is never changed. "
-                f"{OTHER_TARGET_HINT}"
+                f"Writing {target.display_name!r} would destroy the source {path.display_name!r}, which is never "
+                f"changed. {OTHER_TARGET_HINT}"
             )
         # A folder of images is not a store, so the target may lie inside it.
         if is_within(target, path) and (path.is_zarr() or path.is_file()):
             raise MuellerError(
-                f"{target.display_name!r} lies inside the source {path.display_name!r}, which is never changed. {OTHER_TARGET_HINT}"
+                f"{target.display_name!r} lies inside the source {path.display_name!r}, which is never changed. "
+                f"{OTHER_TARGET_HINT}"
             )
 
 

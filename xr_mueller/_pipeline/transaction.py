@@ -323,8 +323,8 @@ class WriteTransaction:
         if len(names) < n_expected or not set(names) & set(ZARR_ROOT_FILES):
             self._update_record(state=WRITING, counts=None)
             raise MuellerError(
-                f"Files have gone from {self.staging.display_name!r}, so {self.target.path.display_name!r} is left as it is. "
-                "Check that nothing else uses that folder, and run again."
+                f"Files have gone from {self.staging.display_name!r}, so {self.target.path.display_name!r} is left "
+                "as it is. Check that nothing else uses that folder, and run again."
             )
         return names
 

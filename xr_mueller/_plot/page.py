@@ -39,9 +39,10 @@ _MAX_PROFILE_BARS = 64
 class QualityPage:
     """One page on the quality of a data set.
 
-    The caller computes the variables in `lazy_variables`, in one pass with whatever else it needs, and gives the results to
-    `draw`. A frame is one image or one spectrum. The page maps a few frames, but counts all. Its profile is a bar
-    chart of the verdicts along the longest dimension in `by`, or else along the longest one that numbers the frames.
+    The caller computes the variables in `lazy_variables`, in one pass with whatever else it needs, and gives the
+    results to `draw`. A frame is one image or one spectrum. The page maps a few frames, but counts all. Its profile
+    is a bar chart of the verdicts along the longest dimension in `by`, or else along the longest one that numbers the
+    frames.
     """
 
     def __init__(self, data: MatrixData, method: Method, tol: Tolerance, by: Sequence[Hashable] = ()) -> None:

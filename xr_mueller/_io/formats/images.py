@@ -89,8 +89,8 @@ def _choose_files(files: Sequence[FsPath], stems: Sequence[str], folder: str) ->
         if first is not file:
             pattern = f"{folder.rstrip('/')}/*{posixpath.splitext(first.display_name)[1]}"
             raise MuellerError(
-                f"An element is doubled: there are both {first.display_name!r} and {file.display_name!r}. Remove one of them, or "
-                f"choose with a glob such as {pattern!r}."
+                f"An element is doubled: there are both {first.display_name!r} and {file.display_name!r}. Remove "
+                f"one of them, or choose with a glob such as {pattern!r}."
             )
     return {stem: by_stem[stem] for stem in stems}
 

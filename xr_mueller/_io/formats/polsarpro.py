@@ -106,8 +106,8 @@ def open_radar_folder(path: FsPath, options: ReadOptions) -> Listing:
     suffixes = _find_plane_suffixes(path)
     if not suffixes:
         raise MuellerError(
-            f"{path.display_name!r} has no T11.bin, C11.bin or s11.bin, nor those as .img or .tif. Give the folder that "
-            "holds them."
+            f"{path.display_name!r} has no T11.bin, C11.bin or s11.bin, nor those as .img or .tif. Give the folder "
+            "that holds them."
         )
     return Listing(list(suffixes), partial(_open_planes, path, suffixes), is_radar=True)
 

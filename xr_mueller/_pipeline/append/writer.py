@@ -141,7 +141,7 @@ class AppendWriter(ZarrWriter):
         root.update(updates)
 
     def _merge_into(self, attrs: dict[Hashable, Any], new: Mapping[Hashable, Any]) -> None:
-        """Remove the attributes that the new frames contradict. A source that has the whole series sets them instead."""
+        """Remove the attributes that the new frames contradict. A source with the whole series sets them instead."""
         updated = attrs | {key: value for key, value in new.items() if key not in _PROTECTED_ATTRS}
         merged = updated if self.schema.is_whole_series else merge_attrs([attrs, updated])
         attrs.clear()
