@@ -38,9 +38,8 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, by default those of the process. Return the exit status."""
     if argv is None:
-        atexit.register(
-            gc.freeze
-        )  # the process ends with the command, and a last collection would take 0.1 s
+        # The process ends with the command, and a last collection would take 0.1 s.
+        atexit.register(gc.freeze)
     command = None
     try:
         with warnings.catch_warnings():

@@ -47,9 +47,8 @@ def run_filter(arguments: Namespace) -> None:
 
 
 def run_convert(arguments: Namespace) -> None:
-    summary = convert_store(
-        **select_keywords(arguments, filter_store)
-    )  # it takes a part of the same keywords
+    # It takes a part of the same keywords.
+    summary = convert_store(**select_keywords(arguments, filter_store))
     if arguments.each:
         report.print_sources(_list_sources(summary, None), {}, as_json=False)
     else:
@@ -141,9 +140,8 @@ def _list_sources(summary: xr.Dataset, options: FilterOptions | None) -> list[re
             continue
         if options is not None:
             counts = summary_to_dict(row)
-            estimate = counts.pop(
-                NOISE_OUTPUT.name, math.nan
-            )  # NaN if the source has its own variable `noise`
+            # NaN if the source has its own variable `noise`.
+            estimate = counts.pop(NOISE_OUTPUT.name, math.nan)
             record |= counts | report.describe_test(options, None if math.isnan(estimate) else estimate)
         records.append(record | {"target": row["target"].item()})
     return records

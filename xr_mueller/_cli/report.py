@@ -160,9 +160,8 @@ def _label_to_json(label: object) -> object:
     if isinstance(label, np.datetime64):
         return None if np.isnat(label) else np.datetime_as_string(label, unit="auto").item()
     if isinstance(label, float | np.floating):
-        return (
-            float(str(label)) if math.isfinite(label) else None
-        )  # by way of its text, a float32 stays short
+        # By way of its text, a float32 stays short.
+        return float(str(label)) if math.isfinite(label) else None
     if isinstance(label, np.generic) and label.dtype.kind in "iub":
         return label.item()
     return format_label(label)

@@ -100,20 +100,20 @@ def apply_to_cube(op: Operation, cube: Cube, *others: object, **options: object)
     ]
 
     # An output that replaces the matrices comes first, with one result for each of their variables.
-    num_replaced = len(variables) if bound.rewrites_input else 0
+    n_replaced = len(variables) if bound.rewrites_input else 0
     new_outputs = bound.outputs[1:] if bound.rewrites_input else bound.outputs
     new_dims = cube.name_new_dims(axis for output in new_outputs for axis in output.axes)
-    result_dims = [core_dims] * num_replaced
+    result_dims = [core_dims] * n_replaced
     result_dims += [tuple(new_dims[axis] for axis in output.axes) for output in new_outputs]
     results = _apply_kernel(bound, cube, variables, core_dims, aligned, result_dims)
 
     new_variables = {
         output.name: cube.attach_attrs(result, output)
-        for output, result in zip(new_outputs, results[num_replaced:], strict=True)
+        for output, result in zip(new_outputs, results[n_replaced:], strict=True)
     }
     if not bound.rewrites_input:
         return cube.wrap_results(new_variables, new_dims, as_dataset=len(new_variables) > 1)
-    obj = _replace_matrices(cube, variables, results[:num_replaced], bound.outputs[0])
+    obj = _replace_matrices(cube, variables, results[:n_replaced], bound.outputs[0])
     if not new_variables:
         return obj
     return obj.assign(cube.wrap_results(new_variables, new_dims, as_dataset=True).data_vars.variables)
@@ -158,23 +158,23 @@ def apply_blockwise(
     import dask.array as da
 
     dask_arrays = [as_dask(array) for array in arrays]
-    num_pixel_axes = max(array.ndim - rank for array, rank in zip(dask_arrays, ranks, strict=True))
-    pixel_axes = list(range(num_pixel_axes))
+    n_pixel_axes = max(array.ndim - rank for array, rank in zip(dask_arrays, ranks, strict=True))
+    pixel_axes = list(range(n_pixel_axes))
     arguments: list[object] = [function, None]  # to dask, an index of None marks a constant
-    num_core_axes = 0
+    n_core_axes = 0
     for array, rank in zip(dask_arrays, ranks, strict=True):
         first_core_axis = array.ndim - rank
-        if any(num_blocks > 1 for num_blocks in array.numblocks[first_core_axis:]):
+        if any(n_blocks > 1 for n_blocks in array.numblocks[first_core_axis:]):
             array = array.rechunk(dict.fromkeys(range(first_core_axis, array.ndim), -1))
         # Each core axis gets an index of its own (-1, -2, ...), because those of two inputs may differ in size.
-        core_axes = [-1 - num_core_axes - axis for axis in range(rank)]
-        num_core_axes += rank
-        arguments += [array, [*pixel_axes[num_pixel_axes - first_core_axis :], *core_axes]]
+        core_axes = [-1 - n_core_axes - axis for axis in range(rank)]
+        n_core_axes += rank
+        arguments += [array, [*pixel_axes[n_pixel_axes - first_core_axis :], *core_axes]]
 
     def make_array(spec: ResultSpec, task_function: Callable[..., object], *task_arguments: object) -> Any:
         core_shape, dtype = spec
-        new_axes = dict(enumerate(core_shape, num_pixel_axes))
-        meta = np.empty((0,) * (num_pixel_axes + len(core_shape)), dtype)
+        new_axes = dict(enumerate(core_shape, n_pixel_axes))
+        meta = np.empty((0,) * (n_pixel_axes + len(core_shape)), dtype)
         return da.blockwise(
             task_function, [*pixel_axes, *new_axes], *task_arguments, new_axes=new_axes, meta=meta, token=name
         )
@@ -325,9 +325,9 @@ def _run_kernel(
     array for each stored element. They end with one array for each further input that is None in `constants`.
     `order` is that of the layout, and is empty if the first input is not a Mueller matrix.
     """
-    num_stored = len(blocks) - sum(constant is None for constant in constants)
-    stored = [np.asarray(block) for block in blocks[:num_stored]]
-    varying = iter(blocks[num_stored:])
+    n_stored = len(blocks) - sum(constant is None for constant in constants)
+    stored = [np.asarray(block) for block in blocks[:n_stored]]
+    varying = iter(blocks[n_stored:])
     others: list[Any] = list(constants)
     for position, constant in enumerate(constants):
         if constant is None:
@@ -347,7 +347,7 @@ def _run_kernel(
     else:
         # The kernel returns all sixteen elements, row by row. Keep those that were stored, in their stored order.
         results = run_kernel(bound, first_input, others)
-        results[:16] = [results[order.index(position)] for position in range(num_stored)]
+        results[:16] = [results[order.index(position)] for position in range(n_stored)]
     return tuple(results) if len(results) > 1 else results[0]
 
 

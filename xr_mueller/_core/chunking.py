@@ -48,8 +48,8 @@ def merge_chunks(
     for dim in reversed([dim for dim in sizes if dim not in fixed_dims]):
         max_factor = TARGET_CHUNK_BYTES // (prod(shape.values()) * itemsize)
         if max_factor > 1 and sizes[dim] > shape[dim]:
-            num_chunks = _ceil_divide(sizes[dim], shape[dim])
-            shape[dim] = min(sizes[dim], shape[dim] * _even_piece_size(num_chunks, max_factor))
+            n_chunks = _ceil_divide(sizes[dim], shape[dim])
+            shape[dim] = min(sizes[dim], shape[dim] * _even_piece_size(n_chunks, max_factor))
     return shape
 
 
@@ -194,8 +194,8 @@ class Tiling:
 
 def _even_piece_size(total: int, max_size: int) -> int:
     """Return the size of the fewest, nearly equal pieces of at most `max_size` that cover `total`."""
-    num_pieces = _ceil_divide(total, max_size)
-    return _ceil_divide(total, num_pieces)
+    n_pieces = _ceil_divide(total, max_size)
+    return _ceil_divide(total, n_pieces)
 
 
 def _ceil_divide(numerator: int, denominator: int) -> int:

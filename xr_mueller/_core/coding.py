@@ -1,7 +1,7 @@
 """Decode stored numbers: unpack them, and turn the missing ones into NaN.
 
 The same decoder serves a store, a lab's file and data in memory. A reader returns undecoded variables, and for
-each a `Storage` with what the file states outside the CF attributes. `decode` first rewrites a variable so that
+each a `Storage` with what the file states outside the CF attributes. `decode_dataset` first rewrites a variable so that
 its CF attributes say everything, and then calls `xarray.decode_cf`. Every step is lazy.
 """
 

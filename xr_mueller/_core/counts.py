@@ -84,7 +84,7 @@ def summarize_status(
     For each of those, `regions` holds the code of every matrix, and the number of codes.
     """
     summed_axes = tuple(axis for axis, dim in enumerate(status.dims) if dim not in keep or dim in regions)
-    table_shape = (*(num_codes for _, num_codes in regions.values()), len(VERDICT_FLAGS))
+    table_shape = (*(n_codes for _, n_codes in regions.values()), len(VERDICT_FLAGS))
     count_block: Callable[..., np.ndarray]
     if regions:
         count_block = partial(_count_by_region, summed_axes, table_shape)
@@ -178,15 +178,15 @@ def make_summary_variables(counts: Any, dims: Sequence[Hashable] = ()) -> Summar
 
     The last axis of `counts` has the first three flags, or all four. `dims` name its other axes.
     """
-    num_flags = counts.shape[-1]
+    n_flags = counts.shape[-1]
     variables: SummaryVariables = {}
     for name, long_name in SUMMARY_LONG_NAMES.items():
-        if name == "repaired" and num_flags != len(FLAG_NAMES):
+        if name == "repaired" and n_flags != len(FLAG_NAMES):
             continue
         if isinstance(counts, np.ndarray):
             data = _compute_summary_values(counts, name)
         else:
-            meta = _compute_summary_values(np.empty((0, num_flags), np.int64), name)
+            meta = _compute_summary_values(np.empty((0, n_flags), np.int64), name)
             data = counts.map_blocks(_compute_summary_values, name, drop_axis=len(dims), meta=meta)
         variables[name] = dims, data, {"long_name": long_name, "units": "1"}
     return variables
@@ -239,8 +239,8 @@ def resolve_groupings(by: object, cube: Cube, dims: Dims) -> list[Any]:
                 'Name them: xr.DataArray(labels, dims=("y", "x"), name="region").'
             )
     resolved = list(by_name.values())
-    num_regions = math.prod(len(grouping.labels) for grouping in resolved if isinstance(grouping, Regions))
-    _check_region_count(num_regions, by_name)
+    n_regions = math.prod(len(grouping.labels) for grouping in resolved if isinstance(grouping, Regions))
+    _check_region_count(n_regions, by_name)
     return resolved
 
 
@@ -306,8 +306,8 @@ def _encode_labels(distinct: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return pd.Index(distinct).get_indexer(pd.Index(as_indexable(labels).ravel())).reshape(np.shape(labels))
 
 
-def _check_region_count(num_regions: int, names: Iterable[Hashable]) -> None:
-    if num_regions > _MAX_REGIONS:
+def _check_region_count(n_regions: int, names: Iterable[Hashable]) -> None:
+    if n_regions > _MAX_REGIONS:
         raise MuellerError(
             f"Counting by {format_names(names)} makes more than {_MAX_REGIONS:,} regions. "
             "Put the values in classes first, with np.digitize or round."

@@ -74,7 +74,7 @@ class TaskIndex:
             layers.update(get_array_layers(array))
 
         # The number of tasks behind all variables.
-        self.num_tasks = sum(map(len, layers.values()))
+        self.n_tasks = sum(map(len, layers.values()))
         # By the name of a dask array: for each axis, the positions at which its chunks start and end.
         self.chunk_edges = {array.name: [_chunk_edges(chunks) for chunks in array.chunks] for array in arrays}
         # Layers whose tasks are made on demand, by the first item of their keys.
@@ -281,8 +281,8 @@ def needs_rechunk(variable: xr.Variable, shape: Sizes) -> bool:
         return False
     old_counts = [len(chunks) for chunks in variable.chunks]
     new_counts = [-(-size // shape[dim]) for dim, size in variable.sizes.items()]
-    num_pieces = prod(map(max, old_counts, new_counts))
-    return num_pieces > _MAX_PIECES_PER_CHUNK * (prod(old_counts) + prod(new_counts))
+    n_pieces = prod(map(max, old_counts, new_counts))
+    return n_pieces > _MAX_PIECES_PER_CHUNK * (prod(old_counts) + prod(new_counts))
 
 
 def find_overlapping_cells(edges: np.ndarray, span: slice | range) -> slice:

@@ -212,9 +212,8 @@ def check_chosen_dims(chosen: Dims, sizes: Sizes, where: str, spec: Input | None
         )
     if spec is None:
         return dims
-    shape = tuple(
-        sizes[dim] for dim in dict.fromkeys(dims)
-    )  # a name and a position may mean the same dimension
+    # A name and a position may mean the same dimension.
+    shape = tuple(sizes[dim] for dim in dict.fromkeys(dims))
     if not spec.fits(shape):
         raise MuellerError(
             f"The matrix cannot lie along {format_names(chosen)} of {where}: they span {' × '.join(map(str, shape))}. "

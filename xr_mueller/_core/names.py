@@ -435,11 +435,13 @@ def _count_shared_last_chars(labels: list[str]) -> int:
 def are_other_quantities(names: Sequence[object]) -> bool:
     """Return whether most of these names stand for other quantities than the elements of a Mueller matrix.
 
-    >>> are_other_quantities(["Psi_45", "Delta (deg)"]), are_other_quantities(["HH", "HV"]), are_other_quantities(["delta_M"])
-    (True, True, False)
+    >>> are_other_quantities(["Psi_45", "Delta (deg)"]), are_other_quantities(["HH", "HV"])
+    (True, True)
+    >>> are_other_quantities(["delta_M"])
+    False
     """
-    num_matches = sum(_is_other_quantity(str(name)) for name in names)
-    return 2 * num_matches > len(names)
+    n_matches = sum(_is_other_quantity(str(name)) for name in names)
+    return 2 * n_matches > len(names)
 
 
 def _is_other_quantity(name: str) -> bool:

@@ -44,9 +44,8 @@ class Basis(NamedTuple):
     """The labels that the rows and the columns of one kind of matrix may have."""
 
     example: str  # for error messages
-    spellings: tuple[
-        tuple[str, ...], ...
-    ]  # the known sets of labels, each in lower case and in the order of the rows
+    # The known sets of labels, each in lower case and in the order of the rows.
+    spellings: tuple[tuple[str, ...], ...]
     partial: bool = False  # whether a dimension may have only some of the four labels of a set
 
 
@@ -108,8 +107,8 @@ def _find_square_order(dims: Dims, sizes: Sizes, coords: Variables) -> Order:
     row_dim, col_dim = dims
     rows = _locate_stokes_components(row_dim, sizes[row_dim], coords)
     cols = _locate_stokes_components(col_dim, sizes[col_dim], coords)
-    num_cols = sizes[col_dim]
-    return tuple(None if row is None or col is None else num_cols * row + col for row in rows for col in cols)
+    n_cols = sizes[col_dim]
+    return tuple(None if row is None or col is None else n_cols * row + col for row in rows for col in cols)
 
 
 def _locate_stokes_components(dim: Hashable, size: int, coords: Variables) -> list[int | None]:

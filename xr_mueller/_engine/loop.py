@@ -153,9 +153,8 @@ class _FormulaLoop:
 
         strided_width = width
         if profile.is_memory_bound and kernel.rewrites_input:
-            strided_width = max(
-                width, CACHE_LINE_BYTES // itemsize
-            )  # planes are copied fastest in whole lines
+            # Planes are copied fastest in whole lines.
+            strided_width = max(width, CACHE_LINE_BYTES // itemsize)
         self.strided = self._create_accesses(strided_width)
         self.dense = self.strided if strided_width == width else self._create_accesses(width)
 

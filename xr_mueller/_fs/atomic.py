@@ -187,9 +187,8 @@ def fsync(descriptor: int) -> None:
 def sync_path(path: str) -> None:
     """Wait until the content of a file, or the list of names in a folder, is on the disk."""
     is_windows = os.name == "nt"
-    if is_windows and os.path.isdir(
-        path
-    ):  # Windows cannot open a folder, and it keeps a journal of the names
+    if is_windows and os.path.isdir(path):
+        # Windows cannot open a folder, and it keeps a journal of the names.
         return
     descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
     try:

@@ -34,21 +34,24 @@ if TYPE_CHECKING:
     from xr_mueller._fs.sessions import FileInfo
 
 STAGING_SUFFIX = ".unfinished"  # a target is built in a folder that has the target's name and this suffix
+# A folder with one of these files is a Zarr group or array.
 ZARR_ROOT_FILES = (
     "zarr.json",
     ".zgroup",
     ".zarray",
-)  # a folder with one of these files is a Zarr group or array
+)
+# The names of all metadata files of Zarr 2 and 3.
 ZARR_METADATA_FILES = (
     ".zmetadata",
     *ZARR_ROOT_FILES,
     ".zattrs",
-)  # the names of all metadata files of Zarr 2 and 3
+)
+# The first bytes of a classic NetCDF file, by variant.
 NETCDF_CLASSIC_MAGIC = (
     b"CDF\x01",
     b"CDF\x02",
     b"CDF\x05",
-)  # the first bytes of a classic NetCDF file, by variant
+)
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"  # the first bytes of an HDF5 or NetCDF-4 file
 MAX_CONCURRENT_REQUESTS = 32  # to one remote service
 CHECK_URL_HINT = "Check the URL and storage_options=, or --storage-options."
@@ -424,7 +427,8 @@ class FsPath:
             if self.protocols & {
                 "zip",
                 "tar",
-            }:  # how older versions of fsspec report a missing archive member
+            }:
+                # How older versions of fsspec report a missing archive member.
                 raise FileNotFoundError(self.display_name) from error
             raise
 

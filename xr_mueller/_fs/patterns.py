@@ -33,9 +33,8 @@ _REGEX_BY_FIELD_TYPE = {"d": _INTEGER_REGEX, "f": _DECIMAL_REGEX}
 _REGEX_BY_WILDCARD = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "."}
 _FIELD_SPEC = re.compile(r"(?:0?(?P<width>[1-9][0-9]?))?(?:\.[0-9]+)?(?P<type>[dfs]?)")  # such as "03d"
 _BRACE_TO_COMPONENT_END = re.compile(r"[{}](?:(?!::)[^/])*")  # from a brace to the next "/" or "::"
-_URL_TAIL = re.compile(
-    r"::.*|\?[\w.%-]+=.*"
-)  # after the path in a URL: the archive that holds it, or the query
+# After the path in a URL: the archive that holds it, or the query.
+_URL_TAIL = re.compile(r"::.*|\?[\w.%-]+=.*")
 _SUFFIX_AT_PATH_END = re.compile(r"\.[A-Za-z0-9]+(?=::|\?|\Z)")
 
 _SYNTAX_HINT = (
@@ -45,9 +44,8 @@ _SYNTAX_HINT = (
 
 FrameLabel: TypeAlias = int | float | str
 _GridKey: TypeAlias = tuple[FrameLabel, ...]  # one label for each field
-_FieldTexts: TypeAlias = dict[
-    str, str
-]  # the text that one file has in place of each field, by the field's name
+# The text that one file has in place of each field, by the field's name.
+_FieldTexts: TypeAlias = dict[str, str]
 
 
 class FileGrid(NamedTuple):
@@ -144,9 +142,8 @@ def _parse_pattern(pattern: str) -> list[_Segment]:
         raise MuellerError(f"{pattern!r} is no pattern: {error}. {_SYNTAX_HINT}") from None
 
     segments = []
-    pending_text = (
-        ""  # `Formatter.parse` also ends a piece at each doubled brace, so such pieces are joined again
-    )
+    # `Formatter.parse` also ends a piece at each doubled brace, so such pieces are joined again.
+    pending_text = ""
     for text, field, spec, _conversion in pieces:
         pending_text += text
         if field is None:

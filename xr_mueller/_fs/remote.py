@@ -38,9 +38,8 @@ if TYPE_CHECKING:
 SESSION_PROTOCOLS = {"ftp", "sftp", "ssh"}  # for these we have our own file systems: see `sessions`
 
 AZURE_POLL_INTERVAL_S = 0.5  # between two questions about the state of a copy on Azure
-AZURE_STALL_TIMEOUT_S = (
-    300.0  # a copy on Azure fails after this time without progress. Azure itself would wait two weeks
-)
+# A copy on Azure fails after this time without progress. Azure itself would wait two weeks.
+AZURE_STALL_TIMEOUT_S = 300.0
 
 _PROTOCOLS_WITH_LISTINGS_CACHE = {"s3", "s3a", "gs", "gcs", "abfs", "abfss", "az", "ftp"}
 # A cached listing would hide that a source has changed, and hide what workers and other runs have written since.
@@ -98,10 +97,11 @@ def _create_file_system(url: str, storage_options: Mapping[str, Any]) -> tuple[A
         return _connect_session(first_protocol, url, storage_options)
     options = {**_NO_LISTINGS_CACHE, **storage_options}
     for protocol in _PROTOCOLS_WITH_LISTINGS_CACHE.intersection(further_protocols):
+        # Each part has its own options.
         options[protocol] = {
             **_NO_LISTINGS_CACHE,
             **options.get(protocol, {}),
-        }  # each part has its own options
+        }
     return fsspec.url_to_fs(url, **options)
 
 

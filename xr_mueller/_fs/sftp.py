@@ -115,9 +115,8 @@ class SftpFileSystem(SessionFileSystem[paramiko.SFTPClient]):
         connection.client.close()
 
     def _is_connection_lost(self, error: Exception) -> bool:
-        if (
-            self._connection is None
-        ):  # the login failed. A refused password or host key must not be tried again
+        if self._connection is None:
+            # The login failed. A refused password or host key must not be tried again.
             return isinstance(error, EOFError)
         return isinstance(error, _BROKEN_SESSION_ERRORS) or self._connection.ftp.get_channel().closed
 

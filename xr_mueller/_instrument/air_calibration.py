@@ -68,13 +68,11 @@ class _AirFit(NamedTuple):
     """The best fit from several starts, at each point."""
 
     parameters: np.ndarray  # the `RETARDER_PARAMETERS` in degrees, along the last axis
-    start_index: (
-        np.ndarray
-    )  # which of the starts gave them; a float, since it is NaN at a point without a fit
+    # Which of the starts gave them; a float, since it is NaN at a point without a fit.
+    start_index: np.ndarray
     misfit: np.ndarray  # as `Polarimeter.calibrate_air` defines it
-    is_underdetermined: (
-        np.ndarray
-    )  # True if the frames leave a parameter open, or the states determine too little
+    # True if the frames leave a parameter open, or the states determine too little.
+    is_underdetermined: np.ndarray
     converged: np.ndarray  # bool
 
     def update(self, selected: np.ndarray, other: "_AirFit") -> None:

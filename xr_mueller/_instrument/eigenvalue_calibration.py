@@ -165,7 +165,7 @@ def _load_all_frames(
     }
     frame_numbers = frame_numbers.assign_coords(state_coords)
 
-    # The keys are how the error messages of `together` refer to the arrays.
+    # The keys are how the error messages of `merge_aligned` refer to the arrays.
     arrays = {"the frames of air": air_frames}
     for reference in references:
         arrays[f"those of the {reference.name}"] = _load_reference(reference, frame_numbers, levels)
@@ -354,9 +354,8 @@ def _solve_null_space(
     de_v1 = (dm @ v[:, None, :, 1].reshape(n_points, 1, 4, 4)).reshape(n_points, -1, 16)
     half_dlambda0 = (free_ev[..., 0] * de_v0).sum(-1)
     half_dlambda1 = (free_ev[..., 1] * de_v1).sum(-1)
-    gradient = (
-        half_dlambda0 - (eigenvalues[:, :1] / eigenvalues[:, 1:2]) * half_dlambda1
-    )  # of λ_0 / λ_1, × λ_1 / 2
+    # Of λ_0 / λ_1, × λ_1 / 2.
+    gradient = half_dlambda0 - (eigenvalues[:, :1] / eigenvalues[:, 1:2]) * half_dlambda1
 
     # W adapts to a change of the angles by mixing in the other eigenvectors, which lowers the curvature.
     curvature_at_fixed_w = (de_v0**2).sum(-1)[..., None] * np.eye(n_references - 1)

@@ -116,7 +116,7 @@ def describe_rotating_retarders(
 
     Return the Dataset that describes the instrument, and the dimensions along which its states change.
     """
-    # The keys are how the error messages of `together` refer to the arrays.
+    # The keys are how the error messages of `merge_aligned` refer to the arrays.
     arrays = {
         "the generator's angles": _parse_retarder_angles(generator_angle, "generator_angle"),
         "the analyzer's angles": _parse_retarder_angles(analyzer_angle, "analyzer_angle"),

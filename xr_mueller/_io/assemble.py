@@ -265,7 +265,7 @@ def _is_lazy(ds: xr.Dataset, name: Hashable, storage: Mapping[Hashable, Storage]
 def _move_into_one_variable(ds: xr.Dataset, layout: Layout, dtype: np.dtype) -> xr.Variable:
     """Remove the elements from `ds`, and return them as one variable with two matrix dimensions last."""
     attrs = ds.variables[layout.names[0]].attrs
-    # `joined` frees each element once it is copied, so nothing else may refer to the elements.
+    # `stack_planes` frees each element once it is copied, so nothing else may refer to the elements.
     elements = view_row_by_row([_pop_values(ds, name) for name in layout.names], layout.order, 0, dtype)
     matrices = stack_planes(elements, (4, 4), dtype)
     return xr.Variable((*layout.pixel_dims, "mueller_row", "mueller_col"), matrices, attrs)

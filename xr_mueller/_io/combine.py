@@ -210,9 +210,8 @@ def _merge_metadata(parts: Parts, joined: xr.Dataset) -> None:
         originals = [part.ds.variables[name] for part in parts]
         variable.attrs = schema.merge_attrs([each.attrs for each in originals])
         storages = {repr([each.encoding.get(key) for key in _STORAGE_ENCODING]) for each in originals}
-        if (
-            len(storages) > 1
-        ):  # the packing or the epoch of the first file may not hold the values of the others
+        if len(storages) > 1:
+            # The packing or the epoch of the first file may not hold the values of the others.
             variable.attrs = get_unpacked_attrs(variable)
             variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORAGE_ENCODING}
     attrs = [part.ds.attrs for part in parts]

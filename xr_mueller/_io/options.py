@@ -37,9 +37,8 @@ class ReadOptions:
     keep_in_memory: bool = True  # whether parsed text images may stay in memory
     keep_raw: bool = False  # whether the raw variables of a store are returned beside the decoded ones
     frame_dims: tuple[Hashable, ...] = ()  # the dimensions of an instrument, if the source holds its frames
-    surveys: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # the links of HDF5 files already scanned, by path
+    # The links of HDF5 files already scanned, by path.
+    surveys: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.dims is not None:

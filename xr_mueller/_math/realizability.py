@@ -67,9 +67,8 @@ class Decision(NamedTuple):
     """What a criterion is certain of. A pixel that is in neither mask is undecided."""
 
     yes: Mask  # certainly physical
-    no: Callable[
-        [], Mask
-    ]  # certainly not physical. A function, so that it is computed only where it is needed
+    # Certainly not physical. A function, so that it is computed only where it is needed.
+    no: Callable[[], Mask]
 
 
 Criterion = Callable[[InputLanes, Lanes], Decision]  # takes the elements and the gain of m00

@@ -25,9 +25,8 @@ from xr_mueller._ops.noise import ComputeArrays, compute_noise
 from xr_mueller._ops.realizability import margin, status, summary
 from xr_mueller._ops.tolerance import noise_tolerance, resolve_tolerance
 
-MIN_FAILED_FRACTION_FOR_ADVICE = (
-    0.5  # failures get advice if at least this fraction of the matrices with data fails
-)
+# Failures get advice if at least this fraction of the matrices with data fails.
+MIN_FAILED_FRACTION_FOR_ADVICE = 0.5
 
 _MAX_SAMPLE_MATRICES = 2**16
 _MAX_SAMPLE_CHUNKS = 32

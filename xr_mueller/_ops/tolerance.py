@@ -16,9 +16,8 @@ from xr_mueller._core.duck_arrays import as_plain_ratio, is_chunked
 from xr_mueller._core.operation import DEFAULT_TOL, TOL_OUTPUT, Tolerance, check_tolerance
 from xr_mueller._errors import MuellerError
 
-AUTO_NOISE = (
-    "auto"  # the value of `noise` that tells a pipeline or a command to take the noise level from the data
-)
+# The value of `noise` that tells a pipeline or a command to take the noise level from the data.
+AUTO_NOISE = "auto"
 
 NoiseLevel = TypeVar("NoiseLevel", float, np.ndarray, xr.DataArray)
 

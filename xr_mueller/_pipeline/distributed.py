@@ -142,9 +142,8 @@ class DistributedExecutor:
             return None
 
         with _explain_cluster_errors(), warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "Sending large graph"
-            )  # its advice is for graphs that hold data
+            # Its advice is for graphs that hold data.
+            warnings.filterwarnings("ignore", "Sending large graph")
             try:
                 threshold = submit_batches()
                 for future in completed:

@@ -45,9 +45,8 @@ _LOCKS_UNSUPPORTED = {
 def lock_target(folder: FsPath, target_name: str) -> Iterator["TargetLock"]:
     """Make the staging folder, and keep other runs out of it. It is removed afterwards if it is empty."""
     with ExitStack() as stack:
-        folder = stack.enter_context(
-            folder.use_own_connection()
-        )  # a heartbeat must not wait behind a transfer
+        # A heartbeat must not wait behind a transfer.
+        folder = stack.enter_context(folder.use_own_connection())
         folder.makedirs()
         stack.callback(_remove_if_empty, folder)
         file_lock_id = stack.enter_context(_hold_file_lock(folder, target_name)) if folder.is_local else None

@@ -37,9 +37,8 @@ class Manifest:
     files: list[str] = field(default_factory=list)  # the ids of the source files that the target holds
     labelled: list[str] = field(default_factory=list)  # the dimensions of the target that have labels
     run: RunRecord | None = None
-    records_options: bool = (
-        False  # whether an option that the target's attributes do not state had its default
-    )
+    # Whether an option that the target's attributes do not state had its default.
+    records_options: bool = False
     last_frame: dict[str, list[float]] = field(default_factory=dict)  # by dimension: a sample of its matrices
     root: str | None = None  # `hash_root_metadata` of the store when this was written
     version: int = MANIFEST_VERSION

@@ -71,9 +71,8 @@ class Plan:
 
     template: xr.Dataset  # the target, with nothing computed
     chunks: Mapping[Hashable, tuple[int, ...]]  # in the target, for the variables whose chunks we choose
-    raw_storage: Mapping[
-        Hashable, Storage
-    ]  # for the variables of the template that are raw, and so not encoded again
+    # For the variables of the template that are raw, and so not encoded again.
+    raw_storage: Mapping[Hashable, Storage]
     unlimited_dims: Sequence[Hashable]
     filter: FilterStep | None  # None for `convert`
     copies: Sequence[CopyStep]
@@ -97,12 +96,10 @@ class Planner:
     options_attr: str | None  # the value of the root attribute that records the options
     executor: Executor  # estimates the noise
     scheduler: str | Client  # loads labels and text
-    growing_dim: str | None = (
-        None  # for a new target that will be appended to; its chunks may exceed its length
-    )
-    noise_per_frame: bool = (
-        False  # whether a scalar variable `noise` is that of each frame along the append dimension
-    )
+    # For a new target that will be appended to; its chunks may exceed its length.
+    growing_dim: str | None = None
+    # Whether a scalar variable `noise` is that of each frame along the append dimension.
+    noise_per_frame: bool = False
 
     def make_plan(self, data: SourceData) -> Plan:
         requested = self._check_chunks(data.ds)

@@ -79,9 +79,8 @@ class Run:
     target: Target
     fingerprint: SourceFingerprint
     canonical_options: CanonicalOptions  # with the calibration and the dark signal by their values
-    request_digest: (
-        str | None
-    )  # of the command, the source's paths and the options; None if an option has no digest
+    # Of the command, the source's paths and the options; None if an option has no digest.
+    request_digest: str | None
     is_recorded: bool = False  # whether the manifest gets a `RunRecord`, by which `each` can skip this source
 
 

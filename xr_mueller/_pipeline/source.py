@@ -82,9 +82,8 @@ class Source:
     origins: Origins | None  # for an xarray object
     grid: FileGrid | None  # for frames in image files
     camera: Camera | None  # with an instrument
-    hdf5_links: Mapping[str, FileDependencies] = field(
-        default_factory=dict
-    )  # by path, so that no file is scanned twice
+    # By path, so that no file is scanned twice.
+    hdf5_links: Mapping[str, FileDependencies] = field(default_factory=dict)
 
     @property
     def given_paths(self) -> Sequence[FsPath]:

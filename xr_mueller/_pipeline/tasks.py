@@ -53,7 +53,7 @@ class TaskBatches:
         pages = iter(pages)
         for blocks in merge_pages(pages, self.n_blocks if self.single_graph else min_tasks):
             batch, n_source_tasks = self._make_write_batch(blocks)
-            fair_share = len(blocks) * self.graphs.num_tasks / self.n_blocks
+            fair_share = len(blocks) * self.graphs.n_tasks / self.n_blocks
             if n_source_tasks > _MAX_TASK_SHARE * fair_share + BLOCKS_PER_PAGE:
                 # This happens with a mean over the whole source, which every page would compute again.
                 batch, _ = self._make_write_batch([*blocks, *(block for page in pages for block in page)])

@@ -336,9 +336,8 @@ class WriteTransaction:
                 continue
             self.target_lock.check()
             leftover = self.staging / name
-            if (
-                leftover.has_directories and leftover.is_dir()
-            ):  # rename it, so that no worker adds to it meanwhile
+            if leftover.has_directories and leftover.is_dir():
+                # Rename it, so that no worker adds to it meanwhile.
                 renamed = self.staging / _make_folder_name()
                 leftover.rename(renamed)
                 leftover = renamed

@@ -34,13 +34,14 @@ _DATE_FORMATS = (
 _TIME_OF_DAY_FORMATS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 
 _MAX_BLOCK_LABEL_CHARS = 300
+# In a report, "x = 3" is the size parameter.
 _BLOCK_LABEL_AXES = set(AXIS_NAMES) - {
     "x",
     "y",
     "z",
     "row",
     "col",
-}  # in a report, "x = 3" is the size parameter
+}
 _BLOCK_LABEL_PADDING = ' \t,;|"'
 _MAX_UNIT_SYMBOL_CHARS = 3
 # "lambda [um] = 0.4", "AOI: 70 deg"

@@ -17,12 +17,13 @@ from xr_mueller._core.axes import AXIS_NAMES, SPECTRAL_AXES, make_unit_attrs
 from xr_mueller._core.operation import MUELLER_OUTPUT
 
 READER_MATRIX_DIMS = ("mueller_row", "mueller_col")  # the dimensions of a matrix that a reader returns whole
+# No column of a table may take these.
 RESERVED_NAMES = (
     MUELLER_OUTPUT.name,
     *READER_MATRIX_DIMS,
     "mueller_status",
     "point",
-)  # no column of a table may take these
+)
 
 
 class Column(NamedTuple):

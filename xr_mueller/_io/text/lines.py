@@ -138,9 +138,8 @@ def _collect_lines(stream: IO[str], name: str) -> Text:
     lines = []
     unterminated_line = None
     encoding_is_guessed = False
-    read_line = partial(
-        stream.readline, checks.MAX_LINE_CHARACTERS + 1
-    )  # a file without line ends must not fill the memory
+    # A file without line ends must not fill the memory.
+    read_line = partial(stream.readline, checks.MAX_LINE_CHARACTERS + 1)
     for number, line in enumerate(iter(read_line, ""), 1):
         if len(line) > checks.MAX_LINE_CELLS:  # a shorter line cannot exceed either limit
             _check_line_size(line, f"{name!r}, line {number}")

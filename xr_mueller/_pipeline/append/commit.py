@@ -89,9 +89,8 @@ def _replace_visible_files(
         changed |= {name: files[name] for name in ZARR_METADATA_FILES if name in files}
     for name in sorted(changed, key=_get_write_order):
         check_lock()
-        if (
-            target.is_ftp_or_sftp
-        ):  # by way of the work folder, so that a kill leaves no partial file in the target
+        if target.is_ftp_or_sftp:
+            # By way of the work folder, so that a kill leaves no partial file in the target.
             work_folder.write_child("next", changed[name])
             (target / name).parent.makedirs()
             (work_folder / "next").rename(target / name)

@@ -90,9 +90,8 @@ class AppendWriter(ZarrWriter):
         axis = variable.dims.index(self.existing.dim)
         leading = (slice(None),) * axis
         last_chunk_start = length - length % array.chunks[axis]
-        if (
-            last_chunk_start < length
-        ):  # the last chunk is partly filled, and is written anew with its old values
+        if last_chunk_start < length:
+            # The last chunk is partly filled, and is written anew with its old values.
             old_part = (*leading, slice(last_chunk_start, length))
             array[old_part] = old_values[old_part]
         array[(*leading, slice(length, None))] = variable.values

@@ -158,9 +158,8 @@ class _VariableWriter:
                 atomic.atomic_create(self.pieces_folder, self.get_piece_name(key)) as path,
                 open(path, "wb") as file,
             ):
-                np.save(
-                    file, data.view(data.dtype.str), allow_pickle=False
-                )  # the view drops the labels of an enum
+                # The view drops the labels of an enum.
+                np.save(file, data.view(data.dtype.str), allow_pickle=False)
         return []
 
     def read_checksums(self, key: SliceKey) -> list[int]:
