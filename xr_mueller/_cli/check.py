@@ -47,6 +47,7 @@ class _CheckResult(NamedTuple):
 
 
 def run_check(arguments: Namespace) -> None:
+    """Run ``xr-mueller check``: print the counts and the advice, and save the page for ``--plot``."""
     options = FilterOptions.from_keywords(vars(arguments))
     executor_options = ExecutorOptions(**select_keywords(arguments, ExecutorOptions))
     picture = None if arguments.plot is None else _check_picture_path(arguments.plot)
@@ -86,12 +87,15 @@ def open_matrices(
 
 
 class _Checker(NamedTuple):
+    """Checks any number of sources with the same options."""
+
     options: FilterOptions
     arguments: Namespace
     executor: Executor
     shows_progress: bool
 
     def check(self, sources: Sequence[str], picture: Path | None = None) -> _CheckResult:
+        """Test one source, and return what to print. With `picture`, the result can also draw the quality page."""
         options, by = self.options, self.arguments.by
         with open_matrices(sources, options, self.arguments.storage_options, picture) as opened:
             tol, noise_estimate = options.tolerance, None
@@ -121,7 +125,7 @@ class _Checker(NamedTuple):
             totals | settings | {"missing_elements": str(opened.attrs.get(MISSING_ELEMENTS_ATTR, "")).split()}
         )
         name = format_source_name(sources)
-        facts = f"{_format_shape(ds)}, {report.format_test(settings)}"
+        facts = f"{_format_pixel_sizes(ds)}, {report.format_test(settings)}"
         paragraphs = [f"{name} {facts}\n{report.format_totals(totals)}"]
         if by:
             record["by"] = report.list_groups(counts)
@@ -158,7 +162,7 @@ def _get_tolerance_flag(options: FilterOptions) -> str | None:
     return None if options.noise is None else "--noise"
 
 
-def _format_shape(ds: xr.Dataset) -> str:
+def _format_pixel_sizes(ds: xr.Dataset) -> str:
     sizes = [f"{escape_control_chars(dim)}: {ds.sizes[dim]}" for dim in find_layout(ds).pixel_dims]
     return f"({', '.join(sizes) or 'one matrix'})"
 

@@ -26,6 +26,7 @@ _DEMO_TITLE = "Synthetic tissue phantom, made by xr-mueller demo"
 
 
 def run_filter(arguments: Namespace) -> None:
+    """Run ``xr-mueller filter``: print the counts, and warn if they suggest a mistake."""
     summary = filter_store(**select_keywords(arguments, filter_store))
     options = FilterOptions.from_keywords(vars(arguments))
     if arguments.each:
@@ -47,7 +48,7 @@ def run_filter(arguments: Namespace) -> None:
 
 
 def run_convert(arguments: Namespace) -> None:
-    # It takes a part of the same keywords.
+    # `convert_store` takes some of the keywords of `filter_store`.
     summary = convert_store(**select_keywords(arguments, filter_store))
     if arguments.each:
         report.print_sources(_list_sources(summary, None), {}, as_json=False)
@@ -63,6 +64,7 @@ def run_export(arguments: Namespace) -> None:
 
 
 def run_demo(arguments: Namespace) -> None:
+    """Run ``xr-mueller demo``: write the phantom, filter it, and suggest what to try next."""
     folder = Path(arguments.folder).expanduser()
     source = str(folder / "phantom.zarr")
     target = str(folder / "clean.zarr")
@@ -109,6 +111,7 @@ def _is_demo_store(store: str) -> bool:
 def _print_summary(
     summary: xr.Dataset, sources: list[str], target: str, options: FilterOptions, *, as_json: bool
 ) -> None:
+    """Print the counts of one run, and what happened to the target."""
     counts = summary_to_dict(summary)
     settings = report.describe_test(options, counts.pop(NOISE_OUTPUT.name, None))
     if as_json:

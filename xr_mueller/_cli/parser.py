@@ -90,6 +90,7 @@ def select_keywords(arguments: argparse.Namespace, function: Callable[..., objec
 
 
 def _parse_command(parser: Parser, words: list[str]) -> argparse.Namespace:
+    """Parse the words after the name of a command. Exit if two flags do not go together."""
     words = _complete_bare_repair(words)
     end = words.index("--") if "--" in words else len(words)
     _check_flags_exist(parser, words[:end])

@@ -160,7 +160,7 @@ def _label_to_json(label: object) -> object:
     if isinstance(label, np.datetime64):
         return None if np.isnat(label) else np.datetime_as_string(label, unit="auto").item()
     if isinstance(label, float | np.floating):
-        # By way of its text, a float32 stays short.
+        # Convert through text, so that the float32 0.1 does not become 0.10000000149.
         return float(str(label)) if math.isfinite(label) else None
     if isinstance(label, np.generic) and label.dtype.kind in "iub":
         return label.item()

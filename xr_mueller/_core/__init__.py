@@ -5,7 +5,7 @@ This package knows no particular operation and no file format. A call passes thr
 - `signatures` gives a public function its overloads, and maps it over a DataTree.
 - `apply` runs an `Operation`, as declared with `operation`. Plain numpy input goes to `numpy_arrays`.
 - `layout` finds the matrix in an xarray object, with the help of `names`, `matrix_dims` and `order`.
-- `cube` holds the matrices, decoded by `coding`, and gives the results their labels.
+- `cube` holds the matrices, decoded by `coding` and `valid_range`, and gives the results their labels.
 - `align` matches further inputs, such as a tolerance, to the pixels.
 
 The other modules serve the packages above: `axes` (which dimension is the image, the spectrum or the time),

@@ -192,6 +192,11 @@ class Tiling:
         return slice(max(span.start, grid_index * size), min(span.stop, (grid_index + 1) * size))
 
 
+def spread_indices(length: int, max_count: int) -> np.ndarray:
+    """Return all indices below `length`, or `max_count` evenly spaced ones that include the first and the last."""
+    return np.linspace(0, length - 1, min(max_count, length)).round().astype(int)
+
+
 def _even_piece_size(total: int, max_size: int) -> int:
     """Return the size of the fewest, nearly equal pieces of at most `max_size` that cover `total`."""
     n_pieces = _ceil_divide(total, max_size)
@@ -204,8 +209,3 @@ def _ceil_divide(numerator: int, denominator: int) -> int:
 
 def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
-
-
-def spread_indices(length: int, max_count: int) -> np.ndarray:
-    """Return all indices below `length`, or `max_count` evenly spaced ones that include the first and the last."""
-    return np.linspace(0, length - 1, min(max_count, length)).round().astype(int)

@@ -110,8 +110,8 @@ def find_core_layout(array: xr.DataArray, spec: Input, dims: object, function_na
                 candidates += find_square_candidates(sizes, shape[0])
         if not candidates:
             raise MuellerError(
-                f"Found no {spec.format_shapes()} matrix in {where}, with sizes {dict(sizes)}. Name its dims, row "
-                "first."
+                f"Found no {spec.format_shapes()} matrix in {where}, with sizes {dict(sizes)}. "
+                "Name its dims, row first."
             )
         core_dims = require_one_candidate(
             select_strongest(candidates), sizes, where, call_start=f"{function_name}(array, ", has_flag=False

@@ -34,7 +34,7 @@ OutArrays = Mapping[str, np.ndarray] | None
 DatasetResult = xr.Dataset | xr.DataTree | dict[str, np.ndarray]
 
 P = ParamSpec("P")
-XarrayObject = TypeVar("XarrayObject", xr.Dataset, xr.DataArray, xr.DataTree)
+XarrayT = TypeVar("XarrayT", xr.Dataset, xr.DataArray, xr.DataTree)
 
 
 class ReturnsArray(Protocol[P]):
@@ -67,7 +67,7 @@ class ReturnsSameType(Protocol[P]):
     """A function that returns its input with new values in the matrices."""
 
     @overload
-    def __call__(self, obj: XarrayObject, /, *args: P.args, **kwargs: P.kwargs) -> XarrayObject: ...
+    def __call__(self, obj: XarrayT, /, *args: P.args, **kwargs: P.kwargs) -> XarrayT: ...
     @overload
     def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
 

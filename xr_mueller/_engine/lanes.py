@@ -348,7 +348,7 @@ def iterate(
     is_unfinished: Callable[[list[Lanes]], Mask],
     max_steps: int,
 ) -> list[Lanes]:
-    """Repeat ``state = step(state)`` in each lane while ``unfinished(state)``, and return the final state.
+    """Repeat ``state = step(state)`` in each lane while ``is_unfinished(state)``, and return the final state.
 
     The loop ends after `max_steps` steps at the latest. A lane that has finished keeps its state while the others go
     on. The first value of the initial `state` must be lanes, and the other values may be constants.

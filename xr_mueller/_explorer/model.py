@@ -54,7 +54,7 @@ ResolvedTol: TypeAlias = float | str
 class VerdictSettings(NamedTuple):
     """The state of the controls that decide each verdict."""
 
-    mode: str  # what sets the tolerance: "tol", "noise", AUTO or AS_GIVEN
+    mode: str  # what sets the tolerance: "tol", "noise", AUTO_NOISE or AS_GIVEN
     level: float  # the number for the modes "tol" and "noise"
     partial: bool  # as for `physical_mask`
     method: Method  # as for `physical_mask`
@@ -161,10 +161,10 @@ class ExplorerModel:
         except MuellerError:
             if self.initial_settings.mode == AUTO_NOISE:
                 raise
-            return None  # the page shows the same error if the user chooses AUTO later
+            return None  # the page shows the same error if the user chooses AUTO_NOISE later
 
     def resolve_tol(self, settings: VerdictSettings) -> ResolvedTol:
-        """Return the tolerance for these settings. The first call with AUTO may read a sample of the data."""
+        """Return the tolerance for these settings. The first call with AUTO_NOISE may read a sample of the data."""
         if settings.mode in self.tiles.tolerance_modes:
             return settings.mode
         if settings.mode == AUTO_NOISE:

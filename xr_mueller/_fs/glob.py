@@ -233,9 +233,8 @@ def _match_recursively(
                 if regex.match(candidate):
                     matches.append(posixpath.join(folder, candidate))
             if root.is_local and visible_depth == len(names):
-                (
-                    root / folder / file
-                ).info()  # raises for a broken link, which may stand for a folder of matches
+                # This raises for a broken link, which may stand for a folder of matches.
+                (root / folder / file).info()
     return matches
 
 

@@ -361,9 +361,9 @@ class FsPath:
     def write_child(
         self, name: str, data: bytes | np.ndarray, sync: atomic.SyncFunction | None = None
     ) -> None:
-        """Write the file `display_name` below this folder, completely or not at all.
+        """Write the file `name` below this folder, completely or not at all.
 
-        If the file system `has_directories`, this folder must exist. Subfolders in `display_name` are created.
+        If the file system `has_directories`, this folder must exist. Subfolders in `name` are created.
         `sync` sends a local file to the disk: see `atomic.atomic_write`.
         """
         if self.is_local:

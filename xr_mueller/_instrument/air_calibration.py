@@ -68,7 +68,7 @@ class _AirFit(NamedTuple):
     """The best fit from several starts, at each point."""
 
     parameters: np.ndarray  # the `RETARDER_PARAMETERS` in degrees, along the last axis
-    # Which of the starts gave them; a float, since it is NaN at a point without a fit.
+    # The index of the start that gave the parameters. It is a float, and NaN at a point without a fit.
     start_index: np.ndarray
     misfit: np.ndarray  # as `Polarimeter.calibrate_air` defines it
     # True if the frames leave a parameter open, or the states determine too little.

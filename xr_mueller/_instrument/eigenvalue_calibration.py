@@ -354,7 +354,7 @@ def _solve_null_space(
     de_v1 = (dm @ v[:, None, :, 1].reshape(n_points, 1, 4, 4)).reshape(n_points, -1, 16)
     half_dlambda0 = (free_ev[..., 0] * de_v0).sum(-1)
     half_dlambda1 = (free_ev[..., 1] * de_v1).sum(-1)
-    # Of λ_0 / λ_1, × λ_1 / 2.
+    # The gradient of λ_0 / λ_1, multiplied by λ_1 / 2.
     gradient = half_dlambda0 - (eigenvalues[:, :1] / eigenvalues[:, 1:2]) * half_dlambda1
 
     # W adapts to a change of the angles by mixing in the other eigenvectors, which lowers the curvature.

@@ -45,7 +45,7 @@ class SolutionSlots(NamedTuple):
 
 class LstsqPlan(Protocol):
     def write_program(self, program: Program) -> SolutionSlots:
-        """Add the products that solve for the elements, starting from the frames in `program.values`."""
+        """Add the products that solve for the elements, starting from the frames in `program.value_slots`."""
 
     def factorize(self, table: np.ndarray) -> Factorization:
         """Return the matrices of those products for each row of `States.table`."""

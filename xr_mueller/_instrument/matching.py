@@ -26,7 +26,7 @@ from xr_mueller._instrument.states import IMPLIED_LABELS_ATTR, States, is_angle_
 from xr_mueller._io.checks import check_dark_depth
 from xr_mueller._io.frames import find_frames_variable
 
-# By which a whole number in a file name may differ from the angle that it stands for.
+# A whole number in a file name may differ by this much from the angle that it stands for.
 _MAX_ANGLE_ROUNDING = 0.5
 _NEUTRAL_LEVELS = {"dark": 0.0, "saturation": math.inf}  # the values that have no effect
 _TABLE_INPUT = Input("The instrument", ((None,),))  # `States.table` has one core dimension, of any size

@@ -53,6 +53,7 @@ class MuellerBackend(BackendEntrypoint):
         storage_options: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> xr.Dataset:
+        """Return the Dataset of `open_mueller` with lazily indexed arrays, to which xarray applies `chunks`."""
         from xr_mueller._compat.xarray import as_lazy_array
         from xr_mueller._io.api import list_matrix_files, open_paths, resolve_paths
 

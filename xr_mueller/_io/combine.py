@@ -56,6 +56,7 @@ def combine_files(
 
 
 def _check_variables(parts: Parts, names: Sequence[str]) -> None:
+    """Raise unless all parts have the variables of the first, with the same dimensions and meaning."""
     first = Schema.from_dataset(parts[0].ds)
     for part, name in zip(parts[1:], names[1:], strict=True):
         failure = f"Cannot join {names[0]!r} and {name!r}"

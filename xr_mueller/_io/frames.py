@@ -82,11 +82,11 @@ def open_frames(
 
 
 def open_frame_files(
-    grid: FileGrid, chunks: Mapping[Any, int] | str | None, together: Dims = ()
+    grid: FileGrid, chunks: Mapping[Any, int] | str | None, merge_first: Dims = ()
 ) -> xr.DataArray:
     """Open the files that match a pattern, as `open_frames` does.
 
-    `together` are the dimensions that a computation needs whole. Chunks are merged along them first.
+    `merge_first` are the dimensions that a computation needs whole. Chunks are merged along them first.
     """
     files: list[_FrameFile] = map_paths(_open_frame_file, grid.files)
     _check_files_match(files)
@@ -96,7 +96,7 @@ def open_frame_files(
     where = f" of {grid.files[0].display_name!r}"
     if len(files) > 1:
         where += " and the others"
-    ds = chunk_dataset(ds, align_to_stored_chunks(ds, requested), where, merge_first=together)
+    ds = chunk_dataset(ds, align_to_stored_chunks(ds, requested), where, merge_first=merge_first)
     frames = ds[INTENSITY.name].drop_encoding()
     return frames.copy(data=rechunk(frames.variable, requested)) if requested else frames
 

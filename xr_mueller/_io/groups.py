@@ -85,6 +85,7 @@ class _VariableCollector:
         self.pending: list[tuple[Hashable, str]] = []
 
     def collect(self) -> xr.Dataset:
+        """Return the group's Dataset, with the coordinates that it inherits and the variables that it refers to."""
         unlimited_dims: set[Hashable] = set()
         for path in _walk_up(self.path):
             group = self.open_other(path)

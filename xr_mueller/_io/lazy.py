@@ -94,6 +94,7 @@ def chunk_dataset(
 def _choose_chunks(
     variable: xr.Variable, requested: Mapping[Hashable, int], itemsize: int, merge_first: Dims
 ) -> ChunkShape:
+    """Return the chunk shape: as requested, and along the other dimensions a multiple of the stored chunks."""
     first = [dim for dim in merge_first if dim in variable.dims] or list(
         find_matrix_sized_dims(variable.sizes)
     )

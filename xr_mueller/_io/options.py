@@ -38,7 +38,7 @@ class ReadOptions:
     keep_raw: bool = False  # whether the raw variables of a store are returned beside the decoded ones
     frame_dims: tuple[Hashable, ...] = ()  # the dimensions of an instrument, if the source holds its frames
     # The links of HDF5 files already scanned, by path.
-    surveys: Mapping[str, Any] = field(default_factory=dict)
+    hdf5_links: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.dims is not None:

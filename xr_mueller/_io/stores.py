@@ -109,6 +109,7 @@ def _changes_meaning(labels: list[str]) -> bool:
 
 
 def _add_radar_matrix(data: SourceData, file: str, options: ReadOptions) -> SourceData:
+    """Add the Mueller matrix that follows from the radar planes of a store."""
     found = radar.find_radar_planes(*split_variables(data.ds), options, file)
     planes = {stem: plane for stem, (_, plane) in found.items()}
     grid_mapping = str(next(iter(planes.values())).attrs.get("grid_mapping"))

@@ -213,7 +213,7 @@ def _validate_windows(windows: Windows, cube: Cube, function_name: str) -> Windo
 
 
 @operation(Output("present", "has data", dtype="bool"), profile=KernelProfile.COPY)
-def _averaging(m: list[Lanes]) -> Mask:
+def _takes_part_in_average(m: list[Lanes]) -> Mask:
     """Test whether a matrix has data, and so takes part in an average."""
     return has_data(largest_magnitude(m))
 
@@ -222,7 +222,7 @@ def _average_matrices(
     cube: Cube, sum_over_windows: Callable[[xr.Variable, Windows], xr.Variable], windows: Windows
 ) -> list[DimsAndArray]:
     """Return the means of each variable that holds matrix elements. A window without data gives NaN."""
-    is_present = apply_to_cube(_averaging, cube).variable
+    is_present = apply_to_cube(_takes_part_in_average, cube).variable
     counts = sum_over_windows(is_present, windows)
     counts = counts.where(counts > 0)
     results = []

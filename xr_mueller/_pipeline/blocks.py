@@ -154,6 +154,8 @@ class VariableGroup:
 
 
 class Block(NamedTuple):
+    """The part of a `VariableGroup` that one task writes."""
+
     group: VariableGroup
     page: int
     name: str

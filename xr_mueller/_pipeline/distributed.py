@@ -142,7 +142,7 @@ class DistributedExecutor:
             return None
 
         with _explain_cluster_errors(), warnings.catch_warnings():
-            # Its advice is for graphs that hold data.
+            # dask's advice in this warning is for graphs that hold data.
             warnings.filterwarnings("ignore", "Sending large graph")
             try:
                 threshold = submit_batches()
@@ -193,6 +193,7 @@ def _find_missing_paths(paths: Sequence[str]) -> list[str]:
 
 @contextmanager
 def _explain_cluster_errors() -> Iterator[None]:
+    """Turn a failure of the cluster itself into a `MuellerError` with a remedy."""
     try:
         yield
     except distributed.KilledWorker as error:

@@ -148,6 +148,7 @@ def get_source_stem(name: str) -> str:
 
 
 def _check_unique_targets(names: Sequence[str], targets: Sequence[FsPath]) -> None:
+    """Raise if two sources would be written to the same target."""
     source_by_target: dict[str, str] = {}
     for name, target in zip(names, targets, strict=True):
         key = target.path.casefold()  # many disks ignore the case

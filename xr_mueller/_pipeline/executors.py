@@ -60,6 +60,7 @@ class ThreadsExecutor:
         self.n_threads = n_threads or thread_limit()
 
     def run(self, make_batches: BatchFactory, on_done: Callable[[int], object]) -> None:
+        """Run one batch of tasks after the other. Call `on_done` with the weight of each finished task."""
         from dask.threaded import get
 
         def after_task(weights: Mapping[Hashable, int], key: Hashable, *_: object) -> None:
@@ -72,6 +73,7 @@ class ThreadsExecutor:
                 get(graph, list(weights), pool=pool, callbacks=[callbacks])
 
     def compute(self, *collections: object, progress: bool = False) -> tuple[Any, ...]:
+        """Call `dask.compute` on our threads, with a progress bar if asked for."""
         import dask
 
         with self._start_pool() as pool:

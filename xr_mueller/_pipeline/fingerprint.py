@@ -207,6 +207,7 @@ def _stat_files(paths: Iterable[str]) -> FileStats:
 
 
 def _stat_remote(path: FsPath) -> FileStats | None:
+    """Return the size and the version of each remote file, or None if the service does not report them."""
     if path.is_http:
         return None
     try:

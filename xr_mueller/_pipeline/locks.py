@@ -81,6 +81,7 @@ class TargetLock:
 
     @contextmanager
     def hold(self) -> Iterator[Self]:
+        """Take the lease, renew it in a background thread during the ``with`` block, and remove it afterwards."""
         stop = threading.Event()
         heartbeat = threading.Thread(target=self._run_heartbeat, args=(stop,), daemon=True)
         try:
@@ -113,6 +114,7 @@ class TargetLock:
             )
 
     def _acquire(self) -> None:
+        """Write our lease once no other run holds one, and remove the leases that have expired."""
         if self.file_lock_id is not None:  # whoever held our file lock before is dead
             lock_id = self.file_lock_id.encode()
             self.expired = {name for name, content in self._read_leases().items() if lock_id in content}
@@ -132,9 +134,8 @@ class TargetLock:
 
     def _wait_for_other_leases(self, *, has_own_lease: bool) -> bool:
         """Wait until the other leases have gone or expired. Return True if any expired. Raise if a run is alive."""
-        first_seen: dict[
-            str, tuple[bytes, float]
-        ] = {}  # the content of each lease, and when it was first read
+        # The content of each lease, and when it was first read.
+        first_seen: dict[str, tuple[bytes, float]] = {}
         while True:
             others = {name: content for name, content in self._read_leases().items() if name != self.name}
             if not others:

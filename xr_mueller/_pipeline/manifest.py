@@ -37,7 +37,7 @@ class Manifest:
     files: list[str] = field(default_factory=list)  # the ids of the source files that the target holds
     labelled: list[str] = field(default_factory=list)  # the dimensions of the target that have labels
     run: RunRecord | None = None
-    # Whether an option that the target's attributes do not state had its default.
+    # True if the target's attributes state every option that differs from its default.
     records_options: bool = False
     last_frame: dict[str, list[float]] = field(default_factory=dict)  # by dimension: a sample of its matrices
     root: str | None = None  # `hash_root_metadata` of the store when this was written
@@ -58,6 +58,7 @@ def hash_root_metadata(store: FsPath) -> str | None:
 
 
 def write_manifest(store: FsPath, manifest: Manifest) -> None:
+    """Write the manifest into the folder of the store's first array."""
     arrays = _list_arrays(store)
     if not arrays:
         return

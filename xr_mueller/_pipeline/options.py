@@ -91,6 +91,7 @@ class FilterOptions:
         self._check_storage()
 
     def _check_test(self) -> None:
+        """Raise if an option of the test is invalid, or has no effect beside the others."""
         check_choice("method", self.method, CRITERIA)
         resolve_tolerance_or_auto(self.tol, self.noise)
         if self.reflection and not set(self.add) & set(_ADDITIONS_WITH_REFLECTION):
@@ -116,7 +117,7 @@ class FilterOptions:
 
     @property
     def tolerance(self) -> Any:
-        """The tolerance that `tol` or `noise` asks for: a number, a DataArray, or AUTO."""
+        """The tolerance that `tol` or `noise` asks for: a number, a DataArray, or AUTO_NOISE."""
         return resolve_tolerance_or_auto(self.tol, self.noise)
 
     @property

@@ -71,7 +71,7 @@ class Plan:
 
     template: xr.Dataset  # the target, with nothing computed
     chunks: Mapping[Hashable, tuple[int, ...]]  # in the target, for the variables whose chunks we choose
-    # For the variables of the template that are raw, and so not encoded again.
+    # The storage of each variable of the template that is raw, and so is not encoded again.
     raw_storage: Mapping[Hashable, Storage]
     unlimited_dims: Sequence[Hashable]
     filter: FilterStep | None  # None for `convert`
@@ -90,18 +90,19 @@ class Planner:
 
     options: FilterOptions  # `var` and `dims` refer to the opened source
     is_filter: bool  # False for `convert`
-    tolerance: Any  # a number, a DataArray, or AUTO
+    tolerance: Any  # a number, a DataArray, or AUTO_NOISE
     complete_at_noise: bool  # see `Recipe`
     chunks: Mapping[str, int] | None  # as the user asks for them
     options_attr: str | None  # the value of the root attribute that records the options
     executor: Executor  # estimates the noise
     scheduler: str | Client  # loads labels and text
-    # For a new target that will be appended to; its chunks may exceed its length.
+    # The dimension along which a new target will grow. A chunk may be longer than this dimension.
     growing_dim: str | None = None
     # Whether a scalar variable `noise` is that of each frame along the append dimension.
     noise_per_frame: bool = False
 
     def make_plan(self, data: SourceData) -> Plan:
+        """Return the plan for a source: what the target holds, and how each variable gets there."""
         requested = self._check_chunks(data.ds)
         rest = encoding.to_storable_dataset(data.ds).copy()
         for name, variable in rest.variables.items():
@@ -239,6 +240,7 @@ class Planner:
         return copies, chunks
 
     def _record_provenance(self, template: xr.Dataset, source: xr.Dataset, step: FilterStep | None) -> None:
+        """Add this run to the template's `history`, and record its options."""
         earlier = source.attrs.get("history") or []
         lines = (
             [str(line) for line in earlier]

@@ -85,6 +85,7 @@ class Recipe:
         return misfit_for_tolerance(tol) if self.complete_at_noise else DEFAULT_MAX_MISFIT
 
     def _make_status_attrs(self) -> dict[str, object]:
+        """Return the attributes with which the status variable records the test."""
         options = self.options
         attrs: dict[str, object] = {
             "method": options.method,

@@ -79,12 +79,13 @@ class Run:
     target: Target
     fingerprint: SourceFingerprint
     canonical_options: CanonicalOptions  # with the calibration and the dark signal by their values
-    # Of the command, the source's paths and the options; None if an option has no digest.
+    # A digest of the command, the source's paths and the options. None if an option has no digest.
     request_digest: str | None
     is_recorded: bool = False  # whether the manifest gets a `RunRecord`, by which `each` can skip this source
 
 
 def prepare_run(job: Job, given_source: AnySource, given_target: PathLike | FsPath) -> Run:
+    """Find the files of the source and check the target. This reads no matrix, and writes nothing."""
     listing = list_source(given_source, job.options, job.storage_options, for_filter=job.is_filter)
     target_path = job.resolve_target_path(given_target, listing)
     source = resolve_source(listing, job.options, known_ids=_find_known_file_ids(job, listing, target_path))
@@ -210,6 +211,7 @@ def _hash_job(run: Run, write_plan: WritePlan) -> str | None:
 
 
 def _make_planner(run: Run, data: SourceData, executor: Executor) -> Planner:
+    """Return a planner with the options that are left to apply to the opened data."""
     options, canonical = run.job.options, run.canonical_options
     if run.job.is_filter and (run.source.camera or options.var is not None or options.dims is not None):
         if data.needs_layout:
@@ -254,6 +256,7 @@ def _write_result(
 
 
 def _make_manifest(run: Run, write_plan: WritePlan, summary: xr.Dataset, since: int) -> Manifest:
+    """Return what the target must record for a later append, and for `each` to skip this source."""
     record = None
     if run.is_recorded:
         record = RunRecord(run.request_digest, run.fingerprint.digest(), since, summary_to_dict(summary))
@@ -268,6 +271,7 @@ def _make_manifest(run: Run, write_plan: WritePlan, summary: xr.Dataset, since: 
 
 
 def _summarize(run: Run, write_plan: WritePlan, counts: Sequence[int]) -> xr.Dataset:
+    """Return the Dataset that `filter_store` returns. It is empty for `convert`."""
     step = write_plan.plan.filter
     if step is None:
         return xr.Dataset()

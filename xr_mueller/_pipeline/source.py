@@ -82,7 +82,7 @@ class Source:
     origins: Origins | None  # for an xarray object
     grid: FileGrid | None  # for frames in image files
     camera: Camera | None  # with an instrument
-    # By path, so that no file is scanned twice.
+    # What each HDF5 file depends on, by its path, so that no file is scanned twice.
     hdf5_links: Mapping[str, FileDependencies] = field(default_factory=dict)
 
     @property
@@ -199,6 +199,7 @@ def _check_read_options_apply(options: FilterOptions, *, is_images: bool) -> Non
 
 
 def _trace_object(obj: XarrayObject, options: FilterOptions) -> Origins:
+    """Find the files behind an xarray object. Raise if a chunked variable is not a dask array."""
     from xr_mueller._pipeline.origins import find_origins  # it imports Zarr
 
     ds = _to_dataset(obj, options.group)
@@ -266,6 +267,7 @@ def open_source(source: Source, *, keep_layout: bool = False) -> SourceData:
 
 
 def _open_stored_data(source: Source, *, keep_layout: bool) -> SourceData:
+    """Open what the source holds, lazily: matrices, or the frames of a camera."""
     if source.origins is not None:
         ds = source.origins.dataset.copy()
         ds.set_close(None)  # the user's files stay open
@@ -284,7 +286,7 @@ def _open_stored_data(source: Source, *, keep_layout: bool) -> SourceData:
         return SourceData(open_frame_files(source.grid, chunks, frame_dims).to_dataset())
 
     read_options = ReadOptions(
-        **options.read_keywords, keep_raw=True, frame_dims=frame_dims, surveys=source.hdf5_links
+        **options.read_keywords, keep_raw=True, frame_dims=frame_dims, hdf5_links=source.hdf5_links
     )
     return open_paths(
         source.paths,

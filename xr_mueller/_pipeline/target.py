@@ -142,6 +142,7 @@ def _find_link_targets(store: FsPath, max_files: int | None) -> Iterator[FsPath]
 
 
 def _check_target_name(path: FsPath) -> None:
+    """Raise for a path at which a target cannot be built and replaced safely."""
     if path.path.endswith(STAGING_SUFFIX):
         raise MuellerError(
             f"A name that ends in {STAGING_SUFFIX!r} is kept for work in progress. {OTHER_TARGET_HINT}"

@@ -259,6 +259,7 @@ class WriteTransaction:
     # Putting the result in place
 
     def _publish(self) -> None:
+        """Put the finished result in its place, in the way that the target needs. Do nothing if that is done."""
         if self.record.state == PUBLISHED:
             return
         logger.info("Committing %s", self.target.path.display_name)
@@ -271,6 +272,7 @@ class WriteTransaction:
         self._update_record(state=PUBLISHED)
 
     def _append_result(self, append: AppendCommit) -> None:
+        """Join the result to the target. Raise, and drop the result, if the target has changed meanwhile."""
         target = self.target.path
         current = hash_root_metadata(target)
         # Where the metadata cannot be replaced in one step, the root is absent for a moment.
@@ -285,6 +287,7 @@ class WriteTransaction:
         commit_append(self.result, target, append.replaced, self.target_lock.check)
 
     def _rename_result(self) -> None:
+        """Rename the result to the target. An old target folder is first moved into the work folder."""
         target = self.target.path
         if not target.is_local:
             self._list_intact_result()
@@ -296,7 +299,7 @@ class WriteTransaction:
             target.rename(self.folder / f"old-{uuid.uuid4().hex}")
         self.result.rename(target)
         if target.is_local:
-            _sync_parent_folders(target.path)
+            _sync_all_ancestors(target.path)
 
     def _copy_result(self) -> None:
         """Copy within an object store, which cannot rename. The root metadata is removed first and copied last."""
@@ -331,6 +334,7 @@ class WriteTransaction:
     # Cleaning up
 
     def _remove_leftovers(self, keep: str | None = None) -> None:
+        """Remove what earlier runs left in the staging folder, except for the name `keep`."""
         for name in filter(_LEFTOVER_NAME.fullmatch, self.staging.listdir()):
             if name == keep:
                 continue
@@ -376,7 +380,7 @@ def _make_folder_name() -> str:
     return f"run-{uuid.uuid4().hex}"
 
 
-def _sync_parent_folders(path: str) -> None:
+def _sync_all_ancestors(path: str) -> None:
     """Sync each folder up to the top of the disk, since this run may have made any of them."""
     for folder in Path(path).parents:
         with suppress(PermissionError):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import xarray as xr
 
@@ -59,49 +59,60 @@ def make_task_batches(
     """Connect each step of the plan to the writer, and divide it into blocks."""
     groups = []
     was_rechunked = False
-
-    def add_group(
-        name: str,
-        inputs: Mapping[Hashable, xr.Variable],
-        output_names: Sequence[Hashable],
-        block_shape: ChunkShape,
-        recipe: Recipe | None = None,
-        labels: Mapping[Hashable, xr.Variable] | None = None,
-    ) -> None:
-        nonlocal was_rechunked
-        inputs = dict(inputs)
-        for key, variable in inputs.items():
-            if needs_rechunk(variable, block_shape):
-                inputs[key] = variable.copy(
-                    deep=False, data=rechunk(variable, block_shape, force_tasks=not on_cluster)
-                )
+    for work in _list_work(plan, writer):
+        inputs = dict(work.inputs)
+        for name, variable in work.inputs.items():
+            if needs_rechunk(variable, work.block_shape):
+                data = rechunk(variable, work.block_shape, force_tasks=not on_cluster)
+                inputs[name] = variable.copy(deep=False, data=data)
                 was_rechunked = True
-        task = BlockTask(
-            input_dims={key: variable.dims for key, variable in inputs.items()},
-            outputs={
-                key: BlockOutput(plan.get_stored_dims(key), writer.get_array_writer(key))
-                for key in output_names
-            },
-            checkpoints=transaction.checkpoints,
-            target_name=transaction.target.path.display_name,
-            recipe=recipe,
-            labels=labels or {},
-        )
-        sizes = {dim: size for variable in inputs.values() for dim, size in variable.sizes.items()}
-        region = {
-            dim: slice(plan.offset.get(dim, 0), plan.offset.get(dim, 0) + sizes[dim]) for dim in block_shape
-        }
-        groups.append(VariableGroup(name, inputs, Tiling(region, block_shape), task))
+        groups.append(_make_variable_group(work._replace(inputs=inputs), plan, writer, transaction))
+    # After a rechunk, every block may depend on every chunk, which only one graph can hold.
+    return TaskBatches(groups, single_graph=single_graph or was_rechunked)
 
+
+class _Work(NamedTuple):
+    """One step of a plan: the filter, or the copy of some variables that have the same blocks."""
+
+    name: str
+    inputs: Mapping[Hashable, xr.Variable]
+    output_names: Sequence[Hashable]
+    block_shape: ChunkShape
+    recipe: Recipe | None  # None for a copy
+    labels: Mapping[Hashable, xr.Variable]  # the coordinates that the recipe needs
+
+
+def _list_work(plan: Plan, writer: Writer) -> Iterator[_Work]:
     step = plan.filter
     if step is not None and all(step.inputs.sizes.values()):
         matrices, labels = split_variables(step.inputs)
-        add_group("filter", matrices, step.output_names, step.block_shape, step.recipe, labels)
+        yield _Work("filter", matrices, step.output_names, step.block_shape, step.recipe, labels)
     for number, (names, block_shape) in enumerate(plan.copies):
         encoded = {name: xr.Variable(tuple(block_shape), writer.encoded[name]) for name in names}
-        add_group(f"copy{number}", encoded, names, block_shape)
-    # After a rechunk, every block may depend on every chunk, which only one graph can hold.
-    return TaskBatches(groups, single_graph=single_graph or was_rechunked)
+        yield _Work(f"copy{number}", encoded, names, block_shape, recipe=None, labels={})
+
+
+def _make_variable_group(
+    work: _Work, plan: Plan, writer: Writer, transaction: WriteTransaction
+) -> VariableGroup:
+    """Return the blocks of one step, with the task that reads, processes and writes one block."""
+    task = BlockTask(
+        input_dims={name: variable.dims for name, variable in work.inputs.items()},
+        outputs={
+            name: BlockOutput(plan.get_stored_dims(name), writer.get_array_writer(name))
+            for name in work.output_names
+        },
+        checkpoints=transaction.checkpoints,
+        target_name=transaction.target.path.display_name,
+        recipe=work.recipe,
+        labels=work.labels,
+    )
+    sizes = {dim: size for variable in work.inputs.values() for dim, size in variable.sizes.items()}
+    region = {}
+    for dim in work.block_shape:
+        start = plan.offset.get(dim, 0)
+        region[dim] = slice(start, start + sizes[dim])
+    return VariableGroup(work.name, work.inputs, Tiling(region, work.block_shape), task)
 
 
 def write_missing_blocks(

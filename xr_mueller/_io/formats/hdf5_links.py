@@ -150,7 +150,7 @@ def scan_dependencies(path: FsPath, top_group: str = "") -> FileDependencies:
 def find_linked_files(path: FsPath, cache: dict[str, FileDependencies]) -> list[FsPath]:
     """Return the other files on which an HDF5 file depends, directly or indirectly.
 
-    `cache` caches the result of `scan_dependencies` for each file, by its path. It is updated in place.
+    `cache` holds the result of `scan_dependencies` for each file, by its path. It is updated in place.
     """
     found = [path]
     seen = {path.path}

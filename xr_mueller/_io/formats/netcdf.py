@@ -66,7 +66,7 @@ class _NetcdfGroups:
         self.file_bytes = self.local.size()
         with self.local.open() as file:
             _check_classic_file_size(file, self.local.display_name)
-        dependencies = options.surveys.get(self.local.path) or scan_dependencies(self.local)
+        dependencies = options.hdf5_links.get(self.local.path) or scan_dependencies(self.local)
         if dependencies.files and not self.source.is_local:
             raise make_unreachable_data_error(self.local.display_name)
         self.external_by_group: dict[str, dict[str, ExternalData]] = dependencies.groups

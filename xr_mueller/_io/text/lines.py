@@ -91,7 +91,7 @@ def decode_lines(file: IO[bytes], encoding: str | None, name: str, *, is_whole_f
     If `encoding` is None, UTF-16 and UTF-32 are detected. Any other file is read as UTF-8, and its invalid bytes
     as Windows-1252. Digits and separators are the same in every code page, so that guess can only affect words.
 
-    `name` is the name of the file in messages. Pass ``whole=False`` for the first bytes of a longer file, which
+    `name` is the name of the file in messages. Pass ``is_whole_file=False`` for the first bytes of a longer file, which
     may end inside a character.
 
     >>> decode_lines(io.BytesIO("1\r\n\r\n2".encode("utf-16")), None, "a.txt").lines

@@ -90,7 +90,7 @@ def _replace_visible_files(
     for name in sorted(changed, key=_get_write_order):
         check_lock()
         if target.is_ftp_or_sftp:
-            # By way of the work folder, so that a kill leaves no partial file in the target.
+            # Write to the work folder first, so that a kill leaves no partial file in the target.
             work_folder.write_child("next", changed[name])
             (target / name).parent.makedirs()
             (work_folder / "next").rename(target / name)
@@ -135,6 +135,7 @@ def _move_local_files(result: FsPath, target: FsPath, skip: Callable[[str], bool
 
 
 def _move_local_file(result: FsPath, target: FsPath, name: str) -> None:
+    """Move one file from the result into the target. Copy it if the two lie on different disks."""
     old_path, new_path = f"{result.path}/{name}", f"{target.path}/{name}"
     os.makedirs(os.path.dirname(new_path), exist_ok=True)
     try:

@@ -50,6 +50,7 @@ def plan_append(planner: Planner, data: SourceData, source: Source, target: Targ
 def _plan_first_frames(
     planner: Planner, data: SourceData, source: Source, target: Target, dim: str
 ) -> WritePlan:
+    """Plan a new target to which later runs will append along `dim`."""
     select.is_labelled_by_file_names(data.ds, source, dim)  # for its error, which a later append would meet
     size = data.ds.sizes[dim]
     frames = select.select_frames(data, dim, np.arange(size), planner.chunks, source.name)
@@ -68,6 +69,7 @@ def _plan_first_frames(
 def _plan_new_frames(
     planner: Planner, data: SourceData, source: Source, target: Target, store: ExistingStore
 ) -> WritePlan:
+    """Plan the frames that the target lacks. Raise if they do not fit it, or if an old frame has changed."""
     ds, dim = data.ds, store.dim
     manifest = read_current_manifest(store.path)
     _check_skipped_files_are_held(source, store, manifest)

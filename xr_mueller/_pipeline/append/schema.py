@@ -157,7 +157,7 @@ class _ArrayMerger:
         A scalar reading may. A map or a label that differs points to another series, unless the target has one frame.
         """
         if name == TOLERANCE and NOISE_OUTPUT.name not in self.old.variables:
-            # It comes from an option, not from the source.
+            # The tolerance then comes from an option, and not from the source.
             return False
         if self.is_whole_series and self.dim not in new.dims:
             return False

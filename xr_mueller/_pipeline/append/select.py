@@ -85,6 +85,7 @@ def decode_target(raw: xr.Dataset) -> xr.Dataset:
 
 
 def _check_appendable(raw: xr.Dataset, groups: list[str], name: str, dim: str) -> None:
+    """Raise unless `filter` wrote the target in our format version, with pixels along `dim`."""
     version = raw.attrs.get(FORMAT_ATTR)
     if version is None or STATUS not in raw.variables:
         raise MuellerError(
@@ -163,9 +164,8 @@ def select_tolerance(
 
 def make_unread_filter(ds: xr.Dataset, dim: str, start: int, group_folder: str) -> PathFilter:
     """Return a test for the chunk files of a Zarr source that hold only frames before `start`."""
-    first_read: dict[
-        Hashable, tuple[int, int]
-    ] = {}  # by array: the axis of `dim`, and the first chunk along it
+    # For each array: the axis of `dim`, and the index of the first chunk that is read along it.
+    first_read: dict[Hashable, tuple[int, int]] = {}
     for name, variable in ds.data_vars.variables.items():
         file_shape = variable.encoding.get("shards") or variable.encoding.get("chunks")
         if dim in variable.dims and file_shape:
@@ -217,6 +217,7 @@ def find_frames_in_target(ds: xr.Dataset, store: ExistingStore) -> np.ndarray:
 
 
 def _find_labels_in_target(labels: pd.Index, store: ExistingStore) -> np.ndarray:
+    """Return the position of each label in the target, or -1 for a new one. Raise if a new one cannot be added."""
     dim, old = store.dim, store.ds.indexes[store.dim]
     if len(old) and len(labels) and describe_kind(old.values) != describe_kind(labels.values):
         raise store.make_error(

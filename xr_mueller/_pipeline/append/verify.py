@@ -47,6 +47,8 @@ class _SourceFile(NamedTuple):
 
 @dataclass(frozen=True)
 class FrameVerifier:
+    """Checks that the frames of the source which the target holds already have not changed."""
+
     source: Source
     data: SourceData
     store: ExistingStore
@@ -86,6 +88,7 @@ class FrameVerifier:
                 self._warn_of_changes(modified, modified[0].held_frames[0])
 
     def _list_files(self) -> list[_SourceFile]:
+        """Return each file of the source, with those of its frames that the target holds already."""
         paths, ids = self.source.given_paths, self.source.files.ids
         if ids and self.data.extents:
             parts = [
@@ -116,6 +119,7 @@ class FrameVerifier:
         return bool(self.manifest.files) and file.has_id and not file.is_known and has_no_new_frame
 
     def _choose_frames_to_compare(self, file: _SourceFile) -> np.ndarray:
+        """Return the frames of a file whose values must be compared with those in the target."""
         frames = file.held_frames
         if file.is_known:
             return frames[:0]

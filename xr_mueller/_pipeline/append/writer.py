@@ -54,6 +54,7 @@ class AppendWriter(ZarrWriter):
         super().__init__(plan, target, folder, on_cluster=on_cluster)
 
     def _create_arrays(self, plan: Plan) -> None:
+        """Prepare the target's new metadata in memory, and extend or replace each array that changes."""
         old_files = self.existing.metadata_files
         documents = {path: to_strict_metadata(json.loads(content)) for path, content in old_files.items()}
         self._update_variable_attrs(documents)
@@ -86,6 +87,7 @@ class AppendWriter(ZarrWriter):
     def _write_small_array(
         self, array: zarr.Array, variable: xr.Variable, old_values: VariableReader
     ) -> None:
+        """Write the new values of a variable that is in memory behind its old values."""
         length = self.existing.length
         axis = variable.dims.index(self.existing.dim)
         leading = (slice(None),) * axis
@@ -122,6 +124,7 @@ class AppendWriter(ZarrWriter):
                 self._merge_into(self._get_attrs(documents, f"{name}/"), variable.attrs)
 
     def _update_root_attrs(self, documents: Documents) -> None:
+        """Add this run to the root's `history`, and merge the source's attributes into the root's."""
         root = self._get_attrs(documents, "")
         new = self.schema.part.attrs
         start = self.existing.length

@@ -51,6 +51,8 @@ class Writer(Protocol):
 
 @dataclass(frozen=True)
 class TargetFormat:
+    """One entry of `TARGET_FORMATS`: the writer of a format, and what the format supports."""
+
     title: str  # for messages
     writer: str  # "module:class". The class takes a plan, a target, a folder and `on_cluster`
     compressions: tuple[str, ...]

@@ -151,6 +151,7 @@ class _VariableWriter:
         return "_".join(map(str, [self.number, *(span.start for span in key)]))
 
     def write(self, key: SliceKey, data: np.ndarray) -> list[int]:
+        """Write a block into the file if it is open in this process, and otherwise as a piece to be joined later."""
         if self.file:
             self.file.write(self.name, key, data)
         else:
@@ -205,6 +206,7 @@ def _prepare_template(plan: Plan, compression: str) -> xr.Dataset:
 
 
 def _prepare_variable(name: Hashable, variable: xr.Variable, storage: Storage) -> None:
+    """Adapt a variable's dtype and fill value to NetCDF, in place. Raise if NetCDF cannot hold it."""
     dtype = variable.dtype
     if dtype.kind == "V" or (dtype.kind == "f" and dtype.itemsize > 8):
         raise make_unstorable_error(name, f"values of type {dtype}", "NetCDF")

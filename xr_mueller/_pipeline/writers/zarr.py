@@ -82,8 +82,8 @@ class ZarrWriter:
             return False
 
     def finish(self, call_on_worker: Callable[..., None]) -> None:
+        # The metadata of the root is written last.
         for name in sorted(self.memory_files, key=lambda name: name in ZARR_METADATA_FILES):
-            # The root comes last.
             self.store.write_child(name, self.memory_files[name].to_bytes(), self.sync)
         self.syncer.finish()
         if self.store.is_local:
