@@ -26,15 +26,16 @@ PUBLIC_MODULES = {
     "google_crc32c",
     "h5py",
     "llvmlite",
-    "matplotlib", "matplotlib.axes", "matplotlib.axis", "matplotlib.colors", "matplotlib.figure", "matplotlib.image",
-    "matplotlib.layout_engine", "matplotlib.lines", "matplotlib.patches", "matplotlib.patheffects",
+    "matplotlib", "matplotlib.artist", "matplotlib.axes", "matplotlib.axis", "matplotlib.backend_bases",
+    "matplotlib.colors", "matplotlib.figure", "matplotlib.image", "matplotlib.layout_engine", "matplotlib.lines",
+    "matplotlib.patches", "matplotlib.patheffects", "matplotlib.transforms", "matplotlib.typing",
     "netCDF4",
     "numba", "numba.extending",
     "numcodecs", "numcodecs.abc",
     "numpy", "numpy.lib", "numpy.typing",
     "pandas",
     "panel", "panel.io.application", "panel.io.resources",
-    "paramiko", "pint", "platformdirs", "pyproj", "tifffile", "tornado",
+    "param.parameterized", "paramiko", "pint", "platformdirs", "pyproj", "tifffile", "tornado", "tornado.httputil",
     "tqdm", "tqdm.auto", "tqdm.dask",
     "typing_extensions",
     "xarray", "xarray.backends",
@@ -160,9 +161,13 @@ def test_no_attribute_leads_to_an_internal():
 def test_no_private_key_of_an_encoding_passes_between_modules():
     """The decoder marks its own results. Readers describe their storage by `Storage`."""
 
-    def is_our_key(node):
-        value = getattr(node, "value", None)
-        return isinstance(value, str) and re.fullmatch(r"xr_mueller_\w+", value)
-
-    # The others are attributes of stored files.
-    assert find_files_with(is_our_key) == {"_core/coding", "_instrument/calibration_file"}
+    values = {getattr(node, "value", None) for tree in TREES.values() for node in ast.walk(tree)}
+    our_names = {
+        value for value in values if isinstance(value, str) and re.fullmatch(r"xr_mueller_\w+", value)
+    }
+    stored_attrs = {"xr_mueller_format", "xr_mueller_options", "xr_mueller_instrument_format_version"}
+    temporary_dims = {"xr_mueller_entry", "xr_mueller_row", "xr_mueller_col"}
+    assert our_names - stored_attrs - temporary_dims == {"xr_mueller_masked"}
+    assert find_files_with(lambda node: getattr(node, "value", None) == "xr_mueller_masked") == {
+        "_core/coding"
+    }

@@ -81,12 +81,12 @@ def test_of_runs_that_start_together_without_locks_one_is_granted(out):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("locks", ["none", "shared"])
-def test_a_killed_run_resumes_on_another_machine(scan, out, monkeypatch, locks):
+@pytest.mark.parametrize("file_locks", ["none", "shared"])
+def test_a_killed_run_resumes_on_another_machine(scan, out, monkeypatch, file_locks):
     monkeypatch.setattr(locks, "LEASE_TIMEOUT_S", 0.5)
     killed_after_two_blocks(scan, out)
     (out.with_name("out.zarr.unfinished") / f"claim-{'0' * 32}.1234.partial").touch()
-    with machine("another", locks), touched() as seen:
+    with machine("another", file_locks), touched() as seen:
         counts = filter_store(scan, out, chunks=FRAMES)
     assert len(frames(seen["read"])) == 1
     assert_filtered(out, counts)

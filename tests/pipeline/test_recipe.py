@@ -12,13 +12,13 @@ from xr_mueller._core import apply
 
 @pytest.mark.parametrize("options", [{}, {"repair": "clip"}, {"mask_only": True}])
 def test_one_kernel_sees_each_block(out, monkeypatch, options):
-    seen, run = [], apply.run
+    seen, run = [], apply.run_kernel
 
     def counted(job, first, *args, **kwargs):
         seen.append(first[0].size // 16)
         return run(job, first, *args, **kwargs)
 
-    monkeypatch.setattr(apply, "run", counted)
+    monkeypatch.setattr(apply, "run_kernel", counted)
     xm.filter_store(LAYOUTS["square"](M), out, chunks={"y": 2}, **options)
     assert sorted(seen) == [23, 46, 46]
 

@@ -163,7 +163,7 @@ def test_folders_stack_in_natural_order(tmp_path):
 
 
 def test_a_long_series_of_text_is_not_held_in_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(api, "_HELD", 1)
+    monkeypatch.setattr(api, "_MAX_PARSED_BYTES", 1)
     ds = open_mueller([write_images(tmp_path / name, M) for name in "ab"])
     assert_array_equal(ds.mueller_matrix, [M, M])
     put(tmp_path / "b" / "MM_11.dat", "1 2 3")
