@@ -83,9 +83,19 @@ def test_a_store_is_read_by_several_threads(server, root, kind):
 @pytest.mark.parametrize(
     ("name", "save"), [("a.npy", np.save), ("a.tif", partial(tifffile.imwrite, photometric="minisblack"))]
 )
-def test_a_large_file_is_read_in_parts(server, root, name, save):
+def test_a_large_file_is_read_in_parts(server, root, monkeypatch, name, save):
     m = cube(1, 150, 200).M.values[0]
     save(root / name, m)
+    file_system = type(FsPath.from_path(f"{server.url}/{name}", server.options).fs)
+    cat_file, fetched_sizes = file_system.cat_file, []
+
+    def counting_cat_file(*args, **kwargs):
+        data = cat_file(*args, **kwargs)
+        fetched_sizes.append(len(data))
+        assert sum(fetched_sizes) < 5 * (root / name).stat().st_size  # and not once for each page of a TIFF
+        return data
+
+    monkeypatch.setattr(file_system, "cat_file", counting_cat_file)
     with open_mueller(f"{server.url}/{name}", storage_options=server.options) as ds:
         np.testing.assert_array_equal(ds.mueller_matrix, m)
     place, data = FsPath.from_path(f"{server.url}/{name}", server.options), (root / name).read_bytes()

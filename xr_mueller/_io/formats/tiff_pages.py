@@ -40,6 +40,9 @@ if TYPE_CHECKING:
 # The values of the tags Compression and Predictor that mean "none".
 _NO_COMPRESSION = 1
 _NO_PREDICTOR = 1
+# The tags of a page may refer to values anywhere in the file. fsspec's default cache holds only one stretch of a
+# remote file, and would fetch megabytes again for each page. This cache keeps the last 32 blocks.
+_REMOTE_CACHE_OPTIONS = {"cache_type": "blockcache", "block_size": 2**21}
 
 
 class TiffImage(NamedTuple):
@@ -75,7 +78,11 @@ def open_tifffile(path: FsPath) -> Iterator[TiffFile]:
     logger = logging.getLogger("tifffile")
     logger.addFilter(intercept)
     try:
-        with wrap_read_errors(path), path.open() as file, tifffile.TiffFile(file) as tiff:
+        with (
+            wrap_read_errors(path),
+            path.open(**_REMOTE_CACHE_OPTIONS) as file,
+            tifffile.TiffFile(file) as tiff,
+        ):
             yield tiff
             if errors:
                 raise ValueError(errors[0])
