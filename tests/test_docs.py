@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import tomllib
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -62,5 +63,7 @@ def test_the_manual_has_every_format():
     assert [name for name in FORMATS if f"`{name}`" not in first_cells] == []
 
 
-def test_the_citation_has_this_version():
-    assert f"\nversion: {xr_mueller.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+def test_the_citation_has_the_version_of_the_last_release():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    release = project["tool"]["hatch"]["version"]["fallback-version"]
+    assert f"\nversion: {release}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
