@@ -30,9 +30,7 @@ def test_the_log_tells_each_stage(scan, out, caplog):
     interrupt(scan, out)
     with caplog.at_level(logging.INFO, "xr_mueller"):
         filter_store(scan, out, chunks=FRAMES, workers=1)
-    stages = (
-        r"Opening .*scan\.zarr.*1 local thread.*Planned .*out\.zarr.*Resuming.*Writing \d+ blocks.*Committing"
-    )
+    stages = r"Opening .*scan\.zarr.*1 local thread.*Planned .*out\.zarr.*Resuming.*Writing \(blocks: \d+.*Committing"
     assert re.search(stages, caplog.text, re.DOTALL)
 
 

@@ -151,7 +151,8 @@ def _unpack_entry(entry: Path) -> Iterator[Path]:
     try:
         before = _read_entry(entry)
     except OSError as error:
-        logger.info("Compiling anew: %s", error)
+        reason = "it is not in the cache yet" if isinstance(error, FileNotFoundError) else error
+        logger.info("Compiling a kernel: %s", reason)
         before = {}
     with tempfile.TemporaryDirectory(prefix="xr-mueller-", ignore_cleanup_errors=True) as folder_name:
         folder = Path(folder_name)

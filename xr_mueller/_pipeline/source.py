@@ -255,7 +255,7 @@ def open_source(source: Source, *, keep_layout: bool = False) -> SourceData:
 
     With `keep_layout`, a store opens as it is, and the caller applies `var` and `dims`.
     """
-    logger.info("Opening %s (%d paths, %d skipped)", source.name, len(source.paths), source.files.n_skipped)
+    logger.info("Opening %s (paths: %d, skipped: %d)", source.name, len(source.paths), source.files.n_skipped)
     data = _open_stored_data(source, keep_layout=keep_layout)
     if source.camera is None:
         return data

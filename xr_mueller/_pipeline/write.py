@@ -126,7 +126,7 @@ def write_missing_blocks(
     with wrap_write_errors(transaction.target.path.display_name):
         n_started = min(batches.n_pages, transaction.checkpoints.count_started_pages())
     logger.info(
-        "Writing %d blocks (%d bytes) in %d pages; an earlier run started %d of the pages",
+        "Writing (blocks: %d, bytes: %d, pages: %d, pages that an earlier run started: %d)",
         batches.n_blocks,
         batches.nbytes,
         batches.n_pages,
