@@ -92,7 +92,7 @@ class SourceFailedWarning(MuellerWarning):
         super().__init__(self.source, self.error)
 
     def __str__(self) -> str:
-        return f"{self.source!r} has failed: {self.error}"
+        return f"{quote_path(self.source)} has failed: {self.error}"
 
 
 class _RedactingFilter(logging.Filter):
@@ -166,7 +166,26 @@ def format_error(error: Exception) -> str:
     """
     if isinstance(error, MuellerError):
         return redact(str(error))
-    return redact(f"{type(error).__name__}: {error}")
+    text = format_os_error(error) if isinstance(error, OSError) else error
+    return redact(f"{type(error).__name__}: {text}")
+
+
+def format_os_error(error: OSError) -> str:
+    """Return the reason and the path of an error of the operating system. `str` would double each backslash."""
+    if error.strerror is None or error.filename is None:
+        return str(error)
+    return f"{error.strerror}: {quote_path(error.filename)}"
+
+
+def quote_path(path: object) -> str:
+    r"""Return a path or a name in quotes, for a message. Use this in place of `!r`, which doubles each backslash.
+
+    As with `!r`, control characters are escaped.
+
+    >>> print(quote_path(r"D:\lab\scan.nc"))
+    'D:\lab\scan.nc'
+    """
+    return repr(str(path)).replace("\\\\", "\\")
 
 
 def format_names(items: Iterable[object], conjunction: str = "and", max_items: int = 16) -> str:
@@ -177,7 +196,7 @@ def format_names(items: Iterable[object], conjunction: str = "and", max_items: i
     >>> format_names("abcde", "and", 2)
     "'a', 'b' and 3 more"
     """
-    names = [repr(str(item)) for item in items]
+    names = [quote_path(item) for item in items]
     if len(names) > max_items:
         names = [*names[:max_items], f"{len(names) - max_items} more"]
     if len(names) <= 1:

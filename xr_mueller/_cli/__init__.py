@@ -15,7 +15,7 @@ from contextlib import suppress
 
 from xr_mueller._cli import terminal
 from xr_mueller._cli.parser import UsageError, parse
-from xr_mueller._errors import MuellerError, SourceFailedWarning
+from xr_mueller._errors import MuellerError, SourceFailedWarning, format_os_error
 from xr_mueller._fs.errors import diagnose_failure
 from xr_mueller._gc import pause_gc
 
@@ -66,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
     except OSError as error:
         hint = diagnose_failure(error, "Check the path, and run again.").hint
-        return _fail(EXIT_FAILURE, f"error: {error}. {hint}")
+        return _fail(EXIT_FAILURE, f"error: {format_os_error(error)}. {hint}")
     except MemoryError:
         return _fail(EXIT_FAILURE, "error: Out of memory. Use smaller --chunks, or fewer --workers.")
     except KeyboardInterrupt:

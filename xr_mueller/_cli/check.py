@@ -19,7 +19,7 @@ from xr_mueller._core.cube import Cube
 from xr_mueller._core.formatting import escape_control_chars, format_source_name
 from xr_mueller._core.layout import find_layout
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
-from xr_mueller._errors import MuellerError, format_error, format_names, logger, redact
+from xr_mueller._errors import MuellerError, format_error, format_names, logger, quote_path, redact
 from xr_mueller._fs.glob import expand_paths_keeping_failures
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.api import open_mueller
@@ -179,11 +179,14 @@ def _check_picture_path(name: str) -> Path:
     path = Path(name).expanduser()
     if path.suffix.lower() not in _PICTURE_SUFFIXES:
         raise MuellerError(
-            f"Cannot tell the kind of picture from {name!r}. End it in {format_names(_PICTURE_SUFFIXES, 'or')}."
+            f"Cannot tell the kind of picture from {quote_path(name)}. End it in "
+            f"{format_names(_PICTURE_SUFFIXES, 'or')}."
         )
     if path.is_dir() or not path.parent.is_dir():
-        cause = "it is a folder" if path.is_dir() else f"there is no folder {str(path.parent)!r}"
-        raise MuellerError(f"Cannot write {name!r}: {cause}. Give --plot a file in a folder that exists.")
+        cause = "it is a folder" if path.is_dir() else f"there is no folder {quote_path(path.parent)}"
+        raise MuellerError(
+            f"Cannot write {quote_path(name)}: {cause}. Give --plot a file in a folder that exists."
+        )
     require_matplotlib()
     return path
 
@@ -193,5 +196,5 @@ def _save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(path, dpi=150)
     except OSError as error:
         raise MuellerError(
-            f"Cannot write {str(path)!r}: {error.strerror}. Give --plot another file."
+            f"Cannot write {quote_path(path)}: {error.strerror}. Give --plot another file."
         ) from error

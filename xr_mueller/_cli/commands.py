@@ -13,7 +13,7 @@ import xarray as xr
 from xr_mueller._cli import report, terminal
 from xr_mueller._cli.parser import select_keywords
 from xr_mueller._core.formatting import escape_control_chars, format_source_name
-from xr_mueller._errors import MuellerError, MuellerFileExistsError, format_names, redact
+from xr_mueller._errors import MuellerError, MuellerFileExistsError, format_names, quote_path, redact
 from xr_mueller._io.api import open_mueller
 from xr_mueller._ops import diagnose
 from xr_mueller._ops.noise import NOISE_OUTPUT
@@ -71,13 +71,13 @@ def run_demo(arguments: Namespace) -> None:
     for store in (source, target):
         if os.path.lexists(store) and not (arguments.overwrite or _is_demo_store(store)):
             raise MuellerFileExistsError(
-                f"{store!r} exists, and no demo made it. Name another folder, or give --overwrite."
+                f"{quote_path(store)} exists, and no demo made it. Name another folder, or give --overwrite."
             )
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise MuellerError(
-            f"Cannot make the folder {str(folder)!r}: {error.strerror}. Name another: xr-mueller demo DIR."
+            f"Cannot make the folder {quote_path(folder)}: {error.strerror}. Name another: xr-mueller demo DIR."
         ) from error
 
     convert_store(phantom().assign_attrs(title=_DEMO_TITLE), source, overwrite=True)

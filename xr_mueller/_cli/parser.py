@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from xr_mueller._cli import terminal
 from xr_mueller._cli.flags import COMMANDS
-from xr_mueller._errors import format_names
+from xr_mueller._errors import format_names, quote_path
 from xr_mueller._ops.repair import REPAIR_METHODS
 from xr_mueller._version import __version__
 
@@ -73,7 +73,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace | None:
         program.print_help()
         return None
     if first not in parsers:
-        program.error(f"{first!r} is no command. Start with {format_names(parsers, 'or')}")
+        program.error(f"{quote_path(first)} is no command. Start with {format_names(parsers, 'or')}")
 
     try:
         arguments = _parse_command(parsers[first], words[1:])

@@ -56,7 +56,7 @@ from xr_mueller._core.operation import (
     resembles_known_result,
 )
 from xr_mueller._core.order import Dims, Order, Variables, find_element_order, has_stokes_labels
-from xr_mueller._errors import MuellerError, NoMatrixError, format_names
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names, quote_path
 
 PARTIAL_MATRIX_INPUT = Input("obj", ((4, 4), (3, 4), (4, 3), (3, 3)))
 """A Mueller matrix whose last row or column may be missing."""
@@ -166,7 +166,7 @@ class MatrixFinder:
         self._dims = normalize_dims(dims)
         self._file = file
         self._gaps = gaps
-        self._in_file = f" in {file!r}" if file else ""  # for errors
+        self._in_file = f" in {quote_path(file)}" if file else ""  # for errors
 
     def find_layout(self, names: ArrayNames = ()) -> Layout:
         """Return the layout of the matrix in the arrays with these `names`. By default, choose the arrays first."""
@@ -436,7 +436,7 @@ class MatrixFinder:
 
     def _find_family_layout(self, family: ArrayNames) -> Layout:
         """Return the layout of a matrix that has one array for each element."""
-        where = repr(self._file) if self._file else "the Dataset"
+        where = quote_path(self._file) if self._file else "the Dataset"
         names, order = _sort_family(family, where, self._gaps)
         for name in names:
             dtype = self._data[name].dtype
@@ -451,7 +451,7 @@ class MatrixFinder:
         """Return how errors name an array."""
         if not self._file:
             return _format_array_name(name)
-        return repr(f"{self._file}:{name}" if name else self._file)
+        return quote_path(f"{self._file}:{name}" if name else self._file)
 
     def _format_variables(self) -> str:
         """Return a sentence that lists the arrays and their sizes."""

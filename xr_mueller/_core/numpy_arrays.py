@@ -21,7 +21,7 @@ from xr_mueller._core.layout import check_real
 from xr_mueller._core.operation import MATRIX_INPUT, MUELLER_OUTPUT, BoundOperation, Input, Operation
 from xr_mueller._engine.kernel import Axes, resolve_dtype, working_dtype
 from xr_mueller._engine.runner import run_kernel
-from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._errors import MuellerError, format_names, quote_path
 
 # What `out=` accepts. Other subclasses, such as masked arrays, have state that a kernel would not update.
 _OUT_TYPES = (np.ndarray, np.memmap)
@@ -180,7 +180,7 @@ def _convert_to_numpy(obj: object) -> np.ndarray:
     check_runnable(obj, "the array", is_bare=True)
     if isinstance(obj, str) or hasattr(obj, "__fspath__"):
         raise MuellerError(
-            f"{str(obj)!r:.200} is a path, not data. Open it first: xr_mueller.open_mueller(path)."
+            f"{quote_path(obj):.200} is a path, not data. Open it first: xr_mueller.open_mueller(path)."
         )
     try:
         return masked_to_nan(obj)

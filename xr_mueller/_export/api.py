@@ -93,11 +93,11 @@ def export(
     write = _WRITERS_BY_SUFFIX.get(os.path.splitext(path.basename)[1].lower())
     if write is None:
         raise MuellerError(
-            f"Cannot tell the kind of file from {path.display_name!r}. End it in '.csv' or '.tif'. "
+            f"Cannot tell the kind of file from {path.quoted_name}. End it in '.csv' or '.tif'. "
             "For Zarr and NetCDF there is 'xr-mueller convert'."
         )
     if not path.is_local:
-        raise MuellerError(f"Only Zarr is written by URL. Write {path.display_name!r} to a disk.")
+        raise MuellerError(f"Only Zarr is written by URL. Write {path.quoted_name} to a disk.")
 
     options = FilterOptions(**read_keywords)
     resolved = resolve_source(list_source(source, options, storage_options), options)
@@ -133,20 +133,20 @@ def _check_file_replaceable(source: Source, target: FsPath, *, overwrite: bool) 
         return
     if not target.is_file():
         raise MuellerFileExistsError(
-            f"{target.display_name!r} exists and is no file, so it is never replaced. {OTHER_TARGET_HINT}"
+            f"{target.quoted_name} exists and is no file, so it is never replaced. {OTHER_TARGET_HINT}"
         )
     for path in source.paths:
         if is_within(target, path):
             raise MuellerError(
-                f"{target.display_name!r} may be a part of the source {path.display_name!r}. {OTHER_TARGET_HINT}"
+                f"{target.quoted_name} may be a part of the source {path.quoted_name}. {OTHER_TARGET_HINT}"
             )
     if not overwrite:
         raise MuellerFileExistsError(
-            f"{target.display_name!r} exists. To replace it, use overwrite=True, or --overwrite."
+            f"{target.quoted_name} exists. To replace it, use overwrite=True, or --overwrite."
         )
     if source.has_unknown_paths and _may_be_measurement(target):
         raise MuellerError(
-            f"{target.display_name!r} is not replaced: it may be one of the files behind the xarray object, which "
+            f"{target.quoted_name} is not replaced: it may be one of the files behind the xarray object, which "
             "cannot all be told. If it is none of them, delete it first. Or give the source by its path."
         )
 

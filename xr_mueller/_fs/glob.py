@@ -100,10 +100,10 @@ def _expand_glob(glob: str, storage_options: Mapping[str, Any] | None) -> list[s
     if not _has_wildcard(glob):
         return [glob]
     path = FsPath.from_path(glob, storage_options)
-    with wrap_errors(f"Cannot list {path.display_name!r}", "Check the path."):
+    with wrap_errors(f"Cannot list {path.quoted_name}", "Check the path."):
         matches = _find_matches(glob, path)
     if not matches:
-        raise MuellerFileNotFoundError(f"Nothing matches {path.display_name!r}. Check the path.")
+        raise MuellerFileNotFoundError(f"Nothing matches {path.quoted_name}. Check the path.")
     return sorted(matches, key=natural_sort_key)
 
 

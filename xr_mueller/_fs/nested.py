@@ -41,7 +41,7 @@ class _ArchiveOpener:
         if archive.is_local or not archive.supports_range_reads():
             return self._open_files.enter_context(archive.open())
         # `FsPath.open` would hold the file system's lock for as long as the archive stays open.
-        file = with_retries(partial(archive.fs.open, archive.path, "rb"), f"open {archive.display_name!r}")
+        file = with_retries(partial(archive.fs.open, archive.path, "rb"), f"open {archive.quoted_name}")
         return RetryingFile(self._open_files.enter_context(file), archive.display_name)
 
     def __exit__(self, *_: object) -> None:
@@ -63,7 +63,7 @@ def open_reference_root(file: FsPath) -> FsPath:
     references = json.loads(file.read_bytes())
     if references.get("gen"):  # fsspec would run these entries as Jinja templates
         raise MuellerError(
-            f"{file.display_name!r} generates its references from templates, which could run any code. If you "
+            f"{file.quoted_name} generates its references from templates, which could run any code. If you "
             f"trust it, open 'reference://' with storage_options={{'fo': {file.display_name!r}}}."
         )
     fs = fsspec.filesystem("reference", fo=references, skip_instance_cache=True)
@@ -95,7 +95,7 @@ def unwrap_path(path: FsPath) -> FsPath:
 def _resolve_all_links(path: FsPath) -> FsPath:
     """Return the path without symbolic links, even if fsspec and not `FsPath.from_path` created its file system."""
     if path.protocols & SESSION_PROTOCOLS:
-        with wrap_errors(f"Cannot use {path.display_name!r}", "Check the path."):
+        with wrap_errors(f"Cannot use {path.quoted_name}", "Check the path."):
             return replace(path, fs=to_session_file_system(path.fs)).resolve_links()
     if path.is_local:
         return replace(FsPath.from_path(path.path), display_name=path.display_name)

@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import quote
 
-from xr_mueller._errors import MuellerError, logger, redact
+from xr_mueller._errors import MuellerError, logger, quote_path, redact
 from xr_mueller._fs import atomic, remote
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
 from xr_mueller._fs.retry import RetryingFile, is_transient, with_retries
@@ -102,7 +102,7 @@ class FsPath:
             fs = fsspec.filesystem("file")
             real_path = os.path.realpath(fs._strip_protocol(name))
             return cls(fs, fs._strip_protocol(real_path), name)
-        with wrap_errors(f"Cannot use {redact(name)!r}", CHECK_URL_HINT):
+        with wrap_errors(f"Cannot use {quote_path(redact(name))}", CHECK_URL_HINT):
             fs, path_on_fs = remote.open_url(name, storage_options or {})
             result = cls(fs, path_on_fs.rstrip("/"), redact(name))
             if "tar" in result.protocols:
@@ -155,6 +155,11 @@ class FsPath:
             fs.disconnect()
 
     # Properties. None of them accesses the storage.
+
+    @property
+    def quoted_name(self) -> str:
+        """The `display_name` in quotes."""
+        return quote_path(self.display_name)
 
     @property
     def basename(self) -> str:
@@ -422,7 +427,7 @@ class FsPath:
             return function(*args, **kwargs)
         try:
             with self._get_lock():
-                return with_retries(partial(function, *args, **kwargs), f"{verb} {self.display_name!r}")
+                return with_retries(partial(function, *args, **kwargs), f"{verb} {self.quoted_name}")
         except KeyError as error:
             if self.protocols & {
                 "zip",
@@ -455,7 +460,7 @@ class FsPath:
             archive.fileobj.seek(archive.offset)
             if archive.fileobj.read(_TAR_BLOCK_BYTES) != bytes(_TAR_BLOCK_BYTES):
                 raise MuellerError(
-                    f"The archive of {self.display_name!r} is truncated or damaged. Copy it again."
+                    f"The archive of {self.quoted_name} is truncated or damaged. Copy it again."
                 )
 
     def _classify_html_page(self, info: FileInfo) -> FileInfo:
@@ -491,7 +496,7 @@ class FsPath:
             yield RetryingFile(file, self.display_name)
 
     def _download(self, local_path: str) -> None:
-        logger.info("Downloading %r to the temporary file %r", self.display_name, local_path)
+        logger.info("Downloading %s to the temporary file %s", self.quoted_name, quote_path(local_path))
         self._request("download", self.fs.get_file, self.path, local_path)
 
     def _list_child_info(self) -> dict[str, FileInfo]:
@@ -552,7 +557,7 @@ class FsPath:
         remaining_files = self.list_files()
         if remaining_files or self.is_file():
             example = self / remaining_files[0] if remaining_files else self
-            raise OSError(errno.EBUSY, f"{example.display_name!r} could not be deleted")
+            raise OSError(errno.EBUSY, f"{example.quoted_name} could not be deleted")
 
 
 def is_local_path(name: str) -> bool:
@@ -572,4 +577,4 @@ def _check_no_broken_link(path: Path) -> None:
     """Raise if a local path, or a folder above it, is a symbolic link whose target does not exist."""
     for candidate in (path, *path.parents):
         if candidate.is_symlink() and not candidate.exists():
-            raise OSError(f"the link {str(candidate)!r} leads to nothing") from None
+            raise OSError(f"the link {quote_path(candidate)} leads to nothing") from None

@@ -15,7 +15,7 @@ from string import Formatter
 from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import unquote
 
-from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names, quote_path
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import PathSource, expand_paths, natural_sort_key
 from xr_mueller._fs.path import URL_REGEX, FsPath
@@ -139,7 +139,7 @@ def _parse_pattern(pattern: str) -> list[_Segment]:
     try:
         pieces = list(Formatter().parse(pattern))
     except ValueError as error:
-        raise MuellerError(f"{pattern!r} is no pattern: {error}. {_SYNTAX_HINT}") from None
+        raise MuellerError(f"{quote_path(pattern)} is no pattern: {error}. {_SYNTAX_HINT}") from None
 
     segments = []
     # `Formatter.parse` also ends a piece at each doubled brace, so such pieces are joined again.
@@ -151,13 +151,14 @@ def _parse_pattern(pattern: str) -> list[_Segment]:
         parsed_spec = _FIELD_SPEC.fullmatch(spec or "")
         if not field.isidentifier() or parsed_spec is None:
             field_text = f"{field}:{spec}" if spec else field
-            raise MuellerError(f"Cannot read {{{field_text}}} in {pattern!r}. {_SYNTAX_HINT}")
+            raise MuellerError(f"Cannot read {{{field_text}}} in {quote_path(pattern)}. {_SYNTAX_HINT}")
         segments.append(_Segment(pending_text, field, parsed_spec["width"], parsed_spec["type"]))
         pending_text = ""
 
     if len(segments) + pattern.count("*") > _MAX_FIELDS_AND_STARS:
         raise MuellerError(
-            f"{pattern!r} has more than {_MAX_FIELDS_AND_STARS} names and stars. Replace some of them by fixed text."
+            f"{quote_path(pattern)} has more than {_MAX_FIELDS_AND_STARS} names and stars. Replace some of them "
+            "by fixed text."
         )
     if pending_text:
         segments.append(_Segment(pending_text, None))
@@ -174,7 +175,7 @@ def _find_single_file(
     files = expand_paths("".join(segment.text for segment in segments), storage_options)
     if len(files) > 1:
         raise MuellerError(
-            f"{pattern!r} matches {len(files)} files, and does not say how they differ. Put a name in braces "
+            f"{quote_path(pattern)} matches {len(files)} files, and does not say how they differ. Put a name in braces "
             "for each part that changes, as in 'scan/{frame}.png'."
         )
     return FsPath.from_path(files[0], storage_options)
@@ -207,7 +208,7 @@ def _find_files(
             texts_by_file[file] = _choose_split(file, shortest.groupdict(), longest.groupdict())
     if not texts_by_file:
         raise MuellerFileNotFoundError(
-            f"Nothing matches {pattern!r}. Check the path, and the text between the braces."
+            f"Nothing matches {quote_path(pattern)}. Check the path, and the text between the braces."
         )
     return texts_by_file
 
@@ -280,7 +281,7 @@ def _choose_split(file: str, first: _FieldTexts, second: _FieldTexts) -> _FieldT
     second_numbers = sum(_is_decimal(text) for text in second.values())
     if first_numbers == second_numbers:
         raise MuellerError(
-            f"{file!r} can be read as {_format_labels(first, first.values())}, "
+            f"{quote_path(file)} can be read as {_format_labels(first, first.values())}, "
             f"or as {_format_labels(second, second.values())}. If the file is not a frame, move it away. "
             "Otherwise put more fixed text into the pattern, or give a width, as in {g:03d}."
         )
@@ -298,8 +299,9 @@ def _index_files_by_labels(fields: list[str], texts_by_file: dict[str, _FieldTex
         key = tuple(label_by_file[file] for label_by_file in labels_per_field)
         if key in file_by_key:
             raise MuellerError(
-                f"The frame {_format_labels(fields, key)} is doubled: there are both {file_by_key[key]!r} and "
-                f"{file!r}. Remove one of them, or add another {{name}} to the pattern."
+                f"The frame {_format_labels(fields, key)} is doubled: there are both "
+                f"{quote_path(file_by_key[key])} and {quote_path(file)}. Remove one of them, or add another "
+                "{name} to the pattern."
             )
         file_by_key[key] = file
     return file_by_key
@@ -318,8 +320,8 @@ def _parse_field_labels(field: str, texts_by_file: dict[str, _FieldTexts]) -> di
     if len(files_without_number) <= _MAX_STRAY_FILE_SHARE * len(text_by_file):
         stray = files_without_number[0]
         raise MuellerError(
-            f"{stray!r} has {text_by_file[stray]!r} for {{{field}}}, where most files have a number. If the file is "
-            f"a copy or not a frame, move it away, or write {{{field}:f}} to match only numbers."
+            f"{quote_path(stray)} has {text_by_file[stray]!r} for {{{field}}}, where most files have a number. "
+            f"If the file is a copy or not a frame, move it away, or write {{{field}:f}} to match only numbers."
         )
     return dict(text_by_file)
 
@@ -362,7 +364,7 @@ def _describe_missing_frames(
     examples = []
     for key in islice(missing_keys, _MAX_MISSING_FRAMES_SHOWN):
         texts = {field: spellings[field, label] for field, label in zip(fields, key, strict=True)}
-        examples.append(f"{_fill_pattern(segments, texts)!r} ({_format_labels(fields, key)})")
+        examples.append(f"{quote_path(_fill_pattern(segments, texts))} ({_format_labels(fields, key)})")
 
     missing_count = _count_combinations(labels) - len(file_by_key)
     subject = "A frame is" if missing_count == 1 else "Frames are"
@@ -372,7 +374,7 @@ def _describe_missing_frames(
     message += f". Each combination of {format_names(fields)} needs a file."
     stray = _find_stray_file(file_by_key, len(fields))
     if stray is not None:
-        message += f" If {stray!r} is no frame, move it away."
+        message += f" If {quote_path(stray)} is no frame, move it away."
     return message
 
 

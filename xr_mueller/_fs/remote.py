@@ -23,7 +23,7 @@ from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from xr_mueller._errors import MuellerImportError, redact
+from xr_mueller._errors import MuellerImportError, quote_path, redact
 from xr_mueller._fs.retry import with_retries
 
 if TYPE_CHECKING:
@@ -66,11 +66,15 @@ _download_finalizers: weakref.WeakSet[Finalize] = weakref.WeakSet()
 def open_url(url: str, storage_options: Mapping[str, Any]) -> tuple[AbstractFileSystem, str]:
     """Return the file system for a URL, and the path on that file system. Retry after a transient error."""
     try:
-        return with_retries(partial(_create_file_system, url, storage_options), f"connect to {redact(url)!r}")
+        return with_retries(
+            partial(_create_file_system, url, storage_options), f"connect to {quote_path(redact(url))}"
+        )
     except ImportError as error:
         known_packages = (package for scheme, package in _PACKAGES_BY_SCHEME.items() if scheme in url)
         package = next(known_packages, "PACKAGE, where PACKAGE is the missing package")
-        raise MuellerImportError(f"Cannot use {url!r}: {error}. Run: pip install {package}") from error
+        raise MuellerImportError(
+            f"Cannot use {quote_path(url)}: {error}. Run: pip install {package}"
+        ) from error
 
 
 def to_session_file_system(fs: AbstractFileSystem) -> SessionFileSystem[Any]:
@@ -178,18 +182,20 @@ def wait_for_azure_copy(fs: AzureBlobFileSystem, path: str, name: str) -> None:
     last_progress = None
     deadline = time.monotonic() + AZURE_STALL_TIMEOUT_S
     while True:
-        state = with_retries(fetch_state, f"check the copy to {name!r}")
+        state = with_retries(fetch_state, f"check the copy to {quote_path(name)}")
         if state.status in ("success", None):  # None: the blob was not written by a copy
             return
         if state.status != "pending":
             reason = state.status_description or "Azure gives no reason"
-            raise OSError(errno.EIO, f"the copy to {path!r} has the status {state.status!r}: {reason}")
+            raise OSError(
+                errno.EIO, f"the copy to {quote_path(path)} has the status {state.status!r}: {reason}"
+            )
         if state.progress != last_progress:
             last_progress = state.progress
             deadline = time.monotonic() + AZURE_STALL_TIMEOUT_S
         if time.monotonic() > deadline:
             raise TimeoutError(
-                f"the copy to {path!r} has made no progress for {AZURE_STALL_TIMEOUT_S:g} seconds"
+                f"the copy to {quote_path(path)} has made no progress for {AZURE_STALL_TIMEOUT_S:g} seconds"
             )
         time.sleep(AZURE_POLL_INTERVAL_S)
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, BinaryIO, TypeVar
 
-from xr_mueller._errors import REDACTED, format_error, logger, redact
+from xr_mueller._errors import REDACTED, format_error, logger, quote_path, redact
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer
@@ -76,7 +76,7 @@ class RetryingFile(io.RawIOBase):
 
     def __init__(self, file: BinaryIO, name: str) -> None:
         self._file = file
-        self._read_action = f"read {name!r}"
+        self._read_action = f"read {quote_path(name)}"
 
     def readable(self) -> bool:
         return True

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, Generic, Self, TypeAlias, TypeVar
 import fsspec
 from fsspec.utils import infer_storage_options
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._fs.atomic import make_partial_name
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 
@@ -200,6 +200,6 @@ class SessionFileSystem(fsspec.AbstractFileSystem, Generic[_Client]):
             if not self._path_exists(destination):
                 raise
             raise MuellerError(
-                f"The server does not rename a file over an existing one, such as {destination!r}: {error}. "
+                f"The server does not rename a file over an existing one, such as {quote_path(destination)}: {error}. "
                 "Without that, an interrupted run could lose data. Write to a disk, and copy the result to the server."
             ) from error

@@ -13,6 +13,7 @@ import fsspec
 import paramiko
 from fsspec.implementations.sftp import SFTPFileSystem
 
+from xr_mueller._errors import quote_path
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 from xr_mueller._fs.sessions import FileInfo, SessionFileSystem
 
@@ -32,7 +33,7 @@ class SftpFileSystem(SessionFileSystem[paramiko.SFTPClient]):
         with self._use_client() as sftp:
             info = self._build_info(path, sftp.lstat(path))
         if info["type"] == "link":
-            raise OSError(f"the link {path!r} leads to nothing")
+            raise OSError(f"the link {quote_path(path)} leads to nothing")
         return info
 
     def ls(self, path: str, detail: bool = True, **_: object) -> list[FileInfo] | list[str]:

@@ -65,12 +65,12 @@ def write_calibration(
     encoding = _make_netcdf_encoding(ds)
     storage_hint = "Check that its folder exists, and that you may write there."
     value_hint = "Rename or drop that label."
-    with wrap_errors(f"Cannot write {path.display_name!r}", storage_hint, value_hint):
+    with wrap_errors(f"Cannot write {path.quoted_name}", storage_hint, value_hint):
         if path.is_dir():
-            raise MuellerError(f"{path.display_name!r} is a folder. Name a file, such as 'calibration.nc'.")
+            raise MuellerError(f"{path.quoted_name} is a folder. Name a file, such as 'calibration.nc'.")
         if not overwrite and path.exists() and path.size() and not _is_calibration(path):
             raise MuellerFileExistsError(
-                f"{path.display_name!r} exists, and is no calibration file. Choose another name, or give "
+                f"{path.quoted_name} exists, and is no calibration file. Choose another name, or give "
                 "overwrite=True."
             )
         with tempfile.TemporaryDirectory() as folder:
@@ -90,7 +90,7 @@ def read_calibration(
         version = raw.ds.attrs[_CALIBRATION_VERSION_ATTR]
         if str(version) != str(_CALIBRATION_VERSION):
             raise MuellerError(
-                f"{path.display_name!r} has format version {version}, and xr-mueller {__version__} reads version "
+                f"{path.quoted_name} has format version {version}, and xr-mueller {__version__} reads version "
                 f"{_CALIBRATION_VERSION}. Upgrade xr-mueller."
             )
         ds = decode_dataset(raw.ds, raw.storage, conventions=True).load().drop_encoding()
@@ -103,7 +103,7 @@ def read_calibration(
     missing = [name for name in _REQUIRED_VARIABLES[model] if name not in ds.data_vars]
     if missing:
         raise MuellerError(
-            f"The calibration {path.display_name!r} lacks {format_names(missing)}. {_USE_SAVE_HINT}"
+            f"The calibration {path.quoted_name} lacks {format_names(missing)}. {_USE_SAVE_HINT}"
         )
     ds.set_close(None)
     return StoredCalibration(ds.drop_attrs(deep=False), state_dims, path.display_name)
@@ -145,12 +145,12 @@ def _open_raw_calibration(path: FsPath) -> RawDataset:
     with wrap_open_errors(path):
         if FileSniffer(path).is_folder or not path.is_netcdf():
             raise MuellerError(
-                f"{path.display_name!r} is no NetCDF file, and so no calibration. {_USE_SAVE_HINT}"
+                f"{path.quoted_name} is no NetCDF file, and so no calibration. {_USE_SAVE_HINT}"
             )
         raw = get_reader("netcdf").open_store(path, ReadOptions()).open("")
     if _CALIBRATION_VERSION_ATTR not in raw.ds.attrs:
         raw.ds.close()
         raise MuellerError(
-            f"{path.display_name!r} is no calibration file: it lacks {_CALIBRATION_VERSION_ATTR!r}. {_USE_SAVE_HINT}"
+            f"{path.quoted_name} is no calibration file: it lacks {_CALIBRATION_VERSION_ATTR!r}. {_USE_SAVE_HINT}"
         )
     return raw

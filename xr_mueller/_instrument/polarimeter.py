@@ -16,7 +16,7 @@ from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import hash_number_or_array
 from xr_mueller._core.order import Dims
 from xr_mueller._core.signatures import DimsOption, OutArrays, VarOption
-from xr_mueller._errors import MuellerError, check_flag
+from xr_mueller._errors import MuellerError, check_flag, quote_path
 from xr_mueller._instrument.air_calibration import calibrate_on_air
 from xr_mueller._instrument.calibration import CALIBRATION_MISFIT, DEFAULT_MISFIT, check_max_misfit
 from xr_mueller._instrument.calibration_file import read_calibration, write_calibration
@@ -332,7 +332,7 @@ class Polarimeter:
         try:
             return cls._from_dataset(stored.ds, stored.state_dims)
         except MuellerError as error:
-            raise MuellerError(f"The calibration {stored.name!r} cannot be used: {error}") from None
+            raise MuellerError(f"The calibration {quote_path(stored.name)} cannot be used: {error}") from None
 
     def __repr__(self) -> str:
         states = self._reducer.states

@@ -165,8 +165,8 @@ def _read_files(paths: Sequence[FsPath], options: ReadOptions) -> list[SourceDat
             close_all(each.ds for each in parts)
             store, other = (path, paths[0]) if part.is_store else (paths[0], path)
             raise MuellerError(
-                f"Cannot join the store {store.display_name!r} and {other.display_name!r}: Zarr and NetCDF files "
-                f"combine only with each other. Convert {other.display_name!r} first, or narrow the glob."
+                f"Cannot join the store {store.quoted_name} and {other.quoted_name}: Zarr and NetCDF files "
+                f"combine only with each other. Convert {other.quoted_name} first, or narrow the glob."
             )
     return parts
 

@@ -17,7 +17,7 @@ import xarray as xr
 from xr_mueller._compat.xarray import LazyReadable, SliceKey, as_lazy_array, key_to_ranges
 from xr_mueller._core.coding import Calibration, RawVariable, Storage
 from xr_mueller._core.matrix_dims import UnnamedDim
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import FsPath
 
@@ -147,7 +147,7 @@ def _is_identity(calibration: Calibration) -> bool:
 def wrap_read_errors(path: FsPath) -> Iterator[None]:
     """Turn whatever a library raises about a file into a MuellerError that names the file."""
     with wrap_errors(
-        f"Cannot read {path.display_name!r}", "If the file is truncated or damaged, copy it again."
+        f"Cannot read {path.quoted_name}", "If the file is truncated or damaged, copy it again."
     ):
         yield
 
@@ -163,7 +163,7 @@ def check_sizes(
     for name, shape in shapes.items():
         if shape != shapes[usual]:
             raise MuellerError(
-                f"The {what} differ in size: {name!r} is {_format_shape(shape)}, but {usual!r} is "
+                f"The {what} differ in size: {quote_path(name)} is {_format_shape(shape)}, but {quote_path(usual)} is "
                 f"{_format_shape(shapes[usual])}. {hint}"
             )
 
@@ -184,8 +184,8 @@ def check_data_size(name: str, stated_bytes: int, actual_bytes: int, *, compress
     if not is_plausible:
         problem = "truncated" if stated_bytes > actual_bytes else "too long"
         raise MuellerError(
-            f"{name!r} is {problem}, or its header is wrong: the header describes {stated_bytes:,} bytes, and "
-            f"there are {actual_bytes:,}. Copy the file again, or correct the header."
+            f"{quote_path(name)} is {problem}, or its header is wrong: the header describes {stated_bytes:,} "
+            f"bytes, and there are {actual_bytes:,}. Copy the file again, or correct the header."
         )
 
 

@@ -31,7 +31,7 @@ from xr_mueller._core.names import (
 from xr_mueller._core.operation import MATRIX_AXES, MUELLER_OUTPUT
 from xr_mueller._core.order import Dims, Order, find_element_labels
 from xr_mueller._engine.kernel import stack_planes
-from xr_mueller._errors import format_names, warn
+from xr_mueller._errors import format_names, quote_path, warn
 from xr_mueller._io.lazy import get_preferred_chunks
 
 FILLED_ELEMENTS_ATTR = "filled_elements"
@@ -220,9 +220,9 @@ def assemble_matrix(
         convert = partial(_convert_and_complete, convert, completion, dtype)
     if completion.assumes_spheres:
         warn(
-            f"{file!r} has only the elements {format_names(filter(None, element_names))}. They are taken as those "
-            "of spheres, for which S22 = S11 and S44 = S33. If the others were just not measured, name these "
-            "M11, M12 and so on."
+            f"{quote_path(file)} has only the elements {format_names(filter(None, element_names))}. They are "
+            "taken as those of spheres, for which S22 = S11 and S44 = S33. If the others were just not "
+            "measured, name these M11, M12 and so on."
         )
 
     matrices = MatrixArray(variables, matrix_dims, dtype, convert, storage, masks)
@@ -231,7 +231,7 @@ def assemble_matrix(
         absent = " ".join("".join(name.split()) for name in list_missing_elements(element_names))
         result.attrs[MISSING_ELEMENTS_ATTR] = absent
         if not (sparse or lacks_only_edge(layout.order)):
-            warn(f"{file!r} lacks the elements {absent}. They are taken as not measured.")
+            warn(f"{quote_path(file)} lacks the elements {absent}. They are taken as not measured.")
     if layout.order[0] is None and 0 not in matrices.shape:
         _warn_unless_normalized(matrices, file)
     return result
@@ -342,6 +342,6 @@ def _warn_unless_normalized(matrices: MatrixArray, file: str) -> None:
             largest_median = max(largest_median, float(np.median(magnitudes)))
     if largest_median > 2:
         warn(
-            f"The first element is absent from {file!r} and is taken as 1, but others are around "
+            f"The first element is absent from {quote_path(file)} and is taken as 1, but others are around "
             f"{largest_median:.3g}. Add it, unless the matrices are divided by it."
         )

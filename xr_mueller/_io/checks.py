@@ -14,7 +14,7 @@ from math import prod
 import numpy as np
 import xarray as xr
 
-from xr_mueller._errors import MuellerError, warn
+from xr_mueller._errors import MuellerError, quote_path, warn
 
 MAX_PIXELS = 10**15  # 64 PB in float32
 MAX_STORED_CHUNKS = 10**11  # of one array: a petabyte in chunks of 10 kB
@@ -91,8 +91,9 @@ def check_depths(depths: Mapping[str, str | None], what: str) -> None:
     usual = max(known, key=lambda name: counts[known[name]])
     odd = next(name for name, depth in known.items() if depth != known[usual])
     raise MuellerError(
-        f"The {what} differ in bit depth: {odd!r} has {known[odd]}, but {usual!r} has {known[usual]}. Their values "
-        "may be on different scales. Save all at one depth, or load and scale them yourself."
+        f"The {what} differ in bit depth: {quote_path(odd)} has {known[odd]}, but {quote_path(usual)} has "
+        f"{known[usual]}. Their values may be on different scales. Save all at one depth, or load and scale "
+        "them yourself."
     )
 
 
@@ -105,7 +106,7 @@ def check_element_depths(depths: Mapping[str, str | None]) -> None:
     first_has_integers = depths[first] not in (None, FLOATING_POINT)
     if first_has_integers and {depths[name] for name in others} == {FLOATING_POINT}:
         warn(
-            f"{first!r} has {depths[first]}, and the other elements are in floating point. "
+            f"{quote_path(first)} has {depths[first]}, and the other elements are in floating point. "
             "All are taken to be on one scale."
         )
     else:

@@ -12,7 +12,7 @@ import xarray as xr
 from xr_mueller._core.axes import TIME_DIM
 from xr_mueller._core.coding import CODING_ATTRS, RawVariable, get_unpacked_attrs
 from xr_mueller._core.matrix_dims import may_be_matrix
-from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._errors import MuellerError, format_names, quote_path
 from xr_mueller._io import schema
 from xr_mueller._io.lazy import load_variable
 from xr_mueller._io.raw import FileExtent, SourceData, get_compatible_raw, guard_against_rounding
@@ -59,7 +59,7 @@ def _check_variables(parts: Parts, names: Sequence[str]) -> None:
     """Raise unless all parts have the variables of the first, with the same dimensions and meaning."""
     first = Schema.from_dataset(parts[0].ds)
     for part, name in zip(parts[1:], names[1:], strict=True):
-        failure = f"Cannot join {names[0]!r} and {name!r}"
+        failure = f"Cannot join {quote_path(names[0])} and {quote_path(name)}"
         difference = schema.compare_schemas(first, Schema.from_dataset(part.ds))
         unmatched = sorted([*difference.only_in_first, *difference.only_in_second], key=str)
         if unmatched:
@@ -84,8 +84,9 @@ def _check_other_dims(parts: Parts, names: Sequence[str], dim: Hashable) -> None
             has_labels = other_dim in first.ds.coords
             if size != part.ds.sizes[other_dim] or (has_labels and _differs([first, part], other_dim)):
                 raise MuellerError(
-                    f"Cannot join {names[0]!r} and {name!r} along {dim!r}: they differ along {other_dim!r} too. "
-                    f"Process them one by one. Or, if they continue each other, {_CONCAT_DIM_HINT.lower()}"
+                    f"Cannot join {quote_path(names[0])} and {quote_path(name)} along {dim!r}: they differ "
+                    f"along {other_dim!r} too. Process them one by one. Or, if they continue each other, "
+                    f"{_CONCAT_DIM_HINT.lower()}"
                 )
 
 
@@ -249,8 +250,8 @@ def _unify_calendars(parts: Parts, names: Sequence[str]) -> Parts:
         for name, calendar in zip(names, calendars, strict=True):
             if calendar != calendars[0]:
                 raise MuellerError(
-                    f"Cannot join {names[0]!r} and {name!r}: their {coord!r} is in different calendars. "
-                    "Convert one with Dataset.convert_calendar."
+                    f"Cannot join {quote_path(names[0])} and {quote_path(name)}: their {coord!r} is in "
+                    "different calendars. Convert one with Dataset.convert_calendar."
                 )
         date_types = {(get_calendar(sample), sample.dtype.kind) for sample in samples}
         if calendars[0] and len(date_types) > 1:

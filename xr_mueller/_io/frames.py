@@ -93,7 +93,7 @@ def open_frame_files(
     ds = xr.Dataset({INTENSITY.name: _stack_files(files, grid)}, grid.labels)
 
     requested = chunking.check_chunks(chunks, ds.sizes)
-    where = f" of {grid.files[0].display_name!r}"
+    where = f" of {grid.files[0].quoted_name}"
     if len(files) > 1:
         where += " and the others"
     ds = chunk_dataset(ds, align_to_stored_chunks(ds, requested), where, merge_first=merge_first)
@@ -178,7 +178,7 @@ class _FrameFile(NamedTuple):
         opaque = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1
         if not np.array_equal(colours, grey, equal_nan=True) or (alpha != opaque).any():
             raise MuellerError(
-                f"{self.path.display_name!r} is a colour image: its {self.channels} channels differ. Save one "
+                f"{self.path.quoted_name} is a colour image: its {self.channels} channels differ. Save one "
                 "channel as a grey image, or load them yourself, as a DataArray with a dimension for the colour."
             )
         return values[..., 0]
@@ -202,7 +202,7 @@ def _open_frame_file(path: FsPath) -> _FrameFile:
     file = _FrameFile(path, variable, tuple(chunks[dim] for dim in variable.dims), depth)
     if len(file.shape) not in (2, 3) or not variable.size or variable.dtype.kind not in "iuf":
         raise MuellerError(
-            f"{path.display_name!r} holds {variable.dtype} values of shape {variable.shape}. "
+            f"{path.quoted_name} holds {variable.dtype} values of shape {variable.shape}. "
             "Give an image of intensities, or one stack of them."
         )
     return file
@@ -213,7 +213,7 @@ def _open_raw_image(path: FsPath) -> tuple[RawVariable, str | None]:
     sniffer = FileSniffer(path)
     if not is_frame_file(sniffer):
         raise MuellerError(
-            f"{path.display_name!r} is no PNG, TIFF or .npy file, or its start is damaged. Save the frames as one of "
+            f"{path.quoted_name} is no PNG, TIFF or .npy file, or its start is damaged. Save the frames as one of "
             "those, without lossy compression."
         )
     if sniffer.head.startswith(PNG_MAGIC):
@@ -237,7 +237,7 @@ def _check_files_match(files: list[_FrameFile]) -> None:
     for file in files:
         if file.dtype != usual_dtype:
             raise MuellerError(
-                f"The frames differ in type: {file.path.display_name!r} is {file.dtype}, and most are {usual_dtype}. "
+                f"The frames differ in type: {file.path.quoted_name} is {file.dtype}, and most are {usual_dtype}. "
                 "Their values may be on different scales. Save all at one depth."
             )
     check_depths({file.path.display_name: file.depth for file in files}, "frames")
@@ -285,7 +285,7 @@ class _PngArray:
     """
 
     def __init__(self, path: FsPath, head: bytes) -> None:
-        import_optional("imagecodecs", f"Reading {path.display_name!r}")
+        import_optional("imagecodecs", f"Reading {path.quoted_name}")
         if head[12:16] != b"IHDR" or len(head) < 26 or head[25] not in _PNG_CHANNELS:
             raise ValueError("it has no valid header")
         width, height, bits, colour_type = struct.unpack(">IIBB", head[16:26])
@@ -309,7 +309,7 @@ class _PngArray:
 
     def __getitem__(self, key: SliceKey) -> np.ndarray:
         with wrap_read_errors(self.path):
-            imagecodecs = import_optional("imagecodecs", f"Reading {self.path.display_name!r}")
+            imagecodecs = import_optional("imagecodecs", f"Reading {self.path.quoted_name}")
             values = np.atleast_3d(imagecodecs.png_decode(self.path.read_bytes()))
             # If one colour is marked as transparent, the decoder adds a channel that says nothing about the values.
             values = values[..., : self.shape[2]]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._errors import MuellerError, warn
+from xr_mueller._errors import MuellerError, quote_path, warn
 from xr_mueller._io import checks
 from xr_mueller._io.reader import import_optional
 
@@ -39,16 +39,18 @@ def read_crs(make_crs: Callable[[ModuleType], CRS | None], name: str) -> CRS | N
     Warn and return None if pyproj is not installed, or if `make_crs` returns None.
     """
     try:
-        pyproj = import_optional("pyproj", f"The coordinate reference system of {name!r}")
+        pyproj = import_optional("pyproj", f"The coordinate reference system of {quote_path(name)}")
     except MuellerError as error:
         warn(str(error))
         return None
     try:
         crs = make_crs(pyproj)
     except pyproj.exceptions.CRSError:
-        raise MuellerError(f"The coordinate system in {name!r} is damaged. Correct it.") from None
+        raise MuellerError(f"The coordinate system in {quote_path(name)} is damaged. Correct it.") from None
     if crs is None:
-        warn(f"{name!r} has map coordinates, but no known reference system. Set it with ds.rio.write_crs.")
+        warn(
+            f"{quote_path(name)} has map coordinates, but no known reference system. Set it with ds.rio.write_crs."
+        )
     return crs
 
 

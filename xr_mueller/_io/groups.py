@@ -12,7 +12,7 @@ from typing import Any
 import xarray as xr
 
 from xr_mueller._core.coding import LABELLED_REFERENCE_ATTRS, REFERENCE_ATTRS, RawDataset
-from xr_mueller._errors import MuellerError, NoMatrixError, format_names
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names, quote_path
 from xr_mueller._io.lazy import close_all
 from xr_mueller._io.reader import Groups
 
@@ -28,7 +28,7 @@ def find_group(store: Groups, file: str, group: str | None) -> str:
         if step not in subgroups:
             hint = f"Choose {format_names(subgroups, 'or')}" if subgroups else "It has no groups"
             location = f" in {path!r}" if path else ""
-            raise MuellerError(f"{file!r} has no group {group!r}. {hint}{location}.")
+            raise MuellerError(f"{quote_path(file)} has no group {group!r}. {hint}{location}.")
         path = f"{path}/{step}".lstrip("/")
     return path
 
@@ -54,7 +54,7 @@ def open_group(store: Groups, file: str, path: str) -> RawDataset:
     if subgroups:
         choices = format_names(f"{path}/{name}".lstrip("/") for name in subgroups)
         raise NoMatrixError(
-            f"{file!r} keeps its data in groups: {choices}. Choose one with group=, or --group."
+            f"{quote_path(file)} keeps its data in groups: {choices}. Choose one with group=, or --group."
         )
     storage = {
         local_name: opened[group].get_storage(name)

@@ -17,7 +17,7 @@ import xarray as xr
 from xr_mueller._core.coding import Storage
 from xr_mueller._core.layout import MatrixFinder
 from xr_mueller._core.order import Variables, read_labels_along
-from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._errors import MuellerError, format_names, quote_path
 from xr_mueller._io.assemble import MatrixArray
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._ops.conversions import from_coherency, from_covariance, from_jones
@@ -65,7 +65,7 @@ def find_radar_planes(
     missing = [name.capitalize() for name in names if name not in planes]
     if missing:
         raise MuellerError(
-            f"Planes of the radar matrix are missing from {file!r}: {format_names(missing)}. Add them. "
+            f"Planes of the radar matrix are missing from {quote_path(file)}: {format_names(missing)}. Add them. "
             "Dual-polarisation data does not give a Mueller matrix."
         )
     return {name: planes[name] for name in names}
@@ -92,12 +92,14 @@ def choose_planes(names: Iterable[str], var: str | None, file: str) -> list[str]
     matrices = find_matrix_kinds(names)
     chosen = [kind for kind in matrices if var is None or kind.startswith(var.upper())]
     if len(chosen) != 1:
-        raise MuellerError(f"{file!r} holds {format_names(matrices)}. Choose one with var=, or --var.")
+        raise MuellerError(
+            f"{quote_path(file)} holds {format_names(matrices)}. Choose one with var=, or --var."
+        )
     (kind,) = chosen
     letter, size = kind[0], int(kind[1])
     if size > 4:
         raise MuellerError(
-            f"{file!r} holds {kind}, which relates several scenes and is no Mueller matrix. "
+            f"{quote_path(file)} holds {kind}, which relates several scenes and is no Mueller matrix. "
             f"Export {letter}3 or {letter}4 of one scene."
         )
     return matrices[kind]

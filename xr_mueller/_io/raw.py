@@ -13,7 +13,7 @@ import xarray as xr
 
 from xr_mueller._core.coding import VALUE_ATTRS, RawVariable
 from xr_mueller._core.order import Dims
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._io.lazy import chunk_dataset, get_chunk_shape, to_dask_array
 
 _MAX_EXACT_INTEGER = 2**53  # in float64
@@ -78,7 +78,7 @@ class SourceData:
 
         `file` is the name by which errors refer to the source.
         """
-        origin = f" of {file!r}"
+        origin = f" of {quote_path(file)}"
         ds = chunk_dataset(self.ds, chunks, origin, include_coords=include_coords, merge_first=merge_first)
         raw = dict(self.raw)
         for name, old in self.raw.items():

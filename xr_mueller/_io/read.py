@@ -10,7 +10,7 @@ from xr_mueller._core.coding import RawDataset, decode_masks, decode_measurement
 from xr_mueller._core.layout import MatrixFinder, split_variables
 from xr_mueller._core.names import AllowedGaps, order_elements
 from xr_mueller._core.order import Dims
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import CHECK_URL_HINT, FsPath
 from xr_mueller._gc import pause_gc
@@ -59,7 +59,7 @@ def load_description(description: FileDescription, file: str, options: ReadOptio
 def wrap_open_errors(path: FsPath) -> AbstractContextManager[None]:
     """Turn a failure to open a store into a MuellerError that names the store."""
     hint = "It is damaged or not readable." if path.is_local else CHECK_URL_HINT
-    return wrap_errors(f"Cannot open {path.display_name!r}", hint)
+    return wrap_errors(f"Cannot open {path.quoted_name}", hint)
 
 
 def _read_file(path: FsPath, reader: Reader, options: ReadOptions) -> xr.Dataset:
@@ -76,7 +76,7 @@ def _read_file(path: FsPath, reader: Reader, options: ReadOptions) -> xr.Dataset
 
 def _check_no_frames_expected(path: FsPath, options: ReadOptions, description: str) -> None:
     if options.frame_dims:
-        raise MuellerError(f"{path.display_name!r} is {description}. {FRAMES_SOURCE_HINT}")
+        raise MuellerError(f"{path.quoted_name} is {description}. {FRAMES_SOURCE_HINT}")
 
 
 def _check_reader_applies(path: FsPath, reader: Reader, options: ReadOptions) -> None:
@@ -84,13 +84,13 @@ def _check_reader_applies(path: FsPath, reader: Reader, options: ReadOptions) ->
     is_folder = FileSniffer(path).is_folder
     if is_folder != (reader.kind == "folder"):
         raise MuellerError(
-            f"{path.display_name!r} is a {'folder' if is_folder else 'file'}, and the format {reader.name!r} is "
+            f"{path.quoted_name} is a {'folder' if is_folder else 'file'}, and the format {reader.name!r} is "
             f"{reader.description}. Check the path, or leave out format=, or --format."
         )
     for option in ("group", "dims"):
         if getattr(options, option) and option not in reader.supported_options:
             raise MuellerError(
-                f"{path.display_name!r} is {reader.description}, to which {option}= and --{option} do not apply. "
+                f"{path.quoted_name} is {reader.description}, to which {option}= and --{option} do not apply. "
                 "Leave that out."
             )
 
@@ -124,7 +124,7 @@ def _choose_elements(listing: Listing, file: str, options: ReadOptions) -> Seque
     if not listing.is_sparse:
         chosen = set(MatrixFinder(dict.fromkeys(names), {}, options.var, None, file, gaps).choose_arrays())
         names = [name for name in names if name in chosen]
-    where = f"{file!r}, line {listing.line}" if listing.line else repr(file)
+    where = f"{quote_path(file)}, line {listing.line}" if listing.line else quote_path(file)
     return [name for name in order_elements(names, where, gaps) if name]
 
 

@@ -17,7 +17,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import xarray as xr
 
 from xr_mueller._core.coding import RawDataset, RawVariable
-from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, MuellerImportError
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, MuellerImportError, quote_path
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import HDF5_MAGIC, STAGING_SUFFIX, FsPath
 from xr_mueller._io.options import ReadOptions
@@ -96,14 +96,14 @@ class FileSniffer:
             return False
         if self._is_unfinished_output():
             raise MuellerError(
-                f"{path.display_name!r} is unfinished: the run that writes it is still going, or was interrupted. "
+                f"{path.quoted_name} is unfinished: the run that writes it is still going, or was interrupted. "
                 "Wait for it, or run the same command again to complete it."
             )
         if not info:
-            raise MuellerFileNotFoundError(f"{path.display_name!r} does not exist. Check the path.")
+            raise MuellerFileNotFoundError(f"{path.quoted_name} does not exist. Check the path.")
         if info["type"] != "directory":
             raise MuellerError(
-                f"{path.display_name!r} is neither a file nor a folder. Save its content to a file."
+                f"{path.quoted_name} is neither a file nor a folder. Save its content to a file."
             )
         return True
 
@@ -139,8 +139,9 @@ class FileSniffer:
         lines = [line.text for line in text.lines]
         if any("\0" in line for line in lines[:3]):
             raise MuellerError(
-                f"{name!r} has zero bytes in it, so it is neither text nor in a known binary format. Export it "
-                "as text. If it belongs to a folder, give the folder. If it should be text, copy it again."
+                f"{quote_path(name)} has zero bytes in it, so it is neither text nor in a known binary format. "
+                "Export it as text. If it belongs to a folder, give the folder. If it should be text, copy it "
+                "again."
             )
         return lines
 

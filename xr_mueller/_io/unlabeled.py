@@ -20,7 +20,7 @@ from xr_mueller._core.layout import MatrixFinder
 from xr_mueller._core.matrix_dims import UnnamedDim
 from xr_mueller._core.names import MIN_PREFIXED_ELEMENTS, parse_heading
 from xr_mueller._core.order import Dims, as_element_names, labels_to_text
-from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._errors import MuellerError, format_names, quote_path
 from xr_mueller._io import checks
 from xr_mueller._io.arrays import check_data_size, check_sizes
 from xr_mueller._io.options import ReadOptions
@@ -95,7 +95,9 @@ class UnlabeledArrays:
         if not data and prefix:
             groups = sorted({dirname(path) for path in self.arrays} - {""})
             hint = f"Choose {format_names(groups, 'or')}" if groups else "It has no groups"
-            raise MuellerError(f"{self.file!r} has no numbers in a group {self.options.group!r}. {hint}.")
+            raise MuellerError(
+                f"{quote_path(self.file)} has no numbers in a group {self.options.group!r}. {hint}."
+            )
         return data
 
     def _get_storage(self, name: str) -> Storage:
@@ -156,7 +158,7 @@ class UnlabeledArrays:
         for name in names:
             chunks = self._get_storage(name).chunks or ()
             is_chunked = max(chunks, default=1) > 1
-            what = repr(f"{self.file}:{name}" if name else self.file)
+            what = quote_path(f"{self.file}:{name}" if name else self.file)
             checks.check_array_size(what, self.data[name].shape, chunks if is_chunked else None)
         if self.description.file_bytes is not None:
             stated_bytes = sum(self.data[name].nbytes for name in names)

@@ -101,5 +101,5 @@ def find_image_stack(paths: Sequence[FsPath]) -> FileGrid | None:
         if first.is_zarr() or not is_frame_file(FileSniffer(first)):
             return None
     if len(paths) > 1:
-        raise MuellerError(f"{first.display_name!r} is one of {len(paths)} images. {FRAMES_SOURCE_HINT}")
+        raise MuellerError(f"{first.quoted_name} is one of {len(paths)} images. {FRAMES_SOURCE_HINT}")
     return FileGrid({}, list(paths))

@@ -14,7 +14,7 @@ import dask
 import distributed
 
 from xr_mueller._core.graphs import has_annotations
-from xr_mueller._errors import MuellerError, MuellerImportError, logger, warn
+from xr_mueller._errors import MuellerError, MuellerImportError, logger, quote_path, warn
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._pipeline.progress import show_progress
 from xr_mueller._version import __version__, hash_source_code
@@ -115,7 +115,7 @@ class DistributedExecutor:
         for address, missing in missing_by_worker.items():
             if missing:
                 raise MuellerError(
-                    f"The worker {address} cannot see {missing[0]!r}. "
+                    f"The worker {address} cannot see {quote_path(missing[0])}. "
                     "Use a file system that all machines share, under one path, or a URL."
                 )
 

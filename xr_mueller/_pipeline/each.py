@@ -11,7 +11,15 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.counts import SUMMARY_LONG_NAMES
-from xr_mueller._errors import MuellerError, SourceFailedWarning, format_error, logger, redact, warn
+from xr_mueller._errors import (
+    MuellerError,
+    SourceFailedWarning,
+    format_error,
+    logger,
+    quote_path,
+    redact,
+    warn,
+)
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import expand_paths_keeping_failures
 from xr_mueller._fs.path import FsPath, is_local_path
@@ -106,11 +114,11 @@ def _is_same_request(manifest: Manifest, run: Run) -> bool:
 
 
 def _choose_targets(names: Sequence[str], folder: FsPath) -> list[FsPath]:
-    with wrap_errors(f"Cannot use {folder.display_name!r}", "Check the path."):
+    with wrap_errors(f"Cannot use {folder.quoted_name}", "Check the path."):
         has_store_suffix = folder.display_name.rstrip("/\\").lower().endswith((".nc", ".zarr"))
         if folder.is_file() or folder.is_zarr() or has_store_suffix:
             raise MuellerError(
-                f"{folder.display_name!r} names a file or a store. With each=True, or --each, the target is a folder "
+                f"{folder.quoted_name} names a file or a store. With each=True, or --each, the target is a folder "
                 "that gets a store for each source. Name one after the last source."
             )
         return [folder / f"{get_source_stem(name)}.zarr" for name in names]
@@ -154,8 +162,8 @@ def _check_unique_targets(names: Sequence[str], targets: Sequence[FsPath]) -> No
         key = target.path.casefold()  # many disks ignore the case
         if key in source_by_target:
             raise MuellerError(
-                f"{source_by_target[key]!r} and {name!r} have one stem, and both would be written to "
-                f"{target.display_name!r}. Rename one, or run them into two folders."
+                f"{quote_path(source_by_target[key])} and {quote_path(name)} have one stem, and both would be "
+                f"written to {target.quoted_name}. Rename one, or run them into two folders."
             )
         source_by_target[key] = name
 
@@ -175,7 +183,8 @@ def _check_no_source_in_other_target(names: Sequence[str], targets: Sequence[FsP
                 other_name, target = writers[ancestor]
                 if other_name != name:
                     raise MuellerError(
-                        f"Writing {target.display_name!r} would destroy the source {name!r}. Choose another folder."
+                        f"Writing {target.quoted_name} would destroy the source {quote_path(name)}. Choose "
+                        "another folder."
                     )
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple, TypeAlias
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
 from xr_mueller._fs.path import ZARR_METADATA_FILES, FsPath, is_local_path, map_paths
@@ -172,7 +172,7 @@ def hash_values(*values: object) -> str:
 
 
 def _wrap_listing(path: FsPath) -> AbstractContextManager[None]:
-    return wrap_errors(f"Cannot list {path.display_name!r}", "Check the path.")
+    return wrap_errors(f"Cannot list {path.quoted_name}", "Check the path.")
 
 
 def _wrap_second_look() -> AbstractContextManager[None]:
@@ -181,7 +181,7 @@ def _wrap_second_look() -> AbstractContextManager[None]:
 
 def _make_change_error(path: str) -> MuellerError:
     return MuellerError(
-        f"The source changed while it was read: {path!r}. Wait until it is complete, and run again."
+        f"The source changed while it was read: {quote_path(path)}. Wait until it is complete, and run again."
     )
 
 

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Self
 
-from xr_mueller._errors import MuellerError, logger
+from xr_mueller._errors import MuellerError, logger, quote_path
 from xr_mueller._fs.atomic import PARTIAL_SUFFIX
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 from xr_mueller._fs.path import FsPath
@@ -109,8 +109,8 @@ class TargetLock:
         """Raise if an earlier check has found that another run has taken over. This reads no file."""
         if self.is_lost:
             raise MuellerError(
-                f"Another run has taken over {self.target_name!r}, or {self.folder.display_name!r} was deleted, so "
-                "this one has stopped. Wait for that run if there is one, and run again."
+                f"Another run has taken over {quote_path(self.target_name)}, or {self.folder.quoted_name} was "
+                "deleted, so this one has stopped. Wait for that run if there is one, and run again."
             )
 
     def _acquire(self) -> None:
@@ -211,7 +211,9 @@ def _hold_file_lock(folder: FsPath, target_name: str) -> Iterator[str | None]:
 
 
 def _make_busy_error(target_name: str) -> MuellerError:
-    return MuellerError(f"Another run is writing {target_name!r}. Wait for it, or choose another target.")
+    return MuellerError(
+        f"Another run is writing {quote_path(target_name)}. Wait for it, or choose another target."
+    )
 
 
 def _remove_if_empty(folder: FsPath) -> None:

@@ -83,7 +83,7 @@ def read_manifest(store: FsPath) -> Manifest:
 
 def read_current_manifest(store: FsPath) -> Manifest:
     """Return the manifest, without its facts about frames if the store was edited after it was written."""
-    with wrap_errors(f"Cannot use {store.display_name!r}", "Check the path."):
+    with wrap_errors(f"Cannot use {store.quoted_name}", "Check the path."):
         manifest = read_manifest(store)
         return manifest if manifest.is_current(store) else Manifest(records_options=manifest.records_options)
 

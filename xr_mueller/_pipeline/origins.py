@@ -242,7 +242,7 @@ class _NamedStore(CheckedStore):
 
 
 def _name_store_in_errors(path: FsPath) -> AbstractContextManager[None]:
-    return wrap_errors(f"Cannot read {path.display_name!r}", RESTORE_HINT)
+    return wrap_errors(f"Cannot read {path.quoted_name}", RESTORE_HINT)
 
 
 def _is_replaceable(obj: object) -> TypeGuard[LocalStore | FsspecStore]:

@@ -166,9 +166,7 @@ def resolve_source(
     hdf5_links: dict[str, FileDependencies] = {}
     if grid is None:
         for path in paths:
-            with wrap_errors(
-                f"Cannot open {path.display_name!r}", "Check the path, and that you may read it."
-            ):
+            with wrap_errors(f"Cannot open {path.quoted_name}", "Check the path, and that you may read it."):
                 linked_paths += find_linked_files(path, hdf5_links)
                 if is_reference_file(path):
                     linked_paths.append(open_reference_root(path))

@@ -62,7 +62,7 @@ def resolve_target(path: FsPath, source: Source, *, overwrite: bool) -> Target:
     compression = options.compression or target_format.default_compression
     if options.append and not target_format.supports_append:
         raise MuellerError(
-            f"A {target_format.title} file cannot grow safely, so nothing is appended to {path.display_name!r}. "
+            f"A {target_format.title} file cannot grow safely, so nothing is appended to {path.quoted_name}. "
             "Name a Zarr target. If it holds results, make one of it with 'xr-mueller convert'."
         )
     if compression not in target_format.compressions:
@@ -71,9 +71,9 @@ def resolve_target(path: FsPath, source: Source, *, overwrite: bool) -> Target:
             "Use compression='zlib', or --compression zlib, or write Zarr."
         )
     if not path.is_local and not target_format.supports_urls:
-        raise MuellerError(f"Only Zarr is written by URL. Write {path.display_name!r} to a disk, or as Zarr.")
+        raise MuellerError(f"Only Zarr is written by URL. Write {path.quoted_name} to a disk, or as Zarr.")
 
-    with wrap_errors(f"Cannot use {path.display_name!r}", "Check the path."):
+    with wrap_errors(f"Cannot use {path.quoted_name}", "Check the path."):
         _check_target_name(path)
         check_no_overlap(source, path, max_files=0 if options.append else _MAX_FILES_SEARCHED)
         if overwrite:
@@ -92,22 +92,22 @@ def check_replaceable(target: Target) -> None:
     if not children and not path.is_file():
         if not path.is_dir():
             raise MuellerFileExistsError(
-                f"{path.display_name!r} is neither a file nor a folder. {OTHER_TARGET_HINT}"
+                f"{path.quoted_name} is neither a file nor a folder. {OTHER_TARGET_HINT}"
             )
         return
     if not path.is_zarr() and not path.is_netcdf():
         raise MuellerFileExistsError(
-            f"{path.display_name!r} exists and is no Zarr store or NetCDF file, so it is never replaced. "
+            f"{path.quoted_name} exists and is no Zarr store or NetCDF file, so it is never replaced. "
             f"{OTHER_TARGET_HINT}"
         )
     if not target.overwrite:
         raise MuellerFileExistsError(
-            f"{path.display_name!r} exists. To replace it, use overwrite=True, or --overwrite."
+            f"{path.quoted_name} exists. To replace it, use overwrite=True, or --overwrite."
         )
     others = [name for name in children if name not in ZARR_METADATA_FILES and not (path / name).is_zarr()]
     if others:
         raise MuellerFileExistsError(
-            f"{path.display_name!r} holds more than a Zarr store: {format_names(others)}. "
+            f"{path.quoted_name} holds more than a Zarr store: {format_names(others)}. "
             f"Move that away, or {OTHER_TARGET_HINT.lower()}"
         )
 
@@ -123,13 +123,13 @@ def check_no_overlap(source: Source, target: FsPath, *, max_files: int | None = 
         links = _find_link_targets(unwrap_path(path), max_files) if search_links else ()
         if any(is_within(part, each) for part in chain([path], links) for each in replaced):
             raise MuellerError(
-                f"Writing {target.display_name!r} would destroy the source {path.display_name!r}, which is never "
+                f"Writing {target.quoted_name} would destroy the source {path.quoted_name}, which is never "
                 f"changed. {OTHER_TARGET_HINT}"
             )
         # A folder of images is not a store, so the target may lie inside it.
         if is_within(target, path) and (path.is_zarr() or path.is_file()):
             raise MuellerError(
-                f"{target.display_name!r} lies inside the source {path.display_name!r}, which is never changed. "
+                f"{target.quoted_name} lies inside the source {path.quoted_name}, which is never changed. "
                 f"{OTHER_TARGET_HINT}"
             )
 
@@ -148,15 +148,13 @@ def _check_target_name(path: FsPath) -> None:
             f"A name that ends in {STAGING_SUFFIX!r} is kept for work in progress. {OTHER_TARGET_HINT}"
         )
     if not path.is_local and any(char in path.path for char in "*?["):  # fsspec would remove all that matches
-        raise MuellerError(
-            f"{path.display_name!r} reads as a pattern. Choose a URL without '*', '?' and '['."
-        )
+        raise MuellerError(f"{path.quoted_name} reads as a pattern. Choose a URL without '*', '?' and '['.")
     # The store is built beside its final place, and then moved there.
     is_root = os.path.ismount(path.path) if path.is_local else "/" not in path.path
     if is_root:
         raise MuellerError(
-            f"{path.display_name!r} is the top of a disk or a bucket. "
-            f"Name a store inside it, such as {(path / 'clean.zarr').display_name!r}."
+            f"{path.quoted_name} is the top of a disk or a bucket. "
+            f"Name a store inside it, such as {(path / 'clean.zarr').quoted_name}."
         )
 
 
@@ -169,7 +167,7 @@ def _check_not_read_by_options(source: Source, target: FsPath) -> None:
         _check_no_identical_array(origins.unlocated_arrays, target)
         if any(is_within(path, target) for path in origins.paths):
             raise MuellerError(
-                f"{target.display_name!r} is not replaced: an option of this run is read from it. "
+                f"{target.quoted_name} is not replaced: an option of this run is read from it. "
                 f"Load that array first, with .load(). Or {OTHER_TARGET_HINT.lower()}"
             )
 
@@ -188,7 +186,7 @@ def _check_no_identical_array(unlocated_arrays: Sequence[zarr.Array], target: Fs
         in_target = zarr.open(CheckedStore(target), path=array.basename, mode="r")
         if _dump_metadata(in_target) == _dump_metadata(array):
             raise MuellerError(
-                f"{target.display_name!r} is not replaced: the xarray object reads an array {array.basename!r} just "
+                f"{target.quoted_name} is not replaced: the xarray object reads an array {array.basename!r} just "
                 "like the one there, from a store whose location cannot be told. If the target is not that "
                 "store, delete it first. Or give the source by its path."
             )
@@ -215,7 +213,7 @@ def _check_no_foreign_matrices(source: Source, target: FsPath) -> None:
         return
     if may_hold_measurements(target, reader):
         raise MuellerError(
-            f"{target.display_name!r} is not replaced: it holds Mueller matrices that xr-mueller did not write, "
+            f"{target.quoted_name} is not replaced: it holds Mueller matrices that xr-mueller did not write, "
             f"and {cause}. {hint}"
         )
 

@@ -21,7 +21,7 @@ from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
-from xr_mueller._errors import MuellerError, logger, warn
+from xr_mueller._errors import MuellerError, logger, quote_path, warn
 from xr_mueller._fs import atomic
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
 from xr_mueller._fs.path import ZARR_METADATA_FILES, ZARR_ROOT_FILES, FsPath
@@ -105,14 +105,14 @@ class WriteTransaction:
         name = self.target.path.display_name
         if not self.staging.can_rename_or_copy:
             raise MuellerError(
-                f"Cannot write {name!r}: a finished store can be neither renamed nor copied on this kind of file "
-                "system. Mount it as a disk, or write to a disk and copy the result."
+                f"Cannot write {quote_path(name)}: a finished store can be neither renamed nor copied on this "
+                "kind of file system. Mount it as a disk, or write to a disk and copy the result."
             )
         with ExitStack() as stack:
             with wrap_write_errors(name):
                 if self.staging.is_file() or not all(map(_ALLOWED_NAME.fullmatch, self.staging.listdir())):
                     raise MuellerError(
-                        f"{self.staging.display_name!r} is needed for the work in progress, but holds something else. "
+                        f"{self.staging.quoted_name} is needed for the work in progress, but holds something else. "
                         "Move it away, or choose another target."
                     )
                 self.target_lock = stack.enter_context(lock_target(self.staging, name))
@@ -203,7 +203,7 @@ class WriteTransaction:
     def _start(self, job: str | None, since: int, *, discards_work: bool) -> None:
         if discards_work:
             warn(
-                f"The unfinished run for {self.target.path.display_name!r} had another source, other options "
+                f"The unfinished run for {self.target.path.quoted_name} had another source, other options "
                 "or another version. Starting again."
             )
         self._record = None
@@ -280,7 +280,7 @@ class WriteTransaction:
         if current not in (append.before, append.after) and not is_root_being_replaced:
             self._clear()
             raise MuellerError(
-                f"{target.display_name!r} has changed since a new part was made for it, so that is dropped. Run again."
+                f"{target.quoted_name} has changed since a new part was made for it, so that is dropped. Run again."
             )
         self._list_intact_result()
         self._update_record(state=REPLACING)
@@ -326,7 +326,7 @@ class WriteTransaction:
         if len(names) < n_expected or not set(names) & set(ZARR_ROOT_FILES):
             self._update_record(state=WRITING, counts=None)
             raise MuellerError(
-                f"Files have gone from {self.staging.display_name!r}, so {self.target.path.display_name!r} is left "
+                f"Files have gone from {self.staging.quoted_name}, so {self.target.path.quoted_name} is left "
                 "as it is. Check that nothing else uses that folder, and run again."
             )
         return names
@@ -366,7 +366,9 @@ class WriteTransaction:
             self._clear()
 
     def _clean_up_after_commit(self) -> None:
-        failure = f"{self.target.path.display_name!r} is complete, but {self.staging.display_name!r} cannot be removed"
+        failure = (
+            f"{self.target.path.quoted_name} is complete, but {self.staging.quoted_name} cannot be removed"
+        )
         try:
             with wrap_errors(failure, "Delete it, or run again."):
                 self._clear()

@@ -214,7 +214,7 @@ def count_written_flags(batches: TaskBatches, writer: Writer, transaction: Write
                 totals[index] += count
     if n_incomplete:
         raise MuellerError(
-            f"{n_incomplete} blocks were written, but are not in {transaction.staging.display_name!r}. "
+            f"{n_incomplete} blocks were written, but are not in {transaction.staging.quoted_name}. "
             "Check that all workers share that folder and nothing else uses it, and run again."
         )
     return totals

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from importlib import import_module
 
-from xr_mueller._errors import MuellerError, check_choice
+from xr_mueller._errors import MuellerError, check_choice, quote_path
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.options import FORMATS, ReadOptions
@@ -46,7 +46,7 @@ def detect_reader(path: FsPath, options: ReadOptions) -> Reader:
         if reader.kind != "store":
             return reader
     sniffer = FileSniffer(path, options.encoding)
-    with wrap_errors(f"Cannot open {path.display_name!r}", "Check the path, and that you may read it."):
+    with wrap_errors(f"Cannot open {path.quoted_name}", "Check the path, and that you may read it."):
         if options.format is not None:  # "zarr" and "netcdf" each stand for both kinds of store
             return get_reader("zarr" if get_reader("zarr").guess_can_open(sniffer) else "netcdf")
         _check_supported(sniffer)
@@ -57,10 +57,12 @@ def _check_supported(sniffer: FileSniffer) -> None:
     """Raise for the unsupported formats for which there is specific advice."""
     name = sniffer.path.display_name
     if sniffer.suffix in _UNSUPPORTED_SPREADSHEET_SUFFIXES and not sniffer.is_folder:
-        raise MuellerError(f"{name!r} is a spreadsheet in a form that is not read. Save it as .xlsx or CSV.")
+        raise MuellerError(
+            f"{quote_path(name)} is a spreadsheet in a form that is not read. Save it as .xlsx or CSV."
+        )
     if sniffer.suffix == ".png" and sniffer.head.startswith(PNG_MAGIC):
         raise MuellerError(
-            f"{name!r} is a PNG image: neither text nor in a format of matrices. If it is a camera frame, "
+            f"{quote_path(name)} is a PNG image: neither text nor in a format of matrices. If it is a camera frame, "
             "give all by a pattern such as 'scan/{g}_{a}.png', and their calibration with --instrument."
         )
 

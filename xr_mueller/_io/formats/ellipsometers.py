@@ -42,7 +42,7 @@ import xarray as xr
 
 from xr_mueller._core.axes import look_up_unit, make_unit_attrs, parse_name_and_unit
 from xr_mueller._core.operation import MUELLER_OUTPUT
-from xr_mueller._errors import MuellerError, NoMatrixError
+from xr_mueller._errors import MuellerError, NoMatrixError, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import FileSniffer, Listing, Reader
@@ -101,7 +101,8 @@ def open_woollam(path: FsPath, options: ReadOptions) -> Listing:
     tagged = [line for line in text.lines if line > method_line and _WOOLLAM_ELEMENT_ROW.match(line.text)]
     if not tagged:
         raise NoMatrixError(
-            f"{text.name!r} has no rows tagged mm12 to mm44. Export the Mueller matrix data, not Psi and Delta."
+            f"{quote_path(text.name)} has no rows tagged mm12 to mm44. Export the Mueller matrix data, not Psi "
+            "and Delta."
         )
     cells, has_azimuth = _parse_woollam_cells(text, tagged, options)
 
@@ -277,14 +278,15 @@ def _find_horiba_headers(text: Text, tables: list[Text], options: ReadOptions) -
     if tables and not headers and all(len(table.lines) > 1 for table in tables):
         # Every section has rows, so the file is sound, and holds other quantities.
         raise NoMatrixError(
-            f"Found no Mueller matrix in {text.name!r}: it has no columns Mueller11 to Mueller44. Export the "
+            f"Found no Mueller matrix in {quote_path(text.name)}: it has no columns Mueller11 to Mueller44. Export the "
             "matrix, not Psi and Delta alone."
         )
     distinct_headings = {tuple(header.headings) for header in headers}
     if len(headers) < len(tables) or len(distinct_headings) != 1:
         raise MuellerError(
-            f"{text.name!r} does not have the columns Mueller11 to Mueller44 under each '# DATA:', or not the same "
-            "ones. Export the Mueller matrix, not Psi and Delta alone; if it is truncated, copy it again."
+            f"{quote_path(text.name)} does not have the columns Mueller11 to Mueller44 under each '# DATA:', or "
+            "not the same ones. Export the Mueller matrix, not Psi and Delta alone; if it is truncated, copy "
+            "it again."
         )
     return headers
 
@@ -345,7 +347,7 @@ def open_sentech(path: FsPath, options: ReadOptions) -> xr.Dataset:
     header_line = next((line for line in text.lines if _parse_sentech_header(line.text)), None)
     if header_line is None:
         raise MuellerError(
-            f"{text.name!r} has no line '; WAVELENGTH' with angles, so it is not a SpectraRay export. "
+            f"{quote_path(text.name)} has no line '; WAVELENGTH' with angles, so it is not a SpectraRay export. "
             "Leave out format=, or --format."
         )
     headings = ["wavelength (nm)", *_parse_sentech_header(header_line.text)]

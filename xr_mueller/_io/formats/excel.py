@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from xr_mueller._core.names import group_families, is_matrix_family
-from xr_mueller._errors import MuellerError, NoMatrixError, format_names, warn
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names, quote_path, warn
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import checks
 from xr_mueller._io.formats.table import parse_table
@@ -60,7 +60,7 @@ def open_workbook(path: FsPath, options: ReadOptions) -> Listing | xr.Dataset:
     if options.group is not None:
         if options.group not in texts:
             raise MuellerError(
-                f"{path.display_name!r} has no sheet {options.group!r}. Choose {format_names(texts, 'or')}."
+                f"{path.quoted_name} has no sheet {options.group!r}. Choose {format_names(texts, 'or')}."
             )
         texts = {options.group: texts[options.group]}
     if any(is_matrix_family(prefix, names) for prefix, names in group_families(texts).items()):
@@ -76,7 +76,9 @@ def _find_table_sheet(
     If no sheet can be parsed, raise the error of the longest damaged sheet, or else that of the longest sheet.
     """
     if not texts:
-        raise NoMatrixError(f"{file_name!r} is empty, so it holds no Mueller matrix. Export it again.")
+        raise NoMatrixError(
+            f"{quote_path(file_name)} is empty, so it holds no Mueller matrix. Export it again."
+        )
     tables = {}
     errors = {}
     for name, text in texts.items():
@@ -86,8 +88,8 @@ def _find_table_sheet(
             errors[name] = error
     if len(tables) > 1:
         raise MuellerError(
-            f"{file_name!r} has matrices on several sheets: {format_names(tables)}. Choose one with group=, or "
-            "--group."
+            f"{quote_path(file_name)} has matrices on several sheets: {format_names(tables)}. Choose one with "
+            "group=, or --group."
         )
     damaged = [name for name, error in errors.items() if not isinstance(error, NoMatrixError)]
     if not tables:
@@ -115,7 +117,7 @@ def _read_sheets(path: FsPath) -> dict[str, _Sheet]:
     if data.startswith(_XLSX_MAGIC):
         return _read_xlsx(data, path.display_name)
     raise MuellerError(
-        f"{path.display_name!r} is no workbook. Save it again as one; if it is text, open it with format='table', or "
+        f"{path.quoted_name} is no workbook. Save it again as one; if it is text, open it with format='table', or "
         "--format table."
     )
 
@@ -139,7 +141,7 @@ def _read_xlsx(data: bytes, file_name: str) -> dict[str, _Sheet]:
 
 def _load_xlsx(data: bytes, file_name: str, *, saved_values: bool) -> dict[str, _Sheet]:
     """Read the sheets with openpyxl, which gives either the formulas or their `saved_values`, but not both."""
-    openpyxl = import_optional("openpyxl", f"Reading {file_name!r}")
+    openpyxl = import_optional("openpyxl", f"Reading {quote_path(file_name)}")
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # openpyxl warns about styles
         book = openpyxl.load_workbook(
             io.BytesIO(data), read_only=True, data_only=saved_values, keep_links=False
@@ -164,8 +166,8 @@ def _is_formula(cell: object) -> bool:
 def _read_xls(data: bytes, file_name: str) -> dict[str, _Sheet]:
     """Return the sheets of an .xls file. Raise for a workbook with a password, which has the same container."""
     if "EncryptedPackage".encode("utf-16-le") in data:
-        raise MuellerError(f"{file_name!r} has a password. Save a copy without one.")
-    xlrd = import_optional("xlrd", f"Reading {file_name!r}")
+        raise MuellerError(f"{quote_path(file_name)} has a password. Save a copy without one.")
+    xlrd = import_optional("xlrd", f"Reading {quote_path(file_name)}")
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
 
     def convert_cell(cell: "Cell") -> object:
@@ -186,7 +188,7 @@ def _read_xls(data: bytes, file_name: str) -> dict[str, _Sheet]:
 def _collect_rows(rows: Iterable[Iterable[object]], file_name: str) -> _Sheet:
     """Number the rows of a sheet. Leave out the empty rows, and the empty cells at the end of each row."""
     sheet = {}
-    subject = f"A sheet of {file_name!r}"
+    subject = f"A sheet of {quote_path(file_name)}"
     for number, cells in enumerate(rows, 1):
         checks.check_limit(subject, number, _MAX_SHEET_ROWS, "rows", "It is damaged: save it again.")
         row = list(cells)
@@ -207,7 +209,7 @@ def _convert_to_text(sheet: _Sheet, name: str) -> Text:
     width = max(map(len, table_rows))
     first_row, last_row = min(sheet), max(sheet)
     checks.check_limit(
-        repr(name), (last_row - first_row) * width, checks.MAX_SHEET_CELLS, "cells", "Save it as CSV."
+        quote_path(name), (last_row - first_row) * width, checks.MAX_SHEET_CELLS, "cells", "Save it as CSV."
     )
     lines = []
     for number in range(first_row, last_row + 1):  # including the empty rows, which can be rows of an image

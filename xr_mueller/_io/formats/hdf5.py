@@ -22,7 +22,7 @@ from xr_mueller._compat.xarray import SliceKey
 from xr_mueller._core.axes import AXIS_NAMES, make_unit_attrs, parse_name_and_unit
 from xr_mueller._core.coding import VALUE_ATTRS, RawVariable
 from xr_mueller._core.names import MIN_PREFIXED_ELEMENTS, parse_terms
-from xr_mueller._errors import MuellerError, MuellerFileNotFoundError
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._gc import pause_gc
 from xr_mueller._io.arrays import (
@@ -71,7 +71,7 @@ def open_hdf5(path: FsPath, options: ReadOptions) -> Arrays:
 @contextmanager
 def open_h5py_file(path: FsPath) -> Iterator[h5py.File]:
     """Open a local or remote file with h5py. An error inside the block becomes one that names the file."""
-    library = import_optional("h5py", f"Reading {path.display_name!r}")
+    library = import_optional("h5py", f"Reading {path.quoted_name}")
     with wrap_read_errors(path):
         if path.is_local:
             with library.File(path.path, "r") as root:
@@ -139,17 +139,19 @@ def _follow_link(
     other_file = getattr(link, "filename", "")
     error_type = MuellerError
     if other_file and not path.is_local:
-        problem = f"another file, {other_file!r}, which cannot be reached by URL. Copy both to a disk"
+        problem = (
+            f"another file, {quote_path(other_file)}, which cannot be reached by URL. Copy both to a disk"
+        )
     else:
         try:
             return group[key]
         except (KeyError, OSError, RuntimeError):
             target = f"{other_file}:{link.path}".lstrip(":")
-            problem = f"{target!r}, which is missing. Restore it"
+            problem = f"{quote_path(target)}, which is missing. Restore it"
             if other_file:
                 error_type = MuellerFileNotFoundError
     if _names_element_or_plane(link_path) or _is_chosen(link_path, chosen_path):
-        raise error_type(f"{link_path!r} of {path.display_name!r} is a link to {problem}.")
+        raise error_type(f"{link_path!r} of {path.quoted_name} is a link to {problem}.")
     return None
 
 
@@ -390,7 +392,7 @@ class _Hdf5Array:
             filter_id = properties.get_filter(index)[0]
             if not h5py.h5z.filter_avail(filter_id):
                 import_optional(
-                    "hdf5plugin", f"The compression of {self.path.display_name!r} (HDF5 filter {filter_id})"
+                    "hdf5plugin", f"The compression of {self.path.quoted_name} (HDF5 filter {filter_id})"
                 )
 
 

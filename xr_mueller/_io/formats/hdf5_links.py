@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from xr_mueller._compat.xarray import SliceKey
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._fs.errors import VanishedError
 from xr_mueller._fs.path import HDF5_MAGIC, FsPath
 
@@ -53,19 +53,19 @@ class _SourceFile:
         import h5py
 
         if not os.path.isfile(self.path):
-            raise VanishedError(f"its values are in {self.path!r}, which is missing")
+            raise VanishedError(f"its values are in {quote_path(self.path)}, which is missing")
         if self.dataset is None:
             if os.path.getsize(self.path) < self.needed_bytes:
-                raise OSError(f"its values are in {self.path!r}, which is truncated")
+                raise OSError(f"its values are in {quote_path(self.path)}, which is truncated")
             return
         if depth > _MAX_NESTING_DEPTH:
-            raise OSError(f"{self.path!r} refers to itself")
+            raise OSError(f"{quote_path(self.path)} refers to itself")
         try:
             with h5py.File(self.path, "r") as file:
                 nested = _list_source_files(file[self.dataset])
         except (OSError, KeyError) as error:
             raise OSError(
-                f"its values are in {self.dataset!r} of {self.path!r}, which does not open"
+                f"its values are in {self.dataset!r} of {quote_path(self.path)}, which does not open"
             ) from error
         for source in nested:
             source.check(depth + 1)
@@ -116,8 +116,8 @@ def find_external_data(node: h5py.HLObject) -> ExternalData | None:
 def make_unreachable_data_error(name: str) -> MuellerError:
     """Return the error for a remote file that has values in other files."""
     return MuellerError(
-        f"Values of {name!r} are in other files, which cannot be reached by URL. Copy all the files to a disk, "
-        "and open it there."
+        f"Values of {quote_path(name)} are in other files, which cannot be reached by URL. Copy all the files "
+        "to a disk, and open it there."
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from xr_mueller._compat.xarray import SliceKey
 from xr_mueller._core import names as elements
 from xr_mueller._core.coding import RawDataset, RawVariable
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.arrays import check_sizes, to_raw_variable, wrap_read_errors
 from xr_mueller._io.checks import check_element_depths
@@ -37,9 +37,9 @@ def list_element_files(files: Sequence[FsPath], folder: str, options: ReadOption
     files = [file for file in files if elements.parse_element(_get_image_stem(file)) and not file.is_dir()]
     if not files:
         raise MuellerError(
-            f"Found no Mueller matrix in {folder!r}: it is no Zarr store and no PolSARpro folder, and has no files "
-            "named like MM_11.dat to MM_44.dat. If its files or folders are the sources, give a glob: "
-            f"{folder.rstrip('/') + '/*'!r}."
+            f"Found no Mueller matrix in {quote_path(folder)}: it is no Zarr store and no PolSARpro folder, and "
+            "has no files named like MM_11.dat to MM_44.dat. If its files or folders are the sources, give a "
+            f"glob: {quote_path(folder.rstrip('/') + '/*')}."
         )
     stems = list(dict.fromkeys(map(_get_image_stem, files)))
     return Listing(stems, partial(_open_elements, files, folder, options))
@@ -89,8 +89,8 @@ def _choose_files(files: Sequence[FsPath], stems: Sequence[str], folder: str) ->
         if first is not file:
             pattern = f"{folder.rstrip('/')}/*{posixpath.splitext(first.display_name)[1]}"
             raise MuellerError(
-                f"An element is doubled: there are both {first.display_name!r} and {file.display_name!r}. Remove "
-                f"one of them, or choose with a glob such as {pattern!r}."
+                f"An element is doubled: there are both {first.quoted_name} and {file.quoted_name}. Remove "
+                f"one of them, or choose with a glob such as {quote_path(pattern)}."
             )
     return {stem: by_stem[stem] for stem in stems}
 

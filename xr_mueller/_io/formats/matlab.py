@@ -63,8 +63,8 @@ def open_matlab(path: FsPath, options: ReadOptions) -> Arrays:
     if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.endswith(_VERSION_73_ENDING):
         return hdf5.open_hdf5(path, options)._replace(has_padded_shapes=True)
     if _is_version_4(head):
-        raise MuellerError(f"{path.display_name!r} is a MATLAB file of version 4. Save it with -v7 or -v7.3.")
-    scipy_io = import_optional("scipy.io", f"Reading {path.display_name!r}")
+        raise MuellerError(f"{path.quoted_name} is a MATLAB file of version 4. Save it with -v7 or -v7.3.")
+    scipy_io = import_optional("scipy.io", f"Reading {path.quoted_name}")
     variables = scipy_io.loadmat(_decompress_and_check(path.read_bytes()), struct_as_record=False)
     arrays = {}
     for name, value in variables.items():

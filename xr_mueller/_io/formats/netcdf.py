@@ -21,7 +21,7 @@ import xarray as xr
 
 from xr_mueller._compat.xarray import SliceKey, as_lazy_array
 from xr_mueller._core.coding import RawDataset, Storage
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._fs.path import NETCDF_CLASSIC_MAGIC, FsPath
 from xr_mueller._io import checks
 from xr_mueller._io.formats.hdf5 import open_h5py_file
@@ -58,7 +58,7 @@ class _NetcdfGroups:
     def __init__(self, path: FsPath, options: ReadOptions) -> None:
         if FileSniffer(path).is_folder or not path.is_netcdf():
             raise MuellerError(
-                f"{path.display_name!r} is neither a Zarr store nor a NetCDF file. "
+                f"{path.quoted_name} is neither a Zarr store nor a NetCDF file. "
                 "Give the folder that holds zarr.json or .zgroup, or name its format with format=, or --format."
             )
         self.source = path
@@ -96,7 +96,7 @@ class _NetcdfGroups:
 
         storage: dict[Hashable, Storage] = {}
         for name, variable in variables.items():
-            what = f"{name!r} of {self.local.display_name!r}"
+            what = f"{name!r} of {self.local.quoted_name}"
             chunks = variable.encoding.get("chunksizes")
             checks.check_array_size(what, variable.shape, chunks, is_index=variable.dims == (name,))
             storage[name] = Storage(default_fill=_get_default_fill(variable))
@@ -200,10 +200,12 @@ def _check_classic_file_size(file: BinaryIO, name: str) -> None:
     try:
         needed_bytes = _ClassicHeaderParser(file, magic[3], file_bytes).find_end_of_data()
     except (EOFError, LookupError):
-        raise MuellerError(f"The header of {name!r} is truncated or damaged. Copy the file again.") from None
+        raise MuellerError(
+            f"The header of {quote_path(name)} is truncated or damaged. Copy the file again."
+        ) from None
     if needed_bytes > file_bytes:
         raise MuellerError(
-            f"{name!r} is truncated: its header describes {needed_bytes:,} bytes, and it has {file_bytes:,}. "
+            f"{quote_path(name)} is truncated: its header describes {needed_bytes:,} bytes, and it has {file_bytes:,}. "
             "Copy the file again."
         )
 

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 from xr_mueller._core.axes import parse_name_and_unit
 from xr_mueller._core.coding import RawVariable
 from xr_mueller._core.order import labels_to_text
-from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._errors import MuellerError, format_names, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.arrays import with_dimension_scales
 from xr_mueller._io.formats.hdf5 import open_h5py_file, open_hdf5
@@ -84,7 +84,7 @@ def _find_mueller_data(arrays: Mapping[str, RawVariable], file: str, options: Re
     if not found:
         present = format_names(set(data_types.values())) or "no measured_data"
         raise MuellerError(
-            f"{file!r} holds {present}, and no Mueller matrix. "
+            f"{quote_path(file)} holds {present}, and no Mueller matrix. "
             "Export the Mueller matrix data, or check group=, or --group."
         )
     return found

@@ -53,7 +53,7 @@ def open_npy_array(path: FsPath) -> LazyReadable:
         header = read_npy_header(file, path.size(), path.display_name)
     if header.dtype.hasobject:
         raise MuellerError(
-            f"{path.display_name!r} holds a pickle, which could run any code. Save it again as an array of numbers."
+            f"{path.quoted_name} holds a pickle, which could run any code. Save it again as an array of numbers."
         )
     return _open_uncompressed(path, header, header_offset=0)
 
@@ -80,7 +80,7 @@ def open_npz(path: FsPath, options: ReadOptions) -> Arrays:
                 arrays[info.filename.removesuffix(".npy")] = to_raw_variable(array)
     if not arrays and not any(name.endswith(".npy") for name in archive.namelist()):
         raise MuellerError(
-            f"{path.display_name!r} is a zip archive without NumPy arrays. Give a file or a folder in it, as in "
+            f"{path.quoted_name} is a zip archive without NumPy arrays. Give a file or a folder in it, as in "
             f"'zip://NAME::{path.display_name}'."
         )
     return Arrays(arrays)

@@ -32,7 +32,7 @@ def open_pbsdf(path: FsPath, options: ReadOptions) -> RawDataset:
     matrix = fields.get("M")
     if matrix is None or matrix.shape[len(_DIMS_BY_FIELD) :] != (4, 4):
         raise MuellerError(
-            f"{path.display_name!r} has no field M with four axes and 4 × 4, so it is no polarimetric BRDF."
+            f"{path.quoted_name} has no field M with four axes and 4 × 4, so it is no polarimetric BRDF."
         )
     coords = {}
     for (name, dim), size in zip(_DIMS_BY_FIELD.items(), matrix.shape, strict=False):

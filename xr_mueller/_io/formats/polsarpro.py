@@ -23,7 +23,7 @@ import numpy as np
 
 from xr_mueller._core.coding import RawDataset, RawVariable
 from xr_mueller._core.names import MIN_ELEMENTS, parse_element
-from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import geo, radar
 from xr_mueller._io.arrays import (
@@ -87,13 +87,17 @@ class _EnviHeader(NamedTuple):
         try:
             return float(text) if text else None
         except ValueError:
-            raise MuellerError(f"{self.name!r} says {key} = {text:.40}. Correct it to one number.") from None
+            raise MuellerError(
+                f"{quote_path(self.name)} says {key} = {text:.40}. Correct it to one number."
+            ) from None
 
     def parse_choice(self, key: str, choices: Sequence[str]) -> str:
         """Return the value of a field, which must be one of the `choices`. The first is the default."""
         value = self.fields.get(key, choices[0])
         if value not in choices:
-            raise MuellerError(f"{self.name!r} says {key} = {value}. Correct it to {' or '.join(choices)}.")
+            raise MuellerError(
+                f"{quote_path(self.name)} says {key} = {value}. Correct it to {' or '.join(choices)}."
+            )
         return value
 
 
@@ -106,7 +110,7 @@ def open_radar_folder(path: FsPath, options: ReadOptions) -> Listing:
     suffixes = _find_plane_suffixes(path)
     if not suffixes:
         raise MuellerError(
-            f"{path.display_name!r} has no T11.bin, C11.bin or s11.bin, nor those as .img or .tif. Give the folder "
+            f"{path.quoted_name} has no T11.bin, C11.bin or s11.bin, nor those as .img or .tif. Give the folder "
             "that holds them."
         )
     return Listing(list(suffixes), partial(_open_planes, path, suffixes), is_radar=True)
@@ -155,7 +159,7 @@ def _open_planes(folder: FsPath, suffixes: Mapping[str, str], stems: Sequence[st
         if kind != "S2":
             missing = [name.capitalize() for name in missing]
         raise MuellerFileNotFoundError(
-            f"Files are missing from the {kind} folder {folder.display_name!r}: {format_names(missing)}. "
+            f"Files are missing from the {kind} folder {folder.quoted_name}: {format_names(missing)}. "
             "Copy them there. Dual-polarisation data does not give a Mueller matrix."
         )
 
@@ -191,7 +195,9 @@ def _check_real_or_complex(plane: RawVariable, kind: str, file: str) -> None:
     must_be_complex = kind == "S2"
     if (plane.variable.dtype.kind == "c") != must_be_complex:
         expected = "complex" if must_be_complex else "real"
-        raise MuellerError(f"{file!r} must hold {expected} numbers, as {kind} has. Export it again.")
+        raise MuellerError(
+            f"{quote_path(file)} must hold {expected} numbers, as {kind} has. Export it again."
+        )
 
 
 def _read_envi_headers(
@@ -219,17 +225,19 @@ def _read_scene_shape(config: FsPath | None, headers: Iterable[_EnviHeader], fol
         stated[header.name] = (header.fields.get("lines", ""), header.fields.get("samples", ""))
     if not stated:
         raise MuellerFileNotFoundError(
-            f"{folder!r} has neither config.txt nor ENVI headers to give its size. Copy them there."
+            f"{quote_path(folder)} has neither config.txt nor ENVI headers to give its size. Copy them there."
         )
 
     file_by_shape: dict[tuple[int, int], str] = {}
     for name, (rows, columns) in stated.items():
         if not (rows.isdecimal() and columns.isdecimal()):
-            raise MuellerError(f"{name!r} does not give the numbers of rows and columns. Copy it again.")
+            raise MuellerError(
+                f"{quote_path(name)} does not give the numbers of rows and columns. Copy it again."
+            )
         file_by_shape.setdefault((int(rows), int(columns)), name)
     if len(file_by_shape) > 1:
         claims = ", but ".join(
-            f"{name!r} says {shape[0]} × {shape[1]}" for shape, name in file_by_shape.items()
+            f"{quote_path(name)} says {shape[0]} × {shape[1]}" for shape, name in file_by_shape.items()
         )
         raise MuellerError(f"The size of the scene is in doubt: {claims}. Correct the one that is wrong.")
     return next(iter(file_by_shape))
@@ -245,7 +253,9 @@ def _open_raw_plane(
     header.parse_choice("bands", ["1"])
     offset = header.fields.get("header offset", "0")
     if not offset.isdecimal():
-        raise MuellerError(f"{header.name!r} says header offset = {offset}. Correct it to a number of bytes.")
+        raise MuellerError(
+            f"{quote_path(header.name)} says header offset = {offset}. Correct it to a number of bytes."
+        )
     dtype = np.dtype(_ENVI_BYTE_ORDERS[byte_order] + types[data_type])
     check_data_size(path.display_name, int(offset) + math.prod(shape) * dtype.itemsize, path.size())
 
@@ -293,7 +303,7 @@ def _parse_envi_transform(numbers: Sequence[str], rotation: str, file: str) -> g
     except ValueError:
         is_valid = False
     if not is_valid:
-        raise MuellerError(f"The map info in {file!r} is damaged. Correct or remove that line.")
+        raise MuellerError(f"The map info in {quote_path(file)} is damaged. Correct or remove that line.")
     if (east, north, width, height) == (0, 0, 1, 1):  # what PolSARpro writes for a scene that is not geocoded
         return None
 

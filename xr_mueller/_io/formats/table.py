@@ -19,7 +19,7 @@ import xarray as xr
 
 from xr_mueller._core.axes import look_up_unit
 from xr_mueller._core.names import MIN_ELEMENTS, MIN_PREFIXED_ELEMENTS, group_families
-from xr_mueller._errors import NoMatrixError
+from xr_mueller._errors import NoMatrixError, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.assemble import SCATTERING_PREFIX
 from xr_mueller._io.options import ReadOptions
@@ -92,7 +92,7 @@ def _parse_cells(text: Text, header: TableHeader, options: ReadOptions) -> tuple
     warn_if_title_could_be_data(text, text.lines[: header.index], rows.delimiter, width)
     if rows.lines and not _has_data_row(rows, width):
         raise NoMatrixError(
-            f"Found no Mueller matrix in {text.name!r}: line {header_line.number} names its elements, but no "
+            f"Found no Mueller matrix in {quote_path(text.name)}: line {header_line.number} names its elements, but no "
             "rows of numbers follow. Check the path, and delimiter= (--delimiter) if you gave it."
         )
     units = _parse_row_of_units(rows)

@@ -20,7 +20,7 @@ import numpy as np
 from xr_mueller._core.coding import Calibration, RawVariable
 from xr_mueller._core.names import are_other_quantities
 from xr_mueller._core.order import as_element_names
-from xr_mueller._errors import MuellerError, warn
+from xr_mueller._errors import MuellerError, quote_path, warn
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import geo
 from xr_mueller._io.arrays import (
@@ -173,7 +173,7 @@ def _name_unlabelled_axes(
     if has_one_sample and not ends_with_matrix and options.dims is None:
         pages = "1 page" if prod(stack_shape) == 1 else f"{prod(stack_shape)} pages"
         raise MuellerError(
-            f"Found no Mueller matrix in {file!r}: it has {pages} of {shape[-2]} × {shape[-1]}, and a "
+            f"Found no Mueller matrix in {quote_path(file)}: it has {pages} of {shape[-2]} × {shape[-1]}, and a "
             "Mueller image has 16. If it shows one element, give its folder. If it shows some, label its pages "
             "with their names."
         )
@@ -217,7 +217,7 @@ def _check_same_element_order(label_rows: list[list[str]], file: str) -> None:
         orders.add(tuple(name[-2:] for name in element_names))
     if len(orders) > 1:
         raise MuellerError(
-            f"The labels of {file!r} give the elements another order in each frame. Correct them."
+            f"The labels of {quote_path(file)} give the elements another order in each frame. Correct them."
         )
 
 
@@ -328,7 +328,7 @@ def _parse_imagej_calibration(metadata: dict[str, Any], dtype: np.dtype, file: s
     """Return the polynomial that ImageJ states by the code "cf" and the coefficients "c0" to "c8"."""
     if metadata["cf"] not in _IMAGEJ_POLYNOMIALS:
         raise MuellerError(
-            f"{file!r} has a calibration function of ImageJ that is no polynomial. In ImageJ, choose "
+            f"{quote_path(file)} has a calibration function of ImageJ that is no polynomial. In ImageJ, choose "
             "Image > Type > 32-bit, which applies it, and save the file again."
         )
     keys = [f"c{power}" for power in range(9)]
@@ -375,7 +375,7 @@ def _make_geotiff_crs(geo_keys: dict[str, Any], path: FsPath, pyproj: ModuleType
     if not model:
         return None
     try:
-        purpose = f"The coordinate reference system of {path.display_name!r}, which has no EPSG code,"
+        purpose = f"The coordinate reference system of {path.quoted_name}, which has no EPSG code,"
         rasterio = import_optional("rasterio", purpose)
     except MuellerError as error:
         warn(str(error))

@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from xr_mueller._compat.xarray import LazyReadable, SliceKey, key_to_ranges
-from xr_mueller._errors import MuellerImportError, is_positive_int
+from xr_mueller._errors import MuellerImportError, is_positive_int, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import checks
 from xr_mueller._io.arrays import (
@@ -63,7 +63,7 @@ def open_tifffile(path: FsPath) -> Iterator[TiffFile]:
 
     Logging may be turned off, so `read_image_layout` also checks for a truncated file by itself.
     """
-    tifffile = import_optional("tifffile", f"Reading {path.display_name!r}")
+    tifffile = import_optional("tifffile", f"Reading {path.quoted_name}")
     this_thread = threading.get_ident()
     errors = []
 
@@ -325,7 +325,11 @@ def _check_page(tiff: TiffFile, page: TiffPage, name: str) -> None:
         segment_bytes = prod(page.chunks) * page.bitspersample // 8
         hint = "Save it in smaller ones."
         checks.check_limit(
-            f"A strip or tile of {name!r}", segment_bytes, checks.MAX_SPARSE_TILE_BYTES, "bytes", hint
+            f"A strip or tile of {quote_path(name)}",
+            segment_bytes,
+            checks.MAX_SPARSE_TILE_BYTES,
+            "bytes",
+            hint,
         )
 
 
@@ -351,5 +355,5 @@ def _check_codec(tiff: TiffFile, page: TiffPage, name: str) -> None:
         if "imagecodecs" not in str(error) and not isinstance(error, ImportError):
             raise
         raise MuellerImportError(
-            f"The compression of {name!r} needs imagecodecs. Install it: pip install imagecodecs"
+            f"The compression of {quote_path(name)} needs imagecodecs. Install it: pip install imagecodecs"
         ) from error

@@ -21,7 +21,7 @@ import xarray as xr
 from xr_mueller._compat.xarray import SliceKey
 from xr_mueller._core.coding import VALUE_ATTRS, RawDataset, RawVariable, Storage
 from xr_mueller._core.matrix_dims import may_be_matrix
-from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, warn
+from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, quote_path, warn
 from xr_mueller._fs.errors import must_propagate
 from xr_mueller._fs.nested import open_reference_root, open_zip_root
 from xr_mueller._fs.path import ZARR_ROOT_FILES, FsPath
@@ -199,7 +199,7 @@ class _ZarrGroups:
         from xr_mueller._io.formats.zarr_store import get_file_shape
 
         _check_attrs_are_mapping(array)
-        what = f"{name!r} of {self.name!r}"
+        what = f"{name!r} of {quote_path(self.name)}"
         if any(type(codec).__name__ == "Pickle" for codec in (*array.filters, *array.compressors)):
             raise MuellerError(
                 f"{what} is stored as a pickle, which could run any code. "
@@ -225,8 +225,8 @@ class _ZarrGroups:
         for name, node in self._get_consolidated_members(path).items():
             if isinstance(node, zarr.Array) and name not in arrays:
                 message = (
-                    f"The array {node.path!r} of {self.name!r} has gone. Restore it. If it was deleted on purpose, "
-                    "bring the store's list up to date with zarr.consolidate_metadata."
+                    f"The array {node.path!r} of {quote_path(self.name)} has gone. Restore it. If it was "
+                    "deleted on purpose, bring the store's list up to date with zarr.consolidate_metadata."
                 )
                 if may_be_matrix(node.basename, dict(enumerate(node.shape))):
                     raise MuellerFileNotFoundError(message)

@@ -10,7 +10,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-from xr_mueller._errors import MuellerError, NoMatrixError
+from xr_mueller._errors import MuellerError, NoMatrixError, quote_path
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text.header import is_column_numbering, warn_if_numbering_could_be_data
 from xr_mueller._io.text.lines import Line, Text
@@ -151,7 +151,7 @@ class Cells:
             self._remove_quotes()
         if self.delimiter == options.decimal:
             raise MuellerError(
-                f"The comma cannot be both the delimiter and the decimal mark of {text.name!r}. "
+                f"The comma cannot be both the delimiter and the decimal mark of {quote_path(text.name)}. "
                 "Check decimal= and delimiter= (--decimal, --delimiter)."
             )
         self._decimal = options.decimal or find_decimal_mark(self.row_texts, self.delimiter)
@@ -400,5 +400,5 @@ def _find_most_common(counts: Sequence[int]) -> int:
 
 def _refuse_empty_table(text: Text) -> NoReturn:
     raise NoMatrixError(
-        f"{text.name!r} has no rows of numbers, and so no Mueller matrix. Copy or export it again."
+        f"{quote_path(text.name)} has no rows of numbers, and so no Mueller matrix. Copy or export it again."
     )

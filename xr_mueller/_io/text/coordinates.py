@@ -20,7 +20,7 @@ import pandas as pd
 
 from xr_mueller._core.axes import AXIS_NAMES, look_up_unit, parse_name_and_unit
 from xr_mueller._core.names import parse_heading
-from xr_mueller._errors import warn
+from xr_mueller._errors import quote_path, warn
 from xr_mueller._io.text.cells import Cells
 from xr_mueller._io.text.grid import RESERVED_NAMES, Column
 from xr_mueller._io.text.lines import Line, Text
@@ -114,7 +114,7 @@ def read_block_labels(
         if starts_unlabelled or len(units) > 1:
             problem = "is not stated for the first rows" if starts_unlabelled else "changes its unit"
             warn(
-                f"{text.name!r}, line {labels[0].line_number}: the {axis} {problem}, so it is not made a "
+                f"{quote_path(text.name)}, line {labels[0].line_number}: the {axis} {problem}, so it is not made a "
                 "coordinate. State it above each block of rows, in one unit."
             )
         elif (values != values[0]).any():
@@ -144,8 +144,8 @@ def _convert_words(words: np.ndarray, name: str, text: Text) -> np.ndarray:
         example = next((word for word in words if not word.isascii()), None)
         if example:
             warn(
-                f"{text.name!r} is not UTF-8, so its labels are read as Windows-1252. If {example!r} is wrong, "
-                "give the encoding with encoding=, or --encoding."
+                f"{quote_path(text.name)} is not UTF-8, so its labels are read as Windows-1252. If {example!r} "
+                "is wrong, give the encoding with encoding=, or --encoding."
             )
     return words
 
@@ -167,7 +167,7 @@ def _parse_times(words: np.ndarray, file_name: str) -> np.ndarray | None:
         return None
     if len(readings) == 2 and not readings[0].equals(readings[1]):
         warn(
-            f"The dates of {file_name!r} stay text: in {first!r}, the day or the month could be first. "
+            f"The dates of {quote_path(file_name)} stay text: in {first!r}, the day or the month could be first. "
             "Write them as 2024-01-31."
         )
         return None

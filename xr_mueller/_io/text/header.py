@@ -22,7 +22,7 @@ from xr_mueller._core.names import (
     group_families,
     is_matrix_family,
 )
-from xr_mueller._errors import warn
+from xr_mueller._errors import quote_path, warn
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text.lines import Line, Text
 from xr_mueller._io.text.tokenize import (
@@ -195,8 +195,8 @@ def warn_if_numbering_could_be_data(text: Text, line: Line, below: Sequence[Line
 
     if has_fraction(line) or not any(map(has_fraction, sample_lines(below))):
         warn(
-            f"{text.name!r}, line {line.number}: this row counts up by one, so it is taken for the numbers of "
-            "the columns and is left out. If it is a measurement, move it further down."
+            f"{quote_path(text.name)}, line {line.number}: this row counts up by one, so it is taken for the "
+            "numbers of the columns and is left out. If it is a measurement, move it further down."
         )
 
 
@@ -212,7 +212,7 @@ def warn_if_title_could_be_data(text: Text, titles: Sequence[Line], delimiter: s
         numbers = [cell for cell in cells if is_number(cell)]
         if len(numbers) >= MIN_ELEMENTS and any(map(_MARK_BETWEEN_DIGITS.search, numbers)):
             warn(
-                f"{text.name!r}, line {line.number}: this row of numbers stands above the table, and is left "
+                f"{quote_path(text.name)}, line {line.number}: this row of numbers stands above the table, and is left "
                 "out. If it is a measurement, move it into the table. Otherwise start the line with #."
             )
             return

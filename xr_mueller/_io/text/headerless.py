@@ -31,7 +31,7 @@ from xr_mueller._core.names import (
     parse_heading,
 )
 from xr_mueller._core.operation import MUELLER_OUTPUT
-from xr_mueller._errors import MuellerError, NoMatrixError, format_names
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names, quote_path
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text.blocks import NumberBlock, is_strictly_monotonic, read_block
 from xr_mueller._io.text.cells import select_data_rows
@@ -154,7 +154,8 @@ def _find_matrices(text: Text, block: NumberBlock, axis_heading: str) -> _Matric
         if values.shape[1] < MIN_ELEMENTS:
             raise _explain_missing_matrix(text)
         raise NoMatrixError(
-            f"Cannot tell which of the {width} columns of {text.name!r} hold the Mueller matrix. {_ADD_HEADER_HINT}"
+            f"Cannot tell which of the {width} columns of {quote_path(text.name)} hold the Mueller matrix. "
+            f"{_ADD_HEADER_HINT}"
         )
     if values.shape[1] == 17:
         name, unit = parse_heading(axis_heading)
@@ -205,8 +206,8 @@ def _refuse_table_with_axis(text: Text, headings: list[str], values: np.ndarray)
     name, _ = parse_heading(headings[0])
     if name in AXIS_NAMES and name not in ("sample", "row", "col") and is_strictly_monotonic(values[:, 0]):
         raise NoMatrixError(
-            f"The columns of {text.name!r} are {format_names(headings[:4])}, so it holds no Mueller matrix. If "
-            "its 4 × 4 numbers are a Mueller matrix, start the line above them with #."
+            f"The columns of {quote_path(text.name)} are {format_names(headings[:4])}, so it holds no Mueller "
+            "matrix. If its 4 × 4 numbers are a Mueller matrix, start the line above them with #."
         )
 
 
@@ -221,8 +222,9 @@ def _refuse_other_quantities(text: Text, width: int) -> None:
             headings = split_headings(line, delimiter)
             if len(headings) >= width - 1 and are_other_quantities(headings):  # one column may lack a heading
                 raise NoMatrixError(
-                    f"{text.name!r}, line {line.number}: the columns are {format_names(headings, max_items=4)}, so "
-                    "the file holds no Mueller matrix. Export the matrix itself."
+                    f"{quote_path(text.name)}, line {line.number}: the columns are "
+                    f"{format_names(headings, max_items=4)}, so the file holds no Mueller matrix. Export the "
+                    "matrix itself."
                 )
 
 
@@ -239,7 +241,7 @@ def _explain_parse_error(text: Text, options: ReadOptions, error: MuellerError) 
 
 def _explain_missing_matrix(text: Text) -> NoMatrixError:
     """Return the error to raise for a file without a matrix, with a hint that fits its content."""
-    start = f"Found no Mueller matrix in {text.name!r}"
+    start = f"Found no Mueller matrix in {quote_path(text.name)}"
     if _is_transposed_table(text):
         return NoMatrixError(
             f"{start}: it has a row for each element. Transpose it, so that each has a column."

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import IO, NamedTuple, NoReturn
 
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import checks
 
@@ -67,7 +67,7 @@ class Text:
 
     def fail(self, line_number: int, problem: str) -> NoReturn:
         """Raise a `MuellerError` that names the file and the line before the `problem`."""
-        raise MuellerError(f"{self.name!r}, line {line_number}: {problem}")
+        raise MuellerError(f"{quote_path(self.name)}, line {line_number}: {problem}")
 
 
 def read_text(path: FsPath, encoding: str | None) -> Text:
@@ -81,7 +81,7 @@ def read_text(path: FsPath, encoding: str | None) -> Text:
                 "there is a zero byte, so the file is damaged or is not text. Copy or export it again.",
             )
     if not text.lines:
-        raise MuellerError(f"{path.display_name!r} is empty. Copy or export it again.")
+        raise MuellerError(f"{path.quoted_name} is empty. Copy or export it again.")
     return text
 
 
@@ -110,7 +110,7 @@ def decode_lines(file: IO[bytes], encoding: str | None, name: str, *, is_whole_f
             return _collect_lines(stream, name)
     except UnicodeError as error:
         raise MuellerError(
-            f"{name!r} is truncated, or is not {encoding} text ({getattr(error, 'reason', error)}). Copy it "
+            f"{quote_path(name)} is truncated, or is not {encoding} text ({getattr(error, 'reason', error)}). Copy it "
             "again, or give its encoding with encoding=, or --encoding."
         ) from None
 
@@ -142,7 +142,7 @@ def _collect_lines(stream: IO[str], name: str) -> Text:
     read_line = partial(stream.readline, checks.MAX_LINE_CHARACTERS + 1)
     for number, line in enumerate(iter(read_line, ""), 1):
         if len(line) > checks.MAX_LINE_CELLS:  # a shorter line cannot exceed either limit
-            _check_line_size(line, f"{name!r}, line {number}")
+            _check_line_size(line, f"{quote_path(name)}, line {number}")
         if not line.isascii():
             translated = line.translate(_SURROGATES_TO_CP1252)
             encoding_is_guessed |= translated != line

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_mueller._core.names import MIN_PREFIXED_ELEMENTS, group_families, parse_terms
-from xr_mueller._errors import warn
+from xr_mueller._errors import quote_path, warn
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.text.coordinates import is_block_label
 from xr_mueller._io.text.grid import Column
@@ -253,9 +253,9 @@ class Report:
 
     def _warn_of_other_table(self, line: Line) -> None:
         warn(
-            f"{self._text.name!r}, line {line.number}: the rows below this line are left out, since it is not "
-            "the header of the first table. To read them, save them in a file of their own. If the line is a "
-            "remark, start it with #."
+            f"{quote_path(self._text.name)}, line {line.number}: the rows below this line are left out, since "
+            "it is not the header of the first table. To read them, save them in a file of their own. If the "
+            "line is a remark, start it with #."
         )
 
     def _find_table_indices(self, row_line_numbers: Sequence[int]) -> np.ndarray:
@@ -307,7 +307,7 @@ class Report:
         return are_ratios
 
     def _warn_at_header(self, message: str) -> None:
-        warn(f"{self._text.name!r}, line {self._tables[0].header_line.number}: {message}")
+        warn(f"{quote_path(self._text.name)}, line {self._tables[0].header_line.number}: {message}")
 
 
 def is_ddscat_report(text: Text, header: TableHeader) -> bool:

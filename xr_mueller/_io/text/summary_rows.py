@@ -23,7 +23,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from xr_mueller._errors import warn
+from xr_mueller._errors import quote_path, warn
 from xr_mueller._io.text.header import is_column_numbering
 from xr_mueller._io.text.lines import Line, Text
 from xr_mueller._io.text.summary_statistics import (
@@ -90,13 +90,13 @@ def select_measurements(text: Text, lines: Sequence[Line], delimiter: str) -> Me
     warnings = []
     if summaries:
         warnings.append(
-            f"{text.name!r}, {_format_subject(lines, summaries)} left out as a statistic of the rows above. "
+            f"{quote_path(text.name)}, {_format_subject(lines, summaries)} left out as a statistic of the rows above. "
             "If such a row is a measurement, give it another label."
         )
     if doubtful:
         warnings.append(
-            f"{text.name!r}, {_format_subject(lines, doubtful)} taken for a measurement, since the numbers do "
-            "not show a statistic of the rows above. If such a row is not a measurement, delete it."
+            f"{quote_path(text.name)}, {_format_subject(lines, doubtful)} taken for a measurement, since the "
+            "numbers do not show a statistic of the rows above. If such a row is not a measurement, delete it."
         )
     captions = {candidate.caption for candidate in candidates}
     kept = [line for index, line in enumerate(lines) if index not in dropped and line not in captions]

@@ -40,7 +40,7 @@ def plan_append(planner: Planner, data: SourceData, source: Source, target: Targ
     dim = planner.options.append
     assert dim is not None
     data = select.add_append_dim(data, dim, source.name)
-    with wrap_errors(f"Cannot use {target.path.display_name!r}", "Check the path."):
+    with wrap_errors(f"Cannot use {target.path.quoted_name}", "Check the path."):
         has_store = target.path.is_zarr()
     if has_store:
         return _plan_new_frames(planner, data, source, target, select.open_existing_store(target.path, dim))
@@ -105,7 +105,7 @@ def _plan_new_frames(
     FrameVerifier(source, data, store, manifest, positions, plan_frames, planner.load, by_file_names).verify()
     if unchecked_options and n_new:
         warn(
-            f"{store.path.display_name!r} does not record the values of {format_names(unchecked_options)}. "
+            f"{store.path.quoted_name} does not record the values of {format_names(unchecked_options)}. "
             "They are taken to be those of this run. If they were not, write the target anew."
         )
 

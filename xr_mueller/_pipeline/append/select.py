@@ -15,7 +15,7 @@ from xr_mueller._core.axes import TIME_DIM
 from xr_mueller._core.chunking import ChunkShape, check_chunks
 from xr_mueller._core.coding import FORMAT_ATTR, decode_dataset
 from xr_mueller._core.formatting import format_label
-from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._errors import MuellerError, format_names, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.combine import FILE_DIM, combine_files, get_calendar
 from xr_mueller._io.formats import get_reader
@@ -62,7 +62,7 @@ class ExistingStore:
         return int(status.shape[self.raw[STATUS].get_axis_num(self.dim)])
 
     def make_error(self, cause: str, hint: str = OTHER_TARGET_HINT) -> MuellerError:
-        return MuellerError(f"Cannot append to {self.path.display_name!r}: {cause}. {hint} {_REWRITE_HINT}")
+        return MuellerError(f"Cannot append to {self.path.quoted_name}: {cause}. {hint} {_REWRITE_HINT}")
 
 
 def open_existing_store(path: FsPath, dim: str) -> ExistingStore:
@@ -73,7 +73,7 @@ def open_existing_store(path: FsPath, dim: str) -> ExistingStore:
         store = get_reader("zarr").open_store(path, ReadOptions())
         raw = xr.Dataset() if store.open_unlabeled("") else store.open("").ds
         _check_appendable(raw, store.list_subgroups(""), path.display_name, dim)
-        ds = chunk_dataset(decode_target(raw), {}, f" of {path.display_name!r}")
+        ds = chunk_dataset(decode_target(raw), {}, f" of {path.quoted_name}")
         zarr_format = 3 if (path / "zarr.json").is_file() else 2
         metadata_files = _read_metadata_files(path, raw, zarr_format)
     return ExistingStore(path, dim, raw, ds, zarr_format, metadata_files, root_digest)
@@ -89,15 +89,19 @@ def _check_appendable(raw: xr.Dataset, groups: list[str], name: str, dim: str) -
     version = raw.attrs.get(FORMAT_ATTR)
     if version is None or STATUS not in raw.variables:
         raise MuellerError(
-            f"{name!r} was not written by filter, so nothing is appended to it. {OTHER_TARGET_HINT}"
+            f"{quote_path(name)} was not written by filter, so nothing is appended to it. {OTHER_TARGET_HINT}"
         )
     if version != FORMAT_VERSION:
-        raise MuellerError(f"{name!r} has format version {version}. Append with a newer xr-mueller.")
+        raise MuellerError(
+            f"{quote_path(name)} has format version {version}. Append with a newer xr-mueller."
+        )
     if groups:
-        raise MuellerError(f"{name!r} has gained the groups {format_names(groups)}. Move them away first.")
+        raise MuellerError(
+            f"{quote_path(name)} has gained the groups {format_names(groups)}. Move them away first."
+        )
     if dim not in raw[STATUS].dims:
         raise MuellerError(
-            f"Cannot append along {dim!r}: the pixels of {name!r} lie along "
+            f"Cannot append along {dim!r}: the pixels of {quote_path(name)} lie along "
             f"{format_names(raw[STATUS].dims) or 'no dimension'}. Check the name. {_REWRITE_HINT}"
         )
 

@@ -182,7 +182,7 @@ class FrameVerifier:
         if self.is_labelled_by_file_names and self.manifest.files:
             self._raise_other_series("it was written from other files with the same names")
         warn(
-            f"{self.store.path.display_name!r} has only verdicts, and no labels along {self.store.dim!r}. The "
+            f"{self.store.path.quoted_name} has only verdicts, and no labels along {self.store.dim!r}. The "
             f"source is taken to start with the same {self.store.length} frames, since their verdicts agree. To be "
             f"sure, give the source a coordinate {self.store.dim!r}."
         )
@@ -192,7 +192,7 @@ class FrameVerifier:
         label = format_label(self.data.ds.indexes[dim].values[first_frame])
         names = format_names((file.name for file in files), max_items=4)
         warn(
-            f"{names} changed under labels that {self.store.path.display_name!r} already holds, first at "
+            f"{names} changed under labels that {self.store.path.quoted_name} already holds, first at "
             f"{dim}={label}. The target keeps the earlier values. For the new ones, write it anew from all "
             "sources, with overwrite=True, or --overwrite, in place of append."
         )

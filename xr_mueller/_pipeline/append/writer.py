@@ -76,7 +76,7 @@ class AppendWriter(ZarrWriter):
     def _extend_array(self, name: Hashable, variable: xr.Variable) -> None:
         """Prepare a writer for lazy values, and write other values now."""
         array = open_array_writing_empty_chunks(MemoryStore(self.memory_files), str(name))
-        label = f"{name!r} of {self.existing.path.display_name!r}"
+        label = f"{name!r} of {self.existing.path.quoted_name}"
         old_values = VariableReader(self.existing.raw.variables[name].to_base_variable(), label)
         if variable.chunks is not None:
             self.encoded[name] = variable.data

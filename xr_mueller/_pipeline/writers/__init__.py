@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal, Protocol, get_args
 
 import numpy as np
 
+from xr_mueller._errors import quote_path
 from xr_mueller._fs.errors import wrap_errors
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ def find_target_format(name: str) -> TargetFormat:
 def wrap_write_errors(target_name: str) -> AbstractContextManager[None]:
     """Turn a failure to write the target into a MuellerError."""
     return wrap_errors(
-        f"Cannot write {target_name!r}",
+        f"Cannot write {quote_path(target_name)}",
         "Check the path, and run again.",
         value_hint="The format cannot hold that. Change or drop it in the source, or choose the other format.",
     )
