@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from tests import systems
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -65,6 +67,12 @@ def measured():
     if not folder.is_dir():
         pytest.skip("the measured data is not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def windows_rules(monkeypatch):
+    with systems.windows_rules(monkeypatch):
+        yield
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 import json
 import re
-import shlex
 import shutil
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import pytest
 import xarray as xr
 
 import xr_mueller
+from tests.systems import split_command
 from xr_mueller._cli import commands
 
 
@@ -64,7 +64,7 @@ def test_the_demo_runs_again_and_its_next_steps_work(run, cube, monkeypatch):
     assert run("demo", "my demo", "--json").json["nonphysical"] == cube.nonphysical.sum()
     status, out, err = run("demo", "my demo")
     assert (status, err) == (0, "")
-    steps = [shlex.split(line)[1:] for line in out.partition("Try next:\n")[2].splitlines()]
+    steps = [split_command(line)[1:] for line in out.partition("Try next:\n")[2].splitlines()]
     assert [run(*step).status for step in steps] == [0, 0]
     assert Path("my demo/quality.png").exists()
 

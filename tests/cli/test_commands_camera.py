@@ -161,10 +161,7 @@ def test_an_interrupted_run_goes_on_unless_something_has_changed(lab, change):
     first = options | {"dark": 90} if change == "dark" else options
     if change == "frame":
         write(lab, FRAMES // 2)
-    assert (
-        victim.run(lab / PATTERN, lab / "out.zarr", at=1, where="/done/filter.*partial", **first)
-        == victim.KILLED
-    )
+    assert victim.run(lab / PATTERN, lab / "out.zarr", at=1, where="/c/0-[^/]*$", **first) == victim.KILLED
     assert not (lab / "out.zarr").exists()
     if change == "calibration":  # with the same size and time
         before = os.stat("cal.nc")

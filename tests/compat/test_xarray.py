@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from zarr.storage import MemoryStore
 
 from xr_mueller._compat.xarray import (
-    VerbatimNetCDFStore,
+    NetCDFStore,
     VerbatimZarrStore,
     as_lazy_array,
     create_variables,
@@ -94,9 +94,17 @@ def test_a_zarr_store_gets_its_metadata_and_no_values():
 
 
 def test_a_netcdf_file_gets_its_metadata_and_no_values(tmp_path):
-    with VerbatimNetCDFStore.open(str(tmp_path / "a.nc"), "w") as store:
+    manager = xr.backends.CachingFileManager(netCDF4.Dataset, tmp_path / "a.nc", mode="w")
+    with NetCDFStore(manager, "a.nc", mode="w") as store:
         writes = create_variables(make_template(), store, verbatim=["raw"], unlimited_dims=["y"])
     assert {write.array.variable_name for write in writes} == {"lazy", "raw", "decoded"}
     with netCDF4.Dataset(tmp_path / "a.nc") as file:
         assert (file.dimensions["y"].isunlimited(), len(file.dimensions["y"])) == (True, 0)
         assert (file["raw"].ncattrs(), file["decoded"].ncattrs()) == ([], ["_FillValue"])
+
+
+def test_a_netcdf_store_reads_its_group_and_names_the_given_path(tmp_path):
+    xr.Dataset({"a": ("x", [1, 2])}).to_netcdf(tmp_path / "a.nc", group="one/two")
+    manager = xr.backends.CachingFileManager(netCDF4.Dataset, tmp_path / "a.nc", mode="r")
+    with xr.open_dataset(NetCDFStore(manager, "given.nc", mode="r", group="one/two"), engine="store") as ds:
+        assert (ds.a.values.tolist(), ds.a.encoding["source"]) == ([1, 2], "given.nc")

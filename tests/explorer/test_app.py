@@ -1,7 +1,5 @@
 """What the explorer shows is what the library, and LAPACK, say."""
 
-import shlex
-
 import numpy as np
 import panel as pn
 import pytest
@@ -13,6 +11,7 @@ from tests import oracle
 from tests.core.cubes import LAYOUTS, M
 from tests.explorer.using import User, counted
 from tests.plot.looking import BAD, uniform
+from tests.systems import split_command
 from xr_mueller import MuellerError
 from xr_mueller._cli import main
 from xr_mueller._explorer.app import Dashboard
@@ -259,7 +258,7 @@ def test_the_line_and_the_command_filter_as_the_page_shows(cube, settings, tmp_p
             else xr_mueller.status(result, var="M" if "M" in result else None) == 3
         )
         assert int(failed.sum()) == user.counts()[1] > 0
-        assert main([*shlex.split(command.replace("SOURCE", shlex.quote(name)))[1:], "--overwrite"]) == 0
+        assert main([*split_command(command.replace("SOURCE", f'"{name}"'))[1:], "--overwrite"]) == 0
         with xr.open_zarr("clean.zarr") as clean:
             assert int((clean.mueller_status == 2).sum()) == user.counts()[1]
         (tmp_path / "clean.zarr").rename(tmp_path / str(id(user.explorer)))

@@ -191,7 +191,7 @@ def test_the_cause_chooses_the_remedy_and_the_type(name, words, python_type):
 def test_a_file_that_another_program_has_open_on_windows():
     in_use = PermissionError(errno.EACCES, "The process cannot access the file")
     in_use.winerror = 32
-    assert "Another program" in str(explain(in_use))
+    assert "Close it there" in str(explain(in_use))
 
 
 @pytest.mark.parametrize(

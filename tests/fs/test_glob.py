@@ -1,6 +1,7 @@
 """Which files a glob, a pattern or a list stands for."""
 
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -12,12 +13,12 @@ import xarray as xr
 import zarr
 
 from tests.io.files import NAMES, found, physical, planes_of
+from tests.systems import needs_posix_names, only_windows
 from xr_mueller import MuellerError, export, filter_store, open_frames, open_mueller
 from xr_mueller._fs.glob import expand_paths
 
 M = physical(3, 5)
 DS = xr.Dataset({"M": (("y", "x", "row", "col"), M)})
-posix = pytest.mark.skipif(os.name != "posix", reason="Windows has no such names")
 
 
 @pytest.fixture(autouse=True)
@@ -62,7 +63,7 @@ def test_brackets_are_a_glob_where_no_such_name_exists():
         ("run[1]", "run1"),
         ("{run}", "other"),
         ("{3F25-04E0}/set {a}", "{3F25-04E0}/set b"),
-        pytest.param("why?[1]", "why_[1]", marks=posix),
+        pytest.param("why?[1]", "why_[1]", marks=needs_posix_names),
     ],
 )
 def test_a_folder_that_exists_is_taken_literally_in_a_pattern(folder, neighbour):
@@ -75,7 +76,7 @@ def test_a_folder_that_exists_is_taken_literally_in_a_pattern(folder, neighbour)
     assert open_frames(f"{folder}/1*.npy")[0, 0] == 1
 
 
-@posix
+@needs_posix_names
 def test_a_stray_file_named_like_a_glob_hides_no_frames():
     save("0.npy", "1.npy", "*.npy")
     assert open_frames("{k:d}.npy").k.values.tolist() == [0, 1]
@@ -136,3 +137,61 @@ def test_a_mapping_is_no_source(function, target):
 )
 def test_any_sequence_of_paths_is_a_list(kind):
     assert expand_paths(kind(["b.nc", "a.nc"])) == ["b.nc", "a.nc"]
+
+
+def spell_on_windows(folder):
+    """The ways to write a folder on Windows."""
+    plain = str(folder)
+    drive, rest = os.path.splitdrive(plain)
+    return {
+        "backslashes": plain + "\\",
+        "slashes": folder.as_posix() + "/",
+        "mixed": folder.as_posix() + "\\",
+        "lower case": plain.lower() + "\\",
+        "without a drive": rest + "\\",
+        "only a drive": drive,
+        "relative": ".\\",
+        "extended": f"\\\\?\\{plain}\\",
+        "UNC": f"\\\\localhost\\{drive[:1]}$" + rest + "\\",
+        "UNC with slashes": f"//localhost/{drive[:1]}$" + rest.replace("\\", "/") + "/",
+        "URL": f"file:///{folder.as_posix()}/",
+    }
+
+
+@only_windows
+@pytest.mark.parametrize("spelling", spell_on_windows(Path("C:/a")))
+def test_globs_and_patterns_in_every_spelling_of_windows(tmp_path, spelling):
+    start = spell_on_windows(tmp_path)[spelling]
+    if "UNC" in spelling and not os.path.isdir(start):
+        pytest.skip("this machine does not share its drive")
+    for folder in ("night", "scan/1", "scan/2"):
+        os.makedirs(folder)
+    for hour in range(3):
+        DS.assign_coords(time=hour).to_netcdf(f"night/t{hour}.nc")
+    save("scan/1/a0.npy", "scan/1/a1.npy", "scan/2/A0.npy", "scan/2/a1.NPY")
+
+    for glob in ("night\\t?.nc", "night/t[0-2].nc", "NIGHT\\T*.NC", "n*\\*.nc", "**\\T*.nc"):
+        with open_mueller(start + glob) as ds:
+            assert ds.time.values.tolist() == [0, 1, 2]
+    for pattern in ("scan\\{g}\\a{a}.npy", "scan/{g:d}/A{a:d}.npy"):
+        assert open_frames(start + pattern)[..., 0, 0].values.tolist() == [[0, 1], [2, 3]]
+    assert (
+        filter_store(start + "night\\*.nc", start + "out", each=True).result.values.tolist()
+        == ["written"] * 3
+    )
+    assert filter_store(start + "night\\*.nc", start + "lapse.zarr", append="time").appended == 3
+    assert filter_store(start + "night\\t0.nc", start + "out.nc").physical == 15
+    assert sorted(os.listdir("out")) == ["t0.zarr", "t1.zarr", "t2.zarr"]
+    with pytest.raises(MuellerError, match="would destroy"):
+        filter_store(start + "night\\t0.nc", "night/t0.nc", overwrite=True)
+
+
+def test_matches_and_messages_keep_the_separator_of_the_system():
+    os.mkdir("night")
+    DS.to_netcdf("night/t0.nc")
+    table = filter_store(os.path.join("night", "*.nc"), "out", each=True)
+    assert table.source.item() == os.path.join("night", "t0.nc")
+    assert table.target.item() == os.path.join("out", "t0.zarr")
+    for name in (r"night\absent.nc", r"night\absent*.nc", r"night\{g}.png"):
+        with pytest.raises(MuellerError, match=re.escape(f"'{name}'")):
+            (open_frames if "{" in name else open_mueller)(name)

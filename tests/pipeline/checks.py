@@ -1,6 +1,7 @@
 """What a finished target must hold, and what a run did to the disk."""
 
 import os
+import re
 import sys
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +15,7 @@ from xr_mueller import MuellerError, filter_store
 from xr_mueller._pipeline.executors import ExecutorOptions, start_executor
 
 FRAMES = {"t": 1}  # three blocks of the test cube
+CHECKPOINT = r"/~\w+/c/(\d+/)?\d+-\d+_\w+$"  # the path of one
 
 
 def load(path, **options):
@@ -46,6 +48,10 @@ def snapshot(folder):
 def frames(paths):
     """The frames of the variable M whose chunks are among these files, each as often as it occurs."""
     return sorted(int(path.split("/M/c/")[1].split("/")[0]) for path in paths if "/M/c/" in path)
+
+
+def is_checkpoint(path):
+    return bool(re.search(CHECKPOINT, path))
 
 
 _watchers = []

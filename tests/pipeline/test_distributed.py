@@ -19,7 +19,16 @@ import xarray as xr
 import xr_mueller
 from tests.io.stores import cube, verdicts
 from tests.pipeline import victim
-from tests.pipeline.checks import FRAMES, assert_filtered, compute, frames, snapshot, touched
+from tests.pipeline.checks import (
+    CHECKPOINT,
+    FRAMES,
+    assert_filtered,
+    compute,
+    frames,
+    is_checkpoint,
+    snapshot,
+    touched,
+)
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._pipeline import distributed as cluster
 from xr_mueller._pipeline.write import _PageWriter
@@ -94,7 +103,7 @@ def test_the_active_client_is_used_unless_threads_are_asked_for(client, tmp_path
         for name, workers in [("a.zarr", None), ("b.zarr", 2), ("c.nc", None), ("d.nc", 2)]:
             with touched() as seen:
                 counts = filter_store(tmp_path / "scan.nc", tmp_path / name, workers=workers)
-            assert any("/done/" in path for path in seen["write"]) == bool(workers)
+            assert any(is_checkpoint(path) for path in seen["rename"]) == bool(workers)
             assert_filtered(tmp_path / name, counts)
 
 
@@ -114,7 +123,7 @@ def test_a_corrupt_chunk_is_named_across_processes(client, scan, out):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize(("name", "at", "where"), [("out.zarr", 1, "/M/c/"), ("out.nc", 1, "/done/")])
+@pytest.mark.parametrize(("name", "at", "where"), [("out.zarr", 1, "/M/c/"), ("out.nc", 1, CHECKPOINT)])
 def test_a_worker_that_is_killed_changes_nothing(client, tmp_path, name, at, where):
     ds = cube(t=40)
     ds.to_zarr(tmp_path / "scan.zarr", encoding={"M": {"chunks": (1, 10, 12, 4, 4)}})
@@ -306,7 +315,7 @@ def test_append_and_each_on_a_cluster(client, scan, out, tmp_path):
     filter_store(cube().isel(t=[0]), out, chunks={"t": 2}, append="t")
     with touched() as seen:
         filter_store(scan, out, append="t", scheduler=client)
-    assert frames(seen["write"]) == []
+    assert frames(path for path in seen["rename"] if ".unfinished/" in path) == []
     assert_filtered(out)
     table = filter_store([scan, out], tmp_path / "all", each=True, scheduler=client.scheduler.address)
     assert_filtered(tmp_path / "all/scan.zarr", table.isel(source=0))

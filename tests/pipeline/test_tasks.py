@@ -11,7 +11,7 @@ import xarray as xr
 import xr_mueller
 from tests.io.stores import cube
 from tests.memory import peak_memory
-from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched, watching
+from tests.pipeline.checks import FRAMES, assert_filtered, frames, is_checkpoint, load, touched, watching
 from xr_mueller import MuellerError, filter_store
 
 
@@ -37,7 +37,7 @@ def interrupted(source, target, after, **options):
     receipts = iter(range(after))
 
     def stop(action, path):
-        if action == "write" and "/done/" in path and next(receipts, None) is None:
+        if action == "rename" and is_checkpoint(path) and next(receipts, None) is None:
             raise KeyboardInterrupt
 
     with watching(stop), pytest.raises(KeyboardInterrupt):
@@ -57,7 +57,7 @@ def test_a_hundred_million_chunks_start_at_once(tmp_path, out):
     for _ in range(2):  # and so does the run that resumes
         given = {"chunks": {"t": 1, "y": 1, "x": 1}}
         assert peak_memory(lambda: interrupted(tmp_path / "scan.zarr", out, 3, **given)) < 20e6  # noqa: B023
-    assert len(list(tmp_path.glob("out.zarr.unfinished/*/done/*"))) == 6
+    assert len(list(tmp_path.glob("out.zarr.unfinished/*/c/*"))) == 6
 
 
 @pytest.mark.quick_cases(1)
@@ -100,15 +100,15 @@ def test_a_mean_over_everything_is_not_computed_for_each_page(out):
 @pytest.mark.usefixtures("small_pages")
 def test_a_run_goes_on_first_and_checks_the_earlier_pages_afterwards(series, out):
     interrupted(series, out, 13)
-    chunk = next(out.parent.glob("*.unfinished/*/result/M/c/2/0/0/0/0"))
+    chunk = next(out.parent.glob("*.unfinished/*/r/M/c/2/0/0/0/0"))
     chunk.write_bytes(bytes(chunk.stat().st_size))
-    next(out.parent.glob("*.unfinished/*/done/1/filter-5_*")).unlink()
+    next(out.parent.glob("*.unfinished/*/c/1/0-5_*")).unlink()
     order = []
     with watching(lambda action, path: order.append((action, path))):
         counts = filter_store(series, out, chunks=FRAMES, workers=1)
-    first = next(k for k, (action, path) in enumerate(order) if action == "write" and "/M/c/" in path)
+    first = next(k for k, (action, path) in enumerate(order) if action == "rename" and "/M/c/" in path)
     assert len(frames(path for action, path in order[:first] if ".unfinished" in path)) == 1
-    written = frames(path for action, path in order if action == "write")
+    written = frames(path for action, path in order if action == "rename")
     assert (len(written), written[:2]) == (5 + 2, [2, 5])
     assert_filtered(out, counts, cube(t=18))
 
@@ -128,7 +128,7 @@ def test_a_large_store_resumes_unless_a_chunk_has_changed(series, out):
     interrupted(series, out, 17)
     with touched() as seen:
         filter_store(series, out, chunks=FRAMES)
-    assert len(frames(seen["write"])) == 1
+    assert len(frames(seen["rename"])) == 1
     interrupted(series, out, 17, overwrite=True)
     chunks = [series / f"M/c/{k}/0/0/0/0" for k in range(18)]
     time.sleep(0.02)  # the clock of a file system goes in steps
@@ -148,7 +148,7 @@ def test_a_change_to_a_large_store_during_the_run_is_refused(series, out, change
     waiting = [change]
 
     def meddle(action, path):
-        if action == "rename" and "/done/filter-17" in path and waiting:
+        if action == "rename" and "/c/0-17" in path and waiting:
             waiting.pop()(series / "M/c/17/0/0/0/0")
 
     with watching(meddle), pytest.raises(MuellerError, match=r"changed while it was read: .*M/c/17"):

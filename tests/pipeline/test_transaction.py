@@ -24,7 +24,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 def assert_unfinished(target):
     with pytest.raises(MuellerError, match="unfinished"):
         open_mueller([target])
-    for folder in (target, *target.parent.glob("*.unfinished/*/result")):
+    for folder in (target, *target.parent.glob("*.unfinished/*/r")):
         with pytest.raises(FileNotFoundError):
             xr.open_zarr(folder)
 
@@ -40,7 +40,7 @@ def test_a_kill_at_any_moment_loses_neither_the_old_target_nor_the_result(scan, 
     cube(seed=5).to_zarr(tmp_path / "old.zarr")
     old, met = snapshot(tmp_path / "old.zarr"), set()
     # Every change of state, and a sample of the other steps.
-    moments = [(r"run\.json$", 1), ("/old-", 1), ("out.zarr", 9), ("/lock", 1)]
+    moments = [(r"run\.json$", 1), (r"/o(/|$)", 1), ("out.zarr", 9), ("/lock", 1)]
     for where, stride in moments:
         for at in itertools.count(0, stride):
             shutil.rmtree(out, ignore_errors=True)
@@ -54,7 +54,7 @@ def test_a_kill_at_any_moment_loses_neither_the_old_target_nor_the_result(scan, 
                 assert_filtered(out)
                 met.add("new")
             else:  # between the two renames
-                assert snapshot(next(tmp_path.glob("*.unfinished/*/old-*"))) == old
+                assert snapshot(next(tmp_path.glob("*.unfinished/*/o"))) == old
             assert_filtered(out, filter_store(scan, out, chunks=FRAMES, overwrite=True))
             result = snapshot(out)
             assert result.keys() == reference.keys()
@@ -88,10 +88,10 @@ def test_a_target_that_was_deleted_after_a_late_kill_is_made_again(scan, out):
 def test_the_same_call_redoes_only_the_unfinished_blocks(scan, out, send, code, frame):
     assert victim.run(scan, out, at=0, where=f"/M/c/{frame}/", send=send) == code
     assert_unfinished(out)
-    done = [int(path.name.split("_")[0][-1]) for path in out.parent.glob("*.unfinished/*/done/filter-*")]
+    done = [int(path.name.split("_")[0][-1]) for path in out.parent.glob("*.unfinished/*/c/0-*")]
     with touched() as seen:
         counts = filter_store(scan, out, chunks=FRAMES)
-    assert frames(seen["read"]) == frames(seen["write"]) == sorted({0, 1, 2} - set(done))
+    assert frames(seen["read"]) == frames(seen["rename"]) == sorted({0, 1, 2} - set(done))
     # Ctrl-C lets the block in hand finish.
     assert (frame in done) == (send == "SIGINT")
     assert_filtered(out, counts)
@@ -102,9 +102,9 @@ def test_the_same_call_redoes_only_the_unfinished_blocks(scan, out, send, code, 
 def test_finished_chunks_are_kept_and_a_lost_one_is_written_again(scan, out, zarr_format):
     killed_after_two_blocks(scan, out, zarr_format=zarr_format)
     assert_unfinished(out)
-    frame = next(out.parent.glob("*.unfinished/*/done/*")).name.split("_")[0][-1]
+    frame = next(out.parent.glob("*.unfinished/*/c/*")).name.split("_")[0][-1]
     chunk = f"c/{frame}/0/0/0/0" if zarr_format == 3 else f"{frame}.0.0.0.0"
-    next(out.parent.glob(f"*.unfinished/*/result/M/{chunk}")).write_bytes(b"")
+    next(out.parent.glob(f"*.unfinished/*/r/M/{chunk}")).write_bytes(b"")
     with touched() as seen:
         counts = filter_store(scan, out, chunks=FRAMES, zarr_format=zarr_format, workers=2)
     assert len(frames(seen["read"])) == 2
@@ -122,8 +122,8 @@ def test_a_full_disk_is_explained_and_the_run_resumes(tmp_path, out):
     assert_unfinished(out)
     with touched() as seen:
         counts = filter_store(tmp_path / "scan.zarr", out, chunks=FRAMES)
-    assert 3 in frames(seen["write"])
-    assert len(frames(seen["write"])) < 6
+    assert 3 in frames(seen["rename"])
+    assert len(frames(seen["rename"])) < 6
     assert_filtered(out, counts, ds)
 
 

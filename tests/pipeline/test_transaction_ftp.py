@@ -156,7 +156,7 @@ def test_a_target_is_written_and_replaced(server, root, zarr_format):
 
 @pytest.mark.parametrize(
     ("server", "moment"),
-    [("sftp", "/done/filter-1"), ("terse ftp", "/old-"), ("ftp", "served/out.zarr$")],
+    [("sftp", "/c/0-1"), ("terse ftp", "/o$"), ("ftp", "served/out.zarr$")],
     indirect=["server"],
 )
 def test_a_run_that_fails_resumes(server, root, scan, moment):
@@ -166,8 +166,8 @@ def test_a_run_that_fails_resumes(server, root, scan, moment):
     server.interfere = lambda action, path: deny("rename", moment)(action, f"{path}$")
     with pytest.raises(MuellerError, match="Cannot write"):
         filter_store(scan, f"{server.url}/out.zarr", **given)
-    assert snapshot(next(root.glob("*/*/old-*"), root / "out.zarr")) == old
-    written, finished = note_written_files(server), len(list(root.glob("*/*/done/*")))
+    assert snapshot(next(root.glob("*/*/o"), root / "out.zarr")) == old
+    written, finished = note_written_files(server), len(list(root.glob("*/*/c/*")))
     counts = filter_store(scan, f"{server.url}/out.zarr", **given)
     assert len(frames(written)) == 3 - finished
     assert_filtered(root / "out.zarr", counts)

@@ -10,7 +10,16 @@ import xarray as xr
 from tests.command import convert
 from tests.io.stores import cube
 from tests.pipeline import victim
-from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, snapshot, touched, watching
+from tests.pipeline.checks import (
+    FRAMES,
+    assert_filtered,
+    frames,
+    is_checkpoint,
+    load,
+    snapshot,
+    touched,
+    watching,
+)
 from tests.pipeline.victim import KILLED, killed_after_two_blocks
 from xr_mueller import MuellerError, filter_store
 
@@ -20,7 +29,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 def after_first_block(*actions):
     waiting = list(actions)
     return watching(
-        lambda action, path: action == "rename" and "/done/" in path and waiting and waiting.pop(0)()
+        lambda action, path: action == "rename" and is_checkpoint(path) and waiting and waiting.pop(0)()
     )
 
 
@@ -83,10 +92,8 @@ HARMS = {
 )
 def test_a_chunk_that_did_not_reach_the_disk_is_written_again(scan, out, harm, variable, compression):
     killed_after_two_blocks(scan, out, compression=compression)
-    frame = int(next(out.parent.glob("*.unfinished/*/done/*")).name.split("_")[0][-1])
-    chunk = next(
-        p for p in out.parent.glob(f"*.unfinished/*/result/{variable}/c/{frame}/**/0") if p.is_file()
-    )
+    frame = int(next(out.parent.glob("*.unfinished/*/c/*")).name.split("_")[0][-1])
+    chunk = next(p for p in out.parent.glob(f"*.unfinished/*/r/{variable}/c/{frame}/**/0") if p.is_file())
     chunk.write_bytes(HARMS[harm](chunk.read_bytes()))
     with touched() as seen:
         counts = filter_store(scan, out, chunks=FRAMES, compression=compression)
@@ -98,7 +105,7 @@ def test_a_chunk_that_did_not_reach_the_disk_is_written_again(scan, out, harm, v
 @pytest.mark.slow
 def test_a_complete_result_is_checked_before_it_is_moved(scan, out):
     assert victim.run(scan, out, at=0, where="out.zarr$") == KILLED
-    for file in out.parent.glob("*.unfinished/*/result/**/*"):
+    for file in out.parent.glob("*.unfinished/*/r/**/*"):
         if file.is_file():
             file.write_bytes(HARMS["zeroed"](file.read_bytes()))
     assert_filtered(out, filter_store(scan, out, chunks=FRAMES))
@@ -107,7 +114,7 @@ def test_a_complete_result_is_checked_before_it_is_moved(scan, out):
 @pytest.mark.slow
 def test_a_kill_while_resuming_loses_no_block(scan, out):
     killed_after_two_blocks(scan, out)
-    assert victim.run(scan, out, at=0, where=r"/run-\w+$") == KILLED
+    assert victim.run(scan, out, at=0, where=r"/~\w+$") == KILLED
     with touched() as seen:
         counts = filter_store(scan, out, chunks=FRAMES)
     assert_filtered(out, counts)

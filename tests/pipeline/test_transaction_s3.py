@@ -15,7 +15,7 @@ import s3fs
 from tests.instrument import bench
 from tests.io.stores import CHUNKS, cube
 from tests.pipeline import victim
-from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
+from tests.pipeline.checks import FRAMES, assert_filtered, frames, is_checkpoint, load, touched
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._fs import retry
 from xr_mueller._fs.path import FsPath
@@ -48,7 +48,7 @@ def test_refusals(bucket, fs, options, scan, out):
     assert len(fs.find(bucket)) == 1
 
 
-@pytest.mark.parametrize("moment", ["/done/filter-1", "out.zarr/M/c/1", "out.zarr/zarr.json"])
+@pytest.mark.parametrize("moment", ["/c/0-1", "out.zarr/M/c/1", "out.zarr/zarr.json"])
 def test_a_run_that_loses_its_connection_resumes(bucket, fs, options, scan, monkeypatch, moment):
     target = f"{bucket}/out.zarr"
     cube(seed=5).assign(gone=1).drop_vars(["t", "y", "x"]).to_zarr(target, storage_options=options)
@@ -64,12 +64,12 @@ def test_a_run_that_loses_its_connection_resumes(bucket, fs, options, scan, monk
         patch.setattr(s3fs.S3FileSystem, "_call_s3", failing)
         with pytest.raises(MuellerError, match="network is down"):
             filter_store(scan, target, **arguments)
-    if "done" in moment:
+    if moment == "/c/0-1":
         assert load(target, storage_options=options).M.variable.equals(cube(seed=5).M.variable)
     else:
         with pytest.raises(FileNotFoundError):
             load(target, storage_options=options)
-    finished = len([path for path in fs.find(bucket) if "/done/" in path])
+    finished = len([path for path in fs.find(bucket) if is_checkpoint(path)])
     with touched() as seen:
         counts = filter_store(scan, target, **arguments)
     assert len(frames(seen["read"])) == 3 - finished
@@ -171,7 +171,7 @@ def test_a_second_run_at_a_url_is_refused_while_the_first_lives(s3, bucket, fs, 
     target, held, go = f"{bucket}/out.zarr", threading.Event(), threading.Event()
 
     def hold(method, path):
-        if "/done/filter" in path:
+        if "/c/0-" in path:
             held.set()
             go.wait(60)
 
@@ -211,7 +211,7 @@ def test_a_run_that_was_taken_for_dead_stops_before_it_publishes(s3, bucket, fs,
     target, frozen = f"{bucket}/out.zarr", []
 
     def freeze(method, path):
-        if "/done/filter" in path and not frozen:
+        if "/c/0-" in path and not frozen:
             frozen.append(psutil.Process(first.pid))
             frozen[0].suspend()
 

@@ -16,13 +16,12 @@ import netCDF4  # noqa: F401
 import numpy as np
 import zarr  # noqa: F401
 
-from tests.pipeline.checks import FRAMES, watch
+from tests.pipeline.checks import CHECKPOINT, FRAMES, watch
 from xr_mueller import MuellerError, filter_store
 from xr_mueller._core.apply import apply
 from xr_mueller._ops.repair import screen
 
 INTERRUPTED, REFUSED, KILLED = 130, 2, -9
-CHECKPOINT = r"/done/.*partial"
 
 # The processes are forked from a server that has imported this module, so they need compile nothing.
 apply(screen, np.ones((9, 4, 4), "float32"), 1e-6)
@@ -72,7 +71,7 @@ def run(*args, **options):
 
 def killed_after_two_blocks(scan, out, **options):
     assert run(scan, out, at=2, where=CHECKPOINT, **options) == KILLED
-    assert len(list(out.parent.glob("*.unfinished/*/done/*"))) == 2
+    assert len(list(out.parent.glob("*.unfinished/*/c/*"))) == 2
 
 
 def signal_at(at, where, send="SIGKILL"):

@@ -127,7 +127,7 @@ GROWING = [
 ]
 
 
-def run_the_release(folder, commands):
+def run_the_release(folder, commands, prelude=""):
     repository = Path(__file__).parents[2]
     if not shutil.which("git"):
         pytest.skip("git is not installed")
@@ -137,7 +137,9 @@ def run_the_release(folder, commands):
     with tarfile.open(fileobj=io.BytesIO(found.stdout)) as archive:
         archive.extractall(folder, filter="data")
     script = f"from xr_mueller._cli import main; assert not any(main(line.split()) for line in {commands!r})"
-    subprocess.run([sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": str(folder)}, check=True)
+    subprocess.run(
+        [sys.executable, "-c", prelude + script], env=os.environ | {"PYTHONPATH": str(folder)}, check=True
+    )
 
 
 @pytest.mark.slow
@@ -168,3 +170,27 @@ def test_targets_with_version_1_of_the_note_are_recognised(tmp_path, capsys):
         "unchanged",
     ]
     assert load("plain/t0.zarr").time == load("night/t4.nc").time
+
+
+STOP_AT_THE_COMMIT = """
+import os, sys
+def stop(event, args):
+    if event == "os.rename" and "/result" in str(args[0]) and ".unfinished" not in str(args[1]):
+        os._exit(0)
+sys.addaudithook(stop)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("append", [False, True])
+def test_a_commit_that_the_release_has_begun_is_finished(tmp_path, append):
+    filter_store("night/t[01].nc", "lapse.zarr", append="time")
+    flag = "--append time" if append else "--overwrite"
+    command = f"filter night/t0.nc night/t1.nc night/t2.nc lapse.zarr {flag}"
+    run_the_release(tmp_path / "release", [command], prelude=STOP_AT_THE_COMMIT)
+    assert list(tmp_path.glob("lapse.zarr.unfinished/run-*/result"))
+
+    assert filter_store("night/t3.nc", "lapse.zarr", append="time").appended == 1
+    filter_store("night/t[0-3].nc", "whole.zarr")
+    xr.testing.assert_equal(load("lapse.zarr"), load("whole.zarr"))
+    assert not Path("lapse.zarr.unfinished").exists()

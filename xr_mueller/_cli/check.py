@@ -20,6 +20,7 @@ from xr_mueller._core.formatting import escape_control_chars, format_source_name
 from xr_mueller._core.layout import find_layout
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
 from xr_mueller._errors import MuellerError, format_error, format_names, logger, quote_path, redact
+from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import expand_paths_keeping_failures
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.api import open_mueller
@@ -192,9 +193,5 @@ def _check_picture_path(name: str) -> Path:
 
 
 def _save_figure(figure: Figure, path: Path) -> None:
-    try:
+    with wrap_errors(f"Cannot write {quote_path(path)}", "Give --plot another file."):
         figure.savefig(path, dpi=150)
-    except OSError as error:
-        raise MuellerError(
-            f"Cannot write {quote_path(path)}: {error.strerror}. Give --plot another file."
-        ) from error

@@ -2,8 +2,6 @@
 
 import math
 import os
-import shlex
-import subprocess
 from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +12,7 @@ from xr_mueller._cli import report, terminal
 from xr_mueller._cli.parser import select_keywords
 from xr_mueller._core.formatting import escape_control_chars, format_source_name
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, format_names, quote_path, redact
+from xr_mueller._fs.shell import format_command
 from xr_mueller._io.api import open_mueller
 from xr_mueller._ops import diagnose
 from xr_mueller._ops.noise import NOISE_OUTPUT
@@ -84,7 +83,6 @@ def run_demo(arguments: Namespace) -> None:
     summary = filter_store(source, target, overwrite=True)
     _print_summary(summary, [source], target, FilterOptions(), as_json=arguments.json)
     if not arguments.json:
-        quote_command = subprocess.list2cmdline if os.name == "nt" else shlex.join
         next_steps = [
             [terminal.PROGRAM, "check", source, "--by", "wavelength", "--plot", str(folder / "quality.png")],
             [
@@ -98,7 +96,7 @@ def run_demo(arguments: Namespace) -> None:
             ],
         ]
         terminal.print_result(
-            "\n".join(["\nTry next:", *(f"  {quote_command(step)}" for step in next_steps)])
+            "\n".join(["\nTry next:", *(f"  {format_command(step)}" for step in next_steps)])
         )
 
 

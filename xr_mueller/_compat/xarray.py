@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Collection, Hashable, Mapping
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -60,7 +59,7 @@ class _SlicedBackendArray(BackendArray):
         return block[(*without_integer_axes, ...)]
 
 
-def get_netcdf_lock() -> AbstractContextManager[object]:
+def get_netcdf_lock() -> Any:
     """Return the lock that xarray holds while it calls the NetCDF library, which is not thread-safe.
 
     Our writer calls that library too, and must exclude xarray's reads in other threads. The lock has no public
@@ -102,10 +101,18 @@ class VerbatimZarrStore(_VerbatimMixin, xr.backends.ZarrStore):
     verbatim_kinds = "biufcmM"
 
 
-class VerbatimNetCDFStore(_VerbatimMixin, xr.backends.NetCDF4DataStore):
-    """xarray's NetCDF store, for `create_variables`."""
+class NetCDFStore(_VerbatimMixin, xr.backends.NetCDF4DataStore):
+    """xarray's NetCDF store, for reading and for `create_variables`. `path` becomes the encoding "source"."""
 
     verbatim_kinds = "iuf"
+
+    def __init__(
+        self, manager: xr.backends.FileManager[Any], path: str, *, mode: str, group: str | None = None
+    ) -> None:
+        # xarray asks the group for the path of its file. netCDF4 fails to answer unless the path is in UTF-8.
+        super().__init__(manager, mode=mode)
+        self._group = group
+        self._filename = path
 
 
 class PendingWrite(NamedTuple):
@@ -134,7 +141,7 @@ def create_variables(
 ) -> list[PendingWrite]:
     """Let xarray write the metadata of a Dataset, but none of its values. Return the values that are to be written.
 
-    `store` is a `VerbatimZarrStore` or a `VerbatimNetCDFStore`, and `verbatim` names the variables that are
+    `store` is a `VerbatimZarrStore` or a `NetCDFStore`, and `verbatim` names the variables that are
     encoded already. ``to_zarr(compute=False)`` would not do: it keeps the encoded arrays to itself, and builds
     a graph with a task for every chunk.
     """

@@ -6,7 +6,6 @@ All text that comes from a file or from the user goes through `_escape`.
 import html
 import json
 import math
-import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from xr_mueller._errors import REDACTED, redact
 from xr_mueller._explorer.charts import MARK_COLORS
 from xr_mueller._explorer.compute import PixelDetails, ViewResult
 from xr_mueller._explorer.model import AS_GIVEN, DataOrigin, VerdictSettings, count_pixels
+from xr_mueller._fs.shell import format_command
 from xr_mueller._io.options import READ_OPTION_NAMES
 from xr_mueller._math.realizability import DEFAULT_METHOD, NO_DATA, NONPHYSICAL
 from xr_mueller._ops.tolerance import AUTO_NOISE
@@ -294,7 +294,7 @@ def _format_command_line(paths: Sequence[str], keywords: Mapping[str, object]) -
     words = ["xr-mueller", "filter", *(sources or ["SOURCE"]), _EXAMPLE_TARGET]
     for name, value in keywords.items():
         words += _format_flag(name, value)
-    return shlex.join(words)
+    return format_command(words)
 
 
 def _format_flag(name: str, value: object) -> list[str]:

@@ -119,7 +119,8 @@ def export(
             wrap_write_errors(path.display_name),
         ):
             path.parent.makedirs()
-            with atomic.atomic_create(*os.path.split(path.path)) as partial_path:
+            folder, name = os.path.split(path.path)
+            with atomic.atomic_create(folder, name, partial_prefix=f"{name}.") as partial_path:
                 write(quantities, partial_path, advance)
                 fingerprint.check_unchanged(fingerprint.taken_at_ns)
                 atomic.sync_path(partial_path)

@@ -4,6 +4,10 @@ path        `FsPath`: a local path or a URL. All other packages reach storage th
 glob        Expand globs and lists into paths.
 patterns    Match patterns such as "scan/{g}_{a}.png" to a grid of files.
 nested      Open a zip archive or a reference file as a folder. Test whether one path lies within another.
+local       Open, rename, remove and list local files, with the same result on Windows as elsewhere.
+names       Which names Windows and macOS forbid, take as one, or make for themselves.
+c_paths     Spell a path for a C library that takes bytes.
+shell       Quote a command for this system's shell.
 atomic      Write local files so that they survive a killed process or a power cut.
 errors      Turn a failure of storage into a `MuellerError` with a hint.
 retry       Repeat a request that failed for a transient reason.

@@ -11,15 +11,17 @@ from __future__ import annotations
 import errno
 import json
 import os
-import shutil
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from itertools import chain, islice
+from functools import partial
+from itertools import islice
 from typing import TYPE_CHECKING
 
+from xr_mueller._fs import local
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 
 if TYPE_CHECKING:
@@ -35,7 +37,8 @@ _TREE_SYNC_BATCH_PATHS = 2048  # `sync_tree` lists this many paths at a time
 # Some network file systems answer with these codes when a folder is synced.
 _SYNC_UNSUPPORTED_ERRNOS = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 
-SyncFunction = Callable[[int], None]  # takes a file descriptor: `fsync`, or a `BackgroundSyncer`
+# Takes a file descriptor: `fsync`, `send_to_drive`, or a `BackgroundSyncer`.
+SyncFunction = Callable[[int], None]
 
 
 def atomic_write(folder: str, name: str, data: bytes | np.ndarray, sync: SyncFunction | None) -> None:
@@ -51,9 +54,10 @@ def atomic_write(folder: str, name: str, data: bytes | np.ndarray, sync: SyncFun
 
 
 @contextmanager
-def atomic_create(folder: str, name: str) -> Iterator[str]:
+def atomic_create(folder: str, name: str, *, partial_prefix: str = "") -> Iterator[str]:
     """Yield a temporary path to write to. Rename that file to `folder/name` on success, and remove it on failure.
 
+    The temporary file lies directly in `folder`, which keeps its path short. Its name starts with `partial_prefix`.
     Subfolders in `name` are created, but `folder` itself is never created. So a writer whose folder was renamed or
     removed fails, and leaves nothing behind.
     """
@@ -62,20 +66,19 @@ def atomic_create(folder: str, name: str) -> Iterator[str]:
         subfolder = f"{subfolder}/{component}"
         with suppress(FileExistsError):
             os.mkdir(subfolder)
-    final_path = f"{folder}/{name}"
-    partial_path = make_partial_name(final_path)
+    partial_path = f"{folder}/{make_partial_name(partial_prefix)}"
     try:
         yield partial_path
-        os.replace(partial_path, final_path)
+        local.replace(partial_path, f"{folder}/{name}")
     except BaseException:
         with suppress(OSError):
-            os.remove(partial_path)
+            local.remove(partial_path)
         raise
 
 
-def make_partial_name(name: str) -> str:
+def make_partial_name(prefix: str) -> str:
     """Return a temporary name for a file that is being written. No other writer gets the same name."""
-    return f"{name}.{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}"
+    return f"{prefix}{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}"
 
 
 def atomic_replace_many(folder: str, work_name: str, files: Mapping[str, bytes]) -> bool:
@@ -92,10 +95,12 @@ def atomic_replace_many(folder: str, work_name: str, files: Mapping[str, bytes])
     All links stay within `folder`, so after a kill the folder can be read and moved as it is.
     """
     recover_replace(folder, work_name)
+    if local.IS_WINDOWS:  # it does not rename anything over a link to a folder
+        return False
     work_folder = f"{folder}/{work_name}"
     os.mkdir(work_folder)
     if not _try_create_symlink(f"{work_folder}/current", target="old"):
-        os.rmdir(work_folder)
+        local.remove(work_folder)
         return False
 
     _save_old_and_new_files(folder, work_folder, files)
@@ -126,7 +131,7 @@ def recover_replace(folder: str, work_name: str) -> None:
             else:  # the file has no old version, and the commit did not happen
                 os.remove(path)
         _sync_parent_folders(paths)
-    shutil.rmtree(work_folder)
+    local.remove(work_folder)
 
 
 class BackgroundSyncer:
@@ -142,7 +147,7 @@ class BackgroundSyncer:
 
     def __call__(self, descriptor: int) -> None:
         """Start to sync an open file. The caller may close and rename the file at once."""
-        if os.name == "nt":  # Windows does not rename a file that is still open
+        if local.IS_WINDOWS:  # Windows does not rename a file that is still open
             return
         if os.fstat(descriptor).st_size >= _MIN_BACKGROUND_SYNC_BYTES:
             _drop_page_cache(descriptor)
@@ -167,7 +172,7 @@ class BackgroundSyncer:
         """Sync one file in a background thread, and keep any error for `finish`."""
         try:
             with open(descriptor, "rb", buffering=0):  # only to close the descriptor afterwards
-                fsync(descriptor)
+                send_to_drive(descriptor)
                 _drop_page_cache(descriptor)
         except OSError as error:
             self._errors.append(error)
@@ -176,7 +181,22 @@ class BackgroundSyncer:
 
 
 def fsync(descriptor: int) -> None:
-    """Call `os.fsync`. Do nothing if the file system does not support syncing."""
+    """Wait until a file is on the disk, and with it all that `send_to_drive` has sent to the same drive."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # network disks do not support this request
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    send_to_drive(descriptor)
+
+
+def send_to_drive(descriptor: int) -> None:
+    """Call `os.fsync`. Do nothing if the file system does not support syncing.
+
+    On macOS the data may then still be in the drive's cache. Emptying that cache is slow, so many calls of this
+    function are followed by one `fsync`.
+    """
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -184,57 +204,30 @@ def fsync(descriptor: int) -> None:
             raise
 
 
-def sync_path(path: str) -> None:
+def sync_path(path: str, sync: SyncFunction = fsync) -> None:
     """Wait until the content of a file, or the list of names in a folder, is on the disk."""
-    is_windows = os.name == "nt"
-    if is_windows and os.path.isdir(path):
+    if local.IS_WINDOWS and os.path.isdir(path):
         # Windows cannot open a folder, and it keeps a journal of the names.
         return
-    descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
+    flags = os.O_RDWR if local.IS_WINDOWS else os.O_RDONLY
+    descriptor = local.retry_while_in_use(partial(os.open, path, flags), path)
     try:
-        fsync(descriptor)
+        sync(descriptor)
     finally:
         os.close(descriptor)
 
 
 def sync_tree(folder: str) -> None:
     """Wait until a folder and everything below it is on the disk."""
-    descendants = (path for path, _ in walk(folder))
-    remaining = chain(descendants, [folder])
+    remaining = (path for path, _ in local.walk(folder))
     with ThreadPoolExecutor(_TREE_SYNC_THREADS) as pool:
         while True:
             batch = list(islice(remaining, _TREE_SYNC_BATCH_PATHS))
             if not batch:
                 break
             paths_per_thread = [batch[first::_TREE_SYNC_THREADS] for first in range(_TREE_SYNC_THREADS)]
-            list(pool.map(_sync_paths, paths_per_thread))
-
-
-def walk(folder: str, skip: Callable[[str], bool] | None = None) -> Iterator[tuple[str, bool]]:
-    """Yield `(path, is_folder)` for everything below a folder. Follow links. Raise if a folder cannot be listed.
-
-    A path for which `skip` returns True is left out, with everything below it. No listing is held in memory, so the
-    first paths come at once. If `folder` is not a folder, yield nothing.
-    """
-    if not os.path.isdir(folder):
-        return
-    prefix = folder.rstrip("/")
-    with os.scandir(folder) as entries:
-        for entry in entries:
-            path = f"{prefix}/{entry.name}"
-            if skip is not None and skip(path):
-                continue
-            is_folder = _is_folder_entry(entry)
-            yield path, is_folder
-            if is_folder:
-                yield from walk(path, skip)
-
-
-def _is_folder_entry(entry: os.DirEntry[str]) -> bool:
-    try:
-        return entry.is_dir()
-    except OSError:  # a loop of links
-        return False
+            list(pool.map(partial(_sync_paths, sync=send_to_drive), paths_per_thread))
+    sync_path(folder)
 
 
 def _save_old_and_new_files(folder: str, work_folder: str, files: Mapping[str, bytes]) -> None:
@@ -267,9 +260,7 @@ def _replace_by_link(path: str, *, target: str, work_folder: str) -> None:
 
 
 def _try_create_symlink(path: str, *, target: str) -> bool:
-    """Create a symbolic link to a folder. Return False if that fails, or if the link could not be replaced later."""
-    if os.name == "nt":  # Windows does not rename anything over a link to a folder
-        return False
+    """Create a symbolic link to a folder. Return False if the disk has no links."""
     try:
         os.symlink(target, path)
     except OSError:
@@ -277,9 +268,9 @@ def _try_create_symlink(path: str, *, target: str) -> bool:
     return True
 
 
-def _sync_paths(paths: Iterable[str]) -> None:
+def _sync_paths(paths: Iterable[str], sync: SyncFunction = fsync) -> None:
     for path in paths:
-        sync_path(path)
+        sync_path(path, sync)
 
 
 def _sync_parent_folders(paths: Iterable[str]) -> None:
@@ -290,6 +281,6 @@ def _sync_parent_folders(paths: Iterable[str]) -> None:
 
 def _drop_page_cache(descriptor: int) -> None:
     """Make Linux start to write a file out at once, and free the written pages for the next file."""
-    if hasattr(os, "posix_fadvise"):
+    if sys.platform == "linux":
         with suppress(OSError):
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)

@@ -30,6 +30,7 @@ from xr_mueller._errors import (
     get_frame_package,
     redact,
 )
+from xr_mueller._fs import local
 from xr_mueller._fs.retry import get_http_status, is_transient, iter_causes
 
 NOT_FOUND_ERRORS = (FileNotFoundError, NotADirectoryError)  # both mean that nothing exists at a path
@@ -109,7 +110,17 @@ _MISSING_PATH = Diagnosis(
 )
 _PERMISSION_DENIED = Diagnosis("Check that you have the right permissions.", MuellerPermissionError)
 _FILE_IN_USE = Diagnosis("Another program may have it open. Close it there, and run again.")
+_IN_USE_ON_WINDOWS = Diagnosis(
+    "It may be open in another program, such as Excel, or in Python. Close it there, and run again. "
+    "If nothing is left to close, check that you have the right permissions.",
+    MuellerPermissionError,
+)
 _NAME_TOO_LONG = Diagnosis("Choose a shorter name or path.")
+_PATH_TOO_LONG_FOR_WINDOWS = Diagnosis(
+    f"Windows allows {local.WINDOWS_MAX_PATH_CHARS} characters in a path. Use a folder with a shorter path, "
+    "or turn on the Windows setting LongPathsEnabled."
+)
+_NAME_INVALID_ON_WINDOWS = Diagnosis('Windows allows none of < > : " | ? * in a name. Correct the path.')
 _TOO_MANY_OPEN_FILES = Diagnosis("Raise the limit on open files (ulimit -n), or use fewer workers.")
 _CONNECTION_FAILED = Diagnosis(
     "The connection failed, or the service is busy. Check the address and the network, and run again."
@@ -145,11 +156,9 @@ _DIAGNOSIS_BY_ERRNO = {
 }
 # Python gives these Windows errors an errno that suggests another cause, so this table is searched first.
 _DIAGNOSIS_BY_WINERROR = {
-    32: _FILE_IN_USE,  # ERROR_SHARING_VIOLATION
-    33: _FILE_IN_USE,  # ERROR_LOCK_VIOLATION
     53: _CONNECTION_FAILED,  # ERROR_BAD_NETPATH
     64: _CONNECTION_FAILED,  # ERROR_NETNAME_DELETED
-    206: _NAME_TOO_LONG,  # ERROR_FILENAME_EXCED_RANGE
+    206: _PATH_TOO_LONG_FOR_WINDOWS,  # ERROR_FILENAME_EXCED_RANGE
 }
 # fsspec raises these types without an errno. Subclasses do not match: Zarr's are about the content of a store.
 _DIAGNOSIS_BY_EXACT_TYPE: dict[type[BaseException], Diagnosis] = {
@@ -311,6 +320,12 @@ def _is_login_error(error: BaseException) -> bool:
 
 def _diagnose_system_error(error: BaseException) -> Diagnosis | None:
     """Return the diagnosis for an error of the operating system or the network, or None for any other error."""
+    if local.may_be_in_use(error):
+        return _IN_USE_ON_WINDOWS
+    if local.is_invalid_name_error(error):
+        return _NAME_INVALID_ON_WINDOWS
+    if local.may_be_too_long(error):
+        return _PATH_TOO_LONG_FOR_WINDOWS
     winerror = getattr(error, "winerror", None)
     if winerror in _DIAGNOSIS_BY_WINERROR:
         return _DIAGNOSIS_BY_WINERROR[winerror]

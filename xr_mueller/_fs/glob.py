@@ -13,7 +13,9 @@ from typing import Any, TypeAlias
 from urllib.parse import quote
 
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError
+from xr_mueller._fs import local
 from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.names import is_system_name
 from xr_mueller._fs.path import FsPath
 
 _WILDCARD = re.compile(r"[*?[]")
@@ -28,6 +30,7 @@ def expand_paths(source: PathSource, storage_options: Mapping[str, Any] | None =
     """Return the paths that a source stands for. Raise if a glob matches nothing.
 
     A list keeps its order. The matches of each glob are in natural order, so "t9" comes before "t10".
+    System files are left out of a list too, because the list may be a glob that a shell has expanded.
     """
     paths = []
     for entry in _list_source_entries(source):
@@ -78,7 +81,16 @@ def _list_source_entries(source: PathSource) -> list[str]:
     entries = list(source) if isinstance(source, Iterable) and _may_be_path_list(source) else [source]
     if not entries:
         raise MuellerError("The list of sources is empty. Name at least one file or folder.")
-    return [check_path(entry, "Give a path, a URL, a glob, or a list of them.") for entry in entries]
+    names = [check_path(entry, "Give a path, a URL, a glob, or a list of them.") for entry in entries]
+    return [name for name in names if not _is_system_entry(name)] or names
+
+
+def _is_system_entry(name: str) -> bool:
+    """Return True if the name is that of an existing local system file or system folder."""
+    basename = os.path.basename(name)
+    if not (is_system_name(basename, is_folder=False) or is_system_name(basename, is_folder=True)):
+        return False
+    return os.path.exists(name) and is_system_name(basename, is_folder=os.path.isdir(name))
 
 
 def _may_be_path_list(source: Iterable[object]) -> bool:
@@ -111,9 +123,15 @@ def _has_wildcard(glob: str) -> bool:
     """Return True if a path or a possibly chained URL has a wildcard. This does not access the storage."""
     address = _HTTP_ADDRESS.search(glob)
     if address is None:
-        return bool(_WILDCARD.search(glob))
+        return bool(_WILDCARD.search(glob, _count_drive_chars(glob)))
     before_address = glob[: address.start()]  # such as "zip://*.npy::"
     return bool(_HTTP_WILDCARD.search(address[0]) or _WILDCARD.search(before_address))
+
+
+def _count_drive_chars(path: str) -> int:
+    """Return the length of the drive that starts a path of Windows. The "?" in "//?/C:" is no wildcard."""
+    drive = os.path.splitdrive(path)[0]
+    return 0 if "*" in drive else len(drive)
 
 
 def _find_matches(glob: str, path: FsPath) -> set[str]:
@@ -129,12 +147,13 @@ def _find_matches(glob: str, path: FsPath) -> set[str]:
         path_text, question_mark, parameters = path_text.partition("?")
         query = question_mark + parameters
 
-    wildcard = (_HTTP_WILDCARD if path.is_http else _WILDCARD).search(path_text)
+    drive_chars = _count_drive_chars(path_text) if path.is_local else 0
+    wildcard = (_HTTP_WILDCARD if path.is_http else _WILDCARD).search(path_text, drive_chars)
     if wildcard is None or _exists_literally(path):
         return {glob}
 
     # Search from the deepest folder that has no wildcard in its path.
-    pattern_start = path_text.rfind("/", 0, wildcard.start()) + 1
+    pattern_start = max(drive_chars, path_text.rfind("/", 0, wildcard.start()) + 1)
     folder = path_text[:pattern_start]
     pattern = path_text[pattern_start:]
     root = (
@@ -145,13 +164,14 @@ def _find_matches(glob: str, path: FsPath) -> set[str]:
     if path.is_http:
         matches = [quote(match) for match in matches]
     before_pattern, _, after_pattern = user_spelling.rpartition(pattern)
-    return {before_pattern + match + after_pattern for match in matches}
+    separator = os.sep if path.is_local and "/" not in glob else "/"
+    return {(before_pattern + match + after_pattern).replace("/", separator) for match in matches}
 
 
 def _exists_literally(path: FsPath) -> bool:
     """Return True if what looks like a glob is the name of a file or folder. Brackets are common in such names."""
     if path.is_local:
-        return os.path.lexists(path.path)  # unlike `stat`, this does not fail for a "*" on Windows
+        return os.path.lexists(path.path)
     return not path.is_http and path.exists()
 
 
@@ -160,7 +180,8 @@ def _match_below(root: FsPath, pattern: str) -> list[str]:
 
     - A folder that cannot be listed is an error.
     - A component of the pattern that is the name of a file or folder matches only that name.
-    - The file suffix matches in any letter case, as it does on Windows.
+    - The file suffix matches in any letter case. On Windows the whole local path does.
+    - System files, such as Thumbs.db, match no wildcard.
     """
     components = [component for component in pattern.split("/") if component]
     only_folders = pattern.endswith("/")
@@ -180,15 +201,15 @@ def _match_below(root: FsPath, pattern: str) -> list[str]:
 def _match_component(root: FsPath, folders: list[str], component: str, *, is_last: bool) -> list[str]:
     """Return the children of these folders whose name matches one component. All paths are relative to `root`."""
     listings = {folder: _list_candidates(root / folder, component, is_last=is_last) for folder in folders}
-    component = _escape_if_existing(component, (name for names in listings.values() for name in names))
+    component = _escape_if_existing(root, component, (name for names in listings.values() for name in names))
     includes_hidden = component.startswith(".")
-    name_pattern = os.path.normcase(_ignore_suffix_case(component) if is_last else component)
+    name_pattern = _fold_case(root, _ignore_suffix_case(component) if is_last else component)
     matches = []
     for folder, names in listings.items():
         for name in names:
             if name.startswith(".") and not includes_hidden:
                 continue
-            if fnmatchcase(os.path.normcase(name), name_pattern):
+            if fnmatchcase(_fold_case(root, name), name_pattern):
                 matches.append(posixpath.join(folder, name))
     return matches
 
@@ -217,9 +238,9 @@ def _match_recursively(
     for files in listings.values():
         for file in files:
             existing_names.update(file.split("/"))
-    components = [_escape_if_existing(component, existing_names) for component in components]
+    components = [_escape_if_existing(root, component, existing_names) for component in components]
     pattern = "/".join([*components[:-1], _ignore_suffix_case(components[-1])])
-    regex = re.compile(glob_translate(pattern))
+    regex = re.compile(glob_translate(_fold_case(root, pattern)))
     includes_hidden = "/." in pattern
 
     matches = []
@@ -230,12 +251,17 @@ def _match_recursively(
             visible_depth = len(names) if includes_hidden else _count_until_hidden(names)
             for depth in range(1, visible_depth + 1):
                 candidate = "/".join(names[:depth])
-                if regex.match(candidate):
+                if regex.match(_fold_case(root, candidate)):
                     matches.append(posixpath.join(folder, candidate))
             if root.is_local and visible_depth == len(names):
                 # This raises for a broken link, which may stand for a folder of matches.
                 (root / folder / file).info()
     return matches
+
+
+def _fold_case(root: FsPath, text: str) -> str:
+    """Return a name or a pattern in the form in which it is compared."""
+    return text.lower() if local.IS_WINDOWS and root.is_local else text
 
 
 def _count_until_hidden(names: list[str]) -> int:
@@ -246,12 +272,12 @@ def _count_until_hidden(names: list[str]) -> int:
     return len(names)
 
 
-def _escape_if_existing(component: str, existing_names: Iterable[str]) -> str:
+def _escape_if_existing(root: FsPath, component: str, existing_names: Iterable[str]) -> str:
     """If a component is one of the existing names, return a glob that matches only that name. Else return it as is."""
-    normalized_names = {os.path.normcase(name) for name in existing_names}
+    normalized_names = {_fold_case(root, name) for name in existing_names}
     unescaped = component.replace("[[]", "[")
     for literal in (component, unescaped):
-        if component != "**" and os.path.normcase(literal) in normalized_names:
+        if component != "**" and _fold_case(root, literal) in normalized_names:
             return _WILDCARD.sub(r"[\g<0>]", literal)
     return component
 

@@ -15,6 +15,7 @@ from io import IOBase
 from pathlib import Path
 
 from xr_mueller._errors import MuellerError, redact
+from xr_mueller._fs import local
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import ASYNC_WRAPPER_PROTOCOLS, FsPath
 from xr_mueller._fs.remote import SESSION_PROTOCOLS, to_session_file_system
@@ -140,8 +141,8 @@ def _is_same_or_below(inner: FsPath, outer: FsPath) -> bool:
         # Ask the operating system, because a disk may ignore letter case, or show one folder at two paths.
         if not outer.exists():
             return False
-        inner_path = Path(inner.path)
-        return any(path.exists() and path.samefile(outer.path) for path in (inner_path, *inner_path.parents))
+        candidates = map(str, (inner.path, *Path(inner.path).parents))
+        return any(os.path.exists(path) and local.is_same_file(path, outer.path) for path in candidates)
     if not inner.protocols & outer.protocols:
         return False
     return _normalize_as_prefix(inner.path).startswith(_normalize_as_prefix(outer.path))

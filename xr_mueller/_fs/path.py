@@ -11,7 +11,6 @@ import errno
 import glob
 import os
 import re
-import shutil
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -23,8 +22,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import quote
 
 from xr_mueller._errors import MuellerError, logger, quote_path, redact
-from xr_mueller._fs import atomic, remote
+from xr_mueller._fs import atomic, local, remote
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
+from xr_mueller._fs.names import is_system_name, is_system_path
 from xr_mueller._fs.retry import RetryingFile, is_transient, with_retries
 
 if TYPE_CHECKING:
@@ -113,16 +113,16 @@ class FsPath:
         """Return the path of `child`, which is a name or a relative path with "/" between its components."""
         if not child:
             return self
-        return replace(
-            self, path=self._join(self.path, child), display_name=self._join(self.display_name, child)
-        )
+        display_name = self._join(self.display_name, child)
+        if local.IS_WINDOWS and self.is_local and "/" not in self.display_name:
+            display_name = self.display_name.rstrip("\\") + "\\" + child.replace("/", "\\")
+        return replace(self, path=self._join(self.path, child), display_name=display_name)
 
     @property
     def parent(self) -> FsPath:
         """The folder that holds this path."""
-        return replace(
-            self, path=self.path.rpartition("/")[0] or "/", display_name=f"the folder of {self.display_name}"
-        )
+        folder = os.path.dirname(self.path) if self.is_local else self.path.rpartition("/")[0]
+        return replace(self, path=folder or "/", display_name=f"the folder of {self.display_name}")
 
     @property
     def staging_path(self) -> FsPath:
@@ -215,8 +215,13 @@ class FsPath:
             return info
         except NOT_FOUND_ERRORS:
             if self.is_local:
+                local.check_not_hidden_by_length(self.path)
                 _check_no_broken_link(Path(self.path))
             return {}
+        except OSError as error:
+            if local.is_invalid_name_error(error):  # such as a glob or a pattern
+                return {}
+            raise
 
     def exists(self) -> bool:
         """Return True if a file or a folder exists here."""
@@ -267,7 +272,7 @@ class FsPath:
     def read_bytes(self, start: int = 0, end: int | None = None) -> bytes:
         """Return the bytes `[start:end]` of the file. With a negative `start` and no `end`, return the last bytes."""
         if self.is_local:
-            with open(self.path, "rb") as file:
+            with local.open_for_reading(self.path) as file:
                 size = os.fstat(file.fileno()).st_size
                 start, end, _ = slice(start, end).indices(size)
                 file.seek(start)
@@ -300,58 +305,60 @@ class FsPath:
         `options` go to fsspec's `open`. They are ignored for a local file, and for a file that must be downloaded.
         """
         if self.is_local or not self.supports_range_reads():
-            with open(self.local_copy().path, "rb") as file:
+            with local.open_for_reading(self.local_copy().path) as file:
                 yield file
         else:
             with self._open_remote(**options) as remote_file:
                 yield remote_file
 
     def local_copy(self) -> FsPath:
-        """Return this path if it is local, or else a temporary copy, which each process downloads once."""
-        if self.is_local:
-            return self
+        """Return this path if it is local, or else its `temporary_copy`."""
+        return self if self.is_local else self.temporary_copy()
+
+    def temporary_copy(self) -> FsPath:
+        """Return a copy of the file in the temporary folder. Each process makes the copy once."""
         local_path = self.downloads.get_or_download(self.path, self._download, self._get_lock())
         return replace(FsPath.from_path(local_path), display_name=self.display_name)
 
-    # Listing
+    # Listing. System files, such as .DS_Store and Thumbs.db, are always left out.
 
     def listdir(self) -> list[str]:
         """Return the sorted names in this folder. Return an empty list if the path is not a folder."""
         if self.is_local:
-            return sorted(os.listdir(self.path)) if self.is_dir() else []
+            return local.listdir(self.path) if self.is_dir() else []
         if not self.is_ftp_or_sftp:
-            return sorted(self._list_child_info())
+            children = self._list_child_info().items()
+            return sorted(
+                name
+                for name, info in children
+                if not is_system_name(name, is_folder=info["type"] == "directory")
+            )
         try:
             # On FTP and SFTP, the details can cost one request for each name.
             paths = self._request("list", self.fs.ls, self.path, detail=False)
         except NOT_FOUND_ERRORS:
             return []
-        return sorted(path.rpartition("/")[2] for path in paths)
+        names = (path.rpartition("/")[2] for path in paths)
+        return sorted(name for name in names if not self._is_system_child(name))
 
     def list_files(self) -> list[str]:
         """Return the relative path of every file below this folder, at any depth."""
         if not self.is_local:
             return list(self.list_file_info())
         prefix_length = len(self.path.rstrip("/")) + 1
-        return [path[prefix_length:] for path, is_folder in atomic.walk(self.path) if not is_folder]
+        return [path[prefix_length:] for path, is_folder in local.walk(self.path) if not is_folder]
 
     def list_file_info(self) -> dict[str, FileInfo]:
         """Return the `info` of every file below this folder, at any depth, by relative path."""
-        if self.protocols & _OBJECT_STORE_PROTOCOLS:
-            return self._list_object_info()
+        if not self.is_local:
+            return {
+                path: info for path, info in self._list_remote_files().items() if not is_system_path(path)
+            }
         files = {}
-        if self.is_local:
-            for relative_path in self.list_files():
-                info = (self / relative_path).info()
-                if info:  # empty if the file was removed after the listing
-                    files[relative_path] = info
-            return files
-        for name, info in self._list_child_info().items():
-            if info["type"] == "directory":
-                for relative_path, file_info in (self / name).list_file_info().items():
-                    files[f"{name}/{relative_path}"] = file_info
-            else:
-                files[name] = info
+        for relative_path in self.list_files():
+            info = (self / relative_path).info()
+            if info:  # empty if the file was removed after the listing
+                files[relative_path] = info
         return files
 
     # Writing
@@ -383,7 +390,7 @@ class FsPath:
     def rename(self, destination: FsPath) -> None:
         """Move this file or folder in one step. A file replaces an existing file. Requires `has_directories`."""
         if self.is_local:
-            os.replace(self.path, destination.path)
+            local.replace(self.path, destination.path)
         else:
             self._request("rename", self.fs.mv, self.path, destination.path)
 
@@ -399,18 +406,14 @@ class FsPath:
     def rmdir(self) -> None:
         """Remove this folder, which must be empty. Do nothing unless `has_directories`."""
         if self.is_local:
-            os.rmdir(self.path)
+            local.remove_empty_folder(self.path)
         elif self.is_ftp_or_sftp:
             self._request("remove", self.fs.rmdir, self.path)
 
     def remove_tree(self) -> None:
         """Remove this file, or this folder with all its content. Do nothing if the path does not exist."""
         if self.is_local:
-            if os.path.isdir(self.path):
-                shutil.rmtree(self.path)
-            else:
-                with suppress(*NOT_FOUND_ERRORS):
-                    os.remove(self.path)
+            local.remove(self.path)
         elif self.is_ftp_or_sftp:
             self._request("remove", self.fs.remove_tree, self.path)
         elif self.exists():
@@ -496,8 +499,26 @@ class FsPath:
             yield RetryingFile(file, self.display_name)
 
     def _download(self, local_path: str) -> None:
-        logger.info("Downloading %s to the temporary file %s", self.quoted_name, quote_path(local_path))
+        logger.info("Copying %s to the temporary file %s", self.quoted_name, quote_path(local_path))
         self._request("download", self.fs.get_file, self.path, local_path)
+
+    def _is_system_child(self, name: str) -> bool:
+        """Apply `is_system_name`, and ask the server for the type of the child only if the answer depends on it."""
+        may_be_system = is_system_name(name, is_folder=False) or is_system_name(name, is_folder=True)
+        return may_be_system and is_system_name(name, is_folder=(self / name).is_dir())
+
+    def _list_remote_files(self) -> dict[str, FileInfo]:
+        """Return `list_file_info` for a remote folder, with the system files."""
+        if self.protocols & _OBJECT_STORE_PROTOCOLS:
+            return self._list_object_info()
+        files = {}
+        for name, info in self._list_child_info().items():
+            if info["type"] == "directory":
+                for relative_path, file_info in (self / name)._list_remote_files().items():
+                    files[f"{name}/{relative_path}"] = file_info
+            else:
+                files[name] = info
+        return files
 
     def _list_child_info(self) -> dict[str, FileInfo]:
         """Return the `info` of each direct child of this remote folder, by name."""
@@ -515,7 +536,7 @@ class FsPath:
         return children
 
     def _list_object_info(self) -> dict[str, FileInfo]:
-        """Return `list_file_info` for an object store, from one listing of all keys below this path."""
+        """Return the files of an object store, from one listing of all keys below this path."""
         try:
             listing = self._request("list", self.fs.find, self.path, detail=True)
         except NOT_FOUND_ERRORS:
@@ -549,7 +570,7 @@ class FsPath:
             if self.fs.info(self.path)["type"] == "file":
                 self.fs.rm_file(self.path)
             elif glob.has_magic(self.path):  # `rm` would treat "T[K]" as a glob, and remove "TK"
-                for name in self.list_files():
+                for name in self._list_remote_files():
                     self.fs.rm_file((self / name).path)
             else:
                 self.fs.rm(self.path, recursive=True)

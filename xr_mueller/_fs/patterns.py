@@ -16,9 +16,10 @@ from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import unquote
 
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_names, quote_path
+from xr_mueller._fs import local
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import PathSource, expand_paths, natural_sort_key
-from xr_mueller._fs.path import URL_REGEX, FsPath
+from xr_mueller._fs.path import URL_REGEX, FsPath, is_local_path
 
 FIELD_REGEX = re.compile(r"\{[^\W\d]\w*(:[^{}]*)?\}")  # a field: "{name}" or "{name:spec}"
 
@@ -87,7 +88,7 @@ def match_frame_pattern(pattern: str, storage_options: Mapping[str, Any] | None)
 
     A pattern without fields must match exactly one file.
     """
-    with_slashes = pattern if URL_REGEX.match(pattern) else pattern.replace(os.sep, "/")
+    with_slashes = pattern.replace(os.sep, "/") if is_local_path(pattern) else pattern
     segments = _parse_pattern(_escape_literal_braces(with_slashes, storage_options))
     fields = list(dict.fromkeys(segment.field for segment in segments if segment.field))
     if not fields:
@@ -197,11 +198,15 @@ def _find_files(
             raise
         candidates = []  # the error below names the user's pattern, and not our glob
 
-    shortest_first = _build_path_regex(segments, greedy=False)
-    longest_first = _build_path_regex(segments, greedy=True)
+    is_windows_path = local.IS_WINDOWS and is_local_path(pattern)
+    flags = re.IGNORECASE if is_windows_path else re.NOFLAG
+    shortest_first = re.compile(_build_path_regex(segments, greedy=False), flags)
+    longest_first = re.compile(_build_path_regex(segments, greedy=True), flags)
     texts_by_file = {}
     for file in candidates:
         path_text = unquote(file) if is_http else file
+        if is_windows_path:
+            path_text = path_text.replace("\\", "/")
         shortest = shortest_first.search(path_text)
         longest = longest_first.search(path_text)
         if shortest and longest:  # the two expressions match the same paths, but may split them differently
@@ -227,7 +232,7 @@ def _build_glob(segments: list[_Segment], *, is_url: bool, is_http: bool) -> str
     return re.sub(r"\*?\0[\0*]*", wildcard, marked)
 
 
-def _build_path_regex(segments: list[_Segment], *, greedy: bool) -> re.Pattern[str]:
+def _build_path_regex(segments: list[_Segment], *, greedy: bool) -> str:
     """Return a regex with a named group for each field. It matches a path from the component with the first field.
 
     A field without a numeric type takes as much text as it can if `greedy` is True, and otherwise as little.
@@ -251,7 +256,7 @@ def _build_path_regex(segments: list[_Segment], *, greedy: bool) -> re.Pattern[s
             any_text = "[^/]+" if greedy else "[^/]+?"
             field_regex = _REGEX_BY_FIELD_TYPE.get(segment.field_type, any_text)
         pieces.append(f"(?P<{segment.field}>{field_regex})")
-    return re.compile("".join(pieces) + r"\Z")
+    return "".join(pieces) + r"\Z"
 
 
 def _translate_wildcards(text: str) -> str:

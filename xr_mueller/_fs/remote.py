@@ -24,6 +24,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 from xr_mueller._errors import MuellerImportError, quote_path, redact
+from xr_mueller._fs.c_paths import find_temp_folder
 from xr_mueller._fs.retry import with_retries
 
 if TYPE_CHECKING:
@@ -236,7 +237,7 @@ class DownloadCache:
 
         with fs_lock, self._lock:
             if remote_path not in self._local_paths:
-                folder = tempfile.mkdtemp(prefix="xr-mueller-")
+                folder = tempfile.mkdtemp(prefix="xr-mueller-", dir=find_temp_folder())
                 remove_folder = partial(shutil.rmtree, folder, ignore_errors=True)
                 # Unlike weakref.finalize, this also runs when a worker process ends, and never in a forked child.
                 _download_finalizers.add(Finalize(self, remove_folder, exitpriority=0))

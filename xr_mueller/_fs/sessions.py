@@ -138,7 +138,7 @@ class SessionFileSystem(fsspec.AbstractFileSystem, Generic[_Client]):
         As in `atomic.atomic_create`, subfolders in `name` are created, but `folder` itself is never created.
         """
         folder = self._strip_protocol(folder)
-        partial_name = make_partial_name(name)
+        partial_name = make_partial_name(f"{name}.")
         partial_path = posixpath.join(folder, partial_name)
         try:
             self._upload_with_subfolders(folder, partial_name, data)

@@ -4,7 +4,6 @@ import json
 import os
 import tempfile
 from collections.abc import Hashable, Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 import xarray as xr
@@ -13,6 +12,7 @@ from xr_mueller._core.coding import RawDataset, decode_dataset
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, MuellerPermissionError, format_names
 from xr_mueller._fs import atomic
+from xr_mueller._fs.c_paths import find_temp_folder
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import FsPath
 from xr_mueller._instrument.states import (
@@ -62,7 +62,6 @@ def write_calibration(
         "source": f"xr-mueller {__version__}",
     }
     ds = ds.assign_attrs(attrs)
-    encoding = _make_netcdf_encoding(ds)
     storage_hint = "Check that its folder exists, and that you may write there."
     value_hint = "Rename or drop that label."
     with wrap_errors(f"Cannot write {path.quoted_name}", storage_hint, value_hint):
@@ -73,11 +72,18 @@ def write_calibration(
                 f"{path.quoted_name} exists, and is no calibration file. Choose another name, or give "
                 "overwrite=True."
             )
-        with tempfile.TemporaryDirectory() as folder:
-            local_file = Path(folder, "calibration.nc")
-            ds.to_netcdf(local_file, engine="netcdf4", encoding=encoding)
-            file_name = path.path.rpartition("/")[2]
-            path.parent.write_child(file_name, local_file.read_bytes(), atomic.fsync)
+        file_name = path.path.rpartition("/")[2]
+        path.parent.write_child(file_name, _to_netcdf_bytes(ds), atomic.fsync)
+
+
+def _to_netcdf_bytes(ds: xr.Dataset) -> bytes:
+    from xr_mueller._io.netcdf_files import create_writing_store
+
+    with tempfile.TemporaryDirectory(dir=find_temp_folder(), ignore_cleanup_errors=True) as folder:
+        path = os.path.join(folder, "calibration.nc")
+        with create_writing_store(path) as store:
+            ds.dump_to_store(store, encoding=_make_netcdf_encoding(ds))
+        return FsPath.from_path(path).read_bytes()
 
 
 def read_calibration(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, TypeAlias
@@ -127,7 +128,25 @@ def open_paths(
     With `keep_layout`, `var` and `dims` are not applied to a store; the result says so in `needs_layout`.
     A single file that has the `append_dim` is not handed to dask: the caller does that for its new frames only.
     """
-    parts = _read_files(paths, options)
+    with ExitStack() as close_on_error:
+        parts = _read_files(paths, options, close_on_error)
+        data = _join_parts(parts, paths, options, chunks, prefer_dask=prefer_dask, append_dim=append_dim)
+        if data.needs_layout and not keep_layout:
+            data = apply_layout_options(data, paths[0].display_name, options)
+        close_on_error.pop_all()
+    return data
+
+
+def _join_parts(
+    parts: Sequence[SourceData],
+    paths: Sequence[FsPath],
+    options: ReadOptions,
+    chunks: ChunksOption,
+    *,
+    prefer_dask: bool,
+    append_dim: str | None,
+) -> SourceData:
+    """Return one Dataset, whose `close` closes all files."""
     first = parts[0]
     if len(parts) == 1 and append_dim in first.ds.dims and options.concat_dim in (None, append_dim):
         use_dask = False
@@ -141,13 +160,11 @@ def open_paths(
         data = replace(first, ds=first.ds.copy())
     data.ds.encoding["source"] = paths[0].path if paths[0].is_local else paths[0].display_name
     data.ds.set_close(partial(close_all, [part.ds for part in parts if part.is_store]))
-    if data.needs_layout and not keep_layout:
-        return apply_layout_options(data, paths[0].display_name, options)
     return data
 
 
-def _read_files(paths: Sequence[FsPath], options: ReadOptions) -> list[SourceData]:
-    """Read each file without dask. Files that are the elements of one image make a single part."""
+def _read_files(paths: Sequence[FsPath], options: ReadOptions, open_files: ExitStack) -> list[SourceData]:
+    """Read each file without dask, and add it to `open_files`. The element files of one image make a single part."""
     if options.format in (None, "images") and not options.frame_dims and images.are_element_files(paths):
         folder = os.path.dirname(paths[0].display_name) or "."
         return [
@@ -159,10 +176,10 @@ def _read_files(paths: Sequence[FsPath], options: ReadOptions) -> list[SourceDat
     total_bytes = 0
     for path, reader in zip(paths, readers, strict=True):
         part = read_source(path, reader, replace(options, keep_in_memory=total_bytes < _MAX_PARSED_BYTES))
+        open_files.callback(part.ds.close)
         parts.append(part)
         total_bytes += part.ds.nbytes
         if part.is_store != parts[0].is_store:
-            close_all(each.ds for each in parts)
             store, other = (path, paths[0]) if part.is_store else (paths[0], path)
             raise MuellerError(
                 f"Cannot join the store {store.quoted_name} and {other.quoted_name}: Zarr and NetCDF files "

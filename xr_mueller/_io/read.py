@@ -20,7 +20,7 @@ from xr_mueller._io.assemble import assemble_matrix
 from xr_mueller._io.groups import find_group, open_group
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.raw import SourceData
-from xr_mueller._io.reader import Arrays, FileDescription, FileSniffer, Listing, Reader
+from xr_mueller._io.reader import Arrays, FileDescription, FileSniffer, Groups, Listing, Reader
 from xr_mueller._io.stores import decode_store
 from xr_mueller._io.unlabeled import UnlabeledArrays
 
@@ -32,16 +32,24 @@ FRAMES_SOURCE_HINT = (
 
 def read_source(path: FsPath, reader: Reader, options: ReadOptions) -> SourceData:
     """Open one source lazily, without dask. A store keeps its own layout. Any other source gets ours."""
-    if reader.kind == "store":
-        with wrap_open_errors(path):
-            store = reader.open_store(path, options)
-            group = find_group(store, path.display_name, options.group)
-            unlabeled = store.open_unlabeled(group)
-            if unlabeled:
-                _check_no_frames_expected(path, options, "a store without names for its dimensions")
-                return SourceData(load_description(unlabeled, path.display_name, options))
-            return decode_store(open_group(store, path.display_name, group), path.display_name, options)
-    return SourceData(_read_file(path, reader, options))
+    if reader.kind != "store":
+        return SourceData(_read_file(path, reader, options))
+    with wrap_open_errors(path):
+        store = reader.open_store(path, options)
+        try:
+            return _read_store(store, path, options)
+        except BaseException:
+            store.close()  # a notebook keeps the last error, and with it the open file
+            raise
+
+
+def _read_store(store: Groups, path: FsPath, options: ReadOptions) -> SourceData:
+    group = find_group(store, path.display_name, options.group)
+    unlabeled = store.open_unlabeled(group)
+    if unlabeled:
+        _check_no_frames_expected(path, options, "a store without names for its dimensions")
+        return SourceData(load_description(unlabeled, path.display_name, options))
+    return decode_store(open_group(store, path.display_name, group), path.display_name, options)
 
 
 def load_description(description: FileDescription, file: str, options: ReadOptions) -> xr.Dataset:

@@ -74,6 +74,9 @@ class Groups(Protocol):
         Return None for any other group.
         """
 
+    def close(self) -> None:
+        """Close every file that was opened. Windows would not let the user replace or delete it."""
+
 
 FileDescription = xr.Dataset | RawDataset | Arrays | Listing
 """What a reader returns for a source that is not a store. A plain Dataset has nothing to say about its storage."""

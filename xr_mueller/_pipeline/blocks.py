@@ -25,10 +25,15 @@ from xr_mueller._pipeline.writers import ArrayWriter, wrap_write_errors
 if TYPE_CHECKING:
     from dask.task_spec import Task
 
+_CHECKPOINT_BASE = 36
+
 
 @dataclass(frozen=True)
 class BlockCheckpoint:
-    """Records that a block is written. It is stored as the name of an empty file, so that one listing reads many."""
+    """Records that a block is written. It is stored as the name of an empty file, so that one listing reads many.
+
+    The numbers in the name are in base 36, which keeps the path short.
+    """
 
     page: int  # see `TaskBatches`
     block_name: str
@@ -37,7 +42,8 @@ class BlockCheckpoint:
 
     @property
     def path(self) -> str:
-        name = "_".join(map(str, [self.block_name, self.checksum, *self.counts]))
+        numbers = [np.base_repr(number, _CHECKPOINT_BASE).lower() for number in (self.checksum, *self.counts)]
+        name = "_".join([self.block_name, *numbers])
         return f"{self.page}/{name}" if self.page else name
 
 
@@ -58,8 +64,9 @@ class CheckpointFolder:
         checkpoints = []
         for name in folder.listdir():
             if "_" in name and "." not in name:  # neither a subfolder nor a partial file
-                block_name, checksum, *counts = name.split("_")
-                checkpoints.append(BlockCheckpoint(page, block_name, int(checksum), [int(n) for n in counts]))
+                block_name, *numbers = name.split("_")
+                checksum, *counts = (int(number, _CHECKPOINT_BASE) for number in numbers)
+                checkpoints.append(BlockCheckpoint(page, block_name, checksum, counts))
         return checkpoints
 
     def count_started_pages(self) -> int:

@@ -22,6 +22,7 @@ from xr_mueller._errors import (
 )
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import expand_paths_keeping_failures
+from xr_mueller._fs.names import fold_name
 from xr_mueller._fs.path import FsPath, is_local_path
 from xr_mueller._fs.patterns import FIELD_REGEX
 from xr_mueller._fs.remote import url_basename
@@ -87,11 +88,10 @@ def _run_unless_done(run: Run, executor_options: ExecutorOptions) -> Outcome:
         is_unedited = earlier is not None and manifest.is_current(path)
 
     if earlier is not None:
-        digest = run.fingerprint.digest()
+        fingerprint = run.fingerprint
         if (
-            digest
-            and earlier.stamps == digest
-            and run.fingerprint.find_last_chunk_change(earlier.since) is None
+            fingerprint.has_digest(earlier.stamps)
+            and fingerprint.find_last_chunk_change(earlier.since) is None
         ):
             logger.info("Skipping %s: %s is up to date", run.source.name, path.display_name)
             if has_staging_folder:
@@ -159,7 +159,7 @@ def _check_unique_targets(names: Sequence[str], targets: Sequence[FsPath]) -> No
     """Raise if two sources would be written to the same target."""
     source_by_target: dict[str, str] = {}
     for name, target in zip(names, targets, strict=True):
-        key = target.path.casefold()  # many disks ignore the case
+        key = fold_name(target.path)
         if key in source_by_target:
             raise MuellerError(
                 f"{quote_path(source_by_target[key])} and {quote_path(name)} have one stem, and both would be "

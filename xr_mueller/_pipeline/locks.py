@@ -27,8 +27,9 @@ LEASE_TIMEOUT_S = 10.0  # a run without a heartbeat for this long is taken for d
 
 _LOCK_FILE = "lock"
 _LEASE_FILE = re.compile(r"claim-[0-9a-f]{32}")
-_PARTIAL_LEASE_FILE = re.compile(rf"{_LEASE_FILE.pattern}\.\w+{PARTIAL_SUFFIX}")
-LOCK_FILE_NAMES = re.compile(rf"{_LOCK_FILE}|{_LEASE_FILE.pattern}|{_PARTIAL_LEASE_FILE.pattern}")
+# A lease or a run.json that is being written. On a local disk its name has only the random part.
+_PARTIAL_FILE = re.compile(rf"((?:{_LEASE_FILE.pattern}|run\.json)\.\w+|[0-9a-f]{{12}}){PARTIAL_SUFFIX}")
+LOCK_FILE_NAMES = re.compile(rf"{_LOCK_FILE}|{_LEASE_FILE.pattern}|{_PARTIAL_FILE.pattern}")
 
 _KERNEL_ENOTSUPP = 524  # internal to Linux, but some cluster file systems return it
 _LOCKS_UNSUPPORTED = {
@@ -126,7 +127,7 @@ class TargetLock:
 
         stale_files = list(self.expired)
         if self.folder.has_directories:
-            stale_files += filter(_PARTIAL_LEASE_FILE.fullmatch, self.folder.listdir())
+            stale_files += filter(_PARTIAL_FILE.fullmatch, self.folder.listdir())
         for name in stale_files:
             (self.folder / name).remove_tree()
         if self.folder.is_ftp_or_sftp:

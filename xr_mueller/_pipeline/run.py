@@ -14,6 +14,7 @@ from xr_mueller._errors import MuellerError, check_flag, logger
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.raw import SourceData
 from xr_mueller._ops.noise import NOISE_OUTPUT
+from xr_mueller._pipeline.array_names import check_array_names
 from xr_mueller._pipeline.executors import Executor, ExecutorOptions, start_executor
 from xr_mueller._pipeline.fingerprint import SourceFingerprint, hash_values
 from xr_mueller._pipeline.manifest import Manifest, RunRecord, read_current_manifest, write_manifest
@@ -125,6 +126,7 @@ def execute_run(run: Run, executor_options: ExecutorOptions) -> xr.Dataset:
         if write_plan.is_up_to_date:
             return _summarize(run, write_plan, [0] * len(FLAG_NAMES))
 
+        _check_array_names(run, write_plan, transaction)
         is_unchanged_since = partial(run.fingerprint.check_unchanged, is_unread=write_plan.is_unread)
         is_append = write_plan.append_commit is not None
         transaction.begin(
@@ -176,6 +178,16 @@ def _find_known_file_ids(job: Job, listing: SourceListing, target: FsPath) -> li
     manifest = read_current_manifest(target)
     # Without labels, only the position of a file in the list tells which frames it holds.
     return manifest.files if dim in manifest.labelled else []
+
+
+def _check_array_names(run: Run, write_plan: WritePlan, transaction: WriteTransaction) -> None:
+    target = run.target
+    if target.format.has_array_folders:
+        names = [str(name) for name in write_plan.plan.template.variables]
+        if write_plan.append_commit is not None:  # an attribute may have become an array
+            names += [name for name in write_plan.append_commit.replaced if name not in names]
+        with wrap_write_errors(target.path.display_name):
+            check_array_names(names, write_plan.existing_names, target.path, transaction.make_unused_path())
 
 
 def _hash_request(job: Job, source: Source, canonical: CanonicalOptions) -> str | None:

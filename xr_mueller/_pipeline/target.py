@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import xarray as xr
@@ -15,8 +16,9 @@ import xarray as xr
 from xr_mueller._core.coding import FORMAT_ATTR
 from xr_mueller._core.layout import find_layout
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, NoMatrixError, format_names
-from xr_mueller._fs import atomic
+from xr_mueller._fs import local
 from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.names import explain_windows_refusal
 from xr_mueller._fs.nested import is_within, unwrap_path
 from xr_mueller._fs.path import STAGING_SUFFIX, ZARR_METADATA_FILES, FsPath
 from xr_mueller._io.formats import detect_reader
@@ -34,7 +36,6 @@ OTHER_TARGET_HINT = "Choose another target."
 
 # Before a run, this many files of a source are searched for links into the target. The commit searches all.
 _MAX_FILES_SEARCHED = 4096
-_SYSTEM_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")
 _OUR_HISTORY_ENTRY = re.compile(r"\S+: xr-mueller \S+ (convert|filter)\b.*")
 
 
@@ -52,7 +53,20 @@ class Target:
 def parse_target_path(path: PathLike | FsPath, storage_options: StorageOptions) -> FsPath:
     if not isinstance(path, FsPath) and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
         raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
-    return unwrap_path(FsPath.from_path(path, storage_options))  # a cache would hide what is really there
+    target = unwrap_path(FsPath.from_path(path, storage_options))  # a cache would hide what is really there
+    if local.IS_WINDOWS and target.is_local:
+        _check_windows_path(target)
+    return target
+
+
+def _check_windows_path(path: FsPath) -> None:
+    """Raise for a name that Windows forbids. It would take "nul.csv" for a device, and "a:b.csv" for a stream."""
+    # The resolved path lacks the name of a device. Windows has dropped the dots and spaces at its end.
+    given_name = os.path.basename(path.display_name).rstrip(". ")
+    for name in (*Path(path.path).parts[1:], given_name):
+        refusal = explain_windows_refusal(name)
+        if refusal is not None:
+            raise MuellerError(f"Cannot write {path.quoted_name}: {refusal}. {OTHER_TARGET_HINT}")
 
 
 def resolve_target(path: FsPath, source: Source, *, overwrite: bool) -> Target:
@@ -88,7 +102,7 @@ def check_replaceable(target: Target) -> None:
     path = target.path
     if not path.exists():
         return
-    children = [name for name in path.listdir() if name not in _SYSTEM_FILES]
+    children = path.listdir()
     if not children and not path.is_file():
         if not path.is_dir():
             raise MuellerFileExistsError(
@@ -136,8 +150,8 @@ def check_no_overlap(source: Source, target: FsPath, *, max_files: int | None = 
 
 def _find_link_targets(store: FsPath, max_files: int | None) -> Iterator[FsPath]:
     if store.is_local and store.is_zarr():
-        for path, _ in islice(atomic.walk(store.path), max_files):
-            if os.path.islink(path):
+        for path, _ in islice(local.walk(store.path), max_files):
+            if local.is_link(path):
                 yield FsPath.from_path(path)
 
 

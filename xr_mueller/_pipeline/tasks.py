@@ -32,6 +32,7 @@ class TaskBatches:
 
     def __init__(self, groups: Sequence[VariableGroup], *, single_graph: bool) -> None:
         self.single_graph = single_graph
+        self.group_numbers = {group.name: number for number, group in enumerate(groups)}
         self.graphs = TaskIndex(variable for group in groups for variable in group.inputs.values())
         # Groups that read the same chunks share their pages, so that each chunk is read once.
         self.page_grids = [(_tile_into_pages(related), related) for related in _find_related_groups(groups)]
@@ -42,7 +43,7 @@ class TaskBatches:
     def iter_blocks(self, page: int) -> Iterator[Block]:
         for group, page_region in self._iter_page_regions(page):
             for number, region in group.tiles.starting_in(page_region):
-                yield Block(group, page, f"{group.name}-{number}", region)
+                yield Block(group, page, f"{self.group_numbers[group.name]}-{number}", region)
 
     def count_page_bytes(self, page: int) -> int:
         regions = self._iter_page_regions(page)

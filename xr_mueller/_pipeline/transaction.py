@@ -4,17 +4,20 @@
         claim-9c2e...   the lease of the one run that may work here (see `locks`)
         lock            also held by that run, on a disk that has locks
         run.json        the `TransactionRecord`
-        run-1f3a.../    the work folder
-            result      the store, at first without the metadata that would let it open
-            done/       a checkpoint for each finished block
+        ~k3x/           the work folder, which has another name in each run
+            r           the result: the store, at first without the metadata that would let it open
+            c/          a checkpoint for each finished block
+            o           the old target, from the moment that it is replaced
 
+The names in the work folder are short, because Windows allows only 259 characters in a path.
 A run can be killed at any moment. So the record is written before each step, and every step can be repeated.
 """
 
 import json
 import os
 import re
-import uuid
+import secrets
+import string
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, fields, replace
@@ -31,12 +34,16 @@ from xr_mueller._pipeline.locks import LOCK_FILE_NAMES, TargetLock, lock_target
 from xr_mueller._pipeline.manifest import hash_root_metadata
 from xr_mueller._pipeline.source import Source
 from xr_mueller._pipeline.target import Target, check_no_overlap, check_replaceable
-from xr_mueller._pipeline.writers import wrap_write_errors
+from xr_mueller._pipeline.writers import RESULT_NAME, wrap_write_errors
 
 RECORD_FILE = "run.json"
-_WORK_FOLDER = re.compile(r"run-[0-9a-f]{32}")
-_LEFTOVER_NAME = re.compile(rf"{_WORK_FOLDER.pattern}|run\.json\.\w+{atomic.PARTIAL_SUFFIX}")
-_ALLOWED_NAME = re.compile(rf"{_LEFTOVER_NAME.pattern}|{LOCK_FILE_NAMES.pattern}|run\.json|\..*")
+_CHECKPOINTS_NAME = "c"
+_OLD_TARGET_NAME = "o"
+_WORK_FOLDER_CHARS = string.digits + string.ascii_lowercase
+# Earlier releases named the work folder in this way, and the result in it "result". Their commits are finished too.
+_EARLIER_WORK_FOLDER = re.compile(r"run-[0-9a-f]{32}")
+_WORK_FOLDER = re.compile(rf"~[0-9a-z]{{3}}|{_EARLIER_WORK_FOLDER.pattern}")
+_ALLOWED_NAME = re.compile(rf"{_WORK_FOLDER.pattern}|{LOCK_FILE_NAMES.pattern}|run\.json|\..*")
 
 # The states of a transaction, in order. From COMPLETE on, the next run finishes the commit, whatever its own job is.
 WRITING = "writing"
@@ -81,6 +88,7 @@ class WriteTransaction:
         self.source = source
         self.staging = target.path.staging_path
         self._record: TransactionRecord | None = None  # None until this run has taken up a record
+        self._used_folder_names: set[str] = set()
 
     @property
     def record(self) -> TransactionRecord:
@@ -93,11 +101,11 @@ class WriteTransaction:
 
     @property
     def result(self) -> FsPath:
-        return self.folder / "result"
+        return self.folder / ("result" if _EARLIER_WORK_FOLDER.fullmatch(self.record.folder) else RESULT_NAME)
 
     @property
     def checkpoints(self) -> CheckpointFolder:
-        return CheckpointFolder(self.folder / "done")
+        return CheckpointFolder(self.folder / _CHECKPOINTS_NAME)
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -110,7 +118,9 @@ class WriteTransaction:
             )
         with ExitStack() as stack:
             with wrap_write_errors(name):
-                if self.staging.is_file() or not all(map(_ALLOWED_NAME.fullmatch, self.staging.listdir())):
+                names = self.staging.listdir()
+                self._used_folder_names.update(names)
+                if self.staging.is_file() or not all(map(_ALLOWED_NAME.fullmatch, names)):
                     raise MuellerError(
                         f"{self.staging.quoted_name} is needed for the work in progress, but holds something else. "
                         "Move it away, or choose another target."
@@ -191,13 +201,25 @@ class WriteTransaction:
         with self.lock():
             pass
 
+    def make_unused_path(self) -> FsPath:
+        """Return a path in the staging folder that does not exist. What a killed run leaves there is cleaned up."""
+        return self.staging / self._choose_folder_name()
+
     # Starting and resuming
+
+    def _choose_folder_name(self) -> str:
+        """Return a name that no earlier run is known to have used, since its workers may still be writing."""
+        while True:
+            name = "~" + "".join(secrets.choice(_WORK_FOLDER_CHARS) for _ in range(3))
+            if name not in self._used_folder_names:
+                self._used_folder_names.add(name)
+                return name
 
     def _is_complete_and_unmoved(self) -> bool:
         return (
             self.record.state == COMPLETE
             and self.staging.is_local
-            and self.folder.listdir() == ["done", "result"]
+            and self.folder.listdir() == [_CHECKPOINTS_NAME, RESULT_NAME]
         )
 
     def _start(self, job: str | None, since: int, *, discards_work: bool) -> None:
@@ -207,7 +229,7 @@ class WriteTransaction:
                 "or another version. Starting again."
             )
         self._record = None
-        self._write_record(TransactionRecord(job, _make_folder_name(), WRITING, since))
+        self._write_record(TransactionRecord(job, self._choose_folder_name(), WRITING, since))
         self._prepare_work_folder()
 
     def _resume(self, earlier: TransactionRecord) -> None:
@@ -219,7 +241,7 @@ class WriteTransaction:
         self._record = earlier
         old_folder = self.folder
         if old_folder.has_directories and old_folder.exists():
-            self._update_record(folder=_make_folder_name(), before=earlier.folder)
+            self._update_record(folder=self._choose_folder_name(), before=earlier.folder)
             try:
                 old_folder.rename(self.folder)
             except PermissionError:  # on Windows, while one of those workers has a file open
@@ -241,6 +263,7 @@ class WriteTransaction:
                 return None
         except (*NOT_FOUND_ERRORS, ValueError, LookupError, TypeError):
             return None
+        self._used_folder_names.update((record.folder, old_folder))
         # A run may have died after it recorded the new name, and before it renamed the folder.
         if old_folder != record.folder and (self.staging / old_folder).exists():
             return replace(record, folder=old_folder)
@@ -296,7 +319,9 @@ class WriteTransaction:
             check_replaceable(self.target)
         self.target_lock.check()
         if target.is_dir() or (target.exists() and self.result.is_dir()):  # only a file can replace a file
-            target.rename(self.folder / f"old-{uuid.uuid4().hex}")
+            old_target = self.folder / _OLD_TARGET_NAME
+            old_target.remove_tree()  # left by a killed commit, if the target has been made again since
+            target.rename(old_target)
         self.result.rename(target)
         if target.is_local:
             _sync_all_ancestors(target.path)
@@ -335,14 +360,14 @@ class WriteTransaction:
 
     def _remove_leftovers(self, keep: str | None = None) -> None:
         """Remove what earlier runs left in the staging folder, except for the name `keep`."""
-        for name in filter(_LEFTOVER_NAME.fullmatch, self.staging.listdir()):
+        for name in filter(_WORK_FOLDER.fullmatch, self.staging.listdir()):
             if name == keep:
                 continue
             self.target_lock.check()
             leftover = self.staging / name
             if leftover.has_directories and leftover.is_dir():
                 # Rename it, so that no worker adds to it meanwhile.
-                renamed = self.staging / _make_folder_name()
+                renamed = self.make_unused_path()
                 leftover.rename(renamed)
                 leftover = renamed
             leftover.remove_tree()
@@ -376,10 +401,6 @@ class WriteTransaction:
             if not self.staging.is_local:
                 raise
             warn(str(error))  # a network disk keeps a file for as long as it is open
-
-
-def _make_folder_name() -> str:
-    return f"run-{uuid.uuid4().hex}"
 
 
 def _sync_all_ancestors(path: str) -> None:

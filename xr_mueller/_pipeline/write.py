@@ -47,6 +47,7 @@ class WritePlan:
     # For the manifest: the ids of the files that the target holds already, and a sample of the new last frame.
     known_file_ids: Sequence[str] = ()
     last_frame: dict[str, list[float]] = field(default_factory=dict)
+    existing_names: Sequence[str] = ()  # of the variables that the target has already
 
     @classmethod
     def for_new_target(cls, plan: Plan, target: Target) -> Self:

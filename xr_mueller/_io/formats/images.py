@@ -4,6 +4,7 @@ Each image is a grid of numbers as text, a TIFF file or a .npy file. A text imag
 first row and column. A TIFF image may be georeferenced.
 """
 
+import os
 import posixpath
 from collections.abc import Sequence
 from functools import partial
@@ -28,6 +29,7 @@ _IMAGE_SUFFIXES = ("", ".dat", ".txt", ".csv", ".tsv", ".asc", ".npy", ".tif", "
 
 
 def open_image_folder(path: FsPath, options: ReadOptions) -> Listing:
+    # Editors keep their working copy of "m11.txt" as ".m11.txt" or "~m11.txt".
     files = [path / name for name in path.listdir() if not name.startswith((".", "~"))]
     return list_element_files(files, path.display_name, options)
 
@@ -39,7 +41,7 @@ def list_element_files(files: Sequence[FsPath], folder: str, options: ReadOption
         raise MuellerError(
             f"Found no Mueller matrix in {quote_path(folder)}: it is no Zarr store and no PolSARpro folder, and "
             "has no files named like MM_11.dat to MM_44.dat. If its files or folders are the sources, give a "
-            f"glob: {quote_path(folder.rstrip('/') + '/*')}."
+            f"glob: {quote_path(os.path.join(folder, '*'))}."
         )
     stems = list(dict.fromkeys(map(_get_image_stem, files)))
     return Listing(stems, partial(_open_elements, files, folder, options))

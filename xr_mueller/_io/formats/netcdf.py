@@ -14,7 +14,7 @@ from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
 from math import prod
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -29,9 +29,6 @@ from xr_mueller._io.formats.hdf5_links import ExternalData, make_unreachable_dat
 from xr_mueller._io.lazy import close_all
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import FileSniffer, Reader
-
-if TYPE_CHECKING:
-    import netCDF4
 
 # The NetCDF library leaves at least one of these attributes in an HDF5 file.
 _NETCDF4_MARKER_ATTRS = ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict")
@@ -53,22 +50,30 @@ def is_netcdf_file(sniffer: FileSniffer) -> bool:
 
 
 class _NetcdfGroups:
-    """The `Groups` of a NetCDF file. A remote file is copied to disk, since the library reads only local files."""
+    """The `Groups` of a NetCDF file. A file that the library cannot reach, such as a remote one, is copied."""
 
     def __init__(self, path: FsPath, options: ReadOptions) -> None:
+        from xr_mueller._io.netcdf_files import get_readable_path
+
         if FileSniffer(path).is_folder or not path.is_netcdf():
             raise MuellerError(
                 f"{path.quoted_name} is neither a Zarr store nor a NetCDF file. "
                 "Give the folder that holds zarr.json or .zgroup, or name its format with format=, or --format."
             )
         self.source = path
-        self.local = path.local_copy()
+        self.backends: list[xr.backends.NetCDF4DataStore] = []
+        self.local = get_readable_path(path)
         self.file_bytes = self.local.size()
         with self.local.open() as file:
             _check_classic_file_size(file, self.local.display_name)
         dependencies = options.hdf5_links.get(self.local.path) or scan_dependencies(self.local)
-        if dependencies.files and not self.source.is_local:
-            raise make_unreachable_data_error(self.local.display_name)
+        if dependencies.files and not path.is_local:
+            raise make_unreachable_data_error(path.display_name)
+        if dependencies.files and self.local is not path:
+            raise MuellerError(
+                f"Values of {path.quoted_name} are in other files, which the NetCDF library cannot reach by a path "
+                "with these characters. Give the file and its folders names in plain ASCII."
+            )
         self.external_by_group: dict[str, dict[str, ExternalData]] = dependencies.groups
 
     def list_subgroups(self, path: str) -> list[str]:
@@ -113,6 +118,10 @@ class _NetcdfGroups:
         ds.set_close(partial(close_all, datasets))
         return RawDataset(ds, storage)
 
+    def close(self) -> None:
+        for backend in self.backends:
+            backend.close()
+
     def _find_external_data(self, group: str) -> dict[str, ExternalData]:
         if group in self.external_by_group:
             return self.external_by_group[group]
@@ -120,33 +129,17 @@ class _NetcdfGroups:
         return scan_dependencies(self.local, group).groups[group]
 
     def _open_backend(self, group: str, **options: Any) -> xr.backends.NetCDF4DataStore:
-        """Return xarray's store for a group. `options` are passed to `netCDF4.Dataset`."""
-        if self.source.is_local:
-            # xarray shares one handle among all who open a path with the same arguments, even if the file has been
-            # replaced since. `clobber` has no effect on reading, so we use it to tell the files apart.
-            status = os.stat(self.local.path)
-            options["clobber"] = (status.st_ino, status.st_mtime_ns, status.st_size)
-            return xr.backends.NetCDF4DataStore.open(self.local.path, group=group or None, **options)
-        manager: xr.backends.CachingFileManager[Any] = xr.backends.CachingFileManager(
-            _open_local_copy, self.source, self.file_bytes, mode="r", kwargs=options
-        )
-        return xr.backends.NetCDF4DataStore(manager, group=group or None, mode="r")
+        from xr_mueller._io.netcdf_files import open_reading_store
+
+        backend = open_reading_store(self.source, group, **options)
+        self.backends.append(backend)
+        return backend
 
 
 def _open_undecoded(backend: xr.backends.NetCDF4DataStore) -> xr.Dataset:
     return xr.open_dataset(
         backend, engine="store", decode_cf=False, create_default_indexes=False, cache=False
     )
-
-
-def _open_local_copy(path: FsPath, file_bytes: int, **options: Any) -> netCDF4.Dataset:
-    """Open a remote file in whichever process needs it. Raise unless it still has the size `file_bytes`."""
-    import netCDF4
-
-    copy = path.local_copy()
-    if copy.size() != file_bytes:
-        raise EOFError("the file has changed since it was opened")
-    return netCDF4.Dataset(copy.path, **options)
 
 
 def _is_stored_as_pairs(variable: xr.Variable) -> bool:

@@ -16,6 +16,7 @@ from numpy.lib import format as npy_format
 
 from xr_mueller._compat.xarray import LazyReadable, SliceKey
 from xr_mueller._errors import MuellerError
+from xr_mueller._fs.names import is_system_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.arrays import (
     ColumnMajorArray,
@@ -64,7 +65,7 @@ def open_npz(path: FsPath, options: ReadOptions) -> Arrays:
     archive_bytes = path.size()
     with path.open() as file, zipfile.ZipFile(file) as archive:
         for info in archive.infolist():
-            if not info.filename.endswith(".npy") or info.filename.startswith("__MACOSX"):
+            if not info.filename.endswith(".npy") or is_system_path(info.filename):
                 continue
             name = f"{path.display_name}:{info.filename}"
             stored_bytes = min(info.compress_size, archive_bytes)

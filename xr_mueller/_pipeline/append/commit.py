@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
-from xr_mueller._fs import atomic
+from xr_mueller._fs import atomic, local
 from xr_mueller._fs.path import ZARR_METADATA_FILES, FsPath
 from xr_mueller._pipeline.manifest import MANIFEST_NAME
 from xr_mueller._pipeline.recipe import STATUS
@@ -89,13 +89,12 @@ def _replace_visible_files(
         changed |= {name: files[name] for name in ZARR_METADATA_FILES if name in files}
     for name in sorted(changed, key=_get_write_order):
         check_lock()
-        if target.is_ftp_or_sftp:
+        if target.has_directories:
             # Write to the work folder first, so that a kill leaves no partial file in the target.
-            work_folder.write_child("next", changed[name])
-            (target / name).parent.makedirs()
-            (work_folder / "next").rename(target / name)
+            work_folder.write_child("next", changed[name], atomic.fsync)
+            _move_file(work_folder / "next", target / name)
         else:
-            target.write_child(name, changed[name], atomic.fsync)
+            target.write_child(name, changed[name])
         if target.is_local:
             atomic.sync_path((target / name).parent.path)
 
@@ -111,21 +110,22 @@ def _rename_on_server(result: FsPath, names: Sequence[str], target: FsPath, chec
     for count, name in enumerate(names):
         if count % _FILES_PER_BATCH == 0:
             check_lock()
-        (target / name).parent.makedirs()
-        (result / name).rename(target / name)
+        _move_file(result / name, target / name)
 
 
 def _move_local_files(result: FsPath, target: FsPath, skip: Callable[[str], bool]) -> None:
     """Move files in batches. Each batch is listed anew, since not every file system can list a folder that changes."""
 
     def list_batch() -> list[str]:
-        names = (path[len(result.path) + 1 :] for path, is_dir in atomic.walk(result.path) if not is_dir)
+        names = (path[len(result.path) + 1 :] for path, is_dir in local.walk(result.path) if not is_dir)
         return list(islice((name for name in names if not skip(name)), _FILES_PER_BATCH))
 
     for batch in iter(list_batch, []):
         changed_folders = {""}
         for name in batch:
-            _move_local_file(result, target, name)
+            _move_file(result / name, target / name)
+            with suppress(OSError):  # remove empty folders, so that the next listing does not go through them
+                os.removedirs((result / name).parent.path)
             folder = os.path.dirname(name)
             while folder:
                 changed_folders.add(folder)
@@ -134,16 +134,13 @@ def _move_local_files(result: FsPath, target: FsPath, skip: Callable[[str], bool
             atomic.sync_path(f"{target.path}/{folder}")
 
 
-def _move_local_file(result: FsPath, target: FsPath, name: str) -> None:
-    """Move one file from the result into the target. Copy it if the two lie on different disks."""
-    old_path, new_path = f"{result.path}/{name}", f"{target.path}/{name}"
-    os.makedirs(os.path.dirname(new_path), exist_ok=True)
+def _move_file(old: FsPath, new: FsPath) -> None:
+    """Move one file into the target. Copy it if the two paths lie on different disks."""
+    new.parent.makedirs()
     try:
-        os.replace(old_path, new_path)
+        old.rename(new)
     except OSError as error:
         if error.errno != errno.EXDEV:  # an array of the target may be a link to another disk
             raise
-        target.write_child(name, (result / name).read_bytes(), atomic.fsync)
-        (result / name).remove_tree()
-    with suppress(OSError):  # remove empty folders, so that the next listing does not go through them
-        os.removedirs(os.path.dirname(old_path))
+        new.parent.write_child(new.basename, old.read_bytes(), atomic.fsync)
+        old.remove_tree()

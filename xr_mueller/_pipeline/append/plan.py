@@ -117,6 +117,7 @@ def _plan_new_frames(
         is_up_to_date=not n_new,
         is_unread=_make_unread_filter(source, ds, dim, int(new_frames[0]) if n_new else size),
         known_file_ids=manifest.files,
+        existing_names=[str(name) for name in store.raw.variables],
         last_frame=_sample_last_frame(planner, plan, dim) if n_new else {},
     )
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Compression = Literal["lz4", "zstd", "zlib", "none"]
 COMPRESSIONS = get_args(Compression)
+RESULT_NAME = "r"  # of the store or the file that a writer makes in the work folder
 
 
 class ArrayWriter(Protocol):
@@ -60,6 +61,7 @@ class TargetFormat:
     default_compression: str
     is_resumable: bool
     has_manifest: bool
+    has_array_folders: bool  # whether each variable is a folder with the variable's name
     supports_append: bool
     supports_urls: bool
 
@@ -75,6 +77,7 @@ TARGET_FORMATS: Mapping[str, TargetFormat] = {
         default_compression="lz4",
         is_resumable=True,
         has_manifest=True,
+        has_array_folders=True,
         supports_append=True,
         supports_urls=True,
     ),
@@ -85,6 +88,7 @@ TARGET_FORMATS: Mapping[str, TargetFormat] = {
         default_compression="none",
         is_resumable=False,
         has_manifest=False,
+        has_array_folders=False,
         supports_append=False,
         supports_urls=False,
     ),

@@ -7,7 +7,6 @@ blocks as .npy pieces instead, and one worker copies the pieces into the file at
 from __future__ import annotations
 
 import json
-import os
 import re
 import shutil
 import warnings
@@ -21,15 +20,16 @@ import numpy as np
 import xarray as xr
 from dask import is_dask_collection
 
-from xr_mueller._compat.xarray import SliceKey, VerbatimNetCDFStore, create_variables, get_netcdf_lock
+from xr_mueller._compat.xarray import SliceKey, create_variables, get_netcdf_lock
 from xr_mueller._core.coding import Storage
 from xr_mueller._errors import MuellerError
-from xr_mueller._fs import atomic
+from xr_mueller._fs import atomic, local
 from xr_mueller._fs.path import FsPath
+from xr_mueller._io.netcdf_files import NewNetCDFFile, create_writing_store, open_netcdf
 from xr_mueller._pipeline.encoding import convert_attrs, make_unstorable_error, to_json_value
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.target import Target
-from xr_mueller._pipeline.writers import wrap_write_errors
+from xr_mueller._pipeline.writers import RESULT_NAME, wrap_write_errors
 
 if TYPE_CHECKING:
     import dask.array
@@ -49,7 +49,7 @@ _RESERVED_ATTR_NAME = re.compile(
 
 
 class NetCDFWriter:
-    """The `Writer` of a NetCDF file, at ``folder / "result"``."""
+    """The `Writer` of a NetCDF file, at ``folder / RESULT_NAME``."""
 
     def __init__(self, plan: Plan, target: Target, folder: FsPath, *, on_cluster: bool) -> None:
         self.folder = folder
@@ -59,9 +59,9 @@ class NetCDFWriter:
         self.late_attrs = _pop_rounding_attrs(template)
 
         (folder / "pieces").makedirs()
-        path = (folder / ("layout" if on_cluster else "result")).path
-        store = VerbatimNetCDFStore.open(path, "w", lock=_NETCDF_LOCK, auto_complex=True)
-        with store, warnings.catch_warnings():
+        self.new_file = NewNetCDFFile((folder / ("layout" if on_cluster else RESULT_NAME)).path)
+        path = self.new_file.path
+        with create_writing_store(path, auto_complex=True) as store, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "endian-ness")  # Zarr says "little" where NetCDF says "native"
             pending = create_variables(
                 template, store, verbatim=plan.raw_storage.keys(), unlimited_dims=plan.unlimited_dims
@@ -90,13 +90,15 @@ class NetCDFWriter:
     def finish(self, call_on_worker: Callable[..., None]) -> None:
         if self.file:
             self.file.finish(self.late_attrs)
-        else:
+        self.new_file.finish()
+        if not self.file:
             call_on_worker(_join_pieces, self.folder.path, self.lazy_names, self.late_attrs, self.target_name)
 
     def close(self) -> None:
         if self.file:
             with suppress(RuntimeError, OSError):  # the run has failed already, and its own error says why
                 self.file.close()
+        self.new_file.close()
 
 
 class _RawFile:
@@ -106,7 +108,7 @@ class _RawFile:
         self.path = path
         self.syncer = atomic.BackgroundSyncer()
         with _NETCDF_LOCK:
-            self.dataset = netCDF4.Dataset(path, "r+")
+            self.dataset = open_netcdf(path, "r+")
             self.dataset.set_auto_maskandscale(False)
             self.dataset.set_auto_chartostring(False)
             for variable in self.dataset.variables.values():
@@ -128,7 +130,6 @@ class _RawFile:
                 self.dataset.variables[str(name)].setncatts(attrs)
         self.close()
         self.syncer.finish()
-        atomic.sync_path(self.path)
 
     def close(self) -> None:
         self.syncer.close()
@@ -172,19 +173,25 @@ def _join_pieces(
 ) -> None:
     """Copy the empty file, and write every piece into the copy."""
     # The copy has a private name until it is complete: dask runs a task twice if it takes its worker for dead.
-    with wrap_write_errors(target_name), atomic.atomic_create(folder, "result") as path:
-        shutil.copyfile(f"{folder}/layout", path)
-        with closing(_RawFile(path)) as file:
-            for piece in sorted(os.listdir(f"{folder}/pieces")):
-                if "." in piece:  # a partial file
+    with (
+        wrap_write_errors(target_name),
+        atomic.atomic_create(folder, RESULT_NAME) as partial_path,
+        closing(NewNetCDFFile(partial_path)) as new_file,
+    ):
+        shutil.copyfile(f"{folder}/layout", new_file.path)
+        with closing(_RawFile(new_file.path)) as file:
+            for piece in local.listdir(f"{folder}/pieces"):
+                if piece.endswith(atomic.PARTIAL_SUFFIX):
                     continue
                 number, *starts = map(int, piece.split("_"))
-                data = np.load(f"{folder}/pieces/{piece}", allow_pickle=False)
+                with local.open_for_reading(f"{folder}/pieces/{piece}") as piece_file:
+                    data = np.load(piece_file, allow_pickle=False)
                 key = tuple(
                     slice(start, start + size) for start, size in zip(starts, data.shape, strict=True)
                 )
                 file.write(names[number], key, data)
             file.finish(late_attrs)
+        new_file.finish()
 
 
 def _prepare_template(plan: Plan, compression: str) -> xr.Dataset:

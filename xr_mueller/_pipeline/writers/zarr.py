@@ -7,7 +7,6 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Hashable, Mapping
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,13 +19,13 @@ from zarr.storage import MemoryStore
 
 from xr_mueller._compat.xarray import PendingWrite, SliceKey, VerbatimZarrStore, create_variables
 from xr_mueller._core.coding import Storage
-from xr_mueller._fs import atomic
+from xr_mueller._fs import atomic, local
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 from xr_mueller._fs.path import ZARR_METADATA_FILES, FsPath
 from xr_mueller._pipeline.encoding import convert_attrs, get_enum_members, to_json_value
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.target import Target
-from xr_mueller._pipeline.writers import wrap_write_errors
+from xr_mueller._pipeline.writers import RESULT_NAME, wrap_write_errors
 from xr_mueller._pipeline.writers.zarr_chunks import ChunkWriter, make_compressors
 
 if TYPE_CHECKING:
@@ -34,15 +33,15 @@ if TYPE_CHECKING:
 
 
 class ZarrWriter:
-    """The `Writer` of a new Zarr store, at ``folder / "result"``."""
+    """The `Writer` of a new Zarr store, at ``folder / RESULT_NAME``."""
 
     def __init__(self, plan: Plan, target: Target, folder: FsPath, *, on_cluster: bool) -> None:
         self.target = target
-        self.store = folder / "result"
+        self.store = folder / RESULT_NAME
         self.store.makedirs()
         self.syncer = atomic.BackgroundSyncer()
         # The workers of a cluster sync what they write, since no other machine can do that for them.
-        self.sync = atomic.fsync if on_cluster else self.syncer
+        self.sync = atomic.send_to_drive if on_cluster else self.syncer
 
         self.memory_files: dict[str, Buffer] = {}  # the metadata and the small arrays, which `finish` writes
         self.encoded: dict[Hashable, dask.array.Array] = {}
@@ -98,10 +97,9 @@ class ZarrWriter:
 def _sync_store(path: str, target_name: str) -> None:
     """Remove the partial files of killed writers, and wait until the store is on the disk."""
     with wrap_write_errors(target_name):
-        partial_files = [file for file, _ in atomic.walk(path) if file.endswith(atomic.PARTIAL_SUFFIX)]
-        for file in partial_files:
-            with suppress(*NOT_FOUND_ERRORS):
-                os.remove(file)
+        for name in local.listdir(path):
+            if name.endswith(atomic.PARTIAL_SUFFIX) and os.path.isfile(f"{path}/{name}"):
+                local.remove(f"{path}/{name}")
         atomic.sync_tree(path)
 
 

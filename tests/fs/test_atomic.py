@@ -1,0 +1,44 @@
+"""Syncing on macOS, whose `fsync` leaves the data in the cache of the drive."""
+
+import errno
+import os
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from xr_mueller._fs import atomic
+
+F_FULLFSYNC = 51  # from <sys/fcntl.h> of macOS
+
+
+@pytest.fixture
+def mac(monkeypatch):
+    """Records each request to sync."""
+    mac = SimpleNamespace(requests=[], has_full_sync=True)
+
+    def fcntl(descriptor, command):
+        assert command == F_FULLFSYNC
+        if not mac.has_full_sync:
+            raise OSError(errno.ENOTSUP, "Operation not supported")
+        mac.requests.append("full")
+
+    monkeypatch.setattr(atomic, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setitem(sys.modules, "fcntl", SimpleNamespace(fcntl=fcntl, F_FULLFSYNC=F_FULLFSYNC))
+    monkeypatch.setattr(os, "fsync", lambda descriptor: mac.requests.append("plain"))
+    return mac
+
+
+@pytest.mark.parametrize(("has_full_sync", "expected"), [(True, "full"), (False, "plain")])
+def test_a_file_gets_a_full_sync_where_the_disk_has_one(tmp_path, mac, has_full_sync, expected):
+    mac.has_full_sync = has_full_sync
+    atomic.atomic_write(str(tmp_path), "run.json", b"{}", atomic.fsync)
+    assert mac.requests == [expected]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot open a folder")
+def test_a_tree_gets_one_full_sync_after_all_its_files(tmp_path, mac):
+    for name in "abc":
+        (tmp_path / name).touch()
+    atomic.sync_tree(str(tmp_path))
+    assert mac.requests == ["plain", "plain", "plain", "full"]

@@ -1,0 +1,100 @@
+"""Open and create NetCDF files at any path. All calls of the NetCDF library by a file name go through this module.
+
+On Windows the library cannot open a path that is not ASCII, as Python passes it. See `_fs/c_paths.py`.
+Importing this module imports netCDF4.
+"""
+
+import errno
+import os
+import shutil
+import tempfile
+from typing import Any, Literal
+
+import netCDF4
+import xarray as xr
+
+from xr_mueller._compat.xarray import NetCDFStore, get_netcdf_lock
+from xr_mueller._fs import atomic, c_paths
+from xr_mueller._fs.path import FsPath
+
+
+class _Dataset(netCDF4.Dataset):
+    def filepath(self, encoding: str | None = None) -> str:
+        """xarray asks for the path without an encoding, and netCDF4 would fail to decode it as UTF-8."""
+        return super().filepath(encoding or c_paths.C_PATH_ENCODING)
+
+
+def open_netcdf(path: str, mode: Literal["r", "r+", "w"] = "r", **options: Any) -> netCDF4.Dataset:
+    """Call `netCDF4.Dataset`. The path must come from `get_readable_path` or from a `NewNetCDFFile`."""
+    c_path = c_paths.find_c_path(path)
+    if c_path is None:
+        raise OSError(errno.EILSEQ, "the NetCDF library cannot open a path with these characters", path)
+    return _Dataset(c_path, mode, encoding=c_paths.C_PATH_ENCODING, **options)
+
+
+def get_readable_path(path: FsPath) -> FsPath:
+    """Return `path` if the library can open it, and otherwise a temporary copy, which each process makes once."""
+    if path.is_local and c_paths.find_c_path(path.path) is not None:
+        return path
+    return path.temporary_copy()
+
+
+def open_reading_store(path: FsPath, group: str, **options: Any) -> NetCDFStore:
+    """Return xarray's store for one group of a file. It can be pickled. `options` go to `netCDF4.Dataset`."""
+    readable = get_readable_path(path)
+    status = os.stat(readable.path)
+    manager: xr.backends.CachingFileManager[Any] = xr.backends.CachingFileManager(
+        _reopen,
+        path,
+        status.st_size,
+        # xarray shares one handle among all who give the same arguments, even if the file has been replaced since.
+        (status.st_ino, status.st_mtime_ns),
+        mode="r",
+        kwargs=options,
+        lock=get_netcdf_lock(),
+    )
+    return NetCDFStore(manager, readable.path, mode="r", group=group or None)
+
+
+def _reopen(path: FsPath, file_bytes: int, identity: object, **options: Any) -> netCDF4.Dataset:
+    """Open a file in whichever process needs it. A copy must still have the size `file_bytes`."""
+    readable = get_readable_path(path)
+    if readable is not path and readable.size() != file_bytes:
+        raise EOFError("the file has changed since it was opened")
+    return open_netcdf(readable.path, **options)
+
+
+def create_writing_store(path: str, **options: Any) -> NetCDFStore:
+    """Create a file at the path of a `NewNetCDFFile`, and return xarray's store for it."""
+    manager: xr.backends.CachingFileManager[Any] = xr.backends.CachingFileManager(
+        open_netcdf, path, mode="w", kwargs=options, lock=get_netcdf_lock()
+    )
+    return NetCDFStore(manager, path, mode="w")
+
+
+class NewNetCDFFile:
+    """The place of a file that is to be written. Write to `path`, close the file, and call `finish`.
+
+    If the library cannot reach `final_path`, then `path` is in a temporary folder.
+    """
+
+    def __init__(self, final_path: str) -> None:
+        self.final_path = final_path
+        self.path = final_path
+        self._temp_folder: tempfile.TemporaryDirectory[str] | None = None
+        if c_paths.find_c_path(final_path) is None:
+            self._temp_folder = tempfile.TemporaryDirectory(
+                prefix="xr-mueller-", dir=c_paths.find_temp_folder(), ignore_cleanup_errors=True
+            )
+            self.path = os.path.join(self._temp_folder.name, "new.nc")
+
+    def finish(self) -> None:
+        """Put the file at `final_path`, and wait until it is on the disk."""
+        if self._temp_folder is not None:
+            shutil.copyfile(self.path, self.final_path)
+        atomic.sync_path(self.final_path)
+
+    def close(self) -> None:
+        """Remove the temporary folder, if there is one."""
+        if self._temp_folder is not None:
+            self._temp_folder.cleanup()
