@@ -61,6 +61,7 @@ nav:
   - Reference:
       - api.md
       - settings.md
+      - systems.md
       - benchmarks.md
       - comparison.md
   - The project:

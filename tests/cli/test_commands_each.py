@@ -2,6 +2,7 @@
 
 import json
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import xarray as xr
 from tests.io.stores import cube, verdicts
 from tests.pipeline.checks import assert_filtered, load, snapshot, touched
 from tests.pipeline.nights import lapse
+from tests.systems import CAN_LINK
 from xr_mueller import MuellerError, filter_store
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -123,7 +125,10 @@ def test_convert_names_stores_by_the_stems(run, tmp_path):
 )
 def test_what_is_refused_before_any_work(run, study, tmp_path, words, status, cause):
     cube().to_zarr(tmp_path / "other/s1.zarr")
-    (tmp_path / "link.zarr").symlink_to("other/s1.zarr")
+    if "link.zarr" in words:
+        if not CAN_LINK:
+            pytest.skip("symbolic links cannot be made here")
+        (tmp_path / "link.zarr").symlink_to(Path("other", "s1.zarr"), target_is_directory=True)
     before = sorted(tmp_path.rglob("*"))
     result = run(*words, "--each")
     assert (result.status, result.out, result.err.count("\n")) == (status, "", 1)

@@ -1,4 +1,4 @@
-"""Syncing on macOS, whose `fsync` leaves the data in the cache of the drive."""
+"""Syncing on each system."""
 
 import errno
 import os
@@ -14,7 +14,7 @@ F_FULLFSYNC = 51  # from <sys/fcntl.h> of macOS
 
 @pytest.fixture
 def mac(monkeypatch):
-    """Records each request to sync."""
+    """Records each request to sync. The plain `fsync` of macOS leaves the data in the cache of the drive."""
     mac = SimpleNamespace(requests=[], has_full_sync=True)
 
     def fcntl(descriptor, command):
@@ -42,3 +42,11 @@ def test_a_tree_gets_one_full_sync_after_all_its_files(tmp_path, mac):
         (tmp_path / name).touch()
     atomic.sync_tree(str(tmp_path))
     assert mac.requests == ["plain", "plain", "plain", "full"]
+
+
+def test_syncing_changes_no_file(tmp_path):
+    """To the text mode of Windows, the byte 0x1A marks the end of a file."""
+    for last_byte in range(256):
+        (tmp_path / str(last_byte)).write_bytes(bytes([1, 13, 10, last_byte]))
+    atomic.sync_tree(str(tmp_path))
+    assert all(path.read_bytes() == bytes([1, 13, 10, int(path.name)]) for path in tmp_path.iterdir())

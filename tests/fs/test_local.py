@@ -2,14 +2,18 @@
 
 import errno
 import os
+import shutil
 import stat
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import xarray as xr
 
+from tests.io.containers import EVERY, saved
+from tests.io.files import NAMES, physical, planes_of
 from tests.io.stores import CHUNKS, cube
 from tests.pipeline.checks import assert_filtered, snapshot, touched, watching
 from tests.pipeline.nights import assert_as_one_run, lapse, save_frames
@@ -84,6 +88,44 @@ def test_a_file_that_stays_open_is_kept_and_the_error_says_to_close_it(kind, win
     assert (snapshot(name) or Path(name).read_bytes()) == before
     job()
     assert os.listdir() == [name]
+
+
+def test_the_old_target_comes_back_if_the_result_cannot_be_moved(monkeypatch):
+    monkeypatch.setattr(local, "IN_USE_TIMEOUT_S", 0)
+    filter_store(cube(seed=5), "out.zarr")
+    before, replace = snapshot("out.zarr"), os.replace
+
+    def hold_the_result(old, new):
+        if old.endswith("/r"):
+            raise make_windows_error(old)
+        replace(old, new)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", hold_the_result)
+        with pytest.raises(MuellerError, match="Close it there"):
+            filter_store(cube(), "out.zarr", overwrite=True)
+    assert snapshot("out.zarr") == before
+    assert_filtered("out.zarr", filter_store(cube(), "out.zarr", overwrite=True))
+
+
+@pytest.mark.parametrize("container", EVERY)
+def test_no_format_stays_open_after_close(tmp_path, container):
+    m = physical(3, 5)
+    with open_mueller(saved(tmp_path, container, dict(zip(NAMES, planes_of(m), strict=True)))) as ds:
+        assert int(ds.mueller.physical_mask().sum()) == 15
+    assert not is_open(tmp_path)
+
+
+def test_on_windows_a_zipped_store_is_open_only_while_it_is_read(tmp_path, monkeypatch):
+    cube().to_zarr("scan.zarr", encoding=CHUNKS)
+    archive = shutil.make_archive("scan", "zip", "scan.zarr")
+    monkeypatch.setattr("xr_mueller._fs.nested.local", SimpleNamespace(IS_WINDOWS=True))
+    ds = open_mueller(archive)
+    xr.testing.assert_equal(ds.compute(), cube())
+    assert not is_open(tmp_path)
+    os.remove(archive)
+    with pytest.raises(MuellerError, match="the archive has gone"):
+        ds.compute()
 
 
 def test_a_file_that_is_closed_soon_is_waited_for(windows_rules):

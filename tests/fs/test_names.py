@@ -4,6 +4,7 @@ import ntpath
 import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import fsspec
 import numpy as np
@@ -129,3 +130,12 @@ def test_names_that_windows_allows(name):
 def test_names_that_a_disk_may_take_as_one():
     assert fold_name("Δ") == fold_name("δ")
     assert fold_name("\u00e9") == fold_name("E\u0301") != fold_name("e")
+
+
+def test_on_a_mac_a_typed_accent_matches_one_that_finder_has_stored(monkeypatch):
+    monkeypatch.setattr("xr_mueller._fs.names.sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr("xr_mueller._fs.local.IS_WINDOWS", False)
+    for k in range(2):
+        np.save(f"Mu\u0308ller_{k}.npy", np.full((2, 3), k))
+    assert len(expand_paths("M\u00fcller_*.npy")) == len(expand_paths("**/M\u00fcller_*.npy")) == 2
+    assert open_frames("M\u00fcller_{k}.npy").k.values.tolist() == [0, 1]

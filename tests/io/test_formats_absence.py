@@ -14,6 +14,7 @@ import xarray as xr
 
 from tests.fs import servers
 from tests.io.stores import WRITERS, cube, matrices, sixteen
+from tests.systems import needs_links
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._fs import retry
 from xr_mueller._io.formats import zarr_store
@@ -93,6 +94,7 @@ def test_a_store_that_comes_and_goes_never_gives_wrong_values():
 
 
 @pytest.mark.parametrize("part", ["a.zarr/M/c/1/0/0/0/0", "a.zarr/M/c", "a.zarr/M", "a.zarr/x"])
+@needs_links
 def test_a_link_to_nothing_is_not_taken_for_an_unwritten_chunk(part):
     cube().to_zarr("a.zarr", encoding=FRAMES, consolidated=False)
     os.rename(part, "elsewhere")
@@ -112,6 +114,7 @@ def test_an_array_that_the_store_still_lists_is_missed(zarr_format):
         open_mueller("a.zarr")
 
 
+@needs_links
 def test_an_element_image_behind_a_broken_link_is_missed(tmp_path):
     os.mkdir("images")
     for i, j in np.ndindex(4, 4):
@@ -123,6 +126,7 @@ def test_an_element_image_behind_a_broken_link_is_missed(tmp_path):
 
 
 @pytest.mark.parametrize("pattern", ["day*/a.npy", "*/[a].np?", "**/a.npy"])
+@needs_links
 def test_a_glob_does_not_pass_over_a_folder_that_is_out_of_reach(pattern):
     for day in (1, 2, 10):
         os.mkdir(f"day{day}")

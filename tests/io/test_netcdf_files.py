@@ -3,7 +3,10 @@
 import gc
 import os
 import pickle
+import subprocess
+import sys
 import tempfile
+import zipfile
 
 import h5py
 import numpy as np
@@ -125,3 +128,17 @@ def test_a_name_that_is_not_utf_8(tmp_path, monkeypatch):
     counts = filter_store(save(cube(), f"{folder}/scan.nc"), f"{folder}/out.nc")
     os.replace(f"{folder}/out.nc", "plain.nc")
     assert_filtered("plain.nc", counts)
+
+
+@pytest.mark.slow
+def test_a_copy_that_is_still_open_is_removed_at_exit(tmp_path):
+    cube().to_netcdf(tmp_path / "scan.nc")
+    (tmp_path / "Temp").mkdir()
+    code = (
+        "import os, tempfile, xr_mueller; tempfile.tempdir = os.path.abspath('Temp'); "
+        "ds = xr_mueller.open_mueller('zip://scan.nc::scan.zip'); assert os.listdir('Temp')"
+    )
+    with zipfile.ZipFile(tmp_path / "scan.zip", "w") as archive:
+        archive.write(tmp_path / "scan.nc", "scan.nc")
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert os.listdir(tmp_path / "Temp") == []

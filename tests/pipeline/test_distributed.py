@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -122,7 +123,6 @@ def test_a_corrupt_chunk_is_named_across_processes(client, scan, out):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(("name", "at", "where"), [("out.zarr", 1, "/M/c/"), ("out.nc", 1, CHECKPOINT)])
 def test_a_worker_that_is_killed_changes_nothing(client, tmp_path, name, at, where):
     ds = cube(t=40)
@@ -131,7 +131,7 @@ def test_a_worker_that_is_killed_changes_nothing(client, tmp_path, name, at, whe
     with second_worker(client) as doomed:
         client.run(victim.signal_at, at, where, workers=list(set(client.nthreads()) - known))
         counts = filter_store(tmp_path / "scan.zarr", tmp_path / name, chunks=FRAMES, scheduler=client)
-        assert doomed.wait(10) == -9
+        assert doomed.wait(10) == victim.KILLED
     assert_filtered(tmp_path / name, counts, ds)
     assert not list(tmp_path.rglob("*.partial"))
 
@@ -246,15 +246,14 @@ def test_threads_beside_an_active_client_rearrange_chunks_themselves(client, tmp
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(("name", "where"), [("out.zarr", "/M/c/"), ("out.nc", "/pieces/")])
 def test_a_client_that_is_killed_resumes_and_its_worker_writes_nowhere(client, scan, tmp_path, name, where):
     target, (address,) = tmp_path / name, client.nthreads()
     worker = psutil.Process(client.run(os.getpid)[address])
-    client.run(victim.signal_at, 2, f"{tmp_path}.*{where}", "SIGSTOP")
+    client.run(victim.signal_at, 2, f"{re.escape(tmp_path.as_posix())}.*{where}", "SIGSTOP")
     first = victim.start(scan, target, scheduler=client.scheduler.address, workers=None)
     try:
-        while worker.status() != psutil.STATUS_STOPPED and first.is_alive():
+        while not victim.has_stopped(worker.pid) and first.is_alive():
             time.sleep(0.02)
         first.kill()
         first.join()
@@ -270,7 +269,6 @@ def test_a_client_that_is_killed_resumes_and_its_worker_writes_nowhere(client, s
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_eight_workers_of_which_some_join_and_leave(client, tmp_path, monkeypatch):
     """Five begin, three join, one is killed and one retires. The scheduler holds a few pages at a time."""
     monkeypatch.setattr("xr_mueller._pipeline.tasks.BLOCKS_PER_PAGE", 16)

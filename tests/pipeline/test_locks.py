@@ -2,21 +2,20 @@
 
 import errno
 import os
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
+import filelock
 import pytest
 
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, touched, watching
 from tests.pipeline.victim import killed_after_two_blocks
+from tests.systems import IS_WINDOWS
 from xr_mueller import MuellerError, filter_store
 from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline import locks
-
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
 
 
 @pytest.fixture(autouse=True)
@@ -33,7 +32,11 @@ def machine(name, locks, code=errno.ENOLCK):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("socket.gethostname", lambda: name)
-        if locks != "shared":
+        if IS_WINDOWS and locks == "none":
+            patch.setattr(filelock.FileLock, "_acquire", refuse)
+        elif IS_WINDOWS and locks == "private":
+            pytest.skip("a share of Windows has no locks that only one machine sees")
+        elif locks != "shared":
             patch.setattr("fcntl.flock", refuse if locks == "none" else lambda *_: None)
         yield
 
@@ -111,7 +114,7 @@ def test_a_stalled_run_without_a_lock_stops_when_it_was_taken_over(scan, out, mo
     stalled, go = threading.Event(), threading.Event()
 
     def stall(action, path):
-        if action == "write" and "/M/c/" in path and not stalled.is_set():
+        if action == "rename" and "/M/c/" in path and not stalled.is_set():
             stalled.set()
             go.wait(60)
 

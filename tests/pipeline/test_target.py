@@ -6,6 +6,7 @@ import xarray as xr
 from tests.command import convert
 from tests.io.stores import cube
 from tests.pipeline.checks import FRAMES, assert_filtered, refused, snapshot
+from tests.systems import CAN_LINK, needs_links
 from xr_mueller import MuellerError, filter_store
 
 
@@ -14,11 +15,17 @@ from xr_mueller import MuellerError, filter_store
     "name", ["scan.zarr", "scan.zarr/", "scan.zarr/M", "link", "link/in.nc", "x/../scan.zarr", "."]
 )
 def test_the_source_is_never_written_over(scan, tmp_path, name, function):
-    (tmp_path / "link").symlink_to(scan)
-    for source in (scan, tmp_path / "link", xr.open_zarr(scan)):
+    sources = [scan, xr.open_zarr(scan)]
+    if CAN_LINK:
+        (tmp_path / "link").symlink_to(scan, target_is_directory=True)
+        sources.append(tmp_path / "link")
+    elif name.startswith("link"):
+        pytest.skip("symbolic links cannot be made here")
+    for source in sources:
         refused(tmp_path, "never changed", source, f"{tmp_path}/{name}", overwrite=True, function=function)
 
 
+@needs_links
 def test_nor_is_a_store_that_the_source_links_into(scan, out, tmp_path):
     cube().to_zarr(out)
     (scan / "M").rename(tmp_path / "unused")

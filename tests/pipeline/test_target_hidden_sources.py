@@ -21,6 +21,7 @@ import zarr
 from tests.command import convert
 from tests.io.stores import cube, sixteen
 from tests.pipeline.checks import assert_filtered, load, refused
+from tests.systems import needs_links
 from xr_mueller import filter_store, open_mueller, phantom
 from xr_mueller._cli import main
 from xr_mueller._fs.nested import is_within
@@ -218,6 +219,7 @@ def test_a_bucket_behind_a_cache_or_an_object(bucket, options, tmp_path):
         assert filter_store(source, "out.zarr", overwrite=True).nonphysical == 0
 
 
+@needs_links
 def test_a_single_chunk_that_links_into_the_target(tmp_path, scan, out):
     shutil.copytree(scan, out)
     (chunk := scan / "M/c/1/0/0/0/0").unlink()
@@ -225,6 +227,7 @@ def test_a_single_chunk_that_links_into_the_target(tmp_path, scan, out):
     refused(tmp_path, "never changed", scan, out, overwrite=True)
 
 
+@needs_links
 def test_what_lies_within_what(tmp_path):
     os.makedirs("a/b")
     os.symlink("a", "link")

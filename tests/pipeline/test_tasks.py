@@ -12,6 +12,7 @@ import xr_mueller
 from tests.io.stores import cube
 from tests.memory import peak_memory
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, is_checkpoint, load, touched, watching
+from tests.systems import needs_links
 from xr_mueller import MuellerError, filter_store
 
 
@@ -156,6 +157,7 @@ def test_a_change_to_a_large_store_during_the_run_is_refused(series, out, change
     assert not out.exists()
 
 
+@needs_links
 def test_a_link_deep_in_a_large_store_is_found_before_the_target_is_replaced(series, out, monkeypatch):
     monkeypatch.setattr("xr_mueller._pipeline.target._MAX_FILES_SEARCHED", 0)
     filter_store(cube(), out)

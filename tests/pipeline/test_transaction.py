@@ -3,7 +3,6 @@
 import itertools
 import os
 import shutil
-import sys
 import time
 
 import numpy as np
@@ -17,8 +16,6 @@ from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, snapshot, touched
 from tests.pipeline.victim import CHECKPOINT, KILLED, killed_after_two_blocks
 from xr_mueller import MuellerError, filter_store, open_mueller
-
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 
 def assert_unfinished(target):
@@ -177,7 +174,7 @@ def test_a_conversion_does_not_take_up_the_chunks_of_a_filter(scan, out):
 def stopped(scan, out):
     """A run that is frozen in its second block."""
     process = victim.start(scan, out, at=1, where=CHECKPOINT, send="SIGSTOP")
-    while psutil.Process(process.pid).status() != psutil.STATUS_STOPPED:
+    while not victim.has_stopped(process.pid):
         time.sleep(0.01)
 
     def finish():

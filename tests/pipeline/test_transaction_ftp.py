@@ -20,6 +20,7 @@ from tests.io.stores import CHUNKS, WRITERS, cube
 from tests.pipeline import victim
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, snapshot
 from tests.pipeline.nights import assert_as_one_run, bare, lapse, save_frames
+from tests.systems import needs_links
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline import locks
@@ -276,7 +277,7 @@ def test_a_target_that_cannot_be_listed_is_not_taken_for_empty(server, root, sca
     assert snapshot(root) == {os.path.join("photos", "cat.jpg"): b"cat"}
 
 
-@pytest.mark.skipif(os.name == "nt", reason="needs symbolic links")
+@needs_links
 @sftp_only
 def test_links_hide_no_source_and_are_not_followed_to_delete(server, root):
     cube().to_zarr(root / "scan.zarr")

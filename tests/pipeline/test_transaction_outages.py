@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import sys
 
 import pytest
 import xarray as xr
@@ -21,9 +20,8 @@ from tests.pipeline.checks import (
     watching,
 )
 from tests.pipeline.victim import KILLED, killed_after_two_blocks
+from tests.systems import IS_WINDOWS
 from xr_mueller import MuellerError, filter_store
-
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 
 def after_first_block(*actions):
@@ -133,5 +131,8 @@ def test_all_of_a_target_is_synced_before_it_gets_its_name_and_the_name_after(
 
     monkeypatch.setattr(os, "fsync", noting)
     filter_store(scan, target, chunks=FRAMES)
-    assert {path.stat().st_ino for path in (target, *target.glob("**/*"))} <= synced[False]
-    assert {path.stat().st_ino for path in (target.parent, tmp_path)} <= synced[True]
+    paths = [target, *target.glob("**/*")]
+    assert {path.stat().st_ino for path in paths if path.is_file()} <= synced[False]
+    if not IS_WINDOWS:  # which cannot sync a folder
+        assert {path.stat().st_ino for path in paths} <= synced[False]
+        assert {path.stat().st_ino for path in (target.parent, tmp_path)} <= synced[True]

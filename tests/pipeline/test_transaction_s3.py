@@ -204,7 +204,6 @@ def test_of_runs_that_start_together_at_a_url_at_most_one_wins(bucket, fs, optio
     )
 
 
-@pytest.mark.skipif(not hasattr(psutil, "STATUS_STOPPED") or psutil.WINDOWS, reason="needs POSIX signals")
 @pytest.mark.filterwarnings("ignore:The unfinished run")
 @pytest.mark.parametrize("tol", [1e-6, 0.5], ids=["the same job", "another"])
 def test_a_run_that_was_taken_for_dead_stops_before_it_publishes(s3, bucket, fs, options, scan, tol):

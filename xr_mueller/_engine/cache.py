@@ -124,7 +124,10 @@ def _hash_kernel_source() -> str:
     for path in files:
         digest.update(hashlib.sha256(path.read_bytes()).digest())
         # After an upgrade under a running notebook, the old code would be cached under the digest of the new code.
-        if IMPORTED_AT < path.stat().st_ctime < time.time() + 1:
+        status = path.stat()  # on Windows, its ctime is only the time of creation
+        if any(
+            IMPORTED_AT < changed_at < time.time() + 1 for changed_at in (status.st_ctime, status.st_mtime)
+        ):
             raise OSError(f"{path} has changed since it was imported")
     return digest.hexdigest()
 

@@ -23,6 +23,7 @@ from xr_mueller._core.chunking import Region
 from xr_mueller._core.formatting import escape_control_chars, format_scalar_coord, format_units
 from xr_mueller._errors import MuellerError, format_names, warn
 from xr_mueller._export.variables import Quantities
+from xr_mueller._fs import local
 from xr_mueller._io import checks
 from xr_mueller._io.formats.tiff import PIXEL_SCALE_TAG, TIE_POINT_TAG, TRANSFORMATION_TAG, USER_DEFINED_CRS
 from xr_mueller._io.geo import GRID_SHAPE_ATTR, Transform, is_crs_variable, read_crs
@@ -94,7 +95,7 @@ def write_tiff(quantities: Quantities, path: str, report_progress: Callable[[int
     tifffile = import_optional("tifffile", "A TIFF file")
     stack = _PageStack(quantities)
     data_offset = _create_empty_tiff(tifffile, path, stack)
-    with open(path, "r+b") as file:
+    with local.retry_while_in_use(lambda: open(path, "r+b"), path) as file:
         for region in quantities.tiles():
             stack.write_region(file, data_offset, region)
             report_progress(quantities.region_bytes(region))

@@ -209,7 +209,10 @@ def sync_path(path: str, sync: SyncFunction = fsync) -> None:
     if local.IS_WINDOWS and os.path.isdir(path):
         # Windows cannot open a folder, and it keeps a journal of the names.
         return
-    flags = os.O_RDWR if local.IS_WINDOWS else os.O_RDONLY
+    flags = os.O_RDONLY
+    if sys.platform == "win32":
+        # It syncs only a file that is open for writing. In text mode, it would cut off a last byte of 0x1A.
+        flags = os.O_RDWR | os.O_BINARY
     descriptor = local.retry_while_in_use(partial(os.open, path, flags), path)
     try:
         sync(descriptor)

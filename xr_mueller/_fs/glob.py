@@ -15,7 +15,7 @@ from urllib.parse import quote
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError
 from xr_mueller._fs import local
 from xr_mueller._fs.errors import wrap_errors
-from xr_mueller._fs.names import is_system_name
+from xr_mueller._fs.names import compose_accents, is_system_name
 from xr_mueller._fs.path import FsPath
 
 _WILDCARD = re.compile(r"[*?[]")
@@ -203,13 +203,13 @@ def _match_component(root: FsPath, folders: list[str], component: str, *, is_las
     listings = {folder: _list_candidates(root / folder, component, is_last=is_last) for folder in folders}
     component = _escape_if_existing(root, component, (name for names in listings.values() for name in names))
     includes_hidden = component.startswith(".")
-    name_pattern = _fold_case(root, _ignore_suffix_case(component) if is_last else component)
+    name_pattern = _normalize(root, _ignore_suffix_case(component) if is_last else component)
     matches = []
     for folder, names in listings.items():
         for name in names:
             if name.startswith(".") and not includes_hidden:
                 continue
-            if fnmatchcase(_fold_case(root, name), name_pattern):
+            if fnmatchcase(_normalize(root, name), name_pattern):
                 matches.append(posixpath.join(folder, name))
     return matches
 
@@ -240,7 +240,7 @@ def _match_recursively(
             existing_names.update(file.split("/"))
     components = [_escape_if_existing(root, component, existing_names) for component in components]
     pattern = "/".join([*components[:-1], _ignore_suffix_case(components[-1])])
-    regex = re.compile(glob_translate(_fold_case(root, pattern)))
+    regex = re.compile(glob_translate(_normalize(root, pattern)))
     includes_hidden = "/." in pattern
 
     matches = []
@@ -251,7 +251,7 @@ def _match_recursively(
             visible_depth = len(names) if includes_hidden else _count_until_hidden(names)
             for depth in range(1, visible_depth + 1):
                 candidate = "/".join(names[:depth])
-                if regex.match(_fold_case(root, candidate)):
+                if regex.match(_normalize(root, candidate)):
                     matches.append(posixpath.join(folder, candidate))
             if root.is_local and visible_depth == len(names):
                 # This raises for a broken link, which may stand for a folder of matches.
@@ -259,9 +259,11 @@ def _match_recursively(
     return matches
 
 
-def _fold_case(root: FsPath, text: str) -> str:
+def _normalize(root: FsPath, text: str) -> str:
     """Return a name or a pattern in the form in which it is compared."""
-    return text.lower() if local.IS_WINDOWS and root.is_local else text
+    if not root.is_local:
+        return text
+    return text.lower() if local.IS_WINDOWS else compose_accents(text)
 
 
 def _count_until_hidden(names: list[str]) -> int:
@@ -274,10 +276,10 @@ def _count_until_hidden(names: list[str]) -> int:
 
 def _escape_if_existing(root: FsPath, component: str, existing_names: Iterable[str]) -> str:
     """If a component is one of the existing names, return a glob that matches only that name. Else return it as is."""
-    normalized_names = {_fold_case(root, name) for name in existing_names}
+    normalized_names = {_normalize(root, name) for name in existing_names}
     unescaped = component.replace("[[]", "[")
     for literal in (component, unescaped):
-        if component != "**" and _fold_case(root, literal) in normalized_names:
+        if component != "**" and _normalize(root, literal) in normalized_names:
             return _WILDCARD.sub(r"[\g<0>]", literal)
     return component
 

@@ -27,6 +27,7 @@ IN_USE_TIMEOUT_S = 3.0  # how long to wait for another program to close a file
 WINDOWS_MAX_PATH_CHARS = 259
 
 _FIRST_IN_USE_DELAY_S = 0.01  # each further delay is twice as long
+_MAX_IN_USE_DELAY_S = 0.1  # a scanner goes from file to file, so a folder is free only for moments
 _ERROR_ACCESS_DENIED = 5  # also for a read-only file, and for missing permissions
 _ERROR_SHARING_VIOLATION = 32
 _ERROR_LOCK_VIOLATION = 33
@@ -69,7 +70,7 @@ def retry_while_in_use(action: Callable[[], _Result], path: str) -> _Result:
                 raise
         if delay == _FIRST_IN_USE_DELAY_S:
             logger.info("Waiting, because %s may be open in another program", quote_path(path))
-        time.sleep(min(delay, remaining))
+        time.sleep(min(delay, _MAX_IN_USE_DELAY_S, remaining))
         delay *= 2
 
 

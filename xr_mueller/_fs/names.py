@@ -1,6 +1,7 @@
 """Rules for file names on Windows and macOS. They apply on every system, since files are copied between systems."""
 
 import re
+import sys
 import unicodedata
 
 # What Finder, Explorer, Office and LibreOffice put into a folder that a user has looked at.
@@ -47,6 +48,11 @@ def fold_name(name: str) -> str:
     The default disks of Windows and macOS ignore letter case. Those of macOS also ignore how an accent is encoded.
     """
     return unicodedata.normalize("NFD", name).casefold()
+
+
+def compose_accents(text: str) -> str:
+    """On macOS, return the text with "é" as one character, as it is typed. Finder stores "e" and an accent."""
+    return unicodedata.normalize("NFC", text) if sys.platform == "darwin" else text
 
 
 def explain_windows_refusal(name: str) -> str | None:

@@ -4,6 +4,7 @@
 - Test whether one path lies within another, however each is spelled. This keeps a target from overwriting its source.
 """
 
+import errno
 import json
 import os
 import posixpath
@@ -11,17 +12,53 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from io import IOBase
+from io import BufferedReader, IOBase, RawIOBase
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from xr_mueller._errors import MuellerError, redact
 from xr_mueller._fs import local
-from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.errors import VanishedError, wrap_errors
 from xr_mueller._fs.path import ASYNC_WRAPPER_PROTOCOLS, FsPath
 from xr_mueller._fs.remote import SESSION_PROTOCOLS, to_session_file_system
 from xr_mueller._fs.retry import RetryingFile, with_retries
 
+if TYPE_CHECKING:
+    from typing_extensions import Buffer
+
 _CACHE_PROTOCOLS = {"simplecache", "filecache", "blockcache", "cached"}
+
+
+class _UnheldFile(RawIOBase):
+    """A local file that is open only during each read, so that Windows lets the user move or delete it."""
+
+    def __init__(self, path: FsPath) -> None:
+        self._path = path
+        self._size = path.size()
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        origin = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}[whence]
+        if origin + offset < 0:
+            raise OSError(errno.EINVAL, "cannot seek before the start of the file")
+        self._position = origin + offset
+        return self._position
+
+    def readinto(self, buffer: "Buffer") -> int:
+        try:
+            with self._path.open() as file:
+                file.seek(self._position)
+                count: int = file.readinto(buffer)
+        except FileNotFoundError:
+            raise VanishedError("the archive has gone") from None
+        self._position += count
+        return count
 
 
 class _ArchiveOpener:
@@ -39,6 +76,8 @@ class _ArchiveOpener:
 
     def __enter__(self) -> IOBase:
         archive = self._archive
+        if archive.is_local and local.IS_WINDOWS:
+            return BufferedReader(_UnheldFile(archive))
         if archive.is_local or not archive.supports_range_reads():
             return self._open_files.enter_context(archive.open())
         # `FsPath.open` would hold the file system's lock for as long as the archive stays open.

@@ -19,6 +19,7 @@ from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, format_na
 from xr_mueller._fs import local
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import PathSource, expand_paths, natural_sort_key
+from xr_mueller._fs.names import compose_accents
 from xr_mueller._fs.path import URL_REGEX, FsPath, is_local_path
 
 FIELD_REGEX = re.compile(r"\{[^\W\d]\w*(:[^{}]*)?\}")  # a field: "{name}" or "{name:spec}"
@@ -88,8 +89,7 @@ def match_frame_pattern(pattern: str, storage_options: Mapping[str, Any] | None)
 
     A pattern without fields must match exactly one file.
     """
-    with_slashes = pattern.replace(os.sep, "/") if is_local_path(pattern) else pattern
-    segments = _parse_pattern(_escape_literal_braces(with_slashes, storage_options))
+    segments = _parse_pattern(_escape_literal_braces(_normalize(pattern), storage_options))
     fields = list(dict.fromkeys(segment.field for segment in segments if segment.field))
     if not fields:
         return FileGrid({}, [_find_single_file(pattern, segments, storage_options)])
@@ -104,6 +104,11 @@ def match_frame_pattern(pattern: str, storage_options: Mapping[str, Any] | None)
 
 
 # Parsing the pattern
+
+
+def _normalize(path: str) -> str:
+    """Return a pattern or a path in the form in which the two are compared. A URL stays as it is."""
+    return compose_accents(path.replace(os.sep, "/")) if is_local_path(path) else path
 
 
 def _has_field(path: object) -> bool:
@@ -198,15 +203,12 @@ def _find_files(
             raise
         candidates = []  # the error below names the user's pattern, and not our glob
 
-    is_windows_path = local.IS_WINDOWS and is_local_path(pattern)
-    flags = re.IGNORECASE if is_windows_path else re.NOFLAG
+    flags = re.IGNORECASE if local.IS_WINDOWS and is_local_path(pattern) else re.NOFLAG
     shortest_first = re.compile(_build_path_regex(segments, greedy=False), flags)
     longest_first = re.compile(_build_path_regex(segments, greedy=True), flags)
     texts_by_file = {}
     for file in candidates:
-        path_text = unquote(file) if is_http else file
-        if is_windows_path:
-            path_text = path_text.replace("\\", "/")
+        path_text = unquote(file) if is_http else _normalize(file)
         shortest = shortest_first.search(path_text)
         longest = longest_first.search(path_text)
         if shortest and longest:  # the two expressions match the same paths, but may split them differently

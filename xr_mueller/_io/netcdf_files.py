@@ -8,14 +8,19 @@ import errno
 import os
 import shutil
 import tempfile
+import weakref
+from functools import partial
+from multiprocessing.util import Finalize
 from typing import Any, Literal
 
 import netCDF4
 import xarray as xr
 
 from xr_mueller._compat.xarray import NetCDFStore, get_netcdf_lock
-from xr_mueller._fs import atomic, c_paths
+from xr_mueller._fs import atomic, c_paths, local
 from xr_mueller._fs.path import FsPath
+
+_open_copies: weakref.WeakSet[netCDF4.Dataset] = weakref.WeakSet()
 
 
 class _Dataset(netCDF4.Dataset):
@@ -29,7 +34,8 @@ def open_netcdf(path: str, mode: Literal["r", "r+", "w"] = "r", **options: Any) 
     c_path = c_paths.find_c_path(path)
     if c_path is None:
         raise OSError(errno.EILSEQ, "the NetCDF library cannot open a path with these characters", path)
-    return _Dataset(c_path, mode, encoding=c_paths.C_PATH_ENCODING, **options)
+    open_once = partial(_Dataset, c_path, mode, encoding=c_paths.C_PATH_ENCODING, **options)
+    return local.retry_while_in_use(open_once, path)
 
 
 def get_readable_path(path: FsPath) -> FsPath:
@@ -61,7 +67,21 @@ def _reopen(path: FsPath, file_bytes: int, identity: object, **options: Any) -> 
     readable = get_readable_path(path)
     if readable is not path and readable.size() != file_bytes:
         raise EOFError("the file has changed since it was opened")
-    return open_netcdf(readable.path, **options)
+    dataset = open_netcdf(readable.path, **options)
+    if readable is not path:
+        _open_copies.add(dataset)
+    return dataset
+
+
+def _close_copies() -> None:
+    for dataset in list(_open_copies):
+        if dataset.isopen():
+            dataset.close()
+
+
+if local.IS_WINDOWS:
+    # Temporary copies are removed at exit, with the priority 0. Windows does not remove one that is still open.
+    Finalize(None, _close_copies, exitpriority=1)
 
 
 def create_writing_store(path: str, **options: Any) -> NetCDFStore:

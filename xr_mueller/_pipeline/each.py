@@ -23,6 +23,7 @@ from xr_mueller._errors import (
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import expand_paths_keeping_failures
 from xr_mueller._fs.names import fold_name
+from xr_mueller._fs.nested import is_within
 from xr_mueller._fs.path import FsPath, is_local_path
 from xr_mueller._fs.patterns import FIELD_REGEX
 from xr_mueller._fs.remote import url_basename
@@ -170,21 +171,23 @@ def _check_unique_targets(names: Sequence[str], targets: Sequence[FsPath]) -> No
 
 def _check_no_source_in_other_target(names: Sequence[str], targets: Sequence[FsPath]) -> None:
     """Raise if one source's target contains another source. Each run checks its own source."""
-    writers: dict[Path, tuple[str, FsPath]] = {}
+    writers: dict[str, tuple[str, FsPath]] = {}  # by the folded path that each replaces
     for name, target in zip(names, targets, strict=True):
         if target.is_local:
             for path in (target, target.staging_path):
-                writers[Path(os.path.realpath(path.path))] = name, target
+                writers[fold_name(os.path.realpath(path.path))] = name, path
 
     for name in filter(is_local_path, names):
-        source_path = Path(FsPath.from_path(name).path)
-        for ancestor in (source_path, *source_path.parents):
-            if ancestor in writers:
-                other_name, target = writers[ancestor]
-                if other_name != name:
+        source = FsPath.from_path(name)
+        for ancestor in (Path(source.path), *Path(source.path).parents):
+            if fold_name(str(ancestor)) in writers:
+                other_name, path = writers[fold_name(str(ancestor))]
+                if other_name != name and is_within(
+                    source, path
+                ):  # the disk may tell the two spellings apart
                     raise MuellerError(
-                        f"Writing {target.quoted_name} would destroy the source {quote_path(name)}. Choose "
-                        "another folder."
+                        f"Writing {path.quoted_name} would destroy the source {quote_path(name)}. "
+                        "Choose another folder."
                     )
 
 

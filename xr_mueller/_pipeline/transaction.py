@@ -318,11 +318,17 @@ class WriteTransaction:
             check_no_overlap(self.source, target)  # now through every link of the source, which can take long
             check_replaceable(self.target)
         self.target_lock.check()
+        old_target = self.folder / _OLD_TARGET_NAME
         if target.is_dir() or (target.exists() and self.result.is_dir()):  # only a file can replace a file
-            old_target = self.folder / _OLD_TARGET_NAME
             old_target.remove_tree()  # left by a killed commit, if the target has been made again since
             target.rename(old_target)
-        self.result.rename(target)
+        try:
+            self.result.rename(target)
+        except OSError:
+            with suppress(OSError):  # on Windows, while a program has a file of the result open
+                if not target.exists():
+                    old_target.rename(target)
+            raise
         if target.is_local:
             _sync_all_ancestors(target.path)
 

@@ -2,7 +2,7 @@
 
 import itertools
 import shutil
-import sys
+from contextlib import suppress
 
 import pytest
 import xarray as xr
@@ -10,9 +10,10 @@ import xarray as xr
 from tests.pipeline import victim
 from tests.pipeline.checks import frames, load, touched
 from tests.pipeline.nights import assert_as_one_run, bare, lapse
+from tests.systems import IS_WINDOWS
 from xr_mueller import MuellerError, filter_store, open_mueller
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")]
+pytestmark = pytest.mark.slow
 
 GIVEN = {"append": "time", "chunks": None}
 
@@ -31,6 +32,30 @@ def views(out):
         return [bare(ds) for ds in (load(out), load(out, consolidated=False), ours.load())]
 
 
+@pytest.mark.parametrize("zarr_format", [3, 2])
+def test_without_links_a_kill_never_shows_a_mixture_and_the_next_run_finishes(tmp_path, out, zarr_format):
+    """As on Windows. The files change one by one, so the store may not open for a moment."""
+    scan = begun(tmp_path, out, zarr_format)
+    shutil.copytree(out, tmp_path / "before")
+    filter_store(scan, tmp_path / "after", zarr_format=zarr_format)
+    states = {3: bare(load(tmp_path / "before")), 5: bare(load(tmp_path / "after"))}
+    for at in itertools.count(0, 3):
+        shutil.rmtree(out)
+        shutil.copytree(tmp_path / "before", out)
+        status = victim.run(scan, out, at=at, where=r"out\.zarr/", links=False, **GIVEN)
+        with suppress(FileNotFoundError, KeyError, ValueError):
+            found = bare(load(out, consolidated=True))
+            xr.testing.assert_identical(found, states.get(found.sizes["time"]))
+        assert not list(out.rglob("*.partial"))
+        filter_store(scan, out, append="time")
+        for view in views(out):
+            xr.testing.assert_identical(view, states[5])
+        if status != victim.KILLED:
+            break
+    assert (status, at > 6) == (0, True)
+
+
+@pytest.mark.skipif(IS_WINDOWS, reason="Windows cannot replace several files in one step")
 @pytest.mark.parametrize("zarr_format", [3, 2])
 def test_at_any_kill_the_target_is_as_before_or_as_after(tmp_path, out, zarr_format):
     """One run after the other is killed, each at a later change to the target."""

@@ -15,6 +15,7 @@ from tests.command import convert
 from tests.instrument import bench
 from tests.io.stores import cube
 from tests.pipeline.checks import assert_filtered, load
+from tests.systems import IS_WINDOWS
 from xr_mueller import filter_store, open_mueller
 from xr_mueller._fs.path import ZARR_METADATA_FILES
 from xr_mueller._pipeline.writers import COMPRESSIONS
@@ -31,7 +32,8 @@ def by_tensorstore(store, name, zarr_format):
 
 
 def by_netcdf_library(store):
-    return netCDF4.Dataset(f"{store.as_uri()}#mode=zarr,file")
+    # On Windows, the library crashes on the usual form, file:///C:/...
+    return netCDF4.Dataset(f"file://{store.as_posix()}#mode=zarr,file")
 
 
 def assert_strict_json(store):
@@ -58,6 +60,8 @@ def test_every_compression_is_read(out, compression, zarr_format):
     if zarr_format == 2:
         if compression != "none" and netCDF4.__netcdf4libversion__.startswith("4.9."):
             pytest.skip("the wheels with version 4.9 of the NetCDF library lack its codecs for Zarr")
+        if compression != "none" and IS_WINDOWS:
+            pytest.skip("the codecs of the NetCDF library do not load under Wine")
         with by_netcdf_library(out) as file:
             file.set_auto_mask(False)
             for name, variable in expected.variables.items():

@@ -100,7 +100,7 @@ class _ZarrGroups:
         return sorted(name for name, node in self._get_members(path).items() if isinstance(node, zarr.Group))
 
     def close(self) -> None:
-        """No file stays open between two reads."""
+        """On Windows, no file stays open between two reads."""
 
     def open_unlabeled(self, path: str) -> Arrays | None:
         """Describe a bare array, or a group in which some array has unnamed dimensions. Else return None."""
