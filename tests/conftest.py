@@ -17,6 +17,7 @@ def pytest_configure(config):
     """Keep compiled kernels from one run to the next, apart from the user's own cache."""
     if not hasattr(config, "workerinput"):
         os.environ.setdefault("XR_MUELLER_CACHE", str(config.rootpath / ".kernel_cache"))
+        os.environ.setdefault("MPLBACKEND", "agg")  # on a desktop, each figure would get a window
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin, on cores that other tests need
 
 

@@ -17,6 +17,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import BinaryIO, TypeVar
 
 from xr_mueller._errors import logger, quote_path
@@ -108,6 +109,18 @@ def _to_extended_path(path: str) -> str:
     if path.startswith("\\\\"):
         return "\\\\?\\UNC\\" + path.removeprefix("\\\\")
     return "\\\\?\\" + path
+
+
+def makedirs(path: str) -> None:
+    """Create a folder and its parents, where they are missing."""
+    try:
+        os.makedirs(path, exist_ok=True)
+    except FileNotFoundError:
+        # Windows reports a file in the place of a parent as a missing folder.
+        for parent in Path(path).parents:
+            if parent.is_file():
+                raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), str(parent)) from None
+        raise
 
 
 def replace(old_path: str, new_path: str) -> None:

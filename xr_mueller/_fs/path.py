@@ -100,7 +100,9 @@ class FsPath:
         name = os.fspath(path)
         if is_local_path(name):
             fs = fsspec.filesystem("file")
-            real_path = os.path.realpath(fs._strip_protocol(name))
+            # On Windows, "C:" is the current folder of that drive. fsspec would take it for the top.
+            is_on_drive = bool(os.path.splitdrive(name)[0])
+            real_path = os.path.realpath(fs._strip_protocol(os.path.abspath(name) if is_on_drive else name))
             return cls(fs, fs._strip_protocol(real_path), name)
         with wrap_errors(f"Cannot use {quote_path(redact(name))}", CHECK_URL_HINT):
             fs, path_on_fs = remote.open_url(name, storage_options or {})
@@ -366,7 +368,7 @@ class FsPath:
     def makedirs(self) -> None:
         """Create this folder and its parents, where they are missing. Do nothing unless `has_directories`."""
         if self.is_local:
-            os.makedirs(self.path, exist_ok=True)
+            local.makedirs(self.path)
         elif self.is_ftp_or_sftp:
             self._request("create", self.fs.makedirs, self.path)
 
@@ -432,10 +434,7 @@ class FsPath:
             with self._get_lock():
                 return with_retries(partial(function, *args, **kwargs), f"{verb} {self.quoted_name}")
         except KeyError as error:
-            if self.protocols & {
-                "zip",
-                "tar",
-            }:
+            if self.protocols & {"zip", "tar"}:
                 # How older versions of fsspec report a missing archive member.
                 raise FileNotFoundError(self.display_name) from error
             raise

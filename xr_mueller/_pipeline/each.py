@@ -182,9 +182,8 @@ def _check_no_source_in_other_target(names: Sequence[str], targets: Sequence[FsP
         for ancestor in (Path(source.path), *Path(source.path).parents):
             if fold_name(str(ancestor)) in writers:
                 other_name, path = writers[fold_name(str(ancestor))]
-                if other_name != name and is_within(
-                    source, path
-                ):  # the disk may tell the two spellings apart
+                # The disk may tell the two spellings apart.
+                if other_name != name and is_within(source, path):
                     raise MuellerError(
                         f"Writing {path.quoted_name} would destroy the source {quote_path(name)}. "
                         "Choose another folder."
