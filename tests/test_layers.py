@@ -19,7 +19,7 @@ LAYERS = [
 PUBLIC_MODULES = {
     "adlfs", "azure.storage.blob",
     "bokeh", "bokeh.plotting", "bokeh.server.server", "bokeh.server.tornado",
-    "cftime",
+    "cftime", "cloudpickle",
     "dask", "dask.array", "dask.base", "dask.local", "dask.task_spec", "dask.threaded", "distributed",
     "filelock",
     "fsspec", "fsspec.asyn", "fsspec.implementations.ftp", "fsspec.implementations.sftp", "fsspec.utils",
@@ -46,7 +46,7 @@ INTERNAL_MODULES = {
     "_compat/dask": {"dask.array.utils", "dask.core", "dask.highlevelgraph"},
     "_compat/numba": {"numba.core", "numba.core.compiler_lock", "numba.core.registry", "numba.core.runtime"},
     "_compat/xarray": {"xarray.conventions", "xarray.core"},
-    "_compat/zarr": {"zarr.core.group"},
+    "_compat/zarr": {"zarr.core.group", "zarr.core.sync"},
 }
 
 TREES = {
@@ -165,7 +165,12 @@ def test_no_private_key_of_an_encoding_passes_between_modules():
     our_names = {
         value for value in values if isinstance(value, str) and re.fullmatch(r"xr_mueller_\w+", value)
     }
-    stored_attrs = {"xr_mueller_format", "xr_mueller_options", "xr_mueller_instrument_format_version"}
+    stored_attrs = {
+        "xr_mueller_format",
+        "xr_mueller_options",
+        "xr_mueller_call",
+        "xr_mueller_instrument_format_version",
+    }
     temporary_dims = {"xr_mueller_entry", "xr_mueller_row", "xr_mueller_col"}
     assert our_names - stored_attrs - temporary_dims == {"xr_mueller_masked"}
     assert find_files_with(lambda node: getattr(node, "value", None) == "xr_mueller_masked") == {

@@ -11,7 +11,7 @@ import xarray as xr
 
 import xr_mueller
 from tests.core.cubes import FUNCTIONS, M, square
-from xr_mueller._ops import Addition, get_addable_operations
+from xr_mueller._pipeline.additions import OPERATION_BY_NAME, AdditionName
 
 ROOT = Path(__file__).parents[1]
 
@@ -49,4 +49,4 @@ def test_a_users_script_under_mypy_strict(tmp_path):
 
 
 def test_the_additions_that_a_checker_knows_are_those_that_there_are():
-    assert set(get_args(Addition)) == set(get_addable_operations())
+    assert set(get_args(AdditionName)) == set(OPERATION_BY_NAME)

@@ -172,7 +172,7 @@ def test_an_interrupted_run_goes_on_unless_something_has_changed(lab, change):
     with touched() as seen:
         filter_store(lab / PATTERN, lab / "out.zarr", chunks={"t": 1}, **options)
     written = {
-        path.split("/mueller_matrix/c/")[1][0] for path in seen["write"] if "/mueller_matrix/c/" in path
+        path.split("/mueller_matrix/c/")[1][0] for path in seen["rename"] if "/mueller_matrix/c/" in path
     }
     assert len(written) == (2 if change == "nothing" else 3)
     assert_reduced("out.zarr", 0.5 if change == "calibration" else 1)

@@ -41,7 +41,7 @@ def test_a_store_records_partial(run, film, more):
     stored = xr.load_dataset("out.zarr", engine="zarr")
     assert stored.mueller_status.values[:, 0].tolist() == [1, 1, 2]
     assert stored.mueller_status.attrs["partial"] == 1
-    assert stored.history.endswith(" partial=1")
+    assert " partial=1 " in stored.history
     if more != ["--mask-only"]:
         np.testing.assert_array_equal(
             stored.mueller.to_matrix(), film.where((film.row < 3) & (film.spot < 2))

@@ -47,7 +47,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and p
         ("check SCAN --plot page.tif", 1, "'.png'"),
         ("check SCAN --plot no/page.png", 1, "no folder 'no'"),
         ("filter SCAN SCAN --overwrite", 1, "source"),
-        ("filter SCAN out.zarr --add colour", 1, "'differential' or 'lu_chipman'"),
+        ("filter SCAN out.zarr --add colour", 1, "'margin' or 'eigenvalues'"),
         ("demo SCAN", 1, "Cannot make the folder"),
     ],
 )

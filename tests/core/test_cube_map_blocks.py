@@ -37,7 +37,7 @@ def test_map_blocks_counts_by_what_is_chunked():
 @pytest.mark.parametrize("how", [{"args": ("eigenvalues", TOL.chunk(y=2))}, {"kwargs": {"tol": TOL}}])
 def test_map_blocks_with_a_labelled_tolerance(how):
     mask = xr.map_blocks(xr_mueller.physical_mask, square().chunk(y=2), **how)
-    xr.testing.assert_identical(mask.compute(), square().mueller.physical_mask(tol=TOL))
+    xr.testing.assert_equal(mask.compute(), square().mueller.physical_mask(tol=TOL))
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ def test_a_tolerance_in_percent_is_a_ratio():
     expected = square().mueller.physical_mask(tol=0.05)
     assert (expected != square().mueller.physical_mask(tol=5)).any()
     for tol in (UNITS.Quantity(5, "percent"), xr.DataArray(np.full(5, 5), dims="y").pint.quantify("percent")):
-        xr.testing.assert_identical(square().mueller.physical_mask(tol=tol), expected)
+        xr.testing.assert_equal(square().mueller.physical_mask(tol=tol), expected)
     with pytest.raises(MuellerError, match="relative to m00"):
         square().mueller.physical_mask(tol=UNITS.Quantity(1, "W"))
 

@@ -15,7 +15,7 @@ def test_every_layout_gives_the_results_of_the_plain_array(layout):
     for name in FUNCTIONS:
         result, expected = getattr(obj.mueller, name)(), getattr(xm, name)(M)
         if name in SAME_LAYOUT:
-            xr.testing.assert_identical(result.coords.to_dataset(), obj.coords.to_dataset())
+            xr.testing.assert_identical(result.coords, obj.coords)
             assert type(result) is type(obj)
             assert result.sizes == obj.sizes
             # An m00 that is not stored cannot become NaN.
@@ -34,7 +34,8 @@ def test_filter_is_where(layout):
     expected = obj.where(obj.mueller.physical_mask())
     if "intensity" in getattr(obj, "data_vars", ()):
         expected["intensity"] = obj.intensity
-    xr.testing.assert_identical(obj.mueller.filter(), expected)
+    found = obj.mueller.filter()
+    xr.testing.assert_identical(found, expected.assign_attrs(history=found.history))
 
 
 @pytest.mark.parametrize("method", ["clip", "dominant"])

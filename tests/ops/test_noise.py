@@ -26,7 +26,7 @@ def scene(noise, shape=(60, 200), stripe=25):
 def test_noise_stands_for_its_tolerance(name):
     method = getattr(square().mueller, name)
     for noise in (0.3, xr.DataArray([0.4, 0, np.nan, 0.02, 0.05], dims="y")):
-        xr.testing.assert_identical(method(noise=noise), method(tol=xm.noise_tolerance(noise)))
+        xr.testing.assert_equal(method(noise=noise), method(tol=xm.noise_tolerance(noise)))
         assert not method(noise=noise).equals(method())
     for tol in (0.1, float("1e-6")):
         with pytest.raises(MuellerError, match="not both"):

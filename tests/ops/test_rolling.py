@@ -88,7 +88,7 @@ def test_trees_units_stacks_blocks_and_out(name):
     function = getattr(xm, name)
     expected = function(square(), x=3)
     tree = function(xr.DataTree.from_dict({"a": square().to_dataset(), "notes": xr.Dataset({"n": 1})}), x=3)
-    xr.testing.assert_identical(tree["a"].to_dataset().M, expected)
+    xr.testing.assert_identical(tree["a"].to_dataset().M.assign_attrs(tree["a"].attrs), expected)
     watts = function(square().chunk(y=2).pint.quantify("W"), x=3)
     assert watts.pint.units == "watt"
     np.testing.assert_array_equal(watts.pint.magnitude, expected)

@@ -12,6 +12,7 @@ from tests.io.stores import WRITERS, cube, sixteen, verdicts
 from tests.pipeline.checks import FRAMES, assert_filtered, frames, load, touched
 from xr_mueller import MuellerError, filter_store
 from xr_mueller._core import chunking
+from xr_mueller._errors import quote_path
 
 
 @pytest.fixture
@@ -182,7 +183,7 @@ def test_an_error_in_the_users_own_graph_comes_through(out):
 def test_convert_changes_nothing(scan, tmp_path, name):
     convert(scan, tmp_path / name, chunks={"y": 4})
     result = load(tmp_path / name)
-    assert result.attrs.pop("history").endswith("convert")
+    assert result.attrs.pop("history").endswith(f"convert source={quote_path(scan)}")
     xr.testing.assert_identical(result, cube())
 
 

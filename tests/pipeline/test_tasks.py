@@ -58,7 +58,7 @@ def test_a_hundred_million_chunks_start_at_once(tmp_path, out):
     for _ in range(2):  # and so does the run that resumes
         given = {"chunks": {"t": 1, "y": 1, "x": 1}}
         assert peak_memory(lambda: interrupted(tmp_path / "scan.zarr", out, 3, **given)) < 20e6  # noqa: B023
-    assert len(list(tmp_path.glob("out.zarr.unfinished/*/c/*"))) == 6
+    assert len(list(tmp_path.glob("out.zarr.unfinished/*/c/*_*"))) == 6
 
 
 @pytest.mark.quick_cases(1)

@@ -99,7 +99,7 @@ def test_the_same_call_redoes_only_the_unfinished_blocks(scan, out, send, code, 
 def test_finished_chunks_are_kept_and_a_lost_one_is_written_again(scan, out, zarr_format):
     killed_after_two_blocks(scan, out, zarr_format=zarr_format)
     assert_unfinished(out)
-    frame = next(out.parent.glob("*.unfinished/*/c/*")).name.split("_")[0][-1]
+    frame = next(out.parent.glob("*.unfinished/*/c/*_*")).name.split("_")[0][-1]
     chunk = f"c/{frame}/0/0/0/0" if zarr_format == 3 else f"{frame}.0.0.0.0"
     next(out.parent.glob(f"*.unfinished/*/r/M/{chunk}")).write_bytes(b"")
     with touched() as seen:

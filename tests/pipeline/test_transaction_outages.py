@@ -90,7 +90,7 @@ HARMS = {
 )
 def test_a_chunk_that_did_not_reach_the_disk_is_written_again(scan, out, harm, variable, compression):
     killed_after_two_blocks(scan, out, compression=compression)
-    frame = int(next(out.parent.glob("*.unfinished/*/c/*")).name.split("_")[0][-1])
+    frame = int(next(out.parent.glob("*.unfinished/*/c/*_*")).name.split("_")[0][-1])
     chunk = next(p for p in out.parent.glob(f"*.unfinished/*/r/{variable}/c/{frame}/**/0") if p.is_file())
     chunk.write_bytes(HARMS[harm](chunk.read_bytes()))
     with touched() as seen:

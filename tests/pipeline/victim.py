@@ -82,7 +82,7 @@ def run(*args, **options):
 
 def killed_after_two_blocks(scan, out, **options):
     assert run(scan, out, at=2, where=CHECKPOINT, **options) == KILLED
-    assert len(list(out.parent.glob("*.unfinished/*/c/*"))) == 2
+    assert len(list(out.parent.glob("*.unfinished/*/c/*_*"))) == 2
 
 
 def _get_stop_marker(pid):

@@ -8,26 +8,29 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import xarray as xr
 
 from xr_mueller._cli import report, terminal
 from xr_mueller._cli.parser import select_keywords
+from xr_mueller._core.chunking import check_chunks
 from xr_mueller._core.counts import compute_totals
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.formatting import escape_control_chars, format_source_name
 from xr_mueller._core.layout import find_layout
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
+from xr_mueller._core.operation import Tolerance
 from xr_mueller._errors import MuellerError, format_error, format_names, logger, quote_path, redact
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import expand_paths_keeping_failures
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.api import open_mueller
 from xr_mueller._ops.diagnose import advise
-from xr_mueller._ops.noise import resolve_auto_noise
+from xr_mueller._ops.noise import ComputeArrays, resolve_auto_noise
 from xr_mueller._ops.partial import complete, misfit_for_tolerance
 from xr_mueller._ops.realizability import summary
+from xr_mueller._ops.rolling import coarsen, smooth
 from xr_mueller._ops.tolerance import AUTO_NOISE
 from xr_mueller._pipeline.executors import Executor, ExecutorOptions, start_executor
 from xr_mueller._pipeline.options import FilterOptions, StorageOptions
@@ -72,7 +75,8 @@ def open_matrices(
     picture: Path | None = None,
 ) -> xr.Dataset:
     """Open the source of a command that writes no store. Raise if a `picture` would replace a camera frame."""
-    if options.instrument is None and options.dark is None and options.saturation is None:
+    has_frames = options.instrument is not None or options.dark is not None or options.saturation is not None
+    if not (has_frames or options.selection.dims or options.coarsen):
         logger.info("Opening %s", format_source_name(sources))
         return open_mueller(
             sources, chunks=options.chunks, storage_options=storage_options, **options.read_keywords
@@ -81,10 +85,34 @@ def open_matrices(
     from xr_mueller._pipeline.source import list_source, open_source, resolve_source
     from xr_mueller._pipeline.target import check_no_overlap
 
-    source = resolve_source(list_source(sources, options, storage_options), options)
+    source = resolve_source(list_source(sources, options, storage_options, for_filter=True), options)
     if picture:
         check_no_overlap(source, FsPath.from_path(picture))
-    return open_source(source).ds
+    ds = open_source(source).ds
+    check_chunks(options.chunks, ds.sizes)
+    return ds
+
+
+def average_matrices(ds: xr.Dataset, options: FilterOptions, compute: ComputeArrays) -> xr.Dataset:
+    """Complete, coarsen and smooth the matrices, as a run with these options does before its test."""
+    if options.complete:
+        ds = _complete_at_noise(ds, options, _resolve_tolerance(ds, options, compute)[0])
+    if options.coarsen:
+        ds = coarsen(ds, options.coarsen)
+    return smooth(ds, options.smooth) if options.smooth else ds
+
+
+def _resolve_tolerance(
+    ds: xr.Dataset, options: FilterOptions, compute: ComputeArrays
+) -> tuple[Any, float | None]:
+    """Return the tolerance, and the estimate of the noise if it comes from one."""
+    if options.tolerance is AUTO_NOISE:
+        return resolve_auto_noise(Cube(ds), compute)
+    return options.tolerance, None
+
+
+def _complete_at_noise(ds: xr.Dataset, options: FilterOptions, tol: Tolerance) -> xr.Dataset:
+    return complete(ds) if options.noise is None else complete(ds, misfit_for_tolerance(tol))
 
 
 class _Checker(NamedTuple):
@@ -99,12 +127,10 @@ class _Checker(NamedTuple):
         """Test one source, and return what to print. With `picture`, the result can also draw the quality page."""
         options, by = self.options, self.arguments.by
         with open_matrices(sources, options, self.arguments.storage_options, picture) as opened:
-            tol, noise_estimate = options.tolerance, None
-            if tol is AUTO_NOISE:
-                tol, noise_estimate = resolve_auto_noise(Cube(opened), self.executor.compute)
-            ds = opened
-            if options.complete:
-                ds = complete(ds) if options.noise is None else complete(ds, misfit_for_tolerance(tol))
+            ds = average_matrices(opened, options, self.executor.compute) if options.has_windows else opened
+            tol, noise_estimate = _resolve_tolerance(ds, options, self.executor.compute)
+            if options.complete and not options.has_windows:
+                ds = _complete_at_noise(ds, options, tol)
 
             # The counts and the page are computed together, so that the source is read once.
             counts = summary(ds, by, options.method, tol, partial=options.partial)

@@ -1,18 +1,31 @@
 """The flags of each command. A flag has the name of the keyword that it sets in the Python API."""
 
 import argparse
-import json
-import math
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
+from xr_mueller._cli.values import (
+    MergeByDim,
+    parse_additions,
+    parse_chunks,
+    parse_count,
+    parse_dark,
+    parse_fraction,
+    parse_intensity,
+    parse_key_values,
+    parse_names,
+    parse_noise,
+    parse_port,
+    parse_selection,
+    parse_shards,
+    parse_windows,
+)
 from xr_mueller._core.operation import DEFAULT_TOL
 from xr_mueller._io.options import FORMATS
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD
-from xr_mueller._ops import get_addable_operations
 from xr_mueller._ops.repair import REPAIR_METHODS
+from xr_mueller._pipeline.additions import OPERATIONS
 from xr_mueller._pipeline.writers import COMPRESSIONS
 
 DEMO_FOLDER = "xr-mueller-demo"
@@ -55,8 +68,11 @@ def _add_filter_flags(parser: ArgumentParser) -> None:
     text = f"replace nonphysical matrices: {', '.join(REPAIR_METHODS)} (alone: nearest)"
     add("--repair", metavar="METHOD", nargs="?", const="nearest", choices=REPAIR_METHODS, help=text)
     add("--mask-only", action="store_true", help="write the verdicts without the matrices")
-    text = f"also write these quantities: {', '.join(get_addable_operations())}"
-    add("--add", metavar="NAMES", type=parse_names, action="extend", default=[], help=text)
+    text = (
+        f"also write the results of {', '.join(OPERATIONS)}; or single ones, such as linear_retardance; "
+        "with options: lu_chipman:reverse=true"
+    )
+    add("--add", metavar="NAMES", type=parse_additions, action="extend", default=[], help=text)
     add("--reflection", action="store_true", help="take out the mirror first, in the quantities that can")
     add = _add_target_flags(parser)
     text = "add what the target does not yet hold along this dimension; make it if there is none"
@@ -120,6 +136,12 @@ def _add_source_flags(parser: ArgumentParser) -> None:
     parser.add_argument("source", metavar="SOURCE", nargs="+", help=text)
     _add_read_flags(parser, with_var=True)
 
+    add = parser.add_argument_group("part of the source").add_argument
+    text = "take these labels: a range, one label or a list, such as wavelength=500:650,sample=a"
+    add("--sel", metavar="DIM=LABELS,...", type=parse_selection, action=MergeByDim, help=text)
+    text = "take these positions, counted from 0, such as y=0:512 or time=::10"
+    add("--isel", metavar="DIM=POSITIONS,...", type=parse_selection, action=MergeByDim, help=text)
+
     add = parser.add_argument_group("camera frames").add_argument
     text = "a calibration; the source is then its frames: a pattern such as 'scan/{g}_{a}.png', or a store"
     add("--instrument", metavar="FILE", help=text)
@@ -170,6 +192,10 @@ def _add_test_flags(parser: ArgumentParser) -> None:
     group.add_argument("--partial", action="store_true", help=text)
     text = "first fill in the last row or column, where the sample is pure"
     group.add_argument("--complete", action="store_true", help=text)
+    text = "first average the matrices in bins of this size, such as y=4,x=4 (multilooking)"
+    group.add_argument("--coarsen", metavar="DIM=N,...", type=parse_windows, action=MergeByDim, help=text)
+    text = "then average them in a moving window of this odd size, such as y=5,x=5"
+    group.add_argument("--smooth", metavar="DIM=N,...", type=parse_windows, action=MergeByDim, help=text)
 
 
 def _add_target_flags(parser: ArgumentParser) -> AddArgument:
@@ -181,6 +207,8 @@ def _add_target_flags(parser: ArgumentParser) -> AddArgument:
     add("--overwrite", action="store_true", help="replace an existing store, once the new one is complete")
     text = f"{', '.join(COMPRESSIONS)} (default: lz4 for Zarr, none for NetCDF)"
     add("--compression", metavar="NAME", choices=COMPRESSIONS, help=text)
+    text = "put many chunks into each file: the sizes of Zarr 3 shards, such as y=2048,x=2048"
+    add("--shards", metavar="DIM=N,...", type=parse_shards, action=MergeByDim, help=text)
     add("--zarr-format", type=int, choices=(2, 3), default=3, help="default: %(default)s")
     text = "like --storage-options, for the target alone"
     add("--target-options", metavar="KEY=VALUE", type=parse_key_values, action="extend", help=text)
@@ -208,96 +236,3 @@ def _add_progress_flag(add: AddArgument) -> None:
 
 def _add_json_flag(add: AddArgument) -> None:
     add("--json", action="store_true", help="print the result as one JSON object")
-
-
-# The values of flags
-
-
-def parse_fraction(text: str) -> float:
-    with suppress(ValueError):
-        if 0 <= float(text) < math.inf:
-            return float(text)
-    raise ArgumentTypeError(f"{text!r} is no fraction of m00. Give a number from 0 up, such as 0.01")
-
-
-def parse_noise(text: str) -> float | str:
-    try:
-        return text if text == "auto" else parse_fraction(text)
-    except ArgumentTypeError as error:
-        raise ArgumentTypeError(f"{error}, or auto") from None
-
-
-def parse_intensity(text: str) -> float:
-    with suppress(ValueError):
-        if math.isfinite(float(text)):
-            return float(text)
-    raise ArgumentTypeError(f"{text!r} is no level. Give a number in the units of the frames, such as 4095")
-
-
-def parse_dark(text: str) -> float | str:
-    """Return a number, or else the text as a path."""
-    try:
-        return parse_intensity(text)
-    except ArgumentTypeError:
-        return text
-
-
-def parse_count(text: str) -> int:
-    with suppress(ValueError):
-        if int(text) > 0:
-            return int(text)
-    raise ArgumentTypeError(f"{text!r} is no count. Give a whole number above 0")
-
-
-def parse_port(text: str) -> int:
-    with suppress(ValueError):
-        if 0 <= int(text) < 2**16:
-            return int(text)
-    raise ArgumentTypeError(f"{text!r} is no port. Give a whole number up to 65535, such as 5006")
-
-
-def parse_names(text: str) -> list[str]:
-    """Split at commas.
-
-    >>> parse_names("y, x")
-    ['y', 'x']
-    """
-    names = [name.strip() for name in text.split(",")]
-    if not all(names):
-        raise ArgumentTypeError(f"{text!r} has an empty name. Give names between commas, such as a,b")
-    return names
-
-
-def parse_chunks(text: str) -> dict[str, int] | None:
-    """Return the sizes by dimension, or None for "auto".
-
-    >>> parse_chunks("y=512,x=-1")
-    {'y': 512, 'x': -1}
-    """
-    if text == "auto":
-        return None
-    with suppress(ValueError):
-        pairs = [pair.rsplit("=", 1) for pair in text.split(",")]
-        sizes = {dim.strip(): int(size) for dim, size in pairs}
-        if len(sizes) == len(pairs):
-            return sizes
-    raise ArgumentTypeError(f"cannot read {text!r}. Give one size for each dimension, such as y=512,x=-1")
-
-
-def parse_key_values(text: str) -> list[tuple[str, Any]]:
-    """Parse a JSON object, or KEY=VALUE, where the value is JSON or else text.
-
-    >>> parse_key_values("anon=true"), parse_key_values('{"profile": "lab"}')
-    ([('anon', True)], [('profile', 'lab')])
-    """
-    key, equals, value = text.partition("=")
-    if text.lstrip().startswith("{"):
-        with suppress(ValueError):
-            return list(json.loads(text).items())
-    elif key and equals:
-        with suppress(ValueError):
-            # Python's spelling is accepted too: as text, "False" would count as true.
-            return [(key, json.loads(value.lower() if value in ("True", "False") else value))]
-        return [(key, value)]
-    # The message does not repeat the text, which may hold a secret.
-    raise ArgumentTypeError("give KEY=VALUE, such as anon=true, or a JSON object")

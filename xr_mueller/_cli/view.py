@@ -16,13 +16,14 @@ from dataclasses import replace
 import xarray as xr
 
 from xr_mueller._cli import terminal
-from xr_mueller._cli.check import open_matrices
+from xr_mueller._cli.check import average_matrices, open_matrices
 from xr_mueller._errors import MuellerError
 from xr_mueller._explorer import require_explorer
 from xr_mueller._explorer.model import DataOrigin, ExplorerModel
 from xr_mueller._explorer.worker import wait_for_workers
 from xr_mueller._fs.remote import remove_downloads
 from xr_mueller._pipeline.options import FilterOptions
+from xr_mueller._plot.data import compute_with_thread_limit
 
 _LOOPBACK_HOST = "127.0.0.1"
 _SHUTDOWN_TIMEOUT_S = 1  # how long to wait for computations that are under way
@@ -37,7 +38,11 @@ def run_view(arguments: Namespace) -> None:
         ds = open_matrices(arguments.source, options, arguments.storage_options)
         stack.callback(_close_or_exit, ds)
         # Opening the source has applied `var` and `dims`. The model must not apply them again.
-        model = ExplorerModel(ds, replace(options, var=None, dims=None), over=arguments.over)
+        model_options = replace(options, var=None, dims=None)
+        if options.has_windows:  # the completion comes before them, so the page's controls cannot change it
+            ds = average_matrices(ds, options, compute_with_thread_limit)
+            model_options = replace(model_options, complete=False)
+        model = ExplorerModel(ds, model_options, over=arguments.over)
         origin = DataOrigin(options, arguments.source, storage_options=arguments.storage_options)
         address = f"http://{_LOOPBACK_HOST}:{listener.getsockname()[1]}/"
         terminal.print_result(address)

@@ -1,6 +1,7 @@
 """What we use of xarray's internals: its lazy indexing, and the way in which it writes to a store."""
 
 import inspect
+import math
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple, Protocol
 
@@ -11,6 +12,8 @@ from xarray.conventions import encode_cf_variable
 from xarray.core import indexing
 
 SliceKey = tuple[slice, ...]
+
+_MAX_SPAN_BYTES = 2**24  # that are read in one piece to pick a few positions from them
 
 
 class LazyReadable(Protocol):
@@ -48,7 +51,32 @@ class _SlicedBackendArray(BackendArray):
         self.dtype = array.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read_positions)
+
+    def _read_positions(self, key: tuple[Any, ...]) -> np.ndarray:
+        """Read the slice that covers each list of sorted positions. Read far-apart positions in several parts."""
+        lists = {axis: each for axis, each in enumerate(key) if isinstance(each, np.ndarray)}
+        if not lists:
+            return self._read(key)
+        spans = list(key)
+        for axis, positions in lists.items():
+            spans[axis] = (
+                slice(int(positions.min()), int(positions.max()) + 1) if positions.size else slice(0)
+            )
+        kept_axes = [axis for axis, span in enumerate(spans) if isinstance(span, slice)]
+        shape = {axis: len(range(self.shape[axis])[spans[axis]]) for axis in kept_axes}
+
+        widest = max(lists, key=lambda axis: shape[axis] - lists[axis].size)
+        has_gaps = shape[widest] > lists[widest].size
+        if has_gaps and math.prod(shape.values()) * self.dtype.itemsize > _MAX_SPAN_BYTES:
+            halves = np.array_split(lists[widest], 2)
+            parts = [self._read_positions((*key[:widest], half, *key[widest + 1 :])) for half in halves]
+            return np.concatenate(parts, kept_axes.index(widest))
+        block = self._read(tuple(spans))
+        for axis, positions in lists.items():
+            block = block.take(positions - (spans[axis].start or 0), kept_axes.index(axis))
+        return block
 
     def _read(self, key: tuple[slice | int, ...]) -> np.ndarray:
         # The index -1 becomes slice(-1, None).

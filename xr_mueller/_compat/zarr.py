@@ -1,7 +1,8 @@
 """What we use of Zarr's internals. Importing this module imports Zarr."""
 
-from collections.abc import Mapping
+from collections.abc import Coroutine, Mapping
 from dataclasses import replace
+from typing import Any
 
 import zarr
 from zarr.abc.store import Store
@@ -32,3 +33,14 @@ def open_array_writing_empty_chunks(store: Store, path: str) -> zarr.Array:
     """
     array = zarr.open_array(store, path=path, mode="r+")
     return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True}))  # type: ignore[call-overload]
+
+
+def run_coroutine(coroutine: Coroutine[Any, Any, Any]) -> Any:
+    """Wait for a method of a store, which is asynchronous.
+
+    It must run on Zarr's own event loop, since a store may hold connections that belong to that loop. Zarr has no
+    public way to reach the loop.
+    """
+    from zarr.core.sync import sync
+
+    return sync(coroutine)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_mueller._core.chunked_arrays import as_dask, get_dask_module
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import (
     as_indexable,
@@ -212,12 +213,11 @@ def _make_indexer(value: xr.DataArray, keys: list[Hashable], cube: Cube, name: s
     arrays = [label.set_dims(sizes).data for label in cube_labels]
     if not any(map(is_chunked, arrays)):
         return xr.Variable(tuple(sizes), look_up(*arrays))
-    import dask.array as da
-
+    da = get_dask_module(*arrays)
     axes = tuple(range(len(sizes)))
     arguments = []
     for array in arrays:
-        arguments += [da.asarray(array), axes]
+        arguments += [as_dask(array, da), axes]
     positions = da.blockwise(look_up, axes, *arguments, meta=np.empty((0,) * len(axes), np.intp))
     return xr.Variable(tuple(sizes), positions)
 
@@ -245,10 +245,9 @@ def _select_by_position(variable: xr.Variable, indexers: dict[Hashable, xr.Varia
     """Return ``variable.isel(indexers)``, also for lazy indexers, which xarray does not accept."""
     if all(indexer.chunks is None for indexer in indexers.values()):
         return variable.isel(indexers)
-    import dask.array as da
-
+    da = get_dask_module(*(indexer.data for indexer in indexers.values()))
     # A table of values by label is small. So it goes into the graph as one flat chunk, from which each block takes.
-    table = da.asarray(variable.data).rechunk(-1).ravel()
+    table = as_dask(variable.data, da).rechunk(-1).ravel()
     flat_index = xr.Variable((), 0)
     for dim, size in variable.sizes.items():
         flat_index = flat_index * size + indexers.get(dim, xr.Variable((dim,), np.arange(size)))

@@ -18,6 +18,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from xr_mueller._core.align import align_input
+from xr_mueller._core.chunked_arrays import as_dask, get_dask_module, restore_array_kind
 from xr_mueller._core.cube import (
     Cube,
     DimsAndArray,
@@ -27,7 +28,7 @@ from xr_mueller._core.cube import (
     stack_elements,
     view_row_by_row,
 )
-from xr_mueller._core.duck_arrays import as_dask, is_chunked
+from xr_mueller._core.duck_arrays import is_chunked
 from xr_mueller._core.layout import find_core_layout, find_layout
 from xr_mueller._core.numpy_arrays import apply_to_array, check_numeric_input, get_core_shape
 from xr_mueller._core.operation import MATRIX_INPUT, BoundOperation, Operation, Output
@@ -147,7 +148,7 @@ def apply_blockwise(
     results: Sequence[ResultSpec],
     *arrays: object,
 ) -> Any:
-    """Apply a function of numpy blocks to arrays, lazily. Return a dask array, or a tuple of them.
+    """Apply a function of numpy blocks to arrays, lazily. Return a chunked array, or a tuple of them.
 
     Each array ends in as many core axes as `ranks` says, and its other axes are broadcast. `results` describes what
     the function returns. The tasks are called `name`.
@@ -155,9 +156,8 @@ def apply_blockwise(
     xarray's ``dask="parallelized"`` does the same, but it copies every block to join it along the core dimensions,
     although they have one chunk already. That copy takes longer than computing a mask.
     """
-    import dask.array as da
-
-    dask_arrays = [as_dask(array) for array in arrays]
+    da = get_dask_module(*arrays)
+    dask_arrays = [as_dask(array, da) for array in arrays]
     n_pixel_axes = max(array.ndim - rank for array, rank in zip(dask_arrays, ranks, strict=True))
     pixel_axes = list(range(n_pixel_axes))
     arguments: list[object] = [function, None]  # to dask, an index of None marks a constant
@@ -180,12 +180,13 @@ def apply_blockwise(
         )
 
     if len(results) == 1:
-        return make_array(results[0], _call_on_blocks, *arguments)
+        return restore_array_kind(make_array(results[0], _call_on_blocks, *arguments), *arrays)
     # One task computes the tuple of all results for a block, and a further task picks each result from it.
     tuples = make_array(((), np.dtype(object)), _call_on_blocks, *arguments)
-    return tuple(
-        make_array(spec, getitem, tuples, pixel_axes, position, None) for position, spec in enumerate(results)
-    )
+    picked = [
+        make_array(spec, getitem, tuples, pixel_axes, index, None) for index, spec in enumerate(results)
+    ]
+    return tuple(restore_array_kind(array, *arrays) for array in picked)
 
 
 def refuse_out(out: object) -> None:

@@ -48,7 +48,7 @@ def merge_chunks(
     for dim in reversed([dim for dim in sizes if dim not in fixed_dims]):
         max_factor = TARGET_CHUNK_BYTES // (prod(shape.values()) * itemsize)
         if max_factor > 1 and sizes[dim] > shape[dim]:
-            n_chunks = _ceil_divide(sizes[dim], shape[dim])
+            n_chunks = ceil_divide(sizes[dim], shape[dim])
             shape[dim] = min(sizes[dim], shape[dim] * _even_piece_size(n_chunks, max_factor))
     return shape
 
@@ -175,7 +175,7 @@ class Tiling:
         if span.stop <= span.start:
             return range(0)
         size = self.shape[dim]
-        return range(span.start // size, _ceil_divide(span.stop, size))
+        return range(span.start // size, ceil_divide(span.stop, size))
 
     def _grid_indices_starting_in(self, dim: Hashable, part: Mapping[Hashable, slice]) -> range:
         """Return the positions on the grid of those tiles along a dimension that start in `part`."""
@@ -183,8 +183,8 @@ class Tiling:
         size = self.shape[dim]
         span = part.get(dim, self.region[dim])
         # The first tile may be clipped. It then starts where the region starts, and not on the grid.
-        first = indices.start if span.start <= self.region[dim].start else _ceil_divide(span.start, size)
-        return range(first, min(indices.stop, _ceil_divide(span.stop, size)))
+        first = indices.start if span.start <= self.region[dim].start else ceil_divide(span.start, size)
+        return range(first, min(indices.stop, ceil_divide(span.stop, size)))
 
     def _tile_span(self, dim: Hashable, grid_index: int) -> slice:
         span = self.region[dim]
@@ -199,11 +199,11 @@ def spread_indices(length: int, max_count: int) -> np.ndarray:
 
 def _even_piece_size(total: int, max_size: int) -> int:
     """Return the size of the fewest, nearly equal pieces of at most `max_size` that cover `total`."""
-    n_pieces = _ceil_divide(total, max_size)
-    return _ceil_divide(total, n_pieces)
+    n_pieces = ceil_divide(total, max_size)
+    return ceil_divide(total, n_pieces)
 
 
-def _ceil_divide(numerator: int, denominator: int) -> int:
+def ceil_divide(numerator: int, denominator: int) -> int:
     return -(-numerator // denominator)
 
 

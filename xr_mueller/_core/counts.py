@@ -16,6 +16,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mueller._core.align import align_input
+from xr_mueller._core.chunked_arrays import as_dask, get_dask_module
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import as_indexable, check_runnable, is_chunked, strip_units
 from xr_mueller._core.operation import Input, Output, register_results
@@ -143,13 +144,12 @@ def sum_block_counts(
     count_block = partial(_count_block, function, shape, axes)
     if first.chunks is None:
         return count_block(*map(np.asarray, arrays)).sum(axes)
-    import dask.array as da
-
+    da = get_dask_module(*arrays)
     pixel_axes = tuple(range(first.ndim))
     table_axes = dict(enumerate(shape, first.ndim))
     arguments = []
     for array in arrays:
-        arguments += [da.asarray(array), pixel_axes]
+        arguments += [as_dask(array, da), pixel_axes]
     tables = da.blockwise(
         count_block,
         (*pixel_axes, *table_axes),
@@ -274,9 +274,8 @@ def find_regions(name: Hashable, variable: xr.Variable) -> Regions:
     check_runnable(data, repr(name))
     if is_chunked(data):
         import dask
-        import dask.array as da
 
-        data = da.asarray(data)
+        data = as_dask(data)
         by_block = [dask.delayed(_find_distinct_labels)(block, name) for block in data.to_delayed().flat]
         all_labels = np.concatenate(dask.compute(*by_block))
     else:

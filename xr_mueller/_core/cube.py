@@ -16,6 +16,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_mueller._core.axes import has_element_word, is_pixel_name, is_row_col_pair
+from xr_mueller._core.chunked_arrays import rechunk_variable
 from xr_mueller._core.coding import (
     CODING_ATTRS,
     RANGE_ATTRS,
@@ -389,10 +390,7 @@ def _limit_chunk_size(elements: list[xr.Variable]) -> list[xr.Variable]:
             new_sizes[dim] = max(1, size // next(divisors, min_parts))
     if not new_sizes:
         return elements
-    return [
-        element.chunk({dim: new_sizes[dim] for dim in element.dims if dim in new_sizes})
-        for element in elements
-    ]
+    return [rechunk_variable(element, new_sizes) for element in elements]
 
 
 def get_elements(cube: Cube) -> list[xr.Variable]:

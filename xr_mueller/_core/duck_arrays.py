@@ -1,7 +1,7 @@
 """Handle the types of array that an xarray variable may hold.
 
-We compute on numpy arrays and on chunked arrays (dask, cubed). A pint Quantity may wrap either: its units are
-removed before the computation and attached to the result. Sparse arrays and arrays on a GPU are refused.
+We compute on numpy arrays and on chunked arrays (dask, dask-array, cubed). A pint Quantity may wrap either: its
+units are removed before the computation and attached to the result. Sparse arrays and arrays on a GPU are refused.
 """
 
 from __future__ import annotations
@@ -50,15 +50,6 @@ def is_in_memory(variable: xr.Variable) -> bool:
 def get_array_library(array: object) -> str:
     """Return the name of the package that defines the type of an array, such as "dask"."""
     return type(array).__module__.partition(".")[0]
-
-
-def as_dask(array: Any) -> Any:
-    """Return an array as a dask array. A chunked array keeps its chunks, and any other becomes one chunk."""
-    import dask.array as da
-
-    if isinstance(array, da.Array):
-        return array
-    return da.from_array(array, array.chunks if is_chunked(array) else -1)
 
 
 def masked_to_nan(array: object) -> np.ndarray:

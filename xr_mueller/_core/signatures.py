@@ -1,7 +1,7 @@
 """The types in the signatures of our public functions, and the decorators that give those functions their overloads.
 
 A public function returns the same kind of object as it gets: xarray for xarray, and numpy for numpy. Its decorator
-tells type checkers so, and also maps the function over the nodes of a DataTree.
+tells type checkers so. It also maps the function over the nodes of a DataTree, and records the call on the result.
 """
 
 # xarray's objects are ArrayLike too, so the overload for ArrayLike always comes last.
@@ -15,6 +15,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xr_mueller._core.chunked_arrays import call_on_dask
+from xr_mueller._core.provenance import CallFormatter, record_call, record_history
 from xr_mueller._errors import MuellerError, NoMatrixError
 
 # The first argument: Mueller matrices, or one array of something else, such as Jones matrices.
@@ -83,17 +85,17 @@ class ConvertsArray(Protocol[P]):
 
 def returns_array(function: Callable[Concatenate[Matrices, P], ArrayResult]) -> ReturnsArray[P]:
     """Decorate a function of Mueller matrices that has one output."""
-    return _map_over_tree(function, keep_other_nodes=False)
+    return _map_over_tree(function, record_call, keep_other_nodes=False)
 
 
 def returns_dataset(function: Callable[Concatenate[Matrices, P], DatasetResult]) -> ReturnsDataset[P]:
     """Decorate a function of Mueller matrices that has several outputs."""
-    return _map_over_tree(function, keep_other_nodes=False)
+    return _map_over_tree(function, record_call, keep_other_nodes=False)
 
 
 def returns_same_type(function: Callable[Concatenate[Matrices, P], Matrices]) -> ReturnsSameType[P]:
     """Decorate a function that returns its input with new values in the matrices."""
-    return _map_over_tree(function, keep_other_nodes=True)
+    return _map_over_tree(function, record_history, keep_other_nodes=True)
 
 
 def converts_array(function: Callable[Concatenate[AnyArray, P], AnyArray]) -> ConvertsArray[P]:
@@ -101,24 +103,36 @@ def converts_array(function: Callable[Concatenate[AnyArray, P], AnyArray]) -> Co
     return cast(ConvertsArray[P], function)
 
 
-def _map_over_tree(function: Callable[..., object], *, keep_other_nodes: bool) -> Any:
+def _map_over_tree(
+    function: Callable[..., Any], record: Callable[[Any, str], None], *, keep_other_nodes: bool
+) -> Any:
     """Return a wrapper that applies the function to each node if its first argument is a DataTree.
 
     A node without matrices keeps its variables if `keep_other_nodes`, and otherwise only its attributes.
+    If the function has options, `record` notes its call on each xarray result.
     """
+    formatter = CallFormatter(function)
+
+    def call_on_xarray(obj: Any, args: Sequence[object], kwargs: Mapping[str, object]) -> Any:
+        result = call_on_dask(function, obj, *args, **kwargs)
+        if formatter.has_options:
+            record(result, formatter.format(args, kwargs))
+        return result
 
     @wraps(function)
     def wrapper(obj: object, *args: object, **kwargs: object) -> object:
         # The test for a numpy array is much quicker than isinstance with xarray's classes.
-        if type(obj) is np.ndarray or not isinstance(obj, xr.DataTree):
+        if type(obj) is np.ndarray or not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
             return function(obj, *args, **kwargs)
+        if not isinstance(obj, xr.DataTree):
+            return call_on_xarray(obj, args, kwargs)
 
         results: dict[str, Any] = {}
         failures = []  # for each node without matrices: whether it has variables, and the error
         for path, node in obj.subtree_with_keys:
             ds = node.to_dataset()
             try:
-                result = function(ds, *args, **kwargs)
+                result = call_on_xarray(ds, args, kwargs)
             except NoMatrixError as error:
                 failures.append((bool(ds.data_vars), f"In {node.path!r}: {error}"))
                 result = ds if keep_other_nodes else xr.Dataset(attrs=ds.attrs)

@@ -19,6 +19,7 @@ from xr_mueller._explorer.compute import PixelDetails, ViewResult
 from xr_mueller._explorer.model import AS_GIVEN, DataOrigin, VerdictSettings, count_pixels
 from xr_mueller._fs.shell import format_command
 from xr_mueller._io.options import READ_OPTION_NAMES
+from xr_mueller._io.selection import format_by_dim
 from xr_mueller._math.realizability import DEFAULT_METHOD, NO_DATA, NONPHYSICAL
 from xr_mueller._ops.tolerance import AUTO_NOISE
 from xr_mueller._pipeline.options import FilterOptions
@@ -303,7 +304,7 @@ def _format_flag(name: str, value: object) -> list[str]:
     if value is True:
         return [flag]
     if isinstance(value, dict):
-        text = json.dumps(value)
+        text = json.dumps(value) if name == "storage_options" else format_by_dim(value)
     elif isinstance(value, list | tuple):
         text = ",".join(map(str, value))
     else:

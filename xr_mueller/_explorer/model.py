@@ -18,9 +18,9 @@ import xarray as xr
 from dask.base import get_scheduler
 
 from xr_mueller._core.align import align_input
+from xr_mueller._core.chunked_arrays import with_classic_dask
 from xr_mueller._core.chunking import full_region
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.duck_arrays import as_dask
 from xr_mueller._core.formatting import format_source_name
 from xr_mueller._core.graphs import TaskIndex, find_overlapping_cells
 from xr_mueller._core.operation import DEFAULT_TOL, TOL_INPUT, get_tolerance_values
@@ -220,11 +220,11 @@ class TileReader:
         self.tolerance_modes = frozenset(tolerances)
         self._variables: dict[_VariableKey, xr.Variable] = {}
         for name in data.layout.names:
-            self._variables[_VariableKey(is_matrix=True, name=name)] = _to_dask_if_chunked(
+            self._variables[_VariableKey(is_matrix=True, name=name)] = with_classic_dask(
                 data.ds.variables[name]
             )
         for mode, variable in tolerances.items():
-            self._variables[_VariableKey(is_matrix=False, name=mode)] = _to_dask_if_chunked(variable)
+            self._variables[_VariableKey(is_matrix=False, name=mode)] = with_classic_dask(variable)
         self._graphs = TaskIndex(self._variables.values())
 
         first = next(iter(self._variables.values()))
@@ -369,7 +369,3 @@ def _expand_to_edges(window: Window, edges_by_dim: Mapping[Hashable, np.ndarray]
         cells = find_overlapping_cells(edges, span)
         expanded[dim] = range(edges[cells.start], edges[cells.stop])
     return expanded
-
-
-def _to_dask_if_chunked(variable: xr.Variable) -> xr.Variable:
-    return variable if variable.chunks is None else variable.copy(data=as_dask(variable.data))

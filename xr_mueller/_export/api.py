@@ -11,13 +11,13 @@ from xr_mueller._export.variables import Quantities
 from xr_mueller._fs import atomic
 from xr_mueller._fs.nested import is_within
 from xr_mueller._fs.path import FsPath
+from xr_mueller._io.api import AnySource
 from xr_mueller._io.formats import get_reader
 from xr_mueller._io.options import READ_OPTION_NAMES, Decimal, FormatName
 from xr_mueller._pipeline.executors import ExecutorOptions, start_executor
 from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.progress import show_progress
 from xr_mueller._pipeline.source import (
-    AnySource,
     Source,
     fingerprint_source,
     list_source,

@@ -60,7 +60,8 @@ URL_REGEX = re.compile(r"[A-Za-z][\w+.-]+(://|::)")  # matches the start of a UR
 ASYNC_WRAPPER_PROTOCOLS = {"asyncwrapper", "async_wrapper"}
 # These file systems wrap another one. They declare themselves asynchronous, even if the wrapped one is not.
 _WRAPPER_PROTOCOLS = {"dir", *ASYNC_WRAPPER_PROTOCOLS}
-_OBJECT_STORE_PROTOCOLS = {"s3", "gs", "abfs"}  # these can list a whole tree at once
+STORE_OBJECT_PROTOCOL = "zarr-store"  # of our file system over a Zarr store object
+_OBJECT_STORE_PROTOCOLS = {"s3", "gs", "abfs", STORE_OBJECT_PROTOCOL}  # these can list a whole tree at once
 _TAR_BLOCK_BYTES = 512
 
 # Guards every file system that may not be thread-safe. There is only one lock, because two may read the same file.
@@ -191,6 +192,11 @@ class FsPath:
     def is_ftp_or_sftp(self) -> bool:
         """Whether the path is on an FTP or SFTP server, and is reached through our own `SessionFileSystem`."""
         return bool(self.protocols & remote.SESSION_PROTOCOLS) and hasattr(self.fs, "with_own_connection")
+
+    @property
+    def is_store_object(self) -> bool:
+        """Whether the path lies in a Zarr store object whose location is unknown."""
+        return STORE_OBJECT_PROTOCOL in self.protocols
 
     @property
     def has_directories(self) -> bool:
@@ -444,8 +450,10 @@ class FsPath:
 
         Archives and caches are examples of file systems that need the lock.
         """
-        is_thread_safe = self.has_directories or (
-            type(self.fs).async_impl and not self.protocols & _WRAPPER_PROTOCOLS
+        is_thread_safe = (
+            self.has_directories
+            or self.is_store_object
+            or (type(self.fs).async_impl and not self.protocols & _WRAPPER_PROTOCOLS)
         )
         return nullcontext() if is_thread_safe else _FILE_SYSTEM_LOCK
 

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xr_mueller._core.chunked_arrays import call_on_dask
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import hash_number_or_array
 from xr_mueller._core.order import Dims
@@ -259,7 +260,8 @@ class Polarimeter:
             raise MuellerError(
                 "out= is for numpy input. Leave it out, or pass the array, with the frames first."
             )
-        return self._reducer.reduce_xarray(make_frames_cube(frames, self.dims, var), levels)
+        reduce = self._reducer.reduce_xarray
+        return call_on_dask(lambda obj: reduce(make_frames_cube(obj, self.dims, var), levels), frames)
 
     @overload
     def simulate(
@@ -276,7 +278,7 @@ class Polarimeter:
         """
         _check_not_tree(matrices)
         if isinstance(matrices, xr.DataArray | xr.Dataset):
-            return self._reducer.simulate_xarray(Cube(matrices, var, dims))
+            return call_on_dask(lambda obj: self._reducer.simulate_xarray(Cube(obj, var, dims)), matrices)
         return self._reducer.simulate_numpy(matrices, var, dims)
 
     @property

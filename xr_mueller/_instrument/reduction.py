@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from xr_mueller._core import chunking
 from xr_mueller._core.apply import apply_over_pixels
+from xr_mueller._core.chunked_arrays import as_dask, rechunk_variable
 from xr_mueller._core.cube import Cube, get_elements, stack_elements
-from xr_mueller._core.duck_arrays import as_dask, attach_units, get_pint_units, strip_units
+from xr_mueller._core.duck_arrays import attach_units, get_pint_units, strip_units
 from xr_mueller._core.names import ELEMENT_NAMES, MISSING_ELEMENTS_ATTR
 from xr_mueller._core.numpy_arrays import as_matrices, resolve_out
 from xr_mueller._core.operation import MATRIX_AXES, MUELLER_OUTPUT, Output
@@ -172,7 +173,7 @@ class Reducer:
         if is_whole_table and (is_single_point or not cube.is_lazy):
             return xr.Variable(table.dims, self._get_cached_weights(dtype))
         if cube.is_lazy:
-            table = table.chunk({dim: frames.chunksizes.get(dim, -1) for dim in table.dims})
+            table = rechunk_variable(table, frames.chunksizes, like=frames.data)
         _ = self.inversion.noise_inflation  # Cache it now, so that the workers do not each compute it.
         compute = partial(self.inversion.compute_weights, dtype=dtype)
         result_spec = ({ENTRY_DIM: self.inversion.program.weight_count}, dtype)

@@ -3,33 +3,58 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import xarray as xr
 
+from xr_mueller._core.chunked_arrays import with_registered_dask
 from xr_mueller._core.chunking import check_chunks
+from xr_mueller._core.order import Sizes
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.glob import PathSource, expand_paths
 from xr_mueller._fs.path import FsPath
 from xr_mueller._fs.patterns import is_frame_pattern
-from xr_mueller._io.combine import combine_files
+from xr_mueller._fs.store_objects import find_store_paths
+from xr_mueller._io.combine import choose_join_dim, combine_files
 from xr_mueller._io.formats import detect_reader, images, polsarpro
 from xr_mueller._io.lazy import align_to_stored_chunks, close_all, rechunk
-from xr_mueller._io.options import Decimal, FormatName, ReadOptions
+from xr_mueller._io.objects import XarrayObject, to_dataset
+from xr_mueller._io.options import READ_OPTION_NAMES, Decimal, FormatName, ReadOptions
 from xr_mueller._io.raw import SourceData
 from xr_mueller._io.read import load_description, read_source
-from xr_mueller._io.stores import apply_layout_options
+from xr_mueller._io.selection import Selection
+from xr_mueller._io.stores import add_matrix_if_needed, apply_layout_options
 
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
+
+AnySource: TypeAlias = "PathSource | XarrayObject | Store | Sequence[Store]"
 ChunksOption: TypeAlias = Mapping[str, int] | Literal["auto"] | None
 
 # Parsed text images stay in memory up to this size. Later folders are parsed again when they are needed.
 _MAX_PARSED_BYTES = 2**28
+_OBJECT_NAME = "the xarray object"
+
+
+@dataclass(frozen=True)
+class ReadPlan:
+    """What the caller will do with a source. It decides which part is opened, and in which dask chunks."""
+
+    chunks: ChunksOption = "auto"
+    # Without this, a single file that is not a store uses xarray's lazy indexing instead.
+    prefer_dask: bool = True
+    # With this, `var` and `dims` are not applied to a store. The result says so in `needs_layout`.
+    keep_layout: bool = False
+    # A single file that has this dimension is not handed to dask: the caller does that for its new frames only.
+    append_dim: str | None = None
+    selection: Selection = field(default_factory=Selection)
+    bins: Sizes | None = None  # see `chunk_dataset`
 
 
 def open_mueller(
-    path: PathSource,
+    path: AnySource,
     *,
     format: FormatName | None = None,
     var: str | None = None,
@@ -46,9 +71,10 @@ def open_mueller(
 
     Parameters
     ----------
-    path : str, path-like or a list of them
+    path : str, path-like, Zarr store, a list of them, or an xarray object
         A file, a folder, an fsspec URL or a glob. Several sources are joined: a list in its own order,
-        the matches of a glob in natural order (``t9`` before ``t10``).
+        the matches of a glob in natural order (``t9`` before ``t10``). A Zarr store object may be Icechunk's,
+        obstore's or one of Zarr's own. An xarray object is treated as a store that is open already.
     format : str, optional
         One of those in the manual, such as ``"table"`` or ``"hdf5"``. By default the content tells.
     var : str, optional
@@ -94,11 +120,37 @@ def open_mueller(
     {'y': 2, 'x': 3, 'row': 4, 'col': 4}
     """
     options = ReadOptions(format, var, dims, group, concat_dim, encoding, decimal, delimiter)  # type: ignore[arg-type]
-    paths = resolve_paths(list_matrix_files(path, storage_options), storage_options)
-    return open_paths(paths, options, chunks).ds
+    return with_registered_dask(open_any_source(path, options, ReadPlan(chunks), storage_options))
 
 
-def list_matrix_files(source: PathSource, storage_options: Mapping[str, Any] | None) -> list[str]:
+def open_any_source(
+    source: AnySource, options: ReadOptions, plan: ReadPlan, storage_options: Mapping[str, Any] | None
+) -> xr.Dataset:
+    """Do the work of `open_mueller`."""
+    if isinstance(source, XarrayObject):
+        return _open_object(source, options, plan)
+    paths = find_store_paths(source) or resolve_paths(
+        list_matrix_files(source, storage_options), storage_options
+    )
+    return open_paths(paths, options, plan).ds
+
+
+def _open_object(obj: XarrayObject, options: ReadOptions, plan: ReadPlan) -> xr.Dataset:
+    """Return the object as a lazy Dataset. Closing that leaves the object's files open."""
+    for name in READ_OPTION_NAMES:
+        if name not in ("var", "dims", "group") and getattr(options, name) is not None:
+            raise MuellerError(
+                f"The source is an xarray object, to which {name}= does not apply. Leave that out."
+            )
+    ds = to_dataset(obj, options.group).copy()
+    ds.set_close(None)
+    data = add_matrix_if_needed(SourceData(ds, is_store=True, needs_layout=True), _OBJECT_NAME, options)
+    if data.needs_layout:
+        data = apply_layout_options(data, _OBJECT_NAME, options)
+    return _chunk_and_combine([data], [_OBJECT_NAME], options, plan).ds
+
+
+def list_matrix_files(source: Any, storage_options: Mapping[str, Any] | None) -> list[str]:
     """Expand globs and lists into paths. Raise for a pattern of camera frames."""
     if is_frame_pattern(source, storage_options):
         raise MuellerError(
@@ -113,53 +165,42 @@ def resolve_paths(names: Sequence[str], storage_options: Mapping[str, Any] | Non
     return [polsarpro.resolve_snap_folder(FsPath.from_path(name, storage_options)) for name in names]
 
 
-def open_paths(
-    paths: Sequence[FsPath],
-    options: ReadOptions,
-    chunks: ChunksOption,
-    *,
-    prefer_dask: bool = True,
-    keep_layout: bool = False,
-    append_dim: str | None = None,
-) -> SourceData:
-    """Open the files, hand them to dask, and join them.
-
-    Without `prefer_dask`, a single file that is not a store uses xarray's lazy indexing instead.
-    With `keep_layout`, `var` and `dims` are not applied to a store; the result says so in `needs_layout`.
-    A single file that has the `append_dim` is not handed to dask: the caller does that for its new frames only.
-    """
+def open_paths(paths: Sequence[FsPath], options: ReadOptions, plan: ReadPlan) -> SourceData:
+    """Open the files, hand them to dask, and join them."""
     with ExitStack() as close_on_error:
         parts = _read_files(paths, options, close_on_error)
-        data = _join_parts(parts, paths, options, chunks, prefer_dask=prefer_dask, append_dim=append_dim)
-        if data.needs_layout and not keep_layout:
+        data = _join_parts(parts, paths, options, plan)
+        if data.needs_layout and not plan.keep_layout:
             data = apply_layout_options(data, paths[0].display_name, options)
         close_on_error.pop_all()
     return data
 
 
 def _join_parts(
-    parts: Sequence[SourceData],
-    paths: Sequence[FsPath],
-    options: ReadOptions,
-    chunks: ChunksOption,
-    *,
-    prefer_dask: bool,
-    append_dim: str | None,
+    parts: Sequence[SourceData], paths: Sequence[FsPath], options: ReadOptions, plan: ReadPlan
 ) -> SourceData:
     """Return one Dataset, whose `close` closes all files."""
-    first = parts[0]
+    close = partial(close_all, [part.ds for part in parts if part.is_store])
+    # A dask chunk is read whole. So each file is selected from before dask gets it, except along the join.
+    join_dims = []
+    if plan.selection.dims and (len(parts) > 1 or options.concat_dim):
+        join_dims = [options.concat_dim or choose_join_dim(parts, plan.append_dim)]
+    parts = [plan.selection.without(join_dims).apply(part) for part in parts]
+
+    first, append_dim = parts[0], plan.append_dim
     if len(parts) == 1 and append_dim in first.ds.dims and options.concat_dim in (None, append_dim):
         use_dask = False
     else:
-        use_dask = prefer_dask or first.is_store or bool(options.concat_dim) or len(parts) > 1
+        use_dask = plan.prefer_dask or first.is_store or bool(options.concat_dim) or len(parts) > 1
 
     if use_dask:
         names = [path.display_name for path in paths[: len(parts)]]
-        data = _chunk_and_combine(parts, names, options, chunks, append_dim)
+        data = _chunk_and_combine(parts, names, options, plan)
     else:
         data = replace(first, ds=first.ds.copy())
+    data = plan.selection.only(join_dims).apply(data)
     data.ds.encoding["source"] = paths[0].path if paths[0].is_local else paths[0].display_name
-    data.ds.set_close(partial(close_all, [part.ds for part in parts if part.is_store]))
+    data.ds.set_close(close)
     return data
 
 
@@ -189,13 +230,10 @@ def _read_files(paths: Sequence[FsPath], options: ReadOptions, open_files: ExitS
 
 
 def _chunk_and_combine(
-    parts: Sequence[SourceData],
-    names: Sequence[str],
-    options: ReadOptions,
-    chunks: ChunksOption,
-    append_dim: str | None,
+    parts: Sequence[SourceData], names: Sequence[str], options: ReadOptions, plan: ReadPlan
 ) -> SourceData:
-    """With `options.keep_raw`, no stored chunk is split, since the pipeline cuts its own blocks."""
+    """With `options.keep_raw`, no stored chunk is split, since the pipeline checks and cuts its own blocks."""
+    chunks = plan.chunks
     lazy_parts = []
     for part, name in zip(parts, names, strict=True):
         part_chunks = chunks
@@ -206,15 +244,17 @@ def _chunk_and_combine(
             requested = align_to_stored_chunks(part.ds, requested)
         # The coordinates of a file that is not a store are in memory already.
         lazy_parts.append(
-            part.chunk(requested, name, include_coords=part.is_store, merge_first=options.frame_dims)
+            part.chunk(
+                requested, name, include_coords=part.is_store, merge_first=options.frame_dims, bins=plan.bins
+            )
         )
 
     data = lazy_parts[0]
     if len(lazy_parts) > 1 or (options.concat_dim and options.concat_dim not in data.ds.dims):
-        data = combine_files(lazy_parts, names, options.concat_dim, append_dim)
+        data = combine_files(lazy_parts, names, options.concat_dim, plan.append_dim)
 
-    requested = check_chunks(chunks, data.ds.sizes)
-    if requested and not options.keep_raw:
+    requested = {} if options.keep_raw else check_chunks(chunks, data.ds.sizes)
+    if requested:
         for variable in data.ds.variables.values():
             if variable.chunks is not None:
                 variable.data = rechunk(variable, requested)

@@ -55,7 +55,7 @@ class MuellerBackend(BackendEntrypoint):
     ) -> xr.Dataset:
         """Return the Dataset of `open_mueller` with lazily indexed arrays, to which xarray applies `chunks`."""
         from xr_mueller._compat.xarray import as_lazy_array
-        from xr_mueller._io.api import list_matrix_files, open_paths, resolve_paths
+        from xr_mueller._io.api import ReadPlan, open_any_source
 
         disabled = [name for name in _DECODING_OPTIONS if options.pop(name, True) is not True]
         if disabled:
@@ -64,8 +64,9 @@ class MuellerBackend(BackendEntrypoint):
                 "nor decode_cf=False. Leave that out, or open a Zarr or NetCDF store with xarray's own engine."
             )
         check_keywords(options)
-        paths = resolve_paths(list_matrix_files(filename_or_obj, storage_options), storage_options)
-        opened = open_paths(paths, ReadOptions(**options), "auto", prefer_dask=False).ds
+        opened = open_any_source(
+            filename_or_obj, ReadOptions(**options), ReadPlan(prefer_dask=False), storage_options
+        )
 
         ds = opened.drop_vars(drop_variables or (), errors="ignore").copy()
         for variable in ds.variables.values():

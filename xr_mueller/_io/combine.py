@@ -36,7 +36,7 @@ def combine_files(
     """
     _check_variables(parts, names)
     parts = _unify_calendars(parts, names)
-    dim = _choose_dim(parts, append_dim) if concat_dim is None else concat_dim
+    dim = choose_join_dim(parts, append_dim) if concat_dim is None else concat_dim
     if dim in parts[0].ds.data_vars:
         parts = [replace(part, ds=part.ds.set_coords(dim)) for part in parts]
     order = _sort_by_labels(parts, dim) if concat_dim is None else list(range(len(parts)))
@@ -96,7 +96,7 @@ def _differs(parts: Parts, name: Hashable) -> bool:
     return not schema.are_variables_equal(raw or [part.ds.variables[name] for part in parts])
 
 
-def _choose_dim(parts: Parts, append_dim: Hashable | None) -> Hashable:
+def choose_join_dim(parts: Parts, append_dim: Hashable | None) -> Hashable:
     """Return the dimension along which the files are joined, if the user has not named it."""
     first = parts[0].ds
     if append_dim in (FILE_DIM, *first.dims, *first.variables):

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xr_mueller._compat.xarray import SliceKey, as_lazy_array, key_to_ranges
 from xr_mueller._core import chunking
+from xr_mueller._core.chunked_arrays import with_registered_dask
 from xr_mueller._core.coding import RawDataset, RawVariable, decode_measurements
 from xr_mueller._core.operation import INPUT_UNITS, Output
 from xr_mueller._core.order import Dims, Variables
@@ -23,7 +24,9 @@ from xr_mueller._io.checks import DEPTH_ATTR, FLOATING_POINT, check_depths, desc
 from xr_mueller._io.formats import numpy as npy
 from xr_mueller._io.formats import tiff
 from xr_mueller._io.lazy import align_to_stored_chunks, chunk_dataset, rechunk
+from xr_mueller._io.raw import SourceData
 from xr_mueller._io.reader import PNG_MAGIC, FileSniffer, import_optional
+from xr_mueller._io.selection import Selection
 
 INTENSITY = Output("intensity", "intensity", INPUT_UNITS)
 FRAME_DIM = "frame"
@@ -78,11 +81,14 @@ def open_frames(
     (('angle', 'y', 'x'), [0.0, 22.5, 135.0])
     """
     path = check_path(pattern, "Give one pattern, such as 'scan/{g}_{a}.png'.")
-    return open_frame_files(match_frame_pattern(path, storage_options), chunks)
+    return with_registered_dask(open_frame_files(match_frame_pattern(path, storage_options), chunks))
 
 
 def open_frame_files(
-    grid: FileGrid, chunks: Mapping[Any, int] | str | None, merge_first: Dims = ()
+    grid: FileGrid,
+    chunks: Mapping[Any, int] | str | None,
+    merge_first: Dims = (),
+    selection: Selection | None = None,
 ) -> xr.DataArray:
     """Open the files that match a pattern, as `open_frames` does.
 
@@ -91,6 +97,8 @@ def open_frame_files(
     files: list[_FrameFile] = map_paths(_open_frame_file, grid.files)
     _check_files_match(files)
     ds = xr.Dataset({INTENSITY.name: _stack_files(files, grid)}, grid.labels)
+    if selection is not None:
+        ds = selection.apply(SourceData(ds)).ds
 
     requested = chunking.check_chunks(chunks, ds.sizes)
     where = f" of {grid.files[0].quoted_name}"

@@ -14,7 +14,7 @@ import xarray as xr
 from xr_mueller._core import chunking
 from xr_mueller._core.chunking import ChunkShape
 from xr_mueller._core.matrix_dims import find_matrix_sized_dims
-from xr_mueller._core.order import Dims
+from xr_mueller._core.order import Dims, Sizes
 from xr_mueller._fs.errors import RESTORE_HINT, wrap_errors
 from xr_mueller._io import checks
 
@@ -62,12 +62,15 @@ def chunk_dataset(
     min_bytes: int = 0,
     include_coords: bool = True,
     merge_first: Dims = (),
+    bins: Sizes | None = None,
 ) -> xr.Dataset:
     """Return a copy in which dask has every variable of more than `min_bytes` bytes.
 
     `chunks` are the sizes that the user asks for. Along other dimensions, stored chunks are merged up to a good
     size, first along `merge_first`: by default, the dimensions that may hold a matrix. Errors name a variable,
     followed by `origin`. Indexes and labels stay as they are, and so do all coordinates unless `include_coords` is set.
+
+    `bins` are the sizes of the bins that will be averaged. The chunks of one bin then fit in memory together.
     """
 
     def needs_dask(name: Hashable, variable: xr.Variable) -> bool:
@@ -86,24 +89,34 @@ def chunk_dataset(
 
     result = ds.copy()
     for name, variable in variables.items():
-        shape = _choose_chunks(variable, chunks, itemsizes[variable.dims], merge_first)
+        shape = _choose_chunks(variable, chunks, itemsizes[variable.dims], merge_first, bins or {})
         result.variables[name].data = to_dask_array(variable, shape, f"{name!r}{origin}")
     return result
 
 
 def _choose_chunks(
-    variable: xr.Variable, requested: Mapping[Hashable, int], itemsize: int, merge_first: Dims
+    variable: xr.Variable, requested: Mapping[Hashable, int], itemsize: int, merge_first: Dims, bins: Sizes
 ) -> ChunkShape:
     """Return the chunk shape: as requested, and along the other dimensions a multiple of the stored chunks."""
     first = [dim for dim in merge_first if dim in variable.dims] or list(
         find_matrix_sized_dims(variable.sizes)
     )
     stored = _get_read_unit(variable, itemsize)
-    unit = stored | dict(requested)
+    unit = dict(stored)
+    for dim, size in bins.items():
+        if dim in variable.dims:
+            unit[dim] = size + -size % stored.get(dim, 1)
+        itemsize *= chunking.ceil_divide(
+            size, max(1, variable.sizes.get(dim, 1))
+        )  # a bin may span several files
+    unit |= requested
     shape = chunking.merge_chunks(variable.sizes, unit, itemsize, whole_dims=first, fixed_dims=requested)
-    if any(size > stored.get(dim, 1) for dim, size in requested.items() if dim in variable.dims):
+    if bins or any(size > stored.get(dim, 1) for dim, size in requested.items() if dim in variable.dims):
         # The requested chunks span several stored ones. Reading those twice is better than running out of memory.
-        shape = chunking.split_chunks(shape, itemsize, fixed_dims=[*requested, *first])
+        long_bins = [
+            dim for dim, size in bins.items() if size > stored.get(dim, 1) and unit.get(dim) == shape.get(dim)
+        ]
+        shape = chunking.split_chunks(shape, itemsize, fixed_dims=[*requested, *first, *long_bins])
     return shape
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.coding import VALUE_ATTRS, RawVariable
-from xr_mueller._core.order import Dims
+from xr_mueller._core.order import Dims, Sizes
 from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._io.lazy import chunk_dataset, get_chunk_shape, to_dask_array
 
@@ -55,7 +55,7 @@ class SourceData:
             raw[new_names.get(name, name)] = replace(old, variable=variable)
         return replace(self, ds=self.ds.rename(new_names), raw=raw)
 
-    def isel(self, dim: Hashable, indexer: slice | np.ndarray) -> Self:
+    def isel(self, dim: Hashable, indexer: int | slice | np.ndarray) -> Self:
         """Select positions along one dimension, in both forms."""
         size = self.ds.sizes[dim]
         if isinstance(indexer, slice) and indexer.indices(size) == (0, size, 1):
@@ -73,13 +73,16 @@ class SourceData:
         *,
         include_coords: bool = True,
         merge_first: Dims = (),
+        bins: Sizes | None = None,
     ) -> Self:
         """Hand the variables to dask, as `chunk_dataset` does. Both forms get the same chunks.
 
         `file` is the name by which errors refer to the source.
         """
         origin = f" of {quote_path(file)}"
-        ds = chunk_dataset(self.ds, chunks, origin, include_coords=include_coords, merge_first=merge_first)
+        ds = chunk_dataset(
+            self.ds, chunks, origin, include_coords=include_coords, merge_first=merge_first, bins=bins
+        )
         raw = dict(self.raw)
         for name, old in self.raw.items():
             decoded = ds.variables[name]

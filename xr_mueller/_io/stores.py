@@ -68,6 +68,13 @@ def decode_store(group: RawDataset, file: str, options: ReadOptions) -> SourceDa
     return data
 
 
+def add_matrix_if_needed(data: SourceData, file: str, options: ReadOptions) -> SourceData:
+    """Do for decoded data what `decode_store` does at its end."""
+    if radar.find_radar_planes(*split_variables(data.ds), options, file):
+        return _add_radar_matrix(data, file, options)
+    return _add_completed_matrix(data, file, options)
+
+
 def _decode_variables(group: RawDataset, measured: set[Hashable], *, keep_raw: bool) -> SourceData:
     """Decode lazily, and load the labels. Valid ranges and default fills count only in the `measured` variables."""
     drop_compulsory_fills(group.ds, measured, group.storage)

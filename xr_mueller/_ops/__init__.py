@@ -13,14 +13,11 @@ This module lists the declared operations, for code that chooses an operation by
 import importlib
 import pkgutil
 from functools import cache
-from typing import Any, Literal
+from typing import Any
 
 from xr_mueller._core.apply import apply
 from xr_mueller._core.operation import MATRIX_AND_TOL_INPUTS, MATRIX_INPUT, TOL_INPUT, Operation, Tolerance
 from xr_mueller._core.signatures import Matrices
-
-Addition = Literal["purity", "lu_chipman", "differential", "psi_delta", "h_a_alpha"]
-"""The names that `add=` accepts, spelled out for type checkers."""
 
 
 @cache
@@ -36,7 +33,7 @@ def operations() -> dict[str, Operation]:
 
 
 def get_addable_operations() -> dict[str, Operation]:
-    """Return the operations that `add=` of `filter_store` accepts, by name, with the fewest outputs first."""
+    """Return the operations that give a Dataset of scalars for each matrix, by name, with the fewest outputs first."""
     addable = [op for op in operations().values() if _is_addable(op)]
     addable.sort(key=lambda op: len(op.outputs()))
     return {op.name: op for op in addable}
@@ -45,7 +42,7 @@ def get_addable_operations() -> dict[str, Operation]:
 def apply_addable_operation(
     op: Operation, obj: Matrices, tol: Tolerance, dims: Any = None, **options: Any
 ) -> Any:
-    """Apply an operation that `add=` accepts. It gets `tol` and each of the `options` only if it takes them."""
+    """Apply an operation of Mueller matrices. It gets `tol` and each of the `options` only if it takes them."""
     other_inputs = [tol] if TOL_INPUT in op.inputs else []
     known_options = {name: value for name, value in options.items() if name in op.options}
     return apply(op, obj, *other_inputs, dims=dims, **known_options)

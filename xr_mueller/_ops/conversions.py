@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.apply import apply
+from xr_mueller._core.chunked_arrays import rechunk_variable
 from xr_mueller._core.cube import Cube, get_elements, has_split_matrices, stack_elements
 from xr_mueller._core.duck_arrays import attach_units, get_pint_units
 from xr_mueller._core.names import ELEMENT_NAMES
@@ -85,7 +86,7 @@ def cube_to_matrix(cube: Cube) -> xr.DataArray:
     else:
         variable = stack_elements(get_elements(cube), matrix_dims).transpose(..., *matrix_dims)
         if variable.chunks:
-            variable = variable.chunk(dict.fromkeys(matrix_dims, -1))
+            variable = rechunk_variable(variable, dict.fromkeys(matrix_dims, -1))
     matrix = cube.attach_attrs(((*layout.pixel_dims, *matrix_dims), variable.data), MUELLER_OUTPUT)
     return cube.wrap_results({MUELLER_OUTPUT.name: matrix}, new_dims, as_dataset=False)
 

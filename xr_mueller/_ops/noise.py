@@ -18,9 +18,9 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.apply import apply_blockwise, apply_over_pixels
+from xr_mueller._core.chunked_arrays import as_dask
 from xr_mueller._core.chunking import Region, Tiling, full_region
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.duck_arrays import as_dask
 from xr_mueller._core.matrix_dims import resolve_dim_positions
 from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
 from xr_mueller._core.operation import Output, register_results

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from xr_mueller._core.chunked_arrays import with_registered_dask
 from xr_mueller._core.cube import find_free_dims, get_axis_coord
 from xr_mueller._core.operation import MATRIX_AXES, MUELLER_OUTPUT
 from xr_mueller._engine.runs import split_into_pieces
@@ -92,7 +93,7 @@ def phantom(
         "nonphysical": (tuple(sizes), glints, {"long_name": "made nonphysical on purpose", "units": "1"}),
     }
     attrs = {"title": "Synthetic tissue phantom", "source": "xr_mueller.phantom"}
-    return xr.Dataset(variables, pixel_coords | matrix_coords, attrs)
+    return with_registered_dask(xr.Dataset(variables, pixel_coords | matrix_coords, attrs))
 
 
 def _validate_sizes(argument: str, value: object, *, smallest: int) -> dict[str, int]:

@@ -14,12 +14,14 @@ import pandas as pd
 import xarray as xr
 
 from xr_mueller._core.apply import apply_to_cube, refuse_out
+from xr_mueller._core.chunked_arrays import as_dask
 from xr_mueller._core.cube import Cube, DimsAndArray
-from xr_mueller._core.duck_arrays import as_dask, attach_units, get_pint_units, is_chunked, strip_units
+from xr_mueller._core.duck_arrays import attach_units, get_pint_units, is_chunked, strip_units
 from xr_mueller._core.layout import split_variables
 from xr_mueller._core.matrix_dims import resolve_dim_positions
 from xr_mueller._core.numpy_arrays import check_out_array, wrap_numpy_matrices
 from xr_mueller._core.operation import MUELLER_OUTPUT, Output, operation
+from xr_mueller._core.order import Sizes
 from xr_mueller._core.signatures import DimsOption, Matrices, OutArray, VarOption, returns_same_type
 from xr_mueller._engine import KernelProfile, Lanes, Mask, largest_magnitude
 from xr_mueller._engine.kernel import working_dtype
@@ -58,10 +60,10 @@ def coarsen(
     (30, 35, 4, 4)
     """
     windows = merge_windows("coarsen", windows, named)
-    return _apply_average(_coarsen_cube, "coarsen", obj, windows, var=var, dims=dims, out=out)
+    return _apply_average(coarsen_cube, "coarsen", obj, windows, var=var, dims=dims, out=out)
 
 
-def _coarsen_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
+def coarsen_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
     """Bin the matrices, and with them the other variables and the coordinates along the binned dimensions.
 
     Variables of real or complex floats get their mean, but flags and angles are dropped. Coordinates get the centre
@@ -143,16 +145,11 @@ def smooth(
     array([1.5, 3. , 4. ])
     """
     windows = merge_windows("smooth", windows, named)
-    return _apply_average(_smooth_cube, "smooth", obj, windows, var=var, dims=dims, out=out)
+    return _apply_average(smooth_cube, "smooth", obj, windows, var=var, dims=dims, out=out)
 
 
-def _smooth_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
-    """Replace the matrices by their moving mean. Raise if a window has an even size."""
-    for dim, size in windows.items():
-        if size % 2 == 0:
-            raise MuellerError(
-                f"The window along {dim!r} is {size}, which has no centre. Give an odd number, such as {size - 1}."
-            )
+def smooth_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
+    """Replace the matrices by their moving mean."""
     return cube.replace_matrices(_average_matrices(cube, _sum_over_moving_windows, windows), _MEAN_OUTPUT)
 
 
@@ -179,12 +176,12 @@ def _apply_average(
     if isinstance(obj, xr.Dataset | xr.DataArray):
         refuse_out(out)
         cube = Cube(obj, var, dims)
-        return average(cube, _validate_windows(windows, cube, function_name))
+        return average(cube, check_windows(windows, cube.pixel_sizes(), function_name))
 
     cube = Cube(wrap_numpy_matrices(obj, var, dims))
     window_dims = resolve_dim_positions(tuple(windows), cube.layout.pixel_dims)
     windows = dict(zip(window_dims, windows.values(), strict=True))
-    result = average(cube, _validate_windows(windows, cube, function_name)).data
+    result = average(cube, check_windows(windows, cube.pixel_sizes(), function_name)).data
     if out is not None:
         target = strip_units(out)
         check_out_array(_MEAN_OUTPUT.name, target, result.shape, result.dtype)
@@ -193,9 +190,8 @@ def _apply_average(
     return attach_units(result, get_pint_units(obj))
 
 
-def _validate_windows(windows: Windows, cube: Cube, function_name: str) -> Windows:
-    """Return the windows in the order of the cube's dimensions. Raise if a dimension or a size is invalid."""
-    sizes = cube.pixel_sizes()
+def check_windows(windows: Windows, sizes: Sizes, function_name: str) -> Windows:
+    """Return the windows in the order of the pixels' `sizes`. Raise if a dimension or a size is invalid."""
     if not sizes:
         raise MuellerError(f"There is one matrix, and so nothing to {function_name}. Give several.")
     unknown_dims = windows.keys() - sizes.keys()
@@ -208,6 +204,10 @@ def _validate_windows(windows: Windows, cube: Cube, function_name: str) -> Windo
         if not is_positive_int(size) or size > max_size:
             raise MuellerError(
                 f"The window along {dim!r} is {size!r}. Give a whole number from 1 to {sizes[dim]}."
+            )
+        if function_name == "smooth" and size % 2 == 0:
+            raise MuellerError(
+                f"The window along {dim!r} is {size}, which has no centre. Give an odd number, such as {size - 1}."
             )
     return {dim: int(windows[dim]) for dim in sizes if dim in windows}
 

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 from xr_mueller._errors import check_flag
+from xr_mueller._io.api import AnySource
 from xr_mueller._io.options import Decimal, FormatName
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
-from xr_mueller._ops import Addition
 from xr_mueller._ops.repair import RepairMethod
+from xr_mueller._pipeline.additions import Addition
 from xr_mueller._pipeline.each import run_each
 from xr_mueller._pipeline.executors import ExecutorOptions
 from xr_mueller._pipeline.options import FilterOptions, PathLike, StorageOptions
 from xr_mueller._pipeline.run import Job, execute_run, prepare_run
-from xr_mueller._pipeline.source import AnySource
 from xr_mueller._pipeline.writers import Compression
 
 if TYPE_CHECKING:
@@ -35,6 +35,10 @@ def filter_store(
     mask_only: bool = False,
     add: Addition | Iterable[Addition] = (),
     reflection: bool = False,
+    sel: Mapping[Any, Any] | None = None,
+    isel: Mapping[Any, Any] | None = None,
+    coarsen: Mapping[Any, int] | None = None,
+    smooth: Mapping[Any, int] | None = None,
     instrument: "Polarimeter | str | os.PathLike[str] | None" = None,
     dark: float | xr.DataArray | str | os.PathLike[str] | None = None,
     saturation: float | xr.DataArray | None = None,
@@ -44,6 +48,7 @@ def filter_store(
     format: FormatName | None = None,
     concat_dim: str | None = None,
     chunks: Mapping[str, int] | None = None,
+    shards: Mapping[Any, int] | None = None,
     compression: Compression | None = None,
     zarr_format: Literal[2, 3] = 3,
     workers: int | None = None,
@@ -60,14 +65,16 @@ def filter_store(
 ) -> xr.Dataset:
     """Test every matrix of a source, and write the filtered data and the verdicts to a new store.
 
-    The source is read once, block by block, and never changed. The target appears only when it is
-    complete. After an interruption, the same call goes on where it stopped, if the source is given by
-    its path and the target is Zarr.
+    The steps run in this order: select, reduce frames, complete, coarsen, smooth, test, filter or repair, add.
+
+    The source is read block by block, and never changed. The target appears only when it is complete. After an
+    interruption, the same call goes on where it stopped, if the target is Zarr and the source is given by its path,
+    or is a store of Icechunk or obstore.
 
     Parameters
     ----------
-    source : path, URL, glob, list of them, Dataset, DataArray or DataTree
-        Anything that `open_mueller` reads, or an xarray object.
+    source : path, URL, glob, list of them, Zarr store, Dataset, DataArray or DataTree
+        Anything that `open_mueller` reads.
     target : path or URL
         A name that ends in ``.nc`` gives NetCDF4, any other Zarr.
     method : str
@@ -85,11 +92,17 @@ def filter_store(
         Repair nonphysical matrices instead of setting them to NaN. True means ``"nearest"``.
     mask_only : bool
         Leave the matrices out of the target.
-    add : list of str
-        Also write what these functions give for the filtered or repaired matrices: any that returns a Dataset
-        of scalars, such as ``"purity"`` or ``"lu_chipman"``.
+    add : list of str or functions
+        Also write these, for the filtered or repaired matrices: all results of an operation, such as ``"purity"``,
+        ``"lu_chipman"``, ``"margin"`` or ``"eigenvalues"``; one of them, such as ``"linear_retardance"``; or what a
+        function returns. A function gets a Dataset with the matrices and the coordinates of one block, and returns
+        a Dataset or a named DataArray over the same pixels. `functools.partial` gives options to our operations.
     reflection : bool
-        For those functions in `add` that take it.
+        For those of our operations in `add` that take it.
+    sel, isel : dict, optional
+        Take a part of the source, as xarray's methods do: ``sel={"wavelength": slice(500, 650)}``.
+    coarsen, smooth : dict, optional
+        Average the matrices before the test, as the functions of these names do: ``coarsen={"y": 4, "x": 4}``.
     instrument : Polarimeter, path or URL, optional
         The source is then its frames: a pattern as in `open_frames`, or a store or xarray object that holds them.
     dark, saturation : optional
@@ -100,6 +113,8 @@ def filter_store(
         As in `open_mueller`. For a DataTree, `group` names the node.
     chunks : dict, optional
         Chunk sizes of the target by dimension, -1 for all of it. The others are chosen to suit the source.
+    shards : dict, optional
+        Write Zarr 3 shards of these sizes. Along a dimension that is not named, a shard has one chunk.
     compression : {"lz4", "zstd", "zlib", "none"}, optional
         The default is ``"lz4"`` for Zarr. NetCDF takes ``"none"``, its default, or ``"zlib"``.
     zarr_format : {3, 2}
@@ -128,7 +143,7 @@ def filter_store(
     Returns
     -------
     Dataset
-        The counts that `summary` gives for the source, and `repaired`: how many of the nonphysical
+        The counts that `summary` gives for the tested matrices, and `repaired`: how many of the nonphysical
         matrices were replaced. If the noise was estimated, also `noise`. With `append` they are those of the
         new part, and `appended` is its length. With `each` they lie along a dimension `source`, beside `target`,
         `result` ("written", "unchanged" or "failed") and `error`.

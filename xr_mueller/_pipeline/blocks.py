@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 import uuid
 import zlib
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property, lru_cache
 from math import prod
@@ -20,12 +20,14 @@ from xr_mueller._core.graphs import Graph, TaskIndex
 from xr_mueller._core.order import Dims
 from xr_mueller._fs.path import FsPath
 from xr_mueller._pipeline.recipe import STATUS, Recipe
+from xr_mueller._pipeline.windows import Averaging
 from xr_mueller._pipeline.writers import ArrayWriter, wrap_write_errors
 
 if TYPE_CHECKING:
     from dask.task_spec import Task
 
 _CHECKPOINT_BASE = 36
+_NO_AVERAGING = Averaging()
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,7 @@ class CheckpointFolder:
 class BlockOutput(NamedTuple):
     dims: Dims  # in the order in which the target stores them
     writer: ArrayWriter
+    whole_region: Region  # of the variable. A block takes all of a dimension that only this output has
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,7 @@ class BlockTask:
     target_name: str
     recipe: Recipe | None = None  # None copies the inputs
     labels: Mapping[Hashable, xr.Variable] = field(default_factory=dict)  # of the matrix dimensions
+    extra_names: Collection[Hashable] = ()  # the inputs that are the recipe's `extras`
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # makes the keys of its tasks unique
 
     def write(self, page: int, block_name: str, region: Region, *arrays: np.ndarray) -> None:
@@ -99,7 +103,8 @@ class BlockTask:
         }
         counts = []
         if self.recipe is not None:
-            variables = self.recipe.apply(xr.Dataset(variables, self.labels))
+            extras = {name: variables.pop(name) for name in self.extra_names}
+            variables = self.recipe.apply(xr.Dataset(variables, self.labels), extras, region)
             counts = count_flags(variables[STATUS].values, flags=list(FLAG_NAMES)).ravel().tolist()
 
         keys = self.get_output_keys(region)
@@ -120,7 +125,10 @@ class BlockTask:
 
     def get_output_keys(self, region: Region) -> dict[Hashable, tuple[slice, ...]]:
         """Return where a block lies in each output array."""
-        return {name: tuple(region[dim] for dim in output.dims) for name, output in self.outputs.items()}
+        return {
+            name: tuple(region.get(dim, output.whole_region[dim]) for dim in output.dims)
+            for name, output in self.outputs.items()
+        }
 
     def __dask_tokenize__(self) -> str:
         return self.token
@@ -131,7 +139,9 @@ class BlockTask:
 
     @cached_property
     def pickled_fields(self) -> bytes:
-        return pickle.dumps([getattr(self, each.name) for each in fields(self)])
+        import cloudpickle  # for a user's function that a worker cannot import
+
+        return cloudpickle.dumps([getattr(self, each.name) for each in fields(self)])
 
 
 @lru_cache(16)
@@ -154,10 +164,18 @@ class VariableGroup:
     tiles: Tiling  # its blocks, in the region of the target that it fills
     task: BlockTask
 
+    def get_averaging(self, name: Hashable) -> Averaging:
+        """Return the windows that lie between an input and the target."""
+        recipe = self.task.recipe
+        return _NO_AVERAGING if recipe is None or name in self.task.extra_names else recipe.averaging
+
     def count_bytes(self, region: Region) -> int:
-        """Return the size of the inputs in a region."""
-        sizes = region_sizes(region)
-        return sum(v.dtype.itemsize * prod(sizes[dim] for dim in v.dims) for v in self.inputs.values())
+        """Return the size of the inputs for a region, without the margin of a smoothing window."""
+        nbytes = 0
+        for name, variable in self.inputs.items():
+            sizes = self.get_averaging(name).to_source_shape(region_sizes(region))
+            nbytes += variable.dtype.itemsize * prod(sizes[dim] for dim in variable.dims)
+        return nbytes
 
 
 class Block(NamedTuple):
@@ -181,8 +199,10 @@ class Block(NamedTuple):
             dim: slice(span.start - offset[dim], span.stop - offset[dim]) for dim, span in self.region.items()
         }
         inputs = [
-            graphs.make_region_argument(variable, in_source, slicing_tasks)
-            for variable in self.group.inputs.values()
+            graphs.make_region_argument(
+                variable, self.group.get_averaging(name).get_source_region(in_source), slicing_tasks
+            )
+            for name, variable in self.group.inputs.items()
         ]
         key = (f"mueller-{self.group.name}-{self.group.task.token}", self.name)
         return Task(key, self.group.task.write, self.page, self.name, DataNode(None, self.region), *inputs)

@@ -1,13 +1,14 @@
 """A source of camera frames: the instrument, the dark signal and the saturation that turn them into matrices."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xr_mueller._core.chunked_arrays import with_classic_dask_variables
 from xr_mueller._core.duck_arrays import is_chunked, strip_units
 from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._errors import MuellerError
@@ -47,12 +48,18 @@ class Camera:
                 values[name] = level.compute(scheduler="synchronous" if name in self.file_names else None)
         return values
 
+    def list_pixel_dims(self) -> set[Hashable]:
+        """Return the dimensions along which the instrument or a level varies, other than those of the frames."""
+        arrays = [self.instrument.generator, self.instrument.analyzer, *self.levels.values()]
+        dims = {dim for array in arrays if isinstance(array, xr.DataArray) for dim in array.dims}
+        return dims - set(self.instrument.dims)
+
     def reduce(self, frames: SourceData, var: str | None) -> SourceData:
         """Replace the frames by their matrices. Variables that do not change from frame to frame are kept."""
         ds, frame_dims = frames.ds, self.instrument.dims
         name = find_frames_variable(ds.data_vars.variables, frame_dims, var, "The source")
         intensities = chunk_dataset(ds[[name]], {}, include_coords=False, merge_first=frame_dims)[name]
-        reduced = self.instrument.reduce(intensities, **self.levels)
+        reduced = with_classic_dask_variables(self.instrument.reduce(intensities, **self.levels))
 
         rest = ds.drop_dims(frame_dims)
         result = add_matrix(replace(frames, ds=rest).drop_raw_except(rest.variables), reduced, reduced.attrs)

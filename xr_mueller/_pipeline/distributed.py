@@ -8,13 +8,15 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
+import cloudpickle
 import dask
 import distributed
 
 from xr_mueller._core.graphs import has_annotations
-from xr_mueller._errors import MuellerError, MuellerImportError, logger, quote_path, warn
+from xr_mueller._errors import MuellerError, MuellerImportError, format_error, logger, quote_path, warn
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._pipeline.progress import show_progress
 from xr_mueller._version import __version__, hash_source_code
@@ -177,9 +179,20 @@ class DistributedExecutor:
                 advance(1)
         return self.client.gather(results)
 
-    def call(self, function: Callable[..., None], *args: object) -> None:
+    def call(self, function: Callable[..., Any], *args: object) -> Any:
         with _explain_cluster_errors():
-            self.client.submit(function, *args, key=f"mueller-finish-{uuid.uuid4().hex}").result()
+            # As arguments of a task, a Dataset or a tuple would be searched for keys of other tasks.
+            return self.client.submit(
+                partial(function, *args), key=f"mueller-call-{uuid.uuid4().hex}"
+            ).result()
+
+
+def check_picklable(obj: object, name: str, hint: str) -> None:
+    try:
+        cloudpickle.dumps(obj)
+    except Exception as error:
+        cause = format_error(error).partition("\n")[0].partition(". ")[0].rstrip(".")
+        raise MuellerError(f"Cannot send {name} to the cluster: {cause}. {hint}") from error
 
 
 def _raise_if_failed(future: distributed.Future) -> None:

@@ -5,7 +5,7 @@ import posixpath
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -21,18 +21,21 @@ from xr_mueller._errors import (
     warn,
 )
 from xr_mueller._fs.errors import wrap_errors
-from xr_mueller._fs.glob import expand_paths_keeping_failures
+from xr_mueller._fs.glob import PathSource, expand_paths_keeping_failures
 from xr_mueller._fs.names import fold_name
 from xr_mueller._fs.nested import is_within
 from xr_mueller._fs.path import FsPath, is_local_path
 from xr_mueller._fs.patterns import FIELD_REGEX
 from xr_mueller._fs.remote import url_basename
+from xr_mueller._fs.store_objects import find_store_paths
+from xr_mueller._io.api import AnySource
+from xr_mueller._io.objects import XarrayObject
 from xr_mueller._ops.noise import NOISE_OUTPUT
 from xr_mueller._pipeline.executors import ExecutorOptions, share_connection
 from xr_mueller._pipeline.manifest import Manifest, read_manifest
 from xr_mueller._pipeline.options import PathLike
 from xr_mueller._pipeline.run import APPENDED, Job, Run, execute_run, prepare_run, summary_to_dict
-from xr_mueller._pipeline.source import AnySource, SourceListing, XarrayObject
+from xr_mueller._pipeline.source import SourceListing
 from xr_mueller._pipeline.transaction import WriteTransaction
 from xr_mueller._pipeline.writers import wrap_write_errors
 
@@ -52,9 +55,9 @@ class Outcome:
 
 def run_each(job: Job, sources: AnySource, folder: PathLike, executor_options: ExecutorOptions) -> xr.Dataset:
     """Return the counts along a dimension `source`. A source that fails gives a warning, and the others go on."""
-    if isinstance(sources, XarrayObject):
+    if isinstance(sources, XarrayObject) or find_store_paths(sources):
         raise MuellerError("With each=True, give the sources by their paths, which name the targets.")
-    names = expand_paths_keeping_failures(sources, job.storage_options)
+    names = expand_paths_keeping_failures(cast(PathSource, sources), job.storage_options)
     targets = _choose_targets(
         names, job.resolve_target_path(folder, SourceListing(job.storage_options, names))
     )

@@ -44,8 +44,8 @@ class Executor(Protocol):
     def compute(self, *collections: object, progress: bool = False) -> tuple[Any, ...]:
         """Do what `dask.compute` does."""
 
-    def call(self, function: Callable[..., None], *args: object) -> None:
-        """Call a function where the tasks run."""
+    def call(self, function: Callable[..., Any], *args: object) -> Any:
+        """Call a function where the tasks run, and return its result."""
 
     def check_paths_visible(self, paths: Sequence[str]) -> None:
         """Raise if a worker cannot see one of these local paths."""
@@ -84,8 +84,8 @@ class ThreadsExecutor:
             with TqdmCallback(tqdm_class=load_tqdm(), unit="task"):
                 return dask.compute(*collections, scheduler="threads", pool=pool)
 
-    def call(self, function: Callable[..., None], *args: object) -> None:
-        function(*args)
+    def call(self, function: Callable[..., Any], *args: object) -> Any:
+        return function(*args)
 
     def check_paths_visible(self, paths: Sequence[str]) -> None:
         """Threads see what this process sees."""

@@ -277,6 +277,8 @@ def _stat_remote(path: FsPath) -> FileStats | None:
     if path.is_http:
         return None
     try:
+        if path.is_store_object:
+            return path.fs.list_versions(path.path)
         infos = {f"{path.path}/{name}": info for name, info in path.list_file_info().items()}
         infos = infos or {path.path: path.info()}
     except Exception as error:

@@ -9,7 +9,7 @@ A new option is a field of `FilterOptions`, a keyword of `filter_store` and a fl
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
@@ -17,13 +17,17 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.duck_arrays import get_pint_units, get_values, is_chunked, masked_to_nan, strip_units
-from xr_mueller._errors import MuellerError, check_choice, check_flag, format_names
+from xr_mueller._errors import MuellerError, check_choice, check_flag, format_names, is_positive_int
 from xr_mueller._io.options import READ_OPTION_NAMES, ReadOptions
+from xr_mueller._io.selection import Indexer, Selection, format_indexer, parse_indexers
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
-from xr_mueller._ops import get_addable_operations
 from xr_mueller._ops.repair import REPAIR_METHODS
 from xr_mueller._ops.tolerance import AUTO_NOISE, resolve_tolerance_or_auto
+from xr_mueller._pipeline.additions import OPERATIONS, OperationCall, parse_additions, plan_calls
+from xr_mueller._pipeline.chunks import parse_shards
 from xr_mueller._pipeline.encoding import to_json_value
+from xr_mueller._pipeline.functions import UNKNOWN_IDENTITY, UserFunction
+from xr_mueller._pipeline.windows import parse_windows
 from xr_mueller._pipeline.writers import COMPRESSIONS, TARGET_FORMATS
 
 if TYPE_CHECKING:
@@ -34,10 +38,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Level: TypeAlias = float | xr.DataArray  # one value for all pixels, or a map
 StorageOptions: TypeAlias = Mapping[str, Any] | None
 
-ADDITIONS = get_addable_operations()
-_ADDITIONS_WITH_REFLECTION = [
-    name for name, operation in ADDITIONS.items() if "reflection" in operation.options
-]
+_OPERATIONS_WITH_REFLECTION = [name for name, op in OPERATIONS.items() if "reflection" in op.options]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +56,13 @@ class FilterOptions:
     complete: bool = False
     repair: str | bool | None = None
     mask_only: bool = False
-    add: Iterable[str] = ()
+    add: Any = ()  # becomes a tuple: see `parse_additions`
     reflection: bool = False
+    # Which pixels are tested
+    sel: Mapping[Hashable, Indexer] | None = None
+    isel: Mapping[Hashable, Indexer] | None = None
+    coarsen: Mapping[Hashable, int] | None = None
+    smooth: Mapping[Hashable, int] | None = None
     # Camera frames
     instrument: "Polarimeter | PathLike | None" = None
     dark: Level | PathLike | None = None
@@ -72,6 +78,7 @@ class FilterOptions:
     delimiter: str | None = None
     # Storage
     chunks: Mapping[str, int] | None = None
+    shards: Mapping[Hashable, int] | None = None
     compression: str | None = None
     zarr_format: int = 3
     append: str | None = None
@@ -86,7 +93,12 @@ class FilterOptions:
             if field.type is bool:
                 object.__setattr__(self, field.name, check_flag(field.name, getattr(self, field.name)))
         object.__setattr__(self, "repair", _parse_repair(self.repair))
-        object.__setattr__(self, "add", _parse_additions(self.add))
+        object.__setattr__(self, "add", parse_additions(self.add, self.operation_options))
+        for name in ("sel", "isel"):
+            object.__setattr__(self, name, parse_indexers(name, getattr(self, name)))
+        for name in ("coarsen", "smooth"):
+            object.__setattr__(self, name, parse_windows(name, getattr(self, name)))
+        object.__setattr__(self, "shards", parse_shards(self.shards, self.chunks))
         self._check_test()
         self._check_storage()
 
@@ -94,9 +106,11 @@ class FilterOptions:
         """Raise if an option of the test is invalid, or has no effect beside the others."""
         check_choice("method", self.method, CRITERIA)
         resolve_tolerance_or_auto(self.tol, self.noise)
-        if self.reflection and not set(self.add) & set(_ADDITIONS_WITH_REFLECTION):
+        if self.reflection and not any(
+            "reflection" in call.operation.options for call in self.operation_calls
+        ):
             raise MuellerError(
-                f"Reflection matters to {format_names(_ADDITIONS_WITH_REFLECTION)} alone. "
+                f"Reflection matters to {format_names(_OPERATIONS_WITH_REFLECTION)} alone. "
                 "Name one in add=, or --add, or leave it out."
             )
         if self.mask_only and self.repair and not self.add:
@@ -114,6 +128,39 @@ class FilterOptions:
             )
         if self.append is not None and not (isinstance(self.append, str) and self.append):
             raise MuellerError(f"append is {self.append!r}. Give the name of a dimension, such as 'time'.")
+        if self.shards and self.zarr_format != 3:
+            raise MuellerError(
+                "Only Zarr 3 has shards. Leave out shards= or zarr_format=, --shards or --zarr-format."
+            )
+        for name in ("coarsen", "smooth"):
+            if (getattr(self, name) or {}).get(self.append, 1) > 1:
+                raise MuellerError(
+                    f"Cannot {name} along {self.append!r} and append along it too: later frames would change the "
+                    "last values of the target. Append without that window, and filter the target into another."
+                )
+
+    @property
+    def selection(self) -> Selection:
+        return Selection(self.sel or {}, self.isel or {})
+
+    @property
+    def has_windows(self) -> bool:
+        return bool(self.coarsen or self.smooth)
+
+    @property
+    def operation_options(self) -> dict[str, bool]:
+        """The options that each operation in `add` gets, if it takes them."""
+        return {"reflection": self.reflection, "partial": self.partial}
+
+    @property
+    def operation_calls(self) -> list[OperationCall]:
+        """Our own operations in `add`."""
+        return plan_calls(tuple(each for each in self.add if isinstance(each, str)))
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        """The user's functions in `add`."""
+        return [each for each in self.add if isinstance(each, UserFunction)]
 
     @property
     def tolerance(self) -> Any:
@@ -131,10 +178,18 @@ class FilterOptions:
         values = {name: getattr(self, name) for name in OPTION_NAMES}
         return {name: value for name, value in values.items() if isinstance(value, xr.DataArray)}
 
+    def get_source_chunks(self) -> dict[Hashable, Any]:
+        """Return the sizes in the source of the blocks that `chunks` and `shards` ask for. They are not checked."""
+        sizes: dict[Any, Any] = {**(self.chunks or {}), **(self.shards or {})}
+        for dim, bin_size in (self.coarsen or {}).items():
+            if is_positive_int(sizes.get(dim)):
+                sizes[dim] *= bin_size
+        return sizes
+
     def drop_data(self) -> Self:
         """Return a copy that is small enough to go with every task: without arrays and without the instrument."""
         dropped: dict[str, Any] = dict.fromkeys(
-            [*self.array_options, "tol", "noise", "instrument", "dark", "saturation", "chunks"]
+            [*self.array_options, "tol", "noise", "instrument", "dark", "saturation", "chunks", "sel", "isel"]
         )
         return replace(self, **dropped)
 
@@ -155,7 +210,9 @@ class FilterOptions:
         values["dims"] = read_options.dims
         values["delimiter"] = read_options.delimiter
         values["group"] = read_options.group_prefix.strip("/") or None
-        values["add"] = sorted(self.add)
+        values["add"] = sorted(each if isinstance(each, str) else each.identity for each in self.add)
+        values["sel"] = {dim: format_indexer(labels) for dim, labels in (self.sel or {}).items()}
+        values["isel"] = {dim: _describe_positions(positions) for dim, positions in (self.isel or {}).items()}
         values["compression"] = self.compression or TARGET_FORMATS["zarr"].default_compression
         values["chunks"] = dict(self.chunks) if isinstance(self.chunks, Mapping) else {}
         # A noise level is another spelling of a tolerance, unless the completion uses it too.
@@ -183,9 +240,12 @@ def describes_array(value: object) -> bool:
     return isinstance(value, dict) and value.keys() == {"dims", "sha256"}
 
 
-def find_lazy_arrays(options: CanonicalOptions) -> set[str]:
-    """Return the options that are lazy arrays. They have no digest, so equal forms do not prove them equal."""
-    return {name for name, value in options.items() if describes_array(value) and value["sha256"] is None}
+def find_options_without_digest(options: CanonicalOptions) -> set[str]:
+    """Return the options that hold a lazy array or an unknown function. Equal forms do not prove those equal."""
+    names = {name for name, value in options.items() if describes_array(value) and value["sha256"] is None}
+    if any(each.endswith(f"@{UNKNOWN_IDENTITY}") for each in options.get("add", ())):
+        names.add("add")
+    return names
 
 
 def _parse_repair(repair: str | bool | None) -> str | None:
@@ -195,12 +255,10 @@ def _parse_repair(repair: str | bool | None) -> str | None:
     return repair
 
 
-def _parse_additions(add: Iterable[str]) -> tuple[str, ...]:
-    """Return the names, each once, in the order in which the target gets them."""
-    names = [name.strip() for name in add.split(",")] if isinstance(add, str) else list(add or ())
-    for name in names:
-        check_choice("addition", name, ADDITIONS)
-    return tuple(name for name in ADDITIONS if name in names)
+def _describe_positions(positions: Indexer) -> str:
+    if isinstance(positions, slice) and positions.start == 0 and (positions.step or 1) > 0:
+        positions = slice(None, positions.stop, positions.step)
+    return format_indexer(positions)
 
 
 def _describe_level(level: object) -> object:

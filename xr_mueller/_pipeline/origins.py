@@ -21,10 +21,9 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from xr_mueller._core.graphs import is_tied_to_workers
-from xr_mueller._errors import redact
 from xr_mueller._fs.errors import RESTORE_HINT, wrap_errors
-from xr_mueller._fs.nested import unwrap_path
 from xr_mueller._fs.path import URL_REGEX, FsPath
+from xr_mueller._fs.store_objects import locate_store
 from xr_mueller._io.formats.zarr_store import CheckedStore
 
 # Objects of these packages read a file only by a name that they hold. Other code may read anything.
@@ -214,7 +213,8 @@ class _InspectingPickler(pickle.Pickler):
 
     def _get_checked_store(self, store: LocalStore | FsspecStore) -> CheckedStore:
         if id(store) not in self.checked_stores:
-            path = _locate_store(store)
+            path = locate_store(store)
+            assert path is not None
             self.paths.append(path)
             self.checked_stores[id(store)] = _NamedStore(path)
         return self.checked_stores[id(store)]
@@ -253,16 +253,6 @@ def _is_replaceable(obj: object) -> TypeGuard[LocalStore | FsspecStore]:
 def _is_transparent_store(store: Store) -> bool:
     """Return True if the pickler sees where a store has its data. Others may hide that, as obstore's does in bytes."""
     return type(store) in (LocalStore, FsspecStore, MemoryStore, ZipStore) or isinstance(store, CheckedStore)
-
-
-def _locate_store(store: LocalStore | FsspecStore) -> FsPath:
-    if isinstance(store, LocalStore):
-        return FsPath.from_path(store.root)
-    fs = getattr(store.fs, "sync_fs", store.fs)
-    if getattr(fs, "asynchronous", False):
-        fs = type(fs)(*fs.storage_args, **fs.storage_options | {"asynchronous": False})
-    path = FsPath(fs, store.path.rstrip("/"), redact(fs.unstrip_protocol(store.path)))
-    return unwrap_path(path) if path.is_local else path
 
 
 def _get_package(obj: object) -> str:

@@ -2,43 +2,52 @@
 
 from __future__ import annotations
 
-import uuid
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from math import prod
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core import chunking
 from xr_mueller._core.align import align_input, find_required_labels
+from xr_mueller._core.chunked_arrays import with_classic_dask
 from xr_mueller._core.chunking import ChunkShape
 from xr_mueller._core.coding import FORMAT_ATTR, OPTIONS_ATTR, RawVariable, Storage
 from xr_mueller._core.counts import make_summary_variables
-from xr_mueller._core.cube import Cube, find_free_name
-from xr_mueller._core.layout import find_layout
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.formatting import escape_control_chars
+from xr_mueller._core.layout import Layout, find_layout
 from xr_mueller._core.matrix_dims import find_matrix_sized_dims
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
 from xr_mueller._core.operation import TOL_INPUT, TOL_OUTPUT
-from xr_mueller._core.order import Dims
-from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, get_chunk_shape, load_variable
+from xr_mueller._core.order import Dims, Sizes
+from xr_mueller._core.provenance import extend_history, format_call, record_call
+from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, load_variable
 from xr_mueller._io.raw import SourceData
-from xr_mueller._ops.noise import resolve_auto_noise
+from xr_mueller._ops.noise import NOISE_OUTPUT, resolve_auto_noise
+from xr_mueller._ops.partial import DEFAULT_MAX_MISFIT, misfit_for_tolerance
 from xr_mueller._ops.tolerance import AUTO_NOISE
 from xr_mueller._pipeline import encoding
+from xr_mueller._pipeline.chunks import ChunkRequest, StoredShapes, choose_growing_chunks
 from xr_mueller._pipeline.executors import Executor
-from xr_mueller._pipeline.options import FilterOptions, Level
-from xr_mueller._pipeline.recipe import FORMAT_VERSION, STATUS, TOLERANCE, Recipe
+from xr_mueller._pipeline.options import FilterOptions
+from xr_mueller._pipeline.outputs import plan_outputs, with_placeholders
+from xr_mueller._pipeline.recipe import FORMAT_VERSION, SOURCE_TOLERANCE, STATUS, TOLERANCE, Recipe
+from xr_mueller._pipeline.windows import Averaging
 from xr_mueller._version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
 
 MAX_EAGER_BYTES = 2**20  # a variable up to this size is written with the metadata, unless dask has it already
-_GROWING_CHUNK_BYTES = 2**15  # of a small variable along the append dimension
+
+
+class _Tolerance(NamedTuple):
+    value: float | xr.Variable
+    noise_estimate: float | None  # if it comes from one
 
 
 @dataclass(frozen=True)
@@ -47,15 +56,19 @@ class FilterStep:
 
     recipe: Recipe
     cube: Cube  # the matrices of the source
-    inputs: xr.Dataset  # what a block needs: the matrices, their labels, and the tolerance if it varies
+    # What the recipe needs: on the pixels of the source, and on those of the target.
+    inputs: xr.Dataset
+    extras: Mapping[Hashable, xr.Variable]
     output_names: Sequence[Hashable]
-    block_shape: ChunkShape
+    block_shape: ChunkShape  # in the target
     noise_estimate: float | None  # if the tolerance comes from an estimate
 
     def summarize(self, counts: Sequence[int]) -> xr.Dataset:
         """Return what `summary` gives for the source, and `repaired`, from the number of each status flag."""
         variables = make_summary_variables(np.array(counts, np.int64))
-        return self.cube.wrap_results(variables, {}, as_dataset=True, keep_grid_mapping=False)
+        summary = self.cube.wrap_results(variables, {}, as_dataset=True, keep_grid_mapping=False)
+        record_call(summary, format_call("summary", self.recipe.get_test_options(self.extras)))
+        return summary
 
 
 class CopyStep(NamedTuple):
@@ -70,7 +83,7 @@ class Plan:
     """What a run writes."""
 
     template: xr.Dataset  # the target, with nothing computed
-    chunks: Mapping[Hashable, tuple[int, ...]]  # in the target, for the variables whose chunks we choose
+    shapes: Mapping[Hashable, StoredShapes]  # for the variables whose chunks we choose
     # The storage of each variable of the template that is raw, and so is not encoded again.
     raw_storage: Mapping[Hashable, Storage]
     unlimited_dims: Sequence[Hashable]
@@ -93,8 +106,10 @@ class Planner:
     tolerance: Any  # a number, a DataArray, or AUTO_NOISE
     complete_at_noise: bool  # see `Recipe`
     chunks: Mapping[str, int] | None  # as the user asks for them
+    shards: Sizes | None
     options_attr: str | None  # the value of the root attribute that records the options
-    executor: Executor  # estimates the noise
+    source_history: str  # the words in `history` that name the source, and what was selected of it
+    executor: Executor  # estimates the noise, and tries the user's functions
     scheduler: str | Client  # loads labels and text
     # The dimension along which a new target will grow. A chunk may be longer than this dimension.
     growing_dim: str | None = None
@@ -103,7 +118,6 @@ class Planner:
 
     def make_plan(self, data: SourceData) -> Plan:
         """Return the plan for a source: what the target holds, and how each variable gets there."""
-        requested = self._check_chunks(data.ds)
         rest = encoding.to_storable_dataset(data.ds).copy()
         for name, variable in rest.variables.items():
             if name in rest.coords and variable.size <= MAX_LABEL_SIZE:  # it may label the matrix
@@ -111,35 +125,43 @@ class Planner:
 
         step = None
         outputs: dict[Hashable, xr.Variable] = {}
-        chunks = {}
+        shapes = {}
         raw = data.raw
         if self.is_filter:
-            step, outputs, rest = self._plan_filter(rest, requested)
-            output_chunks = step.block_shape | requested
-            chunks = {name: tuple(output_chunks[dim] for dim in each.dims) for name, each in outputs.items()}
-            if step.recipe.tol is None:  # the variable TOLERANCE is this run's, and not the source's
-                raw = {name: each for name, each in raw.items() if name != TOLERANCE}
+            layout = find_layout(rest, self.options.var, self.options.dims)
+            pixel_sizes = {dim: rest.sizes[dim] for dim in layout.pixel_dims}
+            averaging = Averaging.for_source(self.options.coarsen, self.options.smooth, pixel_sizes)
+            request = self._check_request({**rest.sizes, **averaging.target_sizes})
+            step, outputs, rest = self._plan_filter(rest, layout, averaging, request)
+            shapes = request.choose_shapes(step.block_shape, outputs)
+            # These variables are this run's, and not the source's.
+            raw = {
+                name: each
+                for name, each in raw.items()
+                if averaging.coarsen.keys().isdisjoint(each.variable.dims)
+            }
+            if step.recipe.tol is None:
+                raw.pop(TOLERANCE, None)
+        else:
+            request = self._check_request(rest.sizes)
 
         raw = {name: encoding.prepare_raw_variable(raw[name]) for name in rest.variables if name in raw}
-        rest = _use_raw_variables(chunk_dataset(rest, requested, min_bytes=MAX_EAGER_BYTES), raw)
-        copies, copy_chunks = self._plan_copies(rest, requested)
+        rest = _use_raw_variables(chunk_dataset(rest, request.block_sizes, min_bytes=MAX_EAGER_BYTES), raw)
+        copies, copy_shapes = self._plan_copies(rest, request)
 
         template = rest.assign(outputs)
         self._record_provenance(template, data.ds, step)
         return Plan(
             template=template,
-            chunks=chunks | copy_chunks,
+            shapes=shapes | copy_shapes,
             raw_storage={name: each.storage for name, each in raw.items()},
             unlimited_dims=_find_unlimited_dims(data.ds, template),
             filter=step,
             copies=copies,
         )
 
-    def _check_chunks(self, ds: xr.Dataset) -> ChunkShape:
-        requested = chunking.check_chunks(self.chunks, ds.sizes)
-        if self.chunks and self.growing_dim and self.growing_dim in requested:
-            requested[self.growing_dim] = max(requested[self.growing_dim], int(self.chunks[self.growing_dim]))
-        return requested
+    def _check_request(self, target_sizes: Sizes) -> ChunkRequest:
+        return ChunkRequest.check(self.chunks, self.shards, target_sizes, self.growing_dim)
 
     def load(self, variable: xr.Variable) -> xr.Variable:
         return load_variable(variable, self.scheduler)
@@ -149,77 +171,102 @@ class Planner:
             variable.data = self.load(variable).data
 
     def _plan_filter(
-        self, ds: xr.Dataset, requested: ChunkShape
+        self, ds: xr.Dataset, layout: Layout, averaging: Averaging, request: ChunkRequest
     ) -> tuple[FilterStep, dict[Hashable, xr.Variable], xr.Dataset]:
         """Return the step, placeholders for its outputs, and the variables of the source that are kept beside them."""
         options = self.options
-        tolerance, noise_estimate = self._resolve_tolerance(ds)
-        layout = find_layout(ds, options.var, options.dims)
-        matrices = ds[list(layout.names)].assign_coords(find_required_labels(tolerance, ds))
-        cube = Cube(chunk_dataset(matrices, requested), layout=layout)
+        ds = ds.drop_vars([STATUS, TOLERANCE] if FORMAT_ATTR in ds.attrs else [STATUS], errors="ignore")
+        source_chunks = averaging.to_source_shape(request.block_sizes)
+        cube = Cube(
+            chunk_dataset(ds[list(layout.names)], source_chunks, bins=averaging.coarsen), layout=layout
+        )
         labels = {
             name: coord
             for name, coord in ds.coords.variables.items()
             if coord.dims and set(coord.dims) <= set(layout.matrix_dims)
         }
         inputs = xr.Dataset(dict(zip(layout.names, cube.variables, strict=True)), labels)
+        recipe = Recipe(options.drop_data(), None, DEFAULT_MAX_MISFIT, layout.matrix_dims or None, averaging)
 
-        earlier_results = [STATUS, TOLERANCE] if FORMAT_ATTR in ds.attrs else [STATUS]
-        rest = ds.drop_vars([*layout.names, *earlier_results], errors="ignore")
+        if self.complete_at_noise or not averaging:
+            tolerance = self._resolve_tolerance(ds, layout)
+        if self.complete_at_noise and isinstance(tolerance.value, float):
+            recipe = replace(recipe, max_misfit=float(misfit_for_tolerance(tolerance.value)))
+        elif self.complete_at_noise:
+            inputs = chunk_dataset(inputs.assign({SOURCE_TOLERANCE: tolerance.value}), source_chunks)
+            recipe = replace(recipe, max_misfit=None)
+        if averaging:
+            # The blocks average their own matrices. Here, only the other variables are averaged.
+            ds = chunk_dataset(ds, source_chunks, min_bytes=MAX_EAGER_BYTES, bins=averaging.coarsen)
+            ds = averaging.apply(Cube(with_placeholders(ds, layout.names), layout=layout))
+            tolerance = self._resolve_tolerance(ds, layout, partial(recipe.prepare, inputs))
+
+        rest = ds.drop_vars(layout.names).assign_attrs({FORMAT_ATTR: FORMAT_VERSION})
+        if options.complete:
+            rest.attrs.pop(MISSING_ELEMENTS_ATTR, None)
         if options.mask_only:
             used_dims = {dim for array in rest.data_vars.values() for dim in array.dims}
             rest = rest.drop_dims(set(layout.matrix_dims) - used_dims, errors="ignore")
+        extras = xr.Dataset()
+        if isinstance(tolerance.value, float):
+            recipe = replace(recipe, tol=tolerance.value)
+        else:
+            extras[TOLERANCE] = rest[TOLERANCE] = tolerance.value
+        extra_variables = dict(chunk_dataset(extras, request.block_sizes).variables)
+        if options.functions:
+            extra_variables |= _get_pixel_coords(ds, layout.pixel_dims)
 
-        tol: Any = align_input(tolerance, TOL_INPUT, cube, may_add_dims=False)
-        is_variable = np.ndim(tol) > 0 or np.isnan(float(tol))  # only a variable may hold NaN, for "no data"
-        if is_variable:
-            inputs[TOLERANCE] = rest[TOLERANCE] = (tol.dims, tol.data, TOL_OUTPUT.attrs())
-        inputs = chunk_dataset(inputs, requested)
-
-        recipe = Recipe(
-            options=options.drop_data(),
-            tol=None if is_variable else float(tol),
-            matrix_dims=layout.matrix_dims or None,
-            complete_at_noise=self.complete_at_noise,
-        )
-        outputs = _make_output_placeholders(recipe, inputs)
-        new_names, rest = _resolve_name_clashes(outputs, rest)
-        outputs = {new_names.get(name, name): variable for name, variable in outputs.items()}
-
-        rest = rest.assign_attrs({FORMAT_ATTR: FORMAT_VERSION})
-        if options.complete:
-            rest.attrs.pop(MISSING_ELEMENTS_ATTR, None)
-        block_shape = choose_block_shape(
-            list(inputs.data_vars.variables.values()), layout.matrix_dims, requested
+        # A source that the pipeline has not written has no earlier results to replace.
+        is_ours = FORMAT_ATTR in ds.attrs
+        outputs = plan_outputs(recipe, inputs, extra_variables, rest, is_ours, self.load, self.executor.call)
+        block_shape = request.choose_block_shape(
+            list(inputs.data_vars.variables.values()), layout.matrix_dims, averaging
         )
         step = FilterStep(
-            replace(recipe, output_names=new_names), cube, inputs, list(outputs), block_shape, noise_estimate
+            outputs.recipe,
+            cube,
+            inputs,
+            extra_variables,
+            list(outputs.placeholders),
+            block_shape,
+            tolerance.noise_estimate,
         )
-        return step, outputs, rest
+        return step, outputs.placeholders, outputs.rest
 
-    def _resolve_tolerance(self, ds: xr.Dataset) -> tuple[Level, float | None]:
-        """Return the tolerance, and the estimate of the noise if it comes from one."""
-        if self.tolerance is not AUTO_NOISE:
-            return self.tolerance, None
-        tolerance, estimate = resolve_auto_noise(
-            Cube(ds, self.options.var, self.options.dims), self.executor.compute
-        )
-        if self.noise_per_frame and estimate is None and not tolerance.ndim:
-            tolerance = tolerance.expand_dims({self.options.append: ds.sizes[self.options.append]})
-        return tolerance, estimate
+    def _resolve_tolerance(
+        self, ds: xr.Dataset, layout: Layout, get_matrices: Callable[[], xr.Dataset] | None = None
+    ) -> _Tolerance:
+        """Return the tolerance for the pixels of `ds`. If its matrices are placeholders, give `get_matrices`."""
+        tolerance, estimate = self.tolerance, None
+        if tolerance is AUTO_NOISE:
+            cube = Cube(ds, layout=layout)
+            if get_matrices is not None and cube.get_label(NOISE_OUTPUT.name) is None:
+                cube = Cube(ds.assign(get_matrices().data_vars.variables), layout=layout)
+            tolerance, estimate = resolve_auto_noise(cube, self.executor.compute)
+            if self.noise_per_frame and estimate is None and not tolerance.ndim:
+                tolerance = tolerance.expand_dims({self.options.append: ds.sizes[self.options.append]})
+
+        matrices = ds[list(layout.names)].assign_coords(find_required_labels(tolerance, ds))
+        cube = Cube(with_placeholders(matrices, layout.names), layout=layout)
+        tol: Any = align_input(tolerance, TOL_INPUT, cube, may_add_dims=False)
+        if np.ndim(tol) > 0 or np.isnan(float(tol)):  # only a variable may hold NaN, for "no data"
+            return _Tolerance(
+                with_classic_dask(xr.Variable(tol.dims, tol.data, TOL_OUTPUT.attrs())), estimate
+            )
+        return _Tolerance(float(tol), estimate)
 
     def _plan_copies(
-        self, rest: xr.Dataset, requested: ChunkShape
-    ) -> tuple[list[CopyStep], dict[Hashable, tuple[int, ...]]]:
+        self, rest: xr.Dataset, request: ChunkRequest
+    ) -> tuple[list[CopyStep], dict[Hashable, StoredShapes]]:
         """Return the steps and the chunks for the unchanged variables. Those that no step copies are loaded."""
-        chunks = {}
+        shapes = {}
         names_by_dims: dict[Dims, list[Hashable]] = defaultdict(list)
         for name, variable in rest.variables.items():
             if self.growing_dim in variable.dims and (
                 variable.chunks is None or variable.nbytes <= MAX_EAGER_BYTES
             ):
                 self._load_in_place(variable)
-                chunks[name] = choose_growing_chunks(variable, self.growing_dim)
+                shapes[name] = choose_growing_chunks(variable, self.growing_dim)
             if variable.chunks is not None and variable.size and variable.dtype.kind in "biufcmM":
                 names_by_dims[variable.dims].append(name)
             else:
@@ -228,103 +275,33 @@ class Planner:
 
         copies = []
         for names in names_by_dims.values():
-            variables = [rest.variables[name] for name in names]
-            matrix_dims = [
-                dim for dim in find_matrix_sized_dims(variables[0].sizes)[-2:] if dim not in requested
-            ]
-            block_shape = choose_block_shape(variables, matrix_dims, requested)
+            variables = {name: rest.variables[name] for name in names}
+            matrix_sized = find_matrix_sized_dims(variables[names[0]].sizes)[-2:]
+            matrix_dims = [dim for dim in matrix_sized if dim not in request.block_sizes]
+            block_shape = request.choose_block_shape(list(variables.values()), matrix_dims, Averaging())
             copies.append(CopyStep(names, block_shape))
-            chunks |= dict.fromkeys(
-                names, tuple(requested.get(dim, size) for dim, size in block_shape.items())
-            )
-        return copies, chunks
+            shapes |= request.choose_shapes(block_shape, variables)
+        return copies, shapes
 
     def _record_provenance(self, template: xr.Dataset, source: xr.Dataset, step: FilterStep | None) -> None:
         """Add this run to the template's `history`, and record its options."""
-        earlier = source.attrs.get("history") or []
-        lines = (
-            [str(line) for line in earlier]
-            if isinstance(earlier, list | tuple)
-            else [str(earlier).rstrip("\n")]
-        )
         entry = step.recipe.format_history_entry() if step else "convert"
-        lines.append(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: xr-mueller {__version__} {entry}")
-        template.attrs["history"] = "\n".join(lines)
+        line = (
+            f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: xr-mueller {__version__} {entry} {self.source_history}"
+        )
+        template.attrs["history"] = extend_history(source.attrs, escape_control_chars(line.rstrip()))
         if step:
             template.attrs.pop(OPTIONS_ATTR, None)
             if self.options_attr:
                 template.attrs[OPTIONS_ATTR] = self.options_attr
 
 
-def choose_block_shape(
-    variables: Sequence[xr.Variable], whole_dims: Collection[Hashable], requested: ChunkShape
-) -> ChunkShape:
-    """Return a regular shape in which variables are processed side by side, close to their own chunks.
-
-    The `whole_dims` are never split.
-    """
-    sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
-    pixel_sizes = {dim: size for dim, size in sizes.items() if dim not in whole_dims}
-    bytes_per_pixel = sum(
-        v.dtype.itemsize * prod(v.sizes.get(dim, 1) for dim in whole_dims) for v in variables
-    )
-    itemsize = max(1, bytes_per_pixel)
-    unit = get_chunk_shape(max(variables, key=lambda variable: variable.size)) | requested
-    shape = chunking.merge_chunks(pixel_sizes, unit, itemsize, fixed_dims=requested)
-    shape = chunking.split_chunks(shape, itemsize, fixed_dims=requested)
-    return {dim: shape.get(dim, max(1, size)) for dim, size in sizes.items()}
-
-
-def choose_growing_chunks(variable: xr.Variable, dim: Hashable) -> tuple[int, ...]:
-    """Return chunks that hold many frames of a small variable, so that it has few files however long it grows."""
-    shape = {name: max(1, size) for name, size in variable.sizes.items()}
-    shape[dim] = 1
-    frame_bytes = max(1, variable.dtype.itemsize) * prod(shape.values())
-    shape[dim] = max(1, _GROWING_CHUNK_BYTES // frame_bytes)
-    return tuple(shape.values())
-
-
-def _make_output_placeholders(recipe: Recipe, inputs: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """Return the outputs with their dimensions, dtypes and attributes, without building their real graph."""
-    empty_inputs = inputs.assign(
-        {name: _make_placeholder(inputs.variables[name]) for name in inputs.data_vars}
-    )
-    outputs = {name: _make_placeholder(variable) for name, variable in recipe.apply(empty_inputs).items()}
-    for name, variable in outputs.items():
-        if name in inputs.data_vars:
-            variable.encoding = inputs[name].encoding
-        encoding.reset_encoding(variable)
-    return outputs
-
-
-def _make_placeholder(variable: xr.Variable) -> xr.Variable:
-    """Return a variable of the same form, in one lazy chunk that is never computed."""
-    import dask.array
-
-    name = f"placeholder-{uuid.uuid4().hex}"  # without a name, dask would pickle and hash a function
-    return variable.copy(
-        deep=False, data=dask.array.empty(variable.shape, dtype=variable.dtype, chunks=-1, name=name)
-    )
-
-
-def _resolve_name_clashes(
-    outputs: Mapping[Hashable, xr.Variable], rest: xr.Dataset
-) -> tuple[dict[Hashable, str], xr.Dataset]:
-    """Return new names for outputs, and the source without the variables that the outputs replace.
-
-    An output overwrites one of the same name from an earlier run. On any other clash it gets the prefix `mueller_`.
-    """
-    new_names = {}
-    for name, output in outputs.items():
-        long_name = output.attrs.get("long_name")
-        earlier_outputs = set()
-        if FORMAT_ATTR in rest.attrs and long_name:
-            earlier_outputs = {key for key, old in rest.items() if old.attrs.get("long_name") == long_name}
-        free_name = find_free_name(str(name), {*rest.variables, *rest.dims} - earlier_outputs)
-        rest = rest.drop_vars([free_name], errors="ignore")
-        if free_name != str(name):
-            new_names[name] = free_name
-    return new_names, rest
+def _get_pixel_coords(ds: xr.Dataset, pixel_dims: Dims) -> dict[Hashable, xr.Variable]:
+    """Return the coordinates that a user's function gets with each block. Large ones are read with the block."""
+    coords = chunk_dataset(ds.coords.to_dataset(), {}, min_bytes=MAX_EAGER_BYTES).variables
+    return {
+        name: coord.to_base_variable() for name, coord in coords.items() if set(coord.dims) <= set(pixel_dims)
+    }
 
 
 def _use_raw_variables(ds: xr.Dataset, raw: Mapping[Hashable, RawVariable]) -> xr.Dataset:

@@ -10,8 +10,9 @@ import xarray as xr
 
 from xr_mueller._core.counts import FLAG_NAMES, compute_totals
 from xr_mueller._core.operation import MUELLER_OUTPUT
-from xr_mueller._errors import MuellerError, check_flag, logger
+from xr_mueller._errors import MuellerError, check_flag, logger, warn
 from xr_mueller._fs.path import FsPath
+from xr_mueller._io.api import AnySource
 from xr_mueller._io.raw import SourceData
 from xr_mueller._ops.noise import NOISE_OUTPUT
 from xr_mueller._pipeline.array_names import check_array_names
@@ -23,15 +24,15 @@ from xr_mueller._pipeline.options import (
     FilterOptions,
     PathLike,
     StorageOptions,
-    find_lazy_arrays,
+    find_options_without_digest,
     to_json,
 )
 from xr_mueller._pipeline.plan import Planner
 from xr_mueller._pipeline.provenance import drop_redundant_layout_options, make_options_attr
 from xr_mueller._pipeline.source import (
-    AnySource,
     Source,
     SourceListing,
+    describe_source,
     fingerprint_source,
     list_source,
     open_source,
@@ -96,6 +97,8 @@ def prepare_run(job: Job, given_source: AnySource, given_target: PathLike | FsPa
     if source.camera:
         options = replace(options, **source.camera.load_option_values(options.append))
     canonical = options.to_canonical()
+    if target.format.is_resumable:
+        _warn_of_unknown_functions(options)
     return Run(
         job, source, target, fingerprint_source(source), canonical, _hash_request(job, source, canonical)
     )
@@ -110,6 +113,8 @@ def execute_run(run: Run, executor_options: ExecutorOptions) -> xr.Dataset:
         executor = stack.enter_context(
             start_executor(executor_options, needs_cluster=run.source.needs_cluster)
         )
+        if executor.client is not None:
+            _check_sendable(run)
         planner = _make_planner(run, data, executor)
 
         if run.job.options.append:
@@ -122,7 +127,8 @@ def execute_run(run: Run, executor_options: ExecutorOptions) -> xr.Dataset:
         else:
             write_plan = WritePlan.for_new_target(planner.make_plan(data), run.target)
             stack.enter_context(transaction.lock())
-        logger.info("Planned %s, with the chunks %s", run.target.path.display_name, write_plan.plan.chunks)
+        chunks = {name: shapes.chunks for name, shapes in write_plan.plan.shapes.items()}
+        logger.info("Planned %s, with the chunks %s", run.target.path.display_name, chunks)
         if write_plan.is_up_to_date:
             return _summarize(run, write_plan, [0] * len(FLAG_NAMES))
 
@@ -167,7 +173,10 @@ def summary_to_dict(summary: xr.Dataset) -> dict[str, Any]:
 def _find_known_file_ids(job: Job, listing: SourceListing, target: FsPath) -> list[str] | None:
     """Return the ids of the files that need not be opened. Return None if the target records no ids."""
     options, dim = job.options, job.options.append
-    if not job.is_filter or listing.obj is not None or listing.grid is not None:
+    if not job.is_filter or not listing.names or listing.grid is not None:
+        return None
+    # A file of which only some frames are taken must not count as held.
+    if dim in options.selection.dims or (dim is None and options.selection.dims):
         return None
     if dim is None:  # a later append may continue a target that was made from several files
         return [] if len(listing.names) > 1 else None
@@ -178,6 +187,31 @@ def _find_known_file_ids(job: Job, listing: SourceListing, target: FsPath) -> li
     manifest = read_current_manifest(target)
     # Without labels, only the position of a file in the list tells which frames it holds.
     return manifest.files if dim in manifest.labelled else []
+
+
+def _warn_of_unknown_functions(options: FilterOptions) -> None:
+    for function in options.functions:
+        if function.obstacle:
+            warn(
+                f"Cannot tell whether the function {function.name!r} changes, since it refers to "
+                f"{function.obstacle}. So an interrupted run will start again. To let it resume, make that inside "
+                "the function."
+            )
+
+
+def _check_sendable(run: Run) -> None:
+    """Raise if the user's functions or store objects cannot be sent to the workers of a cluster."""
+    from xr_mueller._pipeline.distributed import check_picklable
+
+    for function in run.job.options.functions:
+        check_picklable(
+            function.function, f"the function {function.name!r}", "Make that inside the function."
+        )
+    for path in run.source.given_paths:
+        if path.is_store_object:
+            check_picklable(
+                path, path.quoted_name, "For Icechunk, commit, and give the store of a read-only session."
+            )
 
 
 def _check_array_names(run: Run, write_plan: WritePlan, transaction: WriteTransaction) -> None:
@@ -193,7 +227,7 @@ def _check_array_names(run: Run, write_plan: WritePlan, transaction: WriteTransa
 def _hash_request(job: Job, source: Source, canonical: CanonicalOptions) -> str | None:
     # An option that was given as a file may stay lazy, since the fingerprint shows a change to that file.
     given_as_files = set(source.camera.file_names) if source.camera else set()
-    if find_lazy_arrays(canonical) - given_as_files:
+    if find_options_without_digest(canonical) - given_as_files:
         return None
     paths = [path.path for path in source.paths]
     return hash_values(job.command, paths, source.grid.labels if source.grid else None, to_json(canonical))
@@ -216,7 +250,7 @@ def _hash_job(run: Run, write_plan: WritePlan) -> str | None:
         run.request_digest,
         source_digest,
         plan.filter.recipe.format_history_entry() if plan.filter else None,  # it has the estimated tolerance
-        plan.chunks,
+        {name: tuple(shapes) for name, shapes in plan.shapes.items()},
         [tuple(step) for step in plan.copies],
         write_plan.append_commit.before if write_plan.append_commit else None,
     )
@@ -237,6 +271,8 @@ def _make_planner(run: Run, data: SourceData, executor: Executor) -> Planner:
         tolerance=options.tolerance,
         complete_at_noise=options.complete and options.noise is not None,
         chunks=options.chunks,
+        shards=options.shards,
+        source_history=describe_source(run.source),
         options_attr=make_options_attr(canonical),
         executor=executor,
         scheduler="synchronous" if cluster_client is None else cluster_client,

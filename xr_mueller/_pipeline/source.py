@@ -9,27 +9,27 @@ from __future__ import annotations
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-
+from xr_mueller._core.chunked_arrays import with_classic_dask_variables
 from xr_mueller._core.chunking import TARGET_CHUNK_BYTES
 from xr_mueller._core.cube import dequantify_matrices
 from xr_mueller._core.duck_arrays import dequantify, get_array_library, is_dask, is_in_memory
-from xr_mueller._core.operation import MATRIX_AXES, MUELLER_OUTPUT
-from xr_mueller._errors import MuellerError, format_names, logger
+from xr_mueller._core.operation import MATRIX_AXES
+from xr_mueller._errors import MuellerError, format_names, logger, redact
 from xr_mueller._fs.errors import wrap_errors
-from xr_mueller._fs.glob import PathSource
 from xr_mueller._fs.nested import open_reference_root
 from xr_mueller._fs.path import FsPath, is_local_path
 from xr_mueller._fs.patterns import FileGrid, is_frame_pattern, match_frame_pattern
-from xr_mueller._io.api import list_matrix_files, open_paths, resolve_paths
+from xr_mueller._fs.store_objects import find_store_paths
+from xr_mueller._io.api import AnySource, ReadPlan, list_matrix_files, open_paths, resolve_paths
 from xr_mueller._io.formats.hdf5_links import FileDependencies, find_linked_files
 from xr_mueller._io.formats.images import are_element_files
 from xr_mueller._io.formats.zarr import is_reference_file
-from xr_mueller._io.groups import add_inherited_variables
+from xr_mueller._io.objects import XarrayObject, to_dataset
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.raw import SourceData
+from xr_mueller._io.selection import Selection, format_by_dim
 from xr_mueller._pipeline.fingerprint import SourceFingerprint, compute_file_ids, take_fingerprint
 from xr_mueller._pipeline.options import FilterOptions, StorageOptions
 
@@ -37,8 +37,7 @@ if TYPE_CHECKING:
     from xr_mueller._pipeline.camera import Camera
     from xr_mueller._pipeline.origins import Origins
 
-XarrayObject: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree
-AnySource: TypeAlias = PathSource | XarrayObject
+_MAX_NAMES_IN_HISTORY = 4
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,7 @@ class SourceListing:
     names: Sequence[str] = ()  # the paths or URLs; for a grid, its pattern
     grid: FileGrid | None = None  # for a pattern of camera frames
     obj: XarrayObject | None = None
+    stores: Sequence[FsPath] = ()  # for Zarr store objects, which have no names
 
     def get_storage_options(self, path: object) -> StorageOptions:
         """Return the storage options for another path. Credentials for one service are not sent to another."""
@@ -97,7 +97,9 @@ class Source:
     @property
     def has_unknown_paths(self) -> bool:
         """Whether it may read files other than `paths`."""
-        return self.origins is not None and not self.origins.is_complete
+        if self.origins is None:
+            return any(path.is_store_object for path in self.paths)
+        return not self.origins.is_complete
 
     @property
     def needs_cluster(self) -> bool:
@@ -127,6 +129,9 @@ def list_source(
         )
     if isinstance(given, XarrayObject):
         return SourceListing(storage_options, obj=given)
+    stores = find_store_paths(given)
+    if stores:
+        return SourceListing(storage_options, stores=stores)
     if (has_instrument or not for_filter) and is_frame_pattern(given, storage_options):
         pattern = os.fspath(given[0] if isinstance(given, list | tuple) else given)  # type: ignore[arg-type]
         return SourceListing(storage_options, [pattern], grid=match_frame_pattern(pattern, storage_options))
@@ -147,6 +152,8 @@ def resolve_source(
         paths = origins.paths
     elif listing.grid is not None:
         paths = listing.grid.files
+    elif listing.stores:
+        paths = list(listing.stores)
     elif known_ids is not None:
         paths, files = _select_new_files(listing, options, known_ids)
     else:
@@ -200,7 +207,7 @@ def _trace_object(obj: XarrayObject, options: FilterOptions) -> Origins:
     """Find the files behind an xarray object. Raise if a chunked variable is not a dask array."""
     from xr_mueller._pipeline.origins import find_origins  # it imports Zarr
 
-    ds = _to_dataset(obj, options.group)
+    ds = to_dataset(obj, options.group)
     ds = (
         dequantify(ds)
         if options.instrument is not None
@@ -212,28 +219,7 @@ def _trace_object(obj: XarrayObject, options: FilterOptions) -> Origins:
                 f"{name!r} is a {get_array_library(variable.data)} array, and a store is written with dask. "
                 "Give the path of the source, or open it with chunks={} and without chunked_array_type."
             )
-    return find_origins(ds, obj.encoding)
-
-
-def _to_dataset(obj: XarrayObject, group: str | None) -> xr.Dataset:
-    """For a DataTree, return the node that `group` names, or else its only node with data."""
-    if isinstance(obj, xr.DataArray):
-        return obj.to_dataset(name=MUELLER_OUTPUT.name if obj.name is None else obj.name)
-    if isinstance(obj, xr.Dataset):
-        return obj
-
-    nodes = {path.strip("./"): node for path, node in obj.subtree_with_keys if node.data_vars}
-    if group is None and len(nodes) == 1:
-        (group,) = nodes
-    if group is None or group.strip("/") not in nodes:
-        choices = format_names((path or "/" for path in nodes), "or")
-        raise MuellerError(f"A store holds one node of a tree. Choose {choices or 'one'} with group=.")
-    all_nodes = {node.path: node for node in obj.root.subtree}
-
-    def open_node(path: str) -> xr.Dataset | None:
-        return all_nodes[path].to_dataset() if path in all_nodes else None
-
-    return add_inherited_variables(nodes[group.strip("/")].path, open_node)
+    return find_origins(with_classic_dask_variables(ds), obj.encoding)
 
 
 def fingerprint_source(source: Source) -> SourceFingerprint:
@@ -249,47 +235,72 @@ def fingerprint_source(source: Source) -> SourceFingerprint:
 
 
 def open_source(source: Source, *, keep_layout: bool = False) -> SourceData:
-    """Open the source lazily. Camera frames are reduced to matrices. The caller closes the Dataset.
+    """Open the selected part of the source lazily. Camera frames are reduced. The caller closes the Dataset.
 
-    With `keep_layout`, a store opens as it is, and the caller applies `var` and `dims`.
+    With `keep_layout`, a store opens as it is, and the caller applies `var` and `dims`. Along the append dimension,
+    the caller applies the selection too.
     """
     logger.info("Opening %s (paths: %d, skipped: %d)", source.name, len(source.paths), source.files.n_skipped)
-    data = _open_stored_data(source, keep_layout=keep_layout)
+    selection = source.options.selection.without([source.options.append])
     if source.camera is None:
-        return data
+        return _open_stored_data(source, selection, keep_layout=keep_layout)
+
+    # A calibration or a dark signal fits the whole frames. So along their dimensions, the matrices are selected.
+    late_dims = source.camera.list_pixel_dims()
+    data = _open_stored_data(source, selection.without(late_dims), keep_layout=keep_layout)
     try:
-        return source.camera.reduce(data, source.options.var)
+        return selection.only(late_dims).apply(source.camera.reduce(data, source.options.var))
     except BaseException:
         data.ds.close()
         raise
 
 
-def _open_stored_data(source: Source, *, keep_layout: bool) -> SourceData:
+def describe_source(source: Source) -> str:
+    """Return the words for a target's `history` that name the source, and what is selected of it."""
+    names = [path.display_name for path in source.paths] if source.grid is None else source.files.listed
+    words = []
+    if names:  # for an xarray object, these are the files from which it was made
+        key = "source" if source.origins is None else "derived_from"
+        words.append(f"{key}={format_names(names, max_items=_MAX_NAMES_IN_HISTORY)}")
+    for name in ("sel", "isel"):
+        if getattr(source.options, name):
+            words.append(f"{name}={format_by_dim(getattr(source.options, name))}")
+    return redact(" ".join(words))
+
+
+def _open_stored_data(source: Source, selection: Selection, *, keep_layout: bool) -> SourceData:
     """Open what the source holds, lazily: matrices, or the frames of a camera."""
     if source.origins is not None:
         ds = source.origins.dataset.copy()
         ds.set_close(None)  # the user's files stay open
-        return SourceData(ds, needs_layout=True)
+        return selection.apply(SourceData(ds, needs_layout=True))
 
     options = source.options
     frame_dims = source.camera.instrument.dims if source.camera else ()
-    chunks = options.chunks
-    if isinstance(chunks, Mapping):
-        # A single frame lacks the append dimension, and camera frames lack the dimensions of the matrix.
-        absent_dims = [options.append, *(axis.name for axis in MATRIX_AXES if source.camera)]
-        chunks = {dim: size for dim, size in chunks.items() if dim not in absent_dims}
+    chunks = _choose_source_chunks(source)
     if source.grid is not None:
         from xr_mueller._io.frames import open_frame_files
 
-        return SourceData(open_frame_files(source.grid, chunks, frame_dims).to_dataset())
+        return SourceData(open_frame_files(source.grid, chunks, frame_dims, selection).to_dataset())
 
     read_options = ReadOptions(
         **options.read_keywords, keep_raw=True, frame_dims=frame_dims, hdf5_links=source.hdf5_links
     )
-    return open_paths(
-        source.paths,
-        read_options,
+    plan = ReadPlan(
         chunks,
         keep_layout=keep_layout or bool(frame_dims),
         append_dim=options.append,
+        selection=selection,
+        bins=options.coarsen,
     )
+    return open_paths(source.paths, read_options, plan)
+
+
+def _choose_source_chunks(source: Source) -> Any:
+    """Return the chunks of the source that make up the blocks that the user asks for."""
+    options = source.options
+    if not isinstance(options.chunks, Mapping | None):
+        return options.chunks
+    # A single frame lacks the append dimension, and camera frames lack the dimensions of the matrix.
+    absent_dims = [options.append, *(axis.name for axis in MATRIX_AXES if source.camera)]
+    return {dim: size for dim, size in options.get_source_chunks().items() if dim not in absent_dims}

@@ -21,6 +21,7 @@ from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.names import explain_windows_refusal
 from xr_mueller._fs.nested import is_within, unwrap_path
 from xr_mueller._fs.path import STAGING_SUFFIX, ZARR_METADATA_FILES, FsPath
+from xr_mueller._fs.store_objects import is_store_object
 from xr_mueller._io.formats import detect_reader
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.read import read_source, wrap_open_errors
@@ -51,6 +52,11 @@ class Target:
 
 
 def parse_target_path(path: PathLike | FsPath, storage_options: StorageOptions) -> FsPath:
+    if is_store_object(path):
+        raise MuellerError(
+            f"The target must be a path or a URL, not a {type(path).__name__}. To get the result into such a store, "
+            "open the target with xarray, and write it with to_zarr, or with icechunk.xarray.to_icechunk."
+        )
     if not isinstance(path, FsPath) and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
         raise MuellerError(f"The target must be a path or a URL, such as 'clean.zarr', not {path!r}.")
     target = unwrap_path(FsPath.from_path(path, storage_options))  # a cache would hide what is really there
@@ -79,6 +85,10 @@ def resolve_target(path: FsPath, source: Source, *, overwrite: bool) -> Target:
             f"A {target_format.title} file cannot grow safely, so nothing is appended to {path.quoted_name}. "
             "Name a Zarr target. If it holds results, make one of it with 'xr-mueller convert'."
         )
+    if options.shards and not target_format.supports_shards:
+        raise MuellerError(
+            f"A {target_format.title} file has no shards. Leave out shards=, or --shards, or name a Zarr target."
+        )
     if compression not in target_format.compressions:
         raise MuellerError(
             f"Not every {target_format.title} library reads {compression!r}. "
@@ -93,6 +103,7 @@ def resolve_target(path: FsPath, source: Source, *, overwrite: bool) -> Target:
         if overwrite:
             _check_not_read_by_options(source, path)
             _check_no_identical_array(source.origins.unlocated_arrays if source.origins else [], path)
+            _check_no_identical_store(source, path)
             _check_no_foreign_matrices(source, path)
     return Target(path, target_format, compression, int(options.zarr_format), overwrite)
 
@@ -206,6 +217,24 @@ def _check_no_identical_array(unlocated_arrays: Sequence[zarr.Array], target: Fs
             )
 
 
+def _check_no_identical_store(source: Source, target: FsPath) -> None:
+    """Raise if the target has the same root metadata as a store object, which may then be that very store."""
+
+    def read_root_metadata(store: FsPath) -> list[bytes | None]:
+        return [(store / name).read_bytes_if_exists() for name in ZARR_METADATA_FILES]
+
+    for path in source.given_paths:
+        if (
+            path.is_store_object
+            and target.is_zarr()
+            and read_root_metadata(path) == read_root_metadata(target)
+        ):
+            raise MuellerError(
+                f"{target.quoted_name} is not replaced: it has the same metadata as the source "
+                f"{path.quoted_name}, whose location cannot be told. If it is another store, delete it first."
+            )
+
+
 def _dump_metadata(node: zarr.Array | zarr.Group) -> str:
     return json.dumps(node.metadata.to_dict(), sort_keys=True, default=str)
 
@@ -218,7 +247,7 @@ def _check_no_foreign_matrices(source: Source, target: FsPath) -> None:
     read_options = ReadOptions(encoding=source.options.encoding)
     reader = detect_reader(target, read_options)
     if source.has_unknown_paths:
-        cause = "it may be one of the files behind the xarray object, which cannot all be told"
+        cause = "it may be one of the files behind the source, which cannot all be told"
         hint = "If it is none of them, delete it first. Or give the sources by their paths."
     elif any(detect_reader(path, read_options) == reader for path in source.paths):
         cause = "it is of the same kind as the sources, as if the target had been forgotten after them"

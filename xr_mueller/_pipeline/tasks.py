@@ -37,6 +37,11 @@ class TaskBatches:
         # Groups that read the same chunks share their pages, so that each chunk is read once.
         self.page_grids = [(_tile_into_pages(related), related) for related in _find_related_groups(groups)]
         self.n_pages = max((len(grid) for grid, _ in self.page_grids), default=0)
+        # To smooth, a page also reads its neighbours on both sides.
+        n_smoothed_dims = sum(
+            len(group.task.recipe.averaging.smooth) for group in groups if group.task.recipe
+        )
+        self.max_task_share = _MAX_TASK_SHARE * 3**n_smoothed_dims
         self.n_blocks = sum(len(group.tiles) for group in groups)
         self.nbytes = sum(group.count_bytes(group.tiles.region) for group in groups)
 
@@ -55,7 +60,7 @@ class TaskBatches:
         for blocks in merge_pages(pages, self.n_blocks if self.single_graph else min_tasks):
             batch, n_source_tasks = self._make_write_batch(blocks)
             fair_share = len(blocks) * self.graphs.n_tasks / self.n_blocks
-            if n_source_tasks > _MAX_TASK_SHARE * fair_share + BLOCKS_PER_PAGE:
+            if n_source_tasks > self.max_task_share * fair_share + BLOCKS_PER_PAGE:
                 # This happens with a mean over the whole source, which every page would compute again.
                 batch, _ = self._make_write_batch([*blocks, *(block for page in pages for block in page)])
             graph = fuse_tasks(batch.graph, batch.weights, keep=self.graphs.is_annotated)
@@ -120,7 +125,8 @@ def _find_related_groups(groups: Sequence[VariableGroup]) -> list[list[VariableG
 
 def _can_share_pages(one: VariableGroup, other: VariableGroup) -> bool:
     def get_layers(group: VariableGroup) -> set[str]:
-        return {name for variable in group.inputs.values() for name in get_array_layers(variable.data)}
+        lazy = [variable.data for variable in group.inputs.values() if variable.chunks is not None]
+        return {name for array in lazy for name in get_array_layers(array)}
 
     dims_match = (
         _get_split_dims(one) <= other.tiles.region.keys()
@@ -133,8 +139,11 @@ def _tile_into_pages(related: Sequence[VariableGroup]) -> Tiling:
     """Return the pages of related groups. Their edges are edges of blocks and, where possible, of source chunks."""
     blocks = related[0].tiles
     split_dims = _get_split_dims(related[0])
-    inputs = [v for group in related for v in group.inputs.values() if split_dims <= set(v.dims)]
-    shapes = [*(group.tiles.shape for group in related), *map(get_chunk_shape, inputs)]
+    shapes = [group.tiles.shape for group in related]
+    for group in related:
+        for name, variable in group.inputs.items():
+            if split_dims <= set(variable.dims):
+                shapes.append(group.get_averaging(name).to_target_shape(get_chunk_shape(variable)))
     # The smallest page, counted in blocks, at whose edges all those shapes end.
     unit = {dim: lcm(*(shape.get(dim, 1) for shape in shapes)) // blocks.shape[dim] for dim in split_dims}
 

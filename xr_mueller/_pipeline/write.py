@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import xarray as xr
 
-from xr_mueller._core.chunking import ChunkShape, Tiling
+from xr_mueller._core.chunking import ChunkShape, Tiling, full_region
 from xr_mueller._core.counts import FLAG_NAMES
 from xr_mueller._core.graphs import needs_rechunk
 from xr_mueller._core.layout import split_variables
@@ -63,8 +63,11 @@ def make_task_batches(
     for work in _list_work(plan, writer):
         inputs = dict(work.inputs)
         for name, variable in work.inputs.items():
-            if needs_rechunk(variable, work.block_shape):
-                data = rechunk(variable, work.block_shape, force_tasks=not on_cluster)
+            shape = work.block_shape
+            if work.recipe is not None and name not in work.extra_names:
+                shape = work.recipe.averaging.to_source_shape(shape)
+            if needs_rechunk(variable, shape):
+                data = rechunk(variable, shape, force_tasks=not on_cluster)
                 inputs[name] = variable.copy(deep=False, data=data)
                 was_rechunked = True
         groups.append(_make_variable_group(work._replace(inputs=inputs), plan, writer, transaction))
@@ -80,14 +83,18 @@ class _Work(NamedTuple):
     output_names: Sequence[Hashable]
     block_shape: ChunkShape
     recipe: Recipe | None  # None for a copy
-    labels: Mapping[Hashable, xr.Variable]  # the coordinates that the recipe needs
+    labels: Mapping[Hashable, xr.Variable]  # of the dimensions of the matrix
+    extra_names: Sequence[Hashable] = ()  # see `BlockTask`
 
 
 def _list_work(plan: Plan, writer: Writer) -> Iterator[_Work]:
     step = plan.filter
     if step is not None and all(step.inputs.sizes.values()):
         matrices, labels = split_variables(step.inputs)
-        yield _Work("filter", matrices, step.output_names, step.block_shape, step.recipe, labels)
+        inputs = {**matrices, **step.extras}
+        yield _Work(
+            "filter", inputs, step.output_names, step.block_shape, step.recipe, labels, list(step.extras)
+        )
     for number, (names, block_shape) in enumerate(plan.copies):
         encoded = {name: xr.Variable(tuple(block_shape), writer.encoded[name]) for name in names}
         yield _Work(f"copy{number}", encoded, names, block_shape, recipe=None, labels={})
@@ -100,15 +107,22 @@ def _make_variable_group(
     task = BlockTask(
         input_dims={name: variable.dims for name, variable in work.inputs.items()},
         outputs={
-            name: BlockOutput(plan.get_stored_dims(name), writer.get_array_writer(name))
+            name: BlockOutput(
+                plan.get_stored_dims(name),
+                writer.get_array_writer(name),
+                full_region(plan.template.variables[name].sizes),
+            )
             for name in work.output_names
         },
         checkpoints=transaction.checkpoints,
         target_name=transaction.target.path.display_name,
         recipe=work.recipe,
         labels=work.labels,
+        extra_names=work.extra_names,
     )
     sizes = {dim: size for variable in work.inputs.values() for dim, size in variable.sizes.items()}
+    if work.recipe is not None:
+        sizes |= work.recipe.averaging.target_sizes
     region = {}
     for dim in work.block_shape:
         start = plan.offset.get(dim, 0)

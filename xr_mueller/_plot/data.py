@@ -8,13 +8,14 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import TypeAlias, TypeVar
 
-import dask.array
+import dask
 import numpy as np
 import xarray as xr
 
 from xr_mueller._core.align import find_required_labels
 from xr_mueller._core.apply import find_matrix_nodes
 from xr_mueller._core.axes import find_image_dims, is_spectral, is_time
+from xr_mueller._core.chunked_arrays import get_dask_module
 from xr_mueller._core.counts import count_flags, sum_block_counts
 from xr_mueller._core.cube import dequantify_matrices
 from xr_mueller._core.duck_arrays import is_in_memory
@@ -338,7 +339,9 @@ def count_verdicts(flags: xr.Variable) -> xr.Variable:
 def count_verdicts_along(flags: xr.Variable, dim: Hashable, n_bins: int) -> xr.Variable:
     """Return the number of matrices of each severity in equal bins of `dim`, with the shape (3, n_bins)."""
     size = flags.sizes[dim]
-    indices = dask.array.arange(size, chunks=(flags.chunksizes[dim],)) if flags.chunks else np.arange(size)
+    indices = np.arange(size)
+    if flags.chunks:
+        indices = get_dask_module(flags.data).arange(size, chunks=(flags.chunksizes[dim],))
     return _count_verdicts_by_bin(flags, xr.Variable((dim,), indices * n_bins // size), n_bins)
 
 

@@ -283,8 +283,10 @@ def test_a_target_that_xarray_has_saved_again(tmp_path, scan, out):
     filter_store(scan, out, append="t")
     assert_filtered(out)
     assert load(out).remark == "mine"
-    ds.to_zarr(out, mode="w", encoding={"M": {"chunks": (1, 5, 6, 4, 4), "shards": (2, 10, 12, 4, 4)}})
-    with pytest.raises(MuellerError, match="with shards or codecs"):
+    ds.to_zarr(
+        out, mode="w", encoding={"M": {"filters": [zarr.codecs.TransposeCodec(order=(4, 3, 2, 1, 0))]}}
+    )
+    with pytest.raises(MuellerError, match="with codecs that"):
         filter_store(scan, out, append="t")
     xr.testing.assert_identical(load(out), ds)
 

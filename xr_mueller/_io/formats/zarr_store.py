@@ -37,7 +37,7 @@ MAX_LISTED_CHUNKS = 512
 _BLOSC_HEADER_BYTES = 16  # its last four bytes give the size of the compressed chunk
 _INDEX_ENTRY_BYTES = 16  # in the index of a shard: the offset and the size of one chunk
 _CHECKSUM_BYTES = 4
-_EMPTY_INDEX_VALUE = 2**64 - 1  # the offset and the size of a chunk that was never written
+EMPTY_INDEX_VALUE = 2**64 - 1  # the offset and the size of a chunk that was never written
 
 _Result = TypeVar("_Result")
 
@@ -306,7 +306,7 @@ class Framing:
         if len(index) != self.index_bytes:
             return None
         entries = np.frombuffer(index, self.index_dtype, 2 * self.chunk_count).reshape(-1, 2).tolist()
-        ranges = [(start, start + size) for start, size in entries if not start == size == _EMPTY_INDEX_VALUE]
+        ranges = [(start, start + size) for start, size in entries if not start == size == EMPTY_INDEX_VALUE]
         if self.is_index_first:
             data_start, data_end = self.index_bytes, shard_bytes
         else:

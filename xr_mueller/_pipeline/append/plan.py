@@ -40,6 +40,10 @@ def plan_append(planner: Planner, data: SourceData, source: Source, target: Targ
     dim = planner.options.append
     assert dim is not None
     data = select.add_append_dim(data, dim, source.name)
+    selection = planner.options.selection.only([dim])
+    if selection.dims:
+        # The files' extents no longer hold. A single label must not take the dimension away.
+        data = replace(selection.apply(data, keep_dims=True), extents=())
     with wrap_errors(f"Cannot use {target.path.quoted_name}", "Check the path."):
         has_store = target.path.is_zarr()
     if has_store:
@@ -52,8 +56,9 @@ def _plan_first_frames(
 ) -> WritePlan:
     """Plan a new target to which later runs will append along `dim`."""
     select.is_labelled_by_file_names(data.ds, source, dim)  # for its error, which a later append would meet
-    size = data.ds.sizes[dim]
-    frames = select.select_frames(data, dim, np.arange(size), planner.chunks, source.name)
+    size, options = data.ds.sizes[dim], planner.options
+    source_chunks = {name: each for name, each in options.get_source_chunks().items() if name in data.ds.dims}
+    frames = select.select_frames(data, dim, np.arange(size), source_chunks, options.coarsen, source.name)
     # The one noise value of a single frame is the first of many.
     plan = replace(planner, growing_dim=dim, noise_per_frame=size == 1).make_plan(frames)
 
@@ -80,7 +85,7 @@ def _plan_new_frames(
         raise store.make_error(f"the source is empty along {dim!r}", "Check the source.")
 
     def plan_frames(frames: np.ndarray) -> Plan:
-        part = select.select_frames(data, dim, frames, None, source.name)
+        part = select.select_frames(data, dim, frames, None, planner.options.coarsen, source.name)
         tolerance = select.select_tolerance(planner.tolerance, ds, part.ds, dim, frames)
         return replace(planner, tolerance=tolerance).make_plan(part)
 
@@ -141,14 +146,18 @@ def _adopt_storage(target: Target, options: FilterOptions, ds: xr.Dataset, store
         raise store.make_error(f"its compression is {compression}, not {options.compression}", hint)
     if target.zarr_format < store.zarr_format:  # 3 is the default, so it is no request
         raise store.make_error(f"it is Zarr {store.zarr_format}, not {target.zarr_format}", hint)
+    if options.shards and not store.get_shards(STATUS):
+        raise store.make_error("it has no shards", hint)
 
-    for dim, size in check_chunks(options.chunks, {**ds.sizes, **store.raw.sizes}).items():
-        if dim in status.dims:
-            # A run without `append` limits the requested chunks to the length that the series has then.
-            stored = min(store.get_chunks(STATUS)[dim], store.raw.sizes[dim])
-            if size < stored or (size > stored and dim != store.dim):
-                requested = (options.chunks or {})[str(dim)]
-                raise store.make_error(f"its chunks have {dim}={stored}, not {requested}", hint)
+    sizes = {**ds.sizes, **store.raw.sizes}
+    for name, stored_shape in (("chunks", store.get_chunks(STATUS)), ("shards", store.get_shards(STATUS))):
+        requested = getattr(options, name)
+        for dim, size in check_chunks(requested, sizes).items():
+            if dim in status.dims:
+                # A run without `append` limits the requested sizes to the length that the series has then.
+                stored = min(stored_shape[dim], sizes[dim])
+                if size < stored or (size > stored and dim != store.dim):
+                    raise store.make_error(f"its {name} have {dim}={stored}, not {requested[dim]}", hint)
     return replace(target, compression=compression, zarr_format=store.zarr_format)
 
 
@@ -165,7 +174,13 @@ def _adopt_test(planner: Planner, ds: xr.Dataset, store: ExistingStore) -> Plann
             hint = f"Give its tolerance, {tol}, with tol=, or --tol."
         raise store.make_error("the estimate of noise='auto' would change with each part", hint)
     noise_per_frame = TOLERANCE in store.raw.variables
-    return replace(planner, complete_at_noise=complete_at_noise, noise_per_frame=noise_per_frame, chunks=None)
+    return replace(
+        planner,
+        complete_at_noise=complete_at_noise,
+        noise_per_frame=noise_per_frame,
+        chunks=None,
+        shards=None,
+    )
 
 
 def _check_same_options(plan: Plan, store: ExistingStore, manifest: Manifest) -> list[str]:
@@ -178,15 +193,15 @@ def _check_same_options(plan: Plan, store: ExistingStore, manifest: Manifest) ->
 
 
 def _fit_plan_to_store(plan: Plan, schema: MergedSchema, store: ExistingStore) -> Plan:
-    """Return the plan with blocks that consist of the target's chunks, and that start at its end."""
+    """Return the plan with blocks that consist of the target's chunks or shards, and that start at its end."""
     step = plan.filter
     assert step is not None
     names_by_chunks: dict[tuple[tuple[Hashable, int], ...], list[Hashable]] = defaultdict(list)
     for name, variable in schema.extended.items():
         if variable.chunks is not None and variable.size and name not in step.output_names:
-            names_by_chunks[tuple(store.get_chunks(name).items())].append(name)
+            names_by_chunks[tuple(store.get_file_shape(name).items())].append(name)
 
-    output_chunks = [store.get_chunks(name) for name in step.output_names]
+    output_chunks = [store.get_file_shape(name) for name in step.output_names]
     block_shape = dict(step.block_shape)
     for dim in plan.template[STATUS].dims:  # the dimensions of the matrix stay whole
         block_shape[dim] = lcm(*(chunks.get(dim, 1) for chunks in output_chunks))
@@ -201,7 +216,7 @@ def _fit_plan_to_store(plan: Plan, schema: MergedSchema, store: ExistingStore) -
 
 def _make_unread_filter(source: Source, ds: xr.Dataset, dim: str, first_new_frame: int) -> PathFilter | None:
     """Of a single Zarr source, only the new frames and the one before them are watched for changes."""
-    if len(source.given_paths) != 1:
+    if len(source.given_paths) != 1 or dim in source.options.selection.dims:
         return None
     group_folder = "/".join(filter(None, [source.paths[0].path, *(source.options.group or "").split("/")]))
     return select.make_unread_filter(ds, dim, max(0, first_new_frame - 1), group_folder)

@@ -15,6 +15,7 @@ from xr_mueller._core.axes import TIME_DIM
 from xr_mueller._core.chunking import ChunkShape, check_chunks
 from xr_mueller._core.coding import FORMAT_ATTR, decode_dataset
 from xr_mueller._core.formatting import format_label
+from xr_mueller._core.order import Sizes
 from xr_mueller._errors import MuellerError, format_names, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.combine import FILE_DIM, combine_files, get_calendar
@@ -54,6 +55,14 @@ class ExistingStore:
     def get_chunks(self, name: Hashable) -> ChunkShape:
         variable = self.raw.variables[name]
         return dict(zip(variable.dims, variable.encoding["chunks"], strict=True))
+
+    def get_shards(self, name: Hashable) -> ChunkShape:
+        """Return the shape of an array's shards. It is empty if the array has none."""
+        variable = self.raw.variables[name]
+        return dict(zip(variable.dims, variable.encoding.get("shards") or (), strict=False))
+
+    def get_file_shape(self, name: Hashable) -> ChunkShape:
+        return self.get_shards(name) or self.get_chunks(name)
 
     def read_consolidated_length(self) -> int:
         """Return the length as the consolidated metadata has it, which other programs may leave out of date."""
@@ -134,9 +143,14 @@ def add_append_dim(data: SourceData, dim: str, source_name: str) -> SourceData:
 
 
 def select_frames(
-    data: SourceData, dim: str, frames: np.ndarray, chunks: Mapping[str, int] | None, source_name: str
+    data: SourceData,
+    dim: str,
+    frames: np.ndarray,
+    chunks: Mapping[Hashable, int] | None,
+    bins: Sizes | None,
+    source_name: str,
 ) -> SourceData:
-    """Return the frames at these increasing positions.
+    """Return the frames at these increasing positions. `chunks` and `bins` are those of `chunk_dataset`.
 
     The data goes to dask only after the earlier chunks are sliced off, so the graph does not grow with the series.
     """
@@ -144,7 +158,9 @@ def select_frames(
     largest = max(data.ds.variables.values(), key=lambda variable: variable.size)
     chunk_start = first - first % get_preferred_chunks(largest).get(dim, 1)
     data = data.isel(dim, slice(chunk_start, stop))
-    data = data.chunk(align_to_stored_chunks(data.ds, check_chunks(chunks, data.ds.sizes)), source_name)
+    data = data.chunk(
+        align_to_stored_chunks(data.ds, check_chunks(chunks, data.ds.sizes)), source_name, bins=bins
+    )
     has_gaps = len(frames) < stop - first
     return data.isel(dim, frames - chunk_start if has_gaps else slice(first - chunk_start, None))
 
@@ -172,7 +188,8 @@ def make_unread_filter(ds: xr.Dataset, dim: str, start: int, group_folder: str) 
     first_read: dict[Hashable, tuple[int, int]] = {}
     for name, variable in ds.data_vars.variables.items():
         file_shape = variable.encoding.get("shards") or variable.encoding.get("chunks")
-        if dim in variable.dims and file_shape:
+        # A dimension that was selected away would move the axis.
+        if dim in variable.dims and file_shape and len(file_shape) == variable.ndim:
             axis = variable.dims.index(dim)
             first_read[name] = axis, start // int(np.max(file_shape[axis]))
 

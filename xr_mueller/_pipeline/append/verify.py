@@ -140,7 +140,7 @@ class FrameVerifier:
         last_append_ns = max(os.stat((target / name).path).st_mtime_ns for name in self.store.metadata_files)
         name, variable = max(self.data.ds.data_vars.items(), key=lambda item: item[1].size)
         array_folder = Path(source_store.path, (self.source.options.group or "").strip("/"), str(name))
-        zeros = ["0"] * variable.ndim
+        zeros = ["0"] * len(variable.encoding.get("chunks") or variable.dims)
         # The keys of Zarr 3 and of Zarr 2, each with either separator.
         keys = [separator.join(parts) for parts in (["c", *zeros], zeros) for separator in "/."]
         chunks = [array_folder / key for key in keys]
@@ -167,7 +167,7 @@ class FrameVerifier:
     def _is_conclusive(self, compared_frames: np.ndarray) -> bool:
         """Return False if only verdicts were compared. In a good measurement those are all "physical"."""
         options = self.source.options
-        if not (options.mask_only and (options.complete or not options.add)):
+        if not (options.mask_only and (options.complete or not options.operation_calls)):
             return True
         return (
             self.store.dim in self.manifest.last_frame
@@ -221,7 +221,7 @@ def _compare_frames(
         is_close = (new == old) | (new.isnull() & old.isnull())
         if name in scales:
             is_close = is_close | (abs(new - old) <= _RELATIVE_TOLERANCE * scales[name])
-        if options.complete and name in step.inputs:
+        if options.complete and name in step.inputs and not step.recipe.averaging:
             # Releases differ in the rows that they fill in, and so in the matrices that they keep.
             is_close = is_close | step.inputs.variables[name].isnull() | new.isnull() | old.isnull()
         agrees = agrees & is_close.all([other for other in is_close.dims if other != dim])
@@ -234,7 +234,7 @@ def _choose_results_to_compare(step: FilterStep) -> dict[Hashable, xr.Variable]:
     Where possible, leave out the results that depend on a completed row.
     """
     options = step.recipe.options
-    results = step.recipe.apply(step.inputs)
+    results = step.recipe.apply(step.inputs, step.extras)
     if options.mask_only:
         return {STATUS: results[STATUS]} if options.complete else results
     matrices = {name: variable for name, variable in results.items() if name in step.inputs}

@@ -16,7 +16,8 @@ from xr_mueller._io.lazy import VariableReader
 from xr_mueller._io.schema import merge_attrs, merge_element_lists
 from xr_mueller._pipeline.append.schema import MergedSchema
 from xr_mueller._pipeline.append.select import ExistingStore
-from xr_mueller._pipeline.plan import Plan, choose_growing_chunks
+from xr_mueller._pipeline.chunks import StoredShapes, choose_growing_chunks
+from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.recipe import STATUS
 from xr_mueller._pipeline.target import Target
 from xr_mueller._pipeline.writers.zarr import (
@@ -91,9 +92,9 @@ class AppendWriter(ZarrWriter):
         length = self.existing.length
         axis = variable.dims.index(self.existing.dim)
         leading = (slice(None),) * axis
-        last_chunk_start = length - length % array.chunks[axis]
+        last_chunk_start = length - length % (array.shards or array.chunks)[axis]
         if last_chunk_start < length:
-            # The last chunk is partly filled, and is written anew with its old values.
+            # The last chunk or shard is partly filled, and is written anew with its old values.
             old_part = (*leading, slice(last_chunk_start, length))
             array[old_part] = old_values[old_part]
         array[(*leading, slice(length, None))] = variable.values
@@ -101,8 +102,8 @@ class AppendWriter(ZarrWriter):
     def _replace_array(self, name: str, variable: xr.Variable, old_metadata: Mapping[str, Any]) -> None:
         """Write a whole array. In Zarr 3 its chunks get the other key separator, so that old and new can coexist."""
         files: dict[str, Buffer] = {}
-        chunks: dict[Hashable, tuple[int, ...]] = {name: choose_growing_chunks(variable, self.existing.dim)}
-        write_template(xr.Dataset({name: variable}), chunks, {}, self.target, files)
+        shapes: dict[Hashable, StoredShapes] = {name: choose_growing_chunks(variable, self.existing.dim)}
+        write_template(xr.Dataset({name: variable}), shapes, {}, self.target, files)
         use_dots = old_metadata.get("chunk_key_encoding", {}).get("configuration", {}).get("separator") == "/"
 
         for path, buffer in files.items():

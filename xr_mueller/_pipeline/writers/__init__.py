@@ -63,6 +63,7 @@ class TargetFormat:
     has_manifest: bool
     has_array_folders: bool  # whether each variable is a folder with the variable's name
     supports_append: bool
+    supports_shards: bool
     supports_urls: bool
 
     def load_writer(self) -> Callable[..., Writer]:
@@ -79,6 +80,7 @@ TARGET_FORMATS: Mapping[str, TargetFormat] = {
         has_manifest=True,
         has_array_folders=True,
         supports_append=True,
+        supports_shards=True,
         supports_urls=True,
     ),
     "nc": TargetFormat(
@@ -90,6 +92,7 @@ TARGET_FORMATS: Mapping[str, TargetFormat] = {
         has_manifest=False,
         has_array_folders=False,
         supports_append=False,
+        supports_shards=False,
         supports_urls=False,
     ),
 }

@@ -204,8 +204,8 @@ def _prepare_template(plan: Plan, compression: str) -> xr.Dataset:
             )
     for name, variable in template.variables.items():
         _prepare_variable(name, variable, plan.raw_storage.get(name, Storage()))
-        if plan.chunks.get(name):
-            variable.encoding["chunksizes"] = plan.chunks[name]
+        if name in plan.shapes and variable.ndim:
+            variable.encoding["chunksizes"] = plan.shapes[name].chunks
             if compression == "zlib":
                 variable.encoding.update(zlib=True, complevel=1, shuffle=True)
     _omit_fill_of_coords(template)

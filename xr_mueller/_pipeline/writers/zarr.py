@@ -22,6 +22,7 @@ from xr_mueller._core.coding import Storage
 from xr_mueller._fs import atomic, local
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 from xr_mueller._fs.path import ZARR_METADATA_FILES, FsPath
+from xr_mueller._pipeline.chunks import StoredShapes
 from xr_mueller._pipeline.encoding import convert_attrs, get_enum_members, to_json_value
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.target import Target
@@ -57,7 +58,7 @@ class ZarrWriter:
 
     def _create_arrays(self, plan: Plan) -> None:
         """Fill `memory_files`, and `encoded` and `chunk_writers` for the lazy variables."""
-        pending = write_template(plan.template, plan.chunks, plan.raw_storage, self.target, self.memory_files)
+        pending = write_template(plan.template, plan.shapes, plan.raw_storage, self.target, self.memory_files)
         for values, array in pending:
             self.encoded[array.basename] = values
             self.chunk_writers[array.basename] = ChunkWriter(array, self.store, self.sync)
@@ -72,7 +73,7 @@ class ZarrWriter:
             self.remote_partial_files = [name for name in infos if name.endswith(atomic.PARTIAL_SUFFIX)]
 
     def has_chunk(self, name: Hashable, key: SliceKey) -> bool:
-        paths = (path for path, _ in self.chunk_writers[name].iter_chunks(key))
+        paths = (path for path, _ in self.chunk_writers[name].iter_files(key))
         if not self.store.is_local:
             return self.remote_chunks.issuperset(paths)
         try:
@@ -105,7 +106,7 @@ def _sync_store(path: str, target_name: str) -> None:
 
 def write_template(
     template: xr.Dataset,
-    chunks: Mapping[Hashable, tuple[int, ...]],
+    shapes: Mapping[Hashable, StoredShapes],
     raw_storage: Mapping[Hashable, Storage],
     target: Target,
     files: dict[str, Buffer],
@@ -118,8 +119,10 @@ def write_template(
     for name, variable in template.variables.items():
         _move_encoding_to_attrs(variable, raw_storage.get(name, Storage()), target.zarr_format)
         variable.encoding["compressors"] = make_compressors(target.compression, target.zarr_format)
-        if name in chunks:
-            variable.encoding["chunks"] = chunks[name]
+        if name in shapes:
+            variable.encoding["chunks"] = shapes[name].chunks
+            if shapes[name].shards:
+                variable.encoding["shards"] = shapes[name].shards
 
     # write_empty: Zarr would leave out a chunk that equals its fill value, and to Zarr all NaNs are equal.
     # safe_chunks: xarray writes no lazy variable here, and each of our blocks consists of whole chunks.

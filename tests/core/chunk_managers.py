@@ -1,0 +1,88 @@
+"""Run by `test_chunk_managers.py` in a process of its own, since registering dask-array cannot be undone."""
+
+import sys
+import tempfile
+import warnings
+
+import numpy as np
+import xarray as xr
+
+import xr_mueller
+from tests.io.stores import cube, sixteen
+
+KIND = sys.argv[1]
+ANGLES = xr.DataArray(np.arange(0.0, 180, 5), dims="frame")
+INSTRUMENT = xr_mueller.Polarimeter.rotating_retarders(
+    ANGLES, 5 * ANGLES, xr.DataArray([88.0, 90, 92], dims="t")
+)
+TOL = xr.DataArray([0.0, 0.1, 0.3], {"t": [2, 0, 1]})
+
+CALLS = {
+    "mask": lambda ds: ds.mueller.physical_mask(),
+    "times the mask": lambda ds: ds * ds.mueller.physical_mask(tol=TOL).astype("float32"),
+    "repair": lambda ds: ds.mueller.repair(),
+    "lu_chipman": lambda ds: ds.mueller.lu_chipman(),
+    "eigenvalues": lambda ds: ds.mueller.eigenvalues(),
+    "summary": lambda ds: ds.mueller.summary("t"),
+    "regions": lambda ds: ds.mueller.summary(ds.mueller.status()),
+    "coarsen": lambda ds: ds.mueller.coarsen(y=3, x=2),
+    "smooth": lambda ds: ds.mueller.smooth(y=3),
+    "to_matrix": lambda ds: ds.mueller.to_matrix(),
+    "to_elements": lambda ds: ds.mueller.to_elements(),
+    "noise": lambda ds: ds.mueller.estimate_noise(),
+    "jones": lambda ds: xr_mueller.from_jones(ds.mueller.to_jones()),
+    "product": lambda ds: xr_mueller.product(ds.mueller.to_matrix(), xr_mueller.rotator(30)),
+    "frames": lambda ds: INSTRUMENT.reduce(INSTRUMENT.simulate(ds)),
+}
+
+
+def list_kinds(result):
+    variables = result.data_vars.values() if isinstance(result, xr.Dataset) else [result]
+    return {type(variable.data).__module__.partition(".")[0] for variable in variables}
+
+
+def check_operations(chunk):
+    for layout in (cube(), sixteen(cube())):
+        for name, call in CALLS.items():
+            found = call(chunk(layout))
+            assert list_kinds(found) == {KIND}, (name, list_kinds(found))
+            xr.testing.assert_allclose(found.compute(), call(layout), atol=1e-5)
+
+
+def check_whole_job(folder):
+    source = f"{folder}/scan.zarr"
+    cube().chunk(t=1).to_zarr(source)
+    opened = xr_mueller.open_mueller(source)
+    assert list_kinds(opened) == list_kinds(xr_mueller.phantom({"y": 5, "x": 5})) == {KIND}
+    (opened.M + xr.open_zarr(source).M).compute()
+
+    expected = cube().mueller.smooth(y=3).mueller.filter(tol=TOL)
+    for number, given in enumerate([source, opened, cube().chunk(y=4) * 1, sixteen(cube()).chunk(y=4)]):
+        target = f"{folder}/{number}.zarr"
+        xr_mueller.filter_store(given, target, smooth={"y": 3}, tol=TOL.chunk(t=1), add="purity", append="t")
+        np.testing.assert_array_equal(xr.load_dataset(target).mueller.to_matrix(), expected.M)
+    assert xr_mueller.filter_store(
+        source, f"{folder}/0.zarr", smooth={"y": 3}, tol=TOL, add="purity", append="t"
+    )
+    frames = INSTRUMENT.simulate(opened)
+    assert (
+        xr_mueller.filter_store(frames, f"{folder}/frames.zarr", instrument=INSTRUMENT, noise="auto").total
+        == 360
+    )
+    assert xr_mueller.export(opened.mueller.purity(), f"{folder}/purity.csv", var="p1") == ["p1"]
+    assert opened.mueller.diagnose() == cube().mueller.diagnose()
+    assert opened.mueller.plot.status(by="t").axes
+    assert opened.isel(t=0, y=0).mueller.plot.status().axes
+    assert opened.mueller.explore()
+
+
+warnings.simplefilter("ignore")
+if KIND == "dask_array":
+    from dask_array.xarray import register
+
+    register()
+    check_operations(lambda ds: ds.chunk(t=1, y=4))
+    with tempfile.TemporaryDirectory() as temporary:
+        check_whole_job(temporary)
+else:
+    check_operations(lambda ds: ds.chunk(y=6, chunked_array_type=KIND))
