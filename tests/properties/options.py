@@ -18,6 +18,51 @@ LEVELS = {
 }
 
 
+def _brightness(block):
+    return (block.mueller.to_matrix().sum(["row", "col"], skipna=False) * block.x).rename("weighted")
+
+
+# Each is an entry of `add`, and gives its variables from the filtered matrices, the tolerance and the options.
+ADDITIONS = {
+    "purity": lambda ds, tol, options: ds.mueller.purity(tol=tol),
+    "lu_chipman": lambda ds, tol, options: ds.mueller.lu_chipman(reflection=options["reflection"]),
+    "linear_dichroism:reflection=true": lambda ds, tol, options: ds.mueller.differential(reflection=True)[
+        ["linear_dichroism"]
+    ],
+    "margin": lambda ds, tol, options: ds.mueller.margin(partial=options["partial"]).to_dataset(),
+    "eigenvalues": lambda ds, tol, options: ds.mueller.eigenvalues().to_dataset(),
+    _brightness: lambda ds, tol, options: _brightness(ds).to_dataset(),
+}
+
+# Each gives the value of its option for the sizes that the steps before it leave. They are in the order of a run.
+STEPS = {
+    "sel": lambda sizes: {"x": slice(0.2 if sizes["x"] > 1 else None, 1.2)},
+    "isel": lambda sizes: {"y": [-1, 0, 1][: sizes["y"]]},
+    "coarsen": lambda sizes: {"y": min(2, sizes["y"]), "x": min(2, sizes["x"])},
+    "smooth": lambda sizes: {dim: 3 if sizes[dim] >= 3 else 1 for dim in ("y", "x")},
+}
+
+
+def apply_steps(ds, options, complete=lambda ds: ds):
+    """The matrices that are tested, and the keywords of the steps that lead to them."""
+    steps = {}
+    for name, choose in STEPS.items():
+        if name == "coarsen":
+            ds = complete(ds)
+        if name in options["steps"]:
+            steps[name] = choose(ds.sizes)
+            ds = getattr(ds if "sel" in name else ds.mueller, name)(steps[name])
+    return ds, steps
+
+
+def _get_level(options, ds):
+    """A tolerance fits the tested pixels. A noise that the completion uses too must fit those of the source."""
+    name = options["level"]
+    if name == "noise along x" and options["complete"] and "coarsen" in options["steps"]:
+        name = "noise"
+    return LEVELS[name](apply_steps(ds, options)[0])
+
+
 def _ramp(ds, dim):
     coords = {dim: ds[dim]} if dim in ds.coords else {}
     return xr.DataArray(0.001 + 0.01 * np.arange(ds.sizes[dim]), coords, dim)
@@ -30,12 +75,15 @@ def option_sets(draw):
         "level": draw(st.sampled_from(list(LEVELS))),
         "method": draw(st.sampled_from(["cholesky", "pauli"])),
         "repair": draw(st.sampled_from([None, "nearest", "clip"])),
-        "add": draw(st.lists(st.sampled_from(["purity", "lu_chipman"]), max_size=1)),
+        "add": draw(st.lists(st.sampled_from(list(ADDITIONS)), max_size=2, unique=True)),
         "complete": draw(st.booleans()),
         "partial": draw(st.sampled_from([False, False, True])),
         "chunks": draw(st.dictionaries(st.sampled_from([DIM, "x"]), st.integers(1, 3))),
         "zarr_format": draw(st.sampled_from([3, 2])),
     }
+    options["steps"] = draw(st.lists(st.sampled_from(list(STEPS)), max_size=3, unique=True))
+    if options["zarr_format"] == 3:
+        options["chunks_per_shard"] = draw(st.dictionaries(st.sampled_from([DIM, "x"]), st.integers(1, 3)))
     if options["add"] or not options["repair"]:
         options["mask_only"] = draw(st.sampled_from([False, False, True]))
     if "lu_chipman" in options["add"]:
@@ -45,15 +93,23 @@ def option_sets(draw):
 
 def keywords(options, ds):
     """The keywords of `filter_store` for a source with the labels of `ds`."""
-    return {name: value for name, value in options.items() if name != "level"} | LEVELS[options["level"]](ds)
+    given = {
+        name: value for name, value in options.items() if name not in ("level", "steps", "chunks_per_shard")
+    }
+    shards = {
+        dim: count * options["chunks"].get(dim, 1)
+        for dim, count in options.get("chunks_per_shard", {}).items()
+    }
+    return given | _get_level(options, ds) | apply_steps(ds, options)[1] | {"shards": shards}
 
 
 def accessor_chain(ds, options):
     """What the target must hold, and the counts, from the methods of the accessor alone."""
-    level = LEVELS[options["level"]](ds)
+    level = _get_level(options, ds)
     tol = xr_mueller.noise_tolerance(level["noise"]) if "noise" in level else level.get("tol", 1e-6)
-    if options["complete"]:
-        ds = ds.mueller.complete(noise=level.get("noise"))
+    ds, _ = apply_steps(
+        ds, options, lambda ds: ds.mueller.complete(noise=level.get("noise")) if options["complete"] else ds
+    )
     test = {"method": options["method"], "tol": tol, "partial": options["partial"]}
     status, counts = ds.mueller.status(**test), ds.mueller.summary(**test)
     matrices = [name for name in ds.data_vars if name == "M" or name[1:].isdigit()]
@@ -64,10 +120,9 @@ def accessor_chain(ds, options):
         is_repaired = (status == 2) & repaired.mueller.to_matrix().notnull().all(["row", "col"])
         result = result.assign({name: repaired[name].where(is_repaired, result[name]) for name in matrices})
         status = status.where(~is_repaired, 4)
-    if "purity" in options["add"]:
-        result = result.assign(result.mueller.purity(tol=tol).data_vars)
-    if "lu_chipman" in options["add"]:
-        result = result.assign(result.mueller.lu_chipman(reflection=options["reflection"]).data_vars)
+    filtered = result
+    for addition in options["add"]:
+        result = result.assign(ADDITIONS[addition](filtered, tol, options).data_vars)
     if options.get("mask_only"):
         result = result.drop_vars([*matrices, "element"], errors="ignore")
     return result.assign(mueller_status=status), counts

@@ -8,7 +8,7 @@ import xarray as xr
 from hypothesis import strategies as st
 
 from tests.pipeline.checks import load, snapshot
-from tests.properties.options import accessor_chain, keywords, option_sets
+from tests.properties.options import accessor_chain, apply_steps, keywords, option_sets
 from tests.properties.strategies import DIM, LONGEST, containers, empty_folder, for_all, series
 from xr_mueller import MuellerError, MuellerWarning, filter_store
 
@@ -41,7 +41,8 @@ def test_the_pipeline_equals_the_accessor(spec, container, options, name):
     with empty_folder() as folder:
         source = spec.store(spec.dataset(), container, folder / "source")
         ds = load(source) if isinstance(source, str) else source.compute()
-        counts = filter_store(source, folder / name, **keywords(options, ds))
+        given = keywords(options, ds) | ({"shards": None} if name.endswith(".nc") else {})
+        counts = filter_store(source, folder / name, **given)
         expected, summary = accessor_chain(ds, options)
         assert_same_values(load(folder / name).drop_vars("mueller_tolerance", errors="ignore"), expected)
         xr.testing.assert_equal(counts.drop_vars("repaired"), summary)
@@ -82,6 +83,8 @@ MISTAKES = [
     {"tol": 0.3, "noise": None},
     {"compression": "zstd"},
     {"add": "psi_delta"},
+    {"isel": {"x": [0, 0]}, "sel": None, "coarsen": None, "smooth": None},
+    {"smooth": {DIM: 3}},
 ]
 
 
@@ -111,7 +114,8 @@ def test_appends_equal_one_run_or_are_refused(split, options, mistake):
         grown = load(target)
         assert_same_values(grown, load(folder / "once.zarr"))
         # Where all files have one value of a variable, it lacks the dimension.
-        carried = ds[[*spec.extras, *ds.coords]].drop_vars("element", errors="ignore")
+        carried = apply_steps(ds, options)[0]
+        carried = carried[[*spec.extras, *carried.coords]].drop_vars("element", errors="ignore")
         found = grown[list(carried.variables)]
         for name, variable in carried.variables.items():
             found[name] = found.variables[name].set_dims(variable.sizes)

@@ -55,14 +55,20 @@ def pieces_of(cells):
     container=containers(),
     target=st.sampled_from(list(TARGETS)),
     chunk=st.none() | st.integers(1, 3),
+    part=st.sampled_from([{}, {"sel": {"x": 0.0}}, {"isel": {DIM: -1}}, {"isel": {"y": 0, DIM: 0}}]),
+    chunks_per_shard=st.none() | st.integers(1, 3),
 )
-def test_convert_keeps_values_labels_and_attributes(data, container, target, chunk):
+def test_convert_keeps_values_labels_and_attributes(data, container, target, chunk, part, chunks_per_shard):
     name, zarr_format = TARGETS[target]
     with empty_folder() as folder:
         source = data.store(data.dataset(), container, folder / "in")
-        chunks = {} if chunk is None else {"chunks": {DIM: chunk}}
-        convert(source, folder / name, zarr_format=zarr_format, **chunks)
-        expected, found = load(source), load(folder / name)
+        expected = load(source).sel(part.get("sel", {})).isel(part.get("isel", {}))
+        dim = DIM if DIM in expected.dims else "x"
+        options = part if chunk is None else part | {"chunks": {dim: chunk}}
+        if chunks_per_shard and target == "zarr3":
+            options = options | {"shards": {dim: chunks_per_shard * (chunk or 1)}}
+        convert(source, folder / name, zarr_format=zarr_format, **options)
+        found = load(folder / name)
     assert set(found.variables) == set(expected.variables)
     assert set(found.coords) == set(expected.coords)
     assert found.attrs.items() >= expected.attrs.items()

@@ -13,5 +13,6 @@ atomic         Write local files so that they survive a killed process or a powe
 errors         Turn a failure of storage into a `MuellerError` with a hint.
 retry          Repeat a request that failed for a transient reason.
 remote         What `FsPath` needs for URLs: file systems, HTTP listings, copies on Azure, downloads.
+s3             Requests to S3 for which s3fs would make two.
 sessions       The base class of our own file systems in `ftp` and `sftp`.
 """

@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import quote
 
 from xr_mueller._errors import MuellerError, logger, quote_path, redact
-from xr_mueller._fs import atomic, local, remote
+from xr_mueller._fs import atomic, local, remote, s3
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, wrap_errors
 from xr_mueller._fs.names import is_system_name, is_system_path
 from xr_mueller._fs.retry import RetryingFile, is_transient, with_retries
@@ -194,6 +194,10 @@ class FsPath:
         return bool(self.protocols & remote.SESSION_PROTOCOLS) and hasattr(self.fs, "with_own_connection")
 
     @property
+    def is_s3(self) -> bool:
+        return "s3" in self.protocols
+
+    @property
     def is_store_object(self) -> bool:
         """Whether the path lies in a Zarr store object whose location is unknown."""
         return STORE_OBJECT_PROTOCOL in self.protocols
@@ -237,6 +241,8 @@ class FsPath:
 
     def is_file(self) -> bool:
         """Return True if a file exists here."""
+        if self.is_s3:
+            return self._request("look up", s3.is_object, self.fs, self.path)
         return self.info().get("type") == "file"
 
     def is_dir(self) -> bool:
@@ -286,7 +292,8 @@ class FsPath:
                 file.seek(start)
                 return file.read(max(0, end - start))
         if not start and end is None:
-            return bytes(self._request("read", self.fs.cat_file, self.path))
+            read = partial(s3.read_object, self.fs) if self.is_s3 else self.fs.cat_file
+            return bytes(self._request("read", read, self.path))
         if end is None:
             start, end, _ = slice(start, end).indices(self.size())
         data = bytes(self._request("read", self.fs.cat_file, self.path, start=start, end=end))
@@ -418,14 +425,24 @@ class FsPath:
         elif self.is_ftp_or_sftp:
             self._request("remove", self.fs.rmdir, self.path)
 
+    def remove_file(self) -> None:
+        """Do what `remove_tree` does, for a path that is no folder. On S3, that is a single request."""
+        if self.is_s3:
+            with suppress(*NOT_FOUND_ERRORS):
+                self._request("remove", self.fs.rm_file, self.path)
+        else:
+            self.remove_tree()
+
     def remove_tree(self) -> None:
         """Remove this file, or this folder with all its content. Do nothing if the path does not exist."""
         if self.is_local:
             local.remove(self.path)
         elif self.is_ftp_or_sftp:
             self._request("remove", self.fs.remove_tree, self.path)
-        elif self.exists():
-            self._request("remove", self._remove_objects)
+        else:
+            info = self.info()
+            if info:
+                self._request("remove", self._remove_objects, is_file=info["type"] == "file")
 
     # Private helpers
 
@@ -530,7 +547,10 @@ class FsPath:
     def _list_child_info(self) -> dict[str, FileInfo]:
         """Return the `info` of each direct child of this remote folder, by name."""
         try:
-            listing = self._request("list", self.fs.ls, self.path, detail=True)
+            if self.is_s3 and self.path:
+                listing = self._request("list", s3.list_children, self.fs, self.path)
+            else:
+                listing = self._request("list", self.fs.ls, self.path, detail=True)
         except NOT_FOUND_ERRORS:
             return {}
         if self.is_http:
@@ -567,14 +587,15 @@ class FsPath:
             # Azure would empty the old blob when the copy starts, and leave it empty if the copy fails.
             destination.write_child(name, original.read_bytes())
             return
-        original._request("copy", self.fs.cp_file, original.path, copy.path)
+        copy_file = partial(s3.copy_object, self.fs) if self.is_s3 else self.fs.cp_file
+        original._request("copy", copy_file, original.path, copy.path)
         if is_azure:
             remote.wait_for_azure_copy(self.fs, copy.path, copy.display_name)
 
-    def _remove_objects(self) -> None:
+    def _remove_objects(self, *, is_file: bool) -> None:
         """Remove this path from a file system without real folders. Raise a transient error if any file remains."""
         with suppress(*NOT_FOUND_ERRORS):
-            if self.fs.info(self.path)["type"] == "file":
+            if is_file:
                 self.fs.rm_file(self.path)
             elif glob.has_magic(self.path):  # `rm` would treat "T[K]" as a glob, and remove "TK"
                 for name in self._list_remote_files():
@@ -582,8 +603,8 @@ class FsPath:
             else:
                 self.fs.rm(self.path, recursive=True)
         # S3 answers a request to delete many keys with success, even if it lists keys that it did not delete.
-        remaining_files = self.list_files()
-        if remaining_files or self.is_file():
+        remaining_files = self.list_files() if self.listdir() else []
+        if remaining_files or (is_file and self.is_file()):
             example = self / remaining_files[0] if remaining_files else self
             raise OSError(errno.EBUSY, f"{example.quoted_name} could not be deleted")
 

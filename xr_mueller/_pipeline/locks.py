@@ -94,14 +94,16 @@ class TargetLock:
             if heartbeat.is_alive():
                 heartbeat.join()
             with suppress(Exception):  # then the next run waits until the lease has expired
-                (self.folder / self.name).remove_tree()
+                (self.folder / self.name).remove_file()
 
     def check(self) -> None:
         """Read the lease files, and raise if another run has taken over."""
         # Another lease alone proves nothing: its run gives up when it sees ours.
-        leases = self._read_leases()
-        is_deleted = self.name not in leases and not (self.folder / self.name).exists()
-        is_declared_expired = any(self.name.encode() in content for content in leases.values())
+        names = self._list_leases()
+        is_deleted = self.name not in names and not (self.folder / self.name).is_file()
+        is_declared_expired = any(
+            self.name.encode() in content for content in self._read_leases(names).values()
+        )
         if is_deleted or is_declared_expired:
             self.is_lost = True
         self.raise_if_lost()
@@ -118,7 +120,9 @@ class TargetLock:
         """Write our lease once no other run holds one, and remove the leases that have expired."""
         if self.file_lock_id is not None:  # whoever held our file lock before is dead
             lock_id = self.file_lock_id.encode()
-            self.expired = {name for name, content in self._read_leases().items() if lock_id in content}
+            self.expired = {
+                name for name, content in self._read_leases(self._list_leases()).items() if lock_id in content
+            }
         self._wait_for_other_leases(has_own_lease=False)
         self._write_first_lease()
         while self._list_leases() - {self.name}:
@@ -129,7 +133,7 @@ class TargetLock:
         if self.folder.has_directories:
             stale_files += filter(_PARTIAL_FILE.fullmatch, self.folder.listdir())
         for name in stale_files:
-            (self.folder / name).remove_tree()
+            (self.folder / name).remove_file()
         if self.folder.is_ftp_or_sftp:
             self._write_lease()  # a server that cannot replace a file fails now, and not when the work is done
 
@@ -138,7 +142,7 @@ class TargetLock:
         # The content of each lease, and when it was first read.
         first_seen: dict[str, tuple[bytes, float]] = {}
         while True:
-            others = {name: content for name, content in self._read_leases().items() if name != self.name}
+            others = self._read_leases(self._list_leases())
             if not others:
                 return False
             if not first_seen:
@@ -177,9 +181,10 @@ class TargetLock:
     def _list_leases(self) -> set[str]:
         return set(filter(_LEASE_FILE.fullmatch, self.folder.listdir())) - self.expired
 
-    def _read_leases(self) -> dict[str, bytes]:
+    def _read_leases(self, names: set[str]) -> dict[str, bytes]:
+        """Return the content of those of these leases that belong to other runs."""
         leases = {}
-        for name in self._list_leases():
+        for name in names - {self.name}:
             with self._file_access:
                 content = (self.folder / name).read_bytes_if_exists()
             if content is not None:

@@ -81,11 +81,15 @@ def read_manifest(store: FsPath) -> Manifest:
     return Manifest()
 
 
-def read_current_manifest(store: FsPath) -> Manifest:
-    """Return the manifest, without its facts about frames if the store was edited after it was written."""
+def read_current_manifest(store: FsPath, root_digest: str | None = None) -> Manifest:
+    """Return the manifest, without its facts about frames if the store was edited after it was written.
+
+    `root_digest` is that of `hash_root_metadata`, if the caller has it already.
+    """
     with wrap_errors(f"Cannot use {store.quoted_name}", "Check the path."):
         manifest = read_manifest(store)
-        return manifest if manifest.is_current(store) else Manifest(records_options=manifest.records_options)
+        is_current = manifest.is_current(store) if root_digest is None else manifest.root == root_digest
+        return manifest if is_current else Manifest(records_options=manifest.records_options)
 
 
 def _list_arrays(store: FsPath) -> list[str]:

@@ -89,6 +89,7 @@ class WriteTransaction:
         self.staging = target.path.staging_path
         self._record: TransactionRecord | None = None  # None until this run has taken up a record
         self._used_folder_names: set[str] = set()
+        self.is_resumed = False  # whether the work folder may hold checkpoints of an earlier run
 
     @property
     def record(self) -> TransactionRecord:
@@ -229,6 +230,7 @@ class WriteTransaction:
                 "or another version. Starting again."
             )
         self._record = None
+        self.is_resumed = False
         self._write_record(TransactionRecord(job, self._choose_folder_name(), WRITING, since))
         self._prepare_work_folder()
 
@@ -239,6 +241,7 @@ class WriteTransaction:
         """
         logger.info("Resuming the unfinished run in %s", self.staging.display_name)
         self._record = earlier
+        self.is_resumed = True
         old_folder = self.folder
         if old_folder.has_directories and old_folder.exists():
             self._update_record(folder=self._choose_folder_name(), before=earlier.folder)
@@ -305,9 +308,9 @@ class WriteTransaction:
             raise MuellerError(
                 f"{target.quoted_name} has changed since a new part was made for it, so that is dropped. Run again."
             )
-        self._list_intact_result()
+        names = self._list_intact_result()
         self._update_record(state=REPLACING)
-        commit_append(self.result, target, append.replaced, self.target_lock.check)
+        commit_append(self.result, names, target, append.replaced, self.target_lock.check)
 
     def _rename_result(self) -> None:
         """Rename the result to the target. An old target folder is first moved into the work folder."""
@@ -339,9 +342,12 @@ class WriteTransaction:
         if self.record.state == COMPLETE:
             check_replaceable(self.target)
             self._update_record(state=REPLACING)
-        for old in (*(target / name for name in ZARR_METADATA_FILES), target):
+        if target.exists():
             self.target_lock.check()
-            old.remove_tree()
+            for name in ZARR_METADATA_FILES:
+                (target / name).remove_file()
+            self.target_lock.check()
+            target.remove_tree()
         others = [name for name in names if name not in ZARR_METADATA_FILES]
         copy_in_batches(self.result, others, target, self.target_lock.check)
         for name in reversed(ZARR_METADATA_FILES):
@@ -381,7 +387,7 @@ class WriteTransaction:
     def _clear(self) -> None:
         self._remove_leftovers()
         self.target_lock.check()
-        (self.staging / RECORD_FILE).remove_tree()
+        (self.staging / RECORD_FILE).remove_file()
         self._record = None
 
     def _clean_up_after_error(self) -> None:

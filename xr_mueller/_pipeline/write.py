@@ -139,7 +139,8 @@ def write_missing_blocks(
     takes as long as reading them. So a job that gets a few hours at a time makes progress in each.
     """
     with wrap_write_errors(transaction.target.path.display_name):
-        n_started = min(batches.n_pages, transaction.checkpoints.count_started_pages())
+        n_started = transaction.checkpoints.count_started_pages() if transaction.is_resumed else 0
+    n_started = min(n_started, batches.n_pages)
     logger.info(
         "Writing (blocks: %d, bytes: %d, pages: %d, pages that an earlier run started: %d)",
         batches.n_blocks,

@@ -13,7 +13,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cache
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -80,7 +80,7 @@ def _find_store_root(path: FsPath) -> FsPath:
     return open_reference_root(path)
 
 
-class _ZarrGroups:
+class ZarrGroups:
     """The `Groups` of a Zarr store. If the root of the store is an array, that is the member "" of the group ""."""
 
     def __init__(self, path: FsPath, options: ReadOptions) -> None:
@@ -88,6 +88,8 @@ class _ZarrGroups:
 
         self.name = path.display_name
         self.store = CheckedStore(_find_store_root(path))
+        # Zarr would ask for the files of both formats, and each that is missing costs several requests.
+        self.zarr_format: Literal[2, 3] = 2 if self.store.read_metadata("zarr.json") is None else 3
         # Each of these is needed more than once for a group, and costs requests.
         self._get_node = cache(self._open_node)
         self._get_members = cache(self._list_members)
@@ -148,11 +150,13 @@ class _ZarrGroups:
         import zarr
 
         try:
-            return zarr.open_group(self.store, path=path, mode="r", use_consolidated=False)
+            return zarr.open_group(
+                self.store, path=path, mode="r", zarr_format=self.zarr_format, use_consolidated=False
+            )
         except (ValueError, FileNotFoundError):
             if path:
                 raise
-            return zarr.open_array(self.store, mode="r")
+            return zarr.open_array(self.store, mode="r", zarr_format=self.zarr_format)
 
     def _list_members(self, path: str) -> dict[str, zarr.Group | zarr.Array]:
         """Return the groups and arrays directly below a group, by their names."""
@@ -178,7 +182,8 @@ class _ZarrGroups:
         import zarr
 
         try:
-            members = zarr.open_group(self.store, mode="r", use_consolidated=True).members(max_depth=None)
+            root = zarr.open_group(self.store, mode="r", zarr_format=self.zarr_format, use_consolidated=True)
+            members = root.members(max_depth=None)
         except (ValueError, TypeError, LookupError) as error:
             if must_propagate(error):
                 raise
@@ -298,5 +303,5 @@ class _ZarrArray:
 
 
 ZARR = Reader(
-    "zarr", "a Zarr store", _ZarrGroups, is_zarr_source, supported_options="var group dims", kind="store"
+    "zarr", "a Zarr store", ZarrGroups, is_zarr_source, supported_options="var group dims", kind="store"
 )

@@ -56,12 +56,22 @@ class CheckedStore(Store):
         super().__init__(read_only=True)
         self.fs_path = fs_path
         self._snapshots: dict[str, _ArraySnapshot] = {}  # by the path of the array
+        self._metadata: dict[str, bytes | None] = {}  # each file as it was first read, by its key
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_metadata": {}}  # a worker reads only chunks
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CheckedStore) and other.fs_path == self.fs_path
 
     def __repr__(self) -> str:
         return self.fs_path.display_name
+
+    def read_metadata(self, key: str) -> bytes | None:
+        """Return a metadata file, or None if there is none. Each is read only once."""
+        if key not in self._metadata:
+            self._metadata[key] = self._read(key, None)
+        return self._metadata[key]
 
     def watch(self, arrays: Iterable[zarr.Array]) -> None:
         """Record which chunks these arrays have now, and how they are encoded, to check later reads against that."""
@@ -148,7 +158,10 @@ class CheckedStore(Store):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        data = await self._run_in_thread(self._read, key, byte_range)
+        if byte_range is None and posixpath.basename(key) in ZARR_METADATA_FILES:
+            data = await self._run_in_thread(self.read_metadata, key)
+        else:
+            data = await self._run_in_thread(self._read, key, byte_range)
         return None if data is None else prototype.buffer.from_bytes(data)
 
     async def get_partial_values(

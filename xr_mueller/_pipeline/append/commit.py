@@ -10,7 +10,7 @@ import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import groupby, islice
 
 from xr_mueller._fs import atomic, local
 from xr_mueller._fs.path import ZARR_METADATA_FILES, FsPath
@@ -39,8 +39,13 @@ def recover_metadata_replace(target: FsPath) -> None:
         atomic.recover_replace(target.path, _REPLACE_FOLDER)
 
 
-def commit_append(result: FsPath, target: FsPath, replaced: Collection[str], check_lock: LockCheck) -> None:
-    """Move the files of `result` into the target. `replaced` names the arrays that are replaced whole."""
+def commit_append(
+    result: FsPath, names: Sequence[str], target: FsPath, replaced: Collection[str], check_lock: LockCheck
+) -> None:
+    """Move the files of `result` into the target. `replaced` names the arrays that are replaced whole.
+
+    `names` lists the files of a remote result. A local one may have too many to list at once.
+    """
 
     def is_visible(name: str) -> bool:
         """Return True for a file that changes what a reader sees."""
@@ -48,15 +53,20 @@ def commit_append(result: FsPath, target: FsPath, replaced: Collection[str], che
 
     if result.is_local:
         _move_local_files(result, target, skip=is_visible)
-    names = result.list_files()
+        names = result.list_files()
     chunks = [name for name in names if not is_visible(name)]
     if target.is_ftp_or_sftp:
         _rename_on_server(result, chunks, target, check_lock)
     else:
         copy_in_batches(result, chunks, target, check_lock)
 
-    visible_files = {name: (result / name).read_bytes() for name in names if is_visible(name)}
-    _replace_visible_files(visible_files, target, result.parent, check_lock)
+    visible_names = [name for name in names if is_visible(name)]
+    if target.has_directories or replaced:
+        files = {name: (result / name).read_bytes() for name in visible_names}
+        _replace_visible_files(files, target, result.parent, check_lock)
+    else:  # an object store copies the metadata itself, in the same order
+        for _, batch in groupby(sorted(visible_names, key=_get_write_order), _get_write_order):
+            copy_in_batches(result, list(batch), target, check_lock)
     for array in replaced:
         for old_chunk in set((target / array).listdir()) - set((result / array).listdir()):
             (target / array / old_chunk).remove_tree()
@@ -85,7 +95,7 @@ def _replace_visible_files(
         # The old metadata would misread a chunk that is replaced. So the store must not open until the end.
         for name in ZARR_METADATA_FILES:
             check_lock()
-            (target / name).remove_tree()
+            (target / name).remove_file()
         changed |= {name: files[name] for name in ZARR_METADATA_FILES if name in files}
     for name in sorted(changed, key=_get_write_order):
         check_lock()

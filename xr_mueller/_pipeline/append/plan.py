@@ -76,7 +76,7 @@ def _plan_new_frames(
 ) -> WritePlan:
     """Plan the frames that the target lacks. Raise if they do not fit it, or if an old frame has changed."""
     ds, dim = data.ds, store.dim
-    manifest = read_current_manifest(store.path)
+    manifest = read_current_manifest(store.path, store.root_digest)
     _check_skipped_files_are_held(source, store, manifest)
     target = _adopt_storage(target, planner.options, ds, store)
     planner = _adopt_test(planner, ds, store)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import PurePath
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from xr_mueller._core.order import Sizes
 from xr_mueller._errors import MuellerError, format_names, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.combine import FILE_DIM, combine_files, get_calendar
-from xr_mueller._io.formats import get_reader
+from xr_mueller._io.formats.zarr import ZarrGroups
 from xr_mueller._io.formats.zarr_store import CheckedStore
 from xr_mueller._io.lazy import align_to_stored_chunks, chunk_dataset, get_preferred_chunks
 from xr_mueller._io.options import ReadOptions
@@ -44,7 +44,7 @@ class ExistingStore:
     dim: str  # the append dimension
     raw: xr.Dataset  # undecoded
     ds: xr.Dataset  # decoded
-    zarr_format: int
+    zarr_format: Literal[2, 3]
     metadata_files: Mapping[str, bytes]  # of the root and of each array, by their paths in the store
     root_digest: str | None
 
@@ -67,7 +67,9 @@ class ExistingStore:
     def read_consolidated_length(self) -> int:
         """Return the length as the consolidated metadata has it, which other programs may leave out of date."""
         with wrap_open_errors(self.path):
-            status: Any = zarr.open_group(CheckedStore(self.path), mode="r")[STATUS]
+            status: Any = zarr.open_group(CheckedStore(self.path), mode="r", zarr_format=self.zarr_format)[
+                STATUS
+            ]
         return int(status.shape[self.raw[STATUS].get_axis_num(self.dim)])
 
     def make_error(self, cause: str, hint: str = OTHER_TARGET_HINT) -> MuellerError:
@@ -79,12 +81,12 @@ def open_existing_store(path: FsPath, dim: str) -> ExistingStore:
     with wrap_open_errors(path):
         recover_metadata_replace(path)
         root_digest = hash_root_metadata(path)
-        store = get_reader("zarr").open_store(path, ReadOptions())
+        store = ZarrGroups(path, ReadOptions())
         raw = xr.Dataset() if store.open_unlabeled("") else store.open("").ds
         _check_appendable(raw, store.list_subgroups(""), path.display_name, dim)
         ds = chunk_dataset(decode_target(raw), {}, f" of {path.quoted_name}")
-        zarr_format = 3 if (path / "zarr.json").is_file() else 2
-        metadata_files = _read_metadata_files(path, raw, zarr_format)
+        zarr_format = store.zarr_format
+        metadata_files = _read_metadata_files(store.store, raw, zarr_format)
     return ExistingStore(path, dim, raw, ds, zarr_format, metadata_files, root_digest)
 
 
@@ -115,12 +117,12 @@ def _check_appendable(raw: xr.Dataset, groups: list[str], name: str, dim: str) -
         )
 
 
-def _read_metadata_files(store: FsPath, raw: xr.Dataset, zarr_format: int) -> dict[str, bytes]:
+def _read_metadata_files(store: CheckedStore, raw: xr.Dataset, zarr_format: int) -> dict[str, bytes]:
     root_names = ["zarr.json"] if zarr_format == 3 else [".zgroup", ".zattrs"]
     array_names = ["zarr.json"] if zarr_format == 3 else [".zarray", ".zattrs"]
     files = {}
     for path in [*root_names, *(f"{array}/{name}" for array in raw.variables for name in array_names)]:
-        content = (store / path).read_bytes_if_exists()
+        content = store.read_metadata(path)
         if content is not None:
             files[path] = content
     return files

@@ -37,7 +37,7 @@ _PROTECTED_ATTRS = (*VALUE_ATTRS, *REFERENCE_ATTRS, FORMAT_ATTR, "dtype", "_Enco
 
 
 class AppendWriter(ZarrWriter):
-    """The `Writer` of an append. Its result has the metadata of the longer store, but only the chunks that change."""
+    """The `Writer` of an append. Its result has the root metadata of the longer store, and the files that change."""
 
     def __init__(
         self,
@@ -53,6 +53,12 @@ class AppendWriter(ZarrWriter):
         self.existing = existing
         self.n_new = schema.part.sizes[existing.dim]
         super().__init__(plan, target, folder, on_cluster=on_cluster)
+        # The files of an array that does not change were needed only for the consolidated metadata.
+        for path, content in existing.metadata_files.items():
+            array_name = path.rpartition("/")[0]
+            is_kept = array_name and array_name not in schema.replaced and path in self.memory_files
+            if is_kept and self.memory_files[path].to_bytes() == content:
+                del self.memory_files[path]
 
     def _create_arrays(self, plan: Plan) -> None:
         """Prepare the target's new metadata in memory, and extend or replace each array that changes."""
