@@ -52,6 +52,7 @@ nav:
   - Large jobs:
       - command.md
       - pipelines.md
+      - steps.md
       - store.md
       - safety.md
       - clusters.md

@@ -252,9 +252,7 @@ def test_a_function_of_unknown_identity_does_not_resume(tmp_path, scan, out):
         with lock:
             return fragile(block)
 
-    with pytest.warns(
-        MuellerWarning, match="'guarded' changes, since it refers to an object of the type lock"
-    ):
-        with pytest.raises(MuellerError, match="no light"):
-            filter_store(scan, out, add=guarded, chunks=FRAMES)
-        assert not list(tmp_path.glob("out.zarr*"))
+    words = "'guarded' changes, since it refers to an object of the type lock"
+    with pytest.warns(MuellerWarning, match=words), pytest.raises(MuellerError, match="no light"):
+        filter_store(scan, out, add=guarded, chunks=FRAMES)
+    assert not list(tmp_path.glob("out.zarr*"))

@@ -1,7 +1,7 @@
 """The command ``xr-mueller``.
 
-`parser` turns the words into arguments. `commands`, `check` and `view` have a function for each command, which calls
-the Python API. `report` formats the results, and `terminal` prints them.
+`parser` turns the words into arguments, by the tables of `flags` and `values`. `commands`, `check` and `view` have a
+function for each command, which calls the Python API. `report` formats the results, and `terminal` prints them.
 """
 
 import atexit
