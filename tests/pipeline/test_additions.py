@@ -166,6 +166,18 @@ def test_functions_with_windows_and_without_the_matrices(scan, out):
     )
 
 
+@pytest.mark.parametrize("place", ["attrs", "encoding"])
+def test_all_additions_lie_on_the_map(out, place):
+    source = cube().assign_coords(crs=((), 0, {"grid_mapping_name": "latitude_longitude"}))
+    getattr(source.M, place)["grid_mapping"] = "crs"
+    filter_store(
+        source,
+        out,
+        add=["margin", lambda block: xr.Dataset({"one": (block.M.dims[:3], np.ones(block.M.shape[:3]))})],
+    )
+    assert [load(out)[name].grid_mapping for name in ("margin", "one")] == ["crs", "crs"]
+
+
 def make_fragile(marker, fault, factor=1):
     """A function that goes wrong for the last frame, while a file exists."""
 

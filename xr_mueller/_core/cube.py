@@ -262,8 +262,8 @@ class Cube:
         it names stays a data variable, or a result could not be assigned to the Dataset of the input.
         """
         source = self.variables[-1]
-        in_attrs = _get_grid_mapping_entry(source.attrs)
-        in_encoding = _get_grid_mapping_entry(source.encoding)
+        in_attrs = get_grid_mapping_entry(source.attrs)
+        in_encoding = get_grid_mapping_entry(source.encoding)
         if not in_attrs and not in_encoding:
             return results, {}
         results = {
@@ -291,7 +291,7 @@ def _drop_storage_encoding(obj: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.Da
     return obj
 
 
-def _get_grid_mapping_entry(metadata: Mapping[Any, object]) -> dict[str, str]:
+def get_grid_mapping_entry(metadata: Mapping[Any, object]) -> dict[str, str]:
     """Return the `grid_mapping` among some attributes, or in an encoding, as a dict. It is empty if there is none."""
     value = metadata.get("grid_mapping")
     return {"grid_mapping": value} if isinstance(value, str) and value else {}

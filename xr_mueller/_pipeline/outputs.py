@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from xr_mueller._core.cube import find_free_name
+from xr_mueller._core.cube import find_free_name, get_grid_mapping_entry
 from xr_mueller._core.layout import find_layout
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, format_names
@@ -42,7 +42,7 @@ def plan_outputs(
 
     results = recipe.apply_operations(matrices, empty_extras)
     functions = _try_functions(recipe, matrices, extras, load, call_on_worker)
-    results += [_expand_trial_result(function, flags.sizes) for function in functions]
+    results += [_expand_trial_result(function, flags) for function in functions]
     _check_results_agree(results)
 
     kept = {} if recipe.options.mask_only else dict(matrices.data_vars.variables)
@@ -57,7 +57,6 @@ def plan_outputs(
     for result in map(recipe.rename, results):
         for name, variable in result.data_vars.variables.items():
             placeholders[name] = variable.copy(deep=False)
-            placeholders[name].encoding = {}
             encoding.reset_encoding(placeholders[name])
         new_dims = set(result.dims) - set(flags.dims) - set(rest.variables)
         rest = rest.assign_coords({dim: result.variables[dim] for dim in new_dims if dim in result.coords})
@@ -100,16 +99,17 @@ def _try_functions(
     return [try_function(function, schema, matrices, coords, call_on_worker) for function in functions]
 
 
-def _expand_trial_result(function: TriedFunction, pixel_sizes: Mapping[Hashable, int]) -> xr.Dataset:
-    """Return placeholders for what a function gives for all pixels."""
+def _expand_trial_result(function: TriedFunction, flags: xr.Variable) -> xr.Dataset:
+    """Return placeholders for what a function gives for all pixels. They lie on the grid of the status `flags`."""
     import dask.array
 
     variables = {}
     for name, trial in function.trial_result.data_vars.variables.items():
-        shape = [pixel_sizes.get(dim, size) for dim, size in trial.sizes.items()]
+        shape = [flags.sizes.get(dim, size) for dim, size in trial.sizes.items()]
         data = dask.array.empty(shape, dtype=trial.dtype, chunks=-1)
         # By its long name, a later run knows the variable as an earlier result.
-        variables[name] = xr.Variable(trial.dims, data, {"long_name": str(name)} | trial.attrs)
+        attrs = {"long_name": str(name)} | trial.attrs | get_grid_mapping_entry(flags.attrs)
+        variables[name] = xr.Variable(trial.dims, data, attrs, get_grid_mapping_entry(flags.encoding))
     return encoding.to_storable_dataset(xr.Dataset(variables, function.trial_result.coords))
 
 
