@@ -10,7 +10,6 @@ import xarray as xr
 import xr_mueller
 from tests.io.stores import cube, sixteen
 
-KIND = sys.argv[1]
 ANGLES = xr.DataArray(np.arange(0.0, 180, 5), dims="frame")
 INSTRUMENT = xr_mueller.Polarimeter.rotating_retarders(
     ANGLES, 5 * ANGLES, xr.DataArray([88.0, 90, 92], dims="t")
@@ -41,11 +40,11 @@ def list_kinds(result):
     return {type(variable.data).__module__.partition(".")[0] for variable in variables}
 
 
-def check_operations(chunk):
+def check_operations(kind, chunk):
     for layout in (cube(), sixteen(cube())):
         for name, call in CALLS.items():
             found = call(chunk(layout))
-            assert list_kinds(found) == {KIND}, (name, list_kinds(found))
+            assert list_kinds(found) == {kind}, (name, list_kinds(found))
             xr.testing.assert_allclose(found.compute(), call(layout), atol=1e-5)
 
 
@@ -53,7 +52,7 @@ def check_whole_job(folder):
     source = f"{folder}/scan.zarr"
     cube().chunk(t=1).to_zarr(source)
     opened = xr_mueller.open_mueller(source)
-    assert list_kinds(opened) == list_kinds(xr_mueller.phantom({"y": 5, "x": 5})) == {KIND}
+    assert list_kinds(opened) == list_kinds(xr_mueller.phantom({"y": 5, "x": 5})) == {"dask_array"}
     (opened.M + xr.open_zarr(source).M).compute()
 
     expected = cube().mueller.smooth(y=3).mueller.filter(tol=TOL)
@@ -76,13 +75,18 @@ def check_whole_job(folder):
     assert opened.mueller.explore()
 
 
-warnings.simplefilter("ignore")
-if KIND == "dask_array":
+def main(kind):
+    warnings.simplefilter("ignore")
+    if kind != "dask_array":
+        check_operations(kind, lambda ds: ds.chunk(y=6, chunked_array_type=kind))
+        return
     from dask_array.xarray import register
 
     register()
-    check_operations(lambda ds: ds.chunk(t=1, y=4))
-    with tempfile.TemporaryDirectory() as temporary:
-        check_whole_job(temporary)
-else:
-    check_operations(lambda ds: ds.chunk(y=6, chunked_array_type=KIND))
+    check_operations(kind, lambda ds: ds.chunk(t=1, y=4))
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        check_whole_job(folder)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

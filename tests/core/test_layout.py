@@ -15,7 +15,7 @@ def test_every_layout_gives_the_results_of_the_plain_array(layout):
     for name in FUNCTIONS:
         result, expected = getattr(obj.mueller, name)(), getattr(xm, name)(M)
         if name in SAME_LAYOUT:
-            xr.testing.assert_identical(result.coords, obj.coords)
+            xr.testing.assert_identical(xr.Dataset(coords=result.coords), xr.Dataset(coords=obj.coords))
             assert type(result) is type(obj)
             assert result.sizes == obj.sizes
             # An m00 that is not stored cannot become NaN.

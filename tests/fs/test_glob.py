@@ -121,6 +121,8 @@ NO_PATHS = {
 @pytest.mark.parametrize("name", NO_PATHS)
 @pytest.mark.parametrize("function", [open_mueller, open_frames, lambda data: open_mueller(["a.nc", data])])
 def test_data_is_not_taken_for_paths(name, function):
+    if function is open_mueller and name in ("Dataset", "DataArray", "DataTree"):
+        function = lambda data: open_mueller([data])  # noqa: E731  alone, it is a source
     with pytest.raises(MuellerError, match=rf"^Cannot open {name}: .*is not a path") as caught:
         function(NO_PATHS[name])
     assert not isinstance(caught.value, FileNotFoundError)

@@ -250,7 +250,7 @@ def test_threads_beside_an_active_client_rearrange_chunks_themselves(client, tmp
 def test_a_client_that_is_killed_resumes_and_its_worker_writes_nowhere(client, scan, tmp_path, name, where):
     target, (address,) = tmp_path / name, client.nthreads()
     worker = psutil.Process(client.run(os.getpid)[address])
-    client.run(victim.signal_at, 2, f"{re.escape(tmp_path.as_posix())}.*{where}", "SIGSTOP")
+    client.run(victim.signal_at, 1, f"{re.escape(tmp_path.as_posix())}.*{where}", "SIGSTOP")
     first = victim.start(scan, target, scheduler=client.scheduler.address, workers=None)
     try:
         while not victim.has_stopped(worker.pid) and first.is_alive():

@@ -161,6 +161,7 @@ def test_additions_describe_the_matrices_as_written(scan, out):
     result = load(out)
     for expected in (xr_mueller.purity(result.M), xr_mueller.lu_chipman(result.M)):
         for key in expected:
+            del expected[key].attrs["xr_mueller_call"]  # a target records its options at its root
             xr.testing.assert_identical(result[key], expected[key])
     np.testing.assert_array_equal(result.entropy.isnull(), result.mueller_status == 3)
 

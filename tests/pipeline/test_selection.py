@@ -111,7 +111,7 @@ def test_camera_frames_with_a_dark_image(tmp_path, out, as_pattern):
         ({"sel": {"t": 7}}, "t=7: the source has no such label. Choose among '0', '1' and '2'"),
         ({"sel": {"t": [0, 7]}}, "no such label"),
         ({"sel": {"y": "left"}}, "no such label. Its labels run from 0 to 4.5"),
-        ({"sel": {"y": slice(3, 1)}}, "no label lies in that range.*Keep that order"),
+        ({"sel": {"y": slice(3, 1)}}, "no label lies in that range.*in that order"),
         ({"sel": {"t": None}}, "Give a label"),
         ({"sel": "t=1"}, "Give it by dimension"),
         ({"isel": {"t": 3}}, "Choose from 0 to 2"),

@@ -168,7 +168,7 @@ def test_a_run_that_fails_resumes(server, root, scan, moment):
     with pytest.raises(MuellerError, match="Cannot write"):
         filter_store(scan, f"{server.url}/out.zarr", **given)
     assert snapshot(next(root.glob("*/*/o"), root / "out.zarr")) == old
-    written, finished = note_written_files(server), len(list(root.glob("*/*/c/*")))
+    written, finished = note_written_files(server), len(list(root.glob("*.unfinished/*/c/*_*")))
     counts = filter_store(scan, f"{server.url}/out.zarr", **given)
     assert len(frames(written)) == 3 - finished
     assert_filtered(root / "out.zarr", counts)

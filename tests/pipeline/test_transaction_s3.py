@@ -160,7 +160,7 @@ def test_a_result_that_has_lost_files_does_not_replace_the_target(s3, bucket, fs
     with pytest.raises(MuellerError, match="Cannot write"):
         filter_store(scan, target, **given)
     s3.interfere = None
-    fs.rm([path for path in fs.find(bucket) if "result/M/c/1" in path])
+    fs.rm([path for path in fs.find(bucket) if "/r/M/c/1" in path])
     with pytest.raises(MuellerError, match="Files have gone"):
         filter_store(scan, target, **given)
     assert load(target, storage_options=options).M.equals(cube(seed=5).M)

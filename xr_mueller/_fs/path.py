@@ -523,7 +523,8 @@ class FsPath:
             yield RetryingFile(file, self.display_name)
 
     def _download(self, local_path: str) -> None:
-        logger.info("Copying %s to the temporary file %s", self.quoted_name, quote_path(local_path))
+        verb = "Copying" if self.is_local else "Downloading"
+        logger.info("%s %s to the temporary file %s", verb, self.quoted_name, quote_path(local_path))
         self._request("download", self.fs.get_file, self.path, local_path)
 
     def _is_system_child(self, name: str) -> bool:

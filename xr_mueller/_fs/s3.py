@@ -10,7 +10,7 @@ def is_object(fs: Any, path: str) -> bool:
     """Return True if this key exists. s3fs would also look for a folder of that name."""
     bucket, key, _ = fs.split_path(path)
     try:
-        return bool(key and fs.call_s3("head_object", Bucket=bucket, Key=key, **fs.req_kw))
+        return bool(key and _call(fs, "head_object", Bucket=bucket, Key=key, **fs.req_kw))
     except FileNotFoundError:
         return False
 
@@ -21,7 +21,7 @@ def list_children(fs: Any, path: str) -> list[dict[str, str]]:
     request = {"Bucket": bucket, "Prefix": f"{key}/" if key else "", "Delimiter": "/", **fs.req_kw}
     children = []
     while True:
-        page = fs.call_s3("list_objects_v2", **request)
+        page = _call(fs, "list_objects_v2", **request)
         children += [{"name": f"{bucket}/{each['Key']}", "type": "file"} for each in page.get("Contents", ())]
         children += [
             {"name": f"{bucket}/{each['Prefix']}", "type": "directory"}
@@ -41,11 +41,18 @@ def copy_object(fs: Any, path: str, new_path: str) -> None:
     """Copy within the service. s3fs first asks for the size, since an object above 5 GB must be copied in parts."""
     (bucket, key, _), (new_bucket, new_key, _) = fs.split_path(path), fs.split_path(new_path)
     try:
-        fs.call_s3("copy_object", Bucket=new_bucket, Key=new_key, CopySource={"Bucket": bucket, "Key": key})
+        _call(fs, "copy_object", Bucket=new_bucket, Key=new_key, CopySource={"Bucket": bucket, "Key": key})
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.EFBIG):
             raise
         fs.cp_file(path, new_path)
+
+
+def _call(fs: Any, method: str, **request: object) -> Any:
+    """Make one request of the S3 API, with the credentials and the settings of the file system."""
+    from fsspec.asyn import sync
+
+    return sync(fs.loop, fs._call_s3, method, **request)
 
 
 @cache

@@ -178,7 +178,8 @@ def _describe_labels(ds: xr.Dataset, dim: Hashable) -> str:
     labels = ds[dim].values
     if len(labels) <= _MAX_LISTED_LABELS:
         return f"Choose among {format_names(map(format_label, labels)) or 'none'}, in that order."
-    return f"Its labels run from {format_label(labels[0])} to {format_label(labels[-1])}. Keep that order."
+    first, last = format_label(labels[0]), format_label(labels[-1])
+    return f"Its labels run from {first} to {last}. Choose among those, in that order."
 
 
 def _select_positions(positions: np.ndarray, dim: Hashable, indexer: Indexer) -> np.ndarray:

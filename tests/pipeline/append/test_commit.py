@@ -90,7 +90,7 @@ def test_the_same_command_redoes_only_unfinished_blocks(tmp_path, out):
     xr.testing.assert_identical(load(out), before)
     with touched() as seen:
         assert filter_store(scan, out, append="time").total == 240
-    assert frames(seen["rename"]) in ([1], [2])
+    assert frames(path for path in seen["rename"] if ".unfinished/" in path) in ([1], [2])
     assert_as_one_run(out, scan)
 
 
