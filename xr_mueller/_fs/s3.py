@@ -34,7 +34,7 @@ def list_children(fs: Any, path: str) -> list[dict[str, str]]:
 
 def read_object(fs: Any, path: str) -> bytes:
     """Return a whole object. Newer versions of s3fs first ask for its size, to read a large one in parts."""
-    return fs.cat_file(path, max_concurrency=1) if _reads_in_parts(type(fs)) else fs.cat_file(path)
+    return fs.cat_file(path, max_concurrency=1) if _reads_in_parts(fs.__class__) else fs.cat_file(path)
 
 
 def copy_object(fs: Any, path: str, new_path: str) -> None:
