@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from functools import partial
 from pathlib import Path
 
@@ -139,6 +140,24 @@ def test_a_function_runs_once_for_each_block_and_cannot_change_the_matrices(scan
     assert load(out).m00.units == "W"
 
 
+def test_the_trial_block_is_like_the_others(scan, out):
+    def relative(block):
+        m00 = block.M[..., 0, 0]
+        return (m00 / m00.sel(x=5.0, drop=True) + block.t.item()).rename("x").assign_attrs(scale_factor=2)
+
+    filter_store(scan, out, add=relative, chunks={"t": 1, "x": -1})
+    np.testing.assert_array_equal(load(out).mueller_x[2], relative(filtered().isel(t=[2]))[0])
+
+
+def test_a_function_may_return_units(scan, out):
+    pytest.importorskip("pint_xarray")
+    filter_store(
+        scan, out, add=lambda block: contrast(block).assign_attrs(units="nm").pint.quantify().pint.to("um")
+    )
+    np.testing.assert_allclose(load(out).contrast, contrast(filtered()) / 1000)
+    assert load(out).contrast.units in ("µm", "μm")
+
+
 def test_a_block_of_four_pixels_does_not_hide_the_matrix(out):
     source = xr.Dataset({"M": (("a", "b", "c"), cube().M.values.reshape(-1, 4, 4)[:12])})
     filter_store(source, out, add=[xr_mueller.to_jones], chunks={"a": 4})
@@ -179,11 +198,13 @@ def test_all_additions_lie_on_the_map(out, place):
 
 
 def make_fragile(marker, fault, factor=1):
-    """A function that goes wrong for the last frame, while a file exists."""
+    """A function that goes wrong for the last frame, while a file exists. A second thread does the others."""
 
     def fragile(block):
         result = factor * contrast(block)
         if block.t[0] == 2 and os.path.exists(marker):
+            while len(list(marker.parent.glob("*.unfinished/*/c/*_*"))) < 2:
+                time.sleep(0.01)
             if fault == "raises":
                 raise ZeroDivisionError("no light")
             return result[:, 1:] if fault == "pixels" else result.astype("float32")
@@ -208,13 +229,12 @@ def test_a_failure_names_the_function_and_the_block_and_keeps_the_others(tmp_pat
     (tmp_path / "broken").unlink()
     with touched() as second:
         assert_filtered(out, filter_store(scan, out, add=function, chunks=FRAMES))
-    assert frames(first["rename"])
-    assert sorted(frames(first["rename"]) + frames(second["rename"])) == [0, 1, 2]
+    assert (frames(first["rename"]), frames(second["rename"])) == ([0, 1], [2])
 
 
 def test_a_changed_function_starts_again(tmp_path, scan, out):
     with pytest.raises(MuellerError, match="no light"):
-        filter_store(scan, out, add=make_fragile(tmp_path / "broken", "raises"), chunks=FRAMES)
+        filter_store(scan, out, add=make_fragile(tmp_path / "broken", "raises"), chunks=FRAMES, workers=2)
     function = make_fragile(tmp_path / "broken", "raises", factor=2)
     (tmp_path / "broken").unlink()
     with pytest.warns(MuellerWarning, match="Starting again"):
@@ -262,9 +282,10 @@ def test_a_function_of_unknown_identity_does_not_resume(tmp_path, scan, out):
 
     def guarded(block):
         with lock:
-            return fragile(block)
+            block = block.copy()
+        return fragile(block)
 
     words = "'guarded' changes, since it refers to an object of the type lock"
     with pytest.warns(MuellerWarning, match=words), pytest.raises(MuellerError, match="no light"):
-        filter_store(scan, out, add=guarded, chunks=FRAMES)
+        filter_store(scan, out, add=guarded, chunks=FRAMES, workers=2)
     assert not list(tmp_path.glob("out.zarr*"))

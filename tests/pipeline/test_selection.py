@@ -22,6 +22,7 @@ SELECTIONS = {
     "positions": {"isel": {"y": slice(3, None), "x": slice(None, None, 5)}},
     "from the end": {"isel": {"t": -1, "x": slice(None, None, -1)}},
     "both": {"sel": {"y": slice(1, 4)}, "isel": {"y": slice(1, 3), "t": range(2)}},
+    "booleans": {"sel": {"t": np.array([True, False, True])}, "isel": {"y": np.arange(10) % 3 == 0}},
     "one matrix": {"isel": {"t": 0, "y": 1, "x": 2}},
 }
 
@@ -120,6 +121,7 @@ def test_camera_frames_with_a_dark_image(tmp_path, out, as_pattern):
         ({"isel": {"y": slice(0.5, 3)}}, "whole number"),
         ({"isel": {"y": slice(None, None, 0)}}, "whole number"),
         ({"sel": {"t": 1}, "isel": {"t": 0}}, "leaves nothing for isel"),
+        ({"isel": {"y": xr.DataArray([0, 1], dims="point")}}, "would select single points"),
         ({"isel": {"row": 0}}, "Mueller matrix"),
     ],
 )

@@ -84,6 +84,11 @@ def parse_indexers(option: str, indexers: object) -> dict[Hashable, Indexer] | N
     parsed = {}
     for dim, given in indexers.items():
         indexer = given
+        if isinstance(given, xr.DataArray) and given.dims not in ((), (dim,)):
+            raise MuellerError(
+                f"{option} along {dim!r} lies along {format_names(given.dims)}, which would select single points. "
+                "Give its values as a list, or select with xarray and pass the Dataset."
+            )
         if isinstance(given, xr.DataArray | np.ndarray | pd.Index | range | tuple):
             values = np.asarray(given)
             indexer = values[()] if values.ndim == 0 else list(values)
@@ -93,10 +98,12 @@ def parse_indexers(option: str, indexers: object) -> dict[Hashable, Indexer] | N
         else:
             items = indexer if isinstance(indexer, list) else [indexer]
             has_valid_step = True
-        if not (has_valid_step and all(map(is_valid, items))):
+        is_mask = isinstance(indexer, list) and all(isinstance(item, bool | np.bool_) for item in items)
+        if not (has_valid_step and (is_mask or all(map(is_valid, items)))):
             kind = "a label" if option == "sel" else "a whole number"
+            text = " ".join(repr(given).split())
             raise MuellerError(
-                f"{option} along {dim!r} is {given!r:.60}. Give {kind}, a list of them, or a slice."
+                f"{option} along {dim!r} is {text:.60}. Give {kind}, a list of them, or a slice."
             )
         parsed[dim] = indexer
     return parsed or None

@@ -13,7 +13,9 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.chunking import Region
+from xr_mueller._core.chunking import ChunkShape, Region
+from xr_mueller._core.coding import CODING_ATTRS
+from xr_mueller._core.cube import find_free_name
 from xr_mueller._core.duck_arrays import dequantify, masked_to_nan
 from xr_mueller._core.layout import Layout, find_layout
 from xr_mueller._core.order import Dims, Sizes
@@ -23,7 +25,7 @@ from xr_mueller._pipeline.identity import UnknownIdentityError, hash_function
 BlockFunction: TypeAlias = Callable[[xr.Dataset], xr.Dataset | xr.DataArray]
 
 UNKNOWN_IDENTITY = "unknown"
-TRIAL_SIZE = 3  # pixels along each dimension, at most
+_TRIAL_SIZE = 3  # pixels along a dimension
 _TRIAL_MATRIX = np.diag([1.0, 0.5, 0.4, 0.3])  # physical, and not on the boundary
 _PYTHON_VERSION = f"{sys.version_info.major}.{sys.version_info.minor}"
 
@@ -133,15 +135,24 @@ def make_block_schema(
     return BlockSchema(layout, attrs, dict(zip(layout.matrix_dims, names, strict=True)))
 
 
+def choose_trial_sizes(pixel_sizes: Sizes, block_shape: Sizes, requested: Sizes) -> ChunkShape:
+    """Return a few pixels of a block. A function may rely on a dimension that the user has asked to have whole."""
+    sizes = {}
+    for dim, size in pixel_sizes.items():
+        is_whole = requested.get(dim, 0) == -1 or requested.get(dim, 0) >= size
+        sizes[dim] = size if is_whole else min(_TRIAL_SIZE, size, block_shape[dim], requested.get(dim, size))
+    return sizes
+
+
 def try_function(
     function: UserFunction,
     schema: BlockSchema,
     matrices: xr.Dataset,
+    sizes: Sizes,
     coords: Mapping[Hashable, xr.Variable],
     call_on_worker: Callable[..., xr.Dataset],
 ) -> TriedFunction:
-    """Call the function on a trial block. `matrices` gives its form, and `coords` are those of its pixels."""
-    sizes = {dim: min(TRIAL_SIZE, matrices.sizes[dim]) for dim in schema.layout.pixel_dims}
+    """Call the function on a trial block. `matrices` gives its form, and its pixels have these sizes and coords."""
     trial = _make_trial_matrices(matrices, schema.layout, sizes)
     result = call_on_worker(_call, function, schema, trial, coords, "a trial block of made-up matrices")
     return TriedFunction(function, schema, result)
@@ -176,7 +187,7 @@ def _call(
     block = schema.make_dataset(matrices, coords)
     given_arrays = {name: block.variables[name].data for name in block.data_vars}
     sizes = {dim: block.sizes[dim] for dim in schema.layout.pixel_dims}
-    indexes = {dim: block.indexes[dim] for dim in sizes if dim in block.indexes}
+    labels = {dim: block.variables[dim] for dim in sizes if dim in block.coords}
     try:
         result = function.function(block)
         if isinstance(result, xr.Dataset | xr.DataArray):
@@ -197,8 +208,9 @@ def _call(
             "Return a Dataset, or a DataArray with a name: result.rename('contrast')."
         )
 
+    result = dequantify(result)
     variables = {}
-    for name, variable in dequantify(result).data_vars.variables.items():
+    for name, variable in result.data_vars.variables.items():
         # As after `ds.assign(contrast=...)`, the matrices may have come along unchanged.
         if variable.data is given_arrays.get(name) and variable.equals(block.variables[name]):
             continue
@@ -206,11 +218,14 @@ def _call(
         if problem:
             raise MuellerError(f"{subject} has returned {name!r} for {where} {problem}")
         variable = variable.transpose(*sizes, ...)
-        variables[name] = xr.Variable(variable.dims, masked_to_nan(variable.data), variable.attrs)
+        # The values are stored as they are, so no attribute may tell a reader to unpack them.
+        attrs = {key: value for key, value in variable.attrs.items() if key not in CODING_ATTRS}
+        free_name = find_free_name(str(name), variable.dims)
+        variables[free_name] = xr.Variable(variable.dims, masked_to_nan(variable.data), attrs)
     if not variables:
         raise MuellerError(f"{subject} has returned no new variable for {where}. Return at least one.")
-    for dim, index in indexes.items():
-        if dim in result.indexes and not result.indexes[dim].equals(index):
+    for dim, given_labels in labels.items():
+        if dim in result.coords and not result.variables[dim].to_base_variable().equals(given_labels):
             raise MuellerError(
                 f"{subject} has returned other labels along {dim!r} for {where}. Keep the pixels and their order."
             )

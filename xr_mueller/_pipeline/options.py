@@ -11,13 +11,14 @@ import json
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xr_mueller._core.duck_arrays import get_pint_units, get_values, is_chunked, masked_to_nan, strip_units
-from xr_mueller._errors import MuellerError, check_choice, check_flag, format_names, is_positive_int
+from xr_mueller._errors import MuellerError, check_choice, check_flag, format_names
 from xr_mueller._io.options import READ_OPTION_NAMES, ReadOptions
 from xr_mueller._io.selection import Indexer, Selection, format_indexer, parse_indexers
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
@@ -178,13 +179,18 @@ class FilterOptions:
         values = {name: getattr(self, name) for name in OPTION_NAMES}
         return {name: value for name, value in values.items() if isinstance(value, xr.DataArray)}
 
-    def get_source_chunks(self) -> dict[Hashable, Any]:
-        """Return the sizes in the source of the blocks that `chunks` and `shards` ask for. They are not checked."""
-        sizes: dict[Any, Any] = {**(self.chunks or {}), **(self.shards or {})}
-        for dim, bin_size in (self.coarsen or {}).items():
-            if is_positive_int(sizes.get(dim)):
-                sizes[dim] *= bin_size
-        return sizes
+    def get_block_sizes(self) -> dict[Hashable, int]:
+        """Return the sizes of a block that `chunks` and `shards` ask for. The planner checks them."""
+        chunks = self.chunks if isinstance(self.chunks, Mapping) else {}
+        sizes: dict[Any, int] = {**chunks, **(self.shards or {})}
+        return {dim: size for dim, size in sizes.items() if isinstance(size, Integral)}
+
+    def get_source_chunks(self) -> dict[Hashable, int]:
+        """Return `get_block_sizes` in pixels of the source."""
+        bins = self.coarsen or {}
+        return {
+            dim: size * bins.get(dim, 1) if size > 0 else size for dim, size in self.get_block_sizes().items()
+        }
 
     def drop_data(self) -> Self:
         """Return a copy that is small enough to go with every task: without arrays and without the instrument."""

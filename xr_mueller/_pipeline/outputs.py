@@ -12,10 +12,18 @@ from xr_mueller._core.layout import find_layout
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._pipeline import encoding
-from xr_mueller._pipeline.functions import TRIAL_SIZE, TriedFunction, make_block_schema, try_function
+from xr_mueller._pipeline.functions import TriedFunction, make_block_schema, try_function
 from xr_mueller._pipeline.recipe import STATUS, TOLERANCE, Recipe
 
 Variables = Mapping[Hashable, xr.Variable]
+
+
+class Trial(NamedTuple):
+    """What is needed to try the user's functions."""
+
+    sizes: Mapping[Hashable, int]  # of the pixels of the trial block
+    load: Callable[[xr.Variable], xr.Variable]
+    call_on_worker: Callable[..., xr.Dataset]
 
 
 class Outputs(NamedTuple):
@@ -30,8 +38,7 @@ def plan_outputs(
     extras: Variables,
     rest: xr.Dataset,
     has_earlier_results: bool,
-    load: Callable[[xr.Variable], xr.Variable],
-    call_on_worker: Callable[..., xr.Dataset],
+    trial: Trial,
 ) -> Outputs:
     """`inputs` and `extras` are those of the recipe. `rest` has the variables that are kept beside the outputs."""
     empty_extras = {name: make_placeholder(extras[name]) for name in extras.keys() & {TOLERANCE}}
@@ -41,7 +48,7 @@ def plan_outputs(
         encoding.reset_encoding(variable)
 
     results = recipe.apply_operations(matrices, empty_extras)
-    functions = _try_functions(recipe, matrices, extras, load, call_on_worker)
+    functions = _try_functions(recipe, matrices, extras, trial)
     results += [_expand_trial_result(function, flags) for function in functions]
     _check_results_agree(results)
 
@@ -83,20 +90,22 @@ def _try_functions(
     recipe: Recipe,
     matrices: xr.Dataset,
     extras: Variables,
-    load: Callable[[xr.Variable], xr.Variable],
-    call_on_worker: Callable[..., xr.Dataset],
+    trial: Trial,
 ) -> list[TriedFunction]:
     """Give each of the user's functions a trial block, which has the coordinates of the first few pixels."""
     functions = recipe.options.functions
     if not functions:
         return []
     coords = {
-        name: load(variable[(slice(TRIAL_SIZE),) * variable.ndim])
+        name: trial.load(variable[tuple(slice(trial.sizes[dim]) for dim in variable.dims)])
         for name, variable in extras.items()
         if name != TOLERANCE
     }
     schema = make_block_schema(matrices, find_layout(matrices, None, recipe.matrix_dims), coords)
-    return [try_function(function, schema, matrices, coords, call_on_worker) for function in functions]
+    return [
+        try_function(function, schema, matrices, trial.sizes, coords, trial.call_on_worker)
+        for function in functions
+    ]
 
 
 def _expand_trial_result(function: TriedFunction, flags: xr.Variable) -> xr.Dataset:

@@ -33,8 +33,9 @@ from xr_mueller._ops.tolerance import AUTO_NOISE
 from xr_mueller._pipeline import encoding
 from xr_mueller._pipeline.chunks import ChunkRequest, StoredShapes, choose_growing_chunks
 from xr_mueller._pipeline.executors import Executor
+from xr_mueller._pipeline.functions import choose_trial_sizes
 from xr_mueller._pipeline.options import FilterOptions
-from xr_mueller._pipeline.outputs import plan_outputs, with_placeholders
+from xr_mueller._pipeline.outputs import Trial, plan_outputs, with_placeholders
 from xr_mueller._pipeline.recipe import FORMAT_VERSION, SOURCE_TOLERANCE, STATUS, TOLERANCE, Recipe
 from xr_mueller._pipeline.windows import Averaging
 from xr_mueller._version import __version__
@@ -134,12 +135,9 @@ class Planner:
             request = self._check_request({**rest.sizes, **averaging.target_sizes})
             step, outputs, rest = self._plan_filter(rest, layout, averaging, request)
             shapes = request.choose_shapes(step.block_shape, outputs)
-            # These variables are this run's, and not the source's.
-            raw = {
-                name: each
-                for name, each in raw.items()
-                if averaging.coarsen.keys().isdisjoint(each.variable.dims)
-            }
+            # A binned variable, and the variable TOLERANCE, are this run's and not the source's.
+            binned_dims = averaging.coarsen.keys()
+            raw = {name: each for name, each in raw.items() if binned_dims.isdisjoint(each.variable.dims)}
             if step.recipe.tol is None:
                 raw.pop(TOLERANCE, None)
         else:
@@ -174,64 +172,44 @@ class Planner:
         self, ds: xr.Dataset, layout: Layout, averaging: Averaging, request: ChunkRequest
     ) -> tuple[FilterStep, dict[Hashable, xr.Variable], xr.Dataset]:
         """Return the step, placeholders for its outputs, and the variables of the source that are kept beside them."""
-        options = self.options
-        ds = ds.drop_vars([STATUS, TOLERANCE] if FORMAT_ATTR in ds.attrs else [STATUS], errors="ignore")
+        has_earlier_results = FORMAT_ATTR in ds.attrs
+        ds = ds.drop_vars([STATUS, TOLERANCE] if has_earlier_results else [STATUS], errors="ignore")
         source_chunks = averaging.to_source_shape(request.block_sizes)
-        cube = Cube(
-            chunk_dataset(ds[list(layout.names)], source_chunks, bins=averaging.coarsen), layout=layout
+        chunk = partial(chunk_dataset, chunks=source_chunks, bins=averaging.coarsen)
+        cube = Cube(chunk(ds[list(layout.names)]), layout=layout)
+        inputs = xr.Dataset(
+            dict(zip(layout.names, cube.variables, strict=True)), _get_matrix_labels(ds, layout)
         )
-        labels = {
-            name: coord
-            for name, coord in ds.coords.variables.items()
-            if coord.dims and set(coord.dims) <= set(layout.matrix_dims)
-        }
-        inputs = xr.Dataset(dict(zip(layout.names, cube.variables, strict=True)), labels)
-        recipe = Recipe(options.drop_data(), None, DEFAULT_MAX_MISFIT, layout.matrix_dims or None, averaging)
+        recipe = Recipe(
+            self.options.drop_data(), None, DEFAULT_MAX_MISFIT, layout.matrix_dims or None, averaging
+        )
 
+        # The completion needs the tolerance before the averaging, and the test needs it afterwards.
         if self.complete_at_noise or not averaging:
             tolerance = self._resolve_tolerance(ds, layout)
-        if self.complete_at_noise and isinstance(tolerance.value, float):
-            recipe = replace(recipe, max_misfit=float(misfit_for_tolerance(tolerance.value)))
-        elif self.complete_at_noise:
-            inputs = chunk_dataset(inputs.assign({SOURCE_TOLERANCE: tolerance.value}), source_chunks)
-            recipe = replace(recipe, max_misfit=None)
+        if self.complete_at_noise:
+            recipe, inputs = _complete_at_tolerance(recipe, inputs, tolerance.value, source_chunks)
         if averaging:
             # The blocks average their own matrices. Here, only the other variables are averaged.
-            ds = chunk_dataset(ds, source_chunks, min_bytes=MAX_EAGER_BYTES, bins=averaging.coarsen)
-            ds = averaging.apply(Cube(with_placeholders(ds, layout.names), layout=layout))
+            ds = with_placeholders(chunk(ds, min_bytes=MAX_EAGER_BYTES), layout.names)
+            ds = averaging.apply(Cube(ds, layout=layout))
             tolerance = self._resolve_tolerance(ds, layout, partial(recipe.prepare, inputs))
 
-        rest = ds.drop_vars(layout.names).assign_attrs({FORMAT_ATTR: FORMAT_VERSION})
-        if options.complete:
-            rest.attrs.pop(MISSING_ELEMENTS_ATTR, None)
-        if options.mask_only:
-            used_dims = {dim for array in rest.data_vars.values() for dim in array.dims}
-            rest = rest.drop_dims(set(layout.matrix_dims) - used_dims, errors="ignore")
-        extras = xr.Dataset()
+        rest = _drop_matrices(ds, layout, self.options)
+        extras = _get_pixel_coords(ds, layout.pixel_dims) if self.options.functions else {}
         if isinstance(tolerance.value, float):
             recipe = replace(recipe, tol=tolerance.value)
         else:
-            extras[TOLERANCE] = rest[TOLERANCE] = tolerance.value
-        extra_variables = dict(chunk_dataset(extras, request.block_sizes).variables)
-        if options.functions:
-            extra_variables |= _get_pixel_coords(ds, layout.pixel_dims)
+            rest[TOLERANCE] = tolerance.value
+            extras |= chunk_dataset(xr.Dataset({TOLERANCE: tolerance.value}), request.block_sizes).variables
 
-        # A source that the pipeline has not written has no earlier results to replace.
-        is_ours = FORMAT_ATTR in ds.attrs
-        outputs = plan_outputs(recipe, inputs, extra_variables, rest, is_ours, self.load, self.executor.call)
-        block_shape = request.choose_block_shape(
-            list(inputs.data_vars.variables.values()), layout.matrix_dims, averaging
-        )
-        step = FilterStep(
-            outputs.recipe,
-            cube,
-            inputs,
-            extra_variables,
-            list(outputs.placeholders),
-            block_shape,
-            tolerance.noise_estimate,
-        )
-        return step, outputs.placeholders, outputs.rest
+        variables = list(inputs.data_vars.variables.values())
+        block_shape = request.choose_block_shape(variables, layout.matrix_dims, averaging)
+        trial_sizes = choose_trial_sizes(averaging.target_sizes, block_shape, self.options.get_block_sizes())
+        trial = Trial(trial_sizes, self.load, self.executor.call)
+        recipe, outputs, rest = plan_outputs(recipe, inputs, extras, rest, has_earlier_results, trial)
+        step = FilterStep(recipe, cube, inputs, extras, list(outputs), block_shape, tolerance.noise_estimate)
+        return step, outputs, rest
 
     def _resolve_tolerance(
         self, ds: xr.Dataset, layout: Layout, get_matrices: Callable[[], xr.Dataset] | None = None
@@ -294,6 +272,37 @@ class Planner:
             template.attrs.pop(OPTIONS_ATTR, None)
             if self.options_attr:
                 template.attrs[OPTIONS_ATTR] = self.options_attr
+
+
+def _complete_at_tolerance(
+    recipe: Recipe, inputs: xr.Dataset, tolerance: float | xr.Variable, chunks: ChunkShape
+) -> tuple[Recipe, xr.Dataset]:
+    """Return the recipe and its inputs, with the largest misfit of the completion following from the tolerance."""
+    if isinstance(tolerance, float):
+        return replace(recipe, max_misfit=float(misfit_for_tolerance(tolerance))), inputs
+    return replace(recipe, max_misfit=None), chunk_dataset(
+        inputs.assign({SOURCE_TOLERANCE: tolerance}), chunks
+    )
+
+
+def _drop_matrices(ds: xr.Dataset, layout: Layout, options: FilterOptions) -> xr.Dataset:
+    """Return what the target has beside the outputs, with the root attributes of a target."""
+    rest = ds.drop_vars(layout.names).assign_attrs({FORMAT_ATTR: FORMAT_VERSION})
+    if options.complete:
+        rest.attrs.pop(MISSING_ELEMENTS_ATTR, None)
+    if options.mask_only:
+        used_dims = {dim for array in rest.data_vars.values() for dim in array.dims}
+        rest = rest.drop_dims(set(layout.matrix_dims) - used_dims, errors="ignore")
+    return rest
+
+
+def _get_matrix_labels(ds: xr.Dataset, layout: Layout) -> dict[Hashable, xr.Variable]:
+    coords = ds.coords.variables
+    return {
+        name: coord
+        for name, coord in coords.items()
+        if coord.dims and set(coord.dims) <= set(layout.matrix_dims)
+    }
 
 
 def _get_pixel_coords(ds: xr.Dataset, pixel_dims: Dims) -> dict[Hashable, xr.Variable]:

@@ -296,11 +296,9 @@ def _open_stored_data(source: Source, selection: Selection, *, keep_layout: bool
     return open_paths(source.paths, read_options, plan)
 
 
-def _choose_source_chunks(source: Source) -> Any:
+def _choose_source_chunks(source: Source) -> dict[Any, int]:
     """Return the chunks of the source that make up the blocks that the user asks for."""
     options = source.options
-    if not isinstance(options.chunks, Mapping | None):
-        return options.chunks
     # A single frame lacks the append dimension, and camera frames lack the dimensions of the matrix.
     absent_dims = [options.append, *(axis.name for axis in MATRIX_AXES if source.camera)]
     return {dim: size for dim, size in options.get_source_chunks().items() if dim not in absent_dims}
