@@ -53,10 +53,13 @@ def merge_chunks(
     return shape
 
 
-def split_chunks(shape: Sizes, itemsize: int, *, fixed_dims: Collection[Hashable] = ()) -> ChunkShape:
+def split_chunks(
+    shape: Sizes, itemsize: int, *, fixed_dims: Collection[Hashable] = (), keep_large: bool = False
+) -> ChunkShape:
     """Cut a chunk shape down to about `TARGET_CHUNK_BYTES`, if it exceeds `MAX_CHUNK_BYTES`.
 
-    The dimensions are cut from the first to the last. Those in `fixed_dims` are never cut.
+    The dimensions are cut from the first to the last. Those in `fixed_dims` are never cut. With `keep_large`, the
+    shape is cut only down to `MAX_CHUNK_BYTES`.
 
     >>> split_chunks({"t": 10, "y": 4000, "x": 1000}, 64)
     {'t': 1, 'y': 250, 'x': 1000}
@@ -64,10 +67,11 @@ def split_chunks(shape: Sizes, itemsize: int, *, fixed_dims: Collection[Hashable
     shape = dict(shape)
     if prod(shape.values()) * itemsize <= MAX_CHUNK_BYTES:
         return shape
+    new_bytes = MAX_CHUNK_BYTES if keep_large else TARGET_CHUNK_BYTES
     for dim in shape:
         if dim not in fixed_dims:
             bytes_per_index = prod(shape.values()) // shape[dim] * itemsize
-            shape[dim] = _even_piece_size(shape[dim], max(1, TARGET_CHUNK_BYTES // bytes_per_index))
+            shape[dim] = _even_piece_size(shape[dim], max(1, new_bytes // bytes_per_index))
     return shape
 
 

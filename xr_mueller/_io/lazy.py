@@ -106,9 +106,8 @@ def _choose_chunks(
     for dim, size in bins.items():
         if dim in variable.dims:
             unit[dim] = size + -size % stored.get(dim, 1)
-        itemsize *= chunking.ceil_divide(
-            size, max(1, variable.sizes.get(dim, 1))
-        )  # a bin may span several files
+        # A bin may span several files.
+        itemsize *= chunking.ceil_divide(size, max(1, variable.sizes.get(dim, 1)))
     unit |= requested
     shape = chunking.merge_chunks(variable.sizes, unit, itemsize, whole_dims=first, fixed_dims=requested)
     if bins or any(size > stored.get(dim, 1) for dim, size in requested.items() if dim in variable.dims):
@@ -116,7 +115,9 @@ def _choose_chunks(
         long_bins = [
             dim for dim, size in bins.items() if size > stored.get(dim, 1) and unit.get(dim) == shape.get(dim)
         ]
-        shape = chunking.split_chunks(shape, itemsize, fixed_dims=[*requested, *first, *long_bins])
+        shape = chunking.split_chunks(
+            shape, itemsize, fixed_dims=[*requested, *first, *long_bins], keep_large=bool(bins)
+        )
     return shape
 
 

@@ -194,7 +194,7 @@ def _warn_of_unknown_functions(options: FilterOptions) -> None:
         if function.obstacle:
             warn(
                 f"Cannot tell whether the function {function.name!r} changes, since it refers to "
-                f"{function.obstacle}. So an interrupted run will start again. To let it resume, make that inside "
+                f"{function.obstacle}. So an interrupted run will start again. To let it resume, create that inside "
                 "the function."
             )
 
@@ -205,7 +205,7 @@ def _check_sendable(run: Run) -> None:
 
     for function in run.job.options.functions:
         check_picklable(
-            function.function, f"the function {function.name!r}", "Make that inside the function."
+            function.function, f"the function {function.name!r}", "Create that object inside the function."
         )
     for path in run.source.given_paths:
         if path.is_store_object:
