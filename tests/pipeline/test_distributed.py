@@ -195,6 +195,26 @@ def test_a_run_waits_for_workers_and_ends_when_the_scheduler_dies(scan, out, tmp
     assert_filtered(out, filter_store(scan, out))
 
 
+@pytest.mark.slow
+def test_a_run_ends_if_the_scheduler_dies_while_a_batch_is_being_made(tmp_path, recwarn):
+    """The client has then cancelled its futures already, and it would try to connect again for a minute."""
+    with (
+        scheduler(tmp_path) as (process, address),
+        distributed.Client(address, timeout=60, set_as_default=False) as client,
+    ):
+
+        def make_batches(_):
+            yield {}, {}
+            process.kill()
+            while client.status == "running":
+                time.sleep(0.05)
+            yield {"late": (abs, -1)}, {"late": 1}
+
+        with pytest.raises(MuellerError, match="scheduler went away"):
+            cluster.DistributedExecutor(client).run(make_batches, print)
+        assert client.status == "connecting"
+
+
 def labelled_sources(folder):
     """Two stores with all that is read before the blocks: text, labels, and a large variable to compare."""
     for k in range(2):

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import pkgutil
+import time
 import uuid
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -26,6 +27,7 @@ CONNECT_TIMEOUT_S = 5
 _MIN_QUEUED_TASKS = 256
 _MIN_QUEUED_TASKS_PER_THREAD = 4
 _MAX_PROGRESS_STEPS = 500
+_POLL_INTERVAL_S = 0.01
 
 _INSTALL_HINT = "Install the same version on the scheduler and on every worker."
 
@@ -148,7 +150,7 @@ class DistributedExecutor:
             warnings.filterwarnings("ignore", "Sending large graph")
             try:
                 threshold = submit_batches()
-                for future in completed:
+                for future in self._wait_for_each(completed):
                     _raise_if_failed(future)
                     on_done(weights.pop(future))
                     future.release()  # or the block would be written again if its worker died
@@ -157,6 +159,16 @@ class DistributedExecutor:
             finally:
                 for future in weights:
                     future.release()
+
+    def _wait_for_each(self, completed: distributed.as_completed) -> Iterator[distributed.Future]:
+        """Yield the futures as they end. One that is made while the client loses its scheduler may never end."""
+        while not completed.is_empty():
+            if completed.has_ready():
+                yield next(completed)
+            elif self.client.status != "running":
+                raise CancelledError
+            else:
+                time.sleep(_POLL_INTERVAL_S)
 
     def compute(self, *collections: object, progress: bool = False) -> tuple[Any, ...]:
         # dask's optimizer drops the annotations of the tasks that it fuses.
@@ -174,7 +186,7 @@ class DistributedExecutor:
         completed = distributed.as_completed(sampled, loop=self.client.loop)
         del sampled  # so that each intermediate result is freed as soon as it has been counted
         with show_progress(True, total=len(sample), unit="task") as advance:
-            for future in completed:
+            for future in self._wait_for_each(completed):
                 _raise_if_failed(future)
                 advance(1)
         return self.client.gather(results)
