@@ -238,10 +238,10 @@ def tree():
     scan = cube().drop_vars(["t", "y", "x"])
     scan.M.attrs |= {
         "grid_mapping": "crs: x y",
-        "ancillary_variables": "/aux/dark absent",
+        "ancillary_variables": "/extra/dark absent",
         "cell_measures": "area: ../area",
     }
-    groups = {"/": root, "/aux": xr.Dataset({"dark": ("x", np.arange(12.0))}), "/day/scan": scan}
+    groups = {"/": root, "/extra": xr.Dataset({"dark": ("x", np.arange(12.0))}), "/day/scan": scan}
     return xr.DataTree.from_dict(groups | {"/day": xr.Dataset({"area": ("x", np.ones(12))})})
 
 
