@@ -32,7 +32,7 @@ locks.HEARTBEAT_S, locks.LEASE_TIMEOUT_S = 0.2, 2
 folder, target, scheduler, options = sys.argv[1:]
 
 def my_contrast(block):
-    if block.y.size > 3:  # not the trial
+    if block.mueller_matrix.diff("x").any():  # not the trial block, which is uniform
         with open(f"{folder}/calls", "a") as log:
             print(block.time.item(), os.getpid(), file=log)
         while block.time.item() == 2 and os.path.exists(f"{folder}/hold"):

@@ -2,6 +2,7 @@
 
 import pytest
 import xarray as xr
+from packaging.version import Version
 
 from tests.io.stores import cube
 from tests.pipeline.checks import FRAMES, load
@@ -26,6 +27,7 @@ def count(s3, monkeypatch):
     return count
 
 
+@pytest.mark.skipif(Version(xr.__version__) < Version("2026.9"), reason="the target is set for this xarray")
 @pytest.mark.parametrize("zarr_format", [3, 2])
 @pytest.mark.parametrize("add", [[], ["lu_chipman"]], ids=["plain", "ten more variables"])
 def test_within_one_and_a_half_times_those_of_xarray(tmp_path, bucket, options, count, add, zarr_format):

@@ -23,9 +23,10 @@ def shapes(store, name="M"):
 
 
 def assert_tensorstore_agrees(store):
-    for name, variable in load(store).data_vars.items():
+    for name in load(store).data_vars:
         spec = {"driver": "zarr3", "kvstore": (store / name).as_uri()}
-        np.testing.assert_array_equal(tensorstore.open(spec).result().read().result(), variable, strict=True)
+        expected = zarr.open_array(store / name, mode="r")[...]
+        np.testing.assert_array_equal(tensorstore.open(spec).result().read().result(), expected, strict=True)
 
 
 @pytest.mark.parametrize("compression", COMPRESSIONS)
