@@ -21,7 +21,7 @@ import zarr
 from tests.command import convert
 from tests.io.stores import cube, sixteen
 from tests.pipeline.checks import assert_filtered, load, refused
-from tests.systems import needs_links
+from tests.systems import IS_WINDOWS, needs_links
 from xr_mueller import filter_store, open_mueller, phantom
 from xr_mueller._cli import main
 from xr_mueller._fs.nested import is_within
@@ -139,7 +139,10 @@ def test_an_object_whose_files_are_unknown(tmp_path, how):
         zarr.storage.LocalStore,
         lambda path: zarr.storage.WrapperStore(zarr.storage.LocalStore(path, read_only=True)),
         lambda path: fsspec.get_mapper(os.path.abspath(path)),
-        lambda path: f"file://{os.path.abspath(path)}",
+        pytest.param(
+            lambda path: Path(path).absolute().as_uri(),
+            marks=pytest.mark.skipif(IS_WINDOWS, reason="Zarr misreads the drive in a file URL"),
+        ),
     ],
 )
 @pytest.mark.parametrize("chunks", [None, {}])
