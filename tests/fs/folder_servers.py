@@ -19,7 +19,9 @@ USER, PASSWORD = "me", "dummy"
 
 
 def _new_server(options):
-    return SimpleNamespace(interfere=lambda action, path: None, logins=0, options=options)
+    server = SimpleNamespace(interfere=lambda action, path: None, logins=0, options=options)
+    server.report = lambda action, path: server.interfere(action, path.replace(os.sep, "/"))
+    return server
 
 
 @contextmanager
@@ -30,16 +32,16 @@ def ftp(folder, *, terse=False):
 
     class Files(filesystems.AbstractedFS):
         def open(self, filename, mode):
-            server.interfere("read" if mode == "rb" else "write", filename)
+            server.report("read" if mode == "rb" else "write", filename)
             return super().open(filename, mode)
 
         def rename(self, src, dst):
-            server.interfere("rename", dst)
-            super().rename(src, dst)
+            server.report("rename", dst)
+            os.replace(src, dst)  # pyftpdlib's own does not replace a file on Windows
 
         def listdir(self, path):
             try:
-                server.interfere("list", path)
+                server.report("list", path)
             except PermissionError:
                 if not terse:
                     raise
@@ -112,11 +114,16 @@ def sftp(folder):
             super().__init__(channel, chroot=os.fsencode(folder))
 
         async def report(self, action, path):
-            await asyncio.to_thread(server.interfere, action, os.fsdecode(self.map_path(path)))
+            await asyncio.to_thread(server.report, action, os.fsdecode(self.map_path(path)))
 
         async def open(self, path, pflags, attrs):
             await self.report("write" if pflags & asyncssh.FXF_WRITE else "read", path)
             return super().open(path, pflags, attrs)
+
+        def lstat(self, path):
+            if b"*" in path:  # as on Windows
+                raise asyncssh.SFTPFailure("Invalid name")
+            return super().lstat(path)
 
         async def posix_rename(self, oldpath, newpath):
             await self.report("rename", newpath)

@@ -31,7 +31,15 @@ class SftpFileSystem(SessionFileSystem[paramiko.SFTPClient]):
         """Return fsspec's `info` for a path. Follow a link, and raise if the link is broken."""
         path = self._strip_protocol(path)
         with self._use_client() as sftp:
-            info = self._build_info(path, sftp.lstat(path))
+            try:
+                attributes = sftp.lstat(path)
+            except OSError as error:
+                # A server on Windows answers a name with a wildcard with a general failure, which has no errno.
+                is_failure = error.errno is None and not self._is_connection_lost(error)
+                if is_failure and ("*" in path or "?" in path):
+                    raise FileNotFoundError(path) from error
+                raise
+            info = self._build_info(path, attributes)
         if info["type"] == "link":
             raise OSError(f"the link {quote_path(path)} leads to nothing")
         return info
