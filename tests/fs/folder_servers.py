@@ -15,6 +15,8 @@ from types import SimpleNamespace
 import asyncssh
 from pyftpdlib import authorizers, filesystems, handlers, ioloop, servers
 
+from xr_mueller._fs import local
+
 USER, PASSWORD = "me", "dummy"
 
 
@@ -37,7 +39,8 @@ def ftp(folder, *, terse=False):
 
         def rename(self, src, dst):
             server.report("rename", dst)
-            os.replace(src, dst)  # pyftpdlib's own does not replace a file on Windows
+            # On Windows, pyftpdlib's own replaces no file, and a file that was just sent may still be open.
+            local.replace(src, dst)
 
         def listdir(self, path):
             try:

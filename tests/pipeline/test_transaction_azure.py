@@ -177,7 +177,7 @@ def test_a_copy_that_does_not_end_well_keeps_its_original(scan, slow_target, mon
     place, url = slow_target
     place.fs.outcome = outcome
     with monkeypatch.context() as patch:
-        patch.setattr(remote, "AZURE_STALL_TIMEOUT_S", 0.02)
+        patch.setattr(remote, "AZURE_STALL_TIMEOUT_S", 0.02 if outcome == "pending" else 60)
         with pytest.raises(MuellerError, match=cause):
             filter_store(scan, place)
     assert not place.is_zarr()
