@@ -30,11 +30,15 @@ from tests.pipeline.checks import (
     snapshot,
     touched,
 )
+from tests.systems import IS_WINDOWS
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._pipeline import distributed as cluster
 from xr_mueller._pipeline.write import _PageWriter
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+kills_scheduler = pytest.mark.skipif(
+    IS_WINDOWS, reason="under Wine, a client misses that its scheduler was killed"
+)
 
 
 @contextmanager
@@ -179,6 +183,7 @@ def test_a_scheduler_that_does_not_answer(scan, out, monkeypatch, listening):
 
 
 @pytest.mark.slow
+@kills_scheduler
 def test_a_run_waits_for_workers_and_ends_when_the_scheduler_dies(scan, out, tmp_path, monkeypatch, recwarn):
     monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 2)
     with ThreadPoolExecutor(1) as thread, scheduler(tmp_path) as (process, address):
@@ -196,6 +201,7 @@ def test_a_run_waits_for_workers_and_ends_when_the_scheduler_dies(scan, out, tmp
 
 
 @pytest.mark.slow
+@kills_scheduler
 def test_a_run_ends_if_the_scheduler_dies_while_a_batch_is_being_made(tmp_path, recwarn):
     """The client has then cancelled its futures already, and it would try to connect again for a minute."""
     with (
