@@ -34,9 +34,9 @@ class SftpFileSystem(SessionFileSystem[paramiko.SFTPClient]):
             try:
                 attributes = sftp.lstat(path)
             except OSError as error:
-                # A server on Windows answers a name with a wildcard with a general failure, which has no errno.
-                is_failure = error.errno is None and not self._is_connection_lost(error)
-                if is_failure and ("*" in path or "?" in path):
+                # Windows forbids wildcards in names. A server there reports a general failure, which has no errno.
+                is_general_failure = error.errno is None and not self._is_connection_lost(error)
+                if is_general_failure and ("*" in path or "?" in path):
                     raise FileNotFoundError(path) from error
                 raise
             info = self._build_info(path, attributes)

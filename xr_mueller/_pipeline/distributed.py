@@ -161,7 +161,10 @@ class DistributedExecutor:
                     future.release()
 
     def _wait_for_each(self, completed: distributed.as_completed) -> Iterator[distributed.Future]:
-        """Yield the futures as they end. One that is made while the client loses its scheduler may never end."""
+        """Yield the futures as they end. Raise `CancelledError` if the client has lost its scheduler.
+
+        dask cancels only the futures that exist at that moment. Waiting for a later one could take for ever.
+        """
         while not completed.is_empty():
             if completed.has_ready():
                 yield next(completed)
