@@ -45,7 +45,7 @@ PUBLIC_MODULES = {
 INTERNAL_MODULES = {
     "_compat/dask": {"dask.array.utils", "dask.core", "dask.highlevelgraph"},
     "_compat/numba": {"numba.core", "numba.core.compiler_lock", "numba.core.registry", "numba.core.runtime"},
-    "_compat/xarray": {"xarray.conventions", "xarray.core"},
+    "_compat/xarray": {"xarray.backends.zarr", "xarray.conventions", "xarray.core"},
     "_compat/zarr": {"zarr.core.group", "zarr.core.sync"},
 }
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import xarray as xr
 from xarray.backends import AbstractDataStore, BackendArray
+from xarray.backends.zarr import ZarrArrayWrapper
 from xarray.conventions import encode_cf_variable
 from xarray.core import indexing
 
@@ -85,6 +86,33 @@ class _SlicedBackendArray(BackendArray):
         block = np.asarray(self.array[slices]) if all(shape) else np.empty(shape, self.dtype)
         without_integer_axes = tuple(slice(None) if isinstance(k, slice) else 0 for k in key)
         return block[(*without_integer_axes, ...)]
+
+
+class _ZarrArrayWithReader(ZarrArrayWrapper):
+    """xarray's wrapper of a Zarr array. It reads slices from `reader`, and leaves lists of positions to Zarr."""
+
+    def __init__(self, array: Any, reader: LazyReadable) -> None:
+        super().__init__(array)
+        self.sliced = _SlicedBackendArray(reader)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        has_positions = any(isinstance(each, np.ndarray) for each in key.tuple)
+        return super().__getitem__(key) if has_positions else self.sliced[key]
+
+
+class ZarrStoreWithReaders(xr.backends.ZarrStore):
+    """xarray's Zarr store for reading. The values of an array come from its entry in `readers`, if it has one."""
+
+    readers: Mapping[str, LazyReadable] = {}
+
+    def open_store_variable(self, name: str) -> xr.Variable:
+        variable = super().open_store_variable(name)
+        if name not in self.readers:
+            return variable
+        array = _ZarrArrayWithReader(self.members[name], self.readers[name])
+        return xr.Variable(
+            variable.dims, indexing.LazilyIndexedArray(array), variable.attrs, variable.encoding
+        )
 
 
 def get_netcdf_lock() -> Any:

@@ -2,7 +2,7 @@
 
 `apply` hands numpy input to `numpy_arrays`. For xarray input it builds a `Cube`, and then:
 
-1. `apply_to_cube` chooses the kernel, and aligns the further inputs.
+1. `_prepare_call` chooses the kernel, and aligns the further inputs.
 2. `_apply_ufunc` broadcasts the variables, and calls `_run_kernel` on their arrays or on each of their blocks.
 3. The cube gives the results their labels.
 """
@@ -10,22 +10,20 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from operator import getitem
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
 from xr_mueller._core.align import align_input
-from xr_mueller._core.chunked_arrays import as_dask, get_dask_module, restore_array_kind
+from xr_mueller._core.blockwise import ResultSpec, apply_blockwise
 from xr_mueller._core.cube import (
     Cube,
     DimsAndArray,
-    get_stored_elements,
-    has_split_matrices,
+    get_kernel_variables,
+    join_kernel_results,
     restore_core_sizes,
-    stack_elements,
     view_row_by_row,
 )
 from xr_mueller._core.duck_arrays import is_chunked
@@ -37,8 +35,17 @@ from xr_mueller._engine.kernel import Axes, allocate_like_input, resolve_dtype, 
 from xr_mueller._engine.runner import run_kernel
 from xr_mueller._errors import MuellerError, NoMatrixError
 
-ResultSpec = tuple[Axes, np.dtype]
-"""The core shape and the dtype of a result. dask needs them before anything is computed."""
+
+class _Call(NamedTuple):
+    """An operation that is ready to run on a cube."""
+
+    bound: BoundOperation
+    variables: list[xr.Variable]  # of the first input
+    core_dims: Dims  # of each of those variables
+    function: Callable[..., Any]  # of the arrays of all operands
+    operands: list[xr.Variable]  # the variables, and the further inputs that differ from pixel to pixel
+    input_dims: list[Dims]  # the core dimensions of each operand
+    is_lazy: bool
 
 
 def apply(
@@ -80,25 +87,8 @@ def apply_to_cube(op: Operation, cube: Cube, *others: object, **options: object)
 
     If the first output replaces the matrices, return the cube's object with the new values and any other outputs.
     """
-    layout = cube.layout
-    if "normalised" in op.options:
-        options["normalised"] = layout.order[0] is None
-
-    variables = cube.variables
-    core_dims = layout.matrix_dims
-    if op.inputs[0] is MATRIX_INPUT:
-        core_shape: Axes = (4, 4)
-        if not core_dims or has_split_matrices(cube):  # the kernel gets one array for each element
-            variables = get_stored_elements(cube)
-            core_dims = ()
-    else:
-        core_shape = tuple(variables[0].sizes[dim] for dim in core_dims)
-    bound = op.bind((core_shape, *map(get_core_shape, op.inputs[1:], others)), options)
-    bound.check_units(cube.pint_units)
-    aligned = [
-        align_input(value, spec, cube, may_add_dims=not bound.rewrites_input)
-        for value, spec in zip(others, op.inputs[1:], strict=True)
-    ]
+    call = _prepare_call(op, cube, others, options)
+    bound, variables, core_dims = call.bound, call.variables, call.core_dims
 
     # An output that replaces the matrices comes first, with one result for each of their variables.
     n_replaced = len(variables) if bound.rewrites_input else 0
@@ -106,7 +96,8 @@ def apply_to_cube(op: Operation, cube: Cube, *others: object, **options: object)
     new_dims = cube.name_new_dims(axis for output in new_outputs for axis in output.axes)
     result_dims = [core_dims] * n_replaced
     result_dims += [tuple(new_dims[axis] for axis in output.axes) for output in new_outputs]
-    results = _apply_kernel(bound, cube, variables, core_dims, aligned, result_dims)
+    result_specs = _predict_results(bound, variables, core_dims) if call.is_lazy else None
+    results = _apply_ufunc(call.function, op.name, call.operands, call.input_dims, result_dims, result_specs)
 
     new_variables = {
         output.name: cube.attach_attrs(result, output)
@@ -118,6 +109,24 @@ def apply_to_cube(op: Operation, cube: Cube, *others: object, **options: object)
     if not new_variables:
         return obj
     return obj.assign(cube.wrap_results(new_variables, new_dims, as_dataset=True).data_vars.variables)
+
+
+def apply_for_reduction(op: Operation, cube: Cube, *others: object, **options: object) -> xr.Variable:
+    """Run an operation that gives one number for each pixel, for a caller that reduces those numbers.
+
+    A lazy result keeps the dimensions of the matrix, with a length of 1. dask then reads, computes and reduces a block
+    in one task: see `apply_blockwise`.
+    """
+    call = _prepare_call(op, cube, others, options)
+    function, result_specs = call.function, None
+    result_dims: list[Dims] = [()]
+    if call.is_lazy:
+        ((_, dtype),) = _predict_results(call.bound, call.variables, call.core_dims)
+        core_shape = (1,) * len(call.core_dims)
+        function = partial(_append_axes, function, core_shape)
+        result_dims, result_specs = [call.core_dims], [(core_shape, dtype)]
+    (result,) = _apply_ufunc(function, op.name, call.operands, call.input_dims, result_dims, result_specs)
+    return xr.Variable(*result)
 
 
 def apply_over_pixels(
@@ -139,54 +148,6 @@ def apply_over_pixels(
         result_specs = None
     result_dims = [tuple(sizes) for sizes, _ in results]
     return _apply_ufunc(function, name, variables, input_dims, result_dims, result_specs)
-
-
-def apply_blockwise(
-    function: Callable[..., object],
-    name: str,
-    ranks: list[int],
-    results: Sequence[ResultSpec],
-    *arrays: object,
-) -> Any:
-    """Apply a function of numpy blocks to arrays, lazily. Return a chunked array, or a tuple of them.
-
-    Each array ends in as many core axes as `ranks` says, and its other axes are broadcast. `results` describes what
-    the function returns. The tasks are called `name`.
-
-    xarray's ``dask="parallelized"`` does the same, but it copies every block to join it along the core dimensions,
-    although they have one chunk already. That copy takes longer than computing a mask.
-    """
-    da = get_dask_module(*arrays)
-    dask_arrays = [as_dask(array, da) for array in arrays]
-    n_pixel_axes = max(array.ndim - rank for array, rank in zip(dask_arrays, ranks, strict=True))
-    pixel_axes = list(range(n_pixel_axes))
-    arguments: list[object] = [function, None]  # to dask, an index of None marks a constant
-    n_core_axes = 0
-    for array, rank in zip(dask_arrays, ranks, strict=True):
-        first_core_axis = array.ndim - rank
-        if any(n_blocks > 1 for n_blocks in array.numblocks[first_core_axis:]):
-            array = array.rechunk(dict.fromkeys(range(first_core_axis, array.ndim), -1))
-        # Each core axis gets an index of its own (-1, -2, ...), because those of two inputs may differ in size.
-        core_axes = [-1 - n_core_axes - axis for axis in range(rank)]
-        n_core_axes += rank
-        arguments += [array, [*pixel_axes[n_pixel_axes - first_core_axis :], *core_axes]]
-
-    def make_array(spec: ResultSpec, task_function: Callable[..., object], *task_arguments: object) -> Any:
-        core_shape, dtype = spec
-        new_axes = dict(enumerate(core_shape, n_pixel_axes))
-        meta = np.empty((0,) * (n_pixel_axes + len(core_shape)), dtype)
-        return da.blockwise(
-            task_function, [*pixel_axes, *new_axes], *task_arguments, new_axes=new_axes, meta=meta, token=name
-        )
-
-    if len(results) == 1:
-        return restore_array_kind(make_array(results[0], _call_on_blocks, *arguments), *arrays)
-    # One task computes the tuple of all results for a block, and a further task picks each result from it.
-    tuples = make_array(((), np.dtype(object)), _call_on_blocks, *arguments)
-    picked = [
-        make_array(spec, getitem, tuples, pixel_axes, index, None) for index, spec in enumerate(results)
-    ]
-    return tuple(restore_array_kind(array, *arrays) for array in picked)
 
 
 def refuse_out(out: object) -> None:
@@ -220,45 +181,40 @@ def _replace_matrices(
             (dims, array.astype(working_dtype([variable.dtype])))
             for (dims, array), variable in zip(results, variables, strict=True)
         ]
-    if len(variables) > len(cube.variables):  # one variable was taken apart into its elements
-        joined = stack_elements([xr.Variable(*result) for result in results], cube.layout.matrix_dims)
-        results = [(joined.dims, joined.data)]
-    return cube.replace_matrices(results, output)
+    return cube.replace_matrices(join_kernel_results(cube, results), output)
 
 
-def _apply_kernel(
-    bound: BoundOperation,
-    cube: Cube,
-    variables: list[xr.Variable],
-    core_dims: Dims,
-    others: list[Any],
-    result_dims: Sequence[Dims],
-) -> list[DimsAndArray]:
-    """Apply a kernel to the `variables` of its first input, and to its further inputs, which have been aligned.
+def _prepare_call(op: Operation, cube: Cube, others: Sequence[object], options: dict[str, object]) -> _Call:
+    """Choose the kernel and the variables that it reads, and align the further inputs with the pixels."""
+    layout = cube.layout
+    if "normalised" in op.options:
+        options["normalised"] = layout.order[0] is None
+    if op.inputs[0] is MATRIX_INPUT:
+        variables, core_dims = get_kernel_variables(cube)
+        core_shape: Axes = (4, 4)
+    else:
+        variables, core_dims = cube.variables, layout.matrix_dims
+        core_shape = tuple(variables[0].sizes[dim] for dim in core_dims)
+    bound = op.bind((core_shape, *map(get_core_shape, op.inputs[1:], others)), options)
+    bound.check_units(cube.pint_units)
 
-    `core_dims` are those of each of the `variables`, and `result_dims` has the core dimensions of each result.
-    """
     operands = list(variables)
     input_dims = [core_dims] * len(variables)
     constants: list[object] = []  # for each further input, its value, or None if it is among the operands
     is_lazy = cube.is_lazy
-    for position, value in enumerate(others, 1):
+    for other, spec in zip(others, op.inputs[1:], strict=True):
+        value = align_input(other, spec, cube, may_add_dims=not bound.rewrites_input)
         if isinstance(value, xr.Variable):
             operands.append(value)
-            input_dims.append(value.dims[value.ndim - bound.operation.inputs[position].core_ndim :])
+            input_dims.append(value.dims[value.ndim - spec.core_ndim :])
             constants.append(None)
             is_lazy = is_lazy or is_chunked(value.data)
         else:
             constants.append(value)
     function = partial(
-        _run_kernel,
-        bound=bound,
-        order=cube.layout.order,
-        core_ndim=len(core_dims),
-        constants=tuple(constants),
+        _run_kernel, bound=bound, order=layout.order, core_ndim=len(core_dims), constants=tuple(constants)
     )
-    result_specs = _predict_results(bound, variables, core_dims) if is_lazy else None
-    return _apply_ufunc(function, bound.operation.name, operands, input_dims, result_dims, result_specs)
+    return _Call(bound, variables, core_dims, function, operands, input_dims, is_lazy)
 
 
 def _predict_results(
@@ -352,15 +308,9 @@ def _run_kernel(
     return tuple(results) if len(results) > 1 else results[0]
 
 
-def _call_on_blocks(function: Callable[..., object], *blocks: object) -> object:
-    return function(*map(_unnest_block, blocks))
-
-
-def _unnest_block(block: object) -> object:
-    """Return a block without the lists around it. dask adds one list for each core axis, here with one item."""
-    while isinstance(block, list):
-        block = block[0]
-    return block
+def _append_axes(function: Callable[..., np.ndarray], shape: Axes, *blocks: object) -> np.ndarray:
+    result = function(*blocks)
+    return result.reshape(result.shape + shape)
 
 
 def _as_list(results: object) -> list[Any]:

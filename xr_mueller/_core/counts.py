@@ -6,17 +6,17 @@ matrices that have the same label.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from xr_mueller._core.align import align_input
-from xr_mueller._core.chunked_arrays import as_dask, get_dask_module
+from xr_mueller._core.block_counts import collapse_axes, sum_block_counts, sum_block_tallies
+from xr_mueller._core.chunked_arrays import as_dask
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import as_indexable, check_runnable, is_chunked, strip_units
 from xr_mueller._core.operation import Input, Output, register_results
@@ -51,8 +51,6 @@ _FLAGS_BY_VARIABLE = {
     "repaired": (REPAIRED,),
 }
 _MAX_REGIONS = 2**18
-# One task adds up this many tables of counts. The tables are tiny, so a task costs more than the addition.
-_TABLES_PER_TASK = 256
 
 SummaryVariables = dict[str, tuple[Sequence[Any], Any, dict[str, str]]]
 """The dimensions, the array and the attributes of each variable of a summary, by name."""
@@ -86,14 +84,13 @@ def summarize_status(
     """
     summed_axes = tuple(axis for axis, dim in enumerate(status.dims) if dim not in keep or dim in regions)
     table_shape = (*(n_codes for _, n_codes in regions.values()), len(VERDICT_FLAGS))
-    count_block: Callable[..., np.ndarray]
     if regions:
-        count_block = partial(_count_by_region, summed_axes, table_shape)
+        codes = [variable for variable, _ in regions.values()]
+        counts = sum_block_tallies(
+            partial(_find_counters, table_shape), table_shape, summed_axes, status, *codes
+        )
     else:
-        count_block = partial(count_flags, axes=summed_axes)
-    counts = sum_block_counts(
-        count_block, table_shape, summed_axes, status, *(codes for codes, _ in regions.values())
-    )
+        counts = sum_block_counts(partial(count_flags, axes=summed_axes), table_shape, summed_axes, status)
 
     remaining_dims = [dim for axis, dim in enumerate(status.dims) if axis not in summed_axes]
     count_dims = [*remaining_dims, *regions]
@@ -109,68 +106,21 @@ def count_flags(
     >>> count_flags(np.array([PHYSICAL, NO_DATA, PHYSICAL])).tolist()
     [[2, 0, 1]]
     """
-    shape = _collapse_axes(status.shape, range(status.ndim) if axes is None else axes)
+    shape = collapse_axes(status.shape, range(status.ndim) if axes is None else axes)
     if all(size == 1 for size in shape):
         axes = None  # without an axis, numpy counts several times faster
     counts = [np.reshape(np.count_nonzero(status == flag, axes), shape) for flag in flags]
     return np.stack(counts, -1).astype(np.int64)
 
 
-def _count_by_region(axes: Axes, table_shape: Axes, status: np.ndarray, *codes: np.ndarray) -> np.ndarray:
-    """Count the flags of one block along `axes`, for each combination of codes. Return the counts as a flat array.
-
-    A matrix with a negative code is not counted.
-    """
-    outer_shape = _collapse_axes(status.shape, axes)
-    # For each matrix, the flat position of its counter in an array of shape (*outer_shape, *table_shape).
-    counter = np.arange(math.prod(outer_shape)).reshape(outer_shape)
+def _find_counters(table_shape: Axes, status: np.ndarray, *codes: np.ndarray) -> np.ndarray:
+    """Return for each matrix the flat position of its counter in a table, or −1 if one of its codes is negative."""
+    counter = np.zeros((), np.int64)
     is_counted = np.ones(status.shape, bool)
     for code, size in zip([*codes, status - VERDICT_FLAGS[0]], table_shape, strict=True):
         counter = counter * size + code
         is_counted = is_counted & (code >= 0)
-    return np.bincount(np.asarray(counter)[is_counted], minlength=math.prod([*outer_shape, *table_shape]))
-
-
-def sum_block_counts(
-    function: Callable[..., ArrayLike], shape: Axes, axes: Axes, *variables: xr.Variable
-) -> Any:
-    """Count in each block of the variables, and add up the counts along `axes`. It is lazy if the first variable is.
-
-    `function` takes a block of each variable. For each position along the remaining axes, it returns a table of
-    counts with this `shape`. That makes one small task for each chunk, and not one for each comparison and sum.
-    """
-    first, *others = variables
-    arrays = [first.data, *(variable.set_dims(first.dims).data for variable in others)]
-    count_block = partial(_count_block, function, shape, axes)
-    if first.chunks is None:
-        return count_block(*map(np.asarray, arrays)).sum(axes)
-    da = get_dask_module(*arrays)
-    pixel_axes = tuple(range(first.ndim))
-    table_axes = dict(enumerate(shape, first.ndim))
-    arguments = []
-    for array in arrays:
-        arguments += [as_dask(array, da), pixel_axes]
-    tables = da.blockwise(
-        count_block,
-        (*pixel_axes, *table_axes),
-        *arguments,
-        new_axes=table_axes,
-        adjust_chunks=dict.fromkeys(axes, 1),
-        meta=np.empty((0,) * (first.ndim + len(shape)), np.int64),
-    )
-    return tables.sum(axes, split_every=_TABLES_PER_TASK)
-
-
-def _count_block(
-    function: Callable[..., ArrayLike], table_shape: Axes, axes: Axes, *blocks: np.ndarray
-) -> np.ndarray:
-    """Return the counts of one block, with a length of 1 along `axes`, followed by the axes of the table."""
-    outer_shape = _collapse_axes(blocks[0].shape, axes)
-    return np.asarray(function(*blocks), np.int64).reshape(*outer_shape, *table_shape)
-
-
-def _collapse_axes(shape: Axes, axes: Sequence[int]) -> list[int]:
-    return [1 if axis in axes else size for axis, size in enumerate(shape)]
+    return np.where(is_counted, counter, -1)
 
 
 def make_summary_variables(counts: Any, dims: Sequence[Hashable] = ()) -> SummaryVariables:

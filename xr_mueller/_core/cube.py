@@ -361,6 +361,24 @@ def has_split_matrices(cube: Cube) -> bool:
     return cube.is_lazy and any(len(variable.chunksizes[dim]) > 1 for dim in cube.layout.matrix_dims)
 
 
+def get_kernel_variables(cube: Cube) -> tuple[list[xr.Variable], Dims]:
+    """Return the variables that a kernel reads, and their core dimensions. Each chunk of them has whole matrices.
+
+    That is one variable with the dimensions of the matrix, or else one variable for each stored element.
+    """
+    if cube.layout.matrix_dims and not has_split_matrices(cube):
+        return cube.variables, cube.layout.matrix_dims
+    return get_stored_elements(cube), ()
+
+
+def join_kernel_results(cube: Cube, results: list[DimsAndArray]) -> list[DimsAndArray]:
+    """Return a result for each variable of the cube, from a result for each of its `get_kernel_variables`."""
+    if len(results) == len(cube.variables):
+        return results
+    joined = stack_elements([xr.Variable(*result) for result in results], cube.layout.matrix_dims)
+    return [(joined.dims, joined.data)]
+
+
 def get_stored_elements(cube: Cube) -> list[xr.Variable]:
     """Return one variable for each stored element, in the stored order. They are views, or lazy."""
     matrix_dims = cube.layout.matrix_dims

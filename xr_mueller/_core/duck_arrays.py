@@ -177,10 +177,8 @@ def unwrap_variable(
     A large variable that may still be in a file is not read: the returned array is then empty. An encoding is the
     sign of a file. With `avoid_reading`, a variable without an encoding is treated in the same way.
     """
-    if (avoid_reading or variable.encoding) and variable.size > _MAX_VALUES_READ_AT_ONCE:
-        array = _get_empty_slice(variable)
-    else:
-        array = variable.data
+    is_large = (avoid_reading or variable.encoding) and variable.size > _MAX_VALUES_READ_AT_ONCE
+    array = _get_empty_slice(variable) if is_large and variable.chunks is None else variable.data
     if type(array) is np.ndarray:
         return variable, array, None
     units = get_pint_units(array)

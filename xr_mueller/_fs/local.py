@@ -92,6 +92,20 @@ def open_for_reading(path: str) -> BinaryIO:
     return retry_while_in_use(open_once, path)
 
 
+def read_file(path: str) -> bytes:
+    """Return the content of a file, with few system calls. Each lets another thread take the GIL."""
+    descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+    try:
+        size = os.fstat(descriptor).st_size
+        parts = []
+        while size > 0:
+            parts.append(os.read(descriptor, size))
+            size = size - len(parts[-1]) if parts[-1] else 0
+        return b"".join(parts)
+    finally:
+        os.close(descriptor)
+
+
 def check_not_hidden_by_length(path: str) -> None:
     """Raise if a path that seems to be missing does exist, and is only too long for Windows.
 

@@ -17,7 +17,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.apply import apply_blockwise, apply_over_pixels
+from xr_mueller._core.apply import apply_over_pixels
+from xr_mueller._core.blockwise import apply_blockwise
 from xr_mueller._core.chunked_arrays import as_dask
 from xr_mueller._core.chunking import Region, Tiling, full_region
 from xr_mueller._core.cube import Cube

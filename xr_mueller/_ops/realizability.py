@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.apply import apply, apply_to_cube
+from xr_mueller._core.apply import apply, apply_for_reduction
 from xr_mueller._core.counts import (
     SUMMARY_LONG_NAMES,
     VERDICT_FLAGS,
@@ -228,15 +228,15 @@ def summary(
         statuses = status(obj, method, tol, partial=partial, var=var, dims=dims)
         return _summarize_array(np.asarray(statuses), by)
     cube = Cube(obj, var, dims)
-    labelled_statuses = apply_to_cube(_status, cube, tol, method=method, partial=partial)
-    return _summarize_cube(cube, labelled_statuses.variable, by)
+    return _summarize_cube(cube, apply_for_reduction(_status, cube, tol, method=method, partial=partial), by)
 
 
 def _summarize_cube(cube: Cube, statuses: xr.Variable, by: By) -> xr.Dataset:
     """Count the status flags of a cube. Each set of region labels in `by` becomes a dimension of the result."""
-    groups = resolve_groupings(by, cube, statuses.dims)
+    dims = tuple(dim for dim in statuses.dims if dim not in cube.layout.matrix_dims)
+    groups = resolve_groupings(by, cube, dims)
     kept_dims = [group for group in groups if not isinstance(group, Regions)]
-    tol_only_dims = [dim for dim in statuses.dims if dim not in (*cube.layout.pixel_dims, *kept_dims)]
+    tol_only_dims = [dim for dim in dims if dim not in (*cube.layout.pixel_dims, *kept_dims)]
 
     result_dims = []
     region_codes = {}

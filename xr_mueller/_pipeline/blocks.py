@@ -104,7 +104,8 @@ class BlockTask:
         counts = []
         if self.recipe is not None:
             extras = {name: variables.pop(name) for name in self.extra_names}
-            variables = self.recipe.apply(xr.Dataset(variables, self.labels), extras, region)
+            labels = xr.Coordinates(self.labels, indexes={})  # xarray would copy an index in each operation
+            variables = self.recipe.apply(xr.Dataset(variables, labels), extras, region)
             counts = count_flags(variables[STATUS].values, flags=list(FLAG_NAMES)).ravel().tolist()
 
         keys = self.get_output_keys(region)

@@ -84,7 +84,9 @@ class BlockSchema:
 
     def make_dataset(self, matrices: xr.Dataset, coords: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
         """Return a copy, so that a function cannot change what is written."""
-        ds = matrices.assign_coords(coords).copy(deep=True)
+        # The labels of the matrix have no index in a block. The constructor gives them one.
+        all_coords = {**matrices.coords.variables, **coords}
+        ds = xr.Dataset(matrices.data_vars.variables, all_coords, matrices.attrs).copy(deep=True)
         for name, variable in ds.variables.items():
             variable.attrs = dict(self.attrs.get(name, {}))
         return ds.rename(self.new_dims)

@@ -73,7 +73,10 @@ def plan_outputs(
 
 def with_placeholders(ds: xr.Dataset, names: Sequence[Hashable]) -> xr.Dataset:
     """Return the Dataset with placeholders for these variables. An operation on them builds no large graph."""
-    return ds.assign({name: make_placeholder(ds.variables[name]) for name in names})
+    result = ds.copy()  # `assign` would align all indexes
+    for name in names:
+        result.variables[name].data = make_placeholder(ds.variables[name]).data
+    return result
 
 
 def make_placeholder(variable: xr.Variable) -> xr.Variable:

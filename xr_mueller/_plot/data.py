@@ -15,8 +15,9 @@ import xarray as xr
 from xr_mueller._core.align import find_required_labels
 from xr_mueller._core.apply import find_matrix_nodes
 from xr_mueller._core.axes import find_image_dims, is_spectral, is_time
+from xr_mueller._core.block_counts import sum_block_counts
 from xr_mueller._core.chunked_arrays import get_dask_module
-from xr_mueller._core.counts import count_flags, sum_block_counts
+from xr_mueller._core.counts import count_flags
 from xr_mueller._core.cube import dequantify_matrices
 from xr_mueller._core.duck_arrays import is_in_memory
 from xr_mueller._core.formatting import format_for_matplotlib, format_scalar_coord

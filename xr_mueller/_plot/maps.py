@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from xr_mueller._core.axes import find_image_dims
+from xr_mueller._core.block_counts import sum_block_counts
 from xr_mueller._core.coding import decode_variable
-from xr_mueller._core.counts import sum_block_counts
 from xr_mueller._core.duck_arrays import dequantify
 from xr_mueller._core.formatting import format_for_matplotlib
 from xr_mueller._core.operation import COMPONENT_AXIS, DEFAULT_TOL, MATRIX_AXES

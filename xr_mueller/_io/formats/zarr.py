@@ -7,6 +7,7 @@ metadata, a copy of all metadata under one key. That copy may be out of date, so
 
 from __future__ import annotations
 
+import json
 import posixpath
 import re
 from collections.abc import Hashable, Mapping
@@ -18,7 +19,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import xarray as xr
 
-from xr_mueller._compat.xarray import SliceKey
+from xr_mueller._compat.xarray import LazyReadable, SliceKey, ZarrStoreWithReaders
 from xr_mueller._core.coding import VALUE_ATTRS, RawDataset, RawVariable, Storage
 from xr_mueller._core.matrix_dims import may_be_matrix
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, quote_path, warn
@@ -131,9 +132,10 @@ class ZarrGroups:
         self._check_no_array_vanished(path)
         # Format 2 has one fill value for both unwritten and missing values, and xarray makes it the _FillValue.
         is_format_2 = group.metadata.zarr_format == 2
-        backend = xr.backends.ZarrStore(
+        backend = ZarrStoreWithReaders(
             with_known_arrays(group, arrays), mode="r", use_zarr_fill_value_as_mask=is_format_2
         )
+        backend.readers = self._make_readers(arrays)
         ds = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
         storage: dict[Hashable, Storage] = {}
         for name in arrays.keys() & ds.variables.keys():
@@ -144,6 +146,13 @@ class ZarrGroups:
                 storage[name] = Storage(default_fill=fill_value)
                 ds.variables[name].encoding["fill_value"] = fill_value  # older xarray leaves it out
         return RawDataset(ds, storage)
+
+    def _make_readers(self, arrays: Mapping[str, zarr.Array]) -> dict[str, LazyReadable]:
+        """Return a reader for each array whose chunks we can decode without Zarr."""
+        from xr_mueller._io.formats.zarr_reader import ChunkReader
+
+        readers = {name: ChunkReader.for_array(array, self.store) for name, array in arrays.items()}
+        return {name: reader for name, reader in readers.items() if reader is not None}
 
     def _open_node(self, path: str) -> zarr.Group | zarr.Array:
         """Open a group, or an array at the root, by its own metadata."""
@@ -177,18 +186,21 @@ class ZarrGroups:
                 raise
             return {name: node[name] for name in names if name in node}
 
-    def _list_consolidated_members(self, path: str) -> dict[str, zarr.Group | zarr.Array]:
-        """Return the members of a group as the consolidated metadata lists them, or none if that is unusable."""
-        import zarr
+    def _list_consolidated_members(self, path: str) -> dict[str, list[int] | None]:
+        """Return the members of a group as the consolidated metadata lists them, or none if that is unusable.
 
+        An array comes with its shape, and a group with None.
+        """
+        content = self.store.read_metadata("zarr.json" if self.zarr_format == 3 else ".zmetadata")
         try:
-            root = zarr.open_group(self.store, mode="r", zarr_format=self.zarr_format, use_consolidated=True)
-            members = root.members(max_depth=None)
-        except (ValueError, TypeError, LookupError) as error:
-            if must_propagate(error):
-                raise
+            nodes = _parse_consolidated_nodes(json.loads(content or "{}"), self.zarr_format)
+            return {
+                posixpath.basename(name): list(map(int, node["shape"])) if "shape" in node else None
+                for name, node in nodes.items()
+                if name and posixpath.dirname(name) == path
+            }
+        except (ValueError, TypeError, LookupError, AttributeError):
             return {}
-        return {node.basename: node for name, node in members if posixpath.dirname(name) == path}
 
     def _list_checked_arrays(self, path: str) -> dict[str, zarr.Array]:
         """Return the arrays of a group, after checking their metadata and registering them with the store."""
@@ -204,7 +216,7 @@ class ZarrGroups:
 
     def _check_array(self, name: str, array: zarr.Array) -> None:
         """Raise if an array is stored as a pickle, or exceeds a limit."""
-        from xr_mueller._io.formats.zarr_store import get_file_shape
+        from xr_mueller._io.formats.zarr_codecs import get_file_shape
 
         _check_attrs_are_mapping(array)
         what = f"{name!r} of {quote_path(self.name)}"
@@ -227,16 +239,14 @@ class ZarrGroups:
 
         Raise if the array may be the matrix. Otherwise only warn, since the user may have deleted it on purpose.
         """
-        import zarr
-
         arrays = self._get_arrays(path)
-        for name, node in self._get_consolidated_members(path).items():
-            if isinstance(node, zarr.Array) and name not in arrays:
+        for name, shape in self._get_consolidated_members(path).items():
+            if shape is not None and name not in arrays:
                 message = (
-                    f"The array {node.path!r} of {quote_path(self.name)} has gone. Restore it. If it was "
-                    "deleted on purpose, bring the store's list up to date with zarr.consolidate_metadata."
+                    f"The array {posixpath.join(path, name)!r} of {quote_path(self.name)} has gone. Restore it. If it "
+                    "was deleted on purpose, bring the store's list up to date with zarr.consolidate_metadata."
                 )
-                if may_be_matrix(node.basename, dict(enumerate(node.shape))):
+                if may_be_matrix(name, dict(enumerate(shape))):
                     raise MuellerFileNotFoundError(message)
                 warn(message)
 
@@ -250,7 +260,16 @@ class ZarrGroups:
         if isinstance(attrs.get("_FillValue"), str):  # xarray's own encoding of the array's fill value
             attrs["_FillValue"] = array.fill_value
         dims = dict(enumerate(_get_dimension_names(array) or ()))
-        return to_raw_variable(_ZarrArray(array, self.store.fs_path), dims, attrs, array.fill_value)
+        reader = self._make_readers({"": array}).get("")
+        return to_raw_variable(_ZarrArray(array, reader, self.store.fs_path), dims, attrs, array.fill_value)
+
+
+def _parse_consolidated_nodes(document: Mapping[str, Any], zarr_format: int) -> dict[str, Any]:
+    """Return the metadata of each node in a consolidated document, by the path of the node."""
+    if zarr_format == 3:
+        return document["consolidated_metadata"]["metadata"]
+    files = document["metadata"]
+    return {posixpath.dirname(key): files[key] for key in files if key.endswith((".zarray", ".zgroup"))}
 
 
 def _check_attrs_are_mapping(node: zarr.Group | zarr.Array) -> None:
@@ -288,10 +307,10 @@ def _get_dimension_names(array: zarr.Array) -> tuple[str, ...] | None:
 
 
 class _ZarrArray:
-    """A Zarr array as a lazy array whose errors name the store at `path`."""
+    """A Zarr array as a lazy array whose errors name the store at `path`. Without a `reader`, Zarr reads it."""
 
-    def __init__(self, array: zarr.Array, path: FsPath) -> None:
-        self.array = array
+    def __init__(self, array: zarr.Array, reader: LazyReadable | None, path: FsPath) -> None:
+        self.array = array if reader is None else reader
         self.path = path
         self.shape = array.shape
         self.dtype = array.dtype

@@ -10,21 +10,20 @@ from __future__ import annotations
 import asyncio
 import os
 import posixpath
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache, partial
 from math import prod
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-import numpy as np
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store, SuffixByteRequest
 
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, VanishedError, must_propagate
 from xr_mueller._fs.path import MAX_CONCURRENT_REQUESTS, ZARR_METADATA_FILES, ZARR_ROOT_FILES, FsPath
 from xr_mueller._fs.retry import is_transient
 from xr_mueller._io.checks import count_chunks
+from xr_mueller._io.formats.zarr_codecs import Framing, get_file_shape, make_damage_error
 
 if TYPE_CHECKING:
     import zarr
@@ -33,11 +32,6 @@ if TYPE_CHECKING:
 
 MAX_LISTED_CHUNKS = 512
 """If an array has at most this many chunks, they are all listed when it is opened."""
-
-_BLOSC_HEADER_BYTES = 16  # its last four bytes give the size of the compressed chunk
-_INDEX_ENTRY_BYTES = 16  # in the index of a shard: the offset and the size of one chunk
-_CHECKSUM_BYTES = 4
-EMPTY_INDEX_VALUE = 2**64 - 1  # the offset and the size of a chunk that was never written
 
 _Result = TypeVar("_Result")
 
@@ -70,7 +64,7 @@ class CheckedStore(Store):
     def read_metadata(self, key: str) -> bytes | None:
         """Return a metadata file, or None if there is none. Each is read only once."""
         if key not in self._metadata:
-            self._metadata[key] = self._read(key, None)
+            self._metadata[key] = self.read(key, None)
         return self._metadata[key]
 
     def watch(self, arrays: Iterable[zarr.Array]) -> None:
@@ -91,7 +85,7 @@ class CheckedStore(Store):
                 return self._snapshots[key]
         return None
 
-    def _read(self, key: str, request: ByteRequest | None) -> bytes | None:
+    def read(self, key: str, request: ByteRequest | None) -> bytes | None:
         """Return the requested bytes of a key, or None if the key was never written. Raise if it has vanished."""
         snapshot = self._find_snapshot(key)
         with suppress(*NOT_FOUND_ERRORS, IsADirectoryError):
@@ -138,7 +132,7 @@ class CheckedStore(Store):
             if is_complete and snapshot is not None and _is_index_request(request, snapshot):
                 is_complete = snapshot.framing.parse_index(data, file.size()) is not None
         if not is_complete:
-            raise ValueError(f"the chunk {key} is truncated or garbled")
+            raise make_damage_error(key)
         return data
 
     def _list_group(self, prefix: str) -> list[str]:
@@ -155,13 +149,17 @@ class CheckedStore(Store):
         pool = None if self.fs_path.is_local else _get_thread_pool(os.getpid())
         return await asyncio.get_running_loop().run_in_executor(pool, function, *args)
 
+    async def _get_metadata(self, function: Callable[[str], _Result], key: str) -> _Result:
+        """Call a function that reads little. On a disk, waking a thread would take longer than the call."""
+        return function(key) if self.fs_path.is_local else await self._run_in_thread(function, key)
+
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         if byte_range is None and posixpath.basename(key) in ZARR_METADATA_FILES:
-            data = await self._run_in_thread(self.read_metadata, key)
+            data = await self._get_metadata(self.read_metadata, key)
         else:
-            data = await self._run_in_thread(self._read, key, byte_range)
+            data = await self._run_in_thread(self.read, key, byte_range)
         return None if data is None else prototype.buffer.from_bytes(data)
 
     async def get_partial_values(
@@ -173,7 +171,7 @@ class CheckedStore(Store):
         return await self._run_in_thread((self.fs_path / key).is_file)
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        for name in await self._run_in_thread(self._list_group, prefix):
+        for name in await self._get_metadata(self._list_group, prefix):
             yield name
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
@@ -189,13 +187,6 @@ class CheckedStore(Store):
 
     def list(self) -> AsyncIterator[str]:
         return self.list_prefix("")
-
-
-def get_file_shape(array: zarr.Array) -> tuple[int, ...] | None:
-    """Return the shape of what one file holds: a shard, or else a chunk. Return None if the grid is irregular."""
-    if array.metadata.zarr_format == 2:
-        return tuple(array.metadata.chunks)
-    return getattr(array.metadata.chunk_grid, "chunk_shape", None)
 
 
 @cache
@@ -245,83 +236,10 @@ def _is_index_request(request: ByteRequest, snapshot: _ArraySnapshot | None) -> 
     """Return True if a request asks for exactly the index of a shard."""
     if snapshot is None or snapshot.framing.inner is None:
         return False
-    framing = snapshot.framing
+    return request == make_index_request(snapshot.framing)
+
+
+def make_index_request(framing: Framing) -> ByteRequest:
     if framing.is_index_first:
-        return request == RangeByteRequest(0, framing.index_bytes)
-    return request == SuffixByteRequest(framing.index_bytes)
-
-
-@dataclass(frozen=True)
-class Framing:
-    """How the files of an array state their own length, so that a truncated file can be recognized.
-
-    A chunk that Blosc compressed has its length in its header. A shard has an index of the chunks in it. Of any
-    other chunk, we know only that it is not empty.
-    """
-
-    # Whether Blosc is the last codec.
-    is_blosc: bool = False
-    # For a shard, the framing of the chunks in it. None for a chunk, which uses none of the fields below.
-    inner: Framing | None = None
-    # The number of chunks in a shard.
-    chunk_count: int = 0
-    # The size of the index, with its checksum.
-    index_bytes: int = 0
-    # Whether the index is at the start of the shard, and not at its end.
-    is_index_first: bool = False
-    # The type of the offsets and sizes in the index.
-    index_dtype: str = "<u8"
-
-    @classmethod
-    def from_array(cls, array: zarr.Array) -> Framing:
-        if array.metadata.zarr_format == 2:
-            return cls._from_codecs([*array.filters, *array.compressors], ())
-        return cls._from_codecs(array.metadata.codecs, get_file_shape(array) or ())
-
-    @classmethod
-    def _from_codecs(cls, codecs: Sequence[Any], shape: tuple[int, ...]) -> Framing:
-        """Return the framing of a chunk or shard of `shape`, which the last of its codecs determines."""
-        last_name = type(codecs[-1]).__name__ if codecs else ""
-        if last_name != "ShardingCodec" or not shape:
-            return cls(is_blosc=last_name.startswith("Blosc"))
-        sharding = codecs[-1]
-        settings = sharding.to_dict()["configuration"]
-        index_codecs = {codec["name"]: codec.get("configuration", {}) for codec in settings["index_codecs"]}
-        if not set(index_codecs) <= {"bytes", "crc32c"}:  # an index that we cannot parse
-            return cls()
-        chunk_shape = tuple(settings["chunk_shape"])
-        if "bytes" not in index_codecs or 0 in chunk_shape:
-            raise ValueError("the metadata of its shards gives no valid index or chunk shape")
-        chunk_count = prod(shape) // prod(chunk_shape)
-        checksum_bytes = _CHECKSUM_BYTES if "crc32c" in index_codecs else 0
-        return cls(
-            inner=cls._from_codecs(sharding.codecs, chunk_shape),
-            chunk_count=chunk_count,
-            index_bytes=_INDEX_ENTRY_BYTES * chunk_count + checksum_bytes,
-            is_index_first=settings["index_location"] == "start",
-            index_dtype=">u8" if index_codecs["bytes"].get("endian") == "big" else "<u8",
-        )
-
-    def is_complete(self, data: bytes | memoryview) -> bool:
-        """Return False if `data`, which should be a whole chunk or shard, is truncated."""
-        if self.inner is None:
-            if not self.is_blosc:
-                return len(data) > 0
-            stated_bytes = int.from_bytes(data[_BLOSC_HEADER_BYTES - 4 : _BLOSC_HEADER_BYTES], "little")
-            return len(data) >= max(stated_bytes, _BLOSC_HEADER_BYTES)
-        shard = memoryview(data)
-        index = shard[: self.index_bytes] if self.is_index_first else shard[-self.index_bytes :]
-        ranges = self.parse_index(index, len(shard))
-        return ranges is not None and all(self.inner.is_complete(shard[start:end]) for start, end in ranges)
-
-    def parse_index(self, index: bytes | memoryview, shard_bytes: int) -> list[tuple[int, int]] | None:
-        """Return the start and end of each written chunk in a shard, or None if they do not all fit in the shard."""
-        if len(index) != self.index_bytes:
-            return None
-        entries = np.frombuffer(index, self.index_dtype, 2 * self.chunk_count).reshape(-1, 2).tolist()
-        ranges = [(start, start + size) for start, size in entries if not start == size == EMPTY_INDEX_VALUE]
-        if self.is_index_first:
-            data_start, data_end = self.index_bytes, shard_bytes
-        else:
-            data_start, data_end = 0, shard_bytes - self.index_bytes
-        return ranges if all(data_start <= start < end <= data_end for start, end in ranges) else None
+        return RangeByteRequest(0, framing.index_bytes)
+    return SuffixByteRequest(framing.index_bytes)

@@ -21,6 +21,7 @@ from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.recipe import STATUS
 from xr_mueller._pipeline.target import Target
 from xr_mueller._pipeline.writers.zarr import (
+    Documents,
     ZarrWriter,
     dump_metadata,
     to_buffer,
@@ -28,9 +29,6 @@ from xr_mueller._pipeline.writers.zarr import (
     write_template,
 )
 from xr_mueller._pipeline.writers.zarr_chunks import ChunkWriter
-
-# The parsed metadata files of a store, by their paths.
-Documents = dict[str, Any]
 
 # These attributes say how the stored numbers are read, so the target keeps its own.
 _PROTECTED_ATTRS = (*VALUE_ATTRS, *REFERENCE_ATTRS, FORMAT_ATTR, "dtype", "_Encoding")

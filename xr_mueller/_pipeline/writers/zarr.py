@@ -22,15 +22,19 @@ from xr_mueller._core.coding import Storage
 from xr_mueller._fs import atomic, local
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
 from xr_mueller._fs.path import ZARR_METADATA_FILES, FsPath
+from xr_mueller._io.formats.zarr_codecs import ChunkFormat
 from xr_mueller._pipeline.chunks import StoredShapes
 from xr_mueller._pipeline.encoding import convert_attrs, get_enum_members, to_json_value
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.target import Target
 from xr_mueller._pipeline.writers import RESULT_NAME, wrap_write_errors
-from xr_mueller._pipeline.writers.zarr_chunks import ChunkWriter, make_compressors
+from xr_mueller._pipeline.writers.zarr_chunks import ChunkEncoder, ChunkWriter, make_compressors
 
 if TYPE_CHECKING:
     import dask.array
+
+Documents = dict[str, Any]
+"""The parsed metadata files of a store, by their paths."""
 
 
 class ZarrWriter:
@@ -50,11 +54,10 @@ class ZarrWriter:
         self.remote_chunks: set[str] = set()
         self.remote_partial_files: list[str] = []
         with warnings.catch_warnings():
-            # Consolidated metadata and fixed-width text are xarray's defaults too.
-            warnings.filterwarnings("ignore", "Consolidated metadata|.*does not have a Zarr V3 specification")
+            # Fixed-width text is xarray's default too.
+            warnings.filterwarnings("ignore", ".*does not have a Zarr V3 specification")
             self._create_arrays(plan)
-            _make_metadata_strict(self.memory_files)
-            zarr.consolidate_metadata(MemoryStore(self.memory_files))
+        _consolidate_metadata(self.memory_files, _make_metadata_strict(self.memory_files), target.zarr_format)
 
     def _create_arrays(self, plan: Plan) -> None:
         """Fill `memory_files`, and `encoded` and `chunk_writers` for the lazy variables."""
@@ -73,7 +76,7 @@ class ZarrWriter:
             self.remote_partial_files = [name for name in infos if name.endswith(atomic.PARTIAL_SUFFIX)]
 
     def has_chunk(self, name: Hashable, key: SliceKey) -> bool:
-        paths = (path for path, _ in self.chunk_writers[name].iter_files(key))
+        paths = (path for path, _ in self.chunk_writers[name].encoder.iter_files(key))
         if not self.store.is_local:
             return self.remote_chunks.issuperset(paths)
         try:
@@ -134,8 +137,18 @@ def write_template(
         if is_dask_collection(write.values):
             lazy_writes.append(write)
         else:
-            write.array[...] = write.values
+            _write_whole_array(write.array, np.asarray(write.values), files)
     return lazy_writes
+
+
+def _write_whole_array(array: zarr.Array, values: np.ndarray, files: dict[str, Buffer]) -> None:
+    """Write an array whose store is `files`. Numbers are encoded here, which is several times faster."""
+    if values.dtype.kind not in "biufc" or ChunkFormat.from_array(array) is None:
+        array[...] = values
+        return
+    key = tuple(slice(0, size) for size in array.shape)
+    for path, encoded in ChunkEncoder(array).encode_files(key, values):
+        files[path] = to_buffer(bytes(encoded))
 
 
 def _move_encoding_to_attrs(variable: xr.Variable, storage: Storage, zarr_format: int) -> None:
@@ -171,14 +184,33 @@ def _make_missing_value_finite(variable: xr.Variable) -> None:
         attrs["missing_value"] = remaining if len(remaining) > 1 else remaining[0]
 
 
-def _make_metadata_strict(files: dict[str, Buffer]) -> None:
-    """Rewrite the metadata files that are not strict JSON. The others keep their bytes."""
+def _make_metadata_strict(files: dict[str, Buffer]) -> Documents:
+    """Rewrite the metadata files that are not strict JSON. The others keep their bytes. Return all of them, parsed."""
+    documents = {}
     for name, buffer in files.items():
         if name.rpartition("/")[2] in ZARR_METADATA_FILES:
             document = json.loads(buffer.to_bytes())
-            strict = to_strict_metadata(document)
-            if strict != document:
-                files[name] = to_buffer(dump_metadata(strict))
+            documents[name] = to_strict_metadata(document)
+            if documents[name] != document:
+                files[name] = to_buffer(dump_metadata(documents[name]))
+    return documents
+
+
+def _consolidate_metadata(files: dict[str, Buffer], documents: Documents, zarr_format: int) -> None:
+    """Add the consolidated metadata to the `files` of a store that has no subgroups.
+
+    `zarr.consolidate_metadata` gives the same content, but builds an object for each array first.
+    """
+    if zarr_format == 2:
+        name = ".zmetadata"
+        others = {path: documents[path] for path in sorted(documents) if path != name}
+        root = {"metadata": others, "zarr_consolidated_format": 1}
+    else:
+        name = "zarr.json"
+        arrays = {path.rpartition("/")[0]: documents[path] for path in sorted(documents) if path != name}
+        consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
+        root = documents[name] | {"consolidated_metadata": consolidated}
+    files[name] = to_buffer(dump_metadata(root))
 
 
 def to_strict_metadata(document: object, key: str = "") -> Any:
