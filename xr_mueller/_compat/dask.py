@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 if TYPE_CHECKING:
+    from dask.array import Array
     from dask.task_spec import Task
 
 Layer = Mapping[Any, Any]
@@ -60,6 +61,18 @@ def make_annotated_graph(layers: Mapping[str, Layer], annotations: Mapping[str, 
     annotated = {name: MaterializedLayer(tasks, annotations.get(name)) for name, tasks in layers.items()}
     # Only optimizers read the dependencies between layers, and `get` runs no optimizer.
     return HighLevelGraph(annotated, {name: set() for name in annotated})
+
+
+def make_array_from_tasks(name: str, tasks: Iterable[Task], source: Array) -> Array:
+    """Return an array with the chunks and the dtype of `source`, whose tasks depend on those of `source`.
+
+    A plain dict of tasks would list all tasks of the source, and lose their annotations.
+    """
+    from dask.array import Array
+    from dask.highlevelgraph import HighLevelGraph
+
+    graph = HighLevelGraph.from_collections(name, {task.key: task for task in tasks}, [source])
+    return Array(graph, name, source.chunks, meta=get_empty_chunk(source))
 
 
 def as_blockwise_layer(layer: Layer) -> BlockwiseLayer | None:

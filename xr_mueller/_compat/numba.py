@@ -156,9 +156,16 @@ def unwrap_gufunc(gufunc: Callable[..., object]) -> Callable[..., object]:
 def unpack_arrays(
     context: TargetContext, builder: ir.IRBuilder, tuple_type: Iterable[numba.types.Array], value: ir.Value
 ) -> list[ArrayStruct]:
-    """Return the arrays in a tuple that was passed to an intrinsic. Only the context knows their structure."""
+    """Return the arrays in a tuple that was passed to an intrinsic."""
     items = zip(tuple_type, unpack_tuple(builder, value), strict=True)
-    return [context.make_array(array_type)(context, builder, item) for array_type, item in items]
+    return [unpack_array(context, builder, array_type, item) for array_type, item in items]
+
+
+def unpack_array(
+    context: TargetContext, builder: ir.IRBuilder, array_type: numba.types.Array, value: ir.Value
+) -> ArrayStruct:
+    """Return an array that was passed to an intrinsic. Only the context knows its structure."""
+    return context.make_array(array_type)(context, builder, value)
 
 
 def void_value(context: TargetContext) -> ir.Value:

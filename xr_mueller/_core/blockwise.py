@@ -22,13 +22,13 @@ def apply_blockwise(
     ranks: list[int],
     results: Sequence[ResultSpec],
     *arrays: object,
-    new_chunks: Mapping[int, Callable[[int], int]] | None = None,
+    new_chunks: Mapping[int, tuple[int, ...]] | None = None,
 ) -> Any:
     """Apply a function of numpy blocks to arrays, lazily. Return a chunked array, or a tuple of them.
 
     Each array ends in as many core axes as `ranks` says, and its other axes are broadcast. `results` describes what
     the function returns. The tasks are called `name`. Where the function changes the length of a block, `new_chunks`
-    has for that axis a function of the old length.
+    has the new lengths along that axis.
 
     xarray's ``dask="parallelized"`` does the same, but it copies every block to join it along the core dimensions,
     although they have one chunk already. That copy takes longer than computing a mask.

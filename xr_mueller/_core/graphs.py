@@ -76,7 +76,9 @@ class TaskIndex:
         # The number of tasks behind all variables.
         self.n_tasks = sum(map(len, layers.values()))
         # By the name of a dask array: for each axis, the positions at which its chunks start and end.
-        self.chunk_edges = {array.name: [_chunk_edges(chunks) for chunks in array.chunks] for array in arrays}
+        self.chunk_edges = {
+            array.name: [find_chunk_edges(chunks) for chunks in array.chunks] for array in arrays
+        }
         # Layers whose tasks are made on demand, by the first item of their keys.
         self._blockwise_layers: dict[str, BlockwiseLayer] = {}
         # The tasks of all other layers.
@@ -295,7 +297,8 @@ def find_overlapping_cells(edges: np.ndarray, span: slice | range) -> slice:
     return slice(first, int(edges.searchsorted(span.stop)))
 
 
-def _chunk_edges(chunks: tuple[int, ...]) -> np.ndarray:
+def find_chunk_edges(chunks: tuple[int, ...]) -> np.ndarray:
+    """Return the positions at which the chunks along an axis start, and at which the last one ends."""
     return np.concatenate([[0], np.cumsum(chunks)])
 
 

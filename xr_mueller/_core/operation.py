@@ -101,6 +101,8 @@ class Output(NamedTuple):
     extra_attrs: Mapping[str, Any] = {}
     # For the first output only: it takes the place of the input matrices, in their layout.
     replaces_matrices: bool = False
+    # For matrices that are made from something else: a new array is (..., row, col) in memory too, as a store is.
+    is_packed: bool = False
     # Each value is either the value of the input or NaN, so each variable may keep its own precision.
     copies_values: bool = False
     # If this is not 0, the output has the pint units of the input to this power, whatever `units` says.
@@ -139,22 +141,25 @@ MATRIX_INPUT = Input("obj", ((4, 4),))
 """As the first input: Mueller matrices in any layout. The formula gets their elements, row by row."""
 
 MUELLER_OUTPUT = Output("mueller_matrix", "Mueller matrix", INPUT_UNITS, MATRIX_AXES)
+PACKED_MUELLER_OUTPUT = MUELLER_OUTPUT._replace(is_packed=True)
 
 
 def operation(
     outputs: DeclaredOutputs | Callable[..., DeclaredOutputs],
     inputs: tuple[Input, ...] = (MATRIX_INPUT,),
     profile: KernelProfile | Callable[..., KernelProfile] = KernelProfile.LIGHT,
+    error_message: str | None = None,
 ) -> Callable[[Callable[..., Any]], Operation]:
     """Return a decorator that turns a formula into an `Operation`.
 
     The formula takes a value for each of the `inputs`. It returns the value of its one output, or a list with a value
     for each of the `outputs`; `Kernel` describes these values. `outputs` and `profile` may be functions, which are
-    called with the options as keywords.
+    called with the options as keywords. With an `error_message`, the formula returns a list that ends with one more
+    value: a mask of the pixels that are invalid.
     """
 
     def decorate(formula: Callable[..., Any]) -> Operation:
-        return Operation(formula, inputs, outputs, profile)
+        return Operation(formula, inputs, outputs, profile, error_message)
 
     return decorate
 
@@ -173,8 +178,10 @@ class Operation:
         inputs: tuple[Input, ...],
         outputs: DeclaredOutputs | Callable[..., DeclaredOutputs],
         profile: KernelProfile | Callable[..., KernelProfile],
+        error_message: str | None = None,
     ) -> None:
         self.formula = formula
+        self.error_message = error_message
         self.inputs = inputs
         self.name = formula.__name__.lstrip("_")
         self.__module__ = formula.__module__  # where pickle looks the operation up
@@ -221,13 +228,14 @@ class Operation:
 
         def formula(*inputs: object) -> Any:
             results = self.formula(*inputs, **options)
-            return results if len(outputs) > 1 else [results]
+            return results if len(outputs) > 1 or self.error_message else [results]
 
         input_specs = tuple(
             CoreSpec(shape, spec.dtype) for shape, spec in zip(core_shapes, self.inputs, strict=True)
         )
         result_specs = tuple(
-            CoreSpec(tuple(axis.size for axis in output.axes), output.dtype) for output in outputs
+            CoreSpec(tuple(axis.size for axis in output.axes), output.dtype, output.is_packed)
+            for output in outputs
         )
         profile = self._profile(**options) if callable(self._profile) else self._profile
         # The cache on disk sees changes only in our own source, so a formula from elsewhere gets no key.
@@ -240,6 +248,7 @@ class Operation:
             profile,
             outputs[0].replaces_matrices,
             cache_key,
+            self.error_message,
             self,
             options,
             outputs,

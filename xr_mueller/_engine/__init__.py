@@ -15,9 +15,10 @@ memory       chooses from the strides how to load and store an operand
 registers    emits the loads, stores and shuffles for one vector of pixels
 cache        keeps compiled kernels on disk
 linear       least squares at each pixel: `linear_loop` emits the loop that interprets a `program`
+windows      sums over windows of pixels: `window_loops` has the loops, which follow a `window_plan` and use `vectors`
 
-`loop`, `memory`, `registers`, `cache` and `linear_loop` import numba, so they are imported only when the first
-kernel is needed.
+`loop`, `memory`, `registers`, `cache`, `linear_loop`, `window_loops` and `vectors` import numba, so they are imported
+only when the first kernel is needed.
 """
 
 from xr_mueller._engine.kernel import KernelProfile

@@ -46,14 +46,14 @@ class KernelProfile(Enum):
     """
 
     LIGHT = 8, False, False  # little arithmetic, in float64
+    LIGHT_INPUT_DTYPE = 0, False, False  # little arithmetic, in the dtype of the input
     COPY = 0, True, False  # almost no arithmetic
     TEST = 4, True, False  # a test that tries float32 first, whatever the dtype of the input
     TEST_AND_REPAIR = 4, True, True  # such a test, and much arithmetic for the pixels that fail it
     HEAVY = 8, False, True  # much arithmetic, in float64
     HEAVY_INPUT_DTYPE = 0, False, True  # much arithmetic, in the dtype of the input
-    NUMPY = None, False, False  # not compiled: the formula takes and returns whole numpy arrays
 
-    def __init__(self, lane_bytes: int | None, is_memory_bound: bool, is_heavy: bool) -> None:
+    def __init__(self, lane_bytes: int, is_memory_bound: bool, is_heavy: bool) -> None:
         self.lane_bytes = lane_bytes
         self.is_memory_bound = is_memory_bound
         self.is_heavy = is_heavy
@@ -64,6 +64,7 @@ class CoreSpec(NamedTuple):
 
     shape: Axes = ()
     dtype: str | None = None  # None for the working dtype, and "complex" for complex numbers of its precision
+    is_packed: bool = False  # for a result: whether its numbers lie together in memory, and not in planes
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,8 @@ class Kernel:
     """A formula, with all that is needed to compile it."""
 
     # Takes a value for each input, and returns one for each result. A value with a core shape is a flat list.
-    # A complex value is a pair: its real part and its imaginary part.
+    # A complex result is a pair: its real part and its imaginary part. Only the first input may be complex. It is
+    # a flat list in which real and imaginary parts alternate.
     formula: Callable[..., Sequence[Any]]
     inputs: tuple[CoreSpec, ...]  # one for each argument of the formula
     results: tuple[CoreSpec, ...]  # one for each value that the formula returns
@@ -80,6 +82,8 @@ class Kernel:
     rewrites_input: bool
     # The name and the options of the formula. None if its source is not ours, so that it cannot be cached on disk.
     cache_key: str | None
+    # With this message, the formula returns one more value: a mask. If it is True for any pixel, the call raises.
+    error_message: str | None
 
 
 class Operand(NamedTuple):
@@ -142,7 +146,7 @@ def allocate_results(
         else:
             results = [allocate_like_input(template, working)]
         other_specs = kernel.results[1:]
-    results += [allocate_planar(spec, working, template, order) for spec in other_specs]
+    results += [allocate_result(spec, working, template, order) for spec in other_specs]
     if not out:
         return results
     return [new if given is None else given for new, given in zip(results, out, strict=True)]
@@ -163,20 +167,23 @@ def allocate_like_input(template: np.ndarray, working: np.dtype) -> np.ndarray:
     return buffer[start : start + template.size].reshape(template.shape)
 
 
-def allocate_planar(spec: CoreSpec, working: np.dtype, template: np.ndarray, order: Axes) -> np.ndarray:
+def allocate_result(spec: CoreSpec, working: np.dtype, template: np.ndarray, order: Axes) -> np.ndarray:
     """Return an empty result with the pixel shape of `template`, whose pixel axes lie in memory in that `order`.
 
-    The core axes come last in the shape but first in memory. Each component is then a contiguous plane, which is
-    fastest to write.
+    The core axes come last in the shape. Unless the result is packed, they come first in memory. Each component is
+    then a contiguous plane, which is fastest to write.
     """
     core_ndim = len(spec.shape)
     pixel_ndim = len(order)
     dtype = resolve_dtype(spec, working)
     if not core_ndim and order == tuple(range(pixel_ndim)):
         return np.empty(template.shape[:pixel_ndim], dtype)
-    array = np.empty(spec.shape + tuple(template.shape[axis] for axis in order), dtype)
+    pixel_shape = tuple(template.shape[axis] for axis in order)
+    if spec.is_packed:
+        array = np.empty(pixel_shape + spec.shape, dtype)
+        return array.transpose(*map(order.index, range(pixel_ndim)), *range(pixel_ndim, array.ndim))
     pixel_axes = [core_ndim + order.index(axis) for axis in range(pixel_ndim)]
-    return array.transpose(*pixel_axes, *range(core_ndim))
+    return np.empty(spec.shape + pixel_shape, dtype).transpose(*pixel_axes, *range(core_ndim))
 
 
 def stack_planes(planes: list[np.ndarray], core: Axes, dtype: np.dtype) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from xr_mueller._engine.kernel import FLOAT32, FLOAT64, CoreSpec, allocate_planar
+from xr_mueller._engine.kernel import FLOAT32, FLOAT64, CoreSpec, allocate_result
 from xr_mueller._engine.program import MAX_SLOT_BYTES, UNKNOWNS_SHAPE, Program
 from xr_mueller._engine.runner import broadcast_array, call_gufunc, compile_once
 from xr_mueller._engine.runs import memory_order, view_as_runs
@@ -45,7 +45,7 @@ def fit_pixels(
     pixel_shape = values.shape[:-2]
     order = memory_order(values.strides[:-2])
     results = [
-        allocate_planar(spec, working, values, order) if given is None else given
+        allocate_result(spec, working, values, order) if given is None else given
         for spec, given in zip(_RESULT_SPECS, out, strict=False)
     ]
     if 0 in pixel_shape:

@@ -17,6 +17,7 @@ from xr_mueller._compat.numba import (
     allocate_on_stack,
     for_range,
     for_slice,
+    processor,
     unpack_arrays,
     unpack_tuple,
     unwrap_gufunc,
@@ -36,6 +37,8 @@ _STREAMS_PER_BLOCK = 3
 _STREAM_PIXELS = 16112
 _STREAM_PIXELS_IF_HEAVY = 1008
 _DENSE_PREFETCH_BYTES = 3072  # for all streams together
+# These processors read fastest from one stream, if it is prefetched this many bytes ahead.
+_SINGLE_STREAM_PREFETCH_BYTES = {"znver5": 8192}
 
 _Access = TypeVar("_Access", bound=OperandAccess)
 # Emits a loop over one run, given a builder and the arrays of all inputs and outputs.
@@ -220,12 +223,14 @@ class _FormulaLoop:
         conditions += [access.is_shared() for access in other_inputs]
         conditions += [access.is_planar for access in planar_outputs]
 
-        streams = 1 if dense_outputs else _STREAMS_PER_BLOCK
+        single_stream_bytes = _SINGLE_STREAM_PREFETCH_BYTES.get(processor().name)
+        streams = 1 if dense_outputs or single_stream_bytes else _STREAMS_PER_BLOCK
+        prefetch_bytes = single_stream_bytes or _DENSE_PREFETCH_BYTES // streams
         vectors_per_stream = b.udiv(b.sub(end, begin), INT64(streams * width))
         applies = reduce(b.and_, conditions)
         stream_pixels = b.select(applies, b.mul(vectors_per_stream, INT64(width)), INT64(0))
         stop = b.add(begin, b.mul(stream_pixels, INT64(streams)))
-        prefetch_distance = INT64(max(_DENSE_PREFETCH_BYTES // streams, 16 * matrices.itemsize * width))
+        prefetch_distance = INT64(max(prefetch_bytes, 16 * matrices.itemsize * width))
         shared_values = [access.load_shared() for access in other_inputs]
 
         # The outer loop moves along the first stream, and the inner loop takes one vector from each stream.

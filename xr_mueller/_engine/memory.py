@@ -3,7 +3,9 @@
 The strides are known only at run time. So the emitted code tests for these layouts:
 
 planar   the pixels of each component are adjacent: one load or store for a component
-packed   the sixteen elements of each pixel are adjacent, by rows or by columns: transposed in registers
+paired   each component takes every other place, as the real parts of a complex plane do: two loads for a component
+packed   the sixteen elements of each pixel are adjacent, by rows or by columns: transposed in registers. A complex
+         matrix, which has a last axis for its two parts, is packed only by rows
 dense    packed by rows, without gaps between the pixels, as in a C-contiguous array
 shared   all pixels have the same value, as for a scalar tolerance
 other    any other strides, and the incomplete vectors at the ends of a run: value by value
@@ -36,6 +38,7 @@ from xr_mueller._engine.registers import (
     PackedPixels,
     PlanarPixels,
     emit_prefetch,
+    load_every_other,
     shuffle_lanes,
     to_pointer,
 )
@@ -96,6 +99,7 @@ class OperandAccess:
         self.element_type = _IR_FLOAT_TYPES.get(dtype.name, ir.IntType(8 * dtype.itemsize))
         self.vector_type = ir.VectorType(self.element_type, width)
         self.is_scalar = not shape and len(components) == 1
+        self.is_complex_matrix = len(shape) == 3
 
         self._tile = builder.ptrtoint(allocate_on_stack(builder, self.vector_type, len(components)), INT64)
         self._address_table = self._store_table([component.address for component in components])
@@ -117,6 +121,12 @@ class OperandAccess:
                 builder.select(by_columns, tile_addresses[k], address)
                 for k, address in zip(COLUMN_MAJOR, tile_addresses, strict=True)
             ]
+        elif self.is_complex_matrix:
+            first = components[0].address
+            expected = [self._advance(first, INT64(k), INT64(self.itemsize)) for k in range(len(components))]
+            self.is_packed = self._all_equal(
+                [(c.address, e) for c, e in zip(components, expected, strict=True)]
+            )
         self._tile_table = self._store_table(tile_addresses)
 
     def dense_pixels(self, start: ir.Value) -> PackedPixels:
@@ -135,7 +145,7 @@ class OperandAccess:
     def _packed_pixels(self, start: ir.Value, stride: ir.Value) -> PackedPixels:
         first = self._advance(self.components[0].address, start, stride)
         addresses = [self._advance(first, INT64(lane), stride) for lane in range(self.width)]
-        return PackedPixels(self.builder, self.vector_type, addresses, register_bytes())
+        return PackedPixels(self.builder, self.vector_type, addresses, register_bytes(), len(self.components))
 
     def _pixels_from_table(self, table: ir.Value, first_offset: ir.Value, offset: ir.Value) -> PlanarPixels:
         """Return the planar pixels at the addresses in a table plus `offset`. The first component has its own."""
@@ -287,6 +297,13 @@ class InputAccess(OperandAccess):
             self._tile_in_memory_order.write(pixels.read())
             return from_tile
 
+        def stage_paired() -> list[ir.Value]:
+            with for_range(b, INT64(len(self.components))) as component:
+                address = self._advance(self._load_entry(self._address_table, component), start, first.stride)
+                in_tile = to_pointer(b, self._load_entry(self._tile_table, component), self.vector_type)
+                b.store(load_every_other(b, address, self.vector_type), in_tile, align=1)
+            return from_tile
+
         def stage_general(count: ir.Value) -> list[ir.Value]:
             self.gather(partial(b.add, start), count)
             return from_tile
@@ -295,10 +312,12 @@ class InputAccess(OperandAccess):
         others_are_planar = [(other.stride, INT64(self.itemsize)) for other in others]
         has_shared_first = self._all_equal([(first.stride, INT64(0)), *others_are_planar])
         fast_paths = [_FastPath(self.is_planar, stage_planar)]
-        if self.shape == (4, 4):
+        if self.shape == (4, 4) or self.is_complex_matrix:
             fast_paths.append(_FastPath(self.is_packed, stage_packed))
         else:
             fast_paths.append(_FastPath(has_shared_first, stage_planar_with_shared_first))
+        if self.shape != (4, 4):
+            fast_paths.append(_FastPath(self._all_strides_equal(2 * self.itemsize), stage_paired))
         return self._pixels_from_table(*self._dispatch(count, fast_paths, stage_general))
 
     def gather(self, pixel_index: _PixelIndex, count: ir.Value) -> None:

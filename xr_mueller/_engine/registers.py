@@ -70,7 +70,7 @@ class PlanarPixels:
 
 @dataclass
 class PackedPixels:
-    """A vector of pixels in which the sixteen elements of each pixel are adjacent.
+    """A vector of pixels in which the components of each pixel are adjacent.
 
     The pixels are transposed in registers, in square blocks of half a register. Each register is filled by two
     loads, one for each half. That avoids shuffles across the halves, which are the slow ones.
@@ -80,6 +80,7 @@ class PackedPixels:
     vector_type: ir.VectorType  # of one component
     addresses: list[ir.Value]  # of each pixel
     register_bytes: int  # the size of the processor's vectors
+    n_components: int  # at least 8. To be written or copied, the pixels must have 16
     nontemporal: ir.Value = IR_FALSE  # whether `copy_from` bypasses the CPU cache
     # If set, the first read as float32 prefetches the pixels this many bytes ahead, a few lines between its loads.
     prefetch_distance: ir.Value | None = None
@@ -89,7 +90,7 @@ class PackedPixels:
         return 4 if self.vector_type.element == IR_FLOAT32 else 8
 
     def read(self, *, as_float32: bool = False) -> list[ir.Value]:
-        """Return a vector for each of the sixteen elements.
+        """Return a vector for each component.
 
         With `as_float32`, the values are rounded before they are transposed, which halves the shuffles.
         """
@@ -101,8 +102,9 @@ class PackedPixels:
             lines = self._cache_lines_ahead(self.prefetch_distance)
             self.prefetch_distance = None
 
-        vectors = []
-        for first in range(0, 16, side):
+        vectors: list[ir.Value] = []
+        while len(vectors) < self.n_components:
+            first = min(len(vectors), self.n_components - side)  # the last block may overlap the one before
             if lines:
                 emit_compiler_barrier(b)
                 for line in lines[first * len(lines) // 16 : (first + side) * len(lines) // 16]:
@@ -114,7 +116,7 @@ class PackedPixels:
             if as_float32:
                 pieces = [_round_to_float32(b, piece) for piece in pieces]
             rows = [self._concatenate(pieces[lane::side]) for lane in range(side)]
-            vectors += self._transpose_blocks(rows)
+            vectors[first:] = self._transpose_blocks(rows)
         return vectors
 
     def write(self, vectors: Sequence[ir.Value]) -> None:
@@ -166,7 +168,7 @@ class PackedPixels:
     def _cache_lines_ahead(self, distance: ir.Value, *, may_have_gaps: bool = False) -> list[ir.Value]:
         """Return an address in each cache line of the pixels that lie `distance` bytes ahead."""
         b = self.builder
-        pixel_bytes = 16 * self.itemsize
+        pixel_bytes = self.n_components * self.itemsize
         offsets = list(range(0, pixel_bytes, CACHE_LINE_BYTES))
         if may_have_gaps:
             # A pixel usually ends in one more line. Without gaps, that is the first line of the next pixel.
@@ -209,6 +211,17 @@ def to_pointer(builder: ir.IRBuilder, address: ir.Value, pointee: ir.Type, offse
     if offset:
         address = builder.add(address, INT64(offset))
     return builder.inttoptr(address, pointee.as_pointer())
+
+
+def load_every_other(builder: ir.IRBuilder, address: ir.Value, vector_type: ir.VectorType) -> ir.Value:
+    """Return a vector of every other value from `address` on. Nothing behind the last of them is read."""
+    width = vector_type.count
+    itemsize = 4 if vector_type.element == IR_FLOAT32 else 8
+    first_half = _load_unaligned(builder, address, vector_type)
+    second_half = _load_unaligned(builder, address, vector_type, (width - 1) * itemsize)
+    return shuffle_lanes(
+        builder, first_half, second_half, [*range(0, width, 2), *range(width + 1, 2 * width, 2)]
+    )
 
 
 def emit_prefetch(

@@ -23,15 +23,16 @@ from numpy.typing import ArrayLike
 
 from xr_mueller._engine.kernel import (
     Axes,
+    CoreSpec,
     Kernel,
-    KernelProfile,
     Operand,
+    allocate_result,
     allocate_results,
     resolve_dtype,
-    stack_planes,
     working_dtype,
 )
 from xr_mueller._engine.runs import Runs, memory_order, split_into_pieces, view_as_runs
+from xr_mueller._errors import MuellerError
 from xr_mueller._gc import pause_gc
 from xr_mueller._options import thread_limit
 
@@ -43,6 +44,8 @@ _MAX_COPIED_PIXELS = 8192  # at a time, of an input that must be copied
 _MAX_POOL_THREADS = 1024  # only a ceiling: a thread starts when it is first needed
 # A call stack that has a frame of one of these modules is inside a dask task.
 _DASK_MODULE_PREFIXES = ("dask.", "distributed.worker")
+
+_ERROR_MASK = CoreSpec(dtype="bool")
 
 _Piece = TypeVar("_Piece")
 _Compiled = TypeVar("_Compiled")
@@ -78,10 +81,6 @@ def run_kernel(
     """
     array_count = len(first)
     dtype = working_dtype(map(_get_dtype, first))
-    if kernel.profile is KernelProfile.NUMPY:
-        whole = stack_planes(list(first), kernel.inputs[0].shape, dtype) if array_count > 1 else first[0]
-        with np.errstate(invalid="ignore"):
-            return list(kernel.formula(whole, *others))
 
     # Broadcast the inputs.
     inputs = list(first)
@@ -89,6 +88,8 @@ def run_kernel(
         inputs.append(np.asarray(value, kernel.inputs[k].dtype or dtype))
     pixel_shape, input_shapes = _broadcast_input_shapes(kernel, array_count, *map(_get_shape, inputs))
     inputs = list(map(broadcast_array, inputs, input_shapes))
+    if kernel.inputs[0].dtype == "complex":
+        inputs[0] = np.asarray(inputs[0], resolve_dtype(kernel.inputs[0], dtype))[..., None].view(dtype)
 
     # Allocate the results in the memory order of the last component. The first one may be only a constant.
     template = inputs[array_count - 1]
@@ -100,6 +101,8 @@ def run_kernel(
     key = kernel, dtype, array_count
     gufunc, all_real = _compiled.get(key) or compile_once(key, partial(_compile_for_arrays, *key))
     outputs = results if all_real else _split_complex_arrays(results)
+    if kernel.error_message:
+        outputs = [*outputs, allocate_result(_ERROR_MASK, dtype, template, order)]
 
     # The first input is copied if it has another dtype or is unaligned, and numpy copies it if it is also an
     # output. The work is then done in small pieces, so that the copies stay small.
@@ -116,6 +119,8 @@ def run_kernel(
     min_pixels = _MIN_PIXELS_PER_THREAD_IF_HEAVY if kernel.profile.is_heavy else _MIN_PIXELS_PER_THREAD
     for runs in view_as_runs(inputs + outputs, order):
         call_gufunc(gufunc, runs, copied_count, dtype, min_pixels)
+    if kernel.error_message and outputs[-1].any():
+        raise MuellerError(kernel.error_message)
     return results
 
 
@@ -216,7 +221,10 @@ def _compile_for_arrays(
     from xr_mueller._engine.loop import compile_kernel
 
     inputs = [Operand(resolve_dtype(spec, working), spec.shape) for spec in kernel.inputs]
-    outputs = [Operand(resolve_dtype(spec, working), spec.shape) for spec in kernel.results]
+    results = [*kernel.results, _ERROR_MASK] if kernel.error_message else kernel.results
+    outputs = [Operand(resolve_dtype(spec, working), spec.shape) for spec in results]
+    if kernel.inputs[0].dtype == "complex":
+        inputs[0] = Operand(working, (*inputs[0].shape, 2))
     if array_count > 1:
         inputs[0] = Operand(working, array_count=array_count)
     if kernel.rewrites_input:

@@ -9,6 +9,7 @@ Windows differs from Linux and macOS in ways that matter here:
 """
 
 import errno
+import io
 import os
 import shutil
 import stat
@@ -16,7 +17,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
@@ -27,6 +28,7 @@ IS_WINDOWS = os.name == "nt"
 IN_USE_TIMEOUT_S = 3.0  # how long to wait for another program to close a file
 WINDOWS_MAX_PATH_CHARS = 259
 
+_MAX_READ_BYTES = 2**30  # in one system call
 _FIRST_IN_USE_DELAY_S = 0.01  # each further delay is twice as long
 _MAX_IN_USE_DELAY_S = 0.1  # a scanner goes from file to file, so a folder is free only for moments
 _ERROR_ACCESS_DENIED = 5  # also for a read-only file, and for missing permissions
@@ -92,18 +94,58 @@ def open_for_reading(path: str) -> BinaryIO:
     return retry_while_in_use(open_once, path)
 
 
-def read_file(path: str) -> bytes:
-    """Return the content of a file, with few system calls. Each lets another thread take the GIL."""
-    descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
-    try:
-        size = os.fstat(descriptor).st_size
-        parts = []
-        while size > 0:
-            parts.append(os.read(descriptor, size))
-            size = size - len(parts[-1]) if parts[-1] else 0
+class OpenFile:
+    """A file from which one thread reads ranges. Close it after use.
+
+    It makes fewer system calls than Python's files. Each call hands the GIL to another thread, which takes longer
+    than reading a small chunk.
+    """
+
+    def __init__(self, path: str) -> None:
+        self._descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+        self._position = 0
+        try:
+            status = os.fstat(self._descriptor)
+            if stat.S_ISDIR(status.st_mode):
+                raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path)
+        except OSError:
+            self.close()
+            raise
+        self.size = status.st_size
+
+    def read(self, start: int, count: int) -> bytes:
+        """Return `count` bytes, or fewer if the file ends before."""
+        self._seek(start)
+        part = os.read(self._descriptor, min(count, _MAX_READ_BYTES))
+        parts, n_read = [part], len(part)
+        while part and n_read < count:
+            part = os.read(self._descriptor, min(count - n_read, _MAX_READ_BYTES))
+            parts.append(part)
+            n_read += len(part)
+        self._position = start + n_read
         return b"".join(parts)
-    finally:
-        os.close(descriptor)
+
+    def read_into(self, start: int, buffer: memoryview) -> bool:
+        """Fill a buffer of bytes. Return False if the file ends before."""
+        self._seek(start)
+        while buffer:
+            count = self._raw_file.readinto(buffer)
+            if not count:
+                return False
+            self._position += count
+            buffer = buffer[count:]
+        return True
+
+    @cached_property
+    def _raw_file(self) -> io.FileIO:
+        return io.FileIO(self._descriptor, closefd=False)
+
+    def _seek(self, position: int) -> None:
+        if position != self._position:
+            self._position = os.lseek(self._descriptor, position, os.SEEK_SET)
+
+    def close(self) -> None:
+        os.close(self._descriptor)
 
 
 def check_not_hidden_by_length(path: str) -> None:

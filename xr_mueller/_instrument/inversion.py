@@ -20,7 +20,7 @@ from xr_mueller._engine.program import NAN_SLOT, Program, pack_weights
 from xr_mueller._errors import MuellerError, warn
 from xr_mueller._instrument.lstsq_plans import MAX_CONDITION_NUMBER, GeneralPlan, choose_plan
 from xr_mueller._instrument.states import MatrixShape, StateModel, States, format_point
-from xr_mueller._math.coherency import LEXICOGRAPHIC_BASES, mueller_from_moments
+from xr_mueller._math.coherency import LEXICOGRAPHIC_BASES, compute_element_weights
 from xr_mueller._ops.tolerance import noise_tolerance
 
 _MAX_CHECKED_POINTS = 1024  # at which the states of a new instrument are checked
@@ -235,9 +235,8 @@ def _make_noise_trials() -> tuple[np.ndarray, np.ndarray]:
     bases = [np.linalg.qr(rng.normal(size=(16, 16))).Q for _ in range(_N_NOISE_DIRECTIONS // 16)]
     null_spaces = np.linalg.svd(_make_pure_samples().reshape(-1, 4, 1)).U[..., 1:]
     outer_products = np.einsum("sib,sja->sabij", null_spaces, null_spaces.conj())
-    real = mueller_from_moments(outer_products, LEXICOGRAPHIC_BASES[4], outer_products.dtype)
-    imaginary = mueller_from_moments(-1j * outer_products, LEXICOGRAPHIC_BASES[4], outer_products.dtype)
-    blocks = np.moveaxis((real + 1j * imaginary).reshape(-1, 3, 3, 16), -1, 1) / 2
+    weights = compute_element_weights(LEXICOGRAPHIC_BASES[4])
+    blocks = np.einsum("sabij,jik->skab", outer_products, weights) / 2
     return np.concatenate(bases), blocks
 
 

@@ -6,10 +6,10 @@ with C. The scattering matrix S2 has the complex planes s11 to s22. Here, all na
 """
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,13 +20,13 @@ from xr_mueller._core.order import Variables, read_labels_along
 from xr_mueller._errors import MuellerError, format_names, quote_path
 from xr_mueller._io.assemble import MatrixArray
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._ops.conversions import from_coherency, from_covariance, from_jones
+from xr_mueller._math.coherency import MAX_ASYMMETRY
+from xr_mueller._ops.conversions import convert_radar_planes
 
 PLANE_NAME = re.compile(r"[tc][1-9][1-9](?:_real|_imag)?|s[12][12]")
 MAX_PLANES = 36  # those of T6
 
 _PLANE_COUNTS = (4, 9, 16, MAX_PLANES)  # how many planes a whole matrix can have
-_CONVERSIONS: dict[str, Callable[..., Any]] = {"t": from_coherency, "c": from_covariance, "s": from_jones}
 
 
 class Plane(NamedTuple):
@@ -80,7 +80,7 @@ def convert_planes(
     """
     planes = {name: ds.variables[name] for name in ds.data_vars}
     complex_dtype = np.result_type(np.complex64, *(plane.dtype for plane in planes.values()))
-    convert = partial(_convert_to_mueller, [str(name) for name in planes], complex_dtype)
+    convert = partial(_convert_to_mueller, [str(name) for name in planes])
     return MatrixArray(planes, (), np.finfo(complex_dtype).dtype, convert, storage, masks).to_dataset(ds)
 
 
@@ -181,22 +181,25 @@ def _split_into_bands(
     return {str(name).rpartition("/")[2].lower(): array}
 
 
-def _convert_to_mueller(names: Sequence[str], dtype: np.dtype, planes: Sequence[np.ndarray]) -> np.ndarray:
-    """Put blocks of the named planes together as complex matrices of `dtype`, and convert those."""
-    size = int(max(names)[1])
-    matrix = np.zeros((*planes[0].shape, size, size), dtype)
-    for name, values in zip(names, planes, strict=True):
-        i, j = int(name[1]) - 1, int(name[2]) - 1
-        if name.endswith("_real"):
-            matrix.real[..., i, j] = values
-            matrix.real[..., j, i] = values
-        elif name.endswith("_imag"):
-            matrix.imag[..., i, j] = values
-            matrix.imag[..., j, i] = -values
-        elif name[0] == "s":
-            matrix[..., i, j] = values
-        else:
-            matrix[..., j, i] = np.conj(values)
-            matrix[..., i, j] = values
+def _convert_to_mueller(names: Sequence[str], blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """Convert a block of each of the named planes. A complex plane stands for two real ones."""
     letter = names[0][0]
-    return _CONVERSIONS[letter](matrix)
+    planes = {}
+    for name, block in zip(names, blocks, strict=True):
+        if letter != "s" and name[1] == name[2]:
+            _check_real_diagonal(name, block)
+            planes[name] = block.real
+        elif "_" in name:
+            planes[name] = block
+        else:
+            planes |= {f"{name}_real": block.real, f"{name}_imag": block.imag}
+    ordered = sorted(planes, key=lambda name: (name[:3], name.endswith("_imag")))
+    return convert_radar_planes(letter, [planes[name] for name in ordered])
+
+
+def _check_real_diagonal(name: str, block: np.ndarray) -> None:
+    if block.dtype.kind == "c" and (abs(block.imag) > MAX_ASYMMETRY * abs(block.real)).any():
+        raise MuellerError(
+            f"The plane {name.capitalize()} lies on the diagonal of a Hermitian matrix, but has complex values. "
+            "Check that it is the right plane."
+        )

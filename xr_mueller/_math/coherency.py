@@ -1,17 +1,15 @@
 """Conversions between a Mueller matrix and its coherency matrix H = 1/4 Σ m_ij (σ_i ⊗ σ_jᵀ).
 
 Radar data stores H in another basis, as the second moments ⟨k kᴴ⟩ = 2 B H Bᴴ of a vector k = B v. There,
-v = (Shh, Shv, Svh, Svv) is the Jones matrix, row by row. The conversions from these moments run in numpy, so that
-they have nothing to compile. All others are formulas.
+v = (Shh, Shv, Svh, Svv) is the Jones matrix, row by row.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from xr_mueller._engine.kernel import working_dtype
-from xr_mueller._errors import MuellerError
-from xr_mueller._math.algebra import UPPER_INDICES, Complex, Hermitian, Real, Vector
+from xr_mueller._engine import Mask, largest_magnitude
+from xr_mueller._math.algebra import UPPER_INDICES, Complex, Hermitian, Real, Vector, flatten, split_complex
 
 _SIGMA = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 _SQRT_HALF = np.sqrt(0.5)
@@ -24,7 +22,7 @@ LEXICOGRAPHIC_BASES = {
     4: np.eye(4),
 }
 
-_MAX_ASYMMETRY = 1e-4  # of a matrix that counts as Hermitian, relative to its largest entry
+MAX_ASYMMETRY = 1e-4  # of a matrix that counts as Hermitian, relative to its largest entry
 
 
 def four_h(m: Vector) -> Hermitian:
@@ -68,7 +66,7 @@ def mueller_from_eigenpairs(weights: Vector, vectors: Sequence[Sequence[Complex]
 
 def moments_from_mueller(m: Vector, basis: np.ndarray) -> list[list[Complex]]:
     """Return the second moments 2 B H Bᴴ in the `basis` B. This is a formula, for one pixel."""
-    weights = np.stack([_element_weights(basis, i, j) for i, j in np.ndindex(4, 4)], -1)
+    weights = compute_element_weights(basis)
 
     def weighted_sum(factors: np.ndarray) -> Real:
         return sum(value * float(factor) for value, factor in zip(m, factors, strict=True) if factor)
@@ -76,36 +74,37 @@ def moments_from_mueller(m: Vector, basis: np.ndarray) -> list[list[Complex]]:
     return [[Complex(weighted_sum(entry.real), weighted_sum(entry.imag)) for entry in row] for row in weights]
 
 
-def mueller_from_hermitian(matrix: np.ndarray, basis: np.ndarray, kind: str) -> np.ndarray:
-    """Return the Mueller matrices of an array of second moments. Raise if the moments are not Hermitian.
+def mueller_from_moments(moments: Sequence[Sequence[Complex]], basis: np.ndarray) -> list[Real]:
+    """Return the elements m_ij = tr(H (σ_i ⊗ σ_jᵀ)) with H = Bᴴ · moments · B / 2, for the `basis` B."""
+    parts = split_complex(flatten(moments))
+    elements = []
+    for weights in compute_element_weights(basis).T:
+        # Re(w z) = Re w · Re z − Im w · Im z
+        factors = np.stack([weights.real, -weights.imag], -1).ravel()
+        total: Real = 0
+        # Parts with weights of the same size are added first, so that equal parts cancel exactly.
+        for size in np.unique(abs(factors[factors != 0])):
+            positive = sum(part for part, factor in zip(parts, factors, strict=True) if factor == size)
+            negative = sum(part for part, factor in zip(parts, factors, strict=True) if factor == -size)
+            total = total + (positive - negative) * float(size)
+        elements.append(total)
+    return elements
 
-    `kind` names the matrix in the message, such as "coherency".
+
+def is_not_hermitian(matrix: Sequence[Sequence[Complex]]) -> Mask:
+    """Test whether a matrix differs from its conjugate transpose by more than rounding. It is False for NaN."""
+    pairs = [(matrix[i][j], matrix[j][i]) for i in range(len(matrix)) for j in range(i + 1)]
+    asymmetry = largest_magnitude(split_complex(a - b.conj() for a, b in pairs))
+    return asymmetry > MAX_ASYMMETRY * largest_magnitude(split_complex(flatten(matrix)))
+
+
+def compute_element_weights(basis: np.ndarray) -> np.ndarray:
+    """Return B (σ_i ⊗ σ_jᵀ) Bᴴ / 2: what each element m_ij contributes to the second moments.
+
+    The last axis has the sixteen elements, row by row.
     """
-    asymmetry = np.abs(matrix - matrix.swapaxes(-1, -2).conj()).max(axis=(-1, -2))
-    if (asymmetry > _MAX_ASYMMETRY * np.abs(matrix).max(axis=(-1, -2))).any():
-        raise MuellerError(
-            f"A {kind} matrix is Hermitian, and these are not. If only one triangle is filled, "
-            "set the other to its complex conjugate."
-        )
-    return mueller_from_moments(matrix, basis, matrix.dtype)
-
-
-def mueller_from_moments(moments: np.ndarray, basis: np.ndarray, precision: np.dtype) -> np.ndarray:
-    """Return the Mueller matrices m_ij = tr(H (σ_i ⊗ σ_jᵀ)) with H = Bᴴ · moments · B / 2, for the `basis` B.
-
-    The result has the working dtype for data of the dtype `precision`.
-    """
-    planes = np.empty((4, 4, *moments.shape[:-2]), working_dtype([precision]))
-    for i, j in np.ndindex(4, 4):
-        weights = _element_weights(basis, i, j)
-        # Term by term, because a matrix product would round differently for different chunk sizes.
-        planes[i, j] = sum((weights[b, a] * moments[..., a, b]).real for b, a in np.argwhere(weights))
-    return np.moveaxis(planes, (0, 1), (-2, -1))
-
-
-def _element_weights(basis: np.ndarray, i: int, j: int) -> np.ndarray:
-    """Return B (σ_i ⊗ σ_jᵀ) Bᴴ / 2: what the element m_ij contributes to the second moments."""
-    weights = basis @ np.kron(_SIGMA[i], _SIGMA[j].T) @ basis.conj().T / 2
+    products = [basis @ np.kron(_SIGMA[i], _SIGMA[j].T) @ basis.conj().T for i, j in np.ndindex(4, 4)]
+    weights = np.stack(products, -1) / 2
     # The square roots of two leave a rounding error on weights that should be exactly 0, 1/2 or 1.
     rounded = weights.round(1)
     return np.where(abs(weights - rounded) < 1e-15, rounded, weights)

@@ -1,10 +1,8 @@
-"""Conversions: between layouts of the Mueller matrix, and to and from Jones, coherency and radar matrices.
-
-The `from_` conversions run in numpy. They are only a few products, and a kernel would first have to compile.
-"""
+"""Conversions: between layouts of the Mueller matrix, and to and from Jones, coherency and radar matrices."""
 
 import math
-from typing import Literal
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -19,12 +17,14 @@ from xr_mueller._core.operation import (
     INPUT_UNITS,
     MATRIX_AXES,
     MUELLER_OUTPUT,
+    PACKED_MUELLER_OUTPUT,
     Input,
+    Operation,
     Output,
     make_square_axes,
     operation,
 )
-from xr_mueller._core.order import COHERENCY, COVARIANCE, JONES
+from xr_mueller._core.order import COHERENCY, COVARIANCE, JONES, Basis
 from xr_mueller._core.signatures import (
     AnyArray,
     ArrayResult,
@@ -38,22 +38,27 @@ from xr_mueller._core.signatures import (
     returns_dataset,
     returns_same_type,
 )
-from xr_mueller._engine import KernelProfile, Lanes, sqrt, where
-from xr_mueller._engine.kernel import ROW_MAJOR, working_dtype
+from xr_mueller._engine import KernelProfile, Lanes, Mask, sqrt, where
+from xr_mueller._engine.kernel import ROW_MAJOR
+from xr_mueller._engine.runner import run_kernel
 from xr_mueller._errors import MuellerError
-from xr_mueller._math.algebra import Complex, flatten
+from xr_mueller._math.algebra import UPPER_INDICES, Complex, Hermitian, flatten, join_complex, to_rows
 from xr_mueller._math.coherency import (
     LEXICOGRAPHIC_BASES,
     PAULI_BASES,
     four_h,
+    is_not_hermitian,
     moments_from_mueller,
-    mueller_from_hermitian,
+    mueller_from_h,
     mueller_from_moments,
 )
 from xr_mueller._math.spectrum import dominant_jones_vector, scale_to_order_one
 
 Size = Literal[3, 4]
 """The number of rows of a radar coherency or covariance matrix."""
+
+PlaneLetter = Literal["t", "c", "s"]
+"""The letter with which the names of the planes of a radar matrix start."""
 
 ComplexParts = tuple[list[Lanes], list[Lanes]]
 """How a formula returns a complex matrix: the real parts and the imaginary parts, each row by row."""
@@ -167,12 +172,12 @@ def coherency(
 _JONES_INPUT = Input("obj", ((2, 2),), "complex", basis=JONES)
 
 
-@operation(MUELLER_OUTPUT._replace(units="1", units_power=2), (_JONES_INPUT,), KernelProfile.NUMPY)
-def _from_jones(jones: np.ndarray) -> np.ndarray:
-    """Compute the Mueller matrix of H = ½ v vᴴ, with v = (J00, J01, J10, J11)."""
-    v = jones.reshape(*jones.shape[:-2], 4).astype(np.complex128)
-    outer_product = v[..., :, None] * v[..., None, :].conj()
-    return mueller_from_moments(outer_product, LEXICOGRAPHIC_BASES[4], jones.dtype)
+@operation(PACKED_MUELLER_OUTPUT._replace(units="1", units_power=2), (_JONES_INPUT,))
+def _from_jones(parts: list[Lanes]) -> list[Lanes]:
+    """Compute the Mueller matrix of H = ½ v vᴴ, with v = (J00, J01, J10, J11), in float64."""
+    v = join_complex([part.to_float64() for part in parts])
+    moments = Hermitian([z.abs2() for z in v], [v[i] * v[j].conj() for i, j in UPPER_INDICES])
+    return [value / 2 for value in mueller_from_h(moments)]
 
 
 @converts_array
@@ -242,10 +247,27 @@ def to_jones(
     return apply(_to_jones, obj, var=var, dims=dims, out=out)
 
 
-@operation(MUELLER_OUTPUT, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COHERENCY),), KernelProfile.NUMPY)
-def _from_coherency(t: np.ndarray) -> np.ndarray:
-    """Compute the Mueller matrix of H = Bᴴ T B / 2, where B is the Pauli basis."""
-    return mueller_from_hermitian(t, PAULI_BASES[t.shape[-1]], "coherency")
+def _radar_operation(kind: str, basis: Basis) -> Callable[[Callable[..., Any]], Operation]:
+    """Declare the conversion from a radar matrix. `kind` is "coherency" or "covariance"."""
+    message = (
+        f"A {kind} matrix is Hermitian, and these are not. If only one triangle is filled, "
+        "set the other to its complex conjugate."
+    )
+    inputs = (Input("obj", ((3, 3), (4, 4)), "complex", basis=basis),)
+    return operation(PACKED_MUELLER_OUTPUT, inputs, error_message=message)
+
+
+def _convert_radar_matrix(parts: list[Lanes], bases: Mapping[int, np.ndarray]) -> tuple[list[Lanes], Mask]:
+    """Compute the Mueller matrix of H = Bᴴ X B / 2 in float64, and test whether X is not Hermitian."""
+    size = math.isqrt(len(parts) // 2)
+    moments = to_rows(join_complex([part.to_float64() for part in parts]), size)
+    return mueller_from_moments(moments, bases[size]), is_not_hermitian(to_rows(join_complex(parts), size))
+
+
+@_radar_operation("coherency", COHERENCY)
+def _from_coherency(parts: list[Lanes]) -> tuple[list[Lanes], Mask]:
+    """Convert from the Pauli basis."""
+    return _convert_radar_matrix(parts, PAULI_BASES)
 
 
 @converts_array
@@ -272,12 +294,10 @@ def from_coherency(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     return apply(_from_coherency, obj, dims=dims)
 
 
-@operation(
-    MUELLER_OUTPUT, (Input("obj", ((3, 3), (4, 4)), "complex", basis=COVARIANCE),), KernelProfile.NUMPY
-)
-def _from_covariance(c: np.ndarray) -> np.ndarray:
-    """Compute the Mueller matrix of H = Bᴴ C B / 2, where B is the lexicographic basis."""
-    return mueller_from_hermitian(c, LEXICOGRAPHIC_BASES[c.shape[-1]], "covariance")
+@_radar_operation("covariance", COVARIANCE)
+def _from_covariance(parts: list[Lanes]) -> tuple[list[Lanes], Mask]:
+    """Convert from the lexicographic basis."""
+    return _convert_radar_matrix(parts, LEXICOGRAPHIC_BASES)
 
 
 @converts_array
@@ -299,11 +319,36 @@ def from_covariance(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     return apply(_from_covariance, obj, dims=dims)
 
 
-@operation(MUELLER_OUTPUT, profile=KernelProfile.NUMPY)
-def _from_kennaugh(k: np.ndarray) -> np.ndarray:
+@operation(PACKED_MUELLER_OUTPUT, (Input("planes", ((8,), (9,), (16,))),))
+def _from_planes(planes: list[Lanes], *, letter: PlaneLetter = "t") -> list[Lanes]:
+    """Compute the Mueller matrix from the planes that `convert_radar_planes` takes."""
+    if letter == "s":
+        return _from_jones.formula(planes)
+    size = math.isqrt(len(planes))
+    remaining = (plane.to_float64() for plane in planes)
+    moments = [[Complex(0)] * size for _ in range(size)]
+    for i in range(size):
+        moments[i][i] = Complex(next(remaining))
+        for j in range(i + 1, size):
+            moments[i][j] = Complex(next(remaining), next(remaining))
+            moments[j][i] = moments[i][j].conj()
+    return mueller_from_moments(moments, (PAULI_BASES if letter == "t" else LEXICOGRAPHIC_BASES)[size])
+
+
+def convert_radar_planes(letter: str, planes: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the Mueller matrices of a radar matrix that has an array for each of its real numbers.
+
+    The planes come row by row, with a real part before its imaginary part. A coherency matrix (`letter` "t") and a
+    covariance matrix ("c") have only their upper triangle, with a real diagonal. A scattering matrix ("s") is whole.
+    """
+    (matrices,) = run_kernel(_from_planes.bind(((len(planes),),), {"letter": letter}), planes)
+    return matrices
+
+
+@operation(PACKED_MUELLER_OUTPUT)
+def _from_kennaugh(k: list[Lanes]) -> list[Lanes]:
     """Compute M = diag(1, 1, 1, −1) K."""
-    row_signs = np.array([[1], [1], [1], [-1]], working_dtype([k.dtype]))
-    return k.astype(row_signs.dtype, copy=False) * row_signs
+    return [*k[:12], *(-value for value in k[12:])]
 
 
 @returns_array

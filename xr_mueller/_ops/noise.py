@@ -26,9 +26,9 @@ from xr_mueller._core.matrix_dims import resolve_dim_positions
 from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
 from xr_mueller._core.operation import Output, register_results
 from xr_mueller._core.signatures import ArrayResult, DimsOption, Matrices, VarOption, returns_array
+from xr_mueller._engine.windows import count_in_windows
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._ops.conversions import cube_to_matrix
-from xr_mueller._ops.rolling import sum_over_bins
 from xr_mueller._ops.tolerance import (
     tolerance_for_auto_noise,
 )
@@ -210,9 +210,11 @@ class _BoxSampler:
 
     def _count_in_boxes(self, kinds: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
         """Return the numbers of varying triples and of all triples in each box, from the kinds of the triples."""
-        windows = {dim: side for dim, side in self.boxes.shape.items() if side > 1}
-        n_varying = sum_over_bins(kinds >= _VARYING, windows)
-        n_triples = sum_over_bins(kinds >= _CONSTANT, windows)
+        sizes = {axis: self.boxes.shape[dim] for axis, dim in enumerate(kinds.dims)}
+        n_varying, n_triples = (
+            xr.Variable(kinds.dims, count_in_windows("bins", kinds.values >= kind, sizes))
+            for kind in (_VARYING, _CONSTANT)
+        )
         return n_varying.transpose(*self.sizes), n_triples.transpose(*self.sizes)
 
     def _extend(self, region: Region, *, before: int, after: int) -> Region:

@@ -7,7 +7,7 @@ The arithmetic of the elements is in `_math.optics`. This module adds labels, br
 # mypy: disable-error-code="overload-overlap"
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from math import prod
 from typing import Any, overload
 
@@ -19,11 +19,14 @@ from xr_mueller._core.apply import apply_over_pixels
 from xr_mueller._core.cube import make_matrix_array, make_matrix_sizes
 from xr_mueller._core.duck_arrays import attach_units, get_pint_units, strip_units
 from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
-from xr_mueller._core.operation import MUELLER_OUTPUT
+from xr_mueller._core.operation import MATRIX_INPUT, MUELLER_OUTPUT, PACKED_MUELLER_OUTPUT, Input, operation
 from xr_mueller._core.signatures import AnyArray
+from xr_mueller._engine import KernelProfile, Lanes
 from xr_mueller._engine.kernel import working_dtype
+from xr_mueller._engine.runner import run_kernel
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math import optics
+from xr_mueller._math.algebra import dot, to_rows, transpose
 from xr_mueller._ops.conversions import to_matrix
 
 Angle = float | xr.DataArray
@@ -186,11 +189,16 @@ def _label_factor(matrix: AnyArray, number: int) -> xr.DataArray:
 
 def _multiply_arrays(*factors: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Return the matrix product of numpy arrays (..., 4, 4), computed in `dtype`."""
-    with np.errstate(invalid="ignore"):
-        return reduce(_multiply_pair, [np.array(factor, dtype) for factor in factors])
+    result, *others = (np.asarray(factor, dtype) for factor in factors)
+    if not others:
+        return result.copy()
+    kernel = _multiply.bind(((4, 4), (4, 4)), {})
+    for other in others:
+        (result,) = run_kernel(kernel, [result], [other])
+    return result
 
 
-def _multiply_pair(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return ``a @ b``, summed term by term, because the rounding of `matmul` depends on the memory layout."""
-    terms = (a[..., :, k, None] * b[..., None, k, :] for k in range(4))
-    return reduce(np.add, terms)
+@operation(PACKED_MUELLER_OUTPUT, (MATRIX_INPUT, Input("other", ((4, 4),))), KernelProfile.LIGHT_INPUT_DTYPE)
+def _multiply(a: list[Lanes], b: list[Lanes]) -> list[Lanes]:
+    """Compute the product of two matrices."""
+    return [dot(row, column) for row in to_rows(a, 4) for column in transpose(to_rows(b, 4))]

@@ -1,35 +1,27 @@
 """Averages over windows of pixels: `coarsen` (binning) and `smooth` (a moving mean).
 
-Both take the mean of the matrices that have data. The sums are computed in numpy, because a formula sees only one
-pixel. The order of their additions depends on neither the chunks nor the strides, so the results do not either.
+Both take the mean of the matrices that have data. `window_means` computes it.
 """
 
 import math
-from collections.abc import Callable, Hashable, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._core.apply import apply_to_cube, refuse_out
-from xr_mueller._core.chunked_arrays import as_dask
-from xr_mueller._core.cube import Cube, DimsAndArray
-from xr_mueller._core.duck_arrays import attach_units, get_pint_units, is_chunked, strip_units
+from xr_mueller._core.apply import refuse_out
+from xr_mueller._core.cube import Cube
+from xr_mueller._core.duck_arrays import attach_units, get_pint_units, strip_units
 from xr_mueller._core.layout import split_variables
 from xr_mueller._core.matrix_dims import resolve_dim_positions
 from xr_mueller._core.numpy_arrays import check_out_array, wrap_numpy_matrices
-from xr_mueller._core.operation import MUELLER_OUTPUT, Output, operation
+from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._core.order import Sizes
 from xr_mueller._core.signatures import DimsOption, Matrices, OutArray, VarOption, returns_same_type
-from xr_mueller._engine import KernelProfile, Lanes, Mask, largest_magnitude
-from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._errors import MuellerError, format_names, is_positive_int
-from xr_mueller._math.realizability import has_data
-
-Windows = Mapping[Hashable, int]
-"""The size of a window in pixels, by dimension."""
+from xr_mueller._ops.window_means import Windows, average_in_bins, average_matrices
 
 _MEAN_OUTPUT = MUELLER_OUTPUT._replace(replaces_matrices=True)
 
@@ -93,7 +85,7 @@ def coarsen_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
             centres[name] = _mean_over_bins(coord, windows)
 
     binned_cube = Cube(binned.assign_coords(centres), layout=cube.layout)
-    return binned_cube.replace_matrices(_average_matrices(cube, sum_over_bins, windows), _MEAN_OUTPUT)
+    return binned_cube.replace_matrices(average_matrices("bins", cube, windows), _MEAN_OUTPUT)
 
 
 def _has_window(variable: xr.Variable, windows: Windows) -> bool:
@@ -118,9 +110,9 @@ def _mean_over_bins(variable: xr.Variable, windows: Windows) -> xr.Variable:
         own_windows = {dim: size for dim, size in windows.items() if dim in variable.dims}
         mean = values.coarsen(own_windows, "mean", boundary="pad")
     else:
-        counts = sum_over_bins(values.notnull(), windows)
-        mean = sum_over_bins(values.fillna(0), windows) / counts.where(counts > 0)
-        mean = mean.astype(variable.dtype if variable.dtype.kind == "f" else np.float64)
+        mean = average_in_bins(values, windows).astype(
+            variable.dtype if variable.dtype.kind == "f" else np.float64
+        )
     return xr.Variable(variable.dims, attach_units(mean.data, get_pint_units(variable.data)), variable.attrs)
 
 
@@ -150,7 +142,7 @@ def smooth(
 
 def smooth_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
     """Replace the matrices by their moving mean."""
-    return cube.replace_matrices(_average_matrices(cube, _sum_over_moving_windows, windows), _MEAN_OUTPUT)
+    return cube.replace_matrices(average_matrices("moving", cube, windows), _MEAN_OUTPUT)
 
 
 def merge_windows(function_name: str, windows: object, named: Mapping[str, int]) -> dict[Any, int]:
@@ -210,108 +202,3 @@ def check_windows(windows: Windows, sizes: Sizes, function_name: str) -> Windows
                 f"The window along {dim!r} is {size}, which has no centre. Give an odd number, such as {size - 1}."
             )
     return {dim: int(windows[dim]) for dim in sizes if dim in windows}
-
-
-@operation(Output("present", "has data", dtype="bool"), profile=KernelProfile.COPY)
-def _takes_part_in_average(m: list[Lanes]) -> Mask:
-    """Test whether a matrix has data, and so takes part in an average."""
-    return has_data(largest_magnitude(m))
-
-
-def _average_matrices(
-    cube: Cube, sum_over_windows: Callable[[xr.Variable, Windows], xr.Variable], windows: Windows
-) -> list[DimsAndArray]:
-    """Return the means of each variable that holds matrix elements. A window without data gives NaN."""
-    is_present = apply_to_cube(_takes_part_in_average, cube).variable
-    counts = sum_over_windows(is_present, windows)
-    counts = counts.where(counts > 0)
-    results = []
-    for variable in cube.variables:
-        mean = sum_over_windows(variable.where(is_present, 0), windows) / counts
-        results.append((mean.dims, mean.astype(working_dtype([variable.dtype]), copy=False).data))
-    return results
-
-
-def sum_over_bins(variable: xr.Variable, windows: Windows) -> xr.Variable:
-    """Return the sum in each bin, in float64. The last bin along a dimension may be smaller than the others."""
-    sizes = _windows_by_axis(variable, windows)
-    data = variable.data
-    if not is_chunked(data):
-        return xr.Variable(variable.dims, _sum_block_bins(np.asarray(data), sizes))
-
-    data = as_dask(data)
-    data = data.rechunk(
-        {axis: _align_chunks_to_bins(data.chunks[axis], size) for axis, size in sizes.items()}
-    )
-    result_chunks = list(data.chunks)
-    for axis, size in sizes.items():
-        result_chunks[axis] = tuple(math.ceil(length / size) for length in data.chunks[axis])
-    meta = np.empty((0,) * data.ndim)
-    sums = data.map_blocks(partial(_sum_block_bins, sizes=sizes), chunks=result_chunks, meta=meta)
-    return xr.Variable(variable.dims, sums)
-
-
-def _sum_over_moving_windows(variable: xr.Variable, windows: Windows) -> xr.Variable:
-    """Return the sum over a centred window at each pixel, in float64. The windows are cut off at the edges."""
-    sizes = _windows_by_axis(variable, windows)
-    data = variable.data
-    if not is_chunked(data):
-        return xr.Variable(variable.dims, _sum_block_windows(np.asarray(data), sizes))
-
-    data = as_dask(data)
-    depth = {axis: size // 2 for axis, size in sizes.items()}
-    meta = np.empty((0,) * data.ndim)
-    sums = data.map_overlap(partial(_sum_block_windows, sizes=sizes), depth, "none", meta=meta)
-    return xr.Variable(variable.dims, sums.rechunk(data.chunks))
-
-
-def _windows_by_axis(variable: xr.Variable, windows: Windows) -> dict[int, int]:
-    return {variable.dims.index(dim): size for dim, size in windows.items() if dim in variable.dims}
-
-
-def _align_chunks_to_bins(chunks: tuple[int, ...], bin_size: int) -> tuple[int, ...]:
-    """Return chunks of about the same size that hold whole bins. They are regular, as Zarr requires."""
-    chunk_size = bin_size * max(1, round(max(chunks) / bin_size))
-    n_full_chunks, remainder = divmod(sum(chunks), chunk_size)
-    aligned = [chunk_size] * n_full_chunks
-    if remainder or not aligned:  # an empty dimension has one chunk of size 0
-        aligned.append(remainder)
-    return tuple(aligned)
-
-
-def _sum_block_bins(array: np.ndarray, sizes: Mapping[int, int]) -> np.ndarray:
-    """Return the sum in each bin of a numpy array. `sizes` are the sizes of a bin, by axis."""
-    for axis, size in sizes.items():
-        values = np.moveaxis(array, axis, 0)
-        sums = values[::size].astype(np.float64)
-        for k in range(1, size):
-            kth_values = values[k::size]  # the last bin may have no k-th value
-            sums[: len(kth_values)] += kth_values
-        array = np.moveaxis(sums, 0, axis)
-    return np.asarray(array, np.float64)
-
-
-def _sum_block_windows(array: np.ndarray, sizes: Mapping[int, int]) -> np.ndarray:
-    """Return the sums over centred windows of a numpy array. `sizes` are the odd sizes of a window, by axis.
-
-    A window is put together from runs of 1, 2, 4, ... pixels, one run for each set bit of its size. So a wide
-    window costs little more than a narrow one.
-    """
-    for axis, size in sizes.items():
-        length = array.shape[axis]
-        padded_shape = list(array.shape)
-        padded_shape[axis] += size - 1
-        # run_sums[i] is the sum of the run that starts at i, in the data padded with zeros. Runs start as one pixel.
-        run_sums = np.moveaxis(np.zeros_like(array, np.float64, shape=padded_shape), axis, 0)
-        run_sums[size // 2 : size // 2 + length] = np.moveaxis(array, axis, 0)
-        sums = run_sums[:length].copy("K")
-        n_summed = 1  # pixels of each window
-        for bit in range(1, size.bit_length()):
-            run_length = 2**bit
-            half = run_length // 2
-            run_sums = run_sums[:-half] + run_sums[half:]
-            if size & run_length:
-                sums += run_sums[n_summed : n_summed + length]
-                n_summed += run_length
-        array = np.moveaxis(sums, 0, axis)
-    return np.asarray(array, np.float64)

@@ -15,7 +15,8 @@ from xr_mueller._core.chunking import ChunkShape, Region, ceil_divide
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.order import Sizes
 from xr_mueller._errors import MuellerError, is_positive_int
-from xr_mueller._ops.rolling import Windows, check_windows, coarsen_cube, smooth_cube
+from xr_mueller._ops.rolling import check_windows, coarsen_cube, smooth_cube
+from xr_mueller._ops.window_means import Windows
 
 
 @dataclass(frozen=True)

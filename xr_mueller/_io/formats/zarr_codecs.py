@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any, Literal, TypeAlias
 
@@ -17,15 +18,13 @@ import zarr
 from numcodecs.abc import Codec
 from zarr.abc.codec import BytesBytesCodec
 
+from xr_mueller._io.formats import blosc
+
 Compressor: TypeAlias = Codec | BytesBytesCodec  # of Zarr 2, and of Zarr 3
 
 EMPTY_INDEX_VALUE = 2**64 - 1  # the offset and the size of a chunk that was never written
 
 _BLOSC_SHUFFLES = ("noshuffle", "shuffle", "bitshuffle")
-_BLOSC_HEADER_BYTES = 16
-# Where that header states the size of a chunk, before and after compression.
-_BLOSC_DECODED_SIZE = slice(4, 8)
-_BLOSC_ENCODED_SIZE = slice(12, 16)
 _INDEX_ENTRY_BYTES = 16  # in the index of a shard: the offset and the size of one chunk
 _CHECKSUM_BYTES = 4
 
@@ -57,6 +56,10 @@ class ChunkFormat:
             return cls(array.chunks, file_shape, array.dtype, array.order, known_codecs, framing)
         return cls(array.chunks, file_shape, array.dtype.newbyteorder("<"), "C", known_codecs, framing)
 
+    @property
+    def chunks_per_file(self) -> tuple[int, ...]:
+        return tuple(size // chunk for size, chunk in zip(self.file_shape, self.chunk_shape, strict=True))
+
     def encode(self, chunk: np.ndarray) -> bytes | np.ndarray:
         encoded = chunk.astype(self.dtype, copy=False).ravel(self.order)
         if not self.codecs:
@@ -65,17 +68,20 @@ class ChunkFormat:
             encoded = codec.encode(encoded)
         return encoded
 
+    @cached_property
+    def is_plain_blosc(self) -> bool:
+        """Whether Blosc is the only codec."""
+        return [type(codec) for codec in self.codecs] == [numcodecs.Blosc]
+
     def decode(self, data: bytes | memoryview, out: np.ndarray) -> bool:
         """Decode a chunk into a contiguous array in the format's order. Return False if it has another size."""
+        if self.is_plain_blosc:
+            return blosc.decode_into(data, out)
+        if self.codecs and not data:
+            return False
         for codec in reversed(self.codecs):
-            if isinstance(codec, numcodecs.Blosc):
-                if not _is_complete_blosc(data):
-                    return False
-                if codec is self.codecs[0]:
-                    if int.from_bytes(data[_BLOSC_DECODED_SIZE], "little") != out.nbytes:
-                        return False
-                    numcodecs.blosc.decompress(data, out)
-                    return True
+            if isinstance(codec, numcodecs.Blosc) and not blosc.is_complete(data):
+                return False
             data = codec.decode(data)
         values = np.frombuffer(data, np.uint8)
         if values.size != out.nbytes:
@@ -142,13 +148,11 @@ class Framing:
     def is_complete(self, data: bytes | memoryview) -> bool:
         """Return False if `data`, which should be a whole chunk or shard, is truncated."""
         if self.inner is None:
-            return _is_complete_blosc(data) if self.is_blosc else len(data) > 0
+            return blosc.is_complete(data) if self.is_blosc else len(data) > 0
         shard = memoryview(data)
-        spans = self.parse_index(self.get_index(shard), len(shard))
+        index = shard[: self.index_bytes] if self.is_index_first else shard[-self.index_bytes :]
+        spans = self.parse_index(index, len(shard))
         return spans is not None and all(self.inner.is_complete(shard[span]) for span in spans.values())
-
-    def get_index(self, shard: memoryview) -> memoryview:
-        return shard[: self.index_bytes] if self.is_index_first else shard[-self.index_bytes :]
 
     def parse_index(self, index: bytes | memoryview, shard_bytes: int) -> dict[int, slice] | None:
         """Return where each written chunk lies in a shard, by its number. Return None if the index is damaged."""
@@ -215,11 +219,6 @@ class _Crc32c(Codec):
 def _has_valid_checksum(data: bytes | memoryview) -> bool:
     stated = int.from_bytes(data[-_CHECKSUM_BYTES:], "little")
     return google_crc32c.value(bytes(data[:-_CHECKSUM_BYTES])) == stated
-
-
-def _is_complete_blosc(data: bytes | memoryview) -> bool:
-    """Return False for a truncated chunk. Blosc itself would read past its end."""
-    return len(data) >= max(int.from_bytes(data[_BLOSC_ENCODED_SIZE], "little"), _BLOSC_HEADER_BYTES)
 
 
 def _has_plain_serializer(array: zarr.Array) -> bool:

@@ -8,25 +8,22 @@ Importing this module imports Zarr.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
 import zarr
-from zarr.abc.store import RangeByteRequest
 
 from xr_mueller._compat.xarray import SliceKey, key_to_ranges
 from xr_mueller._engine.runner import available_threads, run_in_threads
-from xr_mueller._fs import local
+from xr_mueller._fs.local import OpenFile
+from xr_mueller._io.formats import blosc
 from xr_mueller._io.formats.zarr_codecs import ChunkFormat, make_damage_error
-from xr_mueller._io.formats.zarr_store import CheckedStore, make_index_request
+from xr_mueller._io.formats.zarr_store import CheckedStore
 
 _KNOWN_CODECS = {"blosc", "zstd", "gzip", "zlib", "lz4", "crc32c"}
 _MIN_BYTES_PER_THREAD = 2**22
-# A larger shard is read chunk by chunk, also if all of it is needed. So a read takes little memory beside its result.
-_MAX_WHOLE_SHARD_BYTES = 2**25
 
 
 class _Cell(NamedTuple):
@@ -64,91 +61,84 @@ class ChunkReader:
         positions = key_to_ranges(key, self.shape)
         result = np.empty([len(each) for each in positions], self.dtype, self.format.order)
         files = _list_cells(positions, self.format.file_shape)
-        read = self._read_chunks if self.format.framing.inner is None else self._read_shards
         n_threads = min(len(files), result.nbytes // _MIN_BYTES_PER_THREAD)
         n_threads = min(n_threads, available_threads()) if n_threads > 1 else 1
         if n_threads == 1:
-            read(files, result=result)
+            self._read_files(files, result)
         else:
             shares = [files[first::n_threads] for first in range(n_threads)]
-            run_in_threads(partial(read, result=result), shares, n_threads)
+            run_in_threads(partial(self._read_files, result=result), shares, n_threads)
         return result
 
-    def _read_chunks(self, files: Sequence[_Cell], result: np.ndarray) -> None:
-        decoder = _ChunkDecoder(self.format, self.fill_value)
-        for index, source, target in files:
-            key = self._get_key(index)
-            decoder.decode(key, self._read_file(key), source, result[target])
+    def _read_files(self, cells: Sequence[_Cell], result: np.ndarray) -> None:
+        decoder = _ChunkDecoder(self.format)
+        for index, source, target in cells:
+            key = self.key_prefix + self.metadata.encode_chunk_key(index)
+            file = self._open(key)
+            if file is None:
+                result[target] = self.fill_value
+                continue
+            try:
+                if self.format.framing.inner is None:
+                    is_intact = decoder.decode(file, slice(0, file.size), source, result[target])
+                else:
+                    is_intact = self._read_shard(file, decoder, source, result[target])
+            finally:
+                file.close()
+            if not is_intact:
+                raise make_damage_error(key)
 
-    def _read_shards(self, files: Sequence[_Cell], result: np.ndarray) -> None:
-        decoder = _ChunkDecoder(self.format, self.fill_value)
-        for file in files:
-            key, part = self._get_key(file.index), result[file.target]
-            chunks = _list_cells(key_to_ranges(file.source, self.format.file_shape), self.format.chunk_shape)
-            for chunk, data in zip(chunks, self._iter_encoded_chunks(key, chunks), strict=True):
-                decoder.decode(key, data, chunk.source, part[chunk.target])
-
-    def _iter_encoded_chunks(self, key: str, chunks: Sequence[_Cell]) -> Iterator[bytes | memoryview | None]:
-        """Yield the bytes of some chunks of a shard, or None for a chunk that was never written."""
-        chunk_format, framing = self.format, self.format.framing
-        shard_bytes = prod(chunk_format.file_shape) * self.dtype.itemsize
-        reads_whole = 2 * len(chunks) > framing.chunk_count and shard_bytes <= _MAX_WHOLE_SHARD_BYTES
-        data = self._read_file(key) if reads_whole else self.store.read(key, make_index_request(framing))
-        if data is None:
-            yield from itertools.repeat(None, len(chunks))
-            return
-        view = memoryview(data)
-        file_bytes = len(data) if reads_whole else (self.store.fs_path / key).size()
-        spans = framing.parse_index(framing.get_index(view), file_bytes)
-        if spans is None:
-            raise make_damage_error(key)
-
-        counts = np.floor_divide(chunk_format.file_shape, chunk_format.chunk_shape)
-        numbers = np.ravel_multi_index(tuple(zip(*(chunk.index for chunk in chunks), strict=True)), counts)
-        for span in map(spans.get, numbers.tolist()):
-            if span is None:
-                yield None
-            elif reads_whole:
-                yield view[span]
-            else:
-                yield self.store.read(key, RangeByteRequest(span.start, span.stop))
-
-    def _get_key(self, index: tuple[int, ...]) -> str:
-        return self.key_prefix + self.metadata.encode_chunk_key(index)
-
-    def _read_file(self, key: str) -> bytes | None:
-        """Return the content of a file, or None if it was never written."""
+    def _open(self, key: str) -> OpenFile | None:
+        """Open the file of a key. Return None if it was never written, and raise if it has vanished."""
+        path = f"{self.store.fs_path.path}/{key}"
         try:
-            return local.read_file(f"{self.store.fs_path.path}/{key}")
-        except (
-            OSError
-        ):  # the store finds out whether the file has vanished, and waits for a file that is in use
-            return self.store.read(key, None)
+            return OpenFile(path)
+        except OSError:
+            # The store tells a file that was never written from one that has gone, and waits for one that is in use.
+            return None if self.store.read(key, None) is None else OpenFile(path)
+
+    def _read_shard(
+        self, file: OpenFile, decoder: _ChunkDecoder, source: SliceKey, target: np.ndarray
+    ) -> bool:
+        """Write the part `source` of a shard into `target`. Return False if the shard is damaged."""
+        chunk_format, framing = self.format, self.format.framing
+        index_start = 0 if framing.is_index_first else max(0, file.size - framing.index_bytes)
+        spans = framing.parse_index(file.read(index_start, framing.index_bytes), file.size)
+        if spans is None:
+            return False
+        chunks = _list_cells(key_to_ranges(source, chunk_format.file_shape), chunk_format.chunk_shape)
+        indices = tuple(zip(*(chunk.index for chunk in chunks), strict=True))
+        numbers = np.ravel_multi_index(indices, chunk_format.chunks_per_file).tolist()
+        for chunk, number in zip(chunks, numbers, strict=True):
+            if number not in spans:
+                target[chunk.target] = self.fill_value
+            elif not decoder.decode(file, spans[number], chunk.source, target[chunk.target]):
+                return False
+        return True
 
 
 class _ChunkDecoder:
     """Decodes chunks for one thread. Those that do not fit the result as they are pass through one buffer."""
 
-    def __init__(self, chunk_format: ChunkFormat, fill_value: object) -> None:
+    def __init__(self, chunk_format: ChunkFormat) -> None:
         self.format = chunk_format
-        self.fill_value = fill_value
 
     @cached_property
     def buffer(self) -> np.ndarray:
         return np.empty(self.format.chunk_shape, self.format.dtype, self.format.order)
 
-    def decode(self, key: str, data: bytes | memoryview | None, source: SliceKey, target: np.ndarray) -> None:
-        """Write the part `source` of a chunk into `target`. `data` is None for a chunk that was never written."""
-        if data is None:
-            target[...] = self.fill_value
-            return
+    def decode(self, file: OpenFile, span: slice, source: SliceKey, target: np.ndarray) -> bool:
+        """Write the part `source` of the chunk in a `span` of a file into `target`. Return False if it is damaged."""
         chunk_format = self.format
         is_whole_chunk = target.shape == chunk_format.chunk_shape and target.dtype == chunk_format.dtype
         out = target if is_whole_chunk and target.flags[chunk_format.order] else self.buffer
-        if not chunk_format.decode(data, out):
-            raise make_damage_error(key)
+        is_large_blosc = chunk_format.is_plain_blosc and out.nbytes > 2 * blosc.PIECE_BYTES
+        is_decoded = is_large_blosc and blosc.decode_in_pieces(file, span, out)
+        if not is_decoded and not chunk_format.decode(file.read(span.start, span.stop - span.start), out):
+            return False
         if out is not target:
             target[...] = out if is_whole_chunk else out[source]
+        return True
 
 
 def _list_cells(positions: Sequence[range], shape: Sequence[int]) -> list[_Cell]:

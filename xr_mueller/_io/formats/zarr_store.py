@@ -236,10 +236,7 @@ def _is_index_request(request: ByteRequest, snapshot: _ArraySnapshot | None) -> 
     """Return True if a request asks for exactly the index of a shard."""
     if snapshot is None or snapshot.framing.inner is None:
         return False
-    return request == make_index_request(snapshot.framing)
-
-
-def make_index_request(framing: Framing) -> ByteRequest:
+    framing = snapshot.framing
     if framing.is_index_first:
-        return RangeByteRequest(0, framing.index_bytes)
-    return SuffixByteRequest(framing.index_bytes)
+        return request == RangeByteRequest(0, framing.index_bytes)
+    return request == SuffixByteRequest(framing.index_bytes)

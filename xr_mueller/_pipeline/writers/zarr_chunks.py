@@ -120,10 +120,7 @@ class ChunkEncoder:
     def _encode_shard(self, region: SliceKey, block_key: SliceKey, block: np.ndarray) -> bytes:
         """Return the shard at `region`: its chunks, and the index of their offsets and sizes."""
         framing = self.format.framing
-        counts = [
-            size // chunk_size
-            for size, chunk_size in zip(self.format.file_shape, self.format.chunk_shape, strict=True)
-        ]
+        counts = self.format.chunks_per_file
         index = np.full((*counts, 2), EMPTY_INDEX_VALUE, framing.index_dtype)
         parts: list[Any] = []
         offset = framing.index_bytes if framing.is_index_first else 0
