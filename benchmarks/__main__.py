@@ -9,8 +9,19 @@ from importlib import import_module
 from benchmarks import report
 from benchmarks.measure import Row, in_new_process
 
-_KERNELS = ["mask", "analysis", "fields", "frames", "live"]
-SECTIONS = [*_KERNELS, "calls", "start", "pipeline", "growth", "scale", "readers", "explorer"]
+_KERNELS = ["mask", "analysis", "fields", "operations", "frames", "live"]
+SECTIONS = [
+    *_KERNELS,
+    "calls",
+    "start",
+    "codec",
+    "pipeline",
+    "overhead",
+    "growth",
+    "scale",
+    "readers",
+    "explorer",
+]
 _AVX2 = "+avx,+avx2,+fma,+f16c,+bmi,+bmi2,+lzcnt,+popcnt,+movbe,+sse3,+ssse3,+sse4.1,+sse4.2"
 
 

@@ -1,6 +1,8 @@
 """The data that is timed, and what users write today."""
 
+import json
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -47,6 +49,20 @@ def layouts(m: np.ndarray) -> dict[str, xr.DataArray | xr.Dataset]:
             {f"m{i}{j}": (dims, planes[i, j].copy()) for i, j in np.ndindex(4, 4)}
         ),
     }
+
+
+def write_series(path: Path, count: int) -> Path:
+    """A time series with a file for each frame, which is tiny, so that nothing hides what a block costs."""
+    frame = xr_mueller.phantom({"x": 4}).mueller_matrix.compute().expand_dims("time")
+    frame.to_dataset().to_zarr(path, encoding={frame.name: {"chunks": frame.shape}}, consolidated=False)
+    array = path / "mueller_matrix"
+    metadata, chunk = json.loads((array / "zarr.json").read_text()), (array / "c/0/0/0/0").read_bytes()
+    for k in range(1, count):
+        (array / f"c/{k}/0/0").mkdir(parents=True)
+        (array / f"c/{k}/0/0/0").write_bytes(chunk)
+    (array / "zarr.json").write_text(json.dumps(metadata | {"shape": [count, *frame.shape[1:]]}))
+    xr.Dataset(coords={"time": np.arange(count)}).to_zarr(path, mode="a")
+    return path
 
 
 def numpy_coherency(m: np.ndarray) -> np.ndarray:

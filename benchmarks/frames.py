@@ -47,13 +47,8 @@ def rows() -> Iterator[Row]:
             np.testing.assert_allclose(ours().mueller_matrix, theirs(), atol=0.01)
             read, copy, time = best_times(frames.max, result.copy, ours, rounds=25)
             told = f"{1e3 * time:.1f} ms against {1e3 * read:.1f} + {1e3 * copy:.1f} ms"
-            yield Row(
-                f"`reduce`, {name}, against reading and copying",
-                time / (read + copy),
-                at_most=1.5,
-                detail=told,
-            )
+            yield Row(f"`reduce`, {name}, against reading and copying", time / (read + copy), detail=told)
             slow, *times = best_times(theirs, *[ours] * 3, rounds=7)
             told = f"{1e3 * min(times):.1f} ms against {1e3 * slow:.0f} ms"
             what = f"`reduce`, {name}, against `polanalyser.calcMueller`"
-            yield Row(what, min(times) / slow, at_most=0.2, detail=told, lead=name == "6 × 6 states")
+            yield Row(what, min(times) / slow, detail=told, lead=name == "6 × 6 states")

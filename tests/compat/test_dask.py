@@ -133,6 +133,23 @@ def make_chain():
     return {"a": Task("a", abs, -2), "b": Task("b", operator.neg, TaskRef("a"))}
 
 
+def test_a_small_graph_with_tuples_as_keys_is_computed():
+    assert compat.compute_key({("a", 0): -2, ("b", 0): (abs, ("a", 0))}, ("b", 0)) == 2
+
+
+def test_a_worker_that_hides_its_tasks_has_cancelled_none():
+    """`test_distributed.py` cancels a real one."""
+    assert not compat.is_task_cancelled(object(), "a")
+
+
+def test_an_array_of_our_tasks_keeps_the_layers_of_its_source():
+    source = dask.array.ones(4, chunks=2)
+    tasks = [Task(("negated", k), np.negative, TaskRef((source.name, k))) for k in range(2)]
+    array = compat.make_array_from_tasks("negated", tasks, source)
+    assert set(compat.get_graph_layers(array.dask)) == {source.name, "negated"}
+    assert array.compute().tolist() == [-1] * 4
+
+
 def test_a_task_runs_its_inlined_dependency():
     chain = make_chain()
     assert compat.can_inline_tasks()

@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import xarray as xr
+from dask import is_dask_collection
 
 import xr_mueller
 from tests.io.stores import cube, sixteen
@@ -15,6 +16,14 @@ INSTRUMENT = xr_mueller.Polarimeter.rotating_retarders(
     ANGLES, 5 * ANGLES, xr.DataArray([88.0, 90, 92], dims="t")
 )
 TOL = xr.DataArray([0.0, 0.1, 0.3], {"t": [2, 0, 1]})
+
+
+def rechunk(ds):
+    for variable in ds.data_vars.variables.values():
+        if is_dask_collection(variable.data):
+            variable.data = variable.data.rechunk({1: 1})
+    return ds
+
 
 CALLS = {
     "mask": lambda ds: ds.mueller.physical_mask(),
@@ -26,6 +35,12 @@ CALLS = {
     "regions": lambda ds: ds.mueller.summary(ds.mueller.status()),
     "coarsen": lambda ds: ds.mueller.coarsen(y=3, x=2),
     "smooth": lambda ds: ds.mueller.smooth(y=3),
+    "wide smooth": lambda ds: ds.mueller.smooth(y=9, x=3).isel(y=slice(3, 6)),
+    "a slice of coarsen": lambda ds: ds.mueller.coarsen(y=2).isel(y=slice(1, 4)),
+    "new chunks": lambda ds: rechunk(ds.mueller.smooth(y=3).mueller.coarsen(y=2).mueller.lu_chipman()),
+    "a list of rows": lambda ds: ds.mueller.smooth(y=3).mueller.coarsen(y=2).isel(y=[4, 0, 1], t=1),
+    "an element": lambda ds: ds.mueller.repair().mueller.to_matrix()[..., 1, 2:],
+    "regions of each frame": lambda ds: ds.mueller.summary([ds.mueller.status(), "t"]).isel(t=slice(1, 3)),
     "to_matrix": lambda ds: ds.mueller.to_matrix(),
     "to_elements": lambda ds: ds.mueller.to_elements(),
     "noise": lambda ds: ds.mueller.estimate_noise(),

@@ -40,7 +40,7 @@ from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import arrays
 from xr_mueller._io.formats import numpy as npy
-from xr_mueller._io.formats import zarr_store
+from xr_mueller._io.formats import zarr_codecs
 from xr_mueller._io.options import FORMATS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -76,13 +76,15 @@ def explain(error):
     [
         (npy, "read_npy_header", "a.npy"),
         (arrays.ContiguousArray, "_read_into", "a.npy"),
-        (zarr_store.Framing, "is_complete", "a.zarr"),
+        (zarr_codecs.ChunkFormat, "decode", "a.zarr"),
+        (zarr_codecs.Framing, "is_complete", "a.zip"),
     ],
-    ids=["opening", "reading", "called by zarr"],
+    ids=["opening", "reading", "decoding", "called by zarr"],
 )
 def test_a_bug_of_ours_propagates(monkeypatch, bug, owner, name, source):
     np.save("a.npy", M)
     DS.to_zarr("a.zarr")
+    shutil.make_archive("a", "zip", "a.zarr")
     error = bug("a slip")
     monkeypatch.setattr(owner, name, raising(error))
     with pytest.raises(bug) as caught:

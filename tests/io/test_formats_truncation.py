@@ -15,6 +15,7 @@ import zarr
 
 from tests.io.stores import WRITERS, cube
 from xr_mueller import MuellerError, open_mueller
+from xr_mueller._io.formats.zarr_reader import ChunkReader
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -43,7 +44,9 @@ def sharded(location, checksum):
 
 
 @pytest.mark.quick_cases(3)
-@pytest.mark.parametrize("pipeline", [name for name in PIPELINES if hasattr(zarr.core.codec_pipeline, name)])
+@pytest.mark.parametrize(
+    "pipeline", [None, *(name for name in PIPELINES if hasattr(zarr.core.codec_pipeline, name))]
+)
 @pytest.mark.parametrize("chunks", [None, {"t": 1}], ids=["whole", "in parts"])
 @pytest.mark.parametrize(
     "storage",
@@ -54,13 +57,18 @@ def sharded(location, checksum):
         {"compressors": None},
     ],
 )
-def test_a_chunk_or_shard_that_was_cut_anywhere(tmp_path, storage, chunks, pipeline):
+def test_a_chunk_or_shard_that_was_cut_anywhere(tmp_path, monkeypatch, storage, chunks, pipeline):
+    """Without a `pipeline` of Zarr, our own reader decodes."""
+    settings = {}
+    if pipeline is not None:
+        monkeypatch.setattr(ChunkReader, "for_array", lambda *_: None)
+        settings["codec_pipeline.path"] = f"zarr.core.codec_pipeline.{pipeline}"
     names = ["t", "y", "x", "row", "col"]
     zarr.open_group("a.zarr").create_array(
         "M", data=NOISE, chunks=NOISE.shape, dimension_names=names, **storage
     )
     file = tmp_path / "a.zarr/M/c/0/0/0/0/0"
-    with zarr.config.set({"codec_pipeline.path": f"zarr.core.codec_pipeline.{pipeline}"}):
+    with zarr.config.set(settings):
         np.testing.assert_array_equal(values("a.zarr", chunks=chunks), NOISE)
         size = file.stat().st_size
         for keep in (size - 1, size - 16, size - 36, size // 2, 36, 20, 3, 0):

@@ -64,3 +64,84 @@ def test_from_kennaugh_in_any_layout():
     for obj in (k, square(k).chunk(), separate(k, "K{}{}", 1)):
         np.testing.assert_array_equal(xm.from_kennaugh(obj), M)
     assert xm.from_kennaugh(np.ones((4, 4), "uint8"))[3, 0] == -1
+
+
+def other_layouts(array):
+    """The same matrices in planes, transposed, with gaps, and in the other byte order."""
+    planar = np.moveaxis(np.moveaxis(array, (-2, -1), (0, 1)).copy(), (0, 1), (-2, -1))
+    by_columns = array.swapaxes(-1, -2).copy().swapaxes(-1, -2)
+    return [planar, by_columns, np.repeat(array, 2, 0)[::2], array.astype(array.dtype.newbyteorder())]
+
+
+def random_moments(rng, size, dtype):
+    k = rng.standard_normal((203, size, 5)) + 1j * rng.standard_normal((203, size, 5))
+    moments = (k @ k.conj().swapaxes(-1, -2)).astype(dtype)
+    return (moments + moments.conj().swapaxes(-1, -2)) / 2
+
+
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [
+        ("from_jones", 2),
+        ("from_coherency", 3),
+        ("from_coherency", 4),
+        ("from_covariance", 3),
+        ("from_covariance", 4),
+    ],
+)
+def test_a_conversion_gives_the_same_bits_in_any_layout_and_position(rng, name, size, dtype):
+    convert, given = getattr(xm, name), random_moments(rng, size, dtype)
+    packed = convert(given)
+    assert packed.flags.c_contiguous
+    if size > 2:
+        back = getattr(xm, name.replace("from", "to"))(packed, size)
+        np.testing.assert_allclose(back, given, atol=100 * np.finfo(dtype).eps)
+    for other in other_layouts(given):
+        np.testing.assert_array_equal(convert(other), packed, strict=True)
+    np.testing.assert_array_equal([convert(one) for one in given[:20]], packed[:20])
+
+
+@pytest.mark.parametrize("position", [0, 100, 202])
+def test_one_matrix_that_is_not_hermitian_is_refused(rng, position):
+    moments = random_moments(rng, 3, "complex64")
+    moments[50] = np.nan
+    assert np.isnan(xm.from_coherency(moments)).any((1, 2)).nonzero()[0].tolist() == [50]
+    moments[position, 2, 0] = 0
+    with pytest.raises(xm.MuellerError, match="coherency matrix is Hermitian"):
+        xm.from_coherency(moments)
+    with pytest.raises(xm.MuellerError, match="covariance matrix is Hermitian"):
+        xm.from_covariance(xr.DataArray(moments, dims=("x", "row", "col")).chunk(x=64)).compute()
+
+
+@pytest.mark.parametrize("as_complex", [False, True])
+@pytest.mark.parametrize("kind", ["T3", "T4", "C3", "C4", "S2"])
+def test_radar_planes_give_the_bits_of_their_matrices(rng, kind, as_complex):
+    letter, size = kind[0], int(kind[1])
+    matrices, planes = random_moments(rng, size, "complex64"), {}
+    for i, j in np.ndindex(size, size):
+        name, plane = f"{letter}{i + 1}{j + 1}", matrices[:, i, j].copy()
+        if letter == "S" or (as_complex and i <= j):
+            planes[name] = plane
+        elif i == j:
+            planes[name] = plane.real.copy()
+        elif i < j:
+            planes |= {f"{name}_imag": plane.imag.copy(), f"{name}_real": plane.real.copy()}
+    ds = xr.Dataset({name: ("x", plane) for name, plane in planes.items()})
+    convert = {"T": xm.from_coherency, "C": xm.from_covariance, "S": xm.from_jones}[letter]
+    np.testing.assert_array_equal(xm.open_mueller(ds).mueller_matrix, convert(matrices), strict=True)
+    if as_complex and letter != "S":
+        with pytest.raises(xm.MuellerError, match=f"{letter}22 lies on the diagonal"):
+            xm.open_mueller(ds.assign({f"{letter}22": ds[f"{letter}12"]})).compute()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_product_gives_the_same_bits_in_any_layout(rng, dtype):
+    a, b = rng.standard_normal((2, 203, 4, 4)).astype(dtype)
+    packed = xm.product(a, b)
+    np.testing.assert_allclose(packed, a.astype(float) @ b, atol=20 * np.finfo(dtype).eps)
+    for other_a, other_b in zip(other_layouts(a), reversed(other_layouts(b)), strict=True):
+        np.testing.assert_array_equal(xm.product(other_a, other_b), packed, strict=True)
+    np.testing.assert_array_equal(xm.product(a[7], b)[7], packed[7])
+    assert not np.shares_memory(xm.product(a), a)

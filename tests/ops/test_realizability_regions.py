@@ -7,6 +7,7 @@ import xarray as xr
 
 import xr_mueller as xm
 from tests.core.cubes import M, refuse, separate, square
+from tests.memory import peak_memory
 from xr_mueller import MuellerError
 
 FLAGS = xm.status(M)
@@ -127,3 +128,25 @@ def test_a_map_of_measurements_is_no_labels():
         cube.mueller.summary(
             xr.DataArray(np.arange(420_000.0).reshape(600, 700), dims=("y", "x"), name="depth")
         )
+
+
+@pytest.mark.parametrize("by_row", [False, True])
+def test_many_regions_in_many_chunks_take_little_memory(by_row):
+    """A table of all regions for each of the 400 chunks would take 38 MB."""
+    m = np.tile(M[:5, :20].astype("f4"), (40, 10, 1, 1))
+    codes = np.arange(200 * 200).reshape(200, 200) % 4000 // (200 if by_row else 1)
+    cube = xr.DataArray(m, dims=("y", "x", "row", "col")).chunk(y=10, x=10)
+    lazy = cube.mueller.summary(
+        [*(["y"] if by_row else []), xr.DataArray(codes, dims=("y", "x"), name="cell")]
+    )
+    physical = lazy.physical.compute()
+    expected = np.zeros((200, codes.max() + 1), int)
+    np.add.at(expected, (np.arange(200)[:, None], codes), xm.physical_mask(m))
+    np.testing.assert_array_equal(physical, expected if by_row else expected.sum(0))
+    assert peak_memory(lambda: lazy.compute(scheduler="synchronous")) < 10e6
+
+
+def test_a_block_of_a_store_is_read_and_counted_in_one_task(tmp_path):
+    square().chunk(x=1).to_dataset().to_zarr(tmp_path, consolidated=False)
+    total = xm.open_mueller(tmp_path, chunks={"x": 1}).mueller.summary().total
+    assert len(dask.optimize(total.data)[0].dask) <= 23 + 5

@@ -5,9 +5,11 @@ import numpy as np
 import pint_xarray  # noqa: F401
 import pytest
 import xarray as xr
+from scipy import ndimage
 
 import xr_mueller as xm
 from tests.core.cubes import LAYOUTS, M, refuse, separate, square
+from tests.memory import peak_memory
 from xr_mueller import MuellerError
 
 RAMP = M * np.geomspace(1, 1e3, 23)[:, None, None]
@@ -97,6 +99,125 @@ def test_trees_units_stacks_blocks_and_out(name):
     out = np.empty(expected.shape)
     assert function(M, {1: 3}, out=out) is out
     np.testing.assert_array_equal(out, expected)
+
+
+def by_scipy(name, m, sizes):
+    """The mean of the matrices with data, for any number of axes."""
+    present = (np.isfinite(m).all((-2, -1)) & m.any((-2, -1)))[..., None, None]
+    sums, counts = np.where(present, m, 0).astype(float), present.astype(float)
+    for axis, size in sizes.items():
+        if name == "smooth":
+            sums, counts = (
+                ndimage.convolve1d(a, np.ones(size), axis, mode="constant") for a in (sums, counts)
+            )
+        else:
+            sums, counts = (np.add.reduceat(a, range(0, m.shape[axis], size), axis) for a in (sums, counts))
+    return sums / np.where(counts > 0, counts, np.nan)
+
+
+def draw_case(rng, name):
+    """Return matrices with gaps, and windows from one pixel to a whole axis."""
+    shape = [(2500,), (70, 150), (140, 3), (5, 37, 45), (4, 3, 19, 2)][rng.integers(5)]
+    m = rng.normal(size=(*shape, 4, 4)).astype(rng.choice(["f4", "f8"]))
+    m[rng.random(shape) < rng.choice([0.02, 0.9])] = rng.choice([np.nan, np.inf, 0])
+    sizes = {}
+    for axis in sorted(rng.permutation(len(shape))[: rng.integers(1, len(shape) + 1)].tolist()):
+        size = int(np.exp(rng.uniform(0, np.log(shape[axis] + 1))))
+        sizes[axis] = size - (name == "smooth" and size % 2 == 0)
+    return m, sizes
+
+
+@pytest.mark.quick_cases(4)
+@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("name", WINDOWS)
+def test_any_windows_give_the_same_bits_in_any_layout_and_chunks(name, seed):
+    rng = np.random.default_rng(seed)
+    m, sizes = draw_case(rng, name)
+    function = getattr(xm, name)
+    whole = function(m, sizes)
+    assert whole.dtype == m.dtype
+    np.testing.assert_allclose(whole, by_scipy(name, m, sizes), rtol=np.finfo(m.dtype).eps, atol=1e-13)
+
+    dims = [f"d{axis}" for axis in range(m.ndim - 2)]
+    windows = {dims[axis]: size for axis, size in sizes.items()}
+    packed = xr.DataArray(m, dims=(*dims, "row", "col"))
+    planar = packed.transpose("row", "col", ...)
+    planar = planar.copy(data=np.ascontiguousarray(planar))
+    chunks = {dim: max(1, int(size / rng.uniform(1, 6))) for dim, size in zip(dims, m.shape, strict=False)}
+    fortran = packed.copy(data=np.asfortranarray(m))
+    lazy = [packed.chunk(chunks), planar.chunk(chunks | {"row": 2}), xm.to_elements(packed).chunk(chunks)]
+    for obj in (planar, fortran, xm.to_elements(planar), *lazy):
+        np.testing.assert_array_equal(xm.to_matrix(function(obj, windows)), whole, strict=True)
+
+
+@pytest.mark.parametrize("name", WINDOWS)
+def test_threads_give_the_same_bits(name):
+    m = np.random.default_rng(0).normal(size=(3, 190, 210, 4, 4))
+    results = []
+    for threads in (1, 3):
+        with xm.set_options(threads=threads):
+            results.append(getattr(xm, name)(m, {1: 5, 2: 3}))
+    np.testing.assert_array_equal(*results)
+
+
+@pytest.mark.parametrize("name", WINDOWS)
+def test_elements_with_other_dimensions_chunks_and_types(name):
+    ds = xm.to_elements(square(RAMP)).drop_vars("m00")
+    ds = ds.assign(m01=ds.m01.isel(y=2, drop=True), m02=ds.m02.astype("f4"), m33=ds.m33.T)
+    whole = getattr(xm, name)(ds, y=3, x=5)
+    expected = by_scipy(name, xm.to_matrix(ds).values, {0: 3, 1: 5})
+    np.testing.assert_allclose(whole.m01, expected[..., 0, 1], rtol=1e-13)
+    assert (whole.m02.dtype, whole.m33.dims) == ("f4", ("x", "y"))
+    mixed = ds.assign(m10=ds.m10.chunk(x=4), m11=ds.m11.chunk(y=2, x=10))
+    xr.testing.assert_identical(getattr(xm, name)(mixed, y=3, x=5).compute(), whole)
+
+
+def count_added_tasks(source, result):
+    """Return the tasks for each chunk of the source, before dask has fused any."""
+    source, result = (
+        obj.to_dataset(name="M") if isinstance(obj, xr.DataArray) else obj for obj in (source, result)
+    )
+    n_chunks = sum(array.data.npartitions for array in source.values())
+    return (len(result.__dask_graph__()) - len(source.__dask_graph__())) / n_chunks
+
+
+def lazy_layouts():
+    packed = xr.DataArray(np.ones((6, 24, 24, 4, 4), "f4"), dims=("t", "y", "x", "row", "col"))
+    layouts = {
+        "packed": packed,
+        "planar": packed.transpose("row", "col", ...),
+        "sixteen variables": xm.to_elements(packed),
+    }
+    lazy = {key: obj.chunk(t=2, y=6, x=6) for key, obj in layouts.items()}
+    return lazy | {"a chunk for each element": lazy["planar"].chunk(row=1, col=1)}
+
+
+@pytest.mark.parametrize("windows", [{"y": 7, "x": 7}, {"t": 3, "y": 5, "x": 5}, {"y": 23, "x": 23}])
+@pytest.mark.parametrize("layout", lazy_layouts())
+def test_smooth_takes_few_tasks_and_keeps_the_chunks(layout, windows):
+    source = lazy_layouts()[layout]
+    result = xm.smooth(source, windows)
+    assert count_added_tasks(source, result) <= 12
+    assert result.chunksizes == source.chunksizes
+
+
+@pytest.mark.parametrize("layout", lazy_layouts())
+def test_coarsen_takes_few_tasks_where_chunks_hold_whole_bins(layout):
+    source = lazy_layouts()[layout]
+    result = xm.coarsen(source, y=2, x=3)
+    if (
+        layout == "a chunk for each element"
+    ):  # dask fuses the tasks that take the elements apart and stack them
+        source, result = (obj.copy(data=dask.optimize(obj.data)[0]) for obj in (source, result))
+    assert count_added_tasks(source, result) <= 3
+
+
+@pytest.mark.parametrize("windows", [{0: 5, 1: 5}, {0: 299, 1: 299}])
+def test_smooth_needs_little_memory(windows):
+    m = np.ones((300, 300, 4, 4), "f4")
+    xm.smooth(m, windows)
+    peak = peak_memory(lambda: xm.smooth(m, windows))
+    assert peak < (1.5 if windows[0] == 5 else 4) * m.nbytes
 
 
 def test_smooth_under_map_blocks():

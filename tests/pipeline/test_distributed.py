@@ -33,6 +33,8 @@ from tests.pipeline.checks import (
 from tests.systems import IS_WINDOWS
 from xr_mueller import MuellerError, filter_store, open_mueller
 from xr_mueller._pipeline import distributed as cluster
+from xr_mueller._pipeline.batch import Batch
+from xr_mueller._pipeline.bundles import bundle_blocks
 from xr_mueller._pipeline.write import _PageWriter
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -210,11 +212,11 @@ def test_a_run_ends_if_the_scheduler_dies_while_a_batch_is_being_made(tmp_path, 
     ):
 
         def make_batches(_):
-            yield {}, {}
+            yield Batch({"early": (abs, -1)}, {"early": 1})
             process.kill()
             while client.status == "running":
                 time.sleep(0.05)
-            yield {"late": (abs, -1)}, {"late": 1}
+            yield Batch({"late": (abs, -1)}, {"late": 1})
 
         with pytest.raises(MuellerError, match="scheduler went away"):
             cluster.DistributedExecutor(client).run(make_batches, print)
@@ -298,7 +300,8 @@ def test_a_client_that_is_killed_resumes_and_its_worker_writes_nowhere(client, s
 def test_eight_workers_of_which_some_join_and_leave(client, tmp_path, monkeypatch):
     """Five begin, three join, one is killed and one retires. The scheduler holds a few pages at a time."""
     monkeypatch.setattr("xr_mueller._pipeline.tasks.BLOCKS_PER_PAGE", 16)
-    monkeypatch.setattr(cluster, "_MIN_QUEUED_TASKS", 16)
+    monkeypatch.setattr(cluster, "_MIN_QUEUED_BLOCKS", 16)
+    monkeypatch.setattr(cluster, "MAX_BUNDLE_BLOCKS", 1)
     ds, address, held = cube(t=240, y=2, x=3), client.scheduler.address, []
     ds.to_zarr(tmp_path / "scan.zarr", encoding={"M": {"chunks": (1, 2, 3, 4, 4)}})
     steady, advance = set(client.nthreads()), _PageWriter._report_task
@@ -333,6 +336,77 @@ def test_eight_workers_of_which_some_join_and_leave(client, tmp_path, monkeypatc
     assert len(busy) >= 6
     assert busy & late
     assert max(held) < 120
+
+
+@pytest.fixture
+def _full_bundles(monkeypatch):
+    """Lets a short run have bundles."""
+    monkeypatch.setattr(cluster, "_MIN_TASKS_LEFT", 1)
+    monkeypatch.setattr(cluster, "_MIN_TASKS_LEFT_PER_THREAD", 1)
+
+
+def write_series(folder, kind, ds):
+    """Return a source that has a chunk for each frame."""
+    if kind == "files":
+        for t in range(ds.sizes["t"]):
+            ds.isel(t=[t]).to_zarr(folder / f"frame{t:02}.zarr")
+        return str(folder / "frame*.zarr")
+    (ds.mueller.to_elements() if kind == "sixteen variables" else ds).chunk(t=1).to_zarr(folder / "scan.zarr")
+    return xr.open_zarr(folder / "scan.zarr") if kind == "object" else folder / "scan.zarr"
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_full_bundles")
+@pytest.mark.parametrize("kind", ["store", "files", "sixteen variables", "object"])
+@pytest.mark.parametrize(
+    "options", [{"repair": "nearest", "add": ["purity"]}, {"coarsen": {"x": 2}, "smooth": {"y": 3}}]
+)
+def test_a_task_runs_several_blocks(client, tmp_path, kind, options):
+    source = write_series(tmp_path, kind, cube(t=32, y=3, x=4))
+    expected = filter_store(source, tmp_path / "threads.zarr", chunks=FRAMES, workers=2, **options)
+    with distributed.get_task_stream(client) as stream:
+        counts = filter_store(source, tmp_path / "out.zarr", chunks=FRAMES, scheduler=client, **options)
+    assert len([task for task in stream.data if "mueller-filter" in str(task["key"])]) == 2
+    assert len(stream.data) <= 2 + 16 + 2  # the arrays that are read, and the end of the run
+    xr.testing.assert_equal(counts, expected)
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "out.zarr"), xr.open_zarr(tmp_path / "threads.zarr"))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_full_bundles")
+def test_blocks_that_share_chunks_or_use_futures_stay_right(client, tmp_path):
+    ds = cube(t=32, y=3, x=4)
+    filter_store(ds.chunk(t=3), tmp_path / "a.zarr", chunks=FRAMES, smooth={"t": 3}, scheduler=client)
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "a.zarr").M, ds.mueller.smooth(t=3).mueller.filter().M)
+    counts = filter_store(client.persist(ds.chunk(t=8)), tmp_path / "b.zarr", chunks=FRAMES, scheduler=client)
+    assert_filtered(tmp_path / "b.zarr", counts, ds)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_full_bundles")
+def test_a_bundle_that_fails_keeps_its_finished_blocks(client, tmp_path, out):
+    source = write_series(tmp_path, "store", cube(t=16, y=3, x=4))
+    (source / "M/c/9/0/0/0/0").write_bytes(b"noise")
+    with pytest.raises(MuellerError, match=r"Cannot read 'M' of .* at t=9:10"):
+        filter_store(source, out, chunks=FRAMES, scheduler=client)
+    assert len(list(tmp_path.glob("*.unfinished/*/c/0-*"))) == 9
+
+
+@pytest.mark.slow
+def test_a_bundle_stops_when_its_run_has_ended(client, tmp_path):
+    def block(number):
+        (tmp_path / str(number)).touch()
+        time.sleep(1)
+
+    graph = {("block", number): (block, number) for number in range(16)}
+    bundled = bundle_blocks(Batch(graph, dict.fromkeys(graph, 1)), 16)
+    (future,) = client.get(bundled.graph, list(bundled.weights), sync=False)
+    while not (tmp_path / "0").exists():
+        assert not future.done()
+        time.sleep(0.01)
+    future.release()
+    client.submit(int, pure=False).result(timeout=60)  # the one thread of the worker is free again
+    assert len(list(tmp_path.iterdir())) < 8
 
 
 def test_append_and_each_on_a_cluster(client, scan, out, tmp_path):

@@ -63,7 +63,7 @@ def make_annotated_graph(layers: Mapping[str, Layer], annotations: Mapping[str, 
     return HighLevelGraph(annotated, {name: set() for name in annotated})
 
 
-def make_array_from_tasks(name: str, tasks: Iterable[Task], source: Array) -> Array:
+def make_array_from_tasks(name: str, tasks: Iterable[Task], source: Any) -> Array:
     """Return an array with the chunks and the dtype of `source`, whose tasks depend on those of `source`.
 
     A plain dict of tasks would list all tasks of the source, and lose their annotations.
@@ -123,6 +123,26 @@ def find_dependencies(tasks: Iterable[object], known_keys: Container[Any]) -> li
 
     # keys_in_tasks asks for a Collection, but it uses only the `in` operator.
     return keys_in_tasks(known_keys, list(tasks), as_list=True)  # type: ignore[arg-type]
+
+
+def compute_key(graph: Mapping[Any, Any], key: Any) -> object:
+    """Run a small graph in this thread. dask's public schedulers take several times as long to start."""
+    from dask.core import get
+
+    (result,) = get(graph, [key])  # outside a list, a tuple would count as several keys
+    return result
+
+
+def is_task_cancelled(worker: Any, key: Hashable) -> bool:
+    """Return True if nobody waits any more for a task that this worker runs.
+
+    dask does not interrupt such a task, and has no public way to tell it. This is an optimisation: without the
+    internal, the task runs to its end.
+    """
+    try:
+        return bool(worker.state.tasks[key].state == "cancelled")
+    except (AttributeError, KeyError):
+        return False
 
 
 def can_inline_tasks() -> bool:

@@ -70,16 +70,21 @@ def apply_blockwise(
 def unpack_results(tuples: Any, name: str, results: Sequence[ResultSpec]) -> list[Any]:
     """Return a lazy array for each result, from a lazy array whose blocks are tuples of all results."""
     pixel_axes = list(range(tuples.ndim))
+    da = get_dask_module(tuples)
     unpacked = []
     for position, (core_shape, dtype) in enumerate(results):
         new_axes = dict(enumerate(core_shape, tuples.ndim))
-        meta = np.empty((0,) * (tuples.ndim + len(core_shape)), dtype)
-        arguments = (tuples, pixel_axes, position, None)
-        unpacked.append(
-            get_dask_module(tuples).blockwise(
-                getitem, [*pixel_axes, *new_axes], *arguments, new_axes=new_axes, meta=meta, token=name
-            )
+        array = da.blockwise(
+            getitem,
+            [*pixel_axes, *new_axes],
+            *(tuples, pixel_axes, position, None),
+            new_axes=new_axes,
+            # These are the same chunks. Unless they are stated, the package dask-array tries to slice the tuples.
+            adjust_chunks=dict(enumerate(tuples.chunks)),
+            meta=np.empty((0,) * (tuples.ndim + len(core_shape)), dtype),
+            token=name,
         )
+        unpacked.append(array)
     return unpacked
 
 

@@ -20,6 +20,8 @@ from xr_mueller._engine.registers import INT64, emit_prefetch, shuffle_lanes
 Vector = Any
 """In compiled code: a value of the numba type `VectorType`, or a float64."""
 
+_ELEMENT_TYPES = {"float32": IR_FLOAT32, "float64": IR_FLOAT64, "uint8": ir.IntType(8)}
+
 _Intrinsic = tuple[Any, Callable[..., ir.Value]]  # a signature and a code generator, as numba requires
 
 
@@ -35,35 +37,40 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector_type, ir.VectorType(IR_FLOAT64, vector_type.lanes))
 
 
-@intrinsic(prefer_literal=True)
+def _define_intrinsic(function: Callable[..., _Intrinsic]) -> Callable[..., Any]:
+    """Make a function for compiled code from one that takes numba's context and the types of its arguments."""
+    return intrinsic(prefer_literal=True)(function)
+
+
+@_define_intrinsic
 def zeros(typing_context: object, lanes: numba.types.IntegerLiteral) -> _Intrinsic:
     """Return a vector of zeros. The number of lanes must be a constant."""
     result = numba.float64 if lanes.literal_value == 1 else VectorType(lanes.literal_value)
     return result(lanes), lambda *_: _widen_type(IR_FLOAT64, result)(None)
 
 
-@intrinsic
+@_define_intrinsic
 def count_lanes(typing_context: object, vector: numba.types.Type) -> _Intrinsic:
     return numba.int64(vector), lambda *_: INT64(getattr(vector, "lanes", 1))
 
 
-@intrinsic
+@_define_intrinsic
 def load(
     typing_context: object, array: numba.types.Array, index: object, like: numba.types.Type
 ) -> _Intrinsic:
-    """Return as many values from `index` on as `like` has lanes. The array has floats, or unsigned integers."""
+    """Return as many values from `index` on as `like` has lanes. The array has floats, or uint8."""
 
     def generate(
         context: TargetContext, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]
     ) -> ir.Value:
-        value = builder.load(_point_at(context, builder, array, *arguments[:2], like), align=1)
+        value = builder.load(_point_at(context, builder, array, arguments[0], arguments[1], like), align=1)
         convert = builder.fpext if isinstance(array.dtype, numba.types.Float) else builder.uitofp
         return convert(value, _widen_type(IR_FLOAT64, like))
 
     return like(array, numba.int64, like), generate
 
 
-@intrinsic
+@_define_intrinsic
 def store(
     typing_context: object, array: numba.types.Array, index: object, vector: numba.types.Type
 ) -> _Intrinsic:
@@ -73,13 +80,15 @@ def store(
         context: TargetContext, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]
     ) -> ir.Value:
         rounded = builder.fptrunc(arguments[2], _widen_type(_get_element_type(array), vector))
-        builder.store(rounded, _point_at(context, builder, array, *arguments[:2], vector), align=1)
+        builder.store(
+            rounded, _point_at(context, builder, array, arguments[0], arguments[1], vector), align=1
+        )
         return void_value(context)
 
     return numba.void(array, numba.int64, vector), generate
 
 
-@intrinsic
+@_define_intrinsic
 def prefetch(typing_context: object, array: numba.types.Array, index: object) -> _Intrinsic:
     """Start to fetch a value into the second-level cache. An index beyond the array is harmless."""
 
@@ -93,12 +102,12 @@ def prefetch(typing_context: object, array: numba.types.Array, index: object) ->
     return numba.void(array, numba.int64), generate
 
 
-@intrinsic
+@_define_intrinsic
 def _add(typing_context: object, a: VectorType, b: VectorType) -> _Intrinsic:
     return a(a, b), lambda _, builder, __, arguments: builder.fadd(*arguments)
 
 
-@intrinsic
+@_define_intrinsic
 def _divide(typing_context: object, vector: VectorType, divisor: object) -> _Intrinsic:
     def generate(
         context: TargetContext, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]
@@ -123,8 +132,7 @@ def _overload_divide(a, b):  # type: ignore[no-untyped-def]
 
 
 def _get_element_type(array: numba.types.Array) -> ir.Type:
-    float_types = {numba.float32: IR_FLOAT32, numba.float64: IR_FLOAT64}
-    return float_types.get(array.dtype) or ir.IntType(array.dtype.bitwidth)
+    return _ELEMENT_TYPES[str(array.dtype)]
 
 
 def _widen_type(element: ir.Type, like: numba.types.Type) -> ir.Type:

@@ -13,6 +13,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from xr_mueller._engine.cache import FunctionSource, load_or_compile
+from xr_mueller._engine.kernel import FLOAT64
 from xr_mueller._engine.vectors import Vector, count_lanes, load, prefetch, store, zeros
 from xr_mueller._engine.window_plan import SCRATCH_LANES, Pair, WindowKind
 
@@ -27,11 +28,8 @@ def compile_window_loop(
     kind: WindowKind, lanes: int, value_dtype: np.dtype, out_dtype: np.dtype
 ) -> Callable[..., object]:
     """Return a function that has the parameters of the loops below, except for `zero`."""
-    value_type, present_type, divisor_type = (
-        numba.types.Array(numba.from_dtype(np.dtype(dtype)), 1, "C", readonly=True)
-        for dtype in (value_dtype, np.uint8, np.float64)
-    )
-    arrays = [value_type, present_type, divisor_type, numba.from_dtype(out_dtype)[::1], numba.float64[::1]]
+    inputs = [_get_array_type(dtype, readonly=True) for dtype in (value_dtype, np.dtype(np.uint8), FLOAT64)]
+    arrays = [*inputs, _get_array_type(out_dtype, readonly=False), _get_array_type(FLOAT64, readonly=False)]
     signature = numba.void(*arrays, *[numba.types.UniTuple(numba.int64, 2)] * 3, numba.int64, numba.int64)
     parameters = "values, present, divisors, out, scratch, shape, window, tile, first_tile, stop_tile"
     source = FunctionSource(
@@ -41,6 +39,10 @@ def compile_window_loop(
         make_decorator=partial(numba.njit, signature, nogil=True, error_model="numpy"),
     )
     return load_or_compile(source, (kind, lanes, value_dtype, out_dtype))
+
+
+def _get_array_type(dtype: np.dtype, *, readonly: bool) -> numba.types.Array:
+    return numba.types.Array(numba.from_dtype(dtype), 1, "C", readonly=readonly)
 
 
 @_compile_inline

@@ -37,10 +37,10 @@ def average_windows(
     flags = np.ascontiguousarray(present, bool).view(np.uint8)
     core_shape = values.shape[present.ndim :]
     if not _is_planar(values, present.ndim):
-        return _sum_windows(kind, np.require(values, dtype, "CA"), flags, sizes, counts.ravel(), dtype)
+        return _sum_windows(kind, np.require(values, dtype, ["C", "A"]), flags, sizes, counts.ravel(), dtype)
     means = np.empty(core_shape + counts.shape, dtype)
     for index in np.ndindex(core_shape):
-        plane = np.require(values[(..., *index)], dtype, "CA")
+        plane = np.require(values[(..., *index)], dtype, ["C", "A"])
         _sum_windows(kind, plane, flags, sizes, counts.ravel(), dtype, out=means[index])
     return np.moveaxis(means, range(len(core_shape)), range(-len(core_shape), 0))
 

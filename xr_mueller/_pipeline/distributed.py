@@ -6,7 +6,7 @@ import pkgutil
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -19,13 +19,18 @@ import distributed
 from xr_mueller._core.graphs import has_annotations
 from xr_mueller._errors import MuellerError, MuellerImportError, format_error, logger, quote_path, warn
 from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._pipeline.batch import BatchFactory
+from xr_mueller._pipeline.bundles import MAX_BUNDLE_BLOCKS, bundle_blocks
 from xr_mueller._pipeline.progress import show_progress
 from xr_mueller._version import __version__, hash_source_code
 
 CONNECT_TIMEOUT_S = 5
-# The scheduler is given another batch when it has fewer tasks than this: in all, or for each of its threads.
-_MIN_QUEUED_TASKS = 256
+# The scheduler is given another batch when it has fewer blocks than this, or fewer tasks for each of its threads.
+_MIN_QUEUED_BLOCKS = 256
 _MIN_QUEUED_TASKS_PER_THREAD = 4
+# Bundles shrink towards the end of a run, so that this many tasks are left: in all, and for each thread.
+_MIN_TASKS_LEFT = 64
+_MIN_TASKS_LEFT_PER_THREAD = 8
 _MAX_PROGRESS_STEPS = 500
 _POLL_INTERVAL_S = 0.01
 
@@ -123,11 +128,7 @@ class DistributedExecutor:
                     "Use a file system that all machines share, under one path, or a URL."
                 )
 
-    def run(
-        self,
-        make_batches: Callable[[int], Iterator[tuple[Mapping[Any, Any], dict[Hashable, int]]]],
-        on_done: Callable[[int], object],
-    ) -> None:
+    def run(self, make_batches: BatchFactory, on_done: Callable[[int], object]) -> None:
         """Submit another batch whenever the scheduler runs short of tasks, for the workers that it has by then."""
         batches = make_batches(1)
         weights: dict[distributed.Future, int] = {}  # of the tasks that have not ended
@@ -136,10 +137,15 @@ class DistributedExecutor:
         def submit_batches() -> int | None:
             """Return the number of tasks at which to submit more, or None if no batch is left."""
             n_threads = sum(self.client.nthreads().values())
-            threshold = max(_MIN_QUEUED_TASKS, _MIN_QUEUED_TASKS_PER_THREAD * n_threads)
-            for graph, batch_weights in batches:
-                futures = self.client.get(graph, list(batch_weights), sync=False)
-                weights.update(zip(futures, batch_weights.values(), strict=True))
+            min_tasks_left = max(_MIN_TASKS_LEFT, _MIN_TASKS_LEFT_PER_THREAD * n_threads)
+            for batch in batches:
+                n_blocks_left = len(batch.weights) + batch.n_later_tasks
+                bundle_size = min(MAX_BUNDLE_BLOCKS, n_blocks_left // min_tasks_left)
+                bundled = bundle_blocks(batch, bundle_size)
+                min_tasks = _MIN_QUEUED_BLOCKS * len(bundled.weights) // len(batch.weights)
+                threshold = max(min_tasks, _MIN_QUEUED_TASKS_PER_THREAD * n_threads)
+                futures = self.client.get(bundled.graph, list(bundled.weights), sync=False)
+                weights.update(zip(futures, bundled.weights.values(), strict=True))
                 completed.update(futures)
                 if len(weights) > threshold:
                     return threshold

@@ -8,10 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol
 
 from xr_mueller._errors import MuellerError, MuellerImportError, check_flag, is_positive_int, logger, warn
 from xr_mueller._options import thread_limit
+from xr_mueller._pipeline.batch import BatchFactory
 from xr_mueller._pipeline.progress import load_tqdm
 
 if TYPE_CHECKING:
@@ -19,17 +20,6 @@ if TYPE_CHECKING:
 
 # The threads wait for each other at the end of a batch, so a batch has at least this many tasks for each thread.
 _MIN_TASKS_PER_THREAD = 16
-
-
-class Batch(NamedTuple):
-    """A dask graph, and the tasks in it that are to be run."""
-
-    graph: Mapping[Any, Any]
-    weights: dict[Any, int]  # by the key of each of those tasks: the bytes that it reads
-
-
-# Takes the least number of tasks that a batch should have.
-BatchFactory: TypeAlias = Callable[[int], Iterator[Batch]]
 
 
 class Executor(Protocol):
@@ -67,7 +57,7 @@ class ThreadsExecutor:
             on_done(weights.get(key, 0))
 
         with self._start_pool() as pool:
-            for graph, weights in make_batches(_MIN_TASKS_PER_THREAD * self.n_threads):
+            for graph, weights, _ in make_batches(_MIN_TASKS_PER_THREAD * self.n_threads):
                 # In dask's order: start, start_state, pretask, posttask, finish.
                 callbacks = (None, None, None, partial(after_task, weights), None)
                 get(graph, list(weights), pool=pool, callbacks=[callbacks])

@@ -14,8 +14,8 @@ from xr_mueller._core import chunking
 from xr_mueller._core.chunking import Region, Tiling
 from xr_mueller._core.graphs import Graph, TaskIndex, fuse_tasks, get_array_layers
 from xr_mueller._io.lazy import get_chunk_shape
+from xr_mueller._pipeline.batch import Batch
 from xr_mueller._pipeline.blocks import Block, VariableGroup
-from xr_mueller._pipeline.executors import Batch
 
 if TYPE_CHECKING:
     from dask.task_spec import Task
@@ -64,7 +64,9 @@ class TaskBatches:
                 # This happens with a mean over the whole source, which every page would compute again.
                 batch, _ = self._make_write_batch([*blocks, *(block for page in pages for block in page)])
             graph = fuse_tasks(batch.graph, batch.weights, keep=self.graphs.is_annotated)
-            yield Batch(self.graphs.with_annotations(graph), batch.weights)
+            n_later_pages = self.n_pages - 1 - blocks[-1].page
+            n_later_tasks = self.n_blocks * n_later_pages // self.n_pages
+            yield Batch(self.graphs.with_annotations(graph), batch.weights, n_later_tasks)
 
     def _make_write_batch(self, blocks: Sequence[Block]) -> tuple[Batch, int]:
         """Return the batch, and how many of its tasks come from the graph of the source."""

@@ -14,6 +14,7 @@ from xr_mueller._core.layout import split_variables
 from xr_mueller._errors import MuellerError, logger
 from xr_mueller._io.lazy import rechunk
 from xr_mueller._pipeline.append.commit import AppendCommit
+from xr_mueller._pipeline.batch import Batch
 from xr_mueller._pipeline.blocks import (
     Block,
     BlockCheckpoint,
@@ -21,7 +22,7 @@ from xr_mueller._pipeline.blocks import (
     BlockTask,
     VariableGroup,
 )
-from xr_mueller._pipeline.executors import Batch, Executor
+from xr_mueller._pipeline.executors import Executor
 from xr_mueller._pipeline.fingerprint import PathFilter
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.progress import show_progress

@@ -1,6 +1,7 @@
 """Our stores, as tensorstore and the NetCDF library read them. The manual lists what these cannot read."""
 
 import json
+import shutil
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import tensorstore
 import xarray as xr
+import zarr
 
 from tests.command import convert
 from tests.instrument import bench
@@ -117,11 +119,27 @@ def test_an_infinite_bound_still_limits_the_valid_range(tmp_path, out):
         xr.testing.assert_equal(converted, source)
 
 
+def parse_metadata(files):
+    names = [name for name in files if name.rpartition("/")[2] in ZARR_METADATA_FILES]
+    return {name: json.loads(files[name].to_bytes()) for name in names}
+
+
+@both_versions
+def test_the_consolidated_metadata_is_that_of_zarr(out, zarr_format):
+    ds = with_odd_attrs().assign(organ=("t", ["bone", "fat", "skin"]), scalar=1)
+    file = out / ("zarr.json" if zarr_format == 3 else ".zmetadata")
+    for frames in ([0], [1, 2]):
+        filter_store(ds.isel(t=frames), out, append="t", zarr_format=zarr_format)
+        ours = json.loads(file.read_bytes())
+        zarr.consolidate_metadata(shutil.copytree(out, out.with_name(f"copy{len(frames)}")))
+        assert ours == json.loads((out.with_name(f"copy{len(frames)}") / file.name).read_bytes())
+
+
 @contextmanager
 def as_first_release():
     """Write Zarr as xr-mueller 0.1.0 did: NaN and Infinity as bare words, and zlib in version 2 as gzip."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(zarr_writer, "_make_metadata_strict", lambda files: None)
+        patch.setattr(zarr_writer, "_make_metadata_strict", parse_metadata)
         patch.setattr(zarr_writer, "_make_missing_value_finite", lambda variable: None)
         patch.setattr("xr_mueller._pipeline.encoding.math", SimpleNamespace(isfinite=lambda value: True))
         patch.setattr(numcodecs, "Zlib", numcodecs.GZip)

@@ -29,7 +29,7 @@ _MIN_BYTES_PER_THREAD = 2**22
 class _Cell(NamedTuple):
     """A file or a chunk, and what a read takes from it."""
 
-    index: tuple[int, ...]  # on its grid
+    grid_index: tuple[int, ...]
     source: SliceKey  # the selected values within the cell
     target: SliceKey  # their place in the result
 
@@ -107,7 +107,7 @@ class ChunkReader:
         if spans is None:
             return False
         chunks = _list_cells(key_to_ranges(source, chunk_format.file_shape), chunk_format.chunk_shape)
-        indices = tuple(zip(*(chunk.index for chunk in chunks), strict=True))
+        indices = tuple(zip(*(chunk.grid_index for chunk in chunks), strict=True))
         numbers = np.ravel_multi_index(indices, chunk_format.chunks_per_file).tolist()
         for chunk, number in zip(chunks, numbers, strict=True):
             if number not in spans:
