@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import dask
@@ -17,7 +18,7 @@ import xarray as xr
 
 import xr_mueller
 from benchmarks.measure import Row, best_times
-from benchmarks.pipeline import CHUNKS, LZ4, SIZES, THREADS
+from benchmarks.pipeline import CHUNKS, LZ4, SIZES, THREADS, repeat
 from xr_mueller._fs.atomic import BackgroundSyncer, sync_tree
 
 SMALL = (1, 60, 70, 4, 4)
@@ -60,9 +61,9 @@ def copy_with_bare_loop(source: Path, target: Path) -> None:
     sync_tree(str(target))
 
 
-def median_write_times(target: Path, *writers: Callable[[], object]) -> np.ndarray:
+def median_write_times(target: Path, *writers: Callable[[], object], turns: int) -> np.ndarray:
     """Return for each writer its time by the clock, and its processor time. The writers take turns."""
-    times = np.empty((21, len(writers), 2))
+    times = np.empty((turns, len(writers), 2))
     for turn, k in np.ndindex(times.shape[:2]):
         shutil.rmtree(target, ignore_errors=True)
         if hasattr(os, "sync"):
@@ -88,19 +89,22 @@ def measure_summary(source: Path, layout: str, at_most: float) -> Row:
     )
 
 
-def measure_filter(source: Path, target: Path) -> Iterator[Row]:
+def measure_filter(source: Path, target: Path, turns: int) -> list[Row]:
+    """Return the ratios by the clock, and in processor time."""
     ours, bare = median_write_times(
         target,
         lambda: xr_mueller.filter_store(source, target, workers=THREADS, progress=False),
         lambda: copy_with_bare_loop(source, target),
+        turns=turns,
     )
     names = [
         "`filter_store` against a loop that decodes, encodes, writes and syncs",
         "The same, in processor time",
     ]
-    for k, at_most in enumerate([1.2, 1.3]):
-        detail = f"{ours[k]:.2f} s against {bare[k]:.2f} s"
-        yield Row(names[k], ours[k] / bare[k], at_most=at_most, detail=detail)
+    return [
+        Row(name, ours[k] / bare[k], at_most=at_most, detail=f"{ours[k]:.2f} s against {bare[k]:.2f} s")
+        for k, (name, at_most) in enumerate(zip(names, [1.2, 1.3], strict=True))
+    ]
 
 
 def rows() -> Iterator[Row]:
@@ -119,4 +123,9 @@ def rows() -> Iterator[Row]:
             os.sync()
         for source, (layout, (_, at_most)) in zip(sources, LAYOUTS.items(), strict=True):
             yield measure_summary(source, layout, at_most)
-        yield from measure_filter(sources[0], Path(folder, "target.zarr"))
+        target, larger = Path(folder, "target.zarr"), Path(folder, "larger.zarr")
+        yield from measure_filter(sources[0], target, turns=21)
+        repeat(sources[0], larger, 5)
+        warnings.filterwarnings("ignore", "Failed to open")
+        by_clock, _ = measure_filter(larger, target, turns=7)
+        yield replace(by_clock, what="The same by the clock, for five times the data", at_most=None)

@@ -51,6 +51,6 @@ def rows() -> Iterator[Row]:
         planes = _split_into_planes(t)
         opened = xr_mueller.open_mueller(planes, chunks=dict.fromkeys(cubes.DIMS, -1)).mueller_matrix
         yield measure(
-            "The nine planes of T3 to matrices", partial(opened.compute, scheduler="synchronous"), 2
+            "The nine planes of T3 to matrices", partial(opened.persist, scheduler="synchronous"), 2
         )
         yield measure("`product` of two cubes", partial(xr_mueller.product, m, m.copy()), 2.5)

@@ -14,9 +14,11 @@ from zarr.storage import MemoryStore
 from xr_mueller._compat.xarray import (
     NetCDFStore,
     VerbatimZarrStore,
+    ZarrStoreWithReaders,
     as_lazy_array,
     create_variables,
     encode_variable,
+    find_zarr_reader,
     get_netcdf_lock,
 )
 
@@ -49,6 +51,20 @@ def test_a_lazy_array_reads_no_more_than_is_indexed():
     array = RecordingArray()
     xr.Variable(("y", "x"), as_lazy_array(array))[1:3][1, 4:].load()
     assert [VALUES[key].tolist() for key in array.keys] == [[[16, 17]]]
+
+
+def test_a_reader_serves_a_zarr_array_and_is_found_only_while_the_values_are_its_own():
+    files = MemoryStore()
+    xr.Dataset({"a": (("y", "x"), np.zeros((3, 3)))}).to_zarr(files, consolidated=False)
+    store, reader = ZarrStoreWithReaders.open_group(files, consolidated=False), np.arange(9.0).reshape(3, 3)
+    store.readers = {"a": reader}
+    variable = xr.open_dataset(store, engine="store", decode_cf=False, cache=False).variables["a"]
+    assert find_zarr_reader(variable) is find_zarr_reader(variable[:, :3]) is reader
+    for changed in (variable[::-1], variable[1:], variable[[2, 1, 0]], variable.T, variable[0]):
+        assert find_zarr_reader(changed) is None
+    assert_array_equal(variable[::-1, 1], [7, 4, 1])
+    variable[0, 0] = 5
+    assert find_zarr_reader(variable) is None
 
 
 def test_the_netcdf_lock_holds_up_the_reads_of_xarray(tmp_path):
@@ -91,6 +107,14 @@ def test_a_zarr_store_gets_its_metadata_and_no_values():
     assert_array_equal(writes["raw"].values, VALUES[:, 0])
     group = zarr.open_group(MemoryStore(files), mode="r")
     assert ("_FillValue" in group["raw"].attrs, "_FillValue" in group["decoded"].attrs) == (False, True)
+
+
+def test_a_zarr_store_offers_each_new_array_to_our_function():
+    offered = []
+    store = VerbatimZarrStore.open_group(MemoryStore(), mode="w")
+    store.create_array = offered.append
+    create_variables(xr.Dataset({"a": ("x", [1.0, 2.0])}), store)
+    assert [(new.name, new.shape) for new in offered] == [("a", (2,))]
 
 
 def test_a_netcdf_file_gets_its_metadata_and_no_values(tmp_path):

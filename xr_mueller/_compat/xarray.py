@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -93,6 +93,7 @@ class _ZarrArrayWithReader(ZarrArrayWrapper):
 
     def __init__(self, array: Any, reader: LazyReadable) -> None:
         super().__init__(array)
+        self.reader = reader
         self.sliced = _SlicedBackendArray(reader)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
@@ -113,6 +114,21 @@ class ZarrStoreWithReaders(xr.backends.ZarrStore):
         return xr.Variable(
             variable.dims, indexing.LazilyIndexedArray(array), variable.attrs, variable.encoding
         )
+
+
+def find_zarr_reader(variable: xr.Variable) -> LazyReadable | None:
+    """Return the reader of `ZarrStoreWithReaders` whose values are exactly those of the variable, or else None.
+
+    This is an optimisation. On None, the caller indexes the variable, through several of xarray's wrappers.
+    """
+    array: Any = getattr(variable, "_data", None)
+    while type(array) in (indexing.CopyOnWriteArray, indexing.LazilyIndexedArray):
+        if isinstance(array, indexing.LazilyIndexedArray):
+            is_forward = all(isinstance(each, slice) and (each.step or 1) == 1 for each in array.key.tuple)
+            if not is_forward or array.shape != array.array.shape:
+                return None
+        array = array.array
+    return array.reader if isinstance(array, _ZarrArrayWithReader) else None
 
 
 def get_netcdf_lock() -> Any:
@@ -151,10 +167,32 @@ class _VerbatimMixin:
         return name in self.verbatim_names and is_storable
 
 
+class NewArray(NamedTuple):
+    """A Zarr array that xarray is about to create."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fill_value: Any
+    encoding: Mapping[str, Any]  # further keywords for Zarr
+    attrs: Mapping[str, Any]
+
+
 class VerbatimZarrStore(_VerbatimMixin, xr.backends.ZarrStore):
-    """xarray's Zarr store, for `create_variables`."""
+    """xarray's Zarr store, for `create_variables`.
+
+    `create_array` may make an array in a quicker way than Zarr, or return None. This is an optimisation: xarray has
+    no public hook for it, and if its private one is renamed, Zarr makes all arrays.
+    """
 
     verbatim_kinds = "biufcmM"
+    create_array: Callable[[NewArray], Any] | None = None
+
+    def _create_new_array(self, **arguments: Any) -> Any:
+        array = None
+        if self.create_array is not None and arguments.keys() == set(NewArray._fields):
+            array = self.create_array(NewArray(**arguments))
+        return super()._create_new_array(**arguments) if array is None else array
 
 
 class NetCDFStore(_VerbatimMixin, xr.backends.NetCDF4DataStore):

@@ -87,6 +87,17 @@ def apply_to_cube(op: Operation, cube: Cube, *others: object, **options: object)
 
     If the first output replaces the matrices, return the cube's object with the new values and any other outputs.
     """
+    matrices, results = apply_and_keep_apart(op, cube, *others, **options)
+    if matrices is None or results is None:
+        return results if matrices is None else matrices
+    return matrices.assign(results.data_vars.variables)
+
+
+def apply_and_keep_apart(op: Operation, cube: Cube, *others: object, **options: object) -> tuple[Any, Any]:
+    """Run an operation on a cube. Return the cube's object with new matrices, and the other outputs.
+
+    Either is None if the operation has no such output.
+    """
     call = _prepare_call(op, cube, others, options)
     bound, variables, core_dims = call.bound, call.variables, call.core_dims
 
@@ -104,11 +115,9 @@ def apply_to_cube(op: Operation, cube: Cube, *others: object, **options: object)
         for output, result in zip(new_outputs, results[n_replaced:], strict=True)
     }
     if not bound.rewrites_input:
-        return cube.wrap_results(new_variables, new_dims, as_dataset=len(new_variables) > 1)
-    obj = _replace_matrices(cube, variables, results[:n_replaced], bound.outputs[0])
-    if not new_variables:
-        return obj
-    return obj.assign(cube.wrap_results(new_variables, new_dims, as_dataset=True).data_vars.variables)
+        return None, cube.wrap_results(new_variables, new_dims, as_dataset=len(new_variables) > 1)
+    matrices = _replace_matrices(cube, variables, results[:n_replaced], bound.outputs[0])
+    return matrices, cube.wrap_results(new_variables, new_dims, as_dataset=True) if new_variables else None
 
 
 def apply_for_reduction(op: Operation, cube: Cube, *others: object, **options: object) -> xr.Variable:

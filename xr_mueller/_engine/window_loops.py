@@ -79,11 +79,11 @@ def _sum_bins(
                     store(scratch, k * lanes, load(scratch, k * lanes, zero) + pixel)
 
             if bin_columns == 2:  # with a constant, LLVM removes the inner loop
-                _add_neighbours(scratch, bin_sums, width, 2, zero)
+                _add_bins(scratch, bin_sums, width, 2, zero)
             else:
-                _add_neighbours(scratch, bin_sums, width, bin_columns, zero)
+                _add_bins(scratch, bin_sums, width, bin_columns, zero)
             first = (image * out_shape[0] + out_row) * out_shape[1] + left
-            _store_results(scratch, bin_sums, divisors, out, first, width, zero)
+            _store_results(scratch, bin_sums, 1, divisors, out, first, width, zero)
 
 
 @_compile_inline
@@ -123,9 +123,12 @@ def _sum_moving_windows(
         spare = (height + 2 * row_margin + 1) * pitch
         _sum_in_place(scratch, 0, height * pitch, pitch, window[0], spare)
         for k in range(height):
-            _sum_in_place(scratch, k * pitch, width * lanes, lanes, window[1], spare)
             first = (image * n_rows + top + k) * n_columns + left
-            _store_results(scratch, k * pitch, divisors, out, first, width, zero)
+            if lanes > 1 and window[1] < 2 * _RADIX:  # the additions then hide the time of the division
+                _store_results(scratch, k * pitch, window[1], divisors, out, first, width, zero)
+            else:
+                _sum_in_place(scratch, k * pitch, width * lanes, lanes, window[1], spare)
+                _store_results(scratch, k * pitch, 1, divisors, out, first, width, zero)
 
 
 @_compile_inline
@@ -168,14 +171,22 @@ def _clear(scratch: np.ndarray, start: int, stop: int) -> None:
 
 
 @_compile_inline
-def _add_neighbours(scratch: np.ndarray, target: int, n_bins: int, bin_size: int, zero: Vector) -> None:
+def _add_bins(scratch: np.ndarray, target: int, n_bins: int, bin_size: int, zero: Vector) -> None:
     """Add up the pixels at the start of the scratch in bins, and write the sums from `target` on."""
     lanes = count_lanes(zero)
     for number in range(n_bins):
-        total = load(scratch, number * bin_size * lanes, zero)
-        for k in range(1, bin_size):
-            total = total + load(scratch, (number * bin_size + k) * lanes, zero)
-        store(scratch, target + number * lanes, total)
+        store(
+            scratch, target + number * lanes, _add_pixels(scratch, number * bin_size * lanes, bin_size, zero)
+        )
+
+
+@_compile_inline
+def _add_pixels(scratch: np.ndarray, start: int, count: int, zero: Vector) -> Vector:
+    """Return the sum of `count` consecutive pixels."""
+    total = load(scratch, start, zero)
+    for k in range(1, count):
+        total = total + load(scratch, start + k * count_lanes(zero), zero)
+    return total
 
 
 @register_jitable
@@ -220,18 +231,22 @@ def _add_terms(
 def _store_results(
     scratch: np.ndarray,
     start: int,
+    n_terms: int,
     divisors: np.ndarray,
     out: np.ndarray,
     first: int,
     count: int,
     zero: Vector,
 ) -> None:
-    """Write `count` sums to the pixels of `out` from `first` on. Divide them, unless there are no `divisors`."""
+    """Write `count` pixels of `out` from `first` on, each the sum of `n_terms` neighbours in the scratch.
+
+    The sums are divided, unless there are no `divisors`.
+    """
     lanes = count_lanes(zero)
     if divisors.size:
         for k in range(count):
-            mean = load(scratch, start + k * lanes, zero) / load(divisors, first + k, 0.0)
-            store(out, (first + k) * lanes, mean)
+            total = _add_pixels(scratch, start + k * lanes, n_terms, zero)
+            store(out, (first + k) * lanes, total / load(divisors, first + k, 0.0))
     else:
         for k in range(count):
-            store(out, (first + k) * lanes, load(scratch, start + k * lanes, zero))
+            store(out, (first + k) * lanes, _add_pixels(scratch, start + k * lanes, n_terms, zero))

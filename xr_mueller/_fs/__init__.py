@@ -12,6 +12,7 @@ shell          Quote a command for this system's shell.
 atomic         Write local files so that they survive a killed process or a power cut.
 errors         Turn a failure of storage into a `MuellerError` with a hint.
 retry          Repeat a request that failed for a transient reason.
+threads        Pools of threads that wait for storage.
 remote         What `FsPath` needs for URLs: file systems, HTTP listings, copies on Azure, downloads.
 s3             Requests to S3 for which s3fs would make two.
 sessions       The base class of our own file systems in `ftp` and `sftp`.

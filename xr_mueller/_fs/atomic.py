@@ -15,7 +15,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
@@ -23,6 +23,7 @@ from typing import TYPE_CHECKING
 
 from xr_mueller._fs import local
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS
+from xr_mueller._fs.threads import get_thread_pool
 
 if TYPE_CHECKING:
     import numpy as np
@@ -223,13 +224,16 @@ def sync_path(path: str, sync: SyncFunction = fsync) -> None:
 def sync_tree(folder: str) -> None:
     """Wait until a folder and everything below it is on the disk."""
     remaining = (path for path, _ in local.walk(folder))
-    with ThreadPoolExecutor(_TREE_SYNC_THREADS) as pool:
-        while True:
-            batch = list(islice(remaining, _TREE_SYNC_BATCH_PATHS))
-            if not batch:
-                break
-            paths_per_thread = [batch[first::_TREE_SYNC_THREADS] for first in range(_TREE_SYNC_THREADS)]
-            list(pool.map(partial(_sync_paths, sync=send_to_drive), paths_per_thread))
+    pool = get_thread_pool("sync", _TREE_SYNC_THREADS)
+    while True:
+        batch = list(islice(remaining, _TREE_SYNC_BATCH_PATHS))
+        if not batch:
+            break
+        shares = [batch[first::_TREE_SYNC_THREADS] for first in range(_TREE_SYNC_THREADS)]
+        futures = [pool.submit(_sync_paths, share, send_to_drive) for share in shares]
+        wait(futures)  # also after an error, since Windows cannot remove a file that is still open
+        for future in futures:
+            future.result()
     sync_path(folder)
 
 

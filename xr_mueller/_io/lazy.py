@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xr_mueller._compat.xarray import find_zarr_reader
 from xr_mueller._core import chunking
 from xr_mueller._core.chunking import ChunkShape
 from xr_mueller._core.matrix_dims import find_matrix_sized_dims
@@ -34,9 +35,15 @@ class VariableReader:
         self.shape = variable.shape
         self.ndim = variable.ndim
         self.dtype = variable.dtype
+        self.zarr_reader = find_zarr_reader(variable)
 
     def __getitem__(self, key: tuple[slice | int, ...]) -> np.ndarray:
         with wrap_errors(f"Cannot read {self.label}{self._describe_region(key)}", RESTORE_HINT):
+            slices = tuple(
+                each for each in np.index_exp[key] if isinstance(each, slice) and each.step in (None, 1)
+            )
+            if self.zarr_reader is not None and len(slices) == self.ndim:
+                return self.zarr_reader[slices]
             values = self.variable[key].to_numpy()
         if self.dtype.kind in "SU":
             # A single string comes back only as wide as it is, and dask would cut all others to that width.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_mueller._core.apply import apply
+from xr_mueller._core.apply import apply_and_keep_apart
 from xr_mueller._core.chunking import Region
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.operation import DEFAULT_TOL
@@ -70,7 +70,7 @@ class Recipe:
 
     def prepare(self, block: xr.Dataset, region: Region | None = None) -> xr.Dataset:
         """Return the matrices that are tested: completed and averaged, if the options ask for that."""
-        matrices = block.drop_vars(SOURCE_TOLERANCE, errors="ignore")
+        matrices = block.drop_vars(SOURCE_TOLERANCE) if SOURCE_TOLERANCE in block else block
         if self.options.complete:
             misfit = (
                 misfit_for_tolerance(block[SOURCE_TOLERANCE]) if self.max_misfit is None else self.max_misfit
@@ -94,8 +94,9 @@ class Recipe:
             flags = status(matrices, dims=self.matrix_dims, **test_options).variable
         else:
             tol, repair = test_options.pop("tol"), options.repair or "none"
-            result = apply(screen, matrices, tol, dims=self.matrix_dims, repair=repair, **test_options)
-            matrices, flags = result.drop_vars(STATUS), result.variables[STATUS]
+            cube = Cube(matrices, dims=self.matrix_dims)
+            matrices, others = apply_and_keep_apart(screen, cube, tol, repair=repair, **test_options)
+            flags = others.variables[STATUS]
         flags.attrs.pop(CALL_ATTR, None)
         flags.attrs |= self._make_status_attrs()
         return matrices, flags

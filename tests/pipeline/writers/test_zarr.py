@@ -135,11 +135,31 @@ def test_the_consolidated_metadata_is_that_of_zarr(out, zarr_format):
         assert ours == json.loads((out.with_name(f"copy{len(frames)}") / file.name).read_bytes())
 
 
+@pytest.mark.parametrize("compression", ["lz4", "zstd", "zlib", "none"])
+def test_the_files_are_those_that_zarr_would_write(tmp_path, monkeypatch, compression):
+    ds = with_odd_attrs().assign(
+        scalar=1.5,
+        long=("n", np.arange(8000, dtype="i8")),
+        longer=("m", np.arange(10**5, dtype="f4")),
+        half=("t", np.ones(3, "f2")),
+        packed=("t", np.array([1, -9, 3], "i2"), {"_FillValue": np.int16(-9)}),
+        empty=("none", np.empty(0)),
+    )
+    ds["half"].encoding["fill_value"] = -np.inf
+    filter_store(ds, tmp_path / "ours.zarr", compression=compression, add=["purity"])
+    monkeypatch.setattr(zarr_writer, "create_plain_array", lambda *_: None)
+    filter_store(ds, tmp_path / "theirs.zarr", compression=compression, add=["purity"])
+    files = list((tmp_path / "theirs.zarr").glob("*/zarr.json"))
+    assert len(files) > 10
+    for file in files:
+        assert (tmp_path / "ours.zarr" / file.parent.name / file.name).read_text() == file.read_text()
+
+
 @contextmanager
 def as_first_release():
     """Write Zarr as xr-mueller 0.1.0 did: NaN and Infinity as bare words, and zlib in version 2 as gzip."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(zarr_writer, "_make_metadata_strict", parse_metadata)
+        patch.setattr(zarr_writer, "make_metadata_strict", parse_metadata)
         patch.setattr(zarr_writer, "_make_missing_value_finite", lambda variable: None)
         patch.setattr("xr_mueller._pipeline.encoding.math", SimpleNamespace(isfinite=lambda value: True))
         patch.setattr(numcodecs, "Zlib", numcodecs.GZip)

@@ -136,7 +136,11 @@ class ZarrGroups:
             with_known_arrays(group, arrays), mode="r", use_zarr_fill_value_as_mask=is_format_2
         )
         backend.readers = self._make_readers(arrays)
-        ds = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
+        # The constructor makes the indexes in a third of the time that `open_dataset` takes for that.
+        opened = xr.open_dataset(
+            backend, engine="store", decode_cf=False, cache=False, create_default_indexes=False
+        )
+        ds = xr.Dataset(opened.variables, attrs=opened.attrs)
         storage: dict[Hashable, Storage] = {}
         for name in arrays.keys() & ds.variables.keys():
             if is_format_2:

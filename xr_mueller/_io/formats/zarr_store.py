@@ -8,12 +8,10 @@ returns the fill value. Zarr and Blosc also read past the end of a truncated chu
 from __future__ import annotations
 
 import asyncio
-import os
 import posixpath
 from collections.abc import AsyncIterator, Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from math import prod
 from typing import TYPE_CHECKING, TypeVar
 
@@ -22,6 +20,7 @@ from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store, SuffixByt
 from xr_mueller._fs.errors import NOT_FOUND_ERRORS, VanishedError, must_propagate
 from xr_mueller._fs.path import MAX_CONCURRENT_REQUESTS, ZARR_METADATA_FILES, ZARR_ROOT_FILES, FsPath
 from xr_mueller._fs.retry import is_transient
+from xr_mueller._fs.threads import get_thread_pool
 from xr_mueller._io.checks import count_chunks
 from xr_mueller._io.formats.zarr_codecs import Framing, get_file_shape, make_damage_error
 
@@ -74,7 +73,7 @@ class CheckedStore(Store):
         if self.fs_path.is_local:
             snapshots: Iterable[_ArraySnapshot] = map(take_snapshot, new.values())
         else:
-            snapshots = _get_thread_pool(os.getpid()).map(take_snapshot, new.values())
+            snapshots = get_thread_pool("read", MAX_CONCURRENT_REQUESTS).map(take_snapshot, new.values())
         self._snapshots.update(zip(new, snapshots, strict=True))
 
     def _find_snapshot(self, key: str) -> _ArraySnapshot | None:
@@ -146,7 +145,7 @@ class CheckedStore(Store):
 
     async def _run_in_thread(self, function: Callable[..., _Result], *args: object) -> _Result:
         # The event loop's own pool has too few threads to wait on a network.
-        pool = None if self.fs_path.is_local else _get_thread_pool(os.getpid())
+        pool = None if self.fs_path.is_local else get_thread_pool("read", MAX_CONCURRENT_REQUESTS)
         return await asyncio.get_running_loop().run_in_executor(pool, function, *args)
 
     async def _get_metadata(self, function: Callable[[str], _Result], key: str) -> _Result:
@@ -187,12 +186,6 @@ class CheckedStore(Store):
 
     def list(self) -> AsyncIterator[str]:
         return self.list_prefix("")
-
-
-@cache
-def _get_thread_pool(process_id: int) -> ThreadPoolExecutor:
-    """Return the pool for remote reads. Each process has its own, since threads do not survive a fork."""
-    return ThreadPoolExecutor(MAX_CONCURRENT_REQUESTS, "xr-mueller-read")
 
 
 class _ArraySnapshot:

@@ -20,15 +20,9 @@ from xr_mueller._pipeline.chunks import StoredShapes, choose_growing_chunks
 from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.recipe import STATUS
 from xr_mueller._pipeline.target import Target
-from xr_mueller._pipeline.writers.zarr import (
-    Documents,
-    ZarrWriter,
-    dump_metadata,
-    to_buffer,
-    to_strict_metadata,
-    write_template,
-)
+from xr_mueller._pipeline.writers.zarr import ZarrWriter, write_template
 from xr_mueller._pipeline.writers.zarr_chunks import ChunkWriter
+from xr_mueller._pipeline.writers.zarr_metadata import Documents, dump_metadata, to_buffer, to_strict_metadata
 
 # These attributes say how the stored numbers are read, so the target keeps its own.
 _PROTECTED_ATTRS = (*VALUE_ATTRS, *REFERENCE_ATTRS, FORMAT_ATTR, "dtype", "_Encoding")

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import json
 import math
 import os
 import warnings
 from collections.abc import Callable, Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 import zarr
 from dask import is_dask_collection
 from zarr.abc.buffer import Buffer
-from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from xr_mueller._compat.xarray import PendingWrite, SliceKey, VerbatimZarrStore, create_variables
@@ -29,12 +28,15 @@ from xr_mueller._pipeline.plan import Plan
 from xr_mueller._pipeline.target import Target
 from xr_mueller._pipeline.writers import RESULT_NAME, wrap_write_errors
 from xr_mueller._pipeline.writers.zarr_chunks import ChunkEncoder, ChunkWriter, make_compressors
+from xr_mueller._pipeline.writers.zarr_metadata import (
+    consolidate_metadata,
+    create_plain_array,
+    make_metadata_strict,
+    to_buffer,
+)
 
 if TYPE_CHECKING:
     import dask.array
-
-Documents = dict[str, Any]
-"""The parsed metadata files of a store, by their paths."""
 
 
 class ZarrWriter:
@@ -57,7 +59,7 @@ class ZarrWriter:
             # Fixed-width text is xarray's default too.
             warnings.filterwarnings("ignore", ".*does not have a Zarr V3 specification")
             self._create_arrays(plan)
-        _consolidate_metadata(self.memory_files, _make_metadata_strict(self.memory_files), target.zarr_format)
+        consolidate_metadata(self.memory_files, make_metadata_strict(self.memory_files), target.zarr_format)
 
     def _create_arrays(self, plan: Plan) -> None:
         """Fill `memory_files`, and `encoded` and `chunk_writers` for the lazy variables."""
@@ -132,6 +134,8 @@ def write_template(
     store = VerbatimZarrStore.open_group(
         MemoryStore(files), mode="w", zarr_format=target.zarr_format, write_empty=True, safe_chunks=False
     )
+    if target.zarr_format == 3:
+        store.create_array = partial(create_plain_array, files)
     lazy_writes = []
     for write in create_variables(template, store, verbatim=raw_storage.keys()):
         if is_dask_collection(write.values):
@@ -182,63 +186,3 @@ def _make_missing_value_finite(variable: xr.Variable) -> None:
     del attrs["missing_value"]
     if remaining:
         attrs["missing_value"] = remaining if len(remaining) > 1 else remaining[0]
-
-
-def _make_metadata_strict(files: dict[str, Buffer]) -> Documents:
-    """Rewrite the metadata files that are not strict JSON. The others keep their bytes. Return all of them, parsed."""
-    documents = {}
-    for name, buffer in files.items():
-        if name.rpartition("/")[2] in ZARR_METADATA_FILES:
-            document = json.loads(buffer.to_bytes())
-            documents[name] = to_strict_metadata(document)
-            if documents[name] != document:
-                files[name] = to_buffer(dump_metadata(documents[name]))
-    return documents
-
-
-def _consolidate_metadata(files: dict[str, Buffer], documents: Documents, zarr_format: int) -> None:
-    """Add the consolidated metadata to the `files` of a store that has no subgroups.
-
-    `zarr.consolidate_metadata` gives the same content, but builds an object for each array first.
-    """
-    if zarr_format == 2:
-        name = ".zmetadata"
-        others = {path: documents[path] for path in sorted(documents) if path != name}
-        root = {"metadata": others, "zarr_consolidated_format": 1}
-    else:
-        name = "zarr.json"
-        arrays = {path.rpartition("/")[0]: documents[path] for path in sorted(documents) if path != name}
-        consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
-        root = documents[name] | {"consolidated_metadata": consolidated}
-    files[name] = to_buffer(dump_metadata(root))
-
-
-def to_strict_metadata(document: object, key: str = "") -> Any:
-    """Convert parsed Zarr metadata to strict JSON. Earlier releases and xarray write NaN as a bare word.
-
-    An infinite `missing_value` stays as it is, since only this number marks the stored values as missing.
-
-    >>> to_strict_metadata({"attributes": {"offset": math.nan, "missing_value": [math.nan, -1.0]}})
-    {'attributes': {'offset': 'NaN', 'missing_value': [-1.0]}}
-    """
-    if isinstance(document, dict):
-        return {
-            name: to_strict_metadata(value, name)
-            for name, value in document.items()
-            if not (name == "missing_value" and _is_nan(value))
-        }
-    if key != "missing_value":
-        return to_json_value(document)
-    return [mark for mark in document if not _is_nan(mark)] if isinstance(document, list) else document
-
-
-def _is_nan(value: object) -> bool:
-    return isinstance(value, float) and math.isnan(value)
-
-
-def dump_metadata(document: object) -> bytes:
-    return json.dumps(document, indent=2).encode()
-
-
-def to_buffer(data: bytes) -> Buffer:
-    return default_buffer_prototype().buffer.from_bytes(data)
