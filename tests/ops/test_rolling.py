@@ -225,6 +225,17 @@ def test_smooth_under_map_blocks():
     xr.testing.assert_identical(found.compute(), xm.smooth(separate(), x=3))
 
 
+@pytest.mark.parametrize("dims", [("y", "x"), ("x", "y")])
+def test_binned_coordinates_keep_their_bits_from_release_to_release(dims):
+    """An append compares them with those in the target."""
+    lat = np.random.default_rng(0).random((4, 21))
+    ds = xr.DataArray(M[:4, :21], dims=("y", "x", "row", "col"))
+    binned = ds.assign_coords(lat=xr.Variable(("y", "x"), lat).transpose(*dims)).mueller.coarsen(x=3, y=4)
+    rows = lat[0] + lat[1] + lat[2] + lat[3]
+    assert binned.lat.dims == dims
+    np.testing.assert_array_equal(binned.lat.squeeze(), (rows[::3] + rows[1::3] + rows[2::3]) / 12)
+
+
 def test_integers_do_not_overflow():
     counts = np.full((4, 4, 4), 60000, "uint16")
     assert (xm.coarsen(counts, {0: 4}) == 60000.0).all()

@@ -115,6 +115,7 @@ class OpenFile:
 
     def read(self, start: int, count: int) -> bytes:
         """Return `count` bytes, or fewer if the file ends before."""
+        count = max(0, min(count, self.size - start))
         self._seek(start)
         part = os.read(self._descriptor, min(count, _MAX_READ_BYTES))
         parts, n_read = [part], len(part)

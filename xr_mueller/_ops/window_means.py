@@ -4,7 +4,7 @@ One task averages all elements of a block. `_engine/windows.py` adds in a fixed 
 on the chunks nor on the layout.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -35,6 +35,8 @@ from xr_mueller._math.realizability import has_data
 Windows = Mapping[Hashable, int]
 """The size of a window in pixels, by dimension."""
 
+_BlockFunction = Callable[..., tuple[np.ndarray, ...]]  # takes a block of each array, and returns its means
+
 _TASK_NAMES = {"bins": "coarsen", "moving": "smooth"}
 
 
@@ -52,10 +54,17 @@ def average_matrices(kind: WindowKind, cube: Cube, windows: Windows) -> list[Dim
 
 
 def average_in_bins(variable: xr.Variable, windows: Windows) -> xr.Variable:
-    """Return the mean of the real numbers in each bin. NaN is skipped."""
-    sizes = _get_sizes_by_axis(variable.dims, windows)
-    (mean,) = _apply_to_blocks("bins", partial(_average_number_block, sizes), sizes, 0, [variable.data])
-    return xr.Variable(variable.dims, mean)
+    """Return the mean of the real numbers in each bin. NaN is skipped.
+
+    The sums are taken in the order of the `windows`. That order must not change, since an append compares binned
+    coordinates with those of the target to the last bit.
+    """
+    binned_dims = (dim for dim in windows if dim in variable.dims)
+    dims = tuple(next(binned_dims) if dim in windows else dim for dim in variable.dims)
+    sizes = _get_sizes_by_axis(dims, windows)
+    data = variable.transpose(*dims).data
+    (mean,) = _apply_to_blocks("bins", partial(_average_number_block, sizes), sizes, 0, [data])
+    return xr.Variable(dims, mean).transpose(*variable.dims)
 
 
 def _broadcast(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> Any:
@@ -69,7 +78,11 @@ def _get_sizes_by_axis(dims: Dims, windows: Windows) -> dict[int, int]:
 
 
 def _apply_to_blocks(
-    kind: WindowKind, function: Any, sizes: Mapping[int, int], core_ndim: int, arrays: Sequence[Any]
+    kind: WindowKind,
+    function: _BlockFunction,
+    sizes: Mapping[int, int],
+    core_ndim: int,
+    arrays: Sequence[Any],
 ) -> Sequence[Any]:
     """Call a function that returns the means of each array, on the whole arrays or lazily on each block."""
     if not any(map(is_chunked, arrays)):
@@ -95,7 +108,7 @@ def _apply_to_blocks(
     return means if len(arrays) > 1 else [means]
 
 
-def _get_only_result(function: Any, *blocks: np.ndarray) -> np.ndarray:
+def _get_only_result(function: _BlockFunction, *blocks: np.ndarray) -> np.ndarray:
     (result,) = function(*blocks)
     return result
 

@@ -173,3 +173,20 @@ def test_a_large_chunk_that_was_cut_is_refused(tmp_path, shards):
         os.truncate(file, keep)
         with pytest.raises(MuellerError, match="truncated or garbled"):
             open_mueller(tmp_path).compute()
+
+
+@pytest.mark.parametrize(
+    "kind", ["blosc", "zstd", "gzip", "shards", "version 2, by columns", "version 2, big-endian"]
+)
+def test_a_garbled_large_chunk_never_gives_a_traceback(tmp_path, kind):
+    storage = KNOWN[kind] | ({"shards": (200, 400, 4, 4)} if kind == "shards" else {})
+    array = write(tmp_path, (200, 200, 4, 4), (200, 200, 4, 4), **storage)
+    file = tmp_path / "M" / array.metadata.encode_chunk_key((0, 0, 0, 0))
+    intact, n_refused = file.read_bytes(), 0
+    for position in [*range(0, 48, 3), len(intact) // 2, len(intact) - 2]:
+        file.write_bytes(intact[:position] + b"\xff\x7f" + intact[position + 2 :])
+        try:
+            open_mueller(tmp_path).compute()
+        except MuellerError:
+            n_refused += 1
+    assert n_refused > 0
