@@ -6,7 +6,6 @@ import warnings
 
 import numpy as np
 import xarray as xr
-from dask import is_dask_collection
 
 import xr_mueller
 from tests.io.stores import cube, sixteen
@@ -20,7 +19,7 @@ TOL = xr.DataArray([0.0, 0.1, 0.3], {"t": [2, 0, 1]})
 
 def rechunk(ds):
     for variable in ds.data_vars.variables.values():
-        if is_dask_collection(variable.data):
+        if variable.chunks:
             variable.data = variable.data.rechunk({1: 1})
     return ds
 
@@ -35,18 +34,21 @@ CALLS = {
     "regions": lambda ds: ds.mueller.summary(ds.mueller.status()),
     "coarsen": lambda ds: ds.mueller.coarsen(y=3, x=2),
     "smooth": lambda ds: ds.mueller.smooth(y=3),
-    "wide smooth": lambda ds: ds.mueller.smooth(y=9, x=3).isel(y=slice(3, 6)),
-    "a slice of coarsen": lambda ds: ds.mueller.coarsen(y=2).isel(y=slice(1, 4)),
-    "new chunks": lambda ds: rechunk(ds.mueller.smooth(y=3).mueller.coarsen(y=2).mueller.lu_chipman()),
-    "a list of rows": lambda ds: ds.mueller.smooth(y=3).mueller.coarsen(y=2).isel(y=[4, 0, 1], t=1),
-    "an element": lambda ds: ds.mueller.repair().mueller.to_matrix()[..., 1, 2:],
-    "regions of each frame": lambda ds: ds.mueller.summary([ds.mueller.status(), "t"]).isel(t=slice(1, 3)),
     "to_matrix": lambda ds: ds.mueller.to_matrix(),
     "to_elements": lambda ds: ds.mueller.to_elements(),
     "noise": lambda ds: ds.mueller.estimate_noise(),
     "jones": lambda ds: xr_mueller.from_jones(ds.mueller.to_jones()),
     "product": lambda ds: xr_mueller.product(ds.mueller.to_matrix(), xr_mueller.rotator(30)),
     "frames": lambda ds: INSTRUMENT.reduce(INSTRUMENT.simulate(ds)),
+}
+# The package dask-array moves a selection or a rechunk in front of the operations before it.
+CHAINED_CALLS = {
+    "wide smooth": lambda ds: ds.mueller.smooth(y=9, x=3).isel(y=slice(3, 6)),
+    "a slice of coarsen": lambda ds: ds.mueller.coarsen(y=2).isel(y=slice(1, 4)),
+    "new chunks": lambda ds: rechunk(ds.mueller.smooth(y=3).mueller.coarsen(y=2).mueller.lu_chipman()),
+    "a list of rows": lambda ds: ds.mueller.smooth(y=3).mueller.coarsen(y=2).isel(y=[4, 0, 1], t=1),
+    "an element": lambda ds: ds.mueller.repair().mueller.to_matrix()[..., 1, 2:],
+    "regions of each frame": lambda ds: ds.mueller.summary([ds.mueller.status(), "t"]).isel(t=slice(1, 3)),
 }
 
 
@@ -55,9 +57,9 @@ def list_kinds(result):
     return {type(variable.data).__module__.partition(".")[0] for variable in variables}
 
 
-def check_operations(kind, chunk):
+def check_operations(kind, chunk, calls):
     for layout in (cube(), sixteen(cube())):
-        for name, call in CALLS.items():
+        for name, call in calls.items():
             found = call(chunk(layout))
             assert list_kinds(found) == {kind}, (name, list_kinds(found))
             xr.testing.assert_allclose(found.compute(), call(layout), atol=1e-5)
@@ -93,12 +95,12 @@ def check_whole_job(folder):
 def main(kind):
     warnings.simplefilter("ignore")
     if kind != "dask_array":
-        check_operations(kind, lambda ds: ds.chunk(y=6, chunked_array_type=kind))
+        check_operations(kind, lambda ds: ds.chunk(y=6, chunked_array_type=kind), CALLS)
         return
     from dask_array.xarray import register
 
     register()
-    check_operations(kind, lambda ds: ds.chunk(t=1, y=4))
+    check_operations(kind, lambda ds: ds.chunk(t=1, y=4), CALLS | CHAINED_CALLS)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         check_whole_job(folder)
 

@@ -1,7 +1,7 @@
 """Divide a sum over windows into passes over stacks of images, and each pass into tiles that fit the CPU cache."""
 
+import math
 from collections.abc import Mapping
-from math import prod
 from typing import Literal, NamedTuple
 
 from xr_mueller._engine.kernel import Axes
@@ -34,33 +34,44 @@ class WindowPass(NamedTuple):
 
 def plan_passes(kind: WindowKind, shape: Axes, sizes: Mapping[int, int], lanes: int) -> list[WindowPass]:
     """Return the passes for pixels of this shape, which have `lanes` values each. `sizes` has the windows by axis."""
-    windows = [sizes.get(axis, 1) for axis in range(len(shape))]
-    # With two more axes in front, there are always rows and columns.
-    padded_shape, windows = [1, 1, *shape], [1, 1, *windows]
-    can_pair = kind == "bins" or max(windows[-2:]) <= _MAX_PAIRED_WINDOW
-    last_window = (windows[-2] if can_pair and windows[-1] > 1 else 1, windows[-1])
-    windows[-2] //= last_window[0]
-
     passes = []
-
-    def add_pass(image_shape: Pair, window: Pair, axis: int) -> None:
-        n_images = prod(padded_shape) // prod(image_shape)
-        out_shape = image_shape
-        if kind == "bins":
-            out_shape = (_count_cells(image_shape[0], window[0]), _count_cells(image_shape[1], window[1]))
-            for offset, size in enumerate(window):
-                padded_shape[axis + offset] = _count_cells(padded_shape[axis + offset], size)
-        tile, scratch_size = (_tile_bins if kind == "bins" else _tile_moving)(out_shape, window, lanes)
-        n_tiles = n_images * prod(map(_count_cells, out_shape, tile))
-        passes.append(WindowPass(image_shape, window, tile, n_tiles, scratch_size, tuple(padded_shape[2:])))
-
-    for axis, size in enumerate(windows[:-1]):
-        if size > 1:
-            add_pass((padded_shape[axis], prod(padded_shape[axis + 1 :])), (size, 1), axis)
-    if last_window[1] > 1 or not passes:
-        n_rows = padded_shape[-2] if last_window[0] > 1 else prod(padded_shape[:-1])
-        add_pass((n_rows, padded_shape[-1]), last_window, len(padded_shape) - 2)
+    for windows in _group_windows(kind, len(shape), sizes):
+        passes.append(_plan_pass(kind, shape, windows, lanes))
+        shape = passes[-1].out_shape
     return passes
+
+
+def get_result_shape(kind: WindowKind, shape: Axes, sizes: Mapping[int, int]) -> Axes:
+    if kind == "moving":
+        return shape
+    return tuple(math.ceil(length / sizes.get(axis, 1)) for axis, length in enumerate(shape))
+
+
+def _group_windows(kind: WindowKind, ndim: int, sizes: Mapping[int, int]) -> list[dict[int, int]]:
+    """Return the windows of each pass, by axis. Only the last two axes can share a pass. There is at least one."""
+    windows = {axis: size for axis, size in sorted(sizes.items()) if size > 1}
+    pair = {axis: windows[axis] for axis in (ndim - 2, ndim - 1) if axis in windows}
+    if len(pair) == 2 and (kind == "bins" or max(pair.values()) <= _MAX_PAIRED_WINDOW):
+        return [*({axis: size} for axis, size in windows.items() if axis not in pair), pair]
+    return [{axis: size} for axis, size in windows.items()] or [{}]
+
+
+def _plan_pass(kind: WindowKind, shape: Axes, windows: Mapping[int, int], lanes: int) -> WindowPass:
+    """View the pixels as a stack of images, with a window along their rows, their columns, or both."""
+    last_axis = len(shape) - 1
+    first_axis = min(windows, default=last_axis)
+    if first_axis == last_axis:
+        image = (math.prod(shape[:-1]), shape[-1])
+        window = (1, windows.get(last_axis, 1))
+    else:
+        image = (shape[first_axis], math.prod(shape[first_axis + 1 :]))
+        window = (windows[first_axis], windows.get(last_axis, 1))
+
+    n_rows, n_columns = get_result_shape(kind, image, dict(enumerate(window)))
+    tile, scratch_size = (_tile_bins if kind == "bins" else _tile_moving)((n_rows, n_columns), window, lanes)
+    n_images = math.prod(shape) // math.prod(image)
+    n_tiles = n_images * math.ceil(n_rows / tile[0]) * math.ceil(n_columns / tile[1])
+    return WindowPass(image, window, tile, n_tiles, scratch_size, get_result_shape(kind, shape, windows))
 
 
 def _tile_bins(out_shape: Pair, window: Pair, lanes: int) -> tuple[Pair, int]:
@@ -77,7 +88,3 @@ def _tile_moving(shape: Pair, window: Pair, lanes: int) -> tuple[Pair, int]:
     height = min(shape[0], max(min_height, _TILE_VALUES // (width * lanes + SCRATCH_LANES)))
     pitch = (width + window[1] - 1) * lanes + SCRATCH_LANES
     return (height, width), (2 * height + window[0] + 1) * pitch
-
-
-def _count_cells(length: int, size: int) -> int:
-    return -(-length // size)

@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from xr_mueller._engine.kernel import CACHE_LINE_BYTES, FLOAT64, Axes, working_dtype
+from xr_mueller._engine.kernel import CACHE_LINE_BYTES, FLOAT64, working_dtype
 from xr_mueller._engine.runner import available_threads, compile_once, run_in_threads
-from xr_mueller._engine.window_plan import WindowKind, WindowPass, plan_passes
+from xr_mueller._engine.window_plan import WindowKind, WindowPass, get_result_shape, plan_passes
 
 _MIN_VALUES_PER_THREAD = 2**19
 _PIECES_PER_THREAD = 8
@@ -54,12 +54,6 @@ def _is_planar(values: np.ndarray, pixel_ndim: int) -> bool:
     return bool(pixel_steps) and min(pixel_steps) < max(steps[pixel_ndim:], default=0)
 
 
-def _get_result_shape(kind: WindowKind, shape: Axes, sizes: Mapping[int, int]) -> Axes:
-    if kind == "moving":
-        return shape
-    return tuple(math.ceil(length / sizes.get(axis, 1)) for axis, length in enumerate(shape))
-
-
 def _sum_windows(
     kind: WindowKind,
     values: np.ndarray,
@@ -71,7 +65,7 @@ def _sum_windows(
 ) -> np.ndarray:
     """Run all passes on contiguous arrays. The last one divides by the `divisors`, and rounds to `dtype`."""
     if out is None:
-        out = np.empty(_get_result_shape(kind, values.shape, sizes), dtype)
+        out = np.empty(get_result_shape(kind, values.shape, sizes), dtype)
     if not values.size:
         return out
     core_shape = values.shape[present.ndim :]

@@ -44,7 +44,7 @@ class ChunkFormat:
     def from_array(cls, array: zarr.Array) -> ChunkFormat | None:
         """Return the format of an array, or None if only Zarr can encode and decode its files."""
         file_shape = get_file_shape(array)
-        if file_shape is None or array.filters or not _has_plain_serializer(array):
+        if file_shape is None or 0 in file_shape or array.filters or not _has_plain_serializer(array):
             return None
         framing = Framing.from_array(array)
         codecs = [to_numcodecs(compressor) for compressor in array.compressors]
