@@ -9,14 +9,15 @@ from benchmarks.measure import Row, best_times, in_new_process, speed_up
 
 _FIRST_CALLS = """
 import itertools, json, time, numpy, xr_mueller
-from xr_mueller._core.operation import MATRIX_INPUT
+from xr_mueller._core.operation import MATRIX_AND_TOL_INPUTS, MATRIX_INPUT
 from xr_mueller._core.apply import apply
 from xr_mueller._ops import operations
 times, smaller = [], {"eigenvalues", "sylvester", "charpoly", "clip"}  # than another choice
 for op in sorted(operations().values(), key=lambda op: op.name != "lu_chipman"):
     for values in itertools.product(*(choices or (True, False) for choices in op.options.values())):
         options = dict(zip(op.options, values))
-        if op.inputs[0] is MATRIX and not smaller & {*values} and not options.get("normalised"):
+        is_largest = not smaller & {*values} and not options.get("normalised")
+        if is_largest and op.inputs in ((MATRIX_INPUT,), MATRIX_AND_TOL_INPUTS):
             start, others = time.perf_counter(), [1e-6] * (len(op.inputs) - 1)
             apply(op, numpy.eye(4, dtype="float32"), *others, **options)
             times.append([time.perf_counter() - start, op.name])

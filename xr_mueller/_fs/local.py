@@ -28,6 +28,7 @@ IS_WINDOWS = os.name == "nt"
 IN_USE_TIMEOUT_S = 3.0  # how long to wait for another program to close a file
 WINDOWS_MAX_PATH_CHARS = 259
 
+_READ_FLAGS = os.O_RDONLY | getattr(os, "O_BINARY", 0)
 _MAX_READ_BYTES = 2**30  # in one system call
 _FIRST_IN_USE_DELAY_S = 0.01  # each further delay is twice as long
 _MAX_IN_USE_DELAY_S = 0.1  # a scanner goes from file to file, so a folder is free only for moments
@@ -94,6 +95,15 @@ def open_for_reading(path: str) -> BinaryIO:
     return retry_while_in_use(open_once, path)
 
 
+def read_once(path: str, max_bytes: int) -> bytes:
+    """Return the start of a file, by the fewest system calls. It may be shorter than both the file and `max_bytes`."""
+    descriptor = os.open(path, _READ_FLAGS)
+    try:
+        return os.read(descriptor, max_bytes)
+    finally:
+        os.close(descriptor)
+
+
 class OpenFile:
     """A file from which one thread reads ranges. Close it after use.
 
@@ -102,7 +112,7 @@ class OpenFile:
     """
 
     def __init__(self, path: str) -> None:
-        self._descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+        self._descriptor = os.open(path, _READ_FLAGS)
         self._position = 0
         try:
             status = os.fstat(self._descriptor)

@@ -138,7 +138,7 @@ def decode_in_pieces(path, chunk, like):
 
 @pytest.mark.parametrize("name", ["lz4", "zstd", "blosclz", "zlib"])
 @pytest.mark.parametrize("shuffle", [0, 1, 2])
-@pytest.mark.parametrize("length", [2**20, 2**20 + 1, 2**20 - 7, 2**19 + 2**18 + 1000])
+@pytest.mark.parametrize("length", [2**20, 2**20 + 1, 2**20 - 7, 2**20 + 2**18 + 1000])
 def test_a_large_blosc_chunk_is_decoded_in_pieces(tmp_path, name, shuffle, length):
     values = np.random.default_rng(0).integers(0, 4, length).astype("f4")
     chunk = numcodecs.Blosc(name, 3, shuffle).encode(values)

@@ -15,7 +15,8 @@ import numpy as np
 from xr_mueller._core.chunking import ceil_divide
 from xr_mueller._fs.local import OpenFile
 
-PIECE_BYTES = 2**20  # after decoding
+PIECE_BYTES = 2**21  # after decoding
+MAX_GROWTH_BYTES = 16  # Blosc stores what it cannot compress as it is, behind its header
 
 _HEADER = struct.Struct("<BBBBIII")
 _OFFSET_BYTES = 4

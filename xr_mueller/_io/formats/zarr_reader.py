@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from contextlib import closing
 from functools import cached_property, partial
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ import zarr
 
 from xr_mueller._compat.xarray import SliceKey, key_to_ranges
 from xr_mueller._engine.runner import available_threads, run_in_threads
-from xr_mueller._fs.local import OpenFile
+from xr_mueller._fs.local import OpenFile, read_once
 from xr_mueller._io.formats import blosc
 from xr_mueller._io.formats.zarr_codecs import ChunkFormat, make_damage_error
 from xr_mueller._io.formats.zarr_store import CheckedStore
@@ -41,6 +43,7 @@ class ChunkReader:
         self.store = store
         self.format = chunk_format
         self.metadata = array.metadata
+        self.folder = f"{store.fs_path.path}/"
         self.key_prefix = f"{array.path}/".lstrip("/")
         self.shape = array.shape
         self.dtype = array.dtype
@@ -72,25 +75,30 @@ class ChunkReader:
 
     def _read_files(self, cells: Sequence[_Cell], result: np.ndarray) -> None:
         decoder = _ChunkDecoder(self.format)
+        has_small_files = decoder.is_small_blosc and self.format.framing.inner is None
         for index, source, target in cells:
             key = self.key_prefix + self.metadata.encode_chunk_key(index)
-            file = self._open(key)
-            if file is None:
-                result[target] = self.fill_value
-                continue
-            try:
-                if self.format.framing.inner is None:
-                    is_intact = decoder.decode(file, slice(0, file.size), source, result[target])
-                else:
-                    is_intact = self._read_shard(file, decoder, source, result[target])
-            finally:
-                file.close()
-            if not is_intact:
-                raise make_damage_error(key)
+            part = result[target]
+            if not (has_small_files and decoder.try_small_file(self.folder + key, source, part)):
+                self._read_file(key, decoder, source, part)
+
+    def _read_file(self, key: str, decoder: _ChunkDecoder, source: SliceKey, target: np.ndarray) -> None:
+        """Write the part `source` of a chunk or a shard into `target`."""
+        file = self._open(key)
+        if file is None:
+            target[...] = self.fill_value
+            return
+        with closing(file):
+            if self.format.framing.inner is None:
+                is_intact = decoder.decode(file, slice(0, file.size), source, target)
+            else:
+                is_intact = self._read_shard(file, decoder, source, target)
+        if not is_intact:
+            raise make_damage_error(key)
 
     def _open(self, key: str) -> OpenFile | None:
         """Open the file of a key. Return None if it was never written, and raise if it has vanished."""
-        path = f"{self.store.fs_path.path}/{key}"
+        path = self.folder + key
         try:
             return OpenFile(path)
         except OSError:
@@ -122,6 +130,9 @@ class _ChunkDecoder:
 
     def __init__(self, chunk_format: ChunkFormat) -> None:
         self.format = chunk_format
+        self.chunk_bytes = prod(chunk_format.chunk_shape) * chunk_format.dtype.itemsize
+        self.is_small_blosc = chunk_format.is_plain_blosc and self.chunk_bytes <= blosc.PIECE_BYTES
+        self.is_large_blosc = chunk_format.is_plain_blosc and not self.is_small_blosc
 
     @cached_property
     def buffer(self) -> np.ndarray:
@@ -129,16 +140,36 @@ class _ChunkDecoder:
 
     def decode(self, file: OpenFile, span: slice, source: SliceKey, target: np.ndarray) -> bool:
         """Write the part `source` of the chunk in a `span` of a file into `target`. Return False if it is damaged."""
-        chunk_format = self.format
-        is_whole_chunk = target.shape == chunk_format.chunk_shape and target.dtype == chunk_format.dtype
-        out = target if is_whole_chunk and target.flags[chunk_format.order] else self.buffer
-        is_large_blosc = chunk_format.is_plain_blosc and out.nbytes > 2 * blosc.PIECE_BYTES
-        is_decoded = is_large_blosc and blosc.decode_in_pieces(file, span, out)
-        if not is_decoded and not chunk_format.decode(file.read(span.start, span.stop - span.start), out):
+        out = self._choose_output(target)
+        is_decoded = self.is_large_blosc and blosc.decode_in_pieces(file, span, out)
+        is_decoded = is_decoded or self.format.decode(file.read(span.start, span.stop - span.start), out)
+        if is_decoded and out is not target:
+            target[...] = out[source]
+        return is_decoded
+
+    def try_small_file(self, path: str, source: SliceKey, target: np.ndarray) -> bool:
+        """Do what `decode` does, for a file that is one small Blosc chunk. Return False if anything is amiss.
+
+        Such a chunk states its own length. Not asking the system for it saves a tenth of the time.
+        """
+        try:
+            data = read_once(path, self.chunk_bytes + blosc.MAX_GROWTH_BYTES)
+        except OSError:
             return False
-        if out is not target:
-            target[...] = out if is_whole_chunk else out[source]
-        return True
+        out = self._choose_output(target)
+        is_decoded = blosc.decode_into(data, out)
+        if is_decoded and out is not target:
+            target[...] = out[source]
+        return is_decoded
+
+    def _choose_output(self, target: np.ndarray) -> np.ndarray:
+        """Return `target` if it is a whole chunk as the codec writes it, and otherwise the buffer."""
+        chunk_format = self.format
+        is_contiguous = target.flags[chunk_format.order]
+        fits = (
+            is_contiguous and target.shape == chunk_format.chunk_shape and target.dtype == chunk_format.dtype
+        )
+        return target if fits else self.buffer
 
 
 def _list_cells(positions: Sequence[range], shape: Sequence[int]) -> list[_Cell]:
