@@ -30,9 +30,7 @@ BLOCK_BYTES = 256  # four matrices in float32
 def observed(source: str, target: str, blocks: str, scheduler: str = "") -> None:
     """Print the seconds to the first block that is written, and the peak memory. Ends after so many blocks."""
     how: Any = {"scheduler": scheduler} if scheduler else {"workers": 2}
-    xr_mueller.filter_write_series(
-        Path(source).with_name("warm.zarr"), f"{target}.warm", overwrite=True, **how
-    )
+    xr_mueller.filter_store(Path(source).with_name("warm.zarr"), f"{target}.warm", overwrite=True, **how)
     ends: list[float] = []
 
     def write_and_count(self: _PageWriter, pages: range) -> None:
