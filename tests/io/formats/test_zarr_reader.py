@@ -53,15 +53,15 @@ UNKNOWN = {
 pytestmark = pytest.mark.filterwarnings("ignore:Combining a `sharding_indexed`")
 
 
-def write(path, shape=(17, 23, 4, 4), chunks=(3, 5, 4, 2), zarr_format=3, **storage):
-    """Write the array M. Some of its chunks, and some of its shards, are never written."""
+def write(path, shape=(17, 23, 4, 4), chunks=(3, 5, 4, 2), zarr_format=3, has_gaps=True, **storage):
+    """Write the array M. With gaps, some of its chunks, and some of its shards, are never written."""
     names = {"dimension_names": DIMS} if zarr_format == 3 else {"attributes": {"_ARRAY_DIMENSIONS": DIMS}}
     array = zarr.open_group(path, mode="w", zarr_format=zarr_format).create_array(
         "M", shape=shape, chunks=chunks, **{"dtype": "f4", "fill_value": 0.5} | names | storage
     )
     values = np.random.default_rng(0).integers(0, 99, shape).astype(array.dtype)
-    array[:8, 4:] = values[:8, 4:]
-    array[12:] = values[12:]
+    for part in (np.s_[:8, 4:], np.s_[12:]) if has_gaps else [...]:
+        array[part] = values[part]
     return array
 
 
@@ -89,7 +89,9 @@ def test_any_slices_equal_those_of_zarr(tmp_path, monkeypatch, kind):
 
 @pytest.mark.parametrize("kind", UNKNOWN)
 def test_other_codecs_are_left_to_zarr(tmp_path, kind):
-    array = write(tmp_path, **UNKNOWN[kind])
+    array = write(
+        tmp_path, (6, 10, 4, 4), has_gaps=False, **UNKNOWN[kind]
+    )  # older Zarr takes only whole shards here
     assert make_reader(tmp_path) is None
     np.testing.assert_array_equal(open_mueller(tmp_path).M.fillna(0.5), array[...])
 
