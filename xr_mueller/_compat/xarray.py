@@ -104,13 +104,14 @@ class _ZarrArrayWithReader(ZarrArrayWrapper):
 class ZarrStoreWithReaders(xr.backends.ZarrStore):
     """xarray's Zarr store for reading. The values of an array come from its entry in `readers`, if it has one."""
 
-    readers: Mapping[str, LazyReadable] = {}
+    readers: Mapping[str, LazyReadable | None] = {}
 
     def open_store_variable(self, name: str) -> xr.Variable:
         variable = super().open_store_variable(name)
-        if name not in self.readers:
+        reader = self.readers.get(name)
+        if reader is None:
             return variable
-        array = _ZarrArrayWithReader(self.members[name], self.readers[name])
+        array = _ZarrArrayWithReader(self.members[name], reader)
         return xr.Variable(
             variable.dims, indexing.LazilyIndexedArray(array), variable.attrs, variable.encoding
         )

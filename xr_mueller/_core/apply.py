@@ -88,8 +88,10 @@ def apply_to_cube(op: Operation, cube: Cube, *others: object, **options: object)
     If the first output replaces the matrices, return the cube's object with the new values and any other outputs.
     """
     matrices, results = apply_and_keep_apart(op, cube, *others, **options)
-    if matrices is None or results is None:
-        return results if matrices is None else matrices
+    if matrices is None:
+        return results
+    if results is None:
+        return matrices
     return matrices.assign(results.data_vars.variables)
 
 

@@ -177,8 +177,9 @@ def unwrap_variable(
     A large variable that may still be in a file is not read: the returned array is then empty. An encoding is the
     sign of a file. With `avoid_reading`, a variable without an encoding is treated in the same way.
     """
-    is_large = (avoid_reading or variable.encoding) and variable.size > _MAX_VALUES_READ_AT_ONCE
-    array = _get_empty_slice(variable) if is_large and variable.chunks is None else variable.data
+    may_be_in_file = (avoid_reading or variable.encoding) and variable.size > _MAX_VALUES_READ_AT_ONCE
+    must_not_read = may_be_in_file and variable.chunks is None  # the data of a chunked variable stays lazy
+    array = _get_empty_slice(variable) if must_not_read else variable.data
     if type(array) is np.ndarray:
         return variable, array, None
     units = get_pint_units(array)

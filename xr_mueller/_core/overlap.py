@@ -112,7 +112,8 @@ def _copy_borders(depths: Mapping[int, int], block: _Arrays) -> _Borders:
     borders = {}
     for axis, depth in depths.items():
         for is_end, span in ((False, slice(depth)), (True, slice(-depth, None))):
-            borders[axis, is_end] = tuple(array[(*[slice(None)] * axis, span)].copy("K") for array in block)
+            index = (slice(None),) * axis + (span,)
+            borders[axis, is_end] = tuple(array[index].copy("K") for array in block)
     return borders
 
 

@@ -2,7 +2,13 @@
 
 All arrays are flat. `values` and `out` have the shape (images, rows, columns, lanes), and the others have no lanes.
 A loop does the tiles of the result from `first_tile` to `stop_tile`. It adds in float64, first along the rows, in an
-order that depends only on the size of the window. `zero` is a vector of zeros, which has the lanes of one pixel.
+order that depends only on the size of the window. Both loops take the same parameters:
+
+present              1 for each pixel of `values` that counts, and 0 for the others
+divisors             what the sums of each pixel of `out` are divided by. If it is empty, they are not divided
+scratch              working memory, of the size that the `WindowPass` states
+shape, window, tile  as in `WindowPass`
+zero                 a vector of zeros, which has the lanes of one pixel
 """
 
 from collections.abc import Callable

@@ -135,7 +135,7 @@ class ZarrGroups:
         backend = ZarrStoreWithReaders(
             with_known_arrays(group, arrays), mode="r", use_zarr_fill_value_as_mask=is_format_2
         )
-        backend.readers = self._make_readers(arrays)
+        backend.readers = {name: self._make_reader(array) for name, array in arrays.items()}
         # The constructor makes the indexes in a third of the time that `open_dataset` takes for that.
         opened = xr.open_dataset(
             backend, engine="store", decode_cf=False, cache=False, create_default_indexes=False
@@ -151,12 +151,11 @@ class ZarrGroups:
                 ds.variables[name].encoding["fill_value"] = fill_value  # older xarray leaves it out
         return RawDataset(ds, storage)
 
-    def _make_readers(self, arrays: Mapping[str, zarr.Array]) -> dict[str, LazyReadable]:
-        """Return a reader for each array whose chunks we can decode without Zarr."""
+    def _make_reader(self, array: zarr.Array) -> LazyReadable | None:
+        """Return our own reader for an array, or None if only Zarr can decode its chunks."""
         from xr_mueller._io.formats.zarr_reader import ChunkReader
 
-        readers = {name: ChunkReader.for_array(array, self.store) for name, array in arrays.items()}
-        return {name: reader for name, reader in readers.items() if reader is not None}
+        return ChunkReader.for_array(array, self.store)
 
     def _open_node(self, path: str) -> zarr.Group | zarr.Array:
         """Open a group, or an array at the root, by its own metadata."""
@@ -264,7 +263,7 @@ class ZarrGroups:
         if isinstance(attrs.get("_FillValue"), str):  # xarray's own encoding of the array's fill value
             attrs["_FillValue"] = array.fill_value
         dims = dict(enumerate(_get_dimension_names(array) or ()))
-        reader = self._make_readers({"": array}).get("")
+        reader = self._make_reader(array)
         return to_raw_variable(_ZarrArray(array, reader, self.store.fs_path), dims, attrs, array.fill_value)
 
 

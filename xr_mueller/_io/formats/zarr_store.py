@@ -148,7 +148,7 @@ class CheckedStore(Store):
         pool = None if self.fs_path.is_local else get_thread_pool("read", MAX_CONCURRENT_REQUESTS)
         return await asyncio.get_running_loop().run_in_executor(pool, function, *args)
 
-    async def _get_metadata(self, function: Callable[[str], _Result], key: str) -> _Result:
+    async def _run_small_read(self, function: Callable[[str], _Result], key: str) -> _Result:
         """Call a function that reads little. On a disk, waking a thread would take longer than the call."""
         return function(key) if self.fs_path.is_local else await self._run_in_thread(function, key)
 
@@ -156,7 +156,7 @@ class CheckedStore(Store):
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         if byte_range is None and posixpath.basename(key) in ZARR_METADATA_FILES:
-            data = await self._get_metadata(self.read_metadata, key)
+            data = await self._run_small_read(self.read_metadata, key)
         else:
             data = await self._run_in_thread(self.read, key, byte_range)
         return None if data is None else prototype.buffer.from_bytes(data)
@@ -170,7 +170,7 @@ class CheckedStore(Store):
         return await self._run_in_thread((self.fs_path / key).is_file)
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        for name in await self._get_metadata(self._list_group, prefix):
+        for name in await self._run_small_read(self._list_group, prefix):
             yield name
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
