@@ -28,6 +28,7 @@ from xr_mueller._ops.noise import estimate_noise
 from xr_mueller._ops.optics import polarizer, product, retarder, rotator
 from xr_mueller._ops.partial import complete, from_partial
 from xr_mueller._ops.phantom import phantom
+from xr_mueller._ops.planes import to_planes
 from xr_mueller._ops.realizability import (
     filter,
     margin,
@@ -119,4 +120,5 @@ __all__ = [
     "to_elements",
     "to_jones",
     "to_matrix",
+    "to_planes",
 ]

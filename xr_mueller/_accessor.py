@@ -29,6 +29,7 @@ from xr_mueller._ops.diagnose import Advice, diagnose
 from xr_mueller._ops.lu_chipman import lu_chipman
 from xr_mueller._ops.noise import estimate_noise
 from xr_mueller._ops.partial import DEFAULT_MAX_MISFIT, complete, from_partial
+from xr_mueller._ops.planes import PlanesKind, to_planes
 from xr_mueller._ops.realizability import (
     By,
     filter,
@@ -40,7 +41,7 @@ from xr_mueller._ops.realizability import (
     summary,
 )
 from xr_mueller._ops.repair import RepairMethod, repair
-from xr_mueller._ops.rolling import coarsen, merge_windows, smooth
+from xr_mueller._ops.rolling import Boundary, coarsen, merge_windows, smooth
 from xr_mueller._plot.accessor import Plots
 
 if TYPE_CHECKING:
@@ -208,11 +209,14 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
     def complete(self, tol: Tolerance = DEFAULT_MAX_MISFIT, *, noise: Tolerance | None = None) -> SameT:
         return complete(self._obj, tol, noise=noise, **self._var_and_dims)
 
-    def coarsen(self, windows: Mapping[Any, int] | None = None, **named: int) -> SameT:
-        return coarsen(self._obj, merge_windows("coarsen", windows, named), **self._var_and_dims)
+    def coarsen(
+        self, windows: Mapping[Any, int] | None = None, *, boundary: Boundary = "pad", **named: int
+    ) -> SameT:
+        windows = merge_windows("coarsen", windows, named)
+        return coarsen(self._obj, windows, boundary=boundary, **self._var_and_dims)
 
-    def smooth(self, windows: Mapping[Any, int] | None = None, **named: int) -> SameT:
-        return smooth(self._obj, merge_windows("smooth", windows, named), **self._var_and_dims)
+    def smooth(self, windows: Mapping[Any, int] | None = None, *, fill: bool = True, **named: int) -> SameT:
+        return smooth(self._obj, merge_windows("smooth", windows, named), fill=fill, **self._var_and_dims)
 
     def eigenvalues(self) -> ArrayT:
         return eigenvalues(self._obj, **self._var_and_dims)
@@ -237,8 +241,8 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
     def psi_delta(self) -> DatasetT:
         return psi_delta(self._obj, **self._var_and_dims)
 
-    def h_a_alpha(self) -> DatasetT:
-        return h_a_alpha(self._obj, **self._var_and_dims)
+    def h_a_alpha(self, tol: Tolerance = DEFAULT_TOL, *, noise: Tolerance | None = None) -> DatasetT:
+        return h_a_alpha(self._obj, tol, noise=noise, **self._var_and_dims)
 
     def normalize(self) -> SameT:
         return normalize(self._obj, **self._var_and_dims)
@@ -257,6 +261,9 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
 
     def to_covariance(self, size: Size = 3) -> ArrayT:
         return to_covariance(self._obj, size, **self._var_and_dims)
+
+    def to_planes(self, kind: PlanesKind = "T3") -> DatasetT:
+        return to_planes(self._obj, kind, **self._var_and_dims)
 
     def from_partial(self, dims: DimsOption = None) -> ArrayT:
         return from_partial(self._obj, **self(dims=dims)._var_and_dims)

@@ -1,15 +1,12 @@
-"""What tifffile and GDAL read from an exported TIFF file."""
+"""What tifffile and GDAL read from an exported ImageJ hyperstack."""
 
 import numpy as np
-import pyproj
 import pytest
 import rasterio
-import rioxarray  # noqa: F401
 import tifffile
 import xarray as xr
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
-from tests.export.test_csv import rows
 from tests.io.stores import cube, sixteen
 from tests.pipeline.checks import load, touched
 from tests.pipeline.nights import lapse
@@ -54,58 +51,17 @@ def test_names_in_a_tiff_stay_text_and_a_mask_stays_small(tmp_path):
         assert (tiff.imagej_metadata["images"], page.dtypes) == (1, ("uint8",))
 
 
-@pytest.mark.quick_cases(1)
-@pytest.mark.parametrize(
-    ("crs", "transform"),
-    [
-        ("EPSG:32633", rasterio.Affine(10, 0, 4e5, 0, -20, 5e6)),
-        ("EPSG:4326", rasterio.Affine(0.001, 0, 11.5, 0, 0.002, 48.25)),
-        ("+proj=laea +lat_0=61 +lon_0=17 +ellps=GRS80", rasterio.Affine(10, 0, 0, 0, -10, 100)),
-        ("EPSG:32633", rasterio.Affine(8, 6, 4e5, 6, -8, 5e6)),
-    ],
-    ids=["UTM", "south up", "no code", "turned"],
-)
-def test_a_geocoded_scene_keeps_its_place(tmp_path, out, crs, transform):
-    planes = cube().M[0].stack(band=["row", "col"]).transpose("band", ...).values
-    profile = {"width": 12, "height": 10, "count": 16, "dtype": "float32", "crs": crs, "transform": transform}
-    with rasterio.open(tmp_path / "scene.tif", "w", **profile) as scene:
-        scene.write(planes)
-    filter_store(tmp_path / "scene.tif", out, add="h_a_alpha")
-    export(out, tmp_path / "a.tif", var=["alpha", "mueller_status"])
-    for page in (1, 2):
-        with rasterio.open(f"GTIFF_DIR:{page}:{tmp_path / 'a.tif'}") as found:
-            assert pyproj.CRS(found.crs).equals(crs, ignore_axis_order=True)
-            assert_allclose(found.transform, transform, atol=1e-9)
-    if not transform.b:  # the attribute of a part still tells of the whole
-        export(
-            load(out).alpha.isel(x=slice(2, None, 2), y=[3]).assign_coords(spatial_ref=load(out).spatial_ref),
-            tmp_path / "b.tif",
-        )
-        with rasterio.open(tmp_path / "b.tif") as found:
-            assert_allclose(found.xy(0, 1), rasterio.transform.xy(transform, 3, 4))
-    else:
-        with pytest.warns(UserWarning, match="cropped or thinned"):
-            export(load(out).isel(x=slice(2, None)), tmp_path / "b.tif")
-    export(out, tmp_path / "a.csv")
-    assert "spatial_ref" not in rows(tmp_path / "a.csv")[0]
-
-
-@pytest.mark.parametrize("crs", [None, "EPSG:32633"])
-def test_past_four_gigabytes(tmp_path, monkeypatch, crs):
-    monkeypatch.setattr("xr_mueller._export.tiff._MAX_CLASSIC_TIFF_BYTES", 100)
-    if crs:
-        with pytest.warns(UserWarning, match="BigTIFF"):
-            export(cube().rio.write_crs(crs), tmp_path / "a.tif")
-    else:
-        export(cube(), tmp_path / "a.tif")
+def test_past_four_gigabytes(tmp_path, monkeypatch):
+    monkeypatch.setattr("xr_mueller._export.stack._MAX_CLASSIC_TIFF_BYTES", 100)
+    export(cube(), tmp_path / "a.tif")
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
-        assert (tiff.is_bigtiff, len(tiff.pages)) == ((True, 48) if crs else (False, 1))
+        assert (tiff.is_bigtiff, len(tiff.pages)) == (False, 1)
         assert_array_equal(tiff.asarray(), np.moveaxis(cube().M.values.reshape(3, 10, 12, 16), -1, 1))
 
 
 def test_a_truncated_tiff_has_no_tag_behind_its_pages(tmp_path, monkeypatch):
     """Past 4 GB, the offset of such a tag would not fit into its 32 bits."""
-    monkeypatch.setattr("xr_mueller._export.tiff._MAX_CLASSIC_TIFF_BYTES", 100)
+    monkeypatch.setattr("xr_mueller._export.stack._MAX_CLASSIC_TIFF_BYTES", 100)
     ds = lapse(3)
     ds.x.attrs["units"] = ds.y.attrs["units"] = "µm"
     export(ds, tmp_path / "a.tif", var="m12")

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.io import files
 from tests.io.files import detect_format, put, refusal, values
-from tests.io.formats import test_polsarpro
+from tests.io.formats import test_nisar, test_polsarpro
 from tests.io.test_formats_binary import SINGLES, M
 from xr_mueller import MuellerError, open_mueller
 from xr_mueller._fs.glob import expand_paths
@@ -39,6 +39,8 @@ def sources(tmp_path_factory):
     files.write_workbook(folder / "excel", {"film": [files.NAMES, *M[0].reshape(-1, 16).tolist()]})
     for name in ("horiba", "nexus", "pbsdf"):
         getattr(files, f"write_{name}")(folder / name, held[name])
+    held["nisar"] = held["polsarpro"]
+    test_nisar.write_product(folder / "nisar", "GSLC", test_nisar.channels(test_polsarpro.scattering("T3")))
     (folder / "polsarpro").mkdir()
     test_polsarpro.write_scene(folder / "polsarpro", map_info=test_polsarpro.UTM)
     ds = xr.Dataset({"mueller_matrix": (("y", "x", "row", "col"), M)})

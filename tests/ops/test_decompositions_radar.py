@@ -90,3 +90,21 @@ def test_t3_is_that_of_the_formula_and_needs_data(rng):
 def test_another_size_is_refused(size):
     with pytest.raises(MuellerError, match="Choose 3 or 4"):
         xm.to_covariance(np.eye(4), size)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_tolerance_admits_cut_mantissas(rng, dtype):
+    k = rng.standard_normal((2000, 3, 2)) + 1j * rng.standard_normal((2000, 3, 2))
+    exact = np.ascontiguousarray(k @ k.conj().swapaxes(1, 2), "c8")
+    cut = (exact.view("u4") & 0xFFFFF000).view("c8")
+    m = xr.DataArray(xm.from_coherency(cut).astype(dtype), dims=("x", "row", "col"))
+    assert m.mueller.h_a_alpha().alpha.isnull().mean() > 0.2
+    admitted = m.mueller.h_a_alpha(tol=1e-3)
+    np.testing.assert_allclose(
+        admitted.radar_entropy, expected(xm.from_coherency(exact.astype(complex)))[0], atol=0.01
+    )
+
+    smallest = np.linalg.eigvalsh(cut.astype(complex))[:, 0] / (2 * m.values[:, 0, 0])
+    for factor, is_admitted in ((0.9, False), (1.1, True)):
+        alpha = m.mueller.h_a_alpha(xr.DataArray(abs(smallest) * factor, dims="x")).alpha
+        assert (alpha.notnull()[smallest < -1e-5] == is_admitted).all()

@@ -72,16 +72,17 @@ def test_what_accompanies_the_matrices_is_binned_with_them(lazy, tmp_path):
         .assign(flags=ds.mueller.status())
         .assign_coords(time=("y", times))
     )
-    binned = (ds.chunk(y=3) if lazy else ds).mueller.coarsen(y=2)
+    with pytest.warns(xm.MuellerWarning, match="leaves out '(azimuth|flags)'"):
+        binned = (ds.chunk(y=3) if lazy else ds).mueller.coarsen(y=2)
     assert list(binned.data_vars) == ["M", "power", "organ", "gain"]
     assert [binned[name].values.tolist() for name in ("y", "power", "organ")] == [
-        [0.5, 2.5, 4],
+        [0.5, 2.5, 4.5],
         [1, 4, 7],
         ["a", "c", "e"],
     ]
-    np.testing.assert_array_equal(binned.time, times[0] + np.array([12, 60, 96], "m8[h]"))
+    np.testing.assert_array_equal(binned.time, times[0] + np.array([12, 60, 108], "m8[h]"))
     assert binned.y.units == "mm"
-    assert ds.mueller.coarsen(x=10).x.values.tolist() == [4.5, 14.5, 21]
+    assert ds[["M"]].mueller.coarsen(x=10).x.values.tolist() == [4.5, 14.5, 24.5]
     binned.drop_vars("organ").to_zarr(tmp_path / "binned.zarr", consolidated=False)
 
 
@@ -234,6 +235,38 @@ def test_binned_coordinates_keep_their_bits_from_release_to_release(dims):
     rows = lat[0] + lat[1] + lat[2] + lat[3]
     assert binned.lat.dims == dims
     np.testing.assert_array_equal(binned.lat.squeeze(), (rows[::3] + rows[1::3] + rows[2::3]) / 12)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_trim_leaves_out_what_fills_no_bin(layout):
+    obj = LAYOUTS[layout](M)
+    expected = by_hand("coarsen", M, 2, 5)[:2, :4]
+    for each in (obj, obj.chunk(x=7)):
+        trimmed = each.mueller.coarsen(y=2, x=5, boundary="trim")
+        np.testing.assert_allclose(trimmed.mueller.to_matrix(), expected, atol=1e-12)
+    np.testing.assert_allclose(xm.coarsen(M, {0: 2, 1: 5}, boundary="trim"), expected, atol=1e-12)
+
+
+def test_other_boundaries():
+    assert (
+        square().mueller.coarsen(y=5, boundary="exact").history == "xr_mueller.coarsen(boundary='exact', y=5)"
+    )
+    with pytest.raises(MuellerError, match="23 pixels along 'x' do not fill bins of 2"):
+        square().mueller.coarsen(x=2, boundary="exact")
+    with pytest.raises(MuellerError, match="'pad', 'trim' or 'exact'"):
+        square().mueller.coarsen(x=2, boundary="wrap")
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_without_fill_a_pixel_without_data_stays_empty(layout):
+    has_data = np.isfinite(RAMP).all((2, 3)) & RAMP.any((2, 3))
+    m = np.where(has_data[..., None, None], M, np.nan)
+    expected = np.where(has_data[..., None, None], by_hand("smooth", m, 3, 5), np.nan)
+    obj = LAYOUTS[layout](m)
+    for each in (obj, obj.chunk(y=2, x=7)):
+        smoothed = each.mueller.smooth(y=3, x=5, fill=False)
+        np.testing.assert_allclose(smoothed.mueller.to_matrix()[..., 1:], expected[..., 1:], atol=1e-12)
+    np.testing.assert_array_equal(np.isnan(xm.smooth(RAMP, {1: 5}, fill=False)), np.isnan(expected))
 
 
 def test_integers_do_not_overflow():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from scipy.ndimage import uniform_filter
 
 import xr_mueller
@@ -12,7 +13,11 @@ from tests.pipeline import victim
 from tests.pipeline.checks import assert_filtered, frames, load, refused, touched
 from xr_mueller import filter_store
 
-pytestmark = pytest.mark.filterwarnings("error::xr_mueller.MuellerWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::xr_mueller.MuellerWarning",
+    "ignore:coarsen leaves out 'tilt'",
+    "ignore:coarsen leaves out 'nonphysical'",
+)
 
 WINDOWS = {
     "bins": {"coarsen": {"y": 2, "x": 3}},
@@ -47,6 +52,25 @@ def test_the_result_is_that_of_the_accessor(tmp_path, out, windows, chunks):
     expected = average(furnished(), WINDOWS[windows])
     assert_filtered(out, counts, expected)
     xr.testing.assert_equal(load(out).drop_vars(["M", "mueller_status"]), expected.drop_vars("M"))
+
+
+def test_an_append_continues_a_target_that_a_release_has_binned(out):
+    """Its short last bin has the mean of its labels, its bounds are means, and it keeps a mask but no angle."""
+    ds = cube().assign_coords(t=[0, 1, 2], x=("x", np.arange(12.0), {"bounds": "edges"}))
+    ds["edges"] = ("x", "side"), np.add.outer(ds.x.values, [-0.5, 0.5])
+    ds["valid"] = ds.M[..., 0, 0] > 1
+    ds["tilt"] = ("x", np.ones(12), {"units": "degree", "period": 180})
+    old = ds[["M", "edges"]].mueller.coarsen(x=5).assign_coords(x=("x", [2, 7, 10.5], ds.x.attrs))
+    old = old.assign(edges=old.edges.copy(data=np.add.outer(old.x.values, [-0.5, 0.5])))
+    old["valid"] = ds.valid.variable[..., ::5]
+    filter_store(old.isel(t=[0]), out, append="t")
+    zarr.open_group(out).attrs["xr_mueller_options"] = '{"coarsen": {"x": 5}}'
+    zarr.consolidate_metadata(out)
+
+    filter_store(ds, out, append="t", coarsen={"x": 5})
+    xr.testing.assert_equal(load(out).drop_vars("mueller_status"), old.mueller.filter())
+    moved = ds.assign_coords(t=[3, 4, 5], x=ds.x + 1)
+    refused(out, "has other values", moved, out, append="t", coarsen={"x": 5})
 
 
 def test_against_scipy(out):

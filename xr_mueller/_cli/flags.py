@@ -18,6 +18,7 @@ from xr_mueller._cli.values import (
     parse_noise,
     parse_port,
     parse_selection,
+    parse_shape,
     parse_shards,
     parse_windows,
 )
@@ -90,7 +91,7 @@ def _add_convert_flags(parser: ArgumentParser) -> None:
 def _add_export_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="SOURCE", help="a store of results, or any other source")
-    add("target", metavar="TARGET", help=".csv: a row for each point; .tif: a page for each quantity")
+    add("target", metavar="TARGET", help=".csv: a row for each point; .tif: an image for each quantity")
     text = "the variables to write, or elements from m00 to m33 (default: all that lie along the pixels)"
     add("--var", metavar="NAMES", type=parse_names, action="extend", help=text)
     add("--overwrite", action="store_true", help="replace a file, once the new one is complete")
@@ -171,6 +172,8 @@ def _add_read_flags(parser: ArgumentParser, *, with_var: bool) -> None:
         help="a group of a Zarr, NetCDF or HDF5 source, a MATLAB struct, or a sheet",
     )
     add("--concat-dim", metavar="DIM", help="the dimension along which several sources are joined")
+    text = "the size of raw binary images that do not state it, such as 736,1024"
+    add("--shape", metavar="ROWS,COLUMNS", type=parse_shape, help=text)
     add("--encoding", help="encoding of text files, such as cp1251 (default: detected)")
     add("--decimal", help="decimal mark in text files, '.' or ',' (default: detected)")
     text = "what separates the columns of text files: one character, 'tab' or 'space' (default: detected)"

@@ -63,6 +63,14 @@ def parse_count(text: str) -> int:
     raise ArgumentTypeError(f"{text!r} is no count. Give a whole number above 0")
 
 
+def parse_shape(text: str) -> tuple[int, int]:
+    with suppress(ValueError):
+        rows, columns = map(int, re.split("[,x×]", text))
+        if rows > 0 and columns > 0:
+            return rows, columns
+    raise ArgumentTypeError(f"{text!r} is no size. Give the numbers of rows and columns, such as 736,1024")
+
+
 def parse_port(text: str) -> int:
     with suppress(ValueError):
         if 0 <= int(text) < 2**16:

@@ -25,6 +25,7 @@ from xr_mueller._core.duck_arrays import (
     masked_to_nan,
     strip_units,
 )
+from xr_mueller._core.grid import are_same_labels, snap_to_labels
 from xr_mueller._core.operation import Input
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, format_names
@@ -110,7 +111,7 @@ def merge_aligned(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
             if dim not in second.dims:
                 continue
             have_labels = dim in first.indexes and dim in second.indexes
-            labels_differ = have_labels and not first.indexes[dim].equals(second.indexes[dim])
+            labels_differ = have_labels and not _are_same_index(first.indexes[dim], second.indexes[dim])
             if labels_differ or first.sizes[dim] != second.sizes[dim]:
                 what = "labels" if have_labels else "size"
                 raise MuellerError(
@@ -118,7 +119,7 @@ def merge_aligned(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
                     "Match them with xr.align or interp_like, or rename that dimension in one of them."
                 )
     datasets = [array.to_dataset(name=name) for name, array in arrays.items()]
-    return xr.merge(datasets, compat="minimal", join="exact", combine_attrs="override")
+    return xr.merge(datasets, compat="minimal", join="override", combine_attrs="override")
 
 
 def as_degrees(value: object, name: str) -> Any:
@@ -199,7 +200,7 @@ def _make_indexer(value: xr.DataArray, keys: list[Hashable], cube: Cube, name: s
 
     key = keys[0]
     has_same_dims = cube_labels[0].dims == value[key].dims
-    if has_same_dims and _make_index(*value_labels).equals(_make_index(get_values(cube_labels[0]))):
+    if has_same_dims and _are_same_index(_make_index(*value_labels), _make_index(get_values(cube_labels[0]))):
         return None
 
     if key in cube.obj.dims:
@@ -225,12 +226,14 @@ def _make_indexer(value: xr.DataArray, keys: list[Hashable], cube: Cube, name: s
 def _look_up_labels(known: list[np.ndarray], error: str, *labels: np.ndarray) -> np.ndarray:
     """Return the position of each label among the `known` labels. Both have one array for each coordinate.
 
-    Raise a `MuellerError` with the text `error` if a label is not known, or if a known label is repeated.
+    Raise a `MuellerError` with the text `error` if a label is not known, or if a known label is repeated. Numbers
+    that differ only by rounding are the same label.
     """
     index = _make_index(*known)  # made for each call, because threads must not share a pandas Index
     if not index.is_unique:
         raise MuellerError(error)
-    positions = index.get_indexer(_make_index(*labels))
+    snapped = [snap_to_labels(np.asarray(each), level) for each, level in zip(labels, known, strict=True)]
+    positions = index.get_indexer(_make_index(*snapped))
     if positions.min(initial=0) < 0:
         raise MuellerError(error)
     return positions.reshape(np.shape(labels[0]))
@@ -239,6 +242,10 @@ def _look_up_labels(known: list[np.ndarray], error: str, *labels: np.ndarray) ->
 def _make_index(*levels: np.ndarray) -> pd.Index:
     flat = [as_indexable(level).ravel() for level in levels]
     return pd.MultiIndex.from_arrays(flat) if len(flat) > 1 else pd.Index(flat[0])
+
+
+def _are_same_index(index: pd.Index, other: pd.Index) -> bool:
+    return index.equals(other) or are_same_labels(np.asarray(index), np.asarray(other))
 
 
 def _select_by_position(variable: xr.Variable, indexers: dict[Hashable, xr.Variable]) -> xr.Variable:

@@ -7,7 +7,7 @@ the dimensions of a matrix, and it turns a heading such as "Lambda [nm]" into th
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import lru_cache
 
 import xarray as xr
@@ -36,7 +36,7 @@ SPECTRAL_AXES = ("wavelength", "energy", "wavenumber", "frequency")
 # name alone, unlike `is_time`: the shape of a joined cube must not depend on attributes.
 TIME_DIM = "time"
 # The two axes of an image, the vertical one first.
-_IMAGE_AXES = [("y", "x"), ("lat", "lon"), ("row", "col"), ("height", "width")]
+_IMAGE_AXES = [("y", "x"), ("lat", "lon"), ("northing", "easting"), ("row", "col"), ("height", "width")]
 
 _AXIS_BY_STANDARD_NAME = {
     "time": "time",
@@ -161,6 +161,23 @@ def find_image_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> tuple[Hashable,
             if vertical in dim_by_axis and horizontal in dim_by_axis:
                 return dim_by_axis[vertical], dim_by_axis[horizontal]
     return ()
+
+
+def choose_image_dims(ds: xr.Dataset, dims: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    """Return the two of `dims` that `find_image_dims` knows, or else the last two."""
+    dims = tuple(dims)
+    return find_image_dims(ds, dims) or dims[-2:]
+
+
+def is_image_axis(ds: xr.Dataset, dim: Hashable, dims: Sequence[Hashable]) -> bool:
+    """Return whether one of the pixels' `dims` is a side of their image, or the only side of a line scan."""
+    image_dims = find_image_dims(ds, dims)
+    if image_dims:
+        return dim in image_dims
+    kind = axis_kind(ds, dim)
+    if kind in ("y", "x", "lat", "lon"):
+        return True
+    return kind not in AXIS_NAMES and len(dims) > 1 and dim in dims[-2:]
 
 
 @lru_cache(1024)

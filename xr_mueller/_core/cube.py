@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any, overload
 
@@ -37,7 +38,7 @@ from xr_mueller._core.matrix_dims import normalize_dims, resolve_dim_positions
 from xr_mueller._core.operation import MATRIX_AXES, MATRIX_INPUT, MUELLER_OUTPUT, Axis, Input, Output
 from xr_mueller._core.order import Dims, Order, Variables
 from xr_mueller._engine.kernel import COLUMN_MAJOR, ROW_MAJOR, working_dtype
-from xr_mueller._errors import MuellerError, format_names
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names
 
 # The keys of an encoding that describe the chunks and codecs of one store. On a result, they make the next write fail.
 _STORAGE_ENCODING_KEYS = {
@@ -312,7 +313,8 @@ def dequantify_matrices(ds: xr.Dataset, var: Hashable, dims: object) -> xr.Datas
     """Move pint's units into attributes, for stores and figures. Raise on units that the matrix cannot have."""
     plain = dequantify(ds)
     if plain is not ds:
-        Cube(ds, var, dims)  # checks the units
+        with suppress(NoMatrixError):  # the caller's own search reports that
+            Cube(ds, var, dims)  # checks the units
     return plain
 
 

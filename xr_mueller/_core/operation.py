@@ -194,6 +194,11 @@ class Operation:
         self._bound_cache: dict[tuple[object, ...], BoundOperation] = {}
         register_results(*self.outputs())
 
+    @property
+    def is_conversion(self) -> bool:
+        """Whether its results are the matrix in another form, and not quantities that are derived from it."""
+        return self.name.startswith(("to_", "from_"))
+
     def __reduce__(self) -> str:
         """Pickle by reference: the decorator has put the operation in its module, under the name of the formula."""
         return self.formula.__name__

@@ -26,6 +26,7 @@ from xr_mueller._core.names import (
     order_elements,
     parse_terms,
 )
+from xr_mueller._core.radar_names import are_plane_names
 from xr_mueller._engine.kernel import ROW_MAJOR
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names, warn
 
@@ -136,7 +137,7 @@ def _find_unnamed_order(dim: Hashable, coords: Variables, where: str) -> Order:
     values are taken row by row, with a warning if the labels are text.
     """
     for labels in read_labels_along(dim, coords).values():
-        if are_other_quantities(labels):
+        if are_other_quantities(labels) or are_plane_names(labels):
             raise NoMatrixError(
                 f"The labels on {dim!r} of {where} are {format_names(labels, max_items=4)}, so it holds no Mueller "
                 "matrix. Export the matrix itself; for radar data, convert with from_coherency or from_covariance."

@@ -26,7 +26,7 @@ class CallFormatter:
         self.has_options = any(name not in _UNRECORDED_PARAMETERS for name in self.defaults)
 
     def format(self, args: Sequence[object], kwargs: Mapping[str, object]) -> str:
-        """Return the call with all its options, the defaults too."""
+        """Return the call with all its options, the defaults too. Beside windows, defaults are left out."""
         options = {**self.defaults, **dict(zip(self.positional_names, args, strict=False)), **kwargs}
         for name in _UNRECORDED_PARAMETERS:
             options.pop(name, None)
@@ -34,7 +34,8 @@ class CallFormatter:
             options.pop("tol", None)
         windows: Any = options.pop("windows", None)
         if "windows" in self.defaults:  # they have one order, however they were given
-            options = dict(sorted({**(windows or {}), **options}.items(), key=str))
+            changed = {name: value for name, value in options.items() if value != self.defaults.get(name)}
+            options = dict(sorted({**(windows or {}), **changed}.items(), key=str))
         return format_call(self.name, options)
 
 

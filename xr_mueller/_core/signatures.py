@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from xr_mueller._core.chunked_arrays import call_on_dask
 from xr_mueller._core.provenance import CallFormatter, record_call, record_history
+from xr_mueller._core.radar_planes import use_radar_planes
 from xr_mueller._errors import MuellerError, NoMatrixError
 
 # The first argument: Mueller matrices, or one array of something else, such as Jones matrices.
@@ -113,8 +114,22 @@ def _map_over_tree(
     """
     formatter = CallFormatter(function)
 
-    def call_on_xarray(obj: Any, args: Sequence[object], kwargs: Mapping[str, object]) -> Any:
-        result = call_on_dask(function, obj, *args, **kwargs)
+    takes_planes = not function.__name__.startswith("from_")  # those convert something else
+
+    def call_with_planes(obj: Any, *args: object, **kwargs: Any) -> Any:
+        """Call the function. If it finds no Mueller matrix, give it that of the radar planes in `obj`."""
+        try:
+            return function(obj, *args, **kwargs)
+        except NoMatrixError:
+            converted, var = use_radar_planes(obj, kwargs.get("var"), kwargs.get("dims"))
+            if converted is obj:
+                raise
+        return function(converted, *args, **kwargs | {"var": var})
+
+    def call_on_xarray(
+        obj: Any, args: Sequence[object], kwargs: Mapping[str, object], *, planes: bool
+    ) -> Any:
+        result = call_on_dask(call_with_planes if planes and takes_planes else function, obj, *args, **kwargs)
         if formatter.has_options:
             record(result, formatter.format(args, kwargs))
         return result
@@ -125,14 +140,21 @@ def _map_over_tree(
         if type(obj) is np.ndarray or not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
             return function(obj, *args, **kwargs)
         if not isinstance(obj, xr.DataTree):
-            return call_on_xarray(obj, args, kwargs)
+            return call_on_xarray(obj, args, kwargs, planes=True)
+        try:
+            return call_on_tree(obj, args, kwargs, planes=False)
+        except NoMatrixError:  # as in a Dataset, radar planes count only where there is no Mueller matrix
+            return call_on_tree(obj, args, kwargs, planes=True)
 
+    def call_on_tree(
+        obj: xr.DataTree, args: Sequence[object], kwargs: Mapping[str, object], *, planes: bool
+    ) -> xr.DataTree:
         results: dict[str, Any] = {}
         failures = []  # for each node without matrices: whether it has variables, and the error
         for path, node in obj.subtree_with_keys:
             ds = node.to_dataset()
             try:
-                result = call_on_xarray(ds, args, kwargs)
+                result = call_on_xarray(ds, args, kwargs, planes=planes)
             except NoMatrixError as error:
                 failures.append((bool(ds.data_vars), f"In {node.path!r}: {error}"))
                 result = ds if keep_other_nodes else xr.Dataset(attrs=ds.attrs)

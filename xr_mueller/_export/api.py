@@ -6,7 +6,7 @@ from typing import Any
 
 from xr_mueller._errors import MuellerError, MuellerFileExistsError, check_flag, logger
 from xr_mueller._export.csv import write_csv
-from xr_mueller._export.tiff import is_our_tiff, write_tiff
+from xr_mueller._export.tiff import is_our_tiff, replace_sidecars, write_tiff
 from xr_mueller._export.variables import Quantities
 from xr_mueller._fs import atomic
 from xr_mueller._fs.nested import is_within
@@ -50,6 +50,7 @@ def export(
     encoding: str | None = None,
     decimal: Decimal | None = None,
     delimiter: str | None = None,
+    shape: tuple[int, int] | None = None,
 ) -> list[str]:
     """Write results for a spreadsheet, ImageJ or a GIS, a piece at a time.
 
@@ -59,13 +60,14 @@ def export(
         A store of results, anything else that `open_mueller` reads, or an xarray object.
     target : path
         A name that ends in ``.csv`` gives a row for each point, with its coordinates. One that ends in ``.tif``
-        gives a labelled page for each quantity, and for each label of the dimensions beside the image.
+        gives a labelled image for each quantity, and for each label of the other dimensions: the bands of a GeoTIFF
+        for a map, and otherwise the pages of an ImageJ hyperstack.
     var : str or list of str, optional
         The variables to write, in this order; ``"m00"`` to ``"m33"`` are elements of the matrix. By default
         all that lie along the pixels, with the matrix as its sixteen elements.
     overwrite : bool
         Replace a file at `target`, once the new one is complete. A source is never replaced.
-    dims, group, format, concat_dim, storage_options, encoding, decimal, delimiter : optional
+    dims, group, format, concat_dim, storage_options, encoding, decimal, delimiter, shape : optional
         How the source is read, as in `open_mueller`.
     progress : bool, optional
         As in `filter_store`.
@@ -125,6 +127,8 @@ def export(
                 fingerprint.check_unchanged(fingerprint.taken_at_ns)
                 atomic.sync_path(partial_path)
                 _check_file_replaceable(resolved, path, overwrite=overwrite)
+                if write is write_tiff:
+                    replace_sidecars(partial_path, path.path)
     return list(quantities.source_variables)
 
 

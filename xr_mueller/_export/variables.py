@@ -19,11 +19,11 @@ from xr_mueller._core.axes import is_pixel_name
 from xr_mueller._core.chunking import ChunkShape, Region, Tiling, full_region, region_sizes
 from xr_mueller._core.cube import find_free_name
 from xr_mueller._core.graphs import TaskIndex
+from xr_mueller._core.grid import is_crs_variable
 from xr_mueller._core.layout import Layout, find_layout
 from xr_mueller._core.names import ELEMENT_NAMES
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names, warn
-from xr_mueller._io.geo import is_crs_variable
 from xr_mueller._io.lazy import MAX_LABEL_SIZE, chunk_dataset, get_chunk_shape, load_variable
 from xr_mueller._ops.conversions import to_elements
 from xr_mueller._pipeline import encoding

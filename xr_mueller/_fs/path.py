@@ -127,13 +127,15 @@ class FsPath:
         folder = os.path.dirname(self.path) if self.is_local else self.path.rpartition("/")[0]
         return replace(self, path=folder or "/", display_name=f"the folder of {self.display_name}")
 
+    def with_suffix_added(self, suffix: str) -> FsPath:
+        """Return the path beside this one whose name has one more suffix."""
+        path = remote.append_to_url_path(self.path, suffix) if self.is_http else self.path + suffix
+        return replace(self, path=path, display_name=self.display_name.rstrip("/\\") + suffix)
+
     @property
     def staging_path(self) -> FsPath:
         """The folder beside this path in which a target is built, before it is moved to this path."""
-        name = self.display_name.rstrip("/\\") + STAGING_SUFFIX
-        if self.is_http:
-            return replace(self, path=remote.append_to_url_path(self.path, STAGING_SUFFIX), display_name=name)
-        return replace(self, path=self.path + STAGING_SUFFIX, display_name=name)
+        return self.with_suffix_added(STAGING_SUFFIX)
 
     def resolve_links(self) -> FsPath:
         """Return this path with the links on an SFTP server resolved. `from_path` has resolved local links already."""
@@ -253,15 +255,19 @@ class FsPath:
         """Return True if this is the folder of a Zarr group or array."""
         if self.is_local and os.path.isfile(self.path):
             return False
-        for name in ZARR_ROOT_FILES:
-            try:
-                if (self / name).is_file():
-                    return True
-            except Exception as error:
-                # Many services answer "forbidden" for a missing file, if the user may not list the folder.
-                if self.is_local or is_transient(error):
-                    raise
-        return False
+        return any((self / name).is_visible_file() for name in ZARR_ROOT_FILES)
+
+    def is_visible_file(self) -> bool:
+        """Return True if a file exists here. A remote file that the user may not see counts as missing.
+
+        Many services answer "forbidden" for a missing file, if the user may not list the folder.
+        """
+        try:
+            return self.is_file()
+        except Exception as error:
+            if self.is_local or is_transient(error):
+                raise
+            return False
 
     def is_netcdf(self) -> bool:
         """Return True if this is a file that starts as a NetCDF file does. Any HDF5 file counts too."""

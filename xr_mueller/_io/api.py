@@ -20,7 +20,7 @@ from xr_mueller._fs.store_objects import find_store_paths
 from xr_mueller._io.combine import choose_join_dim, combine_files
 from xr_mueller._io.formats import detect_reader, images, polsarpro
 from xr_mueller._io.lazy import align_to_stored_chunks, close_all, rechunk
-from xr_mueller._io.objects import XarrayObject, to_dataset
+from xr_mueller._io.objects import OBJECT_NAME, XarrayObject, to_dataset
 from xr_mueller._io.options import READ_OPTION_NAMES, Decimal, FormatName, ReadOptions
 from xr_mueller._io.raw import SourceData
 from xr_mueller._io.read import load_description, read_source
@@ -35,7 +35,6 @@ ChunksOption: TypeAlias = Mapping[str, int] | Literal["auto"] | None
 
 # Parsed text images stay in memory up to this size. Later folders are parsed again when they are needed.
 _MAX_PARSED_BYTES = 2**28
-_OBJECT_NAME = "the xarray object"
 
 
 @dataclass(frozen=True)
@@ -66,6 +65,7 @@ def open_mueller(
     encoding: str | None = None,
     decimal: Decimal | None = None,
     delimiter: str | None = None,
+    shape: tuple[int, int] | None = None,
 ) -> xr.Dataset:
     """Open Mueller matrices as instruments and lab scripts save them.
 
@@ -83,7 +83,8 @@ def open_mueller(
         The two dimensions of size 4, row first, or the one of size 16, where the shape leaves a doubt.
         The axes of an array without names are ``"dim_0"``, ``"dim_1"``, ..., or just their numbers.
     group : str, optional
-        A group of a Zarr, NetCDF or HDF5 source, a MATLAB struct, or a sheet of a workbook.
+        A group of a Zarr, NetCDF or HDF5 source, a MATLAB struct, a sheet of a workbook, or the band of a
+        NISAR product, such as ``"frequencyB"``.
     chunks : mapping of str to int, optional
         Chunk sizes by dimension. Those left out are chosen to suit the source.
     concat_dim : str, optional
@@ -93,6 +94,8 @@ def open_mueller(
         Passed to fsspec, for a URL.
     encoding, decimal, delimiter : str, optional
         How text is written, such as ``"cp1251"``, ``","`` and ``";"``. By default the content tells.
+    shape : (int, int), optional
+        The rows and columns of raw binary images that do not state their size, such as radar planes without headers.
 
     Returns
     -------
@@ -119,7 +122,7 @@ def open_mueller(
     >>> dict(ds.mueller_matrix.sizes)
     {'y': 2, 'x': 3, 'row': 4, 'col': 4}
     """
-    options = ReadOptions(format, var, dims, group, concat_dim, encoding, decimal, delimiter)  # type: ignore[arg-type]
+    options = ReadOptions(format, var, dims, group, concat_dim, encoding, decimal, delimiter, shape)  # type: ignore[arg-type]
     return with_registered_dask(open_any_source(path, options, ReadPlan(chunks), storage_options))
 
 
@@ -144,10 +147,10 @@ def _open_object(obj: XarrayObject, options: ReadOptions, plan: ReadPlan) -> xr.
             )
     ds = to_dataset(obj, options.group).copy()
     ds.set_close(None)
-    data = add_matrix_if_needed(SourceData(ds, is_store=True, needs_layout=True), _OBJECT_NAME, options)
+    data = add_matrix_if_needed(SourceData(ds, is_store=True, needs_layout=True), OBJECT_NAME, options)
     if data.needs_layout:
-        data = apply_layout_options(data, _OBJECT_NAME, options)
-    return _chunk_and_combine([data], [_OBJECT_NAME], options, plan).ds
+        data = apply_layout_options(data, OBJECT_NAME, options)
+    return _chunk_and_combine([data], [OBJECT_NAME], options, plan).ds
 
 
 def list_matrix_files(source: Any, storage_options: Mapping[str, Any] | None) -> list[str]:

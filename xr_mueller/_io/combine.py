@@ -93,7 +93,8 @@ def _check_other_dims(parts: Parts, names: Sequence[str], dim: Hashable) -> None
 def _differs(parts: Parts, name: Hashable) -> bool:
     """Return True if a variable differs between the files. Raw values are compared where possible."""
     raw = [each.variable for each in get_compatible_raw(parts, name)]
-    return not schema.are_variables_equal(raw or [part.ds.variables[name] for part in parts])
+    decoded = [part.ds.variables[name] for part in parts]
+    return not (schema.are_variables_equal(raw or decoded) or schema.differ_by_rounding_only(name, decoded))
 
 
 def choose_join_dim(parts: Parts, append_dim: Hashable | None) -> Hashable:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
+from contextlib import suppress
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
+from xr_mueller._core.grid import CRS_COORD, GRID_SHAPE_ATTR, TRANSFORM_ATTR, Transform, format_grid_shape
 from xr_mueller._errors import MuellerError, quote_path, warn
 from xr_mueller._io import checks
 from xr_mueller._io.reader import import_optional
@@ -16,21 +17,8 @@ from xr_mueller._io.reader import import_optional
 if TYPE_CHECKING:
     from pyproj import CRS
 
-CRS_COORD = "spatial_ref"
-"""The scalar coordinate whose attributes hold the CRS and the transform."""
 GRID_MAPPING_ATTRS = {"grid_mapping": CRS_COORD}
 """The attributes of each array that is georeferenced."""
-GRID_SHAPE_ATTR = "GeoTransform_shape"
-"""The attribute with the shape of a rotated grid. It reveals a later crop, which makes the transform wrong."""
-
-Transform = tuple[float, ...]
-"""GDAL's six numbers: x = t0 + t1 · column + t2 · row, and y = t3 + t4 · column + t5 · row, at a pixel's corner."""
-
-
-def is_crs_variable(name: Hashable, variable: xr.Variable | xr.DataArray) -> bool:
-    """Return True if a variable exists only for its attributes, which state a CRS."""
-    has_crs_name = not {"crs_wkt", "grid_mapping_name", CRS_COORD}.isdisjoint({name, *variable.attrs})
-    return has_crs_name and variable.ndim < 2
 
 
 def read_crs(make_crs: Callable[[ModuleType], CRS | None], name: str) -> CRS | None:
@@ -54,6 +42,17 @@ def read_crs(make_crs: Callable[[ModuleType], CRS | None], name: str) -> CRS | N
     return crs
 
 
+def are_same_crs(wkt: object, other_wkt: object) -> bool:
+    """Return True if two texts state the same CRS. Each version of GDAL and PROJ words it differently."""
+    if str(wkt) == str(other_wkt):
+        return True
+    with suppress(ImportError, RuntimeError):  # pyproj's error for a damaged text is a RuntimeError
+        import pyproj
+
+        return bool(wkt and other_wkt) and pyproj.CRS(wkt).equals(other_wkt, ignore_axis_order=True)
+    return False
+
+
 def build_map_coords(
     transform: Transform, shape: tuple[int, int], crs: CRS | None, wkt: str | None = None
 ) -> dict[str, Any]:
@@ -68,15 +67,22 @@ def build_map_coords(
         axis_attrs = {axis.get("axis"): axis for axis in crs.cs_to_cf()}
     if attrs:
         attrs["spatial_ref"] = attrs["crs_wkt"]  # GDAL's name for it
-    attrs["GeoTransform"] = " ".join(repr(float(number)) for number in transform)
+    attrs[TRANSFORM_ATTR] = transform.to_text()
 
     rows, columns = shape
-    x_origin, x_per_column, x_per_row, y_origin, y_per_column, y_per_row = transform
-    if x_per_row or y_per_column:
-        return {CRS_COORD: ((), 0, attrs | {GRID_SHAPE_ATTR: f"{rows} {columns}"})}
+    if transform.is_rotated:
+        return {CRS_COORD: ((), 0, attrs | {GRID_SHAPE_ATTR: format_grid_shape(shape)})}
     checks.check_array_size("An axis of the map", [max(shape)], None, is_index=True)
     return {
         CRS_COORD: ((), 0, attrs),
-        "y": ("y", y_origin + (np.arange(rows) + 0.5) * y_per_row, axis_attrs.get("Y", {})),
-        "x": ("x", x_origin + (np.arange(columns) + 0.5) * x_per_column, axis_attrs.get("X", {})),
+        "y": (
+            "y",
+            transform.y_origin + (np.arange(rows) + 0.5) * transform.y_per_row,
+            axis_attrs.get("Y", {}),
+        ),
+        "x": (
+            "x",
+            transform.x_origin + (np.arange(columns) + 0.5) * transform.x_per_column,
+            axis_attrs.get("X", {}),
+        ),
     }

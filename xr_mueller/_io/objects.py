@@ -10,6 +10,8 @@ from xr_mueller._io.groups import add_inherited_variables
 
 XarrayObject: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree
 
+OBJECT_NAME = "the xarray object"  # stands for the name of a file in messages
+
 
 def to_dataset(obj: XarrayObject, group: str | None) -> xr.Dataset:
     """For a DataTree, return the node that `group` names, or else its only node with data."""

@@ -4,18 +4,28 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
-from xr_mueller._errors import MuellerError, check_choice, format_names
+from xr_mueller._errors import MuellerError, check_choice, format_names, is_positive_int
 
 # Detection tries the formats in this order.
 FormatName = Literal[
-    "zarr", "npy", "excel", "npz", "tiff", "matlab", "netcdf", "nexus", "hdf5", "pbsdf", "polsarpro", "images",
-    "horiba", "woollam", "sentech", "table",
+    "zarr", "npy", "excel", "npz", "tiff", "matlab", "nisar", "netcdf", "nexus", "hdf5", "pbsdf", "polsarpro",
+    "images", "horiba", "woollam", "sentech", "table",
 ]  # fmt: skip
 FORMATS: tuple[FormatName, ...] = get_args(FormatName)
 Decimal = Literal[".", ","]
 
 # The fields of `ReadOptions` that users give, as keywords or as flags.
-READ_OPTION_NAMES = ("format", "var", "dims", "group", "concat_dim", "encoding", "decimal", "delimiter")
+READ_OPTION_NAMES = (
+    "format",
+    "var",
+    "dims",
+    "group",
+    "concat_dim",
+    "encoding",
+    "decimal",
+    "delimiter",
+    "shape",
+)
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -32,10 +42,12 @@ class ReadOptions:
     encoding: str | None = None
     decimal: str | None = None
     delimiter: str | None = None
+    shape: tuple[int, int] | None = None
 
     # The package sets the fields below.
     keep_in_memory: bool = True  # whether parsed text images may stay in memory
     keep_raw: bool = False  # whether the raw variables of a store are returned beside the decoded ones
+    needs_matrix: bool = True  # whether a store is refused if its radar channels give no Mueller matrix
     frame_dims: tuple[Hashable, ...] = ()  # the dimensions of an instrument, if the source holds its frames
     # The links of HDF5 files already scanned, by path.
     hdf5_links: Mapping[str, Any] = field(default_factory=dict)
@@ -50,6 +62,8 @@ class ReadOptions:
             check_choice("decimal mark", self.decimal, get_args(Decimal))
         if self.delimiter is not None:
             object.__setattr__(self, "delimiter", _parse_delimiter(self.delimiter))
+        if self.shape is not None:
+            object.__setattr__(self, "shape", parse_image_shape(self.shape))
 
     @property
     def group_prefix(self) -> str:
@@ -62,6 +76,16 @@ def check_keywords(names: Iterable[str]) -> None:
     unknown = [name for name in names if name not in READ_OPTION_NAMES]
     if unknown:
         raise TypeError(f"Unknown keyword argument {format_names(unknown)}.")
+
+
+def parse_image_shape(shape: object) -> tuple[int, int]:
+    """Check the value of `shape`, and return the numbers of rows and columns."""
+    sizes = list(shape) if isinstance(shape, Iterable) else []
+    if len(sizes) != 2 or not all(map(is_positive_int, sizes)):
+        raise MuellerError(
+            f"shape is {shape!r:.60}. Give the numbers of rows and columns, as in (736, 1024)."
+        )
+    return int(sizes[0]), int(sizes[1])
 
 
 def _check_encoding(encoding: str) -> None:

@@ -10,6 +10,7 @@ from xr_mueller._core.coding import RawDataset, decode_masks, decode_measurement
 from xr_mueller._core.layout import MatrixFinder, split_variables
 from xr_mueller._core.names import AllowedGaps, order_elements
 from xr_mueller._core.order import Dims
+from xr_mueller._core.radar_planes import find_radar_planes
 from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import CHECK_URL_HINT, FsPath
@@ -20,7 +21,7 @@ from xr_mueller._io.assemble import assemble_matrix
 from xr_mueller._io.groups import find_group, open_group
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.raw import SourceData
-from xr_mueller._io.reader import Arrays, FileDescription, FileSniffer, Groups, Listing, Reader
+from xr_mueller._io.reader import Arrays, FileDescription, FileSniffer, Groups, Listing, RawPlanes, Reader
 from xr_mueller._io.stores import decode_store
 from xr_mueller._io.unlabeled import UnlabeledArrays
 
@@ -34,6 +35,7 @@ def read_source(path: FsPath, reader: Reader, options: ReadOptions) -> SourceDat
     """Open one source lazily, without dask. A store keeps its own layout. Any other source gets ours."""
     if reader.kind != "store":
         return SourceData(_read_file(path, reader, options))
+    _check_options_apply(path, reader, options, ["shape"])
     with wrap_open_errors(path):
         store = reader.open_store(path, options)
         try:
@@ -59,6 +61,8 @@ def load_description(description: FileDescription, file: str, options: ReadOptio
     """
     if isinstance(description, Arrays):
         return _load_arrays(description, file, options)
+    if isinstance(description, RawPlanes):
+        return _decode_planes(description)
     if isinstance(description, Listing):
         return _load_listing(description, file, options)
     return _decode_matrix(_as_raw_dataset(description), file)
@@ -95,7 +99,11 @@ def _check_reader_applies(path: FsPath, reader: Reader, options: ReadOptions) ->
             f"{path.quoted_name} is a {'folder' if is_folder else 'file'}, and the format {reader.name!r} is "
             f"{reader.description}. Check the path, or leave out format=, or --format."
         )
-    for option in ("group", "dims"):
+    _check_options_apply(path, reader, options, ("group", "dims", "shape"))
+
+
+def _check_options_apply(path: FsPath, reader: Reader, options: ReadOptions, names: Sequence[str]) -> None:
+    for option in names:
         if getattr(options, option) and option not in reader.supported_options:
             raise MuellerError(
                 f"{path.quoted_name} is {reader.description}, to which {option}= and --{option} do not apply. "
@@ -106,9 +114,9 @@ def _check_reader_applies(path: FsPath, reader: Reader, options: ReadOptions) ->
 def _load_arrays(arrays: Arrays, file: str, options: ReadOptions) -> xr.Dataset:
     """Find a radar matrix or a Mueller matrix among a file's arrays, and return it in our layout."""
     unlabeled = UnlabeledArrays(arrays, file, options)
-    planes = radar.find_radar_planes(unlabeled.data, unlabeled.labels, options, file)
-    if planes:
-        return _decode_planes(unlabeled.select_planes(planes))
+    found = find_radar_planes(unlabeled.data, unlabeled.labels, options.var, options.dims, file)
+    if found is not None:
+        return _decode_planes(RawPlanes(found.matrix, unlabeled.select_planes(found.planes)))
     raw, matrix_dims = unlabeled.select_matrix()
     ds = _decode_matrix(raw, file, matrix_dims)
     if arrays.has_padded_shapes:
@@ -118,9 +126,6 @@ def _load_arrays(arrays: Arrays, file: str, options: ReadOptions) -> xr.Dataset:
 
 def _load_listing(listing: Listing, file: str, options: ReadOptions) -> xr.Dataset:
     """Choose the columns or files that hold the matrix, read only those, and return the matrix in our layout."""
-    if listing.is_radar:
-        planes = listing.read(radar.choose_planes(listing.names, options.var, file))
-        return _decode_planes(_as_raw_dataset(planes))
     elements = listing.read(_choose_elements(listing, file, options))
     return _decode_matrix(_as_raw_dataset(elements), file, sparse=listing.is_sparse)
 
@@ -156,6 +161,7 @@ def _decode_matrix(
     return assemble_matrix(ds, layout, file, sparse=sparse, storage=raw.storage, masks=decode_masks(raw))
 
 
-def _decode_planes(raw: RawDataset) -> xr.Dataset:
-    """Decode a Dataset whose data variables are the planes of a radar matrix, and return its Mueller matrices."""
-    return radar.convert_planes(decode_measurements(raw), raw.storage, decode_masks(raw))
+def _decode_planes(planes: RawPlanes) -> xr.Dataset:
+    """Decode the planes of a radar matrix, and return its Mueller matrices."""
+    raw = planes.raw
+    return radar.convert_planes(planes.matrix, decode_measurements(raw), raw.storage, decode_masks(raw))

@@ -17,6 +17,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import xarray as xr
 
 from xr_mueller._core.coding import RawDataset, RawVariable
+from xr_mueller._core.radar_names import RadarMatrix
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, MuellerImportError, quote_path
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import HDF5_MAGIC, STAGING_SUFFIX, FsPath
@@ -55,8 +56,13 @@ class Listing(NamedTuple):
     line: int = 0
     # Whether the format lists only the elements that were measured, so that any element may be absent.
     is_sparse: bool = False
-    # Whether the names are those of the planes of a radar matrix.
-    is_radar: bool = False
+
+
+class RawPlanes(NamedTuple):
+    """The radar matrix of a product that holds nothing else, with a variable for each of `matrix.plane_names`."""
+
+    matrix: RadarMatrix
+    raw: RawDataset
 
 
 class Groups(Protocol):
@@ -78,7 +84,7 @@ class Groups(Protocol):
         """Close every file that was opened. Windows would not let the user replace or delete it."""
 
 
-FileDescription = xr.Dataset | RawDataset | Arrays | Listing
+FileDescription = xr.Dataset | RawDataset | Arrays | Listing | RawPlanes
 """What a reader returns for a source that is not a store. A plain Dataset has nothing to say about its storage."""
 
 
@@ -160,7 +166,7 @@ class Reader(NamedTuple):
     open: Callable[[FsPath, ReadOptions], FileDescription | Groups]
     # The bytes with which such a file may start, or a function that recognizes the format.
     signature: tuple[bytes, ...] | Callable[[FileSniffer], bool]
-    # Which of the options "var group dims" apply to the format, separated by spaces.
+    # Which of the options "var group dims shape" apply to the format, separated by spaces.
     supported_options: str = ""
     # The usual suffixes, separated by spaces. A file that has one, but that no reader recognizes, is given to
     # this reader, which can then say how the file is damaged.

@@ -17,8 +17,10 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.coding import OPTIONS_ATTR
+from xr_mueller._core.grid import are_same_labels
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
 from xr_mueller._io.assemble import FILLED_ELEMENTS_ATTR
+from xr_mueller._io.geo import are_same_crs
 from xr_mueller._io.lazy import load_variable
 
 Attrs = Mapping[Hashable, Any]
@@ -65,9 +67,10 @@ def compare_schemas(first: Schema, second: Schema, dim: Hashable | None = None) 
             other_dims.append(name)
         if get_frame_sizes(one, dim) != get_frame_sizes(other, dim):
             other_sizes.append(name)
-        for key in ("units", "crs_wkt"):
-            if str(one.attrs.get(key)) != str(other.attrs.get(key)):
-                other_meaning.append(f"the {key} of {name!r} differ")
+        if str(one.attrs.get("units")) != str(other.attrs.get("units")):
+            other_meaning.append(f"the units of {name!r} differ")
+        if not are_same_crs(one.attrs.get("crs_wkt"), other.attrs.get("crs_wkt")):
+            other_meaning.append(f"the crs_wkt of {name!r} differ")
     return SchemaDifference(
         only_in_first=[name for name in first.variables if name not in second.variables],
         only_in_second=[name for name in second.variables if name not in first.variables],
@@ -95,6 +98,14 @@ def are_variables_equal(variables: Sequence[xr.Variable]) -> bool:
         if not load_variable(is_equal.all(), "threads"):
             return False
     return True
+
+
+def differ_by_rounding_only(name: Hashable, variables: Sequence[xr.Variable]) -> bool:
+    """Return True for the numeric labels of the dimension `name`, if they are the same but for rounding."""
+    if any(variable.dims != (name,) for variable in variables):
+        return False
+    first, *others = (load_variable(variable).values for variable in variables)
+    return all(are_same_labels(first, other) for other in others)
 
 
 def merge_attrs(parts: Sequence[Attrs]) -> dict[Hashable, Any]:

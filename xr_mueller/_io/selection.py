@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_mueller._core.axes import find_image_dims
 from xr_mueller._core.formatting import format_label
+from xr_mueller._core.grid import AxisChange, snap_to_labels, update_transform
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io.raw import SourceData
 
@@ -50,7 +52,8 @@ class Selection:
         """
         if not self.dims:
             return data
-        close = data.ds.close
+        source = data.ds
+        changes = {}
         for dim in self.dims:
             if dim not in data.ds.dims:
                 raise MuellerError(
@@ -59,8 +62,9 @@ class Selection:
                 )
             positions = self._find_positions(data.ds, dim)
             data = data.isel(dim, _to_simplest_indexer(np.atleast_1d(positions) if keep_dims else positions))
-        ds = data.ds.copy()
-        ds.set_close(close)
+            changes[dim] = _describe_change(np.atleast_1d(positions))
+        ds = _update_map(source, data.ds, changes).copy()
+        ds.set_close(source.close)
         return replace(data, ds=ds)
 
     def _find_positions(self, ds: xr.Dataset, dim: Hashable) -> np.ndarray:
@@ -152,7 +156,7 @@ def _select_labels(positions: np.ndarray, ds: xr.Dataset, dim: Hashable, indexer
     try:
         lookup = xr.DataArray(positions, coords, [dim])
         if coords:
-            indexer = _convert_labels(indexer, ds[dim].dtype)
+            indexer = _snap_labels(_convert_labels(indexer, ds[dim].dtype), ds[dim].values)
         selected = lookup.sel({dim: indexer}).values
     except (KeyError, IndexError, TypeError, ValueError, OverflowError) as error:
         raise MuellerError(f"{failure}: the source has no such label. {_describe_labels(ds, dim)}") from error
@@ -176,6 +180,16 @@ def _convert_labels(indexer: Indexer, dtype: np.dtype) -> Indexer:
     if dtype.kind in "OTUM" and type(indexer) in (int, float):  # for dates, a number is a year
         return str(indexer)
     return indexer
+
+
+def _snap_labels(indexer: Indexer, labels: np.ndarray) -> Indexer:
+    """Replace each number that differs from a label only by rounding with that label."""
+    if isinstance(indexer, slice):
+        return slice(_snap_labels(indexer.start, labels), _snap_labels(indexer.stop, labels), indexer.step)
+    numbers = np.asarray(indexer)
+    if numbers.dtype.kind not in "iuf" or labels.dtype.kind != "f":
+        return indexer
+    return snap_to_labels(numbers.astype(float), labels).tolist()
 
 
 def _describe_labels(ds: xr.Dataset, dim: Hashable) -> str:
@@ -202,6 +216,22 @@ def _select_positions(positions: np.ndarray, dim: Hashable, indexer: Indexer) ->
         f"Cannot select the positions {dim}={format_indexer(indexer)}: that dimension has {len(positions)}. "
         f"Choose from 0 to {len(positions) - 1}."
     )
+
+
+def _describe_change(positions: np.ndarray) -> AxisChange | None:
+    """Return the pixels whose centres are at these positions, or None if they are not evenly spaced."""
+    steps = set(np.diff(positions).tolist()) or {1}
+    step = steps.pop()
+    return None if steps or not step else AxisChange(int(positions[0]) + 0.5 - step / 2, step)
+
+
+def _update_map(
+    source: xr.Dataset, part: xr.Dataset, changes: Mapping[Hashable, AxisChange | None]
+) -> xr.Dataset:
+    """Return the selected part with its own transform, if it is a map."""
+    image_dims = find_image_dims(source, part.dims)
+    images = [variable for variable in source.variables.values() if set(image_dims) <= set(variable.dims)]
+    return update_transform(source, part, images[0], image_dims, changes) if image_dims and images else part
 
 
 def _to_simplest_indexer(positions: np.ndarray) -> int | slice | np.ndarray:

@@ -23,7 +23,9 @@ from xr_mueller._core.layout import Layout, MatrixFinder, find_layout, split_var
 from xr_mueller._core.names import are_other_quantities
 from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._core.order import Variables, as_element_names, find_element_labels, labels_to_text
-from xr_mueller._errors import MuellerError
+from xr_mueller._core.radar_names import are_plane_names
+from xr_mueller._core.radar_planes import RadarPlanes, find_radar_planes
+from xr_mueller._errors import MuellerError, NoMatrixError
 from xr_mueller._io import radar
 from xr_mueller._io.assemble import Completion, assemble_matrix, list_element_names
 from xr_mueller._io.lazy import MAX_LABEL_SIZE
@@ -40,7 +42,7 @@ def decode_store(group: RawDataset, file: str, options: ReadOptions) -> SourceDa
     """Decode a group, and add ``mueller_matrix`` if the group needs it. `file` names the store in errors."""
     raw = group.ds
     data_vars, coords = split_variables(decode_labels(raw))
-    is_radar = False
+    found = None
     if options.frame_dims:  # these are camera frames, however much they may look like a matrix
         measured = {name for name, variable in data_vars.items() if {*options.frame_dims} <= {*variable.dims}}
         for name in measured:
@@ -50,18 +52,19 @@ def decode_store(group: RawDataset, file: str, options: ReadOptions) -> SourceDa
         if band_labels:
             raw = raw.assign_coords(band_labels)
             coords = {**coords, **band_labels}
-        planes = radar.find_radar_planes(data_vars, coords, options, file)
-        is_radar = bool(planes)
-        measured = {name for name, _ in planes.values()} | ({options.var} & data_vars.keys())
-        if not is_radar:
+        found = _find_planes(data_vars, coords, file, options)
+        measured = {name for name in data_vars if name == options.var}
+        if found is not None:
+            measured.update(found.array_names)
+        else:
             for dims in {None, options.dims}:
                 measured.update(
                     MatrixFinder(data_vars, coords, None, dims, gaps="planned").list_possible_arrays()
                 )
 
     data = _decode_variables(replace(group, ds=raw), measured, keep_raw=options.keep_raw)
-    if is_radar:
-        data = _add_radar_matrix(data, file, options)
+    if found is not None:
+        data = add_radar_matrix(data, file, options)
     elif not options.frame_dims:
         data = _add_completed_matrix(data, file, options)
     data.ds.set_close(group.ds.close)
@@ -70,9 +73,19 @@ def decode_store(group: RawDataset, file: str, options: ReadOptions) -> SourceDa
 
 def add_matrix_if_needed(data: SourceData, file: str, options: ReadOptions) -> SourceData:
     """Do for decoded data what `decode_store` does at its end."""
-    if radar.find_radar_planes(*split_variables(data.ds), options, file):
-        return _add_radar_matrix(data, file, options)
-    return _add_completed_matrix(data, file, options)
+    with_radar_matrix = add_radar_matrix(data, file, options)
+    return _add_completed_matrix(data, file, options) if with_radar_matrix is data else with_radar_matrix
+
+
+def _find_planes(
+    data_vars: Variables, coords: Variables, file: str, options: ReadOptions
+) -> RadarPlanes | None:
+    try:
+        return find_radar_planes(data_vars, coords, options.var, options.dims, file)
+    except NoMatrixError:  # such as the channels of a dual-polarisation product
+        if options.needs_matrix:
+            raise
+        return None
 
 
 def _decode_variables(group: RawDataset, measured: set[Hashable], *, keep_raw: bool) -> SourceData:
@@ -112,13 +125,15 @@ def _changes_meaning(labels: list[str]) -> bool:
     elements = as_element_names(labels)
     if elements:
         return [name[-2:] for name in elements] not in _ROW_MAJOR_INDICES
-    return radar.are_plane_names(labels) or (len(labels) == 16 and are_other_quantities(labels))
+    return are_plane_names(labels) or (len(labels) == 16 and are_other_quantities(labels))
 
 
-def _add_radar_matrix(data: SourceData, file: str, options: ReadOptions) -> SourceData:
-    """Add the Mueller matrix that follows from the radar planes of a store."""
-    found = radar.find_radar_planes(*split_variables(data.ds), options, file)
-    planes = {stem: plane for stem, (_, plane) in found.items()}
+def add_radar_matrix(data: SourceData, file: str, options: ReadOptions) -> SourceData:
+    """Add the Mueller matrix that follows from the radar planes of decoded data. Without planes, return `data`."""
+    found = _find_planes(*split_variables(data.ds), file, options)
+    if found is None:
+        return data
+    planes = {name: plane.variable for name, plane in found.planes.items()}
     grid_mapping = str(next(iter(planes.values())).attrs.get("grid_mapping"))
     if grid_mapping in data.ds.data_vars:
         data = replace(data, ds=data.ds.set_coords(grid_mapping))
@@ -126,7 +141,7 @@ def _add_radar_matrix(data: SourceData, file: str, options: ReadOptions) -> Sour
     coords = {
         name: coord for name, coord in data.ds.coords.variables.items() if plane_dims.issuperset(coord.dims)
     }
-    matrix = radar.convert_planes(xr.Dataset(planes, coords))
+    matrix = radar.convert_planes(found.matrix, xr.Dataset(planes, coords))
     return add_matrix(data, matrix[[MUELLER_OUTPUT.name]], matrix.attrs)
 
 

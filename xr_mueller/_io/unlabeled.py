@@ -20,11 +20,12 @@ from xr_mueller._core.layout import MatrixFinder
 from xr_mueller._core.matrix_dims import UnnamedDim
 from xr_mueller._core.names import MIN_PREFIXED_ELEMENTS, parse_heading
 from xr_mueller._core.order import Dims, as_element_names, labels_to_text
+from xr_mueller._core.radar_names import MAX_PLANES, are_plane_names
+from xr_mueller._core.radar_planes import Plane, find_band_labels
 from xr_mueller._errors import MuellerError, format_names, quote_path
 from xr_mueller._io import checks
 from xr_mueller._io.arrays import check_data_size, check_sizes
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.radar import MAX_PLANES, Plane, are_plane_names, find_band_labels
 from xr_mueller._io.reader import Arrays
 
 _MAX_CHARACTERS_PER_LABEL = 200  # a longer text in an attribute is not a list of labels

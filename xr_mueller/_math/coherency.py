@@ -21,6 +21,8 @@ LEXICOGRAPHIC_BASES = {
     3: np.array([[1, 0, 0, 0], [0, _SQRT_HALF, _SQRT_HALF, 0], [0, 0, 0, 1]]),
     4: np.eye(4),
 }
+# For products of the channels themselves. With three, k = (Shh, Shv, Svv) has no factor √2, and v = Bᴴ k.
+CHANNEL_BASES = {3: np.array([[1, 0, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1]]), 4: np.eye(4)}
 
 MAX_ASYMMETRY = 1e-4  # of a matrix that counts as Hermitian, relative to its largest entry
 
@@ -50,6 +52,12 @@ def mueller_from_h(h: Hermitian) -> list[Real]:
         *(h02.re + h13.re, h02.re - h13.re, h03.re + h12.re, h03.im - h12.im),
         *(-(h02.im + h13.im), h13.im - h02.im, -(h03.im + h12.im), h03.re - h12.re),
     ]
+
+
+def mueller_from_jones(v: Sequence[Complex]) -> list[Real]:
+    """Return the Mueller matrix of H = ½ v vᴴ, with v = (J00, J01, J10, J11)."""
+    moments = Hermitian([z.abs2() for z in v], [v[i] * v[j].conj() for i, j in UPPER_INDICES])
+    return [value / 2 for value in mueller_from_h(moments)]
 
 
 def mueller_from_eigenpairs(weights: Vector, vectors: Sequence[Sequence[Complex]]) -> list[Real]:

@@ -49,8 +49,8 @@ def apply_addable_operation(
 
 
 def _is_addable(op: Operation) -> bool:
-    """Return True if the operation takes Mueller matrices and gives a Dataset of scalars for each matrix."""
+    """Return True if the operation analyses Mueller matrices, and gives a Dataset of scalars for each matrix."""
     if op.inputs not in ((MATRIX_INPUT,), MATRIX_AND_TOL_INPUTS):
         return False
     outputs = op.outputs()
-    return len(outputs) > 1 and not any(output.axes for output in outputs)
+    return len(outputs) > 1 and not op.is_conversion and not any(output.axes for output in outputs)

@@ -1,7 +1,7 @@
 """Conversions: between layouts of the Mueller matrix, and to and from Jones, coherency and radar matrices."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -40,25 +40,21 @@ from xr_mueller._core.signatures import (
 )
 from xr_mueller._engine import KernelProfile, Lanes, Mask, sqrt, where
 from xr_mueller._engine.kernel import ROW_MAJOR
-from xr_mueller._engine.runner import run_kernel
 from xr_mueller._errors import MuellerError
-from xr_mueller._math.algebra import UPPER_INDICES, Complex, Hermitian, flatten, join_complex, to_rows
+from xr_mueller._math.algebra import Complex, flatten, join_complex, to_rows
 from xr_mueller._math.coherency import (
     LEXICOGRAPHIC_BASES,
     PAULI_BASES,
     four_h,
     is_not_hermitian,
     moments_from_mueller,
-    mueller_from_h,
+    mueller_from_jones,
     mueller_from_moments,
 )
 from xr_mueller._math.spectrum import dominant_jones_vector, scale_to_order_one
 
 Size = Literal[3, 4]
 """The number of rows of a radar coherency or covariance matrix."""
-
-PlaneLetter = Literal["t", "c", "s"]
-"""The letter with which the names of the planes of a radar matrix start."""
 
 ComplexParts = tuple[list[Lanes], list[Lanes]]
 """How a formula returns a complex matrix: the real parts and the imaginary parts, each row by row."""
@@ -174,10 +170,8 @@ _JONES_INPUT = Input("obj", ((2, 2),), "complex", basis=JONES)
 
 @operation(PACKED_MUELLER_OUTPUT._replace(units="1", units_power=2), (_JONES_INPUT,))
 def _from_jones(parts: list[Lanes]) -> list[Lanes]:
-    """Compute the Mueller matrix of H = ½ v vᴴ, with v = (J00, J01, J10, J11), in float64."""
-    v = join_complex([part.to_float64() for part in parts])
-    moments = Hermitian([z.abs2() for z in v], [v[i] * v[j].conj() for i, j in UPPER_INDICES])
-    return [value / 2 for value in mueller_from_h(moments)]
+    """Compute the Mueller matrix of a Jones matrix, in float64."""
+    return mueller_from_jones(join_complex([part.to_float64() for part in parts]))
 
 
 @converts_array
@@ -317,32 +311,6 @@ def from_covariance(obj: AnyArray, dims: DimsOption = None) -> AnyArray:
     if isinstance(obj, xr.DataArray) and obj.attrs.get("basis") == "pauli":
         raise MuellerError("This is a coherency matrix, by its attribute 'basis'. Use from_coherency.")
     return apply(_from_covariance, obj, dims=dims)
-
-
-@operation(PACKED_MUELLER_OUTPUT, (Input("planes", ((8,), (9,), (16,))),))
-def _from_planes(planes: list[Lanes], *, letter: PlaneLetter = "t") -> list[Lanes]:
-    """Compute the Mueller matrix from the planes that `convert_radar_planes` takes."""
-    if letter == "s":
-        return _from_jones.formula(planes)
-    size = math.isqrt(len(planes))
-    remaining = (plane.to_float64() for plane in planes)
-    moments = [[Complex(0)] * size for _ in range(size)]
-    for i in range(size):
-        moments[i][i] = Complex(next(remaining))
-        for j in range(i + 1, size):
-            moments[i][j] = Complex(next(remaining), next(remaining))
-            moments[j][i] = moments[i][j].conj()
-    return mueller_from_moments(moments, (PAULI_BASES if letter == "t" else LEXICOGRAPHIC_BASES)[size])
-
-
-def convert_radar_planes(letter: str, planes: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the Mueller matrices of a radar matrix that has an array for each of its real numbers.
-
-    The planes come row by row, with a real part before its imaginary part. A coherency matrix (`letter` "t") and a
-    covariance matrix ("c") have only their upper triangle, with a real diagonal. A scattering matrix ("s") is whole.
-    """
-    (matrices,) = run_kernel(_from_planes.bind(((len(planes),),), {"letter": letter}), planes)
-    return matrices
 
 
 @operation(PACKED_MUELLER_OUTPUT)

@@ -211,8 +211,8 @@ _H_A_ALPHA_OUTPUTS = (
 )
 
 
-@operation(_H_A_ALPHA_OUTPUTS, profile=KernelProfile.HEAVY)
-def _h_a_alpha(m: list[Lanes]) -> list[Lanes]:
+@operation(_H_A_ALPHA_OUTPUTS, MATRIX_AND_TOL_INPUTS, KernelProfile.HEAVY)
+def _h_a_alpha(m: list[Lanes], tol: Lanes) -> list[Lanes]:
     """Compute the entropy, the anisotropy and alpha from the eigenvalues and eigenvectors u_k of T3.
 
     With the eigenvalues as shares p1 ≥ p2 ≥ p3 of their sum:
@@ -226,7 +226,9 @@ def _h_a_alpha(m: list[Lanes]) -> list[Lanes]:
     values, projections = diagonalise_real(t3, [[1], [0], [0]])
     u0 = [projection[0] for projection in projections]
 
-    valid = (minimum(*values) >= -2 * DEFAULT_TOL * m[0]) & (sum(values) > rounding)  # tr T3 is up to 2 m00
+    # The eigenvalues of T3 are on the scale of 2 H, since tr T3 is up to 2 m00.
+    is_within_tolerance = minimum(*values).to_float64() >= -2 * tol * m[0].to_float64()
+    valid = is_within_tolerance & (sum(values) > rounding)
     values = [maximum(value, 0) for value in values]
     shares = scale_by(values, where(valid, 1 / sum(values), math.nan))
     a, b, c = shares  # in no order
@@ -263,12 +265,19 @@ def _to_real_tridiagonal(t: list[list[Complex]]) -> Matrix:
 
 @returns_dataset
 def h_a_alpha(
-    obj: Matrices, *, var: VarOption = None, dims: DimsOption = None, out: OutArrays = None
+    obj: Matrices,
+    tol: Tolerance = DEFAULT_TOL,
+    *,
+    noise: Tolerance | None = None,
+    var: VarOption = None,
+    dims: DimsOption = None,
+    out: OutArrays = None,
 ) -> DatasetResult:
     """Cloude and Pottier's entropy, anisotropy and mean alpha angle, of the coherency matrix T3.
 
-    All are NaN where T3 has a negative eigenvalue beyond the default tolerance. The anisotropy is NaN for a pure
-    target, such as a single look: average first, with `smooth` or `coarsen`.
+    All are NaN where T3 has an eigenvalue that is negative beyond `tol`, and others count as zero. A product whose
+    mantissas were cut needs a larger `tol`. Arguments as for `physical_mask`. A pure target, such as a single look,
+    has no entropy and no anisotropy: average first, with `coarsen` or `smooth`.
 
     Returns
     -------
@@ -281,7 +290,7 @@ def h_a_alpha(
     >>> round(float(result["radar_entropy"]), 3), round(result["alpha"])
     (0.946, 45)
     """
-    return apply(_h_a_alpha, obj, var=var, dims=dims, out=out)
+    return apply(_h_a_alpha, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
 
 
 _DELTA_RANGE = ColorRange((0, 360), cyclic=True)

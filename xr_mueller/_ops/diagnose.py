@@ -19,6 +19,7 @@ from xr_mueller._core.cube import Cube
 from xr_mueller._core.names import ELEMENT_NAMES, MISSING_ELEMENTS_ATTR
 from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance, get_tolerance_values
+from xr_mueller._core.radar_planes import use_radar_planes
 from xr_mueller._core.signatures import DimsOption, Matrices, VarOption
 from xr_mueller._ops.conversions import cube_to_matrix
 from xr_mueller._ops.noise import ComputeArrays, compute_noise
@@ -95,6 +96,7 @@ def diagnose(
     tol = resolve_tolerance(tol, noise)
 
     if isinstance(obj, xr.Dataset | xr.DataArray):
+        obj, var = use_radar_planes(obj, var, dims)
         totals = compute_totals(summary(obj, tol=tol, partial=partial, var=var, dims=dims).compute())
         cube = Cube(obj, var, dims)
     else:
@@ -311,15 +313,16 @@ def _read_sample(cube: Cube, compute: ComputeArrays) -> np.ndarray:
     return np.concatenate([part.reshape(-1, 4, 4) for part in parts])
 
 
-def sample_matrices(cube: Cube) -> list[Any]:
+def sample_matrices(cube: Cube, *, by_chunk: bool = False) -> list[Any]:
     """Return arrays (..., 4, 4) that sample the cube on a regular grid. They are lazy if the cube is lazy.
 
     The grid covers the whole cube. If the cube has many chunks, it covers only some of them, with one array each.
+    With `by_chunk`, each array comes from one chunk also if there are few.
     """
     sizes = cube.pixel_sizes()
     stored_chunks = cube.variables[-1].chunksizes
     chunks = {dim: stored_chunks.get(dim, (size,)) for dim, size in sizes.items()}
-    if math.prod(map(len, chunks.values())) <= _MAX_SAMPLE_CHUNKS:
+    if math.prod(map(len, chunks.values())) <= _MAX_SAMPLE_CHUNKS and not by_chunk:
         chunks = {dim: (size,) for dim, size in sizes.items()}  # treat the cube as one chunk
 
     chunk_grid = [len(lengths) for lengths in chunks.values()]

@@ -4,24 +4,26 @@ Both take the mean of the matrices that have data. `window_means` computes it.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Mapping
+from functools import partial
+from typing import Any, Literal, get_args
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xr_mueller._core.apply import refuse_out
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import attach_units, get_pint_units, strip_units
-from xr_mueller._core.layout import split_variables
 from xr_mueller._core.matrix_dims import resolve_dim_positions
 from xr_mueller._core.numpy_arrays import check_out_array, wrap_numpy_matrices
 from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._core.order import Sizes
 from xr_mueller._core.signatures import DimsOption, Matrices, OutArray, VarOption, returns_same_type
-from xr_mueller._errors import MuellerError, format_names, is_positive_int
-from xr_mueller._ops.window_means import Windows, average_in_bins, average_matrices
+from xr_mueller._errors import MuellerError, check_choice, check_flag, format_names, is_positive_int
+from xr_mueller._ops.bin_labels import bin_labels, bin_transform
+from xr_mueller._ops.window_means import Windows, average_matrices
+
+Boundary = Literal["pad", "trim", "exact"]
+"""What `coarsen` does with the pixels that do not fill a bin. The names are those of xarray."""
 
 _MEAN_OUTPUT = MUELLER_OUTPUT._replace(replaces_matrices=True)
 
@@ -31,6 +33,7 @@ def coarsen(
     obj: Matrices,
     windows: Mapping[Any, int] | None = None,
     *,
+    boundary: Boundary = "pad",
     var: VarOption = None,
     dims: DimsOption = None,
     out: OutArray = None,
@@ -38,82 +41,53 @@ def coarsen(
 ) -> Matrices:
     """Bin the matrices, without normalizing them: each bin gets the mean of its matrices that have data.
 
-    The last bin along a dimension may be smaller than the others. Other arguments as for `filter`.
+    The coordinates, their bounds and the transform of a map follow. A variable that has no safe mean, such as a
+    mask, is left out with a warning. Other arguments as for `filter`.
 
     Parameters
     ----------
     windows, **named
         The number of pixels in a bin, by dimension: ``coarsen(y=2, x=2)``. For numpy, by axis: ``{0: 2, 1: 2}``.
+    boundary
+        If a dimension does not end with a whole bin: "pad" puts the rest into a last bin, "trim" leaves it out, and
+        "exact" raises. On an evenly spaced image axis, that last bin has the position of a whole one.
 
     Examples
     --------
     >>> import xr_mueller
-    >>> xr_mueller.coarsen(xr_mueller.phantom({"y": 60, "x": 70}), y=2, x=2).mueller_matrix.shape
+    >>> xr_mueller.coarsen(xr_mueller.phantom({"y": 60, "x": 70}).mueller_matrix, y=2, x=2).shape
     (30, 35, 4, 4)
     """
     windows = merge_windows("coarsen", windows, named)
-    return _apply_average(coarsen_cube, "coarsen", obj, windows, var=var, dims=dims, out=out)
+    check_choice("boundary", boundary, get_args(Boundary))
+    average = partial(coarsen_cube, boundary=boundary)
+    return _apply_average(average, "coarsen", obj, windows, var=var, dims=dims, out=out)
 
 
-def coarsen_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
-    """Bin the matrices, and with them the other variables and the coordinates along the binned dimensions.
-
-    Variables of real or complex floats get their mean, but flags and angles are dropped. Coordinates get the centre
-    of each bin where that has a meaning. All other variables and coordinates keep the first value of each bin.
-    """
-    variables, coords = split_variables(cube.obj)
-    binned = cube.obj.isel({dim: slice(None, None, size) for dim, size in windows.items()})
-
-    others = {
-        name: variable
-        for name, variable in variables.items()
-        if name not in cube.layout.names and _has_window(variable, windows)
-    }
-    dropped = [name for name, variable in others.items() if _is_flag_or_angle(variable)]
-    if dropped:
-        binned = binned.drop_vars(dropped)
-    for name, variable in others.items():
-        if variable.dtype.kind in "fc" and name not in dropped:
-            binned[name] = _mean_over_bins(variable, windows)
-
-    centres = {}
-    for name, coord in coords.items():
-        is_index_level = name in cube.obj.xindexes and coord.dims != (name,)
-        # Integers are positions only in the coordinate of a binned dimension. Elsewhere they may be labels.
-        is_position = coord.dtype.kind in "fmM" or (coord.dtype.kind in "iu" and name in windows)
-        if _has_window(coord, windows) and is_position and not is_index_level:
-            centres[name] = _mean_over_bins(coord, windows)
-
-    binned_cube = Cube(binned.assign_coords(centres), layout=cube.layout)
-    return binned_cube.replace_matrices(average_matrices("bins", cube, windows), _MEAN_OUTPUT)
+def coarsen_cube(
+    cube: Cube, windows: Windows, boundary: Boundary = "pad", keep: Collection[Hashable] = ()
+) -> xr.Dataset | xr.DataArray:
+    """Bin the matrices, and with them the other variables, the coordinates and the grid. See `bin_labels`."""
+    whole_bins = _cut_to_whole_bins(cube, windows, boundary)
+    binned = bin_transform(cube, bin_labels(whole_bins, windows, keep), windows)
+    means = average_matrices("bins", whole_bins, windows)
+    return Cube(binned, layout=cube.layout).replace_matrices(means, _MEAN_OUTPUT)
 
 
-def _has_window(variable: xr.Variable, windows: Windows) -> bool:
-    return any(dim in windows for dim in variable.dims)
-
-
-def _is_flag_or_angle(variable: xr.Variable) -> bool:
-    """Return True for a variable whose plain mean would be wrong. The angles 1° and 179° may be neighbours."""
-    return "flag_values" in variable.attrs or str(variable.attrs.get("units")) in ("degree", "degrees")
-
-
-def _mean_over_bins(variable: xr.Variable, windows: Windows) -> xr.Variable:
-    """Return the mean in each bin of a coordinate, or of a variable beside the matrices. NaN is skipped."""
-    if isinstance(variable.dtype, pd.DatetimeTZDtype):  # numpy has no dates with a time zone
-        in_utc = pd.DatetimeIndex(variable.data).tz_convert(None)
-        means_in_utc = _mean_over_bins(xr.Variable(variable.dims, in_utc), windows).values
-        in_zone = pd.DatetimeIndex(means_in_utc, tz="UTC").tz_convert(variable.dtype.tz)
-        return xr.Variable(variable.dims, in_zone, variable.attrs)
-
-    values = xr.Variable(variable.dims, strip_units(variable.data))
-    if variable.dtype.kind in "cmM":  # complex numbers and times cannot be summed as float64
-        own_windows = {dim: size for dim, size in windows.items() if dim in variable.dims}
-        mean = values.coarsen(own_windows, "mean", boundary="pad")
-    else:
-        mean = average_in_bins(values, windows).astype(
-            variable.dtype if variable.dtype.kind == "f" else np.float64
+def _cut_to_whole_bins(cube: Cube, windows: Windows, boundary: Boundary) -> Cube:
+    """Return the cube without the pixels of a short last bin, unless `boundary` keeps that bin."""
+    if boundary == "pad":
+        return cube
+    sizes = cube.pixel_sizes()
+    uneven = [dim for dim, window in windows.items() if sizes[dim] % window]
+    if uneven and boundary == "exact":
+        dim = uneven[0]
+        raise MuellerError(
+            f"The {sizes[dim]} pixels along {dim!r} do not fill bins of {windows[dim]}. "
+            'Give boundary="trim" to leave out the rest, or "pad" to put it into a last bin.'
         )
-    return xr.Variable(variable.dims, attach_units(mean.data, get_pint_units(variable.data)), variable.attrs)
+    kept = {dim: slice(sizes[dim] - sizes[dim] % windows[dim]) for dim in uneven}
+    return Cube(cube.obj.isel(kept), layout=cube.layout)
 
 
 @returns_same_type
@@ -121,6 +95,7 @@ def smooth(
     obj: Matrices,
     windows: Mapping[Any, int] | None = None,
     *,
+    fill: bool = True,
     var: VarOption = None,
     dims: DimsOption = None,
     out: OutArray = None,
@@ -128,7 +103,8 @@ def smooth(
 ) -> Matrices:
     """The mean of the matrices that have data, in a window around each matrix. Arguments as for `coarsen`.
 
-    The windows are odd, and shrink at the edges. A gap that is smaller than the window is filled.
+    The windows are odd, and shrink at the edges. A gap that is smaller than the window is filled, and so a scene
+    grows into its empty border. With ``fill=False``, a pixel without data becomes NaN instead.
 
     Examples
     --------
@@ -137,12 +113,13 @@ def smooth(
     array([1.5, 3. , 4. ])
     """
     windows = merge_windows("smooth", windows, named)
-    return _apply_average(smooth_cube, "smooth", obj, windows, var=var, dims=dims, out=out)
+    average = partial(smooth_cube, fill=check_flag("fill", fill))
+    return _apply_average(average, "smooth", obj, windows, var=var, dims=dims, out=out)
 
 
-def smooth_cube(cube: Cube, windows: Windows) -> xr.Dataset | xr.DataArray:
+def smooth_cube(cube: Cube, windows: Windows, *, fill: bool = True) -> xr.Dataset | xr.DataArray:
     """Replace the matrices by their moving mean."""
-    return cube.replace_matrices(average_matrices("moving", cube, windows), _MEAN_OUTPUT)
+    return cube.replace_matrices(average_matrices("moving", cube, windows, fill=fill), _MEAN_OUTPUT)
 
 
 def merge_windows(function_name: str, windows: object, named: Mapping[str, int]) -> dict[Any, int]:

@@ -40,15 +40,20 @@ _BlockFunction = Callable[..., tuple[np.ndarray, ...]]  # takes a block of each 
 _TASK_NAMES = {"bins": "coarsen", "moving": "smooth"}
 
 
-def average_matrices(kind: WindowKind, cube: Cube, windows: Windows) -> list[DimsAndArray]:
-    """Return the means of each variable that holds matrix elements. A window without data gives NaN."""
+def average_matrices(
+    kind: WindowKind, cube: Cube, windows: Windows, *, fill: bool = True
+) -> list[DimsAndArray]:
+    """Return the means of each variable that holds matrix elements. A window without data gives NaN.
+
+    Without `fill`, so does a moving window whose centre has no data.
+    """
     variables, core_dims = get_kernel_variables(cube)
     pixel_sizes = cube.pixel_sizes()
     core_sizes = {dim: variables[0].sizes[dim] for dim in core_dims}
     dims = (*pixel_sizes, *core_dims)
     arrays = [_broadcast(variable, pixel_sizes | core_sizes) for variable in variables]
     sizes = _get_sizes_by_axis(dims, windows)
-    function = partial(_average_matrix_block, kind, sizes, cube.layout.order, len(core_dims))
+    function = partial(_average_matrix_block, kind, sizes, cube.layout.order, len(core_dims), fill=fill)
     means = _apply_to_blocks(kind, function, sizes, len(core_dims), arrays)
     return join_kernel_results(cube, [(dims, mean) for mean in means])
 
@@ -130,7 +135,7 @@ def _takes_part_in_average(m: list[Lanes]) -> Mask:
 
 
 def _average_matrix_block(
-    kind: WindowKind, sizes: Mapping[int, int], order: Order, core_ndim: int, *blocks: Any
+    kind: WindowKind, sizes: Mapping[int, int], order: Order, core_ndim: int, *blocks: Any, fill: bool
 ) -> tuple[np.ndarray, ...]:
     """Return the means of one array that ends in `core_ndim` matrix axes, or else of an array for each element."""
     stored = [np.asarray(block) for block in blocks]
@@ -140,7 +145,11 @@ def _average_matrix_block(
     average = partial(
         average_windows, kind, present=present, sizes=sizes, counts=count_in_windows(kind, present, sizes)
     )
-    return tuple(map(average, stored))
+    means = tuple(map(average, stored))
+    if not fill:
+        for mean in means:
+            mean[~present] = np.nan
+    return means
 
 
 def _average_number_block(sizes: Mapping[int, int], block: Any) -> tuple[np.ndarray]:

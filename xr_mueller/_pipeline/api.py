@@ -62,6 +62,7 @@ def filter_store(
     delimiter: str | None = None,
     append: str | None = None,
     each: bool = False,
+    shape: tuple[int, int] | None = None,
 ) -> xr.Dataset:
     """Test every matrix of a source, and write the filtered data and the verdicts to a new store.
 
@@ -109,7 +110,7 @@ def filter_store(
         As in `Polarimeter.reduce`. `dark` may also be the path of an image, or a pattern.
     var, dims : optional
         The variable and the dimensions that hold the matrix, where that is ambiguous.
-    group, format, concat_dim, storage_options : optional
+    group, format, concat_dim, shape, storage_options : optional
         As in `open_mueller`. For a DataTree, `group` names the node.
     chunks : dict, optional
         Chunk sizes of the target by dimension, -1 for all of it. The others are chosen to suit the source.

@@ -77,6 +77,7 @@ class FilterOptions:
     encoding: str | None = None
     decimal: str | None = None
     delimiter: str | None = None
+    shape: Sequence[int] | None = None
     # Storage
     chunks: Mapping[str, int] | None = None
     shards: Mapping[Hashable, int] | None = None
@@ -214,6 +215,7 @@ class FilterOptions:
         values = {name: getattr(self, name) for name in OPTION_NAMES}
         read_options = ReadOptions(**self.read_keywords)
         values["dims"] = read_options.dims
+        values["shape"] = read_options.shape
         values["delimiter"] = read_options.delimiter
         values["group"] = read_options.group_prefix.strip("/") or None
         values["add"] = sorted(each if isinstance(each, str) else each.identity for each in self.add)

@@ -19,6 +19,7 @@ from xr_mueller._core.coding import FORMAT_ATTR, OPTIONS_ATTR, RawVariable, Stor
 from xr_mueller._core.counts import make_summary_variables
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.formatting import escape_control_chars
+from xr_mueller._core.grid import copy_transform, is_crs_variable
 from xr_mueller._core.layout import Layout, find_layout
 from xr_mueller._core.matrix_dims import find_matrix_sized_dims
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
@@ -116,6 +117,8 @@ class Planner:
     growing_dim: str | None = None
     # Whether a scalar variable `noise` is that of each frame along the append dimension.
     noise_per_frame: bool = False
+    # For an append, the variables that the target has already.
+    existing: Mapping[Hashable, xr.Variable] | None = None
 
     def make_plan(self, data: SourceData) -> Plan:
         """Return the plan for a source: what the target holds, and how each variable gets there."""
@@ -192,7 +195,7 @@ class Planner:
         if averaging:
             # The blocks average their own matrices. Here, only the other variables are averaged.
             ds = with_placeholders(chunk(ds, min_bytes=MAX_EAGER_BYTES), layout.names)
-            ds = averaging.apply(Cube(ds, layout=layout))
+            ds = averaging.apply_to_labels(Cube(ds, layout=layout), self.existing, self.options.append)
             tolerance = self._resolve_tolerance(ds, layout, partial(recipe.prepare, inputs))
 
         rest = _drop_matrices(ds, layout, self.options)
@@ -319,6 +322,8 @@ def _use_raw_variables(ds: xr.Dataset, raw: Mapping[Hashable, RawVariable]) -> x
     for name, variable in variables.items():
         if name in raw:
             variables[name] = raw[name].variable
+            if is_crs_variable(name, variable):  # selecting and binning change the transform
+                variables[name] = copy_transform(variable, raw[name].variable)
         else:
             encoding.reset_encoding(variable)
     coords = xr.Coordinates({name: variables.pop(name) for name in ds.coords}, indexes={})

@@ -18,6 +18,7 @@ from xr_mueller._ops.noise import NOISE_OUTPUT
 from xr_mueller._pipeline.array_names import check_array_names
 from xr_mueller._pipeline.executors import Executor, ExecutorOptions, start_executor
 from xr_mueller._pipeline.fingerprint import SourceFingerprint, hash_values
+from xr_mueller._pipeline.looks import warn_of_single_looks
 from xr_mueller._pipeline.manifest import Manifest, RunRecord, read_current_manifest, write_manifest
 from xr_mueller._pipeline.options import (
     CanonicalOptions,
@@ -108,7 +109,7 @@ def execute_run(run: Run, executor_options: ExecutorOptions) -> xr.Dataset:
     """Write the target. Return what `filter_store` returns."""
     transaction = WriteTransaction(run.target, run.source)
     with ExitStack() as stack:
-        data = open_source(run.source, keep_layout=run.job.is_filter)
+        data = open_source(run.source, for_filter=run.job.is_filter)
         stack.enter_context(data.ds)
         executor = stack.enter_context(
             start_executor(executor_options, needs_cluster=run.source.needs_cluster)
@@ -133,6 +134,8 @@ def execute_run(run: Run, executor_options: ExecutorOptions) -> xr.Dataset:
             return _summarize(run, write_plan, [0] * len(FLAG_NAMES))
 
         _check_array_names(run, write_plan, transaction)
+        if write_plan.plan.filter is not None:
+            warn_of_single_looks(write_plan.plan.filter, executor.compute)
         is_unchanged_since = partial(run.fingerprint.check_unchanged, is_unread=write_plan.is_unread)
         is_append = write_plan.append_commit is not None
         transaction.begin(

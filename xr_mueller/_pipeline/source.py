@@ -23,13 +23,15 @@ from xr_mueller._fs.path import FsPath, is_local_path
 from xr_mueller._fs.patterns import FileGrid, is_frame_pattern, match_frame_pattern
 from xr_mueller._fs.store_objects import find_store_paths
 from xr_mueller._io.api import AnySource, ReadPlan, list_matrix_files, open_paths, resolve_paths
+from xr_mueller._io.formats.geotiff import find_sidecars
 from xr_mueller._io.formats.hdf5_links import FileDependencies, find_linked_files
 from xr_mueller._io.formats.images import are_element_files
 from xr_mueller._io.formats.zarr import is_reference_file
-from xr_mueller._io.objects import XarrayObject, to_dataset
+from xr_mueller._io.objects import OBJECT_NAME, XarrayObject, to_dataset
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.raw import SourceData
 from xr_mueller._io.selection import Selection, format_by_dim
+from xr_mueller._io.stores import add_radar_matrix
 from xr_mueller._pipeline.fingerprint import SourceFingerprint, compute_file_ids, take_fingerprint
 from xr_mueller._pipeline.options import FilterOptions, StorageOptions
 
@@ -76,7 +78,7 @@ class Source:
     options: FilterOptions
     # Its files and folders. For an xarray object, those that could be found.
     paths: Sequence[FsPath]
-    # Other files that the run reads: a calibration, a dark signal, and the targets of links.
+    # Other files that the run reads: a calibration, a dark signal, the targets of links, and GDAL's sidecars.
     linked_paths: Sequence[FsPath]
     files: FileSelection
     origins: Origins | None  # for an xarray object
@@ -175,6 +177,8 @@ def resolve_source(
         for path in paths:
             with wrap_errors(f"Cannot open {path.quoted_name}", "Check the path, and that you may read it."):
                 linked_paths += find_linked_files(path, hdf5_links)
+                if path.basename.lower().endswith((".tif", ".tiff")):
+                    linked_paths += find_sidecars(path).values()
                 if is_reference_file(path):
                     linked_paths.append(open_reference_root(path))
     return Source(options, paths, linked_paths, files, origins, grid, camera, hdf5_links)
@@ -234,20 +238,20 @@ def fingerprint_source(source: Source) -> SourceFingerprint:
     return take_fingerprint(source.paths, source.linked_paths, group, list_chunks=not is_growing_store)
 
 
-def open_source(source: Source, *, keep_layout: bool = False) -> SourceData:
+def open_source(source: Source, *, for_filter: bool = False) -> SourceData:
     """Open the selected part of the source lazily. Camera frames are reduced. The caller closes the Dataset.
 
-    With `keep_layout`, a store opens as it is, and the caller applies `var` and `dims`. Along the append dimension,
-    the caller applies the selection too.
+    With `for_filter`, the source must give Mueller matrices. A store then opens as it is, and the caller applies `var`
+    and `dims`. Along the append dimension, the caller applies the selection too.
     """
     logger.info("Opening %s (paths: %d, skipped: %d)", source.name, len(source.paths), source.files.n_skipped)
     selection = source.options.selection.without([source.options.append])
     if source.camera is None:
-        return _open_stored_data(source, selection, keep_layout=keep_layout)
+        return _open_stored_data(source, selection, for_filter=for_filter)
 
     # A calibration or a dark signal fits the whole frames. So along their dimensions, the matrices are selected.
     late_dims = source.camera.list_pixel_dims()
-    data = _open_stored_data(source, selection.without(late_dims), keep_layout=keep_layout)
+    data = _open_stored_data(source, selection.without(late_dims), for_filter=for_filter)
     try:
         return selection.only(late_dims).apply(source.camera.reduce(data, source.options.var))
     except BaseException:
@@ -268,14 +272,17 @@ def describe_source(source: Source) -> str:
     return redact(" ".join(words))
 
 
-def _open_stored_data(source: Source, selection: Selection, *, keep_layout: bool) -> SourceData:
+def _open_stored_data(source: Source, selection: Selection, *, for_filter: bool) -> SourceData:
     """Open what the source holds, lazily: matrices, or the frames of a camera."""
+    options = source.options
     if source.origins is not None:
         ds = source.origins.dataset.copy()
         ds.set_close(None)  # the user's files stay open
-        return selection.apply(SourceData(ds, needs_layout=True))
+        data = SourceData(ds, needs_layout=True)
+        if for_filter and source.camera is None:
+            data = add_radar_matrix(data, OBJECT_NAME, ReadOptions(**options.read_keywords))
+        return selection.apply(data)
 
-    options = source.options
     frame_dims = source.camera.instrument.dims if source.camera else ()
     chunks = _choose_source_chunks(source)
     if source.grid is not None:
@@ -284,11 +291,15 @@ def _open_stored_data(source: Source, selection: Selection, *, keep_layout: bool
         return SourceData(open_frame_files(source.grid, chunks, frame_dims, selection).to_dataset())
 
     read_options = ReadOptions(
-        **options.read_keywords, keep_raw=True, frame_dims=frame_dims, hdf5_links=source.hdf5_links
+        **options.read_keywords,
+        keep_raw=True,
+        needs_matrix=for_filter,
+        frame_dims=frame_dims,
+        hdf5_links=source.hdf5_links,
     )
     plan = ReadPlan(
         chunks,
-        keep_layout=keep_layout or bool(frame_dims),
+        keep_layout=for_filter or bool(frame_dims),
         append_dim=options.append,
         selection=selection,
         bins=options.coarsen,

@@ -15,6 +15,8 @@ from xr_mueller._core.chunking import ChunkShape, Region, ceil_divide
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.order import Sizes
 from xr_mueller._errors import MuellerError, is_positive_int
+from xr_mueller._io.schema import are_variables_equal
+from xr_mueller._ops.bin_labels import get_period
 from xr_mueller._ops.rolling import check_windows, coarsen_cube, smooth_cube
 from xr_mueller._ops.window_means import Windows
 
@@ -63,6 +65,27 @@ class Averaging:
             source_region[dim] = slice(start, min(self.source_sizes[dim], (span.stop + margin) * bin_size))
         return source_region
 
+    def apply_to_labels(
+        self, cube: Cube, existing: Mapping[Hashable, xr.Variable] | None, append_dim: Hashable | None
+    ) -> xr.Dataset:
+        """Average a whole source for its coordinates and other variables. Its matrices may be placeholders.
+
+        `existing` has the variables of a target that is appended to. An earlier release may have binned by other
+        rules, and such a target goes on with the variables and the grid that it has.
+        """
+        if existing is None or not self.coarsen:
+            return self.apply(cube)
+        data_vars = cube.obj.data_vars.variables
+        new_cyclic = [name for name, each in data_vars.items() if name not in existing and get_period(each)]
+        binned_cyclic = [
+            name for name in new_cyclic if not self.coarsen.keys().isdisjoint(data_vars[name].dims)
+        ]
+        ds = coarsen_cube(
+            Cube(cube.obj.drop_vars(binned_cyclic), layout=cube.layout), self.coarsen, keep=existing
+        )
+        assert isinstance(ds, xr.Dataset)
+        return _adopt_last_bins(ds, existing, self.coarsen, append_dim)
+
     def apply(self, cube: Cube, region: Region | None = None) -> xr.Dataset:
         """Average the whole source, or else the part that `get_source_region` gives for `region`."""
         ds = cube.obj
@@ -78,6 +101,27 @@ class Averaging:
             start = min(span.start, size // 2)
             without_margin[dim] = slice(start, start + span.stop - span.start)
         return ds.isel(without_margin)
+
+
+def _adopt_last_bins(
+    ds: xr.Dataset, existing: Mapping[Hashable, xr.Variable], windows: Windows, append_dim: Hashable | None
+) -> xr.Dataset:
+    """Take the binned coordinates and their bounds from the target, if all bins but the last have its labels."""
+    adopted = {}
+    for name, coord in ds.coords.variables.items():
+        if name not in existing or windows.keys().isdisjoint(coord.dims) or append_dim in coord.dims:
+            continue
+        old = existing[name]
+        whole_bins = slice(max(1, coord.size - 1))
+        is_same_axis = coord.ndim == 1 and old.sizes == coord.sizes
+        if is_same_axis and are_variables_equal([coord[whole_bins], old[whole_bins]]):
+            adopted[name] = old
+            bounds = coord.attrs.get("bounds", coord.encoding.get("bounds"))
+            if bounds in existing and bounds in ds.variables:
+                adopted[bounds] = existing[bounds]
+    replaced = {name: ds.variables[name].copy(data=old.values) for name, old in adopted.items()}
+    ds = ds.assign_coords({name: each for name, each in replaced.items() if name in ds.coords})
+    return ds.assign({name: each for name, each in replaced.items() if name in ds.data_vars})
 
 
 def parse_windows(option: str, windows: object) -> dict[Hashable, int] | None:

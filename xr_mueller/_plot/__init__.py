@@ -6,6 +6,7 @@
 - `panels`: draws an image, a map of verdicts or curves on one Axes.
 - `figures`: the figures of the matrices themselves: elements, status and margin.
 - `maps`: the figures of derived quantities.
+- `pauli`: the color composite of a radar scene.
 - `page`: the quality page of ``xr-mueller check --plot``.
 
 `accessor` and `data` do not import matplotlib.

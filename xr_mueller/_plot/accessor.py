@@ -42,7 +42,7 @@ class Plots:
     def __call__(self, *args: object, **kwargs: object) -> None:
         raise MuellerError(
             "Choose a figure: plot.elements(), plot.status(), plot.margin(), plot.lu_chipman(), plot.maps(), "
-            "plot.fast_axis(), plot.h_alpha() or plot.psi_delta()."
+            "plot.fast_axis(), plot.pauli(), plot.h_alpha() or plot.psi_delta()."
         )
 
     def elements(
@@ -273,6 +273,25 @@ class Plots:
             from xr_mueller._plot.maps import plot_fast_axis
 
             return plot_fast_axis(source, over, every=every, mirror=mirror, limits=limits, ax=ax)
+
+    def pauli(self, *, ax: UserAxes | None = None) -> Figure:
+        """The Pauli composite of a radar scene: double bounce in red, volume in green, and surface in blue.
+
+        The colours are the amplitudes √T22, √T33 and √T11 on one scale, which ends where 2 % of the pixels are
+        brighter. A scene of over 1,024 pixels along a side is multilooked to that size.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, xr_mueller
+        >>> dihedrals = xr.DataArray(np.tile(np.diag([1, -1]), (5, 6, 1, 1)), dims=("y", "x", "i", "j"))
+        >>> xr_mueller.from_jones(dihedrals).mueller.plot.pauli().axes[0].images[0].get_array()[0, 0].tolist()
+        [1.0, 0.0, 0.0, 1.0]
+        """
+        data = self._find_matrices(partial=False)
+        with _plot_context(ax):
+            from xr_mueller._plot.pauli import plot_pauli
+
+            return plot_pauli(data, ax=ax)
 
     def h_alpha(self, *, ax: UserAxes | None = None) -> Figure:
         """Radar's H–α plane, with Cloude and Pottier's nine zones. It takes matrices, or the results of `h_a_alpha`.

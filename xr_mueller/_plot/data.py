@@ -21,13 +21,14 @@ from xr_mueller._core.counts import count_flags
 from xr_mueller._core.cube import dequantify_matrices
 from xr_mueller._core.duck_arrays import is_in_memory
 from xr_mueller._core.formatting import format_for_matplotlib, format_scalar_coord
+from xr_mueller._core.grid import is_crs_variable
 from xr_mueller._core.layout import find_layout
 from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
 from xr_mueller._core.operation import Tolerance, get_tolerance_values
 from xr_mueller._core.order import Dims
+from xr_mueller._core.radar_planes import use_radar_planes
 from xr_mueller._core.signatures import DimsOption, Matrices, VarOption
 from xr_mueller._errors import MuellerError, check_flag, format_names
-from xr_mueller._io.geo import is_crs_variable
 from xr_mueller._io.lazy import chunk_dataset
 from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, Method
 from xr_mueller._ops.conversions import to_matrix
@@ -207,6 +208,7 @@ class MatrixData(PixelData):
         self, obj: Matrices, var: VarOption = None, dims: DimsOption = None, *, partial: bool = False
     ) -> None:
         self._partial = check_flag("partial", partial)
+        obj, var = use_radar_planes(obj, var, dims)
         self.full_ds = dequantify_matrices(_matrices_to_dataset(obj, var, dims), var, dims)
         self.layout = find_layout(self.full_ds, var, dims)
         super().__init__(self.full_ds[list(self.layout.names)], self.layout.pixel_dims)

@@ -21,11 +21,12 @@ from xr_mueller._core.block_counts import sum_block_counts
 from xr_mueller._core.coding import decode_variable
 from xr_mueller._core.duck_arrays import dequantify
 from xr_mueller._core.formatting import format_for_matplotlib
+from xr_mueller._core.grid import is_crs_variable
+from xr_mueller._core.layout import find_layout
 from xr_mueller._core.operation import COMPONENT_AXIS, DEFAULT_TOL, MATRIX_AXES
 from xr_mueller._core.order import Dims
 from xr_mueller._core.signatures import DimsOption, Matrices, VarOption
 from xr_mueller._errors import MuellerError, NoMatrixError, check_choice, format_names, is_positive_int
-from xr_mueller._io.geo import is_crs_variable
 from xr_mueller._ops import apply_addable_operation, operations
 from xr_mueller._ops.conversions import from_coherency
 from xr_mueller._ops.decompositions import h_a_alpha
@@ -148,6 +149,19 @@ class ComputedQuantities:
         return {name: np.asarray(results[name]) for name in self.scales}
 
 
+def _holds_only_results(obj: Matrices, var: VarOption, dims: DimsOption) -> bool:
+    """Return True for a Dataset with results of ours and without Mueller matrices. It may have radar planes."""
+    if not isinstance(obj, xr.Dataset):
+        return False
+    if not any(name in plottable_outputs() for name in obj.data_vars):
+        return False
+    try:
+        find_layout(obj, var, dims)
+    except NoMatrixError:
+        return True
+    return False
+
+
 def find_quantities(
     obj: Matrices,
     var: VarOption,
@@ -157,14 +171,8 @@ def find_quantities(
     flags: Mapping[str, bool],
 ) -> QuantitySource:
     """Return the source of these outputs of an operation: the matrices in `obj`, or else the results in `obj`."""
-    try:
+    if not _holds_only_results(obj, var, dims):
         return ComputedQuantities(MatrixData(obj, var, dims), operation, names, flags)
-    except NoMatrixError:
-        holds_results = isinstance(obj, xr.Dataset) and any(
-            name in plottable_outputs() for name in obj.data_vars
-        )
-        if not holds_results:
-            raise
     enabled_flags = [name for name, value in flags.items() if value]
     if enabled_flags:
         raise MuellerError(

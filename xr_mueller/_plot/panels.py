@@ -49,6 +49,7 @@ _MAX_FULLY_LABELLED_SIZE = 6  # a dimension this short gets a tick for each labe
 _MAX_DOTTED_POINTS = 30  # a curve this short gets a dot at each point
 _MIN_CELL_DOTS = 1.5  # device pixels per cell of verdicts. With fewer, rounding can lose a cell at the edge
 _ZORDER_ABOVE_SPINES = 3
+_NO_DATA_STYLE = {"facecolor": "0.85", "edgecolor": "0.45", "hatch": "//////"}
 _MARKER_STYLE: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 5, "markeredgewidth": 0}
 
 
@@ -249,7 +250,7 @@ class ImagePanels:
     ) -> AxesImage:
         """Draw an image. Missing values show a hatching, which cannot be mistaken for a color of the scale."""
         if not np.isfinite(values).all():
-            ax.patch.set(facecolor="0.85", edgecolor="0.45", hatch="//////")
+            ax.patch.set(**_NO_DATA_STYLE)
         elif values.ndim == 0:
             draw_note(ax, f"{values:.4g}", color="black")
         return ax.imshow(
@@ -261,6 +262,12 @@ class ImagePanels:
             origin="upper",
             extent=self.extent,
         )
+
+    def draw_colors(self, ax: Axes, rgba: np.ndarray) -> AxesImage:
+        """Draw an image of red, green, blue and opacity. Transparent pixels show the hatching of missing values."""
+        if not rgba[..., 3].all():
+            ax.patch.set(**_NO_DATA_STYLE)
+        return ax.imshow(rgba, aspect="auto", origin="upper", extent=self.extent)
 
     def draw_verdicts(self, ax: Axes, severity: np.ndarray, colors: Sequence[str] = VERDICT_COLORS) -> None:
         """Draw a color for each severity. In a large image, circle the cells of a rare verdict."""

@@ -129,7 +129,7 @@ def plottable_outputs() -> dict[Hashable, Output]:
     outputs: dict[Hashable, Output] = {}
     for operation in operations().values():
         for output in operation.outputs():
-            if output.axes in ((), (COMPONENT_AXIS,)) and not output.dtype:
+            if output.axes in ((), (COMPONENT_AXIS,)) and not output.dtype and not operation.is_conversion:
                 outputs[output.name] = output
     return outputs
 

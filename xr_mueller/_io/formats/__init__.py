@@ -17,6 +17,7 @@ _READERS = {
     "npz": ("numpy", "NPZ"),
     "tiff": ("tiff", "TIFF"),
     "matlab": ("matlab", "MATLAB"),
+    "nisar": ("nisar", "NISAR"),
     "netcdf": ("netcdf", "NETCDF"),
     "nexus": ("nexus", "NEXUS"),
     "hdf5": ("hdf5", "HDF5"),

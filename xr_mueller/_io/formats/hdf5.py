@@ -22,6 +22,7 @@ from xr_mueller._compat.xarray import SliceKey
 from xr_mueller._core.axes import AXIS_NAMES, make_unit_attrs, parse_name_and_unit
 from xr_mueller._core.coding import VALUE_ATTRS, RawVariable
 from xr_mueller._core.names import MIN_PREFIXED_ELEMENTS, parse_terms
+from xr_mueller._core.radar_names import parse_plane_name
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._gc import pause_gc
@@ -39,7 +40,6 @@ from xr_mueller._io.formats.hdf5_links import (
     make_unreachable_data_error,
 )
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.radar import PLANE_NAME
 from xr_mueller._io.reader import Arrays, FileSniffer, Reader, import_optional
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def open_hdf5(path: FsPath, options: ReadOptions) -> Arrays:
         # A dimension scale may lie behind a link, or in another file. So it is identified by its id, not its name.
         names_by_id = {dataset.id: name for name, dataset in reversed(datasets.items())}
         for name, dataset in datasets.items():
-            arrays.update(_describe_dataset(path, name, dataset, names_by_id))
+            arrays.update(describe_dataset(path, name, dataset, names_by_id))
         uses_other_files = any(has_external_data(each) or each.file != root for each in datasets.values())
     # Values that were never written read as zeros, so only the file's size can expose a shape that is far too large.
     return Arrays(arrays, file_bytes=None if uses_other_files else path.size())
@@ -157,7 +157,7 @@ def _follow_link(
 
 def _names_element_or_plane(node_path: str) -> bool:
     name = posixpath.basename(node_path)
-    return bool(parse_terms([name]) or PLANE_NAME.fullmatch(name.lower()))
+    return bool(parse_terms([name]) or parse_plane_name(name))
 
 
 def _is_chosen(node_path: str, chosen_path: str) -> bool:
@@ -209,7 +209,7 @@ def _find_repeated_elements(
     return repeated
 
 
-def _describe_dataset(
+def describe_dataset(
     path: FsPath,
     name: str,
     dataset: h5py.HLObject,
@@ -222,7 +222,7 @@ def _describe_dataset(
     """
     if getattr(dataset, "shape", None) is None or name.startswith("#"):  # no array, or internal to MATLAB
         return {}
-    attrs = _read_attrs(dataset)
+    attrs = read_attrs(dataset)
     matlab_class = str(attrs.pop("MATLAB_class", ""))
     unit = attrs.pop("units", attrs.pop("unit", ""))
     attrs |= make_unit_attrs(unit if isinstance(unit, str) else "")
@@ -262,7 +262,7 @@ def _describe_plain_dataset(
     if any(MIN_PREFIXED_ELEMENTS <= size <= _MAX_ELEMENT_LABELS for size in dataset.shape):
         # An attribute of the group may name the elements.
         group_attrs = {
-            key: value for key, value in _read_attrs(dataset.parent).items() if key not in VALUE_ATTRS
+            key: value for key, value in read_attrs(dataset.parent).items() if key not in VALUE_ATTRS
         }
         attrs = group_attrs | attrs
     default_fill = dataset.fillvalue if dataset.dtype.kind in "iuf" else None
@@ -292,7 +292,7 @@ def _describe_matlab_cells_or_text(
         for (column, row), reference in np.ndenumerate(dataset[()]):  # a cell array is transposed too
             cell = dataset.file[reference]
             arrays.update(
-                _describe_dataset(path, f"{name}{row + 1}{column + 1}", cell, names_by_id, cell.name)
+                describe_dataset(path, f"{name}{row + 1}{column + 1}", cell, names_by_id, cell.name)
             )
     return arrays
 
@@ -319,7 +319,7 @@ def _read_char_cells(dataset: h5py.Dataset) -> list[np.ndarray]:
     return [cell[()].ravel() for cell in cells]
 
 
-def _read_attrs(node: h5py.HLObject) -> dict[str, Any]:
+def read_attrs(node: h5py.HLObject) -> dict[str, Any]:
     """Return the attributes that say what the stored numbers stand for, and those that are text."""
     attrs = {}
     for key in node.attrs:
@@ -359,6 +359,11 @@ class _Hdf5Array:
         self.dtype = dataset.dtype
         if dataset.dtype.names == ("real", "imag"):  # MATLAB's complex numbers
             self.dtype = np.dtype(complex)
+        elif dataset.dtype.names == (
+            "r",
+            "i",
+        ):  # pairs that numpy has no complex type for, such as of float16
+            self.dtype = np.result_type(np.complex64, dataset.dtype["r"])
         elif (dataset.dtype.metadata or {}).get("vlen") in (str, bytes):  # text of variable length
             self.dtype = np.dtype(str)
 
@@ -381,7 +386,15 @@ class _Hdf5Array:
             if any(now < before for now, before in zip(dataset.shape, self.shape, strict=True)):
                 raise EOFError(f"{self.name!r} has become smaller since it was opened")
             self._load_filter_plugins(dataset)
-            return np.asarray(dataset[key])
+            values = np.asarray(dataset[key])
+        return values if values.dtype.names is None or self.dtype.kind != "c" else self._join_pairs(values)
+
+    def _join_pairs(self, pairs: np.ndarray) -> np.ndarray:
+        """Return complex numbers for a compound of a real and an imaginary part."""
+        assert pairs.dtype.names is not None
+        values = np.empty(pairs.shape, self.dtype)
+        values.real, values.imag = (pairs[name] for name in pairs.dtype.names)
+        return values
 
     def _load_filter_plugins(self, dataset: h5py.Dataset) -> None:
         """Import hdf5plugin, which registers further compression filters, if the dataset needs one of them."""

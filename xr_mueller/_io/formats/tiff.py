@@ -1,26 +1,25 @@
 """TIFF files: a Mueller image in sixteen pages or bands, or one image that is an element, a plane or a frame.
 
 `tiff_pages.py` reads the pixels. This module reads what the pixels mean. ImageJ, OME, GDAL and tifffile each have
-their own way to label the pages or bands. ImageJ and GDAL can state a calibration, and GDAL a no-data value. The
-GeoTIFF tags place the image on a map.
+their own way to label the pages or bands, and ImageJ and GDAL can state a calibration. `geotiff.py` asks GDAL.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from math import prod
-from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 
+from xr_mueller._compat.xarray import LazyReadable
 from xr_mueller._core.coding import Calibration, RawVariable
 from xr_mueller._core.names import are_other_quantities
 from xr_mueller._core.order import as_element_names
-from xr_mueller._errors import MuellerError, quote_path, warn
+from xr_mueller._core.radar_names import MAX_PLANES, are_plane_names
+from xr_mueller._errors import MuellerError, quote_path
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import geo
 from xr_mueller._io.arrays import (
@@ -30,6 +29,8 @@ from xr_mueller._io.arrays import (
     with_nodata_and_calibration,
 )
 from xr_mueller._io.checks import check_depths, check_element_depths, describe_depth
+from xr_mueller._io.formats import geotiff
+from xr_mueller._io.formats.geotiff import GdalMetadata
 from xr_mueller._io.formats.tiff_pages import (
     PageStack,
     TiffImage,
@@ -38,22 +39,11 @@ from xr_mueller._io.formats.tiff_pages import (
     read_image_layout,
 )
 from xr_mueller._io.options import ReadOptions
-from xr_mueller._io.radar import MAX_PLANES, are_plane_names
-from xr_mueller._io.reader import Arrays, Reader, import_optional
+from xr_mueller._io.reader import Arrays, Reader
 from xr_mueller._io.text.tokenize import parse_number_either_mark
 
 if TYPE_CHECKING:
-    from pyproj import CRS
     from tifffile import TiffFile, TiffPage
-
-# The GeoTIFF tags that place an image on the map: ModelPixelScale, ModelTiepoint and ModelTransformation.
-PIXEL_SCALE_TAG = 33550
-TIE_POINT_TAG = 33922
-TRANSFORMATION_TAG = 34264
-USER_DEFINED_CRS = 32767  # GeoTIFF's value in place of an EPSG code
-
-_PIXEL_IS_POINT = 2  # a value of GTRasterTypeGeoKey
-_GEOGRAPHIC_MODEL = 2  # a value of GTModelTypeGeoKey
 
 _TIFF_MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # TIFF and BigTIFF, in both byte orders
 _DIMS_BY_AXIS_LETTER = {"Y": "y", "X": "x", "T": "time"}
@@ -82,13 +72,14 @@ def open_tiff(path: FsPath, options: ReadOptions) -> Arrays:
     """Describe a file that holds a whole matrix, with the labels of its pages or bands."""
     grid = SharedGrid()
     with open_tifffile(path) as tiff:
-        image, labelled = _find_labelled_axis(tiff, read_image_layout(tiff, path), path.display_name)
+        image, gdal = _open_image(tiff, path, geotiff.find_sidecars(path))
+        image, labelled = _find_labelled_axis(tiff, image, gdal, path.display_name)
         dims = _name_known_axes(image, _DIMS_BY_AXIS_LETTER)
         if labelled is None:
             dims = _name_unlabelled_axes(image.array.shape, dims, path.display_name, options)
         else:
             dims.pop(labelled.axis, None)
-        raw = _describe_image(tiff, image, dims, path, grid)
+        raw = _describe_image(tiff, image, gdal, dims, path, grid)
         check_element_depths(_describe_page_depths(image, path))
 
     arrays = {"": raw}
@@ -101,35 +92,69 @@ def open_tiff(path: FsPath, options: ReadOptions) -> Arrays:
 def open_single_image(path: FsPath, grid: SharedGrid, sample_dim: str = "") -> tuple[RawVariable, str | None]:
     """Describe a file that holds an element, a plane or frames. Add its map coordinates and its mask to `grid`.
 
-    `sample_dim` is a name for the axis of its colours. The second result is its bit depth, or None if it has a
-    calibration, which then sets the scale of the values.
+    `sample_dim` is a name for the axis of the colours of camera frames, which have no sidecars. The second result is
+    the bit depth, or None if the file has a calibration, which then sets the scale of the values.
     """
     dims_by_letter = dict(_DIMS_BY_AXIS_LETTER)
     if sample_dim:
         dims_by_letter["S"] = sample_dim
     with open_tifffile(path) as tiff:
-        image = read_image_layout(tiff, path)
+        image, gdal = _open_image(tiff, path, {} if sample_dim else geotiff.find_sidecars(path))
         depths = _describe_page_depths(image, path)
         check_depths(depths, "pages")
-        raw = _describe_image(tiff, image, _name_known_axes(image, dims_by_letter), path, grid)
+        raw = _describe_image(tiff, image, gdal, _name_known_axes(image, dims_by_letter), path, grid)
     depth = next(iter(depths.values())) if raw.storage.calibration is None else None
     return raw, depth
 
 
+def _open_image(
+    tiff: TiffFile, path: FsPath, sidecars: geotiff.Sidecars
+) -> tuple[TiffImage, GdalMetadata | None]:
+    """Return the image of a file, and what GDAL says about it, if the file needs GDAL."""
+    image = read_image_layout(tiff, path)
+    page = min(image.pages, key=lambda each: each.index)
+    if geotiff.MASK_SIDECAR in sidecars:
+        image = image._replace(mask=_open_mask_file(sidecars[geotiff.MASK_SIDECAR], page))
+    if not geotiff.has_gdal_metadata(tiff, page, sidecars):
+        return image, None
+
+    gdal = geotiff.read_gdal_metadata(tiff, page, path, sidecars)
+    is_one_image = len(image.pages) == 1 and image.array.shape == page.shape and page.imagedepth == 1
+    if is_one_image and geotiff.can_read_pixels(page, path, gdal):
+        image = image._replace(array=geotiff.GdalBands.from_page(path, page))
+    return image, gdal
+
+
+def _open_mask_file(path: FsPath, page: TiffPage) -> LazyReadable:
+    """Return the mask of the image in `page`, which GDAL has stored in a TIFF file of its own."""
+    with open_tifffile(path) as tiff:
+        mask = read_image_layout(tiff, path).array
+    if mask.shape != (page.imagelength, page.imagewidth):
+        raise MuellerError(
+            f"{path.quoted_name} is not one mask of the size of its image. Make it again, or remove it."
+        )
+    return mask
+
+
 def _describe_image(
-    tiff: TiffFile, image: TiffImage, dims: dict[int, str], path: FsPath, grid: SharedGrid
+    tiff: TiffFile,
+    image: TiffImage,
+    gdal: GdalMetadata | None,
+    dims: dict[int, str],
+    path: FsPath,
+    grid: SharedGrid,
 ) -> RawVariable:
     """Describe an image with its no-data value and its calibration. Add its map coordinates and mask to `grid`."""
     raw = to_raw_variable(image.array, dims)
     if {"y", "x"} <= set(raw.variable.dims):
-        if not grid.coords:
-            grid.coords = _read_geotiff_coords(image.pages[0], path)
+        if gdal is not None and not grid.coords:
+            grid.coords = gdal.coords
         if grid.coords:
             raw.variable.attrs.update(geo.GRID_MAPPING_ATTRS)
         if image.mask is not None:
             grid.masks.append(to_raw_variable(image.mask, {0: "y", 1: "x"}))
-    nodata = _read_nodata(image.pages[0])
-    return with_nodata_and_calibration(raw, nodata, _read_calibration(tiff, image, path.display_name))
+    nodata = _read_nodata(image.pages[0]) if gdal is None else gdal.nodata
+    return with_nodata_and_calibration(raw, nodata, _read_calibration(tiff, image, gdal, path.display_name))
 
 
 def _describe_page_depths(image: TiffImage, path: FsPath) -> dict[str, str]:
@@ -181,13 +206,13 @@ def _name_unlabelled_axes(
 
 
 def _find_labelled_axis(
-    tiff: TiffFile, image: TiffImage, file: str
+    tiff: TiffFile, image: TiffImage, gdal: GdalMetadata | None, file: str
 ) -> tuple[TiffImage, _LabelledAxis | None]:
     """Return the image, and the axis whose labels say what its pages or bands hold, if it has such an axis.
 
     If those labels run along several axes, the image is returned with these axes merged into one.
     """
-    for labels in _read_label_sets(tiff, image):
+    for labels in _read_label_sets(tiff, image, gdal):
         axes = [axis for axis, size in enumerate(labels.shape) if size > 1]
         for axis in axes:
             # The labels along this axis, for each position on the other axes.
@@ -232,7 +257,7 @@ def _merge_leading_axes(image: TiffImage, count: int) -> TiffImage:
     return image._replace(array=PageStack(array.path, image.pages, (size,)), axes="Q" + image.pages[0].axes)
 
 
-def _read_label_sets(tiff: TiffFile, image: TiffImage) -> list[np.ndarray]:
+def _read_label_sets(tiff: TiffFile, image: TiffImage, gdal: GdalMetadata | None) -> list[np.ndarray]:
     """Return all sets of labels that a file has for its pages or bands, in the order in which to try them.
 
     Each set has the axes of the image, with size 1 for the axes along which it does not run.
@@ -249,7 +274,8 @@ def _read_label_sets(tiff: TiffFile, image: TiffImage) -> list[np.ndarray]:
         found += _fit_labels(_read_ome_names(root, "Image"), shape, page_axes)
     page_names = [page.tags.valueof("PageName") or page.description for page in pages]
     found += _fit_labels(page_names, shape, page_axes)
-    found += _fit_labels(_read_gdal_band_items(pages[0], "description"), shape, [image.axes.find("S")])
+    if gdal is not None:
+        found += _fit_labels(gdal.descriptions, shape, [_find_band_axis(image)])
     if tiff.shaped_metadata:  # tifffile's own JSON description, in which any list of text may be labels
         for value in tiff.shaped_metadata[0].values():
             is_text_list = isinstance(value, list) and all(isinstance(item, str) for item in value)
@@ -271,57 +297,34 @@ def _read_ome_names(root: ElementTree.Element, tag: str) -> list[str | None]:
     return [node.get("Name") for node in root.iter() if node.tag.endswith("}" + tag)]
 
 
-def _read_text_tag(page: TiffPage, name: str) -> str:
-    """Return the text of a tag, or "" if the page lacks it."""
-    value = page.tags.valueof(name, "")
-    if not isinstance(value, str):
-        raise ValueError(f"its tag {name} holds no text")
-    return value
-
-
-def _read_number_tag(page: TiffPage, code: int, min_count: int) -> np.ndarray | None:
-    """Return the numbers of a tag, of which there must be at least `min_count`, or None if the page lacks it."""
-    value = page.tags.valueof(code)
-    if value is None:
-        return None
-    numbers = np.ravel(value)
-    if numbers.dtype.kind not in "iuf" or numbers.size < min_count:
-        raise ValueError(f"its tag {code} holds fewer than {min_count} numbers")
-    return numbers
-
-
-def _read_gdal_band_items(page: TiffPage, role: str) -> list[str]:
-    """Return GDAL's "description", "offset" or "scale" of each band, with "" for a band that has none."""
-    xml = _read_text_tag(page, "GDAL_METADATA")
-    by_band = {}
-    if xml:
-        by_band = {
-            item.get("sample"): item.text for item in ElementTree.fromstring(xml) if item.get("role") == role
-        }
-    return [by_band.get(str(band)) or "" for band in range(page.samplesperpixel)]
+def _find_band_axis(image: TiffImage) -> int:
+    """Return the axis of an image along which the bands of a page lie, or -1 if a page has one band."""
+    if image.pages[0].axes == "SYX" and image.array.shape[-3:] == image.pages[0].shape:
+        return len(image.axes) - 3  # tifffile's description may give it another letter
+    return image.axes.find("S")
 
 
 def _read_nodata(page: TiffPage) -> float | None:
-    text = _read_text_tag(page, "GDAL_NODATA").strip()
-    return parse_number_either_mark(text) if text else None
+    """Return the no-data value of a file that does not need GDAL. Many programs write GDAL's tag for it."""
+    text = page.tags.valueof("GDAL_NODATA", "")
+    if not isinstance(text, str):
+        raise ValueError("its tag GDAL_NODATA holds no text")
+    return parse_number_either_mark(text.strip()) if text.strip() else None
 
 
-def _read_calibration(tiff: TiffFile, image: TiffImage, file: str) -> Calibration | None:
+def _read_calibration(
+    tiff: TiffFile, image: TiffImage, gdal: GdalMetadata | None, file: str
+) -> Calibration | None:
     """Return ImageJ's calibration function, or else GDAL's offset and scale of each band."""
     imagej = tiff.imagej_metadata or {}
     dtype = image.array.dtype
     if "cf" in imagej and dtype.kind in "iu" and dtype.itemsize < 4:  # ImageJ calibrates no other types
         return _parse_imagej_calibration(imagej, dtype, file)
-
-    offsets = _read_gdal_band_items(image.pages[0], "offset")
-    scales = _read_gdal_band_items(image.pages[0], "scale")
-    if not any(offsets) and not any(scales):
+    if gdal is None or (not any(gdal.offsets) and set(gdal.scales) == {1}):
         return None
-    shape = [size if letter == "S" else 1 for letter, size in zip(image.axes, image.array.shape, strict=True)]
-    return (
-        np.reshape([float(offset or 0) for offset in offsets], shape),
-        np.reshape([float(scale or 1) for scale in scales], shape),
-    )
+    band_axis = _find_band_axis(image)
+    shape = [size if axis == band_axis else 1 for axis, size in enumerate(image.array.shape)]
+    return np.reshape(gdal.offsets, shape), np.reshape(gdal.scales, shape)
 
 
 def _parse_imagej_calibration(metadata: dict[str, Any], dtype: np.dtype, file: str) -> Calibration:
@@ -336,52 +339,6 @@ def _parse_imagej_calibration(metadata: dict[str, Any], dtype: np.dtype, file: s
     # ImageJ shifts signed values to hold them as unsigned ones, and its calibration applies to the shifted values.
     shift = 2**15 if dtype.kind == "i" else 0
     return tuple(polynomial(np.polynomial.Polynomial([shift, 1])).coef)
-
-
-def _read_geotiff_coords(page: TiffPage, path: FsPath) -> dict[str, Any]:
-    """Return the coordinates of `geo.build_map_coords`, or none if the page is not georeferenced."""
-    geo_keys = page.geotiff_tags or {}
-    tie_point = _read_number_tag(page, TIE_POINT_TAG, min_count=0)
-    scale = _read_number_tag(page, PIXEL_SCALE_TAG, min_count=2)
-    matrix = _read_number_tag(page, TRANSFORMATION_TAG, min_count=8)
-    if matrix is not None:  # the rows of a 4 × 4 matrix that maps (column, row, z, 1) to (x, y, z, 1)
-        x_per_column, x_per_row, _, x_origin = matrix[:4]
-        y_per_column, y_per_row, _, y_origin = matrix[4:8]
-    elif scale is not None and tie_point is not None and len(tie_point) == 6:
-        column, row, _, x, y, _ = tie_point
-        x_per_column, x_per_row = scale[0], 0
-        y_per_column, y_per_row = 0, -abs(scale[1])
-        x_origin = x - column * x_per_column
-        y_origin = y - row * y_per_row
-    else:
-        return {}
-    # The origin is a pixel's centre, not its corner.
-    if geo_keys.get("GTRasterTypeGeoKey") == _PIXEL_IS_POINT:
-        x_origin = x_origin - (x_per_column + x_per_row) / 2
-        y_origin = y_origin - (y_per_column + y_per_row) / 2
-    transform = (x_origin, x_per_column, x_per_row, y_origin, y_per_column, y_per_row)
-    crs = geo.read_crs(partial(_make_geotiff_crs, geo_keys, path), path.display_name)
-    return geo.build_map_coords(transform, (page.imagelength, page.imagewidth), crs)
-
-
-def _make_geotiff_crs(geo_keys: dict[str, Any], path: FsPath, pyproj: ModuleType) -> CRS | None:
-    """Return the CRS of a file by its EPSG code. Without a code, ask rasterio, or warn if that is not installed."""
-    model = geo_keys.get("GTModelTypeGeoKey")
-    code = geo_keys.get("GeographicTypeGeoKey" if model == _GEOGRAPHIC_MODEL else "ProjectedCSTypeGeoKey", 0)
-    if not isinstance(code, int | float):
-        raise ValueError("the code of its coordinate reference system is no number")
-    if code and code != USER_DEFINED_CRS:
-        return pyproj.CRS.from_epsg(int(code))
-    if not model:
-        return None
-    try:
-        purpose = f"The coordinate reference system of {path.quoted_name}, which has no EPSG code,"
-        rasterio = import_optional("rasterio", purpose)
-    except MuellerError as error:
-        warn(str(error))
-        return None
-    with rasterio.open(path.local_copy().path, driver="GTiff") as file:
-        return pyproj.CRS(file.crs.to_wkt()) if file.crs else None
 
 
 TIFF = Reader(

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 # The values of the tags Compression and Predictor that mean "none".
 _NO_COMPRESSION = 1
 _NO_PREDICTOR = 1
+_LERC_COMPRESSION = 34887
 # The tags of a page may refer to values anywhere in the file. fsspec's default cache holds only one stretch of a
 # remote file, and would fetch megabytes again for each page. This cache keeps the last 32 blocks.
 _REMOTE_CACHE_OPTIONS = {"cache_type": "blockcache", "block_size": 2**21}
@@ -134,7 +135,7 @@ class PageStack:
         self.page_indices = np.reshape([page.index for page in pages], stack_shape)
         self.shape = (*stack_shape, *first.shape)
         self.dtype = np.result_type(*{page.keyframe.dtype for page in pages})
-        segment_sizes = dict(zip("YX", _get_segment_shape(first), strict=True))
+        segment_sizes = dict(zip("YX", get_segment_shape(first), strict=True))
         self.chunks = (1,) * len(stack_shape) + tuple(segment_sizes.get(axis, 1) for axis in first.axes)
 
     def __getitem__(self, key: SliceKey) -> np.ndarray:
@@ -150,7 +151,7 @@ class PageStack:
         return np.stack(blocks).reshape(*indices.shape, *blocks[0].shape)
 
 
-def _get_segment_shape(page: TiffPage) -> tuple[int, int]:
+def get_segment_shape(page: TiffPage) -> tuple[int, int]:
     """Return the rows and columns of one tile or strip."""
     return page.tilelength or page.rowsperstrip, page.tilewidth or page.imagewidth
 
@@ -174,7 +175,7 @@ def _read_window(tiff: TiffFile, page: TiffPage, key: SliceKey, plane: int) -> n
     """
     image_shape = (page.imagelength, page.imagewidth)
     rows, columns = key_to_ranges(key, image_shape)
-    height, width = _get_segment_shape(page)
+    height, width = get_segment_shape(page)
     segments_down, segments_across = checks.count_chunks(image_shape, (height, width))
     segment_rows = range(rows[0] // height, rows[-1] // height + 1)
     segment_columns = range(columns[0] // width, columns[-1] // width + 1)
@@ -197,7 +198,22 @@ def _decode_segment(tiff: TiffFile, page: TiffPage, index: int) -> np.ndarray:
     tiff.filehandle.seek(page.dataoffsets[index])
     data = tiff.filehandle.read(page.databytecounts[index])
     segment, _, _ = page.decode(data, index, jpegtables=page.jpegtables)
-    return cast(np.ndarray, segment)  # it is None only if no data is passed
+    assert segment is not None  # it is None only if no data is passed
+    if page.compression == _LERC_COMPRESSION and segment.dtype.kind == "f":
+        return _decode_lerc(data).reshape(segment.shape)
+    return segment
+
+
+def _decode_lerc(data: bytes) -> np.ndarray:
+    """Decode floats with their NaN. LERC keeps those in masks, which tifffile does not apply."""
+    import imagecodecs
+
+    values, is_valid = imagecodecs.lerc_decode(data, masks=True)
+    if is_valid is None:
+        return values
+    if is_valid.ndim == 3:  # each sample has its own mask, and is then stored as an image of its own
+        return np.moveaxis(np.where(is_valid, values, np.nan), 0, -1)
+    return np.where(is_valid[..., np.newaxis] if values.ndim == 3 else is_valid, values, np.nan)
 
 
 def _list_pages(tiff: TiffFile) -> list[TiffPage]:
@@ -336,7 +352,7 @@ def _check_page(tiff: TiffFile, page: TiffPage, name: str) -> None:
 def _check_layout_tags(page: TiffPage) -> None:
     """Raise if a tag has the wrong type or count. tifffile passes such a tag on as text, a float or a tuple."""
     sizes = (page.imagelength, page.imagewidth, page.imagedepth, page.samplesperpixel, page.bitspersample)
-    if not all(map(is_positive_int, (*sizes, *_get_segment_shape(page)))):
+    if not all(map(is_positive_int, (*sizes, *get_segment_shape(page)))):
         raise ValueError(f"page {page.index + 1} gives no valid size or bit depth")
     offsets, counts = page.dataoffsets, page.databytecounts
     has_segments = len(offsets) == len(counts) > 0

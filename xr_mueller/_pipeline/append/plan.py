@@ -178,6 +178,7 @@ def _adopt_test(planner: Planner, ds: xr.Dataset, store: ExistingStore) -> Plann
         planner,
         complete_at_noise=complete_at_noise,
         noise_per_frame=noise_per_frame,
+        existing=store.ds.variables,
         chunks=None,
         shards=None,
     )

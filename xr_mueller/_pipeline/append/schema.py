@@ -17,7 +17,14 @@ from xr_mueller._core.coding import CODING_ATTRS
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._io.lazy import load_variable
 from xr_mueller._io.raw import guard_against_rounding
-from xr_mueller._io.schema import Schema, are_variables_equal, compare_schemas, get_frame_sizes, promote_attrs
+from xr_mueller._io.schema import (
+    Schema,
+    are_variables_equal,
+    compare_schemas,
+    differ_by_rounding_only,
+    get_frame_sizes,
+    promote_attrs,
+)
 from xr_mueller._ops.noise import NOISE_OUTPUT
 from xr_mueller._pipeline.append.select import ExistingStore, decode_target, describe_kind
 from xr_mueller._pipeline.encoding import convert_attrs, reset_encoding, to_json_value
@@ -133,6 +140,8 @@ class _ArrayMerger:
             if not (is_in_store and self._try_to_extend(name, old, new)):
                 self._replace(name, old, new)
         elif not are_variables_equal([self._broadcast(old, new.dims, self.new.length), new]):
+            if differ_by_rounding_only(name, [old, new]):
+                return
             if not self._may_gain_dim(name, old, new):
                 raise self.store.make_error(f"{name!r} has other values in the source", "Check the source.")
             dims = new.dims if self.dim in new.dims else (self.dim, *old.dims)

@@ -1,0 +1,65 @@
+"""The Pauli color composite of a radar scene."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from xr_mueller._errors import MuellerError
+from xr_mueller._ops.planes import to_planes
+from xr_mueller._ops.rolling import coarsen
+from xr_mueller._plot.data import MatrixData, compute_variables
+from xr_mueller._plot.panels import ImagePanels, draw_legend, legend_height
+from xr_mueller._plot.scales import UserAxes, create_figure, get_root_figure, take_user_axes, title_height
+
+# For red, green and blue: the plane with the power, the color, and the label.
+_COMPONENTS = (
+    ("T22", "#ff0000", "HH − VV: double bounce"),
+    ("T33", "#00ff00", "HV + VH: volume"),
+    ("T11", "#0000ff", "HH + VV: surface"),
+)
+_WHITE_QUANTILE = 0.98  # of the amplitudes. The few above it are bright points, such as buildings and ships
+
+
+def plot_pauli(data: MatrixData, *, ax: UserAxes | None) -> Figure:
+    """Draw the composite. See `Plots.pauli`."""
+    dims = data.choose_panel_dims("pauli", None, max_dims=2)
+    if len(dims) < 2:
+        raise MuellerError(
+            f"plot.pauli() needs an image, and the pixels are ({data.format_sizes()}). Give a scene."
+        )
+    drawer = ImagePanels(data, dims)
+    panel = None if ax is None else take_user_axes(ax, 1, "Give one pair of axes", allow_extra=False)[0]
+
+    # Unlike other figures, this one averages a large scene: that lowers its speckle, and powers add up.
+    matrices = data.subsample({})
+    matrices = matrices.drop_vars(name for name in matrices.coords if set(matrices[name].dims) & set(dims))
+    if max(drawer.strides.values()) > 1:
+        matrices = coarsen(matrices, drawer.strides, dims=data.matrix_dims)
+    colors = _to_colors(to_planes(matrices, dims=data.matrix_dims).transpose(*dims))
+
+    handles = [Patch(color=color, label=label) for _, color, label in _COMPONENTS]
+    if panel is None:
+        title = data.format_title()
+        width = min(4.6, 5 / drawer.aspect)
+        height = width * drawer.aspect + 0.7 + legend_height(len(handles)) + title_height(title)
+        panel = create_figure(max(width + 0.9, 5.2), height, title).subplots()
+    drawer.draw_colors(panel, colors)
+    drawer.format_axes(panel, 6)
+    panel.set_title("Pauli composite")
+    draw_legend(get_root_figure(panel) if ax is None else panel, handles)
+    return get_root_figure(panel)
+
+
+def _to_colors(planes: xr.Dataset) -> np.ndarray:
+    """Return red, green, blue and opacity for each pixel. A pixel without data is transparent.
+
+    The three amplitudes share one scale, so that the hue shows which mechanism is the strongest.
+    """
+    computed = compute_variables({name: planes.variables[name] for name, _, _ in _COMPONENTS})
+    powers = np.stack(list(computed.values()), -1).astype(float)
+    has_data = np.isfinite(powers).all(-1) & powers.any(-1)
+    amplitudes = np.sqrt(np.where(has_data[..., None], powers, 0).clip(0))
+    strongest = amplitudes.max(-1)[has_data]
+    white = np.quantile(strongest, _WHITE_QUANTILE) if strongest.any() else 1
+    return np.dstack([np.minimum(amplitudes / (white or strongest.max()), 1), has_data])
