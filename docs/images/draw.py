@@ -108,7 +108,7 @@ def draw_commands_and_examples(cube: xr.Dataset) -> None:
             raise SystemExit(exit_status)
         with Image.open("quality.png") as page:
             save_png(page.convert("RGB"), "quality", shrink=1.5)
-        for name, figure in zip(("radar", "h_alpha"), run_examples("radar.md"), strict=True):
+        for name, figure in zip(("pauli", "radar", "h_alpha"), run_examples("radar.md"), strict=True):
             save_png(render_figure(figure, 110), name)
         save_png(render_figure(*run_examples("ellipsometry.md")), "ellipsometry")
         xr_mueller.phantom({"wavelength": 21, "y": 600, "x": 700}).to_zarr("tissue.zarr", zarr_format=2)

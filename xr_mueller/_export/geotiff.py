@@ -5,11 +5,9 @@ a page with these bands. So tifffile gives the array that it gives for an ImageJ
 """
 
 import io
-import json
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from math import prod
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -21,7 +19,7 @@ from xr_mueller._errors import MuellerError, warn
 from xr_mueller._export.stack import SIZE_HINT, SOFTWARE, ImageStack, write_images_at
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io import checks
-from xr_mueller._io.formats.geotiff import copy_gdal_tags
+from xr_mueller._io.formats.geotiff import GDAL_METADATA_TAG, copy_gdal_tags
 from xr_mueller._io.formats.tiff_pages import open_tifffile, read_image_layout
 from xr_mueller._io.geo import read_crs
 from xr_mueller._io.reader import import_optional
@@ -104,8 +102,8 @@ def write_geotiff(
         if n_bands == len(labels):
             _write_one_page(rasterio, path, profile, labels, stack, report_progress)
         else:
-            image_offsets = _create_empty_pages(rasterio, path, profile, labels, stack, sizes)
-            write_images_at(path, image_offsets, stack, report_progress)
+            data_offset = _create_empty_pages(rasterio, path, profile, labels, stack, sizes)
+            write_images_at(path, data_offset, stack, report_progress)
 
 
 def _write_one_page(
@@ -146,8 +144,8 @@ def _create_empty_pages(
     labels: Labels,
     stack: ImageStack,
     sizes: Mapping[str, int],
-) -> list[int]:
-    """Write a file of several empty pages, and return the offset of the pixels of each band.
+) -> int:
+    """Write a file of several empty pages, and return the offset of the first page's pixels.
 
     GDAL can fill only the last page of a file, and the source is read in another order. So GDAL makes the tags of
     each page, for an image of one pixel, and tifffile writes them.
@@ -156,28 +154,34 @@ def _create_empty_pages(
 
     n_bands = profile["count"]
     rasterio.open(Path(path), "w", height=1, width=1, **profile).close()  # for the sidecar, if it needs one
-    image_bytes = prod(stack.shape[-2:]) * stack.dtype.itemsize
-    description = json.dumps({"shape": list(sizes.values()), "axes": "".join(sizes)})  # tifffile's own form
-    image_offsets: list[int] = []
-    with tifffile.TiffWriter(path, bigtiff=stack.is_large, byteorder="<") as writer:
-        for first in range(0, len(labels), n_bands):
-            with rasterio.MemoryFile() as template:
-                with template.open(height=1, width=1, **profile) as dataset:
-                    _label_bands(dataset, labels[first : first + n_bands])
-                with tifffile.TiffFile(io.BytesIO(template.read())) as tiff:
-                    tags = copy_gdal_tags(tiff.pages.first)
-            position = writer.write(
-                shape=(n_bands, *stack.shape[-2:]) if n_bands > 1 else stack.shape[-2:],
-                dtype=stack.dtype,
-                photometric="minisblack",
-                planarconfig="separate" if n_bands > 1 else None,
-                rowsperstrip=stack.rows_per_strip,
-                description=None if first else description,
-                metadata=None,
-                software=SOFTWARE,
-                extratags=tags,
-                returnoffset=True,
-            )
-            assert position is not None
-            image_offsets += range(position[0], position[0] + n_bands * image_bytes, image_bytes)
-    return image_offsets
+
+    def make_template(page: int) -> tifffile.TiffFile:
+        with rasterio.MemoryFile() as file:
+            with file.open(height=1, width=1, **profile) as dataset:
+                _label_bands(dataset, labels[page * n_bands : (page + 1) * n_bands])
+            return tifffile.TiffFile(io.BytesIO(file.read()))
+
+    # Pages would share a long value of a tag. So they get a short placeholder now, and their band names afterwards.
+    with make_template(0) as template:
+        tags = [tag for tag in copy_gdal_tags(template.pages.first) if tag[0] != GDAL_METADATA_TAG]
+    position = tifffile.imwrite(
+        path,
+        shape=list(sizes.values()),
+        dtype=stack.dtype,
+        byteorder="<",
+        bigtiff=stack.is_large,
+        photometric="minisblack",
+        planarconfig="separate" if n_bands > 1 else None,
+        rowsperstrip=stack.rows_per_strip,
+        metadata={"axes": "".join(sizes).replace("C", "S")},
+        software=SOFTWARE,
+        extratags=[*tags, (GDAL_METADATA_TAG, "s", 0, "-", False)],
+        returnoffset=True,
+    )
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        for index in range(len(tiff.pages)):
+            with make_template(index) as template:
+                band_metadata = template.pages.first.tags[GDAL_METADATA_TAG].value
+            tiff.pages.get(index).aspage().tags[GDAL_METADATA_TAG].overwrite(band_metadata.encode())
+    assert position is not None
+    return position[0]

@@ -19,6 +19,7 @@ from xr_mueller._core.formatting import format_units
 from xr_mueller._core.grid import find_even_axis
 from xr_mueller._errors import warn
 from xr_mueller._export.stack import SOFTWARE, ImageStack, write_images_at
+from xr_mueller._io.formats.geotiff import GDAL_METADATA_TAG, GDAL_NODATA_TAG
 from xr_mueller._io.reader import import_optional
 
 _MAX_IMAGEJ_PAGE_BYTES = 2**31
@@ -26,8 +27,6 @@ _MAX_IMAGEJ_PAGE_BYTES = 2**31
 # The codes of TIFF tags.
 _IMAGE_DESCRIPTION_TAG = 270
 _PAGE_NAME_TAG = 285
-_GDAL_METADATA_TAG = 42112
-_GDAL_NODATA_TAG = 42113
 
 
 class _ExtraTag(NamedTuple):
@@ -50,9 +49,7 @@ class _PixelSize(NamedTuple):
 def write_hyperstack(stack: ImageStack, path: str, report_progress: Callable[[int], object]) -> None:
     tifffile = import_optional("tifffile", "A TIFF file")
     data_offset = _create_empty_tiff(tifffile, path, stack)
-    page_bytes = prod(stack.shape[-2:]) * stack.dtype.itemsize
-    page_offsets = range(data_offset, data_offset + prod(stack.shape[:-2]) * page_bytes, page_bytes)
-    write_images_at(path, page_offsets, stack, report_progress)
+    write_images_at(path, data_offset, stack, report_progress)
 
 
 def _create_empty_tiff(tifffile: ModuleType, path: str, stack: ImageStack) -> int:
@@ -78,7 +75,7 @@ def _create_empty_tiff(tifffile: ModuleType, path: str, stack: ImageStack) -> in
         name_tags = dict.fromkeys(name_tags, b"-")
     tags = [_ExtraTag(code, "s", 0, text) for code, text in name_tags.items()]
     if stack.dtype.kind == "f":
-        tags.append(_ExtraTag(_GDAL_NODATA_TAG, "s", 0, "nan"))
+        tags.append(_ExtraTag(GDAL_NODATA_TAG, "s", 0, "nan"))
 
     # ImageJ reads "\u00b5m" as µm. Some versions of tifffile escape such a backslash again, and others refuse
     # the µ. So tifffile writes a placeholder of the same length, which is replaced below.
@@ -123,7 +120,7 @@ def _make_page_name_tags(label: str) -> dict[int, bytes]:
     item = f'<Item name="DESCRIPTION" sample="0" role="description">{escape(escape(label))}</Item>'
     return {
         _PAGE_NAME_TAG: label.encode(),
-        _GDAL_METADATA_TAG: f"<GDALMetadata>{item}</GDALMetadata>".encode(),
+        GDAL_METADATA_TAG: f"<GDALMetadata>{item}</GDALMetadata>".encode(),
     }
 
 

@@ -1,7 +1,7 @@
 """Arrange the quantities of an export as a stack of images, which become the pages or the bands of a TIFF file."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from math import prod
 from typing import NamedTuple
 
@@ -134,15 +134,15 @@ class ImageStack:
 
 
 def write_images_at(
-    path: str, offsets: Sequence[int], stack: ImageStack, report_progress: Callable[[int], object]
+    path: str, data_offset: int, stack: ImageStack, report_progress: Callable[[int], object]
 ) -> None:
-    """Fill a file that has room for each image, uncompressed, at its offset."""
-    width, itemsize = stack.shape[-1], stack.dtype.itemsize
+    """Fill a file that has room for all images from `data_offset` on, uncompressed and one after the other."""
+    height, width = stack.shape[-2:]
     with local.retry_while_in_use(lambda: open(path, "r+b"), path) as file:
         for image, top, left, values in stack.read_patches(report_progress):
             contiguous_runs = [values] if values.shape[-1] == width else values
             for k, run in enumerate(contiguous_runs):
-                file.seek(offsets[image] + ((top + k) * width + left) * itemsize)
+                file.seek(data_offset + ((image * height + top + k) * width + left) * stack.dtype.itemsize)
                 file.write(run.data)
 
 

@@ -18,7 +18,9 @@ _COMPONENTS = (
     ("T33", "#00ff00", "HV + VH: volume"),
     ("T11", "#0000ff", "HH + VV: surface"),
 )
-_WHITE_QUANTILE = 0.98  # of the amplitudes. The few above it are bright points, such as buildings and ships
+_FULL_SCALE_QUANTILE = (
+    0.98  # of the amplitudes. The few above it are bright points, such as buildings and ships
+)
 
 
 def plot_pauli(data: MatrixData, *, ax: UserAxes | None) -> Figure:
@@ -54,12 +56,15 @@ def plot_pauli(data: MatrixData, *, ax: UserAxes | None) -> Figure:
 def _to_colors(planes: xr.Dataset) -> np.ndarray:
     """Return red, green, blue and opacity for each pixel. A pixel without data is transparent.
 
-    The three amplitudes share one scale, so that the hue shows which mechanism is the strongest.
+    The three amplitudes share one scale, so that the hue shows which mechanism is the strongest. A pixel beyond
+    the scale keeps its hue.
     """
     computed = compute_variables({name: planes.variables[name] for name, _, _ in _COMPONENTS})
     powers = np.stack(list(computed.values()), -1).astype(float)
     has_data = np.isfinite(powers).all(-1) & powers.any(-1)
     amplitudes = np.sqrt(np.where(has_data[..., None], powers, 0).clip(0))
-    strongest = amplitudes.max(-1)[has_data]
-    white = np.quantile(strongest, _WHITE_QUANTILE) if strongest.any() else 1
-    return np.dstack([np.minimum(amplitudes / (white or strongest.max()), 1), has_data])
+    strongest = amplitudes.max(-1)
+    if not strongest.any():
+        return np.dstack([amplitudes, has_data])
+    full_scale = np.quantile(strongest[strongest > 0], _FULL_SCALE_QUANTILE)
+    return np.dstack([amplitudes / np.maximum(strongest, full_scale)[..., None], has_data])

@@ -46,8 +46,8 @@ _WORLD_FILE_SUFFIXES = (".tfw", ".tifw", ".tiffw", ".wld")  # each takes the pla
 # ModelPixelScale, ModelTiepoint and ModelTransformation; then the three tags of the GeoTIFF keys.
 _TRANSFORM_TAGS = (33550, 33922, 34264)
 _GEO_KEY_TAGS = (34735, 34736, 34737)
-_GDAL_METADATA_TAG = 42112
-_GDAL_NODATA_TAG = 42113
+GDAL_METADATA_TAG = 42112
+GDAL_NODATA_TAG = 42113
 
 Sidecars = Mapping[str, FsPath]
 """The sidecar files of a TIFF file, by their suffixes."""
@@ -89,7 +89,7 @@ def _drop_suffix(name: str) -> str:
 
 def has_gdal_metadata(tiff: TiffFile, page: TiffPage, sidecars: Sidecars) -> bool:
     """Return True if a file states something that only GDAL reads. An ImageJ stack names its pages itself."""
-    has_band_metadata = _GDAL_METADATA_TAG in page.tags and not tiff.is_imagej
+    has_band_metadata = GDAL_METADATA_TAG in page.tags and not tiff.is_imagej
     return has_band_metadata or _has_transform_tags(page) or bool(sidecars.keys() - {MASK_SIDECAR})
 
 
@@ -100,7 +100,7 @@ def _has_transform_tags(page: TiffPage) -> bool:
 def read_gdal_metadata(tiff: TiffFile, page: TiffPage, path: FsPath, sidecars: Sidecars) -> GdalMetadata:
     """Read the metadata of a file whose first page is `page`."""
     rasterio = import_optional("rasterio", f"Reading {path.quoted_name}, a GeoTIFF or another file of GDAL,")
-    ElementTree.fromstring(page.tags.valueof(_GDAL_METADATA_TAG) or "<none/>")  # raises if it is damaged
+    ElementTree.fromstring(page.tags.valueof(GDAL_METADATA_TAG) or "<none/>")  # raises if it is damaged
     with warnings.catch_warnings(), _open_header(rasterio, tiff, page, sidecars) as open_dataset:
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with open_dataset() as dataset:
@@ -153,9 +153,9 @@ def _open_header(rasterio: ModuleType, tiff: TiffFile, page: TiffPage, sidecars:
 
 
 def copy_gdal_tags(page: TiffPage) -> list[Any]:
-    """Return the tags with the place of a page and with GDAL's metadata, as tifffile's `extratags` takes them."""
-    codes = (*_TRANSFORM_TAGS, *_GEO_KEY_TAGS, _GDAL_METADATA_TAG, _GDAL_NODATA_TAG)
-    return [page.tags[code].astuple() for code in codes if code in page.tags]
+    """Return the tags with the place of a page and with GDAL's metadata, as `extratags` for every page."""
+    codes = (*_TRANSFORM_TAGS, *_GEO_KEY_TAGS, GDAL_METADATA_TAG, GDAL_NODATA_TAG)
+    return [(*page.tags[code].astuple()[:4], False) for code in codes if code in page.tags]
 
 
 def _read_sidecar(path: FsPath) -> bytes:
