@@ -71,5 +71,6 @@ def test_there_and_back():
 def test_it_multilooks_the_measured_rslc_to_the_same_matrices(measured):
     Path("a.h5").write_bytes((measured / "nisar_rslc.h5").read_bytes())
     run_polsartools("import polsartools; polsartools.import_nisar_rslc('a.h5', mat='T3', azlks=4, rglks=2)")
-    ours = open_mueller("a.h5").mueller.coarsen(y=4, x=2).mueller_matrix.values
-    assert (abs(open_mueller("a/T3").mueller_matrix.values - ours) / ours[..., :1, :1]).max() < 1e-5
+    ours = open_mueller("a.h5").mueller.coarsen(y=4, x=2).mueller.to_coherency().values
+    theirs = open_mueller("a/T3").mueller.to_coherency().values
+    assert (abs(theirs - ours) / abs(ours).max((2, 3), keepdims=True)).max() < 1e-5

@@ -11,8 +11,8 @@ from xr_mueller._version import __version__, hash_source_code
 
 _PACKAGES = (
     "numpy", "pandas", "xarray", "dask", "distributed", "numba", "llvmlite", "zarr", "numcodecs", "netCDF4",
-    "fsspec", "s3fs", "filelock", "h5py", "scipy", "tifffile", "imagecodecs", "openpyxl", "pyproj", "matplotlib",
-    "bokeh", "panel", "tqdm",
+    "fsspec", "s3fs", "filelock", "h5py", "scipy", "tifffile", "imagecodecs", "openpyxl", "pyproj", "rasterio",
+    "matplotlib", "bokeh", "panel", "tqdm",
 )  # fmt: skip
 # The processor features that decide how the kernels are compiled.
 _VECTOR_FEATURES = ("sse4.2", "avx", "avx2", "fma", "avx512f", "neon", "sve")

@@ -49,7 +49,7 @@ def run_examples(page: str) -> list[Figure]:
     """Run the Python code on a page of the manual, and return the figures that it draws."""
     pyplot.close("all")
     text = (IMAGES_DIR.parent / page).read_text("utf-8")
-    code_blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    code_blocks = re.findall(r"(?<!<!-- not run -->\n)```python\n(.*?)```", text, re.DOTALL)
     exec("".join(code_blocks), {})
     return [pyplot.figure(number) for number in pyplot.get_fignums()]
 

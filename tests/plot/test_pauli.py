@@ -25,14 +25,11 @@ def test_the_colours_are_the_pauli_amplitudes():
     hh, hv, _, vv = channels(s).values()
     amplitudes = abs(np.stack([hh - vv, 2 * hv, hh + vv], -1))
     full_scale = np.quantile(amplitudes.max(-1).ravel()[2:], 0.98)
+    expected = amplitudes[1:] / amplitudes[1:].max(-1, keepdims=True).clip(full_scale)
     planes = xr.Dataset({name: (("y", "x"), image) for name, image in channels(s).items()})
     for obj in (scene(s), scene(s * 1e-12).transpose("x", ...).chunk(x=7), planes):
         rgba = colours(obj)
-        assert_allclose(
-            rgba[1:, :, :3],
-            amplitudes[1:] / amplitudes[1:].max(-1, keepdims=True).clip(full_scale),
-            atol=1e-6,
-        )
+        assert_allclose(rgba[1:, :, :3], expected, atol=1e-6)
         assert np.flatnonzero(rgba[..., 3] == 0).tolist() == [0, 1]
 
 

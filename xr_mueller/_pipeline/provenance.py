@@ -26,8 +26,8 @@ _RECORDED_ELSEWHERE = (
 )  # fmt: skip
 # These say how a file is parsed or how the target is stored. They do not change what the values mean.
 _NOT_RECORDED = (
-    "format", "concat_dim", "encoding", "decimal", "delimiter", "chunks", "shards", "compression", "zarr_format",
-    "append",
+    "format", "concat_dim", "encoding", "decimal", "delimiter", "shape", "chunks", "shards", "compression",
+    "zarr_format", "append",
 )  # fmt: skip
 # Earlier releases had these options, and did not record them. A target of theirs has none of the others.
 _ONCE_UNRECORDED = ("var", "dims", "group", "instrument", "dark", "saturation")
