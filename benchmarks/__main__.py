@@ -19,6 +19,7 @@ SECTIONS = [
     "overhead",
     "growth",
     "scale",
+    "regions",
     "readers",
     "explorer",
 ]

@@ -4,6 +4,7 @@ from fractions import Fraction
 from itertools import combinations
 
 import numpy as np
+import scipy.stats
 
 SIGMA = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 BASIS = np.array([[np.kron(a, b.T) for b in SIGMA] for a in SIGMA])
@@ -159,3 +160,14 @@ def elliptic_polarizers(rng, count):
     u, v = rng.standard_normal((2, count, 3))
     u, v = (np.c_[np.ones(count), x / np.linalg.norm(x, axis=-1, keepdims=True)] for x in (u, v))
     return u[:, :, None] * v[:, None, :]
+
+
+def statistics(values, period=None):
+    """The count, mean, deviation and median of the finite values."""
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return [0, np.nan, np.nan, np.nan]
+    if period is None:
+        return [values.size, values.mean(), values.std(), np.median(values)]
+    return [values.size, scipy.stats.circmean(values, period), scipy.stats.circstd(values, period), np.nan]

@@ -21,7 +21,7 @@ PUBLIC_MODULES = {
     "bokeh", "bokeh.plotting", "bokeh.server.server", "bokeh.server.tornado",
     "cftime", "cloudpickle",
     "dask", "dask.array", "dask.base", "dask.local", "dask.task_spec", "dask.threaded", "distributed",
-    "filelock",
+    "filelock", "flox",
     "fsspec", "fsspec.asyn", "fsspec.implementations.ftp", "fsspec.implementations.sftp", "fsspec.utils",
     "google_crc32c",
     "h5py",

@@ -39,7 +39,8 @@ from xr_mueller._ops.realizability import (
     summary,
 )
 from xr_mueller._ops.repair import repair
-from xr_mueller._ops.rolling import coarsen, smooth
+from xr_mueller._ops.rolling import coarsen, local_std, smooth
+from xr_mueller._ops.statistics import statistics
 from xr_mueller._ops.tolerance import noise_tolerance
 from xr_mueller._options import set_options
 from xr_mueller._show_versions import show_versions
@@ -50,12 +51,14 @@ if _typing.TYPE_CHECKING:
     from xr_mueller._instrument.polarimeter import Polarimeter
     from xr_mueller._io.api import open_mueller
     from xr_mueller._io.frames import open_frames
+    from xr_mueller._io.labels import open_labels
     from xr_mueller._pipeline.api import filter_store
 else:
     # Imported on first use, which keeps `import xr_mueller` short.
     _LAZY_NAMES = {
         "Polarimeter": "xr_mueller._instrument.polarimeter",
         "open_frames": "xr_mueller._io.frames",
+        "open_labels": "xr_mueller._io.labels",
         "export": "xr_mueller._export.api",
         "filter_store": "xr_mueller._pipeline.api",
         "open_mueller": "xr_mueller._io.api",
@@ -93,11 +96,13 @@ __all__ = [
     "from_kennaugh",
     "from_partial",
     "h_a_alpha",
+    "local_std",
     "lu_chipman",
     "margin",
     "noise_tolerance",
     "normalize",
     "open_frames",
+    "open_labels",
     "open_mueller",
     "passive_mask",
     "phantom",
@@ -112,6 +117,7 @@ __all__ = [
     "set_options",
     "show_versions",
     "smooth",
+    "statistics",
     "status",
     "stokes_mask",
     "summary",

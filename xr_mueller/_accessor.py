@@ -41,7 +41,8 @@ from xr_mueller._ops.realizability import (
     summary,
 )
 from xr_mueller._ops.repair import RepairMethod, repair
-from xr_mueller._ops.rolling import Boundary, coarsen, merge_windows, smooth
+from xr_mueller._ops.rolling import Boundary, coarsen, local_std, merge_windows, smooth
+from xr_mueller._ops.statistics import statistics
 from xr_mueller._plot.accessor import Plots
 
 if TYPE_CHECKING:
@@ -217,6 +218,12 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
 
     def smooth(self, windows: Mapping[Any, int] | None = None, *, fill: bool = True, **named: int) -> SameT:
         return smooth(self._obj, merge_windows("smooth", windows, named), fill=fill, **self._var_and_dims)
+
+    def local_std(self, windows: Mapping[Any, int] | None = None, **named: int) -> SameT:
+        return local_std(self._obj, merge_windows("local_std", windows, named))
+
+    def statistics(self, by: By = None, dim: Hashable | Sequence[Hashable] | None = None) -> SameT:
+        return statistics(self._obj, by, dim)
 
     def eigenvalues(self) -> ArrayT:
         return eigenvalues(self._obj, **self._var_and_dims)

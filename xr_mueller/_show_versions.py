@@ -12,6 +12,7 @@ from xr_mueller._version import __version__, hash_source_code
 _PACKAGES = (
     "numpy", "pandas", "xarray", "dask", "distributed", "numba", "llvmlite", "zarr", "numcodecs", "netCDF4",
     "fsspec", "s3fs", "filelock", "h5py", "scipy", "tifffile", "imagecodecs", "openpyxl", "pyproj", "rasterio",
+    "flox", "pillow",
     "matplotlib", "bokeh", "panel", "tqdm",
 )  # fmt: skip
 # The processor features that decide how the kernels are compiled.

@@ -107,9 +107,9 @@ def test_convert_names_stores_by_the_stems(run, tmp_path):
     ("words", "status", "cause"),
     [
         (
-            ["filter", "study/*.nc", "other/S10.npy", "out"],
+            ["filter", "study/*.nc", "study/S10.npy", "out"],
             1,
-            "'study/s10.nc' and 'other/S10.npy' have one stem",
+            "'study/s10.nc' and 'study/S10.npy' have one stem",
         ),
         (["convert", "study/s1.nc", "study/s1.nc", "out"], 1, "have one stem"),
         (["filter", "study/s1.nc", "study/s10.nc", "--overwrite"], 1, "the target is a folder"),

@@ -30,8 +30,10 @@ OTHER_OPTIONS = {
     "complete": ({"noise": 0.01}, "complete(noise=0.01)"),
     "coarsen": ({"y": 2, "x": 3}, "coarsen(x=3, y=2)"),
     "smooth": ({"windows": {"y": 3}}, "smooth(y=3)"),
+    "local_std": ({"y": 3}, "local_std(y=3)"),
+    "statistics": ({"dim": "t"}, "dim='t'"),
 }
-WITH_HISTORY = ("filter", "repair", "complete", "coarsen", "smooth")
+WITH_HISTORY = ("filter", "repair", "complete", "coarsen", "smooth", "local_std", "statistics")
 
 
 def test_every_method_with_options_is_listed():

@@ -237,5 +237,6 @@ def test_a_bad_pattern(pattern, told, tmp_path):
 def test_braces_in_a_real_name_are_no_pattern(tmp_path):
     npy(tmp_path / "{run}.npy", np.eye(4))
     assert open_mueller(tmp_path / "{run}.npy").mueller.physical_mask()
+    write(tmp_path, ["100_0.png", "100_1.png"])
     with pytest.raises(MuellerError, match=r"pattern of camera frames.*--instrument"):
         open_mueller(tmp_path / "{g}_{a}.png")

@@ -50,3 +50,11 @@ def test_a_tree_and_an_array():
     (advice,) = tree.mueller.diagnose()
     assert (advice.kind, advice.message[:12]) == ("sign", "In '/radar':")
     assert kinds(np.zeros((4, 4))) == ["no_data"]
+
+
+def test_counts_in_m00_beside_normalized_elements_are_named(rng):
+    m = xm.phantom({"y": 20, "x": 30}).mueller.repair().mueller_matrix.values
+    m, counts = m / m[..., :1, :1], rng.uniform(2000, 9000, (20, 30))
+    assert not xm.diagnose(m * counts[..., None, None])
+    m[..., 0, 0] = counts
+    assert [advice.kind for advice in xm.diagnose(m)] == ["unnormalized"]

@@ -72,9 +72,9 @@ def test_what_accompanies_the_matrices_is_binned_with_them(lazy, tmp_path):
         .assign(flags=ds.mueller.status())
         .assign_coords(time=("y", times))
     )
-    with pytest.warns(xm.MuellerWarning, match="leaves out '(azimuth|flags)'"):
+    with pytest.warns(xm.MuellerWarning, match="leaves out 'flags'"):
         binned = (ds.chunk(y=3) if lazy else ds).mueller.coarsen(y=2)
-    assert list(binned.data_vars) == ["M", "power", "organ", "gain"]
+    assert list(binned.data_vars) == ["M", "power", "organ", "gain", "azimuth"]
     assert [binned[name].values.tolist() for name in ("y", "power", "organ")] == [
         [0.5, 2.5, 4.5],
         [1, 4, 7],

@@ -206,3 +206,11 @@ def test_psi_and_delta_have_a_curve_for_each_angle_which_breaks_where_it_wraps()
 
 def test_psi_and_delta_of_an_image_are_maps(image):
     assert [len(ax.images) for ax in image.mueller.plot.psi_delta().axes] == [1, 1]
+
+
+@pytest.mark.parametrize("shape", [(128, 128), (60, 128), (128, 60)])
+def test_the_fast_axis_is_not_cut_off(shape):
+    figure = uniform(y=shape[0], x=shape[1]).mueller.plot.fast_axis()
+    figure.draw_without_rendering()
+    box = figure.get_tightbbox()
+    assert min(box.x0, box.y0, figure.get_figwidth() - box.x1, figure.get_figheight() - box.y1) >= 0

@@ -64,6 +64,7 @@ def test_it_opens_whole_and_the_same_options_give_it_again(name):
     assert_close(new, old)
     for key, variable in old.variables.items():
         assert new[key].dtype == variable.dtype
+        new[key].attrs.pop("period", None)  # these releases did not write it
         np.testing.assert_equal(new[key].attrs, variable.attrs)
 
 

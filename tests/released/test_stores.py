@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import xr_mueller
+from tests import oracle
 from tests.command import convert
 from tests.io.stores import verdicts
 from tests.pipeline.checks import load
@@ -50,6 +51,7 @@ def test_the_same_options_still_give_the_same_store(folder, tmp_path, name):
     xr.testing.assert_allclose(new, old, rtol=1e-4, atol=1e-4)  # processors round differently
     for key, variable in old.variables.items():
         assert new[key].dtype == variable.dtype
+        new[key].attrs.pop("period", None)  # these releases did not write it
         np.testing.assert_equal(new[key].attrs, variable.attrs)
 
 
@@ -84,3 +86,12 @@ def test_it_can_be_appended_to(folder, tmp_path, name):
     xr.testing.assert_equal(grown.isel(wavelength=[0, 1]), load(folder / name))
     new = {"wavelength": slice(2, None)}
     xr.testing.assert_equal(grown.isel(new), load(tmp_path / "whole.zarr").isel(new))
+
+
+def test_its_azimuth_is_known_as_cyclic(folder):
+    stores = [ds for ds in (load(folder / name) for name in STORES) if "azimuth" in ds]
+    assert stores
+    for ds in stores:
+        assert "period" not in ds.azimuth.attrs
+        found = ds[["azimuth"]].mueller.statistics(dim=ds.azimuth.dims).azimuth
+        np.testing.assert_allclose(found, oracle.statistics(ds.azimuth, 180), rtol=1e-6)

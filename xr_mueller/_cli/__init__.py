@@ -31,6 +31,7 @@ _COMMANDS = {
     "demo": "commands:run_demo",
     "export": "commands:run_export",
     "filter": "commands:run_filter",
+    "stats": "stats:run_stats",
     "view": "view:run_view",
 }
 

@@ -26,7 +26,8 @@ from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.glob import expand_paths_keeping_failures
 from xr_mueller._fs.path import FsPath
 from xr_mueller._io.api import open_mueller
-from xr_mueller._ops.diagnose import advise
+from xr_mueller._io.element_order import ASSUMED_ORDER_ATTR
+from xr_mueller._ops.diagnose import advise, sample_matrices
 from xr_mueller._ops.noise import ComputeArrays, resolve_auto_noise
 from xr_mueller._ops.partial import complete, misfit_for_tolerance
 from xr_mueller._ops.realizability import summary
@@ -42,6 +43,10 @@ if TYPE_CHECKING:
 
 # TIFF is not among them, so that the page can never replace a source of matrices.
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_ASSUMED_ORDER_NOTE = (
+    "The sixteen values have no labels, and are assumed to run row by row. If they run column by column, the matrices "
+    "are transposed, which no test can find. Say which it is with --order row or --order column."
+)
 
 
 class _CheckResult(NamedTuple):
@@ -132,7 +137,7 @@ class _Checker(NamedTuple):
             if options.complete and not options.has_windows:
                 ds = _complete_at_noise(ds, options, tol)
 
-            # The counts and the page are computed together, so that the source is read once.
+            # The counts, the page and the sample for the advice are computed together, so that the source is read once.
             counts = summary(ds, by, options.method, tol, partial=options.partial)
             lazy = {str(name): variable for name, variable in counts.data_vars.variables.items()}
             if picture:
@@ -140,11 +145,22 @@ class _Checker(NamedTuple):
 
                 page = QualityPage(MatrixData(ds, partial=options.partial), options.method, tol, by)
                 lazy |= page.lazy_variables
-            values = compute_variables(lazy, partial(self.executor.compute, progress=self.shows_progress))
+            sample = {
+                f"sample {k}": xr.DataArray(part).variable for k, part in enumerate(sample_matrices(Cube(ds)))
+            }
+            values = compute_variables(
+                lazy | sample, partial(self.executor.compute, progress=self.shows_progress)
+            )
             counts = counts.copy(data={name: values[str(name)] for name in counts.data_vars})
             totals = compute_totals(counts)
             advice = advise(
-                Cube(ds), totals, tol, _get_tolerance_flag(options), self.executor.compute, options.partial
+                Cube(ds),
+                totals,
+                [values[name] for name in sample],
+                tol,
+                _get_tolerance_flag(options),
+                self.executor.compute,
+                options.partial,
             )
 
         settings = report.describe_test(options, noise_estimate)
@@ -154,6 +170,9 @@ class _Checker(NamedTuple):
         name = format_source_name(sources)
         facts = f"{_format_pixel_sizes(ds)}, {report.format_test(settings)}"
         paragraphs = [f"{name} {facts}\n{report.format_totals(totals)}"]
+        record[ASSUMED_ORDER_ATTR] = opened.attrs.get(ASSUMED_ORDER_ATTR)
+        if record[ASSUMED_ORDER_ATTR]:
+            paragraphs.append(_wrap_paragraph(_ASSUMED_ORDER_NOTE))
         if by:
             record["by"] = report.list_groups(counts)
             paragraphs.append(report.format_groups(counts))

@@ -3,7 +3,7 @@
 import argparse
 from argparse import ArgumentParser
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, get_args
 
 from xr_mueller._cli.values import (
     MergeByDim,
@@ -23,7 +23,7 @@ from xr_mueller._cli.values import (
     parse_windows,
 )
 from xr_mueller._core.operation import DEFAULT_TOL
-from xr_mueller._io.options import FORMATS
+from xr_mueller._io.options import FORMATS, ElementOrder
 from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD
 from xr_mueller._ops.repair import REPAIR_METHODS
 from xr_mueller._pipeline.additions import OPERATIONS
@@ -99,6 +99,27 @@ def _add_export_flags(parser: ArgumentParser) -> None:
     _add_read_flags(parser, with_var=False)
 
 
+def _add_stats_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="SOURCE", nargs="+", help="a store with maps, or a glob or pattern of them")
+    add("target", metavar="TABLE", help="the .csv file to write")
+    text = "an image of labels, or the name of a variable or coordinate with labels; may be repeated"
+    add("--by", metavar="NAME", action="append", default=[], help=text)
+    text = "the maps, or elements from m00 to m33 (default: all maps)"
+    add("--var", metavar="NAMES", type=parse_names, action="extend", help=text)
+    text = "the dimensions to reduce (default: the image, or those of the labels that --by names)"
+    add("--dim", metavar="DIMS", type=parse_names, action="extend", help=text)
+    add(
+        "--each",
+        action="store_true",
+        help="every source on its own, in one table with a column for the source",
+    )
+    add("--overwrite", action="store_true", help="replace the table, once the new one is complete")
+    _add_read_flags(parser, with_var=False)
+    _add_selection_flags(parser)
+    _add_work_flags(parser)
+
+
 def _add_view_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("page").add_argument
     add("--port", metavar="N", type=parse_port, default=0, help="default: any that is free")
@@ -123,6 +144,9 @@ COMMANDS = {
     "export": Command(
         "SOURCE TARGET", "write results for other programs: a table, or labelled images", _add_export_flags
     ),
+    "stats": Command(
+        "SOURCE... TABLE", "write the count, mean, deviation and median of maps, by region", _add_stats_flags
+    ),
     "view": Command(
         "SOURCE...", "explore in a browser: slide, zoom, and click a pixel to see its matrix", _add_view_flags
     ),
@@ -133,15 +157,10 @@ COMMANDS = {
 
 
 def _add_source_flags(parser: ArgumentParser) -> None:
-    text = "a store, file, folder, URL or glob; several make one cube"
+    text = "a store, file, folder, URL, glob or pattern; several make one cube"
     parser.add_argument("source", metavar="SOURCE", nargs="+", help=text)
     _add_read_flags(parser, with_var=True)
-
-    add = parser.add_argument_group("part of the source").add_argument
-    text = "take these labels: a range, one label or a list, such as wavelength=500:650,sample=a"
-    add("--sel", metavar="DIM=LABELS,...", type=parse_selection, action=MergeByDim, help=text)
-    text = "take these positions, counted from 0, such as y=0:512 or time=::10"
-    add("--isel", metavar="DIM=POSITIONS,...", type=parse_selection, action=MergeByDim, help=text)
+    _add_selection_flags(parser)
 
     add = parser.add_argument_group("camera frames").add_argument
     text = "a calibration; the source is then its frames: a pattern such as 'scan/{g}_{a}.png', or a store"
@@ -160,6 +179,14 @@ def _add_source_flags(parser: ArgumentParser) -> None:
     )
 
 
+def _add_selection_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("part of the source").add_argument
+    text = "take these labels: a range, one label or a list, such as wavelength=500:650,sample=a"
+    add("--sel", metavar="DIM=LABELS,...", type=parse_selection, action=MergeByDim, help=text)
+    text = "take these positions, counted from 0, such as y=0:512 or time=::10"
+    add("--isel", metavar="DIM=POSITIONS,...", type=parse_selection, action=MergeByDim, help=text)
+
+
 def _add_read_flags(parser: ArgumentParser, *, with_var: bool) -> None:
     add = parser.add_argument_group("source").add_argument
     add("--format", metavar="NAME", choices=FORMATS, help=f"{', '.join(FORMATS)} (default: detected)")
@@ -174,6 +201,10 @@ def _add_read_flags(parser: ArgumentParser, *, with_var: bool) -> None:
     add("--concat-dim", metavar="DIM", help="the dimension along which several sources are joined")
     text = "the size of raw binary images that do not state it, such as 736,1024"
     add("--shape", metavar="ROWS,COLUMNS", type=parse_shape, help=text)
+    text = "of sixteen or twelve values without labels: row or column (default: row by row)"
+    add("--order", metavar="ORDER", choices=get_args(ElementOrder), help=text)
+    text = "also open these arrays of a .mat, .npz or HDF5 file"
+    add("--keep", metavar="NAMES", type=parse_names, action="extend", help=text)
     add("--encoding", help="encoding of text files, such as cp1251 (default: detected)")
     add("--decimal", help="decimal mark in text files, '.' or ',' (default: detected)")
     text = "what separates the columns of text files: one character, 'tab' or 'space' (default: detected)"

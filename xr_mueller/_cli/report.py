@@ -125,9 +125,13 @@ def print_sources(records: Sequence[Record], settings: Record, *, as_json: bool)
             terminal.print_message(
                 f"There is advice for {format_names(with_advice)}. To read it, check one alone."
             )
+    raise_for_failed_sources(failed, len(records))
+
+
+def raise_for_failed_sources(failed: Sequence[str], n_sources: int) -> None:
     if failed:
         raise MuellerError(
-            f"{len(failed):,} of {len(records):,} sources failed: {format_names(failed)}. Fix them, and run again."
+            f"{len(failed):,} of {n_sources:,} sources failed: {format_names(failed)}. Fix them, and run again."
         )
 
 

@@ -79,14 +79,15 @@ _PIXEL_NAMES = {
 # Our spelling of each unit, and its other spellings. Letter case does not matter.
 _UNIT_SPELLINGS = {
     "nm": "nanometer nanometers nanometre nanometres",
-    "um": "μm micron microns micrometer micrometers",
+    "um": "μm micron microns micrometer micrometers micrometre micrometres",
+    "mm": "millimeter millimeters millimetre millimetres",
     "angstrom": "å angstroms ångström",
     "eV": "",
     "cm-1": "1/cm cm^-1",
     "degree": "deg degs degrees °",
     "rad": "radian radians",
     "s": "sec seconds",
-    **dict.fromkeys(("ms", "min", "h", "mm", "cm", "m", "Hz", "GHz", "THz", "K"), ""),
+    **dict.fromkeys(("ms", "min", "h", "cm", "m", "Hz", "GHz", "THz", "K"), ""),
 }
 _UNIT_BY_SPELLING = {
     word: unit for unit, words in _UNIT_SPELLINGS.items() for word in (unit.casefold(), *words.split())

@@ -91,7 +91,7 @@ class Cube:
         data, coords = split_variables(obj)
         self.layout = layout or MatrixFinder(data, coords, var, dims).find_layout()
         if _has_storage_encoding(data) or _has_storage_encoding(coords):
-            obj = _drop_storage_encoding(obj)
+            obj = drop_storage_encoding(obj)
             data, coords = split_variables(obj)
         self.obj: Any = obj
         self._data = data
@@ -283,7 +283,8 @@ def _has_storage_encoding(variables: Variables) -> bool:
     return False
 
 
-def _drop_storage_encoding(obj: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
+def drop_storage_encoding(obj: Any) -> Any:
+    """Return a copy of an xarray object without the encoding that describes the chunks and codecs of a store."""
     obj = obj.copy(deep=False)
     data, coords = split_variables(obj)
     for variable in (*data.values(), *coords.values()):

@@ -374,6 +374,14 @@ class MatrixFinder:
     def _find_array_layout(self, name: Hashable) -> Layout:
         """Return the layout of a matrix that lies within one array."""
         variable = self._data[name]
+        dims = self.find_matrix_dims(name)
+        pixel_dims = tuple(dim for dim in variable.dims if dim not in dims)
+        order = find_element_order(dims, variable.sizes, self._coords, self._format_name(name), self._gaps)
+        return Layout((name,), dims, pixel_dims, order)
+
+    def find_matrix_dims(self, name: Hashable) -> Dims:
+        """Return the dimensions of one array that hold the matrix, the row first."""
+        variable = self._data[name]
         sizes = variable.sizes
         where = self._format_name(name)
         if len(sizes) < variable.ndim:
@@ -400,9 +408,7 @@ class MatrixFinder:
             dims = require_one_candidate(best, sizes, where, call_start=call_start, has_flag=True)
 
         check_real(variable.dtype, where)
-        pixel_dims = tuple(dim for dim in variable.dims if dim not in dims)
-        order = find_element_order(dims, sizes, self._coords, where, self._gaps)
-        return Layout((name,), dims, pixel_dims, order)
+        return dims
 
     def _find_dims_candidates(self, name: Hashable, *, allow_partial: bool) -> DimsCandidates:
         """Return the dimensions of one array that could hold the matrix, or an allowed part of it."""
@@ -472,6 +478,8 @@ class MatrixFinder:
             return "Give a 3 × 3 part to from_partial; for radar data, convert with from_coherency or from_covariance."
         if 3 in shape and 4 in shape and not self._file:
             return "If the last row or column was not measured, convert with from_partial."
+        if 12 in shape and self._file:
+            return "If twelve values are the first three rows, give their order with order=, or --order."
         if shape.count(2) >= 2:
             return "If these are Jones matrices, convert them with from_jones."
         if self._file:

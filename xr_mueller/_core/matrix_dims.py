@@ -59,6 +59,12 @@ class UnnamedDim(str):
     """A placeholder name, such as "dim_0", for an axis that has no name in its file."""
 
 
+def is_placeholder_dim(dim: Hashable) -> bool:
+    """Return whether a name is that of an `UnnamedDim`, also after it has been stored."""
+    prefix, _, number = str(dim).partition("_")
+    return prefix == "dim" and number.isdecimal()
+
+
 def find_matrix_candidates(sizes: Sizes, coords: Variables) -> DimsCandidates:
     """Return all dimensions that could hold a Mueller matrix: two of size 4, or one with all elements."""
     candidates = find_square_candidates(sizes, 4)

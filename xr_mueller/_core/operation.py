@@ -32,8 +32,11 @@ DEFAULT_TOL = 1e-6
 
 Tolerance = float | np.ndarray | xr.DataArray
 
-# The name and the long name of each declared output that is not a matrix. The search for a matrix skips these.
-_known_results: set[tuple[str, str]] = set()
+PERIOD_ATTR = "period"
+"""The attribute of a cyclic quantity, such as 180 for an azimuth in degrees."""
+
+# Each declared output that is not a matrix, by its name and its long name. The search for a matrix skips these.
+_known_results: dict[tuple[str, str], Output] = {}
 
 
 class Axis(NamedTuple):
@@ -112,6 +115,12 @@ class Output(NamedTuple):
     # How figures show it.
     color_range: ColorRange = ColorRange()
 
+    @property
+    def period(self) -> float | None:
+        """The period of a cyclic quantity, whose colours run once around it. None for any other."""
+        limits = self.color_range.limits
+        return float(limits[1] - limits[0]) if self.color_range.cyclic and limits else None
+
     def pint_units(self, input_units: Unit | None) -> Any:
         """Return the pint units that follow from those of the input, or None if the output is no Quantity."""
         if input_units is None:
@@ -123,6 +132,8 @@ class Output(NamedTuple):
     def attrs(self, input_units: object = "1") -> dict[str, Any]:
         """Return the attributes of the variable. They are copies, so that no two results share a value."""
         further = {key: copy(value) for key, value in self.extra_attrs.items()}
+        if self.period:
+            further[PERIOD_ATTR] = self.period
         return {"long_name": self.long_name, "units": self.units or input_units, **further}
 
 
@@ -292,21 +303,29 @@ def make_square_axes(kind: str, size: int) -> tuple[Axis, Axis]:
 
 def register_results(*outputs: Output) -> None:
     """Record outputs, so that the search for a matrix skips them. An `Operation` does this for its own outputs."""
-    _known_results.update((output.name, output.long_name) for output in outputs if len(output.axes) < 2)
+    _known_results.update({(each.name, each.long_name): each for each in outputs if len(each.axes) < 2})
 
 
 def is_known_result(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:
-    """Return whether a variable has both the name and the long name of one of our results that is not a matrix.
+    return find_known_result(name, attrs) is not None
+
+
+def find_known_result(name: Hashable, attrs: Mapping[Hashable, object]) -> Output | None:
+    """Return our output, other than a matrix, of which a variable has both the name and the long name.
 
     One of the two is not enough: arithmetic can pass the attributes of a result on to a matrix.
     """
     if name == MUELLER_OUTPUT.name or not attrs:  # the usual cases, which need no search
-        return False
+        return None
     long_name = str(attrs.get("long_name"))
-    return any(
-        long_name == known_long_name and _has_result_name(name, known_name)
-        for known_name, known_long_name in _known_results
-    )
+    for (known_name, known_long_name), output in _known_results.items():
+        if long_name == known_long_name and _has_result_name(name, known_name):
+            return output
+    return None
+
+
+def is_name_of_cyclic_result(name: Hashable) -> bool:
+    return any(output.period and _has_result_name(name, output.name) for output in _known_results.values())
 
 
 def resembles_known_result(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:

@@ -57,6 +57,8 @@ _DECORATION = re.compile(r"/\s*(?:√|sqrt)[\s(]*2|sqrt|[\s_()\[\]*·√°]|-(?=
 _SCATTERING_SYMBOL = re.compile(r"s(?=[hv]{2})")
 # The sixteen elements as numbers of two digits: 00 to 33, and 11 to 44.
 _ELEMENT_NUMBER_SETS = [{row + col for row in digits for col in digits} for digits in ("0123", "1234")]
+# The indices of the sixteen elements, row by row: from "00" to "33", and from "11" to "44".
+_ROW_MAJOR_INDICES = [[f"{i + base}{j + base}" for i in range(4) for j in range(4)] for base in (0, 1)]
 _DROP_LABELS_HINT = "or drop them to take the matrix in the stored order"
 
 _POLARIZATIONS = (
@@ -144,16 +146,24 @@ def _find_unnamed_order(dim: Hashable, coords: Variables, where: str) -> Order:
             )
     if dim not in coords:
         return ROW_MAJOR
+    positions = find_stored_positions(dim, coords)
+    if positions is not None:
+        return positions
     labels = _read_labels(coords[dim])
-    positions = find_label_positions(labels, _FLAT_BASIS)
-    if positions is not None and len(set(positions)) == 16:
-        return tuple(map(positions.index, range(16)))
     if any(labels) and _is_text(coords[dim]):
         warn(
             f"The labels on {dim!r} of {where} are {format_names(labels, max_items=4)}, which name no elements, so the "
             f"elements are taken row by row. To give their order, label them {_FLAT_BASIS.example}."
         )
     return ROW_MAJOR
+
+
+def find_stored_positions(dim: Hashable, coords: Variables) -> tuple[int, ...] | None:
+    """Return where the first, the second and each further value lie, if the labels of a dimension count them."""
+    numbers = find_label_positions(_read_labels(coords[dim]), _FLAT_BASIS) if dim in coords else None
+    if numbers is None or len(set(numbers)) < len(numbers):
+        return None
+    return tuple(map(numbers.index, range(len(numbers))))
 
 
 def sort_by_basis(array: xr.DataArray, dims: Dims, basis: Basis) -> xr.DataArray:
@@ -337,6 +347,12 @@ def as_element_names(labels: list[str]) -> list[str] | None:
         if _are_element_names(rewritten):
             return rewritten
     return None
+
+
+def is_default_order(labels: list[str]) -> bool:
+    """Return False if the labels name elements, and do not name all sixteen row by row."""
+    elements = as_element_names(labels)
+    return not elements or [name[-2:] for name in elements] in _ROW_MAJOR_INDICES
 
 
 def _are_element_names(labels: list[str]) -> bool:

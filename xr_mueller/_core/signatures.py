@@ -75,6 +75,12 @@ class ReturnsSameType(Protocol[P]):
     def __call__(self, obj: ArrayLike, /, *args: P.args, **kwargs: P.kwargs) -> np.ndarray: ...
 
 
+class TakesMaps(Protocol[P]):
+    """A function of maps, such as the results of a decomposition."""
+
+    def __call__(self, obj: XarrayT, /, *args: P.args, **kwargs: P.kwargs) -> XarrayT: ...
+
+
 class ConvertsArray(Protocol[P]):
     """A function of one array that holds something else than Mueller matrices."""
 
@@ -99,13 +105,44 @@ def returns_same_type(function: Callable[Concatenate[Matrices, P], Matrices]) ->
     return _map_over_tree(function, record_history, keep_other_nodes=True)
 
 
+def averages_maps_too(
+    for_maps: Callable[..., Any],
+) -> Callable[[Callable[Concatenate[Matrices, P], Matrices]], ReturnsSameType[P]]:
+    """Like `returns_same_type`. An xarray object without matrices goes to `for_maps`, with the same arguments.
+
+    That function returns None if the object has no maps either.
+    """
+    return lambda function: _map_over_tree(function, record_history, keep_other_nodes=True, for_maps=for_maps)
+
+
+def takes_maps(function: Callable[Concatenate[Any, P], Any]) -> TakesMaps[P]:
+    """Decorate a function of maps, which raises `NoMatrixError` for an object without any."""
+    on_xarray = _map_over_tree(function, record_history, keep_other_nodes=False, takes_planes=False)
+
+    @wraps(function)
+    def wrapper(obj: object, *args: object, **kwargs: object) -> object:
+        if not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
+            raise MuellerError(
+                f"{function.__name__} takes maps with named dimensions. Give a Dataset, or "
+                'xr.DataArray(values, dims=("y", "x")).'
+            )
+        return on_xarray(obj, *args, **kwargs)
+
+    return cast(TakesMaps[P], wrapper)
+
+
 def converts_array(function: Callable[Concatenate[AnyArray, P], AnyArray]) -> ConvertsArray[P]:
     """Decorate a function of one array that holds no Mueller matrices. Such a function takes no DataTree."""
     return cast(ConvertsArray[P], function)
 
 
 def _map_over_tree(
-    function: Callable[..., Any], record: Callable[[Any, str], None], *, keep_other_nodes: bool
+    function: Callable[..., Any],
+    record: Callable[[Any, str], None],
+    *,
+    keep_other_nodes: bool,
+    takes_planes: bool = True,
+    for_maps: Callable[..., Any] | None = None,
 ) -> Any:
     """Return a wrapper that applies the function to each node if its first argument is a DataTree.
 
@@ -113,23 +150,27 @@ def _map_over_tree(
     If the function has options, `record` notes its call on each xarray result.
     """
     formatter = CallFormatter(function)
+    takes_planes = takes_planes and not function.__name__.startswith("from_")  # those convert something else
 
-    takes_planes = not function.__name__.startswith("from_")  # those convert something else
-
-    def call_with_planes(obj: Any, *args: object, **kwargs: Any) -> Any:
-        """Call the function. If it finds no Mueller matrix, give it that of the radar planes in `obj`."""
+    def call_with_fallbacks(obj: Any, *args: object, **kwargs: Any) -> Any:
+        """Call the function. If it finds no Mueller matrix, take the radar planes in `obj`, or else its maps."""
         try:
             return function(obj, *args, **kwargs)
         except NoMatrixError:
             converted, var = use_radar_planes(obj, kwargs.get("var"), kwargs.get("dims"))
             if converted is obj:
-                raise
+                result = None if for_maps is None else for_maps(obj, *args, **kwargs)
+                if result is None:
+                    raise
+                return result
         return function(converted, *args, **kwargs | {"var": var})
 
     def call_on_xarray(
-        obj: Any, args: Sequence[object], kwargs: Mapping[str, object], *, planes: bool
+        obj: Any, args: Sequence[object], kwargs: Mapping[str, object], *, fallbacks: bool
     ) -> Any:
-        result = call_on_dask(call_with_planes if planes and takes_planes else function, obj, *args, **kwargs)
+        result = call_on_dask(
+            call_with_fallbacks if fallbacks and takes_planes else function, obj, *args, **kwargs
+        )
         if formatter.has_options:
             record(result, formatter.format(args, kwargs))
         return result
@@ -140,21 +181,21 @@ def _map_over_tree(
         if type(obj) is np.ndarray or not isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree):
             return function(obj, *args, **kwargs)
         if not isinstance(obj, xr.DataTree):
-            return call_on_xarray(obj, args, kwargs, planes=True)
+            return call_on_xarray(obj, args, kwargs, fallbacks=True)
         try:
-            return call_on_tree(obj, args, kwargs, planes=False)
-        except NoMatrixError:  # as in a Dataset, radar planes count only where there is no Mueller matrix
-            return call_on_tree(obj, args, kwargs, planes=True)
+            return call_on_tree(obj, args, kwargs, fallbacks=False)
+        except NoMatrixError:  # as in a Dataset, planes and maps count only where there is no Mueller matrix
+            return call_on_tree(obj, args, kwargs, fallbacks=True)
 
     def call_on_tree(
-        obj: xr.DataTree, args: Sequence[object], kwargs: Mapping[str, object], *, planes: bool
+        obj: xr.DataTree, args: Sequence[object], kwargs: Mapping[str, object], *, fallbacks: bool
     ) -> xr.DataTree:
         results: dict[str, Any] = {}
         failures = []  # for each node without matrices: whether it has variables, and the error
         for path, node in obj.subtree_with_keys:
             ds = node.to_dataset()
             try:
-                result = call_on_xarray(ds, args, kwargs, planes=planes)
+                result = call_on_xarray(ds, args, kwargs, fallbacks=fallbacks)
             except NoMatrixError as error:
                 failures.append((bool(ds.data_vars), f"In {node.path!r}: {error}"))
                 result = ds if keep_other_nodes else xr.Dataset(attrs=ds.attrs)

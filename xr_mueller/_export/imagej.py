@@ -7,16 +7,13 @@ written to its offset as soon as it has been read.
 
 import re
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from math import prod
 from types import ModuleType
 from typing import NamedTuple
 from xml.sax.saxutils import escape
 
-import xarray as xr
-
 from xr_mueller._core.formatting import format_units
-from xr_mueller._core.grid import find_even_axis
 from xr_mueller._errors import warn
 from xr_mueller._export.stack import SOFTWARE, ImageStack, write_images_at
 from xr_mueller._io.formats.geotiff import GDAL_METADATA_TAG, GDAL_NODATA_TAG
@@ -55,7 +52,7 @@ def write_hyperstack(stack: ImageStack, path: str, report_progress: Callable[[in
 def _create_empty_tiff(tifffile: ModuleType, path: str, stack: ImageStack) -> int:
     """Write a file with all tags and with empty pages. Return the offset of the first page's pixels."""
     labels = stack.image_labels()
-    pixel_size = _find_pixel_size(stack.quantities.ds, *stack.image_dims)
+    pixel_size = _find_pixel_size(stack)
 
     # Above 4 GB, ImageJ writes a "truncated" file: only the first page has tags, and ImageJ finds the others behind
     # it. A file whose pages are too large for ImageJ anyway becomes a BigTIFF.
@@ -124,14 +121,14 @@ def _make_page_name_tags(label: str) -> dict[int, bytes]:
     }
 
 
-def _find_pixel_size(ds: xr.Dataset, y: Hashable, x: Hashable) -> _PixelSize | None:
+def _find_pixel_size(stack: ImageStack) -> _PixelSize | None:
     """Return the scale of the image, if both axes are evenly spaced and have the same unit, which is one word."""
+    ds, (y, x) = stack.quantities.ds, stack.image_dims
     resolution = []
-    for dim in (x, y):
-        axis = find_even_axis(ds[dim].values) if dim in ds.coords else None
-        if axis is None or axis.step is None or not 1e-6 < abs(axis.step) < 1e6:
+    for size in map(stack.find_pixel_size, (x, y)):
+        if size is None or not 1e-6 < size < 1e6:
             return None
-        resolution.append(1 / abs(axis.step))
+        resolution.append(1 / size)
     unit = format_units(ds[x].attrs)
     if unit != format_units(ds[y].attrs) or not re.fullmatch(r"\w+", unit):
         return None

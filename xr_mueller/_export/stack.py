@@ -1,7 +1,7 @@
 """Arrange the quantities of an export as a stack of images, which become the pages or the bands of a TIFF file."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from math import prod
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from xr_mueller._core.axes import choose_image_dims, is_time
 from xr_mueller._core.formatting import escape_control_chars, format_scalar_coord
+from xr_mueller._core.grid import find_even_axis
 from xr_mueller._errors import MuellerError
 from xr_mueller._export.variables import Quantities
 from xr_mueller._fs import local
@@ -88,15 +89,24 @@ class ImageStack:
         n_frames = outer_shape[0] if starts_with_time or len(outer_shape) > 1 else 1
         return [n_frames, prod(outer_shape) // n_frames, *self.shape[-3:]]
 
+    def outer_labels(self) -> list[list[str]]:
+        """Return the labels of each outer dimension, such as "wavelength = 550 nm"."""
+        coords = {dim: load_variable(self.quantities.ds[dim].variable) for dim in self.outer_dims}
+        return [
+            [escape_control_chars(format_scalar_coord(dim, label)) for label in coords[dim]] for dim in coords
+        ]
+
+    def find_pixel_size(self, dim: Hashable) -> float | None:
+        """Return the spacing of a dimension of the image, or None unless its coordinate is evenly spaced."""
+        ds = self.quantities.ds
+        axis = find_even_axis(ds[dim].values) if dim in ds.coords else None
+        return None if axis is None or axis.step is None else abs(axis.step)
+
     def image_labels(self) -> list[str]:
         """Return a label for each image, such as "m12, wavelength = 550 nm"."""
-        settings_by_dim = []
-        for dim in self.outer_dims:
-            coord = load_variable(self.quantities.ds[dim].variable)
-            settings_by_dim.append([format_scalar_coord(dim, label) for label in coord])
         return [
             escape_control_chars(", ".join([name, *settings]))
-            for *settings, name in itertools.product(*settings_by_dim, self.quantities.source_variables)
+            for *settings, name in itertools.product(*self.outer_labels(), self.quantities.source_variables)
         ]
 
     def image_units(self) -> list[str]:

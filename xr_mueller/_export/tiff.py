@@ -1,4 +1,4 @@
-"""Write quantities as a TIFF file: a GeoTIFF if they lie on a map, and otherwise an ImageJ hyperstack."""
+"""Write quantities as a TIFF file: OME if its name asks for that, a GeoTIFF for a map, or an ImageJ hyperstack."""
 
 import os
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from contextlib import suppress
 from xr_mueller._errors import format_names, warn
 from xr_mueller._export.geotiff import find_georeference, write_geotiff
 from xr_mueller._export.imagej import write_hyperstack
+from xr_mueller._export.ome import write_ome_tiff
 from xr_mueller._export.stack import SOFTWARE, ImageStack
 from xr_mueller._export.variables import Quantities
 from xr_mueller._fs import local
@@ -16,12 +17,18 @@ from xr_mueller._io.reader import import_optional
 _OVERVIEW_SIDECAR = ".ovr"
 
 
-def write_tiff(quantities: Quantities, path: str, report_progress: Callable[[int], object]) -> None:
+def write_tiff(
+    quantities: Quantities, path: str, report_progress: Callable[[int], object], *, as_ome: bool = False
+) -> None:
     """Write the file. `report_progress` is called with the number of bytes of the source that each region had."""
     import_optional("tifffile", "A TIFF file")
     stack = ImageStack(quantities)
     place = find_georeference(stack)
-    if place is None:
+    if as_ome:
+        if place is not None:
+            warn("OME-TIFF does not say where a map lies. For a GeoTIFF, end the name in '.tif' alone.")
+        write_ome_tiff(stack, path, report_progress)
+    elif place is None:
         write_hyperstack(stack, path, report_progress)
     else:
         try:

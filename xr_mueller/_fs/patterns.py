@@ -1,4 +1,4 @@
-"""Match a frame pattern, such as "scan/{g}_{a}.png", to the grid of files that it describes.
+"""Match a pattern, such as "scan/{g}_{a}.png", to the grid of files that it describes.
 
 Each `{name}` in the pattern is a field: a part of the path that changes from file to file. The text that a file has in
 place of a field gives the file's label for that field. The files must form a complete grid, with exactly one file for
@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import islice, product
 from math import prod
+from pathlib import Path
 from string import Formatter
 from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import unquote
@@ -66,7 +67,7 @@ class _Segment(NamedTuple):
     field_type: str = ""  # from the field's format spec: "d", "f", "s" or ""
 
 
-def is_frame_pattern(source: object, storage_options: Mapping[str, Any] | None) -> bool:
+def is_pattern(source: object, storage_options: Mapping[str, Any] | None) -> bool:
     """Return True if the source is one path with a `{name}`, unless a path with these very braces exists.
 
     Raise if the source is a list of several paths, and one of them is a pattern.
@@ -84,10 +85,10 @@ def is_frame_pattern(source: object, storage_options: Mapping[str, Any] | None) 
     return True
 
 
-def match_frame_pattern(pattern: str, storage_options: Mapping[str, Any] | None) -> FileGrid:
-    """Return the grid of files that a pattern matches. Raise if a frame is missing, or if two files have its labels.
+def match_pattern(pattern: str, storage_options: Mapping[str, Any] | None, noun: str = "frame") -> FileGrid:
+    """Return the grid of files that a pattern matches. Raise if a file is missing, or if two have the same labels.
 
-    A pattern without fields must match exactly one file.
+    A pattern without fields must match exactly one file. `noun` says in errors what a file is.
     """
     segments = _parse_pattern(_escape_literal_braces(_normalize(pattern), storage_options))
     fields = list(dict.fromkeys(segment.field for segment in segments if segment.field))
@@ -95,12 +96,32 @@ def match_frame_pattern(pattern: str, storage_options: Mapping[str, Any] | None)
         return FileGrid({}, [_find_single_file(pattern, segments, storage_options)])
 
     texts_by_file = _find_files(pattern, segments, storage_options)
-    file_by_key = _index_files_by_labels(fields, texts_by_file)
+    file_by_key = _index_files_by_labels(fields, texts_by_file, noun)
     labels = {field: _sort_labels({key[axis] for key in file_by_key}) for axis, field in enumerate(fields)}
     if len(file_by_key) < _count_combinations(labels):
-        raise MuellerFileNotFoundError(_describe_missing_frames(segments, labels, file_by_key, texts_by_file))
+        raise MuellerFileNotFoundError(
+            _describe_missing_files(segments, labels, file_by_key, texts_by_file, noun)
+        )
     files = [FsPath.from_path(file_by_key[key], storage_options) for key in product(*labels.values())]
     return FileGrid(labels, files)
+
+
+def list_folders_without_files(
+    pattern: str, grid: FileGrid, storage_options: Mapping[str, Any] | None
+) -> list[str]:
+    """Return the folders that match the pattern as far as its first field, and hold none of the grid's files."""
+    normalized = _normalize(pattern)
+    first_field = FIELD_REGEX.search(normalized)
+    end = normalized.find("/", first_field.end()) if first_field else -1
+    if end < 0 or not is_local_path(pattern):
+        return []
+    segments = _parse_pattern(_escape_literal_braces(normalized[:end], storage_options))
+    used = {parent for file in grid.files for parent in Path(os.path.abspath(file.display_name)).parents}
+    return [
+        folder
+        for folder in _find_files(pattern, segments, storage_options)
+        if os.path.isdir(folder) and Path(os.path.abspath(folder)) not in used
+    ]
 
 
 # Parsing the pattern
@@ -298,15 +319,17 @@ def _choose_split(file: str, first: _FieldTexts, second: _FieldTexts) -> _FieldT
 # Arranging the files on a grid
 
 
-def _index_files_by_labels(fields: list[str], texts_by_file: dict[str, _FieldTexts]) -> dict[_GridKey, str]:
+def _index_files_by_labels(
+    fields: list[str], texts_by_file: dict[str, _FieldTexts], noun: str
+) -> dict[_GridKey, str]:
     """Return each file by its labels. Raise if two files have the same labels, as "2_1.png" and "2_01.png" do."""
-    labels_per_field = [_parse_field_labels(field, texts_by_file) for field in fields]
+    labels_per_field = [_parse_field_labels(field, texts_by_file, noun) for field in fields]
     file_by_key: dict[_GridKey, str] = {}
     for file in texts_by_file:
         key = tuple(label_by_file[file] for label_by_file in labels_per_field)
         if key in file_by_key:
             raise MuellerError(
-                f"The frame {_format_labels(fields, key)} is doubled: there are both "
+                f"The {noun} {_format_labels(fields, key)} is doubled: there are both "
                 f"{quote_path(file_by_key[key])} and {quote_path(file)}. Remove one of them, or add another "
                 "{name} to the pattern."
             )
@@ -314,7 +337,9 @@ def _index_files_by_labels(fields: list[str], texts_by_file: dict[str, _FieldTex
     return file_by_key
 
 
-def _parse_field_labels(field: str, texts_by_file: dict[str, _FieldTexts]) -> dict[str, FrameLabel]:
+def _parse_field_labels(
+    field: str, texts_by_file: dict[str, _FieldTexts], noun: str
+) -> dict[str, FrameLabel]:
     """Return each file's label for one field: numbers if every file has a number there, and otherwise the texts.
 
     Raise if only a few files lack a number. They are probably strays, such as "2_1 (copy).png".
@@ -328,7 +353,7 @@ def _parse_field_labels(field: str, texts_by_file: dict[str, _FieldTexts]) -> di
         stray = files_without_number[0]
         raise MuellerError(
             f"{quote_path(stray)} has {text_by_file[stray]!r} for {{{field}}}, where most files have a number. "
-            f"If the file is a copy or not a frame, move it away, or write {{{field}:f}} to match only numbers."
+            f"If the file is a copy or no {noun}, move it away, or write {{{field}:f}} to match only numbers."
         )
     return dict(text_by_file)
 
@@ -354,13 +379,14 @@ def _format_labels(fields: Iterable[str], labels: Iterable[FrameLabel]) -> str:
     return ", ".join(f"{field}={label}" for field, label in zip(fields, labels, strict=True))
 
 
-def _describe_missing_frames(
+def _describe_missing_files(
     segments: list[_Segment],
     labels: dict[str, list[FrameLabel]],
     file_by_key: dict[_GridKey, str],
     texts_by_file: dict[str, _FieldTexts],
+    noun: str,
 ) -> str:
-    """Return the message for an incomplete grid. It gives the expected paths of the first few missing frames."""
+    """Return the message for an incomplete grid. It gives the expected paths of the first few missing files."""
     fields = list(labels)
     spellings = {}  # how the existing files spell each label of each field, such as "01" for 1
     for key, file in file_by_key.items():
@@ -374,14 +400,18 @@ def _describe_missing_frames(
         examples.append(f"{quote_path(_fill_pattern(segments, texts))} ({_format_labels(fields, key)})")
 
     missing_count = _count_combinations(labels) - len(file_by_key)
-    subject = "A frame is" if missing_count == 1 else "Frames are"
+    subject = (
+        f"{'An' if noun[0] in 'aeiou' else 'A'} {noun} is"
+        if missing_count == 1
+        else f"{noun.capitalize()}s are"
+    )
     message = f"{subject} missing: {', '.join(examples)}"
     if missing_count > len(examples):
         message += f", and {missing_count - len(examples):,} more"
     message += f". Each combination of {format_names(fields)} needs a file."
     stray = _find_stray_file(file_by_key, len(fields))
     if stray is not None:
-        message += f" If {quote_path(stray)} is no frame, move it away."
+        message += f" If {quote_path(stray)} is no {noun}, move it away."
     return message
 
 

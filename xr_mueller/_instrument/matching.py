@@ -146,6 +146,17 @@ def broadcast_levels(
     return dark, _prepend_axes(saturation, "saturation", pixel_shape)
 
 
+def warn_if_clipped(frames: np.ndarray) -> None:
+    """Warn if integers reach the maximum of their type. Call this if the user has given no saturation."""
+    if frames.dtype.kind in "iu" and frames.size and frames.max() == np.iinfo(frames.dtype).max:
+        limit = np.iinfo(frames.dtype).max
+        warn(
+            f"Some frames reach {limit}, the maximum of their type, so they are probably clipped. Such a pixel gives a "
+            f"wrong matrix that may well be physical. Give saturation={limit}, or --saturation {limit}, "
+            "to leave it out."
+        )
+
+
 def check_broadcasts_to_frames(name: str, shape: tuple[int, ...], frames_shape: tuple[int, ...]) -> None:
     """Raise unless an array of this `shape` broadcasts to `frames_shape`."""
     trailing_sizes = zip(reversed(shape), reversed(frames_shape), strict=False)
@@ -169,11 +180,16 @@ def load_intensities(
         cube = make_frames_cube(frames, state_dims)
         raw = cube.variables[0].to_base_variable()
         dark, saturation = align_levels(cube, levels)
+        if levels.saturation is None and raw.dtype.kind in "iu":
+            raw = raw.compute()
+            warn_if_clipped(raw.values)
         signal = (raw.astype(float) - dark).where(raw < saturation).transpose(..., *state_dims).compute()
         return xr.DataArray(signal.values, cube.obj.coords, signal.dims)
 
     array = make_frames_array(frames, frame_numbers.shape)
     dark_array, saturation_array = broadcast_levels(array, len(state_dims), levels, get_pint_units(frames))
+    if levels.saturation is None:
+        warn_if_clipped(array)
     values = np.where(array < saturation_array, array.astype(float) - dark_array, np.nan)
     n_pixel_axes = array.ndim - len(state_dims)
     n_unnamed = n_pixel_axes - len(point_dims)

@@ -23,6 +23,7 @@ from xr_mueller._instrument.calibration import CALIBRATION_MISFIT, DEFAULT_MISFI
 from xr_mueller._instrument.calibration_file import read_calibration, write_calibration
 from xr_mueller._instrument.eigenvalue_calibration import calibrate_on_references, parse_references
 from xr_mueller._instrument.matching import CameraLevels, Frames, SignalLevel, make_frames_cube
+from xr_mueller._instrument.matrices import MATRIX_STATE_DIMS, MatrixSource, parse_matrix
 from xr_mueller._instrument.reduction import Reducer
 from xr_mueller._instrument.states import (
     RETARDER_AXES,
@@ -76,6 +77,29 @@ class Polarimeter:
     ) -> None:
         state_dims = parse_state_dims(dims)
         self._initialize(describe_explicit_states(generator, analyzer, state_dims), state_dims)
+
+    @classmethod
+    def from_matrices(cls, analyzer: MatrixSource, generator: MatrixSource) -> Polarimeter:
+        """An instrument that records I = A · M · W, with the `dims` ``("a", "g")`` of the rows and columns of I.
+
+        Parameters
+        ----------
+        analyzer, generator
+            A, with a row for each state of the analyzer, and W, with a column for each state of the generator. Each
+            is one matrix, an array (y, x, rows, columns) with a matrix for each pixel, or the path of a ``.cod`` file.
+            A DataArray has its matrix along ``a`` and ``g``, along ``row`` and ``col``, or else along its last two
+            dimensions. Its other dimensions give each of their points its own calibration.
+
+        Examples
+        --------
+        >>> import numpy as np, xr_mueller
+        >>> states = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [1, 0, 1, 0], [1, 0, 0, 1]])
+        >>> xr_mueller.Polarimeter.from_matrices(states / 2, states.T)
+        <xr_mueller.Polarimeter: states (a: 4, g: 4), 4 × 4 elements, 0 spare frames>
+        """
+        return cls(
+            parse_matrix(generator, "generator"), parse_matrix(analyzer, "analyzer"), MATRIX_STATE_DIMS
+        )
 
     @classmethod
     def rotating_retarders(
@@ -240,7 +264,8 @@ class Polarimeter:
         dark
             Subtracted from the frames: a number, an image, or a value for each frame.
         saturation
-            A value at or above this, before `dark` is taken off, is saturated. By default none is.
+            A value at or above this, before `dark` is taken off, is saturated. By default none is, and integers at the
+            maximum of their type give a warning.
         var
             The variable that holds the frames, if a Dataset has several with the instrument's `dims`.
         out

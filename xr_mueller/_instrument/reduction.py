@@ -1,8 +1,9 @@
 """From frames to Mueller matrices (`Polarimeter.reduce`) and back (`Polarimeter.simulate`)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -59,6 +60,9 @@ class Reducer:
         matching.check_broadcasts_to_frames("The calibration", self.states.table.shape[:-1], pixel_shape)
         out_arrays = _parse_out(out, outputs, pixel_shape, dtype)
 
+        if levels.saturation is None:
+            matching.warn_if_clipped(array)
+
         states_last = (*range(n_state_axes, array.ndim), *range(n_state_axes))
         solution = _solve_block(
             self.inversion.program,
@@ -97,6 +101,8 @@ class Reducer:
             result_specs.append((core_sizes, dtype))
         no_out_arrays = [None] * len(outputs)
         solve = partial(_solve_block, self.inversion.program, frame_numbers, no_out_arrays)
+        if levels.saturation is None and frames.dtype.kind in "iu":
+            solve = partial(_warn_if_clipped_and_solve, solve)
         results = apply_over_pixels(solve, "reduce", operands, result_specs)
 
         variables = {
@@ -205,6 +211,11 @@ def _rechunk_frames(frames: xr.Variable, state_dims: Dims, result_dtype: np.dtyp
     allowed = chunking.split_chunks(current, bytes_per_pixel)
     smaller = {dim: size for dim, size in allowed.items() if size < current[dim]}
     return frames.copy(deep=False, data=rechunk(frames, smaller | dict.fromkeys(state_dims, -1)))
+
+
+def _warn_if_clipped_and_solve(solve: Callable[..., Any], frames: np.ndarray, *others: np.ndarray) -> Any:
+    matching.warn_if_clipped(np.asarray(frames))
+    return solve(frames, *others)
 
 
 def _solve_block(

@@ -1,7 +1,7 @@
 """Open any source, or several, as one lazy Dataset."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,17 +15,20 @@ from xr_mueller._core.order import Sizes
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.glob import PathSource, expand_paths
 from xr_mueller._fs.path import FsPath
-from xr_mueller._fs.patterns import is_frame_pattern
+from xr_mueller._fs.patterns import FileGrid, is_pattern, match_pattern
 from xr_mueller._fs.store_objects import find_store_paths
 from xr_mueller._io.combine import choose_join_dim, combine_files
 from xr_mueller._io.formats import detect_reader, images, polsarpro
+from xr_mueller._io.formats.cod import is_cod_file
+from xr_mueller._io.frames import find_frames_shape
 from xr_mueller._io.lazy import align_to_stored_chunks, close_all, rechunk
 from xr_mueller._io.objects import OBJECT_NAME, XarrayObject, to_dataset
-from xr_mueller._io.options import READ_OPTION_NAMES, Decimal, FormatName, ReadOptions
+from xr_mueller._io.options import READ_OPTION_NAMES, Decimal, ElementOrder, FormatName, ReadOptions
 from xr_mueller._io.raw import SourceData
 from xr_mueller._io.read import load_description, read_source
 from xr_mueller._io.selection import Selection
 from xr_mueller._io.stores import add_matrix_if_needed, apply_layout_options
+from xr_mueller._io.study import Study
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -49,6 +52,7 @@ class ReadPlan:
     # A single file that has this dimension is not handed to dask: the caller does that for its new frames only.
     append_dim: str | None = None
     selection: Selection = field(default_factory=Selection)
+    study: Study | None = None  # if the paths are the files of a pattern
     bins: Sizes | None = None  # see `chunk_dataset`
 
 
@@ -66,6 +70,8 @@ def open_mueller(
     decimal: Decimal | None = None,
     delimiter: str | None = None,
     shape: tuple[int, int] | None = None,
+    order: ElementOrder | None = None,
+    keep: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Open Mueller matrices as instruments and lab scripts save them.
 
@@ -73,8 +79,9 @@ def open_mueller(
     ----------
     path : str, path-like, Zarr store, a list of them, or an xarray object
         A file, a folder, an fsspec URL or a glob. Several sources are joined: a list in its own order,
-        the matches of a glob in natural order (``t9`` before ``t10``). A Zarr store object may be Icechunk's,
-        obstore's or one of Zarr's own. An xarray object is treated as a store that is open already.
+        the matches of a glob in natural order (``t9`` before ``t10``). In a pattern such as
+        ``"study/{sample}/{wavelength}nm/MM.npz"``, each name becomes a dimension. A Zarr store object may be
+        Icechunk's, obstore's or one of Zarr's own. An xarray object is treated as a store that is open already.
     format : str, optional
         One of those in the manual, such as ``"table"`` or ``"hdf5"``. By default the content tells.
     var : str, optional
@@ -96,6 +103,12 @@ def open_mueller(
         How text is written, such as ``"cp1251"``, ``","`` and ``";"``. By default the content tells.
     shape : (int, int), optional
         The rows and columns of raw binary images that do not state their size, such as radar planes without headers.
+    order : {"row", "column"}, optional
+        The order of sixteen values that have no labels, or of twelve, which are the first three rows. By default they
+        are taken row by row, and the attribute ``assumed_element_order`` records that. A wrong order transposes the
+        matrices, and no test can find that.
+    keep : list of str, optional
+        Also open these arrays of a ``.mat``, ``.npz`` or HDF5 file, on the dimensions of the pixels.
 
     Returns
     -------
@@ -122,26 +135,32 @@ def open_mueller(
     >>> dict(ds.mueller_matrix.sizes)
     {'y': 2, 'x': 3, 'row': 4, 'col': 4}
     """
-    options = ReadOptions(format, var, dims, group, concat_dim, encoding, decimal, delimiter, shape)  # type: ignore[arg-type]
+    options = ReadOptions(
+        format, var, dims, group, concat_dim, encoding, decimal, delimiter, shape, order, keep
+    )  # type: ignore[arg-type]
     return with_registered_dask(open_any_source(path, options, ReadPlan(chunks), storage_options))
 
 
 def open_any_source(
-    source: AnySource, options: ReadOptions, plan: ReadPlan, storage_options: Mapping[str, Any] | None
+    source: Any, options: ReadOptions, plan: ReadPlan, storage_options: Mapping[str, Any] | None
 ) -> xr.Dataset:
     """Do the work of `open_mueller`."""
     if isinstance(source, XarrayObject):
         return _open_object(source, options, plan)
-    paths = find_store_paths(source) or resolve_paths(
-        list_matrix_files(source, storage_options), storage_options
-    )
+    paths = find_store_paths(source)
+    if not paths and is_pattern(source, storage_options):
+        pattern = get_pattern(source)
+        study = to_study(pattern, match_pattern(pattern, storage_options, "file"), storage_options)
+        paths, plan = study.grid.files, replace(plan, study=study)
+    elif not paths:
+        paths = resolve_paths(expand_paths(source, storage_options), storage_options)
     return open_paths(paths, options, plan).ds
 
 
 def _open_object(obj: XarrayObject, options: ReadOptions, plan: ReadPlan) -> xr.Dataset:
     """Return the object as a lazy Dataset. Closing that leaves the object's files open."""
     for name in READ_OPTION_NAMES:
-        if name not in ("var", "dims", "group") and getattr(options, name) is not None:
+        if name not in ("var", "dims", "group", "order") and getattr(options, name) is not None:
             raise MuellerError(
                 f"The source is an xarray object, to which {name}= does not apply. Leave that out."
             )
@@ -153,14 +172,29 @@ def _open_object(obj: XarrayObject, options: ReadOptions, plan: ReadPlan) -> xr.
     return _chunk_and_combine([data], [OBJECT_NAME], options, plan).ds
 
 
-def list_matrix_files(source: Any, storage_options: Mapping[str, Any] | None) -> list[str]:
-    """Expand globs and lists into paths. Raise for a pattern of camera frames."""
-    if is_frame_pattern(source, storage_options):
+def get_pattern(source: Any) -> str:
+    """Return the text of a source for which `is_pattern` is True."""
+    return os.fspath(source[0] if isinstance(source, list | tuple) else source)
+
+
+def to_study(pattern: str, grid: FileGrid, storage_options: Mapping[str, Any] | None) -> Study:
+    """Return the files of a pattern as sources of matrices. Raise if they are camera frames."""
+    first = grid.files[0]
+    if is_cod_file(first) or _is_single_frame(first):
         raise MuellerError(
             "The source is a pattern of camera frames, and no matrices. Give their calibration with --instrument, "
             "or instrument=; or in Python, Polarimeter.reduce(open_frames(pattern))."
         )
-    return expand_paths(source, storage_options)
+    files = [polsarpro.resolve_snap_folder(file) for file in grid.files]
+    return Study.from_grid(pattern, grid._replace(files=files), storage_options)
+
+
+def _is_single_frame(path: FsPath) -> bool:
+    """Return True for a file with one image. An array of 4 × 4, or with sixteen columns, holds matrices."""
+    shape = find_frames_shape(path)
+    if shape is None or len(shape) != 2:
+        return False
+    return not (path.basename.lower().endswith(".npy") and (shape == (4, 4) or shape[1] == 16))
 
 
 def resolve_paths(names: Sequence[str], storage_options: Mapping[str, Any] | None) -> list[FsPath]:
@@ -171,7 +205,11 @@ def resolve_paths(names: Sequence[str], storage_options: Mapping[str, Any] | Non
 def open_paths(paths: Sequence[FsPath], options: ReadOptions, plan: ReadPlan) -> SourceData:
     """Open the files, hand them to dask, and join them."""
     with ExitStack() as close_on_error:
-        parts = _read_files(paths, options, close_on_error)
+        if plan.study is not None and options.concat_dim:
+            raise MuellerError(
+                "The pattern names the dimensions of the sources. Leave out concat_dim=, or --concat-dim."
+            )
+        parts = _read_files(paths, options, close_on_error, may_be_elements=plan.study is None)
         data = _join_parts(parts, paths, options, plan)
         if data.needs_layout and not plan.keep_layout:
             data = apply_layout_options(data, paths[0].display_name, options)
@@ -185,13 +223,17 @@ def _join_parts(
     """Return one Dataset, whose `close` closes all files."""
     close = partial(close_all, [part.ds for part in parts if part.is_store])
     # A dask chunk is read whole. So each file is selected from before dask gets it, except along the join.
-    join_dims = []
-    if plan.selection.dims and (len(parts) > 1 or options.concat_dim):
+    join_dims: list[Hashable] = []
+    if plan.study is not None:
+        join_dims = list(plan.study.grid.labels)
+    elif plan.selection.dims and (len(parts) > 1 or options.concat_dim):
         join_dims = [options.concat_dim or choose_join_dim(parts, plan.append_dim)]
     parts = [plan.selection.without(join_dims).apply(part) for part in parts]
 
     first, append_dim = parts[0], plan.append_dim
-    if len(parts) == 1 and append_dim in first.ds.dims and options.concat_dim in (None, append_dim):
+    if plan.study is not None:
+        use_dask = True
+    elif len(parts) == 1 and append_dim in first.ds.dims and options.concat_dim in (None, append_dim):
         use_dask = False
     else:
         use_dask = plan.prefer_dask or first.is_store or bool(options.concat_dim) or len(parts) > 1
@@ -207,9 +249,12 @@ def _join_parts(
     return data
 
 
-def _read_files(paths: Sequence[FsPath], options: ReadOptions, open_files: ExitStack) -> list[SourceData]:
+def _read_files(
+    paths: Sequence[FsPath], options: ReadOptions, open_files: ExitStack, *, may_be_elements: bool
+) -> list[SourceData]:
     """Read each file without dask, and add it to `open_files`. The element files of one image make a single part."""
-    if options.format in (None, "images") and not options.frame_dims and images.are_element_files(paths):
+    may_be_elements = may_be_elements and options.format in (None, "images") and not options.frame_dims
+    if may_be_elements and images.are_element_files(paths):
         folder = os.path.dirname(paths[0].display_name) or "."
         return [
             SourceData(load_description(images.list_element_files(paths, folder, options), folder, options))
@@ -253,7 +298,9 @@ def _chunk_and_combine(
         )
 
     data = lazy_parts[0]
-    if len(lazy_parts) > 1 or (options.concat_dim and options.concat_dim not in data.ds.dims):
+    if plan.study is not None:
+        data = plan.study.combine(lazy_parts)
+    elif len(lazy_parts) > 1 or (options.concat_dim and options.concat_dim not in data.ds.dims):
         data = combine_files(lazy_parts, names, options.concat_dim, plan.append_dim)
 
     requested = {} if options.keep_raw else check_chunks(chunks, data.ds.sizes)

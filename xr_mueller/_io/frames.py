@@ -1,9 +1,10 @@
-"""`open_frames`: open the PNG, TIFF or .npy files of a camera as one lazy array."""
+"""`open_frames`: open the PNG, TIFF, .npy or .cod files of a camera as one lazy array."""
 
 import os
 import struct
 from collections import Counter
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -18,12 +19,14 @@ from xr_mueller._core.order import Dims, Variables
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._fs.glob import check_path
 from xr_mueller._fs.path import FsPath, map_paths
-from xr_mueller._fs.patterns import FileGrid, match_frame_pattern
+from xr_mueller._fs.patterns import FileGrid, match_pattern
 from xr_mueller._io.arrays import check_data_size, check_sizes, to_raw_variable, wrap_read_errors
 from xr_mueller._io.checks import DEPTH_ATTR, FLOATING_POINT, check_depths, describe_depth
 from xr_mueller._io.formats import numpy as npy
 from xr_mueller._io.formats import tiff
+from xr_mueller._io.formats.cod import COD_DIMS, CodArray, is_cod_file
 from xr_mueller._io.lazy import align_to_stored_chunks, chunk_dataset, rechunk
+from xr_mueller._io.options import parse_image_shape
 from xr_mueller._io.raw import SourceData
 from xr_mueller._io.reader import PNG_MAGIC, FileSniffer, import_optional
 from xr_mueller._io.selection import Selection
@@ -45,8 +48,9 @@ def open_frames(
     *,
     chunks: Mapping[str, int] | Literal["auto"] | None = "auto",
     storage_options: Mapping[str, Any] | None = None,
+    shape: tuple[int, int] | None = None,
 ) -> xr.DataArray:
-    """Open the frames of a camera, lazily and in their own dtype: PNG, TIFF or ``.npy``.
+    """Open the frames of a camera, lazily and in their own dtype: PNG, TIFF, ``.npy`` or HORAO's ``.cod``.
 
     Parameters
     ----------
@@ -58,11 +62,14 @@ def open_frames(
         Chunk sizes by dimension.
     storage_options
         Passed to fsspec, for a URL.
+    shape
+        The rows and columns of a ``.cod`` file, unless it is from one of that project's known cameras.
 
     Returns
     -------
     xarray.DataArray
-        With the dimensions of the pattern, then ``frame`` if each file is a stack, then ``y`` and ``x``.
+        With the dimensions of the pattern, then ``frame`` if each file is a stack, then ``y`` and ``x``. The
+        sixteen frames of a ``.cod`` file lie along ``a`` and ``g``, the states of the analyzer and of the generator.
         Whole numbers from PNG or TIFF have the attribute ``bit_depth``, such as ``"12 bits"``.
 
     Raises
@@ -81,7 +88,10 @@ def open_frames(
     (('angle', 'y', 'x'), [0.0, 22.5, 135.0])
     """
     path = check_path(pattern, "Give one pattern, such as 'scan/{g}_{a}.png'.")
-    return with_registered_dask(open_frame_files(match_frame_pattern(path, storage_options), chunks))
+    image_shape = None if shape is None else parse_image_shape(shape)
+    return with_registered_dask(
+        open_frame_files(match_pattern(path, storage_options), chunks, shape=image_shape)
+    )
 
 
 def open_frame_files(
@@ -89,12 +99,13 @@ def open_frame_files(
     chunks: Mapping[Any, int] | str | None,
     merge_first: Dims = (),
     selection: Selection | None = None,
+    shape: tuple[int, int] | None = None,
 ) -> xr.DataArray:
     """Open the files that match a pattern, as `open_frames` does.
 
     `merge_first` are the dimensions that a computation needs whole. Chunks are merged along them first.
     """
-    files: list[_FrameFile] = map_paths(_open_frame_file, grid.files)
+    files: list[_FrameFile] = map_paths(partial(_open_frame_file, shape=shape), grid.files)
     _check_files_match(files)
     ds = xr.Dataset({INTENSITY.name: _stack_files(files, grid)}, grid.labels)
     if selection is not None:
@@ -113,9 +124,22 @@ def is_frame_file(sniffer: FileSniffer) -> bool:
     """Return True if a file is in one of the formats of frames."""
     return (
         sniffer.head.startswith(PNG_MAGIC)
+        or (is_cod_file(sniffer.path) and not sniffer.is_folder)
         or npy.NPY.guess_can_open(sniffer)
         or tiff.TIFF.guess_can_open(sniffer)
     )
+
+
+def find_frames_shape(path: FsPath) -> tuple[int, ...] | None:
+    """Return the shape of the frames in a PNG, TIFF or .npy file, or None if `open_frames` finds none in it."""
+    with wrap_read_errors(path):
+        if not is_frame_file(FileSniffer(path)):
+            return None
+    try:
+        file = _open_frame_file(path, None)
+    except _NoFramesError:
+        return None
+    return file.shape if file.channels <= _MAX_CHANNELS else None
 
 
 def find_frames_variable(data: Variables, dims: Dims, var: Hashable | None, subject: str) -> Hashable:
@@ -145,6 +169,10 @@ def find_frames_variable(data: Variables, dims: Dims, var: Hashable | None, subj
     return found[0]
 
 
+class _NoFramesError(MuellerError):
+    """A file holds an array, but that is no image and no stack of images."""
+
+
 class _FrameFile(NamedTuple):
     """A file with one frame, or with a stack of frames."""
 
@@ -168,6 +196,8 @@ class _FrameFile(NamedTuple):
 
     @property
     def dims(self) -> Dims:
+        if self.variable.dims == COD_DIMS:
+            return COD_DIMS
         return (FRAME_DIM, "y", "x")[-len(self.shape) :]
 
     @property
@@ -192,10 +222,17 @@ class _FrameFile(NamedTuple):
         return values[..., 0]
 
 
-def _open_frame_file(path: FsPath) -> _FrameFile:
-    """Open a file lazily. Raise unless it holds one image of real numbers, or one stack of them."""
+def _open_frame_file(path: FsPath, shape: tuple[int, int] | None) -> _FrameFile:
+    """Open a file lazily. Raise unless it holds one image of real numbers, or one stack of them.
+
+    `shape` is the user's size of the image.
+    """
     with wrap_read_errors(path):
-        raw, depth = _open_raw_image(path)
+        sniffer = FileSniffer(path)
+        if is_cod_file(path) and not sniffer.is_folder:
+            cod = CodArray(path, shape)
+            return _FrameFile(path, xr.Variable(COD_DIMS, as_lazy_array(cod)), cod.chunks, None)
+        raw, depth = _open_raw_image(sniffer)
     variable = raw.variable
     chunks = dict(zip(variable.dims, raw.storage.chunks or (), strict=True))
     if variable.attrs or raw.storage.calibration is not None:
@@ -209,20 +246,24 @@ def _open_frame_file(path: FsPath) -> _FrameFile:
 
     file = _FrameFile(path, variable, tuple(chunks[dim] for dim in variable.dims), depth)
     if len(file.shape) not in (2, 3) or not variable.size or variable.dtype.kind not in "iuf":
-        raise MuellerError(
+        raise _NoFramesError(
             f"{path.quoted_name} holds {variable.dtype} values of shape {variable.shape}. "
             "Give an image of intensities, or one stack of them."
+        )
+    if shape not in (None, file.shape[-2:]):
+        raise MuellerError(
+            f"{path.quoted_name} states the size {file.shape[-2:]}. Leave out shape=, or --shape."
         )
     return file
 
 
-def _open_raw_image(path: FsPath) -> tuple[RawVariable, str | None]:
+def _open_raw_image(sniffer: FileSniffer) -> tuple[RawVariable, str | None]:
     """Return the undecoded array of a file, with its axis of channels named, and its bit depth."""
-    sniffer = FileSniffer(path)
+    path = sniffer.path
     if not is_frame_file(sniffer):
         raise MuellerError(
-            f"{path.quoted_name} is no PNG, TIFF or .npy file, or its start is damaged. Save the frames as one of "
-            "those, without lossy compression."
+            f"{path.quoted_name} is no PNG, TIFF, .npy or .cod file, or its start is damaged. Save the frames as "
+            "one of those, without lossy compression."
         )
     if sniffer.head.startswith(PNG_MAGIC):
         png = _PngArray(path, sniffer.head)

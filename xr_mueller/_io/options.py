@@ -13,19 +13,12 @@ FormatName = Literal[
 ]  # fmt: skip
 FORMATS: tuple[FormatName, ...] = get_args(FormatName)
 Decimal = Literal[".", ","]
+ElementOrder = Literal["row", "column"]
 
 # The fields of `ReadOptions` that users give, as keywords or as flags.
 READ_OPTION_NAMES = (
-    "format",
-    "var",
-    "dims",
-    "group",
-    "concat_dim",
-    "encoding",
-    "decimal",
-    "delimiter",
-    "shape",
-)
+    "format", "var", "dims", "group", "concat_dim", "encoding", "decimal", "delimiter", "shape", "order", "keep",
+)  # fmt: skip
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -43,11 +36,14 @@ class ReadOptions:
     decimal: str | None = None
     delimiter: str | None = None
     shape: tuple[int, int] | None = None
+    order: ElementOrder | None = None
+    keep: tuple[str, ...] | None = None
 
     # The package sets the fields below.
     keep_in_memory: bool = True  # whether parsed text images may stay in memory
     keep_raw: bool = False  # whether the raw variables of a store are returned beside the decoded ones
     needs_matrix: bool = True  # whether a store is refused if its radar channels give no Mueller matrix
+    use_ome_metadata: bool = True  # without it, OME-Zarr is read as plain Zarr, as earlier releases did
     frame_dims: tuple[Hashable, ...] = ()  # the dimensions of an instrument, if the source holds its frames
     # The links of HDF5 files already scanned, by path.
     hdf5_links: Mapping[str, Any] = field(default_factory=dict)
@@ -64,6 +60,10 @@ class ReadOptions:
             object.__setattr__(self, "delimiter", _parse_delimiter(self.delimiter))
         if self.shape is not None:
             object.__setattr__(self, "shape", parse_image_shape(self.shape))
+        if self.order is not None:
+            check_choice("order", self.order, get_args(ElementOrder))
+        if self.keep is not None:
+            object.__setattr__(self, "keep", _parse_names(self.keep) or None)
 
     @property
     def group_prefix(self) -> str:
@@ -86,6 +86,13 @@ def parse_image_shape(shape: object) -> tuple[int, int]:
             f"shape is {shape!r:.60}. Give the numbers of rows and columns, as in (736, 1024)."
         )
     return int(sizes[0]), int(sizes[1])
+
+
+def _parse_names(keep: object) -> tuple[str, ...]:
+    names = keep.split(",") if isinstance(keep, str) else keep
+    if not isinstance(names, Iterable):
+        raise MuellerError(f"keep is {keep!r:.60}. Give the names of arrays, as in keep=['M11', 'Msk'].")
+    return tuple(dict.fromkeys(str(name).strip() for name in names))
 
 
 def _check_encoding(encoding: str) -> None:

@@ -7,8 +7,10 @@ from dataclasses import replace
 import xarray as xr
 
 from xr_mueller._core.coding import RawDataset, decode_masks, decode_measurements
+from xr_mueller._core.cube import find_free_name
 from xr_mueller._core.layout import MatrixFinder, split_variables
 from xr_mueller._core.names import AllowedGaps, order_elements
+from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._core.order import Dims
 from xr_mueller._core.radar_planes import find_radar_planes
 from xr_mueller._errors import MuellerError, quote_path
@@ -51,6 +53,10 @@ def _read_store(store: Groups, path: FsPath, options: ReadOptions) -> SourceData
     if unlabeled:
         _check_no_frames_expected(path, options, "a store without names for its dimensions")
         return SourceData(load_description(unlabeled, path.display_name, options))
+    if options.keep:
+        raise MuellerError(
+            f"{path.quoted_name} is a store, which keeps all its variables. Leave out keep=, or --keep."
+        )
     return decode_store(open_group(store, path.display_name, group), path.display_name, options)
 
 
@@ -99,7 +105,7 @@ def _check_reader_applies(path: FsPath, reader: Reader, options: ReadOptions) ->
             f"{path.quoted_name} is a {'folder' if is_folder else 'file'}, and the format {reader.name!r} is "
             f"{reader.description}. Check the path, or leave out format=, or --format."
         )
-    _check_options_apply(path, reader, options, ("group", "dims", "shape"))
+    _check_options_apply(path, reader, options, ("group", "dims", "shape", "keep"))
 
 
 def _check_options_apply(path: FsPath, reader: Reader, options: ReadOptions, names: Sequence[str]) -> None:
@@ -116,11 +122,24 @@ def _load_arrays(arrays: Arrays, file: str, options: ReadOptions) -> xr.Dataset:
     unlabeled = UnlabeledArrays(arrays, file, options)
     found = find_radar_planes(unlabeled.data, unlabeled.labels, options.var, options.dims, file)
     if found is not None:
-        return _decode_planes(RawPlanes(found.matrix, unlabeled.select_planes(found.planes)))
-    raw, matrix_dims = unlabeled.select_matrix()
-    ds = _decode_matrix(raw, file, matrix_dims)
-    if arrays.has_padded_shapes:
-        ds = ds.squeeze([dim for dim, size in ds.sizes.items() if size == 1 and dim not in ds.coords])
+        ds = _decode_planes(RawPlanes(found.matrix, unlabeled.select_planes(found.planes)))
+    else:
+        raw, matrix_dims = unlabeled.select_matrix()
+        ds = _decode_matrix(raw, file, matrix_dims)
+        if arrays.has_padded_shapes:
+            ds = ds.squeeze([dim for dim, size in ds.sizes.items() if size == 1 and dim not in ds.coords])
+    return _add_kept_arrays(ds, unlabeled) if options.keep else ds
+
+
+def _add_kept_arrays(ds: xr.Dataset, unlabeled: UnlabeledArrays) -> xr.Dataset:
+    """Add the arrays that `keep` names, in the chunks of the matrix."""
+    matrix = ds.variables[MUELLER_OUTPUT.name]
+    kept = unlabeled.select_kept({dim: matrix.sizes[dim] for dim in matrix.dims[:-2]})
+    chunks = matrix.encoding["preferred_chunks"]
+    for name, variable in kept.items():
+        if name not in ds.coords:  # a vector such as the wavelength is there already
+            variable.encoding["preferred_chunks"] = {dim: chunks[dim] for dim in variable.dims}
+            ds[find_free_name(name, {*ds.variables, *ds.dims})] = variable
     return ds
 
 

@@ -44,6 +44,10 @@ class Arrays(NamedTuple):
     coords: Mapping[str, Any] = {}
     # As `RawDataset.masks`.
     masks: Sequence[RawVariable] = ()
+    # Root attributes for the result.
+    attrs: Mapping[str, str] = {}
+    # Whether the program that writes this format flattens a matrix column by column, as MATLAB does.
+    flattens_by_column: bool = False
 
 
 class Listing(NamedTuple):
@@ -166,7 +170,7 @@ class Reader(NamedTuple):
     open: Callable[[FsPath, ReadOptions], FileDescription | Groups]
     # The bytes with which such a file may start, or a function that recognizes the format.
     signature: tuple[bytes, ...] | Callable[[FileSniffer], bool]
-    # Which of the options "var group dims shape" apply to the format, separated by spaces.
+    # Which of the options "var group dims shape keep" apply to the format, separated by spaces.
     supported_options: str = ""
     # The usual suffixes, separated by spaces. A file that has one, but that no reader recognizes, is given to
     # this reader, which can then say how the file is damaged.
@@ -201,5 +205,5 @@ def import_optional(library: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(library)
     except ImportError as error:
-        package = library.partition(".")[0]
+        package = library.partition(".")[0].replace("PIL", "pillow")
         raise MuellerImportError(f"{purpose} needs {package}. Install it: pip install {package}") from error

@@ -20,6 +20,7 @@ from xr_mueller._core.coding import OPTIONS_ATTR
 from xr_mueller._core.grid import are_same_labels
 from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
 from xr_mueller._io.assemble import FILLED_ELEMENTS_ATTR
+from xr_mueller._io.element_order import ASSUMED_ORDER_ATTR
 from xr_mueller._io.geo import are_same_crs
 from xr_mueller._io.lazy import load_variable
 
@@ -27,8 +28,8 @@ Attrs = Mapping[Hashable, Any]
 
 MAX_LOADED_BYTES = 2**20  # a larger variable is compared chunk by chunk
 _MAX_LABEL_LENGTH = 200  # characters of a text attribute that may become a label
-# These list elements by name. The merged attribute lists the elements that any part lists.
-_ELEMENT_LIST_ATTRS = (MISSING_ELEMENTS_ATTR, FILLED_ELEMENTS_ATTR)
+# These list elements by name, or an assumption about them. The merged attribute lists all that any part lists.
+_ELEMENT_LIST_ATTRS = (MISSING_ELEMENTS_ATTR, FILLED_ELEMENTS_ATTR, ASSUMED_ORDER_ATTR)
 _NEVER_PROMOTED = ("history", "coordinates", OPTIONS_ATTR, *_ELEMENT_LIST_ATTRS)
 
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 import xarray as xr
 
 from xr_mueller._core.coding import (
+    FORMAT_ATTR,
     RawDataset,
     RawVariable,
     decode_dataset,
@@ -22,20 +23,31 @@ from xr_mueller._core.cube import find_free_name
 from xr_mueller._core.layout import Layout, MatrixFinder, find_layout, split_variables
 from xr_mueller._core.names import are_other_quantities
 from xr_mueller._core.operation import MUELLER_OUTPUT
-from xr_mueller._core.order import Variables, as_element_names, find_element_labels, labels_to_text
+from xr_mueller._core.order import (
+    Variables,
+    as_element_names,
+    find_element_labels,
+    is_default_order,
+    labels_to_text,
+)
 from xr_mueller._core.radar_names import are_plane_names
 from xr_mueller._core.radar_planes import RadarPlanes, find_radar_planes
 from xr_mueller._errors import MuellerError, NoMatrixError
 from xr_mueller._io import radar
 from xr_mueller._io.assemble import Completion, assemble_matrix, list_element_names
+from xr_mueller._io.element_order import (
+    ASSUMED_ORDER_ATTR,
+    THREE_ROWS,
+    check_order_applies,
+    has_unlabeled_elements,
+    label_elements,
+    with_dim_of_three_rows,
+)
 from xr_mueller._io.lazy import MAX_LABEL_SIZE
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.raw import SourceData
 from xr_mueller._io.unlabeled import find_band_dims, find_labels_in_attrs
 from xr_mueller._ops.conversions import to_matrix
-
-# The indices of the sixteen elements, row by row: from "00" to "33", and from "11" to "44".
-_ROW_MAJOR_INDICES = [[f"{i + base}{j + base}" for i in range(4) for j in range(4)] for base in (0, 1)]
 
 
 def decode_store(group: RawDataset, file: str, options: ReadOptions) -> SourceData:
@@ -66,7 +78,7 @@ def decode_store(group: RawDataset, file: str, options: ReadOptions) -> SourceDa
     if found is not None:
         data = add_radar_matrix(data, file, options)
     elif not options.frame_dims:
-        data = _add_completed_matrix(data, file, options)
+        data = _add_ordered_matrix(data, file, options)
     data.ds.set_close(group.ds.close)
     return data
 
@@ -74,7 +86,7 @@ def decode_store(group: RawDataset, file: str, options: ReadOptions) -> SourceDa
 def add_matrix_if_needed(data: SourceData, file: str, options: ReadOptions) -> SourceData:
     """Do for decoded data what `decode_store` does at its end."""
     with_radar_matrix = add_radar_matrix(data, file, options)
-    return _add_completed_matrix(data, file, options) if with_radar_matrix is data else with_radar_matrix
+    return _add_ordered_matrix(data, file, options) if with_radar_matrix is data else with_radar_matrix
 
 
 def _find_planes(
@@ -122,9 +134,8 @@ def _find_labels_in_attrs(data_vars: Variables, coords: Variables) -> dict[str, 
 
 def _changes_meaning(labels: list[str]) -> bool:
     """Return True if bands with these labels are known not to be the elements in row-major order."""
-    elements = as_element_names(labels)
-    if elements:
-        return [name[-2:] for name in elements] not in _ROW_MAJOR_INDICES
+    if as_element_names(labels):
+        return not is_default_order(labels)
     return are_plane_names(labels) or (len(labels) == 16 and are_other_quantities(labels))
 
 
@@ -143,6 +154,31 @@ def add_radar_matrix(data: SourceData, file: str, options: ReadOptions) -> Sourc
     }
     matrix = radar.convert_planes(found.matrix, xr.Dataset(planes, coords))
     return add_matrix(data, matrix[[MUELLER_OUTPUT.name]], matrix.attrs)
+
+
+def _add_ordered_matrix(data: SourceData, file: str, options: ReadOptions) -> SourceData:
+    """Apply the option `order`, or record the assumption. Then add the matrix if it must be completed."""
+    data_vars, coords = split_variables(data.ds)
+    has_flat_dim = not {16, THREE_ROWS}.isdisjoint(data.ds.sizes.values())
+    # A store of ours has the attributes of its own source.
+    if options.order is None and (not has_flat_dim or FORMAT_ATTR in data.ds.attrs):
+        return _add_completed_matrix(data, file, options)
+
+    options = with_dim_of_three_rows(data_vars, coords, options)
+    finder = MatrixFinder(data_vars, coords, options.var, options.dims, file, "planned")
+    try:
+        names = finder.choose_arrays()
+        matrix_dims = finder.find_matrix_dims(names[0]) if len(names) == 1 else ()
+    except MuellerError:
+        if options.order is not None:
+            raise
+        return data  # the accessor reports it
+    check_order_applies(matrix_dims, options, file)
+    if has_unlabeled_elements(matrix_dims, data_vars[names[0]], coords):
+        ds = data.ds.copy()
+        ds.attrs = {key: value for key, value in ds.attrs.items() if key != ASSUMED_ORDER_ATTR}
+        data = replace(data, ds=label_elements(ds, matrix_dims[0], options.order))
+    return _add_completed_matrix(data, file, options)
 
 
 def _add_completed_matrix(data: SourceData, file: str, options: ReadOptions) -> SourceData:

@@ -6,7 +6,9 @@ dimension scales of those arrays, and from vectors beside them, such as `wavelen
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
+from itertools import combinations
 from posixpath import basename, dirname
 from typing import Any, NamedTuple
 
@@ -22,10 +24,18 @@ from xr_mueller._core.names import MIN_PREFIXED_ELEMENTS, parse_heading
 from xr_mueller._core.order import Dims, as_element_names, labels_to_text
 from xr_mueller._core.radar_names import MAX_PLANES, are_plane_names
 from xr_mueller._core.radar_planes import Plane, find_band_labels
-from xr_mueller._errors import MuellerError, format_names, quote_path
+from xr_mueller._errors import MuellerError, format_names, quote_path, warn
 from xr_mueller._io import checks
 from xr_mueller._io.arrays import check_data_size, check_sizes
-from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.element_order import (
+    ORDER_HINT,
+    check_order_applies,
+    choose_order_by_diattenuation,
+    has_unlabeled_elements,
+    label_elements,
+    with_dim_of_three_rows,
+)
+from xr_mueller._io.options import ElementOrder, ReadOptions
 from xr_mueller._io.reader import Arrays
 
 _MAX_CHARACTERS_PER_LABEL = 200  # a longer text in an attribute is not a list of labels
@@ -56,6 +66,7 @@ class UnlabeledArrays:
         self.labels: dict[str, xr.Variable] = {}
         for name, array in self.data.items():
             self._label_axes(name, array)
+        self.options = with_dim_of_three_rows(self.data, self.labels, options)
 
     def select_matrix(self) -> tuple[RawDataset, Dims | None]:
         """Find the matrix, and return its arrays with their decoded coordinates.
@@ -68,10 +79,50 @@ class UnlabeledArrays:
         names = finder.choose_arrays()
         check_sizes({f"{self.file}:{name}": self.data[name].shape for name in names})
         self._check_limits(names)
-        matrix_dims = finder.find_layout(names).matrix_dims if len(names) == 1 else ()
+        matrix_dims = finder.find_matrix_dims(names[0]) if len(names) == 1 else ()
+        check_order_applies(matrix_dims, self.options, self.file)
         chosen = {name: RawVariable(self.data[name], self._get_storage(name)) for name in names}
         raw, new_matrix_dims = self._build_dataset(chosen, names[0], matrix_dims)
+        variable = next(iter(raw.ds.data_vars.variables.values()))
+        if has_unlabeled_elements(new_matrix_dims, variable, raw.ds.coords.variables):
+            raw = replace(raw, ds=label_elements(raw.ds, new_matrix_dims[0], self._choose_order(names[0])))
         return raw, new_matrix_dims or None
+
+    def _choose_order(self, name: str) -> ElementOrder | None:
+        """Return the order of an array's values, which have no labels. None means that nothing states it."""
+        given, elements = self.options.order, self.data[name]
+        diattenuation = self.data.get(f"{dirname(name)}/totD".lstrip("/"))
+        is_horao = basename(name) == "nM" and diattenuation is not None and diattenuation.ndim == 2
+        if diattenuation is not None and is_horao and elements.shape == (*diattenuation.shape, 16):
+            return choose_order_by_diattenuation(elements, diattenuation, given, self.file)
+        if given is None and self.description.flattens_by_column:
+            warn(
+                f"{quote_path(self.file)} does not say in which order its elements are, so they are taken row by row. "
+                f"But MATLAB's reshape gives them column by column. {ORDER_HINT}"
+            )
+        return given
+
+    def select_kept(self, sizes: Mapping[Hashable, int]) -> dict[str, xr.Variable]:
+        """Return the arrays that `options.keep` names, decoded and lazy, on pixels that have these `sizes`."""
+        prefix = self.options.group_prefix
+        available = [path.removeprefix(prefix) for path in self.arrays if path.startswith(prefix)]
+        kept: dict[str, xr.Variable] = {}
+        for wanted in self.options.keep or ():
+            matches = [name for name in available if f"/{name}".endswith(f"/{wanted.strip('/')}")]
+            matches = [wanted] if wanted in available else matches
+            if len(matches) != 1:
+                cause = f"has {format_names(matches)}" if matches else f"has no array {wanted!r}"
+                choices = format_names(matches or available, "or", max_items=40)
+                raise MuellerError(f"{quote_path(self.file)} {cause}. Choose {choices} for keep, or --keep.")
+            raw = self.arrays[prefix + matches[0]]
+            variable = _fit_to_pixels(decode_variable(raw.variable, storage=raw.storage), sizes)
+            if variable is None:
+                raise MuellerError(
+                    f"Cannot keep {wanted!r} of {quote_path(self.file)}: it has the shape {raw.variable.shape}, and "
+                    f"the pixels have {tuple(sizes.values())}. Leave it out."
+                )
+            kept[wanted.strip("/").replace("/", "_")] = variable
+        return kept
 
     def select_planes(self, planes: Mapping[str, Plane]) -> RawDataset:
         """Return the planes of a radar matrix, which were found in `data`, with their decoded coordinates."""
@@ -192,8 +243,22 @@ class UnlabeledArrays:
             variable = raw.variable.copy(deep=False)
             variable.dims = tuple(new_dims[dim] for dim in old_dims)
             variables[find_free_name(name, coords)] = RawVariable(variable, raw.storage)
-        dataset = RawDataset.from_variables(variables, coords, masks=self.description.masks)
+        dataset = RawDataset.from_variables(variables, coords, self.description.attrs, self.description.masks)
         return dataset, tuple(new_dims[dim] for dim in matrix_dims)
+
+
+def _fit_to_pixels(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variable | None:
+    """Return an array on the pixels' dimensions: on all, or on the only ones that have its sizes. Else return None."""
+    if variable.shape != tuple(sizes.values()):
+        variable = variable.squeeze()  # MATLAB has no vectors and no scalars
+    fits = [
+        dims for dims in combinations(sizes, variable.ndim) if tuple(map(sizes.get, dims)) == variable.shape
+    ]
+    if len(fits) != 1:
+        return None
+    variable = variable.copy(deep=False)
+    variable.dims = fits[0]
+    return variable
 
 
 def find_band_dims(array: xr.Variable) -> list[Hashable]:

@@ -8,45 +8,50 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_mueller._core.axes import axis_kind, choose_image_dims, is_image_axis, look_up_unit, split_words
-from xr_mueller._core.cube import Cube
+from xr_mueller._core.axes import axis_kind, choose_image_dims, is_image_axis, split_words
+from xr_mueller._core.cube import get_grid_mapping_entry
 from xr_mueller._core.duck_arrays import attach_units, get_pint_units, get_values, strip_units
 from xr_mueller._core.grid import AxisChange, find_even_axis, update_transform
 from xr_mueller._core.layout import split_variables
-from xr_mueller._core.order import Variables
+from xr_mueller._core.maps import get_period, has_unknown_period, is_flags
+from xr_mueller._core.operation import PERIOD_ATTR
+from xr_mueller._core.order import Dims, Variables
 from xr_mueller._core.radar_names import get_family
 from xr_mueller._core.radar_planes import list_planes
 from xr_mueller._errors import format_names, warn
+from xr_mueller._ops.map_windows import average_map
 from xr_mueller._ops.window_means import Windows, average_in_bins
 
-PERIOD_ATTR = "period"
-"""The attribute of a cyclic quantity, such as 180 for an azimuth in degrees."""
-
-_FLAG_ATTRS = ("flag_values", "flag_masks", "flag_meanings")
+UNKNOWN_ANGLES = "angles of unknown period"
 _MASK_WORDS = ("mask", "msk", "flag", "flags")
 
 # The kinds of variable that have no safe mean, each with what the user can do.
 _REMEDIES = {
     "masks and flags": "Compute them anew from the binned matrices, or convert a mask to floats to get its share.",
-    "angles of unknown period": f"To average an angle, give it the attribute {PERIOD_ATTR!r}, such as 180 or 360.",
+    UNKNOWN_ANGLES: f"To average an angle, give it the attribute {PERIOD_ATTR!r}, such as 180 or 360.",
     "complex radar channels": "Their mean would cancel the signal. The binned matrices hold what they measured.",
     "the corners of cells": "Compute them anew from the binned coordinates.",
 }
 
 
-def bin_labels(cube: Cube, windows: Windows, keep: Collection[Hashable] = ()) -> Any:
-    """Return the cube's object with all but its matrices binned. The matrices keep the first value of each bin.
+def bin_labels(
+    obj: Any,
+    matrix_names: Collection[Hashable],
+    pixel_dims: Dims,
+    windows: Windows,
+    keep: Collection[Hashable] = (),
+) -> Any:
+    """Return an xarray object with all but its matrices binned. The matrices keep the first value of each bin.
 
     Floats get their mean. Coordinates get the centre of each bin where that has a meaning. Labels, such as integers
     and text, keep the first value. Variables without a safe mean are dropped with a warning, unless `keep` names them.
     """
-    obj = cube.obj
     data, coords = split_variables(obj)
     binned = obj.isel({dim: slice(None, None, size) for dim, size in windows.items()})
     variables = {
         name: variable
         for name, variable in {**data, **coords}.items()
-        if name not in cube.layout.names and not windows.keys().isdisjoint(variable.dims)
+        if name not in matrix_names and not windows.keys().isdisjoint(variable.dims)
     }
     if not variables:
         return binned
@@ -54,11 +59,11 @@ def bin_labels(cube: Cube, windows: Windows, keep: Collection[Hashable] = ()) ->
     bounds = _find_bounds(coords, variables)
     unsafe = {name: kind for name, kind in _find_unsafe(obj, variables, bounds).items() if name not in keep}
     if unsafe:
-        _warn_of_dropped(unsafe)
+        warn_of_dropped("coarsen", unsafe)
         binned = binned.drop_vars(list(unsafe))
         variables = {name: variable for name, variable in variables.items() if name not in unsafe}
 
-    new = _bin_variables(cube, variables, bounds, windows)
+    new = _bin_variables(obj.coords.to_dataset(), pixel_dims, variables, bounds, windows)
     for bounds_name in bounds.keys() & unsafe.keys() if new else ():
         new[bounds[bounds_name]].attrs.pop("bounds", None)
     binned = binned.assign_coords({name: new[name] for name in new if name in coords})
@@ -66,26 +71,26 @@ def bin_labels(cube: Cube, windows: Windows, keep: Collection[Hashable] = ()) ->
     return binned.assign(new_data) if new_data else binned
 
 
-def bin_transform(cube: Cube, binned: Any, windows: Windows) -> Any:
-    """Return `binned`, which was made from the cube's object, with the transform of the bins if it is a map."""
-    if not any(variable.ndim == 0 for part in split_variables(cube.obj) for variable in part.values()):
+def bin_transform(obj: Any, binned: Any, image: xr.Variable, pixel_dims: Dims, windows: Windows) -> Any:
+    """Return `binned`, which was made from `obj`, with the transform of the bins if it is a map.
+
+    `image` is a variable of `obj` that lies on the pixels.
+    """
+    if not any(variable.ndim == 0 for part in split_variables(obj) for variable in part.values()):
         return binned  # there is no grid mapping
-    image_dims = choose_image_dims(_get_coords(cube), cube.layout.pixel_dims)
+    image_dims = choose_image_dims(obj.coords.to_dataset(), pixel_dims)
     changes = {dim: AxisChange(0, size) for dim, size in windows.items()}
-    return update_transform(cube.obj, binned, cube.variables[-1], image_dims, changes)
+    return update_transform(obj, binned, image, image_dims, changes)
 
 
-def get_period(variable: xr.Variable) -> float | None:
-    """Return the period of a cyclic quantity, or None for any other variable."""
-    with suppress(TypeError, ValueError):
-        period = float(variable.attrs.get(PERIOD_ATTR))  # type: ignore[arg-type]
-        if 0 < period < np.inf and variable.dtype.kind in "iuf":
-            return period
-    return None
-
-
-def _get_coords(cube: Cube) -> xr.Dataset:
-    return cube.obj if isinstance(cube.obj, xr.Dataset) else cube.obj.coords.to_dataset()
+def warn_of_dropped(function_name: str, kinds: Mapping[Hashable, str]) -> None:
+    """Warn that these variables are left out. `kinds` has a key of `_REMEDIES` for each."""
+    for kind, remedy in _REMEDIES.items():
+        names = [name for name in kinds if kinds[name] == kind]
+        if names:
+            warn(
+                f"{function_name} leaves out {format_names(names)}, since {kind} have no safe mean. {remedy}"
+            )
 
 
 def _find_bounds(coords: Variables, variables: Variables) -> dict[Hashable, Hashable]:
@@ -112,8 +117,8 @@ def _find_unsafe(
                 unsafe[name] = "the corners of cells"
         elif _is_mask(name, variable) and name not in obj.xindexes:
             unsafe[name] = "masks and flags"
-        elif name in data and _is_angle(variable) and get_period(variable) is None:
-            unsafe[name] = "angles of unknown period"
+        elif name in data and has_unknown_period(name, variable):
+            unsafe[name] = UNKNOWN_ANGLES
         elif name in channels:
             unsafe[name] = "complex radar channels"
     return unsafe
@@ -121,41 +126,32 @@ def _find_unsafe(
 
 def _is_mask(name: Hashable, variable: xr.Variable) -> bool:
     is_named_as_mask = variable.dtype.kind in "iu" and any(word in _MASK_WORDS for word in split_words(name))
-    return variable.dtype.kind == "b" or is_named_as_mask or any(key in variable.attrs for key in _FLAG_ATTRS)
-
-
-def _is_angle(variable: xr.Variable) -> bool:
-    units = variable.attrs.get("units") or get_pint_units(variable.data)
-    return look_up_unit(str(units)) in ("degree", "rad")
-
-
-def _warn_of_dropped(unsafe: Mapping[Hashable, str]) -> None:
-    for kind, remedy in _REMEDIES.items():
-        names = [name for name in unsafe if unsafe[name] == kind]
-        if names:
-            warn(f"coarsen leaves out {format_names(names)}, since {kind} have no safe mean. {remedy}")
+    return variable.dtype.kind == "b" or is_named_as_mask or is_flags(variable)
 
 
 def _bin_variables(
-    cube: Cube, variables: Variables, bounds: Mapping[Hashable, Hashable], windows: Windows
+    labels: xr.Dataset,
+    pixel_dims: Dims,
+    variables: Variables,
+    bounds: Mapping[Hashable, Hashable],
+    windows: Windows,
 ) -> dict[Hashable, xr.Variable]:
     """Return the new values of those `variables` that do not keep the first value of each bin."""
-    labels = _get_coords(cube)
     new: dict[Hashable, xr.Variable] = {}
     extended = set()  # the coordinates whose short last bin has got the position of a whole one
     for name, variable in variables.items():
-        period = get_period(variable)
+        period = get_period(name, variable)
         if name in bounds:
             continue
         if name not in labels.coords:
             if period is not None:
-                new[name] = _circular_mean_over_bins(variable, windows, period)
+                new[name] = average_map("bins", variable, windows, period)
             elif variable.dtype.kind in "fc":
                 new[name] = _mean_over_bins(variable, windows)
         elif _is_position(labels, name, windows):
             new[name] = _find_centres(labels, name, windows)
             (dim, *other_dims) = variable.dims
-            if not other_dims and is_image_axis(labels, dim, cube.layout.pixel_dims):
+            if not other_dims and is_image_axis(labels, dim, pixel_dims):
                 even_centres = _extend_last_bin(variable, new[name], windows[dim])
                 if even_centres is not None:
                     new[name] = even_centres
@@ -191,7 +187,7 @@ def _find_centres(labels: xr.Dataset, name: Hashable, windows: Windows) -> xr.Va
         first = coord.isel(
             {dim: slice(None, None, size) for dim, size in windows.items()}, missing_dims="ignore"
         )
-        circular = _circular_mean_over_bins(coord, windows, 360)
+        circular = average_map("bins", coord, windows, 360)
         near_first = first + (circular - first + 180) % 360 - 180
         is_far = abs(near_first - centres) > 0.01
         centres = centres.copy(data=xr.where(is_far, near_first, centres).transpose(*coord.dims).data)
@@ -228,18 +224,6 @@ def _bin_bounds(bounds: xr.Variable, windows: Windows, *, is_extended: bool) -> 
     return xr.Variable(bounds.dims, attach_units(edges, get_pint_units(bounds.data)), bounds.attrs)
 
 
-def _circular_mean_over_bins(variable: xr.Variable, windows: Windows, period: float) -> xr.Variable:
-    """Return the mean direction in each bin, from 0 up to the period. So 1° and 179° give 0° for a period of 180°."""
-    phase = xr.Variable(variable.dims, strip_units(variable.data).astype(np.float64)) * (2 * np.pi / period)
-    sine, cosine = (
-        average_in_bins(phase.copy(data=function(phase.data)), windows) for function in (np.sin, np.cos)
-    )
-    dtype = variable.dtype if variable.dtype.kind == "f" else np.float64
-    # Rounding can turn a tiny negative angle into the period itself, which the second remainder makes 0.
-    mean = (np.arctan2(sine.data, cosine.data) * (period / (2 * np.pi)) % period).astype(dtype) % period
-    return xr.Variable(variable.dims, attach_units(mean, get_pint_units(variable.data)), variable.attrs)
-
-
 def _mean_over_bins(variable: xr.Variable, windows: Windows) -> xr.Variable:
     """Return the mean in each bin of a coordinate, or of a variable beside the matrices. NaN is skipped."""
     if isinstance(variable.dtype, pd.DatetimeTZDtype):  # numpy has no dates with a time zone
@@ -256,4 +240,5 @@ def _mean_over_bins(variable: xr.Variable, windows: Windows) -> xr.Variable:
         mean = average_in_bins(values, windows).astype(
             variable.dtype if variable.dtype.kind == "f" else np.float64
         )
-    return xr.Variable(variable.dims, attach_units(mean.data, get_pint_units(variable.data)), variable.attrs)
+    data = attach_units(mean.data, get_pint_units(variable.data))
+    return xr.Variable(variable.dims, data, variable.attrs, get_grid_mapping_entry(variable.encoding))

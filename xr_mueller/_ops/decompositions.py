@@ -6,7 +6,6 @@ and the differential decomposition. Lu and Chipman's decomposition is in the mod
 
 import math
 
-from xr_mueller._core.apply import apply
 from xr_mueller._core.operation import (
     COMPONENT_AXIS,
     DEFAULT_TOL,
@@ -57,6 +56,7 @@ from xr_mueller._math.spectrum import (
     dominant_jones_vector,
     scale_to_order_one,
 )
+from xr_mueller._ops.gaps import decompose
 from xr_mueller._ops.tolerance import resolve_tolerance
 
 _EIGENVALUES_OUTPUT = Output(
@@ -100,7 +100,7 @@ def eigenvalues(
     >>> xr_mueller.eigenvalues(np.diag([1, 1, 1, -1]))
     array([ 0.5,  0.5,  0.5, -0.5])
     """
-    return apply(_eigenvalues, obj, var=var, dims=dims, out=out)
+    return decompose(_eigenvalues, obj, var=var, dims=dims, out=out)
 
 
 _CLOUDE_OUTPUTS = (
@@ -140,7 +140,7 @@ def cloude(
     >>> xr_mueller.cloude(np.diag([1, 0.6, 0.6, 0.6]))["weight"]
     array([0.7, 0.1, 0.1, 0.1])
     """
-    return apply(_cloude, obj, var=var, dims=dims, out=out)
+    return decompose(_cloude, obj, var=var, dims=dims, out=out)
 
 
 _PURITY_OUTPUTS = (
@@ -201,7 +201,7 @@ def purity(
     >>> xr_mueller.purity(np.array([np.eye(4), np.diag([1, 0, 0, 0]), -np.eye(4)]))["entropy"]
     array([ 0.,  1., nan])
     """
-    return apply(_purity, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
+    return decompose(_purity, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
 
 
 _H_A_ALPHA_OUTPUTS = (
@@ -290,7 +290,7 @@ def h_a_alpha(
     >>> round(float(result["radar_entropy"]), 3), round(result["alpha"])
     (0.946, 45)
     """
-    return apply(_h_a_alpha, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
+    return decompose(_h_a_alpha, obj, resolve_tolerance(tol, noise), var=var, dims=dims, out=out)
 
 
 _DELTA_RANGE = ColorRange((0, 360), cyclic=True)
@@ -341,7 +341,7 @@ def psi_delta(
     >>> round(angles["psi"]), round(angles["delta"])
     (30, 90)
     """
-    return apply(_psi_delta, obj, var=var, dims=dims, out=out)
+    return decompose(_psi_delta, obj, var=var, dims=dims, out=out)
 
 
 _DIFFERENTIAL_OUTPUTS = (
@@ -409,4 +409,4 @@ def differential(
     >>> round(xr_mueller.differential(quarter_wave)["linear_birefringence_45"])
     90
     """
-    return apply(_differential, obj, var=var, dims=dims, out=out, reflection=reflection)
+    return decompose(_differential, obj, var=var, dims=dims, out=out, reflection=reflection)

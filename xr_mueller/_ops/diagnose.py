@@ -6,7 +6,7 @@ tried in this order: a wrong sign convention, a systematic error, and noise.
 
 import math
 import random
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -14,14 +14,15 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.apply import find_matrix_nodes
-from xr_mueller._core.counts import compute_totals
+from xr_mueller._core.counts import FLAG_NAMES, compute_totals
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.names import ELEMENT_NAMES, MISSING_ELEMENTS_ATTR
+from xr_mueller._core.names import MISSING_ELEMENTS_ATTR
 from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
 from xr_mueller._core.operation import DEFAULT_TOL, Tolerance, get_tolerance_values
 from xr_mueller._core.radar_planes import use_radar_planes
 from xr_mueller._core.signatures import DimsOption, Matrices, VarOption
 from xr_mueller._ops.conversions import cube_to_matrix
+from xr_mueller._ops.gaps import list_unmeasured
 from xr_mueller._ops.noise import ComputeArrays, compute_noise
 from xr_mueller._ops.realizability import margin, status, summary
 from xr_mueller._ops.tolerance import noise_tolerance, resolve_tolerance
@@ -38,6 +39,10 @@ _MIN_PASS_FRACTION_AFTER_FLIP = 0.9
 # columns gives the same verdict, so "last" stands for all six.
 _ROW_SIGNS = {"last": (1, 1, 1, -1), "first": (-1, 1, 1, 1), "all": (-1, -1, -1, -1)}
 
+# Matrices look unnormalized if m00 is at least this, and the largest of the other elements is typically in this range.
+_MIN_COUNTS = 10
+_MIN_TYPICAL_NORMALIZED, _MAX_NORMALIZED = 0.05, 1.2
+
 _MAX_PLAUSIBLE_NOISE = 0.05  # relative to m00
 # The fractions of the matrices that noise should explain, tried in this order. The rest would have other faults.
 _NOISE_QUANTILES = (0.99, 0.95, 0.9, 0.75)
@@ -49,7 +54,7 @@ _MIN_NEIGHBOURS = 8  # along one dimension, to estimate the scatter
 class Advice(NamedTuple):
     """One finding of `diagnose`."""
 
-    kind: str  # "no_data", "missing_elements", "sign", "systematic", "noise" or "unexplained"
+    kind: str  # "no_data", "missing_elements", "sign", "systematic", "noise", "unexplained" or "unnormalized"
     message: str  # the cause and the remedy, for the user
     options: tuple[str, ...] = ()  # the command-line arguments that apply the remedy
 
@@ -63,7 +68,7 @@ def diagnose(
     var: VarOption = None,
     dims: DimsOption = None,
 ) -> list[Advice]:
-    """Why many matrices fail, or have no data: the advice of ``xr-mueller check``. It is not lazy.
+    """Why matrices fail, have no data, or pass for a wrong reason: the advice of ``xr-mueller check``. Not lazy.
 
     Arguments as for `physical_mask`. For a DataTree, each message starts with the path of its node.
 
@@ -97,37 +102,70 @@ def diagnose(
 
     if isinstance(obj, xr.Dataset | xr.DataArray):
         obj, var = use_radar_planes(obj, var, dims)
-        totals = compute_totals(summary(obj, tol=tol, partial=partial, var=var, dims=dims).compute())
         cube = Cube(obj, var, dims)
     else:
-        totals = compute_totals(summary(obj, tol=tol, partial=partial, var=var, dims=dims))
         cube = Cube(wrap_numpy_matrices(obj, var, dims))
-    return advise(cube, totals, tol, tol_option, dask.compute, partial=partial)
+    counts = summary(obj, tol=tol, partial=partial, var=var, dims=dims)
+    lazy_counts = {name: xr.DataArray(counts[name]).data for name in FLAG_NAMES.values() if name in counts}
+    # Together, so that a lazy cube is read once.
+    computed_counts, sample = dask.compute(lazy_counts, sample_matrices(cube))
+    return advise(
+        cube, compute_totals(computed_counts), sample, tol, tol_option, dask.compute, partial=partial
+    )
 
 
 def advise(
     cube: Cube,
     totals: Mapping[str, Any],
+    sample: Sequence[np.ndarray],
     tol: Tolerance,
     tol_option: str | None,
     compute: ComputeArrays,
     partial: bool,
 ) -> list[Advice]:
-    """Return the advice for a cube that has been tested: at most one item on missing data, and one on failures.
+    """Return the advice for a cube that has been tested: on missing data, on failures, and then on other traps.
 
-    `totals` are the totals of `summary`. `tol_option` is the command-line option with which the user set `tol`, if
-    any. `compute` reads lazy arrays; it reads a sample of the matrices, and only if there is something to explain.
+    `totals` are the totals of `summary`, and `sample` is the computed result of `sample_matrices`. `tol_option` is
+    the command-line option with which the user set `tol`, if any. `compute` reads lazy arrays.
     """
-    findings = [_explain_missing_data(cube, totals, compute, partial=partial)]
+    matrices = np.concatenate([np.empty((0, 4, 4)), *(np.reshape(part, (-1, 4, 4)) for part in sample)])
+    findings = [_explain_missing_data(cube, totals, matrices, partial=partial)]
     failed_fraction = totals["nonphysical_fraction"] or 0  # None if no matrix has data
     if failed_fraction >= MIN_FAILED_FRACTION_FOR_ADVICE:
         (mean_tol,) = compute(np.nanmean(get_tolerance_values(tol)))
-        findings.append(_explain_failures(cube, float(mean_tol), tol_option, compute, partial=partial))
+        findings.append(
+            _explain_failures(cube, matrices, float(mean_tol), tol_option, compute, partial=partial)
+        )
+    findings.append(_find_unnormalized(matrices))
     return [advice for advice in findings if advice is not None]
 
 
+def _find_unnormalized(matrices: np.ndarray) -> Advice | None:
+    """Return advice if m00 holds counts, while the other elements have been divided by it."""
+    elements = matrices.reshape(-1, 16)
+    elements = elements[np.isfinite(elements[:, :3]).all(1) & (elements[:, 0] > 0)]
+    if not len(elements):
+        return None
+    m00, largest = elements[:, 0], np.nanmax(np.abs(elements[:, 1:]), axis=1)
+    typical_m00 = np.median(m00)
+    are_normalized = (
+        np.quantile(largest, 0.9) <= _MAX_NORMALIZED and np.median(largest) >= _MIN_TYPICAL_NORMALIZED
+    )
+    if typical_m00 < _MIN_COUNTS or not are_normalized:
+        return None
+    # In a true depolarizer, the other elements grow with m00.
+    if m00.std() > 0.1 * typical_m00 and largest.std() > 0 and np.corrcoef(m00, largest)[0, 1] > 0.8:
+        return None
+    return Advice(
+        "unnormalized",
+        f"m00 is about {typical_m00:.3g}, and the other elements lie within ±1. So they seem to be divided by m00, "
+        "which still holds the intensity. Every matrix then looks physical, and like an ideal depolarizer. Set m00 to "
+        "1, or multiply the other elements by it.",
+    )
+
+
 def _explain_missing_data(
-    cube: Cube, totals: Mapping[str, Any], compute: ComputeArrays, *, partial: bool
+    cube: Cube, totals: Mapping[str, Any], matrices: np.ndarray, *, partial: bool
 ) -> Advice | None:
     """Return advice if no matrix has data, or if matrices have no data because the source lacks some elements."""
     if not totals["no_data"]:
@@ -137,7 +175,6 @@ def _explain_missing_data(
     if some_have_data and (partial or not missing_attr):
         return None
 
-    matrices = _read_sample(cube, compute)
     missing = missing_attr.split() or _find_missing_elements(matrices)
     if not missing:
         message = (
@@ -157,19 +194,22 @@ def _explain_missing_data(
 
 def _find_missing_elements(matrices: np.ndarray) -> list[str]:
     """Return the names, for a message, of the elements that are finite in no matrix. Empty if that is all sixteen."""
-    is_present = np.isfinite(matrices).any(axis=0).ravel()
-    if is_present.all() or not is_present.any():
-        return []
-    names = [name for name, present in zip(ELEMENT_NAMES, is_present, strict=True) if not present]
-    names[-1] += " (counted from 0)"
+    names = list_unmeasured(matrices)
+    if names:
+        names[-1] += " (counted from 0)"
     return names
 
 
 def _explain_failures(
-    cube: Cube, tol: float, tol_option: str | None, compute: ComputeArrays, *, partial: bool
+    cube: Cube,
+    matrices: np.ndarray,
+    tol: float,
+    tol_option: str | None,
+    compute: ComputeArrays,
+    *,
+    partial: bool,
 ) -> Advice | None:
     """Return the most likely cause of the failures, or None if no matrix in the sample fails."""
-    matrices = _read_sample(cube, compute)
     margins = _compute_margins(matrices, partial=partial)
     failed_margins = margins[margins < -tol]
     if not failed_margins.size:
@@ -307,12 +347,6 @@ def _make_unexplained_advice(failed_margins: np.ndarray) -> Advice:
     return Advice("unexplained", message)
 
 
-def _read_sample(cube: Cube, compute: ComputeArrays) -> np.ndarray:
-    """Return a sample of the matrices as a numpy array of shape (n, 4, 4)."""
-    parts = compute(*sample_matrices(cube))
-    return np.concatenate([part.reshape(-1, 4, 4) for part in parts])
-
-
 def sample_matrices(cube: Cube, *, by_chunk: bool = False) -> list[Any]:
     """Return arrays (..., 4, 4) that sample the cube on a regular grid. They are lazy if the cube is lazy.
 
@@ -320,6 +354,8 @@ def sample_matrices(cube: Cube, *, by_chunk: bool = False) -> list[Any]:
     With `by_chunk`, each array comes from one chunk also if there are few.
     """
     sizes = cube.pixel_sizes()
+    if 0 in sizes.values():
+        return []
     stored_chunks = cube.variables[-1].chunksizes
     chunks = {dim: stored_chunks.get(dim, (size,)) for dim, size in sizes.items()}
     if math.prod(map(len, chunks.values())) <= _MAX_SAMPLE_CHUNKS and not by_chunk:

@@ -11,7 +11,6 @@ The reverse decomposition M = M_D M_R M_Δ is the decomposition of Mᵀ, with ea
 import math
 from typing import NamedTuple
 
-from xr_mueller._core.apply import apply
 from xr_mueller._core.operation import INPUT_UNITS, MATRIX_AXES, SIGNED_RANGE, ColorRange, Output, operation
 from xr_mueller._core.signatures import (
     DatasetResult,
@@ -44,6 +43,7 @@ from xr_mueller._math.rotations import (
     shortest_rotation,
     unit_vector,
 )
+from xr_mueller._ops.gaps import decompose
 
 # How far a matrix that is physical at the default tolerance can miss the conditions of an ideal polarizer.
 _POLARIZER_TOLERANCE = 1e-5
@@ -162,7 +162,7 @@ def lu_chipman(
     >>> round(result["linear_retardance"]), round(result["azimuth"])
     (90, 45)
     """
-    return apply(
+    return decompose(
         _lu_chipman, obj, var=var, dims=dims, out=out, factors=factors, reflection=reflection, reverse=reverse
     )
 

@@ -35,7 +35,7 @@ from xr_mueller._math.realizability import has_data
 Windows = Mapping[Hashable, int]
 """The size of a window in pixels, by dimension."""
 
-_BlockFunction = Callable[..., tuple[np.ndarray, ...]]  # takes a block of each array, and returns its means
+BlockFunction = Callable[..., tuple[np.ndarray, ...]]  # takes a block of each array, and returns its means
 
 _TASK_NAMES = {"bins": "coarsen", "moving": "smooth"}
 
@@ -54,7 +54,7 @@ def average_matrices(
     arrays = [_broadcast(variable, pixel_sizes | core_sizes) for variable in variables]
     sizes = _get_sizes_by_axis(dims, windows)
     function = partial(_average_matrix_block, kind, sizes, cube.layout.order, len(core_dims), fill=fill)
-    means = _apply_to_blocks(kind, function, sizes, len(core_dims), arrays)
+    means = apply_to_blocks(kind, function, sizes, len(core_dims), arrays)
     return join_kernel_results(cube, [(dims, mean) for mean in means])
 
 
@@ -68,7 +68,7 @@ def average_in_bins(variable: xr.Variable, windows: Windows) -> xr.Variable:
     dims = tuple(next(binned_dims) if dim in windows else dim for dim in variable.dims)
     sizes = _get_sizes_by_axis(dims, windows)
     data = variable.transpose(*dims).data
-    (mean,) = _apply_to_blocks("bins", partial(_average_number_block, sizes), sizes, 0, [data])
+    (mean,) = apply_to_blocks("bins", partial(_average_number_block, sizes), sizes, 0, [data])
     return xr.Variable(dims, mean).transpose(*variable.dims)
 
 
@@ -82,9 +82,9 @@ def _get_sizes_by_axis(dims: Dims, windows: Windows) -> dict[int, int]:
     return {axis: windows[dim] for axis, dim in enumerate(dims) if dim in windows}
 
 
-def _apply_to_blocks(
+def apply_to_blocks(
     kind: WindowKind,
-    function: _BlockFunction,
+    function: BlockFunction,
     sizes: Mapping[int, int],
     core_ndim: int,
     arrays: Sequence[Any],
@@ -113,7 +113,7 @@ def _apply_to_blocks(
     return means if len(arrays) > 1 else [means]
 
 
-def _get_only_result(function: _BlockFunction, *blocks: np.ndarray) -> np.ndarray:
+def _get_only_result(function: BlockFunction, *blocks: np.ndarray) -> np.ndarray:
     (result,) = function(*blocks)
     return result
 

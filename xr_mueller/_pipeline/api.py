@@ -8,7 +8,7 @@ import xarray as xr
 
 from xr_mueller._errors import check_flag
 from xr_mueller._io.api import AnySource
-from xr_mueller._io.options import Decimal, FormatName
+from xr_mueller._io.options import Decimal, ElementOrder, FormatName
 from xr_mueller._math.realizability import DEFAULT_METHOD, Method
 from xr_mueller._ops.repair import RepairMethod
 from xr_mueller._pipeline.additions import Addition
@@ -63,6 +63,8 @@ def filter_store(
     append: str | None = None,
     each: bool = False,
     shape: tuple[int, int] | None = None,
+    order: ElementOrder | None = None,
+    keep: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Test every matrix of a source, and write the filtered data and the verdicts to a new store.
 
@@ -110,7 +112,7 @@ def filter_store(
         As in `Polarimeter.reduce`. `dark` may also be the path of an image, or a pattern.
     var, dims : optional
         The variable and the dimensions that hold the matrix, where that is ambiguous.
-    group, format, concat_dim, shape, storage_options : optional
+    group, format, concat_dim, shape, order, keep, storage_options : optional
         As in `open_mueller`. For a DataTree, `group` names the node.
     chunks : dict, optional
         Chunk sizes of the target by dimension, -1 for all of it. The others are chosen to suit the source.
@@ -138,7 +140,8 @@ def filter_store(
     append : str, optional
         A dimension along which a Zarr target gains what it does not yet hold. The target is made if there is none.
     each : bool
-        Filter every source on its own. `target` is then a folder, which gets ``STEM.zarr`` for each. A source that
+        Filter every source on its own. `target` is then a folder, which gets ``STEM.zarr`` for each. Sources
+        with one stem are named by the parts of their paths that differ. A source that
         fails gives a warning, and the others go on. What is finished and unchanged is skipped.
 
     Returns

@@ -13,7 +13,7 @@ from xr_mueller._core.duck_arrays import is_chunked, strip_units
 from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.path import FsPath
-from xr_mueller._fs.patterns import FileGrid, match_frame_pattern
+from xr_mueller._fs.patterns import FileGrid, match_pattern
 from xr_mueller._instrument.polarimeter import Polarimeter
 from xr_mueller._io.arrays import wrap_read_errors
 from xr_mueller._io.frames import find_frames_variable, is_frame_file, open_frame_files
@@ -86,10 +86,10 @@ def open_camera(options: FilterOptions, get_storage_options: Callable[[PathLike]
 
     dark = 0 if options.dark is None else options.dark
     if isinstance(dark, str | os.PathLike):
-        grid = match_frame_pattern(os.fspath(dark), get_storage_options(dark))
+        grid = match_pattern(os.fspath(dark), get_storage_options(dark))
         paths += grid.files
         file_names["dark"] = os.path.basename(os.fspath(dark).partition("?")[0])  # without the query of a URL
-        dark = open_frame_files(grid, None)
+        dark = open_frame_files(grid, None, shape=options.image_shape)
         if not grid.labels:  # a single image
             dark = dark.compute(scheduler="synchronous")
     return Camera(instrument, {"dark": dark, "saturation": options.saturation}, paths, file_names)

@@ -2,8 +2,10 @@
 
 import os
 import posixpath
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, cast
 
@@ -125,7 +127,34 @@ def _choose_targets(names: Sequence[str], folder: FsPath) -> list[FsPath]:
                 f"{folder.quoted_name} names a file or a store. With each=True, or --each, the target is a folder "
                 "that gets a store for each source. Name one after the last source."
             )
-        return [folder / f"{get_source_stem(name)}.zarr" for name in names]
+        return [folder / f"{stem}.zarr" for stem in name_sources(names)]
+
+
+def name_sources(names: Sequence[str]) -> list[str]:
+    """Return the stem of each source. If two have the same, name all by the parts of their paths that differ.
+
+    >>> name_sources(["study/a/550nm/MM.npz", "study/b/550nm/MM.npz"]), name_sources(["a/x.nc", "a/y.nc", "b/x.nc"])
+    (['a', 'b'], ['a_x', 'a_y', 'b_x'])
+    """
+    stems = [get_source_stem(name) for name in names]
+    if len(set(map(fold_name, stems))) == len(stems):
+        return stems
+    paths = [[*_list_folders(name), stem] for name, stem in zip(names, stems, strict=True)]
+    n_shared = len(list(takewhile(lambda parts: len(set(parts)) == 1, zip(*paths, strict=False))))
+    paths = [path[n_shared:] for path in paths]
+    # The rest is compared from its end, since the paths may differ in depth.
+    shared_ends = {k for k in range(1, min(map(len, paths)) + 1) if len({path[-k] for path in paths}) == 1}
+    parts = [[part for k, part in enumerate(path) if len(path) - k not in shared_ends] for path in paths]
+    return ["_".join(each) or stem for each, stem in zip(parts, stems, strict=True)]
+
+
+def _list_folders(name: str) -> list[str]:
+    """Return the folders on the way to a source, in a form that can be a part of a file name."""
+    path = (
+        os.path.abspath(os.path.expanduser(name)) if is_local_path(name) else redact(name).partition("?")[0]
+    )
+    *folders, _ = path.replace(os.sep, "/").rstrip("/").split("/")
+    return [re.sub(r'[<>:"|?*{}]', "", folder) for folder in folders]
 
 
 def get_source_stem(name: str) -> str:

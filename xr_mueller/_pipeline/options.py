@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 
 from xr_mueller._core.duck_arrays import get_pint_units, get_values, is_chunked, masked_to_nan, strip_units
+from xr_mueller._core.matrix_dims import is_placeholder_dim
 from xr_mueller._errors import MuellerError, check_choice, check_flag, format_names
 from xr_mueller._io.options import READ_OPTION_NAMES, ReadOptions
 from xr_mueller._io.selection import Indexer, Selection, format_indexer, parse_indexers
@@ -78,6 +79,8 @@ class FilterOptions:
     decimal: str | None = None
     delimiter: str | None = None
     shape: Sequence[int] | None = None
+    order: str | None = None
+    keep: str | Sequence[str] | None = None
     # Storage
     chunks: Mapping[str, int] | None = None
     shards: Mapping[Hashable, int] | None = None
@@ -175,6 +178,21 @@ class FilterOptions:
         return {name: getattr(self, name) for name in READ_OPTION_NAMES if getattr(self, name) is not None}
 
     @property
+    def image_shape(self) -> tuple[int, int] | None:
+        return ReadOptions(**self.read_keywords).shape
+
+    @property
+    def names_unnamed_axes(self) -> bool:
+        """Whether an option names a dimension such as dim_2, which is how a reader calls an axis without a name."""
+        by_dim = [self.sel, self.isel, self.coarsen, self.smooth, self.chunks, self.shards]
+        dims = [
+            self.append,
+            self.concat_dim,
+            *(dim for each in by_dim if isinstance(each, Mapping) for dim in each),
+        ]
+        return any(is_placeholder_dim(dim) for dim in dims)
+
+    @property
     def array_options(self) -> dict[str, xr.DataArray]:
         """The options that were given as arrays, by name."""
         values = {name: getattr(self, name) for name in OPTION_NAMES}
@@ -215,6 +233,7 @@ class FilterOptions:
         values = {name: getattr(self, name) for name in OPTION_NAMES}
         read_options = ReadOptions(**self.read_keywords)
         values["dims"] = read_options.dims
+        values["keep"] = read_options.keep and sorted(read_options.keep)
         values["shape"] = read_options.shape
         values["delimiter"] = read_options.delimiter
         values["group"] = read_options.group_prefix.strip("/") or None

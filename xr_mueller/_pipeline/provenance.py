@@ -15,6 +15,7 @@ import xarray as xr
 from xr_mueller._core.coding import OPTIONS_ATTR
 from xr_mueller._core.layout import find_layout
 from xr_mueller._errors import MuellerError
+from xr_mueller._io.element_order import SOURCE_ORDER_ATTR
 from xr_mueller._io.selection import format_by_dim
 from xr_mueller._pipeline.encoding import to_json_value
 from xr_mueller._pipeline.functions import is_same_function
@@ -26,8 +27,8 @@ _RECORDED_ELSEWHERE = (
 )  # fmt: skip
 # These say how a file is parsed or how the target is stored. They do not change what the values mean.
 _NOT_RECORDED = (
-    "format", "concat_dim", "encoding", "decimal", "delimiter", "shape", "chunks", "shards", "compression",
-    "zarr_format", "append",
+    "format", "concat_dim", "encoding", "decimal", "delimiter", "shape", "keep", "chunks", "shards",
+    "compression", "zarr_format", "append",
 )  # fmt: skip
 # Earlier releases had these options, and did not record them. A target of theirs has none of the others.
 _ONCE_UNRECORDED = ("var", "dims", "group", "instrument", "dark", "saturation")
@@ -98,9 +99,11 @@ def _read_options(ds: xr.Dataset) -> CanonicalOptions:
     status_attrs = ds[STATUS].attrs
     test_options = {name: status_attrs[name] for name in STATUS_ATTRS if name in status_attrs}
     try:
-        return test_options | to_json_value(json.loads(ds.attrs.get(OPTIONS_ATTR, "{}")))
+        options = test_options | to_json_value(json.loads(ds.attrs.get(OPTIONS_ATTR, "{}")))
     except (TypeError, ValueError):  # someone has edited the attribute, so it must equal no other
         return test_options | {OPTIONS_ATTR: ds.attrs[OPTIONS_ATTR]}
+    # What counts is how the source was read. A file may state its order, and "row" is also the default.
+    return options | {"order": ds.attrs.get(SOURCE_ORDER_ATTR, "row")}
 
 
 def _read_camera_options(ds: xr.Dataset) -> CanonicalOptions:

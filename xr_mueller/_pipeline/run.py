@@ -16,9 +16,9 @@ from xr_mueller._io.api import AnySource
 from xr_mueller._io.raw import SourceData
 from xr_mueller._ops.noise import NOISE_OUTPUT
 from xr_mueller._pipeline.array_names import check_array_names
+from xr_mueller._pipeline.cautions import warn_of_empty_additions
 from xr_mueller._pipeline.executors import Executor, ExecutorOptions, start_executor
 from xr_mueller._pipeline.fingerprint import SourceFingerprint, hash_values
-from xr_mueller._pipeline.looks import warn_of_single_looks
 from xr_mueller._pipeline.manifest import Manifest, RunRecord, read_current_manifest, write_manifest
 from xr_mueller._pipeline.options import (
     CanonicalOptions,
@@ -135,7 +135,7 @@ def execute_run(run: Run, executor_options: ExecutorOptions) -> xr.Dataset:
 
         _check_array_names(run, write_plan, transaction)
         if write_plan.plan.filter is not None:
-            warn_of_single_looks(write_plan.plan.filter, executor.compute)
+            warn_of_empty_additions(write_plan.plan.filter, executor.compute)
         is_unchanged_since = partial(run.fingerprint.check_unchanged, is_unread=write_plan.is_unread)
         is_append = write_plan.append_commit is not None
         transaction.begin(
@@ -176,7 +176,7 @@ def summary_to_dict(summary: xr.Dataset) -> dict[str, Any]:
 def _find_known_file_ids(job: Job, listing: SourceListing, target: FsPath) -> list[str] | None:
     """Return the ids of the files that need not be opened. Return None if the target records no ids."""
     options, dim = job.options, job.options.append
-    if not job.is_filter or not listing.names or listing.grid is not None:
+    if not job.is_filter or not listing.names or listing.grid is not None or listing.study is not None:
         return None
     # A file of which only some frames are taken must not count as held.
     if dim in options.selection.dims or (dim is None and options.selection.dims):
@@ -233,7 +233,7 @@ def _hash_request(job: Job, source: Source, canonical: CanonicalOptions) -> str 
     if find_options_without_digest(canonical) - given_as_files:
         return None
     paths = [path.path for path in source.paths]
-    return hash_values(job.command, paths, source.grid.labels if source.grid else None, to_json(canonical))
+    return hash_values(job.command, paths, source.pattern_labels, to_json(canonical))
 
 
 def _hash_job(run: Run, write_plan: WritePlan) -> str | None:

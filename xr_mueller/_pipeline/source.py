@@ -6,10 +6,9 @@ target can be checked against them. `open_source` returns the lazy data.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from xr_mueller._core.chunked_arrays import with_classic_dask_variables
 from xr_mueller._core.chunking import TARGET_CHUNK_BYTES
@@ -18,20 +17,24 @@ from xr_mueller._core.duck_arrays import dequantify, get_array_library, is_dask,
 from xr_mueller._core.operation import MATRIX_AXES
 from xr_mueller._errors import MuellerError, format_names, logger, redact
 from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._fs.glob import PathSource, expand_paths
 from xr_mueller._fs.nested import open_reference_root
 from xr_mueller._fs.path import FsPath, is_local_path
-from xr_mueller._fs.patterns import FileGrid, is_frame_pattern, match_frame_pattern
+from xr_mueller._fs.patterns import FileGrid, is_pattern, match_pattern
 from xr_mueller._fs.store_objects import find_store_paths
-from xr_mueller._io.api import AnySource, ReadPlan, list_matrix_files, open_paths, resolve_paths
+from xr_mueller._io.api import AnySource, ReadPlan, get_pattern, open_paths, resolve_paths, to_study
+from xr_mueller._io.formats.cod import is_cod_file
 from xr_mueller._io.formats.geotiff import find_sidecars
 from xr_mueller._io.formats.hdf5_links import FileDependencies, find_linked_files
 from xr_mueller._io.formats.images import are_element_files
 from xr_mueller._io.formats.zarr import is_reference_file
+from xr_mueller._io.frames import find_frames_shape, open_frame_files
 from xr_mueller._io.objects import OBJECT_NAME, XarrayObject, to_dataset
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.raw import SourceData
 from xr_mueller._io.selection import Selection, format_by_dim
-from xr_mueller._io.stores import add_radar_matrix
+from xr_mueller._io.stores import add_matrix_if_needed, add_radar_matrix
+from xr_mueller._io.study import Study
 from xr_mueller._pipeline.fingerprint import SourceFingerprint, compute_file_ids, take_fingerprint
 from xr_mueller._pipeline.options import FilterOptions, StorageOptions
 
@@ -47,8 +50,9 @@ class SourceListing:
     """What the user gave as the source, with globs and patterns expanded."""
 
     storage_options: StorageOptions
-    names: Sequence[str] = ()  # the paths or URLs; for a grid, its pattern
+    names: Sequence[str] = ()  # the paths or URLs; for a grid or a study, its pattern
     grid: FileGrid | None = None  # for a pattern of camera frames
+    study: Study | None = None  # for a pattern of other sources
     obj: XarrayObject | None = None
     stores: Sequence[FsPath] = ()  # for Zarr store objects, which have no names
 
@@ -86,6 +90,14 @@ class Source:
     camera: Camera | None  # with an instrument
     # What each HDF5 file depends on, by its path, so that no file is scanned twice.
     hdf5_links: Mapping[str, FileDependencies] = field(default_factory=dict)
+    study: Study | None = None  # for a pattern of sources that are no camera frames
+    use_ome_metadata: bool = True  # see `ReadOptions`
+
+    @property
+    def pattern_labels(self) -> Mapping[str, Any] | None:
+        """The labels of each field, if the user gave a pattern."""
+        grid = self.grid if self.study is None else self.study.grid
+        return None if grid is None else grid.labels
 
     @property
     def given_paths(self) -> Sequence[FsPath]:
@@ -134,10 +146,16 @@ def list_source(
     stores = find_store_paths(given)
     if stores:
         return SourceListing(storage_options, stores=stores)
-    if (has_instrument or not for_filter) and is_frame_pattern(given, storage_options):
-        pattern = os.fspath(given[0] if isinstance(given, list | tuple) else given)  # type: ignore[arg-type]
-        return SourceListing(storage_options, [pattern], grid=match_frame_pattern(pattern, storage_options))
-    return SourceListing(storage_options, list_matrix_files(given, storage_options))
+    if not is_pattern(given, storage_options):
+        return SourceListing(storage_options, expand_paths(cast(PathSource, given), storage_options))
+
+    pattern = get_pattern(given)
+    grid = match_pattern(pattern, storage_options, "frame" if has_instrument else "file")
+    # `convert` and `export` also take frames. An option for reading matrices shows that they are none.
+    may_be_frames = not for_filter and options.read_keywords.keys() <= {"shape"}
+    if has_instrument or (may_be_frames and (is_cod_file(grid.files[0]) or find_frames_shape(grid.files[0]))):
+        return SourceListing(storage_options, [pattern], grid=grid)
+    return SourceListing(storage_options, [pattern], study=to_study(pattern, grid, storage_options))
 
 
 def resolve_source(
@@ -154,6 +172,8 @@ def resolve_source(
         paths = origins.paths
     elif listing.grid is not None:
         paths = listing.grid.files
+    elif listing.study is not None:
+        paths = listing.study.grid.files
     elif listing.stores:
         paths = list(listing.stores)
     elif known_ids is not None:
@@ -181,7 +201,18 @@ def resolve_source(
                     linked_paths += find_sidecars(path).values()
                 if is_reference_file(path):
                     linked_paths.append(open_reference_root(path))
-    return Source(options, paths, linked_paths, files, origins, grid, camera, hdf5_links)
+    return Source(
+        options,
+        paths,
+        linked_paths,
+        files,
+        origins,
+        grid,
+        camera,
+        hdf5_links,
+        listing.study,
+        not options.names_unnamed_axes,
+    )
 
 
 def _select_new_files(
@@ -198,9 +229,9 @@ def _select_new_files(
 
 
 def _check_read_options_apply(options: FilterOptions, *, is_images: bool) -> None:
-    """Raise for an option that means nothing for camera frames. For image files, that is every option."""
+    """Raise for an option that means nothing for camera frames. For image files, that is all but `shape`."""
     for name in options.read_keywords:
-        if is_images or (name == "dims" and options.instrument is not None):
+        if (is_images and name != "shape") or (name == "dims" and options.instrument is not None):
             flag = name.replace("_", "-")
             raise MuellerError(
                 f"The source is camera frames, to which {name}= and --{flag} do not apply. Leave that out."
@@ -261,7 +292,9 @@ def open_source(source: Source, *, for_filter: bool = False) -> SourceData:
 
 def describe_source(source: Source) -> str:
     """Return the words for a target's `history` that name the source, and what is selected of it."""
-    names = [path.display_name for path in source.paths] if source.grid is None else source.files.listed
+    names = (
+        [path.display_name for path in source.paths] if source.pattern_labels is None else source.files.listed
+    )
     words = []
     if names:  # for an xarray object, these are the files from which it was made
         key = "source" if source.origins is None else "derived_from"
@@ -280,20 +313,22 @@ def _open_stored_data(source: Source, selection: Selection, *, for_filter: bool)
         ds.set_close(None)  # the user's files stay open
         data = SourceData(ds, needs_layout=True)
         if for_filter and source.camera is None:
-            data = add_radar_matrix(data, OBJECT_NAME, ReadOptions(**options.read_keywords))
+            add_matrix = add_radar_matrix if options.order is None else add_matrix_if_needed
+            data = add_matrix(data, OBJECT_NAME, ReadOptions(**options.read_keywords))
         return selection.apply(data)
 
     frame_dims = source.camera.instrument.dims if source.camera else ()
     chunks = _choose_source_chunks(source)
     if source.grid is not None:
-        from xr_mueller._io.frames import open_frame_files
-
-        return SourceData(open_frame_files(source.grid, chunks, frame_dims, selection).to_dataset())
+        return SourceData(
+            open_frame_files(source.grid, chunks, frame_dims, selection, options.image_shape).to_dataset()
+        )
 
     read_options = ReadOptions(
         **options.read_keywords,
         keep_raw=True,
         needs_matrix=for_filter,
+        use_ome_metadata=source.use_ome_metadata,
         frame_dims=frame_dims,
         hdf5_links=source.hdf5_links,
     )
@@ -302,6 +337,7 @@ def _open_stored_data(source: Source, selection: Selection, *, for_filter: bool)
         keep_layout=for_filter or bool(frame_dims),
         append_dim=options.append,
         selection=selection,
+        study=source.study,
         bins=options.coarsen,
     )
     return open_paths(source.paths, read_options, plan)

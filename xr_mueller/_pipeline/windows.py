@@ -13,10 +13,10 @@ import xarray as xr
 
 from xr_mueller._core.chunking import ChunkShape, Region, ceil_divide
 from xr_mueller._core.cube import Cube
+from xr_mueller._core.maps import get_angle_unit, has_unknown_period
 from xr_mueller._core.order import Sizes
 from xr_mueller._errors import MuellerError, is_positive_int
 from xr_mueller._io.schema import are_variables_equal
-from xr_mueller._ops.bin_labels import get_period
 from xr_mueller._ops.rolling import check_windows, coarsen_cube, smooth_cube
 from xr_mueller._ops.window_means import Windows
 
@@ -76,12 +76,16 @@ class Averaging:
         if existing is None or not self.coarsen:
             return self.apply(cube)
         data_vars = cube.obj.data_vars.variables
-        new_cyclic = [name for name, each in data_vars.items() if name not in existing and get_period(each)]
-        binned_cyclic = [
-            name for name in new_cyclic if not self.coarsen.keys().isdisjoint(data_vars[name].dims)
+        new_angles = [
+            name
+            for name, variable in data_vars.items()
+            if name not in (*existing, *cube.layout.names)
+            and not self.coarsen.keys().isdisjoint(variable.dims)
+            and get_angle_unit(variable)
+            and not has_unknown_period(name, variable)
         ]
         ds = coarsen_cube(
-            Cube(cube.obj.drop_vars(binned_cyclic), layout=cube.layout), self.coarsen, keep=existing
+            Cube(cube.obj.drop_vars(new_angles), layout=cube.layout), self.coarsen, keep=existing
         )
         assert isinstance(ds, xr.Dataset)
         return _adopt_last_bins(ds, existing, self.coarsen, append_dim)

@@ -142,6 +142,9 @@ class PixelData:
         panel_dims = tuple(dim for dim in (*other_dims, *image_dims) if dim != by)
         excess_dims = panel_dims[:-max_dims]
         if excess_dims:
+            # It is better to give up `by` than a side of the image.
+            if by in other_dims and not set(excess_dims).isdisjoint(image_dims):
+                excess_dims = tuple(other_dims)
             indexers = _format_indexers(dict.fromkeys(excess_dims, "0"))
             raise MuellerError(
                 f"plot.{method_name}() cannot show so many dimensions ({self.format_sizes()}). "

@@ -369,7 +369,11 @@ def plot_fast_axis(
     arrays = source.load_subsample(drawer.strides, dims)
     if panel is None:
         width = min(4.6, 5 / drawer.aspect)
-        panel = create_figure(width + 1.3, width * drawer.aspect + 0.9, pixels.format_title()).subplots()
+        title = pixels.format_title()
+        # The height sets the size of the panel. If the width did, the layout would cut off the labels at its sides.
+        panel = create_figure(
+            1.1 * width + 1.5, width * drawer.aspect + 0.65 + title_height(title), title
+        ).subplots()
 
     if over is not None:
         _draw_map(drawer, panel, source.scales[over], arrays[over], user_limits.get(over))

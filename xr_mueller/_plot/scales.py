@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
 from xr_mueller._core.formatting import format_units
+from xr_mueller._core.maps import is_deviation
 from xr_mueller._core.operation import COMPONENT_AXIS, INPUT_UNITS, ColorRange, Output
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops import operations
@@ -72,13 +73,13 @@ class Scale(NamedTuple):
 
     @classmethod
     def from_variable(cls, name: Hashable, attrs: Mapping[Hashable, object]) -> Self:
-        """Return the scale of our output of this name. Other names, or other units, get a plain scale."""
+        """Return the scale of our output of this name. Other names, other units and deviations get a plain one."""
         plain_scale = cls(str(attrs.get("long_name", name)), format_units(attrs))
         output = plottable_outputs().get(name)
         if output is None:
             return plain_scale
         declared_scale = cls.from_output(output)
-        if "units" in attrs and plain_scale.units != declared_scale.units:
+        if is_deviation(attrs) or ("units" in attrs and plain_scale.units != declared_scale.units):
             return plain_scale
         if "long_name" in attrs:
             return declared_scale._replace(title=plain_scale.title)

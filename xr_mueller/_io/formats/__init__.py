@@ -6,6 +6,7 @@ from importlib import import_module
 from xr_mueller._errors import MuellerError, check_choice, quote_path
 from xr_mueller._fs.errors import wrap_errors
 from xr_mueller._fs.path import FsPath
+from xr_mueller._io.formats.cod import is_cod_file
 from xr_mueller._io.options import FORMATS, ReadOptions
 from xr_mueller._io.reader import PNG_MAGIC, FileSniffer, Reader
 
@@ -60,6 +61,11 @@ def _check_supported(sniffer: FileSniffer) -> None:
     if sniffer.suffix in _UNSUPPORTED_SPREADSHEET_SUFFIXES and not sniffer.is_folder:
         raise MuellerError(
             f"{quote_path(name)} is a spreadsheet in a form that is not read. Save it as .xlsx or CSV."
+        )
+    if is_cod_file(sniffer.path) and not sniffer.is_folder:
+        raise MuellerError(
+            f"{quote_path(name)} holds camera frames or a calibration, and no Mueller matrices. Give the calibration "
+            "of the frames with --instrument; or in Python, Polarimeter.reduce(open_frames(path))."
         )
     if sniffer.suffix == ".png" and sniffer.head.startswith(PNG_MAGIC):
         raise MuellerError(

@@ -229,6 +229,10 @@ def describe_dataset(
 
     if matlab_class in ("cell", "char"):
         return _describe_matlab_cells_or_text(path, name, dataset, matlab_class, names_by_id)
+    if matlab_class == "logical" and "MATLAB_empty" not in dataset.attrs:
+        mask = _Hdf5Array(path, dataset, stored_at or f"/{name}")
+        mask.dtype = np.dtype(bool)
+        return {name: to_raw_variable(ColumnMajorArray(mask))}
     if matlab_class and (
         not matlab_class.startswith(_MATLAB_NUMERIC_CLASSES) or "MATLAB_empty" in dataset.attrs
     ):
@@ -387,6 +391,8 @@ class _Hdf5Array:
                 raise EOFError(f"{self.name!r} has become smaller since it was opened")
             self._load_filter_plugins(dataset)
             values = np.asarray(dataset[key])
+        if self.dtype.kind == "b":  # MATLAB stores those as bytes
+            return values.astype(bool)
         return values if values.dtype.names is None or self.dtype.kind != "c" else self._join_pairs(values)
 
     def _join_pairs(self, pairs: np.ndarray) -> np.ndarray:
@@ -414,6 +420,6 @@ HDF5 = Reader(
     "an HDF5 file",
     open_hdf5,
     FileSniffer.is_hdf5,
-    supported_options="var group dims",
+    supported_options="var group dims keep",
     suffixes=".h5 .hdf5",
 )

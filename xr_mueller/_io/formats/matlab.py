@@ -61,7 +61,7 @@ def open_matlab(path: FsPath, options: ReadOptions) -> Arrays:
     """Describe the arrays of a file, also those in structs and in 4 × 4 cell arrays."""
     head = path.read_head(_MAT_HEADER_BYTES)
     if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.endswith(_VERSION_73_ENDING):
-        return hdf5.open_hdf5(path, options)._replace(has_padded_shapes=True)
+        return hdf5.open_hdf5(path, options)._replace(has_padded_shapes=True, flattens_by_column=True)
     if _is_version_4(head):
         raise MuellerError(f"{path.quoted_name} is a MATLAB file of version 4. Save it with -v7 or -v7.3.")
     scipy_io = import_optional("scipy.io", f"Reading {path.quoted_name}")
@@ -70,7 +70,7 @@ def open_matlab(path: FsPath, options: ReadOptions) -> Arrays:
     for name, value in variables.items():
         for array_path, array in _extract_arrays(name, value):
             arrays[array_path] = to_raw_variable(array)
-    return Arrays(arrays, has_padded_shapes=True)
+    return Arrays(arrays, has_padded_shapes=True, flattens_by_column=True)
 
 
 def _is_version_4(head: bytes) -> bool:
@@ -189,5 +189,10 @@ def _check_variable(data: memoryview, byte_order: str) -> None:
 
 
 MATLAB = Reader(
-    "matlab", "a MATLAB file", open_matlab, is_matlab, supported_options="var group dims", suffixes=".mat"
+    "matlab",
+    "a MATLAB file",
+    open_matlab,
+    is_matlab,
+    supported_options="var group dims keep",
+    suffixes=".mat",
 )

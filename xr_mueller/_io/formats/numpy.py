@@ -6,15 +6,16 @@ pickles, and are never loaded.
 """
 
 import struct
+import threading
+import weakref
 import zipfile
-from functools import cached_property
 from math import prod
-from typing import IO, NamedTuple
+from typing import IO, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy_format
 
-from xr_mueller._compat.xarray import LazyReadable, SliceKey
+from xr_mueller._compat.xarray import LazyReadable, SliceKey, key_to_ranges
 from xr_mueller._errors import MuellerError
 from xr_mueller._fs.names import is_system_path
 from xr_mueller._fs.path import FsPath
@@ -32,6 +33,8 @@ _EMPTY_ZIP_MAGIC = b"PK\5\6"
 _ZIP_LOCAL_HEADER_BYTES = 30
 # An uncompressed member up to this size is read whole, so that its checksum is tested.
 _MAX_CHECKSUMMED_BYTES = 2**22
+_MAX_FIRST_ROWS_BYTES = 2**20
+_MAX_CACHED_ARCHIVES = 2
 
 
 class NpyHeader(NamedTuple):
@@ -62,6 +65,7 @@ def open_npy_array(path: FsPath) -> LazyReadable:
 def open_npz(path: FsPath, options: ReadOptions) -> Arrays:
     """Describe the arrays of an archive. Pickles and members that are not .npy files are left out."""
     arrays = {}
+    cache = _MemberCache()
     archive_bytes = path.size()
     with path.open() as file, zipfile.ZipFile(file) as archive:
         for info in archive.infolist():
@@ -76,7 +80,7 @@ def open_npz(path: FsPath, options: ReadOptions) -> Arrays:
             if info.compress_type == zipfile.ZIP_STORED and info.file_size > _MAX_CHECKSUMMED_BYTES:
                 array = _open_uncompressed(path, header, _find_member_offset(file, info))
             else:
-                array = _ZipMember(path, info.filename, header)
+                array = _ZipMember(path, info.filename, header, cache)
             if not header.dtype.hasobject:
                 arrays[info.filename.removesuffix(".npy")] = to_raw_variable(array)
     if not arrays and not any(name.endswith(".npy") for name in archive.namelist()):
@@ -118,27 +122,71 @@ def _find_member_offset(file: IO[bytes], info: zipfile.ZipInfo) -> int:
     return header_end + name_bytes + extra_bytes
 
 
-class _ZipMember:
-    """A lazy array in a .npz archive. It is read whole on first use, as compressed data cannot be read in parts."""
+class _MemberCache:
+    """The members of one archive that have been decompressed.
 
-    def __init__(self, path: FsPath, name: str, header: NpyHeader) -> None:
+    Only the archives that were read last keep theirs, so that the memory does not grow with a study.
+    """
+
+    _recent: ClassVar[list["weakref.ref[_MemberCache]"]] = []
+    _lock = threading.Lock()
+
+    def __init__(self) -> None:
+        self.values: dict[str, np.ndarray] = {}
+
+    def __reduce__(self) -> tuple[type["_MemberCache"], tuple[()]]:
+        return type(self), ()
+
+    def store(self, name: str, values: np.ndarray) -> None:
+        with self._lock:
+            self.values[name] = values
+            others = [ref for ref in self._recent if ref() not in (None, self)]
+            self._recent[:] = [*others, weakref.ref(self)]
+            while len(self._recent) > _MAX_CACHED_ARCHIVES:
+                oldest = self._recent.pop(0)()
+                if oldest is not None:
+                    oldest.values = {}
+
+
+class _ZipMember:
+    """A lazy array in a .npz archive. Compressed data cannot be read in parts, so it is read whole and kept."""
+
+    def __init__(self, path: FsPath, name: str, header: NpyHeader, cache: _MemberCache) -> None:
         self.path = path
         self.name = name
+        self.header = header
+        self.cache = cache
         self.shape = header.shape
         self.dtype = header.dtype
         self.chunks = header.shape  # with smaller chunks, each worker would decompress all of it for its part
 
-    @cached_property
-    def _values(self) -> np.ndarray:
+    def __getitem__(self, key: SliceKey) -> np.ndarray:
+        values = self.cache.values.get(self.name)
+        if values is not None:
+            return values[key]
         with (
             wrap_read_errors(self.path),
             self.path.open() as file,
             zipfile.ZipFile(file).open(self.name) as member,
         ):
-            return npy_format.read_array(member, allow_pickle=False)
+            first_rows = self._read_first_rows(member, key)
+            if first_rows is not None:
+                return first_rows[key]
+            values = npy_format.read_array(member, allow_pickle=False)
+        self.cache.store(self.name, values)
+        return values[key]
 
-    def __getitem__(self, key: SliceKey) -> np.ndarray:
-        return self._values[key]
+    def _read_first_rows(self, member: IO[bytes], key: SliceKey) -> np.ndarray | None:
+        """Return the rows up to the last that `key` needs, if those are only the start of a large array."""
+        rows = key_to_ranges(key, self.shape)[0] if self.shape else range(0)
+        if not rows or self.header.is_column_major:
+            return None
+        row_bytes = prod(self.shape[1:]) * self.dtype.itemsize
+        n_bytes = (rows[-1] + 1) * row_bytes
+        if not n_bytes <= _MAX_FIRST_ROWS_BYTES < self.shape[0] * row_bytes:
+            return None
+        content = member.read(self.header.header_bytes + n_bytes)[self.header.header_bytes :]
+        return np.frombuffer(bytearray(content), self.dtype).reshape(rows[-1] + 1, *self.shape[1:])
 
 
 NPY = Reader("npy", "a NumPy .npy file", open_npy, (b"\x93NUMPY",), supported_options="dims", suffixes=".npy")
@@ -147,6 +195,6 @@ NPZ = Reader(
     "a NumPy .npz archive",
     open_npz,
     (ZIP_MAGIC, _EMPTY_ZIP_MAGIC),
-    supported_options="var dims",
+    supported_options="var dims keep",
     suffixes=".npz",
 )

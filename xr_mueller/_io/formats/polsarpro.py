@@ -13,6 +13,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from xr_mueller._core.coding import RawDataset, RawVariable
+from xr_mueller._core.grid import CRS_COORD
 from xr_mueller._core.names import MIN_ELEMENTS, parse_element
 from xr_mueller._core.radar_names import (
     RadarMatrix,
@@ -74,7 +75,7 @@ def open_radar_folder(path: FsPath, options: ReadOptions) -> RawPlanes:
 
     for name, raw in planes.items():
         _check_real_or_complex(raw, matrix, name, paths[name].display_name)
-        if grid.coords:
+        if CRS_COORD in grid.coords:
             raw.variable.attrs.update(geo.GRID_MAPPING_ATTRS)
     attrs = {"source": f"PolSARpro {matrix.kind}"}
     return RawPlanes(matrix, RawDataset.from_variables(planes, grid.coords, attrs, grid.masks))

@@ -6,9 +6,10 @@ their own way to label the pages or bands, and ImageJ and GDAL can state a calib
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from math import prod
+from math import inf, prod
 from typing import TYPE_CHECKING, Any, NamedTuple
 from xml.etree import ElementTree
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from xr_mueller._compat.xarray import LazyReadable
 from xr_mueller._core.coding import Calibration, RawVariable
+from xr_mueller._core.grid import CRS_COORD
 from xr_mueller._core.names import are_other_quantities
 from xr_mueller._core.order import as_element_names
 from xr_mueller._core.radar_names import MAX_PLANES, are_plane_names
@@ -39,6 +41,7 @@ from xr_mueller._io.formats.tiff_pages import (
     read_image_layout,
 )
 from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.pixel_size import make_position_coord
 from xr_mueller._io.reader import Arrays, Reader
 from xr_mueller._io.text.tokenize import parse_number_either_mark
 
@@ -46,6 +49,7 @@ if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage
 
 _TIFF_MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # TIFF and BigTIFF, in both byte orders
+_NO_LENGTH_UNITS = ("", "pixel", "pixels", "reference frame")
 _DIMS_BY_AXIS_LETTER = {"Y": "y", "X": "x", "T": "time"}
 # The codes of ImageJ's calibration functions that are polynomials.
 _IMAGEJ_POLYNOMIALS = (0, 1, 2, 3, 17, 18, 19)
@@ -55,7 +59,7 @@ _IMAGEJ_POLYNOMIALS = (0, 1, 2, 3, 17, 18, 19)
 class SharedGrid:
     """What all images of one scene share. It is filled as the images are opened."""
 
-    # The map coordinates of the first image that has any.
+    # The coordinates of the first image that has any: those of a map, or those from the size of a pixel.
     coords: dict[str, Any] = field(default_factory=dict)
     # The mask of each image that has one, as for `RawDataset.masks`.
     masks: list[RawVariable] = field(default_factory=list)
@@ -149,12 +153,38 @@ def _describe_image(
     if {"y", "x"} <= set(raw.variable.dims):
         if gdal is not None and not grid.coords:
             grid.coords = gdal.coords
-        if grid.coords:
+        if CRS_COORD in grid.coords:
             raw.variable.attrs.update(geo.GRID_MAPPING_ATTRS)
+        grid.coords = grid.coords or _read_positions(tiff, image.pages[0])
         if image.mask is not None:
             grid.masks.append(to_raw_variable(image.mask, {0: "y", 1: "x"}))
     nodata = _read_nodata(image.pages[0]) if gdal is None else gdal.nodata
     return with_nodata_and_calibration(raw, nodata, _read_calibration(tiff, image, gdal, path.display_name))
+
+
+def _read_positions(tiff: TiffFile, page: TiffPage) -> dict[str, Any]:
+    """Return the coordinates y and x, if OME or ImageJ states the size of a pixel with its unit."""
+    stated: dict[str, tuple[float, str]] = {}
+    if tiff.is_ome:
+        root = ElementTree.fromstring(tiff.ome_metadata or "")
+        pixels = next((node.attrib for node in root.iter() if node.tag.endswith("}Pixels")), {})
+        for dim in "yx":
+            key = f"PhysicalSize{dim.upper()}"
+            stated[dim] = float(pixels.get(key, 0)), pixels.get(f"{key}Unit", "um")
+    elif tiff.is_imagej and "XResolution" in page.tags:
+        metadata = tiff.imagej_metadata or {}
+        x_unit = str(metadata.get("unit", ""))
+        units = {"x": x_unit, "y": str(metadata.get("yunit", x_unit))}
+        for dim, pixels_per_unit in zip("xy", page.get_resolution(), strict=True):
+            # ImageJ writes "µm" as "\u00B5m".
+            unit = re.sub(r"\\+u([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)), units[dim])
+            stated[dim] = 1 / pixels_per_unit if pixels_per_unit else 0, unit
+    if not stated or not all(
+        0 < size < inf and unit not in _NO_LENGTH_UNITS for size, unit in stated.values()
+    ):
+        return {}
+    counts = {"y": page.imagelength, "x": page.imagewidth}
+    return {dim: make_position_coord(dim, counts[dim], *stated[dim]) for dim in "yx"}
 
 
 def _describe_page_depths(image: TiffImage, path: FsPath) -> dict[str, str]:

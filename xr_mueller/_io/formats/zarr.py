@@ -22,6 +22,7 @@ import xarray as xr
 from xr_mueller._compat.xarray import LazyReadable, SliceKey, ZarrStoreWithReaders
 from xr_mueller._core.coding import VALUE_ATTRS, RawDataset, RawVariable, Storage
 from xr_mueller._core.matrix_dims import may_be_matrix
+from xr_mueller._core.order import is_default_order, labels_to_text
 from xr_mueller._errors import MuellerError, MuellerFileNotFoundError, quote_path, warn
 from xr_mueller._fs.errors import must_propagate
 from xr_mueller._fs.nested import open_reference_root, open_zip_root
@@ -29,6 +30,7 @@ from xr_mueller._fs.path import ZARR_ROOT_FILES, FsPath
 from xr_mueller._fs.retry import is_transient
 from xr_mueller._io import checks
 from xr_mueller._io.arrays import to_raw_variable, wrap_read_errors
+from xr_mueller._io.formats import ome_zarr as ome
 from xr_mueller._io.options import ReadOptions
 from xr_mueller._io.reader import Arrays, FileSniffer, Reader
 
@@ -87,6 +89,8 @@ class ZarrGroups:
     def __init__(self, path: FsPath, options: ReadOptions) -> None:
         from xr_mueller._io.formats.zarr_store import CheckedStore
 
+        self.path = path
+        self.options = options
         self.name = path.display_name
         self.store = CheckedStore(_find_store_root(path))
         # Zarr would ask for the files of both formats, and each that is missing costs several requests.
@@ -106,7 +110,13 @@ class ZarrGroups:
         """On Windows, no file stays open between two reads."""
 
     def open_unlabeled(self, path: str) -> Arrays | None:
-        """Describe a bare array, or a group in which some array has unnamed dimensions. Else return None."""
+        """Describe an OME image, a bare array, or a group in which some array has unnamed dimensions.
+
+        Return None for any other group.
+        """
+        ome_level = self._open_ome_level(path)
+        if ome_level is not None:
+            return ome_level
         arrays = self._get_arrays(path)
         if all(name and _get_dimension_names(array) is not None for name, array in arrays.items()):
             return None
@@ -118,6 +128,41 @@ class ZarrGroups:
                 for name, array in arrays.items()
             }
         )
+
+    def _open_ome_level(self, path: str) -> Arrays | None:
+        """Describe the chosen level of an OME image, or a bare array that is such a level. Else return None."""
+        import zarr
+
+        node = self._get_node(path)
+        _check_attrs_are_mapping(node)
+        is_level = isinstance(node, zarr.Array)
+        image = ome.find_parent_image(self.path) if is_level else ome.find_ome_image(node.attrs.asdict())
+        if image is None or self.options.frame_dims:
+            return None
+        if not is_level and {*self._get_arrays(path)} - {*image.level_paths}:
+            return None  # a Dataset that was made from an image, and has kept its attributes
+        if not self.options.use_ome_metadata:
+            if (is_level or "ome" in node.attrs) and not is_default_order(
+                labels_to_text(image.channel_labels)
+            ):
+                warn(
+                    f"The channels of {self.path.quoted_name} are not in the order M11, M12 and so on. But it is read "
+                    "without their names, as earlier releases did. Write the target anew, with the axes y and x."
+                )
+            return None
+
+        level = self.path.basename if is_level else image.choose_level(self.options.var, self.name)
+        folder, name = ("", "") if is_level else posixpath.split(posixpath.join(path, level))
+        array = self._get_arrays(folder).get(name)
+        if array is None:
+            if level in self._get_members(path):  # each level is a group, so this is another kind of pyramid
+                return None
+            raise MuellerFileNotFoundError(
+                f"The level {level!r} of {self.path.quoted_name} has gone. Restore it."
+            )
+        raw = self._describe_array(array, {"channels": image.channel_labels}, image.get_dims(array.ndim))
+        coords = image.make_coords(level, array.shape)
+        return Arrays({posixpath.join(folder, name): raw}, coords=coords, attrs=ome.OME_SOURCE_ATTRS)
 
     def open(self, path: str) -> RawDataset:
         """Open a group undecoded, through xarray's backend."""
@@ -253,16 +298,18 @@ class ZarrGroups:
                     raise MuellerFileNotFoundError(message)
                 warn(message)
 
-    def _describe_array(self, array: zarr.Array, group_attrs: Mapping[str, Any]) -> RawVariable:
-        """Describe an array of a group that xarray cannot open, because not all dimensions have names."""
+    def _describe_array(
+        self, array: zarr.Array, group_attrs: Mapping[str, Any], dims: Mapping[int, str] = {}
+    ) -> RawVariable:
+        """Describe an array of a group that is not opened through xarray. `dims` overrule its own names."""
         # An attribute of the group may name the elements. OME-Zarr names its channels there.
         attrs = {
             key: value for key, value in group_attrs.items() if key not in VALUE_ATTRS
         } | array.attrs.asdict()
-        attrs["channels"] = _get_ome_channel_labels(group_attrs) or attrs.get("channels")
+        attrs["channels"] = ome.get_channel_labels(group_attrs) or attrs.get("channels")
         if isinstance(attrs.get("_FillValue"), str):  # xarray's own encoding of the array's fill value
             attrs["_FillValue"] = array.fill_value
-        dims = dict(enumerate(_get_dimension_names(array) or ()))
+        dims = dims or dict(enumerate(_get_dimension_names(array) or ()))
         reader = self._make_reader(array)
         return to_raw_variable(_ZarrArray(array, reader, self.store.fs_path), dims, attrs, array.fill_value)
 
@@ -279,15 +326,6 @@ def _check_attrs_are_mapping(node: zarr.Group | zarr.Array) -> None:
     """Raise for attributes that are another JSON value than an object. Zarr accepts any."""
     if not isinstance(node.metadata.attributes, dict):
         raise ValueError(f"the attributes of {node.name!r} are not a mapping of names to values")
-
-
-def _get_ome_channel_labels(group_attrs: Mapping[str, Any]) -> list[Any]:
-    """Return the names that OME-Zarr gives to the channels, if the attributes of a group have them."""
-    omero = group_attrs.get("omero")
-    channels = omero.get("channels") if isinstance(omero, dict) else None
-    if not isinstance(channels, list):
-        return []
-    return [channel.get("label") if isinstance(channel, dict) else None for channel in channels]
 
 
 def _get_dimension_names(array: zarr.Array) -> tuple[str, ...] | None:

@@ -1,6 +1,6 @@
 """Find the matrices in a table in which no line names the elements.
 
-Only three shapes leave no doubt. In each, the elements run row by row::
+Only three shapes leave no doubt. In each, the elements run row by row, unless the option `order` says otherwise::
 
     1.0 0.0 0.0 0.0         1.0 0.0 ... 0.7         400 1.0 0.0 ... 0.7
     0.0 0.8 0.0 0.0         1.0 0.1 ... 0.6         500 1.0 0.1 ... 0.6
@@ -23,7 +23,6 @@ import xarray as xr
 
 from xr_mueller._core.axes import AXIS_NAMES
 from xr_mueller._core.names import (
-    ELEMENT_NAMES,
     MIN_ELEMENTS,
     are_other_quantities,
     clean_element_name,
@@ -32,7 +31,8 @@ from xr_mueller._core.names import (
 )
 from xr_mueller._core.operation import MUELLER_OUTPUT
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names, quote_path
-from xr_mueller._io.options import ReadOptions
+from xr_mueller._io.element_order import list_names_in_order, make_order_attrs
+from xr_mueller._io.options import ElementOrder, ReadOptions
 from xr_mueller._io.text.blocks import NumberBlock, is_strictly_monotonic, read_block
 from xr_mueller._io.text.cells import select_data_rows
 from xr_mueller._io.text.grid import READER_MATRIX_DIMS, RESERVED_NAMES, Column, build_dataset, is_row_counter
@@ -89,7 +89,12 @@ def read_headerless_table(text: Text, options: ReadOptions) -> xr.Dataset:
         block = read_block(replace(text, lines=measurements.lines), options)
     except MuellerError as error:
         raise _explain_parse_error(text, options, error) from None
-    matrices = _find_matrices(text, block, axis_heading)
+    matrices = _find_matrices(text, block, axis_heading, options.order)
+    if options.order == "column" and MUELLER_OUTPUT.name in matrices.dataset:
+        raise MuellerError(
+            f"{quote_path(text.name)} has one matrix of 4 × 4, and order= is for sixteen values in a row. "
+            "Leave that out."
+        )
     measurements.warn()
     warn_if_title_could_be_data(text, block.titles, delimiter, block.shape[1])
     if matrices.has_numbering:
@@ -115,7 +120,9 @@ def _extract_index_heading(lines: list[Line], delimiter: str) -> tuple[str, list
     return _UNNAMED_AXIS, lines
 
 
-def _find_matrices(text: Text, block: NumberBlock, axis_heading: str) -> _Matrices:
+def _find_matrices(
+    text: Text, block: NumberBlock, axis_heading: str, order: ElementOrder | None
+) -> _Matrices:
     """Remove a numbering row and an index column from a block, and read the rest as one of the three shapes."""
     height, width = block.shape
     values = block.values[:height, :width]
@@ -127,11 +134,11 @@ def _find_matrices(text: Text, block: NumberBlock, axis_heading: str) -> _Matric
         raise _explain_missing_matrix(text)
 
     # The first row may give the bare indices of the elements, or number the columns.
-    names = list(ELEMENT_NAMES)
+    names, attrs = list_names_in_order(order), make_order_attrs(order)
     first_row = values[0].tolist()
     has_numbering = height > 1 and _numbers_columns(first_row)
     if height > 1 and set(first_row[-16:]) in _BARE_INDEX_SETS:
-        names = [f"m{indices:02.0f}" for indices in first_row[-16:]]
+        names, attrs = [f"m{indices:02.0f}" for indices in first_row[-16:]], {}
         values = values[1:]
     elif has_numbering:
         values = values[1:]
@@ -162,7 +169,7 @@ def _find_matrices(text: Text, block: NumberBlock, axis_heading: str) -> _Matric
         if not name or name in RESERVED_NAMES:
             name = _UNNAMED_AXIS
         columns[name] = Column(values[:, 0], unit)
-    return _Matrices(build_dataset(names, values[:, -16:], columns), has_numbering)
+    return _Matrices(build_dataset(names, values[:, -16:], columns).assign_attrs(attrs), has_numbering)
 
 
 def _numbers_columns(row: list[float]) -> bool:

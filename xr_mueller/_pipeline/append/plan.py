@@ -12,6 +12,8 @@ import xarray as xr
 from xr_mueller._core.chunking import check_chunks
 from xr_mueller._errors import format_names, logger, warn
 from xr_mueller._fs.errors import wrap_errors
+from xr_mueller._io.formats.ome_zarr import OME_SOURCE_ATTRS
+from xr_mueller._io.pixel_size import is_position_coord
 from xr_mueller._io.raw import SourceData
 from xr_mueller._ops.noise import NOISE_OUTPUT
 from xr_mueller._ops.partial import DEFAULT_MAX_MISFIT
@@ -29,7 +31,7 @@ from xr_mueller._pipeline.options import FilterOptions
 from xr_mueller._pipeline.plan import CopyStep, Plan, Planner
 from xr_mueller._pipeline.provenance import compare_options
 from xr_mueller._pipeline.recipe import STATUS, TOLERANCE
-from xr_mueller._pipeline.source import Source
+from xr_mueller._pipeline.source import Source, open_source
 from xr_mueller._pipeline.target import Target
 from xr_mueller._pipeline.write import WritePlan
 from xr_mueller._pipeline.writers.zarr_chunks import get_compression_name
@@ -39,16 +41,38 @@ def plan_append(planner: Planner, data: SourceData, source: Source, target: Targ
     """Plan the frames that the target lacks. If there is no target yet, plan one that can grow."""
     dim = planner.options.append
     assert dim is not None
+    with wrap_errors(f"Cannot use {target.path.quoted_name}", "Check the path."):
+        has_store = target.path.is_zarr()
+    store = select.open_existing_store(target.path, dim) if has_store else None
+    if store is not None:
+        data = _read_as_for_target(data, source, store)
     data = select.add_append_dim(data, dim, source.name)
     selection = planner.options.selection.only([dim])
     if selection.dims:
         # The files' extents no longer hold. A single label must not take the dimension away.
         data = replace(selection.apply(data, keep_dims=True), extents=())
-    with wrap_errors(f"Cannot use {target.path.quoted_name}", "Check the path."):
-        has_store = target.path.is_zarr()
-    if has_store:
-        return _plan_new_frames(planner, data, source, target, select.open_existing_store(target.path, dim))
+    if store is not None:
+        return _plan_new_frames(planner, data, source, target, store)
     return _plan_first_frames(planner, data, source, target, dim)
+
+
+def _read_as_for_target(data: SourceData, source: Source, store: ExistingStore) -> SourceData:
+    """Return the source as it was read for the target. Earlier releases did not read a microscope's metadata."""
+    ome_attrs = OME_SOURCE_ATTRS.items()
+    is_ome, was_ome = (
+        all(str(ds.attrs.get(key)) == value for key, value in ome_attrs) for ds in (data.ds, store.raw)
+    )
+    if is_ome and not was_ome and not data.is_store and source.given_paths:
+        # Zarr leaves no file open, so nothing needs to close this.
+        return open_source(replace(source, use_ome_metadata=False), for_filter=True)
+    coords = data.ds.coords.variables
+    new_positions = [
+        name for name in coords if is_position_coord(coords[name]) and name not in store.raw.variables
+    ]
+    if not new_positions:
+        return data
+    rest = replace(data, ds=data.ds.drop_vars(new_positions))
+    return rest.drop_raw_except(rest.ds.variables)
 
 
 def _plan_first_frames(
