@@ -135,9 +135,20 @@ def open_mueller(
     >>> dict(ds.mueller_matrix.sizes)
     {'y': 2, 'x': 3, 'row': 4, 'col': 4}
     """
-    options = ReadOptions(
-        format, var, dims, group, concat_dim, encoding, decimal, delimiter, shape, order, keep
-    )  # type: ignore[arg-type]
+    given: list[Any] = [
+        format,
+        var,
+        dims,
+        group,
+        concat_dim,
+        encoding,
+        decimal,
+        delimiter,
+        shape,
+        order,
+        keep,
+    ]
+    options = ReadOptions(*given)
     return with_registered_dask(open_any_source(path, options, ReadPlan(chunks), storage_options))
 
 
