@@ -67,6 +67,12 @@ def test_each_sample_may_have_its_own_regions(run, truth):
     assert_rows(table, truth, lambda row: images[row["sample"]])
 
 
+def test_a_second_image_divides_the_regions(run, truth):
+    np.save("mask.npy", np.arange(30).reshape(5, 6) < 6)
+    run("stats", "maps.zarr", "table.csv", "--by", "regions.tif", "--by", "mask.npy", "--var", "azimuth")
+    assert pd.read_csv("table.csv")["count"].tolist() == [12, 3] * 8
+
+
 def test_by_default_all_maps_are_reduced_over_the_image(run, truth):
     assert run("stats", "maps.zarr", "table.csv", "--sel", "sample=b").err == ""
     table = pd.read_csv("table.csv")

@@ -105,6 +105,11 @@ def test_an_angle_of_unknown_period_gives_a_warning(maps):
         statistics(maps)
 
 
+def test_a_tree_is_reduced_node_by_node(maps, region):
+    tree = xr.DataTree.from_dict({"scan": maps, "notes": xr.Dataset({"gain": 1})})
+    xr.testing.assert_equal(statistics(tree, by=region)["scan"].to_dataset(), statistics(maps, by=region))
+
+
 def test_nothing_is_computed_at_the_call(maps, region):
     with dask.config.set(scheduler=lambda *args, **options: pytest.fail("computed")):
         assert statistics(maps.chunk(y=4), by=region).chunks

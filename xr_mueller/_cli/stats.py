@@ -85,7 +85,7 @@ def _resolve(sources: Sequence[str], options: FilterOptions, arguments: Namespac
 def _make_table(source: Source, arguments: Namespace, executor: Executor, progress: bool) -> pd.DataFrame:
     """Return the rows for one source."""
     with open_source(source).ds as opened:
-        by = [_open_regions(name, opened, arguments) for name in arguments.by]
+        by = _name_images_apart([_open_regions(name, opened, arguments) for name in arguments.by])
         label_names = [name for name in by if isinstance(name, str) and name in opened.data_vars]
         maps = _choose_maps(opened, arguments.var, label_names)
         # Labels from a pattern lie along the samples too, and those must not be pooled.
@@ -112,6 +112,19 @@ def _open_regions(name: str, ds: xr.Dataset, arguments: Namespace) -> str | xr.D
         f"--by {name!r} is no image of labels, and nothing that the source has. "
         f"Choose among {format_names(ds.variables)}."
     )
+
+
+def _name_images_apart(by: Sequence[str | xr.DataArray]) -> list[str | xr.DataArray]:
+    """Give each image of labels a name of its own, since all are called "region"."""
+    taken = {each for each in by if isinstance(each, str)}
+    renamed = []
+    for each in by:
+        if isinstance(each, xr.DataArray):
+            name = find_free_name(str(each.name), taken)
+            taken.add(name)
+            each = each.rename(name)
+        renamed.append(each)
+    return renamed
 
 
 def _choose_maps(ds: xr.Dataset, names: Sequence[str] | None, label_names: Sequence[Hashable]) -> xr.Dataset:

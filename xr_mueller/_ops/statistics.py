@@ -82,7 +82,7 @@ def statistics(
 def _reduce_dataset(obj: xr.Dataset, by: By, dim: Hashable | Sequence[Hashable] | None) -> xr.Dataset:
     ds = dequantify(obj)
     maps = list_maps(ds)
-    if not maps:
+    if not any(variable.ndim for variable in maps.values()):
         raise NoMatrixError("There are no maps of numbers. Give results, such as those of lu_chipman.")
     # A Cube matches labels to pixels. This one has a number in place of a matrix, and all dimensions as its pixels.
     placeholder = find_free_name("placeholder", ds.variables)

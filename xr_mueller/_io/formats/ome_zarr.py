@@ -61,9 +61,10 @@ class OmeImage(NamedTuple):
             origin, size = 0.0, 1.0
             for step in steps:
                 if step["type"] == "scale":
-                    origin, size = origin * step["scale"][index], size * step["scale"][index]
+                    scale = float(step["scale"][index])
+                    origin, size = origin * scale, size * scale
                 elif step["type"] == "translation":
-                    origin += step["translation"][index]
+                    origin += float(step["translation"][index])
             coords[axis["name"]] = make_position_coord(axis["name"], shape[index], size, axis["unit"], origin)
         return coords
 
