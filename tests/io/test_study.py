@@ -41,6 +41,16 @@ def test_each_name_becomes_a_dimension_of_a_lazy_cube():
     assert_allclose(ds.M11, M[..., 1, 1])
 
 
+def test_a_word_among_numbered_samples_must_be_asked_for():
+    shutil.rmtree("study")
+    for sample in [*range(1, 10), "control"]:
+        write(sample, 550, M[0, 0])
+    with pytest.raises(MuellerError, match=r"control.*write \{sample:s\}"):
+        open_mueller(PATTERN)
+    ds = open_mueller(PATTERN.replace("{sample}", "{sample:s}"))
+    assert ds["sample"].values.tolist() == [*"123456789", "control"]
+
+
 def test_a_missing_file_is_named():
     Path("study/s10/550nm/MM.npz").unlink()
     with pytest.raises(MuellerError, match=r"s10.*550"):

@@ -8,7 +8,7 @@ each combination of labels.
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from itertools import islice, product
 from math import prod
 from pathlib import Path
@@ -96,7 +96,8 @@ def match_pattern(pattern: str, storage_options: Mapping[str, Any] | None, noun:
         return FileGrid({}, [_find_single_file(pattern, segments, storage_options)])
 
     texts_by_file = _find_files(pattern, segments, storage_options)
-    file_by_key = _index_files_by_labels(fields, texts_by_file, noun)
+    text_fields = {segment.field for segment in segments if segment.field_type == "s"}
+    file_by_key = _index_files_by_labels(fields, text_fields, texts_by_file, noun)
     labels = {field: _sort_labels({key[axis] for key in file_by_key}) for axis, field in enumerate(fields)}
     if len(file_by_key) < _count_combinations(labels):
         raise MuellerFileNotFoundError(
@@ -320,10 +321,12 @@ def _choose_split(file: str, first: _FieldTexts, second: _FieldTexts) -> _FieldT
 
 
 def _index_files_by_labels(
-    fields: list[str], texts_by_file: dict[str, _FieldTexts], noun: str
+    fields: list[str], text_fields: Container[str | None], texts_by_file: dict[str, _FieldTexts], noun: str
 ) -> dict[_GridKey, str]:
     """Return each file by its labels. Raise if two files have the same labels, as "2_1.png" and "2_01.png" do."""
-    labels_per_field = [_parse_field_labels(field, texts_by_file, noun) for field in fields]
+    labels_per_field = [
+        _parse_field_labels(field, texts_by_file, noun, may_be_text=field in text_fields) for field in fields
+    ]
     file_by_key: dict[_GridKey, str] = {}
     for file in texts_by_file:
         key = tuple(label_by_file[file] for label_by_file in labels_per_field)
@@ -338,22 +341,23 @@ def _index_files_by_labels(
 
 
 def _parse_field_labels(
-    field: str, texts_by_file: dict[str, _FieldTexts], noun: str
+    field: str, texts_by_file: dict[str, _FieldTexts], noun: str, *, may_be_text: bool
 ) -> dict[str, FrameLabel]:
     """Return each file's label for one field: numbers if every file has a number there, and otherwise the texts.
 
-    Raise if only a few files lack a number. They are probably strays, such as "2_1 (copy).png".
+    Raise if only a few files lack a number, unless `may_be_text`. They are probably strays, such as "2_1 (copy).png".
     """
     text_by_file = {file: texts[field] for file, texts in texts_by_file.items()}
     files_without_number = [file for file, text in text_by_file.items() if not _is_decimal(text)]
     if not files_without_number:
         number_type = float if any("." in text for text in text_by_file.values()) else int
         return {file: number_type(text) for file, text in text_by_file.items()}
-    if len(files_without_number) <= _MAX_STRAY_FILE_SHARE * len(text_by_file):
+    if not may_be_text and len(files_without_number) <= _MAX_STRAY_FILE_SHARE * len(text_by_file):
         stray = files_without_number[0]
         raise MuellerError(
             f"{quote_path(stray)} has {text_by_file[stray]!r} for {{{field}}}, where most files have a number. "
-            f"If the file is a copy or no {noun}, move it away, or write {{{field}:f}} to match only numbers."
+            f"If the file is a copy or no {noun}, move it away, or write {{{field}:f}} to match only numbers. "
+            f"To keep it, write {{{field}:s}}."
         )
     return dict(text_by_file)
 
