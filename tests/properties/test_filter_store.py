@@ -94,6 +94,8 @@ def test_appends_equal_one_run_or_are_refused(split, options, mistake):
     ds = spec.dataset()
     with empty_folder() as folder, warnings.catch_warnings():
         warnings.simplefilter("error", MuellerWarning)
+        # These two are about the matrices, and not about the append.
+        warnings.filterwarnings("ignore", ".*(single looks|needs all sixteen elements)", MuellerWarning)
         target = folder / "grown.zarr"
         sources = sources_of_parts(spec, ds, stops, how, container, folder)
         for source, stop in zip(sources, stops, strict=True):
