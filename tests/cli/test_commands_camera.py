@@ -3,6 +3,7 @@
 import itertools
 import os
 from collections import Counter
+from contextlib import ExitStack
 
 import imagecodecs
 import netCDF4
@@ -219,3 +220,17 @@ def test_on_a_cluster_with_a_calibration_for_each_pixel(lab):
         )
         found = INSTRUMENT.reduce(xr_mueller.open_frames(PATTERN), 20, 4095).compute()
     xr.testing.assert_equal(assert_reduced("out.zarr").noise, found.noise)
+
+
+@pytest.mark.parametrize("on_cluster", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_clipped_frames_give_one_warning(run, on_cluster):
+    states = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [1, 0, 1, 0], [1, 0, 0, 1]])
+    xr_mueller.Polarimeter.from_matrices(states, states.T).save("four.nc")
+    frames = xr.DataArray(np.full((4, 4, 8, 6), 255, "uint8"), dims=("a", "g", "y", "x"), name="counts")
+    frames.to_netcdf("clipped.nc", encoding={"counts": {"_FillValue": None}})
+    words = ["filter", "clipped.nc", "out.zarr", "--instrument", "four.nc", "--chunks", "y=2"]
+    with ExitStack() as stack:
+        if on_cluster:
+            cluster = LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address=None)
+            words += ["--scheduler", stack.enter_context(cluster).scheduler_address]
+        assert run(*words).err.count("xr-mueller: warning: Some frames reach 255") == 1

@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = None
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = terminal.show_warning
+            warnings.showwarning = terminal.WarningPrinter()
             warnings.simplefilter("always", SourceFailedWarning)
             arguments = parse(sys.argv[1:] if argv is None else argv)
             if arguments is not None:

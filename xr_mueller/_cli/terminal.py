@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TextIO
@@ -33,12 +34,22 @@ def print_message(text: str) -> None:
         _write_line(sys.stderr, f"{PROGRAM}: {escape_control_chars(redact(text))}")
 
 
-def show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    """A replacement for `warnings.showwarning`."""
-    if isinstance(message, SourceFailedWarning):
-        print_source_error(message.source, message.error)
-    else:
-        print_message(f"warning: {message}")
+class WarningPrinter:
+    """A replacement for `warnings.showwarning`. It prints a text once, though every block of a run may give it."""
+
+    def __init__(self) -> None:
+        self.printed: set[str] = set()
+        self.lock = threading.Lock()
+
+    def __call__(self, message: Warning | str, *_: object, **__: object) -> None:
+        if isinstance(message, SourceFailedWarning):
+            print_source_error(message.source, message.error)
+            return
+        with self.lock:
+            is_new = str(message) not in self.printed
+            self.printed.add(str(message))
+        if is_new:
+            print_message(f"warning: {message}")
 
 
 def print_source_error(source: str, error: str) -> None:

@@ -21,6 +21,7 @@ from xr_mueller._core.layout import Layout
 from xr_mueller._core.numpy_arrays import as_numpy_input
 from xr_mueller._core.operation import Input
 from xr_mueller._core.order import Dims
+from xr_mueller._core.workers import warn_from_task
 from xr_mueller._errors import MuellerError, format_names, warn
 from xr_mueller._instrument.states import IMPLIED_LABELS_ATTR, States, is_angle_name
 from xr_mueller._io.checks import check_dark_depth
@@ -150,7 +151,7 @@ def warn_if_clipped(frames: np.ndarray) -> None:
     """Warn if integers reach the maximum of their type. Call this if the user has given no saturation."""
     if frames.dtype.kind in "iu" and frames.size and frames.max() == np.iinfo(frames.dtype).max:
         limit = np.iinfo(frames.dtype).max
-        warn(
+        warn_from_task(
             f"Some frames reach {limit}, the maximum of their type, so they are probably clipped. Such a pixel gives a "
             f"wrong matrix that may well be physical. Give saturation={limit}, or --saturation {limit}, "
             "to leave it out."

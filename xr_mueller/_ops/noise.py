@@ -10,7 +10,6 @@ few varying triples, the whole cube is searched for better boxes. The choice of 
 
 import math
 import random
-import sys
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +25,7 @@ from xr_mueller._core.matrix_dims import resolve_dim_positions
 from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
 from xr_mueller._core.operation import Output, register_results
 from xr_mueller._core.signatures import ArrayResult, DimsOption, Matrices, VarOption, returns_array
+from xr_mueller._core.workers import get_from_distributed
 from xr_mueller._engine.windows import count_in_windows
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._ops.conversions import cube_to_matrix
@@ -294,10 +294,8 @@ def _compute_within_task(*arrays: "da.Array") -> tuple[np.ndarray, ...]:
     """Compute from within a dask task: on the cluster if a worker runs the task, and otherwise in this thread."""
     import dask
 
-    try:
-        scheduler = sys.modules["distributed"].get_worker().client
-    except (KeyError, ValueError):  # distributed is not imported, or this is not a worker
-        scheduler = "synchronous"
+    worker = get_from_distributed("get_worker")
+    scheduler = "synchronous" if worker is None else worker.client
     return dask.compute(*arrays, scheduler=scheduler)
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
+from xr_mueller._core.workers import get_from_distributed
 from xr_mueller._errors import MuellerError, MuellerImportError, check_flag, is_positive_int, logger, warn
 from xr_mueller._options import thread_limit
 from xr_mueller._pipeline.batch import BatchFactory
@@ -125,10 +126,10 @@ def start_executor(options: ExecutorOptions, *, needs_cluster: bool = False) -> 
 
     `workers` chooses threads even if a Client is active, unless the source `needs_cluster`.
     """
-    in_task = _get_from_distributed("get_worker") is not None
+    in_task = get_from_distributed("get_worker") is not None
     scheduler = options.scheduler
     if scheduler is None and (needs_cluster or (options.workers is None and not in_task)):
-        scheduler = _get_from_distributed("get_client" if in_task else "default_client")
+        scheduler = get_from_distributed("get_client" if in_task else "default_client")
         if scheduler is not None and options.workers is not None:
             warn("The source depends on the cluster, so that is used instead of workers=.")
 
@@ -151,11 +152,3 @@ def share_connection(options: ExecutorOptions) -> Iterator[ExecutorOptions]:
     """Connect to a cluster once, and yield options with which many runs use that connection."""
     with start_executor(options) as executor:
         yield options if executor.client is None else ExecutorOptions(None, executor.client, options.progress)
-
-
-def _get_from_distributed(function_name: str) -> object:
-    """Return the current client or worker, or None. If distributed is not imported yet, there is none."""
-    try:
-        return getattr(sys.modules["distributed"], function_name)()
-    except (KeyError, ValueError):
-        return None
