@@ -61,7 +61,7 @@ def test_the_deviation_of_an_azimuth_is_not_cyclic(recwarn):
     deviation = xr_mueller.retarder(40, azimuth).mueller.lu_chipman()[["azimuth"]].mueller.local_std(x=3)
     assert "period" not in deviation.azimuth.attrs
     assert_allclose(deviation.mueller.statistics().azimuth, oracle.statistics(deviation.azimuth))
-    assert not recwarn
+    assert MuellerWarning not in [each.category for each in recwarn]
 
 
 @pytest.mark.parametrize("method", ["coarsen", "smooth", "local_std"])

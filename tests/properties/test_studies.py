@@ -21,10 +21,12 @@ def write_study(folder, data, container, n_samples):
     samples, whole, matrices = SAMPLES[:n_samples], data.dataset(), data.matrices()
     expected = []
     for i, j in np.ndindex(n_samples, 2):
-        place = folder / samples[i] / f"{WAVELENGTHS[j]}nm"
+        place = folder / str(i) / f"{WAVELENGTHS[j]}nm"
         place.mkdir(parents=True)
         path = data.store(whole.isel({DIM: 2 * i + j}, drop=True), container, place / "MM")
         expected.append(matrices[2 * i + j])
+    for i, sample in enumerate(samples):  # on Windows, xarray cannot write NetCDF to every name
+        (folder / str(i)).rename(folder / sample)
     coords = {"sample": samples, "wavelength": WAVELENGTHS}
     values = np.reshape(expected, (n_samples, 2, *matrices.shape[1:]))
     pattern = f"{folder}/{{sample}}/{{wavelength}}nm/MM.{path.rpartition('.')[2]}"

@@ -208,7 +208,10 @@ def _extend_last_bin(coord: xr.Variable, centres: xr.Variable, window: int) -> x
         return None
     new_values = get_values(centres).copy()
     distance = (len(new_values) - 1) * window * axis.step
-    new_values[-1] = new_values[0] + (round(distance) if is_time else distance)
+    if is_time:
+        new_values[-1] = new_values[0] + np.array(round(distance), (values - values[0]).dtype)
+    else:
+        new_values[-1] = new_values[0] + distance
     return xr.Variable(coord.dims, attach_units(new_values, get_pint_units(coord.data)), centres.attrs)
 
 
