@@ -104,7 +104,7 @@ def get_period(name: Hashable, variable: xr.Variable) -> float | None:
     return float(stated)
 
 
-def is_deviation(attrs: Mapping[Hashable, object]) -> bool:
+def is_local_std_result(attrs: Mapping[Hashable, object]) -> bool:
     """Return True for the attributes of a result of `local_std`. It has the name of its quantity, but is not cyclic."""
     return "standard_deviation" in str(attrs.get("cell_methods"))
 
@@ -112,4 +112,4 @@ def is_deviation(attrs: Mapping[Hashable, object]) -> bool:
 def has_unknown_period(name: Hashable, variable: xr.Variable) -> bool:
     """Return True for an angle that may be cyclic, like an azimuth, or may not, like a retardance."""
     is_known = get_period(name, variable) is not None or find_known_result(name, variable.attrs) is not None
-    return not is_known and not is_deviation(variable.attrs) and get_angle_unit(variable) is not None
+    return not is_known and not is_local_std_result(variable.attrs) and get_angle_unit(variable) is not None

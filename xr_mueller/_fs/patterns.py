@@ -404,11 +404,8 @@ def _describe_missing_files(
         examples.append(f"{quote_path(_fill_pattern(segments, texts))} ({_format_labels(fields, key)})")
 
     missing_count = _count_combinations(labels) - len(file_by_key)
-    subject = (
-        f"{'An' if noun[0] in 'aeiou' else 'A'} {noun} is"
-        if missing_count == 1
-        else f"{noun.capitalize()}s are"
-    )
+    article = "An" if noun[0] in "aeiou" else "A"
+    subject = f"{article} {noun} is" if missing_count == 1 else f"{noun.capitalize()}s are"
     message = f"{subject} missing: {', '.join(examples)}"
     if missing_count > len(examples):
         message += f", and {missing_count - len(examples):,} more"

@@ -93,14 +93,13 @@ def _merge_neighbours(
     """
     length = counts.shape[axis]
     shifts = [shift for shift in range(-(size // 2), size // 2 + 1) if abs(shift) < length]
+
+    def index_shifted(shift: int) -> tuple[slice, ...]:
+        """Return the index of the whole axis, moved by `shift` and cut at the ends of the axis."""
+        return (*[slice(None)] * axis, slice(max(0, shift), length + min(0, shift)))
+
     # For each shift, the pixels that have a neighbour there, and those neighbours.
-    pairs = [
-        tuple(
-            (slice(None),) * axis + (slice(max(0, start), length + min(0, start)),)
-            for start in (-shift, shift)
-        )
-        for shift in shifts
-    ]
+    pairs = [(index_shifted(-shift), index_shifted(shift)) for shift in shifts]
     new_counts, sums, new_squares = (np.zeros(counts.shape) for _ in range(3))
     for own, other in pairs:
         new_counts[own] += counts[other]

@@ -25,7 +25,7 @@ from xr_mueller._core.maps import (
     find_map_dims,
     get_period,
     has_unknown_period,
-    is_deviation,
+    is_local_std_result,
     list_maps,
     restore_type,
     to_dataset_of_maps,
@@ -91,11 +91,11 @@ def _reduce_dataset(obj: xr.Dataset, by: By, dim: Hashable | Sequence[Hashable] 
     regions = [each for each in groupings if isinstance(each, Regions)]
     dims = _choose_dims(ds, dim, regions, [each for each in groupings if not isinstance(each, Regions)])
 
-    own_labels = {each.name for each in regions} & {
-        item for item in _as_list(by) if isinstance(item, Hashable)
-    }
+    # A variable that holds the labels is no map.
+    names_in_by = {item for item in _as_list(by) if isinstance(item, Hashable)}
+    label_names = names_in_by & {each.name for each in regions}
     maps = {
-        name: each for name, each in maps.items() if set(dims) <= set(each.dims) and name not in own_labels
+        name: each for name, each in maps.items() if set(dims) <= set(each.dims) and name not in label_names
     }
     if not maps:
         raise MuellerError(
@@ -105,13 +105,12 @@ def _reduce_dataset(obj: xr.Dataset, by: By, dim: Hashable | Sequence[Hashable] 
 
     coords = _get_kept_coords(ds, dims, regions)
     taken = {*coords, *maps, *(kept for each in maps.values() for kept in each.dims if kept not in dims)}
+    axes = [(each.name, each.labels, each.attrs) for each in regions]
     new_dims: list[Hashable] = []
-    for name, labels, attrs in [
-        *((each.name, each.labels, each.attrs) for each in regions),
-        (STATISTIC_DIM, STATISTICS, {}),
-    ]:
-        new_dims.append(find_free_name(str(name), {*taken, *new_dims}) if name in taken else name)
-        coords[new_dims[-1]] = xr.Variable((new_dims[-1],), np.array(labels), attrs)
+    for name, labels, attrs in [*axes, (STATISTIC_DIM, STATISTICS, {})]:
+        new_dim = find_free_name(str(name), {*taken, *new_dims}) if name in taken else name
+        new_dims.append(new_dim)
+        coords[new_dim] = xr.Variable((new_dim,), np.array(labels), attrs)
 
     codes = _combine_codes(regions)
     group_sizes = {new: len(each.labels) for new, each in zip(new_dims, regions, strict=False)}
@@ -157,7 +156,7 @@ def _warn_of_unknown_periods(maps: Variables) -> None:
         if has_unknown_period(name, variable)
         or (is_name_of_cyclic_result(name) and not get_period(name, variable))
     ]
-    names = [name for name in names if not is_deviation(maps[name].attrs)]
+    names = [name for name in names if not is_local_std_result(maps[name].attrs)]
     if names:
         warn(
             f"The angles {format_names(names)} are averaged as plain numbers, which is wrong for an orientation. If "
@@ -238,7 +237,8 @@ def _reduce_block(
         )
         flat_codes = np.broadcast_to(codes[index], image_shape).ravel()
         # The pixels are sorted once, which flox would do again for each statistic.
-        pixels = np.argsort(flat_codes, kind="stable")[np.sum(flat_codes < 0) :]
+        n_unlabeled = np.sum(flat_codes < 0)  # they come first
+        pixels = np.argsort(flat_codes, kind="stable")[n_unlabeled:]
         if pixels.size and values[part].size:
             images = values[part].reshape(-1, flat_codes.size)
             batch = max(1, _MAX_BATCH_VALUES // pixels.size)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
 from xr_mueller._core.formatting import format_units
-from xr_mueller._core.maps import is_deviation
+from xr_mueller._core.maps import is_local_std_result
 from xr_mueller._core.operation import COMPONENT_AXIS, INPUT_UNITS, ColorRange, Output
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops import operations
@@ -79,7 +79,7 @@ class Scale(NamedTuple):
         if output is None:
             return plain_scale
         declared_scale = cls.from_output(output)
-        if is_deviation(attrs) or ("units" in attrs and plain_scale.units != declared_scale.units):
+        if is_local_std_result(attrs) or ("units" in attrs and plain_scale.units != declared_scale.units):
             return plain_scale
         if "long_name" in attrs:
             return declared_scale._replace(title=plain_scale.title)
