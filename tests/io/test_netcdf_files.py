@@ -142,3 +142,23 @@ def test_a_copy_that_is_still_open_is_removed_at_exit(tmp_path):
         archive.write(tmp_path / "scan.nc", "scan.nc")
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     assert os.listdir(tmp_path / "Temp") == []
+
+
+@pytest.mark.slow
+def test_a_file_with_strings_can_be_opened_again_while_it_is_open(tmp_path):
+    """As when a cell of a notebook runs again. With a handle for each Dataset, HDF5 would crash."""
+    cube().assign_coords(sample="cervix").to_netcdf(tmp_path / "scan.nc")
+    script = """
+import sys, xr_mueller
+first = xr_mueller.open_mueller(sys.argv[1])
+for _ in range(5):
+    xr_mueller.open_mueller(sys.argv[1]).load().close()
+print(first.load().sample.item())
+first.close()
+import netCDF4
+netCDF4.Dataset(sys.argv[1], "w").close()  # HDF5 refuses this while the file is open
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "scan.nc"], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stdout.strip()) == (0, "cervix"), done.stderr

@@ -8,7 +8,9 @@ import errno
 import os
 import shutil
 import tempfile
-import weakref
+import threading
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from functools import partial
 from multiprocessing.util import Finalize
 from typing import Any, Literal
@@ -20,13 +22,36 @@ from xr_mueller._compat.xarray import NetCDFStore, get_netcdf_lock
 from xr_mueller._fs import atomic, c_paths, local
 from xr_mueller._fs.path import FsPath
 
-_open_copies: weakref.WeakSet[netCDF4.Dataset] = weakref.WeakSet()
+
+@dataclass
+class _SharedFile:
+    """A file that is open for reading. All who read it in this process use the same handles.
+
+    If a file with strings has two handles and one of them is closed, HDF5 crashes at the next opening.
+    """
+
+    is_copy: bool  # whether it is a temporary copy
+    handles: dict[Hashable, netCDF4.Dataset] = field(default_factory=dict)  # by the options of `open_netcdf`
+    n_users: int = 0
+
+    def close(self) -> None:
+        while self.handles:
+            self.handles.popitem()[1].close()
+
+
+_shared_files: dict[Hashable, _SharedFile] = {}  # by the real path, the inode and the time of the last change
+_SHARED_FILES_LOCK = threading.RLock()
 
 
 class _Dataset(netCDF4.Dataset):
     def filepath(self, encoding: str | None = None) -> str:
         """xarray asks for the path without an encoding, and netCDF4 would fail to decode it as UTF-8."""
         return super().filepath(encoding or c_paths.C_PATH_ENCODING)
+
+    def close(self) -> None:  # type: ignore[override]  # only a file in memory returns something
+        """Close the file, unless others still read through this handle."""
+        if not _release(self) and self.isopen():
+            super().close()
 
 
 def open_netcdf(path: str, mode: Literal["r", "r+", "w"] = "r", **options: Any) -> netCDF4.Dataset:
@@ -65,18 +90,37 @@ def open_reading_store(path: FsPath, group: str, **options: Any) -> NetCDFStore:
 def _reopen(path: FsPath, file_bytes: int, identity: object, **options: Any) -> netCDF4.Dataset:
     """Open a file in whichever process needs it. A copy must still have the size `file_bytes`."""
     readable = get_readable_path(path)
-    if readable is not path and readable.size() != file_bytes:
+    status = os.stat(readable.path)
+    is_copy = readable is not path
+    if is_copy and status.st_size != file_bytes:
         raise EOFError("the file has changed since it was opened")
-    dataset = open_netcdf(readable.path, **options)
-    if readable is not path:
-        _open_copies.add(dataset)
-    return dataset
+    key = os.path.realpath(readable.path), status.st_ino, status.st_mtime_ns
+    options_key = tuple(sorted(options.items()))
+    with _SHARED_FILES_LOCK:
+        shared = _shared_files.get(key) or _SharedFile(is_copy)
+        if options_key not in shared.handles:
+            shared.handles[options_key] = open_netcdf(readable.path, **options)
+        _shared_files[key] = shared
+        shared.n_users += 1
+        return shared.handles[options_key]
+
+
+def _release(handle: netCDF4.Dataset) -> bool:
+    """Give up one use of a shared handle, and close its file after the last. Return False for any other handle."""
+    with _SHARED_FILES_LOCK:
+        for key, shared in list(_shared_files.items()):
+            if any(handle is each for each in shared.handles.values()):
+                shared.n_users -= 1
+                if not shared.n_users:
+                    _shared_files.pop(key).close()
+                return True
+    return False
 
 
 def _close_copies() -> None:
-    for dataset in list(_open_copies):
-        if dataset.isopen():
-            dataset.close()
+    for shared in list(_shared_files.values()):
+        if shared.is_copy:
+            shared.close()
 
 
 if local.IS_WINDOWS:
