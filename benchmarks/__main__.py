@@ -9,7 +9,7 @@ from importlib import import_module
 from benchmarks import report
 from benchmarks.measure import Row, in_new_process
 
-_KERNELS = ["mask", "analysis", "fields", "operations", "frames", "live"]
+_KERNELS = ["mask", "analysis", "tissue", "fields", "operations", "frames", "live"]
 SECTIONS = [
     *_KERNELS,
     "calls",

@@ -79,3 +79,9 @@ def windows_rules(monkeypatch):
 @pytest.fixture
 def rng():
     return np.random.default_rng(2024)
+
+
+@pytest.fixture
+def tissue_matrices(measured):
+    """1,920 matrices of a real scan, as libmpMuelMat has computed them. It stores them column by column."""
+    return np.load(measured / "tissue" / "MM.npz")["nM"].reshape(-1, 4, 4).swapaxes(1, 2)

@@ -24,6 +24,7 @@ from xr_mueller._ops.conversions import (
 from xr_mueller._ops.decompositions import cloude, differential, eigenvalues, h_a_alpha, psi_delta, purity
 from xr_mueller._ops.diagnose import diagnose
 from xr_mueller._ops.lu_chipman import lu_chipman
+from xr_mueller._ops.mmt import mmt
 from xr_mueller._ops.noise import estimate_noise
 from xr_mueller._ops.optics import polarizer, product, retarder, rotator
 from xr_mueller._ops.partial import complete, from_partial
@@ -41,6 +42,7 @@ from xr_mueller._ops.realizability import (
 from xr_mueller._ops.repair import repair
 from xr_mueller._ops.rolling import coarsen, local_std, smooth
 from xr_mueller._ops.statistics import statistics
+from xr_mueller._ops.symmetric import symmetric
 from xr_mueller._ops.tolerance import noise_tolerance
 from xr_mueller._options import set_options
 from xr_mueller._show_versions import show_versions
@@ -99,6 +101,7 @@ __all__ = [
     "local_std",
     "lu_chipman",
     "margin",
+    "mmt",
     "noise_tolerance",
     "normalize",
     "open_frames",
@@ -121,6 +124,7 @@ __all__ = [
     "status",
     "stokes_mask",
     "summary",
+    "symmetric",
     "to_coherency",
     "to_covariance",
     "to_elements",

@@ -25,8 +25,9 @@ from xr_mueller._ops.conversions import (
     to_matrix,
 )
 from xr_mueller._ops.decompositions import cloude, differential, eigenvalues, h_a_alpha, psi_delta, purity
-from xr_mueller._ops.diagnose import Advice, diagnose
-from xr_mueller._ops.lu_chipman import lu_chipman
+from xr_mueller._ops.diagnose import diagnose
+from xr_mueller._ops.lu_chipman import NegativeSingularValues, lu_chipman
+from xr_mueller._ops.mmt import mmt
 from xr_mueller._ops.noise import estimate_noise
 from xr_mueller._ops.partial import DEFAULT_MAX_MISFIT, complete, from_partial
 from xr_mueller._ops.planes import PlanesKind, to_planes
@@ -43,6 +44,8 @@ from xr_mueller._ops.realizability import (
 from xr_mueller._ops.repair import RepairMethod, repair
 from xr_mueller._ops.rolling import Boundary, coarsen, local_std, merge_windows, smooth
 from xr_mueller._ops.statistics import statistics
+from xr_mueller._ops.symmetric import symmetric
+from xr_mueller._ops.traps import Advice
 from xr_mueller._plot.accessor import Plots
 
 if TYPE_CHECKING:
@@ -238,9 +241,27 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
         return purity(self._obj, tol, noise=noise, **self._var_and_dims)
 
     def lu_chipman(
-        self, factors: bool = False, *, reflection: bool = False, reverse: bool = False
+        self,
+        factors: bool = False,
+        *,
+        reflection: bool = False,
+        reverse: bool = False,
+        negative: NegativeSingularValues = "all",
     ) -> DatasetT:
-        return lu_chipman(self._obj, factors, reflection=reflection, reverse=reverse, **self._var_and_dims)
+        return lu_chipman(
+            self._obj,
+            factors,
+            reflection=reflection,
+            reverse=reverse,
+            negative=negative,
+            **self._var_and_dims,
+        )
+
+    def symmetric(self, factors: bool = False) -> DatasetT:
+        return symmetric(self._obj, factors, **self._var_and_dims)
+
+    def mmt(self) -> DatasetT:
+        return mmt(self._obj, **self._var_and_dims)
 
     def differential(self, *, reflection: bool = False) -> DatasetT:
         return differential(self._obj, reflection=reflection, **self._var_and_dims)

@@ -61,7 +61,7 @@ LAYOUTS = {
 FUNCTIONS = [
     "physical_mask", "status", "summary", "filter", "repair", "margin", "eigenvalues", "coherency", "cloude",
     "purity", "passive_mask", "lu_chipman", "normalize", "to_matrix", "to_elements", "stokes_mask", "complete",
-    "differential", "to_jones", "psi_delta", "h_a_alpha", "to_coherency", "to_covariance",
+    "differential", "to_jones", "psi_delta", "h_a_alpha", "to_coherency", "to_covariance", "mmt", "symmetric",
 ]  # fmt: skip
 SAME_LAYOUT = ["filter", "repair", "normalize", "complete"]
 

@@ -107,7 +107,9 @@ def test_those_that_give_a_dataset_of_scalars_can_be_added():
     assert list(get_addable_operations()) == [
         "h_a_alpha",
         "purity",
+        "symmetric",
         "psi_delta",
         "differential",
         "lu_chipman",
+        "mmt",
     ]

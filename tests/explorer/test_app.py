@@ -56,6 +56,15 @@ def test_every_quantity_is_on_the_menu(cube):
     assert_allclose(user.image(), image.mueller.lu_chipman(reflection=True).retardance)
 
 
+def test_the_rule_for_negative_determinants_has_a_control():
+    matrices = np.tile(np.diag([1, 0.2, 0.15, -0.005]) @ oracle.retarder(20, 30), (9, 10, 1, 1))
+    user = User(xr.DataArray(matrices, dims=("y", "x", "row", "col")).mueller.explore())
+    user.set("Quantity", "retardance")
+    assert user.image().min() > 170
+    user.set('negative="smallest"', True)
+    assert_allclose(user.image(), 20, atol=1e-4)
+
+
 def test_a_click_shows_the_matrix_its_eigenvalues_its_repair_and_its_series(cube):
     user = User(cube.chunk(wavelength=1).mueller.explore())
     user.set("wavelength", 1)

@@ -137,7 +137,7 @@ def test_planes_in_memory(tmp_path, naming, form):
     assert matrices.x[1] == 0.5
     assert_allclose(found(obj), expected, atol=1e-12)
     assert obj.mueller.physical_mask().all()
-    assert obj.mueller.diagnose() == []
+    assert obj.mueller.diagnose() == xr_mueller.diagnose(expected)
     filter_store(obj, tmp_path / "a.zarr", isel={"y": slice(2, None)})
     assert_allclose(load(tmp_path / "a.zarr").mueller_matrix, expected[2:], atol=1e-12)
 

@@ -18,7 +18,7 @@ def three_rows():
     return xr.DataArray(m, dims=("y", "x", "row", "col"), name="M")
 
 
-@pytest.mark.parametrize("name", ["lu_chipman", "differential", "purity"])
+@pytest.mark.parametrize("name", ["lu_chipman", "differential", "purity", "symmetric"])
 def test_in_memory_the_values_tell(three_rows, name):
     with pytest.warns(MuellerWarning, match=f"{name} {MESSAGE}"):
         getattr(three_rows.mueller, name)()

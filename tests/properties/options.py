@@ -29,6 +29,8 @@ ADDITIONS = {
     "linear_dichroism:reflection=true": lambda ds, tol, options: ds.mueller.differential(reflection=True)[
         ["linear_dichroism"]
     ],
+    "mmt": lambda ds, tol, options: ds.mueller.mmt(),
+    "symmetric": lambda ds, tol, options: ds.mueller.symmetric(),
     "h_a_alpha": lambda ds, tol, options: ds.mueller.h_a_alpha(tol),
     "margin": lambda ds, tol, options: ds.mueller.margin(partial=options["partial"]).to_dataset(),
     "eigenvalues": lambda ds, tol, options: ds.mueller.eigenvalues().to_dataset(),

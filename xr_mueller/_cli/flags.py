@@ -132,9 +132,7 @@ def _add_view_flags(parser: ArgumentParser) -> None:
 
 COMMANDS = {
     "demo": Command("[DIR]", "make a phantom cube, filter it, and print the summary", _add_demo_flags),
-    "check": Command(
-        "SOURCE...", "count the nonphysical matrices, and advise if most fail", _add_check_flags
-    ),
+    "check": Command("SOURCE...", "count the nonphysical matrices, and give advice", _add_check_flags),
     "filter": Command(
         "SOURCE... TARGET", "write the data with nonphysical matrices as NaN, or repaired", _add_filter_flags
     ),

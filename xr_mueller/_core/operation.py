@@ -147,6 +147,7 @@ MATRIX_AXES = (
 
 COMPONENT_AXIS = Axis("component", "rank of the eigenvalue, largest first")
 SIGNED_RANGE = ColorRange(signed=True)
+AZIMUTH_RANGE = ColorRange((0, 180), cyclic=True)
 
 MATRIX_INPUT = Input("obj", ((4, 4),))
 """As the first input: Mueller matrices in any layout. The formula gets their elements, row by row."""

@@ -83,7 +83,14 @@ class Controls:
         self.partial = widgets.Checkbox(label="Partial matrices", value=initial.partial)
         self.hold_scale = widgets.Checkbox(label="Hold the scale", visible=bool(model.over))
         self.reflection = widgets.Checkbox(label="Reflection")
-        self._checkboxes = (self.mark_failures, self.partial, self.hold_scale, self.reflection)
+        self.negate_smallest = widgets.Checkbox(label='negative="smallest"')
+        self._checkboxes = (
+            self.mark_failures,
+            self.partial,
+            self.hold_scale,
+            self.reflection,
+            self.negate_smallest,
+        )
 
         # The menu of the pixel series has spectral dimensions first, and longer ones before shorter ones.
         ranked_dims = sorted(
@@ -127,7 +134,9 @@ class Controls:
         for slider, label in zip(self.sliders.values(), labels, strict=True):
             slider.label = escape_for_bokeh(label)
         self.level.visible = self.level_slider.visible = self.mode.value in ("tol", "noise")
-        self.reflection.visible = quantity_menu()[self.quantity.value].takes_reflection
+        options = quantity_menu()[self.quantity.value].options
+        self.reflection.visible = "reflection" in options
+        self.negate_smallest.visible = "negative" in options
         if self.level.value is not None:
             self.level_slider.value = self._find_level_slider_stop()
 
@@ -285,7 +294,13 @@ class Dashboard:
         controls = self._controls
         settings = controls.verdict_settings()
         return ViewRequest(
-            index, window, settings, controls.quantity.value, controls.reflection.value, resolution
+            index,
+            window,
+            settings,
+            controls.quantity.value,
+            controls.reflection.value,
+            resolution,
+            negative="smallest" if controls.negate_smallest.value else "all",
         )
 
     def _submit_scan(self, part: str, request: ViewRequest) -> None:

@@ -5,7 +5,7 @@ many pixels as the screen can show.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from multiprocessing.pool import ThreadPool
@@ -21,6 +21,7 @@ from xr_mueller._explorer.model import ExplorerModel, ResolvedTol, Tile, Verdict
 from xr_mueller._math.realizability import NONPHYSICAL
 from xr_mueller._ops import apply_addable_operation, get_addable_operations
 from xr_mueller._ops.decompositions import eigenvalues
+from xr_mueller._ops.lu_chipman import NegativeSingularValues
 from xr_mueller._ops.realizability import MARGIN_OUTPUT, margin, status
 from xr_mueller._ops.repair import repair
 from xr_mueller._options import thread_limit
@@ -35,7 +36,7 @@ class QuantityFunction(Protocol):
     """Returns one value for each matrix. A function ignores the arguments that it does not need."""
 
     def __call__(
-        self, matrices: np.ndarray, tol: float | np.ndarray, *, partial: bool, reflection: bool
+        self, matrices: np.ndarray, tol: float | np.ndarray, *, partial: bool, reflection: bool, negative: str
     ) -> np.ndarray: ...
 
 
@@ -45,7 +46,7 @@ class MenuQuantity(NamedTuple):
     group: str  # its heading in the menu
     scale: Scale
     compute: QuantityFunction
-    takes_reflection: bool = False  # whether the option `reflection` changes it
+    options: Collection[str] = ()  # the names of the options of its operation
 
 
 class Resolution(NamedTuple):
@@ -64,6 +65,7 @@ class ViewRequest(NamedTuple):
     quantity: str | None = None  # a key of `quantity_menu`. None asks only for the counts
     reflection: bool = False  # as for `lu_chipman`
     resolution: tuple[Resolution, ...] = ()  # for each dimension of the window, or empty if nothing is drawn
+    negative: NegativeSingularValues = "all"  # as for `lu_chipman`
 
     @property
     def first_pixel(self) -> PixelIndex:
@@ -75,7 +77,9 @@ class ViewRequest(NamedTuple):
 
     def compute_quantity(self, matrices: np.ndarray, tol: float | np.ndarray) -> np.ndarray:
         quantity = quantity_menu()[str(self.quantity)]
-        return quantity.compute(matrices, tol, partial=self.settings.partial, reflection=self.reflection)
+        return quantity.compute(
+            matrices, tol, partial=self.settings.partial, reflection=self.reflection, negative=self.negative
+        )
 
     def mark_edges(self) -> list[np.ndarray]:
         """Return, for each dimension, the edges of the cells of the verdicts."""
@@ -165,27 +169,31 @@ def quantity_menu() -> dict[str, MenuQuantity]:
                 operation.name,
                 Scale.from_output(output),
                 partial(_compute_output, operation, output.name),
-                takes_reflection="reflection" in operation.options,
+                options=operation.options,
             )
     return menu
 
 
-def _compute_element(i: int, j: int, matrices: np.ndarray, tol: float | np.ndarray, **_: bool) -> np.ndarray:
+def _compute_element(
+    i: int, j: int, matrices: np.ndarray, tol: float | np.ndarray, **_: object
+) -> np.ndarray:
     return normalize_element(matrices, i, j)
 
 
-def _compute_margin(matrices: np.ndarray, tol: float | np.ndarray, *, partial: bool, **_: bool) -> np.ndarray:
+def _compute_margin(
+    matrices: np.ndarray, tol: float | np.ndarray, *, partial: bool, **_: object
+) -> np.ndarray:
     return margin(matrices, partial=partial)
 
 
-def _compute_eigenvalue(rank: int, matrices: np.ndarray, tol: float | np.ndarray, **_: bool) -> np.ndarray:
+def _compute_eigenvalue(rank: int, matrices: np.ndarray, tol: float | np.ndarray, **_: object) -> np.ndarray:
     return eigenvalues(matrices)[..., rank]
 
 
 def _compute_output(
-    operation: Operation, name: str, matrices: np.ndarray, tol: float | np.ndarray, **flags: bool
+    operation: Operation, name: str, matrices: np.ndarray, tol: float | np.ndarray, **options: object
 ) -> np.ndarray:
-    return apply_addable_operation(operation, matrices, tol, **flags)[name]
+    return apply_addable_operation(operation, matrices, tol, None, **options)[name]
 
 
 def scan_view(model: ExplorerModel, request: ViewRequest) -> Iterator[ViewResult | None]:

@@ -7,7 +7,7 @@ functions work only on lanes, and use series, since processors have no vector in
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -108,6 +108,34 @@ def flatten(matrix: Iterable[Iterable[Real]]) -> list[Real]:
 
 def transpose(matrix: Matrix) -> Matrix:
     return list(zip(*matrix, strict=True))
+
+
+def trace_of(matrix: Matrix) -> Real:
+    return sum(row[k] for k, row in enumerate(matrix))
+
+
+def multiply(a: Matrix, b: Matrix) -> list[list[Real]]:
+    """Return the matrix product."""
+    return [[dot(row, column) for column in transpose(b)] for row in a]
+
+
+def upper_half(size: int, element: Callable[[int, int], Real]) -> list[Real]:
+    """Return ``element(i, j)`` on and above the diagonal, row by row. That is all of a symmetric matrix."""
+    return [element(i, j) for i in range(size) for j in range(i, size)]
+
+
+def symmetric_from_upper(size: int, values: Vector) -> list[list[Real]]:
+    """Return the symmetric matrix with this `upper_half`."""
+    by_index = dict(zip(upper_half(size, lambda i, j: (i, j)), values, strict=True))
+    return [[by_index[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
+
+
+def join_blocks(corner: Real, top: Vector, left: Vector, block: Matrix) -> list[Real]:
+    """Return the sixteen elements of [[corner, topᵀ], [left, block]], row by row."""
+    elements = [corner, *top]
+    for first, row in zip(left, block, strict=True):
+        elements += [first, *row]
+    return elements
 
 
 def scale_by(a: Vector, factor: Real) -> list[Real]:

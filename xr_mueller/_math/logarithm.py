@@ -18,6 +18,7 @@ from xr_mueller._math.algebra import (
     adjugate,
     dot,
     flatten,
+    multiply,
     norm2,
     scale_by,
     to_rows,
@@ -167,7 +168,7 @@ def _invert_by_elimination(a: Vector) -> list[Lanes]:
 
 
 def _matmul(a: Vector, b: Vector) -> list[Lanes]:
-    return [dot(row, column) for row in to_rows(a, 4) for column in transpose(to_rows(b, 4))]
+    return flatten(multiply(to_rows(a, 4), to_rows(b, 4)))
 
 
 def _trace(a: Vector) -> Lanes:

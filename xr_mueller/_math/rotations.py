@@ -2,7 +2,7 @@
 
 import math
 
-from xr_mueller._engine import Lanes, iterate, sqrt, when, where
+from xr_mueller._engine import Lanes, Mask, iterate, sqrt, when, where
 from xr_mueller._math.algebra import (
     Matrix,
     Real,
@@ -12,15 +12,20 @@ from xr_mueller._math.algebra import (
     cofactors,
     dot,
     flatten,
+    multiply,
     norm2,
     scale_by,
+    symmetric_from_upper,
     to_rows,
+    trace_of,
     transpose,
+    upper_half,
     zero_threshold,
 )
 
 IDENTITY_3X3 = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
 _MAX_POLAR_STEPS = 12
+_MAX_POWER_STEPS = 20  # enough to tell two singular values apart that differ by 1e-10
 
 
 def polar_rotation(a: Matrix, epsilon: float) -> Matrix:
@@ -58,7 +63,7 @@ def closed_form_polar_rotation(a: Matrix) -> tuple[Matrix, Lanes, Lanes, Lanes]:
 
     - R
     - s = σ1 + σ2 + σ3
-    - |det a|. R is reliable only where this is large enough for the sign of the determinant to be certain.
+    - det a. R is reliable only where this is far enough from zero for its sign to be certain.
     - z = (σ1 + σ2) (σ1 + σ3) (σ2 + σ3). The formula divides by z, so R is reliable only where z is not small.
     """
     c = cofactors(a)
@@ -80,12 +85,47 @@ def closed_form_polar_rotation(a: Matrix) -> tuple[Matrix, Lanes, Lanes, Lanes]:
     left = [
         [(a2 + e) * IDENTITY_3X3[i][j] - dot(a[min(i, j)], a[max(i, j)]) for j in range(3)] for i in range(3)
     ]
-    product = [[dot(row, column) for column in transpose(a)] for row in left]
+    product = multiply(left, a)
     inverse_z = 1 / z
     r = add(
         scale_by(flatten(c), s * inverse_z), flatten(product), where(signed_det < 0, -inverse_z, inverse_z)
     )
-    return to_rows(r, 3), s, det, z
+    return to_rows(r, 3), s, signed_det, z
+
+
+def turn_about_smallest_axis(a: Matrix, r: Matrix, has_negative_det: Mask) -> list[list[Lanes]]:
+    """Return the rotation R′ in a = S′ R′, where only the smallest eigenvalue of S′ is negative.
+
+    `r` is the R of `polar_rotation`, whose S has three negative eigenvalues. With u the eigenvector of the smallest
+    magnitude, the half turn K = 2 u uᵀ − I gives S′ = S K and R′ = K R. If two or three eigenvalues share the smallest
+    magnitude, u is any of their eigenvectors. The result is valid only in the lanes of `has_negative_det`.
+    """
+
+    def square(upper: Vector) -> list[Lanes]:
+        a = symmetric_from_upper(3, upper)
+        return upper_half(3, lambda i, j: dot(a[i], a[j]))
+
+    def scale_to_unit_trace(upper: Vector) -> list[Lanes]:
+        """Return the state of the loop: the upper half of a power, and then the trace by which it was divided."""
+        trace = trace_of(symmetric_from_upper(3, upper))
+        return [*scale_by(upper, 1 / trace), trace]
+
+    def raise_to_fourth_power(state: Vector) -> list[Lanes]:
+        return scale_to_unit_trace(square(square(state[:6])))
+
+    def is_unfinished(state: Vector) -> Mask:
+        return has_negative_det & (state[6] < 1 - 5e-4)  # a trace of 1 − x leaves an error of (x / 4)⁴
+
+    # With the cofactors C of a, u belongs to the largest eigenvalue of C Cᵀ. So the powers of C Cᵀ tend to u uᵀ.
+    # This does not wait for R, so the processor can start early.
+    c = cofactors(a)
+    start = raise_to_fourth_power(scale_to_unit_trace(upper_half(3, lambda i, j: dot(c[i], c[j]))))
+    power = symmetric_from_upper(
+        3, iterate(raise_to_fourth_power, start, is_unfinished, _MAX_POWER_STEPS)[:6]
+    )
+    u = _select_largest([power[k][k] for k in range(3)], power)
+    u_r = scale_by([dot(u, column) for column in transpose(r)], 2 / norm2(u))
+    return [add(scale_by(u_r, u[i]), r[i], -1) for i in range(3)]
 
 
 def retarder_angles(r: Matrix, epsilon: float) -> list[Lanes]:
@@ -94,7 +134,7 @@ def retarder_angles(r: Matrix, epsilon: float) -> list[Lanes]:
     θ is NaN where δ is zero within `epsilon`, the machine epsilon of the original data.
     """
     # The quaternion of L(δ, θ) Q(ψ) has w + iz = cos(δ/2) exp(iψ) and x + iy = −sin(δ/2) exp(i (2θ − ψ)).
-    w, x, y, z = _unnormalised_quaternion(r)
+    w, x, y, z = unnormalised_quaternion(r)
     sin_half_delta, cos_half_delta = sqrt(x * x + y * y), sqrt(w * w + z * z)
     total_retardance = 2 * atan2_degrees(sqrt(x * x + y * y + z * z), abs(w))
     delta = 2 * atan2_degrees(sin_half_delta, cos_half_delta)
@@ -142,7 +182,7 @@ def remove_mirror(m: list[Lanes]) -> list[Lanes]:
     return [*m[:8], *(-value for value in m[8:])]
 
 
-def _unnormalised_quaternion(r: Matrix) -> Vector:
+def unnormalised_quaternion(r: Matrix) -> Vector:
     """Return a multiple of the quaternion (w, x, y, z) of a rotation, with a length between 2 and 4."""
     # Each of these is four times the product of two components.
     ww, xx = 1 + r[0][0] + r[1][1] + r[2][2], 1 + r[0][0] - r[1][1] - r[2][2]

@@ -1,14 +1,16 @@
 """Explain why many matrices fail the test or have no data: `diagnose`, and the advice of ``xr-mueller check``.
 
 The advice rests on a sample of the matrices, whose cost does not grow with the cube. For failures, the causes are
-tried in this order: a wrong sign convention, a systematic error, and noise.
+tried in this order: a wrong sign convention, a systematic error, and noise. `traps` has the advice that does not
+depend on failures.
 """
 
 import math
 import random
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,6 +28,7 @@ from xr_mueller._ops.gaps import list_unmeasured
 from xr_mueller._ops.noise import ComputeArrays, compute_noise
 from xr_mueller._ops.realizability import margin, status, summary
 from xr_mueller._ops.tolerance import noise_tolerance, resolve_tolerance
+from xr_mueller._ops.traps import Advice, find_mirror, find_negative_determinants, find_unnormalized
 
 # Failures get advice if at least this fraction of the matrices with data fails.
 MIN_FAILED_FRACTION_FOR_ADVICE = 0.5
@@ -39,24 +42,12 @@ _MIN_PASS_FRACTION_AFTER_FLIP = 0.9
 # columns gives the same verdict, so "last" stands for all six.
 _ROW_SIGNS = {"last": (1, 1, 1, -1), "first": (-1, 1, 1, 1), "all": (-1, -1, -1, -1)}
 
-# Matrices look unnormalized if m00 is at least this, and the largest of the other elements is typically in this range.
-_MIN_COUNTS = 10
-_MIN_TYPICAL_NORMALIZED, _MAX_NORMALIZED = 0.05, 1.2
-
 _MAX_PLAUSIBLE_NOISE = 0.05  # relative to m00
 # The fractions of the matrices that noise should explain, tried in this order. The rest would have other faults.
 _NOISE_QUANTILES = (0.99, 0.95, 0.9, 0.75)
 # Failures are systematic if they would need more noise than this many times the scatter between neighbours.
 _MAX_NOISE_PER_SCATTER = 3
 _MIN_NEIGHBOURS = 8  # along one dimension, to estimate the scatter
-
-
-class Advice(NamedTuple):
-    """One finding of `diagnose`."""
-
-    kind: str  # "no_data", "missing_elements", "sign", "systematic", "noise", "unexplained" or "unnormalized"
-    message: str  # the cause and the remedy, for the user
-    options: tuple[str, ...] = ()  # the command-line arguments that apply the remedy
 
 
 def diagnose(
@@ -68,7 +59,7 @@ def diagnose(
     var: VarOption = None,
     dims: DimsOption = None,
 ) -> list[Advice]:
-    """Why matrices fail, have no data, or pass for a wrong reason: the advice of ``xr-mueller check``. Not lazy.
+    """Why matrices fail, have no data, or would mislead an analysis: the advice of ``xr-mueller check``. Not lazy.
 
     Arguments as for `physical_mask`. For a DataTree, each message starts with the path of its node.
 
@@ -136,32 +127,13 @@ def advise(
         findings.append(
             _explain_failures(cube, matrices, float(mean_tol), tol_option, compute, partial=partial)
         )
-    findings.append(_find_unnormalized(matrices))
+    # The retardance and the determinant have no meaning while the matrices themselves are in doubt.
+    if not any(advice and advice.kind in ("sign", "unexplained") for advice in findings):
+        # A tolerance for each pixel is not read again for this, since that could take another pass over the data.
+        sample_tol = float(tol) if isinstance(tol, Real) else DEFAULT_TOL
+        findings += [find_mirror(matrices), find_negative_determinants(matrices, sample_tol)]
+    findings.append(find_unnormalized(matrices))
     return [advice for advice in findings if advice is not None]
-
-
-def _find_unnormalized(matrices: np.ndarray) -> Advice | None:
-    """Return advice if m00 holds counts, while the other elements have been divided by it."""
-    elements = matrices.reshape(-1, 16)
-    elements = elements[np.isfinite(elements[:, :3]).all(1) & (elements[:, 0] > 0)]
-    if not len(elements):
-        return None
-    m00, largest = elements[:, 0], np.nanmax(np.abs(elements[:, 1:]), axis=1)
-    typical_m00 = np.median(m00)
-    are_normalized = (
-        np.quantile(largest, 0.9) <= _MAX_NORMALIZED and np.median(largest) >= _MIN_TYPICAL_NORMALIZED
-    )
-    if typical_m00 < _MIN_COUNTS or not are_normalized:
-        return None
-    # In a true depolarizer, the other elements grow with m00.
-    if m00.std() > 0.1 * typical_m00 and largest.std() > 0 and np.corrcoef(m00, largest)[0, 1] > 0.8:
-        return None
-    return Advice(
-        "unnormalized",
-        f"m00 is about {typical_m00:.3g}, and the other elements lie within ±1. So they seem to be divided by m00, "
-        "which still holds the intensity. Every matrix then looks physical, and like an ideal depolarizer. Set m00 to "
-        "1, or multiply the other elements by it.",
-    )
 
 
 def _explain_missing_data(

@@ -3,15 +3,22 @@
 1. The first row of M gives the diattenuator M_D.
 2. m′ is the lower right 3 × 3 block of M M_D⁻¹.
 3. The polar decomposition m′ = m_Δ m_R gives the blocks of the other two factors. m_Δ is symmetric and has the sign
-   of det m′, and m_R is a rotation.
+   of det m′, and m_R is a rotation. With ``negative="smallest"``, only the smallest eigenvalue of m_Δ has that sign.
 
 The reverse decomposition M = M_D M_R M_Δ is the decomposition of Mᵀ, with each factor transposed back.
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from xr_mueller._core.operation import INPUT_UNITS, MATRIX_AXES, SIGNED_RANGE, ColorRange, Output, operation
+from xr_mueller._core.operation import (
+    AZIMUTH_RANGE,
+    INPUT_UNITS,
+    MATRIX_AXES,
+    SIGNED_RANGE,
+    Output,
+    operation,
+)
 from xr_mueller._core.signatures import (
     DatasetResult,
     DimsOption,
@@ -32,7 +39,20 @@ from xr_mueller._engine import (
     when,
     where,
 )
-from xr_mueller._math.algebra import Matrix, Vector, add, dot, flatten, norm2, scale_by, to_rows, transpose
+from xr_mueller._math.algebra import (
+    Matrix,
+    Vector,
+    add,
+    dot,
+    flatten,
+    join_blocks,
+    multiply,
+    norm2,
+    scale_by,
+    to_rows,
+    trace_of,
+    transpose,
+)
 from xr_mueller._math.rotations import (
     IDENTITY_3X3,
     closed_form_polar_rotation,
@@ -41,9 +61,12 @@ from xr_mueller._math.rotations import (
     remove_mirror,
     retarder_angles,
     shortest_rotation,
+    turn_about_smallest_axis,
     unit_vector,
 )
 from xr_mueller._ops.gaps import decompose
+
+NegativeSingularValues = Literal["all", "smallest"]
 
 # How far a matrix that is physical at the default tolerance can miss the conditions of an ideal polarizer.
 _POLARIZER_TOLERANCE = 1e-5
@@ -54,17 +77,16 @@ _MAX_ANGLE_ERROR_DEG = 0.01
 # of the two bounds above.
 _ROUNDINGS_IN_M_PRIME = 1.5
 
-_AZIMUTH_RANGE = ColorRange((0, 180), cyclic=True)
 _PARAMETER_OUTPUTS = (
     Output("diattenuation", "diattenuation"),
     Output("linear_diattenuation", "linear diattenuation"),
     Output("circular_diattenuation", "circular diattenuation", color_range=SIGNED_RANGE),
-    Output("diattenuation_azimuth", "azimuth of greatest transmission", "degree", color_range=_AZIMUTH_RANGE),
+    Output("diattenuation_azimuth", "azimuth of greatest transmission", "degree", color_range=AZIMUTH_RANGE),
     Output("polarizance", "polarizance"),
     Output("depolarization", "depolarization"),
     Output("retardance", "total retardance", "degree"),
     Output("linear_retardance", "linear retardance", "degree"),
-    Output("azimuth", "fast-axis azimuth", "degree", color_range=_AZIMUTH_RANGE),
+    Output("azimuth", "fast-axis azimuth", "degree", color_range=AZIMUTH_RANGE),
     Output("optical_rotation", "optical rotation", "degree", color_range=SIGNED_RANGE),
 )
 _FACTOR_OUTPUTS = (
@@ -101,7 +123,12 @@ def _lu_chipman_profile(*, factors: bool, **_: object) -> KernelProfile:
 
 @operation(_lu_chipman_outputs, profile=_lu_chipman_profile)
 def _lu_chipman(
-    m: InputLanes, *, factors: bool = False, reflection: bool = False, reverse: bool = False
+    m: InputLanes,
+    *,
+    factors: bool = False,
+    reflection: bool = False,
+    reverse: bool = False,
+    negative: NegativeSingularValues = "all",
 ) -> _Results:
     """Compute the ten parameters of the decomposition, and with `factors` also its three matrices.
 
@@ -113,11 +140,11 @@ def _lu_chipman(
         elements = _transpose_elements(elements)
 
     def compute_in_float64() -> _Results:
-        return _decompose_in_float64(elements, factors=factors, reverse=reverse)
+        return _decompose_in_float64(elements, factors=factors, reverse=reverse, negative=negative)
 
     if factors or not m[0].is_float32:
         return compute_in_float64()
-    in_float32, inaccurate = _decompose_in_float32(elements, reverse=reverse)
+    in_float32, inaccurate = _decompose_in_float32(elements, reverse=reverse, negative=negative)
     return m.defer_lanes(inaccurate, compute_in_float64, in_float32)
 
 
@@ -128,6 +155,7 @@ def lu_chipman(
     *,
     reflection: bool = False,
     reverse: bool = False,
+    negative: NegativeSingularValues = "all",
     var: VarOption = None,
     dims: DimsOption = None,
     out: OutArrays = None,
@@ -144,9 +172,14 @@ def lu_chipman(
     factors
         Whether to return the matrices `depolarizer`, `retarder` and `diattenuator` too. The last carries m00.
     reflection
-        Take out the plain mirror, diag(1, 1, −1, −1), first. It would count as a half-wave plate.
+        Take out the plain mirror, diag(1, 1, −1, −1), first. It would count as a half-wave plate. Leave this off
+        if the calibration has taken the mirror out already.
     reverse
         Decompose as M = diattenuator · retarder · depolarizer.
+    negative
+        Which singular values of the depolarizer take the sign of a negative determinant. "all" is Lu and Chipman's
+        rule. "smallest" suits tissue, where noise decides that sign: the retardance then does not jump towards 180°.
+        The depolarization is the same for both.
 
     Returns
     -------
@@ -163,11 +196,21 @@ def lu_chipman(
     (90, 45)
     """
     return decompose(
-        _lu_chipman, obj, var=var, dims=dims, out=out, factors=factors, reflection=reflection, reverse=reverse
+        _lu_chipman,
+        obj,
+        var=var,
+        dims=dims,
+        out=out,
+        factors=factors,
+        reflection=reflection,
+        reverse=reverse,
+        negative=negative,
     )
 
 
-def _decompose_in_float64(m: list[Lanes], *, factors: bool, reverse: bool) -> _Results:
+def _decompose_in_float64(
+    m: list[Lanes], *, factors: bool, reverse: bool, negative: NegativeSingularValues
+) -> _Results:
     """Compute the parameters, and with `factors` the three matrices. This also handles singular matrices.
 
     With `reverse`, `m` is the transpose of the user's matrix.
@@ -181,9 +224,15 @@ def _decompose_in_float64(m: list[Lanes], *, factors: bool, reverse: bool) -> _R
     m_prime = to_rows(m_prime_elements, 3)
 
     one = where(a >= 0, a.like(1), math.nan)  # NaN where there is no decomposition
-    m_r = [scale_by(row, one) for row in polar_rotation(m_prime, epsilon)]
-    m_delta = [[dot(row, r_row) for r_row in m_r] for row in m_prime]  # m′ m_Rᵀ
-    trace = m_delta[0][0] + m_delta[1][1] + m_delta[2][2]
+    m_r: Matrix = [scale_by(row, one) for row in polar_rotation(m_prime, epsilon)]
+    m_delta = multiply(m_prime, transpose(m_r))
+    trace = trace_of(m_delta)  # ± (σ1 + σ2 + σ3), with the sign of det m′
+    if negative == "smallest":
+        turned = when(
+            trace < 0, lambda: flatten(turn_about_smallest_axis(m_prime, m_r, trace < 0)), flatten(m_r)
+        )
+        m_r = to_rows(turned, 3)
+        m_delta = multiply(m_prime, transpose(m_r))
     parameters = _compute_parameters(terms, trace, m_r, epsilon, reverse=reverse)
     if not factors:
         return [*parameters]
@@ -193,16 +242,18 @@ def _decompose_in_float64(m: list[Lanes], *, factors: bool, reverse: bool) -> _R
     p_delta = [p[i] - dot(m_prime[i], d) for i in range(3)]
     n = unit_vector(d, [0, 0, 0])
     m_d = [add(scale_by(IDENTITY_3X3[i], a), n, (1 - a) * n[i]) for i in range(3)]  # a I + (1 − a) n nᵀ
-    depolarizer = _join_blocks(one, zeros, p_delta, m_delta)
-    retarder = _join_blocks(one, zeros, zeros, m_r)
-    diattenuator = scale_by(_join_blocks(one, d, d, m_d), terms.m00 * one)
+    depolarizer = join_blocks(one, zeros, p_delta, m_delta)
+    retarder = join_blocks(one, zeros, zeros, m_r)
+    diattenuator = scale_by(join_blocks(one, d, d, m_d), terms.m00 * one)
     if reverse:  # the diattenuator is symmetric
         depolarizer = _transpose_elements(depolarizer)
         retarder = _transpose_elements(retarder)
     return [*parameters, depolarizer, retarder, diattenuator]
 
 
-def _decompose_in_float32(m: list[Lanes], *, reverse: bool) -> tuple[list[Lanes], Mask]:
+def _decompose_in_float32(
+    m: list[Lanes], *, reverse: bool, negative: NegativeSingularValues
+) -> tuple[list[Lanes], Mask]:
     """Compute the parameters in float32 arithmetic, and a mask of the pixels that need float64.
 
     The mask is True where the error may exceed `_MAX_RATIO_ERROR` or `_MAX_ANGLE_ERROR_DEG`.
@@ -220,8 +271,8 @@ def _decompose_in_float32(m: list[Lanes], *, reverse: bool) -> tuple[list[Lanes]
     condition = trace * trace / z
     rotation_error = condition * (error + epsilon / 8 * condition * trace * trace)
     accurate = (error < _MAX_RATIO_ERROR) & (polarizance < 4)
-    # The error must not be able to change the sign of det m′.
-    accurate &= det > error * trace * trace
+    # The error must not be able to change the sign of det m′. Only float64 has the rule "smallest".
+    accurate &= (abs(det) if negative == "all" else det) > error * trace * trace
     # θ becomes ill-conditioned as δ goes to 0°, and both θ and ψ as δ goes to 180°.
     angle_conditioning = minimum(minimum(delta, 180 - delta) / 60, 1)
     accurate &= rotation_error < math.radians(_MAX_ANGLE_ERROR_DEG) * angle_conditioning
@@ -312,11 +363,3 @@ def _zero_threshold(epsilon: float) -> float:
 def _transpose_elements(m: list[Lanes]) -> list[Lanes]:
     """Return the sixteen elements of Mᵀ, row by row."""
     return flatten(transpose(to_rows(m, 4)))
-
-
-def _join_blocks(corner: Lanes, top: Vector, left: Vector, block: Matrix) -> list[Lanes]:
-    """Return the sixteen elements of [[corner, topᵀ], [left, block]], row by row."""
-    elements = [corner, *top]
-    for first, row in zip(left, block, strict=True):
-        elements += [first, *row]
-    return elements

@@ -26,7 +26,7 @@ from xr_mueller._engine.kernel import working_dtype
 from xr_mueller._engine.runner import run_kernel
 from xr_mueller._errors import MuellerError, format_names
 from xr_mueller._math import optics
-from xr_mueller._math.algebra import dot, to_rows, transpose
+from xr_mueller._math.algebra import flatten, multiply, to_rows
 from xr_mueller._ops.conversions import to_matrix
 
 Angle = float | xr.DataArray
@@ -201,4 +201,4 @@ def _multiply_arrays(*factors: np.ndarray, dtype: np.dtype) -> np.ndarray:
 @operation(PACKED_MUELLER_OUTPUT, (MATRIX_INPUT, Input("other", ((4, 4),))), KernelProfile.LIGHT_INPUT_DTYPE)
 def _multiply(a: list[Lanes], b: list[Lanes]) -> list[Lanes]:
     """Compute the product of two matrices."""
-    return [dot(row, column) for row in to_rows(a, 4) for column in transpose(to_rows(b, 4))]
+    return flatten(multiply(to_rows(a, 4), to_rows(b, 4)))

@@ -24,6 +24,7 @@ from xr_mueller._pipeline.functions import BlockFunction, UserFunction
 # The keys of `OPERATION_BY_NAME`, spelled out for type checkers.
 AdditionName: TypeAlias = Literal[
     "h_a_alpha", "radar_entropy", "anisotropy", "alpha",
+    "symmetric", "symmetric_d1", "symmetric_d2", "symmetric_d3", "input_diattenuation", "output_diattenuation",
     "purity", "p1", "p2", "p3", "depolarization_index", "entropy",
     "psi_delta", "psi", "delta", "psi_ps", "delta_ps", "psi_sp", "delta_sp",
     "differential", "linear_dichroism", "linear_dichroism_45", "circular_dichroism", "linear_birefringence",
@@ -31,6 +32,8 @@ AdditionName: TypeAlias = Literal[
     "circular_depolarization",
     "lu_chipman", "diattenuation", "linear_diattenuation", "circular_diattenuation", "diattenuation_azimuth",
     "polarizance", "depolarization", "retardance", "linear_retardance", "azimuth", "optical_rotation",
+    "mmt", "mmt_b", "mmt_beta", "mmt_t1", "mmt_a", "mmt_dl", "mmt_pl", "mmt_rl", "mmt_ql", "mmt_cd", "mmt_det_b",
+    "mmt_norm_b", "mmt_alpha1", "mmt_alpha_d", "mmt_alpha_p", "mmt_alpha_r", "mmt_alpha_q", "determinant",
     "margin", "eigenvalues",
 ]  # fmt: skip
 Addition: TypeAlias = AdditionName | BlockFunction

@@ -12,6 +12,7 @@ from xr_mueller._ops.noise import ComputeArrays
 from xr_mueller._pipeline.plan import FilterStep
 
 _NEED_SEVERAL_LOOKS = {"radar_entropy", "anisotropy"}
+_TAKE_PARTIAL_MATRICES = {"mmt"}  # without being told
 _MAX_IMPURITY = 1e-3  # it allows for mantissas that were cut. Two looks are far beyond it
 
 
@@ -24,7 +25,9 @@ def warn_of_empty_additions(step: FilterStep, compute: ComputeArrays) -> None:
 def _warn_of_partial_matrices(step: FilterStep, compute: ComputeArrays) -> None:
     options = step.recipe.options
     names = [
-        call.operation.name for call in options.operation_calls if "partial" not in call.operation.options
+        call.operation.name
+        for call in options.operation_calls
+        if "partial" not in call.operation.options and call.operation.name not in _TAKE_PARTIAL_MATRICES
     ]
     if not names or options.complete:
         return
