@@ -19,7 +19,7 @@ LAYERS = [
 PUBLIC_MODULES = {
     "adlfs", "azure.storage.blob",
     "bokeh", "bokeh.plotting", "bokeh.server.server", "bokeh.server.tornado",
-    "cftime", "cloudpickle",
+    "cftime", "cloudpickle", "colorcet",
     "dask", "dask.array", "dask.base", "dask.local", "dask.task_spec", "dask.threaded", "distributed",
     "filelock", "flox",
     "fsspec", "fsspec.asyn", "fsspec.implementations.ftp", "fsspec.implementations.sftp", "fsspec.utils",
@@ -30,6 +30,7 @@ PUBLIC_MODULES = {
     "matplotlib", "matplotlib.artist", "matplotlib.axes", "matplotlib.axis", "matplotlib.backend_bases",
     "matplotlib.colors", "matplotlib.figure", "matplotlib.image", "matplotlib.layout_engine", "matplotlib.lines",
     "matplotlib.patches", "matplotlib.patheffects", "matplotlib.transforms", "matplotlib.typing",
+    "matplotlib.font_manager", "matplotlib.text", "mpl_toolkits.axes_grid1.anchored_artists",
     "netCDF4",
     "numba", "numba.extending",
     "numcodecs", "numcodecs.abc",

@@ -13,7 +13,7 @@ _PACKAGES = (
     "numpy", "pandas", "xarray", "dask", "distributed", "numba", "llvmlite", "zarr", "numcodecs", "netCDF4",
     "fsspec", "s3fs", "filelock", "h5py", "scipy", "tifffile", "imagecodecs", "openpyxl", "pyproj", "rasterio",
     "flox", "pillow",
-    "matplotlib", "bokeh", "panel", "tqdm",
+    "matplotlib", "colorcet", "bokeh", "panel", "tqdm",
 )  # fmt: skip
 # The processor features that decide how the kernels are compiled.
 _VECTOR_FEATURES = ("sse4.2", "avx", "avx2", "fma", "avx512f", "neon", "sve")

@@ -86,7 +86,9 @@ def draw_plots(cube: xr.Dataset) -> None:
     save_png(render_figure(repaired.mueller.plot.lu_chipman()), "lu_chipman")
     save_png(render_figure(cube.mueller.plot.status(tol=0.01)), "status")
     save_png(render_figure(cube.mueller.plot.margin(tol=0.01)), "margin")
-    save_png(render_figure(repaired.mueller.plot.fast_axis(), 160), "fast_axis", shrink=2)
+    has_fibres = repaired.mueller.lu_chipman().linear_retardance > 20
+    fibres = repaired.mueller.plot.fast_axis("intensity", mask=has_fibres)
+    save_png(render_figure(fibres, 160), "fast_axis", shrink=2)
 
     figures = {
         "The Mueller matrix of a synthetic tissue": image.mueller.plot.elements(),
@@ -108,6 +110,11 @@ def draw_commands_and_examples(cube: xr.Dataset) -> None:
             raise SystemExit(exit_status)
         with Image.open("quality.png") as page:
             save_png(page.convert("RGB"), "quality", shrink=1.5)
+        xr_mueller.filter_store(cube, "maps.zarr", repair="nearest", add="lu_chipman")
+        grid = xr.open_zarr("maps.zarr").mueller.plot.maps(
+            quantities=["linear_retardance", "azimuth"], by="wavelength", mark_repaired=True
+        )
+        save_png(render_figure(grid), "grid")
         for name, figure in zip(("pauli", "radar", "h_alpha"), run_examples("radar.md"), strict=True):
             save_png(render_figure(figure, 110), name)
         save_png(render_figure(*run_examples("ellipsometry.md")), "ellipsometry")

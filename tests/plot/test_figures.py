@@ -131,7 +131,8 @@ def test_all_nonphysical_fills_the_map():
     ("draw", "message"),
     [
         (lambda c: c.mueller.plot.elements(), r"ds\.isel\(wavelength=0\)\.mueller\.plot\.elements\(\)"),
-        (lambda c: c.mueller.plot.lu_chipman(by="wavelength"), r"ds\.isel\(wavelength=0\)"),
+        (lambda c: c.mueller.plot.elements(by="wavelength"), r"ds\.isel\(wavelength=0\)"),
+        (lambda c: c.mueller.plot.lu_chipman(), "Or give by='wavelength'"),
         (lambda c: c.expand_dims({"a b": 5}).mueller.plot.status(), r"ds\.isel\(\{'a b': 0\}\)"),
         (lambda c: c.mueller.plot.status(by="x"), r"up to 24 labels.*x=slice\(None, None, 3\)"),
         (lambda c: c.mueller.plot.status(by="time"), "Choose 'wavelength', 'y' or 'x'"),

@@ -30,9 +30,9 @@ def test_maps_show_every_variable_of_a_result(image, name):
 @pytest.mark.parametrize(
     ("operation", "name", "colours", "ends"),
     [
-        ("lu_chipman", "azimuth", "twilight", (0, 180)),
-        ("lu_chipman", "diattenuation_azimuth", "twilight", (0, 180)),
-        ("psi_delta", "delta_ps", "twilight", (0, 360)),
+        ("lu_chipman", "azimuth", "cyclic_isoluminant", (0, 180)),
+        ("lu_chipman", "diattenuation_azimuth", "cyclic_isoluminant", (0, 180)),
+        ("psi_delta", "delta_ps", "cyclic_isoluminant", (0, 360)),
         ("h_a_alpha", "alpha", "viridis", (0, 90)),
         ("h_a_alpha", "radar_entropy", "viridis", (0, 1)),
         ("differential", "linear_birefringence_45", "RdBu_r", None),
@@ -206,11 +206,3 @@ def test_psi_and_delta_have_a_curve_for_each_angle_which_breaks_where_it_wraps()
 
 def test_psi_and_delta_of_an_image_are_maps(image):
     assert [len(ax.images) for ax in image.mueller.plot.psi_delta().axes] == [1, 1]
-
-
-@pytest.mark.parametrize("shape", [(128, 128), (60, 128), (128, 60)])
-def test_the_fast_axis_is_not_cut_off(shape):
-    figure = uniform(y=shape[0], x=shape[1]).mueller.plot.fast_axis()
-    figure.draw_without_rendering()
-    box = figure.get_tightbbox()
-    assert min(box.x0, box.y0, figure.get_figwidth() - box.x1, figure.get_figheight() - box.y1) >= 0

@@ -18,7 +18,7 @@ from xr_mueller._explorer.compute import M00_QUANTITY, Resolution, ViewResult
 from xr_mueller._explorer.model import Window
 from xr_mueller._plot.data import SEVERITY_NONPHYSICAL, SEVERITY_PHYSICAL, PixelData, PixelIndex
 from xr_mueller._plot.panels import MAX_CIRCLED_CELLS, CoordinateAxis, ImagePanels, break_at_wraps, needs_dot
-from xr_mueller._plot.scales import BLUE, DIVERGING_COLORMAP, Limits, robust_max
+from xr_mueller._plot.scales import BLUE, Limits
 
 _TRANSPARENT_RGBA = "#00000000"
 MARK_COLORS = (_TRANSPARENT_RGBA, "#00c8ff", "#ff00b4")  # by severity. No color scale has these colors
@@ -254,13 +254,8 @@ class MapChart(Chart):
     def _update_color_scale(self, result: ViewResult) -> None:
         """Fit the colors and the color bar to the quantity and its values."""
         scale = result.request.scale
-        if result.request.quantity == M00_QUANTITY:
-            colormap = mpl.colormaps["gray"]
-            low, high = 0.0, robust_max(result.values)
-        else:
-            colormap = DIVERGING_COLORMAP if scale.color_range.signed else mpl.colormaps[scale.colormap_name]
-            low, high = scale.choose_limits(result.values)
-        palette = [mpl.colors.to_hex(color) for color in colormap(np.linspace(0, 1, 255))]
+        low, high = scale.choose_limits(result.values)
+        palette = [mpl.colors.to_hex(color) for color in scale.colormap(np.linspace(0, 1, 255))]
         self._color_mapper.update(palette=palette, low=low, high=high)
         ticks = scale.cyclic_ticks
         self._color_bar.ticker = "auto" if ticks is None else models.FixedTicker(ticks=ticks)

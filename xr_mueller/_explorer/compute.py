@@ -155,7 +155,9 @@ def quantity_menu() -> dict[str, MenuQuantity]:
     for i, j in np.ndindex(4, 4):
         name = f"m{i}{j}"
         scale = (
-            Scale(name, "") if name == M00_QUANTITY else Scale(f"{name} / m00", "", SIGNED_RANGE, magnitude=1)
+            Scale(name, "", is_intensity=True)
+            if name == M00_QUANTITY
+            else Scale(f"{name} / m00", "", SIGNED_RANGE, magnitude=1)
         )
         menu[name] = MenuQuantity("elements", scale, partial(_compute_element, i, j))
     margin_scale = Scale.from_output(MARGIN_OUTPUT)._replace(title="margin, λ min / m00")

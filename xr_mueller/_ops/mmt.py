@@ -29,14 +29,14 @@ _MMT_OUTPUTS = (
     Output("mmt_rl", "MMT rL"),
     Output("mmt_ql", "MMT qL"),
     Output("mmt_cd", "MMT CD", color_range=SIGNED_RANGE),
-    Output("mmt_det_b", "MMT determinant of B"),
+    Output("mmt_det_b", "MMT det B"),
     Output("mmt_norm_b", "MMT norm of B"),
     Output("mmt_alpha1", "MMT α1", "degree", color_range=ColorRange((0, 90), cyclic=True)),
     Output("mmt_alpha_d", "MMT αD", "degree", color_range=AZIMUTH_RANGE),
     Output("mmt_alpha_p", "MMT αP", "degree", color_range=AZIMUTH_RANGE),
     Output("mmt_alpha_r", "MMT αr", "degree", color_range=AZIMUTH_RANGE),
     Output("mmt_alpha_q", "MMT αq", "degree", color_range=AZIMUTH_RANGE),
-    Output("determinant", "determinant of the normalized matrix", color_range=SIGNED_RANGE),
+    Output("determinant", "normalized determinant", color_range=SIGNED_RANGE),
 )
 
 

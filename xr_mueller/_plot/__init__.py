@@ -1,15 +1,16 @@
 """Static figures, drawn with matplotlib. matplotlib is optional, and is imported with the first figure.
 
 - `accessor`: ``ds.mueller.plot``, the public methods.
-- `data`: finds what to draw, and reduces it to the size of a figure while it is still lazy.
+- `options`: the keywords that all of them take.
+- `data`: finds the matrices to draw, and reduces them to the size of a figure while they are still lazy.
+- `quantities`: does the same for derived quantities.
 - `scales`: the style of our figures, and the color scale of each quantity.
-- `panels`: draws an image, a map of verdicts or curves on one Axes.
-- `figures`: the figures of the matrices themselves: elements, status and margin.
-- `maps`: the figures of derived quantities.
-- `pauli`: the color composite of a radar scene.
+- `layout`: makes the panels, and fits the figure around them.
+- `panels`: draws an image, a map of verdicts or curves on one Axes. `scale_bar` adds the bar.
+- `elements`, `verdicts`, `maps`, `fast_axis`, `h_alpha` and `pauli`: the figures.
 - `page`: the quality page of ``xr-mueller check --plot``.
 
-`accessor` and `data` do not import matplotlib.
+`accessor`, `options` and `data` do not import matplotlib.
 """
 
 import importlib

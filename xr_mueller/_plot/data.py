@@ -20,7 +20,7 @@ from xr_mueller._core.chunked_arrays import get_dask_module
 from xr_mueller._core.counts import count_flags
 from xr_mueller._core.cube import dequantify_matrices
 from xr_mueller._core.duck_arrays import is_in_memory
-from xr_mueller._core.formatting import format_for_matplotlib, format_scalar_coord
+from xr_mueller._core.formatting import format_for_matplotlib, format_scalar_coord, format_units
 from xr_mueller._core.grid import is_crs_variable
 from xr_mueller._core.layout import find_layout
 from xr_mueller._core.numpy_arrays import wrap_numpy_matrices
@@ -39,6 +39,7 @@ from xr_mueller._options import thread_limit
 MAX_IMAGE_SIDE_CELLS = 1024
 MAX_CURVE_POINTS = 20_000
 MAX_BY_LABELS = 24  # each label of `by` gets a panel or a curve
+_METHODS_WITH_FACETS = ("lu_chipman", "maps", "psi_delta")
 MAX_NARROW_DIM_SIZE = 8  # a dimension this short is not a side of an image, unless `_core.axes` says so
 MAX_UNCHUNKED_BYTES = 2**20  # a variable this small is not worth chunks
 
@@ -146,9 +147,11 @@ class PixelData:
             if by in other_dims and not set(excess_dims).isdisjoint(image_dims):
                 excess_dims = tuple(other_dims)
             indexers = _format_indexers(dict.fromkeys(excess_dims, "0"))
+            takes_by = by is None and len(excess_dims) == 1 and method_name in _METHODS_WITH_FACETS
+            grid_hint = f" Or give by={excess_dims[0]!r}, for a map at each label." if takes_by else ""
             raise MuellerError(
                 f"plot.{method_name}() cannot show so many dimensions ({self.format_sizes()}). "
-                f"Select first: ds.isel({indexers}).mueller.plot.{method_name}()."
+                f"Select first: ds.isel({indexers}).mueller.plot.{method_name}().{grid_hint}"
             )
         if by is not None:
             self._check_label_count(method_name, by)
@@ -185,9 +188,16 @@ class PixelData:
             if set(coord.dims) <= set(self.squeezed) and not is_crs_variable(name, coord)
         ]
 
-    def format_panel_label(self, index: PixelIndex) -> str:
-        """Return the name of the panel or curve at this index, escaped for matplotlib."""
-        return ", ".join(format_for_matplotlib(text) for text in self.format_coords(index))
+    def format_panel_label(self, index: PixelIndex, *, with_names: bool = True) -> str:
+        """Return the name of the panel or curve at this index, escaped for matplotlib.
+
+        Without `with_names`, a label that has a unit stands alone, as in "550 nm".
+        """
+        texts = []
+        for dim, text in zip(index, self.format_coords(index), strict=True):
+            speaks_for_itself = format_units(self.ds[dim].attrs) or self.ds[dim].dtype.kind not in "iuf"
+            texts.append(text.removeprefix(f"{dim} = ") if speaks_for_itself and not with_names else text)
+        return ", ".join(map(format_for_matplotlib, texts))
 
     def format_title(self) -> str:
         """Return the title of the figure, escaped for matplotlib."""
@@ -294,9 +304,9 @@ def _format_indexers(indexers: Mapping[Hashable, str]) -> str:
     return "{" + ", ".join(f"{dim!r}: {code}" for dim, code in indexers.items()) + "}"
 
 
-def choose_strides(sizes: Mapping[Hashable, int], dims: Dims) -> Strides:
-    """Return the strides that shrink an image or a curve over `dims` to what a figure can show."""
-    max_size = MAX_IMAGE_SIDE_CELLS if len(dims) > 1 else MAX_CURVE_POINTS
+def choose_strides(sizes: Mapping[Hashable, int], dims: Dims, max_cells: float = math.inf) -> Strides:
+    """Return the strides that shrink an image or a curve over `dims` to what a figure can show, or to `max_cells`."""
+    max_size = min(max_cells, MAX_IMAGE_SIDE_CELLS if len(dims) > 1 else MAX_CURVE_POINTS)
     return {dim: math.ceil(sizes[dim] / max_size) for dim in dims}
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from xr_mueller._core.chunking import spread_indices
 from xr_mueller._core.formatting import escape_control_chars, format_for_matplotlib
@@ -27,9 +26,10 @@ from xr_mueller._plot.data import (
     count_verdicts_along,
     find_tolerance_range,
 )
-from xr_mueller._plot.figures import MARGIN_AXIS_LABEL, draw_margin_histogram
+from xr_mueller._plot.layout import MuellerFigure, PanelLayoutEngine, draw_legend, wrap_labels
 from xr_mueller._plot.panels import CoordinateAxis, ImagePanels
 from xr_mueller._plot.scales import FONT_SIZE_PT, VERDICT_COLORS, VERMILION, robust_max, use_style
+from xr_mueller._plot.verdicts import MARGIN_AXIS_LABEL, draw_margin_histogram
 
 _PAGE_WIDTH_IN = 8.27  # A4
 _MAX_MAPPED_FRAMES = 4
@@ -103,7 +103,7 @@ class QualityPage:
         heights = [0.6, self._maps_height(), 3.4, 0.05 + 0.15 * len(advice_lines)]
 
         with use_style():
-            figure = Figure((_PAGE_WIDTH_IN, sum(heights)), layout=ConstrainedLayoutEngine(w_pad=0.12))
+            figure = MuellerFigure((_PAGE_WIDTH_IN, sum(heights)), layout=PanelLayoutEngine(w_pad=0.12))
             header, maps, statistics, footer = np.ravel(
                 figure.subfigures(4, 1, height_ratios=heights, squeeze=False)
             )
@@ -115,6 +115,8 @@ class QualityPage:
             self._draw_statistics(statistics, arrays)
             advice_text = "\n".join(format_for_matplotlib(line, None) for line in advice_lines)
             footer.text(0.02, 0.95, advice_text, va="top", linespacing=1.3)
+            figure.draw_without_rendering()
+            wrap_labels(figure)
         return figure
 
     def _maps_height(self) -> float:
@@ -156,7 +158,7 @@ class QualityPage:
                 self._drawer.format_axes(context_ax, n_ticks, label_left=is_first, label_bottom=side_by_side)
                 context_ax.set_title(f"{label}\n$m_{{00}}$".lstrip())
                 status_ax.set_title("status")
-        panels.draw_legend(subfigure, panels.verdict_legend_handles(arrays["counts"]))
+        draw_legend(subfigure, panels.verdict_legend_handles(arrays["counts"]))
 
     def _draw_margin_curve(
         self, ax: Axes, margins: np.ndarray, tol_range: np.ndarray, *, label_left: bool

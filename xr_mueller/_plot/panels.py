@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from textwrap import fill
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
@@ -15,7 +14,6 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.backend_bases import RendererBase
 from matplotlib.colors import Colormap, ListedColormap, Normalize
-from matplotlib.figure import FigureBase
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -38,10 +36,11 @@ from xr_mueller._plot.data import (
     PixelData,
     choose_strides,
 )
+from xr_mueller._plot.options import FigureOptions
+from xr_mueller._plot.scale_bar import draw_scale_bar, get_unit_length
 from xr_mueller._plot.scales import VERDICT_COLORS, VERMILION, Limits, choose_line_colors
 
 LEGEND_ORDER = (SEVERITY_PHYSICAL, SEVERITY_NONPHYSICAL, SEVERITY_NO_DATA)
-LEGEND_COLUMNS = 3
 MAX_CIRCLED_CELLS = 10  # if a verdict has no more cells than this, each gets a circle
 TRANSPARENT = "none"
 
@@ -65,7 +64,8 @@ class CoordinateAxis:
         self.values = coord.values
         self.size = coord.size
         self.units = format_units(coord.attrs)
-        self.name = format_name_with_units(coord.attrs.get("long_name", dim), coord.attrs)
+        symbol = "µm" if self.units == "um" else self.units
+        self.name = format_name_with_units(coord.attrs.get("long_name", dim), {"units": symbol})
         self.label = format_for_matplotlib(self.name)  # escaped for matplotlib
         self.is_integer = self.values.dtype.kind in "iu"
         self.is_numeric = self.values.dtype.kind in "iuf" and bool(np.isfinite(self.values).all())
@@ -199,17 +199,17 @@ class ImagePanels:
         True for maps, which have north at the top, and for graphs. Photographs have their first row at the top.
     """
 
-    def __init__(self, pixels: PixelData, dims: Dims) -> None:
+    def __init__(self, pixels: PixelData, dims: Dims, max_cells: float = math.inf) -> None:
         self.y = CoordinateAxis(pixels.ds, dims[0]) if len(dims) == 2 else None
         self.x = CoordinateAxis(pixels.ds, dims[-1]) if dims else None
-        self.strides = choose_strides(pixels.ds.sizes, dims)
+        self.strides = choose_strides(pixels.ds.sizes, dims, max_cells)
         left, right = self.x.image_edges() if self.x else (0, 1)
         top, bottom = self.y.image_edges() if self.y else (0, 1)
         self.extent = Extent(left, right, bottom, top)
+        self._is_spatial = bool(find_image_dims(pixels.ds, dims))
         if self.y and self.x:
-            is_spatial = bool(find_image_dims(pixels.ds, dims))
-            is_graph = not is_spatial and dims[0] in pixels.ds.coords
-            self.aspect = _choose_aspect(self.y, self.x, is_spatial=is_spatial)
+            is_graph = not self._is_spatial and dims[0] in pixels.ds.coords
+            self.aspect = _choose_aspect(self.y, self.x, is_spatial=self._is_spatial)
             self.y_increases_upward = self.y.runs_north or is_graph
         else:
             self.aspect = 0.15 if self.x else 1.0
@@ -236,14 +236,31 @@ class ImagePanels:
             (ax.xaxis, self.x if label_bottom else None, n_ticks),
             (ax.yaxis, self.y if label_left else None, n_y_ticks),
         ]
-        is_small_panel = n_ticks <= 2
         for axis, coordinate, n_side_ticks in sides:
             if coordinate is None:
                 axis.set_ticks([])
             else:
                 coordinate.set_image_ticks(axis, n_side_ticks)
-                axis.set_label_text(fill(coordinate.label, 14) if is_small_panel else coordinate.label)
+                axis.set_label_text(coordinate.label)
         style_ticks(ax)
+
+    def apply_options(self, axes: Sequence[Axes], options: FigureOptions) -> None:
+        """Draw the scale bar in the first panel, and remove the ticks of all, as far as the options say so."""
+        unit_length = self._find_unit_length()
+        if options.scale_bar and unit_length:
+            draw_scale_bar(axes[0], abs(self.extent.right - self.extent.left), unit_length)
+        if not options.ticks:
+            for ax in axes:
+                ax.set(xticks=[], yticks=[], xlabel="", ylabel="")
+
+    def _find_unit_length(self) -> float | None:
+        """Return the unit of both axes in meters, or None unless the image is drawn true to scale in a length."""
+        if not (self.y and self.x and self.y.step and self.x.step and self._is_spatial):
+            return None
+        true_aspect = abs((self.extent.top - self.extent.bottom) / (self.extent.right - self.extent.left))
+        if self.x.units != self.y.units or not math.isclose(self.aspect, true_aspect):
+            return None
+        return get_unit_length(self.x.units)
 
     def draw_values(
         self, ax: Axes, values: np.ndarray, colormap: Colormap | str, limits: Limits
@@ -258,7 +275,7 @@ class ImagePanels:
             colormap,
             Normalize(*limits),
             aspect="auto",
-            interpolation="nearest",
+            interpolation="none",  # a PDF then holds the pixels themselves
             origin="upper",
             extent=self.extent,
         )
@@ -448,26 +465,6 @@ def widen_ylim(ax: Axes, min_span: float) -> None:
     low, high = ax.get_ylim()
     if high - low < min_span:
         ax.set_ylim((low + high - min_span) / 2, (low + high + min_span) / 2)
-
-
-def draw_legend(parent: FigureBase | Axes, handles: Sequence[Artist], title: str | None = None) -> None:
-    """Draw a legend below a figure of ours, or on the user's axes. It goes beside an image, to hide no pixel."""
-    if not handles:
-        return
-    options: dict[str, Any]
-    if isinstance(parent, Axes):
-        options = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if parent.images else {"loc": "best"}
-        options.update(fontsize="x-small", title_fontsize="x-small")
-    else:
-        options = {"loc": "outside lower center", "ncols": LEGEND_COLUMNS}
-    # matplotlib hides labels that start with an underscore, unless they are passed separately.
-    labels = [str(handle.get_label()) for handle in handles]
-    parent.legend(handles, labels, title=title, **options)
-
-
-def legend_height(n_handles: int) -> float:
-    """Return the inches that a figure needs for a legend below it."""
-    return 0.2 * math.ceil(n_handles / LEGEND_COLUMNS)
 
 
 def verdict_legend_handles(counts: np.ndarray) -> list[Patch]:

@@ -9,8 +9,9 @@ from xr_mueller._errors import MuellerError
 from xr_mueller._ops.planes import to_planes
 from xr_mueller._ops.rolling import coarsen
 from xr_mueller._plot.data import MatrixData, compute_variables
-from xr_mueller._plot.panels import ImagePanels, draw_legend, legend_height
-from xr_mueller._plot.scales import UserAxes, create_figure, get_root_figure, take_user_axes, title_height
+from xr_mueller._plot.layout import create_grid, take_user_panel
+from xr_mueller._plot.options import FigureOptions
+from xr_mueller._plot.panels import ImagePanels
 
 # For red, green and blue: the plane with the power, the color, and the label.
 _COMPONENTS = (
@@ -23,7 +24,7 @@ _FULL_SCALE_QUANTILE = (
 )
 
 
-def plot_pauli(data: MatrixData, *, ax: UserAxes | None) -> Figure:
+def plot_pauli(data: MatrixData, options: FigureOptions) -> Figure:
     """Draw the composite. See `Plots.pauli`."""
     dims = data.choose_panel_dims("pauli", None, max_dims=2)
     if len(dims) < 2:
@@ -31,7 +32,7 @@ def plot_pauli(data: MatrixData, *, ax: UserAxes | None) -> Figure:
             f"plot.pauli() needs an image, and the pixels are ({data.format_sizes()}). Give a scene."
         )
     drawer = ImagePanels(data, dims)
-    panel = None if ax is None else take_user_axes(ax, 1, "Give one pair of axes", allow_extra=False)[0]
+    grid = take_user_panel(options)
 
     # Unlike other figures, this one averages a large scene: that lowers its speckle, and powers add up.
     matrices = data.subsample({})
@@ -40,17 +41,14 @@ def plot_pauli(data: MatrixData, *, ax: UserAxes | None) -> Figure:
         matrices = coarsen(matrices, drawer.strides, dims=data.matrix_dims)
     colors = _to_colors(to_planes(matrices, dims=data.matrix_dims).transpose(*dims))
 
-    handles = [Patch(color=color, label=label) for _, color, label in _COMPONENTS]
-    if panel is None:
-        title = data.format_title()
-        width = min(4.6, 5 / drawer.aspect)
-        height = width * drawer.aspect + 0.7 + legend_height(len(handles)) + title_height(title)
-        panel = create_figure(max(width + 0.9, 5.2), height, title).subplots()
+    grid = grid or create_grid(options, [0], 1, drawer.aspect, data.format_title(), margin=0.8, max_width=5.5)
+    (panel,) = grid.axes
     drawer.draw_colors(panel, colors)
-    drawer.format_axes(panel, 6)
+    drawer.format_axes(panel, min(6, grid.n_ticks))
+    drawer.apply_options([panel], options)
     panel.set_title("Pauli composite")
-    draw_legend(get_root_figure(panel) if ax is None else panel, handles)
-    return get_root_figure(panel)
+    grid.draw_legend([Patch(color=color, label=label) for _, color, label in _COMPONENTS])
+    return grid.finish()
 
 
 def _to_colors(planes: xr.Dataset) -> np.ndarray:

@@ -5,12 +5,12 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple, Self, TypeAlias
 
+import colorcet
 import matplotlib as mpl
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
-from matplotlib.figure import Figure
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.typing import ColorType
 
 from xr_mueller._core.formatting import format_units
@@ -19,8 +19,9 @@ from xr_mueller._core.operation import COMPONENT_AXIS, INPUT_UNITS, ColorRange, 
 from xr_mueller._errors import MuellerError
 from xr_mueller._ops import operations
 
-FIGURE_WIDTH_IN = 7.0  # the two columns of a journal's page
 FONT_SIZE_PT = 8
+_NARROW_FONT_SIZE_PT = 7  # for one column of a journal
+_MIN_WIDE_FIGURE_IN = 5
 MIN_SCALE_SPAN = 0.002  # of a ratio or an angle. A narrower scale would show rounding errors
 
 # Okabe and Ito's colors. They differ in lightness too, for readers who confuse hues.
@@ -30,24 +31,11 @@ VERDICT_COLORS = ("#cfe5f3", "#4d4d4d", VERMILION)  # by severity
 _LINE_COLORS = (BLUE, "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
 # RdBu_r without its darkest ends, where neither the hue nor marks can be seen.
 DIVERGING_COLORMAP = ListedColormap(mpl.colormaps["RdBu_r"](np.linspace(0.06, 0.94, 255)), "RdBu_r")
+# All its colors are equally light, so no angle stands out or looks blank.
+CYCLIC_COLORMAP: Colormap = colorcet.cm["cyclic_isoluminant"]
+# The share of the values that may lie beyond each end of a scale, as for xarray's `robust`.
+_OUTLIER_SHARE = 0.02
 
-_SIZE_RC_PARAMS = {
-    "font.size": FONT_SIZE_PT,
-    "axes.titlesize": FONT_SIZE_PT + 1,
-    "axes.titlepad": 4,
-    "axes.labelsize": FONT_SIZE_PT,
-    "axes.linewidth": 0.6,
-    "axes.grid": False,
-    "figure.titlesize": FONT_SIZE_PT + 2,
-    "figure.labelsize": FONT_SIZE_PT,
-    "xtick.labelsize": FONT_SIZE_PT,
-    "ytick.labelsize": FONT_SIZE_PT,
-    "legend.fontsize": FONT_SIZE_PT,
-    "legend.title_fontsize": FONT_SIZE_PT,
-    "legend.frameon": False,
-    "lines.linewidth": 1,
-    "hatch.linewidth": 0.4,
-}
 # We escape the user's labels for mathtext, not for TeX.
 _TEXT_RC_PARAMS = {"text.usetex": False, "text.parse_math": True}
 
@@ -57,6 +45,10 @@ Limits: TypeAlias = tuple[float, float]
 UserAxes: TypeAlias = Axes | Iterable[Axes] | Iterable[Iterable[Axes]] | np.ndarray
 """What the user may give as `ax`."""
 
+UserColormap: TypeAlias = str | Colormap
+ColormapOption: TypeAlias = UserColormap | Mapping[str, UserColormap] | None
+"""What the user may give as `cmap` for a figure of quantities: one colormap, or one for each of some quantities."""
+
 
 class Scale(NamedTuple):
     """How a quantity is labelled and colored."""
@@ -65,6 +57,7 @@ class Scale(NamedTuple):
     units: str  # as they are shown, such as "°"
     color_range: ColorRange = ColorRange()  # as the operation declares it
     magnitude: float | None = None  # the typical size of the values. None if it depends on the data's units
+    is_intensity: bool = False  # it is shown in gray, with zero in black
 
     @classmethod
     def from_output(cls, output: Output) -> Self:
@@ -86,10 +79,12 @@ class Scale(NamedTuple):
         return declared_scale
 
     @property
-    def colormap_name(self) -> str:
+    def colormap(self) -> Colormap:
         if self.color_range.cyclic:
-            return "twilight"
-        return "RdBu_r" if self.color_range.signed else "viridis"
+            return CYCLIC_COLORMAP
+        if self.color_range.signed:
+            return DIVERGING_COLORMAP
+        return mpl.colormaps["gray" if self.is_intensity else "viridis"]
 
     @property
     def period(self) -> float:
@@ -107,21 +102,25 @@ class Scale(NamedTuple):
         return None
 
     def choose_limits(self, values: np.ndarray) -> Limits:
-        """Return the declared limits, or else round ones that cover 99 % of the values."""
+        """Return the declared limits, or else round ones that leave out the outliers."""
         if self.color_range.limits:
             return self.color_range.limits
         finite = values[np.isfinite(values)].astype(float)
+        is_mostly_positive = (finite < 0).sum() <= 0.5 * finite.size
+        if self.is_intensity and is_mostly_positive:  # decibels are not
+            return 0.0, robust_max(values)
+        if self.color_range.signed:
+            finite = np.abs(finite)
         magnitude = self.magnitude or robust_max(values)
         low, high = 0.0, 1.0  # in units of the magnitude
         if finite.size:
-            low, high = (np.quantile(finite, [0.005, 0.995]) / magnitude).round(4)
+            low, high = (np.quantile(finite, [_OUTLIER_SHARE, 1 - _OUTLIER_SHARE]) / magnitude).round(4)
+        if self.color_range.signed:
+            low = 0
         high = max(high, low + MIN_SCALE_SPAN)
         ticks = ticker.MaxNLocator(8, steps=[1, 2, 3, 5, 10]).tick_values(low * magnitude, high * magnitude)
         first_tick, last_tick = float(ticks[0]), float(ticks[-1])
-        if self.color_range.signed:
-            limit = max(-first_tick, last_tick)
-            return -limit, limit
-        return first_tick, last_tick
+        return (-last_tick if self.color_range.signed else first_tick), last_tick
 
 
 @cache
@@ -136,11 +135,11 @@ def plottable_outputs() -> dict[Hashable, Output]:
 
 
 def robust_max(values: np.ndarray) -> float:
-    """Return a round number that bounds 99 % of the finite absolute values. Return 1 if all are 0 or NaN."""
+    """Return a round number that bounds the finite absolute values, but for outliers. Return 1 if all are 0 or NaN."""
     sizes = np.abs(values[np.isfinite(values)])
     if not sizes.size:
         return 1.0
-    limit = float(np.quantile(sizes, 0.99, method="higher") or sizes.max())
+    limit = float(np.quantile(sizes, 1 - _OUTLIER_SHARE, method="higher") or sizes.max())
     if limit == 0:
         return 1.0
     decade = 10.0 ** np.floor(np.log10(limit))
@@ -168,69 +167,58 @@ def _inf_to_nan(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def parse_colormap(cmap: UserColormap) -> Colormap:
+    """Return the colormap that the user has given or named."""
+    if isinstance(cmap, Colormap):
+        return cmap
+    if not isinstance(cmap, str) or cmap not in mpl.colormaps:
+        raise MuellerError(
+            f"cmap is {cmap!r:.60}. Give a colormap of matplotlib, or its name, such as 'magma'."
+        )
+    return mpl.colormaps[cmap]
+
+
 def choose_line_colors(count: int) -> list[ColorType]:
     if count <= len(_LINE_COLORS):
         return list(_LINE_COLORS[:count])
     return [mpl.colormaps["viridis"](0.9 * k / (count - 1)) for k in range(count)]
 
 
+def _make_size_rc_params(font_size: float, title_size: float) -> dict[str, object]:
+    return {
+        "font.size": font_size,
+        "axes.titlesize": title_size,
+        "axes.titlepad": 4,
+        "axes.labelsize": font_size,
+        "axes.linewidth": 0.6,
+        "axes.grid": False,
+        "figure.titlesize": title_size + 1,
+        "figure.labelsize": font_size,
+        "xtick.labelsize": font_size,
+        "ytick.labelsize": font_size,
+        "legend.fontsize": font_size,
+        "legend.title_fontsize": font_size,
+        "legend.frameon": False,
+        "lines.linewidth": 1,
+        "hatch.linewidth": 0.4,
+    }
+
+
 @contextmanager
-def use_style(*, set_sizes: bool = True) -> Iterator[None]:
-    """Apply our rcParams on top of the user's. Without `set_sizes`, the user's font sizes and line widths stay."""
+def use_style(*, set_sizes: bool = True, width: float | None = None) -> Iterator[None]:
+    """Apply our rcParams on top of the user's. Without `set_sizes`, the user's font sizes and line widths stay.
+
+    `width` is that of the figure in inches, if the user has chosen it.
+    """
+    params: dict[Any, object] = {**_TEXT_RC_PARAMS}
+    if set_sizes and width is not None and width < _MIN_WIDE_FIGURE_IN:
+        params |= _make_size_rc_params(_NARROW_FONT_SIZE_PT, title_size=_NARROW_FONT_SIZE_PT)
+    elif set_sizes:
+        params |= _make_size_rc_params(FONT_SIZE_PT, title_size=FONT_SIZE_PT + 1)
     # Not rc_context, which would also undo what Jupyter sets up with the first figure.
-    params: dict[Any, object] = {**_SIZE_RC_PARAMS, **_TEXT_RC_PARAMS} if set_sizes else {**_TEXT_RC_PARAMS}
     previous = {key: mpl.rcParams[key] for key in params}
     mpl.rcParams.update(params)
     try:
         yield
     finally:
         mpl.rcParams.update(previous)
-
-
-class MuellerFigure(Figure):
-    """A figure that Jupyter shows only once.
-
-    Jupyter shows the value of a cell, and then every figure that is still open. So this figure closes itself when
-    it is shown as a value.
-    """
-
-    def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
-        if "inline" in mpl.get_backend():
-            from matplotlib import pyplot
-
-            pyplot.close(self)
-        return {}
-
-
-def create_figure(width: float, height: float, title: str) -> Figure:
-    """Create a figure through pyplot, so that ``plt.show()`` opens it. The size is in inches."""
-    from matplotlib import pyplot
-
-    figure = pyplot.figure(figsize=(width, height), layout="constrained", FigureClass=MuellerFigure)
-    if title:
-        figure.suptitle(title)
-    return figure
-
-
-def title_height(title: str) -> float:
-    """Return the inches that a figure needs for this title."""
-    return 0.25 if title else 0.0
-
-
-def take_user_axes(ax: UserAxes, count: int, hint: str, *, allow_extra: bool = True) -> list[Axes]:
-    """Return the first `count` of the user's axes, row by row. Raise with `hint` if their number is wrong."""
-    nested = list(ax.values()) if isinstance(ax, Mapping) else ax  # subplot_mosaic returns a dict
-    axes = list(np.ravel(np.array(nested, dtype=object)))
-    if not all(isinstance(item, Axes) for item in axes):
-        raise MuellerError(f"ax is {ax!r:.60}. Give matplotlib axes, as plt.subplots makes them.")
-    if len(axes) < count or (len(axes) > count and not allow_extra):
-        panels = "1 panel" if count == 1 else f"{count} panels"
-        raise MuellerError(f"This figure has {panels}, and ax holds {len(axes)}. {hint}.")
-    return axes[:count]
-
-
-def get_root_figure(ax: Axes) -> Figure:
-    """Return the whole figure, also for axes in a subfigure."""
-    figure = ax.get_figure(root=True)
-    assert isinstance(figure, Figure)
-    return figure
