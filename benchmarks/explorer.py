@@ -12,7 +12,7 @@ FRAME_SIZES = {"y": 600, "x": 700}
 TERABYTE_SIZES = {"time": 12_500, "wavelength": 3, **FRAME_SIZES}
 
 
-def make_widget_setter(explorer: pn.Column, label: str, values: Iterator[float]) -> Callable[[], None]:
+def make_widget_setter(explorer: pn.Column, label: str, values: Iterator[object]) -> Callable[[], None]:
     """Return a function that sets the widget whose label starts with `label` to the next of the values."""
     widget = next(widget for widget in explorer.select(pn.widgets.Widget) if widget.label.startswith(label))
 
@@ -46,5 +46,5 @@ def rows() -> Iterable[Row]:
     (step_back_s,) = best_times(make_widget_setter(explorer, "time", cycle([1, 0])))
     yield Row("A step back to a frame that was seen", 1e3 * step_back_s, "ms")
 
-    (retest_s,) = best_times(make_widget_setter(explorer, "of m00", cycle([0.01, 0.02])))
+    (retest_s,) = best_times(make_widget_setter(explorer, "of m00", cycle(["0.01", "0.02"])))
     yield Row("A change of the tolerance", 1e3 * retest_s, "ms")

@@ -18,7 +18,8 @@ LAYERS = [
 # extensions. Before you add one, check that. Any other module is an internal, and only `_compat` may import it.
 PUBLIC_MODULES = {
     "adlfs", "azure.storage.blob",
-    "bokeh", "bokeh.plotting", "bokeh.server.server", "bokeh.server.tornado",
+    "bokeh", "bokeh.document", "bokeh.model",
+    "bokeh.plotting", "bokeh.server.server", "bokeh.server.tornado",
     "cftime", "cloudpickle", "colorcet",
     "dask", "dask.array", "dask.base", "dask.local", "dask.task_spec", "dask.threaded", "distributed",
     "filelock", "flox",

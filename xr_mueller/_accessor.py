@@ -119,17 +119,21 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
         *,
         noise: Tolerance | Literal["auto"] | None = None,
         partial: bool = False,
+        complete: bool = False,
         over: Hashable | Sequence[Hashable] | None = None,
     ) -> Column:
         """Slide through the cube, zoom, and click a pixel to see why it failed. It needs the extra ``explore``.
 
-        It gives a Panel layout, which a notebook shows. Only what is on the screen is computed.
+        It gives a Panel layout, which a notebook shows. Only what is on the screen is computed. A filtered store
+        shows the verdicts that it records, and a Dataset without matrices shows its maps.
 
         Parameters
         ----------
         method, tol, noise, partial
             As for `physical_mask`: the test that the controls start with. `noise` may also be "auto", as for
             `filter_store`.
+        complete
+            Start with the last row or column of pure samples filled in, as the method `complete` does it.
         over
             Two dimensions for a map, the vertical one first, or one for a curve. Each other dimension gets a slider.
 
@@ -140,7 +144,14 @@ class MuellerAccessor(Generic[SameT, ArrayT, DatasetT]):
         >>> explorer.select(panel.widgets.IntSlider)[0].label
         'wavelength = 450 nm'
         """
-        keywords = {"method": method, "tol": tol, "noise": noise, "partial": partial, **self._var_and_dims}
+        keywords = {
+            "method": method,
+            "tol": tol,
+            "noise": noise,
+            "partial": partial,
+            "complete": complete,
+            **self._var_and_dims,
+        }
         return create_explorer(self._obj, keywords, over)
 
     def physical_mask(

@@ -20,6 +20,11 @@ import xr_mueller
 from xr_mueller._cli import main
 
 IMAGES_DIR = Path(__file__).resolve().parent
+FIND_ON_SCREEN = """([x, y]) => {
+    const view = [...Bokeh.index.all_views()].find(view => view.model.type == "Figure")
+    const corner = view.el.getBoundingClientRect()
+    return [corner.x + view.frame.x_scale.compute(x), corner.y + view.frame.y_scale.compute(y)]
+}"""
 
 
 def render_figure(figure: Figure, dpi: int = 100) -> Image.Image:
@@ -63,13 +68,13 @@ def screenshot_explorer(source: str) -> Image.Image:
     ):
         try:
             browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-            page = browser.new_page(viewport={"width": 1020, "height": 720})
+            page = browser.new_page(viewport={"width": 1180, "height": 720})
             page.goto(server.stdout.readline())
             page.get_by_label("Quantity").select_option("linear_retardance")
             page.get_by_role("slider").first.press("PageUp")
             page.get_by_text("In view").first.wait_for()
             page.wait_for_timeout(8000)
-            page.mouse.click(405, 381)  # the glint
+            page.mouse.click(*page.evaluate(FIND_ON_SCREEN, [497, 372]))  # a glint
             page.locator(".repair").wait_for()
             page.mouse.click(800, 15)  # an empty spot, to take the pointer off the map
             page.wait_for_timeout(5000)

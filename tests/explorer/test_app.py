@@ -11,13 +11,8 @@ from tests import oracle
 from tests.core.cubes import LAYOUTS, M
 from tests.explorer.using import User, counted
 from tests.plot.looking import BAD, uniform
-from tests.systems import split_command
 from xr_mueller import MuellerError
-from xr_mueller._cli import main
-from xr_mueller._explorer.app import Dashboard
-from xr_mueller._explorer.model import DataOrigin, ExplorerModel
 from xr_mueller._ops import get_addable_operations
-from xr_mueller._pipeline.options import FilterOptions
 
 
 def test_the_map_and_the_counts_follow_the_slider_and_the_test(cube):
@@ -33,7 +28,7 @@ def test_the_map_and_the_counts_follow_the_slider_and_the_test(cube):
     user.set("Test by", "noise")
     assert user.counts() == counted(m[2], xr_mueller.noise_tolerance(0.02)) != counted(m[2], 0.02)
     user.set("strict to lenient", 0)
-    assert (user.widget("of m00").value, user.counts()) == (0, counted(m[2], 0))
+    assert (user.widget("of m00").value, user.counts()) == ("0", counted(m[2], 0))
 
 
 @pytest.mark.slow
@@ -47,6 +42,7 @@ def test_every_quantity_is_on_the_menu(cube):
     expected["margin"] = oracle.margin(m.astype(float))
     for name in get_addable_operations():
         expected |= getattr(image.mueller, name)(**({"tol": 0.01} if name == "purity" else {})).data_vars
+    expected["nonphysical"] = image.nonphysical
     assert set(user.widget("Quantity").values) == set(expected)
     for name, values in expected.items():
         user.set("Quantity", name)
@@ -127,6 +123,49 @@ def test_the_scale_follows_the_picture_unless_it_is_held():
     assert scale.high == 2
     user.set("Quantity", "azimuth")
     assert (scale.low, scale.high) == (0, 180)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("-1", "from 0 up"), ("0,02", "with a decimal point"), ("", "no number"), ("nan", "no number")],
+)
+def test_an_invalid_level_is_told_and_the_last_one_stays(cube, text, words):
+    user = User(cube.mueller.explore(tol=0.02))
+    user.set("of m00", text)
+    assert words in user.text("errors")
+    assert "The page still uses 0.02." in user.text("errors")
+    assert user.counts() == counted(cube.mueller_matrix[0], 0.02)
+    user.set("of m00", "1e-3")
+    assert (user.text("errors"), user.counts()) == ("", counted(cube.mueller_matrix[0], 0.001))
+
+
+def test_an_empty_curve_says_why_and_completion_fills_it():
+    m = xr_mueller.from_jones(
+        np.array([np.diag([0.5 * np.exp(1j * phase), 1]) for phase in np.linspace(0.3, 2, 9)])
+    )
+    m[:, 3] = np.nan
+    user = User(xr.DataArray(m, dims=("wavelength", "i", "j")).mueller.explore(partial=True))
+    user.set("Quantity", "m00")
+    user.set("Quantity", "psi")
+    assert "not measured: m30, m31, m32, m33" in user.text("empty")
+    assert (user.figures[0].y_range.start, user.figures[0].yaxis.axis_label) == (0, "Psi of J00 / J11 (°)")
+    user.set("Complete", True)
+    assert user.text("empty") == ""
+    assert_allclose(user.data("values")["y"], np.degrees(np.arctan(0.5)))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "quantity", "words"),
+    [
+        (BAD, "entropy", "needs physical matrices"),
+        (0 * BAD, "m00", "No matrix has data"),
+        (np.eye(4), "azimuth", "not defined"),
+    ],
+)
+def test_an_empty_map_says_why(matrix, quantity, words):
+    user = User(uniform(matrix, y=9, x=9).mueller.explore())
+    user.set("Quantity", quantity)
+    assert words in user.text("empty")
 
 
 def test_partial_matrices_get_their_verdict():
@@ -224,7 +263,6 @@ def test_a_tolerance_may_vary_or_be_estimated(cube):
     for k, own in enumerate([0, 0.03, np.nan]):
         user.set("wavelength", k)
         assert user.counts() == counted(m[k], own)
-    assert user.text("code").startswith("ds.mueller.filter(tol=tol)\n# No option")
 
     noise = 0.02 * cube.x / 70
     user = User(cube.assign(noise=noise).chunk(x=20).mueller.explore(noise="auto"))
@@ -243,83 +281,6 @@ def test_a_noise_that_cannot_be_had_is_told_on_the_page(cube):
     assert user.text("counts") == ""
     user.set("Test by", "tol")
     assert (user.text("errors"), user.counts()) == ("", counted(cube.mueller_matrix[0]))
-
-
-@pytest.mark.quick_cases(1)
-@pytest.mark.parametrize(
-    "settings",
-    [{"of m00": 0.02}, {"Test by": "noise", "of m00": 0.01, "Partial": True}, {"Test by": "auto"}],
-)
-def test_the_line_and_the_command_filter_as_the_page_shows(cube, settings, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    ds, name = xr.Dataset({"M": cube.mueller_matrix[0], "other": 2 * cube.mueller_matrix[0]}), "it's $HOME.nc"
-    ds.to_netcdf(name)
-    options = FilterOptions(var="M")
-    from_file = Dashboard(ExplorerModel(ds, options), DataOrigin(options, [name])).layout
-    for user in (User(ds.mueller(var="M").explore()), User(from_file)):
-        for label, value in settings.items():
-            user.set(label, value)
-        line, command = user.text("code").splitlines()
-        result = eval(line, {"ds": ds, "xr_mueller": xr_mueller})
-        failed = (
-            result.nonphysical
-            if "filter_store" in line
-            else xr_mueller.status(result, var="M" if "M" in result else None) == 3
-        )
-        assert int(failed.sum()) == user.counts()[1] > 0
-        assert main([*split_command(command.replace("SOURCE", f'"{name}"'))[1:], "--overwrite"]) == 0
-        with xr.open_zarr("clean.zarr") as clean:
-            assert int((clean.mueller_status == 2).sum()) == user.counts()[1]
-        (tmp_path / "clean.zarr").rename(tmp_path / str(id(user.explorer)))
-
-
-def test_a_completed_film_is_judged_as_its_line_judges_it(rng, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    m = oracle.retarder(np.linspace(40, 80, 200), 20) + rng.normal(0, 0.002, (200, 4, 4))
-    m[:, 3] = np.nan
-    xr.DataArray(m, dims=("wavelength", "i", "j"), name="M").to_netcdf("film.nc")
-    options = FilterOptions(noise="auto", complete=True)
-    model = ExplorerModel(xr_mueller.open_mueller("film.nc"), options)
-    user = User(Dashboard(model, DataOrigin(options, ["film.nc"])).layout)
-    result = eval(user.text("code").splitlines()[0], {"xr_mueller": xr_mueller})
-    assert user.counts() == [result.physical, result.nonphysical, result.no_data]
-    assert result.physical > 150
-    assert f"tol = {xr_mueller.noise_tolerance(float(result.noise)):.3g}" in user.text("counts")
-
-
-def test_the_completion_follows_the_noise(rng, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    m = oracle.retarder(np.linspace(40, 80, 200), 20) + rng.normal(0, 0.02, (200, 4, 4))
-    m[:, 3] = np.nan
-    xr.DataArray(m, dims=("wavelength", "i", "j"), name="M").to_netcdf("film.nc")
-    options = FilterOptions(noise=0.02, complete=True)
-    model = ExplorerModel(xr_mueller.open_mueller("film.nc"), options)
-    user = User(Dashboard(model, DataOrigin(options, ["film.nc"])).layout)
-    counts = xr_mueller.filter_store("film.nc", "clean.zarr", complete=True, noise=0.02)
-    assert user.counts() == [counts.physical, counts.nonphysical, counts.no_data]
-    assert counts.physical > 190
-    filtered = eval(user.text("code").splitlines()[0], {"xr_mueller": xr_mueller})
-    assert filtered.M.notnull().all(["i", "j"]).sum() == counts.physical
-
-
-def test_the_line_and_the_command_have_every_option_that_is_not_at_its_default(cube):
-    options = FilterOptions(tol=0.01, complete=True, zarr_format=2, group="scan")
-    user = User(Dashboard(ExplorerModel(cube, options), DataOrigin(options, ["a.nc"])).layout)
-    assert user.text("code").splitlines() == [
-        "xr_mueller.filter_store('a.nc', 'clean.zarr', group='scan', zarr_format=2, complete=True, tol=0.01)",
-        "xr-mueller filter a.nc clean.zarr --group scan --zarr-format 2 --complete --tol 0.01",
-    ]
-
-
-def test_no_secret_is_shown(cube):
-    origin = DataOrigin(
-        FilterOptions(),
-        ["https://me:hunter2@example.org/a.zarr?key=hunter2"],
-        {"secret": "hunter2", "anon": False},
-    )
-    user = User(Dashboard(ExplorerModel(cube, origin.options), origin).layout)
-    assert "hunter2" not in user.html("code") + user.html("heading")
-    assert "storage_options={'secret': '***', 'anon': False}" in user.text("code")
 
 
 @pytest.mark.parametrize(

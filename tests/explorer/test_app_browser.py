@@ -1,108 +1,36 @@
 """The page in a real browser."""
 
 import io
-import json
-import os
 import re
-import shutil
-import subprocess
-import sys
-import time
-from importlib.util import find_spec
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import xr_mueller
-from tests.explorer.using import counted, viewing
+from tests.explorer.browser import (
+    FIRST_FIGURE,
+    NEEDS_BROWSER,
+    WAIT,
+    at,
+    enter,
+    marks,
+    measure_frame,
+    numbers,
+    shows,
+    slide_and_click,
+    tick,
+    wait_until,
+)
+from tests.explorer.using import counted, run_counting, viewing
 from tests.fs import servers
 from tests.plot.looking import BAD, uniform
 
-CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.skipif(
-        not CHROMIUM or os.name == "nt",
-        reason="there is no browser: put chromium on the PATH, on Linux or macOS",
-    ),
-]
-_WAIT = 100_000  # ms: kernels may have to compile
-_PLACE = """([x, y]) => {
-    const view = [...Bokeh.index.all_views()].find(view => view.model.type == "Figure")
-    const corner = view.el.getBoundingClientRect()
-    return [corner.x + view.frame.x_scale.compute(x), corner.y + view.frame.y_scale.compute(y)]
-}"""
-
-
-@pytest.fixture
-def page():
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM)
-        page = browser.new_context(viewport={"width": 1366, "height": 768}).new_page()
-        page.set_default_timeout(_WAIT)
-        page.requests, page.errors = [], []
-        page.on("request", lambda request: page.requests.append(request.url))
-        page.on("pageerror", lambda error: page.errors.append(str(error)))
-        page.on("console", lambda message: message.type == "error" and page.errors.append(message.text))
-        yield page
-        browser.close()
-
-
-def shows(page, name, words):
-    expect(page.locator(f"div.{name}")).to_contain_text(words, timeout=_WAIT)
-
-
-def at(page, x, y):
-    return page.evaluate(_PLACE, [float(x), float(y)])
-
-
-def numbers(page, selector):
-    return [
-        float(cell.replace(",", ""))
-        for cell in page.locator(f"{selector} td").all_inner_texts()
-        if "%" not in cell
-    ]
-
-
-def marks(page, corner, other):
-    """Where the colour of a failure is on the screen, between two points of the chart."""
-    (left, top), (right, bottom) = at(page, *corner), at(page, *other)
-    clip = {"x": round(left), "y": round(top), "width": round(right - left), "height": round(bottom - top)}
-    dots = np.array(Image.open(io.BytesIO(page.screenshot(clip=clip))).convert("RGB"))
-    return np.argwhere((dots == (255, 0, 180)).all(-1))[:, ::-1] + np.array([clip["x"], clip["y"]]) + 0.5
-
-
-def slide_and_click(page, cube):
-    m = cube.mueller_matrix.values
-    shows(page, "counts", "wavelength = 450 nm")
-    assert numbers(page, "table.counts") == counted(m[0])
-    page.get_by_role("slider").first.press("ArrowRight")
-    shows(page, "counts", "wavelength = 550 nm")
-    assert numbers(page, "table.counts") == counted(m[1])
-
-    y, x = np.argwhere(cube.nonphysical.values[1])[0]
-    page.mouse.click(*at(page, x, y))
-    shows(page, "pixel", f"wavelength = 550 nm, y = {y}, x = {x}")
-    shows(page, "pixel", "nonphysical")
-    assert_allclose(numbers(page, ".matrix"), m[1, y, x].ravel(), 1e-4)
-    assert_allclose(numbers(page, ".eigenvalues"), xr_mueller.eigenvalues(m[1, y, x]), 1e-4)
-    assert_allclose(numbers(page, ".repair"), xr_mueller.repair(m[1, y, x]).ravel(), 1e-4)
-    expect(page.locator(".bk-Figure").nth(1)).to_be_visible(timeout=_WAIT)
-    series = 'Bokeh.documents.map(d => d.get_model_by_name("pixel series")).find(Boolean)?.data.y'
-    assert_allclose(
-        page.wait_for_function(f"{series}?.length && [...{series}]").json_value(), m[:, y, x, 0, 0]
-    )
-
-    page.get_by_role("button", name="Count in a box").or_(page.get_by_title("Count in a box")).first.click()
-    page.mouse.move(*at(page, 9.6, 4.6))
-    page.mouse.down()
-    page.mouse.move(*at(page, 40.4, 30.4), steps=4)
-    page.mouse.up()
-    shows(page, "counts", "In the box: y[5:31], x[10:41]")
-    assert numbers(page, "table.counts")[3:] == counted(m[1, 5:31, 10:41])
+pytestmark = NEEDS_BROWSER
 
 
 def test_slide_click_box_and_tolerance_without_internet_and_with_no_other_page(page, cube, tmp_path):
@@ -168,42 +96,150 @@ def test_a_lone_pixel_is_seen_names_are_text_and_a_broken_chunk_is_told(page, tm
         page.context.close()
 
 
-@pytest.mark.skipif(not find_spec("jupyterlab"), reason="JupyterLab is not installed; the extra dev has it")
-def test_in_jupyterlab(page, cube, tmp_path):
-    code = "import xr_mueller; xr_mueller.phantom({'wavelength': 3, 'y': 60, 'x': 70}).mueller.explore()"
-    cell = {
-        "cell_type": "code",
-        "id": "a",
-        "metadata": {},
-        "outputs": [],
-        "execution_count": None,
-        "source": code,
-    }
-    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
-    (tmp_path / "a.ipynb").write_text(
-        json.dumps({"cells": [cell], "metadata": kernel, "nbformat": 4, "nbformat_minor": 5})
+def test_the_map_grows_and_its_settings_survive_a_reload_but_not_the_server(page, cube, tmp_path):
+    cube.to_netcdf(tmp_path / "scan.nc")
+    m00 = cube.mueller_matrix.values[..., 0, 0]
+    with viewing("scan.nc", "--no-browser", cwd=tmp_path) as process:
+        page.set_viewport_size({"width": 1280, "height": 720})
+        page.goto(process.address)
+        shows(page, "counts", "wavelength = 450 nm")
+        width, height = measure_frame(page)
+        assert page.locator("table.counts").bounding_box()["y"] < 680
+        page.set_viewport_size({"width": 1920, "height": 1080})
+        wait_until(page, lambda: measure_frame(page)[1] == pytest.approx(height + 360, abs=2))
+        for size in ((width, height), measure_frame(page)):
+            assert size[1] / size[0] == pytest.approx(60 / 70, rel=0.01)
+
+        page.mouse.move(*at(page, 12.3, 40.8))
+        expect(page.locator(".bk-tooltip-row-value")).to_have_text(["41", "12", f"{m00[0, 41, 12]:.5g}"])
+
+        for text, words in (("-1", "from 0 up"), ("0,02", "with a decimal point")):
+            enter(page, "of m00", text)
+            shows(page, "errors", words)
+        enter(page, "of m00", "0.02")
+        page.get_by_role("slider").first.press("End")
+        page.get_by_role("button", name="Display").click()
+        page.get_by_label("Scale", exact=True).select_option("log")
+        page.wait_for_url(re.compile("scale=log"))
+        enter(page, "From", "0.01")
+        page.wait_for_url(re.compile("from=0.01"))
+        page.reload()
+        shows(page, "counts", "wavelength = 650 nm, tol = 0.02")
+        bar = f"{FIRST_FIGURE}.model.right.find(model => model.type == 'ColorBar')"
+        assert page.evaluate(f"{bar}.color_mapper.low") == -2
+        assert page.evaluate(f"{bar}.formatter.doFormat([-2, -1], {{loc: 0}})") == ["0.01", "0.1"]
+
+        with page.expect_download() as download:
+            page.get_by_title("Save").first.click()
+        assert Image.open(download.value.path()).width > 900
+        page.mouse.click(*at(page, 12, 41))
+        with page.expect_download() as download:
+            page.get_by_text("Save as CSV").click()
+        assert_allclose(pd.read_csv(download.value.path()).m00, m00[:, 41, 12], 1e-6)
+        assert page.errors == []
+        expect(page.get_by_role("alert")).to_have_count(0)
+    expect(page.get_by_role("alert")).to_contain_text("The server has gone", timeout=WAIT)
+    expect(page.get_by_role("alert")).to_be_in_viewport()
+
+
+def test_a_filtered_store_of_a_measured_mirror(page, measured, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    xr_mueller.filter_store(
+        measured / "imaging.nc", "a.zarr", noise=0.02, repair=True, add="lu_chipman", reflection=True
     )
-    folders = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR")
-    command = (
-        "-m jupyterlab --no-browser --allow-root --ip 127.0.0.1 --port 0 --LabApp.extension_manager=readonly"
-    )
-    env = os.environ | dict.fromkeys(folders, str(tmp_path / "home"))
-    with (
-        open(tmp_path / "log", "w") as log,
-        subprocess.Popen([sys.executable, *command.split()], cwd=tmp_path, env=env, stderr=log) as lab,
-    ):
-        try:
-            while not (
-                found := re.search(
-                    r"(http://127.0.0.1:\d+/lab)(\?token=\w+)\n", (tmp_path / "log").read_text()
-                )
-            ):
-                assert lab.poll() is None, (tmp_path / "log").read_text()
-                time.sleep(0.2)
-            page.set_viewport_size({"width": 1366, "height": 1000})
-            page.goto(f"{found[1]}/tree/a.ipynb{found[2]}")
-            page.get_by_text("| Idle").wait_for()
-            page.locator(".jp-Cell .cm-content").first.press("Control+Enter")
-            slide_and_click(page, cube)
-        finally:
-            lab.terminate()
+    mirror = xr.open_zarr("a.zarr").sel(sample="mirror").load()
+    is_repaired = mirror.mueller_status.values == 4
+    with viewing("a.zarr", "--no-browser") as process:
+        page.goto(process.address)
+        page.get_by_role("slider").first.press("End")
+        page.get_by_label("Quantity").select_option("retardance")
+        shows(page, "counts", "sample = mirror, as stored, tol = 0.0446, repair = nearest")
+        counts = numbers(page, "table.counts")
+        assert counts == [(~is_repaired).sum(), is_repaired.sum(), 0, is_repaired.sum()]
+        assert run_counting(page.locator("code").first.inner_text()) == counts[:3]
+
+        y, x = np.argwhere(is_repaired)[0]
+        page.mouse.click(*at(page, mirror.x[x], mirror.y[y]))
+        shows(page, "pixel", f"y={y}, x={x})")
+        shows(page, "pixel", "repaired: it failed")
+        shows(page, "pixel", f"retardance = {float(mirror.retardance[y, x]):.5g}"[:-1])
+        page.context.close()
+
+
+def test_an_empty_spectrum_says_why_and_can_be_completed(page, measured):
+    with viewing(measured / "woollam_wvase.dat", "--partial", "--no-browser") as process:
+        page.goto(process.address)
+        page.get_by_label("Quantity").select_option("psi")
+        note = page.locator("div.empty").first.get_by_role("status")
+        expect(note).to_contain_text("not measured: m30, m31, m32, m33", timeout=WAIT)
+        page.mouse.click(*at(page, 600, 0.5))
+        shows(page, "pixel", "psi = NaN")
+        tick(page, "Complete")
+        expect(note).to_have_count(0, timeout=WAIT)
+        with page.expect_download() as download:
+            page.get_by_text("Save as CSV").first.click()
+        with xr_mueller.open_mueller(measured / "woollam_wvase.dat") as ds:
+            expected = ds.isel(angle=0).mueller.complete().mueller.psi_delta().psi.values
+        assert_allclose(pd.read_csv(download.value.path()).psi, expected, 1e-6)
+        page.context.close()
+
+
+def test_labels_of_longitude_stay_apart(page, tmp_path):
+    x = ("x", -98.1456789 + 1e-5 * np.arange(30), {"units": "degrees_east"})
+    y = ("y", 49.7 - 1e-5 * np.arange(85), {"units": "degrees_north"})
+    uniform(y=85, x=30).assign_coords(x=x, y=y).to_netcdf(tmp_path / "scene.nc")
+    with viewing("scene.nc", "--no-browser", cwd=tmp_path) as process:
+        page.goto(process.address)
+        shows(page, "counts", "2,550")
+        left, bottom = at(page, x[1][0], y[1][-1])
+        clip = {"x": left - 40, "y": bottom + 11, "width": measure_frame(page)[0] + 80, "height": 14}
+        is_inked = (np.array(Image.open(io.BytesIO(page.screenshot(clip=clip))).convert("L")) < 200).any(0)
+        inked = np.flatnonzero(is_inked)
+        labels = np.split(inked, np.flatnonzero(np.diff(inked) > 7) + 1)
+        assert 30 < max(np.ptp(label) for label in labels) < 70  # the width of one label
+        page.context.close()
+
+
+# Runs the command, and holds up a scan or the start of a session.
+_SLOW_SERVER = """
+import sys, time
+from bokeh.document import Document
+from xr_mueller._cli import main
+from xr_mueller._explorer import app
+
+def delay(function, before, after, times=99):
+    calls = []
+    def delayed(*args, **options):
+        calls.append(args)
+        time.sleep(before * (len(calls) <= times))
+        result = function(*args, **options)
+        time.sleep(after * (len(calls) <= times))
+        return result
+    return delayed
+
+{patch}
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+def test_a_result_that_comes_while_the_session_starts_is_not_lost(page, tmp_path):
+    """The scan ends while Panel holds the document to write the page. It drops the events of that time."""
+    patch = "app.scan_view = delay(app.scan_view, 2, 0); Document.hold = delay(Document.hold, 0, 4, times=1)"
+    uniform(wavelength=9).to_netcdf(tmp_path / "a.nc")
+    with viewing("a.nc", "--no-browser", cwd=tmp_path, script=_SLOW_SERVER.format(patch=patch)) as process:
+        page.goto(process.address)
+        shows(page, "counts", "In view: wavelength[0:9]")
+        page.context.close()
+
+
+def test_a_slow_click_shows_that_it_is_busy(page, tmp_path):
+    uniform(y=9, x=9).to_netcdf(tmp_path / "a.nc")
+    script = _SLOW_SERVER.format(patch="app.inspect_pixel = delay(app.inspect_pixel, 3, 0)")
+    with viewing("a.nc", "--no-browser", cwd=tmp_path, script=script) as process:
+        page.goto(process.address)
+        shows(page, "counts", "In view")
+        page.mouse.click(*at(page, 4, 5))
+        shows(page, "pixel", "Reading…")
+        shows(page, "pixel", "y = 5, x = 4")
+        expect(page.locator("div.pixel")).not_to_contain_text("Reading…")
+        page.context.close()

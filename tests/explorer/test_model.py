@@ -3,6 +3,7 @@
 import asyncio
 import threading
 import tracemalloc
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -16,7 +17,7 @@ import xr_mueller
 from tests.explorer.using import User, counted
 from tests.plot.looking import BAD, GOOD, uniform
 from tests.plot.test_data import large
-from xr_mueller._explorer import compute, model, worker
+from xr_mueller._explorer import compute, tiles, worker
 
 
 class Watched:
@@ -81,7 +82,7 @@ def test_a_terabyte_costs_one_frame():
 @pytest.mark.slow
 def test_a_pixel_series_through_many_chunks_starts_with_those_about_the_slider(monkeypatch):
     monkeypatch.setattr("xr_mueller._explorer.app.MAX_SERIES_READ_BYTES", 20 * 64 * 81)
-    monkeypatch.setattr(model, "TARGET_TILE_BYTES", 0)
+    monkeypatch.setattr(tiles, "TARGET_TILE_BYTES", 0)
     source = Watched(np.tile(GOOD, (300, 9, 9, 1, 1)))
     user = User(source.lazy((1, 9, 9)).mueller.explore())
     user.set("time", 100)
@@ -98,7 +99,7 @@ def test_a_lone_bad_pixel_is_marked_at_every_zoom_and_a_click_finds_it():
     user = User(large(1500, dict.fromkeys(bad, -1) | {(777, 2): np.nan}).mueller.explore())
     marks = user.image("marks")
     assert user.counts() == [1500**2 - 6, 5, 1]
-    assert max(marks.shape) * 3 <= user.figures[0].frame_width
+    assert max(marks.shape) * 3 <= 420
     assert (
         np.abs(np.argwhere(marks == 2) + 0.5 - (np.array(sorted(bad)) + 0.5) * len(marks) / 1500).max() < 0.6
     )
@@ -125,7 +126,7 @@ def test_a_lone_bad_point_of_a_long_curve_is_marked():
 
 
 def test_what_is_kept_is_bounded(cube, monkeypatch):
-    monkeypatch.setattr(model, "MAX_CACHE_BYTES", 2.1 * 64 * 60 * 70)
+    monkeypatch.setattr(tiles, "MAX_CACHE_BYTES", 2.1 * 64 * 60 * 70)
     source = Watched(cube.mueller_matrix.values)
     user = User(source.lazy((1, 60, 70)).mueller.explore())
     for k in (1, 0, 2, 0, 1):
@@ -166,10 +167,33 @@ def test_data_that_lives_on_a_cluster(cube):
         assert (user.text("errors"), user.counts()) == ("", counted(cube.mueller_matrix[2]))
 
 
+def test_a_result_that_was_lost_or_cannot_be_shown_does_not_leave_the_page_waiting():
+    shown, errors, delivered = [], [], threading.Event()
+
+    class Result(NamedTuple):
+        is_complete: bool = True
+
+    def broken_dispatcher(update):
+        raise RuntimeError("no connection")
+
+    dispatchers = [broken_dispatcher, lambda update: (update(), delivered.set())]
+    runner = worker.LatestOnlyWorker(shown.append, errors.append, lambda: dispatchers.pop(0))
+    runner.submit("view", lambda: [Result()])
+    assert worker.wait_for_workers(30)
+    runner.submit("view", lambda: [Result()])
+    assert delivered.wait(30)
+    assert (shown, errors) == ([Result()], [])
+
+    worker.LatestOnlyWorker(lambda result: 1 / 0, errors.append, lambda: None).submit(
+        "view", lambda: [Result()]
+    )
+    assert "division by zero" in errors[0]
+
+
 def test_a_notebook_is_not_held_up_and_only_its_last_wish_counts(cube, monkeypatch):
     monkeypatch.setattr(worker, "MAX_NOTEBOOK_WAIT_S", 0)
     monkeypatch.setattr(compute, "PROGRESS_INTERVAL_S", 0)
-    monkeypatch.setattr(model, "TARGET_TILE_BYTES", 0)
+    monkeypatch.setattr(tiles, "TARGET_TILE_BYTES", 0)
     source = Watched(cube.mueller_matrix.values)
 
     async def shown(user, words):
@@ -185,6 +209,7 @@ def test_a_notebook_is_not_held_up_and_only_its_last_wish_counts(cube, monkeypat
         source.gate.clear()
         for k in (1, 0, 1, 2):
             user.set("time", k)
+            await asyncio.sleep(0)
         assert "Reading…" in user.text("counts")
         source.gate.set()
         await shown(user, "time = 2")

@@ -8,6 +8,7 @@ import sys
 from contextlib import contextmanager
 
 import numpy as np
+import pandas as pd
 import panel as pn
 from bokeh import events
 
@@ -22,19 +23,37 @@ def counted(matrices, tol=1e-6):
     return [good, int(there.sum()) - good, int((~there).sum())]
 
 
+def run_counting(snippet, **variables):
+    """Run the snippet in a namespace with only the user's variables. Return the counts that it prints."""
+    printed = []
+    exec(snippet, {**variables, "print": printed.append})
+    return [int(printed[0][name]) for name in ("physical", "nonphysical", "no_data")]
+
+
 class User:
     def __init__(self, explorer):
         self.explorer = explorer
 
     @property
     def figures(self):
-        return [pane.object for pane in self.explorer.select(pn.pane.Bokeh)]
+        """The main chart, and then those of the pixel series."""
+        models = [pane.object for pane in self.explorer.select(pn.pane.Bokeh)]
+        return [model for model in models if getattr(model, "toolbar_location", None)]
 
     def widget(self, label):
         return next(each for each in self.explorer.select(pn.widgets.Widget) if each.label.startswith(label))
 
     def set(self, label, value):
-        self.widget(label).value = value
+        widget = self.widget(label)
+        widget.value = str(value) if isinstance(widget, pn.widgets.TextInput) else value
+
+    def snippets(self):
+        return [
+            html.unescape(code) for code in re.findall("<code>(.*?)</code>", self.html("code"), re.DOTALL)
+        ]
+
+    def download(self, index=0):
+        return pd.read_csv(self.explorer.select(pn.widgets.FileDownload)[index].callback())
 
     def html(self, name):
         return next(pane.object for pane in self.explorer.select(pn.pane.HTML) if pane.name == name)
@@ -42,9 +61,9 @@ class User:
     def text(self, name):
         return html.unescape(re.sub("<[^>]*>", "", re.sub("</(p|h3|code|td|th)>", "\n", self.html(name))))
 
-    def counts(self, row="In view"):
+    def counts(self, row="In view", n=3):
         cells = re.search(f"<th>{row}</th>(.*?)</tr>", self.html("counts"))[1]
-        return [int(cell.replace(",", "")) for cell in re.findall("<td>(.*?)</td>", cells)[:3]]
+        return [int(cell.replace(",", "")) for cell in re.findall("<td>(.*?)</td>", cells)[:n]]
 
     def table(self, name):
         rows = re.search(f'<table class="numbers {name}">(.*?)</table>', self.html("pixel"))[1]
@@ -74,9 +93,14 @@ class User:
 
 
 @contextmanager
-def viewing(*words, **options):
-    """The process, with its `address`. It must end on Ctrl-C, without a complaint."""
-    command = [sys.executable, "-m", "xr_mueller", "view", *map(str, words)]
+def viewing(*words, script=None, **options):
+    """The process, with its `address`. It must end on Ctrl-C, without a complaint. A `script` may start it."""
+    command = [
+        sys.executable,
+        *(["-c", script] if script else ["-m", "xr_mueller"]),
+        "view",
+        *map(str, words),
+    ]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
     ) as process:

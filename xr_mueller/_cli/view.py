@@ -17,12 +17,14 @@ import xarray as xr
 
 from xr_mueller._cli import terminal
 from xr_mueller._cli.check import average_matrices, open_matrices
-from xr_mueller._errors import MuellerError
+from xr_mueller._errors import MuellerError, NoMatrixError
 from xr_mueller._explorer import require_explorer
-from xr_mueller._explorer.model import DataOrigin, ExplorerModel
+from xr_mueller._explorer.model import ExplorerModel
+from xr_mueller._explorer.snippets import DataOrigin
 from xr_mueller._explorer.worker import wait_for_workers
 from xr_mueller._fs.remote import remove_downloads
 from xr_mueller._pipeline.options import FilterOptions
+from xr_mueller._pipeline.source import list_source, open_source, resolve_source
 from xr_mueller._plot.data import compute_with_thread_limit
 
 _LOOPBACK_HOST = "127.0.0.1"
@@ -34,16 +36,8 @@ def run_view(arguments: Namespace) -> None:
     require_explorer()
     with suppress(KeyboardInterrupt), _interrupt_on_signals(), ExitStack() as stack:
         listener = stack.enter_context(_listen(arguments.port))
-        options = FilterOptions.from_keywords(vars(arguments))
-        ds = open_matrices(arguments.source, options, arguments.storage_options)
+        ds, model, origin = open_model(arguments)
         stack.callback(_close_or_exit, ds)
-        # Opening the source has applied `var` and `dims`. The model must not apply them again.
-        model_options = replace(options, var=None, dims=None)
-        if options.has_windows:  # the completion comes before them, so the page's controls cannot change it
-            ds = average_matrices(ds, options, compute_with_thread_limit)
-            model_options = replace(model_options, complete=False)
-        model = ExplorerModel(ds, model_options, over=arguments.over)
-        origin = DataOrigin(options, arguments.source, storage_options=arguments.storage_options)
         address = f"http://{_LOOPBACK_HOST}:{listener.getsockname()[1]}/"
         terminal.print_result(address)
         terminal.print_message("Ctrl-C ends it.")
@@ -59,6 +53,34 @@ def run_view(arguments: Namespace) -> None:
                 threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
 
         asyncio.run(serve(model, origin, listener, on_ready=open_browser))
+
+
+def open_model(arguments: Namespace) -> tuple[xr.Dataset, ExplorerModel, DataOrigin]:
+    """Return the opened source, which the caller closes, and what the page needs."""
+    options = FilterOptions.from_keywords(vars(arguments))
+    opened = _open_matrices_or_maps(arguments, options)
+    try:
+        ds = average_matrices(opened, options, compute_with_thread_limit) if options.has_windows else opened
+        # Opening the source has applied `var` and `dims`. The model must not apply them again.
+        model = ExplorerModel(ds, replace(options, var=None, dims=None), over=arguments.over)
+    except BaseException:
+        opened.close()
+        raise
+    return opened, model, DataOrigin(options, arguments.source, storage_options=arguments.storage_options)
+
+
+def _open_matrices_or_maps(arguments: Namespace, options: FilterOptions) -> xr.Dataset:
+    """Open the source. A store without matrices opens as it is, for its maps."""
+    try:
+        return open_matrices(arguments.source, options, arguments.storage_options)
+    except NoMatrixError as error:
+        if options.var is not None or options.dims is not None:
+            raise
+        listing = list_source(arguments.source, options, arguments.storage_options, for_filter=True)
+        try:
+            return open_source(resolve_source(listing, options)).ds
+        except MuellerError:
+            raise error from None
 
 
 @contextmanager

@@ -1,11 +1,23 @@
 """The interactive explorer, built on Panel and Bokeh. They are optional, and are imported with the first explorer.
 
-- `model`: the data and its test. It reads tiles of the cube on demand, and caches them.
-- `compute`: computes what is shown from those tiles: the values, verdicts and counts of a window, or one pixel.
+The data, without Panel or Bokeh:
+
+- `model`: the matrices and their test. `stored` finds the other variables, and what a filtered store records.
+- `tiles`: reads windows of the cube on demand, and caches them.
+- `quantities`: the menu of what can be shown.
+- `compute`: the values, verdicts and counts of a window, or the details of one pixel.
 - `worker`: runs that computation in a background thread.
-- `charts`: the Bokeh figures, a map and a curve.
-- `markup`: the text on the page, as HTML.
-- `app`: the widgets, and the dashboard that connects all parts.
+- `snippets`: the code at the foot of the page. `caller` finds the user's names for it.
+- `download`: a curve as CSV.
+
+The page:
+
+- `display`: the stretch, the limits and the colors of the values.
+- `charts`, `map_chart`, `curve_chart`: the Bokeh figures.
+- `markup`: the text, as HTML.
+- `controls`: the widgets. `page` lays them out with the charts.
+- `connection`: delivers updates to a server's session or to a notebook.
+- `app`: the dashboard, which connects all parts.
 - `server`: the web server of ``xr-mueller view``.
 """
 
@@ -37,7 +49,9 @@ def create_explorer(
 ) -> Column:
     """Return the layout of ``ds.mueller.explore()``. `keywords` are fields of `FilterOptions`."""
     require_explorer()
-    from xr_mueller._explorer.model import DataOrigin, ExplorerModel
+    from xr_mueller._explorer.caller import find_expressions
+    from xr_mueller._explorer.model import ExplorerModel
+    from xr_mueller._explorer.snippets import DataOrigin
     from xr_mueller._pipeline.options import FilterOptions
 
     options = FilterOptions(**keywords)
@@ -46,4 +60,5 @@ def create_explorer(
 
     from xr_mueller._explorer.app import Dashboard
 
-    return Dashboard(model, DataOrigin(options)).layout
+    code = find_expressions({"obj": obj, model.given_keyword: keywords[model.given_keyword]})
+    return Dashboard(model, DataOrigin(options, code=code)).layout

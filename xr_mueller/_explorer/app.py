@@ -1,161 +1,58 @@
-"""The explorer's page: its widgets, and the dashboard that turns each change or click into a computation.
+"""The explorer's dashboard, which turns each change or click into a computation, and shows its results.
 
 A *pixel series* is the small curve of the clicked pixel along a dimension that has a slider, such as its spectrum.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+import io
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
-from typing import Any, NamedTuple, ParamSpec
+from typing import Any, NamedTuple
 
-import panel as pn
-from param.parameterized import Event
-
-from xr_mueller._core.axes import is_spectral
+from xr_mueller._errors import format_error
 from xr_mueller._explorer import markup
-from xr_mueller._explorer.charts import Chart, CurveChart, MapChart, escape_for_bokeh
+from xr_mueller._explorer.charts import Chart
 from xr_mueller._explorer.compute import (
-    M00_QUANTITY,
     PixelDetails,
     Resolution,
     ViewRequest,
     ViewResult,
     find_nearest_failure,
     inspect_pixel,
-    quantity_menu,
+    scan_box,
     scan_view,
 )
-from xr_mueller._explorer.model import DataOrigin, ExplorerModel, VerdictSettings, Window, pixel_to_window
-from xr_mueller._explorer.worker import Dispatcher, LatestOnlyWorker, PageUpdate, get_event_loop_if_running
-from xr_mueller._ops.realizability import MARGIN_OUTPUT
-from xr_mueller._plot.data import PixelIndex
+from xr_mueller._explorer.connection import Connection
+from xr_mueller._explorer.controls import (
+    DataControls,
+    DisplayControls,
+    restore_settings,
+    save_settings,
+    watch_widgets,
+)
+from xr_mueller._explorer.curve_chart import CurveChart
+from xr_mueller._explorer.display import Display
+from xr_mueller._explorer.download import make_curve_csv
+from xr_mueller._explorer.map_chart import MapChart
+from xr_mueller._explorer.model import ExplorerModel
+from xr_mueller._explorer.page import NOTEBOOK_RESERVE_PX, ChartPanel, Page
+from xr_mueller._explorer.snippets import DataOrigin, list_snippets
+from xr_mueller._explorer.tiles import Window, pixel_to_window
+from xr_mueller._explorer.worker import LatestOnlyWorker
+from xr_mueller._plot.data import MatrixData, PixelIndex
 
 # A pixel series first shows only as many chunks as fit in these bytes, within the two limits on their number.
 MAX_SERIES_READ_BYTES = 2**32
 _MIN_SERIES_CHUNKS = 8
 _MAX_SERIES_CHUNKS = 2000
 
-# The stops of the slider for the tolerance or the noise: 0, 1e-7, 2e-7, 5e-7, 1e-6, ..., 0.5.
-_SLIDER_LEVELS = [0.0, *(float(f"{digit}e{exponent}") for exponent in range(-7, 0) for digit in (1, 2, 5))]
-
 # The four parts of the page that have a worker each. The first two are also the rows of the table of counts.
 _IN_VIEW = "In view"
 _IN_BOX = "In the box"
 _PIXEL = "pixel"
 _PIXEL_SERIES = "pixel series"
-
-_CallbackArgs = ParamSpec("_CallbackArgs")
-
-
-class Explorer(pn.Column):
-    """A Panel layout like any other, which needs no call of ``pn.extension()`` before it."""
-
-    def _repr_mimebundle_(self, include: object = None, exclude: object = None) -> object:
-        # With its scripts inlined in the notebook, the page needs no internet, and no other cell to be run first.
-        with pn.config.set(inline=True):
-            pn.extension()
-            return super()._repr_mimebundle_(include, exclude)
-
-
-class Controls:
-    """The widgets of the page, and the settings that they stand for."""
-
-    def __init__(self, model: ExplorerModel) -> None:
-        self._data = data = model.data
-        self._initial_settings = initial = model.initial_settings
-        widgets = pn.widgets
-
-        menu_groups: dict[str, list[str]] = {}
-        for name, quantity in quantity_menu().items():
-            menu_groups.setdefault(quantity.group, []).append(name)
-        first_quantity = M00_QUANTITY if len(model.over) == 2 and data.has_m00 else MARGIN_OUTPUT.name
-        self.quantity = widgets.Select(label="Quantity", groups=menu_groups, value=first_quantity, width=190)
-        self.sliders = {
-            dim: widgets.IntSlider(start=0, end=data.dim_size(dim) - 1, show_value=False, width=200)
-            for dim in model.slider_dims
-        }
-
-        self.mode = widgets.Select(label="Test by", options=model.modes, value=initial.mode, width=90)
-        self.level = widgets.FloatInput(label="of m00", value=initial.level, start=0, step=0.001, width=100)
-        self.level_slider = widgets.IntSlider(
-            label="strict to lenient", end=len(_SLIDER_LEVELS) - 1, show_value=False, width=150
-        )
-        self.mark_failures = widgets.Checkbox(label="Mark failures", value=True)
-        self.partial = widgets.Checkbox(label="Partial matrices", value=initial.partial)
-        self.hold_scale = widgets.Checkbox(label="Hold the scale", visible=bool(model.over))
-        self.reflection = widgets.Checkbox(label="Reflection")
-        self.negate_smallest = widgets.Checkbox(label='negative="smallest"')
-        self._checkboxes = (
-            self.mark_failures,
-            self.partial,
-            self.hold_scale,
-            self.reflection,
-            self.negate_smallest,
-        )
-
-        # The menu of the pixel series has spectral dimensions first, and longer ones before shorter ones.
-        ranked_dims = sorted(
-            model.slider_dims, key=lambda dim: (is_spectral(data.ds, dim), data.dim_size(dim))
-        )
-        self._series_dims = ranked_dims[::-1]
-        series_options = {escape_for_bokeh(f"Along {dim}"): k for k, dim in enumerate(self._series_dims)}
-        self.series_menu = widgets.Select(options=series_options, width=190)
-        self._sync_widgets()
-
-    def create_layout(self) -> pn.Column:
-        """Return all widgets but `series_menu`, which belongs beside the pixel series."""
-        test_row = pn.Row(self.mode, self.level, self.level_slider)
-        first_line = pn.FlexBox(self.quantity, *self.sliders.values(), test_row)
-        return pn.Column(first_line, pn.FlexBox(*self._checkboxes), sizing_mode="stretch_width")
-
-    def on_change(self, callback: Callable[[], None]) -> None:
-        """Call `callback` whenever a setting changes."""
-
-        def on_widget_change(event: Event) -> None:
-            self._sync_widgets()
-            callback()
-
-        self.level_slider.param.watch(self._on_level_slider_change, "value")
-        menus = (self.quantity, self.mode, self.series_menu)
-        for widget in (*menus, self.level, *self._checkboxes, *self.sliders.values()):
-            widget.param.watch(on_widget_change, "value")
-
-    def _on_level_slider_change(self, event: Event) -> None:
-        """Copy the slider's level to the field, unless the slider only followed a number that was typed."""
-        if self.level.value is None or event.new != self._find_level_slider_stop():
-            self.level.value = _SLIDER_LEVELS[event.new]
-
-    def _find_level_slider_stop(self) -> int:
-        """Return the highest stop that does not exceed the number in the field."""
-        return sum(level <= self.level.value for level in _SLIDER_LEVELS[1:])
-
-    def _sync_widgets(self) -> None:
-        """Update the labels, the visibility and the values that follow from other widgets."""
-        labels = self._data.format_coords(self.slider_index())
-        for slider, label in zip(self.sliders.values(), labels, strict=True):
-            slider.label = escape_for_bokeh(label)
-        self.level.visible = self.level_slider.visible = self.mode.value in ("tol", "noise")
-        options = quantity_menu()[self.quantity.value].options
-        self.reflection.visible = "reflection" in options
-        self.negate_smallest.visible = "negative" in options
-        if self.level.value is not None:
-            self.level_slider.value = self._find_level_slider_stop()
-
-    def slider_index(self) -> dict[Hashable, int]:
-        return {dim: slider.value for dim, slider in self.sliders.items()}
-
-    def move_sliders(self, index: PixelIndex) -> None:
-        for dim, k in index.items():
-            self.sliders[dim].value = k
-
-    def series_dim(self) -> Hashable | None:
-        return self._series_dims[self.series_menu.value] if self._series_dims else None
-
-    def verdict_settings(self) -> VerdictSettings:
-        """Return the present settings. If the field for the level is empty, its slider gives the level."""
-        level = (
-            _SLIDER_LEVELS[self.level_slider.value] if self.level.value is None else float(self.level.value)
-        )
-        return self._initial_settings._replace(mode=self.mode.value, level=level, partial=self.partial.value)
+# Other sources of errors.
+_FIELDS = "fields"
+_DOWNLOAD = "download"
 
 
 class _ClickResult(NamedTuple):
@@ -169,16 +66,29 @@ class _ClickResult(NamedTuple):
 class Dashboard:
     """One page of the explorer. It connects the controls and the charts to the workers that compute for them.
 
-    The default `chart_width`, in screen pixels, leaves room beside the chart in JupyterLab on a laptop.
+    `reserve_px` is as for `Page`. `settings` are those that an earlier page has given to `on_settings`.
     """
 
-    def __init__(self, model: ExplorerModel, origin: DataOrigin, chart_width: int = 420) -> None:
+    def __init__(
+        self,
+        model: ExplorerModel,
+        origin: DataOrigin,
+        reserve_px: int = NOTEBOOK_RESERVE_PX,
+        settings: Mapping[str, str] = {},
+        on_settings: Callable[[dict[str, str]], None] | None = None,
+    ) -> None:
         self._model = model
         self._origin = origin
-        self._controls = Controls(model)
-        self._chart = _create_main_chart(model, chart_width)
+        self._connection = Connection()
+        self._controls = DataControls(model)
+        self._display_controls = DisplayControls(model)
+        self._widgets = self._controls.widgets | self._display_controls.widgets
+        self._default_settings = save_settings(self._widgets)
+        self._on_settings = on_settings
+        restore_settings(self._widgets, settings)
+        self._chart = _create_main_chart(model)
         # All are created now. Changes to a figure that is added later can reach the browser before the figure does.
-        self._series_charts = {dim: CurveChart(model.data, dim) for dim in model.slider_dims}
+        self._series_charts = {dim: CurveChart(model.data, dim, is_small=True) for dim in model.slider_dims}
 
         self._pixel: PixelIndex | None = None if model.over else {}  # a single matrix needs no click
         self._search_window: Window | None = None  # around a clicked mark, until its failing pixel is found
@@ -187,14 +97,17 @@ class Dashboard:
         self._count_results: dict[str, ViewResult] = {}  # for _IN_VIEW and _IN_BOX
         self._errors: dict[str, list[str]] = {}  # by part of the page
 
-        self._counts_pane = _create_html_pane("counts")
-        self._errors_pane = _create_html_pane("errors")
-        self._code_pane = _create_html_pane("code")
-        self._pixel_pane = _create_html_pane("pixel", markup.render_instructions(is_map=len(model.over) == 2))
-        self._series_panes = {
-            dim: pn.Column(_create_chart_pane(chart)) for dim, chart in self._series_charts.items()
-        }
-        self.layout = self._create_layout()
+        self._page = page = Page(self._chart, {**self._series_charts}, self._make_csv, reserve_px)
+        matrix_attrs = model.data.matrix_attrs if isinstance(model.data, MatrixData) else {}
+        names = [origin.name, model.ds.attrs.get("title"), matrix_attrs.get("long_name")]
+        page.heading.object = markup.render_heading(
+            model.data, names, "Mueller matrices" if model.has_matrices else "Maps"
+        )
+        self._pixel_html = markup.render_instructions(
+            is_map=len(model.over) == 2, has_matrices=model.has_matrices
+        )
+        page.pixel.object = self._pixel_html
+        self.layout = page.create_layout(self._controls, self._display_controls, self._connection.pane)
 
         result_handlers: dict[str, Callable[[Any], None]] = {
             _IN_VIEW: self._show_view,
@@ -203,65 +116,58 @@ class Dashboard:
             _PIXEL_SERIES: self._show_pixel_series,
         }
         self._workers = {
-            part: LatestOnlyWorker(on_result, partial(self._show_failure, part), self._get_dispatcher)
+            part: LatestOnlyWorker(
+                on_result, partial(self._show_failure, part), self._connection.get_dispatcher
+            )
             for part, on_result in result_handlers.items()
         }
         self._connect_callbacks()
-        self._refresh()
+        self._read_controls()
 
     def cancel_work(self) -> None:
         for worker in self._workers.values():
             worker.cancel()
 
-    def _create_layout(self) -> Explorer:
-        """Return the page: the main chart and its counts on the left, and the clicked pixel on the right."""
-        data = self._model.data
-        names = [self._origin.name, data.full_ds.attrs.get("title"), data.matrix_attrs.get("long_name")]
-        columns = []
-        if self._chart:
-            width = max(self._chart.figure.frame_width, 300) + 150
-            columns.append(pn.Column(_create_chart_pane(self._chart), self._counts_pane, width=width))
-        series_panes = self._series_panes.values()
-        columns.append(pn.Column(self._pixel_pane, self._controls.series_menu, *series_panes, width=352))
-        return Explorer(
-            _create_html_pane("heading", markup.render_heading(data, names)),
-            self._controls.create_layout(),
-            self._errors_pane,
-            pn.FlexBox(*columns),
-            self._code_pane,
-            sizing_mode="stretch_width",
-            styles={"background": "white", "color": "#222"},
-        )
-
     def _connect_callbacks(self) -> None:
-        self._controls.on_change(self._refresh)
+        defer = self._connection.defer
+        watch_widgets(self._widgets, defer(self._read_controls))
         if self._chart:
-            self._chart.on_move(self._defer(self._refresh))
-            self._chart.on_click(self._defer(self._select_pixel))
-            self._chart.on_box(self._defer(self._select_box))
+            self._chart.on_move(defer(self._refresh))
+            self._chart.on_click(defer(self._select_pixel))
+            self._chart.on_box(defer(self._select_box))
         for chart in self._series_charts.values():
-            chart.on_move(self._defer(self._request_pixel_series))
-            chart.on_click(self._defer(self._controls.move_sliders))
+            chart.on_move(defer(self._request_pixel_series))
+            chart.on_click(defer(self._controls.move_sliders))
+        figures = [panel.chart.figure for panel in self._list_panels()]
+        self._connection.expect_answers(self._widgets.values(), figures)
 
-    def _get_dispatcher(self) -> Dispatcher | None:
-        return _find_dispatcher(self.layout, self._chart) if self._chart else None
+    def _list_panels(self) -> list[ChartPanel]:
+        return [panel for panel in (self._page.main, *self._page.series.values()) if panel]
 
-    def _defer(self, callback: Callable[_CallbackArgs, None]) -> Callable[_CallbackArgs, None]:
-        """Make a callback run through the dispatcher. Changes made inside a chart's event never reach a notebook."""
-
-        def dispatch_callback(*args: _CallbackArgs.args, **kwargs: _CallbackArgs.kwargs) -> None:
-            dispatch = self._get_dispatcher()
-            if dispatch is None:
-                callback(*args, **kwargs)
-            else:
-                dispatch(partial(callback, *args, **kwargs))
-
-        return dispatch_callback
+    def _read_controls(self) -> None:
+        """Follow a change of any widget."""
+        previous_display = self._display_controls.display
+        quantity = self._model.menu[self._controls.quantity.value]
+        errors = self._controls.update()
+        errors += self._display_controls.update(quantity.name, is_cyclic=bool(quantity.scale.period))
+        self._errors[_DOWNLOAD] = []
+        self._update_errors_and_counts(_FIELDS, errors)
+        if self._display_controls.display != previous_display:
+            for panel in self._list_panels():
+                # The result for another quantity is on its way, and the limits are meant for that.
+                if panel.chart.result and panel.chart.result.quantity is quantity:
+                    self._draw(panel, panel.chart.result)
+        self._refresh()
+        if self._on_settings:
+            settings = save_settings(self._widgets)
+            self._on_settings(
+                {name: text for name, text in settings.items() if text != self._default_settings[name]}
+            )
 
     def _select_pixel(self, pixel: PixelIndex) -> None:
         assert self._chart
         self._pixel = pixel
-        shows_marks = self._controls.mark_failures.value
+        shows_marks = self._display_controls.mark_failures.value
         self._search_window = self._chart.find_marked_window_near(pixel) if shows_marks else None
         self._refresh()
 
@@ -276,42 +182,39 @@ class Dashboard:
 
     def _refresh(self) -> None:
         """Request every part of the page for the present controls. A worker skips a request that is unchanged."""
-        settings = self._controls.verdict_settings()
-        self._code_pane.object = markup.render_code(self._origin, settings, self._model.given_keyword)
         self._request_view()
         if self._box:
-            self._submit_scan(_IN_BOX, ViewRequest(self._controls.slider_index(), self._box, settings))
+            request = self._create_request(self._controls.slider_index(), self._box)
+            self._workers[_IN_BOX].submit(request, partial(scan_box, self._model, request))
         self._request_pixel()
         self._request_pixel_series()
-        for chart in (self._chart, *self._series_charts.values()):
-            if chart:
-                for renderer in chart.mark_renderers:
-                    renderer.visible = self._controls.mark_failures.value
 
     def _create_request(
         self, index: PixelIndex, window: Window, resolution: tuple[Resolution, ...] = ()
     ) -> ViewRequest:
         controls = self._controls
-        settings = controls.verdict_settings()
         return ViewRequest(
             index,
             window,
-            settings,
+            controls.verdict_settings(),
             controls.quantity.value,
-            controls.reflection.value,
+            controls.operation_options(),
             resolution,
-            negative="smallest" if controls.negate_smallest.value else "all",
         )
 
     def _submit_scan(self, part: str, request: ViewRequest) -> None:
         self._workers[part].submit(request, partial(scan_view, self._model, request))
 
     def _request_view(self) -> None:
-        if not self._chart:
+        """Request the main chart, and show the code that gives its counts."""
+        window = self._chart.visible_window() if self._chart else {}
+        if window is None:
             return
-        window = self._chart.visible_window()
-        if window:
-            request = self._create_request(self._controls.slider_index(), window, self._chart.resolution)
+        request = self._create_request(
+            self._controls.slider_index(), window, self._chart.resolution if self._chart else ()
+        )
+        self._page.code.object = markup.render_snippets(list_snippets(self._origin, self._model, request))
+        if self._chart:
             self._latest_view_request = request
             self._update_counts()
             self._submit_scan(_IN_VIEW, request)
@@ -330,14 +233,16 @@ class Dashboard:
             details = inspect_pixel(self._model, request._replace(window=pixel_to_window(pixel)))
             yield _ClickResult(request.window, details)
 
+        if self._workers[_PIXEL].is_new((request, search_window)):
+            self._page.pixel.object = markup.render_waiting_pixel(self._pixel_html)
         self._workers[_PIXEL].submit((request, search_window), inspect_click)
 
     def _request_pixel_series(self) -> None:
         """Show the chart of the chosen dimension, move its cursor to the slider, and request its values."""
         dim = None if self._pixel is None else self._controls.series_dim()
         self._controls.series_menu.visible = dim is not None and len(self._series_charts) > 1
-        for pane_dim, pane in self._series_panes.items():
-            pane.visible = pane_dim == dim
+        for panel_dim, panel in self._page.series.items():
+            panel.layout.visible = panel_dim == dim
         if dim is None or self._pixel is None or self._search_window:
             return
 
@@ -358,7 +263,8 @@ class Dashboard:
 
         A series needs another chunk every few points, so showing all of it could read a large part of the store.
         """
-        tiles = self._model.tiles
+        quantity = self._model.menu[self._controls.quantity.value]
+        tiles = self._model.choose_reader(self._controls.verdict_settings(), quantity)
         size = self._model.data.dim_size(dim)
         n_chunks = min(
             _MAX_SERIES_CHUNKS, max(_MIN_SERIES_CHUNKS, MAX_SERIES_READ_BYTES // tiles.chunk_bytes)
@@ -367,9 +273,30 @@ class Dashboard:
         start = min(max(0, center - length // 2), size - length)
         return range(start, start + length)
 
+    def _draw(self, panel: ChartPanel, result: ViewResult) -> None:
+        """Draw a result in a chart. The user's limits apply to the main chart alone."""
+        display = self._display_controls.display
+        chart = panel.chart
+        if chart is not self._chart:
+            display = Display(display.stretch, mark_opacity=display.mark_opacity)
+        chart.show_result(result, display)
+        panel.empty_pane.object = markup.render_empty(result, display)
+        if chart is self._chart:
+            self._display_controls.show_limits(
+                chart.limits, chart.histogram.span if isinstance(chart, MapChart) else chart.limits
+            )
+
+    def _make_csv(self, chart: Chart) -> io.BytesIO | None:
+        """Return the file for the curve that a chart shows. On an error, show that instead."""
+        try:
+            return make_curve_csv(self._model, chart.result.request) if chart.result else None
+        except Exception as error:
+            self._update_errors_and_counts(_DOWNLOAD, [format_error(error)])
+            return None
+
     def _show_view(self, result: ViewResult) -> None:
-        assert self._chart
-        self._chart.show_result(result, hold_scale=self._controls.hold_scale.value)
+        assert self._page.main
+        self._draw(self._page.main, result)
         self._count_results[_IN_VIEW] = result
         self._update_errors_and_counts(_IN_VIEW, result.errors)
 
@@ -381,7 +308,7 @@ class Dashboard:
     def _show_pixel(self, result: _ClickResult) -> None:
         """Show the details. If they end the search around a clicked mark, select the pixel that was found."""
         pixel = result.details.request.first_pixel
-        self._pixel_pane.object = markup.render_pixel(self._model.data, result.details)
+        self._page.pixel.object = self._pixel_html = markup.render_pixel(self._model, result.details)
         self._update_errors_and_counts(_PIXEL, [])
         if self._chart:
             self._chart.show_cursor(pixel)
@@ -393,21 +320,21 @@ class Dashboard:
 
     def _show_pixel_series(self, result: ViewResult) -> None:
         (dim,) = result.request.window
-        self._series_charts[dim].show_result(result, hold_scale=False)
+        self._draw(self._page.series[dim], result)
         self._update_errors_and_counts(_PIXEL_SERIES, result.errors)
 
     def _show_failure(self, part: str, message: str) -> None:
         """Show an error, and remove the part's old result, which would be mistaken for the new one."""
         self._count_results.pop(part, None)
         if part == _PIXEL:
-            self._pixel_pane.object = ""
+            self._page.pixel.object = self._pixel_html = ""
             self._search_window = None
         self._update_errors_and_counts(part, [message])
 
     def _update_errors_and_counts(self, part: str, errors: list[str]) -> None:
         self._errors[part] = errors
         all_errors = [message for messages in self._errors.values() for message in messages]
-        self._errors_pane.object = markup.render_errors(all_errors)
+        self._page.errors.object = markup.render_errors(all_errors)
         self._update_counts()
 
     def _update_counts(self) -> None:
@@ -419,46 +346,14 @@ class Dashboard:
             is_waiting = results[_IN_VIEW].request != self._latest_view_request
         else:
             is_waiting = not self._errors.get(_IN_VIEW)
-        self._counts_pane.object = markup.render_counts(self._model.data, results, is_waiting=is_waiting)
+        self._page.counts.object = markup.render_counts(
+            self._model, results, self._display_controls.display, is_waiting=is_waiting
+        )
 
 
-def _create_main_chart(model: ExplorerModel, width: int) -> Chart | None:
+def _create_main_chart(model: ExplorerModel) -> Chart | None:
     if len(model.over) == 2:
-        return MapChart(model.data, model.over, width)
+        return MapChart(model.data, model.over)
     if len(model.over) == 1:
-        return CurveChart(model.data, model.over[0], width)
+        return CurveChart(model.data, model.over[0])
     return None
-
-
-def _create_html_pane(name: str, content: str = "") -> pn.pane.HTML:
-    """Return a pane with our stylesheet. Its name is also its CSS class."""
-    return pn.pane.HTML(
-        content,
-        name=name,
-        css_classes=[name],
-        stylesheets=[markup.STYLESHEET],
-        disable_math=True,
-        sizing_mode="stretch_width",
-        margin=(2, 10),
-    )
-
-
-def _create_chart_pane(chart: Chart) -> pn.pane.Bokeh:
-    # With Panel's own dispatch of a figure's events, the widgets in a notebook stop responding.
-    return pn.pane.Bokeh(chart.figure, autodispatch=False)
-
-
-def _find_dispatcher(layout: pn.Column, chart: Chart) -> Dispatcher | None:
-    """Return the dispatcher of the server session or the notebook that shows the chart, or None if none does yet."""
-    document = chart.figure.document or pn.state.curdoc
-    if document is not None and document.session_context is not None:
-        return document.add_next_tick_callback
-    loop = get_event_loop_if_running()
-    if chart.figure.document is None or loop is None:
-        return None
-
-    def update_notebook(update: PageUpdate) -> None:
-        update()
-        pn.io.push_notebook(layout)
-
-    return lambda update: loop.call_soon_threadsafe(update_notebook, update)

@@ -5,48 +5,35 @@ many pixels as the screen can show.
 """
 
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
 from multiprocessing.pool import ThreadPool
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from xr_mueller._core.counts import count_flags
+from xr_mueller._core.counts import FLAG_NAMES, count_flags
 from xr_mueller._core.graphs import find_overlapping_cells
-from xr_mueller._core.operation import SIGNED_RANGE, Operation
+from xr_mueller._core.operation import PERIOD_ATTR
 from xr_mueller._errors import format_error
-from xr_mueller._explorer.model import ExplorerModel, ResolvedTol, Tile, VerdictSettings, Window
-from xr_mueller._math.realizability import NONPHYSICAL
-from xr_mueller._ops import apply_addable_operation, get_addable_operations
+from xr_mueller._explorer.model import ExplorerModel, TileView, VerdictSettings
+from xr_mueller._explorer.quantities import Quantity
+from xr_mueller._explorer.tiles import ResolvedTol, Window, count_pixels
+from xr_mueller._math.realizability import NONPHYSICAL, PHYSICAL, REPAIRED
 from xr_mueller._ops.decompositions import eigenvalues
-from xr_mueller._ops.lu_chipman import NegativeSingularValues
-from xr_mueller._ops.realizability import MARGIN_OUTPUT, margin, status
+from xr_mueller._ops.gaps import list_unmeasured
+from xr_mueller._ops.realizability import margin
 from xr_mueller._ops.repair import repair
+from xr_mueller._ops.statistics import STATISTICS, statistics
 from xr_mueller._options import thread_limit
-from xr_mueller._plot.data import STATUS_BY_SEVERITY, PixelIndex, pool_severity
-from xr_mueller._plot.scales import Scale, normalize_element
+from xr_mueller._plot.data import SEVERITY_NONPHYSICAL, PixelIndex, pool_severity
 
-M00_QUANTITY = "m00"
 PROGRESS_INTERVAL_S = 0.5  # between two partial results of a scan
+MAX_FULL_PIXELS = 2**23  # for a scan that keeps the value of every pixel
+_MAX_PIXEL_LAYERS = 30  # the details of a pixel without a matrix list this many stored values
 
-
-class QuantityFunction(Protocol):
-    """Returns one value for each matrix. A function ignores the arguments that it does not need."""
-
-    def __call__(
-        self, matrices: np.ndarray, tol: float | np.ndarray, *, partial: bool, reflection: bool, negative: str
-    ) -> np.ndarray: ...
-
-
-class MenuQuantity(NamedTuple):
-    """An entry of the menu of quantities."""
-
-    group: str  # its heading in the menu
-    scale: Scale
-    compute: QuantityFunction
-    options: Collection[str] = ()  # the names of the options of its operation
+SEVERITY_REPAIRED = 3  # only in `ViewResult.marks`. Elsewhere a repaired matrix counts as nonphysical
 
 
 class Resolution(NamedTuple):
@@ -62,23 +49,22 @@ class ViewRequest(NamedTuple):
     fixed_index: PixelIndex  # along the dimensions that are not in the window
     window: Window
     settings: VerdictSettings
-    quantity: str | None = None  # a key of `quantity_menu`. None asks only for the counts
-    reflection: bool = False  # as for `lu_chipman`
-    resolution: tuple[Resolution, ...] = ()  # for each dimension of the window, or empty if nothing is drawn
-    negative: NegativeSingularValues = "all"  # as for `lu_chipman`
+    quantity: str  # a key of the model's menu
+    options: Mapping[str, object]  # of its operation
+    resolution: tuple[
+        Resolution, ...
+    ] = ()  # for each dimension of the window. Empty asks only for the counts
 
     @property
     def first_pixel(self) -> PixelIndex:
         return {dim: span.start for dim, span in self.window.items()}
 
-    @property
-    def scale(self) -> Scale:
-        return quantity_menu()[str(self.quantity)].scale
-
-    def compute_quantity(self, matrices: np.ndarray, tol: float | np.ndarray) -> np.ndarray:
-        quantity = quantity_menu()[str(self.quantity)]
-        return quantity.compute(
-            matrices, tol, partial=self.settings.partial, reflection=self.reflection, negative=self.negative
+    def with_every_pixel(self) -> "ViewRequest":
+        """Return the request for the value of each pixel; or for the counts alone, if the pixels are too many."""
+        if count_pixels(self.window) > MAX_FULL_PIXELS:
+            return self._replace(resolution=())
+        return self._replace(
+            resolution=tuple(Resolution(len(span), len(span)) for span in self.window.values())
         )
 
     def mark_edges(self) -> list[np.ndarray]:
@@ -102,34 +88,55 @@ class ViewResult:
     """The result of a scan, so far. Pixels that were not read are in neither `severity` nor `counts`."""
 
     request: ViewRequest
+    quantity: Quantity
     tolerance: ResolvedTol  # with which the matrices were tested
     values: np.ndarray  # the quantity at the sampled pixels
     severity: np.ndarray  # the highest in each cell of the verdicts
-    counts: np.ndarray  # of the matrices, by severity
+    is_unrepaired: np.ndarray  # whether a cell has a nonphysical pixel that was not repaired
+    counts: dict[int, int]  # of the pixels, by flag
+    unmeasured: list[str] = field(default_factory=list)  # elements that a tile without values lacks
     errors: list[str] = field(default_factory=list)  # a message for each chunk that could not be read
+    statistics: dict[str, float] | None = None  # of the values, in the complete result of `scan_box`
+    is_box: bool = False  # whether it comes from `scan_box`
     is_complete: bool = False  # whether the scan has ended
+
+    @property
+    def marks(self) -> np.ndarray:
+        """The severity of each cell, or `SEVERITY_REPAIRED` where all its failures were repaired."""
+        return np.where(
+            (self.severity == SEVERITY_NONPHYSICAL) & ~self.is_unrepaired, SEVERITY_REPAIRED, self.severity
+        )
 
     def copy(self) -> "ViewResult":
         return replace(
             self,
             values=self.values.copy(),
             severity=self.severity.copy(),
+            is_unrepaired=self.is_unrepaired.copy(),
             counts=self.counts.copy(),
             errors=self.errors.copy(),
         )
 
 
-class PixelDetails(NamedTuple):
-    """All that the page tells about one matrix."""
+class MatrixDetails(NamedTuple):
+    """What the page tells about one matrix."""
 
-    request: ViewRequest  # its window is the one pixel
     matrix: np.ndarray
-    status: int  # PHYSICAL, NONPHYSICAL or NO_DATA
-    tol: float  # with which the matrix was tested
+    tol: float  # with which it was tested
     margin: float
     eigenvalues: np.ndarray
     repaired: np.ndarray  # equal to `matrix` unless that is nonphysical
-    value: float  # of the requested quantity
+
+
+class PixelDetails(NamedTuple):
+    """All that the page tells about one pixel."""
+
+    request: ViewRequest  # its window is the one pixel
+    flag: int
+    values: list[
+        tuple[Quantity, float]
+    ]  # the requested quantity; without a matrix, also the other stored ones
+    matrix: MatrixDetails | None
 
 
 class _Patch(NamedTuple):
@@ -140,62 +147,14 @@ class _Patch(NamedTuple):
 
 
 class _TileResult(NamedTuple):
-    """What one tile adds to a `ViewResult`."""
+    """What one tile adds to a `ViewResult`. After an error, it has only that. The patches need a resolution."""
 
-    counts: np.ndarray | None = None  # None after an error
-    severity: _Patch | None = None  # None after an error, or if no quantity is requested
-    values: _Patch | None = None  # likewise
+    counts: np.ndarray | None = None  # in the order of FLAG_NAMES
+    severity: _Patch | None = None
+    is_unrepaired: _Patch | None = None
+    values: _Patch | None = None
+    unmeasured: list[str] | None = None
     error: str | None = None  # why the tile could not be read
-
-
-@cache
-def quantity_menu() -> dict[str, MenuQuantity]:
-    """Return the quantities that the explorer offers, by name, in the order of the menu."""
-    menu = {}
-    for i, j in np.ndindex(4, 4):
-        name = f"m{i}{j}"
-        scale = (
-            Scale(name, "", is_intensity=True)
-            if name == M00_QUANTITY
-            else Scale(f"{name} / m00", "", SIGNED_RANGE, magnitude=1)
-        )
-        menu[name] = MenuQuantity("elements", scale, partial(_compute_element, i, j))
-    margin_scale = Scale.from_output(MARGIN_OUTPUT)._replace(title="margin, λ min / m00")
-    menu[MARGIN_OUTPUT.name] = MenuQuantity("eigenvalues", margin_scale, _compute_margin)
-    for rank in range(4):
-        name = f"eigenvalue {rank}"
-        menu[name] = MenuQuantity("eigenvalues", Scale(name, ""), partial(_compute_eigenvalue, rank))
-    for operation in get_addable_operations().values():
-        for output in operation.outputs():
-            menu[output.name] = MenuQuantity(
-                operation.name,
-                Scale.from_output(output),
-                partial(_compute_output, operation, output.name),
-                options=operation.options,
-            )
-    return menu
-
-
-def _compute_element(
-    i: int, j: int, matrices: np.ndarray, tol: float | np.ndarray, **_: object
-) -> np.ndarray:
-    return normalize_element(matrices, i, j)
-
-
-def _compute_margin(
-    matrices: np.ndarray, tol: float | np.ndarray, *, partial: bool, **_: object
-) -> np.ndarray:
-    return margin(matrices, partial=partial)
-
-
-def _compute_eigenvalue(rank: int, matrices: np.ndarray, tol: float | np.ndarray, **_: object) -> np.ndarray:
-    return eigenvalues(matrices)[..., rank]
-
-
-def _compute_output(
-    operation: Operation, name: str, matrices: np.ndarray, tol: float | np.ndarray, **options: object
-) -> np.ndarray:
-    return apply_addable_operation(operation, matrices, tol, None, **options)[name]
 
 
 def scan_view(model: ExplorerModel, request: ViewRequest) -> Iterator[ViewResult | None]:
@@ -205,7 +164,7 @@ def scan_view(model: ExplorerModel, request: ViewRequest) -> Iterator[ViewResult
     """
     scan = _Scan(model, request)
     next_progress_time = time.monotonic() + PROGRESS_INTERVAL_S
-    windows = list(model.tiles.split_window(request.window))
+    windows = list(scan.reader.split_window(request.window))
     # This pool's threads, unlike those of concurrent.futures, do not delay the exit of the process.
     with ThreadPool(min(len(windows), thread_limit())) as pool:
         for n_done, tile_results in enumerate(pool.imap_unordered(scan.evaluate_window, windows), start=1):
@@ -221,40 +180,71 @@ def scan_view(model: ExplorerModel, request: ViewRequest) -> Iterator[ViewResult
     yield replace(scan.result, is_complete=True)
 
 
+def scan_box(model: ExplorerModel, request: ViewRequest) -> Iterator[ViewResult | None]:
+    """Scan as `scan_view` does, and add the statistics of all values to the complete result."""
+    for result in scan_view(model, request.with_every_pixel()):
+        if result:
+            result.is_box = True
+        if result and result.is_complete and result.request.resolution:
+            period = result.quantity.scale.period
+            values = xr.DataArray(
+                result.values.ravel(), dims="pixel", attrs={PERIOD_ATTR: period} if period else {}
+            )
+            result.statistics = dict(
+                zip(STATISTICS, statistics(values, dim="pixel").values.tolist(), strict=True)
+            )
+        yield result
+
+
 class _Scan:
     """One run of `scan_view`. Any thread may call `evaluate_window`, but only one calls `merge`."""
 
     def __init__(self, model: ExplorerModel, request: ViewRequest) -> None:
         self._model = model
         self._request = request
-        self._tolerance = model.resolve_tol(request.settings)
+        self._quantity = quantity = model.menu[request.quantity]
+        self.reader = model.choose_reader(request.settings, quantity)
         self._sampled_pixels = request.sampled_pixels()
         self._mark_edges = request.mark_edges()
+        mark_shape = [len(edges) - 1 for edges in self._mark_edges]
         self.result = ViewResult(
             request,
-            self._tolerance,
+            quantity,
+            model.resolve_tol(request.settings),
             values=np.full([len(pixels) for pixels in self._sampled_pixels], np.nan),
-            severity=np.zeros([len(edges) - 1 for edges in self._mark_edges], np.uint8),
-            counts=np.zeros(len(STATUS_BY_SEVERITY), np.int64),
+            severity=np.zeros(mark_shape, np.uint8),
+            is_unrepaired=np.zeros(mark_shape, bool),
+            counts=dict.fromkeys(FLAG_NAMES, 0),
         )
 
     def evaluate_window(self, window: Window) -> list[_TileResult]:
         """Read and evaluate one tile. If that fails, try each of its chunks, so that only the broken ones are lost."""
         try:
-            tile = self._model.read_tile(self._request.settings, self._request.fixed_index, window)
-            return [self._evaluate_tile(tile)]
+            return [
+                self._evaluate_tile(
+                    TileView(self._model, self._request.settings, self._request.fixed_index, window)
+                )
+            ]
         except Exception as error:
-            chunks = list(self._model.tiles.split_window(window, merge_chunks=False))
+            chunks = list(self.reader.split_window(window, merge_chunks=False))
             if len(chunks) == 1:
                 return [_TileResult(error=format_error(error))]
             return [result for chunk in chunks for result in self.evaluate_window(chunk)]
 
-    def _evaluate_tile(self, tile: Tile) -> _TileResult:
-        flags = _test_tile(tile, self._request.settings, self._tolerance)
-        counts = count_flags(flags, flags=STATUS_BY_SEVERITY).ravel()
-        if self._request.quantity is None:
+    def _evaluate_tile(self, tile: TileView) -> _TileResult:
+        flags = tile.get_flags()
+        counts = count_flags(flags, flags=list(FLAG_NAMES)).ravel()
+        if not self._request.resolution:
             return _TileResult(counts)
-        return _TileResult(counts, self._pool_verdicts(tile.window, flags), self._sample_quantity(tile))
+        is_repaired = flags == REPAIRED
+        severity = unrepaired = self._pool_verdicts(tile.window, np.where(is_repaired, NONPHYSICAL, flags))
+        if is_repaired.any():
+            unrepaired = self._pool_verdicts(tile.window, np.where(is_repaired, PHYSICAL, flags))
+        is_unrepaired = _Patch(severity.cells, unrepaired.values == SEVERITY_NONPHYSICAL)
+        values = self._sample_quantity(tile)
+        lacks_values = self._quantity.compute is not None and not np.isfinite(values.values).any()
+        unmeasured = list_unmeasured(tile.get_matrices()) if lacks_values else None
+        return _TileResult(counts, severity, is_unrepaired, values, unmeasured)
 
     def _pool_verdicts(self, window: Window, flags: np.ndarray) -> _Patch:
         """Return the highest severity in each cell that the tile touches. A cell may start before the tile."""
@@ -266,7 +256,7 @@ class _Scan:
             starts_by_axis.append(np.maximum(edges[cells] - span.start, 0))
         return _Patch(tuple(cells_by_axis), pool_severity(flags, starts_by_axis))
 
-    def _sample_quantity(self, tile: Tile) -> _Patch:
+    def _sample_quantity(self, tile: TileView) -> _Patch:
         """Compute the quantity at the sampled pixels that lie in the tile."""
         cells_by_axis = []
         offsets_by_axis = []
@@ -274,11 +264,8 @@ class _Scan:
             cells = slice(*pixels.searchsorted([span.start, span.stop]))
             cells_by_axis.append(cells)
             offsets_by_axis.append(pixels[cells] - span.start)
-        grid = np.ix_(*offsets_by_axis)
-        tol = tile.get_tol(self._tolerance)
-        if isinstance(tol, np.ndarray) and tol.ndim:
-            tol = tol[grid]
-        return _Patch(tuple(cells_by_axis), self._request.compute_quantity(tile.matrices[grid], tol))
+        values = tile.get_values(self._quantity, self._request.options, np.ix_(*offsets_by_axis))
+        return _Patch(tuple(cells_by_axis), values)
 
     def merge(self, tile_result: _TileResult) -> None:
         """Add a tile's part to `result`."""
@@ -286,10 +273,15 @@ class _Scan:
         if tile_result.error is not None:
             result.errors.append(tile_result.error)
         if tile_result.counts is not None:
-            result.counts += tile_result.counts
+            for flag, count in zip(FLAG_NAMES, tile_result.counts.tolist(), strict=True):
+                result.counts[flag] += count
         if tile_result.severity is not None:
             cells, severity = tile_result.severity
             result.severity[cells] = np.maximum(result.severity[cells], severity)
+        if tile_result.is_unrepaired is not None:
+            result.is_unrepaired[tile_result.is_unrepaired.cells] |= tile_result.is_unrepaired.values
+        if tile_result.unmeasured:
+            result.unmeasured = tile_result.unmeasured
         if tile_result.values is not None:
             cells, values = tile_result.values
             result.values[cells] = values
@@ -297,22 +289,30 @@ class _Scan:
 
 def inspect_pixel(model: ExplorerModel, request: ViewRequest) -> PixelDetails:
     """Return the details of the one pixel in the window of the request."""
-    settings = request.settings
-    tile = model.read_tile(settings, request.fixed_index, request.window)
-    tolerance = model.resolve_tol(settings)
-    matrices = tile.matrices.reshape(1, 4, 4)
-    tol = np.reshape(tile.get_tol(tolerance), 1)
-    flag = _test_tile(tile, settings, tolerance).item()
-    return PixelDetails(
-        request,
-        matrix=matrices[0],
-        status=flag,
+    tile = TileView(model, request.settings, request.fixed_index, request.window)
+    flag = int(tile.get_flags().item())
+    quantities = [model.menu[request.quantity]]
+    if not model.has_matrices:
+        quantities += [each for each in model.menu.values() if each.name != request.quantity][
+            :_MAX_PIXEL_LAYERS
+        ]
+    values = [
+        (each, float(np.asarray(tile.get_values(each, request.options, (np.newaxis,))).item()))
+        for each in quantities
+    ]
+    if not model.has_matrices:
+        return PixelDetails(request, flag, values, None)
+
+    matrices = tile.get_matrices().reshape(1, 4, 4)
+    tol = np.reshape(tile.get_tol(), 1)
+    matrix = MatrixDetails(
+        matrices[0],
         tol=tol.item(),
-        margin=margin(matrices, partial=settings.partial).item(),
-        eigenvalues=eigenvalues(matrices)[0],
+        margin=margin(matrices, partial=request.settings.partial).item(),
+        eigenvalues=eigenvalues(matrices)[0] if np.isfinite(matrices).all() else np.full(4, np.nan),
         repaired=repair(matrices, tol=tol)[0] if flag == NONPHYSICAL else matrices[0],
-        value=request.compute_quantity(matrices, tol).item(),
     )
+    return PixelDetails(request, flag, values, matrix)
 
 
 def find_nearest_failure(model: ExplorerModel, request: ViewRequest, pixel: PixelIndex) -> PixelIndex:
@@ -320,25 +320,18 @@ def find_nearest_failure(model: ExplorerModel, request: ViewRequest, pixel: Pixe
 
     One mark on the screen can cover many pixels, and a click on it is meant for the pixel that failed.
     """
-    tolerance = model.resolve_tol(request.settings)
     failures_by_tile = []
-    for window in model.tiles.split_window(request.window):
-        tile = model.read_tile(request.settings, request.fixed_index, window)
-        flags = _test_tile(tile, request.settings, tolerance)
+    for window in model.choose_reader(request.settings, model.menu[request.quantity]).split_window(
+        request.window
+    ):
+        flags = TileView(model, request.settings, request.fixed_index, window).get_flags()
         tile_offset = np.array([span.start for span in window.values()])
-        failures_by_tile.append(np.argwhere(flags == NONPHYSICAL) + tile_offset)
+        failures_by_tile.append(np.argwhere(np.isin(flags, (NONPHYSICAL, REPAIRED))) + tile_offset)
     failures = np.concatenate(failures_by_tile)
     if len(failures) == 0:
         return pixel
     distances = np.abs(failures - list(pixel.values())).sum(1)
     return dict(zip(pixel, failures[distances.argmin()].tolist(), strict=True))
-
-
-def _test_tile(tile: Tile, settings: VerdictSettings, tolerance: ResolvedTol) -> np.ndarray:
-    """Return the status flag of each matrix."""
-    return np.asarray(
-        status(tile.matrices, settings.method, tile.get_tol(tolerance), partial=settings.partial)
-    )
 
 
 def _split_span(span: range, max_cells: int) -> np.ndarray:

@@ -1,36 +1,29 @@
-"""The text on the explorer's page: its panes as HTML, and the code that would filter the data as it is shown.
+"""The text on the explorer's page, as HTML.
 
 All text that comes from a file or from the user goes through `_escape`.
 """
 
 import html
-import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
-from typing import NamedTuple
 
 import numpy as np
 
 from xr_mueller._core.formatting import format_percent, shorten
-from xr_mueller._errors import REDACTED, redact
 from xr_mueller._explorer.charts import MARK_COLORS
-from xr_mueller._explorer.compute import PixelDetails, ViewResult
-from xr_mueller._explorer.model import AS_GIVEN, DataOrigin, VerdictSettings, count_pixels
-from xr_mueller._fs.shell import format_command
-from xr_mueller._io.options import READ_OPTION_NAMES
-from xr_mueller._io.selection import format_by_dim
-from xr_mueller._math.realizability import DEFAULT_METHOD, NO_DATA, NONPHYSICAL
-from xr_mueller._ops.tolerance import AUTO_NOISE
-from xr_mueller._pipeline.options import FilterOptions
+from xr_mueller._explorer.compute import SEVERITY_REPAIRED, MatrixDetails, PixelDetails, ViewResult
+from xr_mueller._explorer.display import LINEAR, Display
+from xr_mueller._explorer.model import AS_STORED, NO_TEST, ExplorerModel
+from xr_mueller._explorer.snippets import Snippet
+from xr_mueller._explorer.tiles import count_pixels
+from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, REPAIRED
 from xr_mueller._plot.data import (
+    SEVERITY_NO_DATA,
     SEVERITY_NONPHYSICAL,
     SEVERITY_PHYSICAL,
-    STATUS_BY_SEVERITY,
     VERDICT_NAMES,
     PixelData,
 )
-from xr_mueller._plot.panels import LEGEND_ORDER
 
 STYLESHEET = """
 :host { font-size: 13px; line-height: 1.35; overflow-wrap: anywhere }
@@ -46,28 +39,39 @@ th { font-weight: 600 }
 .note { color: #666; font-weight: normal }
 .waiting { animation: late 0.4s step-end }
 @keyframes late { from { opacity: 0 } }
+.busy { position: absolute; right: 0; top: 7px }
+.stale { opacity: 0.35; animation: fresh 0.4s step-end }
+@keyframes fresh { from { opacity: 1 } }
+.notice { background: #fff6d6; padding: 4px 8px }
 .swatch { display: inline-block; width: 9px; height: 9px; margin-right: 4px }
 .error { color: #8a1500; background: #fdece8; padding: 4px 8px }
-code { display: block; background: #f2f2f2; color: #222; padding: 3px 8px; margin: 3px 0; user-select: all }
+code { display: block; background: #f2f2f2; color: #222; padding: 3px 8px; margin: 3px 0; user-select: all;
+  white-space: pre-wrap }
 """
 _MAX_SHOWN_ERRORS = 3
-_EXAMPLE_TARGET = "clean.zarr"
-_OPTIONS_SET_BY_CONTROLS = ("method", "tol", "noise", "partial")
+_MARK_BY_FLAG = {
+    PHYSICAL: SEVERITY_PHYSICAL,
+    NONPHYSICAL: SEVERITY_NONPHYSICAL,
+    NO_DATA: SEVERITY_NO_DATA,
+    REPAIRED: SEVERITY_REPAIRED,
+}
+_MARK_NAMES = (*VERDICT_NAMES, "repaired")
+_WAITING_NOTE = '<span class="note waiting" role="status">Reading…</span>'
 
 
-def render_heading(pixels: PixelData, names: Iterable[object]) -> str:
+def render_heading(pixels: PixelData, names: Iterable[object], default_title: str) -> str:
     """Return the first non-empty name as the title, followed by the other names, the sizes and the selection."""
-    title, *other_names = [name for name in names if name] or ["Mueller matrices"]
+    title, *other_names = [name for name in names if name] or [default_title]
     facts = [*other_names, pixels.format_sizes() or "one matrix", *pixels.format_scalar_coords()[:8]]
     return f'<h2>{_escape(title)}</h2> <span class="note">{" · ".join(map(_escape, facts))}</span>'
 
 
-def render_instructions(*, is_map: bool) -> str:
+def render_instructions(*, is_map: bool, has_matrices: bool) -> str:
     point, box = ("pixel", "box") if is_map else ("point", "band")
     return (
-        f'<p class="note">Click a {point} to see its matrix.</p>'
+        f'<p class="note">Click a {point} to see its {"matrix" if has_matrices else "values"}.</p>'
         '<p class="note">Scroll to zoom, and drag to pan.</p>'
-        f'<p class="note">With the dashed tool, draw a {box} to get its counts.</p>'
+        f'<p class="note">With the dashed tool, draw a {box} to get its counts and its mean.</p>'
     )
 
 
@@ -80,86 +84,203 @@ def render_errors(messages: Sequence[str]) -> str:
     return "".join(f'<p class="error" role="alert">{_escape(message, 1000)}</p>' for message in shown)
 
 
-def render_counts(pixels: PixelData, results: Mapping[str, ViewResult], *, is_waiting: bool) -> str:
-    """Return a table with a row for each named result.
+def render_counts(
+    model: ExplorerModel, results: Mapping[str, ViewResult], display: Display, *, is_waiting: bool
+) -> str:
+    """Return a table with a row for each named result, and the statistics of those that have any.
 
     A note for each row says what was counted, because a result may lag behind the controls.
     """
-    waiting_note = '<span class="note waiting">Reading…</span>' if is_waiting else ""
+    waiting_note = _WAITING_NOTE if is_waiting else ""
     if not results:
         return waiting_note
-    verdict_headers = [_render_swatch(severity) + VERDICT_NAMES[severity] for severity in LEGEND_ORDER]
-    rows = [_wrap_each("th", [waiting_note, *verdict_headers, "failing"])]
-    notes = []
-    for k, (name, result) in enumerate(results.items()):
-        counts = result.counts.tolist()
-        n_with_data = counts[SEVERITY_PHYSICAL] + counts[SEVERITY_NONPHYSICAL]
-        cells = [f"{counts[severity]:,}" for severity in LEGEND_ORDER]
-        cells.append(format_percent(counts[SEVERITY_NONPHYSICAL], n_with_data))
+    first = next(iter(results.values()))
+    mode = first.request.settings.mode
+    parts = [waiting_note if mode == NO_TEST else _render_count_table(model, results, waiting_note)]
+    parts += [_render_statistics(result) for result in results.values() if result.is_box]
+    parts += [
+        _render_count_note(model, name, result, with_settings=result is first)
+        for name, result in results.items()
+    ]
+    if model.record and mode != AS_STORED:
+        parts.append(
+            '<p class="notice">This is a new test of a filtered store. Matrices that were removed count as no data, '
+            f"and repaired ones as they are now. For the store's own verdicts, test “{AS_STORED}”.</p>"
+        )
+    if display.stretch != LINEAR and (first.values <= 0).any():
+        parts.append(
+            f'<p class="notice">Values of 0 or less have no place on the {display.stretch} scale.</p>'
+        )
+    return "".join(parts)
+
+
+def _render_count_table(model: ExplorerModel, results: Mapping[str, ViewResult], waiting_note: str) -> str:
+    """Return the counts as `summary` has them: the repaired matrices are among the nonphysical ones."""
+    flags = [PHYSICAL, NONPHYSICAL, NO_DATA]
+    is_stored = next(iter(results.values())).request.settings.mode == AS_STORED
+    if (is_stored and model.record and model.record.repair) or any(
+        each.counts[REPAIRED] for each in results.values()
+    ):
+        flags.append(REPAIRED)
+    rows = [_wrap_each("th", [waiting_note, *(_render_verdict(flag) for flag in flags), "failing"])]
+    for name, result in results.items():
+        counts = result.counts | {NONPHYSICAL: result.counts[NONPHYSICAL] + result.counts[REPAIRED]}
+        cells = [f"{counts[flag]:,}" for flag in flags]
+        cells.append(format_percent(counts[NONPHYSICAL], counts[PHYSICAL] + counts[NONPHYSICAL]))
         rows.append(f"<th>{name}</th>{_wrap_each('td', cells)}")
-        notes.append(_render_count_note(pixels, name, result, with_settings=k == 0))
-    return f'<table class="counts">{_wrap_each("tr", rows)}</table>{"".join(notes)}'
+    return f'<table class="counts">{_wrap_each("tr", rows)}</table>'
 
 
-def _render_count_note(pixels: PixelData, name: str, result: ViewResult, *, with_settings: bool) -> str:
-    """Return the window of a result, optionally its sliders and tolerance, and how many pixels it lacks."""
+def _render_count_note(model: ExplorerModel, name: str, result: ViewResult, *, with_settings: bool) -> str:
+    """Return the window of a result, optionally its sliders and its test, and how many pixels it lacks."""
     request = result.request
     facts = [f"{dim}[{span.start}:{span.stop}]" for dim, span in request.window.items()]
     if with_settings:
-        facts += pixels.format_coords(request.fixed_index)
-        facts.append(
-            "each its own tol" if isinstance(result.tolerance, str) else f"tol = {result.tolerance:.3g}"
-        )
+        facts += model.data.format_coords(request.fixed_index) + _describe_test(model, result)
     text = ", ".join(map(_escape, facts))
-    n_uncounted = count_pixels(request.window) - int(result.counts.sum())
+    n_uncounted = count_pixels(request.window) - sum(result.counts.values())
     if n_uncounted:
         reason = "could not be read" if result.is_complete else "to go…"
         text += f" <b>{n_uncounted:,} {reason}</b>"
     return f'<p class="note">{name}: {text}</p>'
 
 
-def render_pixel(pixels: PixelData, details: PixelDetails) -> str:
-    """Return the position, the verdict, the matrix, the eigenvalues and the repair of one pixel."""
-    request = details.request
+def _describe_test(model: ExplorerModel, result: ViewResult) -> list[str]:
+    settings, record = result.request.settings, model.record
+    if settings.mode == NO_TEST:
+        return ["no matrices to test"]
+    tol = "each its own tol" if isinstance(result.tolerance, str) else f"tol = {result.tolerance:.3g}"
+    if settings.mode != AS_STORED or record is None:
+        return [tol, *(["completed"] if settings.complete else [])]
+    facts = [AS_STORED]
+    if record.tol is not None:
+        facts.append(tol)
+    if record.repair:
+        facts.append(f"repair = {record.repair}")
+    return facts
+
+
+def _render_statistics(result: ViewResult) -> str:
+    """Return the mean, the deviation and the median of a box."""
+    if not result.is_complete:
+        return ""
+    name = _escape(result.quantity.name)
+    if result.statistics is None:
+        return f'<p class="statistics">Draw a smaller box for the mean of {name}.</p>'
+    count, mean, deviation, median = result.statistics.values()
+    if not count:
+        return f'<p class="statistics">{name} has no value in the box.</p>'
+    scale = result.quantity.scale
+    mean_text, deviation_text, median_text = (
+        _format_quantity(value, scale.units) for value in (mean, deviation, median)
+    )
+    facts = f"mean {mean_text}, deviation {deviation_text}, median {median_text}"
+    if scale.period:
+        facts = f"circular mean {mean_text}, circular deviation {deviation_text}"
+    return f'<p class="statistics"><b>{name}</b> in the box: {facts}, of {count:,.0f} values</p>'
+
+
+def render_empty(result: ViewResult | None, display: Display) -> str:
+    """Return the reason why a complete result has nothing to draw. Return nothing for any other result."""
+    if (
+        result is None
+        or not result.is_complete
+        or result.errors
+        or np.isfinite(display.to_axis(result.values)).any()
+    ):
+        return ""
+    return f'<p class="notice" role="status">{_escape(_explain_empty(result, display), 400)}</p>'
+
+
+def _explain_empty(result: ViewResult, display: Display) -> str:
+    name, counts, settings = result.quantity.name, result.counts, result.request.settings
+    if np.isfinite(result.values).any():
+        return f"{name} is not above 0 here, so the {display.stretch} scale cannot show it. Choose the linear scale."
+    if result.unmeasured:
+        cause = f"{name} needs elements that were not measured: {', '.join(result.unmeasured)}."
+        if settings.complete:
+            return (
+                f"{cause} Too many are missing to complete them, or the sample is not pure within the noise."
+            )
+        return f"{cause} If the sample does not depolarize, switch on “Complete”."
+    if result.quantity.layer and not counts[NONPHYSICAL]:
+        return f"{name} has no value here."
+    if not counts[PHYSICAL] + counts[REPAIRED]:
+        if not counts[NONPHYSICAL]:
+            return "No matrix has data here."
+        if settings.mode == AS_STORED:
+            return "All matrices here have failed, and the store has removed them."
+        if result.quantity.needs_physical:
+            return f"{name} needs physical matrices, and all here fail. Raise the tolerance, or repair them."
+    return f"{name} is not defined for any matrix here. The manual's page “Decompositions” lists these cases."
+
+
+def render_waiting_pixel(previous: str) -> str:
+    """Return the sign that a pixel is being read, above the details of the previous one, which fade."""
+    return f'<div class="busy">{_WAITING_NOTE}</div><div class="stale">{previous}</div>'
+
+
+def render_pixel(model: ExplorerModel, details: PixelDetails) -> str:
+    """Return the position, the verdict and the values of one pixel; and its matrix, eigenvalues and repair."""
+    request, matrix = details.request, details.matrix
     unordered_index = {**request.fixed_index, **request.first_pixel}
-    index = {dim: unordered_index[dim] for dim in pixels.dims}
+    index = {dim: unordered_index[dim] for dim in model.data.dims}
     indexers = ", ".join(f"{dim}={k}" for dim, k in index.items())
-    severity = STATUS_BY_SEVERITY.index(details.status)
-    verdict = f"{_render_swatch(severity)}<b>{VERDICT_NAMES[severity]}</b>"
     parts = [
-        f'<h3 class="place">{", ".join(map(_escape, pixels.format_coords(index)))}</h3>',
+        f'<h3 class="place">{", ".join(map(_escape, model.data.format_coords(index)))}</h3>',
         f'<p class="note">isel({_escape(indexers)})</p>',
-        f'<p class="verdict">{verdict}: {_explain_verdict(details)}</p>',
-        f"<p>{request.quantity} = {_format_value(details.value)}{request.scale.units}</p>",
-        "<h3>Matrix</h3>",
-        _render_numbers("matrix", details.matrix),
     ]
-    if np.isfinite(details.eigenvalues).all():
+    is_stored = request.settings.mode == AS_STORED
+    if request.settings.mode != NO_TEST:
+        reason = _explain_stored_verdict(details) if is_stored else _explain_verdict(details)
+        parts.append(f'<p class="verdict"><b>{_render_verdict(details.flag)}</b>: {reason}</p>')
+    for quantity, value in details.values:
+        parts.append(f"<p>{_escape(quantity.name)} = {_format_quantity(value, quantity.scale.units)}</p>")
+    if matrix is None or (is_stored and np.isnan(matrix.matrix).all()):
+        return "".join(parts)
+
+    parts += [
+        "<h3>Repaired matrix</h3>" if details.flag == REPAIRED else "<h3>Matrix</h3>",
+        _render_numbers("matrix", matrix.matrix),
+    ]
+    if np.isfinite(matrix.eigenvalues).all():
         parts.append('<h3>Eigenvalues <span class="note">which sum to m00</span></h3>')
-        parts.append(_render_numbers("eigenvalues", details.eigenvalues))
-    if details.status != NO_DATA:
-        parts.append(_render_repair(details))
+        parts.append(_render_numbers("eigenvalues", matrix.eigenvalues))
+    if details.flag != NO_DATA and not is_stored:
+        parts.append(_render_repair(matrix, details.flag))
     return "".join(parts)
+
+
+def _explain_stored_verdict(details: PixelDetails) -> str:
+    """Return the meaning of a store's flag, as the end of a sentence."""
+    return {
+        PHYSICAL: "it passed the store's test.",
+        NONPHYSICAL: "it failed the store's test, so the store has no values for it.",
+        NO_DATA: "the source of the store had none here.",
+        REPAIRED: "it failed the store's test. The store has the values after the repair, and not the measured ones.",
+    }[details.flag]
 
 
 def _explain_verdict(details: PixelDetails) -> str:
     """Return the reason for the verdict, as the end of a sentence."""
-    if details.status != NO_DATA:
-        relation = "is below" if details.status == NONPHYSICAL else "is not below"
-        threshold = -details.tol or 0  # not −0
-        return f"its margin, {_format_value(details.margin)}, {relation} −tol&nbsp;=&nbsp;{_format_value(threshold)}."
-    n_missing = int((~np.isfinite(details.matrix)).sum())
+    assert details.matrix
+    matrix, tol, margin = details.matrix.matrix, details.matrix.tol, details.matrix.margin
+    if details.flag != NO_DATA:
+        relation = "is below" if details.flag == NONPHYSICAL else "is not below"
+        threshold = -tol or 0  # not −0
+        return f"its margin, {_format_value(margin)}, {relation} −tol&nbsp;=&nbsp;{_format_value(threshold)}."
+    n_missing = int((~np.isfinite(matrix)).sum())
     if n_missing:
         reason = f"{n_missing} of the 16 elements have no value."
-        lacks_only_last_row_or_column = np.isfinite(details.matrix[:3, :3]).all()
+        lacks_only_last_row_or_column = np.isfinite(matrix[:3, :3]).all()
         if lacks_only_last_row_or_column and not details.request.settings.partial:
             reason += " “Partial matrices” may give a verdict."
         return reason
-    return "it has no tolerance." if math.isnan(details.tol) else "all elements are zero."
+    return "it has no tolerance." if math.isnan(tol) else "all elements are zero."
 
 
-def _render_repair(details: PixelDetails) -> str:
-    if details.status != NONPHYSICAL:
+def _render_repair(details: MatrixDetails, flag: int) -> str:
+    if flag != NONPHYSICAL:
         return "<h3>Repair</h3><p>It needs none.</p>"
     if not np.isfinite(details.repaired).all():
         return "<h3>Repair</h3><p>There is none: it takes a whole matrix with m00 above 0.</p>"
@@ -173,11 +294,11 @@ def _render_numbers(css_class: str, values: np.ndarray) -> str:
     return f'<table class="numbers {css_class}">{_wrap_each("tr", rows)}</table>'
 
 
-def _render_swatch(severity: int) -> str:
-    """Return a square in the color of this verdict's marks. Physical matrices are not marked."""
-    if severity == SEVERITY_PHYSICAL:
-        return ""
-    return f'<span class="swatch" style="background: {MARK_COLORS[severity]}"></span>'
+def _render_verdict(flag: int) -> str:
+    """Return the name of a verdict, after a square in the color of its marks. Physical matrices are not marked."""
+    mark = _MARK_BY_FLAG[flag]
+    swatch = f'<span class="swatch" style="background: {MARK_COLORS[mark]}"></span>'
+    return _MARK_NAMES[mark] if flag == PHYSICAL else swatch + _MARK_NAMES[mark]
 
 
 def _wrap_each(tag: str, contents: Iterable[str]) -> str:
@@ -188,125 +309,17 @@ def _format_value(value: float) -> str:
     return "NaN" if math.isnan(value) else f"{value:.5g}"
 
 
+def _format_quantity(value: float, units: str) -> str:
+    if math.isnan(value) or units in ("", "°"):
+        return _format_value(value) + ("" if math.isnan(value) else units)
+    return f"{_format_value(value)} {_escape(units, 24)}"
+
+
 def _escape(text: object, max_length: int = 200) -> str:
     return html.escape(shorten(text, max_length))
 
 
-class _CodeKeywords(NamedTuple):
-    """The keywords of `filter_store` that the code on the page needs, grouped by the step that takes them."""
-
-    opening: dict[str, object]  # `open_mueller` takes these too
-    pipeline_only: dict[str, object]  # only `filter_store` takes these, such as `instrument`
-    completion: dict[str, object]  # `complete`, if it is set
-    test: dict[str, object]  # the accessor's `filter` takes these too
-
-    def merge(self) -> dict[str, object]:
-        return self.opening | self.pipeline_only | self.completion | self.test
-
-
-class _VariableName(str):
-    """A value that appears in code as a bare name, without quotes."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def render_code(origin: DataOrigin, settings: VerdictSettings, given_keyword: str) -> str:
-    """Return a line of Python and a command that filter the data with the present settings.
-
-    `given_keyword` is "tol" or "noise": the keyword under which the user may have given an array.
-    """
-    keywords = _collect_keywords(origin, settings, given_keyword)
-    python_line = _format_python_line(origin.paths, keywords, needs_pipeline=settings.mode == AUTO_NOISE)
-    if settings.mode == AS_GIVEN:
-        command = "# No option takes an array. Store it as the variable noise, and give --noise auto."
-    else:
-        command = _format_command_line(origin.paths, keywords.merge())
-    return _wrap_each("code", [_escape(python_line, 2000), _escape(command, 2000)])
-
-
-def _collect_keywords(origin: DataOrigin, settings: VerdictSettings, given_keyword: str) -> _CodeKeywords:
-    """Return the options that differ from their defaults, without secrets. The test comes from the controls."""
-    defaults = FilterOptions()
-    changed = {}
-    for field in fields(FilterOptions):
-        value, default = getattr(origin.options, field.name), getattr(defaults, field.name)
-        is_default = value is None if default is None else value == default
-        if field.name not in _OPTIONS_SET_BY_CONTROLS and not is_default:
-            changed[field.name] = redact(value) if isinstance(value, str) else value
-
-    opening = {name: changed.pop(name) for name in READ_OPTION_NAMES if name in changed}
-    if origin.storage_options is not None:
-        # Any storage option but a switch may be a secret.
-        opening["storage_options"] = {
-            key: value if isinstance(value, bool) else REDACTED
-            for key, value in origin.storage_options.items()
-        }
-    completion = {"complete": changed.pop("complete")} if "complete" in changed else {}
-    return _CodeKeywords(opening, changed, completion, _collect_test_keywords(settings, given_keyword))
-
-
-def _collect_test_keywords(settings: VerdictSettings, given_keyword: str) -> dict[str, object]:
-    """Return the keywords for the state of the controls. The tolerance is always among them."""
-    keywords: dict[str, object] = {}
-    if settings.method != DEFAULT_METHOD:
-        keywords["method"] = settings.method
-    if settings.mode == AUTO_NOISE:
-        keywords["noise"] = AUTO_NOISE
-    elif settings.mode == AS_GIVEN:
-        keywords[given_keyword] = _VariableName(given_keyword)
-    else:
-        keywords[settings.mode] = settings.level
-    if settings.partial:
-        keywords["partial"] = True
-    return keywords
-
-
-def _format_python_line(paths: Sequence[str], keywords: _CodeKeywords, *, needs_pipeline: bool) -> str:
-    """Return a chain of accessor calls, or a call of `filter_store` where only that can do the work."""
-    paths = [redact(path) for path in paths]
-    source = "ds"
-    if paths:
-        source = repr(paths[0] if len(paths) == 1 else paths)
-    if needs_pipeline or keywords.pipeline_only:
-        return _format_call("xr_mueller.filter_store", [source, repr(_EXAMPLE_TARGET)], keywords.merge())
-
-    if paths:
-        accessor = _format_call("xr_mueller.open_mueller", [source], keywords.opening) + ".mueller"
-    elif keywords.opening:
-        accessor = _format_call("ds.mueller", [], keywords.opening)
-    else:
-        accessor = "ds.mueller"
-    if keywords.completion:
-        noise = {"noise": keywords.test["noise"]} if "noise" in keywords.test else {}
-        accessor = _format_call(f"{accessor}.complete", [], noise) + ".mueller"
-    return _format_call(f"{accessor}.filter", [], keywords.test)
-
-
-def _format_call(function: str, arguments: Sequence[str], keywords: Mapping[str, object]) -> str:
-    keyword_arguments = [f"{name}={value!r}" for name, value in keywords.items()]
-    return f"{function}({', '.join([*arguments, *keyword_arguments])})"
-
-
-def _format_command_line(paths: Sequence[str], keywords: Mapping[str, object]) -> str:
-    """Return an ``xr-mueller filter`` command, quoted for a shell."""
-    # A path that starts with a dash would be read as a flag.
-    sources = [redact(f"./{path}" if path.startswith("-") else path) for path in paths]
-    words = ["xr-mueller", "filter", *(sources or ["SOURCE"]), _EXAMPLE_TARGET]
-    for name, value in keywords.items():
-        words += _format_flag(name, value)
-    return format_command(words)
-
-
-def _format_flag(name: str, value: object) -> list[str]:
-    """Return the words that give a keyword of `filter_store` on the command line."""
-    flag = f"--{name.replace('_', '-')}"
-    if value is True:
-        return [flag]
-    if isinstance(value, dict):
-        text = json.dumps(value) if name == "storage_options" else format_by_dim(value)
-    elif isinstance(value, list | tuple):
-        text = ",".join(map(str, value))
-    else:
-        text = str(value)
-    return [f"{flag}={text}"] if text.startswith("-") else [flag, text]
+def render_snippets(snippets: Sequence[Snippet]) -> str:
+    return "".join(
+        f'<p class="note">{snippet.title}</p><code>{html.escape(snippet.code)}</code>' for snippet in snippets
+    )

@@ -1,108 +1,73 @@
-"""The data of the explorer: the matrices, how they are tested, and a reader that fetches parts of them.
+"""The data of the explorer: the matrices, the variables beside them, and where their verdicts come from.
 
-The cost of a read depends on the size of the part, not on the size of the cube. This module imports neither Panel
-nor Bokeh nor matplotlib.
+This module imports neither Panel nor Bokeh.
 """
 
-import itertools
 import threading
-from collections import OrderedDict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
-from math import prod
-from typing import Any, NamedTuple, TypeAlias
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from dask.base import get_scheduler
 
 from xr_mueller._core.align import align_input
-from xr_mueller._core.chunked_arrays import with_classic_dask
-from xr_mueller._core.chunking import full_region
+from xr_mueller._core.coding import decode_variable
 from xr_mueller._core.cube import Cube
-from xr_mueller._core.formatting import format_source_name
-from xr_mueller._core.graphs import TaskIndex, find_overlapping_cells
+from xr_mueller._core.duck_arrays import dequantify
+from xr_mueller._core.maps import to_dataset_of_maps
 from xr_mueller._core.operation import DEFAULT_TOL, TOL_INPUT, get_tolerance_values
 from xr_mueller._core.order import Dims
 from xr_mueller._core.signatures import Matrices
-from xr_mueller._errors import MuellerError, format_names
-from xr_mueller._io.lazy import get_chunk_shape
-from xr_mueller._math.realizability import Method
-from xr_mueller._ops.conversions import to_matrix
+from xr_mueller._errors import MuellerError, NoMatrixError, format_names
+from xr_mueller._explorer.quantities import M00_QUANTITY, Quantity, create_menu
+from xr_mueller._explorer.stored import Layer, find_map_pixel_dims, list_layers, read_record
+from xr_mueller._explorer.tiles import MatrixReader, ResolvedTol, Tile, TileCache, TileReader, Window
+from xr_mueller._math.realizability import NO_DATA, NONPHYSICAL, PHYSICAL, REPAIRED, Method
 from xr_mueller._ops.noise import NOISE_OUTPUT, resolve_auto_noise
 from xr_mueller._ops.partial import DEFAULT_MAX_MISFIT, complete, misfit_for_tolerance
+from xr_mueller._ops.realizability import MARGIN_OUTPUT, status
 from xr_mueller._ops.tolerance import AUTO_NOISE, noise_tolerance
 from xr_mueller._pipeline.options import FilterOptions
-from xr_mueller._plot.data import MatrixData, PixelIndex, chunk_if_not_in_memory, compute_with_thread_limit
+from xr_mueller._pipeline.recipe import STATUS
+from xr_mueller._plot.data import (
+    MatrixData,
+    PixelData,
+    PixelIndex,
+    chunk_if_not_in_memory,
+    compute_with_thread_limit,
+)
 
-MAX_CACHE_BYTES = 2**29
-TARGET_TILE_BYTES = 2**22  # small chunks are read together up to this size
-_IN_MEMORY_TILE_PIXELS = 2**19  # for data without chunks
-_MAX_MATRIX_BYTES = 128  # sixteen float64 values
-_TILE_OVERHEAD_BYTES = 2**12  # what even the smallest tile counts for in the cache
-
-AS_GIVEN = "as given"  # the mode of a tolerance that the user gave as an array
-
-Window: TypeAlias = dict[Hashable, range]
-"""A box of pixels. It has ranges where a `Region` has slices, because ranges can be counted, searched and hashed."""
-
-ResolvedTol: TypeAlias = float | str
-"""One tolerance for all pixels, or the key in `Tile.tolerances` of an array with one for each pixel."""
+# The modes of the test, beside "tol", "noise" and AUTO_NOISE.
+AS_GIVEN = "as given"  # the tolerance is an array that the user gave
+AS_STORED = "as stored"  # the verdicts are the flags of a filtered store
+NO_TEST = "none"  # there are neither matrices nor flags
 
 
 class VerdictSettings(NamedTuple):
     """The state of the controls that decide each verdict."""
 
-    mode: str  # what sets the tolerance: "tol", "noise", AUTO_NOISE or AS_GIVEN
+    mode: str  # where the verdicts come from
     level: float  # the number for the modes "tol" and "noise"
     partial: bool  # as for `physical_mask`
     method: Method  # as for `physical_mask`
-
-
-class DataOrigin(NamedTuple):
-    """Where the data came from. The page names it, and shows the code that would filter it."""
-
-    options: FilterOptions  # with which `filter_store` would get these matrices from the source
-    paths: Sequence[str] = ()  # empty for an xarray object
-    storage_options: Mapping[str, object] | None = None  # for fsspec
-
-    @property
-    def name(self) -> str:
-        return format_source_name(self.paths) if self.paths else ""
-
-
-class Tile(NamedTuple):
-    """The loaded data of a window. The arrays lie along the dimensions of the window, in its order."""
-
-    window: Window
-    matrices: np.ndarray  # (..., 4, 4)
-    tolerances: dict[str, np.ndarray]  # by mode, for the modes in which each pixel has its own
-
-    def crop(self, window: Window) -> "Tile":
-        """Return a view of a window that lies inside this tile."""
-        slices = []
-        for dim, span in window.items():
-            offset = self.window[dim].start
-            slices.append(slice(span.start - offset, span.stop - offset))
-        key: tuple[Any, ...] = (*slices, ...)  # the ellipsis keeps a 0-d array an array
-        return Tile(window, self.matrices[key], {mode: tol[key] for mode, tol in self.tolerances.items()})
-
-    def get_tol(self, tolerance: ResolvedTol) -> float | np.ndarray:
-        return self.tolerances[tolerance] if isinstance(tolerance, str) else tolerance
-
-    @property
-    def nbytes(self) -> int:
-        return (
-            _TILE_OVERHEAD_BYTES + self.matrices.nbytes + sum(tol.nbytes for tol in self.tolerances.values())
-        )
+    complete: bool  # whether a missing last row or column is filled in first
 
 
 class ExplorerModel:
-    """The matrices to explore, and the test that the page starts with. All tabs of a browser share one model.
+    """The data to explore, and the test that the page starts with. All tabs of a browser share one model.
 
     Attributes
     ----------
+    data
+        The pixels. It is a `MatrixData` unless there are only maps.
+    ds
+        All variables.
+    record
+        How the data was filtered, if it is a filtered store.
+    menu
+        The quantities, by name.
     over
         The dimensions of the main chart: two for a map, one for a curve, and none for a single matrix.
     slider_dims
@@ -111,82 +76,211 @@ class ExplorerModel:
         "tol" or "noise": the option with which the user set the tolerance.
     modes
         The values that `VerdictSettings.mode` may take.
+    can_complete
+        False if the completion has been decided before: by the store, or because it comes before an average.
     """
 
     def __init__(
         self, obj: Matrices, options: FilterOptions, *, over: Hashable | Sequence[Hashable] | None = None
     ) -> None:
-        self.data = MatrixData(obj, options.var, options.dims)
-        self._cube = Cube(chunk_if_not_in_memory(self.data.full_ds), layout=self.data.layout)
-        self._complete = options.complete
+        self.data = _find_pixels(obj, options)
+        matrices = self.data if isinstance(self.data, MatrixData) else None
+        self.has_matrices = matrices is not None
+        self.ds = chunk_if_not_in_memory(matrices.full_ds) if matrices else self.data.ds
         self.over = self.data.choose_chart_dims() if over is None else _parse_over(over, self.data.dims)
         self.slider_dims = tuple(dim for dim in self.data.dims if dim not in self.over)
         self.given_keyword = "tol" if options.noise is None else "noise"
 
-        self.initial_settings, tolerances = self._read_tolerance_options(options)
-        stored_noise_tolerance = self._find_stored_noise_tolerance()
-        if stored_noise_tolerance is not None:
-            tolerances[AUTO_NOISE] = stored_noise_tolerance
-        self.modes = ["tol", "noise", AUTO_NOISE]
-        if AS_GIVEN in tolerances:
-            self.modes.append(AS_GIVEN)
-        self.tiles = TileReader(self.data, tolerances)
+        pixel_dims = (*self.data.dims, *self.data.squeezed)
+        # Averaged matrices are no longer those that the store has tested.
+        self.record = None if options.has_windows else read_record(self.ds, pixel_dims)
+        self.can_complete = (
+            self.has_matrices and not options.has_windows and not (self.record and self.record.complete)
+        )
+        layers = list_layers(self.ds, pixel_dims, matrices.layout.names if matrices else ())
+        self.menu = create_menu(self.ds, layers, has_matrices=self.has_matrices)
 
-    def _read_tolerance_options(
-        self, options: FilterOptions
-    ) -> tuple[VerdictSettings, dict[str, xr.Variable]]:
-        """Return the settings that the options ask for, and by mode the tolerance if it is an array."""
+        self.modes = [AS_STORED] if self.record else []
+        self.initial_settings = VerdictSettings(
+            NO_TEST, DEFAULT_TOL, options.partial, options.method, options.complete
+        )
+        self._tolerances: dict[str, xr.Variable] = {}  # for the modes in which each pixel has its own
+        if matrices:
+            self._cube = Cube(self.ds, layout=matrices.layout)
+            self._read_tolerance_options(options)
+            self.modes += ["tol", "noise", AUTO_NOISE, *([AS_GIVEN] if AS_GIVEN in self._tolerances else [])]
+        if self.record:
+            self._read_store_settings(has_own_test=_has_test_options(options))
+
+        self._cache = TileCache()
+        self._matrix_reader = MatrixReader(matrices, self._cache, self._tolerances) if matrices else None
+        self._layer_readers: dict[Hashable, TileReader] = {}
+        self._layer_readers_lock = threading.Lock()
+
+    def _read_tolerance_options(self, options: FilterOptions) -> None:
+        """Take the mode and the level from the options, and find the tolerances that are arrays."""
         given = getattr(options, self.given_keyword)
         if isinstance(given, xr.DataArray) and given.ndim == 0:
             # A lazy scalar, such as an estimate of the noise, would be computed again for each tile.
             number: dict[str, Any] = {self.given_keyword: float(get_tolerance_values(given))}
             options = replace(options, **number)
 
-        settings = VerdictSettings(self.given_keyword, DEFAULT_TOL, options.partial, options.method)
-        tolerance = options.tolerance
-        if tolerance is AUTO_NOISE:
-            return settings._replace(mode=AUTO_NOISE), {}
-        tolerance = align_input(tolerance, TOL_INPUT, self._cube, may_add_dims=False)
-        if isinstance(tolerance, xr.Variable):
-            return settings._replace(mode=AS_GIVEN), {AS_GIVEN: tolerance}
-        level = tolerance if options.noise is None else TOL_INPUT.check(options.noise)
-        return settings._replace(level=float(level)), {}
+        mode, level = AUTO_NOISE, DEFAULT_TOL
+        if options.tolerance is not AUTO_NOISE:
+            tolerance = align_input(options.tolerance, TOL_INPUT, self._cube, may_add_dims=False)
+            if isinstance(tolerance, xr.Variable):
+                mode = AS_GIVEN
+                self._tolerances[AS_GIVEN] = tolerance
+            else:
+                mode = self.given_keyword
+                level = float(tolerance if options.noise is None else TOL_INPUT.check(options.noise))
+        self.initial_settings = self.initial_settings._replace(mode=mode, level=level)
 
-    def _find_stored_noise_tolerance(self) -> xr.Variable | None:
-        """Return the tolerance that follows from the Dataset's variable `noise`, if it has a usable one."""
-        if self._cube.get_label(NOISE_OUTPUT.name) is None:
-            return None
-        try:
-            return resolve_auto_noise(self._cube, compute_with_thread_limit)[0].variable
-        except MuellerError:
-            if self.initial_settings.mode == AUTO_NOISE:
-                raise
-            return None  # the page shows the same error if the user chooses AUTO_NOISE later
+        if self._cube.get_label(NOISE_OUTPUT.name) is not None:
+            try:
+                self._tolerances[AUTO_NOISE] = resolve_auto_noise(self._cube, compute_with_thread_limit)[
+                    0
+                ].variable
+            except MuellerError:  # the page shows the same error if the user chooses AUTO_NOISE later
+                if mode == AUTO_NOISE:
+                    raise
+
+    def _read_store_settings(self, *, has_own_test: bool) -> None:
+        """Start from the test of the store, unless the user has asked for another."""
+        assert self.record
+        tol = self.record.tol
+        if isinstance(tol, xr.Variable):
+            self._tolerances[AS_STORED] = decode_variable(tol, self.ds.attrs)
+        if not has_own_test:
+            level = tol if isinstance(tol, float) else DEFAULT_TOL
+            self.initial_settings = self.initial_settings._replace(
+                mode=AS_STORED, level=level, partial=self.record.partial, method=self.record.method
+            )
+
+    def choose_first_quantity(self) -> str:
+        """Return m00 for an image and the margin for a curve, or else the most telling of the stored maps."""
+        if isinstance(self.data, MatrixData):
+            return M00_QUANTITY if len(self.over) == 2 and self.data.has_m00 else MARGIN_OUTPUT.name
+        favorites = [name for name in ("linear_retardance", "radar_entropy", "psi") if name in self.menu]
+        others = [name for name in self.menu if name != STATUS]
+        return [*favorites, *others, STATUS][0]
 
     def resolve_tol(self, settings: VerdictSettings) -> ResolvedTol:
         """Return the tolerance for these settings. The first call with AUTO_NOISE may read a sample of the data."""
-        if settings.mode in self.tiles.tolerance_modes:
+        if settings.mode in self._tolerances:
             return settings.mode
         if settings.mode == AUTO_NOISE:
             return self._estimated_tol
-        return settings.level if settings.mode == "tol" else noise_tolerance(settings.level)
+        if settings.mode == AS_STORED:
+            return self.record.tol if self.record and isinstance(self.record.tol, float) else DEFAULT_TOL
+        return noise_tolerance(settings.level) if settings.mode == "noise" else settings.level
 
     @cached_property
     def _estimated_tol(self) -> float:
         return resolve_auto_noise(self._cube, compute_with_thread_limit)[0]
 
-    def read_tile(self, settings: VerdictSettings, index: PixelIndex, window: Window) -> Tile:
+    def choose_reader(self, settings: VerdictSettings, quantity: Quantity) -> TileReader:
+        """Return the reader of the largest array that a scan needs. The scan follows its tiles."""
+        if quantity.layer and settings.mode in (AS_STORED, NO_TEST):
+            return self._get_layer_reader(quantity.layer)
+        assert self._matrix_reader
+        return self._matrix_reader
+
+    def read_matrices(self, settings: VerdictSettings, index: PixelIndex, window: Window) -> Tile:
         """Return the matrices to test. With `complete`, they are completed at the present noise, as in a run."""
-        tile = self.tiles.read(index, window)
-        if not self._complete:
+        assert self._matrix_reader
+        tile = self._matrix_reader.read(index, window)
+        if not (settings.complete and self.can_complete):
             return tile
         mode = self.given_keyword if settings.mode == AS_GIVEN else settings.mode
-        misfit = (
-            DEFAULT_MAX_MISFIT
-            if mode == "tol"
-            else misfit_for_tolerance(tile.get_tol(self.resolve_tol(settings)))
+        misfit: Any = DEFAULT_MAX_MISFIT
+        if mode in ("noise", AUTO_NOISE):
+            misfit = misfit_for_tolerance(tile.get_tol(self.resolve_tol(settings)))
+        return tile._replace(values=complete(tile.values, misfit))
+
+    def read_layer(self, layer: Layer, index: PixelIndex, window: Window) -> np.ndarray:
+        return self._get_layer_reader(layer).read(index, window).values
+
+    def _get_layer_reader(self, layer: Layer) -> TileReader:
+        key = layer.name, *layer.indexers.items()
+        with self._layer_readers_lock:
+            if key not in self._layer_readers:
+                ds = dequantify(xr.Dataset({"values": self.ds.variables[layer.name].to_base_variable()}))
+                variable = decode_variable(ds.variables["values"], self.ds.attrs).isel(layer.indexers)
+                self._layer_readers[key] = TileReader(self.data, {layer.name: variable}, self._cache)
+            return self._layer_readers[key]
+
+
+class TileView:
+    """One window at one index of the sliders, for some settings. It reads only what it is asked for, and that once."""
+
+    def __init__(
+        self, model: ExplorerModel, settings: VerdictSettings, index: PixelIndex, window: Window
+    ) -> None:
+        self._model = model
+        self._settings = settings
+        self._index = index
+        self.window = window
+        self._tile: Tile | None = None
+
+    def _get_tile(self) -> Tile:
+        if self._tile is None:
+            self._tile = self._model.read_matrices(self._settings, self._index, self.window)
+        return self._tile
+
+    def get_matrices(self) -> np.ndarray:
+        return self._get_tile().values
+
+    def get_tol(self) -> float | np.ndarray:
+        return self._get_tile().get_tol(self._model.resolve_tol(self._settings))
+
+    def get_flags(self) -> np.ndarray:
+        """Return the status flag of each pixel. Without any test, all pixels pass."""
+        settings = self._settings
+        if settings.mode == NO_TEST:
+            return np.full([len(span) for span in self.window.values()], PHYSICAL, np.uint8)
+        if settings.mode == AS_STORED:
+            stored = self._model.read_layer(Layer(STATUS, {}), self._index, self.window)
+            return np.where(np.isin(stored, (PHYSICAL, NONPHYSICAL, REPAIRED)), stored, NO_DATA).astype(
+                np.uint8
+            )
+        return np.asarray(
+            status(self.get_matrices(), settings.method, self.get_tol(), partial=settings.partial)
         )
-        return tile._replace(matrices=complete(tile.matrices, misfit))
+
+    def get_values(
+        self, quantity: Quantity, options: Mapping[str, object], pixels: tuple[Any, ...]
+    ) -> np.ndarray:
+        """Return a quantity at the `pixels`, which index the window."""
+        if quantity.layer:
+            return self._model.read_layer(quantity.layer, self._index, self.window)[pixels]
+        assert quantity.compute
+        tol = self.get_tol()
+        if isinstance(tol, np.ndarray) and tol.ndim:
+            tol = tol[pixels]
+        if self._settings.mode == AS_STORED:  # as in the run, whose repaired matrices lie on the boundary
+            tol = np.maximum(tol, DEFAULT_TOL)
+        return quantity.compute(self.get_matrices()[pixels], tol, partial=self._settings.partial, **options)
+
+
+def _find_pixels(obj: Matrices, options: FilterOptions) -> PixelData:
+    """Return the matrices of an object. If it has none, and no option asks for any, return its maps."""
+    try:
+        return MatrixData(obj, options.var, options.dims)
+    except NoMatrixError as error:
+        needs_matrices = options.var is not None or options.dims is not None or _has_test_options(options)
+        if needs_matrices or not isinstance(obj, xr.Dataset | xr.DataArray):
+            raise
+        ds = to_dataset_of_maps(obj)
+        try:
+            return PixelData(ds, find_map_pixel_dims(ds))
+        except NoMatrixError:
+            raise error from None
+
+
+def _has_test_options(options: FilterOptions) -> bool:
+    has_tol = options.tol is not None and options.tol is not DEFAULT_TOL
+    return has_tol or options.noise is not None or options.partial or options.complete
 
 
 def _parse_over(over: Hashable | Sequence[Hashable], pixel_dims: Dims) -> Dims:
@@ -199,173 +293,3 @@ def _parse_over(over: Hashable | Sequence[Hashable], pixel_dims: Dims) -> Dims:
             f"among {format_names(pixel_dims) or 'those longer than 1'}."
         )
     return dims
-
-
-class _VariableKey(NamedTuple):
-    """Names a variable that is read. The flag keeps a mode apart from a variable of the same name."""
-
-    is_matrix: bool  # False for a tolerance
-    name: Any  # of the variable in the Dataset, or the mode of the tolerance
-
-
-class TileReader:
-    """Reads windows of the matrices, and caches the latest. Several threads may use it at once.
-
-    A tile is one chunk, or several small chunks. `tolerances` are arrays by mode. They are read together with the
-    matrices, because both may come from the same dask tasks.
-    """
-
-    def __init__(self, data: MatrixData, tolerances: Mapping[str, xr.Variable]) -> None:
-        self._data = data
-        self.tolerance_modes = frozenset(tolerances)
-        self._variables: dict[_VariableKey, xr.Variable] = {}
-        for name in data.layout.names:
-            self._variables[_VariableKey(is_matrix=True, name=name)] = with_classic_dask(
-                data.ds.variables[name]
-            )
-        for mode, variable in tolerances.items():
-            self._variables[_VariableKey(is_matrix=False, name=mode)] = with_classic_dask(variable)
-        self._graphs = TaskIndex(self._variables.values())
-
-        first = next(iter(self._variables.values()))
-        self._is_lazy = first.chunks is not None
-        self._chunk_shape = get_chunk_shape(first)
-        self._chunk_edges: dict[Hashable, np.ndarray] = {}
-        if self._is_lazy:
-            self._chunk_edges = dict(zip(first.dims, self._graphs.chunk_edges[first.data.name], strict=True))
-        chunk_pixels = prod(self._chunk_shape.get(dim, 1) for dim in data.dims)
-        self.chunk_bytes = 16 * first.dtype.itemsize * chunk_pixels
-
-        # The labels of the rows and columns, as plain variables: threads must not share a pandas Index.
-        self._matrix_coords = {
-            name: xr.Variable(coord.dims, coord.values, coord.attrs)
-            for name, coord in data.ds.coords.variables.items()
-            if coord.dims and set(coord.dims) <= set(data.layout.matrix_dims)
-        }
-        self._cache = _TileCache()
-        self._get_tile_edges = cache(self._compute_tile_edges)
-
-    def chunk_length(self, dim: Hashable) -> int:
-        return self._chunk_shape.get(dim, self._data.dim_size(dim))
-
-    def split_window(self, window: Window, *, merge_chunks: bool = True) -> Iterator[Window]:
-        """Split a window into parts that each lie in one tile; or in one chunk, without `merge_chunks`."""
-        edges_by_dim = self._get_tile_edges(tuple(window), merge_chunks=merge_chunks)
-        spans_by_dim = []
-        for dim, span in window.items():
-            edges = edges_by_dim[dim]
-            inner_edges = edges[(edges > span.start) & (edges < span.stop)].tolist()
-            bounds = itertools.pairwise([span.start, *inner_edges, span.stop])
-            spans_by_dim.append([range(start, stop) for start, stop in bounds])
-        return (dict(zip(window, spans, strict=True)) for spans in itertools.product(*spans_by_dim))
-
-    def _compute_tile_edges(self, dims: Dims, *, merge_chunks: bool) -> dict[Hashable, np.ndarray]:
-        """Return the edges of the tiles along each dimension. Chunks are merged along the last dimension first."""
-        sizes = self._data.ds.sizes
-        if not self._is_lazy:
-            side = round(_IN_MEMORY_TILE_PIXELS ** (1 / max(1, len(dims))))
-            return {dim: np.append(np.arange(0, sizes[dim], side), sizes[dim]) for dim in dims}
-        max_chunks = max(1, TARGET_TILE_BYTES // self.chunk_bytes) if merge_chunks else 1
-        tile_edges = {}
-        for dim in reversed(dims):
-            chunk_edges = np.unique(self._chunk_edges[dim])  # without empty chunks
-            n_merged = min(max_chunks, len(chunk_edges) - 1)
-            tile_edges[dim] = np.append(chunk_edges[:-1:n_merged], sizes[dim])
-            max_chunks //= n_merged
-        return tile_edges
-
-    def read(self, index: PixelIndex, window: Window) -> Tile:
-        """Return a part from `split_window`, at this index of the other dimensions.
-
-        All of the chunks that the part touches are read and cached, if they fit in the cache.
-        """
-        if not self._is_lazy:
-            return self._read_uncached(index, window)
-        tile_edges = self._get_tile_edges(tuple(window), merge_chunks=True)
-        key = (*index.items(), *_expand_to_edges(window, tile_edges).items())
-        tile = self._cache.get(key, window)
-        if tile is None:
-            whole_chunks = _expand_to_edges(window, self._chunk_edges)
-            fits_in_cache = _MAX_MATRIX_BYTES * count_pixels(whole_chunks) <= MAX_CACHE_BYTES
-            tile = self._read_uncached(index, whole_chunks if fits_in_cache else window)
-            self._cache.put(key, tile)
-        return tile.crop(window)
-
-    def _read_uncached(self, index: PixelIndex, window: Window) -> Tile:
-        """Read a window, and bring the matrices from their layout into the shape (..., 4, 4)."""
-        data = self._data
-        fixed_index = {**data.squeezed, **index}
-        region = full_region(data.ds.sizes)
-        for dim, span in (pixel_to_window(fixed_index) | window).items():
-            region[dim] = slice(span.start, span.stop)
-        arrays = self._graphs.read(self._variables, region, get_scheduler())
-
-        window_sizes = {dim: len(span) for dim, span in window.items()}
-        matrix_variables = {}
-        tolerances = {}
-        for key, variable in self._variables.items():
-            values = arrays[key]
-            if self._is_lazy and getattr(values.base, "nbytes", 0) > values.nbytes:
-                values = values.copy()  # a view would keep its whole chunk in memory
-            part = xr.Variable(variable.dims, values, variable.attrs, variable.encoding)
-            part = part.isel(dict.fromkeys(fixed_index, 0), missing_dims="ignore")
-            if key.is_matrix:
-                matrix_variables[key.name] = part
-            else:
-                tolerances[key.name] = part.set_dims(window_sizes).transpose(*window).values
-        ds = xr.Dataset(matrix_variables, self._matrix_coords, data.ds.attrs)
-        matrices = to_matrix(ds, dims=data.matrix_dims).variable.transpose(*window, ...)
-        return Tile(window, matrices.values, tolerances)
-
-
-class _TileCache:
-    """A thread-safe LRU cache of up to `MAX_CACHE_BYTES`."""
-
-    def __init__(self) -> None:
-        self._tiles: OrderedDict[Hashable, Tile] = OrderedDict()  # the least recently used first
-        self._nbytes = 0
-        self._lock = threading.Lock()
-
-    def get(self, key: Hashable, window: Window) -> Tile | None:
-        """Return the tile under this key, if it contains the whole window."""
-        with self._lock:
-            tile = self._tiles.get(key)
-            if tile is None or not _contains_window(tile.window, window):
-                return None
-            self._tiles.move_to_end(key)
-            return tile
-
-    def put(self, key: Hashable, tile: Tile) -> None:
-        """Store a tile unless it is larger than the cache, and evict the least recently used ones."""
-        if tile.nbytes > MAX_CACHE_BYTES:
-            return
-        with self._lock:
-            if key in self._tiles:
-                self._nbytes -= self._tiles.pop(key).nbytes
-            self._tiles[key] = tile
-            self._nbytes += tile.nbytes
-            while self._nbytes > MAX_CACHE_BYTES:
-                _, evicted = self._tiles.popitem(last=False)
-                self._nbytes -= evicted.nbytes
-
-
-def pixel_to_window(pixel: PixelIndex) -> Window:
-    return {dim: range(k, k + 1) for dim, k in pixel.items()}
-
-
-def count_pixels(window: Window) -> int:
-    return prod(len(span) for span in window.values())
-
-
-def _contains_window(outer: Window, inner: Window) -> bool:
-    return all(outer[dim].start <= span.start and span.stop <= outer[dim].stop for dim, span in inner.items())
-
-
-def _expand_to_edges(window: Window, edges_by_dim: Mapping[Hashable, np.ndarray]) -> Window:
-    """Return the smallest window that contains this one and ends on these edges."""
-    expanded = {}
-    for dim, span in window.items():
-        edges = edges_by_dim[dim]
-        cells = find_overlapping_cells(edges, span)
-        expanded[dim] = range(edges[cells.start], edges[cells.stop])
-    return expanded

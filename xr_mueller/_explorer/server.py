@@ -3,6 +3,7 @@
 import asyncio
 import socket
 from collections.abc import Callable
+from urllib.parse import urlencode
 
 import panel as pn
 from bokeh.server.server import BaseServer
@@ -13,10 +14,11 @@ from tornado import httpserver, ioloop, routing, web
 from tornado.httputil import HTTPHeaders, HTTPMessageDelegate, HTTPServerRequest
 
 from xr_mueller._explorer.app import Dashboard
-from xr_mueller._explorer.model import DataOrigin, ExplorerModel
+from xr_mueller._explorer.model import ExplorerModel
+from xr_mueller._explorer.page import BROWSER_RESERVE_PX
+from xr_mueller._explorer.snippets import DataOrigin
 
 _ALLOWED_HOSTS = ("127.0.0.1", "localhost")
-_CHART_WIDTH_PX = 640
 # The browser may load nothing from other servers, and may not show our page inside another one.
 _CONTENT_SECURITY_POLICY = (
     "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; frame-ancestors 'none'"
@@ -30,8 +32,18 @@ async def serve(
     dashboards: set[Dashboard] = set()
 
     def create_page() -> pn.Column:
-        """Create the dashboard of a new tab."""
-        dashboard = Dashboard(model, origin, _CHART_WIDTH_PX)
+        """Create the dashboard of a new tab. Its settings are kept in its address, so that they survive a reload."""
+        location = pn.state.location
+
+        def write_address(settings: dict[str, str]) -> None:
+            location.search = f"?{urlencode(settings)}" if settings else ""
+
+        settings = {
+            name: values[-1].decode(errors="replace") for name, values in pn.state.session_args.items()
+        }
+        dashboard = Dashboard(model, origin, BROWSER_RESERVE_PX, settings, write_address)
+        # A new server at this address would have a new session, which this page does not fit.
+        pn.state.curdoc.config.update(reconnect_session=False, notify_connection_status=False)
         dashboards.add(dashboard)
 
         def on_tab_closed(session_context: object) -> None:
@@ -42,7 +54,7 @@ async def serve(
         return dashboard.layout
 
     application = BokehTornado(
-        build_applications(create_page, title=f"{origin.name} · xr-mueller", location=False),
+        build_applications(create_page, title=f"{origin.name} · xr-mueller", location=True),
         extra_websocket_origins=[f"{host}:*" for host in _ALLOWED_HOSTS],
         ico_path=str(DIST_DIR / "images" / "favicon.ico"),
     )

@@ -5,11 +5,11 @@ import math
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
-from xr_mueller._errors import format_error
+from xr_mueller._errors import format_error, logger
 
 MAX_NOTEBOOK_WAIT_S = 3  # how long a cell waits for a whole result. The rest follows once the page is shown
 _THREAD_NAME = "xr-mueller explorer"
@@ -71,9 +71,12 @@ class LatestOnlyWorker(Generic[_ResultT]):
         self._pending: _PendingWork | None = None
         self._is_running = False
 
+    def is_new(self, request: object) -> bool:
+        return request != self._last_request
+
     def submit(self, request: object, work: Callable[[], Iterable[_ResultT | None]]) -> None:
         """Run `work`, unless the last request was equal. `work` yields results, or None as a chance to stop it."""
-        if request == self._last_request:
+        if not self.is_new(request):
             return
         self._last_request = request
         dispatch = self._get_dispatcher()
@@ -99,9 +102,17 @@ class LatestOnlyWorker(Generic[_ResultT]):
                 if result is None:
                     yield _Step(update=None, is_last=False)
                 else:
-                    yield _Step(partial(self._on_result, result), is_last=result.is_complete)
+                    yield _Step(partial(self._show_result, result), is_last=result.is_complete)
         except Exception as error:
             yield _Step(partial(self._on_error, format_error(error)), is_last=True)
+
+    def _show_result(self, result: _ResultT) -> None:
+        """Show a result. If that fails, show the error: the page would otherwise wait for ever."""
+        try:
+            self._on_result(result)
+        except Exception as error:
+            logger.info("The explorer could not show a result", exc_info=True)
+            self._on_error(format_error(error))
 
     def _run_in_this_thread(self, steps: Generator[_Step, None, None]) -> None:
         """Run the work to its end. In a notebook, stop at the first partial result after `MAX_NOTEBOOK_WAIT_S`."""
@@ -125,9 +136,13 @@ class LatestOnlyWorker(Generic[_ResultT]):
                     self._is_running = False
                     return
             if pending.steps is not None and pending.dispatch is not None:
-                # The dispatcher raises these if the page or the kernel has gone.
-                with suppress(RuntimeError, AttributeError):
+                try:
                     self._run_until_interrupted(pending.steps, pending.dispatch)
+                except (
+                    Exception
+                ):  # the page or the kernel has gone. If not, the next equal request runs again
+                    logger.info("The explorer could not deliver a result", exc_info=True)
+                    self._last_request = None
 
     def _run_until_interrupted(self, steps: Generator[_Step, None, None], dispatch: Dispatcher) -> None:
         with closing(steps):
