@@ -105,6 +105,7 @@ def test_a_store_without_matrices_shows_its_maps_and_verdicts(write):
     for name, values in expected.items():
         user.set("Quantity", name)
         assert_allclose(user.image(), values, rtol=1e-6, err_msg=name)
+    assert "Only maps" not in user.text("counts")
     user.click(0, 8)
     assert f"retardance = {float(store.retardance[8, 0]):.5g}°" in user.text("pixel")
     with pytest.raises(MuellerError, match="Mueller matri"):
@@ -129,6 +130,7 @@ def test_maps_of_any_kind_are_layers(rng):
     user = User(maps.chunk(x=4).mueller.explore())
     assert user.widget("Quantity").values == ["<b>mine</b>", "packed", "is_bright", "phase"]
     assert ("physical" in user.text("counts"), user.snippets()) == (False, [])
+    assert "Only maps are shown" in user.text("counts")
     user.set("time", 2)
     user.click(3, 4)
     assert_allclose(user.image(), values[2], 1e-6)

@@ -102,6 +102,8 @@ def render_counts(
         _render_count_note(model, name, result, with_settings=result is first)
         for name, result in results.items()
     ]
+    if model.no_matrix_reason:
+        parts.append(f'<p class="notice">Only maps are shown. {_escape(model.no_matrix_reason, 1000)}</p>')
     if model.record and mode != AS_STORED:
         parts.append(
             '<p class="notice">This is a new test of a filtered store. Matrices that were removed count as no data, '

@@ -17,7 +17,7 @@ from xr_mueller._core.coding import decode_variable
 from xr_mueller._core.cube import Cube
 from xr_mueller._core.duck_arrays import dequantify
 from xr_mueller._core.maps import to_dataset_of_maps
-from xr_mueller._core.operation import DEFAULT_TOL, TOL_INPUT, get_tolerance_values
+from xr_mueller._core.operation import DEFAULT_TOL, TOL_INPUT, get_tolerance_values, is_known_result
 from xr_mueller._core.order import Dims
 from xr_mueller._core.signatures import Matrices
 from xr_mueller._errors import MuellerError, NoMatrixError, format_names
@@ -62,6 +62,8 @@ class ExplorerModel:
     ----------
     data
         The pixels. It is a `MatrixData` unless there are only maps.
+    no_matrix_reason
+        Why no matrices were found, if that may surprise the user: the variables are none of our results.
     ds
         All variables.
     record
@@ -83,7 +85,7 @@ class ExplorerModel:
     def __init__(
         self, obj: Matrices, options: FilterOptions, *, over: Hashable | Sequence[Hashable] | None = None
     ) -> None:
-        self.data = _find_pixels(obj, options)
+        self.data, self.no_matrix_reason = _find_pixels(obj, options)
         matrices = self.data if isinstance(self.data, MatrixData) else None
         self.has_matrices = matrices is not None
         self.ds = chunk_if_not_in_memory(matrices.full_ds) if matrices else self.data.ds
@@ -263,19 +265,23 @@ class TileView:
         return quantity.compute(self.get_matrices()[pixels], tol, partial=self._settings.partial, **options)
 
 
-def _find_pixels(obj: Matrices, options: FilterOptions) -> PixelData:
-    """Return the matrices of an object. If it has none, and no option asks for any, return its maps."""
+def _find_pixels(obj: Matrices, options: FilterOptions) -> tuple[PixelData, str | None]:
+    """Return the matrices of an object, or else its maps and `no_matrix_reason`. Raise if an option needs matrices."""
     try:
-        return MatrixData(obj, options.var, options.dims)
+        return MatrixData(obj, options.var, options.dims), None
     except NoMatrixError as error:
         needs_matrices = options.var is not None or options.dims is not None or _has_test_options(options)
         if needs_matrices or not isinstance(obj, xr.Dataset | xr.DataArray):
             raise
         ds = to_dataset_of_maps(obj)
         try:
-            return PixelData(ds, find_map_pixel_dims(ds))
+            pixels = PixelData(ds, find_map_pixel_dims(ds))
         except NoMatrixError:
             raise error from None
+        has_results = STATUS in ds or any(
+            is_known_result(name, each.attrs) for name, each in ds.variables.items()
+        )
+        return pixels, None if has_results else str(error)
 
 
 def _has_test_options(options: FilterOptions) -> bool:
