@@ -29,6 +29,9 @@ ADDITIONS = {
     "linear_dichroism:reflection=true": lambda ds, tol, options: ds.mueller.differential(reflection=True)[
         ["linear_dichroism"]
     ],
+    "retardance:negative=smallest": lambda ds, tol, options: ds.mueller.lu_chipman(negative="smallest")[
+        ["retardance"]
+    ],
     "mmt": lambda ds, tol, options: ds.mueller.mmt(),
     "symmetric": lambda ds, tol, options: ds.mueller.symmetric(),
     "h_a_alpha": lambda ds, tol, options: ds.mueller.h_a_alpha(tol),
@@ -71,6 +74,11 @@ def _ramp(ds, dim):
     return xr.DataArray(0.001 + 0.01 * np.arange(ds.sizes[dim]), coords, dim)
 
 
+def _get_clashing_name(addition):
+    """A quantity cannot be added twice."""
+    return "lu_chipman" if addition == "retardance:negative=smallest" else addition
+
+
 @st.composite
 def option_sets(draw):
     """The keywords but for the tolerance, and under "level" a key of `LEVELS`."""
@@ -78,7 +86,7 @@ def option_sets(draw):
         "level": draw(st.sampled_from(list(LEVELS))),
         "method": draw(st.sampled_from(["cholesky", "pauli"])),
         "repair": draw(st.sampled_from([None, "nearest", "clip"])),
-        "add": draw(st.lists(st.sampled_from(list(ADDITIONS)), max_size=2, unique=True)),
+        "add": draw(st.lists(st.sampled_from(list(ADDITIONS)), max_size=2, unique_by=_get_clashing_name)),
         "complete": draw(st.booleans()),
         "partial": draw(st.sampled_from([False, False, True])),
         "chunks": draw(st.dictionaries(st.sampled_from([DIM, "x"]), st.integers(1, 3))),

@@ -22,11 +22,7 @@ from xr_mueller._core.graphs import TaskIndex, find_overlapping_cells
 from xr_mueller._core.order import Dims
 from xr_mueller._io.lazy import get_chunk_shape
 from xr_mueller._ops.conversions import to_matrix
-from xr_mueller._plot.data import (
-    MatrixData,
-    PixelData,
-    PixelIndex,
-)
+from xr_mueller._plot.data import MatrixData, PixelData, PixelIndex
 
 MAX_CACHE_BYTES = 2**29
 TARGET_TILE_BYTES = 2**22  # small chunks are read together up to this size

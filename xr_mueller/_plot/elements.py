@@ -17,19 +17,8 @@ from xr_mueller._core.operation import Tolerance
 from xr_mueller._errors import MuellerError, check_choice
 from xr_mueller._math.realizability import DEFAULT_METHOD
 from xr_mueller._plot import panels
-from xr_mueller._plot.data import (
-    SEVERITY_NONPHYSICAL,
-    MatrixData,
-    coarsen_to_severity,
-    compute_variables,
-)
-from xr_mueller._plot.layout import (
-    PanelGrid,
-    create_figure,
-    create_grid,
-    draw_legend,
-    take_user_grid,
-)
+from xr_mueller._plot.data import SEVERITY_NONPHYSICAL, MatrixData, coarsen_to_severity, compute_variables
+from xr_mueller._plot.layout import PanelGrid, create_figure, create_grid, draw_legend, take_user_grid
 from xr_mueller._plot.options import FigureOptions
 from xr_mueller._plot.panels import TRANSPARENT, CurvePanels, ImagePanels
 from xr_mueller._plot.scales import (

@@ -11,13 +11,8 @@ from matplotlib.figure import Figure
 
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, is_positive_int, warn
-from xr_mueller._plot.data import (
-    Strides,
-)
-from xr_mueller._plot.layout import (
-    create_grid,
-    take_user_panel,
-)
+from xr_mueller._plot.data import Strides
+from xr_mueller._plot.layout import create_grid, take_user_panel
 from xr_mueller._plot.maps import (
     MapOptions,
     draw_map,
@@ -35,10 +30,7 @@ from xr_mueller._plot.quantities import (
     load_layer,
     load_repaired,
 )
-from xr_mueller._plot.scales import (
-    Scale,
-    plottable_outputs,
-)
+from xr_mueller._plot.scales import Scale, plottable_outputs
 
 # The lines of the fast axis along the longer side of the image.
 _DEFAULT_LINES_PER_SIDE = 32
@@ -49,7 +41,7 @@ _MAX_LINE_WIDTH_IN = 0.025
 # The color of a line, and that of its outline.
 _LINE_COLORS = "white", "black"
 _LINE_COLORS_ON_GRAY = "#e8000b", "none"
-_GIVEN_ARRAY = "over"  # the name by which `limits` and `cmap` refer to a background without a name
+_UNNAMED_BACKGROUND = "over"  # the name by which `limits` and `cmap` refer to a background without a name
 
 
 class Background(NamedTuple):
@@ -94,7 +86,7 @@ def find_background(
     scale = Scale.from_variable(name or "intensity", variable.attrs)
     if name not in plottable_outputs():
         scale = scale._replace(is_intensity=True)
-    return Background(name or _GIVEN_ARRAY, scale, variable)
+    return Background(name or _UNNAMED_BACKGROUND, scale, variable)
 
 
 def plot_fast_axis(

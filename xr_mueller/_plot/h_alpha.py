@@ -12,9 +12,7 @@ from xr_mueller._core.block_counts import sum_block_counts
 from xr_mueller._ops.conversions import from_coherency
 from xr_mueller._ops.decompositions import h_a_alpha
 from xr_mueller._plot import panels
-from xr_mueller._plot.data import (
-    compute_with_thread_limit,
-)
+from xr_mueller._plot.data import compute_with_thread_limit
 from xr_mueller._plot.layout import create_grid, take_user_panel
 from xr_mueller._plot.options import FigureOptions
 from xr_mueller._plot.quantities import QuantitySource

@@ -19,21 +19,12 @@ from xr_mueller._core.formatting import format_for_matplotlib
 from xr_mueller._core.order import Dims
 from xr_mueller._errors import MuellerError, check_choice
 from xr_mueller._plot import panels
-from xr_mueller._plot.data import (
-    SEVERITY_NONPHYSICAL,
-)
+from xr_mueller._plot.data import SEVERITY_NONPHYSICAL
 from xr_mueller._plot.layout import FIGURE_WIDTH_IN, balance_columns, create_grid, take_user_grid
 from xr_mueller._plot.options import FigureOptions
 from xr_mueller._plot.panels import TRANSPARENT, CurvePanels, ImagePanels
 from xr_mueller._plot.quantities import QuantitySource, load_repaired
-from xr_mueller._plot.scales import (
-    MIN_SCALE_SPAN,
-    ColormapOption,
-    Limits,
-    Scale,
-    parse_colormap,
-    robust_max,
-)
+from xr_mueller._plot.scales import MIN_SCALE_SPAN, ColormapOption, Limits, Scale, parse_colormap, robust_max
 
 MAX_PANELS = 100
 

@@ -33,11 +33,7 @@ from xr_mueller._plot.data import (
     compute_variables,
     to_single_dataset,
 )
-from xr_mueller._plot.scales import (
-    Scale,
-    normalize_element,
-    plottable_outputs,
-)
+from xr_mueller._plot.scales import Scale, normalize_element, plottable_outputs
 
 INTENSITY = "m00"  # the name under which `ComputedQuantities` gives that element
 

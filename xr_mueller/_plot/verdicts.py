@@ -23,19 +23,10 @@ from xr_mueller._plot.data import (
     count_verdicts,
     find_tolerance_range,
 )
-from xr_mueller._plot.layout import (
-    FIGURE_WIDTH_IN,
-    PanelGrid,
-    create_figure,
-    create_grid,
-    take_user_grid,
-)
+from xr_mueller._plot.layout import FIGURE_WIDTH_IN, PanelGrid, create_figure, create_grid, take_user_grid
 from xr_mueller._plot.options import FigureOptions
 from xr_mueller._plot.panels import ImagePanels
-from xr_mueller._plot.scales import (
-    BLUE,
-    VERMILION,
-)
+from xr_mueller._plot.scales import BLUE, VERMILION
 
 MARGIN_AXIS_LABEL = r"margin, $\lambda_\mathrm{min}\,/\,m_{00}$"
 
