@@ -9,7 +9,7 @@ import xr_mueller
 from tests.io import stores
 from tests.systems import split_command
 from xr_mueller._cli.values import parse_selection
-from xr_mueller._explorer.markup import _format_command_line
+from xr_mueller._explorer.snippets import _format_command_line
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
