@@ -30,7 +30,9 @@ def test_marks_lie_on_the_nonphysical_pixels():
     data = uniform(y=20, x=40)
     data[5, 30] = BAD
     figure = data.transpose("i", "x", "j", "y").mueller.plot.elements(mark_nonphysical=True)
-    np.testing.assert_allclose(dots_of("#ffc20a", figure.axes[6]).mean(0), [30.5 / 40, 5.5 / 20], atol=0.03)
+    np.testing.assert_allclose(
+        dots_of("#ffc20a", figure.axes[6], dpi=150).mean(0), [30.5 / 40, 5.5 / 20], atol=0.03
+    )
 
 
 def test_a_spectrum_gives_curves_in_the_order_of_its_coordinate():

@@ -165,7 +165,7 @@ def store(tmp_path_factory):
 )
 def test_repaired_pixels_are_marked(store, draw):
     figure = draw(store)
-    assert_allclose(dots_of("#00ffff", figure.axes[-1]).mean(0), [30.5 / 40, 5.5 / 20], atol=0.02)
+    assert_allclose(dots_of("#00ffff", figure.axes[-1], dpi=100).mean(0), [30.5 / 40, 5.5 / 20], atol=0.02)
     assert not any(len(dots_of("#00ffff", ax)) for ax in figure.axes[:-1])
     assert "repaired" in texts(figure)
 
