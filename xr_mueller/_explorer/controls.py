@@ -219,6 +219,7 @@ class DisplayControls:
         }
         self.display = Display()
         self._axis: tuple[str, str] | None = None  # the quantity and the stretch to which the limits belong
+        self._shown_limits: Limits | None = None
         self._contrast.param.watch(self._on_contrast_change, "value_throttled")
 
     def create_card(self, histogram: pn.viewable.Viewable | None) -> pn.Card:
@@ -238,7 +239,8 @@ class DisplayControls:
     def _on_contrast_change(self, event: Event) -> None:
         """Copy the ends of the slider to the fields, when the user lets go of one."""
         low, high = (f"{self.display.from_axis(end):.4g}" for end in event.new)
-        if float(low) < float(high):
+        # Some versions of Panel also report the limits that `show_limits` has set.
+        if tuple(event.new) != self._shown_limits and float(low) < float(high):
             self._low.value, self._high.value = low, high
 
     def update(self, quantity: str, *, is_cyclic: bool) -> list[str]:
@@ -274,6 +276,7 @@ class DisplayControls:
             f"{self.display.from_axis(end):.4g}" for end in limits
         )
         start, end = span
+        self._shown_limits = limits
         self._contrast.param.update(start=start, end=end, step=(end - start) / _CONTRAST_STEPS, value=limits)
 
 
