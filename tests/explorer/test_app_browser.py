@@ -172,6 +172,8 @@ def test_an_empty_spectrum_says_why_and_can_be_completed(page, measured):
         page.get_by_label("Quantity").select_option("psi")
         note = page.locator("div.empty").first.get_by_role("status")
         expect(note).to_contain_text("not measured: m30, m31, m32, m33", timeout=WAIT)
+        page.wait_for_timeout(1000)
+        assert "from=" not in page.url  # nobody has set a limit
         page.mouse.click(*at(page, 600, 0.5))
         shows(page, "pixel", "psi = NaN")
         tick(page, "Complete")

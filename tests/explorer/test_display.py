@@ -25,6 +25,15 @@ def get_mapper(user):
     return user.figures[0].right[0].color_mapper
 
 
+def get_histogram(user):
+    return (
+        user.explorer.select(pn.Card)[0]
+        .select(pn.pane.Bokeh)[0]
+        .object.select_one({"name": "histogram"})
+        .data
+    )
+
+
 def test_limits_and_colours_hold_until_the_quantity_changes(cube):
     user = User(cube.mueller.explore())
     mapper = get_mapper(user)
@@ -38,10 +47,15 @@ def test_limits_and_colours_hold_until_the_quantity_changes(cube):
     )
     user.set("To", 0.1)
     assert "not below" in user.text("errors")
+    edges = get_histogram(user)["left"]
     with pn.util.edit_readonly(user.widget("Contrast")):
-        user.widget("Contrast").value_throttled = (0.25, 0.5)
+        user.widget("Contrast").value_throttled = (50, 100)  # of 200
     user.set("wavelength", 1)
-    assert (mapper.low, mapper.high, user.text("errors")) == (0.25, 0.5, "")
+    assert (mapper.low, mapper.high, user.text("errors")) == (
+        pytest.approx(edges[15], 1e-4),
+        pytest.approx(edges[30], 1e-4),
+        "",
+    )
     user.set("Quantity", "azimuth")
     assert (mapper.low, mapper.high, user.widget("From").value) == (0, 180, "")
 
@@ -53,12 +67,7 @@ def test_the_log_and_db_scales_and_the_histogram():
     assert_allclose(user.image().ravel(), np.r_[np.nan, np.linspace(-40, 10, 99)], atol=1e-5)
     assert user.figures[0].right[0].title == "power (dB)"
     assert "0 or less" in user.text("counts")
-    bars = (
-        user.explorer.select(pn.Card)[0]
-        .select(pn.pane.Bokeh)[0]
-        .object.select_one({"name": "histogram"})
-        .data
-    )
+    bars = get_histogram(user)
     assert bars["top"].sum() == 99
     assert np.average((bars["left"] + bars["right"]) / 2, weights=bars["top"]) == pytest.approx(-15, abs=0.5)
 

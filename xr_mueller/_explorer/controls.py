@@ -194,8 +194,15 @@ class DisplayControls:
         self._stretch = widgets.Select(label="Scale", options=STRETCHES, width=80, margin=(5, 5))
         self._low = widgets.TextInput(label="From", width=78, margin=(5, 5))
         self._high = widgets.TextInput(label="To", width=78, margin=(5, 5))
-        self._contrast = widgets.RangeSlider(
-            label="Contrast", start=0, end=1, show_value=False, sizing_mode="stretch_width", visible=is_map
+        # It counts steps over the histogram. With ends that move, a browser would report changes that nobody made.
+        self._contrast = widgets.IntRangeSlider(
+            label="Contrast",
+            start=0,
+            end=_CONTRAST_STEPS,
+            show_value=False,
+            tooltips=False,
+            sizing_mode="stretch_width",
+            visible=is_map,
         )
         self._hold = widgets.Checkbox(label="Hold the scale", align="end")
         self._opacity = widgets.FloatSlider(
@@ -219,7 +226,8 @@ class DisplayControls:
         }
         self.display = Display()
         self._axis: tuple[str, str] | None = None  # the quantity and the stretch to which the limits belong
-        self._shown_limits: Limits | None = None
+        self._contrast_span: Limits = (0, 1)
+        self._shown_steps = self._contrast.value
         self._contrast.param.watch(self._on_contrast_change, "value_throttled")
 
     def create_card(self, histogram: pn.viewable.Viewable | None) -> pn.Card:
@@ -238,10 +246,17 @@ class DisplayControls:
 
     def _on_contrast_change(self, event: Event) -> None:
         """Copy the ends of the slider to the fields, when the user lets go of one."""
-        low, high = (f"{self.display.from_axis(end):.4g}" for end in event.new)
-        # Some versions of Panel also report the limits that `show_limits` has set.
-        if tuple(event.new) != self._shown_limits and float(low) < float(high):
+        if (
+            tuple(event.new) == self._shown_steps
+        ):  # some versions of Panel also report what `show_limits` has set
+            return
+        start, end = self._contrast_span
+        low, high = (self._format_limit(start + step / _CONTRAST_STEPS * (end - start)) for step in event.new)
+        if float(low) < float(high):
             self._low.value, self._high.value = low, high
+
+    def _format_limit(self, position: float) -> str:
+        return f"{self.display.from_axis(position):.5g}"
 
     def update(self, quantity: str, *, is_cyclic: bool) -> list[str]:
         """Read the widgets into `display`. Return the errors in the fields. Another axis clears the limits."""
@@ -272,12 +287,12 @@ class DisplayControls:
 
     def show_limits(self, limits: Limits, span: Limits) -> None:
         """Show the limits that the chart uses, on a slider over `span`. Both are on the axis of the stretch."""
-        self._low.placeholder, self._high.placeholder = (
-            f"{self.display.from_axis(end):.4g}" for end in limits
+        self._low.placeholder, self._high.placeholder = map(self._format_limit, limits)
+        self._contrast_span = start, end = span
+        self._shown_steps = tuple(
+            round((limit - start) / (end - start) * _CONTRAST_STEPS) for limit in limits
         )
-        start, end = span
-        self._shown_limits = limits
-        self._contrast.param.update(start=start, end=end, step=(end - start) / _CONTRAST_STEPS, value=limits)
+        self._contrast.value = self._shown_steps
 
 
 def watch_widgets(by_name: Mapping[str, pn.widgets.Widget], callback: Callable[[], None]) -> None:
