@@ -15,8 +15,8 @@ from xr_mueller._core.order import Dims
 from xr_mueller._explorer.compute import Resolution, ViewResult
 from xr_mueller._explorer.display import Display
 from xr_mueller._explorer.tiles import Window
+from xr_mueller._plot.coordinate_axis import CoordinateAxis
 from xr_mueller._plot.data import SEVERITY_NONPHYSICAL, PixelIndex
-from xr_mueller._plot.panels import CoordinateAxis
 from xr_mueller._plot.scales import Limits, Scale
 
 TRANSPARENT_RGBA = "#00000000"

@@ -19,8 +19,9 @@ from xr_mueller._explorer.charts import (
 from xr_mueller._explorer.compute import Resolution, ViewResult
 from xr_mueller._explorer.display import Display
 from xr_mueller._explorer.tiles import Window
+from xr_mueller._plot.coordinate_axis import CoordinateAxis
 from xr_mueller._plot.data import SEVERITY_PHYSICAL, PixelData, PixelIndex
-from xr_mueller._plot.panels import CoordinateAxis, break_at_wraps, needs_dot
+from xr_mueller._plot.panels import break_at_wraps, needs_dot
 from xr_mueller._plot.scales import BLUE, Limits, Scale
 
 _MAX_CHART_POINTS = 5000  # of a curve
@@ -116,9 +117,8 @@ class CurveChart(Chart):
         if not finite.size:
             return scale.color_range.limits or (0, 1)
         low, high = float(finite.min()), float(finite.max())
-        span = (
-            max(high - low, 1e-3 * abs(high), 1e-6 * (scale.magnitude or 0)) or 1
-        )  # also for a constant curve
+        # A constant curve needs a span too.
+        span = max(high - low, 1e-3 * abs(high), 1e-6 * (scale.magnitude or 0)) or 1
         padding = span / 10
         return low - 1.5 * padding, high + padding
 

@@ -21,8 +21,9 @@ from xr_mueller._explorer.charts import (
 from xr_mueller._explorer.compute import Resolution, ViewResult
 from xr_mueller._explorer.display import LOG, Display
 from xr_mueller._explorer.tiles import Window
+from xr_mueller._plot.coordinate_axis import CoordinateAxis
 from xr_mueller._plot.data import SEVERITY_NONPHYSICAL, PixelData, PixelIndex
-from xr_mueller._plot.panels import MAX_CIRCLED_CELLS, CoordinateAxis, ImagePanels
+from xr_mueller._plot.panels import MAX_CIRCLED_CELLS, ImagePanels
 from xr_mueller._plot.scales import BLUE, Limits, Scale
 
 _DEFAULT_SIDE_PX = 420  # until a browser has said how large the map is

@@ -14,6 +14,7 @@ from xr_mueller._core.formatting import escape_control_chars, format_for_matplot
 from xr_mueller._core.operation import Tolerance
 from xr_mueller._math.realizability import Method
 from xr_mueller._plot import panels
+from xr_mueller._plot.coordinate_axis import CoordinateAxis
 from xr_mueller._plot.data import (
     SEVERITY_NO_DATA,
     SEVERITY_NONPHYSICAL,
@@ -27,7 +28,7 @@ from xr_mueller._plot.data import (
     find_tolerance_range,
 )
 from xr_mueller._plot.layout import MuellerFigure, PanelLayoutEngine, draw_legend, wrap_labels
-from xr_mueller._plot.panels import CoordinateAxis, ImagePanels
+from xr_mueller._plot.panels import ImagePanels
 from xr_mueller._plot.scales import FONT_SIZE_PT, VERDICT_COLORS, VERMILION, robust_max, use_style
 from xr_mueller._plot.verdicts import MARGIN_AXIS_LABEL, draw_margin_histogram
 
