@@ -38,9 +38,8 @@ def test_a_users_script_under_mypy_strict(tmp_path):
     (tmp_path / "observed.py").write_text("\n".join(script_of_what_happens()))
     # As for an installed package, whose own code is not the user's concern.
     options = ["--strict", "--config-file=", "--follow-imports=silent", f"--cache-dir={tmp_path}"]
-    options += ["--allow-any-generics"] * (
-        np.lib.NumpyVersion(np.__version__) < "2.3.0"
-    )  # for a bare ndarray
+    if np.lib.NumpyVersion(np.__version__) < "2.3.0":
+        options.append("--allow-any-generics")  # for a bare ndarray
     scripts = [ROOT / "tests" / "typed_script.py", tmp_path / "observed.py"]
     done = subprocess.run(
         [sys.executable, "-m", "mypy", *options, *scripts], cwd=ROOT, capture_output=True, text=True

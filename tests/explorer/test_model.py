@@ -71,9 +71,8 @@ def test_a_terabyte_costs_one_frame():
     try:
         user = User(frame.mueller.explore())
         user.set("time", 3_000_000)
-        assert (
-            tracemalloc.get_traced_memory()[1] < frame.mueller_matrix.nbytes / 2000 / 4
-        )  # a quarter of a chunk
+        chunk_bytes = frame.mueller_matrix.nbytes / 2000
+        assert tracemalloc.get_traced_memory()[1] < chunk_bytes / 4
     finally:
         tracemalloc.stop()
     assert user.counts() == counted(frame.mueller_matrix[3_000_000])

@@ -44,9 +44,8 @@ def test_names_in_a_tiff_stay_text_and_a_mask_stays_small(tmp_path):
     name = "<b>&amp; λ\nimages=9"
     export(xr.Dataset({name: cube().M[0, ..., 0, 0] > 1}), tmp_path / "a.tiff")
     with rasterio.open(tmp_path / "a.tiff") as page, tifffile.TiffFile(tmp_path / "a.tiff") as tiff:
-        labels = np.atleast_1d(
-            tiff.imagej_metadata["Labels"]
-        )  # older versions give a lone one without its list
+        # Older versions of tifffile give a lone label without its list.
+        labels = np.atleast_1d(tiff.imagej_metadata["Labels"])
         assert page.descriptions == tuple(labels) == ("<b>&amp; λ images=9",)
         assert (tiff.imagej_metadata["images"], page.dtypes) == (1, ("uint8",))
 

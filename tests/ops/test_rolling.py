@@ -206,9 +206,8 @@ def test_smooth_takes_few_tasks_and_keeps_the_chunks(layout, windows):
 def test_coarsen_takes_few_tasks_where_chunks_hold_whole_bins(layout):
     source = lazy_layouts()[layout]
     result = xm.coarsen(source, y=2, x=3)
-    if (
-        layout == "a chunk for each element"
-    ):  # dask fuses the tasks that take the elements apart and stack them
+    if layout == "a chunk for each element":
+        # dask fuses the tasks that take the elements apart and stack them.
         source, result = (obj.copy(data=dask.optimize(obj.data)[0]) for obj in (source, result))
     assert count_added_tasks(source, result) <= 3
 

@@ -13,9 +13,8 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture
 def count(s3, monkeypatch):
-    monkeypatch.setattr(
-        "xr_mueller._pipeline.locks.HEARTBEAT_S", 600
-    )  # or the count would depend on the time
+    # With heartbeats, the count would depend on the time.
+    monkeypatch.setattr("xr_mueller._pipeline.locks.HEARTBEAT_S", 600)
 
     def count(function, *args, **kwargs):
         requests = []

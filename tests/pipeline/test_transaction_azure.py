@@ -49,9 +49,8 @@ def azurite(tmp_path_factory):
             )
             yield {"connection_string": settings}
         finally:
-            for child in psutil.Process(process.pid).children(
-                recursive=True
-            ):  # on Windows, npm starts a script
+            # On Windows, npm starts a script.
+            for child in psutil.Process(process.pid).children(recursive=True):
                 child.kill()
             process.kill()
 

@@ -18,9 +18,8 @@ from xr_mueller._core.chunked_arrays import as_dask, get_dask_module
 from xr_mueller._core.graphs import find_chunk_edges, find_overlapping_cells
 
 _Arrays = tuple[np.ndarray, ...]  # one block of each array
-_Borders = dict[
-    tuple[int, bool], _Arrays
-]  # by an axis, and by whether the border lies at the end of that axis
+# The key is an axis, and whether the border lies at the end of that axis.
+_Borders = dict[tuple[int, bool], _Arrays]
 
 
 class _Span(NamedTuple):

@@ -51,9 +51,8 @@ class ViewRequest(NamedTuple):
     settings: VerdictSettings
     quantity: str  # a key of the model's menu
     options: Mapping[str, object]  # of its operation
-    resolution: tuple[
-        Resolution, ...
-    ] = ()  # for each dimension of the window. Empty asks only for the counts
+    # For each dimension of the window. An empty tuple asks only for the counts.
+    resolution: tuple[Resolution, ...] = ()
 
     @property
     def first_pixel(self) -> PixelIndex:
@@ -133,9 +132,8 @@ class PixelDetails(NamedTuple):
 
     request: ViewRequest  # its window is the one pixel
     flag: int
-    values: list[
-        tuple[Quantity, float]
-    ]  # the requested quantity; without a matrix, also the other stored ones
+    # The requested quantity. Without a matrix, also the other stored ones.
+    values: list[tuple[Quantity, float]]
     matrix: MatrixDetails | None
 
 
@@ -293,9 +291,8 @@ def inspect_pixel(model: ExplorerModel, request: ViewRequest) -> PixelDetails:
     flag = int(tile.get_flags().item())
     quantities = [model.menu[request.quantity]]
     if not model.has_matrices:
-        quantities += [each for each in model.menu.values() if each.name != request.quantity][
-            :_MAX_PIXEL_LAYERS
-        ]
+        others = [each for each in model.menu.values() if each.name != request.quantity]
+        quantities += others[:_MAX_PIXEL_LAYERS]
     values = [
         (each, float(np.asarray(tile.get_values(each, request.options, (np.newaxis,))).item()))
         for each in quantities

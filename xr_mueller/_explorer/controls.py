@@ -246,9 +246,8 @@ class DisplayControls:
 
     def _on_contrast_change(self, event: Event) -> None:
         """Copy the ends of the slider to the fields, when the user lets go of one."""
-        if (
-            tuple(event.new) == self._shown_steps
-        ):  # some versions of Panel also report what `show_limits` has set
+        # Some versions of Panel also report what `show_limits` has set.
+        if tuple(event.new) == self._shown_steps:
             return
         start, end = self._contrast_span
         low, high = (self._format_limit(start + step / _CONTRAST_STEPS * (end - start)) for step in event.new)

@@ -17,9 +17,8 @@ from xr_mueller._math.realizability import CRITERIA, DEFAULT_METHOD, Method
 from xr_mueller._pipeline.additions import plan_calls
 from xr_mueller._pipeline.recipe import STATUS, TOLERANCE
 
-_MAX_LAYER_LABELS = (
-    16  # a variable with one more dimension gives a layer for each of its labels, up to this many
-)
+# A variable with one more dimension gives a layer for each of its labels, up to this many.
+_MAX_LAYER_LABELS = 16
 
 
 class Layer(NamedTuple):

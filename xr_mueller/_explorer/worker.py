@@ -138,9 +138,8 @@ class LatestOnlyWorker(Generic[_ResultT]):
             if pending.steps is not None and pending.dispatch is not None:
                 try:
                     self._run_until_interrupted(pending.steps, pending.dispatch)
-                except (
-                    Exception
-                ):  # the page or the kernel has gone. If not, the next equal request runs again
+                except Exception:
+                    # The page or the kernel has gone. If not, the next equal request runs again.
                     logger.info("The explorer could not deliver a result", exc_info=True)
                     self._last_request = None
 

@@ -38,9 +38,8 @@ _IS_OFF_DIAGONAL = ~np.eye(4, dtype=bool)
 class ElementStyle(NamedTuple):
     """The arguments of `Plots.elements` that decide how the elements look."""
 
-    diagonal: (
-        float | None
-    )  # the scale of m11, m22 and m33 runs from minus this to plus this. None is automatic
+    # The scale of m11, m22 and m33 runs from minus this to plus this. None is automatic.
+    diagonal: float | None
     off_diagonal: float | None  # the same for the twelve others
     cmap: UserColormap | None
     labels: str  # "m00" or "M11": the name of the first element

@@ -82,9 +82,8 @@ class PanelGrid:
     options: FigureOptions
     n_columns: int = 1
     panel_width: float = 2.0  # an estimate, from which the number of ticks follows
-    aspect: float | None = (
-        None  # the height of a panel over its width. With None, the figure keeps its height
-    )
+    # The height of a panel over its width. With None, the figure keeps its height.
+    aspect: float | None = None
 
     @property
     def figure(self) -> Figure:

@@ -19,9 +19,8 @@ _COMPONENTS = (
     ("T33", "#00ff00", "HV + VH: volume"),
     ("T11", "#0000ff", "HH + VV: surface"),
 )
-_FULL_SCALE_QUANTILE = (
-    0.98  # of the amplitudes. The few above it are bright points, such as buildings and ships
-)
+# The few amplitudes above this quantile are bright points, such as buildings and ships.
+_FULL_SCALE_QUANTILE = 0.98
 
 
 def plot_pauli(data: MatrixData, options: FigureOptions) -> Figure:

@@ -89,9 +89,8 @@ def test_any_slices_equal_those_of_zarr(tmp_path, monkeypatch, kind):
 
 @pytest.mark.parametrize("kind", UNKNOWN)
 def test_other_codecs_are_left_to_zarr(tmp_path, kind):
-    array = write(
-        tmp_path, (6, 10, 4, 4), has_gaps=False, **UNKNOWN[kind]
-    )  # older Zarr takes only whole shards here
+    # Older Zarr takes only whole shards here.
+    array = write(tmp_path, (6, 10, 4, 4), has_gaps=False, **UNKNOWN[kind])
     assert make_reader(tmp_path) is None
     np.testing.assert_array_equal(open_mueller(tmp_path).M.fillna(0.5), array[...])
 

@@ -363,10 +363,8 @@ class _Hdf5Array:
         self.dtype = dataset.dtype
         if dataset.dtype.names == ("real", "imag"):  # MATLAB's complex numbers
             self.dtype = np.dtype(complex)
-        elif dataset.dtype.names == (
-            "r",
-            "i",
-        ):  # pairs that numpy has no complex type for, such as of float16
+        elif dataset.dtype.names == ("r", "i"):
+            # Pairs that numpy has no complex type for, such as of float16.
             self.dtype = np.result_type(np.complex64, dataset.dtype["r"])
         elif (dataset.dtype.metadata or {}).get("vlen") in (str, bytes):  # text of variable length
             self.dtype = np.dtype(str)

@@ -40,9 +40,8 @@ _BAND_GROUPS = [
     )
 ]
 _IMAGE_DIMS = ("y", "x")
-_OUTSIDE_MASK_VALUE = (
-    255  # in `mask`, 0 marks samples that are not fully focused, and others number the subswath
-)
+# In `mask`, 0 marks samples that are not fully focused, and the other values number the subswath.
+_OUTSIDE_MASK_VALUE = 255
 
 
 def is_nisar(sniffer: FileSniffer) -> bool:

@@ -147,9 +147,8 @@ class ChunkEncoder:
                     *region[axis + 1 :],
                 )
                 chunk = np.concatenate([self.existing[before_block], chunk], axis)
-        if (
-            chunk.shape != self.format.chunk_shape
-        ):  # at the edge of the array, where Zarr stores a whole chunk too
+        if chunk.shape != self.format.chunk_shape:
+            # At the edge of the array, Zarr stores a whole chunk too.
             padding = [
                 (0, size - length) for size, length in zip(self.format.chunk_shape, chunk.shape, strict=True)
             ]
