@@ -217,7 +217,7 @@ def test_a_map_with_north_at_the_top_and_falling_x(cube):
     data = cube.mueller_matrix[0].rename(y="lat", x="lon").assign_coords(coords).transpose("lon", ...)
     user = User(data.mueller.explore())
     assert user.figures[0].y_range.start < user.figures[0].y_range.end
-    # Bokeh starts at the least values.
+    # Bokeh's image starts at the smallest x and y, so both axes are reversed.
     assert_array_equal(user.image(), cube.mueller_matrix[0, ::-1, ::-1, 0, 0])
     user.click(19.52, 49.68)
     assert "isel(lon=5, lat=3)" in user.text("pixel")

@@ -132,6 +132,15 @@ def test_every_image_has_a_scale_bar_and_can_do_without_ticks(name):
     assert not any(len(ax.get_xticks()) or len(ax.get_yticks()) or ax.get_xlabel() for ax in panels)
 
 
+@pytest.mark.parametrize(("error_pixels", "n_bars"), [(0.2, 1), (0.3, 0)])
+def test_a_scale_bar_allows_labels_to_miss_by_a_quarter_of_a_pixel(error_pixels, n_bars):
+    image = scene(20, 20).isel(wavelength=0)
+    x = image.x.values.astype(float)
+    x[10] += error_pixels * (x[1] - x[0])
+    figure = image.assign_coords(x=image.x.copy(data=x)).mueller.plot.status()
+    assert len(find_scale_bars(figure)) == n_bars
+
+
 def test_there_is_no_scale_bar_without_a_known_pixel_size():
     image = scene(20, 20).isel(wavelength=0)
     others = [

@@ -91,8 +91,11 @@ def find_grid_mapping(variables: Mapping[Any, xr.Variable], image: xr.Variable) 
     return name if name in names else next(iter(names), None)
 
 
-def find_even_axis(labels: np.ndarray) -> EvenAxis | None:
-    """Return the first label and the step, or None unless the labels are evenly spaced numbers."""
+def find_even_axis(labels: np.ndarray, max_error_pixels: float = _MAX_LABEL_ERROR_PIXELS) -> EvenAxis | None:
+    """Return the first label and the step, or None unless the labels are evenly spaced numbers.
+
+    Each label may miss its even position by `max_error_pixels` times the step, besides its rounding error.
+    """
     if labels.dtype.kind not in "iuf" or not labels.size:
         return None
     first = float(labels[0])
@@ -100,7 +103,7 @@ def find_even_axis(labels: np.ndarray) -> EvenAxis | None:
         return EvenAxis(first, None)
     with np.errstate(all="ignore"):
         even_labels, step = np.linspace(first, float(labels[-1]), len(labels), retstep=True)
-        tolerance = _MAX_LABEL_ERROR_PIXELS * abs(step) + 2 * np.spacing(np.abs(labels).max())
+        tolerance = max_error_pixels * abs(step) + 2 * np.spacing(np.abs(labels).max())
         is_even = step and (np.abs(labels - even_labels) <= tolerance).all()
     return EvenAxis(first, float(step)) if is_even else None
 

@@ -51,7 +51,7 @@ class ViewRequest(NamedTuple):
     settings: VerdictSettings
     quantity: str  # a key of the model's menu
     options: Mapping[str, object]  # of its operation
-    # For each dimension of the window. An empty tuple asks only for the counts.
+    # One resolution for each dimension of the window. An empty tuple asks only for the counts.
     resolution: tuple[Resolution, ...] = ()
 
     @property
@@ -132,7 +132,7 @@ class PixelDetails(NamedTuple):
 
     request: ViewRequest  # its window is the one pixel
     flag: int
-    # The requested quantity. Without a matrix, also the other stored ones.
+    # The value of the requested quantity. If the data has no matrices, the other stored maps follow.
     values: list[tuple[Quantity, float]]
     matrix: MatrixDetails | None
 

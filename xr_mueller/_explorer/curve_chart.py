@@ -117,8 +117,10 @@ class CurveChart(Chart):
         if not finite.size:
             return scale.color_range.limits or (0, 1)
         low, high = float(finite.min()), float(finite.max())
-        # A constant curve needs a span too.
-        span = max(high - low, 1e-3 * abs(high), 1e-6 * (scale.magnitude or 0)) or 1
+        min_span = max(1e-3 * abs(high), 1e-6 * (scale.magnitude or 0))  # for a constant curve
+        span = max(high - low, min_span)
+        if span == 0:
+            span = 1
         padding = span / 10
         return low - 1.5 * padding, high + padding
 

@@ -139,7 +139,8 @@ class LatestOnlyWorker(Generic[_ResultT]):
                 try:
                     self._run_until_interrupted(pending.steps, pending.dispatch)
                 except Exception:
-                    # The page or the kernel has gone. If not, the next equal request runs again.
+                    # Usually the page or the kernel has gone. Forget the request, so that a page
+                    # that is still there can ask for the same result again.
                     logger.info("The explorer could not deliver a result", exc_info=True)
                     self._last_request = None
 

@@ -16,8 +16,11 @@ from xr_mueller._core.formatting import (
     format_name_with_units,
     format_units,
 )
+from xr_mueller._core.grid import find_even_axis
 
 _MAX_FULLY_LABELLED_SIZE = 6  # a dimension this short gets a tick for each label
+_MAX_DRAWING_ERROR_PIXELS = 0.25  # an axis is drawn as even if no label is further than this from its pixel
+_MAX_TICK_LABEL_CHARS = 24
 
 
 class CoordinateAxis:
@@ -45,11 +48,8 @@ class CoordinateAxis:
         """The spacing of the coordinate. None if it is uneven, not numeric, or short enough to label in full."""
         if not self.is_numeric or self.size <= _MAX_FULLY_LABELLED_SIZE:
             return None
-        even_values, step = np.linspace(
-            float(self.values[0]), float(self.values[-1]), self.size, retstep=True
-        )
-        is_even = np.abs(self.values - even_values).max() < abs(step) / 4
-        return float(step) if is_even else None
+        even_axis = find_even_axis(self.values, _MAX_DRAWING_ERROR_PIXELS)
+        return even_axis.step if even_axis else None
 
     def image_edges(self) -> tuple[float, float]:
         """Return the outer edges of the first and of the last pixel."""
@@ -70,7 +70,7 @@ class CoordinateAxis:
             self._set_label_ticks(axis, n_ticks)
 
     def curve_label(self) -> str:
-        """Return the axis label of a curve. It names the first day, which the ticks of dates leave out."""
+        """Return the axis label of a curve. For dates it names the first day, which the ticks leave out."""
         if self.is_datetime:
             return f"{self.label} from {self.values.min().astype('datetime64[D]')}"
         return self.label
@@ -93,7 +93,7 @@ class CoordinateAxis:
             self._set_label_ticks(axis, n_ticks)
 
     def _set_numeric_ticks(self, axis: Axis, n_ticks: int) -> None:
-        """Tick round numbers, written in full. Long labels, such as map coordinates, get fewer ticks."""
+        """Put ticks at round numbers, written in full. Long labels, such as map coordinates, get fewer ticks."""
         values = self.values.astype(float)
         n_digits = max(len(f"{value:.7g}") for value in values[[0, -1]])
         is_narrow_range = np.ptp(values) < np.abs(values).max() / 100
@@ -131,11 +131,13 @@ class CoordinateAxis:
         return dict(sorted(index_by_value.items())) if len(index_by_value) > 1 else {}
 
     def _set_label_ticks(self, axis: Axis, n_ticks: int) -> None:
-        """Tick some indices with their labels, which are slanted if they would overlap."""
+        """Put ticks at some indices and write their labels, slanted if they would overlap."""
         stride = 1 if self.size <= _MAX_FULLY_LABELLED_SIZE else math.ceil(self.size / n_ticks)
         indices = list(range(0, self.size, stride))
-        labels = [format_for_matplotlib(format_label(self.values[k]), 24) for k in indices]
-        if isinstance(axis, XAxis) and len(labels) * max(map(len, labels)) > 5 * n_ticks:
+        labels = [format_for_matplotlib(format_label(self.values[k]), _MAX_TICK_LABEL_CHARS) for k in indices]
+        needed_chars = len(labels) * max(map(len, labels))
+        available_chars = 5 * n_ticks
+        if isinstance(axis, XAxis) and needed_chars > available_chars:
             axis.set_ticks(indices, labels, rotation=40, ha="right", rotation_mode="anchor")
         else:
             axis.set_ticks(indices, labels)

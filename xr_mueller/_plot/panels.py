@@ -16,9 +16,7 @@ from matplotlib.patches import Patch
 from matplotlib.transforms import Affine2D
 
 from xr_mueller._core.axes import find_image_dims
-from xr_mueller._core.formatting import (
-    format_percent,
-)
+from xr_mueller._core.formatting import format_percent
 from xr_mueller._core.order import Dims
 from xr_mueller._plot.coordinate_axis import CoordinateAxis
 from xr_mueller._plot.data import (

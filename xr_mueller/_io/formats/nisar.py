@@ -40,7 +40,8 @@ _BAND_GROUPS = [
     )
 ]
 _IMAGE_DIMS = ("y", "x")
-# In `mask`, 0 marks samples that are not fully focused, and the other values number the subswath.
+# In `mask`, this value marks samples outside the image, and 0 those that are not fully focused.
+# Any other value is the number of a subswath.
 _OUTSIDE_MASK_VALUE = 255
 
 
